@@ -1,0 +1,1 @@
+"""Running batches of pure tasks."""

@@ -1,0 +1,1 @@
+"""Nominal design: circuits, responses, specifications, peak search and minimax solvers."""

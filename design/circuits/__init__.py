@@ -1,0 +1,1 @@
+"""Circuits that give responses and their derivatives."""

@@ -1,0 +1,80 @@
+"""The seam between circuits and everything that searches or optimises them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+
+Derivatives = Literal["none", "frequency", "all"]
+
+
+class Response(NamedTuple):
+    """A real function of frequency that a specification can limit."""
+
+    name: str
+    channel: int = 0  # counted from 1 where the circuit has several outputs
+
+
+class Values(NamedTuple):
+    """A response at P parameter points and F frequencies. Derivatives not asked for are None."""
+
+    value: Floats  # (P, F)
+    by_frequency: Floats | None = None  # (P, F), per hertz
+    by_parameter: Floats | None = None  # (P, F, n)
+
+
+class ModelError(RuntimeError):
+    """A model could not be evaluated. The message is fit to show to its user."""
+
+
+class VertexOracle(Protocol):
+    """Finds the vertex of a box at which a response is extreme, accounting for every vertex."""
+
+    @property
+    def cost(self) -> float:
+        """Rough seconds for one frequency. It sizes tasks, so it must not be a measurement."""
+
+    @property
+    def slices(self) -> int:
+        """The number of independent pieces that the vertices are divided into."""
+
+    def worst(self, low: Floats, high: Floats, frequencies: Floats, piece: int) -> Bools:
+        """For each frequency, which of the n parameters are high at the piece's extreme: (F, n)."""
+
+
+class Model(ABC):
+    """A circuit as a function of its n parameters, in the problem's order, and of frequency.
+
+    A model is immutable, is sent to each worker once, and gives the same numbers everywhere.
+    """
+
+    @property
+    @abstractmethod
+    def responses(self) -> tuple[Response, ...]:
+        """The responses that `evaluate` accepts."""
+
+    @abstractmethod
+    def evaluate(
+        self,
+        response: Response,
+        points: Floats,
+        frequencies: Floats,
+        derivatives: Derivatives = "none",
+    ) -> Values:
+        """The response at `points` (P, n), at `frequencies` shared (F,) or each its own (P, F)."""
+
+    @abstractmethod
+    def cost(self, response: Response) -> float:
+        """Rough seconds for one point at one frequency. It must not be a measurement."""
+
+    def landmarks(self, points: Floats, low: float, high: float) -> Floats:
+        """Frequencies in [low, high] that a scan of these points must not step over."""
+        return np.empty(0)
+
+    def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:
+        """A way to maximise `sign * response` over vertices that beats visiting each, if any."""
+        return None

@@ -1,0 +1,1 @@
+"""Minimax solvers. They know nothing of circuits and print nothing."""

@@ -1,0 +1,62 @@
+"""The seam between minimax solvers and whatever they minimise.
+
+A solver is a deterministic function of its arguments and of the evaluations that it is given. Its
+saved state is therefore the list of those evaluations: feeding them back in order restores it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from design.arrays import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    """The m functions at one point.
+
+    The set of functions may change from point to point. Rows with equal keys are the same smooth
+    function, and a key that was there before may be gone.
+    """
+
+    values: Floats  # (m,)
+    jacobian: Floats | None  # (m, n)
+    keys: Ints  # (m,), distinct
+
+
+@dataclass(frozen=True)
+class Region:
+    """lower <= x <= upper and row_lower <= rows @ x <= row_upper. Open ends are infinite."""
+
+    lower: Floats  # (n,)
+    upper: Floats  # (n,)
+    rows: Floats  # (k, n)
+    row_lower: Floats  # (k,)
+    row_upper: Floats  # (k,)
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What a solver made of its latest evaluation. Each evaluation is reported exactly once."""
+
+    x: Floats
+    value: float  # the largest function at x
+    accepted: bool  # x is now the point that the solver steps from
+    stage: str  # the kind of step that led here: "start", "linear", "quasi-newton" ...
+    radius: float  # the bound on the next step in scaled variables; NaN where there is none
+
+
+@dataclass(frozen=True)
+class Solution:
+    """The best point found. `status` is "converged" only if the optimality test held there."""
+
+    x: Floats
+    evaluation: Evaluation
+    status: str  # "converged", "max-evaluations" or "stalled"
+    message: str
+    evaluations: int
+
+
+Objective = Callable[[Floats], Evaluation]
+Reporter = Callable[[Iteration], None]

@@ -1,0 +1,1 @@
+"""Formulas as graphs: built once, differentiated exactly, evaluated by one compiled loop."""

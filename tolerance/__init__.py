@@ -1,0 +1,54 @@
+"""Worst-case tolerance analysis and design centering.
+
+The names listed in `__all__` are the public interface. They are imported on first use, so that the
+command line starts quickly.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from tolerance.centering.driver import center, check, optimize
+    from tolerance.errors import InputError, RunError
+    from tolerance.problems.loading import load_problem
+    from tolerance.problems.problem import Problem
+    from tolerance.results import Result
+    from tolerance.runs.reading import Run, load_run, load_runs
+
+__all__ = [
+    "InputError",
+    "Problem",
+    "Result",
+    "Run",
+    "RunError",
+    "center",
+    "check",
+    "load_problem",
+    "load_run",
+    "load_runs",
+    "optimize",
+]
+
+_HOMES = {
+    "InputError": "errors",
+    "Problem": "problems.problem",
+    "Result": "results",
+    "Run": "runs.reading",
+    "RunError": "errors",
+    "center": "centering.driver",
+    "check": "centering.driver",
+    "load_problem": "problems.loading",
+    "load_run": "runs.reading",
+    "load_runs": "runs.reading",
+    "optimize": "centering.driver",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'tolerance' has no attribute {name!r}")
+    return getattr(import_module(f"tolerance.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

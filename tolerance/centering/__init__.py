@@ -1,0 +1,1 @@
+"""The outer loop: moving nominal values until the worst case is best."""

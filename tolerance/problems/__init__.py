@@ -1,0 +1,1 @@
+"""Problem files, and the problems that they describe."""

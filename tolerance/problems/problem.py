@@ -1,0 +1,105 @@
+"""A validated, immutable tolerance problem."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from design.arrays import Floats
+from design.model import Model
+from design.solvers.interface import Region
+from design.specifications import Limit, Specification, limits_of
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A value that is designed, scatters, or both. All numbers are in SI units."""
+
+    name: str
+    value: float
+    tolerance: float = 0.0  # half the width of the scatter: a fraction of the value if relative
+    relative: bool = False
+    minimum: float = -math.inf  # bounds on the nominal value, as the user gave them
+    maximum: float = math.inf
+    fixed: bool = False
+    unit: str = ""
+    positive: bool = False  # no outcome may reach zero, as for a part's value
+
+
+@dataclass(frozen=True)
+class Constraint:
+    """minimum <= sum of coefficient * nominal value <= maximum."""
+
+    terms: tuple[tuple[str, float], ...]
+    minimum: float = -math.inf
+    maximum: float = math.inf
+
+
+# A positive part's smallest outcome stays above this share of its smallest outcome at the start:
+# far enough down for the part to vanish in effect, and clear of the singularity at zero.
+_POSITIVE_FLOOR = 1e-6
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A circuit, its specifications and its tolerances. `load_problem` makes one."""
+
+    name: str
+    parameters: tuple[Parameter, ...]
+    model: Model
+    specs: tuple[Specification, ...]
+    constraints: tuple[Constraint, ...] = ()
+    text: str = ""  # the problem file, with paths that are keys of `files`
+    files: Mapping[str, bytes] = field(default_factory=dict)  # what it refers to, by relative path
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.parameters)
+
+    @cached_property
+    def limits(self) -> tuple[Limit, ...]:
+        return limits_of(self.specs)
+
+    @property
+    def start(self) -> Floats:
+        """The nominal values as given."""
+        return np.array([parameter.value for parameter in self.parameters], dtype=float)
+
+    @cached_property
+    def relative_tolerances(self) -> Floats:
+        return np.array([p.tolerance * p.relative for p in self.parameters], dtype=float)
+
+    @cached_property
+    def absolute_tolerances(self) -> Floats:
+        return np.array([p.tolerance * (not p.relative) for p in self.parameters], dtype=float)
+
+    def half_widths(self, nominal: Floats) -> Floats:
+        """An outcome is `nominal + half_widths(nominal) * offsets`, with offsets in -1..1."""
+        return self.relative_tolerances * np.abs(nominal) + self.absolute_tolerances
+
+    def region(self) -> Region:
+        """Where the nominal values may lie. A fixed parameter's two bounds are equal."""
+        lower = np.array([p.value if p.fixed else _lowest(p) for p in self.parameters], dtype=float)
+        upper = np.array([p.value if p.fixed else p.maximum for p in self.parameters], dtype=float)
+        rows = np.zeros((len(self.constraints), len(self.parameters)))
+        for row, constraint in zip(rows, self.constraints, strict=True):
+            for name, coefficient in constraint.terms:
+                row[self.names.index(name)] = coefficient
+        return Region(
+            lower,
+            upper,
+            rows,
+            np.array([constraint.minimum for constraint in self.constraints], dtype=float),
+            np.array([constraint.maximum for constraint in self.constraints], dtype=float),
+        )
+
+
+def _lowest(parameter: Parameter) -> float:
+    if not parameter.positive:
+        return parameter.minimum
+    reach = 0.0 if parameter.relative else parameter.tolerance
+    return max(parameter.minimum, reach + _POSITIVE_FLOOR * (parameter.value - reach))

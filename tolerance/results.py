@@ -1,0 +1,78 @@
+"""What `center`, `check` and `optimize` return, and what they record on the way."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from design.arrays import Bools, Floats
+    from tolerance.worstcase.cases import Cases
+
+
+@dataclass(frozen=True)
+class LimitingCase:
+    """An outcome and a frequency at which a specification is at its worst."""
+
+    spec: str  # the specification's name
+    side: str  # "upper" or "lower"
+    frequency: float
+    error: float
+    offsets: dict[str, float]  # each toleranced parameter's place in its range, -1..1
+
+
+@dataclass(frozen=True)
+class Margin:
+    """How far one side of a specification is from failing, in the response's own unit."""
+
+    spec: str
+    side: str
+    response: str
+    limit: float
+    worst: float  # the worst value of the response
+    margin: float  # negative where the specification is not met
+    frequency: float
+    offsets: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Result:
+    """A design and its worst case. The fields are the keys of the command line's JSON."""
+
+    command: str
+    name: str
+    method: str
+    backend: str
+    status: str  # "converged", or why not
+    message: str
+    parameters: dict[str, float]
+    start: dict[str, float]
+    units: dict[str, str]
+    worst_error: float
+    start_error: float
+    passed: bool  # worst_error <= 0
+    guarantee: str  # "all-vertices" or "searched"
+    active: list[LimitingCase]
+    margins: list[Margin]
+    evaluations: int
+    seconds: float
+    run: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """The result as plain lists, dictionaries, strings and numbers."""
+        return asdict(self)
+
+
+@dataclass(frozen=True)
+class Step:
+    """One search of the tolerance box at one nominal point: a row of the `iterations` table."""
+
+    iteration: int  # counted from 0
+    stage: str  # the solver's kind of step, or "verify" for a denser search
+    accepted: bool
+    radius: float
+    seconds: float  # of solving so far
+    guarantee: str
+    nominal: Floats  # (n,)
+    cases: Cases
+    active: Bools  # (m,) the cases that limit the design at this point

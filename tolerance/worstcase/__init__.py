@@ -1,0 +1,1 @@
+"""The search for the worst outcomes and frequencies at one nominal point."""

@@ -1,0 +1,47 @@
+"""Cases: outcomes at frequencies, held as columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+
+NO_KEY = -1
+
+
+@dataclass(frozen=True)
+class Cases:
+    """m cases of a problem with n parameters, at one nominal point."""
+
+    key: Ints  # (m,) lasts across iterations while the case can be followed; NO_KEY if new
+    limit: Ints  # (m,) index into Problem.limits
+    frequency: Floats  # (m,) hertz
+    peak: Bools  # (m,) the frequency follows a maximum; otherwise it stays where it is
+    offsets: Floats  # (m, n) in -1..1; 0 for a parameter without tolerance
+    error: Floats  # (m,)
+    gradient: Floats  # (m, n) of the error by the nominal values
+
+    def __len__(self) -> int:
+        return len(self.key)
+
+    def __getitem__(self, rows: Ints | Bools | slice) -> Cases:
+        return Cases(*(getattr(self, name)[rows] for name in _COLUMNS))
+
+    @staticmethod
+    def join(parts: Sequence[Cases]) -> Cases:
+        return Cases(*(np.concatenate([getattr(p, name) for p in parts]) for name in _COLUMNS))
+
+    @staticmethod
+    def empty(n: int) -> Cases:
+        ints, floats, table = np.empty(0, np.int64), np.empty(0), np.empty((0, n))
+        return Cases(ints, ints, floats, np.empty(0, bool), table, floats, table)
+
+    @property
+    def worst(self) -> float:
+        return float(self.error.max())
+
+
+_COLUMNS = tuple(column.name for column in fields(Cases))
