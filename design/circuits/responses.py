@@ -1,0 +1,62 @@
+"""Responses, as formulas of the waves at a circuit's ports."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+from design.symbolic.complexes import Complex
+from design.symbolic.functions import log, maximum, sqrt
+from design.symbolic.graph import Real
+
+# The least power ratio, 300 dB down. A perfect match or a transmission zero then has a finite
+# response, and nothing that rounding leaves meaningful is cut off.
+_POWER_FLOOR = 1e-30
+_DB = 10 / math.log(10)
+
+
+class Waves(NamedTuple):
+    """Power waves on a common scale: reflection = reflected / incident, and S21 likewise."""
+
+    incident: Complex
+    reflected: Complex
+    transmitted: Complex
+    absorbed: Real  # |incident|² - |reflected|², computed without that cancellation
+
+
+class ResponseType(NamedTuple):
+    formula: Callable[[Waves], Real]
+    unit: str
+    # The response is a monotonic function of |wave / incident|, and rises or falls with it.
+    wave: Literal["reflected", "transmitted"]
+    direction: int
+
+
+def _power(wave: Complex, waves: Waves) -> Real:
+    return maximum(wave.abs2() / waves.incident.abs2(), _POWER_FLOOR)
+
+
+def _reflection(waves: Waves) -> Real:
+    return sqrt(_power(waves.reflected, waves))
+
+
+def _vswr(waves: Waves) -> Real:
+    above = 1.0 + _reflection(waves)
+    return above * above / maximum(waves.absorbed / waves.incident.abs2(), _POWER_FLOOR)
+
+
+def _return_loss(waves: Waves) -> Real:
+    return -_DB * log(_power(waves.reflected, waves))
+
+
+def _insertion_loss(waves: Waves) -> Real:
+    return -_DB * log(_power(waves.transmitted, waves))
+
+
+RESPONSES = {
+    "reflection": ResponseType(_reflection, "", "reflected", 1),
+    "vswr": ResponseType(_vswr, "", "reflected", 1),
+    "return_loss": ResponseType(_return_loss, "dB", "reflected", -1),
+    "insertion_loss": ResponseType(_insertion_loss, "dB", "transmitted", -1),
+}

@@ -1,0 +1,59 @@
+"""Compiling hot loops with numba: cached where that is possible, and announced."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numba.core import event
+
+from design.arrays import Floats
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_log = logging.getLogger(__name__)
+
+
+def kernel(function: Function) -> Function:
+    """Compile `function` on first use. Division follows NumPy: it gives inf and never raises."""
+    options = {"error_model": "numpy", "nogil": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # neither the package's folder nor the user's cache can be written
+        return numba.njit(**options)(function)
+
+
+def plain(array: Floats) -> Floats:
+    """`array` as contiguous, writable floats. Any other layout would be compiled for anew."""
+    if array.dtype == np.float64 and array.flags.c_contiguous and array.flags.writeable:
+        return array
+    return np.array(array, dtype=np.float64, order="C")
+
+
+class _Announcer(event.Listener):
+    announced = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.announced and _is_ours(started.data["dispatcher"].py_func):
+            self.announced = True
+            _log.info("Compiling the numerical kernels. Later runs reuse them and start faster.")
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+def _is_ours(function: Callable[..., Any]) -> bool:
+    return function.__module__.partition(".")[0] in ("design", "tolerance")
+
+
+_timer = event.TimingListener()
+event.register("numba:compile", _Announcer())
+event.register("numba:compiler_lock", _timer)
+
+
+def compile_seconds() -> float:
+    """The time that this process has spent compiling kernels or loading them from the cache."""
+    return _timer.duration if _timer.done else 0.0

@@ -1,0 +1,56 @@
+"""Exact derivatives by one backward sweep of the graph.
+
+For a circuit this is the adjoint network method: the derivatives by all
+parameters cost about two more analyses, however many parameters there are. The derivatives are
+nodes of the same graph, so they can be differentiated again, as group delay needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+from design.symbolic.functions import cos, gate, sin
+from design.symbolic.graph import Node, Op, Real
+
+Rule = Callable[[Node, Real], Real]
+
+# For each operation: what the adjoint `w` of node `n` adds to the adjoints of its operands a and b.
+_RULES: dict[Op, tuple[Rule, ...]] = {
+    Op.ADD: (lambda n, w: w, lambda n, w: w),
+    Op.SUB: (lambda n, w: w, lambda n, w: -w),
+    Op.MUL: (lambda n, w: w * n.b, lambda n, w: w * n.a),
+    Op.DIV: (lambda n, w: w / n.b, lambda n, w: -(w / n.b * n)),
+    Op.NEG: (lambda n, w: -w,),
+    Op.SIN: (lambda n, w: w * cos(n.a),),
+    Op.COS: (lambda n, w: -(w * sin(n.a)),),
+    Op.EXP: (lambda n, w: w * n,),
+    Op.LOG: (lambda n, w: w / n.a,),
+    Op.SQRT: (lambda n, w: gate(n, 0.5 * w / n),),
+    Op.ATAN2: (
+        lambda n, w: w * n.b / (n.a * n.a + n.b * n.b),
+        lambda n, w: -(w * n.a / (n.a * n.a + n.b * n.b)),
+    ),
+    Op.ABS: (lambda n, w: gate(n.a, w) - gate(-n.a, w),),
+    Op.MAX: (lambda n, w: gate(n.a - n.b, w), lambda n, w: w - gate(n.a - n.b, w)),
+    Op.GATE: (lambda n, w: 0.0, lambda n, w: gate(n.a, w)),
+    Op.NONZERO: (lambda n, w: w,),
+    Op.INPUT: (),
+    Op.FROZEN: (),
+    Op.FLOOR: (),
+    Op.LOOKUP: (),
+}
+
+
+def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
+    """The derivative of `output` by each of `inputs`."""
+    if not isinstance(output, Node):
+        return [0.0] * len(inputs)
+    adjoints: dict[Node, Real] = {output: 1.0}
+    for node in reversed(output.graph.upstream([output])):
+        weight = adjoints.get(node, 0.0)
+        if weight == 0:
+            continue
+        for operand, rule in zip((node.a, node.b), _RULES[node.op], strict=False):
+            if isinstance(operand, Node):
+                adjoints[operand] = adjoints.get(operand, 0.0) + rule(node, weight)
+    return [adjoints.get(node, 0.0) for node in inputs]

@@ -1,0 +1,78 @@
+"""Functions of reals. Each takes floats as well as nodes."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from design.arrays import Floats
+from design.symbolic.graph import Node, Op, Real
+
+# What stands in for an exact zero divisor: below any physical value in SI units, and large enough
+# that its fourth power, which second derivatives hold, is still a normal float.
+TINY = 1e-60
+
+
+def _apply(op: Op, at_once: Callable[..., float], a: Real, b: Real | None = None) -> Real:
+    for operand in (a, b):
+        if isinstance(operand, Node):
+            return operand.graph.node(op, a, 0.0 if b is None else b)
+    with np.errstate(all="ignore"):
+        return float(at_once(a) if b is None else at_once(a, b))
+
+
+def sin(x: Real) -> Real:
+    return _apply(Op.SIN, np.sin, x)
+
+
+def cos(x: Real) -> Real:
+    return _apply(Op.COS, np.cos, x)
+
+
+def exp(x: Real) -> Real:
+    return _apply(Op.EXP, np.exp, x)
+
+
+def log(x: Real) -> Real:
+    return _apply(Op.LOG, np.log, x)
+
+
+def sqrt(x: Real) -> Real:
+    return _apply(Op.SQRT, np.sqrt, x)
+
+
+def atan2(y: Real, x: Real) -> Real:
+    return _apply(Op.ATAN2, math.atan2, y, x)
+
+
+def floor(x: Real) -> Real:
+    return _apply(Op.FLOOR, np.floor, x)
+
+
+def maximum(a: Real, b: Real) -> Real:
+    return _apply(Op.MAX, np.maximum, a, b)
+
+
+def gate(condition: Real, x: Real) -> Real:
+    """`x` where `condition` is positive, and 0 elsewhere, even if `x` is not finite there."""
+    if not isinstance(condition, Node):
+        return x if condition > 0 else 0.0
+    return 0.0 if x == 0 else condition.graph.node(Op.GATE, condition, x)
+
+
+def nonzero(x: Real) -> Real:
+    """`x`, moved just off zero, so that a quotient by it takes its limit."""
+    return _apply(Op.NONZERO, lambda a, b: b if abs(a) < b else a, x, TINY)
+
+
+def frozen(x: Real) -> Real:
+    """`x`, taken as a constant by differentiation. For scale factors that cancel."""
+    return _apply(Op.FROZEN, float, x)
+
+
+def lookup(x: Node, breaks: Floats, values: Floats) -> Real:
+    """`values[i]` for the last of the rising `breaks` that is at most `x`, else `values[0]`."""
+    x.graph.tables.append((breaks, values))
+    return x.graph.node(Op.LOOKUP, x, float(len(x.graph.tables) - 1))

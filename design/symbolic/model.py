@@ -1,0 +1,89 @@
+"""Models whose responses are formulas."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from design.arrays import Floats
+from design.model import Derivatives, Model, Response, Values
+from design.symbolic.adjoint import gradient
+from design.symbolic.graph import Graph, Real
+
+if TYPE_CHECKING:
+    from design.symbolic.tape import Tape
+
+
+@dataclass(frozen=True)
+class Ref:
+    """The parameter with this index, where a constant could stand."""
+
+    index: int
+
+
+def bind(value: float | Ref, graph: Graph) -> Real:
+    """A field's value as a formula."""
+    return graph.parameters[value.index] if isinstance(value, Ref) else float(value)
+
+
+@dataclass(frozen=True)
+class FormulaModel(Model):
+    """A subclass writes each response as a formula, and gets evaluation and derivatives."""
+
+    size: int  # the number of parameters
+
+    @abstractmethod
+    def formula(self, response: Response) -> Real:
+        """The response, in the nodes of `self.graph`."""
+
+    @cached_property
+    def graph(self) -> Graph:
+        return Graph(self.size)
+
+    def tape_of(self, outputs: list[Real]) -> Tape:
+        from design.symbolic.tape import Tape
+
+        return Tape(self.graph, outputs)
+
+    def evaluate(
+        self,
+        response: Response,
+        points: Floats,
+        frequencies: Floats,
+        derivatives: Derivatives = "none",
+    ) -> Values:
+        out = self._tape(response, derivatives)(points, frequencies)
+        return Values(
+            out[0],
+            None if derivatives == "none" else out[1],
+            out[2:].transpose(1, 2, 0) if derivatives == "all" else None,
+        )
+
+    def cost(self, response: Response) -> float:
+        return self._tape(response, "none").cost
+
+    @cached_property
+    def _tapes(self) -> dict[tuple[Response, Derivatives], Tape]:
+        return {}
+
+    @cached_property
+    def _gradients(self) -> dict[Response, list[Real]]:
+        return {}
+
+    def _tape(self, response: Response, derivatives: Derivatives) -> Tape:
+        tape = self._tapes.get((response, derivatives))
+        if tape is None:
+            outputs = [self.formula(response)]
+            if derivatives != "none":
+                if response not in self._gradients:
+                    inputs = [self.graph.frequency, *self.graph.parameters]
+                    self._gradients[response] = gradient(outputs[0], inputs)
+                outputs += self._gradients[response][: None if derivatives == "all" else 1]
+            tape = self._tapes[response, derivatives] = self.tape_of(outputs)
+        return tape
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker is sent the description alone, and builds its own graph from it."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -1,0 +1,197 @@
+"""Evaluating formulas at many points.
+
+A tape is a graph flattened into register instructions. One compiled loop runs every tape, a block
+of points per instruction, so a new circuit needs no compilation and the arithmetic is vectorised.
+Each point's result is the same whatever else is in its batch.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.compiled import kernel, plain
+from design.symbolic.graph import Graph, Node, Op, Real
+
+# Points per instruction: enough to hide the cost of decoding it, while the registers of a large
+# tape still fit the second-level cache.
+_WIDEST, _NARROWEST, _CACHED_FLOATS = 256, 48, 48_000
+
+# Rough seconds per point for plain arithmetic, and for a call into the mathematics library.
+_ARITHMETIC_SECONDS, _CALL_SECONDS = 0.5e-9, 12e-9
+_CALLS = {Op.SIN, Op.COS, Op.EXP, Op.LOG, Op.ATAN2, Op.LOOKUP}
+
+_STORE = -1  # the instruction that copies register a to the output numbered by its target
+
+
+class Tape:
+    """`outputs`, ready to be evaluated."""
+
+    def __init__(self, graph: Graph, outputs: list[Real]) -> None:
+        nodes = graph.upstream(outputs)
+        self._count = len(outputs)
+        self._code, self._constants, self._registers = _assemble(nodes, outputs)
+        self._width = (
+            int(np.clip(_CACHED_FLOATS // self._registers, _NARROWEST, _WIDEST)) // 16 * 16
+        )
+        tables = graph.tables or [(np.empty(0), np.empty(0))]
+        self._starts = np.cumsum([0] + [len(breaks) for breaks, _ in tables])
+        self._tables = plain(np.concatenate([np.stack(table) for table in tables], axis=1))
+        self.cost = _ARITHMETIC_SECONDS * len(self._code) + _CALL_SECONDS * sum(
+            node.op in _CALLS for node in nodes
+        )
+
+    def __call__(self, points: Floats, frequencies: Floats) -> Floats:
+        """(outputs, P, F) at `points` (P, n) and `frequencies` (F,) or (P, F)."""
+        out = np.empty((self._count, len(points), frequencies.shape[-1]))
+        if out.size:
+            _run(
+                self._code,
+                self._constants,
+                self._starts,
+                self._tables,
+                self._registers,
+                self._width,
+                plain(points),
+                plain(frequencies).reshape(-1, frequencies.shape[-1]),
+                out.reshape(self._count, -1),
+            )
+        return out
+
+
+def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int]:
+    """Rows of (operation, target, a, b), the constants' registers, and the count of registers."""
+    operands = [operand for node in nodes for operand in (node.a, node.b)] + outputs
+    constants = list(dict.fromkeys(c for c in operands if not isinstance(c, Node)))
+    register: dict[Real, int] = {constant: index for index, constant in enumerate(constants)}
+    last_reader = {operand: node for node in nodes for operand in (node.a, node.b)}
+    stores: dict[Real, list[int]] = {}
+    for position, output in enumerate(outputs):
+        stores.setdefault(output, []).append(position)
+
+    code = [(_STORE, at, register[c], 0) for c in constants for at in stores.get(c, ())]
+    free: list[int] = []
+    count = len(constants)
+    for node in nodes:
+        # The target is taken before the operands are released: a loop that writes the register it
+        # reads is not vectorised.
+        if not free:
+            free.append(count)
+            count += 1
+        target = register[node] = free.pop()
+        code.append((node.op, target, register[node.a], register[node.b]))
+        code.extend((_STORE, at, target, 0) for at in stores.get(node, ()))
+        for operand in (node.a,) if node.a is node.b else (node.a, node.b):
+            if isinstance(operand, Node) and last_reader[operand] is node:
+                free.append(register[operand])
+        if node not in last_reader:
+            free.append(target)
+    return np.array(code, dtype=np.int64), np.array(constants, dtype=float), count
+
+
+@kernel
+def _run(
+    code: Ints,
+    constants: Floats,
+    starts: Ints,
+    tables: Floats,
+    registers: int,
+    width: int,
+    points: Floats,
+    frequencies: Floats,
+    out: Floats,
+) -> None:
+    total, columns = out.shape[1], frequencies.shape[1]
+    width = min(width, total)
+    r = np.empty((registers, width))
+    row, column = np.empty(width, np.uint64), np.empty(width, np.uint64)
+    for c in range(len(constants)):
+        for lane in range(width):
+            r[c, lane] = constants[c]
+    p = f = 0
+    for first in range(0, total, width):
+        lanes = min(width, total - first)
+        for k in range(lanes):
+            row[k], column[k] = p, f
+            f += 1
+            if f == columns:
+                p, f = p + 1, 0
+        for line in range(len(code)):
+            op = code[line, 0]
+            t, a, b = np.uint64(code[line, 1]), np.uint64(code[line, 2]), np.uint64(code[line, 3])
+            if op == Op.MUL:
+                for k in range(lanes):
+                    r[t, k] = r[a, k] * r[b, k]
+            elif op == Op.ADD:
+                for k in range(lanes):
+                    r[t, k] = r[a, k] + r[b, k]
+            elif op == Op.SUB:
+                for k in range(lanes):
+                    r[t, k] = r[a, k] - r[b, k]
+            elif op == Op.NEG:
+                for k in range(lanes):
+                    r[t, k] = -r[a, k]
+            elif op == Op.DIV:
+                for k in range(lanes):
+                    r[t, k] = r[a, k] / r[b, k]
+            elif op == _STORE:
+                for k in range(lanes):
+                    out[t, np.uint64(first + k)] = r[a, k]
+            elif op == Op.INPUT:
+                index = np.uint64(constants[a])
+                if index < points.shape[1]:
+                    for k in range(lanes):
+                        r[t, k] = points[row[k], index]
+                else:
+                    own = np.uint64(len(frequencies) > 1)
+                    for k in range(lanes):
+                        r[t, k] = frequencies[row[k] * own, column[k]]
+            elif op == Op.SIN:
+                for k in range(lanes):
+                    r[t, k] = math.sin(r[a, k])
+            elif op == Op.COS:
+                for k in range(lanes):
+                    r[t, k] = math.cos(r[a, k])
+            elif op == Op.EXP:
+                for k in range(lanes):
+                    r[t, k] = math.exp(r[a, k])
+            elif op == Op.LOG:
+                for k in range(lanes):
+                    r[t, k] = math.log(r[a, k])
+            elif op == Op.SQRT:
+                for k in range(lanes):
+                    r[t, k] = math.sqrt(r[a, k])
+            elif op == Op.ATAN2:
+                for k in range(lanes):
+                    r[t, k] = math.atan2(r[a, k], r[b, k])
+            elif op == Op.ABS:
+                for k in range(lanes):
+                    r[t, k] = abs(r[a, k])
+            elif op == Op.MAX:  # a NaN in a is kept: it must not turn into a good-looking number
+                for k in range(lanes):
+                    r[t, k] = r[b, k] if r[a, k] < r[b, k] else r[a, k]
+            elif op == Op.GATE:
+                for k in range(lanes):
+                    r[t, k] = r[b, k] if r[a, k] > 0 else 0.0
+            elif op == Op.NONZERO:
+                for k in range(lanes):
+                    r[t, k] = r[b, k] if abs(r[a, k]) < r[b, k] else r[a, k]
+            elif op == Op.FROZEN:
+                for k in range(lanes):
+                    r[t, k] = r[a, k]
+            elif op == Op.FLOOR:
+                for k in range(lanes):
+                    r[t, k] = np.floor(r[a, k])
+            elif op == Op.LOOKUP:
+                table = int(constants[b])
+                for k in range(lanes):
+                    low, high = starts[table], starts[table + 1]
+                    while high - low > 1:
+                        middle = (low + high) // 2
+                        if tables[0, middle] <= r[a, k]:
+                            low = middle
+                        else:
+                            high = middle
+                    r[t, k] = tables[1, low]
