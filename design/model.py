@@ -27,6 +27,17 @@ class Values(NamedTuple):
     by_parameter: Floats | None = None  # (P, F, n)
 
 
+class PoleSigns(NamedTuple):
+    """The behaviour of D(f), a smooth complex function that is zero at the circuit's poles.
+
+    However narrow a resonance is, the phase of D turns by half a circle across it, and |D'/D| is
+    about one over the distance to it.
+    """
+
+    phase: Floats  # (P, F) radians
+    pace: Floats  # (P, F) |D'/D|, per hertz
+
+
 class ModelError(RuntimeError):
     """A model could not be evaluated. The message is fit to show to its user."""
 
@@ -71,8 +82,12 @@ class Model(ABC):
     def cost(self, response: Response) -> float:
         """Rough seconds for one point at one frequency. It must not be a measurement."""
 
-    def landmarks(self, points: Floats, low: float, high: float) -> Floats:
-        """Frequencies in [low, high] that a scan of these points must not step over."""
+    def poles(self, points: Floats, frequencies: Floats) -> PoleSigns | None:
+        """What betrays nearby resonances, shaped as by `evaluate`, if the model can tell."""
+        return None
+
+    def landmarks(self) -> Floats:
+        """Frequencies that every scan must include, such as those of measured data."""
         return np.empty(0)
 
     def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:

@@ -6,10 +6,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING
 
-from design.arrays import Bools, Floats
-from design.circuits.chain import Chain, Immittance, State
+from design.arrays import Bools
+from design.circuits.chain import Chain, Immittance, product
 from design.circuits.elements import ELEMENTS, At
 from design.circuits.responses import RESPONSES, Waves
 from design.model import Response, VertexOracle
@@ -17,9 +16,6 @@ from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.functions import sqrt
 from design.symbolic.graph import Real
 from design.symbolic.model import FormulaModel, Ref, bind
-
-if TYPE_CHECKING:
-    from design.circuits.resonances import Resonances
 
 
 @dataclass(frozen=True)
@@ -76,29 +72,23 @@ class Cascade(FormulaModel):
         ]
 
     @cached_property
-    def waves(self) -> Waves:
-        source, *chains, load = self.stages
-        state = State(load.a, load.c, load.scale)
-        for chain in reversed(chains):
-            state = chain.drive(state)
-        voltage, current, through = state
-        transmitted = through * source.scale
-        if all(chain.lossless for chain in chains):
-            absorbed = (source.b.re * load.a.re) * (through / load.scale).abs2()
-        else:
-            absorbed = source.b.re * (voltage * current.conjugate()).re
-        return Waves(
-            voltage + source.b * current, voltage + source.d * current, transmitted, 4.0 * absorbed
-        )
-
-    def landmarks(self, points: Floats, low: float, high: float) -> Floats:
-        return self._resonances.within(points, low, high)
+    def stage_parameters(self) -> list[list[int]]:
+        """The parameters that each stage depends on."""
+        return [self.graph.parameters_in(stage.parts()) for stage in self.stages]
 
     @cached_property
-    def _resonances(self) -> Resonances:
-        from design.circuits.resonances import Resonances
+    def waves(self) -> Waves:
+        source, *chains, load = self.stages
+        inner = product([*chains, load])
+        if all(chain.lossless for chain in chains):
+            power = load.a.re * (inner.scale / load.scale).abs2()
+        else:
+            power = (inner.a * inner.c.conjugate()).re
+        whole = source.then(inner)
+        return Waves(whole.a, whole.c, whole.scale, 4.0 * source.b.re * power)
 
-        return Resonances(self)
+    def denominator(self) -> Complex:
+        return self.waves.incident
 
     def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:
         from design.vertices.choice import cascade_oracle

@@ -2,22 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.functions import frozen, nonzero
-from design.symbolic.graph import Real
-
-
-class State(NamedTuple):
-    """Voltage and current at a junction of a cascade, when `through` flows in the load.
-
-    Only their ratios matter.
-    """
-
-    voltage: Complex
-    current: Complex
-    through: Complex
+from design.symbolic.graph import Node, Real
 
 
 class Chain(NamedTuple):
@@ -29,16 +19,20 @@ class Chain(NamedTuple):
     d: Complex
     scale: Complex = ONE
 
-    def drive(self, state: State) -> State:
-        """The state at the input, from the state at the output."""
-        voltage = self.a * state.voltage + self.b * state.current
-        current = self.c * state.voltage + self.d * state.current
-        if self.scale == ONE:
-            return State(voltage, current, state.through)
-        # Several blocking elements in a row would underflow; a common factor changes no response.
-        size = abs(voltage.re) + abs(voltage.im) + abs(current.re) + abs(current.im)
-        factor = frozen(1.0 / nonzero(size))
-        return State(voltage * factor, current * factor, state.through * self.scale * factor)
+    def then(self, other: Chain) -> Chain:
+        """This two-port followed by `other`."""
+        return Chain(
+            self.a * other.a + self.b * other.c,
+            self.a * other.b + self.b * other.d,
+            self.c * other.a + self.d * other.c,
+            self.c * other.b + self.d * other.d,
+            self.scale * other.scale,
+        )
+
+    def rescaled(self) -> Chain:
+        """The same two-port with entries near 1. Blocking elements in a row would underflow."""
+        factor = frozen(1.0 / nonzero(sum(abs(part) for part in self.parts()[:8])))
+        return Chain(*(entry * factor for entry in self))
 
     @property
     def lossless(self) -> bool:
@@ -54,6 +48,16 @@ class Chain(NamedTuple):
     def parts(self) -> list[Real]:
         """The ten real numbers of the matrix and its scale."""
         return [part for entry in self for part in (entry.re, entry.im)]
+
+
+def product(chains: Sequence[Chain]) -> Chain:
+    """The cascade of `chains`, multiplied from the load's end, where one column is enough."""
+    total = chains[-1]
+    for chain in reversed(chains[:-1]):
+        total = chain.then(total)
+        if isinstance(chain.scale.re, Node) or isinstance(chain.scale.im, Node):
+            total = total.rescaled()
+    return total
 
 
 class Immittance(NamedTuple):

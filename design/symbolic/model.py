@@ -8,8 +8,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from design.arrays import Floats
-from design.model import Derivatives, Model, Response, Values
+from design.model import Derivatives, Model, PoleSigns, Response, Values
 from design.symbolic.adjoint import gradient
+from design.symbolic.complexes import Complex
+from design.symbolic.functions import atan2, nonzero, sqrt
 from design.symbolic.graph import Graph, Real
 
 if TYPE_CHECKING:
@@ -38,6 +40,10 @@ class FormulaModel(Model):
     def formula(self, response: Response) -> Real:
         """The response, in the nodes of `self.graph`."""
 
+    @abstractmethod
+    def denominator(self) -> Complex:
+        """A formula without poles that is zero at those of the circuit."""
+
     @cached_property
     def graph(self) -> Graph:
         return Graph(self.size)
@@ -63,6 +69,15 @@ class FormulaModel(Model):
 
     def cost(self, response: Response) -> float:
         return self._tape(response, "none").cost
+
+    def poles(self, points: Floats, frequencies: Floats) -> PoleSigns:
+        return PoleSigns(*self._pole_tape(points, frequencies))
+
+    @cached_property
+    def _pole_tape(self) -> Tape:
+        d, by = self.denominator(), [self.graph.frequency]
+        slope = Complex(gradient(d.re, by)[0], gradient(d.im, by)[0])
+        return self.tape_of([atan2(d.im, d.re), sqrt(slope.abs2() / nonzero(d.abs2()))])
 
     @cached_property
     def _tapes(self) -> dict[tuple[Response, Derivatives], Tape]:

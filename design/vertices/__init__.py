@@ -1,0 +1,1 @@
+"""The extreme vertex of a box of parameters, found exactly."""

@@ -1,0 +1,46 @@
+"""The tolerance box around one nominal point, seen through one limit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.problems.problem import Problem
+
+
+class Box:
+    """Errors as functions of offsets. An error that is not a number counts as infinite."""
+
+    def __init__(self, problem: Problem, limit: int, nominal: Floats) -> None:
+        self.problem, self.index, self.nominal = problem, limit, nominal
+        self.model, self.limit = problem.model, problem.limits[limit]
+        self.half_widths = problem.half_widths(nominal)
+        self.varied: Ints = np.flatnonzero(self.half_widths)
+
+    def points(self, offsets: Floats) -> Floats:
+        return self.nominal + self.half_widths * offsets
+
+    def errors(self, offsets: Floats, frequencies: Floats) -> Floats:
+        """The error of each outcome in `offsets` (K, n) at its own frequency (K,)."""
+        values = self.limit.errors(self.model, self.points(offsets), frequencies[:, None])
+        return never_nan(values.value[:, 0])
+
+    def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `errors`, with the derivatives by frequency (K,) and by parameter value (K, n)."""
+        value, by_frequency, by_parameter = self.limit.errors(
+            self.model, self.points(offsets), frequencies[:, None], "all"
+        )
+        assert by_frequency is not None and by_parameter is not None
+        return never_nan(value[:, 0]), by_frequency[:, 0], by_parameter[:, 0]
+
+    def by_nominal(self, offsets: Floats, by_parameter: Floats) -> Floats:
+        """Derivatives by nominal value. A relative tolerance moves the box's walls with it."""
+        return by_parameter * (1 + self.problem.relative_tolerances * np.sign(self.nominal) * offsets)
+
+    def vertex(self, signs: Floats) -> Floats:
+        """The vertices that lie in the directions `signs`."""
+        return np.where(signs < 0, -1.0, 1.0) * (self.half_widths > 0)
+
+
+def never_nan(errors: Floats) -> Floats:
+    return np.fmin(errors, np.inf)

@@ -1,0 +1,41 @@
+"""Recognising climbs that ended on the same maximum."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+from design.compiled import kernel, plain
+from design.specifications import Limit
+from tolerance.worstcase.cases import Cases
+
+# Two cases are one if they agree this closely in offsets, and in frequency as a share of the cell.
+_SAME_PLACE = 1e-3
+# Their errors must agree to this share of the response too, so that dropping one hides nothing.
+_SAME_ERROR = 1e-12
+
+
+def first_copies(cases: Cases, widths: Floats, limit: Limit) -> Bools:
+    """Which cases do not repeat an earlier one."""
+    level = abs(limit.spec.weight * limit.level)
+    return _first_copies(plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, level)
+
+
+@kernel
+def _first_copies(
+    error: Floats, frequency: Floats, offsets: Floats, widths: Floats, level: float
+) -> Bools:
+    first = np.ones(len(error), np.bool_)
+    for k in range(len(error)):
+        close = _SAME_ERROR * (abs(error[k]) + level)
+        for j in range(k):
+            if (
+                abs(error[k] - error[j]) < close or error[k] == error[j]
+            ) and abs(frequency[k] - frequency[j]) <= _SAME_PLACE * widths[k]:
+                apart = 0.0
+                for i in range(offsets.shape[1]):
+                    apart = max(apart, abs(offsets[k, i] - offsets[j, i]))
+                if first[j] and apart <= _SAME_PLACE:
+                    first[k] = False
+                    break
+    return first

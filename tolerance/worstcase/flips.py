@@ -1,0 +1,106 @@
+"""A search among vertices, for boxes that have too many to account for.
+
+From each start it jumps to the vertex that the gradient points at for as long as that helps. The
+best few then try flipping single parameters and pairs, which finds what curvature hides from the
+gradient.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.worstcase.box import Box
+
+
+class Effort(NamedTuple):
+    """How hard to look at each frequency."""
+
+    restarts: int  # random starts, each with its opposite
+    climbers: int  # how many of the starts go on to flip
+    singles: int  # parameters tried alone, those that hold least firmly first
+    pairs: int  # parameters tried in pairs
+
+    def cost(self, varied: int) -> int:
+        """Roughly the evaluations of the model that one frequency takes."""
+        flips = min(self.singles, varied) + min(self.pairs, varied) ** 2 // 2
+        return 12 * (2 * self.restarts + 3) + 3 * self.climbers * flips
+
+
+QUICK = Effort(restarts=2, climbers=2, singles=10, pairs=0)
+THOROUGH = Effort(restarts=24, climbers=12, singles=48, pairs=8)
+
+_MOST_MOVES = 100  # every move gains, so this only bounds the time
+
+
+def search_vertices(
+    box: Box, frequencies: Floats, warm: Floats, effort: Effort, rng: np.random.Generator
+) -> Floats:
+    """The worst vertex found at each frequency (F, n), given known bad outcomes (F, W, n)."""
+    count, size = len(frequencies), len(box.nominal)
+    _, _, at_centre = box.slopes(np.zeros((count, size)), frequencies)
+    guesses = np.concatenate([at_centre[:, None], rng.random((count, effort.restarts, size)) - 0.5], 1)
+    offsets = box.vertex(np.concatenate([guesses, -guesses, warm], axis=1))
+    starts = offsets.shape[1]
+    offsets, errors = _follow_gradients(box, offsets.reshape(-1, size), frequencies.repeat(starts))
+
+    # Starts that met are one climber.
+    order = np.argsort(-errors.reshape(count, starts), axis=1) + starts * np.arange(count)[:, None]
+    distinct = np.ones((count, starts), dtype=bool)
+    distinct[:, 1:] = errors[order[:, 1:]] != errors[order[:, :-1]]
+    climbers = order[distinct & (np.cumsum(distinct, axis=1) <= effort.climbers)]
+    offsets[climbers], errors[climbers] = _flip(
+        box, offsets[climbers], frequencies[climbers // starts], effort
+    )
+    best = np.argmax(errors.reshape(count, starts), axis=1)
+    return offsets.reshape(count, starts, size)[np.arange(count), best]
+
+
+def _follow_gradients(box: Box, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats]:
+    errors = np.full(len(offsets), -np.inf)
+    going, trial = np.arange(len(offsets)), offsets.copy()
+    for _ in range(_MOST_MOVES):
+        value, _, gradient = box.slopes(trial, frequencies[going])
+        better = value > errors[going]
+        offsets[going[better]], errors[going[better]] = trial[better], value[better]
+        pointed = box.vertex(gradient)
+        onward = better & (pointed != trial).any(axis=1)
+        going, trial = going[onward], pointed[onward]
+        if not len(going):
+            break
+    return offsets, errors
+
+
+def _flip(box: Box, offsets: Floats, frequencies: Floats, effort: Effort) -> tuple[Floats, Floats]:
+    singles = min(effort.singles, len(box.varied))
+    first, second = np.triu_indices(min(effort.pairs, singles), 1)
+    errors, going = np.empty(len(offsets)), np.arange(len(offsets))
+    for _ in range(_MOST_MOVES):
+        here, at = offsets[going], frequencies[going]
+        errors[going], _, gradient = box.slopes(here, at)
+        alone = flipped(here, weakest(box, here, gradient, singles))
+        together = alone[:, first] * alone[:, second] * here[:, None]
+        trials = np.concatenate([alone, together, box.vertex(gradient)[:, None]], axis=1)
+        values = box.errors(trials.reshape(-1, here.shape[1]), at.repeat(trials.shape[1]))
+        values = values.reshape(len(here), -1)
+        best = values.argmax(axis=1)
+        better = np.flatnonzero(values.max(axis=1) > errors[going])
+        going = going[better]
+        offsets[going], errors[going] = trials[better, best[better]], values[better, best[better]]
+        if not len(going):
+            break
+    return offsets, errors
+
+
+def weakest(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
+    """For each outcome, the `count` parameters whose flip the gradient says would cost least."""
+    hold = (offsets * gradient * box.half_widths)[:, box.varied]
+    return box.varied[np.argsort(hold, axis=1, kind="stable")[:, :count]]
+
+
+def flipped(offsets: Floats, parameters: Ints) -> Floats:
+    """(K, C, n): each of K outcomes with each of its C `parameters` mirrored in turn."""
+    mirror = parameters[:, :, None] == np.arange(offsets.shape[1])
+    return np.where(mirror, -offsets[:, None], offsets[:, None])

@@ -1,0 +1,48 @@
+"""How hard one limit is searched, and whether every vertex is accounted for."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from design.model import VertexOracle
+from tolerance.errors import InputError
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.flips import QUICK, THOROUGH, Effort
+from tolerance.worstcase.tasks import exact_oracle
+
+VERTEX_POLICIES = ("auto", "all", "search")
+
+# Estimated seconds per frequency. Under "auto", a search between two steps of the solver accounts
+# for every vertex if that is about as quick as searching them, and a thorough search does so if a
+# band of a few hundred frequencies takes about a minute at most.
+_AS_QUICK = 150e-6
+_AFFORDABLE = 0.25
+_HOPELESS = 3600.0
+
+
+class Plan(NamedTuple):
+    thorough: bool
+    oracle: VertexOracle | None  # None: the vertices are searched
+    effort: Effort
+    cells: int  # of the grid before it is refined
+    rounds: int  # of challenges to the leaders
+    steps: int  # in one climb
+    guards: int = 8  # even cells between fixed frequencies; a divisor of every `cells`
+
+
+def plan_for(box: Box, thorough: bool, vertices: str) -> Plan:
+    oracle: VertexOracle | None = exact_oracle(box)
+    assert oracle is not None
+    effort = THOROUGH if thorough else QUICK
+    if vertices == "all" and oracle.cost > _HOPELESS:
+        raise InputError(
+            f"--vertices all: the 2^{len(box.varied)} vertices of '{box.limit.spec.name}' would "
+            "take over an hour at each frequency. Use --vertices auto, or tolerance fewer parts."
+        )
+    searching = box.model.cost(box.limit.spec.response) * effort.cost(len(box.varied))
+    budget = max(2 * searching, _AFFORDABLE if thorough else _AS_QUICK)
+    if len(box.varied) and (vertices == "search" or (vertices == "auto" and oracle.cost > budget)):
+        oracle = None
+    if thorough:
+        return Plan(True, oracle, effort, cells=64, rounds=12, steps=200)
+    return Plan(False, oracle, effort, cells=24, rounds=3, steps=30)

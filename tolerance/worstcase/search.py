@@ -1,0 +1,72 @@
+"""The worst cases of a whole problem at one nominal point."""
+
+from __future__ import annotations
+
+import zlib
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats
+from tolerance.problems.problem import Problem
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.limit import Found, LimitSearch, Work
+from tolerance.worstcase.plan import plan_for
+from tolerance.worstcase.tasks import Task, run_task
+
+# Beside the cases that outline the envelope, the worst of their rivals are kept: this many, and
+# this many more for each parameter. At an optimum, up to one case per parameter ties, and the
+# solver has to see a tie coming.
+_RIVALS, _RIVALS_PER_PARAMETER = 12, 6
+
+
+class Findings(NamedTuple):
+    cases: Cases  # a case that was being followed has its key, and a new one has none
+    guarantee: str  # "all-vertices" or "searched"
+
+
+@dataclass(frozen=True)
+class Search:
+    """Its findings depend on the arguments and the seed alone, never on the backend."""
+
+    problem: Problem
+    backend: Backend
+    seed: int = 0
+    vertices: str = "auto"
+
+    def __call__(self, nominal: Floats, followed: Cases, thorough: bool) -> Findings:
+        """Search the box around `nominal`, carrying the `followed` cases over from nearby."""
+        seed = [self.seed, zlib.crc32(nominal.tobytes())]
+        boxes = [Box(self.problem, index, nominal) for index in range(len(self.problem.limits))]
+        plans = [plan_for(box, thorough, self.vertices) for box in boxes]
+        found = self._together(
+            [
+                LimitSearch(box, plan, followed[followed.limit == box.index], [*seed, box.index]).run()
+                for box, plan in zip(boxes, plans, strict=True)
+            ]
+        )
+        cases = Cases.join([part.cases for part in found])
+        kept = np.concatenate([part.essential for part in found])
+        rivals = np.flatnonzero(~kept)
+        room = _RIVALS + _RIVALS_PER_PARAMETER * len(nominal)
+        kept[rivals[np.argsort(-cases.error[rivals], kind="stable")[:room]]] = True
+        exact = all(plan.oracle is not None for plan in plans)
+        return Findings(cases[kept], "all-vertices" if exact else "searched")
+
+    def _together(self, searches: list[Work[Found]]) -> list[Found]:
+        """Run the searches side by side, with one batch of tasks for each round."""
+        found: dict[int, Found] = {}
+        wanted: dict[int, list[Task]] = {i: next(search) for i, search in enumerate(searches)}
+        while wanted:
+            batch = [task for some in wanted.values() for task in some]
+            results: Any = iter(self.backend.map(run_task, batch))
+            for i, some in list(wanted.items()):
+                try:
+                    wanted[i] = searches[i].send([next(results) for _ in some])
+                except StopIteration as done:
+                    found[i] = done.value
+                    del wanted[i]
+        return [found[i] for i in range(len(searches))]
