@@ -11,6 +11,8 @@ from dataclasses import dataclass
 
 from design.arrays import Floats, Ints
 
+_SLACK = 1e-10  # a row may be missed by this share of its terms, as subproblems leave it
+
 
 @dataclass(frozen=True)
 class Evaluation:
@@ -34,6 +36,11 @@ class Region:
     rows: Floats  # (k, n)
     row_lower: Floats  # (k,)
     row_upper: Floats  # (k,)
+
+    def contains(self, x: Floats) -> bool:
+        sums, slack = self.rows @ x, _SLACK * (abs(self.rows) @ abs(x))
+        within_rows = (sums >= self.row_lower - slack) & (sums <= self.row_upper + slack)
+        return bool(within_rows.all() and ((x >= self.lower) & (x <= self.upper)).all())
 
 
 @dataclass(frozen=True)

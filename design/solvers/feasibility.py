@@ -1,0 +1,83 @@
+"""Moving a start into the feasible region."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.interface import Region
+
+
+
+class InfeasibleError(ValueError):
+    """No point meets the constraints. `rows` conflict with each other or with the bounds."""
+
+    def __init__(self, rows: list[int]) -> None:
+        super().__init__(f"the linear constraints {rows} cannot be met within the bounds")
+        self.rows = rows
+
+
+def magnitudes(x: Floats, region: Region) -> Floats:
+    """A size for each variable: its own, else that of its bounds if they are small, else 1."""
+    reach = np.maximum(np.abs(region.lower), np.abs(region.upper))
+    return np.where(x != 0, np.abs(x), np.where((reach > 0) & (reach < 1), reach, 1.0))
+
+
+def scaled(region: Region, origin: Floats, scale: Floats) -> Region:
+    """The region of z, where x = origin + scale * z, with rows whose largest entry is 1."""
+    rows, offset = region.rows * scale, region.rows @ origin
+    norms = np.abs(rows).max(axis=1, initial=0.0)
+    norms[norms == 0] = 1.0
+    return Region(
+        (region.lower - origin) / scale,
+        (region.upper - origin) / scale,
+        rows / norms[:, None],
+        (region.row_lower - offset) / norms,
+        (region.row_upper - offset) / norms,
+    )
+
+
+def feasible_point(x0: Floats, region: Region) -> Floats:
+    """`x0` if it is feasible, and otherwise a feasible point whose largest relative change is least."""
+    x = np.clip(x0, region.lower, region.upper)
+    if region.contains(x):
+        return x
+    scale = magnitudes(x, region)
+    around = scaled(region, x, scale)
+    step = _shortest_step(around)
+    if step is not None:
+        return np.clip(x + scale * step, region.lower, region.upper)
+    needed = list(range(len(region.rows)))
+    for row in range(len(region.rows)):
+        rest = [other for other in needed if other != row]
+        without = replace(
+            around,
+            rows=around.rows[rest],
+            row_lower=around.row_lower[rest],
+            row_upper=around.row_upper[rest],
+        )
+        if _shortest_step(without) is None:
+            needed = rest
+    raise InfeasibleError(needed)
+
+
+def _shortest_step(region: Region) -> Floats | None:
+    """Minimise the largest move, and a little of their sum so that nothing moves needlessly."""
+    from design.solvers.linear import LinearProgram
+
+    count, size = region.rows.shape
+    eye = np.eye(size)
+    rows = np.block(
+        [[region.rows, -region.rows, np.zeros((count, 1))], [eye, eye, -np.ones((size, 1))]]
+    )
+    program = Region(
+        np.zeros(2 * size + 1),
+        np.concatenate([region.upper, -region.lower, [np.inf]]),
+        rows,
+        np.concatenate([region.row_lower, np.full(size, -np.inf)]),
+        np.concatenate([region.row_upper, np.zeros(size)]),
+    )
+    found = LinearProgram().solve(np.append(np.full(2 * size, 0.01 / size), 1.0), program)
+    return None if found is None else found[0][:size] - found[0][size:-1]

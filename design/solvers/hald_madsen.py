@@ -1,0 +1,194 @@
+"""The two-stage method of Hald and Madsen, as given by Bandler, Kellermann and Madsen (1985).
+
+Stage 1 minimises the linearised functions within a bound Λ on the step, by linear programming. It
+converges from anywhere, and fast if n + 1 functions and constraints are active at the solution.
+
+Stage 2 serves the other, singular, problems. With the active functions A and constraints C held, it
+applies a quasi-Newton method to the necessary conditions R(z, λ, μ) = 0:
+
+    Σ λ_j ∇f_j + Σ μ_i a_i = 0,   Σ λ_j = 1,   f_j equal over A,   a_i.z = b_i over C.
+
+Stage 2 is entered when the active sets have stayed the same for some iterations and the multipliers
+are not negative. It is left when another function or constraint becomes active, a multiplier turns
+negative, or |R| fails to fall.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+from design.solvers.curvature import gradient_change, updated
+from design.solvers.subproblems import Model, Proposal, Subproblems
+from design.solvers.trials import Multipliers, Point, Trials
+
+_FIRST_BOUND = 0.25
+_POOR, _GOOD = 0.25, 0.75  # actual over predicted decrease, at which Λ is quartered or doubled
+_RESIDUAL_DECREASE = 0.999
+_TOUCHING = 1e-9  # a constraint this close to its limit is active
+
+
+class _Constraints(NamedTuple):
+    """The bounds and the rows as a @ z <= b. Each equality is there once, and is always active."""
+
+    a: Floats
+    b: Floats
+    equality: Bools
+    to_rows: Floats  # takes multipliers of these to multipliers of the region's rows
+
+
+class _Active(NamedTuple):
+    keys: Ints
+    constraints: Ints
+
+    def same_as(self, other: _Active | None) -> bool:
+        return other is not None and all(map(np.array_equal, self, other))
+
+
+def minimise(trials: Trials) -> Point | None:
+    """The optimal point, or None if the bound on the step collapsed before one was found."""
+    return _Run(trials).stage1()
+
+
+class _Run:
+    def __init__(self, trials: Trials) -> None:
+        self.trials, self.options = trials, trials.options
+        self.limits = _constraints(trials)
+        self.bound = self.options.initial_step or _FIRST_BOUND
+        self.B = np.eye(trials.size) * trials.magnitude(trials.start)
+
+    def stage1(self) -> Point | None:
+        trials, point = self.trials, self.trials.start
+        programs, before, repeats = Subproblems(trials.region), None, 0
+        while self.bound > self.options.xtol:
+            model = Model(point.z, point.f, point.J, point.evaluation.keys)
+            step = programs.solve(model, self.bound)
+            if step is None:
+                self.bound /= 4
+                continue
+            if trials.is_optimal(point, step.multipliers):
+                return point
+            predicted = point.F - step.value
+            if not predicted > 0:
+                break
+            trial = trials.evaluate(point.z + step.h)
+            decrease, length = point.F - trial.F, float(np.abs(step.h).max())
+            if decrease <= _POOR * predicted:
+                self.bound = length / 4
+            elif decrease >= _GOOD * predicted:
+                self.bound = max(self.bound, 2 * length)
+            trials.judge(trial, decrease > 0, "linear", self.bound)
+
+            active = self._active_in(step, trial)
+            repeats, before = repeats + 1 if active.same_as(before) else 1, active
+            old, point = point, trial if decrease > 0 else point
+            weights = self._least_squares(point, active)
+            usable = weights is not None and self._signs_hold(active, weights)
+            known = self._multipliers(active, weights) if usable else step.multipliers
+            self._learn(old, trial, known)
+            if usable and trials.is_optimal(point, known):
+                return point
+            if usable and self.options.stage2 and repeats >= self.options.switch_after:
+                point, optimal = self._stage2(point, active, weights)
+                if optimal:
+                    return point
+                repeats = 0
+        return None
+
+    def _stage2(self, point: Point, active: _Active, weights: Floats) -> tuple[Point, bool]:
+        """The best point reached, and whether it is optimal."""
+        trials, best = self.trials, point
+        residual = self._residual(point, active, weights)
+        while True:
+            h, weights = self._newton(point, active)
+            inside = np.all(self.limits.a @ (point.z + h) <= self.limits.b + _TOUCHING)
+            if not (inside and self._signs_hold(active, weights) and np.abs(h).max() > 0):
+                return best, False
+            trial = trials.evaluate(point.z + h)
+            multipliers = self._multipliers(active, weights)
+            self._learn(point, trial, multipliers)
+            rows = trial.rows(active.keys)
+            intact = trial.F < np.inf and rows.min() >= 0
+            if intact:
+                tie = self.options.ftol * trials.magnitude(trial)
+                intact = trial.F <= trial.f[rows].max() + tie
+            previous = residual
+            residual = self._residual(trial, active, weights) if intact else np.inf
+            onward = residual <= _RESIDUAL_DECREASE * previous
+            trials.judge(trial, bool(onward or trial.F < best.F), "quasi-newton", self.bound)
+            if intact and trial.F <= best.F + tie and trials.is_optimal(trial, multipliers):
+                return trial, True
+            best, point = trial if trial.F < best.F else best, trial
+            if not onward:
+                return best, False
+
+    def _active_in(self, step: Proposal, trial: Point) -> _Active:
+        touching = self.limits.a @ trial.z >= self.limits.b - _TOUCHING
+        return _Active(np.sort(step.multipliers.keys), np.flatnonzero(touching))
+
+    def _gradients(self, point: Point, active: _Active) -> tuple[Floats, Floats, Floats]:
+        """Over A and then C: the gradients, the values, and 1 for a function or 0 for a row."""
+        rows, a = point.rows(active.keys), self.limits.a[active.constraints]
+        return (
+            np.concatenate([point.J[rows], a]),
+            np.concatenate([point.f[rows] - point.F, a @ point.z - self.limits.b[active.constraints]]),
+            np.concatenate([np.ones(len(rows)), np.zeros(len(a))]),
+        )
+
+    def _least_squares(self, point: Point, active: _Active) -> Floats | None:
+        """(λ, μ) that make the Lagrangian's gradient least, or None if a function is gone."""
+        if point.rows(active.keys).min() < 0:
+            return None
+        gradients, _, ones = self._gradients(point, active)
+        size = float(np.abs(gradients[ones > 0]).max()) or 1.0
+        system = np.vstack([gradients.T, size * ones])
+        weights = np.linalg.lstsq(system, np.append(np.zeros(len(point.z)), size))[0]
+        return weights / (ones @ weights) if ones @ weights > 0 else None
+
+    def _newton(self, point: Point, active: _Active) -> tuple[Floats, Floats]:
+        """The step and the new (λ, μ), from the linearised conditions."""
+        gradients, values, ones = self._gradients(point, active)
+        size, unit = len(point.z), self.trials.magnitude(point)
+        units = np.where(ones > 0, unit, 1.0)
+        border = np.column_stack([gradients / units[:, None], -ones])
+        system = np.zeros((size + 1 + len(ones),) * 2)
+        system[:size, :size] = self.B / unit
+        system[size + 1 :, : size + 1], system[: size + 1, size + 1 :] = border, border.T
+        right = np.concatenate([np.zeros(size), [-1.0], -values / units])
+        solution = np.linalg.lstsq(system, right)[0]
+        return solution[:size], solution[size + 1 :] * (unit / units)
+
+    def _residual(self, point: Point, active: _Active, weights: Floats) -> float:
+        gradients, values, ones = self._gradients(point, active)
+        return float(np.linalg.norm(np.append(weights @ gradients, values * ones)))
+
+    def _signs_hold(self, active: _Active, weights: Floats) -> bool:
+        either = np.append(np.zeros(len(active.keys), bool), self.limits.equality[active.constraints])
+        return bool(np.all((weights >= 0) | either))
+
+    def _multipliers(self, active: _Active, weights: Floats) -> Multipliers:
+        functions, others = np.split(weights, [len(active.keys)])
+        return Multipliers(active.keys, functions, others @ self.limits.to_rows[active.constraints])
+
+    def _learn(self, before: Point, after: Point, multipliers: Multipliers) -> None:
+        y = gradient_change(before, after, multipliers)
+        if y is not None:
+            self.B = updated(self.B, after.z - before.z, y)
+
+
+def _constraints(trials: Trials) -> _Constraints:
+    region, count = trials.region, len(trials.region.rows)
+    a = np.concatenate([np.eye(trials.size), region.rows])
+    to_rows = np.concatenate([np.zeros((trials.size, count)), np.eye(count)])
+    lower = np.concatenate([region.lower, region.row_lower])
+    upper = np.concatenate([region.upper, region.row_upper])
+    equality = upper - lower <= _TOUCHING
+    above, below = np.isfinite(upper), np.isfinite(lower) & ~equality
+    return _Constraints(
+        np.concatenate([a[above], -a[below]]),
+        np.concatenate([upper[above], -lower[below]]),
+        np.concatenate([equality[above], equality[below]]),
+        np.concatenate([to_rows[above], -to_rows[below]]),
+    )

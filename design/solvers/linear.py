@@ -1,0 +1,39 @@
+"""Linear programs, by HiGHS."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.interface import Region
+
+_FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
+
+
+class LinearProgram:
+    """Minimises cost @ x over a region. One object serves many programs."""
+
+    def __init__(self) -> None:
+        self._highs = highspy.Highs()
+        self._highs.silent()
+        self._highs.setOptionValue("presolve", "off")
+        self._highs.setOptionValue("small_matrix_value", 1e-12)
+        self._highs.setOptionValue("primal_feasibility_tolerance", _FEASIBILITY)
+        self._highs.setOptionValue("dual_feasibility_tolerance", _FEASIBILITY)
+
+    def solve(self, cost: Floats, region: Region) -> tuple[Floats, Floats] | None:
+        """The minimiser and the rows' multipliers, positive at an upper limit; None if it fails."""
+        count, size = region.rows.shape
+        self._highs.passModel(
+            size, count, count * size, int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize), 0.0, cost, region.lower, region.upper,
+            region.row_lower, region.row_upper, np.arange(count, dtype=np.int32) * size,
+            np.tile(np.arange(size, dtype=np.int32), count), region.rows.ravel(),
+            np.zeros(size, dtype=np.int32),
+        )  # fmt: skip
+        self._highs.run()
+        if self._highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        solution = self._highs.getSolution()
+        return np.array(solution.col_value), -np.array(solution.row_dual)

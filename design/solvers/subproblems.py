@@ -1,0 +1,129 @@
+"""The step that minimises a local model of the largest function within a trust region.
+
+    minimise t + h.B.h / 2   subject to   f + J h <= t,   |h| <= radius,   z + h feasible
+
+It is a linear program without B. Both programs are posed in units of the radius and of the
+gradients, so that the solvers' absolute tolerances mean the same at every stage of a run.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.solvers.interface import Region
+from design.solvers.trials import Multipliers
+
+if TYPE_CHECKING:
+    from design.solvers.linear import LinearProgram
+
+# The quadratic solver needs curvature in every variable. Curvature in t only rescales B, here by
+# under a hundredth, and that in h is far below any that matters within the trust region.
+_T_CURVATURE, _H_CURVATURE = 1e-2, 1e-9
+_PRIMAL_TOLERANCE = 1e-11
+_NO_LIMIT = 1e30
+# With more functions than this many per variable, start from the largest and add those violated.
+_WORKING_SET, _FEWEST_WORKING = 4, 200
+
+
+class Model(NamedTuple):
+    """Functions linearised at z."""
+
+    z: Floats
+    f: Floats
+    J: Floats
+    keys: Ints
+
+
+class Proposal(NamedTuple):
+    h: Floats
+    value: float  # of the model at h
+    multipliers: Multipliers
+
+
+class Subproblems:
+    def __init__(self, region: Region) -> None:
+        self._region = region
+
+    @cached_property
+    def _program(self) -> LinearProgram:
+        from design.solvers.linear import LinearProgram
+
+        return LinearProgram()
+
+    def solve(self, model: Model, radius: float, B: Floats | None = None) -> Proposal | None:
+        """The best step, or None if the program could not be solved."""
+        z, f, J, keys = model
+        reach = radius * np.abs(J).sum(axis=1)
+        candidates = np.flatnonzero(f + reach >= (f - reach).max())
+        room = max(_WORKING_SET * len(z), _FEWEST_WORKING)
+        rows = candidates
+        if len(rows) > room:
+            rows = np.sort(rows[np.argsort(-f[rows], kind="stable")[:room]])
+        while True:
+            found = self._solve_rows(z, f[rows], J[rows], radius, B)
+            if found is None:
+                return None
+            h, weights, mu = found
+            linear = f + J @ h
+            missed = candidates[linear[candidates] > linear[rows].max()]
+            if not len(missed):
+                break
+            rows = np.union1d(rows, missed[np.argsort(-linear[missed], kind="stable")[:room]])
+        value = linear.max() + (0.0 if B is None else 0.5 * h @ B @ h)
+        used = weights > 0
+        return Proposal(h, float(value), Multipliers(keys[rows[used]], weights[used], mu))
+
+    def _solve_rows(
+        self, z: Floats, f: Floats, J: Floats, radius: float, B: Floats | None
+    ) -> tuple[Floats, Floats, Floats] | None:
+        region, (count, size) = self._region, J.shape
+        steepest = float(np.abs(J[f.argmax()]).max())
+        unit = max(steepest, 1e-3 * float(np.abs(J).max())) or 1.0
+        rows = np.zeros((count + len(region.rows), size + 1))
+        rows[:count, :size], rows[:count, size], rows[count:, :size] = J / unit, -1.0, region.rows
+        sums = region.rows @ z
+        program = Region(
+            np.append(np.maximum((region.lower - z) / radius, -1.0), -np.inf),
+            np.append(np.minimum((region.upper - z) / radius, 1.0), np.inf),
+            rows,
+            np.append(np.full(count, -np.inf), np.minimum(region.row_lower - sums, 0.0) / radius),
+            np.append((f.max() - f) / unit, np.maximum(region.row_upper - sums, 0.0)) / radius,
+        )
+        cost = np.zeros(size + 1)
+        cost[size] = 1.0
+        if B is None:
+            found = self._program.solve(cost, program)
+        else:
+            found = _quadratic(B * (radius / unit), cost, program)
+        if found is None:
+            return None
+        u, duals = found
+        total = np.maximum(duals[:count], 0.0).sum()
+        if not total > 0:
+            return None
+        return radius * u[:size], duals[:count] / total, duals[count:] * (unit / total)
+
+
+def _quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
+    import daqp
+
+    size = len(B)
+    hessian = np.zeros((size + 1, size + 1))
+    hessian[:size, :size] = B
+    hessian[size, size] = _T_CURVATURE / size
+    upper = np.minimum(np.concatenate([program.upper, program.row_upper]), _NO_LIMIT)
+    lower = np.maximum(np.concatenate([program.lower, program.row_lower]), -_NO_LIMIT)
+    # Nearly parallel functions can defeat the solver. More curvature and slack make it easier.
+    for ease in (1.0, 1e2, 1e4, 1e6):
+        hessian[range(size), range(size)] += _H_CURVATURE * ease
+        u, _, flag, info = daqp.solve(
+            hessian, cost, program.rows, upper, lower, np.zeros(len(upper), dtype=np.intc),
+            primal_tol=_PRIMAL_TOLERANCE * ease**0.5, iter_limit=100 * size + 1000,
+        )  # fmt: skip
+        if flag > 0 and np.isfinite(u).all():
+            return np.array(u), np.array(info["lam"][size + 1 :])
+    return None

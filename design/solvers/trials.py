@@ -1,0 +1,156 @@
+"""What every method sees: the objective in free, scaled variables, counted and reported."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.solvers.feasibility import magnitudes, scaled
+from design.solvers.interface import Evaluation, Iteration, Objective, Region, Reporter
+from design.solvers.options import Options
+
+# The size of a problem is that of its largest function. Where that is near zero it is this share of
+# the gradients, and where those vanish too, this smaller share of the size at the start.
+_GRADIENT_SHARE, _START_SHARE = 1e-2, 1e-9
+_AT_BOUND = 1e-9
+
+
+class OutOfEvaluations(Exception):
+    """Ends a method from wherever it is."""
+
+
+@dataclass(frozen=True)
+class Point:
+    """An evaluated point. `z` is the scaled displacement from the start, and `J` is by `z`."""
+
+    z: Floats
+    f: Floats
+    J: Floats
+    F: float  # the largest of f; infinite if anything at the point is not finite
+    x: Floats
+    evaluation: Evaluation
+
+    @cached_property
+    def _row_of(self) -> dict[int, int]:
+        return {key: row for row, key in enumerate(self.evaluation.keys.tolist())}
+
+    def rows(self, keys: Ints) -> Ints:
+        """The row of each key, or -1 where it is gone."""
+        return np.array([self._row_of.get(key, -1) for key in keys.tolist()], dtype=np.int64)
+
+
+class Multipliers(NamedTuple):
+    """Of the functions with these keys, and of the linear rows (positive at an upper limit)."""
+
+    keys: Ints
+    functions: Floats
+    rows: Floats
+
+
+class Trials:
+    """Evaluates the start on creation. Call `judge` once after each `evaluate`."""
+
+    def __init__(
+        self, objective: Objective, x0: Floats, region: Region, options: Options, report: Reporter
+    ) -> None:
+        self._objective, self._report, self._bounds = objective, report, region
+        self.options, self.count = options, 1
+        self._free = np.flatnonzero(region.lower < region.upper)
+        self.size = len(self._free)
+        self.budget = options.maxfev or 300 + 30 * self.size
+
+        first = objective(x0.copy())
+        scale = magnitudes(x0, region)
+        if options.x_scale is not None:
+            scale = np.broadcast_to(np.asarray(options.x_scale, dtype=float), x0.shape)
+            if not np.all(np.isfinite(scale) & (scale > 0)):
+                raise ValueError("option 'x_scale' must hold positive numbers")
+        elif first.jacobian is not None and np.isfinite(first.jacobian).all():
+            scale = _rescued(scale, x0, first.jacobian, region)
+        self._x0, self._scale = x0, scale[self._free]
+        whole = scaled(region, x0, scale)
+        self.region = Region(
+            whole.lower[self._free],
+            whole.upper[self._free],
+            whole.rows[:, self._free],
+            np.minimum(whole.row_lower, 0.0),  # the start is feasible but for rounding
+            np.maximum(whole.row_upper, 0.0),
+        )
+        self.start = self.best = self._point(np.zeros(self.size), x0, first)
+        if self.start.F == np.inf:
+            raise ValueError("a function or a derivative is NaN or infinite at the starting point")
+        self._floor = _START_SHARE * max(abs(self.start.F), np.abs(self.start.J).max(initial=1e-300))
+        self.judge(self.start, True, "start")
+
+    def evaluate(self, z: Floats) -> Point:
+        if self.count >= self.budget:
+            raise OutOfEvaluations
+        z = np.clip(z, self.region.lower, self.region.upper)
+        x = self._x0.copy()
+        x[self._free] += self._scale * z
+        x = np.clip(x, self._bounds.lower, self._bounds.upper)
+        self.count += 1
+        point = self._point(z, x, self._objective(x.copy()))
+        if point.F < self.best.F:
+            self.best = point
+        return point
+
+    def judge(self, point: Point, accepted: bool, stage: str, radius: float = np.nan) -> None:
+        self._report(Iteration(point.x, point.F, accepted, stage, radius))
+
+    def _point(self, z: Floats, x: Floats, evaluation: Evaluation) -> Point:
+        f, jacobian = evaluation.values, evaluation.jacobian
+        J = np.empty((len(f), 0)) if jacobian is None else jacobian[:, self._free] * self._scale
+        finite = np.isfinite(f).all() and np.isfinite(J).all()
+        return Point(z, f, J, float(f.max()) if finite else np.inf, x, evaluation)
+
+    def magnitude(self, point: Point) -> float:
+        """What a change of the objective is compared with."""
+        steepest = np.abs(point.J[point.f.argmax()]).max(initial=0.0)
+        return max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
+
+    def is_optimal(self, point: Point, multipliers: Multipliers, slack: float = 1.0) -> bool:
+        """Whether the multipliers satisfy the necessary conditions to `slack` times the tolerances.
+
+        That is: their functions are level with the largest, their rows are at their limits, and the
+        gradient of the Lagrangian vanishes except against bounds.
+        """
+        rows, region = point.rows(multipliers.keys), self.region
+        weights, mu = multipliers.functions, multipliers.rows
+        if np.any(rows < 0) or np.any(weights < 0) or not len(rows):
+            return False
+        limits = np.where(mu > 0, region.row_upper, region.row_lower)[mu != 0]
+        gap = weights @ (point.F - point.f[rows]) + np.abs(
+            mu[mu != 0] * (limits - region.rows[mu != 0] @ point.z)
+        ).sum()
+        pull = weights @ point.J[rows] + mu @ region.rows
+        room = np.where(pull > 0, point.z - region.lower, region.upper - point.z)
+        steepest = weights @ np.abs(point.J[rows]).max(axis=1)
+        size = max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
+        return bool(
+            gap <= slack * self.options.ftol * size
+            and np.abs(pull[room > _AT_BOUND]).max(initial=0.0)
+            <= slack * self.options.gtol * min(max(steepest, size), 10 * size + self._floor * 1e3)
+        )
+
+
+def _rescued(scale: Floats, x0: Floats, jacobian: Floats, region: Region) -> Floats:
+    """Correct the sizes of variables that start at or near zero, by what the gradients say.
+
+    A start of 1e-9 may be nanofarads, or an ordinary variable near zero. It is the latter if its
+    own size hardly moves the functions, while a step of 1 moves them like the other variables do.
+    """
+    steepness = np.abs(jacobian).max(axis=0)
+    effect = steepness * scale
+    known = effect[x0 != 0]
+    typical = known.max() if len(known) and known.max() > 0 else 0.0
+    if typical == 0:
+        return scale
+    ordinary = (steepness > 1e-2 * typical) & (steepness < 1e3 * typical) & (region.lower <= 0)
+    scale = np.where(ordinary & (effect < 1e-3 * typical), 1.0, scale)
+    too_large = (x0 == 0) & (effect > 1e3 * typical)
+    return np.where(too_large, typical / np.maximum(steepness, 1e-300), scale)

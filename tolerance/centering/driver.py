@@ -1,0 +1,67 @@
+"""Centering by the double iteration of Bandler, Kellermann and Madsen (1985, section V)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from design.solvers.methods import solve
+from tolerance.centering.objective import WorstCase
+from tolerance.errors import RunError
+from tolerance.problems.problem import Problem
+from tolerance.results import Step
+
+# Each time that verification overrules the solver, the worst case has risen by a case that is
+# followed from then on. Few rounds are usual; this only bounds the time.
+_MOST_ROUNDS = 25
+_QUICK_ROUNDS = 2  # after this many, the quick search has shown that it does not suit the problem
+
+
+@dataclass(frozen=True)
+class Ending:
+    """Both steps come from thorough searches."""
+
+    start: Step
+    final: Step
+    status: str
+    message: str
+
+
+def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
+    """The worst case of the values as they are."""
+    start = worst_case.verify(problem.start, stage="start")
+    if not np.isfinite(start.cases.worst):
+        row = start.cases.error.argmax()
+        raise RunError(
+            f"'{problem.limits[start.cases.limit[row]].spec.name}' has no finite value at "
+            f"{start.cases.frequency[row]:g} Hz for some outcome of the values given"
+        )
+    return Ending(start, start, "converged", "The tolerance box was searched.")
+
+
+def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int) -> Ending:
+    """Move the nominal values until a thorough search confirms the solver's optimum.
+
+    The solver is the outer iteration. Each of its evaluations runs the inner one: a search for the
+    worst outcome at each critical frequency.
+    """
+    start = final = check_start(problem, worst_case).start
+    region = problem.region()
+    for round_ in range(_MOST_ROUNDS):
+        worst_case.thorough = round_ >= _QUICK_ROUNDS
+        reused = region.contains(final.nominal)  # then the solver's first evaluation is known
+        options = {"maxfev": max(1, budget - worst_case.evaluations + reused)}
+        solution = solve(worst_case, final.nominal, region, method, options, worst_case.report)
+        if worst_case.best is not final or not np.array_equal(solution.x, final.nominal):
+            final = worst_case.verify(solution.x)
+        status, message = solution.status, solution.message
+        if not worst_case.is_worse(final, solution.evaluation.values.max()):
+            break
+        status, message = "unverified", "A denser search kept finding worse cases than the solver saw."
+        if worst_case.evaluations >= budget or not np.isfinite(final.cases.worst):
+            status, message = "max-evaluations", "The limit on evaluations was reached."
+            break
+    if final.cases.worst > start.cases.worst and region.contains(start.nominal):
+        final = worst_case.verify(start.nominal)
+    return Ending(start, final, status, message)
