@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -48,6 +48,8 @@ class Result:
     parameters: dict[str, float]
     start: dict[str, float]
     units: dict[str, str]
+    tolerances: dict[str, float]  # a fraction of the value if in `relative`, else in SI units
+    relative: list[str]
     worst_error: float
     start_error: float
     passed: bool  # worst_error <= 0
@@ -57,10 +59,22 @@ class Result:
     evaluations: int
     seconds: float
     run: str
+    details: dict[str, Any] = field(default_factory=dict)  # the keys that only some commands have
 
     def to_dict(self) -> dict[str, Any]:
-        """The result as plain lists, dictionaries, strings and numbers."""
-        return asdict(self)
+        """The result as the command line's JSON has it, with `details` at the top level."""
+        plain = asdict(self)
+        details = plain.pop("details")
+        return plain | details
+
+    @staticmethod
+    def from_dict(plain: dict[str, Any]) -> Result:
+        """The reverse of `to_dict`."""
+        details = dict(plain)
+        own = {f.name: details.pop(f.name) for f in fields(Result) if f.name != "details"}
+        own["active"] = [LimitingCase(**case) for case in own["active"]]
+        own["margins"] = [Margin(**margin) for margin in own["margins"]]
+        return Result(**own, details=details)
 
 
 @dataclass(frozen=True)

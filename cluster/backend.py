@@ -1,0 +1,42 @@
+"""What a backend is, and the simplest one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self, TypeVar
+
+Task = TypeVar("Task")
+Answer = TypeVar("Answer")
+
+# Workers already fill the cores, so libraries must not start threads of their own.
+ONE_THREAD = dict.fromkeys(
+    ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class ClusterError(RuntimeError):
+    """Workers could not be started, reached or kept alive."""
+
+
+class Backend:
+    """Maps a function over tasks. This base runs them in the calling process."""
+
+    name = "serial"
+    workers = 1
+    startup_seconds = 0.0  # spent waiting for workers to start
+
+    def __init__(self, context: Any) -> None:
+        self.context = context
+
+    def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+        """`function(context, task)` for each task, in order. A task may be run more than once."""
+        return [function(self.context, task) for task in tasks]
+
+    def close(self) -> None:
+        """End the workers."""
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

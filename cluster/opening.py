@@ -1,0 +1,58 @@
+"""Choosing and starting a backend."""
+
+from __future__ import annotations
+
+import os
+import time
+from typing import TYPE_CHECKING, Any
+
+from cluster.automatic import Automatic
+from cluster.backend import Backend
+
+if TYPE_CHECKING:
+    from cluster.pool import Pool
+
+BACKENDS = ("auto", "serial", "process", "ray")
+_MOST_WORKERS = 4096
+
+
+def check_backend(name: str, workers: int | None, address: str | None) -> None:
+    """Raise ValueError for arguments that `open_backend` would refuse."""
+    if name not in BACKENDS:
+        raise ValueError(f"unknown backend {name!r}; choose from {', '.join(BACKENDS)}")
+    if workers is not None and not 1 <= workers <= _MOST_WORKERS:
+        raise ValueError(f"workers must be between 1 and {_MOST_WORKERS}, not {workers}")
+    if address is not None and name not in ("auto", "ray"):
+        raise ValueError(f"an address is for the ray backend, not for {name!r}; leave one out")
+
+
+def open_backend(
+    name: str, context: Any, workers: int | None = None, address: str | None = None
+) -> Backend:
+    """A backend whose workers each receive `context` once. Use it in a `with` statement."""
+    check_backend(name, workers, address)
+    if name == "serial":
+        return Backend(context)
+    began, count = time.perf_counter(), workers or _cores()
+    if name == "auto" and address is None:
+        return Automatic(context, count, lambda: open_backend("process", context, count))
+    pool: Pool
+    if name == "process":
+        from cluster.processes import ProcessPool
+
+        pool = ProcessPool(context, count)
+    else:
+        from cluster.ray_pool import RayPool
+
+        pool = RayPool(context, workers, address)
+    try:
+        pool.start()
+    except BaseException:
+        pool.close()
+        raise
+    pool.startup_seconds = time.perf_counter() - began
+    return pool
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

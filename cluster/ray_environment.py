@@ -1,0 +1,66 @@
+"""The one way in which Ray is imported and started.
+
+Left to its defaults, a local Ray listens on the machine's outward address, and its head process
+asks the cloud metadata addresses unless `~/ray_bootstrap_config.yaml` exists. In the environment
+made here, it stays on loopback and asks nothing.
+"""
+
+from __future__ import annotations
+
+import os
+import secrets
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+
+from cluster.backend import ONE_THREAD
+
+_QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0", **ONE_THREAD}
+_LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+
+
+@contextmanager
+def private_folder() -> Iterator[Path]:
+    """A home for Ray, and a place for its sockets, whose paths must be short."""
+    parent = "/tmp" if len(tempfile.gettempdir()) > 20 and Path("/tmp").is_dir() else None
+    with tempfile.TemporaryDirectory(prefix="ray", dir=parent, ignore_cleanup_errors=True) as name:
+        Path(name, "ray_bootstrap_config.yaml").write_text("{}")
+        yield Path(name)
+
+
+def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str, str]:
+    """The variables for a process that starts a cluster on this machine, or joins one.
+
+    `loopback` is false only to join a cluster on other machines, which must reach this one.
+    """
+    variables = {**_QUIET, **(_LOOPBACK_ONLY if loopback else {}), "HOME": str(home)}
+    saved = Path.home() / ".ray" / "auth_token"
+    has_token = "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ
+    if not has_token and saved.is_file():
+        variables["RAY_AUTH_TOKEN_PATH"], has_token = str(saved), True
+    elif not has_token and starting:
+        variables["RAY_AUTH_TOKEN"], has_token = _own_token(), True
+    if has_token:
+        variables["RAY_AUTH_MODE"] = os.environ.get("RAY_AUTH_MODE", "token")
+    return variables
+
+
+@cache
+def _own_token() -> str:
+    """Ray reads its token once in a process, so every cluster started from here shares one."""
+    return secrets.token_hex(32)
+
+
+@contextmanager
+def environment(variables: Mapping[str, str]) -> Iterator[None]:
+    """Set `variables`, and afterwards put the whole environment back as it was."""
+    before = dict(os.environ)
+    os.environ.update(variables)
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)

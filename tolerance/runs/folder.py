@@ -1,0 +1,78 @@
+"""A run's folder, on the local disk or on any filesystem that pyarrow has a URI for."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit, urlunsplit
+
+import pyarrow as pa
+from pyarrow import fs
+
+from tolerance.errors import InputError
+
+
+@dataclass(frozen=True)
+class Folder:
+    system: Any
+    path: str
+    location: str  # for people and for `load_run`: the path or URI, without any password
+
+    @staticmethod
+    def at(location: str | os.PathLike[str]) -> Folder:
+        text = os.fspath(location)
+        if "://" not in text:
+            return Folder(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix(), text)
+        parts = urlsplit(text)
+        shown = urlunsplit(parts._replace(netloc=parts.netloc.rpartition("@")[2]))
+        try:
+            system, path = fs.FileSystem.from_uri(text)
+        except (pa.ArrowException, OSError) as error:
+            reason = str(error).replace(text, shown)
+            raise InputError(f"{shown}: not a place that runs can be kept in: {reason}") from None
+        return Folder(system, path.rstrip("/"), text if "@" not in parts.netloc else shown)
+
+    def __truediv__(self, name: str) -> Folder:
+        place, mark, query = self.location.partition("?" if "://" in self.location else "\0")
+        return Folder(self.system, f"{self.path}/{name}", f"{place.rstrip('/')}/{name}{mark}{query}")
+
+    @property
+    def is_local(self) -> bool:
+        return isinstance(self.system, fs.LocalFileSystem)
+
+    def is_file(self) -> bool:
+        return bool(self.system.get_file_info(self.path).is_file)
+
+    def names(self, recursive: bool = False) -> list[str]:
+        """What the folder holds; with `recursive`, its files at any depth. Hidden ones are left out."""
+        selector = fs.FileSelector(self.path, allow_not_found=True, recursive=recursive)
+        return sorted(
+            posixpath.relpath(info.path, self.path)
+            for info in self.system.get_file_info(selector)
+            if not info.base_name.startswith(".") and (info.is_file or not recursive)
+        )
+
+    def read(self, name: str) -> bytes:
+        with self.system.open_input_stream(f"{self.path}/{name}", compression=None) as stream:
+            return bytes(stream.read())
+
+    def write(self, name: str, content: bytes) -> None:
+        """The file appears whole or not at all. An object store does that by itself."""
+        if not self.is_local:
+            with self.system.open_output_stream(f"{self.path}/{name}", compression=None) as stream:
+                stream.write(content)
+            return
+        target = Path(self.path, name)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        hidden = target.with_name(f".{target.name}.partial")
+        try:
+            hidden.write_bytes(content)
+            hidden.replace(target)
+        finally:
+            hidden.unlink(missing_ok=True)
+
+    def delete(self, name: str) -> None:
+        self.system.delete_file(f"{self.path}/{name}")

@@ -1,0 +1,83 @@
+"""Which run has a living driver, so that there is never a second one.
+
+On a disk, the driver holds an operating-system lock, which ends with it however it ends. An object
+store has no locks, so there the driver renews a time stamp, which expires.
+"""
+
+from __future__ import annotations
+
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO
+
+from tolerance.errors import InputError
+from tolerance.runs.folder import Folder
+
+_NAME = ".lock"
+_RENEW_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
+_LOCK_TRIES, _LOCK_PAUSE = 5, 0.02  # a reader holds the lock for an instant to test it
+
+
+def is_held(folder: Folder) -> bool:
+    try:
+        if not folder.is_local:
+            return time.time() - float(folder.read(_NAME)) < _EXPIRY_SECONDS
+        with Path(folder.path, _NAME).open("rb") as file:
+            return not _lock(file, shared=True)
+    except (OSError, ValueError):
+        return False
+
+
+@contextmanager
+def lease(folder: Folder) -> Iterator[None]:
+    """Be the run's one driver."""
+    taken = InputError(f"{folder.location}: another driver is writing this run; wait for it or stop it")
+    if folder.is_local:
+        Path(folder.path).mkdir(parents=True, exist_ok=True)
+        with Path(folder.path, _NAME).open("ab") as file:
+            for _ in range(_LOCK_TRIES):
+                if _lock(file, shared=False):
+                    break
+                time.sleep(_LOCK_PAUSE)
+            else:
+                raise taken
+            yield
+        return
+    if is_held(folder):
+        raise taken
+    done = threading.Event()
+
+    def renew() -> None:
+        while not done.wait(_RENEW_SECONDS):
+            with suppress(OSError):
+                folder.write(_NAME, str(time.time()).encode())
+
+    folder.write(_NAME, str(time.time()).encode())
+    thread = threading.Thread(target=renew, daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        with suppress(OSError):
+            folder.delete(_NAME)
+
+
+def _lock(file: IO[bytes], shared: bool) -> bool:
+    try:
+        if sys.platform == "win32":
+            import msvcrt
+
+            msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+        else:
+            import fcntl
+
+            fcntl.flock(file, (fcntl.LOCK_SH if shared else fcntl.LOCK_EX) | fcntl.LOCK_NB)
+    except (BlockingIOError, PermissionError):
+        return False
+    return True

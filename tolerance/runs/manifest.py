@@ -1,0 +1,75 @@
+"""A run's manifest: what was run, with what, and how it ended."""
+
+from __future__ import annotations
+
+import json
+import platform
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from typing import Any
+
+from tolerance.errors import InputError
+from tolerance.runs.folder import Folder
+
+FORMAT_VERSION = 1
+MANIFEST, PROBLEM, DESIGN = "manifest.json", "problem.toml", "design.toml"
+_LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
+
+
+def now() -> str:
+    return datetime.now(UTC).isoformat(timespec="milliseconds")
+
+
+def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "name": name,
+        "status": "running",
+        "message": "",
+        **settings,
+        "started": now(),
+        "finished": None,
+        "versions": _versions(),
+        "result": None,
+    }
+
+
+@cache
+def _versions() -> dict[str, str]:
+    found = {"python": platform.python_version()}
+    for library in _LIBRARIES:
+        try:
+            found[library] = version(library)
+        except PackageNotFoundError:
+            continue
+    return found
+
+
+def write_manifest(folder: Folder, manifest: dict[str, Any]) -> None:
+    folder.write(MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
+
+
+def read_manifest(folder: Folder) -> dict[str, Any]:
+    try:
+        manifest = json.loads(folder.read(MANIFEST))
+        stored = int(manifest["format_version"])
+        if stored <= FORMAT_VERSION and not {"name", "status", "command"} <= manifest.keys():
+            raise KeyError
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(
+            f"{folder.location}: not a stored run, as it has no {MANIFEST}. "
+            "`tolerance runs` lists the runs."
+        ) from None
+    except OSError as error:
+        raise InputError(f"{folder.location}: cannot be read: {error}") from None
+    except (ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{(folder / MANIFEST).location}: damaged. The tables still open with pandas.read_parquet."
+        ) from None
+    if stored > FORMAT_VERSION:
+        raise InputError(
+            f"{folder.location}: stored in format {stored}, and this release reads up to "
+            f"{FORMAT_VERSION}. Upgrade tolerance-design."
+        )
+    return dict(manifest)

@@ -1,0 +1,47 @@
+"""Columns of NumPy arrays as Parquet.
+
+Arrays are built from buffers, because pyarrow's own conversions import pandas, which takes longer
+than a small run does.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from design.arrays import Ints
+
+
+class Labels(NamedTuple):
+    """A column of text: `names[index]` in each row."""
+
+    names: Sequence[str]
+    index: Ints
+
+
+Columns = Mapping[str, Any]
+
+
+def encode(columns: Columns) -> bytes:
+    table = pa.Table.from_arrays([_array(c) for c in columns.values()], names=list(columns))
+    sink = pa.BufferOutputStream()
+    text = [name for name, column in columns.items() if isinstance(column, Labels)]
+    # Without Arrow's schema, text reads back as plain strings rather than as categories.
+    pq.write_table(table, sink, store_schema=False, use_dictionary=text, write_statistics=False)
+    return bytes(sink.getvalue())
+
+
+def _array(column: Any) -> Any:
+    if isinstance(column, Labels):
+        encoded = [name.encode() for name in column.names]
+        ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+        buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+        names = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+        return pa.DictionaryArray.from_arrays(_array(column.index.astype(np.int32)), names)
+    data = np.packbits(column, bitorder="little") if column.dtype == bool else column
+    buffers = [None, pa.py_buffer(np.ascontiguousarray(data))]
+    return pa.Array.from_buffers(pa.from_numpy_dtype(column.dtype), len(column), buffers)

@@ -1,0 +1,109 @@
+"""Steps as the five tables, and back again without loss."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from tolerance.results import Step
+from tolerance.runs.parquet import Columns, Labels
+from tolerance.worstcase.cases import Cases
+
+if TYPE_CHECKING:
+    from tolerance.problems.problem import Problem
+    from tolerance.runs.reading import Run
+
+# In the order of writing. A step is stored once it is in `iterations`, so that comes last.
+TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
+
+
+def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
+    size = len(problem.parameters)
+    cases = Cases.join([Cases.empty(size), *(step.cases for step in steps)])
+    active = np.concatenate([np.empty(0, bool), *(step.active for step in steps)])
+    numbers = np.array([step.iteration for step in steps], dtype=np.int64)
+    counts = np.array([len(step.cases) for step in steps], dtype=np.int64)
+    iteration = numbers.repeat(counts)
+    specs, sides = zip(*((limit.spec.name, limit.side) for limit in problem.limits), strict=True)
+
+    order = np.lexsort((-cases.error, cases.frequency, cases.limit, iteration))
+    place = np.array([iteration, cases.limit, cases.frequency])[:, order]
+    worst = order[np.diff(place, axis=1, prepend=-1).any(axis=0)]
+
+    def limit_columns(rows: slice | np.ndarray) -> Columns:
+        return {"spec": _labels(specs, cases.limit[rows]), "side": _labels(sides, cases.limit[rows])}
+
+    def parameter_column(repeats: int) -> Labels:
+        return Labels(problem.names, np.tile(np.arange(size), repeats))
+
+    return {
+        "gradients": {
+            "iteration": iteration.repeat(size),
+            "case": cases.key.repeat(size),
+            "parameter": parameter_column(len(cases)),
+            "offset": cases.offsets.ravel(),
+            "gradient": cases.gradient.ravel(),
+        },
+        "worst_cases": {
+            "iteration": iteration,
+            "case": cases.key,
+            **limit_columns(slice(None)),
+            "frequency": cases.frequency,
+            "peak": cases.peak,
+            "error": cases.error,
+            "active": active,
+        },
+        "frequencies": {
+            "iteration": iteration[worst],
+            **limit_columns(worst),
+            "frequency": cases.frequency[worst],
+            "error": cases.error[worst],
+            "active": active[worst],
+        },
+        "parameters": {
+            "iteration": numbers.repeat(size),
+            "parameter": parameter_column(len(steps)),
+            "value": np.concatenate([np.empty(0), *(step.nominal for step in steps)]),
+        },
+        "iterations": {
+            "iteration": numbers,
+            "stage": _labels([step.stage for step in steps], np.arange(len(steps))),
+            "accepted": np.array([step.accepted for step in steps], dtype=bool),
+            "worst_error": np.array([step.cases.worst for step in steps], dtype=float),
+            "radius": np.array([step.radius for step in steps], dtype=float),
+            "seconds": np.array([step.seconds for step in steps], dtype=float),
+            "guarantee": _labels([step.guarantee for step in steps], np.arange(len(steps))),
+            "cases": counts,
+        },
+    }
+
+
+def _labels(texts: Sequence[str], index: np.ndarray) -> Labels:
+    codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+    return Labels(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
+
+
+def stored_steps(problem: Problem, run: Run) -> Iterator[Step]:
+    """The steps that `tabulate` was given."""
+    size, table = len(problem.parameters), run.worst_cases
+    index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
+    cases = Cases(
+        key=table["case"].to_numpy(copy=True),
+        limit=np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64),
+        frequency=table.frequency.to_numpy(copy=True),
+        peak=table.peak.to_numpy(copy=True),
+        offsets=run.gradients.offset.to_numpy(copy=True).reshape(len(table), size),
+        error=table.error.to_numpy(copy=True),
+        gradient=run.gradients.gradient.to_numpy(copy=True).reshape(len(table), size),
+    )
+    nominal = run.parameters.value.to_numpy(copy=True).reshape(len(run.iterations), size)
+    active, first = table.active.to_numpy(), 0
+    for row in run.iterations.itertuples():
+        rows = slice(first, first + row.cases)
+        first += row.cases
+        yield Step(
+            row.iteration, row.stage, row.accepted, row.radius, row.seconds, row.guarantee,
+            nominal[row.iteration], cases[rows], active[rows],
+        )  # fmt: skip
