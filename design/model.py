@@ -11,6 +11,8 @@ from design.arrays import Bools, Floats
 
 Derivatives = Literal["none", "frequency", "all"]
 
+_UNITS = {"return_loss": "dB", "insertion_loss": "dB", "gain": "dB", "phase": "deg", "group_delay": "s"}
+
 
 class Response(NamedTuple):
     """A real function of frequency that a specification can limit."""
@@ -81,6 +83,10 @@ class Model(ABC):
     @abstractmethod
     def cost(self, response: Response) -> float:
         """Rough seconds for one point at one frequency. It must not be a measurement."""
+
+    def unit(self, response: Response) -> str:
+        """One of "dB", "deg", "s", or "" for a plain number."""
+        return _UNITS.get(response.name, "")
 
     def poles(self, points: Floats, frequencies: Floats) -> PoleSigns | None:
         """What betrays nearby resonances, shaped as by `evaluate`, if the model can tell."""

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tolerance.centering.driver import center, check, optimize
+    from tolerance.centering.commands import center, check, optimize
     from tolerance.errors import InputError, RunError
     from tolerance.problems.loading import load_problem
     from tolerance.problems.problem import Problem
@@ -35,12 +35,12 @@ _HOMES = {
     "Result": "results",
     "Run": "runs.reading",
     "RunError": "errors",
-    "center": "centering.driver",
-    "check": "centering.driver",
+    "center": "centering.commands",
+    "check": "centering.commands",
     "load_problem": "problems.loading",
     "load_run": "runs.reading",
     "load_runs": "runs.reading",
-    "optimize": "centering.driver",
+    "optimize": "centering.commands",
 }
 
 

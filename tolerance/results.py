@@ -28,6 +28,7 @@ class Margin:
     spec: str
     side: str
     response: str
+    unit: str
     limit: float
     worst: float  # the worst value of the response
     margin: float  # negative where the specification is not met
@@ -90,3 +91,7 @@ class Step:
     nominal: Floats  # (n,)
     cases: Cases
     active: Bools  # (m,) the cases that limit the design at this point
+
+    @property
+    def worst_error(self) -> float:
+        return self.cases.worst

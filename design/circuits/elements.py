@@ -83,7 +83,7 @@ def capacitor(fields: Fields, at: At) -> Immittance:
     return Immittance(ONE, Complex(0.0, at.omega * fields["value"]))
 
 
-_LENGTHS = (Field("quarter_waves", ""), Field("degrees", ""), Field("length", "m"))
+_LENGTHS = (Field("quarter_waves", ""), Field("degrees", "deg"), Field("length", "m"))
 _LINE = (Field("z0", "ohm"), *_LENGTHS)
 _ONE_LENGTH = tuple(field.name for field in _LENGTHS)
 

@@ -27,7 +27,6 @@ class Waves(NamedTuple):
 
 class ResponseType(NamedTuple):
     formula: Callable[[Waves], Real]
-    unit: str
     # The response is a monotonic function of |wave / incident|, and rises or falls with it.
     wave: Literal["reflected", "transmitted"]
     direction: int
@@ -55,8 +54,8 @@ def _insertion_loss(waves: Waves) -> Real:
 
 
 RESPONSES = {
-    "reflection": ResponseType(_reflection, "", "reflected", 1),
-    "vswr": ResponseType(_vswr, "", "reflected", 1),
-    "return_loss": ResponseType(_return_loss, "dB", "reflected", -1),
-    "insertion_loss": ResponseType(_insertion_loss, "dB", "transmitted", -1),
+    "reflection": ResponseType(_reflection, "reflected", 1),
+    "vswr": ResponseType(_vswr, "reflected", 1),
+    "return_loss": ResponseType(_return_loss, "reflected", -1),
+    "insertion_loss": ResponseType(_insertion_loss, "transmitted", -1),
 }

@@ -40,7 +40,7 @@ def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
     return Ending(start, start, "converged", "The tolerance box was searched.")
 
 
-def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int) -> Ending:
+def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int | None) -> Ending:
     """Move the nominal values until a thorough search confirms the solver's optimum.
 
     The solver is the outer iteration. Each of its evaluations runs the inner one: a search for the
@@ -48,6 +48,7 @@ def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int) -
     """
     start = final = check_start(problem, worst_case).start
     region = problem.region()
+    budget = budget or 300 + 30 * len(problem.parameters)
     for round_ in range(_MOST_ROUNDS):
         worst_case.thorough = round_ >= _QUICK_ROUNDS
         reused = region.contains(final.nominal)  # then the solver's first evaluation is known

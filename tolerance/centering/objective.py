@@ -31,12 +31,11 @@ class WorstCase:
         problem: Problem,
         search: Searcher,
         record: Callable[[Step], None],
-        clock: Callable[[], float],
     ) -> None:
-        self._search, self._record, self._clock = search, record, clock
+        self._search, self._record = search, record
         self._levels = np.array([abs(limit.spec.weight * limit.level) for limit in problem.limits])
         self._base = self._latest = Cases.empty(len(problem.parameters))
-        self._next_key = self._steps = 0
+        self._next_key = 0
         self._found: tuple[Floats, Findings] | None = None  # not yet judged by the solver
         self._verified: Step | None = None
         self.thorough = False  # whether the solver's own evaluations are searched thoroughly
@@ -91,11 +90,8 @@ class WorstCase:
         cases, guarantee = found
         if accepted:
             self._base = cases
-        step = Step(
-            self._steps, stage, accepted, radius, self._clock(), guarantee, nominal, cases,
-            self._active(cases),
-        )  # fmt: skip
-        self._steps += 1
+        # The record gives a step its number and its time.
+        step = Step(0, stage, accepted, radius, 0.0, guarantee, nominal, cases, self._active(cases))
         self._record(step)
         return step
 

@@ -41,6 +41,7 @@ def margins(problem: Problem, step: Step) -> list[Margin]:
                 spec=limit.spec.name,
                 side=limit.side,
                 response=limit.spec.response.name,
+                unit=problem.model.unit(limit.spec.response),
                 limit=limit.response_at(0.0, frequency),
                 worst=limit.response_at(error, frequency),
                 margin=-error / limit.spec.weight,

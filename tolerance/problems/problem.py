@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,10 @@ from design.arrays import Floats
 from design.model import Model
 from design.solvers.interface import Region
 from design.specifications import Limit, Specification, limits_of
+
+# A positive part's smallest outcome stays above this share of its smallest outcome at the start:
+# far enough down for the part to vanish in effect, and clear of the singularity at zero.
+_POSITIVE_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,6 +34,25 @@ class Parameter:
     unit: str = ""
     positive: bool = False  # no outcome may reach zero, as for a part's value
 
+    @property
+    def lowest(self) -> float:
+        """The least nominal value that is allowed."""
+        if not self.positive:
+            return self.minimum
+        reach = 0.0 if self.relative else self.tolerance
+        return max(self.minimum, reach + _POSITIVE_FLOOR * (self.value - reach))
+
+
+class Tolerances(NamedTuple):
+    """Those of all parameters. Each parameter has a zero in at least one of the two."""
+
+    relative: Floats
+    absolute: Floats
+
+    def half_widths(self, nominal: Floats) -> Floats:
+        """An outcome is `nominal + half_widths(nominal) * offsets`, with offsets in -1..1."""
+        return self.relative * np.abs(nominal) + self.absolute
+
 
 @dataclass(frozen=True)
 class Constraint:
@@ -37,11 +61,6 @@ class Constraint:
     terms: tuple[tuple[str, float], ...]
     minimum: float = -math.inf
     maximum: float = math.inf
-
-
-# A positive part's smallest outcome stays above this share of its smallest outcome at the start:
-# far enough down for the part to vanish in effect, and clear of the singularity at zero.
-_POSITIVE_FLOOR = 1e-6
 
 
 @dataclass(frozen=True)
@@ -53,8 +72,8 @@ class Problem:
     model: Model
     specs: tuple[Specification, ...]
     constraints: tuple[Constraint, ...] = ()
-    text: str = ""  # the problem file, with paths that are keys of `files`
-    files: Mapping[str, bytes] = field(default_factory=dict)  # what it refers to, by relative path
+    text: str = ""  # the problem file, as text
+    files: Mapping[str, bytes] = field(default_factory=dict)  # what it refers to, as a run names them
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -70,20 +89,18 @@ class Problem:
         return np.array([parameter.value for parameter in self.parameters], dtype=float)
 
     @cached_property
-    def relative_tolerances(self) -> Floats:
-        return np.array([p.tolerance * p.relative for p in self.parameters], dtype=float)
+    def tolerances(self) -> Tolerances:
+        given = np.array([p.tolerance for p in self.parameters], dtype=float)
+        relative = np.array([p.relative for p in self.parameters], dtype=bool)
+        return Tolerances(given * relative, given * ~relative)
 
-    @cached_property
-    def absolute_tolerances(self) -> Floats:
-        return np.array([p.tolerance * (not p.relative) for p in self.parameters], dtype=float)
-
-    def half_widths(self, nominal: Floats) -> Floats:
-        """An outcome is `nominal + half_widths(nominal) * offsets`, with offsets in -1..1."""
-        return self.relative_tolerances * np.abs(nominal) + self.absolute_tolerances
+    def with_tolerances(self, tolerances: Iterable[float]) -> Problem:
+        pairs = zip(self.parameters, tolerances, strict=True)
+        return replace(self, parameters=tuple(replace(p, tolerance=float(t)) for p, t in pairs))
 
     def region(self) -> Region:
         """Where the nominal values may lie. A fixed parameter's two bounds are equal."""
-        lower = np.array([p.value if p.fixed else _lowest(p) for p in self.parameters], dtype=float)
+        lower = np.array([p.value if p.fixed else p.lowest for p in self.parameters], dtype=float)
         upper = np.array([p.value if p.fixed else p.maximum for p in self.parameters], dtype=float)
         rows = np.zeros((len(self.constraints), len(self.parameters)))
         for row, constraint in zip(rows, self.constraints, strict=True):
@@ -96,10 +113,3 @@ class Problem:
             np.array([constraint.minimum for constraint in self.constraints], dtype=float),
             np.array([constraint.maximum for constraint in self.constraints], dtype=float),
         )
-
-
-def _lowest(parameter: Parameter) -> float:
-    if not parameter.positive:
-        return parameter.minimum
-    reach = 0.0 if parameter.relative else parameter.tolerance
-    return max(parameter.minimum, reach + _POSITIVE_FLOOR * (parameter.value - reach))

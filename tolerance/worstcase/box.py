@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats, Ints
-from tolerance.problems.problem import Problem
+from tolerance.problems.problem import Problem, Tolerances
 
 
 class Box:
     """Errors as functions of offsets. An error that is not a number counts as infinite."""
 
-    def __init__(self, problem: Problem, limit: int, nominal: Floats) -> None:
-        self.problem, self.index, self.nominal = problem, limit, nominal
+    def __init__(self, problem: Problem, limit: int, nominal: Floats, tolerances: Tolerances) -> None:
+        self.index, self.nominal, self.tolerances = limit, nominal, tolerances
         self.model, self.limit = problem.model, problem.limits[limit]
-        self.half_widths = problem.half_widths(nominal)
+        self.half_widths = tolerances.half_widths(nominal)
         self.varied: Ints = np.flatnonzero(self.half_widths)
 
     def points(self, offsets: Floats) -> Floats:
@@ -35,7 +35,7 @@ class Box:
 
     def by_nominal(self, offsets: Floats, by_parameter: Floats) -> Floats:
         """Derivatives by nominal value. A relative tolerance moves the box's walls with it."""
-        return by_parameter * (1 + self.problem.relative_tolerances * np.sign(self.nominal) * offsets)
+        return by_parameter * (1 + self.tolerances.relative * np.sign(self.nominal) * offsets)
 
     def vertex(self, signs: Floats) -> Floats:
         """The vertices that lie in the directions `signs`."""

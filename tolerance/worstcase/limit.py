@@ -277,7 +277,7 @@ class LimitSearch:
         return [*self._seed, self._draws]
 
     def _task(self, function: Callable[..., Any], *arguments: Any) -> Task:
-        return Task(self.box.index, self.box.nominal, function, arguments)
+        return Task(self.box.index, self.box.nominal, self.box.tolerances, function, arguments)
 
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:

@@ -39,8 +39,9 @@ class Search:
 
     def __call__(self, nominal: Floats, followed: Cases, thorough: bool) -> Findings:
         """Search the box around `nominal`, carrying the `followed` cases over from nearby."""
+        problem = self.problem
         seed = [self.seed, zlib.crc32(nominal.tobytes())]
-        boxes = [Box(self.problem, index, nominal) for index in range(len(self.problem.limits))]
+        boxes = [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
         plans = [plan_for(box, thorough, self.vertices) for box in boxes]
         found = self._together(
             [

@@ -11,7 +11,7 @@ from design.arrays import Floats
 from design.model import VertexOracle
 from design.peaks import even_grid, find_peaks, scan
 from design.vertices.exhaustive import Exhaustive
-from tolerance.problems.problem import Problem
+from tolerance.problems.problem import Problem, Tolerances
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
 
@@ -21,12 +21,13 @@ _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a v
 class Task(NamedTuple):
     limit: int
     nominal: Floats
+    tolerances: Tolerances  # which may differ from those of the problem that the workers hold
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
 
 
 def run_task(problem: Problem, task: Task) -> Any:
-    return task.function(Box(problem, task.limit, task.nominal), *task.arguments)
+    return task.function(Box(problem, task.limit, task.nominal, task.tolerances), *task.arguments)
 
 
 class Samples(NamedTuple):

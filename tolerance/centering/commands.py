@@ -1,0 +1,90 @@
+"""The three main jobs, as functions."""
+
+from __future__ import annotations
+
+import os
+
+from design.solvers.methods import resolve
+from tolerance.centering.driver import check_start, improve
+from tolerance.centering.session import Place, Progress, Session, Settings, session
+from tolerance.errors import InputError
+from tolerance.problems.problem import Problem
+from tolerance.results import Result
+
+
+def center(
+    problem: Problem,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    address: str | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    vertices: str = "auto",
+    max_evaluations: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Find the nominal values whose worst case is best, and store the run.
+
+    The arguments are the command line's options. `progress` is called after each iteration with an
+    object that has `iteration`, `stage`, `accepted`, `worst_error` and `seconds`. Raises InputError
+    for bad input, and RunError if the run fails.
+    """
+    settings = Settings("center", _method(method), seed, vertices, max_evaluations)
+    with session(problem, settings, Place(backend, workers, address, out, progress)) as opened:
+        return run(opened)
+
+
+def optimize(
+    problem: Problem,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    address: str | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    max_evaluations: int | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """As `center`, with the tolerances ignored. The saved design keeps them."""
+    settings = Settings("optimize", _method(method), seed, max_evaluations=max_evaluations)
+    with session(problem, settings, Place(backend, workers, address, out, progress)) as opened:
+        return run(opened)
+
+
+def check(
+    problem: Problem,
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    address: str | None = None,
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    vertices: str = "auto",
+    progress: Progress | None = None,
+) -> Result:
+    """The worst case of the values as they are. The arguments are those of `center`."""
+    settings = Settings("check", seed=seed, vertices=vertices)
+    with session(problem, settings, Place(backend, workers, address, out, progress)) as opened:
+        return run(opened)
+
+
+def run(opened: Session) -> Result:
+    settings, problem = opened.settings, opened.problem
+    if settings.command == "optimize":
+        problem = problem.with_tolerances([0.0] * len(problem.parameters))
+    worst_case = opened.worst_case(problem)
+    if settings.command == "check":
+        ending = check_start(problem, worst_case)
+    else:
+        ending = improve(problem, worst_case, settings.method, settings.max_evaluations)
+    return opened.finish(ending, worst_case.evaluations, problem)
+
+
+def _method(name: str) -> str:
+    try:
+        return resolve(name)
+    except ValueError as error:
+        raise InputError(str(error)) from None

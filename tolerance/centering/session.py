@@ -1,0 +1,137 @@
+"""What every command that searches has around it: a stored run, workers and a clock."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from cluster import Backend, ClusterError, check_backend, open_backend
+from design.compiled import compile_seconds
+from design.model import ModelError
+from tolerance.centering.driver import Ending
+from tolerance.centering.objective import WorstCase
+from tolerance.centering.outcome import limiting_cases, margins, named
+from tolerance.errors import InputError, RunError
+from tolerance.problems.problem import Parameter, Problem
+from tolerance.problems.saving import with_parameters
+from tolerance.results import Result, Step
+from tolerance.runs.writing import RunWriter, new_run
+from tolerance.worstcase.plan import VERTEX_POLICIES
+from tolerance.worstcase.search import Search
+
+Progress = Callable[[Step], None]
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where a run is computed and kept. It has no bearing on the result."""
+
+    backend: str = "auto"
+    workers: int | None = None
+    address: str | None = None
+    out: str | os.PathLike[str] | None = None
+    progress: Progress | None = None
+
+    def __post_init__(self) -> None:
+        try:
+            check_backend(self.backend, self.workers, self.address)
+        except ValueError as error:
+            raise InputError(str(error)) from None
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Everything besides the problem that decides the result. The manifest keeps it."""
+
+    command: str
+    method: str = ""
+    seed: int = 0
+    vertices: str = "auto"
+    max_evaluations: int | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.vertices not in VERTEX_POLICIES:
+            raise InputError(f"vertices must be one of {', '.join(VERTEX_POLICIES)}")
+        if not isinstance(self.seed, int) or self.seed < 0:
+            raise InputError(f"the seed must be a whole number from 0 up, not {self.seed!r}")
+        if self.max_evaluations is not None and self.max_evaluations < 1:
+            raise InputError("the limit on evaluations must be at least 1")
+
+
+class Session:
+    def __init__(
+        self, problem: Problem, settings: Settings, place: Place, writer: RunWriter, pool: Backend
+    ) -> None:
+        self.problem, self.settings, self.writer, self.backend = problem, settings, writer, pool
+        self._progress = place.progress
+        self._began = self._now()
+        self._steps = 0
+
+    def _now(self) -> float:
+        return time.perf_counter() - compile_seconds() - self.backend.startup_seconds
+
+    def worst_case(self, problem: Problem) -> WorstCase:
+        """The objective of the session's problem, or of one with other tolerances."""
+        search = Search(problem, self.backend, self.settings.seed, self.settings.vertices)
+        return WorstCase(problem, search, self.record)
+
+    def record(self, step: Step) -> None:
+        step = replace(step, iteration=self._steps, seconds=self._now() - self._began)
+        self._steps += 1
+        self.writer.append(step)
+        if self._progress:
+            self._progress(step)
+
+    def finish(
+        self,
+        ending: Ending,
+        evaluations: int,
+        searched: Problem,
+        saved: tuple[Parameter, ...] | None = None,
+        details: dict[str, Any] | None = None,
+    ) -> Result:
+        """Store the result. The design has the tolerances of `saved`, or else the problem's."""
+        problem, final = self.problem, ending.final
+        result = Result(
+            command=self.settings.command,
+            name=problem.name,
+            method=self.settings.method,
+            backend=self.backend.name,
+            status=ending.status,
+            message=ending.message,
+            parameters=named(problem, final.nominal),
+            start=named(problem, problem.start),
+            units={p.name: p.unit for p in problem.parameters},
+            tolerances={p.name: p.tolerance for p in searched.parameters if p.tolerance},
+            relative=[p.name for p in searched.parameters if p.tolerance and p.relative],
+            worst_error=final.cases.worst,
+            start_error=ending.start.cases.worst,
+            passed=final.cases.worst <= 0,
+            guarantee=final.guarantee,
+            active=limiting_cases(searched, final),
+            margins=margins(searched, final),
+            evaluations=evaluations,
+            seconds=self._now() - self._began,
+            run=self.writer.folder.location,
+            details=details or {},
+        )
+        design = tuple(
+            replace(p, value=result.parameters[p.name]) for p in saved or problem.parameters
+        )
+        self.writer.finish(result.to_dict(), with_parameters(problem, design), {})
+        return result
+
+
+@contextmanager
+def session(problem: Problem, settings: Settings, place: Place) -> Iterator[Session]:
+    with new_run(place.out, problem, vars(settings) | {"backend": place.backend}) as writer:
+        try:
+            with open_backend(place.backend, problem, place.workers, place.address) as backend:
+                yield Session(problem, settings, place, writer, backend)
+        except (ClusterError, ModelError) as error:
+            raise RunError(f"{problem.name}: {error}") from None

@@ -1,0 +1,121 @@
+"""The [parameters] table. A parameter takes its unit from the fields that use it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from design.symbolic.model import Ref
+from tolerance.problems.problem import Parameter
+from tolerance.problems.quantities import format_quantity, parse_quantity
+from tolerance.problems.schema import ParameterTable
+from tolerance.problems.source import Source, suggestion
+
+
+class Parameters:
+    """Hands out references while a circuit is read, and builds the parameters afterwards."""
+
+    def __init__(self, source: Source, given: dict[str, Any]) -> None:
+        self._source = source
+        self.tables = {
+            name: source.table(
+                f"parameters.{name}",
+                ParameterTable,
+                entry if isinstance(entry, dict) else {"value": entry},
+            )
+            for name, entry in given.items()
+        }
+        self._index = {name: index for index, name in enumerate(given)}
+        self._units: dict[str, tuple[str, str]] = {}  # with the key that set it
+        self._used: set[str] = set()
+        self._positive: set[str] = set()
+        self._defaults: dict[str, float] = {}
+
+    def __len__(self) -> int:
+        return len(self.tables)
+
+    def use(
+        self,
+        key: str,
+        name: str,
+        unit: str | None = None,
+        positive: bool = False,
+        default: float | None = None,
+    ) -> Ref:
+        """Note that `key` uses the parameter, in `unit` if it sets one."""
+        if name not in self.tables:
+            hint = suggestion(name, self.tables) if self.tables else "add it to [parameters]"
+            raise self._source.error(key, f"unknown parameter {name!r}; {hint}")
+        if unit is not None:
+            known, first = self._units.setdefault(name, (unit, key))
+            if known != unit:
+                raise self._source.error(
+                    key,
+                    f"needs {unit or 'a plain number'}, but {name!r} is {known or 'a plain number'}"
+                    f" in {first}; use two parameters",
+                )
+        self._used.add(name)
+        if positive:
+            self._positive.add(name)
+        if default is not None:
+            self._defaults[name] = default
+        return Ref(self._index[name])
+
+    def field(self, key: str, given: object, unit: str, positive: bool = True) -> float | Ref:
+        """A field of the circuit: a quantity or a parameter's name."""
+        if isinstance(given, str) and (given in self.tables or given.strip().isidentifier()):
+            return self.use(key, given if given in self.tables else given.strip(), unit, positive)
+        return self._source.quantity(key, given, unit, positive)
+
+    def build(self) -> tuple[Parameter, ...]:
+        for name in self.tables:
+            if name not in self._used:
+                raise self._source.error(
+                    f"parameters.{name}", "the circuit does not use it; use it or remove it"
+                )
+        return tuple(self._parameter(name, table) for name, table in self.tables.items())
+
+    def _parameter(self, name: str, table: ParameterTable) -> Parameter:
+        source, key = self._source, f"parameters.{name}"
+        given = self._defaults.get(name) if table.value is None else table.value
+        if given is None:
+            raise source.error(f"{key}.value", "is missing; give the value to start from")
+        with source.at(f"{key}.value"):
+            stated = parse_quantity(given).unit
+        unit = self._units[name][0] if name in self._units else (stated or "").replace("%", "")
+        positive = name in self._positive
+        value = source.quantity(f"{key}.value", given, unit, positive)
+        tolerance, relative = read_tolerance(source, f"{key}.tolerance", table.tolerance, unit)
+        if positive and tolerance >= (1 if relative else value):
+            raise source.error(
+                f"{key}.tolerance",
+                f"{table.tolerance!r} takes the part through zero; it must be less than "
+                + ("100%" if relative else format_quantity(value, unit))
+                + ("" if relative else '. A bare number is absolute: write "5%" for a share.'),
+            )
+        low = -math.inf if table.min is None else source.quantity(f"{key}.min", table.min, unit)
+        high = math.inf if table.max is None else source.quantity(f"{key}.max", table.max, unit)
+        if low > high:
+            raise source.error(key, f"min {table.min!r} is above max {table.max!r}; swap them")
+        if table.fixed and not low <= value <= high:
+            raise source.error(key, "is fixed outside its min and max; change one of them")
+        parameter = Parameter(
+            name, value, tolerance, relative, low, high, table.fixed, unit, positive
+        )
+        if not table.fixed and parameter.lowest > high:
+            raise source.error(f"{key}.max", "leaves no value whose outcomes stay above zero; raise it")
+        return parameter
+
+
+def read_tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
+    """The tolerance, and whether it is relative."""
+    if given is None:
+        return 0.0, False
+    if isinstance(given, str):
+        given = given.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")
+    with source.at(key):
+        share, stated = parse_quantity(given)
+    tolerance = share if stated == "%" else source.quantity(key, given, unit)
+    if tolerance < 0:
+        raise source.error(key, "must not be negative; it applies to both sides")
+    return tolerance, stated == "%"

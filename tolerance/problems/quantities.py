@@ -1,0 +1,102 @@
+"""Numbers with SI prefixes and units, read and written."""
+
+from __future__ import annotations
+
+import math
+import re
+import unicodedata
+from decimal import Decimal
+from typing import NamedTuple
+
+_PREFIXES = {
+    "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0,
+    "k": 3, "K": 3, "M": 6, "meg": 6, "Meg": 6, "MEG": 6, "G": 9, "T": 12,
+}  # fmt: skip
+_SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
+
+# A spelling, with the unit that it stands for and the factor to that.
+_PREFIXED = {
+    **{name: ("ohm", 1.0) for name in ("ohm", "ohms", "Ohm", "Ohms", "OHM", "Ω", "R")},
+    **{name: ("Hz", 1.0) for name in ("Hz", "hz", "HZ")},
+    **{name: (name, 1.0) for name in ("F", "H", "m", "s", "S", "V", "A")},
+    "rad/s": ("Hz", 1 / (2 * math.pi)),
+}
+_WHOLE = {
+    "cm": ("m", 0.01), "mil": ("m", 25.4e-6), "in": ("m", 0.0254), "dB": ("dB", 1.0),
+    "db": ("dB", 1.0), "deg": ("deg", 1.0), "°": ("deg", 1.0), "rad": ("deg", 180 / math.pi),
+    "%": ("%", 0.01), "ppm": ("%", 1e-6),
+}  # fmt: skip
+_UNPREFIXED = ("", "dB", "deg")
+_EXAMPLES = {
+    "ohm": "50 ohm", "F": "2.2 pF", "H": "4.7 nH", "Hz": "1.5 GHz", "m": "15 mm", "s": "2 ns",
+    "S": "20 mS", "dB": "20 dB", "deg": "90 deg", "V": "5 V", "A": "1 mA",
+}  # fmt: skip
+
+_NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*)", re.ASCII)
+_PART_CODE = re.compile(r"([+-]?\d+)([fpnuμmkKMGR])(\d+)\s*(\D*)", re.ASCII)  # 4k7, 2n2F
+_LONGEST = 100
+
+
+class Quantity(NamedTuple):
+    value: float
+    unit: str | None  # None for a bare number; "%" for a share
+
+
+def parse_quantity(given: object) -> Quantity:
+    """Raises ValueError, saying what to write instead."""
+    if isinstance(given, bool) or not isinstance(given, int | float | str):
+        raise ValueError('must be a number, or text such as "4.7 nH"')
+    if isinstance(given, str):
+        quantity = _parse_text(given)
+    else:
+        quantity = Quantity(float(given) if abs(given) < 1e300 else math.inf, None)
+    if not math.isfinite(quantity.value):
+        raise ValueError("must be a finite number")
+    return quantity
+
+
+def _parse_text(given: str) -> Quantity:
+    text = unicodedata.normalize("NFKC", given[: _LONGEST + 1]).replace("−", "-").strip()
+    if re.match(r"[+-]?\d+,\d", text):
+        raise ValueError(f"{given!r} has a comma; write a decimal point and no thousands separator")
+    if code := _PART_CODE.fullmatch(text):
+        text = f"{code[1]}.{code[3]} {code[2]}{code[4] if code[2] != 'R' else ''}"
+    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST else None
+    if not match:
+        raise ValueError(f'{given[:_LONGEST]!r} is not a quantity; write one like "4.7 nH" or "4k7"')
+    number, suffix = Decimal(match[1]), match[2].replace(" ", "")
+    if suffix in _WHOLE:
+        unit, factor = _WHOLE[suffix]
+        return Quantity(float(number * Decimal(repr(factor))), unit)
+    for prefix, power in _PREFIXES.items():
+        if suffix.startswith(prefix) and suffix[len(prefix) :] in _PREFIXED:
+            unit, factor = _PREFIXED[suffix[len(prefix) :]]
+            return Quantity(float(number.scaleb(power)) * factor, unit)
+    if suffix in _PREFIXES:
+        return Quantity(float(number.scaleb(_PREFIXES[suffix])), None)
+    raise ValueError(
+        f"{given!r} has an unknown unit; use ohm, F, H, Hz, rad/s, m, s, S, dB or deg, after a "
+        "prefix f, p, n, u, m, k, M or G (letter case matters)"
+    )
+
+
+def in_unit(given: object, unit: str) -> float:
+    """The SI value of a quantity that must be of the kind `unit`, or bare."""
+    value, found = parse_quantity(given)
+    if found is None or found == unit:
+        return value
+    if found == "m" and unit != "m" and re.fullmatch(r"[\d.eE+\-\s]+m\d*\s*", str(given)):
+        return float(Decimal(repr(value)).scaleb(-3))  # a lone m is milli, except for a length
+    wanted = f'in {unit}, such as "{_EXAMPLES[unit]}"' if unit else "a plain number"
+    raise ValueError(f"{given!r} is in {found}, but this must be {wanted}")
+
+
+def format_quantity(value: float, unit: str, digits: int = 6) -> str:
+    """For people. With `digits` of 17, it reads back as the same float."""
+    number = Decimal(repr(value) if digits >= 17 else f"{value:.{digits}g}")
+    if unit in _UNPREFIXED or not value or not math.isfinite(value):
+        return f"{repr(value) if digits >= 17 else f'{value:.{digits}g}'} {unit}".strip()
+    power = min(max(3 * (number.adjusted() // 3), -15), 12)
+    if power == -3 and unit == "ohm" and number.adjusted() >= -2:
+        power = 0
+    return f"{number.scaleb(-power).normalize():f} {_SHOWN[power]}{unit}"

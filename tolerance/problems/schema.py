@@ -1,0 +1,46 @@
+"""The shape of a problem file. Quantities are parsed later, when their units are known."""
+
+from __future__ import annotations
+
+from typing import Annotated, Any
+
+from pydantic import BaseModel, ConfigDict, Field
+
+MOST_PARAMETERS, MOST_ELEMENTS, MOST_SPECS, MOST_FREQUENCIES = 1000, 2000, 500, 20_000
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
+
+
+class ParameterTable(Table):
+    value: Any = None
+    tolerance: Any = None
+    min: Any = None
+    max: Any = None
+    fixed: bool = False
+
+
+class SpecTable(Table):
+    name: str | None = None
+    response: str
+    band: list[Any] | None = None
+    frequencies: Annotated[list[Any], Field(max_length=MOST_FREQUENCIES)] | None = None
+    upper: Any = None
+    lower: Any = None
+    weight: Any = 1
+
+
+class ConstraintTable(Table):
+    terms: dict[str, Any]
+    min: Any = None
+    max: Any = None
+    equals: Any = None
+
+
+class ProblemTable(Table):
+    name: str | None = None
+    parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
+    circuit: dict[str, Any]
+    specs: Annotated[list[Any], Field(min_length=1, max_length=MOST_SPECS)]
+    constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []

@@ -1,0 +1,128 @@
+"""One problem file as it is being read: its errors, and the files that it refers to."""
+
+from __future__ import annotations
+
+import difflib
+import hashlib
+import posixpath
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+
+from tolerance.errors import InputError
+from tolerance.problems.decoding import decode
+from tolerance.problems.quantities import in_unit
+from tolerance.problems.schema import Table
+
+Reader = Callable[[str], bytes]
+T = TypeVar("T", bound=Table)
+
+MOST_BYTES = 32 << 20  # in a file that a problem refers to
+
+# What a run's folder holds besides the files of its problem.
+_RESERVED = {
+    "manifest.json", "problem.toml", "design.toml", "report.html", "iterations", "parameters",
+    "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered",
+}  # fmt: skip
+
+_KINDS = {
+    "dict_type": "a table", "model_type": "a table", "list_type": "a list",
+    "string_type": "text in quotes", "bool_type": "true or false", "int_type": "a whole number",
+    "float_type": "a number",
+}  # fmt: skip
+
+
+def stored_name(path: str) -> str:
+    """Where a run keeps the file at `path`: there, unless that is outside the run or is taken."""
+    path = posixpath.normpath(path.replace("\\", "/"))
+    first = path.partition("/")[0]
+    if first and not first.startswith(".") and ":" not in first and first.lower() not in _RESERVED:
+        return path
+    return f"files/{hashlib.sha256(path.encode()).hexdigest()[:12]}/{posixpath.basename(path)}"
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    by_lowercase = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(word.lower()[:100], by_lowercase, 1)
+    if close:
+        return f"did you mean {by_lowercase[close[0]]!r}?"
+    listed = list(by_lowercase.values())
+    return f"choose from {', '.join(listed[:40])}" if listed else "there are none"
+
+
+class Source:
+    def __init__(self, label: str, reader: Reader) -> None:
+        self.label, self._reader = label, reader
+        self.files: dict[str, bytes] = {}
+
+    def error(self, key: str, message: str) -> InputError:
+        return InputError(f"{self.label}: {key}: {message}" if key else f"{self.label}: {message}")
+
+    @contextmanager
+    def at(self, key: str) -> Iterator[None]:
+        """Blame `key` for any ValueError."""
+        try:
+            yield
+        except InputError:
+            raise
+        except ValueError as error:
+            raise self.error(key, str(error)) from None
+
+    def quantity(self, key: str, given: object, unit: str, positive: bool = False) -> float:
+        with self.at(key):
+            value = in_unit(given, unit)
+        if positive and value <= 0:
+            raise self.error(key, f"must be above zero, not {given!r}")
+        return value
+
+    def choice(self, key: str, given: object, choices: Iterable[str], what: str) -> str:
+        choices = list(choices)
+        if given is None:
+            raise self.error(key, f"is missing; {suggestion('', choices)}")
+        if not isinstance(given, str) or given not in choices:
+            raise self.error(key, f"unknown {what} {given!r}; {suggestion(str(given), choices)}")
+        return given
+
+    def table(self, key: str, schema: type[T], given: object) -> T:
+        try:
+            return schema.model_validate(given)
+        except ValidationError as invalid:
+            # A misspelt key also makes one missing, and is the one to name.
+            first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
+        for part in first["loc"]:
+            key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
+        raise self.error(key.lstrip("."), _explained(first, schema))
+
+    def data(self, key: str, path: str) -> bytes:
+        """The file at `path`, which is then kept with the problem."""
+        name = stored_name(path)
+        if name not in self.files:
+            try:
+                self.files[name] = self._reader(path)
+            except (OSError, ValueError) as error:
+                reason = getattr(error, "strerror", None) or error
+                raise self.error(
+                    key, f"cannot read {path!r}: {reason}. Paths are relative to the problem file."
+                ) from None
+        return self.files[name]
+
+    def text(self, key: str, path: str) -> str:
+        data = self.data(key, path)
+        with self.at(f"{key}: {path}"):
+            return decode(data)
+
+
+def _explained(error: Any, schema: type[Table]) -> str:
+    kind = error["type"]
+    if kind == "extra_forbidden":
+        keys = [field.alias or name for name, field in schema.model_fields.items()]
+        return f"unknown key; {suggestion(str(error['loc'][-1]), keys)}"
+    if kind == "missing":
+        return "is missing; add it"
+    if kind == "too_long":
+        return f"has more than the limit of {error['ctx']['max_length']} entries"
+    if kind == "too_short":
+        return f"needs at least {error['ctx']['min_length']} entry"
+    return f"must be {_KINDS[kind]}" if kind in _KINDS else error["msg"].replace("Input should", "must")

@@ -1,0 +1,62 @@
+"""The [[specs]] tables."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from design.model import Model, Response
+from design.specifications import Specification
+from tolerance.problems.schema import SpecTable
+from tolerance.problems.source import Source
+
+
+def read_specs(source: Source, given: list[Any], model: Model) -> tuple[Specification, ...]:
+    specs: list[Specification] = []
+    for number, entry in enumerate(given, 1):
+        key = f"specs[{number}]"
+        spec = _spec(source, key, source.table(key, SpecTable, entry), model)
+        if spec.name and spec.name in (earlier.name for earlier in specs):
+            raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
+        specs.append(spec)
+    wanted = [spec.name or spec.response.name for spec in specs]
+    return tuple(
+        replace(spec, name=name if spec.name or wanted.count(name) == 1 else f"{name} #{number}")
+        for number, (spec, name) in enumerate(zip(specs, wanted, strict=True), 1)
+    )
+
+
+def _spec(source: Source, key: str, table: SpecTable, model: Model) -> Specification:
+    names = dict.fromkeys(response.name for response in model.responses)
+    response = Response(source.choice(f"{key}.response", table.response, names, "response"))
+    band, frequencies = _where(source, key, table)
+    unit = model.unit(response)
+    upper, lower = (
+        None if given is None else source.quantity(f"{key}.{side}", given, unit)
+        for side, given in (("upper", table.upper), ("lower", table.lower))
+    )
+    if upper is None and lower is None:
+        raise source.error(key, "sets no limit; give upper, lower or both")
+    if upper is not None and lower is not None and lower > upper:
+        raise source.error(key, f"lower {table.lower!r} is above upper {table.upper!r}; swap them")
+    weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
+    return Specification(table.name or "", response, band, frequencies, upper, lower, weight)
+
+
+def _where(
+    source: Source, key: str, table: SpecTable
+) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
+    if (table.band is None) == (table.frequencies is None):
+        raise source.error(key, "give either band = [low, high] or frequencies = [...]")
+    key += ".frequencies" if table.band is None else ".band"
+    given = table.band or table.frequencies or []
+    values = [source.quantity(f"{key}[{i}]", entry, "Hz") for i, entry in enumerate(given, 1)]
+    if not values or min(values) < 0:
+        raise source.error(key, "needs frequencies, and none below zero")
+    if table.band is None:
+        return None, tuple(sorted(set(values)))
+    if len(values) != 2:
+        raise source.error(key, "must be [low, high]; use frequencies = [...] for fixed points")
+    if values[0] > values[1]:
+        raise source.error(key, f"is reversed; write [{given[1]!r}, {given[0]!r}]")
+    return ((values[0], values[1]), ()) if values[0] < values[1] else (None, (values[0],))
