@@ -11,7 +11,13 @@ from design.arrays import Bools, Floats
 
 Derivatives = Literal["none", "frequency", "all"]
 
-_UNITS = {"return_loss": "dB", "insertion_loss": "dB", "gain": "dB", "phase": "deg", "group_delay": "s"}
+_UNITS = {
+    "return_loss": "dB",
+    "insertion_loss": "dB",
+    "gain": "dB",
+    "phase": "deg",
+    "group_delay": "s",
+}
 
 
 class Response(NamedTuple):

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tolerance.centering.commands import center, check, optimize
+    from tolerance.centering.resuming import resume
     from tolerance.errors import InputError, RunError
     from tolerance.problems.loading import load_problem
     from tolerance.problems.problem import Problem
@@ -27,6 +28,7 @@ __all__ = [
     "load_run",
     "load_runs",
     "optimize",
+    "resume",
 ]
 
 _HOMES = {
@@ -41,6 +43,7 @@ _HOMES = {
     "load_run": "runs.reading",
     "load_runs": "runs.reading",
     "optimize": "centering.commands",
+    "resume": "centering.resuming",
 }
 
 

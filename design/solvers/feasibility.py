@@ -10,7 +10,6 @@ from design.arrays import Floats
 from design.solvers.interface import Region
 
 
-
 class InfeasibleError(ValueError):
     """No point meets the constraints. `rows` conflict with each other or with the bounds."""
 

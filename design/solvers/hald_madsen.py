@@ -133,7 +133,9 @@ class _Run:
         rows, a = point.rows(active.keys), self.limits.a[active.constraints]
         return (
             np.concatenate([point.J[rows], a]),
-            np.concatenate([point.f[rows] - point.F, a @ point.z - self.limits.b[active.constraints]]),
+            np.concatenate(
+                [point.f[rows] - point.F, a @ point.z - self.limits.b[active.constraints]]
+            ),
             np.concatenate([np.ones(len(rows)), np.zeros(len(a))]),
         )
 
@@ -165,7 +167,9 @@ class _Run:
         return float(np.linalg.norm(np.append(weights @ gradients, values * ones)))
 
     def _signs_hold(self, active: _Active, weights: Floats) -> bool:
-        either = np.append(np.zeros(len(active.keys), bool), self.limits.equality[active.constraints])
+        either = np.append(
+            np.zeros(len(active.keys), bool), self.limits.equality[active.constraints]
+        )
         return bool(np.all((weights >= 0) | either))
 
     def _multipliers(self, active: _Active, weights: Floats) -> Multipliers:

@@ -83,7 +83,9 @@ class Trials:
         self.start = self.best = self._point(np.zeros(self.size), x0, first)
         if self.start.F == np.inf:
             raise ValueError("a function or a derivative is NaN or infinite at the starting point")
-        self._floor = _START_SHARE * max(abs(self.start.F), np.abs(self.start.J).max(initial=1e-300))
+        self._floor = _START_SHARE * max(
+            abs(self.start.F), np.abs(self.start.J).max(initial=1e-300)
+        )
         self.judge(self.start, True, "start")
 
     def evaluate(self, z: Floats) -> Point:
@@ -124,9 +126,10 @@ class Trials:
         if np.any(rows < 0) or np.any(weights < 0) or not len(rows):
             return False
         limits = np.where(mu > 0, region.row_upper, region.row_lower)[mu != 0]
-        gap = weights @ (point.F - point.f[rows]) + np.abs(
-            mu[mu != 0] * (limits - region.rows[mu != 0] @ point.z)
-        ).sum()
+        gap = (
+            weights @ (point.F - point.f[rows])
+            + np.abs(mu[mu != 0] * (limits - region.rows[mu != 0] @ point.z)).sum()
+        )
         pull = weights @ point.J[rows] + mu @ region.rows
         room = np.where(pull > 0, point.z - region.lower, region.upper - point.z)
         steepest = weights @ np.abs(point.J[rows]).max(axis=1)

@@ -59,7 +59,10 @@ def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int | 
         status, message = solution.status, solution.message
         if not worst_case.is_worse(final, solution.evaluation.values.max()):
             break
-        status, message = "unverified", "A denser search kept finding worse cases than the solver saw."
+        status, message = (
+            "unverified",
+            "A denser search kept finding worse cases than the solver saw.",
+        )
         if worst_case.evaluations >= budget or not np.isfinite(final.cases.worst):
             status, message = "max-evaluations", "The limit on evaluations was reached."
             break

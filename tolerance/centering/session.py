@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -9,7 +10,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
 from cluster import Backend, ClusterError, check_backend, open_backend
+from design.arrays import Floats
 from design.compiled import compile_seconds
 from design.model import ModelError
 from tolerance.centering.driver import Ending
@@ -20,10 +24,14 @@ from tolerance.problems.problem import Parameter, Problem
 from tolerance.problems.saving import with_parameters
 from tolerance.results import Result, Step
 from tolerance.runs.writing import RunWriter, new_run
+from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.plan import VERTEX_POLICIES
-from tolerance.worstcase.search import Search
+from tolerance.worstcase.search import Findings, Search
 
 Progress = Callable[[Step], None]
+
+_log = logging.getLogger(__name__)
+_SAME_STEP = 1e-12  # a stored search stands for one at a point that differs only by rounding
 
 
 @dataclass(frozen=True)
@@ -71,17 +79,45 @@ class Session:
         self._progress = place.progress
         self._began = self._now()
         self._steps = 0
+        self._stored: list[Step] = []
 
     def _now(self) -> float:
         return time.perf_counter() - compile_seconds() - self.backend.startup_seconds
 
+    def replay(self, steps: list[Step]) -> None:
+        """Answer the first searches from the steps that an earlier driver stored."""
+        self._stored = steps
+
     def worst_case(self, problem: Problem) -> WorstCase:
         """The objective of the session's problem, or of one with other tolerances."""
         search = Search(problem, self.backend, self.settings.seed, self.settings.vertices)
-        return WorstCase(problem, search, self.record)
+
+        def stored_or_searched(nominal: Floats, followed: Cases, thorough: bool) -> Findings:
+            if self._steps < len(self._stored):
+                step = self._stored[self._steps]
+                if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
+                    return Findings(step.cases, step.guarantee)
+                self._leave_stored_path()
+            return search(nominal, followed, thorough)
+
+        return WorstCase(problem, stored_or_searched, self.record)
+
+    def _leave_stored_path(self) -> None:
+        """Keep what is stored, and number the steps from here after it."""
+        _log.info(
+            "From iteration %d the solver takes other steps than those stored, as another release "
+            "or processor may. The stored ones are kept, and the rest is computed again.",
+            self._steps,
+        )
+        while self._steps < len(self._stored):
+            self.record(self._stored[self._steps])
 
     def record(self, step: Step) -> None:
-        step = replace(step, iteration=self._steps, seconds=self._now() - self._began)
+        if self._steps < len(self._stored):
+            step = self._stored[self._steps]
+            self._began = self._now() - step.seconds
+        else:
+            step = replace(step, iteration=self._steps, seconds=self._now() - self._began)
         self._steps += 1
         self.writer.append(step)
         if self._progress:
@@ -96,6 +132,8 @@ class Session:
         details: dict[str, Any] | None = None,
     ) -> Result:
         """Store the result. The design has the tolerances of `saved`, or else the problem's."""
+        if self._steps < len(self._stored):
+            self._leave_stored_path()
         problem, final = self.problem, ending.final
         result = Result(
             command=self.settings.command,
@@ -129,9 +167,20 @@ class Session:
 
 @contextmanager
 def session(problem: Problem, settings: Settings, place: Place) -> Iterator[Session]:
-    with new_run(place.out, problem, vars(settings) | {"backend": place.backend}) as writer:
-        try:
-            with open_backend(place.backend, problem, place.workers, place.address) as backend:
-                yield Session(problem, settings, place, writer, backend)
-        except (ClusterError, ModelError) as error:
-            raise RunError(f"{problem.name}: {error}") from None
+    """A session that writes a new run."""
+    with (
+        new_run(place.out, problem, vars(settings) | {"backend": place.backend}) as writer,
+        working(problem, settings, place, writer) as opened,
+    ):
+        yield opened
+
+
+@contextmanager
+def working(
+    problem: Problem, settings: Settings, place: Place, writer: RunWriter
+) -> Iterator[Session]:
+    try:
+        with open_backend(place.backend, problem, place.workers, place.address) as backend:
+            yield Session(problem, settings, place, writer, backend)
+    except (ClusterError, ModelError) as error:
+        raise RunError(f"{problem.name}: {error}") from None

@@ -37,7 +37,9 @@ def read_constraint(
 
     low, high = limit("min", -math.inf), limit("max", math.inf)
     if low > high:
-        raise source.error(key, f"min {table.min!r} is above max {table.max!r}, so it cannot be met")
+        raise source.error(
+            key, f"min {table.min!r} is above max {table.max!r}, so it cannot be met"
+        )
     return Constraint(terms, low, high)
 
 

@@ -75,7 +75,9 @@ def _parse(source: Source, text: str, default_name: str) -> Problem:
     table = source.table("", ProblemTable, document)
     references = Parameters(source, table.parameters)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
-    model = import_module(f"tolerance.problems.kinds.{kind}").read(source, table.circuit, references)
+    model = import_module(f"tolerance.problems.kinds.{kind}").read(
+        source, table.circuit, references
+    )
     specs = read_specs(source, table.specs, model)
     parameters = references.build()
     constraints = tuple(

@@ -103,7 +103,9 @@ class Parameters:
             name, value, tolerance, relative, low, high, table.fixed, unit, positive
         )
         if not table.fixed and parameter.lowest > high:
-            raise source.error(f"{key}.max", "leaves no value whose outcomes stay above zero; raise it")
+            raise source.error(
+                f"{key}.max", "leaves no value whose outcomes stay above zero; raise it"
+            )
         return parameter
 
 

@@ -73,7 +73,9 @@ class Problem:
     specs: tuple[Specification, ...]
     constraints: tuple[Constraint, ...] = ()
     text: str = ""  # the problem file, as text
-    files: Mapping[str, bytes] = field(default_factory=dict)  # what it refers to, as a run names them
+    files: Mapping[str, bytes] = field(
+        default_factory=dict
+    )  # what it refers to, as a run names them
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -16,8 +16,8 @@ _SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M",
 
 # A spelling, with the unit that it stands for and the factor to that.
 _PREFIXED = {
-    **{name: ("ohm", 1.0) for name in ("ohm", "ohms", "Ohm", "Ohms", "OHM", "Ω", "R")},
-    **{name: ("Hz", 1.0) for name in ("Hz", "hz", "HZ")},
+    **dict.fromkeys(("ohm", "ohms", "Ohm", "Ohms", "OHM", "Ω", "R"), ("ohm", 1.0)),
+    **dict.fromkeys(("Hz", "hz", "HZ"), ("Hz", 1.0)),
     **{name: (name, 1.0) for name in ("F", "H", "m", "s", "S", "V", "A")},
     "rad/s": ("Hz", 1 / (2 * math.pi)),
 }
@@ -63,7 +63,9 @@ def _parse_text(given: str) -> Quantity:
         text = f"{code[1]}.{code[3]} {code[2]}{code[4] if code[2] != 'R' else ''}"
     match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST else None
     if not match:
-        raise ValueError(f'{given[:_LONGEST]!r} is not a quantity; write one like "4.7 nH" or "4k7"')
+        raise ValueError(
+            f'{given[:_LONGEST]!r} is not a quantity; write one like "4.7 nH" or "4k7"'
+        )
     number, suffix = Decimal(match[1]), match[2].replace(" ", "")
     if suffix in _WHOLE:
         unit, factor = _WHOLE[suffix]

@@ -125,4 +125,8 @@ def _explained(error: Any, schema: type[Table]) -> str:
         return f"has more than the limit of {error['ctx']['max_length']} entries"
     if kind == "too_short":
         return f"needs at least {error['ctx']['min_length']} entry"
-    return f"must be {_KINDS[kind]}" if kind in _KINDS else error["msg"].replace("Input should", "must")
+    return (
+        f"must be {_KINDS[kind]}"
+        if kind in _KINDS
+        else error["msg"].replace("Input should", "must")
+    )

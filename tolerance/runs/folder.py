@@ -37,7 +37,9 @@ class Folder:
 
     def __truediv__(self, name: str) -> Folder:
         place, mark, query = self.location.partition("?" if "://" in self.location else "\0")
-        return Folder(self.system, f"{self.path}/{name}", f"{place.rstrip('/')}/{name}{mark}{query}")
+        return Folder(
+            self.system, f"{self.path}/{name}", f"{place.rstrip('/')}/{name}{mark}{query}"
+        )
 
     @property
     def is_local(self) -> bool:

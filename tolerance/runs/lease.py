@@ -35,7 +35,9 @@ def is_held(folder: Folder) -> bool:
 @contextmanager
 def lease(folder: Folder) -> Iterator[None]:
     """Be the run's one driver."""
-    taken = InputError(f"{folder.location}: another driver is writing this run; wait for it or stop it")
+    taken = InputError(
+        f"{folder.location}: another driver is writing this run; wait for it or stop it"
+    )
     if folder.is_local:
         Path(folder.path).mkdir(parents=True, exist_ok=True)
         with Path(folder.path, _NAME).open("ab") as file:

@@ -33,7 +33,10 @@ def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
     worst = order[np.diff(place, axis=1, prepend=-1).any(axis=0)]
 
     def limit_columns(rows: slice | np.ndarray) -> Columns:
-        return {"spec": _labels(specs, cases.limit[rows]), "side": _labels(sides, cases.limit[rows])}
+        return {
+            "spec": _labels(specs, cases.limit[rows]),
+            "side": _labels(sides, cases.limit[rows]),
+        }
 
     def parameter_column(repeats: int) -> Labels:
         return Labels(problem.names, np.tile(np.arange(size), repeats))
@@ -91,7 +94,9 @@ def stored_steps(problem: Problem, run: Run) -> Iterator[Step]:
     index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
     cases = Cases(
         key=table["case"].to_numpy(copy=True),
-        limit=np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64),
+        limit=np.array(
+            [index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64
+        ),
         frequency=table.frequency.to_numpy(copy=True),
         peak=table.peak.to_numpy(copy=True),
         offsets=run.gradients.offset.to_numpy(copy=True).reshape(len(table), size),

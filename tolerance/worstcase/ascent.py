@@ -67,7 +67,10 @@ def ascend(box: Box, starts: Starts, most_steps: int) -> Cases:
         frequency = starts.frequency[going] + starts.width[going] * trial[going, size]
         frequency = np.where(moving[going], np.minimum(np.maximum(frequency, low), high), frequency)
 
-    at_low, at_high = moving & (z[:, size] <= lower[:, size]), moving & (z[:, size] >= upper[:, size])
+    at_low, at_high = (
+        moving & (z[:, size] <= lower[:, size]),
+        moving & (z[:, size] >= upper[:, size]),
+    )
     frequency = starts.frequency + starts.width * z[:, size]
     frequency[at_low], frequency[at_high] = low, high
     offsets = z[:, :size]

@@ -11,7 +11,9 @@ from tolerance.problems.problem import Problem, Tolerances
 class Box:
     """Errors as functions of offsets. An error that is not a number counts as infinite."""
 
-    def __init__(self, problem: Problem, limit: int, nominal: Floats, tolerances: Tolerances) -> None:
+    def __init__(
+        self, problem: Problem, limit: int, nominal: Floats, tolerances: Tolerances
+    ) -> None:
         self.index, self.nominal, self.tolerances = limit, nominal, tolerances
         self.model, self.limit = problem.model, problem.limits[limit]
         self.half_widths = tolerances.half_widths(nominal)

@@ -41,7 +41,9 @@ def search_vertices(
     """The worst vertex found at each frequency (F, n), given known bad outcomes (F, W, n)."""
     count, size = len(frequencies), len(box.nominal)
     _, _, at_centre = box.slopes(np.zeros((count, size)), frequencies)
-    guesses = np.concatenate([at_centre[:, None], rng.random((count, effort.restarts, size)) - 0.5], 1)
+    guesses = np.concatenate(
+        [at_centre[:, None], rng.random((count, effort.restarts, size)) - 0.5], 1
+    )
     offsets = box.vertex(np.concatenate([guesses, -guesses, warm], axis=1))
     starts = offsets.shape[1]
     offsets, errors = _follow_gradients(box, offsets.reshape(-1, size), frequencies.repeat(starts))

@@ -45,7 +45,9 @@ class Search:
         plans = [plan_for(box, thorough, self.vertices) for box in boxes]
         found = self._together(
             [
-                LimitSearch(box, plan, followed[followed.limit == box.index], [*seed, box.index]).run()
+                LimitSearch(
+                    box, plan, followed[followed.limit == box.index], [*seed, box.index]
+                ).run()
                 for box, plan in zip(boxes, plans, strict=True)
             ]
         )

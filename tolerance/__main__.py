@@ -1,0 +1,6 @@
+"""`python -m tolerance`."""
+
+from tolerance.cli import main
+
+if __name__ == "__main__":
+    main()

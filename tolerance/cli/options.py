@@ -1,0 +1,54 @@
+"""Options that several commands share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def together(*decorators: Decorator) -> Decorator:
+    def apply(function: Callable[..., Any]) -> Callable[..., Any]:
+        for decorator in reversed(decorators):
+            function = decorator(function)
+        return function
+
+    return apply
+
+
+as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+method = click.option(
+    "--method", default="auto", metavar="NAME", help="The minimax method; docs/solvers.md has them."
+)
+seed = click.option("--seed", type=click.IntRange(0), default=0, help="Seeds every random choice.")
+out = click.option(
+    "--out", metavar="DIR", help="The run's own folder or URI; a new one under runs/ otherwise."
+)
+vertices = click.option(
+    "--vertices",
+    type=click.Choice(["auto", "all", "search"]),
+    default="auto",
+    help="Account for every vertex where that is affordable (auto), always, or never.",
+)
+max_evaluations = click.option(
+    "--max-evaluations", type=click.IntRange(1), metavar="N", help="Stop after N nominal points."
+)
+workers = together(
+    click.option(
+        "--backend",
+        type=click.Choice(["auto", "serial", "process", "ray"]),
+        default="auto",
+        help="Where the searches run. auto starts workers once they would pay.",
+    ),
+    click.option("--workers", type=click.IntRange(1), metavar="N", help="One per core otherwise."),
+    click.option("--address", metavar="HOST:PORT", help="The head node of a running Ray cluster."),
+)
+output = together(
+    as_json,
+    click.option("--require-pass", is_flag=True, help="Exit with 4 if a specification is not met."),
+    click.option("--quiet", is_flag=True, help="Show no progress."),
+)
+common = together(click.argument("file"), workers, method, seed, out, output)

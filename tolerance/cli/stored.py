@@ -1,0 +1,59 @@
+"""The commands on stored runs."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import click
+
+import tolerance
+from tolerance.cli import options
+from tolerance.cli.finishing import echo_result, run_job
+from tolerance.cli.text import echo_json, echo_lines, echo_rows
+
+_LISTED = ("run", "command", "status", "worst_error", "evaluations", "seconds")
+
+
+@click.command()
+@click.argument("folder", default="runs")
+@options.as_json
+def runs(folder: str, as_json: bool) -> None:
+    """List the stored runs in FOLDER (runs/ by default)."""
+    from tolerance.runs.reading import list_runs
+
+    rows = list_runs(folder)
+    if as_json:
+        echo_json({"runs": rows})
+    elif rows:
+        echo_rows(rows, _LISTED)
+    else:
+        echo_lines([f"There are no runs in {folder}."])
+
+
+@click.command()
+@click.argument("run")
+@options.as_json
+def show(run: str, as_json: bool) -> None:
+    """Print a stored run's result again."""
+    stored = tolerance.load_run(run)
+    if stored.result:
+        echo_result(stored.result, as_json)
+        return
+    row = stored.summary() | {"message": stored.manifest["message"]}
+    if as_json:
+        echo_json(row)
+    else:
+        echo_rows([row], _LISTED)
+        echo_lines(
+            [row["message"], "The run has not finished, so its worst error is not verified."]
+        )
+
+
+@click.command()
+@options.together(click.argument("run"), options.workers, options.output)
+def resume(run: str, **given: Any) -> None:
+    """Continue an interrupted or failed run from its last stored iteration."""
+    run_job(tolerance.resume, run, **given)
+
+
+COMMANDS = (runs, show, resume)
