@@ -118,7 +118,7 @@ class _Holder:
     def __init__(self, context: Any, home: str | None, driver_version: str) -> None:
         if version("tolerance-design") != driver_version:
             raise ClusterError(
-                f"the driver has version {driver_version}, this worker {version('tolerance-design')}"
+                f"driver version {driver_version}, worker version {version('tolerance-design')}"
             )
         os.environ.update(ONE_THREAD | ({"HOME": home} if home else {}))
         self._context = context

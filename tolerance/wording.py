@@ -45,10 +45,11 @@ def parameter_table(result: Result) -> Table:
 
 
 def margin_table(result: Result) -> Table:
+    relation = {"upper": "<=", "lower": ">="}
     return [["specification", "limit", "worst", "margin", "at", ""]] + [
         [
             margin.spec,
-            f"{'<=' if margin.side == 'upper' else '>='} {format_quantity(margin.limit, margin.unit)}",
+            f"{relation[margin.side]} {format_quantity(margin.limit, margin.unit)}",
             format_quantity(margin.worst, margin.unit),
             format_quantity(margin.margin, margin.unit, 4),
             format_quantity(margin.frequency, "Hz", 5),
@@ -82,5 +83,7 @@ def guarantee_note(result: Result) -> str:
         return "No tolerances were applied."
     vertices = f"{2**count:,}" if count <= 20 else f"2^{count}"
     if result.guarantee == "all-vertices":
-        return f"all-vertices: each of the {vertices} corners is accounted for; the inside of the box was searched."
-    return f"searched: the {vertices} corners were searched, not all visited, so a worse outcome may exist."
+        return (
+            f"all-vertices: all {vertices} corners are accounted for, and the inside was searched."
+        )
+    return f"searched: not all {vertices} corners were visited, so a worse outcome may exist."

@@ -39,7 +39,7 @@ def scaled(region: Region, origin: Floats, scale: Floats) -> Region:
 
 
 def feasible_point(x0: Floats, region: Region) -> Floats:
-    """`x0` if it is feasible, and otherwise a feasible point whose largest relative change is least."""
+    """`x0` if it is feasible, else a feasible point whose largest relative change is least."""
     x = np.clip(x0, region.lower, region.upper)
     if region.contains(x):
         return x

@@ -24,7 +24,6 @@ from design.solvers.curvature import gradient_change, updated
 from design.solvers.subproblems import Model, Proposal, Subproblems
 from design.solvers.trials import Multipliers, Point, Trials
 
-_FIRST_BOUND = 0.25
 _POOR, _GOOD = 0.25, 0.75  # actual over predicted decrease, at which Λ is quartered or doubled
 _RESIDUAL_DECREASE = 0.999
 _TOUCHING = 1e-9  # a constraint this close to its limit is active
@@ -47,8 +46,8 @@ class _Active(NamedTuple):
         return other is not None and all(map(np.array_equal, self, other))
 
 
-def minimise(trials: Trials) -> Point | None:
-    """The optimal point, or None if the bound on the step collapsed before one was found."""
+def minimise(trials: Trials) -> bool:
+    """Whether an optimum was found before the bound on the step collapsed."""
     return _Run(trials).stage1()
 
 
@@ -56,10 +55,10 @@ class _Run:
     def __init__(self, trials: Trials) -> None:
         self.trials, self.options = trials, trials.options
         self.limits = _constraints(trials)
-        self.bound = self.options.initial_step or _FIRST_BOUND
+        self.bound = self.options.initial_step
         self.B = np.eye(trials.size) * trials.magnitude(trials.start)
 
-    def stage1(self) -> Point | None:
+    def stage1(self) -> bool:
         trials, point = self.trials, self.trials.start
         programs, before, repeats = Subproblems(trials.region), None, 0
         while self.bound > self.options.xtol:
@@ -69,7 +68,7 @@ class _Run:
                 self.bound /= 4
                 continue
             if trials.is_optimal(point, step.multipliers):
-                return point
+                return True
             predicted = point.F - step.value
             if not predicted > 0:
                 break
@@ -85,17 +84,17 @@ class _Run:
             repeats, before = repeats + 1 if active.same_as(before) else 1, active
             old, point = point, trial if decrease > 0 else point
             weights = self._least_squares(point, active)
-            usable = weights is not None and self._signs_hold(active, weights)
+            usable = len(weights) > 0 and self._signs_hold(active, weights)
             known = self._multipliers(active, weights) if usable else step.multipliers
             self._learn(old, trial, known)
             if usable and trials.is_optimal(point, known):
-                return point
+                return True
             if usable and self.options.stage2 and repeats >= self.options.switch_after:
                 point, optimal = self._stage2(point, active, weights)
                 if optimal:
-                    return point
+                    return True
                 repeats = 0
-        return None
+        return False
 
     def _stage2(self, point: Point, active: _Active, weights: Floats) -> tuple[Point, bool]:
         """The best point reached, and whether it is optimal."""
@@ -139,15 +138,15 @@ class _Run:
             np.concatenate([np.ones(len(rows)), np.zeros(len(a))]),
         )
 
-    def _least_squares(self, point: Point, active: _Active) -> Floats | None:
-        """(λ, μ) that make the Lagrangian's gradient least, or None if a function is gone."""
+    def _least_squares(self, point: Point, active: _Active) -> Floats:
+        """(λ, μ) that make the Lagrangian's gradient least, or nothing if a function is gone."""
         if point.rows(active.keys).min() < 0:
-            return None
+            return np.empty(0)
         gradients, _, ones = self._gradients(point, active)
         size = float(np.abs(gradients[ones > 0]).max()) or 1.0
         system = np.vstack([gradients.T, size * ones])
         weights = np.linalg.lstsq(system, np.append(np.zeros(len(point.z)), size))[0]
-        return weights / (ones @ weights) if ones @ weights > 0 else None
+        return weights / (ones @ weights) if ones @ weights > 0 else np.empty(0)
 
     def _newton(self, point: Point, active: _Active) -> tuple[Floats, Floats]:
         """The step and the new (λ, μ), from the linearised conditions."""

@@ -14,8 +14,9 @@ from design.solvers.trials import OutOfEvaluations, Trials
 
 _MODULES = {"hald-madsen": "hald_madsen"}
 METHODS = ("auto", *_MODULES)
+_AUTO = {True: "hald-madsen", False: "hald-madsen"}  # with exact derivatives, and without
 
-_MESSAGES = {
+MESSAGES = {
     "converged": "The conditions for a local optimum hold.",
     "max-evaluations": "The limit on evaluations was reached. Raise it, or start from this result.",
     "stalled": "No step improves this point, yet it is not shown to be optimal. The functions may "
@@ -23,11 +24,11 @@ _MESSAGES = {
 }
 
 
-def resolve(method: str) -> str:
+def resolve(method: str, derivatives: bool = True) -> str:
     """The method that a name stands for."""
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    return "hald-madsen" if method == "auto" else method
+    return _AUTO[derivatives] if method == "auto" else method
 
 
 def solve(
@@ -36,15 +37,14 @@ def solve(
     region: Region,
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
-    report: Reporter = lambda iteration: None,
+    report: Reporter | None = None,
 ) -> Solution:
     """Minimise the largest of the objective's functions over `region`, from near `x0`."""
     minimise = import_module(f"design.solvers.{_MODULES[resolve(method)]}").minimise
-    trials = Trials(objective, feasible_point(x0, region), region, Options.of(options), report)
+    settings = Options.of(options, len(x0))
+    trials = Trials(objective, feasible_point(x0, region), region, settings, report)
     try:
-        optimum = minimise(trials) if trials.size else trials.start
-        status = "stalled" if optimum is None else "converged"
+        status = "converged" if not trials.size or minimise(trials) else "stalled"
     except OutOfEvaluations:
-        optimum, status = None, "max-evaluations"
-    point = optimum or trials.best
-    return Solution(point.x, point.evaluation, status, _MESSAGES[status], trials.count)
+        status = "max-evaluations"
+    return Solution(trials.best.x, trials.best.evaluation, status, MESSAGES[status], trials.count)

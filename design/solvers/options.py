@@ -7,29 +7,56 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
+import numpy as np
+
+from design.arrays import Floats
+
 
 @dataclass(frozen=True)
 class Options:
-    """docs/solvers.md says what each means and which methods read it."""
+    """docs/solvers.md says what each means."""
 
     maxfev: int | None = None
     ftol: float = 1e-7
-    gtol: float = 1e-4
+    gtol: float = 1e-4  # the error in a smooth minimum goes as the square of the gradient
     xtol: float = 1e-10
-    x_scale: Any = None
-    initial_step: float | None = None
-    switch_after: int = 3
+    x_scale: Floats | None = None
+    initial_step: float = 0.25
+    switch_after: int = 3  # as in the paper
     stage2: bool = True
 
     @staticmethod
-    def of(given: Mapping[str, Any] | None) -> Options:
-        known = [field.name for field in fields(Options)]
+    def of(given: Mapping[str, Any] | None, size: int) -> Options:
+        """Checked options for `size` variables. A value of None stands for the default."""
+        known, checked = [field.name for field in fields(Options)], {}
         for name, value in (given or {}).items():
             if name not in known:
                 raise ValueError(f"unknown option {name!r}; the options are {', '.join(known)}")
-            if name in _POSITIVE and not (isinstance(value, Real) and float(value) > 0):
-                raise ValueError(f"option {name!r} must be a positive number, not {value!r}")
-        return Options(**(given or {}))
+            if value is not None:
+                checked[name] = _checked(name, value, size)
+        return Options(**checked)
 
 
-_POSITIVE = ("maxfev", "ftol", "gtol", "xtol", "initial_step", "switch_after")
+def _checked(name: str, value: Any, size: int) -> Any:
+    if name == "x_scale":
+        return _scales(value, size)
+    if name == "stage2":
+        if not isinstance(value, bool | np.bool_):
+            raise ValueError(f"option {name!r} must be True or False, not {value!r}")
+        return value
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise ValueError(f"option {name!r} must be a positive number, not {value!r}")
+    if name in ("maxfev", "switch_after") and float(value) % 1:
+        raise ValueError(f"option {name!r} must be a whole number, not {value!r}")
+    return value
+
+
+def _scales(value: Any, size: int) -> Floats:
+    problem = f"option 'x_scale' must be a positive number, or {size} of them"
+    try:
+        scales = np.full(size, value, dtype=float)
+    except (TypeError, ValueError):
+        raise ValueError(problem) from None
+    if not np.all(np.isfinite(scales) & (scales > 0)):
+        raise ValueError(problem)
+    return scales

@@ -55,7 +55,12 @@ class Trials:
     """Evaluates the start on creation. Call `judge` once after each `evaluate`."""
 
     def __init__(
-        self, objective: Objective, x0: Floats, region: Region, options: Options, report: Reporter
+        self,
+        objective: Objective,
+        x0: Floats,
+        region: Region,
+        options: Options,
+        report: Reporter | None,
     ) -> None:
         self._objective, self._report, self._bounds = objective, report, region
         self.options, self.count = options, 1
@@ -66,9 +71,7 @@ class Trials:
         first = objective(x0.copy())
         scale = magnitudes(x0, region)
         if options.x_scale is not None:
-            scale = np.broadcast_to(np.asarray(options.x_scale, dtype=float), x0.shape)
-            if not np.all(np.isfinite(scale) & (scale > 0)):
-                raise ValueError("option 'x_scale' must hold positive numbers")
+            scale = options.x_scale
         elif first.jacobian is not None and np.isfinite(first.jacobian).all():
             scale = _rescued(scale, x0, first.jacobian, region)
         self._x0, self._scale = x0, scale[self._free]
@@ -102,7 +105,8 @@ class Trials:
         return point
 
     def judge(self, point: Point, accepted: bool, stage: str, radius: float = np.nan) -> None:
-        self._report(Iteration(point.x, point.F, accepted, stage, radius))
+        if self._report:
+            self._report(Iteration(point.x, point.F, accepted, stage, radius))
 
     def _point(self, z: Floats, x: Floats, evaluation: Evaluation) -> Point:
         f, jacobian = evaluation.values, evaluation.jacobian

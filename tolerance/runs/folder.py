@@ -49,7 +49,7 @@ class Folder:
         return bool(self.system.get_file_info(self.path).is_file)
 
     def names(self, recursive: bool = False) -> list[str]:
-        """What the folder holds; with `recursive`, its files at any depth. Hidden ones are left out."""
+        """What the folder holds, unless hidden; with `recursive`, its files at any depth."""
         selector = fs.FileSelector(self.path, allow_not_found=True, recursive=recursive)
         return sorted(
             posixpath.relpath(info.path, self.path)

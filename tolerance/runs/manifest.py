@@ -65,7 +65,7 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
         raise InputError(f"{folder.location}: cannot be read: {error}") from None
     except (ValueError, KeyError, TypeError):
         raise InputError(
-            f"{(folder / MANIFEST).location}: damaged. The tables still open with pandas.read_parquet."
+            f"{(folder / MANIFEST).location}: damaged. The tables still open with pandas."
         ) from None
     if stored > FORMAT_VERSION:
         raise InputError(

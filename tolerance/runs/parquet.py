@@ -17,10 +17,10 @@ from design.arrays import Ints
 
 
 class Labels(NamedTuple):
-    """A column of text: `names[index]` in each row."""
+    """A column of text: `names[codes]` in each row."""
 
     names: Sequence[str]
-    index: Ints
+    codes: Ints
 
 
 Columns = Mapping[str, Any]
@@ -41,7 +41,7 @@ def _array(column: Any) -> Any:
         ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
         names = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
-        return pa.DictionaryArray.from_arrays(_array(column.index.astype(np.int32)), names)
+        return pa.DictionaryArray.from_arrays(_array(column.codes.astype(np.int32)), names)
     data = np.packbits(column, bitorder="little") if column.dtype == bool else column
     buffers = [None, pa.py_buffer(np.ascontiguousarray(data))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(column.dtype), len(column), buffers)

@@ -25,7 +25,7 @@ Location = str | os.PathLike[str]
 
 
 class Run:
-    """A stored run. Each table is read on first use, and holds the same iterations as the others."""
+    """A stored run. Each table is read on first use, and all hold the same iterations."""
 
     def __init__(self, folder: Folder) -> None:
         self._folder = folder

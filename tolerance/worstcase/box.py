@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from design.arrays import Floats, Ints
+from design.arrays import Bools, Floats, Ints
 from tolerance.problems.problem import Problem, Tolerances
 
 
@@ -39,9 +39,9 @@ class Box:
         """Derivatives by nominal value. A relative tolerance moves the box's walls with it."""
         return by_parameter * (1 + self.tolerances.relative * np.sign(self.nominal) * offsets)
 
-    def vertex(self, signs: Floats) -> Floats:
-        """The vertices that lie in the directions `signs`."""
-        return np.where(signs < 0, -1.0, 1.0) * (self.half_widths > 0)
+    def vertex(self, signs: Floats | Bools) -> Floats:
+        """The vertices that are high where `signs` is positive or true."""
+        return np.where(signs > 0, 1.0, -1.0) * (self.half_widths > 0)
 
 
 def never_nan(errors: Floats) -> Floats:

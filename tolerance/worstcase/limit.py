@@ -113,7 +113,7 @@ class LimitSearch:
         """
         assert self.band is not None
         guards = np.linspace(*self.band, self.plan.guards + 1)
-        return (np.abs(frequencies[:, None] - guards) <= 1e-14 * guards).any(axis=1)
+        return np.asarray((np.abs(frequencies[:, None] - guards) <= 1e-14 * guards).any(axis=1))
 
     def _zoom(self) -> Work[None]:
         """Sample more finely wherever another vertex could peak above the envelope's highest."""
@@ -147,7 +147,7 @@ class LimitSearch:
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
         count = int(np.clip(fits, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
         if 2 ** len(self.box.varied) <= count:
-            corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size) - 0.5)
+            corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size))
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
             winners = winners[np.sort(np.unique(winners, axis=0, return_index=True)[1])]
@@ -227,7 +227,7 @@ class LimitSearch:
     def _climb(self, parts: list[Starts]) -> Work[Cases]:
         starts = _joined(Starts, parts)
         climbed = yield [
-            self._task(ascend, Starts(*(column[rows] for column in starts)), self.plan.steps)
+            self._task(ascend, Starts._make(column[rows] for column in starts), self.plan.steps)
             for rows in _chunks(len(starts.key), _CLIMB_EVALUATIONS * self.cost)
         ]
         return Cases.join(climbed)

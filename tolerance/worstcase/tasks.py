@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Bools, Floats
 from design.model import VertexOracle
 from design.peaks import even_grid, find_peaks, scan
 from design.vertices.exhaustive import Exhaustive
@@ -50,7 +50,7 @@ def survey(box: Box, cells: int) -> tuple[Floats, Floats]:
     return frequency, frequency[tops(never_nan(error), slope)]
 
 
-def tops(error: Floats, slope: Floats) -> Floats:
+def tops(error: Floats, slope: Floats) -> Bools:
     """Which samples of a curve, which may have kinks, are the higher side of a maximum."""
     rises, falls = slope[:-1] > 0, slope[1:] < 0
     upward = error[1:] > error[:-1]
@@ -81,7 +81,7 @@ def exact_vertices(box: Box, frequencies: Floats, pieces: range) -> Samples:
     oracle = exact_oracle(box)
     low, high = box.nominal - box.half_widths, box.nominal + box.half_widths
     found = [
-        _samples(box, box.vertex(oracle.worst(low, high, frequencies, piece) - 0.5), frequencies)
+        _samples(box, box.vertex(oracle.worst(low, high, frequencies, piece)), frequencies)
         for piece in pieces
     ]
     return worst_of(found)

@@ -1,0 +1,67 @@
+"""Jacobians by one-sided differences that stay within the bounds."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.feasibility import magnitudes
+from design.solvers.interface import Region
+
+_STEP = 1.5e-8  # the root of the rounding unit balances rounding against truncation
+# A step of the right size changes the functions by about _STEP of themselves. Under the first of
+# these shares rounding spoils the fourth digit of the slope, and over the second curvature does.
+_FAINT, _COARSE = 1e-12, 1e-4
+_RESIZE, _MOST_RESIZES = 1e3, 6  # together they span from atto to one
+
+
+class Differences:
+    """Steps follow each variable's size, which is found at the first point."""
+
+    def __init__(
+        self, fun: Callable[[Floats], Floats], region: Region, x_scale: Floats | None
+    ) -> None:
+        self._fun, self._region, self._sizes = fun, region, x_scale
+
+    def jacobian(self, x: Floats, f: Floats) -> Floats:
+        """Shape (m, n), with zeros for variables that their bounds fix."""
+        first = self._sizes is None
+        sizes = self._sizes = magnitudes(x, self._region) if self._sizes is None else self._sizes
+        J = np.zeros((len(f), len(x)))
+        for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
+            if first:
+                J[:, i], sizes[i] = self._sized_slope(x, f, i, sizes[i])
+            else:
+                J[:, i] = self._slope(x, f, i, sizes[i])
+        return J
+
+    def _sized_slope(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
+        """The slope and a better size: 1e-9 may be merely near zero, and 0 may be in farads."""
+        slope, level = self._slope(x, f, i, size), np.abs(f).max()
+        for _ in range(_MOST_RESIZES):
+            change = _STEP * size * np.abs(slope).max()
+            if change < _FAINT * level and size < 1:
+                size = min(size * _RESIZE, 1.0)
+            elif x[i] == 0 and level > 0 and not change < _COARSE * level:
+                size /= _RESIZE
+            else:
+                break
+            slope = self._slope(x, f, i, size)
+        return slope, size
+
+    def _slope(self, x: Floats, f: Floats, i: int, size: float) -> Floats:
+        """Forwards, unless there is more room backwards or the functions are not finite ahead."""
+        step = _STEP * max(size, abs(x[i]))
+        ends = [min(x[i] + step, self._region.upper[i]), max(x[i] - step, self._region.lower[i])]
+        if ends[0] - x[i] < (x[i] - ends[1]) / 2:
+            ends.reverse()
+        for end in ends:
+            if end != x[i]:
+                moved = x.copy()
+                moved[i] = end
+                values = self._fun(moved)
+                if np.isfinite(values).all():
+                    return (values - f) / (end - x[i])
+        return np.full(len(f), np.nan)
