@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import posixpath
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,14 +47,19 @@ class Folder:
     def is_file(self) -> bool:
         return bool(self.system.get_file_info(self.path).is_file)
 
-    def names(self, recursive: bool = False) -> list[str]:
-        """What the folder holds, unless hidden; with `recursive`, its files at any depth."""
-        selector = fs.FileSelector(self.path, allow_not_found=True, recursive=recursive)
-        return sorted(
-            posixpath.relpath(info.path, self.path)
-            for info in self.system.get_file_info(selector)
-            if not info.base_name.startswith(".") and (info.is_file or not recursive)
-        )
+    def names(self, hidden: bool = False) -> list[str]:
+        """What the folder holds, in order; nothing if there is no such folder."""
+        found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        return sorted(i.base_name for i in found if hidden or not i.base_name.startswith("."))
+
+    def claim(self) -> bool:
+        """Make this local folder. Of all who try at once, one is told True."""
+        Path(self.path).parent.mkdir(parents=True, exist_ok=True)
+        try:
+            Path(self.path).mkdir()
+        except FileExistsError:
+            return False
+        return True
 
     def read(self, name: str) -> bytes:
         with self.system.open_input_stream(f"{self.path}/{name}", compression=None) as stream:

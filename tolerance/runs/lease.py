@@ -17,7 +17,7 @@ from typing import IO
 from tolerance.errors import InputError
 from tolerance.runs.folder import Folder
 
-_NAME = ".lock"
+LOCK = ".lock"
 _RENEW_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
 _LOCK_TRIES, _LOCK_PAUSE = 5, 0.02  # a reader holds the lock for an instant to test it
 
@@ -25,8 +25,8 @@ _LOCK_TRIES, _LOCK_PAUSE = 5, 0.02  # a reader holds the lock for an instant to 
 def is_held(folder: Folder) -> bool:
     try:
         if not folder.is_local:
-            return time.time() - float(folder.read(_NAME)) < _EXPIRY_SECONDS
-        with Path(folder.path, _NAME).open("rb") as file:
+            return time.time() - float(folder.read(LOCK)) < _EXPIRY_SECONDS
+        with Path(folder.path, LOCK).open("rb") as file:
             return not _lock(file, shared=True)
     except (OSError, ValueError):
         return False
@@ -40,7 +40,7 @@ def lease(folder: Folder) -> Iterator[None]:
     )
     if folder.is_local:
         Path(folder.path).mkdir(parents=True, exist_ok=True)
-        with Path(folder.path, _NAME).open("ab") as file:
+        with Path(folder.path, LOCK).open("ab") as file:
             for _ in range(_LOCK_TRIES):
                 if _lock(file, shared=False):
                     break
@@ -56,9 +56,9 @@ def lease(folder: Folder) -> Iterator[None]:
     def renew() -> None:
         while not done.wait(_RENEW_SECONDS):
             with suppress(OSError):
-                folder.write(_NAME, str(time.time()).encode())
+                folder.write(LOCK, str(time.time()).encode())
 
-    folder.write(_NAME, str(time.time()).encode())
+    folder.write(LOCK, str(time.time()).encode())
     thread = threading.Thread(target=renew, daemon=True)
     thread.start()
     try:
@@ -67,7 +67,7 @@ def lease(folder: Folder) -> Iterator[None]:
         done.set()
         thread.join()
         with suppress(OSError):
-            folder.delete(_NAME)
+            folder.delete(LOCK)
 
 
 def _lock(file: IO[bytes], shared: bool) -> bool:

@@ -30,7 +30,8 @@ def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
 
     order = np.lexsort((-cases.error, cases.frequency, cases.limit, iteration))
     place = np.array([iteration, cases.limit, cases.frequency])[:, order]
-    worst = order[np.diff(place, axis=1, prepend=-1).any(axis=0)]
+    firsts = np.flatnonzero(np.diff(place, axis=1, prepend=-1).any(axis=0))
+    worst = order[firsts]  # at each distinct place
 
     def limit_columns(rows: slice | np.ndarray) -> Columns:
         return {
@@ -63,7 +64,7 @@ def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
             **limit_columns(worst),
             "frequency": cases.frequency[worst],
             "error": cases.error[worst],
-            "active": active[worst],
+            "active": np.logical_or.reduceat(active[order], firsts),
         },
         "parameters": {
             "iteration": numbers.repeat(size),

@@ -4,39 +4,69 @@ from __future__ import annotations
 
 import os
 import re
-import secrets
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import datetime
-from typing import Any
+from typing import Any, Self
 
 from tolerance.errors import InputError, RunError
 from tolerance.problems.problem import Problem
-from tolerance.results import Step
+from tolerance.results import Result, Step
 from tolerance.runs.folder import Folder
-from tolerance.runs.lease import lease
+from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import DESIGN, MANIFEST, PROBLEM, new_manifest, now, write_manifest
 from tolerance.runs.parquet import Columns, encode
 from tolerance.runs.tables import TABLES, tabulate
 
 # Steps are written at most this often, and so seldom that writing takes under this share of a run.
-_FLUSH_SECONDS, _WRITING_SHARE = 0.5, 0.03
+_FLUSH_SECONDS, _WRITING_SHARE = 1.0, 0.03
 # The newest part file of each table is rewritten with more steps until it holds this many steps or
 # gradient rows. A long run then has few files, and a reader never sees a row twice.
 _PART_STEPS, _PART_ROWS = 250, 100_000
+_RUNS = "runs"
+_NAME_LENGTH = 60  # of a problem's name in a folder's, which filesystems limit to 255 bytes
 
 
 class RunWriter:
-    """Made by `new_run` or `continued_run`."""
+    """Made by `create` or `continued_run`, and used in a `with` statement."""
 
     def __init__(self, folder: Folder, problem: Problem, manifest: dict[str, Any], stored: int):
         self.folder, self._problem, self._manifest = folder, problem, manifest
+        self.location = folder.location
+        self._held = ExitStack()
         self._stored = stored  # steps that the tables hold
         self._part: list[Step] = []
         self._rows = 0
         self._due = time.monotonic() + _FLUSH_SECONDS
         self.seconds = 0.0  # spent on writing steps
+
+    @classmethod
+    def create(
+        cls, out: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, Any]
+    ) -> Self:
+        """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
+        manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
+        folder = Folder.at(_RUNS if out is None else out)
+        with ExitStack() as held:
+            try:
+                if out is None:
+                    folder = _new_folder(problem.name)
+                _require_empty(folder)
+                held.enter_context(lease(folder))
+                _require_empty(folder)  # another driver may have come and gone meanwhile
+                for name, content in {**problem.files, PROBLEM: problem.text.encode()}.items():
+                    folder.write(name, content)
+                writer = cls(folder, problem, manifest, 0)
+                writer._write_part([])
+                writer._mark("running")
+            except OSError as error:
+                raise InputError(
+                    f"{folder.location}: cannot store a run here: {error.strerror or error}. "
+                    "Give --out another folder."
+                ) from None
+            writer._held = held.pop_all()
+        return writer
 
     def append(self, step: Step) -> None:
         """Take the next step. A continued run is given its stored steps again, from the first."""
@@ -69,17 +99,22 @@ class RunWriter:
         with self._writing():
             self.folder.write(f"{name}/part-00000000.parquet", encode(columns))
 
-    def finish(self, result: dict[str, Any], design: str, extras: dict[str, bytes]) -> None:
+    def finish(
+        self, result: Result | dict[str, Any], design: str, extras: dict[str, bytes] | None = None
+    ) -> None:
+        """Store the result, the text of the final problem file, and any further files."""
+        plain = result.to_dict() if isinstance(result, Result) else result
         self.flush()
         with self._writing():
-            for name, content in {DESIGN: design.encode(), **extras}.items():
+            for name, content in {DESIGN: design.encode(), **(extras or {})}.items():
                 self.folder.write(name, content)
-            self._mark(result["status"], result["message"], result)
+            self._mark(plain["status"], plain["message"], plain)
 
     def _mark(self, status: str, message: str = "", result: dict[str, Any] | None = None) -> None:
         finished = None if status == "running" else now()
-        self._manifest.update(status=status, message=message, finished=finished, result=result)
-        write_manifest(self.folder, self._manifest)
+        news = {"status": status, "message": message, "finished": finished, "result": result}
+        write_manifest(self.folder, self._manifest | news)
+        self._manifest |= news
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
@@ -91,56 +126,42 @@ class RunWriter:
                 "that is mended, `tolerance resume` continues it."
             ) from None
 
-    @contextmanager
-    def _running(self) -> Iterator[RunWriter]:
-        """Leave a truthful manifest, and every step that can still be saved, on any exception."""
-        try:
-            yield self
-        except BaseException as error:
-            with suppress(RunError):
-                self.flush()
-            with suppress(OSError):
-                self._mark("failed" if isinstance(error, Exception) else "interrupted", str(error))
-            error.run = self.folder.location  # type: ignore[attr-defined]
-            raise
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Leave a truthful manifest, and every step that can still be saved."""
+        with self._held:
+            if error is not None:
+                error.run = self.location  # type: ignore[attr-defined]
+            if self._manifest["result"] is None:
+                status = "failed" if isinstance(error, Exception) else "interrupted"
+                with suppress(RunError):
+                    self.flush()
+                with suppress(OSError):
+                    self._mark(status, str(error or ""))
 
 
-def folder_name(name: str) -> str:
-    """A new, safe name for a run of the problem called `name`."""
-    safe = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:60] or "run"
-    return f"{safe}-{datetime.now():%Y%m%d-%H%M%S}-{secrets.token_hex(2)}"
+new_run = RunWriter.create
 
 
-def require_empty(folder: Folder) -> None:
+def _new_folder(name: str) -> Folder:
+    """A folder under runs/ that no other driver has been given."""
+    safe = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NAME_LENGTH] or "run"
+    stem = f"{safe}-{datetime.now():%Y%m%d-%H%M%S}"
+    folder, number = Folder.at(_RUNS) / stem, 1
+    while not folder.claim():
+        number += 1
+        folder = Folder.at(_RUNS) / f"{stem}-{number}"
+    return folder
+
+
+def _require_empty(folder: Folder) -> None:
     if folder.is_file():
         raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
-    if names := folder.names():
+    if names := set(folder.names(hidden=True)) - {LOCK}:
         holds = "already holds a run" if MANIFEST in names else "is not empty"
         raise InputError(f"{folder.location}: {holds}; give --out a new or empty folder")
-
-
-@contextmanager
-def new_run(
-    out: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, Any]
-) -> Iterator[RunWriter]:
-    folder = Folder.at("runs") / folder_name(problem.name) if out is None else Folder.at(out)
-    manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
-    writer = RunWriter(folder, problem, manifest, 0)
-    with ExitStack() as stack:
-        try:
-            require_empty(folder)
-            stack.enter_context(lease(folder))
-            require_empty(folder)  # another driver may have come and gone meanwhile
-            for name, content in {**problem.files, PROBLEM: problem.text.encode()}.items():
-                folder.write(name, content)
-            writer._write_part([])
-            writer._mark("running")
-        except OSError as error:
-            raise InputError(
-                f"{folder.location}: cannot store a run here: {error.strerror or error}. "
-                "Give --out another folder."
-            ) from None
-        yield stack.enter_context(writer._running())
 
 
 @contextmanager
@@ -148,8 +169,7 @@ def continued_run(
     folder: Folder, problem: Problem, manifest: dict[str, Any], stored: int
 ) -> Iterator[RunWriter]:
     """The caller holds the folder's lease."""
-    writer = RunWriter(folder, problem, manifest, stored)
-    with writer._running():
+    with RunWriter(folder, problem, manifest, stored) as writer:
         with writer._writing():
             writer._mark("running")
         yield writer
