@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+.PHONY: demo test bench
 
 demo: $(VENV)/installed
 	$(BIN)/tolerance center configs/transformer3.toml
@@ -12,6 +12,9 @@ test: $(VENV)/installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
+
+bench: $(VENV)/installed
+	$(BIN)/python -m benchmarks.vertex_kernel
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

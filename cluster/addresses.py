@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 
 from cluster.backend import ClusterError
 
-_CONNECT_SECONDS = 8.0
+_CONNECT_SECONDS = 8.0  # enough for a few lost packets
 
 
 def reach(address: str) -> bool:

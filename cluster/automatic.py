@@ -2,44 +2,99 @@
 
 from __future__ import annotations
 
+import logging
+import threading
 import time
+from collections import deque
 from collections.abc import Callable, Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import TYPE_CHECKING, Any
 
-from cluster.backend import Answer, Backend, Task
+from cluster.backend import ROUND_TRIP_SECONDS, Answer, Backend, ClusterError, Task
+
+if TYPE_CHECKING:
+    from cluster.pool import Pool
+
+_log = logging.getLogger(__name__)
 
 # Starting local workers takes over a second, and two of them save half of the work at best.
 _WORTH_SECONDS = 3.0
-_ROUND_TRIP_SECONDS = 2e-3  # a map that is shorter than this gains nothing from workers
 
 
 class Automatic(Backend):
-    def __init__(self, context: Any, workers: int, start: Callable[[], Backend]) -> None:
+    def __init__(self, context: Any, workers: int, start: Callable[[], Pool]) -> None:
         super().__init__(context)
-        self._most, self._start = workers, start
-        self._pool: Backend | None = None
+        self._alone, self._start = workers == 1, start
+        self._pool: Pool | None = None
         self._shareable = 0.0  # seconds of past work that other workers could have taken
+        self._shipper = ThreadPoolExecutor(1)
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        if self._most == 1 or len(tasks) < 2:
+        if self._alone or len(tasks) < 2:
             return super().map(function, tasks)
         answers: list[Answer] = []
         total = longest = 0.0
         while self._pool is None and len(answers) < len(tasks):
+            # The longest task is left out: it cannot be shared, and may hold a one-off compilation.
+            expected = (total - longest) * len(tasks) / max(len(answers), 1)
+            if not self._alone and self._shareable + expected > _WORTH_SECONDS:
+                self._start_workers()
+                continue
             began = time.perf_counter()
             answers.append(function(self.context, tasks[len(answers)]))
             took = time.perf_counter() - began
             total, longest = total + took, max(longest, took)
-            # The longest task is left out: it cannot be shared, and may hold a one-off compilation.
-            expected = (total - longest) * len(tasks) / len(answers)
-            if len(answers) < len(tasks) and self._shareable + expected > _WORTH_SECONDS:
-                self._pool = pool = self._start()
-                self.name, self.workers = pool.name, pool.workers
-                self.startup_seconds = pool.startup_seconds
-        if total - longest > _ROUND_TRIP_SECONDS:
+        if self._pool:
+            return answers + self._share(self._pool, function, tasks[len(answers) :])
+        if total - longest > ROUND_TRIP_SECONDS:
             self._shareable += total - longest
-        return answers + self._pool.map(function, tasks[len(answers) :]) if self._pool else answers
+        return answers
+
+    def _start_workers(self) -> None:
+        began = time.perf_counter()
+        try:
+            self._pool = self._start()
+            self.name, self.workers = self._pool.name, self._pool.workers
+        except ClusterError as error:
+            _log.info("Going on without workers: %s", error)
+            self._alone = True
+        self.startup_seconds = time.perf_counter() - began
+
+    def _share(
+        self, pool: Pool, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]
+    ) -> list[Answer]:
+        """Begin here, and ship what is left once a round trip's time has passed.
+
+        A map's cost is not known beforehand. A second thread does the shipping, so that the workers
+        need not wait for a long first task.
+        """
+        waiting, taking = deque(tasks), threading.Lock()
+        emptied, abandoned = threading.Event(), threading.Event()
+
+        def take(most: int) -> list[Task]:
+            with taking:
+                return [waiting.popleft() for _ in range(min(most, len(waiting)))]
+
+        def ship() -> list[Answer]:
+            if emptied.wait(ROUND_TRIP_SECONDS):
+                return []
+            return pool.map(function, take(len(tasks)), abandoned)
+
+        answers, taken = [], take(1)
+        shipped = self._shipper.submit(ship)
+        try:
+            while taken:
+                answers.append(function(self.context, taken[0]))
+                taken = take(1)
+            emptied.set()
+            return answers + shipped.result()
+        except BaseException:
+            emptied.set()
+            abandoned.set()
+            wait([shipped])
+            raise
 
     def close(self) -> None:
+        self._shipper.shutdown()
         if self._pool:
             self._pool.close()

@@ -12,6 +12,8 @@ Answer = TypeVar("Answer")
 ONE_THREAD = dict.fromkeys(
     ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+# To two workers and back, as measured. Work that is shorter than this gains nothing from them.
+ROUND_TRIP_SECONDS = 2e-3
 
 
 class ClusterError(RuntimeError):

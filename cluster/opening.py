@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     from cluster.pool import Pool
 
 BACKENDS = ("auto", "serial", "process", "ray")
-_MOST_WORKERS = 4096
+_MOST_WORKERS = 4096  # more is a slip of the hand, which would exhaust the machine
 
 
 def check_backend(name: str, workers: int | None, address: str | None) -> None:
     """Raise ValueError for arguments that `open_backend` would refuse."""
     if name not in BACKENDS:
         raise ValueError(f"unknown backend {name!r}; choose from {', '.join(BACKENDS)}")
-    if workers is not None and not 1 <= workers <= _MOST_WORKERS:
-        raise ValueError(f"workers must be between 1 and {_MOST_WORKERS}, not {workers}")
+    if workers is not None and not (isinstance(workers, int) and 1 <= workers <= _MOST_WORKERS):
+        raise ValueError(f"workers must be between 1 and {_MOST_WORKERS}, not {workers!r}")
     if address is not None and name not in ("auto", "ray"):
         raise ValueError(f"an address is for the ray backend, not for {name!r}; leave one out")
 
@@ -33,18 +33,26 @@ def open_backend(
     check_backend(name, workers, address)
     if name == "serial":
         return Backend(context)
-    began, count = time.perf_counter(), workers or _cores()
-    if name == "auto" and address is None:
-        return Automatic(context, count, lambda: open_backend("process", context, count))
-    pool: Pool
+    if name == "ray" or address is not None:
+        return _started(context, workers, address, on_ray=True)
     if name == "process":
-        from cluster.processes import ProcessPool
+        return _started(context, workers)
+    return Automatic(context, workers or _cores(), lambda: _started(context, workers))
 
-        pool = ProcessPool(context, count)
-    else:
+
+def _started(
+    context: Any, workers: int | None, address: str | None = None, on_ray: bool = False
+) -> Pool:
+    began = time.perf_counter()
+    pool: Pool
+    if on_ray:
         from cluster.ray_pool import RayPool
 
         pool = RayPool(context, workers, address)
+    else:
+        from cluster.processes import ProcessPool
+
+        pool = ProcessPool(context, workers or _cores())
     try:
         pool.start()
     except BaseException:

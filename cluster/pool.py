@@ -3,51 +3,46 @@
 from __future__ import annotations
 
 import logging
+import threading
 import time
 from abc import ABC, abstractmethod
 from collections import Counter, deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from typing import Any
 
-from cluster.backend import Answer, Backend, ClusterError, Task
+from cluster.backend import ROUND_TRIP_SECONDS, Answer, Backend, ClusterError, Task
+from cluster.parcels import pack, pack_batch, unpack_reply
 
 _log = logging.getLogger(__name__)
 
 # A free worker takes this share of an even division of what is left. Batches shrink towards the
-# end, so few round trips are made and uneven tasks still finish together.
+# end, so few round trips are made and uneven tasks still finish together. While batches take less
+# than their round trip, there is nothing to balance, and a worker takes a whole division.
 _SHARE = 0.4
 _MOST_LOSSES = 4  # a task that takes this many workers with it is the cause, not a victim
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.5  # how soon a waiting map notices new nodes, or that it is abandoned
 _GATHER_SECONDS = 3.0  # once one worker is up, the others get this long before work starts
 _PATIENCE_SECONDS = 600.0  # without any worker; a cluster may be queueing or scaling up
-_NOTICE_SECONDS = 15.0
+_NOTICE_SECONDS = 15.0  # longer than workers take to start where there is room for them
 
 
 class Worker(ABC):
     """One process that holds the context."""
 
-    ready: Future[Any]
-
     @abstractmethod
-    def submit(self, function: Callable[..., Any], tasks: list[Any]) -> Future[Any]:
-        """The future of `attempt`. Any exception in it means that the worker is lost."""
+    def submit(self, batch: bytes) -> Future[bytes]:
+        """The future of `Holder.run`. Any exception in it means that the worker is lost."""
 
     @abstractmethod
     def stop(self) -> None: ...
 
 
-def attempt(function: Callable[..., Any], context: Any, tasks: list[Any]) -> list[Any] | Exception:
-    """A batch's answers, or the exception that a task raised, which thus arrives unwrapped."""
-    try:
-        return [function(context, task) for task in tasks]
-    except Exception as error:
-        return error
-
-
 class Pool(Backend, ABC):
     def __init__(self, context: Any) -> None:
         super().__init__(context)
+        self._packed_context = pack(context)
+        self._share = _SHARE
         self._starting: dict[Future[Any], Worker] = {}
         self._busy: dict[Future[Any], tuple[Worker, list[int]]] = {}
         self._idle: list[Worker] = []
@@ -63,29 +58,49 @@ class Pool(Backend, ABC):
     def start(self) -> None:
         """Start the workers and wait for them."""
         self._recruit()
-        if wait(self._starting, _NOTICE_SECONDS, FIRST_COMPLETED).done:
-            wait(self._starting, _GATHER_SECONDS)
-        else:
+        if not wait(self._starting, _NOTICE_SECONDS, FIRST_COMPLETED).done:
             _log.info("Waiting for a free processor on the cluster.")
+            return
+        done, pending = wait(self._starting, _GATHER_SECONDS)
+        if not pending and all(ready.exception() for ready in done):
+            raise _cannot_start(done.pop())
+        for ready in done:
+            self._admit(ready)
 
-    def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
+    def map(
+        self,
+        function: Callable[[Any, Task], Answer],
+        tasks: Sequence[Task],
+        abandoned: threading.Event | None = None,
+    ) -> list[Answer]:
+        """Another thread can end the map with `abandoned`."""
+        self._share = _SHARE
         answers: list[Any] = [None] * len(tasks)
         waiting, losses = deque(range(len(tasks))), Counter[int]()
         last_worked = time.monotonic()
         try:
             while waiting or self._busy:
+                if abandoned and abandoned.is_set():
+                    raise CancelledError
                 self._recruit()
                 while waiting and self._idle:
-                    size = 1 if losses[waiting[0]] else round(_SHARE * len(waiting) / self.workers)
-                    batch = [waiting.popleft() for _ in range(max(size, 1))]
+                    share = 0 if losses[waiting[0]] else self._share  # a suspect task goes alone
+                    size = max(1, round(share * len(waiting) / self.workers))
+                    batch = [waiting.popleft() for _ in range(size)]
+                    parcel = pack_batch(function, [tasks[i] for i in batch])
                     worker = self._idle.pop()
-                    self._busy[worker.submit(function, [tasks[i] for i in batch])] = worker, batch
+                    self._busy[worker.submit(parcel)] = worker, batch
+                began = time.monotonic()
+                done = wait([*self._busy, *self._starting], _POLL_SECONDS, FIRST_COMPLETED).done
                 if self._busy:
                     last_worked = time.monotonic()
-                elif time.monotonic() - last_worked > _PATIENCE_SECONDS:
-                    raise ClusterError("no worker could be started: the cluster has no free CPU")
-                futures = [*self._busy, *self._starting]
-                for future in wait(futures, _POLL_SECONDS, FIRST_COMPLETED).done:
+                else:
+                    self.startup_seconds += time.monotonic() - began
+                    if began - last_worked > _PATIENCE_SECONDS:
+                        raise ClusterError(
+                            "no worker could be started: the cluster has no free CPU"
+                        )
+                for future in done:
                     if future in self._starting:
                         self._admit(future)
                     else:
@@ -111,9 +126,8 @@ class Pool(Backend, ABC):
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
             return batch
         self._idle.append(worker)
-        outcome = future.result()
-        if isinstance(outcome, Exception):
-            raise outcome
+        outcome, seconds = unpack_reply(future.result())
+        self._share = 1.0 if seconds < ROUND_TRIP_SECONDS else _SHARE
         for index, answer in zip(batch, outcome, strict=True):
             answers[index] = answer
         return []
@@ -127,21 +141,25 @@ class Pool(Backend, ABC):
         worker.stop()
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:
-            raise ClusterError(
-                "workers fail as they start. Every machine needs the same version of this package. "
-                f"({_summary(ready)})"
-            )
+            raise _cannot_start(ready)
 
     def _recruit(self) -> None:
         self.workers = self._wanted()
         for _ in range(self.workers - len(self._starting) - len(self._busy) - len(self._idle)):
             worker = self._new_worker()
-            self._starting[worker.ready] = worker
+            self._starting[worker.submit(pack_batch(print, []))] = worker  # loads the context
 
     def close(self) -> None:
         for worker in (*self._starting.values(), *self._idle):
             worker.stop()
         self._starting, self._idle = {}, []
+
+
+def _cannot_start(ready: Future[Any]) -> ClusterError:
+    return ClusterError(
+        "workers fail as they start. Every machine needs the same version of this package, and "
+        f"any module that the problem uses. ({_summary(ready)})"
+    )
 
 
 def _summary(failed: Future[Any]) -> str:

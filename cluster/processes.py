@@ -6,19 +6,21 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from multiprocessing import resource_tracker
 from typing import Any
 
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from cluster.backend import ONE_THREAD
-from cluster.pool import Pool, Worker, attempt
+from cluster.parcels import Holder
+from cluster.pool import Pool, Worker
 
-_WATCH_SECONDS = 0.5
+_WATCH_SECONDS = 0.5  # how long a worker may outlive a driver that was killed
 
-_context: Any = None  # in a worker
+_holder: Holder  # in a worker
 
 
 class ProcessPool(Pool):
@@ -32,24 +34,23 @@ class ProcessPool(Pool):
         return self.workers
 
     def _new_worker(self) -> Worker:
-        return _Process(self.context)
+        return _Process(self._packed_context)
 
 
 class _Process(Worker):
     """An executor of its own, because one lost process breaks a whole executor."""
 
-    def __init__(self, context: Any) -> None:
-        with _interrupts_held():
-            self._executor = ProcessPoolExecutor(
-                1, initializer=_settle, initargs=(context, os.getpid()), env=ONE_THREAD
-            )
-            self.ready = self._executor.submit(os.getpid)
+    def __init__(self, packed_context: bytes) -> None:
+        self._executor = ProcessPoolExecutor(
+            1, initializer=_settle, initargs=(packed_context, os.getpid()), env=ONE_THREAD
+        )
 
-    def submit(self, function: Callable[..., Any], tasks: list[Any]) -> Future[Any]:
+    def submit(self, batch: bytes) -> Future[bytes]:
         try:
-            return self._executor.submit(_run, function, tasks)
+            with _interrupts_held():  # the first batch starts the process
+                return self._executor.submit(_run, batch)
         except BrokenProcessPool as error:
-            lost: Future[Any] = Future()
+            lost: Future[bytes] = Future()
             lost.set_exception(error)
             return lost
 
@@ -63,6 +64,7 @@ def _interrupts_held() -> Iterator[None]:
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
+    resource_tracker.ensure_running()  # loky would start it later, and that lifts the mask
     before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
     try:
         yield
@@ -70,9 +72,9 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _settle(context: Any, driver: int) -> None:
-    global _context
-    _context = context
+def _settle(packed_context: bytes, driver: int) -> None:
+    global _holder
+    _holder = Holder(packed_context)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
 
@@ -83,5 +85,5 @@ def _end_with(driver: int) -> None:
     os._exit(1)
 
 
-def _run(function: Callable[..., Any], tasks: list[Any]) -> Any:
-    return attempt(function, _context, tasks)
+def _run(batch: bytes) -> bytes:
+    return _holder.run(batch)

@@ -14,17 +14,21 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 from cluster.backend import ONE_THREAD
 
 _QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0", **ONE_THREAD}
 _LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
+_LONGEST_PARENT = 20  # a socket's path has about 104 bytes, and Ray adds some 70 to its folder's
 
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
     """A home for Ray, and a place for its sockets, whose paths must be short."""
-    parent = "/tmp" if len(tempfile.gettempdir()) > 20 and Path("/tmp").is_dir() else None
+    parent = (
+        "/tmp" if len(tempfile.gettempdir()) > _LONGEST_PARENT and Path("/tmp").is_dir() else None
+    )
     with tempfile.TemporaryDirectory(prefix="ray", dir=parent, ignore_cleanup_errors=True) as name:
         Path(name, "ray_bootstrap_config.yaml").write_text("{}")
         yield Path(name)
@@ -54,7 +58,19 @@ def _own_token() -> str:
 
 
 @contextmanager
-def environment(variables: Mapping[str, str]) -> Iterator[None]:
+def ray_within(variables: Mapping[str, str]) -> Iterator[Any]:
+    """Ray, heeding `variables` even if the caller has imported it before."""
+    with _environment(variables):
+        import ray
+        from ray._private import ray_constants
+
+        # Ray reads this one variable only as it is imported.
+        ray_constants.ENABLE_RAY_CLUSTER = not _LOOPBACK_ONLY.items() <= variables.items()
+        yield ray
+
+
+@contextmanager
+def _environment(variables: Mapping[str, str]) -> Iterator[None]:
     """Set `variables`, and afterwards put the whole environment back as it was."""
     before = dict(os.environ)
     os.environ.update(variables)

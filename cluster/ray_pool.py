@@ -8,7 +8,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Future
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from importlib.metadata import version
@@ -16,8 +16,11 @@ from typing import Any
 
 from cluster.addresses import reach
 from cluster.backend import ONE_THREAD, ClusterError
-from cluster.pool import Pool, Worker, attempt
-from cluster.ray_environment import environment, private_folder, ray_variables
+from cluster.parcels import Holder
+from cluster.pool import Pool, Worker
+from cluster.ray_environment import private_folder, ray_variables, ray_within
+
+_log = logging.getLogger(__name__)
 
 _RECOUNT_SECONDS = 1.0  # how often to ask the cluster whether nodes have joined
 _OBJECT_STORE_BYTES = 256 << 20  # tasks and answers are small; Ray would reserve a third of memory
@@ -38,10 +41,12 @@ class RayPool(Pool):
     def start(self) -> None:
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             self._connect()
+        elif self._address:
+            _log.info("Ray is initialised already, and is used in place of %s.", self._address)
         import ray
 
         self._actor = ray.remote(num_cpus=1, scheduling_strategy="SPREAD")(_Holder)
-        self._shared = ray.put(self.context)
+        self._shared = ray.put(self._packed_context)
         super().start()
 
     def _connect(self) -> None:
@@ -64,9 +69,7 @@ class RayPool(Pool):
                 "object_store_memory": _OBJECT_STORE_BYTES,
                 "_temp_dir": str(folder),
             }
-        with environment(variables | ({} if local else _IMPATIENT)), _undisturbed():
-            import ray
-
+        with _undisturbed(), ray_within(variables | ({} if local else _IMPATIENT)) as ray:
             self._cleanup.callback(ray.shutdown)
             try:
                 ray.init(logging_level=logging.ERROR, log_to_driver=False, **settings)
@@ -112,28 +115,24 @@ def _undisturbed() -> Iterator[None]:
             signal.signal(signal.SIGTERM, handler)
 
 
-class _Holder:
+class _Holder(Holder):
     """The actor itself."""
 
-    def __init__(self, context: Any, home: str | None, driver_version: str) -> None:
+    def __init__(self, packed_context: bytes, home: str | None, driver_version: str) -> None:
         if version("tolerance-design") != driver_version:
             raise ClusterError(
                 f"driver version {driver_version}, worker version {version('tolerance-design')}"
             )
         os.environ.update(ONE_THREAD | ({"HOME": home} if home else {}))
-        self._context = context
-
-    def run(self, function: Callable[..., Any], tasks: list[Any]) -> Any:
-        return attempt(function, self._context, tasks)
+        super().__init__(packed_context)
 
 
 class _Actor(Worker):
     def __init__(self, handle: Any) -> None:
         self._handle = handle
-        self.ready = self.submit(print, [])
 
-    def submit(self, function: Callable[..., Any], tasks: list[Any]) -> Future[Any]:
-        return self._handle.run.remote(function, tasks).future()
+    def submit(self, batch: bytes) -> Future[bytes]:
+        return self._handle.run.remote(batch).future()
 
     def stop(self) -> None:
         import ray

@@ -10,6 +10,7 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from tolerance.errors import InputError
+from tolerance.results import Result
 from tolerance.runs.folder import Folder
 
 FORMAT_VERSION = 1
@@ -54,8 +55,8 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
     try:
         manifest = json.loads(folder.read(MANIFEST))
         stored = int(manifest["format_version"])
-        if stored <= FORMAT_VERSION and not {"name", "status", "command"} <= manifest.keys():
-            raise KeyError
+        if stored <= FORMAT_VERSION:
+            _require_whole(manifest)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(
             f"{folder.location}: not a stored run, as it has no {MANIFEST}. "
@@ -73,3 +74,12 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade tolerance-design."
         )
     return dict(manifest)
+
+
+def _require_whole(manifest: dict[str, Any]) -> None:
+    """Raise KeyError, TypeError or ValueError for a manifest that a reader would trip over."""
+    if not all(isinstance(manifest[key], str) for key in ("name", "status", "command", "message")):
+        raise TypeError
+    datetime.fromisoformat(manifest["started"])
+    if manifest["result"] is not None:
+        Result.from_dict(manifest["result"])

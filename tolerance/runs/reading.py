@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from functools import cached_property
@@ -94,13 +95,12 @@ class Run:
             raise InputError(f"{table.location}: this table is missing or damaged") from None
 
     def summary(self) -> dict[str, Any]:
-        """One row of a listing. An unfinished run gives the error of its last accepted point."""
+        """One row of a listing. An unfinished run gives its best stored error."""
         result = self.manifest.get("result")
         if result is None:
             rows = self._arrow("iterations").to_pylist()
-            errors = [row["worst_error"] for row in rows if row["accepted"]]
             result = {
-                "worst_error": errors[-1] if errors and errors[-1] < float("inf") else None,
+                "worst_error": _best_error(rows),
                 "evaluations": sum(row["stage"] != "verify" for row in rows),
                 "seconds": rows[-1]["seconds"] if rows else 0.0,
             }
@@ -108,6 +108,13 @@ class Run:
         row = {column: settled.get(column) for column in _SUMMARY}
         row |= {name: result[name] for name in ("yield", "cost") if name in result}
         return row | self.manifest.get("study", {})
+
+
+def _best_error(rows: list[dict[str, Any]]) -> float | None:
+    """A verification overrules the errors before it, which may have missed the worst case."""
+    since = max((i for i, row in enumerate(rows) if row["stage"] == "verify"), default=0)
+    errors = (row["worst_error"] for row in rows[since:])
+    return min(filter(math.isfinite, errors), default=None)
 
 
 _SUMMARY = (
@@ -136,7 +143,7 @@ def _runs_under(folder: Folder, depth: int) -> list[Folder]:
     return [run for name in names if depth for run in _runs_under(folder / name, depth - 1)]
 
 
-def list_runs(parent: Location) -> list[dict[str, Any]]:
+def list_runs(parent: Location = "runs") -> list[dict[str, Any]]:
     """A summary of each run, oldest first. A damaged run does not hide the others."""
     rows = []
     for folder in run_folders(parent):
@@ -167,7 +174,12 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
         return pd.concat(frames, ignore_index=True)
     rows = [run.summary() for run in opened]
     taken = {column for row in rows for column in row}
-    for run, row in zip(opened, rows, strict=True):
-        for name, value in (run.result.parameters if run.result else {}).items():
-            row[f"parameter_{name}" if name in taken else name] = value
+    values = [run.result.parameters if run.result else {} for run in opened]
+    names = {name for named in values for name in named}
+    for row, named in zip(rows, values, strict=True):
+        for name, value in named.items():
+            column = name
+            while column in taken or (column != name and column in names):
+                column = f"parameter_{column}"
+            row[column] = value
     return pd.DataFrame(rows).assign(started=lambda frame: pd.to_datetime(frame.started))

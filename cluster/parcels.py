@@ -1,0 +1,105 @@
+"""What travels between the driver and a worker.
+
+Everything is packed here rather than by the transport. So all backends hand over the same writable
+objects, and what cannot be packed is an error of the task, never taken for a lost worker.
+"""
+
+from __future__ import annotations
+
+import pickle
+import time
+import traceback
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import cloudpickle  # type: ignore[import-untyped]
+
+from cluster.backend import ClusterError
+
+
+def pack(content: Any) -> bytes:
+    try:
+        return bytes(cloudpickle.dumps(content))
+    except Exception as error:
+        raise ClusterError(
+            f"something cannot be sent between processes ({error}). Open files, locks and "
+            "connections where they are used, or use the serial backend."
+        ) from None
+
+
+def pack_batch(function: Callable[..., Any], tasks: list[Any]) -> bytes:
+    return pack((function, tasks))
+
+
+def unpack_reply(reply: bytes) -> tuple[list[Any], float]:
+    """A batch's answers and the seconds that they took. Raises what a task raised."""
+    outcome = pickle.loads(reply)
+    if isinstance(outcome, _Failure):
+        raise outcome.rebuilt()
+    return outcome
+
+
+class Holder:
+    """A worker's side: the context, and the running of batches."""
+
+    def __init__(self, packed_context: bytes) -> None:
+        self._packed = packed_context
+
+    @cached_property
+    def _context(self) -> Any:
+        return pickle.loads(self._packed)
+
+    def run(self, batch: bytes) -> bytes:
+        """Raises only if the context cannot be loaded, which makes the worker useless."""
+        context = self._context
+        try:
+            function, tasks = pickle.loads(batch)
+            began = time.perf_counter()
+            answers = [function(context, task) for task in tasks]
+            return pack((answers, time.perf_counter() - began))
+        except (Exception, SystemExit) as error:
+            return pack(_Failure(error))
+
+
+class _Failure:
+    """An exception in a form that always arrives."""
+
+    def __init__(self, error: BaseException) -> None:
+        self._text = f"{type(error).__name__}: {error}"
+        self._frames = "".join(traceback.format_tb(error.__traceback__))
+        # An exception whose constructor takes other arguments than its `args` does not survive
+        # pickling, so its parts go too.
+        self._forms = []
+        for form in (error, (type(error), error.args, vars(error))):
+            try:
+                self._forms.append(pack(form))
+            except ClusterError:
+                continue
+
+    def rebuilt(self) -> BaseException:
+        error: BaseException = ClusterError(f"a task failed with {self._text}")
+        for packed in self._forms:
+            try:
+                found = _exception(pickle.loads(packed))
+            except Exception:
+                continue
+            error = found
+            if f"{type(error).__name__}: {error}" == self._text:
+                break
+        error.__cause__ = _WorkerTraceback(f"\n{self._frames}")
+        return error
+
+
+class _WorkerTraceback(Exception):
+    """Where in the worker the exception was raised."""
+
+
+def _exception(form: Any) -> BaseException:
+    if isinstance(form, BaseException):
+        return form
+    kind, args, attributes = form
+    error = kind.__new__(kind)
+    error.args = args
+    vars(error).update(attributes)
+    return error

@@ -1,0 +1,69 @@
+"""Sequential quadratic programming in a trust region.
+
+Each step minimises the linearised functions plus h.B.h / 2, where B is a damped BFGS estimate of
+the Lagrangian's Hessian. The subproblem chooses the active functions anew every time, so ties and
+duplicates need no special care.
+
+A good step along a curved valley can raise the largest function. It is then followed by a
+second-order correction: a step from the trial point, whose derivatives are already known, back to
+the valley's floor.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.solvers.curvature import gradient_change, updated
+from design.solvers.subproblems import Model, Subproblems
+from design.solvers.trials import Point, Trials
+
+_FIRST_RADIUS = 0.25
+_POOR, _GOOD = 0.1, 0.6  # actual over predicted decrease, at which the radius shrinks or grows
+_CORRECTION = 0.5  # a correction is at most this share of the step that it corrects
+
+
+def minimise(trials: Trials) -> Point | None:
+    """The optimal point, or None if the radius collapsed before one was found."""
+    options, point = trials.options, trials.start
+    radius = options.initial_step or _FIRST_RADIUS
+    B = np.eye(trials.size) * trials.magnitude(point)
+    programs, scaled = Subproblems(trials.region), False
+    while radius > options.xtol:
+        step = programs.solve(_model(point), radius, B)
+        if step is None:
+            radius /= 4
+            continue
+        predicted = point.F - step.value
+        negligible = predicted <= options.ftol * trials.magnitude(point)
+        if negligible and trials.is_optimal(point, step.multipliers):
+            return point
+        if not predicted > 0:
+            break
+
+        trial, stage = trials.evaluate(point.z + step.h), "quadratic"
+        length = float(np.abs(step.h).max())
+        y = gradient_change(point, trial, step.multipliers)
+        if y is not None:
+            if not scaled and step.h @ y > 0:
+                B, scaled = np.eye(trials.size) * (step.h @ y) / (step.h @ step.h), True
+            B = updated(B, step.h, y)
+        if point.F <= trial.F < np.inf:
+            correction = programs.solve(_model(trial), _CORRECTION * length, B)
+            if correction and point.F - correction.value > _GOOD * predicted:
+                trials.judge(trial, False, stage, radius)
+                before, trial, stage = trial, trials.evaluate(trial.z + correction.h), "correction"
+                y = gradient_change(before, trial, correction.multipliers)
+                B = B if y is None else updated(B, correction.h, y)
+
+        decrease = point.F - trial.F
+        if decrease < _POOR * predicted:
+            radius = length * (0.5 if decrease > -predicted else 0.25)
+        elif decrease > _GOOD * predicted:
+            radius = max(radius, 2 * length)
+        trials.judge(trial, decrease > 0, stage, radius)
+        point = trial if decrease > 0 else point
+    return None
+
+
+def _model(point: Point) -> Model:
+    return Model(point.z, point.f, point.J, point.evaluation.keys)

@@ -1,0 +1,84 @@
+import json
+import shutil
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import tolerance
+from tests.examples import example
+from tolerance.runs import writing
+from tolerance.runs.folder import Folder
+from tolerance.runs.tables import TABLES
+
+FORMAT_1 = Path(__file__).parent / "format-1"
+
+
+def same_tables(one, other):
+    for name in TABLES:
+        a, b = (
+            pd.read_parquet(f"{run}/{name}").drop(columns="seconds", errors="ignore")
+            for run in (one, other)
+        )
+        pd.testing.assert_frame_equal(a, b, check_exact=True)
+
+
+def interrupted(problem, at, **options):
+    def interrupt(step):
+        if step.iteration == at:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tolerance.center(problem, out="cut", progress=interrupt, **options)
+
+
+def test_a_run_of_format_1_opens_whole():
+    run = tolerance.load_run(FORMAT_1)
+    assert run.result.worst_error == pytest.approx(0.335961, abs=1e-6)
+    assert run.problem.names == run.design.names == tuple(run.result.parameters)
+    assert len(run.gradients) == 6 * len(run.worst_cases) == 6 * run.iterations.cases.sum()
+    assert (
+        run.frequencies.query("iteration == iteration.max()").error.max() == run.result.worst_error
+    )
+    assert list(run.parameters.value[-6:]) == list(run.design.start)
+
+
+def test_a_newer_format_is_refused():
+    shutil.copytree(FORMAT_1, "run")
+    Path("run/manifest.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(tolerance.InputError, match="Upgrade"):
+        tolerance.load_run("run")
+
+
+@pytest.mark.parametrize("method", ["sqp", "hald-madsen"])
+@pytest.mark.parametrize("at", [0, 2, 5])
+def test_resuming_gives_the_uninterrupted_run(at, method, monkeypatch):
+    monkeypatch.setattr(writing, "_PART_STEPS", 3)
+    problem = example("lowpass5")
+    whole = tolerance.center(problem, method=method)
+    interrupted(problem, at, method=method)
+    assert tolerance.load_run("cut").status == "interrupted"
+    assert replace(tolerance.resume("cut"), seconds=whole.seconds, run=whole.run) == whole
+    same_tables("cut", whole.run)
+
+
+def test_a_disk_that_fills_between_two_tables_loses_nothing(monkeypatch):
+    problem, write, calls = example("lowpass5"), Folder.write, []
+    whole = tolerance.center(problem)
+
+    def filling(folder, name, content):
+        calls.append(name)
+        if len(calls) > 19:
+            raise OSError(28, "No space left on device")
+        write(folder, name, content)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(writing, "_PART_STEPS", 2)
+        with monkeypatch.context() as full, pytest.raises(tolerance.RunError, match="No space"):
+            full.setattr(Folder, "write", filling)
+            tolerance.center(problem, out="cut")
+        run = tolerance.load_run("cut")
+        assert (run.status, run.gradients.iteration.max()) == ("interrupted", 3)
+        assert tolerance.resume("cut").parameters == whole.parameters
+    same_tables("cut", whole.run)
