@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from design.arrays import Bools
 from design.circuits.responses import ResponseType
 from design.model import VertexOracle
+from design.vertices.hull import Hull
 from design.vertices.split import Split
 
 if TYPE_CHECKING:
@@ -17,4 +18,9 @@ def cascade_oracle(
     cascade: Cascade, response: ResponseType, sign: int, varied: Bools
 ) -> VertexOracle | None:
     """The cheapest oracle that is valid for maximising `sign * response`."""
-    return Split(cascade, response.wave == "reflected", sign * response.direction, varied)
+    reflected, larger = response.wave == "reflected", sign * response.direction
+    oracles: list[VertexOracle] = [Split(cascade, reflected, larger, varied)]
+    seeks_mismatch = reflected == (larger > 0)
+    if seeks_mismatch and all(chain.lossless for chain in cascade.chains):
+        oracles.append(Hull(cascade, varied))
+    return min(oracles, key=lambda oracle: oracle.cost)

@@ -5,9 +5,11 @@ import pytest
 
 from design.model import Response
 from design.vertices import split
+from design.vertices.hull import Hull
 from design.vertices.split import Split
-from tests.cascades import corners, outcomes, random_cascade, response, text_of
+from tests.cascades import LOSSLESS, corners, outcomes, random_cascade, response, text_of
 from tests.examples import written
+from tests.transformers import transformer
 
 
 def extremes(oracle, content, problem, name, sign, frequencies):
@@ -47,3 +49,31 @@ def test_the_chosen_oracle_equals_brute_force(seed):
             oracle = problem.model.vertex_oracle(Response(name), sign, np.ones(13, bool))
             found, truth = extremes(oracle, content, problem, name, sign, rng.uniform(0.3, 1.7, 4))
             assert found == pytest.approx(truth, rel=1e-10, abs=1e-12)
+
+
+@pytest.mark.parametrize("types", [LOSSLESS, ("line",), ("inductor",), ("open_stub", "short_stub")])
+@pytest.mark.parametrize("seed", range(20))
+def test_the_hull_equals_brute_force(seed, types):
+    rng = np.random.default_rng(seed)
+    content = random_cascade(rng, int(rng.integers(1, 13)), types, widest=0.4)
+    problem = written(text_of(content))
+    oracle = Hull(problem.model, np.ones(len(problem.names), bool))
+    for name in ("reflection", "insertion_loss"):
+        found, truth = extremes(oracle, content, problem, name, 1, rng.uniform(0.05, 2, 8))
+        assert found == pytest.approx(truth, rel=1e-10)
+
+
+@pytest.mark.parametrize("frequency", [0.0, 0.8e9, 1e9, 2e9])
+def test_the_hull_equals_split_enumeration_at_26_parameters_and_where_it_collapses(frequency):
+    text = (
+        transformer(12).replace("load = 10", 'load = "RL"').replace("source = 1", 'source = "RS"')
+    )
+    ends = 'RL = { value = 10, tolerance = 1 }\nRS = { value = 1, tolerance = "3%" }\n[circuit]'
+    problem = written(text.replace("[circuit]", ends))
+    low, high, at = outcomes(problem, -1.0), outcomes(problem, 1.0), np.array([frequency])
+    worst = []
+    for oracle in (Hull(problem.model, high > low), Split(problem.model, True, 1, high > low)):
+        found = np.concatenate([oracle.worst(low, high, at, i) for i in range(oracle.slices)])
+        values = problem.model.evaluate(Response("reflection"), np.where(found, high, low), at)
+        worst.append(values.value.max())
+    assert worst[0] == pytest.approx(worst[1], rel=1e-10)

@@ -57,7 +57,8 @@ def test_stored_gradients_are_by_the_nominal_values(seed):
             )[:, 0]
             for nominal in (problem.start + steps, problem.start - steps)
         )  # fmt: skip
-        assert rows.gradient * problem.start == pytest.approx((above - below) / 2e-6, 1e-5, 1e-8)
+        relative = rows.gradient.to_numpy() * problem.start
+        assert relative == pytest.approx((above - below) / 2e-6, 1e-5, 1e-8)
 
 
 def test_the_published_design_is_worse_than_published():
