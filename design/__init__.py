@@ -1,5 +1,5 @@
 """Nominal design: circuits, responses, specifications, peak search and minimax solvers."""
 
-from design.solvers.public import minimax
+from design.solvers.minimax import minimax
 
 __all__ = ["minimax"]

@@ -28,6 +28,7 @@ _MOST_SAMPLES = 200_000  # on one curve: some 30,000 ripples
 _WIDE_BAND = 10.0  # a band whose edges are further apart than this is sampled per decade as well
 _CUBIC_STEPS = 60  # with bisection as the safeguard, enough to reach rounding
 _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact to rounding
+_GOLDEN, _GOLDEN_STEPS = (5**0.5 - 1) / 2, 26  # which leave 1e-5 of a cell, and 1e-10 in value
 
 
 class Scan(NamedTuple):
@@ -148,3 +149,28 @@ def find_peaks(model: Model, limit: Limit, points: Floats, samples: Scan) -> Pea
         a[:, going[rising]], b[:, going[~rising]] = new[:, rising], new[:, ~rising]
         best[:, going[higher]] = new[:, higher]
     return Peaks(curve, best[0], best[1], width)
+
+
+def ripple_search(model: Model, limit: Limit, points: Floats, grid: Floats, near: Floats) -> Floats:
+    """For each of `points`, the frequency of the maximum closest to `near`, without derivatives.
+
+    Samples bracket each ripple, and golden sections close in on it (Bandler and Macdonald, 1969).
+    """
+
+    def error(frequencies: Floats) -> Floats:
+        return limit.errors(model, points, frequencies).value
+
+    sampled = np.pad(error(grid), ((0, 0), (1, 1)), constant_values=-np.inf)
+    ripple = (sampled[:, 1:-1] >= sampled[:, :-2]) & (sampled[:, 1:-1] >= sampled[:, 2:])
+    top = np.where(ripple, np.abs(grid - near[:, None]), np.inf).argmin(axis=1)
+    # The bracket's ends swap at each cut, so that `best` is always the point nearer to `a`.
+    a, b = grid[np.maximum(top - 1, 0)], grid[np.minimum(top + 1, len(grid) - 1)]
+    best = b + _GOLDEN * (a - b)
+    highest = error(best[:, None])[:, 0]
+    for _ in range(_GOLDEN_STEPS):
+        trial = a + _GOLDEN * (b - a)
+        value = error(trial[:, None])[:, 0]
+        higher = value > highest
+        a, b = np.where(higher, best, trial), np.where(higher, b, a)
+        best, highest = np.where(higher, trial, best), np.maximum(value, highest)
+    return best

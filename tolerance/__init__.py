@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from tolerance.centering.commands import center, check, optimize
+    from tolerance.centering.comparing import compare
     from tolerance.centering.resuming import resume
     from tolerance.errors import InputError, RunError
     from tolerance.problems.loading import load_problem
@@ -24,6 +25,7 @@ __all__ = [
     "RunError",
     "center",
     "check",
+    "compare",
     "load_problem",
     "load_run",
     "load_runs",
@@ -39,6 +41,7 @@ _HOMES = {
     "RunError": "errors",
     "center": "centering.commands",
     "check": "centering.commands",
+    "compare": "centering.comparing",
     "load_problem": "problems.loading",
     "load_run": "runs.reading",
     "load_runs": "runs.reading",

@@ -15,6 +15,8 @@ _STEP = 1.5e-8  # the root of the rounding unit balances rounding against trunca
 # these shares rounding spoils the fourth digit of the slope, and over the second curvature does.
 _FAINT, _COARSE = 1e-12, 1e-4
 _RESIZE, _MOST_RESIZES = 1e3, 6  # together they span from atto to one
+# A checked entry may differ by this share of itself, and by what rounding does to a difference.
+_AGREEMENT, _ROUNDING = 1e-4, 1e-6
 
 
 class Differences:
@@ -36,6 +38,23 @@ class Differences:
             else:
                 J[:, i] = self._slope(x, f, i, sizes[i])
         return J
+
+    def check(self, x: Floats, f: Floats, given: Floats) -> None:
+        """Raise ValueError, naming the entries of `given` that differences contradict."""
+        found = self.jacobian(x, f)
+        assert self._sizes is not None
+        sizes = np.maximum(self._sizes, np.abs(x))
+        # The change from a step 100 times as long bounds what curvature does to the difference.
+        longer = Differences(self._fun, self._region, 100 * sizes).jacobian(x, f)
+        allowed = _AGREEMENT * np.abs(found) + np.abs(longer - found)
+        allowed += _ROUNDING * (np.abs(f) + np.abs(found) @ sizes)[:, None] / sizes
+        wrong = (np.abs(given - found) > allowed) & (self._region.lower < self._region.upper)
+        if wrong.any():
+            entries = [
+                f"jac[{i}, {j}] is {given[i, j]:.6g}, but differences give {found[i, j]:.6g}"
+                for i, j in np.argwhere(wrong)[:5]
+            ]
+            raise ValueError(f"the Jacobian has {wrong.sum()} wrong entries: {'; '.join(entries)}")
 
     def _sized_slope(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
         """The slope and a better size: 1e-9 may be merely near zero, and 0 may be in farads."""

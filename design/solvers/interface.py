@@ -63,6 +63,7 @@ class Solution:
     status: str  # "converged", "max-evaluations" or "stalled"
     message: str
     evaluations: int
+    lower_bounds: tuple[float, ...] = ()  # on the optimum, from each stage of a least pth method
 
 
 Objective = Callable[[Floats], Evaluation]

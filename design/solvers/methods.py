@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
@@ -12,9 +13,28 @@ from design.solvers.interface import Objective, Region, Reporter, Solution
 from design.solvers.options import Options
 from design.solvers.trials import OutOfEvaluations, Trials
 
-_MODULES = {"hald-madsen": "hald_madsen"}
-METHODS = ("auto", *_MODULES)
-_AUTO = {True: "hald-madsen", False: "hald-madsen"}  # with exact derivatives, and without
+
+class Method(NamedTuple):
+    function: str  # "module.name", imported when it is first used
+    derivatives: bool = True  # whether it reads the Jacobian
+    changing_functions: bool = False  # whether functions may come and go between evaluations
+    constraints: bool = True  # whether it takes linear constraints
+    effort: int = 1  # its default limit on evaluations, against that of a second-order method
+
+    def budget(self, size: int) -> int:
+        return self.effort * (300 + 30 * size)
+
+
+TRAITS = {
+    "sqp": Method("sqp.minimise", changing_functions=True),
+    "hald-madsen": Method("hald_madsen.minimise", changing_functions=True),
+    "least-pth": Method("least_pth.raise_p", effort=4),
+    "xi": Method("least_pth.raise_margin", effort=4),
+    "p-extrapolation": Method("least_pth.extrapolate", effort=4),
+    "broyden": Method("broyden.minimise", derivatives=False, constraints=False, effort=20),
+    "razor": Method("razor.minimise", derivatives=False, constraints=False, effort=100),
+}
+METHODS = ("auto", *TRAITS)
 
 MESSAGES = {
     "converged": "The conditions for a local optimum hold.",
@@ -24,11 +44,15 @@ MESSAGES = {
 }
 
 
-def resolve(method: str, derivatives: bool = True) -> str:
-    """The method that a name stands for."""
+def resolve(method: str, constrained: bool = False) -> str:
+    """The method that a name stands for, if it can solve a problem with or without constraints."""
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    return _AUTO[derivatives] if method == "auto" else method
+    # Even on differences, sqp takes far fewer evaluations than the methods without derivatives.
+    method = "sqp" if method == "auto" else method
+    if constrained and not TRAITS[method].constraints:
+        raise ValueError(f"method {method!r} takes bounds but no linear constraints; use 'auto'")
+    return method
 
 
 def solve(
@@ -40,11 +64,15 @@ def solve(
     report: Reporter | None = None,
 ) -> Solution:
     """Minimise the largest of the objective's functions over `region`, from near `x0`."""
-    minimise = import_module(f"design.solvers.{_MODULES[resolve(method)]}").minimise
+    traits = TRAITS[resolve(method, len(region.rows) > 0)]
+    module, name = traits.function.split(".")
+    minimise = getattr(import_module(f"design.solvers.{module}"), name)
     settings = Options.of(options, len(x0))
+    settings = replace(settings, maxfev=settings.maxfev or traits.budget(len(x0)))
     trials = Trials(objective, feasible_point(x0, region), region, settings, report)
     try:
         status = "converged" if not trials.size or minimise(trials) else "stalled"
     except OutOfEvaluations:
         status = "max-evaluations"
-    return Solution(trials.best.x, trials.best.evaluation, status, MESSAGES[status], trials.count)
+    best, bounds = trials.best, tuple(trials.lower_bounds)
+    return Solution(best.x, best.evaluation, status, MESSAGES[status], trials.count, bounds)

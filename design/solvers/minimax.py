@@ -13,7 +13,7 @@ from design.arrays import Floats
 from design.solvers.arguments import region_of, start_of
 from design.solvers.differences import Differences
 from design.solvers.interface import Evaluation, Iteration, Region
-from design.solvers.methods import MESSAGES, resolve, solve
+from design.solvers.methods import MESSAGES, TRAITS, resolve, solve
 from design.solvers.options import Options
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def minimax(
         ``jac(x)`` gives the derivatives, shape (m, n). True means that `fun` returns the pair
         (functions, derivatives). None or False means finite differences.
     method
-        "auto" or "hald-madsen".
+        "auto", "sqp", "hald-madsen", "least-pth", "xi", "p-extrapolation", "broyden" or "razor".
     bounds
         n pairs (min, max), with None for an open end, or a `scipy.optimize.Bounds`.
     constraints
@@ -60,7 +60,8 @@ def minimax(
         `x` is the best point, `fvec` the functions there and `fun` their largest. `status` is
         "converged", "stalled", "max-evaluations" or "stopped", `success` is true for the first,
         and `message` explains. `nfev` counts every call of `fun`, `njev` the Jacobians and `nit`
-        the trial steps. `method` names the method that ran.
+        the trial steps. `method` names the method that ran. `lower_bounds` has the bound on the
+        optimum from each stage of a least pth method.
 
     Raises
     ------
@@ -69,17 +70,19 @@ def minimax(
     """
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
         raise ValueError(f"jac must be a function, True or None, not {jac!r}")
-    method = resolve(method, derivatives=jac is True or callable(jac))
+    method = resolve(method)
     start = start_of(x0)
     region = region_of(len(start), bounds, constraints)
-    run = _Run(fun, jac, callback, region, Options.of(options, len(start)))
+    run = _Run(fun, jac, callback, region, Options.of(options, len(start)), method)
+    lower_bounds: tuple[float, ...] = ()
     try:
         solution = solve(run.evaluate, start, region, method, options, run.report)
-        status, message = solution.status, solution.message
+        status, message, lower_bounds = solution.status, solution.message, solution.lower_bounds
     except _Ended as ended:
         status, message = ended.args
     result = run.result()
     result.update(success=status == "converged", status=status, message=message, method=method)
+    result.update(lower_bounds=list(lower_bounds))
     return result
 
 
@@ -97,9 +100,11 @@ class _Run:
         callback: Callable[..., object] | None,
         region: Region,
         options: Options,
+        method: str,
     ) -> None:
         self._fun, self._jac, self._callback = fun, jac, callback
         self._differences = Differences(self._values, region, options.x_scale)
+        self._derivatives, self._check = TRAITS[method].derivatives, options.check_jacobian
         self._maxfev = options.maxfev or np.inf
         self._nfev = self._njev = self._nit = 0
         self._latest = self._best = np.empty(0), np.empty(0)  # x, and the functions there
@@ -110,7 +115,11 @@ class _Run:
         self._latest = x, values
         if self._nfev == 1:
             self._best = self._latest
-        jacobian = self._jacobian(x, values) if np.isfinite(values).all() else None
+        wanted = self._derivatives and np.isfinite(values).all()
+        jacobian = self._jacobian(x, values) if wanted else None
+        if self._check and self._jac and jacobian is not None:
+            self._check = False
+            self._differences.check(x, values, jacobian)
         return Evaluation(values, jacobian, np.arange(len(values)))
 
     def report(self, iteration: Iteration) -> None:

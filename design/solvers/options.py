@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -24,6 +24,10 @@ class Options:
     initial_step: float = 0.25
     switch_after: int = 3  # as in the paper
     stage2: bool = True
+    p: tuple[float, ...] = ()
+    margin: float = 0.0
+    seed: int = 0
+    check_jacobian: bool = False
 
     @staticmethod
     def of(given: Mapping[str, Any] | None, size: int) -> Options:
@@ -40,7 +44,20 @@ class Options:
 def _checked(name: str, value: Any, size: int) -> Any:
     if name == "x_scale":
         return _scales(value, size)
-    if name == "stage2":
+    if name == "p":
+        powers = tuple(np.atleast_1d(value).tolist())
+        if not (powers and all(isinstance(p, Real) and 1 < float(p) < np.inf for p in powers)):
+            raise ValueError(f"option 'p' must be one or more numbers above 1, not {value!r}")
+        return powers
+    if name == "margin":
+        if not (isinstance(value, Real) and np.isfinite(float(value))):
+            raise ValueError(f"option 'margin' must be a number, not {value!r}")
+        return float(value)
+    if name == "seed":
+        if not (isinstance(value, Integral) and int(value) >= 0):
+            raise ValueError(f"option 'seed' must be a whole number from 0 up, not {value!r}")
+        return value
+    if name in ("stage2", "check_jacobian"):
         if not isinstance(value, bool | np.bool_):
             raise ValueError(f"option {name!r} must be True or False, not {value!r}")
         return value

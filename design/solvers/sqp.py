@@ -17,15 +17,14 @@ from design.solvers.curvature import gradient_change, updated
 from design.solvers.subproblems import Model, Subproblems
 from design.solvers.trials import Point, Trials
 
-_FIRST_RADIUS = 0.25
 _POOR, _GOOD = 0.1, 0.6  # actual over predicted decrease, at which the radius shrinks or grows
 _CORRECTION = 0.5  # a correction is at most this share of the step that it corrects
 
 
-def minimise(trials: Trials) -> Point | None:
-    """The optimal point, or None if the radius collapsed before one was found."""
+def minimise(trials: Trials) -> bool:
+    """Whether an optimum was reached before the radius collapsed."""
     options, point = trials.options, trials.start
-    radius = options.initial_step or _FIRST_RADIUS
+    radius = options.initial_step
     B = np.eye(trials.size) * trials.magnitude(point)
     programs, scaled = Subproblems(trials.region), False
     while radius > options.xtol:
@@ -34,9 +33,9 @@ def minimise(trials: Trials) -> Point | None:
             radius /= 4
             continue
         predicted = point.F - step.value
-        negligible = predicted <= options.ftol * trials.magnitude(point)
+        negligible = predicted <= trials.tolerance(point)
         if negligible and trials.is_optimal(point, step.multipliers):
-            return point
+            return True
         if not predicted > 0:
             break
 
@@ -62,7 +61,7 @@ def minimise(trials: Trials) -> Point | None:
             radius = max(radius, 2 * length)
         trials.judge(trial, decrease > 0, stage, radius)
         point = trial if decrease > 0 else point
-    return None
+    return False
 
 
 def _model(point: Point) -> Model:

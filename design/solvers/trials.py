@@ -66,7 +66,8 @@ class Trials:
         self.options, self.count = options, 1
         self._free = np.flatnonzero(region.lower < region.upper)
         self.size = len(self._free)
-        self.budget = options.maxfev or 300 + 30 * self.size
+        self.budget = options.maxfev or np.inf
+        self.lower_bounds: list[float] = []
 
         first = objective(x0.copy())
         scale = magnitudes(x0, region)
@@ -118,6 +119,10 @@ class Trials:
         """What a change of the objective is compared with."""
         steepest = np.abs(point.J[point.f.argmax()]).max(initial=0.0)
         return max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
+
+    def tolerance(self, point: Point) -> float:
+        """A change of the objective that does not count."""
+        return self.options.ftol * self.magnitude(point)
 
     def is_optimal(self, point: Point, multipliers: Multipliers, slack: float = 1.0) -> bool:
         """Whether the multipliers satisfy the necessary conditions to `slack` times the tolerances.

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Mapping
+from typing import Any
 
 from design.solvers.methods import resolve
+from design.solvers.options import Options
 from tolerance.centering.driver import check_start, improve
 from tolerance.centering.session import Place, Progress, Session, Settings, session
 from tolerance.errors import InputError
@@ -23,6 +26,7 @@ def center(
     out: str | os.PathLike[str] | None = None,
     vertices: str = "auto",
     max_evaluations: int | None = None,
+    options: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Find the nominal values whose worst case is best, and store the run.
@@ -31,7 +35,8 @@ def center(
     object that has `iteration`, `stage`, `accepted`, `worst_error` and `seconds`. Raises InputError
     for bad input, and RunError if the run fails.
     """
-    settings = Settings("center", _method(method), seed, vertices, max_evaluations)
+    method = method_for(problem, method, options)
+    settings = Settings("center", method, seed, vertices, max_evaluations, dict(options or {}))
     with session(problem, settings, Place(backend, workers, address, out, progress)) as opened:
         return run(opened)
 
@@ -46,10 +51,12 @@ def optimize(
     seed: int = 0,
     out: str | os.PathLike[str] | None = None,
     max_evaluations: int | None = None,
+    options: Mapping[str, Any] | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """As `center`, with the tolerances ignored. The saved design keeps them."""
-    settings = Settings("optimize", _method(method), seed, max_evaluations=max_evaluations)
+    method = method_for(problem, method, options)
+    settings = Settings("optimize", method, seed, "auto", max_evaluations, dict(options or {}))
     with session(problem, settings, Place(backend, workers, address, out, progress)) as opened:
         return run(opened)
 
@@ -79,12 +86,17 @@ def run(opened: Session) -> Result:
     if settings.command == "check":
         ending = check_start(problem, worst_case)
     else:
-        ending = improve(problem, worst_case, settings.method, settings.max_evaluations)
+        options = settings.options | {"seed": settings.seed}
+        ending = improve(problem, worst_case, settings.method, settings.max_evaluations, options)
     return opened.finish(ending, worst_case.evaluations, problem)
 
 
-def _method(name: str) -> str:
+def method_for(problem: Problem, name: str, options: Mapping[str, Any] | None = None) -> str:
+    """The method that `name` stands for, once it is known to suit the problem and the options."""
     try:
-        return resolve(name)
+        Options.of(options, len(problem.parameters))
+        if taken := sorted({"maxfev", "seed", "x_scale", "check_jacobian"} & set(options or ())):
+            raise ValueError(f"option {taken[0]!r} is for design.minimax alone; leave it out")
+        return resolve(name, bool(problem.constraints))
     except ValueError as error:
-        raise InputError(str(error)) from None
+        raise InputError(f"{problem.name}: {error}") from None

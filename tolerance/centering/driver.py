@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from design.solvers.methods import solve
+from design.solvers.methods import TRAITS, Method, solve
 from tolerance.centering.objective import WorstCase
 from tolerance.errors import RunError
 from tolerance.problems.problem import Problem
 from tolerance.results import Step
+from tolerance.worstcase.search import Depth
 
 # Each time that verification overrules the solver, the worst case has risen by a case that is
 # followed from then on. Few rounds are usual; this only bounds the time.
@@ -26,6 +29,7 @@ class Ending:
     final: Step
     status: str
     message: str
+    lower_bounds: tuple[float, ...] = ()
 
 
 def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
@@ -40,7 +44,13 @@ def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
     return Ending(start, start, "converged", "The tolerance box was searched.")
 
 
-def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int | None) -> Ending:
+def improve(
+    problem: Problem,
+    worst_case: WorstCase,
+    method: str,
+    budget: int | None,
+    options: Mapping[str, Any],
+) -> Ending:
     """Move the nominal values until a thorough search confirms the solver's optimum.
 
     The solver is the outer iteration. Each of its evaluations runs the inner one: a search for the
@@ -48,12 +58,12 @@ def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int | 
     """
     start = final = check_start(problem, worst_case).start
     region = problem.region()
-    budget = budget or 300 + 30 * len(problem.parameters)
+    budget = budget or TRAITS[method].budget(len(problem.parameters))
     for round_ in range(_MOST_ROUNDS):
-        worst_case.thorough = round_ >= _QUICK_ROUNDS
+        worst_case.depth = _depth(TRAITS[method], round_)
         reused = region.contains(final.nominal)  # then the solver's first evaluation is known
-        options = {"maxfev": max(1, budget - worst_case.evaluations + reused)}
-        solution = solve(worst_case, final.nominal, region, method, options, worst_case.report)
+        limited = {**options, "maxfev": max(1, budget - worst_case.evaluations + reused)}
+        solution = solve(worst_case, final.nominal, region, method, limited, worst_case.report)
         if worst_case.best is not final or not np.array_equal(solution.x, final.nominal):
             final = worst_case.verify(solution.x)
         status, message = solution.status, solution.message
@@ -68,4 +78,10 @@ def improve(problem: Problem, worst_case: WorstCase, method: str, budget: int | 
             break
     if final.cases.worst > start.cases.worst and region.contains(start.nominal):
         final = worst_case.verify(start.nominal)
-    return Ending(start, final, status, message)
+    return Ending(start, final, status, message, solution.lower_bounds)
+
+
+def _depth(method: Method, round_: int) -> Depth:
+    if not method.changing_functions:
+        return "follow" if method.derivatives else "ripple"
+    return "quick" if round_ < _QUICK_ROUNDS else "thorough"

@@ -12,9 +12,9 @@ from design.solvers.interface import Evaluation, Iteration
 from tolerance.problems.problem import Problem
 from tolerance.results import Step
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.search import Findings
+from tolerance.worstcase.search import Depth, Findings
 
-Searcher = Callable[[Floats, Cases, bool], Findings]
+Searcher = Callable[[Floats, Cases, Depth], Findings]
 
 # As shares of the response's size. A case this close to the worst limits the design, and a
 # thorough search must find this much more than the solver saw for the run to go on.
@@ -38,7 +38,7 @@ class WorstCase:
         self._next_key = 0
         self._found: tuple[Floats, Findings] | None = None  # not yet judged by the solver
         self._verified: Step | None = None
-        self.thorough = False  # whether the solver's own evaluations are searched thoroughly
+        self.depth: Depth = "quick"  # of the solver's own evaluations
         self.evaluations = 0
         self.best: Step | None = None  # the solver's best point since the last verification
 
@@ -47,7 +47,11 @@ class WorstCase:
         if verified and np.allclose(nominal, verified.nominal, rtol=_SAME_POINT, atol=0):
             cases, self.best = verified.cases, verified
         else:
-            self._found = nominal.copy(), self._find(nominal, self.thorough)
+            # A start that the solver has moved needs a set of cases of its own.
+            self._found = (
+                nominal.copy(),
+                self._find(nominal, "thorough" if verified else self.depth),
+            )
             self.evaluations += 1
             cases = self._latest
         return Evaluation(cases.error, cases.gradient, cases.key)
@@ -65,7 +69,7 @@ class WorstCase:
         if self.best:
             self._base = self.best.cases
         self.evaluations += stage != "verify"
-        self._verified = self._step(nominal, self._find(nominal, True), stage, True, np.nan)
+        self._verified = self._step(nominal, self._find(nominal, "thorough"), stage, True, np.nan)
         self.best = None
         return self._verified
 
@@ -73,11 +77,11 @@ class WorstCase:
         size = self._sizes(verified.cases)[verified.cases.error.argmax()]
         return not verified.cases.worst <= claimed + _SURPRISE * min(size, np.finfo(float).max)
 
-    def _find(self, nominal: Floats, thorough: bool) -> Findings:
+    def _find(self, nominal: Floats, depth: Depth) -> Findings:
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
         lessons = self._latest[~np.isin(self._latest.key, self._base.key)]
         followed = Cases.join([self._base, lessons[np.isfinite(lessons.error)]])
-        cases, guarantee = self._search(nominal, followed, thorough)
+        cases, guarantee = self._search(nominal, followed, depth)
         keys, new = cases.key.copy(), cases.key == NO_KEY
         keys[new] = self._next_key + np.arange(new.sum())
         self._next_key = max(self._next_key, int(keys.max()) + 1)

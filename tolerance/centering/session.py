@@ -20,13 +20,13 @@ from tolerance.centering.driver import Ending
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import limiting_cases, margins, named
 from tolerance.errors import InputError, RunError
-from tolerance.problems.problem import Parameter, Problem
+from tolerance.problems.problem import Problem
 from tolerance.problems.saving import with_parameters
 from tolerance.results import Result, Step
 from tolerance.runs.writing import RunWriter, new_run
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.plan import VERTEX_POLICIES
-from tolerance.worstcase.search import Findings, Search
+from tolerance.worstcase.search import Depth, Findings, Search
 
 Progress = Callable[[Step], None]
 
@@ -92,13 +92,13 @@ class Session:
         """The objective of the session's problem, or of one with other tolerances."""
         search = Search(problem, self.backend, self.settings.seed, self.settings.vertices)
 
-        def stored_or_searched(nominal: Floats, followed: Cases, thorough: bool) -> Findings:
+        def stored_or_searched(nominal: Floats, followed: Cases, depth: Depth) -> Findings:
             if self._steps < len(self._stored):
                 step = self._stored[self._steps]
                 if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
                     return Findings(step.cases, step.guarantee)
                 self._leave_stored_path()
-            return search(nominal, followed, thorough)
+            return search(nominal, followed, depth)
 
         return WorstCase(problem, stored_or_searched, self.record)
 
@@ -123,15 +123,8 @@ class Session:
         if self._progress:
             self._progress(step)
 
-    def finish(
-        self,
-        ending: Ending,
-        evaluations: int,
-        searched: Problem,
-        saved: tuple[Parameter, ...] | None = None,
-        details: dict[str, Any] | None = None,
-    ) -> Result:
-        """Store the result. The design has the tolerances of `saved`, or else the problem's."""
+    def finish(self, ending: Ending, evaluations: int, searched: Problem) -> Result:
+        """Store the result of searching `searched`. The design keeps the problem's tolerances."""
         if self._steps < len(self._stored):
             self._leave_stored_path()
         problem, final = self.problem, ending.final
@@ -156,11 +149,9 @@ class Session:
             evaluations=evaluations,
             seconds=self._now() - self._began,
             run=self.writer.folder.location,
-            details=details or {},
+            details={"lower_bounds": list(ending.lower_bounds)} if ending.lower_bounds else {},
         )
-        design = tuple(
-            replace(p, value=result.parameters[p.name]) for p in saved or problem.parameters
-        )
+        design = tuple(replace(p, value=result.parameters[p.name]) for p in problem.parameters)
         self.writer.finish(result.to_dict(), with_parameters(problem, design), {})
         return result
 

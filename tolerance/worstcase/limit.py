@@ -253,8 +253,7 @@ class LimitSearch:
         """The width of the grid's cell at each frequency, or 0 at fixed frequencies."""
         if self.band is None:
             return np.zeros(len(frequency))
-        cell = np.searchsorted(self.grid[1:-1], frequency)
-        return self.grid[cell + 1] - self.grid[cell]
+        return tasks.cell_widths(self.grid, frequency)
 
     def _distinct(self, cases: Cases) -> Cases:
         return cases[first_copies(cases, self._widths(cases.frequency), self.box.limit)]

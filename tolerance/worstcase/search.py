@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import zlib
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from design.arrays import Floats
 from tolerance.problems.problem import Problem
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.following import follow
 from tolerance.worstcase.limit import Found, LimitSearch, Work
 from tolerance.worstcase.plan import plan_for
 from tolerance.worstcase.tasks import Task, run_task
@@ -21,6 +22,9 @@ from tolerance.worstcase.tasks import Task, run_task
 # this many more for each parameter. At an optimum, up to one case per parameter ties, and the
 # solver has to see a tie coming.
 _RIVALS, _RIVALS_PER_PARAMETER = 12, 6
+
+# "follow" and "ripple" only carry the followed cases over, with and without derivatives.
+Depth = Literal["thorough", "quick", "follow", "ripple"]
 
 
 class Findings(NamedTuple):
@@ -37,12 +41,19 @@ class Search:
     seed: int = 0
     vertices: str = "auto"
 
-    def __call__(self, nominal: Floats, followed: Cases, thorough: bool) -> Findings:
+    def __call__(self, nominal: Floats, followed: Cases, depth: Depth) -> Findings:
         """Search the box around `nominal`, carrying the `followed` cases over from nearby."""
         problem = self.problem
+        if depth in ("follow", "ripple"):
+            groups = [(i, followed[followed.limit == i]) for i in range(len(problem.limits))]
+            batch = [
+                Task(i, nominal, problem.tolerances, follow, (cases, depth == "follow"))
+                for i, cases in groups
+            ]
+            return Findings(Cases.join(self.backend.map(run_task, batch)), "searched")
         seed = [self.seed, zlib.crc32(nominal.tobytes())]
         boxes = [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
-        plans = [plan_for(box, thorough, self.vertices) for box in boxes]
+        plans = [plan_for(box, depth == "thorough", self.vertices) for box in boxes]
         found = self._together(
             [
                 LimitSearch(

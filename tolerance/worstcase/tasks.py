@@ -50,6 +50,11 @@ def survey(box: Box, cells: int) -> tuple[Floats, Floats]:
     return frequency, frequency[tops(never_nan(error), slope)]
 
 
+def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
+    cell = np.searchsorted(grid[1:-1], frequencies)
+    return grid[cell + 1] - grid[cell]
+
+
 def tops(error: Floats, slope: Floats) -> Bools:
     """Which samples of a curve, which may have kinks, are the higher side of a maximum."""
     rises, falls = slope[:-1] > 0, slope[1:] < 0

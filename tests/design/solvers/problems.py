@@ -87,8 +87,7 @@ def cb3(x):
     return [a**4 + b**2, (2 - a) ** 2 + (2 - b) ** 2, 2 * np.exp(b - a)]
 
 
-@differentiated
-def rosen_suzuki(x):
+def _rosen_suzuki(x):
     a, b, c, d = x
     return _penalised(
         a**2 + b**2 + 2 * c**2 + d**2 - 5 * a - 5 * b - 21 * c + 7 * d,
@@ -96,6 +95,9 @@ def rosen_suzuki(x):
         a**2 + 2 * b**2 + c**2 + 2 * d**2 - a - d - 10,
         2 * a**2 + b**2 + c**2 + 2 * a - b - d - 5,
     )
+
+
+rosen_suzuki = differentiated(_rosen_suzuki)
 
 
 @differentiated
@@ -154,6 +156,90 @@ def bowl(x):
     return [(x[0] - 1) ** 2 + 10 * (x[1] - x[0] - 2) ** 2]
 
 
+@differentiated
+def wong2(x):
+    a, b, c, d, e, f, g, h, i, j = x
+    first = a**2 + b**2 + a * b - 14 * a - 16 * b + (c - 10) ** 2 + 4 * (d - 5) ** 2 + (e - 3) ** 2
+    rest = 2 * (f - 1) ** 2 + 5 * g**2 + 7 * (h - 11) ** 2 + 2 * (i - 10) ** 2 + (j - 7) ** 2
+    return _penalised(
+        first + rest + 45,
+        3 * (a - 2) ** 2 + 4 * (b - 3) ** 2 + 2 * c**2 - 7 * d - 120,
+        5 * a**2 + 8 * b + (c - 6) ** 2 - 2 * d - 40,
+        0.5 * (a - 8) ** 2 + 2 * (b - 4) ** 2 + 3 * e**2 - f - 30,
+        a**2 + 2 * (b - 2) ** 2 - 2 * a * b + 14 * e - 6 * f,
+        4 * a + 5 * b - 3 * g + 9 * h - 105,
+        10 * a - 8 * b - 17 * g + 2 * h,
+        -3 * a + 6 * b + 12 * (i - 8) ** 2 - 7 * j,
+        -8 * a + 2 * b + 5 * i - 2 * j - 12,
+    )
+
+
+@differentiated
+def wolfe(x):
+    a, b = x
+    shared = 10 * a / (a + 0.1)
+    return np.array([a + shared, shared - a, a - shared]) / 2 + b**2
+
+
+@differentiated
+def polak6(x):
+    a, b, c, d = x
+    a = a - (d + 1) ** 4
+    b = b - a**4
+    return _rosen_suzuki((a, b, c, d))
+
+
+@differentiated
+def pbc3(x):
+    t = np.arange(21) / 2
+    y = (
+        3 / 20 * np.exp(-t)
+        + np.exp(-5 * t) / 52
+        - np.exp(-2 * t) / 65 * (3 * np.sin(2 * t) + 11 * np.cos(2 * t))
+    )
+    return _absolute(x[2] / x[1] * np.exp(-t * x[0]) * np.sin(t * x[1]) - y)
+
+
+@differentiated
+def kowalik_osborne(x):
+    y = np.array([1957, 1947, 1735, 1600, 844, 627, 456, 342, 323, 235, 246]) / 1e4
+    u = np.array([4, 2, 1, 0.5, 0.25, 0.167, 0.125, 0.1, 0.0833, 0.0714, 0.0625])
+    return _absolute(y - x[0] * (u**2 + x[1] * u) / (u**2 + x[2] * u + x[3]))
+
+
+@differentiated
+def oet5(x):
+    t = np.linspace(0.25, 1, 21)
+    return _absolute(x[3] - (x[0] * t**2 + x[1] * t + x[2]) ** 2 - np.sqrt(t))
+
+
+@differentiated
+def oet6(x):
+    t = np.linspace(-0.5, 0.5, 21)
+    return _absolute(x[0] * np.exp(x[2] * t) + x[1] * np.exp(x[3] * t) - 1 / (1 + t))
+
+
+@differentiated
+def exponential(x):
+    t = np.linspace(-1, 1, 21)
+    return _absolute((x[0] + x[1] * t) / (1 + x[2] * t + x[3] * t**2 + x[4] * t**3) - np.exp(t))
+
+
+@differentiated
+def logarithmic(x):
+    a, b = x
+    return [-np.exp(a - b), np.sinh(a - 1) - 1, -np.log(b) - 1 if b.real > 0 else np.nan]
+
+
+def in_units(fun, units):
+    def scaled(x):
+        f, J = fun(x / units)
+        return f, J / units
+
+    return scaled
+
+
+UNITS = np.array([1e-12, 1e6, 1.0])
 TRANSFORMER3 = [
     Problem("transformer3-first", transformer3, (0.8, 1.5, 1.2, 3, 0.8, 6), 0.1972906),
     Problem("transformer3-second", transformer3, (1, 1, 1, 3.16228, 1, 10), 0.1972906),
@@ -175,6 +261,22 @@ PROBLEMS = [
     Problem("mad2", madsen, (-2, -1), -0.3303571, (LinearConstraint([-3, -1], 2.5),)),
     Problem("rosenbrock", rosenbrock, (-1.2, 1), 0.0),
     Problem("bowl", bowl, (3, -2), 0.0),
+]
+ABOVE_LINE = (LinearConstraint([0.05, -1], -0.5),)
+HARDER = [
+    Problem("wong2", wong2, (2, 3, 5, 5, 1, 2, 7, 3, 6, 10), 24.306209),
+    Problem("wolfe", wolfe, (3, 1), 0.0),
+    Problem("polak6", polak6, (0, 0, 0, 0), -44.0),
+    Problem("pbc3", pbc3, (1, 1, 1), 0.42021427e-2),
+    Problem("kowalik-osborne", kowalik_osborne, (0.25, 0.39, 0.415, 0.39), 0.80843684e-2),
+    Problem("oet5", oet5, (1, 1, 1, 1), 0.26359735e-2),
+    Problem("oet6", oet6, (1, 1, -3, -1), 0.20160753e-2),
+    Problem("exp", exponential, (0.5, 0, 0, 0, 0), 0.12237125e-3),
+    Problem("mad4", logarithmic, (-1, 0.01), -0.44891079, ABOVE_LINE),
+    Problem("mad5", logarithmic, (-1, 3), -0.42928061, (LinearConstraint([-0.9, 1], 1),)),
+    Problem("cb2-from-a-kink", cb2, (1, 1), 1.9522245),
+    Problem("mad1-infeasible", madsen, (-1, 0), -0.3896595, (LinearConstraint([1, 1], 0.5),)),
+    Problem("evd52-badly-scaled", in_units(evd52, UNITS), tuple(UNITS), 3.5997193),
 ]
 
 
