@@ -28,7 +28,7 @@ _MOST_SAMPLES = 200_000  # on one curve: some 30,000 ripples
 _WIDE_BAND = 10.0  # a band whose edges are further apart than this is sampled per decade as well
 _CUBIC_STEPS = 60  # with bisection as the safeguard, enough to reach rounding
 _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact to rounding
-_GOLDEN, _GOLDEN_STEPS = (5**0.5 - 1) / 2, 26  # which leave 1e-5 of a cell, and 1e-10 in value
+_GOLDEN, _GOLDEN_STEPS = (5**0.5 - 1) / 2, 34  # which leave 1e-7 of a cell
 
 
 class Scan(NamedTuple):

@@ -52,6 +52,7 @@ class Iteration:
     accepted: bool  # x is now the point that the solver steps from
     stage: str  # the kind of step that led here: "start", "linear", "quasi-newton" ...
     radius: float  # the bound on the next step in scaled variables; NaN where there is none
+    keys: tuple[int, ...] = ()  # of the functions that shaped the step, which should not be dropped
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,9 @@ TRAITS = {
     "xi": Method("least_pth.raise_margin", effort=4),
     "p-extrapolation": Method("least_pth.extrapolate", effort=4),
     "broyden": Method("broyden.minimise", derivatives=False, constraints=False, effort=20),
-    "razor": Method("razor.minimise", derivatives=False, constraints=False, effort=100),
+    "razor": Method(
+        "razor.minimise", derivatives=False, changing_functions=True, constraints=False, effort=100
+    ),
 }
 METHODS = ("auto", *TRAITS)
 

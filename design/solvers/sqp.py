@@ -18,6 +18,7 @@ from design.solvers.subproblems import Model, Subproblems
 from design.solvers.trials import Point, Trials
 
 _POOR, _GOOD = 0.1, 0.6  # actual over predicted decrease, at which the radius shrinks or grows
+_AFTER_SURPRISE = 0.8  # a step spoilt by a function that the model lacked was hardly too long
 _CORRECTION = 0.5  # a correction is at most this share of the step that it corrects
 
 
@@ -26,9 +27,9 @@ def minimise(trials: Trials) -> bool:
     options, point = trials.options, trials.start
     radius = options.initial_step
     B = np.eye(trials.size) * trials.magnitude(point)
-    programs, scaled = Subproblems(trials.region), False
+    programs, scaled, model = Subproblems(trials.region), False, _model(point)
     while radius > options.xtol:
-        step = programs.solve(_model(point), radius, B)
+        step = programs.solve(model, radius, B)
         if step is None:
             radius /= 4
             continue
@@ -36,6 +37,9 @@ def minimise(trials: Trials) -> bool:
         negligible = predicted <= trials.tolerance(point)
         if negligible and trials.is_optimal(point, step.multipliers):
             return True
+        if negligible and len(model.f) > len(point.f):
+            model = _model(point)  # borrowed functions are too rough to end on
+            continue
         if not predicted > 0:
             break
 
@@ -49,20 +53,39 @@ def minimise(trials: Trials) -> bool:
         if point.F <= trial.F < np.inf:
             correction = programs.solve(_model(trial), _CORRECTION * length, B)
             if correction and point.F - correction.value > _GOOD * predicted:
-                trials.judge(trial, False, stage, radius)
+                trials.judge(trial, False, stage, radius, step.multipliers.keys)
+                model = _informed(model, trial)
                 before, trial, stage = trial, trials.evaluate(trial.z + correction.h), "correction"
                 y = gradient_change(before, trial, correction.multipliers)
                 B = B if y is None else updated(B, correction.h, y)
 
         decrease = point.F - trial.F
-        if decrease < _POOR * predicted:
+        model = _model(trial) if decrease > 0 else _informed(model, trial)
+        surprise = point.rows(trial.evaluation.keys[[trial.f.argmax()]])[0] < 0
+        if decrease < _POOR * predicted and surprise and trial.F < np.inf:
+            radius = min(radius, _AFTER_SURPRISE * length)
+        elif decrease < _POOR * predicted:
             radius = length * (0.5 if decrease > -predicted else 0.25)
         elif decrease > _GOOD * predicted:
             radius = max(radius, 2 * length)
-        trials.judge(trial, decrease > 0, stage, radius)
+        trials.judge(trial, decrease > 0, stage, radius, step.multipliers.keys)
         point = trial if decrease > 0 else point
     return False
 
 
 def _model(point: Point) -> Model:
     return Model(point.z, point.f, point.J, point.evaluation.keys)
+
+
+def _informed(model: Model, rejected: Point) -> Model:
+    """`model` with the functions that first appeared at a rejected point, carried back to it."""
+    new = ~np.isin(rejected.evaluation.keys, model.keys)
+    if rejected.F == np.inf or not new.any():
+        return model
+    f = rejected.f[new] + rejected.J[new] @ (model.z - rejected.z)
+    return Model(
+        model.z,
+        np.append(model.f, np.minimum(f, model.f.max())),
+        np.vstack([model.J, rejected.J[new]]),
+        np.append(model.keys, rejected.evaluation.keys[new]),
+    )

@@ -105,9 +105,25 @@ class Trials:
             self.best = point
         return point
 
-    def judge(self, point: Point, accepted: bool, stage: str, radius: float = np.nan) -> None:
+    def judge(
+        self,
+        point: Point,
+        accepted: bool,
+        stage: str,
+        radius: float = np.nan,
+        keys: Ints | None = None,
+    ) -> None:
         if self._report:
-            self._report(Iteration(point.x, point.F, accepted, stage, radius))
+            self._report(
+                Iteration(
+                    point.x,
+                    point.F,
+                    accepted,
+                    stage,
+                    radius,
+                    () if keys is None else tuple(keys.tolist()),
+                )
+            )
 
     def _point(self, z: Floats, x: Floats, evaluation: Evaluation) -> Point:
         f, jacobian = evaluation.values, evaluation.jacobian

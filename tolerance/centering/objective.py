@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from design.arrays import Bools, Floats
+from design.arrays import Bools, Floats, Ints
 from design.solvers.interface import Evaluation, Iteration
 from tolerance.problems.problem import Problem
 from tolerance.results import Step
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.search import Depth, Findings
 
-Searcher = Callable[[Floats, Cases, Depth], Findings]
+Searcher = Callable[[Floats, Cases, Ints, Depth], Findings]
 
 # As shares of the response's size. A case this close to the worst limits the design, and a
 # thorough search must find this much more than the solver saw for the run to go on.
 _ACTIVE = 2e-5
 _SURPRISE = 1e-8
+_MEMORY = 12  # steps for which a case that the solver leant on is kept, however many others tie
 _SAME_POINT = 1e-14  # a solver's scaling and unscaling may change the last digit
 
 
@@ -34,8 +36,9 @@ class WorstCase:
     ) -> None:
         self._search, self._record = search, record
         self._levels = np.array([abs(limit.spec.weight * limit.level) for limit in problem.limits])
-        self._base = self._latest = Cases.empty(len(problem.parameters))
+        self._base = self._latest = self._lessons = Cases.empty(len(problem.parameters))
         self._next_key = 0
+        self._in_use: deque[tuple[int, ...]] = deque(maxlen=_MEMORY)
         self._found: tuple[Floats, Findings] | None = None  # not yet judged by the solver
         self._verified: Step | None = None
         self.depth: Depth = "quick"  # of the solver's own evaluations
@@ -58,6 +61,7 @@ class WorstCase:
 
     def report(self, iteration: Iteration) -> None:
         """Record the latest evaluation with the solver's verdict on it."""
+        self._in_use.append(iteration.keys)
         if self._found:
             step = self._step(*self._found, iteration.stage, iteration.accepted, iteration.radius)
             if self.best is None or step.cases.worst < self.best.cases.worst:
@@ -78,10 +82,13 @@ class WorstCase:
         return not verified.cases.worst <= claimed + _SURPRISE * min(size, np.finfo(float).max)
 
     def _find(self, nominal: Floats, depth: Depth) -> Findings:
+        needed = np.array([key for keys in self._in_use for key in keys], dtype=np.int64)
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
-        lessons = self._latest[~np.isin(self._latest.key, self._base.key)]
+        seen = Cases.join([self._latest, self._lessons[np.isin(self._lessons.key, needed)]])
+        seen = seen[np.unique(seen.key, return_index=True)[1]]
+        self._lessons = lessons = seen[~np.isin(seen.key, self._base.key)]
         followed = Cases.join([self._base, lessons[np.isfinite(lessons.error)]])
-        cases, guarantee = self._search(nominal, followed, depth)
+        cases, guarantee = self._search(nominal, followed, needed, depth)
         keys, new = cases.key.copy(), cases.key == NO_KEY
         keys[new] = self._next_key + np.arange(new.sum())
         self._next_key = max(self._next_key, int(keys.max()) + 1)

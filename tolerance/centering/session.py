@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from cluster import Backend, ClusterError, check_backend, open_backend
-from design.arrays import Floats
+from design.arrays import Floats, Ints
 from design.compiled import compile_seconds
 from design.model import ModelError
 from tolerance.centering.driver import Ending
@@ -92,13 +92,15 @@ class Session:
         """The objective of the session's problem, or of one with other tolerances."""
         search = Search(problem, self.backend, self.settings.seed, self.settings.vertices)
 
-        def stored_or_searched(nominal: Floats, followed: Cases, depth: Depth) -> Findings:
+        def stored_or_searched(
+            nominal: Floats, followed: Cases, needed: Ints, depth: Depth
+        ) -> Findings:
             if self._steps < len(self._stored):
                 step = self._stored[self._steps]
                 if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
                     return Findings(step.cases, step.guarantee)
                 self._leave_stored_path()
-            return search(nominal, followed, depth)
+            return search(nominal, followed, needed, depth)
 
         return WorstCase(problem, stored_or_searched, self.record)
 

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from cluster import Backend
-from design.arrays import Floats
+from design.arrays import Floats, Ints
 from tolerance.problems.problem import Problem
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
@@ -41,8 +41,11 @@ class Search:
     seed: int = 0
     vertices: str = "auto"
 
-    def __call__(self, nominal: Floats, followed: Cases, depth: Depth) -> Findings:
-        """Search the box around `nominal`, carrying the `followed` cases over from nearby."""
+    def __call__(self, nominal: Floats, followed: Cases, needed: Ints, depth: Depth) -> Findings:
+        """Search the box around `nominal`, carrying the `followed` cases over from nearby.
+
+        Those with the `needed` keys are kept even if many others are worse.
+        """
         problem = self.problem
         if depth in ("follow", "ripple"):
             groups = [(i, followed[followed.limit == i]) for i in range(len(problem.limits))]
@@ -63,7 +66,7 @@ class Search:
             ]
         )
         cases = Cases.join([part.cases for part in found])
-        kept = np.concatenate([part.essential for part in found])
+        kept = np.concatenate([part.essential for part in found]) | np.isin(cases.key, needed)
         rivals = np.flatnonzero(~kept)
         room = _RIVALS + _RIVALS_PER_PARAMETER * len(nominal)
         kept[rivals[np.argsort(-cases.error[rivals], kind="stable")[:room]]] = True
