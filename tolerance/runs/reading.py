@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -58,7 +59,8 @@ class Run:
     def _load(self, name: str) -> Problem:
         from tolerance.problems.loading import read_problem
 
-        return read_problem(name, self._folder.read, (self._folder / name).location)
+        problem = read_problem(name, self._folder.read, (self._folder / name).location)
+        return replace(problem, name=self.manifest["name"])  # it may have been the file's stem
 
     @cached_property
     def iterations(self) -> DataFrame:
