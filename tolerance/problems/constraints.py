@@ -7,6 +7,7 @@ from typing import Any
 
 from design.solvers.feasibility import InfeasibleError, feasible_point
 from tolerance.problems.problem import Constraint, Parameter, Problem
+from tolerance.problems.quantities import parse_quantity
 from tolerance.problems.schema import ConstraintTable
 from tolerance.problems.source import Source
 
@@ -27,13 +28,19 @@ def read_constraint(
         raise source.error(f"{key}.terms", "is empty; write it like { l1 = 1, l2 = -1 }")
     if (table.equals is None) == (table.min is None and table.max is None):
         raise source.error(key, "give min, max or both, or else equals alone")
-    units = {unit_of[name] for name, _ in terms}
-    unit = units.pop() if len(units) == 1 else ""
+    if not any(coefficient for _, coefficient in terms):
+        raise source.error(f"{key}.terms", "every coefficient is zero; change one")
+    units = [unit_of[name] for name, _ in terms]
 
     def limit(name: str, otherwise: float) -> float:
         name = name if table.equals is None else "equals"
         value = getattr(table, name)
-        return otherwise if value is None else source.quantity(f"{key}.{name}", value, unit)
+        if value is None:
+            return otherwise
+        with source.at(f"{key}.{name}"):
+            stated = parse_quantity(value).unit
+        # Where the terms differ in unit, the coefficients convert them to any one of theirs.
+        return source.quantity(f"{key}.{name}", value, stated if stated in units else units[0])
 
     low, high = limit("min", -math.inf), limit("max", math.inf)
     if low > high:

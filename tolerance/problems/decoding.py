@@ -3,40 +3,66 @@
 from __future__ import annotations
 
 import codecs
+import logging
+import re
+
+_log = logging.getLogger(__name__)
+
+MOST_BYTES = 32 << 20  # room for measured data; a larger file was named by mistake
 
 _MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it starts with
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_SNIFFED_BYTES = 400  # a few lines, which are mostly ASCII in any format that is read here
+_STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8, after "surrogateescape"
+_UNAMBIGUOUS = "µ°±\xa0"  # Latin-1 and the Windows code pages agree on these
 
 
-def encoding_of(data: bytes) -> str:
-    """Text that is not Unicode is taken as Windows-1252 or Latin-1, where µ and ° are alike."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    head = data[:400]
-    if head.count(0) > len(head) // 4:  # mostly ASCII, in UTF-16 without a mark
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    for encoding in ("utf-8", "cp1252"):
-        try:
-            data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-        return encoding
-    return "latin-1"
-
-
-def decode(data: bytes) -> str:
-    """The text, with plain line ends. Raises ValueError if the bytes are not text."""
+def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
+    """The text of the file `label`, with plain line ends. Raises ValueError if it is not text."""
+    require_size(data, most_bytes)
+    wide = _wide_encoding(data)
     try:
-        text = data.decode(encoding_of(data))
+        text = data.decode(wide) if wide else _narrow_text(data, label)
     except UnicodeDecodeError:
-        text = "\0"
-    if "\0" in text:
+        text = None
+    if text is None or "\0" in text:
         raise ValueError("this is not a text file; save it as UTF-8")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def require_size(data: bytes, most_bytes: int = MOST_BYTES) -> None:
+    if len(data) > most_bytes:
+        raise ValueError(f"it is larger than the limit of {most_bytes >> 20} MB")
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:_SNIFFED_BYTES]
+    if head.count(0) > len(head) // 4:  # ASCII in UTF-16 is half zeros
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return None
+
+
+def _narrow_text(data: bytes, label: str) -> str:
+    """UTF-8, with any other byte as in Windows-1252, so that one pasted byte spoils nothing."""
+    text = data.decode("utf-8", "surrogateescape")
+    letters = {
+        stray: stray.encode("utf-8", "surrogateescape").decode("cp1252", "replace")
+        for stray in set(_STRAY.findall(text))
+    }
+    guessed = [text.index(stray) for stray in letters if letters[stray] not in _UNAMBIGUOUS]
+    if guessed and "\0" not in text:
+        _log.warning(
+            "%s: line %d is not UTF-8 and is read as Windows-1252. If names or units come out "
+            "wrong, save the file as UTF-8.",
+            label,
+            text.count("\n", 0, min(guessed)) + 1,
+        )
+    return text.translate(str.maketrans(letters)) if letters else text

@@ -6,73 +6,45 @@ import os
 import tomllib
 from collections.abc import Callable
 from importlib import import_module
-from pathlib import Path, PurePosixPath
+from pathlib import Path, PurePath
+from typing import Any
 
+from tolerance.errors import InputError
 from tolerance.problems.constraints import read_constraint, require_feasible
-from tolerance.problems.decoding import decode
+from tolerance.problems.decoding import MOST_BYTES, decode
 from tolerance.problems.kinds import KINDS
 from tolerance.problems.parameters import Parameters
 from tolerance.problems.problem import Problem
-from tolerance.problems.schema import ProblemTable
-from tolerance.problems.source import MOST_BYTES, Source, stored_name
+from tolerance.problems.schema import MOST_PROBLEM_BYTES, ProblemTable
+from tolerance.problems.source import Reader, Source, stored_name
 from tolerance.problems.specs import read_specs
-
-_MOST_PROBLEM_BYTES = 2 << 20
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
     """Read and validate a problem file. Raises InputError, naming the key and the fix."""
-    file = Path(path)
+    file, label = Path(path), os.fspath(path)
 
     def beside(name: str) -> bytes:
         kept = file.parent / stored_name(name)  # a run's design finds the run's own copy
         return _read(kept if kept.is_file() else file.parent / name.replace("\\", "/"))
 
-    source = Source(os.fspath(path), beside)
-    return _parse(source, _text(source, lambda: _read(file)), file.stem)
+    return parse_problem(_text(label, lambda: _read(file)), label, beside)
 
 
-def read_problem(name: str, read: Callable[[str], bytes], label: str) -> Problem:
-    """The problem file `name` in a folder that is laid out like a run."""
-    source = Source(label, lambda path: read(stored_name(path)))
-    return _parse(source, _text(source, lambda: read(name)), PurePosixPath(name).stem)
+def read_problem(name: str, read: Reader, label: str) -> Problem:
+    """The problem file `name` among files that are named as in a run and in `Problem.files`."""
+    text = _text(label, lambda: read(name))
+    return parse_problem(text, label, lambda path: read(stored_name(path)))
 
 
-def revised(problem: Problem, text: str) -> Problem:
-    """The problem in `text`, which refers to the same files as `problem`."""
-    source = Source(problem.name, lambda path: problem.files[stored_name(path)])
-    return _parse(source, text, problem.name)
+def parse_problem(text: str, label: str, read: Reader) -> Problem:
+    """The problem in `text`.
 
-
-def _read(file: Path) -> bytes:
-    with file.open("rb") as stream:
-        data = stream.read(MOST_BYTES + 1)
-    if len(data) > MOST_BYTES:
-        raise ValueError(f"it is larger than the limit of {MOST_BYTES >> 20} MB")
-    return data
-
-
-def _text(source: Source, read: Callable[[], bytes]) -> str:
-    with source.at(""):
-        try:
-            data = read()
-        except OSError as error:
-            raise ValueError(f"cannot be read: {error.strerror or error}; check the path") from None
-        if len(data) > _MOST_PROBLEM_BYTES:
-            raise ValueError(f"it is larger than the limit of {_MOST_PROBLEM_BYTES >> 20} MB")
-        return decode(data)
-
-
-def _parse(source: Source, text: str, default_name: str) -> Problem:
-    try:
-        document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise source.error(
-            "",
-            f"not valid TOML: {error}. Quantities with units need straight quotes, as in "
-            '"4.7 nH", and numbers a decimal point.',
-        ) from None
-    table = source.table("", ProblemTable, document)
+    `label` is the file's name in messages, and its stem is the problem's default name. `read` is
+    given each path that the text refers to, as it is written there.
+    """
+    source = Source(label, read)
+    table = source.table("", ProblemTable, _document(source, text))
     references = Parameters(source, table.parameters)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
     model = import_module(f"tolerance.problems.kinds.{kind}").read(
@@ -84,8 +56,43 @@ def _parse(source: Source, text: str, default_name: str) -> Problem:
         read_constraint(source, f"constraints[{number}]", entry, parameters)
         for number, entry in enumerate(table.constraints, 1)
     )
-    problem = Problem(
-        table.name or default_name, parameters, model, specs, constraints, text, source.files
-    )
+    name = table.name or PurePath(label).stem
+    problem = Problem(name, parameters, model, specs, constraints, text, source.files)
     require_feasible(source, problem)
     return problem
+
+
+def _read(file: Path) -> bytes:
+    """The file, or just enough of it to show that it is too large."""
+    if file.is_dir():
+        raise IsADirectoryError("it is a folder, not a file")
+    with file.open("rb") as stream:
+        return stream.read(MOST_BYTES + 1)
+
+
+def _text(label: str, read: Callable[[], bytes]) -> str:
+    try:
+        return decode(read(), label, MOST_PROBLEM_BYTES)
+    except OSError as error:
+        reason = f"cannot be read: {error.strerror or error}; check the path"
+    except ValueError as error:
+        reason = str(error)
+    raise InputError(f"{label}: {reason}")
+
+
+def _document(source: Source, text: str) -> dict[str, Any]:
+    try:
+        document = tomllib.loads(text)
+    except RecursionError:
+        raise source.error("", "not valid TOML: its brackets are nested too deeply") from None
+    except ValueError as error:
+        last = text.rstrip().count("\n") + 1
+        reason = str(error).replace("end of document", f"line {last}, the end of the file")
+        raise source.error(
+            "",
+            f"not valid TOML: {reason}. Quantities with units need straight quotes, as in "
+            '"4.7 nH", and numbers a decimal point.',
+        ) from None
+    if not document:
+        raise source.error("", "is empty; a problem needs a [circuit] and at least one [[specs]]")
+    return document

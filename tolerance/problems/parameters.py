@@ -42,7 +42,10 @@ class Parameters:
         positive: bool = False,
         default: float | None = None,
     ) -> Ref:
-        """Note that `key` uses the parameter, in `unit` if it sets one."""
+        """Note that `key` uses the parameter, in `unit` if it sets one.
+
+        `default` is the circuit's own value, which serves if the parameter's table gives none.
+        """
         if name not in self.tables:
             hint = suggestion(name, self.tables) if self.tables else "add it to [parameters]"
             raise self._source.error(key, f"unknown parameter {name!r}; {hint}")
@@ -85,7 +88,7 @@ class Parameters:
         unit = self._units[name][0] if name in self._units else (stated or "").replace("%", "")
         positive = name in self._positive
         value = source.quantity(f"{key}.value", given, unit, positive)
-        tolerance, relative = read_tolerance(source, f"{key}.tolerance", table.tolerance, unit)
+        tolerance, relative = _tolerance(source, f"{key}.tolerance", table.tolerance, unit)
         if positive and tolerance >= (1 if relative else value):
             raise source.error(
                 f"{key}.tolerance",
@@ -99,17 +102,14 @@ class Parameters:
             raise source.error(key, f"min {table.min!r} is above max {table.max!r}; swap them")
         if table.fixed and not low <= value <= high:
             raise source.error(key, "is fixed outside its min and max; change one of them")
-        parameter = Parameter(
-            name, value, tolerance, relative, low, high, table.fixed, unit, positive
-        )
-        if not table.fixed and parameter.lowest > high:
+        if positive and high <= (0 if relative else tolerance):
             raise source.error(
                 f"{key}.max", "leaves no value whose outcomes stay above zero; raise it"
             )
-        return parameter
+        return Parameter(name, value, tolerance, relative, low, high, table.fixed, unit, positive)
 
 
-def read_tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
+def _tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
     """The tolerance, and whether it is relative."""
     if given is None:
         return 0.0, False

@@ -40,7 +40,7 @@ class Parameter:
         if not self.positive:
             return self.minimum
         reach = 0.0 if self.relative else self.tolerance
-        return max(self.minimum, reach + _POSITIVE_FLOOR * (self.value - reach))
+        return max(self.minimum, reach + _POSITIVE_FLOOR * (min(self.value, self.maximum) - reach))
 
 
 class Tolerances(NamedTuple):
@@ -73,9 +73,7 @@ class Problem:
     specs: tuple[Specification, ...]
     constraints: tuple[Constraint, ...] = ()
     text: str = ""  # the problem file, as text
-    files: Mapping[str, bytes] = field(
-        default_factory=dict
-    )  # what it refers to, as a run names them
+    files: Mapping[str, bytes] = field(default_factory=dict)  # those it refers to, by stored name
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import re
-import unicodedata
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -27,6 +26,8 @@ _WHOLE = {
     "%": ("%", 0.01), "ppm": ("%", 1e-6),
 }  # fmt: skip
 _UNPREFIXED = ("", "dB", "deg")
+# Decades that the trade writes as fractions of the next prefix: 0.33 ohm and 0.5 pF.
+_FRACTIONS = {("ohm", -1), ("ohm", -2), ("F", -13), ("F", -14)}
 _EXAMPLES = {
     "ohm": "50 ohm", "F": "2.2 pF", "H": "4.7 nH", "Hz": "1.5 GHz", "m": "15 mm", "s": "2 ns",
     "S": "20 mS", "dB": "20 dB", "deg": "90 deg", "V": "5 V", "A": "1 mA",
@@ -34,7 +35,13 @@ _EXAMPLES = {
 
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*)", re.ASCII)
 _PART_CODE = re.compile(r"([+-]?\d+)([fpnuμmkKMGR])(\d+)\s*(\D*)", re.ASCII)  # 4k7, 2n2F
-_LONGEST = 100
+_LONGEST = 100  # letters: several times what the 17 digits of a float need
+
+# Letters that look alike. Unicode's own normalisation would also turn 10² into 102.
+_ALIKE = str.maketrans(
+    {"\N{MICRO SIGN}": "μ", "\N{OHM SIGN}": "Ω", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"}
+    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
+)
 
 
 class Quantity(NamedTuple):
@@ -49,24 +56,28 @@ def parse_quantity(given: object) -> Quantity:
     if isinstance(given, str):
         quantity = _parse_text(given)
     else:
-        quantity = Quantity(float(given) if abs(given) < 1e300 else math.inf, None)
+        quantity = Quantity(float(Decimal(given)), None)  # a huge integer gives inf, not an error
     if not math.isfinite(quantity.value):
         raise ValueError("must be a finite number")
     return quantity
 
 
 def _parse_text(given: str) -> Quantity:
-    text = unicodedata.normalize("NFKC", given[: _LONGEST + 1]).replace("−", "-").strip()
+    if len(given) > _LONGEST:
+        raise ValueError(f"is longer than the limit of {_LONGEST} letters for a quantity")
+    text = " ".join(given.translate(_ALIKE).split())
     if re.match(r"[+-]?\d+,\d", text):
         raise ValueError(f"{given!r} has a comma; write a decimal point and no thousands separator")
     if code := _PART_CODE.fullmatch(text):
-        text = f"{code[1]}.{code[3]} {code[2]}{code[4] if code[2] != 'R' else ''}"
-    match = _NUMBER.fullmatch(text) if len(text) <= _LONGEST else None
+        whole, letter, fraction, rest = code.groups()
+        # Before a unit, as in 4R7 uH, the R is only a decimal point.
+        text = f"{whole}.{fraction} {rest if letter == 'R' and rest else letter + rest}"
+    match = _NUMBER.fullmatch(text)
     if not match:
-        raise ValueError(
-            f'{given[:_LONGEST]!r} is not a quantity; write one like "4.7 nH" or "4k7"'
-        )
+        raise ValueError(f'{given!r} is not a quantity; write one like "4.7 nH" or "4k7"')
     number, suffix = Decimal(match[1]), match[2].replace(" ", "")
+    if suffix in ("mhz", "mHZ"):
+        raise ValueError(f"{given!r} is ambiguous; write MHz for megahertz, mHz for millihertz")
     if suffix in _WHOLE:
         unit, factor = _WHOLE[suffix]
         return Quantity(float(number * Decimal(repr(factor))), unit)
@@ -89,16 +100,25 @@ def in_unit(given: object, unit: str) -> float:
         return value
     if found == "m" and unit != "m" and re.fullmatch(r"[\d.eE+\-\s]+m\d*\s*", str(given)):
         return float(Decimal(repr(value)).scaleb(-3))  # a lone m is milli, except for a length
-    wanted = f'in {unit}, such as "{_EXAMPLES[unit]}"' if unit else "a plain number"
+    wanted = f'in {unit}, such as "{_EXAMPLES[unit]}"' if unit in _EXAMPLES else "a plain number"
     raise ValueError(f"{given!r} is in {found}, but this must be {wanted}")
 
 
 def format_quantity(value: float, unit: str, digits: int = 6) -> str:
-    """For people. With `digits` of 17, it reads back as the same float."""
-    number = Decimal(repr(value) if digits >= 17 else f"{value:.{digits}g}")
-    if unit in _UNPREFIXED or not value or not math.isfinite(value):
-        return f"{repr(value) if digits >= 17 else f'{value:.{digits}g}'} {unit}".strip()
-    power = min(max(3 * (number.adjusted() // 3), -15), 12)
-    if power == -3 and unit == "ohm" and number.adjusted() >= -2:
-        power = 0
+    """For people, with an SI prefix where the unit takes one."""
+    return _with_unit(f"{value:.{digits}g}", unit)
+
+
+def exact_quantity(value: float, unit: str) -> float | str:
+    """For a problem file: it reads back as the same float."""
+    return _with_unit(repr(float(value)), unit) if unit in _EXAMPLES else float(value)
+
+
+def _with_unit(digits: str, unit: str) -> str:
+    number = Decimal(digits)
+    power = 3 * (number.adjusted() // 3)
+    if (unit, number.adjusted()) in _FRACTIONS:
+        power += 3
+    if unit in _UNPREFIXED or not number or not number.is_finite() or power not in _SHOWN:
+        return f"{digits} {unit}".strip()
     return f"{number.scaleb(-power).normalize():f} {_SHOWN[power]}{unit}"

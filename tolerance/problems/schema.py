@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 from pydantic import BaseModel, ConfigDict, Field
 
+# Several times the largest designs, so that a file that was generated wrongly is refused at once.
+MOST_PROBLEM_BYTES = 2 << 20
 MOST_PARAMETERS, MOST_ELEMENTS, MOST_SPECS, MOST_FREQUENCIES = 1000, 2000, 500, 20_000
 
 
@@ -42,5 +44,5 @@ class ProblemTable(Table):
     name: str | None = None
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     circuit: dict[str, Any]
-    specs: Annotated[list[Any], Field(min_length=1, max_length=MOST_SPECS)]
+    specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []

@@ -12,14 +12,14 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from tolerance.errors import InputError
-from tolerance.problems.decoding import decode
+from tolerance.problems.decoding import decode, require_size
 from tolerance.problems.quantities import in_unit
 from tolerance.problems.schema import Table
 
 Reader = Callable[[str], bytes]
 T = TypeVar("T", bound=Table)
 
-MOST_BYTES = 32 << 20  # in a file that a problem refers to
+_MOST_CHOICES = 40  # that a message lists: every element type, but not every parameter
 
 # What a run's folder holds besides the files of its problem.
 _RESERVED = {
@@ -44,15 +44,19 @@ def stored_name(path: str) -> str:
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    by_lowercase = {choice.lower(): choice for choice in choices}
-    close = difflib.get_close_matches(word.lower()[:100], by_lowercase, 1)
+    """The choice that `word` may be a misspelling of, or else a list of them."""
+    listed = list(choices)
+    by_lowercase = {choice.lower(): choice for choice in listed}
+    close = difflib.get_close_matches(word.lower(), by_lowercase, 1)
     if close:
         return f"did you mean {by_lowercase[close[0]]!r}?"
-    listed = list(by_lowercase.values())
-    return f"choose from {', '.join(listed[:40])}" if listed else "there are none"
+    more = ", ..." if len(listed) > _MOST_CHOICES else ""
+    return f"choose from {', '.join(listed[:_MOST_CHOICES])}{more}" if listed else "there are none"
 
 
 class Source:
+    """Each method takes the key that it reads, and raises an InputError that names it."""
+
     def __init__(self, label: str, reader: Reader) -> None:
         self.label, self._reader = label, reader
         self.files: dict[str, bytes] = {}
@@ -101,6 +105,7 @@ class Source:
         if name not in self.files:
             try:
                 self.files[name] = self._reader(path)
+                require_size(self.files[name])
             except (OSError, ValueError) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise self.error(
@@ -111,7 +116,7 @@ class Source:
     def text(self, key: str, path: str) -> str:
         data = self.data(key, path)
         with self.at(f"{key}: {path}"):
-            return decode(data)
+            return decode(data, path)
 
 
 def _explained(error: Any, schema: type[Table]) -> str:
@@ -123,8 +128,8 @@ def _explained(error: Any, schema: type[Table]) -> str:
         return "is missing; add it"
     if kind == "too_long":
         return f"has more than the limit of {error['ctx']['max_length']} entries"
-    if kind == "too_short":
-        return f"needs at least {error['ctx']['min_length']} entry"
+    if kind == "list_type" and isinstance(error["input"], dict):
+        return f"must be a list of tables; write [[{error['loc'][-1]}]], with double brackets"
     return (
         f"must be {_KINDS[kind]}"
         if kind in _KINDS

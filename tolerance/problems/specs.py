@@ -12,6 +12,8 @@ from tolerance.problems.source import Source
 
 
 def read_specs(source: Source, given: list[Any], model: Model) -> tuple[Specification, ...]:
+    if not given:
+        raise source.error("specs", "there are none; add a [[specs]] with a response and a limit")
     specs: list[Specification] = []
     for number, entry in enumerate(given, 1):
         key = f"specs[{number}]"
@@ -19,11 +21,19 @@ def read_specs(source: Source, given: list[Any], model: Model) -> tuple[Specific
         if spec.name and spec.name in (earlier.name for earlier in specs):
             raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
         specs.append(spec)
+    return _named(specs)
+
+
+def _named(specs: list[Specification]) -> tuple[Specification, ...]:
+    """A default name is the response's, with the specification's number if that is not unique."""
     wanted = [spec.name or spec.response.name for spec in specs]
-    return tuple(
-        replace(spec, name=name if spec.name or wanted.count(name) == 1 else f"{name} #{number}")
-        for number, (spec, name) in enumerate(zip(specs, wanted, strict=True), 1)
-    )
+    named = []
+    for number, (spec, name) in enumerate(zip(specs, wanted, strict=True), 1):
+        if not spec.name and wanted.count(name) > 1:
+            while name in wanted:
+                name += f" #{number}"
+        named.append(replace(spec, name=name))
+    return tuple(named)
 
 
 def _spec(source: Source, key: str, table: SpecTable, model: Model) -> Specification:

@@ -5,7 +5,7 @@ import pytest
 
 import tolerance
 from tests.examples import CONFIGS, edited, example, written
-from tolerance.problems.quantities import format_quantity, in_unit
+from tolerance.problems.quantities import exact_quantity, in_unit
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from tolerance.problems.quantities import format_quantity, in_unit
 )  # fmt: skip
 def test_quantities(text, unit, value):
     assert in_unit(text, unit) == value
-    assert in_unit(format_quantity(value / 3, unit, digits=17), unit) == value / 3
+    assert in_unit(exact_quantity(value / 3, unit), unit) == value / 3
 
 
 LIMITS = (
@@ -30,10 +30,12 @@ LIMITS = (
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("tolerance", "tolerence", "parameters.C1.tolerence: unknown key; did you mean 'tolerance'"),
+        ("tolerance", "tolerence",
+         "parameters.C1.tolerence: unknown key; did you mean 'tolerance'"),
         ("response", "respons", "specs[1].respons: unknown key; did you mean 'response'"),
         ("[[specs]]", "[[spec]]", "spec: unknown key; did you mean 'specs'"),
-        ('value = "C3"', 'value = "C33"', "elements[3].value: unknown parameter 'C33'; did you mean"),
+        ('value = "C3"', 'value = "C33"',
+         "elements[3].value: unknown parameter 'C33'; did you mean"),
         ('value = "L2"', 'value = "C1"', "needs H, but 'C1' is F"),
         ('value = "C3"', 'value = "1 pF"', "parameters.C3: the circuit does not use it"),
         ('"inductor"', '"inducter"', "did you mean 'inductor'"),

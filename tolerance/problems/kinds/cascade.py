@@ -23,6 +23,8 @@ class CascadeTable(Table):
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Cascade:
     table = source.table("circuit", CascadeTable, given)
+    if isinstance(table.f0, str) and table.f0 in parameters.tables:
+        raise source.error("circuit.f0", 'cannot be a parameter; give a frequency like "1 GHz"')
     f0 = None if table.f0 is None else source.quantity("circuit.f0", table.f0, "Hz", positive=True)
     elements = tuple(
         _element(source, f"circuit.elements[{number}]", entry, parameters, f0)
@@ -41,7 +43,7 @@ def _element(
     source: Source, key: str, given: dict[str, Any], parameters: Parameters, f0: float | None
 ) -> Element:
     if "type" not in given:
-        raise source.error(key, f"has no key 'type', only {', '.join(given) or 'nothing'}; add it")
+        raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
     kind = ELEMENTS[source.choice(f"{key}.type", given["type"], ELEMENTS, "element type")]
     allowed = ["type", *["connect"] * kind.connects, *(field.name for field in kind.fields)]
     for name in given:
