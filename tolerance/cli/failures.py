@@ -2,48 +2,60 @@
 
 from __future__ import annotations
 
-import logging
 import signal
-import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
 
-from tolerance.cli.text import printable
+from tolerance.cli.notices import showing_notices
+from tolerance.cli.text import echo_notice
 from tolerance.errors import InputError, RunError
 
 FAILED, BAD_INPUT, NOT_CONVERGED, NOT_MET, INTERRUPTED = 1, 2, 3, 4, 130
 
 
-class _Notices(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        print(printable(record.getMessage()), file=sys.stderr)
-
-
 class Guarded(click.Group):
+    """Every command ends with a message and an exit code, never with a traceback."""
+
     def invoke(self, ctx: click.Context) -> Any:
-        _prepare()
         try:
-            return super().invoke(ctx)
-        except (InputError, RunError) as error:
-            lines = str(error).splitlines()
-            click.echo("Error: " + "\n".join(map(printable, lines)), err=True)
-            ctx.exit(BAD_INPUT if isinstance(error, InputError) else FAILED)
-        except KeyboardInterrupt as interrupt:
-            run = getattr(interrupt, "run", None)
-            kept = f" The run so far is in {run}; `tolerance resume` continues it." if run else ""
-            click.echo(printable(f"Interrupted.{kept}"), err=True)
-            ctx.exit(INTERRUPTED)
+            with showing_notices(), _sigterm_as_interrupt():
+                return super().invoke(ctx)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise  # click's to report
+        except (Exception, KeyboardInterrupt) as error:
+            message, code = _explained(error)
+            if run := getattr(error, "run", None):
+                message += f"\nThe run so far is in {run}"
+                message += "; `tolerance resume` continues it." if code == INTERRUPTED else ""
+            echo_notice(message)
+            ctx.exit(code)
 
 
-def _prepare() -> None:
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")
-    if threading.current_thread() is threading.main_thread():
-        signal.signal(signal.SIGTERM, signal.default_int_handler)
-    for package in ("design", "cluster", "tolerance"):
-        logger = logging.getLogger(package)
-        logger.handlers, logger.propagate = [_Notices()], False
-        logger.setLevel(logging.INFO)
+def _explained(error: BaseException) -> tuple[str, int]:
+    if isinstance(error, KeyboardInterrupt):
+        return "Interrupted.", INTERRUPTED
+    if isinstance(error, InputError):
+        return f"Error: {error}", BAD_INPUT
+    if isinstance(error, RunError | OSError):
+        return f"Error: {error}", FAILED
+    return (
+        f"Error: unexpected {type(error).__name__}: {error}\n"
+        "The same job run from Python gives the traceback.",
+        FAILED,
+    )
+
+
+@contextmanager
+def _sigterm_as_interrupt() -> Iterator[None]:
+    if threading.current_thread() is not threading.main_thread():  # it alone may set a handler
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before or signal.SIG_DFL)

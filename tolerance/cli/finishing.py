@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from typing import TYPE_CHECKING, Any
 
 import click
@@ -23,7 +25,8 @@ def run_job(
     quiet: bool,
     **options: Any,
 ) -> None:
-    with showing_progress(quiet) as progress:
+    """Call `job(subject, progress=..., **options)`. Only its result reaches standard output."""
+    with redirect_stdout(sys.stderr), showing_progress(quiet) as progress:
         result = job(subject, progress=progress, **options)
     echo_result(result, as_json)
     if require_pass and not result.passed:
@@ -33,9 +36,9 @@ def run_job(
 
 
 def echo_result(result: Result, as_json: bool) -> None:
-    from tolerance.cli.summary import summary
-
     if as_json:
         echo_json(result.to_dict())
     else:
+        from tolerance.cli.summary import summary
+
         echo_lines(summary(result))

@@ -21,9 +21,11 @@ def together(*decorators: Decorator) -> Decorator:
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 method = click.option(
-    "--method", default="auto", metavar="NAME", help="The minimax method; docs/solvers.md has them."
+    "--method", default="auto", metavar="NAME", help="The minimax method; auto chooses one."
 )
-seed = click.option("--seed", type=click.IntRange(0), default=0, help="Seeds every random choice.")
+seed = click.option(
+    "--seed", type=click.IntRange(0), default=0, metavar="N", help="Seeds every random choice."
+)
 out = click.option(
     "--out", metavar="DIR", help="The run's own folder or URI; a new one under runs/ otherwise."
 )
@@ -49,6 +51,6 @@ workers = together(
 output = together(
     as_json,
     click.option("--require-pass", is_flag=True, help="Exit with 4 if a specification is not met."),
-    click.option("--quiet", is_flag=True, help="Show no progress."),
+    click.option("--quiet", is_flag=True, help="Show no progress or notices."),
 )
 common = together(click.argument("file"), workers, method, seed, out, output)

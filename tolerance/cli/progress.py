@@ -2,45 +2,62 @@
 
 from __future__ import annotations
 
+import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from tolerance.cli.notices import showing_notices
+from tolerance.cli.text import echo_notice
+
 if TYPE_CHECKING:
     from tolerance.results import Step
 
-_LOG_SECONDS = 2.0
-
-
-def _line(step: Step, error: float) -> str:
-    return (
-        f"iteration {step.iteration} ({step.stage}): worst error {error:.6g}, {step.seconds:.1f} s"
-    )
+# In a log, a quick run prints nothing, and the pauses double so that a long one stays short.
+_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 2.0, 60.0
 
 
 @contextmanager
 def showing_progress(quiet: bool) -> Iterator[Callable[[Step], None] | None]:
     if quiet:
-        yield None
-    elif sys.stderr.isatty():
-        from rich.console import Console
-
-        with Console(stderr=True).status("Searching the tolerance box") as status:
-            yield _Follower(status.update, 0.0)
+        with showing_notices(logging.WARNING):
+            yield None
+    elif sys.stderr and sys.stderr.isatty():
+        with _live_line() as show:
+            yield _Follower(show, pause=0.0)
     else:
-        yield _Follower(lambda line: print(line, file=sys.stderr, flush=True), _LOG_SECONDS)
+        yield _Follower(echo_notice, _FIRST_PAUSE_SECONDS)
+
+
+@contextmanager
+def _live_line() -> Iterator[Callable[[str], None]]:
+    from rich.console import Console
+    from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
+
+    with Progress(
+        SpinnerColumn("line"),  # ASCII, for any terminal
+        TimeElapsedColumn(),
+        TextColumn("{task.description}", markup=False),
+        console=Console(stderr=True),
+        transient=True,
+    ) as live:
+        task = live.add_task("starting", total=None)
+        yield lambda line: live.update(task, description=line)
 
 
 class _Follower:
-    def __init__(self, show: Callable[[str], None], interval: float) -> None:
-        self._show, self._interval = show, interval
-        self._due, self._error = time.monotonic() + interval, float("nan")
+    """Shows the error of the last accepted point, since a rejected trial is not the design."""
+
+    def __init__(self, show: Callable[[str], None], pause: float) -> None:
+        self._show, self._pause = show, pause
+        self._due, self._error = time.monotonic() + pause, float("inf")
 
     def __call__(self, step: Step) -> None:
         if step.accepted:
             self._error = step.worst_error
         if time.monotonic() >= self._due:
-            self._due = time.monotonic() + self._interval
-            self._show(_line(step, self._error))
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+            self._due = time.monotonic() + self._pause
+            self._show(f"iteration {step.iteration} ({step.stage}): worst error {self._error:.6g}")

@@ -21,8 +21,9 @@ def center(file: str, **given: Any) -> None:
 
 @click.command()
 @options.together(options.common, options.vertices)
-def check(file: str, method: str, **given: Any) -> None:
+def check(file: str, **given: Any) -> None:
     """Find the worst case of the values as they are."""
+    del given["method"]  # a common option, though nothing is optimised here
     problem = tolerance.load_problem(file)
     run_job(tolerance.check, problem, **given)
 

@@ -44,15 +44,14 @@ def show(run: str, as_json: bool) -> None:
         echo_json(row)
     else:
         echo_rows([row], _LISTED)
-        echo_lines(
-            [row["message"], "The run has not finished, so its worst error is not verified."]
-        )
+        note = "The run has not finished, so its worst error is not verified."
+        echo_lines([*row["message"].splitlines(), note])
 
 
 @click.command()
 @options.together(click.argument("run"), options.workers, options.output)
 def resume(run: str, **given: Any) -> None:
-    """Continue an interrupted or failed run from its last stored iteration."""
+    """Continue an interrupted or failed run."""
     run_job(tolerance.resume, run, **given)
 
 

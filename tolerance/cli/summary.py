@@ -6,31 +6,65 @@ import textwrap
 
 from tolerance.cli.text import columns
 from tolerance.problems.quantities import format_quantity
-from tolerance.results import Result
+from tolerance.results import LimitingCase, Result
+from tolerance.runs.manifest import DESIGN
 from tolerance.wording import guarantee_note, margin_table, outcome, parameter_table, verdict
 
-_MOST_CASES = 12
 _WIDTH = 100
+# The limiting cases get about half a screen: a dozen for a few parts, and two for 75 parts.
+_MOST_CASES, _MOST_OFFSETS = 12, 160
 
 
 def summary(result: Result) -> list[str]:
-    lines = [
-        f"{result.name}: {sentence}" if not i else sentence
-        for i, sentence in enumerate(verdict(result))
-    ]
+    first, *lines = verdict(result)
+    lines.insert(0, f"{result.name}: {first}")
     for header, *rows in (parameter_table(result), margin_table(result)):
         lines += ["", *columns(header, rows)] if rows else []
-    lines += ["", "Limited by:"]
-    shown = sorted(result.active[:_MOST_CASES], key=lambda case: (case.spec, case.frequency))
-    for case in shown:
-        text = f"{case.spec} at {format_quantity(case.frequency, 'Hz', 5)}: {outcome(case.offsets)}"
-        lines += textwrap.wrap(text, _WIDTH, initial_indent="  ", subsequent_indent="      ")
-    if len(result.active) > _MOST_CASES:
-        lines.append(f"  and {len(result.active) - _MOST_CASES} more cases; --json has them all")
+    lines += ["", "Limited by:", *_limiting(result), ""]
+    lines += textwrap.wrap(guarantee_note(result), _WIDTH)
     how = ", ".join(filter(None, [result.method, result.backend]))
     count = f"{result.evaluations} evaluation{'s' * (result.evaluations != 1)}"
-    lines += ["", *textwrap.wrap(guarantee_note(result), _WIDTH)]
-    lines.append(f"{count} in {result.seconds:.2f} s ({how}). Run: {result.run}")
-    if result.parameters != result.start or result.command == "assign":
-        lines.append("The design is saved there as design.toml.")
+    lines.append(f"{count} in {result.seconds:.2f} s ({how}).")
+    if result.command == "check":
+        return [*lines, f"The run is saved in {result.run}"]
+    return [*lines, f"The design is saved as {result.run}/{DESIGN}"]
+
+
+def _limiting(result: Result) -> list[str]:
+    """Every limiting frequency, and the parts' places in as many cases as stay readable."""
+    if not result.tolerances:
+        return _frequencies(result.active)
+    room = max(1, min(_MOST_CASES, _MOST_OFFSETS // len(result.tolerances)))
+    lines = []
+    if len(result.active) > room:
+        lines = _frequencies(result.active)
+        lines += ["", f"The worst {room} of these {len(result.active)} cases (--json has all):"]
+    for case in _in_order(result.active[:room]):
+        lines += _item(f"{case.spec} at {_frequency(case)}: {outcome(case.offsets)}")
     return lines
+
+
+def _frequencies(cases: list[LimitingCase]) -> list[str]:
+    by_spec: dict[str, list[str]] = {}
+    for case in _in_order(cases):
+        by_spec.setdefault(case.spec, []).append(_frequency(case))
+    return [
+        line
+        for spec, places in by_spec.items()
+        for line in _item(f"{spec} at {', '.join(dict.fromkeys(places))}")
+    ]
+
+
+def _in_order(cases: list[LimitingCase]) -> list[LimitingCase]:
+    return sorted(cases, key=lambda case: (case.spec, case.frequency))
+
+
+def _frequency(case: LimitingCase) -> str:
+    return format_quantity(case.frequency, "Hz", 5).replace(" ", "\N{NO-BREAK SPACE}")
+
+
+def _item(text: str) -> list[str]:
+    lines = textwrap.wrap(
+        text, _WIDTH, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False
+    )
+    return [line.replace("\N{NO-BREAK SPACE}", " ") for line in lines]

@@ -1,17 +1,15 @@
-"""Plain text for terminals and pipes."""
+"""Plain text for terminals and pipes. Commands print through this module only."""
 
 from __future__ import annotations
 
 import json
+import math
+import os
+import sys
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
-import click
-
-
-def printable(text: str) -> str:
-    """Users' text without the control characters that a terminal would act on."""
-    return "".join(letter if letter.isprintable() else "?" for letter in text)
+_SPELT_IN_ASCII = str.maketrans({"µ": "u", "±": "+/-"})
 
 
 def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
@@ -22,16 +20,59 @@ def columns(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
 
 
 def echo_lines(lines: Sequence[str]) -> None:
-    click.echo("\n".join(map(printable, lines)))
+    _write(sys.stdout, lines)
+
+
+def echo_notice(message: str) -> None:
+    """On standard error, whose failure is no reason to stop a run."""
+    _write(sys.stderr, message.splitlines(), harmless=OSError)
 
 
 def echo_json(content: Any) -> None:
-    click.echo(json.dumps(content, indent=2, allow_nan=False))
+    """Strict JSON, in ASCII. It has no infinity or NaN, so those become null."""
+    echo_lines(json.dumps(_finite(content), indent=2).splitlines())
 
 
 def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
-    def cell(value: Any) -> str:
-        return "-" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    def cell(key: str, value: Any) -> str:
+        if isinstance(value, float):
+            return f"{value:.2f}" if key == "seconds" else f"{value:.6g}"
+        return "-" if value is None else str(value)
 
     header = [key.replace("_", " ") for key in keys]
-    echo_lines(columns(header, [[cell(row.get(key)) for key in keys] for row in rows]))
+    echo_lines(columns(header, [[cell(key, row.get(key)) for key in keys] for row in rows]))
+
+
+def _finite(content: Any) -> Any:
+    if isinstance(content, dict):
+        return {key: _finite(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [_finite(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
+
+
+def _printable(line: str) -> str:
+    """Users' text without the control characters that a terminal would act on."""
+    if line.isprintable():
+        return line
+    return "".join(letter if letter.isprintable() else "?" for letter in line)
+
+
+def _write(
+    stream: TextIO | None, lines: Sequence[str], harmless: type[OSError] = BrokenPipeError
+) -> None:
+    if stream is None:  # it was closed before the program started
+        return
+    text, encoding = "".join(f"{_printable(line)}\n" for line in lines), stream.encoding or "utf-8"
+    if not encoding.lower().startswith("utf"):
+        text = text.translate(_SPELT_IN_ASCII).encode(encoding, "replace").decode(encoding)
+    try:
+        stream.write(text)
+        stream.flush()
+    except OSError as error:
+        # What is still buffered would fail again as Python exits, and change the exit code.
+        nowhere = os.open(os.devnull, os.O_WRONLY)
+        os.dup2(nowhere, stream.fileno())
+        os.close(nowhere)
+        if not isinstance(error, harmless):
+            raise
