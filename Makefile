@@ -15,6 +15,7 @@ test: $(VENV)/installed-test
 
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks.vertex_kernel
+	$(BIN)/python -m benchmarks.solver_counts
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -23,6 +23,7 @@ _CLOSE = 0.25  # the bound doubles if B predicted every function to this share o
 # Each time that the bound has fallen by this factor, B is renewed by differences and optimality is
 # tested with it. Linear steps close in on a singular solution slowly, so the test is this slack.
 _RENEWAL, _SLACK = 1e-2, 30.0
+_TEST_BOUND = 1e-4  # within a smaller one, the subproblem may not reach every active function
 
 
 def minimise(trials: Trials) -> bool:
@@ -38,9 +39,11 @@ def minimise(trials: Trials) -> bool:
             trial, stage = trials.evaluate(point.z + h), "special"
             accepted = trial.F < point.F
         else:
-            step = programs.solve(Model(point.z, point.f, B, point.evaluation.keys), bound)
-            if step and fresh and trials.is_optimal(replace(point, J=B), step.multipliers, _SLACK):
+            model = Model(point.z, point.f, B, point.evaluation.keys)
+            test = programs.solve(model, max(bound, _TEST_BOUND)) if fresh else None
+            if test and trials.is_optimal(replace(point, J=B), test.multipliers, _SLACK):
                 return True
+            step = programs.solve(model, bound)
             if step is None or not step.value < point.F:
                 bound *= _RENEWAL
                 continue

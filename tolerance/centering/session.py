@@ -21,9 +21,9 @@ from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import limiting_cases, margins, named
 from tolerance.errors import InputError, RunError
 from tolerance.problems.problem import Problem
-from tolerance.problems.saving import with_parameters
+from tolerance.problems.saving import with_values
 from tolerance.results import Result, Step
-from tolerance.runs.writing import RunWriter, new_run
+from tolerance.runs.writing import RunWriter
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.plan import VERTEX_POLICIES
 from tolerance.worstcase.search import Depth, Findings, Search
@@ -150,11 +150,10 @@ class Session:
             margins=margins(searched, final),
             evaluations=evaluations,
             seconds=self._now() - self._began,
-            run=self.writer.folder.location,
+            run=self.writer.location,
             details={"lower_bounds": list(ending.lower_bounds)} if ending.lower_bounds else {},
         )
-        design = tuple(replace(p, value=result.parameters[p.name]) for p in problem.parameters)
-        self.writer.finish(result.to_dict(), with_parameters(problem, design), {})
+        self.writer.finish(result, with_values(problem, result.parameters))
         return result
 
 
@@ -162,7 +161,7 @@ class Session:
 def session(problem: Problem, settings: Settings, place: Place) -> Iterator[Session]:
     """A session that writes a new run."""
     with (
-        new_run(place.out, problem, vars(settings) | {"backend": place.backend}) as writer,
+        RunWriter.create(place.out, problem, vars(settings) | {"backend": place.backend}) as writer,
         working(problem, settings, place, writer) as opened,
     ):
         yield opened

@@ -16,7 +16,7 @@ from tolerance.results import Result, Step
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import DESIGN, MANIFEST, PROBLEM, new_manifest, now, write_manifest
-from tolerance.runs.parquet import Columns, encode
+from tolerance.runs.parquet import encode
 from tolerance.runs.tables import TABLES, tabulate
 
 # Steps are written at most this often, and so seldom that writing takes under this share of a run.
@@ -39,7 +39,6 @@ class RunWriter:
         self._part: list[Step] = []
         self._rows = 0
         self._due = time.monotonic() + _FLUSH_SECONDS
-        self.seconds = 0.0  # spent on writing steps
 
     @classmethod
     def create(
@@ -86,7 +85,6 @@ class RunWriter:
             self._write_part(self._part)
         self._stored = self._part[-1].iteration + 1
         took = time.monotonic() - began
-        self.seconds += took
         self._due = time.monotonic() + max(_FLUSH_SECONDS, took / _WRITING_SHARE)
 
     def _write_part(self, steps: list[Step]) -> None:
@@ -94,21 +92,12 @@ class RunWriter:
         for name in TABLES:
             self.folder.write(f"{name}/part-{first:08d}.parquet", encode(tables[name]))
 
-    def add_table(self, name: str, columns: Columns) -> None:
-        """Store a table besides the five."""
-        with self._writing():
-            self.folder.write(f"{name}/part-00000000.parquet", encode(columns))
-
-    def finish(
-        self, result: Result | dict[str, Any], design: str, extras: dict[str, bytes] | None = None
-    ) -> None:
-        """Store the result, the text of the final problem file, and any further files."""
-        plain = result.to_dict() if isinstance(result, Result) else result
+    def finish(self, result: Result, design: str) -> None:
+        """Store the result, and the text of the final problem file."""
         self.flush()
         with self._writing():
-            for name, content in {DESIGN: design.encode(), **(extras or {})}.items():
-                self.folder.write(name, content)
-            self._mark(plain["status"], plain["message"], plain)
+            self.folder.write(DESIGN, design.encode())
+            self._mark(result.status, result.message, result.to_dict())
 
     def _mark(self, status: str, message: str = "", result: dict[str, Any] | None = None) -> None:
         finished = None if status == "running" else now()
@@ -140,9 +129,6 @@ class RunWriter:
                     self.flush()
                 with suppress(OSError):
                     self._mark(status, str(error or ""))
-
-
-new_run = RunWriter.create
 
 
 def _new_folder(name: str) -> Folder:
