@@ -30,8 +30,8 @@ def minimise(trials: Trials) -> bool:
     point, programs = trials.start, Subproblems(trials.region)
     bound = renewed_at = trials.options.initial_step
     B, fresh, D, count = _differences(trials, point), True, np.eye(trials.size), 0
-    while bound > trials.options.xtol:
-        if bound < _RENEWAL * renewed_at:
+    while True:
+        if bound < _RENEWAL * renewed_at or bound <= trials.options.xtol:
             B, fresh, renewed_at = _differences(trials, point), True, bound
         if count >= 2 and not fresh:
             h = bound * D[0]
@@ -43,6 +43,8 @@ def minimise(trials: Trials) -> bool:
             test = programs.solve(model, max(bound, _TEST_BOUND)) if fresh else None
             if test and trials.is_optimal(replace(point, J=B), test.multipliers, _SLACK):
                 return True
+            if fresh and bound <= trials.options.xtol:
+                return False
             step = programs.solve(model, bound)
             if step is None or not step.value < point.F:
                 bound *= _RENEWAL
@@ -66,7 +68,6 @@ def minimise(trials: Trials) -> bool:
             D = _most_recent_last(D, h)
         count = 0 if served or stage == "special" else count + 1
         point = trial if accepted else point
-    return False
 
 
 def _differences(trials: Trials, point: Point) -> Floats:

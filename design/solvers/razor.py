@@ -13,26 +13,27 @@ from design.arrays import Floats
 from design.solvers.trials import Point, Trials
 
 _REDUCTION = 0.25  # of the exploratory increment after a failure
-_PROBE = 0.1  # the increment of the exploration after a pattern move, against that move
-_FIRST_FLOOR, _LAST_FLOOR = 1e-4, 1e-7  # the increment ε at which a pattern search is abandoned
-_TIGHTENING = 4.0  # of ε after a random move that has not found a way on
-_THROW = 30.0  # the size of a random move, in units of ε
-_PATIENCE = 4  # fruitless random moves at the last ε, which are the method's test of optimality
+# The tries of a pattern move: its share of the last move, and the increment of the exploration after
+# it, as a share of that. A failed pattern is tried closer in, and then backwards.
+_TRIES = ((1.0, 1.0), (0.5, 0.1), (-0.5, 0.1))
+_FIRST_THROW, _LAST_THROW = 0.03, 1e-5  # sizes of random moves; the last is the optimality test
+# A search is abandoned at an increment ε this many times below the random move. The two ends must
+# lie far closer to the valley's floor than to each other, or their heights say nothing about it.
+_SHARPNESS = 300.0
+_TIGHTENING = 1.5  # of the random move after one that found no way on
 
 
 def minimise(trials: Trials) -> bool:
     search, rng = _PatternSearch(trials), np.random.default_rng(trials.options.seed)
-    floor, fruitless = _FIRST_FLOOR, 0
-    base = search.run(trials.start, trials.options.initial_step, floor)
-    while fruitless < _PATIENCE:
-        throw = _THROW * floor * rng.uniform(-1, 1, trials.size)
-        other = search.run(search.visit(base.z + throw, "random"), _increment(throw), floor / 2)
+    size = _FIRST_THROW
+    base = search.run(trials.start, trials.options.initial_step, size / _SHARPNESS)
+    while size > _LAST_THROW:
+        throw, floor = size * rng.uniform(-1, 1, trials.size), size / _SHARPNESS
+        other = search.run(search.visit(base.z + throw, "random"), _increment(throw), floor)
         low, high = (other, base) if other.F < base.F else (base, other)
-        found = search.run(low, _increment(low.z - high.z), floor / 2, low.z - high.z)
-        if np.abs(found.z - base.z).max() < _THROW * floor:
-            floor = max(floor / _TIGHTENING, _LAST_FLOOR)
-        gained = base.F - found.F > trials.tolerance(base)
-        base, fruitless = found, 0 if gained or floor > _LAST_FLOOR else fruitless + 1
+        found = search.run(low, _increment(low.z - high.z), floor, low.z - high.z)
+        moved = _increment(found.z - base.z) if base.F - found.F > trials.tolerance(base) else 0.0
+        base, size = found, max(size / _TIGHTENING, min(moved, _FIRST_THROW))
     return True
 
 
@@ -54,10 +55,10 @@ class _PatternSearch:
         while step >= floor:
             if pattern is None:
                 found = self._explore(base, step)
-            else:  # a failed pattern is tried closer in, and then backwards, before it is dropped
-                for share in (1.0, 0.5, -0.5):
+            else:
+                for share, probe in _TRIES:
                     ahead = self.visit(base.z + share * pattern, "pattern")
-                    found = self._explore(ahead, max(abs(share) * step * _PROBE, floor))
+                    found = self._explore(ahead, max(abs(share) * step * probe, floor))
                     if found.F < base.F:
                         break
             if found.F < base.F and _increment(found.z - base.z) > 0.1 * floor:
