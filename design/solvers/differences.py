@@ -18,23 +18,21 @@ _RESIZE, _MOST_RESIZES = 1e3, 6  # together they span from atto to one
 
 
 class Differences:
-    """Steps follow each variable's size, which is found at the first point."""
+    """Steps follow each variable's size, which is taken from the first point."""
 
-    def __init__(
-        self, fun: Callable[[Floats], Floats], region: Region, x_scale: Floats | None
-    ) -> None:
-        self._fun, self._region, self._sizes = fun, region, x_scale
+    def __init__(self, fun: Callable[[Floats], Floats], region: Region) -> None:
+        self._fun, self._region = fun, region
+        self._sizes: Floats | None = None
 
     def jacobian(self, x: Floats, f: Floats) -> Floats:
         """Shape (m, n), with zeros for variables that their bounds fix."""
-        first = self._sizes is None
-        sizes = self._sizes = magnitudes(x, self._region) if self._sizes is None else self._sizes
+        if self._sizes is None:
+            self._sizes = magnitudes(x, self._region)
         J = np.zeros((len(f), len(x)))
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
-            if first:
-                J[:, i], sizes[i] = self._sized_slope(x, f, i, sizes[i])
-            else:
-                J[:, i] = self._slope(x, f, i, sizes[i])
+            J[:, i], size = self._sized_slope(x, f, i, self._sizes[i])
+            # A variable may have no effect at this point only, so a larger size is not kept.
+            self._sizes[i] = min(self._sizes[i], size)
         return J
 
     def _sized_slope(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:

@@ -8,20 +8,18 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.feasibility import magnitudes
+from design.solvers.differences import Differences
 from design.solvers.interface import Evaluation, Region
-
-_STEP = 1.5e-8  # the square root of the rounding error, which balances it against truncation
 
 
 class Functions:
     """Checks shapes, counts calls, and takes differences where there is no Jacobian."""
 
-    def __init__(self, fun: Callable[[Floats], Any], jac: Any, x0: Floats, region: Region) -> None:
+    def __init__(self, fun: Callable[[Floats], Any], jac: Any, region: Region) -> None:
         if not (callable(jac) or jac in (None, True, False, "2-point")):
             raise ValueError("jac must be a function, True or None")
-        self._fun, self._jac, self._region = fun, jac, region
-        self._sizes = magnitudes(x0, region)
+        self._fun, self._jac = fun, jac
+        self._differences = Differences(lambda x: self._call(x)[0], region)
         self._count: int | None = None
         self.calls = self.jacobians = 0
 
@@ -32,7 +30,7 @@ class Functions:
         elif callable(self._jac):
             jacobian = self._jac(x.copy())
         elif jacobian is None:
-            return Evaluation(values, self._differences(x, values), np.arange(len(values)))
+            return Evaluation(values, self._differences.jacobian(x, values), np.arange(len(values)))
         self.jacobians += 1
         jacobian = np.atleast_2d(np.array(jacobian, dtype=float))
         if jacobian.shape != (len(values), len(x)):
@@ -52,15 +50,3 @@ class Functions:
                 f"fun must return a one-dimensional array of one length, not shape {values.shape}"
             )
         return values, jacobian
-
-    def _differences(self, x: Floats, values: Floats) -> Floats:
-        """Forward differences that stay within the bounds."""
-        lower, upper = self._region.lower, self._region.upper
-        jacobian = np.zeros((len(values), len(x)))
-        for i in np.flatnonzero(lower < upper):
-            step = _STEP * max(abs(x[i]), self._sizes[i])
-            moved = x.copy()
-            forward = x[i] + step <= upper[i] or upper[i] - x[i] >= x[i] - lower[i]
-            moved[i] = np.clip(x[i] + (step if forward else -step), lower[i], upper[i])
-            jacobian[:, i] = (self._call(moved)[0] - values) / (moved[i] - x[i])
-        return jacobian

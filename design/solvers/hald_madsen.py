@@ -89,7 +89,9 @@ class _Run:
             self._learn(old, trial, known)
             if usable and trials.is_optimal(point, known):
                 return True
-            if usable and self.options.stage2 and repeats >= self.options.switch_after:
+            # Until the linear model has once been right, nothing speaks for an unbounded step.
+            settled = repeats >= self.options.switch_after and point is not trials.start
+            if usable and self.options.stage2 and settled:
                 point, optimal = self._stage2(point, active, weights)
                 if optimal:
                     return True
@@ -97,7 +99,7 @@ class _Run:
         return False
 
     def _stage2(self, point: Point, active: _Active, weights: Floats) -> tuple[Point, bool]:
-        """The best point reached, and whether it is optimal."""
+        """The best point reached, and whether an optimum was found."""
         trials, best = self.trials, point
         residual = self._residual(point, active, weights)
         while True:
@@ -125,6 +127,9 @@ class _Run:
 
     def _active_in(self, step: Proposal, trial: Point) -> _Active:
         touching = self.limits.a @ trial.z >= self.limits.b - _TOUCHING
+        # A row that bears no load may repeat others, and would then take a multiplier of any sign.
+        idle = np.abs(self.limits.to_rows) @ (step.multipliers.rows == 0) > 0
+        touching = self.limits.equality | (touching & ~idle)
         return _Active(np.sort(step.multipliers.keys), np.flatnonzero(touching))
 
     def _gradients(self, point: Point, active: _Active) -> tuple[Floats, Floats, Floats]:

@@ -6,11 +6,10 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-
 from design.arrays import Floats
+from design.solvers.arguments import region_of, start_of
 from design.solvers.functions import Functions
-from design.solvers.interface import Iteration, Region, Solution
+from design.solvers.interface import Iteration, Solution
 from design.solvers.methods import resolve, solve
 
 _STATUS = {"converged": 0, "max-evaluations": 1, "stalled": 2, "stopped": 99}
@@ -39,12 +38,10 @@ def minimax(
     """
     from scipy.optimize import OptimizeResult
 
-    start = np.atleast_1d(np.array(x0, dtype=float))
-    if start.ndim != 1 or not np.isfinite(start).all():
-        raise ValueError("x0 must be a one-dimensional array of finite numbers")
-    region = _region(len(start), bounds, constraints)
-    method = resolve(method)
-    functions = Functions(fun, jac, start, region)
+    start = start_of(x0)
+    region = region_of(len(start), bounds, constraints)
+    method = resolve(method, derivatives=bool(jac))
+    functions = Functions(fun, jac, region)
     accepted: list[Iteration] = []
 
     def report(iteration: Iteration) -> None:
@@ -75,33 +72,3 @@ def minimax(
         njev=functions.jacobians,
         nit=len(accepted) - 1,
     )
-
-
-def _region(size: int, bounds: Any, constraints: Any) -> Region:
-    from scipy.optimize import Bounds, LinearConstraint
-    from scipy.sparse import issparse
-
-    if bounds is None:
-        bounds = Bounds()
-    elif not isinstance(bounds, Bounds):
-        if len(bounds) != size:
-            raise ValueError(f"bounds must have one (min, max) pair for each of {size} variables")
-        bounds = Bounds(
-            [-np.inf if low is None else low for low, _ in bounds],
-            [np.inf if high is None else high for _, high in bounds],
-        )
-    lower, upper = (np.broadcast_to(side, size).astype(float) for side in (bounds.lb, bounds.ub))
-    if not np.all(lower <= upper):
-        raise ValueError(f"the lower bound of x[{np.argmin(lower <= upper)}] is above its upper")
-
-    rows, row_lower, row_upper = [np.empty((0, size))], [np.empty(0)], [np.empty(0)]
-    for one in constraints if isinstance(constraints, list | tuple) else [constraints]:
-        if not isinstance(one, LinearConstraint):
-            raise ValueError("constraints must be scipy.optimize.LinearConstraint objects")
-        matrix = np.asarray(one.A.toarray() if issparse(one.A) else one.A, dtype=float)
-        if matrix.shape[1] != size:
-            raise ValueError(f"a constraint has {matrix.shape[1]} columns for {size} variables")
-        rows.append(matrix)
-        row_lower.append(one.lb)
-        row_upper.append(one.ub)
-    return Region(lower, upper, *map(np.concatenate, (rows, row_lower, row_upper)))

@@ -16,7 +16,9 @@ from design.solvers.options import Options
 # The size of a problem is that of its largest function. Where that is near zero it is this share of
 # the gradients, and where those vanish too, this smaller share of the size at the start.
 _GRADIENT_SHARE, _START_SHARE = 1e-2, 1e-9
-_AT_BOUND = 1e-9
+_AT_BOUND = 1e-9  # ten times what the subproblems may miss a bound by
+_UNLIKE = 1e3  # effects one SI prefix apart point to different units
+_FAINT = 1e-2  # a variable with less than this share of the usual effect would crawl
 
 
 class OutOfEvaluations(Exception):
@@ -73,7 +75,7 @@ class Trials:
         if options.x_scale is not None:
             scale = options.x_scale
         elif first.jacobian is not None and np.isfinite(first.jacobian).all():
-            scale = _rescued(scale, x0, first.jacobian, region)
+            scale = _rescued(scale, x0, first.values, first.jacobian, region)
         self._x0, self._scale = x0, scale[self._free]
         whole = scaled(region, x0, scale)
         self.region = Region(
@@ -119,8 +121,8 @@ class Trials:
         steepest = np.abs(point.J[point.f.argmax()]).max(initial=0.0)
         return max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
 
-    def is_optimal(self, point: Point, multipliers: Multipliers, slack: float = 1.0) -> bool:
-        """Whether the multipliers satisfy the necessary conditions to `slack` times the tolerances.
+    def is_optimal(self, point: Point, multipliers: Multipliers) -> bool:
+        """Whether the multipliers satisfy the necessary conditions to the tolerances.
 
         That is: their functions are level with the largest, their rows are at their limits, and the
         gradient of the Lagrangian vanishes except against bounds.
@@ -135,29 +137,33 @@ class Trials:
             + np.abs(mu[mu != 0] * (limits - region.rows[mu != 0] @ point.z)).sum()
         )
         pull = weights @ point.J[rows] + mu @ region.rows
+        pull *= np.maximum(
+            np.abs(point.z), 1.0
+        )  # a variable that went far is larger than it seemed
         room = np.where(pull > 0, point.z - region.lower, region.upper - point.z)
         steepest = weights @ np.abs(point.J[rows]).max(axis=1)
         size = max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
         return bool(
-            gap <= slack * self.options.ftol * size
+            gap <= self.options.ftol * size
             and np.abs(pull[room > _AT_BOUND]).max(initial=0.0)
-            <= slack * self.options.gtol * min(max(steepest, size), 10 * size + self._floor * 1e3)
+            <= self.options.gtol * min(max(steepest, size), 10 * size + self._floor * 1e3)
         )
 
 
-def _rescued(scale: Floats, x0: Floats, jacobian: Floats, region: Region) -> Floats:
+def _rescued(scale: Floats, x0: Floats, f: Floats, jacobian: Floats, region: Region) -> Floats:
     """Correct the sizes of variables that start at or near zero, by what the gradients say.
 
     A start of 1e-9 may be nanofarads, or an ordinary variable near zero. It is the latter if its
-    own size hardly moves the functions, while a step of 1 moves them like the other variables do.
+    own size hardly moves the functions, while a step of 1 moves them by about their own size, or
+    as the other variables do.
     """
     steepness = np.abs(jacobian).max(axis=0)
     effect = steepness * scale
-    known = effect[x0 != 0]
-    typical = known.max() if len(known) and known.max() > 0 else 0.0
-    if typical == 0:
+    typical = max(effect[x0 != 0].max(initial=0.0), np.abs(f).max())
+    if not 0 < typical < np.inf:
         return scale
-    ordinary = (steepness > 1e-2 * typical) & (steepness < 1e3 * typical) & (region.lower <= 0)
-    scale = np.where(ordinary & (effect < 1e-3 * typical), 1.0, scale)
-    too_large = (x0 == 0) & (effect > 1e3 * typical)
-    return np.where(too_large, typical / np.maximum(steepness, 1e-300), scale)
+    ordinary = (steepness > typical / _UNLIKE) & (steepness < _UNLIKE * typical)
+    faint = (effect < _FAINT * typical) & (region.lower <= 0)
+    scale = np.where(ordinary & faint, np.maximum(scale, 1.0), scale)
+    too_large = (x0 == 0) & (effect > _UNLIKE * typical)
+    return np.divide(typical, steepness, out=scale, where=too_large)

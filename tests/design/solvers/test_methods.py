@@ -1,0 +1,137 @@
+"""Every method against known optima and SLSQP, and the promises that `solve` makes to a driver."""
+
+import numpy as np
+import pytest
+from scipy.optimize import LinearConstraint
+
+import design
+from design.solvers.arguments import region_of
+from design.solvers.feasibility import InfeasibleError, feasible_point
+from design.solvers.interface import Evaluation
+from design.solvers.methods import METHODS, solve
+from tests.design.solvers.problems import (
+    PROBLEMS,
+    TRANSFORMER3,
+    cb2,
+    rosen_suzuki,
+    slsqp,
+    toleranced_transformer3,
+)
+
+every_method = pytest.mark.parametrize("method", [name for name in METHODS if name != "auto"])
+every_problem = pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+
+
+@every_method
+@every_problem
+@pytest.mark.parametrize(
+    ("units", "gain", "to_zero"),
+    [([1], 1, False), ([1e-12, 1e3], 1e12, False), ([1], 1e-12, True)],
+)
+def test_known_optimum_in_any_units(method, problem, units, gain, to_zero):
+    units, shift = np.resize(units, len(problem.start)), problem.optimum * to_zero
+
+    def fun(x):
+        f, J = problem.fun(x / units)
+        return gain * (f - shift), gain * J / units
+
+    rows = [LinearConstraint(c.A / units, c.lb, c.ub) for c in problem.constraints]
+    options = {} if all(problem.start) else {"x_scale": units}  # a zero does not tell its unit
+    result = design.minimax(fun, problem.start * units, True, method, None, rows, None, options)
+    assert result.success
+    assert result.fun / gain + shift == pytest.approx(problem.optimum, rel=1e-6, abs=1e-7)
+
+
+_TOO_LARGE = pytest.mark.xfail(strict=True, reason="a large size is not estimated from a zero")
+
+
+@pytest.mark.parametrize("unit", [1e-12, pytest.param(1e3, marks=_TOO_LARGE)])
+def test_variables_that_start_at_zero(unit):
+    units = np.array([1e-12, unit, 1e-9, 1e-12])
+
+    def fun(x):
+        f, J = rosen_suzuki(x / units)
+        return f, J / units
+
+    result = design.minimax(fun, np.zeros(4), True, "hald-madsen")
+    assert result.success and result.fun == pytest.approx(-44)
+
+
+@pytest.mark.parametrize(("problem", "most"), list(zip(TRANSFORMER3, [18, 21], strict=True)))
+def test_hald_madsen_needs_no_more_evaluations_than_published(problem, most):
+    assert design.minimax(problem.fun, problem.start, True, "hald-madsen").nfev <= most
+
+
+@every_method
+def test_centering_with_a_changing_shuffled_and_duplicated_set(method):
+    rng, start = np.random.default_rng(0), np.array(TRANSFORMER3[0].start)
+    calls, reports = [], []
+
+    def objective(x):
+        assert len(reports) == len(calls)
+        f, J = toleranced_transformer3(x)
+        rows = np.argsort(-f)[:250]
+        keys = rng.permutation(np.concatenate([rows, rows + len(f)]))
+        calls.append((x.tolist(), f.max()))
+        return Evaluation(f[keys % len(f)], J[keys % len(f)], keys)
+
+    found = solve(objective, start, region_of(6, None, ()), method, None, reports.append)
+    best = min(value for _, value in calls)
+    assert [(report.x.tolist(), report.value) for report in reports] == calls
+    assert found.status == "converged" and found.evaluations == len(calls) <= 32
+    assert found.evaluation.values.max() == best
+    assert best == pytest.approx(slsqp(toleranced_transformer3, start)[0], abs=1e-6)
+
+
+@every_method
+@pytest.mark.parametrize("seed", range(10))
+def test_convex_problems_with_redundant_rows_from_infeasible_starts(method, seed):
+    rng = np.random.default_rng(seed)
+    A, g, c = rng.normal(size=(9, 5, 5)), rng.normal(size=(9, 5)), rng.normal(size=9)
+    Q, inside, R = A @ A.transpose(0, 2, 1) / 5, rng.normal(size=5), rng.normal(size=(3, 5))
+    b, bounds = R @ inside, [(x - rng.random(), x + rng.random()) for x in inside]
+    rows = [LinearConstraint(R[0], b[0], b[0]), LinearConstraint(R[1:], b[1:] - 0.1, b[1:] + 0.5)]
+
+    def fun(x):
+        assert all(low <= value <= high for value, (low, high) in zip(x, bounds, strict=True))
+        assert R[0] @ x == pytest.approx(b[0], abs=1e-8)
+        return c + g @ x + Q @ x @ x / 2, g + Q @ x
+
+    again = LinearConstraint(2 * R[0], 2 * b[0], 2 * b[0])
+    result = design.minimax(fun, rng.normal(size=5), True, method, bounds, [*rows, again])
+    assert result.success
+    assert result.fun == pytest.approx(slsqp(fun, inside, bounds, rows)[0], abs=1e-5)
+
+
+@every_method
+@pytest.mark.parametrize("bad", [np.nan, np.inf])
+def test_a_trial_without_a_value_shrinks_the_step(method, bad):
+    seen = []
+
+    def fun(x):
+        seen.append(x)
+        return (np.full(3, bad), np.full((3, 2), bad)) if len(seen) in (2, 5) else cb2(x)
+
+    result = design.minimax(fun, [2, 2], True, method)
+    assert result.success and result.fun == pytest.approx(1.9522245)
+    assert abs(seen[2] - seen[0]).max() < abs(seen[1] - seen[0]).max()
+
+
+@every_method
+def test_wrong_derivatives_are_not_called_converged(method):
+    result = design.minimax(lambda x: cb2(x)[0], [2, 2], lambda x: -cb2(x)[1], method)
+    assert not result.success and result.x.tolist() == [2, 2]
+
+
+def test_fixed_variables_take_one_evaluation():
+    result = design.minimax(cb2, [0, 0], True, bounds=[(1, 1), (2, 2)])
+    assert result.success and result.nfev == 1 and result.x.tolist() == [1, 2]
+
+
+def test_projection_and_conflicts_in_picofarads():
+    rows = [LinearConstraint([1e12, 1e12], 6), LinearConstraint([1e12, 0], ub=50)]
+    start = np.array([1e-12, 2e-12])
+    assert feasible_point(start, region_of(2, None, rows)) * 1e12 == pytest.approx([2, 4])
+    with pytest.raises(InfeasibleError) as caught:
+        feasible_point(start, region_of(2, None, [*rows, LinearConstraint([1, 1], ub=5e-12)]))
+    assert caught.value.rows == [0, 2]
