@@ -20,23 +20,21 @@ _AGREEMENT, _ROUNDING = 1e-4, 1e-6
 
 
 class Differences:
-    """Steps follow each variable's size, which is found at the first point."""
+    """Steps follow each variable's size, which is taken from the first point."""
 
-    def __init__(
-        self, fun: Callable[[Floats], Floats], region: Region, x_scale: Floats | None
-    ) -> None:
-        self._fun, self._region, self._sizes = fun, region, x_scale
+    def __init__(self, fun: Callable[[Floats], Floats], region: Region) -> None:
+        self._fun, self._region = fun, region
+        self._sizes: Floats | None = None
 
     def jacobian(self, x: Floats, f: Floats) -> Floats:
         """Shape (m, n), with zeros for variables that their bounds fix."""
-        first = self._sizes is None
-        sizes = self._sizes = magnitudes(x, self._region) if self._sizes is None else self._sizes
+        if self._sizes is None:
+            self._sizes = magnitudes(x, self._region)
         J = np.zeros((len(f), len(x)))
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
-            if first:
-                J[:, i], sizes[i] = self._sized_slope(x, f, i, sizes[i])
-            else:
-                J[:, i] = self._slope(x, f, i, sizes[i])
+            J[:, i], size = self._sized_slope(x, f, i, self._sizes[i])
+            # A variable may have no effect at this point only, so a larger size is not kept.
+            self._sizes[i] = min(self._sizes[i], size)
         return J
 
     def check(self, x: Floats, f: Floats, given: Floats) -> None:
@@ -45,7 +43,9 @@ class Differences:
         assert self._sizes is not None
         sizes = np.maximum(self._sizes, np.abs(x))
         # The change from a step 100 times as long bounds what curvature does to the difference.
-        longer = Differences(self._fun, self._region, 100 * sizes).jacobian(x, f)
+        longer = np.zeros_like(found)
+        for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
+            longer[:, i] = self._slope(x, f, i, 100 * sizes[i])
         allowed = _AGREEMENT * np.abs(found) + np.abs(longer - found)
         allowed += _ROUNDING * (np.abs(f) + np.abs(found) @ sizes)[:, None] / sizes
         wrong = (np.abs(given - found) > allowed) & (self._region.lower < self._region.upper)

@@ -38,7 +38,7 @@ TRAITS = {
 }
 METHODS = ("auto", *TRAITS)
 
-MESSAGES = {
+_MESSAGES = {
     "converged": "The conditions for a local optimum hold.",
     "max-evaluations": "The limit on evaluations was reached. Raise it, or start from this result.",
     "stalled": "No step improves this point, yet it is not shown to be optimal. The functions may "
@@ -77,4 +77,4 @@ def solve(
     except OutOfEvaluations:
         status = "max-evaluations"
     best, bounds = trials.best, tuple(trials.lower_bounds)
-    return Solution(best.x, best.evaluation, status, MESSAGES[status], trials.count, bounds)
+    return Solution(best.x, best.evaluation, status, _MESSAGES[status], trials.count, bounds)

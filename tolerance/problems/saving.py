@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
-from decimal import Decimal
 from typing import Any
 
 import tomlkit
 
 from tolerance.errors import InputError
-from tolerance.problems.problem import Parameter, Problem
+from tolerance.problems.problem import Problem
 from tolerance.problems.quantities import exact_quantity
 from tolerance.problems.source import suggestion
 
@@ -24,46 +22,20 @@ def with_values(problem: Problem, values: Mapping[str, float]) -> str:
     for name in values:
         if name not in problem.names:
             raise InputError(f"unknown parameter {name!r}; {suggestion(name, problem.names)}")
-    return with_parameters(
-        problem, tuple(replace(p, value=values.get(p.name, p.value)) for p in problem.parameters)
-    )
-
-
-def with_parameters(problem: Problem, parameters: tuple[Parameter, ...]) -> str:
-    """As `with_values`, with the tolerances of `parameters` too.
-
-    The text states the problem's name, which would otherwise change with the file's.
-    """
     document: Any = tomlkit.parse(problem.text)
-    for old, new in zip(problem.parameters, parameters, strict=True):
-        changes: dict[str, float | str] = {}
-        if new.value != old.value:
-            changes["value"] = exact_quantity(new.value, new.unit)
-        if (new.tolerance, new.relative) != (old.tolerance, old.relative):
-            changes["tolerance"] = _tolerance(new)
-        if changes:
-            _change(document["parameters"], new.name, changes)
+    for parameter in problem.parameters:
+        value = values.get(parameter.name, parameter.value)
+        if value != parameter.value:
+            _change(document["parameters"], parameter.name, exact_quantity(value, parameter.unit))
     text = tomlkit.dumps(document)
     if "name" in document:
         return text
-    name = tomlkit.dumps({"name": problem.name})
+    name = tomlkit.dumps({"name": problem.name})  # which would otherwise change with the file's
     return _HEADING.sub(lambda heading: f"{heading[0]}{name}\n", text, count=1)
 
 
-def _tolerance(parameter: Parameter) -> float | str:
-    if parameter.relative:
-        return f"{Decimal(repr(float(parameter.tolerance))).scaleb(2):f}%"
-    return exact_quantity(parameter.tolerance, parameter.unit)
-
-
-def _change(parameters: Any, name: str, changes: dict[str, float | str]) -> None:
-    entry = parameters[name]
-    if not isinstance(entry, Mapping) and "tolerance" not in changes:
-        parameters[name] = changes["value"]
-    elif isinstance(entry, Mapping) and changes.keys() <= entry.keys():
-        for key, value in changes.items():
-            parameters[name][key] = value
+def _change(parameters: Any, name: str, value: float | str) -> None:
+    if isinstance(parameters[name], Mapping):
+        parameters[name]["value"] = value
     else:
-        table = tomlkit.inline_table()
-        table.update({**(entry if isinstance(entry, Mapping) else {"value": entry}), **changes})
-        parameters[name] = table
+        parameters[name] = value

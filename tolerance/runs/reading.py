@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -108,15 +107,7 @@ class Run:
             }
         settled = self.manifest | result | {"run": self.location, "status": self.status}
         row = {column: settled.get(column) for column in _SUMMARY}
-        row |= {name: result[name] for name in ("yield", "cost") if name in result}
-        return row | self.manifest.get("study", {})
-
-
-def _best_error(rows: list[dict[str, Any]]) -> float | None:
-    """A verification overrules the errors before it, which may have missed the worst case."""
-    since = max((i for i, row in enumerate(rows) if row["stage"] == "verify"), default=0)
-    errors = (row["worst_error"] for row in rows[since:])
-    return min(filter(math.isfinite, errors), default=None)
+        return row
 
 
 _SUMMARY = (

@@ -1,0 +1,59 @@
+"""A user's functions as an objective."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.differences import Differences
+from design.solvers.interface import Evaluation, Region
+
+
+class Functions:
+    """Checks shapes, counts calls, and takes differences where there is no Jacobian."""
+
+    def __init__(
+        self, fun: Callable[[Floats], Any], jac: Any, region: Region, derivatives: bool, check: bool
+    ) -> None:
+        if not (callable(jac) or jac in (None, True, False, "2-point")):
+            raise ValueError("jac must be a function, True or None")
+        self._fun, self._jac, self._derivatives, self._check = fun, jac, derivatives, check
+        self._differences = Differences(lambda x: self._call(x)[0], region)
+        self._count: int | None = None
+        self.calls = self.jacobians = 0
+
+    def __call__(self, x: Floats) -> Evaluation:
+        values, jacobian = self._call(x)
+        if not self._derivatives:
+            return Evaluation(values, None, np.arange(len(values)))
+        if not np.isfinite(values).all():
+            jacobian = np.full((len(values), len(x)), np.nan)
+        elif callable(self._jac):
+            jacobian = self._jac(x.copy())
+        elif jacobian is None:
+            return Evaluation(values, self._differences.jacobian(x, values), np.arange(len(values)))
+        self.jacobians += 1
+        jacobian = np.atleast_2d(np.array(jacobian, dtype=float))
+        if jacobian.shape != (len(values), len(x)):
+            raise ValueError(
+                f"the Jacobian must have shape {(len(values), len(x))}, not {jacobian.shape}"
+            )
+        if self._check and np.isfinite(values).all():
+            self._check = False
+            self._differences.check(x, values, jacobian)
+        return Evaluation(values, jacobian, np.arange(len(values)))
+
+    def _call(self, x: Floats) -> tuple[Floats, Any]:
+        self.calls += 1
+        answer = self._fun(x.copy())
+        given, jacobian = answer if self._jac is True else (answer, None)
+        values = np.atleast_1d(np.array(given, dtype=float))
+        self._count = self._count or len(values)
+        if values.shape != (self._count,) or not self._count:
+            raise ValueError(
+                f"fun must return a one-dimensional array of one length, not shape {values.shape}"
+            )
+        return values, jacobian
