@@ -13,8 +13,8 @@ from design.arrays import Floats
 from design.solvers.trials import Point, Trials
 
 _REDUCTION = 0.25  # of the exploratory increment after a failure
-# The tries of a pattern move: its share of the last move, and the increment of the exploration after
-# it, as a share of that. A failed pattern is tried closer in, and then backwards.
+# The tries of a pattern move: its share of the last move, and the increment of the exploration
+# after it, as a share of that. A failed pattern is tried closer in, and then backwards.
 _TRIES = ((1.0, 1.0), (0.5, 0.1), (-0.5, 0.1))
 _FIRST_THROW, _LAST_THROW = 0.03, 1e-5  # sizes of random moves; the last is the optimality test
 # A search is abandoned at an increment ε this many times below the random move. The two ends must

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import replace
@@ -106,8 +107,14 @@ class Run:
                 "seconds": rows[-1]["seconds"] if rows else 0.0,
             }
         settled = self.manifest | result | {"run": self.location, "status": self.status}
-        row = {column: settled.get(column) for column in _SUMMARY}
-        return row
+        return {column: settled.get(column) for column in _SUMMARY}
+
+
+def _best_error(rows: list[dict[str, Any]]) -> float | None:
+    """A verification overrules the errors before it, which may have missed the worst case."""
+    since = max((i for i, row in enumerate(rows) if row["stage"] == "verify"), default=0)
+    errors = (row["worst_error"] for row in rows[since:])
+    return min(filter(math.isfinite, errors), default=None)
 
 
 _SUMMARY = (

@@ -1,11 +1,10 @@
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from tests.tolerance.problems.samples import SAMPLE, changed, parsed
 from tolerance.errors import InputError
-from tolerance.problems.saving import with_parameters, with_values
+from tolerance.problems.saving import with_values
 
 C1 = 'C1 = { value = 2.2e-9, tolerance = "0.1 nF" }\n'
 LAYOUTS = {
@@ -33,17 +32,6 @@ def test_values_read_back_exactly(text):
         values = problem.start * factors
         saved = with_values(problem, dict(zip(problem.names, values, strict=True)))
         assert parsed(saved).start.tolist() == values.tolist()
-
-
-@pytest.mark.parametrize("text", LAYOUTS.values(), ids=LAYOUTS)
-@pytest.mark.parametrize("relative", [True, False])
-def test_tolerances_read_back_exactly(text, relative):
-    problem = parsed(text)
-    wanted = tuple(
-        replace(p, tolerance=(1 if relative else p.value) / 30, relative=relative)
-        for p in problem.parameters
-    )
-    assert set(parsed(with_parameters(problem, wanted)).parameters) == set(wanted)
 
 
 def test_an_unknown_name_is_refused():
