@@ -13,13 +13,11 @@ from design.arrays import Floats
 from design.solvers.trials import Point, Trials
 
 _REDUCTION = 0.25  # of the exploratory increment after a failure
-# The tries of a pattern move: its share of the last move, and the increment of the exploration
-# after it, as a share of that. A failed pattern is tried closer in, and then backwards.
-_TRIES = ((1.0, 1.0), (0.5, 0.1), (-0.5, 0.1))
-_FIRST_THROW, _LAST_THROW = 0.03, 1e-5  # sizes of random moves; the last is the optimality test
+_PROBE = 0.1  # the increment of the exploration after a pattern move, as a share of that move
+_FIRST_THROW, _LAST_THROW = 0.01, 1e-5  # sizes of random moves; the last is the optimality test
 # A search is abandoned at an increment ε this many times below the random move. The two ends must
 # lie far closer to the valley's floor than to each other, or their heights say nothing about it.
-_SHARPNESS = 300.0
+_SHARPNESS = 100.0
 _TIGHTENING = 1.5  # of the random move after one that found no way on
 
 
@@ -56,9 +54,10 @@ class _PatternSearch:
             if pattern is None:
                 found = self._explore(base, step)
             else:
-                for share, probe in _TRIES:
+                # A failed pattern is tried closer in, and then backwards, before it is dropped.
+                for share in (1.0, 0.5, -0.5):
                     ahead = self.visit(base.z + share * pattern, "pattern")
-                    found = self._explore(ahead, max(abs(share) * step * probe, floor))
+                    found = self._explore(ahead, max(abs(share) * step * _PROBE, floor))
                     if found.F < base.F:
                         break
             if found.F < base.F and _increment(found.z - base.z) > 0.1 * floor:
