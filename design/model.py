@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Literal, NamedTuple, Protocol
-
-import numpy as np
+from typing import Any, Literal, NamedTuple, Protocol
 
 from design.arrays import Bools, Floats
 
@@ -98,9 +96,15 @@ class Model(ABC):
         """What betrays nearby resonances, shaped as by `evaluate`, if the model can tell."""
         return None
 
-    def landmarks(self) -> Floats:
-        """Frequencies that every scan must include, such as those of measured data."""
-        return np.empty(0)
+    def tables(self) -> dict[str, Floats]:
+        """The frequencies of each set of measured data, by its name. The model holds only within
+        their range, and its responses have a kink at each.
+        """
+        return {}
+
+    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, float]:
+        """The S-parameters (F, ports, ports) at one point, and their reference impedance."""
+        raise ModelError("this kind of circuit has no S-parameters")
 
     def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:
         """A way to maximise `sign * response` over vertices that beats visiting each, if any."""

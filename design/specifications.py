@@ -4,9 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
 
 from design.arrays import Floats
 from design.model import Derivatives, Model, Response, Values
+
+
+@dataclass(frozen=True)
+class Mask:
+    """A level that runs in straight lines between points."""
+
+    frequencies: tuple[float, ...]  # rising; at least two
+    levels: tuple[float, ...]
+
+    def at(self, frequencies: Floats) -> tuple[Floats, Floats]:
+        """The level and its slope, which at a corner is that to the right."""
+        knots, levels = np.array(self.frequencies), np.array(self.levels)
+        piece = np.searchsorted(knots[1:-1], frequencies, side="right")
+        slope = (np.diff(levels) / np.diff(knots))[piece]
+        return levels[piece] + slope * (frequencies - knots[piece]), slope
 
 
 @dataclass(frozen=True)
@@ -17,8 +35,8 @@ class Specification:
     response: Response
     band: tuple[float, float] | None = None
     frequencies: tuple[float, ...] = ()
-    upper: float | None = None
-    lower: float | None = None
+    upper: float | Mask | None = None
+    lower: float | Mask | None = None
     weight: float = 1.0
 
 
@@ -29,11 +47,17 @@ class Limit:
     index: int  # of the specification in its problem
     spec: Specification
     sign: int  # +1 for an upper limit, -1 for a lower
-    level: float
+    level: float | Mask
 
     @property
     def side(self) -> str:
         return "upper" if self.sign > 0 else "lower"
+
+    @cached_property
+    def size(self) -> float:
+        """The weighted size of the level, which sets how finely errors can be told apart."""
+        levels = self.level.levels if isinstance(self.level, Mask) else [self.level]
+        return self.spec.weight * max(map(abs, levels))
 
     def errors(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
@@ -43,15 +67,28 @@ class Limit:
             self.spec.response, points, frequencies, derivatives
         )
         factor = self.sign * self.spec.weight
+        if isinstance(self.level, Mask):
+            level, slope = self.level.at(frequencies)
+            value, by_frequency = (
+                value - level,
+                None if by_frequency is None else by_frequency - slope,
+            )
+        else:
+            value = value - self.level
         return Values(
-            factor * (value - self.level),
+            factor * value,
             None if by_frequency is None else factor * by_frequency,
             None if by_parameter is None else factor * by_parameter,
         )
 
     def response_at(self, error: float, frequency: float) -> float:
         """The value of the response that has this error."""
-        return self.level + error / (self.sign * self.spec.weight)
+        level = (
+            self.level.at(np.array([frequency]))[0].item()
+            if isinstance(self.level, Mask)
+            else self.level
+        )
+        return level + error / (self.sign * self.spec.weight)
 
 
 def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:

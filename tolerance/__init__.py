@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tolerance.problems.problem import Problem
     from tolerance.results import Result
     from tolerance.runs.reading import Run, load_run, load_runs
+    from tolerance.sweeps.responses import sensitivities, sweep
 
 __all__ = [
     "InputError",
@@ -31,6 +32,8 @@ __all__ = [
     "load_runs",
     "optimize",
     "resume",
+    "sensitivities",
+    "sweep",
 ]
 
 _HOMES = {
@@ -42,6 +45,8 @@ _HOMES = {
     "center": "centering.commands",
     "check": "centering.commands",
     "compare": "centering.comparing",
+    "sensitivities": "sweeps.responses",
+    "sweep": "sweeps.responses",
     "load_problem": "problems.loading",
     "load_run": "runs.reading",
     "load_runs": "runs.reading",

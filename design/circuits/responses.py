@@ -6,9 +6,10 @@ import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+from design.symbolic.adjoint import gradient
 from design.symbolic.complexes import Complex
-from design.symbolic.functions import log, maximum, sqrt
-from design.symbolic.graph import Real
+from design.symbolic.functions import atan2, log, maximum, sqrt
+from design.symbolic.graph import Node, Real
 
 # The least power ratio, 300 dB down. A perfect match or a transmission zero then has a finite
 # response, and nothing that rounding leaves meaningful is cut off.
@@ -23,13 +24,14 @@ class Waves(NamedTuple):
     reflected: Complex
     transmitted: Complex
     absorbed: Real  # |incident|² - |reflected|², computed without that cancellation
+    frequency: Node
 
 
 class ResponseType(NamedTuple):
     formula: Callable[[Waves], Real]
-    # The response is a monotonic function of |wave / incident|, and rises or falls with it.
-    wave: Literal["reflected", "transmitted"]
-    direction: int
+    # Set if the response is a monotonic function of |wave / incident|, and rises or falls with it.
+    wave: Literal["reflected", "transmitted"] | None = None
+    direction: int = 0
 
 
 def _power(wave: Complex, waves: Waves) -> Real:
@@ -53,9 +55,23 @@ def _insertion_loss(waves: Waves) -> Real:
     return -_DB * log(_power(waves.transmitted, waves))
 
 
+def _phase(waves: Waves) -> Real:
+    turned = waves.transmitted * waves.incident.conjugate()
+    return atan2(turned.im, turned.re) * (180 / math.pi)
+
+
+def _group_delay(waves: Waves) -> Real:
+    lag = atan2(waves.incident.im, waves.incident.re)
+    lag = lag - atan2(waves.transmitted.im, waves.transmitted.re)
+    return gradient(lag, [waves.frequency])[0] / (2 * math.pi)
+
+
 RESPONSES = {
     "reflection": ResponseType(_reflection, "reflected", 1),
     "vswr": ResponseType(_vswr, "reflected", 1),
     "return_loss": ResponseType(_return_loss, "reflected", -1),
     "insertion_loss": ResponseType(_insertion_loss, "transmitted", -1),
+    "gain": ResponseType(lambda waves: -_insertion_loss(waves), "transmitted", 1),
+    "phase": ResponseType(_phase),
+    "group_delay": ResponseType(_group_delay),
 }

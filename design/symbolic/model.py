@@ -19,18 +19,6 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Ref:
-    """The parameter with this index, where a constant could stand."""
-
-    index: int
-
-
-def bind(value: float | Ref, graph: Graph) -> Real:
-    """A field's value as a formula."""
-    return graph.parameters[value.index] if isinstance(value, Ref) else float(value)
-
-
-@dataclass(frozen=True)
 class FormulaModel(Model):
     """A subclass writes each response as a formula, and gets evaluation and derivatives."""
 
@@ -43,6 +31,16 @@ class FormulaModel(Model):
     @abstractmethod
     def denominator(self) -> Complex:
         """A formula without poles that is zero at those of the circuit."""
+
+    @abstractmethod
+    def network(self) -> tuple[list[list[Complex]], float]:
+        """The scattering matrix, and its reference impedance."""
+
+    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, float]:
+        matrix, z0 = self.network()
+        parts = [part for row in matrix for entry in row for part in (entry.re, entry.im)]
+        out = self.tape_of(parts)(point[None], frequencies)[:, 0]
+        return (out[::2] + 1j * out[1::2]).T.reshape(-1, len(matrix), len(matrix)), z0
 
     @cached_property
     def graph(self) -> Graph:

@@ -18,9 +18,11 @@ def cascade_oracle(
     cascade: Cascade, response: ResponseType, sign: int, varied: Bools
 ) -> VertexOracle | None:
     """The cheapest oracle that is valid for maximising `sign * response`."""
+    if response.wave is None:
+        return None
     reflected, larger = response.wave == "reflected", sign * response.direction
     oracles: list[VertexOracle] = [Split(cascade, reflected, larger, varied)]
     seeks_mismatch = reflected == (larger > 0)
-    if seeks_mismatch and all(chain.lossless for chain in cascade.chains):
+    if seeks_mismatch and cascade.passive_ends and all(chain.lossless for chain in cascade.chains):
         oracles.append(Hull(cascade, varied))
     return min(oracles, key=lambda oracle: oracle.cost)

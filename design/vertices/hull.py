@@ -89,6 +89,8 @@ class Hull:
             numbers = self._tape(points, frequencies[first : first + step])
             numbers = numbers.reshape(stages, 5, len(table), -1)
             _farthest(numbers, self._variants, chosen[first : first + step])
+            stage, variant, at = np.nonzero(np.isnan(numbers).any(axis=1))
+            chosen[first + at, stage] = variant  # an outcome without a response is the worst
         return table[chosen[:, stage_of], np.arange(len(low))]
 
 

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from design.solvers.feasibility import feasible_point
 from design.solvers.methods import TRAITS, Method, solve
 from tolerance.centering.objective import WorstCase
 from tolerance.errors import RunError
@@ -59,6 +60,15 @@ def improve(
     start = final = check_start(problem, worst_case).start
     region = problem.region()
     budget = budget or TRAITS[method].budget(len(problem.parameters))
+    worst_case.depth = _depth(TRAITS[method], 0)
+    for released, evaluations in problem.stages:
+        x = feasible_point(final.nominal, region)
+        free = np.array([name in released for name in problem.names])
+        part = replace(
+            region, lower=np.where(free, region.lower, x), upper=np.where(free, region.upper, x)
+        )
+        limited = {**options, "maxfev": max(1, min(evaluations, budget - worst_case.evaluations))}
+        final = worst_case.verify(solve(worst_case, x, part, method, limited, worst_case.report).x)
     for round_ in range(_MOST_ROUNDS):
         worst_case.depth = _depth(TRAITS[method], round_)
         reused = region.contains(final.nominal)  # then the solver's first evaluation is known

@@ -35,7 +35,7 @@ class WorstCase:
         record: Callable[[Step], None],
     ) -> None:
         self._search, self._record = search, record
-        self._levels = np.array([abs(limit.spec.weight * limit.level) for limit in problem.limits])
+        self._levels = np.array([limit.size for limit in problem.limits])
         self._base = self._latest = self._lessons = Cases.empty(len(problem.parameters))
         self._next_key = 0
         self._in_use: deque[tuple[int, ...]] = deque(maxlen=_MEMORY)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import tomllib
 from collections.abc import Callable
+from dataclasses import replace
 from importlib import import_module
 from pathlib import Path, PurePath
 from typing import Any
@@ -18,6 +19,7 @@ from tolerance.problems.problem import Problem
 from tolerance.problems.schema import MOST_PROBLEM_BYTES, ProblemTable
 from tolerance.problems.source import Reader, Source, stored_name
 from tolerance.problems.specs import read_specs
+from tolerance.problems.stages import read_stages
 
 
 def load_problem(path: str | os.PathLike[str]) -> Problem:
@@ -58,6 +60,7 @@ def parse_problem(text: str, label: str, read: Reader) -> Problem:
     )
     name = table.name or PurePath(label).stem
     problem = Problem(name, parameters, model, specs, constraints, text, source.files)
+    problem = replace(problem, stages=read_stages(source, table.stages, list(problem.names)))
     require_feasible(source, problem)
     return problem
 

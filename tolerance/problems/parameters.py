@@ -3,13 +3,18 @@
 from __future__ import annotations
 
 import math
+import re
 from typing import Any
 
-from design.symbolic.model import Ref
+from design.symbolic.expressions import Expression, Ref, Value, parse_expression
 from tolerance.problems.problem import Parameter
 from tolerance.problems.quantities import format_quantity, parse_quantity
 from tolerance.problems.schema import ParameterTable
 from tolerance.problems.source import Source, suggestion
+
+# An operator that is not a number's own sign, an exponent's, or the stroke of rad/s.
+_ARITHMETIC = re.compile(r"[*^(]|(?<!rad)/|\S\s*(?<!\d[eE])[+-]|^\s*-\s*[^\W\d]")
+_BUILT_IN: dict[str, Value] = {"pi": math.pi, "f": Expression("f")}
 
 
 class Parameters:
@@ -64,11 +69,36 @@ class Parameters:
             self._defaults[name] = default
         return Ref(self._index[name])
 
-    def field(self, key: str, given: object, unit: str, positive: bool = True) -> float | Ref:
-        """A field of the circuit: a quantity or a parameter's name."""
-        if isinstance(given, str) and (given in self.tables or given.strip().isidentifier()):
-            return self.use(key, given if given in self.tables else given.strip(), unit, positive)
-        return self._source.quantity(key, given, unit, positive)
+    def declare(self, key: str, name: str, given: object) -> None:
+        """Add a parameter that the circuit implies. [parameters] may override any of its keys."""
+        table = self._source.table(
+            key, ParameterTable, given if isinstance(given, dict) else {"value": given}
+        )
+        if name in self.tables:
+            table = table.model_copy(update=self.tables[name].model_dump(exclude_unset=True))
+        self.tables[name] = table
+        self._index.setdefault(name, len(self._index))
+
+    def field(self, key: str, given: object, unit: str, positive: bool = True) -> Value:
+        """A field of the circuit: a quantity, a parameter's name or an expression."""
+        if not isinstance(given, str) or (
+            given not in self.tables and not _ARITHMETIC.search(given)
+        ):
+            if isinstance(given, str) and given.strip().isidentifier():
+                return self.use(key, given.strip(), unit, positive)
+            return self._source.quantity(key, given, unit, positive)
+        if given in self.tables:
+            return self.use(key, given, unit, positive)
+
+        def lookup(name: str) -> Value:
+            known = name in _BUILT_IN and name not in self.tables
+            return _BUILT_IN[name] if known else self.use(key, name)
+
+        with self._source.at(key):
+            value = parse_expression(given, lookup)
+        if isinstance(value, float):
+            return self._source.quantity(key, value, unit, positive)
+        return Expression("positive", (value,)) if positive else value
 
     def build(self) -> tuple[Parameter, ...]:
         for name in self.tables:

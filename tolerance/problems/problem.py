@@ -63,6 +63,13 @@ class Constraint:
     maximum: float = math.inf
 
 
+class Stage(NamedTuple):
+    """A spell of optimisation in which only some parameters move."""
+
+    released: frozenset[str]
+    evaluations: int
+
+
 @dataclass(frozen=True)
 class Problem:
     """A circuit, its specifications and its tolerances. `load_problem` makes one."""
@@ -74,6 +81,7 @@ class Problem:
     constraints: tuple[Constraint, ...] = ()
     text: str = ""  # the problem file, as text
     files: Mapping[str, bytes] = field(default_factory=dict)  # those it refers to, by stored name
+    stages: tuple[Stage, ...] = ()
 
     @cached_property
     def names(self) -> tuple[str, ...]:

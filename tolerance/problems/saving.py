@@ -26,7 +26,11 @@ def with_values(problem: Problem, values: Mapping[str, float]) -> str:
     for parameter in problem.parameters:
         value = values.get(parameter.name, parameter.value)
         if value != parameter.value:
-            _change(document["parameters"], parameter.name, exact_quantity(value, parameter.unit))
+            _change(
+                document.setdefault("parameters", tomlkit.table()),
+                parameter.name,
+                exact_quantity(value, parameter.unit),
+            )
     text = tomlkit.dumps(document)
     if "name" in document:
         return text
@@ -35,7 +39,7 @@ def with_values(problem: Problem, values: Mapping[str, float]) -> str:
 
 
 def _change(parameters: Any, name: str, value: float | str) -> None:
-    if isinstance(parameters[name], Mapping):
+    if isinstance(parameters.get(name), Mapping):
         parameters[name]["value"] = value
     else:
         parameters[name] = value

@@ -30,6 +30,8 @@ class SpecTable(Table):
     frequencies: Annotated[list[Any], Field(max_length=MOST_FREQUENCIES)] | None = None
     upper: Any = None
     lower: Any = None
+    target: Any = None
+    channel: int | None = None
     weight: Any = 1
 
 
@@ -40,9 +42,15 @@ class ConstraintTable(Table):
     equals: Any = None
 
 
+class StageTable(Table):
+    release: Annotated[list[str], Field(min_length=1)]
+    evaluations: Annotated[int, Field(gt=0)] = 30
+
+
 class ProblemTable(Table):
     name: str | None = None
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     circuit: dict[str, Any]
     specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []
+    stages: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []

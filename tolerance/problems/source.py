@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from tolerance.errors import InputError
 from tolerance.problems.decoding import decode, require_size
-from tolerance.problems.quantities import in_unit
+from tolerance.problems.quantities import format_quantity, in_unit
 from tolerance.problems.schema import Table
 
 Reader = Callable[[str], bytes]
@@ -88,6 +88,14 @@ class Source:
         if not isinstance(given, str) or given not in choices:
             raise self.error(key, f"unknown {what} {given!r}; {suggestion(str(given), choices)}")
         return given
+
+    def require_covered(
+        self, key: str, span: tuple[float, float], what: str, known: tuple[float, float]
+    ) -> None:
+        """Refuse frequencies outside those at which `what` is known, rounding apart."""
+        if span[0] < known[0] * (1 - 1e-12) or span[1] > known[1] * (1 + 1e-12):
+            wanted, has = (" to ".join(format_quantity(f, "Hz") for f in r) for r in (span, known))
+            raise self.error(key, f"needs {wanted}, but {what} covers {has}; narrow the band")
 
     def table(self, key: str, schema: type[T], given: object) -> T:
         try:

@@ -7,6 +7,7 @@ from typing import Any
 
 from design.model import Model, Response
 from design.specifications import Specification
+from tolerance.problems.masks import read_level
 from tolerance.problems.schema import SpecTable
 from tolerance.problems.source import Source
 
@@ -38,17 +39,34 @@ def _named(specs: list[Specification]) -> tuple[Specification, ...]:
 
 def _spec(source: Source, key: str, table: SpecTable, model: Model) -> Specification:
     names = dict.fromkeys(response.name for response in model.responses)
-    response = Response(source.choice(f"{key}.response", table.response, names, "response"))
+    name = source.choice(f"{key}.response", table.response, names, "response")
+    response = Response(name, table.channel or 0)
+    if response not in model.responses:
+        channels = max(known.channel for known in model.responses if known.name == name)
+        fix = f"give a channel from 1 to {channels}" if channels else "leave it out"
+        raise source.error(f"{key}.channel", f"for {name}, {fix}")
     band, frequencies = _where(source, key, table)
-    unit = model.unit(response)
-    upper, lower = (
-        None if given is None else source.quantity(f"{key}.{side}", given, unit)
-        for side, given in (("upper", table.upper), ("lower", table.lower))
+    span = band or (frequencies[0], frequencies[-1])
+    for label, known in model.tables().items():
+        source.require_covered(key, span, label, (float(known[0]), float(known[-1])))
+    upper, lower, target = (
+        None
+        if given is None
+        else read_level(source, f"{key}.{side}", given, model.unit(response), span)
+        for side, given in (
+            ("upper", table.upper),
+            ("lower", table.lower),
+            ("target", table.target),
+        )
     )
-    if upper is None and lower is None:
-        raise source.error(key, "sets no limit; give upper, lower or both")
-    if upper is not None and lower is not None and lower > upper:
+    if upper is None and lower is None and target is None:
+        raise source.error(key, "sets no limit; give upper, lower or both, or a target")
+    if target is not None and (upper, lower) != (None, None):
+        raise source.error(key, "has a target and a limit; write them as two specs")
+    if isinstance(upper, float) and isinstance(lower, float) and lower > upper:
         raise source.error(key, f"lower {table.lower!r} is above upper {table.upper!r}; swap them")
+    if target is not None:
+        upper = lower = target
     weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
     return Specification(table.name or "", response, band, frequencies, upper, lower, weight)
 

@@ -53,7 +53,7 @@ def ascend(box: Box, starts: Starts, most_steps: int) -> Cases:
     radius, promised = np.full(count, _FIRST_RADIUS), np.empty(count)
     most_free = int(free.sum(axis=1).max(initial=0)) + 1
     curvature = np.empty((count, most_free, most_free))
-    level = abs(box.limit.spec.weight * box.limit.level)
+    level = box.limit.size
     going, frequency = np.arange(count), starts.frequency
     for step in range(most_steps):
         value, slope, sensitivity = box.slopes(trial[going, :size], frequency)

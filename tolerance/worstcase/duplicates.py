@@ -17,7 +17,7 @@ _SAME_ERROR = 1e-12
 
 def first_copies(cases: Cases, widths: Floats, limit: Limit) -> Bools:
     """Which cases do not repeat an earlier one."""
-    level = abs(limit.spec.weight * limit.level)
+    level = limit.size
     return _first_copies(
         plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, level
     )

@@ -10,11 +10,13 @@ import numpy as np
 from design.arrays import Bools, Floats
 from design.model import VertexOracle
 from design.peaks import even_grid, find_peaks, scan
+from design.specifications import Mask
 from design.vertices.exhaustive import Exhaustive
 from tolerance.problems.problem import Problem, Tolerances
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
 
+_JUST_BEFORE = 1 - 1e-9  # a kink is sampled on both sides, for both of its slopes
 _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a vertex search
 
 
@@ -43,9 +45,12 @@ def survey(box: Box, cells: int) -> tuple[Floats, Floats]:
     """A grid that resolves the nominal response over the band, and the samples next to peaks."""
     assert box.limit.spec.band is not None
     low, high = box.limit.spec.band
-    grid, marks = even_grid(low, high, cells), box.model.landmarks()
-    if len(marks):
-        grid = np.union1d(grid, marks[(marks > low) & (marks < high)])
+    grid, kinks = even_grid(low, high, cells), list(box.model.tables().values())
+    if isinstance(box.limit.level, Mask):
+        kinks.append(np.array(box.limit.level.frequencies))
+    if kinks:
+        marks = np.outer(np.concatenate(kinks), [_JUST_BEFORE, 1]).ravel()
+        grid = np.union1d(grid, marks[(marks > low) & (marks <= high)])
     _, frequency, error, slope = scan(box.model, box.limit, box.nominal[None], grid)
     return frequency, frequency[tops(never_nan(error), slope)]
 

@@ -3,7 +3,7 @@ import pytest
 
 from design.circuits.cascade import Cascade, Element
 from design.model import Response
-from design.symbolic.model import Ref
+from design.symbolic.expressions import Ref
 from tests.cascades import outcomes, random_cascade, response, text_of
 from tests.examples import written
 
@@ -40,6 +40,6 @@ def twice(kind, connect, **fields):
 )
 def test_poles_zeros_and_perfect_matches_are_finite(elements, frequency, reflection):
     model, at = Cascade(1, elements, 1, 1, 1.0), (np.ones((1, 1)), np.array([frequency]))
-    for response_ in model.responses:
+    for response_ in map(Response, NAMES):
         assert all(np.isfinite(part).all() for part in model.evaluate(response_, *at, "all"))
     assert model.evaluate(Response("reflection"), *at).value == pytest.approx(reflection, abs=1e-12)

@@ -6,11 +6,14 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from design.circuits.cascade import Cascade, Element
+from design.circuits.cascade import Cascade, Element, Impedance, Termination
 from design.circuits.elements import ELEMENTS
+from design.circuits.elements.cavities import coupled_cavities
+from design.circuits.measured import Measured
 from tolerance.problems.parameters import Parameters
 from tolerance.problems.schema import MOST_ELEMENTS, Table
 from tolerance.problems.source import Source, suggestion
+from tolerance.problems.touchstone import read_touchstone
 
 
 class CascadeTable(Table):
@@ -19,6 +22,17 @@ class CascadeTable(Table):
     load: Any
     f0: Any = None
     elements: Annotated[list[dict[str, Any]], Field(max_length=MOST_ELEMENTS)]
+
+
+class TerminationTable(Table):
+    resistance: Any = None
+    reactance: Any = 0
+    file: str | None = None
+
+
+class TouchstoneTable(Table):
+    type: str
+    file: str
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Cascade:
@@ -33,21 +47,44 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Casca
     return Cascade(
         len(parameters),
         elements,
-        parameters.field("circuit.source", table.source, "ohm"),
-        parameters.field("circuit.load", table.load, "ohm"),
+        _termination(source, "circuit.source", table.source, parameters),
+        _termination(source, "circuit.load", table.load, parameters),
         f0,
+    )
+
+
+def _termination(source: Source, key: str, given: Any, parameters: Parameters) -> Termination:
+    if not isinstance(given, dict):
+        return parameters.field(key, given, "ohm")
+    table = source.table(key, TerminationTable, given)
+    if table.file is not None and len(given) == 1:
+        return read_touchstone(source, f"{key}.file", table.file, ports=1)
+    if table.file is not None or table.resistance is None:
+        raise source.error(key, "give either file, or resistance and perhaps reactance")
+    return Impedance(
+        parameters.field(f"{key}.resistance", table.resistance, "ohm", positive=False),
+        parameters.field(f"{key}.reactance", table.reactance, "ohm", positive=False),
     )
 
 
 def _element(
     source: Source, key: str, given: dict[str, Any], parameters: Parameters, f0: float | None
-) -> Element:
+) -> Element | Measured:
     if "type" not in given:
         raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
-    kind = ELEMENTS[source.choice(f"{key}.type", given["type"], ELEMENTS, "element type")]
+    name = source.choice(f"{key}.type", given["type"], [*ELEMENTS, "touchstone"], "element type")
+    if name == "touchstone":
+        path = source.table(key, TouchstoneTable, given).file
+        return read_touchstone(source, f"{key}.file", path, ports=2)
+    kind = ELEMENTS[name]
+    couplings = [name for name in given if kind.couplings and coupled_cavities(name)]
+    if kind.couplings and not couplings:
+        raise source.error(key, "needs its coupling matrix, as in m12 = 0.9, m23 = 0.7")
+    if "permittivity" in given and kind.one_of and "length" not in given:
+        raise source.error(f"{key}.permittivity", "has no effect without length; leave it out")
     allowed = ["type", *["connect"] * kind.connects, *(field.name for field in kind.fields)]
     for name in given:
-        if name not in allowed:
+        if name not in allowed + couplings:
             raise source.error(
                 f"{key}.{name}", f"unknown key for a {kind.name}; {suggestion(name, allowed)}"
             )
@@ -55,7 +92,7 @@ def _element(
         raise source.error(key, f"give exactly one of {', '.join(kind.one_of)}")
     if f0 is None and ("quarter_waves" in given or "degrees" in given):
         raise source.error("circuit.f0", f"is missing; {key} gives its length at that frequency")
-    fields = {}
+    fields = {name: parameters.field(f"{key}.{name}", given[name], "", False) for name in couplings}
     for name, unit, positive, default in kind.fields:
         if name in given:
             fields[name] = parameters.field(f"{key}.{name}", given[name], unit, positive)

@@ -1,0 +1,90 @@
+"""Coupled-cavity channel filters along a short-circuited waveguide manifold.
+
+Everything is normalised to the guide's impedance. From the short circuit to the matched common
+port, each channel has a spacing and then a junction (Bandler, Kellermann and Madsen, 1985).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+from design.circuits.chain import Chain
+from design.circuits.elements import At
+from design.circuits.elements.allpass import guide_ratio
+from design.circuits.elements.cavities import cavities
+from design.circuits.elements.lines import SPEED_OF_LIGHT, uniform_line
+from design.circuits.responses import RESPONSES, Waves
+from design.model import Response
+from design.symbolic.complexes import ONE, ZERO, Complex
+from design.symbolic.expressions import Value, bind
+from design.symbolic.graph import Real
+from design.symbolic.model import FormulaModel
+
+
+@dataclass(frozen=True)
+class Multiplexer(FormulaModel):
+    channels: tuple[Mapping[str, Value], ...]  # a cavity filter's fields, and `spacing`
+    width: Value  # of the guide
+    series: bool  # the kind of junction
+    susceptance: Value
+    reactance: Value
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        return tuple(
+            Response(name, channel)
+            for name, kind in RESPONSES.items()
+            for channel in ([0] if kind.wave == "reflected" else range(1, len(self.channels) + 1))
+        )
+
+    def formula(self, response: Response) -> Real:
+        voltage, current, outputs = self._manifold
+        output = outputs[response.channel - 1] * 2.0
+        power = 4.0 * (voltage * current.conjugate()).re
+        waves = Waves(voltage + current, voltage - current, output, power, self.graph.frequency)
+        return RESPONSES[response.name].formula(waves)
+
+    def denominator(self) -> Complex:
+        voltage, current, _ = self._manifold
+        return voltage + current
+
+    def network(self) -> tuple[list[list[Complex]], float]:
+        """The common port."""
+        voltage, current, _ = self._manifold
+        return [[(voltage - current) / (voltage + current)]], 1.0
+
+    @cached_property
+    def _manifold(self) -> tuple[Complex, Complex, list[Complex]]:
+        """The common port's voltage and current and the channels' outputs, on one scale."""
+        graph, at = self.graph, At(self.graph.frequency, math.nan)
+        cutoff = SPEED_OF_LIGHT / 2 / bind(self.width, graph)
+        jb, jx = (Complex(0.0, bind(part, graph)) for part in (self.susceptance, self.reactance))
+        beside, within = (jb, jx) if self.series else (jx, jb)
+        voltage, current, outputs, factors = ZERO, ONE, [], []
+        for channel in self.channels:
+            fields = {name: bind(value, graph) for name, value in channel.items()}
+            ratio = guide_ratio(at.frequency, fields["frequency"], cutoff)
+            line = uniform_line(1.0, 2 * math.pi * fields["spacing"] * ratio, 0.0)
+            voltage, current = (
+                line.a * voltage + line.b * current,
+                line.c * voltage + line.d * current,
+            )
+            a, b, c, d, scale = cavities({**fields, "cutoff": cutoff, "z0": 1.0}, at)
+            below, _, above, _, scale = Chain(a + b, ZERO, c + d, ZERO, scale).rescaled()
+
+            # The loaded filter's admittance is above / below. Behind its inverter, that is the
+            # impedance that a series junction sees, so the two junctions are each other's duals.
+            across, through = (voltage, current) if self.series else (current, voltage)
+            through = through + beside * across
+            outputs.append(through * scale)
+            across, through = across * below + (above + within * below) * through, through * below
+            through = through + beside * across
+            voltage, current = (across, through) if self.series else (through, across)
+            factors.append(below)
+        later = ONE
+        for index in reversed(range(len(outputs))):
+            outputs[index], later = outputs[index] * later, later * factors[index]
+        return voltage, current, outputs

@@ -1,0 +1,115 @@
+"""What a circuit's field may be: a number, a parameter, or arithmetic on parameters.
+
+Text is parsed by Python's own grammar and translated node by node. Nothing in it is ever run.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeAlias
+
+from design.symbolic.functions import cos, exp, log, sin, sqrt
+from design.symbolic.graph import Graph, Real
+
+_LONGEST, _DEEPEST = 1000, 60
+_LARGEST_WHOLE_POWER = 16  # multiplied out, so that the base may be negative
+
+
+@dataclass(frozen=True)
+class Ref:
+    """The parameter with this index."""
+
+    index: int
+
+
+@dataclass(frozen=True)
+class Expression:
+    function: str  # "f" for the frequency, or a key of _OPERATIONS
+    operands: tuple[Value, ...] = ()
+
+
+Value: TypeAlias = float | Ref | Expression
+
+
+def _divide(a: Real, b: Real) -> Real:
+    return math.nan if b == 0 else a / b
+
+
+def _power(base: Real, exponent: Real) -> Real:
+    if isinstance(exponent, float) and exponent % 1 == 0 and abs(exponent) <= _LARGEST_WHOLE_POWER:
+        product: Real = 1.0
+        for _ in range(int(abs(exponent))):
+            product = product * base
+        return product if exponent >= 0 else _divide(1.0, product)
+    return exp(exponent * log(base))
+
+
+_FUNCTIONS: dict[str, Callable[..., Real]] = {
+    "sqrt": sqrt, "exp": exp, "log": log, "sin": sin, "cos": cos, "abs": abs,
+    "log10": lambda x: log(x) / math.log(10), "tan": lambda x: _divide(sin(x), cos(x)),
+}  # fmt: skip
+_OPERATIONS: dict[str, Callable[..., Real]] = {
+    **_FUNCTIONS,
+    "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": _divide, "Pow": _power,
+    "USub": operator.neg, "UAdd": lambda x: x,
+    "positive": lambda x: sqrt(x) * sqrt(x),  # x itself, but no number below zero
+}  # fmt: skip
+
+
+def parse_expression(text: str, lookup: Callable[[str], Value]) -> Value:
+    """`lookup` gives the meaning of each name. Raises ValueError, saying what is allowed."""
+    if len(text) > _LONGEST:
+        raise ValueError(f"an expression may have at most {_LONGEST} characters")
+    refused = ValueError(
+        f"{text[:100]!r} is not an expression; use plain numbers, parameters, + - * / ^, "
+        f"up to {_DEEPEST} levels of brackets, and {', '.join(_FUNCTIONS)}"
+    )
+
+    def translate(node: ast.expr, depth: int) -> Value:
+        match node:
+            case _ if depth > _DEEPEST:
+                raise refused
+            case ast.Constant(value=int() | float() as number) if abs(number) < 1e300:
+                return float(number)
+            case ast.Name(id=name):
+                return lookup(name)
+            case ast.BinOp(left=left, op=op, right=right):
+                name, operands = type(op).__name__, [left, right]
+            case ast.UnaryOp(op=op, operand=operand):
+                name, operands = type(op).__name__, [operand]
+            case ast.Call(func=ast.Name(id=name), args=[operand], keywords=[]) if (
+                name in _FUNCTIONS
+            ):
+                operands = [operand]
+            case _:
+                raise refused
+        if name not in _OPERATIONS:
+            raise refused
+        values = tuple(translate(operand, depth + 1) for operand in operands)
+        if not all(isinstance(value, float) for value in values):
+            return Expression(name, values)
+        constant = _OPERATIONS[name](*values)
+        if not (isinstance(constant, float) and math.isfinite(constant)):
+            raise ValueError(f"a part of {text[:100]!r} has no finite value")
+        return constant
+
+    try:
+        tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise refused from None
+    return translate(tree.body, 0)
+
+
+def bind(value: Value, graph: Graph) -> Real:
+    """A field's value as a formula."""
+    if isinstance(value, Ref):
+        return graph.parameters[value.index]
+    if not isinstance(value, Expression):
+        return float(value)
+    if value.function == "f":
+        return graph.frequency
+    return _OPERATIONS[value.function](*(bind(operand, graph) for operand in value.operands))

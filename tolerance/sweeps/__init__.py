@@ -1,0 +1,1 @@
+"""The nominal design over frequency, and what it is sensitive to."""
