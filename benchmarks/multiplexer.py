@@ -39,9 +39,9 @@ def design(folder: Path) -> None:
         print(f"{level} dB at iteration {row.iteration}, after {row.seconds:.1f} s")
     print(f"{nominal.status} at {20 - nominal.worst_error:.2f} dB after {nominal.seconds:.0f} s")
 
-    result = tolerance.center(run.design, out=folder / "centered", max_evaluations=200)
+    result = tolerance.center(run.design, out=folder / "centered")
     print(
-        f"centering: {result.start_error:.3f} to {result.worst_error:.3f} in {result.seconds:.0f} s"
+        f"centering: {result.start_error:.3f} to {result.worst_error:.3f}, {result.seconds:.0f} s"
     )
     centered, rng, worst = tolerance.load_run(result.run).design, np.random.default_rng(0), -np.inf
     widths = centered.tolerances.half_widths(centered.start)

@@ -11,7 +11,7 @@ from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
 from design.solvers.interface import Objective, Region, Reporter, Solution
 from design.solvers.options import Options
-from design.solvers.trials import OutOfEvaluations, Trials
+from design.solvers.trials import Ended, Trials
 
 
 class Method(NamedTuple):
@@ -41,6 +41,7 @@ METHODS = ("auto", *TRAITS)
 _MESSAGES = {
     "converged": "The conditions for a local optimum hold.",
     "max-evaluations": "The limit on evaluations was reached. Raise it, or start from this result.",
+    "slow-progress": "The latest steps gained little. Start from this result to go on.",
     "stalled": "No step improves this point, yet it is not shown to be optimal. The functions may "
     "be noisy or not smooth here, or their derivatives wrong.",
 }
@@ -74,7 +75,7 @@ def solve(
     trials = Trials(objective, feasible_point(x0, region), region, settings, report)
     try:
         status = "converged" if not trials.size or minimise(trials) else "stalled"
-    except OutOfEvaluations:
-        status = "max-evaluations"
+    except Ended as ended:
+        status = str(ended)
     best, bounds = trials.best, tuple(trials.lower_bounds)
     return Solution(best.x, best.evaluation, status, _MESSAGES[status], trials.count, bounds)

@@ -27,6 +27,7 @@ class Options:
     p: tuple[float, ...] = ()
     margin: float = 0.0
     seed: int = 0
+    least_gain: float | None = None
     check_jacobian: bool = False
 
     @staticmethod

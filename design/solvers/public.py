@@ -13,7 +13,7 @@ from design.solvers.interface import Iteration, Solution
 from design.solvers.methods import TRAITS, resolve, solve
 from design.solvers.options import Options
 
-_STATUS = {"converged": 0, "max-evaluations": 1, "stalled": 2, "stopped": 99}
+_STATUS = {"converged": 0, "max-evaluations": 1, "stalled": 2, "slow-progress": 3, "stopped": 99}
 
 
 def minimax(

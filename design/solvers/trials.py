@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import deque
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -16,13 +17,14 @@ from design.solvers.options import Options
 # The size of a problem is that of its largest function. Where that is near zero it is this share of
 # the gradients, and where those vanish too, this smaller share of the size at the start.
 _GRADIENT_SHARE, _START_SHARE = 1e-2, 1e-9
+_WINDOW = 150  # evaluations over which progress is judged: several times what most whole runs take
 _AT_BOUND = 1e-9  # ten times what the subproblems may miss a bound by
 _UNLIKE = 1e3  # effects one SI prefix apart point to different units
 _FAINT = 1e-2  # a variable with less than this share of the usual effect would crawl
 
 
-class OutOfEvaluations(Exception):
-    """Ends a method from wherever it is."""
+class Ended(Exception):
+    """Ends a method from wherever it is. Its argument is the status."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,7 @@ class Trials:
         self._free = np.flatnonzero(region.lower < region.upper)
         self.size = len(self._free)
         self.budget = options.maxfev or np.inf
+        self._history: deque[float] = deque(maxlen=_WINDOW)
         self.lower_bounds: list[float] = []
 
         first = objective(x0.copy())
@@ -96,7 +99,12 @@ class Trials:
 
     def evaluate(self, z: Floats) -> Point:
         if self.count >= self.budget:
-            raise OutOfEvaluations
+            raise Ended("max-evaluations")
+        self._history.append(self.best.F)
+        if self.options.least_gain and len(self._history) == _WINDOW:
+            lately, overall = self._history[0] - self.best.F, self.start.F - self.best.F
+            if lately < self.options.least_gain * overall:
+                raise Ended("slow-progress")
         z = np.clip(z, self.region.lower, self.region.upper)
         x = self._x0.copy()
         x[self._free] += self._scale * z

@@ -81,7 +81,7 @@ def check(
 def run(opened: Session) -> Result:
     settings, problem = opened.settings, opened.problem
     if settings.command == "optimize":
-        problem = problem.with_tolerances([0.0] * len(problem.parameters))
+        problem = problem.without_tolerances()
     worst_case = opened.worst_case(problem)
     if settings.command == "check":
         ending = check_start(problem, worst_case)

@@ -19,6 +19,9 @@ from tolerance.worstcase.search import Depth
 # Each time that verification overrules the solver, the worst case has risen by a case that is
 # followed from then on. Few rounds are usual; this only bounds the time.
 _MOST_ROUNDS = 25
+# Large designs creep along flat valleys for thousands of steps. Unless the user has set a limit of
+# their own, a second-order method stops once its latest steps add under this share to its gain.
+_LEAST_GAIN = 0.01
 _QUICK_ROUNDS = 2  # after this many, the quick search has shown that it does not suit the problem
 
 
@@ -59,6 +62,8 @@ def improve(
     """
     start = final = check_start(problem, worst_case).start
     region = problem.region()
+    if budget is None and TRAITS[method].effort == 1:
+        options = {"least_gain": _LEAST_GAIN, **options}
     budget = budget or TRAITS[method].budget(len(problem.parameters))
     worst_case.depth = _depth(TRAITS[method], 0)
     for released, evaluations in problem.stages:
@@ -71,6 +76,7 @@ def improve(
         final = worst_case.verify(solve(worst_case, x, part, method, limited, worst_case.report).x)
     for round_ in range(_MOST_ROUNDS):
         worst_case.depth = _depth(TRAITS[method], round_)
+        before = final
         reused = region.contains(final.nominal)  # then the solver's first evaluation is known
         limited = {**options, "maxfev": max(1, budget - worst_case.evaluations + reused)}
         solution = solve(worst_case, final.nominal, region, method, limited, worst_case.report)
@@ -79,6 +85,8 @@ def improve(
         status, message = solution.status, solution.message
         if not worst_case.is_worse(final, solution.evaluation.values.max()):
             break
+        if status == "slow-progress" and final.cases.worst < before.cases.worst:
+            break  # the result is verified, and another round would creep as well
         status, message = (
             "unverified",
             "A denser search kept finding worse cases than the solver saw.",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -102,9 +102,10 @@ class Problem:
         relative = np.array([p.relative for p in self.parameters], dtype=bool)
         return Tolerances(given * relative, given * ~relative)
 
-    def with_tolerances(self, tolerances: Iterable[float]) -> Problem:
-        pairs = zip(self.parameters, tolerances, strict=True)
-        return replace(self, parameters=tuple(replace(p, tolerance=float(t)) for p, t in pairs))
+    def without_tolerances(self) -> Problem:
+        """The nominal values keep the floor that their tolerances need, so a design stays valid."""
+        exact = (replace(p, tolerance=0.0, minimum=p.lowest) for p in self.parameters)
+        return replace(self, parameters=tuple(exact))
 
     def region(self) -> Region:
         """Where the nominal values may lie. A fixed parameter's two bounds are equal."""

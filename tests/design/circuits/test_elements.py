@@ -75,7 +75,9 @@ def from_z(z11, z12, z22):
 def test_lines_equal_scikit_rf():
     lossy = s_of("line", z0=60, length=0.01, permittivity=4, loss=1.5)
     assert lossy == pytest.approx(line_of(1.5 / 8.685889638 / 0.01 + 2j * W / C0, 60, 0.01))
-    coax = Coaxial(BAND, Dint=2e-3, Dout=7e-3, epsilon_r=2.1, z0_port=50).line(0.02, "m").s
+    coax = (
+        Coaxial(BAND, Dint=2e-3, Dout=7e-3, epsilon_r=2.1, sigma=1e30, z0_port=50).line(0.02, "m").s
+    )
     ours = s_of("coax", inner=2e-3, outer=7e-3, permittivity=2.1, length=0.02)
     assert ours == pytest.approx(coax, abs=1e-6)
     guide = RectangularWaveguide(BAND, a=0.016, b=0.008, rho=None)  # cut off at the first frequency
@@ -130,7 +132,7 @@ def test_a_cavity_filter_equals_its_solved_loop_equations():
         "cavity_filter", frequency=1e10, bandwidth=1e9, q=500, n1=1.1, n2=0.9, z0=50, **COUPLINGS
     )
     assert ours[:, 0, 0] == pytest.approx(1 - 2 * 1.1**2 * current[:, 0])
-    assert ours[:, 1, 0] == pytest.approx(-2 * 1.1 * 0.9 * current[:, 2])
+    assert ours[:, 1, 0] == pytest.approx(2 * 1.1 * 0.9 * current[:, 2])
 
 
 def test_power_waves_phase_and_delay():

@@ -89,3 +89,12 @@ def test_a_run_that_is_cut_short_still_gives_a_verified_best_point():
     assert (result.status, result.evaluations) == ("max-evaluations", 3)
     assert tolerance.load_run(result.run).iterations.stage.iloc[-1] == "verify"
     assert 0.335961 < result.worst_error < result.start_error
+
+
+def test_an_optimised_part_stays_clear_of_its_absolute_tolerance():
+    text = edited("lowpass5", '"32 dB"', '"-10 dB"', "weight = 10", "weight = 1e4")
+    result = tolerance.optimize(
+        written(text.replace('"0.2 dB"', "0").replace('"0.5 pF"', '"20 pF"'))
+    )
+    assert min(result.parameters["C1"], result.parameters["C5"]) > 20e-12
+    assert tolerance.load_run(result.run).design.start.tolist() == list(result.parameters.values())

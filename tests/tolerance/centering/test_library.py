@@ -12,7 +12,8 @@ from tests.examples import edited, example, written
     ("name", "error", "close"),
     [
         ("transformer2", 0.42857, 5e-6), ("lowpass6", 0.208869, 1e-6), ("cavity6", 0.68902, 5e-6),
-        ("equalizer", 2.4912, 5e-5), ("waveguide7", 0.0912, 1e-4),
+        ("equalizer", 2.4912, 5e-5),
+        ("waveguide7", 0.09234, 2e-5),  # by SLSQP on a direct calculation at 2001 frequencies
     ],
 )  # fmt: skip
 def test_optima(name, error, close):

@@ -31,7 +31,7 @@ def two_port(rows, text=TWO_PORT):
 
 
 def test_a_two_port_is_interpolated_as_scikit_rf_does_and_travels_with_its_run():
-    problem = two_port([*ROWS, "1 0.7 0.6 69 0.4"])
+    problem = two_port([*ROWS, "1 0.7 0.6 69 0.4", "3 0.9 0.5 80 0.4"])
     f = skrf.Frequency(1, 3, 401, "GHz")
     network = skrf.Network("part.s2p").interpolate(f)
     network.renormalize(50)

@@ -7,6 +7,7 @@ import pytest
 
 from design.circuits.cascade import Cascade, Element
 from design.circuits.elements import ELEMENTS
+from design.circuits.elements.registry import Field
 from tests.tolerance.problems.samples import SAMPLE, changed, parsed
 from tolerance.errors import InputError
 from tolerance.problems import loading
@@ -38,7 +39,8 @@ def test_the_sample(tmp_path):
 
 @pytest.mark.parametrize("kind", ELEMENTS.values(), ids=ELEMENTS)
 def test_every_element_is_read_from_its_definition(kind):
-    fields = [field for field in kind.fields if field.name not in kind.one_of[1:]]
+    fields = [field for field in kind.fields if field.name not in kind.one_of[:-1]]
+    fields += [Field("m12", "")] * kind.couplings
     keys = [f'type = "{kind.name}"', *['connect = "shunt"'] * kind.connects]
     keys += [f'{field.name} = "2 {field.unit}"' for field in fields]
     element = parsed(changed(LINE, f"{LINE}, {{ {', '.join(keys)} }}")).model.elements[-1]
