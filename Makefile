@@ -16,6 +16,7 @@ test: $(VENV)/installed-test
 bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks.vertex_kernel
 	$(BIN)/python -m benchmarks.solver_counts
+	$(BIN)/python -m benchmarks.peers
 	$(BIN)/python -m benchmarks.multiplexer
 	$(BIN)/python -m benchmarks.search_misses
 

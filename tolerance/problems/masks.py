@@ -12,7 +12,11 @@ from tolerance.problems.schema import MOST_FREQUENCIES, Table
 from tolerance.problems.source import Source
 
 _STARTS_AS_NUMBER = re.compile(r"[+\-−]?[.,]?\d")
-_HEADER_UNIT = re.compile(r"(?<![A-Za-z])([kMGT]?Hz|rad/s|[pnuµm]s)(?![A-Za-z])")
+# A heading's unit may be in any letter case: no mask is in millihertz or megaseconds.
+_SPELT = {
+    u.lower(): u for u in ("Hz", "kHz", "MHz", "GHz", "THz", "rad/s", "ps", "ns", "us", "µs", "ms")
+}
+_HEADER_UNIT = re.compile(f"(?<![a-z])({'|'.join(_SPELT)})(?![a-z])", re.IGNORECASE | re.ASCII)
 
 
 class FileTable(Table):
@@ -66,11 +70,9 @@ def _csv_rows(text: str) -> list[tuple[int, str, str]]:
         if not cells or cells[0].startswith("#"):
             continue
         if not rows and not _STARTS_AS_NUMBER.match(cells[0]):
-            found = [_HEADER_UNIT.search(cell.replace("_", " ")) for cell in cells]
+            found = [_HEADER_UNIT.search(cell) for cell in cells]
             if len(cells) == 2 and any(found):
-                units = [match[1] if match else "" for match in found]
-            elif len(cells) == 2 and re.search("(?i)[kmg]hz", cells[0]):
-                raise ValueError(f"line {number}: write the unit as kHz, MHz or GHz")
+                units = [_SPELT[match[1].lower()] if match else "" for match in found]
             continue
         if len(cells) != 2:
             raise ValueError(f"line {number} must have two cells, a frequency and a level")
@@ -80,5 +82,6 @@ def _csv_rows(text: str) -> list[tuple[int, str, str]]:
             cell.replace(",", ".") + (f" {unit}" if cell[-1].isdigit() else "")
             for cell, unit in zip(cells, units, strict=True)
         )
-        rows.append((number, frequency, level))
+        swapped = units[1].endswith(("Hz", "rad/s"))
+        rows.append((number, level, frequency) if swapped else (number, frequency, level))
     return rows

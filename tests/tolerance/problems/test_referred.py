@@ -76,6 +76,7 @@ def test_an_expression_that_takes_a_part_below_zero_never_passes():
 @pytest.mark.parametrize(
     "table",
     [
+        "LEVEL,FREQ_MHZ\n0.4,500\n-0.1,930\n0.3,1500\n",
         "f (GHz),level\n0.5,0.4\n0.93,-0.1\n1.5,0.3\n",
         "\ufeffMask\r\n\r\nFrequency [MHz];Level;\r\n500;0,4;\r\n930;-0,1;\r\n1500;0,3;\r\n;;\r\n",
         '"1.5 GHz"\t0.3\n0.5e9\t0.4\n930 MHz\t-0.1',
