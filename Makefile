@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test bench
+.PHONY: demo test bench soak
 
 demo: $(VENV)/installed
 	$(BIN)/tolerance center configs/transformer3.toml
@@ -17,8 +17,12 @@ bench: $(VENV)/installed
 	$(BIN)/python -m benchmarks.vertex_kernel
 	$(BIN)/python -m benchmarks.solver_counts
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.multiplexer
 	$(BIN)/python -m benchmarks.search_misses
+
+soak: $(VENV)/installed-test
+	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from tolerance.problems.problem import Problem
     from tolerance.results import Result
     from tolerance.runs.reading import Run, load_run, load_runs
+    from tolerance.service.studies import study
     from tolerance.sweeps.responses import sensitivities, sweep
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "optimize",
     "resume",
     "sensitivities",
+    "study",
     "sweep",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "compare": "centering.comparing",
     "sensitivities": "sweeps.responses",
     "sweep": "sweeps.responses",
+    "study": "service.studies",
     "load_problem": "problems.loading",
     "load_run": "runs.reading",
     "load_runs": "runs.reading",

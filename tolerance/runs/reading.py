@@ -107,7 +107,7 @@ class Run:
                 "seconds": rows[-1]["seconds"] if rows else 0.0,
             }
         settled = self.manifest | result | {"run": self.location, "status": self.status}
-        return {column: settled.get(column) for column in _SUMMARY}
+        return {column: settled.get(column) for column in _SUMMARY} | settled.get("study", {})
 
 
 def _best_error(rows: list[dict[str, Any]]) -> float | None:

@@ -1,0 +1,41 @@
+"""A run's folder as bytes, to cross between machines that share no disk."""
+
+from __future__ import annotations
+
+import io
+import zipfile
+from pathlib import Path, PurePosixPath
+
+from tolerance.errors import InputError, RunError
+from tolerance.runs.folder import Folder
+from tolerance.runs.manifest import MANIFEST
+
+
+def packed(run: Path) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        for file in sorted(run.rglob("[!.]*")):
+            if file.is_file():
+                archive.writestr(file.relative_to(run).as_posix(), file.read_bytes())
+    return buffer.getvalue()
+
+
+def require_new(folder: Folder) -> None:
+    try:
+        if folder.is_file() or folder.names():
+            raise InputError(f"{folder.location}: is not empty; give --out a new or empty folder")
+    except OSError as error:
+        raise InputError(f"{folder.location}: cannot be read: {error}") from None
+
+
+def unpack(data: bytes, folder: Folder) -> None:
+    """The manifest comes last, so that half a copy is never taken for a run."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = sorted(archive.namelist(), key=lambda name: name == MANIFEST)
+            if any(n.startswith("/") or "\\" in n or ".." in PurePosixPath(n).parts for n in names):
+                raise zipfile.BadZipFile("it names a file outside the run")
+            for name in names:
+                folder.write(name, archive.read(name))
+    except (zipfile.BadZipFile, OSError) as error:
+        raise RunError(f"{folder.location}: the run could not be copied here: {error}") from None

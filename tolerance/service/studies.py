@@ -1,0 +1,148 @@
+"""One problem centered many times over, each variant on a worker of its own."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import tempfile
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import tomlkit
+
+from cluster import ClusterError, open_backend
+from tolerance.centering.commands import center, method_for
+from tolerance.centering.session import Place
+from tolerance.errors import InputError, RunError
+from tolerance.problems.loading import parse_problem
+from tolerance.problems.problem import Problem
+from tolerance.problems.quantities import exact_quantity
+from tolerance.problems.saving import with_values
+from tolerance.problems.source import stored_name, suggestion
+from tolerance.runs.folder import Folder
+from tolerance.runs.manifest import read_manifest, write_manifest
+from tolerance.runs.reading import load_runs
+from tolerance.service.archive import packed, require_new, unpack
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+_MOST_VARIANTS = 1000
+_START_SPREAD = 1.25  # further starts are within this factor of the values given
+
+
+class _Variant(NamedTuple):
+    text: str
+    labels: dict[str, Any]
+    options: dict[str, Any]
+
+
+def study(
+    problem: Problem,
+    *,
+    scales: Sequence[float] = (1.0,),
+    starts: int = 1,
+    levels: Mapping[str, Sequence[float | str]] | None = None,
+    backend: str = "auto",
+    workers: int | None = None,
+    address: str | None = None,
+    method: str = "auto",
+    seed: int = 0,
+    out: str | os.PathLike[str] | None = None,
+    max_evaluations: int | None = None,
+) -> DataFrame:
+    """Center every combination, store each as a run under `out`, and return `load_runs` of them.
+
+    `scales` multiply every tolerance. `starts` counts the given start and seeded ones around it.
+    `levels` maps the name of a specification with one limit to the levels to try.
+    """
+    Place(backend, workers, address)
+    levels = levels or {}
+    counts = [len(scales), starts, *map(len, levels.values())]
+    if min(counts) < 1 or np.prod(counts, dtype=float) > _MOST_VARIANTS:
+        raise InputError(f"a study has from 1 to {_MOST_VARIANTS} combinations")
+    options = {
+        "method": method_for(problem, method),
+        "seed": seed,
+        "max_evaluations": max_evaluations,
+    }
+    variants = [
+        _Variant(
+            *_varied(problem, scale, start, dict(zip(levels, chosen, strict=True)), seed), options
+        )
+        for scale, start in itertools.product(scales, range(starts))
+        for chosen in itertools.product(*levels.values())
+    ]
+    folder = Folder.at(out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}"))
+    require_new(folder)
+    # Whole runs are long enough to pay for workers from the first.
+    backend = "process" if backend == "auto" and address is None and len(variants) > 1 else backend
+    try:
+        with open_backend(backend, problem, workers, address) as pool:
+            archives = pool.map(_centered, variants)
+    except ClusterError as error:
+        raise RunError(f"{problem.name}: {error}") from None
+    runs = [folder / f"{number:03d}" for number in range(len(variants))]
+    for archive, run in zip(archives, runs, strict=True):
+        unpack(archive, run)
+    return load_runs([run.location for run in runs])
+
+
+def _varied(
+    problem: Problem, scale: float, start: int, levels: dict[str, Any], seed: int
+) -> tuple[str, dict[str, Any]]:
+    """The variant's problem file, once it is known to be valid, and its columns in a listing."""
+    if not 0 <= scale < np.inf:
+        raise InputError(f"a scale of the tolerances must be 0 or more, not {scale}")
+    factors = _START_SPREAD ** np.random.default_rng([seed, start]).uniform(
+        -1, 1, len(problem.names)
+    )
+    values = {
+        p.name: max(p.value * factor, p.lowest)
+        for p, factor in zip(problem.parameters, factors.tolist(), strict=True)
+        if start and not p.fixed
+    }
+    document: Any = tomlkit.parse(with_values(problem, values))
+    tables = document.setdefault("parameters", tomlkit.table())
+    for p in (p for p in problem.parameters if p.tolerance and scale != 1):
+        if not isinstance(tables.get(p.name), Mapping):
+            table = tomlkit.inline_table()
+            table["value"] = tables.get(p.name, p.value)
+            tables[p.name] = table
+        wider = scale * p.tolerance
+        tables[p.name]["tolerance"] = (
+            f"{100 * wider:.14g}%" if p.relative else exact_quantity(wider, p.unit)
+        )
+    names = [spec.name for spec in problem.specs]
+    for name, level in levels.items():
+        if name not in names:
+            raise InputError(f"unknown specification {name!r}; {suggestion(name, names)}")
+        table = document["specs"][names.index(name)]
+        sides = [side for side in ("upper", "lower", "target") if side in table]
+        if len(sides) != 1:
+            raise InputError(f"{name!r} has two limits; write them as two specs to vary one")
+        table[sides[0]] = level
+    text = tomlkit.dumps(document)
+    specs = {spec.name: spec for spec in _parsed(problem, text).specs}
+    labels = {
+        f"level_{n}": specs[n].lower if specs[n].upper is None else specs[n].upper for n in levels
+    }
+    return text, {"scale": float(scale), "start": start, **labels}
+
+
+def _parsed(problem: Problem, text: str) -> Problem:
+    return parse_problem(
+        text, f"{problem.name} (varied)", lambda path: problem.files[stored_name(path)]
+    )
+
+
+def _centered(problem: Problem, variant: _Variant) -> bytes:
+    """The worker is this run's driver, and sends it back whole, as it may share no disk."""
+    with tempfile.TemporaryDirectory() as name:
+        center(_parsed(problem, variant.text), backend="serial", out=name, **variant.options)
+        folder = Folder.at(name)
+        write_manifest(folder, read_manifest(folder) | {"study": variant.labels})
+        return packed(Path(name))
