@@ -1,8 +1,12 @@
-"""Razor search (Bandler and Macdonald, 1969), which uses nothing but the largest function.
+"""Razor search (Bandler and Macdonald, 1969), a direct search.
 
 A pattern search stalls on the sharp floor of a minimax valley. A second one, from a random point
 nearby, stalls elsewhere on that floor. The two ends give the valley's direction, and a third search
 sets off along it.
+
+On a valley's floor nearly every exploratory move fails. Unlike the paper, we remember how each
+function changed along each axis. A move that would raise one of them above the largest is left out,
+and the random move is the most promising of many draws.
 """
 
 from __future__ import annotations
@@ -12,13 +16,16 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.trials import Point, Trials
 
-_REDUCTION = 0.25  # of the exploratory increment after a failure
-_PROBE = 0.1  # the increment of the exploration after a pattern move, as a share of that move
-_FIRST_THROW, _LAST_THROW = 0.01, 1e-5  # sizes of random moves; the last is the optimality test
+_REDUCTION = 0.1  # of the exploratory increment after a failure, as in the paper
+_PROBE = 0.3  # the increment of the exploration after a pattern move, as a share of that move
+_FIRST_THROW, _LAST_THROW = 0.15, 1e-5  # sizes of random moves; the last is the optimality test
 # A search is abandoned at an increment ε this many times below the random move. The two ends must
 # lie far closer to the valley's floor than to each other, or their heights say nothing about it.
-_SHARPNESS = 100.0
+_SHARPNESS = 50.0
 _TIGHTENING = 1.5  # of the random move after one that found no way on
+_NEAR = 100.0  # increments: slopes that were measured further away than this are not trusted
+_DRAWS = 10_000  # among several tied functions, few directions lead downhill
+_MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bounds the memory
 
 
 def minimise(trials: Trials) -> bool:
@@ -26,7 +33,9 @@ def minimise(trials: Trials) -> bool:
     size = _FIRST_THROW
     base = search.run(trials.start, trials.options.initial_step, size / _SHARPNESS)
     while size > _LAST_THROW:
-        throw, floor = size * rng.uniform(-1, 1, trials.size), size / _SHARPNESS
+        throws, floor = size * rng.uniform(-1, 1, (_DRAWS, trials.size)), size / _SHARPNESS
+        base = search.refresh(base, floor)
+        throw = throws[search.expected(base, throws).argmin()]
         other = search.run(search.visit(base.z + throw, "random"), _increment(throw), floor)
         low, high = (other, base) if other.F < base.F else (base, other)
         found = search.run(low, _increment(low.z - high.z), floor, low.z - high.z)
@@ -43,6 +52,7 @@ class _PatternSearch:
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
         self._signs = np.ones(trials.size)  # each variable is tried first the way it last went
+        self._moves: dict[int, tuple[Point, Point]] = {}  # the latest along each axis
 
     def visit(self, z: Floats, stage: str) -> Point:
         point = self._trials.evaluate(z)
@@ -68,11 +78,41 @@ class _PatternSearch:
                 step, pattern = step * _REDUCTION, None
         return base
 
+    def refresh(self, point: Point, step: float) -> Point:
+        """Explore with no move left out, which renews all the slopes."""
+        self._moves.clear()
+        return self._explore(point, step)
+
     def _explore(self, point: Point, step: float) -> Point:
         for i, axis in enumerate(step * np.eye(len(point.z))):
             for sign in (self._signs[i], -self._signs[i]):
+                if self._hopeless(point, i, sign * step):
+                    continue
                 trial = self.visit(point.z + sign * axis, "exploratory")
+                self._moves[i] = point, trial
                 if trial.F < point.F:
                     point, self._signs[i] = trial, sign
                     break
         return point
+
+    def _hopeless(self, point: Point, axis: int, move: float) -> bool:
+        return bool((point.f + move * self._slopes(point, axis, abs(move)) > point.F).any())
+
+    def expected(self, point: Point, moves: Floats) -> Floats:
+        """The largest function after each of `moves`, going by the slopes."""
+        reach = float(np.abs(moves).max())
+        slopes = np.array([self._slopes(point, i, reach) for i in range(len(point.z))])
+        top = np.argsort(-point.f, kind="stable")[:_MOST_FUNCTIONS]
+        return (point.f[top] + moves @ slopes[:, top]).max(axis=1)
+
+    def _slopes(self, point: Point, axis: int, reach: float) -> Floats:
+        """Of each function along `axis`; 0 where that has not been seen near `point`."""
+        slopes = np.zeros(len(point.f))
+        before, after = self._moves.get(axis, (point, point))
+        made = after.z[axis] - before.z[axis]
+        away = max(np.abs(point.z - before.z).max(), abs(made))
+        if made and away <= _NEAR * reach and max(before.F, after.F) < np.inf:
+            old, new = before.rows(point.evaluation.keys), after.rows(point.evaluation.keys)
+            known = (old >= 0) & (new >= 0)
+            slopes[known] = (after.f[new[known]] - before.f[old[known]]) / made
+        return slopes

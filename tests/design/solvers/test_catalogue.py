@@ -13,7 +13,9 @@ from tests.design.solvers.problems import HARDER, PROBLEMS, TRANSFORMER3, cb2, s
 GRADIENT_METHODS = [name for name, traits in TRAITS.items() if traits.derivatives]
 
 
-@pytest.mark.parametrize("method", ["hald-madsen", "least-pth", "xi", "p-extrapolation", "broyden"])
+@pytest.mark.parametrize(
+    "method", ["hald-madsen", "least-pth", "xi", "p-extrapolation", "broyden", "razor"]
+)
 def test_the_transformers_take_at_most_half_again_the_papers_count(method):
     for problem, published in zip(TRANSFORMERS, PAPERS[method], strict=True):
         count = evaluations_to_reach(problem, method)
@@ -21,8 +23,7 @@ def test_the_transformers_take_at_most_half_again_the_papers_count(method):
         assert published is None or count <= 1.5 * published
 
 
-def test_razor_reaches_the_transformers_and_follows_its_seed():
-    assert all(evaluations_to_reach(problem, "razor") for problem in TRANSFORMERS)
+def test_razor_follows_its_seed():
     one, same, other = (
         design.minimax(lambda x: cb2(x)[0], [2, 2], method="razor", options={"seed": seed})
         for seed in (1, 1, 2)
