@@ -50,6 +50,17 @@ class Automatic(Backend):
             self._shareable += total - longest
         return answers
 
+    def each(
+        self,
+        function: Callable[[Any, Task], Answer],
+        tasks: Sequence[Task],
+        arrived: Callable[[int, Answer], None],
+    ) -> None:
+        """Tasks that are known to be long pay for workers from the first."""
+        if self._pool is None and not self._alone and len(tasks) > 1:
+            self._start_workers()
+        (self._pool.each if self._pool else super().each)(function, tasks, arrived)
+
     def _start_workers(self) -> None:
         began = time.perf_counter()
         try:

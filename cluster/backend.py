@@ -34,6 +34,16 @@ class Backend:
         """`function(context, task)` for each task, in order. A task may be run more than once."""
         return [function(self.context, task) for task in tasks]
 
+    def each(
+        self,
+        function: Callable[[Any, Task], Answer],
+        tasks: Sequence[Task],
+        arrived: Callable[[int, Answer], None],
+    ) -> None:
+        """For long tasks: `arrived` gets each one's index and answer as soon as it is done."""
+        for index, task in enumerate(tasks):
+            arrived(index, function(self.context, task))
+
     def close(self) -> None:
         """End the workers."""
 

@@ -74,8 +74,27 @@ class Pool(Backend, ABC):
         abandoned: threading.Event | None = None,
     ) -> list[Answer]:
         """Another thread can end the map with `abandoned`."""
-        self._share = _SHARE
         answers: list[Any] = [None] * len(tasks)
+        self._work(function, tasks, answers.__setitem__, True, abandoned)
+        return answers
+
+    def each(
+        self,
+        function: Callable[[Any, Task], Answer],
+        tasks: Sequence[Task],
+        arrived: Callable[[int, Answer], None],
+    ) -> None:
+        self._work(function, tasks, arrived, False, None)
+
+    def _work(
+        self,
+        function: Callable[[Any, Task], Answer],
+        tasks: Sequence[Task],
+        arrived: Callable[[int, Answer], None],
+        batching: bool,
+        abandoned: threading.Event | None,
+    ) -> None:
+        self._share = _SHARE
         waiting, losses = deque(range(len(tasks))), Counter[int]()
         last_worked = time.monotonic()
         try:
@@ -84,7 +103,7 @@ class Pool(Backend, ABC):
                     raise CancelledError
                 self._recruit()
                 while waiting and self._idle:
-                    share = 0 if losses[waiting[0]] else self._share  # a suspect task goes alone
+                    share = self._share * (batching and not losses[waiting[0]])  # suspects go alone
                     size = max(1, round(share * len(waiting) / self.workers))
                     batch = [waiting.popleft() for _ in range(size)]
                     parcel = pack_batch(function, [tasks[i] for i in batch])
@@ -104,15 +123,16 @@ class Pool(Backend, ABC):
                     if future in self._starting:
                         self._admit(future)
                     else:
-                        waiting.extend(self._collect(future, answers, losses))
+                        waiting.extend(self._collect(future, arrived, losses))
         except BaseException:
             for worker, _ in self._busy.values():  # their answers must not reach a later map
                 worker.stop()
             self._busy.clear()
             raise
-        return answers
 
-    def _collect(self, future: Future[Any], answers: list[Any], losses: Counter[int]) -> list[int]:
+    def _collect(
+        self, future: Future[Any], arrived: Callable[[int, Any], None], losses: Counter[int]
+    ) -> list[int]:
         """File a finished batch's answers, and return the tasks that must be run again."""
         worker, batch = self._busy.pop(future)
         if future.exception() is not None:
@@ -129,7 +149,7 @@ class Pool(Backend, ABC):
         outcome, seconds = unpack_reply(future.result())
         self._share = 1.0 if seconds < ROUND_TRIP_SECONDS else _SHARE
         for index, answer in zip(batch, outcome, strict=True):
-            answers[index] = answer
+            arrived(index, answer)
         return []
 
     def _admit(self, ready: Future[Any]) -> None:

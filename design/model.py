@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, Literal, NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
 
 from design.arrays import Bools, Floats
+
+if TYPE_CHECKING:
+    from design.specifications import Specification
 
 Derivatives = Literal["none", "frequency", "all"]
 
@@ -23,6 +27,10 @@ class Response(NamedTuple):
 
     name: str
     channel: int = 0  # counted from 1 where the circuit has several outputs
+
+    @property
+    def label(self) -> str:
+        return f"{self.name}_{self.channel}" if self.channel else self.name
 
 
 class Values(NamedTuple):
@@ -88,6 +96,15 @@ class Model(ABC):
     def cost(self, response: Response) -> float:
         """Rough seconds for one point at one frequency. It must not be a measurement."""
 
+    @property
+    def precision(self) -> float:
+        """The share of a response that is noise, where that is more than rounding."""
+        return 0.0
+
+    def prepared(self, start: Floats, specs: Sequence[Specification]) -> Model:
+        """The model made ready for a problem. Raises ValueError if it cannot serve it."""
+        return self
+
     def unit(self, response: Response) -> str:
         """One of "dB", "deg", "s", or "" for a plain number."""
         return _UNITS.get(response.name, "")
@@ -102,8 +119,8 @@ class Model(ABC):
         """
         return {}
 
-    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, float]:
-        """The S-parameters (F, ports, ports) at one point, and their reference impedance."""
+    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
+        """The S-parameters (F, ports, ports) at one point, and their reference impedances."""
         raise ModelError("this kind of circuit has no S-parameters")
 
     def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:

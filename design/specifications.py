@@ -81,6 +81,11 @@ class Limit:
             None if by_parameter is None else factor * by_parameter,
         )
 
+    def error_of(self, values: Floats, frequencies: Floats) -> Floats:
+        """The errors of these values of the response."""
+        level = self.level.at(frequencies)[0] if isinstance(self.level, Mask) else self.level
+        return self.sign * self.spec.weight * (values - level)
+
     def response_at(self, error: float, frequency: float) -> float:
         """The value of the response that has this error."""
         level = (
@@ -99,3 +104,9 @@ def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
         for sign, level in ((1, spec.upper), (-1, spec.lower))
         if level is not None
     )
+
+
+def span_of(specs: Sequence[Specification]) -> tuple[float, float]:
+    """The lowest and the highest frequency that is specified."""
+    named = [frequency for spec in specs for frequency in spec.band or spec.frequencies]
+    return min(named), max(named)

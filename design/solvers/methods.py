@@ -19,6 +19,7 @@ class Method(NamedTuple):
     derivatives: bool = True  # whether it reads the Jacobian
     changing_functions: bool = False  # whether functions may come and go between evaluations
     constraints: bool = True  # whether it takes linear constraints
+    second_order: bool = False
     effort: int = 1  # its default limit on evaluations, against that of a second-order method
 
     def budget(self, size: int) -> int:
@@ -26,8 +27,8 @@ class Method(NamedTuple):
 
 
 TRAITS = {
-    "sqp": Method("sqp.minimise", changing_functions=True),
-    "hald-madsen": Method("hald_madsen.minimise", changing_functions=True),
+    "sqp": Method("sqp.minimise", changing_functions=True, second_order=True),
+    "hald-madsen": Method("hald_madsen.minimise", changing_functions=True, second_order=True),
     "least-pth": Method("least_pth.raise_p", effort=4),
     "xi": Method("least_pth.raise_margin", effort=4),
     "p-extrapolation": Method("least_pth.extrapolate", effort=4),

@@ -48,25 +48,34 @@ def _power(base: Real, exponent: Real) -> Real:
     return exp(exponent * log(base))
 
 
-_FUNCTIONS: dict[str, Callable[..., Real]] = {
+FUNCTIONS: dict[str, Callable[..., Real]] = {
     "sqrt": sqrt, "exp": exp, "log": log, "sin": sin, "cos": cos, "abs": abs,
     "log10": lambda x: log(x) / math.log(10), "tan": lambda x: _divide(sin(x), cos(x)),
 }  # fmt: skip
 _OPERATIONS: dict[str, Callable[..., Real]] = {
-    **_FUNCTIONS,
+    **FUNCTIONS,
     "Add": operator.add, "Sub": operator.sub, "Mult": operator.mul, "Div": _divide, "Pow": _power,
     "USub": operator.neg, "UAdd": lambda x: x,
     "positive": lambda x: sqrt(x) * sqrt(x),  # x itself, but no number below zero
 }  # fmt: skip
 
 
-def parse_expression(text: str, lookup: Callable[[str], Value]) -> Value:
-    """`lookup` gives the meaning of each name. Raises ValueError, saying what is allowed."""
+def parse_expression(
+    text: str,
+    lookup: Callable[[str], Value],
+    call: Callable[[str, tuple[Value, ...]], Value] | None = None,
+    shown: str | None = None,
+) -> Value:
+    """`lookup` gives the meaning of each name, and `call` that of functions other than ours.
+
+    Raises ValueError, saying what is allowed and quoting `shown` in place of the text.
+    """
+    shown = (shown or text)[:100]
     if len(text) > _LONGEST:
         raise ValueError(f"an expression may have at most {_LONGEST} characters")
     refused = ValueError(
-        f"{text[:100]!r} is not an expression; use plain numbers, parameters, + - * / ^, "
-        f"up to {_DEEPEST} levels of brackets, and {', '.join(_FUNCTIONS)}"
+        f"{shown!r} is not an expression; use plain numbers, parameters, + - * / ^, "
+        f"up to {_DEEPEST} levels of brackets, and {', '.join(FUNCTIONS)}"
     )
 
     def translate(node: ast.expr, depth: int) -> Value:
@@ -81,27 +90,31 @@ def parse_expression(text: str, lookup: Callable[[str], Value]) -> Value:
                 name, operands = type(op).__name__, [left, right]
             case ast.UnaryOp(op=op, operand=operand):
                 name, operands = type(op).__name__, [operand]
-            case ast.Call(func=ast.Name(id=name), args=[operand], keywords=[]) if (
-                name in _FUNCTIONS
-            ):
+            case ast.Call(func=ast.Name(id=name), args=[operand], keywords=[]) if name in FUNCTIONS:
                 operands = [operand]
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if call:
+                return call(name, tuple(translate(argument, depth + 1) for argument in arguments))
             case _:
                 raise refused
         if name not in _OPERATIONS:
             raise refused
-        values = tuple(translate(operand, depth + 1) for operand in operands)
-        if not all(isinstance(value, float) for value in values):
-            return Expression(name, values)
-        constant = _OPERATIONS[name](*values)
-        if not (isinstance(constant, float) and math.isfinite(constant)):
-            raise ValueError(f"a part of {text[:100]!r} has no finite value")
-        return constant
+        return operation(name, *(translate(operand, depth + 1) for operand in operands))
 
     try:
         tree = ast.parse(text.strip().replace("^", "**"), mode="eval")
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise refused from None
     return translate(tree.body, 0)
+
+
+def operation(name: str, *values: Value) -> Value:
+    """One of _OPERATIONS, worked out at once if its operands are numbers."""
+    if not all(isinstance(value, float) for value in values):
+        return Expression(name, values)
+    constant = _OPERATIONS[name](*values)
+    if not (isinstance(constant, float) and math.isfinite(constant)):
+        raise ValueError("a part of the expression has no finite value")
+    return constant
 
 
 def bind(value: Value, graph: Graph) -> Real:

@@ -21,7 +21,14 @@ _WIDEST, _NARROWEST, _CACHED_FLOATS = 256, 48, 48_000
 
 # Rough seconds per point for plain arithmetic, and for a call into the mathematics library.
 _ARITHMETIC_SECONDS, _CALL_SECONDS = 0.5e-9, 12e-9
-_CALLS = {Op.SIN, Op.COS, Op.EXP, Op.LOG, Op.ATAN2, Op.LOOKUP}
+_CALLS = {Op.SIN: 0.25, Op.COS: 0.25, Op.EXP: 1, Op.LOG: 1, Op.ATAN2: 1, Op.LOOKUP: 1}
+
+# pi/2 in three parts. The first two have 33 bits, so that their multiples are exact up to _WIDE.
+_QUARTER_TURN = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
+_WIDE = 1e5
+# Taylor's series, which reach rounding within an eighth of a turn. The highest power comes first.
+_SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
+_COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 
 _STORE = -1  # the instruction that copies register a to the output numbered by its target
 
@@ -34,13 +41,13 @@ class Tape:
         self._count = len(outputs)
         self._code, self._constants, self._registers = _assemble(nodes, outputs)
         self._width = (
-            int(np.clip(_CACHED_FLOATS // self._registers, _NARROWEST, _WIDEST)) // 16 * 16
+            int(np.clip(_CACHED_FLOATS // max(self._registers, 1), _NARROWEST, _WIDEST)) // 16 * 16
         )
         tables = graph.tables or [(np.empty(0), np.empty(0))]
         self._starts = np.cumsum([0] + [len(breaks) for breaks, _ in tables])
         self._tables = plain(np.concatenate([np.stack(table) for table in tables], axis=1))
         self.cost = _ARITHMETIC_SECONDS * len(self._code) + _CALL_SECONDS * sum(
-            node.op in _CALLS for node in nodes
+            _CALLS.get(node.op, 0) for node in nodes
         )
 
     def __call__(self, points: Floats, frequencies: Floats) -> Floats:
@@ -89,6 +96,25 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
         if node not in last_reader:
             free.append(target)
     return np.array(code, dtype=np.int64), np.array(constants, dtype=float), count
+
+
+@kernel
+def _sines(angles: Floats, quarters: int, out: Floats, lanes: int) -> None:
+    """sin(angle + quarters * pi/2). Unlike the library's, this loop is vectorised."""
+    wide = False
+    for k in range(lanes):
+        wide |= abs(angles[k]) > _WIDE
+        n = np.floor(angles[k] * (2 / math.pi) + 0.5)
+        x = angles[k] - n * _QUARTER_TURN[0] - n * _QUARTER_TURN[1] - n * _QUARTER_TURN[2]
+        square, sine, cosine = x * x, 0.0, 0.0
+        for i in range(8):
+            sine, cosine = (sine + _SINE[i]) * square, (cosine + _COSINE[i]) * square
+        halves = np.floor((n + quarters) / 2)
+        value = x + x * sine if 2 * halves == n + quarters else 1 + cosine
+        out[k] = value if 2 * np.floor(halves / 2) == halves else -value
+    for k in range(lanes if wide else 0):
+        if abs(angles[k]) > _WIDE:
+            out[k] = math.cos(angles[k]) if quarters else math.sin(angles[k])
 
 
 @kernel
@@ -148,12 +174,8 @@ def _run(
                     own = np.uint64(len(frequencies) > 1)
                     for k in range(lanes):
                         r[t, k] = frequencies[row[k] * own, column[k]]
-            elif op == Op.SIN:
-                for k in range(lanes):
-                    r[t, k] = math.sin(r[a, k])
-            elif op == Op.COS:
-                for k in range(lanes):
-                    r[t, k] = math.cos(r[a, k])
+            elif op == Op.SIN or op == Op.COS:
+                _sines(r[a], int(op == Op.COS), r[t], lanes)
             elif op == Op.EXP:
                 for k in range(lanes):
                     r[t, k] = math.exp(r[a, k])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -33,7 +33,7 @@ class Ending:
     final: Step
     status: str
     message: str
-    lower_bounds: tuple[float, ...] = ()
+    details: dict[str, Any] = field(default_factory=dict)  # for the result
 
 
 def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
@@ -60,20 +60,14 @@ def improve(
     The solver is the outer iteration. Each of its evaluations runs the inner one: a search for the
     worst outcome at each critical frequency.
     """
-    start = final = check_start(problem, worst_case).start
+    start = check_start(problem, worst_case).start
     region = problem.region()
-    if budget is None and TRAITS[method].effort == 1:
+    options = {**_within_noise(problem.model.precision), **options}
+    if budget is None and TRAITS[method].second_order:
         options = {"least_gain": _LEAST_GAIN, **options}
     budget = budget or TRAITS[method].budget(len(problem.parameters))
     worst_case.depth = _depth(TRAITS[method], 0)
-    for released, evaluations in problem.stages:
-        x = feasible_point(final.nominal, region)
-        free = np.array([name in released for name in problem.names])
-        part = replace(
-            region, lower=np.where(free, region.lower, x), upper=np.where(free, region.upper, x)
-        )
-        limited = {**options, "maxfev": max(1, min(evaluations, budget - worst_case.evaluations))}
-        final = worst_case.verify(solve(worst_case, x, part, method, limited, worst_case.report).x)
+    final = _after_stages(problem, worst_case, start, method, budget, options)
     for round_ in range(_MOST_ROUNDS):
         worst_case.depth = _depth(TRAITS[method], round_)
         before = final
@@ -91,15 +85,48 @@ def improve(
             "unverified",
             "A denser search kept finding worse cases than the solver saw.",
         )
-        if worst_case.evaluations >= budget or not np.isfinite(final.cases.worst):
+        if not np.isfinite(final.cases.worst):
+            message = "An outcome of the solver's result has no response, so the start is kept."
+            break
+        if worst_case.evaluations >= budget:
             status, message = "max-evaluations", "The limit on evaluations was reached."
             break
     if final.cases.worst > start.cases.worst and region.contains(start.nominal):
         final = worst_case.verify(start.nominal)
-    return Ending(start, final, status, message, solution.lower_bounds)
+    bounds = {"lower_bounds": list(solution.lower_bounds)} if solution.lower_bounds else {}
+    return Ending(start, final, status, message, bounds)
+
+
+def _after_stages(
+    problem: Problem,
+    worst_case: WorstCase,
+    step: Step,
+    method: str,
+    budget: int,
+    options: Mapping[str, Any],
+) -> Step:
+    region = problem.region()
+    for released, evaluations in problem.stages:
+        x = feasible_point(step.nominal, region)
+        free = np.array([name in released for name in problem.names])
+        part = replace(
+            region, lower=np.where(free, region.lower, x), upper=np.where(free, region.upper, x)
+        )
+        limited = {**options, "maxfev": max(1, min(evaluations, budget - worst_case.evaluations))}
+        step = worst_case.verify(solve(worst_case, x, part, method, limited, worst_case.report).x)
+    return step
+
+
+def _within_noise(precision: float) -> dict[str, float]:
+    """Tolerances that a model known only to this share, and differenced, can meet."""
+    if not precision:
+        return {}
+    return {"ftol": 10 * precision, "gtol": 10 * precision**0.5, "xtol": precision / 10}
 
 
 def _depth(method: Method, round_: int) -> Depth:
     if not method.changing_functions:
         return "follow" if method.derivatives else "ripple"
-    return "quick" if round_ < _QUICK_ROUNDS else "thorough"
+    if round_ >= _QUICK_ROUNDS:
+        return "thorough"
+    return "quick" if method.derivatives else "values"

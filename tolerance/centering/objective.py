@@ -36,6 +36,7 @@ class WorstCase:
     ) -> None:
         self._search, self._record = search, record
         self._levels = np.array([limit.size for limit in problem.limits])
+        self._noise = 10 * problem.model.precision
         self._base = self._latest = self._lessons = Cases.empty(len(problem.parameters))
         self._next_key = 0
         self._in_use: deque[tuple[int, ...]] = deque(maxlen=_MEMORY)
@@ -57,7 +58,8 @@ class WorstCase:
             )
             self.evaluations += 1
             cases = self._latest
-        return Evaluation(cases.error, cases.gradient, cases.key)
+        gradient = None if self.depth in ("ripple", "values") else cases.gradient
+        return Evaluation(cases.error, gradient, cases.key)
 
     def report(self, iteration: Iteration) -> None:
         """Record the latest evaluation with the solver's verdict on it."""
@@ -79,7 +81,8 @@ class WorstCase:
 
     def is_worse(self, verified: Step, claimed: float) -> bool:
         size = self._sizes(verified.cases)[verified.cases.error.argmax()]
-        return not verified.cases.worst <= claimed + _SURPRISE * min(size, np.finfo(float).max)
+        slack = max(_SURPRISE, self._noise) * min(size, np.finfo(float).max)
+        return not verified.cases.worst <= claimed + slack
 
     def _find(self, nominal: Floats, depth: Depth) -> Findings:
         needed = np.array([key for keys in self._in_use for key in keys], dtype=np.int64)
@@ -112,4 +115,4 @@ class WorstCase:
     def _active(self, cases: Cases) -> Bools:
         if not np.isfinite(cases.worst):
             return cases.error == cases.worst
-        return cases.error >= cases.worst - _ACTIVE * self._sizes(cases)
+        return cases.error >= cases.worst - max(_ACTIVE, 10 * self._noise) * self._sizes(cases)

@@ -12,6 +12,7 @@ from dataclasses import fields
 
 from tolerance.centering.commands import run as run_job
 from tolerance.centering.session import Place, Progress, Settings, working
+from tolerance.problems.source import Function
 from tolerance.results import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lease
@@ -27,13 +28,17 @@ def resume(
     workers: int | None = None,
     address: str | None = None,
     progress: Progress | None = None,
+    function: Function | None = None,
 ) -> Result:
-    """Take a run on to the result that it would have reached. A finished run is left as it is."""
+    """Take a run on to the result that it would have reached. A finished run is left as it is.
+
+    `function` is the one that was passed to `load_problem`, if any.
+    """
     place, folder = Place(backend, workers, address, progress=progress), Folder.at(run)
     if finished := Run(folder).result:
         return finished
     with lease(folder):
-        stored = Run(folder)
+        stored = Run(folder, function)
         if stored.result:
             return stored.result
         problem, manifest = stored.problem, stored.manifest

@@ -17,16 +17,21 @@ from design.arrays import Floats, Ints
 from design.compiled import compile_seconds
 from design.model import ModelError
 from tolerance.centering.driver import Ending
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import Searcher, WorstCase
 from tolerance.centering.outcome import limiting_cases, margins, named
 from tolerance.errors import InputError, RunError
+from tolerance.outside.calls import Calls
+from tolerance.outside.model import OutsideModel
 from tolerance.problems.problem import Problem
 from tolerance.problems.saving import with_values
 from tolerance.results import Result, Step
+from tolerance.runs.calls import CallTable
+from tolerance.runs.manifest import CENTERED
 from tolerance.runs.writing import RunWriter
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.plan import VERTEX_POLICIES
 from tolerance.worstcase.search import Depth, Findings, Search
+from tolerance.worstcase.swept.search import SweptSearch
 
 Progress = Callable[[Step], None]
 
@@ -80,6 +85,11 @@ class Session:
         self._began = self._now()
         self._steps = 0
         self._stored: list[Step] = []
+        self.calls: Calls | None = None  # of an outside model
+        self._call_table: CallTable | None = None
+        if isinstance(model := problem.model, OutsideModel):
+            self._call_table = CallTable(writer.folder, writer.writing) if model.simulator else None
+            self.calls = Calls(model, model.specified, pool, self._call_table)
 
     def _now(self) -> float:
         return time.perf_counter() - compile_seconds() - self.backend.startup_seconds
@@ -90,7 +100,10 @@ class Session:
 
     def worst_case(self, problem: Problem) -> WorstCase:
         """The objective of the session's problem, or of one with other tolerances."""
-        search = Search(problem, self.backend, self.settings.seed, self.settings.vertices)
+        seed, vertices = self.settings.seed, self.settings.vertices
+        search: Searcher = Search(problem, self.backend, seed, vertices)
+        if self.calls:
+            search = SweptSearch(problem, self.calls, seed, vertices)
 
         def stored_or_searched(
             nominal: Floats, followed: Cases, needed: Ints, depth: Depth
@@ -130,6 +143,7 @@ class Session:
         if self._steps < len(self._stored):
             self._leave_stored_path()
         problem, final = self.problem, ending.final
+        details = ending.details | self._store_extras(named(problem, final.nominal))
         result = Result(
             command=self.settings.command,
             name=problem.name,
@@ -151,10 +165,24 @@ class Session:
             evaluations=evaluations,
             seconds=self._now() - self._began,
             run=self.writer.location,
-            details={"lower_bounds": list(ending.lower_bounds)} if ending.lower_bounds else {},
+            details=details,
         )
         self.writer.finish(result, with_values(problem, result.parameters))
         return result
+
+    def _store_extras(self, values: dict[str, float]) -> dict[str, Any]:
+        """Store what only some kinds of circuit have, and give the result's keys for it."""
+        details: dict[str, Any] = {}
+        if self.problem.rewriter and self.settings.command != "check":
+            files = {f"{CENTERED}/{n}": data for n, data in self.problem.rewriter(values).items()}
+            for name, data in files.items():
+                self.writer.write(name, data)
+            details["netlist"] = next(iter(files))
+        if self._call_table:
+            self._call_table.gather()
+        if self.calls:
+            details |= {"calls": self.calls.count, "failed_calls": self.calls.failures}
+        return details
 
 
 @contextmanager
@@ -175,4 +203,4 @@ def working(
         with open_backend(place.backend, problem, place.workers, place.address) as backend:
             yield Session(problem, settings, place, writer, backend)
     except (ClusterError, ModelError) as error:
-        raise RunError(f"{problem.name}: {error}") from None
+        raise RunError(f"{problem.name}: {error}") from error.__cause__

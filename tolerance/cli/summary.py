@@ -24,10 +24,16 @@ def summary(result: Result) -> list[str]:
     lines += textwrap.wrap(guarantee_note(result), _WIDTH)
     how = ", ".join(filter(None, [result.method, result.backend]))
     count = f"{result.evaluations} evaluation{'s' * (result.evaluations != 1)}"
+    if "calls" in result.details:
+        failed = result.details["failed_calls"]
+        count += f", {result.details['calls']} model calls" + f" ({failed} failed)" * bool(failed)
     lines.append(f"{count} in {result.seconds:.2f} s ({how}).")
     if result.command == "check":
         return [*lines, f"The run is saved in {result.run}"]
-    return [*lines, f"The design is saved as {result.run}/{DESIGN}"]
+    lines.append(f"The design is saved as {result.run}/{DESIGN}")
+    if "netlist" in result.details:
+        lines.append(f"The netlist with these values is {result.run}/{result.details['netlist']}")
+    return lines
 
 
 def _limiting(result: Result) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import logging
 import re
+from collections.abc import Iterable
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +34,19 @@ def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
         raise ValueError("this is not a text file; save it as UTF-8")
     text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     return text.lstrip("\ufeff").rstrip("\x1a")
+
+
+def edited(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
+    """`data` with each (line, first column, end column) of its decoded text replaced."""
+    encoding = _wide_encoding(data) or "utf-8"
+    if encoding in ("utf-16", "utf-32"):  # with the order named, the mark is a letter like any
+        encoding += "-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be"
+    text = data.decode(encoding, "surrogateescape")
+    marks = len(text) - len(text.lstrip("\ufeff"))
+    lines = re.split(r"(?<=\n)|(?<=\r)(?!\n)", text[marks:])
+    for number, start, end, new in sorted(changes, reverse=True):
+        lines[number - 1] = lines[number - 1][:start] + new + lines[number - 1][end:]
+    return (text[:marks] + "".join(lines)).encode(encoding, "surrogateescape")
 
 
 def require_size(data: bytes, most_bytes: int = MOST_BYTES) -> None:

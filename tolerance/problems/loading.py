@@ -17,38 +17,52 @@ from tolerance.problems.kinds import KINDS
 from tolerance.problems.parameters import Parameters
 from tolerance.problems.problem import Problem
 from tolerance.problems.schema import MOST_PROBLEM_BYTES, ProblemTable
-from tolerance.problems.source import Reader, Source, stored_name
+from tolerance.problems.source import Function, Reader, Source, stored_name
 from tolerance.problems.specs import read_specs
 from tolerance.problems.stages import read_stages
 
 
-def load_problem(path: str | os.PathLike[str]) -> Problem:
-    """Read and validate a problem file. Raises InputError, naming the key and the fix."""
-    file, label = Path(path), os.fspath(path)
+def load_problem(path: str | os.PathLike[str], *, function: Function | None = None) -> Problem:
+    """Read and validate a problem file. Raises InputError, naming the key and the fix.
 
-    def beside(name: str) -> bytes:
+    `function` is the model of a circuit of kind "python" that names no file.
+    """
+    file, label = Path(path), os.fspath(path)
+    problem = parse_problem(_text(label, lambda: _read(file)), label, files_beside(file), function)
+    if getattr(problem.model, "function", True) is None:
+        raise InputError(
+            f"{label}: circuit.file: is missing; name the Python file, or pass the function to "
+            "load_problem"
+        )
+    return problem
+
+
+def files_beside(file: Path) -> Reader:
+    def read(name: str) -> bytes:
         kept = file.parent / stored_name(name)  # a run's design finds the run's own copy
         return _read(kept if kept.is_file() else file.parent / name.replace("\\", "/"))
 
-    return parse_problem(_text(label, lambda: _read(file)), label, beside)
+    return read
 
 
-def read_problem(name: str, read: Reader, label: str) -> Problem:
+def read_problem(name: str, read: Reader, label: str, function: Function | None = None) -> Problem:
     """The problem file `name` among files that are named as in a run and in `Problem.files`."""
     text = _text(label, lambda: read(name))
-    return parse_problem(text, label, lambda path: read(stored_name(path)))
+    return parse_problem(text, label, lambda path: read(stored_name(path)), function)
 
 
-def parse_problem(text: str, label: str, read: Reader) -> Problem:
+def parse_problem(text: str, label: str, read: Reader, function: Function | None = None) -> Problem:
     """The problem in `text`.
 
     `label` is the file's name in messages, and its stem is the problem's default name. `read` is
     given each path that the text refers to, as it is written there.
     """
-    source = Source(label, read)
+    source = Source(label, read, function)
     table = source.table("", ProblemTable, _document(source, text))
     references = Parameters(source, table.parameters)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
+    if function and (kind != "python" or not callable(function)):
+        raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
     model = import_module(f"tolerance.problems.kinds.{kind}").read(
         source, table.circuit, references
     )
@@ -60,7 +74,10 @@ def parse_problem(text: str, label: str, read: Reader) -> Problem:
     )
     name = table.name or PurePath(label).stem
     problem = Problem(name, parameters, model, specs, constraints, text, source.files)
-    problem = replace(problem, stages=read_stages(source, table.stages, list(problem.names)))
+    stages = read_stages(source, table.stages, list(problem.names))
+    with source.at("circuit"):
+        model = model.prepared(problem.start, specs)
+    problem = replace(problem, model=model, stages=stages, rewriter=source.rewriter)
     require_feasible(source, problem)
     return problem
 

@@ -79,6 +79,24 @@ class Parameters:
         self.tables[name] = table
         self._index.setdefault(name, len(self._index))
 
+    def looks_positive(self, name: str, default: float | None = None) -> bool:
+        """Whether a parameter that no field explains should stay above zero, as a part must."""
+        table = self.tables[name]
+        try:
+            value, unit = parse_quantity(default if table.value is None else table.value)
+            lowest = 0.0 if table.min is None else parse_quantity(table.min).value
+            reach, relative = _tolerance(self._source, name, table.tolerance, unit or "")
+        except ValueError:
+            return False  # `build` reports it
+        like_a_part = relative or unit in ("ohm", "F", "H", "m")
+        return like_a_part and value > 0 and lowest >= 0 and reach < (1 if relative else value)
+
+    def scatters(self, value: Value) -> bool:
+        """Whether a value depends on a parameter that has a tolerance."""
+        if isinstance(value, Ref):
+            return self.tables[list(self._index)[value.index]].tolerance is not None
+        return isinstance(value, Expression) and any(map(self.scatters, value.operands))
+
     def field(self, key: str, given: object, unit: str, positive: bool = True) -> Value:
         """A field of the circuit: a quantity, a parameter's name or an expression."""
         if not isinstance(given, str) or (

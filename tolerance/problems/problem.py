@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,6 +18,9 @@ from design.specifications import Limit, Specification, limits_of
 # A positive part's smallest outcome stays above this share of its smallest outcome at the start:
 # far enough down for the part to vanish in effect, and clear of the singularity at zero.
 _POSITIVE_FLOOR = 1e-6
+
+# Gives the circuit's own files with other values, by stored name, the main one first.
+Rewriter = Callable[[Mapping[str, float]], dict[str, bytes]]
 
 
 @dataclass(frozen=True)
@@ -82,6 +85,7 @@ class Problem:
     text: str = ""  # the problem file, as text
     files: Mapping[str, bytes] = field(default_factory=dict)  # those it refers to, by stored name
     stages: tuple[Stage, ...] = ()
+    rewriter: Rewriter | None = None
 
     @cached_property
     def names(self) -> tuple[str, ...]:

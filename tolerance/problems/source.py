@@ -13,10 +13,12 @@ from pydantic import ValidationError
 
 from tolerance.errors import InputError
 from tolerance.problems.decoding import decode, require_size
+from tolerance.problems.problem import Rewriter
 from tolerance.problems.quantities import format_quantity, in_unit
 from tolerance.problems.schema import Table
 
 Reader = Callable[[str], bytes]
+Function = Callable[..., Any]  # the model of kind = "python", where it is passed in
 T = TypeVar("T", bound=Table)
 
 _MOST_CHOICES = 40  # that a message lists: every element type, but not every parameter
@@ -57,9 +59,10 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 class Source:
     """Each method takes the key that it reads, and raises an InputError that names it."""
 
-    def __init__(self, label: str, reader: Reader) -> None:
-        self.label, self._reader = label, reader
+    def __init__(self, label: str, reader: Reader, function: Function | None = None) -> None:
+        self.label, self._reader, self.function = label, reader, function
         self.files: dict[str, bytes] = {}
+        self.rewriter: Rewriter | None = None  # set by a kind of circuit that has one
 
     def error(self, key: str, message: str) -> InputError:
         return InputError(f"{self.label}: {key}: {message}" if key else f"{self.label}: {message}")
@@ -107,19 +110,23 @@ class Source:
             key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
         raise self.error(key.lstrip("."), _explained(first, schema))
 
-    def data(self, key: str, path: str) -> bytes:
-        """The file at `path`, which is then kept with the problem."""
+    def kept(self, path: str) -> bytes:
+        """The file at `path`, which is then kept with the problem. Raises OSError or ValueError."""
         name = stored_name(path)
         if name not in self.files:
-            try:
-                self.files[name] = self._reader(path)
-                require_size(self.files[name])
-            except (OSError, ValueError) as error:
-                reason = getattr(error, "strerror", None) or error
-                raise self.error(
-                    key, f"cannot read {path!r}: {reason}. Paths are relative to the problem file."
-                ) from None
+            data = self._reader(path)
+            require_size(data)
+            self.files[name] = data
         return self.files[name]
+
+    def data(self, key: str, path: str) -> bytes:
+        try:
+            return self.kept(path)
+        except (OSError, ValueError) as error:
+            reason = getattr(error, "strerror", None) or error
+            raise self.error(
+                key, f"cannot read {path!r}: {reason}. Paths are relative to the problem file."
+            ) from None
 
     def text(self, key: str, path: str) -> str:
         data = self.data(key, path)

@@ -15,6 +15,7 @@ from tolerance.runs.folder import Folder
 
 FORMAT_VERSION = 1
 MANIFEST, PROBLEM, DESIGN = "manifest.json", "problem.toml", "design.toml"
+CENTERED = "centered"  # the folder of a netlist or template with the final values
 _LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
 
 

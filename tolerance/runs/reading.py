@@ -22,6 +22,7 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
     from tolerance.problems.problem import Problem
+    from tolerance.problems.source import Function
 
 Location = str | os.PathLike[str]
 
@@ -29,8 +30,8 @@ Location = str | os.PathLike[str]
 class Run:
     """A stored run. Each table is read on first use, and all hold the same iterations."""
 
-    def __init__(self, folder: Folder) -> None:
-        self._folder = folder
+    def __init__(self, folder: Folder, function: Function | None = None) -> None:
+        self._folder, self._function = folder, function
         self.location = folder.location
         alive = is_held(folder)  # asked first: a run that ends meanwhile has its final manifest
         self.manifest = read_manifest(folder)
@@ -59,7 +60,8 @@ class Run:
     def _load(self, name: str) -> Problem:
         from tolerance.problems.loading import read_problem
 
-        problem = read_problem(name, self._folder.read, (self._folder / name).location)
+        label = (self._folder / name).location
+        problem = read_problem(name, self._folder.read, label, self._function)
         return replace(problem, name=self.manifest["name"])  # it may have been the file's stem
 
     @cached_property

@@ -81,7 +81,7 @@ class RunWriter:
         if not self._part or self._part[-1].iteration < self._stored:
             return
         began = time.monotonic()
-        with self._writing():
+        with self.writing():
             self._write_part(self._part)
         self._stored = self._part[-1].iteration + 1
         took = time.monotonic() - began
@@ -92,10 +92,15 @@ class RunWriter:
         for name in TABLES:
             self.folder.write(f"{name}/part-{first:08d}.parquet", encode(tables[name]))
 
+    def write(self, name: str, content: bytes) -> None:
+        """Store a further file of the run."""
+        with self.writing():
+            self.folder.write(name, content)
+
     def finish(self, result: Result, design: str) -> None:
         """Store the result, and the text of the final problem file."""
         self.flush()
-        with self._writing():
+        with self.writing():
             self.folder.write(DESIGN, design.encode())
             self._mark(result.status, result.message, result.to_dict())
 
@@ -106,7 +111,7 @@ class RunWriter:
         self._manifest |= news
 
     @contextmanager
-    def _writing(self) -> Iterator[None]:
+    def writing(self) -> Iterator[None]:
         try:
             yield
         except OSError as error:
@@ -156,6 +161,6 @@ def continued_run(
 ) -> Iterator[RunWriter]:
     """The caller holds the folder's lease."""
     with RunWriter(folder, problem, manifest, stored) as writer:
-        with writer._writing():
+        with writer.writing():
             writer._mark("running")
         yield writer

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
-
-import pandas as pd
+from typing import TYPE_CHECKING
 
 from design.arrays import Floats
 from tolerance.errors import InputError
 from tolerance.problems.problem import Problem
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def csv_text(frame: pd.DataFrame) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from design.arrays import Floats
-from design.model import Response
+from design.specifications import span_of
 from tolerance.errors import InputError
 from tolerance.problems.problem import Problem
 from tolerance.problems.source import Source
@@ -20,8 +20,7 @@ _SENSITIVITY_POINTS = 401  # in each band
 def sweep_frequencies(problem: Problem, band: Sequence[object] | None, points: int) -> Floats:
     """Even steps over `band`, which is by default the span of the specifications."""
     source = Source(problem.name, problem.files.__getitem__)
-    named = [f for spec in problem.specs for f in spec.band or spec.frequencies]
-    given = band or (min(named), max(named))
+    given = band or span_of(problem.specs)
     if len(given) != 2 or not 1 <= points <= MOST_POINTS:
         raise InputError(f"a sweep needs a band of two frequencies and 1 to {MOST_POINTS} points")
     low, high = (source.quantity("band", entry, "Hz") for entry in given)
@@ -43,18 +42,14 @@ def sweep(
     A channel's response is named like `insertion_loss_3`.
     """
     source = Source(problem.name, problem.files.__getitem__)
-    known = {_column(response): response for response in problem.model.responses}
-    names = responses or [_column(spec.response) for spec in problem.specs]
+    known = {response.label: response for response in problem.model.responses}
+    names = responses or [spec.response.label for spec in problem.specs]
     frequencies = sweep_frequencies(problem, band, points)
     columns = {"frequency": frequencies}
     for name in names:
         response = known[source.choice("response", name, known, "response")]
         columns[name] = problem.model.evaluate(response, problem.start[None], frequencies).value[0]
     return pd.DataFrame(columns)
-
-
-def _column(response: Response) -> str:
-    return f"{response.name}_{response.channel}" if response.channel else response.name
 
 
 def sensitivities(problem: Problem) -> pd.DataFrame:

@@ -35,8 +35,11 @@ class Starts(NamedTuple):
     released: Bools  # (K,) whether offsets of -1 and 1 may move too
 
 
-def ascend(box: Box, starts: Starts, most_steps: int) -> Cases:
-    """The local maximum that each start leads to, or the best point within `most_steps`."""
+def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDING) -> Cases:
+    """The local maximum that each start leads to, or the best point within `most_steps`.
+
+    A gain below the share `precision` of the response does not count.
+    """
     count, size = starts.offsets.shape
     low, high = box.limit.spec.band or (0.0, 0.0)
     z = np.zeros((count, size + 1))
@@ -59,8 +62,8 @@ def ascend(box: Box, starts: Starts, most_steps: int) -> Cases:
         value, slope, sensitivity = box.slopes(trial[going, :size], frequency)
         going = _advance(
             step == 0, going, value, slope * starts.width[going], np.array(sensitivity, order="C"),
-            box.half_widths, level, lower, upper, z, trial, error, gradient, by_parameter,
-            curvature, radius, promised,
+            box.half_widths, level, precision, lower, upper, z, trial, error, gradient,
+            by_parameter, curvature, radius, promised,
         )  # fmt: skip
         if not len(going):
             break
@@ -94,6 +97,7 @@ def _advance(
     sensitivity: Floats,
     half_widths: Floats,
     level: float,
+    precision: float,
     lower: Floats,
     upper: Floats,
     z: Floats,
@@ -122,7 +126,7 @@ def _advance(
                 finite = finite and np.isfinite(g[d])
                 d += 1
         model = curvature[k]
-        noise = _ROUNDING * (abs(value[at]) + level)
+        noise = precision * (abs(value[at]) + level)
         if first:
             # With this model the first step takes every variable that matters as far as allowed.
             for i in range(d):

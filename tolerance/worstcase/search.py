@@ -24,7 +24,8 @@ from tolerance.worstcase.tasks import Task, run_task
 _RIVALS, _RIVALS_PER_PARAMETER = 12, 6
 
 # "follow" and "ripple" only carry the followed cases over, with and without derivatives.
-Depth = Literal["thorough", "quick", "follow", "ripple"]
+# "values" is "quick" for a solver that reads no derivatives.
+Depth = Literal["thorough", "quick", "values", "follow", "ripple"]
 
 
 class Findings(NamedTuple):

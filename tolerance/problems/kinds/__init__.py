@@ -1,3 +1,3 @@
 """The kinds of [circuit]. Each is a module here with `read(source, table, parameters)`."""
 
-KINDS = ("cascade", "multiplexer")
+KINDS = ("cascade", "multiplexer", "spice", "python", "command")

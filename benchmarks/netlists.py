@@ -1,0 +1,53 @@
+"""`check` on netlists, against one ngspice call for each vertex."""
+
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import tolerance
+from tests.cascades import corners, outcomes
+from tests.netlists import ladder, problem_text, random_netlist
+from tolerance.outside.raw import raw_columns
+
+BAND, LOWER = (1e4, 1.5e6), -3
+
+
+def problem_of(folder: Path, netlist: str, circuit: str = "") -> tolerance.Problem:
+    (folder / "net.cir").write_text(netlist)
+    text = problem_text(f'output = "out"\n{circuit}', band=BAND, spec=f"lower = {LOWER}")
+    (folder / "p.toml").write_text(text)
+    return tolerance.load_problem(folder / "p.toml")
+
+
+def checked(folder: Path, problem: tolerance.Problem) -> tolerance.Result:
+    return tolerance.check(problem, backend="serial", out=tempfile.mkdtemp(dir=folder))
+
+
+def main(folder: Path) -> None:
+    problem = problem_of(folder, ladder(3, 5))
+    ours = min((checked(folder, problem) for _ in range(3)), key=lambda result: result.seconds)
+    began, least = time.perf_counter(), np.inf
+    for values in outcomes(problem, corners(12)):
+        sweep = ".save v(out)\n.ac lin 201 {} {}\n.end\n".format(*BAND)
+        (folder / "a.cir").write_text(ladder(3, values=values) + sweep)
+        words = ["ngspice", "-b", "-r", "a.raw", "a.cir"]
+        subprocess.run(words, cwd=folder, check=True, capture_output=True)
+        out = raw_columns((folder / "a.raw").read_bytes())[1]["v(out)"]
+        least = min(least, 20 * np.log10(np.abs(out) / 2).min())
+    took = time.perf_counter() - began
+    print(f"12 parts: {ours.seconds:.2f} s, {ours.worst_error:.9f}, {ours.guarantee}")
+    print(f"ngspice: {took:.1f} s, {LOWER - least:.9f}, {took / ours.seconds:.0f} times as long")
+
+    mesh = random_netlist(np.random.default_rng(0), 50, 75, "RCL")
+    classes = 'tolerances = { resistors = "1%", capacitors = "5%", inductors = "5%" }'
+    for name, netlist, circuit in (("ladder", ladder(50), ""), ("mesh", mesh, classes)):
+        result = checked(folder, problem_of(folder, netlist, circuit))
+        print(f"{name}, {len(result.tolerances)} parts: {result.seconds:.1f} s, {result.guarantee}")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        main(Path(name))

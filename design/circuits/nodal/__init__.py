@@ -1,0 +1,1 @@
+"""Linear circuits of any topology, by modified nodal analysis."""

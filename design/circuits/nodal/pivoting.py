@@ -1,0 +1,90 @@
+"""One order of elimination for all of a circuit's matrices.
+
+Markowitz's rule keeps the factors sparse. A pivot must also be large within its column at each of
+several sample frequencies, so that the order suits the whole band.
+"""
+
+from __future__ import annotations
+
+import heapq
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.arrays import Ints
+
+_THRESHOLD = 1e-2  # the least pivot, as a share of the largest entry of its column
+_COLUMNS_TRIED = 4  # the sparsest, if one of them has such a pivot
+_MOST_UPDATES = 300_000  # about a millisecond for one solution, which no search could afford
+
+
+class Elimination(NamedTuple):
+    """The work on numbered slots, which hold a matrix and then its factors. Slot 0 is a bin."""
+
+    slots: int
+    stamps: Ints  # (terms, 4): the slots that a term adds to, takes from, takes from and adds to
+    pivots: Ints  # (steps, 3): slot, row and column
+    lower: Ints  # (slot, row) of each entry below a pivot
+    upper: Ints  # (slot, column) of each entry beside a pivot
+    targets: Ints  # the slot that each pair of those two updates
+    ends: Ints  # (steps + 1, 2): where each step's entries start in `lower` and `upper`
+
+
+def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
+    """For terms at `places` (terms, 4), given their complex factors (terms, samples)."""
+    slot: dict[tuple[int, int], int] = {}
+    columns: dict[int, dict[int, Any]] = {j: {} for j in range(1, size)}
+    rows: dict[int, dict[int, None]] = {i: {} for i in range(1, size)}
+
+    def add(i: int, j: int, values: Any) -> int:
+        if not (i and j):
+            return 0
+        columns[j][i], rows[i][j] = columns[j].get(i, 0) + values, None
+        return slot.setdefault((i, j), len(slot) + 1)
+
+    stamps = [
+        [add(a, c, values), add(a, d, -values), add(b, c, -values), add(b, d, values)]
+        for (a, b, c, d), values in zip(places.tolist(), samples, strict=True)
+    ]
+    pivots, ends = [], [(0, 0)]
+    lower: list[tuple[int, int]] = []
+    upper: list[tuple[int, int]] = []
+    targets: list[int] = []
+    while columns:
+        i, j = _pivot(rows, columns)
+        below = columns.pop(j)
+        pivot = below.pop(i)
+        beside = {k: columns[k].pop(i) for k in rows.pop(i) if k != j}
+        pivots.append((slot[i, j], i, j))
+        upper += [(slot[i, k], k) for k in beside]
+        for row, values in below.items():
+            del rows[row][j]
+            lower.append((slot[row, j], row))
+            share = -values / np.where(pivot == 0, 1, pivot)
+            targets += [add(row, k, share * entry) for k, entry in beside.items()]
+        ends.append((len(lower), len(upper)))
+        if len(targets) > _MOST_UPDATES:
+            raise ValueError("the circuit is too densely connected to analyse; simplify it")
+    tables = ((stamps, 4), (pivots, 3), (lower, 2), (upper, 2), (targets, 1), (ends, 2))
+    a, b, c, d, e, f = (np.array(table, np.int64).reshape(-1, width) for table, width in tables)
+    return Elimination(len(slot) + 1, a, b, c, d, e.ravel(), f)
+
+
+def _pivot(rows: dict[int, dict[int, None]], columns: dict[int, dict[int, Any]]) -> tuple[int, int]:
+    """The row and column of the large entry that fills least, or else of the largest."""
+    best = (2, 0.0, 0.0, 0, 0)
+    for tried in (_COLUMNS_TRIED, 10 * _COLUMNS_TRIED):
+        for j in heapq.nsmallest(tried, columns, key=lambda j: len(columns[j])):
+            sizes = np.abs(np.array(list(columns[j].values())))
+            if not sizes.any():
+                raise ValueError(
+                    "the circuit's equations have no single solution; look for a loop of voltage "
+                    "sources, or a node that only current sources reach"
+                )
+            shares = (sizes / np.maximum(sizes.max(axis=0), 1e-300)).min(axis=1).tolist()
+            for i, share in zip(columns[j], shares, strict=True):
+                small, fill = share < _THRESHOLD, (len(rows[i]) - 1) * (len(shares) - 1)
+                best = min(best, (small, 0 if small else fill, -share, i, j))
+        if not best[0]:
+            break
+    return best[3], best[4]

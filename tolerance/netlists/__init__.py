@@ -1,0 +1,1 @@
+"""SPICE netlists, as ngspice, LTspice and KiCad write them."""

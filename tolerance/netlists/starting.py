@@ -1,0 +1,165 @@
+"""A first problem file for a netlist."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import re
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+from design.arrays import Floats
+from design.symbolic.expressions import Value
+from tolerance.netlists.binding import CLASSES
+from tolerance.netlists.blocks import Block
+from tolerance.netlists.flattening import Circuit
+from tolerance.netlists.scopes import Held, Scope
+from tolerance.problems.kinds.spice import read_netlist
+from tolerance.problems.loading import files_beside, parse_problem
+from tolerance.problems.quantities import format_quantity
+from tolerance.problems.source import Source
+
+_OUTPUTS = ("out", "vout", "output", "v_out", "out1", "vo")
+_ANY_SWEEP = (1.0, 1e10)  # where the passband is sought if the netlist has no .ac line
+_POINTS = 4000
+_FLAT_DB, _SLACK_DB = 1.0, 2.0  # the proposed band's ripple, and the limits' room beyond it
+
+
+def starting_text(
+    netlist: str, out: Path, output: str | None, ports: Sequence[str], by_class: Mapping[str, str]
+) -> str:
+    """The problem file to be saved as `out`, once it is known to load."""
+    path = Path(os.path.relpath(netlist, out.parent)).as_posix()
+    read, held = files_beside(out), list[Held]()
+    source = Source(netlist, read)
+
+    def resolve(one: Held) -> Value:
+        held.append(one)
+        return one.value
+
+    top, _ = read_netlist(source, "", path)
+    with source.at(""):
+        circuit = Circuit(top, resolve)
+    lines = [
+        f"# A tolerance problem for {_comment(path)}. Set the specifications, and then run",
+        "# `tolerance check` or `tolerance center` on this file.",
+        "",
+        *_parameters(top, held, {port.lower() for port in ports}, by_class),
+        "",
+        "[circuit]",
+        'kind = "spice"',
+        f"file = {_quoted(path)}",
+        *_terminals(circuit, output, ports),
+    ]
+    if top.inner:
+        names = _quoted([block.name for block in top.inner.values()])
+        lines.append(f"# subcircuits = {names}  # whose parts are to scatter by class too")
+    lines += ["", "# For every part that has no tolerance of its own, here or in the netlist."]
+    lines += ["[circuit.tolerances]", *(f"{name} = {_quoted(t)}" for name, t in by_class.items())]
+    text = "\n".join(lines) + "\n\n"
+
+    response, sweep = "reflection" if len(ports) == 1 else "gain", _sweep(top)
+    trial = f'[[specs]]\nresponse = "{response}"\nband = {list(sweep)}\nupper = 0\n'
+    problem = parse_problem(text + trial, netlist, read)
+    at = np.geomspace(*sweep, _POINTS)
+    values = problem.model.evaluate(problem.specs[0].response, problem.start[None], at).value[0]
+    return text + _proposal(response, at, np.nan_to_num(values, nan=-300.0))
+
+
+def _parameters(
+    top: Block, held: list[Held], ends: set[str], by_class: Mapping[str, str]
+) -> list[str]:
+    lines = [
+        "# The parts that may be designed. Each starts from its value in the netlist. A part can",
+        '# have its own keys, as in { tolerance = "2%", min = "1k", max = "47k", series = "E24" }.',
+        "# One that is left out, or has fixed = true, keeps its value and still scatters.",
+        "[parameters]",
+    ]
+    parts = [h for h in held if h.kind in (*CLASSES, "T") and h.block is top and h.value]
+    params = {h.name.lower(): h for h in held if not h.kind and h.name.lower() in top.params}
+    for one in [*params.values(), *parts]:
+        if one.name.lower() in ends or (one.kind and one.name.lower() in params):
+            continue
+        assert isinstance(one.value, float)
+        scatter = by_class.get(CLASSES.get(one.kind, ""))
+        if one.scatter:
+            amount, relative = one.scatter
+            scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, one.unit)
+        note = format_quantity(one.value, one.unit) + (f" ±{_comment(scatter)}" if scatter else "")
+        name = one.name if re.fullmatch(r"[A-Za-z0-9_]+", one.name) else _quoted(one.name)
+        # A .param is designed if a part's whole value is that name; a part, unless it follows one.
+        if one.kind:
+            designed = not _names(one) & params.keys()
+        else:
+            designed = any(p.word.key.strip("{}' ") == one.name.lower() for p in parts)
+            designed = designed and not _names(one) & params.keys()
+        lines.append(f"{'' if designed else '# '}{name} = {{}}  # {note}")
+    return lines
+
+
+def _names(held: Held) -> set[str]:
+    return set(re.findall(r"(?<![\w.])[a-z_]\w*", held.word.key))
+
+
+def _terminals(circuit: Circuit, output: str | None, ports: Sequence[str]) -> list[str]:
+    if ports:
+        return [f"ports = {_quoted(list(ports))}", "z0 = 50  # of a port that is named by its node"]
+    if any(placed.port for placed in circuit.placed.values()):
+        return []
+    named = [name for name in _OUTPUTS if circuit.node(name)]
+    guess = named[0] if named else [n for n in circuit.nodes if not re.search("[. ]", n)][-1]
+    note = "" if output or named else "  # a guess: name the node that you mean"
+    return [f"output = {_quoted(output or guess)}{note}"]
+
+
+def _sweep(top: Block) -> tuple[float, float]:
+    """That of the netlist's own AC analysis."""
+    scope = Scope(top, lambda held: held.value)
+    for card in top.all(".ac") + top.all(".sp"):
+        with suppress(ValueError):
+            low, high = (scope.number(word) for word in card[3:5])
+            if 0 <= low < high:
+                return low or 1e-6 * high, high
+    return _ANY_SWEEP
+
+
+def _proposal(response: str, at: Floats, values: Floats) -> str:
+    """A specification around what the circuit does best as it is."""
+    merit = values if response == "gain" else 10 * np.log10(np.maximum(1 - values**2, 1e-30))
+    best = int(merit.argmax())
+    outside = np.flatnonzero(merit < merit[best] - _FLAT_DB)
+    first = outside[outside < best].max(initial=-1) + 1
+    last = outside[outside > best].min(initial=len(at)) - 1
+    digits = 2 + max(0, -math.floor(math.log10(at[last] / at[first] - 1 + 1e-4)))
+    band = [format_quantity(float(at[i]), "Hz", digits) for i in (first, last)]
+    limits = ["upper = 0.5"]
+    if response == "gain":
+        top = round(float(merit[best]), 1)
+        limits = [
+            f'lower = "{top - _FLAT_DB - _SLACK_DB:.1f} dB"',
+            f'upper = "{top + _SLACK_DB:.1f} dB"',
+        ]
+    return "\n".join(
+        [
+            "# A proposal, drawn around the nominal response. Replace it with what you need, and",
+            "# add the stopbands: centering gives up whatever no specification asks for.",
+            "[[specs]]",
+            'name = "passband"',
+            f'response = "{response}"',
+            f"band = {_quoted(band)}",
+            *limits,
+            "",
+        ]
+    )
+
+
+def _quoted(content: object) -> str:
+    return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _comment(text: str) -> str:
+    return "".join(letter if letter.isprintable() else "?" for letter in text)

@@ -1,0 +1,72 @@
+"""Loading a function from the user's file, here or on a worker that shares no disk."""
+
+from __future__ import annotations
+
+import atexit
+import hashlib
+import shutil
+import sys
+import tempfile
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+from design.model import ModelError
+
+_folders: list[str] = []  # that scripts have been loaded from, in this process
+
+
+@dataclass(frozen=True)
+class Script:
+    path: str  # relative to the problem file, as are the keys of `files`
+    name: str  # of the function
+    text: str
+    files: Mapping[str, bytes]  # this one, the modules beside it that it imports, and its data
+    home: str  # the problem's folder on the driver's machine
+
+    def load(self) -> Callable[..., Any]:
+        file = self._folder() / self.path
+        self._make_importable(file.parent)
+        module = ModuleType(f"tolerance_model_{hashlib.sha256(bytes(file)).hexdigest()[:12]}")
+        module.__file__, sys.modules[module.__name__] = str(file), module
+        try:
+            with redirect_stdout(sys.stderr):
+                exec(compile(self.text, file, "exec"), vars(module))  # running it is the point
+        except (Exception, SystemExit) as error:
+            missing = isinstance(error, FileNotFoundError | ImportError)
+            raise ModelError(
+                f"{self.path} raised {type(error).__name__}: {error} as it was loaded."
+                + " List the files that it needs in circuit.files." * missing
+            ) from error
+        function = getattr(module, self.name, None)
+        if not callable(function):
+            raise ModelError(f"{self.path} has no function {self.name!r}; set circuit.function")
+        return function
+
+    def _folder(self) -> Path:
+        """The files' own place if they are still the same there, and otherwise a copy."""
+        try:
+            if all(Path(self.home, path).read_bytes() == data for path, data in self.files.items()):
+                return Path(self.home)
+        except OSError:
+            pass
+        root = Path(tempfile.mkdtemp(prefix="tolerance-model-"))
+        atexit.register(shutil.rmtree, root, ignore_errors=True)
+        folder = root.joinpath(*["_"] * max(path.count("..") for path in self.files))
+        folder.mkdir(parents=True, exist_ok=True)
+        for path, data in self.files.items():
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).write_bytes(data)
+        return folder
+
+    def _make_importable(self, folder: Path) -> None:
+        """Another problem's modules, or older ones, may have the names of this one's."""
+        for name in {Path(path).stem for path in self.files if path.endswith(".py")}:
+            origin = getattr(sys.modules.get(name), "__file__", None)
+            if origin and str(Path(origin).parent) in _folders:
+                del sys.modules[name]
+        _folders.append(str(folder))
+        sys.path[:] = [str(folder), *(entry for entry in sys.path if entry != str(folder))]

@@ -1,0 +1,82 @@
+"""A simulator's calls as a table of the run, so that a resumed run repeats none."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from design.arrays import Floats
+from design.model import Response
+from tolerance.errors import InputError
+from tolerance.outside.model import Output
+from tolerance.runs.folder import Folder
+
+CALLS = "calls"
+_PART_CALLS = 200  # each call is a file of its own at once, until this many are gathered into one
+_NUMBERS = pa.list_(pa.float64())
+_SCHEMA = pa.schema(
+    {
+        "point": _NUMBERS, "response": pa.string(), "frequency": _NUMBERS, "real": _NUMBERS,
+        "imaginary": _NUMBERS,
+    }
+)  # fmt: skip
+
+
+class CallTable:
+    def __init__(self, run: Folder, writing: Callable[[], AbstractContextManager[None]]) -> None:
+        self._folder, self._writing = run / CALLS, writing
+        self._loose: dict[str, Any] = {}
+
+    def stored(self, responses: Sequence[Response]) -> Iterator[tuple[Floats, Output]]:
+        by_label = {response.label: response for response in responses}
+        found: dict[bytes, tuple[Floats, dict[Response, Any]]] = {}
+        for name in self._folder.names():
+            try:
+                table = pq.ParquetFile(pa.BufferReader(self._folder.read(name))).read()
+            except (OSError, pa.ArrowException):
+                raise InputError(f"{(self._folder / name).location}: damaged; delete it") from None
+            if name.startswith("call-"):
+                self._loose[name] = table
+            for row in table.to_pylist():
+                column = np.array(row["real"])
+                if row["imaginary"] is not None:
+                    column = column + 1j * np.array(row["imaginary"])
+                key, frequencies = np.array(row["point"]).tobytes(), np.array(row["frequency"])
+                found.setdefault(key, (frequencies, {}))[1][by_label[row["response"]]] = column
+        return ((np.frombuffer(key), Output(*output)) for key, output in found.items())
+
+    def add(self, point: Floats, output: Output) -> None:
+        rows = [
+            {
+                "point": point,
+                "response": response.label,
+                "frequency": output.frequencies,
+                "real": np.ascontiguousarray(column.real),
+                "imaginary": column.imag.copy() if np.iscomplexobj(column) else None,
+            }
+            for response, column in output.columns.items()
+        ]
+        table = pa.Table.from_pylist(rows, _SCHEMA)
+        self._loose[self._write("call", table)] = table
+        if len(self._loose) >= _PART_CALLS:
+            self.gather()
+
+    def gather(self) -> None:
+        if self._loose:
+            self._write("part", pa.concat_tables(self._loose.values()))
+        with self._writing():
+            while self._loose:
+                self._folder.delete(self._loose.popitem()[0])
+
+    def _write(self, kind: str, table: Any) -> str:
+        name, sink = f"{kind}-{secrets.token_hex(8)}.parquet", pa.BufferOutputStream()
+        pq.write_table(table, sink, write_statistics=False, use_compliant_nested_type=False)
+        with self._writing():
+            self._folder.write(name, bytes(sink.getvalue()))
+        return name

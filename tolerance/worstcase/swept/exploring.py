@@ -1,0 +1,189 @@
+"""Which outcomes to sweep, so that few calls find the worst.
+
+1. A small box has all its vertices swept. In a large one, the nominal sensitivities point at a
+   vertex for each frequency, and the most threatening are swept with their opposites.
+2. The leaders are the outcomes that reach the envelope of all those swept. Each is challenged by
+   the vertices that its own gradients point at, and by its neighbours, while that makes new ones.
+3. A leader whose gradient points into the box climbs there.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.peaks import even_grid
+from design.vertices.numbering import all_vertices
+from tolerance.worstcase.ascent import Starts, ascend
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.flips import flipped, weakest
+from tolerance.worstcase.swept.outcomes import Outcome, Outcomes
+
+_GUESS_CELLS = 48
+_MOST_CLIMBED = 60  # inner points, after which no climb starts: one towards a null has no end
+_COMPARED = 64  # the highest outcomes of a limit, among which its leaders are sought
+
+
+class Pace(NamedTuple):
+    leaders: int  # that are pursued
+    each_limit: int  # and of each limit besides, however far it is from the worst
+    rounds: int
+    singles: int  # flips of a leader, those that hold least firmly first
+    paired: int
+    steps: int  # of a climb
+
+
+QUICK = Pace(leaders=6, each_limit=1, rounds=2, singles=2, paired=0, steps=4)
+THOROUGH = Pace(leaders=8, each_limit=2, rounds=12, singles=64, paired=4, steps=25)
+
+
+class Leader(NamedTuple):
+    error: float
+    limit: int
+    frequency: float
+    outcome: Outcome
+
+
+class Explorer:
+    def __init__(self, outcomes: Outcomes, pace: Pace, rng: np.random.Generator) -> None:
+        self.outcomes, self.box, self._pace, self._rng = outcomes, outcomes.box, pace, rng
+        self._size, self._varied = len(self.box.nominal), len(self.box.varied)
+
+    def every_vertex(self) -> None:
+        self.outcomes.sweep(self.box.vertex(all_vertices(self.box.varied.tolist(), self._size)))
+
+    def guess_vertices(self) -> None:
+        [centre] = self.outcomes.sweep(np.zeros((1, self._size)))
+        grids = [
+            np.union1d(curve.spots.frequency, even_grid(*band, _GUESS_CELLS))
+            if (band := curve.limit.spec.band)
+            else curve.frequency
+            for curve in centre.curves
+        ]
+        [cases] = self.outcomes.cases([centre], [grids])
+        threat = cases.error + np.abs(cases.gradient) @ self.box.half_widths
+        guesses = [self._rng.random((2 + self._varied // 4, self._size)) - 0.5]
+        for limit in range(len(grids)):
+            rows = np.flatnonzero(cases.limit == limit)
+            height = np.pad(threat[rows], 1, constant_values=-np.inf)
+            crest = (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])
+            signs = self.box.vertex(cases.gradient[rows[np.lexsort((-threat[rows], ~crest))]])
+            firsts = np.sort(np.unique(signs, axis=0, return_index=True)[1])
+            guesses.append(signs[firsts[: self._varied]])
+        self.outcomes.sweep(self.box.vertex(np.vstack([*guesses, *(-g for g in guesses)])))
+
+    def probe_inside(self) -> None:
+        """Climb from each limit's worst of a few inner points, which finds a hump in the box."""
+        drawn = self._rng.uniform(-1, 1, (2 + self._varied, self._size)) * (
+            self.box.half_widths > 0
+        )
+        swept = self.outcomes.sweep(np.vstack([np.zeros(self._size), drawn]))
+        for limit in range(len(self.outcomes.problem.limits)):
+            self._climb(limit, self._leaders_of(limit, swept)[:1])
+
+    def challenge(self, flipping: bool) -> None:
+        """`flipping` says that there are vertices which have not been swept."""
+        challenged: set[tuple[Outcome, int, float]] = set()
+        for _ in range(self._pace.rounds):
+            self.outcomes.measure([leader.outcome for leader in self.leaders()])
+            new = [x for x in self.leaders() if (x.outcome, x.limit, x.frequency) not in challenged]
+            if not new or self.failed:
+                return
+            self.outcomes.measure([leader.outcome for leader in new])
+            challenged |= {(x.outcome, x.limit, x.frequency) for x in new}
+            if flipping:
+                self.outcomes.sweep(np.vstack([self._rivals(leader) for leader in new]))
+            held = {leader.outcome for leader in self.leaders()}
+            climbers = [x for x in new if x.outcome in held and self._pulled_inwards(x)]
+            for limit in sorted({leader.limit for leader in climbers}):
+                self._climb(limit, [leader for leader in climbers if leader.limit == limit])
+
+    @property
+    def failed(self) -> bool:
+        return any(outcome.worst == np.inf for outcome in self.outcomes.found.values())
+
+    def leaders(self) -> list[Leader]:
+        """Worst first."""
+        swept, pace = list(self.outcomes.found.values()), self._pace
+        groups = [self._leaders_of(i, swept) for i in range(len(self.outcomes.problem.limits))]
+        rest = _ranked([leader for group in groups for leader in group[pace.each_limit :]])
+        firsts = [leader for group in groups for leader in group[: pace.each_limit]]
+        return _ranked(firsts + rest[: max(0, pace.leaders - pace.each_limit)])
+
+    def _leaders_of(self, limit: int, swept: list[Outcome]) -> list[Leader]:
+        swept = sorted(swept, key=lambda o: -o.curves[limit].spots.error.max())[:_COMPARED]
+        curves = [outcome.curves[limit] for outcome in swept]
+        frequency = np.concatenate([curve.spots.frequency for curve in curves])
+        error = np.concatenate([curve.spots.error for curve in curves])
+        owner = np.repeat(np.arange(len(curves)), [len(curve.spots.error) for curve in curves])
+        beaten = np.zeros(len(error), dtype=bool)
+        for index, curve in enumerate(curves):
+            whole = curve.joined(*curve.spots[:2])
+            other = np.interp(frequency, whole.frequency, whole.error)
+            beaten |= (owner != index) & ((other > error) | ((other == error) & (index < owner)))
+        beaten[error.argmax()] = False
+        rows = np.flatnonzero(~beaten)
+        return _ranked([Leader(error[i], limit, frequency[i], swept[owner[i]]) for i in rows])
+
+    def _case(self, leader: Leader) -> Cases:
+        cases = leader.outcome.cases
+        assert cases is not None
+        away = np.where(
+            cases.limit == leader.limit, np.abs(cases.frequency - leader.frequency), np.inf
+        )
+        return cases[np.array([away.argmin()])]
+
+    def _rivals(self, leader: Leader) -> Floats:
+        gradient, pace = self._case(leader).gradient, self._pace
+        corner = self.box.vertex(leader.outcome.offsets[None])
+        singles = pace.singles if self.outcomes.derivatives else self._varied
+        alone = flipped(corner, weakest(self.box, corner, gradient, singles))[0]
+        pairs = [a * b * corner[0] for a, b in combinations(alone[: pace.paired], 2)]
+        return np.vstack([corner, alone, *pairs, self.box.vertex(gradient)])
+
+    def _pulled_inwards(self, leader: Leader) -> bool:
+        case = self._case(leader)
+        pull = case.gradient[0] * self.box.half_widths
+        gain = np.abs(pull) - pull * case.offsets[0]  # of the best move, if the error were linear
+        size = abs(leader.error) + self.outcomes.problem.limits[leader.limit].size
+        return bool(gain.sum() > np.sqrt(self.outcomes.calls.model.precision) * size / 10)
+
+    def _climb(self, limit: int, leaders: list[Leader]) -> None:
+        inside = sum(outcome.inside for outcome in self.outcomes.found.values() if outcome.cases)
+        if self.failed or not self.outcomes.derivatives or inside > _MOST_CLIMBED:
+            return
+        count = len(leaders)
+        offsets = np.array([leader.outcome.offsets for leader in leaders])
+        at = np.array([leader.frequency for leader in leaders])
+        starts = Starts(np.full(count, NO_KEY), offsets, at, np.zeros(count), np.ones(count, bool))
+        precision = self.outcomes.calls.model.precision
+        ascend(_SweptBox(self.outcomes, limit), starts, self._pace.steps, precision)
+
+
+def _ranked(leaders: list[Leader]) -> list[Leader]:
+    return sorted(leaders, key=lambda leader: -leader.error)
+
+
+class _SweptBox(Box):
+    """For a climb: the error at an outcome's spot nearest to a frequency."""
+
+    def __init__(self, outcomes: Outcomes, limit: int) -> None:
+        super().__init__(outcomes.problem, limit, outcomes.box.nominal, outcomes.box.tolerances)
+        self._outcomes = outcomes
+
+    def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
+        swept = self._outcomes.sweep(offsets)
+        self._outcomes.measure(swept)
+        chosen = []
+        for outcome, near in zip(swept, frequencies, strict=True):
+            cases, at = outcome.cases, outcome.curves[self.index].nearest(near)
+            assert cases is not None
+            own: Ints = np.flatnonzero(cases.limit == self.index)
+            chosen.append(cases[own[[np.abs(cases.frequency[own] - at).argmin()]]])
+        found = Cases.join(chosen)
+        by_parameter = found.gradient / self.by_nominal(offsets, np.ones(len(self.nominal)))
+        return found.error, np.zeros(len(found)), by_parameter
