@@ -14,7 +14,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.model import Model, ModelError
-from design.specifications import Limit
+from design.specifications import Limit, Mask
 
 # The largest turn of the denominator's phase, or change of its logarithm, in one cell. A ripple
 # spans half a turn, so it gets at least five samples.
@@ -26,6 +26,7 @@ _NARROWEST_CELL = 1e-11  # of the band's top: narrower than any real resonance
 _PARTS = np.arange(1, 4) / 4  # a rough cell is cut in four
 _MOST_SAMPLES = 200_000  # on one curve: some 30,000 ripples
 _WIDE_BAND = 10.0  # a band whose edges are further apart than this is sampled per decade as well
+_APART = 1e-7  # of the frequency, or of the band if that is less
 _CUBIC_STEPS = 60  # with bisection as the safeguard, enough to reach rounding
 _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact to rounding
 _GOLDEN, _GOLDEN_STEPS = (5**0.5 - 1) / 2, 34  # which leave 1e-7 of a cell
@@ -53,6 +54,22 @@ def even_grid(low: float, high: float, cells: int) -> Floats:
     if 0 < low < high / _WIDE_BAND:
         return np.union1d(grid, np.geomspace(low, high, cells + 1)[1:-1])
     return grid
+
+
+def spread_grid(limit: Limit, count: int, marks: Floats | None = None) -> Floats:
+    """`count` samples of a limit's band, with its mask's corners and any `marks` that lie in it.
+
+    No two are so close that rounding would decide the slope between them.
+    """
+    assert limit.spec.band is not None
+    low, high = limit.spec.band
+    corners = limit.level.frequencies if isinstance(limit.level, Mask) else ()
+    inner = np.union1d(
+        even_grid(low, high, count - 1), [*corners, *(() if marks is None else marks)]
+    )
+    apart = _APART * np.minimum(inner, high - low)
+    kept = (inner > low + apart) & (inner < high - apart) & (np.diff(inner, prepend=0) > apart)
+    return np.concatenate([[low], inner[kept], [high]])
 
 
 def scan(model: Model, limit: Limit, points: Floats, grid: Floats) -> Scan:

@@ -8,16 +8,19 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tolerance.assigning.command import assign
     from tolerance.centering.commands import center, check, optimize
     from tolerance.centering.comparing import compare
     from tolerance.centering.resuming import resume
     from tolerance.errors import InputError, RunError
     from tolerance.problems.loading import load_problem
     from tolerance.problems.problem import Problem
+    from tolerance.reports.page import figures, report
     from tolerance.results import Result
     from tolerance.runs.reading import Run, load_run, load_runs
     from tolerance.service.studies import study
     from tolerance.sweeps.responses import sensitivities, sweep
+    from tolerance.yields.command import estimate_yield
 
 __all__ = [
     "InputError",
@@ -25,13 +28,17 @@ __all__ = [
     "Result",
     "Run",
     "RunError",
+    "assign",
     "center",
     "check",
     "compare",
+    "estimate_yield",
+    "figures",
     "load_problem",
     "load_run",
     "load_runs",
     "optimize",
+    "report",
     "resume",
     "sensitivities",
     "study",
@@ -44,6 +51,10 @@ _HOMES = {
     "Result": "results",
     "Run": "runs.reading",
     "RunError": "errors",
+    "assign": "assigning.command",
+    "estimate_yield": "yields.command",
+    "figures": "reports.page",
+    "report": "reports.page",
     "center": "centering.commands",
     "check": "centering.commands",
     "compare": "centering.comparing",

@@ -1,7 +1,8 @@
-"""What `center`, `check` and `optimize` return, and what they record on the way."""
+"""What the commands return, and what they record on the way."""
 
 from __future__ import annotations
 
+import math
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
@@ -73,9 +74,25 @@ class Result:
         """The reverse of `to_dict`."""
         details = dict(plain)
         own = {f.name: details.pop(f.name) for f in fields(Result) if f.name != "details"}
-        own["active"] = [LimitingCase(**case) for case in own["active"]]
-        own["margins"] = [Margin(**margin) for margin in own["margins"]]
-        return Result(**own, details=details)
+        own["active"] = [LimitingCase(**_unbounded(case, error=1)) for case in own["active"]]
+        own["margins"] = [
+            Margin(**_unbounded(margin, margin=-1, worst=1 if margin["side"] == "upper" else -1))
+            for margin in own["margins"]
+        ]
+        return Result(**_unbounded(own, worst_error=1, start_error=1), details=details)
+
+
+def _unbounded(plain: dict[str, Any], **signs: int) -> dict[str, Any]:
+    return plain | {key: sign * math.inf for key, sign in signs.items() if plain[key] is None}
+
+
+def finite_only(content: Any) -> Any:
+    """For JSON, which has no infinity or NaN: those become None."""
+    if isinstance(content, dict):
+        return {key: finite_only(value) for key, value in content.items()}
+    if isinstance(content, list | tuple):
+        return [finite_only(value) for value in content]
+    return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
 @dataclass(frozen=True)
@@ -91,6 +108,7 @@ class Step:
     nominal: Floats  # (n,)
     cases: Cases
     active: Bools  # (m,) the cases that limit the design at this point
+    tolerances: Floats | None = None  # (n,), each as in `Result.tolerances`
 
     @property
     def worst_error(self) -> float:

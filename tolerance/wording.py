@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 from tolerance.problems.quantities import format_quantity
 from tolerance.results import Result
 
@@ -12,15 +14,70 @@ _FINAL = {"center": "centered", "optimize": "optimized"}
 
 
 def verdict(result: Result) -> list[str]:
+    """The answer to the command's question first, and then how the run ended."""
     scope = "in the worst case" if result.tolerances else "by the nominal design"
     met = (
         "PASS, every specification is met" if result.passed else "FAIL, a specification is not met"
     )
-    change = f", from {result.start_error:.6g}" if result.parameters != result.start else ""
-    lines = [f"{met} {scope}.", f"Worst error {result.worst_error:.6g}{change}."]
-    if result.status != "converged":
+    moved = result.parameters != result.start
+    change = f", from {result.start_error:.6g}" if moved else ""
+    lines, details = (
+        [f"{met} {scope}.", f"Worst error {result.worst_error:.6g}{change}."],
+        result.details,
+    )
+    if "yield" in details:
+        low, high = map(_percent, details["interval"])
+        before = f", from {_percent(details['start_yield'])}" if moved else ""
+        how = {"random": "random", "sobol": "Sobol"}[details["sampler"]]
+        lines[:0] = [
+            f"Yield {_percent(details['yield'])}{before}.",
+            f"Its {details['confidence']:.0%} interval is {low} to {high}, by "
+            f"{details['samples']:,} {how} outcomes.",
+        ]
+        lines += [result.message] * ("start_yield" in details and not moved)
+    if details.get("cost") is not None:
+        freely = details.get("continuous_cost")
+        stock = f", against {freely:.6g} with any values and tolerances" if freely else ""
+        lines.insert(1, f"The tolerances cost {details['cost']:.6g}{stock}.")
+    if "continuous_error" in details:
+        ideal = details["continuous_error"]
+        lines.append(
+            f"Stock values add {result.worst_error - ideal:.4g} to the continuous design's "
+            f"{ideal:.6g}; rounding it gives {details['rounded_error']:.6g}."
+        )
+    if details.get("stock_search") == "limited":
+        lines.append("The search among stock choices was cut short, so a better one may exist.")
+    if result.status == "infeasible":
+        lines.append(result.message)
+    elif result.status != "converged":
         lines.append(f"Not converged ({result.status}). {result.message}")
     return lines
+
+
+def only_asks_for_less(response: str, side: str, level: float) -> bool:
+    """Whether a limit is a perfect match, which is a way to say "as low as possible"."""
+    return side == "upper" and level <= {"reflection": 0, "vswr": 1}.get(response, -math.inf)
+
+
+def _percent(share: float) -> str:
+    """Never 100% or 0% by rounding alone."""
+    rare = min(share, 1 - share)
+    return f"{share:.{max(2, -math.floor(math.log10(rare)) - 1) if rare else 0}%}"
+
+
+def failure_table(result: Result) -> Table:
+    sides = {"high": "high", "low": "low", "both": "either way"}
+    return [["specification", "fails in", "driven by"]] + [
+        [
+            entry["spec"],
+            _percent(entry["share"]),
+            ", ".join(
+                f"{d['parameter']} {sides[d['side']]} ({d['influence']:.1%})"
+                for d in entry["drivers"]
+            ),
+        ]
+        for entry in result.details.get("failures", ())
+    ]
 
 
 def parameter_table(result: Result) -> Table:

@@ -8,10 +8,15 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from design.arrays import Floats, Ints
 
 _SLACK = 1e-10  # a row may be missed by this share of its terms, as subproblems leave it
+
+
+class NotFiniteError(ValueError):
+    """A solver's start has no finite value."""
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,12 @@ class Region:
     row_upper: Floats  # (k,)
 
     def contains(self, x: Floats) -> bool:
-        sums, slack = self.rows @ x, _SLACK * (abs(self.rows) @ abs(x))
-        within_rows = (sums >= self.row_lower - slack) & (sums <= self.row_upper + slack)
-        return bool(within_rows.all() and ((x >= self.lower) & (x <= self.upper)).all())
+        return bool(self.meets_rows(x) and ((x >= self.lower) & (x <= self.upper)).all())
+
+    def meets_rows(self, x: Floats) -> Any:
+        """For one point, or for each of several."""
+        sums, slack = x @ self.rows.T, _SLACK * (abs(x) @ abs(self.rows.T))
+        return ((sums >= self.row_lower - slack) & (sums <= self.row_upper + slack)).all(axis=-1)
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ _FIRST_THROW, _LAST_THROW = 0.15, 1e-5  # sizes of random moves; the last is the
 # lie far closer to the valley's floor than to each other, or their heights say nothing about it.
 _SHARPNESS = 50.0
 _TIGHTENING = 1.5  # of the random move after one that found no way on
-_WIDENING = 1.0  # and after one that did, as a multiple of the way made
+_WIDENING = 2.0  # and after one that did, as a multiple of the way made
 _NEAR = 100.0  # increments: slopes that were measured further away than this are not trusted
 _DRAWS = 10_000  # among several tied functions, few directions lead downhill
 _MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bounds the memory

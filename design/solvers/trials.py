@@ -11,7 +11,14 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.solvers.feasibility import magnitudes, scaled
-from design.solvers.interface import Evaluation, Iteration, Objective, Region, Reporter
+from design.solvers.interface import (
+    Evaluation,
+    Iteration,
+    NotFiniteError,
+    Objective,
+    Region,
+    Reporter,
+)
 from design.solvers.options import Options
 
 # The size of a problem is that of its largest function. Where that is near zero it is this share of
@@ -91,7 +98,9 @@ class Trials:
         )
         self.start = self.best = self._point(np.zeros(self.size), x0, first)
         if self.start.F == np.inf:
-            raise ValueError("a function or a derivative is NaN or infinite at the starting point")
+            raise NotFiniteError(
+                "a function or a derivative is NaN or infinite at the starting point"
+            )
         self._floor = _START_SHARE * max(
             abs(self.start.F), np.abs(self.start.J).max(initial=1e-300)
         )

@@ -9,7 +9,9 @@ from typing import Any
 from design.solvers.methods import resolve
 from design.solvers.options import Options
 from tolerance.centering.driver import check_start, improve
-from tolerance.centering.session import Place, Progress, Session, Settings, session
+from tolerance.centering.session import Session, session
+from tolerance.centering.settings import Place, Progress, Settings
+from tolerance.discrete.stock import choose_stock
 from tolerance.errors import InputError
 from tolerance.problems.problem import Problem
 from tolerance.results import Result
@@ -79,15 +81,24 @@ def check(
 
 
 def run(opened: Session) -> Result:
+    """Do the job that the session's settings name."""
     settings, problem = opened.settings, opened.problem
+    if settings.command == "yield":
+        from tolerance.yields.estimating import run_yield
+
+        return run_yield(opened)
+    if settings.command == "assign":
+        from tolerance.assigning.job import run_assign
+
+        return run_assign(opened)
     if settings.command == "optimize":
         problem = problem.without_tolerances()
     worst_case = opened.worst_case(problem)
-    if settings.command == "check":
-        ending = check_start(problem, worst_case)
-    else:
-        options = settings.options | {"seed": settings.seed}
-        ending = improve(problem, worst_case, settings.method, settings.max_evaluations, options)
+    ending = check_start(problem, worst_case)
+    if settings.command != "check":
+        ending = choose_stock(
+            problem, worst_case, improve(problem, worst_case, ending.start, settings)
+        )
     return opened.finish(ending, worst_case.evaluations, problem)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from design.solvers.feasibility import feasible_point
 from design.solvers.methods import TRAITS, Method, solve
 from tolerance.centering.objective import WorstCase
+from tolerance.centering.settings import Settings
 from tolerance.errors import RunError
 from tolerance.problems.problem import Problem
 from tolerance.results import Step
@@ -21,7 +22,7 @@ from tolerance.worstcase.search import Depth
 _MOST_ROUNDS = 25
 # Large designs creep along flat valleys for thousands of steps. Unless the user has set a limit of
 # their own, a second-order method stops once its latest steps add under this share to its gain.
-_LEAST_GAIN = 0.01
+LEAST_GAIN = 0.01
 _QUICK_ROUNDS = 2  # after this many, the quick search has shown that it does not suit the problem
 
 
@@ -48,23 +49,16 @@ def check_start(problem: Problem, worst_case: WorstCase) -> Ending:
     return Ending(start, start, "converged", "The tolerance box was searched.")
 
 
-def improve(
-    problem: Problem,
-    worst_case: WorstCase,
-    method: str,
-    budget: int | None,
-    options: Mapping[str, Any],
-) -> Ending:
+def improve(problem: Problem, worst_case: WorstCase, start: Step, settings: Settings) -> Ending:
     """Move the nominal values until a thorough search confirms the solver's optimum.
 
     The solver is the outer iteration. Each of its evaluations runs the inner one: a search for the
     worst outcome at each critical frequency.
     """
-    start = check_start(problem, worst_case).start
-    region = problem.region()
-    options = {**_within_noise(problem.model.precision), **options}
+    region, method, budget = problem.region(), settings.method, settings.max_evaluations
+    options = {**within_noise(problem.model.precision), **settings.options, "seed": settings.seed}
     if budget is None and TRAITS[method].second_order:
-        options = {"least_gain": _LEAST_GAIN, **options}
+        options = {"least_gain": LEAST_GAIN, **options}
     budget = budget or TRAITS[method].budget(len(problem.parameters))
     worst_case.depth = _depth(TRAITS[method], 0)
     final = _after_stages(problem, worst_case, start, method, budget, options)
@@ -117,7 +111,7 @@ def _after_stages(
     return step
 
 
-def _within_noise(precision: float) -> dict[str, float]:
+def within_noise(precision: float) -> dict[str, float]:
     """Tolerances that a model known only to this share, and differenced, can meet."""
     if not precision:
         return {}

@@ -15,7 +15,7 @@ from tolerance.results import Step
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.search import Depth, Findings
 
-Searcher = Callable[[Floats, Cases, Ints, Depth], Findings]
+Searcher = Callable[[Problem, Floats, Cases, Ints, Depth], Findings]
 
 # As shares of the response's size. A case this close to the worst limits the design, and a
 # thorough search must find this much more than the solver saw for the run to go on.
@@ -34,6 +34,7 @@ class WorstCase:
         search: Searcher,
         record: Callable[[Step], None],
     ) -> None:
+        self.problem = problem  # which may be exchanged for one with other tolerances
         self._search, self._record = search, record
         self._levels = np.array([limit.size for limit in problem.limits])
         self._noise = 10 * problem.model.precision
@@ -45,35 +46,49 @@ class WorstCase:
         self.depth: Depth = "quick"  # of the solver's own evaluations
         self.evaluations = 0
         self.best: Step | None = None  # the solver's best point since the last verification
+        self._best_value = np.inf
 
     def __call__(self, nominal: Floats) -> Evaluation:
-        verified, self._verified = self._verified, None
-        if verified and np.allclose(nominal, verified.nominal, rtol=_SAME_POINT, atol=0):
-            cases, self.best = verified.cases, verified
-        else:
-            # A start that the solver has moved needs a set of cases of its own.
-            self._found = (
-                nominal.copy(),
-                self._find(nominal, "thorough" if verified else self.depth),
-            )
-            self.evaluations += 1
-            cases = self._latest
+        cases = self.cases_at(nominal)
         gradient = None if self.depth in ("ripple", "values") else cases.gradient
         return Evaluation(cases.error, gradient, cases.key)
+
+    def cases_at(self, nominal: Floats) -> Cases:
+        """For a solver, whose verdict on them is to follow by `report`."""
+        verified, self._verified = self._verified, None
+        if (
+            verified
+            and _same(nominal, verified.nominal)
+            and _same(self._tolerances, verified.tolerances)
+        ):
+            self.best = verified
+            return verified.cases
+        # A start that the solver has moved needs a set of cases of its own.
+        self._found = nominal.copy(), self._find(nominal, "thorough" if verified else self.depth)
+        self.evaluations += 1
+        return self._latest
 
     def report(self, iteration: Iteration) -> None:
         """Record the latest evaluation with the solver's verdict on it."""
         self._in_use.append(iteration.keys)
-        if self._found:
-            step = self._step(*self._found, iteration.stage, iteration.accepted, iteration.radius)
-            if self.best is None or step.cases.worst < self.best.cases.worst:
-                self.best = step
-        self._found = None
+        found, self._found = self._found, None
+        step = found and self._step(*found, iteration.stage, iteration.accepted, iteration.radius)
+        if iteration.stage == "start" or iteration.value < self._best_value:
+            self.best, self._best_value = step or self.best, iteration.value
 
-    def verify(self, nominal: Floats, stage: str = "verify") -> Step:
-        """Search thoroughly, at a new start or at a point that the solver has seen."""
+    def search(self, nominal: Floats, stage: str) -> Step:
+        """A quick search that no solver asked for."""
+        self.evaluations += 1
+        self.best = self._verified = None
+        return self._step(nominal, self._find(nominal, "quick"), stage, True, np.nan)
+
+    def verify(self, nominal: Floats, stage: str = "verify", known: Cases | None = None) -> Step:
+        """Search thoroughly, starting from the `known` cases too."""
         if self.best:
             self._base = self.best.cases
+        if known:
+            fresh = replace(known, key=np.full(len(known), NO_KEY))
+            self._base = Cases.join([self._base, fresh])
         self.evaluations += stage != "verify"
         self._verified = self._step(nominal, self._find(nominal, "thorough"), stage, True, np.nan)
         self.best = None
@@ -85,13 +100,16 @@ class WorstCase:
         return not verified.cases.worst <= claimed + slack
 
     def _find(self, nominal: Floats, depth: Depth) -> Findings:
+        if unjudged := self._found:  # a solver refused it as its start
+            self._found = None
+            self._step(*unjudged, "start", False, np.nan)
         needed = np.array([key for keys in self._in_use for key in keys], dtype=np.int64)
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
         seen = Cases.join([self._latest, self._lessons[np.isin(self._lessons.key, needed)]])
         seen = seen[np.unique(seen.key, return_index=True)[1]]
         self._lessons = lessons = seen[~np.isin(seen.key, self._base.key)]
         followed = Cases.join([self._base, lessons[np.isfinite(lessons.error)]])
-        cases, guarantee = self._search(nominal, followed, needed, depth)
+        cases, guarantee = self._search(self.problem, nominal, followed, needed, depth)
         keys, new = cases.key.copy(), cases.key == NO_KEY
         keys[new] = self._next_key + np.arange(new.sum())
         self._next_key = max(self._next_key, int(keys.max()) + 1)
@@ -105,9 +123,24 @@ class WorstCase:
         if accepted:
             self._base = cases
         # The record gives a step its number and its time.
-        step = Step(0, stage, accepted, radius, 0.0, guarantee, nominal, cases, self._active(cases))
+        step = Step(
+            0,
+            stage,
+            accepted,
+            radius,
+            0.0,
+            guarantee,
+            nominal,
+            cases,
+            self._active(cases),
+            self._tolerances,
+        )
         self._record(step)
         return step
+
+    @property
+    def _tolerances(self) -> Floats:
+        return self.problem.tolerances.relative + self.problem.tolerances.absolute
 
     def _sizes(self, cases: Cases) -> Floats:
         return np.abs(cases.error) + self._levels[cases.limit]
@@ -116,3 +149,7 @@ class WorstCase:
         if not np.isfinite(cases.worst):
             return cases.error == cases.worst
         return cases.error >= cases.worst - max(_ACTIVE, 10 * self._noise) * self._sizes(cases)
+
+
+def _same(one: Floats, other: Floats | None) -> bool:
+    return other is not None and bool(np.all(np.abs(one - other) <= _SAME_POINT * np.abs(other)))

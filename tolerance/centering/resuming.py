@@ -11,7 +11,8 @@ import os
 from dataclasses import fields
 
 from tolerance.centering.commands import run as run_job
-from tolerance.centering.session import Place, Progress, Settings, working
+from tolerance.centering.session import working
+from tolerance.centering.settings import Place, Progress, Settings
 from tolerance.problems.source import Function
 from tolerance.results import Result
 from tolerance.runs.folder import Folder
@@ -42,7 +43,9 @@ def resume(
         if stored.result:
             return stored.result
         problem, manifest = stored.problem, stored.manifest
-        settings = Settings(**{field.name: manifest[field.name] for field in fields(Settings)})
+        settings = Settings(
+            **{f.name: manifest[f.name] for f in fields(Settings) if f.name in manifest}
+        )
         steps = list(stored_steps(problem, stored))
         with (
             continued_run(folder, problem, manifest, len(steps)) as writer,

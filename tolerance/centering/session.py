@@ -3,77 +3,37 @@
 from __future__ import annotations
 
 import logging
-import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from cluster import Backend, ClusterError, check_backend, open_backend
+from cluster import Backend, ClusterError, open_backend
 from design.arrays import Floats, Ints
 from design.compiled import compile_seconds
 from design.model import ModelError
 from tolerance.centering.driver import Ending
-from tolerance.centering.objective import Searcher, WorstCase
+from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import limiting_cases, margins, named
-from tolerance.errors import InputError, RunError
+from tolerance.centering.settings import Place, Settings
+from tolerance.errors import RunError
 from tolerance.outside.calls import Calls
 from tolerance.outside.model import OutsideModel
 from tolerance.problems.problem import Problem
 from tolerance.problems.saving import with_values
 from tolerance.results import Result, Step
 from tolerance.runs.calls import CallTable
-from tolerance.runs.manifest import CENTERED
+from tolerance.runs.manifest import CENTERED, ENVELOPES
 from tolerance.runs.writing import RunWriter
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.plan import VERTEX_POLICIES
 from tolerance.worstcase.search import Depth, Findings, Search
 from tolerance.worstcase.swept.search import SweptSearch
 
-Progress = Callable[[Step], None]
-
 _log = logging.getLogger(__name__)
 _SAME_STEP = 1e-12  # a stored search stands for one at a point that differs only by rounding
-
-
-@dataclass(frozen=True)
-class Place:
-    """Where a run is computed and kept. It has no bearing on the result."""
-
-    backend: str = "auto"
-    workers: int | None = None
-    address: str | None = None
-    out: str | os.PathLike[str] | None = None
-    progress: Progress | None = None
-
-    def __post_init__(self) -> None:
-        try:
-            check_backend(self.backend, self.workers, self.address)
-        except ValueError as error:
-            raise InputError(str(error)) from None
-
-
-@dataclass(frozen=True)
-class Settings:
-    """Everything besides the problem that decides the result. The manifest keeps it."""
-
-    command: str
-    method: str = ""
-    seed: int = 0
-    vertices: str = "auto"
-    max_evaluations: int | None = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        if self.vertices not in VERTEX_POLICIES:
-            raise InputError(f"vertices must be one of {', '.join(VERTEX_POLICIES)}")
-        if not isinstance(self.seed, int) or self.seed < 0:
-            raise InputError(f"the seed must be a whole number from 0 up, not {self.seed!r}")
-        if self.max_evaluations is not None and self.max_evaluations < 1:
-            raise InputError("the limit on evaluations must be at least 1")
 
 
 class Session:
@@ -98,22 +58,22 @@ class Session:
         """Answer the first searches from the steps that an earlier driver stored."""
         self._stored = steps
 
-    def worst_case(self, problem: Problem) -> WorstCase:
-        """The objective of the session's problem, or of one with other tolerances."""
+    def worst_case(self, problem: Problem, tolerant: bool = False) -> WorstCase:
+        """The objective. If `tolerant`, an outcome of the start whose call fails ends nothing."""
         seed, vertices = self.settings.seed, self.settings.vertices
-        search: Searcher = Search(problem, self.backend, seed, vertices)
-        if self.calls:
-            search = SweptSearch(problem, self.calls, seed, vertices)
 
         def stored_or_searched(
-            nominal: Floats, followed: Cases, needed: Ints, depth: Depth
+            problem: Problem, nominal: Floats, followed: Cases, needed: Ints, depth: Depth
         ) -> Findings:
             if self._steps < len(self._stored):
                 step = self._stored[self._steps]
                 if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
                     return Findings(step.cases, step.guarantee)
                 self._leave_stored_path()
-            return search(nominal, followed, needed, depth)
+            if self.calls:
+                swept = SweptSearch(problem, self.calls, seed, vertices, tolerant)
+                return swept(nominal, followed, needed, depth)
+            return Search(problem, self.backend, seed, vertices)(nominal, followed, needed, depth)
 
         return WorstCase(problem, stored_or_searched, self.record)
 
@@ -138,12 +98,14 @@ class Session:
         if self._progress:
             self._progress(step)
 
-    def finish(self, ending: Ending, evaluations: int, searched: Problem) -> Result:
-        """Store the result of searching `searched`. The design keeps the problem's tolerances."""
+    def finish(
+        self, ending: Ending, evaluations: int, searched: Problem, designed: Problem | None = None
+    ) -> Result:
+        """Store the result of searching `searched`. The design has the tolerances of `designed`."""
         if self._steps < len(self._stored):
             self._leave_stored_path()
         problem, final = self.problem, ending.final
-        details = ending.details | self._store_extras(named(problem, final.nominal))
+        details = ending.details | self._store_extras(ending, searched)
         result = Result(
             command=self.settings.command,
             name=problem.name,
@@ -167,17 +129,28 @@ class Session:
             run=self.writer.location,
             details=details,
         )
-        self.writer.finish(result, with_values(problem, result.parameters))
+        self.writer.finish(
+            result, with_values(problem, result.parameters, (designed or problem).parameters)
+        )
         return result
 
-    def _store_extras(self, values: dict[str, float]) -> dict[str, Any]:
+    def _store_extras(self, ending: Ending, searched: Problem) -> dict[str, Any]:
         """Store what only some kinds of circuit have, and give the result's keys for it."""
         details: dict[str, Any] = {}
-        if self.problem.rewriter and self.settings.command != "check":
+        values = named(searched, ending.final.nominal)
+        only_judged = self.settings.command in ("check", "yield") and not self.settings.job.get(
+            "optimize"
+        )
+        if self.problem.rewriter and not only_judged:
             files = {f"{CENTERED}/{n}": data for n, data in self.problem.rewriter(values).items()}
             for name, data in files.items():
                 self.writer.write(name, data)
             details["netlist"] = next(iter(files))
+        if self.calls:
+            from tolerance.reports.envelopes import called_envelopes
+
+            if columns := called_envelopes(searched, self.calls, ending.start, ending.final):
+                self.writer.write_table(ENVELOPES, columns)
         if self._call_table:
             self._call_table.gather()
         if self.calls:

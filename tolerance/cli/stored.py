@@ -55,4 +55,17 @@ def resume(run: str, **given: Any) -> None:
     run_job(tolerance.resume, run, **given)
 
 
-COMMANDS = (runs, show, resume)
+@click.command()
+@click.argument("run")
+@click.option("--out", metavar="FILE", help="The page; report.html in the run otherwise.")
+@options.as_json
+def report(run: str, out: str | None, as_json: bool) -> None:
+    """Write a finished run as one HTML page that needs no network."""
+    page = tolerance.report(run, out)
+    if as_json:
+        echo_json({"report": page})
+    else:
+        echo_lines([page])
+
+
+COMMANDS = (runs, show, resume, report)

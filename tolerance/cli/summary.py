@@ -8,7 +8,14 @@ from tolerance.cli.text import columns
 from tolerance.problems.quantities import format_quantity
 from tolerance.results import LimitingCase, Result
 from tolerance.runs.manifest import DESIGN
-from tolerance.wording import guarantee_note, margin_table, outcome, parameter_table, verdict
+from tolerance.wording import (
+    failure_table,
+    guarantee_note,
+    margin_table,
+    outcome,
+    parameter_table,
+    verdict,
+)
 
 _WIDTH = 100
 # The limiting cases get about half a screen: a dozen for a few parts, and two for 75 parts.
@@ -18,7 +25,7 @@ _MOST_CASES, _MOST_OFFSETS = 12, 160
 def summary(result: Result) -> list[str]:
     first, *lines = verdict(result)
     lines.insert(0, f"{result.name}: {first}")
-    for header, *rows in (parameter_table(result), margin_table(result)):
+    for header, *rows in (parameter_table(result), failure_table(result), margin_table(result)):
         lines += ["", *columns(header, rows)] if rows else []
     lines += ["", "Limited by:", *_limiting(result), ""]
     lines += textwrap.wrap(guarantee_note(result), _WIDTH)
@@ -28,7 +35,7 @@ def summary(result: Result) -> list[str]:
         failed = result.details["failed_calls"]
         count += f", {result.details['calls']} model calls" + f" ({failed} failed)" * bool(failed)
     lines.append(f"{count} in {result.seconds:.2f} s ({how}).")
-    if result.command == "check":
+    if result.command in ("check", "yield") and result.parameters == result.start:
         return [*lines, f"The run is saved in {result.run}"]
     lines.append(f"The design is saved as {result.run}/{DESIGN}")
     if "netlist" in result.details:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import json
-import math
 import os
 import sys
 from collections.abc import Sequence
 from typing import Any, TextIO
+
+from tolerance.results import finite_only
 
 _SPELT_IN_ASCII = str.maketrans({"µ": "u", "±": "+/-"})
 
@@ -30,7 +31,7 @@ def echo_notice(message: str) -> None:
 
 def echo_json(content: Any) -> None:
     """Strict JSON, in ASCII. It has no infinity or NaN, so those become null."""
-    echo_lines(json.dumps(_finite(content), indent=2).splitlines())
+    echo_lines(json.dumps(finite_only(content), indent=2).splitlines())
 
 
 def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
@@ -41,14 +42,6 @@ def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
 
     header = [key.replace("_", " ") for key in keys]
     echo_lines(columns(header, [[cell(key, row.get(key)) for key in keys] for row in rows]))
-
-
-def _finite(content: Any) -> Any:
-    if isinstance(content, dict):
-        return {key: _finite(value) for key, value in content.items()}
-    if isinstance(content, list | tuple):
-        return [_finite(value) for value in content]
-    return None if isinstance(content, float) and not math.isfinite(content) else content
 
 
 def _printable(line: str) -> str:

@@ -12,12 +12,13 @@ from typing import Any
 
 from tolerance.errors import InputError
 from tolerance.problems.constraints import read_constraint, require_feasible
+from tolerance.problems.correlations import read_correlations
 from tolerance.problems.decoding import MOST_BYTES, decode
 from tolerance.problems.kinds import KINDS
 from tolerance.problems.parameters import Parameters
 from tolerance.problems.problem import Problem
 from tolerance.problems.schema import MOST_PROBLEM_BYTES, ProblemTable
-from tolerance.problems.source import Function, Reader, Source, stored_name
+from tolerance.problems.source import LATER_RESERVED, Function, Reader, Source, stored_name
 from tolerance.problems.specs import read_specs
 from tolerance.problems.stages import read_stages
 
@@ -48,7 +49,16 @@ def files_beside(file: Path) -> Reader:
 def read_problem(name: str, read: Reader, label: str, function: Function | None = None) -> Problem:
     """The problem file `name` among files that are named as in a run and in `Problem.files`."""
     text = _text(label, lambda: read(name))
-    return parse_problem(text, label, lambda path: read(stored_name(path)), function)
+
+    def kept(path: str) -> bytes:
+        try:
+            return read(stored_name(path))
+        except FileNotFoundError:
+            if stored_name(path) == stored_name(path, LATER_RESERVED):
+                raise
+            return read(stored_name(path, LATER_RESERVED))
+
+    return parse_problem(text, label, kept, function)
 
 
 def parse_problem(text: str, label: str, read: Reader, function: Function | None = None) -> Problem:
@@ -77,7 +87,10 @@ def parse_problem(text: str, label: str, read: Reader, function: Function | None
     stages = read_stages(source, table.stages, list(problem.names))
     with source.at("circuit"):
         model = model.prepared(problem.start, specs)
-    problem = replace(problem, model=model, stages=stages, rewriter=source.rewriter)
+    correlations = read_correlations(source, table.correlations, parameters)
+    problem = replace(
+        problem, model=model, stages=stages, correlations=correlations, rewriter=source.rewriter
+    )
     require_feasible(source, problem)
     return problem
 

@@ -7,8 +7,9 @@ import re
 from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, parse_expression
+from tolerance.problems.parameter import read_parameter, read_tolerance
 from tolerance.problems.problem import Parameter
-from tolerance.problems.quantities import format_quantity, parse_quantity
+from tolerance.problems.quantities import parse_quantity
 from tolerance.problems.schema import ParameterTable
 from tolerance.problems.source import Source, suggestion
 
@@ -85,7 +86,7 @@ class Parameters:
         try:
             value, unit = parse_quantity(default if table.value is None else table.value)
             lowest = 0.0 if table.min is None else parse_quantity(table.min).value
-            reach, relative = _tolerance(self._source, name, table.tolerance, unit or "")
+            reach, relative = read_tolerance(self._source, name, table.tolerance, unit or "")
         except ValueError:
             return False  # `build` reports it
         like_a_part = relative or unit in ("ohm", "F", "H", "m")
@@ -134,38 +135,4 @@ class Parameters:
         with source.at(f"{key}.value"):
             stated = parse_quantity(given).unit
         unit = self._units[name][0] if name in self._units else (stated or "").replace("%", "")
-        positive = name in self._positive
-        value = source.quantity(f"{key}.value", given, unit, positive)
-        tolerance, relative = _tolerance(source, f"{key}.tolerance", table.tolerance, unit)
-        if positive and tolerance >= (1 if relative else value):
-            raise source.error(
-                f"{key}.tolerance",
-                f"{table.tolerance!r} takes the part through zero; it must be less than "
-                + ("100%" if relative else format_quantity(value, unit))
-                + ("" if relative else '. A bare number is absolute: write "5%" for a share.'),
-            )
-        low = -math.inf if table.min is None else source.quantity(f"{key}.min", table.min, unit)
-        high = math.inf if table.max is None else source.quantity(f"{key}.max", table.max, unit)
-        if low > high:
-            raise source.error(key, f"min {table.min!r} is above max {table.max!r}; swap them")
-        if table.fixed and not low <= value <= high:
-            raise source.error(key, "is fixed outside its min and max; change one of them")
-        if positive and high <= (0 if relative else tolerance):
-            raise source.error(
-                f"{key}.max", "leaves no value whose outcomes stay above zero; raise it"
-            )
-        return Parameter(name, value, tolerance, relative, low, high, table.fixed, unit, positive)
-
-
-def _tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
-    """The tolerance, and whether it is relative."""
-    if given is None:
-        return 0.0, False
-    if isinstance(given, str):
-        given = given.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")
-    with source.at(key):
-        share, stated = parse_quantity(given)
-    tolerance = share if stated == "%" else source.quantity(key, given, unit)
-    if tolerance < 0:
-        raise source.error(key, "must not be negative; it applies to both sides")
-    return tolerance, stated == "%"
+        return read_parameter(source, name, table, given, unit, name in self._positive)

@@ -36,6 +36,12 @@ class Parameter:
     fixed: bool = False
     unit: str = ""
     positive: bool = False  # no outcome may reach zero, as for a part's value
+    series: tuple[float, ...] = ()  # the nominal values that can be bought, rising; () for any
+    distribution: str = "uniform"  # or "normal", which is cut off at the tolerance
+    sigma: float = 0.0  # of a normal distribution; 0 for the default
+    relative_sigma: bool = False
+    cost: float | None = None  # of its relative tolerance t is cost / t
+    grades: tuple[float, ...] = ()  # the relative tolerances that can be bought, rising
 
     @property
     def lowest(self) -> float:
@@ -66,6 +72,12 @@ class Constraint:
     maximum: float = math.inf
 
 
+class Correlation(NamedTuple):
+    one: int  # indices of parameters
+    other: int
+    rank: float  # Spearman's coefficient
+
+
 class Stage(NamedTuple):
     """A spell of optimisation in which only some parameters move."""
 
@@ -85,6 +97,7 @@ class Problem:
     text: str = ""  # the problem file, as text
     files: Mapping[str, bytes] = field(default_factory=dict)  # those it refers to, by stored name
     stages: tuple[Stage, ...] = ()
+    correlations: tuple[Correlation, ...] = ()
     rewriter: Rewriter | None = None
 
     @cached_property

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from decimal import Decimal
 from typing import Any
 
 import tomlkit
 
 from tolerance.errors import InputError
-from tolerance.problems.problem import Problem
+from tolerance.problems.problem import Parameter, Problem
 from tolerance.problems.quantities import exact_quantity
 from tolerance.problems.source import suggestion
 
@@ -17,8 +18,13 @@ from tolerance.problems.source import suggestion
 _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
 
 
-def with_values(problem: Problem, values: Mapping[str, float]) -> str:
-    """The text of `problem` with these nominal values, which read back as the same floats."""
+def with_values(
+    problem: Problem, values: Mapping[str, float], tolerances: Iterable[Parameter] = ()
+) -> str:
+    """The text of `problem` with these nominal values, and these parameters' tolerances.
+
+    They read back as the same floats.
+    """
     for name in values:
         if name not in problem.names:
             raise InputError(f"unknown parameter {name!r}; {suggestion(name, problem.names)}")
@@ -31,6 +37,10 @@ def with_values(problem: Problem, values: Mapping[str, float]) -> str:
                 parameter.name,
                 exact_quantity(value, parameter.unit),
             )
+    old = {p.name: (p.tolerance, p.relative) for p in problem.parameters}
+    for parameter in tolerances:
+        if (parameter.tolerance, parameter.relative) != old[parameter.name]:
+            _change_tolerance(document.setdefault("parameters", tomlkit.table()), parameter)
     text = tomlkit.dumps(document)
     if "name" in document:
         return text
@@ -43,3 +53,15 @@ def _change(parameters: Any, name: str, value: float | str) -> None:
         parameters[name]["value"] = value
     else:
         parameters[name] = value
+
+
+def _change_tolerance(parameters: Any, p: Parameter) -> None:
+    if not isinstance(parameters.get(p.name), Mapping):
+        table = tomlkit.inline_table()
+        if p.name in parameters:
+            table["value"] = parameters[p.name]
+        elif p.fixed:  # a part of a netlist, which listing it would release
+            table["fixed"] = True
+        parameters[p.name] = table
+    percent = f"{Decimal(repr(p.tolerance)).scaleb(2).normalize():f}%"
+    parameters[p.name]["tolerance"] = percent if p.relative else exact_quantity(p.tolerance, p.unit)

@@ -21,6 +21,16 @@ class ParameterTable(Table):
     min: Any = None
     max: Any = None
     fixed: bool = False
+    series: Any = None
+    distribution: str | None = None
+    sigma: Any = None
+    cost: Any = None
+    grades: Annotated[list[Any], Field(min_length=1, max_length=100)] | None = None
+
+
+class CorrelationTable(Table):
+    parameters: Annotated[list[str], Field(max_length=MOST_PARAMETERS)]
+    coefficient: Any
 
 
 class SpecTable(Table):
@@ -53,4 +63,5 @@ class ProblemTable(Table):
     circuit: dict[str, Any]
     specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []
+    correlations: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []
     stages: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import hashlib
 import posixpath
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -26,8 +26,9 @@ _MOST_CHOICES = 40  # that a message lists: every element type, but not every pa
 # What a run's folder holds besides the files of its problem.
 _RESERVED = {
     "manifest.json", "problem.toml", "design.toml", "report.html", "iterations", "parameters",
-    "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered",
+    "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered", "envelopes",
 }  # fmt: skip
+LATER_RESERVED = ("envelopes",)  # a run of an earlier release may hold a problem's file there
 
 _KINDS = {
     "dict_type": "a table", "model_type": "a table", "list_type": "a list",
@@ -36,11 +37,12 @@ _KINDS = {
 }  # fmt: skip
 
 
-def stored_name(path: str) -> str:
+def stored_name(path: str, free: Collection[str] = ()) -> str:
     """Where a run keeps the file at `path`: there, unless that is outside the run or is taken."""
     path = posixpath.normpath(path.replace("\\", "/"))
     first = path.partition("/")[0]
-    if first and not first.startswith(".") and ":" not in first and first.lower() not in _RESERVED:
+    taken = first.lower() in _RESERVED and first.lower() not in free
+    if first and not first.startswith(".") and ":" not in first and not taken:
         return path
     return f"files/{hashlib.sha256(path.encode()).hexdigest()[:12]}/{posixpath.basename(path)}"
 

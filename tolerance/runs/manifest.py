@@ -10,12 +10,13 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from tolerance.errors import InputError
-from tolerance.results import Result
+from tolerance.results import Result, finite_only
 from tolerance.runs.folder import Folder
 
 FORMAT_VERSION = 1
 MANIFEST, PROBLEM, DESIGN = "manifest.json", "problem.toml", "design.toml"
 CENTERED = "centered"  # the folder of a netlist or template with the final values
+OUTCOMES, ENVELOPES, REPORT = "outcomes", "envelopes", "report.html"
 _LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
 
 
@@ -49,7 +50,7 @@ def _versions() -> dict[str, str]:
 
 
 def write_manifest(folder: Folder, manifest: dict[str, Any]) -> None:
-    folder.write(MANIFEST, json.dumps(manifest, indent=1, allow_nan=False).encode())
+    folder.write(MANIFEST, json.dumps(finite_only(manifest), indent=1, allow_nan=False).encode())
 
 
 def read_manifest(folder: Folder) -> dict[str, Any]:

@@ -35,6 +35,11 @@ def encode(columns: Columns) -> bytes:
     return bytes(sink.getvalue())
 
 
+def decoded(columns: Columns) -> Any:
+    """The DataFrame that the stored columns would read back as."""
+    return pq.ParquetFile(pa.BufferReader(encode(columns))).read().to_pandas()
+
+
 def _array(column: Any) -> Any:
     if isinstance(column, Labels):
         encoded = [name.encode() for name in column.names]

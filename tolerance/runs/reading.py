@@ -90,6 +90,9 @@ class Run:
         frame = self._arrow(name).to_pandas()
         return frame[frame.iteration < stored] if "iteration" in frame else frame
 
+    def has_table(self, name: str) -> bool:
+        return bool((self._folder / name).names())
+
     def _arrow(self, name: str) -> Any:
         table = self._folder / name
         try:

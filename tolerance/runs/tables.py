@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
 
 
-def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
+def tabulate(
+    problem: Problem, steps: Sequence[Step], tolerances: bool = False
+) -> dict[str, Columns]:
+    """`tolerances` adds them as a column, for a run in which they change."""
     size = len(problem.parameters)
     cases = Cases.join([Cases.empty(size), *(step.cases for step in steps)])
     active = np.concatenate([np.empty(0, bool), *(step.active for step in steps)])
@@ -70,6 +73,11 @@ def tabulate(problem: Problem, steps: Sequence[Step]) -> dict[str, Columns]:
             "iteration": numbers.repeat(size),
             "parameter": parameter_column(len(steps)),
             "value": np.concatenate([np.empty(0), *(step.nominal for step in steps)]),
+            **(
+                {"tolerance": np.array([step.tolerances for step in steps], float).ravel()}
+                if tolerances
+                else {}
+            ),
         },
         "iterations": {
             "iteration": numbers,
@@ -105,11 +113,13 @@ def stored_steps(problem: Problem, run: Run) -> Iterator[Step]:
         gradient=run.gradients.gradient.to_numpy(copy=True).reshape(len(table), size),
     )
     nominal = run.parameters.value.to_numpy(copy=True).reshape(len(run.iterations), size)
+    shares = run.parameters.get("tolerance")
+    shares = [None] * len(nominal) if shares is None else shares.to_numpy().reshape(nominal.shape)
     active, first = table.active.to_numpy(), 0
     for row in run.iterations.itertuples():
         rows = slice(first, first + row.cases)
         first += row.cases
         yield Step(
             row.iteration, row.stage, row.accepted, row.radius, row.seconds, row.guarantee,
-            nominal[row.iteration], cases[rows], active[rows],
+            nominal[row.iteration], cases[rows], active[rows], shares[row.iteration],
         )  # fmt: skip

@@ -16,7 +16,7 @@ from tolerance.results import Result, Step
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import DESIGN, MANIFEST, PROBLEM, new_manifest, now, write_manifest
-from tolerance.runs.parquet import encode
+from tolerance.runs.parquet import Columns, encode
 from tolerance.runs.tables import TABLES, tabulate
 
 # Steps are written at most this often, and so seldom that writing takes under this share of a run.
@@ -51,9 +51,9 @@ class RunWriter:
             try:
                 if out is None:
                     folder = _new_folder(problem.name)
-                _require_empty(folder)
+                require_empty(folder)
                 held.enter_context(lease(folder))
-                _require_empty(folder)  # another driver may have come and gone meanwhile
+                require_empty(folder)  # another driver may have come and gone meanwhile
                 for name, content in {**problem.files, PROBLEM: problem.text.encode()}.items():
                     folder.write(name, content)
                 writer = cls(folder, problem, manifest, 0)
@@ -88,7 +88,8 @@ class RunWriter:
         self._due = time.monotonic() + max(_FLUSH_SECONDS, took / _WRITING_SHARE)
 
     def _write_part(self, steps: list[Step]) -> None:
-        tables, first = tabulate(self._problem, steps), steps[0].iteration if steps else 0
+        tables = tabulate(self._problem, steps, self._manifest["command"] == "assign")
+        first = steps[0].iteration if steps else 0
         for name in TABLES:
             self.folder.write(f"{name}/part-{first:08d}.parquet", encode(tables[name]))
 
@@ -96,6 +97,9 @@ class RunWriter:
         """Store a further file of the run."""
         with self.writing():
             self.folder.write(name, content)
+
+    def write_table(self, name: str, columns: Columns) -> None:
+        self.write(f"{name}/part-{0:08d}.parquet", encode(columns))
 
     def finish(self, result: Result, design: str) -> None:
         """Store the result, and the text of the final problem file."""
@@ -136,10 +140,14 @@ class RunWriter:
                     self._mark(status, str(error or ""))
 
 
+def safe_name(name: str) -> str:
+    """A problem's name as part of a folder's or a job's."""
+    return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NAME_LENGTH] or "run"
+
+
 def _new_folder(name: str) -> Folder:
     """A folder under runs/ that no other driver has been given."""
-    safe = re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NAME_LENGTH] or "run"
-    stem = f"{safe}-{datetime.now():%Y%m%d-%H%M%S}"
+    stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     folder, number = Folder.at(_RUNS) / stem, 1
     while not folder.claim():
         number += 1
@@ -147,10 +155,16 @@ def _new_folder(name: str) -> Folder:
     return folder
 
 
-def _require_empty(folder: Folder) -> None:
-    if folder.is_file():
-        raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
-    if names := set(folder.names(hidden=True)) - {LOCK}:
+def require_empty(folder: Folder) -> None:
+    try:
+        if folder.is_file():
+            raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
+        names = set(folder.names(hidden=True)) - {LOCK}
+    except OSError as error:
+        raise InputError(
+            f"{folder.location}: cannot store a run here: {error}. Give --out another folder."
+        ) from None
+    if names:
         holds = "already holds a run" if MANIFEST in names else "is not empty"
         raise InputError(f"{folder.location}: {holds}; give --out a new or empty folder")
 

@@ -6,7 +6,7 @@ import io
 import zipfile
 from pathlib import Path, PurePosixPath
 
-from tolerance.errors import InputError, RunError
+from tolerance.errors import RunError
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import MANIFEST
 
@@ -18,14 +18,6 @@ def packed(run: Path) -> bytes:
             if file.is_file():
                 archive.writestr(file.relative_to(run).as_posix(), file.read_bytes())
     return buffer.getvalue()
-
-
-def require_new(folder: Folder) -> None:
-    try:
-        if folder.is_file() or folder.names():
-            raise InputError(f"{folder.location}: is not empty; give --out a new or empty folder")
-    except OSError as error:
-        raise InputError(f"{folder.location}: cannot be read: {error}") from None
 
 
 def unpack(data: bytes, folder: Folder) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import base64
 import json
-import re
 import secrets
 import tempfile
 import time
@@ -21,7 +20,8 @@ from tolerance.problems.problem import Problem
 from tolerance.problems.saving import with_values
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import PROBLEM
-from tolerance.service.archive import require_new, unpack
+from tolerance.runs.writing import require_empty, safe_name
+from tolerance.service.archive import unpack
 from tolerance.service.remote import ARCHIVE_MARK, ORDERS, PROBLEM_FOLDER
 
 _ENTRYPOINT = "python -m tolerance.service.remote"
@@ -43,8 +43,7 @@ class Jobs:
         self, problem: Problem, command: str, options: Sequence[str], out: str | None
     ) -> str:
         """The new job's name. Its run is kept under the URI `out`, or else on the head node."""
-        safe = re.sub(r"[^A-Za-z0-9]+", "-", problem.name).strip("-")[:40] or "job"
-        job = f"{safe}-{secrets.token_hex(4)}"
+        job = f"{safe_name(problem.name)}-{secrets.token_hex(4)}"
         out = out and (Folder.at(out) / job).location
         given = {**problem.files, PROBLEM: with_values(problem, {}).encode()}
         files = {f"{PROBLEM_FOLDER}/{name}": content for name, content in given.items()}
@@ -121,7 +120,7 @@ class Jobs:
         if row["out"]:
             return str(row["out"])
         folder = Folder.at(out or Path("runs", job))
-        require_new(folder)
+        require_empty(folder)
         courier = f"{job}-fetch-{secrets.token_hex(4)}"
         self._start(courier, {"command": "send", "job": job}, {}, {})
         while not self._client.get_job_status(courier).is_terminal():

@@ -6,6 +6,7 @@ import itertools
 import os
 import tempfile
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -15,17 +16,17 @@ import tomlkit
 
 from cluster import ClusterError, open_backend
 from tolerance.centering.commands import center, method_for
-from tolerance.centering.session import Place
+from tolerance.centering.settings import Place
 from tolerance.errors import InputError, RunError
 from tolerance.problems.loading import parse_problem
 from tolerance.problems.problem import Problem
-from tolerance.problems.quantities import exact_quantity
 from tolerance.problems.saving import with_values
 from tolerance.problems.source import stored_name, suggestion
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import read_manifest, write_manifest
 from tolerance.runs.reading import load_runs
-from tolerance.service.archive import packed, require_new, unpack
+from tolerance.runs.writing import require_empty
+from tolerance.service.archive import packed, unpack
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -77,7 +78,7 @@ def study(
         for chosen in itertools.product(*levels.values())
     ]
     folder = Folder.at(out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}"))
-    require_new(folder)
+    require_empty(folder)
     # Whole runs are long enough to pay for workers from the first.
     backend = "process" if backend == "auto" and address is None and len(variants) > 1 else backend
     try:
@@ -105,17 +106,10 @@ def _varied(
         for p, factor in zip(problem.parameters, factors.tolist(), strict=True)
         if start and not p.fixed
     }
-    document: Any = tomlkit.parse(with_values(problem, values))
-    tables = document.setdefault("parameters", tomlkit.table())
-    for p in (p for p in problem.parameters if p.tolerance and scale != 1):
-        if not isinstance(tables.get(p.name), Mapping):
-            table = tomlkit.inline_table()
-            table["value"] = tables.get(p.name, p.value)
-            tables[p.name] = table
-        wider = scale * p.tolerance
-        tables[p.name]["tolerance"] = (
-            f"{100 * wider:.14g}%" if p.relative else exact_quantity(wider, p.unit)
-        )
+    scaled = [
+        replace(p, tolerance=float(f"{scale * p.tolerance:.14g}")) for p in problem.parameters
+    ]
+    document: Any = tomlkit.parse(with_values(problem, values, scaled if scale != 1 else ()))
     names = [spec.name for spec in problem.specs]
     for name, level in levels.items():
         if name not in names:

@@ -84,7 +84,8 @@ def test_dialects_read_like_the_plain_netlist(load, netlist, encoding):
 
 def test_tolerances_are_picked_up(load):
     problem = load(
-        "t\n.param tol=0.02 shared=1k\n.func wc(n,t,i) if(run==9,n,n*(1+t))\n.step param run 0 9 1\n"
+        "t\n.param tol=0.02 shared=1k\n.func wc(n,t,i) if(run==9,n,n*(1+t))\n"
+        ".step param run 0 9 1\n"
         "V1 in 0 AC 1\nR1 in a 1k tol=5\nC1 a 0 {mc(10u, tol)}\nR2 a b {wc(10k, tol, 1)}\n"
         "R3 b out {shared} tol=1%\nR4 out 0 {aunif(2k, 30)}\nC2 out 0 1n\nX1 out s\n"
         ".subckt s p\nR1 p 0 1meg tol=10\nC1 p 0 1p\n.ends\n",

@@ -133,7 +133,7 @@ def test_a_passed_function_is_passed_again_to_resume():
 @pytest.mark.parametrize("backend", ["serial", "process"])
 def test_an_exception_is_reported_once_with_its_point(backend):
     Path("transformer3.py").write_text(
-        "def model(p, f):\n    if p['Z3'] > 6.2:\n        raise KeyError('boom')\n    return 0 * f\n"
+        "def model(p, f):\n    if p['Z3'] > 6.2:\n        raise KeyError('boom')\n    return f\n"
     )
     shutil.copy(CONFIGS / "transformer3-python.toml", "p.toml")
     done = command("check", "p.toml", "--backend", backend, "--workers", 2)

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.peaks import even_grid
-from design.specifications import Limit, Mask
+from design.peaks import spread_grid
+from design.specifications import Limit
 
 _MOST_RIPPLES = 60  # the highest; a flat response has one at every rounding error
 _INSIDE = 0.02  # of a cell: a sample this close to each edge shows a peak in the first cell
@@ -26,11 +26,11 @@ def band_grid(limit: Limit, samples: Floats | int) -> Floats:
     if limit.spec.band is None:
         return np.array(limit.spec.frequencies)
     low, high = limit.spec.band
-    inner = even_grid(low, high, samples - 1) if isinstance(samples, int) else samples
-    if isinstance(limit.level, Mask):
-        inner = np.union1d(inner, limit.level.frequencies)
-    inner = inner[(inner > low * (1 + 1e-9)) & (inner < high * (1 - 1e-9))]
-    grid = np.concatenate([[low], inner[np.diff(inner, prepend=0) > 1e-9 * inner], [high]])
+    grid = (
+        spread_grid(limit, 2, samples)
+        if isinstance(samples, np.ndarray)
+        else spread_grid(limit, samples)
+    )
     return np.union1d(grid, [low + _INSIDE * (grid[1] - low), high - _INSIDE * (high - grid[-2])])
 
 

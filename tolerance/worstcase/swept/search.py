@@ -35,6 +35,7 @@ class SweptSearch:
     calls: Calls
     seed: int = 0
     vertices: str = "auto"
+    tolerant: bool = False  # of failed calls at the start, if the nominal one succeeds
 
     def __call__(self, nominal: Floats, followed: Cases, needed: Ints, depth: Depth) -> Findings:
         outcomes = Outcomes(self.problem, self.calls, nominal, depth not in ("ripple", "values"))
@@ -63,7 +64,9 @@ class SweptSearch:
         leant_on = [o for o, used in zip(known, np.isin(followed.key, needed), strict=True) if used]
         chosen = self._chosen(explorer, leant_on)
         outcomes.measure(chosen)
-        if self.calls.failure and not len(followed):
+        centre = outcomes.found.get(np.zeros(len(nominal)).tobytes())
+        excused = self.tolerant and centre and centre.worst < np.inf
+        if self.calls.failure and not len(followed) and not excused:
             raise ModelError(self.calls.failure)  # nothing is stored, so a resumed run tries again
         cases = Cases.join([outcome.cases for outcome in chosen if outcome.cases])
         keys = _keys(cases, replace(followed, offsets=offsets), self.problem)

@@ -1,0 +1,1 @@
+"""The cheapest tolerances with which every outcome passes."""

@@ -1,0 +1,1 @@
+"""Values and tolerances that can be bought."""

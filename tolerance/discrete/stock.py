@@ -1,0 +1,94 @@
+"""From the continuous optimum to the stock values whose worst case is best."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.interface import NotFiniteError, Region
+from design.solvers.methods import solve
+from tolerance.centering.driver import Ending, within_noise
+from tolerance.centering.objective import WorstCase
+from tolerance.centering.outcome import named
+from tolerance.discrete.branching import Choices, Relaxed, branch
+from tolerance.discrete.sifting import sift
+from tolerance.errors import RunError
+from tolerance.problems.problem import Problem
+from tolerance.results import Step
+
+_NODES, _FEW_NODES = 150, 30  # few where calls are costly, or where sifting is to follow
+_SIFTINGS = 5  # each around the best of the one before
+_NODE_EVALUATIONS = 25
+_NODE_TOLERANCES = {"ftol": 1e-5, "gtol": 1e-3}  # a bound needs few digits
+
+
+def stock_choices(problem: Problem) -> Choices:
+    return {
+        i: np.array(p.series) for i, p in enumerate(problem.parameters) if p.series and not p.fixed
+    }
+
+
+def is_stock(problem: Problem, nominal: Floats) -> bool:
+    return all(nominal[i] in values for i, values in stock_choices(problem).items())
+
+
+def choose_stock(problem: Problem, worst_case: WorstCase, continuous: Ending) -> Ending:
+    """`continuous` itself if no parameter has a series."""
+    choices, region, ideal = stock_choices(problem), problem.region(), continuous.final
+    if not choices:
+        return continuous
+    precision, verified = problem.model.precision, list[Step]()
+    worst_case.depth = "quick"
+    all_stock = len(choices) == np.count_nonzero(region.lower < region.upper)
+
+    def relax(start: Floats, part: Region) -> Relaxed:
+        leaf = all(part.lower[i] == part.upper[i] for i in choices)
+        options = {} if leaf else _NODE_TOLERANCES | {"maxfev": _NODE_EVALUATIONS}
+        try:
+            found = solve(
+                worst_case, start, part, "sqp", options | within_noise(precision), worst_case.report
+            )
+        except NotFiniteError:
+            return Relaxed(start, np.inf)
+        value = float(found.evaluation.values.max())
+        if leaf and all(value < step.cases.worst for step in verified):
+            verified.append(worst_case.verify(found.x))
+            value = verified[-1].cases.worst
+        return Relaxed(found.x, value)
+
+    details = {
+        "continuous_error": ideal.cases.worst,
+        "continuous_parameters": named(problem, ideal.nominal),
+    }
+    rounded = ideal.nominal.copy()
+    for i, values in choices.items():
+        rounded[i] = values[np.abs(values - rounded[i]).argmin()]
+    simple = worst_case.verify(rounded, "rounded")
+    details["rounded_error"] = simple.cases.worst
+    verified += [
+        step
+        for step in (simple, continuous.start)
+        if region.contains(step.nominal) and is_stock(problem, step.nominal)
+    ]
+    complete = branch(
+        relax, ideal.nominal, region, choices, _FEW_NODES if precision or all_stock else _NODES
+    ).complete
+    if not verified:
+        raise RunError(f"{problem.name}: no stock values were found that meet the constraints")
+    best = min(verified, key=lambda step: step.cases.worst)
+    search = "branch-and-bound" if complete else "limited"
+    for _ in range(_SIFTINGS if all_stock else 0):
+        before, (best, whole) = best, sift(problem, worst_case, best, choices)
+        search = "exhaustive" if whole else search
+        if whole or best is before:
+            break
+    if all_stock and continuous.status in ("slow-progress", "stalled"):  # it was only a guide
+        continuous = replace(
+            continuous, status="converged", message="No stock design nearby is better."
+        )
+    final = worst_case.verify(best.nominal, known=best.cases)
+    return replace(
+        continuous, final=final, details=continuous.details | details | {"stock_search": search}
+    )

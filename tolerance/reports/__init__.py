@@ -1,0 +1,1 @@
+"""A stored run as figures, and as one HTML page."""

@@ -1,0 +1,129 @@
+"""Each response's nominal curve, and the least and the most of it over the tolerance box."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from design.arrays import Floats
+from design.model import ModelError, Response
+from design.specifications import Specification, span_of
+from tolerance.outside.calls import Calls
+from tolerance.problems.problem import Problem, Tolerances
+from tolerance.results import Step
+from tolerance.runs.parquet import Columns, Labels
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.flips import QUICK, Effort, search_vertices
+from tolerance.worstcase.tasks import exact_oracle, exact_vertices
+
+WIDE = 30.0  # a span whose ends are further apart than this is drawn on a logarithmic axis
+_POINTS, _BAND_POINTS, _MOST_MARKS = 500, 120, 400
+_AROUND = 0.12  # of the span, shown to each side of it
+_SECONDS = 0.3  # estimated, for one side of one envelope
+_BY_GRADIENT = Effort(restarts=0, climbers=1, singles=0, pairs=0)
+_INNER, _CALLED = 24, 16  # outcomes inside the box; and known ones that an outside model runs
+
+# The curves of some outcomes of a step, the nominal one first.
+Curves = Callable[[Step, Response, Floats], Floats]
+
+
+def searched_envelopes(problem: Problem, start: Step, final: Step) -> Columns:
+    """For a built-in model: over the vertices, the limiting outcomes and a few inner ones."""
+
+    def curves(step: Step, response: Response, at: Floats) -> Floats:
+        both = replace(problem, specs=(Specification("", response, upper=0.0, lower=0.0),))
+        boxes = [Box(both, i, step.nominal, _tolerances(problem, step)) for i in (0, 1)]
+        rng, size = np.random.default_rng(0), len(step.nominal)
+        offsets = np.vstack(
+            [np.zeros(size), _known(step, 4 * _CALLED), rng.uniform(-1, 1, (_INNER, size))]
+        )
+        found = [problem.model.evaluate(response, boxes[0].points(offsets), at).value]
+        for box in boxes if len(boxes[0].varied) else ():
+            oracle = exact_oracle(box)
+            if oracle.cost * len(at) < _SECONDS:
+                worst = exact_vertices(box, at, range(oracle.slices)).offsets
+            else:
+                quick = problem.model.cost(response) * QUICK.cost(size) * len(at) < _SECONDS
+                none = np.empty((len(at), 0, size))
+                worst = search_vertices(box, at, none, QUICK if quick else _BY_GRADIENT, rng)
+            found.append(problem.model.evaluate(response, box.points(worst), at[:, None]).value.T)
+        return np.vstack(found)
+
+    return _table(problem, start, final, _AROUND, curves)
+
+
+def called_envelopes(problem: Problem, calls: Calls, start: Step, final: Step) -> Columns | None:
+    """For an outside model, over the outcomes that limit it. The run keeps them, so that a report
+    runs none of the user's code. None if the model does not work between the bands.
+    """
+
+    def curves(step: Step, response: Response, at: Floats) -> Floats:
+        offsets = np.vstack([np.zeros(len(step.nominal)), _known(step, _CALLED)])
+        points = step.nominal + _tolerances(problem, step).half_widths(step.nominal) * offsets
+        return np.array([found[response] for found in calls.values(points, [at] * len(points))])
+
+    try:
+        return _table(problem, start, final, 0.0, curves)
+    except ModelError:
+        return None
+
+
+def _tolerances(problem: Problem, step: Step) -> Tolerances:
+    if step.tolerances is None:
+        return problem.tolerances
+    relative = problem.tolerances.relative > 0
+    return Tolerances(step.tolerances * relative, step.tolerances * ~relative)
+
+
+def _known(step: Step, most: int) -> Floats:
+    """Distinct outcomes of the step's cases: each limit's worst, and then the worst of all."""
+    cases = step.cases[np.argsort(-step.cases.error, kind="stable")]
+    offsets = np.vstack(
+        [cases.offsets[np.unique(cases.limit, return_index=True)[1]], cases.offsets]
+    )
+    return offsets[np.sort(np.unique(offsets, axis=0, return_index=True)[1])[:most]]
+
+
+def _table(problem: Problem, start: Step, final: Step, around: float, curves: Curves) -> Columns:
+    steps = [final] if start.cases is final.cases else [start, final]
+    responses = list(dict.fromkeys(spec.response for spec in problem.specs))
+    at, rows = _frequencies(problem, steps, around), []
+    for step in steps:
+        for response in responses:
+            found = curves(step, response, at)
+            rows.append([found[0], np.fmin.reduce(found), np.fmax.reduce(found)])
+    nominal, low, high = np.concatenate(rows, axis=1)
+    curve = np.arange(len(rows)).repeat(len(at))
+    return {
+        "design": Labels(["start", "final"][-len(steps) :], curve // len(responses)),
+        "response": Labels([response.label for response in responses], curve % len(responses)),
+        "frequency": np.tile(at, len(rows)),
+        "nominal": nominal,
+        "low": low,
+        "high": high,
+    }
+
+
+def _frequencies(problem: Problem, steps: list[Step], around: float) -> Floats:
+    low, high = span_of(problem.specs)
+    spread: Callable[..., Floats]
+    if 0 < low < high / WIDE:
+        reach = (high / low) ** around
+        spread, ends = np.geomspace, (low / reach, high * reach)
+    else:
+        reach = around * (high - low or 2 * high)
+        spread, ends = np.linspace, (max(low - reach, low / 4), high + reach)
+    grids = [spread(*ends, _POINTS)]
+    for spec in problem.specs[: _MOST_MARKS // 10]:
+        grids.append(
+            spread(*spec.band, _BAND_POINTS)
+            if spec.band
+            else np.array(spec.frequencies[:_MOST_MARKS])
+        )
+    grids += [step.cases.frequency[np.argsort(-step.cases.error)[:_MOST_MARKS]] for step in steps]
+    at = np.unique(np.concatenate(grids))
+    for known in problem.model.tables().values():
+        at = at[(at >= known[0] * (1 - 1e-12)) & (at <= known[-1] * (1 + 1e-12))]
+    return at

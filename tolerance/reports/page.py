@@ -1,0 +1,99 @@
+"""The report as figures, and as a page that holds everything it shows."""
+
+from __future__ import annotations
+
+import io
+import os
+import re
+import warnings
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from tolerance import wording
+from tolerance.errors import InputError
+from tolerance.reports.contents import Contents
+from tolerance.reports.style import styled
+from tolerance.results import Result
+from tolerance.runs.folder import Folder
+from tolerance.runs.manifest import REPORT
+from tolerance.runs.reading import Location, Run, load_run
+
+_MARK = '<meta name="generator" content="tolerance-design">'
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+
+
+def figures(run: Location | Run | Result) -> dict[str, Figure]:
+    """The report's plots, as matplotlib figures.
+
+    Those that apply are there: "response", "bands", "convergence", "frequencies", "limiting_cases",
+    "sensitivities" and "yield".
+    """
+    return Contents(_opened(run)).figures()
+
+
+def report(run: Location | Run | Result, out: str | os.PathLike[str] | None = None) -> str:
+    """Write the page to `out`, or else into the run's folder, and say where it is."""
+    contents = Contents(_opened(run))
+    folder, name = Folder.at(contents.run.location), REPORT
+    if out is not None:
+        target = Path(out) / REPORT if Path(out).is_dir() else Path(out)
+        folder, name = Folder.at(target.parent), target.name
+    place = (folder / name).location
+    try:
+        if (folder / name).is_file() and _MARK.encode() not in folder.read(name)[:1000]:
+            raise InputError(f"{place}: is not a report, so it is kept; give --out another name")
+        folder.write(name, _page(contents).encode())
+    except OSError as error:
+        raise InputError(f"{place}: {error.strerror or error}; give --out another place") from None
+    return place
+
+
+def _opened(run: Location | Run | Result) -> Run:
+    return run if isinstance(run, Run) else load_run(run.run if isinstance(run, Result) else run)
+
+
+def _page(contents: Contents) -> str:
+    result, outcomes = contents.result, contents.outcomes
+    text = files("tolerance.reports").joinpath("page.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    worst = None if outcomes is None else outcomes.groupby("outcome").error.max()
+    return environment.from_string(text).render(
+        mark=Markup(_MARK),
+        result=result,
+        verdict=wording.verdict(result),
+        guarantee=wording.guarantee_note(result),
+        margins=wording.margin_table(result),
+        parameters=wording.parameter_table(result),
+        failures=wording.failure_table(result),
+        plots={name: _svg(figure, name) for name, figure in contents.figures().items()},
+        pointwise=any(spec.frequencies for spec in contents.problem.specs),
+        unreachable=any(
+            wording.only_asks_for_less(m.response, m.side, m.limit) for m in result.margins
+        ),
+        outside=contents.outside,
+        sampled=None if worst is None else {"count": len(worst), "passed": int((worst <= 0).sum())},
+        manifest=contents.run.manifest,
+    )
+
+
+def _svg(figure: Figure, name: str) -> Markup:
+    """matplotlib escapes the text. Each figure's ids get a prefix, as they share one page."""
+    buffer = io.StringIO()
+    with styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
+        figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
+    svg = buffer.getvalue()
+
+    def own(tag: re.Match[str]) -> str:
+        plain = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
+        return re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", plain)
+
+    return Markup(
+        re.sub(r"<[^!][^>]*>", own, re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :]))
+    )

@@ -1,0 +1,102 @@
+"""What each part has to do with the worst case."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import LinearSegmentedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from design.arrays import Floats, Ints
+from tolerance.problems.problem import Problem
+from tolerance.problems.quantities import format_quantity
+from tolerance.reports import style
+from tolerance.results import Step
+
+_MOST_CASES, _MOST_PARTS, _MOST_BARS = 16, 36, 20
+_MOST_TIES = 3  # cases at one frequency
+_ROW_INCHES = 0.26
+_COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0a868"])
+
+
+def limiting_cases(problem: Problem, final: Step) -> Figure:
+    """The active cases, and each other limit's worst, against the parts that matter most."""
+    cases, rows = final.cases, _shown_cases(final)
+    effects = _effects(problem, final, rows).max(axis=0)
+    varied = np.flatnonzero([p.tolerance for p in problem.parameters])
+    columns = np.sort(varied[np.argsort(-effects[varied], kind="stable")[:_MOST_PARTS]])
+    names = [style.label(problem.names[i]) for i in columns]
+    upright = sum(map(len, names)) + 2 * len(names) > 90
+    figure, [panel] = style.grid_of(
+        1, 1, 0.4 + _ROW_INCHES * len(rows) + upright * 0.07 * max(map(len, names))
+    )
+    offsets = cases.offsets[np.ix_(rows, columns)]
+    panel.pcolormesh(offsets, cmap=_COLOURS, vmin=-1, vmax=1, edgecolors="white", linewidth=1)
+    for (row, column), offset in np.ndenumerate(offsets):
+        inner = f"{offset:+.2f}" if len(columns) <= 16 else "·"
+        mark = {1.0: "+", -1.0: "−"}.get(offset, inner)
+        panel.text(column + 0.5, row + 0.55, mark, ha="center", va="center")
+    labels = []
+    for row in rows:
+        limit, at = problem.limits[cases.limit[row]], _place(cases.frequency[row])
+        side = f" ({limit.side})" * (None not in (limit.spec.upper, limit.spec.lower))
+        labels.append(f"{style.label(limit.spec.name)}{side} at {at}")
+    panel.set_xticks(np.arange(len(columns)) + 0.5, names, rotation=90 * upright)
+    panel.set_yticks(np.arange(len(rows)) + 0.5, labels)
+    for text, row in zip(panel.get_yticklabels(), rows, strict=True):
+        text.set_color("black" if final.active[row] else style.GREY)
+    panel.invert_yaxis()
+    panel.xaxis.tick_top()
+    panel.tick_params(length=0)
+    panel.grid(False)
+    panel.spines[:].set_visible(False)
+    keys = [(Patch(color=_COLOURS(1.0)), "+ high"), (Patch(color=_COLOURS(0.0)), "− low")]
+    if len(columns) < len(varied):
+        keys.append((Patch(color="none"), f"the {len(columns)} strongest of {len(varied)} parts"))
+    style.legend(figure, keys)
+    return figure
+
+
+def sensitivities(problem: Problem, final: Step) -> Figure:
+    effects = _effects(problem, final, np.flatnonzero(final.active)).max(axis=0)
+    toleranced = np.array([bool(p.tolerance) for p in problem.parameters])
+    shown = np.flatnonzero(toleranced | ~toleranced.any())
+    shown = shown[np.argsort(-effects[shown], kind="stable")[:_MOST_BARS]]
+    figure, [panel] = style.grid_of(1, 1, 0.35 + _ROW_INCHES * len(shown))
+    bars = panel.barh(range(len(shown)), effects[shown], color=style.BLUE, height=0.65)
+    panel.bar_label(bars, [f"{effect:.3g}" for effect in effects[shown]], padding=3)
+    panel.set_yticks(range(len(shown)), [style.label(problem.names[i]) for i in shown])
+    panel.set_ylim(len(shown) - 0.4, -0.6)
+    panel.margins(x=0.08)
+    panel.grid(axis="y", visible=False)
+    over = "the part's tolerance" if toleranced.any() else "1% of the value"
+    panel.set_xlabel(f"largest change of a limiting error over {over}")
+    return figure
+
+
+def _shown_cases(final: Step) -> Ints:
+    cases = final.cases
+    order = np.argsort(-cases.error, kind="stable")
+    firsts = order[np.sort(np.unique(cases.limit[order], return_index=True)[1])]
+    seen, active = Counter[tuple[int, str]](), []
+    for row in order[final.active[order]]:
+        seen[place := (cases.limit[row], _place(cases.frequency[row]))] += 1
+        active += [row] * (seen[place] <= _MOST_TIES)
+    rows = np.array(list(dict.fromkeys([*firsts[: _MOST_CASES // 2], *active])))
+    rows = rows[:_MOST_CASES]
+    return rows[np.lexsort((cases.frequency[rows], cases.limit[rows], ~final.active[rows]))]
+
+
+def _place(frequency: Any) -> str:
+    return format_quantity(float(frequency), "Hz", 5)
+
+
+def _effects(problem: Problem, final: Step, rows: Ints) -> Floats:
+    """(cases, n): the linearised change of each error from the middle of a range to its end."""
+    widths = problem.tolerances.half_widths(final.nominal)
+    widths = widths if widths.any() else 0.01 * np.abs(final.nominal)
+    moved = 1 + problem.tolerances.relative * np.sign(final.nominal) * final.cases.offsets[rows]
+    return np.nan_to_num(np.abs(final.cases.gradient[rows] / moved) * widths, posinf=0.0)

@@ -1,0 +1,1 @@
+"""The share of manufactured circuits that pass, and the design that makes it largest."""

@@ -1,0 +1,149 @@
+"""What is kept of any number of outcomes, in memory that does not grow with their count."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.problems.problem import Problem
+from tolerance.runs.parquet import Columns, Labels
+from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.yields.intervals import interval
+from tolerance.yields.judges import Judged
+from tolerance.yields.sampling import REPLICATES
+
+_BINS = 8  # of a part's range
+_KEPT, _KEPT_NUMBERS = 10_000, 500_000  # the outcomes that a run stores, and their size at most
+_MOST_DRIVERS, _LEAST_INFLUENCE = 5, 0.005
+_ONE_SIDED = 2.0  # failures this many times as common on one side are put down to that side
+
+
+@dataclass
+class Tally:
+    passes: Ints  # (replicates,)
+    counts: Ints
+    binned: Ints  # (1 + specs, n, bins): all outcomes, and each specification's failures
+    failures: Ints  # (specs,)
+    worst: Cases  # one for each limit
+    kept: list[Judged]
+
+    @staticmethod
+    def of(problem: Problem, judged: Judged) -> Tally:
+        draw, offsets, error, frequency = judged
+        size, limits = offsets.shape[1], np.arange(len(problem.limits))
+        failed = np.zeros((len(problem.specs), draw.size), dtype=bool)
+        for limit, own in zip(problem.limits, error.T, strict=True):
+            failed[limit.index] |= own > 0
+        bins = np.minimum(((offsets + 1) * (_BINS / 2)).astype(int), _BINS - 1) + _BINS * np.arange(
+            size
+        )
+        binned = [
+            np.bincount(b.ravel(), minlength=size * _BINS)
+            for b in (bins, *(bins[f] for f in failed))
+        ]
+        own = np.arange(REPLICATES) == draw.replicate
+        rows = error.argmax(axis=0)
+        worst = Cases(
+            np.full(len(limits), NO_KEY), limits, frequency[rows, limits],
+            np.array([limit.spec.band is not None for limit in problem.limits]), offsets[rows],
+            error[rows, limits], np.zeros((len(limits), size)),
+        )  # fmt: skip
+        room = _room(problem) // (REPLICATES if draw.sampler == "sobol" else 1) - draw.first
+        kept = [Judged(draw, offsets[:room], error[:room], frequency[:room])] * (room > 0)
+        return Tally(
+            own * int((~failed.any(axis=0)).sum()), own * draw.size,
+            np.reshape(binned, (len(binned), size, _BINS)), failed.sum(axis=1), worst, kept,
+        )  # fmt: skip
+
+    @staticmethod
+    def total(parts: Iterable[Tally]) -> Tally:
+        rest = iter(parts)
+        total = next(rest)
+        for part in rest:
+            total.passes += part.passes
+            total.counts += part.counts
+            total.binned += part.binned
+            total.failures += part.failures
+            total.kept += part.kept
+            worse = part.worst.error > total.worst.error
+            total.worst = Cases.join([total.worst, part.worst])[
+                np.arange(len(worse)) + len(worse) * worse
+            ]
+        return total
+
+    @property
+    def share(self) -> float:
+        return float(self.passes.sum() / self.counts.sum())
+
+    @property
+    def interval(self) -> list[float]:
+        used = self.counts > 0
+        return list(interval(self.passes[used], self.counts[used]))
+
+    def by_specification(self, problem: Problem) -> list[dict[str, Any]]:
+        return [
+            {
+                "spec": spec.name,
+                "count": int(count),
+                "share": float(count / self.counts.sum()),
+                "drivers": self._drivers(problem, failing) if 0 < count < self.counts.sum() else [],
+            }
+            for spec, count, failing in zip(
+                problem.specs, self.failures, self.binned[1:], strict=True
+            )
+        ]
+
+    def _drivers(self, problem: Problem, failing: Ints) -> list[dict[str, Any]]:
+        """A part's influence is the share of the variance of failing that it explains alone."""
+        seen, total = self.binned[0], self.counts.sum()
+        rate = failing[0].sum() / total
+        between = (seen * (failing / np.maximum(seen, 1) - rate) ** 2).sum(axis=1)
+        # Chance alone explains (bins - 1) / total, which is taken off with two deviations to spare.
+        chance = (seen > 0).sum(axis=1) - 1
+        explained = between / (rate * (1 - rate))
+        influence = (explained - chance) / total * (explained > chance + 2 * np.sqrt(2 * chance))
+        low, high = failing.reshape(len(failing), 2, -1).sum(axis=2).T
+        sides = np.select(
+            [high > _ONE_SIDED * low, low > _ONE_SIDED * high], ["high", "low"], "both"
+        )
+        least = _LEAST_INFLUENCE * influence.max()
+        return [
+            {"parameter": problem.names[i], "influence": float(influence[i]), "side": str(sides[i])}
+            for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
+            if influence[i] > max(least, 0)
+        ]
+
+    def table(self, problem: Problem, nominal: Floats) -> Columns:
+        """The kept outcomes: a row for each outcome and limit, with a column for each part."""
+        offsets, error, frequency = (np.vstack(c) for c in list(zip(*self.kept, strict=True))[1:])
+        limits = len(problem.limits)
+        which = np.tile(np.arange(limits), len(error))
+        values = (nominal + problem.tolerances.half_widths(nominal) * offsets).repeat(
+            limits, axis=0
+        )
+        return {
+            "outcome": np.arange(len(error)).repeat(limits),
+            "spec": Labels(
+                [spec.name for spec in problem.specs],
+                np.array([x.index for x in problem.limits])[which],
+            ),
+            "side": Labels(
+                ["lower", "upper"], np.array([x.sign > 0 for x in problem.limits])[which]
+            ),
+            "frequency": frequency.ravel(),
+            "error": error.ravel(),
+            **{
+                f"value_{p.name}": values[:, i]
+                for i, p in enumerate(problem.parameters)
+                if p.tolerance
+            },
+        }
+
+
+def _room(problem: Problem) -> int:
+    row = len(problem.limits) * (4 + len(problem.parameters))
+    return max(4 * REPLICATES, min(_KEPT, _KEPT_NUMBERS // row))
