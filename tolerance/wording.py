@@ -45,6 +45,11 @@ def verdict(result: Result) -> list[str]:
             f"Stock values add {result.worst_error - ideal:.4g} to the continuous design's "
             f"{ideal:.6g}; rounding it gives {details['rounded_error']:.6g}."
         )
+    if "vanished" in details:
+        lines.append(
+            f"{', '.join(details['vanished'])} went to zero in effect: leave that out of the "
+            "circuit, or give it a min."
+        )
     if details.get("stock_search") == "limited":
         lines.append("The search among stock choices was cut short, so a better one may exist.")
     if result.status == "infeasible":

@@ -26,7 +26,9 @@ def updated(B: Floats, s: Floats, y: Floats) -> Floats:
     sBs, sy = s @ Bs, s @ y
     if not sBs > 0:
         return B
-    if sy < _DAMPING * sBs:
+    if sy <= 0:  # any share of such a y would stiffen B across the step without end
+        y, sy = _DAMPING * Bs, _DAMPING * sBs
+    elif sy < _DAMPING * sBs:
         theta = (1 - _DAMPING) * sBs / (sBs - sy)
         y, sy = theta * y + (1 - theta) * Bs, _DAMPING * sBs
     return B - Bs[:, None] * (Bs / sBs) + y[:, None] * (y / sy)

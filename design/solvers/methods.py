@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from importlib import import_module
@@ -66,14 +67,18 @@ def solve(
     method: str = "auto",
     options: Mapping[str, Any] | None = None,
     report: Reporter | None = None,
+    origin: float = -math.inf,
 ) -> Solution:
-    """Minimise the largest of the objective's functions over `region`, from near `x0`."""
+    """Minimise the largest of the objective's functions over `region`, from near `x0`.
+
+    Progress is measured from `origin`, if this continues an earlier descent from that value.
+    """
     traits = TRAITS[resolve(method, len(region.rows) > 0)]
     module, name = traits.function.split(".")
     minimise = getattr(import_module(f"design.solvers.{module}"), name)
     settings = Options.of(options, len(x0))
     settings = replace(settings, maxfev=settings.maxfev or traits.budget(len(x0)))
-    trials = Trials(objective, feasible_point(x0, region), region, settings, report)
+    trials = Trials(objective, feasible_point(x0, region), region, settings, report, origin)
     try:
         status = "converged" if not trials.size or minimise(trials) else "stalled"
     except Ended as ended:

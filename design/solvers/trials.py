@@ -72,6 +72,7 @@ class Trials:
         region: Region,
         options: Options,
         report: Reporter | None,
+        origin: float = -np.inf,
     ) -> None:
         self._objective, self._report, self._bounds = objective, report, region
         self.options, self.count = options, 1
@@ -101,6 +102,7 @@ class Trials:
             raise NotFiniteError(
                 "a function or a derivative is NaN or infinite at the starting point"
             )
+        self._origin = max(origin, self.start.F)
         self._floor = _START_SHARE * max(
             abs(self.start.F), np.abs(self.start.J).max(initial=1e-300)
         )
@@ -111,7 +113,7 @@ class Trials:
             raise Ended("max-evaluations")
         self._history.append(self.best.F)
         if self.options.least_gain and len(self._history) == _WINDOW:
-            lately, overall = self._history[0] - self.best.F, self.start.F - self.best.F
+            lately, overall = self._history[0] - self.best.F, self._origin - self.best.F
             if lately < self.options.least_gain * overall:
                 raise Ended("slow-progress")
         z = np.clip(z, self.region.lower, self.region.upper)

@@ -22,8 +22,9 @@ _FIRST_TOLERANCE = 0.02  # of a part that has none
 _LOG_SCALE = 3.0  # a solver's first step, a quarter of this, about doubles a tolerance
 _CLEARANCE = 3e-7  # of a limit: more than the solver's own tolerance, so that its result passes
 _ROUNDS, _STIFFER, _MOST_STIFFENINGS = 10, 10.0, 3
-_NODES, _CALLED_NODES = 200, 30
+_NODES, _CALLED_NODES = 120, 30
 _NODE_EVALUATIONS = 60
+_ROUGH = {"ftol": 1e-4, "gtol": 1e-2}  # a bound needs few digits
 _MISSED = 1e-3  # in log(cost): a node whose penalty is still larger has no design that passes
 
 
@@ -80,10 +81,13 @@ class _Assigner:
                 self.costs.exact |= dict(zip(choices[place].tolist(), grades, strict=True))
         return choices
 
-    def _solve(self, y: Floats, region: Region, most: int) -> tuple[Floats, float, str, str]:
+    def _solve(
+        self, y: Floats, region: Region, most: int, rough: bool = False
+    ) -> tuple[Floats, float, str, str]:
         scale = magnitudes(y, region)
         scale[self.size :] = _LOG_SCALE
         options = within_noise(self.precision) | {"maxfev": max(1, most), "x_scale": scale}
+        options |= _ROUGH if rough else {}
         if self.settings.max_evaluations is None:
             options["least_gain"] = LEAST_GAIN
         found = solve(self.costs, y, region, "sqp", options, self.worst_case.report)
@@ -160,7 +164,9 @@ class _Assigner:
         def relax(start: Floats, part: Region) -> Relaxed:
             try:
                 if any(part.lower[i] < part.upper[i] for i in self.choices):
-                    y, value, status, _ = self._solve(start, part, _NODE_EVALUATIONS)
+                    y, value, status, _ = self._solve(
+                        start, part, _NODE_EVALUATIONS // 3, rough=True
+                    )
                     cost = np.log(self.costs.cost(y))
                     return Relaxed(
                         y, np.inf if value > cost + _MISSED and status == "converged" else cost

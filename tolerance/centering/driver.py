@@ -8,9 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
+from design.solvers.interface import Region
 from design.solvers.methods import TRAITS, Method, solve
 from tolerance.centering.objective import WorstCase
+from tolerance.centering.omitting import start_without_a_part
 from tolerance.centering.settings import Settings
 from tolerance.errors import RunError
 from tolerance.problems.problem import Problem
@@ -23,7 +26,11 @@ _MOST_ROUNDS = 25
 # Large designs creep along flat valleys for thousands of steps. Unless the user has set a limit of
 # their own, a second-order method stops once its latest steps add under this share to its gain.
 LEAST_GAIN = 0.01
-_QUICK_ROUNDS = 2  # after this many, the quick search has shown that it does not suit the problem
+# After this many surprises of this share, the quick search has shown that it does not suit.
+_QUICK_ROUNDS, _MISLEADING = 2, 1e-3
+# A run that has been this short tries a start without a part, for this many evaluations. It goes on
+# from there if that adds this share to its gain.
+_FEW_EVALUATIONS, _TRIAL, _WORTH = 60, 6, 0.01
 
 
 @dataclass(frozen=True)
@@ -57,24 +64,64 @@ def improve(problem: Problem, worst_case: WorstCase, start: Step, settings: Sett
     """
     region, method, budget = problem.region(), settings.method, settings.max_evaluations
     options = {**within_noise(problem.model.precision), **settings.options, "seed": settings.seed}
-    if budget is None and TRAITS[method].second_order:
+    unhurried = budget is None and TRAITS[method].second_order
+    if unhurried:
         options = {"least_gain": LEAST_GAIN, **options}
     budget = budget or TRAITS[method].budget(len(problem.parameters))
     worst_case.depth = _depth(TRAITS[method], 0)
-    final = _after_stages(problem, worst_case, start, method, budget, options)
-    for round_ in range(_MOST_ROUNDS):
-        worst_case.depth = _depth(TRAITS[method], round_)
+    staged = _after_stages(problem, worst_case, start, method, budget, options)
+    ending = _descend(region, worst_case, start, staged, method, budget, options)
+
+    while unhurried and not problem.model.precision and worst_case.evaluations <= _FEW_EVALUATIONS:
+        best = ending.final
+        x = start_without_a_part(problem, best) if ending.status == "converged" else None
+        if x is None:
+            break
+        worst_case.restart()
+        trial = solve(
+            worst_case, x, region, method, {**options, "maxfev": _TRIAL}, worst_case.report
+        )
+        other = ending
+        if trial.evaluation.values.max() < best.cases.worst - _WORTH * abs(
+            start.cases.worst - best.cases.worst
+        ):
+            other = _descend(region, worst_case, start, trial.x, method, budget, options)
+        if other.final.cases.worst >= best.cases.worst:
+            return replace(ending, final=worst_case.verify(best.nominal, known=best.cases))
+        ending = other
+
+    if ending.final.cases.worst > start.cases.worst and region.contains(start.nominal):
+        return replace(ending, final=worst_case.verify(start.nominal, known=start.cases))
+    return ending
+
+
+def _descend(
+    region: Region,
+    worst_case: WorstCase,
+    start: Step,
+    x: Floats,
+    method: str,
+    budget: int,
+    options: Mapping[str, Any],
+) -> Ending:
+    """Solve from `x`, verify, and solve on for as long as verification finds worse."""
+    final, misled = start, 0
+    for rounds in range(_MOST_ROUNDS):
+        worst_case.depth = _depth(TRAITS[method], misled)
         before = final
-        reused = region.contains(final.nominal)  # then the solver's first evaluation is known
+        reused = region.contains(x)  # then the solver's first evaluation is known
         limited = {**options, "maxfev": max(1, budget - worst_case.evaluations + reused)}
-        solution = solve(worst_case, final.nominal, region, method, limited, worst_case.report)
-        if worst_case.best is not final or not np.array_equal(solution.x, final.nominal):
-            final = worst_case.verify(solution.x)
-        status, message = solution.status, solution.message
-        if not worst_case.is_worse(final, solution.evaluation.values.max()):
+        solution = solve(
+            worst_case, x, region, method, limited, worst_case.report, start.cases.worst
+        )
+        final = worst_case.verified_at(solution.x) or worst_case.verify(solution.x)
+        x, status, message = final.nominal, solution.status, solution.message
+        surprise = worst_case.surprise(final, solution.evaluation.values.max())
+        if not surprise:
             break
         if status == "slow-progress" and final.cases.worst < before.cases.worst:
             break  # the result is verified, and another round would creep as well
+        misled += surprise > _MISLEADING or rounds >= _MOST_ROUNDS // 2
         status, message = (
             "unverified",
             "A denser search kept finding worse cases than the solver saw.",
@@ -85,8 +132,6 @@ def improve(problem: Problem, worst_case: WorstCase, start: Step, settings: Sett
         if worst_case.evaluations >= budget:
             status, message = "max-evaluations", "The limit on evaluations was reached."
             break
-    if final.cases.worst > start.cases.worst and region.contains(start.nominal):
-        final = worst_case.verify(start.nominal)
     bounds = {"lower_bounds": list(solution.lower_bounds)} if solution.lower_bounds else {}
     return Ending(start, final, status, message, bounds)
 
@@ -98,7 +143,7 @@ def _after_stages(
     method: str,
     budget: int,
     options: Mapping[str, Any],
-) -> Step:
+) -> Floats:
     region = problem.region()
     for released, evaluations in problem.stages:
         x = feasible_point(step.nominal, region)
@@ -108,7 +153,7 @@ def _after_stages(
         )
         limited = {**options, "maxfev": max(1, min(evaluations, budget - worst_case.evaluations))}
         step = worst_case.verify(solve(worst_case, x, part, method, limited, worst_case.report).x)
-    return step
+    return step.nominal
 
 
 def within_noise(precision: float) -> dict[str, float]:
@@ -118,9 +163,9 @@ def within_noise(precision: float) -> dict[str, float]:
     return {"ftol": 10 * precision, "gtol": 10 * precision**0.5, "xtol": precision / 10}
 
 
-def _depth(method: Method, round_: int) -> Depth:
+def _depth(method: Method, misled: int) -> Depth:
     if not method.changing_functions:
         return "follow" if method.derivatives else "ripple"
-    if round_ >= _QUICK_ROUNDS:
+    if misled >= _QUICK_ROUNDS:
         return "thorough"
     return "quick" if method.derivatives else "values"

@@ -43,6 +43,7 @@ class WorstCase:
         self._in_use: deque[tuple[int, ...]] = deque(maxlen=_MEMORY)
         self._found: tuple[Floats, Findings] | None = None  # not yet judged by the solver
         self._verified: Step | None = None
+        self._last_verified: Step | None = None
         self.depth: Depth = "quick"  # of the solver's own evaluations
         self.evaluations = 0
         self.best: Step | None = None  # the solver's best point since the last verification
@@ -91,13 +92,31 @@ class WorstCase:
             self._base = Cases.join([self._base, fresh])
         self.evaluations += stage != "verify"
         self._verified = self._step(nominal, self._find(nominal, "thorough"), stage, True, np.nan)
-        self.best = None
+        self.best, self._last_verified = None, self._verified
         return self._verified
 
-    def is_worse(self, verified: Step, claimed: float) -> bool:
+    def verified_at(self, nominal: Floats) -> Step | None:
+        """The latest step, if it is a verification from which the solver has not moved."""
+        still = self._last_verified
+        return (
+            still
+            if still and self.best is still and np.array_equal(nominal, still.nominal)
+            else None
+        )
+
+    def restart(self) -> None:
+        """The next point has nothing to do with the last."""
+        self.best = self._verified = None
+        self._in_use.clear()
+        self.depth = "quick"
+
+    def surprise(self, verified: Step, claimed: float) -> float:
+        """The share of the response by which verification found worse; 0 if that is noise."""
+        if not np.isfinite(verified.cases.worst):
+            return np.inf
         size = self._sizes(verified.cases)[verified.cases.error.argmax()]
-        slack = max(_SURPRISE, self._noise) * min(size, np.finfo(float).max)
-        return not verified.cases.worst <= claimed + slack
+        excess = verified.cases.worst - claimed
+        return excess / max(size, excess) if excess > max(_SURPRISE, self._noise) * size else 0.0
 
     def _find(self, nominal: Floats, depth: Depth) -> Findings:
         if unjudged := self._found:  # a solver refused it as its start
@@ -136,6 +155,7 @@ class WorstCase:
             self._tolerances,
         )
         self._record(step)
+        self._last_verified = None
         return step
 
     @property

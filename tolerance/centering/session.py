@@ -146,6 +146,8 @@ class Session:
             for name, data in files.items():
                 self.writer.write(name, data)
             details["netlist"] = next(iter(files))
+        if gone := [p.name for p in self.problem.parameters if p.vanished(values[p.name])]:
+            details["vanished"] = gone
         if self.calls:
             from tolerance.reports.envelopes import called_envelopes
 

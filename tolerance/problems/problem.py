@@ -51,6 +51,15 @@ class Parameter:
         reach = 0.0 if self.relative else self.tolerance
         return max(self.minimum, reach + _POSITIVE_FLOOR * (min(self.value, self.maximum) - reach))
 
+    @property
+    def may_vanish(self) -> bool:
+        """Whether nothing but the floor keeps the value from zero, where the part is gone."""
+        scales = self.relative or not self.tolerance
+        return self.positive and scales and self.minimum <= 0 and not (self.fixed or self.series)
+
+    def vanished(self, value: float) -> bool:
+        return self.may_vanish and value <= 10 * self.lowest
+
 
 class Tolerances(NamedTuple):
     """Those of all parameters. Each parameter has a zero in at least one of the two."""

@@ -181,10 +181,13 @@ def _update(model: Floats, s: Floats, y: Floats, d: int) -> None:
         sy += s[i] * y[i]
     if not sbs > 0:
         return
-    theta = 1.0 if sy >= 0.1 * sbs else 0.9 * sbs / (sbs - sy)
-    sy = theta * sy + (1 - theta) * sbs
+    # Where the error is convex, the model is only softened along the step. Taking in any of y there
+    # would stiffen it across the step without end.
+    theta = 1.0 if sy >= 0.1 * sbs else 0.9 * sbs / (sbs - sy) * (sy > 0)
+    old = 1 - theta if sy > 0 else 0.1
+    sy = theta * sy + old * sbs
     for i in range(d):
-        y[i] = theta * y[i] + (1 - theta) * bs[i]
+        y[i] = theta * y[i] + old * bs[i]
     for i in range(d):
         for j in range(d):
             model[i, j] += y[i] * y[j] / sy - bs[i] * bs[j] / sbs

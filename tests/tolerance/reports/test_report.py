@@ -1,5 +1,4 @@
 import io
-import re
 from html.parser import HTMLParser
 from pathlib import Path
 
