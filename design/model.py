@@ -56,6 +56,10 @@ class ModelError(RuntimeError):
     """A model could not be evaluated. The message is fit to show to its user."""
 
 
+class TooManyVertices(Exception):
+    """An oracle that prunes has found that it cannot, at some frequency."""
+
+
 class VertexOracle(Protocol):
     """Finds the vertex of a box at which a response is extreme, accounting for every vertex."""
 
@@ -123,6 +127,11 @@ class Model(ABC):
         """The S-parameters (F, ports, ports) at one point, and their reference impedances."""
         raise ModelError("this kind of circuit has no S-parameters")
 
-    def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:
-        """A way to maximise `sign * response` over vertices that beats visiting each, if any."""
+    def vertex_oracle(
+        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    ) -> VertexOracle | None:
+        """A way to maximise `sign * response` over vertices that beats visiting each, if any.
+
+        Unless it is to be `sure`, its `worst` may raise TooManyVertices.
+        """
         return None

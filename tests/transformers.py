@@ -15,3 +15,8 @@ def transformer(sections, loss=False):
     lines += ["elements = [", *elements, "]"]
     lines += ["[[specs]]", 'response = "reflection"', "band = [0.5e9, 1.5e9]", "upper = 0", ""]
     return "\n".join(lines)
+
+
+def enumerated(sections):
+    """With a lower limit on reflection, which never binds, but which no pruning can serve."""
+    return transformer(sections) + "lower = -1\n"

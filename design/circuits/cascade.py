@@ -135,14 +135,16 @@ class Cascade(FormulaModel):
     def denominator(self) -> Complex:
         return self.waves.incident
 
-    def vertex_oracle(self, response: Response, sign: int, varied: Bools) -> VertexOracle | None:
+    def vertex_oracle(
+        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    ) -> VertexOracle | None:
         from design.vertices.choice import cascade_oracle
 
-        key = (response, sign, varied.tobytes())
+        key = (response, sign, varied.tobytes(), sure)
         if key not in self._oracles:
-            self._oracles[key] = cascade_oracle(self, RESPONSES[response.name], sign, varied)
+            self._oracles[key] = cascade_oracle(self, RESPONSES[response.name], sign, varied, sure)
         return self._oracles[key]
 
     @cached_property
-    def _oracles(self) -> dict[tuple[Response, int, bytes], VertexOracle | None]:
+    def _oracles(self) -> dict[tuple[Response, int, bytes, bool], VertexOracle | None]:
         return {}

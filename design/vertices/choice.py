@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from design.arrays import Bools
 from design.circuits.responses import ResponseType
 from design.model import VertexOracle
+from design.vertices.envelope import LEAST_LOSS, MOST_LOSS, MOST_REFLECTION, Envelope
 from design.vertices.hull import Hull
 from design.vertices.split import Split
 
@@ -14,8 +15,11 @@ if TYPE_CHECKING:
     from design.circuits.cascade import Cascade
 
 
+_SURE_SECONDS = 2e-3  # a frequency: up to here the method that cannot fail is used
+
+
 def cascade_oracle(
-    cascade: Cascade, response: ResponseType, sign: int, varied: Bools
+    cascade: Cascade, response: ResponseType, sign: int, varied: Bools, sure: bool
 ) -> VertexOracle | None:
     """The cheapest oracle that is valid for maximising `sign * response`."""
     if response.wave is None:
@@ -25,4 +29,7 @@ def cascade_oracle(
     seeks_mismatch = reflected == (larger > 0)
     if seeks_mismatch and cascade.passive_ends and all(chain.lossless for chain in cascade.chains):
         oracles.append(Hull(cascade, varied))
+    elif not sure and oracles[0].cost > _SURE_SECONDS and (larger > 0 or not reflected):
+        goal = MOST_REFLECTION if reflected else MOST_LOSS if larger < 0 else LEAST_LOSS
+        oracles.append(Envelope(cascade, varied, goal))
     return min(oracles, key=lambda oracle: oracle.cost)

@@ -8,57 +8,31 @@ hyperbolic convex hull, so after each element all other points can be dropped.
 Hyperbolic lines are straight in the coordinates (X, X² + R²), where the hull is an ordinary one. It
 is found here by a monotone chain rather than by Qhull: hulls that collapse to a line are usual, and
 each turn is judged from differences to its own corner, which keeps the digits that stopbands need.
-
-Each parameter must belong to one element. Those that several share are enumerated around the hull.
 """
 
 from __future__ import annotations
 
-from collections import Counter
-from functools import cached_property
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from design.arrays import Bools, Floats, Ints
+from design.arrays import Floats, Ints
 from design.compiled import kernel
 from design.symbolic.graph import Real
-from design.symbolic.tape import Tape
-from design.vertices.numbering import vertices
+from design.vertices.staged import Staged
 
-if TYPE_CHECKING:
-    from design.circuits.cascade import Cascade
-
-_OWN_BITS = 8  # an element's further parameters are enumerated like shared ones
 _POINT_SECONDS = 100e-9  # to map, sort and test one impedance
-_CALL_SECONDS = 5e-6
-_MOST_ENTRIES = 1 << 20  # of the elements' matrices over several frequencies
 # Impedances are held within these magnitudes, whose fourth powers are still floats. Beyond them the
 # circuit blocks, and its loss is past the 300 dB that responses can show.
 _LEAST, _MOST = 1e-70, 1e70
 
 
-class Hull:
-    """A `VertexOracle` for the largest reflection, and so the least transmission."""
+class Hull(Staged):
+    """For the largest reflection, and so the least transmission."""
 
-    def __init__(self, cascade: Cascade, varied: Bools) -> None:
-        self._cascade = cascade
-        uses = [[i for i in used if varied[i]] for used in reversed(cascade.stage_parameters)]
-        users = Counter(i for used in uses for i in used)
-        self._own = [[i for i in used if users[i] == 1][:_OWN_BITS] for used in uses]
-        self._outer = sorted(users.keys() - {i for own in self._own for i in own})
-        self._variants = np.array([1 << len(own) for own in self._own])
-        self.slices = 1 << len(self._outer)
-
+    def _seconds(self, bits: Floats) -> Floats:
         # Measured on transformers, a hull after b parameters has some 3 b + b² / 10 corners.
-        bits = np.cumsum([0, *map(len, self._own[:-1])], dtype=float)
-        corners = np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
-        once = _CALL_SECONDS + _POINT_SECONDS * float(corners @ self._variants)
-        once += cascade.cost(cascade.responses[0]) * int(self._variants.max())
-        self.cost = once * 2.0 ** min(len(self._outer), 900)
+        return _POINT_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
 
-    @cached_property
-    def _tape(self) -> Tape:
+    def _numbers(self) -> list[Real]:
         """Five numbers for each stage from the load: a termination's R and X, or a two-port's
         real a, b, c, d, for the matrix [[a, jb], [jc, d]], and its determinant.
         """
@@ -68,30 +42,10 @@ class Hull:
             real = scale.im == 0
             outputs += [a.re, b.im, c.im, d.re] if real else [a.im, -b.re, -c.re, d.im]
             outputs.append(scale.abs2())
-        return self._cascade.tape_of([*outputs, source.b.re, source.b.im, 0.0, 0.0, 0.0])
+        return [*outputs, source.b.re, source.b.im, 0.0, 0.0, 0.0]
 
-    @cached_property
-    def _table(self) -> tuple[Bools, Ints]:
-        """Row v sets every stage to its own variant v. Also each parameter's stage."""
-        size, numbers = self._cascade.size, np.arange(self._variants.max())
-        stage_of = np.zeros(size, dtype=np.int64)
-        for stage, own in enumerate(self._own):
-            stage_of[own] = stage
-        return np.logical_or.reduce([vertices(numbers, own, size) for own in self._own]), stage_of
-
-    def worst(self, low: Floats, high: Floats, frequencies: Floats, piece: int) -> Bools:
-        table, stage_of = self._table
-        table = table | vertices(np.array([piece]), self._outer, len(low))
-        points, stages = np.where(table, high, low), len(self._own)
-        chosen = np.zeros((len(frequencies), stages), dtype=np.int64)
-        step = max(1, _MOST_ENTRIES // (5 * stages * len(table)))
-        for first in range(0, len(frequencies), step):
-            numbers = self._tape(points, frequencies[first : first + step])
-            numbers = numbers.reshape(stages, 5, len(table), -1)
-            _farthest(numbers, self._variants, chosen[first : first + step])
-            stage, variant, at = np.nonzero(np.isnan(numbers).any(axis=1))
-            chosen[first + at, stage] = variant  # an outcome without a response is the worst
-        return table[chosen[:, stage_of], np.arange(len(low))]
+    def _choose(self, numbers: Floats, chosen: Ints) -> None:
+        _farthest(numbers, self._variants, chosen)
 
 
 @kernel

@@ -10,10 +10,10 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
-from design.solvers.interface import Region
+from design.solvers.interface import Reporter
 from design.solvers.methods import TRAITS, Method, solve
 from tolerance.centering.objective import WorstCase
-from tolerance.centering.omitting import start_without_a_part
+from tolerance.centering.omitting import BetterStart, Omitter
 from tolerance.centering.settings import Settings
 from tolerance.errors import RunError
 from tolerance.problems.problem import Problem
@@ -28,9 +28,7 @@ _MOST_ROUNDS = 25
 LEAST_GAIN = 0.01
 # After this many surprises of this share, the quick search has shown that it does not suit.
 _QUICK_ROUNDS, _MISLEADING = 2, 1e-3
-# A run that has been this short tries a start without a part, for this many evaluations. It goes on
-# from there if that adds this share to its gain.
-_FEW_EVALUATIONS, _TRIAL, _WORTH = 60, 6, 0.01
+_UNVERIFIED = "A denser search kept finding worse cases than the solver saw."
 
 
 @dataclass(frozen=True)
@@ -69,52 +67,23 @@ def improve(problem: Problem, worst_case: WorstCase, start: Step, settings: Sett
         options = {"least_gain": LEAST_GAIN, **options}
     budget = budget or TRAITS[method].budget(len(problem.parameters))
     worst_case.depth = _depth(TRAITS[method], 0)
-    staged = _after_stages(problem, worst_case, start, method, budget, options)
-    ending = _descend(region, worst_case, start, staged, method, budget, options)
+    x = _after_stages(problem, worst_case, start, method, budget, options)
+    report: Reporter = worst_case.report
+    if unhurried and method == "sqp" and not problem.model.precision:
+        report = Omitter(problem, worst_case, start.cases.worst, budget)
 
-    while unhurried and not problem.model.precision and worst_case.evaluations <= _FEW_EVALUATIONS:
-        best = ending.final
-        x = start_without_a_part(problem, best) if ending.status == "converged" else None
-        if x is None:
-            break
-        worst_case.restart()
-        trial = solve(
-            worst_case, x, region, method, {**options, "maxfev": _TRIAL}, worst_case.report
-        )
-        other = ending
-        if trial.evaluation.values.max() < best.cases.worst - _WORTH * abs(
-            start.cases.worst - best.cases.worst
-        ):
-            other = _descend(region, worst_case, start, trial.x, method, budget, options)
-        if other.final.cases.worst >= best.cases.worst:
-            return replace(ending, final=worst_case.verify(best.nominal, known=best.cases))
-        ending = other
-
-    if ending.final.cases.worst > start.cases.worst and region.contains(start.nominal):
-        return replace(ending, final=worst_case.verify(start.nominal, known=start.cases))
-    return ending
-
-
-def _descend(
-    region: Region,
-    worst_case: WorstCase,
-    start: Step,
-    x: Floats,
-    method: str,
-    budget: int,
-    options: Mapping[str, Any],
-) -> Ending:
-    """Solve from `x`, verify, and solve on for as long as verification finds worse."""
     final, misled = start, 0
     for rounds in range(_MOST_ROUNDS):
         worst_case.depth = _depth(TRAITS[method], misled)
-        before = final
-        reused = region.contains(x)  # then the solver's first evaluation is known
-        limited = {**options, "maxfev": max(1, budget - worst_case.evaluations + reused)}
-        solution = solve(
-            worst_case, x, region, method, limited, worst_case.report, start.cases.worst
-        )
-        final = worst_case.verified_at(solution.x) or worst_case.verify(solution.x)
+        solution = None
+        while solution is None:
+            reused = region.contains(x)  # then the solver's first evaluation is known
+            limited = {**options, "maxfev": max(1, budget - worst_case.evaluations + reused)}
+            try:
+                solution = solve(worst_case, x, region, method, limited, report, start.cases.worst)
+            except BetterStart as better:
+                x = better.x
+        before, final = final, worst_case.verified_at(solution.x) or worst_case.verify(solution.x)
         x, status, message = final.nominal, solution.status, solution.message
         surprise = worst_case.surprise(final, solution.evaluation.values.max())
         if not surprise:
@@ -122,16 +91,16 @@ def _descend(
         if status == "slow-progress" and final.cases.worst < before.cases.worst:
             break  # the result is verified, and another round would creep as well
         misled += surprise > _MISLEADING or rounds >= _MOST_ROUNDS // 2
-        status, message = (
-            "unverified",
-            "A denser search kept finding worse cases than the solver saw.",
-        )
+        status, message = "unverified", _UNVERIFIED
         if not np.isfinite(final.cases.worst):
             message = "An outcome of the solver's result has no response, so the start is kept."
             break
         if worst_case.evaluations >= budget:
             status, message = "max-evaluations", "The limit on evaluations was reached."
             break
+    if final.cases.worst > start.cases.worst and region.contains(start.nominal):
+        final = worst_case.verify(start.nominal, known=start.cases)
+    assert solution is not None
     bounds = {"lower_bounds": list(solution.lower_bounds)} if solution.lower_bounds else {}
     return Ending(start, final, status, message, bounds)
 

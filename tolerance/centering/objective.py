@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -104,11 +105,19 @@ class WorstCase:
             else None
         )
 
-    def restart(self) -> None:
-        """The next point has nothing to do with the last."""
-        self.best = self._verified = None
-        self._in_use.clear()
-        self.depth = "quick"
+    def fork(self) -> WorstCase:
+        """An objective for a trial elsewhere, which leaves this one's cases as they are."""
+        other = copy(self)
+        other._in_use, other.best, other._verified = deque(maxlen=_MEMORY), None, None
+        return other
+
+    def rejoin(self, other: WorstCase, adopt: bool) -> None:
+        """Count a fork's work. With `adopt`, a solver goes on from its best point."""
+        other._settle()
+        self.evaluations, self._next_key = other.evaluations, other._next_key
+        self._last_verified = None
+        if adopt:
+            vars(self).update(vars(other), _verified=other.best)
 
     def surprise(self, verified: Step, claimed: float) -> float:
         """The share of the response by which verification found worse; 0 if that is noise."""
@@ -118,10 +127,13 @@ class WorstCase:
         excess = verified.cases.worst - claimed
         return excess / max(size, excess) if excess > max(_SURPRISE, self._noise) * size else 0.0
 
-    def _find(self, nominal: Floats, depth: Depth) -> Findings:
+    def _settle(self) -> None:
         if unjudged := self._found:  # a solver refused it as its start
             self._found = None
             self._step(*unjudged, "start", False, np.nan)
+
+    def _find(self, nominal: Floats, depth: Depth) -> Findings:
+        self._settle()
         needed = np.array([key for keys in self._in_use for key in keys], dtype=np.int64)
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
         seen = Cases.join([self._latest, self._lessons[np.isin(self._lessons.key, needed)]])

@@ -21,7 +21,7 @@ _dashboard = click.option(
 @click.argument("files", nargs=-1, required=True)
 @click.option(
     "--command",
-    type=click.Choice(["center", "check", "optimize"]),
+    type=click.Choice(["center", "check", "optimize", "yield", "assign"]),
     default="center",
     help="What to run.",
 )

@@ -19,6 +19,7 @@ from design.circuits.responses import RESPONSES
 from design.model import ModelError, Response
 from tolerance.outside.importing import Script
 from tolerance.outside.model import Output, OutsideModel, Request
+from tolerance.problems.problem import Problem
 
 _DELAY_STEP = 1e-6  # relative, to each side of a frequency
 _LINEAR_STEP = 1e-6  # along the user's derivatives, to carry them over to a response
@@ -148,3 +149,9 @@ class _Reader:
             above, below = (self.response(response, raw + sign * change) for sign in (1, -1))
             slopes.append((above - below) / (2 * step))
         return np.stack(slopes, axis=-1)
+
+
+def passed_function(problem: Problem) -> Callable[..., Any] | None:
+    """The function that was passed to `load_problem`, which no file of the problem holds."""
+    model = problem.model
+    return model.function if isinstance(model, FunctionModel) and callable(model.function) else None

@@ -41,9 +41,9 @@ def searched_envelopes(problem: Problem, start: Step, final: Step) -> Columns:
         )
         found = [problem.model.evaluate(response, boxes[0].points(offsets), at).value]
         for box in boxes if len(boxes[0].varied) else ():
-            oracle = exact_oracle(box)
+            oracle = exact_oracle(box, sure=True)
             if oracle.cost * len(at) < _SECONDS:
-                worst = exact_vertices(box, at, range(oracle.slices)).offsets
+                worst = exact_vertices(box, at, range(oracle.slices), sure=True).offsets
             else:
                 quick = problem.model.cost(response) * QUICK.cost(size) * len(at) < _SECONDS
                 none = np.empty((len(at), 0, size))

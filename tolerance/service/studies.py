@@ -18,6 +18,7 @@ from cluster import ClusterError, open_backend
 from tolerance.centering.commands import center, method_for
 from tolerance.centering.settings import Place
 from tolerance.errors import InputError, RunError
+from tolerance.outside.functions import passed_function
 from tolerance.problems.loading import parse_problem
 from tolerance.problems.problem import Problem
 from tolerance.problems.saving import with_values
@@ -79,16 +80,12 @@ def study(
     ]
     folder = Folder.at(out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}"))
     require_empty(folder)
-    # Whole runs are long enough to pay for workers from the first.
-    backend = "process" if backend == "auto" and address is None and len(variants) > 1 else backend
+    runs = [folder / f"{number:03d}" for number in range(len(variants))]
     try:
         with open_backend(backend, problem, workers, address) as pool:
-            archives = pool.map(_centered, variants)
+            pool.each(_centered, variants, lambda number, archive: unpack(archive, runs[number]))
     except ClusterError as error:
         raise RunError(f"{problem.name}: {error}") from None
-    runs = [folder / f"{number:03d}" for number in range(len(variants))]
-    for archive, run in zip(archives, runs, strict=True):
-        unpack(archive, run)
     return load_runs([run.location for run in runs])
 
 
@@ -128,9 +125,12 @@ def _varied(
 
 
 def _parsed(problem: Problem, text: str) -> Problem:
-    return parse_problem(
-        text, f"{problem.name} (varied)", lambda path: problem.files[stored_name(path)]
-    )
+    def read(path: str) -> bytes:
+        if stored_name(path) not in problem.files:
+            raise FileNotFoundError(path)
+        return problem.files[stored_name(path)]
+
+    return parse_problem(text, f"{problem.name} (varied)", read, passed_function(problem))
 
 
 def _centered(problem: Problem, variant: _Variant) -> bytes:

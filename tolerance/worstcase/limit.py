@@ -58,6 +58,8 @@ class LimitSearch:
         self.size, self.band = len(box.nominal), box.limit.spec.band
         self.cost = box.model.cost(box.limit.spec.response)
         self.most_leaders = self.size + _SPARE_LEADERS
+        low, high = self.band or (0.0, 0.0)
+        self._guard_frequencies = np.linspace(low, high, plan.guards + 1)
         self._seed, self._draws = seed, 0
 
     def run(self) -> Work[Found]:
@@ -111,8 +113,7 @@ class LimitSearch:
 
         They show it the band's edges, and the valleys that a long step would turn into peaks.
         """
-        assert self.band is not None
-        guards = np.linspace(*self.band, self.plan.guards + 1)
+        guards = self._guard_frequencies
         return np.asarray((np.abs(frequencies[:, None] - guards) <= 1e-14 * guards).any(axis=1))
 
     def _zoom(self) -> Work[None]:
@@ -215,7 +216,9 @@ class LimitSearch:
         chunks = _chunks(len(frequencies), oracle.cost)
         groups = _chunks(oracle.slices, oracle.cost / oracle.slices, _MOST_TASKS // len(chunks))
         parts = yield [
-            self._task(tasks.exact_vertices, frequencies[rows], range(oracle.slices)[group])
+            self._task(
+                tasks.exact_vertices, frequencies[rows], range(oracle.slices)[group], self.plan.sure
+            )
             for rows in chunks
             for group in groups
         ]

@@ -22,6 +22,7 @@ _HOPELESS = 3600.0
 
 class Plan(NamedTuple):
     thorough: bool
+    sure: bool  # pruning has failed here, so the oracle is one that cannot
     oracle: VertexOracle | None  # None: the vertices are searched
     effort: Effort
     cells: int  # of the grid before it is refined
@@ -30,8 +31,8 @@ class Plan(NamedTuple):
     guards: int = 8  # even cells between fixed frequencies; a divisor of every `cells`
 
 
-def plan_for(box: Box, thorough: bool, vertices: str) -> Plan:
-    oracle: VertexOracle | None = exact_oracle(box)
+def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> Plan:
+    oracle: VertexOracle | None = exact_oracle(box, sure)
     assert oracle is not None
     effort = THOROUGH if thorough else QUICK
     if vertices == "all" and oracle.cost > _HOPELESS:
@@ -44,5 +45,5 @@ def plan_for(box: Box, thorough: bool, vertices: str) -> Plan:
     if len(box.varied) and (vertices == "search" or (vertices == "auto" and oracle.cost > budget)):
         oracle = None
     if thorough:
-        return Plan(True, oracle, effort, cells=64, rounds=12, steps=200)
-    return Plan(False, oracle, effort, cells=24, rounds=3, steps=30)
+        return Plan(True, sure, oracle, effort, cells=64, rounds=12, steps=200)
+    return Plan(False, sure, oracle, effort, cells=24, rounds=3, steps=30)

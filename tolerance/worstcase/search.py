@@ -10,6 +10,7 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
+from design.model import TooManyVertices
 from tolerance.problems.problem import Problem
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
@@ -57,15 +58,21 @@ class Search:
             return Findings(Cases.join(self.backend.map(run_task, batch)), "searched")
         seed = [self.seed, zlib.crc32(nominal.tobytes())]
         boxes = [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
-        plans = [plan_for(box, depth == "thorough", self.vertices) for box in boxes]
-        found = self._together(
-            [
-                LimitSearch(
-                    box, plan, followed[followed.limit == box.index], [*seed, box.index]
-                ).run()
+        unprunable: set[int] = set()
+        while True:
+            plans = [
+                plan_for(b, depth == "thorough", self.vertices, b.index in unprunable)
+                for b in boxes
+            ]
+            searches = [
+                LimitSearch(box, plan, followed[followed.limit == box.index], [*seed, box.index])
                 for box, plan in zip(boxes, plans, strict=True)
             ]
-        )
+            try:
+                found = self._together([search.run() for search in searches])
+                break
+            except TooManyVertices as failure:
+                unprunable.add(failure.args[0])
         cases = Cases.join([part.cases for part in found])
         kept = np.concatenate([part.essential for part in found]) | np.isin(cases.key, needed)
         rivals = np.flatnonzero(~kept)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import VertexOracle
+from design.model import TooManyVertices, VertexOracle
 from design.peaks import even_grid, find_peaks, scan
 from design.specifications import Mask
 from design.vertices.exhaustive import Exhaustive
@@ -78,23 +78,26 @@ def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]
     return offsets[curve], frequency, never_nan(error), width
 
 
-def exact_oracle(box: Box) -> VertexOracle:
+def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
     """The cheapest way to account for every vertex."""
     response, sign, varied = box.limit.spec.response, box.limit.sign, box.half_widths > 0
     each = Exhaustive(box.model, response, sign, varied)
-    own = box.model.vertex_oracle(response, sign, varied) if varied.any() else None
+    own = box.model.vertex_oracle(response, sign, varied, sure) if varied.any() else None
     return own if own is not None and own.cost < each.cost else each
 
 
-def exact_vertices(box: Box, frequencies: Floats, pieces: range) -> Samples:
-    """The worst vertex at each frequency among those of `pieces`."""
-    oracle = exact_oracle(box)
+def exact_vertices(box: Box, frequencies: Floats, pieces: range, sure: bool = False) -> Samples:
+    """The worst vertex at each frequency among those of `pieces`.
+
+    If that raises TooManyVertices, its argument is the limit's index.
+    """
+    oracle = exact_oracle(box, sure)
     low, high = box.nominal - box.half_widths, box.nominal + box.half_widths
-    found = [
-        _samples(box, box.vertex(oracle.worst(low, high, frequencies, piece)), frequencies)
-        for piece in pieces
-    ]
-    return worst_of(found)
+    try:
+        found = [box.vertex(oracle.worst(low, high, frequencies, piece)) for piece in pieces]
+    except TooManyVertices:
+        raise TooManyVertices(box.index) from None
+    return worst_of([_samples(box, offsets, frequencies) for offsets in found])
 
 
 def searched_vertices(

@@ -14,12 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, Ints
+from design.arrays import Bools, Floats, Ints
 from design.circuits.nodal.equations import Equations, Pair, Part
 from design.circuits.nodal.pivoting import eliminate
 from design.circuits.nodal.solving import System, adjoint_products
 from design.circuits.ratios import TRANSMISSIONS, changes_of, entry_of, of_ratio, port_responses
-from design.model import Derivatives, Model, PoleSigns, Response, Values
+from design.circuits.responses import RESPONSES
+from design.model import Derivatives, Model, PoleSigns, Response, Values, VertexOracle
 from design.specifications import Specification, span_of
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph, Real
@@ -102,10 +103,17 @@ class Nodal(Model):
         return System(size, places, eliminate(size, places, samples[::2] + 1j * samples[1::2]))
 
     @cached_property
+    def term_parameters(self) -> list[list[int]]:
+        """The parameters that each term depends on."""
+        return [
+            self._graph.parameters_in([t.factor.re, t.factor.im]) for t in self._equations.terms
+        ]
+
+    @cached_property
     def _slopes(self) -> dict[Derivatives, _Slopes]:
         graph, found = self._graph, list[tuple[int, int, Real, Real]]()
         for row, (_, _, factor) in enumerate(self._equations.terms):
-            used = graph.parameters_in([factor.re, factor.im])
+            used = self.term_parameters[row]
             by = [graph.frequency, *(graph.parameters[i] for i in used)]
             both = zip([-1, *used], gradient(factor.re, by), gradient(factor.im, by), strict=True)
             found += [(row, i + 1, re, im) for i, re, im in both if not re == im == 0]
@@ -215,6 +223,38 @@ class Nodal(Model):
         bend = logs[0] - 2 * logs[1] + logs[2]
         turn = (bend.imag + math.pi) % (2 * math.pi) - math.pi
         return PoleSigns(logs[0].imag, np.sqrt(np.hypot(bend.real, turn)) / step)
+
+    def vertex_oracle(
+        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    ) -> VertexOracle | None:
+        from design.vertices.updates import Updates
+
+        kind = RESPONSES[response.name]
+        return Updates(self, response, sign * kind.direction, varied) if kind.wave else None
+
+    def transfers(
+        self, entry: Pair, terms: list[int], points: Floats, frequencies: Floats
+    ) -> tuple[Any, Any]:
+        """At `points[0]`, (F, 1 + k, 1 + k) from the input and from each of k terms to the output
+        and to each of them. Also (F, k, P): how their factors differ from that at each point.
+        """
+        table = self._factors(points, np.maximum(frequencies, _NEAR_DC * self.span[1]))
+        factors, places = np.ascontiguousarray(table[:, 0]), self._system.places[terms]
+        drives, probe = (
+            np.zeros((1 + len(terms), self._system.size), complex),
+            self._sides(entry)[1],
+        )
+        drives[0] = self._sides(entry)[0]
+        drives[range(1, len(drives)), places[:, 0]], drives[range(1, len(drives)), places[:, 1]] = (
+            1,
+            -1,
+        )
+        x = np.array([self._system.solve(factors, drive[None])[0] for drive in drives])
+        output = sum(probe[row].real * x[:, [row]] for row in np.flatnonzero(probe))
+        found = np.concatenate([output, x[:, places[:, 2]] - x[:, places[:, 3]]], axis=1)
+        found[0, 0] -= bool(self.ports) and entry[0] == entry[1]
+        own = table[::2][terms] + 1j * table[1::2][terms]
+        return found.transpose(2, 1, 0).copy(), (own - own[:, :1]).transpose(2, 0, 1).copy()
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
         if not self.ports:

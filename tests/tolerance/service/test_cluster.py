@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -11,7 +12,7 @@ import pytest
 import tolerance
 from tests.examples import COMMAND, CONFIGS, ROOT, command, example
 from tests.tolerance.service.site import Site, free_port, raise_loopback, wait_for
-from tests.transformers import transformer
+from tests.transformers import enumerated
 
 
 def test_a_cluster_of_several_nodes():
@@ -52,8 +53,42 @@ def several_nodes():
         refused = ask("jobs", RAY_AUTH_TOKEN="wrong")
         assert (refused.returncode, "did not accept the token" in refused.stderr) == (1, True)
 
+        # Another release is refused, as a job and as a driver.
+        older = (
+            "import importlib.metadata as m; own = m.version\n"
+            "m.version = lambda name: '0.0' if name == 'tolerance-design' else own(name)\n"
+            "from tolerance.cli import main; main()"
+        )
+        as_older = partial(
+            subprocess.run, env=site.environment, capture_output=True, text=True, timeout=90
+        )
+        words = [sys.executable, "-c", older, "submit", CONFIGS / "lowpass3.toml", "--address"]
+        followed = ask("jobs", "--follow", as_older([*words, site.url]).stdout.strip())
+        assert (followed.returncode, "Install the same on both" in followed.stderr) == (1, True)
+        refused = as_older([*words[:3], "check", *words[4:], site.address])
+        assert (refused.returncode, "same version" in refused.stderr) == (1, True), refused.stderr
+
+        # A Python model writes to shared storage, is stopped, and is resumed from here.
+        shared = Path("shared").absolute()
+        Path("transformer3.py").write_text(
+            (CONFIGS / "transformer3.py")
+            .read_text()
+            .replace("    z = np", "    pause()\n    z = np", 1)
+            + "import os, time\ndef pause(): time.sleep(0.02 * ('RAY_JOB_ID' in os.environ))\n"
+        )
+        shutil.copy(CONFIGS / "transformer3-python.toml", "slow.toml")
+        [job] = json.loads(ask("submit", "slow.toml", "--out", shared.as_uri()).stdout)["jobs"]
+        wait_for(lambda: (shared / job / "manifest.json").exists())
+        wait_for(lambda: len(pd.read_parquet(shared / job / "iterations")))
+        [stopped, fetched] = json.loads(ask("jobs", "--stop", job, "--fetch", job).stdout)["jobs"]
+        assert stopped["status"] == "stopped"
+        wait_for(lambda: tolerance.load_run(fetched["run"]).status == "interrupted")
+        whole = tolerance.center(example("transformer3-python"), backend="serial")
+        assert tolerance.resume(fetched["run"], backend="serial").parameters == whole.parameters
+        wait_for(lambda: not site.actors())
+
         # The only node is removed, another joins, and then a worker is killed.
-        Path("long.toml").write_text(transformer(11, loss=True))
+        Path("long.toml").write_text(enumerated(11))
         long = ["center", "long.toml", "--vertices=all", "--max-evaluations=20", "--json"]
         driver = subprocess.Popen(
             [*COMMAND, *long, "--address", site.address, "--out", "long"],
