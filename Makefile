@@ -13,16 +13,20 @@ test: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-bench: $(VENV)/installed
+bench: $(VENV)/installed-test
 	$(BIN)/python -m benchmarks.vertex_kernel
 	$(BIN)/python -m benchmarks.solver_counts
 	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.netlists
+	$(BIN)/python -m benchmarks.yields
+	$(BIN)/python -m benchmarks.storage
 	$(BIN)/python -m benchmarks.workers
 	$(BIN)/python -m benchmarks.multiplexer
 	$(BIN)/python -m benchmarks.search_misses
 
 soak: $(VENV)/installed-test
 	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
+	FUZZ_ROUNDS=50000 $(BIN)/pytest -q tests/tolerance/netlists -k fuzzed
 
 $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)

@@ -1,115 +1,100 @@
 """`center` against what a user would write with SciPy's SLSQP, on N-section transformers.
 
-Each peer's design is given its true worst case by `check`, outside the peer's time.
+Each peer's design is given its true worst case by `check`, outside the peer's time. With a file's
+name as the argument, the scaling plot is drawn there.
 """
 
+import sys
 import tempfile
 import time
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import product
 from pathlib import Path
 
-import numpy as np
-from scipy.optimize import minimize
+from matplotlib.figure import Figure
 
 import tolerance
-from design.arrays import Floats
-from tests.design.solvers.problems import reflection
+from benchmarks import slsqp_peers
+from benchmarks.commands import measured
+from tests.examples import CONFIGS, command
 from tests.transformers import transformer
 
-GRID = np.linspace(0.5, 1.5, 101)
-SHARE, MOST_EXCHANGES = 0.05, 50
+# Each with the most sections at which it takes about a minute.
+PEERS = {
+    "every vertex": (slsqp_peers.all_vertices, 6),
+    "exchange": (slsqp_peers.exchange, 8),
+    "exchange on the grid": (slsqp_peers.exchange_on_the_grid, 8),
+    "scikit-rf": (slsqp_peers.scikit_rf, 4),
+}
+REPEATS, REPEATED_SECONDS = 9, 3.0  # the least of so many runs counts, or of those that fit
 
 
-def slsqp(errors: Callable[[Floats], tuple[Floats, Floats]], x: Floats) -> tuple[Floats, float]:
-    latest: dict[bytes, tuple[Floats, Floats]] = {}
-
-    def at(y: Floats) -> tuple[Floats, Floats]:
-        key = y[:-1].tobytes()
-        if key not in latest:
-            latest.clear()
-            latest[key] = errors(y[:-1])
-        return latest[key]
-
-    found = minimize(
-        lambda y: y[-1], np.append(x, errors(x)[0].max()), jac=lambda y: np.eye(len(y))[-1],
-        method="SLSQP", options={"ftol": 1e-8, "maxiter": 300},
-        constraints={
-            "type": "ineq", "fun": lambda y: y[-1] - at(y)[0],
-            "jac": lambda y: np.pad(-at(y)[1], ((0, 0), (0, 1)), constant_values=1),
-        },
-    )  # fmt: skip
-    return found.x[:-1], found.x[-1]
+def quickest(run: Callable[[], tuple[float, object]]) -> tuple[float, object]:
+    runs = [run()]
+    while len(runs) < REPEATS and sum(seconds for seconds, _ in runs) < REPEATED_SECONDS:
+        runs.append(run())
+    return min(runs, key=lambda found: found[0])
 
 
-def corners(size: int) -> Floats:
-    return np.array(list(product([1 - SHARE, 1 + SHARE], repeat=size)))
+def main(folder: Path) -> dict[str, dict[int, float]]:
+    file, times = folder / "p.toml", defaultdict[str, dict[int, float]](dict)
+
+    def out() -> str:
+        return tempfile.mkdtemp(dir=folder)
+
+    def ours(job: Callable[..., tolerance.Result] = tolerance.center) -> tuple[float, object]:
+        result = job(tolerance.load_problem(file), out=out())
+        return result.seconds, f"{result.worst_error:.6f}, {result.status}, {result.guarantee}"
+
+    def theirs(peer: Callable) -> tuple[float, object]:
+        problem, began = tolerance.load_problem(file), time.perf_counter()
+        x, took = peer(problem.start).tolist(), time.perf_counter() - began
+        values = tuple(replace(p, value=v) for p, v in zip(problem.parameters, x, strict=True))
+        return (
+            took,
+            f"{tolerance.check(replace(problem, parameters=values), out=out()).worst_error:.6f}",
+        )
+
+    print("| sections | center |", " | ".join(PEERS), "|")
+    for sections in (3, 4, 5, 6, 7, 8, 10, 12, 15):
+        file.write_text(transformer(sections))
+        own, outcome = quickest(ours)
+        times["center"][sections], cells = own, [f"{sections} | {own:.3f} s, {outcome}"]
+        for name, (peer, most) in PEERS.items():
+            if sections <= most:
+                times[name][sections], worst = quickest(lambda peer=peer: theirs(peer))
+                cells.append(f"{times[name][sections] / own:.2f}×, {worst}")
+        print(f"| {' | '.join(cells)} |", flush=True)
+
+    for sections, loss in ((50, False), (25, True), (35, True)):
+        file.write_text(transformer(sections, loss))
+        found, took, size = measured("check", file, "--backend=serial", "--out", out())
+        print(
+            f"check, {sections} sections, {loss=}: {found['guarantee']}, {took:.1f} s, {size:.0f} MB"
+        )
+    whole = min(
+        measured("center", CONFIGS / "transformer3.toml", "--out", out())[1] for _ in range(3)
+    )
+    began = time.perf_counter()
+    command("--help")
+    print(f"--help: {time.perf_counter() - began:.2f} s; center transformer3: {whole:.2f} s")
+    return times
 
 
-def all_vertices(x: Floats) -> Floats:
-    factors = corners(len(x))
-
-    def errors(x: Floats) -> tuple[Floats, Floats]:
-        f, J = reflection(x * factors, GRID)
-        return f.ravel(), (J * factors[:, None]).reshape(-1, len(x))
-
-    return slsqp(errors, x)[0]
-
-
-def exchange(x: Floats) -> Floats:
-    """Solve on a few cases, add the worst vertex at each frequency, and repeat."""
-    factors, cases, claimed = corners(len(x)), set(), -np.inf
-    for _ in range(MOST_EXCHANGES):
-        z = np.full((len(factors), len(GRID)), 10 + 0j)
-        for length, z0 in (x * factors).T.reshape(-1, 2, len(factors), 1)[::-1]:
-            tan = 1j * np.tan(np.pi / 2 * length * GRID)
-            z = z0 * (z + z0 * tan) / (z0 + z * tan)
-        rho = np.abs((z - 1) / (z + 1))
-        if rho.max() <= claimed + 1e-7:
-            break
-        cases |= set(enumerate(rho.argmax(axis=0)))
-        column, row = np.array(sorted(cases)).T
-        # A line's angle is its length times the frequency, so each case folds its own into that.
-        scale = factors[row] * np.where(np.arange(len(x)) % 2, 1, GRID[column, None])
-
-        def errors(x: Floats, scale: Floats = scale) -> tuple[Floats, Floats]:
-            f, J = reflection(x * scale, [1.0])
-            return f[:, 0], J[:, 0] * scale
-
-        x, claimed = slsqp(errors, x)
-    return x
-
-
-def main(folder: Path) -> None:
-    def problem_of(sections: int) -> tolerance.Problem:
-        (folder / "p.toml").write_text(transformer(sections))
-        return tolerance.load_problem(folder / "p.toml")
-
-    def run(job: Callable[..., tolerance.Result], problem: tolerance.Problem) -> tolerance.Result:
-        return job(problem, out=tempfile.mkdtemp(dir=folder))
-
-    run(tolerance.center, problem_of(3))
-    for sections in (3, 4, 5, 6):
-        problem = problem_of(sections)
-        ours = run(tolerance.center, problem)
-        cells = [str(sections), f"{ours.seconds:.3f} s, {ours.worst_error:.6f}"]
-        for peer in (all_vertices, exchange):
-            began = time.perf_counter()
-            x = peer(problem.start)
-            took = time.perf_counter() - began
-            values = tuple(
-                replace(p, value=float(v)) for p, v in zip(problem.parameters, x, strict=True)
-            )
-            true = run(tolerance.check, replace(problem, parameters=values)).worst_error
-            cells.append(f"{took / ours.seconds:.1f}×, {true:.6f}")
-        print(f"| {' | '.join(cells)} |")
-    for job, sections in ((tolerance.check, 50), (tolerance.center, 15)):
-        result = run(job, problem_of(sections))
-        outcome = f"{result.status}, {result.guarantee}, {result.worst_error:.6f}"
-        print(f"{result.command} at {sections} sections: {result.seconds:.1f} s, {outcome}")
+def plot(times: dict[str, dict[int, float]], path: str) -> None:
+    figure = Figure(figsize=(6.4, 3.6), layout="constrained")
+    panel = figure.subplots()
+    for name, seconds in times.items():
+        panel.semilogy(list(seconds), list(seconds.values()), "o-", label=name, markersize=4)
+    panel.set(xlabel="sections, with two tolerances each", ylabel="seconds")
+    panel.grid(alpha=0.3)
+    panel.legend(frameon=False, loc="lower right")
+    figure.savefig(path, dpi=110, metadata={"Software": None})
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        main(Path(name))
+        measurements = main(Path(name))
+    if len(sys.argv) > 1:
+        plot(measurements, sys.argv[1])

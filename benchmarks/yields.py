@@ -1,29 +1,16 @@
 """A million outcomes of transformer3 at 101 frequencies, as whole commands."""
 
-import json
-import os
-import subprocess
 import tempfile
 import time
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.commands import measured
 from benchmarks.slsqp_peers import magnitudes
-from tests.examples import COMMAND, edited, example
+from tests.examples import edited, example
 
 LIMIT, PEER_OUTCOMES = 0.4, 50_000
-
-
-def measured(*words: object) -> tuple[dict, float, float]:
-    """A command's JSON, its seconds, and the megabytes of its largest process."""
-    began = time.perf_counter()
-    with subprocess.Popen(
-        [*COMMAND, *map(str, words), "--json", "--quiet"], stdout=subprocess.PIPE
-    ) as run:
-        assert run.stdout is not None
-        printed, usage = run.stdout.read(), os.wait4(run.pid, 0)[2]
-    return json.loads(printed), time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
 def main(folder: Path) -> None:

@@ -75,6 +75,8 @@ class Limit:
             )
         else:
             value = value - self.level
+        if factor == 1:
+            return Values(value, by_frequency, by_parameter)
         return Values(
             factor * value,
             None if by_frequency is None else factor * by_frequency,

@@ -12,7 +12,8 @@ from design.arrays import Bools, Ints
 def vertices(numbers: Ints, parameters: Sequence[int], size: int) -> Bools:
     """(len(numbers), size): which parameters are high. Those not chosen are low."""
     high = np.zeros((len(numbers), size), dtype=bool)
-    high[:, list(parameters)] = (numbers[:, None] >> np.arange(len(parameters))) & 1
+    if len(parameters):
+        high[:, list(parameters)] = (numbers[:, None] >> np.arange(len(parameters))) & 1
     return high
 
 

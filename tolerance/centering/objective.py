@@ -134,11 +134,11 @@ class WorstCase:
 
     def _find(self, nominal: Floats, depth: Depth) -> Findings:
         self._settle()
-        needed = np.array([key for keys in self._in_use for key in keys], dtype=np.int64)
+        needed = np.array(sorted({key for keys in self._in_use for key in keys}), dtype=np.int64)
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
-        seen = Cases.join([self._latest, self._lessons[np.isin(self._lessons.key, needed)]])
+        seen = Cases.join([self._latest, self._lessons[self._lessons.among(needed)]])
         seen = seen[np.unique(seen.key, return_index=True)[1]]
-        self._lessons = lessons = seen[~np.isin(seen.key, self._base.key)]
+        self._lessons = lessons = seen[~seen.among(self._base.key)]
         followed = Cases.join([self._base, lessons[np.isfinite(lessons.error)]])
         cases, guarantee = self._search(self.problem, nominal, followed, needed, depth)
         keys, new = cases.key.copy(), cases.key == NO_KEY

@@ -57,18 +57,18 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
     most_free = int(free.sum(axis=1).max(initial=0)) + 1
     curvature = np.empty((count, most_free, most_free))
     level = box.limit.size
-    going, frequency = np.arange(count), starts.frequency
+    going, offsets, frequency = np.arange(count), starts.offsets, starts.frequency
+    places = np.array([starts.frequency, starts.width])
     for step in range(most_steps):
-        value, slope, sensitivity = box.slopes(trial[going, :size], frequency)
+        value, slope, sensitivity = box.slopes(offsets, frequency)
         going = _advance(
-            step == 0, going, value, slope * starts.width[going], np.array(sensitivity, order="C"),
+            step == 0, going, value, slope * places[1, going], np.array(sensitivity, order="C"),
             box.half_widths, level, precision, lower, upper, z, trial, error, gradient,
             by_parameter, curvature, radius, promised,
         )  # fmt: skip
         if not len(going):
             break
-        frequency = starts.frequency[going] + starts.width[going] * trial[going, size]
-        frequency = np.where(moving[going], np.minimum(np.maximum(frequency, low), high), frequency)
+        offsets, frequency = _trials(trial, going, places, float(low), float(high))
 
     at_low, at_high = (
         moving & (z[:, size] <= lower[:, size]),
@@ -86,6 +86,21 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
         error=error,
         gradient=box.by_nominal(offsets, by_parameter),
     )
+
+
+@kernel
+def _trials(
+    trial: Floats, going: Ints, places: Floats, low: float, high: float
+) -> tuple[Floats, Floats]:
+    """The offsets and the frequency of each start that goes on."""
+    size = trial.shape[1] - 1
+    offsets, frequency = np.empty((len(going), size)), np.empty(len(going))
+    for at, k in enumerate(going):
+        for i in range(size):
+            offsets[at, i] = trial[k, i]
+        moved = min(max(places[0, k] + places[1, k] * trial[k, size], low), high)
+        frequency[at] = moved if places[1, k] > 0 else places[0, k]
+    return offsets, frequency
 
 
 @kernel

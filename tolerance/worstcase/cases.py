@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from operator import attrgetter
 
 import numpy as np
 
@@ -28,20 +29,24 @@ class Cases:
         return len(self.key)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Cases:
-        return Cases(*(getattr(self, name)[rows] for name in _COLUMNS))
+        return Cases(*[column[rows] for column in _columns(self)])
 
     @staticmethod
     def join(parts: Sequence[Cases]) -> Cases:
-        return Cases(*(np.concatenate([getattr(p, name) for p in parts]) for name in _COLUMNS))
+        return Cases(*map(np.concatenate, zip(*map(_columns, parts), strict=True)))
 
     @staticmethod
     def empty(n: int) -> Cases:
         ints, floats, table = np.empty(0, np.int64), np.empty(0), np.empty((0, n))
         return Cases(ints, ints, floats, np.empty(0, bool), table, floats, table)
 
+    def among(self, keys: Ints) -> Bools:
+        """Which have one of these keys. For so few, a table is several times quicker than isin."""
+        return (self.key[:, None] == keys).any(axis=1)
+
     @property
     def worst(self) -> float:
         return float(self.error.max())
 
 
-_COLUMNS = tuple(column.name for column in fields(Cases))
+_columns = attrgetter(*(column.name for column in fields(Cases)))

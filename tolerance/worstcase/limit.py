@@ -120,7 +120,7 @@ class LimitSearch:
         """Sample more finely wherever another vertex could peak above the envelope's highest."""
         for _ in range(_ZOOMS):
             frequency, _, error, slope = self.envelope
-            width, steep = np.diff(frequency), np.abs(np.pad(slope, 1, mode="edge"))
+            width, steep = np.diff(frequency), np.abs(np.r_[slope[0], slope, slope[-1]])
             near = np.maximum.reduce([steep[:-3], steep[1:-2], steep[2:-1], steep[3:]])
             height = np.maximum(error[:-1], error[1:])
             cells = np.flatnonzero(height + width * near > error.max())

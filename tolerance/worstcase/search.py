@@ -74,7 +74,7 @@ class Search:
             except TooManyVertices as failure:
                 unprunable.add(failure.args[0])
         cases = Cases.join([part.cases for part in found])
-        kept = np.concatenate([part.essential for part in found]) | np.isin(cases.key, needed)
+        kept = np.concatenate([part.essential for part in found]) | cases.among(needed)
         rivals = np.flatnonzero(~kept)
         room = _RIVALS + _RIVALS_PER_PARAMETER * len(nominal)
         kept[rivals[np.argsort(-cases.error[rivals], kind="stable")[:room]]] = True

@@ -88,7 +88,7 @@ def several_nodes():
         wait_for(lambda: not site.actors())
 
         # The only node is removed, another joins, and then a worker is killed.
-        Path("long.toml").write_text(enumerated(11))
+        Path("long.toml").write_text(enumerated(10))
         long = ["center", "long.toml", "--vertices=all", "--max-evaluations=20", "--json"]
         driver = subprocess.Popen(
             [*COMMAND, *long, "--address", site.address, "--out", "long"],

@@ -61,7 +61,7 @@ class SweptSearch:
             if not explorer.failed:
                 explorer.challenge(flipping=not exact)
 
-        leant_on = [o for o, used in zip(known, np.isin(followed.key, needed), strict=True) if used]
+        leant_on = [o for o, used in zip(known, followed.among(needed), strict=True) if used]
         chosen = self._chosen(explorer, leant_on)
         outcomes.measure(chosen)
         centre = outcomes.found.get(np.zeros(len(nominal)).tobytes())
