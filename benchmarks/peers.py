@@ -23,8 +23,8 @@ from tests.transformers import transformer
 # Each with the most sections at which it takes about a minute.
 PEERS = {
     "every vertex": (slsqp_peers.all_vertices, 6),
-    "exchange": (slsqp_peers.exchange, 8),
-    "exchange on the grid": (slsqp_peers.exchange_on_the_grid, 8),
+    "exchange": (slsqp_peers.exchange, 7),
+    "exchange on the grid": (slsqp_peers.exchange_on_the_grid, 7),
     "scikit-rf": (slsqp_peers.scikit_rf, 4),
 }
 REPEATS, REPEATED_SECONDS = 9, 3.0  # the least of so many runs counts, or of those that fit
@@ -56,6 +56,18 @@ def main(folder: Path) -> dict[str, dict[int, float]]:
             f"{tolerance.check(replace(problem, parameters=values), out=out()).worst_error:.6f}",
         )
 
+    # These come first, as a command's memory counts from that of the process that starts it.
+    for sections, loss in ((50, False), (25, True), (35, True)):
+        file.write_text(transformer(sections, loss))
+        found, took, size = measured("check", file, "--backend=serial", "--out", out())
+        print(f"check, {sections=}, {loss=}: {found['guarantee']}, {took:.1f} s, {size:.0f} MB")
+    whole = min(
+        measured("center", CONFIGS / "transformer3.toml", "--out", out())[1] for _ in range(3)
+    )
+    began = time.perf_counter()
+    command("--help")
+    print(f"--help: {time.perf_counter() - began:.2f} s; center transformer3: {whole:.2f} s")
+
     print("| sections | center |", " | ".join(PEERS), "|")
     for sections in (3, 4, 5, 6, 7, 8, 10, 12, 15):
         file.write_text(transformer(sections))
@@ -66,19 +78,6 @@ def main(folder: Path) -> dict[str, dict[int, float]]:
                 times[name][sections], worst = quickest(lambda peer=peer: theirs(peer))
                 cells.append(f"{times[name][sections] / own:.2f}×, {worst}")
         print(f"| {' | '.join(cells)} |", flush=True)
-
-    for sections, loss in ((50, False), (25, True), (35, True)):
-        file.write_text(transformer(sections, loss))
-        found, took, size = measured("check", file, "--backend=serial", "--out", out())
-        print(
-            f"check, {sections} sections, {loss=}: {found['guarantee']}, {took:.1f} s, {size:.0f} MB"
-        )
-    whole = min(
-        measured("center", CONFIGS / "transformer3.toml", "--out", out())[1] for _ in range(3)
-    )
-    began = time.perf_counter()
-    command("--help")
-    print(f"--help: {time.perf_counter() - began:.2f} s; center transformer3: {whole:.2f} s")
     return times
 
 

@@ -16,7 +16,7 @@ from tests.design.solvers.problems import reflection
 from tests.examples import example
 from tests.transformers import enumerated, transformer
 
-LATENCY, MANY = 0.1, 16
+LATENCY, MANY = 0.2, 16
 
 
 def serial_share(problem: tolerance.Problem, **options: Any) -> tuple[tolerance.Result, float]:
@@ -48,10 +48,10 @@ def main(folder: Path) -> None:
         return result
 
     file = folder / "p.toml"
-    file.write_text(enumerated(13))
-    problem, options = tolerance.load_problem(file), {"vertices": "all", "max_evaluations": 3}
+    file.write_text(enumerated(12))
+    problem, options = tolerance.load_problem(file), {"vertices": "all", "max_evaluations": 4}
     tolerance.check(problem, out=out(), vertices="search")  # compiles
-    serial = serially("26 parameters, enumerated", problem, **options)
+    serial = serially("24 parameters, enumerated", problem, **options)
     for backend in ("process", "ray"):
         result = tolerance.center(problem, backend=backend, workers=2, out=out(), **options)
         print(f"  two workers, {backend}: {serial.seconds / result.seconds:.2f}×")
@@ -61,13 +61,16 @@ def main(folder: Path) -> None:
         text = transformer(sections)
         circuit = text[text.index("[circuit]") : text.index("[[specs]]")]
         file.write_text(text.replace(circuit, '[circuit]\nkind = "python"\n'))
-        problem = tolerance.load_problem(file, function=partial(slow, LATENCY))
-        serial = serially(f"{sections} sections at {LATENCY} s a call", problem, vertices=vertices)
-        result = tolerance.center(
-            problem, backend="process", workers=MANY, vertices=vertices, out=out()
+        at_once, delayed = (
+            tolerance.load_problem(file, function=partial(slow, s)) for s in (0, LATENCY)
         )
-        efficiency = serial.seconds / result.seconds / MANY
-        print(f"  {result.details['calls']} calls, {MANY} workers: {efficiency:.0%} efficient")
+        serial = tolerance.center(at_once, backend="serial", vertices=vertices, out=out())
+        result = tolerance.center(
+            delayed, backend="process", workers=MANY, vertices=vertices, out=out()
+        )
+        calls = result.details["calls"]
+        efficiency = (serial.seconds + calls * LATENCY) / result.seconds / MANY
+        print(f"{sections} sections, {calls} calls, {MANY} workers: {efficiency:.0%} efficient")
 
 
 if __name__ == "__main__":

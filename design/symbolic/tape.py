@@ -8,6 +8,7 @@ Each point's result is the same whatever else is in its batch.
 from __future__ import annotations
 
 import math
+from itertools import chain
 
 import numpy as np
 
@@ -88,14 +89,19 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
             free.append(count)
             count += 1
         target = register[node] = free.pop()
-        code.append((node.op, target, register[node.a], register[node.b]))
-        code.extend((_STORE, at, target, 0) for at in stores.get(node, ()))
+        code.append((int(node.op), target, register[node.a], register[node.b]))
+        if node in stores:
+            code.extend((_STORE, at, target, 0) for at in stores[node])
         for operand in (node.a,) if node.a is node.b else (node.a, node.b):
             if isinstance(operand, Node) and last_reader[operand] is node:
                 free.append(register[operand])
         if node not in last_reader:
             free.append(target)
-    return np.array(code, dtype=np.int64), np.array(constants, dtype=float), count
+    return (
+        np.fromiter(chain.from_iterable(code), np.int64).reshape(-1, 4),
+        np.array(constants, dtype=float),
+        count,
+    )
 
 
 @kernel

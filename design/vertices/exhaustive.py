@@ -29,7 +29,9 @@ class Exhaustive:
         return all_vertices(self._inner, self._size)
 
     def worst(self, low: Floats, high: Floats, frequencies: Floats, piece: int) -> Bools:
-        is_high = self._piece | vertices(np.array([piece]), self._outer, self._size)
+        is_high = self._piece
+        if piece:
+            is_high = is_high | vertices(np.array([piece]), self._outer, self._size)
         points = np.where(is_high, high, low)
         step = _MOST_VALUES // len(points)
         best = [

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 # A piece holds tables of at most 4096 entries a frequency, and at most 2^24 pairs: some 15 ms.
 _TABLE_BITS = 12
 _MOST_ENTRIES = 1 << 14  # of one table over several frequencies, which keeps it in the cache
+_CALL_SECONDS = 4e-6  # a frequency's share of setting up, which a tiny box does not repay
 _PAIR_SECONDS = 0.8e-9
 _ENTRY_SECONDS = 30e-9  # to lay out one entry, besides computing it
 
@@ -54,7 +55,9 @@ class Split:
         rows, columns = 1 << len(self._left), 1 << len(self._right)
         entry = _ENTRY_SECONDS + cascade.cost(cascade.responses[0]) / 2
         repeats = 2.0 ** min(len(self._outer) + len(self._shared), 900)
-        self.cost = repeats * (rows * columns * _PAIR_SECONDS + (rows + columns) * entry)
+        self.cost = _CALL_SECONDS + repeats * (
+            rows * columns * _PAIR_SECONDS + (rows + columns) * entry
+        )
 
     @cached_property
     def _halves(self) -> list[tuple[Tape, Bools]]:

@@ -68,7 +68,11 @@ class LimitSearch:
         else:
             [(self.grid, probes)] = yield [self._task(tasks.survey, self.plan.cells)]
         self.envelope = yield from self._worst_vertices(self.grid)
-        if self.plan.thorough and self.band and len(self.box.varied):
+        fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
+        self._scans = int(min(max(fits, _FEWEST_OUTCOMES), _MOST_OUTCOMES))
+        # If every vertex is to be scanned whole, none can hide a peak between the samples.
+        self._hidden = self.plan.thorough and 2 ** len(self.box.varied) > self._scans
+        if self._hidden and self.band:
             yield from self._zoom()
 
         followed, envelope = self.followed, self.envelope
@@ -145,9 +149,8 @@ class LimitSearch:
         ]
         if self.band is None:
             return starts
-        fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
-        count = int(np.clip(fits, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
-        if 2 ** len(self.box.varied) <= count:
+        count = self._scans
+        if not self._hidden:
             corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size))
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
@@ -191,7 +194,7 @@ class LimitSearch:
         if leaders.peak.any():
             rivals = yield from self._worst_vertices(frequency[leaders.peak], leaders)
             starts.append(self._starts(rivals.offsets, rivals.frequency))
-            if self.plan.thorough:
+            if self._hidden:
                 # On a narrow peak, the gradient points at the vertex whose own peak is higher.
                 pointed = self.box.vertex(leaders.gradient[leaders.peak])
                 new = (pointed != offsets[leaders.peak]).any(axis=1)

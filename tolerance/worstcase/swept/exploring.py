@@ -1,7 +1,7 @@
 """Which outcomes to sweep, so that few calls find the worst.
 
-1. A small box has all its vertices swept. In a large one, the nominal sensitivities point at a
-   vertex for each frequency, and the most threatening are swept with their opposites.
+1. A small box has all its vertices swept. In a large one, the gradients at the centre and at random
+   vertices point at a vertex for each frequency. The most threatening are swept, and point onwards.
 2. The leaders are the outcomes that reach the envelope of all those swept. Each is challenged by
    the vertices that its own gradients point at, and by its neighbours, while that makes new ones.
 3. A leader whose gradient points into the box climbs there.
@@ -22,8 +22,10 @@ from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.flips import flipped, weakest
 from tolerance.worstcase.swept.outcomes import Outcome, Outcomes
+from tolerance.worstcase.swept.ripples import Curve
 
-_GUESS_CELLS = 48
+_GUESS_CELLS, _GUESS_ROUNDS = 48, 2
+_GUESSES = 6  # vertices swept in one round, for each limit and toleranced parameter
 _MOST_CLIMBED = 60  # inner points, after which no climb starts: one towards a null has no end
 _COMPARED = 64  # the highest outcomes of a limit, among which its leaders are sought
 
@@ -37,8 +39,8 @@ class Pace(NamedTuple):
     steps: int  # of a climb
 
 
-QUICK = Pace(leaders=6, each_limit=1, rounds=2, singles=2, paired=0, steps=4)
-THOROUGH = Pace(leaders=8, each_limit=2, rounds=12, singles=64, paired=4, steps=25)
+QUICK = Pace(leaders=8, each_limit=1, rounds=2, singles=5, paired=2, steps=4)
+THOROUGH = Pace(leaders=12, each_limit=2, rounds=12, singles=64, paired=4, steps=25)
 
 
 class Leader(NamedTuple):
@@ -53,28 +55,37 @@ class Explorer:
         self.outcomes, self.box, self._pace, self._rng = outcomes, outcomes.box, pace, rng
         self._size, self._varied = len(self.box.nominal), len(self.box.varied)
 
-    def every_vertex(self) -> None:
-        self.outcomes.sweep(self.box.vertex(all_vertices(self.box.varied.tolist(), self._size)))
+    def every_vertex(self) -> Floats:
+        return self.box.vertex(all_vertices(self.box.varied.tolist(), self._size))
 
     def guess_vertices(self) -> None:
-        [centre] = self.outcomes.sweep(np.zeros((1, self._size)))
-        grids = [
-            np.union1d(curve.spots.frequency, even_grid(*band, _GUESS_CELLS))
-            if (band := curve.limit.spec.band)
-            else curve.frequency
-            for curve in centre.curves
-        ]
-        [cases] = self.outcomes.cases([centre], [grids])
-        threat = cases.error + np.abs(cases.gradient) @ self.box.half_widths
-        guesses = [self._rng.random((2 + self._varied // 4, self._size)) - 0.5]
-        for limit in range(len(grids)):
-            rows = np.flatnonzero(cases.limit == limit)
-            height = np.pad(threat[rows], 1, constant_values=-np.inf)
-            crest = (height[1:-1] >= height[:-2]) & (height[1:-1] >= height[2:])
-            signs = self.box.vertex(cases.gradient[rows[np.lexsort((-threat[rows], ~crest))]])
-            firsts = np.sort(np.unique(signs, axis=0, return_index=True)[1])
-            guesses.append(signs[firsts[: self._varied]])
-        self.outcomes.sweep(self.box.vertex(np.vstack([*guesses, *(-g for g in guesses)])))
+        """Follow the gradients from many starts. One set of differences serves all frequencies."""
+        drawn = self.box.vertex(self._rng.random((1 + self._varied // 3, self._size)) - 0.5)
+        starts = self.outcomes.sweep(np.vstack([np.zeros(self._size), drawn, -drawn]))
+        used = set(starts)
+        for _ in range(_GUESS_ROUNDS):
+            if self.failed:
+                return
+            grids = [[_guess_grid(curve) for curve in outcome.curves] for outcome in starts]
+            cases = Cases.join(self.outcomes.cases(starts, grids))
+            limits = range(len(self.outcomes.problem.limits))
+            pointed = [self._pointed(cases[cases.limit == limit]) for limit in limits]
+            swept = self.outcomes.sweep(np.vstack(pointed))
+            new = [outcome for outcome in dict.fromkeys(swept) if outcome not in used]
+            starts = sorted(new, key=lambda outcome: -outcome.worst)[: 1 + self._varied // 2]
+            used.update(starts)
+            if not starts:
+                return
+
+    def _pointed(self, cases: Cases) -> Floats:
+        """The distinct vertices that one limit's gradients promise most of, crests first."""
+        pull = np.nan_to_num(cases.gradient) * self.box.half_widths
+        threat = cases.error + (np.abs(pull) - pull * cases.offsets).sum(axis=1)
+        height = np.pad(threat, 1, constant_values=-np.inf)
+        crest = (threat >= height[:-2]) & (threat >= height[2:])
+        signs = self.box.vertex(pull[np.lexsort((-threat, ~crest))])
+        firsts = np.sort(np.unique(signs, axis=0, return_index=True)[1])
+        return signs[firsts[: _GUESSES * self._varied]]
 
     def probe_inside(self) -> None:
         """Climb from each limit's worst of a few inner points, which finds a hump in the box."""
@@ -162,6 +173,15 @@ class Explorer:
         starts = Starts(np.full(count, NO_KEY), offsets, at, np.zeros(count), np.ones(count, bool))
         precision = self.outcomes.calls.model.precision
         ascend(_SweptBox(self.outcomes, limit), starts, self._pace.steps, precision)
+
+
+def _guess_grid(curve: Curve) -> Floats:
+    band = curve.limit.spec.band
+    return (
+        np.union1d(curve.spots.frequency, even_grid(*band, _GUESS_CELLS))
+        if band
+        else curve.frequency
+    )
 
 
 def _ranked(leaders: list[Leader]) -> list[Leader]:

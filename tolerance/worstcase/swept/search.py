@@ -19,11 +19,11 @@ from tolerance.worstcase.swept.outcomes import Outcome, Outcomes
 
 # Under "auto", every vertex is swept up to this many toleranced parameters: that takes about as
 # many calls as a search. A batched model takes them in a few calls.
-_ENUMERATED, _ENUMERATED_THOROUGHLY, _MORE_IF_BATCHED = 6, 7, 3
+_ENUMERATED, _ENUMERATED_THOROUGHLY, _MORE_IF_BATCHED = 6, 8, 3
 _MOST_ENUMERATED = 16
-# Each outcome that the solver is shown costs a call for each parameter. Up to one more than there
-# are parameters can tie, but seldom more than a dozen do.
-_SPARE_OUTCOMES, _MOST_OUTCOMES = 4, 12
+# Each outcome that the solver is shown costs a call for each parameter. About as many as there are
+# parameters can tie, and it must see the next ones coming.
+_MOST_OUTCOMES = 24
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
@@ -48,12 +48,13 @@ class SweptSearch:
         self.calls.failure = ""
 
         offsets = followed.offsets * (outcomes.box.half_widths > 0)
-        known = outcomes.sweep(offsets)
-        if thorough or not known:
-            outcomes.sweep(np.zeros((1, len(nominal))))
+        first = [offsets, np.zeros((int(thorough or not len(offsets)), len(nominal)))]
+        first += [explorer.every_vertex()] if exact else []
+        known = outcomes.sweep(np.vstack(first))[: len(offsets)]  # in one batch, for many workers
+        leant_on = [o for o, used in zip(known, followed.among(needed), strict=True) if used]
         if varied and not explorer.failed:
             if exact:
-                explorer.every_vertex()
+                outcomes.measure(self._chosen(explorer, leant_on))
             elif thorough:
                 explorer.guess_vertices()
             if thorough and not explorer.failed:
@@ -61,7 +62,6 @@ class SweptSearch:
             if not explorer.failed:
                 explorer.challenge(flipping=not exact)
 
-        leant_on = [o for o, used in zip(known, followed.among(needed), strict=True) if used]
         chosen = self._chosen(explorer, leant_on)
         outcomes.measure(chosen)
         centre = outcomes.found.get(np.zeros(len(nominal)).tobytes())
@@ -93,7 +93,7 @@ class SweptSearch:
         measured = [outcome for outcome in swept if outcome.cases]
         if measured:
             chosen[max(measured, key=lambda o: o.cases.worst if o.cases else 0.0)] = None
-        room = min(len(self.problem.names) + _SPARE_OUTCOMES, _MOST_OUTCOMES) - len(chosen)
+        room = min(2 * len(self.problem.names), _MOST_OUTCOMES) - len(chosen)
         rivals = [o for o in swept if o not in chosen and not o.inside and o.offsets.any()]
         return [*chosen, *rivals[: max(room, 0)]]
 
