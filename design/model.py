@@ -125,7 +125,7 @@ class Model(ABC):
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
         """The S-parameters (F, ports, ports) at one point, and their reference impedances."""
-        raise ModelError("this kind of circuit has no S-parameters")
+        raise ModelError("this circuit gives no S-parameters")
 
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False

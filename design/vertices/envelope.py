@@ -93,7 +93,7 @@ def _extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
             left = stage + 1
             kept = _pruned(new_v, new_i, centres[left], radii[left], passive[left], goal)
         bits += np.log2(variants[stage])
-        if len(kept) > _MOST_STATES + _MORE_STATES * bits**2:
+        if len(kept) > _MOST_STATES + _MORE_STATES * bits**2 and variants[stage + 1 :].max() > 1:
             return False
         origins.append(kept)
         v, i = new_v[kept], new_i[kept]

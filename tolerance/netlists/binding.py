@@ -45,6 +45,8 @@ class Binder:
         shadowed = held.kind and key in self._top.params
         listed = None if shadowed else self._listed.get(key)
         tolerance, value = self._tolerance(held, listed), held.value
+        if listed is None and held.kind in ("R", "L", "C", "T"):
+            parameters.scale_a_part(value, held.unit)
         if listed is None and tolerance is None:
             return value
         if listed is None and (shadowed or not isinstance(value, float)):

@@ -12,8 +12,8 @@ from pathlib import Path
 
 import numpy as np
 
-from design.arrays import Floats
 from design.symbolic.expressions import Value
+from tolerance.errors import InputError
 from tolerance.netlists.binding import CLASSES
 from tolerance.netlists.blocks import Block
 from tolerance.netlists.flattening import Circuit
@@ -25,7 +25,7 @@ from tolerance.problems.source import Source
 
 _OUTPUTS = ("out", "vout", "output", "v_out", "out1", "vo")
 _ANY_SWEEP = (1.0, 1e10)  # where the passband is sought if the netlist has no .ac line
-_POINTS = 4000
+_POINTS, _RESOLVED, _ZOOMS = 4000, 20, 4  # a band with too few of the points is sampled again
 _FLAT_DB, _SLACK_DB = 1.0, 2.0  # the proposed band's ripple, and the limits' room beyond it
 
 
@@ -33,6 +33,8 @@ def starting_text(
     netlist: str, out: Path, output: str | None, ports: Sequence[str], by_class: Mapping[str, str]
 ) -> str:
     """The problem file to be saved as `out`, once it is known to load."""
+    if not out.parent.is_dir():
+        raise InputError(f"{out}: there is no such folder; make it, or give --out another place")
     path = Path(os.path.relpath(netlist, out.parent)).as_posix()
     read, held = files_beside(out), list[Held]()
     source = Source(netlist, read)
@@ -66,8 +68,18 @@ def starting_text(
     trial = f'[[specs]]\nresponse = "{response}"\nband = {list(sweep)}\nupper = 0\n'
     problem = parse_problem(text + trial, netlist, read)
     at = np.geomspace(*sweep, _POINTS)
-    values = problem.model.evaluate(problem.specs[0].response, problem.start[None], at).value[0]
-    return text + _proposal(response, at, np.nan_to_num(values, nan=-300.0))
+    for _ in range(_ZOOMS):
+        values = problem.model.evaluate(problem.specs[0].response, problem.start[None], at).value[0]
+        merit = values if response == "gain" else 10 * np.log10(np.maximum(1 - values**2, 1e-30))
+        merit = np.nan_to_num(merit, nan=-300.0)
+        outside, best = np.flatnonzero(merit < merit.max() - _FLAT_DB), merit.argmax()
+        first = outside[outside < best].max(initial=-1) + 1
+        last = outside[outside > best].min(initial=len(at)) - 1
+        band = float(at[first]), float(at[last])
+        if last - first > _RESOLVED:
+            break
+        at = np.geomspace(at[max(first - 1, 0)], at[min(last + 1, len(at) - 1)], _POINTS)
+    return text + _proposal(response, band, float(merit.max()))
 
 
 def _parameters(
@@ -127,18 +139,13 @@ def _sweep(top: Block) -> tuple[float, float]:
     return _ANY_SWEEP
 
 
-def _proposal(response: str, at: Floats, values: Floats) -> str:
-    """A specification around what the circuit does best as it is."""
-    merit = values if response == "gain" else 10 * np.log10(np.maximum(1 - values**2, 1e-30))
-    best = int(merit.argmax())
-    outside = np.flatnonzero(merit < merit[best] - _FLAT_DB)
-    first = outside[outside < best].max(initial=-1) + 1
-    last = outside[outside > best].min(initial=len(at)) - 1
-    digits = 2 + max(0, -math.floor(math.log10(at[last] / at[first] - 1 + 1e-4)))
-    band = [format_quantity(float(at[i]), "Hz", digits) for i in (first, last)]
+def _proposal(response: str, flat: tuple[float, float], best: float) -> str:
+    """A specification around the band in which the circuit does best as it is."""
+    digits = 2 + max(0, -math.floor(math.log10(flat[1] / flat[0] - 1 + 1e-9)))
+    band = [format_quantity(edge, "Hz", digits) for edge in flat]
     limits = ["upper = 0.5"]
     if response == "gain":
-        top = round(float(merit[best]), 1)
+        top = round(best, 1)
         limits = [
             f'lower = "{top - _FLAT_DB - _SLACK_DB:.1f} dB"',
             f'upper = "{top + _SLACK_DB:.1f} dB"',

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ from design.arrays import Floats
 _HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9, "thz": 1e12}
 _UNIT = re.compile(r"\s*(?:[(\[]|[ _/])([kmgt]?hz|db|deg)[)\]]?$")
 _PART = re.compile(r"(?:(re|real|im|imag)\((.*)\)|(.*)[ _.](re|real|im|imag))")
+_STARTS_AS_NUMBER = re.compile(r'[\s",;]*[+-]?[.,]?\d')
+_COMMENT = re.compile(r"\s*(?:[!*]|#(?![A-Z/0]+[!?,;]))")  # but not a spreadsheet's #DIV/0!
 _FREQUENCY = ("frequency", "freq", "freq.", "f")
 
 
@@ -20,46 +23,63 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
     """The frequencies, and the other columns by heading in lower case. Raises ValueError.
 
     A complex column is `NAME_re` with `NAME_im`, or one heading twice, as ngspice's wrdata has it.
+    A cell that holds no number is NaN, which matters only if its column is used.
     """
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
-    data = [line for line in lines if not line.lstrip('" ').startswith(("#", "!", "*", "sep="))]
-    if data and _is_numbers(data[0]) and lines.index(data[0]):
-        data.insert(0, lines[lines.index(data[0]) - 1].lstrip("#!* "))  # as NumPy writes headings
-    if len(data) < 2 or _is_numbers(data[0]):
+    start = next((i for i, line in enumerate(lines) if _STARTS_AS_NUMBER.match(line)), 0)
+    if not start:
         raise ValueError("it needs a row of headings, like frequency,gain, and then numbers")
-    mark = next((mark for mark in ";\t," if mark in data[-1].strip()), None)
-    try:
-        rows = (
-            list(csv.reader(data, delimiter=mark, skipinitialspace=True))
-            if mark
-            else [line.split() for line in data]
-        )
-    except csv.Error as error:
-        raise ValueError(f"it is not CSV: {error}") from None
-    used = [i for i, heading in enumerate(rows[0]) if heading.strip()]
-    table = np.empty((len(rows) - 1, len(used)))
-    for number, row in enumerate(rows[1:]):
-        try:
-            if any(cell.strip() for cell in row[len(rows[0]) :]):
-                raise IndexError
-            table[number] = [float(row[i].replace(",", ".").replace("−", "-")) for i in used]
-        except (ValueError, IndexError):
-            raise ValueError(f"data row {number + 1} is not one number for each heading") from None
+    mark = next((mark for mark in ";\t," if mark in lines[start].strip()), None)
+    headings = _headings([_cells(line.lstrip("#!* "), mark) for line in lines[:start]])
+    rows = [_cells(line, mark) for line in lines[start:] if not _COMMENT.match(line)]
+    table = np.full((len(rows), len(headings)), np.nan)
+    for number, row in enumerate(rows):
+        if any(row[len(headings) :]):
+            raise ValueError(f"data row {number + 1} has more cells than there are headings")
+        for column, cell in enumerate(row[: len(headings)]):
+            with suppress(ValueError):
+                table[number, column] = float(cell.replace(",", ".").replace("−", "-"))
 
-    headings = [rows[0][i].strip().lower() for i in used]
     names = [_UNIT.sub("", heading).strip() for heading in headings]
     first = next((i for i, name in enumerate(names) if name in _FREQUENCY), 0)
-    unit = _UNIT.search(headings[first])
     columns: dict[str, Any] = {}
-    for name, column in zip(names, table.T, strict=True):
+    parts: dict[str, dict[str, Floats]] = {}
+    for name, values in zip(names, table.T, strict=True):
         if part := _PART.fullmatch(name):
-            name, imaginary = part[2] or part[3], (part[1] or part[4]).startswith("im")
-            columns[name] = columns.get(name, 0j) + column * (1j if imaginary else 1)
-        elif name != names[first]:
+            parts.setdefault(part[2] or part[3], {})[(part[1] or part[4])[:2]] = values
+        elif name and name != names[first]:
             name = name if "(" in name else name.replace(" ", "_")
-            columns[name] = columns[name] + 1j * column if name in columns else column
+            columns[name] = columns[name] + 1j * values if name in columns else values
+    for name, both in parts.items():
+        if len(both) != 2:
+            raise ValueError(f"{name} needs both a real and an imaginary column")
+        columns[name] = both["re"] + 1j * both["im"]
+    unit = _UNIT.search(headings[first])
     return table[:, first] * _HERTZ.get(unit[1] if unit else "", 1.0), columns
 
 
-def _is_numbers(line: str) -> bool:
-    return bool(re.match(r'[\s",;]*[+-]?[.,]?\d', line))
+def _cells(line: str, mark: str | None) -> list[str]:
+    try:
+        cells = (
+            next(csv.reader([line], delimiter=mark, skipinitialspace=True))
+            if mark
+            else line.split()
+        )
+    except csv.Error as error:
+        raise ValueError(f"it is not CSV: {error}") from None
+    return [cell.strip().lower() for cell in cells]
+
+
+def _headings(rows: list[list[str]]) -> list[str]:
+    """Among the rows above the numbers. A title may come before them, and units after."""
+    named = [
+        i for i, row in enumerate(rows) if {_UNIT.sub("", c).strip() for c in row} & set(_FREQUENCY)
+    ]
+    headings, *below = rows[named[-1] if named else -1 :]
+    for row in below:
+        if len(row) == len(headings) and any(map(_STARTS_AS_NUMBER.match, row)):
+            raise ValueError("its first row of data has no frequency")
+        for column, cell in enumerate(row[: len(headings)]):
+            if cell.strip("([])") in _HERTZ:
+                headings[column] += f" ({cell.strip('([])')})"
+    return headings

@@ -56,7 +56,7 @@ class ResultFile:
             if not len(rows) or not all(
                 np.isfinite(c).all() for c in (frequencies, *columns.values())
             ):
-                raise ValueError("it has no numbers, or some that are not finite")
+                raise ValueError("a frequency or a response is missing, no number, or not finite")
         except ValueError as error:
             raise ValueError(f"wrote a {self.path} that cannot be used: {error}") from None
         return frequencies, columns

@@ -80,7 +80,7 @@ class Parameters:
         self.tables[name] = table
         self._index.setdefault(name, len(self._index))
 
-    def looks_positive(self, name: str, default: float | None = None) -> bool:
+    def looks_positive(self, name: str, default: float | None = None, part: bool = False) -> bool:
         """Whether a parameter that no field explains should stay above zero, as a part must."""
         table = self.tables[name]
         try:
@@ -89,8 +89,20 @@ class Parameters:
             reach, relative = read_tolerance(self._source, name, table.tolerance, unit or "")
         except ValueError:
             return False  # `build` reports it
-        like_a_part = relative or unit in ("ohm", "F", "H", "m")
+        like_a_part = part or relative or unit in ("ohm", "F", "H", "m")
         return like_a_part and value > 0 and lowest >= 0 and reach < (1 if relative else value)
+
+    def scale_a_part(self, value: Value, unit: str | None) -> None:
+        """Note that `value` is a part's. The parameters that it is a product of keep their sign."""
+        if isinstance(value, Expression) and value.function in ("Mult", "Div"):
+            for operand in value.operands:
+                self.scale_a_part(operand, None)
+        elif isinstance(value, Ref):
+            name = list(self._index)[value.index]
+            if self.looks_positive(name, self._defaults.get(name), part=True):
+                self._positive.add(name)
+            if unit:
+                self._units.setdefault(name, (unit, "the netlist"))
 
     def scatters(self, value: Value) -> bool:
         """Whether a value depends on a parameter that has a tolerance."""

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from design.arrays import Floats
+from design.model import ModelError
 from tolerance.errors import InputError
 from tolerance.problems.problem import Problem
 
@@ -25,7 +26,10 @@ def csv_text(frame: pd.DataFrame) -> str:
 def touchstone_text(problem: Problem, frequencies: Floats, path: str) -> str:
     import skrf
 
-    s, z0 = problem.model.scattering(problem.start, frequencies)
+    try:
+        s, z0 = problem.model.scattering(problem.start, frequencies)
+    except ModelError as error:
+        raise InputError(f"{path}: {error}; end the name in .csv") from None
     suffix = f".s{s.shape[1]}p"
     if Path(path).suffix.lower() != suffix:
         raise InputError(f"{path}: end the name in .csv, or in {suffix} for this circuit")

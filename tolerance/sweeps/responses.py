@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
 
 from design.arrays import Floats
+from design.model import ModelError
 from design.specifications import span_of
-from tolerance.errors import InputError
+from tolerance.errors import InputError, RunError
 from tolerance.problems.problem import Problem
 from tolerance.problems.source import Source
 
@@ -31,6 +33,15 @@ def sweep_frequencies(problem: Problem, band: Sequence[object] | None, points: i
     return np.unique(np.linspace(low, high, points))
 
 
+@contextmanager
+def _model_failures_as_run_errors() -> Iterator[None]:
+    try:
+        yield
+    except ModelError as error:
+        raise RunError(str(error)) from error.__cause__
+
+
+@_model_failures_as_run_errors()
 def sweep(
     problem: Problem,
     responses: Sequence[str] = (),
@@ -52,6 +63,7 @@ def sweep(
     return pd.DataFrame(columns)
 
 
+@_model_failures_as_run_errors()
 def sensitivities(problem: Problem) -> pd.DataFrame:
     """For each specification, the parameters in order of their `effect`.
 

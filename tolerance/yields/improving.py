@@ -40,7 +40,8 @@ class YieldClimber:
     def best_from(self, starts: Sequence[Floats]) -> Floats:
         """The best design that the sample knows, climbing from the better start."""
         region = self._problem.region()
-        x = max(reversed(starts), key=lambda x: self._share(self._judged(x)))
+        shares = [self._share(self._judged(x)) for x in starts]
+        x = first = starts[len(shares) - 1 - int(np.argmax(shares[::-1]))]  # the later, if equal
         for stage, softening in enumerate(_SOFTENINGS):
             if stage and softening * self._count < _FEWEST_NEAR:
                 break
@@ -48,6 +49,8 @@ class YieldClimber:
             _log.info("Raising the yield from about %.1f%%.", 100 * self._share(judged))
             self._scales = softening * self._spreads(judged.error)
             x = self._solve(x, region).x
+        if self._share(self._judged(x)) <= max(shares):
+            x = first
         if choices := stock_choices(self._problem):
 
             def relax(start: Floats, part: Region) -> Relaxed:

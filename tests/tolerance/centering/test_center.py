@@ -5,6 +5,7 @@ from scipy.optimize import minimize
 import tolerance
 from tests.cascades import LOSSLESS, corners, outcomes, random_cascade, response, text_of
 from tests.examples import edited, example, written
+from tests.transformers import transformer
 
 
 def test_transformer3_is_centered_alike_on_every_backend():
@@ -98,3 +99,11 @@ def test_an_optimised_part_stays_clear_of_its_absolute_tolerance():
     )
     assert min(result.parameters["C1"], result.parameters["C5"]) > 20e-12
     assert tolerance.load_run(result.run).design.start.tolist() == list(result.parameters.values())
+
+
+def test_a_section_that_costs_more_than_it_gives_is_left_out_unless_it_has_a_min():
+    five, six = (tolerance.center(written(transformer(n)), backend="serial") for n in (5, 6))
+    assert six.worst_error == pytest.approx(five.worst_error, abs=1e-6)
+    assert len(six.details["vanished"]) == 1
+    kept = tolerance.center(written(transformer(6).replace("value = 1,", "value = 1, min = 0.8,")))
+    assert kept.worst_error > 0.3 and "vanished" not in kept.details

@@ -223,3 +223,18 @@ def test_init_writes_a_problem_that_runs_and_never_overwrites():
     assert not any(p.fixed for p in tolerance.load_problem("filter.toml").parameters)
     assert command("init", "filter.cir", "--resistors", "2%").returncode == 2
     assert Path("filter.toml").read_text() == text
+
+
+def test_a_param_that_scales_a_part_stays_positive(load):
+    netlist = (
+        "t\n.param c=2n k=3 d=1\nV1 in 0 AC 1\nR1 in out {k*1k}\nC1 out 0 {c}\nR2 out 0 {9k+d}\n"
+    )
+    found = load(netlist, parameters="c = {}\nk = {}\nd = {}").parameters
+    assert [(p.unit, p.positive) for p in found] == [("F", True), ("", True), ("", False)]
+
+
+def test_init_finds_a_narrow_passband():
+    Path("a.cir").write_text("t\nV1 in 0 AC 1\nR1 in out 1meg\nL1 out 0 10u\nC1 out 0 1n\n")
+    assert command("init", "a.cir").returncode == 0
+    low, high = tolerance.load_problem("a.toml").specs[0].band
+    assert low < 1e7 / (2 * np.pi) < high and high - low == pytest.approx(81, rel=0.2)

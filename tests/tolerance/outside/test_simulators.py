@@ -139,6 +139,7 @@ def test_a_missing_program_is_named():
     [
         ("a.csv", "Frequency [MHz];re(S21);im(S21)\r\n2;0;0,25\r\n1;0,5;0\r\n"),
         ("a.csv", "# frequency,s21_re,s21_im\n1e6,0.5,0\n2e6,0,0.25\n"),
+        ("a.csv", "Run 7\nfreq,note,s21_re,s21_im\nMHz,,,\n1,ok,0.5,0\n# cut\n2,,0,0.25\n"),
         ("a.txt", " frequency  s21  s21\n 1e6  0.5  0\n 2e6  0  0.25\n"),
         ("a.s2p", "# MHz S MA R 50\n1 0 0 0.5 0 0 0 0 0\n2 0 0 0.25 90 0 0 0 0\n"),
     ],
@@ -149,6 +150,16 @@ def test_result_files(name, content):
     frequencies, columns = result.read(Path(), [Response("gain")])
     assert list(frequencies) == [1e6, 2e6]
     assert columns[Response("gain")] == pytest.approx([0.5, 0.25j])
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["f,s21_re\n1,1\n", "f,gain\n#DIV/0!,1\n2,1\n", "f,gain\n1,1\n#N/A,1\n", "f,gain\n1,\n"],
+)
+def test_a_table_with_a_gap_is_refused(content):
+    Path("a.csv").write_text(content)
+    with pytest.raises(ValueError, match="cannot be used"):
+        ResultFile("a.csv", "csv").read(Path(), [Response("gain")])
 
 
 @needs_ngspice

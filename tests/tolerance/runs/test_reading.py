@@ -4,8 +4,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.examples import example
 from tests.tolerance.runs.samples import PROBLEM, SETTINGS, finished, step
 from tolerance import InputError, load_run, load_runs
+from tolerance.problems.loading import read_problem
+from tolerance.runs.folder import Folder
 from tolerance.runs.reading import list_runs
 from tolerance.runs.writing import RunWriter
 
@@ -100,3 +103,11 @@ def test_many_runs_in_one_frame():
 def test_no_runs():
     assert list_runs() == []
     assert load_runs().worst_error.empty
+
+
+def test_a_file_in_a_folder_that_was_reserved_later_is_still_found():
+    problem = example("equalizer")
+    files = {"problem.toml": problem.text.replace('"equalizer.csv"', '"envelopes/e.csv"').encode()}
+    for name, content in (files | {"envelopes/e.csv": problem.files["equalizer.csv"]}).items():
+        Folder.at("old").write(name, content)
+    assert read_problem("problem.toml", Folder.at("old").read, "old").specs == problem.specs
