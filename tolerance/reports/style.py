@@ -60,7 +60,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
         [handle for handle, _ in entries],
         [label(text) for _, text in entries],
         loc="outside lower center",
-        ncols=min(len(entries), 6),
+        ncols=min(len(entries), 8 if max(len(text) for _, text in entries) < 11 else 6),
     )
 
 

@@ -107,3 +107,21 @@ def test_a_section_that_costs_more_than_it_gives_is_left_out_unless_it_has_a_min
     assert len(six.details["vanished"]) == 1
     kept = tolerance.center(written(transformer(6).replace("value = 1,", "value = 1, min = 0.8,")))
     assert kept.worst_error > 0.3 and "vanished" not in kept.details
+
+
+@pytest.mark.parametrize("name", ["six sections", "stock"])
+def test_trials_and_stock_searches_resume_to_the_same_result(name):
+    stock = edited("lowpass3").replace('"15%"', '"5%", series = "E12"')
+    problem = written(stock if name == "stock" else transformer(6))
+    whole = tolerance.center(problem, backend="serial")
+    steps = tolerance.load_run(whole.run).parameters
+    for last in range(3, steps.iteration.max(), steps.iteration.max() // 5):
+
+        def stop(step, last=last):
+            if step.iteration == last:
+                raise KeyboardInterrupt
+
+        with pytest.raises(KeyboardInterrupt):
+            tolerance.center(problem, backend="serial", out=f"cut-{last}", progress=stop)
+        assert tolerance.resume(f"cut-{last}").parameters == whole.parameters
+        assert tolerance.load_run(f"cut-{last}").parameters.equals(steps)
