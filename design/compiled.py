@@ -15,6 +15,7 @@ from design.arrays import Floats
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _log = logging.getLogger(__name__)
+_FLOAT = np.dtype(np.float64)
 
 
 def kernel(function: Function) -> Function:
@@ -28,9 +29,14 @@ def kernel(function: Function) -> Function:
 
 def plain(array: Floats) -> Floats:
     """`array` as contiguous, writable floats. Any other layout would be compiled for anew."""
-    if array.dtype == np.float64 and array.flags.c_contiguous and array.flags.writeable:
+    if array.dtype == _FLOAT and array.flags.carray:
         return array
     return np.array(array, dtype=np.float64, order="C")
+
+
+@kernel
+def load_compiler(sample: Floats) -> None:
+    """Does nothing. The first call of any kernel on an array makes numba load most of itself."""
 
 
 class _Announcer(event.Listener):

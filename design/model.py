@@ -113,9 +113,11 @@ class Model(ABC):
         """One of "dB", "deg", "s", or "" for a plain number."""
         return _UNITS.get(response.name, "")
 
-    def poles(self, points: Floats, frequencies: Floats) -> PoleSigns | None:
-        """What betrays nearby resonances, shaped as by `evaluate`, if the model can tell."""
-        return None
+    def with_poles(
+        self, response: Response, points: Floats, frequencies: Floats
+    ) -> tuple[Values, PoleSigns | None]:
+        """The response with its slope, and what betrays nearby resonances if the model can tell."""
+        return self.evaluate(response, points, frequencies, "frequency"), None
 
     def tables(self) -> dict[str, Floats]:
         """The frequencies of each set of measured data, by its name. The model holds only within

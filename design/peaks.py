@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Bools, Floats, Ints
+from design.arrays import Floats, Ints
+from design.compiled import kernel
 from design.model import Model, ModelError
 from design.specifications import Limit, Mask
 
@@ -50,7 +51,8 @@ class Peaks(NamedTuple):
 
 def even_grid(low: float, high: float, cells: int) -> Floats:
     """Evenly spaced frequencies, and geometrically spaced ones too over a wide band."""
-    grid = np.linspace(low, high, cells + 1)
+    grid: Floats = low + (high - low) / cells * np.arange(cells + 1.0)  # quicker than linspace
+    grid[-1] = high
     if 0 < low < high / _WIDE_BAND:
         return np.union1d(grid, np.geomspace(low, high, cells + 1)[1:-1])
     return grid
@@ -74,11 +76,11 @@ def spread_grid(limit: Limit, count: int, marks: Floats | None = None) -> Floats
 
 def scan(model: Model, limit: Limit, points: Floats, grid: Floats) -> Scan:
     """Sample the error of each of `points` on `grid`, and between its points where needed."""
-    curve = np.repeat(np.arange(len(points)), len(grid))
+    curve = np.arange(len(points)).repeat(len(grid))
     samples = _sample(model, limit, points, grid)
     narrowest = _NARROWEST_CELL * grid[-1]
     while True:
-        cells = np.flatnonzero(_rough(curve, samples, narrowest))
+        cells = _rough_cells(curve, samples, narrowest)
         if not len(cells):
             return Scan(curve, *samples[:3])
         if len(curve) > _MOST_SAMPLES * len(points):
@@ -97,75 +99,91 @@ def _sample(model: Model, limit: Limit, points: Floats, frequencies: Floats) -> 
     """Rows of frequency, error, slope, and the phase and pace of the denominator."""
     samples = np.zeros((5, len(points), frequencies.shape[-1]))
     samples[0] = frequencies
-    samples[1], samples[2], _ = limit.errors(model, points, frequencies, "frequency")
-    poles = model.poles(points, frequencies)
+    values, poles = model.with_poles(limit.spec.response, points, frequencies)
+    samples[1], samples[2], _ = limit.errors_of(values, frequencies)
     if poles is not None:
         samples[3], samples[4] = poles
     return samples.reshape(5, -1)
 
 
-@np.errstate(invalid="ignore", over="ignore")
-def _rough(curve: Ints, samples: Floats, narrowest: float) -> Bools:
-    """Which cells need more samples."""
-    frequency, error, slope, phase, pace = samples
-    width = frequency[1:] - frequency[:-1]  # negative from one curve to the next
-    turn = np.abs((phase[1:] - phase[:-1] + np.pi) % (2 * np.pi) - np.pi)
-    near_pole = np.maximum(turn, width * np.maximum(pace[1:], pace[:-1])) > _LARGEST_TURN
-
-    firsts = np.searchsorted(curve, np.arange(curve[-1] + 1))
-    top = np.maximum.reduceat(error, firsts)
-    span = np.maximum(top - np.minimum.reduceat(error, firsts), 1e-9 * (1 + np.abs(top)))
-    rise, fall = width * slope[:-1], width * slope[1:]
-    cubic = np.abs(rise + fall - 2 * (error[1:] - error[:-1]))
-    reach = np.maximum(error[:-1] + np.maximum(rise, 0), error[1:] - np.minimum(fall, 0))
-    unsettled = (cubic > _CUBIC_SHARE * span[curve[1:]]) & (reach >= top[curve[1:]])
-    return (near_pole | unsettled) & (width > narrowest)
-
-
-@np.errstate(invalid="ignore", divide="ignore", over="ignore")
-def cubic_maximum(a: Floats, b: Floats) -> Floats:
-    """Where the cubic through two samples of (frequency, error, slope) has its maximum.
-
-    The slope is positive at `a` and not at `b`. The middle is taken if the cubic is of no use.
-    """
-    width = b[0] - a[0]
-    y = 3 * (b[1] - a[1]) / width - a[2] - b[2]
-    x = np.sqrt(y * y - a[2] * b[2])
-    share = (x - y - b[2]) / (a[2] - b[2] + 2 * x)
-    return b[0] - width * np.where((share >= 0) & (share <= 1), share, 0.5)
-
-
-def falling_cells(samples: Scan) -> Ints:
-    """The cells, by their left sample, in which the slope falls through zero."""
-    curve, _, _, slope = samples
-    return np.flatnonzero((slope[:-1] > 0) & (slope[1:] <= 0) & (curve[:-1] == curve[1:]))
+@kernel
+def _rough_cells(curve: Ints, samples: Floats, narrowest: float) -> Ints:
+    """The cells, by their left sample, that need more samples."""
+    frequency, error, slope = samples[0], samples[1], samples[2]
+    phase, pace = samples[3], samples[4]
+    cells, count, end = np.empty(len(curve), np.int64), 0, 0
+    while end < len(curve):
+        first, top, bottom = end, -np.inf, np.inf
+        while end < len(curve) and curve[end] == curve[first]:
+            top, bottom = max(top, error[end]), min(bottom, error[end])
+            end += 1
+        span = max(top - bottom, 1e-9 * (1 + abs(top)))
+        for i in range(first, end - 1):
+            width, turn = frequency[i + 1] - frequency[i], phase[i + 1] - phase[i]
+            turn = abs(turn - 2 * np.pi * np.floor(turn * (0.5 / np.pi) + 0.5))
+            near_pole = max(turn, width * max(pace[i], pace[i + 1])) > _LARGEST_TURN
+            rise, fall = width * slope[i], width * slope[i + 1]
+            cubic = abs(rise + fall - 2 * (error[i + 1] - error[i]))
+            reach = max(error[i] + max(rise, 0.0), error[i + 1] - min(fall, 0.0))
+            if width > narrowest and (near_pole or (cubic > _CUBIC_SHARE * span and reach >= top)):
+                cells[count] = i
+                count += 1
+    return cells[:count]
 
 
 def find_peaks(model: Model, limit: Limit, points: Floats, samples: Scan) -> Peaks:
-    """Every interior maximum of the scanned curves."""
-    cells = falling_cells(samples)
-    curve, table = samples.curve[cells], np.array(samples[1:])
-    a, b = table[:, cells], table[:, cells + 1]
-    width = b[0] - a[0]
-    best = np.where(a[1] >= b[1], a, b)
-    last = np.full(len(cells), np.inf)
-    going = np.arange(len(cells))
+    """Every interior maximum of the scanned curves: one where the slope falls through zero."""
+    curve, _, _, slopes = samples
+    cells = ((slopes[:-1] > 0) & (slopes[1:] <= 0) & (curve[:-1] == curve[1:])).nonzero()[0]
+    curve, table = curve[cells], np.array(samples[1:])
+    a, b = table.take(cells, 1), table.take(cells + 1, 1)
+    width, best = b[0] - a[0], np.where(a[1] >= b[1], a[:2], b[:2])
+    going, last, new = np.arange(len(cells)), np.full(len(cells), np.inf), np.empty((3, 0))
     for step in range(_CUBIC_STEPS):
-        left, right = a[:, going], b[:, going]
         # Cubics creep towards a kink or a spike, so after the usual few steps every other bisects.
-        bisect = step > 4 and step % 2
-        trial = (left[0] + right[0]) / 2 if bisect else cubic_maximum(left, right)
-        moved = np.abs(trial - last[going]) > _PEAK_PRECISION * width[going]
-        going, trial = going[moved], trial[moved]
+        going = _narrow(going, new, step > 4 and step % 2 == 1, a, b, best, width, last)
         if not len(going):
             break
-        last[going] = trial
-        error, slope, _ = limit.errors(model, points[curve[going]], trial[:, None], "frequency")
+        trial = last[going]
+        at = points.take(curve[going], 0)
+        error, slope, _ = limit.errors(model, at, trial[:, None], "frequency")
         new = np.array([trial, error[:, 0], np.asarray(slope)[:, 0]])
-        rising, higher = new[2] > 0, ~(new[1] < best[1, going])
-        a[:, going[rising]], b[:, going[~rising]] = new[:, rising], new[:, ~rising]
-        best[:, going[higher]] = new[:, higher]
     return Peaks(curve, best[0], best[1], width)
+
+
+@kernel
+def _narrow(
+    going: Ints,
+    new: Floats,
+    bisect: bool,
+    a: Floats,
+    b: Floats,
+    best: Floats,
+    cell: Floats,
+    trial: Floats,
+) -> Ints:
+    """Take the `new` samples into their brackets, set the next trials, and say which go on.
+
+    Samples are columns of frequency, error and slope. The slope is positive at `a` and not at `b`.
+    A trial is at the maximum of the cubic through them, or in the middle if that is of no use.
+    """
+    still, kept = np.empty(len(going), np.int64), 0
+    for at, k in enumerate(going):
+        if new.size:
+            side = a if new[2, at] > 0 else b
+            for row in range(3):
+                side[row, k] = new[row, at]
+            if not new[1, at] < best[1, k]:
+                best[0, k], best[1, k] = new[0, at], new[1, at]
+        width = b[0, k] - a[0, k]
+        y = 3 * (b[1, k] - a[1, k]) / width - a[2, k] - b[2, k]
+        x = np.sqrt(y * y - a[2, k] * b[2, k])
+        share = (x - y - b[2, k]) / (a[2, k] - b[2, k] + 2 * x)
+        frequency = b[0, k] - width * (share if 0 <= share <= 1 and not bisect else 0.5)
+        if abs(frequency - trial[k]) > _PEAK_PRECISION * cell[k]:
+            trial[k], still[kept] = frequency, k
+            kept += 1
+    return still[:kept]
 
 
 def ripple_search(model: Model, limit: Limit, points: Floats, grid: Floats, near: Floats) -> Floats:

@@ -63,17 +63,18 @@ class Limit:
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
         """The error and its derivatives, shaped as by `Model.evaluate`."""
-        value, by_frequency, by_parameter = model.evaluate(
-            self.spec.response, points, frequencies, derivatives
-        )
+        values = model.evaluate(self.spec.response, points, frequencies, derivatives)
+        return self.errors_of(values, frequencies)
+
+    def errors_of(self, values: Values, frequencies: Floats) -> Values:
+        """The errors of these values of the response, with the derivatives that they have."""
+        value, by_frequency, by_parameter = values
         factor = self.sign * self.spec.weight
         if isinstance(self.level, Mask):
             level, slope = self.level.at(frequencies)
-            value, by_frequency = (
-                value - level,
-                None if by_frequency is None else by_frequency - slope,
-            )
-        else:
+            value = value - level
+            by_frequency = None if by_frequency is None else by_frequency - slope
+        elif self.level:
             value = value - self.level
         if factor == 1:
             return Values(value, by_frequency, by_parameter)

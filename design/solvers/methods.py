@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -22,6 +22,10 @@ class Method(NamedTuple):
     constraints: bool = True  # whether it takes linear constraints
     second_order: bool = False
     effort: int = 1  # its default limit on evaluations, against that of a second-order method
+
+    def load(self) -> Callable[[Trials], bool]:
+        module, name = self.function.split(".")
+        return getattr(import_module(f"design.solvers.{module}"), name)
 
     def budget(self, size: int) -> int:
         return self.effort * (300 + 30 * size)
@@ -74,8 +78,7 @@ def solve(
     Progress is measured from `origin`, if this continues an earlier descent from that value.
     """
     traits = TRAITS[resolve(method, len(region.rows) > 0)]
-    module, name = traits.function.split(".")
-    minimise = getattr(import_module(f"design.solvers.{module}"), name)
+    minimise = traits.load()
     settings = Options.of(options, len(x0))
     settings = replace(settings, maxfev=settings.maxfev or traits.budget(len(x0)))
     trials = Trials(objective, feasible_point(x0, region), region, settings, report, origin)

@@ -11,6 +11,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
+import daqp
 import numpy as np
 
 from design.arrays import Floats, Ints
@@ -58,7 +59,7 @@ class Subproblems:
         """The best step, or None if the program could not be solved."""
         z, f, J, keys = model
         reach = radius * np.abs(J).sum(axis=1)
-        candidates = np.flatnonzero(f + reach >= (f - reach).max())
+        candidates = (f + reach >= (f - reach).max()).nonzero()[0]
         room = max(_WORKING_SET * len(z), _FEWEST_WORKING)
         rows = candidates
         if len(rows) > room:
@@ -86,13 +87,12 @@ class Subproblems:
         rows = np.zeros((count + len(region.rows), size + 1))
         rows[:count, :size], rows[:count, size], rows[count:, :size] = J / unit, -1.0, region.rows
         sums = region.rows @ z
-        program = Region(
-            np.append(np.maximum((region.lower - z) / radius, -1.0), -np.inf),
-            np.append(np.minimum((region.upper - z) / radius, 1.0), np.inf),
-            rows,
-            np.append(np.full(count, -np.inf), np.minimum(region.row_lower - sums, 0.0) / radius),
-            np.append((f.max() - f) / unit, np.maximum(region.row_upper - sums, 0.0)) / radius,
-        )
+        lower, upper = np.full(size + 1, -np.inf), np.full(size + 1, np.inf)
+        lower[:size] = np.maximum((region.lower - z) / radius, -1.0)
+        upper[:size] = np.minimum((region.upper - z) / radius, 1.0)
+        least = np.concatenate([np.full(count, -np.inf), np.minimum(region.row_lower - sums, 0.0)])
+        most = np.concatenate([(f.max() - f) / unit, np.maximum(region.row_upper - sums, 0.0)])
+        program = Region(lower, upper, rows, least / radius, most / radius)
         cost = np.zeros(size + 1)
         cost[size] = 1.0
         if B is None:
@@ -109,8 +109,6 @@ class Subproblems:
 
 
 def _quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
-    import daqp
-
     size = len(B)
     hessian = np.zeros((size + 1, size + 1))
     hessian[:size, :size] = B
@@ -119,7 +117,7 @@ def _quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats
     lower = np.maximum(np.concatenate([program.lower, program.row_lower]), -_NO_LIMIT)
     # Nearly parallel functions can defeat the solver. More curvature and slack make it easier.
     for ease in (1.0, 1e2, 1e4, 1e6):
-        hessian[range(size), range(size)] += _H_CURVATURE * ease
+        hessian.flat[: -1 : size + 2] += _H_CURVATURE * ease
         u, _, flag, info = daqp.solve(
             hessian, cost, program.rows, upper, lower, np.zeros(len(upper), dtype=np.intc),
             primal_tol=_PRIMAL_TOLERANCE * ease**0.5, iter_limit=100 * size + 1000,

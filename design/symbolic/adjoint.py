@@ -1,8 +1,9 @@
-"""Exact derivatives by one backward sweep of the graph.
+"""Exact derivatives by one sweep of the graph.
 
-For a circuit this is the adjoint network method: the derivatives by all
-parameters cost about two more analyses, however many parameters there are. The derivatives are
-nodes of the same graph, so they can be differentiated again, as group delay needs.
+For a circuit, the backward sweep is the adjoint network method: the derivatives by all parameters
+cost about two more analyses, however many parameters there are. The forward sweep gives those of
+many outputs by one input. The derivatives are nodes of the same graph, so they can be
+differentiated again, as group delay needs.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from design.symbolic.graph import Node, Op, Real
 
 Rule = Callable[[Node, Real], Real]
 
-# For each operation: what the adjoint `w` of node `n` adds to the adjoints of its operands a and b.
+# For each operation: `w` times the derivative of node `n` by its operand a, and by its operand b.
 _RULES: dict[Op, tuple[Rule, ...]] = {
     Op.ADD: (lambda n, w: w, lambda n, w: w),
     Op.SUB: (lambda n, w: w, lambda n, w: -w),
@@ -54,3 +55,13 @@ def gradient(output: Real, inputs: Sequence[Node]) -> list[Real]:
             if isinstance(operand, Node):
                 adjoints[operand] = adjoints.get(operand, 0.0) + rule(node, weight)
     return [adjoints.get(node, 0.0) for node in inputs]
+
+
+def tangents(outputs: list[Real], by: Node) -> list[Real]:
+    """The derivative of each of `outputs` by one input."""
+    changes: dict[Real, Real] = {by: 1.0}
+    for node in by.graph.upstream(outputs):
+        for operand, rule in zip((node.a, node.b), _RULES[node.op], strict=False):
+            if operand in changes and (change := rule(node, changes[operand])) != 0:
+                changes[node] = changes[node] + change if node in changes else change
+    return [changes.get(output, 0.0) for output in outputs]

@@ -8,6 +8,7 @@ Equal subexpressions are one node.
 from __future__ import annotations
 
 from enum import IntEnum
+from operator import attrgetter
 from typing import TypeAlias
 
 from design.arrays import Floats
@@ -48,9 +49,9 @@ class Graph:
         self.frequency = self.node(Op.INPUT, float(size))
 
     def node(self, op: Op, a: Real, b: Real = 0.0) -> Node:
-        found = self._known.get((op, a, b))
+        found = self._known.get(key := (op, a, b))
         if found is None:
-            found = self._known[op, a, b] = Node(self, len(self.nodes), op, a, b)
+            found = self._known[key] = Node(self, len(self.nodes), op, a, b)
             self.nodes.append(found)
         return found
 
@@ -58,13 +59,15 @@ class Graph:
         """The nodes that `outputs` are computed from, operands first."""
         needed = {output for output in outputs if isinstance(output, Node)}
         waiting = list(needed)
-        while waiting:
-            node = waiting.pop()
-            for operand in (node.a, node.b):
-                if isinstance(operand, Node) and operand not in needed:
-                    needed.add(operand)
-                    waiting.append(operand)
-        return sorted(needed, key=lambda node: node.index)
+        for node in waiting:
+            a, b = node.a, node.b
+            if a not in needed and isinstance(a, Node):
+                needed.add(a)
+                waiting.append(a)
+            if b not in needed and isinstance(b, Node):
+                needed.add(b)
+                waiting.append(b)
+        return sorted(waiting, key=attrgetter("index"))
 
     def parameters_in(self, outputs: list[Real]) -> list[int]:
         """The indices of the parameters that `outputs` depend on."""
@@ -81,53 +84,50 @@ class Node:
         self.graph, self.index, self.op, self.a, self.b = graph, index, op, a, b
 
     def __neg__(self) -> Real:
-        return self.a if self.op is Op.NEG else self.graph.node(Op.NEG, self)
+        return self.a if self.op is _NEG else self.graph.node(_NEG, self)
 
     def __abs__(self) -> Real:
         return self.graph.node(Op.ABS, self)
 
     def __add__(self, other: Real) -> Real:
-        if not isinstance(other, _REAL):
+        if isinstance(other, Node):
+            if other.op is _NEG:
+                return self - other.a
+        elif not isinstance(other, _NUMBER):
             return NotImplemented
-        if other == 0:
+        elif other == 0:
             return self
-        if isinstance(other, Node) and other.op is Op.NEG:
-            return self - other.a
-        if self.op is Op.NEG:
-            return other - self.a
-        return self._commuting(Op.ADD, other)
+        return other - self.a if self.op is _NEG else self._commuting(_ADD, other)
 
     def __sub__(self, other: Real) -> Real:
-        if not isinstance(other, _REAL):
+        if isinstance(other, Node):
+            if other is self:
+                return 0.0
+            if other.op is _NEG:
+                return self + other.a
+        elif not isinstance(other, _NUMBER):
             return NotImplemented
-        if other == 0:
+        elif other == 0:
             return self
-        if other is self:
-            return 0.0
-        if isinstance(other, Node) and other.op is Op.NEG:
-            return self + other.a
-        return self.graph.node(Op.SUB, self, other)
+        return self.graph.node(_SUB, self, other)
 
     def __rsub__(self, other: float) -> Real:
-        return -self if other == 0 else self.graph.node(Op.SUB, other, self)
+        return -self if other == 0 else self.graph.node(_SUB, other, self)
 
     def __mul__(self, other: Real) -> Real:
-        if not isinstance(other, _REAL):
+        if isinstance(other, Node):
+            if other.op is _NEG:
+                return -(self * other.a)
+        elif not isinstance(other, _NUMBER):
             return NotImplemented
-        if other == 0:
+        elif other == 0:
             return 0.0
-        if other == 1:
-            return self
-        if other == -1:
-            return -self
-        if isinstance(other, Node) and other.op is Op.NEG:
-            return -(self * other.a)
-        if self.op is Op.NEG:
-            return -(self.a * other)
-        return self._commuting(Op.MUL, other)
+        elif abs(other) == 1:
+            return self if other > 0 else -self
+        return -(self.a * other) if self.op is _NEG else self._commuting(_MUL, other)
 
     def __truediv__(self, other: Real) -> Real:
-        if not isinstance(other, _REAL):
+        if not isinstance(other, (Node, *_NUMBER)):
             return NotImplemented
         return self if other == 1 else self.graph.node(Op.DIV, self, other)
 
@@ -144,4 +144,6 @@ class Node:
 
 
 Real: TypeAlias = Node | float
-_REAL = (Node, float, int)
+_NUMBER = (float, int)
+# Looking up a member of an enumeration takes as long as the rest of an operation.
+_ADD, _SUB, _MUL, _NEG = Op.ADD, Op.SUB, Op.MUL, Op.NEG

@@ -5,17 +5,19 @@ from __future__ import annotations
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 from design.arrays import Floats
 from design.model import Derivatives, Model, PoleSigns, Response, Values
-from design.symbolic.adjoint import gradient
+from design.symbolic.adjoint import gradient, tangents
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import atan2, nonzero, sqrt
 from design.symbolic.graph import Graph, Real
 
 if TYPE_CHECKING:
     from design.symbolic.tape import Tape
+
+_Outputs = Derivatives | Literal["poles"]
 
 
 @dataclass(frozen=True)
@@ -68,34 +70,39 @@ class FormulaModel(Model):
     def cost(self, response: Response) -> float:
         return self._tape(response, "none").cost
 
-    def poles(self, points: Floats, frequencies: Floats) -> PoleSigns:
-        return PoleSigns(*self._pole_tape(points, frequencies))
+    def with_poles(
+        self, response: Response, points: Floats, frequencies: Floats
+    ) -> tuple[Values, PoleSigns]:
+        value, slope, phase, pace = self._tape(response, "poles")(points, frequencies)
+        return Values(value, slope), PoleSigns(phase, pace)
 
     @cached_property
-    def _pole_tape(self) -> Tape:
-        d, by = self.denominator(), [self.graph.frequency]
-        slope = Complex(gradient(d.re, by)[0], gradient(d.im, by)[0])
-        return self.tape_of([atan2(d.im, d.re), sqrt(slope.abs2() / nonzero(d.abs2()))])
-
-    @cached_property
-    def _tapes(self) -> dict[tuple[Response, Derivatives], Tape]:
+    def _tapes(self) -> dict[tuple[Response, _Outputs], Tape]:
         return {}
 
     @cached_property
-    def _gradients(self) -> dict[Response, list[Real]]:
+    def _slopes(self) -> dict[Response, list[Real]]:
         return {}
 
-    def _tape(self, response: Response, derivatives: Derivatives) -> Tape:
-        tape = self._tapes.get((response, derivatives))
+    def _tape(self, response: Response, wanted: _Outputs) -> Tape:
+        tape = self._tapes.get((response, wanted))
         if tape is None:
-            outputs = [self.formula(response)]
-            if derivatives != "none":
-                if response not in self._gradients:
-                    inputs = [self.graph.frequency, *self.graph.parameters]
-                    self._gradients[response] = gradient(outputs[0], inputs)
-                outputs += self._gradients[response][: None if derivatives == "all" else 1]
-            tape = self._tapes[response, derivatives] = self.tape_of(outputs)
+            tape = self._tapes[response, wanted] = self.tape_of(self._outputs(response, wanted))
         return tape
+
+    def _outputs(self, response: Response, wanted: _Outputs) -> list[Real]:
+        value, frequency = self.formula(response), self.graph.frequency
+        if wanted == "none":
+            return [value]
+        if wanted == "all":
+            return [value, *gradient(value, [frequency, *self.graph.parameters])]
+        d = self.denominator()
+        if response not in self._slopes:
+            self._slopes[response] = tangents([value, d.re, d.im], frequency)
+        slope, *change = self._slopes[response]
+        if wanted == "frequency":
+            return [value, slope]
+        return [value, slope, atan2(d.im, d.re), sqrt(Complex(*change).abs2() / nonzero(d.abs2()))]
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker is sent the description alone, and builds its own graph from it."""

@@ -8,7 +8,7 @@ Each point's result is the same whatever else is in its batch.
 from __future__ import annotations
 
 import math
-from itertools import chain
+from itertools import accumulate
 
 import numpy as np
 
@@ -32,6 +32,8 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
 
 _STORE = -1  # the instruction that copies register a to the output numbered by its target
+_SINE_AND_COSINE = -2  # of register a, into the target and into register b
+_TWINS = {Op.SIN: Op.COS, Op.COS: Op.SIN}
 
 
 class Tape:
@@ -41,15 +43,12 @@ class Tape:
         nodes = graph.upstream(outputs)
         self._count = len(outputs)
         self._code, self._constants, self._registers = _assemble(nodes, outputs)
-        self._width = (
-            int(np.clip(_CACHED_FLOATS // max(self._registers, 1), _NARROWEST, _WIDEST)) // 16 * 16
-        )
-        tables = graph.tables or [(np.empty(0), np.empty(0))]
-        self._starts = np.cumsum([0] + [len(breaks) for breaks, _ in tables])
-        self._tables = plain(np.concatenate([np.stack(table) for table in tables], axis=1))
-        self.cost = _ARITHMETIC_SECONDS * len(self._code) + _CALL_SECONDS * sum(
-            _CALLS.get(node.op, 0) for node in nodes
-        )
+        self._width = min(max(_CACHED_FLOATS // max(self._registers, 1), _NARROWEST), _WIDEST)
+        self._width -= self._width % 16
+        self._starts = np.array([0, *accumulate(len(breaks) for breaks, _ in graph.tables)])
+        self._tables = plain(np.concatenate([np.empty((2, 0)), *graph.tables], axis=1))
+        calls = sum([_CALLS[node.op] for node in nodes if node.op in _CALLS])
+        self.cost = _ARITHMETIC_SECONDS * (len(nodes) + len(outputs)) + _CALL_SECONDS * calls
 
     def __call__(self, points: Floats, frequencies: Floats) -> Floats:
         """(outputs, P, F) at `points` (P, n) and `frequencies` (F,) or (P, F)."""
@@ -63,50 +62,63 @@ class Tape:
                 self._registers,
                 self._width,
                 plain(points),
-                plain(frequencies).reshape(-1, frequencies.shape[-1]),
-                out.reshape(self._count, -1),
+                plain(frequencies if frequencies.ndim == 2 else frequencies[None]),
+                out,
             )
         return out
 
 
 def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int]:
     """Rows of (operation, target, a, b), the constants' registers, and the count of registers."""
-    operands = [operand for node in nodes for operand in (node.a, node.b)] + outputs
-    constants = list(dict.fromkeys(c for c in operands if not isinstance(c, Node)))
-    register: dict[Real, int] = {constant: index for index, constant in enumerate(constants)}
-    last_reader = {operand: node for node in nodes for operand in (node.a, node.b)}
+    last_reader: dict[Real, Node | None] = {}
+    for node in nodes:
+        last_reader[node.a] = last_reader[node.b] = node
     stores: dict[Real, list[int]] = {}
     for position, output in enumerate(outputs):
         stores.setdefault(output, []).append(position)
+    constants = [c for c in last_reader | stores if not isinstance(c, Node)]
+    register: dict[Real, int] = {constant: index for index, constant in enumerate(constants)}
+    code: list[int] = []
+    for constant in constants:
+        last_reader[constant] = None  # its register is never released
+        for position in stores.get(constant, ()):
+            code += _STORE, position, register[constant], 0
 
-    code = [(_STORE, at, register[c], 0) for c in constants for at in stores.get(c, ())]
     free: list[int] = []
     count = len(constants)
+    turns = {(node.op, node.a): node for node in nodes if node.op in _TWINS}
     for node in nodes:
-        # The target is taken before the operands are released: a loop that writes the register it
+        # Targets are taken before the operands are released: a loop that writes the register it
         # reads is not vectorised.
-        if not free:
-            free.append(count)
+        while len(free) < 2:
+            free.insert(0, count)
             count += 1
-        target = register[node] = free.pop()
-        code.append((int(node.op), target, register[node.a], register[node.b]))
+        op, a, b = node.op, node.a, node.b
+        if op not in _TWINS:
+            register[node] = free.pop()
+            code += op, register[node], register[a], register[b]
+        elif node not in register:
+            own = register[node] = free.pop()
+            other = free[-1]
+            if twin := turns.get((_TWINS[op], a)):
+                register[twin] = free.pop()
+            sine, cosine = (own, other) if op is Op.SIN else (other, own)
+            code += _SINE_AND_COSINE, sine, register[a], cosine
         if node in stores:
-            code.extend((_STORE, at, target, 0) for at in stores[node])
-        for operand in (node.a,) if node.a is node.b else (node.a, node.b):
-            if isinstance(operand, Node) and last_reader[operand] is node:
-                free.append(register[operand])
-        if node not in last_reader:
-            free.append(target)
-    return (
-        np.fromiter(chain.from_iterable(code), np.int64).reshape(-1, 4),
-        np.array(constants, dtype=float),
-        count,
-    )
+            for position in stores[node]:
+                code += _STORE, position, register[node], 0
+            if node not in last_reader:
+                free.append(register[node])
+        if last_reader[a] is node:
+            free.append(register[a])
+        if last_reader[b] is node and b is not a:
+            free.append(register[b])
+    return np.fromiter(code, np.int64).reshape(-1, 4), np.array(constants, dtype=float), count
 
 
 @kernel
-def _sines(angles: Floats, quarters: int, out: Floats, lanes: int) -> None:
-    """sin(angle + quarters * pi/2). Unlike the library's, this loop is vectorised."""
+def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: int) -> None:
+    """Unlike the library's functions, this loop is vectorised."""
     wide = False
     for k in range(lanes):
         wide |= abs(angles[k]) > _WIDE
@@ -115,12 +127,13 @@ def _sines(angles: Floats, quarters: int, out: Floats, lanes: int) -> None:
         square, sine, cosine = x * x, 0.0, 0.0
         for i in range(8):
             sine, cosine = (sine + _SINE[i]) * square, (cosine + _COSINE[i]) * square
-        halves = np.floor((n + quarters) / 2)
-        value = x + x * sine if 2 * halves == n + quarters else 1 + cosine
-        out[k] = value if 2 * np.floor(halves / 2) == halves else -value
+        sine, cosine, halves = x + x * sine, 1 + cosine, np.floor(n / 2)
+        sign = 1.0 if 2 * np.floor(halves / 2) == halves else -1.0
+        sines[k] = sign * (sine if 2 * halves == n else cosine)
+        cosines[k] = sign * (cosine if 2 * halves == n else -sine)
     for k in range(lanes if wide else 0):
         if abs(angles[k]) > _WIDE:
-            out[k] = math.cos(angles[k]) if quarters else math.sin(angles[k])
+            sines[k], cosines[k] = math.sin(angles[k]), math.cos(angles[k])
 
 
 @kernel
@@ -133,8 +146,9 @@ def _run(
     width: int,
     points: Floats,
     frequencies: Floats,
-    out: Floats,
+    results: Floats,
 ) -> None:
+    out = results.reshape(len(results), -1)
     total, columns = out.shape[1], frequencies.shape[1]
     width = min(width, total)
     r = np.empty((registers, width))
@@ -180,8 +194,8 @@ def _run(
                     own = np.uint64(len(frequencies) > 1)
                     for k in range(lanes):
                         r[t, k] = frequencies[row[k] * own, column[k]]
-            elif op == Op.SIN or op == Op.COS:
-                _sines(r[a], int(op == Op.COS), r[t], lanes)
+            elif op == _SINE_AND_COSINE:
+                _sines_and_cosines(r[a], r[t], r[b], lanes)
             elif op == Op.EXP:
                 for k in range(lanes):
                     r[t, k] = math.exp(r[a, k])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from design.vertices.numbering import all_vertices, vertices
 
 _PIECE_BITS = 12  # 4096 vertices at a time
 _MOST_VALUES = 1 << 18  # in one call of the model, which bounds the memory
+_first_piece = lru_cache(maxsize=4)(all_vertices)  # a search asks for the same one many times
 
 
 class Exhaustive:
@@ -19,23 +20,19 @@ class Exhaustive:
 
     def __init__(self, model: Model, response: Response, sign: int, varied: Bools) -> None:
         self._model, self._response, self._sign, self._size = model, response, sign, len(varied)
-        parameters = np.flatnonzero(varied).tolist()
+        parameters = tuple(varied.nonzero()[0].tolist())
         self._inner, self._outer = parameters[:_PIECE_BITS], parameters[_PIECE_BITS:]
         self.slices = 1 << len(self._outer)
         self.cost = model.cost(response) * 2.0 ** min(len(parameters), 1000)
 
-    @cached_property
-    def _piece(self) -> Bools:
-        return all_vertices(self._inner, self._size)
-
     def worst(self, low: Floats, high: Floats, frequencies: Floats, piece: int) -> Bools:
-        is_high = self._piece
+        is_high = _first_piece(self._inner, self._size)
         if piece:
             is_high = is_high | vertices(np.array([piece]), self._outer, self._size)
         points = np.where(is_high, high, low)
         step = _MOST_VALUES // len(points)
-        best = [
-            np.argmax(self._sign * self._model.evaluate(self._response, points, some).value, axis=0)
-            for some in (frequencies[i : i + step] for i in range(0, len(frequencies), step))
-        ]
-        return is_high[np.concatenate(best)]
+        best = np.empty(len(frequencies), dtype=np.int64)
+        for some in (slice(i, i + step) for i in range(0, len(frequencies), step)):
+            values = self._model.evaluate(self._response, points, frequencies[some]).value
+            best[some] = values.argmax(axis=0) if self._sign > 0 else values.argmin(axis=0)
+        return is_high.take(best, 0)

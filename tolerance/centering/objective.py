@@ -136,10 +136,12 @@ class WorstCase:
         self._settle()
         needed = np.array(sorted({key for keys in self._in_use for key in keys}), dtype=np.int64)
         # What spoilt a rejected step is followed too: it is likely to matter at the next.
-        seen = Cases.join([self._latest, self._lessons[self._lessons.among(needed)]])
-        seen = seen[np.unique(seen.key, return_index=True)[1]]
-        self._lessons = lessons = seen[~seen.among(self._base.key)]
-        followed = Cases.join([self._base, lessons[np.isfinite(lessons.error)]])
+        followed = self._base
+        if len(self._lessons) or self._latest is not self._base:
+            seen = Cases.join([self._latest, self._lessons[self._lessons.among(needed)]])
+            seen = seen[np.unique(seen.key, return_index=True)[1]]
+            self._lessons = lessons = seen[~seen.among(self._base.key)]
+            followed = Cases.join([followed, lessons[np.isfinite(lessons.error)]])
         cases, guarantee = self._search(self.problem, nominal, followed, needed, depth)
         keys, new = cases.key.copy(), cases.key == NO_KEY
         keys[new] = self._next_key + np.arange(new.sum())

@@ -7,14 +7,16 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from cluster import Backend, ClusterError, open_backend
 from design.arrays import Floats, Ints
-from design.compiled import compile_seconds
+from design.compiled import compile_seconds, load_compiler
 from design.model import ModelError
+from design.solvers.methods import TRAITS
 from tolerance.centering.driver import Ending
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import limiting_cases, margins, named
@@ -42,6 +44,7 @@ class Session:
     ) -> None:
         self.problem, self.settings, self.writer, self.backend = problem, settings, writer, pool
         self._progress = place.progress
+        _start_up(settings.method)
         self._began = self._now()
         self._steps = 0
         self._stored: list[Step] = []
@@ -158,6 +161,14 @@ class Session:
         if self.calls:
             details |= {"calls": self.calls.count, "failed_calls": self.calls.failures}
         return details
+
+
+def _start_up(method: str) -> None:
+    """Load the code that a search would load on first use, which takes longer than a small run."""
+    import_module("design.vertices.choice")
+    load_compiler(np.empty(0))
+    if method in TRAITS:
+        TRAITS[method].load()
 
 
 @contextmanager

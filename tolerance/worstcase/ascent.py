@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.compiled import kernel
+from design.compiled import kernel, plain
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 
@@ -23,6 +23,10 @@ _ROUNDING = 4e-15
 _SHORTEST_STEP = 1e-10
 _FIRST_RADIUS = 0.5
 _BOUND_PASSES = 6  # rounds of fixing variables at their bounds in one step
+
+# A climb's state is rows of two arrays, as each argument of a kernel costs time at every step.
+_LOWER, _UPPER, _AT, _TRIAL, _GRADIENT, _BY_PARAMETER = range(6)  # `vectors` (6, K, n + 1)
+_ERROR, _RADIUS, _PROMISED, _ORIGIN, _WIDTH = range(5)  # `scalars` (5, K)
 
 
 class Starts(NamedTuple):
@@ -40,67 +44,75 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
 
     A gain below the share `precision` of the response does not count.
     """
-    count, size = starts.offsets.shape
-    low, high = box.limit.spec.band or (0.0, 0.0)
-    z = np.zeros((count, size + 1))
-    z[:, :size] = starts.offsets
-    free = (starts.released[:, None] | (np.abs(starts.offsets) < 1)) & (box.half_widths > 0)
-    lower, upper = z.copy(), z.copy()
-    lower[:, :size][free], upper[:, :size][free] = -1.0, 1.0
-    moving = starts.width > 0
-    lower[moving, size] = (low - starts.frequency[moving]) / starts.width[moving]
-    upper[moving, size] = (high - starts.frequency[moving]) / starts.width[moving]
-
-    trial, gradient = z.copy(), np.zeros_like(z)
-    error, by_parameter = np.empty(count), np.empty((count, size))
-    radius, promised = np.full(count, _FIRST_RADIUS), np.empty(count)
-    most_free = int(free.sum(axis=1).max(initial=0)) + 1
-    curvature = np.empty((count, most_free, most_free))
-    level = box.limit.size
-    going, offsets, frequency = np.arange(count), starts.offsets, starts.frequency
-    places = np.array([starts.frequency, starts.width])
+    low, high = map(float, box.limit.spec.band or (0, 0))
+    offsets, frequency = plain(starts.offsets), plain(starts.frequency)
+    vectors, scalars, curvature = _begin(
+        offsets, frequency, starts.width, starts.released, box.half_widths, low, high
+    )
+    going, level = np.arange(len(frequency)), float(box.limit.size)
     for step in range(most_steps):
         value, slope, sensitivity = box.slopes(offsets, frequency)
-        going = _advance(
-            step == 0, going, value, slope * places[1, going], np.array(sensitivity, order="C"),
-            box.half_widths, level, precision, lower, upper, z, trial, error, gradient,
-            by_parameter, curvature, radius, promised,
+        going, offsets, frequency = _advance(
+            step == 0, going, value, plain(slope), plain(sensitivity.T), box.half_widths,
+            level, precision, low, high, vectors, scalars, curvature,
         )  # fmt: skip
         if not len(going):
             break
-        offsets, frequency = _trials(trial, going, places, float(low), float(high))
-
-    at_low, at_high = (
-        moving & (z[:, size] <= lower[:, size]),
-        moving & (z[:, size] >= upper[:, size]),
-    )
-    frequency = starts.frequency + starts.width * z[:, size]
-    frequency[at_low], frequency[at_high] = low, high
-    offsets = z[:, :size]
-    return Cases(
-        key=starts.key,
-        limit=np.full(count, box.index),
-        frequency=frequency,
-        peak=moving & ~at_low & ~at_high,
-        offsets=offsets,
-        error=error,
-        gradient=box.by_nominal(offsets, by_parameter),
-    )
+    offsets, frequency, peak = _places(vectors, scalars, low, high)
+    gradient = box.by_nominal(offsets, vectors[_BY_PARAMETER, :, :-1])
+    limit = np.full(len(frequency), box.index)
+    return Cases(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
 
 
 @kernel
-def _trials(
-    trial: Floats, going: Ints, places: Floats, low: float, high: float
-) -> tuple[Floats, Floats]:
-    """The offsets and the frequency of each start that goes on."""
-    size = trial.shape[1] - 1
-    offsets, frequency = np.empty((len(going), size)), np.empty(len(going))
-    for at, k in enumerate(going):
+def _begin(
+    offsets: Floats,
+    frequency: Floats,
+    width: Floats,
+    released: Bools,
+    half_widths: Floats,
+    low: float,
+    high: float,
+) -> tuple[Floats, Floats, Floats]:
+    """The state at the starts, and room for each one's model."""
+    count, size = offsets.shape
+    vectors, scalars, most_free = np.zeros((6, count, size + 1)), np.zeros((5, count)), 0
+    for k in range(count):
+        scalars[_RADIUS, k] = _FIRST_RADIUS
+        scalars[_ORIGIN, k], scalars[_WIDTH, k] = frequency[k], width[k]
+        loose = 0
         for i in range(size):
-            offsets[at, i] = trial[k, i]
-        moved = min(max(places[0, k] + places[1, k] * trial[k, size], low), high)
-        frequency[at] = moved if places[1, k] > 0 else places[0, k]
-    return offsets, frequency
+            at = vectors[_AT, k, i] = vectors[_TRIAL, k, i] = offsets[k, i]
+            free = half_widths[i] > 0 and (released[k] or abs(at) < 1)
+            vectors[_LOWER, k, i], vectors[_UPPER, k, i] = (-1.0, 1.0) if free else (at, at)
+            loose += free
+        most_free = max(most_free, loose)
+        if width[k] > 0:
+            vectors[_LOWER, k, size] = (low - frequency[k]) / width[k]
+            vectors[_UPPER, k, size] = (high - frequency[k]) / width[k]
+    return vectors, scalars, np.empty((count, most_free + 1, most_free + 1))
+
+
+@kernel
+def _places(
+    vectors: Floats, scalars: Floats, low: float, high: float
+) -> tuple[Floats, Floats, Bools]:
+    """Each start's offsets and frequency, and whether that is a peak's."""
+    count, size = vectors.shape[1], vectors.shape[2] - 1
+    offsets, frequency, peak = np.empty((count, size)), np.empty(count), np.zeros(count, np.bool_)
+    for k in range(count):
+        for i in range(size):
+            offsets[k, i] = vectors[_AT, k, i]
+        at = vectors[_AT, k, size]
+        frequency[k] = scalars[_ORIGIN, k] + scalars[_WIDTH, k] * at
+        if scalars[_WIDTH, k] > 0:
+            if at >= vectors[_UPPER, k, size]:
+                frequency[k] = high
+            elif at <= vectors[_LOWER, k, size]:
+                frequency[k] = low
+            else:
+                peak[k] = True
+    return offsets, frequency, peak
 
 
 @kernel
@@ -113,29 +125,33 @@ def _advance(
     half_widths: Floats,
     level: float,
     precision: float,
-    lower: Floats,
-    upper: Floats,
-    z: Floats,
-    trial: Floats,
-    error: Floats,
-    gradient: Floats,
-    by_parameter: Floats,
+    low: float,
+    high: float,
+    vectors: Floats,
+    scalars: Floats,
     curvature: Floats,
-    radius: Floats,
-    promised: Floats,
-) -> Ints:
-    """Take in the errors at the trial points, set the next ones, and say which starts go on."""
-    size = len(half_widths)
+) -> tuple[Ints, Floats, Floats]:
+    """Take in the errors at the trial points. Gives the starts that go on, and their next trials.
+
+    `sensitivity` is (n, len(going)).
+    """
+    lower, upper, z, trial = vectors[_LOWER], vectors[_UPPER], vectors[_AT], vectors[_TRIAL]
+    gradient, by_parameter = vectors[_GRADIENT], vectors[_BY_PARAMETER]
+    error, radius, promised = scalars[_ERROR], scalars[_RADIUS], scalars[_PROMISED]
+    origin, width = scalars[_ORIGIN], scalars[_WIDTH]
+    size, most_free = len(half_widths), curvature.shape[1]
     still, kept = np.empty(len(going), np.int64), 0
-    free = np.empty(size + 1, np.int64)
-    g, s, y = np.empty(size + 1), np.empty(size + 1), np.empty(size + 1)
-    least, most = np.empty(size + 1), np.empty(size + 1)
+    offsets, frequency = np.empty((len(going), size)), np.empty(len(going))
+    free, loose = np.empty(most_free, np.int64), np.empty(most_free, np.int64)
+    g, s, y = np.empty(most_free), np.empty(most_free), np.empty(most_free)
+    least, most = np.empty(most_free), np.empty(most_free)
+    spare, matrix = np.empty(most_free), np.empty((most_free, most_free))
     for at in range(len(going)):
         k, d, length, steepest, finite = going[at], 0, 0.0, 0.0, np.isfinite(value[at])
         for i in range(size + 1):
             if lower[k, i] < upper[k, i]:
                 free[d] = i
-                g[d] = slope[at] if i == size else sensitivity[at, i] * half_widths[i]
+                g[d] = slope[at] * width[k] if i == size else sensitivity[i, at] * half_widths[i]
                 s[d], y[d] = trial[k, i] - z[k, i], gradient[k, i] - g[d]
                 length, steepest = max(length, abs(s[d])), max(steepest, abs(g[d]))
                 finite = finite and np.isfinite(g[d])
@@ -149,7 +165,7 @@ def _advance(
                     model[i, j] = 0.0
                 model[i, i] = max(abs(g[i]), 0.02 * steepest, 1e-300) / _FIRST_RADIUS
         elif finite:
-            _update(model, s, y, d)
+            _update(model, s, y, d, spare)
             gain = value[at] - error[k]
             if gain < 0.1 * promised[k] - noise:
                 radius[k] = 0.4 * length
@@ -158,17 +174,17 @@ def _advance(
         if first or not value[at] < error[k] - noise:
             error[k] = value[at]
             for i in range(size):
-                by_parameter[k, i] = sensitivity[at, i]
+                by_parameter[k, i] = sensitivity[i, at]
             for i in range(d):
                 z[k, free[i]], gradient[k, free[i]] = trial[k, free[i]], g[i]
-        if not finite:
+        if not (finite and d):
             continue
 
         for i in range(d):
             g[i] = gradient[k, free[i]]
             least[i] = max(lower[k, free[i]] - z[k, free[i]], -radius[k])
             most[i] = min(upper[k, free[i]] - z[k, free[i]], radius[k])
-        promised[k] = _step(model, g, least, most, d, s)
+        promised[k] = _step(model, g, least, most, d, s, loose, matrix, spare)
         length = 0.0
         for i in range(d):
             j = free[i]
@@ -179,20 +195,24 @@ def _advance(
             elif s[i] >= upper[k, j] - z[k, j]:
                 trial[k, j] = upper[k, j]
         if promised[k] > noise and length > _SHORTEST_STEP:
-            still[kept] = k
+            for i in range(size):
+                offsets[kept, i] = trial[k, i]
+            moved = min(max(origin[k] + width[k] * trial[k, size], low), high)
+            still[kept], frequency[kept] = k, moved if width[k] > 0 else origin[k]
             kept += 1
-    return still[:kept]
+    return still[:kept], offsets[:kept], frequency[:kept]
 
 
 @kernel
-def _update(model: Floats, s: Floats, y: Floats, d: int) -> None:
+def _update(model: Floats, s: Floats, y: Floats, d: int, bs: Floats) -> None:
     """The BFGS update with Powell's damping, which keeps the model positive definite."""
-    bs = np.zeros(d)
     sbs = sy = 0.0
     for i in range(d):
+        total = 0.0
         for j in range(d):
-            bs[i] += model[i, j] * s[j]
-        sbs += s[i] * bs[i]
+            total += model[i, j] * s[j]
+        bs[i] = total
+        sbs += s[i] * total
         sy += s[i] * y[i]
     if not sbs > 0:
         return
@@ -204,14 +224,27 @@ def _update(model: Floats, s: Floats, y: Floats, d: int) -> None:
     for i in range(d):
         y[i] = theta * y[i] + old * bs[i]
     for i in range(d):
+        added, removed = y[i] / sy, bs[i] / sbs
         for j in range(d):
-            model[i, j] += y[i] * y[j] / sy - bs[i] * bs[j] / sbs
+            model[i, j] += added * y[j] - removed * bs[j]
 
 
 @kernel
-def _step(model: Floats, g: Floats, least: Floats, most: Floats, d: int, s: Floats) -> float:
-    """Set `s` near the maximum of g.s - s.model.s / 2 within its bounds, and return that gain."""
-    loose = np.empty(d, np.int64)
+def _step(
+    model: Floats,
+    g: Floats,
+    least: Floats,
+    most: Floats,
+    d: int,
+    s: Floats,
+    loose: Ints,
+    matrix: Floats,
+    newton: Floats,
+) -> float:
+    """Set `s` near the maximum of g.s - s.model.s / 2 within its bounds, and return that gain.
+
+    The last three arguments are room to work in.
+    """
     count = 0
     for i in range(d):
         s[i] = 0.0
@@ -219,7 +252,14 @@ def _step(model: Floats, g: Floats, least: Floats, most: Floats, d: int, s: Floa
             loose[count] = i
             count += 1
     for _ in range(_BOUND_PASSES):
-        newton = _solve(model, g, s, loose, count, d)
+        for a in range(count):
+            pull = g[loose[a]]
+            for j in range(d):
+                pull -= model[loose[a], j] * s[j]
+            newton[a] = pull
+            for b in range(a, count):
+                matrix[a, b] = model[loose[a], loose[b]]
+        _solve(matrix, newton, count)
         inside = 0
         for a in range(count):
             i = loose[a]
@@ -237,8 +277,6 @@ def _step(model: Floats, g: Floats, least: Floats, most: Floats, d: int, s: Floa
 
     # Clipping spoilt the Newton step. One sweep along the axes cannot lose.
     for i in range(d):
-        s[i] = 0.0
-    for i in range(d):
         pull = g[i]
         for j in range(i):
             pull -= model[i, j] * s[j]
@@ -250,22 +288,16 @@ def _step(model: Floats, g: Floats, least: Floats, most: Floats, d: int, s: Floa
 def _gain(model: Floats, g: Floats, s: Floats, d: int) -> float:
     gain = 0.0
     for i in range(d):
-        gain += g[i] * s[i]
+        bend = 0.0
         for j in range(d):
-            gain -= 0.5 * s[i] * model[i, j] * s[j]
+            bend += model[i, j] * s[j]
+        gain += s[i] * (g[i] - 0.5 * bend)
     return gain
 
 
 @kernel
-def _solve(model: Floats, g: Floats, s: Floats, loose: Ints, count: int, d: int) -> Floats:
-    """The Newton step from `s` in the loose variables, by elimination without pivoting."""
-    matrix, x = np.empty((count, count)), np.empty(count)
-    for a in range(count):
-        x[a] = g[loose[a]]
-        for j in range(d):
-            x[a] -= model[loose[a], j] * s[j]
-        for b in range(count):
-            matrix[a, b] = model[loose[a], loose[b]]
+def _solve(matrix: Floats, x: Floats, count: int) -> None:
+    """Solve in place with a symmetric matrix's upper half, by elimination without pivoting."""
     for a in range(count):
         for b in range(a + 1, count):
             factor = matrix[a, b] / matrix[a, a]
@@ -274,7 +306,7 @@ def _solve(model: Floats, g: Floats, s: Floats, loose: Ints, count: int, d: int)
                 for c in range(b, count):
                     matrix[b, c] -= factor * matrix[a, c]
     for a in range(count - 1, -1, -1):
+        rest = x[a]
         for b in range(a + 1, count):
-            x[a] -= matrix[a, b] * x[b]
-        x[a] /= matrix[a, a]
-    return x
+            rest -= matrix[a, b] * x[b]
+        x[a] = rest / matrix[a, a]

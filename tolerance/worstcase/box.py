@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
+from design.compiled import kernel, plain
 from tolerance.problems.problem import Problem, Tolerances
 
 
@@ -17,10 +20,14 @@ class Box:
         self.index, self.nominal, self.tolerances = limit, nominal, tolerances
         self.model, self.limit = problem.model, problem.limits[limit]
         self.half_widths = tolerances.half_widths(nominal)
-        self.varied: Ints = np.flatnonzero(self.half_widths)
+
+    @cached_property
+    def varied(self) -> Ints:
+        return self.half_widths.nonzero()[0]
 
     def points(self, offsets: Floats) -> Floats:
-        return self.nominal + self.half_widths * offsets
+        """The parameter values of the outcomes at `offsets` (K, n)."""
+        return _points(plain(self.nominal), self.half_widths, plain(offsets))
 
     def errors(self, offsets: Floats, frequencies: Floats) -> Floats:
         """The error of each outcome in `offsets` (K, n) at its own frequency (K,)."""
@@ -41,7 +48,17 @@ class Box:
 
     def vertex(self, signs: Floats | Bools) -> Floats:
         """The vertices that are high where `signs` is positive or true."""
-        return np.where(signs > 0, 1.0, -1.0) * (self.half_widths > 0)
+        return np.asarray(((signs > 0) * 2.0 - 1.0) * (self.half_widths > 0))
+
+
+@kernel
+def _points(nominal: Floats, half_widths: Floats, offsets: Floats) -> Floats:
+    """NumPy is ten times slower on such short rows."""
+    points = np.empty(offsets.shape)
+    for k in range(len(offsets)):
+        for i in range(len(nominal)):
+            points[k, i] = nominal[i] + half_widths[i] * offsets[k, i]
+    return points
 
 
 def never_nan(errors: Floats) -> Floats:

@@ -13,9 +13,9 @@ from design.arrays import Bools, Floats, Ints
 NO_KEY = -1
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Cases:
-    """m cases of a problem with n parameters, at one nominal point."""
+    """m cases of a problem with n parameters, at one nominal point. They are never changed."""
 
     key: Ints  # (m,) lasts across iterations while the case can be followed; NO_KEY if new
     limit: Ints  # (m,) index into Problem.limits
@@ -29,10 +29,19 @@ class Cases:
         return len(self.key)
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Cases:
-        return Cases(*[column[rows] for column in _columns(self)])
+        if isinstance(rows, slice):
+            return Cases(*[column[rows] for column in _columns(self)])
+        if rows.dtype.kind == "b":
+            rows = rows.nonzero()[0]
+            if len(rows) == len(self.key):
+                return self
+        return Cases(*[column.take(rows, 0) for column in _columns(self)])
 
     @staticmethod
     def join(parts: Sequence[Cases]) -> Cases:
+        parts = [part for part in parts if len(part.key)] or parts[:1]
+        if len(parts) == 1:
+            return parts[0]
         return Cases(*map(np.concatenate, zip(*map(_columns, parts), strict=True)))
 
     @staticmethod

@@ -98,11 +98,12 @@ def _flip(box: Box, offsets: Floats, frequencies: Floats, effort: Effort) -> tup
 
 def weakest(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
     """For each outcome, the `count` parameters whose flip the gradient says would cost least."""
-    hold = (offsets * gradient * box.half_widths)[:, box.varied]
-    return box.varied[np.argsort(hold, axis=1, kind="stable")[:, :count]]
+    hold = (offsets * gradient * box.half_widths).take(box.varied, 1)
+    return box.varied[hold.argsort(axis=1, kind="stable")[:, :count]]
 
 
 def flipped(offsets: Floats, parameters: Ints) -> Floats:
     """(K, C, n): each of K outcomes with each of its C `parameters` mirrored in turn."""
-    mirror = parameters[:, :, None] == np.arange(offsets.shape[1])
-    return np.where(mirror, -offsets[:, None], offsets[:, None])
+    trials = offsets.repeat(parameters.shape[1], axis=0)
+    trials[np.arange(len(trials)), parameters.ravel()] *= -1
+    return trials.reshape(*parameters.shape, offsets.shape[1])

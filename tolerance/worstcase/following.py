@@ -12,7 +12,8 @@ from design.peaks import ripple_search
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.tasks import cell_widths, survey
+from tolerance.worstcase.cells import cell_widths
+from tolerance.worstcase.tasks import survey
 
 _CELLS, _STEPS = 24, 30  # as in a quick search
 

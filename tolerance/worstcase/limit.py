@@ -27,6 +27,7 @@ from tolerance.worstcase import tasks
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.cells import band_leaders, best_of_each, cell_widths, places_among
 from tolerance.worstcase.duplicates import first_copies
 from tolerance.worstcase.plan import Plan
 from tolerance.worstcase.tasks import Samples, Task
@@ -42,6 +43,7 @@ _SCAN_EVALUATIONS = 10  # likewise for one frequency of a scan, with its refinem
 _FLIPS_TRIED, _FLIPS_KEPT = 12, 4
 _SPARE_LEADERS = 12  # challenged beyond the n + 1 that can limit a design at once
 _ZOOMS = 2
+_NO_KEY = np.array(NO_KEY)
 _QUARTERS = np.arange(1, 4) / 4
 # Whole outcomes scanned by a thorough search: as many as fit the time, within these counts.
 _OUTCOME_SECONDS, _FEWEST_OUTCOMES, _MOST_OUTCOMES = 0.5, 12, 96
@@ -59,7 +61,9 @@ class LimitSearch:
         self.cost = box.model.cost(box.limit.spec.response)
         self.most_leaders = self.size + _SPARE_LEADERS
         low, high = self.band or (0.0, 0.0)
-        self._guard_frequencies = np.linspace(low, high, plan.guards + 1)
+        # The solver always sees these few frequencies. They show it the band's edges, and the
+        # valleys that a long step would turn into peaks.
+        self._guards: Floats = low + (high - low) / plan.guards * np.arange(plan.guards + 1.0)
         self._seed, self._draws = seed, 0
 
     def run(self) -> Work[Found]:
@@ -83,7 +87,7 @@ class LimitSearch:
             starts.append(self._starts(envelope.offsets, self.grid, moving=False))
         else:
             top = tasks.tops(envelope.error, envelope.slope)
-            guard = self._guards(self.grid)
+            guard = places_among(self._guards, self.grid) >= 0
             starts.append(self._starts(envelope.offsets[top], self.grid[top]))
             starts.append(self._starts(envelope.offsets[guard], self.grid[guard], moving=False))
         if len(self.box.varied):
@@ -91,9 +95,10 @@ class LimitSearch:
             if self.plan.thorough:
                 starts += yield from self._thorough_starts()
         cases = yield from self._climb(starts)
+        order = np.arange(len(cases))
         moved = np.abs(cases.frequency[: len(followed)] - followed.frequency)
-        cases = cases[np.concatenate([np.argsort(moved), np.arange(len(followed), len(cases))])]
-        cases = self._distinct(cases)
+        order[: len(followed)] = moved.argsort()  # of two that met, the one that moved less stays
+        cases = self._distinct(cases[order])
 
         settled = 0
         for _ in range(self.plan.rounds if len(self.box.varied) else 0):
@@ -108,17 +113,9 @@ class LimitSearch:
         essential = np.zeros(len(cases), dtype=bool)
         essential[self._leaders(cases)] = True
         if self.band:
-            held = np.flatnonzero(~cases.peak & self._guards(cases.frequency))
-            essential[held[_best_of_each(cases.frequency[held], cases.error[held])]] = True
+            held = np.where(cases.peak, -1, places_among(self._guards, cases.frequency))
+            essential[best_of_each(held, cases.error)] = True
         return Found(cases, essential)
-
-    def _guards(self, frequencies: Floats) -> Bools:
-        """Which frequencies are among the fixed few that the solver always sees.
-
-        They show it the band's edges, and the valleys that a long step would turn into peaks.
-        """
-        guards = self._guard_frequencies
-        return np.asarray((np.abs(frequencies[:, None] - guards) <= 1e-14 * guards).any(axis=1))
 
     def _zoom(self) -> Work[None]:
         """Sample more finely wherever another vertex could peak above the envelope's highest."""
@@ -168,7 +165,7 @@ class LimitSearch:
             for rows in _chunks(len(outcomes), each)
         ]
         offsets, frequency, error, width = (np.concatenate(c) for c in zip(*parts, strict=True))
-        best = _best_of_each(np.searchsorted(self.grid, frequency), error)[: self.most_leaders]
+        best = best_of_each(self.grid.searchsorted(frequency), error)[: self.most_leaders]
         starts = self._starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
@@ -248,18 +245,18 @@ class LimitSearch:
     ) -> Starts:
         count = len(frequency)
         return Starts(
-            np.full(count, NO_KEY) if key is None else key,
+            _NO_KEY.repeat(count) if key is None else key,
             offsets,
             frequency,
-            self._widths(frequency) * moving,
-            np.full(count, released),
+            self._widths(frequency) if moving is True else self._widths(frequency) * moving,
+            np.array(released).repeat(count),
         )
 
     def _widths(self, frequency: Floats) -> Floats:
         """The width of the grid's cell at each frequency, or 0 at fixed frequencies."""
         if self.band is None:
             return np.zeros(len(frequency))
-        return tasks.cell_widths(self.grid, frequency)
+        return cell_widths(self.grid, frequency)
 
     def _distinct(self, cases: Cases) -> Cases:
         return cases[first_copies(cases, self._widths(cases.frequency), self.box.limit)]
@@ -267,12 +264,10 @@ class LimitSearch:
     def _leaders(self, cases: Cases) -> Ints:
         """The worst case of each cell that reaches the envelope there, worst first."""
         if self.band is None:
-            return _best_of_each(cases.frequency, cases.error)
-        cell = np.searchsorted(self.grid[1:-1], cases.frequency)
-        floor = np.minimum(self.envelope.error[cell], self.envelope.error[cell + 1])
-        at_edge = (cases.frequency == self.band[0]) | (cases.frequency == self.band[1])
-        rows = np.flatnonzero((cases.peak & (cases.error >= floor)) | at_edge)
-        return rows[_best_of_each(np.where(at_edge, -1 - cell, cell)[rows], cases.error[rows])]
+            return best_of_each(self.grid.searchsorted(cases.frequency), cases.error)
+        return band_leaders(
+            self.grid, self.envelope.error, cases.frequency, cases.error, cases.peak
+        )
 
     def _inside(self, rng: np.random.Generator, count: int) -> Floats:
         return rng.uniform(-1, 1, (count, self.size)) * (self.box.half_widths > 0)
@@ -287,18 +282,11 @@ class LimitSearch:
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:
     """Even runs of `count` items. They do not depend on the workers, so results do not either."""
-    pieces = max(1, min(count, most, round(count * seconds_each / _TASK_SECONDS)))
+    pieces = min(count, most, round(count * seconds_each / _TASK_SECONDS))
+    if pieces < 2:
+        return [slice(count)]
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
 def _joined(kind: Callable[..., T], parts: list[Any]) -> T:
     return parts[0] if len(parts) == 1 else kind(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def _best_of_each(group: Floats | Ints, error: Floats) -> Ints:
-    """The row with the largest error in each group, largest first."""
-    order = np.lexsort((-error, group))
-    first = np.ones(len(order), dtype=bool)
-    first[1:] = group[order[1:]] != group[order[:-1]]
-    best = order[first]
-    return best[np.argsort(-error[best], kind="stable")]

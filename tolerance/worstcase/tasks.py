@@ -17,6 +17,7 @@ from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
 
 _JUST_BEFORE = 1 - 1e-9  # a kink is sampled on both sides, for both of its slopes
+_NO_QUICKER = 4e-6  # seconds a frequency: any cleverer oracle takes this long to set up
 _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a vertex search
 
 
@@ -55,11 +56,6 @@ def survey(box: Box, cells: int) -> tuple[Floats, Floats]:
     return frequency, frequency[tops(never_nan(error), slope)]
 
 
-def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
-    cell = np.searchsorted(grid[1:-1], frequencies)
-    return grid[cell + 1] - grid[cell]
-
-
 def tops(error: Floats, slope: Floats) -> Bools:
     """Which samples of a curve, which may have kinks, are the higher side of a maximum."""
     rises, falls = slope[:-1] > 0, slope[1:] < 0
@@ -82,7 +78,9 @@ def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
     """The cheapest way to account for every vertex."""
     response, sign, varied = box.limit.spec.response, box.limit.sign, box.half_widths > 0
     each = Exhaustive(box.model, response, sign, varied)
-    own = box.model.vertex_oracle(response, sign, varied, sure) if varied.any() else None
+    if each.cost < _NO_QUICKER or not len(box.varied):
+        return each
+    own = box.model.vertex_oracle(response, sign, varied, sure)
     return own if own is not None and own.cost < each.cost else each
 
 
@@ -132,4 +130,4 @@ def neighbours(
     trials = flipped(offsets, weakest(box, offsets, gradient, tried))
     count, tried, size = trials.shape
     errors = box.errors(trials.reshape(-1, size), frequencies.repeat(tried)).reshape(count, tried)
-    return trials[np.arange(count)[:, None], np.argsort(-errors, axis=1, kind="stable")[:, :kept]]
+    return trials[np.arange(count)[:, None], (-errors).argsort(axis=1, kind="stable")[:, :kept]]

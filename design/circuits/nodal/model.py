@@ -211,8 +211,14 @@ class Nodal(Model):
             for columns in (slice(i, i + lanes) for i in range(0, count, lanes)):
                 yield rows, columns, own[..., columns]
 
+    def with_poles(
+        self, response: Response, points: Floats, frequencies: Floats
+    ) -> tuple[Values, PoleSigns]:
+        values = self.evaluate(response, points, frequencies, "frequency")
+        return values, self._poles(points, frequencies)
+
     @np.errstate(invalid="ignore")
-    def poles(self, points: Floats, frequencies: Floats) -> PoleSigns:
+    def _poles(self, points: Floats, frequencies: Floats) -> PoleSigns:
         """The pace is from the second derivative of log D, in which far poles weigh little."""
         step = _POLE_STEP * np.maximum(frequencies, self.span[0])
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)

@@ -1,0 +1,82 @@
+"""Sorting cases into the cells of a frequency grid, and ranking them there.
+
+A search does this dozens of times on a few dozen cases, where NumPy's overhead would be the cost.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+from design.compiled import kernel
+
+
+@kernel
+def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
+    widths = np.empty(len(frequencies))
+    for k in range(len(frequencies)):
+        cell = _cell(grid, frequencies[k])
+        widths[k] = grid[cell + 1] - grid[cell]
+    return widths
+
+
+@kernel
+def band_leaders(
+    grid: Floats, envelope: Floats, frequency: Floats, error: Floats, peak: Bools
+) -> Ints:
+    """The worst case at each edge, and each cell's worst peak if it reaches the envelope there."""
+    groups = np.empty(len(error), np.int64)
+    for k in range(len(error)):
+        cell = _cell(grid, frequency[k])
+        if frequency[k] == grid[0] or frequency[k] == grid[-1]:
+            groups[k] = 0 if frequency[k] == grid[-1] else 1
+        elif peak[k] and error[k] >= min(envelope[cell], envelope[cell + 1]):
+            groups[k] = 2 + cell
+        else:
+            groups[k] = -1
+    return best_of_each(groups, error)
+
+
+@kernel
+def best_of_each(groups: Ints, error: Floats) -> Ints:
+    """The row with the largest error in each group, largest first. Group -1 is left out."""
+    count = 0
+    for group in groups:
+        count = max(count, group + 1)
+    rows = np.empty(count, np.int64)
+    for group in range(count):
+        rows[group] = -1
+    for k, group in enumerate(groups):
+        if group >= 0 and (rows[group] < 0 or error[k] > error[rows[group]]):
+            rows[group] = k
+    ranked = 0
+    for group in range(count):
+        row, place = rows[group], ranked
+        if row >= 0:
+            while place and error[rows[place - 1]] < error[row]:
+                rows[place] = rows[place - 1]
+                place -= 1
+            rows[place] = row
+            ranked += 1
+    return rows[:ranked]
+
+
+@kernel
+def places_among(marks: Floats, frequencies: Floats) -> Ints:
+    """Which of the rising `marks` each frequency is but for rounding, or -1."""
+    places = np.empty(len(frequencies), np.int64)
+    for k, frequency in enumerate(frequencies):
+        cell = _cell(marks, frequency)
+        place = cell + (marks[cell + 1] - frequency < frequency - marks[cell])
+        places[k] = place if abs(frequency - marks[place]) <= 1e-14 * marks[place] else -1
+    return places
+
+
+@kernel
+def _cell(grid: Floats, frequency: float) -> int:
+    """A point of the grid belongs to the cell on its left."""
+    low, high = 0, len(grid) - 1
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if grid[middle] < frequency else (low, middle)
+    return low
