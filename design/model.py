@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, Protocol
 
 from design.arrays import Bools, Floats
 
@@ -80,6 +80,8 @@ class Model(ABC):
 
     A model is immutable, is sent to each worker once, and gives the same numbers everywhere.
     """
+
+    outside: ClassVar[bool] = False  # it calls the user's own code, so evaluations are the cost
 
     @property
     @abstractmethod

@@ -12,7 +12,8 @@ from design.solvers.feasibility import magnitudes
 from design.solvers.interface import NotFiniteError, Region
 from design.solvers.methods import TRAITS, solve
 from tolerance.assigning.costs import TIGHTEST, WIDEST, Costs
-from tolerance.centering.driver import LEAST_GAIN, Ending, check_start, improve, within_noise
+from tolerance.centering.descent import LEAST_GAIN, within_noise
+from tolerance.centering.driver import Ending, check_start, improve
 from tolerance.centering.session import Session
 from tolerance.discrete.branching import Choices, Relaxed, branch
 from tolerance.discrete.stock import stock_choices
@@ -179,7 +180,7 @@ class _Assigner:
                 leaf.y, np.log(self.costs.cost(leaf.y)) if leaf.step.cases.worst <= 0 else np.inf
             )
 
-        nodes = _CALLED_NODES if self.precision else _NODES
+        nodes = _CALLED_NODES if self.problem.model.outside else _NODES
         y, value, complete = branch(relax, continuous.y, self.region, self.choices, nodes)
         search = "branch-and-bound" if complete else "limited"
         if value < np.inf:

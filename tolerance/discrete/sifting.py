@@ -28,7 +28,7 @@ def sift(
     problem: Problem, worst_case: WorstCase, best: Step, choices: Choices
 ) -> tuple[Step, bool]:
     """The best of the combinations around `best`, and whether those were all there are."""
-    outside = bool(problem.model.precision)
+    outside = problem.model.outside
     cost = max(problem.model.cost(spec.response) for spec in problem.specs)
     most = min(_SECONDS / cost, _MOST_COMBINATIONS, _MOST_NUMBERS / len(best.nominal))
     designs, whole = _combinations(best.nominal, choices, _MOST_CALLED if outside else most)

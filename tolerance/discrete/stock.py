@@ -9,7 +9,8 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import NotFiniteError, Region
 from design.solvers.methods import solve
-from tolerance.centering.driver import Ending, within_noise
+from tolerance.centering.descent import within_noise
+from tolerance.centering.driver import Ending
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import named
 from tolerance.discrete.branching import Choices, Relaxed, branch
@@ -72,9 +73,8 @@ def choose_stock(problem: Problem, worst_case: WorstCase, continuous: Ending) ->
         for step in (simple, continuous.start)
         if region.contains(step.nominal) and is_stock(problem, step.nominal)
     ]
-    complete = branch(
-        relax, ideal.nominal, region, choices, _FEW_NODES if precision or all_stock else _NODES
-    ).complete
+    nodes = _FEW_NODES if problem.model.outside or all_stock else _NODES
+    complete = branch(relax, ideal.nominal, region, choices, nodes).complete
     if not verified:
         raise RunError(f"{problem.name}: no stock values were found that meet the constraints")
     best = min(verified, key=lambda step: step.cases.worst)

@@ -52,6 +52,7 @@ class OutsideModel(Model):
     derivatives: bool = False
     samples: int = 0  # of a band, where the frequencies are ours to choose
 
+    outside: ClassVar[bool] = True
     simulator: ClassVar[bool] = False  # it chooses the frequencies, and no call may be repeated
 
     @abstractmethod

@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from tolerance.errors import InputError
-from tolerance.outside.model import OutsideModel
 from tolerance.reports import history, parts, responses, style
 from tolerance.reports.envelopes import searched_envelopes
 from tolerance.reports.histograms import drawn_outcomes, histograms
@@ -39,7 +38,7 @@ class Contents:
             for p in given.parameters
         ]
         self.problem = replace(given, parameters=tuple(applied))
-        self.outside = isinstance(given.model, OutsideModel)
+        self.outside = given.model.outside
         self.start, *rest = stored_steps(given, run)
         self.final = rest[-1] if rest else self.start
         if self.result.parameters == self.result.start and self.result.command != "assign":

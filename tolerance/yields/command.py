@@ -10,7 +10,6 @@ from tolerance.centering.commands import method_for, run
 from tolerance.centering.session import session
 from tolerance.centering.settings import Place, Progress, Settings
 from tolerance.errors import InputError
-from tolerance.outside.model import OutsideModel
 from tolerance.problems.problem import Problem
 from tolerance.problems.schema import MOST_FREQUENCIES
 from tolerance.results import Result
@@ -45,7 +44,7 @@ def estimate_yield(
     """
     if samples is None:
         quick = outcome_cost(problem, 101) < _QUICK_SECONDS
-        samples = 1000 if isinstance(problem.model, OutsideModel) else 100_000 if quick else 10_000
+        samples = 1000 if problem.model.outside else 100_000 if quick else 10_000
     for name, count, least, most in (
         ("samples", samples, 1, _MOST_SAMPLES),
         ("points", points, 5, MOST_FREQUENCIES),
