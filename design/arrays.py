@@ -1,4 +1,4 @@
-"""Names for the array types that pass between modules."""
+"""The array types that pass between modules."""
 
 from typing import TypeAlias
 
@@ -8,3 +8,8 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Bools: TypeAlias = NDArray[np.bool_]
+
+
+def first_rows(table: Floats | Ints) -> Ints:
+    """The rows that repeat no earlier one, in their order."""
+    return np.sort(np.unique(table, axis=0, return_index=True)[1])

@@ -139,3 +139,8 @@ class Model(ABC):
         Unless it is to be `sure`, its `worst` may raise TooManyVertices.
         """
         return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A worker is sent a dataclass's fields alone, and builds the rest for itself."""
+        names = getattr(self, "__dataclass_fields__", vars(self))
+        return {name: getattr(self, name) for name in names}

@@ -21,10 +21,8 @@ def verdict(result: Result) -> list[str]:
     )
     moved = result.parameters != result.start
     change = f", from {result.start_error:.6g}" if moved else ""
-    lines, details = (
-        [f"{met} {scope}.", f"Worst error {result.worst_error:.6g}{change}."],
-        result.details,
-    )
+    lines = [f"{met} {scope}.", f"Worst error {result.worst_error:.6g}{change}."]
+    details = result.details
     if "yield" in details:
         low, high = map(_percent, details["interval"])
         before = f", from {_percent(details['start_yield'])}" if moved else ""

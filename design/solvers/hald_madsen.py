@@ -62,8 +62,7 @@ class _Run:
         trials, point = self.trials, self.trials.start
         programs, before, repeats = Subproblems(trials.region), None, 0
         while self.bound > self.options.xtol:
-            model = Model(point.z, point.f, point.J, point.evaluation.keys)
-            step = programs.solve(model, self.bound)
+            step = programs.solve(Model.at(point), self.bound)
             if step is None:
                 self.bound /= 4
                 continue

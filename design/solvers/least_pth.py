@@ -107,8 +107,6 @@ def _is_closed(trials: Trials, bound: float) -> bool:
 def _is_stationary(trials: Trials) -> bool:
     """The bound holds only at an exact minimum, so the linearised functions must agree with it."""
     best = trials.best
-    model = Model(best.z, best.f, best.J, best.evaluation.keys)
-    step = Subproblems(trials.region).solve(
-        model, 1.0, np.eye(trials.size) * trials.magnitude(best)
-    )
+    B = np.eye(trials.size) * trials.magnitude(best)
+    step = Subproblems(trials.region).solve(Model.at(best), 1.0, B)
     return step is not None and best.F - step.value <= _GAP * trials.tolerance(best)

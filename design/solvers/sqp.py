@@ -27,7 +27,7 @@ def minimise(trials: Trials) -> bool:
     options, point = trials.options, trials.start
     radius = options.initial_step
     B = np.eye(trials.size) * trials.magnitude(point)
-    programs, scaled, model = Subproblems(trials.region), False, _model(point)
+    programs, scaled, model = Subproblems(trials.region), False, Model.at(point)
     while radius > options.xtol:
         step = programs.solve(model, radius, B)
         if step is None:
@@ -38,7 +38,7 @@ def minimise(trials: Trials) -> bool:
         if negligible and trials.is_optimal(point, step.multipliers):
             return True
         if negligible and len(model.f) > len(point.f):
-            model = _model(point)  # borrowed functions are too rough to end on
+            model = Model.at(point)  # borrowed functions are too rough to end on
             continue
         if not predicted > 0:
             break
@@ -51,7 +51,7 @@ def minimise(trials: Trials) -> bool:
                 B, scaled = np.eye(trials.size) * (step.h @ y) / (step.h @ step.h), True
             B = updated(B, step.h, y)
         if point.F <= trial.F < np.inf:
-            correction = programs.solve(_model(trial), _CORRECTION * length, B)
+            correction = programs.solve(Model.at(trial), _CORRECTION * length, B)
             if correction and point.F - correction.value > _GOOD * predicted:
                 trials.judge(trial, False, stage, radius, step.multipliers.keys)
                 model = _informed(model, trial)
@@ -60,7 +60,7 @@ def minimise(trials: Trials) -> bool:
                 B = B if y is None else updated(B, correction.h, y)
 
         decrease = point.F - trial.F
-        model = _model(trial) if decrease > 0 else _informed(model, trial)
+        model = Model.at(trial) if decrease > 0 else _informed(model, trial)
         surprise = point.rows(trial.evaluation.keys[[trial.f.argmax()]])[0] < 0
         if decrease < _POOR * predicted and surprise and trial.F < np.inf:
             radius = min(radius, _AFTER_SURPRISE * length)
@@ -71,10 +71,6 @@ def minimise(trials: Trials) -> bool:
         trials.judge(trial, decrease > 0, stage, radius, step.multipliers.keys)
         point = trial if decrease > 0 else point
     return False
-
-
-def _model(point: Point) -> Model:
-    return Model(point.z, point.f, point.J, point.evaluation.keys)
 
 
 def _informed(model: Model, rejected: Point) -> Model:

@@ -16,7 +16,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.solvers.interface import Region
-from design.solvers.trials import Multipliers
+from design.solvers.trials import Multipliers, Point
 
 if TYPE_CHECKING:
     from design.solvers.linear import LinearProgram
@@ -37,6 +37,10 @@ class Model(NamedTuple):
     f: Floats
     J: Floats
     keys: Ints
+
+    @staticmethod
+    def at(point: Point) -> Model:
+        return Model(point.z, point.f, point.J, point.evaluation.keys)
 
 
 class Proposal(NamedTuple):

@@ -103,7 +103,3 @@ class FormulaModel(Model):
         if wanted == "frequency":
             return [value, slope]
         return [value, slope, atan2(d.im, d.re), sqrt(Complex(*change).abs2() / nonzero(d.abs2()))]
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A worker is sent the description alone, and builds its own graph from it."""
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}

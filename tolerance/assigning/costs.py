@@ -62,10 +62,8 @@ class Costs:
         return replace(self._problem, parameters=tuple(parameters))
 
     def region(self) -> Region:
-        own, count = (
-            self.problem_at(np.zeros(self._size + len(self.assigned))).region(),
-            len(self.assigned),
-        )
+        count = len(self.assigned)
+        own = self.problem_at(np.zeros(self._size + count)).region()
         return replace(
             own,
             lower=np.append(own.lower, np.full(count, np.log(TIGHTEST))),

@@ -15,7 +15,7 @@ from tolerance.assigning.costs import TIGHTEST, WIDEST, Costs
 from tolerance.centering.descent import LEAST_GAIN, within_noise
 from tolerance.centering.driver import Ending, check_start, improve
 from tolerance.centering.session import Session
-from tolerance.discrete.branching import Choices, Relaxed, branch
+from tolerance.discrete.branching import Choices, Relaxed, branch, nearest
 from tolerance.discrete.stock import stock_choices
 from tolerance.results import Result, Step
 
@@ -124,9 +124,7 @@ class _Assigner:
     def _from_the_tightest(self, y: Floats) -> _Design:
         """Center with the tightest tolerances, and widen them from there if that passes."""
         logarithms, tight = y[self.size :], self.region.lower[self.size :]
-        problem = self.worst_case.problem = self.costs.problem_at(
-            np.append(self.problem.start, tight)
-        )
+        problem = self.costs.problem_at(np.append(self.problem.start, tight))
         first = self._verified(np.append(y[: self.size], tight))
         if first.cases.worst > 0:
             first = self._verified(np.append(self.problem.start, tight))
@@ -187,7 +185,7 @@ class _Assigner:
             return self._centered(leaves[y.tobytes()]), search
         y = continuous.y.copy()
         for i, values in self.choices.items():
-            y[i] = values[0] if i >= self.size else values[np.abs(values - y[i]).argmin()]
+            y[i] = values[0] if i >= self.size else nearest(values, y[i])
         step = self._verified(y)
         if step.cases.worst <= 0 and self.region.contains(y):
             return continuous._replace(y=y, step=step), "limited"

@@ -8,6 +8,7 @@ import sys
 from collections.abc import Sequence
 from typing import Any, TextIO
 
+from tolerance.printable import printable
 from tolerance.results import finite_only
 
 _SPELT_IN_ASCII = str.maketrans({"µ": "u", "±": "+/-"})
@@ -44,19 +45,12 @@ def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:
     echo_lines(columns(header, [[cell(key, row.get(key)) for key in keys] for row in rows]))
 
 
-def _printable(line: str) -> str:
-    """Users' text without the control characters that a terminal would act on."""
-    if line.isprintable():
-        return line
-    return "".join(letter if letter.isprintable() else "?" for letter in line)
-
-
 def _write(
     stream: TextIO | None, lines: Sequence[str], harmless: type[OSError] = BrokenPipeError
 ) -> None:
     if stream is None:  # it was closed before the program started
         return
-    text, encoding = "".join(f"{_printable(line)}\n" for line in lines), stream.encoding or "utf-8"
+    text, encoding = "".join(f"{printable(line)}\n" for line in lines), stream.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.translate(_SPELT_IN_ASCII).encode(encoding, "replace").decode(encoding)
     try:

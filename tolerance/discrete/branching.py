@@ -31,6 +31,10 @@ class Relaxed(NamedTuple):
     complete: bool = True  # for a search: whether every branch was followed up
 
 
+def nearest(values: Floats, wanted: float) -> float:
+    return float(values[np.abs(values - wanted).argmin()])
+
+
 def branch(
     relax: Callable[[Floats, Region], Relaxed],
     start: Floats,

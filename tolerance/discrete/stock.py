@@ -13,7 +13,7 @@ from tolerance.centering.descent import within_noise
 from tolerance.centering.driver import Ending
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.outcome import named
-from tolerance.discrete.branching import Choices, Relaxed, branch
+from tolerance.discrete.branching import Choices, Relaxed, branch, nearest
 from tolerance.discrete.sifting import sift
 from tolerance.errors import RunError
 from tolerance.problems.problem import Problem
@@ -65,7 +65,7 @@ def choose_stock(problem: Problem, worst_case: WorstCase, continuous: Ending) ->
     }
     rounded = ideal.nominal.copy()
     for i, values in choices.items():
-        rounded[i] = values[np.abs(values - rounded[i]).argmin()]
+        rounded[i] = nearest(values, rounded[i])
     simple = worst_case.verify(rounded, "rounded")
     details["rounded_error"] = simple.cases.worst
     verified += [

@@ -76,7 +76,7 @@ class _Reader:
         ends = self._nodes(2, "two nodes and a value")
         words, settings, _ = split_settings([w for w in self.words if w.key != "noiseless"])
         given = [settings.pop(key) for key in ("ac", self.kind.lower()) if key in settings]
-        value = self._value((given or words)[:1] if given else words, settings)
+        value = self._value(given[:1] or words, settings)
         coefficients = any(key.startswith("tc") for key in settings)
         if coefficients and (heated or "temp" in settings or "dtemp" in settings):
             raise self.head.error("temperature coefficients are not read; give the value as heated")

@@ -18,6 +18,7 @@ from tolerance.netlists.binding import CLASSES
 from tolerance.netlists.blocks import Block
 from tolerance.netlists.flattening import Circuit
 from tolerance.netlists.scopes import Held, Scope
+from tolerance.printable import printable
 from tolerance.problems.kinds.spice import read_netlist
 from tolerance.problems.loading import files_beside, parse_problem
 from tolerance.problems.quantities import format_quantity
@@ -47,7 +48,7 @@ def starting_text(
     with source.at(""):
         circuit = Circuit(top, resolve)
     lines = [
-        f"# A tolerance problem for {_comment(path)}. Set the specifications, and then run",
+        f"# A tolerance problem for {printable(path)}. Set the specifications, and then run",
         "# `tolerance check` or `tolerance center` on this file.",
         "",
         *_parameters(top, held, {port.lower() for port in ports}, by_class),
@@ -101,7 +102,7 @@ def _parameters(
         if one.scatter:
             amount, relative = one.scatter
             scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, one.unit)
-        note = format_quantity(one.value, one.unit) + (f" ±{_comment(scatter)}" if scatter else "")
+        note = format_quantity(one.value, one.unit) + (f" ±{printable(scatter)}" if scatter else "")
         name = one.name if re.fullmatch(r"[A-Za-z0-9_]+", one.name) else _quoted(one.name)
         # A .param is designed if a part's whole value is that name; a part, unless it follows one.
         if one.kind:
@@ -166,7 +167,3 @@ def _proposal(response: str, flat: tuple[float, float], best: float) -> str:
 
 def _quoted(content: object) -> str:
     return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _comment(text: str) -> str:
-    return "".join(letter if letter.isprintable() else "?" for letter in text)

@@ -99,7 +99,9 @@ class OutsideModel(Model):
         from tolerance.outside.calls import Calls
 
         wanted = self.specified if response in self.specified else (response,)
-        calls = self._calls.setdefault(wanted, Calls(self, wanted))
+        if wanted not in self._calls:
+            self._calls[wanted] = Calls(self, wanted)
+        calls = self._calls[wanted]
         at = list(np.broadcast_to(frequencies, (len(points), frequencies.shape[-1])))
         value = np.array([found[response] for found in calls.values(points, at)])
         slopes = None
@@ -118,6 +120,3 @@ class OutsideModel(Model):
     @cached_property
     def _calls(self) -> dict[tuple[Response, ...], Calls]:
         return {}
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Floats, first_rows
 from design.model import ModelError, Response
 from design.specifications import Specification, span_of
 from tolerance.outside.calls import Calls
@@ -83,7 +83,7 @@ def _known(step: Step, most: int) -> Floats:
     offsets = np.vstack(
         [cases.offsets[np.unique(cases.limit, return_index=True)[1]], cases.offsets]
     )
-    return offsets[np.sort(np.unique(offsets, axis=0, return_index=True)[1])[:most]]
+    return offsets[first_rows(offsets)[:most]]
 
 
 def _table(problem: Problem, start: Step, final: Step, around: float, curves: Curves) -> Columns:

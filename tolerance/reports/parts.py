@@ -10,7 +10,7 @@ from matplotlib.colors import LinearSegmentedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from design.arrays import Floats, Ints
+from design.arrays import Floats, Ints, first_rows
 from tolerance.problems.problem import Problem
 from tolerance.problems.quantities import format_quantity
 from tolerance.reports import style
@@ -80,7 +80,7 @@ def sensitivities(problem: Problem, final: Step) -> Figure:
 def _shown_cases(final: Step) -> Ints:
     cases = final.cases
     order = np.argsort(-cases.error, kind="stable")
-    firsts = order[np.sort(np.unique(cases.limit[order], return_index=True)[1])]
+    firsts = order[first_rows(cases.limit[order])]
     seen, active = Counter[tuple[int, str]](), []
     for row in order[final.active[order]]:
         seen[place := (cases.limit[row], _place(cases.frequency[row]))] += 1

@@ -36,9 +36,10 @@ def overview(problem: Problem, result: Result, envelopes: DataFrame) -> Figure:
         responses = list(dict.fromkeys(limit.spec.response for limit in limits))
         own = envelopes[envelopes.response.isin([response.label for response in responses])]
         unit = problem.model.unit(responses[0])
+        extent = _whole_range(own, limits, unit)
         for column, design in enumerate(designs):
             panel = panels[row * len(designs) + column]
-            panel.set_ylim(_whole_range(own, limits, unit))
+            panel.set_ylim(extent)
             for number, response in enumerate(responses):
                 colour = style.COLOURS[number % len(style.COLOURS)]
                 _draw_envelope(panel, _curve(own, design, response), colour)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator, NullFormatter
 
+from tolerance.printable import printable
 from tolerance.reports.envelopes import WIDE
 
 BLUE, GREY, RED, ORANGE = "#1f66ad", "#8a8f98", "#c0392b", "#d9822b"
@@ -66,7 +67,7 @@ def legend(figure: Figure, entries: Sequence[tuple[Any, str]]) -> None:
 
 def label(text: str) -> str:
     """A user's name, short enough to leave room for the plot."""
-    text = "".join(letter if letter.isprintable() else "?" for letter in text)
+    text = printable(text)
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL - 1]}…"
 
 

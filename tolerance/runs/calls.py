@@ -16,6 +16,7 @@ from design.model import Response
 from tolerance.errors import InputError
 from tolerance.outside.model import Output
 from tolerance.runs.folder import Folder
+from tolerance.runs.parquet import arrow_table
 
 CALLS = "calls"
 _PART_CALLS = 200  # each call is a file of its own at once, until this many are gathered into one
@@ -38,7 +39,7 @@ class CallTable:
         found: dict[bytes, tuple[Floats, dict[Response, Any]]] = {}
         for name in self._folder.names():
             try:
-                table = pq.ParquetFile(pa.BufferReader(self._folder.read(name))).read()
+                table = arrow_table(self._folder.read(name))
             except (OSError, pa.ArrowException):
                 raise InputError(f"{(self._folder / name).location}: damaged; delete it") from None
             if name.startswith("call-"):

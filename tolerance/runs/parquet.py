@@ -37,7 +37,11 @@ def encode(columns: Columns) -> bytes:
 
 def decoded(columns: Columns) -> Any:
     """The DataFrame that the stored columns would read back as."""
-    return pq.ParquetFile(pa.BufferReader(encode(columns))).read().to_pandas()
+    return arrow_table(encode(columns)).to_pandas()
+
+
+def arrow_table(content: bytes) -> Any:
+    return pq.ParquetFile(pa.BufferReader(content)).read()
 
 
 def _array(column: Any) -> Any:

@@ -10,13 +10,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from tolerance.errors import InputError
 from tolerance.results import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import DESIGN, MANIFEST, PROBLEM, read_manifest
+from tolerance.runs.parquet import arrow_table
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -96,8 +96,7 @@ class Run:
     def _arrow(self, name: str) -> Any:
         table = self._folder / name
         try:
-            parts = [pq.ParquetFile(pa.BufferReader(table.read(p))).read() for p in table.names()]
-            return pa.concat_tables(parts)
+            return pa.concat_tables([arrow_table(table.read(part)) for part in table.names()])
         except (OSError, pa.ArrowException):
             raise InputError(f"{table.location}: this table is missing or damaged") from None
 

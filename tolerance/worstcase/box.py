@@ -51,6 +51,11 @@ class Box:
         return np.asarray(((signs > 0) * 2.0 - 1.0) * (self.half_widths > 0))
 
 
+def boxes_of(problem: Problem, nominal: Floats) -> list[Box]:
+    """One for each limit."""
+    return [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
+
+
 @kernel
 def _points(nominal: Floats, half_widths: Floats, offsets: Floats) -> Floats:
     """NumPy is ten times slower on such short rows."""

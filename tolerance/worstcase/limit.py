@@ -21,7 +21,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from design.arrays import Bools, Floats, Ints
+from design.arrays import Bools, Floats, Ints, first_rows
 from design.vertices.numbering import all_vertices
 from tolerance.worstcase import tasks
 from tolerance.worstcase.ascent import Starts, ascend
@@ -151,7 +151,7 @@ class LimitSearch:
             corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size))
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
-            winners = winners[np.sort(np.unique(winners, axis=0, return_index=True)[1])]
+            winners = winners[first_rows(winners)]
             drawn = self.box.vertex(self._inside(rng, count // 3))
             corners = np.concatenate([winners[: count // 3], drawn, -drawn])
         outcomes = np.concatenate([corners, self._inside(rng, count // 6)])

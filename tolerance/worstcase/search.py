@@ -12,7 +12,7 @@ from cluster import Backend
 from design.arrays import Floats, Ints
 from design.model import TooManyVertices
 from tolerance.problems.problem import Problem
-from tolerance.worstcase.box import Box
+from tolerance.worstcase.box import boxes_of
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.following import follow
 from tolerance.worstcase.limit import Found, LimitSearch, Work
@@ -57,7 +57,7 @@ class Search:
             ]
             return Findings(Cases.join(self.backend.map(run_task, batch)), "searched")
         seed = [self.seed, zlib.crc32(nominal.tobytes())]
-        boxes = [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
+        boxes = boxes_of(problem, nominal)
         unprunable: set[int] = set()
         while True:
             plans = [

@@ -36,6 +36,7 @@ class YieldClimber:
         self._scales = np.ones(len(self._problem.limits))
         self._budget, self.evaluations, self.exhausted = budget, 0, False
         self._each = 20 + 3 * len(self._problem.parameters)
+        self._latest: tuple[Floats, Judged] | None = None
 
     def best_from(self, starts: Sequence[Floats]) -> Floats:
         """The best design that the sample knows, climbing from the better start."""
@@ -97,8 +98,11 @@ class YieldClimber:
         return Evaluation(np.array([value]), gradient[None], np.zeros(1, dtype=np.int64))
 
     def _judged(self, nominal: Floats) -> Judged:
-        parts = list(self._judge.judge(nominal, self._draws, _whole))
-        return Judged(parts[0].draw, *(np.vstack(c) for c in list(zip(*parts, strict=True))[1:]))
+        """The latest is kept: a stage measures its start, and then the solver asks for it."""
+        if self._latest is None or not np.array_equal(nominal, self._latest[0]):
+            parts = list(self._judge.judge(nominal, self._draws, _whole))
+            self._latest = nominal.copy(), Judged.stacked(parts)
+        return self._latest[1]
 
     def _share(self, judged: Judged) -> float:
         return float((judged.error <= 0).all(axis=1).mean())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,7 +13,7 @@ from cluster import Backend
 from design.arrays import Floats, Ints
 from tolerance.outside.calls import Calls
 from tolerance.problems.problem import Problem
-from tolerance.worstcase.box import Box
+from tolerance.worstcase.box import boxes_of
 from tolerance.worstcase.swept.outcomes import Outcomes
 from tolerance.yields.sampling import Draw, offsets_of
 from tolerance.yields.screening import Screen, largest_errors, screen_for
@@ -30,6 +30,12 @@ class Judged(NamedTuple):
     offsets: Floats  # (P, n)
     error: Floats  # (P, limits): the largest over each one's frequencies
     frequency: Floats  # (P, limits): where that is
+
+    @staticmethod
+    def stacked(parts: Sequence[Judged]) -> Judged:
+        """The outcomes of all, under the first one's draw."""
+        draws, *columns = zip(*parts, strict=True)
+        return Judged(draws[0], *map(np.vstack, columns))
 
 
 class Judge(ABC):
@@ -69,7 +75,7 @@ class GridJudge(Judge):
     ) -> Iterator[T]:
         drawn = offsets_of(self.problem, nominal, Draw("random", (0,), 0, 0, _TRIALS))
         trials = np.vstack([drawn, self.suspects[:_TRIALS]])
-        screens = [screen_for(box, trials, self._points) for box in _boxes(self.problem, nominal)]
+        screens = [screen_for(box, trials, self._points) for box in boxes_of(self.problem, nominal)]
         waiting = iter(draws)
         while wave := [(nominal, screens, draw, digest) for draw in islice(waiting, _WAVE)]:
             yield from self._backend.map(_judged, wave)
@@ -78,7 +84,7 @@ class GridJudge(Judge):
         self, nominal: Floats, offsets: Floats, limits: Ints, frequencies: Floats
     ) -> Floats:
         found = np.empty(offsets.shape)
-        for box in _boxes(self.problem, nominal):
+        for box in boxes_of(self.problem, nominal):
             rows = limits == box.index
             if rows.any():
                 by_parameter = box.slopes(offsets[rows], frequencies[rows])[2]
@@ -94,14 +100,10 @@ def outcome_cost(problem: Problem, points: int) -> float:
     )
 
 
-def _boxes(problem: Problem, nominal: Floats) -> list[Box]:
-    return [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
-
-
 def _judged(problem: Problem, task: tuple[Floats, list[Screen], Draw, Callable[..., Any]]) -> Any:
     nominal, screens, draw, digest = task
     offsets = offsets_of(problem, nominal, draw)
-    boxes = _boxes(problem, nominal)
+    boxes = boxes_of(problem, nominal)
     found = np.array([largest_errors(b, offsets, s) for b, s in zip(boxes, screens, strict=True)])
     return digest(problem, Judged(draw, offsets, found[:, 0].T, found[:, 1].T))
 
@@ -130,10 +132,8 @@ class SweptJudge(Judge):
     def gradients(
         self, nominal: Floats, offsets: Floats, limits: Ints, frequencies: Floats
     ) -> Floats:
-        outcomes, every = (
-            Outcomes(self.problem, self._calls, nominal, True),
-            range(len(self.problem.limits)),
-        )
+        outcomes = Outcomes(self.problem, self._calls, nominal, True)
+        every = range(len(self.problem.limits))
         grids = [
             [np.array([f] * (i == own)) for i in every]
             for own, f in zip(limits.tolist(), frequencies, strict=True)

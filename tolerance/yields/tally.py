@@ -119,7 +119,7 @@ class Tally:
 
     def table(self, problem: Problem, nominal: Floats) -> Columns:
         """The kept outcomes: a row for each outcome and limit, with a column for each part."""
-        offsets, error, frequency = (np.vstack(c) for c in list(zip(*self.kept, strict=True))[1:])
+        _, offsets, error, frequency = Judged.stacked(self.kept)
         limits = len(problem.limits)
         which = np.tile(np.arange(limits), len(error))
         values = (nominal + problem.tolerances.half_widths(nominal) * offsets).repeat(

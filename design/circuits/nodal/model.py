@@ -201,10 +201,8 @@ class Nodal(Model):
 
     def _pieces(self, points: Floats, frequencies: Floats) -> Iterator[tuple[slice, slice, Floats]]:
         frequencies = np.maximum(frequencies, _NEAR_DC * self.span[1])
-        lanes, count = (
-            max(_FEWEST_LANES, _MOST_NUMBERS // len(self._system.places)),
-            frequencies.shape[-1],
-        )
+        lanes = max(_FEWEST_LANES, _MOST_NUMBERS // len(self._system.places))
+        count = frequencies.shape[-1]
         step = max(1, lanes // max(count, 1))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
             own = frequencies[rows] if frequencies.ndim == 2 else frequencies
@@ -246,15 +244,10 @@ class Nodal(Model):
         """
         table = self._factors(points, np.maximum(frequencies, _NEAR_DC * self.span[1]))
         factors, places = np.ascontiguousarray(table[:, 0]), self._system.places[terms]
-        drives, probe = (
-            np.zeros((1 + len(terms), self._system.size), complex),
-            self._sides(entry)[1],
-        )
-        drives[0] = self._sides(entry)[0]
-        drives[range(1, len(drives)), places[:, 0]], drives[range(1, len(drives)), places[:, 1]] = (
-            1,
-            -1,
-        )
+        drives = np.zeros((1 + len(terms), self._system.size), complex)
+        drives[0], probe = self._sides(entry)
+        drives[range(1, len(drives)), places[:, 0]] = 1
+        drives[range(1, len(drives)), places[:, 1]] = -1
         x = np.array([self._system.solve(factors, drive[None])[0] for drive in drives])
         output = sum(probe[row].real * x[:, [row]] for row in np.flatnonzero(probe))
         found = np.concatenate([output, x[:, places[:, 2]] - x[:, places[:, 3]]], axis=1)
@@ -273,9 +266,6 @@ class Nodal(Model):
         return np.array(s).transpose(2, 0, 1), np.tile(
             [p.z0 for p in self.ports], (len(s[0][0]), 1)
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
 
 
 def _lanes(table: Floats) -> Floats:

@@ -87,10 +87,8 @@ def _require_matching(source: Source, texts: dict[str, str], parameters: Paramet
     for key, text in texts.items():
         for match in PLACEHOLDER.finditer(text):
             if match[1] not in parameters.tables:
-                line, hint = (
-                    text.count("\n", 0, match.start()) + 1,
-                    suggestion(match[1], parameters.tables),
-                )
+                line = text.count("\n", 0, match.start()) + 1
+                hint = suggestion(match[1], parameters.tables)
                 raise source.error(key, f"line {line}: unknown parameter {match[1]!r}; {hint}")
             used.add(match[1])
     for name in parameters.tables:

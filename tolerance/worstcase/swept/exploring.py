@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, Ints
+from design.arrays import Floats, first_rows
 from design.peaks import even_grid
 from design.vertices.numbering import all_vertices
 from tolerance.worstcase.ascent import Starts, ascend
@@ -48,6 +48,10 @@ class Leader(NamedTuple):
     limit: int
     frequency: float
     outcome: Outcome
+
+    @property
+    def case(self) -> Cases:
+        return self.outcome.case_near(self.limit, self.frequency)
 
 
 class Explorer:
@@ -84,8 +88,7 @@ class Explorer:
         height = np.pad(threat, 1, constant_values=-np.inf)
         crest = (threat >= height[:-2]) & (threat >= height[2:])
         signs = self.box.vertex(pull[np.lexsort((-threat, ~crest))])
-        firsts = np.sort(np.unique(signs, axis=0, return_index=True)[1])
-        return signs[firsts[: _GUESSES * self._varied]]
+        return signs[first_rows(signs)[: _GUESSES * self._varied]]
 
     def probe_inside(self) -> None:
         """Climb from each limit's worst of a few inner points, which finds a hump in the box."""
@@ -140,16 +143,8 @@ class Explorer:
         rows = np.flatnonzero(~beaten)
         return _ranked([Leader(error[i], limit, frequency[i], swept[owner[i]]) for i in rows])
 
-    def _case(self, leader: Leader) -> Cases:
-        cases = leader.outcome.cases
-        assert cases is not None
-        away = np.where(
-            cases.limit == leader.limit, np.abs(cases.frequency - leader.frequency), np.inf
-        )
-        return cases[np.array([away.argmin()])]
-
     def _rivals(self, leader: Leader) -> Floats:
-        gradient, pace = self._case(leader).gradient, self._pace
+        gradient, pace = leader.case.gradient, self._pace
         corner = self.box.vertex(leader.outcome.offsets[None])
         singles = pace.singles if self.outcomes.derivatives else self._varied
         alone = flipped(corner, weakest(self.box, corner, gradient, singles))[0]
@@ -157,7 +152,7 @@ class Explorer:
         return np.vstack([corner, alone, *pairs, self.box.vertex(gradient)])
 
     def _pulled_inwards(self, leader: Leader) -> bool:
-        case = self._case(leader)
+        case = leader.case
         pull = case.gradient[0] * self.box.half_widths
         gain = np.abs(pull) - pull * case.offsets[0]  # of the best move, if the error were linear
         size = abs(leader.error) + self.outcomes.problem.limits[leader.limit].size
@@ -198,12 +193,7 @@ class _SweptBox(Box):
     def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
         swept = self._outcomes.sweep(offsets)
         self._outcomes.measure(swept)
-        chosen = []
-        for outcome, near in zip(swept, frequencies, strict=True):
-            cases, at = outcome.cases, outcome.curves[self.index].nearest(near)
-            assert cases is not None
-            own: Ints = np.flatnonzero(cases.limit == self.index)
-            chosen.append(cases[own[[np.abs(cases.frequency[own] - at).argmin()]]])
-        found = Cases.join(chosen)
+        spots = [o.curves[self.index].nearest(f) for o, f in zip(swept, frequencies, strict=True)]
+        found = Cases.join([o.case_near(self.index, f) for o, f in zip(swept, spots, strict=True)])
         by_parameter = found.gradient / self.by_nominal(offsets, np.ones(len(self.nominal)))
         return found.error, np.zeros(len(found)), by_parameter

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,12 @@ class Outcome:
     def inside(self) -> bool:
         return bool(np.any((np.abs(self.offsets) < 1) & (self.offsets != 0)))
 
+    def case_near(self, limit: int, frequency: float) -> Cases:
+        """The one case of a limit that is nearest in frequency."""
+        assert self.cases is not None
+        away = np.where(self.cases.limit == limit, np.abs(self.cases.frequency - frequency), np.inf)
+        return self.cases[np.array([away.argmin()])]
+
 
 class Outcomes:
     """Without `derivatives`, no call is spent on gradients, and they are NaN."""
@@ -50,11 +56,8 @@ class Outcomes:
         offsets = offsets + 0.0  # no negative zero
         new = {row.tobytes(): row for row in offsets if row.tobytes() not in self.found}
         if new:
-            rows, limits, model = (
-                np.array(list(new.values())),
-                self.problem.limits,
-                self.calls.model,
-            )
+            rows = np.array(list(new.values()))
+            limits, model = self.problem.limits, self.calls.model
             grids = [band_grid(limit, model.samples or 2) for limit in limits]
             outputs = self.calls.outputs(self.box.points(rows), [np.concatenate(grids)] * len(rows))
             for key, row, output in zip(new, rows, outputs, strict=True):
@@ -89,8 +92,7 @@ class Outcomes:
         places = [[_places(curve) for curve in outcome.curves] for outcome in outcomes]
         measured = self.cases(outcomes, [[at for at, _ in own] for own in places])
         for outcome, own, cases in zip(outcomes, places, measured, strict=True):
-            cases.peak[:] = np.concatenate([peak for _, peak in own])
-            outcome.cases = cases
+            outcome.cases = replace(cases, peak=np.concatenate([peak for _, peak in own]))
 
     def cases(self, outcomes: Sequence[Outcome], grids: Sequence[list[Floats]]) -> list[Cases]:
         """Each outcome at its own frequencies for each limit, as calls at just those give it."""
