@@ -10,6 +10,7 @@ import time
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -23,18 +24,24 @@ from tests.transformers import transformer
 # Each with the most sections at which it takes about a minute.
 PEERS = {
     "every vertex": (slsqp_peers.all_vertices, 6),
-    "exchange": (slsqp_peers.exchange, 7),
-    "exchange on the grid": (slsqp_peers.exchange_on_the_grid, 7),
+    "exchange": (slsqp_peers.exchange, 8),
+    "exchange on the grid": (slsqp_peers.exchange_on_the_grid, 8),
     "scikit-rf": (slsqp_peers.scikit_rf, 4),
 }
-REPEATS, REPEATED_SECONDS = 9, 3.0  # the least of so many runs counts, or of those that fit
+REPEATS, REPEATED_SECONDS = 15, 3.0  # the least of so many runs counts, or of those that fit
 
 
-def quickest(run: Callable[[], tuple[float, object]]) -> tuple[float, object]:
-    runs = [run()]
-    while len(runs) < REPEATS and sum(seconds for seconds, _ in runs) < REPEATED_SECONDS:
-        runs.append(run())
-    return min(runs, key=lambda found: found[0])
+Run = Callable[[], tuple[float, object]]
+
+
+def quickest(rivals: dict[str, Run]) -> dict[str, tuple[float, object]]:
+    """They run in turns, so that a slow spell of the machine falls on all alike."""
+    runs = {name: [run()] for name, run in rivals.items()}
+    for _ in range(REPEATS - 1):
+        for name, run in rivals.items():
+            if sum(seconds for seconds, _ in runs[name]) < REPEATED_SECONDS:
+                runs[name].append(run())
+    return {name: min(own, key=lambda found: found[0]) for name, own in runs.items()}
 
 
 def main(folder: Path) -> dict[str, dict[int, float]]:
@@ -69,14 +76,15 @@ def main(folder: Path) -> dict[str, dict[int, float]]:
     print(f"--help: {time.perf_counter() - began:.2f} s; center transformer3: {whole:.2f} s")
 
     print("| sections | center |", " | ".join(PEERS), "|")
-    for sections in (3, 4, 5, 6, 7, 8, 10, 12, 15):
+    for sections in (2, 3, 4, 5, 6, 7, 8, 10, 12, 15):
         file.write_text(transformer(sections))
-        own, outcome = quickest(ours)
-        times["center"][sections], cells = own, [f"{sections} | {own:.3f} s, {outcome}"]
-        for name, (peer, most) in PEERS.items():
-            if sections <= most:
-                times[name][sections], worst = quickest(lambda peer=peer: theirs(peer))
-                cells.append(f"{times[name][sections] / own:.2f}×, {worst}")
+        peers = {name: partial(theirs, p) for name, (p, most) in PEERS.items() if sections <= most}
+        found = quickest({"center": ours} | peers)
+        own, outcome = found["center"]
+        cells = [f"{sections} | {own:.3f} s, {outcome}"]
+        cells += [f"{found[n][0] / own:.2f}×, {found[n][1]}" if n in found else "" for n in PEERS]
+        for name, (seconds, _) in found.items():
+            times[name][sections] = seconds
         print(f"| {' | '.join(cells)} |", flush=True)
     return times
 
