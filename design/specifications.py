@@ -84,11 +84,6 @@ class Limit:
             None if by_parameter is None else factor * by_parameter,
         )
 
-    def error_of(self, values: Floats, frequencies: Floats) -> Floats:
-        """The errors of these values of the response."""
-        level = self.level.at(frequencies)[0] if isinstance(self.level, Mask) else self.level
-        return self.sign * self.spec.weight * (values - level)
-
     def response_at(self, error: float, frequency: float) -> float:
         """The value of the response that has this error."""
         level = (

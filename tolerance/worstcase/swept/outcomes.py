@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from design.arrays import Floats
+from design.model import Values
 from tolerance.outside.calls import Calls, Columns
 from tolerance.problems.problem import Problem
 from tolerance.worstcase.box import Box, never_nan
@@ -136,10 +137,8 @@ class Outcomes:
         """For each limit, from columns that run over all their grids in a row."""
         ends = np.cumsum([0, *map(len, grids)])
         return [
-            never_nan(limit.error_of(columns[limit.spec.response][first:last], grid))
-            for limit, grid, first, last in zip(
-                self.problem.limits, grids, ends, ends[1:], strict=False
-            )
+            never_nan(limit.errors_of(Values(columns[limit.spec.response][a:b]), grid).value)
+            for limit, grid, a, b in zip(self.problem.limits, grids, ends, ends[1:], strict=False)
         ]
 
     def _points(self, outcomes: Sequence[Outcome]) -> Floats:
