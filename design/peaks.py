@@ -51,8 +51,7 @@ class Peaks(NamedTuple):
 
 def even_grid(low: float, high: float, cells: int) -> Floats:
     """Evenly spaced frequencies, and geometrically spaced ones too over a wide band."""
-    grid: Floats = low + (high - low) / cells * np.arange(cells + 1.0)  # quicker than linspace
-    grid[-1] = high
+    grid = np.linspace(low, high, cells + 1)
     if 0 < low < high / _WIDE_BAND:
         return np.union1d(grid, np.geomspace(low, high, cells + 1)[1:-1])
     return grid

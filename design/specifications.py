@@ -74,7 +74,7 @@ class Limit:
             level, slope = self.level.at(frequencies)
             value = value - level
             by_frequency = None if by_frequency is None else by_frequency - slope
-        elif self.level:
+        else:
             value = value - self.level
         if factor == 1:
             return Values(value, by_frequency, by_parameter)

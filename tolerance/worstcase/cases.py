@@ -13,9 +13,9 @@ from design.arrays import Bools, Floats, Ints
 NO_KEY = -1
 
 
-@dataclass(slots=True)
+@dataclass(frozen=True)
 class Cases:
-    """m cases of a problem with n parameters, at one nominal point. They are never changed."""
+    """m cases of a problem with n parameters, at one nominal point. Their columns may be shared."""
 
     key: Ints  # (m,) lasts across iterations while the case can be followed; NO_KEY if new
     limit: Ints  # (m,) index into Problem.limits

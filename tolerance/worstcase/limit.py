@@ -43,7 +43,7 @@ _SCAN_EVALUATIONS = 10  # likewise for one frequency of a scan, with its refinem
 _FLIPS_TRIED, _FLIPS_KEPT = 12, 4
 _SPARE_LEADERS = 12  # challenged beyond the n + 1 that can limit a design at once
 _ZOOMS = 2
-_NO_KEY = np.array(NO_KEY)
+_NO_KEY = np.array(NO_KEY)  # to repeat: np.full is slow enough to show in a small search
 _QUARTERS = np.arange(1, 4) / 4
 # Whole outcomes scanned by a thorough search: as many as fit the time, within these counts.
 _OUTCOME_SECONDS, _FEWEST_OUTCOMES, _MOST_OUTCOMES = 0.5, 12, 96
@@ -63,7 +63,7 @@ class LimitSearch:
         low, high = self.band or (0.0, 0.0)
         # The solver always sees these few frequencies. They show it the band's edges, and the
         # valleys that a long step would turn into peaks.
-        self._guards: Floats = low + (high - low) / plan.guards * np.arange(plan.guards + 1.0)
+        self._guards = np.linspace(low, high, plan.guards + 1)
         self._seed, self._draws = seed, 0
 
     def run(self) -> Work[Found]:
@@ -248,7 +248,7 @@ class LimitSearch:
             _NO_KEY.repeat(count) if key is None else key,
             offsets,
             frequency,
-            self._widths(frequency) if moving is True else self._widths(frequency) * moving,
+            self._widths(frequency) * moving,
             np.array(released).repeat(count),
         )
 
