@@ -13,7 +13,7 @@ from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError
 from tolerance.files.source import Source
 from tolerance.formats.paths import CORNERS
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
 
 _MOST_CORNERS = 40  # in a run: more cases than that tie only where parts have no effect
@@ -56,7 +56,9 @@ def corner_netlist(
     return text
 
 
-def corner_files(problem: Problem, cases: Sequence[LimitingCase | Margin]) -> dict[str, bytes]:
+def corner_files(
+    problem: ToleranceProblem, cases: Sequence[LimitingCase | Margin]
+) -> dict[str, bytes]:
     """Return the netlists of the first distinct cases, by their names in a run."""
     files, specs = {}, {spec.name: spec for spec in problem.specs}
     distinct = {(c.spec, c.side, c.frequency, c.time, *c.values.values()): c for c in cases}
@@ -73,7 +75,10 @@ def corner_files(problem: Problem, cases: Sequence[LimitingCase | Margin]) -> di
 
 
 def _netlist(
-    problem: Problem, values: Mapping[str, float], spec: Specification, frequency: float | None
+    problem: ToleranceProblem,
+    values: Mapping[str, float],
+    spec: Specification,
+    frequency: float | None,
 ) -> str | None:
     point = np.array([values[name] for name in problem.names], dtype=float)
     needs_others = spec.measurement.marks or spec.response.name == "group_delay"

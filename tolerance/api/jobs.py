@@ -24,7 +24,7 @@ from tolerance.discrete.stock import choose_stock
 from tolerance.errors import RunError
 from tolerance.files.saving import text_of
 from tolerance.formats.paths import CENTERED, ENVELOPES, OUTCOMES, WAVEFORMS
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.envelopes import called_envelopes, called_waveforms
 from tolerance.results.margins import limiting_cases, margins
 from tolerance.results.phase_wraps import wrap_warnings
@@ -37,7 +37,7 @@ from tolerance.worstcase.blackbox.stability import fitted_stability
 from tolerance.yields.estimation import sample_yield
 
 
-def new_run(problem: Problem, settings: Settings, options: ExecutionOptions) -> Result:
+def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOptions) -> Result:
     """Do the job as a new stored run."""
     described = vars(settings) | {"backend": options.backend}
     with RunWriter.create(options.out, problem, described) as writer:
@@ -45,7 +45,7 @@ def new_run(problem: Problem, settings: Settings, options: ExecutionOptions) -> 
 
 
 def run_job(
-    problem: Problem,
+    problem: ToleranceProblem,
     settings: Settings,
     options: ExecutionOptions,
     writer: RunWriter,
@@ -67,11 +67,11 @@ def run_job(
 # Each job returns how it ended, and the problem with the tolerances that it searched.
 
 
-def _check(session: Session) -> tuple[Termination, Problem]:
+def _check(session: Session) -> tuple[Termination, ToleranceProblem]:
     return check_start(session.problem, session.worst_case), session.problem
 
 
-def _center(session: Session) -> tuple[Termination, Problem]:
+def _center(session: Session) -> tuple[Termination, ToleranceProblem]:
     problem, worst_case, settings = session.problem, session.worst_case, session.settings
     if settings.command == "optimize":
         problem = problem.without_tolerances()
@@ -80,11 +80,11 @@ def _center(session: Session) -> tuple[Termination, Problem]:
     return choose_stock(problem, worst_case, centered), problem
 
 
-def _assign(session: Session) -> tuple[Termination, Problem]:
+def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
     return assign_tolerances(within_reach(session.problem), session.worst_case, session.settings)
 
 
-def _yield(session: Session) -> tuple[Termination, Problem]:
+def _yield(session: Session) -> tuple[Termination, ToleranceProblem]:
     problem = within_reach(session.problem)
     ended, tally = sample_yield(problem, session.worst_case, session.settings, session.backend)
     session.writer.write_table(OUTCOMES, outcome_table(tally, problem, ended.final.nominal))
@@ -100,7 +100,7 @@ _JOBS = {
 }
 
 
-def _finish(session: Session, ended: Termination, searched: Problem) -> Result:
+def _finish(session: Session, ended: Termination, searched: ToleranceProblem) -> Result:
     session.end_replay()
     problem, settings = session.problem, session.settings
     details = ended.details | least_stable(searched, ended.final)
@@ -165,7 +165,7 @@ def _finish(session: Session, ended: Termination, searched: Problem) -> Result:
 
 
 def _basis(
-    problem: Problem, scattering: list[str], assigned: Sequence[str]
+    problem: ToleranceProblem, scattering: list[str], assigned: Sequence[str]
 ) -> dict[str, list[str]]:
     constant = [p.name for p in problem.parameters if p.name not in scattering and not p.condition]
     defaults = set(problem.basis.default_tolerances) - set(assigned)
@@ -177,7 +177,10 @@ def _basis(
 
 
 def _store_extras(
-    session: Session, ended: Termination, searched: Problem, cases: Sequence[LimitingCase | Margin]
+    session: Session,
+    ended: Termination,
+    searched: ToleranceProblem,
+    cases: Sequence[LimitingCase | Margin],
 ) -> dict[str, Any]:
     """Store what only some circuits have, and return the result's keys for it."""
     problem, settings, writer = session.problem, session.settings, session.writer

@@ -18,7 +18,7 @@ from tolerance.centering.objective import SearchState, verification_gap
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
 from tolerance.formats.paths import PROOF
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.proof import proof_keys, tuned_keys
 from tolerance.results.stability import with_unbounded
 from tolerance.runs.parquet import Labels
@@ -44,8 +44,8 @@ class ProofStep(Step):
 
 
 def proved(
-    session: Session, ended: Termination, problem: Problem, progress: Progress | None
-) -> tuple[Termination, Problem]:
+    session: Session, ended: Termination, problem: ToleranceProblem, progress: Progress | None
+) -> tuple[Termination, ToleranceProblem]:
     """Add the proof to how a job ended, if the settings ask for one."""
     settings = session.settings
     if settings.prove and problem.tuned:
@@ -77,7 +77,7 @@ def proved(
 
 
 def _untuned_proof(
-    session: Session, problem: Problem, step: Step, progress: Progress | None
+    session: Session, problem: ToleranceProblem, step: Step, progress: Progress | None
 ) -> dict[str, Any]:
     """Return the proof's keys for tuned boards. They pass if they do with no tuning at all."""
     untuned, none = problem.without_tuning(), Cases.empty(len(step.nominal))
@@ -92,12 +92,12 @@ def _untuned_proof(
     return tuned_keys(prover, interrupted)
 
 
-def _cases(problem: Problem, step: Step) -> Cases:
+def _cases(problem: ToleranceProblem, step: Step) -> Cases:
     """Return the cases as the result gives them, which is as infinite at a pole."""
     return with_unbounded(problem, step)[0].cases
 
 
-def _is_worse(problem: Problem, after: Step, before: Step) -> bool:
+def _is_worse(problem: ToleranceProblem, after: Step, before: Step) -> bool:
     """Say whether a design is worse than was thought, by more than noise."""
     if after.passes != before.passes or after.stable != before.stable:
         return True
@@ -106,7 +106,9 @@ def _is_worse(problem: Problem, after: Step, before: Step) -> bool:
     return verification_gap(problem, cases, claimed) > 0
 
 
-def _go_on(session: Session, problem: Problem, start: Step) -> tuple[Termination, Problem]:
+def _go_on(
+    session: Session, problem: ToleranceProblem, start: Step
+) -> tuple[Termination, ToleranceProblem]:
     """Solve again from a design whose new worst cases the searches now follow."""
     worst_case, settings = session.worst_case, session.settings
     if settings.command == "center":
@@ -159,7 +161,7 @@ def _completed(session: Session, prover: Prover, step: Step, progress: Progress 
 
 
 def _with_findings(
-    session: Session, problem: Problem, prover: Prover, step: Step, interrupted: bool
+    session: Session, problem: ToleranceProblem, prover: Prover, step: Step, interrupted: bool
 ) -> Step:
     """Return the step with any worse outcomes that the proof found, refined by a search."""
     found = [

@@ -16,7 +16,7 @@ from tolerance.api.arguments import Progress
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.calls import CallTable
 from tolerance.runs.writer import RunWriter
 from tolerance.worstcase.cases import Cases
@@ -38,7 +38,7 @@ class Session:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ToleranceProblem,
         settings: Settings,
         writer: RunWriter,
         backend: Backend,
@@ -82,7 +82,12 @@ class Session:
             self._leave_stored_path()
 
     def _search(
-        self, problem: Problem, nominal: Floats, followed: Cases, needed: Ints, depth: Depth
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        followed: Cases,
+        needed: Ints,
+        depth: Depth,
     ) -> Findings:
         if self._steps < len(self._stored):
             step = self._stored[self._steps]

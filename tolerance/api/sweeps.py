@@ -15,14 +15,16 @@ from design.specs.measurements import Measurement
 from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError, RunError
 from tolerance.files.source import Source
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
 MOST_POINTS = 100_000
 _SENSITIVITY_POINTS = 401  # in each band
 
 
-def sweep_frequencies(problem: Problem, band: Sequence[object] | None, points: int) -> Floats:
+def sweep_frequencies(
+    problem: ToleranceProblem, band: Sequence[object] | None, points: int
+) -> Floats:
     """Return even steps over `band`, which is by default the span of the specifications."""
     source = Source(problem.name, problem.files.__getitem__)
     given = band or span_of(problem.specs)

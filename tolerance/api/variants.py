@@ -12,7 +12,7 @@ from tolerance.centering.settings import Settings
 from tolerance.errors import InputError, RunError
 from tolerance.external.children import scratch_folder
 from tolerance.files.problem import with_text
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.archive import finish_unpacking, packed, unpack
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lease
@@ -49,7 +49,10 @@ def finish_study(folder: Folder, plan: Plan, options: ExecutionOptions) -> DataF
 
 
 def _center_variants(
-    folder: Folder, problem: Problem, left: list[tuple[Folder, Variant]], options: ExecutionOptions
+    folder: Folder,
+    problem: ToleranceProblem,
+    left: list[tuple[Folder, Variant]],
+    options: ExecutionOptions,
 ) -> None:
     def store(index: int, archive: bytes) -> None:
         run = left[index][0]
@@ -67,7 +70,9 @@ def _center_variants(
         raise RunError(f"{problem.name}: {error}") from None
 
 
-def _center_variant(problem: Problem, variant: Variant, failure: Exception | None = None) -> bytes:
+def _center_variant(
+    problem: ToleranceProblem, variant: Variant, failure: Exception | None = None
+) -> bytes:
     """Center one variant, and return its whole run, as a worker may share no disk.
 
     If that fails, or has ended in `failure` before, the run is marked as failed, with the reason.
@@ -87,7 +92,7 @@ def _center_variant(problem: Problem, variant: Variant, failure: Exception | Non
         return packed(place)
 
 
-def _store_unbegun(folder: Folder, problem: Problem, variant: Variant) -> None:
+def _store_unbegun(folder: Folder, problem: ToleranceProblem, variant: Variant) -> None:
     """Store a run without any step, for a variant that failed before it had stored its own."""
     folder.clear()
     settings = vars(Settings("center", **variant.options)) | {"backend": "serial"}

@@ -16,7 +16,7 @@ from design.solvers.interface import Evaluation, Region
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.cases import Cases
 
@@ -25,7 +25,7 @@ _FIRST_PENALTY = 4.0  # about 1 would do, if the tolerances alone caused the err
 _COST_KEY = -2
 
 
-def assigned_parameters(problem: Problem) -> list[int]:
+def assigned_parameters(problem: ToleranceProblem) -> list[int]:
     """Return the parameters whose tolerance is open to choice.
 
     A fixed value, like a load's, is not ours to tighten unless it is given a cost or grades.
@@ -47,7 +47,7 @@ def assigned_parameters(problem: Problem) -> list[int]:
 class Costs:
     """The penalised cost as a solver's objective. `y` has the values, then the logarithms."""
 
-    def __init__(self, problem: Problem, worst_case: WorstCase) -> None:
+    def __init__(self, problem: ToleranceProblem, worst_case: WorstCase) -> None:
         self._problem, self._worst_case, self._size = problem, worst_case, len(problem.parameters)
         self.assigned = assigned_parameters(problem)
         self._weights = np.array([problem.parameters[i].cost or 1.0 for i in self.assigned])
@@ -61,7 +61,7 @@ class Costs:
     def cost(self, y: Floats) -> float:
         return float(self._weights @ (1 / self.tolerances(y)))
 
-    def problem_at(self, y: Floats) -> Problem:
+    def problem_at(self, y: Floats) -> ToleranceProblem:
         parameters = list(self._problem.parameters)
         for i, share in zip(self.assigned, self.tolerances(y).tolist(), strict=True):
             parameters[i] = replace(parameters[i], tolerance=share, relative=True, bias=0.0)
@@ -108,6 +108,6 @@ class Costs:
             np.append(_COST_KEY, cases.key),
         )
 
-    def _by_logarithm(self, problem: Problem, y: Floats, cases: Cases) -> Floats:
+    def _by_logarithm(self, problem: ToleranceProblem, y: Floats, cases: Cases) -> Floats:
         box = ToleranceBox(problem.tolerances, y[: self._size])
         return box.by_log_tolerance(cases.offsets, cases.gradient, cases.settings)[:, self.assigned]

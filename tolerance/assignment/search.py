@@ -20,7 +20,7 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
 from tolerance.discrete.stock import stock_choices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 _FIRST_TOLERANCE = 0.02  # of a part that has none
 _LOG_SCALE = 3.0  # a solver's first step, a quarter of this, about doubles a tolerance
@@ -42,14 +42,16 @@ class _Design(NamedTuple):
 
 
 def assign_tolerances(
-    problem: Problem, worst_case: WorstCase, settings: Settings
-) -> tuple[Termination, Problem]:
+    problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
+) -> tuple[Termination, ToleranceProblem]:
     """Return how the search ended, and the problem with the tolerances that it chose."""
     return _Assigner(problem, worst_case, settings).run()
 
 
 class _Assigner:
-    def __init__(self, problem: Problem, worst_case: WorstCase, settings: Settings) -> None:
+    def __init__(
+        self, problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
+    ) -> None:
         self.problem, self.worst_case, self.settings = problem, worst_case, settings
         self.costs, self.size = Costs(self.problem, self.worst_case), len(self.problem.parameters)
         self.region = self.costs.region()
@@ -57,7 +59,7 @@ class _Assigner:
         self.budget = self.settings.max_evaluations or TRAITS["sqp"].budget(len(self.region.lower))
         self.choices = self._choices()
 
-    def run(self) -> tuple[Termination, Problem]:
+    def run(self) -> tuple[Termination, ToleranceProblem]:
         given = [self.problem.parameters[i] for i in self.costs.assigned]
         shares = [
             p.tolerance / (1 if p.relative else abs(p.value)) or _FIRST_TOLERANCE for p in given

@@ -19,7 +19,7 @@ import numpy as np
 
 from tolerance.centering.goals import Penalty
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 
 # The damping that every outcome keeps, which is a Q of 500. A design that starts with less than
@@ -36,7 +36,7 @@ class Barrier(NamedTuple):
     clearance: float = _CLEARANCE
 
     @staticmethod
-    def around(problem: Problem, start: Step, stiffness: float = 1.0) -> Barrier:
+    def around(problem: ToleranceProblem, start: Step, stiffness: float = 1.0) -> Barrier:
         """Return the barrier that keeps a solver stable from a stable `start`."""
         penalty = Penalty.around(problem, start, stiffness)
         if start.poles is None or not start.stable:

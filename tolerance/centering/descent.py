@@ -15,7 +15,7 @@ from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.search import Depth
 
 # Large designs creep along flat valleys for thousands of steps. So a second-order method stops
@@ -29,7 +29,7 @@ class Descent:
     """Makes the solvers of one centering. Their gains are measured from `start`."""
 
     def __init__(
-        self, problem: Problem, worst_case: WorstCase, start: Step, settings: Settings
+        self, problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
     ) -> None:
         self._problem, self.worst_case = problem, worst_case
         self.barrier, self._stiffness = Barrier.around(problem, start), 1.0
@@ -107,7 +107,7 @@ class Descent:
         return "quick" if self._traits.derivatives else "values"
 
 
-def within_noise(problem: Problem) -> dict[str, float]:
+def within_noise(problem: ToleranceProblem) -> dict[str, float]:
     """Return solver tolerances that the model's noise, and differences of it, allow."""
     if not (noise := problem.noise):
         return {}

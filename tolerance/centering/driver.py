@@ -30,7 +30,7 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.stabilizing import stabilized
 from tolerance.centering.step import Step
 from tolerance.errors import RunError
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.unbounded import unbounded_cases
 
@@ -66,7 +66,7 @@ class Termination:
 
 
 def center_design(
-    problem: Problem, worst_case: WorstCase, start: Step, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
 ) -> Termination:
     """Move the nominal values from `start` until a thorough search confirms an optimum."""
     first = start if start.stable else stabilized(problem, worst_case, start, settings)
@@ -123,7 +123,7 @@ def _minimise(
             return solver.solution
 
 
-def check_start(problem: Problem, worst_case: WorstCase) -> Termination:
+def check_start(problem: ToleranceProblem, worst_case: WorstCase) -> Termination:
     """Find the worst case of the values as they are."""
     start = worst_case.verify(problem, problem.start, stage="start")
     cases = start.cases

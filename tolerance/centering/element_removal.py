@@ -17,7 +17,7 @@ from design.solvers.methods import Solver
 from tolerance.centering.descent import Descent
 from tolerance.centering.objective import SearchState, WorstCase
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import never_nan
 
 # Leaving a part out is tried if it does less harm than this share of what all the scatter does.
@@ -31,7 +31,7 @@ class ElementRemoval:
     """Decides when to try the circuit without a part, and tries it."""
 
     def __init__(
-        self, problem: Problem, worst_case: WorstCase, origin: float, descent: Descent
+        self, problem: ToleranceProblem, worst_case: WorstCase, origin: float, descent: Descent
     ) -> None:
         self._problem, self._worst_case = problem, worst_case
         self._origin, self._budget = origin, descent.budget
@@ -66,7 +66,7 @@ class ElementRemoval:
         return None
 
 
-def _start_without_a_part(problem: Problem, step: Step) -> Floats | None:
+def _start_without_a_part(problem: ToleranceProblem, step: Step) -> Floats | None:
     """Return the step's values with the least needed one at zero. A part with a `min` stays."""
     x, region = step.nominal, problem.region()
     rows = [i for i, p in enumerate(problem.parameters) if p.may_vanish and not p.vanished(x[i])]

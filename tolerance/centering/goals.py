@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 
 _FIRST_WEIGHT = 3.0  # times the ratio of the two slopes, which is about the multiplier
@@ -34,7 +34,7 @@ class Penalty(NamedTuple):
     clearances: tuple[float, ...] = ()  # for each limit
 
     @staticmethod
-    def around(problem: Problem, start: Step, stiffness: float) -> Penalty:
+    def around(problem: ToleranceProblem, start: Step, stiffness: float) -> Penalty:
         """Return a penalty that suits the slopes at `start`, multiplied by `stiffness`."""
         if start.goals is None:
             return Penalty()

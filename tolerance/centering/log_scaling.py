@@ -16,18 +16,18 @@ from design.arrays import Bools, Floats
 from design.solvers.feasibility import magnitudes
 from design.solvers.interface import Evaluation, Iteration, Objective
 from design.solvers.methods import Solver
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 _DRIFT = 3.0  # within this factor of its start, a value and its logarithm are much alike
 
 
-def has_drifted(problem: Problem, x: Floats) -> bool:
+def has_drifted(problem: ToleranceProblem, x: Floats) -> bool:
     """Say whether a value that could be followed in logarithms is far from its start."""
     far = (x > _DRIFT * problem.start) | (x < problem.start / _DRIFT)
     return bool((far & _logarithmic(problem, x)).any())
 
 
-def _logarithmic(problem: Problem, x: Floats) -> Bools:
+def _logarithmic(problem: ToleranceProblem, x: Floats) -> Bools:
     """Mark the values to take logarithms of.
 
     A value that has vanished could never return in logarithms, and a constraint would bend.
@@ -42,7 +42,7 @@ class LogarithmicSolver(Solver):
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ToleranceProblem,
         objective: Objective,
         x0: Floats,
         options: Mapping[str, Any],

@@ -14,12 +14,12 @@ from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.goals import case_keys
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.memory import CaseMemory
 from tolerance.worstcase.search import Depth, Findings
 
-Searcher = Callable[[Problem, Floats, Cases, Ints, Depth], Findings]
+Searcher = Callable[[ToleranceProblem, Floats, Cases, Ints, Depth], Findings]
 
 # As shares of the response's size. A case this close to the worst limits the design, and a
 # verification must find this much more than the solver saw for the run to go on.
@@ -47,7 +47,9 @@ class WorstCase:
         self.state = SearchState(CaseMemory.empty(size))
         self.evaluations = 0
 
-    def objective(self, problem: Problem, barrier: Barrier, depth: Depth = "quick") -> Objective:
+    def objective(
+        self, problem: ToleranceProblem, barrier: Barrier, depth: Depth = "quick"
+    ) -> Objective:
         """Return the cases' errors as a function of the nominal values, for a solver.
 
         The `barrier` adds functions that keep the solver away from unstable designs.
@@ -60,7 +62,7 @@ class WorstCase:
 
         return evaluate
 
-    def step_at(self, problem: Problem, nominal: Floats, depth: Depth = "quick") -> Step:
+    def step_at(self, problem: ToleranceProblem, nominal: Floats, depth: Depth = "quick") -> Step:
         """Search at `nominal`, for a solver that `iterate` or `solve` runs."""
         known = self.state.reusable
         if (
@@ -102,14 +104,18 @@ class WorstCase:
             pass
         return solver.solution
 
-    def search(self, problem: Problem, nominal: Floats, stage: str) -> Step:
+    def search(self, problem: ToleranceProblem, nominal: Floats, stage: str) -> Step:
         """Search quickly at a point that no solver asked for."""
         self.evaluations += 1
         self.state = SearchState(self.state.memory)
         return self._keep(self._searched(problem, nominal, "quick", stage))
 
     def verify(
-        self, problem: Problem, nominal: Floats, stage: str = "verify", known: Cases | None = None
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        stage: str = "verify",
+        known: Cases | None = None,
     ) -> Step:
         """Search thoroughly, from the solver's best cases and from the `known` ones."""
         memory, best, *_ = self.state
@@ -132,7 +138,9 @@ class WorstCase:
         empty = CaseMemory.empty(memory.latest.offsets.shape[1])
         self.state = SearchState(empty._replace(next_key=memory.next_key))
 
-    def _searched(self, problem: Problem, nominal: Floats, depth: Depth, stage: str) -> Step:
+    def _searched(
+        self, problem: ToleranceProblem, nominal: Floats, depth: Depth, stage: str
+    ) -> Step:
         memory, followed, needed = self.state.memory.recall()
         of_poles = followed.limit >= len(problem.limits)
         found = self._search(problem, nominal, followed[~of_poles], needed, depth)
@@ -157,7 +165,7 @@ class WorstCase:
         return step
 
 
-def verification_gap(problem: Problem, verified: Cases, claimed: float) -> float:
+def verification_gap(problem: ToleranceProblem, verified: Cases, claimed: float) -> float:
     """Return the share of the response by which a verification found worse, or 0 for noise."""
     if not np.isfinite(verified.worst):
         return np.inf
@@ -166,11 +174,11 @@ def verification_gap(problem: Problem, verified: Cases, claimed: float) -> float
     return excess / max(size, excess) if excess > max(_LEAST_GAP, noise) * size else 0.0
 
 
-def _sizes(problem: Problem, cases: Cases) -> Floats:
+def _sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
     return np.abs(cases.error) + np.array([limit.size for limit in problem.limits])[cases.limit]
 
 
-def _active(problem: Problem, cases: Cases) -> Bools:
+def _active(problem: ToleranceProblem, cases: Cases) -> Bools:
     """Mark the cases that tie for the worst of the limits, and for the worst of the goals."""
     share, goal = max(_ACTIVE, 100 * problem.noise), problem.goals[cases.limit]
     worst = np.where(goal, *(cases.error.max(where=own, initial=-np.inf) for own in (goal, ~goal)))

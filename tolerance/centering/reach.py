@@ -12,14 +12,14 @@ from dataclasses import replace
 from design.arrays import Floats
 from design.solvers.feasibility import InfeasibleError, feasible_point
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 FACTOR = 10.0
 _ROUNDING = 1e-9  # so that a stock value of exactly ten times the start is within reach
 _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it back
 
 
-def within_reach(problem: Problem, factor: float = FACTOR) -> Problem:
+def within_reach(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
     """Return the problem with those bounds added, unless its constraints need values beyond."""
     bounded = replace(problem, parameters=tuple(_bounded(p, factor) for p in problem.parameters))
     try:
@@ -39,7 +39,7 @@ def _bounded(p: Parameter, factor: float) -> Parameter:
     return replace(p, reach=(max(low, p.reach[0]), high)) if in_stock else p
 
 
-def at_edge(problem: Problem, nominal: Floats) -> list[str]:
+def at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     """Return the names of the parts that such a bound holds back."""
     return [
         p.name
@@ -49,7 +49,7 @@ def at_edge(problem: Problem, nominal: Floats) -> list[str]:
     ]
 
 
-def far(problem: Problem, nominal: Floats) -> list[str]:
+def far(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     """Return the names of the parts that are over ten times above or below their start."""
     factor = FACTOR * (1 + 2 * _ROUNDING)
     return [

@@ -24,7 +24,7 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.signs import is_far_off, is_saddle
 from tolerance.centering.step import Step
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.methods import Searches
 
 _RESTARTS, _COSTLY_RESTARTS = 7, 1  # at most, unless the user names a number
@@ -58,8 +58,12 @@ class Attempt(NamedTuple):
 
 
 def best_design(
-    problem: Problem, worst_case: WorstCase, start: Step, settings: Settings, backend: Backend
-) -> tuple[Termination, Problem]:
+    problem: ToleranceProblem,
+    worst_case: WorstCase,
+    start: Step,
+    settings: Settings,
+    backend: Backend,
+) -> tuple[Termination, ToleranceProblem]:
     """Return the best buildable design that is found, and the problem with the bounds it keeps."""
     bounded = within_reach(problem)
     ended = center_design(bounded, worst_case, start, settings)
@@ -87,8 +91,8 @@ def best_design(
 
 
 def _beyond_reach(
-    problem: Problem, worst_case: WorstCase, failing: Step, settings: Settings
-) -> tuple[Termination, Problem] | None:
+    problem: ToleranceProblem, worst_case: WorstCase, failing: Step, settings: Settings
+) -> tuple[Termination, ToleranceProblem] | None:
     """Widen the ranges step by step. Return the result if it passes, or halves the error."""
     step, found = failing, None
     for factor in _WIDER:
@@ -104,14 +108,14 @@ def _beyond_reach(
     return found
 
 
-def _revisit(problem: Problem, worst_case: WorstCase, step: Step) -> Step:
+def _revisit(problem: ToleranceProblem, worst_case: WorstCase, step: Step) -> Step:
     """Make `step` the run's latest, after searches elsewhere."""
     worst_case.forget()
     return worst_case.verify(problem, step.nominal, known=step.all_cases)
 
 
 def _starts(
-    problem: Problem, settings: Settings, first: int, count: int, spent: int
+    problem: ToleranceProblem, settings: Settings, first: int, count: int, spent: int
 ) -> list[Start]:
     """Return the next starts, which share what is left of any limit on evaluations."""
     if all(p.fixed for p in problem.parameters):
@@ -123,7 +127,7 @@ def _starts(
     return [Start(number, problem.parameters, settings) for number in range(first, first + count)]
 
 
-def _attempt(problem: Problem, task: Start) -> Attempt:
+def _attempt(problem: ToleranceProblem, task: Start) -> Attempt:
     """Center from one further start. Every other one goes by way of the nominal optimum."""
     problem, settings, steps = (
         replace(problem, parameters=task.parameters),
@@ -146,7 +150,7 @@ def _attempt(problem: Problem, task: Start) -> Attempt:
 
 
 def _centered(
-    problem: Problem, worst_case: WorstCase, x: Floats, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCase, x: Floats, settings: Settings
 ) -> Termination:
     start = worst_case.verify(problem, x, stage="restart")
     try:
@@ -155,7 +159,7 @@ def _centered(
         return Termination(start, start, "stalled", "An outcome of this start has no response.")
 
 
-def _seeded(problem: Problem, seed: int, number: int) -> Floats:
+def _seeded(problem: ToleranceProblem, seed: int, number: int) -> Floats:
     """Return the values of a further start. The first are the problem's own."""
     region, spread = problem.region(), _SPREADS[number % len(_SPREADS)] * (number > 1)
     shares = np.random.default_rng([seed, number]).uniform(-spread, spread, len(problem.start))
@@ -164,18 +168,20 @@ def _seeded(problem: Problem, seed: int, number: int) -> Floats:
 
 
 def _worst_case(
-    problem: Problem, settings: Settings, record: Callable[[Step], None] = lambda step: None
+    problem: ToleranceProblem,
+    settings: Settings,
+    record: Callable[[Step], None] = lambda step: None,
 ) -> WorstCase:
     """Return an objective that searches in this process, apart from the run's own."""
     searches = Searches(Backend(problem), settings.seed, settings.vertices, tolerant=True)
     return WorstCase(len(problem.parameters), searches.cases, searches.poles, record)
 
 
-def _size(problem: Problem, step: Step) -> float:
+def _size(problem: ToleranceProblem, step: Step) -> float:
     return abs(step.cases.worst) + problem.limits[step.cases.limit[step.cases.error.argmax()]].size
 
 
-def _is_flat(problem: Problem, step: Step, settings: Settings) -> bool:
+def _is_flat(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
     """Say whether the worst case stays the same around a design, as opposed to rising from it."""
     region, size = problem.region(), _size(problem, step)
     free = region.lower < region.upper
@@ -190,7 +196,7 @@ def _is_flat(problem: Problem, step: Step, settings: Settings) -> bool:
     return abs(moved.worst_error - step.worst_error) < noise * size
 
 
-def _has_poor_signs(problem: Problem, attempt: Attempt) -> bool:
+def _has_poor_signs(problem: ToleranceProblem, attempt: Attempt) -> bool:
     final = attempt.ended.final
     stuck = attempt.flat or np.array_equal(final.nominal, attempt.ended.start.nominal)
     lost = any(map(Parameter.vanished, problem.parameters, final.nominal))
@@ -200,13 +206,13 @@ def _has_poor_signs(problem: Problem, attempt: Attempt) -> bool:
     return failing or lost or unusable or held_back or is_saddle(problem, final)
 
 
-def _looks_poor(problem: Problem, attempts: list[Attempt]) -> bool:
+def _looks_poor(problem: ToleranceProblem, attempts: list[Attempt]) -> bool:
     best = _best(problem, attempts)
     same = sum(_same(problem, attempt.ended.final, best.ended.final) for attempt in attempts)
     return _has_poor_signs(problem, best) and (best.flat or same < _CONFIRMATIONS)
 
 
-def _same(problem: Problem, one: Step, other: Step) -> bool:
+def _same(problem: ToleranceProblem, one: Step, other: Step) -> bool:
     return (
         abs(one.merit - other.merit)
         <= _SAME * min(_size(problem, one), _size(problem, other))
@@ -214,7 +220,7 @@ def _same(problem: Problem, one: Step, other: Step) -> bool:
     )
 
 
-def _best(problem: Problem, attempts: list[Attempt]) -> Attempt:
+def _best(problem: ToleranceProblem, attempts: list[Attempt]) -> Attempt:
     """Return the best attempt. Of those at one optimum, the first that ended well is taken."""
     best = min(attempts, key=lambda attempt: attempt.ended.final.rank)
     ties = [
@@ -229,7 +235,7 @@ def _best(problem: Problem, attempts: list[Attempt]) -> Attempt:
     )
 
 
-def _described(problem: Problem, best: Attempt, attempts: list[Attempt]) -> Termination:
+def _described(problem: ToleranceProblem, best: Attempt, attempts: list[Attempt]) -> Termination:
     """Return how the best attempt ended, with the distinct optima of all."""
     ended, optima = best.ended, list[tuple[Step, dict[str, Any]]]()
     if best.flat and ended.status == "converged":

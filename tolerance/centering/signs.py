@@ -8,7 +8,7 @@ import numpy as np
 
 from tolerance.centering.multipliers import multipliers
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
 _FAR_OFF = 5.0  # at a good optimum that fails, the scatter causes a fair share of the error
@@ -17,7 +17,7 @@ _APART, _FALL = 0.1, 1e-4  # a saddle falls by this share of a response when two
 _MOST_PAIRS = 20
 
 
-def is_far_off(problem: Problem, step: Step) -> bool:
+def is_far_off(problem: ToleranceProblem, step: Step) -> bool:
     """Say whether a limit is missed by much more than the scatter explains.
 
     A limit of zero does not count, as it only asks for the best.
@@ -28,7 +28,7 @@ def is_far_off(problem: Problem, step: Step) -> bool:
     return bool(real.any() and step.worst_error > _FAR_OFF * scatter.max())
 
 
-def is_saddle(problem: Problem, step: Step) -> bool:
+def is_saddle(problem: ToleranceProblem, step: Step) -> bool:
     """Say whether two interchangeable parts are equal, though they would do better apart.
 
     No slope leads a solver away from such a design. The curvature of the Lagrangian shows it.

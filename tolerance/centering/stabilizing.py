@@ -16,7 +16,7 @@ from design.solvers.methods import Solver
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 _DAMPING = 0.02  # is aimed for: a peak of that Q is smooth enough for centering to go on from
 _ROUNDS, _EVALUATIONS = 3, 30  # a stable design that takes more than this is not near
@@ -24,7 +24,9 @@ _STABLE_STEPS = 3  # more would wander off after damping that the circuit cannot
 _TARGET_KEY = -2
 
 
-def stabilized(problem: Problem, worst_case: WorstCase, start: Step, settings: Settings) -> Step:
+def stabilized(
+    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+) -> Step:
     """Return a verified design whose outcomes are all stable, or else the start, verified anew."""
     stable_steps, budget = 0, settings.max_evaluations or np.inf
 

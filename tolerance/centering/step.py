@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass, replace
 
 from design.arrays import Bools, Floats
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 
 
@@ -61,7 +61,7 @@ class Step:
         """A key that orders any designs, the best first."""
         return self.merit, not self.stable, self.worst_error
 
-    def with_goals(self, problem: Problem) -> Step:
+    def with_goals(self, problem: ToleranceProblem) -> Step:
         """Return the step with the cases of the problem's goals marked."""
         if not problem.goals.any():
             return self

@@ -13,7 +13,7 @@ from design.arrays import Floats
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import never_nan
 from tolerance.worstcase.cases import Cases
 
@@ -25,7 +25,7 @@ _MOST_SEARCHES = 300
 
 
 def enumerate_choices(
-    problem: Problem, worst_case: WorstCase, best: Step, choices: Choices
+    problem: ToleranceProblem, worst_case: WorstCase, best: Step, choices: Choices
 ) -> tuple[Step, bool]:
     """Return the best of the combinations around `best`, and whether those were all there are."""
     # A tuned case bounds no other design, which would be tuned differently.
@@ -85,7 +85,7 @@ def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats
     return designs, all(counts[i] == len(values) for i, values in choices.items())
 
 
-def _errors(problem: Problem, designs: Floats, cases: Cases, row: int) -> Floats:
+def _errors(problem: ToleranceProblem, designs: Floats, cases: Cases, row: int) -> Floats:
     points = problem.tolerances.outcomes(designs, cases.offsets[row])
     limit = problem.all_limits[cases.limit[row]]
     return never_nan(limit.errors(problem.model, points, cases.frequency[[row]]).value[:, 0])

@@ -17,7 +17,7 @@ from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
 from tolerance.discrete.enumeration import enumerate_choices
 from tolerance.errors import RunError
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 _NODES, _FEW_NODES = 150, 30  # few where calls are costly, or where an enumeration is to follow
 _ENUMERATIONS = 5  # each around the best of the one before
@@ -26,7 +26,7 @@ _NODE_EVALUATIONS = 25
 _NODE_TOLERANCES = {"ftol": 1e-5, "gtol": 1e-3}  # a bound needs few digits
 
 
-def stock_choices(problem: Problem) -> Choices:
+def stock_choices(problem: ToleranceProblem) -> Choices:
     """Return the stock values of each free parameter that has a series, by its index."""
     return {
         i: np.array([value for value in p.series if p.reach[0] <= value <= p.reach[1]])
@@ -35,12 +35,14 @@ def stock_choices(problem: Problem) -> Choices:
     }
 
 
-def is_stock(problem: Problem, nominal: Floats) -> bool:
+def is_stock(problem: ToleranceProblem, nominal: Floats) -> bool:
     """Say whether every parameter that has a series is at one of its values."""
     return all(nominal[i] in values for i, values in stock_choices(problem).items())
 
 
-def choose_stock(problem: Problem, worst_case: WorstCase, continuous: Termination) -> Termination:
+def choose_stock(
+    problem: ToleranceProblem, worst_case: WorstCase, continuous: Termination
+) -> Termination:
     """Find the best stock values. Return `continuous` itself if no parameter has a series."""
     choices, region, ideal = stock_choices(problem), problem.region(), continuous.final
     if not choices:

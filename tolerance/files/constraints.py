@@ -9,7 +9,7 @@ from design.solvers.feasibility import InfeasibleError, feasible_point
 from tolerance.files.schema import ConstraintTable
 from tolerance.files.source import Source
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Constraint, Problem
+from tolerance.problem.problem import Constraint, ToleranceProblem
 from tolerance.problem.quantities import parse_quantity
 
 
@@ -51,7 +51,7 @@ def read_constraint(
     return Constraint(terms, low, high)
 
 
-def require_feasible(source: Source, problem: Problem) -> None:
+def require_feasible(source: Source, problem: ToleranceProblem) -> None:
     try:
         feasible_point(problem.start, problem.region())
     except InfeasibleError as error:

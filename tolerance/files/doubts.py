@@ -9,7 +9,7 @@ from design.specs.limits import Limit
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from tolerance.files.source import Source
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 
 _ANY = float("inf")
@@ -30,7 +30,7 @@ _HINTS = {
 }
 
 
-def warn_of_doubts(source: Source, problem: Problem) -> None:
+def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
     """Add the warnings that need the whole problem, those about its stability among them."""
     for p in problem.parameters:
         if p.relative and p.tolerance and not p.value:
@@ -63,7 +63,7 @@ def warn_of_doubts(source: Source, problem: Problem) -> None:
         source.warn(warning)
 
 
-def _wrong_way(problem: Problem, limit: Limit) -> str:
+def _wrong_way(problem: ToleranceProblem, limit: Limit) -> str:
     """Say so if a current or a power is limited only on the side that it does not flow to."""
     spec, level = limit.spec, limit.level
     if spec.lower is not None or spec.measurement.name not in ("current", "power"):

@@ -22,7 +22,7 @@ from tolerance.files.specs import read_specs
 from tolerance.files.stages import read_stages
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import LATER_RESERVED, stored_name
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 
 def files_in(folder: Path) -> Reader:
@@ -35,14 +35,16 @@ def files_in(folder: Path) -> Reader:
     return read
 
 
-def read_file(path: str | os.PathLike[str], function: Function | None) -> Problem:
+def read_file(path: str | os.PathLike[str], function: Function | None) -> ToleranceProblem:
     """Read the problem file at `path`, and the files beside it that it refers to."""
     file, label = Path(path), os.fspath(path)
     text = _text(label, lambda: _read(file))
     return parse_problem(text, label, files_in(file.parent), function, file.absolute().parent)
 
 
-def read_stored(name: str, read: Reader, label: str, function: Function | None = None) -> Problem:
+def read_stored(
+    name: str, read: Reader, label: str, function: Function | None = None
+) -> ToleranceProblem:
     """Read the problem file `name` from among files that are named as in a run."""
     text = _text(label, lambda: read(name))
 
@@ -64,7 +66,7 @@ def parse_problem(
     function: Function | None = None,
     folder: Path | None = None,
     stored: bool = False,
-) -> Problem:
+) -> ToleranceProblem:
     """Read and validate the problem in `text`.
 
     `label` is the file's name in messages, and its stem is the problem's default name. `read` is
@@ -89,7 +91,7 @@ def parse_problem(
         for number, entry in enumerate(table.constraints, 1)
     )
     name = table.name or PurePath(label).stem
-    problem = Problem(name, parameters, model, specs, constraints, text, source.files)
+    problem = ToleranceProblem(name, parameters, model, specs, constraints, text, source.files)
     stages = read_stages(source, table.stages, list(problem.names))
     with source.at("circuit"):
         model = model.prepared(problem.usage)

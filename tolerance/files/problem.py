@@ -23,11 +23,11 @@ from tolerance.problem.parameter import Parameter
 
 _LABEL = "problem"  # stands for the file's name, in the messages about a dict
 _DEEPEST = 20  # tables and lists within one another; more is a dict that holds itself
-_FIELDS = [own.name for own in fields(core.Problem)]
+_FIELDS = [own.name for own in fields(core.ToleranceProblem)]
 
 
 @dataclass(frozen=True)
-class Problem(core.Problem):
+class Problem(core.ToleranceProblem):
     """A circuit with its specifications and tolerances. It is validated and immutable.
 
     `tolerance.load_problem` and `Problem.from_dict` make one. Its `names` are those of its
@@ -35,7 +35,7 @@ class Problem(core.Problem):
     """
 
     # What `text` describes. It differs from the problem itself only after `dataclasses.replace`.
-    as_read: core.Problem | None = field(default=None, repr=False, compare=False)
+    as_read: core.ToleranceProblem | None = field(default=None, repr=False, compare=False)
 
     @staticmethod
     def from_dict(
@@ -145,12 +145,12 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
     return _runnable(read_file(path, function), os.fspath(path))
 
 
-def editable(problem: core.Problem) -> Problem:
+def editable(problem: core.ToleranceProblem) -> Problem:
     """Return the public form of a problem that was just read."""
     return Problem(**{name: getattr(problem, name) for name in _FIELDS}, as_read=problem)
 
 
-def with_text(problem: core.Problem, text: str) -> Problem:
+def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
     """Return the problem that `text` describes, among the files that `problem` holds."""
 
     def read(path: str) -> bytes:
@@ -195,7 +195,7 @@ def _identity(parameter: Parameter) -> tuple[str, str, bool]:
     return parameter.name, parameter.unit, parameter.positive
 
 
-def _runnable(problem: core.Problem, label: str) -> Problem:
+def _runnable(problem: core.ToleranceProblem, label: str) -> Problem:
     if getattr(problem.model, "function", True) is None:
         raise InputError(
             f"{label}: circuit.file: is missing; name the Python file, or pass the function to "

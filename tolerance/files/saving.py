@@ -19,7 +19,7 @@ from design.specs.limits import Specification
 from design.specs.masks import Mask
 from tolerance.errors import InputError
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import exact_quantity
 
 # Comments at the top of a file, if a blank line parts them from what follows.
@@ -29,7 +29,7 @@ _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
 class Document:
     """The text of `problem`, open for changes."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ToleranceProblem) -> None:
         self._problem = problem
         self.content: Any = tomlkit.parse(problem.text)
 
@@ -63,7 +63,7 @@ class Document:
         _set(listed[name], key, given)
 
 
-def text_of(changed: Problem, original: Problem) -> str:
+def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
     """Return the text of `original`, edited to describe `changed`."""
     document = Document(original)
     content = document.content
@@ -106,13 +106,13 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
     }
 
 
-def _spec(spec: Specification, original: Problem, tables: Any) -> Any:
+def _spec(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
     """Return the table of the original specification that is most like `spec`, edited to be it."""
     alike = [i for i, old in enumerate(original.specs) if old.measurement == spec.measurement]
     if not alike:
         raise InputError(
             f"{original.name}: specs: {spec.name!r} has a new response; change `to_dict()` and "
-            "pass it to `Problem.from_dict`"
+            "pass it to `ToleranceProblem.from_dict`"
         )
     index = min(alike, key=lambda i: original.specs[i].name != spec.name)
     table, changes = deepcopy(tables[index]), _differences(_spec_keys, spec, original.specs[index])
@@ -140,7 +140,7 @@ def _spec_keys(spec: Specification) -> dict[str, Any]:
     }
 
 
-def _further_tables(problem: Problem) -> dict[str, Any]:
+def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
     def constraint(terms: Any, low: float, high: float) -> dict[str, Any]:
         limits = {key: float(x) for key, x in (("min", low), ("max", high)) if math.isfinite(x)}
         return {"terms": {name: float(factor) for name, factor in terms}, **limits}

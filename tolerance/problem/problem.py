@@ -58,7 +58,7 @@ class Basis(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class ToleranceProblem:
     """A circuit with its parameters, specifications and constraints."""
 
     name: str
@@ -156,11 +156,11 @@ class Problem:
         """Return one value for each parameter, by the parameter's name."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
-    def without_tolerances(self) -> Problem:
+    def without_tolerances(self) -> ToleranceProblem:
         """Return the nominal problem, at its nominal conditions."""
         return replace(self, parameters=tuple(p.exact() for p in self.parameters))
 
-    def without_tuning(self) -> Problem:
+    def without_tuning(self) -> ToleranceProblem:
         """Return the problem of the boards as they are built."""
         return replace(
             self, parameters=tuple(replace(p, tuning=(0.0, 0.0)) for p in self.parameters)

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from typing import NamedTuple
 
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.reports.compliance import figure
@@ -35,7 +35,7 @@ class Column(NamedTuple):
     cells: list[Cell]
 
 
-def case_tables(problem: Problem, result: Result, parts: list[str]) -> list[list[Column]]:
+def case_tables(problem: ToleranceProblem, result: Result, parts: list[str]) -> list[list[Column]]:
     """Return each limit's worst case, tightest first, and then cases that tie with the worst."""
     limits = {(limit.spec.name, limit.side): limit for limit in problem.limits}
     active = {(case.spec, case.side) for case in result.active}

@@ -9,7 +9,7 @@ from pandas import DataFrame
 
 from design.specs.limits import Limit
 from design.specs.masks import Mask
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.results import wording
@@ -45,7 +45,7 @@ class Row(NamedTuple):
     met: bool | None  # None for a goal
 
 
-def verdict(problem: Problem, result: Result) -> Verdict:
+def verdict(problem: ToleranceProblem, result: Result) -> Verdict:
     """Return the verdict, the smallest margins, and then the rest of what the summary says."""
     lines = wording.verdict(result)
     said = next((line for line in lines if line.startswith(("PASS, ", "FAIL, "))), "")
@@ -61,7 +61,7 @@ def verdict(problem: Problem, result: Result) -> Verdict:
     return Verdict(word, leading, rest)
 
 
-def _smallest_margins(problem: Problem, result: Result) -> list[str]:
+def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
     """Name the smallest margin in each unit, as volts cannot be compared with hertz.
 
     The one with the worst weighted error is first.
@@ -81,7 +81,7 @@ def _smallest_margins(problem: Problem, result: Result) -> list[str]:
     return [f"The smallest margin is {first}." for first in named[:1]] + others
 
 
-def rows(problem: Problem, result: Result, outcomes: DataFrame | None) -> list[Row]:
+def rows(problem: ToleranceProblem, result: Result, outcomes: DataFrame | None) -> list[Row]:
     """Return a row for each limit. `outcomes` are the drawn ones, if there are any."""
     found = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):

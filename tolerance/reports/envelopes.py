@@ -12,7 +12,7 @@ from design.model import ModelError
 from design.specs.limits import Specification, curves_of, span_of
 from design.specs.measurements import Measurement
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
 from tolerance.runs.parquet import Columns, Labels
 from tolerance.worstcase.box import Box
@@ -32,7 +32,7 @@ _INNER, _CALLED = 24, 16  # outcomes inside the box; and known ones that a black
 Curves = Callable[[Step, Measurement, Floats], Floats]
 
 
-def searched_envelopes(problem: Problem, start: Step, final: Step) -> Columns | None:
+def searched_envelopes(problem: ToleranceProblem, start: Step, final: Step) -> Columns | None:
     """Return a built-in model's envelopes over its vertices, limiting outcomes and inner ones."""
     if problem.tuned:  # only the boards that the search has tuned have settings
         return called_envelopes(problem, start, final, _AROUND)
@@ -59,7 +59,7 @@ def searched_envelopes(problem: Problem, start: Step, final: Step) -> Columns | 
 
 
 def called_envelopes(
-    problem: Problem, start: Step, final: Step, around: float = 0.0
+    problem: ToleranceProblem, start: Step, final: Step, around: float = 0.0
 ) -> Columns | None:
     """Return an external model's envelopes over the outcomes that limit it.
 
@@ -76,7 +76,7 @@ def called_envelopes(
         return None
 
 
-def some_outcomes(problem: Problem, step: Step, corners: int) -> Floats:
+def some_outcomes(problem: ToleranceProblem, step: Step, corners: int) -> Floats:
     """Return the nominal values, the limiting outcomes, and up to this many random `corners`.
 
     A tuned circuit gets no corners, as only the boards that the search has tuned have settings.
@@ -87,7 +87,7 @@ def some_outcomes(problem: Problem, step: Step, corners: int) -> Floats:
     return np.vstack([step.nominal, limiting, box.points(np.unique(drawn, axis=0))])
 
 
-def called_waveforms(problem: Problem, final: Step) -> Columns | None:
+def called_waveforms(problem: ToleranceProblem, final: Step) -> Columns | None:
     """Return the like of `called_envelopes` over each window of time, for the final design."""
     if not (specs := [spec for spec in problem.specs if spec.response.window]):
         return None
@@ -103,7 +103,7 @@ def called_waveforms(problem: Problem, final: Step) -> Columns | None:
     return {"spec": names, **dict(columns)}
 
 
-def _tolerances(problem: Problem, step: Step) -> ToleranceRegion:
+def _tolerances(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
     if step.tolerances is None:
         return problem.tolerances
     return problem.tolerances.resized(step.tolerances)
@@ -117,7 +117,7 @@ def _known(step: Step, most: int) -> Cases:
 
 
 def _table(
-    problem: Problem, start: Step, final: Step, around: float, curves: Curves
+    problem: ToleranceProblem, start: Step, final: Step, around: float, curves: Curves
 ) -> Columns | None:
     steps = [final] if start.cases is final.cases else [start, final]
     if not (responses := curves_of(problem.specs)):
@@ -139,7 +139,7 @@ def _table(
     }
 
 
-def _frequencies(problem: Problem, steps: list[Step], around: float) -> Floats:
+def _frequencies(problem: ToleranceProblem, steps: list[Step], around: float) -> Floats:
     low, high = span_of(problem.specs)
     spread: Callable[..., Floats]
     if 0 < low < high / WIDE:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from design.arrays import Floats
 from design.model import ModelError
 from tolerance.errors import InputError
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -26,7 +26,7 @@ def csv_text(frame: pd.DataFrame) -> str:
     return str(frame.map(guarded).to_csv(index=False, lineterminator="\n"))
 
 
-def touchstone_text(problem: Problem, frequencies: Floats, path: str) -> str:
+def touchstone_text(problem: ToleranceProblem, frequencies: Floats, path: str) -> str:
     import skrf
 
     try:

@@ -9,7 +9,7 @@ from pandas import DataFrame
 from cluster import Backend
 from design.arrays import Floats
 from design.specs.masks import Mask
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
@@ -25,7 +25,9 @@ _FAR = 3.0  # widths of a histogram: a limit further off is left out, as it woul
 _PIECES, _FEWEST, _MOST = 8, 200, 2_000
 
 
-def drawn_outcomes(problem: Problem, nominal: Floats, suspects: Floats, seed: int) -> DataFrame:
+def drawn_outcomes(
+    problem: ToleranceProblem, nominal: Floats, suspects: Floats, seed: int
+) -> DataFrame:
     """Draw outcomes of a built-in model, and tabulate them as a yield run would."""
     evaluator = evaluator_for(problem, Backend(problem), 101)
     evaluator.suspects = suspects
@@ -36,7 +38,7 @@ def drawn_outcomes(problem: Problem, nominal: Floats, suspects: Floats, seed: in
     return decoded(outcome_table(tally, problem, nominal))
 
 
-def histograms(problem: Problem, result: Result, outcomes: DataFrame) -> Figure | None:
+def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -> Figure | None:
     known = set(outcomes.spec[np.isfinite(outcomes.error)].unique())
     pairs = [p for p in zip(problem.limits, result.margins, strict=True) if p[1].spec in known]
     if not pairs:

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 
 from design.arrays import Floats, Ints, first_rows
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.problem.region import ToleranceBox
 from tolerance.reports import naming, style
@@ -26,7 +26,7 @@ _ROW_INCHES = 0.22
 _COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0a868"])
 
 
-def limiting_cases(problem: Problem, final: Step) -> Figure:
+def limiting_cases(problem: ToleranceProblem, final: Step) -> Figure:
     """Plot the active cases, and each other limit's worst, against the parts that matter most."""
     cases, rows = final.cases, _shown_cases(final)
     varied = ToleranceBox(problem.tolerances, final.nominal).varied
@@ -63,7 +63,7 @@ def limiting_cases(problem: Problem, final: Step) -> Figure:
     return sheet.finish()
 
 
-def sensitivities(problem: Problem, final: Step) -> Figure | None:
+def sensitivities(problem: ToleranceProblem, final: Step) -> Figure | None:
     effects = _effects(problem, final, np.flatnonzero(final.active)).max(axis=0)
     toleranced = ToleranceBox(problem.tolerances, final.nominal).scatters
     shown = np.flatnonzero(toleranced | ~toleranced.any())
@@ -84,7 +84,7 @@ def sensitivities(problem: Problem, final: Step) -> Figure | None:
     return sheet.finish()
 
 
-def strongest(problem: Problem, final: Step, among: Ints, most: int) -> Ints:
+def strongest(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
     """Return the `most` of these parameters that matter most to the limiting cases, in order.
 
     An effect counts as a share of the largest in its own case, so that no one case takes them all.
@@ -113,7 +113,7 @@ def _place(frequency: Any, unit: str = "Hz") -> str:
     return format_quantity(float(frequency), unit, 5)
 
 
-def _effects(problem: Problem, final: Step, rows: Ints) -> Floats:
+def _effects(problem: ToleranceProblem, final: Step, rows: Ints) -> Floats:
     """Return (cases, n): each error's linearised change from the middle of a range to its end."""
     box = ToleranceBox(problem.tolerances, final.nominal)
     cases = final.cases[rows]

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import style
 from tolerance.reports.envelopes import some_outcomes
 from tolerance.reports.sheet import Sheet
@@ -21,7 +21,7 @@ _MOST_CORNERS, _SECONDS = 64, 0.2
 _NEAR = 10.0
 
 
-def pole_plot(problem: Problem, result: Result, final: Step) -> Figure | None:
+def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure | None:
     """Plot the poles near the least stable one in the s-plane, and the damping of them all."""
     if not (groups := problem.stability.groups):
         return None

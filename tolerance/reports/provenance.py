@@ -11,7 +11,7 @@ from design.arrays import Floats
 from tolerance.formats.encodings import decode
 from tolerance.formats.paths import DESIGN, PROBLEM, stored_name
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.problem.region import ToleranceBox
 from tolerance.results import wording
@@ -48,7 +48,7 @@ def settings(run: Run, result: Result) -> list[tuple[str, str]]:
     ]
 
 
-def file_table(folder: Folder, problem: Problem, result: Result) -> Table:
+def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> Table:
     """Tabulate the input files as the run keeps them, and the design that it made of them."""
     files = {PROBLEM: folder.read(PROBLEM), **problem.files}
     made = [DESIGN, result.details.get("netlist")] * _changed(result)
@@ -68,7 +68,7 @@ def _changed(result: Result) -> bool:
     return result.parameters != result.start or result.command == "assign"
 
 
-def listings(problem: Problem) -> list[Listing]:
+def listings(problem: ToleranceProblem) -> list[Listing]:
     """Return the problem file's [circuit] table, and the netlist or the code that it names."""
     circuit = tomlkit.parse(problem.text)["circuit"]
     texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": circuit})}
@@ -87,7 +87,7 @@ def listings(problem: Problem) -> list[Listing]:
     return found
 
 
-def part_table(problem: Problem, result: Result, nominal: Floats) -> Table:
+def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Table:
     """Tabulate each part's value and stack-up, with the range that they add up to."""
     header, *rows = wording.parameter_table(result)
     box, table = ToleranceBox(problem.tolerances, nominal), [header]
@@ -112,7 +112,7 @@ def condition_table(result: Result) -> Table:
     ]
 
 
-def correlation_table(problem: Problem) -> Table:
+def correlation_table(problem: ToleranceProblem) -> Table:
     """Tabulate the correlations, which only Monte Carlo uses."""
     return [["part", "is correlated with", "rank correlation"]] + [
         [problem.names[one], problem.names[other], f"{rank:g}"]

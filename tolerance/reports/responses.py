@@ -15,7 +15,7 @@ from design.model import Response
 from design.specs.limits import Limit, curves_of
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
@@ -27,7 +27,7 @@ _DEEPER = 25.0  # dB shown beyond the furthest limit; a null would otherwise fla
 _CARETS = {1: 7, -1: 6}  # matplotlib's triangles whose tips are at the point: down, and up
 
 
-def overview(problem: Problem, envelopes: DataFrame) -> Figure | None:
+def overview(problem: ToleranceProblem, envelopes: DataFrame) -> Figure | None:
     """Plot each response over the whole span, before and after side by side."""
     designs, sheet = list(envelopes.design.unique()), Sheet()
     if not (groups := _groups(problem, envelopes)):
@@ -58,7 +58,7 @@ def overview(problem: Problem, envelopes: DataFrame) -> Figure | None:
     return sheet.finish()
 
 
-def _groups(problem: Problem, envelopes: DataFrame) -> list[list[Measurement]]:
+def _groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[Measurement]]:
     """Return the curves that share each panel: one response at several ports or nodes.
 
     A response that is known at one frequency alone has no curve.
@@ -74,7 +74,7 @@ def _groups(problem: Problem, envelopes: DataFrame) -> list[list[Measurement]]:
     return groups[:_MOST_PANELS]
 
 
-def close_ups(problem: Problem, result: Result, envelopes: DataFrame) -> Figure | None:
+def close_ups(problem: ToleranceProblem, result: Result, envelopes: DataFrame) -> Figure | None:
     """Plot each band on a scale of its own, the tightest first if there are many."""
     slack = {s.name: np.inf for s in problem.specs if s.domain.interval and s.band}
     for limit, margin in zip(problem.limits, result.margins, strict=True):

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Margin, Result
@@ -14,7 +14,7 @@ from tolerance.results.result import Margin, Result
 _MOST_PANELS = 16
 
 
-def single_numbers(problem: Problem, result: Result) -> Figure | None:
+def single_numbers(problem: ToleranceProblem, result: Result) -> Figure | None:
     """Draw each such specification's range, from the nominal value to its worst cases.
 
     A specification at one frequency is one of them.

@@ -17,7 +17,7 @@ from design.specs.limits import Specification
 from design.specs.ratios import entry_of
 from design.specs.responses import RESPONSES
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import style
 from tolerance.reports.envelopes import some_outcomes
@@ -47,7 +47,9 @@ def reflections(model: Model, response: Response, points: Floats, frequencies: F
     return real + 1j * imaginary
 
 
-def smith_charts(problem: Problem, result: Result, start: Step, final: Step) -> Figure | None:
+def smith_charts(
+    problem: ToleranceProblem, result: Result, start: Step, final: Step
+) -> Figure | None:
     """Plot the reflection of the nominal circuit and of some outcomes, against each limit."""
     kinds = [name for name, kind in RESPONSES.items() if kind.wave == "reflected"]
     specs = [spec for spec in problem.specs if spec.measurement.name in kinds][:_MOST_SPECS]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from pandas import DataFrame
 
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
@@ -14,7 +14,7 @@ from tolerance.results.result import Result
 _MOST_PANELS = 12
 
 
-def waveforms(problem: Problem, result: Result, table: DataFrame) -> Figure:
+def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
     """Plot each window's nominal waveform and envelope, with its limits and its worst cases."""
     specs = [spec for spec in problem.specs if spec.response.window][:_MOST_PANELS]
     sheet = Sheet()

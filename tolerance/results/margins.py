@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import first_rows
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
 from tolerance.results.tuning import added
 from tolerance.worstcase.box import Box, boxes_of
@@ -18,7 +18,7 @@ from tolerance.worstcase.cases import Cases
 _NO_EFFECT = 1e-7  # of a response, over a part's whole range
 
 
-def limiting_cases(problem: Problem, step: Step) -> list[LimitingCase]:
+def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     """Return the active cases, worst first.
 
     Of those that differ only in parts with no effect, the one nearest to a vertex is kept.
@@ -40,7 +40,7 @@ def limiting_cases(problem: Problem, step: Step) -> list[LimitingCase]:
     ]
 
 
-def margins(problem: Problem, step: Step, sampled: Cases | None = None) -> list[Margin]:
+def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None) -> list[Margin]:
     """Return the margin of each side of each specification.
 
     `sampled` holds the worst case of each limit among the outcomes of a yield run.
@@ -68,7 +68,7 @@ def margins(problem: Problem, step: Step, sampled: Cases | None = None) -> list[
     return found
 
 
-def _estimates(problem: Problem, box: Box, worst: Cases) -> tuple[float, float]:
+def _estimates(problem: ToleranceProblem, box: Box, worst: Cases) -> tuple[float, float]:
     """Return the nominal response, and the root-sum-square estimate of the worst one.
 
     `worst` holds each limit's worst case. The estimate is linear. Biases and that case's conditions
@@ -99,7 +99,7 @@ def _finite(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _place(problem: Problem, box: Box, cases: Cases, row: int) -> dict[str, Any]:
+def _place(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> dict[str, Any]:
     """Return the keys that say where a case lies."""
     case = cases[row : row + 1]
     offsets = problem.named(cases.offsets[row] + 0.0)  # no negative zero

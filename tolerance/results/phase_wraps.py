@@ -7,14 +7,14 @@ import numpy as np
 from design.arrays import first_rows
 from design.specs.measurements import Measurement, UnwrappedPhase
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import boxes_of
 
 _POINTS, _OUTCOMES = 33, 4  # a wrap is a whole turn, so a coarse look finds it
 
 
-def wrap_warnings(problem: Problem, step: Step) -> list[str]:
+def wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
     """Warn of each limit that the wrapped phase meets where the continuous one misses it."""
     warnings = []
     for box in boxes_of(problem, step.nominal):

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.unbounded import unbounded_cases
 
 
-def is_stable(problem: Problem, step: Step) -> bool | None:
+def is_stable(problem: ToleranceProblem, step: Step) -> bool | None:
     """Say whether every outcome is stable, or return None where that cannot be known."""
     return None if step.stable and problem.stability.unknown else step.stable
 
 
-def least_stable(problem: Problem, step: Step) -> dict[str, Any]:
+def least_stable(problem: ToleranceProblem, step: Step) -> dict[str, Any]:
     """Return the result's `poles` key: the least stable outcome that was found, and its pole."""
     if step.poles is None:
         return {}
@@ -40,7 +40,7 @@ def least_stable(problem: Problem, step: Step) -> dict[str, Any]:
     }
 
 
-def with_unbounded(problem: Problem, step: Step) -> tuple[Step, list[str]]:
+def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:
     """Return the step with an infinite error wherever it has no bound, and the reasons."""
     reasons = unbounded_cases(problem, step.nominal, step.cases, step.stable)
     if not reasons:

@@ -8,21 +8,21 @@ import numpy as np
 
 from design.arrays import Floats
 from tolerance.centering.step import Step
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Result
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.methods import Searches
 
 
-def added(problem: Problem, settings: Floats) -> dict[str, float]:
+def added(problem: ToleranceProblem, settings: Floats) -> dict[str, float]:
     """Return what the `settings` add to each tuned part, as its range is written."""
     trimmers = problem.tolerances.trimmers
     assert trimmers is not None
     return {problem.names[i]: float(trimmers.amounts(settings)[i]) + 0.0 for i in trimmers.tuned}
 
 
-def tuning_details(problem: Problem, step: Step, searches: Searches) -> dict[str, Any]:
+def tuning_details(problem: ToleranceProblem, step: Step, searches: Searches) -> dict[str, Any]:
     """Return the result's keys: the worst error before tuning, and how each range is used."""
     if (settings := step.cases.settings) is None:
         return {}

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, Labels
 from tolerance.runs.tables import reported_places
@@ -13,7 +13,7 @@ from tolerance.yields.evaluators import Evaluated
 from tolerance.yields.tally import Tally, spec_names
 
 
-def outcome_table(tally: Tally, problem: Problem, nominal: Floats) -> Columns:
+def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> Columns:
     """Tabulate the kept outcomes: a row for each with each limit, and a column a part."""
     _, offsets, error, frequency, settings, _ = Evaluated.stacked(tally.kept)
     limits = len(problem.all_limits)

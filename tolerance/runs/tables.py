@@ -13,7 +13,7 @@ from tolerance.runs.parquet import Columns, Labels
 from tolerance.worstcase.cases import Cases
 
 if TYPE_CHECKING:
-    from tolerance.problem.problem import Problem
+    from tolerance.problem.problem import ToleranceProblem
     from tolerance.results.result import Result
     from tolerance.runs.reader import Run
 
@@ -22,7 +22,10 @@ TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
 
 
 def tabulate(
-    problem: Problem, steps: Sequence[Step], multipliers: Sequence[Floats], tolerances: bool = False
+    problem: ToleranceProblem,
+    steps: Sequence[Step],
+    multipliers: Sequence[Floats],
+    tolerances: bool = False,
 ) -> dict[str, Columns]:
     """Return the steps, each with the `multipliers` of its cases, as the run's tables.
 
@@ -100,7 +103,7 @@ def tabulate(
     }
 
 
-def reported_places(problem: Problem, limit: Ints, place: Floats) -> Columns:
+def reported_places(problem: ToleranceProblem, limit: Ints, place: Floats) -> Columns:
     """Return the frequencies of cases, and their times if any has one. The others are nulls."""
     axes = np.array(
         [own.spec.domain.axis for own in problem.limits] + [""] * len(problem.stability_limits)
@@ -117,7 +120,7 @@ def _labels(texts: Sequence[str], index: np.ndarray) -> Labels:
     return Labels(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
 
 
-def stored_steps(problem: Problem, run: Run) -> Iterator[Step]:
+def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
     """Rebuild the steps that `tabulate` was given."""
     size, table = len(problem.parameters), run.worst_cases
     index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}

@@ -16,7 +16,7 @@ from tolerance.centering.reach import within_reach
 from tolerance.centering.step import Step
 from tolerance.errors import InputError, RunError
 from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.archive import UNPACKING, finish_unpacking, zipped
 from tolerance.runs.folder import Folder, partial_name
@@ -39,7 +39,9 @@ _LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY)}
 class RunWriter:
     """The writer of one run. Get it from `create` or `continued_run`, and use it in `with`."""
 
-    def __init__(self, folder: Folder, problem: Problem, manifest: dict[str, Any], stored: int):
+    def __init__(
+        self, folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
+    ):
         self.folder, self._problem, self._manifest = folder, problem, manifest
         self.location = folder.location
         self._held = ExitStack()
@@ -51,7 +53,7 @@ class RunWriter:
 
     @classmethod
     def create(
-        cls, out: str | os.PathLike[str] | None, problem: Problem, settings: dict[str, Any]
+        cls, out: str | os.PathLike[str] | None, problem: ToleranceProblem, settings: dict[str, Any]
     ) -> Self:
         """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
@@ -210,7 +212,7 @@ def writing_to(folder: Folder) -> Iterator[None]:
 
 @contextmanager
 def continued_run(
-    folder: Folder, problem: Problem, manifest: dict[str, Any], stored: int
+    folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
 ) -> Iterator[RunWriter]:
     """Open a writer that continues a stored run. The caller must hold the folder's lease."""
     with RunWriter(folder, problem, manifest, stored) as writer:

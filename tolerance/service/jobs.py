@@ -20,7 +20,7 @@ from cluster.jobs import job_client
 from tolerance.errors import InputError, RunError
 from tolerance.files.saving import Document
 from tolerance.formats.paths import PROBLEM
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.archive import unpack
 from tolerance.runs.folder import Folder
 from tolerance.runs.writer import require_empty, safe_name
@@ -50,7 +50,7 @@ class Jobs:
         self._client = client
 
     def submit(
-        self, problem: Problem, command: str, options: Sequence[str], out: str | None
+        self, problem: ToleranceProblem, command: str, options: Sequence[str], out: str | None
     ) -> str:
         """Submit a job and return its name.
 

@@ -19,7 +19,7 @@ from tolerance.centering.settings import Settings
 from tolerance.errors import InputError, suggestion
 from tolerance.files.problem import with_text
 from tolerance.files.saving import text_of
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.folder import Folder
 from tolerance.runs.study import Plan, Variant
 from tolerance.runs.writer import claimed, storing_in
@@ -94,7 +94,7 @@ def study(
 
 
 def _variant_file(
-    problem: Problem, scale: float, start: int, levels: dict[str, Any], seed: int
+    problem: ToleranceProblem, scale: float, start: int, levels: dict[str, Any], seed: int
 ) -> tuple[str, dict[str, Any]]:
     """Return the variant's validated problem file, and its columns in a listing."""
     if not 0 <= scale < np.inf:

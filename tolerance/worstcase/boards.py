@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
 # Given some boards' rows and their offsets: each limit's largest error, and the frequency of that.
@@ -36,7 +36,7 @@ class WorstConditions(NamedTuple):
 class Boards(NamedTuple):
     """P boards that are built to one design. Like a place, a condition runs from -1 to 1."""
 
-    problem: Problem
+    problem: ToleranceProblem
     nominal: Floats
     places: Floats  # (P, *scattering(problem).shape): where each lies in each of the ranges
 
@@ -107,7 +107,7 @@ class Boards(NamedTuple):
                 column[rows[better], own[better]] = new[better]
 
 
-def scattering(problem: Problem) -> Bools:
+def scattering(problem: ToleranceProblem) -> Bools:
     """Mark the ranges in which boards differ: (1, n), or with tempco and aging (3, n)."""
     tolerances = problem.tolerances
     marks = [(tolerances.sizes > 0) & ~tolerances.conditions]
@@ -116,7 +116,7 @@ def scattering(problem: Problem) -> Bools:
     return np.array(marks)
 
 
-def places_near(problem: Problem, nominal: Floats, offsets: Floats) -> Floats:
+def places_near(problem: ToleranceProblem, nominal: Floats, offsets: Floats) -> Floats:
     """Return the places of boards that come near the outcomes at `offsets`, and reach a vertex."""
     places = [offsets]
     if drift := problem.tolerances.drift:
@@ -126,7 +126,7 @@ def places_near(problem: Problem, nominal: Floats, offsets: Floats) -> Floats:
     return np.stack(places, axis=1) * scattering(problem) + 0.0  # no negative zero
 
 
-def condition_grid(problem: Problem) -> Floats:
+def condition_grid(problem: ToleranceProblem) -> Floats:
     """Return the conditions (K, c) at which every board is tried."""
     count = int(problem.tolerances.conditions.sum())
     levels = np.linspace(-1, 1, _LEVELS.get(count, 2))

@@ -8,7 +8,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.specs.limits import ErrorCurves
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
 
 
@@ -16,7 +16,7 @@ class Box(ToleranceBox):
     """One limit's error as a function of the offsets. An error that is NaN counts as infinite."""
 
     def __init__(
-        self, problem: Problem, limit: int, nominal: Floats, tolerances: ToleranceRegion
+        self, problem: ToleranceProblem, limit: int, nominal: Floats, tolerances: ToleranceRegion
     ) -> None:
         super().__init__(tolerances, nominal)
         self.index, self.model, self.limit = limit, problem.model, problem.all_limits[limit]
@@ -58,12 +58,12 @@ class Box(ToleranceBox):
         )
 
 
-def boxes_of(problem: Problem, nominal: Floats) -> list[Box]:
+def boxes_of(problem: ToleranceProblem, nominal: Floats) -> list[Box]:
     """Return the box around `nominal` for each limit of the problem's specifications."""
     return [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
 
 
-def stability_boxes(problem: Problem, nominal: Floats) -> list[Box]:
+def stability_boxes(problem: ToleranceProblem, nominal: Floats) -> list[Box]:
     """Return a box for each group of poles, in which only the parts that move them scatter."""
     return [
         Box(problem, i, nominal, problem.tolerances.only(group.parameters))

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from cluster import Backend
 from design.arrays import Floats, Ints
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.search import BlackBoxSearch
 from tolerance.worstcase.box import stability_boxes
 from tolerance.worstcase.cases import Cases
@@ -24,7 +24,12 @@ class Searches(NamedTuple):
     steers: bool = True  # a solver steps by the gradients, which a costly model may else estimate
 
     def cases(
-        self, problem: Problem, nominal: Floats, followed: Cases, needed: Ints, depth: Depth
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        followed: Cases,
+        needed: Ints,
+        depth: Depth,
     ) -> Findings:
         """Search for the worst cases of the specifications."""
         if problem.tuned:
@@ -37,7 +42,12 @@ class Searches(NamedTuple):
         )
 
     def poles(
-        self, problem: Problem, nominal: Floats, followed: Cases, needed: Ints, depth: Depth
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        followed: Cases,
+        needed: Ints,
+        depth: Depth,
     ) -> Findings:
         """Search for the least stable outcomes."""
         if problem.tuned:
@@ -47,5 +57,5 @@ class Searches(NamedTuple):
         search = Search(problem, self.backend, self.seed, "auto", stability_boxes)
         return search(nominal, followed, needed, depth)
 
-    def _tuned(self, problem: Problem, nominal: Floats, limits: range) -> TunedSearch:
+    def _tuned(self, problem: ToleranceProblem, nominal: Floats, limits: range) -> TunedSearch:
         return TunedSearch(problem, self.backend, self.seed, self.vertices, limits, nominal)

@@ -12,7 +12,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats, Ints
 from design.model import TooManyVertices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import Box, boxes_of
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.limit_search import Found, LimitSearch, Work
@@ -42,11 +42,13 @@ class Findings(NamedTuple):
 class Search:
     """The search of all limits. Its findings depend on its arguments, never on the backend."""
 
-    problem: Problem
+    problem: ToleranceProblem
     backend: Backend
     seed: int = 0
     vertices: str = "auto"
-    boxes_of: Callable[[Problem, Floats], list[Box]] = boxes_of  # one for each limit to search
+    boxes_of: Callable[[ToleranceProblem, Floats], list[Box]] = (
+        boxes_of  # one for each limit to search
+    )
 
     def __call__(self, nominal: Floats, followed: Cases, needed: Ints, depth: Depth) -> Findings:
         """Search the box around `nominal`, carrying the `followed` cases over from nearby.

@@ -12,7 +12,7 @@ from design.arrays import Bools, Floats
 from design.model import TooManyVertices, VertexOracle
 from design.peaks.cubic import find_peaks, scan
 from design.vertices import Exhaustive
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceRegion
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
@@ -31,7 +31,7 @@ class Task(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-def run_task(problem: Problem, task: Task) -> Any:
+def run_task(problem: ToleranceProblem, task: Task) -> Any:
     """Run a task on a worker, which holds the `problem`."""
     return task.function(Box(problem, task.limit, task.nominal, task.tolerances), *task.arguments)
 

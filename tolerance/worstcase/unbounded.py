@@ -6,7 +6,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.specs.responses import RESPONSES
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import Box, boxes_of
 from tolerance.worstcase.cases import Cases
@@ -18,7 +18,7 @@ _NEEDLE, _NEEDLE_IF_UNSTABLE, _FALL = 1e-7, 1e-4, 100.0
 
 
 def unbounded_cases(
-    problem: Problem, nominal: Floats, cases: Cases, stable: bool
+    problem: ToleranceProblem, nominal: Floats, cases: Cases, stable: bool
 ) -> dict[int, str]:
     """Return the row of each limit's worst case whose error is infinite, with the reason."""
     reasons = {}

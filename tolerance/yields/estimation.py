@@ -13,7 +13,7 @@ from tolerance.centering.driver import Termination, center_design
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.discrete.stock import choose_stock, is_stock
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.yields.choice import evaluator_for
 from tolerance.yields.evaluators import Evaluator
 from tolerance.yields.intervals import CONFIDENCE
@@ -26,7 +26,7 @@ _TRAINING_OUTCOMES, _TRAINING_CALLS = (2048, 8192), (128, 512)
 
 
 def sample_yield(
-    problem: Problem, worst_case: WorstCase, settings: Settings, backend: Backend
+    problem: ToleranceProblem, worst_case: WorstCase, settings: Settings, backend: Backend
 ) -> tuple[Termination, Tally]:
     """Estimate the yield, after raising it if the settings say so. Return the outcomes too."""
     job = settings.job

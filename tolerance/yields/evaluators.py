@@ -11,7 +11,7 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.outcomes import Outcomes
 from tolerance.worstcase.blackbox.stability import fitted_stability
 from tolerance.worstcase.boards import condition_grid
@@ -57,13 +57,16 @@ class Evaluator(ABC):
     piece: int  # outcomes in one draw. It does not depend on the workers, so results do not either
     gradients_afforded: int  # at one nominal point
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: ToleranceProblem) -> None:
         self.problem = problem
         self.suspects = np.empty((0, len(problem.parameters)))  # offsets known to be bad
 
     @abstractmethod
     def evaluate(
-        self, nominal: Floats, draws: Iterable[Draw], digest: Callable[[Problem, Evaluated], T]
+        self,
+        nominal: Floats,
+        draws: Iterable[Draw],
+        digest: Callable[[ToleranceProblem, Evaluated], T],
     ) -> Iterator[T]:
         """Yield `digest` of each draw, in order. `digest` may run on a worker."""
 
@@ -77,14 +80,17 @@ class GridEvaluator(Evaluator):
 
     gradients_afforded = 1 << 14
 
-    def __init__(self, problem: Problem, backend: Backend, points: int) -> None:
+    def __init__(self, problem: ToleranceProblem, backend: Backend, points: int) -> None:
         super().__init__(problem)
         self._backend, self._points = backend, points
         each = outcome_cost(problem, points)
         self.piece = 1 << int(np.clip(np.log2(_TASK_SECONDS / each), 4, 13))
 
     def evaluate(
-        self, nominal: Floats, draws: Iterable[Draw], digest: Callable[[Problem, Evaluated], T]
+        self,
+        nominal: Floats,
+        draws: Iterable[Draw],
+        digest: Callable[[ToleranceProblem, Evaluated], T],
     ) -> Iterator[T]:
         boards = boards_of(self.problem, nominal, Draw("random", (0,), 0, 0, _TRIALS))
         grid, every = condition_grid(self.problem), np.arange(_TRIALS)
@@ -105,7 +111,7 @@ class GridEvaluator(Evaluator):
         return found
 
 
-def outcome_cost(problem: Problem, points: int) -> float:
+def outcome_cost(problem: ToleranceProblem, points: int) -> float:
     """Estimate the seconds that one outcome takes."""
     return len(condition_grid(problem)) * sum(
         limit.spec.measurement.cost(problem.model)
@@ -115,7 +121,7 @@ def outcome_cost(problem: Problem, points: int) -> float:
 
 
 def _evaluated(
-    problem: Problem, task: tuple[Floats, list[Screen], Draw, Callable[..., Any]]
+    problem: ToleranceProblem, task: tuple[Floats, list[Screen], Draw, Callable[..., Any]]
 ) -> Any:
     nominal, screens, draw, digest = task
     screened = list(zip(_boxes(problem, nominal), screens, strict=True))
@@ -135,7 +141,10 @@ class BlackBoxEvaluator(Evaluator):
     piece, gradients_afforded = 256, 24
 
     def evaluate(
-        self, nominal: Floats, draws: Iterable[Draw], digest: Callable[[Problem, Evaluated], T]
+        self,
+        nominal: Floats,
+        draws: Iterable[Draw],
+        digest: Callable[[ToleranceProblem, Evaluated], T],
     ) -> Iterator[T]:
         # Poles cost a call each, so the outcomes' own are found only if some corner is unstable.
         corners = fitted_stability(self.problem, nominal, self.suspects)
@@ -170,5 +179,5 @@ class BlackBoxEvaluator(Evaluator):
         return np.array([c.gradient[0] for c in outcomes.cases(outcomes.sweep(offsets), grids)])
 
 
-def _boxes(problem: Problem, nominal: Floats) -> list[Box]:
+def _boxes(problem: ToleranceProblem, nominal: Floats) -> list[Box]:
     return [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.all_limits))]

@@ -17,7 +17,7 @@ from design.solvers.interface import Evaluation, Region, Solution
 from design.solvers.methods import Solver
 from tolerance.discrete.branch_and_bound import Relaxed, branch
 from tolerance.discrete.stock import stock_choices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.yields.evaluators import Evaluated, Evaluator
 from tolerance.yields.sampling import Draw
 
@@ -120,5 +120,5 @@ class YieldOptimizer:
         return np.clip((high - low) / 2, 1e-9 * sizes + 1e-300, np.maximum(sizes, 1e-300) * 10)
 
 
-def _whole(problem: Problem, evaluated: Evaluated) -> Evaluated:
+def _whole(problem: ToleranceProblem, evaluated: Evaluated) -> Evaluated:
     return evaluated

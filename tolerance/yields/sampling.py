@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.boards import Boards, scattering
 
 SAMPLERS = ("random", "sobol")
@@ -37,7 +37,7 @@ def draws(sampler: str, seed: tuple[int, ...], total: int, most: int) -> Iterato
             yield Draw(sampler, seed, replicate, first, min(most, size - first))
 
 
-def boards_of(problem: Problem, nominal: Floats, draw: Draw) -> Boards:
+def boards_of(problem: ToleranceProblem, nominal: Floats, draw: Draw) -> Boards:
     """Draw boards. A part's tempco and its aging are each even over their range."""
     scatters = scattering(problem)
     shares = np.full((draw.size, *scatters.shape), 0.5)
@@ -48,7 +48,7 @@ def boards_of(problem: Problem, nominal: Floats, draw: Draw) -> Boards:
 
 
 def _initial_offsets(
-    problem: Problem, nominal: Floats, shares: Floats, varied: list[int]
+    problem: ToleranceProblem, nominal: Floats, shares: Floats, varied: list[int]
 ) -> Floats:
     """Turn even `shares` into offsets. A Gaussian copula joins correlated parameters."""
     normal = [i for i in varied if problem.parameters[i].distribution == "normal"]

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Ints
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.yields.evaluators import Evaluated
 from tolerance.yields.intervals import interval
@@ -33,7 +33,7 @@ class Tally:
     kept: list[Evaluated]
 
     @staticmethod
-    def of(problem: Problem, evaluated: Evaluated) -> Tally:
+    def of(problem: ToleranceProblem, evaluated: Evaluated) -> Tally:
         draw, offsets, error, frequency, *_ = evaluated
         size, limits = offsets.shape[2], np.arange(len(problem.all_limits))
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
@@ -85,7 +85,7 @@ class Tally:
         used = self.counts > 0
         return list(interval(self.passes[used], self.counts[used]))
 
-    def by_specification(self, problem: Problem) -> list[dict[str, Any]]:
+    def by_specification(self, problem: ToleranceProblem) -> list[dict[str, Any]]:
         return [
             {
                 "spec": name,
@@ -99,7 +99,7 @@ class Tally:
             if count or (index < len(problem.specs) and not problem.specs[index].goal)
         ]
 
-    def _drivers(self, problem: Problem, failing: Ints) -> list[dict[str, Any]]:
+    def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[dict[str, Any]]:
         """Rank the parts by the share of the variance of failing that each explains alone."""
         seen, total = self.binned[0], self.counts.sum()
         rate = failing[0].sum() / total
@@ -121,11 +121,11 @@ class Tally:
         ]
 
 
-def _room(problem: Problem) -> int:
+def _room(problem: ToleranceProblem) -> int:
     row = len(problem.all_limits) * (4 + len(problem.parameters))
     return max(4 * REPLICATES, min(_KEPT, _KEPT_NUMBERS // row))
 
 
-def spec_names(problem: Problem) -> list[str]:
+def spec_names(problem: ToleranceProblem) -> list[str]:
     """Return the names of what an outcome can fail: the specifications, and stability."""
     return list(dict.fromkeys(limit.spec.name for limit in problem.all_limits))

@@ -10,7 +10,7 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.tuning.pieces import summarised
 from tolerance.worstcase.tuning.prediction import Prediction
@@ -28,13 +28,16 @@ class TunedEvaluator(Evaluator):
 
     piece, gradients_afforded = 32, 1 << 14
 
-    def __init__(self, problem: Problem, backend: Backend) -> None:
+    def __init__(self, problem: ToleranceProblem, backend: Backend) -> None:
         super().__init__(problem)
         # A costly model shares its calls among the workers, so its boards are tuned here.
         self._backend = Backend(problem) if problem.model.capabilities.costly else backend
 
     def evaluate(
-        self, nominal: Floats, draws: Iterable[Draw], digest: Callable[[Problem, Evaluated], T]
+        self,
+        nominal: Floats,
+        draws: Iterable[Draw],
+        digest: Callable[[ToleranceProblem, Evaluated], T],
     ) -> Iterator[T]:
         problem, waiting = self.problem, iter(draws)
         grids = grids_of(problem, nominal, range(len(problem.limits)))
@@ -53,7 +56,7 @@ class TunedEvaluator(Evaluator):
 
 
 def _tuned(
-    problem: Problem, task: tuple[Floats, Grids, Prediction, Draw, Callable[..., Any]]
+    problem: ToleranceProblem, task: tuple[Floats, Grids, Prediction, Draw, Callable[..., Any]]
 ) -> Any:
     nominal, grids, rule, draw, digest = task
     boards, tuner = (

@@ -2,7 +2,7 @@
 
 from tolerance.files.loading import parse_problem
 from tolerance.files.problem import editable
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 
 SAMPLE = """\
 # A matching section.
@@ -36,5 +36,5 @@ def changed(old: str, new: str) -> str:
     return SAMPLE.replace(old, new)
 
 
-def parsed(text: str = SAMPLE) -> Problem:
+def parsed(text: str = SAMPLE) -> ToleranceProblem:
     return editable(parse_problem(text, "sample.toml", {}.__getitem__))

@@ -30,7 +30,7 @@ from tolerance.files.netlists.simulated import for_ngspice
 from tolerance.files.netlists.terminals import numbered_ports
 from tolerance.files.source import Source
 from tolerance.printable import printable
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.spice.blocks import Block
 from tolerance.spice.cards import NeedsSimulatorError
@@ -115,7 +115,7 @@ class _Proposal:
             *([f"libraries = {quoted(libraries)}"] if libraries else []),
         ]
 
-    def parsed(self, text: str) -> Problem:
+    def parsed(self, text: str) -> ToleranceProblem:
         return parse_problem(text, self._label, files_in(self._folder), folder=self._folder)
 
     def text(self) -> tuple[str, tuple[str, ...]]:
@@ -243,7 +243,7 @@ def _with_an_output(
     return silent[0]
 
 
-def _levels(problem: Problem, at: Floats) -> Floats:
+def _levels(problem: ToleranceProblem, at: Floats) -> Floats:
     """Return the gain in dB, or for a reflection the share of the power that goes in."""
     response = problem.specs[0].response
     values = problem.model.evaluate(response, problem.start[None], at).value[0]

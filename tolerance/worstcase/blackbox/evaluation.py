@@ -12,7 +12,7 @@ from design.arrays import Floats
 from design.differences import differenced, moved_points, step_sizes
 from design.model import Derivatives, Model, Response, Values
 from design.specs.limits import span_of
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.box import never_nan
 
@@ -20,7 +20,7 @@ from tolerance.worstcase.box import never_nan
 class Evaluator:
     """Evaluates a problem's limits within one box."""
 
-    def __init__(self, problem: Problem, box: ToleranceBox) -> None:
+    def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
         self._limits, self._differences = problem.limits, _InwardDifferences(problem, box)
         self._model = cast(Model, self._differences)
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self._limits))
@@ -68,7 +68,7 @@ class _InwardDifferences:
     A model may not work beyond its tolerances. A parameter that never moves costs no call.
     """
 
-    def __init__(self, problem: Problem, box: ToleranceBox) -> None:
+    def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
         self._model, self._start, self._box = problem.model, problem.start, box
         self._moves = box.scatters | np.array([not p.fixed for p in problem.parameters], bool)
 

@@ -12,7 +12,7 @@ from design.model import Values
 from design.peaks.ripple import MOST_ZOOMS, Curve
 from design.specs.domains import Band
 from design.specs.limits import Limit
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.evaluation import Evaluator
 from tolerance.worstcase.blackbox.local_model import slope_weights
 from tolerance.worstcase.box import Box, never_nan
@@ -74,7 +74,7 @@ class Outcome:
 class Outcomes:
     """The outcomes that have been swept. Without `derivatives`, their gradients are NaN."""
 
-    def __init__(self, problem: Problem, nominal: Floats, derivatives: bool) -> None:
+    def __init__(self, problem: ToleranceProblem, nominal: Floats, derivatives: bool) -> None:
         self.problem, self.derivatives = problem, derivatives
         self.capabilities = problem.model.capabilities
         self.box = Box(problem, 0, nominal, problem.tolerances)

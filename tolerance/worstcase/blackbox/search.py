@@ -11,7 +11,7 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.model import ModelError
 from tolerance.errors import InputError
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.basins import climb_basins
 from tolerance.worstcase.blackbox.exploration import QUICK, THOROUGH, Explorer
 from tolerance.worstcase.blackbox.outcomes import Outcome, Outcomes
@@ -33,7 +33,7 @@ _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is an
 class BlackBoxSearch:
     """The search of a costly model. It is called like `Search`."""
 
-    problem: Problem
+    problem: ToleranceProblem
     seed: int = 0
     vertices: str = "auto"
     tolerant: bool = False  # of failed calls at the start, if the nominal one succeeds
@@ -148,7 +148,7 @@ def _followed(outcomes: Outcomes, followed: Cases) -> Cases:
     return replace(cases[order], key=followed.key, peak=followed.peak)
 
 
-def _keys(cases: Cases, followed: Cases, problem: Problem) -> Ints:
+def _keys(cases: Cases, followed: Cases, problem: ToleranceProblem) -> Ints:
     """Return the key of the followed case that each case continues, if any."""
     keys, matches, alike = np.full(len(cases), NO_KEY), [], defaultdict(list)
     for row, kind in enumerate(_kinds(cases)):

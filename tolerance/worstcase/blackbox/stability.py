@@ -10,7 +10,7 @@ import numpy as np
 from design.arrays import Floats, first_rows
 from design.circuits.fitted_poles import NO_POLE
 from design.vertices import all_vertices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
 _ENUMERATED = 6  # parts, up to which every corner is tried
@@ -29,7 +29,7 @@ _UNKNOWN = Verdict(
 )
 
 
-def fitted_stability(problem: Problem, nominal: Floats, worst: Floats) -> Verdict | None:
+def fitted_stability(problem: ToleranceProblem, nominal: Floats, worst: Floats) -> Verdict | None:
     """Try the corners and the first `worst` offsets, if the model can tell their poles."""
     if problem.ignores_stability:
         return None

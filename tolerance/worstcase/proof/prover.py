@@ -15,7 +15,7 @@ from design.arrays import Floats
 from design.circuits.enclosures.errors import Reading
 from design.model import NoEnclosure
 from design.specs.limits import Limit
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import Box, boxes_of, stability_boxes
 from tolerance.worstcase.cases import NO_KEY, Cases
@@ -105,7 +105,12 @@ class Prover:
     """The proof of one design. Its bounds hold at any moment, and do not depend on the backend."""
 
     def __init__(
-        self, problem: Problem, nominal: Floats, cases: Cases, gap: float | None, most: int | None
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        cases: Cases,
+        gap: float | None,
+        most: int | None,
     ) -> None:
         """Start from the `cases` that a search found, to bound at `most` so many cells."""
         self._boxes = boxes = boxes_of(problem, nominal)

@@ -25,7 +25,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats, Ints, first_rows
 from design.vertices import all_vertices
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.boards import condition_grid, places_near, scattering
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.search import Depth, Findings
@@ -54,7 +54,7 @@ class TunedSearch:
 
     def __init__(
         self,
-        problem: Problem,
+        problem: ToleranceProblem,
         backend: Backend,
         seed: int,
         vertices: str,

@@ -13,7 +13,7 @@ from design.arrays import Floats
 from design.solvers.interface import Evaluation, NotFiniteError, Region
 from design.solvers.methods import Solver
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.boards import scattering
 from tolerance.worstcase.tuning.pieces import TunedBoard, summarised
 from tolerance.worstcase.tuning.tuner import Grids, Tuner
@@ -29,7 +29,9 @@ class Job(NamedTuple):
     grids: Grids
 
 
-def run_job(problem: Problem, task: tuple[Job, Callable[..., Any], tuple[Any, ...]]) -> Any:
+def run_job(
+    problem: ToleranceProblem, task: tuple[Job, Callable[..., Any], tuple[Any, ...]]
+) -> Any:
     """Run one of the functions below on a worker, which holds the `problem`."""
     job, function, arguments = task
     if job.parameters != problem.parameters:

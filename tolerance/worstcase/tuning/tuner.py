@@ -21,7 +21,7 @@ from design.peaks.cubic import find_peaks, scan
 from design.peaks.ripple import resolved_curve
 from design.solvers.interface import Evaluation, NotFiniteError, Region
 from design.solvers.methods import Solver
-from tolerance.problem.problem import Problem
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.boards import Boards, condition_grid
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.cases import NO_KEY, Cases
@@ -73,7 +73,7 @@ class Tuning:
         self.multipliers = np.append(self.multipliers, np.zeros(len(table.error)))
 
 
-def grids_of(problem: Problem, nominal: Floats, limits: Sequence[int]) -> Grids:
+def grids_of(problem: ToleranceProblem, nominal: Floats, limits: Sequence[int]) -> Grids:
     """Return frequencies that resolve each limit's error at the centre of the box."""
     grids, capabilities = {}, problem.model.capabilities
     for box in (Box(problem, i, nominal, problem.tolerances) for i in limits):
@@ -91,7 +91,9 @@ class Tuner:
     It stops within the share `precision` of a response.
     """
 
-    def __init__(self, problem: Problem, nominal: Floats, grids: Grids, precision: float) -> None:
+    def __init__(
+        self, problem: ToleranceProblem, nominal: Floats, grids: Grids, precision: float
+    ) -> None:
         assert problem.tolerances.trimmers is not None
         self.problem, self.nominal, self.grids, self._precision = problem, nominal, grids, precision
         self.boxes = {i: Box(problem, i, nominal, problem.tolerances) for i in grids}
