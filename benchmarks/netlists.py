@@ -46,7 +46,7 @@ def against_ngspice(folder: Path) -> None:
 
 
 def against_a_search(folder: Path) -> None:
-    crystals = tolerance.load_problem(CASES / "centering" / "slow-check-a.toml")
+    crystals = tolerance.load_problem(CASES / "centering" / "crystal-ladder.toml")
     for name, problem in (("crystals", crystals), ("ladder", problem_of(folder, ladder(8, 1)))):
         runs = [[checked(folder, problem, own) for own in ("auto", "search")] for _ in range(3)]
         exact, searched = np.min([[result.seconds for result in pair] for pair in runs], axis=0)

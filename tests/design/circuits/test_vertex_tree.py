@@ -66,5 +66,5 @@ def test_a_ladder_of_32_parts_has_every_vertex_accounted_for(monkeypatch):
 
 
 def test_the_crystal_filter_has_every_vertex_accounted_for():
-    result = tolerance.check(CASES / "centering" / "slow-check-a.toml", backend="serial")
+    result = tolerance.check(CASES / "centering" / "crystal-ladder.toml", backend="serial")
     assert (result.guarantee, round(result.worst_error, 5)) == ("all-vertices", 3.40304)

@@ -24,10 +24,10 @@ def ratios(result):
 @pytest.mark.parametrize(
     ("name", "best"),
     [
-        ("stuck-start-a", 0.406021),
-        ("lost-part-a", 0.406021),
-        pytest.param("lost-part-b", 0.259285, marks=slow),
-        pytest.param("absurd-b", 0.60435, marks=slow),
+        ("lowpass6-flat-start", 0.406021),
+        ("lowpass6-moved-start", 0.406021),
+        pytest.param("transformer12", 0.259285, marks=slow),
+        pytest.param("mfb-bandpass4", 0.60435, marks=slow),
     ],
 )
 def test_a_poor_result_is_restarted(name, best):
@@ -39,7 +39,7 @@ def test_a_poor_result_is_restarted(name, best):
 
 
 def test_a_flat_worst_case_is_not_called_an_optimum():
-    result = tolerance.center(case("stuck-start-a"), starts=1)
+    result = tolerance.center(case("lowpass6-flat-start"), starts=1)
     assert (result.status, result.worst_error) == ("stalled", pytest.approx(40))
     assert "is flat here" in str(result) and "local optimum" not in result.message
 
@@ -50,7 +50,7 @@ def test_a_run_that_ends_well_is_not_restarted():
 
 
 def test_starts_give_the_same_on_workers_and_after_resuming():
-    problem = case("stuck-start-a")
+    problem = case("lowpass6-flat-start")
     serial = tolerance.center(problem, starts=4, backend="serial")
 
     def stop(step):
@@ -66,7 +66,7 @@ def test_starts_give_the_same_on_workers_and_after_resuming():
 
 
 def test_a_limit_on_evaluations_only_limits_the_work():
-    problem = case("lost-part-a")
+    problem = case("lowpass6-moved-start")
     whole = tolerance.center(problem)
     assert tolerance.center(problem, max_evaluations=10**4).parameters == whole.parameters
     assert tolerance.center(problem, max_evaluations=30).evaluations <= 30
@@ -91,7 +91,7 @@ def test_a_part_stays_within_a_factor_of_ten_unless_that_fails():
     assert ratios(tolerance.center(allowed)) == pytest.approx(50)
 
 
-@pytest.mark.parametrize("name", ["absurd-a", pytest.param("femtofarad", marks=slow)])
+@pytest.mark.parametrize("name", ["mfb-bandpass2", pytest.param("femtofarad", marks=slow)])
 def test_a_passing_design_has_values_that_can_be_bought(name):
     result = tolerance.center(case(name), starts=1)
     assert result.passed and result.status == "converged"
@@ -106,7 +106,7 @@ def test_a_series_ends_where_its_parts_do():
 
 @slow
 def test_assign_leaves_a_symmetric_design_that_costs_more():
-    result = tolerance.assign(case("assign-local-a"))
+    result = tolerance.assign(case("two-cheap-assignments"))
     assert result.passed and result.details["cost"] < 213.6
 
 

@@ -41,10 +41,10 @@ def printed_gain(path):
 @pytest.mark.parametrize(
     ("name", "right"),
     [
-        ("transistor-a", (13.0817, 13.5044, 12.6373)),
-        ("macromodel-a", (-7.8093, -7.4269, -8.1824)),
-        ("laplace-a", (10.0356, 10.1448, 9.9277)),
-        ("dev-lot-a", (-2.4268, -1.9930, -2.8833)),
+        ("transistor", (13.0817, 13.5044, 12.6373)),
+        ("macromodel", (-7.8093, -7.4269, -8.1824)),
+        ("laplace", (10.0356, 10.1448, 9.9277)),
+        ("dev-lot", (-2.4268, -1.9930, -2.8833)),
     ],
 )
 def test_the_range_is_right_and_each_corner_runs_as_it_is(name, right):

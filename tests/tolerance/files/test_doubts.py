@@ -52,16 +52,16 @@ def test_the_continuous_phase_fails_where_the_wrapped_one_passes():
     "limits", [{"target": 180}, {"target": -180}, {"target": None, "lower": 178, "upper": 182}]
 )
 def test_a_phase_is_measured_around_the_circle(limits):
-    reached = [abs(abs(m.worst) - 180) for m in verdict("phase-180-a", **limits).margins]
+    reached = [abs(abs(m.worst) - 180) for m in verdict("inverting-stage", **limits).margins]
     assert max(reached) == pytest.approx(1.15, abs=0.01)
-    over_a_band = verdict("phase-180-a", frequencies=None, band=[990, 1010], **limits)
+    over_a_band = verdict("inverting-stage", frequencies=None, band=[990, 1010], **limits)
     assert all(5 < abs(abs(m.worst) - 180) < 8 for m in over_a_band.margins)
 
 
 @pytest.mark.parametrize("limit", [{"upper": 170}, {"lower": 170}])
 @pytest.mark.parametrize("band", [[990, 1010], [0, 1e4]])
 def test_a_wrapped_phase_can_be_searched_across_its_jump(limit, band):
-    result = verdict("phase-180-a", frequencies=None, band=band, target=None, **limit)
+    result = verdict("inverting-stage", frequencies=None, band=band, target=None, **limit)
     assert abs(result.margins[0].worst) == pytest.approx(180, abs=1e-3) and not result.passed
 
 

@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import CASES, written
 
-NAME = "touchstone-shunt-a"
+NAME = "touchstone-shunt"
 TEXT = (CASES / "netlists" / f"{NAME}.toml").read_text()
 
 

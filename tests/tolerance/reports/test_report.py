@@ -149,7 +149,9 @@ def test_a_yield_run_that_fails_says_so_first():
 
 
 def test_an_unstable_circuit_is_given_no_margin_and_meets_nothing():
-    page = Page(tolerance.report(tolerance.check(CASES / "verdicts" / "unstable-pass-a.toml")))
+    page = Page(
+        tolerance.report(tolerance.check(CASES / "verdicts" / "equal-component-sallen-key.toml"))
+    )
     assert ("p", "The circuit is unstable.") in page.texts and "poles" in page.ids
     assert "smallest margin" not in page.source
     assert {row["result"] for row in page.rows("limits")} == {"unstable"}

@@ -30,25 +30,25 @@ def vertex_gains(problem, at=1e3):
 @pytest.mark.parametrize(
     ("name", "right", "at"),
     [
-        ("default-library-a", (-2.1851, -2.5315, -1.8460), 1e3),
-        ("dollar-node-a", (-3.6750, -4.1668, -3.1763), 1e3),
-        ("aliases-a", (-2.6953, -3.0978, -2.2959), 1e3),
-        ("dev-lot-a", (-2.4268, -2.8833, -1.9930), 1e3),
-        ("library-path-a", (-2.9015, -3.1131, -2.6901), 1e3),
-        ("ltspice-opamp-a", (26.2522, 25.8782, 26.6406), 5e4),
-        ("linear-source-a", (6.6428, 6.4312, 6.8541), 1e3),
-        ("laplace-a", (10.0356, 9.9277, 10.1448), 1e3),
-        ("random-expression-a", (-12.6141, -12.7462, -12.4800), 1e3),
-        ("conditional-a", (-2.0391, -2.2027, -1.8774), 1e3),
-        ("init-band-a", (0.3620, 0.3251, 0.3990), 1e3),
-        ("init-source-a", (-4.7784, -4.9680, -4.5850), 1e3),
+        ("default-library", (-2.1851, -2.5315, -1.8460), 1e3),
+        ("dollar-node", (-3.6750, -4.1668, -3.1763), 1e3),
+        ("aliases", (-2.6953, -3.0978, -2.2959), 1e3),
+        ("dev-lot", (-2.4268, -2.8833, -1.9930), 1e3),
+        ("library-path", (-2.9015, -3.1131, -2.6901), 1e3),
+        ("ltspice-opamp", (26.2522, 25.8782, 26.6406), 5e4),
+        ("linear-source", (6.6428, 6.4312, 6.8541), 1e3),
+        ("laplace", (10.0356, 9.9277, 10.1448), 1e3),
+        ("random-expression", (-12.6141, -12.7462, -12.4800), 1e3),
+        ("conditional", (-2.0391, -2.2027, -1.8774), 1e3),
+        ("loaded-passband", (0.3620, 0.3251, 0.3990), 1e3),
+        ("two-sources", (-4.7784, -4.9680, -4.5850), 1e3),
     ],
 )
 def test_the_range_is_that_of_ngspice_at_every_corner(name, right, at):
     problem = tolerance.load_problem(CASES / f"{name}.toml")
     found = vertex_gains(problem, at)
     assert (found[0], found.min(), found.max()) == pytest.approx(right, abs=1e-4)
-    assert bool(problem.basis.warnings) == (name == "ltspice-opamp-a")
+    assert bool(problem.basis.warnings) == (name == "ltspice-opamp")
 
 
 @pytest.mark.parametrize(

@@ -48,7 +48,7 @@ def test_a_narrow_passband_is_found():
 
 @pytest.mark.parametrize("load", ["", "R1 out 0 10k\n"])
 def test_the_passband_of_a_ringing_low_pass_is_not_its_peak(load):
-    found, _ = proposed((CASES / "init-band-a.cir").read_text().replace(".ac", f"{load}.ac"))
+    found, _ = proposed((CASES / "loaded-passband.cir").read_text().replace(".ac", f"{load}.ac"))
     # The gain 1 / (1 - (f / 4950 Hz)^2) has risen by 1 dB at 1632 Hz.
     assert band() == pytest.approx((10, 1632), rel=0.03)
     assert (found["specs"][0]["lower"], found["specs"][0]["upper"]) == ("-2.0 dB", "3.0 dB")
@@ -68,8 +68,8 @@ def test_a_passive_circuit_between_ports_gets_no_limit_that_it_always_meets():
 @pytest.mark.parametrize(
     ("netlist", "choices", "right", "said"),
     [
-        ((CASES / "init-source-a.cir").read_text(), {}, ("V1", "out"), ""),
-        ((CASES / "init-source-a.cir").read_text(), {"source": "V2"}, ("V2", "out"), ""),
+        ((CASES / "two-sources.cir").read_text(), {}, ("V1", "out"), ""),
+        ((CASES / "two-sources.cir").read_text(), {"source": "V2"}, ("V2", "out"), ""),
         ("t\nVCC p 0 5\nR1 p out 1\nV1 a 0 1\nR2 a out 1\n", {}, ("V1", "out"), "among V1, VCC"),
         ("t\nV1 a 0 1\nR1 a 0 1\nV2 b 0 1\nR2 b out 1\nR3 out 0 1\n", {}, ("V2", "out"), "guess"),
         ("t\nR1 2 0 1\nR2 1 2 1\nV1 1 0 AC 1\nR3 3 0 1\nR4 3 0 1\n", {}, ("V1", "2"), "'2' is a"),
@@ -92,7 +92,7 @@ def test_the_source_and_the_output_are_chosen_and_a_guess_is_named(netlist, choi
 def test_a_library_and_a_source_are_written_for_another_folder():
     for folder in ("models", "problems"):
         Path(folder).mkdir()
-    shutil.copy(CASES / "library-path-a.lib", "models/film.txt")
+    shutil.copy(CASES / "library-path.lib", "models/film.txt")
     Path("a.cir").write_text(f"{PLAIN}X1 out 0 film\nI2 0 out 1m\n")
     done = command(
         "init", "a.cir", "--library", "models", "--source", "i2", "--out", "problems/a.toml"

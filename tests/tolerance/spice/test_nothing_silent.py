@@ -37,14 +37,14 @@ def gain_range(problem):
 @pytest.mark.parametrize(
     ("name", "right", "warns"),
     [
-        ("own-function-a", (-9.7161, -10.2821, -9.1107), False),
-        ("slash-value-a", (-4.6401, -5.2009, -4.0615), False),
-        ("mangled-micro-a", (-2.8997, -3.3226, -2.4779), False),
-        ("control-tolerance-a", (-2.7606, -3.5776, -1.9548), False),
-        ("shunt-option-a", (-5.5139, -5.7156, -5.3074), False),
-        ("tempco-a", (-6.9513, -6.9990, -6.9033), False),
-        ("zero-tempco-a", (-2.9242, -3.1370, -2.7116), False),
-        ("step-param-a", (-3.3174, -3.4542, -3.1785), True),
+        ("own-function", (-9.7161, -10.2821, -9.1107), False),
+        ("slash-value", (-4.6401, -5.2009, -4.0615), False),
+        ("micro-sign", (-2.8997, -3.3226, -2.4779), False),
+        ("control-tolerance", (-2.7606, -3.5776, -1.9548), False),
+        ("shunt-option", (-5.5139, -5.7156, -5.3074), False),
+        ("tempco", (-6.9513, -6.9990, -6.9033), False),
+        ("zero-tempco", (-2.9242, -3.1370, -2.7116), False),
+        ("step-param", (-3.3174, -3.4542, -3.1785), True),
     ],
 )
 def test_the_range_is_that_of_ngspice_at_every_corner(name, right, warns):
@@ -54,10 +54,10 @@ def test_the_range_is_that_of_ngspice_at_every_corner(name, right, warns):
 
 
 def test_parts_that_a_subcircuit_hides_are_named(load):
-    basis = tolerance.load_problem(CASES / "own-subcircuit-a.toml").basis
+    basis = tolerance.load_problem(CASES / "own-subcircuit.toml").basis
     assert basis.constant_parts == ("X1.R1", "X1.C1") and basis.default_tolerances == ("RL",)
     assert "X1.R1, X1.C1" in basis.warnings[0] and 'subcircuits = ["pole"]' in basis.warnings[0]
-    netlist = (CASES / "own-subcircuit-a.cir").read_text()
+    netlist = (CASES / "own-subcircuit.cir").read_text()
     classes = CLASSES.replace("5%", "10%")
     named = load(netlist, classes + '\nsubcircuits = ["pole"]')
     assert gain_range(named) == pytest.approx((-2.8066, -3.2570, -2.3676), abs=1e-4)
@@ -81,7 +81,7 @@ def test_a_stage_is_told_from_the_amplifier_in_it(load):
 
 
 def test_the_yield_follows_the_sigma_of_agauss():
-    found = json.loads(command("yield", CASES / "gauss-sigma-a.toml", "--json").stdout)
+    found = json.loads(command("yield", CASES / "gauss-sigma.toml", "--json").stdout)
     assert found["yield"] == pytest.approx(0.8890, abs=0.01)
 
 
@@ -226,7 +226,7 @@ def test_a_title_that_reads_like_a_part_is_warned_of(load, title, warns):
 @pytest.mark.parametrize(
     ("start", "said"),
     [
-        ((CASES / "schematic-a.asc").read_bytes(), "an LTspice schematic.*View > SPICE Netlist"),
+        ((CASES / "schematic.asc").read_bytes(), "an LTspice schematic.*View > SPICE Netlist"),
         ("Version 4.1\r\nSHEET 1 880 680\r\n".encode("utf-16"), "an LTspice schematic"),
         (b"(kicad_sch (version 20230121)\n", "a KiCad schematic.*Export > Netlist"),
         (b'(export\n  (version "E")\n', "a KiCad layout netlist"),
@@ -246,7 +246,7 @@ def test_init_prints_warnings_and_names_a_schematic():
     Path("a.cir").write_text(PLAIN + "R2 out 0 {r}\n.step param r list 9k 11k\n")
     done = command("init", "a.cir")
     assert done.returncode == 0 and "Warning: a.cir: line 6: r is stepped" in done.stdout
-    done = command("init", CASES / "schematic-a.asc", "--out", "b.toml")
+    done = command("init", CASES / "schematic.asc", "--out", "b.toml")
     assert done.returncode == 2 and "an LTspice schematic" in done.stderr
 
 

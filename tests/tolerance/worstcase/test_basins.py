@@ -12,7 +12,7 @@ from tests.cascades import text_of
 from tests.examples import ROOT
 from tests.filters import random_filter
 
-CASE = ROOT / "tests/cases/blackbox/python-miss-a.toml"
+CASE = ROOT / "tests/cases/blackbox/coupled-resonators.toml"
 ALL_LOW = 7.39184  # dB, from the built-in cascade's search of all vertices
 
 
@@ -29,7 +29,7 @@ def test_the_shift_is_found_whatever_the_parts_are_called_and_whichever_way_they
     content = tomllib.loads(CASE.read_text())
     parts, model = (
         content["parameters"],
-        runpy.run_path(CASE.with_name("python_miss_a.py"))["model"],
+        runpy.run_path(CASE.with_name("coupled_resonators.py"))["model"],
     )
     ways = np.random.default_rng(seed).choice([-1, 1], len(parts))
 

@@ -77,7 +77,7 @@ def test_the_least_stable_outcome_grows_or_decays_as_in_a_transient(seed):
 
 def test_an_oscillator_fails_and_is_named_everywhere():
     done = command(
-        "check", CASES / "verdicts" / "unstable-pass-a.toml", "--out=r", "--require-pass"
+        "check", CASES / "verdicts" / "equal-component-sallen-key.toml", "--out=r", "--require-pass"
     )
     assert done.returncode == 4 and "FAIL, the circuit is unstable" in done.stdout
     assert "high R1, C1, RB; low R2, C2, RA oscillates at 9.983 kHz" in done.stdout
@@ -89,7 +89,7 @@ def test_an_oscillator_fails_and_is_named_everywhere():
 
 
 def test_stability_can_be_ignored_and_the_result_says_so():
-    plain = tolerance.load_problem(CASES / "verdicts" / "unstable-pass-a.toml").to_dict()
+    plain = tolerance.load_problem(CASES / "verdicts" / "equal-component-sallen-key.toml").to_dict()
     plain["circuit"]["stability"] = "ignore"
     result = tolerance.check(
         tolerance.Problem.from_dict(plain, CASES / "verdicts"), prove=True, max_cells=200
@@ -99,7 +99,7 @@ def test_stability_can_be_ignored_and_the_result_says_so():
 
 
 def test_yield_counts_unstable_outcomes_and_optimising_removes_them():
-    file = CASES / "verdicts" / "unstable-pass-a.toml"
+    file = CASES / "verdicts" / "equal-component-sallen-key.toml"
     result = tolerance.estimate_yield(file, samples=20_000)
     spread = [0.01, 0.01, 0.05, 0.05, 0.01, 0.01] * np.random.default_rng(0).uniform(
         -1, 1, (10**6, 6)
@@ -116,7 +116,7 @@ def test_yield_counts_unstable_outcomes_and_optimising_removes_them():
 
 
 def test_centering_keeps_a_chebyshev_filter_stable():
-    result = tolerance.center(CASES / "verdicts" / "center-unstable-a.toml")
+    result = tolerance.center(CASES / "verdicts" / "chebyshev-sallen-key.toml")
     assert (result.status, result.stable) == ("converged", True)
     assert result.worst_error < 0.1 * result.start_error
     for stage in "ab":
@@ -181,7 +181,7 @@ def test_a_negative_part_is_not_taken_for_a_passive_one():
 def test_a_pole_on_the_axis_within_a_band_is_unbounded():
     for result in (
         checked("L1 in out 1m; C1 out 0 1u", {"C1": {"tolerance": "5%"}}, upper=400),
-        tolerance.check(CASES / "verdicts" / "stuck-start-b.toml"),
+        tolerance.check(CASES / "verdicts" / "textbook-sallen-key.toml"),
     ):
         assert (result.worst_error, result.passed) == (np.inf, False)
         assert "unbounded" in result.warnings[-1] and "Worst error unbounded" in str(result)
@@ -254,7 +254,7 @@ def test_a_passive_circuit_has_no_poles_to_search(name):
 
 
 def test_backends_and_resuming_do_not_change_a_constrained_run():
-    file = CASES / "verdicts" / "stuck-start-b.toml"
+    file = CASES / "verdicts" / "textbook-sallen-key.toml"
     whole = tolerance.center(file, backend="serial", max_evaluations=12)
 
     def stop(step):
