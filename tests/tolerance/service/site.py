@@ -126,6 +126,8 @@ class Machine:
         )
         own = {"HOME": str(self.home), "LANG": "C.UTF-8", "PYTHONPATH": str(ROOT)}
         own["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+        # These choose the processor's kernels, and results are compared bit for bit.
+        own |= {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
         with patch.dict(os.environ, own, clear=True):  # so that no token of the tester's is found
             self.environment = own | ray_variables(self.home, starting=False, loopback=False)
         self.environment |= {"RAY_TMPDIR": str(self.home), "TMPDIR": str(self.home)}
