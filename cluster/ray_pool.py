@@ -13,6 +13,7 @@ from typing import Any
 
 from cluster.addresses import await_head
 from cluster.backend import ONE_THREAD, ClusterError
+from cluster.installation import installed_build
 from cluster.pool import Pool, Worker, lost_with
 from cluster.ray_connection import ray_session
 from cluster.ray_environment import real_home, require_ray
@@ -58,12 +59,12 @@ class RayPool(Pool):
             _log.info("Ray is initialised already, and is used in place of %s.", self._address)
         import ray
 
-        from cluster.ray_turns import RELAY_PREFIX, Relay, Terms, own_version
+        from cluster.ray_turns import RELAY_PREFIX, Relay, Terms
 
         if self._head == "auto":
             self._head = ray.get_runtime_context().gcs_address
         variables = ONE_THREAD | (real_home() if self._private else {})
-        terms = Terms(secrets.token_hex(8), self._packed_context, variables, own_version())
+        terms = Terms(secrets.token_hex(8), self._packed_context, variables, installed_build())
         relay = ray.remote(**_RELAY_OPTIONS)(Relay)
         self._relay = relay.options(name=RELAY_PREFIX + terms.run).remote(terms)
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it

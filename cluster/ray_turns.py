@@ -17,13 +17,12 @@ import uuid
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import cache
-from importlib.metadata import version
 from typing import Any, NamedTuple
 
 import ray
 
 from cluster.backend import ClusterError
+from cluster.installation import installed_build
 from cluster.serialization import Holder
 
 _IDLE_SECONDS = 2.0  # longer than a driver's own work between two rounds
@@ -40,7 +39,7 @@ class Terms(NamedTuple):
     run: str  # a name that no other run has
     packed_context: bytes
     variables: Mapping[str, str]
-    version: str  # of this package, at the driver
+    version: str  # the driver's `installed_build`
 
 
 @dataclass
@@ -183,10 +182,5 @@ def _holder(terms: Terms) -> Holder:
 
 
 def _require_version(terms: Terms) -> None:
-    if terms.version != own_version():
-        raise ClusterError(f"driver version {terms.version}, worker version {own_version()}")
-
-
-@cache
-def own_version() -> str:
-    return version("tolerance-design")
+    if terms.version != installed_build():
+        raise ClusterError(f"driver version {terms.version}, worker version {installed_build()}")

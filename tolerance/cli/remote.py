@@ -14,10 +14,10 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from cluster.installation import installed_build
 from cluster.jobs import offering_folder
 from tolerance.cli import main as command
 from tolerance.runs.archive import finish_unpacking, packed
@@ -31,10 +31,10 @@ _OFFER_SECONDS = 120.0  # for the download to begin, after which the file is no 
 
 def main() -> None:
     orders: dict[str, Any] = json.loads(Path(ORDERS).read_text(encoding="utf-8"))
-    if orders["version"] != version("tolerance-design"):
+    if orders["version"] != installed_build():
         sys.exit(
             f"Error: the job was submitted with tolerance-design {orders['version']}, but the "
-            f"cluster has {version('tolerance-design')}. Install the same on both."
+            f"cluster has {installed_build()}. Install the same on both."
         )
     kept, offered = Path.home() / KEPT_RUNS / orders["job"], Folder.at(offering_folder())
     if orders["command"] == "send":

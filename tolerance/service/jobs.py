@@ -11,11 +11,11 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, TypeVar
 
 from cluster import ClusterError
+from cluster.installation import installed_build
 from cluster.jobs import job_client
 from tolerance.errors import InputError, RunError
 from tolerance.files.saving import Document
@@ -73,7 +73,7 @@ class Jobs:
     def _start(
         self, job: str, orders: dict[str, Any], files: dict[str, bytes], labels: dict[str, str]
     ) -> None:
-        orders = orders | {"version": version("tolerance-design")}
+        orders = orders | {"version": installed_build()}
         with tempfile.TemporaryDirectory() as name:
             for path, content in {**files, ORDERS: json.dumps(orders).encode()}.items():
                 Folder.at(name).write(path, content)
