@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import tolerance
 from tests.examples import ROOT, command
 
 # Each module or subpackage may import only those before it. docs/architecture.md has the map.
@@ -17,7 +18,8 @@ LAYERS = {
         "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
-        "errors", "printable", "problem", "formats", "spice", "external", "files", "worstcase",
+        "shadowing", "errors", "printable", "problem", "formats", "spice", "external", "files",
+        "worstcase",
         "centering", "discrete", "yields", "assignment", "results", "runs", "reports", "api",
         "service", "__init__", "cli", "__main__",
     ],
@@ -82,3 +84,16 @@ def test_an_install_where_nothing_can_be_written():
     done = command("check", ROOT / "configs" / "transformer3-paper.toml", env=own | places)
     assert done.returncode == 0 and "0.338706" in done.stdout and "Compiling" in done.stderr
     assert sorted(Path("site").rglob("*")) == before
+
+
+@pytest.mark.parametrize("package", ["design", "cluster"])
+def test_a_script_that_hides_one_of_our_packages_is_named(package):
+    Path(f"{package}.py").write_text("import tolerance\ntolerance.check('filter.toml')\n")
+    done = subprocess.run([sys.executable, f"{package}.py"], capture_output=True, text=True)
+    assert f"{package}.py hides the package '{package}'" in done.stderr.splitlines()[-1]
+    assert "circular" not in done.stderr
+
+
+def test_the_command_and_the_package_give_one_version():
+    assert re.fullmatch(r"\d+\.\d+\.\d+", tolerance.__version__)
+    assert command("--version").stdout == f"tolerance, version {tolerance.__version__}\n"

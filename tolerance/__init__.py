@@ -7,6 +7,8 @@ command line starts quickly.
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from tolerance.shadowing import require_our_packages
+
 if TYPE_CHECKING:
     from tolerance.api.assignment import assign
     from tolerance.api.centering import center, check, optimize
@@ -21,6 +23,8 @@ if TYPE_CHECKING:
     from tolerance.results.result import Result
     from tolerance.runs.reader import Run, load_run, load_runs
     from tolerance.service.studies import study
+
+__version__ = "0.2.0"
 
 __all__ = [
     "InputError",
@@ -69,6 +73,8 @@ _HOMES = {
     "optimize": "api.centering",
     "resume": "api.resumption",
 }
+
+require_our_packages()
 
 
 def __getattr__(name: str) -> Any:
