@@ -1,0 +1,151 @@
+"""The peaks of many sampled functions of one variable, located together and without slopes.
+
+A bracket is three places around a peak, of which the middle one is the highest. It is narrowed at
+the top of the parabola through them, or by the golden section where that is slow (Brent, 1973).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+
+_GOLDEN = (3 - 5**0.5) / 2
+# The golden section alone narrows a bracket to about 1e-6 of its width in this many steps.
+_MOST_STEPS = 30
+# A peak at the end of a line is probed this share of a step inside. One that is nearer to the end
+# than half of that rises above the end by 1e-4 of its fall over one step.
+_END_PROBE = 0.02
+# A peak's ceiling holds if the function is concave. It is trusted, with this factor to spare, once
+# it has shrunk by the same factor. On the convex flanks of a narrow resonance, it grows instead.
+_SAFETY = 4.0
+# Two places closer than this are the same, but for rounding.
+_SAME_PLACE = 1e-9
+
+
+class Brackets(NamedTuple):
+    """B peaks. At the end of a line, the middle place is also the outer one."""
+
+    line: Ints  # (B,) the function that each belongs to
+    places: Floats  # (B, 3) in rising order
+    heights: Floats  # (B, 3)
+
+    def only(self, rows: Bools) -> Brackets:
+        """Return some of the brackets."""
+        return Brackets(self.line[rows], self.places[rows], self.heights[rows])
+
+    def possible_rise(self) -> Floats:
+        """Return how far a concave function can rise above the middle. It is infinite at an end."""
+        left, right = np.diff(self.places, axis=1).T
+        fall = self.heights[:, 1:2] - self.heights[:, ::2]
+        rise = np.maximum(fall[:, 0] * right / left, fall[:, 1] * left / right)
+        return np.fmin(rise, np.inf)
+
+    def narrowed(self, place: Floats, height: Floats) -> Brackets:
+        """Return the brackets that remain once each has one more sample."""
+        to_the_right = place > self.places[:, 1]
+        order = np.where(to_the_right[:, None], [0, 1, 3, 2], [0, 3, 1, 2])
+        shifted = to_the_right == (height > self.heights[:, 1])
+        kept = np.where(shifted[:, None], order[:, 1:], order[:, :3])
+        places = np.take_along_axis(np.column_stack([self.places, place]), kept, axis=1)
+        heights = np.take_along_axis(np.column_stack([self.heights, height]), kept, axis=1)
+        return Brackets(self.line, places, heights)
+
+
+def brackets_of(
+    places: Floats, heights: Floats, place: Floats, height: Floats, noise: Floats, most: int
+) -> Brackets:
+    """Bracket the `most` highest peaks of each of M lines, which are sampled at `places` (M, K).
+
+    Each line has one more sample, at `place` (M,). A peak must stand out by more than the `noise`.
+    """
+    repeated = (np.abs(places - place[:, None]) < _SAME_PLACE).any(axis=1)
+    last = places.shape[1] - repeated
+    places = np.column_stack([places, np.where(repeated, np.inf, place)])
+    heights = np.column_stack([heights, height])
+    if not repeated.all():
+        order = np.argsort(places, axis=1, kind="stable")
+        places = np.take_along_axis(places, order, axis=1)
+        heights = np.take_along_axis(heights, order, axis=1)
+    heights[repeated, -1] = heights[repeated, -2]
+    padded = np.column_stack([heights[:, 0], heights, heights[:, -1]])
+    left = padded[:, :-2]
+    right = padded[:, 2:]
+    is_peak = (heights >= np.maximum(left, right)) & np.isfinite(heights)
+    is_peak &= heights > np.minimum(left, right) + noise[:, None]
+    crowded = np.flatnonzero(is_peak.sum(axis=1) > most)
+    ranking = np.argsort(np.where(is_peak[crowded], -heights[crowded], np.inf), axis=1)
+    is_peak[crowded[:, None], ranking[:, most:]] = False
+    line, middle = np.nonzero(is_peak)
+    columns = np.clip(middle[:, None] + [-1, 0, 1], 0, last[line, None])
+    return Brackets(line, places[line[:, None], columns], heights[line[:, None], columns])
+
+
+def locate_peaks(
+    evaluate: Callable[[Ints, Floats], Floats],
+    brackets: Brackets,
+    precision: float,
+    noise: Floats,
+    matters: Callable[[Brackets, Floats], Bools],
+) -> None:
+    """Narrow the brackets, until each peak is known to `precision` of its rise.
+
+    `evaluate` takes lines (B,) and places (B, 1), returns the heights there, and keeps what it
+    wants of them. `matters` takes brackets and a ceiling on each peak, and marks those to go on.
+    """
+    brackets = brackets.only(matters(brackets, np.full(len(brackets.line), np.inf)))
+    brackets = _probe_ends(evaluate, brackets, noise)
+    with np.errstate(all="ignore"):
+        fall = brackets.heights[:, 1] - brackets.heights.min(axis=1)
+        first_rise = np.minimum(brackets.possible_rise(), fall)
+    allowed = precision * np.where(np.isfinite(fall), fall, 0.0) + noise[brackets.line]
+    widths = np.full((len(fall), 2), np.inf)  # two steps ago, and one step ago
+    for _ in range(_MOST_STEPS):
+        with np.errstate(all="ignore"):
+            rise = brackets.possible_rise()
+            trusted = _SAFETY * rise < first_rise
+            ceiling = np.where(trusted, brackets.heights[:, 1] + _SAFETY * rise, np.inf)
+            width = brackets.places[:, 2] - brackets.places[:, 0]
+            place = _next_place(brackets, allowed, slow=width > widths[:, 0] / 2)
+        going = (rise > allowed) & (width > _SAME_PLACE) & matters(brackets, ceiling)
+        if not going.any():
+            return
+        brackets = brackets.only(going)
+        first_rise = first_rise[going]
+        allowed = allowed[going]
+        widths = np.column_stack([widths[going, 1], width[going]])
+        height = evaluate(brackets.line, place[going, None])[:, 0]
+        brackets = brackets.narrowed(place[going], height)
+
+
+def _probe_ends(
+    evaluate: Callable[[Ints, Floats], Floats], brackets: Brackets, noise: Floats
+) -> Brackets:
+    """Drop the peaks at an end of their line, unless the function is higher just inside it."""
+    left, right = np.diff(brackets.places, axis=1).T
+    at_end = (left == 0) | (right == 0)
+    if not at_end.any():
+        return brackets
+    ends = brackets.only(at_end)
+    place = ends.places[:, 1] + _END_PROBE * (right - left)[at_end]
+    height = evaluate(ends.line, place[:, None])[:, 0]
+    inside = ends.narrowed(place, height).only(height > ends.heights[:, 1] + noise[ends.line])
+    return Brackets(*map(np.concatenate, zip(brackets.only(~at_end), inside, strict=True)))
+
+
+def _next_place(brackets: Brackets, allowed: Floats, slow: Bools) -> Floats:
+    """Return where to sample each bracket next."""
+    left, right = np.diff(brackets.places, axis=1).T
+    fall = brackets.heights[:, 1:2] - brackets.heights[:, ::2]
+    curvature = (fall[:, 0] / left + fall[:, 1] / right) / (left + right)
+    step = (fall[:, 0] / left / curvature - left) / 2
+    wider = np.where(right > left, right, -left)
+    # Once the top is known, a sample close to it on each side shows that nothing higher is left.
+    close = np.minimum(np.sqrt(allowed / curvature) / 2, _GOLDEN * np.abs(wider))
+    at_top = np.abs(step) < close
+    step = np.where(at_top, np.sign(wider) * close, step)
+    usable = (-left < step) & (step < right) & (step != 0) & (at_top | ~slow)
+    return brackets.places[:, 1] + np.where(usable, step, _GOLDEN * wider)

@@ -1,0 +1,297 @@
+"""The search for the operating conditions under which a board is at its worst.
+
+It needs only a function from conditions to errors, so `check`, `yield`, tuning and stability share
+it on every engine. Many boards and limits are searched together, in a few large batches.
+
+1. Try a coarse grid, and the conditions that the caller has already found to be bad.
+2. From the worst of those, sweep each condition across its whole range, and locate the peaks.
+3. Sweep along the move that step 2 made, which follows a ridge. Repeat while the error rises.
+
+Callers give and get offsets, which run evenly from -1 to 1 as in the tolerance box. The search
+itself works in positions, which also run from -1 to 1, but on a logarithmic scale where a range
+spans decades.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+from tolerance.problem.parameter import TEMPERATURE
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.brackets import Brackets, brackets_of, locate_peaks
+
+# Takes K boards' numbers (K,) and the offsets of their conditions (K, c). Returns errors (K, L).
+ConditionErrors = Callable[[Ints, Floats], Floats]
+
+# Below this ratio of a range's ends, even steps are nearly as fine as logarithmic ones.
+_LOGARITHMIC_RATIO = 4.0
+# A range that starts at zero has no lowest decade. Its scale is even below this share of its top.
+_LOWEST_SHARE = 1e-5
+# With more conditions, the corners are too many to try, and the sweeps choose among them.
+_MOST_FOR_CORNERS = 6
+# With up to this many conditions, the coarse grid has their middles too.
+_MOST_FOR_MIDDLES = 3
+# Along a ridge, each round gains far less than the one before, so a few are enough.
+_MOST_ROUNDS = 6
+# Errors that differ by this share of their size differ by rounding alone.
+_ROUNDING = 1e-12
+
+
+class SweepEffort(NamedTuple):
+    """How finely the conditions are searched."""
+
+    least_levels: int  # of one sweep
+    levels_per_decade: float
+    climbs: int  # the number of starts for each limit, where there are several conditions
+    peaks: int  # the most that are located on one sweep
+    precision: float  # of a peak's height, as a share of its rise above the neighbouring levels
+
+
+# The response of one pole bends over about a decade, so three levels a decade bracket its peak.
+COARSE = SweepEffort(least_levels=5, levels_per_decade=3, climbs=1, peaks=2, precision=1e-4)
+FINE = SweepEffort(least_levels=9, levels_per_decade=6, climbs=3, peaks=4, precision=1e-6)
+
+
+class ConditionRanges(NamedTuple):
+    """The ranges of a problem's c conditions, and the scale on which each is swept."""
+
+    parameters: Ints  # (c,) their indices among the problem's parameters
+    growth: Floats  # (c,) the natural logarithm of the high end over the low end; 0 if even
+
+    @staticmethod
+    def of(problem: ToleranceProblem) -> ConditionRanges:
+        """Collect the ranges of the problem's conditions."""
+        indices = np.flatnonzero(problem.tolerances.conditions)
+        growth = np.zeros(len(indices))
+        for axis, index in enumerate(indices):
+            parameter = problem.parameters[index]
+            if parameter.condition and parameter.name != TEMPERATURE:
+                growth[axis] = _growth(*parameter.condition)
+        return ConditionRanges(indices, growth)
+
+    def offsets(self, positions: Floats) -> Floats:
+        """Turn positions (..., c) on the scale of the sweeps into offsets."""
+        if not self.growth.any():
+            return positions
+        growth = np.where(self.growth == 0, 1.0, self.growth)
+        offsets = 2 * np.expm1(growth * (positions + 1) / 2) / np.expm1(growth) - 1
+        return np.where((self.growth == 0) | (np.abs(positions) == 1), positions, offsets)
+
+    def positions(self, offsets: Floats) -> Floats:
+        """Turn offsets (..., c) into positions on the scale of the sweeps."""
+        growth = np.where(self.growth == 0, 1.0, self.growth)
+        with np.errstate(divide="ignore"):
+            positions = 2 * np.log1p(np.expm1(growth) * (offsets + 1) / 2) / growth - 1
+        return np.where((self.growth == 0) | (np.abs(offsets) == 1), offsets, positions.clip(-1, 1))
+
+    def levels(self, effort: SweepEffort) -> Ints:
+        """Return the number of levels (c,) in each condition's sweep. It is odd."""
+        steps = effort.levels_per_decade * np.abs(self.growth) / np.log(10)
+        return np.maximum(effort.least_levels, 2 * np.ceil(steps / 2).astype(int) + 1)
+
+    def grid(self) -> Floats:
+        """Return the positions (K, c) of the coarse grid, which every board is tried on."""
+        count = len(self.parameters)
+        if count > _MOST_FOR_CORNERS:
+            return np.outer([-1.0, 0.0, 1.0], np.ones(count))
+        levels = (-1.0, 0.0, 1.0) if count <= _MOST_FOR_MIDDLES else (-1.0, 1.0)
+        return np.array(list(product(levels, repeat=count)))
+
+
+class WorstConditions(NamedTuple):
+    """Where each of P boards is at its worst for each of L limits."""
+
+    conditions: Floats  # (P, L, c) as offsets
+    error: Floats  # (P, L)
+    trial: Ints  # (P, L) the row that gave it, counted through all the calls of the function
+
+
+def find_worst_conditions(
+    errors: ConditionErrors,
+    ranges: ConditionRanges,
+    boards: int = 1,
+    starts: Floats | None = None,
+    effort: SweepEffort = FINE,
+    threshold: float | None = None,
+    noise: Floats | float = 0.0,
+) -> WorstConditions:
+    """Find the conditions under which each board has its largest error for each limit.
+
+    `starts` are the offsets of conditions that are known to be bad: (S, c) for all boards, or
+    (boards, S, c). With a `threshold`, the search only settles on which side of it each error
+    lies. Errors that differ by less than their `noise`, a number or (L,), count as equal.
+    An error that is NaN counts as infinite.
+    """
+    search = _ConditionSearch(errors, ranges, boards, effort, threshold, noise)
+    search.start(starts)
+    search.climb()
+    return search.worst()
+
+
+class _ConditionSearch:
+    """The state of one search. A climb is one board's way to a peak of one limit's error."""
+
+    def __init__(
+        self,
+        errors: ConditionErrors,
+        ranges: ConditionRanges,
+        boards: int,
+        effort: SweepEffort,
+        threshold: float | None,
+        noise: Floats | float,
+    ) -> None:
+        self._errors = errors
+        self._ranges = ranges
+        self._boards = boards
+        self._effort = effort
+        self._threshold = threshold
+        self._noise = noise
+        self._axes = len(ranges.parameters)
+        self._trials = 0
+
+    def start(self, starts: Floats | None) -> None:
+        """Try the coarse grid and the `starts`, and begin the climbs at the worst of them."""
+        # A single condition is swept whole, so one point of the grid is enough to begin with.
+        grid = self._ranges.grid()[: 1 if self._axes == 1 else None]
+        positions = np.broadcast_to(grid, (self._boards, *grid.shape))
+        if starts is not None and starts.size:
+            known = self._ranges.positions(starts)
+            known = np.broadcast_to(known, (self._boards, *known.shape[-2:]))
+            positions = np.concatenate([positions, known], axis=1)
+        error, trial = self._evaluate(np.arange(self._boards), positions)
+        climbs = self._effort.climbs if self._axes > 1 else 1
+        chosen = np.argsort(-error.transpose(0, 2, 1), axis=2, kind="stable")[:, :, :climbs]
+        self._shape = chosen.shape
+        self._board, self._limit, _ = np.indices(self._shape).reshape(3, -1)
+        self._position = positions[self._board, chosen.ravel()]
+        self._error = error[self._board, chosen.ravel(), self._limit]
+        self._trial = trial[self._board, chosen.ravel()]
+        size = np.abs(np.where(np.isfinite(error), error, 0.0)).max(axis=1)
+        self._resolution = (self._noise + _ROUNDING * size)[self._board, self._limit]
+
+    def climb(self) -> None:
+        """Sweep the conditions in turn, until each climb is at the top of all its sweeps."""
+        levels = self._ranges.levels(self._effort)
+        pending = np.ones((self._axes, len(self._error)), dtype=bool)
+        before = self._position.copy()
+        for _ in range(_MOST_ROUNDS):
+            for axis, direction in enumerate(np.eye(self._axes)):
+                climbs = np.flatnonzero(pending[axis] & self._undecided())
+                directions = np.broadcast_to(direction, (len(climbs), self._axes))
+                pending[:, self._sweep(climbs, directions, levels[axis])] = True
+                pending[axis] = False
+            # Two rounds that end with the same sweep both end on the crest of a ridge.
+            move = self._position - before
+            before = self._position.copy()
+            inside = (np.abs(self._position) < 1) | (move == 0)
+            on_ridge = (np.count_nonzero(move, axis=1) > 1) & inside.all(axis=1)
+            climbs = np.flatnonzero(on_ridge & self._undecided())
+            pending[:, self._sweep(climbs, move[climbs], self._effort.least_levels)] = True
+            if not pending.any():
+                return
+
+    def worst(self) -> WorstConditions:
+        """Return the highest of each board's climbs for each limit."""
+        first = np.arange(0, len(self._error), self._shape[2]).reshape(self._shape[:2])
+        best = first + self._error.reshape(self._shape).argmax(axis=2)
+        conditions = self._ranges.offsets(self._position[best])
+        return WorstConditions(conditions, self._error[best], self._trial[best])
+
+    def _undecided(self) -> Bools:
+        """Mark the climbs that can still change the answer."""
+        highest = self._error.reshape(self._shape).max(axis=2)[self._board, self._limit]
+        return highest < np.inf if self._threshold is None else highest <= self._threshold
+
+    def _evaluate(self, boards: Ints, positions: Floats) -> tuple[Floats, Ints]:
+        """Return the errors (B, K, L) of B boards at K positions each, and the trials' numbers."""
+        shape = positions.shape[:2]
+        count = shape[0] * shape[1]
+        offsets = self._ranges.offsets(positions.reshape(count, self._axes))
+        error = np.fmin(self._errors(np.repeat(boards, shape[1]), offsets), np.inf)
+        trials = self._trials + np.arange(count)
+        self._trials += count
+        return error.reshape(*shape, -1), trials.reshape(shape)
+
+    def _sweep(self, climbs: Ints, directions: Floats, levels: int) -> Ints:
+        """Move each climb to the highest point of its line. Return those that rose markedly."""
+        if not len(climbs):
+            return climbs
+        before = self._error[climbs]
+        first, last, place = _lines_through(self._position[climbs], directions)
+
+        def positions_at(lines: Ints, places: Floats) -> Floats:
+            along = places[:, :, None] * (last - first)[lines, None]
+            return np.clip(first[lines, None] + along, -1, 1)
+
+        def evaluate(lines: Ints, places: Floats) -> Floats:
+            """Return the errors (B, K) at K places of each line. Equal lines share their calls."""
+            asking = climbs[lines]
+            positions = positions_at(lines, places)
+            ends = [self._board[asking], positions[:, 0], positions[:, -1]]
+            distinct, copies = _distinct_rows(np.column_stack(ends))
+            every, trial = self._evaluate(self._board[asking[distinct]], positions[distinct])
+            error = every[copies, :, self._limit[asking]]
+            top = np.arange(len(lines)), error.argmax(axis=1)
+            self._keep_higher(asking, error[top], positions[top], trial[copies, top[1]])
+            return error
+
+        places = np.broadcast_to(np.linspace(0, 1, levels), (len(climbs), levels))
+        error = evaluate(np.arange(len(climbs)), places)
+        resolution = self._resolution[climbs]
+        brackets = brackets_of(places, error, place, before, resolution, self._effort.peaks)
+
+        def matters(peaks: Brackets, ceiling: Floats) -> Bools:
+            asking = climbs[peaks.line]
+            bar = self._error[asking] if self._threshold is None else self._threshold
+            return self._undecided()[asking] & (ceiling >= bar)
+
+        locate_peaks(evaluate, brackets, self._effort.precision, resolution, matters)
+        with np.errstate(invalid="ignore"):
+            marked = self._effort.precision * np.ptp(error, axis=1) / levels + resolution
+            return climbs[self._error[climbs] - before > np.where(np.isfinite(marked), marked, 0)]
+
+    def _keep_higher(self, climbs: Ints, error: Floats, positions: Floats, trials: Ints) -> None:
+        """Move the climbs to those of these points that are higher. A climb may come twice."""
+        rows = np.flatnonzero(error > self._error[climbs] + self._resolution[climbs])
+        rows = rows[np.argsort(error[rows], kind="stable")]  # so the highest is written last
+        self._error[climbs[rows]] = error[rows]
+        self._position[climbs[rows]] = positions[rows]
+        self._trial[climbs[rows]] = trials[rows]
+
+
+def _growth(low: float, high: float) -> float:
+    """Return the logarithm of the ratio of a range's ends, or 0 if it is swept in even steps."""
+    if low < 0 < high or low == high:
+        return 0.0
+    near, far = sorted((abs(low), abs(high)))
+    ratio = far / near if near else 1 / _LOWEST_SHARE
+    if ratio < _LOGARITHMIC_RATIO:
+        return 0.0
+    return float(np.log(ratio) if high > 0 else -np.log(ratio))
+
+
+def _lines_through(points: Floats, directions: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the two ends of each line within -1..1, and its point's place on it, from 0 to 1."""
+    moving = directions != 0
+    speed = np.where(moving, np.abs(directions), 1.0)
+    ahead = np.sign(directions) * points
+    back = np.where(moving, (1 + ahead) / speed, np.inf).min(axis=1, keepdims=True)
+    forth = np.where(moving, (1 - ahead) / speed, np.inf).min(axis=1, keepdims=True)
+    ends = np.array([points - back * directions, points + forth * directions])
+    ends = np.where(np.abs(ends) > 1 - _ROUNDING, np.sign(ends), ends)
+    return ends[0], ends[1], (back / (back + forth))[:, 0]
+
+
+def _distinct_rows(table: Floats) -> tuple[Ints, Ints]:
+    """Return the indices of the distinct rows, and for each row its number among those."""
+    order = np.lexsort(table.T[::-1])
+    is_new = np.ones(len(table), dtype=bool)
+    is_new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)
+    copies = np.empty(len(table), dtype=np.int64)
+    copies[order] = np.cumsum(is_new) - 1
+    return order[is_new], copies
