@@ -14,6 +14,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.model import CallLog, Response
+from tolerance.spice.traces import Trace
 
 _log = logging.getLogger(__name__)
 
@@ -32,13 +33,6 @@ class Request(NamedTuple):
     frequencies: Floats  # rising; empty for a model that chooses its own
     responses: tuple[Response, ...]
     derivatives: bool = False
-
-
-class Trace(NamedTuple):
-    """A response over frequency or time. One number has an axis of one point."""
-
-    axis: Floats
-    values: Any
 
 
 class Output(NamedTuple):

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import Floats
 from design.model import Response
 from tolerance.errors import suggestion
-from tolerance.external.calls import Trace
 from tolerance.formats.raw import Plot
+from tolerance.spice.traces import Trace, cut_to_window
 
 _EDGE = 1e-6  # of the window's end: a transient that stops this short has only rounded it
 _VECTORS = {
@@ -54,11 +53,4 @@ def level_of(plots: Sequence[Plot], response: Response) -> Trace:
     (start, stop), times = response.window, plot.axis
     if times[0] > start + _EDGE * stop or times[-1] < stop * (1 - _EDGE):
         raise ValueError(f"its transient covers only {times[0]:g} to {times[-1]:g} s")
-    return windowed(times, values, response.window)
-
-
-def windowed(times: Floats, values: Floats, window: tuple[float, float]) -> Trace:
-    """Return the part of a waveform that lies in a window, with both of its ends."""
-    (start, stop), (times, rows) = window, np.unique(times, return_index=True)
-    at = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])
-    return Trace(at, np.interp(at, times, values[rows]))
+    return cut_to_window(times, values, response.window)

@@ -15,12 +15,12 @@ from design.model import Response
 from design.specs.ratios import TRANSMISSIONS, entry_of
 from design.specs.responses import RESPONSES
 from tolerance.errors import suggestion
-from tolerance.external.calls import Trace
 from tolerance.external.levels import level_of
 from tolerance.formats.encodings import MOST_BYTES, decode, require_size
 from tolerance.formats.raw import raw_columns, raw_plots
 from tolerance.formats.tables import csv_columns
 from tolerance.formats.touchstone import parse_touchstone
+from tolerance.spice.traces import Trace
 
 FORMATS = ("touchstone", "csv", "raw")
 

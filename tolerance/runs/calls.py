@@ -14,9 +14,10 @@ import pyarrow.parquet as pq
 from design.arrays import Floats
 from design.model import Response
 from tolerance.errors import InputError
-from tolerance.external.calls import Output, Trace
+from tolerance.external.calls import Output
 from tolerance.runs.folder import Folder
 from tolerance.runs.parquet import arrow_table
+from tolerance.spice.traces import Trace
 
 CALLS = "calls"
 _PART_CALLS = 200  # each batch is a file of its own at once, until this many are gathered into one

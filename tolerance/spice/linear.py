@@ -24,7 +24,9 @@ from design.model import (
 )
 from design.poles import Stability
 from design.symbolic.systems import Contour, LinearSystem
+from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.bench import Bench
+from tolerance.spice.corners import corner_text
 from tolerance.spice.names import LEVELS
 
 
@@ -94,7 +96,8 @@ class LinearNetlist(Model):
         return self.circuit.pole_contours(extent)
 
     def netlist(self, point: Floats, response: Response, span: tuple[float, float]) -> str:
-        return self.bench.netlist(self.parameters, point, response, span)
+        values = dict(zip(self.parameters, point.tolist(), strict=True))
+        return corner_text(self.bench, values, analysis_of(response, self.bench, span), response)
 
     def _view(self, response: Response) -> MnaCircuit:
         if response not in self._views:
@@ -110,7 +113,7 @@ class LinearNetlist(Model):
         if self.circuit.ports or not (response.of or response.input):
             self.bench.ratio(response)  # finds that there is no output
             return self.circuit
-        parts, output = self.bench.driven_for(response).parts, self.bench.ratio(response)[0]
+        parts, output = self.bench.with_input_of(response).parts, self.bench.ratio(response)[0]
         return replace(self.circuit, parts=parts, output=output)
 
     def _at_dc(self, response: Response) -> MnaCircuit:

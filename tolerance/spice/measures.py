@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from design.model import Response
 from design.symbolic.expressions import Expression, Value
 from tolerance.errors import suggestion
+from tolerance.spice.analyses.base import Analysis
+from tolerance.spice.analyses.choice import ANALYSES
+from tolerance.spice.analyses.operating_point import OperatingPoint
 from tolerance.spice.cards import Card, Word, joined
 from tolerance.spice.formulas import holds_symbol, names_in, symbol
 from tolerance.spice.names import Names
 from tolerance.spice.scopes import Scope
-from tolerance.spice.setup import analyses, numbers_in, sweep_of, transient_of
+from tolerance.spice.setup import analyses
 from tolerance.spice.traces import FUNCTIONS
 
-_AXES = {"tran": "s", "ac": "Hz", "dc": "", "op": ""}
 _SUMMARIES = ("avg", "min", "max", "pp", "rms", "integ", "min_at", "max_at")
 _KINDS = ("trig", "find", "when", "deriv", "param", *_SUMMARIES)
 _EDGES = ("rise", "fall", "cross")
@@ -40,15 +42,13 @@ class Event(NamedTuple):
 class Measure:
     """One .meas line. The symbols in its formulas stand for `signals`, or for other measures."""
 
-    analysis: str
+    analysis: Analysis
     kind: str
     formula: Value
     events: tuple[Event, ...]
     within: tuple[Value | None, Value | None]
     signals: tuple[Response, ...]
     unit: str
-    sweep: tuple[float, ...] = ()  # of its analysis: the ends, and for DC the step
-    source: str = ""  # that a DC analysis sweeps
 
 
 class Measures:
@@ -58,7 +58,7 @@ class Measures:
         self._scope, self._names, self.found = scope, names, dict[str, Measure]()
         self._cards: dict[str, tuple[str, Card]] = {}
         for head, *words in analyses(scope.block, "meas", "measure"):
-            analysis = words.pop(0).key if words and words[0].key in _AXES else ""
+            analysis = words.pop(0).key if words and words[0].key in ANALYSES else ""
             if words:
                 self._cards.setdefault(words[0].key, (analysis, [head, *words]))
         self._open: set[str] = set()
@@ -73,12 +73,14 @@ class Measures:
                 raise head.error(f"the .meas {name} is defined through itself")
             self._open.add(name)
             with head.blamed():
-                self.found[name] = self._with_sweep(self._measure(analysis, _clauses(words)))
+                clauses = _clauses(words)
+                is_formula = clauses[0][0] == "param"
+                followed = OperatingPoint() if is_formula else self._analysis(analysis, [head])
+                self.found[name] = self._measure(followed, clauses)
         return self.found[name]
 
-    def _measure(self, analysis: str, clauses: list[tuple[str, Card]]) -> Measure:
-        top, signals = self._scope.block, list[Response]()
-        analysis = analysis or next((kind for kind in _AXES if analyses(top, kind)), "tran")
+    def _measure(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> Measure:
+        signals = list[Response]()
         kind, events, within = clauses[0][0], list[Event](), dict[str, Value]()
         formula: Value = 0.0
 
@@ -110,11 +112,13 @@ class Measures:
             else:
                 last = [word.key for word in words] == ["last"]
                 events[-1] = events[-1]._replace(edge=key, which=0.0 if last else value(words))
-        wanted = {"trig": 2, "when": 1, "deriv": 1, "find": int(analysis != "op")}.get(kind, 0)
+        wanted = {"trig": 2, "when": 1, "deriv": 1, "find": int(analysis.keyword != "op")}.get(
+            kind, 0
+        )
         if len(events) != wanted:
             raise ValueError(f"{kind.upper()} needs {wanted} places, each by AT= or by a crossing")
         on_axis = kind in ("trig", "when", "min_at", "max_at")
-        unit = _AXES[analysis] if on_axis else self._unit(formula, signals)
+        unit = analysis.axis_unit if on_axis else self._unit(formula, signals)
         unit = "" if kind in ("integ", "deriv") else unit
         ends = within.get("from"), within.get("to")
         return Measure(analysis, kind, formula, tuple(events), ends, tuple(signals), unit)
@@ -158,23 +162,29 @@ class Measures:
         same = name in ("mag", "re", "im", "abs", "Add", "Sub", "USub")
         return self._unit(first, signals) if same else _UNITS.get(name, "")
 
-    def _with_sweep(self, measure: Measure) -> Measure:
-        """Add the range of the netlist's own analysis of that kind."""
-        top, analysis = self._scope.block, measure.analysis
-        if analysis == "op" or measure.kind == "param":
-            return measure
-        if analysis == "tran" and (transient := transient_of(top)):
-            return replace(measure, sweep=(transient.start, transient.stop))
-        if analysis == "ac" and (band := sweep_of(top)):
-            return replace(measure, sweep=band)
-        for card in analyses(top, "dc")[:1] if analysis == "dc" else ():
-            if len(card) == 5 and card[1].key in self._names.sources:
-                unit = {"v": "V", "i": "A"}[card[1].key[0]]
-                on_axis = measure.kind in ("trig", "when", "min_at", "max_at")
-                sweep, unit = tuple(numbers_in(top, card[2:])), unit if on_axis else measure.unit
-                return replace(measure, sweep=sweep, source=card[1].key, unit=unit)
-        one = " of one source" * (analysis == "dc")
-        raise ValueError(f"this .meas needs a .{analysis} line{one} for its range; add one")
+    def _analysis(self, keyword: str, meas: Card) -> Analysis:
+        """Return the analysis of this kind that a .meas follows, or else the first of its kind."""
+        top = self._scope.block
+        keyword = keyword or next((kind for kind in ANALYSES if analyses(top, kind)), "tran")
+        cards = analyses(top, keyword)
+        if keyword == "op":
+            return OperatingPoint()
+        if not cards:
+            raise ValueError(f"this .meas needs a .{keyword} line for its range; add one")
+        order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
+        earlier = [
+            card
+            for card in cards
+            if order[card[0]] < order[meas[0]] and _is_command(card) == _is_command(meas)
+        ]
+        card = earlier[-1] if earlier else cards[0]
+        with card[0].blamed():
+            return ANALYSES[keyword].from_card(card, top, self._names)
+
+
+def _is_command(card: Card) -> bool:
+    """Say whether a line stands in a .control block."""
+    return not card[0].key.startswith(".")
 
 
 def _clauses(words: Card) -> list[tuple[str, Card]]:

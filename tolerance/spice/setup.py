@@ -119,24 +119,33 @@ def numbers_in(top: Block, words: list[Word]) -> list[float]:
 
 
 def sweep_of(top: Block) -> tuple[float, float] | None:
-    """Return the band of the netlist's own AC analysis."""
-    for card in analyses(top, "ac", "sp"):
-        with suppress(ValueError):
-            low, high = numbers_in(top, card[3:5])
-            if 0 <= low < high and card[1].key != "list":
-                return low or 1e-6 * high, high
+    """Return the band of the netlist's first AC analysis."""
+    return next(filter(None, (band_on(card, top) for card in analyses(top, "ac", "sp"))), None)
+
+
+def band_on(card: Card, top: Block) -> tuple[float, float] | None:
+    """Return the band on the line of an AC analysis, or None if it cannot be read."""
+    with suppress(ValueError):
+        low, high = numbers_in(top, card[3:5])
+        if 0 <= low < high and card[1].key != "list":
+            return low or 1e-6 * high, high
     return None
 
 
 def transient_of(top: Block) -> Transient | None:
-    """Return the netlist's own transient analysis. LTspice's may give only its end."""
-    for card in analyses(top, "tran"):
-        flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
-        with suppress(ValueError):
-            numbers = numbers_in(top, [word for word in card[1:] if word not in flags][:4])
-            numbers = [0.0] * (len(numbers) == 1) + numbers + [0.0] * 4
-            step, stop, start, longest = numbers[:4]
-            if 0 <= start < stop and step >= 0 <= longest:
-                skips = any(word.key != "steady" for word in flags)
-                return Transient(step or stop / _STEPS, stop, start, longest, skips)
+    """Return the netlist's first transient analysis."""
+    return next(filter(None, (transient_on(card, top) for card in analyses(top, "tran"))), None)
+
+
+def transient_on(card: Card, top: Block) -> Transient | None:
+    """Return the transient on a line, or None if it cannot be read."""
+    flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
+    with suppress(ValueError):
+        numbers = numbers_in(top, [word for word in card[1:] if word not in flags][:4])
+        if len(numbers) == 1:  # LTspice's line may give only the end
+            numbers.insert(0, 0.0)
+        step, stop, start, longest = (numbers + [0.0] * 4)[:4]
+        if 0 <= start < stop and step >= 0 <= longest:
+            skips = any(word.key != "steady" for word in flags)
+            return Transient(step or stop / _STEPS, stop, start, longest, skips)
     return None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,25 @@ FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
     "ph": (lambda z: np.angle(z, deg=True), 1), "db": (lambda z: 20 * np.log10(np.abs(z)), 1),
 }  # fmt: skip
 _EDGE = 1e-9  # of the range: a place this far outside it has only been rounded
+
+
+class Trace(NamedTuple):
+    """A response over frequency, time or a swept source. One number has an axis of one point."""
+
+    axis: Floats
+    values: Any
+
+    @staticmethod
+    def of_number(value: complex) -> Trace:
+        return Trace(np.zeros(1), np.array([value]))
+
+
+def cut_to_window(times: Floats, values: Floats, window: tuple[float, float]) -> Trace:
+    """Return the part of a waveform that lies in a window, with a point at each of its ends."""
+    start, stop = window
+    times, rows = np.unique(times, return_index=True)
+    kept = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])
+    return Trace(kept, np.interp(kept, times, values[rows]))
 
 
 @np.errstate(all="ignore")
@@ -58,7 +77,7 @@ def measured(measure: Measure, point: Floats, axis: Floats, signals: Sequence[An
         return float(found[int(which) - 1]) if len(found) and 0 <= which <= len(found) else math.nan
 
     y, room = trace(measure.formula), _EDGE * (axis[-1] - axis[0])
-    if measure.kind == "param" or measure.analysis == "op":
+    if measure.kind == "param" or len(axis) == 1:
         return float(y[0])
     low, high = number(measure.within[0], axis[0]), number(measure.within[1], axis[-1])
     places = [place(event) for event in measure.events]

@@ -14,8 +14,10 @@ from design.model import ModelError
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice, operating_point, random_netlist
 from tests.tolerance.spice.test_operating_point import level, loaded, nominal
-from tolerance.external.ngspice.batches import Job, run_jobs
+from tolerance.external.ngspice.batches import Simulation, run_simulations
 from tolerance.files.netlists.proposal import Choices, starting_text
+from tolerance.spice.analyses.base import Command
+from tolerance.spice.analyses.operating_point import OP
 
 pytestmark = needs_ngspice
 
@@ -268,8 +270,9 @@ def test_an_outcome_that_does_not_converge_fails_with_its_values(job):
 
 def test_a_job_that_hangs_loses_no_other():
     deck = "v1 a 0 sin(0 1 1k)\nr1 a 0 1\n.save v(a)\n"
-    quick, endless = Job(deck, ("op",)), Job(deck, ("tran 1e-9 10 9.99999 1e-9",))
-    done = run_jobs([quick, endless, quick], 1.5)
+    quick = Simulation(deck, (OP,))
+    endless = Simulation(deck, (Command("tran 1e-9 10 9.99999 1e-9", "transient", "transient"),))
+    done = run_simulations([quick, endless, quick], 1.5)
     assert [bool(own.plots) for own in done] == [True, False, True] and done[1].timed_out
 
 

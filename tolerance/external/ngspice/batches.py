@@ -8,7 +8,7 @@ from __future__ import annotations
 import os
 import re
 import shutil
-from collections.abc import Generator, Sequence
+from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple, TypeVar
@@ -16,14 +16,13 @@ from typing import NamedTuple, TypeVar
 from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
 from tolerance.formats.raw import Plot, raw_plots
+from tolerance.spice.analyses.base import Command, Procedure
 
 HOW_TO_INSTALL = (
     "Install it with `sudo apt install ngspice` or `sudo dnf install ngspice` on Linux, or with "
     "`brew install ngspice` on macOS. On Windows, unpack the download from "
     "ngspice.sourceforge.io and add its Spice64\\bin folder to PATH."
 )
-_PLOTS = {"op": "operating", "ac": "ac", "tran": "transient", "run": "dc"}  # how each is titled
-_ANALYSES = {"op": "operating point", "ac": "AC analysis", "tran": "transient", "run": "DC sweep"}
 _MOST_BYTES = 1 << 28  # of one analysis's results
 _TELLING = re.compile(r"(?im)^.*(?:error|singular|too small|abort|fail|unknown|limit).*$")
 _MOST_LINES = 4  # of what ngspice printed, in a message
@@ -31,15 +30,15 @@ _MOST_LINES = 4  # of what ngspice printed, in a message
 T = TypeVar("T")
 
 
-class Job(NamedTuple):
+class Simulation(NamedTuple):
     """One deck, without its title and its end, and the analyses to run on it."""
 
     deck: str
-    commands: tuple[str, ...]
+    commands: tuple[Command, ...]
     settles: bool = False  # where no operating point is found, a short transient may stand in
 
 
-class Done(NamedTuple):
+class SimulationResult(NamedTuple):
     """The plot of each of a job's commands, or why there are none."""
 
     plots: Sequence[Plot] = ()
@@ -55,10 +54,6 @@ class Done(NamedTuple):
         return "".join(f"\n  {line}" for line in kept)
 
 
-# It yields each job that it needs, is sent the job's results, and returns what it makes of them.
-Study = Generator[Job, Done, T]
-
-
 def program() -> str | None:
     """Return the path of ngspice, if it is installed. On Windows, the plain name opens a window."""
     return _found(os.environ.get("PATH", ""))
@@ -69,10 +64,10 @@ def _found(path: str) -> str | None:
     return shutil.which("ngspice_con", path=path) or shutil.which("ngspice", path=path)
 
 
-def run_together(studies: Sequence[Study[T]], seconds: float) -> list[T]:
+def run_together(studies: Sequence[Procedure[T]], seconds: float) -> list[T]:
     """Return each study's answer. Their first jobs share a process, then their second ones."""
     answers: dict[int, T] = {}
-    results: dict[int, Done | None] = dict.fromkeys(range(len(studies)))
+    results: dict[int, SimulationResult | None] = dict.fromkeys(range(len(studies)))
     while results:
         jobs = {}
         for i, result in results.items():
@@ -80,22 +75,22 @@ def run_together(studies: Sequence[Study[T]], seconds: float) -> list[T]:
                 jobs[i] = next(studies[i]) if result is None else studies[i].send(result)
             except StopIteration as end:
                 answers[i] = end.value
-        results = dict(zip(jobs, run_jobs(list(jobs.values()), seconds), strict=True))
+        results = dict(zip(jobs, run_simulations(list(jobs.values()), seconds), strict=True))
     return [answers[i] for i in range(len(studies))]
 
 
-def run_jobs(jobs: Sequence[Job], seconds: float) -> list[Done]:
+def run_simulations(jobs: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
     """Run the jobs, each for about `seconds` at most. One that hangs or crashes loses no other.
 
     A job is blamed for the end of its process only if it was that process's first.
     """
-    found: list[Done] = []
+    found: list[SimulationResult] = []
     while len(found) < len(jobs):
         found += _in_one_process(jobs[len(found) :], seconds)
     return found
 
 
-def _in_one_process(jobs: Sequence[Job], seconds: float) -> list[Done]:
+def _in_one_process(jobs: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
     """Return the results of as many of the first jobs as ended, and at least one."""
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
     with scratch_folder() as folder:
@@ -104,7 +99,7 @@ def _in_one_process(jobs: Sequence[Job], seconds: float) -> list[Done]:
             settling = "100n 10u" if job.settles else "0 0"
             script += ["setseed 1", f"source {i}.cir", f"optran 1 1 1 {settling} 0"]
             for k, command in enumerate(job.commands):
-                script += [command, f"write {i}_{k}.raw", "destroy all"]
+                script += [command.text, f"write {i}_{k}.raw", "destroy all"]
             script += ["echo . >> ended", "remcirc"]
         (folder / "script.cir").write_text("\n".join([*script, "quit", ".endc", ".end\n"]), "ascii")
         try:
@@ -119,32 +114,35 @@ def _in_one_process(jobs: Sequence[Job], seconds: float) -> list[Done]:
         if not ended:
             late = f"passed its time limit of {seconds:g} s (circuit.timeout)"
             failure = late if code is None else f"ended early with exit code {code}"
-            return [Done((), failure, printed, code is None)]
+            return [SimulationResult((), failure, printed, code is None)]
         own = printed if len(jobs) == 1 else ""
         if "circuit not parsed" in own:
-            return [Done((), "could not read the circuit", own)]
+            return [SimulationResult((), "could not read the circuit", own)]
         return [
             _results(folder, i, job)._replace(printed=own) for i, job in enumerate(jobs[:ended])
         ]
 
 
-def _results(folder: Path, number: int, job: Job) -> Done:
+def _results(folder: Path, number: int, job: Simulation) -> SimulationResult:
     """Read a job's plots. A failed analysis leaves none, another one, or one that ends early."""
     plots = []
     for k, command in enumerate(job.commands):
-        kind, *words = command.split()
-        failed = Done(failure=f"did not converge in the {_ANALYSES[kind]}")
+        failed = SimulationResult(failure=f"did not converge in the {command.name}")
         try:
             with (folder / f"{number}_{k}.raw").open("rb") as stream:
                 data = stream.read(_MOST_BYTES + 1)
             if len(data) > _MOST_BYTES:
-                return Done(failure=f"gave more than {_MOST_BYTES >> 20} MB; lengthen the step")
+                return SimulationResult(
+                    failure=f"gave more than {_MOST_BYTES >> 20} MB; lengthen the step"
+                )
             [plot] = raw_plots(data)
         except (OSError, ValueError):
             return failed
-        if not plot.title.startswith(_PLOTS[kind]) or not len(plot.axis):
+        if not plot.title.startswith(command.plot) or not len(plot.axis):
             return failed
-        if kind == "tran" and plot.axis[-1] < float(words[1]) * (1 - 1e-9):
-            return Done(failure=f"did not converge in the transient after {plot.axis[-1]:g} s")
+        if command.stop_time and plot.axis[-1] < command.stop_time * (1 - 1e-9):
+            return SimulationResult(
+                failure=f"did not converge in the transient after {plot.axis[-1]:g} s"
+            )
         plots.append(plot)
-    return Done(plots)
+    return SimulationResult(plots)

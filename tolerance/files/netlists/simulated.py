@@ -47,7 +47,9 @@ class Simulated:
             setup = read_setup(expansion, circuit.nodes, needs.timed)
         self._source, self._circuit, self._needs = source, circuit, needs
         self._bench, self._measures = (
-            replace(bench, setup=setup),
+            replace(
+                bench, setup=setup, amplitudes={n: p.drive for n, p in circuit.sources.items()}
+            ),
             Measures(expansion.top, bench.names),
         )
         for number, name in needs.measures:
@@ -57,7 +59,9 @@ class Simulated:
     def model(self, parameters: Parameters, timeout: float) -> Ngspice:
         """Return the model, which gives each outcome `timeout` seconds."""
         needs, measures = self._needs, self._measures.found
-        analyses = {measure.analysis for measure in measures.values() if measure.kind != "param"}
+        analyses = {
+            measure.analysis.keyword for measure in measures.values() if measure.kind != "param"
+        }
         linearised = needs.small_signal or bool(analyses & {"ac", "op"})
         return Ngspice(
             names=tuple(parameters.tables),
@@ -66,8 +70,7 @@ class Simulated:
             batch=BATCH,
             bench=self._bench,
             timeout=timeout,
-            amplitudes={name: part.drive for name, part in self._circuit.sources.items()},
             measures=measures,
             unchecked="" if linearised else _ONLY_IN_TIME,
-            surveys=not self._source.stored,
+            runs_nominal=not self._source.stored,
         )

@@ -68,7 +68,7 @@ def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
     ]
 
 
-def merged(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Floats, Any]:
+def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Floats, Any]:
     """Return a sweep in which a finer one takes the place of the samples that it covers."""
     room = (finer[1] - finer[0]) / 100
     below, above = frequencies < finer[0] - room, frequencies > finer[-1] + room
@@ -78,7 +78,7 @@ def merged(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Fl
     )
 
 
-def interpolated(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
+def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
     """Return the data (F,) at frequencies within their range, or their slope by log f."""
     x, wanted = np.log(frequencies / frequencies[0]), np.log(at / frequencies[0])
     first = (np.searchsorted(x, wanted) - _STENCIL // 2).clip(0, len(x) - _STENCIL)

@@ -1,0 +1,130 @@
+"""The AC analysis: small-signal ratios over a band of frequencies."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from design.arrays import Floats
+from design.model import Response
+from design.specs.ratios import entry_of
+from design.specs.responses import RESPONSES
+from tolerance.formats.raw import Plot
+from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
+from tolerance.spice.analyses.frequencies import (
+    finer_sweeps,
+    first_sweep,
+    interpolate,
+    merge_sweeps,
+    roughness,
+)
+from tolerance.spice.analyses.operating_point import OP, levels_in
+from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.bench import Bench
+from tolerance.spice.blocks import Block
+from tolerance.spice.cards import Card
+from tolerance.spice.names import Names
+from tolerance.spice.setup import band_on
+from tolerance.spice.traces import Trace
+
+_MOST_ROUNDS = 8  # of refinement, which are enough to reach the narrowest cell
+_MOST_SAMPLES = 20_000  # in one outcome's sweep; a response that needs more is noise
+_UNRESOLVED = 1e3  # times the error that is aimed for, which is about 0.01 dB
+_DENSER = 16  # a .meas joins the samples of a sweep by straight lines, so it is given more
+_CORNER_PER_DECADE = 1000  # in a corner netlist, where ngspice joins them by straight lines
+_ABOVE_DC = 1e-6  # of the highest frequency: stands in for 0 Hz in a logarithmic sweep
+
+
+def ac_command(text: str) -> Command:
+    """Return the command of an AC analysis that is written as `text`."""
+    return Command(text, "AC analysis", "ac")
+
+
+@dataclass(frozen=True)
+class AcSweep(Analysis):
+    """SPICE's `.ac`, at frequencies that are refined until the response is known between them.
+
+    For specifications, one `input` is driven with an amplitude of 1, and any levels that are asked
+    for are those of the operating point. For a .meas, the `input` is None: the sources have the
+    netlist's amplitudes, and voltages and currents are phasors.
+    """
+
+    band: tuple[float, float]
+    input: int | None = None
+
+    keyword: ClassVar[str] = "ac"
+
+    @classmethod
+    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+        band = band_on(card, top)
+        if band is None:
+            raise ValueError("write the AC analysis as .ac dec points start stop")
+        return cls(band)
+
+    @property
+    def axis_unit(self) -> str:
+        return "Hz"
+
+    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
+        if self.input is None:
+            return ProbedDeck(bench.with_amplitudes(bench.amplitudes), size, responses)
+        ratio = self._swept(responses)[0]
+        return ProbedDeck(bench.with_input_of(ratio), size, responses, entry_of(ratio)[1])
+
+    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
+        swept = self._swept(probed.responses)
+        levels = [response for response in probed.responses if response not in swept]
+        sweep = ac_command(first_sweep(*self.band))
+        plots = yield from (simulate(OP, sweep) if levels else simulate(sweep))
+        frequencies, data = yield from self._refine(probed, simulate, plots[-1])
+        if self.input is None:
+            frequencies, data = self._subdivide(frequencies, data)
+        ratios = {r: Trace(frequencies, row) for r, row in zip(swept, data, strict=True)}
+        return levels_in(plots[0], probed, levels) | ratios
+
+    def corner_command(self, probed: ProbedDeck) -> str:
+        low, high = self.band
+        if low == high:
+            return f"ac lin 1 {low!r} {high!r}"
+        return f"ac dec {_CORNER_PER_DECADE} {low or _ABOVE_DC * high!r} {high!r}"
+
+    def _swept(self, responses: Sequence[Response]) -> list[Response]:
+        """Return the responses that vary with frequency."""
+        return [r for r in responses if self.input is None or r.name in RESPONSES]
+
+    def _read(self, probed: ProbedDeck, plot: Plot) -> Any:
+        if len(plot.axis) < 2:
+            raise SimulationError("did not finish its AC analysis")
+        return np.array([probed.read(plot, r) for r in self._swept(probed.responses)], complex)
+
+    def _refine(
+        self, probed: ProbedDeck, simulate: Simulate, first: Plot
+    ) -> Procedure[tuple[Floats, Any]]:
+        """Sweep again wherever the samples are too far apart. Return frequencies and data."""
+        frequencies = first.axis
+        data = self._read(probed, first)
+        if frequencies[-1] < self.band[1]:
+            raise SimulationError(f"ended its AC analysis at {frequencies[-1]:g} Hz")
+        errors = roughness(frequencies, data)
+        for _ in range(_MOST_ROUNDS):
+            if errors.max() <= 1 or len(frequencies) > _MOST_SAMPLES:
+                break
+            plots = yield from simulate(*map(ac_command, finer_sweeps(frequencies, errors)))
+            for plot in plots:
+                finer = self._read(probed, plot)
+                frequencies, data = merge_sweeps(frequencies, data, plot.axis, finer)
+            errors = roughness(frequencies, data)
+        if errors.max() > _UNRESOLVED:
+            place = frequencies[errors.argmax()]
+            raise SimulationError(f"gave a response that is only noise near {place:g} Hz")
+        return frequencies, data
+
+    def _subdivide(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
+        """Interpolate further samples into each cell, and drop those outside the band."""
+        rows = np.arange(len(frequencies))
+        positions = np.arange(0, rows[-1], 1 / _DENSER)
+        dense = np.unique(np.interp(positions, rows, frequencies).clip(*self.band))
+        return dense, [interpolate(frequencies, row, dense) for row in data]

@@ -1,0 +1,76 @@
+"""What every analysis offers, and what it asks of the code that runs ngspice."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Sequence
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, TypeVar
+
+from design.model import Response
+from tolerance.formats.raw import Plot
+from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.bench import Bench
+from tolerance.spice.blocks import Block
+from tolerance.spice.cards import Card
+from tolerance.spice.names import Names
+from tolerance.spice.traces import Trace
+
+T = TypeVar("T")
+
+# A procedure is a generator that pauses whenever it needs ngspice, and that returns a T. The
+# procedures of many outcomes can therefore share one process. An analysis never yields anything
+# itself: it writes `plots = yield from simulate(command)`.
+Procedure = Generator[Any, Any, T]
+
+
+class Command(NamedTuple):
+    """One of ngspice's analysis commands, with the means to tell whether it has succeeded."""
+
+    text: str
+    name: str  # of the analysis, in messages
+    plot: str  # the first word of the title of the plot that it leaves
+    stop_time: float = 0.0  # a transient that ends before this time did not converge
+
+
+class Simulate(Protocol):
+    """Runs commands on the deck of one outcome, to which some `lines` may be added."""
+
+    def __call__(self, *commands: Command, lines: str = "") -> Procedure[Sequence[Plot]]:
+        """Return one plot for each command, or raise SimulationError."""
+
+
+class Analysis(ABC):
+    """An analysis with its settings, as one line of a netlist gives them.
+
+    It is an immutable value. Responses whose analyses are equal share one simulation.
+    """
+
+    keyword: ClassVar[str]  # as in `.tran` and `.meas tran`
+    needs_bias: ClassVar[bool] = True  # it takes the circuit to rest at its operating point
+    precise: ClassVar[bool] = True  # it is worth solving with a tight tolerance
+
+    @classmethod
+    @abstractmethod
+    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+        """Read the analysis from its line in a netlist, or raise ValueError."""
+
+    @property
+    def axis_unit(self) -> str:
+        """The unit of the quantity that is swept."""
+        return ""
+
+    def signal(self, level: Response) -> Response:
+        """Return the response to ask for, when a .meas of this analysis reads `level`."""
+        return level
+
+    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
+        """Return the deck that gives these responses, in a problem of `size` parameters."""
+        return ProbedDeck(bench, size, responses)
+
+    @abstractmethod
+    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
+        """Return the deck's responses for one outcome, or raise SimulationError."""
+
+    @abstractmethod
+    def corner_command(self, probed: ProbedDeck) -> str:
+        """Return the one command with which a corner netlist runs this analysis."""

@@ -1,0 +1,41 @@
+"""The operating point: voltages, currents and powers at DC."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+from design.model import Response
+from tolerance.formats.raw import Plot
+from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
+from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.blocks import Block
+from tolerance.spice.cards import Card
+from tolerance.spice.names import Names
+from tolerance.spice.traces import Trace
+
+OP = Command("op", "operating point", "operating")
+
+
+@dataclass(frozen=True)
+class OperatingPoint(Analysis):
+    """SPICE's `.op`. If there is an AC sweep too, that one's deck gives the levels instead."""
+
+    keyword: ClassVar[str] = "op"
+
+    @classmethod
+    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+        return cls()
+
+    def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
+        [plot] = yield from simulate(OP)
+        return levels_in(plot, probed, probed.responses)
+
+    def corner_command(self, probed: ProbedDeck) -> str:
+        return OP.text
+
+
+def levels_in(plot: Plot, probed: ProbedDeck, levels: Iterable[Response]) -> dict[Response, Trace]:
+    """Read each level from the plot of an operating point."""
+    return {level: Trace.of_number(probed.read(plot, level)[0]) for level in levels}

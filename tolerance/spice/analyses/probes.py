@@ -1,0 +1,102 @@
+"""A deck that saves the vectors from which some responses are read."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.model import Response
+from design.specs.responses import RESPONSES
+from tolerance.formats.raw import Plot
+from tolerance.spice.bench import Bench
+
+_GROUND = "v(0)"
+
+
+class SimulationError(Exception):
+    """An outcome has no results. The message continues a sentence that starts with "ngspice"."""
+
+    def __init__(self, failure: str, complaints: str = "") -> None:
+        super().__init__(failure)
+        self.complaints = complaints
+
+
+class Product(NamedTuple):
+    """The voltage between two vectors, times a current. An empty name leaves its factor out."""
+
+    plus: str = ""
+    minus: str = ""
+    current: str = ""
+
+
+class ProbedDeck:
+    """A deck together with the `responses` that are read from its plots.
+
+    If the bench has ports, a wave comes in at `port`.
+    """
+
+    def __init__(
+        self, bench: Bench, size: int, responses: Sequence[Response], port: int | None = None
+    ) -> None:
+        self.bench = bench
+        self.responses = list(dict.fromkeys(responses))
+        self.deck = bench.deck(size, responses, port)
+        self._products = {response: self._products_in(response) for response in self.responses}
+        products = [product for products in self._products.values() for product in products]
+        for vector in dict.fromkeys(vector for product in products for vector in product):
+            if vector not in ("", _GROUND):
+                self.deck.line(".save", vector)
+
+    def read(self, plot: Plot, response: Response) -> Any:
+        """Return a level, or the complex ratio behind a response, at each point of a plot."""
+
+        def vector(name: str) -> Any:
+            if name not in plot.vectors and name != _GROUND:
+                raise SimulationError(f"gave no {name}, which may be a digital node")
+            return plot.vectors.get(name, 0.0)
+
+        total = np.zeros(len(plot.axis))
+        for plus, minus, current in self._products[response]:
+            voltage = vector(plus) - vector(minus) if plus else 1.0
+            total = total + voltage * (vector(current) if current else 1.0)
+        if not np.isfinite(total).all():
+            raise SimulationError("gave a value that is not finite")
+        if response.name not in RESPONSES:
+            return total
+        _, factor, offset = self.bench.ratio(response)
+        return factor * total + offset
+
+    def formula(self, response: Response) -> str:
+        """Return what `read` returns, as an expression for ngspice's `let` command."""
+        terms = []
+        for plus, minus, current in self._products[response]:
+            factors = [_difference(plus, minus) if plus else "", current]
+            terms.append("*".join(filter(None, factors)))
+        total = "+".join(terms)
+        if response.name not in RESPONSES:
+            return total
+        _, factor, offset = self.bench.ratio(response)
+        return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
+
+    def _products_in(self, response: Response) -> list[Product]:
+        """Return the products whose sum is a response. Only a power has more than one."""
+        if response.name == "current":
+            return [Product(current=f"i({self.deck.meters[response.of][0].source})")]
+        if response.name == "power":
+            return [
+                Product(f"v({meter.plus})", f"v({meter.minus})", f"i({meter.source})")
+                for meter in self.deck.meters[response.of]
+            ]
+        if response.name in RESPONSES:
+            plus, minus = self.bench.ratio(response)[0]
+        else:
+            plus, minus = self.bench.names.ends(response.of)
+        return [Product(f"v({self.deck.node(plus)})", f"v({self.deck.node(minus)})")]
+
+
+def _difference(plus: str, minus: str) -> str:
+    if minus == _GROUND:
+        return plus
+    return f"(-{minus})" if plus == _GROUND else f"({plus}-{minus})"
