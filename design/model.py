@@ -10,32 +10,10 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.poles import Stability
+from design.responses import Response
 from design.symbolic.systems import Contour, LinearSystem
 
 Derivatives = Literal["none", "frequency", "all"]
-
-
-class Response(NamedTuple):
-    """A real quantity that a model gives, as a function of frequency or at the operating point."""
-
-    name: str
-    channel: int = 0  # the port that is observed, from 1, where the circuit has several
-    input: int = 0  # the port or the source that is driven, from 1, if not the usual one
-    of: str = ""  # the node or the part that is observed, as a specification names it
-    window: tuple[float, float] | None = None  # the times over which a level is followed
-
-    @property
-    def label(self) -> str:
-        """The name with whatever tells it from the other responses of that name."""
-        driven = f"from_{self.input}" if self.input else ""
-        during = "{:.12g}_to_{:.12g}_s".format(*self.window) if self.window else ""
-        words = self.name, self.channel, self.of, driven, during
-        return "_".join(str(word) for word in words if word)
-
-    @property
-    def period(self) -> float:
-        """The amount by which the response wraps, or 0."""
-        return 360.0 * (self.name == "phase")
 
 
 class Values(NamedTuple):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from design.specs.responses import RESPONSES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import Box, boxes_of
@@ -49,15 +48,17 @@ def _failure(box: Box, case: Cases) -> str:
 
 def _is_pole(box: Box, case: Cases, frequency: float, stable: bool) -> bool:
     spec = box.limit.spec
-    kind = RESPONSES.get(spec.measurement.name)
-    if not (kind and kind.wave) or spec.measurement.name == "vswr" or box.model.capabilities.costly:
+    kind = spec.response.type
+    # A standing wave ratio is unbounded at total reflection, which is no pole.
+    shows_poles = spec.measurement.name == spec.response.name and kind.scale != "standing_wave"
+    if not (kind.direction and shows_poles) or box.model.capabilities.costly:
         return False
     share = _NEEDLE if stable else _NEEDLE_IF_UNSTABLE
     # At 0 Hz, the pole is an ideal integrator's.
     step = share * (frequency or max(spec.domain.span[1], 1.0))
     at = np.abs(frequency + step * np.array([0, -1, 1, 1e-3]))
     value = box.model.evaluate(spec.response, box.points(case.offsets, case.settings), at).value[0]
-    magnitude = 10 ** (kind.direction * value / 20) if kind.unit == "dB" else value
+    magnitude = kind.magnitude(value)
     if not np.isfinite(magnitude[0]):  # the equations are singular there, which fails any limit
         return bool(magnitude[3] > _FALL * magnitude[1:3].max())
     return kind.direction * box.limit.sign > 0 and bool(magnitude[0] > _FALL * magnitude[1:3].max())

@@ -27,7 +27,7 @@ def cascade_oracle(
     cascade: Cascade, response: ResponseType, sign: int, varied: Bools, sure: bool
 ) -> VertexOracle | None:
     """Return the cheapest oracle that is valid for maximising `sign * response`."""
-    if response.wave is None:
+    if not response.direction:
         return None
     reflected, larger = response.wave == "reflected", sign * response.direction
     oracles: list[VertexOracle] = [Split(cascade, reflected, larger, varied)]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 from design.arrays import Floats
 from design.compiled import kernel
-from design.specs.responses import _POWER_FLOOR
+from design.responses import POWER_FLOOR
 from design.symbolic.taylor import EPSILON, SLACK, middle_of, piece_of
 
-_LOG_FLOOR = 0.5 * math.log(_POWER_FLOOR)
+_LOG_FLOOR = 0.5 * math.log(POWER_FLOOR)
 
 
 class Reading(IntEnum):
@@ -85,7 +85,7 @@ def error_at(function: ErrorFunction, height: float, level: Line, tilted: bool) 
         value = math.exp(value)
     elif function.reading == Reading.STANDING_WAVE:
         value = math.exp(value)
-        value = (1 + value) / max(1 - value, _POWER_FLOOR / (1 + value))
+        value = (1 + value) / max(1 - value, POWER_FLOOR / (1 + value))
     doubt = level.doubt + 8 * EPSILON * abs(scale * value) + (0.0 if tilted else abs(level.tilt))
     error = function.factor * (scale * value - level.middle) + abs(function.factor) * doubt
     return error if error < math.inf else math.inf

@@ -261,7 +261,7 @@ class MnaCircuit(Model):
         kind = RESPONSES[response.name]
         if response.name == "group_delay":
             return RankOneUpdates(self, response, Score.DELAY, sign, varied, sure)
-        if not kind.wave:
+        if not kind.direction:
             return None
         return RankOneUpdates(self, response, Score.MAGNITUDE, sign * kind.direction, varied, sure)
 

@@ -1,0 +1,255 @@
+"""The quantities that a model can give, and the table that says what each of them is.
+
+Callers ask a response for its `type` or its `analysis`. They never test its name.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
+
+from design.symbolic.adjoint import gradient
+from design.symbolic.complexes import Complex
+from design.symbolic.functions import atan2, log, maximum, sqrt
+from design.symbolic.graph import Node, Real
+
+# The least power ratio, 300 dB down. A perfect match or a transmission zero then has a finite
+# response, and nothing that rounding leaves meaningful is cut off.
+POWER_FLOOR = 1e-30
+_MOST_DECIBELS = -10 * math.log10(POWER_FLOOR)
+_DB = 10 / math.log(10)
+
+# The first four are SPICE's own names. A response of the analysis "measure" is a .meas line, which
+# names its own analysis. A response that the model defines for itself has the analysis "".
+AnalysisName = Literal["op", "ac", "tran", "dc", "measure", ""]
+Scale = Literal["decibels", "magnitude", "standing_wave", "phase", "real", ""]
+
+
+class Waves(NamedTuple):
+    """Power waves on a common scale: reflection = reflected / incident, and S21 likewise."""
+
+    incident: Complex
+    reflected: Complex
+    transmitted: Complex
+    absorbed: Real  # |incident|² - |reflected|², computed without that cancellation
+    frequency: Node
+
+
+class ResponseType(NamedTuple):
+    """Everything that follows from the name of a response."""
+
+    unit: str = ""
+    analysis: AnalysisName = ""  # that gives it, unless the response has a window of time
+    scale: Scale = ""  # how it is read off a complex ratio or a real value; "" if it is not
+    title: str = ""  # what a report calls it, where that is not its name
+
+    # A small-signal ratio is a formula of the waves, and is about one of them.
+    formula: Callable[[Waves], Real] | None = None
+    wave: Literal["reflected", "transmitted"] | None = None
+    direction: int = 0  # 1 or -1 if it rises or falls with |wave / incident| alone, and else 0
+    period: float = 0.0  # the amount by which it wraps
+    is_delay: bool = False  # it is the slope of a phase, so one frequency's ratio does not give it
+
+    # A level is a voltage, a part's current, or the product of that current and the part's voltage.
+    reads_voltage: bool = False
+    reads_current: bool = False
+
+    # The values that it can take in any circuit and in a passive one. The hint is for a user whose
+    # limit lies outside them.
+    span: tuple[float, float] = (-math.inf, math.inf)
+    passive_span: tuple[float, float] = (-math.inf, math.inf)
+    hint: str = ""
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether it is read off a small-signal reflection or transmission."""
+        return self.formula is not None
+
+    @property
+    def is_transmission(self) -> bool:
+        """Whether it is a ratio from an input to an output."""
+        return self.wave == "transmitted"
+
+    @property
+    def is_reflection(self) -> bool:
+        """Whether it is a ratio at a single port."""
+        return self.wave == "reflected"
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it is a voltage, a current or a power."""
+        return self.reads_voltage or self.reads_current
+
+    @property
+    def is_loss(self) -> bool:
+        """Whether it grows without bound as its wave vanishes, so that a plot must cut it off."""
+        return self.direction < 0
+
+    def magnitude(self, value: Any) -> Any:
+        """Return |wave / incident| where a response that has a `direction` has this `value`."""
+        if self.scale == "decibels":
+            return 10 ** (self.direction * value / 20)
+        if self.scale == "standing_wave":
+            return (value - 1) / (value + 1)
+        return value
+
+
+class Response(NamedTuple):
+    """A real quantity that a model gives: over frequency, over time or at the operating point."""
+
+    name: str
+    channel: int = 0  # the port that is observed, from 1, where the circuit has several
+    input: int = 0  # the port or the source that is driven, from 1, if not the usual one
+    of: str = ""  # the node or the part that is observed, as a specification names it
+    window: tuple[float, float] | None = None  # the times over which a level is followed
+    bench: str = ""  # the test bench that gives it; "" for the problem's own circuit
+    custom: bool = False  # the model defines it, so its name means nothing, even if it is "power"
+
+    @property
+    def type(self) -> ResponseType:
+        """What kind of quantity it is."""
+        return _CUSTOM if self.custom else RESPONSE_TYPES.get(self.name, _CUSTOM)
+
+    @property
+    def analysis(self) -> AnalysisName:
+        """The analysis that gives it."""
+        return "tran" if self.window else self.type.analysis
+
+    @property
+    def period(self) -> float:
+        """The amount by which the response wraps, or 0."""
+        return self.type.period
+
+    @property
+    def label(self) -> str:
+        """The name with whatever tells it from the other responses of that name."""
+        driven = f"from_{self.input}" if self.input else ""
+        during = "{:.12g}_to_{:.12g}_s".format(*self.window) if self.window else ""
+        bench = f"on_{self.bench}" if self.bench else ""
+        words = self.name, self.channel, self.of, driven, during, bench
+        return "_".join(str(word) for word in words if word)
+
+
+def _power(wave: Complex, waves: Waves) -> Real:
+    return maximum(wave.abs2() / waves.incident.abs2(), POWER_FLOOR)
+
+
+def _reflection(waves: Waves) -> Real:
+    return sqrt(_power(waves.reflected, waves))
+
+
+def _vswr(waves: Waves) -> Real:
+    above = 1.0 + _reflection(waves)
+    return above * above / maximum(waves.absorbed / waves.incident.abs2(), POWER_FLOOR)
+
+
+def _return_loss(waves: Waves) -> Real:
+    return -_DB * log(_power(waves.reflected, waves))
+
+
+def _insertion_loss(waves: Waves) -> Real:
+    return -_DB * log(_power(waves.transmitted, waves))
+
+
+def _gain(waves: Waves) -> Real:
+    return -_insertion_loss(waves)
+
+
+def _phase(waves: Waves) -> Real:
+    turned = waves.transmitted * waves.incident.conjugate()
+    return atan2(turned.im, turned.re) * (180 / math.pi)
+
+
+def _group_delay(waves: Waves) -> Real:
+    lag = atan2(waves.incident.im, waves.incident.re)
+    lag = lag - atan2(waves.transmitted.im, waves.transmitted.re)
+    return gradient(lag, [waves.frequency])[0] / (2 * math.pi)
+
+
+_CUSTOM = ResponseType()
+RESPONSE_TYPES: dict[str, ResponseType] = {
+    "reflection": ResponseType(
+        analysis="ac",
+        scale="magnitude",
+        formula=_reflection,
+        wave="reflected",
+        direction=1,
+        span=(0, math.inf),
+        passive_span=(0, 1),
+    ),
+    "vswr": ResponseType(
+        analysis="ac",
+        scale="standing_wave",
+        title="VSWR",
+        formula=_vswr,
+        wave="reflected",
+        direction=1,
+        span=(1, math.inf),
+        passive_span=(1, math.inf),
+    ),
+    "return_loss": ResponseType(
+        unit="dB",
+        analysis="ac",
+        scale="decibels",
+        formula=_return_loss,
+        wave="reflected",
+        direction=-1,
+        span=(-_MOST_DECIBELS, _MOST_DECIBELS),
+        passive_span=(0, _MOST_DECIBELS),
+        hint="Losses are positive: a good match is a return loss of +10 dB or more.",
+    ),
+    "insertion_loss": ResponseType(
+        unit="dB",
+        analysis="ac",
+        scale="decibels",
+        formula=_insertion_loss,
+        wave="transmitted",
+        direction=-1,
+        span=(-_MOST_DECIBELS, _MOST_DECIBELS),
+        passive_span=(0, _MOST_DECIBELS),
+        hint="Losses are positive: a gain of -3 dB is an insertion loss of +3 dB.",
+    ),
+    "gain": ResponseType(
+        unit="dB",
+        analysis="ac",
+        scale="decibels",
+        formula=_gain,
+        wave="transmitted",
+        direction=1,
+        span=(-_MOST_DECIBELS, _MOST_DECIBELS),
+        passive_span=(-_MOST_DECIBELS, 0),
+    ),
+    "phase": ResponseType(
+        unit="deg",
+        analysis="ac",
+        scale="phase",
+        formula=_phase,
+        wave="transmitted",
+        period=360.0,
+        span=(-180, 180),
+        passive_span=(-180, 180),
+        hint="The phase wraps at ±180°; `unwrapped_phase` goes on beyond that.",
+    ),
+    "group_delay": ResponseType(
+        unit="s", analysis="ac", formula=_group_delay, wave="transmitted", is_delay=True
+    ),
+    "voltage": ResponseType(unit="V", analysis="op", scale="real", reads_voltage=True),
+    "current": ResponseType(unit="A", analysis="op", scale="real", reads_current=True),
+    "power": ResponseType(
+        unit="W", analysis="op", scale="real", reads_voltage=True, reads_current=True
+    ),
+    "measure": ResponseType(analysis="measure"),
+}
+
+# For a model that lists what it gives. To find out about one response, ask its `type`.
+RATIOS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_ratio)
+TRANSMISSIONS = tuple(response for response in RATIOS if response.type.is_transmission)
+LEVELS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_level)
+
+
+def formula_of(response: Response, waves: Waves) -> Real:
+    """Return a small-signal ratio as a formula of the waves."""
+    formula = response.type.formula
+    assert formula is not None
+    return formula(waves)
