@@ -9,7 +9,7 @@ from dataclasses import replace
 from tolerance.files.parameter_entry import read_range
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import Source
-from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
+from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, DriftTerm, Parameter, Range
 
 NEEDS_TEMPERATURE = "needs a range of temperature; add [conditions] with temperature = [-40, 85]"
 _ABSOLUTE_ZERO = -273.15
@@ -52,7 +52,8 @@ def with_drift(
     for name, least in (("tempco", min(changes, default=0)), ("aging", aging[0])):
         if least <= -1:
             raise source.error(f"{key}.{name}", "takes the value through zero; check its unit")
-    return replace(p, tempco=tempco, aging=aging)
+    terms = DriftTerm("tempco", *tempco, per_kelvin=True), DriftTerm("aging", *aging)
+    return replace(p, drift=tuple(term for term in terms if term.low or term.high))
 
 
 def read_drift(source: Source, key: str, table: ParameterTable) -> tuple[Range, Range]:

@@ -1,9 +1,10 @@
-"""How parts change with temperature and age.
+"""How parts move away from their initial values, with temperature and in their life.
 
-    outcome = initial value * (1 + tempco * (T - 25)) * (1 + aging)
+    outcome = initial value * product of (1 + share) + sum of amounts
 
-A part's tempco and its aging each lie in a range. At one temperature T, the two factors together
-therefore lie in one range, so they add no corners to the tolerance box.
+Each term of a part's drift is either a share or an amount. A term that is given per kelvin is
+first multiplied by (T - 25). Each term lies in a range, so at one temperature T all of a part's
+terms together give one range too. They add no corners to the tolerance box.
 """
 
 from __future__ import annotations
@@ -17,35 +18,102 @@ from design.arrays import Bools, Floats
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter
 
 
-class Drift(NamedTuple):
-    """The ranges of all n parameters' temperature coefficients and aging."""
+class DriftEffect(NamedTuple):
+    """What drift does to each parameter: outcome = initial value * factor + amount."""
 
-    tempco: Floats  # (2, n): the low ends, and the high ends
-    aging: Floats  # (2, n)
-    temperature: int  # the index of that parameter; any, where no part has a tempco
+    factor: Floats  # (..., n)
+    amount: Floats  # (..., n)
+
+    def apply(self, initial: Floats) -> Floats:
+        """Return the values after drift."""
+        return initial * self.factor + self.amount
+
+
+class Drift(NamedTuple):
+    """The terms of all n parameters, in K rows. A parameter with fewer terms has zeros in the rest.
+
+    A *place* says where a board's term lies in its range, from -1 at the low end to 1 at the high.
+    The methods read the temperature from the `initial` values (..., n) that they are given.
+    """
+
+    low: Floats  # (K, n)
+    high: Floats  # (K, n)
+    relative: Bools  # (K, n) the terms that are shares
+    per_kelvin: Bools  # (K, 1) the rows that follow the temperature
+    temperature: int  # the index of that parameter; arbitrary where no row follows it
 
     @staticmethod
     def of(parameters: Sequence[Parameter]) -> Drift | None:
-        """Collect the parameters' drift, if they have any."""
-        if not any(p.drifts for p in parameters):
+        """Collect the parameters' drift, or return None if they have none."""
+        if not any(p.drift for p in parameters):
             return None
+        thermal_rows = max(sum(term.per_kelvin for term in p.drift) for p in parameters)
+        other_rows = max(sum(not term.per_kelvin for term in p.drift) for p in parameters)
+        shape = thermal_rows + other_rows, len(parameters)
+        low, high = np.zeros((2, *shape))
+        relative = np.ones(shape, bool)
+        for column, parameter in enumerate(parameters):
+            for per_kelvin, first_row in ((True, 0), (False, thermal_rows)):
+                terms = (term for term in parameter.drift if term.per_kelvin == per_kelvin)
+                for row, term in enumerate(terms, first_row):
+                    low[row, column] = term.low
+                    high[row, column] = term.high
+                    relative[row, column] = term.relative
         conditions = [p.name if p.condition else "" for p in parameters]
-        return Drift(
-            np.array([p.tempco for p in parameters]).T,
-            np.array([p.aging for p in parameters]).T,
-            conditions.index(TEMPERATURE) if TEMPERATURE in conditions else 0,
-        )
+        temperature = conditions.index(TEMPERATURE) if TEMPERATURE in conditions else 0
+        return Drift(low, high, relative, np.arange(shape[0])[:, None] < thermal_rows, temperature)
+
+    @property
+    def follows_temperature(self) -> bool:
+        """Whether any parameter changes with the temperature."""
+        return bool((self.per_kelvin & ((self.low != 0) | (self.high != 0))).any())
+
+    @property
+    def scatters(self) -> Bools:
+        """Which terms (K, n) differ from board to board."""
+        return self.high > self.low
 
     def only(self, kept: Bools) -> Drift:
         """Return the drift in which only the `kept` parameters change."""
-        return self._replace(tempco=self.tempco * kept, aging=self.aging * kept)
+        return self._replace(low=self.low * kept, high=self.high * kept)
 
-    def rise(self, values: Floats) -> Floats:
-        """Return how far the temperature among `values` (..., n) is above 25 °C, as (..., 1)."""
-        return values[..., self.temperature, None] - ROOM_TEMPERATURE
+    def effect_at(self, initial: Floats, places: Floats) -> DriftEffect:
+        """Return the drift of boards whose terms lie at `places` (..., K, n)."""
+        return self._effect(self._changes(initial, places))
 
-    def factors(self, rise: Floats) -> tuple[Floats, Floats]:
-        """Return the least and the largest factor of each parameter, (..., n) each."""
-        changes = self.tempco[0] * rise, self.tempco[1] * rise
-        least, largest = 1 + np.minimum(*changes), 1 + np.maximum(*changes)
-        return least * (1 + self.aging[0]), largest * (1 + self.aging[1])
+    def extremes(self, initial: Floats) -> tuple[DriftEffect, DriftEffect]:
+        """Return the drift with every term at its least, and with every term at its largest."""
+        multipliers = self._multipliers(initial)
+        ends = self.low * multipliers, self.high * multipliers
+        return self._effect(np.minimum(*ends)), self._effect(np.maximum(*ends))
+
+    def slopes_at(self, initial: Floats, places: Floats) -> Floats:
+        """Return the derivatives (..., K, n) of the drifted values by the `places`."""
+        changes = self._changes(initial, places)
+        product = initial * self._effect(changes).factor
+        by_share = product[..., None, :] / (1 + changes * self.relative)
+        half_widths = (self.high - self.low) / 2 * self._multipliers(initial)
+        return np.where(self.relative, by_share, 1.0) * half_widths
+
+    def directions(self, initial: Floats) -> Floats:
+        """Return 1 for each term (..., K, n) whose high end raises the value, and else -1."""
+        by_value = np.where(self.relative & (initial[..., None, :] < 0), -1.0, 1.0)
+        return np.where(self._multipliers(initial) < 0, -by_value, by_value)
+
+    def linear_terms(self, initial: Floats, nominal: Floats) -> tuple[Floats, Floats]:
+        """Return how far each term (K, n) alone moves the value: its middle, and its half-width."""
+        sizes = np.where(self.relative, nominal, 1.0) * self._multipliers(initial)
+        return sizes * (self.high + self.low) / 2, np.abs(sizes) * (self.high - self.low) / 2
+
+    def _multipliers(self, initial: Floats) -> Floats:
+        """Return (..., K, 1): T - 25 for the rows that follow the temperature, and else 1."""
+        rise = initial[..., self.temperature, None, None] - ROOM_TEMPERATURE
+        return np.where(self.per_kelvin, rise, 1.0)
+
+    def _changes(self, initial: Floats, places: Floats) -> Floats:
+        terms = self.low + (self.high - self.low) * (places + 1) / 2
+        return terms * self._multipliers(initial)
+
+    def _effect(self, changes: Floats) -> DriftEffect:
+        shares = changes * self.relative
+        return DriftEffect((1 + shares).prod(axis=-2), (changes - shares).sum(axis=-2))

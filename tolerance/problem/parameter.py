@@ -4,15 +4,26 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 # A positive part's smallest outcome stays above this share of its smallest outcome at the start:
 # far enough down for the part to vanish in effect, and clear of the singularity at zero.
 _POSITIVE_FLOOR = 1e-6
 
-TEMPERATURE = "temperature"  # the name of the condition that a `tempco` follows
+TEMPERATURE = "temperature"  # the name of the condition that drift per kelvin follows
 ROOM_TEMPERATURE = 25.0  # °C, at which a part has its nominal value
 
 Range = tuple[float, float]
+
+
+class DriftTerm(NamedTuple):
+    """One cause by which a part leaves its initial value. Each board lies between the two ends."""
+
+    name: str
+    low: float
+    high: float
+    relative: bool = True  # the ends are shares of the value, and not amounts in its unit
+    per_kelvin: bool = False  # they are multiplied by the temperature's distance from 25 °C
 
 
 @dataclass(frozen=True)
@@ -35,8 +46,8 @@ class Parameter:
     cost: float | None = None  # of its relative tolerance t is cost / t
     grades: tuple[float, ...] = ()  # the relative tolerances that can be bought, rising
     bias: float = 0.0  # the middle of the scatter, where its sides differ; in the tolerance's terms
-    tempco: Range = (0.0, 0.0)  # the share by which it changes for each kelvin above 25 °C
-    aging: Range = (0.0, 0.0)  # the share by which it changes in its life
+    drift: tuple[DriftTerm, ...] = ()  # `tolerance.problem.drift` says how the terms combine
+    drift_floor: float = 0.0  # no drift takes an initial value above this to zero
     # The range of an operating condition, over all of which every board must pass. The tolerance
     # and the bias span as much of it as a worst case needs.
     condition: Range | None = None
@@ -47,8 +58,18 @@ class Parameter:
 
     @property
     def drifts(self) -> bool:
-        """Whether it changes with temperature or age."""
-        return any(self.tempco + self.aging)
+        """Whether it has any term of drift."""
+        return bool(self.drift)
+
+    @property
+    def tempco(self) -> Range:
+        """The share by which it changes for each kelvin above 25 °C."""
+        return next(((t.low, t.high) for t in self.drift if t.name == "tempco"), (0.0, 0.0))
+
+    @property
+    def aging(self) -> Range:
+        """The share by which it changes in its life."""
+        return next(((t.low, t.high) for t in self.drift if t.name == "aging"), (0.0, 0.0))
 
     @property
     def varies(self) -> bool:
@@ -62,6 +83,9 @@ class Parameter:
             return self.minimum
         scatter = 0.0 if self.relative else self.tolerance - self.bias
         scatter -= 0.0 if self.relative_tuning else min(self.tuning[0], 0.0)
+        if self.drift_floor:
+            least_share = 1 + self.sides[0] if self.relative else 1.0
+            scatter += self.drift_floor / max(least_share, _POSITIVE_FLOOR)
         floor = scatter + _POSITIVE_FLOOR * (min(self.value, self.maximum) - scatter)
         return max(self.minimum, self.reach[0], floor)
 
@@ -81,12 +105,12 @@ class Parameter:
         least = self.value if self.fixed else min(self.minimum, self.value)
         lowest = least + self.sides[0] * (least if self.relative else 1)
         lowest += self.tuning[0] * (least if self.relative_tuning else 1)
-        return self.positive or (least > 0 and lowest > 0)
+        return self.positive or (least > 0 and lowest > self.drift_floor)
 
     @property
     def may_vanish(self) -> bool:
         """Whether nothing but the floor keeps the value from zero, where the part is gone."""
-        scales = self.relative or not self.tolerance
+        scales = (self.relative or not self.tolerance) and not self.drift_floor
         unbounded = max(self.minimum, self.reach[0]) <= 0
         return self.positive and scales and unbounded and not (self.fixed or self.series)
 
@@ -96,8 +120,9 @@ class Parameter:
 
     def exact(self) -> Parameter:
         """Return the parameter without any scatter. It keeps the floor that its tolerance needs."""
-        floor = self.lowest if self.positive and self.tolerance and not self.relative else -math.inf
+        needs_floor = self.drift_floor or (self.tolerance and not self.relative)
+        floor = self.lowest if self.positive and needs_floor else -math.inf
         return replace(
-            self, tolerance=0.0, bias=0.0, tempco=(0.0, 0.0), aging=(0.0, 0.0), condition=None,
+            self, tolerance=0.0, bias=0.0, drift=(), drift_floor=0.0, condition=None,
             tuning=(0.0, 0.0), reach=(max(self.reach[0], floor), self.reach[1]),
         )  # fmt: skip

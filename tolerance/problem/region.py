@@ -22,13 +22,12 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import kernel, plain
-from tolerance.problem.drift import Drift
+from tolerance.problem.drift import Drift, DriftEffect
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.trimmers import Trimmers
 
-_KELVIN_STEP = (
-    1e-3  # outcomes are linear in temperature on each side of 25 °C, so any step is exact
-)
+# Outcomes are linear in temperature on each side of 25 °C, so a difference over any step is exact.
+_KELVIN_STEP = 1e-3
 _TYPICAL_SHARE = 0.01  # stands in for a tolerance, where a sensitivity is wanted without one
 
 
@@ -73,7 +72,7 @@ class ToleranceRegion(NamedTuple):
         """Return the region in which only these parameters scatter."""
         kept = np.isin(np.arange(len(self.relative)), parameters)
         drift = self.drift and self.drift.only(kept)
-        if drift and drift.tempco.any():
+        if drift and drift.follows_temperature:
             kept[drift.temperature] = True
         return self._replace(
             relative=self.relative * kept, absolute=self.absolute * kept, drift=drift
@@ -95,8 +94,8 @@ class ToleranceRegion(NamedTuple):
         low, high = centre - half_width, centre + half_width
         if self.drift is None:
             return low, high
-        below, above = self._factors(centre, half_width, np.full(low.shape, temperature))
-        return low * below, high * above
+        below, above = self._drift_of_ends(centre, half_width, np.full(low.shape, temperature))
+        return below.apply(low), above.apply(high)
 
     def initial(self, nominal: Floats) -> tuple[Floats, Floats]:
         """Return the middle and the half-width of each parameter's range before any drift."""
@@ -109,27 +108,32 @@ class ToleranceRegion(NamedTuple):
     def outcomes(self, nominal: Floats, offsets: Floats) -> Floats:
         """Return the parameter values at `offsets`. The two arguments broadcast."""
         centre, half_width = self.initial(nominal)
-        of_centre, of_half_width = self.weights(nominal, offsets)
-        return centre * of_centre + half_width * of_half_width
+        if self.drift is None:
+            return centre + half_width * offsets
+        below, above = self._drift_of_ends(centre, half_width, offsets)
+        low = below.apply(centre - half_width)
+        high = above.apply(centre + half_width)
+        return (high + low) / 2 + (high - low) / 2 * offsets
 
     def weights(self, nominal: Floats, offsets: Floats) -> tuple[Floats | float, Floats]:
         """Return an outcome's derivatives by the initial middle and by the initial half-width."""
         if self.drift is None:
             return 1.0, offsets
-        below, above = self._factors(*self.initial(nominal), offsets)
-        mean, half = (above + below) / 2, (above - below) / 2
+        below, above = self._drift_of_ends(*self.initial(nominal), offsets)
+        mean = (above.factor + below.factor) / 2
+        half = (above.factor - below.factor) / 2
         return mean + half * offsets, half + mean * offsets
 
-    def _factors(
+    def _drift_of_ends(
         self, centre: Floats, half_width: Floats, offsets: Floats
-    ) -> tuple[Floats, Floats]:
-        """Return what drift multiplies each low end by, and each high end."""
+    ) -> tuple[DriftEffect, DriftEffect]:
+        """Return the drift that takes each low end lowest, and that takes each high end highest."""
         assert self.drift is not None
-        least, largest = self.drift.factors(self.drift.rise(centre + half_width * offsets))
-        return (
-            np.where(centre >= half_width, least, largest),
-            np.where(centre >= -half_width, largest, least),
-        )
+        least, largest = self.drift.extremes(centre + half_width * offsets)
+        # A negative value is lowest with the largest factor.
+        below = np.where(centre >= half_width, least.factor, largest.factor)
+        above = np.where(centre >= -half_width, largest.factor, least.factor)
+        return DriftEffect(below, least.amount), DriftEffect(above, largest.amount)
 
 
 class ToleranceBox:
@@ -140,7 +144,7 @@ class ToleranceBox:
         self.half_widths, drift = tolerances.half_widths(nominal), tolerances.drift
         # The index of the temperature, if the other parameters' ranges move with its offset.
         self.temperature: int | None = None
-        if drift and drift.tempco.any() and self.half_widths[drift.temperature]:
+        if drift and drift.follows_temperature and self.half_widths[drift.temperature]:
             self.temperature = drift.temperature
 
     @cached_property
@@ -216,9 +220,10 @@ class ToleranceBox:
         centre, spread = tolerances.initial(self.nominal)
         centre = centre + spread * offsets * tolerances.conditions
         shift, squares = centre - self.nominal, (spread * ~tolerances.conditions) ** 2
-        for low, high in (drift.tempco * drift.rise(centre), drift.aging) if drift else ():
-            shift = shift + self.nominal * (high + low) / 2
-            squares = squares + (self.nominal * (high - low) / 2) ** 2
+        if drift:
+            middles, half_widths = drift.linear_terms(centre, self.nominal)
+            shift = shift + middles.sum(axis=0)
+            squares = squares + (half_widths**2).sum(axis=0)
         return shift, np.sqrt(squares)
 
     def with_drift(self, offsets: Floats, by_parameter: Floats) -> Floats:

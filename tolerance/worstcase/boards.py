@@ -1,7 +1,7 @@
 """Manufactured boards, and the operating conditions that each of them must meet.
 
 An outcome of the tolerance box is one board at one set of conditions. A yield and a tuning both
-need the board itself: its initial values, its parts' temperature coefficients and their aging.
+need the board itself: its parts' initial values, and each term of their drift.
 """
 
 from __future__ import annotations
@@ -45,31 +45,31 @@ class Boards(NamedTuple):
         tolerances = self.problem.tolerances
         if not (tolerances.drift or tolerances.conditions.any()):
             return self.places[rows, 0]
-        initial, _, thermal, aged = self._factors(rows, conditions)
-        return ToleranceBox(tolerances, self.nominal).offsets_of(initial * thermal * aged)
+        values = self._initial_values(rows, conditions)
+        if tolerances.drift:
+            values = tolerances.drift.effect_at(values, self.places[rows, 1:]).apply(values)
+        return ToleranceBox(tolerances, self.nominal).offsets_of(values)
 
     def slopes_at(self, rows: Ints, conditions: Floats) -> Floats:
         """Return the derivatives of the boards' values by their own places."""
         tolerances = self.problem.tolerances
-        initial, rise, thermal, aged = self._factors(rows, conditions)
-        slopes = [tolerances.initial(self.nominal)[1] * ~tolerances.conditions * thermal * aged]
-        if drift := tolerances.drift:
-            slopes.append(initial * aged * rise * np.ptp(drift.tempco, axis=0) / 2)
-            slopes.append(initial * thermal * np.ptp(drift.aging, axis=0) / 2)
-        return np.stack(slopes, axis=1)
+        half_widths = tolerances.initial(self.nominal)[1] * ~tolerances.conditions
+        if not tolerances.drift:
+            return np.tile(half_widths, (len(rows), 1, 1))
+        initial = self._initial_values(rows, conditions)
+        places = self.places[rows, 1:]
+        by_initial = half_widths * tolerances.drift.effect_at(initial, places).factor
+        by_drift = tolerances.drift.slopes_at(initial, places)
+        return np.concatenate([by_initial[:, None], by_drift], axis=1)
 
-    def _factors(self, rows: Ints, conditions: Floats) -> tuple[Floats, ...]:
-        """Return the initial values, the rise in temperature, and the two factors of drift."""
-        tolerances, places = self.problem.tolerances, self.places[rows]
+    def _initial_values(self, rows: Ints, conditions: Floats) -> Floats:
+        """Return the boards' values before any drift, with the conditions among them."""
+        tolerances = self.problem.tolerances
         centre, half_width = tolerances.initial(self.nominal)
-        initial = centre + half_width * places[:, 0]
+        initial = centre + half_width * self.places[rows, 0]
         ends = [p.condition for p in self.problem.parameters if p.condition]
         initial[:, tolerances.conditions] = _between(np.reshape(ends, (-1, 2)).T, conditions)
-        if not (drift := tolerances.drift):
-            return initial, 0 * initial, np.ones(initial.shape), np.ones(initial.shape)
-        rise = drift.rise(initial)
-        thermal = 1 + _between(drift.tempco, places[:, 1]) * rise
-        return initial, rise, thermal, 1 + _between(drift.aging, places[:, 2])
+        return initial
 
     def at_their_worst(self, errors: Errors, exactly: bool = False) -> WorstConditions:
         """Find each board's worst conditions: `exactly`, or as far as its verdict needs."""
@@ -108,22 +108,21 @@ class Boards(NamedTuple):
 
 
 def scattering(problem: ToleranceProblem) -> Bools:
-    """Mark the ranges in which boards differ: (1, n), or with tempco and aging (3, n)."""
+    """Mark the ranges in which boards differ: one row of initial values, then those of drift."""
     tolerances = problem.tolerances
     marks = [(tolerances.sizes > 0) & ~tolerances.conditions]
     if drift := tolerances.drift:
-        marks += [np.ptp(drift.tempco, axis=0) > 0, np.ptp(drift.aging, axis=0) > 0]
+        marks.extend(drift.scatters)
     return np.array(marks)
 
 
 def places_near(problem: ToleranceProblem, nominal: Floats, offsets: Floats) -> Floats:
     """Return the places of boards that come near the outcomes at `offsets`, and reach a vertex."""
-    places = [offsets]
+    places = offsets[:, None]
     if drift := problem.tolerances.drift:
         values = problem.tolerances.outcomes(nominal, offsets)
-        aging = np.where(values < 0, -offsets, offsets)
-        places += [np.where(drift.rise(values) < 0, -aging, aging), aging]
-    return np.stack(places, axis=1) * scattering(problem) + 0.0  # no negative zero
+        places = np.concatenate([places, places * drift.directions(values)], axis=1)
+    return places * scattering(problem) + 0.0  # no negative zero
 
 
 def condition_grid(problem: ToleranceProblem) -> Floats:
