@@ -1,4 +1,4 @@
-"""Functions of reals. Each takes floats as well as nodes."""
+"""Real functions that take floats as well as the nodes of a graph."""
 
 from __future__ import annotations
 
@@ -15,12 +15,18 @@ from design.symbolic.graph import Node, Op, Real
 TINY = 1e-60
 
 
-def _apply(op: Op, at_once: Callable[..., float], a: Real, b: Real | None = None) -> Real:
+def _apply(op: Op, on_floats: Callable[..., float], a: Real, b: Real | None = None) -> Real:
+    """Record `op` in the graph if an operand is a node. Otherwise work it out now."""
     for operand in (a, b):
         if isinstance(operand, Node):
             return operand.graph.node(op, a, 0.0 if b is None else b)
     with np.errstate(all="ignore"):
-        return float(at_once(a) if b is None else at_once(a, b))
+        return float(on_floats(a) if b is None else on_floats(a, b))
+
+
+def quotient(a: Real, b: Real) -> Real:
+    """Return a / b, or NaN if b is the constant 0."""
+    return math.nan if b == 0 else a / b
 
 
 def sin(x: Real) -> Real:
@@ -63,16 +69,19 @@ def gate(condition: Real, x: Real) -> Real:
 
 
 def nonzero(x: Real) -> Real:
-    """Return `x` moved just off zero, so that a quotient by it takes its limit."""
+    """Return `x`, or TINY where `x` is zero, so that dividing by it gives the limiting value."""
     return _apply(Op.NONZERO, lambda a, b: b if abs(a) < b else a, x, TINY)
 
 
 def frozen(x: Real) -> Real:
-    """Return `x` as a constant to differentiation, which suits scale factors that cancel."""
+    """Return `x` with a derivative of zero. This suits a scale factor that cancels later."""
     return _apply(Op.FROZEN, float, x)
 
 
 def lookup(x: Node, breaks: Floats, values: Floats) -> Real:
-    """Return `values[i]` for the last of the rising `breaks` at or below `x`, else `values[0]`."""
+    """Look `x` up in a table of steps, in which `values[i]` holds from `breaks[i]` on.
+
+    The breaks rise. Below the first of them, the first value holds.
+    """
     x.graph.tables.append((breaks, values))
     return x.graph.node(Op.LOOKUP, x, float(len(x.graph.tables) - 1))

@@ -2,37 +2,24 @@
 
 from __future__ import annotations
 
-import math
-import operator
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
-from design.symbolic.expressions import FUNCTIONS, Expression, Value, operation
+from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
+from design.symbolic.expressions import Expression, Value, has_formula, operation
 from tolerance.spice.cards import Notices, Word
 from tolerance.spice.numbers import NUMBER, check_suffix, number_of, repaired
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|([a-z_]\w*)", re.IGNORECASE)
 _QUOTED = re.compile(r"""(['"])(.*?)\1""")
 _BRACKETS = str.maketrans({"{": "(", "}": ")", "'": " ", '"': " "})
-_ARITHMETIC = ("Add", "Sub", "Mult", "Div", "Pow", "USub", "UAdd")
-_ALIASES = {"ln": "log", "pow": "Pow"}
-_COMPARISONS: dict[str, Callable[..., float]] = {
-    "Eq": operator.eq, "NotEq": operator.ne, "Lt": operator.lt, "LtE": operator.le,
-    "Gt": operator.gt, "GtE": operator.ge,
-}  # fmt: skip
 # Python's grammar reads `c ? a : b` once it is written as `c if a else b`.
 _SPELLINGS = {
     "&&": " and ", "&": " and ", "||": " or ", "|": " or ", "!=": "!=", "<>": "!=", "!": "~",
     "~": "$", "?": " if ", ":": " else ",
 }  # fmt: skip
 _SPELT = re.compile("|".join(map(re.escape, _SPELLINGS)))
-_LOGIC: dict[str, Callable[..., bool]] = {"And": all, "Or": any, "Invert": lambda x: not x[0]}
-ON_NUMBERS: dict[str, Callable[..., float]] = {
-    "min": min, "max": max, "int": math.trunc, "floor": math.floor, "ceil": math.ceil,
-    "sgn": lambda x: (x > 0) - (x < 0), "atan": math.atan, "asin": math.asin, "acos": math.acos,
-    "sinh": math.sinh, "cosh": math.cosh, "tanh": math.tanh,
-    "limit": lambda x, a, b: sorted((x, a, b))[1],
-}  # fmt: skip
+_LOGIC = ("And", "Or", "Invert")  # simulators agree on these only for operands of 0 or 1
 # These are matched in one level of brackets, with each number and name written as x.
 _DISPUTED = {
     r"\^[-+]*x+\^": "a power of a power",
@@ -107,25 +94,21 @@ def _disputes(word: Word, text: str, ltspice: bool) -> Iterator[str]:
 
 def built_in(name: str, values: tuple[Value, ...]) -> Value:
     """Apply a function, or an operator by the name of its node in Python's syntax tree."""
-    ours = _ALIASES.get(name, name)
-    if name in _ARITHMETIC or len(values) == (
-        1 if ours in FUNCTIONS else 2 if ours == "Pow" else -1
-    ):
-        return operation(ours, *values)
-    if name == "pwr" and len(values) == 2:
+    if has_formula(name, len(values)):
+        return operation(name, *values)
+    if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign
         return operation("Pow", operation("abs", values[0]), values[1])
     if name in ("if", "IfExp") and len(values) == 3 and values[0] in (0.0, 1.0):
         return values[1] if values[0] else values[2]
-    if name in _LOGIC and all(value in (0.0, 1.0) for value in values):
-        return float(_LOGIC[name](values))
-    function = ON_NUMBERS.get(name) or _COMPARISONS.get(name)
-    if function and all(isinstance(value, float) for value in values):
+    function = CATALOGUE[name].constant if name in CATALOGUE else None
+    disputed = name in _LOGIC and not all(value in (0.0, 1.0) for value in values)
+    if function and not disputed and all(isinstance(value, float) for value in values):
         try:
             return float(function(*values))
         except (TypeError, ValueError, OverflowError):
             raise ValueError(f"{name} has no value for these arguments") from None
     raise ValueError(
         f"cannot work out {f'{name}(...)' if name.islower() else 'one of its operators'}; use "
-        f"+ - * / **, {', '.join([*FUNCTIONS, *_ALIASES])}, pwr, or on constants a comparison, "
-        f"if, ?:, &&, || and ! with conditions of 0 or 1, {', '.join(ON_NUMBERS)}"
+        f"+ - * / **, {', '.join(PARAMETER_FUNCTIONS)}, pwr, or on constants a comparison, "
+        f"if, ?:, &&, || and ! with conditions of 0 or 1, {', '.join(CONSTANT_FUNCTIONS)}"
     )

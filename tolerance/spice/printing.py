@@ -3,37 +3,23 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 
+from design.symbolic.catalogue import CATALOGUE
 from design.symbolic.expressions import Expression, Value
 from tolerance.spice.formulas import holds_symbol
 
-_OPERATORS = {
-    "Add": "+", "Sub": "-", "Mult": "*", "Div": "/", "Eq": "==", "NotEq": "!=", "Lt": "<",
-    "LtE": "<=", "Gt": ">", "GtE": ">=", "And": "&&", "Or": "||",
-}  # fmt: skip
-_PLAIN = (
-    "sin", "cos", "tan", "asin", "acos", "atan", "sinh", "cosh", "tanh", "asinh", "acosh", "atanh",
-    "exp", "ln", "log", "log10", "sqrt", "abs", "u", "u2", "uramp", "sgn", "floor", "ceil", "nint",
-    "ddt",
-)  # fmt: skip
-_CHOICE = "ternary_fcn({0},{1},{2})"
-# By name and number of arguments. In ngspice, ** and pow drop the base's sign, and pwr keeps it.
-_FORMS = {
-    **{(name, 1): f"{name}({{0}})" for name in _PLAIN},
-    **{(name, 2): f"{name}({{0}},{{1}})" for name in ("min", "max", "pow", "pwr")},
-    **dict.fromkeys([("if", 3), ("IfExp", 3), ("ternary_fcn", 3)], _CHOICE),
-    ("UAdd", 1): "{0}", ("USub", 1): "(-{0})", ("Invert", 1): "(!{0})", ("Pow", 2): "({0}**{1})",
-    ("arctan", 1): "atan({0})", ("sign", 1): "sgn({0})", ("stp", 1): "u({0})",
-    ("round", 1): "nint({0})", ("int", 1): "(sgn({0})*floor(abs({0})))",
-    ("buf", 1): "({0}>0.5)", ("inv", 1): "({0}<=0.5)", ("pwrs", 2): "pwr({0},{1})",
-    ("hypot", 2): "sqrt({0}*{0}+{1}*{1})", ("limit", 3): "min(max({0},min({1},{2})),max({1},{2}))",
-}  # fmt: skip
-_PSPICE = {("pwr", 2): "(abs({0})**{1})"}
+# Where another simulator means something else by a function than ngspice does.
+_PSPICE = {"pwr": "(abs({0})**{1})"}
 _LTSPICE = {
-    **_PSPICE, ("Invert", 1): "({0}<=0.5)",
-    **dict.fromkeys([("if", 3), ("IfExp", 3)], "ternary_fcn({0}>0.5,{1},{2})"),
-}  # fmt: skip
-_DIALECTS = {"ngspice": _FORMS, "pspice": _FORMS | _PSPICE, "ltspice": _FORMS | _LTSPICE}
+    **_PSPICE,
+    "Invert": "({0}<=0.5)",
+    "And": "(({0}>0.5)&&({1}>0.5))",
+    "Or": "(({0}>0.5)||({1}>0.5))",
+    "if": "ternary_fcn({0}>0.5,{1},{2})",
+    "IfExp": "ternary_fcn({0}>0.5,{1},{2})",
+}
+_DIALECTS: dict[str, dict[str, str]] = {"ngspice": {}, "pspice": _PSPICE, "ltspice": _LTSPICE}
 _LONGEST = 200_000  # letters; an argument that is written twice doubles at each level
 
 
@@ -58,14 +44,14 @@ def printed(
         operands = [text(operand) for operand in value.operands]
         if sum(map(len, operands)) > _LONGEST:
             raise ValueError("the formula is too long once it is written out")
-        if name in _OPERATORS:
-            if dialect == "ltspice" and name in ("And", "Or"):
-                operands = [f"({operand}>0.5)" for operand in operands]
-            return f"({_OPERATORS[name].join(operands)})"
+        function = CATALOGUE.get(name)
+        form = _DIALECTS[dialect].get(name, function.ngspice if function else "")
+        if name in ("And", "Or"):  # a chain of these is one node
+            return reduce(form.format, operands)
         odd = len(rest) == 1 and isinstance(rest[0], float) and rest[0] % 2 == 1
         if dialect == "ltspice" and name in ("Pow", "pow") and odd:
             return "pwr({},{})".format(*operands)
-        if (form := _DIALECTS[dialect].get((name, len(operands)))) is None:
+        if not function or not form or function.arguments != len(operands):
             raise ValueError(f"ngspice has no {name[:40]}(...) with {len(operands)} arguments")
         return form.format(*operands)
 

@@ -13,9 +13,9 @@ from dataclasses import dataclass, field
 from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
+from design.symbolic.catalogue import CONSTANT_FUNCTIONS
 from design.symbolic.expressions import Value, operation
 from tolerance.spice.cards import NetlistError, Word
-from tolerance.spice.formulas import ON_NUMBERS
 from tolerance.spice.numbers import NUMBER
 
 if TYPE_CHECKING:
@@ -155,7 +155,7 @@ def _scatters(scope: Scope, word: Word) -> bool:
 
 
 def _chooses(names: set[str]) -> bool:
-    return bool(names & {f"{name}(" for name in ("if", *ON_NUMBERS)} - {"limit("})
+    return bool(names & {f"{name}(" for name in ("if", *CONSTANT_FUNCTIONS)} - {"limit("})
 
 
 def _around_its_nominal(scope: Scope, word: Word) -> Scattered | None:
