@@ -13,7 +13,7 @@ from tests.examples import CONFIGS, ROOT, written
 from tests.filters import random_filter
 from tests.tolerance.external.test_functions import both_ways
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.search import Search
+from tolerance.worstcase.methods import Searches
 
 SATURATED = 100  # past 100 dB or a VSWR of 100 the response is at a zero, and has no finite worst
 FIRST_FILTER = 10_000  # the search was developed on lower seeds
@@ -30,9 +30,9 @@ def searched_misses(seed: int) -> bool:
     size = int(rng.integers(6, 21))
     problem, none = written(text_of(random_cascade(rng, size, widest=0.1))), Cases.empty(size)
     searched, exact = (
-        Search(problem, open_backend("serial", problem), 0, policy)(
-            problem.start, none, none.key, "thorough"
-        ).cases.worst
+        Searches(open_backend("serial", problem), 0, policy)
+        .cases(problem, problem.start, none, none.key, "thorough")
+        .cases.worst
         for policy in ("search", "all")
     )
     return falls_short(searched, exact, 1e-6)

@@ -58,17 +58,24 @@ class Box(ToleranceBox):
         )
 
 
+def box_of(problem: ToleranceProblem, limit: int, nominal: Floats) -> Box:
+    """Return the box of one of `all_limits`. For poles, only the parts that move them scatter."""
+    tolerances = problem.tolerances
+    if limit >= len(problem.limits):
+        group = problem.stability.groups[limit - len(problem.limits)]
+        tolerances = tolerances.only(group.parameters)
+    return Box(problem, limit, nominal, tolerances)
+
+
 def boxes_of(problem: ToleranceProblem, nominal: Floats) -> list[Box]:
     """Return the box around `nominal` for each limit of the problem's specifications."""
-    return [Box(problem, i, nominal, problem.tolerances) for i in range(len(problem.limits))]
+    return [box_of(problem, limit, nominal) for limit in range(len(problem.limits))]
 
 
 def stability_boxes(problem: ToleranceProblem, nominal: Floats) -> list[Box]:
-    """Return a box for each group of poles, in which only the parts that move them scatter."""
-    return [
-        Box(problem, i, nominal, problem.tolerances.only(group.parameters))
-        for i, group in enumerate(problem.stability.groups, len(problem.limits))
-    ]
+    """Return the box around `nominal` for each group of poles."""
+    limits = range(len(problem.limits), len(problem.all_limits))
+    return [box_of(problem, limit, nominal) for limit in limits]
 
 
 def never_nan(errors: Floats) -> Floats:

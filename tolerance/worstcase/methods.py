@@ -1,27 +1,37 @@
-"""The choice of the search that suits a problem."""
+"""Giving each limit to the search that suits it."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from typing import NamedTuple
+
+import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
+from tolerance.problem.effort import SearchKind, effort_for
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.analytic import AnalyticSearch
 from tolerance.worstcase.blackbox.search import BlackBoxSearch
-from tolerance.worstcase.box import stability_boxes
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.search import Depth, Findings, Search
+from tolerance.worstcase.search import Depth, Findings, SearchRequest, WorstCaseSearch
 from tolerance.worstcase.tuning.search import TunedSearch
+
+_SEARCHES: dict[SearchKind, type[WorstCaseSearch]] = {
+    "analytic": AnalyticSearch,
+    "black-box": BlackBoxSearch,
+    "tuned": TunedSearch,
+}
 
 
 class Searches(NamedTuple):
-    """The searches of one run. Their arguments are those of `Search`."""
+    """The searches of one run. `SearchRequest` describes the fields and the methods' arguments."""
 
     backend: Backend
-    seed: int
-    vertices: str
-    tolerant: bool = False  # a failed call of a costly model is an outcome that fails, not an error
-    steers: bool = True  # a solver steps by the gradients, which a costly model may else estimate
+    seed: int = 0
+    vertices: str = "auto"
+    tolerant: bool = False
+    steers: bool = True
 
     def cases(
         self,
@@ -32,14 +42,8 @@ class Searches(NamedTuple):
         depth: Depth,
     ) -> Findings:
         """Search for the worst cases of the specifications."""
-        if problem.tuned:
-            return self._tuned(problem, nominal, range(len(problem.limits))).run(followed, depth)
-        if problem.model.capabilities.costly:
-            search = BlackBoxSearch(problem, self.seed, self.vertices, self.tolerant, self.steers)
-            return search(nominal, followed, needed, depth)
-        return Search(problem, self.backend, self.seed, self.vertices)(
-            nominal, followed, needed, depth
-        )
+        limits = tuple(range(len(problem.limits)))
+        return _search(SearchRequest(problem, limits, nominal, followed, needed, depth, *self))
 
     def poles(
         self,
@@ -50,12 +54,26 @@ class Searches(NamedTuple):
         depth: Depth,
     ) -> Findings:
         """Search for the least stable outcomes."""
-        if problem.tuned:
-            limits = range(len(problem.limits), len(problem.all_limits))
-            return self._tuned(problem, nominal, limits).run(followed, depth)
-        # Eigenvalues cost far more than a response, so the policy for vertices is always auto.
-        search = Search(problem, self.backend, self.seed, "auto", stability_boxes)
-        return search(nominal, followed, needed, depth)
+        limits = tuple(range(len(problem.limits), len(problem.all_limits)))
+        request = SearchRequest(problem, limits, nominal, followed, needed, depth, *self)
+        # Poles cost far more than a response, so the user's policy for vertices does not apply.
+        return _search(request._replace(vertices="auto"))
 
-    def _tuned(self, problem: ToleranceProblem, nominal: Floats, limits: range) -> TunedSearch:
-        return TunedSearch(problem, self.backend, self.seed, self.vertices, limits, nominal)
+
+def _search(request: SearchRequest) -> Findings:
+    """Run one search for each kind of limit in the request, and join their findings."""
+    problem = request.problem
+    limits_by_kind = defaultdict(list)
+    for index in request.limits:
+        limits_by_kind[effort_for(problem, [problem.all_limits[index]]).search].append(index)
+    if len(limits_by_kind) == 1:
+        [kind] = limits_by_kind
+        return _SEARCHES[kind](request).run()
+    parts = []
+    for kind, limits in limits_by_kind.items():
+        followed = request.followed[np.isin(request.followed.limit, limits)]
+        share = request._replace(limits=tuple(limits), followed=followed)
+        parts.append(_SEARCHES[kind](share).run())
+    exact = all(part.guarantee == "all-vertices" for part in parts)
+    cases = Cases.join([part.cases for part in parts])
+    return Findings(cases, "all-vertices" if exact else "searched")

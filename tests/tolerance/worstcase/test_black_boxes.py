@@ -7,11 +7,12 @@ import numpy as np
 import pytest
 
 import tolerance
+from cluster import Backend
 from tests.examples import ROOT
 from tests.netlists import needs_ngspice
 from tolerance.worstcase.blackbox.local_model import slope_weights
-from tolerance.worstcase.blackbox.search import BlackBoxSearch
 from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
 
 AMPLIFIER = ROOT / "tests/cases/blackbox/amplifier.toml"
 
@@ -126,6 +127,8 @@ def test_an_operating_point_is_searched_alone_and_beside_a_gain(count):
         ][:count],
     }
     problem, none = tolerance.Problem.from_dict(plain), Cases.empty(2)
-    cases = BlackBoxSearch(problem)(problem.start, none, none.key, "thorough").cases
+    cases = (
+        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+    )
     worst = [cases.error[cases.worst_of(limit)] for limit in range(count)]
     assert worst == pytest.approx([5 * 0.505 - 1, 20 * np.log10(0.505)][:count])

@@ -71,7 +71,7 @@ def _scaling_slopes(outcomes: Outcomes, outcome: Outcome, cases: Cases) -> Float
         if curve.continuous:
             own, sampled = cases.limit == index, curve.frequency
             zero = Values(np.zeros(len(sampled)))
-            level = outcomes.problem.limits[index].errors_of(zero, sampled).value
+            level = outcomes.limits[index].errors_of(zero, sampled).value
             slope = np.gradient(curve.error - level, sampled) * sampled
             slopes[own] = np.interp(cases.frequency[own], sampled, slope)
     return slopes
@@ -79,7 +79,7 @@ def _scaling_slopes(outcomes: Outcomes, outcome: Outcome, cases: Cases) -> Float
 
 def climb_basins(outcomes: Outcomes) -> None:
     """Sweep the neighbours of each limit's best separate vertices, until those stay the best."""
-    limits, varied = range(len(outcomes.problem.limits)), outcomes.box.varied
+    limits, varied = range(len(outcomes.limits)), outcomes.box.varied
     climbed: set[tuple[Outcome, int]] = set()
     for _ in range(_ROUNDS):
         new = [(o, i) for i in limits for o in _summits(outcomes, i) if (o, i) not in climbed]

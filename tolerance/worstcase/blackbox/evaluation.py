@@ -11,7 +11,7 @@ import numpy as np
 from design.arrays import Floats
 from design.differences import differenced, moved_points, step_sizes
 from design.model import Derivatives, Model, Response, Values
-from design.specs.limits import span_of
+from design.specs.limits import Limit, span_of
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.box import never_nan
@@ -20,8 +20,10 @@ from tolerance.worstcase.box import never_nan
 class Evaluator:
     """Evaluates a problem's limits within one box."""
 
-    def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
-        self._limits, self._differences = problem.limits, _InwardDifferences(problem, box)
+    def __init__(
+        self, problem: ToleranceProblem, box: ToleranceBox, limits: Sequence[Limit]
+    ) -> None:
+        self._limits, self._differences = limits, _InwardDifferences(problem, box)
         self._model = cast(Model, self._differences)
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self._limits))
         # A single number adds no frequency, as the model may not work at the one that it stands at.

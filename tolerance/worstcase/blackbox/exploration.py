@@ -85,7 +85,7 @@ class Explorer:
             self.outcomes.measure(starts)
             own = [outcome.slopes for outcome in starts if outcome.slopes]
             cases = Cases.join(own)
-            limits = range(len(self.outcomes.problem.limits))
+            limits = range(len(self.outcomes.limits))
             pointed = [self._pointed(cases[cases.limit == limit]) for limit in limits]
             if not turn:
                 pointed.append(common_modes(self.outcomes, starts, own))
@@ -111,7 +111,7 @@ class Explorer:
         If the vertices are `enumerated`, the first few points may show that there can be none.
         """
         probes = np.vstack([np.zeros(self._size), self.box.inside(self._rng, 2 + self._varied)])
-        limits = list(range(len(self.outcomes.problem.limits)))
+        limits = list(range(len(self.outcomes.limits)))
         if enumerated:
             self._compare_with_vertices(probes[:_FIRST_PROBES])
             worst = [max(o.height(i) for o in self.outcomes.found.values()) for i in limits]
@@ -126,7 +126,7 @@ class Explorer:
         outer, inner = self.outcomes.sweep(vertices), self.outcomes.sweep(probes)
         self._bulges = [
             Bulge.of(vertices, [o.curves[i] for o in outer], probes, [o.curves[i] for o in inner])
-            for i in range(len(self.outcomes.problem.limits))
+            for i in range(len(self.outcomes.limits))
         ]
 
     def refine(self, flipping: bool) -> None:
@@ -177,7 +177,7 @@ class Explorer:
         swept, effort = list(self.outcomes.found.values()), self._effort
         curves = [curve for outcome in swept for curve in outcome.curves]
         if curves != self._compared[0]:  # a curve with more samples is a new object
-            limits = range(len(self.outcomes.problem.limits))
+            limits = range(len(self.outcomes.limits))
             self._compared = curves, [self._active_of(limit, swept) for limit in limits]
         groups = self._compared[1]
         rest = _ranked([found for group in groups for found in group[effort.each_limit :]])
@@ -211,7 +211,7 @@ class Explorer:
         case = self._case(found)
         pull = self.box.by_offset(case.gradient[0])
         gain = np.abs(pull) - pull * case.offsets[0]  # of the best move, if the error were linear
-        size = abs(found.error) + self.outcomes.problem.limits[found.limit].size
+        size = abs(found.error) + self.outcomes.limits[found.limit].size
         return bool(gain.sum() > np.sqrt(self.outcomes.capabilities.noise) * size / 10)
 
     def _climb(self, limit: int, active: list[ActiveCase]) -> None:
@@ -238,18 +238,21 @@ class _ClimbedBox(Box):
     """
 
     def __init__(self, outcomes: Outcomes, limit: int, ends: set[Outcome]) -> None:
-        super().__init__(outcomes.problem, limit, outcomes.box.nominal, outcomes.box.tolerances)
+        super().__init__(
+            outcomes.problem, outcomes.indices[limit], outcomes.box.nominal, outcomes.box.tolerances
+        )
+        self._place = limit
         self._outcomes, self._ends = outcomes, ends
 
     def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
         swept = self._outcomes.sweep(offsets, to_measure=True)
         self._outcomes.measure([outcome for outcome in swept if outcome not in self._ends])
         candidates = [
-            o.curves[self.index].nearest(f) for o, f in zip(swept, frequencies, strict=True)
+            o.curves[self._place].nearest(f) for o, f in zip(swept, frequencies, strict=True)
         ]
         found = Cases.join(
             [
-                self._outcomes.case_near(o, self.index, f)
+                self._outcomes.case_near(o, self._place, f)
                 for o, f in zip(swept, candidates, strict=True)
             ]
         )

@@ -74,12 +74,20 @@ class Outcome:
 class Outcomes:
     """The outcomes that have been swept. Without `derivatives`, their gradients are NaN."""
 
-    def __init__(self, problem: ToleranceProblem, nominal: Floats, derivatives: bool) -> None:
+    def __init__(
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        derivatives: bool,
+        limits: Sequence[int] | None = None,
+    ) -> None:
         self.problem, self.derivatives = problem, derivatives
+        self.indices = range(len(problem.limits)) if limits is None else limits
+        self.limits = [problem.all_limits[index] for index in self.indices]
         self.capabilities = problem.model.capabilities
         self.box = Box(problem, 0, nominal, problem.tolerances)
         self.found: dict[bytes, Outcome] = {}
-        self._evaluator = Evaluator(problem, self.box)
+        self._evaluator = Evaluator(problem, self.box, self.limits)
         self._errors, self._grids = self._evaluator.errors, dict[bytes, list[Floats]]()
 
     @property
@@ -95,7 +103,7 @@ class Outcomes:
         offsets = offsets + 0.0  # no negative zero
         new = {row.tobytes(): row for row in offsets if row.tobytes() not in self.found}
         if new:
-            points, limits = self.box.points(np.array(list(new.values()))), self.problem.limits
+            points, limits = self.box.points(np.array(list(new.values()))), self.limits
             more = self._evaluator.stepped(points) if to_measure else points[:0]
             if own := self.problem.model.own_frequencies(np.vstack([points, more])):
                 grids = list(map(self._grids_for, own[: len(points)]))
@@ -114,7 +122,7 @@ class Outcomes:
         """Return each limit's first grid, given a simulator's sweep, which most outcomes share."""
         if (key := own.tobytes()) not in self._grids:
             marks = _in_quarters(own)
-            self._grids[key] = [_first_grid(limit, 2, marks) for limit in self.problem.limits]
+            self._grids[key] = [_first_grid(limit, 2, marks) for limit in self.limits]
         return self._grids[key]
 
     def resolve(self, outcomes: Sequence[Outcome], share: float) -> None:

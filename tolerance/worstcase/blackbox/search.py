@@ -2,21 +2,20 @@
 
 from __future__ import annotations
 
-import zlib
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from design.arrays import Floats, Ints
+from design.arrays import Ints
 from design.model import ModelError
+from design.specs.limits import Limit
 from tolerance.errors import InputError
-from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.basins import climb_basins
 from tolerance.worstcase.blackbox.exploration import QUICK, THOROUGH, Explorer
 from tolerance.worstcase.blackbox.outcomes import Outcome, Outcomes
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.search import Depth, Findings
+from tolerance.worstcase.search import Findings, SearchRequest
 
 # Under "auto", every vertex is swept up to this many toleranced parameters: that takes about as
 # many calls as a search. A batched model takes them in a few calls.
@@ -29,23 +28,33 @@ _SETTLED = 0.1  # of what the tolerances add to the worst case: less leaves the 
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
-@dataclass(frozen=True)
 class BlackBoxSearch:
-    """The search of a costly model. It is called like `Search`."""
+    """A `WorstCaseSearch` that spends few calls of the model."""
 
-    problem: ToleranceProblem
-    seed: int = 0
-    vertices: str = "auto"
-    tolerant: bool = False  # of failed calls at the start, if the nominal one succeeds
-    steers: bool = True  # a solver will step by the cases' gradients
+    def __init__(self, request: SearchRequest) -> None:
+        self._request = request
+        self.problem = request.problem
 
-    def __call__(self, nominal: Floats, followed: Cases, needed: Ints, depth: Depth) -> Findings:
-        outcomes = Outcomes(self.problem, nominal, depth not in ("ripple", "values"))
+    def run(self) -> Findings:
+        """Return the worst cases of the requested limits."""
+        # Within this package, a limit is known by its place among the requested ones.
+        indices = np.array(self._request.limits)
+        followed = self._request.followed
+        findings = self._search(replace(followed, limit=indices.searchsorted(followed.limit)))
+        cases = replace(findings.cases, limit=indices[findings.cases.limit])
+        return Findings(cases, findings.guarantee)
+
+    def _search(self, followed: Cases) -> Findings:
+        request = self._request
+        nominal, needed, depth = request.nominal, request.needed, request.depth
+        outcomes = Outcomes(
+            self.problem, nominal, depth not in ("ripple", "values"), request.limits
+        )
         if depth in ("follow", "ripple"):
             return Findings(_followed(outcomes, followed), "searched")
         thorough, varied = depth == "thorough", len(outcomes.box.varied)
         exact = self._enumerates(varied, thorough)
-        rng = np.random.default_rng([self.seed, zlib.crc32(nominal.tobytes())])
+        rng = np.random.default_rng(request.entropy)
         explorer = Explorer(outcomes, THOROUGH if thorough else QUICK, rng)
         log = self.problem.model.log
         log.last_failure = ""
@@ -69,23 +78,27 @@ class BlackBoxSearch:
         self._measure(explorer, in_use, first=not len(followed))
         chosen = self._chosen(explorer, in_use)
         centre = outcomes.found.get(np.zeros(len(nominal)).tobytes())
-        tolerant = self.tolerant or outcomes.capabilities.outcomes_fail
+        tolerant = request.tolerant or outcomes.capabilities.outcomes_fail
         excused = tolerant and centre and centre.worst < np.inf
         if log.last_failure and not len(followed) and not excused:
             raise ModelError(log.last_failure)  # nothing is stored, so a resumed run tries again
         cases = Cases.join([outcomes.cases_of(outcome) for outcome in chosen])
-        keys = _keys(cases, replace(followed, offsets=offsets), self.problem)
+        keys = _keys(cases, replace(followed, offsets=offsets), outcomes.limits)
         return Findings(replace(cases, key=keys), "all-vertices" if exact else "searched")
 
     def _enumerates(self, varied: int, thorough: bool) -> bool:
-        if self.vertices == "all" and varied > _MOST_ENUMERATED:
+        if self._request.vertices == "all" and varied > _MOST_ENUMERATED:
             raise InputError(
                 f"--vertices all: 2^{varied} calls of the model at every step are too many. "
                 "Use --vertices auto, or tolerance fewer parts."
             )
         most = _ENUMERATED_THOROUGHLY if thorough else _ENUMERATED
         most += _MORE_IF_BATCHED * self.problem.model.capabilities.batched
-        return not varied or self.vertices == "all" or (self.vertices == "auto" and varied <= most)
+        return (
+            not varied
+            or self._request.vertices == "all"
+            or (self._request.vertices == "auto" and varied <= most)
+        )
 
     def _measure(self, explorer: Explorer, in_use: list[Outcome], first: bool) -> None:
         """Measure the chosen outcomes whose gradients are worth their calls.
@@ -94,10 +107,10 @@ class BlackBoxSearch:
         """
         outcomes, chosen = explorer.outcomes, self._chosen(explorer, in_use)
         one_call = not outcomes.derivatives or outcomes.capabilities.derivatives
-        if one_call or (first and self.steers):
+        if one_call or (first and self._request.steers):
             outcomes.measure(chosen)
         explorer.measure_contenders()
-        if self.steers and not (one_call or outcomes.failed):
+        if self._request.steers and not (one_call or outcomes.failed):
             active = [found.outcome for found in explorer.active()]
             outcomes.measure([*active, *explorer.nearly_worst(in_use)])
             explorer.measure_contenders()
@@ -138,7 +151,7 @@ def _followed(outcomes: Outcomes, followed: Cases) -> Cases:
     frequency = followed.frequency.copy()
     for row in np.flatnonzero(followed.peak):
         frequency[row] = owners[row].curves[followed.limit[row]].nearest(frequency[row])
-    limits = range(len(outcomes.problem.limits))
+    limits = range(len(outcomes.limits))
     rows = [
         [np.flatnonzero((followed.limit == i) & [o is outcome for o in owners]) for i in limits]
         for outcome in distinct
@@ -148,13 +161,13 @@ def _followed(outcomes: Outcomes, followed: Cases) -> Cases:
     return replace(cases[order], key=followed.key, peak=followed.peak)
 
 
-def _keys(cases: Cases, followed: Cases, problem: ToleranceProblem) -> Ints:
+def _keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
     """Return the key of the followed case that each case continues, if any."""
     keys, matches, alike = np.full(len(cases), NO_KEY), [], defaultdict(list)
     for row, kind in enumerate(_kinds(cases)):
         alike[kind].append(row)
     for old, kind in enumerate(_kinds(followed)):
-        low, high = problem.limits[followed.limit[old]].spec.domain.interval or (0.0, 0.0)
+        low, high = limits[followed.limit[old]].spec.domain.interval or (0.0, 0.0)
         away = np.abs(cases.frequency[alike[kind]] - followed.frequency[old])
         if len(away) and away.min() <= followed.peak[old] * _SAME_PEAK * (high - low):
             matches.append((away.min(), alike[kind][away.argmin()], followed.key[old]))

@@ -15,8 +15,7 @@ far, and only a vertex that the prediction leaves above the worst case is tuned 
 
 from __future__ import annotations
 
-import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -25,10 +24,9 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats, Ints, first_rows
 from design.vertices import all_vertices
-from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.boards import condition_grid, places_near, scattering
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.search import Depth, Findings
+from tolerance.worstcase.search import Findings, SearchRequest
 from tolerance.worstcase.tuning.pieces import TunedBoard
 from tolerance.worstcase.tuning.prediction import Prediction
 from tolerance.worstcase.tuning.tasks import Job, climbed, errors_at, run_job, tuned
@@ -50,35 +48,28 @@ _SAME_FUNCTION = 0.5  # a case takes an earlier one's key if their gradients are
 
 
 class TunedSearch:
-    """One search at one nominal point, for the `limits` with these indices."""
+    """A `WorstCaseSearch` in which every board is tuned before it is judged."""
 
-    def __init__(
-        self,
-        problem: ToleranceProblem,
-        backend: Backend,
-        seed: int,
-        vertices: str,
-        limits: Sequence[int],
-        nominal: Floats,
-    ) -> None:
-        self._problem, self._nominal, self._vertices = problem, nominal, vertices
+    def __init__(self, request: SearchRequest) -> None:
+        problem, limits, nominal = request.problem, request.limits, request.nominal
+        self._request = request
+        self._problem, self._nominal, self._vertices = problem, nominal, request.vertices
         self._costly = problem.model.capabilities.costly
         # A costly model shares its calls among the workers, so its boards are tuned here.
-        self._backend = Backend(problem) if self._costly else backend
+        self._backend = Backend(problem) if self._costly else request.backend
         self._job = Job(problem.parameters, nominal, grids_of(problem, nominal, limits))
-        self._rng = np.random.default_rng([seed, zlib.crc32(nominal.tobytes())])
+        self._rng = np.random.default_rng(request.entropy)
         self._ranges = scattering(problem)
         self._count = int(self._ranges.sum())
         self._size = max(problem.all_limits[i].size for i in limits)
         self._boards: dict[bytes, TunedBoard] = {}
         self._prediction = run_job(problem, (self._job, Prediction.from_the_centre, ()))
 
-    def run(self, followed: Cases, depth: Depth) -> Findings:
+    def run(self) -> Findings:
         """Search, carrying the boards of the `followed` cases over."""
-        thorough, followed = (
-            depth == "thorough",
-            followed[np.argsort(-followed.error, kind="stable")],
-        )
+        thorough = self._request.depth == "thorough"
+        followed = self._request.followed
+        followed = followed[np.argsort(-followed.error, kind="stable")]
         settings = 0 * followed.offsets if followed.settings is None else followed.settings
         self._tune(places_near(self._problem, self._nominal, followed.offsets), settings)
         every = self._count <= (_COSTLY_RANGES if thorough and self._costly else _FEW_RANGES)

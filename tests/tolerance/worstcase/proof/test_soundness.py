@@ -15,9 +15,9 @@ from design.circuits.enclosures import cells, enclosure, expansions
 from tests.random_circuits import random_problem
 from tolerance.worstcase.box import boxes_of
 from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
 from tolerance.worstcase.proof.claims import limit_claims
 from tolerance.worstcase.proof.prover import Prover, case_at
-from tolerance.worstcase.search import Search
 
 SEEDS = range(int(os.environ.get("PROOF_CIRCUITS", "30")))
 ROUNDING = 1e-9  # of the models' own evaluation
@@ -63,7 +63,9 @@ def proof_against_brute_force(seed):
     for _ in prover.rounds(Backend(problem)):
         pass
     none = Cases.empty(len(problem.start))
-    searched = Search(problem, Backend(problem))(problem.start, none, none.key, "thorough").cases
+    searched = (
+        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+    )
     excesses = []
     for box, subject in zip(boxes_of(problem, problem.start), prover.limits, strict=True):
         assert subject.claims, subject.reason

@@ -1,0 +1,78 @@
+"""The policy of effort: which search a limit gets, and how much work is afforded around it.
+
+Two things make a worst case expensive. A costly model is other people's code, of which every
+outcome is a call. A tuned problem solves for the trimmers' settings on every board. Callers ask for
+neither. They ask `effort_for` the question that they really have, about the limits that concern
+them, so a cheap limit is not slowed down by a costly one beside it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Literal, NamedTuple
+
+from design.specs.limits import Limit
+from tolerance.problem.problem import ToleranceProblem
+
+SearchKind = Literal["analytic", "black-box", "tuned"]
+
+# Samples of a band for a costly model that names no number: the usual sweep of a network analyser.
+_USUAL_SAMPLES = 101
+
+
+class Effort(NamedTuple):
+    """What may be spent on some limits. The defaults are those of a built-in model, untuned."""
+
+    search: SearchKind = "analytic"
+
+    # Evaluating the model.
+    spare_evaluations: bool = True  # it may be evaluated just for a warning, a plot or a report
+    runs_on_workers: bool = True  # if not, the model shares its own calls among the workers
+    band_samples: int = 0  # of a band's first grid; with 0, the response's slopes lay the grid
+
+    # What is known of an outcome without searching for it.
+    any_outcome_known: bool = True  # it follows from its offsets, with no trimmers to be set first
+    bounds_other_designs: bool = True  # a worst case here quickly bounds that of another design
+
+    # The work around the search.
+    detours: bool = True  # centering may spend searches on trials that will probably fail
+    restarts: int = 7  # of centering at most, unless the user names a number
+    uneven_starts: int = 3  # of tolerance assignment, to leave a symmetric design
+    stock_nodes: int = 150  # of branch and bound over stock values
+    assignment_nodes: int = 120  # of branch and bound over stock tolerances
+    yield_samples: int = 100_000  # of a yield at most, unless the user names a number
+
+
+def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> Effort:
+    """Return the effort that suits the most expensive of `limits`, by default of all."""
+    limits = problem.limits if limits is None else limits
+    effort = Effort()
+    if any(_is_costly(problem, limit) for limit in limits):
+        effort = Effort(
+            search="black-box",
+            spare_evaluations=False,
+            runs_on_workers=False,
+            band_samples=problem.model.capabilities.samples or _USUAL_SAMPLES,
+            bounds_other_designs=False,
+            detours=False,
+            restarts=1,
+            uneven_starts=0,
+            stock_nodes=30,
+            assignment_nodes=30,
+            yield_samples=1000,
+        )
+    if problem.tuned:
+        effort = effort._replace(
+            search="tuned",
+            any_outcome_known=False,
+            bounds_other_designs=False,
+            detours=False,
+            restarts=1,
+            yield_samples=min(effort.yield_samples, 10_000),
+        )
+    return effort
+
+
+def _is_costly(problem: ToleranceProblem, limit: Limit) -> bool:
+    """Say whether each outcome of `limit` is a call of other people's code."""
+    return problem.model.capabilities.costly

@@ -1,0 +1,87 @@
+"""The worst cases of limits whose model is cheap to evaluate and has exact derivatives."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from design.model import TooManyVertices
+from tolerance.worstcase.box import box_of
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.limit_search import Found, LimitSearch
+from tolerance.worstcase.plan import plan_for
+from tolerance.worstcase.scheduler import run_together
+from tolerance.worstcase.search import Findings, SearchRequest
+from tolerance.worstcase.tasks import Task, run_task
+from tolerance.worstcase.tracking import track
+
+# Beside the cases that outline the envelope, the worst of the others are kept: this many, and
+# this many more for each parameter. At an optimum, up to one case per parameter ties, and the
+# solver has to see a tie coming.
+_NEAR_ACTIVE = 12
+_NEAR_ACTIVE_PER_PARAMETER = 6
+_MOST_PARAMETERS = 100  # that count there, or the stored gradients would grow as their square
+
+
+class AnalyticSearch:
+    """A `WorstCaseSearch` that runs one `LimitSearch` for each limit, side by side."""
+
+    def __init__(self, request: SearchRequest) -> None:
+        self._request = request
+        self._boxes = [box_of(request.problem, i, request.nominal) for i in request.limits]
+
+    def run(self) -> Findings:
+        """Return the worst cases of the requested limits."""
+        if self._request.depth in ("follow", "ripple"):
+            return Findings(self._carry_over(), "searched")
+        unprunable: set[int] = set()  # the limits whose vertices could not be pruned
+        while True:
+            searches = self._limit_searches(unprunable)
+            try:
+                results = run_together([search.run() for search in searches], self._run_tasks)
+                break
+            except TooManyVertices as failure:
+                unprunable.add(failure.args[0])
+        exact = all(search.plan.oracle is not None for search in searches)
+        return Findings(self._cases_to_keep(results), "all-vertices" if exact else "searched")
+
+    def _followed(self, limit: int) -> Cases:
+        followed = self._request.followed
+        return followed[followed.limit == limit]
+
+    def _carry_over(self) -> Cases:
+        """Evaluate the followed cases at the new point, and look for no others."""
+        slopes = self._request.depth == "follow"
+        tasks = [
+            Task(box.index, box.nominal, box.tolerances, track, (self._followed(box.index), slopes))
+            for box in self._boxes
+        ]
+        return Cases.join(self._request.backend.map(run_task, tasks))
+
+    def _limit_searches(self, unprunable: set[int]) -> list[LimitSearch]:
+        request = self._request
+        thorough = request.depth == "thorough"
+        searches = []
+        for box in self._boxes:
+            plan = plan_for(box, thorough, request.vertices, box.index in unprunable)
+            seed = [*request.entropy, box.index]
+            searches.append(LimitSearch(box, plan, self._followed(box.index), seed))
+        return searches
+
+    def _run_tasks(self, batches: list[list[Task]]) -> list[list[Any]]:
+        """Run the tasks of all limits in one round trip, and return the results batch by batch."""
+        tasks = [task for batch in batches for task in batch]
+        results = iter(self._request.backend.map(run_task, tasks))
+        return [[next(results) for _ in batch] for batch in batches]
+
+    def _cases_to_keep(self, results: list[Found]) -> Cases:
+        """Return the essential and the needed cases, and the worst of the others."""
+        cases = Cases.join([result.cases for result in results])
+        kept = np.concatenate([result.essential for result in results])
+        kept |= cases.among(self._request.needed)
+        others = np.flatnonzero(~kept)
+        parameters = min(len(self._request.nominal), _MOST_PARAMETERS)
+        room = _NEAR_ACTIVE + _NEAR_ACTIVE_PER_PARAMETER * parameters
+        kept[others[np.argsort(-cases.error[others], kind="stable")[:room]]] = True
+        return cases[kept]

@@ -1,0 +1,31 @@
+"""Running several searches side by side, so that they share each round trip to the workers."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator, Sequence
+from typing import Any, TypeVar
+
+Request = TypeVar("Request")
+Value = TypeVar("Value")
+
+
+def run_together(
+    generators: Sequence[Generator[Request, Any, Value]],
+    answer: Callable[[list[Request]], Sequence[Any]],
+) -> list[Value]:
+    """Run generators that yield requests and are sent the answers, and return their values.
+
+    In each round, `answer` gets one request from every generator that is still running.
+    """
+    values: dict[int, Value] = {}
+    answers: dict[int, Any] = dict.fromkeys(range(len(generators)))
+    while answers:
+        requests = {}
+        for index, reply in answers.items():
+            try:
+                requests[index] = generators[index].send(reply)
+            except StopIteration as stop:
+                values[index] = stop.value
+        replies = answer(list(requests.values())) if requests else []
+        answers = dict(zip(requests, replies, strict=True))
+    return [values[index] for index in range(len(generators))]
