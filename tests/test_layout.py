@@ -20,8 +20,8 @@ LAYERS = {
     "tolerance": [
         "shadowing", "errors", "printable", "problem", "formats", "spice", "external", "files",
         "worstcase",
-        "centering", "discrete", "yields", "assignment", "results", "runs", "reports", "api",
-        "service", "__init__", "cli", "__main__",
+        "centering", "discrete", "yields", "assignment", "assessment", "runs",
+        "reports", "api", "service", "__init__", "cli", "__main__",
     ],
 }  # fmt: skip
 

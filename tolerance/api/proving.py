@@ -6,12 +6,13 @@ import math
 import time
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from tolerance.api.arguments import Progress
 from tolerance.api.session import Session
+from tolerance.assessment.proof import bound_after_tuning, proven_bound
+from tolerance.assessment.stability import with_unbounded
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, center_design
 from tolerance.centering.objective import SearchState, verification_gap
@@ -19,8 +20,8 @@ from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
 from tolerance.formats.paths import PROOF
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.proof import proof_keys, tuned_keys
-from tolerance.results.stability import with_unbounded
+from tolerance.results.sections.proof import ProvenBound
+from tolerance.results.sections.stock import ToleranceCost
 from tolerance.runs.parquet import Labels
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.proof.prover import Prover
@@ -49,8 +50,7 @@ def proved(
     """Add the proof to how a job ended, if the settings ask for one."""
     settings = session.settings
     if settings.prove and problem.tuned:
-        keys = _untuned_proof(session, problem, ended.final, progress)
-        return replace(ended, details=ended.details | keys), problem
+        return ended.with_sections(_untuned_proof(session, problem, ended.final, progress)), problem
     for attempts_left in reversed(range(_MOST_PROOFS if settings.prove else 0)):
         before = ended.final
         prover = Prover(
@@ -59,10 +59,8 @@ def proved(
         interrupted = before.stable and not _completed(session, prover, before, progress)
         final = _with_findings(session, problem, prover, before, interrupted)
         prover.confirm(_cases(problem, final), final.stable)
-        details = ended.details | proof_keys(prover, interrupted)
         if settings.command == "assign":
             overruled = before.passes and not final.passes
-            details |= {"cost": None} if overruled else {}
         else:
             overruled = settings.command == "center" and final.rank > before.rank
             overruled &= _is_worse(problem, final, before) and ended.status != "max-evaluations"
@@ -72,14 +70,18 @@ def proved(
             continue
         status, message = _OVERRULED if overruled else (ended.status, ended.message)
         ended = replace(ended, start=final) if ended.start is before else ended
-        return replace(ended, final=final, status=status, message=message, details=details), problem
+        ended = replace(ended, final=final, status=status, message=message)
+        cost = ended.section(ToleranceCost)
+        if overruled and cost:
+            ended = ended.with_sections(replace(cost, cost=None))
+        return ended.with_sections(proven_bound(prover, interrupted)), problem
     return ended, problem
 
 
 def _untuned_proof(
     session: Session, problem: ToleranceProblem, step: Step, progress: Progress | None
-) -> dict[str, Any]:
-    """Return the proof's keys for tuned boards. They pass if they do with no tuning at all."""
+) -> ProvenBound:
+    """Prove a bound for tuned boards, which pass if they do with no tuning at all."""
     untuned, none = problem.without_tuning(), Cases.empty(len(step.nominal))
     cases = session.searches.cases(untuned, step.nominal, none, none.key, "thorough").cases
     prover = Prover(untuned, step.nominal, cases, session.settings.gap, session.settings.max_cells)
@@ -89,7 +91,7 @@ def _untuned_proof(
     if not hopeful or prover.worst > 0:
         for subject in prover.subjects:
             subject.reason = "a proof covers tuned boards only if they meet every limit untuned"
-    return tuned_keys(prover, interrupted)
+    return bound_after_tuning(prover, interrupted)
 
 
 def _cases(problem: ToleranceProblem, step: Step) -> Cases:

@@ -45,12 +45,13 @@ def _share(context: click.Context, option: click.Parameter, text: str) -> float:
 @options.together(options.common, options.vertices, options.max_evaluations)
 def yield_(file: str, min_yield: float, **given: Any) -> None:
     """Estimate the share of manufactured circuits that pass."""
-    run_job(
-        tolerance.estimate_yield,
-        file,
-        suffices=lambda result: result.details["yield"] >= min_yield,
-        **given,
-    )
+    from tolerance.results.sections.yields import YieldEstimate
+
+    def suffices(result: tolerance.Result) -> bool:
+        estimate = result.section(YieldEstimate)
+        return estimate is not None and estimate.share >= min_yield
+
+    run_job(tolerance.estimate_yield, file, suffices=suffices, **given)
 
 
 @click.command()

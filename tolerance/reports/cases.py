@@ -10,7 +10,7 @@ from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.reports.compliance import figure
 from tolerance.results.result import LimitingCase, Margin, Result
-from tolerance.results.tuning import amount
+from tolerance.results.sections.tuning import trimmer_settings
 from tolerance.results.wording import place
 
 _COLUMNS = 6  # that fit across a printed page. Many limits get two such tables
@@ -83,5 +83,5 @@ def _cell(result: Result, case: LimitingCase | Margin, name: str) -> Cell:
     return Cell(
         {1.0: "high", -1.0: "low"}.get(offset, ""),
         value or f"{offset:+.2f}",
-        amount(result, name, case.tuning[name]) if name in case.tuning else "",
+        trimmer_settings(result, case).get(name, ""),
     )

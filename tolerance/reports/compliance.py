@@ -13,14 +13,16 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.results import wording
-from tolerance.results.proof import proven_margin
 from tolerance.results.result import Margin, Result
+from tolerance.results.section import Role
+from tolerance.results.sections.proof import ProvenBound
+from tolerance.results.verdict import verdict_of
 
 _BLANK = "–"
 
 
-class Verdict(NamedTuple):
-    """The banner at the top of a report."""
+class Banner(NamedTuple):
+    """The verdict as it stands at the top of a report."""
 
     word: str  # "PASS" or "FAIL", or "" where the problem has only goals
     leading: list[str]  # the sentences in large print
@@ -45,20 +47,17 @@ class Row(NamedTuple):
     met: bool | None  # None for a goal
 
 
-def verdict(problem: ToleranceProblem, result: Result) -> Verdict:
-    """Return the verdict, the smallest margins, and then the rest of what the summary says."""
-    lines = wording.verdict(result)
-    said = next((line for line in lines if line.startswith(("PASS, ", "FAIL, "))), "")
-    word, _, clause = said.partition(", ")
-    leading = [clause[0].upper() + clause[1:]] if said else []
-    rest = [line for line in lines if line != said]
-    smallest = _smallest_margins(problem, result)
-    if result.stable is not False:  # an unstable circuit has no steady response to keep a margin
-        leading += smallest[:1]
-        rest += smallest[1:]
-    if "yield" in result.details or not said or result.stable is False:
-        leading.append(rest.pop(0))  # the yield, the goal that was reached, or the unstable pole
-    return Verdict(word, leading, rest)
+def banner(problem: ToleranceProblem, result: Result) -> Banner:
+    """Lead with the verdict's reason and the smallest margin, and put the rest in small print."""
+    verdict = verdict_of(result)
+    leading = [text for role, text in verdict.statements if role is Role.VERDICT]
+    others = [statement for statement in verdict.statements if statement.role is not Role.VERDICT]
+    # An unstable circuit has no steady response, and so no margin.
+    smallest = [] if result.stable is False else _smallest_margins(problem, result)
+    leading += smallest[:1]
+    if not verdict.word or others[0].role in (Role.HEADLINE, Role.CAUSE):
+        leading.append(others.pop(0).text)
+    return Banner(verdict.word, leading, [text for _, text in others] + smallest[1:])
 
 
 def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
@@ -83,15 +82,16 @@ def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
 
 def rows(problem: ToleranceProblem, result: Result, outcomes: DataFrame | None) -> list[Row]:
     """Return a row for each limit. `outcomes` are the drawn ones, if there are any."""
-    found = []
+    proof = result.section(ProvenBound)
+    table = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         spec, unit = limit.spec, margin.unit
         drawn = margin.monte_carlo
         if drawn is None and outcomes is not None:
             drawn = _worst_drawn(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
-        proven = proven_margin(result, margin)
-        found.append(
+        proven = proof.format_margin(result, margin) if proof else ""
+        table.append(
             Row(
                 name=spec.name,
                 measured=f"{naming.measured(spec.measurement, problem.specs)}; "
@@ -109,7 +109,7 @@ def rows(problem: ToleranceProblem, result: Result, outcomes: DataFrame | None) 
                 met=None if margin.margin is None else margin.margin >= 0,
             )
         )
-    return found
+    return table
 
 
 def _worst_drawn(limit: Limit, outcomes: DataFrame) -> float:

@@ -21,6 +21,7 @@ from tolerance.reports.poles import pole_plot
 from tolerance.reports.single_numbers import single_numbers
 from tolerance.reports.smith import smith_charts
 from tolerance.reports.waveforms import waveforms
+from tolerance.results.sections.stock import ToleranceCost
 from tolerance.runs.parquet import decoded
 from tolerance.runs.reader import Run
 from tolerance.runs.tables import stored_steps
@@ -48,7 +49,8 @@ class Contents:
         """Return a parameter with the scatter that the run gave it."""
         if self.result.command == "optimize":
             return p.exact()
-        if p.name in self.result.details.get("assigned", ()):
+        assignment = self.result.section(ToleranceCost)
+        if assignment and p.name in assignment.assigned:
             return replace(p, tolerance=self.result.tolerances[p.name], relative=True, bias=0.0)
         return p
 

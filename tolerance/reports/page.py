@@ -23,7 +23,13 @@ from tolerance.reports.parts import strongest
 from tolerance.reports.style import styled
 from tolerance.results import wording
 from tolerance.results.result import Result
-from tolerance.results.tuning import tuning_table
+from tolerance.results.section import Subject
+from tolerance.results.sections.proof import ProvenBound
+from tolerance.results.sections.stock import StockSearch
+from tolerance.results.sections.tuning import TuningRanges
+from tolerance.results.sections.yields import YieldEstimate
+from tolerance.results.tables import section_tables
+from tolerance.results.verdict import basis_notes
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Location, Run, load_run
 
@@ -93,23 +99,28 @@ def _page(contents: Contents) -> str:
     varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
     parts = [problem.names[i] for i in strongest(problem, final, varied, _MOST_PARTS)]
     figures = contents.figures(without="limiting_cases")  # the page has those as a table
+    tables = section_tables(result)
     return environment.from_string(text).render(
         mark=Markup(_MARK),
         result=result,
         started=run.manifest["started"][:10],
-        verdict=compliance.verdict(problem, result),
+        verdict=compliance.banner(problem, result),
         limits=compliance.rows(problem, result, contents.outcomes),
         unreachable=any(
             wording.only_asks_for_less(m.response, m.side, m.limit) for m in result.margins
         ),
-        guarantee=" ".join([wording.guarantee_note(result), *wording.basis_notes(result)]),
+        guarantee=" ".join(basis_notes(result)),
         sampled=_sampled(contents),
-        failures=wording.failure_table(result),
+        proof=result.section(ProvenBound),
+        estimate=result.section(YieldEstimate),
+        stock_search=result.section(StockSearch),
+        limit_tables=[table for table in tables if table.subject is not Subject.PARTS],
         cases=case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
         varied=len(varied),
         corners=[f"{_CORNERS}/{name}" for name in (contents.folder / _CORNERS).names()],
-        tuning=tuning_table(result),
+        tuning=result.section(TuningRanges),
+        part_tables=[table for table in tables if table.subject is Subject.PARTS],
         plots={name: _svg(figure, name) for name, figure in figures.items()},
         pointwise=any(spec.frequencies for spec in problem.specs),
         external=contents.external,

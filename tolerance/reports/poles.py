@@ -14,6 +14,7 @@ from tolerance.reports import style
 from tolerance.reports.envelopes import some_outcomes
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
+from tolerance.results.sections.stability import StabilityCheck
 
 _MOST_CORNERS, _SECONDS = 64, 0.2
 # The s-plane shows the poles within this factor of the least stable one. An amplifier's own poles
@@ -28,9 +29,9 @@ def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure 
     corners = min(_MOST_CORNERS, int(_SECONDS / sum(group.cost for group in groups)))
     points = some_outcomes(problem, final, corners)[: None if result.varied else 1]
     poles = np.hstack([group.poles(points) for group in groups]) / (2 * np.pi)
-    found = result.details.get("poles", {})
-    parts = [np.nan if found.get(key) is None else found[key] for key in ("real", "imaginary")]
-    least = np.array([complex(*parts) / (2 * np.pi)])
+    check = result.section(StabilityCheck)
+    pole = complex(check.poles.real, check.poles.imaginary) if check else complex(np.nan)
+    least = np.array([pole / (2 * np.pi)])
     kinds = [own[np.isfinite(own) & (own != 0)] for own in (poles[1:], poles[0], least)]
     if not len(every := np.concatenate(kinds)):
         return None

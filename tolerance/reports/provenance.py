@@ -14,9 +14,10 @@ from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.problem.region import ToleranceBox
-from tolerance.results import wording
 from tolerance.results.result import Result
-from tolerance.results.wording import Table
+from tolerance.results.section import TextTable
+from tolerance.results.sections.simulation import CenteredNetlist
+from tolerance.results.tables import parameter_table
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Run
 
@@ -48,24 +49,19 @@ def settings(run: Run, result: Result) -> list[tuple[str, str]]:
     ]
 
 
-def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> Table:
+def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> TextTable:
     """Tabulate the input files as the run keeps them, and the design that it made of them."""
     files = {PROBLEM: folder.read(PROBLEM), **problem.files}
-    made = [DESIGN, result.details.get("netlist")] * _changed(result)
-    files |= {name: folder.read(name) for name in made if name and (folder / name).is_file()}
-    return [["file", "role", "bytes", "SHA-256"]] + [
-        [
-            name,
-            "result" if name in made else "input",
-            f"{len(data):,}",
-            hashlib.sha256(data).hexdigest(),
-        ]
-        for name, data in files.items()
-    ]
-
-
-def _changed(result: Result) -> bool:
-    return result.parameters != result.start or result.command == "assign"
+    made = []
+    if result.moved or result.command == "assign":
+        centered = result.section(CenteredNetlist)
+        made = [DESIGN, centered.netlist] if centered else [DESIGN]
+    files |= {name: folder.read(name) for name in made if (folder / name).is_file()}
+    rows = []
+    for name, data in files.items():
+        role = "result" if name in made else "input"
+        rows.append([name, role, f"{len(data):,}", hashlib.sha256(data).hexdigest()])
+    return TextTable("files", ["file", "role", "bytes", "SHA-256"], rows)
 
 
 def listings(problem: ToleranceProblem) -> list[Listing]:
@@ -87,37 +83,37 @@ def listings(problem: ToleranceProblem) -> list[Listing]:
     return found
 
 
-def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Table:
+def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> TextTable:
     """Tabulate each part's value and stack-up, with the range that they add up to."""
-    header, *rows = wording.parameter_table(result)
-    box, table = ToleranceBox(problem.tolerances, nominal), [header]
-    header += ["whole range", "distribution"] * bool(result.varied)
-    for row, p, low, high in zip(rows, problem.parameters, *box.ends, strict=True):
+    table = parameter_table(result)
+    if not result.varied:
+        return table
+    box = ToleranceBox(problem.tolerances, nominal)
+    rows = []
+    for row, p, low, high in zip(table.rows, problem.parameters, *box.ends, strict=True):
         if p.name in result.conditions:
             continue
         stack_up = [_span(low, high, unit=p.unit), _distribution(p)] if low < high else ["", ""]
-        table.append(row + stack_up * bool(result.varied))
-    return table
+        rows.append(row + stack_up)
+    return TextTable(table.name, [*table.header, "whole range", "distribution"], rows)
 
 
-def condition_table(result: Result) -> Table:
+def condition_table(result: Result) -> TextTable:
     """Tabulate the operating conditions."""
-    return [["condition", "nominal", "range"]] + [
-        [
-            name,
-            format_quantity(result.parameters[name], result.units[name]),
-            _span(*ends, unit=result.units[name]),
-        ]
-        for name, ends in result.conditions.items()
-    ]
+    rows = []
+    for name, ends in result.conditions.items():
+        unit = result.units[name]
+        rows.append([name, format_quantity(result.parameters[name], unit), _span(*ends, unit=unit)])
+    return TextTable("conditions", ["condition", "nominal", "range"], rows, title="Conditions")
 
 
-def correlation_table(problem: ToleranceProblem) -> Table:
+def correlation_table(problem: ToleranceProblem) -> TextTable:
     """Tabulate the correlations, which only Monte Carlo uses."""
-    return [["part", "is correlated with", "rank correlation"]] + [
+    rows = [
         [problem.names[one], problem.names[other], f"{rank:g}"]
         for one, other, rank in problem.correlations
     ]
+    return TextTable("correlations", ["part", "is correlated with", "rank correlation"], rows)
 
 
 def _span(*ends: float, unit: str) -> str:

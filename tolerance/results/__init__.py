@@ -1,1 +1,1 @@
-"""What a command returns, and its summary in words and tables."""
+"""A result with its sections and its verdict, as values and in words."""

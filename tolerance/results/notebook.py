@@ -6,38 +6,30 @@ from html import escape
 
 from tolerance.results import wording
 from tolerance.results.result import Result
+from tolerance.results.section import TextTable
 from tolerance.results.summary import closing_lines
-from tolerance.results.tuning import tuning_table
+from tolerance.results.tables import all_tables
+from tolerance.results.verdict import basis_notes, verdict_of
 
 _MOST_CASES = 12  # the rest are in `Result.active`
 
 
 def html_summary(result: Result) -> str:
     """Return the verdict and its tables. Users' names stay text."""
-    first, *rest = wording.verdict(result)
-    cases = [["limited by", "at", "outcome"]] + [
+    first, *rest = verdict_of(result).lines()
+    tables = all_tables(result)
+    cases = [
         [case.spec, wording.place(case), wording.outcome(case.offsets)]
         for case in result.active[:_MOST_CASES]
     ]
-    tables = [
-        wording.parameter_table(result),
-        tuning_table(result),
-        wording.failure_table(result),
-        wording.margin_table(result),
-        cases,
-    ]
+    if cases:
+        tables.append(TextTable("cases", ["limited by", "at", "outcome"], cases))
     return "\n".join(
         [
             f"<p><strong>{escape(f'{result.name}: {first}')}</strong></p>",
             _paragraph([*rest, *(f"Warning: {warning}" for warning in result.warnings)]),
-            *(_table(table) for table in tables if len(table) > 1),
-            _paragraph(
-                [
-                    wording.guarantee_note(result),
-                    *wording.basis_notes(result),
-                    *closing_lines(result),
-                ]
-            ),
+            *map(_table, tables),
+            _paragraph([*basis_notes(result), *closing_lines(result)]),
         ]
     )
 
@@ -46,10 +38,10 @@ def _paragraph(lines: list[str]) -> str:
     return f"<p>{'<br>'.join(map(escape, lines))}</p>"
 
 
-def _table(table: wording.Table) -> str:
+def _table(table: TextTable) -> str:
     def row(tag: str, cells: list[str]) -> str:
         inner = "".join(f'<{tag} style="text-align: left">{escape(c)}</{tag}>' for c in cells)
         return f"<tr>{inner}</tr>"
 
-    body = "".join(row("td", cells) for cells in table[1:])
-    return f"<table><thead>{row('th', table[0])}</thead><tbody>{body}</tbody></table>"
+    body = "".join(row("td", cells) for cells in table.rows)
+    return f"<table><thead>{row('th', table.header)}</thead><tbody>{body}</tbody></table>"

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass, field, fields
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any, TypeVar
 
 from tolerance.printable import printable
+from tolerance.results.section import Section, section_classes
+
+SectionT = TypeVar("SectionT", bound=Section)
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,7 @@ class Result:
     evaluations: int
     seconds: float
     run: str
-    details: dict[str, Any] = field(default_factory=dict)  # the keys that only some commands have
+    details: dict[str, Any] = field(default_factory=dict)  # the keys of its sections
     stable: bool | None = None  # None where that cannot be known
     warnings: list[str] = field(default_factory=list)  # on what was skipped or assumed
     # The names of the parts that are `scattering`, `constant`, and have a `default` tolerance.
@@ -89,6 +93,36 @@ class Result:
     def varied(self) -> list[str]:
         """The names of the parts and the conditions in which outcomes differ."""
         return list({**self.tolerances, **self.drifts, **self.conditions})
+
+    @property
+    def moved(self) -> bool:
+        """Whether any nominal value differs from its start."""
+        return self.parameters != self.start
+
+    @property
+    def has_new_design(self) -> bool:
+        """Whether the run designed something, and did not only judge the values as they were."""
+        return self.moved or self.command not in ("check", "yield")
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether any specification has a limit, and not only a goal."""
+        return not all(margin.goal for margin in self.margins)
+
+    def section(self, kind: type[SectionT]) -> SectionT | None:
+        """Return the section of one class, or None if this result does not have it."""
+        return kind.from_keys(vars(self) | self.details)
+
+    @property
+    def sections(self) -> list[Section]:
+        """The typed values that `details` holds as plain keys."""
+        return [section for section in map(self.section, section_classes()) if section]
+
+    def with_sections(self, sections: Iterable[Section]) -> Result:
+        """Return a copy that has these sections too."""
+        keys = {key: value for section in sections for key, value in section.to_keys().items()}
+        attributes = {f.name: keys.pop(f.name) for f in fields(Result) if f.name in keys}
+        return replace(self, **attributes, details=self.details | keys)
 
     def __str__(self) -> str:
         """Return the summary that the command line prints."""
@@ -112,18 +146,19 @@ class Result:
     def from_dict(plain: dict[str, Any]) -> Result:
         """Rebuild a result from the dict that `to_dict` gave."""
         details = dict(plain)
-        own = {f.name: details.pop(f.name) for f in fields(Result) if f.name in plain}
-        own["active"] = [LimitingCase(**_unbounded(case, error=1)) for case in own["active"]]
-        own["margins"] = [_margin(margin) for margin in own["margins"]]
-        return Result(**_unbounded(own, worst_error=1, start_error=1), details=details)
+        known = {f.name: details.pop(f.name) for f in fields(Result) if f.name in plain}
+        known["active"] = [LimitingCase(**_restore_infinity(c, error=1)) for c in known["active"]]
+        known["margins"] = [_read_margin(margin) for margin in known["margins"]]
+        return Result(**_restore_infinity(known, worst_error=1, start_error=1), details=details)
 
 
-def _margin(plain: dict[str, Any]) -> Margin:
-    plain = _unbounded(plain, worst=1 if plain["side"] == "upper" else -1)
-    return Margin(**plain if plain.get("goal") else _unbounded(plain, margin=-1))
+def _read_margin(plain: dict[str, Any]) -> Margin:
+    plain = _restore_infinity(plain, worst=1 if plain["side"] == "upper" else -1)
+    return Margin(**plain if plain.get("goal") else _restore_infinity(plain, margin=-1))
 
 
-def _unbounded(plain: dict[str, Any], **signs: int) -> dict[str, Any]:
+def _restore_infinity(plain: dict[str, Any], **signs: int) -> dict[str, Any]:
+    """Replace the nulls of JSON at the named keys by an infinity of the given sign."""
     return plain | {key: sign * math.inf for key, sign in signs.items() if plain[key] is None}
 
 

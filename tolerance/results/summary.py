@@ -8,17 +8,12 @@ from typing import Any
 from tolerance.formats.paths import DESIGN
 from tolerance.printable import columns
 from tolerance.results.result import LimitingCase, Result
-from tolerance.results.tuning import amount, tuning_table
-from tolerance.results.wording import (
-    basis_notes,
-    failure_table,
-    guarantee_note,
-    margin_table,
-    outcome,
-    parameter_table,
-    place,
-    verdict,
-)
+from tolerance.results.section import Role
+from tolerance.results.sections.simulation import ModelCalls
+from tolerance.results.sections.tuning import trimmer_settings
+from tolerance.results.tables import all_tables
+from tolerance.results.verdict import basis_notes, section_texts, verdict_of
+from tolerance.results.wording import outcome, place
 
 _WIDTH = 100
 _WHOLE_WORDS: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
@@ -28,21 +23,16 @@ _MOST_CASES, _MOST_OFFSETS = 12, 160
 
 def summary(result: Result) -> list[str]:
     """Return the lines that the command line prints for a result."""
-    first, *lines = verdict(result)
+    first, *lines = verdict_of(result).lines()
     lines.insert(0, f"{result.name}: {first}")
     for warning in result.warnings:
         lines += textwrap.wrap(
             f"Warning: {warning}", _WIDTH, subsequent_indent="  ", **_WHOLE_WORDS
         )
-    for header, *rows in (
-        parameter_table(result),
-        tuning_table(result),
-        failure_table(result),
-        margin_table(result),
-    ):
-        lines += ["", *columns(header, rows)] if rows else []
+    for table in all_tables(result):
+        lines += ["", *columns(table.header, table.rows)]
     lines += ["", "Limited by:", *_limiting(result), ""]
-    for note in (guarantee_note(result), *basis_notes(result)):
+    for note in basis_notes(result):
         lines += textwrap.wrap(note, _WIDTH, **_WHOLE_WORDS)
     return lines + closing_lines(result)
 
@@ -50,17 +40,18 @@ def summary(result: Result) -> list[str]:
 def closing_lines(result: Result) -> list[str]:
     """Say what the run cost, and where it is saved."""
     how = ", ".join(filter(None, [result.method, result.backend]))
-    count = f"{result.evaluations} evaluation{'s' * (result.evaluations != 1)}"
-    if "calls" in result.details:
-        failed = result.details["failed_calls"]
-        count += f", {result.details['calls']} model calls" + f" ({failed} failed)" * bool(failed)
-    lines = [f"{count} in {result.seconds:.2f} s ({how})."]
-    if result.command in ("check", "yield") and result.parameters == result.start:
-        return [*lines, f"The run is saved in {result.run}"]
-    lines.append(f"The design is saved as {result.run}/{DESIGN}")
-    if "netlist" in result.details:
-        lines.append(f"The netlist with these values is {result.run}/{result.details['netlist']}")
-    return lines
+    count = "1 evaluation" if result.evaluations == 1 else f"{result.evaluations} evaluations"
+    calls = result.section(ModelCalls)
+    if calls:
+        count += f", {calls.calls} model calls"
+        if calls.failed_calls:
+            count += f" ({calls.failed_calls} failed)"
+    if result.has_new_design:
+        saved = f"The design is saved as {result.run}/{DESIGN}"
+    else:
+        saved = f"The run is saved in {result.run}"
+    cost = f"{count} in {result.seconds:.2f} s ({how})."
+    return [cost, saved, *section_texts(result, Role.FILES)]
 
 
 def _limiting(result: Result) -> list[str]:
@@ -73,15 +64,14 @@ def _limiting(result: Result) -> list[str]:
         lines = _frequencies(result.active)
         lines += ["", f"The worst {room} of these {len(result.active)} cases (--json has all):"]
     for case in _in_order(result.active[:room]):
-        lines += _item(
-            f"{_at(case.spec, [_frequency(case)])}: {outcome(case.offsets)}{_tuned(result, case)}"
-        )
+        where = _at(case.spec, [_frequency(case)])
+        lines += _item(f"{where}: {outcome(case.offsets)}{_tuning_clause(result, case)}")
     return lines
 
 
-def _tuned(result: Result, case: LimitingCase) -> str:
-    settings = [f"{name} {amount(result, name, size)}" for name, size in case.tuning.items()]
-    return f"; tuned {', '.join(settings)}" * bool(settings)
+def _tuning_clause(result: Result, case: LimitingCase) -> str:
+    settings = [f"{name} {size}" for name, size in trimmer_settings(result, case).items()]
+    return f"; tuned {', '.join(settings)}" if settings else ""
 
 
 def _frequencies(cases: list[LimitingCase]) -> list[str]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.discrete.stock import choose_stock, is_stock
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.yields import YieldEstimate
 from tolerance.yields.choice import evaluator_for
 from tolerance.yields.evaluators import Evaluator
 from tolerance.yields.intervals import CONFIDENCE
@@ -41,9 +41,8 @@ def sample_yield(
     start = worst_case.verify(problem, problem.start, stage="start")
     termination = Termination(start, start, "converged", "The outcomes were sampled.")
     found = tally(problem.start)
-    details: dict[str, Any] = {}
+    before = found if job["optimize"] else None
     if job["optimize"]:
-        details = {"start_yield": found.share, "start_interval": found.interval}
         termination = _optimised(settings, worst_case, evaluator, termination)
         after = tally(termination.final.nominal)
         as_good = after.share == found.share and termination.final.rank <= start.rank
@@ -65,16 +64,17 @@ def sample_yield(
             termination, start=final if termination.final is start else start, final=final
         )
 
-    details = {
-        "yield": found.share,
-        "interval": found.interval,
-        "confidence": CONFIDENCE,
-        "samples": job["samples"],
-        "sampler": job["sampler"],
-        "failures": found.by_specification(problem),
-        **details,
-    }
-    return replace(termination, details=details, sampled=found.worst), found
+    estimate = YieldEstimate(
+        share=found.share,
+        interval=found.interval,
+        confidence=CONFIDENCE,
+        samples=job["samples"],
+        sampler=job["sampler"],
+        failures=found.by_specification(problem),
+        start_yield=before.share if before else None,
+        start_interval=before.interval if before else None,
+    )
+    return replace(termination, sections=(estimate,), sampled=found.worst), found
 
 
 def _optimised(

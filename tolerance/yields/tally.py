@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from design.arrays import Ints
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.yields import FailureDriver, SpecFailures
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.yields.evaluators import Evaluated
 from tolerance.yields.intervals import interval
@@ -85,21 +85,21 @@ class Tally:
         used = self.counts > 0
         return list(interval(self.passes[used], self.counts[used]))
 
-    def by_specification(self, problem: ToleranceProblem) -> list[dict[str, Any]]:
+    def by_specification(self, problem: ToleranceProblem) -> list[SpecFailures]:
         return [
-            {
-                "spec": name,
-                "count": int(count),
-                "share": float(count / self.counts.sum()),
-                "drivers": self._drivers(problem, failing) if 0 < count < self.counts.sum() else [],
-            }
+            SpecFailures(
+                spec=name,
+                count=int(count),
+                share=float(count / self.counts.sum()),
+                drivers=self._drivers(problem, failing) if 0 < count < self.counts.sum() else [],
+            )
             for index, (name, count, failing) in enumerate(
                 zip(spec_names(problem), self.failures, self.binned[1:], strict=True)
             )
             if count or (index < len(problem.specs) and not problem.specs[index].goal)
         ]
 
-    def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[dict[str, Any]]:
+    def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[FailureDriver]:
         """Rank the parts by the share of the variance of failing that each explains alone."""
         seen, total = self.binned[0], self.counts.sum()
         rate = failing[0].sum() / total
@@ -115,7 +115,7 @@ class Tally:
         )
         least = _LEAST_INFLUENCE * influence.max()
         return [
-            {"parameter": problem.names[i], "influence": float(influence[i]), "side": str(sides[i])}
+            FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
             for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
             if influence[i] > max(least, 0)
         ]

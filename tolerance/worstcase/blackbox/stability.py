@@ -12,24 +12,29 @@ from design.circuits.fitted_poles import NO_POLE
 from design.vertices import all_vertices
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
+from tolerance.results.sections.stability import LeastStablePole
 
 _ENUMERATED = 6  # parts, up to which every corner is tried
 _LIMITING = 8  # of the specifications' worst outcomes, which are tried too
 _CLIMBS = 2  # towards the corner that the slopes of the least damping point to
 
 
-class Verdict(NamedTuple):
+class FittedStability(NamedTuple):
+    """Whether the outcomes that were tried are stable, judged by their fitted poles."""
+
     stable: bool | None
-    details: dict[str, Any]  # the result's `poles` key
+    pole: LeastStablePole | None
     warnings: list[str]
 
 
-_UNKNOWN = Verdict(
-    None, {}, ["Stability was not checked, because no poles fit the simulated responses."]
+_UNKNOWN = FittedStability(
+    None, None, ["Stability was not checked, because no poles fit the simulated responses."]
 )
 
 
-def fitted_stability(problem: ToleranceProblem, nominal: Floats, worst: Floats) -> Verdict | None:
+def fitted_stability(
+    problem: ToleranceProblem, nominal: Floats, worst: Floats
+) -> FittedStability | None:
     """Try the corners and the first `worst` offsets, if the model can tell their poles."""
     if problem.ignores_stability:
         return None
@@ -66,13 +71,8 @@ def fitted_stability(problem: ToleranceProblem, nominal: Floats, worst: Floats) 
         return _UNKNOWN
     row = int(np.nanargmax(growth))
     pole = complex(math.nan, math.nan) if poles[row] == NO_POLE else complex(poles[row])
-    found = {
-        "real": pole.real,
-        "imaginary": pole.imag,
-        "frequency": pole.imag / (2 * math.pi),
-        "offsets": {problem.names[i]: float(offsets[row, i]) + 0.0 for i in varied},
-        "guarantee": "all-vertices" if every else "searched",
-    }
+    named = {problem.names[i]: float(offsets[row, i]) + 0.0 for i in varied}
+    least_stable = LeastStablePole.at(pole, named, "all-vertices" if every else "searched")
     doubt = "The poles were found only at the end, so centering does not steer away from them."
     stable = bool(growth[row] <= 0)
-    return Verdict(stable, {"poles": found}, [doubt] * (not stable))
+    return FittedStability(stable, least_stable, [doubt] * (not stable))

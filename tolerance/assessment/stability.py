@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
+from tolerance.results.sections.stability import LeastStablePole
 from tolerance.worstcase.unbounded import unbounded_cases
 
 
@@ -19,25 +18,18 @@ def is_stable(problem: ToleranceProblem, step: Step) -> bool | None:
     return None if step.stable and problem.stability.unknown else step.stable
 
 
-def least_stable(problem: ToleranceProblem, step: Step) -> dict[str, Any]:
-    """Return the result's `poles` key: the least stable outcome that was found, and its pole."""
+def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | None:
+    """Return the least stable outcome that was found, and its pole."""
     if step.poles is None:
-        return {}
+        return None
     row = int(step.poles.error.argmax())
     group = problem.stability.groups[step.poles.limit[row] - len(problem.limits)]
     case = step.poles[row : row + 1]
     offsets, box = case.offsets[0], ToleranceBox(problem.tolerances, step.nominal)
     pole = group.least_stable_pole(box.points(case.offsets, case.settings)[0])
     scattering = np.flatnonzero(problem.tolerances.only(group.parameters).half_widths(step.nominal))
-    return {
-        "poles": {
-            "real": pole.real,
-            "imaginary": abs(pole.imag),
-            "frequency": abs(pole.imag) / (2 * math.pi),
-            "offsets": {problem.names[i]: float(offsets[i]) + 0.0 for i in scattering},
-            "guarantee": step.pole_guarantee,
-        }
-    }
+    named = {problem.names[i]: float(offsets[i]) + 0.0 for i in scattering}
+    return LeastStablePole.at(pole, named, step.pole_guarantee)
 
 
 def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:

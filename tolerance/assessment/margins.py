@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from design.arrays import first_rows
+from tolerance.assessment.tuning import trimmer_amounts
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
-from tolerance.results.tuning import added
 from tolerance.worstcase.box import Box, boxes_of
 from tolerance.worstcase.cases import Cases
 
@@ -116,5 +116,5 @@ def _place(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> dict[
             if p.tolerance or p.drifts or p.condition
         },
         "values": problem.named(box.points(case.offsets, case.settings)[0]),
-        "tuning": {} if case.settings is None else added(problem, case.settings[0]),
+        "tuning": {} if case.settings is None else trimmer_amounts(problem, case.settings[0]),
     }

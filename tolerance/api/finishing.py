@@ -1,0 +1,185 @@
+"""The steps that turn a job's last search into a stored `Result`.
+
+Each step of `_STEPS` reads the draft and adds to it. A new section that is computed at the end of
+a run is one more step there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tolerance.api.corners import corner_files
+from tolerance.api.session import Session
+from tolerance.assessment.margins import limiting_cases, margins
+from tolerance.assessment.phase_wraps import wrap_warnings
+from tolerance.assessment.scatter import scatter_fields
+from tolerance.assessment.stability import is_stable, least_stable, with_unbounded
+from tolerance.assessment.tuning import tuning_ranges
+from tolerance.centering.driver import Termination
+from tolerance.centering.reach import at_edge, far
+from tolerance.centering.step import Step
+from tolerance.files.saving import text_of
+from tolerance.formats.paths import CENTERED, ENVELOPES, WAVEFORMS
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.reports.envelopes import called_envelopes, called_waveforms
+from tolerance.results.result import LimitingCase, Margin, Result
+from tolerance.results.section import Section
+from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
+from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
+from tolerance.results.sections.stability import StabilityCheck
+from tolerance.worstcase.blackbox.stability import fitted_stability
+
+
+@dataclass
+class ResultDraft:
+    """A result while it is put together."""
+
+    session: Session
+    ended: Termination
+    problem: ToleranceProblem  # with the tolerances and the ranges that the job searched
+    final: Step  # the search of the final design
+    sections: list[Section]
+    warnings: list[str]
+    margins: list[Margin] = field(default_factory=list)
+    active: list[LimitingCase] = field(default_factory=list)
+    stable: bool | None = None
+
+    @property
+    def values(self) -> dict[str, float]:
+        """The final nominal values by name."""
+        return self.problem.named(self.final.nominal)
+
+
+def finish_run(session: Session, ended: Termination, searched: ToleranceProblem) -> Result:
+    """Build the result of a job that has ended, and store it."""
+    session.end_replay()
+    given = session.problem
+    draft = ResultDraft(
+        session, ended, searched, ended.final, list(ended.sections), list(given.basis.warnings)
+    )
+    for step in _STEPS:
+        step(draft)
+    result = _result_of(draft).with_sections(draft.sections)
+    # `optimize` searches without the tolerances, but its saved design keeps them.
+    parts = given.parameters if result.command == "optimize" else searched.parameters
+    designed = tuple(replace(part, value=result.parameters[part.name]) for part in parts)
+    session.writer.finish(result, text_of(replace(given, parameters=designed), given))
+    return result
+
+
+def _result_of(draft: ResultDraft) -> Result:
+    session = draft.session
+    given = session.problem
+    final = draft.final
+    return Result(
+        command=session.settings.command,
+        name=given.name,
+        method=session.settings.method,
+        backend=session.backend.name,
+        status=draft.ended.status,
+        message=draft.ended.message,
+        parameters=draft.values,
+        start=given.named(given.start),
+        units={parameter.name: parameter.unit for parameter in given.parameters},
+        worst_error=final.worst_error,
+        start_error=with_unbounded(draft.problem, draft.ended.start)[0].worst_error,
+        passed=final.passes and draft.stable is not False,
+        guarantee=final.guarantee,
+        active=draft.active,
+        margins=draft.margins,
+        evaluations=session.worst_case.evaluations,
+        seconds=session.seconds,
+        run=session.writer.location,
+        far=far(given, final.nominal),
+        stable=draft.stable,
+        warnings=draft.warnings,
+        **scatter_fields(draft.problem, final.nominal, draft.sections),
+    )
+
+
+def _add_margins(draft: ResultDraft) -> None:
+    draft.final, reasons = with_unbounded(draft.problem, draft.final)
+    draft.margins = margins(draft.problem, draft.final, draft.ended.sampled)
+    draft.active = limiting_cases(draft.problem, draft.final)
+    draft.warnings += [*reasons, *wrap_warnings(draft.problem, draft.final)]
+
+
+def _add_tuning(draft: ResultDraft) -> None:
+    ranges = tuning_ranges(draft.problem, draft.final, draft.session.searches)
+    if ranges:
+        draft.sections.append(ranges)
+
+
+def _add_stability(draft: ResultDraft) -> None:
+    cases = draft.final.cases
+    worst_first = cases.offsets[np.argsort(-cases.error, kind="stable")]
+    fitted = fitted_stability(draft.problem, draft.final.nominal, worst_first)
+    draft.stable = is_stable(draft.problem, draft.final)
+    pole = least_stable(draft.problem, draft.final)
+    if fitted:
+        draft.stable = fitted.stable
+        draft.warnings += fitted.warnings
+        pole = fitted.pole or pole
+    if pole:
+        draft.sections.append(StabilityCheck(pole))
+
+
+def _add_extreme_values(draft: ResultDraft) -> None:
+    values = draft.values
+    vanished = [p.name for p in draft.session.problem.parameters if p.vanished(values[p.name])]
+    if vanished:
+        draft.sections.append(VanishedParts(vanished))
+    on_the_edge = at_edge(draft.problem, draft.final.nominal)
+    if on_the_edge:
+        draft.sections.append(PartsAtEdge(on_the_edge))
+
+
+def _store_centered_netlist(draft: ResultDraft) -> None:
+    settings = draft.session.settings
+    rewrite = draft.session.problem.rewriter
+    moves_values = settings.command not in ("check", "yield") or settings.job.get("optimize")
+    if not rewrite or not moves_values:
+        return
+    files = {f"{CENTERED}/{name}": data for name, data in rewrite(draft.values).items()}
+    for name, data in files.items():
+        draft.session.writer.write(name, data)
+    draft.sections.append(CenteredNetlist(next(iter(files))))
+
+
+def _store_corner_netlists(draft: ResultDraft) -> None:
+    files = corner_files(draft.session.problem, [*draft.active, *draft.margins])
+    for name, data in files.items():
+        draft.session.writer.write(name, data)
+    if files:
+        draft.sections.append(CornerNetlists(list(files)))
+
+
+def _store_calls(draft: ResultDraft) -> None:
+    """Store the curves of an outside model, which a report may not call, and count its calls."""
+    session = draft.session
+    model = session.problem.model
+    if not model.capabilities.costly:
+        return
+    tables = {
+        ENVELOPES: called_envelopes(draft.problem, draft.ended.start, draft.ended.final),
+        WAVEFORMS: called_waveforms(draft.problem, draft.ended.final),
+    }
+    for name, columns in tables.items():
+        if columns:
+            session.writer.write_table(name, columns)
+    session.calls.gather()
+    draft.sections.append(ModelCalls(model.log.calls, model.log.failures))
+
+
+_STEPS: tuple[Callable[[ResultDraft], None], ...] = (
+    _add_margins,
+    _add_tuning,
+    _add_stability,
+    _add_extreme_values,
+    _store_centered_netlist,
+    _store_corner_netlists,
+    _store_calls,  # It stays last, since the other steps may call the model.
+)

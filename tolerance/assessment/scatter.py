@@ -1,0 +1,51 @@
+"""The fields of a result that say how its parts scatter and drift."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from design.arrays import Floats
+from tolerance.problem.parameter import Parameter
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.section import Section
+from tolerance.results.sections.stock import ToleranceCost
+
+
+def scatter_fields(
+    problem: ToleranceProblem, nominal: Floats, sections: Sequence[Section]
+) -> dict[str, Any]:
+    """Return the arguments of `Result` that describe the tolerances, drifts and conditions."""
+    parameters = problem.parameters
+    scattering = [p for p, value in zip(parameters, nominal, strict=True) if _scatters(p, value)]
+    names = [p.name for p in scattering]
+    constant = [p.name for p in parameters if p.name not in names and not p.condition]
+    defaults = set(problem.basis.default_tolerances)
+    for section in sections:
+        if isinstance(section, ToleranceCost):
+            defaults -= set(section.assigned)
+    return {
+        "tolerances": {p.name: p.tolerance for p in scattering if p.tolerance},
+        "relative": [p.name for p in scattering if p.relative and p.tolerance],
+        "biases": {p.name: p.bias for p in parameters if p.bias and not p.condition},
+        "conditions": {p.name: list(p.condition) for p in parameters if p.condition},
+        "drifts": {
+            p.name: {"tempco": list(p.tempco), "aging": list(p.aging)}
+            for p in scattering
+            if p.drifts
+        },
+        "basis": {
+            "scattering": names,
+            "constant": [*constant, *problem.basis.constant_parts],
+            "default": [name for name in names if name in defaults],
+        },
+    }
+
+
+def _scatters(parameter: Parameter, value: float) -> bool:
+    """Say whether a part differs between boards. At a value of zero, only an amount makes it."""
+    if parameter.condition:
+        return False
+    if value == 0:
+        return bool(parameter.tolerance) and not parameter.relative
+    return bool(parameter.tolerance or parameter.drifts)

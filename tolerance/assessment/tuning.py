@@ -1,0 +1,34 @@
+"""Reading the settings of the trimmers off a search."""
+
+from __future__ import annotations
+
+from design.arrays import Floats
+from tolerance.centering.step import Step
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.tuning import TrimmerUse, TuningRanges
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
+
+
+def trimmer_amounts(problem: ToleranceProblem, settings: Floats) -> dict[str, float]:
+    """Return what the `settings` add to each tuned part, as its range is written."""
+    trimmers = problem.tolerances.trimmers
+    assert trimmers is not None
+    return {problem.names[i]: float(trimmers.amounts(settings)[i]) + 0.0 for i in trimmers.tuned}
+
+
+def tuning_ranges(problem: ToleranceProblem, step: Step, searches: Searches) -> TuningRanges | None:
+    """Return how much of each trimmer's range is needed, or None if nothing is tuned."""
+    settings = step.cases.settings
+    if settings is None:
+        return None
+    none = Cases.empty(len(step.nominal))
+    untuned = searches.cases(problem.without_tuning(), step.nominal, none, none.key, "thorough")
+    low = trimmer_amounts(problem, settings.min(axis=0))
+    high = trimmer_amounts(problem, settings.max(axis=0))
+    trimmers = {
+        p.name: TrimmerUse(list(p.tuning), p.relative_tuning, [low[p.name], high[p.name]])
+        for p in problem.parameters
+        if p.name in low
+    }
+    return TuningRanges(untuned.cases.worst, trimmers)

@@ -1,0 +1,182 @@
+"""The parts of a result that only some runs have, and the forms in which they are shown.
+
+A section is a frozen dataclass whose fields are keys of the result's JSON. Its methods give its
+sentences and its tables, which the terminal, a notebook and the report all render.
+"""
+
+from __future__ import annotations
+
+import math
+import pkgutil
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import MISSING, Field, dataclass, fields, is_dataclass
+from enum import IntEnum, auto
+from functools import cache
+from importlib import import_module
+from types import UnionType
+from typing import (
+    TYPE_CHECKING,
+    Annotated,
+    Any,
+    NamedTuple,
+    Self,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
+
+if TYPE_CHECKING:
+    from tolerance.results.result import Margin, Result
+
+# JSON writes a number that is not finite as null. These types say what a null is read back as.
+Error = Annotated[float, math.inf]
+FloatOrNan = Annotated[float, math.nan]
+
+
+class Role(IntEnum):
+    """What a statement is about. The summary prints the statements in this order."""
+
+    HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
+    VERDICT = auto()  # why the design passes or fails
+    CAUSE = auto()  # what makes it fail, where the margins do not show that
+    COST = auto()  # what the design costs
+    WORST_CASE = auto()  # the worst error, and what the goals have reached
+    EVIDENCE = auto()  # what is proven about the worst case, or what it assumes
+    COMPARISON = auto()  # how other designs would do
+    ADVICE = auto()  # what may be hard to build, or could be improved
+    STATUS = auto()  # why the run stopped early
+    # The statements below are not part of the verdict. They follow the tables.
+    BASIS = auto()  # what the analysis covers
+    FILES = auto()  # what the run has saved
+
+
+class Statement(NamedTuple):
+    """One sentence about a result, or a few that belong together."""
+
+    role: Role
+    text: str
+
+
+class Subject(IntEnum):
+    """What a table is about. Tables are shown in this order."""
+
+    PARTS = auto()  # beside the table of parameters
+    FAILURES = auto()  # before the table of margins
+    LIMITS = auto()  # after the table of margins
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """A table whose cells are formatted text."""
+
+    name: str  # its id in the report
+    header: list[str]
+    rows: list[list[str]]
+    subject: Subject = Subject.PARTS
+    title: str = ""  # its heading in the report
+
+    def without_empty_columns(self) -> TextTable:
+        """Return the table without the columns in which no row has any text."""
+        used = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
+        header, *rows = ([row[i] for i in used] for row in (self.header, *self.rows))
+        return TextTable(self.name, header, rows, self.subject, self.title)
+
+
+@dataclass(frozen=True)
+class Section:
+    """The base of every section.
+
+    A result has a section if its JSON has the key of each field that has no default. A field that
+    defaults to None is left out of the JSON while it is None. A field whose key is no valid name
+    in Python gives that key as `field(metadata={"key": ...})`.
+    """
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        """Yield what the section says in words."""
+        yield from ()
+
+    def tables(self, result: Result) -> Iterator[TextTable]:
+        """Yield the section's tables."""
+        yield from ()
+
+    def margin_cells(self, result: Result, margin: Margin) -> dict[str, str]:
+        """Return what the section adds to one row of the table of margins, by column heading."""
+        return {}
+
+    def to_keys(self) -> dict[str, Any]:
+        """Return the section as keys of the result's JSON."""
+        return dict(_encode(self))
+
+    @classmethod
+    def from_keys(cls, keys: Mapping[str, Any]) -> Self | None:
+        """Read the section from a result's keys. Return None if the result does not have it."""
+        required = [_key(field) for field in fields(cls) if _is_required(field)]
+        if not all(key in keys for key in required):
+            return None
+        section: Self = _decode(cls, keys)
+        return section
+
+
+def merge_sections(sections: Sequence[Section], *newer: Section) -> tuple[Section, ...]:
+    """Join sections, so that a newer one replaces an older one of its class."""
+    return tuple({type(section): section for section in (*sections, *newer)}.values())
+
+
+def section_classes() -> list[type[Section]]:
+    """Return every kind of section, in the order of their modules' names."""
+    _import_sections()
+    return sorted(Section.__subclasses__(), key=lambda kind: kind.__module__)
+
+
+@cache
+def _import_sections() -> None:
+    package = import_module("tolerance.results.sections")
+    for module in pkgutil.iter_modules(package.__path__):
+        import_module(f"{package.__name__}.{module.name}")
+
+
+def _key(field: Field[Any]) -> str:
+    return str(field.metadata.get("key", field.name))
+
+
+def _is_required(field: Field[Any]) -> bool:
+    return field.default is MISSING and field.default_factory is MISSING
+
+
+def _encode(value: Any) -> Any:
+    """Turn a value into dicts and lists."""
+    if is_dataclass(value):
+        return {
+            _key(field): _encode(getattr(value, field.name))
+            for field in fields(value)
+            if getattr(value, field.name) is not None or field.default is not None
+        }
+    if isinstance(value, dict):
+        return {key: _encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_encode(item) for item in value]
+    return value
+
+
+def _decode(kind: Any, plain: Any) -> Any:
+    """Turn dicts and lists back into a value of the type `kind`."""
+    origin = get_origin(kind)
+    arguments = get_args(kind)
+    if plain is None:
+        return arguments[1] if origin is Annotated else None
+    if origin is UnionType:  # `X | None`
+        return _decode(arguments[0], plain)
+    if origin is list:
+        return [_decode(arguments[0], item) for item in plain]
+    if origin is dict:
+        return {key: _decode(arguments[1], item) for key, item in plain.items()}
+    if isinstance(kind, type) and is_dataclass(kind):
+        types = _field_types(kind)
+        present = [field for field in fields(kind) if _key(field) in plain]
+        return kind(**{f.name: _decode(types[f.name], plain[_key(f)]) for f in present})
+    return plain
+
+
+@cache
+def _field_types(kind: type) -> dict[str, Any]:
+    return get_type_hints(kind, include_extras=True)

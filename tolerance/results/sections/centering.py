@@ -1,0 +1,88 @@
+"""The sections about where centering ended, and what its other starts found."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tolerance.results.result import Result
+from tolerance.results.section import Error, Role, Section, Statement
+from tolerance.results.wording import MOST_LISTED, figure, name_list
+
+
+@dataclass(frozen=True)
+class VanishedParts(Section):
+    """The parts whose values went to zero in effect."""
+
+    vanished: list[str]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        yield Statement(
+            Role.ADVICE,
+            f"{name_list(self.vanished)} went to zero in effect: leave that out of the circuit, "
+            "or give it a min.",
+        )
+
+
+@dataclass(frozen=True)
+class BuildableDesign(Section):
+    """How the best design near the start fails, in a run whose result lies further away."""
+
+    buildable_error: Error
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        yield Statement(
+            Role.ADVICE,
+            "With every part within a factor of ten of its start, the best design fails with an "
+            f"error of {figure(self.buildable_error)}.",
+        )
+
+
+@dataclass(frozen=True)
+class PartsAtEdge(Section):
+    """The parts that stopped at the edge of the range that they have by default."""
+
+    at_edge: list[str]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        edge = "a factor of ten from the start"
+        if result.far:
+            edge = "the edge of the range that was tried"
+        yield Statement(
+            Role.ADVICE,
+            f"{name_list(self.at_edge)} stopped at {edge}. Give a min or a max to allow more.",
+        )
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A design to which one or more starts led."""
+
+    worst_error: Error
+    passed: bool
+    status: str
+    parameters: dict[str, float]
+    starts: int  # how many led to it
+
+
+@dataclass(frozen=True)
+class DistinctOptima(Section):
+    """The different designs to which several starts led, the best first."""
+
+    starts: int
+    optima: list[Optimum]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        if len(self.optima) == 1:
+            yield Statement(Role.ADVICE, f"All {self.starts} starts led to this optimum.")
+            return
+        errors = ", ".join(figure(optimum.worst_error) for optimum in self.optima[:MOST_LISTED])
+        text = f"{self.starts} starts led to {len(self.optima)} optima, with errors of {errors}."
+        yield Statement(Role.ADVICE, text)
+
+
+@dataclass(frozen=True)
+class LowerBounds(Section):
+    """The lower bounds on the optimum, from each stage of a least pth method."""
+
+    lower_bounds: list[float]

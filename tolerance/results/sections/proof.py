@@ -1,0 +1,117 @@
+"""The section of a run with `--prove`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+from tolerance.problem.quantities import format_quantity
+from tolerance.results.result import Margin, Result
+from tolerance.results.section import Role, Section, Statement
+from tolerance.results.wording import count_of
+
+STOP_REASONS = {
+    "interrupted": "The proof was interrupted",
+    "cell-limit": "The proof reached its limit on cells (--max-cells)",
+    "precision": "The proof reached the limit of its precision",
+}
+
+
+@dataclass(frozen=True)
+class LimitBound:
+    """What is proven about one side of one specification."""
+
+    spec: str
+    side: str
+    bound: float | None  # on its error; None if there is none
+    margin: float | None  # that no outcome falls below; None for a goal
+    worst: float | None  # the value of a goal that no outcome exceeds; None for a limit
+    cells: int
+
+
+@dataclass(frozen=True)
+class ProofObstacle:
+    """Why a specification has no proven bound."""
+
+    spec: str | None  # None for stability
+    reason: str
+
+
+@dataclass(frozen=True)
+class ProofRecord:
+    """How far a proof got."""
+
+    cells: int
+    stopped: str | None  # a key of STOP_REASONS, or "tuning"; None if it ran to its end
+    stable: bool  # every outcome is proven to be stable
+    limits: list[LimitBound]
+    unproven: list[ProofObstacle]
+
+
+@dataclass(frozen=True)
+class ProvenBound(Section):
+    """The bound on the worst error that a proof has shown, or the reasons why there is none."""
+
+    bound: float | None
+    proven: bool  # the bound is within the gap of the worst error
+    proof: ProofRecord
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        if self.bound is None:
+            yield from (Statement(Role.EVIDENCE, text) for text in self._obstacles())
+            return
+        yield from (Statement(Role.EVIDENCE, text) for text in self._claims(result, self.bound))
+        stability = "stability, " if result.stable else ""
+        yield Statement(
+            Role.BASIS,
+            f"The proof covers {stability}the whole tolerance box, every condition and every "
+            f"frequency that is specified, in {count_of(self.proof.cells, 'cell')}.",
+        )
+
+    def margin_cells(self, result: Result, margin: Margin) -> dict[str, str]:
+        return {"proven": self.format_margin(result, margin)}
+
+    def format_margin(self, result: Result, margin: Margin) -> str:
+        """Format the margin that is proven for a limit, or the value that is for a goal."""
+        limits = {(limit.spec, limit.side): limit for limit in self.proof.limits}
+        limit = limits.get((margin.spec, margin.side))
+        if limit is None or result.stable is False:
+            return ""
+        if limit.margin is not None:
+            return _format_bound(limit.margin, margin.unit, 4, up=False)
+        if limit.worst is None:
+            return "none"
+        if margin.side == "upper":
+            return f"at most {_format_bound(limit.worst, margin.unit, 6, up=True)}"
+        return f"at least {_format_bound(limit.worst, margin.unit, 6, up=False)}"
+
+    def _obstacles(self) -> Iterator[str]:
+        names_by_reason: dict[str, list[str]] = {}
+        for obstacle in self.proof.unproven:
+            name = "stability" if obstacle.spec is None else f"'{obstacle.spec}'"
+            names_by_reason.setdefault(obstacle.reason, []).append(name)
+        for reason, names in names_by_reason.items():
+            yield f"Not proven for {', '.join(names)}: {reason}."
+
+    def _claims(self, result: Result, bound: float) -> Iterator[str]:
+        if result.has_limits:
+            certain = ", so PASS is certain" if result.passed and bound <= 0 else ""
+            shown = _format_bound(bound, "", 6, up=True)
+            yield f"Proven: no outcome at any frequency has an error above {shown}{certain}."
+            if result.passed and not certain:
+                yield "That is above zero, so PASS itself is not proven."
+        else:
+            for goal in result.margins:
+                value = self.format_margin(result, goal)
+                yield f"Proven: for every outcome, '{goal.spec}' is {value}."
+        if self.proof.stopped == "tuning":
+            yield "That bound holds even without tuning, so it is not a close one."
+        elif self.proof.stopped and not self.proven:
+            yield f"{STOP_REASONS[self.proof.stopped]} before it had closed the gap."
+
+
+def _format_bound(value: float, unit: str, digits: int, up: bool) -> str:
+    """Format a bound, rounded in the direction in which it stays true."""
+    context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
+    return format_quantity(float(context.create_decimal_from_float(value)), unit, digits)

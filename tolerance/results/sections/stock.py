@@ -1,0 +1,55 @@
+"""The sections about stock values and assigned tolerances."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tolerance.results.result import Result
+from tolerance.results.section import Error, Role, Section, Statement
+from tolerance.results.wording import figure
+
+
+@dataclass(frozen=True)
+class ToleranceCost(Section):
+    """What the tolerances that `assign` chose cost."""
+
+    cost: float | None  # None if no tolerances pass
+    assigned: list[str]  # the parts whose tolerances were open to choice
+    continuous_cost: float | None = None  # if neither stock values nor grades had to be used
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        if self.cost is None:
+            return
+        text = f"The tolerances cost {self.cost:.6g}"
+        if self.continuous_cost:
+            text += f", against {self.continuous_cost:.6g} with any values and tolerances"
+        yield Statement(Role.COST, f"{text}.")
+
+
+@dataclass(frozen=True)
+class ContinuousOptimum(Section):
+    """The best design with exact values, from which the stock values were chosen."""
+
+    continuous_error: Error
+    continuous_parameters: dict[str, float]
+    rounded_error: Error  # with each exact value rounded to the nearest stock value
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        yield Statement(
+            Role.COMPARISON,
+            f"Exact values would give an error of {figure(self.continuous_error)}, "
+            f"and rounding those {figure(self.rounded_error)}.",
+        )
+
+
+@dataclass(frozen=True)
+class StockSearch(Section):
+    """How completely the choices of stock values or grades were searched."""
+
+    stock_search: str  # "exhaustive", "branch-and-bound" or "limited"
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        if self.stock_search == "limited":
+            text = "The search among stock choices was cut short, so a better one may exist."
+            yield Statement(Role.ADVICE, text)

@@ -1,0 +1,69 @@
+"""The section of a design whose boards are tuned."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from tolerance.problem.quantities import format_quantity
+from tolerance.results.result import LimitingCase, Margin, Result
+from tolerance.results.section import Error, Role, Section, Statement, TextTable
+from tolerance.results.wording import figure
+
+_AT_THE_END = 1e-6  # A setting this close to the end of its range is there but for rounding.
+
+
+@dataclass(frozen=True)
+class TrimmerUse:
+    """The range of one trimmer, and the part of it that the boards need."""
+
+    range: list[float]
+    relative: bool  # the ranges are shares of the part's value
+    used: list[float]
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether some board needs an end of the range."""
+        ends = zip(self.range, self.used, strict=True)
+        return any(math.isclose(end, used, rel_tol=_AT_THE_END) for end, used in ends)
+
+    def format(self, size: float, unit: str) -> str:
+        """Format what the trimmer adds to its part."""
+        text = f"{100 * size:.3g}%" if self.relative else format_quantity(size, unit, 3)
+        return f"+{text}" if size > 0 else text
+
+
+@dataclass(frozen=True)
+class TuningRanges(Section):
+    """How much of each trimmer's range is needed, and how the boards do before tuning."""
+
+    untuned_error: Error
+    tuning: dict[str, TrimmerUse]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        yield Statement(
+            Role.EVIDENCE,
+            f"That is after each board is tuned. Before tuning it is {figure(self.untuned_error)}.",
+        )
+
+    def tables(self, result: Result) -> Iterator[TextTable]:
+        rows = []
+        for name, trimmer in self.tuning.items():
+            spans = [
+                " to ".join(trimmer.format(end, result.units[name]) for end in span)
+                for span in (trimmer.range, trimmer.used)
+            ]
+            rows.append([name, *spans, "more range would be used" if trimmer.exhausted else ""])
+        yield TextTable("tuning", ["tuned part", "range", "needed", ""], rows, title="Tuning")
+
+
+def trimmer_settings(result: Result, case: LimitingCase | Margin) -> dict[str, str]:
+    """Format what tuning adds to each tuned part in one case."""
+    ranges = result.section(TuningRanges)
+    if ranges is None:
+        return {}
+    return {
+        name: ranges.tuning[name].format(size, result.units[name])
+        for name, size in case.tuning.items()
+    }

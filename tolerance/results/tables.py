@@ -1,0 +1,106 @@
+"""A result's tables of text: the parameters, the margins, and those of its sections."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from tolerance.problem.quantities import format_quantity
+from tolerance.results.result import Margin, Result
+from tolerance.results.section import Subject, TextTable
+from tolerance.results.wording import figure, place
+
+_FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
+
+
+def all_tables(result: Result) -> list[TextTable]:
+    """Return the tables that have any rows, in the order in which a summary shows them."""
+    tables = [parameter_table(result), margin_table(result), *section_tables(result)]
+    return sorted((table for table in tables if table.rows), key=lambda table: table.subject)
+
+
+def section_tables(result: Result) -> list[TextTable]:
+    """Return the tables of the result's sections that have any rows."""
+    return [table for section in result.sections for table in section.tables(result) if table.rows]
+
+
+def parameter_table(result: Result) -> TextTable:
+    """Tabulate the parameters' values, with their tolerances and their drift."""
+    if result.moved:
+        header = ["parameter", "start", _FINAL_HEADINGS.get(result.command, "final")]
+    else:
+        header = ["parameter", "value"]
+    terms = [key for key in ("tempco", "aging") if any(any(d[key]) for d in result.drifts.values())]
+    if result.varied:
+        header += ["tolerance", *terms]
+    rows = []
+    for name, value in result.parameters.items():
+        values = [result.start[name], value] if result.moved else [value]
+        row = [name, *(format_quantity(shown, result.units[name]) for shown in values)]
+        if result.varied:
+            row += [_scatter(result, name), *(_drift(result, name, term) for term in terms)]
+        rows.append(row)
+    return TextTable("parts", header, rows)
+
+
+def _scatter(result: Result, name: str) -> str:
+    def amount(size: float) -> str:
+        if name in result.relative:
+            return f"{100 * size:.4g}%"
+        return format_quantity(size, result.units[name], 4)
+
+    if name in result.conditions:
+        return " to ".join(dict.fromkeys(map(amount, result.conditions[name]))) + " (condition)"
+    tolerance = result.tolerances.get(name, 0.0)
+    bias = result.biases.get(name, 0.0)
+    return _range(bias - tolerance, bias + tolerance, amount)
+
+
+def _drift(result: Result, name: str, key: str) -> str:
+    if name not in result.drifts:
+        return ""
+    factor, unit = (1e6, " ppm/K") if key == "tempco" else (100, "%")
+    low, high = result.drifts[name][key]
+    return _range(low, high, lambda share: f"{factor * share:.4g}{unit}")
+
+
+def _range(low: float, high: float, amount: Callable[[float], str]) -> str:
+    if low == -high:
+        return f"±{amount(high)}" if high else "0"
+    ends = [f"+{amount(end)}" if end > 0 else amount(end) for end in (low, high)]
+    return " to ".join(dict.fromkeys(ends))
+
+
+def margin_table(result: Result) -> TextTable:
+    """Tabulate each limit's worst response and its margin, beside the other estimates of it."""
+    sections = result.sections
+    rows = []
+    for margin in result.margins:
+        row = _margin_cells(margin, scatters=bool(result.varied))
+        for section in sections:
+            row |= section.margin_cells(result, margin)
+        rows.append(row | {"at": place(margin), "": _compliance(margin)})
+    header = list(rows[0]) if rows else []
+    cells = [[row[heading] for heading in header] for row in rows]
+    return TextTable("limits", header, cells, Subject.LIMITS).without_empty_columns()
+
+
+def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:
+    def cell(value: float | None, digits: int = 6) -> str:
+        return "" if value is None else figure(value, margin.unit, digits)
+
+    relation = "<=" if margin.side == "upper" else ">="
+    return {
+        "specification": margin.spec,
+        "limit": margin.goal or f"{relation} {cell(margin.limit)}",
+        "nominal": cell(margin.nominal, 5) if scatters else "",
+        "worst": cell(margin.worst),
+        "RSS": cell(margin.rss, 5) if scatters else "",
+        "Monte Carlo": cell(margin.monte_carlo, 5),
+        "margin": cell(margin.margin, 4),
+    }
+
+
+def _compliance(margin: Margin) -> str:
+    if margin.margin is None:
+        return ""
+    return "met" if margin.margin >= 0 else "NOT MET"

@@ -1,0 +1,123 @@
+"""What a result says in words: its verdict, and what that verdict covers."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from tolerance.results.result import Margin, Result
+from tolerance.results.section import Role, Statement
+from tolerance.results.wording import figure, name_list
+
+_MOST_BITS_IN_FULL = 20  # A count of corners above about a million reads better as a power of two.
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The answer to a command's question, with the remarks that qualify it."""
+
+    word: Literal["PASS", "FAIL", ""]  # empty if the problem has only goals, and none can fail
+    statements: list[Statement]  # in the order of their roles
+
+    def lines(self) -> list[str]:
+        """Return the statements as the terminal prints them, with the word before its reason."""
+        return [
+            f"{self.word}, {text[0].lower()}{text[1:]}" if role is Role.VERDICT else text
+            for role, text in self.statements
+        ]
+
+
+def verdict_of(result: Result) -> Verdict:
+    """Return a result's verdict, with what each of its sections adds to it."""
+    statements = [*_main_statements(result), *_section_statements(result)]
+    statements = [statement for statement in statements if statement.role <= Role.STATUS]
+    statements.sort(key=lambda statement: statement.role)
+    if not result.passed:
+        return Verdict("FAIL", statements)
+    return Verdict("PASS" if result.has_limits else "", statements)
+
+
+def section_texts(result: Result, role: Role) -> list[str]:
+    """Return what the result's sections say in one role."""
+    return [statement.text for statement in _section_statements(result) if statement.role is role]
+
+
+def basis_notes(result: Result) -> list[str]:
+    """Say what the verdict covers: which corners, which parts, and what the sections add."""
+    notes = section_texts(result, Role.BASIS)
+    scatter = [_scatter_note(result.basis)] if result.basis else []
+    if result.bound is not None:  # the proof has said what it covers
+        return [*notes, *scatter]
+    return [_search_note(result), *scatter, *notes]
+
+
+def _section_statements(result: Result) -> Iterator[Statement]:
+    for section in result.sections:
+        yield from section.statements(result)
+
+
+def _main_statements(result: Result) -> Iterator[Statement]:
+    """Yield the statements that come from the keys which every result has."""
+    judged = result.has_limits or not result.passed
+    if judged:
+        yield Statement(Role.VERDICT, _reason(result))
+        change = f", from {figure(result.start_error)}" if result.moved else ""
+        yield Statement(Role.WORST_CASE, f"Worst error {figure(result.worst_error)}{change}.")
+    goals = [margin for margin in result.margins if margin.goal]
+    for goal in goals:
+        yield Statement(Role.WORST_CASE, _goal_sentence(result, goal))
+    if not judged and result.moved and len(goals) == 1:
+        yield Statement(Role.WORST_CASE, f"At the start it was {_start_value(result, goals[0])}.")
+    if result.far:
+        text = f"{name_list(result.far)} ended over ten times above or below the start."
+        yield Statement(Role.ADVICE, text)
+    if result.status == "infeasible":
+        yield Statement(Role.STATUS, result.message)
+    elif result.status != "converged":
+        yield Statement(Role.STATUS, f"Not converged ({result.status}). {result.message}")
+
+
+def _reason(result: Result) -> str:
+    if result.stable is False:
+        return "The circuit is unstable."
+    scope = "in the worst case" if result.varied else "by the nominal design"
+    if result.passed:
+        return f"Every specification is met {scope}."
+    return f"A specification is not met {scope}."
+
+
+def _goal_sentence(result: Result, goal: Margin) -> str:
+    extent = "at most" if goal.side == "upper" else "at least"
+    scope = "in the worst case" if result.varied else "in the nominal design"
+    return f"'{goal.spec}' is {extent} {figure(goal.worst, goal.unit)} {scope}."
+
+
+def _start_value(result: Result, goal: Margin) -> str:
+    """Format the value that a problem's only goal had at the start.
+
+    A goal's error is proportional to its value, so the value follows from the start's error.
+    """
+    return figure(result.start_error * goal.worst / (result.worst_error or 1), goal.unit)
+
+
+def _search_note(result: Result) -> str:
+    count = len(result.varied)
+    if not count:
+        return "No tolerances were applied."
+    corners = f"{2**count:,}" if count <= _MOST_BITS_IN_FULL else f"2^{count}"
+    if result.guarantee == "all-vertices":
+        return (
+            f"all-vertices: all {corners} corners are accounted for, and the inside was searched."
+        )
+    return f"searched: not all {corners} corners were visited, so a worse outcome may exist."
+
+
+def _scatter_note(basis: dict[str, list[str]]) -> str:
+    count = len(basis["scattering"])
+    note = "1 part scatters." if count == 1 else f"{count or 'No'} parts scatter."
+    if basis["default"]:
+        note += f" These have their class's default tolerance: {name_list(basis['default'])}."
+    if basis["constant"] and count:
+        note += f" These do not scatter: {name_list(basis['constant'])}."
+    return note
