@@ -26,7 +26,7 @@ from tolerance.formats.paths import CENTERED, ENVELOPES, WAVEFORMS
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.envelopes import called_envelopes, called_waveforms
 from tolerance.results.result import LimitingCase, Margin, Result
-from tolerance.results.section import Section
+from tolerance.results.section import Section, section_classes
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
 from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
 from tolerance.results.sections.stability import StabilityCheck
@@ -57,9 +57,8 @@ def finish_run(session: Session, ended: Termination, searched: ToleranceProblem)
     """Build the result of a job that has ended, and store it."""
     session.end_replay()
     given = session.problem
-    draft = ResultDraft(
-        session, ended, searched, ended.final, list(ended.sections), list(given.basis.warnings)
-    )
+    sections = [s for s in (kind.from_keys(ended.details) for kind in section_classes()) if s]
+    draft = ResultDraft(session, ended, searched, ended.final, sections, list(given.basis.warnings))
     for step in _STEPS:
         step(draft)
     result = _result_of(draft).with_sections(draft.sections)

@@ -20,6 +20,7 @@ from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
 from tolerance.formats.paths import PROOF
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.section import Section
 from tolerance.results.sections.proof import ProvenBound
 from tolerance.results.sections.stock import ToleranceCost
 from tolerance.runs.parquet import Labels
@@ -50,7 +51,9 @@ def proved(
     """Add the proof to how a job ended, if the settings ask for one."""
     settings = session.settings
     if settings.prove and problem.tuned:
-        return ended.with_sections(_untuned_proof(session, problem, ended.final, progress)), problem
+        return _with_section(
+            ended, _untuned_proof(session, problem, ended.final, progress)
+        ), problem
     for attempts_left in reversed(range(_MOST_PROOFS if settings.prove else 0)):
         before = ended.final
         prover = Prover(
@@ -71,11 +74,15 @@ def proved(
         status, message = _OVERRULED if overruled else (ended.status, ended.message)
         ended = replace(ended, start=final) if ended.start is before else ended
         ended = replace(ended, final=final, status=status, message=message)
-        cost = ended.section(ToleranceCost)
+        cost = ToleranceCost.from_keys(ended.details)
         if overruled and cost:
-            ended = ended.with_sections(replace(cost, cost=None))
-        return ended.with_sections(proven_bound(prover, interrupted)), problem
+            ended = _with_section(ended, replace(cost, cost=None))
+        return _with_section(ended, proven_bound(prover, interrupted)), problem
     return ended, problem
+
+
+def _with_section(ended: Termination, section: Section) -> Termination:
+    return replace(ended, details=ended.details | section.to_keys())
 
 
 def _untuned_proof(

@@ -74,7 +74,7 @@ def sample_yield(
         start_yield=before.share if before else None,
         start_interval=before.interval if before else None,
     )
-    return replace(termination, sections=(estimate,), sampled=found.worst), found
+    return replace(termination, details=estimate.to_keys(), sampled=found.worst), found
 
 
 def _optimised(
