@@ -18,9 +18,8 @@ LAYERS = {
         "peaks", "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
-        "shadowing", "errors", "printable", "problem", "formats", "spice", "external", "files",
-        "worstcase",
-        "centering", "discrete", "yields", "assignment", "assessment", "runs",
+        "shadowing", "errors", "printable", "problem", "formats", "results", "spice", "external",
+        "files", "worstcase", "centering", "discrete", "yields", "assignment", "assessment", "runs",
         "reports", "api", "service", "__init__", "cli", "__main__",
     ],
 }  # fmt: skip

@@ -17,10 +17,9 @@ from tolerance.worstcase.proof.prover import Prover, Subject
 
 def proven_bound(prover: Prover, interrupted: bool) -> ProvenBound:
     """Return what the prover has shown, and why it has not shown the rest."""
+    stop = "cell-limit" if prover.exhausted else "precision"
     if interrupted:
         stop = "interrupted"
-    else:
-        stop = "cell-limit" if prover.exhausted else "precision"
     unproven = {
         subject.limit.spec.name if subject.limit else None: subject.obstacle
         or f"{STOP_REASONS[stop].lower()} before it had a bound"
