@@ -15,7 +15,7 @@ class RunError(RuntimeError):
 
 
 def suggestion(word: str, choices: Iterable[str]) -> str:
-    """The choice that `word` may be a misspelling of, or else a list of them."""
+    """Suggest the choice that `word` may be a misspelling of, or else list the choices."""
     listed = list(choices)
     by_lowercase = {choice.lower(): choice for choice in listed}
     close = difflib.get_close_matches(word.lower(), by_lowercase, 1)

@@ -5,10 +5,10 @@ import click
 from tolerance import __version__
 from tolerance.cli import center_check, compare, init, runs, service, sweep, yield_assign
 from tolerance.cli.examples import EXAMPLES
-from tolerance.cli.failures import Guarded
+from tolerance.cli.failures import CommandGroup
 
 
-@click.group(cls=Guarded, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(cls=CommandGroup, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="tolerance")
 def main() -> None:
     """Find the nominal values of a circuit whose worst case under tolerances is best.

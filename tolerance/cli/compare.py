@@ -40,7 +40,8 @@ def compare(
     names = [name.strip() for entry in methods for name in entry.split(",")]
     with showing_progress(quiet) as progress:
         results = tolerance.compare(problem, names, progress=progress, **given)
-    rows, best = [r.to_dict() for r in results], min(results, key=lambda r: r.worst_error)
+    rows = [result.to_dict() for result in results]
+    best = min(results, key=lambda result: result.worst_error)
     if as_json:
         echo_json(best.to_dict() | {"methods": rows})
     else:

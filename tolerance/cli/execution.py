@@ -66,7 +66,7 @@ def finish_study(table: DataFrame, as_json: bool, require_pass: bool = False) ->
 
 
 def with_verdicts(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Return the rows with PASS or FAIL as their `verdict`, which one without a result lacks."""
+    """Add a `verdict` to each row: PASS, FAIL, or None for a run that has no result."""
     words = {True: "PASS", False: "FAIL", None: None}
     return [row | {"verdict": words[row.get("passed")]} for row in rows]
 

@@ -1,4 +1,4 @@
-"""Exit codes, and errors as messages."""
+"""The exit codes, and how an error reaches the user as a message."""
 
 from __future__ import annotations
 
@@ -14,11 +14,16 @@ from tolerance.cli.notices import showing_notices
 from tolerance.cli.text import echo_notice
 from tolerance.errors import InputError, RunError
 
-FAILED, BAD_INPUT, NOT_CONVERGED, NOT_MET, INTERRUPTED = 1, 2, 3, 4, 130
+FAILED = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+NOT_MET = 4
+INTERRUPTED = 130
+
 _ENDING_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
 
 
-class Guarded(click.Group):
+class CommandGroup(click.Group):
     """A group whose commands end with a message and an exit code, never with a traceback."""
 
     def invoke(self, ctx: click.Context) -> Any:
@@ -28,15 +33,16 @@ class Guarded(click.Group):
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise  # click's to report
         except (Exception, KeyboardInterrupt) as error:
-            message, code = _explained(error)
+            message, code = _message_and_exit_code(error)
             if run := getattr(error, "run", None):
                 message += f"\nThe run so far is in {run}"
-                message += "; `tolerance resume` continues it." if code == INTERRUPTED else ""
+                if code == INTERRUPTED:
+                    message += "; `tolerance resume` continues it."
             echo_notice(message)
             ctx.exit(code)
 
 
-def _explained(error: BaseException) -> tuple[str, int]:
+def _message_and_exit_code(error: BaseException) -> tuple[str, int]:
     if isinstance(error, KeyboardInterrupt):
         return "Interrupted.", INTERRUPTED
     if isinstance(error, InputError):
@@ -56,7 +62,8 @@ def _signals_as_interrupts() -> Iterator[None]:
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():  # it alone may set a handler
             for number in _ENDING_SIGNALS:
-                if (before := signal.getsignal(number)) != signal.SIG_IGN:
+                before = signal.getsignal(number)
+                if before != signal.SIG_IGN:
                     signal.signal(number, signal.default_int_handler)
                     undo.callback(signal.signal, number, before or signal.SIG_DFL)
         yield

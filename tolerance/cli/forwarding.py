@@ -14,22 +14,25 @@ from tolerance.errors import InputError
 _SET_BY_SUBMIT = {"--backend", "--address", "--out", "--json"}
 # `submit` has always taken these with every command, and left them out where they mean nothing.
 _OPTIONAL = {"--method", "--seed", "--vertices", "--max-evaluations"}
-_OWN_HELP = {"--workers": "The most CPUs to ask for; twice what the cluster has otherwise."}
+_HELP_UNDER_SUBMIT = {
+    "--workers": "The most CPUs to ask for; twice what the cluster has otherwise."
+}
 
 
 def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
     """Return one option for each flag of the commands. Its value is kept as it was typed."""
     commands = list(commands)
     options: dict[str, click.Option] = {}
-    for flag, own in (pair for command in commands for pair in _options_of(command).items()):
+    for flag, original in (pair for command in commands for pair in _options_of(command).items()):
         if flag in options or flag in _SET_BY_SUBMIT:
             continue
-        option = options[flag] = copy.copy(own)
-        option.name, option.callback = flag.lstrip("-").replace("-", "_"), None
-        if not own.is_flag:
-            option.metavar = own.make_metavar(click.Context(commands[0]))
+        option = options[flag] = copy.copy(original)
+        option.name = flag.lstrip("-").replace("-", "_")
+        option.callback = None
+        if not original.is_flag:
+            option.metavar = original.make_metavar(click.Context(commands[0]))
             option.type = click.STRING
-        option.help = _OWN_HELP.get(flag, own.help)
+        option.help = _HELP_UNDER_SUBMIT.get(flag, original.help)
         takers = [str(command.name) for command in commands if flag in _options_of(command)]
         if len(takers) < len(commands):
             option.help = f"{option.help} For {', '.join(takers)}."
@@ -39,14 +42,15 @@ def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
 def forwarded_words(
     context: click.Context, options: Iterable[click.Option], command: click.Command
 ) -> list[str]:
-    """Return the words for those `options` that were given, once `command` has accepted them."""
+    """Return the given `options` as words of a command line, and check them against `command`."""
     words: list[str] = []
     for option in options:
-        flag, name = option.opts[0], str(option.name)
+        flag = option.opts[0]
+        name = str(option.name)
         if context.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
             continue
         if flag in _options_of(command):
-            words += _spelt(option, context.params[name])
+            words += _option_words(option, context.params[name])
         elif flag not in _OPTIONAL:
             raise InputError(
                 f"{flag} is not an option of {command.name}. Leave it out, or give --command."
@@ -59,7 +63,7 @@ def _options_of(command: click.Command) -> dict[str, click.Option]:
     return {p.opts[0]: p for p in command.params if isinstance(p, click.Option)}
 
 
-def _spelt(option: click.Option, value: Any) -> Iterator[str]:
+def _option_words(option: click.Option, value: Any) -> Iterator[str]:
     if option.is_flag:
         yield (option.opts if value else option.secondary_opts)[0]
         return

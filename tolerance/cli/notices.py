@@ -11,12 +11,12 @@ from tolerance.cli.text import echo_notice
 _LOGGERS = tuple(map(logging.getLogger, ("design", "cluster", "tolerance")))
 
 
-class _Notices(logging.Handler):
+class _NoticeHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         echo_notice(record.getMessage())
 
 
-_HANDLER = _Notices()  # one for all, so that nested calls show nothing twice
+_HANDLER = _NoticeHandler()  # one for all, so that nested calls show nothing twice
 
 
 @contextmanager

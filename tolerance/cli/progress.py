@@ -17,7 +17,8 @@ if TYPE_CHECKING:
     from tolerance.centering.step import Step
 
 # In a log, a quick run prints nothing, and the pauses double so that a long one stays short.
-_FIRST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 2.0, 60.0
+_FIRST_PAUSE_SECONDS = 2.0
+_LONGEST_PAUSE_SECONDS = 60.0
 
 
 @contextmanager
@@ -27,9 +28,9 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[Step], None] | None]:
             yield None
     elif sys.stderr and sys.stderr.isatty():
         with _live_line() as show:
-            yield _Follower(show, pause=0.0)
+            yield _ProgressPrinter(show, pause=0.0)
     else:
-        yield _Follower(echo_notice, _FIRST_PAUSE_SECONDS)
+        yield _ProgressPrinter(echo_notice, _FIRST_PAUSE_SECONDS)
 
 
 @contextmanager
@@ -48,12 +49,14 @@ def _live_line() -> Iterator[Callable[[str], None]]:
         yield lambda line: live.update(task, description=line)
 
 
-class _Follower:
+class _ProgressPrinter:
     """A progress callback that shows the last accepted point's error, not a rejected trial's."""
 
     def __init__(self, show: Callable[[str], None], pause: float) -> None:
-        self._show, self._pause = show, pause
-        self._due, self._error = time.monotonic() + pause, float("inf")
+        self._show = show
+        self._pause = pause
+        self._due = time.monotonic() + pause
+        self._error = math.inf
 
     def __call__(self, step: Step) -> None:
         if step.accepted:

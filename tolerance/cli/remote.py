@@ -1,6 +1,7 @@
 """What a submitted job runs on the cluster's head node.
 
-Its orders are in a file beside the problem, so that no text of a user's passes through a shell.
+The command and its options are read from a file beside the problem, so that no text of a user's
+passes through a shell.
 """
 
 from __future__ import annotations
@@ -36,9 +37,10 @@ def main() -> None:
             f"Error: the job was submitted with tolerance-design {orders['version']}, but the "
             f"cluster has {installed_build()}. Install the same on both."
         )
-    kept, offered = Path.home() / KEPT_RUNS / orders["job"], Folder.at(offering_folder())
+    kept = Path.home() / KEPT_RUNS / orders["job"]
+    offered = Folder.at(offering_folder())
     if orders["command"] == "send":
-        _offer(kept, offered, ARCHIVE_FILE.format(orders["courier"]))
+        _offer_archive(kept, offered, ARCHIVE_FILE.format(orders["courier"]))
         return
     out = orders["out"] or kept
     place = ["--address", os.environ["RAY_ADDRESS"], f"--out={out}"]
@@ -63,7 +65,7 @@ def _in_a_copy() -> Iterator[None]:
             os.chdir(Path(name).parent)
 
 
-def _offer(run: Path, offered: Folder, name: str) -> None:
+def _offer_archive(run: Path, offered: Folder, name: str) -> None:
     """Offer the run's archive until this job is stopped, and leave no copy behind."""
     finish_unpacking(Folder.at(run))
     sizes = [file.stat().st_size for file in run.rglob("[!.]*")]

@@ -38,18 +38,18 @@ def jobs(
     as_json: bool,
 ) -> None:
     """List the jobs on a Ray cluster, or follow, stop or fetch one."""
-    from tolerance.service.jobs import connected
+    from tolerance.service.jobs import connect_to_cluster
 
-    with connected(address) as cluster:
+    with connect_to_cluster(address) as cluster:
         rows = [cluster.stop(stop)] if stop else []
         rows += [cluster.follow(follow, _echo_output)] if follow else []
         rows += [cluster.fetch(fetch, out)] if fetch else []
-        rows = rows or cluster.listed()
+        rows = rows or cluster.list_jobs()
     if as_json:
         echo_json({"jobs": rows})
     else:
         latest = list({row["job"]: row for row in rows}.values())
-        echo_rows(with_verdicts(latest), [*_LISTED, *["run"] * bool(fetch)])
+        echo_rows(with_verdicts(latest), [*_LISTED, "run"] if fetch else _LISTED)
     for row in (row for row in rows if row["job"] == follow):
         if row["status"] == "failed":
             click.get_current_context().exit(FAILED)
@@ -101,7 +101,7 @@ def submit(
     It also takes the options of the command that it runs.
     """
     from tolerance.api.arguments import method_for
-    from tolerance.service.jobs import connected
+    from tolerance.service.jobs import connect_to_cluster
 
     if out and ("://" not in out or "@" in out.split("/")[2]):
         raise tolerance.InputError(
@@ -111,7 +111,7 @@ def submit(
     problems = [tolerance.load_problem(file) for file in files]
     for problem in problems:
         method_for(problem, given["method"])
-    with connected(address) as cluster:
+    with connect_to_cluster(address) as cluster:
         names = [cluster.submit(problem, command, words, out) for problem in problems]
     if as_json:
         echo_json({"jobs": names})

@@ -43,7 +43,8 @@ def _write(
 ) -> None:
     if stream is None:  # it was closed before the program started
         return
-    text, encoding = "".join(f"{printable(line)}\n" for line in lines), stream.encoding or "utf-8"
+    text = "".join(f"{printable(line)}\n" for line in lines)
+    encoding = stream.encoding or "utf-8"
     if not encoding.lower().startswith("utf"):
         text = text.translate(_SPELT_IN_ASCII).encode(encoding, "replace").decode(encoding)
     try:

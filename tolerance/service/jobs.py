@@ -28,9 +28,12 @@ from tolerance.runs.writer import require_empty, safe_name
 _log = logging.getLogger(__name__)
 T = TypeVar("T")
 
-ORDERS, PROBLEM_FOLDER, KEPT_RUNS = "orders.json", "problem", "tolerance-runs"
+ORDERS = "orders.json"
+PROBLEM_FOLDER = "problem"
+KEPT_RUNS = "tolerance-runs"
 # The files that a job offers through the dashboard, by the job's name.
-PROGRESS_FILE, ARCHIVE_FILE = "tolerance-{}.json", "tolerance-{}.zip"
+PROGRESS_FILE = "tolerance-{}.json"
+ARCHIVE_FILE = "tolerance-{}.zip"
 _ENTRYPOINT = "python -m tolerance.cli.remote"
 _POLL_SECONDS = 0.5
 _RECONNECT_SECONDS = 300.0  # long enough to change networks, or to open a tunnel again
@@ -43,8 +46,8 @@ _WITH_RESULT = (3, 4)  # the exit codes of runs that have not converged, or have
 _NO_PROGRESS = dict.fromkeys(("progress", "worst_error", "passed"))
 
 
-class Jobs:
-    """This package's jobs on one cluster. Made by `connected`."""
+class ClusterJobs:
+    """This package's jobs on one cluster. `connect_to_cluster` makes one."""
 
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -84,13 +87,13 @@ class Jobs:
                 metadata=labels,
             )
 
-    def listed(self) -> list[dict[str, Any]]:
+    def list_jobs(self) -> list[dict[str, Any]]:
         """Return this package's jobs on the cluster, oldest first."""
-        jobs = sorted(self._ours().values(), key=lambda job: job.start_time or 0)
+        jobs = sorted(self._job_records().values(), key=lambda job: job.start_time or 0)
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
             return list(threads.map(self._row, jobs))
 
-    def _ours(self) -> dict[str, Any]:
+    def _job_records(self) -> dict[str, Any]:
         """Return Ray's record of each of this package's jobs, by name."""
         return {
             job.submission_id: job
@@ -99,7 +102,8 @@ class Jobs:
         }
 
     def _record(self, job: str) -> Any:
-        if (record := self._ours().get(job)) is None:
+        record = self._job_records().get(job)
+        if record is None:
             raise InputError(
                 f"the cluster has no job {job!r}; `tolerance jobs` lists them. If the head node "
                 "was started anew, --fetch still gets the job's run, which can then be resumed."
@@ -118,12 +122,12 @@ class Jobs:
         } | (json.loads(progress) if progress else _NO_PROGRESS)
 
     def follow(self, job: str, show: Callable[[str], None]) -> dict[str, Any]:
-        """Pass on the job's output, line by line, until it ends."""
+        """Call `show` with each line of the job's output, until the job ends."""
         shown = 0
         while True:
-            record = _persistently(lambda: self._record(job), job)
+            record = _retry_while_offline(lambda: self._record(job), job)
             ended = record.status.is_terminal()
-            output = _persistently(lambda: self._client.get_job_logs(job), job)
+            output = _retry_while_offline(lambda: self._client.get_job_logs(job), job)
             *lines, unfinished = output.split("\n")
             lines += [unfinished] if ended and unfinished else []
             for line in lines[shown:]:
@@ -134,18 +138,18 @@ class Jobs:
             time.sleep(_POLL_SECONDS)
         if _status(record) == "failed" and record.driver_exit_code is None:
             show(record.message or "Ray ended the job.")  # its own output does not say why
-        return _persistently(lambda: self._row(record), job)
+        return _retry_while_offline(lambda: self._row(record), job)
 
     def stop(self, job: str) -> dict[str, Any]:
         self._client.stop_job(self._record(job).submission_id)
         return self.follow(job, lambda line: None)
 
     def fetch(self, job: str, out: str | None) -> dict[str, Any]:
-        """Return the job's row, with where its run can be read as `run`.
+        """Return the job's row in the listing, with the location of its stored run under `run`.
 
         A run on the head node is copied here, even if Ray has forgotten its job.
         """
-        record = self._ours().get(job) if re.fullmatch(r"[\w-]+", job) else self._record(job)
+        record = self._job_records().get(job) if re.fullmatch(r"[\w-]+", job) else self._record(job)
         row = self._row(record) if record else {"job": job, "out": None}
         if record and not record.status.is_terminal():
             raise InputError(f"{job} is still {row['status']}; follow it, or stop it first")
@@ -163,7 +167,7 @@ class Jobs:
         return row | {"run": folder.location}
 
     def _archive_of(self, job: str) -> bytes:
-        """Have a further job offer the run's archive, which it deletes when it is stopped."""
+        """Download a run as an archive, which a short second job packs on the head node."""
         courier = f"{job}-fetch-{secrets.token_hex(4)}"
         self._start(courier, {"command": "send", "job": job, "courier": courier}, {}, {})
         try:
@@ -185,7 +189,7 @@ def _status(record: Any) -> str:
     return "finished" if record.driver_exit_code in _WITH_RESULT else _STATES[record.status.name]
 
 
-def _persistently(ask: Callable[[], T], job: str) -> T:
+def _retry_while_offline(ask: Callable[[], T], job: str) -> T:
     """Return the answer to a request about a job, and try again while the connection is down."""
     lost = None
     while True:
@@ -206,9 +210,10 @@ def _persistently(ask: Callable[[], T], job: str) -> T:
 
 
 @contextmanager
-def connected(address: str) -> Iterator[Jobs]:
+def connect_to_cluster(address: str) -> Iterator[ClusterJobs]:
+    """Connect to the Ray dashboard at `address`, through which jobs are managed."""
     try:
         with job_client(address) as client:
-            yield Jobs(client)
+            yield ClusterJobs(client)
     except ClusterError as error:
         raise RunError(str(error)) from None

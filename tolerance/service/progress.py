@@ -20,13 +20,13 @@ _REPORT_SECONDS = 3.0
 
 @contextmanager
 def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]:
-    """Keep the progress of `run` in a file of JSON, until and including the end of the block."""
+    """Write the progress of `run` to a JSON file every few seconds, and once more at the end."""
     done = threading.Event()
     verdicts: dict[int, bool | None] = {}
 
     def report() -> None:
         with suppress(InputError, OSError):  # the run has not been created yet
-            progress = _of_study(run, verdicts) if is_study(run) else _of_run(Run(run))
+            progress = _study_progress(run, verdicts) if is_study(run) else _run_progress(Run(run))
             folder.write(name, json.dumps(finite_only(progress)).encode())
 
     def keep_reporting() -> None:
@@ -43,22 +43,25 @@ def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]
         report()
 
 
-def _of_run(run: Run) -> dict[str, Any]:
+def _run_progress(run: Run) -> dict[str, Any]:
     summary = run.summary()
     count = summary["evaluations"]
+    noun = "evaluation" if count == 1 else "evaluations"
     return {
-        "progress": f"{count} evaluation{'s' * (count != 1)}" if count else "waiting",
+        "progress": f"{count} {noun}" if count else "waiting",
         "worst_error": summary["worst_error"],
         "passed": has_passed(run.manifest),
     }
 
 
-def _of_study(study: Folder, verdicts: dict[int, bool | None]) -> dict[str, Any]:
-    """Describe a study, which passes once all its variants have. `verdicts` saves rereading."""
-    count, stored = count_variants(study), set(study.names())
+def _study_progress(study: Folder, verdicts: dict[int, bool | None]) -> dict[str, Any]:
+    """Describe a study's progress. `verdicts` remembers the variants that were read before."""
+    count = count_variants(study)
+    stored = set(study.names())
     for number in set(range(count)) - verdicts.keys():
         run = variant_folder(study, number)
-        if run.name in stored and (manifest := stored_manifest(run)):
+        manifest = stored_manifest(run) if run.name in stored else None
+        if manifest:
             verdicts[number] = has_passed(manifest)
     passing = sum(map(bool, verdicts.values()))
     return {

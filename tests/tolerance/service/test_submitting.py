@@ -25,7 +25,7 @@ def submitted(monkeypatch):
     def connected(address):
         yield SimpleNamespace(submit=lambda problem, name, words, out: sent.extend(words) or "job")
 
-    monkeypatch.setattr(jobs, "connected", connected)
+    monkeypatch.setattr(jobs, "connect_to_cluster", connected)
     file = str(CONFIGS / "lowpass3.toml")
     return lambda line: (
         CliRunner().invoke(main, ["submit", file, "--address=http://head", *line.split()]),
@@ -100,7 +100,7 @@ def test_following_a_dead_head_ends_with_how_to_resume(monkeypatch):
 
     monkeypatch.setattr(jobs, "_RECONNECT_SECONDS", 0.0)
     with pytest.raises(RunError, match=r"--fetch a-1.*tolerance resume"):
-        jobs.Jobs(SimpleNamespace(list_jobs=refused)).follow("a-1", print)
+        jobs.ClusterJobs(SimpleNamespace(list_jobs=refused)).follow("a-1", print)
 
 
 def test_a_jobs_output_keeps_its_tabs_and_blank_lines(capsys):
