@@ -36,8 +36,6 @@ _LOWEST_SHARE = 1e-5
 _MOST_FOR_CORNERS = 6
 # With up to this many conditions, the coarse grid has their middles too.
 _MOST_FOR_MIDDLES = 3
-# Along a ridge, each round gains far less than the one before, so a few are enough.
-_MOST_ROUNDS = 6
 # Errors that differ by this share of their size differ by rounding alone.
 _ROUNDING = 1e-12
 
@@ -50,11 +48,15 @@ class SweepEffort(NamedTuple):
     climbs: int  # the number of starts for each limit, where there are several conditions
     peaks: int  # the most that are located on one sweep
     precision: float  # of a peak's height, as a share of its rise above the neighbouring levels
+    # Along a ridge, each round of sweeps gains far less than the one before, so a few are enough.
+    rounds: int = 6
 
 
 # The response of one pole bends over about a decade, so three levels a decade bracket its peak.
 COARSE = SweepEffort(least_levels=5, levels_per_decade=3, climbs=1, peaks=2, precision=1e-4)
 FINE = SweepEffort(least_levels=9, levels_per_decade=6, climbs=3, peaks=4, precision=1e-6)
+# Only the coarse grid and the starts are tried. This suits boards like others that were swept.
+UNSWEPT = COARSE._replace(rounds=0)
 
 
 class ConditionRanges(NamedTuple):
@@ -73,6 +75,10 @@ class ConditionRanges(NamedTuple):
             if parameter.condition and parameter.name != TEMPERATURE:
                 growth[axis] = _growth(*parameter.condition)
         return ConditionRanges(indices, growth)
+
+    def with_axis(self) -> ConditionRanges:
+        """Return the ranges with one more on an even scale, which stands for no parameter."""
+        return ConditionRanges(np.append(self.parameters, -1), np.append(self.growth, 0.0))
 
     def offsets(self, positions: Floats) -> Floats:
         """Turn positions (..., c) on the scale of the sweeps into offsets."""
@@ -156,30 +162,35 @@ class _ConditionSearch:
 
     def start(self, starts: Floats | None) -> None:
         """Try the coarse grid and the `starts`, and begin the climbs at the worst of them."""
-        # A single condition is swept whole, so one point of the grid is enough to begin with.
-        grid = self._ranges.grid()[: 1 if self._axes == 1 else None]
+        grid = self._ranges.grid()
+        if self._axes == 1 and self._effort.rounds:
+            grid = grid[:1]  # the one sweep covers the rest
         positions = np.broadcast_to(grid, (self._boards, *grid.shape))
         if starts is not None and starts.size:
             known = self._ranges.positions(starts)
             known = np.broadcast_to(known, (self._boards, *known.shape[-2:]))
             positions = np.concatenate([positions, known], axis=1)
         error, trial = self._evaluate(np.arange(self._boards), positions)
+        size = np.abs(np.where(np.isfinite(error), error, 0.0)).max(axis=1)
+        resolution = self._noise + _ROUNDING * size
+        # A condition without effect is left at an end of its range, whatever the noise says.
+        inner_axes = (np.abs(positions) < 1).sum(axis=2)
+        merit = error.transpose(0, 2, 1) - resolution[:, :, None] * inner_axes[:, None]
         climbs = self._effort.climbs if self._axes > 1 else 1
-        chosen = np.argsort(-error.transpose(0, 2, 1), axis=2, kind="stable")[:, :, :climbs]
+        chosen = np.argsort(-merit, axis=2, kind="stable")[:, :, :climbs]
         self._shape = chosen.shape
         self._board, self._limit, _ = np.indices(self._shape).reshape(3, -1)
         self._position = positions[self._board, chosen.ravel()]
         self._error = error[self._board, chosen.ravel(), self._limit]
         self._trial = trial[self._board, chosen.ravel()]
-        size = np.abs(np.where(np.isfinite(error), error, 0.0)).max(axis=1)
-        self._resolution = (self._noise + _ROUNDING * size)[self._board, self._limit]
+        self._resolution = resolution[self._board, self._limit]
 
     def climb(self) -> None:
         """Sweep the conditions in turn, until each climb is at the top of all its sweeps."""
         levels = self._ranges.levels(self._effort)
         pending = np.ones((self._axes, len(self._error)), dtype=bool)
         before = self._position.copy()
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(self._effort.rounds):
             for axis, direction in enumerate(np.eye(self._axes)):
                 climbs = np.flatnonzero(pending[axis] & self._undecided())
                 directions = np.broadcast_to(direction, (len(climbs), self._axes))
