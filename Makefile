@@ -23,7 +23,7 @@ bench: $(VENV)/installed-test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 soak: $(VENV)/installed-test
-	AGREEMENT_CIRCUITS=500 $(BIN)/pytest -q -n 2 tests/agreement
+	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 $(BIN)/pytest -q -n 2 tests/agreement
 	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
 	CLUSTER_JOBS=6 $(BIN)/pytest -q tests/tolerance/service/test_cluster.py
 	FUZZ_ROUNDS=50000 $(BIN)/pytest -q tests/tolerance/spice -k fuzzed
