@@ -145,6 +145,10 @@ class Model(ABC):
         """The unit of each response that the model defines for itself, by the response's name."""
         return {}
 
+    def unit_of(self, response: Response) -> str:
+        """Return the unit of a standard response, or of one that the model defines."""
+        return self.own_units.get(response.label, response.type.unit)
+
     @property
     def warnings(self) -> tuple[str, ...]:
         """What `prepared` has found that could change a verdict, as sentences."""
@@ -186,7 +190,7 @@ class Model(ABC):
 
         None stands for the circuit's own. Raises ValueError, saying what to write instead.
         """
-        channels = {known.channel for known in self.responses if known.name == name}
+        channels = {known.channel: known for known in self.responses if known.name == name}
         if (output or 0) not in channels:
             raise ValueError(
                 f"for {name}, give a channel from 1 to {max(channels)}"
@@ -195,7 +199,7 @@ class Model(ABC):
             )
         if driven not in (None, 1):
             raise ValueError("this circuit is driven at its first port only; leave the input out")
-        return Response(name, int(output or 0))
+        return channels[int(output or 0)]
 
     def connected(self, backend: Any, store: Any) -> Model:
         """Return the model as the driver of a run uses it.

@@ -46,20 +46,26 @@ class Specification:
         return Band(*self.band) if self.band else Points(self.frequencies)
 
     @cached_property
-    def scale(self) -> float:
-        """What a distance from a limit is divided by, so that volts and hertz can be compared.
-
-        It is half the window between two limits, or else the size of the limit. A model's own
-        responses keep their unit, and so does a limit of zero.
-        """
+    def span_of_limits(self) -> float:
+        """Half the window between two limits, or else the size of the limit. A goal has 0."""
+        if self.upper is None and self.lower is None:
+            return 0.0
         upper, lower = (
             np.array(level.levels if isinstance(level, Mask) else [level], dtype=float)
             for level in (self.upper, self.lower)
         )
-        if self.goal or not self.measurement.registered_as:
-            return 1.0
-        window = (upper.mean() - lower.mean()) / 2
-        return float(window if window > 0 else np.nanmax(np.abs([*upper, *lower]))) or 1.0
+        half_window = (upper.mean() - lower.mean()) / 2
+        return float(half_window if half_window > 0 else np.nanmax(np.abs([*upper, *lower])))
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether its error is a share. A plain response and a limit of zero keep their unit."""
+        return self.measurement.is_scaled and self.span_of_limits > 0
+
+    @cached_property
+    def scale(self) -> float:
+        """What a distance from a limit is divided by, so that volts and hertz can be compared."""
+        return self.span_of_limits if self.is_scaled else 1.0
 
     @property
     def response(self) -> Response:

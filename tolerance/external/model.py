@@ -77,11 +77,15 @@ class ExternalModel(Model):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return (*port_responses(_MOST_PORTS), *map(Response, self.units))
+        custom = (Response(name, custom=True) for name in self.units)
+        return (*port_responses(_MOST_PORTS), *custom)
 
     @property
     def own_units(self) -> Mapping[str, str]:
         return self.units
+
+    def unit_of(self, response: Response) -> str:
+        return self.units[response.name] if response.custom else super().unit_of(response)
 
     @cached_property
     def log(self) -> CallLog:

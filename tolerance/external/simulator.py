@@ -13,6 +13,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import ModelError, Response
+from design.responses import LEVELS
 from design.specs.ratios import of_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.children import Ended, run_child, scratch_folder
@@ -20,7 +21,6 @@ from tolerance.external.levels import observed
 from tolerance.external.model import ExternalModel
 from tolerance.external.results import ResultFile
 from tolerance.external.templates import Templates, filled
-from tolerance.spice.names import LEVELS
 
 _TAIL_LETTERS, _TAIL_LINES = 2000, 4  # of what a failed program printed
 _EDGE = 1e-6  # a sweep that ends this close to a band's edge has only rounded it
@@ -38,10 +38,11 @@ class Simulator(ExternalModel):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return (*super().responses, *map(Response, LEVELS if self.result.format == "raw" else ()))
+        levels = LEVELS if self.result.format == "raw" else ()
+        return (*super().responses, *(level for level in levels if level.name not in self.units))
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        if name in LEVELS and name not in self.units:
+        if Response(name, custom=name in self.units).type.is_level:
             return Response(name, of=observed(output))
         return super().resolve(name, output, driven)
 
@@ -110,7 +111,7 @@ class Simulator(ExternalModel):
             if len(known) < 3:
                 return np.interp(at, known, data)
             return Akima1DInterpolator(known, data, method="makima")(at)
-        if response.name != "group_delay":
+        if not response.type.is_delay:
             ratio = CubicSpline(known, data)(at) if len(known) > 1 else data.repeat(len(at))
             return of_ratio(response.name, ratio)
         if len(known) < 2:

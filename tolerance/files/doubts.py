@@ -7,27 +7,12 @@ import numpy as np
 from design.model import ModelError
 from design.specs.limits import Limit
 from design.specs.masks import Mask
-from design.specs.measurements import Measurement
 from tolerance.files.source import Source
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 
-_ANY = float("inf")
 _SAMPLES = 200  # of a window, to see which way a current flows
-# The range of each response in any circuit, and in a passive one.
-_RANGES = {
-    "reflection": ((0, _ANY), (0, 1)),
-    "vswr": ((1, _ANY), (1, _ANY)),
-    "return_loss": ((-300, 300), (0, 300)),
-    "insertion_loss": ((-300, 300), (0, 300)),
-    "gain": ((-300, 300), (-300, 0)),
-    "phase": ((-180, 180), (-180, 180)),
-}
-_HINTS = {
-    "return_loss": " Losses are positive: a good match is a return loss of +10 dB or more.",
-    "insertion_loss": " Losses are positive: a gain of -3 dB is an insertion loss of +3 dB.",
-    "phase": " The phase wraps at ±180°; `unwrapped_phase` goes on beyond that.",
-}
 
 
 def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
@@ -41,9 +26,9 @@ def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
     stability = problem.stability
     for limit in problem.limits:
         if doubt := _doubt(limit, stability.passive):
-            source.warn(doubt + _HINTS.get(limit.spec.measurement.name, ""))
+            source.warn(f"{doubt} {limit.spec.response.type.hint}".strip())
         # Opening a stored run calls no simulator.
-        quiet = source.stored and problem.model.capabilities.costly
+        quiet = source.stored and not effort_for(problem, [limit]).spare_evaluations
         if not quiet and (doubt := _wrong_way(problem, limit)):
             source.warn(doubt)
     goals = {(spec.goal, spec.measurement.unit) for spec in problem.specs if spec.goal}
@@ -66,9 +51,9 @@ def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
 def _wrong_way(problem: ToleranceProblem, limit: Limit) -> str:
     """Say so if a current or a power is limited only on the side that it does not flow to."""
     spec, level = limit.spec, limit.level
-    if spec.lower is not None or spec.measurement.name not in ("current", "power"):
+    if spec.lower is not None or not spec.response.type.reads_current:
         return ""
-    if not spec.measurement.registered_as or isinstance(level, Mask) or level <= 0:
+    if isinstance(level, Mask) or level <= 0:
         return ""
     try:
         at = spec.domain.grid(_SAMPLES)
@@ -87,13 +72,16 @@ def _wrong_way(problem: ToleranceProblem, limit: Limit) -> str:
 
 def _doubt(limit: Limit, passive: bool) -> str:
     """Say so if a limit lies outside the range of its response, where it decides nothing."""
-    spec, name = limit.spec, limit.spec.measurement.name
-    if name not in _RANGES or spec.upper == spec.lower or type(spec.measurement) is not Measurement:
+    spec = limit.spec
+    if spec.upper == spec.lower or not spec.measurement.is_plain:
         return ""
     levels = limit.level.levels if isinstance(limit.level, Mask) else [limit.level]
     strictest = min(levels) if limit.sign > 0 else max(levels)
     stated = f"The {limit.side} limit of {format_quantity(strictest, spec.measurement.unit)}"
-    for (low, high), circuit in zip(_RANGES[name][: 1 + passive], ("", "passive "), strict=False):
+    spans = {"": spec.response.type.span}
+    if passive:
+        spans["passive "] = spec.response.type.passive_span
+    for circuit, (low, high) in spans.items():
         if strictest >= high if limit.sign > 0 else strictest <= low:
             return f"{stated} in '{spec.name}' checks nothing: every {circuit}circuit meets it."
         if strictest < low if limit.sign > 0 else strictest > high:

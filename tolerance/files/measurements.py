@@ -2,39 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import fields
+from collections.abc import Mapping
 from typing import Any
 
-from design.model import Model, Response
-from design.specs.measurements import MEASUREMENTS, Measurement, Waveform
-from design.specs.responses import unit_of
+from design.model import Model
+from design.responses import Response
+from design.specs.measurements import MEASUREMENTS, Measurement
+from design.specs.measurements.keys import SpecKey
 from tolerance.files.schema import SpecTable
 from tolerance.files.source import Source
-from tolerance.spice.names import LEVELS
-
-_OPTIONS = ("relative_to", "drop", "invert")  # each is a field of the measurements that take it
 
 
-def kind_of(source: Source, key: str, table: SpecTable, model: Model) -> type[Measurement]:
-    """Return the class of the measurement that the table names, among those that the model has."""
-    own = dict.fromkeys(response.name for response in model.responses)
-    derived = {n: kind for n, kind in MEASUREMENTS.items() if own.keys() >= set(kind.reads)}
-    name = table.response
-    if name in MEASUREMENTS and name not in own | derived:
-        needs = " and ".join(MEASUREMENTS[name].reads)
-        raise source.error(f"{key}.response", f"{name} needs a circuit that gives its {needs}")
-    source.choice(f"{key}.response", name, own | derived, "response")
-    given = [option for option in _OPTIONS if getattr(table, option) is not None]
-    # A response stays itself unless it is given an option that makes it something else.
-    plain = name in model.own_units or name not in derived
-    kind = (
-        Measurement
-        if plain or (name in own and not derived[name].single and not given)
-        else derived[name]
-    )
-    for option in given:
-        if option not in {field.name for field in fields(kind)}:
-            raise source.error(f"{key}.{option}", f"is not for {name}; leave it out")
+def measurement_keys() -> set[str]:
+    """Return every key that some measurement adds to a [[specs]] table."""
+    return {name for kind in MEASUREMENTS.values() for name in kind.spec_keys()}
+
+
+def choose_measurement(
+    source: Source, key: str, name: str, given: Mapping[str, Any], model: Model
+) -> type[Measurement]:
+    """Return the class that the response `name` stands for, with the `given` further keys."""
+    responses = {response.name: response for response in model.responses}
+    standard = {response.name for response in responses.values() if not response.custom}
+    possible = {n: kind for n, kind in MEASUREMENTS.items() if standard >= set(kind.reads)}
+    if name in MEASUREMENTS and name not in possible and name not in responses:
+        needed = " and ".join(MEASUREMENTS[name].reads)
+        raise source.error(f"{key}.response", f"{name} needs a circuit that gives its {needed}")
+    source.choice(f"{key}.response", name, [*responses | possible], "response")
+
+    kind = possible.get(name, Measurement)
+    missing = [
+        n for n, spec_key in kind.spec_keys().items() if spec_key.required and n not in given
+    ]
+    if name in responses and (responses[name].custom or missing):
+        kind = Measurement
+    elif missing:
+        raise source.error(f"{key}.{missing[0]}", f"is missing; {name} needs it")
+    for unwanted in given:
+        if unwanted not in kind.spec_keys():
+            users = [n for n, other in MEASUREMENTS.items() if unwanted in other.spec_keys()]
+            raise source.error(
+                f"{key}.{unwanted}",
+                f"is not for {name}; leave it out. It is for {', '.join(users)}.",
+            )
     return kind
 
 
@@ -42,34 +52,41 @@ def read_measurement(
     source: Source,
     key: str,
     table: SpecTable,
+    given: Mapping[str, Any],
     model: Model,
     kind: type[Measurement],
     band: tuple[float, float] | None,
 ) -> Measurement:
-    """Build a measurement of this `kind`. One that gives a single number looks in `band`."""
-    response = _response(source, key, table, model, (*kind.reads, table.response)[0])
-    options: dict[str, Any] = {"band": band} if kind.sweeps else {}
-    if table.relative_to is not None:
-        options["relative_to"] = source.quantity(f"{key}.relative_to", table.relative_to, "Hz")
-        if options["relative_to"] < 0:
-            raise source.error(f"{key}.relative_to", "must not be below 0 Hz")
-    if table.drop is not None:
-        options["drop"] = source.quantity(f"{key}.drop", table.drop, "dB", positive=True)
-    if table.invert is not None:
-        options["invert"] = table.invert
-    if not kind.reads:
-        unit = unit_of(model, response)
-    else:
-        unit = kind.own_unit or model.own_units.get(response.label, "")
-    if table.window is None:
-        return kind(response, unit, **options)
-    if kind.registered_as not in LEVELS:
-        raise source.error(f"{key}.window", "is only for a voltage, a current or a power")
-    return Waveform(response._replace(window=_window(source, f"{key}.window", table.window)), unit)
+    """Build a measurement of this `kind` from the `given` further keys.
+
+    One that reads a single number off a sweep looks for it in `band`.
+    """
+    response = _read_response(source, key, table, model, kind)
+    spec_keys = kind.spec_keys()
+    values = {
+        name: _read_key(source, f"{key}.{name}", spec_keys[name], given[name]) for name in given
+    }
+    if kind.sweeps:
+        values["band"] = band
+    with source.at(key):
+        return kind.from_keys(model, response, **values)
 
 
-def _window(source: Source, key: str, given: list[Any]) -> tuple[float, float]:
-    if len(given) != 2:
+def _read_key(source: Source, key: str, spec_key: SpecKey, given: object) -> Any:
+    if spec_key.form == "window":
+        return _read_window(source, key, given)
+    if spec_key.form == "flag":
+        if not isinstance(given, bool):
+            raise source.error(key, "must be true or false")
+        return given
+    value = source.quantity(key, given, spec_key.unit, positive=spec_key.sign == "positive")
+    if spec_key.sign == "not negative" and value < 0:
+        raise source.error(key, f"must not be below 0 {spec_key.unit}".strip())
+    return value
+
+
+def _read_window(source: Source, key: str, given: object) -> tuple[float, float]:
+    if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be a start and an end, like ["1 ms", "5 ms"]')
     start, stop = (source.quantity(key, time, "s") for time in given)
     if start > stop:
@@ -79,18 +96,23 @@ def _window(source: Source, key: str, given: list[Any]) -> tuple[float, float]:
     return start, stop
 
 
-def _response(source: Source, key: str, table: SpecTable, model: Model, name: str) -> Response:
-    given = {k: v for k in ("channel", "output", "of") if (v := getattr(table, k)) is not None}
+def _read_response(
+    source: Source, key: str, table: SpecTable, model: Model, kind: type[Measurement]
+) -> Response:
+    """Return the response that the measurement reads, at the table's output and input."""
+    outputs = {"channel": table.channel, "output": table.output, "of": table.of}
+    given = [name for name, value in outputs.items() if value is not None]
     if len(given) > 1:
         raise source.error(key, f"has {' and '.join(given)}, which say the same; give one")
-    for place, value in (given | {"input": table.input}).items():
+    for terminal, value in (outputs | {"input": table.input}).items():
         if isinstance(value, bool) or not isinstance(value, str | int | None):
-            raise source.error(f"{key}.{place}", "must be a name in quotes, or a port's number")
-    place, output = next(
-        iter(given.items()),
-        ("of" if name in MEASUREMENTS and MEASUREMENTS[name].single else "channel", None),
-    )
-    with source.at(f"{key}.{place}"):
-        model.resolve(name, output, None)
+            raise source.error(f"{key}.{terminal}", "must be a name in quotes, or a port's number")
+
+    name = kind.reads[0] if kind.reads else table.response
+    usual_key = "channel" if not kind.reads or Response(name).type.is_ratio else "of"
+    output_key = given[0] if given else usual_key
+    # The output is tried alone first, so that an error names the key that is at fault.
+    with source.at(f"{key}.{output_key}"):
+        model.resolve(name, outputs[output_key], None)
     with source.at(f"{key}.input"):
-        return model.resolve(name, output, table.input)
+        return model.resolve(name, outputs[output_key], table.input)

@@ -38,11 +38,12 @@ class CorrelationTable(Table):
 
 
 class SpecTable(Table):
+    """The keys that every specification may have. Its measurement defines any others."""
+
     name: str | None = None
     response: str
     band: list[Any] | None = None
     frequencies: Annotated[list[Any], Field(max_length=MOST_FREQUENCIES)] | None = None
-    window: list[Any] | None = None
     upper: Any = None
     lower: Any = None
     target: Any = None
@@ -51,9 +52,6 @@ class SpecTable(Table):
     output: Any = None
     input: Any = None
     of: Any = None
-    relative_to: Any = None
-    drop: Any = None
-    invert: bool | None = None
     weight: Any = 1
 
 

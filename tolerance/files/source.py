@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeVar
@@ -108,7 +108,12 @@ class Source:
             wanted, has = (" to ".join(format_quantity(f, "Hz") for f in r) for r in (span, known))
             raise self.error(key, f"needs {wanted}, but {what} covers {has}; narrow the band")
 
-    def table(self, key: str, schema: type[T], given: object) -> T:
+    def table(
+        self, key: str, schema: type[T], given: object, further_keys: Collection[str] = ()
+    ) -> T:
+        """Check a table against its schema. The caller reads any `further_keys` itself."""
+        if further_keys and isinstance(given, dict):
+            given = {name: value for name, value in given.items() if name not in further_keys}
         try:
             return schema.model_validate(given)
         except ValidationError as invalid:
@@ -116,7 +121,7 @@ class Source:
             first = min(invalid.errors(), key=lambda error: error["type"] != "extra_forbidden")
         for part in first["loc"]:
             key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
-        raise self.error(key.lstrip("."), _explained(first, schema))
+        raise self.error(key.lstrip("."), _explain(first, schema, further_keys))
 
     def kept(self, path: str) -> bytes:
         """Read the file at `path` and keep it with the problem, or raise OSError or ValueError."""
@@ -142,11 +147,12 @@ class Source:
             return decode(data, path)
 
 
-def _explained(error: Any, schema: type[Table]) -> str:
+def _explain(error: Any, schema: type[Table], further_keys: Collection[str]) -> str:
+    """Put one of pydantic's errors into words that say how to mend the file."""
     kind = error["type"]
     if kind == "extra_forbidden":
         keys = [field.alias or name for name, field in schema.model_fields.items()]
-        return f"unknown key; {suggestion(str(error['loc'][-1]), keys)}"
+        return f"unknown key; {suggestion(str(error['loc'][-1]), keys + sorted(further_keys))}"
     if kind == "missing":
         return "is missing; add it"
     if kind == "too_long":

@@ -8,9 +8,10 @@ from typing import Any
 from design.model import Model
 from design.specs.limits import Specification, span_of
 from design.specs.masks import Mask
-from design.specs.measurements import Measurement, PhaseAround
+from design.specs.measurements import Measurement
+from design.specs.measurements.phase import around_limits
 from tolerance.files.masks import read_level
-from tolerance.files.measurements import kind_of, read_measurement
+from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
 from tolerance.files.source import Source
 
@@ -18,19 +19,20 @@ Level = float | Mask | None
 
 
 def read_specs(source: Source, given: list[Any], model: Model) -> tuple[Specification, ...]:
+    """Read every [[specs]] table, and give each specification a name of its own."""
     if not given:
         raise source.error("specs", "there are none; add a [[specs]] with a response and a limit")
     specs: list[Specification] = []
     for number, entry in enumerate(given, 1):
         key = f"specs[{number}]"
-        spec = _spec(source, key, source.table(key, SpecTable, entry), model)
+        spec = _read_spec(source, key, entry, model)
         if spec.name and spec.name in (earlier.name for earlier in specs):
             raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
         specs.append(spec)
-    return _named(specs)
+    return _with_names(specs)
 
 
-def _named(specs: list[Specification]) -> tuple[Specification, ...]:
+def _with_names(specs: list[Specification]) -> tuple[Specification, ...]:
     """Name each unnamed specification after its response, adding its number where names collide."""
     wanted = [spec.name or spec.measurement.name for spec in specs]
     named = []
@@ -42,27 +44,33 @@ def _named(specs: list[Specification]) -> tuple[Specification, ...]:
     return tuple(named)
 
 
-def _spec(source: Source, key: str, table: SpecTable, model: Model) -> Specification:
-    kind = kind_of(source, key, table, model)
-    band, frequencies = _domain(source, key, table, kind)
-    measurement = read_measurement(source, key, table, model, kind, band)
+def _read_spec(source: Source, key: str, entry: Any, model: Model) -> Specification:
+    further_keys = measurement_keys()
+    table = source.table(key, SpecTable, entry, further_keys)
+    given = {name: value for name, value in entry.items() if name in further_keys}
+    kind = choose_measurement(source, key, table.response, given, model)
+    band, frequencies = _read_domain(source, key, table, kind)
+    measurement = read_measurement(source, key, table, given, model, kind, band)
     weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
     spec = Specification(
         table.name or "", measurement, band, frequencies, weight=weight, goal=table.goal or ""
     )
-    for label, known in model.tables().items() if measurement.curve else ():
-        source.require_covered(key, span_of([spec]), label, (float(known[0]), float(known[-1])))
-    upper, lower = _levels(source, key, table, spec)
-    if kind is Measurement and measurement.name == "phase":
-        measurement = _around_the_circle(measurement, upper, lower)
+    if measurement.curve:
+        for label, known in model.tables().items():
+            source.require_covered(key, span_of([spec]), label, (float(known[0]), float(known[-1])))
+    upper, lower = _read_levels(source, key, table, spec)
+    measurement = around_limits(measurement, upper, lower)
     return replace(spec, measurement=measurement, upper=upper, lower=lower)
 
 
-def _levels(source: Source, key: str, table: SpecTable, spec: Specification) -> tuple[Level, Level]:
+def _read_levels(
+    source: Source, key: str, table: SpecTable, spec: Specification
+) -> tuple[Level, Level]:
     """Read the upper and the lower limit. A target is both."""
 
     def level(side: str) -> Level:
-        if (given := getattr(table, side)) is None:
+        given = getattr(table, side)
+        if given is None:
             return None
         if spec.domain.axis != "frequency":
             return source.quantity(f"{key}.{side}", given, spec.measurement.unit)
@@ -80,36 +88,27 @@ def _levels(source: Source, key: str, table: SpecTable, spec: Specification) -> 
     return (upper, lower) if target is None else (target, target)
 
 
-def _around_the_circle(phase: Measurement, upper: Level, lower: Level) -> Measurement:
-    """Measure the phase around a target, or around a window that reaches ±180°."""
-    if upper is not None and upper == lower:
-        return PhaseAround(phase.response, phase.unit, upper)
-    if not (isinstance(upper, float) and isinstance(lower, float)):
-        return phase
-    reaches = max(upper, -lower) >= 180 and upper - lower < 360
-    return PhaseAround(phase.response, phase.unit, (upper + lower) / 2) if reaches else phase
-
-
-def _domain(
+def _read_domain(
     source: Source, key: str, table: SpecTable, kind: type[Measurement]
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
     """Read the band or the fixed frequencies, whichever suits this kind of measurement."""
     if not kind.single:
-        return _where(source, key, table)
+        return _read_frequencies(source, key, table)
     if not kind.sweeps:
         for name in ("band", "frequencies"):
             if getattr(table, name) is not None:
                 raise source.error(f"{key}.{name}", f"{table.response} is at DC; leave it out")
         return None, ()
-    band = _where(source, key, table)[0] if table.band else None
+    band = _read_frequencies(source, key, table)[0] if table.band else None
     if band is None:
         raise source.error(key, f"{table.response} needs a band = [low, high] to look in")
     return band, ()
 
 
-def _where(
+def _read_frequencies(
     source: Source, key: str, table: SpecTable
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
+    """Return the band, or None and the fixed frequencies. A band of no width is one frequency."""
     if (table.band is None) == (table.frequencies is None):
         raise source.error(key, "give either band = [low, high] or frequencies = [...]")
     key += ".frequencies" if table.band is None else ".band"

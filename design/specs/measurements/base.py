@@ -3,31 +3,49 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar, TypeVar
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, TypeVar
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleSigns, Response, Values, VertexOracle
+from design.model import Derivatives, Model, PoleSigns, Values, VertexOracle
+from design.responses import Response
+from design.specs.measurements.keys import SpecKey
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """One of the model's responses, taken as it is.
+    """What a specification limits. This base class takes one of the model's responses as it is.
 
     A subclass works out another quantity from the response. It needs nothing but `Model.evaluate`,
-    so it serves every kind of circuit.
+    so it serves every kind of circuit. The subclass is the whole definition of a measurement:
+
+    - The decorator `measurement` gives its name, its unit and the responses that it reads.
+    - Its analysis is that of those responses.
+    - Each field that is declared with `quantity_key` or `flag_key` is a key of a [[specs]] table.
+    - `curve` says what a plot of it shows.
     """
 
     response: Response
     unit: str  # "" for a plain number
 
-    # A registered subclass sets these. Its further fields are keys of a [[specs]] table.
+    # The decorator `measurement` sets these three.
     registered_as: ClassVar[str] = ""
+    registered_unit: ClassVar[str] = ""
     reads: ClassVar[tuple[str, ...]] = ()  # the responses that it is made from, `response` first
-    own_unit: ClassVar[str] = ""
+
+    single: ClassVar[bool] = False  # it gives one number for each outcome, at no frequency
     sweeps: ClassVar[bool] = False  # each value comes from a sweep of its outcome over a band
     noise: ClassVar[float] = 0.0  # the share of its value that is noise, if more than rounding
-    single: ClassVar[bool] = False  # it gives one number for each outcome, at no frequency
+
+    @classmethod
+    def spec_keys(cls) -> dict[str, SpecKey]:
+        """Return the keys that it adds to a [[specs]] table, by name."""
+        return {field.name: field.metadata["key"] for field in fields(cls) if field.metadata}
+
+    @classmethod
+    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+        """Build the measurement of a response from the values of its keys."""
+        return cls(response, cls.registered_unit or model.unit_of(response), **keys)
 
     @property
     def name(self) -> str:
@@ -40,13 +58,23 @@ class Measurement:
         return self.response._replace(name=self.name).label
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is the model's response as it is, with nothing worked out from it."""
+        return type(self) is Measurement
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether its error is a share of its limit. Otherwise the error keeps the unit."""
+        return bool(self.registered_as)
+
+    @property
     def responses(self) -> tuple[Response, ...]:
         """The responses that it asks of the model."""
         return tuple(self.response._replace(name=name) for name in self.reads) or (self.response,)
 
     @property
     def marks(self) -> tuple[float, ...]:
-        """The frequencies outside its domain that it needs too."""
+        """The frequencies outside its domain at which it also reads the response."""
         return ()
 
     @property
@@ -55,7 +83,7 @@ class Measurement:
         return self
 
     def why_missing(self) -> str:
-        """Say why an outcome may have no value, as a clause, if that is an ordinary way to fail."""
+        """Return a clause that says why an outcome may have no value, or "" if all have one."""
         return ""
 
     def evaluate(
@@ -77,19 +105,27 @@ class Measurement:
     def vertex_oracle(
         self, model: Model, sign: int, varied: Bools, sure: bool
     ) -> VertexOracle | None:
-        """Return a way to find the extreme vertex that beats measuring each, if there is one."""
+        """Return a search for the extreme vertex that is quicker than measuring every vertex."""
         return model.vertex_oracle(self.response, sign, varied, sure)
 
 
 MEASUREMENTS: dict[str, type[Measurement]] = {}
-Kind = TypeVar("Kind", bound=type[Measurement])
+MeasurementClass = TypeVar("MeasurementClass", bound=type[Measurement])
 
 
-def measurement(name: str, unit: str, reads: tuple[str, ...]) -> Callable[[Kind], Kind]:
-    """Enter the decorated class in `MEASUREMENTS`, with its unit and the responses it reads."""
+def measurement(
+    name: str, unit: str, reads: tuple[str, ...]
+) -> Callable[[MeasurementClass], MeasurementClass]:
+    """Let a specification ask for the decorated class by `name`.
 
-    def register(kind: Kind) -> Kind:
-        kind.registered_as, kind.own_unit, kind.reads = name, unit, reads
+    An empty `unit` stands for that of the first response that it `reads`. If a model has a response
+    of the same name, a specification means that response unless it gives the class's required keys.
+    """
+
+    def register(kind: MeasurementClass) -> MeasurementClass:
+        kind.registered_as = name
+        kind.registered_unit = unit
+        kind.reads = reads
         MEASUREMENTS[name] = kind
         return kind
 

@@ -19,6 +19,7 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.model import Model, Response
 from design.specs.measurements.base import measurement
+from design.specs.measurements.keys import flag_key, quantity_key
 from design.specs.measurements.phase import continued, phase_curves
 from design.specs.measurements.single import Reading, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves, Sweep
@@ -32,8 +33,8 @@ class Cutoffs(SingleNumber):
     gain take the peak's place.
     """
 
-    drop: float = 10 * math.log10(2)
-    relative_to: float | None = None
+    drop: float = quantity_key("dB", default=10 * math.log10(2), sign="positive")
+    relative_to: float | None = quantity_key("Hz", default=None, sign="not negative")
     sides: ClassVar[tuple[int, ...]] = (-1, 1)  # the cutoffs that it needs: below, and above
 
     @abstractmethod
@@ -114,7 +115,7 @@ class CenterFrequency(Cutoffs):
 class LoopMeasurement(SingleNumber):
     """A property of the loop gain T of 1 + T, which is the response, or with `invert` minus it."""
 
-    invert: bool = False
+    invert: bool = flag_key()
 
     def why_missing(self) -> str:
         return "its gain does not cross 0 dB within the band"

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleSigns, Values
 from design.specs.measurements.base import Measurement, measurement
+from design.specs.measurements.keys import quantity_key
 from design.specs.measurements.single import Reading, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves
 
@@ -18,7 +19,7 @@ from design.specs.measurements.sweep import ResponseCurves
 class RelativeGain(Measurement):
     """The gain less that of the same outcome at the frequency `relative_to`."""
 
-    relative_to: float = field(kw_only=True)
+    relative_to: float = quantity_key("Hz", sign="not negative")
 
     @property
     def label(self) -> str:

@@ -3,19 +3,37 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+from design.model import Model
+from design.responses import Response
 from design.specs.measurements.base import Measurement, measurement
+from design.specs.measurements.keys import SpecKey
 
 
 @dataclass(frozen=True)
-class OperatingPoint(Measurement):
-    """A response that has no frequency. Its `of` names a node or a part."""
+class ScalarResponse(Measurement):
+    """A response that the model itself gives as one number, at no frequency."""
 
     single = True
 
     @property
     def curve(self) -> None:
         return None
+
+
+class OperatingPoint(ScalarResponse):
+    """A level at DC, whose `of` names a node or a part. With a `window`, it is a `Waveform`."""
+
+    @classmethod
+    def spec_keys(cls) -> dict[str, SpecKey]:
+        return super().spec_keys() | {"window": SpecKey("window")}
+
+    @classmethod
+    def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
+        if "window" in keys:
+            return Waveform(response._replace(window=keys["window"]), cls.registered_unit)
+        return super().from_keys(model, response, **keys)
 
 
 @measurement("voltage", "V", reads=("voltage",))
@@ -34,7 +52,7 @@ class Power(OperatingPoint):
 
 
 @measurement("measure", "", reads=("measure",))
-class Measure(OperatingPoint):
+class NetlistMeasurement(ScalarResponse):
     """The netlist's own .meas line of the name `of`. The model knows its unit."""
 
     def why_missing(self) -> str:
@@ -45,11 +63,9 @@ class Measure(OperatingPoint):
 class Waveform(Measurement):
     """A voltage, a current or a power at each time in its response's window."""
 
-    registered_as = "waveform"
-
     @property
-    def name(self) -> str:
-        return self.response.name
+    def is_scaled(self) -> bool:
+        return True
 
     @property
     def curve(self) -> None:

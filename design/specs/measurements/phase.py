@@ -46,6 +46,25 @@ class PhaseAround(Measurement):
         return values._replace(value=values.value - 360 * np.round((values.value - centre) / 360))
 
 
+def around_limits(
+    phase: Measurement, upper: float | Mask | None, lower: float | Mask | None
+) -> Measurement:
+    """Measure a wrapped phase around its target, or around a window that reaches ±180°.
+
+    Any other measurement is returned as it is.
+    """
+    if not (phase.is_plain and phase.response.period):
+        return phase
+    if upper is not None and upper == lower:
+        return PhaseAround(phase.response, phase.unit, upper)
+    if not (isinstance(upper, float) and isinstance(lower, float)):
+        return phase
+    reaches_the_wrap = max(upper, -lower) >= 180 and upper - lower < 360
+    if reaches_the_wrap:
+        return PhaseAround(phase.response, phase.unit, (upper + lower) / 2)
+    return phase
+
+
 @measurement("unwrapped_phase", "deg", reads=("phase",))
 @dataclass(frozen=True)
 class UnwrappedPhase(Measurement):

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+from design.responses import Response
 from design.specs.measurements import MEASUREMENTS
-from design.specs.responses import RESPONSES
-from tolerance.spice.names import LEVELS
 
 
 class Needs(NamedTuple):
+    """The parts of a netlist that the specifications depend on."""
+
     bias: bool  # the sources' DC values
-    output: bool  # the circuit's own output, as some ratio names none
-    source: bool  # likewise its own input
+    output: bool  # the circuit's usual output, because some ratio names no other
+    source: bool  # the circuit's usual input, for the same reason
     small_signal: bool  # the operating point, or an AC analysis around it
     windows: bool  # a transient
     measures: tuple[tuple[int, str], ...]  # a specification's number, and the name of its .meas
@@ -21,19 +22,23 @@ class Needs(NamedTuple):
     def of(specs: list[Any]) -> Needs:
         """Look through [[specs]] tables that have not been validated yet."""
         tables = [spec if isinstance(spec, dict) else {} for spec in specs]
-        known = RESPONSES.keys() | MEASUREMENTS.keys() - {*LEVELS, "measure"}
-        ratios = [spec for spec in tables if str(spec.get("response")) in known]
-        levels = [spec for spec in tables if spec.get("response") in LEVELS]
+        reads = [
+            (number, table, response)
+            for number, table in enumerate(tables, 1)
+            for response in _responses_read_by(table)
+        ]
+        ratios = [table for _, table, response in reads if response.type.is_ratio]
+        levels = [table for _, table, response in reads if response.type.is_level]
         return Needs(
             bias=bool(levels),
-            output=any(not spec.keys() & {"output", "of"} for spec in ratios),
-            source=any("input" not in spec for spec in ratios),
-            small_signal=bool(ratios) or any("window" not in spec for spec in levels),
-            windows=any("window" in spec for spec in levels),
+            output=any(not table.keys() & {"output", "of"} for table in ratios),
+            source=any("input" not in table for table in ratios),
+            small_signal=bool(ratios) or any("window" not in table for table in levels),
+            windows=any("window" in table for table in levels),
             measures=tuple(
-                (number, str(spec.get("of", "")).lower())
-                for number, spec in enumerate(tables, 1)
-                if spec.get("response") == "measure"
+                (number, str(table.get("of", "")).lower())
+                for number, table, response in reads
+                if response.analysis == "measure"
             ),
         )
 
@@ -41,3 +46,9 @@ class Needs(NamedTuple):
     def timed(self) -> bool:
         """Whether the sources' waveforms may be needed, which only ngspice follows."""
         return self.windows or bool(self.measures)
+
+
+def _responses_read_by(table: dict[str, Any]) -> list[Response]:
+    name = str(table.get("response"))
+    names = MEASUREMENTS[name].reads if name in MEASUREMENTS else (name,)
+    return [Response(name) for name in names]
