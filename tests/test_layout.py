@@ -14,8 +14,8 @@ from tests.examples import ROOT, command
 # Each module or subpackage may import only those before it. docs/architecture.md has the map.
 LAYERS = {
     "design": [
-        "arrays", "compiled", "symbolic", "poles", "responses", "model", "differences", "vertices",
-        "peaks", "specs", "circuits", "solvers", "__init__",
+        "arrays", "scheduler", "compiled", "symbolic", "poles", "responses", "model",
+        "differences", "vertices", "peaks", "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
         "shadowing", "errors", "printable", "problem", "formats", "results", "spice", "external",

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from design.model import TooManyVertices
+from design.scheduler import run_together
 from tolerance.worstcase.box import box_of
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.limit_search import Found, LimitSearch
 from tolerance.worstcase.plan import plan_for
-from tolerance.worstcase.scheduler import run_together
 from tolerance.worstcase.search import Findings, SearchRequest
 from tolerance.worstcase.tasks import Task, run_task
 from tolerance.worstcase.tracking import track

@@ -36,6 +36,10 @@ class Box(ToleranceBox):
         """The frequencies at which measured data or a mask put a kink in the error."""
         return np.concatenate([*self.model.tables().values(), self.limit.corners])
 
+    def resolving_grid(self, cells: int) -> tuple[Floats, Floats]:
+        """Return a grid that resolves the error at the box's centre, and its peaks' samples."""
+        return self.limit.spec.domain.survey(self.curves, self.centre, cells, self.kinks)
+
     def curve_of(self, point: Floats) -> Callable[[Floats], Floats]:
         """Return the error at one parameter point, as a function of frequency."""
         return lambda frequencies: self.limit.errors(self.model, point[None], frequencies).value[0]

@@ -9,17 +9,14 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import Values
-from design.peaks.ripple import MOST_ZOOMS, Curve
+from design.peaks.ripple import Curve
 from design.specs.domains import Band
-from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.blackbox.evaluation import Evaluator
+from tolerance.worstcase.blackbox.curves import CurveSampler
 from tolerance.worstcase.blackbox.local_model import slope_weights
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.cases import NO_KEY, Cases
 
-_RANKING = 1e-4  # the share of the response to which peaks are known before outcomes are compared
-_INSIDE = 0.02  # of a cell: a sample this close to an edge or a kink shows a peak next to it
 _GUARDS = 8  # even cells between the fixed frequencies that the solver sees, as for any model
 _FITTED_VALUES, _FITTED_GRADIENTS = 64, 4  # the nearest, from which a gradient is estimated
 _SLOPE_CELLS = 48  # of a band, over which a measured outcome's gradients are kept
@@ -87,8 +84,7 @@ class Outcomes:
         self.capabilities = problem.model.capabilities
         self.box = Box(problem, 0, nominal, problem.tolerances)
         self.found: dict[bytes, Outcome] = {}
-        self._evaluator = Evaluator(problem, self.box, self.limits)
-        self._errors, self._grids = self._evaluator.errors, dict[bytes, list[Floats]]()
+        self._sampler = CurveSampler(problem, self.box, self.indices)
 
     @property
     def failed(self) -> bool:
@@ -103,39 +99,17 @@ class Outcomes:
         offsets = offsets + 0.0  # no negative zero
         new = {row.tobytes(): row for row in offsets if row.tobytes() not in self.found}
         if new:
-            points, limits = self.box.points(np.array(list(new.values()))), self.limits
-            more = self._evaluator.stepped(points) if to_measure else points[:0]
-            if own := self.problem.model.own_frequencies(np.vstack([points, more])):
-                grids = list(map(self._grids_for, own[: len(points)]))
-            else:
-                grids = [[_first_grid(x, self.capabilities.samples) for x in limits]] * len(new)
-            for key, at, errors in zip(new, grids, self._errors(points, grids), strict=True):
-                curves = [
-                    _curve(limit, grid, error.value)
-                    for limit, grid, error in zip(limits, at, errors, strict=True)
-                ]
-                self.found[key] = Outcome(new[key], curves)
-            self.resolve([self.found[key] for key in new], _RANKING)
+            curves = self._sampler.curves(self.box.points(np.array(list(new.values()))), to_measure)
+            self.found.update(zip(new, map(Outcome, new.values(), curves), strict=True))
         return [self.found[row.tobytes()] for row in offsets]
 
-    def _grids_for(self, own: Floats) -> list[Floats]:
-        """Return each limit's first grid, given a simulator's sweep, which most outcomes share."""
-        if (key := own.tobytes()) not in self._grids:
-            marks = _in_quarters(own)
-            self._grids[key] = [_first_grid(limit, 2, marks) for limit in self.limits]
-        return self._grids[key]
-
-    def resolve(self, outcomes: Sequence[Outcome], share: float) -> None:
+    def resolve(self, outcomes: Sequence[Outcome], precision: float) -> None:
         """Sample until the height of each peak is known to this share of the response."""
-        for _ in range(MOST_ZOOMS):
-            wanted = {o: [curve.wanted(share) for curve in o.curves] for o in outcomes}
-            outcomes = [outcome for outcome in wanted if any(map(len, wanted[outcome]))]
-            if not outcomes:
-                return
-            found = self._errors(self._points(outcomes), [wanted[o] for o in outcomes])
-            for outcome, errors in zip(outcomes, found, strict=True):
-                values = [error.value for error in errors]
-                outcome.curves = list(map(Curve.joined, outcome.curves, wanted[outcome], values))
+        if outcomes:
+            curves = [outcome.curves for outcome in outcomes]
+            curves = self._sampler.resolve(self._points(outcomes), curves, precision)
+            for outcome, resolved in zip(outcomes, curves, strict=True):
+                outcome.curves = resolved
 
     def measure(self, outcomes: Sequence[Outcome]) -> None:
         """Give each outcome its `slopes`, at a call for each parameter if they are differences."""
@@ -191,7 +165,7 @@ class Outcomes:
         """Evaluate each outcome at exactly its own frequencies for each limit."""
         if not outcomes:
             return []
-        found = self._errors(self._points(outcomes), grids, self.derivatives)
+        found = self._sampler.errors(self._points(outcomes), grids, self.derivatives)
         return list(map(self._as_cases, [o.offsets for o in outcomes], grids, found))
 
     def _as_cases(self, offsets: Floats, grids: list[Floats], errors: list[Values]) -> Cases:
@@ -206,34 +180,6 @@ class Outcomes:
 
     def _points(self, outcomes: Sequence[Outcome]) -> Floats:
         return self.box.points(np.array([outcome.offsets for outcome in outcomes]))
-
-
-def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:
-    """Return where a limit is sampled at first: at `count` even points, and at the `marks`."""
-    grid = limit.spec.domain.grid(count, np.append(limit.corners, marks))
-    if not limit.spec.domain.interval:
-        return grid
-    kinks = limit.corners[(limit.corners > grid[0]) & (limit.corners < grid[-1])]
-    ends = [grid[0], *kinks, grid[-1]]
-    # The grid keeps only the first of two close samples, so a kink takes that one's place.
-    grid = np.union1d(np.delete(grid, np.searchsorted(grid, kinks, side="right") - 1), ends)
-    edges = np.searchsorted(grid, ends)
-    after, before = edges[:-1], edges[1:]
-    return np.unique([
-        *grid,
-        *(grid[after] + _INSIDE * (grid[after + 1] - grid[after])),
-        *(grid[before] - _INSIDE * (grid[before] - grid[before - 1])),
-    ])  # fmt: skip
-
-
-def _curve(limit: Limit, grid: Floats, error: Floats) -> Curve:
-    continuous = limit.spec.domain.interval is not None
-    return Curve(grid, error, continuous, limit.size, tuple(limit.corners))
-
-
-def _in_quarters(frequencies: Floats) -> Floats:
-    """Cut each cell of a simulator's own sweep in four, at which it is interpolated."""
-    return (frequencies[:-1, None] + np.diff(frequencies)[:, None] * (np.arange(4) / 4)).ravel()
 
 
 def _places(curve: Curve) -> tuple[Floats, Bools]:

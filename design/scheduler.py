@@ -1,4 +1,4 @@
-"""Running several searches side by side, so that they share each round trip to the workers."""
+"""Running generators side by side, so that their requests are answered in shared batches."""
 
 from __future__ import annotations
 

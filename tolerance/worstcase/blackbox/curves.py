@@ -1,0 +1,193 @@
+"""Sampling the error curves of a costly model, in as few calls as the model allows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from design.arrays import Floats
+from design.differences import differenced, moved_points, step_sizes
+from design.model import Derivatives, Model, Response, Values
+from design.peaks.ripple import MOST_ZOOMS, Curve
+from design.specs.limits import Limit, span_of
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.problem.region import ToleranceBox
+from tolerance.worstcase.box import never_nan
+from tolerance.worstcase.conditions import ConditionRanges
+
+# Peaks are first located to this share of the response. That is a tenth of the 0.1% to which a
+# worst case is promised, so it ranks the outcomes rightly.
+RANKING_PRECISION = 1e-4
+# A sample this share of a cell away from an edge or a kink shows whether a peak lies next to it.
+_BESIDE_EDGE = 0.02
+# Where a wide condition reaches zero, its difference is sized by this share of its half-width.
+_LEAST_CONDITION = 1e-7
+
+
+class CurveSampler:
+    """Evaluates some of a problem's limits at given parameter points, all limits in one call."""
+
+    def __init__(self, problem: ToleranceProblem, box: ToleranceBox, limits: Sequence[int]) -> None:
+        self.limits = [problem.all_limits[index] for index in limits]
+        self._model = problem.model
+        self._differences = _InwardDifferences(problem, box)
+        self._reads_responses = min(limits) < len(problem.limits)  # and not poles alone
+        self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self.limits))
+        # A single number adds no frequency, as the model may not work at the one that it stands at.
+        self._adds_frequencies = [not limit.spec.measurement.single for limit in self.limits]
+        self._marks = [mark for m in self._measurements if not m.single for mark in m.marks]
+        self._highest_frequency = np.array(span_of(problem.specs)[1:])
+        self._grids_by_sweep: dict[bytes, list[Floats]] = {}
+
+    def curves(self, points: Floats, with_differences: bool = False) -> list[list[Curve]]:
+        """Return each point's curve for each limit, with its peaks known well enough to rank it.
+
+        With `with_differences`, a simulator also gets the points of their finite differences in
+        the same batch, which spares a later one.
+        """
+        grids = self._first_grids(points, with_differences)
+        curves = [
+            list(map(_curve, self.limits, point_grids, errors))
+            for point_grids, errors in zip(grids, self.errors(points, grids), strict=True)
+        ]
+        return self.resolve(points, curves, RANKING_PRECISION)
+
+    def resolve(
+        self, points: Floats, curves: Sequence[list[Curve]], precision: float
+    ) -> list[list[Curve]]:
+        """Add samples to each point's curves until every peak is known to this share."""
+        curves = list(curves)
+        rows = list(range(len(points)))
+        for _ in range(MOST_ZOOMS):
+            wanted = {row: [curve.wanted(precision) for curve in curves[row]] for row in rows}
+            rows = [row for row in rows if any(map(len, wanted[row]))]
+            if not rows:
+                break
+            added = self.errors(points[rows], [wanted[row] for row in rows])
+            for row, errors in zip(rows, added, strict=True):
+                values = [error.value for error in errors]
+                curves[row] = list(map(Curve.joined, curves[row], wanted[row], values))
+        return curves
+
+    def errors(
+        self, points: Floats, grids: Sequence[list[Floats]], derivatives: bool = False
+    ) -> list[list[Values]]:
+        """Return each point's errors for each limit, on that point's grid for that limit."""
+        # All of a point's grids are asked for together, so that one call serves them.
+        merged = [self._merge(point_grids) for point_grids in grids]
+        longest = max(map(len, merged))
+        frequencies = np.array([np.resize(row, longest) for row in merged])  # a repeat is free
+        wanted: Derivatives = "all" if derivatives else "none"
+        model = cast(Model, self._differences)
+        responses = {m: m.evaluate(model, points, frequencies, wanted) for m in self._measurements}
+
+        def errors_on(row: int, place: int, grid: Floats) -> Values:
+            limit = self.limits[place]
+            value, _, by_parameter = responses[limit.spec.measurement]
+            columns = np.zeros(len(grid), int)
+            if self._adds_frequencies[place]:
+                columns = np.searchsorted(merged[row], grid)
+            slopes = None if by_parameter is None else by_parameter[row, columns]
+            errors = limit.errors_of(Values(value[row, columns], None, slopes), grid)
+            return errors._replace(value=never_nan(errors.value))
+
+        return [
+            [errors_on(row, place, grid) for place, grid in enumerate(point_grids)]
+            for row, point_grids in enumerate(grids)
+        ]
+
+    def _first_grids(self, points: Floats, with_differences: bool) -> list[list[Floats]]:
+        """Return where each limit is first sampled, for each point."""
+        sweeps = None
+        if self._reads_responses:
+            batch = points
+            if with_differences:
+                batch = np.vstack([points, moved_points(points, self._differences.steps(points))])
+            sweeps = self._model.own_frequencies(batch)
+        if sweeps:
+            return [self._grids_for(sweep) for sweep in sweeps[: len(points)]]
+        samples = self._model.capabilities.samples
+        return [[_first_grid(limit, samples) for limit in self.limits]] * len(points)
+
+    def _grids_for(self, sweep: Floats) -> list[Floats]:
+        """Return each limit's first grid, given a simulator's sweep, which most outcomes share."""
+        key = sweep.tobytes()
+        if key not in self._grids_by_sweep:
+            marks = _in_quarters(sweep)
+            self._grids_by_sweep[key] = [_first_grid(limit, 2, marks) for limit in self.limits]
+        return self._grids_by_sweep[key]
+
+    def _merge(self, grids: list[Floats]) -> Floats:
+        """Return the frequencies of the one call that serves a grid for each limit."""
+        used = [grid for grid, adds in zip(grids, self._adds_frequencies, strict=True) if adds]
+        merged = np.unique(np.concatenate([*used, self._marks]))
+        return merged if len(merged) else self._highest_frequency
+
+
+class _InwardDifferences:
+    """The problem's model, with finite differences that step towards the centre of the box.
+
+    A model may not work beyond its tolerances. A parameter that never moves costs no call.
+    """
+
+    def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
+        self._model = problem.model
+        self._centre = box.centre
+        self._moves = box.scatters | np.array([not p.fixed for p in problem.parameters], bool)
+        # A condition that spans decades is stepped by a share of its value, not of its range.
+        ranges = ConditionRanges.of(problem)
+        wide = ranges.parameters[ranges.growth != 0]
+        self._start = problem.start
+        self._start[wide] = 0.0
+        self._half_widths = box.half_widths.copy()
+        self._half_widths[wide] *= _LEAST_CONDITION
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)
+
+    def evaluate(
+        self,
+        response: Response,
+        points: Floats,
+        frequencies: Floats,
+        derivatives: Derivatives = "none",
+    ) -> Values:
+        if derivatives != "all" or self._model.capabilities.derivatives:
+            return self._model.evaluate(response, points, frequencies, derivatives)
+        evaluate = partial(self._model.evaluate, response)
+        return differenced(evaluate, points, frequencies, self.steps(points), response.period)
+
+    def steps(self, points: Floats) -> Floats:
+        """Return the signed step (P, n) of each parameter's difference at each point."""
+        sizes = step_sizes(self._model.capabilities.step, points, self._start, self._half_widths)
+        return np.where(points > self._centre, -sizes, sizes) * self._moves
+
+
+def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:
+    """Return where a limit is sampled at first: at `count` even points, and at the `marks`."""
+    grid = limit.spec.domain.grid(count, np.append(limit.corners, marks))
+    if not limit.spec.domain.interval:
+        return grid
+    kinks = limit.corners[(limit.corners > grid[0]) & (limit.corners < grid[-1])]
+    ends = [grid[0], *kinks, grid[-1]]
+    # The grid keeps only the first of two close samples, so a kink takes that one's place.
+    grid = np.union1d(np.delete(grid, np.searchsorted(grid, kinks, side="right") - 1), ends)
+    edges = np.searchsorted(grid, ends)
+    left = edges[:-1]
+    right = edges[1:]
+    after_edges = grid[left] + _BESIDE_EDGE * (grid[left + 1] - grid[left])
+    before_edges = grid[right] - _BESIDE_EDGE * (grid[right] - grid[right - 1])
+    return np.unique(np.concatenate([grid, after_edges, before_edges]))
+
+
+def _curve(limit: Limit, grid: Floats, errors: Values) -> Curve:
+    continuous = limit.spec.domain.interval is not None
+    return Curve(grid, errors.value, continuous, limit.size, tuple(limit.corners))
+
+
+def _in_quarters(frequencies: Floats) -> Floats:
+    """Cut each cell of a simulator's sweep in four. The simulator's result is interpolated."""
+    return (frequencies[:-1, None] + np.diff(frequencies)[:, None] * (np.arange(4) / 4)).ravel()

@@ -1,0 +1,102 @@
+"""The peaks over frequency of given outcomes, for any model.
+
+A cheap model has slopes by frequency, so the cubic search serves it. A costly one gets the ripple
+search, with one call for all limits.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats, Ints
+from design.peaks.cubic import find_peaks, scan
+from design.peaks.groups import highest_rows
+from design.peaks.ripple import Candidates
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.blackbox.curves import CurveSampler
+from tolerance.worstcase.box import Box, never_nan
+
+_CELLS = 24  # of a band's grid before it is refined, where the caller gives no grid
+_SCANNED = 256  # outcomes at a time, which bounds the memory of a scan
+
+
+class OutcomePeaks(NamedTuple):
+    """The places at which each of P outcomes may be at its worst for one limit, in any order."""
+
+    outcome: Ints  # every outcome has at least one row
+    frequency: Floats
+    error: Floats  # infinite where the outcome has no value
+    inner: Bools  # the row is a maximum inside a band, and not an edge or a plain sample
+
+    def largest(self) -> tuple[Floats, Floats]:
+        """Return each outcome's largest error (P,), and the frequency at which that lies."""
+        rows = highest_rows(self.outcome, self.error, self.outcome.max(initial=-1) + 1)
+        return self.error[rows], self.frequency[rows]
+
+
+def peaks_of(
+    problem: ToleranceProblem,
+    nominal: Floats,
+    limits: Sequence[int],
+    points: Floats,
+    grids: Mapping[int, Floats] | None = None,
+) -> list[OutcomePeaks]:
+    """Locate the peaks of the outcomes `points` (P, n), for each of these `all_limits`.
+
+    `grids` may give the frequencies from which a cheap limit's scan starts, by the limit's index.
+    A costly limit lays its own grid.
+    """
+    boxes = {index: Box(problem, index, nominal, problem.tolerances) for index in limits}
+    called = [i for i in limits if effort_for(problem, [boxes[i].limit]).band_samples]
+    peaks = {}
+    if called and len(points):
+        curves = CurveSampler(problem, boxes[called[0]], called).curves(points)
+        for place, index in enumerate(called):
+            peaks[index] = _from_candidates([row[place].candidates for row in curves])
+    for index, box in boxes.items():
+        if index not in peaks:
+            grid = grids[index] if grids else box.resolving_grid(_CELLS)[0]
+            peaks[index] = scan_peaks(box, points, grid)
+    return [peaks[index] for index in limits]
+
+
+def largest_errors(
+    problem: ToleranceProblem,
+    nominal: Floats,
+    limits: Sequence[int],
+    points: Floats,
+    grids: Mapping[int, Floats] | None = None,
+) -> tuple[Floats, Floats]:
+    """Return the largest error (P, L) among `peaks_of`, and the frequency (P, L) of each."""
+    largest = [peaks.largest() for peaks in peaks_of(problem, nominal, limits, points, grids)]
+    errors, frequencies = zip(*largest, strict=True)
+    return np.column_stack(errors), np.column_stack(frequencies)
+
+
+def scan_peaks(box: Box, points: Floats, grid: Floats) -> OutcomePeaks:
+    """Locate the peaks of a cheap limit at the outcomes `points`, starting from `grid`."""
+    if not len(points):
+        return OutcomePeaks(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, bool))
+    if not box.limit.spec.domain.interval:
+        error = never_nan(box.limit.errors(box.model, points, grid).value.ravel())
+        outcome = np.arange(len(points)).repeat(len(grid))
+        return OutcomePeaks(outcome, np.tile(grid, len(points)), error, np.zeros(len(error), bool))
+    parts = []
+    for first in range(0, len(points), _SCANNED):
+        some = points[first : first + _SCANNED]
+        samples = scan(box.curves, some, grid)
+        maxima = find_peaks(box.curves, some, samples)
+        for rows, is_inner in ((samples, False), (maxima, True)):
+            inner = np.full(len(rows.curve), is_inner)
+            parts.append((first + rows.curve, rows.frequency, never_nan(rows.error), inner))
+    return OutcomePeaks(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _from_candidates(candidates: list[Candidates]) -> OutcomePeaks:
+    outcome = np.arange(len(candidates)).repeat([len(each.error) for each in candidates])
+    frequency, error, inner = map(np.concatenate, zip(*candidates, strict=True))
+    return OutcomePeaks(outcome, frequency, never_nan(error), inner)
