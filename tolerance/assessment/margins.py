@@ -7,37 +7,64 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import first_rows
+from design.arrays import Bools, Floats
+from tolerance.assessment.rss import rss_estimate
 from tolerance.assessment.tuning import trimmer_amounts
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
 from tolerance.worstcase.box import Box, boxes_of
 from tolerance.worstcase.cases import Cases
 
-_NO_EFFECT = 1e-7  # of a response, over a part's whole range
+# A change under this share of a response is no effect. It is a little more than the share within
+# which cases tie for the worst, so that no part too weak to break a tie can tell two cases apart.
+_NO_EFFECT = 5e-5
+_NOISE_FACTOR = 250  # The same, as a multiple of the noise of a model that has some.
+_SAME_OFFSET = 1e-3  # Offsets are shown with two decimals, so closer ones look alike.
+# A part with no effect may still move a peak by this share of its frequency or its band's width.
+_SAME_PEAK = 1e-3
 
 
 def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
-    """Return the active cases, worst first.
+    """Return the cases that limit the design, worst first.
 
-    Of those that differ only in parts with no effect, the one nearest to a vertex is kept.
+    Cases that differ only in parts with no effect are one case. The one nearest to a corner of the
+    tolerance box stands for them.
     """
-    cases, boxes = step.cases[step.active], boxes_of(problem, step.nominal)
-    sizes = np.abs(cases.error) + np.array([limit.size for limit in problem.limits])[cases.limit]
-    effective = ~(np.abs(boxes[0].by_offset(cases.gradient)) < _NO_EFFECT * sizes[:, None])
-    frequency = [float(f"{frequency:.6g}") for frequency in cases.frequency]
-    places = np.column_stack([cases.limit, frequency, (cases.offsets * effective).round(3) + 0.0])
-    order = np.lexsort((-cases.error, (np.abs(cases.offsets) < 1).sum(axis=1)))
-    order = order[first_rows(places[order])]
-    places[:, 2:] = cases.offsets.round(3) + 0.0  # two pieces of a tuned board's error may tie
-    rows = np.sort(order[first_rows(places[order])])
+    cases = step.cases[step.active]
+    boxes = boxes_of(problem, step.nominal)
+    parts_inside = (np.abs(cases.offsets) < 1).sum(axis=1)
+    waiting = np.lexsort((-cases.error, parts_inside))
+    rows = []
+    while len(waiting):
+        row, waiting = waiting[0], waiting[1:]
+        rows.append(row)
+        box = boxes[cases.limit[row]]
+        waiting = waiting[~_are_copies(problem, box, cases[row : row + 1], cases[waiting])]
+    rows.sort(key=lambda row: (-cases.error[row], row))
     return [
         LimitingCase(
-            error=float(cases.error[row]), **_place(problem, boxes[cases.limit[row]], cases, row)
+            error=float(cases.error[row]),
+            **_case_fields(problem, boxes[cases.limit[row]], cases[row : row + 1]),
         )
-        for row in rows[np.argsort(-cases.error[rows], kind="stable")]
+        for row in rows
     ]
+
+
+def _are_copies(problem: ToleranceProblem, box: Box, case: Cases, others: Cases) -> Bools:
+    """Mark those of the `others` that differ from one `case` only in what has no effect."""
+    frequency = case.frequency[0]
+    low, high = box.limit.spec.domain.interval or (frequency, frequency)
+    same_place = np.abs(others.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
+    same_place &= others.limit == box.index
+    if math.isinf(case.error[0]):  # outcomes that have no value have no slopes to tell them apart
+        return np.asarray(same_place)
+    distance = np.abs(others.offsets - case.offsets)
+    slopes = box.by_offset(np.maximum(np.abs(others.gradient), np.abs(case.gradient)))
+    effect = (slopes * distance).sum(axis=1, where=distance > _SAME_OFFSET)
+    size = abs(case.error[0]) + box.limit.size
+    return np.asarray(same_place & (effect <= max(_NO_EFFECT, _NOISE_FACTOR * problem.noise) * size))
 
 
 def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None) -> list[Margin]:
@@ -45,71 +72,70 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
 
     `sampled` holds the worst case of each limit among the outcomes of a yield run.
     """
-    found, rows = [], [step.cases.worst_of(index) for index in range(len(problem.limits))]
-    for box, row in zip(boxes_of(problem, step.nominal), rows, strict=True):
-        limit, spec = box.limit, box.limit.spec
-        error, frequency = float(step.cases.error[row]), float(step.cases.frequency[row])
-        nominal, rss = _estimates(problem, box, step.cases[np.array(rows)])
-        drawn = sampled and (sampled.error[box.index].item(), sampled.frequency[box.index].item())
-        found.append(
-            Margin(
-                response=spec.measurement.name,
-                unit=spec.measurement.unit,
-                limit=None if spec.goal else limit.response_at(0.0, frequency),
-                worst=limit.response_at(error, frequency),
-                margin=None if spec.goal else -error / abs(limit.factor),
-                nominal=_finite(nominal),
-                rss=None if problem.tuned else _finite(rss),
-                monte_carlo=_finite(limit.response_at(*drawn)) if drawn else None,
-                goal=spec.goal,
-                **_place(problem, box, step.cases, row),
-            )
-        )
-    return found
+    worst = step.cases[np.array([step.cases.worst_of(i) for i in range(len(problem.limits))])]
+    return [_margin(problem, box, worst, sampled) for box in boxes_of(problem, step.nominal)]
 
 
-def _estimates(problem: ToleranceProblem, box: Box, worst: Cases) -> tuple[float, float]:
-    """Return the nominal response, and the root-sum-square estimate of the worst one.
-
-    `worst` holds each limit's worst case. The estimate is linear. Biases and that case's conditions
-    shift it, and the independent scatter adds in squares.
-    """
-    # A costly model is asked for the other limits' frequencies too, so that one call serves all.
-    measurement, at = box.limit.spec.measurement, worst.frequency[[box.index]]
-    if box.model.capabilities.costly:
-        domain = box.limit.spec.domain
-        alike = [
-            not limit.spec.measurement.single and limit.spec.domain.unit == domain.unit
-            for limit in problem.limits
-        ]
-        at = np.append(at, worst.frequency[alike])
-    wanted: Any = "all" if any(p.varies for p in problem.parameters) else "none"
-    value, _, by_parameter = measurement.evaluate(box.model, box.nominal[None], at, wanted)
-    nominal = float(value[0, 0])
-    if by_parameter is None:
-        return nominal, nominal
-    shift, spread = box.shift_and_spread(worst.offsets[box.index])
-    slopes = np.where((shift != 0) | (spread != 0), by_parameter[0, 0], 0.0)
-    return nominal, float(
-        nominal + slopes @ shift + box.limit.sign * np.linalg.norm(slopes * spread)
+def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | None) -> Margin:
+    """Return the margin of the limit of `box`. `worst` holds the worst case of every limit."""
+    limit = box.limit
+    spec = limit.spec
+    case = worst[box.index : box.index + 1]
+    error = float(case.error[0])
+    frequency = float(case.frequency[0])
+    at = _frequencies_to_ask(problem, box, worst)
+    rss = rss_estimate(problem, box, case, at)
+    nominal = float(spec.measurement.evaluate(box.model, box.nominal[None], at).value[0, 0])
+    monte_carlo = math.nan
+    if sampled:
+        drawn = sampled[box.index : box.index + 1]
+        monte_carlo = limit.response_at(drawn.error.item(), drawn.frequency.item())
+    return Margin(
+        response=spec.measurement.name,
+        unit=spec.measurement.unit,
+        limit=None if spec.goal else limit.response_at(0.0, frequency),
+        worst=limit.response_at(error, frequency),
+        margin=None if spec.goal else -error / abs(limit.factor),
+        nominal=_finite_or_none(nominal),
+        rss=rss.value,
+        rss_omitted=rss.why_omitted,
+        monte_carlo=_finite_or_none(monte_carlo),
+        goal=spec.goal,
+        **_case_fields(problem, box, case),
     )
 
 
-def _finite(value: float) -> float | None:
+def _frequencies_to_ask(problem: ToleranceProblem, box: Box, worst: Cases) -> Floats:
+    """Return the frequency of one limit's worst case, and then any that are worth asking with it.
+
+    A model whose calls are dear is asked for the other limits' frequencies too, so that one call
+    serves them all.
+    """
+    at = worst.frequency[[box.index]]
+    if effort_for(problem, [box.limit]).spare_evaluations:
+        return at
+    unit = box.limit.spec.domain.unit
+    alike = [
+        not limit.spec.measurement.single and limit.spec.domain.unit == unit
+        for limit in problem.limits
+    ]
+    return np.append(at, worst.frequency[alike])
+
+
+def _finite_or_none(value: float) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _place(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> dict[str, Any]:
-    """Return the keys that say where a case lies."""
-    case = cases[row : row + 1]
-    offsets = problem.named(cases.offsets[row] + 0.0)  # no negative zero
+def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, Any]:
+    """Return the fields of a `Margin` or a `LimitingCase` that say where one case lies."""
+    offsets = problem.named(case.offsets[0] + 0.0)  # adding zero turns -0.0 into 0.0
     for p in problem.parameters:
         if p.condition and not p.tolerance:  # it is held at its worse end
             offsets[p.name] = float(np.sign(p.value + p.bias - np.mean(p.condition)))
     return {
         "spec": box.limit.spec.name,
         "side": box.limit.side,
-        **box.limit.spec.domain.reported(float(cases.frequency[row])),
+        **box.limit.spec.domain.reported(float(case.frequency[0])),
         "offsets": {
             p.name: offsets[p.name]
             for p in problem.parameters

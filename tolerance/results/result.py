@@ -46,7 +46,8 @@ class Margin:
     monte_carlo: float | None = None  # the worst value among the outcomes of a yield run
     goal: str = ""  # "minimize" or "maximize", where that stands in place of a limit
     tuning: dict[str, float] = field(default_factory=dict)  # as in `LimitingCase`
-    time: float | None = None  # likewise
+    time: float | None = None  # as in `LimitingCase`
+    rss_omitted: str = ""  # why `rss` is None, as a clause
 
 
 @dataclass(frozen=True)

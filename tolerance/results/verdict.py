@@ -45,11 +45,12 @@ def section_texts(result: Result, role: Role) -> list[str]:
 
 def basis_notes(result: Result) -> list[str]:
     """Say what the verdict covers: which corners, which parts, and what the sections add."""
-    notes = section_texts(result, Role.BASIS)
+    section_notes = section_texts(result, Role.BASIS)
     scatter = [_scatter_note(result.basis)] if result.basis else []
-    if result.bound is not None:  # the proof has said what it covers
-        return [*notes, *scatter]
-    return [_search_note(result), *scatter, *notes]
+    if result.bound is None:
+        return [_search_note(result), *scatter, *section_notes, *_rss_notes(result)]
+    # The proof's section says what it covers, which is more than the search does.
+    return [*section_notes, *scatter, *_rss_notes(result)]
 
 
 def _section_statements(result: Result) -> Iterator[Statement]:
@@ -111,6 +112,18 @@ def _search_note(result: Result) -> str:
             f"all-vertices: all {corners} corners are accounted for, and the inside was searched."
         )
     return f"searched: not all {corners} corners were visited, so a worse outcome may exist."
+
+
+def _rss_notes(result: Result) -> Iterator[str]:
+    """Say which limits have no root-sum-square estimate, and why."""
+    if not result.varied:
+        return
+    for reason in dict.fromkeys(m.rss_omitted for m in result.margins if m.rss_omitted):
+        names = [f"'{m.spec}'" for m in result.margins if m.rss_omitted == reason]
+        which = f" for {name_list(list(dict.fromkeys(names)))}"
+        if len(names) == len(result.margins):
+            which = ""
+        yield f"There is no RSS estimate{which}, because {reason}."
 
 
 def _scatter_note(basis: dict[str, list[str]]) -> str:

@@ -1,0 +1,77 @@
+"""The root-sum-square (RSS) estimate of a limit's worst value.
+
+    RSS = y + sum of g_i b_i ± sqrt(sum of (g_i s_i)²)
+
+The response y and its slopes g are taken with the parts at their nominal values and the conditions
+where the worst case has them. Part i has the bias b_i, and s_i is its independent scatter. This is
+a linear model, so the estimate is given only where that model also fits the true worst case.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.cases import Cases
+
+# The linear model may miss the worst case by this share of the scatter's effect, which is a factor
+# of two either way. Beyond that, curvature does more to the response than the slopes do.
+_MOST_MISFIT = 0.5
+# The estimate may lie beyond the true worst case by this share of the scatter's effect. A single
+# part of ±20%, on which the response depends as 1/x, takes it a sixth beyond.
+_MOST_OVERSHOOT = 0.25
+# Differences under this share of a response are rounding, unless the model's own noise is larger.
+_ROUNDING = 1e-9
+
+_TUNED = "each board is tuned"
+_NO_VALUE = "an outcome has no finite value"
+_NOT_LINEAR = "the response is far from linear in the parts, as it is near a null or a peak"
+
+
+class RssEstimate(NamedTuple):
+    """The estimate, or the reason why there is none."""
+
+    value: float | None
+    why_omitted: str = ""  # a clause
+
+
+def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -> RssEstimate:
+    """Estimate the worst value of the limit of `box`, whose true worst case is the one `case`.
+
+    The first of the frequencies `at` is that case's. The model is asked for the others with it.
+    """
+    limit = box.limit
+    if not effort_for(problem, [limit]).any_outcome_known:
+        return RssEstimate(None, _TUNED)
+    worst = limit.response_at(float(case.error[0]), float(at[0]))
+    if not np.isfinite(worst):
+        return RssEstimate(None, _NO_VALUE)
+    shift, spread = box.shift_and_spread(case.offsets[0])
+    origin = box.nominal + shift * box.tolerances.conditions
+    bias = shift * ~box.tolerances.conditions
+    varies = (bias != 0) | (spread != 0)
+    if not varies.any():
+        return RssEstimate(worst)
+
+    value, _, by_parameter = limit.spec.measurement.evaluate(box.model, origin[None], at, "all")
+    assert by_parameter is not None
+    response = float(value[0, 0])
+    slopes = np.where(varies, by_parameter[0, 0], 0.0)
+    if not np.isfinite([response, *slopes]).all():
+        return RssEstimate(None, _NOT_LINEAR)
+    estimate = float(response + slopes @ bias + limit.sign * np.linalg.norm(slopes * spread))
+
+    predicted = response + slopes @ (box.points(case.offsets)[0] - origin)
+    effect = max(abs(worst - response), np.abs(slopes) @ (np.abs(bias) + spread))
+    size = max(abs(worst), limit.size / abs(limit.factor))
+    noise = max(_ROUNDING, problem.noise) * size
+    fits = abs(predicted - worst) <= _MOST_MISFIT * effect + noise
+    overshoots = limit.sign * (estimate - worst) > _MOST_OVERSHOOT * effect + noise
+    if overshoots or not fits:
+        return RssEstimate(None, _NOT_LINEAR)
+    return RssEstimate(estimate)
