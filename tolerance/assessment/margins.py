@@ -41,7 +41,7 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
         row, waiting = waiting[0], waiting[1:]
         rows.append(row)
         box = boxes[cases.limit[row]]
-        waiting = waiting[~_are_copies(problem, box, cases[row : row + 1], cases[waiting])]
+        waiting = waiting[~_copies_of(problem, box, cases, row)[waiting]]
     rows.sort(key=lambda row: (-cases.error[row], row))
     return [
         LimitingCase(
@@ -52,19 +52,25 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     ]
 
 
-def _are_copies(problem: ToleranceProblem, box: Box, case: Cases, others: Cases) -> Bools:
-    """Mark those of the `others` that differ from one `case` only in what has no effect."""
-    frequency = case.frequency[0]
+def _copies_of(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
+    """Mark the `cases` that differ from the one in `row` only in what has no effect."""
+    frequency = cases.frequency[row]
     low, high = box.limit.spec.domain.interval or (frequency, frequency)
-    same_place = np.abs(others.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
-    same_place &= others.limit == box.index
-    if math.isinf(case.error[0]):  # outcomes that have no value have no slopes to tell them apart
+    same_place = np.abs(cases.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
+    same_place &= cases.limit == box.index
+    if math.isinf(cases.error[row]):  # outcomes with no value have no slopes to tell them apart
         return np.asarray(same_place)
-    distance = np.abs(others.offsets - case.offsets)
-    slopes = box.by_offset(np.maximum(np.abs(others.gradient), np.abs(case.gradient)))
+    slopes = box.by_offset(np.abs(cases.gradient))
+    # Most of a black box's gradients are estimates. A part is idle if any case here finds it flat
+    # at an end of its range. Being flat inside the range shows nothing, since a peak is flat too.
+    at_an_end = same_place[:, None] & (np.abs(cases.offsets) == 1)
+    least_slopes = slopes.min(axis=0, where=at_an_end, initial=np.inf)
+    slopes = np.minimum(np.maximum(slopes, slopes[row]), least_slopes)
+    distance = np.abs(cases.offsets - cases.offsets[row])
     effect = (slopes * distance).sum(axis=1, where=distance > _SAME_OFFSET)
-    size = abs(case.error[0]) + box.limit.size
-    return np.asarray(same_place & (effect <= max(_NO_EFFECT, _NOISE_FACTOR * problem.noise) * size))
+    size = abs(cases.error[row]) + box.limit.size
+    no_effect = max(_NO_EFFECT, _NOISE_FACTOR * problem.noise) * size
+    return np.asarray(same_place & (effect <= no_effect))
 
 
 def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None) -> list[Margin]:
