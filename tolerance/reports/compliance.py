@@ -14,7 +14,7 @@ from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.results import wording
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import Role
+from tolerance.results.section import StatementRole
 from tolerance.results.sections.proof import ProvenBound
 from tolerance.results.verdict import verdict_of
 
@@ -50,12 +50,14 @@ class Row(NamedTuple):
 def banner(problem: ToleranceProblem, result: Result) -> Banner:
     """Lead with the verdict's reason and the smallest margin, and put the rest in small print."""
     verdict = verdict_of(result)
-    leading = [text for role, text in verdict.statements if role is Role.VERDICT]
-    others = [statement for statement in verdict.statements if statement.role is not Role.VERDICT]
+    leading = [text for role, text in verdict.statements if role is StatementRole.VERDICT]
+    others = [
+        statement for statement in verdict.statements if statement.role is not StatementRole.VERDICT
+    ]
     # An unstable circuit has no steady response, and so no margin.
     smallest = [] if result.stable is False else _smallest_margins(problem, result)
     leading += smallest[:1]
-    if not verdict.word or others[0].role in (Role.HEADLINE, Role.CAUSE):
+    if not verdict.word or others[0].role in (StatementRole.HEADLINE, StatementRole.CAUSE):
         leading.append(others.pop(0).text)
     return Banner(verdict.word, leading, [text for _, text in others] + smallest[1:])
 

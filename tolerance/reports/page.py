@@ -23,7 +23,7 @@ from tolerance.reports.parts import strongest
 from tolerance.reports.style import styled
 from tolerance.results import wording
 from tolerance.results.result import Result
-from tolerance.results.section import Subject
+from tolerance.results.section import TablePlace
 from tolerance.results.sections.proof import ProvenBound
 from tolerance.results.sections.stock import StockSearch
 from tolerance.results.sections.tuning import TuningRanges
@@ -114,13 +114,13 @@ def _page(contents: Contents) -> str:
         proof=result.section(ProvenBound),
         estimate=result.section(YieldEstimate),
         stock_search=result.section(StockSearch),
-        limit_tables=[table for table in tables if table.subject is not Subject.PARTS],
+        limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
         cases=case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
         varied=len(varied),
         corners=[f"{_CORNERS}/{name}" for name in (contents.folder / _CORNERS).names()],
         tuning=result.section(TuningRanges),
-        part_tables=[table for table in tables if table.subject is Subject.PARTS],
+        part_tables=[table for table in tables if table.place is TablePlace.PARTS],
         plots={name: _svg(figure, name) for name, figure in figures.items()},
         pointwise=any(spec.frequencies for spec in problem.specs),
         external=contents.external,

@@ -33,7 +33,7 @@ Error = Annotated[float, math.inf]
 FloatOrNan = Annotated[float, math.nan]
 
 
-class Role(IntEnum):
+class StatementRole(IntEnum):
     """What a statement is about. The summary prints the statements in this order."""
 
     HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
@@ -53,12 +53,12 @@ class Role(IntEnum):
 class Statement(NamedTuple):
     """One sentence about a result, or a few that belong together."""
 
-    role: Role
+    role: StatementRole
     text: str
 
 
-class Subject(IntEnum):
-    """What a table is about. Tables are shown in this order."""
+class TablePlace(IntEnum):
+    """Where a table stands among the others. Tables are shown in this order."""
 
     PARTS = auto()  # beside the table of parameters
     FAILURES = auto()  # before the table of margins
@@ -72,14 +72,14 @@ class TextTable:
     name: str  # its id in the report
     header: list[str]
     rows: list[list[str]]
-    subject: Subject = Subject.PARTS
+    place: TablePlace = TablePlace.PARTS
     title: str = ""  # its heading in the report
 
     def without_empty_columns(self) -> TextTable:
         """Return the table without the columns in which no row has any text."""
         used = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
         header, *rows = ([row[i] for i in used] for row in (self.header, *self.rows))
-        return TextTable(self.name, header, rows, self.subject, self.title)
+        return TextTable(self.name, header, rows, self.place, self.title)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 from tolerance.formats.paths import DESIGN
 from tolerance.printable import columns
 from tolerance.results.result import LimitingCase, Result
-from tolerance.results.section import Role
+from tolerance.results.section import StatementRole
 from tolerance.results.sections.simulation import ModelCalls
 from tolerance.results.sections.tuning import trimmer_settings
 from tolerance.results.tables import all_tables
@@ -51,7 +51,7 @@ def closing_lines(result: Result) -> list[str]:
     else:
         saved = f"The run is saved in {result.run}"
     cost = f"{count} in {result.seconds:.2f} s ({how})."
-    return [cost, saved, *section_texts(result, Role.FILES)]
+    return [cost, saved, *section_texts(result, StatementRole.FILES)]
 
 
 def _limiting(result: Result) -> list[str]:

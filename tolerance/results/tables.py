@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import Subject, TextTable
+from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.wording import figure, place
 
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
@@ -15,7 +15,7 @@ _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
 def all_tables(result: Result) -> list[TextTable]:
     """Return the tables that have any rows, in the order in which a summary shows them."""
     tables = [parameter_table(result), margin_table(result), *section_tables(result)]
-    return sorted((table for table in tables if table.rows), key=lambda table: table.subject)
+    return sorted((table for table in tables if table.rows), key=lambda table: table.place)
 
 
 def section_tables(result: Result) -> list[TextTable]:
@@ -81,7 +81,7 @@ def margin_table(result: Result) -> TextTable:
         rows.append(row | {"at": place(margin), "": _compliance(margin)})
     header = list(rows[0]) if rows else []
     cells = [[row[heading] for heading in header] for row in rows]
-    return TextTable("limits", header, cells, Subject.LIMITS).without_empty_columns()
+    return TextTable("limits", header, cells, TablePlace.LIMITS).without_empty_columns()
 
 
 def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:

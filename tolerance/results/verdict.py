@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import Role, Statement
+from tolerance.results.section import Statement, StatementRole
 from tolerance.results.wording import figure, name_list
 
 _MOST_BITS_IN_FULL = 20  # A count of corners above about a million reads better as a power of two.
@@ -23,7 +23,7 @@ class Verdict:
     def lines(self) -> list[str]:
         """Return the statements as the terminal prints them, with the word before its reason."""
         return [
-            f"{self.word}, {text[0].lower()}{text[1:]}" if role is Role.VERDICT else text
+            f"{self.word}, {text[0].lower()}{text[1:]}" if role is StatementRole.VERDICT else text
             for role, text in self.statements
         ]
 
@@ -31,21 +31,21 @@ class Verdict:
 def verdict_of(result: Result) -> Verdict:
     """Return a result's verdict, with what each of its sections adds to it."""
     statements = [*_main_statements(result), *_section_statements(result)]
-    statements = [statement for statement in statements if statement.role <= Role.STATUS]
+    statements = [statement for statement in statements if statement.role <= StatementRole.STATUS]
     statements.sort(key=lambda statement: statement.role)
     if not result.passed:
         return Verdict("FAIL", statements)
     return Verdict("PASS" if result.has_limits else "", statements)
 
 
-def section_texts(result: Result, role: Role) -> list[str]:
+def section_texts(result: Result, role: StatementRole) -> list[str]:
     """Return what the result's sections say in one role."""
     return [statement.text for statement in _section_statements(result) if statement.role is role]
 
 
 def basis_notes(result: Result) -> list[str]:
     """Say what the verdict covers: which corners, which parts, and what the sections add."""
-    section_notes = section_texts(result, Role.BASIS)
+    section_notes = section_texts(result, StatementRole.BASIS)
     scatter = [_scatter_note(result.basis)] if result.basis else []
     if result.bound is None:
         return [_search_note(result), *scatter, *section_notes, *_rss_notes(result)]
@@ -62,21 +62,25 @@ def _main_statements(result: Result) -> Iterator[Statement]:
     """Yield the statements that come from the keys which every result has."""
     judged = result.has_limits or not result.passed
     if judged:
-        yield Statement(Role.VERDICT, _reason(result))
+        yield Statement(StatementRole.VERDICT, _reason(result))
         change = f", from {figure(result.start_error)}" if result.moved else ""
-        yield Statement(Role.WORST_CASE, f"Worst error {figure(result.worst_error)}{change}.")
+        yield Statement(
+            StatementRole.WORST_CASE, f"Worst error {figure(result.worst_error)}{change}."
+        )
     goals = [margin for margin in result.margins if margin.goal]
     for goal in goals:
-        yield Statement(Role.WORST_CASE, _goal_sentence(result, goal))
+        yield Statement(StatementRole.WORST_CASE, _goal_sentence(result, goal))
     if not judged and result.moved and len(goals) == 1:
-        yield Statement(Role.WORST_CASE, f"At the start it was {_start_value(result, goals[0])}.")
+        yield Statement(
+            StatementRole.WORST_CASE, f"At the start it was {_start_value(result, goals[0])}."
+        )
     if result.far:
         text = f"{name_list(result.far)} ended over ten times above or below the start."
-        yield Statement(Role.ADVICE, text)
+        yield Statement(StatementRole.ADVICE, text)
     if result.status == "infeasible":
-        yield Statement(Role.STATUS, result.message)
+        yield Statement(StatementRole.STATUS, result.message)
     elif result.status != "converged":
-        yield Statement(Role.STATUS, f"Not converged ({result.status}). {result.message}")
+        yield Statement(StatementRole.STATUS, f"Not converged ({result.status}). {result.message}")
 
 
 def _reason(result: Result) -> str:

@@ -10,7 +10,14 @@ import tolerance
 from tests.examples import example
 from tests.tolerance.reports.pages import Page
 from tolerance.results.result import Result, finite_only
-from tolerance.results.section import Error, Role, Section, Statement, Subject, TextTable
+from tolerance.results.section import (
+    Error,
+    Section,
+    Statement,
+    StatementRole,
+    TablePlace,
+    TextTable,
+)
 from tolerance.results.sections.stock import ToleranceCost
 from tolerance.results.verdict import verdict_of
 from tolerance.runs.folder import Folder
@@ -30,11 +37,11 @@ class Heating(Section):
     remark: str | None = None
 
     def statements(self, result):
-        yield Statement(Role.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
+        yield Statement(StatementRole.HEADLINE, f"{self.hot_parts[0].name} runs hottest.")
 
     def tables(self, result):
         rows = [[part.name, f"{part.kelvin:g}"] for part in self.hot_parts]
-        yield TextTable("heating", ["part", "rise"], rows, Subject.LIMITS, "Heating")
+        yield TextTable("heating", ["part", "rise"], rows, TablePlace.LIMITS, "Heating")
 
     def margin_cells(self, result, margin):
         return {"derated": "by half"}

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.results.result import Result
-from tolerance.results.section import Error, Role, Section, Statement
+from tolerance.results.section import Error, Section, Statement, StatementRole
 from tolerance.results.wording import MOST_LISTED, figure, name_list
 
 
@@ -18,7 +18,7 @@ class VanishedParts(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
-            Role.ADVICE,
+            StatementRole.ADVICE,
             f"{name_list(self.vanished)} went to zero in effect: leave that out of the circuit, "
             "or give it a min.",
         )
@@ -32,7 +32,7 @@ class BuildableDesign(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
-            Role.ADVICE,
+            StatementRole.ADVICE,
             "With every part within a factor of ten of its start, the best design fails with an "
             f"error of {figure(self.buildable_error)}.",
         )
@@ -49,7 +49,7 @@ class PartsAtEdge(Section):
         if result.far:
             edge = "the edge of the range that was tried"
         yield Statement(
-            Role.ADVICE,
+            StatementRole.ADVICE,
             f"{name_list(self.at_edge)} stopped at {edge}. Give a min or a max to allow more.",
         )
 
@@ -74,11 +74,11 @@ class DistinctOptima(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         if len(self.optima) == 1:
-            yield Statement(Role.ADVICE, f"All {self.starts} starts led to this optimum.")
+            yield Statement(StatementRole.ADVICE, f"All {self.starts} starts led to this optimum.")
             return
         errors = ", ".join(figure(optimum.worst_error) for optimum in self.optima[:MOST_LISTED])
         text = f"{self.starts} starts led to {len(self.optima)} optima, with errors of {errors}."
-        yield Statement(Role.ADVICE, text)
+        yield Statement(StatementRole.ADVICE, text)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Margin, Result
-from tolerance.results.section import Role, Section, Statement
+from tolerance.results.section import Section, Statement, StatementRole
 from tolerance.results.wording import count_of
 
 STOP_REASONS = {
@@ -59,12 +59,14 @@ class ProvenBound(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         if self.bound is None:
-            yield from (Statement(Role.EVIDENCE, text) for text in self._obstacles())
+            yield from (Statement(StatementRole.EVIDENCE, text) for text in self._obstacles())
             return
-        yield from (Statement(Role.EVIDENCE, text) for text in self._claims(result, self.bound))
+        yield from (
+            Statement(StatementRole.EVIDENCE, text) for text in self._claims(result, self.bound)
+        )
         stability = "stability, " if result.stable else ""
         yield Statement(
-            Role.BASIS,
+            StatementRole.BASIS,
             f"The proof covers {stability}the whole tolerance box, every condition and every "
             f"frequency that is specified, in {count_of(self.proof.cells, 'cell')}.",
         )

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.results.result import Result
-from tolerance.results.section import Role, Section, Statement
+from tolerance.results.section import Section, Statement, StatementRole
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class CenteredNetlist(Section):
     def statements(self, result: Result) -> Iterator[Statement]:
         if result.has_new_design:
             text = f"The netlist with these values is {result.run}/{self.netlist}"
-            yield Statement(Role.FILES, text)
+            yield Statement(StatementRole.FILES, text)
 
 
 @dataclass(frozen=True)

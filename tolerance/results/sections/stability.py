@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Result
-from tolerance.results.section import FloatOrNan, Role, Section, Statement
+from tolerance.results.section import FloatOrNan, Section, Statement, StatementRole
 from tolerance.results.wording import outcome
 
 # A pole whose imaginary part is under this share of its real part is real but for rounding.
@@ -40,9 +40,9 @@ class StabilityCheck(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         if result.stable is False:
-            yield Statement(Role.CAUSE, _describe_instability(self.poles))
+            yield Statement(StatementRole.CAUSE, _describe_instability(self.poles))
         elif result.stable and result.bound is None:  # a proof says that it covers stability
-            yield Statement(Role.BASIS, self._describe_search(result))
+            yield Statement(StatementRole.BASIS, self._describe_search(result))
 
     def _describe_search(self, result: Result) -> str:
         if not result.varied:

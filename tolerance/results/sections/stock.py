@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.results.result import Result
-from tolerance.results.section import Error, Role, Section, Statement
+from tolerance.results.section import Error, Section, Statement, StatementRole
 from tolerance.results.wording import figure
 
 
@@ -24,7 +24,7 @@ class ToleranceCost(Section):
         text = f"The tolerances cost {self.cost:.6g}"
         if self.continuous_cost:
             text += f", against {self.continuous_cost:.6g} with any values and tolerances"
-        yield Statement(Role.COST, f"{text}.")
+        yield Statement(StatementRole.COST, f"{text}.")
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class ContinuousOptimum(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
-            Role.COMPARISON,
+            StatementRole.COMPARISON,
             f"Exact values would give an error of {figure(self.continuous_error)}, "
             f"and rounding those {figure(self.rounded_error)}.",
         )
@@ -52,4 +52,4 @@ class StockSearch(Section):
     def statements(self, result: Result) -> Iterator[Statement]:
         if self.stock_search == "limited":
             text = "The search among stock choices was cut short, so a better one may exist."
-            yield Statement(Role.ADVICE, text)
+            yield Statement(StatementRole.ADVICE, text)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import LimitingCase, Margin, Result
-from tolerance.results.section import Error, Role, Section, Statement, TextTable
+from tolerance.results.section import Error, Section, Statement, StatementRole, TextTable
 from tolerance.results.wording import figure
 
 _AT_THE_END = 1e-6  # A setting this close to the end of its range is there but for rounding.
@@ -43,7 +43,7 @@ class TuningRanges(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
-            Role.EVIDENCE,
+            StatementRole.EVIDENCE,
             f"That is after each board is tuned. Before tuning it is {figure(self.untuned_error)}.",
         )
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from tolerance.results.result import Result
-from tolerance.results.section import Role, Section, Statement, Subject, TextTable
+from tolerance.results.section import Section, Statement, StatementRole, TablePlace, TextTable
 from tolerance.results.wording import percent
 
 _SAMPLER_NAMES = {"random": "random", "sobol": "Sobol"}
@@ -49,15 +49,17 @@ class YieldEstimate(Section):
         before = ""
         if self.start_yield is not None and result.moved:
             before = f", from {percent(self.start_yield)}"
-        yield Statement(Role.HEADLINE, f"Yield {percent(self.share)}{before}.")
+        yield Statement(StatementRole.HEADLINE, f"Yield {percent(self.share)}{before}.")
         low, high = map(percent, self.interval)
         yield Statement(
-            Role.HEADLINE,
+            StatementRole.HEADLINE,
             f"Its {self.confidence:.0%} interval is {low} to {high}, by "
             f"{self.samples:,} {_SAMPLER_NAMES[self.sampler]} outcomes.",
         )
         if self.start_yield is not None and not result.moved:
-            yield Statement(Role.COMPARISON, result.message)  # it says why the start was kept
+            yield Statement(
+                StatementRole.COMPARISON, result.message
+            )  # it says why the start was kept
 
     def tables(self, result: Result) -> Iterator[TextTable]:
         rows = [
@@ -65,7 +67,7 @@ class YieldEstimate(Section):
             for entry in self.failures
         ]
         header = ["specification", "fails in", "driven by"]
-        yield TextTable("failures", header, rows, Subject.FAILURES)
+        yield TextTable("failures", header, rows, TablePlace.FAILURES)
 
 
 def _describe(driver: FailureDriver) -> str:
