@@ -21,6 +21,8 @@ _PART = re.compile(r"(?:(re|real|im|imag)\((.*)\)|(.*)[ _.](re|real|im|imag))")
 _NUMBER = re.compile(r'[\s",;]*[+\-−]?[.,]?\d')
 _QUANTITY = re.compile(r"[+\-−]?[.,]?\d[\d.,e+-]* ?[a-z]*")
 _COMMENT = re.compile(r'[\s"]*(?:[!*]|#(?![A-Z/0]+[!?,;\t]))')  # but not a spreadsheet's #DIV/0!
+_GROUPED = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,])\d{3}")  # as 1,000 is: one, or a thousand
+_FRACTION = re.compile(r"[+\-−]?\d*([.,])\d+(?:e[+\-−]?\d+)?", re.IGNORECASE)
 _FREQUENCY = ("frequency", "freq", "freq.", "f")
 
 
@@ -78,6 +80,7 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
     headings, rows, _ = read_table(text)
     if not headings or not rows:
         raise ValueError("it needs a row of headings, like frequency,gain, and then numbers")
+    _require_clear_decimals(rows)
     names = [_SUFFIX.sub("", heading).strip() for heading in headings]
     first = next((i for i, name in enumerate(names) if name in _FREQUENCY), 0)
     table = np.full((len(rows), len(headings)), np.nan)
@@ -103,6 +106,22 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
             raise ValueError(f"{name} needs both a real and an imaginary column")
         columns[name] = both["re"] + 1j * both["im"]
     return table[:, first] * _HERTZ.get(unit_in(headings[first]), 1.0), columns
+
+
+def _require_clear_decimals(rows: dict[int, list[str]]) -> None:
+    """Refuse a number like 1,000 unless the other cells show that its mark is the decimal one."""
+    cells = [(line, cell) for line, row in rows.items() for cell in row]
+    if not any("," in cell for _, cell in cells):
+        return
+    clear = (_FRACTION.fullmatch(cell) for _, cell in cells if not _GROUPED.fullmatch(cell))
+    decimal_marks = {number[1] for number in clear if number} or {"."}
+    for line, cell in cells:
+        grouped = _GROUPED.fullmatch(cell)
+        if grouped and {grouped[1]} != decimal_marks:
+            raise ValueError(
+                f"line {line}: in {cell!r}, {grouped[1]!r} may mark thousands or decimals; write "
+                "the file with decimal points and no thousands separators"
+            )
 
 
 def _heading_line(line: str) -> str:

@@ -1,11 +1,11 @@
-"""Touchstone files, through scikit-rf."""
+"""Touchstone files. scikit-rf reads the numbers, and they are turned into S-parameters here."""
 
 from __future__ import annotations
 
 import io
 import re
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,21 @@ from design.arrays import Floats
 
 _NOISE_COLUMNS = 5
 _OPTION_LINE = re.compile(r"(?m)^[ \t]*#([^!\n]*)")
-# The choices for each word of the option line, in the order that scikit-rf needs. Defaults lead.
-_OPTIONS = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))
+_VERSION_2 = re.compile(r"(?im)^\s*\[version\]")
+# The choices for the unit, the kind of parameter and the format. The first of each is its default.
+_CHOICES = (("ghz", "mhz", "khz", "hz"), ("s", "y", "z", "g", "h"), ("ma", "db", "ri"))
 _RESISTANCES = re.compile(r"(?<!\S)(?:r(?![a-z])[\s=]*|(?=[\d.]+\s*$))((?:[(+.\d]\S*\s*)*)")
+# For each port: 1 where a matrix of this kind gives its voltage, and -1 where it gives its current.
+_PORT_SIGNS = {"z": (1,), "y": (-1,), "h": (1, -1), "g": (-1, 1)}
+
+
+class _OptionLine(NamedTuple):
+    """The words of the line that starts with #, in lower case."""
+
+    unit: str
+    parameter: str  # such as "s" or "y"
+    number_format: str
+    resistances: str
 
 
 def parse_touchstone(
@@ -27,14 +39,17 @@ def parse_touchstone(
 
     suffix = re.search(r"(?i)\.(?:s(\d+)p|ts)$", path)
     expected = ports or int((suffix and suffix[1]) or 2)
-    if expected <= 2 and not re.search(r"(?im)^\s*\[version\]", text):
+    is_version_1 = not _VERSION_2.search(text)
+    if expected <= 2 and is_version_1:
         _check_rows(text, expected)
-    # Not skrf.Network, which tries to unpickle what it is given.
-    stream = io.StringIO(_OPTION_LINE.sub(_ordered_options, text, count=1))
+    options = _read_options(text)
+    # scikit-rf 2.3 scales Y, H and G wrongly, so it is told that every file holds S-parameters.
+    option_line = f"# {options.unit} s {options.number_format} r {options.resistances} "
+    stream = io.StringIO(_OPTION_LINE.sub(lambda _: option_line, text, count=1))
     stream.name = path if suffix else f"data.s{expected}p"
     try:
         with warnings.catch_warnings(action="ignore"):
-            file = Touchstone(stream)
+            file = Touchstone(stream)  # not skrf.Network, which tries to unpickle what it is given
             frequencies, s = file.get_sparameter_arrays()
             z0 = np.broadcast_to(file.z0, s.shape[:2])
     except Exception as error:  # its parser raises whatever it runs into
@@ -45,28 +60,54 @@ def parse_touchstone(
         raise ValueError("has no rows of data")
     if not (np.isfinite(s).all() and np.all(np.diff(frequencies) > 0)):
         raise ValueError("needs finite data at rising frequencies; sort its rows")
+    if options.parameter != "s":
+        z0 = np.abs(z0)
+        # Version 1 holds values that are normalised to the reference; version 2 holds SI values.
+        s = _scattering_matrices(s, options.parameter, np.ones_like(z0) if is_version_1 else z0)
     if np.any(z0 != z0[0].real):
-        s, z0 = renormalize_s(s, z0, 50, "power", file.s_def or "power"), np.full(z0.shape, 50.0)
+        s = renormalize_s(s, z0, 50, "power", file.s_def or "power")
+        z0 = np.full(z0.shape, 50.0)
     return frequencies, s, tuple(z0[0].real.tolist())
 
 
-def _ordered_options(line: re.Match[str]) -> str:
-    """Return the option line with all its words in the usual order. A file may use any order."""
-    rest, *resistances = _RESISTANCES.split(line[1].lower(), maxsplit=1)
+def _scattering_matrices(matrices: Any, parameter: str, z0: Floats) -> Any:
+    """Convert Z, Y, H or G matrices (F, P, P) to S, for the real reference impedances (F, P)."""
+    ports = matrices.shape[1]
+    if parameter in "hg" and ports != 2:
+        raise ValueError(f"has {parameter.upper()}-parameters, which only a two-port can have")
+    signs = np.resize(_PORT_SIGNS[parameter], ports)
+    scale = z0 ** (-signs / 2)
+    normalised = scale[:, :, None] * matrices * scale[:, None, :]
+    identity = np.eye(ports)
+    try:
+        return signs[:, None] * np.linalg.solve(normalised + identity, normalised - identity)
+    except np.linalg.LinAlgError:
+        raise ValueError("has no S-parameters at its reference impedance") from None
+
+
+def _read_options(text: str) -> _OptionLine:
+    """Read a file's option line, whose words may come in any order or be left out."""
+    line = _OPTION_LINE.search(text)
+    rest, *resistances = _RESISTANCES.split(line[1].lower() if line else "", maxsplit=1)
     words = " ".join([rest, *resistances[1:]]).split()
-    chosen = [next((word for word in words if word in option), option[0]) for option in _OPTIONS]
-    if stray := [word for word in words if word not in chosen]:
-        number = line.string.count("\n", 0, line.start()) + 1
+    unit, parameter, number_format = (
+        next((word for word in words if word in choices), choices[0]) for choices in _CHOICES
+    )
+    stray = [word for word in words if word not in (unit, parameter, number_format)]
+    if line and stray:
+        number = text.count("\n", 0, line.start()) + 1
         raise ValueError(
             f"line {number}: {stray[0]!r} does not belong in the option line; write it like "
             "'# MHz S MA R 50', and start a comment with !"
         )
-    return f"# {' '.join(chosen)} r {''.join(resistances[:1]) or 50} "
+    return _OptionLine(unit, parameter, number_format, "".join(resistances[:1]) or "50")
 
 
 def _check_rows(text: str, ports: int) -> None:
     """Refuse rows of a version 1 file that scikit-rf would regroup, or take for noise data."""
-    columns, last, noise = 1 + 2 * ports**2, -np.inf, False
+    columns = 1 + 2 * ports**2
+    previous = -np.inf
+    in_noise_data = False
     for number, line in enumerate(text.splitlines(), 1):
         words = line.partition("!")[0].split()
         if not words or words[0].startswith("#"):
@@ -75,12 +116,12 @@ def _check_rows(text: str, ports: int) -> None:
             frequency, *_ = map(float, words)
         except ValueError:
             raise ValueError(f"line {number} is not numbers with decimal points") from None
-        if frequency <= last and ports == 2 and len(words) == _NOISE_COLUMNS:
-            noise = True
-        elif len(words) != (_NOISE_COLUMNS if noise else columns):
+        if frequency <= previous and ports == 2 and len(words) == _NOISE_COLUMNS:
+            in_noise_data = True
+        elif len(words) != (_NOISE_COLUMNS if in_noise_data else columns):
             raise ValueError(
                 f"line {number} has {len(words)} numbers; a {ports}-port has {columns}"
             )
-        elif frequency <= last:
+        elif frequency <= previous:
             raise ValueError(f"line {number} is out of order; sort the rows by rising frequency")
-        last = frequency
+        previous = frequency
