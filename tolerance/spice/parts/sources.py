@@ -14,11 +14,13 @@ from design.symbolic.expressions import Value, operation
 from tolerance.spice.cards import Card, Word, unbracketed
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
+from tolerance.spice.parts.modulation import ARGUMENTS, Modulation, read_modulation
 from tolerance.spice.parts.passives import parasitics
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.scopes import Role
 
 _WAVEFORMS = ("sin", "sine", "pulse", "exp", "pwl", "sffm", "am", "trnoise", "trrandom")
+_WITHOUT_OFFSET = ("am", "trnoise", "trrandom")  # their first value is not where they start
 # How many values follow each keyword. Those of the second line do not reach an AC analysis.
 _VALUES = {
     "ac": 2, "acmag": 1, "acphase": 1, "portnum": 1, "z0": 1, "rser": 1, "cpar": 1, "m": 1,
@@ -28,36 +30,33 @@ _VALUES = {
 _MOST_VALUES = {"sin": 6, "sine": 6, "pulse": 7}  # simulators disagree on what follows
 _GLUED = re.compile(rf"^(?:{'|'.join(_VALUES)})(?=\()|\)(?=[a-z])", re.IGNORECASE)
 
+Groups = dict[str, Card]  # the words after each keyword on a source's card
+Waveform = tuple[str | Value, ...]  # the words and numbers of a waveform, as ngspice is given them
+
 
 @dataclass(frozen=True, kw_only=True)
 class IndependentSource(SpicePart):
-    """A source. Its value is that at DC, where the circuit is biased, and otherwise 0."""
+    """A source. Its value is its DC level if the circuit's bias is needed, and otherwise 0."""
 
     drive: complex = 0j  # its AC amplitude
     has_waveform: bool = False
-    waveform: tuple[str | Value, ...] = ()  # its words and numbers, where a transient needs them
+    waveform: Waveform = ()  # read only if a transient needs it
+    modulation: Modulation | None = None  # added to the waveform, which then only holds the start
     copies: float = 1.0
     port: tuple[float, float] | None = None  # ngspice's portnum and z0
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        ends, number = card.nodes(2, "two nodes"), card.scope.number
+        ends = card.nodes(2, "two nodes")
+        number = card.scope.number
         groups = _groups(card)
-        drive, port, copies = 0j, None, 1.0
-        if "ac" in groups or "acmag" in groups:
-            magnitude, angle = 1.0, 0.0
-            for key, words in groups.items():  # a later keyword overrides an earlier one
-                if key in ("ac", "acmag") and words:
-                    magnitude = number(words[0])
-                if (key, len(words)) in (("ac", 2), ("acphase", 1)):
-                    angle = number(words[-1])
-            drive = cmath.rect(magnitude, math.radians(angle))
-        if groups.get("m") and cls is CurrentSource:
-            copies = number(groups["m"][0])
-        elif groups.get("m") and number(groups["m"][0]) != 1:
+        drive = _ac_amplitude(card, groups)
+        copies = number(groups["m"][0]) if groups.get("m") else 1.0
+        if copies != 1 and cls is VoltageSource:
             card.notices.refuse(card.head, "m= on a voltage source is not read; remove it")
+            copies = 1.0
         card.settings = {key: groups[key][0] for key in ("rser", "cpar", "tol") if groups.get(key)}
-        level = _level(card, groups, cls.role) if card.reading.biased else 0.0
+        level = _dc_level(card, groups, cls.role) if card.reading.biased else 0.0
         if "tol" in card.settings and (level == 0 if card.reading.biased else drive):
             card.notices.warn(
                 card.head, f"tol= on {card.head.text} has no effect; it is for a DC value."
@@ -66,8 +65,10 @@ class IndependentSource(SpicePart):
         card.finish()
         if ends == (0, 0) and [word.key for word in card.words if word.key != "dc"] == ["0"]:
             return  # HSPICE netlists tie gnd to 0 with such a source, and here they are one node
+        port = None
         if groups.get("portnum"):
             port = number(groups["portnum"][0]), number(groups["z0"][0]) if groups.get("z0") else 50
+        waveform, modulation = _waveform(card, groups, level) if card.reading.timed else ((), None)
         yield from extras
         yield cls(
             card.name,
@@ -75,28 +76,42 @@ class IndependentSource(SpicePart):
             (level,),
             word=card.head,
             drive=drive,
-            has_waveform=any(key in groups for key in _WAVEFORMS),
-            waveform=_waveform(card, groups, level) if card.reading.timed else (),
+            has_waveform=bool(_shape(groups)),
+            waveform=waveform,
+            modulation=modulation,
             port=port,
             copies=copies,
         )
 
     def write(self, deck: Deck) -> None:
-        size, angle = cmath.polar(self.drive)
+        plus, minus = deck.pins(self)
+        if self.modulation and self.currents:
+            middle = deck.inner(self.name, "carrier")
+            deck.add("b", self.name, middle, minus, f"v={self.modulation.change(deck)}")
+            minus = middle
+        elif self.modulation:
+            current = f"i={deck.number(self.copies)}*({self.modulation.change(deck)})"
+            deck.add("b", self.name, plus, minus, current)
         words = ["dc", deck.number(self.values[0])]
-        words += ["ac", deck.number(size), deck.number(math.degrees(angle))] if size else []
-        words += [w if isinstance(w, str) else deck.number(w) for w in self.waveform]
-        words += [f"m={deck.number(self.copies)}"] if self.copies != 1 else []
-        deck.add("v" if self.currents else "i", self.name, *deck.pins(self), *words)
+        if self.drive:
+            size, angle = cmath.polar(self.drive)
+            words += ["ac", deck.number(size), deck.number(math.degrees(angle))]
+        words += [word if isinstance(word, str) else deck.number(word) for word in self.waveform]
+        if self.copies != 1:
+            words.append(f"m={deck.number(self.copies)}")
+        deck.add("v" if self.currents else "i", self.name, plus, minus, *words)
 
 
 class VoltageSource(IndependentSource, letter="V"):
-    role, noun, currents, is_ammeter = Role("V"), "voltage source", 1, True
+    role = Role("V")
+    noun = "voltage source"
+    currents = 1
+    is_ammeter = True
 
     def stamp(self, equations: Equations) -> None:
-        own = equations.branch(self.ends, equations.current(self.name))
-        equations.drives.append((own, self.drive))
-        equations.bias(own, self.values[0], -1.0)
+        branch = equations.branch(self.ends, equations.current(self.name))
+        equations.drives.append((branch, self.drive))
+        equations.bias(branch, self.values[0], -1.0)
 
 
 class CurrentSource(IndependentSource, letter="I"):
@@ -110,38 +125,54 @@ class CurrentSource(IndependentSource, letter="I"):
         return []
 
 
-def _level(card: CardReader, groups: dict[str, Card], role: Role) -> Value:
-    """Return a source's DC value. As in ngspice, one that has none starts its waveform there."""
-    shape = next((key for key in groups if key in _WAVEFORMS), "")
-    if groups["dc"] or shape in ("", "am", "trnoise", "trrandom"):
+def _shape(groups: Groups) -> str:
+    """Return the keyword of a source's waveform, such as "pulse", or "" if it has none."""
+    return next((key for key in groups if key in _WAVEFORMS), "")
+
+
+def _ac_amplitude(card: CardReader, groups: Groups) -> complex:
+    if "ac" not in groups and "acmag" not in groups:
+        return 0j
+    magnitude = 1.0
+    degrees = 0.0
+    for key, words in groups.items():  # a later keyword overrides an earlier one
+        if key in ("ac", "acmag") and words:
+            magnitude = card.scope.number(words[0])
+        if (key, len(words)) in (("ac", 2), ("acphase", 1)):
+            degrees = card.scope.number(words[-1])
+    return cmath.rect(magnitude, math.radians(degrees))
+
+
+def _dc_level(card: CardReader, groups: Groups, role: Role) -> Value:
+    """Return a source's DC value. As in ngspice, it defaults to the start of the waveform."""
+    shape = _shape(groups)
+    if groups["dc"] or not shape or shape in _WITHOUT_OFFSET:
         return card.value(groups["dc"] or [card.head._replace(text="0", end=-1)], role)
     words = unbracketed(groups[shape])
-    first = words[shape == "pwl" :][:1]
-    early = shape == "pwl" and first and words[0].text.startswith("-")
-    if early or not (first and card.is_value(words[0])):
+    first = words[1:2] if shape == "pwl" else words[:1]
+    starts_before_zero = shape == "pwl" and first and words[0].text.startswith("-")
+    if starts_before_zero or not (first and card.is_value(words[0])):
         raise card.head.error(
             f"the start of the waveform of {card.head.text} is not read; give its value at the "
             "operating point, as in DC 0"
         )
-    level, lead = card.value(first, role), _phase_lead(card, shape, words)
-    return level if lead == 0 else operation("Add", level, lead)
+    offset = card.value(first, role)
+    lead = _phase_lead(card, shape, words)
+    return offset if lead == 0 else operation("Add", offset, lead)
 
 
-def _waveform(card: CardReader, groups: dict[str, Card], level: Value) -> tuple[str | Value, ...]:
-    """Return a waveform's words and numbers. Without a DC value, it starts from the `level`."""
-    shape, name = next((key for key in groups if key in _WAVEFORMS), ""), card.head.text
+def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform, Modulation | None]:
+    """Read a source's waveform. If the source has no DC value, the waveform starts at `level`."""
+    shape = _shape(groups)
+    name = card.head.text
     words = unbracketed(groups.get(shape, []))
     if "wavefile" in groups or any(word.key == "file" for word in words):
         raise card.head.error(f"{name} reads a file, which is not done; write its points as PWL")
     if not shape:
-        return ()
+        return (), None
     end = next((i for i, word in enumerate(words) if word.key == "r"), len(words))
-    repeat = words[end + 2 :][:1] or groups.get("r", [])
-    if (
-        shape == "pwl"
-        and any(word.text[0] == "+" for word in words[2:end:2])
-        and card.scope.ltspice
-    ):
+    has_relative_times = shape == "pwl" and any(word.text[0] == "+" for word in words[2:end:2])
+    if has_relative_times and card.scope.ltspice:
         raise card.head.error(f"the times of {name} are relative; write them from the start")
     values = list(map(card.scope.value, words[:end]))
     if len(values) > _MOST_VALUES.get(shape, math.inf):
@@ -153,13 +184,18 @@ def _waveform(card: CardReader, groups: dict[str, Card], level: Value) -> tuple[
             f"a transient follows the waveform of {name}, and not its DC value, which varies. "
             "Use a .param in both.",
         )
-    elif not groups["dc"] and shape not in ("am", "trnoise", "trrandom"):
-        values[shape == "pwl"] = operation("Sub", level, _phase_lead(card, shape, words))
-    settings = {"r": repeat, "td": groups.get("td", [])}
-    extras = (
-        x for key, own in settings.items() for w in own for x in (f"{key}=", card.scope.value(w))
-    )
-    return (f"{shape.replace('sine', 'sin')}(", *values, ")", *extras)
+    elif not groups["dc"] and shape not in _WITHOUT_OFFSET:
+        offset = operation("Sub", level, _phase_lead(card, shape, words))
+        values[1 if shape == "pwl" else 0] = offset
+    if shape in ARGUMENTS:
+        modulation = read_modulation(card, shape, values)
+        return ("pwl(", 0.0, modulation.start, ")"), modulation
+    waveform: Waveform = (f"{shape.replace('sine', 'sin')}(", *values, ")")
+    for word in words[end + 2 : end + 3] or groups.get("r", []):
+        waveform += ("r=", card.scope.value(word))
+    for word in groups.get("td", []):
+        waveform += ("td=", card.scope.value(word))
+    return waveform, None
 
 
 def _phase_lead(card: CardReader, shape: str, words: Card) -> Value:
@@ -170,14 +206,15 @@ def _phase_lead(card: CardReader, shape: str, words: Card) -> Value:
     return operation("Mult", share, card.scope.value(words[1]))
 
 
-def _groups(card: CardReader) -> dict[str, Card]:
+def _groups(card: CardReader) -> Groups:
     """Return the values after each keyword, and warn of any other text."""
-    groups: dict[str, Card] = {"dc": []}
-    key, stray = "dc", list[Word]()
-    words = [piece for word in card.words for piece in _unglued(word)]
+    groups: Groups = {"dc": []}
+    key = "dc"  # the keyword that values now belong to, or "" after a setting that is not known
+    stray: list[Word] = []
+    words = [piece for word in card.words for piece in _split_at_brackets(word)]
     for word, following in zip(words, [*words[1:], card.head], strict=False):
-        awaited = key in _WAVEFORMS or (key not in ("dc", "") and not groups[key])
-        if word.key in _VALUES and not (awaited and _is_argument(card, word, following)):
+        expects_value = key in _WAVEFORMS or (key not in ("dc", "") and not groups[key])
+        if word.key in _VALUES and not (expects_value and _is_argument(card, word, following)):
             key = word.key
             if groups.pop(key, None) and key == "ac":
                 card.notices.warn(word, f"{card.head.text} has two AC values; the last is used.")
@@ -191,10 +228,11 @@ def _groups(card: CardReader) -> dict[str, Card]:
         elif following.text == "=":
             key = "r" if word.key == "r" and "pwl" in groups else ""  # a waveform's repeat time
             groups[key] = []
-            stray += [] if key else [word]
+            if not key:
+                stray.append(word)
         elif key and card.is_value(word) and len(groups[key]) < _VALUES.get(key, 1):
             balanced = word.text.count("(") == word.text.count(")")
-            groups[key].append(word if balanced else _trimmed(word))
+            groups[key].append(word if balanced else _strip_brackets(word))
         elif key:
             stray.append(word)
     for word in stray[:1]:
@@ -206,7 +244,7 @@ def _groups(card: CardReader) -> dict[str, Card]:
     return groups
 
 
-def _trimmed(word: Word) -> Word:
+def _strip_brackets(word: Word) -> Word:
     """Return a word without the brackets at its ends."""
     return word.piece(len(word.text) - len(word.text.lstrip("(")), len(word.text.rstrip(")")))
 
@@ -216,7 +254,7 @@ def _is_argument(card: CardReader, word: Word, following: Word) -> bool:
     return word.key != "ac" and following.text != "=" and card.scope.defines(word.key)
 
 
-def _unglued(word: Word) -> Card:
+def _split_at_brackets(word: Word) -> Card:
     """Split a word where a keyword touches a bracket, as in AC(2) and SIN(0 1 1k)AC."""
-    glued = [] if word.text[0] in "{'\"" else [match.end() for match in _GLUED.finditer(word.text)]
-    return [word.piece(start, end) for start, end in pairwise([0, *glued, len(word.text)])]
+    cuts = [] if word.text[0] in "{'\"" else [match.end() for match in _GLUED.finditer(word.text)]
+    return [word.piece(start, end) for start, end in pairwise([0, *cuts, len(word.text)])]

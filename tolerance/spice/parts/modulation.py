@@ -1,0 +1,93 @@
+"""The SFFM and AM waveforms, written as formulas so that every ngspice gives the same signal.
+
+ngspice 43 to 45.2 swap the two frequencies of SFFM, and AM has other arguments from 43 on. Both are
+read here in the order of ngspice 39, which for SFFM is also that of SPICE3, PSpice and LTspice.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from design.symbolic.expressions import Value, operation
+from tolerance.spice.deck import Deck
+from tolerance.spice.parts.reader import CardReader
+
+ARGUMENTS = {
+    "sffm": ("offset", "amplitude", "carrier", "index", "signal", "carrier phase", "signal phase"),
+    "am": ("amplitude", "offset", "signal", "carrier", "delay", "carrier phase", "signal phase"),
+}
+_WITHOUT_PHASES = 5  # arguments; simulators disagree on any further ones
+_LONGEST_TIME = "1e9"  # seconds, which no transient reaches
+
+
+class Modulation(NamedTuple):
+    """A carrier whose frequency ("sffm") or amplitude ("am") follows a sine."""
+
+    shape: str
+    arguments: dict[str, Value]  # by the names in ARGUMENTS; frequencies in Hz, phases in degrees
+
+    @property
+    def start(self) -> Value:
+        """The waveform's value at time zero."""
+        if self.shape == "am":
+            return 0.0
+        given = self.arguments
+        deviation = operation("Mult", given["index"], operation("sin", self._phase("signal")))
+        share = operation("sin", operation("Add", self._phase("carrier"), deviation))
+        return operation("Add", given["offset"], operation("Mult", given["amplitude"], share))
+
+    def change(self, deck: Deck) -> str:
+        """Return the formula of the waveform less its start. It is zero outside a transient."""
+
+        def number(name: str) -> str:
+            return f"({deck.number(self.arguments[name])})"
+
+        def angle(name: str, time: str) -> str:
+            return f"{2 * math.pi!r}*{number(name)}*{time}+({deck.number(self._phase(name))})"
+
+        time = _clock(deck)
+        if self.shape == "am":
+            time = f"({time}-{number('delay')})"
+            envelope = f"{number('amplitude')}*({number('offset')}+sin({angle('signal', time)}))"
+            return f"({time}>0)*{envelope}*sin({angle('carrier', time)})"
+        carrier = f"sin({angle('carrier', time)}+{number('index')}*sin({angle('signal', time)}))"
+        return f"{number('offset')}+{number('amplitude')}*{carrier}-({deck.number(self.start)})"
+
+    def _phase(self, sine: str) -> Value:
+        """Return the phase of the carrier or of the signal, in radians."""
+        return operation("Mult", math.pi / 180, self.arguments[f"{sine} phase"])
+
+
+def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Modulation:
+    """Name the values of an SFFM or AM source, and warn where simulators read them otherwise."""
+    names = ARGUMENTS[shape]
+    arguments = dict(zip(names, [*values, *[0.0] * len(names)], strict=False))
+    form = f"{shape.upper()}({', '.join(names[: max(len(values), _WITHOUT_PHASES)])})"
+    carrier = card.scope.nominal(arguments["carrier"])
+    signal = card.scope.nominal(arguments["signal"])
+    needs_signal = shape == "am" or arguments["index"] != 0
+    if not carrier or (needs_signal and not signal):
+        card.notices.refuse(
+            card.head, f"{card.head.text} needs both of its frequencies; write it as {form}"
+        )
+    elif shape == "am" or len(values) > _WITHOUT_PHASES or carrier < signal:
+        card.notices.warn(
+            card.head,
+            f"{card.head.text} is read as {form}, which some versions of ngspice order otherwise. "
+            "A B source with the formula leaves no doubt.",
+        )
+    return Modulation(shape, arguments)
+
+
+def _clock(deck: Deck) -> str:
+    """Return a voltage that is the time in a transient, and zero in every other analysis.
+
+    ngspice's own `time` will not do, as it can hold the swept value during a DC sweep.
+    """
+    is_new = deck.is_new("modulation", "clock")
+    node = deck.inner("modulation", "clock")
+    if is_new:
+        deck.add("v", "modulation clock", node, f"0 dc 0 pwl(0 0 {_LONGEST_TIME} {_LONGEST_TIME})")
+    return f"v({node})"
