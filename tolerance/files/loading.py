@@ -22,6 +22,7 @@ from tolerance.files.specs import read_specs
 from tolerance.files.stages import read_stages
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import LATER_RESERVED, stored_name
+from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.problem.problem import ToleranceProblem
 
 
@@ -43,7 +44,11 @@ def read_file(path: str | os.PathLike[str], function: Function | None) -> Tolera
 
 
 def read_stored(
-    name: str, read: Reader, label: str, function: Function | None = None
+    name: str,
+    read: Reader,
+    label: str,
+    function: Function | None = None,
+    revision: int = LATEST_REVISION,
 ) -> ToleranceProblem:
     """Read the problem file `name` from among files that are named as in a run."""
     text = _text(label, lambda: read(name))
@@ -56,7 +61,7 @@ def read_stored(
                 raise
             return read(stored_name(path, LATER_RESERVED))
 
-    return parse_problem(text, label, kept, function, stored=True)
+    return parse_problem(text, label, kept, function, stored=True, revision=revision)
 
 
 def parse_problem(
@@ -66,6 +71,7 @@ def parse_problem(
     function: Function | None = None,
     folder: Path | None = None,
     stored: bool = False,
+    revision: int = LATEST_REVISION,
 ) -> ToleranceProblem:
     """Read and validate the problem in `text`.
 
@@ -73,7 +79,7 @@ def parse_problem(
     given each path that the text refers to, as it is written there. `folder` is where
     those files lie, and by default that of `label`.
     """
-    source = Source(label, read, function, folder, stored)
+    source = Source(label, read, function, folder, stored, revision)
     table = source.table("", ProblemTable, _document(source, text))
     source.specs = table.specs
     references = Parameters(source, table.parameters, table.conditions)

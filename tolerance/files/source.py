@@ -13,6 +13,7 @@ from tolerance.errors import InputError, suggestion
 from tolerance.files.schema import Table
 from tolerance.formats.encodings import decode, require_size
 from tolerance.formats.paths import stored_name
+from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.problem.problem import Basis, Rewriter
 from tolerance.problem.quantities import format_quantity, in_unit
 
@@ -41,10 +42,12 @@ class Source:
         function: Function | None = None,
         folder: Path | None = None,
         stored: bool = False,
+        revision: int = LATEST_REVISION,
     ) -> None:
         self.label, self._reader, self.function = label, reader, function
         self.folder = str(folder or Path(label).absolute().parent)
         self.stored = stored  # the file is a stored run's, which an earlier release accepted
+        self.revision = revision  # of the rules by which it is read
         self.specs: list[Any] = []  # as they are written, for the reader of the circuit to see
         # The reader of the circuit fills these in.
         self.files: dict[str, bytes] = {}

@@ -11,6 +11,7 @@ from typing import Any
 
 from tolerance.errors import InputError
 from tolerance.formats.paths import MANIFEST
+from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.results.result import Result, finite_only
 from tolerance.runs.archive import is_unpacking
 from tolerance.runs.folder import Folder
@@ -27,6 +28,7 @@ def now() -> str:
 def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
+        "revision": LATEST_REVISION,
         "name": name,
         "status": "running",
         "message": "",

@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from tolerance.errors import InputError
 from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBLEM, PROOF
+from tolerance.formats.revisions import FIRST_REVISION
 from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
@@ -64,7 +65,8 @@ class Run:
         from tolerance.files.problem import editable
 
         label = (self._folder / name).location
-        problem = read_stored(name, self._folder.read, label, self._function)
+        revision = self.manifest.get("revision", FIRST_REVISION)
+        problem = read_stored(name, self._folder.read, label, self._function, revision)
         return editable(replace(problem, name=self.manifest["name"]))  # not the file's stem
 
     @cached_property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -46,6 +46,22 @@ class Block:
         """Yield every subcircuit that is defined in this block, at any depth."""
         for block in (*self.inner.values(), *self.conditional.values()):
             yield from (block, *block.nested())
+
+    def may_use_twice(self, name: str) -> bool:
+        """Say whether the value of this block's .param `name` may be needed more than once."""
+        mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?!\w)")
+
+        def count(words: Iterable[Word]) -> int:
+            return sum(len(mention.findall(word.key)) for word in words if name in word.key)
+
+        def values(block: Block) -> list[Word]:
+            return [*(word for card in block.parts for word in card[1:]), *block.params.values()]
+
+        # A subcircuit or a function may be used many times, so that one mention there is enough.
+        repeatable = [word for block in self.nested() for word in values(block)]
+        for block in (self, *self.nested()):
+            repeatable += [function.body for function in block.functions.values()]
+        return count(values(self)) > 1 or count(repeatable) > 0
 
     def wording(self) -> object:
         """Return what the block says, apart from where it is written."""

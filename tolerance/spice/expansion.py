@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 
 from tolerance.spice.blocks import Block
@@ -56,7 +56,11 @@ class Expansion:
     """Lists each part's card with its instance. Call `finish` once their values have been read."""
 
     def __init__(
-        self, netlist: Netlist, resolve: Resolver, thermostat: Thermostat | None = None
+        self,
+        netlist: Netlist,
+        resolve: Resolver,
+        thermostat: Thermostat | None = None,
+        shares_draw: Callable[[str], bool] = lambda name: False,
     ) -> None:
         self._netlist, self.notices, top = netlist, netlist.notices, netlist.top
         self.cards: list[tuple[Card, Instance]] = []
@@ -74,6 +78,7 @@ class Expansion:
             lambda named: resolve(self._script.altered(named)),
             self.notices,
             _steps(top, self.notices),
+            shares_draw,
             ltspice=bool(top.all(".backanno")),
         )
         self.top = Scope(top, self._context)

@@ -11,8 +11,10 @@ from tolerance.spice.cards import Notices, Word
 _SCALES = {
     "meg": "1e6", "mil": "25.4e-6", "t": "1e12", "g": "1e9", "k": "1e3", "m": "1e-3", "u": "1e-6",
     "µ": "1e-6", "μ": "1e-6", "n": "1e-9", "p": "1e-12", "f": "1e-15", "r": "1", "%": "0.01",
+    "a": "1e-18",
 }  # fmt: skip
-_SCALE = "|".join(_SCALES)
+# An a is atto only before a unit, as in 500aF. Alone, it is more often meant for amperes.
+_SCALE = "|".join(_SCALES).removesuffix("|a") + r"|a(?=[fhs]\b)"
 _WRITTEN = {-15: "f", -12: "p", -9: "n", -6: "u", -3: "m", 0: "", 3: "k", 6: "Meg", 9: "G", 12: "T"}
 _LONGEST = 100
 # What may follow a scale without a doubt: a unit, after the rest of the scale's name if any.
@@ -62,6 +64,10 @@ def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
             notices.warn(word, f"{read}, as {advice}.")
         else:
             notices.refuse(word, f"in {match[0][:30]!r}, {advice}")
+    elif scale.lower() == "a":
+        notices.warn(word, f"{read}, but only some simulators take a for atto. Write e-18.")
+    elif not scale and rest == "a":
+        notices.warn(word, f"{read}, but some simulators take a for atto. Write A, or e-18.")
     elif scale == "M" and rest.lower().startswith(("hz", "ohm", "ω")):
         notices.warn(word, f"{read}, as M is milli in SPICE. Write meg for mega, or m for milli.")
 

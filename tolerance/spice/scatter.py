@@ -39,6 +39,12 @@ _CALL = re.compile(rf"""[\s{{'"]*(?P<name>\w+)\s*\(\s*(?P<nominal>{_ARGUMENT}?)\
 _OPERAND = re.compile(
     rf"""[\s{{('"]*(?P<nominal>{NUMBER.pattern}|[a-z_]\w*)\s*[-+*/]""", re.IGNORECASE
 )
+# A call or a name that is a factor of a product. A sign and brackets may come between.
+_TERM = r"\b(?P<name>[a-z_]\w*)\b(?:\s*\((?:[^()]|\([^()]*\))*\))?"
+_FACTORS = (
+    re.compile(rf"\*[\s(+-]*{_TERM}", re.IGNORECASE),
+    re.compile(rf"{_TERM}[\s)]*\*", re.IGNORECASE),
+)
 
 
 class Scatter(NamedTuple):
@@ -127,6 +133,21 @@ def read_scattered(scope: Scope, word: Word) -> Scattered:
     return found
 
 
+def is_random(scope: Scope, word: Word) -> bool:
+    """Say whether an expression calls a built-in random function, itself or through a .func."""
+    return not all(map(scope.defines, _random_calls(scope.free_names(word))))
+
+
+def has_random_factor(scope: Scope, word: Word) -> bool:
+    """Say whether an expression multiplies by a random call, or by a .param that holds one."""
+    factors = (match for pattern in _FACTORS for match in pattern.finditer(word.text))
+    return any(
+        is_random(scope, word.piece(match.start("name"), match.end()))
+        or scope.is_random_param(match["name"].lower())
+        for match in factors
+    )
+
+
 def _sampled(scope: Scope, word: Word) -> Scattered:
     try:
         found = _around_its_nominal(scope, word)
@@ -150,8 +171,7 @@ def _random_calls(names: set[str]) -> set[str]:
 
 def _scatters(scope: Scope, word: Word) -> bool:
     names = scope.free_names(word)
-    drawn = not all(map(scope.defines, _random_calls(names)))
-    return drawn or (_chooses(names) and any(map(scope.steps_of, names)))
+    return is_random(scope, word) or (_chooses(names) and any(map(scope.steps_of, names)))
 
 
 def _chooses(names: set[str]) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -19,6 +19,8 @@ from tolerance.spice.scatter import (
     Scatter,
     Trial,
     around,
+    has_random_factor,
+    is_random,
     random_value,
     read_scattered,
 )
@@ -71,6 +73,7 @@ class Context:
     resolve: Resolver
     notices: Notices
     steps: dict[str, Steps] = field(default_factory=dict)
+    shares_draw: Callable[[str], bool] = lambda name: False  # a random .param that is drawn once
     ltspice: bool = False  # LTspice wrote the netlist
     temperature: Callable[[], Value] | None = None  # gives the circuit's, in °C
     distribution: str = "uniform"  # of a model's tolerances that name none
@@ -110,6 +113,8 @@ class Scope:
         self._context, self._caller, self._given = context, caller, given or {}
         self._chain: list[Scope] = [self, *(caller._chain if caller else ())]
         self._values: dict[str, Value | None] = {}
+        self._redrawn: dict[str, bool] = {}  # whether each .param is drawn anew at each use
+        self._uses: dict[Hashable, Value] = {}  # the value of each use of such a .param
         self.models: dict[str, Card] = {}
         self.rival_models: dict[str, Word] = {}  # a later one of the same name that differs
 
@@ -149,10 +154,12 @@ class Scope:
     ) -> Value:
         """Return the value in `word`, or the parameter called `name` that takes its place."""
         with self.reading(name):
-            word, value, own = read_scattered(self, word)
-        if own and scatter:
-            self.notices.warn(word, f"{name} has two tolerances; that in its value is used.")
-        return self._resolved(NamedValue(name, role, value, own or scatter, word, self.block, lot))
+            nominal, value, written = read_scattered(self, word)
+        if written and scatter:
+            self.notices.warn(nominal, f"{name} has two tolerances; that in its value is used.")
+        self._warn_of_zero_factor(name, word, value)
+        named = NamedValue(name, role, value, written or scatter, nominal, self.block, lot)
+        return self._resolved(named)
 
     def number(self, word: Word, trial: Trial | None = None) -> float:
         """Return the value in `word`, which no parameter may change."""
@@ -173,13 +180,18 @@ class Scope:
 
         Messages quote `shown`, where the word's text is not what the netlist says.
         """
-        local, shown = arguments or {}, shown or word.text
+        local = arguments or {}
+        shown = shown or word.text
+        mentions: Counter[str] = Counter()
 
         def lookup(marked: str) -> Value:
             name = marked[1:]
             if name in local:
                 return local[name]
-            return trial.steps[name] if trial and name in trial.steps else self._param(name)
+            if trial and name in trial.steps:
+                return trial.steps[name]
+            mentions[name] += 1
+            return self._param(name, (word.file, word.line, word.start, mentions[name]))
 
         def call(marked: str, values: tuple[Value, ...]) -> Value:
             return self._call(word, marked.removeprefix("_"), values, local, trial, marker)
@@ -218,6 +230,11 @@ class Scope:
             return bool(self._function_home(name[:-1]))
         return bool(self._home(name)) or name in self._context.steps
 
+    def is_random_param(self, name: str) -> bool:
+        """Say whether `name` is a .param whose definition calls a random function."""
+        home = self._home(name)
+        return bool(home and name not in home._given and is_random(home, home.block.params[name]))
+
     def model_home(self, name: str) -> Scope | None:
         """Return the nearest scope with the model `name`, or with its first range of sizes."""
         return next((s for s in self._chain if s.models.keys() & {name, f"{name}.1"}), None)
@@ -252,7 +269,16 @@ class Scope:
             self.note_replaced(value, named.value)
         return value
 
-    def _param(self, name: str) -> Value:
+    def _warn_of_zero_factor(self, name: str, word: Word, value: Value) -> None:
+        if has_random_factor(self, word) and self.nominal(value) == 0:
+            self.notices.warn(
+                word,
+                f"{name} is nominally zero, as the random factor in {word.text[:60]} lies around "
+                "0. For a factor around 1, as SIMetrix's GAUSS is, write (1 + gauss(sigma)).",
+            )
+
+    def _param(self, name: str, place: Hashable = None) -> Value:
+        """Return the value of a .param. `place` tells its uses within one part apart."""
         home = self._home(name)
         if home is None and name not in self._context.steps:
             if name == "pi":
@@ -264,6 +290,14 @@ class Scope:
                 return operation("Mult", _K_OVER_Q, operation("Add", self._param("temp"), 273.15))
             raise ValueError(f"{name!r} has no value; give it one with .param")
         home = home or self._chain[-1]
+        if name not in home._redrawn:
+            home._redrawn[name] = home._is_redrawn(name)
+        if home._redrawn[name]:
+            use = (name, self._context.owner, place)
+            if use not in home._uses:
+                with self._context.deeper():
+                    home._uses[use] = home._draw_param(name)
+            return home._uses[use]
         if name not in home._values:
             home._values[name] = None
             with self._context.deeper():
@@ -272,6 +306,42 @@ class Scope:
         if value is None:
             raise ValueError(f"{name!r} is defined through itself; give it a value")
         return value
+
+    def _is_redrawn(self, name: str) -> bool:
+        """Say whether the .param `name` is drawn anew at each of several uses."""
+        if not (self.is_random_param(name) and self.block.may_use_twice(name)):
+            return False
+        if self._context.shares_draw(self.prefix.lower() + name):
+            self.notices.warn(
+                self.block.params[name],
+                f"all uses of {name} share one value here, though ngspice draws it anew at each.",
+            )
+            return False
+        return True
+
+    def _draw_param(self, name: str) -> Value:
+        """Return a new draw of a random .param, as ngspice makes one at each use.
+
+        The .param's name stands for the nominal value, which all its uses share. The draw is named
+        after the part that uses it, as in "R1.rr".
+        """
+        spelt = self.block.spelt.get(name, name)
+        use = f"{self._context.owner or self.prefix + 'netlist'}.{spelt}"
+        self._context.draws[use] += 1
+        if self._context.draws[use] > 1:
+            use += f".{self._context.draws[use]}"
+        with self.reading(use):
+            word, value, scatter = read_scattered(self, self.block.params[name])
+        if not scatter:  # then each random call in it has become a parameter
+            self._values[name] = value
+            return value
+        nominal = self._values.get(name)
+        if nominal is None:
+            self._warn_of_zero_factor(self.prefix + spelt, self.block.params[name], value)
+            shared = NamedValue(self.prefix + spelt, None, value, None, word, self.block)
+            nominal = self._values[name] = self._resolved(shared)
+        unplaced = word._replace(text=use, end=-1)
+        return self._resolved(NamedValue(use, None, nominal, scatter, unplaced, self.block))
 
     def _own_param(self, name: str) -> Value:
         whole = self.prefix + self.block.spelt.get(name, name)

@@ -33,8 +33,8 @@ _ONE_SETTING = re.compile(r"""(?:\{.*\}|'.*'|".*"|\S+)(?:[\s,]+[-+.\d{]\S*)*""")
 _TRAPS = {
     ("ohm", "M"): "M is milli in SPICE. Write meg for mega, or m for milli",
     ("F", "F"): "F is femto in SPICE. Write no letter for farads, or f for femto",
-    ("F", "a"): "only some simulators take a for atto. Write e-18",
-    ("H", "a"): "only some simulators take a for atto. Write e-18",
+    ("F", "A"): "some simulators take A for atto. Write e-18",
+    ("H", "A"): "some simulators take A for atto. Write e-18",
 }
 _SMALLEST_PERCENT = 0.1  # a smaller tol= is more often a share that was meant as a percentage
 
