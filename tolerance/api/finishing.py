@@ -57,8 +57,10 @@ def finish_run(session: Session, ended: Termination, searched: ToleranceProblem)
     """Build the result of a job that has ended, and store it."""
     session.end_replay()
     given = session.problem
-    sections = [s for s in (kind.from_keys(ended.details) for kind in section_classes()) if s]
-    draft = ResultDraft(session, ended, searched, ended.final, sections, list(given.basis.warnings))
+    draft = ResultDraft(
+        session, ended, searched, ended.final, list(ended.sections), list(given.basis.warnings)
+    )
+    draft.sections += filter(None, (kind.from_keys(ended.details) for kind in section_classes()))
     for step in _STEPS:
         step(draft)
     result = _result_of(draft).with_sections(draft.sections)

@@ -15,12 +15,11 @@ from tolerance.assessment.proof import bound_after_tuning, proven_bound
 from tolerance.assessment.stability import with_unbounded
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, center_design
-from tolerance.centering.objective import SearchState, verification_gap
+from tolerance.centering.objective import verification_gap
 from tolerance.centering.step import Step
-from tolerance.discrete.stock import choose_stock
+from tolerance.discrete.stock import choose_stock, keep_stock_start_if_better
 from tolerance.formats.paths import PROOF
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.results.section import Section
 from tolerance.results.sections.proof import ProvenBound
 from tolerance.results.sections.stock import ToleranceCost
 from tolerance.runs.parquet import Labels
@@ -51,9 +50,7 @@ def proved(
     """Add the proof to how a job ended, if the settings ask for one."""
     settings = session.settings
     if settings.prove and problem.tuned:
-        return _with_section(
-            ended, _untuned_proof(session, problem, ended.final, progress)
-        ), problem
+        return ended.with_sections(_untuned_proof(session, problem, ended.final, progress)), problem
     for attempts_left in reversed(range(_MOST_PROOFS if settings.prove else 0)):
         before = ended.final
         prover = Prover(
@@ -69,20 +66,30 @@ def proved(
             overruled &= _is_worse(problem, final, before) and ended.status != "max-evaluations"
         if overruled and attempts_left and not interrupted:
             again, problem = _go_on(session, problem, final)
-            ended = replace(again, start=ended.start)
+            ended = _keep_start_if_better(session, problem, replace(again, start=ended.start))
             continue
+        if attempts_left and not interrupted and final is not before:
+            ended = _keep_start_if_better(session, problem, replace(ended, final=final))
+            if not np.array_equal(ended.final.nominal, final.nominal):
+                continue  # the start is the result now, so it needs the proof
         status, message = _OVERRULED if overruled else (ended.status, ended.message)
         ended = replace(ended, start=final) if ended.start is before else ended
         ended = replace(ended, final=final, status=status, message=message)
-        cost = ToleranceCost.from_keys(ended.details)
+        cost = ended.section(ToleranceCost)
         if overruled and cost:
-            ended = _with_section(ended, replace(cost, cost=None))
-        return _with_section(ended, proven_bound(prover, interrupted)), problem
+            ended = ended.with_sections(replace(cost, cost=None))
+        return ended.with_sections(proven_bound(prover, interrupted)), problem
     return ended, problem
 
 
-def _with_section(ended: Termination, section: Section) -> Termination:
-    return replace(ended, details=ended.details | section.to_keys())
+def _keep_start_if_better(
+    session: Session, problem: ToleranceProblem, ended: Termination
+) -> Termination:
+    """Go back to the start of a centering, if the proof has shown its result to be worse."""
+    moved = not np.array_equal(ended.start.nominal, ended.final.nominal)
+    if session.settings.command != "center" or not moved:
+        return ended
+    return keep_stock_start_if_better(problem, session.worst_case, ended)
 
 
 def _untuned_proof(
@@ -189,12 +196,4 @@ def _with_findings(
         for case in found
         if verification_gap(problem, case, step.cases.error[step.cases.worst_of(case.limit[0])])
     ]
-    if not lost:
-        return step
-    memory, added = session.worst_case.state.memory.keyed(Cases.join(lost))
-    cases = Cases.join([step.cases, added])
-    step = replace(step, stage="verify", cases=cases).with_goals(problem)
-    step = replace(step, active=np.isin(cases.error, [step.worst_error, step.merit]))
-    session.worst_case.state = SearchState(memory._replace(accepted=step.all_cases), reusable=step)
-    session.record(step)
-    return step
+    return session.worst_case.add_cases(problem, step, Cases.join(lost)) if lost else step

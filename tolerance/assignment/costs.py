@@ -1,12 +1,13 @@
 """Tolerance assignment as a minimax problem, by an exact penalty.
 
 The variables are the nominal values and then the logarithms of the tolerances to be assigned. The
-functions are log(cost), and log(cost) + penalty * error for each case. With a penalty that is large
-enough, the least of the largest has no error above zero.
+functions are log(cost), and log(cost) + penalty * error for each case. If the penalty is large
+enough, no error is above zero at the minimax solution.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,76 +21,93 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.cases import Cases
 
-TIGHTEST, WIDEST = 1e-5, 0.5  # relative tolerances
-_FIRST_PENALTY = 4.0  # about 1 would do, if the tolerances alone caused the error
-_COST_KEY = -2
+# The range of relative tolerances. No part is sold tighter, and a wider one hardly has a value.
+TIGHTEST = 1e-5
+WIDEST = 0.5
+# A penalty of about 1 would do if the tolerances alone caused the error. The rest is a reserve.
+_FIRST_PENALTY = 4.0
+# The tolerances count as moving an error by at least this share of its response. Else a limit that
+# they hardly touch would get a penalty without bound.
+_LEAST_EFFECT = 1e-3
+_COST_KEY = -2  # of the function that is the cost alone; no case has this key
 
 
 def assigned_parameters(problem: ToleranceProblem) -> list[int]:
-    """Return the parameters whose tolerance is open to choice.
+    """Return the indices of the parameters whose tolerance is open to choice.
 
-    A fixed value, like a load's, is not ours to tighten unless it is given a cost or grades.
+    Those with a cost or grades always are, and so are the free ones that have a tolerance. A fixed
+    value, like a load's, is not ours to tighten unless nothing else could be.
     """
-    open_ = [(i, p) for i, p in enumerate(problem.parameters) if p.cost != 0 and p.value]
-    asked = [i for i, p in open_ if p.cost or p.grades]
-    for usual in (
-        [i for i, p in open_ if p.tolerance and not p.fixed],
-        []
-        if asked
-        else [i for i, p in open_ if not p.fixed and not any(q.tolerance for _, q in open_)],
-        [] if asked else [i for i, p in open_ if p.tolerance],
-    ):
-        if usual:
-            return sorted({*asked, *usual})
-    return asked
+    eligible = {i: p for i, p in enumerate(problem.parameters) if p.cost != 0 and p.value}
+    priced = {i for i, p in eligible.items() if p.cost or p.grades}
+    toleranced = {i for i, p in eligible.items() if p.tolerance}
+    free = {i for i, p in eligible.items() if not p.fixed}
+    chosen = priced | (toleranced & free)
+    return sorted(chosen or toleranced or free)
 
 
 class Costs:
-    """The penalised cost as a solver's objective. `y` has the values, then the logarithms."""
+    """The penalised cost as a solver's objective.
+
+    Its variables `y` are the nominal values, and then the logarithms of the assigned tolerances.
+    """
 
     def __init__(self, problem: ToleranceProblem, worst_case: WorstCase) -> None:
-        self._problem, self._worst_case, self._size = problem, worst_case, len(problem.parameters)
+        self._problem = problem
+        self._worst_case = worst_case
+        self._size = len(problem.parameters)
         self.assigned = assigned_parameters(problem)
         self._weights = np.array([problem.parameters[i].cost or 1.0 for i in self.assigned])
         self.penalties = np.ones(len(problem.all_limits))
         self.clearance = np.zeros(len(problem.all_limits))  # by which each error is held below zero
-        self.exact: dict[float, float] = {}  # grades by their logarithm, to come back unrounded
+        self._grades: dict[float, float] = {}  # by their logarithm
+
+    def add_grades(self, grades: Sequence[float]) -> Floats:
+        """Return the logarithms of `grades`, which `tolerances` turns back without rounding."""
+        logarithms = np.log(grades)
+        self._grades |= dict(zip(logarithms.tolist(), grades, strict=True))
+        return logarithms
 
     def tolerances(self, y: Floats) -> Floats:
-        return np.array([self.exact.get(u) or np.exp(u) for u in y[self._size :].tolist()])
+        """Return the assigned relative tolerances."""
+        return np.array([self._grades.get(u) or np.exp(u) for u in y[self._size :].tolist()])
 
     def cost(self, y: Floats) -> float:
+        """Return the sum of each part's cost over its tolerance."""
         return float(self._weights @ (1 / self.tolerances(y)))
 
     def problem_at(self, y: Floats) -> ToleranceProblem:
+        """Return the problem with the tolerances that `y` holds."""
         parameters = list(self._problem.parameters)
         for i, share in zip(self.assigned, self.tolerances(y).tolist(), strict=True):
             parameters[i] = replace(parameters[i], tolerance=share, relative=True, bias=0.0)
         return replace(self._problem, parameters=tuple(parameters))
 
     def region(self) -> Region:
+        """Return the bounds and the constraints on `y`."""
         count = len(self.assigned)
-        own = self.problem_at(np.zeros(self._size + count)).region()
+        values = self.problem_at(np.zeros(self._size + count)).region()
         return replace(
-            own,
-            lower=np.append(own.lower, np.full(count, np.log(TIGHTEST))),
-            upper=np.append(own.upper, np.full(count, np.log(WIDEST))),
-            rows=np.pad(own.rows, ((0, 0), (0, count))),
+            values,
+            lower=np.append(values.lower, np.full(count, np.log(TIGHTEST))),
+            upper=np.append(values.upper, np.full(count, np.log(WIDEST))),
+            rows=np.pad(values.rows, ((0, 0), (0, count))),
         )
 
     def calibrate(self, y: Floats, step: Step, precision: float, least: float = 0.0) -> None:
-        """Scale each limit's errors by how much the tolerances move its worst one.
+        """Set each limit's penalty by how much the tolerances move its worst error.
 
-        Tolerances count as `least` at the least: a penalty that is too stiff makes a solver crawl.
+        A tolerance below `least` counts as `least`, since too stiff a penalty makes a solver crawl.
+        Each limit's clearance becomes the share `precision` of its size.
         """
         cases = step.all_cases
-        slopes = self._by_logarithm(self.problem_at(y), y, cases)
-        pull = np.abs(slopes) @ np.maximum(1, least / self.tolerances(y))
+        slopes = self._slopes_by_logarithm(self.problem_at(y), y, cases)
+        effects = np.abs(slopes) @ np.maximum(1, least / self.tolerances(y))
         for index, limit in enumerate(self._problem.all_limits):
-            rows = np.flatnonzero(cases.limit == index)
-            row = rows[cases.error[rows].argmax()]
+            row = cases.worst_of(index)
             size = limit.size + abs(cases.error[row])
-            self.penalties[index] = _FIRST_PENALTY / (max(pull[row], 1e-3 * size) or 1.0)
+            effect = max(effects[row], _LEAST_EFFECT * size) or 1.0
+            self.penalties[index] = _FIRST_PENALTY / effect
             self.clearance[index] = precision * (limit.size or size)
         self.clearance[len(self._problem.limits) :] = Barrier.around(self._problem, step).clearance
 
@@ -97,17 +115,18 @@ class Costs:
         problem = self.problem_at(y)
         cases = self._worst_case.step_at(problem, y[: self._size]).all_cases
         cases = cases[~np.isin(cases.limit, np.flatnonzero(problem.goals))]  # the cost is the goal
-        shares = self._weights / self.tolerances(y)
-        base = np.append(np.zeros(self._size), -shares / shares.sum())
+        part_costs = self._weights / self.tolerances(y)
+        cost_gradient = np.append(np.zeros(self._size), -part_costs / part_costs.sum())
         penalty = self.penalties[cases.limit]
-        slopes = np.hstack([cases.gradient, self._by_logarithm(problem, y, cases)])
+        excess = cases.error + self.clearance[cases.limit]
+        slopes = np.hstack([cases.gradient, self._slopes_by_logarithm(problem, y, cases)])
         return Evaluation(
-            np.log(shares.sum())
-            + np.append(0, penalty * (cases.error + self.clearance[cases.limit])),
-            base + np.vstack([np.zeros(len(y)), penalty[:, None] * slopes]),
+            np.log(part_costs.sum()) + np.append(0, penalty * excess),
+            cost_gradient + np.vstack([np.zeros(len(y)), penalty[:, None] * slopes]),
             np.append(_COST_KEY, cases.key),
         )
 
-    def _by_logarithm(self, problem: ToleranceProblem, y: Floats, cases: Cases) -> Floats:
+    def _slopes_by_logarithm(self, problem: ToleranceProblem, y: Floats, cases: Cases) -> Floats:
+        """Return the derivatives of the cases' errors by the logarithms of the tolerances."""
         box = ToleranceBox(problem.tolerances, y[: self._size])
         return box.by_log_tolerance(cases.offsets, cases.gradient, cases.settings)[:, self.assigned]

@@ -10,33 +10,60 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.feasibility import magnitudes
-from design.solvers.interface import NotFiniteError, Region
+from design.solvers.interface import NotFiniteError, Region, Solution
 from design.solvers.methods import TRAITS, Solver
 from tolerance.assignment.costs import TIGHTEST, WIDEST, Costs
-from tolerance.centering.descent import LEAST_GAIN, within_noise
+from tolerance.centering.descent import LEAST_GAIN, noise_tolerances
 from tolerance.centering.driver import Termination, center_design, check_start
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
 from tolerance.discrete.stock import stock_choices
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.stock import StockSearch, ToleranceCost
 
-_FIRST_TOLERANCE = 0.02  # of a part that has none
+_FIRST_TOLERANCE = 0.02  # of a part that has none: it is in the middle of the usual grades
 _LOG_SCALE = 3.0  # a solver's first step, a quarter of this, about doubles a tolerance
-_CLEARANCE = 3e-7  # of a limit: more than the solver's own tolerance, so that its result passes
-_ROUNDS, _STIFFER, _MOST_STIFFENINGS = 10, 10.0, 3
-_NODES, _CALLED_NODES = 120, 30
-_NODE_EVALUATIONS = 60
-_ROUGH = {"ftol": 1e-4, "gtol": 1e-2}  # a bound needs few digits
+# The share of its size by which each limit is kept clear. It is three times the solver's tolerance,
+# so that the solver's result passes.
+_CLEARANCE = 3e-7
+_MOST_ROUNDS = 10  # of solving and verifying. Few are usual, so this only bounds the time
+# Penalties and clearances rise by this factor at a time. A limit that is still missed at a thousand
+# times its first penalty cannot be met.
+_STIFFENING = 10.0
+_MOST_STIFFENINGS = 3
+# A node of branch and bound starts near its optimum. An inner one gives only a bound, which needs
+# fewer evaluations and few digits.
+_LEAF_EVALUATIONS = 60
+_INNER_NODE_EVALUATIONS = 20
+_INNER_NODE_TOLERANCES = {"ftol": 1e-4, "gtol": 1e-2}
 _STILL_EQUAL = 0.03  # of a value: the tolerances that are chosen may part two values this far
-_UNEVEN, _UNEVEN_STARTS = 2.5, 3  # a factor that is large enough to leave the symmetric valley
-_MISSED = 1e-3  # in log(cost): a node whose penalty is still larger has no design that passes
+_UNEVEN = 2.5  # a factor between values that is large enough to leave the symmetric valley
+# Two costs within this share are equal, as an inner node's solver may be off by a tenth of it.
+_SAME_COST = 1e-3
+# The shares of the way from the tightest tolerances to wider ones that are tried in turn. They back
+# off by doubling steps, since a solver's result usually misses only just.
+_RETREAT = 1 - 0.5 ** np.arange(12, -1, -1.0)
+
+_NONE_PASS = (
+    f"No tolerances can pass: even at {100 * TIGHTEST:g}%, the best design found misses. Relax a "
+    "specification, or start from other values."
+)
+_MAY_BE_CHEAPER = (
+    "These tolerances pass, but cheaper ones may too. Start from this result to go on."
+)
+_NO_STOCK_PASSES = "No stock choice that passes was found. Offer tighter grades or finer series."
+_CHEAPEST_STOCK = "No cheaper stock choice that passes was found."
+_START_KEPT = "No cheaper tolerances that pass were found, so the start is kept."
 
 
-class _Design(NamedTuple):
-    y: Floats
-    step: Step  # verified
+class _Assignment(NamedTuple):
+    """Nominal values and tolerances, with how the search for them ended."""
+
+    y: Floats  # the nominal values, and then the logarithms of the assigned tolerances
+    step: Step  # their verified worst case
     status: str
     message: str
 
@@ -45,208 +72,246 @@ def assign_tolerances(
     problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
 ) -> tuple[Termination, ToleranceProblem]:
     """Return how the search ended, and the problem with the tolerances that it chose."""
-    return _Assigner(problem, worst_case, settings).run()
+    return _AssignmentSearch(problem, worst_case, settings).run()
 
 
-class _Assigner:
+class _AssignmentSearch:
+    """One search for the cheapest tolerances. Its variables `y` are those of `Costs`."""
+
     def __init__(
         self, problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
     ) -> None:
-        self.problem, self.worst_case, self.settings = problem, worst_case, settings
-        self.costs, self.size = Costs(self.problem, self.worst_case), len(self.problem.parameters)
+        self.problem = problem
+        self.worst_case = worst_case
+        self.settings = settings
+        self.size = len(problem.parameters)
+        self.costs = Costs(problem, worst_case)
         self.region = self.costs.region()
+        # A solver's tolerance on a noisy model is ten times the noise.
         self.clearance = max(_CLEARANCE, 30 * problem.noise)
-        self.budget = self.settings.max_evaluations or TRAITS["sqp"].budget(len(self.region.lower))
-        self.choices = self._choices()
+        self.budget = settings.max_evaluations or TRAITS["sqp"].budget(len(self.region.lower))
+        self.choices = self._list_choices()
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
-        given = [self.problem.parameters[i] for i in self.costs.assigned]
-        shares = [
-            p.tolerance / (1 if p.relative else abs(p.value)) or _FIRST_TOLERANCE for p in given
-        ]
-        y = np.append(self.problem.start, np.log(np.clip(shares, TIGHTEST, WIDEST)))
-        start = check_start(self.costs.problem_at(y), self.worst_case).start
-        self.costs.calibrate(y, start, self.clearance, _FIRST_TOLERANCE)
-        best = self._cheapest(y, self.region)
+        """Solve with any values and tolerances, and then choose those that can be bought."""
+        y0 = self._starting_point()
+        start = check_start(self.costs.problem_at(y0), self.worst_case).start
+        self.costs.calibrate(y0, start, self.clearance, _FIRST_TOLERANCE)
+        best = self._find_cheapest(y0, self.region)
         if not best.step.passes:
-            best = self._from_the_tightest(best.y)
+            best = self._widen_from_tightest(best.y)
         if best.step.passes and self._is_symmetric(best.y):
-            best = self._without_symmetry(best)
-        details: dict[str, object] = {}
-        if self.choices and best.step.passes:
-            details["continuous_cost"] = self.costs.cost(best.y)
-            best, details["stock_search"] = self._from_stock(best)
-        problem = self.costs.problem_at(best.y)
-        final = self.worst_case.verify(problem, best.step.nominal, known=best.step.all_cases)
-        details = {"cost": self.costs.cost(best.y) if final.passes else None, **details}
-        details["assigned"] = [parameter.name for parameter in given]
-        return Termination(start, final, best.status, best.message, details), problem
+            best = self._break_symmetry(best)
 
-    def _choices(self) -> Choices:
+        continuous_cost = None
+        stock_search = None
+        if self.choices and best.step.passes:
+            continuous_cost = self.costs.cost(best.y)
+            best, stock_search = self._choose_stock(best)
+        best = best._replace(step=self._verify(best.y, known=best.step))
+        best = self._keep_start_if_better(best, y0, start)
+
+        cost = self.costs.cost(best.y) if best.step.passes else None
+        names = [self.problem.parameters[i].name for i in self.costs.assigned]
+        termination = Termination(start, best.step, best.status, best.message)
+        termination = termination.with_sections(ToleranceCost(cost, names, continuous_cost))
+        if stock_search:
+            termination = termination.with_sections(StockSearch(stock_search))
+        return termination, self.costs.problem_at(best.y)
+
+    def _starting_point(self) -> Floats:
+        """Return the given values and tolerances as variables."""
+        shares = []
+        for i in self.costs.assigned:
+            part = self.problem.parameters[i]
+            share = part.tolerance if part.relative else part.tolerance / abs(part.value)
+            shares.append(share or _FIRST_TOLERANCE)
+        return np.append(self.problem.start, np.log(np.clip(shares, TIGHTEST, WIDEST)))
+
+    def _list_choices(self) -> Choices:
+        """Return the stock values and the logarithms of the grades, by their variable's index."""
         choices = dict(stock_choices(self.problem))
-        for place, i in enumerate(self.costs.assigned, self.size):
-            if grades := self.problem.parameters[i].grades or self.settings.job["grades"]:
-                choices[place] = np.log(grades)
-                self.costs.exact |= dict(zip(choices[place].tolist(), grades, strict=True))
+        for variable, i in enumerate(self.costs.assigned, self.size):
+            grades = self.problem.parameters[i].grades or self.settings.job["grades"]
+            if grades:
+                choices[variable] = self.costs.add_grades(grades)
         return choices
 
-    def _solve(
-        self, y: Floats, region: Region, most: int, rough: bool = False
-    ) -> tuple[Floats, float, str, str]:
+    def _keep_start_if_better(self, best: _Assignment, y0: Floats, start: Step) -> _Assignment:
+        """Return the start if it can be bought, and either passes for less or fails by less."""
+        on_sale = all(y0[i] in values for i, values in self.choices.items())
+        if not (on_sale and self.region.contains(y0) and self._beats(y0, start, best)):
+            return best
+        start = self._verify(y0, known=start)
+        if not self._beats(y0, start, best):
+            return best._replace(step=self._verify(best.y, known=best.step))
+        kept = best._replace(y=y0, step=start)
+        as_cheap = self.costs.cost(best.y) <= (1 + _SAME_COST) * self.costs.cost(y0)
+        if not start.passes or (best.step.passes and as_cheap):
+            return kept
+        status = "max-evaluations" if best.status == "max-evaluations" else "stalled"
+        return kept._replace(status=status, message=_START_KEPT)
+
+    def _beats(self, y: Floats, step: Step, other: _Assignment) -> bool:
+        if step.passes and other.step.passes:
+            return self.costs.cost(y) < self.costs.cost(other.y)
+        return step.passes or (not other.step.passes and step.rank < other.step.rank)
+
+    def _solve(self, y: Floats, region: Region, evaluations: int, rough: bool = False) -> Solution:
         scale = magnitudes(y, region)
         scale[self.size :] = _LOG_SCALE
-        options = within_noise(self.problem) | {
-            "maxfev": max(1, most),
-            "x_scale": scale,
-            "least_gain": LEAST_GAIN,
-        }
-        options |= _ROUGH if rough else {}
-        found = self.worst_case.solve(Solver(self.costs, y, region, "sqp", options))
-        return found.x, found.value, found.status, found.message
+        options = {"maxfev": max(1, evaluations), "x_scale": scale, "least_gain": LEAST_GAIN}
+        options |= noise_tolerances(self.problem)
+        if rough:
+            options |= _INNER_NODE_TOLERANCES
+        return self.worst_case.solve(Solver(self.costs, y, region, "sqp", options))
 
-    def _verified(self, y: Floats) -> Step:
-        return self.worst_case.verify(self.costs.problem_at(y), y[: self.size])
+    def _verify(self, y: Floats, known: Step | None = None) -> Step:
+        cases = known.all_cases if known else None
+        return self.worst_case.verify(self.costs.problem_at(y), y[: self.size], known=cases)
 
-    def _cheapest(self, y: Floats, region: Region, most: int | None = None) -> _Design:
-        """Solve until a thorough search confirms that every outcome passes, or hope is gone."""
-        penalties, stiffened = self.costs.penalties.copy(), 0
-        for _ in range(_ROUNDS):
-            y, value, status, message = self._solve(
-                y, region, most or self.budget - self.worst_case.evaluations
-            )
-            step = self._verified(y)
-            if (
-                step.passes
-                or step.worst_error == np.inf
-                or (status == "max-evaluations" and not most)
-            ):
+    def _pays_penalty(self, solution: Solution) -> bool:
+        """Say whether the solver chose to miss a limit, since that was cheaper than to meet it."""
+        return bool(solution.value > np.log(self.costs.cost(solution.x)) + _SAME_COST)
+
+    def _find_cheapest(self, y: Floats, region: Region, is_leaf: bool = False) -> _Assignment:
+        """Solve until a thorough search confirms that every outcome passes, or hope is gone.
+
+        A leaf of branch and bound has its own budget, and leaves the penalties as they are.
+        """
+        first_penalties = self.costs.penalties.copy()
+        stiffenings = 0
+        for _ in range(_MOST_ROUNDS):
+            left = _LEAF_EVALUATIONS if is_leaf else self.budget - self.worst_case.evaluations
+            solution = self._solve(y, region, left)
+            y = solution.x
+            step = self._verify(y)
+            out_of_budget = solution.status == "max-evaluations" and not is_leaf
+            if step.passes or step.worst_error == np.inf or out_of_budget:
                 break
-            if value > np.log(self.costs.cost(y)) + _MISSED:  # the solver chose to pay the penalty
-                if most or stiffened == _MOST_STIFFENINGS:
+            if self._pays_penalty(solution):
+                if is_leaf or stiffenings == _MOST_STIFFENINGS:
                     break
-                self.costs.penalties *= _STIFFER
-                stiffened += 1
-            elif status != "converged":
-                self.costs.clearance *= _STIFFER
+                self.costs.penalties *= _STIFFENING
+                stiffenings += 1
+            elif solution.status != "converged":
+                self.costs.clearance *= _STIFFENING
         if not step.passes:
-            self.costs.penalties = penalties
-        elif not most:
+            self.costs.penalties = first_penalties
+        elif not is_leaf:
             self.costs.calibrate(y, step, self.clearance)
-        return _Design(y, step, status, message)
+        return _Assignment(y, step, solution.status, solution.message)
 
     def _is_symmetric(self, y: Floats) -> bool:
         """Say whether two free values that started out equal still are."""
         free = self.region.lower[: self.size] < self.region.upper[: self.size]
-        start, x = self.problem.start[free], y[: self.size][free]
+        start = self.problem.start[free]
+        x = y[: self.size][free]
         equal = (start[:, None] == start) & np.isclose(x[:, None], x, rtol=_STILL_EQUAL, atol=0)
-        return bool(equal.sum() > len(x))
+        return bool(equal.sum() > len(x))  # each value equals itself
 
-    def _without_symmetry(self, best: _Design) -> _Design:
+    def _break_symmetry(self, symmetric: _Assignment) -> _Assignment:
         """Solve again from uneven values, as a solver keeps a symmetry even at a higher cost."""
-        symmetric, rng = best.y, np.random.default_rng(self.settings.seed)
-        for _ in range(0 if self.problem.model.capabilities.costly else _UNEVEN_STARTS):
+        rng = np.random.default_rng(self.settings.seed)
+        to_beat = (1 - _SAME_COST) * self.costs.cost(symmetric.y)
+        for _ in range(effort_for(self.problem).uneven_starts):
             if self.worst_case.evaluations >= self.budget:
                 break
-            y = symmetric.copy()
+            y = symmetric.y.copy()
             y[: self.size] *= _UNEVEN ** rng.permutation(np.linspace(-1, 1, self.size))
+            y = np.clip(y, self.region.lower, self.region.upper)
             with suppress(NotFiniteError):
-                y = np.clip(y, self.region.lower, self.region.upper)
-                other = self._cheapest(y, self.region)
-                cheaper = self.costs.cost(other.y) < (1 - _MISSED) * self.costs.cost(best.y)
-                if cheaper and other.step.passes:
-                    return other
-        return best
+                uneven = self._find_cheapest(y, self.region)
+                if uneven.step.passes and self.costs.cost(uneven.y) < to_beat:
+                    return uneven
+        return symmetric
 
-    def _from_the_tightest(self, y: Floats) -> _Design:
-        """Center with the tightest tolerances, and widen them from there if that passes."""
-        logarithms, tight = y[self.size :], self.region.lower[self.size :]
-        problem = self.costs.problem_at(np.append(self.problem.start, tight))
-        first = self._verified(np.append(y[: self.size], tight))
-        if not first.passes:
-            first = self._verified(np.append(self.problem.start, tight))
-            termination = center_design(problem, self.worst_case, first, self.settings)
-            first = termination.final
-            if not first.passes:
-                if termination.status == "max-evaluations":
-                    return _Design(
-                        np.append(first.nominal, tight),
-                        first,
-                        termination.status,
-                        termination.message,
-                    )
-                message = (
-                    f"No tolerances can pass: even at {100 * TIGHTEST:g}%, the best design found "
-                    "misses. Relax a specification, or start from other values."
-                )
-                return _Design(np.append(first.nominal, tight), first, "infeasible", message)
-            found = self._cheapest(np.append(first.nominal, tight), self.region)
-            if found.step.passes:
-                return found
-            y, logarithms = np.append(first.nominal, tight), np.maximum(found.y[self.size :], tight)
-        # Whatever stopped the solver, the result must pass: draw the tolerances in until it does.
-        for share in 1 - 0.5 ** np.arange(12, -1, -1.0):
-            y = np.append(y[: self.size], tight + share * (logarithms - tight))
-            if (step := self._verified(y)).passes:
+    def _widen_from_tightest(self, failing: Floats) -> _Assignment:
+        """Find values that pass with the tightest tolerances, and widen those from there."""
+        tightest = self.region.lower[self.size :]
+        y = np.append(failing[: self.size], tightest)
+        if self._verify(y).passes:
+            return self._retreat_until_passing(y, failing[self.size :])
+
+        y = np.append(self.problem.start, tightest)
+        problem = self.costs.problem_at(y)
+        centered = center_design(problem, self.worst_case, self._verify(y), self.settings)
+        y = np.append(centered.final.nominal, tightest)
+        if not centered.final.passes:
+            if centered.status == "max-evaluations":
+                return _Assignment(y, centered.final, centered.status, centered.message)
+            return _Assignment(y, centered.final, "infeasible", _NONE_PASS)
+        widened = self._find_cheapest(y, self.region)
+        if widened.step.passes:
+            return widened
+        return self._retreat_until_passing(y, np.maximum(widened.y[self.size :], tightest))
+
+    def _retreat_until_passing(self, passing: Floats, too_wide: Floats) -> _Assignment:
+        """Tighten the logarithms `too_wide` towards those of `passing`, until the design passes."""
+        tightest = passing[self.size :]
+        for share in _RETREAT:
+            y = np.append(passing[: self.size], tightest + share * (too_wide - tightest))
+            step = self._verify(y)
+            if step.passes:
                 break
         spent = self.worst_case.evaluations >= self.budget
-        message = (
-            "These tolerances pass, but cheaper ones may too. Start from this result to go on."
-        )
-        return _Design(y, step, "max-evaluations" if spent else "stalled", message)
+        return _Assignment(y, step, "max-evaluations" if spent else "stalled", _MAY_BE_CHEAPER)
 
-    def _from_stock(self, continuous: _Design) -> tuple[_Design, str]:
-        leaves: dict[bytes, _Design] = {}
-        self.costs.penalties *= _STIFFER  # a bound that holds a tolerance wide raises the stakes
+    def _choose_stock(self, continuous: _Assignment) -> tuple[_Assignment, str]:
+        """Return the cheapest stock values and grades, and how completely they were searched."""
+        leaves: dict[bytes, _Assignment] = {}
+        # A branch's bounds may hold a tolerance wide, which makes it more tempting to miss a limit.
+        self.costs.penalties *= _STIFFENING
 
-        def relax(start: Floats, part: Region) -> Relaxed:
+        def solve_node(start: Floats, bounds: Region) -> Relaxed:
             try:
-                if any(part.lower[i] < part.upper[i] for i in self.choices):
-                    y, value, status, _ = self._solve(
-                        start, part, _NODE_EVALUATIONS // 3, rough=True
-                    )
-                    cost = np.log(self.costs.cost(y))
-                    return Relaxed(
-                        y, np.inf if value > cost + _MISSED and status == "converged" else cost
-                    )
-                leaf = self._cheapest(start, part, _NODE_EVALUATIONS)
+                if any(bounds.lower[i] < bounds.upper[i] for i in self.choices):
+                    return self._solve_inner_node(start, bounds)
+                leaf = self._find_cheapest(start, bounds, is_leaf=True)
             except NotFiniteError:
                 return Relaxed(start, np.inf)
             leaves[leaf.y.tobytes()] = leaf
             return Relaxed(leaf.y, np.log(self.costs.cost(leaf.y)) if leaf.step.passes else np.inf)
 
-        nodes = _CALLED_NODES if self.problem.model.capabilities.costly else _NODES
-        y, value, complete = branch(relax, continuous.y, self.region, self.choices, nodes)
-        search = "branch-and-bound" if complete else "limited"
-        if value < np.inf:
-            return self._centered(leaves[y.tobytes()]), search
+        nodes = effort_for(self.problem).assignment_nodes
+        cheapest = branch(solve_node, continuous.y, self.region, self.choices, nodes)
+        search = "branch-and-bound" if cheapest.complete else "limited"
+        if cheapest.value < np.inf:
+            return self._center_free_values(leaves[cheapest.x.tobytes()]), search
+
+        # The last resort is the nearest stock values, with the tightest grades.
         y = continuous.y.copy()
         for i, values in self.choices.items():
             y[i] = values[0] if i >= self.size else nearest(values, y[i])
-        step = self._verified(y)
+        step = self._verify(y)
         if step.passes and self.region.contains(y):
             return continuous._replace(y=y, step=step), "limited"
-        message = "No stock choice that passes was found. Offer tighter grades or finer series."
-        return _Design(y, step, "infeasible", message), search
+        return _Assignment(y, step, "infeasible", _NO_STOCK_PASSES), search
 
-    def _centered(self, leaf: _Design) -> _Design:
-        """Turn the room that stock tolerances leave into margin."""
-        problem, step = self.costs.problem_at(leaf.y), leaf.step
+    def _solve_inner_node(self, start: Floats, bounds: Region) -> Relaxed:
+        solution = self._solve(start, bounds, _INNER_NODE_EVALUATIONS, rough=True)
+        if solution.status == "converged" and self._pays_penalty(solution):
+            return Relaxed(solution.x, np.inf)
+        return Relaxed(solution.x, np.log(self.costs.cost(solution.x)))
+
+    def _center_free_values(self, leaf: _Assignment) -> _Assignment:
+        """Center the values that are not from stock, if every tolerance is a fixed grade.
+
+        A grade is tighter than it need be, and centering turns that room into margin.
+        """
+        step = leaf.step
         if all(i in self.choices for i in range(self.size, len(leaf.y))):
-            held = [
-                replace(p, value=x, fixed=True) if i in self.choices else p
-                for i, (p, x) in enumerate(
-                    zip(problem.parameters, step.nominal.tolist(), strict=True)
-                )
-            ]
-            step = self.worst_case.verify(problem, step.nominal, known=step.all_cases)
-            unlimited = replace(
-                self.settings, max_evaluations=self.worst_case.evaluations + _NODE_EVALUATIONS
+            problem = self.costs.problem_at(leaf.y)
+            parameters = tuple(
+                replace(part, value=float(step.nominal[i]), fixed=True)
+                if i in self.choices
+                else part
+                for i, part in enumerate(problem.parameters)
             )
-            step = center_design(
-                replace(problem, parameters=tuple(held), stages=()),
-                self.worst_case,
-                step,
-                unlimited,
-            ).final
+            problem = replace(problem, parameters=parameters, stages=())
+            step = self._verify(leaf.y, known=step)
+            evaluations = self.worst_case.evaluations + _LEAF_EVALUATIONS
+            settings = replace(self.settings, max_evaluations=evaluations)
+            step = center_design(problem, self.worst_case, step, settings).final
         y = np.append(step.nominal, leaf.y[self.size :])
-        return _Design(y, step, "converged", "No cheaper stock choice that passes was found.")
+        return _Assignment(y, step, "converged", _CHEAPEST_STOCK)

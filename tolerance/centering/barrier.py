@@ -1,13 +1,13 @@
 """Stability as a constraint of a minimax problem.
 
 A pole and its mirror image give the same magnitude response, so nothing in the errors keeps a
-solver on the stable side. So each of the least stable cases, with the instability g, adds
+solver on the stable side. Each of the least stable cases therefore adds the function
 
     F0 + scale * (1 + g / clearance)
 
-to the functions, where F0 is the worst error at the solver's start. That is above F0 for every
-design whose damping is less than the clearance, so the solver never accepts one. At several times
-that damping it lies far below the errors, and has no effect.
+where g is the case's instability, and F0 is the worst error at the solver's start. This is above F0
+for every design whose damping is less than the clearance, so the solver never accepts one. At
+several times that damping it lies far below the errors, and has no effect.
 """
 
 from __future__ import annotations
@@ -28,10 +28,10 @@ _CLEARANCE = 1e-3
 
 
 class Barrier(NamedTuple):
-    """The constants of the added functions. A barrier whose scale is 0 adds none."""
+    """The functions that keep a solver stable, given by their constants. A scale of 0 adds none."""
 
     penalty: Penalty  # makes the functions that these are added to
-    level: float = 0.0
+    level: float = 0.0  # F0
     scale: float = 0.0
     clearance: float = _CLEARANCE
 
@@ -42,7 +42,7 @@ class Barrier(NamedTuple):
         if start.poles is None or not start.stable:
             return Barrier(penalty)
         level = penalty.cases_of(start).worst
-        # More than the worst error is likely to fall by.
+        # The scale must exceed what the worst error is likely to fall by.
         slope = np.abs(np.nan_to_num(start.cases.gradient[start.active]) * start.nominal).max()
         scale = abs(level) + max(limit.size for limit in problem.limits) + slope
         return Barrier(penalty, level, scale, min(_CLEARANCE, -start.poles.worst / 2))
@@ -52,6 +52,7 @@ class Barrier(NamedTuple):
         cases = self.penalty.cases_of(step)
         if step.poles is None or not self.scale:
             return cases
-        slope, poles = self.scale / self.clearance, step.poles
+        poles = step.poles
+        slope = self.scale / self.clearance
         error = self.level + self.scale + slope * poles.error
         return Cases.join([cases, replace(poles, error=error, gradient=slope * poles.gradient)])

@@ -1,7 +1,8 @@
-"""Setting up the runs of the outer solver, which share one budget of evaluations."""
+"""The solvers of one centering, which share their options and one budget of evaluations."""
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -9,106 +10,146 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
+from design.solvers.interface import Objective
 from design.solvers.methods import TRAITS, Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.search import Depth
 
 # Large designs creep along flat valleys for thousands of steps. So a second-order method stops
 # once its latest steps add under this share to its gain.
 LEAST_GAIN = 0.01
-_STIFFER, _STIFFEST = 10.0, 1e3  # a limit that is still missed at that weight cannot be met
-_QUICK_FAILURES = 2  # after failing verification so often, the quick search does not suit
+# The penalty beside a goal rises by this factor at a time, which finds a weight that is large
+# enough in few rounds. A limit that is still missed at the largest stiffness cannot be met.
+_STIFFENING = 10.0
+_LARGEST_STIFFNESS = 1e3
 
 
 class Descent:
-    """Makes the solvers of one centering. Their gains are measured from `start`."""
+    """Makes the solver for each round of one centering. Gains are measured from `start`."""
 
     def __init__(
         self, problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
     ) -> None:
-        self._problem, self.worst_case = problem, worst_case
-        self.barrier, self._stiffness = Barrier.around(problem, start), 1.0
+        self._problem = problem
+        self._worst_case = worst_case
+        self._region = problem.region()
+        self._method = settings.method
+        self._traits = TRAITS[settings.method]
+        self._budget = evaluation_budget(problem, settings)
+        self._takes_detours = takes_detours(problem, start, settings)
+
+        self._options: dict[str, Any] = noise_tolerances(problem)
+        if self._traits.second_order:
+            self._options["least_gain"] = LEAST_GAIN
+        self._options |= settings.options | {"seed": settings.seed}
+        self.has_default_least_gain = "least_gain" not in settings.options
+
+        self._stiffness = 1.0
+        self.barrier = Barrier.around(problem, start)
         self._origin = self.barrier.penalty.cases_of(start).worst
-        self._region, self._method = problem.region(), settings.method
-        self._traits = traits = TRAITS[settings.method]
-        self.budget = settings.max_evaluations or traits.budget(len(problem.parameters))
-        self._options: dict[str, Any] = {"least_gain": LEAST_GAIN} if traits.second_order else {}
-        self._options |= within_noise(problem) | settings.options | {"seed": settings.seed}
-        self.stops_by_default = "least_gain" not in settings.options  # not where the user said
-        # Detours cost evaluations, so they are taken only where those are cheap.
-        cheap = not (problem.model.capabilities.costly or problem.tuned)
-        self.takes_detours = cheap and self._method == "sqp" and start.goals is None
+        self._thorough = False
         # A filter of lumped parts has valleys of constant products, which logarithms make straight.
         lumped = all(p.lumped or p.fixed for p in problem.parameters) and not problem.constraints
-        self._by_factors = lumped and self._method == "sqp"
+        self._always_logarithmic = lumped and self._method == "sqp"
+        self._logarithmic = self._always_logarithmic
 
     @property
-    def spent(self) -> bool:
-        """Whether the budget is used up."""
-        return self.worst_case.evaluations >= self.budget
+    def budget_is_spent(self) -> bool:
+        """Whether the limit on evaluations has been reached."""
+        return self._evaluations_left <= 0
 
-    def through_stages(self, step: Step) -> Floats:
-        """Run the problem's stages, in each of which only some values move."""
-        problem, region, worst_case = self._problem, self._region, self.worst_case
-        objective = worst_case.objective(problem, self.barrier, self._depth(0))
-        for released, evaluations in problem.stages:
-            x = feasible_point(step.nominal, region)
-            free = np.array([name in released for name in problem.names])
-            lower, upper = np.where(free, region.lower, x), np.where(free, region.upper, x)
-            part = replace(region, lower=lower, upper=upper)
-            options = self._limited(min(evaluations, self.budget - worst_case.evaluations))
-            found = worst_case.solve(Solver(objective, x, part, self._method, options))
-            step = worst_case.verify(problem, found.x)
-        return step.nominal
+    @property
+    def depth(self) -> Depth:
+        """The kind of inner search that gives the method what it needs."""
+        if not self._traits.changing_functions:
+            return "follow" if self._traits.derivatives else "ripple"
+        if self._thorough:
+            return "thorough"
+        return "quick" if self._traits.derivatives else "values"
 
-    def solver(self, x: Floats, failed_verifications: int, logarithmic: bool) -> Solver:
-        """Return a solver that starts from `x`, with what is left of the budget."""
-        objective = self.worst_case.objective(
-            self._problem, self.barrier, self._depth(failed_verifications)
+    def solver(self, functions: Objective, nominal: Floats) -> Solver:
+        """Return a solver that starts from `nominal`, with what is left of the budget."""
+        # A feasible start has been searched already, so the solver's first evaluation is free.
+        free_evaluations = 1 if self._region.contains(nominal) else 0
+        options = self._options_for(self._evaluations_left + free_evaluations)
+        if self._logarithmic:
+            start = feasible_point(nominal, self._region)
+            return LogarithmicSolver(self._problem, functions, start, options, self._origin)
+        return Solver(functions, nominal, self._region, self._method, options, self._origin)
+
+    def stage_solver(
+        self, functions: Objective, nominal: Floats, released: Collection[str], evaluations: int
+    ) -> Solver:
+        """Return a solver that moves only the `released` values, for at most `evaluations`."""
+        start = feasible_point(nominal, self._region)
+        free = np.array([name in released for name in self._problem.names])
+        region = replace(
+            self._region,
+            lower=np.where(free, self._region.lower, start),
+            upper=np.where(free, self._region.upper, start),
         )
-        reused = self._region.contains(x)  # then the solver's first evaluation is known
-        options = self._limited(self.budget - self.worst_case.evaluations + reused)
-        if logarithmic or self._by_factors:
-            return LogarithmicSolver(
-                self._problem, objective, feasible_point(x, self._region), options, self._origin
-            )
-        return Solver(objective, x, self._region, self._method, options, self._origin)
+        options = self._options_for(min(evaluations, self._evaluations_left))
+        return Solver(functions, start, region, self._method, options)
 
-    def stiffen(self, step: Step) -> bool:
+    def stiffen_penalty(self, step: Step) -> bool:
         """Raise the penalty if `step` misses a limit for a goal's sake, and say whether it rose."""
-        if step.goals is None or step.passes or self.spent or self._stiffness >= _STIFFEST:
+        if step.goals is None or step.passes:
             return False
-        self._stiffness *= _STIFFER
+        if self.budget_is_spent or self._stiffness >= _LARGEST_STIFFNESS:
+            return False
+        self._stiffness *= _STIFFENING
         self.barrier = Barrier.around(self._problem, step, self._stiffness)
         self._origin = self.barrier.penalty.cases_of(step).worst
         return True
 
-    def suits_logarithms(self, x: Floats) -> bool:
-        """Say whether a run in logarithms is worth trying after slow progress to `x`."""
-        return (
-            self.takes_detours
-            and not (self.spent or self._by_factors)
-            and has_drifted(self._problem, x)
-        )
+    def suits_logarithms(self, nominal: Floats) -> bool:
+        """Say whether a round in logarithms is worth trying after slow progress to `nominal`."""
+        if not self._takes_detours or self._always_logarithmic or self.budget_is_spent:
+            return False
+        return has_drifted(self._problem, nominal)
 
-    def _limited(self, evaluations: int) -> dict[str, Any]:
+    def use_logarithms(self) -> None:
+        """Make the later solvers step in the logarithms of the values."""
+        self._logarithmic = True
+
+    def search_thoroughly(self) -> None:
+        """Give the later solvers a thorough search at every step, if their method can use one."""
+        self._thorough = True
+
+    @property
+    def _evaluations_left(self) -> int:
+        return self._budget - self._worst_case.evaluations
+
+    def _options_for(self, evaluations: int) -> dict[str, Any]:
         return self._options | {"maxfev": max(1, evaluations)}
 
-    def _depth(self, failed_verifications: int) -> Depth:
-        if not self._traits.changing_functions:
-            return "follow" if self._traits.derivatives else "ripple"
-        if failed_verifications >= _QUICK_FAILURES:
-            return "thorough"
-        return "quick" if self._traits.derivatives else "values"
+
+def evaluation_budget(problem: ToleranceProblem, settings: Settings) -> int:
+    """Return the most evaluations for one start: the user's limit, or else the method's."""
+    return settings.max_evaluations or TRAITS[settings.method].budget(len(problem.parameters))
 
 
-def within_noise(problem: ToleranceProblem) -> dict[str, float]:
-    """Return solver tolerances that the model's noise, and differences of it, allow."""
-    if not (noise := problem.noise):
+def takes_detours(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
+    """Say whether evaluations may be spent on trials that will probably fail.
+
+    The trials use SQP on the plain errors, so they suit no other method and no goal beside limits.
+    """
+    return effort_for(problem).detours and settings.method == "sqp" and step.goals is None
+
+
+def noise_tolerances(problem: ToleranceProblem) -> dict[str, float]:
+    """Return the solver's tolerances for a noisy model, or none for an exact one.
+
+    Values are uncertain by the noise, and slopes from differences by its square root. A solver that
+    asked for less than ten times those would chase the noise.
+    """
+    noise = problem.noise
+    if not noise:
         return {}
     return {"ftol": 10 * noise, "gtol": 10 * noise**0.5, "xtol": noise / 10}

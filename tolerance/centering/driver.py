@@ -5,52 +5,48 @@ The fixed tolerance problem, equation (10) of the paper, is
     minimise over φ⁰   F(φ⁰) = max over j of { max over φ in R_ε(φ⁰) of f_j(φ) }
 
 where φ⁰ holds the nominal values, R_ε is the tolerance region around them, and f_j is the error of
-one limit at one critical frequency. The outer iteration is a minimax solver that moves φ⁰. Each of
-its evaluations runs the inner iteration, which finds the critical frequencies and the worst outcome
-at each (`tolerance.worstcase`). The solver is given f_j and its gradient at those outcomes.
+one limit at one critical frequency.
 
-The inner search is quick between the solver's steps, so it may miss a case. A thorough search
-verifies each optimum, and the solver starts again from there if that finds a worse one. Stability
-is a constraint: an unstable start is made stable first, and a barrier keeps it so.
+- The inner iteration holds φ⁰. It finds the critical frequencies, and the worst outcome φ at each.
+  It is in `tolerance.worstcase`.
+- The outer iteration is a minimax solver that moves φ⁰. Its functions are the f_j at those worst
+  outcomes, with their gradients.
+
+We add four steps to the paper's. An unstable start is made stable. A thorough search verifies the
+solver's result, because the inner iteration is quick and may miss a case. If the result does not
+stand, `Recovery` sets up another round. Last, the start is kept if the result is worse.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Solution
+from design.solvers.interface import Evaluation, Objective
+from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import Descent
-from tolerance.centering.element_removal import ElementRemoval
-from tolerance.centering.objective import WorstCase, verification_gap
+from tolerance.centering.objective import WorstCase, is_same_optimum
+from tolerance.centering.recovery import Recovery
 from tolerance.centering.settings import Settings
-from tolerance.centering.stabilizing import stabilized
+from tolerance.centering.stabilizing import find_stable_design
 from tolerance.centering.step import Step
 from tolerance.errors import RunError
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.section import Section, merge_sections
+from tolerance.results.sections.centering import LowerBounds
 from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.search import Depth
 from tolerance.worstcase.unbounded import unbounded_cases
 
-# Each time that verification overrules the solver, the worst case has risen by a case that is
-# followed from then on. Few rounds are usual; this only bounds the time.
-_MOST_ROUNDS = 25
-_SERIOUS_GAP = 1e-3  # a verification gap of this share counts against the quick search
-_LOGARITHMIC_RUNS = 3  # each costs 150 evaluations if it creeps as well
+SectionKind = TypeVar("SectionKind", bound=Section)
 
-_UNVERIFIED = "unverified", "A denser search kept finding worse cases than the solver saw."
-_NO_RESPONSE = (
-    "unverified",
-    "An outcome of the solver's result has no response, so the start is kept.",
-)
 _UNBOUNDED = (
-    "stalled",
-    "The worst case is unbounded at the start, so it shows no way to go. Start from other values.",
+    "The worst case is unbounded at the start, so it shows no way to go. Start from other values."
 )
-_NO_GAIN_LEFT = "converged", "No useful gain is left: the latest steps added under 1% to it."
-_SPENT = "max-evaluations", "The limit on evaluations was reached."
+_START_KEPT = "No design was found that is better than the start, so the start is kept."
 
 
 @dataclass(frozen=True)
@@ -61,81 +57,100 @@ class Termination:
     final: Step
     status: str
     message: str
-    details: dict[str, Any] = field(default_factory=dict)  # further keys of the result
+    sections: tuple[Section, ...] = ()  # what the job adds to the result
     sampled: Cases | None = None  # each limit's worst among the outcomes that a yield run drew
+    details: dict[str, Any] = field(default_factory=dict)  # the keys of a yield's section
+
+    def with_sections(self, *sections: Section) -> Termination:
+        """Add sections, each of which replaces any earlier one of its class."""
+        return replace(self, sections=merge_sections(self.sections, *sections))
+
+    def section(self, kind: type[SectionKind]) -> SectionKind | None:
+        """Return the section of this class, if there is one."""
+        return next((section for section in self.sections if isinstance(section, kind)), None)
 
 
 def center_design(
     problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
 ) -> Termination:
     """Move the nominal values from `start` until a thorough search confirms an optimum."""
-    first = start if start.stable else stabilized(problem, worst_case, start, settings)
+    first = start if start.stable else find_stable_design(problem, worst_case, start, settings)
     if not np.isfinite(first.cases.worst):
-        return Termination(start, first, *_UNBOUNDED)
+        return Termination(start, first, "stalled", _UNBOUNDED)
     descent = Descent(problem, worst_case, first, settings)
-    removal = ElementRemoval(problem, worst_case, first.worst_error, descent)
-    x, final = descent.through_stages(first), first
-    failed_verifications = logarithmic_runs = 0
-    for rounds in range(_MOST_ROUNDS):
-        evaluations = worst_case.evaluations
-        solution = _minimise(descent, removal, x, failed_verifications, logarithmic_runs > 0)
-        unmoved = worst_case.evaluations == evaluations and worst_case.state.best
-        before, final = final, unmoved or worst_case.verify(problem, solution.x)
-        x, status = final.nominal, (solution.status, solution.message)
-        gap = verification_gap(problem, descent.barrier.penalty.cases_of(final), solution.value)
-        if first.stable and not final.stable:
-            gap = 1.0  # the unstable outcome is followed from now on
+    recovery = Recovery(problem, descent, first)
+    nominal = _run_stages(problem, worst_case, descent, first.nominal)
 
-        if not gap and descent.stiffen(final):
-            continue
-        if solution.status == "slow-progress" and (not gap or final.merit < before.merit):
-            if logarithmic_runs == _LOGARITHMIC_RUNS or not descent.suits_logarithms(x):
-                status = _NO_GAIN_LEFT if not gap and descent.stops_by_default else status
-                break  # the result is verified, and another round would creep as well
-            logarithmic_runs += 1
-        elif not gap:
-            break
-        elif gap == np.inf or descent.spent:
-            status = _NO_RESPONSE if gap == np.inf else _SPENT
-            break
-        else:
-            failed_verifications += gap > _SERIOUS_GAP or rounds >= _MOST_ROUNDS // 2
-            status = _UNVERIFIED
-
-    if final.rank > first.rank and problem.region().contains(first.nominal):
-        final = worst_case.verify(problem, first.nominal, known=first.all_cases)
-    bounds = {"lower_bounds": list(solution.lower_bounds)} if solution.lower_bounds else {}
-    return Termination(start, final, *status, bounds)
-
-
-def _minimise(
-    descent: Descent, removal: ElementRemoval, x: Floats, failures: int, logarithmic: bool
-) -> Solution:
-    """Run the outer iteration from `x`, and restart it wherever leaving a part out does better."""
     while True:
-        solver, history = descent.solver(x, failures, logarithmic), list[float]()
-        for best in descent.worst_case.iterate(solver):
-            history.append(best.worst_error)
-            if descent.takes_detours and removal.is_due(history) and (won := removal.trial(best)):
-                x = won.nominal
-                break
-        else:
-            return solver.solution
+        functions = minimax_functions(problem, worst_case, descent.barrier, descent.depth)
+        solution = worst_case.solve(descent.solver(functions, nominal))  # the outer iteration
+        final = worst_case.verify_solution(problem, solution.x)
+        if not recovery.prepare_another_round(solution, final):
+            break
+        nominal = final.nominal
+
+    sections = (LowerBounds(list(solution.lower_bounds)),) if solution.lower_bounds else ()
+    termination = Termination(first, final, recovery.status, recovery.message, sections)
+    termination = keep_start_if_better(problem, worst_case, termination)
+    return termination if first is start else replace(termination, start=start)
+
+
+def minimax_functions(
+    problem: ToleranceProblem, worst_case: WorstCase, barrier: Barrier, depth: Depth = "quick"
+) -> Objective:
+    """Return the outer iteration's functions of φ⁰: each f_j at its worst outcome.
+
+    The `barrier` adds functions that keep the solver away from unstable designs.
+    """
+
+    def evaluate(nominal: Floats) -> Evaluation:
+        step = worst_case.step_at(problem, nominal, depth)  # the inner iteration
+        cases = barrier.cases_of(step)
+        gradient = None if depth in ("ripple", "values") else cases.gradient
+        return Evaluation(cases.error, gradient, cases.key)
+
+    return evaluate
+
+
+def _run_stages(
+    problem: ToleranceProblem, worst_case: WorstCase, descent: Descent, nominal: Floats
+) -> Floats:
+    """Run the problem's stages, in each of which only some values move. Return the last values."""
+    functions = minimax_functions(problem, worst_case, descent.barrier, descent.depth)
+    for released, evaluations in problem.stages:
+        solver = descent.stage_solver(functions, nominal, released, evaluations)
+        nominal = worst_case.verify(problem, worst_case.solve(solver).x).nominal
+    return nominal
+
+
+def keep_start_if_better(
+    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination
+) -> Termination:
+    """Make the start the result if it is the better design, and within the problem's bounds.
+
+    A stable design is always better than an unstable one. The start is searched again first, since
+    the cases that were found after it may show that it is worse than it seemed.
+    """
+    start = termination.start
+    final = termination.final
+    if final.rank <= start.rank or not problem.region().contains(start.nominal):
+        return termination
+    start = worst_case.verify(problem, start.nominal, known=start.all_cases)
+    if final.rank < start.rank:
+        return replace(termination, start=start, final=worst_case.revisit(problem, final))
+    termination = replace(termination, start=start, final=start)
+    if termination.status == "converged" and not is_same_optimum(problem, start, final):
+        return replace(termination, status="stalled", message=_START_KEPT)
+    return termination
 
 
 def check_start(problem: ToleranceProblem, worst_case: WorstCase) -> Termination:
     """Find the worst case of the values as they are."""
     start = worst_case.verify(problem, problem.start, stage="start")
     cases = start.cases
-    if not np.isfinite(cases.worst) and not unbounded_cases(
-        problem, start.nominal, cases, start.stable
-    ):
-        row = cases.error.argmax()
-        spec = problem.limits[cases.limit[row]].spec
-        where = (
-            "" if spec.measurement.single else f" at {cases.frequency[row]:g} {spec.domain.unit}"
-        )
-        raise RunError(
-            f"'{spec.name}' has no finite value{where} for some outcome of the values given"
-        )
-    return Termination(start, start, "converged", "The tolerance box was searched.")
+    if np.isfinite(cases.worst) or unbounded_cases(problem, start.nominal, cases, start.stable):
+        return Termination(start, start, "converged", "The tolerance box was searched.")
+    row = cases.error.argmax()
+    spec = problem.limits[cases.limit[row]].spec
+    where = "" if spec.measurement.single else f" at {cases.frequency[row]:g} {spec.domain.unit}"
+    raise RunError(f"'{spec.name}' has no finite value{where} for some outcome of the values given")

@@ -20,15 +20,18 @@ from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 
-_FIRST_WEIGHT = 3.0  # times the ratio of the two slopes, which is about the multiplier
-# Of a limit's size: more than the solver's own tolerance, so that its result passes.
+# The weight must exceed the limits' multiplier, which is about the ratio of the goal's slope to the
+# limit's. The first weight is this many times that ratio.
+_FIRST_WEIGHT = 3.0
+# The share of its size by which a limit is kept clear. It is ten times the solver's tolerance, so
+# that the solver's result passes.
 _CLEARANCE = 1e-6
 _MOST_PAIRS = 4000  # the largest are kept; more would only slow the solver's subproblems
 _PAIR = 1 << 31  # a pair's key holds the keys of its two cases, each below this
 
 
 class Penalty(NamedTuple):
-    """The constants of the paired functions. A problem without both kinds of case needs none."""
+    """The exact penalty on missed limits. It has no effect unless there are goals and limits."""
 
     weight: float = 0.0
     clearances: tuple[float, ...] = ()  # for each limit
@@ -38,16 +41,19 @@ class Penalty(NamedTuple):
         """Return a penalty that suits the slopes at `start`, multiplied by `stiffness`."""
         if start.goals is None:
             return Penalty()
-        goal, limit = (_slope(start, start.cases[rows]) for rows in (start.goals, ~start.goals))
+        goal_slope = _slope(start, start.cases[start.goals])
+        limit_slope = _slope(start, start.cases[~start.goals])
+        # A solver's tolerance on a noisy model is ten times the noise.
         share = max(_CLEARANCE, 30 * problem.noise)
-        clearances = tuple(share * (own.size or limit) for own in problem.limits)
-        return Penalty(_FIRST_WEIGHT * stiffness * goal / limit, clearances)
+        clearances = tuple(share * (limit.size or limit_slope) for limit in problem.limits)
+        return Penalty(_FIRST_WEIGHT * stiffness * goal_slope / limit_slope, clearances)
 
     def cases_of(self, step: Step) -> Cases:
-        """Return the functions as cases. A pair has the place of its goal."""
+        """Return the solver's functions as cases. A pair takes its goal's outcome and frequency."""
         if step.goals is None:
             return step.cases
-        goals, limits = step.cases[step.goals], step.cases[~step.goals]
+        goals = step.cases[step.goals]
+        limits = step.cases[~step.goals]
         added = self.weight * (limits.error + np.array(self.clearances)[limits.limit])
         sums = (goals.error[:, None] + added).ravel()
         kept = np.sort(np.argsort(-sums, kind="stable")[:_MOST_PAIRS])
@@ -63,8 +69,12 @@ class Penalty(NamedTuple):
 
 def case_keys(keys: tuple[int, ...]) -> tuple[int, ...]:
     """Return the keys of the cases behind the solver's functions with these `keys`."""
-    pairs = [divmod(key, _PAIR) for key in keys if key >= _PAIR]
-    return (*(key for key in keys if key < _PAIR), *(k for g, e in pairs for k in (g - 1, e)))
+    cases = [key for key in keys if key < _PAIR]
+    for key in keys:
+        if key >= _PAIR:
+            goal, limit = divmod(key, _PAIR)
+            cases += [goal - 1, limit]
+    return tuple(cases)
 
 
 def _slope(step: Step, cases: Cases) -> float:

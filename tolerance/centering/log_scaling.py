@@ -1,7 +1,7 @@
-"""Following values that drift by factors, in their logarithms.
+"""A solver that steps in the logarithms of the values.
 
-Some optima lie at a limit: a line grows ever shorter and higher in impedance, and becomes a coil.
-A solver creeps along the hyperbola that leads there. In logarithms that valley is straight.
+Some optima lie infinitely far away: a line grows ever shorter and higher in impedance, and becomes
+a coil. A solver creeps along the hyperbola that leads there. In logarithms that valley is straight.
 """
 
 from __future__ import annotations
@@ -24,13 +24,14 @@ _DRIFT = 3.0  # within this factor of its start, a value and its logarithm are m
 def has_drifted(problem: ToleranceProblem, x: Floats) -> bool:
     """Say whether a value that could be followed in logarithms is far from its start."""
     far = (x > _DRIFT * problem.start) | (x < problem.start / _DRIFT)
-    return bool((far & _logarithmic(problem, x)).any())
+    return bool((far & _takes_logarithm(problem, x)).any())
 
 
-def _logarithmic(problem: ToleranceProblem, x: Floats) -> Bools:
+def _takes_logarithm(problem: ToleranceProblem, x: Floats) -> Bools:
     """Mark the values to take logarithms of.
 
-    A value that has vanished could never return in logarithms, and a constraint would bend.
+    Two kinds stay linear. A value that has vanished could never return in logarithms, and a linear
+    constraint would no longer be linear.
     """
     region = problem.region()
     gone = np.array([p.vanished(value) for p, value in zip(problem.parameters, x, strict=True)])
@@ -48,14 +49,19 @@ class LogarithmicSolver(Solver):
         options: Mapping[str, Any],
         origin: float,
     ) -> None:
-        self._bounds, self._unit, self._chosen = problem.region(), x0, _logarithmic(problem, x0)
+        self._bounds = problem.region()
+        self._unit = x0
+        self._chosen = _takes_logarithm(problem, x0)
 
         def evaluate(y: Floats) -> Evaluation:
-            found = objective(x := self._values(y))
-            assert found.jacobian is not None
-            return replace(found, jacobian=found.jacobian * np.where(self._chosen, x, 1.0))
+            x = self._values(y)
+            evaluation = objective(x)
+            assert evaluation.jacobian is not None
+            jacobian = evaluation.jacobian * np.where(self._chosen, x, 1.0)
+            return replace(evaluation, jacobian=jacobian)
 
-        lower, upper = self._variables(self._bounds.lower), self._variables(self._bounds.upper)
+        lower = self._variables(self._bounds.lower)
+        upper = self._variables(self._bounds.upper)
         sizes = magnitudes(np.maximum(np.abs(x0), np.abs(problem.start)), self._bounds)
         options = {**options, "x_scale": np.where(self._chosen, 1.0, sizes)}
         region = replace(self._bounds, lower=lower, upper=upper)
@@ -66,11 +72,13 @@ class LogarithmicSolver(Solver):
         self.solution = replace(self.solution, x=self._values(self.solution.x))
 
     def _variables(self, x: Floats) -> Floats:
+        """Return the solver's variables for the parts' values `x`."""
         y = x.copy()
         y[self._chosen] = np.log(x[self._chosen] / self._unit[self._chosen])
         return y
 
     def _values(self, y: Floats) -> Floats:
+        """Return the parts' values for the solver's variables `y`."""
         x = y.copy()
         x[self._chosen] = self._unit[self._chosen] * np.exp(y[self._chosen])
         return np.clip(x, self._bounds.lower, self._bounds.upper)

@@ -1,4 +1,4 @@
-"""How much each limiting case counts at a design."""
+"""The Lagrange multipliers, which say how much each limiting case holds a design back."""
 
 from __future__ import annotations
 
@@ -16,9 +16,11 @@ def multipliers(step: Step, region: Region) -> Floats:
     They are the weights with which the active cases' gradients come nearest to cancelling, so at an
     optimum they are its Lagrange multipliers.
     """
-    weights, count = step.active / max(step.active.sum(), 1), int(step.active.sum())
+    count = int(step.active.sum())
+    weights = step.active / max(count, 1)
     gradient = step.cases.gradient[step.active]
     if count > 1 and np.isfinite(gradient).all() and gradient.any():
+        # A solver that is stopped at its start still reports the multipliers there.
         tied = Evaluation(np.zeros(count), gradient, np.arange(count))
         solution = Solver(lambda x: tied, step.nominal, region, "sqp", {"maxfev": 1}).solve()
         weights[step.active] = solution.multipliers

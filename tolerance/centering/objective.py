@@ -1,17 +1,17 @@
-"""The worst case as the objective of an outer solver, and the record of its evaluations."""
+"""The worst case as a function of the nominal values, and the record of its evaluations."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.solvers.interface import Evaluation, NotFiniteError, Objective, Solution
+from design.solvers.interface import NotFiniteError, Solution
 from design.solvers.methods import Solver
-from tolerance.centering.barrier import Barrier
 from tolerance.centering.goals import case_keys
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
@@ -21,60 +21,53 @@ from tolerance.worstcase.search import Depth, Findings
 
 Searcher = Callable[[ToleranceProblem, Floats, Cases, Ints, Depth], Findings]
 
-# As shares of the response's size. A case this close to the worst limits the design, and a
-# verification must find this much more than the solver saw for the run to go on.
+# The next three are shares of the response's size.
+# A case this close to the worst one limits the design. It leaves room for the least pth methods,
+# which level their functions to some 1e-6, and is below the digits that a summary prints.
 _ACTIVE = 2e-5
+# Verification must find this much more than the solver saw for the run to go on. It is a tenth of
+# the solver's own tolerance.
 _LEAST_GAP = 1e-8
-_SAME_POINT = 1e-14  # a solver's scaling and unscaling may change the last digit
+# Two optima this close are one. Runs that end in the same flat valley differ by less.
+_SAME_OPTIMUM = 1e-4
+_SAME_POINT = 1e-14  # of a value: a solver's scaling and unscaling may change the last digit
 
 
-class SearchState(NamedTuple):
-    """Everything that one search leaves for the next. Putting it back undoes a trial."""
+class _SearchState(NamedTuple):
+    """Everything that one search leaves for the next."""
 
     memory: CaseMemory
     best: Step | None = None  # the solver's best point since the last verification
-    reusable: Step | None = None  # a search that can serve as a solver's first evaluation
+    reusable: Step | None = None  # a verification that can serve as a solver's first evaluation
     pending: Step | None = None  # a search that the solver has yet to accept or reject
+    best_is_verified: bool = False  # the solver has searched nowhere since that verification
 
 
 class WorstCase:
-    """Searches the tolerance box at each nominal point that it is asked for, and records each."""
+    """Searches the tolerance box at each nominal point that it is asked for, and records each.
+
+    Every search follows the cases that the earlier ones found. Only this class changes that state.
+    """
 
     def __init__(
         self, size: int, search: Searcher, search_poles: Searcher, record: Callable[[Step], None]
     ) -> None:
-        self._search, self._search_poles, self._record = search, search_poles, record
-        self.state = SearchState(CaseMemory.empty(size))
+        self._search_limits = search
+        self._search_poles = search_poles
+        self._record = record
+        self._state = _SearchState(CaseMemory.empty(size))
         self.evaluations = 0
 
-    def objective(
-        self, problem: ToleranceProblem, barrier: Barrier, depth: Depth = "quick"
-    ) -> Objective:
-        """Return the cases' errors as a function of the nominal values, for a solver.
-
-        The `barrier` adds functions that keep the solver away from unstable designs.
-        """
-
-        def evaluate(nominal: Floats) -> Evaluation:
-            cases = barrier.cases_of(self.step_at(problem, nominal, depth))
-            gradient = None if depth in ("ripple", "values") else cases.gradient
-            return Evaluation(cases.error, gradient, cases.key)
-
-        return evaluate
-
     def step_at(self, problem: ToleranceProblem, nominal: Floats, depth: Depth = "quick") -> Step:
-        """Search at `nominal`, for a solver that `iterate` or `solve` runs."""
-        known = self.state.reusable
-        if (
-            known
-            and _same(nominal, known.nominal)
-            and _same(problem.tolerances.sizes, known.tolerances)
-        ):
-            self.state = self.state._replace(best=known, reusable=None)
-            return known
-        # A start that the solver has moved needs a set of cases of its own.
-        step = self._searched(problem, nominal.copy(), "thorough" if known else depth, "start")
-        self.state = self.state._replace(reusable=None, pending=step)
+        """Search at `nominal`, for a solver that `iterate` or `solve` is running."""
+        verified = self._state.reusable
+        if verified and _is_step_at(verified, problem, nominal):
+            self._state = self._state._replace(best=verified, reusable=None, best_is_verified=True)
+            return verified
+        if verified:  # the solver has moved its start, which needs a full set of cases
+            depth = "thorough"
+        step = self._search(problem, nominal.copy(), depth, "start")
+        self._state = self._state._replace(reusable=None, pending=step, best_is_verified=False)
         self.evaluations += 1
         return step
 
@@ -83,19 +76,22 @@ class WorstCase:
         lowest = np.inf
         try:
             for iteration in solver:
-                memory, best, _, step = self.state
+                step = self._state.pending
+                best = self._state.best
                 if step:
-                    step = step.judged(iteration.stage, iteration.accepted, iteration.radius)
+                    step = step.with_verdict(iteration.stage, iteration.accepted, iteration.radius)
                 if iteration.value < lowest:
-                    best, lowest = step or best, iteration.value
-                self.state = SearchState(memory.with_step(case_keys(iteration.keys)), best)
+                    lowest = iteration.value
+                    best = step or best
+                memory = self._state.memory.with_step(case_keys(iteration.keys))
+                self._state = self._state._replace(memory=memory, best=best, reusable=None)
                 if step:
                     self._keep(step)
                 assert best is not None
                 yield best
         except NotFiniteError:
-            if refused := self.state.pending:
-                self._keep(refused.judged("start", accepted=False))
+            if self._state.pending:
+                self._keep(self._state.pending.with_verdict("start", accepted=False))
             raise
 
     def solve(self, solver: Solver) -> Solution:
@@ -107,8 +103,8 @@ class WorstCase:
     def search(self, problem: ToleranceProblem, nominal: Floats, stage: str) -> Step:
         """Search quickly at a point that no solver asked for."""
         self.evaluations += 1
-        self.state = SearchState(self.state.memory)
-        return self._keep(self._searched(problem, nominal, "quick", stage))
+        self._state = _SearchState(self._state.memory)
+        return self._keep(self._search(problem, nominal, "quick", stage))
 
     def verify(
         self,
@@ -117,75 +113,147 @@ class WorstCase:
         stage: str = "verify",
         known: Cases | None = None,
     ) -> Step:
-        """Search thoroughly, from the solver's best cases and from the `known` ones."""
-        memory, best, *_ = self.state
-        memory = memory._replace(accepted=best.all_cases) if best else memory
-        self.state = SearchState(memory.with_hints(known) if known else memory)
-        self.evaluations += stage != "verify"
-        step = self._keep(self._searched(problem, nominal, "thorough", stage))
-        self.state = self.state._replace(reusable=step)
+        """Search thoroughly, from the solver's best cases and from the `known` ones.
+
+        It counts as an evaluation only at a new point, which has a `stage` of its own.
+        """
+        memory = self._state.memory
+        if self._state.best:
+            memory = memory._replace(accepted=self._state.best.all_cases)
+        if known:
+            memory = memory.with_hints(known)
+        self._state = _SearchState(memory)
+        if stage != "verify":
+            self.evaluations += 1
+        step = self._keep(self._search(problem, nominal, "thorough", stage))
+        self._state = self._state._replace(reusable=step)
         return step
 
-    def adopt(self, steps: Iterable[Step], evaluations: int) -> None:
-        """Record steps that were taken elsewhere, and count their evaluations."""
+    def verify_solution(self, problem: ToleranceProblem, nominal: Floats) -> Step:
+        """Verify the result of the latest solver, unless it never left its verified start."""
+        if self._state.best and self._state.best_is_verified:
+            return self._state.best
+        return self.verify(problem, nominal)
+
+    def revisit(self, problem: ToleranceProblem, step: Step) -> Step:
+        """Verify a design anew after searches elsewhere, following its cases and no others."""
+        memory = self._state.memory
+        empty = CaseMemory.empty(len(step.nominal))
+        self._state = _SearchState(empty._replace(next_key=memory.next_key))
+        return self.verify(problem, step.nominal, known=step.all_cases)
+
+    def add_cases(self, problem: ToleranceProblem, step: Step, cases: Cases) -> Step:
+        """Record `step` again with further `cases` that a proof found, and follow them too."""
+        memory, added = self._state.memory.keyed(cases)
+        cases = Cases.join([step.cases, added])
+        step = replace(step, stage="verify", cases=cases).with_goals(problem)
+        step = replace(step, active=np.isin(cases.error, [step.worst_error, step.merit]))
+        self._state = _SearchState(memory._replace(accepted=step.all_cases), reusable=step)
+        self._record(step)
+        return step
+
+    @contextmanager
+    def trial(self) -> Iterator[None]:
+        """Record and count the searches within the block, but forget the cases that they find."""
+        before = self._state
+        self._state = _SearchState(before.memory._replace(recent_keys=()))
+        yield
+        # The trial's keys stand in the record, so they cannot be given out again.
+        memory = before.memory._replace(next_key=self._state.memory.next_key)
+        self._state = before._replace(memory=memory)
+
+    def adopt(self, steps: Iterable[Step] = (), evaluations: int = 0) -> None:
+        """Record steps that were taken elsewhere, and count the evaluations spent there."""
         self.evaluations += evaluations
         for step in steps:
             self._record(step)
 
-    def forget(self) -> None:
-        """Follow none of the cases found so far, before a jump to quite another design."""
-        memory = self.state.memory
-        empty = CaseMemory.empty(memory.latest.offsets.shape[1])
-        self.state = SearchState(empty._replace(next_key=memory.next_key))
-
-    def _searched(
-        self, problem: ToleranceProblem, nominal: Floats, depth: Depth, stage: str
-    ) -> Step:
-        memory, followed, needed = self.state.memory.recall()
+    def _search(self, problem: ToleranceProblem, nominal: Floats, depth: Depth, stage: str) -> Step:
+        """Search for the worst cases of the limits, and then for the least stable outcomes."""
+        memory, followed, needed = self._state.memory.recall()
         of_poles = followed.limit >= len(problem.limits)
-        found = self._search(problem, nominal, followed[~of_poles], needed, depth)
-        memory, cases = memory.keyed(found.cases)
+        findings = self._search_limits(problem, nominal, followed[~of_poles], needed, depth)
+        memory, cases = memory.keyed(findings.cases)
         step = Step(
-            iteration=0, seconds=0.0,  # the record fills these in
-            stage=stage, accepted=True, radius=np.nan, guarantee=found.guarantee, nominal=nominal,
-            cases=cases, active=_active(problem, cases), tolerances=problem.tolerances.sizes,
-        ).with_goals(problem)  # fmt: skip
+            iteration=0,  # the record fills in this and the seconds
+            seconds=0.0,
+            stage=stage,
+            accepted=True,
+            radius=np.nan,
+            guarantee=findings.guarantee,
+            nominal=nominal,
+            cases=cases,
+            active=_active_cases(problem, cases),
+            tolerances=problem.tolerances.sizes,
+        ).with_goals(problem)
         if problem.stability_limits:
-            found = self._search_poles(problem, nominal, followed[of_poles], needed, depth)
-            memory, poles = memory.keyed(found.cases)
-            step = replace(step, poles=poles, pole_guarantee=found.guarantee)
-        self.state = self.state._replace(memory=memory._replace(latest=step.all_cases))
+            findings = self._search_poles(problem, nominal, followed[of_poles], needed, depth)
+            memory, poles = memory.keyed(findings.cases)
+            step = replace(step, poles=poles, pole_guarantee=findings.guarantee)
+        self._state = self._state._replace(memory=memory._replace(latest=step.all_cases))
         return step
 
     def _keep(self, step: Step) -> Step:
-        memory = self.state.memory
-        memory = memory._replace(accepted=step.all_cases) if step.accepted else memory
-        self.state = self.state._replace(memory=memory, pending=None)
+        """Record a step. If it was accepted, the next search starts from its cases."""
+        memory = self._state.memory
+        if step.accepted:
+            memory = memory._replace(accepted=step.all_cases)
+        self._state = self._state._replace(memory=memory, pending=None)
         self._record(step)
         return step
 
 
 def verification_gap(problem: ToleranceProblem, verified: Cases, claimed: float) -> float:
-    """Return the share of the response by which a verification found worse, or 0 for noise."""
+    """Return by how much the `verified` worst case exceeds the `claimed` one.
+
+    The gap is a share of the response, at most 1. It is 0 if the excess may be noise, and infinite
+    if an outcome has no response.
+    """
     if not np.isfinite(verified.worst):
         return np.inf
-    size = _sizes(problem, verified)[verified.error.argmax()]
-    excess, noise = verified.worst - claimed, 10 * problem.noise
-    return excess / max(size, excess) if excess > max(_LEAST_GAP, noise) * size else 0.0
+    size = _response_sizes(problem, verified)[verified.error.argmax()]
+    excess = verified.worst - claimed
+    negligible = max(_LEAST_GAP, 10 * problem.noise) * size
+    return excess / max(size, excess) if excess > negligible else 0.0
 
 
-def _sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
+def response_size(problem: ToleranceProblem, step: Step) -> float:
+    """Return the size of the response in the step's worst case."""
+    return float(_response_sizes(problem, step.cases)[step.cases.error.argmax()])
+
+
+def is_same_optimum(problem: ToleranceProblem, one: Step, other: Step) -> bool:
+    """Say whether two designs are equally good, as nearly as a solver finds an optimum."""
+    allowed = _SAME_OPTIMUM * min(response_size(problem, one), response_size(problem, other))
+    return abs(one.merit - other.merit) <= allowed < np.inf
+
+
+def _response_sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
+    """Return the size of each case's response, which is that of its limit plus its error."""
     return np.abs(cases.error) + np.array([limit.size for limit in problem.limits])[cases.limit]
 
 
-def _active(problem: ToleranceProblem, cases: Cases) -> Bools:
+def _active_cases(problem: ToleranceProblem, cases: Cases) -> Bools:
     """Mark the cases that tie for the worst of the limits, and for the worst of the goals."""
-    share, goal = max(_ACTIVE, 100 * problem.noise), problem.goals[cases.limit]
-    worst = np.where(goal, *(cases.error.max(where=own, initial=-np.inf) for own in (goal, ~goal)))
     if not np.isfinite(cases.worst):
         return cases.error == cases.worst
-    return cases.error >= worst - share * _sizes(problem, cases)
+    is_goal = problem.goals[cases.limit]
+    worst_goal = cases.error.max(where=is_goal, initial=-np.inf)
+    worst_limit = cases.error.max(where=~is_goal, initial=-np.inf)
+    # A solver levels a noisy model's errors to ten times the noise, and this is ten times that.
+    share = max(_ACTIVE, 100 * problem.noise)
+    worst = np.where(is_goal, worst_goal, worst_limit)
+    return cases.error >= worst - share * _response_sizes(problem, cases)
 
 
-def _same(one: Floats, other: Floats | None) -> bool:
-    return other is not None and bool(np.all(np.abs(one - other) <= _SAME_POINT * np.abs(other)))
+def _is_step_at(step: Step, problem: ToleranceProblem, nominal: Floats) -> bool:
+    """Say whether `step` was searched at these nominal values, with the problem's tolerances."""
+    return (
+        _equal_but_for_rounding(nominal, step.nominal)
+        and step.tolerances is not None
+        and _equal_but_for_rounding(problem.tolerances.sizes, step.tolerances)
+    )
+
+
+def _equal_but_for_rounding(one: Floats, other: Floats) -> bool:
+    return bool(np.all(np.abs(one - other) <= _SAME_POINT * np.abs(other)))

@@ -14,14 +14,15 @@ from design.solvers.feasibility import InfeasibleError, feasible_point
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 
-FACTOR = 10.0
+FACTOR = 10.0  # a designer's first guess is seldom off by more than a decade
 _ROUNDING = 1e-9  # so that a stock value of exactly ten times the start is within reach
 _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it back
 
 
 def within_reach(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
-    """Return the problem with those bounds added, unless its constraints need values beyond."""
-    bounded = replace(problem, parameters=tuple(_bounded(p, factor) for p in problem.parameters))
+    """Bound each part within `factor` of its start, unless a constraint needs values beyond."""
+    parameters = tuple(_with_reach(parameter, factor) for parameter in problem.parameters)
+    bounded = replace(problem, parameters=parameters)
     try:
         feasible_point(problem.start, bounded.region())
     except InfeasibleError:
@@ -29,10 +30,12 @@ def within_reach(problem: ToleranceProblem, factor: float = FACTOR) -> Tolerance
     return bounded
 
 
-def _bounded(p: Parameter, factor: float) -> Parameter:
+def _with_reach(p: Parameter, factor: float) -> Parameter:
+    """Bound a part on each side that the user left open, unless that excludes all of its stock."""
     if not p.lumped or p.fixed:
         return p
-    start, factor = min(max(p.value, p.minimum), p.maximum), factor * (1 + _ROUNDING)
+    start = min(max(p.value, p.minimum), p.maximum)
+    factor *= 1 + _ROUNDING
     low = start / factor if p.minimum == -math.inf else -math.inf
     high = start * factor if p.maximum == math.inf else math.inf
     in_stock = not p.series or any(low <= value <= high for value in p.series)
@@ -40,7 +43,7 @@ def _bounded(p: Parameter, factor: float) -> Parameter:
 
 
 def at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
-    """Return the names of the parts that such a bound holds back."""
+    """Return the names of the parts that are at a bound which `within_reach` added."""
     return [
         p.name
         for p, value in zip(problem.parameters, nominal, strict=True)

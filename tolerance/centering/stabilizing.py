@@ -18,41 +18,55 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
-_DAMPING = 0.02  # is aimed for: a peak of that Q is smooth enough for centering to go on from
-_ROUNDS, _EVALUATIONS = 3, 30  # a stable design that takes more than this is not near
-_STABLE_STEPS = 3  # more would wander off after damping that the circuit cannot give
-_TARGET_KEY = -2
+# The damping to aim for. It is a Q of 25, whose peak is smooth enough for centering to go on from.
+_TARGET_DAMPING = 0.02
+_TARGET_KEY = -2  # of the constant function that stands for that target; no case has this key
+# A stable design that takes more rounds, or more evaluations in a round, is not near.
+_MOST_ROUNDS = 3
+_MOST_EVALUATIONS = 30
+_MOST_STABLE_STEPS = 3  # more would wander off after damping that the circuit cannot give
 
 
-def stabilized(
+def find_stable_design(
     problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
 ) -> Step:
     """Return a verified design whose outcomes are all stable, or else the start, verified anew."""
-    stable_steps, budget = 0, settings.max_evaluations or np.inf
+    budget = settings.max_evaluations or np.inf
+    step = start
+    for _ in range(_MOST_ROUNDS):
+        evaluations = max(1, min(_MOST_EVALUATIONS, budget - worst_case.evaluations))
+        best = _minimise_instability(problem, worst_case, step, int(evaluations))
+        if not best.stable:
+            break
+        step = worst_case.verify(problem, best.nominal)
+        if step.stable:
+            return step
+    return worst_case.verify(problem, start.nominal, known=start.all_cases)
+
+
+def _minimise_instability(
+    problem: ToleranceProblem, worst_case: WorstCase, start: Step, evaluations: int
+) -> Step:
+    """Return the most stable design that a short run from `start` finds. It is not verified."""
+    stable_steps = 0
 
     def instabilities(nominal: Floats) -> Evaluation:
         nonlocal stable_steps
         step = worst_case.step_at(problem, nominal)
         assert step.poles is not None
-        stable_steps += step.stable
+        if step.stable:
+            stable_steps += 1
         return Evaluation(
-            np.append(step.poles.error, -_DAMPING),
+            np.append(step.poles.error, -_TARGET_DAMPING),
             np.vstack([step.poles.gradient, np.zeros(len(nominal))]),
             np.append(step.poles.key, _TARGET_KEY),
         )
 
-    step = start
-    for _ in range(_ROUNDS):
-        most = max(1, min(_EVALUATIONS, budget - worst_case.evaluations))
-        solver = Solver(instabilities, step.nominal, problem.region(), "sqp", {"maxfev": most})
-        best, stable_steps = step, 0
-        with suppress(NotFiniteError):
-            for best in worst_case.iterate(solver):
-                assert best.poles is not None
-                if best.poles.worst < -_DAMPING / 2 or stable_steps == _STABLE_STEPS:
-                    break
-        if not best.stable:
-            break
-        if (step := worst_case.verify(problem, best.nominal)).stable:
-            return step
-    return worst_case.verify(problem, start.nominal, known=start.all_cases)
+    solver = Solver(instabilities, start.nominal, problem.region(), "sqp", {"maxfev": evaluations})
+    best = start
+    with suppress(NotFiniteError):
+        for best in worst_case.iterate(solver):
+            assert best.poles is not None
+            if best.poles.worst < -_TARGET_DAMPING / 2 or stable_steps == _MOST_STABLE_STEPS:
+                break
+    return best

@@ -16,10 +16,10 @@ class Step:
 
     iteration: int  # counted from 0
     stage: str  # the solver's kind of step, or "verify" for a denser search
-    accepted: bool
-    radius: float
+    accepted: bool  # the solver steps from here next
+    radius: float  # of the solver's trust region; NaN if it has none
     seconds: float  # of solving so far
-    guarantee: str
+    guarantee: str  # how completely the tolerance box was searched
     nominal: Floats  # (n,)
     cases: Cases
     active: Bools  # (m,) the cases that limit the design at this point
@@ -48,7 +48,7 @@ class Step:
 
     @property
     def merit(self) -> float:
-        """What designs are compared by: the worst error, or the worst goal.
+        """The number that centering minimises: the worst error, or the worst goal beside limits.
 
         It is infinite if an outcome is unstable, or if a limit beside a goal is missed.
         """
@@ -58,7 +58,7 @@ class Step:
 
     @property
     def rank(self) -> tuple[float, bool, float]:
-        """A key that orders any designs, the best first."""
+        """A sort key that puts the better design first, even where both merits are infinite."""
         return self.merit, not self.stable, self.worst_error
 
     def with_goals(self, problem: ToleranceProblem) -> Step:
@@ -74,6 +74,6 @@ class Step:
         """The cases of the specifications, and then those of stability."""
         return self.cases if self.poles is None else Cases.join([self.cases, self.poles])
 
-    def judged(self, stage: str, accepted: bool, radius: float = math.nan) -> Step:
-        """Return the step with the solver's verdict on it."""
+    def with_verdict(self, stage: str, accepted: bool, radius: float = math.nan) -> Step:
+        """Return the step with the solver's kind of step, its decision and its trust radius."""
         return replace(self, stage=stage, accepted=accepted, radius=radius)

@@ -19,10 +19,13 @@ from design.arrays import Floats
 from design.solvers.feasibility import InfeasibleError, feasible_point
 from design.solvers.interface import Region
 
-Choices = Mapping[int, Floats]  # by variable, rising
+Choices = Mapping[int, Floats]  # the listed values in rising order, by their variable's index
 
-_ON_VALUE = 1e-7  # of the gap between two choices
-_NO_GAIN = 1e-9
+# A variable is on a listed value if it is within this share of the gap to the next. That is the
+# solver's own tolerance.
+_ON_VALUE = 1e-7
+_NO_GAIN = 1e-9  # of the best value: a branch that promises less differs from it by rounding
+_DIVE_NODES = 4  # for each listed variable, which is enough for one dive to reach a leaf
 
 
 class Relaxed(NamedTuple):
@@ -33,65 +36,92 @@ class Relaxed(NamedTuple):
     complete: bool = True  # for a search: whether every branch was followed up
 
 
+class _Node(NamedTuple):
+    """A branch that waits to be solved. Nodes sort in the order in which they are to be taken."""
+
+    bound: float  # on its optimum; minus infinity for the next node of a dive
+    age: int  # of two with one bound, the newer has the lower number
+    start: Floats
+    lower: Floats
+    upper: Floats
+
+
 def nearest(values: Floats, wanted: float) -> float:
+    """Return the one of `values` that is nearest to `wanted`."""
     return float(values[np.abs(values - wanted).argmin()])
 
 
 def branch(
-    relax: Callable[[Floats, Region], Relaxed],
+    solve_node: Callable[[Floats, Region], Relaxed],
     start: Floats,
     region: Region,
     choices: Choices,
     most_nodes: int,
 ) -> Relaxed:
-    """Return the best design found. Nodes past `most_nodes` are spent only while there is none.
+    """Return the best design whose variables take listed values.
 
-    `relax` gets equal bounds for all listed variables whenever its answer may become the result.
+    `solve_node` finds the continuous optimum from a start within some bounds. Its answer becomes
+    the result only at a leaf, where the bounds fix every listed variable. While no leaf has given a
+    design, the search may take over twice `most_nodes`.
     """
-    lower, upper = region.lower.copy(), region.upper.copy()
+    lower = region.lower.copy()
+    upper = region.upper.copy()
     for i, values in choices.items():
-        lower[i], upper[i] = values[0], values[-1]
-    order, best = count(), Relaxed(start, np.inf)
-    waiting = [(-np.inf, next(order), start, lower, upper)]
-    for nodes in count():
-        if not waiting or waiting[0][0] >= best.value - _NO_GAIN * min(abs(best.value), 1e300):
-            return best
-        if nodes >= most_nodes + (best.value == np.inf) * (most_nodes + 4 * len(choices)):
+        lower[i] = values[0]
+        upper[i] = values[-1]
+    ages = count(0, -1)
+    waiting = [_Node(-np.inf, next(ages), start, lower, upper)]
+    best = Relaxed(start, np.inf)
+    nodes = 0
+    while waiting and _may_beat(waiting[0].bound, best.value):
+        allowed = most_nodes if best.value < np.inf else 2 * most_nodes + _DIVE_NODES * len(choices)
+        if nodes >= allowed:
             return best._replace(complete=False)
-        _, _, x, lower, upper = heapq.heappop(waiting)
-        part = replace(region, lower=lower, upper=upper)
+        nodes += 1
+        node = heapq.heappop(waiting)
+        bounds = replace(region, lower=node.lower, upper=node.upper)
         try:
-            x, value, _ = relax(feasible_point(x, part), part)
+            x, value, _ = solve_node(feasible_point(node.start, bounds), bounds)
         except InfeasibleError:
             continue
         if value >= best.value:
             continue
-        if all(lower[i] == upper[i] for i in choices):
+        if all(node.lower[i] == node.upper[i] for i in choices):
             best = Relaxed(x, value)
             continue
-        for rank, (low, high) in enumerate(_children(x, lower, upper, choices)):
-            diving = rank == 0
-            heapq.heappush(waiting, (-np.inf if diving else value, -next(order), x, low, high))
-    raise AssertionError
+        for rank, child in enumerate(_child_bounds(x, node.lower, node.upper, choices)):
+            heapq.heappush(waiting, _Node(-np.inf if rank == 0 else value, next(ages), x, *child))
+    return best
 
 
-def _children(
+def _may_beat(bound: float, best: float) -> bool:
+    return best == np.inf or bound < best - _NO_GAIN * abs(best)
+
+
+def _child_bounds(
     x: Floats, lower: Floats, upper: Floats, choices: Choices
 ) -> list[tuple[Floats, Floats]]:
-    """Return bounds on each side of the variable furthest from a choice, the nearer side first."""
-    nearest, furthest = x.copy(), (0.0, 0, 0.0, 0.0)
+    """Split the bounds at the variable that is furthest from a listed value, nearer side first.
+
+    If every variable is on a listed value, the only child is the leaf that fixes them there.
+    """
+    rounded = x.copy()
+    splits = []
     for i, values in choices.items():
-        above = min(max(int(np.searchsorted(values, x[i])), 1), len(values) - 1)
-        a, b = values[above - 1], values[above]
-        nearest[i] = a if x[i] - a <= b - x[i] else b
-        away = abs(x[i] - nearest[i])
-        if lower[i] < upper[i] and away > _ON_VALUE * abs(b - a):
-            furthest = max(furthest, (away / max(abs(a), abs(b)), i, a, b))
-    away, i, a, b = furthest
-    if not away:
+        place = min(max(int(np.searchsorted(values, x[i])), 1), len(values) - 1)
+        below = values[place - 1]
+        above = values[place]
+        rounded[i] = below if x[i] - below <= above - x[i] else above
+        distance = abs(x[i] - rounded[i])
+        if lower[i] < upper[i] and distance > _ON_VALUE * abs(above - below):
+            splits.append((distance / max(abs(below), abs(above)), i, below, above))
+    if not splits:
         listed = np.isin(np.arange(len(x)), list(choices))
-        return [(np.where(listed, nearest, lower), np.where(listed, nearest, upper))]
-    below, beyond = upper.copy(), lower.copy()
-    below[i], beyond[i] = a, b
-    sides = [(lower, below), (beyond, upper)]
-    return sides if nearest[i] == a else sides[::-1]
+        return [(np.where(listed, rounded, lower), np.where(listed, rounded, upper))]
+    _, i, below, above = max(splits)
+    lowered = upper.copy()
+    lowered[i] = below
+    raised = lower.copy()
+    raised[i] = above
+    sides = [(lower, lowered), (raised, upper)]
+    return sides if rounded[i] == below else sides[::-1]

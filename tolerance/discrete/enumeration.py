@@ -1,4 +1,4 @@
-"""Every combination of a few stock values, without searching each one's tolerance box.
+"""Finding the best of all combinations of a few stock values, without a search for each.
 
 A case that limits one design bounds the worst case of every other from below, at the price of one
 evaluation. So the combination with the lowest bound is searched, its cases raise the bounds of all
@@ -13,69 +13,85 @@ from design.arrays import Floats
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import never_nan
 from tolerance.worstcase.cases import Cases
 
-_SECONDS = 0.1  # estimated, for one case at every combination
-_MOST_COMBINATIONS, _MOST_NUMBERS = 1 << 19, 1 << 22
-_MOST_CALLED = 32  # combinations of a costly model, which are each searched
-_CASES = 8  # of a search, that are used as bounds
-_MOST_SEARCHES = 300
+# One case at every combination may take this long, by the model's estimate. That is about what a
+# thorough search takes, so bounding never costs much more than the searches that it saves.
+_BOUNDING_SECONDS = 0.1
+# These keep the table of combinations within 32 MB.
+_MOST_COMBINATIONS = 1 << 19
+_MOST_NUMBERS = 1 << 22
+# Without bounds every combination takes a search, so there are about as many as a centering has.
+_MOST_WITHOUT_BOUNDS = 32
+_BOUNDING_CASES = 8  # of each search. The cases below the worst few seldom drop a further design
+_MOST_SEARCHES = 300  # this only bounds the time, where the cases bound other designs poorly
 
 
 def enumerate_choices(
     problem: ToleranceProblem, worst_case: WorstCase, best: Step, choices: Choices
 ) -> tuple[Step, bool]:
     """Return the best of the combinations around `best`, and whether those were all there are."""
-    # A tuned case bounds no other design, which would be tuned differently.
-    costly = problem.model.capabilities.costly or problem.tuned
-    cost = max(spec.measurement.cost(problem.model) for spec in problem.specs)
-    most = min(_SECONDS / cost, _MOST_COMBINATIONS, _MOST_NUMBERS / len(best.nominal))
-    designs, whole = _combinations(best.nominal, choices, _MOST_CALLED if costly else most)
+    uses_bounds = effort_for(problem).bounds_other_designs
+    most = _affordable_combinations(problem) if uses_bounds else _MOST_WITHOUT_BOUNDS
+    designs, exhaustive = _combinations(best.nominal, choices, most)
     region = problem.region()
     if len(region.rows):
         designs = designs[region.meets_rows(designs)]
     designs = designs[(designs != best.nominal).any(axis=1)]
-    bounds, step = np.full(len(designs), -np.inf), best
+    bounds = np.full(len(designs), -np.inf)
+    step = best
     for _ in range(_MOST_SEARCHES):
-        for row in () if costly else _bounding_cases(step):
+        for row in _bounding_cases(step) if uses_bounds else ():
             errors = _errors(problem, designs, step.cases, row)
             if step.goals is not None and not step.goals[row]:  # a limit only rules designs out
                 errors = np.where(errors > 0, np.inf, -np.inf)
             bounds = np.maximum(bounds, errors)
-            designs, bounds = designs[bounds < best.merit], bounds[bounds < best.merit]
+            may_win = bounds < best.merit
+            designs, bounds = designs[may_win], bounds[may_win]
         if step.poles is not None and not step.stable:  # the same outcome rules out others
             stable = _errors(problem, designs, step.poles, int(step.poles.error.argmax())) <= 0
             designs, bounds = designs[stable], bounds[stable]
         if not len(designs):
-            return best, whole
+            return best, exhaustive
         chosen = int(bounds.argmin())
         step = worst_case.search(problem, designs[chosen], "stock")
-        designs, bounds = np.delete(designs, chosen, axis=0), np.delete(bounds, chosen)
+        designs = np.delete(designs, chosen, axis=0)
+        bounds = np.delete(bounds, chosen)
         if step.merit < best.merit:
             step = worst_case.verify(problem, step.nominal)
             best = step if step.merit < best.merit else best
     return best, False
 
 
+def _affordable_combinations(problem: ToleranceProblem) -> float:
+    seconds = max(spec.measurement.cost(problem.model) for spec in problem.specs)
+    by_memory = min(_MOST_COMBINATIONS, _MOST_NUMBERS / len(problem.parameters))
+    return min(_BOUNDING_SECONDS / seconds, by_memory)
+
+
 def _bounding_cases(step: Step) -> list[int]:
     """Return the rows of the worst cases of the limits, and likewise of any goals beside them."""
     order = np.argsort(-step.cases.error, kind="stable")
     if step.goals is None:
-        return list(order[:_CASES])
-    return [*order[step.goals[order]][:_CASES], *order[~step.goals[order]][:_CASES]]
+        return list(order[:_BOUNDING_CASES])
+    is_goal = step.goals[order]
+    return [*order[is_goal][:_BOUNDING_CASES], *order[~is_goal][:_BOUNDING_CASES]]
 
 
 def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats, bool]:
-    """List up to `most` combinations, taking each variable's nearest values in turn."""
-    counts, growing = dict.fromkeys(choices, 1), True
+    """List up to `most` combinations of the values nearest `centre`, and say if that is all."""
+    counts = dict.fromkeys(choices, 1)
+    growing = True
     while growing:
         growing = False
         for i, values in choices.items():
             size = np.prod(list(counts.values()), dtype=float)
             if counts[i] < len(values) and size * (counts[i] + 1) / counts[i] <= most:
-                counts[i], growing = counts[i] + 1, True
+                counts[i] += 1
+                growing = True
     designs = centre[None]
     for i, values in choices.items():
         away = np.abs(np.arange(len(values)) - np.searchsorted(values, centre[i]))
@@ -86,6 +102,7 @@ def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats
 
 
 def _errors(problem: ToleranceProblem, designs: Floats, cases: Cases, row: int) -> Floats:
+    """Return the error that the case in this `row` would have at each of `designs`."""
     points = problem.tolerances.outcomes(designs, cases.offsets[row])
     limit = problem.all_limits[cases.limit[row]]
     return never_nan(limit.errors(problem.model, points, cases.frequency[[row]]).value[:, 0])

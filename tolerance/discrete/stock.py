@@ -10,20 +10,25 @@ from design.arrays import Floats
 from design.solvers.interface import NotFiniteError, Region
 from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
-from tolerance.centering.descent import within_noise
-from tolerance.centering.driver import Termination
+from tolerance.centering.descent import noise_tolerances
+from tolerance.centering.driver import Termination, keep_start_if_better, minimax_functions
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
 from tolerance.discrete.enumeration import enumerate_choices
 from tolerance.errors import RunError
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.stock import ContinuousOptimum, StockSearch
 
-_NODES, _FEW_NODES = 150, 30  # few where calls are costly, or where an enumeration is to follow
-_ENUMERATIONS = 5  # each around the best of the one before
-_STIFFNESS = 30.0  # of the penalty beside a goal, which stock values strain more than free ones
-_NODE_EVALUATIONS = 25
-_NODE_TOLERANCES = {"ftol": 1e-5, "gtol": 1e-3}  # a bound needs few digits
+# Where an enumeration follows, branch and bound only has to find it a good design to start from.
+_NODES_BEFORE_ENUMERATION = 30
+_MOST_ENUMERATIONS = 5  # each is around the best of the one before. This only bounds the time
+# Stock values strain the limits beside a goal more than free values do, so the penalty on them is
+# this many times as stiff.
+_STIFFNESS = 30.0
+# An inner node starts near its optimum and gives only a bound, which needs few digits.
+_INNER_NODE_OPTIONS = {"ftol": 1e-5, "gtol": 1e-3, "maxfev": 25}
 
 
 def stock_choices(problem: ToleranceProblem) -> Choices:
@@ -44,60 +49,95 @@ def choose_stock(
     problem: ToleranceProblem, worst_case: WorstCase, continuous: Termination
 ) -> Termination:
     """Find the best stock values. Return `continuous` itself if no parameter has a series."""
-    choices, region, ideal = stock_choices(problem), problem.region(), continuous.final
+    choices = stock_choices(problem)
     if not choices:
         return continuous
-    objective, verified = (
-        worst_case.objective(problem, Barrier.around(problem, ideal, _STIFFNESS)),
-        list[Step](),
-    )
-    all_stock = len(choices) == np.count_nonzero(region.lower < region.upper)
+    region = problem.region()
+    ideal = continuous.final
+    all_from_stock = len(choices) == np.count_nonzero(region.lower < region.upper)
 
-    def relax(start: Floats, part: Region) -> Relaxed:
-        leaf = all(part.lower[i] == part.upper[i] for i in choices)
-        options = {} if leaf else _NODE_TOLERANCES | {"maxfev": _NODE_EVALUATIONS}
-        try:
-            found = worst_case.solve(
-                Solver(objective, start, part, "sqp", options | within_noise(problem))
-            )
-        except NotFiniteError:
-            return Relaxed(start, np.inf)
-        value = found.value
-        if leaf and all(value < step.merit for step in verified):
-            verified.append(worst_case.verify(problem, found.x))
-            value = verified[-1].merit
-        return Relaxed(found.x, value)
-
-    details = {
-        "continuous_error": ideal.worst_error,
-        "continuous_parameters": problem.named(ideal.nominal),
-    }
-    rounded = ideal.nominal.copy()
-    for i, values in choices.items():
-        rounded[i] = nearest(values, rounded[i])
-    simple = worst_case.verify(problem, rounded, "rounded")
-    details["rounded_error"] = simple.worst_error
-    verified += [
+    rounded = worst_case.verify(problem, _nearest_stock(ideal.nominal, choices), "rounded")
+    candidates = [
         step
-        for step in (simple, continuous.start)
+        for step in (rounded, continuous.start)
         if region.contains(step.nominal) and is_stock(problem, step.nominal)
     ]
-    nodes = _FEW_NODES if problem.model.capabilities.costly or all_stock else _NODES
-    complete = branch(relax, ideal.nominal, region, choices, nodes).complete
-    if not verified:
+    nodes = _NODES_BEFORE_ENUMERATION if all_from_stock else effort_for(problem).stock_nodes
+    complete = _add_leaves(problem, worst_case, ideal, candidates, nodes)
+    if not candidates:
         raise RunError(f"{problem.name}: no stock values were found that meet the constraints")
-    best = min(verified, key=lambda step: step.rank)
+    best = min(candidates, key=lambda step: step.rank)
     search = "branch-and-bound" if complete else "limited"
-    for _ in range(_ENUMERATIONS if all_stock else 0):
-        before, (best, whole) = best, enumerate_choices(problem, worst_case, best, choices)
-        search = "exhaustive" if whole else search
-        if whole or best is before:
-            break
-    if all_stock and continuous.status in ("slow-progress", "stalled"):  # it was only a guide
-        continuous = replace(
-            continuous, status="converged", message="No stock design nearby is better."
-        )
+
+    termination = continuous
+    if all_from_stock:
+        best, exhaustive = _enumerate_around(problem, worst_case, best)
+        if exhaustive:
+            search = "exhaustive"
+        if continuous.status in ("slow-progress", "stalled"):  # that optimum was only a guide
+            message = "No stock design nearby is better."
+            termination = replace(termination, status="converged", message=message)
     final = worst_case.verify(problem, best.nominal, known=best.all_cases)
-    return replace(
-        continuous, final=final, details=continuous.details | details | {"stock_search": search}
+    termination = replace(termination, final=final).with_sections(
+        ContinuousOptimum(ideal.worst_error, problem.named(ideal.nominal), rounded.worst_error),
+        StockSearch(search),
     )
+    return keep_stock_start_if_better(problem, worst_case, termination)
+
+
+def keep_stock_start_if_better(
+    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination
+) -> Termination:
+    """Make the start the result if it is the better design, and its values can be bought."""
+    if not is_stock(problem, termination.start.nominal):
+        return termination
+    return keep_start_if_better(problem, worst_case, termination)
+
+
+def _nearest_stock(nominal: Floats, choices: Choices) -> Floats:
+    rounded = nominal.copy()
+    for i, values in choices.items():
+        rounded[i] = nearest(values, rounded[i])
+    return rounded
+
+
+def _add_leaves(
+    problem: ToleranceProblem,
+    worst_case: WorstCase,
+    ideal: Step,
+    candidates: list[Step],
+    most_nodes: int,
+) -> bool:
+    """Run branch and bound, and add each stock design that may be best to the `candidates`.
+
+    Return whether every branch was followed up.
+    """
+    choices = stock_choices(problem)
+    functions = minimax_functions(problem, worst_case, Barrier.around(problem, ideal, _STIFFNESS))
+
+    def solve_node(start: Floats, bounds: Region) -> Relaxed:
+        is_leaf = all(bounds.lower[i] == bounds.upper[i] for i in choices)
+        options = ({} if is_leaf else _INNER_NODE_OPTIONS) | noise_tolerances(problem)
+        try:
+            solution = worst_case.solve(Solver(functions, start, bounds, "sqp", options))
+        except NotFiniteError:
+            return Relaxed(start, np.inf)
+        if is_leaf and all(solution.value < step.merit for step in candidates):
+            candidates.append(worst_case.verify(problem, solution.x))
+            return Relaxed(solution.x, candidates[-1].merit)
+        return Relaxed(solution.x, solution.value)
+
+    return branch(solve_node, ideal.nominal, problem.region(), choices, most_nodes).complete
+
+
+def _enumerate_around(
+    problem: ToleranceProblem, worst_case: WorstCase, best: Step
+) -> tuple[Step, bool]:
+    """Move to the best combination nearby until none is better. Say whether all were covered."""
+    exhaustive = False
+    for _ in range(_MOST_ENUMERATIONS):
+        centre = best
+        best, exhaustive = enumerate_choices(problem, worst_case, centre, stock_choices(problem))
+        if exhaustive or best is centre:
+            break
+    return best, exhaustive

@@ -6,7 +6,7 @@ from design.solvers.interface import Evaluation
 from design.solvers.methods import Solver
 from tests.examples import written
 from tests.transformers import transformer
-from tolerance.centering import driver
+from tolerance.centering import recovery
 from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
 
 HELD = "[[constraints]]\nterms = { l2 = 1, Z2 = 1 }\nmax = 7\n"
@@ -24,12 +24,11 @@ def valley(x):
 
 def test_a_curved_valley_is_followed_to_its_bound_and_constraints_hold():
     problem = written(transformer(2).replace("l1 = { ", "l1 = { min = 1e-4, ") + HELD)
-    found = LogarithmicSolver(problem, valley, problem.start, {}, -np.inf).solve()
-    assert found.status == "converged"
-    assert found.x == pytest.approx([1e-4, 2e4, 3.5, 3.5], rel=1e-3)
-    assert (
-        found.evaluations < Solver(valley, problem.start, problem.region()).solve().evaluations / 2
-    )
+    solution = LogarithmicSolver(problem, valley, problem.start, {}, -np.inf).solve()
+    assert solution.status == "converged"
+    assert solution.x == pytest.approx([1e-4, 2e4, 3.5, 3.5], rel=1e-3)
+    linear = Solver(valley, problem.start, problem.region()).solve()
+    assert solution.evaluations < linear.evaluations / 2
 
 
 @pytest.mark.parametrize(
@@ -48,7 +47,7 @@ def test_a_run_that_creeps_goes_on_in_logarithms_to_a_true_worst_case(monkeypatc
     problem = written(transformer(3).replace("Z1 = {", far))
     options = {"least_gain": 0.2}
     result = tolerance.center(problem, backend="serial", options=options)
-    monkeypatch.setattr(driver, "_LOGARITHMIC_RUNS", 0)
+    monkeypatch.setattr(recovery, "_LOGARITHMIC_ROUNDS", 0)
     plain = tolerance.center(problem, backend="serial", options=options)
     assert plain.status == "slow-progress"
     assert result.worst_error < plain.worst_error

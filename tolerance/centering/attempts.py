@@ -1,0 +1,181 @@
+"""Centering from one start, in this process or as a worker's task."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats
+from design.solvers.interface import NotFiniteError
+from design.solvers.methods import Solver
+from tolerance.centering.barrier import Barrier
+from tolerance.centering.descent import evaluation_budget, takes_detours
+from tolerance.centering.driver import Termination, center_design, minimax_functions
+from tolerance.centering.objective import WorstCase, response_size
+from tolerance.centering.restart_kinds import without_a_part
+from tolerance.centering.settings import Settings
+from tolerance.centering.step import Step
+from tolerance.problem.parameter import Parameter
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.methods import Searches
+
+_NOMINAL_EVALUATIONS = 80  # a restart needs only the neighbourhood of the nominal optimum
+# A restart without a part begins close to its optimum, so this many evaluations show whether it
+# wins. It must add this share to the run's gain, which is the least that counts as progress.
+_TRIAL_EVALUATIONS = 5
+_WORTHWHILE_GAIN = 0.01
+# A trial that is winning goes on to this many, so that the next trial has a fair design to beat.
+_WINNING_TRIAL_EVALUATIONS = 10
+# A worst case may be flat if the slopes of a limiting case are under this share of the response,
+# which is where a solver takes them for zero.
+_LEVEL_SLOPE = 1e-4
+# It is flat if moving the values by this share changes it by no more than rounding. At a smooth
+# minimum it would rise by about the square of that share, which is thousands of times as much.
+_PROBE = 2e-3
+_ROUNDING = 1e-9
+
+
+class Restart(NamedTuple):
+    """One further start, as a worker's task."""
+
+    values: Floats
+    via_nominal_optimum: bool  # the nominal design is optimised first
+    parameters: tuple[Parameter, ...]  # with the bounds and the tolerances to use
+    settings: Settings
+
+
+class Attempt(NamedTuple):
+    """The result of centering from one start."""
+
+    termination: Termination
+    flat: bool  # small changes of the final values leave the worst case as it is
+    steps: tuple[Step, ...] = ()  # that the run has yet to record
+    evaluations: int = 0  # that the run has yet to count
+
+    @property
+    def final(self) -> Step:
+        """The design that it ended at."""
+        return self.termination.final
+
+
+def attempt_from(
+    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+) -> Attempt:
+    """Center from `start`, and restart with fewer parts for as long as that does better."""
+    termination = center_design(problem, worst_case, start, settings)
+    # Short of an optimum, a trial could win by its further steps alone.
+    while termination.status == "converged" and takes_detours(problem, termination.final, settings):
+        optimum = termination.final
+        fewer_parts = _leave_out_parts(problem, worst_case, termination, settings)
+        if fewer_parts is optimum:
+            break
+        restart = worst_case.revisit(problem, fewer_parts)
+        restarted = center_design(problem, worst_case, restart, settings)
+        if restarted.final.rank >= optimum.rank:  # the trials had missed a case
+            termination = replace(termination, final=worst_case.revisit(problem, optimum))
+            break
+        termination = replace(restarted, start=termination.start)
+    return Attempt(termination, _is_flat(problem, termination.final, settings))
+
+
+def _leave_out_parts(
+    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination, settings: Settings
+) -> Step:
+    """Leave out one part after another while a short trial wins. Return the last winner.
+
+    If no trial wins, that is the final design of `termination`.
+    """
+    optimum = best = termination.final
+    # An unstable or unbounded start gives no gain to measure by, so the response's size serves.
+    gain = termination.start.merit - optimum.merit
+    if not 0 < gain < np.inf:
+        gain = response_size(problem, optimum)
+    last_chance = evaluation_budget(problem, settings) - _WINNING_TRIAL_EVALUATIONS
+    while np.isfinite(best.merit) and worst_case.evaluations < last_chance:
+        values = without_a_part(problem, best)
+        if values is None:
+            break
+        winner = _run_trial(problem, worst_case, best, values, best.merit - _WORTHWHILE_GAIN * gain)
+        if winner is None:
+            if best is optimum:  # a run's last step is its result
+                worst_case.adopt([optimum.with_verdict("verify", accepted=True)])
+            break
+        best = winner
+    return best
+
+
+def _run_trial(
+    problem: ToleranceProblem, worst_case: WorstCase, origin: Step, values: Floats, to_beat: float
+) -> Step | None:
+    """Take a few steps from `values`, and return the best if its merit is below `to_beat`."""
+    functions = minimax_functions(problem, worst_case, Barrier.around(problem, origin))
+    options = {"maxfev": _WINNING_TRIAL_EVALUATIONS}
+    solver = Solver(functions, values, problem.region(), "sqp", options)
+    best = origin
+    with worst_case.trial(), suppress(NotFiniteError):
+        for evaluations, best in enumerate(worst_case.iterate(solver), 1):
+            if evaluations == _TRIAL_EVALUATIONS and best.merit >= to_beat:
+                break
+    return best if best.merit < to_beat else None
+
+
+def run_restart(problem: ToleranceProblem, restart: Restart) -> Attempt:
+    """Center from one further start, apart from the run's own searches and record."""
+    problem = replace(problem, parameters=restart.parameters)
+    settings = restart.settings
+    steps: list[Step] = []
+    worst_case = _local_worst_case(problem, settings, steps.append)
+    values = restart.values
+    if restart.via_nominal_optimum:
+        values, evaluations = _nominal_optimum(problem, values, settings)
+        worst_case.adopt(evaluations=evaluations)
+    start = worst_case.verify(problem, values, stage="restart")
+    try:
+        attempt = attempt_from(problem, worst_case, start, settings)
+    except NotFiniteError:
+        message = "An outcome of this start has no response."
+        attempt = Attempt(Termination(start, start, "stalled", message), flat=False)
+    return attempt._replace(steps=tuple(steps), evaluations=worst_case.evaluations)
+
+
+def _nominal_optimum(
+    problem: ToleranceProblem, values: Floats, settings: Settings
+) -> tuple[Floats, int]:
+    """Return a rough optimum of the problem without tolerances, and the evaluations it took."""
+    worst_case = _local_worst_case(problem, settings)
+    problem = problem.without_tolerances()
+    evaluations = min(_NOMINAL_EVALUATIONS, (settings.max_evaluations or np.inf) / 2)
+    rough = replace(settings, max_evaluations=int(evaluations))
+    start = worst_case.verify(problem, values, stage="restart")
+    with suppress(NotFiniteError):
+        values = center_design(problem, worst_case, start, rough).final.nominal
+    return values, worst_case.evaluations
+
+
+def _local_worst_case(
+    problem: ToleranceProblem,
+    settings: Settings,
+    record: Callable[[Step], None] = lambda step: None,
+) -> WorstCase:
+    """Return a worst case that searches in this process, and knows none of the run's cases."""
+    searches = Searches(Backend(problem), settings.seed, settings.vertices, tolerant=True)
+    return WorstCase(len(problem.parameters), searches.cases, searches.poles, record)
+
+
+def _is_flat(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
+    """Say whether the worst case stays the same around a design, as opposed to rising from it."""
+    region = problem.region()
+    free = region.lower < region.upper
+    size = response_size(problem, step)
+    slopes = np.abs(step.cases.gradient[step.active] * step.nominal * free).sum(axis=1)
+    if not free.any() or not 0 < size < np.inf or not (slopes < _LEVEL_SLOPE * size).any():
+        return False
+    shares = np.random.default_rng(settings.seed).uniform(-_PROBE, _PROBE, len(free))
+    nearby = step.nominal * (1 + shares * free)
+    probe = _local_worst_case(problem, settings).verify(problem, nearby, known=step.all_cases)
+    return abs(probe.worst_error - step.worst_error) < max(_ROUNDING, problem.noise) * size

@@ -1,0 +1,107 @@
+"""What to do when a round of the outer iteration ends without a verified optimum.
+
+| what happened                           | the next round                                    |
+|-----------------------------------------|---------------------------------------------------|
+| A limit was missed for a goal's sake    | has a stiffer penalty                             |
+| The solver made slow progress           | steps in logarithms, if the values have moved far |
+| Verification found a worse case         | follows that case too                             |
+| Verification did so again and again     | searches thoroughly at every step                 |
+"""
+
+from __future__ import annotations
+
+import math
+
+from design.solvers.interface import Solution
+from tolerance.centering.descent import Descent
+from tolerance.centering.objective import verification_gap
+from tolerance.centering.step import Step
+from tolerance.problem.problem import ToleranceProblem
+
+# Each round adds a case that is followed from then on, so few rounds are usual. This only bounds
+# the time.
+_MOST_ROUNDS = 25
+# A verification gap of this share shows in a result's third digit. A smaller one is a peak that was
+# located a little less finely, and does not count against the quick search.
+_SERIOUS_GAP = 1e-3
+# One serious gap may be a case that is now followed. A second shows that the quick search does not
+# suit the problem.
+_MOST_SERIOUS_GAPS = 2
+_LOGARITHMIC_ROUNDS = 3  # each costs 150 evaluations if it makes slow progress as well
+
+_UNVERIFIED = "A denser search kept finding worse cases than the solver saw."
+_NO_RESPONSE = "An outcome of the solver's result has no response, so the start is kept."
+_NO_GAIN_LEFT = "No useful gain is left: the latest steps added under 1% to it."
+_BUDGET_SPENT = "The limit on evaluations was reached."
+
+
+class Recovery:
+    """Judges each round of one centering. `status` and `message` say how the latest one ended."""
+
+    status: str
+    message: str
+
+    def __init__(self, problem: ToleranceProblem, descent: Descent, first: Step) -> None:
+        self._problem = problem
+        self._descent = descent
+        self._began_stable = first.stable
+        self._previous = first
+        self._rounds = 0
+        self._serious_gaps = 0
+        self._logarithmic_rounds = 0
+
+    def prepare_another_round(self, solution: Solution, verified: Step) -> bool:
+        """Adapt the descent if the solver's result does not stand, and say whether to go on."""
+        self._set_status(solution.status, solution.message)
+        goes_on = self._choose_remedy(solution, verified)
+        self._previous = verified
+        self._rounds += 1
+        return goes_on and self._rounds < _MOST_ROUNDS
+
+    def _choose_remedy(self, solution: Solution, verified: Step) -> bool:
+        gap = self._gap(solution, verified)
+        if not gap and self._descent.stiffen_penalty(verified):
+            return True
+        improved = verified.merit < self._previous.merit
+        if solution.status == "slow-progress" and (improved or not gap):
+            return self._after_slow_progress(verified, gap)
+        return gap > 0 and self._after_missed_case(gap)
+
+    def _gap(self, solution: Solution, verified: Step) -> float:
+        """Return the share of the response by which verification found worse than the solver."""
+        if self._began_stable and not verified.stable:
+            return 1.0  # as serious as a gap can be. The unstable outcome is followed from now on
+        cases = self._descent.barrier.penalty.cases_of(verified)
+        return verification_gap(self._problem, cases, solution.value)
+
+    def _after_slow_progress(self, verified: Step, gap: float) -> bool:
+        """Go on in logarithms if they may help. Any other round would be as slow as this one."""
+        descent = self._descent
+        rounds_left = self._logarithmic_rounds < _LOGARITHMIC_ROUNDS
+        if rounds_left and descent.suits_logarithms(verified.nominal):
+            descent.use_logarithms()
+            self._logarithmic_rounds += 1
+            return True
+        if not gap and descent.has_default_least_gain:
+            self._set_status("converged", _NO_GAIN_LEFT)
+        return False
+
+    def _after_missed_case(self, gap: float) -> bool:
+        """Go on with the case that verification found, unless it has no value or time is up."""
+        if gap == math.inf:
+            self._set_status("unverified", _NO_RESPONSE)
+            return False
+        if self._descent.budget_is_spent:
+            self._set_status("max-evaluations", _BUDGET_SPENT)
+            return False
+        self._set_status("unverified", _UNVERIFIED)
+        # Small gaps count too once half of the rounds have gone on them.
+        if gap > _SERIOUS_GAP or self._rounds >= _MOST_ROUNDS // 2:
+            self._serious_gaps += 1
+        if self._serious_gaps >= _MOST_SERIOUS_GAPS:
+            self._descent.search_thoroughly()
+        return True
+
+    def _set_status(self, status: str, message: str) -> None:
+        self.status = status
+        self.message = message

@@ -1,0 +1,133 @@
+"""The kinds of restart. Each function gives the values to center from next, or None.
+
+| kind                     | starts from                               | leaves                    |
+|--------------------------|-------------------------------------------|---------------------------|
+| `without_a_part`         | an optimum, with one value at zero        | a part that does harm     |
+| `with_equal_parts_apart` | an optimum, with equal values moved apart | a saddle                  |
+| `seeded_values`          | the given values, changed at random       | any other poor optimum    |
+
+The first two judge by the optimum's known cases, so they need no search.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.feasibility import feasible_point
+from tolerance.centering.multipliers import multipliers
+from tolerance.centering.objective import response_size
+from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.box import never_nan
+
+# A part is left out if that raises the worst case by less than this share of what all the scatter
+# does. Centering the other values anew can win back about so much.
+_TOLERABLE_HARM = 0.25
+# A symmetry keeps two values, and their slopes, equal to this share. Values that are not tied
+# seldom agree in three digits.
+_EQUAL = 1e-3
+# Two equal values are moved this share apart, which is enough for the curvature to show, and then
+# a saddle falls by over this share of the response. A smaller fall would be the same optimum.
+_APART = 0.1
+_LEAST_FALL = 1e-4
+_MOST_PAIRS = 20  # bounds the evaluations where very many values are equal
+# The spreads of the values' logarithms, for the seeded starts in turn. Most are moderate, one is
+# wide enough to reach another valley, and one is narrow for circuits that are sharply tuned.
+_SPREADS = (0.3, 0.3, 0.6, 0.15)
+
+
+def without_a_part(problem: ToleranceProblem, optimum: Step) -> Floats | None:
+    """Return the optimum's values with the least needed one at zero, if that does little harm.
+
+    More sections make a better nominal design, but each brings its own tolerances. A design can
+    then be a local optimum although it would do better without one of them. A part that has a `min`
+    is never left out.
+    """
+    nominal = optimum.nominal
+    region = problem.region()
+    removable = [
+        index
+        for index, parameter in enumerate(problem.parameters)
+        if parameter.may_vanish and not parameter.vanished(nominal[index])
+    ]
+    designs = np.tile(nominal, (len(removable), 1))
+    designs[range(len(removable)), removable] = region.lower[removable]
+    designs = designs[region.meets_rows(designs)]
+    if not len(designs) or not problem.tolerances.sizes.any():
+        return None
+
+    lower_bounds = np.full(len(designs), -np.inf)  # on each design's worst case
+    nominal_error = -np.inf
+    for index, limit in enumerate(problem.limits):
+        cases = optimum.cases[optimum.cases.limit == index]
+        outcomes = problem.tolerances.outcomes(designs[:, None], cases.offsets)
+        frequencies = np.tile(cases.frequency, len(designs))[:, None]
+        errors = limit.errors(problem.model, outcomes.reshape(-1, len(nominal)), frequencies).value
+        worst = never_nan(errors).reshape(len(designs), -1).max(axis=1)
+        lower_bounds = np.maximum(lower_bounds, worst)
+        unscattered = limit.errors(problem.model, nominal[None], cases.frequency).value
+        nominal_error = max(nominal_error, unscattered.max())
+    harm = lower_bounds.min() - optimum.cases.worst
+    scatter = optimum.cases.worst - nominal_error
+    return designs[lower_bounds.argmin()] if harm < _TOLERABLE_HARM * scatter else None
+
+
+def with_equal_parts_apart(problem: ToleranceProblem, optimum: Step) -> Floats | None:
+    """Return the optimum's values with equal parts moved apart, if it is a saddle between them.
+
+    No slope leads a solver away from a design in which two interchangeable parts are equal. The
+    curvature of the Lagrangian shows whether they would do better apart.
+    """
+    if not effort_for(problem).detours or optimum.goals is not None:
+        return None
+    pairs = _interchangeable_pairs(problem, optimum)[:_MOST_PAIRS]
+    if not pairs:
+        return None
+    factors = np.ones((len(pairs), len(optimum.nominal)))
+    for row, pair in zip(factors, pairs, strict=True):
+        row[list(pair)] = 1 + _APART, 1 / (1 + _APART)
+    changes = _lagrangian_changes(problem, optimum, optimum.nominal * factors)
+    falling = changes < -_LEAST_FALL * response_size(problem, optimum)
+    if not falling.any():
+        return None
+    return feasible_point(optimum.nominal * factors[falling].prod(axis=0), problem.region())
+
+
+def _interchangeable_pairs(problem: ToleranceProblem, step: Step) -> list[tuple[int, int]]:
+    """Return the pairs of free parts that have equal values and equal effects."""
+    nominal = step.nominal
+    slopes = step.cases.gradient[step.active] * nominal
+    allowed = _EQUAL * np.abs(slopes).max(initial=0)
+    free = [i for i, p in enumerate(problem.parameters) if p.positive and not p.fixed]
+    return [
+        (i, j)
+        for i, j in combinations(free, 2)
+        if abs(nominal[i] - nominal[j]) < _EQUAL * nominal[i]
+        and np.abs(slopes[:, i] - slopes[:, j]).max() < allowed
+    ]
+
+
+def _lagrangian_changes(problem: ToleranceProblem, step: Step, designs: Floats) -> Floats:
+    """Return how the weighted sum of the step's limiting cases changes at each of `designs`."""
+    cases = step.cases[step.active]
+    weights = multipliers(step, problem.region())[step.active]
+    changes = np.zeros(len(designs))
+    for row, weight in enumerate(weights):
+        limit = problem.limits[cases.limit[row]]
+        outcomes = problem.tolerances.outcomes(designs, cases.offsets[row])
+        errors = limit.errors(problem.model, outcomes, cases.frequency[[row]]).value[:, 0]
+        changes += weight * (errors - cases.error[row])
+    return changes
+
+
+def seeded_values(problem: ToleranceProblem, seed: int, number: int) -> Floats:
+    """Return the values for the restart with this `number`. Number 1 has the given values."""
+    region = problem.region()
+    spread = _SPREADS[number % len(_SPREADS)] if number > 1 else 0.0
+    exponents = np.random.default_rng([seed, number]).uniform(-spread, spread, len(problem.start))
+    values = np.clip(problem.start, region.lower, region.upper) * np.exp(exponents)
+    return feasible_point(values, region)
