@@ -226,8 +226,13 @@ class Model(ABC):
         """
         return None
 
-    def netlist(self, point: Floats, response: Response, span: tuple[float, float]) -> str | None:
-        """Return a netlist of one outcome that gives a response over `span`, if there is one."""
+    def netlist(
+        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    ) -> str | None:
+        """Return a netlist of one outcome that prints a `Measurement`, if the model has one.
+
+        It prints the value at the frequency or the time `at`, or else all through the `band`.
+        """
         return None
 
     def tables(self) -> dict[str, Floats]:

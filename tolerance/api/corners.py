@@ -8,7 +8,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from design.model import ModelError
-from design.specs.limits import Specification, span_of
+from design.specs.limits import Specification
 from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError
 from tolerance.files.source import Source
@@ -30,7 +30,7 @@ def corner_netlist(
             for its design.
         values: The outcome's parameters and conditions, such as a limiting case's `values`. Any
             that is left out has its nominal value.
-        spec: The name of the specification whose analysis the netlist runs; by default the first.
+        spec: The name of the specification whose number the netlist prints; by default the first.
 
     Returns:
         The text of a flat netlist, in which every value is a number.
@@ -41,8 +41,10 @@ def corner_netlist(
         True
     """
     problem = as_problem(problem)
-    source, point = Source(problem.name, problem.files.__getitem__), problem.named(problem.start)
-    units, specs = {p.name: p.unit for p in problem.parameters}, {s.name: s for s in problem.specs}
+    source = Source(problem.name, problem.files.__getitem__)
+    point = problem.named(problem.start)
+    units = {parameter.name: parameter.unit for parameter in problem.parameters}
+    specs = {known.name: known for known in problem.specs}
     for name, given in (values or {}).items():
         unit = units[source.choice("values", name, units, "parameter")]
         point[name] = source.quantity(f"values.{name}", given, unit)
@@ -60,11 +62,13 @@ def corner_files(
     problem: ToleranceProblem, cases: Sequence[LimitingCase | Margin]
 ) -> dict[str, bytes]:
     """Return the netlists of the first distinct cases, by their names in a run."""
-    files, specs = {}, {spec.name: spec for spec in problem.specs}
+    files = {}
+    specs = {spec.name: spec for spec in problem.specs}
     distinct = {(c.spec, c.side, c.frequency, c.time, *c.values.values()): c for c in cases}
     for number, case in enumerate(list(distinct.values())[:_MOST_CORNERS], 1):
+        at = case.frequency if case.time is None else case.time
         try:
-            text = _netlist(problem, case.values, specs[case.spec], case.frequency)
+            text = _netlist(problem, case.values, specs[case.spec], at)
         except ModelError:  # the result says that this outcome has no value
             continue
         if text is None:
@@ -78,9 +82,7 @@ def _netlist(
     problem: ToleranceProblem,
     values: Mapping[str, float],
     spec: Specification,
-    frequency: float | None,
+    at: float | None,
 ) -> str | None:
     point = np.array([values[name] for name in problem.names], dtype=float)
-    needs_others = spec.measurement.marks or spec.response.name == "group_delay"
-    span = span_of([spec]) if frequency is None or needs_others else (frequency, frequency)
-    return problem.model.netlist(point, spec.response, span)
+    return problem.model.netlist(point, spec.measurement, spec.domain.span, at)

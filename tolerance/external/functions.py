@@ -17,7 +17,6 @@ from design.arrays import Floats
 from design.differences import step_sizes
 from design.model import ModelError, Response
 from design.specs.ratios import entry_of, of_ratio
-from design.specs.responses import RESPONSES
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
 from tolerance.external.scripts import Script
@@ -42,7 +41,7 @@ class FunctionModel(ExternalModel):
     def call(self, request: Request) -> list[Output]:
         points, at = request.points, request.frequencies
         sides = np.array([np.zeros(len(at))])
-        if Response("group_delay") in (Response(r.name) for r in request.responses):
+        if any(response.type.is_delay for response in request.responses):
             step = _DELAY_STEP * np.where(at > 0, at, max(at[-1], 1.0))
             sides = np.array([sides[0], -step * (at > 0), step])
         asked, back = np.unique(at + sides, return_inverse=True)
@@ -106,7 +105,7 @@ class _Reader:
         array = np.asarray(getattr(returned, "s", returned))  # a scikit-rf Network has `s`
         if array.dtype.kind not in "iufc":
             raise ModelError(f"the model returned {type(returned).__name__}; return numbers")
-        if array.ndim >= 3 and array.shape[-1] == array.shape[-2] and response.name in RESPONSES:
+        if array.ndim >= 3 and array.shape[-1] == array.shape[-2] and response.type.is_ratio:
             row, column = entry_of(response)
             if row >= array.shape[-1]:
                 raise ModelError(f"{label} needs {row + 1} ports; the model has {array.shape[-1]}")
@@ -119,7 +118,7 @@ class _Reader:
         if array.shape not in (shape, shape[1:], (self.count, 1), ()):
             wanted = shape if self.model.batch > 1 else shape[1:]
             raise ModelError(f"the model returned the shape {array.shape}; return {wanted}")
-        if array.dtype.kind == "c" and response.name not in RESPONSES:
+        if array.dtype.kind == "c" and not response.type.is_ratio:
             raise ModelError(f"the model returned complex numbers for {label}; return real ones")
         return np.broadcast_to(array, shape)
 
@@ -136,7 +135,7 @@ class _Reader:
     def response(self, response: Response, raw: Any) -> Floats:
         if raw.dtype.kind != "c":
             return raw[:, self.back[0]].astype(float)
-        if response.name != "group_delay":
+        if not response.type.is_delay:
             return of_ratio(response.name, raw[:, self.back[0]])
         _, below, above = self.back
         turn = np.angle(raw[:, above] * raw[:, below].conj())

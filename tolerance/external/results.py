@@ -12,8 +12,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Response
-from design.specs.ratios import TRANSMISSIONS, entry_of
-from design.specs.responses import RESPONSES
+from design.specs.ratios import entry_of
 from tolerance.errors import suggestion
 from tolerance.external.levels import level_of
 from tolerance.formats.encodings import MOST_BYTES, decode, require_size
@@ -81,7 +80,7 @@ class ResultFile:
                         return named[spelt]
             raise ValueError(f"it has no column {names[0]!r}; {suggestion(names[0], named)}")
 
-        if response.name not in RESPONSES:
+        if not response.type.is_ratio:
             column = find(response.label)
             if np.any(np.imag(column)):
                 raise ValueError(f"{response.label} is complex; write a real column")
@@ -89,7 +88,7 @@ class ResultFile:
         if response.label in named:  # as the simulator has worked it out
             column = named[response.label]
             return column if np.any(np.imag(column)) else np.real(column)
-        if self.output and response.name in TRANSMISSIONS:
+        if self.output and response.type.is_transmission:
             column = find(self.output) / (find(self.input) if self.input else 1)
             if not np.iscomplexobj(column):
                 raise ValueError(

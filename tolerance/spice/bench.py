@@ -18,13 +18,18 @@ from tolerance.spice.setup import Setup
 
 @dataclass(frozen=True)
 class Bench:
-    """The sources in `parts` are scaled so that the circuit's own input has an amplitude of 1."""
+    """A flat circuit with its ports, its names and the options for simulating it.
+
+    The AC amplitudes in `parts` are scaled so that the circuit's usual input has an amplitude of 1.
+    """
 
     parts: tuple[SpicePart, ...]
     names: Names
     ports: tuple[Port, ...] = ()
     setup: Setup = field(default_factory=Setup)
     amplitudes: Mapping[str, complex] = field(default_factory=dict)  # as the netlist gives them
+    temperature: int | None = None  # the index of the parameter that holds it, if one does
+    sweeps_temperature: bool = False  # so the parts must follow ngspice's temperature
 
     def with_amplitudes(self, amplitudes: Mapping[str, complex]) -> Bench:
         """Return the bench with these AC amplitudes. Any other source is off."""
@@ -35,29 +40,28 @@ class Bench:
         return replace(self, parts=tuple(parts))
 
     def with_input_of(self, response: Response) -> Bench:
-        """Return the bench whose sources are on or off as a response asks."""
+        """Return the bench in which only the source that drives a response is on."""
         if self.ports:
             return self.with_amplitudes({})
-        return (
-            self.with_amplitudes({self.names.sources[response.input - 1]: 1})
-            if response.input
-            else self
-        )
+        if response.input:
+            return self.with_amplitudes({self.names.sources[response.input - 1]: 1})
+        return self
 
     def deck(self, size: int, observed: Iterable[Response], port: int | None = None) -> Deck:
         """Return a deck for `size` parameters, in which a wave of 1 V comes in at `port`."""
-        metered = (r.of for r in observed if r.name in ("current", "power"))
-        deck = Deck(self.parts, self.names.nodes, size, metered)
+        metered = (response.of for response in observed if response.type.reads_current)
+        swept = self.temperature if self.sweeps_temperature else None
+        deck = Deck(self.parts, self.names.nodes, size, metered, swept)
         for i, ((plus, minus), z0) in enumerate(self.ports):
             name = f"port{i + 1}"
             behind = deck.inner(name, "source")
             deck.add("r", name, deck.node(plus), behind, deck.number(z0))
-            deck.add("v", name, behind, deck.node(minus), "dc 0", "ac 2" * (i == port))
+            deck.add("v", name, behind, deck.node(minus), "dc 0", "ac 2" if i == port else "")
         self.setup.write(deck)
         return deck
 
     def ratio(self, response: Response) -> tuple[tuple[int, int], float, float]:
-        """Return two nodes, a factor and an offset, which make their voltage a response's ratio."""
+        """Return two nodes, a factor and an offset. The ratio is factor * voltage + offset."""
         if not self.ports:
             if not (response.of or self.names.output):
                 raise ModelError(f"the {response.name} needs an output; give one in [circuit]")

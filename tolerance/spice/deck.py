@@ -16,7 +16,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.symbolic.expressions import Value, bind
-from design.symbolic.graph import Graph, Node
+from design.symbolic.graph import Graph, Node, Op, Real
 from design.symbolic.tape import Tape
 
 if TYPE_CHECKING:
@@ -34,10 +34,21 @@ _KEYWORDS = (
 _LINE = re.compile(
     r"""(?:[a-z]|\.(?:model|option|ic|nodeset|save|dc) )[\w .,=()\[\]{}+\-*/<>!&|%~'"]*""", re.ASCII
 )
+_OPERATIONS = {
+    Op.ADD: "({0}+{1})", Op.SUB: "({0}-{1})", Op.MUL: "({0}*{1})", Op.DIV: "({0}/{1})",
+    Op.NEG: "(-{0})", Op.SIN: "sin({0})", Op.COS: "cos({0})", Op.EXP: "exp({0})",
+    Op.LOG: "ln({0})", Op.SQRT: "sqrt({0})", Op.ABS: "abs({0})",
+}  # fmt: skip
+_LONGEST_FORMULA = 5000  # letters; a value that is used twice doubles its length at each level
+_FOLLOW_TEMPERATURE = ".rclb"  # the first letters of the lines on which ngspice reads `temper`
+_CANNOT_FOLLOW = (
+    "has a value that depends on the temperature in a way that cannot follow .dc temp. Write it "
+    "as a B source, or check its level with temperature under [conditions]"
+)
 
 
 class Meter(NamedTuple):
-    """An ammeter in one lead of a part, and the voltage that its current is a power with."""
+    """An ammeter in one lead of a part. Its current times V(plus, minus) is that lead's power."""
 
     source: str
     plus: str
@@ -48,15 +59,25 @@ class Deck:
     """The lines of one circuit, whose numbers follow `size` parameters.
 
     An ammeter goes into the leads of each part that is `metered`, or that controls another.
+    `swept_temperature` is the index of the parameter whose place ngspice's own temperature takes.
     """
 
     def __init__(
-        self, parts: Sequence[SpicePart], nodes: Sequence[str], size: int, metered: Iterable[str]
+        self,
+        parts: Sequence[SpicePart],
+        nodes: Sequence[str],
+        size: int,
+        metered: Iterable[str],
+        swept_temperature: int | None = None,
     ) -> None:
         self.graph = Graph(size)
-        self._parts, self._lines, self._numbers = parts, list[str](), dict[Node, int]()
+        self._parts = parts
+        self._lines: list[str] = []
+        self._numbers: dict[Node, int] = {}  # that follow a parameter, each with its place
         self._names: dict[Hashable, str] = {("node", "0"): "0"}
-        self._taken, self._part_names = {"0", *_KEYWORDS}, set[str]()
+        self._node_names = {"0", *_KEYWORDS}  # that are taken; models share them
+        self._part_names: set[str] = set()
+        self._swept_temperature = swept_temperature
         for name in sorted(nodes, key=lambda name: not name.isalnum()):  # plain names stay
             self._unique(("node", name), name)
         self._nodes = [self._names["node", name] for name in nodes]
@@ -64,9 +85,10 @@ class Deck:
         self.meters: dict[str, list[Meter]] = {}
         controls = (other for part in parts if part.nodes for other in part.others)
         for name in dict.fromkeys([*metered, *controls]):
-            self.meters[name] = self._metered(name)
+            self.meters[name] = self._add_meters(name)
         for part in parts:
             part.write(self)
+        self._swept_temperature = None  # options and starting values cannot follow a sweep
 
     def node(self, number: int) -> str:
         return self._nodes[number]
@@ -92,14 +114,18 @@ class Deck:
         """Return a voltage as a formula."""
         if plus and minus:
             return f"v({self.node(plus)},{self.node(minus)})"
-        return f"v({self.node(plus)})" if plus else f"(-v({self.node(minus)}))" if minus else "0"
+        if plus:
+            return f"v({self.node(plus)})"
+        return f"(-v({self.node(minus)}))" if minus else "0"
 
     def number(self, value: Value | Node) -> str:
         """Return a number's text, or the place for one that follows a parameter."""
         real = value if isinstance(value, Node) else bind(value, self.graph)
-        if isinstance(real, Node):
-            return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
-        return _text(real)
+        if not isinstance(real, Node):
+            return _text(real)
+        if self._follows_temperature(real):
+            return "{{" + self._temperature_formula(real) + "}}"
+        return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
 
     def add(self, letter: str, part: str, *words: str) -> None:
         """Add a part's line."""
@@ -110,6 +136,8 @@ class Deck:
         line = " ".join(filter(None, words))
         if not _LINE.fullmatch(line):
             raise ValueError(f"{line[:60]!r} cannot be written for ngspice")
+        if "{{" in line and line[0] not in _FOLLOW_TEMPERATURE:
+            raise ValueError(f"{words[0].upper()} {_CANNOT_FOLLOW}")
         self._lines.append(line)
 
     def texts(self, points: Floats) -> list[str | None]:
@@ -130,7 +158,25 @@ class Deck:
     def _tape(self) -> Tape:
         return Tape(self.graph, list(self._numbers))
 
-    def _metered(self, name: str) -> list[Meter]:
+    def _follows_temperature(self, real: Real) -> bool:
+        index = self._swept_temperature
+        return index is not None and index in self.graph.parameters_in([real])
+
+    def _temperature_formula(self, real: Real) -> str:
+        """Return a value as a formula of `temper`, which is ngspice's name for its temperature."""
+        if not isinstance(real, Node) or not self._follows_temperature(real):
+            return f"({self.number(real)})"
+        if real.op is Op.INPUT:
+            return "temper"
+        if real.op not in _OPERATIONS:
+            raise ValueError(f"a part {_CANNOT_FOLLOW}")
+        formula = _OPERATIONS[real.op].format(*map(self._temperature_formula, (real.a, real.b)))
+        if len(formula) > _LONGEST_FORMULA:
+            raise ValueError(f"a part {_CANNOT_FOLLOW}")
+        return formula
+
+    def _add_meters(self, name: str) -> list[Meter]:
+        """Put an ammeter into a part's first lead, or into each lead if it has more than two."""
         # A part's parasitics come before it, and the first of them ends where the whole part does.
         family = [part for part in self._parts if part.name.partition(" ")[0] == name]
         part = family[-1]
@@ -139,22 +185,25 @@ class Deck:
             return [Meter(self.name("v", name), self.node(part.nodes[0]), far)]
         meters = []
         for i in range(1 if part.terminals == 2 else part.terminals):
-            outer, lead = self.node(part.nodes[i]), self.inner(name, f"lead{i + 1}")
+            outer = self.node(part.nodes[i])
+            lead = self.inner(name, f"lead{i + 1}")
             self._leads |= {(p.name, i): lead for p in family if p.nodes[i] == part.nodes[i]}
             meters.append(Meter(self.name("v", f"{name} meter{i + 1}"), outer, far))
             self.line(meters[-1].source, outer, lead, "0")
         return meters
 
     def _unique(self, key: Hashable, wanted: str, is_part: bool = False) -> str:
-        taken = self._part_names if is_part else self._taken
+        """Return the name that `key` has in the deck. A new one gets a free name like `wanted`."""
+        taken = self._part_names if is_part else self._node_names
         if key not in self._names:
             name = re.sub(r"[^a-z0-9]+", "_", wanted.lower()).strip("_")[:_LONGEST_NAME] or "n"
             if name[0].isdecimal() and not name.isdecimal():
                 name = f"n{name}"  # it would read as a number with a unit
-            count, plain = 1, name
+            stem = f"n{name}" if name.isdecimal() else name
+            count = 1
             while name in taken:
                 count += 1
-                name = f"{'n' * plain.isdecimal()}{plain}_{count}"
+                name = f"{stem}_{count}"
             taken.add(name)
             self._names[key] = name
         return self._names[key]

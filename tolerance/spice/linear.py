@@ -24,10 +24,8 @@ from design.model import (
 )
 from design.poles import Stability
 from design.symbolic.systems import Contour, LinearSystem
-from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners import corner_text
-from tolerance.spice.names import LEVELS
+from tolerance.spice.corners.netlist import spec_netlist
 
 
 @dataclass(frozen=True)
@@ -52,7 +50,7 @@ class LinearNetlist(Model):
 
     def prepared(self, usage: Usage) -> LinearNetlist:
         model = replace(self, circuit=self.circuit.prepared(usage))
-        for response in (r for r in usage.responses if r.name in LEVELS):
+        for response in (r for r in usage.responses if r.type.is_level):
             try:
                 value = model.evaluate(response, usage.start[None], np.zeros(1)).value
             except ValueError:  # no pivot is left
@@ -95,13 +93,15 @@ class LinearNetlist(Model):
     def pole_contours(self, extent: Extent) -> list[Contour]:
         return self.circuit.pole_contours(extent)
 
-    def netlist(self, point: Floats, response: Response, span: tuple[float, float]) -> str:
+    def netlist(
+        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    ) -> str:
         values = dict(zip(self.parameters, point.tolist(), strict=True))
-        return corner_text(self.bench, values, analysis_of(response, self.bench, span), response)
+        return spec_netlist(self.bench, values, measurement, band, at)
 
     def _view(self, response: Response) -> MnaCircuit:
         if response not in self._views:
-            build = self._at_dc if response.name in LEVELS else self._small_signal
+            build = self._at_dc if response.type.is_level else self._small_signal
             self._views[response] = build(response)
         return self._views[response]
 
@@ -119,7 +119,7 @@ class LinearNetlist(Model):
     def _at_dc(self, response: Response) -> MnaCircuit:
         if not (self.biased and response.of):
             raise ModelError(f"a {response.name} is given only where a specification names it")
-        if response.name == "voltage":
+        if not response.type.reads_current:
             return BiasedCircuit.of(self.circuit, self.bench.names.ends(response.of))
         # A part's parasitics come before it, and the first of them ends where the whole part does.
         family = [p for p in self.circuit.parts if p.name.partition(" ")[0] == response.of]

@@ -1,4 +1,4 @@
-"""A netlist's .meas lines, as data. They are worked out here, and never reach ngspice."""
+"""A netlist's .meas lines, as data. Their text never reaches ngspice."""
 
 from __future__ import annotations
 
@@ -7,209 +7,292 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from design.model import Response
+from design.symbolic.catalogue import CATALOGUE, TRACE_FUNCTIONS
 from design.symbolic.expressions import Expression, Value
 from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import ANALYSES
 from tolerance.spice.analyses.operating_point import OperatingPoint
-from tolerance.spice.cards import Card, Word, joined
+from tolerance.spice.cards import Card, NetlistError, Word, joined
 from tolerance.spice.formulas import holds_symbol, names_in, symbol
 from tolerance.spice.names import Names
 from tolerance.spice.scopes import Scope
 from tolerance.spice.setup import analyses
-from tolerance.spice.traces import FUNCTIONS
+
+TIME = Response("time")  # the signal that stands for the axis of the analysis
 
 _SUMMARIES = ("avg", "min", "max", "pp", "rms", "integ", "min_at", "max_at")
 _KINDS = ("trig", "find", "when", "deriv", "param", *_SUMMARIES)
-_EDGES = ("rise", "fall", "cross")
-_KEYWORDS = (*_KINDS, *_EDGES, "targ", "at", "val", "td", "from", "to")
-_SPELT = {"integral": "integ", "derivative": "deriv"}
+_EVENTS = {"trig": 2, "when": 1, "deriv": 1, "find": 1}  # how many each kind needs
+_ON_THE_AXIS = ("trig", "when", "min_at", "max_at")  # the kinds that give a place or a distance
+_KEYWORDS = (*_KINDS, "rise", "fall", "cross", "targ", "at", "val", "td", "from", "to")
+_ABBREVIATIONS = {"integral": "integ", "derivative": "deriv"}
 _PROBE = re.compile(r"\b([vi])(db|[mpri])?\s*\(([^()]*)\)", re.IGNORECASE)
-_PARTS_OF = {"db": "db", "m": "mag", "p": "radians", "r": "re", "i": "im", "": ""}
-_UNITS = {"db": "dB", "ph": "deg", "radians": "", "voltage": "V", "current": "A"}
+_PROBE_FUNCTIONS = {"db": "db", "m": "mag", "p": "radians", "r": "re", "i": "im", "": ""}
+_FUNCTION_UNITS = {"db": "dB", "ph": "deg"}
+_KEEP_THE_UNIT = ("mag", "re", "im", "abs", "Add", "Sub", "USub")
+_MAKE_REAL = ("mag", "abs", "re", "im", "radians", "ph", "db")  # functions of a phasor
 
 
-class Event(NamedTuple):
-    """The place where `formula` crosses zero in one way, or else the place `formula` itself."""
+class MeasEvent(NamedTuple):
+    """The place where `formula` crosses `level`. Without an `edge`, `formula` is the place."""
 
     formula: Value
     edge: str = ""  # "rise", "fall" or "cross"
-    which: Value = 1.0  # which of those crossings; 0 for the last
-    delay: Value | None = None  # none before this counts
+    level: Value = 0.0
+    which: Value = 1.0  # of those crossings; 0 stands for the last
+    delay: Value | None = None  # no crossing before this time counts
 
 
 @dataclass(frozen=True)
-class Measure:
-    """One .meas line. The symbols in its formulas stand for `signals`, or for other measures."""
+class MeasLine:
+    """One .meas line. The symbols in its formulas stand for its `signals`.
+
+    A signal is a voltage or a current in its analysis, the time, or the value of another .meas.
+    """
 
     analysis: Analysis
     kind: str
     formula: Value
-    events: tuple[Event, ...]
-    within: tuple[Value | None, Value | None]
+    events: tuple[MeasEvent, ...]
+    within: tuple[Value | None, Value | None]  # FROM and TO
     signals: tuple[Response, ...]
     unit: str
 
+    @property
+    def levels(self) -> list[Response]:
+        """The signals that must be simulated."""
+        return [signal for signal in self.signals if signal.type.is_level]
 
-class Measures:
-    """Reads a netlist's measures by name, each with those that it refers to."""
+    @property
+    def is_formula(self) -> bool:
+        """Whether it is just the value of its formula, as there is no trace to look along."""
+        return self.analysis.is_one_point or not self.levels
 
-    def __init__(self, scope: Scope, names: Names) -> None:
-        self._scope, self._names, self.found = scope, names, dict[str, Measure]()
-        self._cards: dict[str, tuple[str, Card]] = {}
+    def is_phasor(self, formula: Value) -> bool:
+        """Say whether one of its formulas has complex values."""
+        if not isinstance(formula, Expression) or formula.function in _MAKE_REAL:
+            return False
+        if formula.function == "symbol":
+            return self.analysis.keyword == "ac" and self.signal_in(formula).type.is_level
+        return any(map(self.is_phasor, formula.operands))
+
+    def signal_in(self, stand_in: Expression) -> Response:
+        """Return the signal that a symbol stands for."""
+        return _signal(stand_in, self.signals)
+
+
+class MeasReader:
+    """Reads a netlist's .meas lines by name, each with those that it refers to.
+
+    If it is `lenient`, a .meas whose analysis cannot be read takes another of the same kind. That
+    lets a stored run open which an earlier release has accepted.
+    """
+
+    def __init__(self, scope: Scope, names: Names, lenient: bool = False) -> None:
+        self.lines: dict[str, MeasLine] = {}  # those that have been read
+        self._scope = scope
+        self._names = names
+        self._lenient = lenient
+        self._cards: dict[str, tuple[str, Card]] = {}  # each with the analysis that it names
         for head, *words in analyses(scope.block, "meas", "measure"):
-            analysis = words.pop(0).key if words and words[0].key in ANALYSES else ""
+            keyword = words.pop(0).key if words and words[0].key in ANALYSES else ""
             if words:
-                self._cards.setdefault(words[0].key, (analysis, [head, *words]))
-        self._open: set[str] = set()
+                self._cards.setdefault(words[0].key, (keyword, [head, *words]))
+        self._begun: set[str] = set()
 
-    def read(self, name: str) -> Measure:
-        """Return the measure of this name, or raise ValueError."""
+    def read(self, name: str) -> MeasLine:
+        """Return the .meas of this name, or raise ValueError."""
         if name not in self._cards:
             raise ValueError(f"the netlist has no .meas {name!r}; {suggestion(name, self._cards)}")
-        if name not in self.found:
-            analysis, (head, _, *words) = self._cards[name]
-            if name in self._open:
+        if name not in self.lines:
+            keyword, (head, _, *words) = self._cards[name]
+            if name in self._begun:
                 raise head.error(f"the .meas {name} is defined through itself")
-            self._open.add(name)
+            self._begun.add(name)
             with head.blamed():
                 clauses = _clauses(words)
-                is_formula = clauses[0][0] == "param"
-                followed = OperatingPoint() if is_formula else self._analysis(analysis, [head])
-                self.found[name] = self._measure(followed, clauses)
-        return self.found[name]
+                is_param = clauses[0][0] == "param"
+                analysis = OperatingPoint() if is_param else self._analysis(keyword, head)
+                self.lines[name] = self._line(analysis, clauses)
+            self._warn_of_doubts(self.lines[name], head)
+        return self.lines[name]
 
-    def _measure(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> Measure:
-        signals = list[Response]()
-        kind, events, within = clauses[0][0], list[Event](), dict[str, Value]()
+    def _analysis(self, keyword: str, head: Word) -> Analysis:
+        """Return the analysis that a .meas follows, or else the first of the kind that it names.
+
+        A .meas line follows a directive, and a `meas` command follows a command.
+        """
+        top = self._scope.block
+        order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
+        kinds = [keyword] if keyword else list(ANALYSES)
+        cards = analyses(top, *kinds)
+        if keyword == "op":
+            return OperatingPoint()
+        if not cards:
+            raise ValueError(f"this .meas needs a .{kinds[0]} line for its range; add one")
+        if not keyword:  # an operating point is the last choice, as it has nothing to look along
+            cards = [card for card in cards if card[0].key.lstrip(".") != "op"] or cards
+        alike = [card for card in cards if card[0].key[0] == "." or head.key[0] != "."]
+        earlier = [card for card in alike if order[card[0]] < order[head]]
+        # Commands come after directives in this list, as a .control block runs after them.
+        first, *others = earlier[-1:] + cards
+        while self._lenient and others and not self._is_readable(first):
+            first = others.pop(0)
+        return self._read_analysis(first)
+
+    def _read_analysis(self, card: Card) -> Analysis:
+        with card[0].blamed():
+            return ANALYSES[card[0].key.lstrip(".")].from_card(card, self._scope.block, self._names)
+
+    def _is_readable(self, card: Card) -> bool:
+        try:
+            self._read_analysis(card)
+        except NetlistError:
+            return False
+        return True
+
+    def _line(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> MeasLine:
+        kind = clauses[0][0]
         formula: Value = 0.0
+        events: list[MeasEvent] = []
+        ends: dict[str, Value] = {}
+        signals: list[Response] = []
 
         def value(words: Card) -> Value:
             if not words:
                 raise ValueError("a keyword of this .meas lacks its value")
-            return self._value(joined(words), signals)
+            return self._formula(joined(words), signals)
 
         for key, words in clauses:
             signs = [i for i, word in enumerate(words) if word.text == "="]
             if key in ("trig", "targ", "when") and len(signs) == 1:
-                sides = value(words[: signs[0]]), value(words[signs[0] + 1 :])
-                events.append(Event(Expression("Sub", sides), "cross"))
+                left, right = words[: signs[0]], words[signs[0] + 1 :]
+                events.append(MeasEvent(value(left), "cross", value(right)))
             elif key in ("trig", "targ", "when"):
-                events += [Event(value(words), "cross")] if words else []
+                events += [MeasEvent(value(words), "cross")] if words else []
             elif key == "at":
-                events.append(Event(value(words)))
+                events.append(MeasEvent(value(words)))
             elif key in ("from", "to"):
-                within[key] = value(words)
+                ends[key] = value(words)
             elif key == kind:
                 formula = value(words)
             elif key in _KINDS or not events:
                 raise ValueError(f"{key.upper()} is not read at this place of a .meas")
             elif key == "val":
-                crossed = Expression("Sub", (events[-1].formula, value(words)))
-                events[-1] = events[-1]._replace(formula=crossed)
+                events[-1] = events[-1]._replace(level=value(words))
             elif key == "td":
-                events[-1] = events[-1]._replace(delay=value(words))
+                if analysis.keyword == "tran":  # as in ngspice, only a transient has a delay
+                    events[-1] = events[-1]._replace(delay=value(words))
             else:
-                last = [word.key for word in words] == ["last"]
-                events[-1] = events[-1]._replace(edge=key, which=0.0 if last else value(words))
-        wanted = {"trig": 2, "when": 1, "deriv": 1, "find": int(analysis.keyword != "op")}.get(
-            kind, 0
-        )
-        if len(events) != wanted:
-            raise ValueError(f"{kind.upper()} needs {wanted} places, each by AT= or by a crossing")
-        on_axis = kind in ("trig", "when", "min_at", "max_at")
-        unit = analysis.axis_unit if on_axis else self._unit(formula, signals)
-        unit = "" if kind in ("integ", "deriv") else unit
-        ends = within.get("from"), within.get("to")
-        return Measure(analysis, kind, formula, tuple(events), ends, tuple(signals), unit)
+                is_last = [word.key for word in words] == ["last"]
+                events[-1] = events[-1]._replace(edge=key, which=0.0 if is_last else value(words))
+        needed = 0 if (kind, analysis.keyword) == ("find", "op") else _EVENTS.get(kind, 0)
+        if len(events) != needed:
+            raise ValueError(f"{kind.upper()} needs {needed} places, each by AT= or by a crossing")
+        needs_sweep = kind not in ("param", "find", "min", "max", "avg")
+        if needs_sweep and analysis.is_one_point and not self._lenient:
+            raise ValueError(f"{kind.upper()} needs a sweep, but its analysis has one point")
+        if kind in _ON_THE_AXIS:
+            unit = analysis.axis_unit
+        else:
+            unit = "" if kind in ("integ", "deriv") else self._unit(formula, signals)
+        within = ends.get("from"), ends.get("to")
+        line = MeasLine(analysis, kind, formula, tuple(events), within, tuple(signals), unit)
+        if not line.levels and kind != "param" and not self._lenient:
+            raise ValueError("this .meas reads no voltage and no current; use PARAM for a formula")
+        return line
 
-    def _value(self, word: Word, signals: list[Response]) -> Value:
-        local: dict[str, Value] = {}
+    def _formula(self, word: Word, signals: list[Response]) -> Value:
+        """Read a formula, and add each signal that it refers to to `signals`."""
+        symbols: dict[str, Value] = {}
 
-        def marked(name: str, signal: Response) -> str:
+        def add_signal(name: str, signal: Response) -> None:
+            symbols[name] = symbol(len(signals))
             signals.append(signal)
-            local[name] = symbol(len(signals) - 1)
-            return name
 
-        def probe(match: re.Match[str]) -> str:
-            level = "voltage" if match[1].lower() == "v" else "current"
-            name = marked(f"probe__{len(signals)}", self._names.resolve(level, match[3], None))
-            return f" {_PARTS_OF[(match[2] or '').lower()]}({name}) "
+        def replace_probe(probe: re.Match[str]) -> str:
+            name = f"probe__{len(signals)}"
+            level = "voltage" if probe[1].lower() == "v" else "current"
+            add_signal(name, self._names.resolve(level, probe[3], None))
+            return f" {_PROBE_FUNCTIONS[(probe[2] or '').lower()]}({name}) "
 
-        text = re.sub(r"(?i)\bpar\s*\(", "(", _PROBE.sub(probe, word.text))
+        text = re.sub(r"(?i)\bpar\s*\(", "(", _PROBE.sub(replace_probe, word.text))
         for name in sorted(names_in(word._replace(text=text)) & self._cards.keys()):
             if not self._scope.defines(name):
                 self.read(name)
-                marked(name, Response("measure", of=name))
+                add_signal(name, Response("measure", of=name))
         if "time" in names_in(word) and not self._scope.defines("time"):
-            marked("time", Response("time"))
-        found = self._scope.value(word._replace(text=text), local, shown=word.text)
-        _require_known(found)
-        return found
+            add_signal("time", TIME)
+        formula = self._scope.value(word._replace(text=text), symbols, shown=word.text)
+        _require_known_functions(formula)
+        return formula
 
     def _unit(self, formula: Value, signals: list[Response]) -> str:
-        """Return the unit of one signal, of a part of it, or of a sum."""
+        """Return the unit of a signal, of a part of a phasor or of a sum. Others have none."""
         if not isinstance(formula, Expression):
             return ""
-        name, first = formula.function, formula.operands[0]
-        if name == "symbol" and isinstance(first, float):
-            signal = signals[int(first)]
-            return (
-                self.found[signal.of].unit
-                if signal.name == "measure"
-                else _UNITS.get(signal.name, "s")
+        if formula.function == "symbol":
+            signal = _signal(formula, signals)
+            if signal.analysis == "measure":
+                return self.lines[signal.of].unit
+            return "s" if signal == TIME else signal.type.unit
+        if formula.function in _KEEP_THE_UNIT:
+            return self._unit(formula.operands[0], signals)
+        return _FUNCTION_UNITS.get(formula.function, "")
+
+    def _warn_of_doubts(self, line: MeasLine, head: Word) -> None:
+        """Warn where a .meas may not give what its writer expects."""
+        formulas = [line.formula, *(event.formula for event in line.events)]
+        if any(map(line.is_phasor, formulas)):
+            self._scope.notices.warn(
+                head,
+                "this .meas takes the magnitude of a phasor, where ngspice would take its real "
+                "part. Write vm(...) or vr(...) to say which is meant.",
             )
-        same = name in ("mag", "re", "im", "abs", "Add", "Sub", "USub")
-        return self._unit(first, signals) if same else _UNITS.get(name, "")
-
-    def _analysis(self, keyword: str, meas: Card) -> Analysis:
-        """Return the analysis of this kind that a .meas follows, or else the first of its kind."""
-        top = self._scope.block
-        keyword = keyword or next((kind for kind in ANALYSES if analyses(top, kind)), "tran")
-        cards = analyses(top, keyword)
-        if keyword == "op":
-            return OperatingPoint()
-        if not cards:
-            raise ValueError(f"this .meas needs a .{keyword} line for its range; add one")
-        order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
-        earlier = [
-            card
-            for card in cards
-            if order[card[0]] < order[meas[0]] and _is_command(card) == _is_command(meas)
-        ]
-        card = earlier[-1] if earlier else cards[0]
-        with card[0].blamed():
-            return ANALYSES[keyword].from_card(card, top, self._names)
+        if line.analysis.curves > 1 and line.events:
+            self._scope.notices.warn(
+                head,
+                f"this .meas reads only one of the {line.analysis.curves} curves of a nested "
+                "sweep, as in ngspice. To check them all, move the second source to [conditions].",
+            )
 
 
-def _is_command(card: Card) -> bool:
-    """Say whether a line stands in a .control block."""
-    return not card[0].key.startswith(".")
+def _signal(stand_in: Expression, signals: tuple[Response, ...] | list[Response]) -> Response:
+    [index] = stand_in.operands
+    assert isinstance(index, float)
+    return signals[int(index)]
 
 
 def _clauses(words: Card) -> list[tuple[str, Card]]:
-    """Split a measure's words at its keywords, and drop the = after each."""
+    """Split the words of a .meas at its keywords, and drop the = after each keyword."""
     clauses: list[tuple[str, Card]] = []
-    depth, before = 0, ""
+    open_brackets = 0
+    previous = ""
     for word in words:
-        key = _SPELT.get(word.key, word.key)
-        if not depth and key in _KEYWORDS and before != "=":
+        key = _ABBREVIATIONS.get(word.key, word.key)
+        if not open_brackets and key in _KEYWORDS and previous != "=":
             clauses.append((key, []))
         elif clauses and (word.text != "=" or clauses[-1][1]):
             clauses[-1][1].append(word)
-        depth, before = depth + word.text.count("(") - word.text.count(")"), word.text
-    if not clauses or _SPELT.get(words[0].key, words[0].key) not in _KINDS:
+        open_brackets += word.text.count("(") - word.text.count(")")
+        previous = word.text
+    if not clauses or _ABBREVIATIONS.get(words[0].key, words[0].key) not in _KINDS:
         raise ValueError(f"a .meas is read with {', '.join(_KINDS).upper()} after its name")
     return clauses
 
 
-def _require_known(formula: Value) -> None:
-    if isinstance(formula, Expression) and holds_symbol(formula) and formula.function != "symbol":
-        if formula.function not in FUNCTIONS:
-            known = ", ".join(name for name in FUNCTIONS if name.islower())
-            raise ValueError(f"{formula.function[:40]} is not read in a .meas; use {known}")
-        arity = FUNCTIONS[formula.function][1]
-        if len(formula.operands) != arity:
-            raise ValueError(f"{formula.function} takes {arity} arguments")
-        for operand in formula.operands:
-            _require_known(operand)
+def _require_known_functions(formula: Value) -> None:
+    """Raise ValueError if a formula applies a function to a trace that is not defined for one."""
+    if not isinstance(formula, Expression) or formula.function == "symbol":
+        return
+    if not holds_symbol(formula):
+        return
+    function = CATALOGUE.get(formula.function)
+    if not function or not function.trace:
+        known = ", ".join(TRACE_FUNCTIONS)
+        raise ValueError(f"{formula.function[:40]} is not read in a .meas; use {known}")
+    if len(formula.operands) != function.arguments:
+        raise ValueError(f"{formula.function} takes {function.arguments} arguments")
+    for operand in formula.operands:
+        _require_known_functions(operand)

@@ -5,36 +5,37 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass
 
-from design.model import Response
-from design.specs.ratios import TRANSMISSIONS, port_responses
+from design.responses import LEVELS, TRANSMISSIONS, Response
+from design.specs.ratios import port_responses
 from tolerance.errors import suggestion
 from tolerance.spice.expansion import GROUND
-
-LEVELS = ("voltage", "current", "power")  # the responses that are no small-signal ratios
 
 
 @dataclass(frozen=True)
 class Names:
-    """All names are in lower case. A voltage is written as "a", or as "a,b" between two nodes."""
+    """A netlist's nodes, parts, sources and ports, by their names in lower case.
+
+    A voltage is written as "a" against the ground, or as "a,b" between two nodes.
+    """
 
     nodes: tuple[str, ...]  # by number, from the ground
     parts: tuple[str, ...]  # those that carry a current
     sources: tuple[str, ...]  # a response's `input` counts these from 1, unless there are ports
     ports: tuple[tuple[str, ...], ...] = ()  # the names of each
-    output: str = ""  # the circuit's own
+    output: str = ""  # the voltage that a specification means if it names none
 
     @property
     def responses(self) -> tuple[Response, ...]:
         """The responses that can be asked for, each before any node or part is named."""
-        ratios = port_responses(len(self.ports)) if self.ports else map(Response, TRANSMISSIONS)
-        return (*ratios, *map(Response, LEVELS))
+        ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
+        return (*ratios, *LEVELS)
 
     def node(self, name: str) -> str | None:
         """Return a node's name as the netlist has it, or None. KiCad writes `out` as `/out`."""
         key = name.strip().lower()
-        return (
-            "0" if key in GROUND else next((k for k in (key, f"/{key}") if k in self.nodes), None)
-        )
+        if key in GROUND:
+            return "0"
+        return next((spelling for spelling in (key, f"/{key}") if spelling in self.nodes), None)
 
     def voltage(self, given: object) -> str:
         """Read a node, two of them, or either written as V(...), or raise ValueError."""
@@ -44,13 +45,14 @@ class Names:
             names = (inside[1] if inside else given).split(",")
         if len(names) not in (1, 2):
             raise ValueError("must be a node, or two for a difference")
-        found = []
+        nodes = []
         for name in map(str, names):
-            if (node := self.node(name)) is None:
+            node = self.node(name)
+            if node is None:
                 hint = suggestion(name, (known for known in self.nodes if " " not in known))
                 raise ValueError(f"the netlist has no node {name!r}; {hint}")
-            found.append(node)
-        plus, minus = (*found, "0")[:2]
+            nodes.append(node)
+        plus, minus = (*nodes, "0")[:2]
         if plus == minus:
             raise ValueError("has no voltage, as it is its own reference; name another node")
         return plus if minus == "0" else f"{plus},{minus}"
@@ -61,21 +63,26 @@ class Names:
         return self.nodes.index(plus), self.nodes.index(minus or "0")
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        """Do the work of `Model.resolve`."""
-        if name in LEVELS:
+        """Return the response `name` at this `output`, with this input `driven`.
+
+        None stands for the usual output or input. Raises ValueError, saying what to write instead.
+        """
+        kind = Response(name).type
+        if kind.is_level:
             if driven is not None:
                 raise ValueError(f"every source is on for a {name}; leave the input out")
-            return Response(name, of=self._observed(name, output))
+            return Response(name, of=self._node_or_part(name, output))
         if self.ports:
-            seen, fed = self._port(output), self._port(driven)
-            if name not in TRANSMISSIONS and seen and fed and seen != fed:
+            seen = self._port(output)
+            fed = self._port(driven)
+            if kind.is_reflection and seen and fed and seen != fed:
                 raise ValueError(f"{name} is that of one port; give an output or an input")
             return Response(name, seen, fed)
         voltage = self.output if output is None else self.voltage(output)
         return Response(name, 0, self._source(driven), "" if voltage == self.output else voltage)
 
-    def _observed(self, name: str, given: str | int | None) -> str:
-        if name == "voltage":
+    def _node_or_part(self, name: str, given: str | int | None) -> str:
+        if not Response(name).type.reads_current:
             if given is None and not self.output:
                 raise ValueError('is missing; name a node, as in of = "out" or of = "V(a,b)"')
             return self.output if given is None else self.voltage(given)
@@ -103,7 +110,8 @@ class Names:
     def _source(self, given: str | int | None) -> int:
         if given is None:
             return 0
-        if (name := str(given).strip().lower()) not in self.sources:
+        name = str(given).strip().lower()
+        if name not in self.sources:
             hint = suggestion(str(given).upper(), map(str.upper, self.sources))
             raise ValueError(f"the netlist has no source {given!r}; {hint}")
         return 1 + self.sources.index(name)

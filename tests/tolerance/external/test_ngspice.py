@@ -320,7 +320,7 @@ def test_nothing_in_a_netlist_is_run(lines, monkeypatch):
         ("R1 in out 1\n.meas tran trise MAX v(out)", level("measure", "rise"), "", "'trise'"),
         ("R1 in out 1\n.meas tran top MAX v(out)", level("measure", "top"), "", "needs a .tran"),
         ("R1 in out 1", level("voltage", "out", "window = [2, 1]\nupper = 1"), "", "reversed"),
-        ("R1 in out 1", ratio() + "window = [0, 1]", "", "window: is only for"),
+        ("R1 in out 1", ratio() + "window = [0, 1]", "", "window: is not for gain"),
     ],
 )
 def test_mistakes_are_named(lines, spec, circuit, said):

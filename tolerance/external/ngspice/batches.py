@@ -11,12 +11,12 @@ import shutil
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
 from tolerance.formats.raw import Plot, raw_plots
-from tolerance.spice.analyses.base import Command, Procedure
+from tolerance.spice.analyses.base import Command
 
 HOW_TO_INSTALL = (
     "Install it with `sudo apt install ngspice` or `sudo dnf install ngspice` on Linux, or with "
@@ -26,8 +26,6 @@ HOW_TO_INSTALL = (
 _MOST_BYTES = 1 << 28  # of one analysis's results
 _TELLING = re.compile(r"(?im)^.*(?:error|singular|too small|abort|fail|unknown|limit).*$")
 _MOST_LINES = 4  # of what ngspice printed, in a message
-
-T = TypeVar("T")
 
 
 class Simulation(NamedTuple):
@@ -62,21 +60,6 @@ def program() -> str | None:
 @cache
 def _found(path: str) -> str | None:
     return shutil.which("ngspice_con", path=path) or shutil.which("ngspice", path=path)
-
-
-def run_together(studies: Sequence[Procedure[T]], seconds: float) -> list[T]:
-    """Return each study's answer. Their first jobs share a process, then their second ones."""
-    answers: dict[int, T] = {}
-    results: dict[int, SimulationResult | None] = dict.fromkeys(range(len(studies)))
-    while results:
-        jobs = {}
-        for i, result in results.items():
-            try:
-                jobs[i] = next(studies[i]) if result is None else studies[i].send(result)
-            except StopIteration as end:
-                answers[i] = end.value
-        results = dict(zip(jobs, run_simulations(list(jobs.values()), seconds), strict=True))
-    return [answers[i] for i in range(len(studies))]
 
 
 def run_simulations(jobs: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
@@ -144,5 +127,8 @@ def _results(folder: Path, number: int, job: Simulation) -> SimulationResult:
             return SimulationResult(
                 failure=f"did not converge in the transient after {plot.axis[-1]:g} s"
             )
+        if len(plot.axis) < command.points:
+            failure = f"did not converge in the {command.name} after {plot.axis[-1]:g}"
+            return SimulationResult(failure=failure)
         plots.append(plot)
     return SimulationResult(plots)

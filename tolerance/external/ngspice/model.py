@@ -13,11 +13,11 @@ import numpy as np
 from design.arrays import Floats
 from design.model import Capabilities, ModelError, Response, Usage
 from design.poles import Stability
+from design.scheduler import run_together
 from design.specs.ratios import of_ratio
-from design.specs.responses import RESPONSES
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
-from tolerance.external.ngspice.batches import run_together
+from tolerance.external.ngspice.batches import run_simulations
 from tolerance.external.ngspice.convergence import (
     STRATEGIES,
     Attempt,
@@ -28,14 +28,13 @@ from tolerance.external.ngspice.convergence import (
 )
 from tolerance.external.ngspice.plans import SimulationPlan
 from tolerance.spice.analyses.base import Procedure
-from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.analyses.frequencies import interpolate
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.analyses.probes import SimulationError
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners import corner_text
-from tolerance.spice.measures import Measure
-from tolerance.spice.names import LEVELS
+from tolerance.spice.corners.meas import meas_netlist
+from tolerance.spice.corners.netlist import spec_netlist
+from tolerance.spice.measures import MeasLine
 
 BATCH = 128  # outcomes in one process at most, beside which its start no longer counts
 # Finite differences, as shares. A transient's own steps move with the values, which adds noise.
@@ -44,11 +43,11 @@ STEP, TRANSIENT_STEP = 3e-4, 3e-3
 
 @dataclass(frozen=True, kw_only=True)
 class Ngspice(ExternalModel):
-    """Runs only the analyses that the responses need, once for each outcome."""
+    """A netlist that ngspice solves. Each outcome runs once, with just the analyses it needs."""
 
     bench: Bench
     timeout: float  # seconds for one outcome
-    measures: Mapping[str, Measure] = field(default_factory=dict)
+    measures: Mapping[str, MeasLine] = field(default_factory=dict)
     unchecked: str = ""  # why its stability is not to be checked, as a clause
     runs_nominal: bool = True  # in `prepared`; False for a stored run, which opens without ngspice
     nominal_run: NominalRun | None = None
@@ -76,7 +75,7 @@ class Ngspice(ExternalModel):
         return self.nominal_run.warnings if self.nominal_run else ()
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        if name != "measure":
+        if Response(name).analysis != "measure":
             return self.bench.names.resolve(name, output, driven)
         if driven is not None:
             raise ValueError("a .meas has the netlist's own sources; leave the input out")
@@ -100,20 +99,24 @@ class Ngspice(ExternalModel):
         return self._simulate(request.points, request.responses, self._nominal_run.strategies, [])
 
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
-        if response.name not in RESPONSES:
+        if not response.type.is_ratio:
             return output.level(response, frequencies)
-        known, data = output.axis(response), output.columns[response]
-        value = np.full(len(frequencies), np.nan)
-        lowest = 0.0 if response.name == "phase" else min(known[0], self.span[0])
+        known = output.axis(response)
+        data = output.columns[response]
+        # The first sample stands for 0 Hz in a band that starts there, and for a phase's origin.
+        lowest = 0.0 if response.period else min(known[0], self.span[0])
         inside = (frequencies >= lowest) & (frequencies <= known[-1])
-        if len(at := np.maximum(frequencies[inside], known[0])):
-            ratio = interpolate(known, data, at)
-            if response.name != "group_delay":
-                value[inside] = of_ratio(response.name, ratio)
-            else:
-                with np.errstate(all="ignore"):
-                    turn = (interpolate(known, data, at, slope=True) / ratio).imag
-                value[inside] = turn / (-2 * math.pi * at)
+        at = np.maximum(frequencies[inside], known[0])
+        value = np.full(len(frequencies), np.nan)
+        if not len(at):
+            return value
+        ratio = interpolate(known, data, at)
+        if response.type.is_delay:
+            with np.errstate(all="ignore"):
+                turn = (interpolate(known, data, at, slope=True) / ratio).imag
+            value[inside] = turn / (-2 * math.pi * at)
+        else:
+            value[inside] = of_ratio(response.name, ratio)
         return value
 
     def least_stable_poles(self, points: Floats) -> Any:
@@ -122,18 +125,17 @@ class Ngspice(ExternalModel):
         outputs = self._outputs(POLES, points, np.empty((len(points), 0)), False)
         return np.array([o.columns[POLES][0] if o.columns else np.nan for o in outputs], complex)
 
-    def netlist(self, point: Floats, response: Response, span: tuple[float, float]) -> str:
-        analysis = analysis_of(response, self.bench, span)
-        if response.name == "measure":
-            measure = self.measures[response.of]
-            analysis = measure.analysis
-            levels = (analysis.signal(s) for s in measure.signals if s.name in LEVELS)
-            response = next(levels, Response("voltage", of=self.bench.names.nodes[1]))
+    def netlist(
+        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    ) -> str:
         values = dict(zip(self.names, point.tolist(), strict=True))
-        return corner_text(self.bench, values, analysis, response)
+        if measurement.response.analysis == "measure":
+            return meas_netlist(self.bench, values, self.measures, measurement.response.of)
+        return spec_netlist(self.bench, values, measurement, band, at)
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
-        if not (ports := self.bench.ports):
+        ports = self.bench.ports
+        if not ports:
             return super().scattering(point, frequencies)
         numbers = range(1, len(ports) + 1)
         entries = tuple(Response("gain", i, j) for i in numbers for j in numbers)
@@ -173,19 +175,25 @@ class Ngspice(ExternalModel):
         plan = self._plans[responses]
 
         def outcome(point: Floats, decks: Sequence[str | None]) -> Procedure[Output]:
+            """Run each analysis. One that fails loses only the responses that need it."""
             traces = {}
-            try:
-                for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
-                    usable = [s for s in strategies if analysis.precise or not s.tight]
-                    run_deck = partial(simulate, deck, self.bench.setup.tight, usable, attempts)
+            failures = []
+            for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
+                usable = [s for s in strategies if analysis.precise or not s.tight]
+                run_deck = partial(simulate, deck, self.bench.setup.tight, usable, attempts)
+                try:
                     traces[analysis] = yield from analysis.run(probed, run_deck)
-            except SimulationError as error:
-                where = f", at {self.described(point)}" if len(point) else ""
-                printed = f". It printed:{error.complaints}" if error.complaints else ""
-                return Output(np.empty(0), {}, failure=f"ngspice {error}{where}{printed}")
-            return Output.of(plan.read(point, traces))
+                except SimulationError as error:
+                    failures.append(self._explain(error, point))
+            return Output.of(plan.read(point, traces))._replace(failure="\n".join(failures))
 
-        return run_together(list(map(outcome, points, plan.texts(points))), self.timeout)
+        outcomes = list(map(outcome, points, plan.texts(points)))
+        return run_together(outcomes, partial(run_simulations, seconds=self.timeout))
+
+    def _explain(self, error: SimulationError, point: Floats) -> str:
+        where = f", at {self.described(point)}" if len(point) else ""
+        printed = f". It printed:{error.complaints}" if error.complaints else ""
+        return f"ngspice {error}{where}{printed}"
 
     @cached_property
     def _plans(self) -> dict[tuple[Response, ...], SimulationPlan]:

@@ -8,16 +8,15 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import ModelError, Response
-from design.specs.responses import RESPONSES
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.analyses.operating_point import OperatingPoint
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.bench import Bench
-from tolerance.spice.measures import Measure
-from tolerance.spice.names import LEVELS
-from tolerance.spice.traces import Trace, measured
+from tolerance.spice.measures import TIME, MeasLine
+from tolerance.spice.measuring import meas_value
+from tolerance.spice.traces import Trace
 
 _PHASE_ORIGIN = 1e-6  # of the highest frequency: a phase is followed up from here
 
@@ -32,10 +31,10 @@ class SimulationPlan:
         bench: Bench,
         size: int,
         responses: Sequence[Response],
-        measures: Mapping[str, Measure],
+        measures: Mapping[str, MeasLine],
         span: tuple[float, float],
     ) -> None:
-        if any(r.name not in RESPONSES and not r.of and r != POLES for r in responses):
+        if any(not r.type.is_ratio and not r.of and r != POLES for r in responses):
             raise ModelError("a level or a measure is given only where a specification names it")
         self._responses = responses
         self._measures = measures
@@ -45,11 +44,12 @@ class SimulationPlan:
         self._analyses = {
             response: analysis_of(response, bench, (low, high))
             for response in responses
-            if response.name != "measure"
+            if response.analysis != "measure"
         }
         wanted: dict[Analysis, list[Response]] = {}
-        for analysis, response in self._requests():
-            wanted.setdefault(analysis, []).append(response)
+        for response in responses:
+            for analysis, simulated in self._requests(response):
+                wanted.setdefault(analysis, []).append(simulated)
         # An AC sweep solves the operating point anyway, so its deck gives the levels too.
         sweeps = (a for a in self._analyses.values() if isinstance(a, AcSweep))
         self._bias_from = next(sweeps, OperatingPoint())
@@ -64,30 +64,36 @@ class SimulationPlan:
         return [[texts[row] for texts in by_deck] for row in range(len(points))]
 
     def read(self, point: Floats, traces: Traces) -> dict[Response, Trace]:
-        """Return the responses of one outcome, given the traces of each of its analyses."""
+        """Return the responses of one outcome, given the traces of its analyses.
+
+        A response is left out if it needs an analysis that has failed, and so has no traces.
+        """
         if self._bias_from in traces:
             traces = {**traces, OperatingPoint(): traces[self._bias_from]}
-        return {response: self._trace(response, point, traces) for response in self._responses}
+        return {
+            response: self._trace(response, point, traces)
+            for response in self._responses
+            if all(analysis in traces for analysis, _ in self._requests(response))
+        }
 
-    def _requests(self) -> Iterator[tuple[Analysis, Response]]:
-        """Yield each response that must be simulated, with its analysis."""
-        for response, analysis in self._analyses.items():
-            yield analysis, response
-        if len(self._analyses) < len(self._responses):
-            for measure in self._measures.values():
-                for signal in measure.signals:
-                    if signal.name in LEVELS:
-                        yield measure.analysis, measure.analysis.signal(signal)
+    def _requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
+        """Yield what must be simulated for a response, each with its analysis."""
+        if response in self._analyses:
+            yield self._analyses[response], response
+        elif response.analysis == "measure":
+            line = self._measures[response.of]
+            for signal in line.signals:
+                if signal.type.is_level:
+                    yield line.analysis, line.analysis.signal(signal)
+                else:
+                    yield from self._requests(signal)
 
     def _trace(self, response: Response, point: Floats, traces: Traces) -> Trace:
         if response in self._analyses:
             return traces[self._analyses[response]][response]
-        measure = self._measures[response.of]
-        analysis = measure.analysis
-        read = {
-            s: traces[analysis][analysis.signal(s)] for s in measure.signals if s.name in LEVELS
-        }
-        axis = next((trace.axis for trace in read.values()), np.zeros(1))
-        read |= {Response("time"): Trace(axis, axis)}
-        signals = [(read.get(s) or self._trace(s, point, traces)).values for s in measure.signals]
-        return Trace.of_number(measured(measure, point, axis, signals))
+        line = self._measures[response.of]
+        known = {level: traces[line.analysis][line.analysis.signal(level)] for level in line.levels}
+        axis = next((trace.axis for trace in known.values()), np.zeros(1))
+        known[TIME] = Trace(axis, axis)
+        signals = [(known.get(s) or self._trace(s, point, traces)).values for s in line.signals]
+        return Trace.of_number(meas_value(line, point, axis, signals))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, Any
 
 from pydantic import Field
@@ -15,11 +16,12 @@ from tolerance.files.kinds.external import read_timeout
 from tolerance.files.netlists.binding import Binder
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.needs import Needs
-from tolerance.files.netlists.simulated import Simulated, for_ngspice, require_ngspice
+from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
 from tolerance.files.parameters import Parameters
 from tolerance.files.schema import MOST_PARAMETERS, Table
 from tolerance.files.source import Source
+from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.cards import NeedsSimulatorError, Notices
 from tolerance.spice.connections import require_connected, require_dc_solution
 from tolerance.spice.expansion import Expansion
@@ -70,7 +72,9 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model
         bench = with_output(source, circuit, table.output, table.source, needs)
     else:
         bench = with_ports(source, circuit, table.ports, table.z0)
-    simulated = circuit.reading.simulated and Simulated(source, expansion, circuit, bench, needs)
+    simulated = circuit.reading.simulated and NgspiceBuilder(
+        source, expansion, circuit, bench, needs
+    )
     binder.supply_temperature(expansion.temperatures)
     if len(parameters) > MOST_PARAMETERS:
         raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
@@ -111,7 +115,8 @@ def _flattened(
             at_port = named.name.lower() in ends and not named.scatter
             return named.value if at_port and named.name not in parameters.tables else binder(named)
 
-        expansion = Expansion(netlist, resolve, binder.temperature)
+        is_swept = bool(needs.measures) and measures_over_temperature(netlist.top)
+        expansion = Expansion(netlist, resolve, partial(binder.temperature, is_swept=is_swept))
         biased = simulated or needs.bias or _names_a_source(parameters, expansion)
         return binder, expansion, Circuit(expansion, Reading(biased, simulated, needs.timed))
 

@@ -21,7 +21,7 @@ from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import BehaviouralSource
 from tolerance.spice.scatter import Lot, Scatter
 from tolerance.spice.scopes import NamedValue
-from tolerance.spice.temperature import Temperatures
+from tolerance.spice.temperature import USUAL, Temperatures
 
 _MADE = (".scatter", ".drift", ".lot")  # the endings of parameters that stand for no value
 _MOST_NAMED = 12  # parts in one warning
@@ -145,11 +145,13 @@ class Binder:
         share = operation("Mult", operation("Sub", shared, 1.0), amount / first.amount)
         return operation("Mult", value, operation("Add", factor, share))
 
-    def temperature(self, stated: list[float]) -> Value | None:
-        """Return the temperature as a parameter, if the problem or the netlist gives a range."""
+    def temperature(self, stated: list[float], is_swept: bool = False) -> Value | None:
+        """Return the temperature as a parameter, if it has a range or a .meas sweeps it."""
         parameters = self._parameters
         if len(stated) > 1:
             parameters.add_condition(TEMPERATURE, [stated[0], stated[-1]])
+        elif is_swept:
+            parameters.add_condition(TEMPERATURE, (stated or [USUAL]) * 2)
         if TEMPERATURE not in parameters.conditions:
             return None
         own = stated[0] if len(stated) == 1 else None

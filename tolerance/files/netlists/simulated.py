@@ -6,19 +6,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 
+from design.symbolic.expressions import Ref
 from tolerance.external.ngspice.batches import HOW_TO_INSTALL, program
 from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
 from tolerance.files.netlists.needs import Needs
 from tolerance.files.parameters import Parameters
 from tolerance.files.source import Source
+from tolerance.spice.analyses.dc import measures_over_temperature
+from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NeedsSimulatorError, NetlistError
 from tolerance.spice.expansion import Expansion
 from tolerance.spice.flattening import Circuit
-from tolerance.spice.measures import Measures
+from tolerance.spice.measures import MeasReader
 from tolerance.spice.setup import read_setup
-
-_ONLY_IN_TIME = "only a transient is specified, in which a pole shows only once it is excited"
 
 
 def require_ngspice(source: Source, why: str) -> None:
@@ -37,40 +38,62 @@ def for_ngspice() -> Iterator[None]:
         raise NetlistError(f"{error}, which cannot be passed to ngspice. {advice}.") from None
 
 
-class Simulated:
-    """Reads what ngspice needs besides the parts. It may add parameters, so `model` comes later."""
+class NgspiceBuilder:
+    """Reads what ngspice needs besides the parts, and then builds the model.
+
+    These are two steps, because the reading may add parameters.
+    """
 
     def __init__(
         self, source: Source, expansion: Expansion, circuit: Circuit, bench: Bench, needs: Needs
     ) -> None:
+        self._source = source
+        self._needs = needs
         with source.at("circuit.file"), for_ngspice():
             setup = read_setup(expansion, circuit.nodes, needs.timed)
-        self._source, self._circuit, self._needs = source, circuit, needs
-        self._bench, self._measures = (
-            replace(
-                bench, setup=setup, amplitudes={n: p.drive for n, p in circuit.sources.items()}
-            ),
-            Measures(expansion.top, bench.names),
+        temperature = expansion.temperatures.actual
+        self._bench = replace(
+            bench,
+            setup=setup,
+            amplitudes={name: part.drive for name, part in circuit.sources.items()},
+            temperature=temperature.index if isinstance(temperature, Ref) else None,
         )
+        self._sweeps_temperature = bool(needs.measures) and measures_over_temperature(
+            expansion.top.block
+        )
+        reader = MeasReader(expansion.top, bench.names, lenient=source.stored)
         for number, name in needs.measures:
             with source.at(f"specs[{number}].of"):
-                self._measures.read(name)
+                reader.read(name)
+        self._measures = reader.lines
 
     def model(self, parameters: Parameters, timeout: float) -> Ngspice:
         """Return the model, which gives each outcome `timeout` seconds."""
-        needs, measures = self._needs, self._measures.found
-        analyses = {
-            measure.analysis.keyword for measure in measures.values() if measure.kind != "param"
-        }
-        linearised = needs.small_signal or bool(analyses & {"ac", "op"})
+        self._refuse_unswept_drift(parameters)
+        kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
+        if self._needs.windows:
+            kinds.append(TransientAnalysis)
+        reasons = dict.fromkeys(kind.unchecked for kind in kinds)
+        rests = self._needs.small_signal or "" in reasons or not reasons
         return Ngspice(
             names=tuple(parameters.tables),
-            step=TRANSIENT_STEP if needs.windows or "tran" in analyses else STEP,
+            step=TRANSIENT_STEP if TransientAnalysis in kinds else STEP,
             units={},
             batch=BATCH,
             bench=self._bench,
             timeout=timeout,
-            measures=measures,
-            unchecked="" if linearised else _ONLY_IN_TIME,
+            measures=self._measures,
+            unchecked="" if rests else f"the specifications need only {', and '.join(reasons)}",
             runs_nominal=not self._source.stored,
         )
+
+    def _refuse_unswept_drift(self, parameters: Parameters) -> None:
+        """Refuse a `tempco` beside .dc temp. It is applied before ngspice starts its sweep."""
+        if not self._sweeps_temperature or self._source.stored:
+            return
+        for name in (name for name, table in parameters.tables.items() if table.tempco):
+            raise self._source.error(
+                "circuit.file",
+                f"the tempco of {name} cannot follow the netlist's .dc temp. Write it as tc1= in "
+                "the netlist, or specify a plain level with temperature under [conditions]",
+            )

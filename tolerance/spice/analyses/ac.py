@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -11,7 +12,6 @@ import numpy as np
 from design.arrays import Floats
 from design.model import Response
 from design.specs.ratios import entry_of
-from design.specs.responses import RESPONSES
 from tolerance.formats.raw import Plot
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
 from tolerance.spice.analyses.frequencies import (
@@ -34,13 +34,25 @@ _MOST_ROUNDS = 8  # of refinement, which are enough to reach the narrowest cell
 _MOST_SAMPLES = 20_000  # in one outcome's sweep; a response that needs more is noise
 _UNRESOLVED = 1e3  # times the error that is aimed for, which is about 0.01 dB
 _DENSER = 16  # a .meas joins the samples of a sweep by straight lines, so it is given more
-_CORNER_PER_DECADE = 1000  # in a corner netlist, where ngspice joins them by straight lines
+# In a corner netlist, where straight lines join the samples. Over six decades, they then miss the
+# top of a resonance with a quality factor of 100 by 0.003 dB.
+DENSE_POINTS = 50_000
 _ABOVE_DC = 1e-6  # of the highest frequency: stands in for 0 Hz in a logarithmic sweep
 
 
 def ac_command(text: str) -> Command:
     """Return the command of an AC analysis that is written as `text`."""
     return Command(text, "AC analysis", "ac")
+
+
+def sweep_text(low: float, high: float, points: int) -> str:
+    """Return the command that covers a band with about this many frequencies."""
+    if low == high:
+        return f"ac lin 1 {low!r} {high!r}"
+    if high <= 10 * low or points < 10:
+        return f"ac lin {points} {low!r} {high!r}"
+    low = low or _ABOVE_DC * high
+    return f"ac dec {math.ceil(points / math.log10(high / low))} {low!r} {high!r}"
 
 
 @dataclass(frozen=True)
@@ -68,9 +80,16 @@ class AcSweep(Analysis):
     def axis_unit(self) -> str:
         return "Hz"
 
+    @property
+    def axis_formula(self) -> str:
+        return "real(frequency)"
+
+    def set_up(self, bench: Bench) -> Bench:
+        return bench.with_amplitudes(bench.amplitudes) if self.input is None else bench
+
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         if self.input is None:
-            return ProbedDeck(bench.with_amplitudes(bench.amplitudes), size, responses)
+            return super().deck(bench, size, responses)
         ratio = self._swept(responses)[0]
         return ProbedDeck(bench.with_input_of(ratio), size, responses, entry_of(ratio)[1])
 
@@ -86,14 +105,11 @@ class AcSweep(Analysis):
         return levels_in(plots[0], probed, levels) | ratios
 
     def corner_command(self, probed: ProbedDeck) -> str:
-        low, high = self.band
-        if low == high:
-            return f"ac lin 1 {low!r} {high!r}"
-        return f"ac dec {_CORNER_PER_DECADE} {low or _ABOVE_DC * high!r} {high!r}"
+        return sweep_text(*self.band, DENSE_POINTS)
 
     def _swept(self, responses: Sequence[Response]) -> list[Response]:
         """Return the responses that vary with frequency."""
-        return [r for r in responses if self.input is None or r.name in RESPONSES]
+        return [r for r in responses if self.input is None or r.type.is_ratio]
 
     def _read(self, probed: ProbedDeck, plot: Plot) -> Any:
         if len(plot.axis) < 2:

@@ -30,6 +30,7 @@ class Command(NamedTuple):
     name: str  # of the analysis, in messages
     plot: str  # the first word of the title of the plot that it leaves
     stop_time: float = 0.0  # a transient that ends before this time did not converge
+    points: int = 1  # a sweep that ends with fewer points did not converge
 
 
 class Simulate(Protocol):
@@ -46,7 +47,8 @@ class Analysis(ABC):
     """
 
     keyword: ClassVar[str]  # as in `.tran` and `.meas tran`
-    needs_bias: ClassVar[bool] = True  # it takes the circuit to rest at its operating point
+    # If the circuit need not rest at its operating point, this says why its poles are not checked.
+    unchecked: ClassVar[str] = ""
     precise: ClassVar[bool] = True  # it is worth solving with a tight tolerance
 
     @classmethod
@@ -59,13 +61,32 @@ class Analysis(ABC):
         """The unit of the quantity that is swept."""
         return ""
 
+    @property
+    def axis_formula(self) -> str:
+        """The quantity that is swept, as an expression for ngspice's `let` command."""
+        return "0"
+
+    @property
+    def curves(self) -> int:
+        """The number of times that its traces run along the axis."""
+        return 1
+
+    @property
+    def is_one_point(self) -> bool:
+        """Whether each of its traces is a single number."""
+        return False
+
+    def set_up(self, bench: Bench) -> Bench:
+        """Return the bench as this analysis needs it."""
+        return bench
+
     def signal(self, level: Response) -> Response:
         """Return the response to ask for, when a .meas of this analysis reads `level`."""
         return level
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         """Return the deck that gives these responses, in a problem of `size` parameters."""
-        return ProbedDeck(bench, size, responses)
+        return ProbedDeck(self.set_up(bench), size, responses)
 
     @abstractmethod
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from design.model import Response
 from design.specs.ratios import entry_of
-from design.specs.responses import RESPONSES
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import DcSweep
@@ -13,7 +12,7 @@ from tolerance.spice.analyses.poles import POLES, PoleSweep
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 
-# By the keyword of their lines. A .meas that names none takes the first that the netlist has.
+# The analyses that a .meas can belong to, by the keyword of their lines.
 ANALYSES: dict[str, type[Analysis]] = {
     kind.keyword: kind for kind in (TransientAnalysis, AcSweep, DcSweep, OperatingPoint)
 }
@@ -23,6 +22,6 @@ def analysis_of(response: Response, bench: Bench, band: tuple[float, float]) -> 
     """Return the analysis that gives a specification's response. An AC sweep covers `band`."""
     if response == POLES:
         return PoleSweep()
-    if response.name in RESPONSES:
+    if response.analysis == "ac":
         return AcSweep(band, entry_of(response)[1] if bench.ports else response.input)
     return TransientAnalysis(bench.setup.transient) if response.window else OperatingPoint()

@@ -1,62 +1,138 @@
-"""The DC sweep: voltages, currents and powers while a source is stepped."""
+"""The DC sweep: voltages, currents and powers while a source or the temperature is stepped."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
+from design.arrays import Floats
 from design.model import Response
+from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
-from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Block
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
-from tolerance.spice.setup import numbers_in
+from tolerance.spice.setup import analyses, numbers_in
 from tolerance.spice.traces import Trace
 
-_ROUNDING = 1e-3  # of a step: a sweep that would end this close to its stop takes that step too
+_TEMPERATURE = "temp"
+_UNITS = {"v": "V", "i": "A", "r": "ohm"}  # by the first letter of the part that is swept
+_ROUNDING = 1e-6  # of a step: a ramp that ends this close before its stop is meant to reach it
+_MOST_POINTS = 1_000_000  # which take ngspice some seconds for each outcome
 
 
 class Ramp(NamedTuple):
-    """The values through which a sweep steps one source. They may rise or fall."""
+    """The `length` values through which a sweep steps its target. The `step` may be negative."""
 
-    target: str
+    target: str  # a source, a resistor or "temp"
     start: float
-    stop: float
     step: float
+    length: int
 
     @property
-    def count(self) -> int:
-        return math.floor((self.stop - self.start) / self.step + _ROUNDING) + 1
+    def values(self) -> Floats:
+        return self.start + self.step * np.arange(self.length)
 
 
 @dataclass(frozen=True)
 class DcSweep(Analysis):
-    """SPICE's `.dc`. Its traces keep the order in which the points were solved."""
+    """SPICE's `.dc`. Its traces keep the order in which the points are solved.
 
-    ramp: Ramp
+    With a second ramp, the first is run through once for each value of the second, and a trace
+    holds those curves one after the other.
+    """
+
+    ramps: tuple[Ramp, ...]
 
     keyword: ClassVar[str] = "dc"
+    unchecked: ClassVar[str] = "a DC sweep, which passes through many operating points"
 
     @classmethod
     def from_card(cls, card: Card, top: Block, names: Names) -> Self:
-        if len(card) != 5 or card[1].key not in names.sources:
-            raise ValueError("write the DC sweep as .dc source start stop step")
-        return cls(Ramp(card[1].key, *numbers_in(top, card[2:])))
+        words = [word for word in card[1:] if word.key != "lin"]
+        if len(words) not in (4, 8) or any(word.key in ("list", "dec", "oct") for word in words):
+            raise ValueError(
+                "write the sweep as .dc source start stop step, with the same four again for a "
+                "second source. A list and a logarithmic sweep are not read"
+            )
+        sweep = cls(tuple(_ramp(words[i : i + 4], top, names) for i in range(0, len(words), 4)))
+        if sweep.points > _MOST_POINTS:
+            raise ValueError(f"the sweep has over {_MOST_POINTS} points; lengthen its step")
+        if sweep.curves > 1 and sweep.ramps[0].length == 1:
+            raise ValueError("the first source of this sweep has one value; put the other first")
+        return sweep
 
     @property
     def axis_unit(self) -> str:
-        return {"v": "V", "i": "A"}[self.ramp.target[0]]
+        target = self.ramps[0].target
+        return "" if target == _TEMPERATURE else _UNITS[target[0]]
+
+    @property
+    def axis_formula(self) -> str:
+        _, start, step, length = self.ramps[0]
+        return f"({start!r}) + ({step!r}) * (vector({self.points}) % {length})"
+
+    @property
+    def points(self) -> int:
+        return self.ramps[0].length * self.curves
+
+    @property
+    def curves(self) -> int:
+        return math.prod(ramp.length for ramp in self.ramps[1:])
+
+    @property
+    def is_one_point(self) -> bool:
+        return self.points == 1
+
+    def set_up(self, bench: Bench) -> Bench:
+        if any(ramp.target == _TEMPERATURE for ramp in self.ramps):
+            return replace(bench, sweeps_temperature=True)
+        return bench
 
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        line = f".{self.corner_command(probed)}\n"
-        [plot] = yield from simulate(Command("run", "DC sweep", "dc"), lines=line)
-        if len(plot.axis) < self.ramp.count - 1:
-            raise SimulationError(f"did not converge in the DC sweep after {plot.axis[-1]:g}")
-        rows = plot.axis.argsort()
-        return {r: Trace(plot.axis[rows], probed.read(plot, r)[rows]) for r in probed.responses}
+        command = Command(self.corner_command(probed), "DC sweep", "dc", points=self.points)
+        [plot] = yield from simulate(command)
+        axis = np.tile(self.ramps[0].values, self.curves)
+        return {response: Trace(axis, probed.read(plot, response)) for response in probed.responses}
 
     def corner_command(self, probed: ProbedDeck) -> str:
-        target, start, stop, step = self.ramp
-        return f"dc {probed.deck.name(target[0], target)} {start!r} {stop!r} {step!r}"
+        words = ["dc"]
+        for target, start, step, length in self.ramps:
+            name = target if target == _TEMPERATURE else probed.deck.name(target[0], target)
+            # ngspice adds up its steps, so rounding could lose a point that lies right at the stop.
+            stop = start + (length - 0.5) * step
+            words.append(f"{name} {start!r} {stop!r} {step!r}")
+        return " ".join(words)
+
+
+def measures_over_temperature(top: Block) -> bool:
+    """Say whether a netlist has a DC sweep of the temperature, and a .meas that may read it."""
+    swept = {word.key for card in analyses(top, "dc") for word in card}
+    kinds = {word.key for card in analyses(top, "meas", "measure") for word in card[1:2]}
+    return _TEMPERATURE in swept and bool(kinds - {"tran", "ac", "op"})
+
+
+def _ramp(words: Card, top: Block, names: Names) -> Ramp:
+    """Read a target, a start, a stop and a step. The step takes the direction of the two ends."""
+    target = words[0].key
+    # The deck holds a resistor's value with its settings applied, so ngspice could not apply them.
+    resistors = [card[0].key for card in top.parts if card[0].key[0] == "r" and len(card) == 4]
+    targets = (*names.sources, *resistors, _TEMPERATURE)
+    if target not in targets:
+        hint = suggestion(words[0].text.upper(), map(str.upper, targets))
+        raise ValueError(
+            f"{words[0].text[:40]} cannot be swept, as it is not TEMP, a source or a resistor with "
+            f"a plain value; {hint}"
+        )
+    start, stop, step = numbers_in(top, words[1:])
+    if start == stop:
+        return Ramp(target, start, step or 1.0, 1)
+    if step == 0:
+        raise ValueError("the step of a sweep must not be 0")
+    steps = min(abs((stop - start) / step), _MOST_POINTS)
+    return Ramp(target, start, math.copysign(step, stop - start), int(steps + _ROUNDING) + 1)

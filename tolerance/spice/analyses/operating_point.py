@@ -28,6 +28,10 @@ class OperatingPoint(Analysis):
     def from_card(cls, card: Card, top: Block, names: Names) -> Self:
         return cls()
 
+    @property
+    def is_one_point(self) -> bool:
+        return True
+
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
         [plot] = yield from simulate(OP)
         return levels_in(plot, probed, probed.responses)

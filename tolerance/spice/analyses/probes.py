@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.model import Response
-from design.specs.responses import RESPONSES
 from tolerance.formats.raw import Plot
 from tolerance.spice.bench import Bench
 
@@ -63,7 +62,7 @@ class ProbedDeck:
             total = total + voltage * (vector(current) if current else 1.0)
         if not np.isfinite(total).all():
             raise SimulationError("gave a value that is not finite")
-        if response.name not in RESPONSES:
+        if not response.type.is_ratio:
             return total
         _, factor, offset = self.bench.ratio(response)
         return factor * total + offset
@@ -75,21 +74,19 @@ class ProbedDeck:
             factors = [_difference(plus, minus) if plus else "", current]
             terms.append("*".join(filter(None, factors)))
         total = "+".join(terms)
-        if response.name not in RESPONSES:
+        if not response.type.is_ratio:
             return total
         _, factor, offset = self.bench.ratio(response)
         return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
 
     def _products_in(self, response: Response) -> list[Product]:
         """Return the products whose sum is a response. Only a power has more than one."""
-        if response.name == "current":
-            return [Product(current=f"i({self.deck.meters[response.of][0].source})")]
-        if response.name == "power":
-            return [
-                Product(f"v({meter.plus})", f"v({meter.minus})", f"i({meter.source})")
-                for meter in self.deck.meters[response.of]
-            ]
-        if response.name in RESPONSES:
+        if response.type.reads_current:
+            meters = self.deck.meters[response.of]
+            if not response.type.reads_voltage:
+                return [Product(current=f"i({meters[0].source})")]
+            return [Product(f"v({m.plus})", f"v({m.minus})", f"i({m.source})") for m in meters]
+        if response.type.is_ratio:
             plus, minus = self.bench.ratio(response)[0]
         else:
             plus, minus = self.bench.names.ends(response.of)
@@ -98,5 +95,5 @@ class ProbedDeck:
 
 def _difference(plus: str, minus: str) -> str:
     if minus == _GROUND:
-        return plus
+        return "0" if plus == _GROUND else plus
     return f"(-{minus})" if plus == _GROUND else f"({plus}-{minus})"

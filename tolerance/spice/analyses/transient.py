@@ -22,7 +22,7 @@ class TransientAnalysis(Analysis):
     timing: Transient | None  # None if the netlist has no .tran line
 
     keyword: ClassVar[str] = "tran"
-    needs_bias: ClassVar[bool] = False
+    unchecked: ClassVar[str] = "a transient, in which a pole shows only once it is excited"
     precise: ClassVar[bool] = False  # a tight tolerance would shorten every step
 
     @classmethod
@@ -35,6 +35,10 @@ class TransientAnalysis(Analysis):
     @property
     def axis_unit(self) -> str:
         return "s"
+
+    @property
+    def axis_formula(self) -> str:
+        return "time"
 
     def signal(self, level: Response) -> Response:
         assert self.timing

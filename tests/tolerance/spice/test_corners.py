@@ -1,0 +1,107 @@
+"""Each corner netlist, run in plain ngspice, prints the number that it stands for."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tolerance
+from design.specs.measurements import MEASUREMENTS
+from tests.examples import CASES
+from tests.netlists import needs_ngspice
+from tests.tolerance.spice.test_operating_point import level, loaded
+
+pytestmark = needs_ngspice
+
+# Its nodes have the names of vectors that the commands define.
+BANDPASS = """a band-pass, and an inverting loop with an integrator and three poles
+V1 in 0 DC 2 AC 3\nR1 in x 1k\nL1 x gain 10m\nC1 x 0 10n\nRL gain 0 20\nC2 x y 1u\nR2 y 0 1meg
+G1 a 0 in 0 1m\nRA a 0 1e9\nCA a 0 100n\nE1 b 0 a 0 1\nRB b c 1k\nCB c 0 10n
+E2 d 0 c 0 1\nLD d e 10m\nRD e ratio 300\nCD ratio 0 10n
+"""
+PASSBAND = 'output = "y"\nband = [1e3, 1e5]\n'
+LOOP = 'output = "ratio"\ninvert = true\nband = [100, 1e6]\n'
+TRANSFER = {
+    "gain": PASSBAND,
+    "insertion_loss": PASSBAND,
+    "phase": PASSBAND,
+    "group_delay": PASSBAND,
+    "unwrapped_phase": 'output = "ratio"\nband = [1e3, 1e5]\n',
+    "ripple": PASSBAND,
+    "lower_cutoff": PASSBAND,
+    "upper_cutoff": PASSBAND + 'relative_to = "15 kHz"\ndrop = "6 dB"\n',
+    "bandwidth": PASSBAND,
+    "center_frequency": PASSBAND,
+    "crossover": LOOP,
+    "phase_margin": LOOP,
+    "gain_margin": LOOP,
+    "voltage": 'of = "V(in,x)"\n',
+    "current": 'of = "L1"\n',
+    "power": 'of = "R1"\n',
+}
+
+
+def printed_number(text):
+    """The last number that a netlist prints as `name = number`."""
+    Path("corner.cir").write_text(text)
+    done = subprocess.run(["ngspice", "-n", "-b", "corner.cir"], capture_output=True, text=True)
+    assert done.returncode == 0 and "rror" not in done.stderr, done.stderr
+    numbers = re.findall(r"(?m)^\w+ = (\S+)$", done.stdout)
+    return float(numbers[-1]) if numbers else np.nan
+
+
+def assert_corners_print_their_margins(problem):
+    result = tolerance.check(problem, backend="serial")
+    for margin in result.margins:
+        name = re.sub(r"[^a-z0-9]+", "-", margin.spec.lower()).strip("-")
+        file = max(Path(result.run, "corners").glob(f"*[0-9]-{name}-{margin.side}.cir"))
+        assert printed_number(file.read_text()) == pytest.approx(margin.worst, rel=2e-4), name
+    return result
+
+
+def specs_of(keys_by_response):
+    return "".join(
+        f'[[specs]]\nname = "{name}"\nresponse = "{name}"\nupper = 170\n{keys}'
+        for name, keys in keys_by_response.items()
+    )
+
+
+def test_every_measurement_is_tried():
+    assert MEASUREMENTS.keys() <= {*TRANSFER, "measure"}
+
+
+@pytest.mark.parametrize("engine", ["builtin", "ngspice"])
+def test_each_measurement_of_a_transfer(engine):
+    specs = specs_of(TRANSFER)
+    specs += f'[[specs]]\nname = "relative"\nresponse = "gain"\nlower = -3\n{PASSBAND}'
+    specs += 'relative_to = "10 kHz"\n[[specs]]\nname = "turned"\nresponse = "phase"\n'
+    specs += 'output = "b"\nband = [1e-3, 1]\nlower = 100\nupper = 260\n'
+    head = '[parameters]\nC1 = { tolerance = "5%" }'
+    assert_corners_print_their_margins(loaded(BANDPASS, specs, head, f'engine = "{engine}"'))
+
+
+@pytest.mark.parametrize("engine", ["builtin", "ngspice"])
+def test_each_measurement_at_a_port(engine):
+    keys = "band = [0, 1e7]\nchannel = 2\n"
+    specs = specs_of(dict.fromkeys(["reflection", "vswr", "return_loss", "gain"], keys))
+    specs = specs.replace('"reflection"\nupper = 170', '"reflection"\nupper = 0.9')
+    circuit = f'ports = ["a", {{ node = "b", z0 = 75 }}]\nengine = "{engine}"'
+    head = '[parameters]\nR1 = { tolerance = "5%" }'
+    assert_corners_print_their_margins(loaded("pad\nR1 a b 30\nC1 b 0 1n\n", specs, head, circuit))
+
+
+def test_a_waveform_at_its_worst_time():
+    netlist = "ring\nV1 in 0 PULSE(0 1 0 1u)\nR1 in a 10\nL1 a out 1m\nC1 out 0 1u\n.tran 1u 1m\n"
+    specs = level(
+        "voltage", "out", 'name = "ring"\nwindow = [5e-5, 3.333e-4]\nupper = 2\nlower = 0'
+    )
+    assert_corners_print_their_margins(
+        loaded(netlist, specs, "[parameters]\nR1 = { tolerance = 1 }")
+    )
+
+
+def test_the_phase_margin_of_a_transimpedance_amplifier():
+    result = assert_corners_print_their_margins(CASES / "verdicts" / "idle-part.toml")
+    assert result.margins[0].worst == pytest.approx(28.35, abs=0.005)

@@ -1,0 +1,46 @@
+"""The corner netlist of a specification, on either engine."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from design.specs.measurements import Measurement
+from tolerance.spice.analyses.choice import analysis_of
+from tolerance.spice.bench import Bench
+from tolerance.spice.corners.commands import ControlBlock, along, least, number
+from tolerance.spice.corners.ratios import print_ratio
+
+
+def spec_netlist(
+    bench: Bench,
+    values: Mapping[str, float],
+    measurement: Measurement,
+    band: tuple[float, float],
+    at: float | None,
+) -> str:
+    """Return the netlist of the outcome with these `values`, which prints a measurement.
+
+    It prints the value at the frequency or the time `at`. If that is None, it prints the values
+    all through the band or the window.
+    """
+    response = measurement.response
+    analysis = analysis_of(response, bench, band)
+    probed = analysis.deck(bench, len(values), [response])
+    block = ControlBlock(probed)
+    if response.type.is_ratio:
+        print_ratio(block, measurement, band, at)
+    else:
+        name = response.name
+        block.add(analysis.corner_command(probed))
+        block.let(**{name: probed.formula(response)})
+        if response.window and at is not None:
+            block.note("Interpolate between the samples on both sides of the time")
+            block.let(y=name, x="time")
+            block.split("x", "y")
+            block.let(
+                share=f"({number(at)} - x0) / (x1 - x0 + (x1 eq x0))",
+                miss="abs(share - 0.5)",
+            )
+            block.let(**{name: least(along("y"), "(miss eq vecmin(miss))")})
+        block.add(f"print {name}")
+    return block.netlist(values, bench.setup.tight if analysis.precise else "")

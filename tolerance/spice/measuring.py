@@ -1,0 +1,163 @@
+"""Working out a .meas line on the traces of one simulation.
+
+A trace is a chain of straight segments, in the order in which it was simulated. So a rise is one
+in the direction of the sweep, even if the swept value falls. `corners/meas.py` writes the same
+arithmetic as commands for ngspice.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from design.symbolic.catalogue import CATALOGUE
+from design.symbolic.expressions import Expression, Ref, Value
+from tolerance.spice.measures import MeasEvent, MeasLine
+
+EDGE = 1e-9  # of the swept range: a place this far outside it has only been rounded
+
+
+class _Place(NamedTuple):
+    """A place on a trace."""
+
+    segment: int
+    share: float  # of the way along that segment
+
+    def read(self, trace: Floats) -> float:
+        before, after = trace[self.segment : self.segment + 2]
+        return float(before + self.share * (after - before))
+
+
+def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) -> Any:
+    """Work out a formula of a .meas, given the parameters and the values of its signals."""
+    if isinstance(formula, Ref):
+        return point[formula.index]
+    if not isinstance(formula, Expression):
+        return formula
+    operands = [formula_value(operand, point, signals) for operand in formula.operands]
+    if formula.function == "symbol":
+        return signals[int(operands[0])]
+    function = CATALOGUE[formula.function]
+    apply = function.trace or function.formula
+    assert apply is not None
+    return apply(*operands)
+
+
+@np.errstate(all="ignore")
+def meas_value(meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> float:
+    """Return the value of a .meas from its signals over `axis`, or NaN if it has none."""
+    return _Evaluation(meas, point, axis, signals).value()
+
+
+class _Evaluation:
+    """One .meas line, applied to the signals of one outcome."""
+
+    def __init__(self, meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> None:
+        self._meas = meas
+        self._point = point
+        self._axis = axis
+        self._signals = signals
+        self._widths = np.diff(axis)
+        # In a nested sweep, the jump from one curve's end to the next one's start is no segment.
+        self._is_segment = self._widths * self._widths[:1] > 0
+        self._lows = np.minimum(axis[:-1], axis[1:])
+        self._highs = np.maximum(axis[:-1], axis[1:])
+
+    def value(self) -> float:
+        kind = self._meas.kind
+        trace = self._trace(self._meas.formula)
+        if self._meas.is_formula:
+            return float(trace[0])
+        if not self._meas.events:
+            return self._summary(trace)
+        places = [place for place in map(self._place, self._meas.events) if place is not None]
+        if len(places) < len(self._meas.events):
+            return math.nan
+        if kind == "trig":
+            return places[1].read(self._axis) - places[0].read(self._axis)
+        if kind == "deriv":
+            return self._slope(trace, places[0])
+        return places[0].read(self._axis if kind == "when" else trace)
+
+    def _trace(self, formula: Value) -> Floats:
+        """Return a formula's real value at each sample. A phasor counts by its magnitude."""
+        values = formula_value(formula, self._point, self._signals)
+        real = np.abs(values) if np.iscomplexobj(values) else values
+        return np.broadcast_to(real, self._axis.shape)
+
+    def _number(self, formula: Value | None, default: float = math.nan) -> float:
+        return default if formula is None else float(self._trace(formula)[0])
+
+    def _range(self) -> tuple[float, float]:
+        """Return the ends that FROM and TO give, the lower first."""
+        start, stop = self._meas.within
+        low = self._number(start, -math.inf)
+        high = self._number(stop, math.inf)
+        return (high, low) if low > high else (low, high)
+
+    def _place(self, event: MeasEvent) -> _Place | None:
+        """Return the place of an event, or None if it does not happen."""
+        if not event.edge:
+            at = self._number(event.formula)
+            room = EDGE * np.ptp(self._axis)
+            holds = self._is_segment & (self._lows - room <= at) & (at <= self._highs + room)
+            if not holds.any():
+                return None
+            first = int(holds.argmax())
+            return _Place(first, (at - self._axis[first]) / self._widths[first])
+        excess = self._trace(event.formula) - self._trace(event.level)
+        before, after = excess[:-1], excess[1:]
+        rises = (before < 0) & (after >= 0)
+        falls = (before > 0) & (after <= 0)
+        crosses = {"rise": rises, "fall": falls, "cross": rises | falls}[event.edge]
+        segments = np.flatnonzero(crosses & self._is_segment)
+        shares = before[segments] / (before[segments] - after[segments])
+        positions = self._axis[segments] + shares * self._widths[segments]
+        low, high = self._range()
+        counts = (positions >= self._number(event.delay, low)) & (positions >= low)
+        counted = np.flatnonzero(counts & (positions <= high))
+        which = self._number(event.which)
+        if not (len(counted) and 0 <= which <= len(counted)):
+            return None
+        chosen = counted[int(which) - 1]
+        return _Place(int(segments[chosen]), shares[chosen])
+
+    def _slope(self, trace: Floats, place: _Place) -> float:
+        """Return the mean slope over one segment's width, with the place at its centre."""
+        centre = place.read(self._axis)
+        reach = abs(self._widths[place.segment]) / 2
+        overlaps = np.minimum(self._highs, centre + reach) - np.maximum(self._lows, centre - reach)
+        curves = np.cumsum(~self._is_segment)
+        near = (overlaps > 0) & self._is_segment & (curves == curves[place.segment])
+        return float(np.average(np.diff(trace)[near] / self._widths[near], weights=overlaps[near]))
+
+    def _summary(self, trace: Floats) -> float:
+        """Return an extreme or a mean of the segments, which are cut off at FROM and TO."""
+        low, high = self._range()
+        kept = np.flatnonzero(self._is_segment & (self._highs > low) & (self._lows < high))
+        if not len(kept):
+            return math.nan
+        x = np.column_stack([self._axis[kept], self._axis[kept + 1]]).clip(low, high)
+        shares = (x - self._axis[kept, None]) / self._widths[kept, None]
+        y = trace[kept, None] * (1 - shares) + trace[kept + 1, None] * shares
+        widths = x[:, 1] - x[:, 0]
+        match self._meas.kind:
+            case "min":
+                return float(y.min())
+            case "max":
+                return float(y.max())
+            case "pp":
+                return float(np.ptp(y))
+            case "min_at":
+                return float(x.flat[y.argmin()])
+            case "max_at":
+                return float(x.flat[y.argmax()])
+            case "integ":
+                return float(widths @ y.mean(axis=1))
+            case "avg":
+                return float(widths @ y.mean(axis=1) / widths.sum())
+        return float(np.sqrt(widths @ (y * y).mean(axis=1) / widths.sum()))
