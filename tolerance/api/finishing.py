@@ -23,8 +23,9 @@ from tolerance.centering.reach import at_edge, far
 from tolerance.centering.step import Step
 from tolerance.files.saving import text_of
 from tolerance.formats.paths import CENTERED, ENVELOPES, WAVEFORMS
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.reports.envelopes import called_envelopes, called_waveforms
+from tolerance.reports.envelopes import envelopes_of_cases, waveforms_of_cases
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.section import Section, section_classes
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
@@ -162,11 +163,11 @@ def _store_calls(draft: ResultDraft) -> None:
     """Store the curves of an outside model, which a report may not call, and count its calls."""
     session = draft.session
     model = session.problem.model
-    if not model.capabilities.costly:
+    if effort_for(draft.problem).spare_evaluations:
         return
     tables = {
-        ENVELOPES: called_envelopes(draft.problem, draft.ended.start, draft.ended.final),
-        WAVEFORMS: called_waveforms(draft.problem, draft.ended.final),
+        ENVELOPES: envelopes_of_cases(draft.problem, draft.ended.start, draft.ended.final),
+        WAVEFORMS: waveforms_of_cases(draft.problem, draft.ended.final),
     }
     for name, columns in tables.items():
         if columns:

@@ -22,7 +22,7 @@ from tolerance.formats.paths import PROOF
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.proof import ProvenBound
 from tolerance.results.sections.stock import ToleranceCost
-from tolerance.runs.parquet import Labels
+from tolerance.runs.parquet import TextColumn
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.proof.prover import Prover
 
@@ -150,8 +150,8 @@ def _completed(session: Session, prover: Prover, step: Step, progress: Progress 
         columns = {
             "round": number.astype(np.int64),
             "seconds": seconds,
-            "spec": Labels([own.spec.name for own in limits], index),
-            "side": Labels([own.side for own in limits], index),
+            "spec": TextColumn([own.spec.name for own in limits], index),
+            "side": TextColumn([own.side for own in limits], index),
             "cells": cells.astype(np.int64),
             "error": error,
             "bound": bound,

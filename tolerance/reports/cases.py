@@ -2,22 +2,24 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from typing import NamedTuple
 
+from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
-from tolerance.reports.compliance import figure
+from tolerance.reports.compliance import format_cell, weighted_margin
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.sections.tuning import trimmer_settings
 from tolerance.results.wording import place
 
-_COLUMNS = 6  # that fit across a printed page. Many limits get two such tables
-_MOST_TIES = 2  # further cases of one limit
+_COLUMNS = 6  # This many fit across a printed page. A problem with more limits gets two tables.
+_MOST_TIES = 2  # A limit shows this many further cases at most, to leave room for the others.
 
 
-class Cell(NamedTuple):
+class PartCell(NamedTuple):
     """A part's value in one case."""
 
     end: str  # "high" or "low", or "" inside its range
@@ -25,63 +27,73 @@ class Cell(NamedTuple):
     tuning: str  # what the board's tuning added to it
 
 
-class Column(NamedTuple):
-    """One case."""
+class CaseColumn(NamedTuple):
+    """One case, with the value of each part in it."""
 
     name: str
     at: str
     response: str
-    active: bool  # it limits the design, and is not only the worst of a limit that has more room
-    cells: list[Cell]
+    active: bool  # its limit is among those that set the worst error
+    cells: list[PartCell]
 
 
-def case_tables(problem: ToleranceProblem, result: Result, parts: list[str]) -> list[list[Column]]:
+def case_tables(
+    problem: ToleranceProblem, result: Result, parts: list[str]
+) -> list[list[CaseColumn]]:
     """Return each limit's worst case, tightest first, and then cases that tie with the worst."""
     limits = {(limit.spec.name, limit.side): limit for limit in problem.limits}
     active = {(case.spec, case.side) for case in result.active}
+    room = _COLUMNS if len(result.margins) <= _COLUMNS else 2 * _COLUMNS
+    columns = []
+    for case, response in _cases_to_show(result, limits, active)[:room]:
+        limit = limits[case.spec, case.side]
+        columns.append(
+            CaseColumn(
+                name=naming.limit_name(limit),
+                at=place(case),
+                response=format_cell(response, limit.spec.measurement.unit),
+                active=(case.spec, case.side) in active,
+                cells=[_part_cell(result, case, name) for name in parts],
+            )
+        )
+    columns.sort(key=lambda column: not column.active)
+    if len(columns) <= _COLUMNS:
+        return [columns]
+    half = math.ceil(len(columns) / 2)
+    return [columns[:half], columns[half:]]
 
-    def room(margin: Margin) -> tuple[bool, float]:
+
+def _cases_to_show(
+    result: Result, limits: dict[tuple[str, str], Limit], active: set[tuple[str, str]]
+) -> list[tuple[LimitingCase | Margin, float]]:
+    """Return the cases in the order of their importance, each with its response."""
+
+    def slack(margin: Margin) -> tuple[bool, float]:
         key = margin.spec, margin.side
-        return key not in active, (margin.margin or 0) * abs(limits[key].factor)
+        return key not in active, weighted_margin(limits[key], margin)
 
     shown: list[tuple[LimitingCase | Margin, float]]
-    shown = [(margin, margin.worst) for margin in sorted(result.margins, key=room)]
+    shown = [(margin, margin.worst) for margin in sorted(result.margins, key=slack)]
     ties = Counter[tuple[str, str]]()
     for case in result.active:
         key = case.spec, case.side
-        if ties[key] < _MOST_TIES and not any(_same(case, other) for other, _ in shown):
+        is_new = all(_appearance(case) != _appearance(other) for other, _ in shown)
+        if is_new and ties[key] < _MOST_TIES:
             ties[key] += 1
             shown.append((case, limits[key].response_at(case.error, case.frequency or 0.0)))
-    shown = shown[: _COLUMNS * (1 + (len(result.margins) > _COLUMNS))]
-    columns = [
-        Column(
-            name=naming.limit_name(limit := limits[own.spec, own.side]),
-            at=place(own),
-            response=figure(response, limit.spec.measurement.unit),
-            active=(own.spec, own.side) in active,
-            cells=[_cell(result, own, name) for name in parts],
-        )
-        for own, response in shown
-    ]
-    columns.sort(key=lambda column: not column.active)
-    half = len(columns) if len(columns) <= _COLUMNS else -(-len(columns) // 2)
-    return [table for table in (columns[:half], columns[half:]) if table]
+    return shown
 
 
-def _same(one: LimitingCase, other: LimitingCase | Margin) -> bool:
-    def key(case: LimitingCase | Margin) -> tuple[object, ...]:
-        values = [f"{value:.5g}" for value in (case.values or case.offsets).values()]
-        return case.spec, case.side, place(case), values
-
-    return key(one) == key(other)
+def _appearance(case: LimitingCase | Margin) -> tuple[object, ...]:
+    """Return what a case's column shows, so that two columns never look the same."""
+    values = [f"{value:.5g}" for value in (case.values or case.offsets).values()]
+    return case.spec, case.side, place(case), values
 
 
-def _cell(result: Result, case: LimitingCase | Margin, name: str) -> Cell:
+def _part_cell(result: Result, case: LimitingCase | Margin, name: str) -> PartCell:
     offset = case.offsets.get(name, 0.0)
-    # A run of an early release has the offsets alone.
-    value = format_quantity(case.values[name], result.units[name], 5) if case.values else ""
-    return Cell(
-        {1.0: "high", -1.0: "low"}.get(offset, ""),
-        value or f"{offset:+.2f}",
-        trimmer_settings(result, case).get(name, ""),
-    )
+    value = f"{offset:+.2f}"  # a run of an early release has the offsets alone
+    if case.values:
+        value = format_quantity(case.values[name], result.units[name], 5)
+    end = {1.0: "high", -1.0: "low"}.get(offset, "")
+    return PartCell(end, value, trimmer_settings(result, case).get(name, ""))

@@ -15,8 +15,8 @@ from tolerance.reports import naming
 from tolerance.results import wording
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import StatementRole
-from tolerance.results.sections.proof import ProvenBound
-from tolerance.results.verdict import verdict_of
+from tolerance.results.sections.proof import NO_BOUND, ProvenBound
+from tolerance.results.verdict import Compliance, compliance_of, verdict_of
 
 _BLANK = "–"
 
@@ -29,7 +29,7 @@ class Banner(NamedTuple):
     notes: list[str]
 
 
-class Row(NamedTuple):
+class ComplianceRow(NamedTuple):
     """One limit in the compliance table."""
 
     name: str
@@ -44,7 +44,7 @@ class Row(NamedTuple):
     monte_carlo: str
     margin: str
     proven: str
-    met: bool | None  # None for a goal
+    compliance: Compliance
 
 
 def banner(problem: ToleranceProblem, result: Result) -> Banner:
@@ -62,65 +62,82 @@ def banner(problem: ToleranceProblem, result: Result) -> Banner:
     return Banner(verdict.word, leading, [text for _, text in others] + smallest[1:])
 
 
-def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
-    """Name the smallest margin in each unit, as volts cannot be compared with hertz.
+def weighted_margin(limit: Limit, margin: Margin) -> float:
+    """Return a margin on the scale of the errors, on which all limits can be compared."""
+    return (margin.margin or 0) * abs(limit.factor)
 
-    The one with the worst weighted error is first.
+
+def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
+    """Say which margin is the smallest in each unit, since volts cannot be compared with hertz.
+
+    The first sentence names the one that has the worst weighted error.
     """
     smallest: dict[str, tuple[float, Limit, Margin]] = {}
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         if math.isinf(margin.worst):
             return [f"An outcome has no finite value for '{margin.spec}'."]
-        if margin.margin is not None and margin.margin < smallest.get(margin.unit, [math.inf])[0]:
+        if margin.margin is None:
+            continue
+        if margin.unit not in smallest or margin.margin < smallest[margin.unit][0]:
             smallest[margin.unit] = margin.margin, limit, margin
-    named = [
-        f"{figure(size, margin.unit, 4)} on '{naming.limit_name(limit)}'"
-        + f" at {wording.place(margin)}" * bool(wording.place(margin))
-        for size, limit, margin in sorted(smallest.values(), key=lambda x: x[0] * abs(x[1].factor))
-    ]
-    others = [f"The smallest in other units: {'; '.join(named[1:])}."] * (len(named) > 1)
-    return [f"The smallest margin is {first}." for first in named[:1]] + others
+    phrases = []
+    for size, limit, margin in sorted(smallest.values(), key=lambda row: weighted_margin(*row[1:])):
+        phrase = f"{format_cell(size, margin.unit, 4)} on '{naming.limit_name(limit)}'"
+        place = wording.place(margin)
+        phrases.append(f"{phrase} at {place}" if place else phrase)
+    sentences = [f"The smallest margin is {phrase}." for phrase in phrases[:1]]
+    if len(phrases) > 1:
+        sentences.append(f"The smallest in other units: {'; '.join(phrases[1:])}.")
+    return sentences
 
 
-def rows(problem: ToleranceProblem, result: Result, outcomes: DataFrame | None) -> list[Row]:
-    """Return a row for each limit. `outcomes` are the drawn ones, if there are any."""
+def compliance_rows(
+    problem: ToleranceProblem, result: Result, outcomes: DataFrame | None
+) -> list[ComplianceRow]:
+    """Return a row for each limit. `outcomes` are the Monte Carlo ones, if there are any."""
     proof = result.section(ProvenBound)
-    table = []
+    rows = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):
-        spec, unit = limit.spec, margin.unit
-        drawn = margin.monte_carlo
-        if drawn is None and outcomes is not None:
-            drawn = _worst_drawn(limit, outcomes)
+        spec = limit.spec
+        unit = margin.unit
+        monte_carlo = margin.monte_carlo
+        if monte_carlo is None and outcomes is not None:
+            monte_carlo = _worst_sampled(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
         proven = proof.format_margin(result, margin) if proof else ""
-        table.append(
-            Row(
+        if proven in ("", NO_BOUND):
+            proven = "no"
+        elif not margin.goal:
+            proven = f"≥ {proven}"
+        measured = naming.quantity_and_terminal(spec.measurement, problem.specs)
+        rows.append(
+            ComplianceRow(
                 name=spec.name,
-                measured=f"{naming.measured(spec.measurement, problem.specs)}; "
-                f"weight\N{NO-BREAK SPACE}{spec.weight:g}",
+                measured=f"{measured}; weight\N{NO-BREAK SPACE}{spec.weight:g}",
                 band=naming.band(spec),
-                limit=margin.goal or f"{relation} {figure(margin.limit, unit, 6)}",
+                limit=margin.goal or f"{relation} {format_cell(margin.limit, unit, 6)}",
                 masked=isinstance(limit.level, Mask),
-                nominal=figure(margin.nominal, unit),
-                worst=figure(margin.worst, unit),
+                nominal=format_cell(margin.nominal, unit),
+                worst=format_cell(margin.worst, unit),
                 at=wording.place(margin),
-                rss=figure(margin.rss if result.varied else None, unit),
-                monte_carlo=figure(drawn, unit),
-                margin=figure(margin.margin, unit, 4),
-                proven="no" if proven in ("", "none") else "≥ " * (not margin.goal) + proven,
-                met=None if margin.margin is None else margin.margin >= 0,
+                rss=format_cell(margin.rss if result.varied else None, unit),
+                monte_carlo=format_cell(monte_carlo, unit),
+                margin=format_cell(margin.margin, unit, 4),
+                proven=proven,
+                compliance=compliance_of(result, margin),
             )
         )
-    return table
+    return rows
 
 
-def _worst_drawn(limit: Limit, outcomes: DataFrame) -> float:
-    own = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.side)]
-    worst = own.error.to_numpy().argmax()
-    return limit.response_at(own.error.iloc[worst], own.frequency.iloc[worst])
+def _worst_sampled(limit: Limit, outcomes: DataFrame) -> float:
+    """Return the worst value that any Monte Carlo outcome has against a limit."""
+    rows = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.side)]
+    worst = rows.error.to_numpy().argmax()
+    return limit.response_at(rows.error.iloc[worst], rows.frequency.iloc[worst])
 
 
-def figure(value: float | None, unit: str, digits: int = 5) -> str:
+def format_cell(value: float | None, unit: str, digits: int = 5) -> str:
     """Format a value that may be missing or infinite."""
     if value is None:
         return _BLANK

@@ -1,4 +1,4 @@
-"""The choice of the figures that a run's report has."""
+"""Which figures a run's report has, and the data that they are drawn from."""
 
 from __future__ import annotations
 
@@ -11,24 +11,25 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import ENVELOPES, OUTCOMES, WAVEFORMS
+from tolerance.formats.paths import OUTCOMES, WAVEFORMS
+from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
 from tolerance.reports import history, parts, responses, style
-from tolerance.reports.envelopes import searched_envelopes
-from tolerance.reports.histograms import drawn_outcomes, histograms
+from tolerance.reports.envelopes import envelopes_by_search
+from tolerance.reports.histograms import draw_outcomes, histograms
 from tolerance.reports.poles import pole_plot
 from tolerance.reports.single_numbers import single_numbers
 from tolerance.reports.smith import smith_charts
 from tolerance.reports.waveforms import waveforms
 from tolerance.results.sections.stock import ToleranceCost
-from tolerance.runs.parquet import decoded
+from tolerance.runs.parquet import data_frame
 from tolerance.runs.reader import Run
 from tolerance.runs.tables import stored_steps
 
 
-class Contents:
-    """The figures of one run. An external model is never called, as the run holds its curves."""
+class ReportContents:
+    """The figures of one run. An outside model is never called, since the run holds its curves."""
 
     def __init__(self, run: Run) -> None:
         if run.result is None:
@@ -36,16 +37,18 @@ class Contents:
                 f"{run.location}: the run is {run.status}, and a report needs its result. "
                 "Let it finish, or continue it with `tolerance resume`."
             )
-        self.run, self.result, given = run, run.result, run.problem
-        self.problem = replace(given, parameters=tuple(map(self._applied, given.parameters)))
+        self.run = run
+        self.result = run.result
+        parameters = tuple(map(self._with_applied_scatter, run.problem.parameters))
+        self.problem = replace(run.problem, parameters=parameters)
         self.folder = run._folder  # its location may lack the password that opened it
-        self.external = given.model.capabilities.costly
-        self.start, *rest = stored_steps(given, run)
-        self.final = rest[-1] if rest else self.start
-        if self.result.parameters == self.result.start and self.result.command != "assign":
-            self.start = self.final
+        self.has_stored_curves = not effort_for(run.problem).spare_evaluations
+        steps = list(stored_steps(run.problem, run))
+        self.final = steps[-1]
+        has_changed = self.result.moved or self.result.command == "assign"
+        self.start = steps[0] if has_changed else self.final
 
-    def _applied(self, p: Parameter) -> Parameter:
+    def _with_applied_scatter(self, p: Parameter) -> Parameter:
         """Return a parameter with the scatter that the run gave it."""
         if self.result.command == "optimize":
             return p.exact()
@@ -56,25 +59,29 @@ class Contents:
 
     @cached_property
     def envelopes(self) -> DataFrame | None:
-        if not self.external:
-            columns = searched_envelopes(self.problem, self.start, self.final)
-            return decoded(columns) if columns else None
-        return self.run.table(ENVELOPES) if self.run.has_table(ENVELOPES) else None
+        """The responses over frequency, or None if no specification has a curve."""
+        if not self.has_stored_curves:
+            columns = envelopes_by_search(self.problem, self.start, self.final)
+            return data_frame(columns) if columns else None
+        return self.run.envelopes
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
+        """The Monte Carlo outcomes: those of a yield run, or else new ones if they are cheap."""
         if self.result.command == "yield":
             return self.run.table(OUTCOMES)
-        if self.external or not self.result.varied:
+        if self.has_stored_curves or not self.result.varied:
             return None
         suspects = self.final.cases.offsets[np.argsort(-self.final.cases.error)]
         seed = self.run.manifest.get("seed") or 0
-        return drawn_outcomes(self.problem, self.final.nominal, suspects, seed)
+        return draw_outcomes(self.problem, self.final.nominal, suspects, seed)
 
     @cached_property
     def plots(self) -> dict[str, Callable[[], Figure | None]]:
-        """What draws each figure that applies, by its name. It may still find nothing to show."""
-        problem, result, final = self.problem, self.result, self.final
+        """The function that draws each figure, by name. With nothing to show, it returns None."""
+        problem = self.problem
+        result = self.result
+        final = self.final
         plots: dict[str, Callable[[], Figure | None]] = {}
         if self.envelopes is not None:
             plots["response"] = partial(responses.overview, problem, self.envelopes)
@@ -82,22 +89,22 @@ class Contents:
         if self.run.has_table(WAVEFORMS):
             plots["waveforms"] = partial(waveforms, problem, result, self.run.table(WAVEFORMS))
         plots["numbers"] = partial(single_numbers, problem, result)
-        if not self.external:
+        if not self.has_stored_curves:
             plots["smith"] = partial(smith_charts, problem, result, self.start, final)
             plots["poles"] = partial(pole_plot, problem, result, final)
         if result.evaluations > 1:
             plots["convergence"] = partial(history.convergence, self.run)
             plots["frequencies"] = partial(history.active_frequencies, self.run)
         if result.varied and ToleranceBox(problem.tolerances, final.nominal).scatters.any():
-            plots["limiting_cases"] = partial(parts.limiting_cases, problem, final)
+            plots["limiting_cases"] = partial(parts.case_map, problem, final)
         if problem.parameters and np.isfinite(result.worst_error):
-            plots["sensitivities"] = partial(parts.sensitivities, problem, final)
+            plots["sensitivities"] = partial(parts.sensitivity_bars, problem, final)
         if self.outcomes is not None:
             plots["yield"] = partial(histograms, problem, result, self.outcomes)
         return plots
 
     def figures(self, without: str = "") -> dict[str, Figure]:
-        """Draw the figures, but for the one named `without`."""
-        with style.styled():
+        """Draw all the figures except the one named `without`."""
+        with style.report_style():
             drawn = {name: draw() for name, draw in self.plots.items() if name != without}
         return {name: figure for name, figure in drawn.items() if figure}

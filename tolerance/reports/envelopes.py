@@ -1,4 +1,4 @@
-"""Each response's nominal curve, and the least and the most of it over the tolerance box."""
+"""Envelopes: a response's nominal curve, with its extremes over the tolerance box."""
 
 from __future__ import annotations
 
@@ -12,152 +12,183 @@ from design.model import ModelError
 from design.specs.limits import Specification, curves_of, span_of
 from design.specs.measurements import Measurement
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
-from tolerance.runs.parquet import Columns, Labels
+from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.flips import QUICK, Effort, search_vertices
 from tolerance.worstcase.tasks import exact_oracle, exact_vertices
 
-WIDE = 30.0  # a span whose ends are further apart than this is drawn on a logarithmic axis
-_POINTS, _BAND_POINTS, _MOST_MARKS = 500, 120, 400
-_TIMES = 2000  # in each window
-_AROUND = 0.12  # of the span, shown to each side of it
-_SECONDS = 0.3  # estimated, for one side of one envelope
+WIDE = 30.0  # A span whose ends differ by more than this factor is drawn on a logarithmic axis.
+_SURROUNDINGS = 0.12  # A plot shows this share of the specified span to each side of it.
+
+# These counts make a smooth curve at the width of a printed page.
+_SPAN_POINTS = 500
+_BAND_POINTS = 120
+_WINDOW_POINTS = 2000
+# These keep the grid to some thousands of frequencies, however large the problem is.
+_MOST_BANDS = 40
+_MOST_MARKS = 400  # listed frequencies of one specification, or worst cases of one design
+
+# One side of one envelope may take this long, by the model's estimate. A report then takes seconds.
+_SECONDS = 0.3
 _BY_GRADIENT = Effort(restarts=0, climbers=1, singles=0, pairs=0)
-_INNER, _CALLED = 24, 16  # outcomes inside the box; and known ones that a black box runs
+_INNER_OUTCOMES = 24  # drawn from inside the box, since the extremes need not lie at its vertices
+_MOST_CASES = 64  # of the search's worst outcomes, where evaluations are cheap
+_MOST_CALLED_CASES = 16  # and where each may be a simulation
 
-# The curves of some outcomes of a step, the nominal one first.
-Curves = Callable[[Step, Measurement, Floats], Floats]
+# Returns the curves (outcomes, frequencies) of one measurement around a step, the nominal first.
+CurveSource = Callable[[Step, Measurement, Floats], Floats]
 
 
-def searched_envelopes(problem: ToleranceProblem, start: Step, final: Step) -> Columns | None:
-    """Return a built-in model's envelopes over its vertices, limiting outcomes and inner ones."""
-    if problem.tuned:  # only the boards that the search has tuned have settings
-        return called_envelopes(problem, start, final, _AROUND)
+def envelopes_by_search(problem: ToleranceProblem, start: Step, final: Step) -> Columns | None:
+    """Return a built-in model's envelopes, for which each frequency's extremes are searched."""
+    if not effort_for(problem).any_outcome_known:
+        return envelopes_of_cases(problem, start, final, _SURROUNDINGS)
 
     def curves(step: Step, curve: Measurement, at: Floats) -> Floats:
-        both = replace(problem, specs=(Specification("", curve, upper=0.0, lower=0.0),))
-        boxes = [Box(both, i, step.nominal, _tolerances(problem, step)) for i in (0, 1)]
-        rng, size = np.random.default_rng(0), len(step.nominal)
-        offsets = np.vstack([_known(step, 4 * _CALLED).offsets, rng.uniform(-1, 1, (_INNER, size))])
+        two_sided = replace(problem, specs=(Specification("", curve, upper=0.0, lower=0.0),))
+        boxes = [Box(two_sided, side, step.nominal, _tolerances(problem, step)) for side in (0, 1)]
+        rng = np.random.default_rng(0)
+        inner = rng.uniform(-1, 1, (_INNER_OUTCOMES, len(step.nominal)))
+        offsets = np.vstack([_cases_to_plot(step, _MOST_CASES).offsets, inner])
         points = np.vstack([step.nominal, boxes[0].points(offsets)])
-        found = [curve.evaluate(problem.model, points, at).value]
-        for box in boxes if len(boxes[0].varied) else ():
-            oracle = exact_oracle(box, sure=True)
-            if oracle.cost * len(at) < _SECONDS:
-                worst = exact_vertices(box, at, range(oracle.slices), sure=True).offsets
-            else:
-                quick = box.cost * QUICK.cost(size) * len(at) < _SECONDS
-                none = np.empty((len(at), 0, size))
-                worst = search_vertices(box, at, none, QUICK if quick else _BY_GRADIENT, rng)
-            found.append(curve.evaluate(problem.model, box.points(worst), at[:, None]).value.T)
-        return np.vstack(found)
+        rows = [curve.evaluate(problem.model, points, at).value]
+        if len(boxes[0].varied):
+            for box in boxes:
+                extremes = box.points(_extreme_vertices(box, at, rng))
+                rows.append(curve.evaluate(problem.model, extremes, at[:, None]).value.T)
+        return np.vstack(rows)
 
-    return _table(problem, start, final, _AROUND, curves)
+    return _envelope_table(problem, start, final, _SURROUNDINGS, curves)
 
 
-def called_envelopes(
-    problem: ToleranceProblem, start: Step, final: Step, around: float = 0.0
+def _extreme_vertices(box: Box, at: Floats, rng: np.random.Generator) -> Floats:
+    """Return the offsets of the worst vertex at each frequency, by the best affordable search."""
+    oracle = exact_oracle(box, sure=True)
+    if oracle.cost * len(at) < _SECONDS:
+        return exact_vertices(box, at, range(oracle.slices), sure=True).offsets
+    size = len(box.nominal)
+    affordable = box.cost * QUICK.cost(size) * len(at) < _SECONDS
+    no_hints = np.empty((len(at), 0, size))
+    return search_vertices(box, at, no_hints, QUICK if affordable else _BY_GRADIENT, rng)
+
+
+def envelopes_of_cases(
+    problem: ToleranceProblem, start: Step, final: Step, surroundings: float = 0.0
 ) -> Columns | None:
-    """Return an external model's envelopes over the outcomes that limit it.
+    """Return the envelopes of the worst outcomes that the search has already found.
 
-    The run keeps them, so that a report runs none of the user's code. The result is None if the
-    model does not work between the bands.
+    A run stores these for an outside model, so that its report runs none of the user's code. The
+    result is None if the model does not work between the bands.
     """
 
     def curves(step: Step, curve: Measurement, at: Floats) -> Floats:
-        return curve.evaluate(problem.model, some_outcomes(problem, step, 0), at).value
+        return curve.evaluate(problem.model, outcomes_to_plot(problem, step, 0), at).value
 
     try:
-        return _table(problem, start, final, around, curves)
+        return _envelope_table(problem, start, final, surroundings, curves)
     except ModelError:
         return None
 
 
-def some_outcomes(problem: ToleranceProblem, step: Step, corners: int) -> Floats:
-    """Return the nominal values, the limiting outcomes, and up to this many random `corners`.
-
-    A tuned circuit gets no corners, as only the boards that the search has tuned have settings.
-    """
-    box, known = ToleranceBox(_tolerances(problem, step), step.nominal), _known(step, _CALLED)
-    drawn = box.vertex(box.inside(np.random.default_rng(0), corners * (not problem.tuned)))
-    limiting = box.points(known.offsets, known.settings)
-    return np.vstack([step.nominal, limiting, box.points(np.unique(drawn, axis=0))])
-
-
-def called_waveforms(problem: ToleranceProblem, final: Step) -> Columns | None:
-    """Return the like of `called_envelopes` over each window of time, for the final design."""
-    if not (specs := [spec for spec in problem.specs if spec.response.window]):
+def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None:
+    """Return the envelope of the worst outcomes through each window of time, if there are any."""
+    specs = [spec for spec in problem.specs if spec.response.window]
+    if not specs:
         return None
-    points, rows = some_outcomes(problem, final, 0), []
+    points = outcomes_to_plot(problem, final, 0)
+    blocks = []
     for spec in specs:
-        own = [i for i, limit in enumerate(problem.limits) if limit.spec is spec]
-        worst = final.cases.frequency[[final.cases.worst_of(i) for i in own]]
-        at = np.sort(np.append(np.linspace(*spec.domain.span, _TIMES - len(worst)), worst))
-        found = spec.measurement.evaluate(problem.model, points, at).value
-        rows.append([at, found[0], np.fmin.reduce(found), np.fmax.reduce(found)])
-    names = Labels([spec.name for spec in specs], np.arange(len(specs)).repeat(_TIMES))
-    columns = zip(("time", "nominal", "low", "high"), np.concatenate(rows, axis=1), strict=True)
-    return {"spec": names, **dict(columns)}
+        limits = [index for index, limit in enumerate(problem.limits) if limit.spec is spec]
+        worst_times = final.cases.frequency[[final.cases.worst_of(index) for index in limits]]
+        even_times = np.linspace(*spec.domain.span, _WINDOW_POINTS - len(worst_times))
+        at = np.sort(np.append(even_times, worst_times))
+        blocks.append([at, *_envelope(spec.measurement.evaluate(problem.model, points, at).value)])
+    time, nominal, low, high = np.concatenate(blocks, axis=1)
+    names = TextColumn([spec.name for spec in specs], np.arange(len(specs)).repeat(_WINDOW_POINTS))
+    return {"spec": names, "time": time, "nominal": nominal, "low": low, "high": high}
+
+
+def outcomes_to_plot(problem: ToleranceProblem, step: Step, corners: int) -> Floats:
+    """Return the nominal values, the worst outcomes, and up to this many random `corners`.
+
+    A tuned circuit gets no random corners, because their trimmers have not been set.
+    """
+    box = ToleranceBox(_tolerances(problem, step), step.nominal)
+    cases = _cases_to_plot(step, _MOST_CALLED_CASES)
+    if not effort_for(problem).any_outcome_known:
+        corners = 0
+    drawn = np.unique(box.vertex(box.inside(np.random.default_rng(0), corners)), axis=0)
+    return np.vstack([step.nominal, box.points(cases.offsets, cases.settings), box.points(drawn)])
 
 
 def _tolerances(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
+    """Return the tolerances that a step was searched with. In `assign` they change."""
     if step.tolerances is None:
         return problem.tolerances
     return problem.tolerances.resized(step.tolerances)
 
 
-def _known(step: Step, most: int) -> Cases:
-    """Return the step's cases of distinct outcomes: each limit's worst, then the worst of all."""
-    cases = step.cases[np.argsort(-step.cases.error, kind="stable")]
-    cases = Cases.join([cases[np.unique(cases.limit, return_index=True)[1]], cases])
+def _cases_to_plot(step: Step, most: int) -> Cases:
+    """Choose distinct outcomes: each limit's worst first, then the others by falling error."""
+    by_error = step.cases[np.argsort(-step.cases.error, kind="stable")]
+    worst_of_each = by_error[np.unique(by_error.limit, return_index=True)[1]]
+    cases = Cases.join([worst_of_each, by_error])
     return cases[first_rows(cases.offsets)[:most]]
 
 
-def _table(
-    problem: ToleranceProblem, start: Step, final: Step, around: float, curves: Curves
+def _envelope(curves: Floats) -> list[Floats]:
+    """Return the first of the curves, and the least and the largest of all at each place."""
+    return [curves[0], np.fmin.reduce(curves), np.fmax.reduce(curves)]
+
+
+def _envelope_table(
+    problem: ToleranceProblem, start: Step, final: Step, surroundings: float, curves: CurveSource
 ) -> Columns | None:
-    steps = [final] if start.cases is final.cases else [start, final]
-    if not (responses := curves_of(problem.specs)):
+    responses = curves_of(problem.specs)
+    if not responses:
         return None
-    at, rows = _frequencies(problem, steps, around), []
-    for step in steps:
-        for response in responses:
-            found = curves(step, response, at)
-            rows.append([found[0], np.fmin.reduce(found), np.fmax.reduce(found)])
-    nominal, low, high = np.concatenate(rows, axis=1)
-    curve = np.arange(len(rows)).repeat(len(at))
+    designs = {"final": final} if start.cases is final.cases else {"start": start, "final": final}
+    at = _frequencies(problem, list(designs.values()), surroundings)
+    blocks = [
+        _envelope(curves(step, response, at)) for step in designs.values() for response in responses
+    ]
+    nominal, low, high = np.concatenate(blocks, axis=1)
+    block = np.arange(len(blocks)).repeat(len(at))
     return {
-        "design": Labels(["start", "final"][-len(steps) :], curve // len(responses)),
-        "response": Labels([response.label for response in responses], curve % len(responses)),
-        "frequency": np.tile(at, len(rows)),
+        "design": TextColumn(list(designs), block // len(responses)),
+        "response": TextColumn([response.label for response in responses], block % len(responses)),
+        "frequency": np.tile(at, len(blocks)),
         "nominal": nominal,
         "low": low,
         "high": high,
     }
 
 
-def _frequencies(problem: ToleranceProblem, steps: list[Step], around: float) -> Floats:
+def _frequencies(problem: ToleranceProblem, steps: list[Step], surroundings: float) -> Floats:
+    """Return a grid over the whole span that is finer in the bands and holds the worst cases."""
     low, high = span_of(problem.specs)
     spread: Callable[..., Floats]
     if 0 < low < high / WIDE:
-        reach = (high / low) ** around
-        spread, ends = np.geomspace, (low / reach, high * reach)
+        spread = np.geomspace
+        factor = (high / low) ** surroundings
+        ends = low / factor, high * factor
     else:
-        reach = around * (high - low or 2 * high)
-        spread, ends = np.linspace, (max(low - reach, low / 4), high + reach)
-    grids = [spread(*ends, _POINTS)]
-    for spec in [spec for spec in problem.specs if spec.measurement.curve][: _MOST_MARKS // 10]:
-        grids.append(
-            spread(*spec.band, _BAND_POINTS)
-            if spec.band
-            else np.array(spec.frequencies[:_MOST_MARKS])
-        )
+        spread = np.linspace
+        room = surroundings * (high - low or 2 * high)
+        ends = max(low - room, low / 4), high + room
+    grids = [spread(*ends, _SPAN_POINTS)]
+    for spec in [spec for spec in problem.specs if spec.measurement.curve][:_MOST_BANDS]:
+        if spec.band:
+            grids.append(spread(*spec.band, _BAND_POINTS))
+        else:
+            grids.append(np.array(spec.frequencies[:_MOST_MARKS]))
     grids += [step.cases.frequency[np.argsort(-step.cases.error)[:_MOST_MARKS]] for step in steps]
     at = np.unique(np.concatenate(grids))
-    at = at[(at >= ends[0]) & (at <= ends[1])]  # the cases of a level lie at no frequency
-    for known in problem.model.tables().values():
-        at = at[(at >= known[0] * (1 - 1e-12)) & (at <= known[-1] * (1 + 1e-12))]
+    at = at[(at >= ends[0]) & (at <= ends[1])]  # this drops the cases that have no frequency
+    for measured in problem.model.tables().values():  # the model holds only where it has data
+        at = at[(at >= measured[0] * (1 - 1e-12)) & (at <= measured[-1] * (1 + 1e-12))]
     return at

@@ -1,4 +1,4 @@
-"""Sweeps as files."""
+"""Writing a sweep as a CSV or a Touchstone file."""
 
 from __future__ import annotations
 
@@ -20,13 +20,14 @@ def csv_text(frame: pd.DataFrame) -> str:
     A name that a spreadsheet would take for a formula gets an apostrophe.
     """
 
-    def guarded(cell: object) -> object:
+    def as_text(cell: object) -> object:
         return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
-    return str(frame.map(guarded).to_csv(index=False, lineterminator="\n"))
+    return str(frame.map(as_text).to_csv(index=False, lineterminator="\n"))
 
 
 def touchstone_text(problem: ToleranceProblem, frequencies: Floats, path: str) -> str:
+    """Return the nominal S-parameters as the text of a Touchstone file called `path`."""
     import skrf
 
     try:

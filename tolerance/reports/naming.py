@@ -9,36 +9,39 @@ from design.specs.measurements import Measurement
 from design.specs.ratios import entry_of
 from tolerance.problem.quantities import format_quantity
 
-_NAMED_POINTS = 3  # of a list of frequencies; more are counted
+_NAMED_POINTS = 3  # A longer list of frequencies would not fit its cell, so it is counted.
 
 
 def quantity(measurement: Measurement) -> str:
     """Say what is measured, such as "gain relative to 100 Hz"."""
-    name = "VSWR" if measurement.name == "vswr" else measurement.name.replace("_", " ")
-    return " relative to ".join([name, *(format_quantity(f, "Hz") for f in measurement.marks)])
+    title = measurement.response.type.title if measurement.is_plain else ""
+    references = [format_quantity(frequency, "Hz") for frequency in measurement.marks]
+    return " relative to ".join([title or measurement.name.replace("_", " "), *references])
 
 
 def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
-    """Say where it is measured, or return "" if the problem has only the one place."""
+    """Say where a measurement is taken, or return "" if the problem has only one such place."""
     response = measurement.response
-    others = [spec.response for spec in specs if spec.response.name == response.name]
-    if any(other.channel for other in others):
-        seen = f"channel {response.channel or entry_of(response)[0] + 1}"
-    else:
-        seen = response.of or "the output" * any(other.of for other in others)
-    driven = f"from input {response.input}" if response.input else ""
-    return " ".join(filter(None, [seen, driven])) or "from the usual input" * any(
-        other.input for other in others
-    )
+    alike = [spec.response for spec in specs if spec.response.type == response.type]
+    words = []
+    if any(other.channel for other in alike):
+        words.append(f"channel {response.channel or entry_of(response)[0] + 1}")
+    elif response.of or any(other.of for other in alike):
+        words.append(response.of or "the output")
+    if response.input:
+        words.append(f"from input {response.input}")
+    if not words and any(other.input for other in alike):
+        return "from the usual input"
+    return " ".join(words)
 
 
-def measured(measurement: Measurement, specs: Sequence[Specification]) -> str:
+def quantity_and_terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Say what is measured and where."""
     return ", ".join(filter(None, [quantity(measurement), terminal(measurement, specs)]))
 
 
 def band(spec: Specification) -> str:
-    """Say where a specification applies, or for a single number where that is looked for."""
+    """Say at which frequencies or times a specification applies."""
     ends = spec.band or spec.response.window
     places = [format_quantity(at, spec.domain.unit, 7) for at in ends or spec.frequencies]
     places = [place.replace(" ", "\N{NO-BREAK SPACE}") for place in places]
@@ -46,11 +49,21 @@ def band(spec: Specification) -> str:
         return " to ".join(places)
     if len(places) > _NAMED_POINTS:
         return f"{len(places):,} points from {places[0]} to {places[-1]}"
-    at_dc = spec.measurement.curve is None and spec.response.name != "measure"
-    return ", ".join(places) or "DC" * at_dc
+    if not places and spec.response.analysis == "op":
+        return "DC"
+    return ", ".join(places)
 
 
 def limit_name(limit: Limit) -> str:
-    """Return the specification's name, with the side if it has two."""
-    both = None not in (limit.spec.upper, limit.spec.lower)
-    return limit.spec.name + f" ({limit.side})" * both
+    """Return the specification's name, with the limit's side if the specification has two."""
+    spec = limit.spec
+    if spec.upper is None or spec.lower is None:
+        return spec.name
+    return f"{spec.name} ({limit.side})"
+
+
+def asks_for_perfect_match(limit: Limit, level: float | None) -> bool:
+    """Say whether a limit at `level` is a perfect match, which means "as low as possible"."""
+    kind = limit.spec.response.type
+    rises_with_reflection = kind.is_reflection and kind.direction > 0
+    return rises_with_reflection and limit.sign > 0 and level is not None and level <= kind.span[0]

@@ -15,13 +15,12 @@ from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import REPORT
-from tolerance.reports import compliance, provenance
+from tolerance.formats.paths import CORNERS, REPORT
+from tolerance.reports import compliance, naming, provenance
 from tolerance.reports.cases import case_tables
-from tolerance.reports.contents import Contents
-from tolerance.reports.parts import strongest
-from tolerance.reports.style import styled
-from tolerance.results import wording
+from tolerance.reports.contents import ReportContents
+from tolerance.reports.parts import strongest_parts
+from tolerance.reports.style import report_style
 from tolerance.results.result import Result
 from tolerance.results.section import TablePlace
 from tolerance.results.sections.proof import ProvenBound
@@ -29,13 +28,13 @@ from tolerance.results.sections.stock import StockSearch
 from tolerance.results.sections.tuning import TuningRanges
 from tolerance.results.sections.yields import YieldEstimate
 from tolerance.results.tables import section_tables
-from tolerance.results.verdict import basis_notes
+from tolerance.results.verdict import Compliance, basis_notes
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Location, Run, load_run
 
 _MARK = '<meta name="generator" content="tolerance-design">'
-_CORNERS = "corners"
-_MOST_PARTS = 20  # in the table of limiting cases
+_MARK_WITHIN = 1000  # bytes from the start of a page
+_MOST_PARTS = 20  # The table of limiting cases has this many rows at most, which fit on a page.
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
@@ -54,7 +53,7 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
         >>> plots = tolerance.figures(tolerance.check("configs/transformer3.toml"))
         >>> plots["response"].savefig("response.png")
     """
-    return Contents(_opened(run)).figures()
+    return ReportContents(_as_run(run)).figures()
 
 
 def report(run: Location | Run | Result, out: str | os.PathLike[str] | None = None) -> str:
@@ -71,46 +70,55 @@ def report(run: Location | Run | Result, out: str | os.PathLike[str] | None = No
         >>> tolerance.report(tolerance.check("configs/transformer3.toml", out="checked"))
         'checked/report.html'
     """
-    contents = Contents(_opened(run))
-    folder, name = contents.folder, REPORT
+    contents = ReportContents(_as_run(run))
+    folder = contents.folder
+    name = REPORT
     if out is not None:
         target = Path(out) / REPORT if Path(out).is_dir() else Path(out)
-        folder, name = Folder.at(target.parent), target.name
+        folder = Folder.at(target.parent)
+        name = target.name
     place = (folder / name).location
     try:
-        if (folder / name).is_file() and _MARK.encode() not in folder.read(name)[:1000]:
+        if (folder / name).is_file() and _MARK.encode() not in folder.read(name)[:_MARK_WITHIN]:
             raise InputError(f"{place}: is not a report, so it is kept; give --out another name")
-        folder.write(name, _page(contents).encode())
+        folder.write(name, _render_page(contents).encode())
     except OSError as error:
         raise InputError(f"{place}: {error.strerror or error}; give --out another place") from None
     return place
 
 
-def _opened(run: Location | Run | Result) -> Run:
-    return run if isinstance(run, Run) else load_run(run.run if isinstance(run, Result) else run)
+def _as_run(run: Location | Run | Result) -> Run:
+    if isinstance(run, Run):
+        return run
+    return load_run(run.run if isinstance(run, Result) else run)
 
 
-def _page(contents: Contents) -> str:
-    problem, result, run, final = contents.problem, contents.result, contents.run, contents.final
+def _render_page(contents: ReportContents) -> str:
+    problem = contents.problem
+    result = contents.result
+    run = contents.run
+    final = contents.final
     text = files("tolerance.reports").joinpath("page.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
     )
     varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
-    parts = [problem.names[i] for i in strongest(problem, final, varied, _MOST_PARTS)]
+    parts = [problem.names[i] for i in strongest_parts(problem, final, varied, _MOST_PARTS)]
     figures = contents.figures(without="limiting_cases")  # the page has those as a table
     tables = section_tables(result)
     return environment.from_string(text).render(
         mark=Markup(_MARK),
+        Compliance=Compliance,
         result=result,
         started=run.manifest["started"][:10],
         verdict=compliance.banner(problem, result),
-        limits=compliance.rows(problem, result, contents.outcomes),
+        limits=compliance.compliance_rows(problem, result, contents.outcomes),
         unreachable=any(
-            wording.only_asks_for_less(m.response, m.side, m.limit) for m in result.margins
+            naming.asks_for_perfect_match(limit, margin.limit)
+            for limit, margin in zip(problem.limits, result.margins, strict=True)
         ),
         guarantee=" ".join(basis_notes(result)),
-        sampled=_sampled(contents),
+        sampled=_count_outcomes(contents),
         proof=result.section(ProvenBound),
         estimate=result.section(YieldEstimate),
         stock_search=result.section(StockSearch),
@@ -118,12 +126,12 @@ def _page(contents: Contents) -> str:
         cases=case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
         varied=len(varied),
-        corners=[f"{_CORNERS}/{name}" for name in (contents.folder / _CORNERS).names()],
+        corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
         tuning=result.section(TuningRanges),
         part_tables=[table for table in tables if table.place is TablePlace.PARTS],
         plots={name: _svg(figure, name) for name, figure in figures.items()},
         pointwise=any(spec.frequencies for spec in problem.specs),
-        external=contents.external,
+        stored_curves=contents.has_stored_curves,
         parts=provenance.part_table(problem, result, final.nominal),
         conditions=provenance.condition_table(result),
         correlations=provenance.correlation_table(problem),
@@ -133,9 +141,10 @@ def _page(contents: Contents) -> str:
     )
 
 
-def _sampled(contents: Contents) -> dict[str, int] | None:
+def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
     """Count the outcomes that the histograms show, and those of them that pass."""
-    if (outcomes := contents.outcomes) is None:
+    outcomes = contents.outcomes
+    if outcomes is None:
         return None
     goals = [margin.spec for margin in contents.result.margins if margin.goal]
     missed = (outcomes.error > 0) & (~outcomes.spec.isin(goals) | np.isinf(outcomes.error))
@@ -146,18 +155,17 @@ def _sampled(contents: Contents) -> dict[str, int] | None:
 def _svg(figure: Figure, name: str) -> Markup:
     """Return the figure as SVG with escaped text.
 
-    Its ids get a prefix, as figures share one page.
+    Its ids get the figure's `name` as a prefix, since all figures share one page.
     """
     buffer = io.StringIO()
-    with styled(), warnings.catch_warnings():
+    with report_style(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
         figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
     svg = buffer.getvalue()
+    svg = re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :])
 
-    def own(tag: re.Match[str]) -> str:
-        plain = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
-        return re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", plain)
+    def prefix_ids(tag: re.Match[str]) -> str:
+        without_namespaces = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
+        return re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", without_namespaces)
 
-    return Markup(
-        re.sub(r"<[^!][^>]*>", own, re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :]))
-    )
+    return Markup(re.sub(r"<[^!][^>]*>", prefix_ids, svg))

@@ -1,9 +1,8 @@
-"""Figures of each part's share in the worst case."""
+"""The figures that show what each part does to the worst case."""
 
 from __future__ import annotations
 
 from collections import Counter
-from typing import Any
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap
@@ -18,37 +17,44 @@ from tolerance.problem.region import ToleranceBox
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import LETTER, Sheet
 
-_MOST_CASES, _MOST_PARTS, _MOST_BARS = 16, 36, 20
-_MOST_TIES = 3  # cases at one frequency
-_INACTIVE = 0.3  # how much a case counts that does not limit the design
-_NEGLIGIBLE = 1e-6  # of the largest effect: the rounding that a tuned-out part is left with
+# These many rows, columns and bars stay legible on a printed page.
+_MOST_CASES = 16
+_MOST_PARTS = 36
+_MOST_BARS = 20
+_MOST_NUMBERED_PARTS = 16  # With more columns, a cell has no room for its offset.
+_LINE_LETTERS = 70  # Names that are longer than this together are turned upright.
+_MOST_TIES = 3  # cases at one frequency, so that they leave room for the others
+_INACTIVE_WEIGHT = 0.3  # of a case that does not limit the design, when the parts are ranked
+_NEGLIGIBLE = 1e-6  # An effect below this share of the largest is rounding, as tuning leaves it.
 _ROW_INCHES = 0.22
 _COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0a868"])
 
 
-def limiting_cases(problem: ToleranceProblem, final: Step) -> Figure:
-    """Plot the active cases, and each other limit's worst, against the parts that matter most."""
-    cases, rows = final.cases, _shown_cases(final)
+def case_map(problem: ToleranceProblem, final: Step) -> Figure:
+    """Draw a grid that shows, for each limiting case, which parts are high and which are low."""
+    cases = final.cases
+    rows = _rows_to_show(final)
     varied = ToleranceBox(problem.tolerances, final.nominal).varied
-    columns = strongest(problem, final, varied, _MOST_PARTS)
+    columns = strongest_parts(problem, final, varied, _MOST_PARTS)
     names = [style.label(problem.names[i]) for i in columns]
-    upright = sum(map(len, names)) + 2 * len(names) > 70
-    sheet, below = Sheet(), 0.3 + upright * LETTER * max(map(len, names))
+    upright = sum(map(len, names)) + 2 * len(names) > _LINE_LETTERS
+    below = 0.3 + LETTER * max(map(len, names)) if upright else 0.3
+    sheet = Sheet()
     [panel] = sheet.panels(1, 1, _ROW_INCHES * len(rows), below)
     offsets = cases.offsets[np.ix_(rows, columns)]
     panel.pcolormesh(offsets, cmap=_COLOURS, vmin=-1, vmax=1, edgecolors="white", linewidth=1)
     for (row, column), offset in np.ndenumerate(offsets):
-        inner = f"{offset:+.2f}" if len(columns) <= 16 else "·"
+        inner = f"{offset:+.2f}" if len(columns) <= _MOST_NUMBERED_PARTS else "·"
         mark = {1.0: "+", -1.0: "−"}.get(offset, inner)
         panel.text(column + 0.5, row + 0.55, mark, ha="center", va="center")
     labels = []
     for row in rows:
-        limit, at = problem.limits[cases.limit[row]], cases.frequency[row]
-        labels.append(
-            style.label(naming.limit_name(limit))
-            + f" at {_place(at, limit.spec.domain.unit)}" * (not limit.spec.measurement.single)
-        )
-    panel.set_xticks(np.arange(len(columns)) + 0.5, names, rotation=90 * upright)
+        limit = problem.limits[cases.limit[row]]
+        label = style.label(naming.limit_name(limit))
+        if not limit.spec.measurement.single:
+            label += f" at {format_quantity(cases.frequency[row], limit.spec.domain.unit, 5)}"
+        labels.append(label)
+    panel.set_xticks(np.arange(len(columns)) + 0.5, names, rotation=90 if upright else 0)
     panel.set_yticks(np.arange(len(rows)) + 0.5, labels)
     for text, row in zip(panel.get_yticklabels(), rows, strict=True):
         text.set_color("black" if final.active[row] else style.GREY)
@@ -63,7 +69,8 @@ def limiting_cases(problem: ToleranceProblem, final: Step) -> Figure:
     return sheet.finish()
 
 
-def sensitivities(problem: ToleranceProblem, final: Step) -> Figure | None:
+def sensitivity_bars(problem: ToleranceProblem, final: Step) -> Figure | None:
+    """Draw a bar for each part's largest effect on a limiting case, the strongest first."""
     effects = _effects(problem, final, np.flatnonzero(final.active)).max(axis=0)
     toleranced = ToleranceBox(problem.tolerances, final.nominal).scatters
     shown = np.flatnonzero(toleranced | ~toleranced.any())
@@ -84,37 +91,38 @@ def sensitivities(problem: ToleranceProblem, final: Step) -> Figure | None:
     return sheet.finish()
 
 
-def strongest(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
-    """Return the `most` of these parameters that matter most to the limiting cases, in order.
+def strongest_parts(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
+    """Choose up to `most` parameters from `among` by their effect on the limiting cases.
 
-    An effect counts as a share of the largest in its own case, so that no one case takes them all.
+    An effect counts as a share of the largest one in its case, so that every case has its parts
+    shown. The chosen indices are returned in the problem's order.
     """
-    rows = _shown_cases(final)
+    rows = _rows_to_show(final)
     effects = _effects(problem, final, rows)
     shares = effects / np.maximum(effects.max(axis=1, keepdims=True, initial=0), 1e-300)
-    shares = (shares * np.where(final.active[rows], 1, _INACTIVE)[:, None]).max(axis=0)
+    shares = (shares * np.where(final.active[rows], 1, _INACTIVE_WEIGHT)[:, None]).max(axis=0)
     return np.sort(among[np.argsort(-shares[among], kind="stable")[:most]])
 
 
-def _shown_cases(final: Step) -> Ints:
+def _rows_to_show(final: Step) -> Ints:
+    """Choose the worst case of each limit and the active cases. The active ones come first."""
     cases = final.cases
-    order = np.argsort(-cases.error, kind="stable")
-    firsts = order[first_rows(cases.limit[order])]
-    seen, active = Counter[tuple[int, str]](), []
-    for row in order[final.active[order]]:
-        seen[place := (cases.limit[row], _place(cases.frequency[row]))] += 1
-        active += [row] * (seen[place] <= _MOST_TIES)
-    rows = np.array(list(dict.fromkeys([*firsts[: _MOST_CASES // 2], *active])))
+    by_error = np.argsort(-cases.error, kind="stable")
+    worst_of_each = by_error[first_rows(cases.limit[by_error])]
+    ties = Counter[tuple[int, str]]()
+    active = []
+    for row in by_error[final.active[by_error]]:
+        place = cases.limit[row], f"{cases.frequency[row]:.5g}"
+        ties[place] += 1
+        if ties[place] <= _MOST_TIES:
+            active.append(row)
+    rows = np.array(list(dict.fromkeys([*worst_of_each[: _MOST_CASES // 2], *active])))
     rows = rows[:_MOST_CASES]
     return rows[np.lexsort((cases.frequency[rows], cases.limit[rows], ~final.active[rows]))]
 
 
-def _place(frequency: Any, unit: str = "Hz") -> str:
-    return format_quantity(float(frequency), unit, 5)
-
-
 def _effects(problem: ToleranceProblem, final: Step, rows: Ints) -> Floats:
-    """Return (cases, n): each error's linearised change from the middle of a range to its end."""
+    """Return how much each part (n) changes the error of each case, over half of its range."""
     box = ToleranceBox(problem.tolerances, final.nominal)
     cases = final.cases[rows]
     slopes = box.by_parameter(cases.offsets, cases.gradient, cases.settings)

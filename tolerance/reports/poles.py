@@ -11,12 +11,13 @@ from matplotlib.figure import Figure
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import style
-from tolerance.reports.envelopes import some_outcomes
+from tolerance.reports.envelopes import outcomes_to_plot
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
 from tolerance.results.sections.stability import StabilityCheck
 
-_MOST_CORNERS, _SECONDS = 64, 0.2
+_MOST_CORNERS = 64  # enough to outline the cloud of each pole
+_SECONDS = 0.2  # A large circuit gets fewer corners, so that its report stays quick.
 # The s-plane shows the poles within this factor of the least stable one. An amplifier's own poles
 # lie far beyond, and would shrink those of its filter to a dot.
 _NEAR = 10.0
@@ -24,39 +25,52 @@ _NEAR = 10.0
 
 def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure | None:
     """Plot the poles near the least stable one in the s-plane, and the damping of them all."""
-    if not (groups := problem.stability.groups):
+    groups = problem.stability.groups
+    if not groups:
         return None
     corners = min(_MOST_CORNERS, int(_SECONDS / sum(group.cost for group in groups)))
-    points = some_outcomes(problem, final, corners)[: None if result.varied else 1]
+    points = outcomes_to_plot(problem, final, corners)
+    if not result.varied:
+        points = points[:1]
     poles = np.hstack([group.poles(points) for group in groups]) / (2 * np.pi)
     check = result.section(StabilityCheck)
     pole = complex(check.poles.real, check.poles.imaginary) if check else complex(np.nan)
-    least = np.array([pole / (2 * np.pi)])
-    kinds = [own[np.isfinite(own) & (own != 0)] for own in (poles[1:], poles[0], least)]
-    if not len(every := np.concatenate(kinds)):
+    least_stable = _drawable(np.array([pole / (2 * np.pi)]))
+    nominal = _drawable(poles[0])
+    others = _drawable(poles[1:])
+    every = np.concatenate([others, nominal, least_stable])
+    if not len(every):
         return None
     sheet = Sheet()
     plane, damping = sheet.panels(2, 2, 2.6)
-    focus = abs(kinds[2][0] if len(kinds[2]) else every[np.argmax(every.real / np.abs(every))])
+    least_damped = every[np.argmax(every.real / np.abs(every))]
+    focus = abs(least_stable[0] if len(least_stable) else least_damped)
     near = every[np.abs(every) <= _NEAR * focus]
     _frame_the_plane(sheet, plane, near)
     _frame_the_damping(damping, every)
-    looks: dict[str, dict[str, Any]] = {
-        "other outcomes": {"marker": ".", "color": style.PALE, "markersize": 5},
-        "nominal": {"marker": "x", "color": style.BLUE, "markersize": 7, "markeredgewidth": 1.5},
-        "least stable outcome": {"marker": "o", "color": "black", "markersize": 4},
-    }
-    for own, (text, look) in zip(kinds, looks.items(), strict=True):
-        if len(upper := np.unique(own.real + 1j * np.abs(own.imag))):
+
+    def draw(text: str, chosen: Any, **look: Any) -> None:
+        upper = np.unique(chosen.real + 1j * np.abs(chosen.imag))
+        if len(upper):
             both = np.append(upper, upper.conj())
             plane.plot(both.real, both.imag, linestyle="", **look)
             size = np.abs(upper)
             sheet.key(text, damping.plot(size, -upper.real / size, linestyle="", **look)[0])
+
+    draw("other outcomes", others, marker=".", color=style.PALE, markersize=5)
+    draw("nominal", nominal, marker="x", color=style.BLUE, markersize=7, markeredgewidth=1.5)
+    draw("least stable outcome", least_stable, marker="o", color="black", markersize=4)
     return sheet.finish()
 
 
+def _drawable(poles: Any) -> Any:
+    """Return the poles that have a natural frequency and a damping ratio."""
+    return poles[np.isfinite(poles) & (poles != 0)]
+
+
 def _frame_the_plane(sheet: Sheet, panel: Axes, poles: Any) -> None:
-    left, right = min(poles.real.min(), 0), max(poles.real.max(), 0)
+    left = min(poles.real.min(), 0)
+    right = max(poles.real.max(), 0)
     width = max(right - left, 1e-3 * np.abs(poles).max())
     height = 1.15 * max(np.abs(poles.imag).max(), width / 2)
     panel.set(xlim=(left - 0.1 * width, right + 0.15 * width), ylim=(-height, height))

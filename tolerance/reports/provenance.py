@@ -18,10 +18,13 @@ from tolerance.results.result import Result
 from tolerance.results.section import TextTable
 from tolerance.results.sections.simulation import CenteredNetlist
 from tolerance.results.tables import parameter_table
+from tolerance.results.wording import count_of
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Run
 
-_MOST_LINES, _LONGEST_LINE = 60, 300  # of a listing; the hash stands for the rest
+# A listing shows about a page of its file. The file's hash stands for the rest.
+_MOST_LINES = 60
+_LONGEST_LINE = 300
 
 
 class Listing(NamedTuple):
@@ -34,17 +37,20 @@ class Listing(NamedTuple):
 
 def settings(run: Run, result: Result) -> list[tuple[str, str]]:
     """List how the run was made."""
-    manifest, versions = run.manifest, dict(run.manifest.get("versions", {}))
-    own = versions.pop("tolerance-design", "of an unknown version")
-    count = f"{result.evaluations:,} evaluation{'s' * (result.evaluations != 1)}"
-    solver = [result.method] * (result.evaluations > 1 and bool(result.method))
+    manifest = run.manifest
+    versions = dict(manifest.get("versions", {}))
+    our_version = versions.pop("tolerance-design", "of an unknown version")
+    count = count_of(result.evaluations, "evaluation")
+    command = f"tolerance {result.command}"
+    if result.method and result.evaluations > 1:
+        command += f", {result.method}"
     return [
         ("Run", run.location),
-        ("Command", ", ".join([f"tolerance {result.command}", *solver])),
+        ("Command", command),
         ("Started", manifest["started"][:19].replace("T", " ") + " UTC"),
         ("Ended", f"{result.status}, after {count} in {result.seconds:.2f} s"),
         ("Seed", str(manifest.get("seed", 0))),
-        ("Version", f"tolerance-design {own}"),
+        ("Version", f"tolerance-design {our_version}"),
         ("Libraries", ", ".join(f"{name} {version}" for name, version in versions.items())),
     ]
 
@@ -68,23 +74,27 @@ def listings(problem: ToleranceProblem) -> list[Listing]:
     """Return the problem file's [circuit] table, and the netlist or the code that it names."""
     circuit = tomlkit.parse(problem.text)["circuit"]
     texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": circuit})}
-    for path in (circuit.unwrap().get(key) for key in ("file", "template")):
-        if isinstance(path, str) and (data := problem.files.get(stored_name(path))):
+    for key in ("file", "template"):
+        path = circuit.unwrap().get(key)
+        data = problem.files.get(stored_name(path)) if isinstance(path, str) else None
+        if data:
             texts[f"{path}, as it was given"] = decode(data, path)
-    found = []
-    for title, text in texts.items():
-        lines = text.strip().splitlines()
-        while lines[-1:] and (not lines[-1].strip() or lines[-1].startswith("#")):
-            lines.pop()  # a comment on the next table
-        shown = [
-            line[:_LONGEST_LINE] + "…" * (len(line) > _LONGEST_LINE) for line in lines[:_MOST_LINES]
-        ]
-        found.append(Listing(title, "\n".join(shown), len(lines) - len(shown)))
-    return found
+    return [_listing(title, text) for title, text in texts.items()]
+
+
+def _listing(title: str, text: str) -> Listing:
+    lines = text.strip().splitlines()
+    while lines and (not lines[-1].strip() or lines[-1].startswith("#")):
+        lines.pop()  # a comment at the end belongs to the next table
+    shown = [
+        line if len(line) <= _LONGEST_LINE else f"{line[:_LONGEST_LINE]}…"
+        for line in lines[:_MOST_LINES]
+    ]
+    return Listing(title, "\n".join(shown), len(lines) - len(shown))
 
 
 def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> TextTable:
-    """Tabulate each part's value and stack-up, with the range that they add up to."""
+    """Tabulate each part's value, tolerance and drift, with the whole range that they give."""
     table = parameter_table(result)
     if not result.varied:
         return table

@@ -1,4 +1,4 @@
-"""Responses against their masks."""
+"""The figures of the responses over frequency, with their envelopes and their limits."""
 
 from __future__ import annotations
 
@@ -11,106 +11,137 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from design.arrays import Floats
-from design.model import Response
-from design.specs.limits import Limit, curves_of
+from design.specs.limits import Limit, Specification, curves_of
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
-from tolerance.reports.sheet import Sheet
+from tolerance.reports.compliance import weighted_margin
+from tolerance.reports.sheet import MOST_PANELS, Sheet
 from tolerance.results.result import Result
-from tolerance.results.wording import only_asks_for_less
 
-_MOST_PANELS = 12
-_SHADE = 0.25
-_DEEPER = 25.0  # dB shown beyond the furthest limit; a null would otherwise flatten the rest
+_SHADE = 0.25  # the opacity of an envelope
+_DEEPER = 25.0  # A plot goes this many dB beyond its limits, since a null would flatten the rest.
 _CARETS = {1: 7, -1: 6}  # matplotlib's triangles whose tips are at the point: down, and up
 
 
 def overview(problem: ToleranceProblem, envelopes: DataFrame) -> Figure | None:
     """Plot each response over the whole span, before and after side by side."""
-    designs, sheet = list(envelopes.design.unique()), Sheet()
-    if not (groups := _groups(problem, envelopes)):
+    groups = _curve_groups(problem, envelopes)
+    if not groups:
         return None
+    sheet = Sheet()
     for curves in groups:
-        labels = [curve.label for curve in curves]
-        limits = [x for x in problem.limits if _is_drawn(x) and x.spec.measurement.label in labels]
-        own = envelopes[envelopes.response.isin(labels)]
-        extent, several = _whole_range(own, limits, curves[0]), len(curves) > 1
-        title = naming.quantity(curves[0]) if several else naming.measured(curves[0], problem.specs)
-        panels = sheet.panels(len(designs), 2, 2.4 if len(groups) < 4 else 1.5)
-        for panel, design in zip(panels, designs, strict=True):
-            panel.set_ylim(extent)
-            for curve, colour in zip(curves, style.COLOURS, strict=False):
-                where = naming.terminal(curve, problem.specs)
-                drawn = _draw_envelope(panel, _curve(own, design, curve), colour)
-                sheet.key(where if several else _envelope_name(drawn), drawn)
-                for limit in (x for x in limits if x.spec.measurement.label == curve.label):
-                    mask = _draw_mask(panel, limit, colour if several else style.RED)
-                    sheet.key(_mask_name(limit) + f", {where}" * several, mask)
-            style.frequency_axis(
-                panel, own.frequency.min(), own.frequency.max(), ticks=8 // len(designs)
-            )
-            when = {"start": "before", "final": "after"}[design]
-            panel.set_title(style.label(title) + f": {when}" * (len(designs) > 1))
-            style.response_axis(panel, "", curves[0].unit, ticks=6)
+        _draw_group(sheet, problem, envelopes, curves, height=2.4 if len(groups) < 4 else 1.5)
         sheet.legend()
     return sheet.finish()
 
 
-def _groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[Measurement]]:
+def _draw_group(
+    sheet: Sheet,
+    problem: ToleranceProblem,
+    envelopes: DataFrame,
+    curves: list[Measurement],
+    height: float,
+) -> None:
+    """Draw the `curves` that share a panel, in one panel for each design."""
+    designs = list(envelopes.design.unique())
+    labels = [curve.label for curve in curves]
+    rows = envelopes[envelopes.response.isin(labels)]
+    limits = [x for x in problem.limits if _is_drawn(x) and x.spec.measurement.label in labels]
+    extent = _whole_range(rows, limits, curves[0])
+    several = len(curves) > 1
+    if several:  # the legend names their terminals
+        title = style.label(naming.quantity(curves[0]))
+    else:
+        title = style.label(naming.quantity_and_terminal(curves[0], problem.specs))
+    for panel, design in zip(sheet.panels(len(designs), 2, height), designs, strict=True):
+        panel.set_ylim(extent)
+        for curve, colour in zip(curves, style.COLOURS, strict=False):
+            terminal = naming.terminal(curve, problem.specs)
+            drawn = _draw_envelope(panel, _curve(rows, design, curve), colour)
+            sheet.key(terminal if several else _envelope_name(drawn), drawn)
+            for limit in limits:
+                if limit.spec.measurement.label != curve.label:
+                    continue
+                if several:
+                    sheet.key(f"{_mask_name(limit)}, {terminal}", _draw_mask(panel, limit, colour))
+                else:
+                    sheet.key(_mask_name(limit), _draw_mask(panel, limit, style.RED))
+        span = rows.frequency.min(), rows.frequency.max()
+        style.frequency_axis(panel, *span, ticks=8 // len(designs))
+        when = "before" if design == "start" else "after"
+        panel.set_title(f"{title}: {when}" if len(designs) > 1 else title)
+        style.response_axis(panel, "", curves[0].unit, ticks=6)
+
+
+def _curve_groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[Measurement]]:
     """Return the curves that share each panel: one response at several ports or nodes.
 
-    A response that is known at one frequency alone has no curve.
+    A response that is known at only one frequency has no curve.
     """
-    known = envelopes[np.isfinite(envelopes.nominal)].groupby("response").frequency.nunique()
-    kinds: dict[str, list[Measurement]] = {}
+    counts = envelopes[np.isfinite(envelopes.nominal)].groupby("response").frequency.nunique()
+    by_quantity: dict[str, list[Measurement]] = {}
     for curve in curves_of(problem.specs):
-        if known.get(curve.label, 0) > 1:
-            kind = replace(curve, response=Response(curve.response.name)).label
-            kinds.setdefault(kind, []).append(curve)
+        if counts.get(curve.label, 0) > 1:
+            anywhere = curve.response._replace(channel=0, input=0, of="", bench="")
+            by_quantity.setdefault(replace(curve, response=anywhere).label, []).append(curve)
     most = len(style.COLOURS)
-    groups = [own[i : i + most] for own in kinds.values() for i in range(0, len(own), most)]
-    return groups[:_MOST_PANELS]
+    groups = [
+        curves[first : first + most]
+        for curves in by_quantity.values()
+        for first in range(0, len(curves), most)
+    ]
+    return groups[:MOST_PANELS]
 
 
 def close_ups(problem: ToleranceProblem, result: Result, envelopes: DataFrame) -> Figure | None:
-    """Plot each band on a scale of its own, the tightest first if there are many."""
-    slack = {s.name: np.inf for s in problem.specs if s.domain.interval and s.band}
+    """Plot each band on a scale that shows its margin. Of many bands, the tightest are shown."""
+    slack = {spec.name: np.inf for spec in problem.specs if spec.domain.interval and spec.band}
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         if margin.spec in slack:
-            slack[margin.spec] = min(slack[margin.spec], (margin.margin or 0) * abs(limit.factor))
-    tightest = sorted(slack, key=slack.__getitem__)[:_MOST_PANELS]
+            slack[margin.spec] = min(slack[margin.spec], weighted_margin(limit, margin))
+    tightest = sorted(slack, key=slack.__getitem__)[:MOST_PANELS]
     specs = [spec for spec in problem.specs if spec.name in tightest]
     if not specs:
         return None
-    moved, sheet = "start" in set(envelopes.design), Sheet()
-    panels = sheet.panels(len(specs), 2 if len(specs) < 9 else 3, 2.0)
-    for panel, spec in zip(panels, specs, strict=True):
+    sheet = Sheet()
+    wide = len(specs) < 9
+    for panel, spec in zip(sheet.panels(len(specs), 2 if wide else 3, 2.0), specs, strict=True):
         assert spec.band is not None
-        own = [
-            pair
-            for pair in zip(problem.limits, result.margins, strict=True)
-            if pair[0].spec is spec
-        ]
-        inside = envelopes[envelopes.frequency.between(*spec.band)]
-        before, after = (_curve(inside, design, spec.measurement) for design in ("start", "final"))
-        unit = spec.measurement.unit
-        panel.set_ylim(_close_range(before, after, [limit for limit, _ in own], unit))
-        if moved:
-            sheet.key("before", _draw_envelope(panel, before, style.GREY, dashed=True))
-        drawn = _draw_envelope(panel, after, style.BLUE)
-        sheet.key("after" if moved else _envelope_name(drawn), drawn)
-        low, high = panel.get_ylim()
-        for limit, margin in own:
-            if _is_drawn(limit):
-                sheet.key(_mask_name(limit), _draw_mask(panel, limit, style.RED))
-            if low <= margin.worst <= high:
-                sheet.key("worst case", style.worst_mark(panel, margin.frequency, margin.worst))
-        style.frequency_axis(panel, *spec.band, ticks=4 if len(specs) < 9 else 2)
-        style.response_axis(panel, naming.quantity(spec.measurement), unit)
-        panel.set_title(style.label(spec.name, 36 if len(specs) < 9 else 22))
+        _draw_band(sheet, panel, problem, result, spec, envelopes)
+        style.frequency_axis(panel, *spec.band, ticks=4 if wide else 2)
+        style.response_axis(panel, naming.quantity(spec.measurement), spec.measurement.unit)
+        panel.set_title(style.label(spec.name, 36 if wide else 22))
     return sheet.finish()
+
+
+def _draw_band(
+    sheet: Sheet,
+    panel: Axes,
+    problem: ToleranceProblem,
+    result: Result,
+    spec: Specification,
+    envelopes: DataFrame,
+) -> None:
+    """Draw one specification's band before and after, with its limits and its worst cases."""
+    limits = [limit for limit in problem.limits if limit.spec is spec]
+    margins = [margin for margin in result.margins if margin.spec == spec.name]
+    inside = envelopes[envelopes.frequency.between(*spec.domain.span)]
+    before = _curve(inside, "start", spec.measurement)
+    after = _curve(inside, "final", spec.measurement)
+    low, high = _close_range(before, after, limits, spec.measurement.unit)
+    panel.set_ylim(low, high)
+    moved = "start" in set(envelopes.design)
+    if moved:
+        sheet.key("before", _draw_envelope(panel, before, style.GREY, dashed=True))
+    drawn = _draw_envelope(panel, after, style.BLUE)
+    sheet.key("after" if moved else _envelope_name(drawn), drawn)
+    for limit, margin in zip(limits, margins, strict=True):
+        if _is_drawn(limit):
+            sheet.key(_mask_name(limit), _draw_mask(panel, limit, style.RED))
+        if low <= margin.worst <= high:
+            sheet.key("worst case", style.worst_mark(panel, margin.frequency, margin.worst))
 
 
 def _is_drawn(limit: Limit) -> bool:
@@ -142,6 +173,7 @@ def _mask_name(limit: Limit) -> str:
 
 
 def _outline(limit: Limit) -> tuple[Floats, Floats]:
+    """Return the frequencies and the levels through which a limit is drawn."""
     if not _is_drawn(limit):
         return np.empty(0), np.empty(0)
     at = np.array(limit.spec.band or limit.spec.frequencies)
@@ -160,25 +192,25 @@ def _draw_mask(panel: Axes, limit: Limit, colour: str) -> Any:
     if not limit.spec.band:
         look: dict[str, Any] = {"marker": _CARETS[limit.sign], "markersize": 7, "linestyle": ""}
         return panel.plot(at, level, color=colour, clip_on=False, zorder=4, **look)[0]
-    reachable = not only_asks_for_less(limit.spec.response.name, limit.side, level.max())
-    return style.limit_line(panel, at, level, limit.sign * reachable, colour)
+    # Every design misses a perfect match, so hatching its forbidden side would say nothing.
+    forbidden = 0 if naming.asks_for_perfect_match(limit, level.max()) else limit.sign
+    return style.limit_line(panel, at, level, forbidden, colour)
 
 
 def _whole_range(curves: DataFrame, limits: list[Limit], curve: Measurement) -> tuple[float, float]:
-    levels = np.concatenate(
-        [_outline(limit)[1] for limit in limits] or [curves.nominal.quantile([0.1, 0.9])]
-    )
-    low, high = _extent(curves.low, levels)[0], _extent(curves.high, levels)[1]
-    reach = (
-        _DEEPER
-        if curve.unit == "dB"
-        else 4 * (np.ptp(_extent(curves.nominal.quantile([0.1, 0.7]), levels)) or np.inf)
-    )
+    """Return a vertical range that shows the limits and the envelope, without its deepest nulls."""
+    outlines = [_outline(limit)[1] for limit in limits]
+    levels = np.concatenate(outlines or [curves.nominal.quantile([0.1, 0.9])])
+    low = _extent(curves.low, levels)[0]
+    high = _extent(curves.high, levels)[1]
+    reach = _DEEPER
+    if curve.unit != "dB":
+        reach = 4 * (np.ptp(_extent(curves.nominal.quantile([0.1, 0.7]), levels)) or np.inf)
     typical = _extent(curves.nominal.quantile([0.5]), levels)
-    if curve.name in ("insertion_loss", "return_loss"):
+    if curve.response.type.is_loss:
         seen = _extent(curves.nominal.quantile([0.2]))[0]  # however good the nominal match is
-        return _padded(low, min(high, max(levels.max() + reach, seen)))
-    return _padded(max(low, typical[0] - reach), min(high, typical[1] + reach))
+        return _with_padding(low, min(high, max(levels.max() + reach, seen)))
+    return _with_padding(max(low, typical[0] - reach), min(high, typical[1] + reach))
 
 
 def _close_range(
@@ -186,7 +218,7 @@ def _close_range(
 ) -> tuple[float, float]:
     """Return a vertical range that shows the limits and the envelope where it faces them.
 
-    It takes in as much else as leaves those clear.
+    The rest of the curves is shown as far as the margin stays visible.
     """
     sides = [after.high if limit.sign > 0 else after.low for limit in limits]
     worst = [
@@ -205,17 +237,17 @@ def _close_range(
         min(most, facing[1] + reach, high + deepest),
     )
     # Some of the nominal curve stays in view, however far from the limits it runs.
-    return _padded(
-        *_extent(shown, np.clip(np.mean(shown), *after.nominal.quantile([0.2, 0.8]))[None])
-    )
+    nearest_nominal = np.clip(np.mean(shown), *after.nominal.quantile([0.2, 0.8]))
+    return _with_padding(*_extent(shown, [nearest_nominal]))
 
 
 def _extent(*columns: Any) -> tuple[float, float]:
+    """Return the least and the largest finite value in any of the columns."""
     values = np.concatenate([np.asarray(column, float) for column in columns])
     values = values[np.isfinite(values)]
     return (float(values.min()), float(values.max())) if len(values) else (0.0, 1.0)
 
 
-def _padded(low: float, high: float) -> tuple[float, float]:
+def _with_padding(low: float, high: float) -> tuple[float, float]:
     room = 0.07 * (high - low or abs(high) or 1.0)
     return low - room, high + room

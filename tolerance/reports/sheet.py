@@ -6,6 +6,7 @@ label several times, which took half of a report's time.
 
 from __future__ import annotations
 
+import math
 from typing import Any, NamedTuple
 
 from matplotlib.axes import Axes
@@ -13,8 +14,10 @@ from matplotlib.figure import Figure
 
 from tolerance.reports.style import label
 
-# All in inches. The width is that of a printed page and a quarter, so the text stays legible there.
-WIDTH = 9.0
+MOST_PANELS = 12  # More panels than this do not stay legible in one figure on a printed page.
+
+# These lengths are in inches.
+WIDTH = 9.0  # This is a quarter wider than a printed page, where the text is then still legible.
 LETTER = 0.085  # the width of a digit, which few letters exceed
 _LINE = 0.21  # the height of a line of text
 _GAP = 0.1
@@ -22,7 +25,9 @@ _RIGHT = 0.4  # room for half of the last tick's label
 _KEY = 0.7  # a legend's symbol, with the space around it
 
 
-class _Row(NamedTuple):
+class _PanelRow(NamedTuple):
+    """Panels that stand side by side."""
+
     panels: list[Axes]
     columns: int
     height: float
@@ -30,25 +35,30 @@ class _Row(NamedTuple):
 
     @property
     def above(self) -> float:
-        return _GAP + _LINE * any(panel.get_title("left") for panel in self.panels)
+        has_title = any(panel.get_title("left") for panel in self.panels)
+        return _GAP + _LINE if has_title else _GAP
 
     @property
-    def whole(self) -> float:
-        named = any(panel.get_xlabel() for panel in self.panels)
-        return self.above + self.height + self.below + _LINE * named
+    def total_height(self) -> float:
+        axis_label = _LINE if any(panel.get_xlabel() for panel in self.panels) else 0.0
+        return self.above + self.height + self.below + axis_label
 
 
 class _Legend(NamedTuple):
+    """A legend across the whole figure. Its `keys` map each text to what was drawn."""
+
     keys: dict[str, Any]
 
     @property
     def lines(self) -> int:
-        columns = max(1, int(WIDTH / (_KEY + 0.9 * LETTER * max(map(len, self.keys)))))
-        fits = sum(_KEY + 0.9 * LETTER * len(text) for text in self.keys) < WIDTH
-        return 1 if fits else -(-len(self.keys) // columns)
+        widths = [_KEY + 0.9 * LETTER * len(text) for text in self.keys]
+        if sum(widths) < WIDTH:
+            return 1
+        columns = max(1, int(WIDTH / max(widths)))
+        return math.ceil(len(self.keys) / columns)
 
     @property
-    def whole(self) -> float:
+    def total_height(self) -> float:
         return _GAP + _LINE * self.lines
 
 
@@ -57,7 +67,7 @@ class Sheet:
 
     def __init__(self) -> None:
         self._figure = Figure()
-        self._strips: list[_Row | _Legend] = []
+        self._strips: list[_PanelRow | _Legend] = []
         self._keys: dict[str, Any] = {}
 
     def panels(
@@ -67,7 +77,7 @@ class Sheet:
         columns = min(columns, count)
         panels = [self._figure.add_axes((0, 0, 1, 1)) for _ in range(count)]
         for first in range(0, count, columns):
-            self._strips.append(_Row(panels[first : first + columns], columns, height, below))
+            self._strips.append(_PanelRow(panels[first : first + columns], columns, height, below))
         return panels
 
     def key(self, text: str, drawn: Any) -> None:
@@ -83,12 +93,14 @@ class Sheet:
     def finish(self) -> Figure:
         """Add the last legend, and put everything in its place."""
         self.legend()
-        top = total = sum(strip.whole for strip in self._strips)
+        top = total = sum(strip.total_height for strip in self._strips)
         self._figure.set_size_inches(WIDTH, total)
+        # The panels of one column share a left margin, so that their edges line up.
         lefts: dict[tuple[int, int], float] = {}
-        for row in (strip for strip in self._strips if isinstance(strip, _Row)):
+        for row in (strip for strip in self._strips if isinstance(strip, _PanelRow)):
             for column, panel in enumerate(row.panels):
-                lefts[row.columns, column] = max(lefts.get((row.columns, column), 0), _left(panel))
+                place = row.columns, column
+                lefts[place] = max(lefts.get(place, 0), _left_margin(panel))
         for strip in self._strips:
             if isinstance(strip, _Legend):
                 self._figure.legend(
@@ -98,16 +110,17 @@ class Sheet:
                     bbox_to_anchor=(0.5, top / total),
                     borderaxespad=0,
                     columnspacing=1.5,
-                    ncols=-(-len(strip.keys) // strip.lines),
+                    ncols=math.ceil(len(strip.keys) / strip.lines),
                 )
             else:
                 self._place(strip, top - strip.above - strip.height, lefts)
-            top -= strip.whole
+            top -= strip.total_height
         return self._figure
 
-    def _place(self, row: _Row, bottom: float, lefts: dict[tuple[int, int], float]) -> None:
+    def _place(self, row: _PanelRow, bottom: float, lefts: dict[tuple[int, int], float]) -> None:
         margins = [lefts.get((row.columns, column), _RIGHT) for column in range(row.columns)]
-        width, x = (WIDTH - sum(margins)) / row.columns - _RIGHT, 0.0
+        width = (WIDTH - sum(margins)) / row.columns - _RIGHT
+        x = 0.0
         total = self._figure.get_figheight()
         for panel, left in zip(row.panels, margins, strict=False):
             panel.set_position(
@@ -115,12 +128,16 @@ class Sheet:
             )
             panel.yaxis.set_label_coords((_LINE - left) / width, 0.5)
             panel.xaxis.set_label_coords(0.5, (_GAP / 2 - row.below) / row.height)
-            panel.xaxis.get_major_ticks(), panel.yaxis.get_major_ticks()  # made now, in our style
+            # Asking for the ticks makes them now, while our style is still in force.
+            panel.xaxis.get_major_ticks()
+            panel.yaxis.get_major_ticks()
             x += left + width + _RIGHT
 
 
-def _left(panel: Axes) -> float:
+def _left_margin(panel: Axes) -> float:
     """Return the room that a panel needs on its left."""
     ticks = panel.yaxis.get_major_formatter().format_ticks(list(panel.yaxis.get_majorticklocs()))
     room = LETTER * max(map(len, ticks), default=0) + 1.5 * _GAP
-    return max(room + _LINE * bool(panel.get_ylabel()), _RIGHT)
+    if panel.get_ylabel():
+        room += _LINE
+    return max(room, _RIGHT)

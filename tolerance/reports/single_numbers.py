@@ -11,34 +11,35 @@ from tolerance.reports import naming, style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Margin, Result
 
-_MOST_PANELS = 16
+_MOST_BARS = 16  # A bar is lower than other panels, so more of them fit on a page.
 
 
 def single_numbers(problem: ToleranceProblem, result: Result) -> Figure | None:
-    """Draw each such specification's range, from the nominal value to its worst cases.
+    """Draw a bar from the nominal value to the worst cases of each single-number specification.
 
-    A specification at one frequency is one of them.
+    A specification at one frequency counts as a single number too.
     """
-    known = {m.spec for m in result.margins if m.nominal is not None or np.isfinite(m.worst)}
+    with_values = {m.spec for m in result.margins if m.nominal is not None or np.isfinite(m.worst)}
     specs = [s for s in problem.specs if s.measurement.single or len(s.frequencies) == 1]
-    if not (specs := [spec for spec in specs if spec.name in known][:_MOST_PANELS]):
+    specs = [spec for spec in specs if spec.name in with_values][:_MOST_BARS]
+    if not specs:
         return None
     sheet = Sheet()
     for panel, spec in zip(sheet.panels(len(specs), 2, 0.55), specs, strict=True):
         margins = [margin for margin in result.margins if margin.spec == spec.name]
-        _draw(sheet, panel, margins)
-        missing = any(not np.isfinite(margin.worst) for margin in margins)
-        panel.set_title(
-            style.label(spec.name, 16 if missing else 36) + ": not always finite" * missing
-        )
+        _draw_bar(sheet, panel, margins)
+        if all(np.isfinite(margin.worst) for margin in margins):
+            panel.set_title(style.label(spec.name, 36))
+        else:
+            panel.set_title(f"{style.label(spec.name, 16)}: not always finite")
         name = naming.quantity(spec.measurement)
-        at = "" if spec.measurement.single else f" at {naming.band(spec)}"
-        name += at.replace("\N{NO-BREAK SPACE}", " ")
+        if not spec.measurement.single:
+            name += " at " + naming.band(spec).replace("\N{NO-BREAK SPACE}", " ")
         style.response_axis(panel, name, spec.measurement.unit, "x", ticks=4)
     return sheet.finish()
 
 
-def _draw(sheet: Sheet, panel: Axes, margins: list[Margin]) -> None:
+def _draw_bar(sheet: Sheet, panel: Axes, margins: list[Margin]) -> None:
     nominal = [margin.nominal for margin in margins if margin.nominal is not None][:1]
     reached = np.array([*nominal, *(margin.worst for margin in margins)])
     limits = [margin.limit for margin in margins if margin.limit is not None]

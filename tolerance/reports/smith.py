@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,23 +15,32 @@ from design.circuits.formula_model import FormulaModel
 from design.model import Model, Response
 from design.specs.limits import Specification
 from design.specs.ratios import entry_of
-from design.specs.responses import RESPONSES
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import style
-from tolerance.reports.envelopes import some_outcomes
+from tolerance.reports.envelopes import outcomes_to_plot
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Result
 
-_MOST_SPECS, _POINTS, _CORNERS = 4, 241, 16
-_CLOSE = 0.5  # a match that stays within this radius is shown enlarged too
+_MOST_SPECS = 4  # Their charts, with the enlarged ones, fill a page.
+_POINTS = 241  # in a band, which make a smooth locus
+_CORNERS = 16  # More random outcomes than this would hide the nominal locus.
+_CLOSE = 0.5  # A match that stays within this radius is shown enlarged too.
+_PASSIVE = 1.001  # A reflection up to this size is that of a passive circuit but for rounding.
 _LARGEST = 20.0  # the radius of a chart, however much gain a negative resistance gives
-_RADII = {
-    "reflection": lambda level: level,
-    "vswr": lambda level: (level - 1) / (level + 1),
-    "return_loss": lambda level: 10 ** (-level / 20),
-}
+
+
+class _SmithView(NamedTuple):
+    """What one chart shows."""
+
+    spec: Specification
+    frequencies: Floats
+    start: Any  # (F,) the nominal reflection of the starting design
+    nominal: Any  # (F,) that of the final design
+    outcomes: Any  # (outcomes, F)
+    radius: float  # below 1 in an enlarged chart
+    names_ends: bool  # it labels the lowest and the highest frequency
 
 
 def reflections(model: Model, response: Response, points: Floats, frequencies: Floats) -> Any:
@@ -51,56 +60,77 @@ def smith_charts(
     problem: ToleranceProblem, result: Result, start: Step, final: Step
 ) -> Figure | None:
     """Plot the reflection of the nominal circuit and of some outcomes, against each limit."""
-    kinds = [name for name, kind in RESPONSES.items() if kind.wave == "reflected"]
-    specs = [spec for spec in problem.specs if spec.measurement.name in kinds][:_MOST_SPECS]
+    specs = [s for s in problem.specs if s.measurement.is_plain and s.response.type.is_reflection]
     if not specs:
         return None
-    points, sheet, views = some_outcomes(problem, final, _CORNERS), Sheet(), []
-    for spec in specs:
-        marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
-        at = spec.domain.grid(_POINTS, marks)
-        found = reflections(problem.model, spec.response, np.vstack([start.nominal, points]), at)
-        radii = _radii(result, spec)
-        reach = max([np.nanmax(np.abs(found[1:]), initial=0), *(radius for radius, _ in radii)])
-        views.append((spec, at, found, 1.0 if reach < 1.001 else min(1.1 * reach, _LARGEST)))
-        if 0 < reach < _CLOSE:
-            views.append((spec, at, found, 1.15 * reach))
-    panels = sheet.panels(len(views), 2, 3.3, below=0.1)
-    for panel, (spec, at, found, radius) in zip(panels, views, strict=True):
-        _draw_chart(panel, radius)
-        panel.set_title(style.label(spec.name, 28) + ", enlarged" * bool(radius < 1))
-        look: dict[str, Any] = {} if spec.band else {"marker": "o", "linestyle": "", "ms": 5}
-
-        def locus(gamma: Any, panel: Axes = panel, look: Any = look, **own: Any) -> Any:
-            return panel.plot(gamma.real, gamma.imag, **own | look)[0]
-
-        if start is not final:
-            sheet.key("before", locus(found[0], color=style.GREY, linestyle="--", linewidth=1))
-        if result.varied:
-            apart = np.pad(found[2:], ((0, 0), (0, 1)), constant_values=np.nan).ravel()
-            sheet.key("other outcomes", locus(apart, color=style.PALE, linewidth=0.6))
-        sheet.key("nominal", locus(found[1], color=style.BLUE, linewidth=1.5))
-        circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
-        for size, forbidden in _radii(result, spec):
-            line = style.limit_line(panel, size * circle.real, size * circle.imag, forbidden)
-            sheet.key("limit", line)
-        if radius < 1 or sum(view[0] is spec for view in views) == 1:
-            _name_the_ends(panel, at, found[1])
+    points = np.vstack([start.nominal, outcomes_to_plot(problem, final, _CORNERS)])
+    views = [view for spec in specs[:_MOST_SPECS] for view in _views(problem, result, spec, points)]
+    sheet = Sheet()
+    for panel, view in zip(sheet.panels(len(views), 2, 3.3, below=0.1), views, strict=True):
+        _draw_view(sheet, panel, view, result, shows_start=start is not final)
     return sheet.finish()
 
 
-def _radii(result: Result, spec: Specification) -> list[tuple[float, int]]:
-    """Return each limit's circle at its worst case, with +1 if the inside is forbidden."""
-    direction, radius = RESPONSES[spec.response.name].direction, _RADII[spec.response.name]
-    circles = [
-        (radius(margin.limit), -direction if margin.side == "upper" else direction)
-        for margin in result.margins
-        if margin.spec == spec.name and margin.limit is not None and margin.limit != -1
-    ]
-    return [(size, forbidden) for size, forbidden in circles if 0 < size < _LARGEST]
+def _views(
+    problem: ToleranceProblem, result: Result, spec: Specification, points: Floats
+) -> list[_SmithView]:
+    """Return the whole chart of one specification, and an enlarged one if the match is close.
+
+    The `points` are the starting design, the final design, and then the final design's outcomes.
+    """
+    marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
+    at = spec.domain.grid(_POINTS, marks)
+    loci = reflections(problem.model, spec.response, points, at)
+    radii = [radius for radius, _ in _limit_circles(result, spec)]
+    reach = max([np.nanmax(np.abs(loci[1:]), initial=0), *radii])
+    radius = 1.0 if reach < _PASSIVE else min(1.1 * reach, _LARGEST)
+    whole = _SmithView(spec, at, loci[0], loci[1], loci[2:], radius, names_ends=True)
+    if 0 < reach < _CLOSE:
+        return [whole._replace(names_ends=False), whole._replace(radius=1.15 * reach)]
+    return [whole]
+
+
+def _draw_view(
+    sheet: Sheet, panel: Axes, view: _SmithView, result: Result, shows_start: bool
+) -> None:
+    _draw_chart(panel, view.radius)
+    title = style.label(view.spec.name, 28)
+    panel.set_title(f"{title}, enlarged" if view.radius < 1 else title)
+    as_dots: dict[str, Any] = {} if view.spec.band else {"marker": "o", "linestyle": "", "ms": 5}
+
+    def draw(text: str, locus: Any, **look: Any) -> None:
+        sheet.key(text, panel.plot(locus.real, locus.imag, **look | as_dots)[0])
+
+    if shows_start:
+        draw("before", view.start, color=style.GREY, linestyle="--", linewidth=1)
+    if result.varied:
+        # A NaN after each outcome breaks the line there.
+        joined = np.pad(view.outcomes, ((0, 0), (0, 1)), constant_values=np.nan).ravel()
+        draw("other outcomes", joined, color=style.PALE, linewidth=0.6)
+    draw("nominal", view.nominal, color=style.BLUE, linewidth=1.5)
+    circle = np.exp(2j * np.pi * np.linspace(0, 1, 121))
+    for radius, forbidden in _limit_circles(result, view.spec):
+        line = style.limit_line(panel, radius * circle.real, radius * circle.imag, forbidden)
+        sheet.key("limit", line)
+    if view.names_ends:
+        _name_the_ends(panel, view.frequencies, view.nominal)
+
+
+def _limit_circles(result: Result, spec: Specification) -> list[tuple[float, int]]:
+    """Return each limit's radius at its worst case, with +1 if the inside is forbidden, else -1."""
+    kind = spec.response.type
+    circles = []
+    for margin in result.margins:
+        if margin.spec != spec.name or margin.limit is None or margin.limit <= kind.span[0]:
+            continue
+        radius = kind.magnitude(margin.limit)
+        if 0 < radius < _LARGEST:
+            circles.append((radius, -kind.direction if margin.side == "upper" else kind.direction))
+    return circles
 
 
 def _draw_chart(panel: Axes, radius: float) -> None:
+    """Draw the grid of an empty Smith chart, out to this `radius`."""
     from skrf.plotting import smith
 
     smith(max(radius, 1), draw_labels=True, ax=panel)

@@ -1,4 +1,7 @@
-"""What all figures share. None touches pyplot or the caller's settings."""
+"""The colours, axes and marks that all figures share.
+
+No figure touches pyplot or the caller's settings of matplotlib.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,10 @@ from tolerance.printable import printable
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports.envelopes import WIDE
 
-BLUE, PALE, GREY, RED = "#1f66ad", "#9cbfe0", "#8a8f98", "#c0392b"
+BLUE = "#1f66ad"
+PALE = "#9cbfe0"
+GREY = "#8a8f98"
+RED = "#c0392b"
 COLOURS = (BLUE, "#d9822b", "#2e8b57", "#8e5fb0", "#1aa3b0", "#8c564b", "#d060a8", "#6b6b21")
 _LONGEST_LABEL = 40
 _FEW_DECADES = 300.0  # a logarithmic axis within this ratio has ticks at 2 and 5 too
@@ -44,7 +50,8 @@ _SETTINGS: dict[Any, Any] = {
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def report_style() -> Iterator[None]:
+    """Apply our settings of matplotlib while a figure is drawn or saved."""
     with mpl.rc_context(_SETTINGS):
         yield
 
@@ -58,10 +65,11 @@ def label(text: str, longest: int = _LONGEST_LABEL) -> str:
 def limit_line(panel: Axes, x: Any, y: Any, forbidden: int, colour: str = RED) -> Line2D:
     """Draw a limit, hatched on the side that is forbidden.
 
-    That is its left as it runs if `forbidden` is +1, and its right if -1. With 0 it is plain.
+    Seen along the line, that is the left side if `forbidden` is +1, and the right side if it is -1.
+    With 0, the line has no hatching.
     """
     hatching = withTickedStroke(angle=55 * forbidden, spacing=5, length=1.3, linewidth=0.6)
-    effects = [hatching] * abs(forbidden)
+    effects = [hatching] if forbidden else []
     return panel.plot(x, y, color=colour, linewidth=1.3, path_effects=effects, zorder=3)[0]
 
 
@@ -71,6 +79,7 @@ def worst_mark(panel: Axes, x: Any, y: Any) -> Line2D:
 
 
 def frequency_axis(panel: Axes, low: float, high: float, which: str = "x", ticks: int = 5) -> None:
+    """Lay out an axis from `low` to `high` hertz. It is logarithmic if that span is wide."""
     axis = getattr(panel, f"{which}axis")
     if 0 < low < high / WIDE:
         getattr(panel, f"set_{which}scale")("log")
@@ -81,21 +90,23 @@ def frequency_axis(panel: Axes, low: float, high: float, which: str = "x", ticks
         axis.set_minor_locator(NullLocator())
     else:
         axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
-    axis.set_major_formatter(_Prefixed("Hz"))
+    axis.set_major_formatter(_PrefixFormatter("Hz"))
     getattr(panel, f"set_{which}lim")(low, high)
 
 
 def response_axis(panel: Axes, name: str, unit: str, which: str = "y", ticks: int = 5) -> None:
-    axis, text = getattr(panel, f"{which}axis"), label(name)
+    """Label an axis. Its unit goes on each tick if it takes a prefix, and else in the label."""
+    axis = getattr(panel, f"{which}axis")
+    text = label(name)
     axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
     if unit not in ("", "dB", "deg"):
-        axis.set_major_formatter(_Prefixed(unit))
+        axis.set_major_formatter(_PrefixFormatter(unit))
     elif unit:
         text = f"{text} ({unit})" if text else unit
     axis.set_label_text(text)
 
 
-class _Prefixed(EngFormatter):
+class _PrefixFormatter(EngFormatter):
     """Writes each tick with its own SI prefix, and with enough digits to tell it from the next."""
 
     def __init__(self, unit: str) -> None:

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
+from tolerance.results.verdict import compliance_of
 from tolerance.results.wording import figure, place
 
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
@@ -78,7 +79,8 @@ def margin_table(result: Result) -> TextTable:
         row = _margin_cells(margin, scatters=bool(result.varied))
         for section in sections:
             row |= section.margin_cells(result, margin)
-        rows.append(row | {"at": place(margin), "": _compliance(margin)})
+        compliance = "" if margin.goal else compliance_of(result, margin).value
+        rows.append(row | {"at": place(margin), "": compliance})
     header = list(rows[0]) if rows else []
     cells = [[row[heading] for heading in header] for row in rows]
     return TextTable("limits", header, cells, TablePlace.LIMITS).without_empty_columns()
@@ -98,9 +100,3 @@ def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:
         "Monte Carlo": cell(margin.monte_carlo, 5),
         "margin": cell(margin.margin, 4),
     }
-
-
-def _compliance(margin: Margin) -> str:
-    if margin.margin is None:
-        return ""
-    return "met" if margin.margin >= 0 else "NOT MET"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from enum import StrEnum
 from typing import Literal
 
 from tolerance.results.result import Margin, Result
@@ -36,6 +37,24 @@ def verdict_of(result: Result) -> Verdict:
     if not result.passed:
         return Verdict("FAIL", statements)
     return Verdict("PASS" if result.has_limits else "", statements)
+
+
+class Compliance(StrEnum):
+    """The verdict on one limit. Its value is the word that a table shows."""
+
+    MET = "met"
+    NOT_MET = "NOT MET"
+    UNSTABLE = "unstable"
+    GOAL = "goal"
+
+
+def compliance_of(result: Result, margin: Margin) -> Compliance:
+    """Judge one limit. An unstable circuit meets none, since it never settles to its response."""
+    if margin.margin is None:
+        return Compliance.GOAL
+    if not margin.margin >= 0:
+        return Compliance.NOT_MET
+    return Compliance.UNSTABLE if result.stable is False else Compliance.MET
 
 
 def section_texts(result: Result, role: StatementRole) -> list[str]:

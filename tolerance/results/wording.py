@@ -54,9 +54,3 @@ def outcome(offsets: dict[str, float]) -> str:
     }
     parts = [f"{end} {name_list(names)}" for end, names in groups.items() if names]
     return "; ".join(parts) or "nominal values"
-
-
-def only_asks_for_less(response: str, side: str, level: float | None) -> bool:
-    """Say whether a limit is a perfect match, which is a way to ask for "as low as possible"."""
-    perfect = {"reflection": 0, "vswr": 1}.get(response, -math.inf)
-    return side == "upper" and level is not None and level <= perfect

@@ -7,7 +7,7 @@ import numpy as np
 from design.arrays import Floats
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
-from tolerance.runs.parquet import Columns, Labels
+from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.runs.tables import reported_places
 from tolerance.yields.evaluators import Evaluated
 from tolerance.yields.tally import Tally, spec_names
@@ -27,11 +27,11 @@ def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> C
     )
     return {
         "outcome": np.arange(len(error)).repeat(limits),
-        "spec": Labels(
+        "spec": TextColumn(
             spec_names(problem),
             np.array([x.index for x in problem.all_limits])[which],
         ),
-        "side": Labels(
+        "side": TextColumn(
             ["lower", "upper"], np.array([x.sign > 0 for x in problem.all_limits])[which]
         ),
         **reported_places(problem, which, frequency.ravel()),

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from design.arrays import Ints
 
 
-class Labels(NamedTuple):
+class TextColumn(NamedTuple):
     """A column of text: `names[codes]` in each row."""
 
     names: Sequence[str]
@@ -29,13 +29,13 @@ Columns = Mapping[str, Any]
 def encode(columns: Columns) -> bytes:
     table = pa.Table.from_arrays([_array(c) for c in columns.values()], names=list(columns))
     sink = pa.BufferOutputStream()
-    text = [name for name, column in columns.items() if isinstance(column, Labels)]
+    text = [name for name, column in columns.items() if isinstance(column, TextColumn)]
     # Without Arrow's schema, text reads back as plain strings rather than as categories.
     pq.write_table(table, sink, store_schema=False, use_dictionary=text, write_statistics=False)
     return bytes(sink.getvalue())
 
 
-def decoded(columns: Columns) -> Any:
+def data_frame(columns: Columns) -> Any:
     """Return the DataFrame that the stored columns would read back as."""
     return arrow_table(encode(columns)).to_pandas()
 
@@ -45,7 +45,7 @@ def arrow_table(content: bytes) -> Any:
 
 
 def _array(column: Any) -> Any:
-    if isinstance(column, Labels):
+    if isinstance(column, TextColumn):
         encoded = [name.encode() for name in column.names]
         ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]

@@ -18,7 +18,7 @@ from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import read_manifest
-from tolerance.runs.parquet import arrow_table, decoded
+from tolerance.runs.parquet import arrow_table, data_frame
 from tolerance.runs.tables import margin_table
 
 if TYPE_CHECKING:
@@ -93,7 +93,9 @@ class Run:
     @cached_property
     def margins(self) -> DataFrame | None:
         """A row for each limit, or None until the run has finished."""
-        return self.result and decoded(margin_table(self.result))  # format 1 stores no such table
+        return self.result and data_frame(
+            margin_table(self.result)
+        )  # format 1 stores no such table
 
     @cached_property
     def outcomes(self) -> DataFrame | None:

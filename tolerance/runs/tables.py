@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from tolerance.centering.step import Step
-from tolerance.runs.parquet import Columns, Labels
+from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.cases import Cases
 
 if TYPE_CHECKING:
@@ -51,8 +51,8 @@ def tabulate(
             "side": _labels(sides, cases.limit[rows]),
         }
 
-    def parameter_column(repeats: int) -> Labels:
-        return Labels(problem.names, np.tile(np.arange(size), repeats))
+    def parameter_column(repeats: int) -> TextColumn:
+        return TextColumn(problem.names, np.tile(np.arange(size), repeats))
 
     return {
         "gradients": {
@@ -115,9 +115,9 @@ def reported_places(problem: ToleranceProblem, limit: Ints, place: Floats) -> Co
     }
 
 
-def _labels(texts: Sequence[str], index: np.ndarray) -> Labels:
+def _labels(texts: Sequence[str], index: np.ndarray) -> TextColumn:
     codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-    return Labels(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
+    return TextColumn(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
 
 
 def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:

@@ -10,13 +10,13 @@ import tolerance
 from tests.examples import example, written
 from tests.tolerance.reports.pages import DIPLEXER, MATCH
 from tolerance.reports import style
-from tolerance.reports.contents import Contents
+from tolerance.reports.contents import ReportContents
 from tolerance.reports.smith import reflections
 
 
 def drawn(result, name):
-    with style.styled():
-        return Contents(tolerance.load_run(result.run)).plots[name]()
+    with style.report_style():
+        return ReportContents(tolerance.load_run(result.run)).plots[name]()
 
 
 def keys(legend):

@@ -11,7 +11,7 @@ from tests.cascades import corners, outcomes
 from tests.examples import CASES, ROOT, command, edited, example, written
 from tests.tolerance.reports.pages import MATCH, Page
 from tolerance.problem.quantities import parse_quantity
-from tolerance.reports.contents import Contents
+from tolerance.reports.contents import ReportContents
 
 
 def test_names_stay_text_and_nothing_is_fetched():
@@ -39,7 +39,7 @@ def test_names_stay_text_and_nothing_is_fetched():
 def test_the_envelope_holds_every_vertex_and_reaches_the_worst_case():
     problem = example("transformer3")
     result = tolerance.center(problem)
-    curves = Contents(tolerance.load_run(result.run)).envelopes
+    curves = ReportContents(tolerance.load_run(result.run)).envelopes
     for design, values, worst in (
         ("start", result.start, result.start_error),
         ("final", result.parameters, result.worst_error),

@@ -11,6 +11,7 @@ from tolerance.results.result import Margin, Result
 from tolerance.results.section import Section, Statement, StatementRole
 from tolerance.results.wording import count_of
 
+NO_BOUND = "none"  # stands in a table for the proven margin of a limit that has none
 STOP_REASONS = {
     "interrupted": "The proof was interrupted",
     "cell-limit": "The proof reached its limit on cells (--max-cells)",
@@ -83,7 +84,7 @@ class ProvenBound(Section):
         if limit.margin is not None:
             return _format_bound(limit.margin, margin.unit, 4, up=False)
         if limit.worst is None:
-            return "none"
+            return NO_BOUND
         if margin.side == "upper":
             return f"at most {_format_bound(limit.worst, margin.unit, 6, up=True)}"
         return f"at least {_format_bound(limit.worst, margin.unit, 6, up=False)}"
