@@ -23,7 +23,7 @@ from tolerance.runs.lease import lease
 from tolerance.runs.reader import Run
 from tolerance.runs.study import is_study, read_plan
 from tolerance.runs.tables import stored_steps
-from tolerance.runs.writer import continued_run, writing_to
+from tolerance.runs.writer import continue_run, explain_failure_to_write
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -55,7 +55,7 @@ def resume(
     """
     options, folder = ExecutionOptions(backend, workers, address, progress=progress), Folder.at(run)
     if is_unpacking(folder):
-        with writing_to(folder), lease(folder):
+        with explain_failure_to_write(folder), lease(folder):
             finish_unpacking(folder)
     if is_study(folder):
         with lease(folder):
@@ -71,5 +71,5 @@ def resume(
             **{f.name: manifest[f.name] for f in fields(Settings) if f.name in manifest}
         )
         steps = list(stored_steps(problem, stored))
-        with continued_run(folder, problem, manifest, len(steps)) as writer:
+        with continue_run(folder, problem, manifest, len(steps)) as writer:
             return run_job(problem, settings, options, writer, steps)

@@ -13,26 +13,26 @@ from tolerance.errors import InputError, RunError
 from tolerance.external.children import scratch_folder
 from tolerance.files.problem import with_text
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.runs.archive import finish_unpacking, packed, unpack
+from tolerance.runs.archive import finish_unpacking, pack_folder, unpack
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lease
 from tolerance.runs.manifest import has_passed, read_manifest, stored_manifest, write_manifest
 from tolerance.runs.reader import load_runs
-from tolerance.runs.study import Plan, Variant, variant_folder
-from tolerance.runs.writer import RunWriter, writing_to
+from tolerance.runs.study import StudyPlan, Variant, variant_folder
+from tolerance.runs.writer import RunWriter, explain_failure_to_write
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-def finish_study(folder: Folder, plan: Plan, options: ExecutionOptions) -> DataFrame:
+def finish_study(folder: Folder, plan: StudyPlan, options: ExecutionOptions) -> DataFrame:
     """Center each variant that has no result yet, and return the table of all of them.
 
     The caller must hold the folder's lease.
     """
     runs = [variant_folder(folder, number) for number in range(len(plan.variants))]
     try:
-        with writing_to(folder):
+        with explain_failure_to_write(folder):
             for run in runs:
                 finish_unpacking(run)
         left = [
@@ -56,7 +56,7 @@ def _center_variants(
 ) -> None:
     def store(index: int, archive: bytes) -> None:
         run = left[index][0]
-        with writing_to(folder), lease(run):
+        with explain_failure_to_write(folder), lease(run):
             run.clear()  # of an earlier attempt that failed
             unpack(archive, run)
 
@@ -89,7 +89,7 @@ def _center_variant(
             _store_unbegun(folder, problem, variant)
         news = {"status": "failed", "message": _reason(failure)} if failure else {}
         write_manifest(folder, read_manifest(folder) | {"study": variant.labels} | news)
-        return packed(place)
+        return pack_folder(place)
 
 
 def _store_unbegun(folder: Folder, problem: ToleranceProblem, variant: Variant) -> None:

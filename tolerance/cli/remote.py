@@ -21,7 +21,7 @@ from typing import Any
 from cluster.installation import installed_build
 from cluster.jobs import offering_folder
 from tolerance.cli import main as command
-from tolerance.runs.archive import finish_unpacking, packed
+from tolerance.runs.archive import finish_unpacking, pack_folder
 from tolerance.runs.folder import Folder
 from tolerance.service.jobs import ARCHIVE_FILE, KEPT_RUNS, ORDERS, PROGRESS_FILE
 from tolerance.service.progress import reporting_progress
@@ -75,7 +75,7 @@ def _offer_archive(run: Path, offered: Folder, name: str) -> None:
         sys.exit(f"Error: the run is over {_MOST_FETCHED >> 20} MB. Copy it from {run}.")
     signal.signal(signal.SIGTERM, lambda *_: sys.exit())
     try:
-        offered.write(name, packed(run))
+        offered.write(name, pack_folder(run))
         time.sleep(_OFFER_SECONDS)
     finally:
         Path(offered.path, name).unlink(missing_ok=True)

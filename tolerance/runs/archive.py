@@ -18,7 +18,7 @@ from tolerance.runs.folder import Folder
 UNPACKING = ".unpacking.zip"
 
 
-def zipped(files: Mapping[str, bytes]) -> bytes:
+def zip_files(files: Mapping[str, bytes]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in files.items():
@@ -26,7 +26,7 @@ def zipped(files: Mapping[str, bytes]) -> bytes:
     return buffer.getvalue()
 
 
-def unzipped(data: bytes) -> dict[str, bytes]:
+def unzip_files(data: bytes) -> dict[str, bytes]:
     """Return an archive's files by name. Raise OSError if it is damaged."""
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -38,14 +38,14 @@ def unzipped(data: bytes) -> dict[str, bytes]:
     return files
 
 
-def packed(run: Path) -> bytes:
+def pack_folder(run: Path) -> bytes:
     """Return the archive of a local run or study, without its lock and half-written files."""
     files = (file for file in sorted(run.rglob("[!.]*")) if file.is_file())
-    return zipped({file.relative_to(run).as_posix(): file.read_bytes() for file in files})
+    return zip_files({file.relative_to(run).as_posix(): file.read_bytes() for file in files})
 
 
 def unpack(data: bytes, folder: Folder) -> None:
-    files = unzipped(data)
+    files = unzip_files(data)
     folder.write(UNPACKING, data)
     _write_out(files, folder)
 
@@ -57,7 +57,7 @@ def is_unpacking(folder: Folder) -> bool:
 
 def finish_unpacking(folder: Folder) -> None:
     if is_unpacking(folder):
-        _write_out(unzipped(folder.read(UNPACKING)), folder)
+        _write_out(unzip_files(folder.read(UNPACKING)), folder)
 
 
 def _write_out(files: Mapping[str, bytes], folder: Folder) -> None:

@@ -19,7 +19,7 @@ from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import read_manifest
 from tolerance.runs.parquet import arrow_table, data_frame
-from tolerance.runs.tables import margin_table
+from tolerance.runs.tables import margin_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -94,7 +94,7 @@ class Run:
     def margins(self) -> DataFrame | None:
         """A row for each limit, or None until the run has finished."""
         return self.result and data_frame(
-            margin_table(self.result)
+            margin_columns(self.result)
         )  # format 1 stores no such table
 
     @cached_property

@@ -11,7 +11,7 @@ from tolerance.files.loading import read_stored
 from tolerance.files.problem import Problem, editable
 from tolerance.files.source import Function
 from tolerance.formats.paths import MANIFEST, PROBLEM
-from tolerance.runs.archive import unzipped, zipped
+from tolerance.runs.archive import unzip_files, zip_files
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import STUDY
 
@@ -25,7 +25,7 @@ class Variant(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """All that is needed to do a study, or to finish it."""
 
     problem: Problem
@@ -35,7 +35,7 @@ class Plan:
         problem = self.problem
         listed = json.dumps({"name": problem.name, "variants": self.variants}).encode()
         files = {**problem.files, PROBLEM: problem.text.encode(), _VARIANTS: listed}
-        folder.write(STUDY, zipped(files))
+        folder.write(STUDY, zip_files(files))
 
 
 def is_study(folder: Folder) -> bool:
@@ -43,7 +43,7 @@ def is_study(folder: Folder) -> bool:
     return (folder / STUDY).is_file() and not (folder / MANIFEST).is_file()
 
 
-def read_plan(folder: Folder, function: Function | None = None) -> Plan:
+def read_plan(folder: Folder, function: Function | None = None) -> StudyPlan:
     files, name, variants = _contents(folder)
 
     def read(path: str) -> bytes:
@@ -52,12 +52,12 @@ def read_plan(folder: Folder, function: Function | None = None) -> Plan:
         return files[path]
 
     problem = read_stored(PROBLEM, read, (folder / STUDY).location, function)
-    return Plan(editable(replace(problem, name=name)), variants)
+    return StudyPlan(editable(replace(problem, name=name)), variants)
 
 
 def _contents(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]:
     try:
-        files = unzipped(folder.read(STUDY))
+        files = unzip_files(folder.read(STUDY))
         listed = json.loads(files[_VARIANTS])
         return files, listed["name"], [Variant(*variant) for variant in listed["variants"]]
     except (OSError, ValueError, KeyError, TypeError):

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
 
 
-def tabulate(
+def step_tables(
     problem: ToleranceProblem,
     steps: Sequence[Step],
     multipliers: Sequence[Floats],
@@ -121,7 +121,7 @@ def _labels(texts: Sequence[str], index: np.ndarray) -> TextColumn:
 
 
 def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
-    """Rebuild the steps that `tabulate` was given."""
+    """Rebuild the steps that `step_tables` was given."""
     size, table = len(problem.parameters), run.worst_cases
     index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
     limit = np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64)
@@ -152,7 +152,7 @@ def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
         ).with_goals(problem)  # fmt: skip
 
 
-def margin_table(result: Result) -> Columns:
+def margin_columns(result: Result) -> Columns:
     """Return the result's margins as a table, with a null for a figure that one does not have."""
     texts, rows = ("spec", "side", "response", "unit", "goal"), np.arange(len(result.margins))
     numbers = ("limit", "nominal", "worst", "rss", "monte_carlo", "margin", "frequency")

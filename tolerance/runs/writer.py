@@ -18,12 +18,12 @@ from tolerance.errors import InputError, RunError
 from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
-from tolerance.runs.archive import UNPACKING, finish_unpacking, zipped
+from tolerance.runs.archive import UNPACKING, finish_unpacking, zip_files
 from tolerance.runs.folder import Folder, partial_name
 from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, write_manifest
 from tolerance.runs.parquet import Columns, encode
-from tolerance.runs.tables import TABLES, margin_table, tabulate
+from tolerance.runs.tables import TABLES, margin_columns, step_tables
 
 # Steps are written at most this often, and so seldom that writing takes under this share of a run.
 _FLUSH_SECONDS, _WRITING_SHARE = 1.0, 0.03
@@ -37,7 +37,7 @@ _LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY)}
 
 
 class RunWriter:
-    """The writer of one run. Get it from `create` or `continued_run`, and use it in `with`."""
+    """The writer of one run. Get it from `create` or `continue_run`, and use it in `with`."""
 
     def __init__(
         self, folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
@@ -59,12 +59,12 @@ class RunWriter:
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
         with ExitStack() as held:
             folder = _new_folder(problem.name) if out is None else Folder.at(out)
-            held.enter_context(claimed(folder))
+            held.enter_context(claim_empty_folder(folder))
             writer = cls(folder, problem, manifest, 0)
             files = {**problem.files, PROBLEM: problem.text.encode(), **writer._part_files([])}
-            with storing_in(folder):
-                folder.write(UNPACKING, zipped(files | {MANIFEST: encode_manifest(manifest)}))
-            with writing_to(folder):
+            with explain_failure_to_start(folder):
+                folder.write(UNPACKING, zip_files(files | {MANIFEST: encode_manifest(manifest)}))
+            with explain_failure_to_write(folder):
                 finish_unpacking(folder)
             writer._held = held.pop_all()
         return writer
@@ -100,7 +100,7 @@ class RunWriter:
                 for step in new
             ]
         assigning = self._manifest["command"] == "assign"
-        tables = tabulate(self._problem, steps, self._multipliers, assigning)
+        tables = step_tables(self._problem, steps, self._multipliers, assigning)
         first = steps[0].iteration if steps else 0
         return {f"{name}/part-{first:08d}.parquet": encode(tables[name]) for name in TABLES}
 
@@ -115,7 +115,7 @@ class RunWriter:
     def finish(self, result: Result, design: str) -> None:
         """Store the result, and the text of the final problem file."""
         self.flush()
-        self.write_table(MARGINS, margin_table(result))
+        self.write_table(MARGINS, margin_columns(result))
         with self.writing():
             self.folder.write(DESIGN, design.encode())
             self._mark(result.status, result.message, result.to_dict())
@@ -127,7 +127,7 @@ class RunWriter:
         self._manifest |= news
 
     def writing(self) -> AbstractContextManager[None]:
-        return writing_to(self.folder)
+        return explain_failure_to_write(self.folder)
 
     def __enter__(self) -> Self:
         return self
@@ -154,7 +154,7 @@ def _new_folder(name: str) -> Folder:
     """Make a folder under runs/ that no other driver has been given."""
     stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     folder, number = Folder.at(_RUNS) / stem, 1
-    with storing_in(Folder.at(_RUNS)):
+    with explain_failure_to_start(Folder.at(_RUNS)):
         while not folder.claim():
             number += 1
             folder = Folder.at(_RUNS) / f"{stem}-{number}"
@@ -162,10 +162,10 @@ def _new_folder(name: str) -> Folder:
 
 
 @contextmanager
-def claimed(folder: Folder) -> Iterator[None]:
+def claim_empty_folder(folder: Folder) -> Iterator[None]:
     """Hold the lease of a folder that must be new or empty."""
     with ExitStack() as held:
-        with storing_in(folder):
+        with explain_failure_to_start(folder):
             require_empty(folder)
             held.enter_context(lease(folder))
             require_empty(folder)  # another driver may have come and gone meanwhile
@@ -173,7 +173,7 @@ def claimed(folder: Folder) -> Iterator[None]:
 
 
 def require_empty(folder: Folder) -> None:
-    with storing_in(folder):
+    with explain_failure_to_start(folder):
         if folder.is_file():
             raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
         names = set(folder.names(hidden=True)) - _LEFT_BEFORE_STORING
@@ -187,7 +187,7 @@ def require_empty(folder: Folder) -> None:
 
 
 @contextmanager
-def storing_in(folder: Folder) -> Iterator[None]:
+def explain_failure_to_start(folder: Folder) -> Iterator[None]:
     """Explain a failure to write, at a time when nothing has been stored."""
     try:
         yield
@@ -199,7 +199,7 @@ def storing_in(folder: Folder) -> Iterator[None]:
 
 
 @contextmanager
-def writing_to(folder: Folder) -> Iterator[None]:
+def explain_failure_to_write(folder: Folder) -> Iterator[None]:
     """Explain a failure to write, at a time when the run can be resumed."""
     try:
         yield
@@ -211,7 +211,7 @@ def writing_to(folder: Folder) -> Iterator[None]:
 
 
 @contextmanager
-def continued_run(
+def continue_run(
     folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
 ) -> Iterator[RunWriter]:
     """Open a writer that continues a stored run. The caller must hold the folder's lease."""

@@ -21,8 +21,8 @@ from tolerance.files.problem import with_text
 from tolerance.files.saving import text_of
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.folder import Folder
-from tolerance.runs.study import Plan, Variant
-from tolerance.runs.writer import claimed, storing_in
+from tolerance.runs.study import StudyPlan, Variant
+from tolerance.runs.writer import claim_empty_folder, explain_failure_to_start
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -86,9 +86,9 @@ def study(
         for chosen in itertools.product(*levels.values())
     ]
     folder = Folder.at(out or Path("runs", f"study-{datetime.now():%Y%m%d-%H%M%S-%f}"))
-    plan = Plan(problem, variants)
-    with claimed(folder):
-        with storing_in(folder):
+    plan = StudyPlan(problem, variants)
+    with claim_empty_folder(folder):
+        with explain_failure_to_start(folder):
             plan.write(folder)
         return finish_study(folder, plan, execution)
 

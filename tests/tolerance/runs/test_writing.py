@@ -11,7 +11,7 @@ import pytest
 from tests.tolerance.runs.samples import FILE, PROBLEM, SETTINGS, finished, result, step
 from tolerance import InputError, RunError, load_problem, load_run
 from tolerance.runs import writer as writing
-from tolerance.runs.archive import unpack, zipped
+from tolerance.runs.archive import unpack, zip_files
 from tolerance.runs.folder import Folder
 from tolerance.runs.tables import TABLES, stored_steps
 from tolerance.runs.writer import RunWriter
@@ -183,5 +183,5 @@ def test_a_file_that_a_reader_holds_is_replaced_once_it_is_free(monkeypatch):
 @pytest.mark.parametrize("name", ["../a", "/a", "C:a", "b\\..\\..\\a"])
 def test_an_archive_stays_in_its_folder(name):
     with pytest.raises(OSError, match="outside the run"):
-        unpack(zipped({name: b""}), Folder.at("run"))
+        unpack(zip_files({name: b""}), Folder.at("run"))
     assert contents(".") == {}
