@@ -8,7 +8,7 @@ import numpy as np
 
 import tolerance
 from design.arrays import Floats
-from design.circuits.cascade.split import Split
+from design.circuits.cascade.split import SplitVertexSearch
 from design.vertices import all_vertices
 from tests.transformers import transformer
 
@@ -30,7 +30,7 @@ def main() -> None:
         problem = tolerance.load_problem(Path(folder, "p.toml"))
     low, high = 0.95 * problem.start, 1.05 * problem.start
     points = np.where(all_vertices(range(20), 20), high, low)
-    oracle = Split(problem.model, True, 1, np.ones(20, bool))
+    oracle = SplitVertexSearch(problem.model, True, 1, np.ones(20, bool))
 
     def ours() -> float:
         is_high = oracle.worst(low, high, np.array([FREQUENCY]), 0)

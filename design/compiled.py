@@ -1,4 +1,4 @@
-"""Compiling hot loops with numba: cached where that is possible, and announced."""
+"""Compiling hot loops with numba. Compiled code is cached on disk wherever that can be written."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ def kernel(function: Function) -> Function:
 def plain(array: Floats) -> Floats:
     """Return `array` as contiguous, writable floats.
 
-    Any other layout would be compiled for anew.
+    numba would compile a kernel again for each other layout that it is given.
     """
     if array.dtype == _FLOAT and array.flags.carray:
         return array
@@ -39,10 +39,12 @@ def plain(array: Floats) -> Floats:
 
 @kernel
 def load_compiler(sample: Floats) -> None:
-    """Make numba load itself, which the first call of any kernel on an array does."""
+    """Do nothing but make numba load, so that the time for that is not charged to a later call."""
 
 
-class _Announcer(event.Listener):
+class _CompileAnnouncer(event.Listener):
+    """Tells the user, once, that kernels are being compiled."""
+
     announced = False
 
     def on_start(self, started: Any) -> None:
@@ -59,7 +61,7 @@ def _is_ours(function: Callable[..., Any]) -> bool:
 
 
 _timer = event.TimingListener()
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _CompileAnnouncer())
 event.register("numba:compiler_lock", _timer)
 
 

@@ -1,4 +1,4 @@
-"""Derivatives by parameter for any model, by finite differences where it has no exact ones."""
+"""Finite differences by parameter, for models that have no exact derivatives."""
 
 from __future__ import annotations
 
@@ -9,22 +9,32 @@ import numpy as np
 from design.arrays import Floats
 from design.model import Values
 
+# A value that shrinks towards zero keeps the step of this share of its start, since a step in
+# proportion to the value itself would be lost in rounding.
+_LEAST_OF_START = 0.01
+
 
 def step_sizes(share: float, points: Floats, start: Floats, half_widths: Floats | float) -> Floats:
-    """Return `share` of each value. A value near zero is sized by its start or its tolerance."""
-    floor = np.maximum(half_widths, 0.01 * np.abs(start))
+    """Return each parameter's step, which is `share` of its value.
+
+    For a value near zero, it is that share of its tolerance's half width or of a part of its start.
+    """
+    floor = np.maximum(half_widths, _LEAST_OF_START * np.abs(start))
     return share * np.maximum(np.abs(points), np.where(floor > 0, floor, 1.0))
 
 
-def moved_points(points: Floats, steps: Floats) -> Floats:
-    """Return each of `points` (P, n) once for each of its `steps` (P, n) that is not 0."""
+def displaced_points(points: Floats, steps: Floats) -> Floats:
+    """Return a copy of a point for each of its steps that is not 0, with that parameter moved.
+
+    `points` and `steps` are both (P, n).
+    """
     rows, columns = np.nonzero(steps)
     moved = points[rows]
     moved[np.arange(len(rows)), columns] += steps[rows, columns]
     return moved
 
 
-def differenced(
+def finite_differences(
     evaluate: Callable[[Floats, Floats], Values],
     points: Floats,
     frequencies: Floats,
@@ -38,17 +48,21 @@ def differenced(
     """
     frequencies = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
     rows, columns = np.nonzero(steps)
-    moved, each = moved_points(points, steps), np.arange(len(rows))
-    found = evaluate(np.vstack([points, moved]), np.vstack([frequencies, frequencies[rows]])).value
-    value, slopes = found[: len(points)], np.zeros((*frequencies.shape, points.shape[1]))
-    made = moved[each, columns] - points[rows, columns]
+    moved = displaced_points(points, steps)
+    moved_rows = np.arange(len(rows))
+    responses = evaluate(
+        np.vstack([points, moved]), np.vstack([frequencies, frequencies[rows]])
+    ).value
+    value = responses[: len(points)]
+    slopes = np.zeros((*frequencies.shape, points.shape[1]))
+    actual_steps = moved[moved_rows, columns] - points[rows, columns]
     with np.errstate(invalid="ignore"):
         slopes[rows, :, columns] = (
-            wrapped(found[len(points) :] - value[rows], period) / made[:, None]
+            wrap_around(responses[len(points) :] - value[rows], period) / actual_steps[:, None]
         )
     return Values(value, None, slopes)
 
 
-def wrapped(value: Floats, period: float) -> Floats:
+def wrap_around(value: Floats, period: float) -> Floats:
     """Return `value` within half a `period` of zero. A period of 0 leaves it as it is."""
     return value - period * np.round(value / period) if period else value

@@ -1,6 +1,6 @@
 """The vertices of a box, and the search that visits every one of them.
 
-A vertex has a number, whose bit i says whether the i-th chosen parameter is high.
+Vertices are numbered in binary: bit i says whether the i-th chosen parameter is at its high end.
 """
 
 from __future__ import annotations
@@ -13,8 +13,14 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.model import Values
 
-_PIECE_BITS = 12  # 4096 vertices at a time
+_PIECE_BITS = 12  # a piece has 4096 vertices, which repay the cost of one call of the model
 _MOST_VALUES = 1 << 18  # in one call of the model, which bounds the memory
+_MOST_COUNTED_BITS = 900  # an estimate of cost counts no more, so that it stays a finite float
+
+
+def vertex_count(parameters: int) -> float:
+    """Return how many vertices that many parameters have, for use in an estimate of cost."""
+    return 2.0 ** min(parameters, _MOST_COUNTED_BITS)
 
 
 def vertices(numbers: Ints, parameters: Sequence[int], size: int) -> Bools:
@@ -29,25 +35,33 @@ def vertices(numbers: Ints, parameters: Sequence[int], size: int) -> Bools:
 
 
 def all_vertices(parameters: Sequence[int], size: int) -> Bools:
+    """Return every vertex of these `parameters`, in the form that `vertices` gives."""
     return vertices(np.arange(1 << len(parameters)), parameters, size)
 
 
 _first_piece = lru_cache(maxsize=4)(all_vertices)  # a search asks for the same one many times
 
 
-class Exhaustive:
-    """A `VertexOracle` that calls `evaluate`, at `cost` seconds a value, at each vertex."""
+class ExhaustiveVertexSearch:
+    """A `VertexOracle` that evaluates the response at every vertex.
+
+    `cost` is the estimated seconds for one value, and `sign` is +1 to find the largest or -1 to
+    find the least.
+    """
 
     uses_floor = False
 
     def __init__(
         self, evaluate: Callable[[Floats, Floats], Values], cost: float, sign: int, varied: Bools
     ) -> None:
-        self._evaluate, self._sign, self._size = evaluate, sign, len(varied)
+        self._evaluate = evaluate
+        self._sign = sign
+        self._size = len(varied)
         parameters = tuple(varied.nonzero()[0].tolist())
-        self._inner, self._outer = parameters[:_PIECE_BITS], parameters[_PIECE_BITS:]
+        self._inner = parameters[:_PIECE_BITS]
+        self._outer = parameters[_PIECE_BITS:]
         self.slices = 1 << len(self._outer)
-        self.cost = cost * 2.0 ** min(len(parameters), 1000)
+        self.cost = cost * vertex_count(len(parameters))
 
     def worst(
         self,
@@ -63,7 +77,7 @@ class Exhaustive:
         points = np.where(is_high, high, low)
         step = _MOST_VALUES // len(points)
         best = np.empty(len(frequencies), dtype=np.int64)
-        for some in (slice(i, i + step) for i in range(0, len(frequencies), step)):
-            values = self._evaluate(points, frequencies[some]).value
-            best[some] = values.argmax(axis=0) if self._sign > 0 else values.argmin(axis=0)
+        for batch in (slice(i, i + step) for i in range(0, len(frequencies), step)):
+            values = self._evaluate(points, frequencies[batch]).value
+            best[batch] = values.argmax(axis=0) if self._sign > 0 else values.argmin(axis=0)
         return is_high.take(best, 0)

@@ -1,4 +1,4 @@
-"""Models whose responses are formulas."""
+"""The base of the models that write each response as a formula."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _Outputs = Derivatives | Literal["poles"]
 
 @dataclass(frozen=True)
 class FormulaModel(Model):
-    """A model that derives evaluation and derivatives from the formulas that a subclass writes."""
+    """A model whose subclass writes formulas, from which its values and derivatives are derived."""
 
     size: int  # the number of parameters
 
@@ -30,7 +30,7 @@ class FormulaModel(Model):
 
     @abstractmethod
     def denominator(self) -> Complex:
-        """Return a formula that has no poles, and is zero at the circuit's poles."""
+        """Return the responses' common denominator, which is finite and is zero at each pole."""
 
     @abstractmethod
     def network(self) -> tuple[list[list[Complex]], float]:
@@ -47,6 +47,7 @@ class FormulaModel(Model):
         return Graph(self.size)
 
     def tape_of(self, outputs: list[Real]) -> Tape:
+        """Compile formulas of this model's graph for evaluation."""
         return Tape(self.graph, outputs)
 
     def evaluate(
@@ -87,7 +88,9 @@ class FormulaModel(Model):
         return tape
 
     def _outputs(self, response: Response, wanted: _Outputs) -> list[Real]:
-        value, frequency = self.formula(response), self.graph.frequency
+        """Return the formulas of the response and of whatever else is `wanted` with it."""
+        value = self.formula(response)
+        frequency = self.graph.frequency
         if wanted == "none":
             return [value]
         if wanted == "all":

@@ -11,15 +11,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
-from design.circuits.cascade.chain import Chain
-from design.circuits.cascade.elements import At
+from design.circuits.cascade.chain import ChainMatrix
+from design.circuits.cascade.elements import Excitation
 from design.circuits.cascade.elements.allpass import guide_ratio
 from design.circuits.cascade.elements.cavities import cavities
 from design.circuits.cascade.elements.lines import SPEED_OF_LIGHT, uniform_line
 from design.circuits.formula_model import FormulaModel
 from design.model import Response
 from design.poles import Stability
-from design.specs.responses import RESPONSES, Waves
+from design.responses import RATIOS, Waves, formula_of
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.expressions import Value, bind
 from design.symbolic.graph import Real
@@ -27,18 +27,21 @@ from design.symbolic.graph import Real
 
 @dataclass(frozen=True)
 class Multiplexer(FormulaModel):
+    """Channel filters that share one waveguide manifold and its common port."""
+
     channels: tuple[Mapping[str, Value], ...]  # a cavity filter's fields, and `spacing`
     width: Value  # of the guide
-    series: bool  # the kind of junction
-    susceptance: Value
-    reactance: Value
+    series: bool  # whether the junctions are in series with the manifold, or else in shunt
+    susceptance: Value  # of each junction
+    reactance: Value  # of each junction
 
     @property
     def responses(self) -> tuple[Response, ...]:
+        channels = range(1, len(self.channels) + 1)
         return tuple(
-            Response(name, channel)
-            for name, kind in RESPONSES.items()
-            for channel in ([0] if kind.wave == "reflected" else range(1, len(self.channels) + 1))
+            ratio._replace(channel=channel)
+            for ratio in RATIOS
+            for channel in ([0] if ratio.type.is_reflection else channels)
         )
 
     @property
@@ -50,7 +53,7 @@ class Multiplexer(FormulaModel):
         output = outputs[response.channel - 1] * 2.0
         power = 4.0 * (voltage * current.conjugate()).re
         waves = Waves(voltage + current, voltage - current, output, power, self.graph.frequency)
-        return RESPONSES[response.name].formula(waves)
+        return formula_of(response, waves)
 
     def denominator(self) -> Complex:
         voltage, current, _ = self._manifold
@@ -63,22 +66,26 @@ class Multiplexer(FormulaModel):
 
     @cached_property
     def _manifold(self) -> tuple[Complex, Complex, list[Complex]]:
-        """The common port's voltage and current and the channels' outputs, on one scale."""
-        graph, at = self.graph, At(self.graph.frequency, math.nan)
+        """The common port's voltage, its current, and each channel's output, all on one scale."""
+        graph = self.graph
+        excitation = Excitation(self.graph.frequency, math.nan)
         cutoff = SPEED_OF_LIGHT / 2 / bind(self.width, graph)
         jb, jx = (Complex(0.0, bind(part, graph)) for part in (self.susceptance, self.reactance))
         beside, within = (jb, jx) if self.series else (jx, jb)
-        voltage, current, outputs, factors = ZERO, ONE, [], []
+        voltage = ZERO
+        current = ONE
+        outputs = []
+        factors = []
         for channel in self.channels:
             fields = {name: bind(value, graph) for name, value in channel.items()}
-            ratio = guide_ratio(at.frequency, fields["frequency"], cutoff)
+            ratio = guide_ratio(excitation.frequency, fields["frequency"], cutoff)
             line = uniform_line(1.0, 2 * math.pi * fields["spacing"] * ratio, 0.0)
             voltage, current = (
                 line.a * voltage + line.b * current,
                 line.c * voltage + line.d * current,
             )
-            a, b, c, d, scale = cavities({**fields, "cutoff": cutoff, "z0": 1.0}, at)
-            below, _, above, _, scale = Chain(a + b, ZERO, c + d, ZERO, scale).rescaled()
+            a, b, c, d, scale = cavities({**fields, "cutoff": cutoff, "z0": 1.0}, excitation)
+            below, _, above, _, scale = ChainMatrix(a + b, ZERO, c + d, ZERO, scale).rescaled()
 
             # The loaded filter's admittance is above / below. Behind its inverter, that is the
             # impedance that a series junction sees, so the two junctions are each other's duals.
@@ -91,5 +98,6 @@ class Multiplexer(FormulaModel):
             factors.append(below)
         later = ONE
         for index in reversed(range(len(outputs))):
-            outputs[index], later = outputs[index] * later, later * factors[index]
+            outputs[index] = outputs[index] * later
+            later = later * factors[index]
         return voltage, current, outputs

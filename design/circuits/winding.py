@@ -1,8 +1,9 @@
-"""Stability by a winding count, for circuits whose poles are the zeros of no polynomial.
+"""Stability by a winding count, for circuits whose poles are not the roots of a polynomial.
 
-The phase of a characteristic function D(s), followed around the upper half of a region of the right
-half-plane, falls by π for each zero within the region. That count gives the instability its sign.
-Its size comes from the zero nearest to the imaginary axis, which Newton's method locates.
+The poles are the zeros of a characteristic function D(s). Follow the phase of D around the upper
+half of a region in the right half-plane: it falls by π for each zero within the region. That count
+decides whether an outcome is stable. How stable or unstable it is comes from the zero nearest to
+the imaginary axis, which Newton's method locates.
 """
 
 from __future__ import annotations
@@ -13,22 +14,26 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.differences import differenced
+from design.differences import finite_differences
 from design.model import Values
 from design.poles import MARGINAL, PoleGroup
 
 ON_AXIS = 1e-8  # a zero whose real part is under this share of its magnitude is not counted
 _LARGEST_CHANGE = 0.8  # of log D in one cell, so that no turn of its phase can be missed
-_MOST_HALVINGS = 40
+_MOST_HALVINGS = 40  # enough to take any cell down to the narrowest
+_NARROWEST_CELL = 0.1 * ON_AXIS  # of |s|, which resolves any zero that counts as off the axis
 _STEP = 1e-7  # of the finite differences, as a share of s and of each parameter
-_NEWTON_STEPS = 6
+_NEWTON_STEPS = 6  # each doubles the digits of a guess that the contour has already made close
 _BESIDE = 1e-4  # differences are taken this share away from a zero, where D is not mere rounding
 _CONVERGED = 1e-3  # of a zero's magnitude: the most that Newton's last step may be
 _OUTCOMES = 32  # at a time, which bounds the memory
 
 
 class WindingCount(PoleGroup):
-    """A subclass gives D and a contour, which starts on the real axis and runs up the imaginary."""
+    """Poles that are counted by following the phase of a characteristic function D.
+
+    A subclass gives D and the contour, which starts on the real axis and runs up the imaginary one.
+    """
 
     ranks = 1
     contour: Any  # (K,) complex
@@ -45,7 +50,7 @@ class WindingCount(PoleGroup):
     def instability(
         self, points: Floats, ranks: Ints, slopes: bool
     ) -> tuple[Floats, Floats | None]:
-        unstable, zero = self._zeros(points)
+        unstable, zero = self._nearest_zeros(points)
         damping = np.nan_to_num(np.abs(zero.real) / np.abs(zero), nan=1.0)
         value = np.where(unstable, np.maximum(damping, ON_AXIS), -damping)
         located = np.isfinite(zero) & (damping < 1 - ON_AXIS) & (unstable | (damping > ON_AXIS))
@@ -54,65 +59,74 @@ class WindingCount(PoleGroup):
             return value[:, None].repeat(ranks.shape[1], 1), None
 
         def real_share(moved: Floats, rows: Floats) -> Values:
-            near = self._newton(moved, beside[rows[:, 0].astype(int)])
+            near = self._newton_step(moved, beside[rows[:, 0].astype(int)])
             return Values((near.real / np.abs(near))[:, None])
 
-        beside, gradient = self._allowed(zero[located] * (1 + _BESIDE)), np.zeros(points.shape)
+        beside = self._restrict_to_domain(zero[located] * (1 + _BESIDE))
+        gradient = np.zeros(points.shape)
         if located.any():
             steps = (
                 _STEP * np.abs(points[located]) * np.isin(range(points.shape[1]), self.parameters)
             )
             rows = np.arange(len(beside), dtype=float)[:, None]
-            found = differenced(real_share, points[located], rows, steps).by_parameter
-            gradient[located] = np.nan_to_num(np.asarray(found)[:, 0], posinf=0, neginf=0)
+            slope = finite_differences(real_share, points[located], rows, steps).by_parameter
+            gradient[located] = np.nan_to_num(np.asarray(slope)[:, 0], posinf=0, neginf=0)
         return value[:, None].repeat(ranks.shape[1], 1), gradient[:, None].repeat(ranks.shape[1], 1)
 
     @np.errstate(all="ignore")
     def least_stable_pole(self, point: Floats) -> complex:
-        return complex(self._zeros(point[None])[1][0])
+        return complex(self._nearest_zeros(point[None])[1][0])
 
-    def _zeros(self, points: Floats) -> tuple[Any, Any]:
-        """Return whether each outcome is unstable, and its nearest zero on that side, or NaN."""
-        parts = [self._trace(points[i : i + _OUTCOMES]) for i in range(0, len(points), _OUTCOMES)]
+    def _nearest_zeros(self, points: Floats) -> tuple[Any, Any]:
+        """Return whether each outcome is unstable, and its zero nearest to the imaginary axis.
+
+        The zero lies on the right for an unstable outcome and on the left for a stable one. It is
+        NaN where Newton's method finds none there.
+        """
+        parts = [
+            self._follow_phase(points[i : i + _OUTCOMES]) for i in range(0, len(points), _OUTCOMES)
+        ]
         unstable, zero = (np.concatenate(column) for column in zip(*parts, strict=True))
         before = zero
         for _ in range(_NEWTON_STEPS):
-            before, zero = (
-                zero,
-                self._newton(points, self._allowed(np.where(np.isfinite(zero), zero, 1j))),
-            )
-        found = (np.abs(zero - before) < _CONVERGED * np.abs(zero)) & (unstable == (zero.real > 0))
-        return unstable, np.where(found, zero, np.nan)
+            before = zero
+            start = np.where(np.isfinite(zero), zero, 1j)
+            zero = self._newton_step(points, self._restrict_to_domain(start))
+        converged = (np.abs(zero - before) < _CONVERGED * np.abs(zero)) & (
+            unstable == (zero.real > 0)
+        )
+        return unstable, np.where(converged, zero, np.nan)
 
-    def _trace(self, points: Floats) -> tuple[Any, Any]:
-        """Follow the phase along the contour. Return the verdicts, and a guess at each zero."""
+    def _follow_phase(self, points: Floats) -> tuple[Any, Any]:
+        """Return whether each outcome is unstable by its winding count, and a guess at its zero."""
         curve = np.arange(len(points)).repeat(len(self.contour))
         samples = self._sample(points[curve], np.tile(self.contour, len(points)))
         for _ in range(_MOST_HALVINGS):
             s, log, pace = samples
-            turn = _wrapped(np.diff(log.imag))
+            turn = _wrap_angle(np.diff(log.imag))
             reach = np.abs(np.diff(s)) * np.fmax(np.abs(pace[:-1]), np.abs(pace[1:]))
             rough = (np.fmax(np.abs(turn), reach) > _LARGEST_CHANGE) & (np.diff(curve) == 0)
-            cells = np.flatnonzero(rough & (np.abs(np.diff(s)) > 0.1 * ON_AXIS * np.abs(s[1:])))
+            cells = np.flatnonzero(rough & (np.abs(np.diff(s)) > _NARROWEST_CELL * np.abs(s[1:])))
             if not len(cells):
                 break
             added = self._sample(points[curve[cells]], (s[cells] + s[cells + 1]) / 2)
             samples = np.insert(samples, cells + 1, added, axis=1)
             curve = np.insert(curve, cells + 1, curve[cells])
 
-        unstable, guess = np.empty(len(points), bool), np.empty(len(points), complex)
+        unstable = np.empty(len(points), bool)
+        guess = np.empty(len(points), complex)
         ends = np.searchsorted(curve, np.arange(1, len(points)))
         for row, (s, log, pace) in enumerate(np.split(samples, ends, axis=1)):
-            phase, far = np.cumsum(_wrapped(np.diff(log.imag))), np.abs(s[1:]) > self.tail
+            phase = np.cumsum(_wrap_angle(np.diff(log.imag)))
+            far = np.abs(s[1:]) > self.tail
             last = (
                 np.average(phase[far], weights=np.abs(np.diff(s))[far]) if far.any() else phase[-1]
             )
             unstable[row] = not last > -np.pi / 2  # a phase that is NaN does not pass
             zeros = s - 1 / pace
             distance = np.nan_to_num(1 / np.abs(pace * s), nan=np.inf)
-            guess[row] = zeros[
-                np.where((zeros.real > 0) == unstable[row], distance, np.inf).argmin()
-            ]
+            on_that_side = (zeros.real > 0) == unstable[row]
+            guess[row] = zeros[np.where(on_that_side, distance, np.inf).argmin()]
         return unstable, guess
 
     def _sample(self, points: Floats, s: Any) -> Any:
@@ -122,12 +136,13 @@ class WindingCount(PoleGroup):
         here, above = both.reshape(2, -1)
         return np.array([s, here, np.expm1(above - here) / step])
 
-    def _newton(self, points: Floats, s: Any) -> Any:
+    def _newton_step(self, points: Floats, s: Any) -> Any:
         return s - 1 / self._sample(points, s)[2]
 
-    def _allowed(self, s: Any) -> Any:
+    def _restrict_to_domain(self, s: Any) -> Any:
+        """Move `s` onto the imaginary axis, if D is known only there."""
         return s if self.analytic else 1j * np.abs(s.imag)
 
 
-def _wrapped(angle: Floats) -> Floats:
+def _wrap_angle(angle: Floats) -> Floats:
     return (angle + np.pi) % (2 * np.pi) - np.pi

@@ -1,9 +1,9 @@
-"""The maxima of error functions over a continuous band.
+"""The maxima of error curves over a continuous band, located with the help of their slopes.
 
-A scan samples many curves at once, each on a grid of its own that is refined until no resonance can
-hide in a cell and a cubic describes every cell that may hold a high maximum. A cell whose slope
-falls through zero holds a maximum, which cubic interpolation then locates (Bandler, Kellermann and
-Madsen, 1985, appendix C).
+A cell is the interval between two neighbouring samples. A scan samples many curves at once. It
+divides each cell that could hide a resonance, and each that may hold a high maximum but is not well
+described by a cubic. A cell in which the slope falls through zero holds a maximum, which cubic
+interpolation then locates (Bandler, Kellermann and Madsen, 1985, appendix C).
 """
 
 from __future__ import annotations
@@ -22,21 +22,24 @@ _LARGEST_TURN = 0.6
 # A cell is described well by a cubic if its third-order term is below this share of the curve's
 # range.
 _CUBIC_SHARE = 0.02
-_NARROWEST_CELL = 1e-11  # of the band's top: narrower than any real resonance
+_NARROWEST_CELL = 1e-11  # of the cell's frequency: narrower than any real resonance
+_NEAREST_DC = 1e-18  # of the band's top, for a cell from 0 Hz: 1 nHz in a band up to 1 GHz
+_LEAST_RANGE = 1e-9  # of a curve's height: a flatter curve is not refined to follow its rounding
 _PARTS = np.arange(1, 4) / 4  # a rough cell is cut in four
 _MOST_SAMPLES = 200_000  # on one curve: some 30,000 ripples
 _CUBIC_STEPS = 60  # with bisection as the safeguard, enough to reach rounding
+_STEPS_BEFORE_BISECTION = 4  # a smooth peak is located within these
 _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact to rounding
 
 
-class Sloped(Protocol):
-    """A function of frequency for each parameter point, shaped as by `Model.evaluate`."""
+class CurvesWithSlopes(Protocol):
+    """Curves that give their values and slopes, one curve for each point of the parameters."""
 
     def with_slopes(self, points: Floats, frequencies: Floats) -> Values: ...
 
 
-class Curves(Sloped, Protocol):
-    """Curves that have a name, and may know where their poles are."""
+class Curves(CurvesWithSlopes, Protocol):
+    """Curves that also have a name for messages, and may show where their poles are."""
 
     @property
     def name(self) -> str: ...
@@ -47,7 +50,7 @@ class Curves(Sloped, Protocol):
 
 
 class Scan(NamedTuple):
-    """Samples of several curves, ordered by curve and then by frequency."""
+    """The samples of several curves, ordered by curve and then by frequency."""
 
     curve: Ints
     frequency: Floats
@@ -65,15 +68,15 @@ class Peaks(NamedTuple):
 
 
 def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> Scan:
-    """Sample the error of each of `points` on `grid`, and between its points where needed.
+    """Sample the error curve of each of `points` on `grid`, and add samples where it is rough.
 
-    A curve that wraps by `period` is sampled so finely that it can be made continuous.
+    A curve that wraps by `period`, as a phase does, is sampled finely enough to be unwrapped.
     """
     curve = np.arange(len(points)).repeat(len(grid))
     samples = _sample(curves, points, grid)
-    narrowest = _NARROWEST_CELL * grid[-1]
+    nearest_dc = _NEAREST_DC * grid[-1]
     while True:
-        cells = _rough_cells(curve, samples, narrowest, period)
+        cells = _rough_cells(curve, samples, nearest_dc, period)
         if not len(cells):
             return Scan(curve, *samples[:3])
         if len(curve) > _MOST_SAMPLES * len(points):
@@ -89,7 +92,7 @@ def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> S
 
 
 def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
-    """Return rows of frequency, error, slope, and the phase and pace of the denominator."""
+    """Return five rows: frequency, error, slope, and the two rows of the model's `PoleSigns`."""
     samples = np.zeros((5, len(points), frequencies.shape[-1]))
     samples[0] = frequencies
     (samples[1], samples[2], _), poles = curves.with_poles(points, frequencies)
@@ -99,57 +102,72 @@ def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
 
 
 @kernel
-def _rough_cells(curve: Ints, samples: Floats, narrowest: float, period: float) -> Ints:
+def _rough_cells(curve: Ints, samples: Floats, nearest_dc: float, period: float) -> Ints:
     """Return the cells that need more samples, each by the index of its left sample."""
-    frequency, error, slope = samples[0], samples[1], samples[2]
-    phase, pace = samples[3], samples[4]
-    cells, count, end = np.empty(len(curve), np.int64), 0, 0
+    frequency = samples[0]
+    error = samples[1]
+    slope = samples[2]
+    phase = samples[3]
+    pace = samples[4]
+    cells = np.empty(len(curve), np.int64)
+    count = 0
+    end = 0
     while end < len(curve):
-        first, top, bottom = end, -np.inf, np.inf
+        first = end
+        top = -np.inf
+        bottom = np.inf
         while end < len(curve) and curve[end] == curve[first]:
             top, bottom = max(top, error[end]), min(bottom, error[end])
             end += 1
-        span = max(top - bottom, 1e-9 * (1 + abs(top)))
+        span = max(top - bottom, _LEAST_RANGE * (1 + abs(top)))
         for i in range(first, end - 1):
-            width, turn = frequency[i + 1] - frequency[i], phase[i + 1] - phase[i]
+            width = frequency[i + 1] - frequency[i]
+            turn = phase[i + 1] - phase[i]
             turn = abs(turn - 2 * np.pi * np.floor(turn * (0.5 / np.pi) + 0.5))
             near_pole = max(turn, width * max(pace[i], pace[i + 1])) > _LARGEST_TURN
-            rise, fall = width * slope[i], width * slope[i + 1]
+            rise = width * slope[i]
+            fall = width * slope[i + 1]
             change = error[i + 1] - error[i]
             if period:
                 change -= period * np.floor(change / period + 0.5)
                 near_pole |= max(abs(change), abs(rise), abs(fall)) > period / 8
             cubic = abs(rise + fall - 2 * change)
             reach = max(error[i] + max(rise, 0.0), error[i + 1] - min(fall, 0.0))
+            narrowest = _NARROWEST_CELL * abs(frequency[i + 1]) if frequency[i] else nearest_dc
             if width > narrowest and (near_pole or (cubic > _CUBIC_SHARE * span and reach >= top)):
                 cells[count] = i
                 count += 1
     return cells[:count]
 
 
-def find_peaks(curves: Sloped, points: Floats, samples: Scan) -> Peaks:
+def find_peaks(curves: CurvesWithSlopes, points: Floats, samples: Scan) -> Peaks:
     """Locate every interior maximum of the scanned curves, where the slope falls through zero."""
     curve, _, _, slopes = samples
     cells = ((slopes[:-1] > 0) & (slopes[1:] <= 0) & (curve[:-1] == curve[1:])).nonzero()[0]
-    curve, table = curve[cells], np.array(samples[1:])
+    curve = curve[cells]
+    table = np.array(samples[1:])
     a, b = table.take(cells, 1), table.take(cells + 1, 1)
-    width, best = b[0] - a[0], np.where(a[1] >= b[1], a[:2], b[:2])
-    going, last, new = np.arange(len(cells)), np.full(len(cells), np.inf), np.empty((3, 0))
+    width = b[0] - a[0]
+    best = np.where(a[1] >= b[1], a[:2], b[:2])
+    unfinished = np.arange(len(cells))
+    trials = np.full(len(cells), np.inf)
+    new = np.empty((3, 0))
     for step in range(_CUBIC_STEPS):
         # Cubics creep towards a kink or a spike, so after the usual few steps every other bisects.
-        going = _narrow(going, new, step > 4 and step % 2 == 1, a, b, best, width, last)
-        if not len(going):
+        bisect = step > _STEPS_BEFORE_BISECTION and step % 2 == 1
+        unfinished = _narrow_brackets(unfinished, new, bisect, a, b, best, width, trials)
+        if not len(unfinished):
             break
-        trial = last[going]
-        at = points.take(curve[going], 0)
-        error, slope, _ = curves.with_slopes(at, trial[:, None])
+        trial = trials[unfinished]
+        trial_points = points.take(curve[unfinished], 0)
+        error, slope, _ = curves.with_slopes(trial_points, trial[:, None])
         new = np.array([trial, error[:, 0], np.asarray(slope)[:, 0]])
     return Peaks(curve, best[0], best[1], width)
 
 
 @kernel
-def _narrow(
-    going: Ints,
+def _narrow_brackets(
+    unfinished: Ints,
     new: Floats,
     bisect: bool,
     a: Floats,
@@ -158,32 +176,39 @@ def _narrow(
     cell: Floats,
     trial: Floats,
 ) -> Ints:
-    """Take the `new` samples into their brackets, set the next trials, and say which go on.
+    """Narrow each peak's bracket by its `new` sample, and return the peaks that need another step.
 
-    Samples are columns of frequency, error and slope. The slope is positive at `a` and not at `b`.
-    A trial is at the maximum of the cubic through them, or in the middle if that is of no use.
+    A sample is a column of frequency, error and slope. A bracket runs from the sample in `a`, where
+    the slope is positive, to that in `b`, where it is not. Each next `trial` is set to the maximum
+    of the cubic through the two, or to their middle if that maximum lies outside.
     """
-    still, kept = np.empty(len(going), np.int64), 0
-    for at, k in enumerate(going):
+    remaining = np.empty(len(unfinished), np.int64)
+    kept = 0
+    for at, k in enumerate(unfinished):
         if new.size:
             side = a if new[2, at] > 0 else b
             for row in range(3):
                 side[row, k] = new[row, at]
             if not new[1, at] < best[1, k]:
-                best[0, k], best[1, k] = new[0, at], new[1, at]
+                best[0, k] = new[0, at]
+                best[1, k] = new[1, at]
         width = b[0, k] - a[0, k]
         y = 3 * (b[1, k] - a[1, k]) / width - a[2, k] - b[2, k]
         x = np.sqrt(y * y - a[2, k] * b[2, k])
         share = (x - y - b[2, k]) / (a[2, k] - b[2, k] + 2 * x)
         frequency = b[0, k] - width * (share if 0 <= share <= 1 and not bisect else 0.5)
         if abs(frequency - trial[k]) > _PEAK_PRECISION * cell[k]:
-            trial[k], still[kept] = frequency, k
+            trial[k] = frequency
+            remaining[kept] = k
             kept += 1
-    return still[:kept]
+    return remaining[:kept]
 
 
-def tops(error: Floats, slope: Floats) -> Bools:
-    """Mark the samples of a curve, which may have kinks, that are the higher side of a maximum."""
+def mark_maxima(error: Floats, slope: Floats) -> Bools:
+    """Mark, for each maximum of a curve, the higher of the two samples on either side of it.
+
+    The curve may have kinks.
+    """
     rises, falls = slope[:-1] > 0, slope[1:] < 0
     upward = error[1:] > error[:-1]
     chosen = np.zeros(len(error), dtype=bool)

@@ -1,4 +1,4 @@
-"""The highest of each group of samples."""
+"""Choosing the highest sample in each group of samples."""
 
 from __future__ import annotations
 
@@ -10,13 +10,16 @@ from design.compiled import kernel
 
 @kernel
 def highest_rows(groups: Ints, score: Floats, count: int) -> Ints:
-    """Return the first row with the highest score in each of `count` groups, or -1 for none.
+    """Return the first row with the highest score in each of `count` groups.
 
-    A NaN counts as highest, and group -1 is left out.
+    An empty group gets -1. A score of NaN counts as the highest, and rows of group -1 are left out.
     """
-    rows, highest = np.full(count, -1, np.int64), np.empty(count)
+    rows = np.full(count, -1, np.int64)
+    highest = np.empty(count)
     for row in range(len(groups)):
-        group, own = groups[row], score[row] if score[row] == score[row] else np.inf
-        if group >= 0 and (rows[group] < 0 or own > highest[group]):
-            rows[group], highest[group] = row, own
+        group = groups[row]
+        height = np.inf if np.isnan(score[row]) else score[row]
+        if group >= 0 and (rows[group] < 0 or height > highest[group]):
+            rows[group] = row
+            highest[group] = height
     return rows

@@ -14,7 +14,7 @@ from typing import ClassVar
 import numpy as np
 
 from design.arrays import Floats
-from design.peaks.cubic import Curves, scan, tops
+from design.peaks.cubic import Curves, mark_maxima, scan
 
 _WIDE_BAND = 10.0  # a band whose edges are further apart than this is sampled per decade as well
 _APART = 1e-7  # of the frequency, or of the band if that is less
@@ -109,7 +109,7 @@ class Band(Domain):
             marks = np.outer(kinks, [_JUST_BEFORE, 1]).ravel()
             grid = np.union1d(grid, marks[(marks > self.low) & (marks <= self.high)])
         _, frequency, error, slope = scan(curves, point[None], grid)
-        return frequency, frequency[tops(np.fmin(error, np.inf), slope)]
+        return frequency, frequency[mark_maxima(np.fmin(error, np.inf), slope)]
 
 
 class Window(Band):

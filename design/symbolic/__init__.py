@@ -1,1 +1,1 @@
-"""Formulas as graphs: built once, differentiated exactly, evaluated by one compiled loop."""
+"""Formulas recorded as graphs, with their exact derivatives and their compiled evaluation."""

@@ -1,9 +1,9 @@
-"""Exact derivatives by one sweep of the graph.
+"""Exact derivatives, each set of them from one sweep over the graph.
 
-For a circuit, the backward sweep is the adjoint network method: the derivatives by all parameters
-cost about two more analyses, however many parameters there are. The forward sweep gives those of
-many outputs by one input. The derivatives are nodes of the same graph, so they can be
-differentiated again, as group delay needs.
+The backward sweep differentiates one output by all inputs. For a circuit it is the adjoint network
+method, and costs about two more analyses however many parameters there are. The forward sweep
+differentiates many outputs by one input. The derivatives are nodes of the same graph, so they can
+be differentiated again, as group delay needs.
 """
 
 from __future__ import annotations
@@ -62,6 +62,7 @@ def tangents(outputs: list[Real], by: Node) -> list[Real]:
     changes: dict[Real, Real] = {by: 1.0}
     for node in by.graph.upstream(outputs):
         for operand, rule in zip((node.a, node.b), _RULES[node.op], strict=False):
-            if operand in changes and (change := rule(node, changes[operand])) != 0:
+            change = rule(node, changes[operand]) if operand in changes else 0.0
+            if change != 0:
                 changes[node] = changes[node] + change if node in changes else change
     return [changes.get(output, 0.0) for output in outputs]

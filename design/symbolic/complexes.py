@@ -9,6 +9,8 @@ from design.symbolic.graph import Real
 
 @dataclass(frozen=True, slots=True)
 class Complex:
+    """A complex formula, held as the formulas of its real and its imaginary part."""
+
     re: Real
     im: Real = 0.0
 

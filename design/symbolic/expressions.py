@@ -67,15 +67,19 @@ def parse_expression(
             case ast.Name(id=name):
                 return lookup(name)
             case ast.BinOp(left=left, op=op, right=right):
-                name, operands = type(op).__name__, [left, right]
+                name = type(op).__name__
+                operands = [left, right]
             case ast.Compare(left=left, ops=[comparison], comparators=[right]):
-                name, operands = type(comparison).__name__, [left, right]
+                name = type(comparison).__name__
+                operands = [left, right]
             case ast.BoolOp(op=connective, values=operands):
                 name = type(connective).__name__
             case ast.IfExp(body=first, test=second, orelse=third):
-                name, operands = "IfExp", [first, second, third]
+                name = "IfExp"
+                operands = [first, second, third]
             case ast.UnaryOp(op=op, operand=operand):
-                name, operands = type(op).__name__, [operand]
+                name = type(op).__name__
+                operands = [operand]
             case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]):
                 if not call and name not in PARAMETER_FUNCTIONS:
                     raise refusal

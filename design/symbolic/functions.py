@@ -73,7 +73,7 @@ def nonzero(x: Real) -> Real:
     return _apply(Op.NONZERO, lambda a, b: b if abs(a) < b else a, x, TINY)
 
 
-def frozen(x: Real) -> Real:
+def stop_gradient(x: Real) -> Real:
     """Return `x` with a derivative of zero. This suits a scale factor that cancels later."""
     return _apply(Op.FROZEN, float, x)
 

@@ -49,14 +49,16 @@ class Graph:
         self.frequency = self.node(Op.INPUT, float(size))
 
     def node(self, op: Op, a: Real, b: Real = 0.0) -> Node:
-        found = self._known.get(key := (op, a, b))
-        if found is None:
-            found = self._known[key] = Node(self, len(self.nodes), op, a, b)
-            self.nodes.append(found)
-        return found
+        """Return the node that applies `op` to these operands, and add it if it is new."""
+        key = (op, a, b)
+        node = self._known.get(key)
+        if node is None:
+            node = self._known[key] = Node(self, len(self.nodes), op, a, b)
+            self.nodes.append(node)
+        return node
 
     def upstream(self, outputs: list[Real]) -> list[Node]:
-        """Return the nodes that `outputs` are computed from, operands first."""
+        """Return every node that `outputs` are computed from, each after its operands."""
         needed = {output for output in outputs if isinstance(output, Node)}
         waiting = list(needed)
         for node in waiting:
@@ -81,7 +83,11 @@ class Node:
     __array_ufunc__ = None  # NumPy scalars leave their arithmetic with a node to the node
 
     def __init__(self, graph: Graph, index: int, op: Op, a: Real, b: Real) -> None:
-        self.graph, self.index, self.op, self.a, self.b = graph, index, op, a, b
+        self.graph = graph
+        self.index = index
+        self.op = op
+        self.a = a
+        self.b = b
 
     def __neg__(self) -> Real:
         return self.a if self.op is _NEG else self.graph.node(_NEG, self)
@@ -97,7 +103,7 @@ class Node:
             return NotImplemented
         elif other == 0:
             return self
-        return other - self.a if self.op is _NEG else self._commuting(_ADD, other)
+        return other - self.a if self.op is _NEG else self._commutative_node(_ADD, other)
 
     def __sub__(self, other: Real) -> Real:
         if isinstance(other, Node):
@@ -124,7 +130,7 @@ class Node:
             return 0.0
         elif abs(other) == 1:
             return self if other > 0 else -self
-        return -(self.a * other) if self.op is _NEG else self._commuting(_MUL, other)
+        return -(self.a * other) if self.op is _NEG else self._commutative_node(_MUL, other)
 
     def __truediv__(self, other: Real) -> Real:
         if not isinstance(other, (Node, *_NUMBER)):
@@ -137,7 +143,8 @@ class Node:
     __radd__ = __add__
     __rmul__ = __mul__
 
-    def _commuting(self, op: Op, other: Real) -> Node:
+    def _commutative_node(self, op: Op, other: Real) -> Node:
+        """Return the node with its operands in a fixed order, so that a + b and b + a are one."""
         if isinstance(other, Node) and other.index < self.index:
             return self.graph.node(op, other, self)
         return self.graph.node(op, self, other)

@@ -1,4 +1,4 @@
-"""The sign of a formula, where its structure alone decides it."""
+"""The sign of a formula, in the cases where it follows from the signs of its parameters."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from design.symbolic.graph import Graph, Op, Real
 
 
 def signs_of(graph: Graph, outputs: list[Real], positive: Bools) -> list[int]:
-    """Return +1 or -1 for each output that never has the other sign, and otherwise 0.
+    """Return +1 for each output that is never negative, -1 if never positive, and 0 if unknown.
 
     `positive` marks the parameters that stay above zero.
     """

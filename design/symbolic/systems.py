@@ -20,8 +20,12 @@ from design.symbolic.graph import Graph, Node, Op, Real
 Pair = tuple[int, int]
 
 
-class Entry(NamedTuple):
-    """Adds factor * (x[columns[0]] - x[columns[1]]) to one row, and takes it off the other."""
+class MatrixEntry(NamedTuple):
+    """A term of rank one in a system's matrix.
+
+    It adds factor * (x[columns[0]] - x[columns[1]]) to the first of its rows, and subtracts the
+    same from the second.
+    """
 
     rows: Pair
     columns: Pair
@@ -30,44 +34,46 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """The ratio H = x[probe], where A x is 1 in the row `drive` and 0 in the others.
+    """Equations A x = b, whose unknown x[probe] is a ratio H such as a circuit's gain.
 
-    The `entries` add up to A. Row and unknown 0 stand for nothing, as a ground does.
+    b is 1 in the row `drive` and 0 elsewhere, and the `entries` add up to A. Row 0 and unknown 0
+    are the ground, which has no equation.
     """
 
     graph: Graph
     size: int  # the rows, with row 0
-    entries: tuple[Entry, ...]
+    entries: tuple[MatrixEntry, ...]
     drive: int
     probe: int
-    ceiling: Real = math.inf  # which |H|² cannot exceed, because the circuit is passive
-    lowest: float = 0.0  # the frequency that stands in for any below it
-    # Of a lossless two-port: its characteristic function K = reflected / transmitted. Then
-    # |reflected|² = 1 - |transmitted|² = |K|² / (1 + |K|²).
+    ceiling: Real = math.inf  # |H|² cannot exceed this, because the circuit is passive
+    near_dc: float = 0.0  # the frequency that stands in for 0 Hz
+    # A lossless two-port also gives its characteristic function K = reflected / transmitted.
+    # Then |reflected|² = 1 - |transmitted|² = |K|² / (1 + |K|²).
     characteristic: LinearSystem | None = None
 
     @staticmethod
     def of(
         graph: Graph,
         size: int,
-        entries: Sequence[Entry],
+        entries: Sequence[MatrixEntry],
         drives: Sequence[tuple[Pair, Complex]],
         probes: Sequence[tuple[Pair, Complex]],
         offset: Real = 0.0,
-        held: Sequence[tuple[Pair, Complex]] = (),
+        divisors: Sequence[tuple[Pair, Complex]] = (),
     ) -> LinearSystem:
-        """Return the system of c'x + offset, where A x = b.
+        """Return the system whose ratio is c'x + offset, where A x = b.
 
-        The `drives` add up to b, and the `probes` to c. If other probes are `held` at 1, the result
-        is divided by their sum.
+        The `entries` add up to A, the `drives` to b, and the `probes` to c. If `divisors` are
+        given, they are further probes, and the ratio is divided by their sum.
         """
-        one, result = (size, 0), (size + 1, 0)
+        one = (size, 0)
+        result = (size + 1, 0)
         border = [
-            *(Entry(one, columns, weight) for columns, weight in held or [(one, ONE)]),
-            *(Entry(rows, one, -amount) for rows, amount in drives),
-            Entry(result, result, ONE),
-            Entry(result, one, Complex(-offset)),
-            *(Entry(result, columns, -weight) for columns, weight in probes),
+            *(MatrixEntry(one, columns, weight) for columns, weight in divisors or [(one, ONE)]),
+            *(MatrixEntry(rows, one, -amount) for rows, amount in drives),
+            MatrixEntry(result, result, ONE),
+            MatrixEntry(result, one, Complex(-offset)),
+            *(MatrixEntry(result, columns, -weight) for columns, weight in probes),
         ]
         return LinearSystem(graph, size + 2, (*entries, *border), size, size + 1)
 
@@ -76,15 +82,15 @@ class LinearSystem:
         """The real and the imaginary part of each entry, and then the ceiling."""
         return [*(x for e in self.entries for x in (e.factor.re, e.factor.im)), self.ceiling]
 
-    def substituted(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
-        """Return the system in `graph`, with `inputs` for the parameters and the frequency."""
+    def with_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
+        """Copy the system into `graph`, with `inputs` for the parameters and the frequency."""
         known: dict[Real, Real] = {}
         for node in self.graph.upstream(self.formulas):
             a, b = known.get(node.a, node.a), known.get(node.b, node.b)
             if node.op is Op.INPUT:
                 known[node] = inputs[node.index]
             elif node.op is Op.LOOKUP:
-                known[node] = _looked_up(a, *self.graph.tables[int(b)])  # type: ignore[arg-type]
+                known[node] = _table_value(a, *self.graph.tables[int(b)])  # type: ignore[arg-type]
             else:
                 known[node] = _UNARY[node.op](a) if node.op in _UNARY else _BINARY[node.op](a, b)
         *parts, ceiling = (known.get(x, x) for x in self.formulas)
@@ -96,37 +102,46 @@ class LinearSystem:
         return LinearSystem(graph, self.size, tuple(entries), self.drive, self.probe, ceiling)
 
     def times(self, other: LinearSystem) -> LinearSystem:
-        """Return the system of the product of two ratios: this one drives the `other`."""
+        """Return the system whose ratio is the product of this one's and the `other`'s.
+
+        This system's output becomes the other's drive.
+        """
         shift = self.size - 1
 
-        def moved(pair: Pair) -> Pair:
+        def renumber(pair: Pair) -> Pair:
             return pair[0] and pair[0] + shift, pair[1] and pair[1] + shift
 
         entries = (
             *self.entries,
-            Entry((other.drive + shift, 0), (self.probe, 0), -ONE),
-            *(Entry(moved(e.rows), moved(e.columns), e.factor) for e in other.entries),
+            MatrixEntry((other.drive + shift, 0), (self.probe, 0), -ONE),
+            *(MatrixEntry(renumber(e.rows), renumber(e.columns), e.factor) for e in other.entries),
         )
         return LinearSystem(
             self.graph, other.size + shift, entries, self.drive, other.probe + shift
         )
 
     def reciprocal(self) -> LinearSystem:
-        """Return the system of 1 / H, which is the drive that makes the output 1."""
+        """Return the system of 1 / H. It solves for the drive that makes the output 1."""
         new = self.size
-        border = Entry((self.drive, 0), (new, 0), -ONE), Entry((new, 0), (self.probe, 0), ONE)
+        border = (
+            MatrixEntry((self.drive, 0), (new, 0), -ONE),
+            MatrixEntry((new, 0), (self.probe, 0), ONE),
+        )
         return LinearSystem(self.graph, new + 1, self.entries + border, new, new)
 
 
 class Contour(NamedTuple):
-    """A path in the plane of s that no pole may touch. The system's frequency runs along it."""
+    """A path in the plane of s that no pole may touch.
+
+    The system's frequency is the position along the path, and runs from `start` to `end`.
+    """
 
     system: LinearSystem
     start: float
     end: float
 
 
-def _looked_up(x: Real, breaks: np.ndarray, values: np.ndarray) -> Real:
+def _table_value(x: Real, breaks: np.ndarray, values: np.ndarray) -> Real:
     if isinstance(x, Node):
         return functions.lookup(x, breaks, values)
     return float(values[np.searchsorted(breaks[1:], x, side="right")])
@@ -140,6 +155,6 @@ _UNARY: dict[Op, Callable[..., Real]] = {
 }  # fmt: skip
 _BINARY: dict[Op, Callable[..., Real]] = {
     Op.ADD: operator.add, Op.SUB: operator.sub, Op.MUL: operator.mul,
-    Op.DIV: lambda a, b: math.nan if b == 0 else a / b,
+    Op.DIV: functions.quotient,
     Op.ATAN2: functions.atan2, Op.MAX: functions.maximum, Op.GATE: functions.gate,
 }  # fmt: skip

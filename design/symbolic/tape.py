@@ -1,8 +1,8 @@
 """Evaluating formulas at many points.
 
-A tape is a graph flattened into register instructions. One compiled loop runs every tape, a block
-of points per instruction, so a new circuit needs no compilation and the arithmetic is vectorised.
-Each point's result is the same whatever else is in its batch.
+A tape is a graph flattened into instructions on registers. One compiled loop runs every tape, so a
+new circuit needs no compilation. Each instruction works on a block of points, called lanes, so that
+the arithmetic is vectorised. A point's result does not depend on the others in its batch.
 """
 
 from __future__ import annotations
@@ -18,15 +18,20 @@ from design.symbolic.graph import Graph, Node, Op, Real
 
 # Points per instruction: enough to hide the cost of decoding it, while the registers of a large
 # tape still fit the second-level cache.
-_WIDEST, _NARROWEST, _CACHED_FLOATS = 256, 48, 48_000
+_WIDEST = 256
+_NARROWEST = 48
+_CACHED_FLOATS = 48_000
+_VECTOR_LANES = 16  # a multiple of this leaves a vectorised loop no remainder
 
 # Rough seconds per point for plain arithmetic, and for a call into the mathematics library.
-_ARITHMETIC_SECONDS, _CALL_SECONDS = 0.5e-9, 12e-9
+_ARITHMETIC_SECONDS = 0.5e-9
+_CALL_SECONDS = 12e-9
+# How many such calls each operation counts as. Our own sine and cosine are vectorised.
 _CALLS = {Op.SIN: 0.25, Op.COS: 0.25, Op.EXP: 1, Op.LOG: 1, Op.ATAN2: 1, Op.LOOKUP: 1}
 
 # pi/2 in three parts. The first two have 33 bits, so that their multiples are exact up to _WIDE.
 _QUARTER_TURN = (1.5707963267341256, 6.077100506303966e-11, 2.0222662487959506e-21)
-_WIDE = 1e5
+_WIDE = 1e5  # radians. A larger angle is left to the mathematics library
 # Taylor's series, which reach rounding within an eighth of a turn. The highest power comes first.
 _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(8, 0, -1))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in range(8, 0, -1))
@@ -44,7 +49,7 @@ class Tape:
         self._count = len(outputs)
         self._code, self._constants, self._registers = _assemble(nodes, outputs)
         self._width = min(max(_CACHED_FLOATS // max(self._registers, 1), _NARROWEST), _WIDEST)
-        self._width -= self._width % 16
+        self._width -= self._width % _VECTOR_LANES
         self._starts = np.array([0, *accumulate(len(breaks) for breaks, _ in graph.tables)])
         self._tables = plain(np.concatenate([np.empty((2, 0)), *graph.tables], axis=1))
         calls = sum([_CALLS[node.op] for node in nodes if node.op in _CALLS])
@@ -69,7 +74,11 @@ class Tape:
 
 
 def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int]:
-    """Return rows of (operation, target, a, b), the constants' registers and the register count."""
+    """Translate nodes into instructions, and assign their registers.
+
+    Returns the instructions as rows of (operation, target, a, b), the constants that fill the first
+    registers, and the number of registers.
+    """
     last_reader: dict[Real, Node | None] = {}
     for node in nodes:
         last_reader[node.a] = last_reader[node.b] = node
@@ -86,7 +95,7 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
 
     free: list[int] = []
     count = len(constants)
-    turns = {(node.op, node.a): node for node in nodes if node.op in _TWINS}
+    trigonometric = {(node.op, node.a): node for node in nodes if node.op in _TWINS}
     for node in nodes:
         # Targets are taken before the operands are released: a loop that writes the register it
         # reads is not vectorised.
@@ -98,11 +107,12 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
             register[node] = free.pop()
             code += op, register[node], register[a], register[b]
         elif node not in register:
-            own = register[node] = free.pop()
-            other = free[-1]
-            if twin := turns.get((_TWINS[op], a)):
+            target = register[node] = free.pop()
+            spare = free[-1]
+            twin = trigonometric.get((_TWINS[op], a))
+            if twin:
                 register[twin] = free.pop()
-            sine, cosine = (own, other) if op is Op.SIN else (other, own)
+            sine, cosine = (target, spare) if op is Op.SIN else (spare, target)
             code += _SINE_AND_COSINE, sine, register[a], cosine
         if node in stores:
             for position in stores[node]:
@@ -118,16 +128,20 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
 
 @kernel
 def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: int) -> None:
-    """Compute sines and cosines in a loop that vectorises, as the library's functions do not."""
+    """Compute sines and cosines by a loop that vectorises, which the library's functions do not."""
     wide = False
     for k in range(lanes):
         wide |= abs(angles[k]) > _WIDE
         n = np.floor(angles[k] * (2 / math.pi) + 0.5)
         x = angles[k] - n * _QUARTER_TURN[0] - n * _QUARTER_TURN[1] - n * _QUARTER_TURN[2]
-        square, sine, cosine = x * x, 0.0, 0.0
+        square = x * x
+        sine = 0.0
+        cosine = 0.0
         for i in range(8):
             sine, cosine = (sine + _SINE[i]) * square, (cosine + _COSINE[i]) * square
-        sine, cosine, halves = x + x * sine, 1 + cosine, np.floor(n / 2)
+        sine = x + x * sine
+        cosine = 1 + cosine
+        halves = np.floor(n / 2)
         sign = 1.0 if 2 * np.floor(halves / 2) == halves else -1.0
         sines[k] = sign * (sine if 2 * halves == n else cosine)
         cosines[k] = sign * (cosine if 2 * halves == n else -sine)
@@ -148,11 +162,14 @@ def _run(
     frequencies: Floats,
     results: Floats,
 ) -> None:
+    """Run a tape's instructions for every point and frequency, and fill in `results`."""
     out = results.reshape(len(results), -1)
-    total, columns = out.shape[1], frequencies.shape[1]
+    total = out.shape[1]
+    columns = frequencies.shape[1]
     width = min(width, total)
     r = np.empty((registers, width))
-    row, column = np.empty(width, np.uint64), np.empty(width, np.uint64)
+    row = np.empty(width, np.uint64)
+    column = np.empty(width, np.uint64)
     for c in range(len(constants)):
         for lane in range(width):
             r[c, lane] = constants[c]
@@ -160,10 +177,12 @@ def _run(
     for first in range(0, total, width):
         lanes = min(width, total - first)
         for k in range(lanes):
-            row[k], column[k] = p, f
+            row[k] = p
+            column[k] = f
             f += 1
             if f == columns:
-                p, f = p + 1, 0
+                p = p + 1
+                f = 0
         for line in range(len(code)):
             op = code[line, 0]
             t, a, b = np.uint64(code[line, 1]), np.uint64(code[line, 2]), np.uint64(code[line, 3])
@@ -191,9 +210,9 @@ def _run(
                     for k in range(lanes):
                         r[t, k] = points[row[k], index]
                 else:
-                    own = np.uint64(len(frequencies) > 1)
+                    per_point = np.uint64(len(frequencies) > 1)
                     for k in range(lanes):
-                        r[t, k] = frequencies[row[k] * own, column[k]]
+                        r[t, k] = frequencies[row[k] * per_point, column[k]]
             elif op == _SINE_AND_COSINE:
                 _sines_and_cosines(r[a], r[t], r[b], lanes)
             elif op == Op.EXP:

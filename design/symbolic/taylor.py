@@ -28,50 +28,61 @@ EPSILON = 2.0**-52  # twice the relative error of one operation
 # is used wherever so generous an allowance costs nothing, and a bound is multiplied by UP.
 SLACK = 2.0**-36
 UP = 1 + SLACK
-_LIBRARY_ERROR = 4 * EPSILON  # of sin, cos, exp and log, which are documented to stay within one
+_LIBRARY_ERROR = 4 * EPSILON  # sin, cos, exp and log are documented to stay within one EPSILON
 _EXTREME = 1e70  # a third derivative of 1/x could underflow beyond this
 
-# Operations besides those of a graph. The second is sqrt(x) * sqrt(x): x, but no number below zero.
-_CONSTANT, _POSITIVE, _RECIPROCAL = -1, -2, -3
+# The operations of a program besides those of a graph.
+_CONSTANT = -1
+_POSITIVE = -2  # sqrt(x) * sqrt(x), which is x but has no value below zero
+_RECIPROCAL = -3
 
 
-class Program(NamedTuple):
-    """Formulas as a list of nodes, operands first. Node 0 is the number 0."""
+class TaylorProgram(NamedTuple):
+    """Formulas as arrays that `expand` can run: a list of nodes, each after its operands.
+
+    Node 0 is the number 0.
+    """
 
     code: Ints  # (nodes, 3): the operation and its two operands
-    constant: Floats  # (nodes,) of a constant; the number of an input or of a table
-    counts: Ints  # (nodes,) of the variables that each depends on
-    variables: Ints  # (nodes, width)
+    constant: Floats  # (nodes,) a constant's value, or the number of an input or of a table
+    counts: Ints  # (nodes,) how many variables each depends on
+    variables: Ints  # (nodes, width) which variables those are
     places: Ints  # (nodes, 2, width): where each operand keeps that variable, or else `width`
-    starts: Ints  # of each table in `tables`
+    starts: Ints  # where each table starts in `tables`
     tables: Floats  # (2, all breaks)
 
 
-class Models(NamedTuple):
-    """The Taylor model of each node. The last place for a variable stays zero."""
+class TaylorModels(NamedTuple):
+    """The Taylor model of each node of a program.
+
+    Each array over variables has one spare place at its end. It stays zero, and stands for any
+    variable that an operand does not depend on.
+    """
 
     centre: Floats  # (nodes,)
     slope: Floats  # (nodes, width + 1)
     bend: Floats  # (nodes, width + 1, width + 1)
     rest: Floats  # (nodes,) infinite where there is no model
     slope_rest: Floats  # (nodes, width + 1)
-    linear: Floats  # (nodes,) the most that the linear part comes to
-    quadratic: Floats  # (nodes,) likewise
+    linear: Floats  # (nodes,) the largest magnitude of the linear part
+    quadratic: Floats  # (nodes,) the largest magnitude of the quadratic part
     turn: Floats  # (nodes, width + 1) the most that the bend changes each slope
     culprit: Ints  # (nodes,) the variable to narrow, where there is no model
 
 
-def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> Program:
-    """Return a program whose last nodes are the formulas of `groups`, in order.
+def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
+    """Compile formulas into a program, whose last nodes are those of `groups` in their order.
 
-    The formulas of one group list the same variables. Raises ValueError for an operation that has
-    no Taylor model.
+    All formulas of one group get the same list of variables. Raises ValueError for an operation
+    that has no Taylor model.
     """
     rows: list[tuple[int, int, int, float, list[int]]] = [(_CONSTANT, 0, 0, 0.0, [])]
     numbered: dict[Real, int] = {0.0: 0}
 
-    def add(op: int, a: int = 0, b: int = 0, constant: float = 0.0, own: Sequence[int] = ()) -> int:
-        rows.append((op, a, b, constant, sorted({*rows[a][4], *rows[b][4], *own})))
+    def add(
+        op: int, a: int = 0, b: int = 0, constant: float = 0.0, inputs: Sequence[int] = ()
+    ) -> int:
+        rows.append((op, a, b, constant, sorted({*rows[a][4], *rows[b][4], *inputs})))
         return len(rows) - 1
 
     def number(x: Real) -> int:
@@ -82,7 +93,7 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> Program:
     for node in graph.upstream([x for group in groups for x in group]):
         op, a, b = node.op, node.a, node.b
         if op is Op.INPUT:
-            numbered[node] = add(op, constant=node.index, own=[node.index])
+            numbered[node] = add(op, constant=node.index, inputs=[node.index])
         elif op is Op.LOOKUP and a is graph.frequency and isinstance(b, float):
             numbered[node] = add(op, constant=b)
         elif op in (Op.LOOKUP, Op.ATAN2, Op.NONZERO, Op.FROZEN):
@@ -95,15 +106,18 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> Program:
             numbered[node] = add(op, number(a), number(b))
     for group in [[number(x) for x in group] for group in groups]:
         for member in group:
-            add(Op.ADD, member, own=[i for other in group for i in rows[other][4]])
+            add(Op.ADD, member, inputs=[i for other in group for i in rows[other][4]])
 
     width = max(1, *(len(row[4]) for row in rows))
-    variables, places = np.zeros((len(rows), width), int), np.full((len(rows), 2, width), width)
-    for k, (_, first, second, _, own) in enumerate(rows):
-        variables[k, : len(own)] = own
-        for side, theirs in enumerate((rows[first][4], rows[second][4])):
-            places[k, side, : len(own)] = [theirs.index(i) if i in theirs else width for i in own]
-    return Program(
+    variables = np.zeros((len(rows), width), int)
+    places = np.full((len(rows), 2, width), width)
+    for k, (_, first, second, _, inputs) in enumerate(rows):
+        variables[k, : len(inputs)] = inputs
+        for side, operand_inputs in enumerate((rows[first][4], rows[second][4])):
+            places[k, side, : len(inputs)] = [
+                operand_inputs.index(i) if i in operand_inputs else width for i in inputs
+            ]
+    return TaylorProgram(
         np.array([row[:3] for row in rows], np.int64),
         np.array([row[3] for row in rows], float),
         np.array([len(row[4]) for row in rows], np.int64),
@@ -114,13 +128,15 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> Program:
     )
 
 
-def empty_models(program: Program) -> Models:
-    """Return room for the models of a program's nodes."""
-    nodes, width = len(program.code), program.variables.shape[1] + 1
+def empty_models(program: TaylorProgram) -> TaylorModels:
+    """Allocate the arrays that `expand` fills for this program."""
+    nodes = len(program.code)
+    width = program.variables.shape[1] + 1
     centre, rest, linear, quadratic = np.zeros((4, nodes))
     slope, slope_rest, turn = np.zeros((3, nodes, width))
-    bend, culprit = np.zeros((nodes, width, width)), np.zeros(nodes, np.int64)
-    return Models(centre, slope, bend, rest, slope_rest, linear, quadratic, turn, culprit)
+    bend = np.zeros((nodes, width, width))
+    culprit = np.zeros(nodes, np.int64)
+    return TaylorModels(centre, slope, bend, rest, slope_rest, linear, quadratic, turn, culprit)
 
 
 @kernel
@@ -132,7 +148,7 @@ def middle_of(low: float, high: float) -> tuple[float, float]:
 
 @kernel
 def piece_of(breaks: Floats, x: float) -> int:
-    """Return the index of the last of the rising `breaks` at or below `x`, or else 0."""
+    """Return the index of the last of the rising `breaks` that is at most `x`, or 0 if none is."""
     low, high = 0, len(breaks)
     while high - low > 1:
         middle = (low + high) // 2
@@ -143,8 +159,8 @@ def piece_of(breaks: Floats, x: float) -> int:
     return low
 
 
-class _Rule(NamedTuple):
-    """An operation around the centres of its operands a and b."""
+class _LocalRule(NamedTuple):
+    """An operation's value and derivatives where its operands a and b are at their centres."""
 
     value: float
     by_a: float
@@ -160,81 +176,97 @@ class _Rule(NamedTuple):
 
 
 @kernel
-def _smooth(value: float, first: float, second: float, third: float) -> _Rule:
-    return _Rule(value, first, 0.0, second, 0.0, third, _LIBRARY_ERROR * abs(value), 0.0, 0.0)
+def _smooth_rule(value: float, first: float, second: float, third: float) -> _LocalRule:
+    """Return the rule of a library function of a, from its value and first three derivatives."""
+    return _LocalRule(value, first, 0.0, second, 0.0, third, _LIBRARY_ERROR * abs(value), 0.0, 0.0)
 
 
 @kernel
-def _linear(value: float, by_a: float, by_b: float) -> _Rule:
-    return _Rule(value, by_a, by_b, 0.0, 0.0, 0.0, EPSILON * abs(value), 0.0, 0.0)
+def _linear_rule(value: float, by_a: float, by_b: float) -> _LocalRule:
+    """Return the rule of an operation that is linear all over the cell."""
+    return _LocalRule(value, by_a, by_b, 0.0, 0.0, 0.0, EPSILON * abs(value), 0.0, 0.0)
 
 
 @kernel
-def _hull(low: float, high: float, steep_a: float, steep_b: float) -> _Rule:
+def _interval_rule(low: float, high: float, steep_a: float, steep_b: float) -> _LocalRule:
+    """Return the rule of an operation of which only the range and the largest slopes are known."""
     rest = 0.5 * (high - low) + 2 * EPSILON * (abs(low) + abs(high))
-    return _Rule(0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, steep_a, steep_b)
+    return _LocalRule(0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, steep_a, steep_b)
 
 
 @kernel
-def _rule(op: int, a: float, reach_a: float, b: float, reach_b: float) -> _Rule:
-    """Return the rule for operands that stay within their reach of `a` and `b`."""
+def _rule_of(op: int, a: float, reach_a: float, b: float, reach_b: float) -> _LocalRule:
+    """Return the rule of `op` for operands that stay within `reach_a` of a and `reach_b` of b."""
     if op == Op.MUL:
-        return _Rule(a * b, b, a, 0.0, 1.0, 0.0, EPSILON * abs(a * b), 0.0, 0.0)
+        return _LocalRule(a * b, b, a, 0.0, 1.0, 0.0, EPSILON * abs(a * b), 0.0, 0.0)
     if op == Op.ADD:
-        return _linear(a + b, 1.0, 1.0)
+        return _linear_rule(a + b, 1.0, 1.0)
     if op == Op.SUB or op == Op.NEG:
         sign = 1.0 if op == Op.SUB else -1.0
-        return _linear(sign * a - b, sign, -1.0)
+        return _linear_rule(sign * a - b, sign, -1.0)
     if op == Op.SIN:
-        return _smooth(math.sin(a), math.cos(a), -math.sin(a), min(1, abs(math.cos(a)) + reach_a))
+        return _smooth_rule(
+            math.sin(a), math.cos(a), -math.sin(a), min(1, abs(math.cos(a)) + reach_a)
+        )
     if op == Op.COS:
-        return _smooth(math.cos(a), -math.sin(a), -math.cos(a), min(1, abs(math.sin(a)) + reach_a))
+        return _smooth_rule(
+            math.cos(a), -math.sin(a), -math.cos(a), min(1, abs(math.sin(a)) + reach_a)
+        )
     if op == Op.EXP:
-        return _smooth(math.exp(a), math.exp(a), math.exp(a), math.exp(a + reach_a))
-    reach_a, reach_b = reach_a + EPSILON * abs(a), reach_b + EPSILON * abs(b)
-    low, high, least = a - reach_a, a + reach_a, abs(a) - reach_a
+        return _smooth_rule(math.exp(a), math.exp(a), math.exp(a), math.exp(a + reach_a))
+    reach_a = reach_a + EPSILON * abs(a)
+    reach_b = reach_b + EPSILON * abs(b)
+    low = a - reach_a
+    high = a + reach_a
+    least = abs(a) - reach_a
     usual = least > 1 / _EXTREME and abs(a) < _EXTREME
     if op == _RECIPROCAL and usual:
-        return _smooth(1 / a, -1 / (a * a), 2 / (a * a * a), 6 / least**4)
+        return _smooth_rule(1 / a, -1 / (a * a), 2 / (a * a * a), 6 / least**4)
     if op == Op.LOG and usual and low > 0:
-        return _smooth(math.log(a), 1 / a, -1 / (a * a), 2 / low**3)
+        return _smooth_rule(math.log(a), 1 / a, -1 / (a * a), 2 / low**3)
     if op == Op.SQRT and usual and low > 0:
         root = math.sqrt(a)
-        return _smooth(root, 0.5 / root, -0.25 / (a * root), 0.375 / (low * low * math.sqrt(low)))
+        return _smooth_rule(
+            root, 0.5 / root, -0.25 / (a * root), 0.375 / (low * low * math.sqrt(low))
+        )
     if op == Op.SQRT and low >= 0:
-        return _hull(math.sqrt(low), math.sqrt(high), math.inf, 0.0)
+        return _interval_rule(math.sqrt(low), math.sqrt(high), math.inf, 0.0)
     if op == _POSITIVE and low >= 0:
-        return _linear(a, 1.0, 0.0)
+        return _linear_rule(a, 1.0, 0.0)
     if op == Op.ABS:
         if least > 0:
-            return _linear(abs(a), 1.0 if a > 0 else -1.0, 0.0)
-        return _hull(0.0, abs(a) + reach_a, 1.0, 0.0)
+            return _linear_rule(abs(a), 1.0 if a > 0 else -1.0, 0.0)
+        return _interval_rule(0.0, abs(a) + reach_a, 1.0, 0.0)
     if op == Op.MAX:
         if low > b + reach_b:
-            return _linear(a, 1.0, 0.0)
+            return _linear_rule(a, 1.0, 0.0)
         if high < b - reach_b:
-            return _linear(b, 0.0, 1.0)
-        return _hull(max(low, b - reach_b), max(high, b + reach_b), 1.0, 1.0)
+            return _linear_rule(b, 0.0, 1.0)
+        return _interval_rule(max(low, b - reach_b), max(high, b + reach_b), 1.0, 1.0)
     if op == Op.GATE:
         if low > 0:
-            return _linear(b, 0.0, 1.0)
-        return _hull(min(0.0, b - reach_b), max(0.0, b + reach_b), math.inf, 1.0)
+            return _linear_rule(b, 0.0, 1.0)
+        return _interval_rule(min(0.0, b - reach_b), max(0.0, b + reach_b), math.inf, 1.0)
     if op == Op.FLOOR:
         if np.floor(high) < low or low == high:
-            return _linear(np.floor(a), 0.0, 0.0)
-        return _hull(np.floor(low) - (np.floor(low) == low), np.floor(high), math.inf, 0.0)
-    return _hull(0.0, math.inf, 0.0, 0.0)  # the operand may leave the function's domain
+            return _linear_rule(np.floor(a), 0.0, 0.0)
+        return _interval_rule(np.floor(low) - (np.floor(low) == low), np.floor(high), math.inf, 0.0)
+    return _interval_rule(0.0, math.inf, 0.0, 0.0)  # the operand may leave the function's domain
 
 
 @kernel
-def expand(program: Program, low: Floats, high: Floats, models: Models) -> None:
-    """Fill `models` for the cell from `low` to `high`, whose last variable is the frequency."""
+def expand(program: TaylorProgram, low: Floats, high: Floats, models: TaylorModels) -> None:
+    """Compute every node's Taylor model, into `models`, for the cell from `low` to `high`.
+
+    The cell's last variable is the frequency.
+    """
     code, constant, counts, variables, places, starts, tables = program
     centre, slope, bend, rest, slope_rest, linear, quadratic, turn, culprit = models
     for k in range(len(code)):
         op, a, b = code[k, 0], code[k, 1], code[k, 2]
         if op == _CONSTANT:
-            centre[k], rest[k] = constant[k], 0.0 if abs(constant[k]) < math.inf else math.inf
+            centre[k] = constant[k]
+            rest[k] = 0.0 if abs(constant[k]) < math.inf else math.inf
             culprit[k] = -1
             continue
         if op == Op.INPUT:
@@ -242,38 +274,54 @@ def expand(program: Program, low: Floats, high: Floats, models: Models) -> None:
             linear[k] = slope[k, 0]
             continue
         if op == Op.LOOKUP:
-            first, end = starts[int(constant[k])], starts[int(constant[k]) + 1]
+            first = starts[int(constant[k])]
+            end = starts[int(constant[k]) + 1]
             piece = first + piece_of(tables[0, first:end], low[-1])
             within = piece + 1 == end or high[-1] <= tables[0, piece + 1]
-            centre[k], rest[k], culprit[k] = tables[1, piece], 0.0 if within else math.inf, -1
+            centre[k] = tables[1, piece]
+            rest[k] = 0.0 if within else math.inf
+            culprit[k] = -1
             continue
 
         beyond_a = quadratic[a] + rest[a]
         reach_a = (linear[a] + beyond_a) * UP
         if op == Op.GATE and (centre[a] * UP < -reach_a * UP * UP or centre[a] == reach_a == 0):
-            op, a, b, beyond_a, reach_a = Op.ADD.value, 0, 0, 0.0, 0.0  # shut, whatever b is
+            # The gate is shut all over the cell, so the result is 0 + 0 whatever b is.
+            op = Op.ADD.value
+            a = b = 0
+            beyond_a = reach_a = 0.0
         beyond_b = quadratic[b] + rest[b]
         reach_b = (linear[b] + beyond_b) * UP
-        value, by_a, by_b, by_aa, by_ab, third, own, steep_a, steep_b = _rule(
+        value, by_a, by_b, by_aa, by_ab, third, rule_rest, steep_a, steep_b = _rule_of(
             op, centre[a], reach_a, centre[b], reach_b
         )
-        size_a, size_b, size_aa = abs(by_a), abs(by_b), abs(by_aa)
+        size_a = abs(by_a)
+        size_b = abs(by_b)
+        size_aa = abs(by_aa)
         # How far each first derivative of the operation moves: linearly, and beyond that.
-        drift_a, drift_b = size_aa * linear[a] + by_ab * linear[b], by_ab * linear[a]
+        drift_a = size_aa * linear[a] + by_ab * linear[b]
+        drift_b = by_ab * linear[a]
         far_a = size_aa * beyond_a + by_ab * beyond_b + 0.5 * third * reach_a * reach_a
         far_b = by_ab * beyond_a
-        rounding_a, rounding_b = SLACK * (size_a + drift_a), SLACK * (size_b + drift_b)
-        total = own + size_a * rest[a] + size_b * rest[b] + third * reach_a**3 / 6
+        rounding_a = SLACK * (size_a + drift_a)
+        rounding_b = SLACK * (size_b + drift_b)
+        total = rule_rest + size_a * rest[a] + size_b * rest[b] + third * reach_a**3 / 6
         total += size_aa * beyond_a * (linear[a] + 0.5 * beyond_a)
         total += by_ab * (linear[a] * beyond_b + beyond_a * reach_b)
         total += rounding_a * reach_a + rounding_b * reach_b
-        centre[k], rest[k], linear[k], quadratic[k] = value, total * UP, 0.0, 0.0
+        centre[k] = value
+        rest[k] = total * UP
+        linear[k] = 0.0
+        quadratic[k] = 0.0
 
-        widest, culprit[k] = 0.0, -1
+        widest = 0.0
+        culprit[k] = -1
         for i in range(counts[k]):
             p, q = places[k, 0, i], places[k, 1, i]
-            slope[k, i], turn[k, i] = by_a * slope[a, p] + by_b * slope[b, q], 0.0
-            with_a, with_b = by_aa * slope[a, p] + by_ab * slope[b, q], by_ab * slope[a, p]
+            slope[k, i] = by_a * slope[a, p] + by_b * slope[b, q]
+            turn[k, i] = 0.0
+            with_a = by_aa * slope[a, p] + by_ab * slope[b, q]
+            with_b = by_ab * slope[a, p]
             for j in range(counts[k]):
                 r, s = places[k, 0, j], places[k, 1, j]
                 entry = by_a * bend[a, p, r] + by_b * bend[b, q, s]
@@ -282,17 +330,23 @@ def expand(program: Program, low: Floats, high: Floats, models: Models) -> None:
                 turn[k, i] += abs(bend[k, i, j])
             linear[k] += abs(slope[k, i])
             quadratic[k] += 0.5 * turn[k, i]
-            moves_a, moves_b = turn[a, p] + slope_rest[a, p], turn[b, q] + slope_rest[b, q]
-            most_a, most_b = abs(slope[a, p]) + moves_a, abs(slope[b, q]) + moves_b
+            moves_a = turn[a, p] + slope_rest[a, p]
+            moves_b = turn[b, q] + slope_rest[b, q]
+            most_a = abs(slope[a, p]) + moves_a
+            most_b = abs(slope[b, q]) + moves_b
             total = size_a * slope_rest[a, p] + size_b * slope_rest[b, q]
             total += drift_a * moves_a + drift_b * moves_b
             total += (far_a + rounding_a + steep_a) * most_a if most_a else 0.0
             total += (far_b + rounding_b + steep_b) * most_b if most_b else 0.0
             slope_rest[k, i] = total * UP if total < math.inf else math.inf
             if most_a + most_b > widest:
-                widest, culprit[k] = most_a + most_b, variables[k, i]
+                widest = most_a + most_b
+                culprit[k] = variables[k, i]
 
         if not rest[k] + linear[k] + quadratic[k] + abs(value) < math.inf:
-            centre[k], rest[k], linear[k], quadratic[k] = 0.0, math.inf, 0.0, 0.0
+            centre[k] = 0.0
+            rest[k] = math.inf
+            linear[k] = 0.0
+            quadratic[k] = 0.0
             if max(rest[a], rest[b]) == math.inf:
                 culprit[k] = culprit[a if rest[a] == math.inf else b]

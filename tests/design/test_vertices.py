@@ -8,16 +8,16 @@ import pytest
 import tolerance
 from design.circuits.cascade import split
 from design.circuits.cascade.elements import ELEMENTS
-from design.circuits.cascade.hull import Hull
+from design.circuits.cascade.hull import HullVertexSearch
 from design.circuits.cascade.lossy_pruning import (
     LEAST_LOSS,
     MOST_LOSS,
     MOST_REFLECTION,
-    LossyPruning,
+    PruningVertexSearch,
 )
-from design.circuits.cascade.measured import Measured
+from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.model import Cascade, Element
-from design.circuits.cascade.split import Split
+from design.circuits.cascade.split import SplitVertexSearch
 from design.model import Response, TooManyVertices
 from design.symbolic.expressions import Ref
 from tests.cascades import EVERY, LOSSLESS, corners, outcomes, random_cascade, response, text_of
@@ -55,7 +55,9 @@ def test_split_enumeration_equals_brute_force(seed, table_bits, monkeypatch):
     varied, frequencies = np.ones(len(problem.names), bool), rng.uniform(0.3, 1.7, 6)
     for name, direction in (("reflection", 1), ("insertion_loss", -1)):
         for sign in (1, -1):
-            oracle = Split(problem.model, name == "reflection", sign * direction, varied)
+            oracle = SplitVertexSearch(
+                problem.model, name == "reflection", sign * direction, varied
+            )
             found, truth = extremes(oracle, content, problem, name, sign, frequencies)
             assert found == pytest.approx(truth, rel=1e-10, abs=1e-12)
 
@@ -78,7 +80,7 @@ def test_the_hull_equals_brute_force(seed, types):
     rng = np.random.default_rng(seed)
     content = random_cascade(rng, int(rng.integers(1, 13)), types, widest=0.4)
     problem = written(text_of(content))
-    oracle = Hull(problem.model, np.ones(len(problem.names), bool))
+    oracle = HullVertexSearch(problem.model, np.ones(len(problem.names), bool))
     for name in ("reflection", "insertion_loss"):
         found, truth = extremes(oracle, content, problem, name, 1, rng.uniform(0.05, 2, 8))
         assert found == pytest.approx(truth, rel=1e-10)
@@ -93,7 +95,10 @@ def test_the_hull_equals_split_enumeration_at_26_parameters_and_where_it_collaps
     problem = written(text.replace("[circuit]", ends))
     low, high, at = outcomes(problem, -1.0), outcomes(problem, 1.0), np.array([frequency])
     worst = []
-    for oracle in (Hull(problem.model, high > low), Split(problem.model, True, 1, high > low)):
+    for oracle in (
+        HullVertexSearch(problem.model, high > low),
+        SplitVertexSearch(problem.model, True, 1, high > low),
+    ):
         found = np.concatenate([oracle.worst(low, high, at, i) for i in range(oracle.slices)])
         values = problem.model.evaluate(Response("reflection"), np.where(found, high, low), at)
         worst.append(values.value.max())
@@ -107,7 +112,7 @@ def test_the_envelope_equals_brute_force(seed, types):
     content = random_cascade(rng, int(rng.integers(8, 15)), types, widest=0.3, share=0.05)
     problem, at = written(text_of(content)), rng.uniform(0.05, 2, 5)
     for goal, name, sign in GOALS:
-        oracle = LossyPruning(problem.model, np.ones(len(problem.names), bool), goal)
+        oracle = PruningVertexSearch(problem.model, np.ones(len(problem.names), bool), goal)
         found, truth = extremes(oracle, content, problem, name, sign, at)
         assert found == pytest.approx(truth, rel=1e-10, abs=1e-12)
 
@@ -118,10 +123,10 @@ def test_the_envelope_equals_split_enumeration_at_24_parameters(frequency):
     low, high, at = outcomes(problem, -1.0), outcomes(problem, 1.0), np.array([frequency])
     for goal, name, sign in GOALS[:2]:
         worst = []
-        split = Split(
+        split = SplitVertexSearch(
             problem.model, name == "reflection", 1 if name == "reflection" else -1, high > low
         )
-        for oracle in (LossyPruning(problem.model, high > low, goal), split):
+        for oracle in (PruningVertexSearch(problem.model, high > low, goal), split):
             found = np.concatenate([oracle.worst(low, high, at, i) for i in range(oracle.slices)])
             values = problem.model.evaluate(Response(name), np.where(found, high, low), at).value
             worst.append((sign * values).max())
@@ -176,11 +181,15 @@ def test_every_method_on_every_element(kind, lossy):
         elements += [Element(kind.name, fields, connect), line]
     model, varied = Cascade(len(x), tuple(elements), 40.0, 70.0, 1e10), np.ones(len(x), bool)
     low, high = np.sort(np.outer([0.96, 1.04], x), axis=0)
-    oracles = [(LossyPruning(model, varied, goal), name, sign) for goal, name, sign in GOALS]
-    oracles += [(Split(model, True, sign, varied), "reflection", sign) for sign in (1, -1)]
-    oracles += [(Split(model, False, -sign, varied), "insertion_loss", sign) for sign in (1, -1)]
+    oracles = [(PruningVertexSearch(model, varied, goal), name, sign) for goal, name, sign in GOALS]
+    oracles += [
+        (SplitVertexSearch(model, True, sign, varied), "reflection", sign) for sign in (1, -1)
+    ]
+    oracles += [
+        (SplitVertexSearch(model, False, -sign, varied), "insertion_loss", sign) for sign in (1, -1)
+    ]
     if all(chain.lossless for chain in model.chains):
-        oracles.append((Hull(model, varied), "reflection", 1))
+        oracles.append((HullVertexSearch(model, varied), "reflection", 1))
     for oracle, name, sign in oracles:
         every = model.evaluate(Response(name), np.where(corners(len(x)) > 0, high, low), F).value
         pieces = [np.where(oracle.worst(low, high, F, i), high, low) for i in range(oracle.slices)]
@@ -189,15 +198,19 @@ def test_every_method_on_every_element(kind, lossy):
 
 
 def test_an_active_element_is_not_taken_for_passive():
-    amplifier = Measured("amplifier", F, np.tile([[0.3, 0.4], [4j, 0.5]], (len(F), 1, 1)), (50, 50))
+    amplifier = MeasuredNetwork(
+        "amplifier", F, np.tile([[0.3, 0.4], [4j, 0.5]], (len(F), 1, 1)), (50, 50)
+    )
     lines = [Element("line", {"z0": Ref(2 * k), "degrees": Ref(2 * k + 1)}) for k in range(6)]
     model = Cascade(12, (lines[0], amplifier, *lines[1:]), 50.0, 20.0, 1e10)
     low, high = np.outer([0.8, 1.2], [60, 70] * 6)
     with pytest.raises(TooManyVertices):
-        LossyPruning(model, high > low, MOST_REFLECTION).worst(low, high, F, 0)
+        PruningVertexSearch(model, high > low, MOST_REFLECTION).worst(low, high, F, 0)
     every = model.evaluate(Response("gain"), np.where(corners(12) > 0, high, low), F).value
     for goal, extreme in ((MOST_LOSS, every.min(axis=0)), (LEAST_LOSS, every.max(axis=0))):
-        found = np.where(LossyPruning(model, high > low, goal).worst(low, high, F, 0), high, low)
+        found = np.where(
+            PruningVertexSearch(model, high > low, goal).worst(low, high, F, 0), high, low
+        )
         assert model.evaluate(Response("gain"), found, F[:, None]).value[:, 0] == pytest.approx(
             extreme, rel=1e-10
         )

@@ -12,7 +12,7 @@ from tolerance.results.sections.proof import (
     ProofRecord,
     ProvenBound,
 )
-from tolerance.worstcase.proof.prover import Prover, Subject
+from tolerance.worstcase.proof.prover import ProofSubject, Prover
 
 
 def proven_bound(prover: Prover, interrupted: bool) -> ProvenBound:
@@ -48,7 +48,7 @@ def bound_after_tuning(untuned: Prover, interrupted: bool) -> ProvenBound:
     return ProvenBound(before.bound, False, replace(before.proof, limits=limits, stopped="tuning"))
 
 
-def _limit_bound(subject: Subject, bound: float) -> LimitBound:
+def _limit_bound(subject: ProofSubject, bound: float) -> LimitBound:
     limit = subject.limit
     assert limit is not None
     if not bound < math.inf:

@@ -12,7 +12,7 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.differences import differenced, step_sizes
+from design.differences import finite_differences, step_sizes
 from design.model import (
     CallLog,
     Capabilities,
@@ -131,7 +131,7 @@ class ExternalModel(Model):
     ) -> Values:
         if derivatives == "all" and not self.derivatives:
             steps = step_sizes(self.step, points, np.array(self.start), 0.0)
-            return differenced(
+            return finite_differences(
                 partial(self.evaluate, response), points, frequencies, steps, response.period
             )
         at = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))

@@ -31,7 +31,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints, first_rows
 from design.model import VertexOracle
-from design.peaks.cubic import tops
+from design.peaks.cubic import mark_maxima
 from design.vertices import all_vertices
 from tolerance.worstcase import tasks
 from tolerance.worstcase.ascent import Starts, ascend
@@ -131,7 +131,7 @@ class LimitSearch:
         if self.band is None:
             starts.append(self._starts(envelope.offsets, self.grid, moving=False))
         else:
-            top = tops(envelope.error, envelope.slope)
+            top = mark_maxima(envelope.error, envelope.slope)
             guard = places_among(self._guards, self.grid) >= 0
             starts.append(self._starts(envelope.offsets[top], self.grid[top]))
             starts.append(self._starts(envelope.offsets[guard], self.grid[guard], moving=False))

@@ -14,7 +14,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.peaks.cubic import find_peaks, scan
 from design.peaks.groups import highest_rows
-from design.peaks.ripple import Candidates
+from design.peaks.ripple import PeakCandidates
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
@@ -96,7 +96,7 @@ def scan_peaks(box: Box, points: Floats, grid: Floats) -> OutcomePeaks:
     return OutcomePeaks(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _from_candidates(candidates: list[Candidates]) -> OutcomePeaks:
+def _from_candidates(candidates: list[PeakCandidates]) -> OutcomePeaks:
     outcome = np.arange(len(candidates)).repeat([len(each.error) for each in candidates])
     frequency, error, inner = map(np.concatenate, zip(*candidates, strict=True))
     return OutcomePeaks(outcome, frequency, never_nan(error), inner)

@@ -11,7 +11,7 @@ import numpy as np
 from design.arrays import Bools, Floats
 from design.model import TooManyVertices, VertexOracle
 from design.peaks.cubic import find_peaks, scan
-from design.vertices import Exhaustive
+from design.vertices import ExhaustiveVertexSearch
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceRegion
 from tolerance.worstcase.box import Box, never_nan
@@ -64,7 +64,7 @@ def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
     varied = box.scatters
     if box.temperature is not None:
         varied = varied & (np.arange(len(varied)) != box.temperature)
-    oracle: VertexOracle = Exhaustive(
+    oracle: VertexOracle = ExhaustiveVertexSearch(
         partial(measurement.evaluate, box.model), box.cost, sign, varied
     )
     if oracle.cost >= _NO_QUICKER and varied.any():

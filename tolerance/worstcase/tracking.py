@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from design.peaks.ripple import Curve, resolved_curve
+from design.peaks.ripple import SampledCurve, resolved_curve
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
@@ -29,7 +29,7 @@ def track(box: Box, cases: Cases, slopes: bool) -> Cases:
         if slopes:
             widths = cell_widths(grid, frequency) * cases.peak
         else:
-            curves: dict[bytes, Curve] = {}
+            curves: dict[bytes, SampledCurve] = {}
             for row in np.flatnonzero(cases.peak):
                 if (key := cases.offsets[row].tobytes()) not in curves:
                     curves[key] = resolved_curve(

@@ -1,1 +1,1 @@
-"""Two-ports in a row, and the searches for their worst vertex."""
+"""Cascades, which are two-ports in a row, and the searches for their worst vertex."""

@@ -6,12 +6,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from design.symbolic.complexes import ONE, ZERO, Complex
-from design.symbolic.functions import frozen, nonzero
+from design.symbolic.functions import nonzero, stop_gradient
 from design.symbolic.graph import Node, Real
 
 
-class Chain(NamedTuple):
-    """The chain matrix [[a, b], [c, d]] / scale. Where the two-port blocks, `scale` is zero."""
+class ChainMatrix(NamedTuple):
+    """The chain matrix [[a, b], [c, d]] / scale.
+
+    Where the two-port lets nothing through, `scale` is zero and the four entries stay finite.
+    """
 
     a: Complex
     b: Complex
@@ -19,9 +22,9 @@ class Chain(NamedTuple):
     d: Complex
     scale: Complex = ONE
 
-    def then(self, other: Chain) -> Chain:
+    def then(self, other: ChainMatrix) -> ChainMatrix:
         """Return the chain matrix of this two-port followed by `other`."""
-        return Chain(
+        return ChainMatrix(
             self.a * other.a + self.b * other.c,
             self.a * other.b + self.b * other.d,
             self.c * other.a + self.d * other.c,
@@ -29,16 +32,17 @@ class Chain(NamedTuple):
             self.scale * other.scale,
         )
 
-    def rescaled(self) -> Chain:
+    def rescaled(self) -> ChainMatrix:
         """Return the same two-port with entries near 1, so that products do not underflow."""
-        factor = frozen(1.0 / nonzero(sum(abs(part) for part in self.parts()[:8])))
-        return Chain(*(entry * factor for entry in self))
+        factor = stop_gradient(1.0 / nonzero(sum(abs(part) for part in self.parts()[:8])))
+        return ChainMatrix(*(entry * factor for entry in self))
 
     @property
     def lossless(self) -> bool:
-        """Whether the matrix is [[real, imaginary], [imaginary, real]] for all values.
+        """Whether the matrix has the form of a lossless two-port's, whatever the parameters are.
 
-        Its determinant must be 1 as well, which this takes from reciprocity.
+        That form is [[real, imaginary], [imaginary, real]]. The determinant must be 1 as well,
+        which is assumed, since the elements are reciprocal.
         """
         a, b, c, d, scale = self
         if scale.im == 0:
@@ -46,12 +50,16 @@ class Chain(NamedTuple):
         return scale.re == a.re == b.im == c.im == d.re == 0
 
     def parts(self) -> list[Real]:
-        """Return the ten real numbers of the matrix and its scale."""
+        """Return the real and the imaginary part of a, b, c, d and the scale, in that order."""
         return [part for entry in self for part in (entry.re, entry.im)]
 
 
-def product(chains: Sequence[Chain]) -> Chain:
-    """Return the cascade of `chains`, multiplied from the load's end, where one column suffices."""
+def product(chains: Sequence[ChainMatrix]) -> ChainMatrix:
+    """Return the chain matrix of these two-ports in a row.
+
+    They are multiplied from the load's end, so that a caller who needs one column pays for only
+    that.
+    """
     total = chains[-1]
     for chain in reversed(chains[:-1]):
         total = chain.then(total)
@@ -61,20 +69,22 @@ def product(chains: Sequence[Chain]) -> Chain:
 
 
 class Immittance(NamedTuple):
-    """A one-port as a voltage and a current in proportion, so that either may be zero."""
+    """A one-port with the impedance voltage / current. A short or an open makes one of them 0."""
 
     voltage: Complex
     current: Complex
 
-    def in_series(self) -> Chain:
+    def in_series(self) -> ChainMatrix:
+        """Return the chain matrix of the one-port connected in series."""
         current = _off_zero(self.current)
-        return Chain(current, self.voltage, ZERO, current, current)
+        return ChainMatrix(current, self.voltage, ZERO, current, current)
 
-    def in_shunt(self) -> Chain:
+    def in_shunt(self) -> ChainMatrix:
+        """Return the chain matrix of the one-port connected in shunt."""
         voltage = _off_zero(self.voltage)
-        return Chain(voltage, ZERO, self.current, voltage, voltage)
+        return ChainMatrix(voltage, ZERO, self.current, voltage, voltage)
 
 
 def _off_zero(z: Complex) -> Complex:
-    """Move `z` just off zero, as two exact opens in series would give 0/0. It adds no loss."""
+    """Move `z` just off zero without adding loss, as two exact opens in series would give 0/0."""
     return Complex(0.0, nonzero(z.im)) if z.re == 0 else Complex(nonzero(z.re), z.im)

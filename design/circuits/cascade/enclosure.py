@@ -1,18 +1,17 @@
-"""A cascade's waves as a linear system, so that they can be bounded."""
+"""A cascade written as a linear system, which is the form that a proof can bound."""
 
 from __future__ import annotations
 
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from design.circuits.cascade.measured import Measured
+from design.circuits.cascade.measured import MeasuredNetwork
 from design.model import Extent, Response
-from design.specs.ratios import TRANSMISSIONS
 from design.symbolic.complexes import ONE, Complex
 from design.symbolic.expressions import bind
 from design.symbolic.graph import Real
 from design.symbolic.signs import signs_of
-from design.symbolic.systems import Entry, LinearSystem
+from design.symbolic.systems import LinearSystem, MatrixEntry
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -20,53 +19,61 @@ if TYPE_CHECKING:
 
 def system_of(cascade: Cascade, response: Response, extent: Extent) -> LinearSystem:
     """Return the system of the reflected or the transmitted wave, for an incident wave of 1."""
-    transmits = response.name in TRANSMISSIONS
-    system = _ratio(cascade, "transmitted" if transmits else "reflected", "incident")
+    transmits = response.type.is_transmission
+    system = _wave_ratio(cascade, "transmitted" if transmits else "reflected", "incident")
     parts = (cascade.source, *cascade.elements, cascade.load)
-    if any(isinstance(part, Measured) for part in parts) or not absorbs(cascade, extent):
+    if any(isinstance(part, MeasuredNetwork) for part in parts) or not absorbs(cascade, extent):
         return system
     lossless = all(chain.lossless for chain in cascade.chains)
-    characteristic = _ratio(cascade, "reflected", "transmitted") if lossless else None
+    characteristic = _wave_ratio(cascade, "reflected", "transmitted") if lossless else None
     return replace(system, ceiling=1.0, characteristic=characteristic)
 
 
-def _ratio(cascade: Cascade, above: str, below: str) -> LinearSystem:
-    """Return the system of the ratio of two waves.
+def _wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSystem:
+    """Return the system whose ratio is one named wave divided by another.
 
-    The unknowns are the voltage and the current before each stage. Unknown 1 is the amount of the
-    load's own pair, whose equation holds the wave `below` at 1. So the determinant is that wave's
-    formula, and has no other zeros.
+    The unknowns are the voltage and the current before each stage. Unknown 1 scales the load's
+    voltage and current, and its equation holds the `denominator` wave at 1. So the determinant is
+    that wave's formula, and has no other zeros.
     """
-    entries, size = list[Entry](), 2
-    voltage, current, transmitted = 1, 0, 1
+    entries = list[MatrixEntry]()
+    size = 2
+    voltage = 1
+    current = 0
+    transmitted = 1
 
-    def unknown(*parts: tuple[int, Complex]) -> int:
+    def add_unknown(*parts: tuple[int, Complex]) -> int:
         """Add an unknown that is a sum of others, each times a factor."""
         nonlocal size
-        own, size = (size, 0), size + 1
-        entries.append(Entry(own, own, ONE))
-        entries.extend(Entry(own, (i, 0), -factor) for i, factor in parts if i)
-        return own[0]
+        row = (size, 0)
+        size = size + 1
+        entries.append(MatrixEntry(row, row, ONE))
+        entries.extend(MatrixEntry(row, (i, 0), -factor) for i, factor in parts if i)
+        return row[0]
 
     for a, b, c, d, scale in reversed(cascade.stages):
-        voltage, current = unknown((voltage, a), (current, b)), unknown((voltage, c), (current, d))
-        if "transmitted" in (above, below) and scale != ONE:
-            transmitted = unknown((transmitted, scale))
+        voltage, current = (
+            add_unknown((voltage, a), (current, b)),
+            add_unknown((voltage, c), (current, d)),
+        )
+        if "transmitted" in (numerator, denominator) and scale != ONE:
+            transmitted = add_unknown((transmitted, scale))
     waves = {"incident": voltage, "reflected": current, "transmitted": transmitted}
-    entries.append(Entry((1, 0), (waves[below], 0), ONE))
-    return LinearSystem(cascade.graph, size, tuple(entries), 1, waves[above])
+    entries.append(MatrixEntry((1, 0), (waves[denominator], 0), ONE))
+    return LinearSystem(cascade.graph, size, tuple(entries), 1, waves[numerator])
 
 
 def absorbs(cascade: Cascade, extent: Extent) -> bool:
-    """Say whether no loss and no termination's resistance is negative, apart from measured data.
+    """Say whether the cascade is passive for every outcome, leaving measured data aside.
 
-    All other fields of an element are positive, or have no bearing on its passivity.
+    It is if no loss and no termination's resistance can be negative. All other fields of an element
+    are positive, or have no bearing on its passivity.
     """
     amounts: list[Real] = [
         bind(element.fields["loss"], cascade.graph)
         for element in cascade.elements
-        if not isinstance(element, Measured) and "loss" in element.fields
+        if not isinstance(element, MeasuredNetwork) and "loss" in element.fields
     ]
     ends = (cascade.source, cascade.load)
-    amounts += [cascade.impedance(end).re for end in ends if not isinstance(end, Measured)]
+    amounts += [cascade.impedance(end).re for end in ends if not isinstance(end, MeasuredNetwork)]
     return all(sign > 0 for sign in signs_of(cascade.graph, amounts, extent.low >= 0))

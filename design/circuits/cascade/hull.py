@@ -15,25 +15,26 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.cascade.staged import Staged
+from design.circuits.cascade.staged import StagewiseVertexSearch
 from design.compiled import kernel
 from design.symbolic.graph import Real
 
 _POINT_SECONDS = 100e-9  # to map, sort and test one impedance
 # Impedances are held within these magnitudes, whose fourth powers are still floats. Beyond them the
 # circuit blocks, and its loss is past the 300 dB that responses can show.
-_LEAST, _MOST = 1e-70, 1e70
+_LEAST = 1e-70
+_MOST = 1e70
 
 
-class Hull(Staged):
+class HullVertexSearch(StagewiseVertexSearch):
     """A convex-hull search for the vertex of largest reflection, and so of least transmission."""
 
-    def _seconds(self, bits: Floats) -> Floats:
+    def _variant_seconds(self, bits: Floats) -> Floats:
         # Measured on transformers, a hull after b parameters has some 3 b + b² / 10 corners.
         return _POINT_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
 
-    def _numbers(self) -> list[Real]:
-        """Return five numbers for each stage, counted from the load.
+    def _stage_formulas(self) -> list[Real]:
+        """Return five formulas for each stage, starting at the load.
 
         A termination gives its R and X. A two-port with the matrix [[a, jb], [jc, d]] gives the
         real a, b, c and d, and its determinant.
@@ -46,20 +47,21 @@ class Hull(Staged):
             outputs.append(scale.abs2())
         return [*outputs, source.b.re, source.b.im, 0.0, 0.0, 0.0]
 
-    def _choose(self, numbers: Floats, chosen: Ints) -> None:
-        _farthest(numbers, self._variants, chosen)
+    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
+        _choose_farthest(numbers, self._variants, chosen)
 
 
 @kernel
-def _farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
-    """Choose, for each frequency, the variant of each stage at which the mismatch is largest."""
+def _choose_farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
+    """Set `chosen` to each stage's variant at the largest mismatch, for each frequency."""
     last = len(variants) - 1
     for f in range(len(chosen)):
         r, x = numbers[0, 0, : variants[0], f].copy(), numbers[0, 1, : variants[0], f].copy()
         origins = [np.arange(variants[0])]  # by stage: variant * earlier corners + earlier corner
         for stage in range(1, last):
             count = len(r)
-            new_r, new_x = np.empty(count * variants[stage]), np.empty(count * variants[stage])
+            new_r = np.empty(count * variants[stage])
+            new_x = np.empty(count * variants[stage])
             for v in range(variants[stage]):
                 a, b, c, d, determinant = numbers[stage, :, v, f]
                 for k in range(count):
@@ -68,32 +70,36 @@ def _farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
                     reactance = ((a * x[k] + b) * re - a * r[k] * im) / size
                     new_r[v * count + k] = min(max(r[k] * determinant / size, _LEAST), _MOST)
                     new_x[v * count + k] = min(max(reactance, -_MOST), _MOST)
-            kept = _corners(new_r, new_x) if variants[stage] > 1 else np.arange(count)
+            kept = _hull_corners(new_r, new_x) if variants[stage] > 1 else np.arange(count)
             origins.append(kept)
             r, x = new_r[kept], new_x[kept]
 
-        best, corner = -1.0, 0
+        best = -1.0
+        corner = 0
         for v in range(variants[last]):
             rs, xs = numbers[last, 0, v, f], numbers[last, 1, v, f]
             for k in range(len(r)):
                 mismatch = ((r[k] - rs) ** 2 + (x[k] + xs) ** 2) / (r[k] * rs)
                 if mismatch > best:
-                    best, corner, chosen[f, last] = mismatch, k, v
+                    best = mismatch
+                    corner = k
+                    chosen[f, last] = v
         for stage in range(last - 1, 0, -1):
             chosen[f, stage], corner = divmod(origins[stage][corner], len(origins[stage - 1]))
         chosen[f, 0] = corner
 
 
 @kernel
-def _corners(r: Floats, x: Floats) -> Ints:
-    """Return the indices of the corners of the points' convex hull."""
+def _hull_corners(r: Floats, x: Floats) -> Ints:
+    """Return the indices of the impedances r + jx that are corners of their hyperbolic hull."""
     order = np.argsort(x, kind="mergesort")
     for k in range(1, len(order)):  # among equal reactances, by resistance
         j = k
         while j > 0 and x[order[j]] == x[order[j - 1]] and r[order[j]] < r[order[j - 1]]:
             order[j], order[j - 1] = order[j - 1], order[j]
             j -= 1
-    stack, top = np.empty(2 * len(order), np.int64), 0
+    stack = np.empty(2 * len(order), np.int64)
+    top = 0
     for side in range(2):
         bottom = top
         for k in range(len(order)):

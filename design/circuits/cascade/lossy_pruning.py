@@ -24,7 +24,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.cascade.staged import Staged
+from design.circuits.cascade.staged import StagewiseVertexSearch
 from design.compiled import kernel
 from design.model import TooManyVertices
 from design.symbolic.graph import Real
@@ -32,18 +32,29 @@ from design.symbolic.graph import Real
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
-MOST_LOSS, LEAST_LOSS, MOST_REFLECTION = 0, 1, 2
+# What a search can look for.
+MOST_LOSS = 0
+LEAST_LOSS = 1
+MOST_REFLECTION = 2
 
-_FEW = 48  # states, which are not worth pruning
-# A set is given up past this many states, and this many more for each squared count of parameters.
-_MOST_STATES, _MORE_STATES = 10_000, 12
-_DEEPEST = 16  # quarterings, after which all that are left in a cell are kept
+_FEW_STATES = 48  # pruning so few costs more than carrying them along
+# The search gives up past this many states, plus this many for each squared count of parameters.
+# That is a dozen times what a set grows to where pruning works: see `_variant_seconds`.
+_MOST_STATES = 10_000
+_MORE_STATES = 12
+_DEEPEST = 16  # quarterings, after which all states that are left in a cell are kept
 _TIE = 1e-14  # a state that beats another by no more than this share is its copy
-_PASSIVE = 1e-11  # a two-port may make this share of power by rounding
-_STATE_SECONDS = 0.4e-6
+_PASSIVE = 1e-11  # a passive two-port may seem to make this share of power, by rounding
+_STATE_SECONDS = 0.4e-6  # the estimated time to map and prune one state
+_LARGEST_SCORE = 1e290  # a squared wave beyond this is about to overflow
+_LEAST_SCORE = 1e-290  # and one below this is about to underflow
+# A disc maps to a disc only if it stays clear of the map's pole. Nearer than this share, the image
+# is too large and too rounded to be of use.
+_POLE_CLEARANCE = 1e-3
+_SMALL_DISC = 0.3  # of the loop's impedance: a smaller disc prunes better than the half-plane
 
 
-class LossyPruning(Staged):
+class PruningVertexSearch(StagewiseVertexSearch):
     """A search for the extreme vertex that drops, stage by stage, the states that cannot win.
 
     It raises TooManyVertices where too few can be dropped, or where the circuit is active.
@@ -53,31 +64,33 @@ class LossyPruning(Staged):
         self._goal = goal
         super().__init__(cascade, varied)
 
-    def _seconds(self, bits: Floats) -> Floats:
-        # As measured on lossy transformers: a curve's worth of states, or a surface's.
+    def _variant_seconds(self, bits: Floats) -> Floats:
+        # Fitted to the number of states that survive in lossy transformers. It is lower for a
+        # reflection, whose extremes lie along a curve and not over a surface.
         states = 4 * bits + bits**2 / (4 if self._goal == MOST_REFLECTION else 1)
         return _STATE_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + states)
 
-    def _numbers(self) -> list[Real]:
+    def _stage_formulas(self) -> list[Real]:
         stages = reversed(self._cascade.stages)
         return [part for stage in stages for part in (*stage.parts()[:8], stage.scale.abs2())]
 
-    def _choose(self, numbers: Floats, chosen: Ints) -> None:
+    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
         with np.errstate(all="ignore"):
             matrices = (numbers[:, 0:8:2] + 1j * numbers[:, 1:8:2]) / np.sqrt(numbers[:, 8:])
         for at, row in zip(matrices.transpose(3, 0, 2, 1), chosen, strict=True):
-            if not _extreme(np.ascontiguousarray(at), self._variants, self._goal, row):
+            if not _choose_extreme(np.ascontiguousarray(at), self._variants, self._goal, row):
                 raise TooManyVertices
 
 
 @kernel
-def _extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
-    """Choose each stage's variant at the extreme for one frequency, and say whether that worked.
+def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
+    """Set `chosen` to each stage's variant at the extreme, at one frequency.
 
-    `m` is (stages, variants, 4) and holds a, b, c and d. The last stage gives the two waves.
+    Returns false if the search has to give up. `m` is (stages, variants, 4) and holds the chain
+    matrices' a, b, c and d. The last stage gives the incident and the reflected wave.
     """
     last = len(variants) - 1
-    centres, radii, passive = _sources(m, variants)
+    centres, radii, passive = _source_discs(m, variants)
     v, i = m[0, : variants[0], 0].copy(), m[0, : variants[0], 2].copy()
     origins = [np.arange(variants[0])]  # by stage: variant * earlier states + earlier state
     if goal == MOST_REFLECTION and not (passive[1] and (v * i.conjugate()).real.min() > 0):
@@ -86,35 +99,44 @@ def _extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
     for stage in range(1, last):
         count = len(v)
         new_v = np.empty(count * variants[stage], np.complex128)
-        new_i, largest = np.empty_like(new_v), 0.0
+        new_i = np.empty_like(new_v)
+        largest = 0.0
         for variant in range(variants[stage]):
             a, b, c, d = m[stage, variant]
             for k in range(count):
                 at = variant * count + k
-                new_v[at], new_i[at] = a * v[k] + b * i[k], c * v[k] + d * i[k]
+                new_v[at] = a * v[k] + b * i[k]
+                new_i[at] = c * v[k] + d * i[k]
                 largest = max(largest, abs(new_i[at].real) + abs(new_i[at].imag))
         new_v, new_i = new_v * (1 / largest), new_i * (1 / largest)
         kept = np.arange(len(new_v))
-        if variants[stage] > 1 and len(kept) > _FEW and stage < last - 1:
+        if variants[stage] > 1 and len(kept) > _FEW_STATES and stage < last - 1:
             left = stage + 1
-            kept = _pruned(new_v, new_i, centres[left], radii[left], passive[left], goal)
+            kept = _surviving_states(new_v, new_i, centres[left], radii[left], passive[left], goal)
         bits += np.log2(variants[stage])
         if len(kept) > _MOST_STATES + _MORE_STATES * bits**2 and variants[stage + 1 :].max() > 1:
             return False
         origins.append(kept)
         v, i = new_v[kept], new_i[kept]
 
-    best, state = -np.inf, 0
+    best = -np.inf
+    state = 0
     for variant in range(variants[last]):
         a, b, c, d = m[last, variant]
         for k in range(len(v)):
-            score = _square(a * v[k] + b * i[k])
-            if not 1e-290 < score < 1e290:
+            score = _squared_magnitude(a * v[k] + b * i[k])
+            if not _LEAST_SCORE < score < _LARGEST_SCORE:
                 return False
             if goal != MOST_LOSS:
-                score = _square(c * v[k] + d * i[k]) / score if goal == MOST_REFLECTION else -score
+                score = (
+                    _squared_magnitude(c * v[k] + d * i[k]) / score
+                    if goal == MOST_REFLECTION
+                    else -score
+                )
             if score > best:
-                best, state, chosen[last] = score, k, variant
+                best = score
+                state = k
+                chosen[last] = variant
     for stage in range(last - 1, 0, -1):
         chosen[stage], state = divmod(origins[stage][state], len(origins[stage - 1]))
     chosen[0] = state
@@ -122,53 +144,66 @@ def _extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
 
 
 @kernel
-def _square(z: complex) -> float:
+def _squared_magnitude(z: complex) -> float:
     return z.real * z.real + z.imag * z.imag
 
 
 @kernel
-def _sources(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
-    """Bound, for each stage, the reflections s that are seen from its load's end to the source.
+def _source_discs(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
+    """Enclose, for each stage, the impedances seen from its load's end towards the source.
 
     Returns the centre and radius of a disc that holds them, and whether all that lies from the
     stage to the source is passive. The radius is infinite where no disc is known.
     """
     last = len(variants) - 1
-    centres, radii = np.zeros(last + 1, np.complex128), np.full(last + 1, np.inf)
+    centres = np.zeros(last + 1, np.complex128)
+    radii = np.full(last + 1, np.inf)
     passive = np.ones(last + 1, np.bool_)
     for stage in range(last, 0, -1):
-        middles, reaches = np.zeros(variants[stage], np.complex128), np.zeros(variants[stage])
+        middles = np.zeros(variants[stage], np.complex128)
+        reaches = np.zeros(variants[stage])
         passive[stage] = stage == last or passive[stage + 1]
         for variant in range(variants[stage]):
             a, b, c, d = m[stage, variant]
             if stage == last:
-                middles[variant] = b * a.conjugate() * (1 / _square(a))
+                middles[variant] = b * a.conjugate() * (1 / _squared_magnitude(a))
                 passive[stage] &= middles[variant].real > 0
                 continue
             # The power taken in, less that passed on, is a Hermitian form in the load's V and I.
-            one, two = (a * c.conjugate()).real, (b * d.conjugate()).real
+            one = (a * c.conjugate()).real
+            two = (b * d.conjugate()).real
             both = (a.conjugate() * d + c.conjugate() * b - 1) * 0.5
             slack = _PASSIVE * (1 + abs(a * d) + abs(b * c))
-            one, two = one + _PASSIVE * abs(a * c), two + _PASSIVE * abs(b * d)
+            one = one + _PASSIVE * abs(a * c)
+            two = two + _PASSIVE * abs(b * d)
             passive[stage] &= min(one, two) >= 0 and abs(both) <= np.sqrt(abs(one * two)) + slack
-            s, r = centres[stage + 1], radii[stage + 1]
-            below, room = a + c * s, _square(a + c * s) - _square(c) * r * r
+            s = centres[stage + 1]
+            r = radii[stage + 1]
+            below = a + c * s
+            room = _squared_magnitude(a + c * s) - _squared_magnitude(c) * r * r
             reaches[variant] = np.inf
-            if room > 1e-3 * _square(below):  # s -> (b + d s) / (a + c s) maps it to a disc
+            # The stage maps s to (b + d s) / (a + c s), and so the disc to another disc.
+            if room > _POLE_CLEARANCE * _squared_magnitude(below):
                 top = (b + d * s) * below.conjugate() - d * c.conjugate() * r * r
                 middles[variant] = top * (1 / room)
                 reaches[variant] = r * (abs(a * d - b * c) + 1e-15 * abs(a * d)) / room
         centres[stage] = middles.mean()
-        radii[stage] = (np.abs(middles - centres[stage]) + reaches).max() + 1e-13 * abs(
-            centres[stage]
-        )
+        rounding = 1e-13 * abs(centres[stage])
+        radii[stage] = (np.abs(middles - centres[stage]) + reaches).max() + rounding
     return centres, radii, passive
 
 
 @kernel
-def _pruned(v: Any, i: Any, centre: complex, radius: float, passive: bool, goal: int) -> Ints:
-    z = v[0] * i[0].conjugate() * (1 / _square(i[0]))
-    small = radius < max(centre.real, 0.3 * abs(centre + z))
+def _surviving_states(
+    v: Any, i: Any, centre: complex, radius: float, passive: bool, goal: int
+) -> Ints:
+    """Return the indices of the states (v, i) that could still lead to the extreme.
+
+    The impedance towards the source lies in the disc with this `centre` and `radius`, and also in
+    the right half-plane if that side is `passive`.
+    """
+    z = v[0] * i[0].conjugate() * (1 / _squared_magnitude(i[0]))
+    small = radius < max(centre.real, _SMALL_DISC * abs(centre + z))
     if goal != MOST_REFLECTION and (small or (radius < np.inf and not passive)):
         return _envelope(v + centre * i, radius * i, goal)
     if not passive:
@@ -185,50 +220,66 @@ def _pruned(v: Any, i: Any, centre: complex, radius: float, passive: bool, goal:
 
 @kernel
 def _envelope(a: Any, b: Any, goal: int) -> Ints:
-    """Return the indices of at least those functions |a + b u|² that are the extreme for some u.
+    """Return the indices of the functions |a + b u|² that may be the extreme for some u.
 
-    u ranges over the unit disc, or over its rim for a reflection.
+    u ranges over the unit disc, or over its rim for a reflection. A few that never are the extreme
+    may be returned too.
     """
-    count, sign = len(a), 1.0 if goal == MOST_LOSS else -1.0
-    kept, bend = np.zeros(count, np.bool_), np.empty(count)
+    count = len(a)
+    sign = 1.0 if goal == MOST_LOSS else -1.0
+    kept = np.zeros(count, np.bool_)
+    bend = np.empty(count)
     for k in range(count):
-        bend[k] = _square(b[k])
-        if not bend[k] + _square(a[k]) < 1e290:
+        bend[k] = _squared_magnitude(b[k])
+        if not bend[k] + _squared_magnitude(a[k]) < _LARGEST_SCORE:
             return np.arange(count)
     # The candidates of each depth. A cell's stay there until its four quarters are done.
-    lists, sizes = np.empty((_DEEPEST + 2, count), np.int64), np.zeros(_DEEPEST + 2, np.int64)
-    lists[0], sizes[0] = np.arange(count), count
-    value, slope = np.empty(count), np.empty(count, np.complex128)
+    lists = np.empty((_DEEPEST + 2, count), np.int64)
+    sizes = np.zeros(_DEEPEST + 2, np.int64)
+    lists[0] = np.arange(count)
+    sizes[0] = count
+    value = np.empty(count)
+    slope = np.empty(count, np.complex128)
     cells = [(0, 0j)]
     while cells:
         depth, u = cells.pop()
-        reach, distance = np.sqrt(2.0) / 2**depth, abs(u)
+        reach = np.sqrt(2.0) / 2**depth
+        distance = abs(u)
         if distance - reach > 1 or (goal == MOST_REFLECTION and distance + reach < 1):
             continue
-        own, best, unknown = lists[depth], 0, 0
+        candidates = lists[depth]
+        best = 0
+        undecided = 0
         for k in range(sizes[depth]):
-            unknown += not kept[own[k]]
-        if not unknown:
+            undecided += not kept[candidates[k]]
+        if not undecided:
             continue
         on_rim = depth > 0 and (distance > 1 or goal == MOST_REFLECTION)
         at = u * (1 / distance) if on_rim else u  # the nearest point of the domain
         reach = reach + abs(at - u) if goal == MOST_REFLECTION else reach
         for k in range(sizes[depth]):
-            here = a[own[k]] + b[own[k]] * at
-            value[k], slope[k] = _square(here), here.conjugate() * b[own[k]]
+            here = a[candidates[k]] + b[candidates[k]] * at
+            value[k] = _squared_magnitude(here)
+            slope[k] = here.conjugate() * b[candidates[k]]
             if sign * value[k] > sign * value[best]:
                 best = k
-        kept[own[best]] = True
-        lists[depth + 1, 0], left = own[best], 1
+        kept[candidates[best]] = True
+        lists[depth + 1, 0] = candidates[best]
+        left = 1
         for k in range(sizes[depth]):
-            tilt, curve = slope[k] - slope[best], sign * (bend[own[k]] - bend[own[best]])
+            tilt = slope[k] - slope[best]
+            curve = sign * (bend[candidates[k]] - bend[candidates[best]])
             if on_rim and goal == MOST_REFLECTION:  # along the rim, the bend is in the tilt
-                tilt, curve = tilt * at - (bend[own[k]] - bend[own[best]]), 0.0
+                tilt = tilt * at - (bend[candidates[k]] - bend[candidates[best]])
+                curve = 0.0
                 gain = 2 * abs(tilt.imag) * reach + abs(tilt.real) * reach * reach
             else:
-                gain = 2 * np.sqrt(_square(tilt)) * reach + max(curve, 0.0) * reach * reach
+                gain = (
+                    2 * np.sqrt(_squared_magnitude(tilt)) * reach + max(curve, 0.0) * reach * reach
+                )
             if sign * (value[k] - value[best]) + gain > _TIE * value[best]:
-                lists[depth + 1, left], left = own[k], left + 1
+                lists[depth + 1, left] = candidates[k]
+                left = left + 1
         sizes[depth + 1] = left
         if depth == _DEEPEST:
             kept[lists[depth + 1, :left]] = True

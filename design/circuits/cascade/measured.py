@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from design.arrays import Floats
-from design.circuits.cascade.chain import Chain, Immittance
+from design.circuits.cascade.chain import ChainMatrix, Immittance
 from design.symbolic.complexes import Complex
 from design.symbolic.expressions import Value, bind
 from design.symbolic.functions import lookup
@@ -16,7 +16,9 @@ from design.symbolic.graph import Node, Real
 
 
 @dataclass(frozen=True, eq=False)
-class Measured:
+class MeasuredNetwork:
+    """The S-parameters of a one-port or a two-port, as a Touchstone file gives them."""
+
     label: str
     frequencies: Floats  # (F,) rising
     s: NDArray[np.complex128]  # (F, ports, ports)
@@ -27,21 +29,22 @@ class Measured:
 
     def impedance(self, frequency: Node) -> Complex:
         """Return the impedance of a measured one-port."""
-        s = self._entry(frequency, 0, 0)
+        s = self._s_parameter(frequency, 0, 0)
         return (1.0 + s) / (1.0 - s) * self.z0[0]
 
-    def chain(self, frequency: Node) -> Chain:
-        """Return the chain matrix of a measured two-port, or of the part in it as connected."""
+    def chain(self, frequency: Node) -> ChainMatrix:
+        """Return the two-port's chain matrix. With `connect`, return that of the part in it."""
         whole = self._two_port(frequency)
         if self.connect is None:
             return whole
         part = Immittance(whole.b * bind(self.scale, frequency.graph), whole.scale)
         return part.in_series() if self.connect == "series" else part.in_shunt()
 
-    def _two_port(self, frequency: Node) -> Chain:
-        s11, s12, s21, s22 = (self._entry(frequency, i, j) for i in (0, 1) for j in (0, 1))
-        (z1, z2), loop = self.z0, s12 * s21
-        return Chain(
+    def _two_port(self, frequency: Node) -> ChainMatrix:
+        s11, s12, s21, s22 = (self._s_parameter(frequency, i, j) for i in (0, 1) for j in (0, 1))
+        z1, z2 = self.z0
+        loop = s12 * s21
+        return ChainMatrix(
             ((1.0 + s11) * (1.0 - s22) + loop) * z1,
             ((1.0 + s11) * (1.0 + s22) - loop) * (z1 * z2),
             (1.0 - s11) * (1.0 - s22) - loop,
@@ -49,13 +52,14 @@ class Measured:
             s21 * (2 * (z1 * z2) ** 0.5),
         )
 
-    def _entry(self, frequency: Node, i: int, j: int) -> Complex:
+    def _s_parameter(self, frequency: Node, i: int, j: int) -> Complex:
+        """Return one S-parameter as a formula that is straight between the measured frequencies."""
         knots = self.frequencies
-        past = frequency - lookup(frequency, knots, knots)
+        past_knot = frequency - lookup(frequency, knots, knots)
 
-        def line(values: Floats) -> Real:
+        def interpolate(values: Floats) -> Real:
             slopes = np.diff(values) / np.diff(knots)
             slopes = np.append(slopes, slopes[-1] if len(slopes) else 0.0)
-            return lookup(frequency, knots, values) + lookup(frequency, knots, slopes) * past
+            return lookup(frequency, knots, values) + lookup(frequency, knots, slopes) * past_knot
 
-        return Complex(line(self.s[:, i, j].real), line(self.s[:, i, j].imag))
+        return Complex(interpolate(self.s[:, i, j].real), interpolate(self.s[:, i, j].imag))

@@ -1,4 +1,4 @@
-"""Two-ports in a row between a source and a load."""
+"""The model of a cascade: two-ports in a row between a source and a load."""
 
 from __future__ import annotations
 
@@ -8,16 +8,16 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from design.arrays import Bools, Floats
-from design.circuits.cascade.chain import Chain, Immittance, product
-from design.circuits.cascade.elements import ELEMENTS, At
+from design.circuits.cascade.chain import ChainMatrix, Immittance, product
+from design.circuits.cascade.elements import ELEMENTS, Excitation
 from design.circuits.cascade.enclosure import absorbs, system_of
-from design.circuits.cascade.measured import Measured
+from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.stability import stability_of
 from design.circuits.cascade.vertex_search import cascade_oracle
 from design.circuits.formula_model import FormulaModel
 from design.model import UNUSED, Extent, NoEnclosure, Response, Usage, VertexOracle
 from design.poles import Stability
-from design.specs.responses import RESPONSES, Waves
+from design.responses import RATIOS, Waves, formula_of
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.expressions import Value, bind
 from design.symbolic.functions import sqrt
@@ -27,6 +27,8 @@ from design.symbolic.systems import Contour, LinearSystem
 
 @dataclass(frozen=True)
 class Element:
+    """One element of a cascade, with the values of its fields."""
+
     type: str  # a key of ELEMENTS
     fields: Mapping[str, Value]
     connect: str | None = None  # "series" or "shunt", for a one-port
@@ -34,20 +36,20 @@ class Element:
 
 @dataclass(frozen=True)
 class Impedance:
-    """A termination whose resistance may have either sign."""
+    """A source or a load given as R + jX. Its resistance may be negative."""
 
     resistance: Value
     reactance: Value
 
 
-Termination = Value | Impedance | Measured  # a plain value is a positive resistance
+Termination = Value | Impedance | MeasuredNetwork  # a plain value is a positive resistance
 
 
 @dataclass(frozen=True)
 class Cascade(FormulaModel):
     """A circuit of two-ports in a row, whose `elements` run from the source to the load."""
 
-    elements: tuple[Element | Measured, ...]
+    elements: tuple[Element | MeasuredNetwork, ...]
     source: Termination
     load: Termination
     f0: float | None = None
@@ -62,41 +64,42 @@ class Cascade(FormulaModel):
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return tuple(Response(name) for name in RESPONSES)
+        return RATIOS
 
     def formula(self, response: Response) -> Real:
-        return RESPONSES[response.name].formula(self.waves)
+        return formula_of(response, self.waves)
 
     @cached_property
-    def chains(self) -> list[Chain]:
+    def chains(self) -> list[ChainMatrix]:
         """The elements' chain matrices."""
-        at = At(self.graph.frequency, self.f0 or math.nan)
-        return [self._chain(element, at) for element in self.elements]
+        excitation = Excitation(self.graph.frequency, self.f0 or math.nan)
+        return [self._chain(element, excitation) for element in self.elements]
 
-    def _chain(self, element: Element | Measured, at: At) -> Chain:
-        if isinstance(element, Measured):
-            return element.chain(at.frequency)
+    def _chain(self, element: Element | MeasuredNetwork, excitation: Excitation) -> ChainMatrix:
+        if isinstance(element, MeasuredNetwork):
+            return element.chain(excitation.frequency)
         kind = ELEMENTS[element.type]
         fields: dict[str, Real] = {f.name: f.default for f in kind.fields if f.default is not None}
         fields.update({name: bind(value, self.graph) for name, value in element.fields.items()})
-        built = kind.formula(fields, at)
-        if isinstance(built, Immittance):
-            return built.in_series() if element.connect == "series" else built.in_shunt()
-        return built
+        result = kind.formula(fields, excitation)
+        if isinstance(result, Immittance):
+            return result.in_series() if element.connect == "series" else result.in_shunt()
+        return result
 
     @cached_property
-    def stages(self) -> list[Chain]:
-        """The chain matrices of the source, the elements and the load. The ends act on power waves.
+    def stages(self) -> list[ChainMatrix]:
+        """The chain matrices of the source, of each element and of the load.
 
-        The last takes (1, 0) to the load's voltage and current. The first takes the input's voltage
-        and current to the incident and the reflected wave. The product of all the scales is the
-        transmitted wave.
+        The load's matrix takes (1, 0) to its voltage and current. The source's takes the input's
+        voltage and current to the incident and the reflected power wave. The product of all the
+        scales is the transmitted wave.
         """
-        source, load = self.impedance(self.source), self.impedance(self.load)
+        source = self.impedance(self.source)
+        load = self.impedance(self.load)
         return [
-            Chain(ONE, source, ONE, -source.conjugate(), Complex(2.0 * sqrt(abs(source.re)))),
+            ChainMatrix(ONE, source, ONE, -source.conjugate(), Complex(2.0 * sqrt(abs(source.re)))),
             *self.chains,
-            Chain(load, ZERO, ONE, ZERO, Complex(sqrt(abs(load.re)))),
+            ChainMatrix(load, ZERO, ONE, ZERO, Complex(sqrt(abs(load.re)))),
         ]
 
     @cached_property
@@ -106,6 +109,7 @@ class Cascade(FormulaModel):
 
     @cached_property
     def waves(self) -> Waves:
+        """The incident, reflected and transmitted waves as formulas."""
         source, *chains, load = self.stages
         inner = product([*chains, load])
         if all(chain.lossless for chain in chains):
@@ -117,7 +121,7 @@ class Cascade(FormulaModel):
 
     def impedance(self, end: Termination) -> Complex:
         """Return a termination's impedance as a formula."""
-        if isinstance(end, Measured):
+        if isinstance(end, MeasuredNetwork):
             return end.impedance(self.graph.frequency)
         if isinstance(end, Impedance):
             return Complex(bind(end.resistance, self.graph), bind(end.reactance, self.graph))
@@ -126,11 +130,13 @@ class Cascade(FormulaModel):
     @property
     def passive_ends(self) -> bool:
         """Whether both terminations are sure to have a positive resistance."""
-        return not any(isinstance(end, Impedance | Measured) for end in (self.source, self.load))
+        return not any(
+            isinstance(end, Impedance | MeasuredNetwork) for end in (self.source, self.load)
+        )
 
     def tables(self) -> dict[str, Floats]:
         parts = (self.source, *self.elements, self.load)
-        return {part.label: part.frequencies for part in parts if isinstance(part, Measured)}
+        return {part.label: part.frequencies for part in parts if isinstance(part, MeasuredNetwork)}
 
     def network(self) -> tuple[list[list[Complex]], float]:
         """Return the elements' scattering matrix without the terminations, and its reference.
@@ -138,7 +144,7 @@ class Cascade(FormulaModel):
         The reference is the source's resistance if that is constant.
         """
         z0 = float(self.source) if isinstance(self.source, int | float) else 50.0
-        a, b, c, d, scale = product([*self.chains, Chain(ONE, ZERO, ZERO, ONE)])
+        a, b, c, d, scale = product([*self.chains, ChainMatrix(ONE, ZERO, ZERO, ONE)])
         b, c = b / z0, c * z0
         total = a + b + c + d
         # S12 / S21, element by element: the product's determinant would cancel in a stopband.
@@ -165,7 +171,7 @@ class Cascade(FormulaModel):
     ) -> VertexOracle | None:
         key = (response, sign, varied.tobytes(), sure)
         if key not in self._oracles:
-            self._oracles[key] = cascade_oracle(self, RESPONSES[response.name], sign, varied, sure)
+            self._oracles[key] = cascade_oracle(self, response.type, sign, varied, sure)
         return self._oracles[key]
 
     @cached_property

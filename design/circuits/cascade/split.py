@@ -1,9 +1,9 @@
-"""Every vertex of a cascade at a few multiplications each.
+"""A search that accounts for every vertex of a cascade, at a few multiplications each.
 
-Cut the cascade in two. The source's half is a matrix that depends on some parameters, the load's
-half a vector that depends on the others, so 2^n vertices need only two tables of 2^(n/2) entries.
-A compiled loop then forms |wave / incident|² for every pair. Parameters that act on both halves
-are enumerated around that loop.
+Cut the cascade in two. The source's half is a matrix that depends on some parameters, and the
+load's half is a vector that depends on the others. So 2^n vertices need only two tables of 2^(n/2)
+entries. A compiled loop then forms |wave / incident|² for every pair. Parameters that act on both
+halves are enumerated around that loop.
 
 The loop multiplies the complex entries rather than their Hermitian squares. That takes a few more
 operations, but keeps full precision in a narrow passband, where large terms cancel.
@@ -20,7 +20,7 @@ from design.arrays import Bools, Floats, Ints
 from design.circuits.cascade.chain import product
 from design.compiled import kernel
 from design.symbolic.tape import Tape
-from design.vertices import all_vertices, vertices
+from design.vertices import all_vertices, vertex_count, vertices
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
@@ -29,17 +29,22 @@ if TYPE_CHECKING:
 _TABLE_BITS = 12
 _MOST_ENTRIES = 1 << 14  # of one table over several frequencies, which keeps it in the cache
 _CALL_SECONDS = 4e-6  # a frequency's share of setting up, which a tiny box does not repay
-_PAIR_SECONDS = 0.8e-9
+_PAIR_SECONDS = 0.8e-9  # to form and compare the ratio of one pair of entries
 _ENTRY_SECONDS = 30e-9  # to lay out one entry, besides computing it
 
 
-class Split:
-    """A `VertexOracle` for the largest (`sign` +1) or least (-1) of a cascade's power ratios."""
+class SplitVertexSearch:
+    """A `VertexOracle` that cuts a cascade in two, and tries every pair of the halves' vertices.
+
+    It finds the largest reflected or transmitted power if `sign` is +1, and the least if it is -1.
+    """
 
     uses_floor = False
 
     def __init__(self, cascade: Cascade, reflected: bool, sign: int, varied: Bools) -> None:
-        self._cascade, self._reflected, self._sign = cascade, reflected, sign
+        self._cascade = cascade
+        self._reflected = reflected
+        self._sign = sign
         uses = [{i for i in used if varied[i]} for used in cascade.stage_parameters]
         halves = [
             (set().union(*uses[:cut]), set().union(*uses[cut:])) for cut in range(1, len(uses))
@@ -54,17 +59,22 @@ class Split:
         self._outer = sorted((left | right) - {*self._left, *self._right, *self._shared})
         self.slices = 1 << len(self._outer)
 
-        rows, columns = 1 << len(self._left), 1 << len(self._right)
+        rows = 1 << len(self._left)
+        columns = 1 << len(self._right)
         entry = _ENTRY_SECONDS + cascade.cost(cascade.responses[0]) / 2
-        repeats = 2.0 ** min(len(self._outer) + len(self._shared), 900)
+        repeats = vertex_count(len(self._outer) + len(self._shared))
         self.cost = _CALL_SECONDS + repeats * (
             rows * columns * _PAIR_SECONDS + (rows + columns) * entry
         )
 
     @cached_property
     def _halves(self) -> list[tuple[Tape, Bools]]:
-        """Each half's entries as a tape, with its vertices as (shared, own, n)."""
-        stages, size = self._cascade.stages, self._cascade.size
+        """For each half, the tape of its entries and its vertices.
+
+        The vertices have the shape (those of shared parameters, those of its other parameters, n).
+        """
+        stages = self._cascade.stages
+        size = self._cascade.size
         left, right = product(stages[: self._cut]), product(stages[self._cut :])
         matrix = [*left.parts()[:8], left.scale.abs2()]
         vector = [right.a.re, right.a.im, right.c.re, right.c.im, right.scale.abs2()]
@@ -85,32 +95,39 @@ class Split:
         outer = vertices(np.array([piece]), self._outer, len(low))
         (_, left), (_, right) = self._halves
         points = [np.where(half | outer, high, low).reshape(-1, len(low)) for half in (left, right)]
-        found = np.zeros((len(frequencies), 3), dtype=np.int64)
+        extremes = np.zeros((len(frequencies), 3), dtype=np.int64)
         step = _MOST_ENTRIES // max(map(len, points))
         for first in range(0, len(frequencies), step):
-            some = frequencies[first : first + step]
+            batch = frequencies[first : first + step]
             matrices, vectors = (
-                np.ascontiguousarray(tape(at, some).transpose(2, 0, 1)).reshape(
-                    len(some), -1, *half.shape[:2]
+                np.ascontiguousarray(tape(at, batch).transpose(2, 0, 1)).reshape(
+                    len(batch), -1, *half.shape[:2]
                 )
                 for (tape, half), at in zip(self._halves, points, strict=True)
             )
-            _extreme_pairs(
-                matrices, vectors, self._reflected, float(self._sign), found[first : first + step]
+            _find_extreme_pairs(
+                matrices,
+                vectors,
+                self._reflected,
+                float(self._sign),
+                extremes[first : first + step],
             )
-        shared, row, column = found.T
+        shared, row, column = extremes.T
         return left[shared, row] | right[shared, column] | outer
 
 
 @kernel
-def _extreme_pairs(left: Floats, right: Floats, reflected: bool, sign: float, found: Ints) -> None:
-    """Find, for each frequency, the (shared, row, column) at which sign * ratio is largest.
+def _find_extreme_pairs(
+    left: Floats, right: Floats, reflected: bool, sign: float, extremes: Ints
+) -> None:
+    """Set `extremes` to the (shared, row, column) with the largest sign * ratio, by frequency.
 
     `left` is (F, 9, shared, rows) and `right` is (F, 5, shared, columns). A ratio that is not a
     number counts as the extreme.
     """
     columns = right.shape[3]
-    above, below = np.empty(columns), np.empty(columns)
+    above = np.empty(columns)
+    below = np.empty(columns)
     for f in range(len(left)):
         best = -1.0 if sign > 0 else 1e300
         for s in range(left.shape[2]):
@@ -137,4 +154,6 @@ def _extreme_pairs(left: Floats, right: Floats, reflected: bool, sign: float, fo
                         ratio = above[k] / below[k]
                         if best == best and not sign * (ratio - best) <= 0:
                             best = ratio
-                            found[f, 0], found[f, 1], found[f, 2] = s, row, k
+                            extremes[f, 0] = s
+                            extremes[f, 1] = row
+                            extremes[f, 2] = k

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from design.arrays import Floats
-from design.circuits.cascade.chain import Chain, product
-from design.circuits.cascade.measured import Measured
+from design.circuits.cascade.chain import ChainMatrix, product
+from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.winding import WindingCount
 from design.model import Usage
 from design.poles import Stability
@@ -20,21 +20,23 @@ if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
 _MEASUREMENT_ERROR = 1.01  # a passive part may be measured with this much gain
-_BELOW, _ABOVE = 1e-6, 1e6  # the axis is followed over these multiples of the highest frequency
-_ABOVE_WITH_LINES = 40.0  # which repeat themselves without end
+# The imaginary axis is followed between these multiples of the highest specified frequency, which
+# leave room for poles far outside the band.
+_BELOW = 1e-6
+_ABOVE = 1e6
+_ABOVE_WITH_LINES = 40.0  # a line's response repeats without end, so the axis must stop sooner
+_WIDEST_SPAN = 1e3  # a wider span of frequencies moves the start down, to stay well below them all
 
 
 def stability_of(cascade: Cascade, usage: Usage) -> Stability:
-    """Decide how the cascade's stability can be known."""
+    """Return the cascade's stability: passive, unknown, or with poles that must be watched."""
     parts = (cascade.source, *cascade.elements, cascade.load)
-    measured = [part for part in parts if isinstance(part, Measured)]
+    measured = [part for part in parts if isinstance(part, MeasuredNetwork)]
     for data in measured:
         if np.linalg.norm(data.s, 2, axis=(1, 2)).max() > _MEASUREMENT_ERROR:
             return Stability(unknown=f"{data.label} has gain, and says nothing beyond its band")
-    graph, ends = (
-        cascade.graph,
-        [e for e in (cascade.source, cascade.load) if not isinstance(e, Measured)],
-    )
+    graph = cascade.graph
+    ends = [end for end in (cascade.source, cascade.load) if not isinstance(end, MeasuredNetwork)]
     impedances = [cascade.impedance(end) for end in ends]
     resistances = [z.re for z in impedances]
     if all(sign > 0 for sign in signs_of(graph, resistances, usage.positive)):
@@ -49,31 +51,36 @@ def stability_of(cascade: Cascade, usage: Usage) -> Stability:
             unknown="its negative resistance is modelled with a reactance or a formula that holds "
             "only within the band; write the reactance as an inductor or a capacitor"
         )
-    return Stability((TerminationPoles(cascade, usage.span[1] or 1.0),))
+    return Stability((TerminationPoles(cascade, usage.span),))
 
 
 class TerminationPoles(WindingCount):
     """The poles of a cascade whose terminations may have a negative resistance.
 
-    D is its denominator over that of the same cascade with positive resistances. The latter is
-    passive, so D has no poles on the right, and its phase settles at high frequencies.
+    The characteristic function D is the cascade's denominator, divided by that of the same cascade
+    with positive resistances. That second cascade is passive, so D has no poles in the right
+    half-plane, and its phase settles at high frequencies.
     """
 
     analytic = False
 
-    def __init__(self, cascade: Cascade, highest: float) -> None:
-        a, b, c, d, _ = product([*cascade.chains, Chain(ONE, ZERO, ZERO, ONE)])
+    def __init__(self, cascade: Cascade, span: tuple[float, float]) -> None:
+        highest = span[1] or 1.0
+        a, b, c, d, _ = product([*cascade.chains, ChainMatrix(ONE, ZERO, ZERO, ONE)])
         given = [cascade.impedance(end) for end in (cascade.source, cascade.load)]
         actual, passive = (
             a * load + b + source * (c * load + d)
             for source, load in (given, [Complex(abs(z.re), z.im) for z in given])
         )
-        outputs = [(ratio := actual / passive).re, ratio.im]
-        self._tape, self.parameters = cascade.tape_of(outputs), cascade.graph.parameters_in(outputs)
-        lines = any(node.op in (Op.SIN, Op.COS) for node in cascade.graph.upstream(outputs))
-        top = 2 * np.pi * highest * (_ABOVE_WITH_LINES if lines else _ABOVE)
-        axis = np.geomspace(2 * np.pi * highest * _BELOW, top, 60)
-        self.contour = 1j * (np.union1d(axis, np.linspace(0, top, 400)[1:]) if lines else axis)
+        ratio = actual / passive
+        outputs = [ratio.re, ratio.im]
+        self._tape = cascade.tape_of(outputs)
+        self.parameters = cascade.graph.parameters_in(outputs)
+        has_lines = any(node.op in (Op.SIN, Op.COS) for node in cascade.graph.upstream(outputs))
+        top = 2 * np.pi * highest * (_ABOVE_WITH_LINES if has_lines else _ABOVE)
+        bottom = 2 * np.pi * min(highest, _WIDEST_SPAN * span[0] or highest) * _BELOW
+        axis = np.geomspace(bottom, top, 60)
+        self.contour = 1j * (np.union1d(axis, np.linspace(0, top, 400)[1:]) if has_lines else axis)
         self.tail = top / 2
         self.cost = 6 * len(self.contour) * (self._tape.cost + 2e-7)
 

@@ -1,4 +1,4 @@
-"""What the methods that carry a set of states through a cascade have in common."""
+"""The base of the vertex searches that carry a set of states through a cascade, stage by stage."""
 
 from __future__ import annotations
 
@@ -12,21 +12,23 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.symbolic.graph import Real
 from design.symbolic.tape import Tape
-from design.vertices import vertices
+from design.vertices import vertex_count, vertices
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
-_OWN_BITS = 8  # an element's further parameters are enumerated like shared ones
-_CALL_SECONDS = 5e-6
-_MOST_ENTRIES = 1 << 20  # of the elements' matrices over several frequencies
+# A stage has at most 256 variants. Its further parameters are enumerated like shared ones.
+_EXCLUSIVE_BITS = 8
+_CALL_SECONDS = 5e-6  # a frequency's share of setting up
+_MOST_ENTRIES = 1 << 20  # of the elements' matrices in one batch, which bounds the memory
 
 
-class Staged(ABC):
+class StagewiseVertexSearch(ABC):
     """A `VertexOracle` that carries a set of states from the load to the source.
 
-    Each stage has a variant for each vertex of its own parameters. Parameters that several stages
-    share are enumerated around the whole.
+    A parameter that only one stage depends on is exclusive to it. Each vertex of a stage's
+    exclusive parameters is a variant of that stage. The search is repeated for each vertex of the
+    other parameters.
     """
 
     uses_floor = False
@@ -35,40 +37,55 @@ class Staged(ABC):
         self._cascade = cascade
         uses = [[i for i in used if varied[i]] for used in reversed(cascade.stage_parameters)]
         users = Counter(i for used in uses for i in used)
-        self._own = [[i for i in used if users[i] == 1][:_OWN_BITS] for used in uses]
-        self._outer = sorted(users.keys() - {i for own in self._own for i in own})
-        self._variants = np.array([1 << len(own) for own in self._own])
+        self._exclusive = [[i for i in used if users[i] == 1][:_EXCLUSIVE_BITS] for used in uses]
+        self._outer = sorted(users.keys() - {i for exclusive in self._exclusive for i in exclusive})
+        self._variants = np.array([1 << len(exclusive) for exclusive in self._exclusive])
         self.slices = 1 << len(self._outer)
-        bits = np.cumsum([0, *map(len, self._own[:-1])], dtype=float)
-        once = _CALL_SECONDS + float(self._seconds(bits) @ self._variants)
+        bits = np.cumsum([0, *map(len, self._exclusive[:-1])], dtype=float)
+        once = _CALL_SECONDS + float(self._variant_seconds(bits) @ self._variants)
         once += cascade.cost(cascade.responses[0]) * int(self._variants.max())
-        self.cost = once * 2.0 ** min(len(self._outer), 900)
+        self.cost = once * vertex_count(len(self._outer))
 
     @abstractmethod
-    def _seconds(self, bits: Floats) -> Floats:
-        """Estimate the time for one variant of a stage that `bits` parameters come before."""
+    def _variant_seconds(self, bits: Floats) -> Floats:
+        """Estimate the time for one variant of each stage.
+
+        `bits` counts the exclusive parameters between that stage and the load.
+        """
 
     @abstractmethod
-    def _numbers(self) -> list[Real]:
-        """Return the formulas that describe each stage, equally many each, from the load on."""
+    def _stage_formulas(self) -> list[Real]:
+        """Return the formulas that describe the stages, from the load on.
+
+        Every stage has the same number of them.
+        """
 
     @abstractmethod
-    def _choose(self, numbers: Floats, chosen: Ints) -> None:
-        """Set the variants (F, stages) at the extreme, given (stages, numbers, variants, F)."""
+    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
+        """Set `chosen` (F, stages) to each stage's variant at the extreme.
+
+        `numbers` holds the values of `_stage_formulas`, shaped (stages, formulas, variants, F).
+        """
 
     @cached_property
     def _tape(self) -> tuple[Tape, int]:
-        outputs = self._numbers()
+        outputs = self._stage_formulas()
         return self._cascade.tape_of(outputs), len(outputs)
 
     @cached_property
     def _table(self) -> tuple[Bools, Ints]:
-        """The vertices whose row v sets each stage to variant v, and each parameter's stage."""
-        size, numbers = self._cascade.size, np.arange(self._variants.max())
+        """A table of vertices, in which row v sets every stage to its variant v.
+
+        With it comes the stage that each parameter is exclusive to.
+        """
+        size = self._cascade.size
+        numbers = np.arange(self._variants.max())
         stage_of = np.zeros(size, dtype=np.int64)
-        for stage, own in enumerate(self._own):
-            stage_of[own] = stage
-        return np.logical_or.reduce([vertices(numbers, own, size) for own in self._own]), stage_of
+        for stage, exclusive in enumerate(self._exclusive):
+            stage_of[exclusive] = stage
+        return np.logical_or.reduce(
+            [vertices(numbers, exclusive, size) for exclusive in self._exclusive]
+        ), stage_of
 
     def worst(
         self,
@@ -78,18 +95,20 @@ class Staged(ABC):
         piece: int,
         floor: Floats | None = None,
     ) -> Bools:
-        (table, stage_of), (tape, count) = self._table, self._tape
+        table, stage_of = self._table
+        tape, count = self._tape
         if piece:
             table = table | vertices(np.array([piece]), self._outer, len(low))
-        points, stages = np.where(table, high, low), len(self._own)
+        points = np.where(table, high, low)
+        stages = len(self._exclusive)
         chosen = np.zeros((len(frequencies), stages), dtype=np.int64)
         step = max(1, _MOST_ENTRIES // (count * len(table)))
         for first in range(0, len(frequencies), step):
             numbers = tape(points, frequencies[first : first + step])
             numbers = numbers.reshape(stages, count // stages, len(table), -1)
-            lost = np.isnan(numbers)
-            self._choose(np.where(lost, 1.0, numbers), chosen[first : first + step])
-            if lost.any():  # an outcome without a response is the worst
-                stage, variant, at = np.nonzero(lost.any(axis=1))
+            undefined = np.isnan(numbers)
+            self._choose_variants(np.where(undefined, 1.0, numbers), chosen[first : first + step])
+            if undefined.any():  # an outcome without a response is the worst
+                stage, variant, at = np.nonzero(undefined.any(axis=1))
                 chosen[first + at, stage] = variant
         return table[chosen[:, stage_of], np.arange(len(low))]

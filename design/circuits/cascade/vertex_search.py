@@ -5,22 +5,24 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from design.arrays import Bools
-from design.circuits.cascade.hull import Hull
+from design.circuits.cascade.hull import HullVertexSearch
 from design.circuits.cascade.lossy_pruning import (
     LEAST_LOSS,
     MOST_LOSS,
     MOST_REFLECTION,
-    LossyPruning,
+    PruningVertexSearch,
 )
-from design.circuits.cascade.split import Split
+from design.circuits.cascade.split import SplitVertexSearch
 from design.model import VertexOracle
-from design.specs.responses import ResponseType
+from design.responses import ResponseType
 
 if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
 
-_SURE_SECONDS = 2e-3  # a frequency: up to here the method that cannot fail is used
+# Pruning can give up, and its time is then lost. So it is not tried where the split search, which
+# always ends, takes no more than this for one frequency. Both are exact when they end.
+_SURE_SECONDS = 2e-3
 
 
 def cascade_oracle(
@@ -29,12 +31,14 @@ def cascade_oracle(
     """Return the cheapest oracle that is valid for maximising `sign * response`."""
     if not response.direction:
         return None
-    reflected, larger = response.wave == "reflected", sign * response.direction
-    oracles: list[VertexOracle] = [Split(cascade, reflected, larger, varied)]
+    reflected = response.is_reflection
+    larger = sign * response.direction
+    oracles: list[VertexOracle] = [SplitVertexSearch(cascade, reflected, larger, varied)]
     seeks_mismatch = reflected == (larger > 0)
     if seeks_mismatch and cascade.passive_ends and all(chain.lossless for chain in cascade.chains):
-        oracles.append(Hull(cascade, varied))
+        oracles.append(HullVertexSearch(cascade, varied))
     elif not sure and oracles[0].cost > _SURE_SECONDS and (larger > 0 or not reflected):
-        goal = MOST_REFLECTION if reflected else MOST_LOSS if larger < 0 else LEAST_LOSS
-        oracles.append(LossyPruning(cascade, varied, goal))
+        loss_goal = MOST_LOSS if larger < 0 else LEAST_LOSS
+        goal = MOST_REFLECTION if reflected else loss_goal
+        oracles.append(PruningVertexSearch(cascade, varied, goal))
     return min(oracles, key=lambda oracle: oracle.cost)

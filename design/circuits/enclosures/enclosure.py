@@ -7,37 +7,44 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.enclosures.cells import Equations, bound_cells
+from design.circuits.enclosures.cells import CompiledSystem, bound_cells
 from design.circuits.enclosures.errors import ErrorFunction
 from design.model import NoEnclosure
 from design.symbolic.systems import LinearSystem
 from design.symbolic.taylor import empty_models, program_of
 
-# One cell then takes a tenth of a second, and the sums stay short enough for `taylor.SLACK`.
-_MOST_EQUATIONS, _MOST_ENTRIES, _MOST_VARIABLES = 400, 300, 150
+# The limits of a proof. One cell then takes a tenth of a second, and the sums stay short enough for
+# `taylor.SLACK` to cover their rounding.
+_MOST_EQUATIONS = 400
+_MOST_ENTRIES = 300
+_MOST_VARIABLES = 150
 
 
-class Bounded(NamedTuple):
-    """What became of K cells."""
+class CellBounds(NamedTuple):
+    """The bounds on the error in K cells, and what is to become of each cell."""
 
     cells: Floats  # (K, 2, variables), each cut down to the face that holds its worst case
     bounds: Floats  # (K,) no error in the cell is larger
     reached: Floats  # (K,) an error that is reached in the cell, or minus infinity
     points: Floats  # (K, variables) where that is
-    fates: Ints  # (K,) the variable to halve, or one of the fates in `cells`
+    fates: Ints  # (K,) the variable to halve, or SHRUNK, INDIVISIBLE or DOMINATED
 
 
 class Enclosure(NamedTuple):
-    """Bounds an error over cells of a system's parameters, each within -1 to 1, and frequency."""
+    """Bounds one error over any cell of outcomes and frequencies.
 
-    equations: Equations
+    A cell's variables are the system's parameters, each within -1 to 1, and then the frequency.
+    """
+
+    system: CompiledSystem
     function: ErrorFunction
     cost: float  # the estimated seconds for one cell. It sizes tasks, so it is never measured
 
     @staticmethod
     def of(system: LinearSystem, function: ErrorFunction) -> Enclosure:
         """Compile the system, or raise NoEnclosure."""
-        graph, entries = system.graph, system.entries
+        graph = system.graph
+        entries = system.entries
         groups = [[entry.factor.re, entry.factor.im] for entry in entries]
         varying = sum(bool(graph.upstream(group)) for group in groups)
         for count, most, what in (
@@ -52,23 +59,28 @@ class Enclosure(NamedTuple):
         except ValueError as error:
             raise NoEnclosure(str(error)) from None
         pairs = [(*entry.rows, *entry.columns) for entry in entries]
-        places = _banded(np.array([*pairs, (system.drive, 0, system.probe, 0)]), system.size)
+        places = _renumber_for_narrow_band(
+            np.array([*pairs, (system.drive, 0, system.probe, 0)]), system.size
+        )
+        # The seconds for one cell: for the Taylor models, and then for the matrices.
         cost = 8e-6 + 1e-8 * float(((2 + program.counts) ** 2).sum())
         cost += 3e-8 * system.size**2 + 8e-8 * varying**2 + 6e-10 * (varying + system.size / 2) ** 3
-        return Enclosure(Equations(program, system.size, places), function, cost)
+        return Enclosure(CompiledSystem(program, system.size, places), function, cost)
 
-    def bound(self, cells: Floats, enough: float = -np.inf) -> Bounded:
-        """Bound the error in `cells` (K, 2, variables), but no better than is low `enough`."""
-        cells, errors = np.array(cells, float, order="C"), np.empty((len(cells), 2))
-        points, fates = np.empty((len(cells), cells.shape[2])), np.empty(len(cells), np.int64)
-        models = empty_models(self.equations.program)
-        bound_cells(
-            self.equations, self.function, models, float(enough), cells, errors, points, fates
-        )
-        return Bounded(cells, errors[:, 0], errors[:, 1], points, fates)
+    def bound(self, cells: Floats, enough: float = -np.inf) -> CellBounds:
+        """Bound the error in `cells` (K, 2, variables). A bound that is low `enough` is not
+        refined.
+        """
+        cells = np.array(cells, float, order="C")
+        errors = np.empty((len(cells), 2))
+        points = np.empty((len(cells), cells.shape[2]))
+        fates = np.empty(len(cells), np.int64)
+        models = empty_models(self.system.program)
+        bound_cells(self.system, self.function, models, float(enough), cells, errors, points, fates)
+        return CellBounds(cells, errors[:, 0], errors[:, 1], points, fates)
 
 
-def _banded(places: Ints, size: int) -> Ints:
+def _renumber_for_narrow_band(places: Ints, size: int) -> Ints:
     """Renumber the unknowns so that elimination meets few entries that are not zero."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import reverse_cuthill_mckee

@@ -14,8 +14,12 @@ from design.symbolic.taylor import EPSILON, SLACK, middle_of, piece_of
 _LOG_FLOOR = 0.5 * math.log(POWER_FLOOR)
 
 
-class Reading(IntEnum):
-    """How a response is read off H. The first three rise with the quantity log |H|."""
+class Readout(IntEnum):
+    """How a response is read off the ratio H.
+
+    Each is a rising function of one quantity that the bounds work with. For the first three, that
+    quantity is log |H|.
+    """
 
     DECIBELS = 0
     MAGNITUDE = 1
@@ -26,9 +30,12 @@ class Reading(IntEnum):
 
 
 class ErrorFunction(NamedTuple):
-    """error = factor * (scale * reading - level), where the level is straight between `edges`."""
+    """A limit's error, which is factor * (scale * readout - level).
 
-    reading: int
+    The level is straight between the `edges`.
+    """
+
+    readout: int
     scale: float
     factor: float
     # 1 or -1 if the system gives a characteristic function K, and H is the reflection or the
@@ -39,53 +46,59 @@ class ErrorFunction(NamedTuple):
     centres: Floats  # at the edges: a phase is taken within half a turn of these, in degrees
 
 
-class Line(NamedTuple):
-    """A level over one cell: middle + tilt * x within `doubt`, where x runs from -1 to 1."""
+class CellLevel(NamedTuple):
+    """A limit's level across one cell's frequencies, as a straight line.
+
+    It is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1.
+    """
 
     middle: float
     tilt: float
-    doubt: float
+    uncertainty: float
 
 
 @kernel
-def line_of(edges: Floats, levels: Floats, low: float, high: float) -> Line:
+def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLevel:
     """Return the level over the frequencies from `low` to `high`."""
     k = piece_of(edges, low)
     if low == high == edges[k] or levels[k] == levels[k + 1]:
-        return Line(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))
+        return CellLevel(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))
     centre, radius = middle_of(low, high)
     slope = (levels[k + 1] - levels[k]) / (edges[k + 1] - edges[k])
-    doubt = SLACK * (abs(levels[k]) + abs(levels[k + 1]))
-    return Line(levels[k] + slope * (centre - edges[k]), slope * radius, doubt)
+    uncertainty = SLACK * (abs(levels[k]) + abs(levels[k + 1]))
+    return CellLevel(levels[k] + slope * (centre - edges[k]), slope * radius, uncertainty)
 
 
 @kernel
 def sense_of(function: ErrorFunction) -> float:
-    """Return 1 if the error rises with the quantity, and -1 if it falls."""
+    """Return 1 if the error rises with the readout's quantity, and -1 if it falls."""
     return math.copysign(1.0, function.factor * function.scale * (function.characteristic or 1.0))
 
 
 @kernel
-def error_at(function: ErrorFunction, height: float, level: Line, tilted: bool) -> float:
-    """Return the largest error in a cell where sense * quantity is at most `height`.
+def error_at(function: ErrorFunction, height: float, level: CellLevel, tilted: bool) -> float:
+    """Return the largest error in a cell, given that sense * quantity is at most `height` there.
 
-    If the height is `tilted`, it already allows for the level's tilt.
+    `tilted` says that the height already allows for the level's tilt.
     """
-    if not height < math.inf and (function.reading > Reading.STANDING_WAVE or height != math.inf):
+    if not height < math.inf and (function.readout > Readout.STANDING_WAVE or height != math.inf):
         return math.inf
-    sense, scale = sense_of(function), function.scale
+    sense = sense_of(function)
+    scale = function.scale
     value = sense * height
     if function.characteristic:
         value = -0.5 * math.log1p(math.exp(-2 * function.characteristic * (value + sense * SLACK)))
         sense *= function.characteristic
-    if function.reading <= Reading.STANDING_WAVE:
+    if function.readout <= Readout.STANDING_WAVE:
         value = max(value, _LOG_FLOOR + (sense * abs(level.tilt / scale) if tilted else 0.0))
         value += sense * 8 * EPSILON * (1 + abs(value)) if value < math.inf else 0.0
-    if function.reading == Reading.MAGNITUDE:
+    if function.readout == Readout.MAGNITUDE:
         value = math.exp(value)
-    elif function.reading == Reading.STANDING_WAVE:
+    elif function.readout == Readout.STANDING_WAVE:
         value = math.exp(value)
         value = (1 + value) / max(1 - value, POWER_FLOOR / (1 + value))
-    doubt = level.doubt + 8 * EPSILON * abs(scale * value) + (0.0 if tilted else abs(level.tilt))
-    error = function.factor * (scale * value - level.middle) + abs(function.factor) * doubt
+    uncertainty = (
+        level.uncertainty + 8 * EPSILON * abs(scale * value) + (0.0 if tilted else abs(level.tilt))
+    )
+    error = function.factor * (scale * value - level.middle) + abs(function.factor) * uncertainty
     return error if error < math.inf else math.inf

@@ -15,27 +15,33 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.circuits.enclosures.transfers import Transfers, magnitude
 from design.compiled import kernel
-from design.symbolic.taylor import SLACK, UP, Models, Program
+from design.symbolic.taylor import SLACK, UP, TaylorModels, TaylorProgram
 
 
-class Changes(NamedTuple):
-    """The complex Taylor models of the m entries that vary, less their values at the centre."""
+class EntryChanges(NamedTuple):
+    """How the m entries that vary over a cell differ from their values at its centre.
+
+    Each change is a complex Taylor model.
+    """
 
     size: int  # the number of the cell's variables that have a width
-    counts: Ints  # (m,) of those that each entry depends on
+    counts: Ints  # (m,) how many of those each entry depends on
     variables: Ints  # (m, width)
     slope: Any  # (m, width)
     bend: Any  # (m, width, width)
     rest: Floats  # (m,)
     slope_rest: Floats  # (m, width)
     turn: Floats  # (m, width) the most that each slope changes, with its rest
-    linear: Floats  # (m,) the most that the linear part comes to
-    beyond: Floats  # (m,) and all else
-    reach: Floats  # (m,) and both
+    linear: Floats  # (m,) the largest magnitude of the linear part
+    beyond: Floats  # (m,) the largest magnitude of everything else
+    reach: Floats  # (m,) the largest magnitude of the whole change
 
 
-class Series(NamedTuple):
-    """A function of the m changes, to second order, with bounds on the rest and on its slopes."""
+class ChangeSeries(NamedTuple):
+    """A function of the entries' m changes, expanded to second order.
+
+    `rest` and `slope_rest` bound what that leaves out of the function and of its slopes.
+    """
 
     value: complex
     first: Any  # (m,)
@@ -44,8 +50,8 @@ class Series(NamedTuple):
     slope_rest: Floats  # (m,)
 
 
-class Expansion(NamedTuple):
-    """A Taylor model in the cell's n variables. Its three coefficients are real or complex."""
+class CellModel(NamedTuple):
+    """A Taylor model in a cell's n variables. Its value, slope and bend are real or complex."""
 
     value: Any
     slope: Any  # (n,)
@@ -55,29 +61,40 @@ class Expansion(NamedTuple):
 
 
 @kernel
-def changes_of(program: Program, models: Models, nodes: Ints, place: Ints, size: int) -> Changes:
-    """Collect the entries whose real parts are `nodes`. Each imaginary part is the next node.
+def changes_of(
+    program: TaylorProgram, models: TaylorModels, nodes: Ints, place: Ints, size: int
+) -> EntryChanges:
+    """Collect the Taylor models of the entries that vary.
 
-    `place` numbers the `size` variables that have a width, and is -1 for the others.
+    `nodes` are their real parts in the program, and each imaginary part is the next node. `place`
+    numbers the `size` variables that have a width, and is -1 for the others.
     """
-    m, width = len(nodes), program.variables.shape[1]
-    counts, variables = np.zeros(m, np.int64), np.zeros((m, width), np.int64)
-    slope, bend = np.zeros((m, width), np.complex128), np.zeros((m, width, width), np.complex128)
-    slope_rest, turn = np.zeros((m, width)), np.zeros((m, width))
-    rest, linear, beyond, reach = np.zeros(m), np.zeros(m), np.zeros(m), np.zeros(m)
-    own = np.zeros(width, np.int64)
+    m = len(nodes)
+    width = program.variables.shape[1]
+    counts = np.zeros(m, np.int64)
+    variables = np.zeros((m, width), np.int64)
+    slope = np.zeros((m, width), np.complex128)
+    bend = np.zeros((m, width, width), np.complex128)
+    slope_rest = np.zeros((m, width))
+    turn = np.zeros((m, width))
+    rest = np.zeros(m)
+    linear = np.zeros(m)
+    beyond = np.zeros(m)
+    reach = np.zeros(m)
+    slots = np.zeros(width, np.int64)
     for t in range(m):
         re, im = nodes[t], nodes[t] + 1
         for k in range(program.counts[re]):
             if place[program.variables[re, k]] >= 0:
-                own[counts[t]], variables[t, counts[t]] = k, place[program.variables[re, k]]
+                slots[counts[t]] = k
+                variables[t, counts[t]] = place[program.variables[re, k]]
                 counts[t] += 1
         beyond[t] = rest[t] = magnitude(complex(models.rest[re], models.rest[im]))
         for i in range(counts[t]):
-            k = own[i]
+            k = slots[i]
             slope[t, i] = complex(models.slope[re, k], models.slope[im, k])
             for j in range(counts[t]):
-                bend[t, i, j] = complex(models.bend[re, k, own[j]], models.bend[im, k, own[j]])
+                bend[t, i, j] = complex(models.bend[re, k, slots[j]], models.bend[im, k, slots[j]])
                 turn[t, i] += magnitude(bend[t, i, j])
             linear[t] += magnitude(slope[t, i])
             beyond[t] += 0.5 * turn[t, i]
@@ -86,21 +103,23 @@ def changes_of(program: Program, models: Models, nodes: Ints, place: Ints, size:
             )
             turn[t, i] += slope_rest[t, i]
         reach[t] = (linear[t] + beyond[t]) * UP
-    return Changes(
+    return EntryChanges(
         size, counts, variables, slope, bend, rest, slope_rest, turn, linear, beyond, reach
     )
 
 
 @kernel
-def _orders(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats:
-    """Bound the series of (I + M D)^-1 b, where b is column 0 of the transfers.
+def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats:
+    """Bound the terms of the series of (I + M D)^-1 b, where b is column 0 of the transfers.
 
-    The rows are its terms of order 0 and 1 as stored, those two at their largest, and all others.
+    Rows 0 and 1 bound the terms of order 0 and 1 as they are stored. Rows 2 and 3 bound the same
+    two with their rounding errors. Row 4 bounds all higher orders together.
     """
     m = len(reach)
     orders = np.zeros((5, m))
     for t in range(m):
-        orders[0, t], orders[2, t] = size[1 + t, 0], size[1 + t, 0] + error[1 + t, 0]
+        orders[0, t] = size[1 + t, 0]
+        orders[2, t] = size[1 + t, 0] + error[1 + t, 0]
     for t in range(m):
         for s in range(m):
             orders[1, t] += size[1 + t, 1 + s] * reach[s] * orders[0, s]
@@ -112,20 +131,26 @@ def _orders(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats
 
 
 @kernel
-def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> Series:
-    """Expand H0 - c' D (I + M D)^-1 b.
+def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSeries:
+    """Expand the ratio H = H0 - c' D (I + M D)^-1 b in the changes D.
 
     Its derivative by one change is minus the product of that entry's parts of (I + M D)^-1 b and of
     c' (I + D M)^-1.
     """
-    (W, size, error), m = transfers, len(reach)
+    W, size, error = transfers
+    m = len(reach)
     back = np.empty((m, m))  # the paths of the transposed equations
     for t in range(m):
         for s in range(m):
             back[t, s] = paths[s, t] * reach[s] / reach[t]
-    b, c = _orders(size, error, paths, reach), _orders(size.T.copy(), error.T.copy(), back, reach)
-    first, second = np.empty(m, np.complex128), np.empty((m, m), np.complex128)
-    rest, slope_rest = error[0, 0], np.empty(m)
+    b, c = (
+        _order_bounds(size, error, paths, reach),
+        _order_bounds(size.T.copy(), error.T.copy(), back, reach),
+    )
+    first = np.empty(m, np.complex128)
+    second = np.empty((m, m), np.complex128)
+    rest = error[0, 0]
+    slope_rest = np.empty(m)
     for t in range(m):
         first[t] = -W[0, 1 + t] * W[1 + t, 0]
         for s in range(t + 1):
@@ -134,24 +159,28 @@ def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> Series:
                 + W[0, 1 + s] * W[1 + s, 1 + t] * W[1 + t, 0]
             )
         kept = c[0, t] * (b[0, t] + b[1, t]) + c[1, t] * b[0, t]
-        doubt = (c[2, t] * (b[2, t] + b[3, t]) + c[3, t] * b[2, t]) * UP * UP - kept
+        uncertainty = (c[2, t] * (b[2, t] + b[3, t]) + c[3, t] * b[2, t]) * UP * UP - kept
         higher = c[2, t] * b[4, t] + c[3, t] * (b[3, t] + b[4, t])
         higher += c[4, t] * (b[2, t] + b[3, t] + b[4, t])
-        slope_rest[t] = (doubt + higher * UP) * UP
-        rest += reach[t] * (doubt + higher * UP / 3)  # along a ray, `higher` grows as a square
-    return Series(W[0, 0], first, second, rest * UP, slope_rest)
+        slope_rest[t] = (uncertainty + higher * UP) * UP
+        rest += reach[t] * (
+            uncertainty + higher * UP / 3
+        )  # along a ray, `higher` grows as a square
+    return ChangeSeries(W[0, 0], first, second, rest * UP, slope_rest)
 
 
 @kernel
 def log_series(
     direct: Transfers, paths: Floats, inverse: Transfers, inverse_paths: Floats, reach: Floats
-) -> Series:
+) -> ChangeSeries:
     """Expand log H = log H0 + log det(I + M' D) - log det(I + M D), where M' is that of 1 / H.
 
     Only closed paths among the entries count, so stages that do not load each other add up.
     """
-    m, centre = len(reach), direct.value[0, 0]
-    first, second = np.zeros(m, np.complex128), np.zeros((m, m), np.complex128)
+    m = len(reach)
+    centre = direct.value[0, 0]
+    first = np.zeros(m, np.complex128)
+    second = np.zeros((m, m), np.complex128)
     value = complex(math.log(abs(centre)), math.atan2(centre.imag, centre.real))
     rest = direct.error[0, 0] / (abs(centre) - direct.error[0, 0]) + SLACK * abs(value)
     slope_rest = np.zeros(m)
@@ -160,27 +189,35 @@ def log_series(
         closed = inverse_paths if sign > 0 else paths
         for t in range(1, m + 1):
             first[t - 1] += sign * W[t, t]
-            kept, most = size[t, t], size[t, t] + error[t, t]
+            kept = size[t, t]
+            most = size[t, t] + error[t, t]
             for s in range(1, m + 1):
                 second[t - 1, s - 1] -= sign * (W[t, s] * W[s, t])
                 kept += size[t, s] * size[s, t] * reach[s - 1]
                 most += (size[t, s] + error[t, s]) * (size[s, t] + error[s, t]) * reach[s - 1]
-            doubt = most * UP * UP - kept
+            uncertainty = most * UP * UP - kept
             higher = closed[t - 1, t - 1] / reach[t - 1] * UP * UP - most
-            slope_rest[t - 1] += (doubt + higher) * UP
-            rest += reach[t - 1] * (doubt + higher / 3)
-    return Series(value, first, second, rest * UP, slope_rest)
+            slope_rest[t - 1] += (uncertainty + higher) * UP
+            rest += reach[t - 1] * (uncertainty + higher / 3)
+    return ChangeSeries(value, first, second, rest * UP, slope_rest)
 
 
 @kernel
-def composed(series: Series, changes: Changes) -> Expansion:
-    """Put the entries' Taylor models into a series."""
+def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
+    """Substitute the changes' Taylor models into a series, to give a model in the variables."""
     n, counts, variables, slopes, bends, rests, slope_rests, turn, linear, beyond, reach = changes
-    m, first, second = len(reach), series.first, series.second
-    slope, bend = np.zeros(n, np.complex128), np.zeros((n, n), np.complex128)
-    rest, slope_rest, mixed = series.rest, np.zeros(n), np.zeros((n, m), np.complex128)
+    m = len(reach)
+    first = series.first
+    second = series.second
+    slope = np.zeros(n, np.complex128)
+    bend = np.zeros((n, n), np.complex128)
+    rest = series.rest
+    slope_rest = np.zeros(n)
+    mixed = np.zeros((n, m), np.complex128)
     for t in range(m):
-        size, drift, far = magnitude(first[t]), 0.0, 0.0
+        size = magnitude(first[t])
+        drift = 0.0
+        far = 0.0
         for s in range(m):
             amount = magnitude(second[t, s])
             drift += amount * linear[s]
@@ -188,14 +225,17 @@ def composed(series: Series, changes: Changes) -> Expansion:
         rounding = SLACK * (size + drift + far)
         rest += size * rests[t] + far * (linear[t] + 0.5 * beyond[t]) + rounding * reach[t]
         for k in range(counts[t]):
-            i, own = variables[t, k], slopes[t, k]
-            slope[i] += first[t] * own
+            i = variables[t, k]
+            entry_slope = slopes[t, k]
+            slope[i] += first[t] * entry_slope
             slope_rest[i] += size * slope_rests[t, k] + drift * turn[t, k]
-            slope_rest[i] += (far + series.slope_rest[t] + rounding) * (magnitude(own) + turn[t, k])
+            slope_rest[i] += (far + series.slope_rest[t] + rounding) * (
+                magnitude(entry_slope) + turn[t, k]
+            )
             for j in range(counts[t]):
                 bend[i, variables[t, j]] += first[t] * bends[t, k, j]
             for s in range(m):
-                mixed[i, s] += own * second[t, s]
+                mixed[i, s] += entry_slope * second[t, s]
     for i in range(n):
         for t in range(m):
             for k in range(counts[t]):
@@ -203,31 +243,40 @@ def composed(series: Series, changes: Changes) -> Expansion:
         for j in range(i):
             bend[i, j] = bend[j, i]
         slope_rest[i] *= UP
-    return Expansion(series.value, slope, bend, rest * UP, slope_rest)
+    return CellModel(series.value, slope, bend, rest * UP, slope_rest)
 
 
 @kernel
-def real_part(model: Expansion, direction: complex) -> Expansion:
+def real_part(model: CellModel, direction: complex) -> CellModel:
     """Return the model of Re(direction * f), where |direction| is 1 but for rounding."""
     n = len(model.slope)
-    slope, bend, slope_rest = np.empty(n), np.empty((n, n)), np.empty(n)
+    slope = np.empty(n)
+    bend = np.empty((n, n))
+    slope_rest = np.empty(n)
     rest = model.rest + SLACK * magnitude(model.value)
     for i in range(n):
-        slope[i], most = (direction * model.slope[i]).real, magnitude(model.slope[i])
+        slope[i] = (direction * model.slope[i]).real
+        most = magnitude(model.slope[i])
         for j in range(n):
             bend[i, j] = (direction * model.bend[i, j]).real
             most += abs(model.bend[i, j].real) + abs(model.bend[i, j].imag)
         slope_rest[i] = model.slope_rest[i] * UP + SLACK * most
         rest += SLACK * most
-    return Expansion((direction * model.value).real, slope, bend, rest * UP, slope_rest)
+    return CellModel((direction * model.value).real, slope, bend, rest * UP, slope_rest)
 
 
 @kernel
-def squared(model: Expansion, sign: float) -> Expansion:
+def squared_magnitude(model: CellModel, sign: float) -> CellModel:
     """Return the model of sign * |f|²."""
-    n, size, back = len(model.slope), magnitude(model.value), model.value.conjugate()
-    slope, bend, slope_rest, turn = np.empty(n), np.empty((n, n)), np.empty(n), np.zeros(n)
-    linear, beyond = 0.0, model.rest
+    n = len(model.slope)
+    size = magnitude(model.value)
+    back = model.value.conjugate()
+    slope = np.empty(n)
+    bend = np.empty((n, n))
+    slope_rest = np.empty(n)
+    turn = np.zeros(n)
+    linear = 0.0
+    beyond = model.rest
     for i in range(n):
         slope[i] = 2 * sign * (back * model.slope[i]).real
         for j in range(i + 1):
@@ -246,4 +295,4 @@ def squared(model: Expansion, sign: float) -> Expansion:
         slope_rest[i] = 2 * UP * (total + (beyond + rounding) * (magnitude(model.slope[i]) + moves))
     rest = 2 * size * model.rest + beyond * (2 * linear + beyond)
     rest += rounding * (size + linear + beyond)
-    return Expansion(sign * (back * model.value).real, slope, bend, rest * UP, slope_rest)
+    return CellModel(sign * (back * model.value).real, slope, bend, rest * UP, slope_rest)

@@ -10,37 +10,40 @@ import math
 import numpy as np
 
 from design.arrays import Floats
-from design.circuits.enclosures.expansions import Expansion
+from design.circuits.enclosures.expansions import CellModel
 from design.circuits.enclosures.transfers import magnitude
 from design.compiled import kernel
 from design.symbolic.taylor import SLACK, UP
 
-_SWEEPS = 4  # of the climb to a good point. The bound holds from any point
+_SWEEPS = 4  # of the climb to a good point. More would only tighten a bound that holds anyway
 
 
 @kernel
-def pin(model: Expansion, side: Floats, barred: float) -> None:
-    """Set the side of each variable by which the function strictly rises or falls.
+def pin_monotonic(model: CellModel, side: Floats, barred: float) -> None:
+    """Set the `side` of each variable along which the function strictly rises or falls.
 
-    The last variable is never put on the side `barred`.
+    The last variable, the frequency, is never put on the side that has the sign of `barred`.
     """
     _, slopes, bend, _, slope_rest = model
-    n, changed = len(side), True
+    n = len(side)
+    changed = True
     while changed:
         changed = False
         for i in range(n):
             if side[i]:
                 continue
-            slope, doubt = slopes[i], slope_rest[i]
+            slope = slopes[i]
+            uncertainty = slope_rest[i]
             for j in range(n):
                 slope += bend[i, j] * side[j]
-                doubt += abs(bend[i, j]) * (SLACK if side[j] else UP)
-            if abs(slope) > doubt * UP * UP and not (i == n - 1 and slope * barred > 0):
-                side[i], changed = math.copysign(1.0, slope), True
+                uncertainty += abs(bend[i, j]) * (SLACK if side[j] else UP)
+            if abs(slope) > uncertainty * UP * UP and not (i == n - 1 and slope * barred > 0):
+                side[i] = math.copysign(1.0, slope)
+                changed = True
 
 
 @kernel
-def _top(slope: float, bend: float, low: float, high: float) -> tuple[float, float]:
+def _parabola_maximum(slope: float, bend: float, low: float, high: float) -> tuple[float, float]:
     """Return the largest value of slope * x + bend * x² / 2 from `low` to `high`, and its place."""
     if bend < 0:
         x = min(max(-slope / bend, low), high)
@@ -50,17 +53,19 @@ def _top(slope: float, bend: float, low: float, high: float) -> tuple[float, flo
 
 
 @kernel
-def maximum(
-    model: Expansion, side: Floats, tilt: float, point: Floats, blame: Floats
+def bound_maximum(
+    model: CellModel, side: Floats, tilt: float, point: Floats, blame: Floats
 ) -> tuple[float, float]:
-    """Return an upper and a lower bound on the largest value of the function, within `side`.
+    """Return an upper and a lower bound on the model's maximum, on the face that `side` gives.
 
-    `tilt` is added to the last slope. This fills in the `point` of the lower bound, and each
-    variable's share of the `blame` for the distance between the two.
+    `tilt` is added to the last variable's slope. `point` is set to where the lower bound is
+    reached. `blame` is set to how much each variable adds to the distance between the two bounds.
     """
     value, slopes, bend, rest, slope_rest = model
-    n, size = len(side), abs(value) + abs(tilt)
-    slope, turn = slopes.copy(), np.zeros(n)
+    n = len(side)
+    size = abs(value) + abs(tilt)
+    slope = slopes.copy()
+    turn = np.zeros(n)
     if n:
         slope[-1] += tilt
     for i in range(n):
@@ -79,7 +84,7 @@ def maximum(
         for i in range(n):
             step = side[i] - point[i]
             if sweep and not side[i]:
-                step = _top(slope[i], bend[i, i], -1 - point[i], 1 - point[i])[1]
+                step = _parabola_maximum(slope[i], bend[i, i], -1 - point[i], 1 - point[i])[1]
             if step:
                 value += step * (slope[i] + 0.5 * bend[i, i] * step)
                 point[i] += step
@@ -89,21 +94,22 @@ def maximum(
             upper = value
             for i in range(n):
                 if not side[i]:
-                    upper += _top(slope[i], bend[i, i], -1.0, 1.0)[0]
+                    upper += _parabola_maximum(slope[i], bend[i, i], -1.0, 1.0)[0]
                     upper += 0.5 * (turn[i] - abs(bend[i, i]))
 
     # From that point, a product of two steps is at most the mean of their squares. It only loses
     # where both start at an end, and lead downhill together.
-    local, turns = value, 0.0
+    local = value
+    turns = 0.0
     for i in range(n):
         if not side[i]:
-            own = bend[i, i]
+            curvature = bend[i, i]
             for j in range(n):
                 if j != i and not side[j]:
                     ends = point[i] * point[j]
                     at_ends = abs(point[i]) == 1 and abs(point[j]) == 1
-                    own += max(0.0, bend[i, j] * ends) if at_ends else abs(bend[i, j])
-            local += _top(slope[i], own, -1 - point[i], 1 - point[i])[0]
+                    curvature += max(0.0, bend[i, j] * ends) if at_ends else abs(bend[i, j])
+            local += _parabola_maximum(slope[i], curvature, -1 - point[i], 1 - point[i])[0]
             turns += turn[i]
     upper = min(upper, local)
     for i in range(n):
@@ -112,17 +118,21 @@ def maximum(
 
 
 @kernel
-def separating_direction(model: Expansion, side: Floats, point: Floats) -> tuple[complex, float]:
-    """Return a unit number a that keeps Re(a f) large for a complex model's linear part.
+def separating_direction(model: CellModel, side: Floats, point: Floats) -> tuple[complex, float]:
+    """Find the direction in which a complex model f stays furthest from zero.
 
-    That least value is returned too. The linear part covers a polygon, so the best a is normal to
-    one of its edges, or else points at its nearest corner, which `point` should be.
+    Returns a number a of magnitude 1, and the least value of Re(a f) for the model's linear part.
+    That part covers a polygon, so the best a is normal to one of its edges, or else points at its
+    nearest corner, which `point` should be.
     """
-    n, centre, corner = len(side), model.value, model.value
+    n = len(side)
+    centre = model.value
+    corner = model.value
     for i in range(n):
         centre += model.slope[i] * side[i]
         corner += model.slope[i] * point[i]
-    best, clearance = 1.0 + 0j, -math.inf
+    best = 1.0 + 0j
+    clearance = -math.inf
     for k in range(n + 2):
         along = 1j * model.slope[k] if k < n else corner if k == n else centre
         if not 0 < abs(along) < math.inf or (k < n and side[k]):
@@ -130,9 +140,11 @@ def separating_direction(model: Expansion, side: Floats, point: Floats) -> tuple
         direction = along.conjugate() * (1 / magnitude(along))
         least = (direction * centre).real
         if least < 0:
-            direction, least = -direction, -least
+            direction = -direction
+            least = -least
         for i in range(n):
             least -= 0.0 if side[i] else abs((direction * model.slope[i]).real)
         if least > clearance:
-            best, clearance = direction, least
+            best = direction
+            clearance = least
     return best, clearance

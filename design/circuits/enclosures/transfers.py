@@ -22,11 +22,16 @@ from design.symbolic.taylor import EPSILON, SLACK, UP
 
 _SQUARABLE = 1e-280  # a smaller sum of squares may have lost digits to underflow
 # The weights of the residual's norm are improved a few times, while that norm is above this.
-_SMALL_RESIDUAL, _WEIGHTINGS = 1e-3, 8
+_SMALL_RESIDUAL = 1e-3
+_WEIGHTINGS = 8
+_LARGEST_RESIDUAL = 0.5  # below this norm, the series of the true inverse sums to at most twice Z
 
 
 class Transfers(NamedTuple):
-    """The (1 + m, 1 + m) transfers. The true ones lie within `error` of `value`."""
+    """The table of transfers at a cell's centre, (1 + m, 1 + m).
+
+    The true ones lie within `error` of `value`.
+    """
 
     value: Any
     size: Floats  # the magnitudes of `value`
@@ -35,31 +40,35 @@ class Transfers(NamedTuple):
 
 @kernel
 def magnitude(z: complex) -> float:
-    """Return |z| several times faster than `abs`. Where z is extreme, it returns more."""
+    """Return |z|, several times faster than `abs`. For a tiny or huge z it returns too much."""
     square = z.real * z.real + z.imag * z.imag
     return math.sqrt(square) if square > _SQUARABLE else abs(z.real) + abs(z.imag)
 
 
 @kernel
 def _taxicab(z: complex) -> float:
+    """Return |Re z| + |Im z|, which is a cheap upper bound on |z|."""
     return abs(z.real) + abs(z.imag)
 
 
 @kernel
-def _subtract(matrix: Any, row: int, other: int, share: complex, first: int, end: int) -> None:
+def _subtract_row(matrix: Any, row: int, other: int, share: complex, first: int, end: int) -> None:
+    """Subtract `share` times the `other` row from `row`, in the columns `first` to `end`."""
     for j in range(np.uint64(first), np.uint64(end)):
         matrix[row, j] -= share * matrix[other, j]
 
 
 @kernel
-def _inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Floats]:
-    """Return an approximate inverse of the matrix, and the scale of each row. Zeros are skipped."""
-    A, Z = np.zeros((size, size), np.complex128), np.zeros((size, size), np.complex128)
+def _approximate_inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Floats]:
+    """Invert the matrix by elimination. Return the inverse and the scale of each row."""
+    A = np.zeros((size, size), np.complex128)
+    Z = np.zeros((size, size), np.complex128)
     for t in range(len(places)):
         for i in range(2):
             for j in range(2):
                 A[places[t, i], places[t, 2 + j]] += factors[t] if i == j else -factors[t]
-    weights, scale = np.zeros(size), np.zeros(size)
+    weights = np.zeros(size)
+    scale = np.zeros(size)
     for i in range(1, size):
         Z[i, i] = 1.0
         for j in range(1, size):
@@ -72,7 +81,8 @@ def _inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Floats]:
                 pivot = i
         z = A[pivot, k]
         square = z.real * z.real + z.imag * z.imag
-        share, scale[pivot] = complex(z.real / square, -z.imag / square), scale[k]
+        share = complex(z.real / square, -z.imag / square)
+        scale[pivot] = scale[k]
         end = k
         for j in range(size):
             A[pivot, j], A[k, j] = A[k, j], A[pivot, j] * share
@@ -80,20 +90,21 @@ def _inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Floats]:
             end = j if A[k, j] != 0 else end
         for i in range(k + 1, size):
             if A[i, k] != 0:
-                _subtract(A, i, k, A[i, k], k + 1, end + 1)
-                _subtract(Z, i, k, A[i, k], 0, size)
+                _subtract_row(A, i, k, A[i, k], k + 1, end + 1)
+                _subtract_row(Z, i, k, A[i, k], 0, size)
     for k in range(size - 1, 0, -1):
         for i in range(1, k):
             if A[i, k] != 0:
-                _subtract(Z, i, k, A[i, k], 0, size)
+                _subtract_row(Z, i, k, A[i, k], 0, size)
     return Z, weights
 
 
 @kernel
-def _residual(places: Ints, factors: Any, doubts: Floats, Z: Any) -> Floats:
-    """Return a bound on each entry of |I - A Z|, where each factor is known within its doubt."""
+def _residual_bound(places: Ints, factors: Any, uncertainties: Floats, Z: Any) -> Floats:
+    """Bound each entry of |I - A Z|, where each factor of A is known within its uncertainty."""
     size = len(Z)
-    residual, P = np.zeros((size, size), np.complex128), np.zeros((size, size))
+    residual = np.zeros((size, size), np.complex128)
+    P = np.zeros((size, size))
     operations = np.full(size, 4.0)
     for t in range(len(places)):
         operations[places[t, 0]] += 1
@@ -104,11 +115,11 @@ def _residual(places: Ints, factors: Any, doubts: Floats, Z: Any) -> Floats:
             row = places[t, side]
             if row:
                 factor = -factors[t] if side else factors[t]
-                doubt = doubts[t] + operations[row] * EPSILON * _taxicab(factor)
+                uncertainty = uncertainties[t] + operations[row] * EPSILON * _taxicab(factor)
                 for j in range(size):
                     across = Z[plus, j] - Z[minus, j]
                     residual[row, j] += factor * across
-                    P[row, j] += doubt * _taxicab(across)
+                    P[row, j] += uncertainty * _taxicab(across)
     for i in range(1, size):
         residual[i, i] -= 1.0
         for j in range(size):
@@ -118,10 +129,16 @@ def _residual(places: Ints, factors: Any, doubts: Floats, Z: Any) -> Floats:
 
 @kernel
 def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
-    """Adjust the positive `weights` w. Return a number θ for which w'P <= θ w', and w'P."""
-    size, share, image = len(P), math.inf, weights
+    """Bound the weighted norm of P, improving the positive `weights` w as it goes.
+
+    Returns a number θ for which w'P <= θ w', and w'P.
+    """
+    size = len(P)
+    share = math.inf
+    image = weights
     for attempt in range(_WEIGHTINGS):
-        image, share = np.zeros(size), 0.0
+        image = np.zeros(size)
+        share = 0.0
         for i in range(1, size):
             for j in range(size):
                 image[j] += weights[i] * P[i, j]
@@ -138,81 +155,90 @@ def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
 
 @kernel
 def transfers_of(
-    size: int, places: Ints, factors: Any, doubts: Floats, ports: Ints
+    size: int, places: Ints, factors: Any, uncertainties: Floats, ports: Ints
 ) -> tuple[bool, Transfers]:
-    """Say whether the matrix is surely regular, and return the transfers between the `ports`.
+    """Return whether the matrix is surely not singular, and the transfers between the `ports`.
 
-    An entry's `places`, and a port's, are its two rows and then its two columns. With an
-    approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
+    A row of `places` or of `ports` holds two rows and then two columns. With an approximate inverse
+    Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
     """
-    Z, weights = _inverse(size, places, factors)
-    P = _residual(places, factors, doubts, Z)
-    (share, image), count = _contraction(P, weights), len(ports)
-    found = Transfers(
+    Z, weights = _approximate_inverse(size, places, factors)
+    P = _residual_bound(places, factors, uncertainties, Z)
+    share, image = _contraction(P, weights)
+    count = len(ports)
+    transfers = Transfers(
         np.empty((count, count), np.complex128), np.empty((count, count)), np.empty((count, count))
     )
-    if not share < 0.5:
-        return False, found
-    value, sizes, error = found
-    row, doubt = np.zeros(size, np.complex128), np.zeros(size)
+    if not share < _LARGEST_RESIDUAL:
+        return False, transfers
+    value, sizes, error = transfers
+    row = np.zeros(size, np.complex128)
+    uncertainty = np.zeros(size)
     for t in range(count):
         largest = 0.0
         for j in range(1, size):
             row[j] = Z[ports[t, 2], j] - Z[ports[t, 3], j]
             largest = max(largest, _taxicab(row[j]) / weights[j])
         for j in range(size):
-            doubt[j] = 2 * largest * share * image[j] + 2 * EPSILON * _taxicab(row[j])
+            uncertainty[j] = 2 * largest * share * image[j] + 2 * EPSILON * _taxicab(row[j])
         for i in range(1, size):
             amount = _taxicab(row[i])
             if amount:
                 for j in range(size):
-                    doubt[j] += amount * P[i, j]
+                    uncertainty[j] += amount * P[i, j]
         for s in range(count):
             plus, minus = ports[s, 0], ports[s, 1]
             value[t, s] = row[plus] - row[minus]
             sizes[t, s] = magnitude(value[t, s])
-            error[t, s] = (doubt[plus] + doubt[minus]) * UP + SLACK * sizes[t, s]
-    return True, found
+            error[t, s] = (uncertainty[plus] + uncertainty[minus]) * UP + SLACK * sizes[t, s]
+    return True, transfers
 
 
 @kernel
-def inverted(given: Transfers) -> tuple[bool, Transfers]:
-    """Say whether H0 is surely not zero, and return the transfers that give 1 / H in place of H.
+def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
+    """Return whether H0 is surely not zero, and the transfers that give 1 / H in place of H.
 
     They are [[1, -c'], [b, H0 M - b c']] / H0.
     """
     W, sizes, errors = given
-    count, least = len(W), abs(W[0, 0]) / UP - errors[0, 0] * UP
-    found = Transfers(np.empty_like(W), np.empty_like(sizes), np.empty_like(sizes))
+    count = len(W)
+    least = abs(W[0, 0]) / UP - errors[0, 0] * UP
+    transfers = Transfers(np.empty_like(W), np.empty_like(sizes), np.empty_like(sizes))
     if not (least > errors[0, 0] and _SQUARABLE < least * least < 1 / _SQUARABLE):
-        return False, found
-    value, size, error = found
+        return False, transfers
+    value, size, error = transfers
     reciprocal = W[0, 0].conjugate() * (1 / (W[0, 0].real ** 2 + W[0, 0].imag ** 2))
-    doubt = errors[0, 0] / least + SLACK  # of the reciprocal, as a share of it
-    value[0, 0], size[0, 0], error[0, 0] = reciprocal, magnitude(reciprocal), doubt / least
+    uncertainty = errors[0, 0] / least + SLACK  # of the reciprocal, as a share of it
+    value[0, 0] = reciprocal
+    size[0, 0] = magnitude(reciprocal)
+    error[0, 0] = uncertainty / least
     for t in range(1, count):
-        value[0, t], value[t, 0] = -W[0, t] * reciprocal, W[t, 0] * reciprocal
-        size[0, t], size[t, 0] = magnitude(value[0, t]), magnitude(value[t, 0])
-        error[0, t] = (errors[0, t] + sizes[0, t] * doubt) / least * UP
-        error[t, 0] = (errors[t, 0] + sizes[t, 0] * doubt) / least * UP
+        value[0, t] = -W[0, t] * reciprocal
+        value[t, 0] = W[t, 0] * reciprocal
+        size[0, t] = magnitude(value[0, t])
+        size[t, 0] = magnitude(value[t, 0])
+        error[0, t] = (errors[0, t] + sizes[0, t] * uncertainty) / least * UP
+        error[t, 0] = (errors[t, 0] + sizes[t, 0] * uncertainty) / least * UP
         for s in range(1, count):
             value[t, s] = W[t, s] - value[t, 0] * W[0, s]
             size[t, s] = magnitude(value[t, s])
             product = error[t, 0] * (sizes[0, s] + errors[0, s]) + size[t, 0] * errors[0, s]
             error[t, s] = (errors[t, s] + product) * UP + SLACK * size[t, s]
-    return True, found
+    return True, transfers
 
 
 @kernel
-def paths_of(transfers: Transfers, reach: Floats) -> tuple[bool, Floats]:
-    """Say whether the series B + B² + ... converges, and return an upper bound on its sum.
+def path_sums(transfers: Transfers, reach: Floats) -> tuple[bool, Floats]:
+    """Return whether the series B + B² + ... converges, and an upper bound on its sum.
 
     B is |M| with each column multiplied by that entry's `reach`, its largest change. If the series
-    converges, I + M D is regular all over the cell. Kleene's algorithm only adds and multiplies
-    numbers that are not negative, so rounding is covered by raising them a little at each step.
+    converges, I + M D is not singular anywhere in the cell. Kleene's algorithm only adds and
+    multiplies numbers that are not negative, so rounding is covered by raising them a little at
+    each step.
     """
     count = len(reach)
-    paths, row = np.empty((count, count)), np.empty(count)
+    paths = np.empty((count, count))
+    row = np.empty(count)
     for t in range(count):
         for s in range(count):
             most = transfers.size[1 + t, 1 + s] + transfers.error[1 + t, 1 + s]

@@ -19,19 +19,25 @@ from design.symbolic.graph import Graph
 from design.symbolic.signs import signs_of
 from design.symbolic.tape import Tape
 
-_ANY_FREQUENCY = np.zeros(1)  # no term's three numbers depend on it
+_ANY_FREQUENCY = np.zeros(1)  # a term's constant, reactive and delay do not depend on it
+# Perfectly coupled coils have an eigenvalue of 0, which rounding may make this negative.
+_ROUNDED_ZERO = -1e-12
 
 
-class Block:
-    """The equations `rows` in the unknowns `columns`, with the terms that reach into them.
+class EquationBlock:
+    """The equations `rows` in the unknowns `columns`, with every term that touches both.
 
-    Its matrix is U diag(constant + s * reactive) V', where each term has a column in U and in V.
+    Its matrix is U diag(constant + s * reactive) V', where each term has one column in U and one in
+    V.
     """
 
     def __init__(self, graph: Graph, terms: Sequence[Term], rows: Ints, columns: Ints) -> None:
-        self._graph, self.rows, self.columns = graph, rows, columns
-        own_rows, own_columns = set(rows.tolist()), set(columns.tolist())
-        self.terms = [t for t in terms if own_rows & {*t.rows} and own_columns & {*t.columns}]
+        self._graph = graph
+        self.rows = rows
+        self.columns = columns
+        row_set = set(rows.tolist())
+        column_set = set(columns.tolist())
+        self.terms = [t for t in terms if row_set & {*t.rows} and column_set & {*t.columns}]
         self.size = len(rows)
 
     @cached_property
@@ -41,7 +47,7 @@ class Block:
 
     @cached_property
     def incidence(self) -> tuple[Floats, Floats]:
-        """U and V, each (size, terms)."""
+        """The matrices U and V, each (size, terms), which place each term in the equations."""
 
         def side(unknowns: Ints, pairs: Any) -> Floats:
             plus, minus = np.array(pairs).T
@@ -83,21 +89,27 @@ class Block:
         return self._couplings_are_passive(point)
 
     def _couplings_are_passive(self, point: Floats) -> bool:
-        """Say whether coupled inductors store no negative energy, with constant coefficients."""
+        """Say whether the coupled inductors can never store negative energy.
+
+        This is checked at one `point`, so their coupling coefficients must not scatter.
+        """
         mutual = [i for i, t in enumerate(self.terms) if t.reactive != 0 and t.rows != t.columns]
         if not mutual:
             return True
         coils = {self.terms[i].rows for i in mutual}
-        own = [i for i, t in enumerate(self.terms) if t.rows == t.columns and t.rows in coils]
+        coil_terms = [
+            i for i, t in enumerate(self.terms) if t.rows == t.columns and t.rows in coils
+        ]
         used, allowed = (
-            {*self._graph.parameters_in([self.terms[i].reactive for i in some])}
-            for some in (mutual, own)
+            {*self._graph.parameters_in([self.terms[i].reactive for i in terms_of_kind])}
+            for terms_of_kind in (mutual, coil_terms)
         )
-        (U, V), both = self.incidence, own + mutual
+        U, V = self.incidence
+        both = coil_terms + mutual
         inductance = -(U[:, both] * self.numbers(point[None])[1, 0, both]) @ V[:, both].T
         scale = np.sqrt(np.where(inductance.diagonal() > 0, inductance.diagonal(), 1.0))
         lowest = np.linalg.eigvalsh(inductance / np.outer(scale, scale))[0]
-        return used <= allowed and lowest > -1e-12  # a coefficient of 1 gives 0, but for rounding
+        return used <= allowed and lowest > _ROUNDED_ZERO
 
     @cached_property
     def _formulas(self) -> list[Any]:
@@ -109,7 +121,8 @@ class Block:
 
     @cached_property
     def _slopes(self) -> tuple[Ints, Ints, Tape]:
-        places, outputs = [], []
+        places = []
+        outputs = []
         for row, term in enumerate(self.terms):
             for i in self._graph.parameters_in([term.constant, term.reactive]):
                 by = [self._graph.parameters[i]]
@@ -119,8 +132,8 @@ class Block:
         return terms, parameters, Tape(self._graph, outputs)
 
 
-def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[Block]:
-    """Split equations that have a solution into their irreducible blocks."""
+def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[EquationBlock]:
+    """Split the equations into their smallest diagonal blocks. They must have a solution."""
     from scipy.sparse import csr_array
     from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
 
@@ -131,4 +144,4 @@ def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[Bloc
     solved_for = maximum_bipartite_matching(pattern, perm_type="column")
     count, labels = connected_components(pattern[:, solved_for], connection="strong")
     groups = (np.flatnonzero(labels == label) for label in range(count))
-    return [Block(graph, live, rows + 1, solved_for[rows] + 1) for rows in groups]
+    return [EquationBlock(graph, live, rows + 1, solved_for[rows] + 1) for rows in groups]

@@ -23,22 +23,26 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.compiled import kernel
 
-Sloped = tuple[complex, complex]
+ValueAndSlope = tuple[complex, complex]
 
 
-class Scratch(NamedTuple):
-    """Room for one bound. A first axis of 2 is for N and M, and a last one for value and slope."""
+class BoundWorkspace(NamedTuple):
+    """The arrays that one bound works in, allocated once for a whole search.
+
+    In `matrices`, `weights` and `radii`, the first axis is 0 for N and 1 for M. In the first two of
+    those, the last axis is 0 for the value and 1 for its slope.
+    """
 
     matrices: Any
     weights: Any  # w for each term and variant
-    single: Floats  # what each variant adds on its own
+    single: Floats  # what each variant adds when the others are left out
     best: Ints  # the variant of each term that adds the most
     radii: Floats  # the largest |w| of each term
-    sizes: Floats
+    sizes: Floats  # the matrix in absolute values, and its slope
 
     @staticmethod
-    def of(terms: int, variants: int) -> Scratch:
-        return Scratch(
+    def of(terms: int, variants: int) -> BoundWorkspace:
+        return BoundWorkspace(
             np.zeros((2, terms, terms, 2), complex),
             np.zeros((2, terms, variants, 2), complex),
             np.empty((terms, variants)),
@@ -49,50 +53,58 @@ class Scratch(NamedTuple):
 
 
 @kernel
-def size_of(z: complex) -> float:
+def complex_abs(z: complex) -> float:
+    """Return |z|, faster than `abs` since it does not guard against overflow."""
     return math.sqrt(z.real * z.real + z.imag * z.imag)
 
 
 @kernel
-def inverse_of(z: complex) -> complex:
+def complex_inverse(z: complex) -> complex:
+    """Return 1 / z, faster than a complex division since it does not guard against overflow."""
     return z.conjugate() * (1 / (z.real * z.real + z.imag * z.imag))
 
 
 @kernel
 def adds_at_most(
-    room: float, m: Any, t: int, d: Any, variants: Ints, sign: float, scratch: Scratch
+    room: float, m: Any, t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace
 ) -> bool:
-    """Say whether it is shown that t terms add at most `room` to sign * log |y|.
+    """Say whether the t terms that are left surely add at most `room` to sign * log |y|.
 
-    `m` is (layers, 1 + t, 1 + t) or larger. With two layers, they add to sign * -Im(y'/y).
+    `m` is the node's matrix, of shape (layers, 1 + t, 1 + t) or larger, and `d` holds the terms'
+    changes. With two layers, the quantity is sign * -Im(y'/y) instead.
     """
-    sloped = len(m) == 2
-    _set_matrices(m, t, scratch.matrices)
-    singles = _set_singles(t, d, variants, sign, scratch)
+    with_slopes = len(m) == 2
+    _set_matrices(m, t, workspace.matrices)
+    singles = _set_singles(t, d, variants, sign, workspace)
     if not singles <= room:
         return False
     pairs = 0.0
     for side in (1, 0):
-        short, long = _paths(side, t, variants, sloped, scratch)
-        pairs, room = pairs + short, room - long
+        short, long = _closed_path_sums(side, t, variants, with_slopes, workspace)
+        pairs = pairs + short
+        room = room - long
         if not singles <= room:
             return False
-    return singles + pairs <= room or _most_of_pairs(t, variants, sign, sloped, scratch) <= room
+    return (
+        singles + pairs <= room
+        or _bound_with_pairs(t, variants, sign, with_slopes, workspace) <= room
+    )
 
 
 @kernel
-def _times(a: Sloped, b: Sloped) -> Sloped:
+def _pair_product(a: ValueAndSlope, b: ValueAndSlope) -> ValueAndSlope:
     return a[0] * b[0], a[1] * b[0] + a[0] * b[1]
 
 
 @kernel
-def _at(table: Any, side: int, i: int, j: int) -> Sloped:
+def _pair_at(table: Any, side: int, i: int, j: int) -> ValueAndSlope:
     return table[side, i, j, 0], table[side, i, j, 1]
 
 
 @kernel
 def _set_matrices(m: Any, t: int, matrices: Any) -> None:
-    inverse = inverse_of(m[0, 0, 0])
+    """Fill in the matrices N and M of the t terms, with their slopes if `m` has them."""
+    inverse = complex_inverse(m[0, 0, 0])
     for i in range(t):
         share = m[0, i + 1, 0] * inverse
         for j in range(t):
@@ -101,29 +113,33 @@ def _set_matrices(m: Any, t: int, matrices: Any) -> None:
         if len(m) == 2:
             moved = (m[1, i + 1, 0] - share * m[1, 0, 0]) * inverse
             for j in range(t):
-                matrices[1, i, j, 1] = own = m[1, i + 1, j + 1]
-                matrices[0, i, j, 1] = own - moved * m[0, 0, j + 1] - share * m[1, 0, j + 1]
+                matrices[1, i, j, 1] = slope = m[1, i + 1, j + 1]
+                matrices[0, i, j, 1] = slope - moved * m[0, 0, j + 1] - share * m[1, 0, j + 1]
 
 
 @kernel
-def _set_singles(t: int, d: Any, variants: Ints, sign: float, scratch: Scratch) -> float:
-    """Set each variant's weights and its own effect, and return the sum of each term's best."""
-    matrices, weights, single, best, radii, _ = scratch
+def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace) -> float:
+    """Fill in each variant's weights and its effect alone. Return the sum of each term's best."""
+    matrices, weights, single, best, radii, _ = workspace
     total = 0.0
     for i in range(t):
         best[i] = radii[0, i] = radii[1, i] = 0
         for v in range(variants[i]):
-            change, ratio, delay = d[0, i, v], 1 + 0j, 0.0
+            change = d[0, i, v]
+            ratio = 1 + 0j
+            delay = 0.0
             for side in range(2):
-                own, slope = _at(matrices, side, i, i)
-                inverse = inverse_of(1 + change * own)
+                diagonal, slope = _pair_at(matrices, side, i, i)
+                inverse = complex_inverse(1 + change * diagonal)
                 weights[side, i, v, 0] = change * inverse
-                radii[side, i] = max(radii[side, i], size_of(change * inverse))
-                ratio *= inverse if side else 1 + change * own
+                radii[side, i] = max(radii[side, i], complex_abs(change * inverse))
+                ratio *= inverse if side else 1 + change * diagonal
                 if len(d) == 2:
                     weights[side, i, v, 1] = (d[1, i, v] - change * change * slope) * inverse**2
-                    delay += (2 * side - 1) * ((d[1, i, v] * own + change * slope) * inverse).imag
-            single[i, v] = sign * (delay if len(d) == 2 else math.log(size_of(ratio)))
+                    delay += (2 * side - 1) * (
+                        (d[1, i, v] * diagonal + change * slope) * inverse
+                    ).imag
+            single[i, v] = sign * (delay if len(d) == 2 else math.log(complex_abs(ratio)))
             if single[i, v] > single[i, best[i]]:
                 best[i] = v
             total += 0 * single[i, v]  # so that a NaN is not lost
@@ -132,36 +148,49 @@ def _set_singles(t: int, d: Any, variants: Ints, sign: float, scratch: Scratch) 
 
 
 @kernel
-def _most_of_pairs(t: int, variants: Ints, sign: float, sloped: bool, scratch: Scratch) -> float:
-    """Bound the single terms and their pairs: their sum at the best variants, and what leaving
-    those can gain. Two terms that both leave share what they gain together.
+def _bound_with_pairs(
+    t: int, variants: Ints, sign: float, with_slopes: bool, workspace: BoundWorkspace
+) -> float:
+    """Bound what the single terms and the paths of two terms add together.
+
+    The bound is their sum with every term at its best variant, plus the most that each term could
+    gain by taking another. What two terms gain only by changing together is split between them.
     """
-    matrices, weights, single, best, _, _ = scratch
+    matrices, weights, single, best, _, _ = workspace
 
-    def read(i: int, v: int, j: int, u: int, numerator: Sloped, denominator: Sloped) -> float:
-        one = _times(_times(numerator, _at(weights, 0, i, v)), _at(weights, 0, j, u))
-        other = _times(_times(denominator, _at(weights, 1, i, v)), _at(weights, 1, j, u))
-        return sign * ((one[1] - other[1]).imag if sloped else (other[0] - one[0]).real)
+    def pair_effect(
+        i: int, v: int, j: int, u: int, numerator: ValueAndSlope, denominator: ValueAndSlope
+    ) -> float:
+        one = _pair_product(
+            _pair_product(numerator, _pair_at(weights, 0, i, v)), _pair_at(weights, 0, j, u)
+        )
+        other = _pair_product(
+            _pair_product(denominator, _pair_at(weights, 1, i, v)), _pair_at(weights, 1, j, u)
+        )
+        return sign * ((one[1] - other[1]).imag if with_slopes else (other[0] - one[0]).real)
 
-    total, gains = 0.0, single
+    total = 0.0
+    gains = single
     for i in range(t):
-        own = single[i, best[i]]
-        total += own
+        best_effect = single[i, best[i]]
+        total += best_effect
         for v in range(variants[i]):
-            gains[i, v] -= own
+            gains[i, v] -= best_effect
     for i in range(t):
         for j in range(i):
-            numerator = _times(_at(matrices, 0, i, j), _at(matrices, 0, j, i))
-            denominator = _times(_at(matrices, 1, i, j), _at(matrices, 1, j, i))
-            both = read(i, best[i], j, best[j], numerator, denominator)
+            numerator = _pair_product(_pair_at(matrices, 0, i, j), _pair_at(matrices, 0, j, i))
+            denominator = _pair_product(_pair_at(matrices, 1, i, j), _pair_at(matrices, 1, j, i))
+            both = pair_effect(i, best[i], j, best[j], numerator, denominator)
             total += both
             for v in range(1, variants[i]):
-                first = read(i, v ^ best[i], j, best[j], numerator, denominator) - both
+                first = pair_effect(i, v ^ best[i], j, best[j], numerator, denominator) - both
                 gains[i, v ^ best[i]] += first
                 for u in range(1, variants[j]):
-                    second = read(i, best[i], j, u ^ best[j], numerator, denominator) - both
+                    second = pair_effect(i, best[i], j, u ^ best[j], numerator, denominator) - both
                     gains[j, u ^ best[j]] += second * (v == 1)
-                    joint = read(i, v ^ best[i], j, u ^ best[j], numerator, denominator) - both
+                    joint = (
+                        pair_effect(i, v ^ best[i], j, u ^ best[j], numerator, denominator) - both
+                    )
                     shared = max(joint - first - second, 0.0) / 2
                     gains[i, v ^ best[i]] += shared
                     gains[j, u ^ best[j]] += shared
@@ -171,32 +200,39 @@ def _most_of_pairs(t: int, variants: Ints, sign: float, sloped: bool, scratch: S
 
 
 @kernel
-def _paths(
-    side: int, t: int, variants: Ints, sloped: bool, scratch: Scratch
+def _closed_path_sums(
+    side: int, t: int, variants: Ints, with_slopes: bool, workspace: BoundWorkspace
 ) -> tuple[float, float]:
-    """Sum the closed paths of two terms, and of more, in absolute values; or sum their slopes."""
-    matrices, weights, _, _, radii, a = scratch
+    """Bound the closed paths among the terms of N (`side` 0) or M (1) by their absolute values.
+
+    Returns the sum over paths of two terms, and that over longer ones. If `with_slopes` is set, it
+    bounds their slopes instead.
+    """
+    matrices, weights, _, _, radii, a = workspace
     for j in range(t):
-        radius, pace = radii[side, j], 0.0
-        for v in range(variants[j] if sloped else 0):
-            pace = max(pace, size_of(weights[side, j, v, 1]))
+        radius = radii[side, j]
+        pace = 0.0
+        for v in range(variants[j] if with_slopes else 0):
+            pace = max(pace, complex_abs(weights[side, j, v, 1]))
         for i in range(t):
-            size = size_of(matrices[side, i, j, 0]) * (i != j)
+            size = complex_abs(matrices[side, i, j, 0]) * (i != j)
             a[0, i, j] = size * radius
-            if sloped:
-                a[1, i, j] = size_of(matrices[side, i, j, 1]) * (i != j) * radius + size * pace
+            if with_slopes:
+                a[1, i, j] = complex_abs(matrices[side, i, j, 1]) * (i != j) * radius + size * pace
     short = total = 0.0
     for i in range(t):
         for j in range(i):
-            short += a[0, i, j] * a[int(sloped), j, i] + (a[1, i, j] * a[0, j, i] if sloped else 0)
+            short += a[0, i, j] * a[int(with_slopes), j, i] + (
+                a[1, i, j] * a[0, j, i] if with_slopes else 0
+            )
     for k in range(t - 1, -1, -1):
         if not a[0, k, k] < 1:
             return short, math.inf
         loops = 1 / (1 - a[0, k, k])
-        total += a[1, k, k] * loops if sloped else -math.log1p(-a[0, k, k])
+        total += a[1, k, k] * loops if with_slopes else -math.log1p(-a[0, k, k])
         for i in range(k):
             share = a[0, i, k] * loops
-            if sloped:
+            if with_slopes:
                 moved = (a[1, i, k] + share * a[1, k, k]) * loops
                 for j in range(k):
                     a[1, i, j] += moved * a[0, k, j] + share * a[1, k, j]

@@ -12,15 +12,18 @@ Polynomial = list[Fraction]  # by rising power
 
 
 def characteristic(size: int, places: Ints, constant: Floats, reactive: Floats) -> Polynomial:
-    """Return det(G + s C), with no zero as its last coefficient.
+    """Return the polynomial det(G + s C), without leading zeros.
 
-    Each term has its two rows and two columns in `places`, which count from 1, or are 0 for none.
+    A row of `places` holds one term's two rows and two columns. They count from 1, and 0 is the
+    ground.
     """
     pencil: list[dict[int, tuple[Fraction, Fraction]]] = [{} for _ in range(size)]
     for place, g, c in zip(places.tolist(), constant.tolist(), reactive.tolist(), strict=True):
         for i, j in ((0, 2), (0, 3), (1, 2), (1, 3)):
             if place[i] and place[j]:
-                row, column, sign = pencil[place[i] - 1], place[j] - 1, (-1) ** (i + j)
+                row = pencil[place[i] - 1]
+                column = place[j] - 1
+                sign = (-1) ** (i + j)
                 before = row.get(column, (0, 0))
                 row[column] = before[0] + sign * Fraction(g), before[1] + sign * Fraction(c)
     degree = min(size, int((reactive != 0).sum()))
@@ -42,12 +45,17 @@ def characteristic(size: int, places: Ints, constant: Floats, reactive: Floats) 
 
 
 def _determinant(rows: list[dict[int, Fraction]]) -> Fraction:
-    """Eliminate the shortest row first, which keeps a circuit's matrix sparse."""
+    """Return the exact determinant of a sparse matrix.
+
+    The shortest row is eliminated first, which keeps a circuit's matrix sparse.
+    """
     rows = [{j: x for j, x in row.items() if x} for row in rows]
-    columns, product = list(range(len(rows))), Fraction(1)
+    columns = list(range(len(rows)))
+    product = Fraction(1)
     while rows:
         i = min(range(len(rows)), key=lambda k: len(rows[k]))
-        if not (chosen := rows.pop(i)):
+        chosen = rows.pop(i)
+        if not chosen:
             return Fraction(0)
         j = min(chosen, key=lambda column: sum(column in row for row in rows))
         pivot = chosen.pop(j)
@@ -57,20 +65,23 @@ def _determinant(rows: list[dict[int, Fraction]]) -> Fraction:
             if j in row:
                 share = row.pop(j) / pivot
                 for column, x in chosen.items():
-                    if entry := row.pop(column, 0) - share * x:
+                    entry = row.pop(column, 0) - share * x
+                    if entry:
                         row[column] = entry
     return product
 
 
 def is_hurwitz(polynomial: Polynomial) -> bool:
     """Say by Routh's test whether every root has a negative real part."""
-    upper, lower = polynomial[::-2], polynomial[-2::-2]
+    upper = polynomial[::-2]
+    lower = polynomial[-2::-2]
     while lower:
         if not lower[0] or (lower[0] > 0) != (upper[0] > 0):
             return False
         share = upper[0] / lower[0]
         pairs = zip_longest(upper[1:], lower[1:], fillvalue=0)
-        upper, lower = lower, [above - share * below for above, below in pairs]
+        upper = lower
+        lower = [above - share * below for above, below in pairs]
     return True
 
 

@@ -1,9 +1,10 @@
 """The paths in the plane of s along which a netlist's stability is proven.
 
-The poles of one outcome are placed exactly: some may lie at the origin, and the others lie to the
-left of the imaginary axis, between a small circle and a large one. If no outcome has a pole on
-either circle or on the axis between them, none can cross to the right. Nor can one come from
-infinity or from the origin, if that outcome has as many poles away from both as any can have.
+First the poles of the central outcome are placed exactly. Some may lie at the origin. The others
+must lie to the left of the imaginary axis, between a small circle and a large one. If no outcome
+has a pole on either circle, or on the axis between them, then no pole can cross to the right. Nor
+can a pole come out of the origin or in from infinity, provided that the central outcome already has
+as many other poles as any outcome can have.
 """
 
 from __future__ import annotations
@@ -11,7 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.mna.blocks import Block, diagonal_blocks
+from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.characteristic import Polynomial, characteristic, is_hurwitz, root_bound
 from design.circuits.mna.enclosure import is_passive
 from design.circuits.mna.equations import Equations
@@ -19,13 +20,15 @@ from design.model import Extent, NoEnclosure, Usage
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import cos, sin
 from design.symbolic.graph import Graph
-from design.symbolic.systems import Contour, Entry, LinearSystem
+from design.symbolic.systems import Contour, LinearSystem, MatrixEntry
 
-_MOST_REACTANCES, _MOST_EQUATIONS = 32, 100  # in one loop, whose exact arithmetic takes seconds
+# The largest feedback loop that is proven. Its exact arithmetic already takes seconds.
+_MOST_REACTANCES = 32
+_MOST_EQUATIONS = 100
 # The circles lie this far from the poles, times the ratio by which the parts can move them.
 # Each further decade costs only a few cells.
 _CLEAR = 1e3
-_HALF_TURN = 3.1416  # a little more. The lower half of the plane mirrors the upper
+_HALF_TURN = 3.1416  # a little more than π. The lower half of the plane mirrors the upper
 
 
 def contours_of(
@@ -42,10 +45,12 @@ def contours_of(
     ]
 
 
-def _block_contours(block: Block, graph: Graph, extent: Extent) -> list[Contour]:
+def _block_contours(block: EquationBlock, graph: Graph, extent: Extent) -> list[Contour]:
+    """Return the block's stretch of the imaginary axis and its two half circles."""
     if any(term.delay != 0 for term in block.terms):
         raise NoEnclosure("a feedback loop holds a transmission line")
-    if not (reactances := sum(term.reactive != 0 for term in block.terms)):
+    reactances = sum(term.reactive != 0 for term in block.terms)
+    if not reactances:
         return []
     if reactances > _MOST_REACTANCES or block.size > _MOST_EQUATIONS:
         raise NoEnclosure(
@@ -53,7 +58,7 @@ def _block_contours(block: Block, graph: Graph, extent: Extent) -> list[Contour]
             f"{_MOST_EQUATIONS} equations"
         )
     rows, columns = (
-        {int(i): k for k, i in enumerate(own, 1)} for own in (block.rows, block.columns)
+        {int(i): k for k, i in enumerate(indices, 1)} for indices in (block.rows, block.columns)
     )
     places = np.array(
         [
@@ -67,27 +72,30 @@ def _block_contours(block: Block, graph: Graph, extent: Extent) -> list[Contour]
     else:
         low, high = (end[block.parameters] for end in (extent.low, extent.high))
         clear = _CLEAR * np.max(high[low > 0] / low[low > 0], initial=1.0) ** 2
-        smallest, largest = (
-            1 / (clear * root_bound(polynomial[::-1])),
-            clear * root_bound(polynomial),
-        )
+        smallest = 1 / (clear * root_bound(polynomial[::-1]))
+        largest = clear * root_bound(polynomial)
 
-    def along(s: Complex, start: float, end: float) -> Contour:
+    def contour_along(s: Complex, start: float, end: float) -> Contour:
         entries = (
-            Entry((a, b), (c, d), s * term.reactive + term.constant)
+            MatrixEntry((a, b), (c, d), s * term.reactive + term.constant)
             for term, (a, b, c, d) in zip(block.terms, places.tolist(), strict=True)
         )
         return Contour(LinearSystem(graph, block.size + 1, tuple(entries), 1, 1), start, end)
 
     turn = Complex(cos(graph.frequency), sin(graph.frequency))
     return [
-        along(Complex(0.0, graph.frequency), smallest, largest),
-        *(along(turn * float(radius), 0.0, _HALF_TURN) for radius in (smallest, largest)),
+        contour_along(Complex(0.0, graph.frequency), smallest, largest),
+        *(contour_along(turn * float(radius), 0.0, _HALF_TURN) for radius in (smallest, largest)),
     ]
 
 
-def _stable_polynomial(block: Block, graph: Graph, places: Ints, extent: Extent) -> Polynomial:
-    """Return the central outcome's characteristic polynomial, less its roots at the origin."""
+def _stable_polynomial(
+    block: EquationBlock, graph: Graph, places: Ints, extent: Extent
+) -> Polynomial:
+    """Return the central outcome's characteristic polynomial, without its roots at the origin.
+
+    Raises NoEnclosure if that outcome is not stable, or if another may have more poles.
+    """
     numbers: Floats = block.numbers(extent.centre[None])[:2, 0]
     if not np.isfinite(numbers).all():
         raise NoEnclosure("a part has no finite value")
@@ -97,19 +105,24 @@ def _stable_polynomial(block: Block, graph: Graph, places: Ints, extent: Extent)
         for term in block.terms
     ]
     # A coefficient that is zero for random values is zero for all, but for a chance of 1 in 1e14.
-    anything = np.where(
+    random_numbers = np.where(
         np.array(varies).T, np.random.default_rng(0).uniform(1, 2, numbers.shape), numbers
     )
-    central, general = (characteristic(block.size, places, *own) for own in (numbers, anything))
-    if not central or (len(central), _at_origin(central)) != (len(general), _at_origin(general)):
+    central, general = (
+        characteristic(block.size, places, *values) for values in (numbers, random_numbers)
+    )
+    if not central or (len(central), _roots_at_origin(central)) != (
+        len(general),
+        _roots_at_origin(general),
+    ):
         raise NoEnclosure(
             "a pole passes through the origin or through infinity within the tolerances"
         )
-    polynomial = central[_at_origin(central) :]
+    polynomial = central[_roots_at_origin(central) :]
     if not is_hurwitz(polynomial):
         raise NoEnclosure("an outcome has a pole on the imaginary axis or to the right of it")
     return polynomial
 
 
-def _at_origin(polynomial: Polynomial) -> int:
+def _roots_at_origin(polynomial: Polynomial) -> int:
     return next((power for power, x in enumerate(polynomial) if x), 0)

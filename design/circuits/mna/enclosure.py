@@ -1,4 +1,4 @@
-"""A netlist's ratios as linear systems, so that they can be bounded."""
+"""A netlist written as a linear system, which is the form that a proof can bound."""
 
 from __future__ import annotations
 
@@ -8,25 +8,25 @@ from typing import Any
 
 import numpy as np
 
-from design.circuits.mna.blocks import Block
+from design.circuits.mna.blocks import EquationBlock
 from design.circuits.mna.equations import Equations, Pair, Term
 from design.model import Usage
 from design.symbolic.complexes import Complex
 from design.symbolic.graph import Graph, Real
-from design.symbolic.systems import Entry, LinearSystem
+from design.symbolic.systems import LinearSystem, MatrixEntry
 
 
 def system_of(equations: Equations, graph: Graph, sides: Any, offset: float) -> LinearSystem:
-    """Return the system of c'x + offset, where A x = b.
+    """Return the system whose ratio is c'x + offset, where A x = b are the `equations`.
 
-    `sides` holds b and c, and perhaps a further probe, by whose value the result is divided.
+    `sides` holds the vectors b and c. If it holds a third vector d, the ratio is divided by d'x.
     """
-    entries = [Entry(term.rows, term.columns, term.factor) for term in equations.terms]
-    drives, probes, *held = (
+    entries = [MatrixEntry(term.rows, term.columns, term.factor) for term in equations.terms]
+    drives, probes, *divisors = (
         [((i, 0), Complex(z.real, z.imag)) for i, z in enumerate(side.tolist()) if z]
         for side in sides
     )
-    return LinearSystem.of(graph, equations.size, entries, drives, probes, offset, *held)
+    return LinearSystem.of(graph, equations.size, entries, drives, probes, offset, *divisors)
 
 
 def is_lossless(equations: Equations, ports: int) -> bool:
@@ -45,23 +45,29 @@ def is_passive(equations: Equations, nodes: int, graph: Graph, usage: Usage) -> 
     The unknowns below `nodes` are voltages.
     """
     every = np.arange(1, equations.size)
-    whole = Block(graph, equations.terms, every, every)
+    whole = EquationBlock(graph, equations.terms, every, every)
     return whole.is_passive(nodes, usage.positive, usage.start)
 
 
 def available_gain(equations: Equations, nodes: int, output: Pair) -> Real:
-    """Return the most that a passive netlist's squared output can be, or else infinity.
+    """Return an upper bound on a passive netlist's squared output, or infinity if there is none.
 
-    This is known where one voltage source drives it through a resistor, and another resistor lies
-    across the output: the load takes no more than the power that the source has available.
+    A bound is known where one voltage source drives the netlist through a resistor, and another
+    resistor lies across the output. That load takes no more than the power that the source has
+    available.
     """
     drives = [(pair, amount) for pair, amount in equations.drives if amount]
     if len(drives) != 1 or drives[0][0][0] < nodes:
         return math.inf
-    [(branch, amount)], terms = drives, equations.terms
-    own = [term for term in terms if branch in (term.rows, term.columns)]
-    for end in own[0].rows if len(own) == 2 else ():
-        beside = [t for t in terms if end in (*t.rows, *t.columns) and all(t is not o for o in own)]
+    [(branch, amount)] = drives
+    terms = equations.terms
+    source_terms = [term for term in terms if branch in (term.rows, term.columns)]
+    for end in source_terms[0].rows if len(source_terms) == 2 else ():
+        beside = [
+            t
+            for t in terms
+            if end in (*t.rows, *t.columns) and all(t is not o for o in source_terms)
+        ]
         if end and len(beside) == 1 and end not in output:
             source = _conductance(beside, beside[0].rows)
             if source != 0 and (load := _conductance(terms, output)) != 0:

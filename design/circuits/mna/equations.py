@@ -37,9 +37,11 @@ class Part(ABC):
 
 @dataclass(frozen=True)
 class Term:
-    """A term adds factor * (x[columns[0]] - x[columns[1]]) to one row, and takes it off the other.
+    """A term of rank one in the circuit's matrix.
 
-    Its factor is (constant + s * reactive) * exp(-s * delay). None of the three depends on s.
+    It adds factor * (x[columns[0]] - x[columns[1]]) to the first of its rows, and subtracts the
+    same from the second. Its factor is (constant + s * reactive) * exp(-s * delay), in which none
+    of the three depends on s.
     """
 
     rows: Pair
@@ -58,10 +60,11 @@ class Term:
 
 
 class Equations:
-    """The terms of `parts`, and of `loads`, which are resistances between pairs of nodes.
+    """A circuit's equations, collected from the stamps of its `parts`.
 
-    `at_dc`, the terms have no reactance and no delay, and the sources' DC values multiply one more
-    unknown, `unit`, whose equation holds it at 1.
+    `loads` are further resistances between pairs of nodes. If `at_dc` is set, the terms have no
+    reactance and no delay. The sources' DC values then multiply one more unknown, `unit`, whose
+    equation holds it at 1.
     """
 
     def __init__(
@@ -74,14 +77,19 @@ class Equations:
         nodes = [part.nodes for part in parts] + [pair for pair, _ in loads]
         self.size = 1 + max(node for some in nodes for node in some)
         self.terms: list[Term] = []
-        self.drives: list[tuple[Pair, complex]] = []  # b, in the same manner as a term
-        self._graph, self._omega = graph, 2 * math.pi * graph.frequency
-        self._parts, self._current = {part.name: part for part in parts}, {}
+        self.drives: list[tuple[Pair, complex]] = []  # b: each adds to one row, takes from another
+        self._graph = graph
+        self._omega = 2 * math.pi * graph.frequency
+        self._parts = {part.name: part for part in parts}
+        self._current: dict[str, int] = {}  # the number of each part's first current
         for part in parts:
             self._current[part.name] = self.size
             self.size += part.currents
-        self.at_dc, self.unit = at_dc, (self.size * at_dc, 0)
-        self.size += at_dc
+        self.at_dc = at_dc
+        self.unit = (0, 0)
+        if at_dc:
+            self.unit = (self.size, 0)
+            self.size += 1
         self.add(self.unit, self.unit, 1.0)
         for part in parts:
             part.stamp(self)
@@ -97,13 +105,16 @@ class Equations:
         return self._current[name] + index, 0
 
     def branch(self, ends: Pair, current: Pair) -> Pair:
-        """Let `current` flow between `ends`, put their voltage in its row, and return it."""
+        """Add a branch whose `current` flows between the nodes `ends`, and return that current.
+
+        The branch's equation starts out as the voltage between those nodes.
+        """
         self.add(ends, current, 1.0)
         self.add(current, ends, 1.0)
         return current
 
     def bias(self, rows: Pair, amount: Value, factor: Real = 1.0) -> None:
-        """Add the constant `amount` * `factor` to `rows`, which only the operating point sees."""
+        """Add a constant source of `amount` * `factor` to `rows`. It counts only at DC."""
         if self.at_dc and amount != 0:
             self.add(rows, self.unit, factor * bind(amount, self._graph), passive=False)
 
@@ -111,7 +122,7 @@ class Equations:
         self, rows: Pair, columns: Pair, constant: Real = 0.0, reactive: Real = 0.0,
         delay: Real = 0.0, passive: bool = True,
     ) -> None:  # fmt: skip
-        """Add a `Term`, unless it cancels itself."""
+        """Add a `Term`, unless both of its rows or both of its columns are the same."""
         if self.at_dc:
             if constant == 0:
                 return

@@ -17,11 +17,15 @@ import numpy as np
 from design.arrays import Bools, Floats
 from design.circuits.mna.equations import Equations, Pair, Part
 from design.circuits.mna.model import MnaCircuit
-from design.circuits.mna.rank_one import RankOneUpdates
-from design.circuits.mna.vertex_tree import Score
-from design.model import Derivatives, Response, Values, VertexOracle
+from design.circuits.mna.rank_one import RankOneVertexSearch
+from design.circuits.mna.vertex_tree import VertexScore
+from design.model import Derivatives, Extent, Response, Values, VertexOracle
+from design.responses import LEVELS
+from design.symbolic.systems import LinearSystem
 
-_METER = " ammeter"  # no part of a netlist has such a name
+_VOLTAGE = Response("voltage")
+_CURRENT = Response("current")
+_AMMETER = " ammeter"  # no part of a netlist has such a name
 
 
 class Ammeter(Part):
@@ -35,39 +39,47 @@ class Ammeter(Part):
 
 @dataclass(frozen=True)
 class BiasedCircuit(MnaCircuit):
-    """Gives the `voltage` at `output`, the `current` in its ammeter, and their product, `power`."""
+    """A linear circuit at DC.
+
+    It gives the `voltage` at `output`, the `current` in its ammeter, and their product, the
+    `power`.
+    """
 
     @classmethod
     def of(cls, circuit: MnaCircuit, ends: Pair, metered: Collection[str] = ()) -> BiasedCircuit:
-        """Observe `circuit` between `ends`, and meter what enters the named parts at the first."""
+        """Return `circuit` at DC, with the voltage between the nodes `ends` as its output.
+
+        An ammeter is added for the current that flows from the first of those nodes into the
+        `metered` parts.
+        """
         parts = circuit.parts
         if metered:
             pairs = (*(part.nodes for part in parts), *(port.nodes for port in circuit.ports))
             inner = 1 + max(node for nodes in pairs for node in nodes)
-            moved = (
+            rewired = (
                 replace(part, nodes=(inner, *part.nodes[1:]))
                 if part.name in metered and part.nodes[0] == ends[0]
                 else part
                 for part in parts
             )
-            parts = (*moved, Ammeter(_METER, (ends[0], inner)))
+            parts = (*rewired, Ammeter(_AMMETER, (ends[0], inner)))
         return cls(parts, circuit.ports, ends, circuit.usage)
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        return Response("voltage"), Response("current"), Response("power")
+        return LEVELS
 
     @cached_property
     def _equations(self) -> Equations:
         return Equations(self.parts, self.ports, self._graph, at_dc=True)
 
     def entry(self, response: Response) -> Pair:
-        """The row is 1 for the voltage and 2 for the current. The one input is the sources."""
-        return 1 + (response.name == "current"), 0
+        """Return 1 for the voltage or 2 for the current, and 0 for the only input, the sources."""
+        return (1 if response.type.reads_voltage else 2), 0
 
     def _sides(self, entry: Pair) -> Any:
         sides = np.zeros((2, self._system.size), complex)
-        plus, minus = self.output if entry[0] == 1 else self._equations.current(_METER)
+        plus, minus = self.output if entry[0] == 1 else self._equations.current(_AMMETER)
         sides[0, self._equations.unit[0]] = 1
         sides[1, plus] += 1
         sides[1, minus] -= 1
@@ -81,15 +93,18 @@ class BiasedCircuit(MnaCircuit):
         frequencies: Floats,
         derivatives: Derivatives = "none",
     ) -> Values:
-        def solved(name: str) -> tuple[Floats, Floats]:
+        def solve(level: Response) -> tuple[Floats, Floats]:
             wanted: Derivatives = "all" if derivatives == "all" else "none"
-            y, changes = self._ratio(self.entry(Response(name)), points, np.zeros(1), wanted)
+            y, changes = self._ratio(self.entry(level), points, np.zeros(1), wanted)
             return y.real, changes[1:].real
 
-        value, slopes = solved("voltage" if response.name == "voltage" else "current")
-        if response.name == "power":
-            voltage, changes = solved("voltage")
-            value, slopes = voltage * value, voltage * slopes + changes * value
+        if _is_power(response):
+            voltage, voltage_slopes = solve(_VOLTAGE)
+            current, current_slopes = solve(_CURRENT)
+            value = voltage * current
+            slopes = voltage * current_slopes + voltage_slopes * current
+        else:
+            value, slopes = solve(response)
         count = frequencies.shape[-1]
         return Values(
             value.repeat(count, 1),
@@ -100,6 +115,15 @@ class BiasedCircuit(MnaCircuit):
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> VertexOracle | None:
-        if response.name == "power":
+        if _is_power(response):
             return None
-        return RankOneUpdates(self, response, Score.REAL, sign, varied, sure)
+        return RankOneVertexSearch(self, response, VertexScore.REAL, sign, varied, sure)
+
+    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+        if _is_power(response):
+            return super().enclosure(_VOLTAGE, extent).times(super().enclosure(_CURRENT, extent))
+        return super().enclosure(response, extent)
+
+
+def _is_power(response: Response) -> bool:
+    return response.type.reads_voltage and response.type.reads_current

@@ -13,13 +13,19 @@ import numpy as np
 
 from design.arrays import Ints
 
-_THRESHOLD = 1e-2  # the least pivot, as a share of the largest entry of its column
-_COLUMNS_TRIED = 4  # the sparsest, if one of them has such a pivot
+# The least pivot, as a share of the largest entry of its column. A step then loses at most two
+# digits, which refinement wins back, and enough choice is left to keep the factors sparse.
+_THRESHOLD = 1e-2
+_COLUMNS_TRIED = 4  # of the sparsest. Ten times as many are tried if these have no such pivot
 _MOST_UPDATES = 300_000  # about a millisecond for one solution, which no search could afford
 
 
 class Elimination(NamedTuple):
-    """The steps of an LU factorisation, on slots that hold the matrix. Slot 0 is never read."""
+    """The steps of a sparse LU factorisation.
+
+    Each entry of the matrix that is not zero is kept in a numbered slot. Slot 0 takes what a term
+    stamps at the ground, and is never read.
+    """
 
     slots: int
     stamps: Ints  # (terms, 4): the slots that a term adds to, takes from, takes from and adds to
@@ -31,7 +37,10 @@ class Elimination(NamedTuple):
 
 
 def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
-    """Plan the LU of terms at `places` (terms, 4), from their factors (terms, samples)."""
+    """Choose the order of elimination for the terms at `places` (terms, 4).
+
+    `samples` (terms, frequencies) holds the terms' factors at a few frequencies.
+    """
     slot: dict[tuple[int, int], int] = {}
     columns: dict[int, dict[int, Any]] = {j: {} for j in range(1, size)}
     rows: dict[int, dict[int, None]] = {i: {} for i in range(1, size)}
@@ -39,14 +48,16 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
     def add(i: int, j: int, values: Any) -> int:
         if not (i and j):
             return 0
-        columns[j][i], rows[i][j] = columns[j].get(i, 0) + values, None
+        columns[j][i] = columns[j].get(i, 0) + values
+        rows[i][j] = None
         return slot.setdefault((i, j), len(slot) + 1)
 
     stamps = [
         [add(a, c, values), add(a, d, -values), add(b, c, -values), add(b, d, values)]
         for (a, b, c, d), values in zip(places.tolist(), samples, strict=True)
     ]
-    pivots, ends = [], [(0, 0)]
+    pivots = []
+    ends = [(0, 0)]
     lower: list[tuple[int, int]] = []
     upper: list[tuple[int, int]] = []
     targets: list[int] = []
@@ -65,13 +76,27 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
         ends.append((len(lower), len(upper)))
         if len(targets) > _MOST_UPDATES:
             raise ValueError("the circuit is too densely connected to analyse; simplify it")
-    tables = ((stamps, 4), (pivots, 3), (lower, 2), (upper, 2), (targets, 1), (ends, 2))
-    a, b, c, d, e, f = (np.array(table, np.int64).reshape(-1, width) for table, width in tables)
-    return Elimination(len(slot) + 1, a, b, c, d, e.ravel(), f)
+
+    def table(entries: Any, width: int) -> Ints:
+        return np.array(entries, np.int64).reshape(-1, width)
+
+    return Elimination(
+        slots=len(slot) + 1,
+        stamps=table(stamps, 4),
+        pivots=table(pivots, 3),
+        lower=table(lower, 2),
+        upper=table(upper, 2),
+        targets=np.array(targets, np.int64),
+        ends=table(ends, 2),
+    )
 
 
 def _pivot(rows: dict[int, dict[int, None]], columns: dict[int, dict[int, Any]]) -> tuple[int, int]:
-    """Return the row and column of the large entry that fills least, or else of the largest."""
+    """Choose the next pivot, and return its row and column.
+
+    Among the entries that are large within their columns, it is the one that causes the least
+    fill-in. If none is large enough, it is the largest.
+    """
     best = (2, 0.0, 0.0, 0, 0)
     for tried in (_COLUMNS_TRIED, 10 * _COLUMNS_TRIED):
         for j in heapq.nsmallest(tried, columns, key=lambda j: len(columns[j])):
@@ -83,7 +108,8 @@ def _pivot(rows: dict[int, dict[int, None]], columns: dict[int, dict[int, Any]])
                 )
             shares = (sizes / np.maximum(sizes.max(axis=0), 1e-300)).min(axis=1).tolist()
             for i, share in zip(columns[j], shares, strict=True):
-                small, fill = share < _THRESHOLD, (len(rows[i]) - 1) * (len(shares) - 1)
+                small = share < _THRESHOLD
+                fill = (len(rows[i]) - 1) * (len(shares) - 1)
                 best = min(best, (small, 0 if small else fill, -share, i, j))
         if not best[0]:
             break

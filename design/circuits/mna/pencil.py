@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.mna.blocks import Block
+from design.circuits.mna.blocks import EquationBlock
 from design.poles import MARGINAL, PoleGroup
 
 _SHIFTS = 10.0 ** np.arange(-2, 15, 4)  # rad/s. Each shows the poles within 10 decades of it
@@ -25,32 +25,41 @@ _TRIALS = np.array([1.0, 0.37, 1.9, 0.71])  # factors on the shift
 _LAST_DIGITS = 1e-14  # by which the trials change the terms
 _AGREEMENT = 0.01  # a true pole's magnitude is the same in all trials, to this share
 _ON_AXIS = 1e-9  # a real part under this share of a pole, or under its rounding, counts as zero
-_AT_ORIGIN = 1e-11  # likewise for a pole under this share of its usual magnitude
-_MOST_RANKS = 6
+_AT_ORIGIN = 1e-11  # and so does one under this share of the pole's usual magnitude
+_ROUNDING_MARGIN = 30  # on the scatter between the trials, since four of them understate rounding
+_OFF_POLE = 1.3  # on the shift, which would otherwise fall on a lone unstable real pole
+_MOST_RANKS = 6  # how many of the least stable pairs of poles are searched
 _BESIDE = 1 + 1e-10  # the matrix is solved this near to a pole, to give its null vectors
-_MOST_NUMBERS = 1 << 21  # in one batch of matrices
+_MOST_NUMBERS = 1 << 21  # in one batch of matrices, which bounds the memory
 
 
 class PencilPoles(PoleGroup):
-    """`probes` are a few outcomes in general position, at which no parts happen to cancel."""
+    """The poles of a block of lumped parts, computed as eigenvalues.
 
-    def __init__(self, block: Block, probes: Floats) -> None:
-        self._block, self.parameters, self._size = block, block.parameters, probes.shape[1]
+    `probes` are a few randomly placed outcomes, at which no parts happen to cancel. They show how
+    many poles the block has, and their usual magnitudes.
+    """
+
+    def __init__(self, block: EquationBlock, probes: Floats) -> None:
+        self._block = block
+        self.parameters = block.parameters
+        self._size = probes.shape[1]
         self._reactive = [i for i, term in enumerate(block.terms) if term.reactive != 0]
         self._U, self._V = block.incidence
         numbers = block.numbers(probes)
         # The shift that shows the most poles is moved to the middle of them.
-        found = [self._true_poles(numbers[:, 0], shift) for shift in _SHIFTS]
-        self._kept, poles, self._noise = max(found, key=lambda own: len(own[1]))
+        candidates = [self._true_poles(numbers[:, 0], shift) for shift in _SHIFTS]
+        self._kept, poles, self._noise = max(candidates, key=lambda candidate: len(candidate[1]))
         self._shift = _SHIFTS[0]
         if len(poles):
-            self._shift = 1.3 * np.sqrt(np.abs(poles[0] * poles[-1]))  # and off a real pole itself
+            self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
             self._kept, poles, self._noise = self._true_poles(numbers[:, 0], self._shift)
         self.count = len(poles)
-        self._usual = np.median(np.abs(self._poles(numbers)), axis=0)
-        self.fastest = float(self._usual.max(initial=0.0))
+        self._usual_magnitudes = np.median(np.abs(self._poles(numbers)), axis=0)
+        self.fastest = float(self._usual_magnitudes.max(initial=0.0))
         self.ranks = min(_MOST_RANKS, (self.count + 1) // 2)
-        size, order = block.size, len(self._reactive)
+        size = block.size
+        order = len(self._reactive)
         self.cost = 3e-6 + 1e-10 * size**2 * (size + len(block.terms)) + 1e-7 * order**2.2
 
     @np.errstate(all="ignore")
@@ -58,7 +67,8 @@ class PencilPoles(PoleGroup):
         self, points: Floats, ranks: Ints, slopes: bool
     ) -> tuple[Floats, Floats | None]:
         step = max(1, _MOST_NUMBERS // (self._U.size * ranks.shape[1]))
-        value, gradient = np.empty(ranks.shape), np.zeros((*ranks.shape, self._size * slopes))
+        value = np.empty(ranks.shape)
+        gradient = np.zeros((*ranks.shape, self._size if slopes else 0))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
             numbers = self._block.numbers(points[rows])
             poles = self._poles(numbers)
@@ -66,11 +76,12 @@ class PencilPoles(PoleGroup):
             # Of a conjugate pair, one will do.
             chosen = np.take_along_axis(np.argsort(-every, axis=1), 2 * ranks[rows], 1)
             value[rows] = np.take_along_axis(every, chosen, 1)
-            for column in range(ranks.shape[1] * slopes):
+            for column in range(ranks.shape[1] if slopes else 0):
                 pole = np.take_along_axis(poles, chosen[:, [column]], 1)[:, 0]
                 moves = self._pole_slopes(points[rows], numbers, pole)
-                usual = self._usual[chosen[:, [column]]]
-                z, dz = pole[:, None] / usual, moves / usual
+                usual = self._usual_magnitudes[chosen[:, [column]]]
+                z = pole[:, None] / usual
+                dz = moves / usual
                 scale = 1 + np.abs(z) ** 2
                 change = (dz.real - z.real * (z.conj() * dz).real / scale) * np.sqrt(2 / scale)
                 gradient[rows, column] = np.nan_to_num(change, posinf=0, neginf=0)
@@ -87,7 +98,8 @@ class PencilPoles(PoleGroup):
         return self._poles(self._block.numbers(points))
 
     def _instability(self, poles: Any) -> Floats:
-        z = poles / self._usual
+        """Return a smooth, bounded measure of how far each pole lies to the right of the axis."""
+        z = poles / self._usual_magnitudes
         marginal = np.abs(z.real) <= np.maximum(self._noise * np.abs(z), _AT_ORIGIN)
         value = np.where(
             marginal | np.isinf(z), MARGINAL, z.real * np.sqrt(2 / (1 + np.abs(z) ** 2))
@@ -100,26 +112,32 @@ class PencilPoles(PoleGroup):
 
     @np.errstate(all="ignore")
     def _eigenvalues(self, constant: Floats, reactive: Floats, shift: float) -> Any:
-        """Return the eigenvalues (P, r) by rising magnitude, with those that are only rounding."""
-        own = self._reactive
-        solved = self._solve(constant + shift * reactive, self._U, self._V, self._U[:, own])
-        M = reactive[:, own, None] * (self._V[:, own].T @ solved)
-        sound = np.isfinite(M).all(axis=(1, 2))
-        mu = np.linalg.eigvals(np.where(sound[:, None, None], M, 0.0)).astype(complex)
+        """Return all r candidate poles (P, r) by rising magnitude, with those made by rounding."""
+        reactive_terms = self._reactive
+        solved = self._solve(
+            constant + shift * reactive, self._U, self._V, self._U[:, reactive_terms]
+        )
+        M = reactive[:, reactive_terms, None] * (self._V[:, reactive_terms].T @ solved)
+        finite = np.isfinite(M).all(axis=(1, 2))
+        mu = np.linalg.eigvals(np.where(finite[:, None, None], M, 0.0)).astype(complex)
         poles = np.where(mu == 0, np.inf, shift - 1 / mu)
-        poles[~sound] = np.nan
+        poles[~finite] = np.nan
         return np.take_along_axis(poles, np.argsort(np.abs(poles), axis=1), 1)
 
     @np.errstate(all="ignore")
     def _true_poles(self, numbers: Floats, shift: float) -> tuple[slice, Any, float]:
-        """Return which eigenvalues are true poles, those poles, and their relative rounding."""
+        """Tell the true poles from those made by rounding, by perturbing the terms and the shift.
+
+        Returns the slice of the eigenvalues that are true, their values, and their relative
+        rounding.
+        """
         rng = np.random.default_rng(0)
-        shaken = numbers[:2, None] * (
+        perturbed = numbers[:2, None] * (
             1 + _LAST_DIGITS * rng.normal(size=(2, len(_TRIALS), numbers.shape[1]))
         )
         trials = np.vstack(
             [
-                self._eigenvalues(shaken[0, [i]], shaken[1, [i]], shift * factor)
+                self._eigenvalues(perturbed[0, [i]], perturbed[1, [i]], shift * factor)
                 for i, factor in enumerate(_TRIALS)
             ]
         )
@@ -129,10 +147,13 @@ class PencilPoles(PoleGroup):
         # Only a pole near the axis can be taken to the wrong side of it by rounding.
         shares = trials[:, kept].real / sizes[:, kept]
         scatter = np.ptp(shares[:, np.abs(shares).max(axis=0) < _AGREEMENT**2], axis=0)
-        return kept, trials[0, kept], max(_ON_AXIS, 30 * scatter.max(initial=0.0))
+        return kept, trials[0, kept], max(_ON_AXIS, _ROUNDING_MARGIN * scatter.max(initial=0.0))
 
     def _pole_slopes(self, points: Floats, numbers: Floats, pole: Any) -> Any:
-        """Return (P, n): dp = -y' (dG + p dC) x / y' C x, with the null vectors x and y at p."""
+        """Return a pole's derivatives by the parameters, (P, n).
+
+        They are dp = -y' (dG + p dC) x / y' C x, where x and y are the null vectors at the pole p.
+        """
         factors = numbers[0] + _BESIDE * pole[:, None] * numbers[1]
         anything = np.cos(1.0 + np.arange(self._block.size))[:, None]
         x = self._solve(factors, self._U, self._V, anything)[:, :, 0] @ self._V
@@ -150,10 +171,12 @@ class PencilPoles(PoleGroup):
         """Solve U diag(factors) V' x = sides for each row of factors. A singular one gives NaN."""
         matrices = (U * factors[:, None]) @ V.T
         scale = 1 / np.abs(matrices).max(axis=2, keepdims=True)  # siemens and gains share rows
-        matrices, sides = np.nan_to_num(matrices * scale), sides * scale
+        matrices = np.nan_to_num(matrices * scale)
+        sides = sides * scale
         try:
             return np.linalg.solve(matrices, sides)
         except np.linalg.LinAlgError:
             singular = np.linalg.slogdet(matrices).sign == 0
-            matrices[singular], sides[singular] = np.eye(len(U)), np.nan
+            matrices[singular] = np.eye(len(U))
+            sides[singular] = np.nan
             return np.linalg.solve(matrices, sides)

@@ -1,11 +1,12 @@
-"""Accounting for every vertex of a netlist, at a few multiplications each or less.
+"""A search that accounts for every vertex of a netlist, at a few multiplications each or less.
 
 A part changes its circuit's matrix by a term of rank one. So the circuit is solved once for each
 toleranced part, which gives a small matrix of the transfers between those parts, the input and the
 output. `vertex_tree` searches the vertices with that matrix alone.
 
-A parameter that acts on several terms, such as a line's or a coupled coil's, is enumerated around
-that.
+A parameter that acts on only one term is exclusive to it, and each vertex of a term's exclusive
+parameters is a variant of that term. The search is repeated for each vertex of the other
+parameters, such as a line's or a coupled coil's.
 """
 
 from __future__ import annotations
@@ -17,60 +18,78 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.circuits.mna.branch_bounds import Scratch
-from design.circuits.mna.vertex_tree import Score, extreme_variants
+from design.circuits.mna.branch_bounds import BoundWorkspace
+from design.circuits.mna.vertex_tree import VertexScore, extreme_variants
 from design.model import Response, TooManyVertices
 from design.specs.ratios import magnitude_short_of
-from design.specs.responses import RESPONSES
-from design.vertices import vertices
+from design.vertices import vertex_count, vertices
 
 if TYPE_CHECKING:
     from design.circuits.mna.model import MnaCircuit
 
-_TREE_BITS, _OWN_BITS = 20, 3  # in one piece that is sure to end; and in one term
-_PRUNED_BITS = 40  # in one piece that counts on its bounds
-_VERTEX_SECONDS, _PRODUCT_SECONDS = 40e-9, 1.6e-9
-# A pruned tree is expected to take this long at one frequency. It gives up at a multiple of that.
-_PRUNED_SECONDS, _OVERRUN = 4e-3, 10
+_TREE_BITS = 20  # parameters in a tree that is searched in full: some 40 ms a frequency
+_PRUNED_BITS = 40  # parameters in a tree that counts on its bounds to skip most vertices
+_EXCLUSIVE_BITS = 3  # parameters of one term, which gives it at most 8 variants
+# Estimates of the time for one vertex and for one complex product. They only choose between exact
+# searches and size their tasks.
+_VERTEX_SECONDS = 40e-9
+_PRODUCT_SECONDS = 1.6e-9
+# A pruned tree is expected to take this long at one frequency. It gives up at a multiple of that,
+# because bounds that have not pruned by then seldom start to.
+_PRUNED_SECONDS = 4e-3
+_OVERRUN = 10
 _SPARE = 3  # frequencies' worth of work, so that a single hard one does not end a short batch
-_FREQUENCIES = 256  # at a time
+_FREQUENCIES = 256  # in one batch, which bounds the memory
 
 
-class RankOneUpdates:
-    """A `VertexOracle` for the largest (`sign` +1) or least (-1) `score` of a netlist's ratio.
+class RankOneVertexSearch:
+    """A `VertexOracle` that searches a netlist's vertices by updates of rank one.
 
-    Unless it is `sure`, it raises TooManyVertices where its bounds skip too few.
+    It finds the largest `score` if `sign` is +1, and the least if it is -1. Unless it has to be
+    `sure` of an answer, it may take on more parameters, and raise TooManyVertices if its bounds
+    then skip too few vertices.
     """
 
     def __init__(
         self,
         model: MnaCircuit,
         response: Response,
-        score: Score,
+        score: VertexScore,
         sign: int,
         varied: Bools,
         sure: bool,
     ) -> None:
-        self._model, self._entry, self._sign = model, model.entry(response), sign
-        self._score, self._name = score, response.name
+        self._model = model
+        self._entry = model.entry(response)
+        self._sign = sign
+        self._score = score
+        self._response = response
         uses = [[i for i in used if varied[i]] for used in model.term_parameters]
-        users, bits = Counter(i for used in uses for i in used), 0
+        users = Counter(i for used in uses for i in used)
+        bits = 0
         most = _TREE_BITS if sure or len(users) > _PRUNED_BITS else _PRUNED_BITS
-        self._own: dict[int, list[int]] = {}
+        self._exclusive: dict[int, list[int]] = {}
         for term, used in enumerate(uses):
-            if own := [i for i in used if users[i] == 1][: min(_OWN_BITS, most - bits)]:
-                self._own[term], bits = own, bits + len(own)
-        self._outer = sorted(users.keys() - {i for own in self._own.values() for i in own})
-        self._variants = np.array([1 << len(own) for own in self._own.values()], dtype=np.int64)
+            exclusive = [i for i in used if users[i] == 1][: min(_EXCLUSIVE_BITS, most - bits)]
+            if exclusive:
+                self._exclusive[term] = exclusive
+                bits += len(exclusive)
+        self._outer = sorted(
+            users.keys() - {i for exclusive in self._exclusive.values() for i in exclusive}
+        )
+        self._variants = np.array(
+            [1 << len(exclusive) for exclusive in self._exclusive.values()], dtype=np.int64
+        )
         self.slices = 1 << len(self._outer)
-        layers = 3 if score == Score.DELAY else 1
-        tree, self._work = layers * _VERTEX_SECONDS * 2.0**bits, math.inf
+        layers = 3 if score == VertexScore.DELAY else 1
+        tree = layers * _VERTEX_SECONDS * 2.0**bits
+        self._work = math.inf
         self.uses_floor = tree > layers * _PRUNED_SECONDS
         if self.uses_floor and most == _PRUNED_BITS:
             tree = layers * _PRUNED_SECONDS
             self._work = _OVERRUN * tree / _PRODUCT_SECONDS
-        once = tree + model.cost(response) * (2 + len(self._own))
-        self.cost = once * 2.0 ** min(len(self._outer), 900)
+        once = tree + model.cost(response) * (2 + len(self._exclusive))
+        self.cost = once * vertex_count(len(self._outer))
 
     def worst(
         self,
@@ -80,33 +99,38 @@ class RankOneUpdates:
         piece: int,
         floor: Floats | None = None,
     ) -> Bools:
-        size, numbers = len(low), np.arange(self._variants.max(initial=1))
+        size = len(low)
+        numbers = np.arange(self._variants.max(initial=1))
         table = np.tile(vertices(np.array([piece]), self._outer, size), (len(numbers), 1))
-        for own in self._own.values():
-            table |= vertices(numbers, own, size)
+        for exclusive in self._exclusive.values():
+            table |= vertices(numbers, exclusive, size)
         points = np.where(table, high, low)
         points = np.vstack([(points[0] + points[-1]) / 2, points])
-        chosen = np.zeros((len(frequencies), len(self._own)), dtype=np.int64)
+        chosen = np.zeros((len(frequencies), len(self._exclusive)), dtype=np.int64)
         floors = np.full(len(frequencies), -np.inf) if floor is None else self._scores(floor)
-        scratch = Scratch.of(len(self._own), len(numbers))
-        for first in range(0, len(frequencies) if self._own else 0, _FREQUENCIES):
-            some = slice(first, first + _FREQUENCIES)
+        workspace = BoundWorkspace.of(len(self._exclusive), len(numbers))
+        for first in range(0, len(frequencies) if self._exclusive else 0, _FREQUENCIES):
+            batch = slice(first, first + _FREQUENCIES)
             transfers, changes = self._model.transfers(
-                self._entry, list(self._own), points, frequencies[some], self._score == Score.DELAY
+                self._entry,
+                list(self._exclusive),
+                points,
+                frequencies[batch],
+                self._score == VertexScore.DELAY,
             )
-            out = chosen[some]
+            out = chosen[batch]
             work = self._work * (len(transfers) + _SPARE)
-            goal = int(self._score), float(self._sign), floors[some], work
-            if not extreme_variants(transfers, changes, self._variants, *goal, scratch, out):
+            goal = int(self._score), float(self._sign), floors[batch], work
+            if not extreme_variants(transfers, changes, self._variants, *goal, workspace, out):
                 raise TooManyVertices
-        found = np.tile(table[0], (len(frequencies), 1))
-        for own, variant in zip(self._own.values(), chosen.T, strict=True):
-            found[:, own] = table[variant][:, own]
-        return found
+        is_high = np.tile(table[0], (len(frequencies), 1))
+        for exclusive, variant in zip(self._exclusive.values(), chosen.T, strict=True):
+            is_high[:, exclusive] = table[variant][:, exclusive]
+        return is_high
 
     def _scores(self, values: Floats) -> Floats:
-        """Return sign * score at these values of the response, or a little less."""
-        if self._score == Score.MAGNITUDE:
-            sign = self._sign * RESPONSES[self._name].direction
-            return self._sign * magnitude_short_of(self._name, values, sign)
-        return self._sign * values * (2 * math.pi if self._score == Score.DELAY else 1.0)
+        """Convert values of the response to sign * score, rounding down."""
+        if self._score == VertexScore.MAGNITUDE:
+            sign = self._sign * self._response.type.direction
+            return self._sign * magnitude_short_of(self._response.name, values, sign)
+        return self._sign * values * (2 * math.pi if self._score == VertexScore.DELAY else 1.0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.circuits.mna.blocks import Block, diagonal_blocks
+from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.equations import Equations, Part
 from design.circuits.mna.pencil import PencilPoles
 from design.circuits.winding import ON_AXIS, WindingCount
@@ -17,9 +17,16 @@ from design.poles import PoleGroup, Stability
 from design.symbolic.graph import Graph
 
 _LARGEST_BLOCK = 300  # unknowns: one outcome then takes some 10 ms, and a search minutes
-_PROBES, _PROBE_SHARE = 3, 0.01  # outcomes in general position, and how far at least they are moved
+# A block's poles are counted at a few random outcomes. Even a part without a tolerance is moved by
+# this share, so that no two parts cancel by having equal values.
+_PROBES = 3
+_PROBE_SHARE = 0.01
 _BEYOND = 30.0  # this far above its fastest pole, a lumped circuit has no gain left to oscillate
-_FEWEST_TURNS, _MOST_TURNS = 10, 200  # of the longest delay, over which the axis is followed
+# The axis is followed for this many turns of the phase of all delays together. Each turn takes
+# further samples, so there is an upper limit, and a warning where it cuts the search short.
+_FEWEST_TURNS = 10
+_MOST_TURNS = 200
+_MOST_NUMBERS = 1 << 20  # in one batch of matrices, which bounds the memory
 _FADED = 40.0  # exp(-s * delay) is rounding once the real part of its exponent is this large
 _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifier that is miswired
 
@@ -27,13 +34,18 @@ _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifie
 def stability_of(
     equations: Equations, graph: Graph, parts: Sequence[Part], usage: Usage, ports: bool
 ) -> Stability:
-    """Find the blocks of the equations that are not passive by construction."""
-    nodes, every = equations.size - sum(p.currents for p in parts), np.arange(1, equations.size)
-    if Block(graph, equations.terms, every, every).is_passive(nodes, usage.positive, usage.start):
+    """Return the netlist's stability, with the poles of each block that is not surely passive."""
+    nodes = equations.size - sum(p.currents for p in parts)
+    every = np.arange(1, equations.size)
+    if EquationBlock(graph, equations.terms, every, every).is_passive(
+        nodes, usage.positive, usage.start
+    ):
         return Stability(passive=ports)
     reach = np.maximum(usage.spread, _PROBE_SHARE * np.abs(usage.start))
     probes = usage.start + reach * np.random.default_rng(0).uniform(-1, 1, (_PROBES, len(reach)))
-    groups, unknown, warnings = list[PoleGroup](), "", list[str]()
+    groups = list[PoleGroup]()
+    unknown = ""
+    warnings = list[str]()
     for block in diagonal_blocks(graph, equations.terms, equations.size):
         if block.is_passive(nodes, usage.positive, usage.start):
             continue
@@ -43,10 +55,12 @@ def stability_of(
         lumped = PencilPoles(block, probes) if any(t.reactive != 0 for t in block.terms) else None
         fastest = lumped.fastest if lumped else 0.0
         if any(term.delay != 0 for term in block.terms):
-            groups.append(delayed := DelayedPoles(block, probes[0], usage.span, fastest))
+            delayed = DelayedPoles(block, probes[0], usage.span, fastest)
+            groups.append(delayed)
             warnings += delayed.warnings
             continue
-        groups += [lumped] if lumped and lumped.count else []
+        if lumped and lumped.count:
+            groups.append(lumped)
         warnings += _latch_warnings(block, parts, probes[0], _BEYOND**2 * fastest)
     return Stability(tuple(groups), unknown, tuple(warnings))
 
@@ -55,9 +69,10 @@ class DelayedPoles(WindingCount):
     """The poles of a block that holds transmission lines: the zeros of its determinant."""
 
     def __init__(
-        self, block: Block, point: Floats, span: tuple[float, float], fastest: float
+        self, block: EquationBlock, point: Floats, span: tuple[float, float], fastest: float
     ) -> None:
-        self._block, self.parameters = block, block.parameters
+        self._block = block
+        self.parameters = block.parameters
         delays = np.unique(np.abs(block.numbers(point[None])[2]))[1:]
         turn = 2 * np.pi / delays.sum()
         wanted = max(fastest, 2 * np.pi * span[1])
@@ -68,8 +83,10 @@ class DelayedPoles(WindingCount):
                 f"Oscillation through the transmission lines was looked for only up to "
                 f"{top / (2 * np.pi):.3g} Hz, though parts of the circuit are faster."
             )
-        # Up the axis as far as the lines matter, right until they have faded, and around the rest.
-        low, right = 1e-9 * min(turn, wanted), _FADED / delays.min()
+        # The contour runs up the axis as far as the lines matter. It then turns right until their
+        # delayed terms have faded, and closes around the rest of the half-plane.
+        low = 1e-9 * min(turn, wanted)
+        right = _FADED / delays.min()
         far = 1e6 * max(top, right, wanted)
         axis = np.union1d(
             np.geomspace(low, top, 60), np.linspace(0, top, round(4 * top / turn))[1:]
@@ -93,10 +110,13 @@ class DelayedPoles(WindingCount):
         return magnitude + 1j * np.angle(sign)
 
 
-def _latch_warnings(block: Block, parts: Sequence[Part], point: Floats, s: float) -> list[str]:
-    """Warn of each ideal amplifier whose feedback is positive above all poles, at the real `s`.
+def _latch_warnings(
+    block: EquationBlock, parts: Sequence[Part], point: Floats, s: float
+) -> list[str]:
+    """Warn of each ideal amplifier whose feedback is positive at the real frequency `s`.
 
-    It has no pole of its own, so the equations give the same answer with its inputs swapped.
+    `s` lies above all of the block's poles. An ideal amplifier has no pole, so the equations give
+    almost the same answer with its inputs swapped, and no pole shows the fault.
     """
     constant, reactive, _ = block.numbers(point[None])[:, 0]
     gains = [i for i, term in enumerate(block.terms) if not term.passive]
@@ -115,10 +135,10 @@ def _latch_warnings(block: Block, parts: Sequence[Part], point: Floats, s: float
     ]
 
 
-def _log_determinants(block: Block, factors: Any) -> tuple[Any, Floats]:
+def _log_determinants(block: EquationBlock, factors: Any) -> tuple[Any, Floats]:
     """Return the sign and the logarithm of the block's determinant, for each row of factors."""
     U, V = block.incidence
-    step = max(1, (1 << 20) // U.size)  # matrices at a time, which bounds the memory
+    step = max(1, _MOST_NUMBERS // U.size)
     parts = [
         np.linalg.slogdet((U * factors[i : i + step, None]) @ V.T)
         for i in range(0, len(factors), step)

@@ -20,17 +20,24 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.circuits.mna.branch_bounds import Scratch, adds_at_most, inverse_of, size_of
+from design.circuits.mna.branch_bounds import (
+    BoundWorkspace,
+    adds_at_most,
+    complex_abs,
+    complex_inverse,
+)
 from design.compiled import kernel
 
 _FAR = 1e3  # more than any logarithm of a ratio
-_BOUND_PRODUCTS = 16  # for each entry of the matrix
+_BOUND_PRODUCTS = 16  # the work that a bound is charged, for each entry of the matrix
+_FIXING_PRODUCTS = 8  # the work of fixing a term, besides one product for each entry
+_LARGEST_ROOM = 1e300  # finite, so that an infinite bound never fits within it
 _FEWEST_BOUNDED = 5  # terms left: below this, trying every vertex is quicker than a bound
 _TIE = 1e-10  # a branch that could win by this share, which is near rounding, is skipped
 
 
-class Score(IntEnum):
-    """What is read off the ratio y."""
+class VertexScore(IntEnum):
+    """The number that a vertex search maximises or minimises, as read off the ratio y."""
 
     MAGNITUDE = 0
     REAL = 1
@@ -46,7 +53,7 @@ def extreme_variants(
     sign: float,
     floors: Floats,
     work: float,
-    scratch: Scratch,
+    workspace: BoundWorkspace,
     chosen: Ints,
 ) -> bool:
     """Set `chosen` to the variant of each term at which sign * score is largest, by frequency.
@@ -55,28 +62,32 @@ def extreme_variants(
     is not a number counts as the largest. Once a vertex is known, a branch that cannot pass the
     frequency's floor is skipped. Return false if that takes over `work` multiplications.
     """
-    count, layers = len(variants), transfers.shape[1]
+    count = len(variants)
+    layers = transfers.shape[1]
     m = np.empty((count + 1, layers, count + 1, count + 1), np.complex128)
     d = np.empty_like(changes[0])
     # With t terms left, the matrix is m[t], and term t - 1 has had tried[t] of its variants.
-    tried, first = np.zeros(count + 1, np.int64), np.zeros(count + 1, np.int64)
+    tried = np.zeros(count + 1, np.int64)
+    first = np.zeros(count + 1, np.int64)
     for f in range(len(transfers)):
-        order = _weakest_first(transfers[f], changes[f], m[count], d)
-        own, t, tried[count] = variants[order], count, 0
+        order = _order_weakest_first(transfers[f], changes[f], m[count], d)
+        ordered_variants = variants[order]
+        t = count
+        tried[count] = 0
         best = enough = -np.inf
         for k in range(count):  # the extreme of the last frequency is tried first
             first[k + 1] = chosen[f - 1, order[k]] if f else 0
         while t <= count and best < np.inf:
-            if tried[t] == own[t - 1]:
+            if tried[t] == ordered_variants[t - 1]:
                 t += 1
                 continue
-            _fix(m, t, d, first[t] ^ tried[t])
+            _fix_term(m, t, d, first[t] ^ tried[t])
             tried[t] += 1
-            work -= layers * (t * t + 8)
+            work -= layers * (t * t + _FIXING_PRODUCTS)
             if t == 1:
-                found = sign * _score(m, 0, score)
-                if not found <= best:
-                    best = found if found == found else np.inf
+                value = sign * _score(m, 0, score)
+                if not value <= best:
+                    best = value if value == value else np.inf
                     enough = best + _TIE * abs(best)
                     enough = floors[f] if floors[f] > enough else enough
                     for k in range(count):
@@ -86,30 +97,34 @@ def extreme_variants(
                 work -= _BOUND_PRODUCTS * layers * t * t
                 if work < 0:
                     return False
-                if _stays_below(enough, m, t - 1, d, own, score, sign, scratch):
+                if _stays_below(enough, m, t - 1, d, ordered_variants, score, sign, workspace):
                     continue
-                first[t - 1] = scratch.best[t - 2]
+                first[t - 1] = workspace.best[t - 2]
             t -= 1
             tried[t] = 0
     return True
 
 
 @kernel
-def _weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
-    """Copy the terms into `m` and `d` in the order of their effect, and return that order.
+def _order_weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
+    """Copy the terms into `m` and `d` in the order of rising effect, and return that order.
 
-    The last is fixed first, so the bounds are soon left with small changes only.
+    The search fixes the last term first, so its bounds are soon left with small changes only.
     """
     layers, count, variants = changes.shape
-    effect, order, a = np.empty(count), np.empty(count, np.int64), transfers[0]
+    effect = np.empty(count)
+    order = np.empty(count, np.int64)
+    a = transfers[0]
     for i in range(count):
         size = 0.0
         for variant in range(variants):
-            size = max(size, size_of(changes[0, i, variant]))
-        through = size_of(a[0, i + 1] * a[i + 1, 0] * inverse_of(a[0, 0]))
-        effect[i], k = size * (through + size_of(a[i + 1, i + 1])), i
+            size = max(size, complex_abs(changes[0, i, variant]))
+        through = complex_abs(a[0, i + 1] * a[i + 1, 0] * complex_inverse(a[0, 0]))
+        effect[i] = size * (through + complex_abs(a[i + 1, i + 1]))
+        k = i
         while k and effect[order[k - 1]] > effect[i]:
-            order[k], k = order[k - 1], k - 1
+            order[k] = order[k - 1]
+            k = k - 1
         order[k] = i
     for layer in range(layers):
         for i in range(count + 1):
@@ -122,10 +137,10 @@ def _weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
 
 
 @kernel
-def _fix(m: Any, t: int, d: Any, variant: int) -> None:
-    """Set m[t - 1] to what m[t] becomes with its last term at this variant."""
+def _fix_term(m: Any, t: int, d: Any, variant: int) -> None:
+    """Give the last of t terms this variant, and write the matrix of the others to m[t - 1]."""
     change = d[0, t - 1, variant]
-    inverse = inverse_of(1 + change * m[t, 0, t, t])
+    inverse = complex_inverse(1 + change * m[t, 0, t, t])
     weight = change * inverse
     for i in range(t):
         share = m[t, 0, i, t] * weight
@@ -134,29 +149,40 @@ def _fix(m: Any, t: int, d: Any, variant: int) -> None:
     if len(d) == 2:
         slope = (d[1, t - 1, variant] - change * change * m[t, 1, t, t]) * inverse * inverse
         for i in range(t):
-            share, moved = m[t, 0, i, t] * weight, m[t, 1, i, t] * weight + m[t, 0, i, t] * slope
+            share = m[t, 0, i, t] * weight
+            moved = m[t, 1, i, t] * weight + m[t, 0, i, t] * slope
             for j in range(t):
                 m[t - 1, 1, i, j] = m[t, 1, i, j] - moved * m[t, 0, t, j] - share * m[t, 1, t, j]
 
 
 @kernel
 def _score(m: Any, t: int, score: int) -> float:
+    """Return the `VertexScore` of the ratio at the node m[t]."""
     y = m[t, 0, 0, 0]
-    if score == Score.DELAY:
-        return float(-(m[t, 1, 0, 0] * inverse_of(y)).imag)
-    return float(y.real) if score == Score.REAL else size_of(y)
+    if score == VertexScore.DELAY:
+        return float(-(m[t, 1, 0, 0] * complex_inverse(y)).imag)
+    return float(y.real) if score == VertexScore.REAL else complex_abs(y)
 
 
 @kernel
 def _stays_below(
-    level: float, m: Any, t: int, d: Any, variants: Ints, score: int, sign: float, scratch: Scratch
+    level: float,
+    m: Any,
+    t: int,
+    d: Any,
+    variants: Ints,
+    score: int,
+    sign: float,
+    workspace: BoundWorkspace,
 ) -> bool:
-    """Say whether it is shown that sign * score is at most `level` below the node m[t]."""
-    own = sign * _score(m, t, score)
-    if not abs(own) < math.inf:
+    """Say whether sign * score is surely at most `level` at every vertex below the node m[t]."""
+    value = sign * _score(m, t, score)
+    if not abs(value) < math.inf:
         return False
-    if score == Score.DELAY:
-        return adds_at_most(min(level - own, 1e300), m[t], t, d, variants, sign, scratch)
-    side = math.copysign(1.0, own)  # any bound on log |y| shows that y keeps its sign
-    room = side * math.log(level / own) if level / own > 0 else -side * _FAR
-    return adds_at_most(min(room, _FAR), m[t], t, d, variants, side, scratch)
+    if score == VertexScore.DELAY:
+        return adds_at_most(
+            min(level - value, _LARGEST_ROOM), m[t], t, d, variants, sign, workspace
+        )
+    side = math.copysign(1.0, value)  # any bound on log |y| shows that y keeps its sign
+    room = side * math.log(level / value) if level / value > 0 else -side * _FAR
+    return adds_at_most(min(room, _FAR), m[t], t, d, variants, side, workspace)

@@ -14,7 +14,7 @@ from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, Response, Values, VertexOracle
 from design.specs.measurements.base import Measurement
 from design.specs.measurements.sweep import ResponseCurves, Sweep
-from design.vertices import Exhaustive
+from design.vertices import ExhaustiveVertexSearch
 
 _SWEEP_COST = 500  # plain evaluations that one outcome's scan, extremes and crossings take
 _ROUGH_COST = 100  # likewise for a rough sweep
@@ -87,7 +87,7 @@ class SingleNumber(Measurement, ABC):
         return RankedVertices(self, model, sign, varied)
 
 
-class RankedVertices(Exhaustive):
+class RankedVertices(ExhaustiveVertexSearch):
     """A `VertexOracle` that ranks every vertex by a rough sweep, and measures the first exactly."""
 
     def __init__(self, measurement: SingleNumber, model: Model, sign: int, varied: Bools) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import plain
-from design.differences import wrapped
+from design.differences import wrap_around
 from design.model import Model, PoleSigns, Response, Values
 from design.peaks.cubic import Scan, find_peaks, scan
 from design.peaks.groups import highest_rows
@@ -63,7 +63,7 @@ class ResponseCurves:
         value, before, after = np.hsplit(
             self._in_one_call(points, np.hstack([at, below, above])), 3
         )
-        return Values(value, wrapped(after - before, self.period) / (above - below))
+        return Values(value, wrap_around(after - before, self.period) / (above - below))
 
     def _in_one_call(self, points: Floats, frequencies: Floats) -> Floats:
         """Evaluate the rows that belong to one outcome together, as each outcome costs a call."""
@@ -125,7 +125,7 @@ class Sweep:
         """Return the sweep with every maximum and minimum among its samples."""
         if self.slope is None:
             return self
-        found, raw = [], wrapped(self.value, self.curves.period)  # as the model gives it
+        found, raw = [], wrap_around(self.value, self.curves.period)  # as the model gives it
         for sign, curves in ((1, self.curves), (-1, _Negated(self.curves))):
             samples = Scan(self.outcome, self.frequency, sign * raw, sign * self.slope)
             outcome, frequency, value, _ = find_peaks(curves, self.points, samples)
@@ -159,7 +159,7 @@ class Sweep:
                 break
             here, points = at[going], self.points[self.outcome[cells[going]]]
             value, found, _ = self.curves.with_slopes(points, here[:, None])
-            miss = wrapped(value[:, 0] - levels[going], self.curves.period)
+            miss = wrap_around(value[:, 0] - levels[going], self.curves.period)
             past, slope[going] = miss * rise[going] > 0, np.asarray(found)[:, 0]
             low[going], high[going] = np.where(past, (low[going], here), (here, high[going]))
             newton = here - miss / slope[going]

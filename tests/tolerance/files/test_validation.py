@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from design.circuits.cascade.elements import ELEMENTS
-from design.circuits.cascade.elements.registry import Field
+from design.circuits.cascade.elements.registry import ElementField
 from design.circuits.cascade.model import Cascade, Element
 from tests.tolerance.files.samples import SAMPLE, changed, parsed
 from tolerance.errors import InputError
@@ -42,7 +42,7 @@ def test_the_sample(tmp_path):
 @pytest.mark.parametrize("kind", ELEMENTS.values(), ids=ELEMENTS)
 def test_every_element_is_read_from_its_definition(kind):
     fields = [field for field in kind.fields if field.name not in kind.one_of[:-1]]
-    fields += [Field("m12", "")] * kind.couplings
+    fields += [ElementField("m12", "")] * kind.couplings
     keys = [f'type = "{kind.name}"', *['connect = "shunt"'] * kind.connects]
     keys += [f'{field.name} = "2 {field.unit}"' for field in fields]
     element = parsed(changed(LINE, f"{LINE}, {{ {', '.join(keys)} }}")).model.elements[-1]

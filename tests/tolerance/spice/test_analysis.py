@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.mna.lu import System
+from design.circuits.mna.lu import SparseSystem
 from design.model import Response
 from tests.cascades import corners, outcomes
 from tests.examples import CONFIGS, example, written
@@ -106,8 +106,14 @@ def test_ports_give_the_responses_of_the_same_cascade(load, more, circuit):
 
 def test_a_vanishing_pivot_is_noticed_and_solved_again(load, monkeypatch):
     netlist = "t\n.param g=1\nI1 0 a AC 1\nR1 a out 2\nG1 a 0 a 0 {g}\nG2 out 0 out 0 {g}\n"
-    problem, alone, solve = load(netlist, parameters="g = {}"), [], System._solve_alone
-    monkeypatch.setattr(System, "_solve_alone", lambda *a: alone.append(1) or solve(*a))
+    problem, alone, solve = (
+        load(netlist, parameters="g = {}"),
+        [],
+        SparseSystem._solve_with_pivoting,
+    )
+    monkeypatch.setattr(
+        SparseSystem, "_solve_with_pivoting", lambda *a: alone.append(1) or solve(*a)
+    )
     g = np.array([1, -0.5, -0.5 + 1e-15, -0.5 + 1e-9])  # at -0.5, the diagonal is zero
     found = problem.model.evaluate(Response("gain"), g[:, None], np.array([1e3]), "all")
     assert 10 ** (found.value[:, 0] / 20) == pytest.approx(abs(0.5 / (g * (g + 1))), rel=1e-12)

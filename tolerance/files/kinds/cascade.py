@@ -10,7 +10,7 @@ from pydantic import Field
 
 from design.circuits.cascade.elements import ELEMENTS
 from design.circuits.cascade.elements.cavities import coupled_cavities
-from design.circuits.cascade.measured import Measured
+from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.model import Cascade, Element, Impedance, Termination
 from design.symbolic.expressions import Value, operation
 from tolerance.errors import suggestion
@@ -59,7 +59,7 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Casca
         for number, element in enumerate(elements, 1)
         if isinstance(element, Element)
         and all(isinstance(v, float) for v in element.fields.values())
-    ] + [e.label for e in elements if isinstance(e, Measured) and isinstance(e.scale, float)]
+    ] + [e.label for e in elements if isinstance(e, MeasuredNetwork) and isinstance(e.scale, float)]
     return Cascade(
         len(parameters),
         elements,
@@ -85,7 +85,7 @@ def _termination(source: Source, key: str, given: Any, parameters: Parameters) -
 
 def _element(
     source: Source, key: str, given: dict[str, Any], parameters: Parameters, f0: float | None
-) -> Element | Measured:
+) -> Element | MeasuredNetwork:
     if "type" not in given:
         raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
     name = source.choice(f"{key}.type", given["type"], [*ELEMENTS, "touchstone"], "element type")
@@ -122,7 +122,7 @@ def _element(
 
 def _touchstone(
     source: Source, key: str, table: TouchstoneTable, parameters: Parameters
-) -> Measured:
+) -> MeasuredNetwork:
     """Read a two-port as it is, or as one part that was measured in series."""
     measured = _measured(source, f"{key}.file", table.file, ports=2)
     if (table.connect, table.scale, table.tolerance) == (None, None, None):
@@ -145,7 +145,7 @@ def _touchstone(
     return replace(measured, connect=connect, scale=scale)
 
 
-def _measured(source: Source, key: str, path: str, ports: int) -> Measured:
+def _measured(source: Source, key: str, path: str, ports: int) -> MeasuredNetwork:
     text = source.text(key, path)
     with source.at(f"{key}: {path}"):
-        return Measured(path, *parse_touchstone(text, path, ports))
+        return MeasuredNetwork(path, *parse_touchstone(text, path, ports))

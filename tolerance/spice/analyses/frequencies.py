@@ -18,7 +18,7 @@ _PER_DECADE = 48  # which resolves a quality factor of about 1.5 at once
 _FEWEST = 24  # cells of a narrow band
 _NARROW = 2.0  # a band whose ends have a smaller ratio is swept evenly
 _LEAST_WIDTH = 1e-4  # of its frequency, on each side of a single point
-_ABOVE_DC = 1e-9  # of the highest frequency: stands in for 0 Hz
+_ABOVE_DC = 1e-9  # Hz. It stands in for 0 Hz, and lies below the corner of any real integrator
 _PRECISION, _FLOOR = 1e-6, 1e-10  # the error allowed, of the nearby and of the largest magnitude
 _ROUNDING = 1e-14  # a ratio this small is what is left of zero
 _FINER, _NARROWEST = 8, 1e-8  # a cell is cut in so many, unless it is this share of its frequency
@@ -28,7 +28,7 @@ _MOST_SWEEPS = 24  # in one round, each of which solves the operating point agai
 def first_sweep(low: float, high: float) -> str:
     """Return the command that covers a band."""
     high = high or _ABOVE_DC
-    low = low or _ABOVE_DC * high
+    low = low or _ABOVE_DC * min(high, 1.0)
     if high > _NARROW * low:
         step = 10 ** (1 / _PER_DECADE)
         return f"ac dec {_PER_DECADE} {low / step!r} {high * step**2!r}"

@@ -9,9 +9,9 @@ from typing import Any, cast
 import numpy as np
 
 from design.arrays import Floats
-from design.differences import differenced, moved_points, step_sizes
+from design.differences import displaced_points, finite_differences, step_sizes
 from design.model import Derivatives, Model, Response, Values
-from design.peaks.ripple import MOST_ZOOMS, Curve
+from design.peaks.ripple import MOST_ZOOMS, SampledCurve
 from design.specs.limits import Limit, span_of
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
@@ -42,7 +42,7 @@ class CurveSampler:
         self._highest_frequency = np.array(span_of(problem.specs)[1:])
         self._grids_by_sweep: dict[bytes, list[Floats]] = {}
 
-    def curves(self, points: Floats, with_differences: bool = False) -> list[list[Curve]]:
+    def curves(self, points: Floats, with_differences: bool = False) -> list[list[SampledCurve]]:
         """Return each point's curve for each limit, with its peaks known well enough to rank it.
 
         With `with_differences`, a simulator also gets the points of their finite differences in
@@ -56,8 +56,8 @@ class CurveSampler:
         return self.resolve(points, curves, RANKING_PRECISION)
 
     def resolve(
-        self, points: Floats, curves: Sequence[list[Curve]], precision: float
-    ) -> list[list[Curve]]:
+        self, points: Floats, curves: Sequence[list[SampledCurve]], precision: float
+    ) -> list[list[SampledCurve]]:
         """Add samples to each point's curves until every peak is known to this share."""
         curves = list(curves)
         rows = list(range(len(points)))
@@ -69,7 +69,7 @@ class CurveSampler:
             added = self.errors(points[rows], [wanted[row] for row in rows])
             for row, errors in zip(rows, added, strict=True):
                 values = [error.value for error in errors]
-                curves[row] = list(map(Curve.joined, curves[row], wanted[row], values))
+                curves[row] = list(map(SampledCurve.joined, curves[row], wanted[row], values))
         return curves
 
     def errors(
@@ -105,7 +105,9 @@ class CurveSampler:
         if self._reads_responses:
             batch = points
             if with_differences:
-                batch = np.vstack([points, moved_points(points, self._differences.steps(points))])
+                batch = np.vstack(
+                    [points, displaced_points(points, self._differences.steps(points))]
+                )
             sweeps = self._model.own_frequencies(batch)
         if sweeps:
             return [self._grids_for(sweep) for sweep in sweeps[: len(points)]]
@@ -158,7 +160,9 @@ class _InwardDifferences:
         if derivatives != "all" or self._model.capabilities.derivatives:
             return self._model.evaluate(response, points, frequencies, derivatives)
         evaluate = partial(self._model.evaluate, response)
-        return differenced(evaluate, points, frequencies, self.steps(points), response.period)
+        return finite_differences(
+            evaluate, points, frequencies, self.steps(points), response.period
+        )
 
     def steps(self, points: Floats) -> Floats:
         """Return the signed step (P, n) of each parameter's difference at each point."""
@@ -183,9 +187,9 @@ def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Flo
     return np.unique(np.concatenate([grid, after_edges, before_edges]))
 
 
-def _curve(limit: Limit, grid: Floats, errors: Values) -> Curve:
+def _curve(limit: Limit, grid: Floats, errors: Values) -> SampledCurve:
     continuous = limit.spec.domain.interval is not None
-    return Curve(grid, errors.value, continuous, limit.size, tuple(limit.corners))
+    return SampledCurve(grid, errors.value, continuous, limit.size, tuple(limit.corners))
 
 
 def _in_quarters(frequencies: Floats) -> Floats:

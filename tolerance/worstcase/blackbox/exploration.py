@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, first_rows
-from design.peaks.ripple import Curve
+from design.peaks.ripple import SampledCurve
 from design.vertices import all_vertices
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.blackbox.basins import common_modes
@@ -69,7 +69,7 @@ class Explorer:
         self.outcomes, self.box, self._effort, self._rng = outcomes, outcomes.box, effort, rng
         self._size, self._varied = len(self.box.nominal), len(self.box.varied)
         self._bulges: list[Bulge] = []  # of each limit, once all vertices have been compared
-        self._compared: tuple[list[Curve], list[list[ActiveCase]]] = [], []
+        self._compared: tuple[list[SampledCurve], list[list[ActiveCase]]] = [], []
 
     def every_vertex(self) -> Floats:
         return self.box.vertex(all_vertices(self.box.varied.tolist(), self._size))

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.peaks.ripple import Curve
+from design.peaks.ripple import SampledCurve
 
 # A few points show only some of the curvature, and that of two parameters may cancel. So an inner
 # point is taken to rise up to this many times as far above the vertices as any was seen to.
@@ -37,7 +37,10 @@ class Bulge(NamedTuple):
     @staticmethod
     @np.errstate(invalid="ignore")
     def of(
-        vertices: Floats, outer: Sequence[Curve], probes: Floats, inner: Sequence[Curve]
+        vertices: Floats,
+        outer: Sequence[SampledCurve],
+        probes: Floats,
+        inner: Sequence[SampledCurve],
     ) -> Bulge:
         """Compare the curves at some inner `probes` with those at all the `vertices`."""
         frequency = inner[0].frequency

@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import Values
-from design.peaks.ripple import Curve
+from design.peaks.ripple import SampledCurve
 from design.specs.domains import Band
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
@@ -28,7 +28,7 @@ class Outcome:
     """One point of the box, with its error curves."""
 
     offsets: Floats
-    curves: list[Curve]  # one for each limit
+    curves: list[SampledCurve]  # one for each limit
     slopes: Cases | None = None  # at rising frequencies over each limit, once it is measured
 
     @property
@@ -48,7 +48,7 @@ class Outcome:
         pairs = zip(grids, self.curves, strict=True)
         return np.concatenate([np.interp(at, curve.frequency, curve.error) for at, curve in pairs])
 
-    def whole_curve(self, limit: int) -> Curve:
+    def whole_curve(self, limit: int) -> SampledCurve:
         """Return a limit's curve with its peaks, as they were measured or else as estimated."""
         curve = self.curves[limit]
         peaks = curve.candidates[:2]
@@ -182,7 +182,7 @@ class Outcomes:
         return self.box.points(np.array([outcome.offsets for outcome in outcomes]))
 
 
-def _places(curve: Curve) -> tuple[Floats, Bools]:
+def _places(curve: SampledCurve) -> tuple[Floats, Bools]:
     """Return the frequencies of a curve's cases, and which of them are peaks."""
     frequency, error, peak = curve.candidates
     rows = np.sort(np.argsort(-error, kind="stable")[:_MOST_CANDIDATES])
@@ -194,7 +194,7 @@ def _places(curve: Curve) -> tuple[Floats, Bools]:
     return np.concatenate([frequency[rows], guards]), np.pad(peak[rows], (0, len(guards)))
 
 
-def _slope_grid(curve: Curve) -> Floats:
+def _slope_grid(curve: SampledCurve) -> Floats:
     """Return the frequencies of a curve's cases, and enough others to interpolate between."""
     if not curve.continuous:
         return curve.frequency

@@ -1,5 +1,5 @@
 """A proof of the worst case over the whole tolerance box and band, by branch and bound.
 
-`claims` states what is to be bounded, `frontier` halves cells, and `prover` shares out the work.
-docs/proof.md has the argument.
+`patches` covers the tolerance region, `obligations` states what is to be bounded, `frontier` halves
+cells, and `prover` shares out the work. docs/proof.md has the argument.
 """

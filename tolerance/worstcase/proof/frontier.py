@@ -1,4 +1,4 @@
-"""The cells that a proof has yet to settle, and the task that works on some of them."""
+"""The cells that a proof has not settled yet, and the task that bounds and halves them."""
 
 from __future__ import annotations
 
@@ -16,10 +16,13 @@ _BATCH = 64  # cells in one call of the kernel, which hides the cost of the call
 
 
 class Frontier(NamedTuple):
-    """The state of one claim. Its worst case lies in an open cell, or is at most `settled`."""
+    """The state of one obligation's branch and bound.
+
+    Its worst case either lies in one of the open `cells`, or is at most `settled`.
+    """
 
     cells: Floats  # (K, 2, variables)
-    bounds: Floats  # (K,) as each inherited it
+    bounds: Floats  # (K,) the bound of the cell that each was cut from
     depths: Ints  # (K,) how many cells were bounded on the way to each
     settled: float = -math.inf  # the largest bound of a cell that is no longer open
     reached: float = -math.inf  # the largest error that is known to be reached
@@ -29,43 +32,44 @@ class Frontier(NamedTuple):
 
     @staticmethod
     def of(roots: Floats) -> Frontier:
+        """Return the frontier at the start, when the `roots` are open and have no bound."""
         return Frontier(roots, np.full(len(roots), np.inf), np.zeros(len(roots), np.int64))
 
     @property
     def bound(self) -> float:
-        """A bound on the claim's error, which holds however far the work has come."""
+        """A bound on the obligation's error, which holds however far the work has come."""
         return float(self.bounds.max(initial=self.settled))
 
-    def only(self, rows: Ints | Bools) -> Frontier:
+    def subset(self, rows: Ints | Bools) -> Frontier:
         """Return the frontier with only these cells."""
         return self._replace(
             cells=self.cells[rows], bounds=self.bounds[rows], depths=self.depths[rows]
         )
 
-    def above(self, enough: float) -> Frontier:
-        """Settle the cells whose bounds are low `enough`, or no higher than one that is settled."""
+    def settle(self, enough: float) -> Frontier:
+        """Close the cells whose bounds are low `enough`, or no higher than a settled cell's."""
         low = self.bounds <= max(enough, self.settled)
         if not low.any():
             return self
-        return self.only(~low)._replace(settled=float(self.bounds[low].max(initial=self.settled)))
+        return self.subset(~low)._replace(settled=float(self.bounds[low].max(initial=self.settled)))
 
-    def next_up(self, count: int, target: float, deep: bool) -> tuple[Ints, Bools]:
-        """Return up to `count` cells whose bounds exceed `target`, and a mask of all others.
+    def next_cells(self, count: int, target: float, depth_first: bool) -> tuple[Ints, Bools]:
+        """Choose up to `count` cells whose bounds exceed `target`. Return them and a mask of the
+        rest.
 
-        The highest bounds come first. With `deep`, the smallest cells do, which keeps their number
-        down.
+        The highest bounds come first. With `depth_first`, the smallest cells come first instead,
+        which keeps the number of open cells down.
         """
         rows = np.flatnonzero(self.bounds > target)
         keys = -self.depths[rows], -self.bounds[rows]
-        rows, others = (
-            rows[np.lexsort(keys[::-1] if deep else keys)[:count]],
-            np.ones(len(self.bounds), bool),
-        )
+        rows = rows[np.lexsort(keys[::-1] if depth_first else keys)[:count]]
+        others = np.ones(len(self.bounds), bool)
         others[rows] = False
         return rows, others
 
     @staticmethod
     def join(parts: Sequence[Frontier]) -> Frontier:
+        """Merge the frontiers that several tasks have left into one."""
         best = max(parts, key=lambda part: part.reached)
         return Frontier(
             np.concatenate([part.cells for part in parts]),
@@ -79,60 +83,59 @@ class Frontier(NamedTuple):
         )
 
 
-class Task(NamedTuple):
-    """Work on some of a claim's cells. Its answer depends on nothing else."""
+class BoundingTask(NamedTuple):
+    """Some cells of one obligation for a worker to bound. Its answer depends on nothing else."""
 
     enclosure: Enclosure
     frontier: Frontier
     budget: int  # the most cells to bound
     enough: float  # a cell with no higher a bound is settled
-    target: float  # and one with no higher a bound than this is left for later
+    target: float  # a cell with no higher a bound is left for a later round
     gap: float  # a cell is settled too if it is this close to an error that the task finds
-    deep: bool
+    depth_first: bool  # work on the smallest cells first
 
 
-def explore(context: Any, task: Task) -> Frontier:
+def run_bounding_task(context: Any, task: BoundingTask) -> Frontier:
     """Bound and halve the task's cells, until they are low enough or its budget is spent."""
     frontier = task.frontier._replace(spent=0)
     while True:
         enough = task.enough
         if frontier.reached > task.frontier.reached:
             enough = max(enough, frontier.reached + task.gap)
-        frontier = frontier.above(enough)
-        rows, others = frontier.next_up(
-            min(_BATCH, task.budget - frontier.spent), task.target, task.deep
+        frontier = frontier.settle(enough)
+        rows, others = frontier.next_cells(
+            min(_BATCH, task.budget - frontier.spent), task.target, task.depth_first
         )
         if not len(rows):
             return frontier
-        halves = _branch(task.enclosure, frontier.only(rows), max(enough, frontier.settled))
-        frontier = Frontier.join([frontier.only(others), halves])
+        halves = _bound_and_halve(
+            task.enclosure, frontier.subset(rows), max(enough, frontier.settled)
+        )
+        frontier = Frontier.join([frontier.subset(others), halves])
 
 
-def _branch(enclosure: Enclosure, taken: Frontier, enough: float) -> Frontier:
-    """Bound the cells, and return what takes their place."""
+def _bound_and_halve(enclosure: Enclosure, taken: Frontier, enough: float) -> Frontier:
+    """Bound the cells that were `taken`, and return the frontier that replaces them."""
     cells, bounds, reached, points, fates = enclosure.bound(taken.cells, enough)
     bounds = np.minimum(bounds, taken.bounds)
     settled = ((bounds <= enough) | (fates == INDIVISIBLE)) & (fates != DOMINATED)
-    halved, shrunk = (
-        np.flatnonzero(~settled & (fates >= 0)),
-        np.flatnonzero(~settled & (fates == SHRUNK)),
-    )
-    rows, along, first = (
-        np.concatenate([halved, halved, shrunk]),
-        fates[halved],
-        np.arange(len(halved)),
-    )
+    halved = np.flatnonzero(~settled & (fates >= 0))
+    shrunk = np.flatnonzero(~settled & (fates == SHRUNK))
+    rows = np.concatenate([halved, halved, shrunk])
+    along = fates[halved]
+    first = np.arange(len(halved))
     halves = cells[rows]
     middles = cells[halved, :, along].mean(axis=1)
     halves[first, 1, along] = halves[len(halved) + first, 0, along] = middles
-    best, stuck = reached.argmax(), points[settled & (bounds == np.inf)]
+    best = reached.argmax()
+    stuck = points[settled & (bounds == np.inf)]
     return Frontier(
-        halves,
-        bounds[rows],
-        taken.depths[rows] + 1,
-        float(bounds[settled].max(initial=-np.inf)),
-        float(reached[best]),
-        points[best],
-        stuck[0] if len(stuck) else None,
-        len(cells),
+        cells=halves,
+        bounds=bounds[rows],
+        depths=taken.depths[rows] + 1,
+        settled=float(bounds[settled].max(initial=-np.inf)),
+        reached=float(reached[best]),
+        point=points[best],
+        stuck=stuck[0] if len(stuck) else None,
+        spent=len(cells),
     )

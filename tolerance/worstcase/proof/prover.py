@@ -12,17 +12,26 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from design.circuits.enclosures.errors import Reading
+from design.circuits.enclosures.errors import Readout
 from design.model import NoEnclosure
 from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import Box, boxes_of, stability_boxes
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.proof.claims import Claim, limit_claims, stability_claims
-from tolerance.worstcase.proof.frontier import Frontier, Task, explore
+from tolerance.worstcase.proof.frontier import BoundingTask, Frontier, run_bounding_task
+from tolerance.worstcase.proof.obligations import (
+    Obligation,
+    limit_obligations,
+    stability_obligations,
+)
 
-_GAPS, _PLAIN_GAP = {"dB": 0.01, "deg": 0.01}, 1e-4  # by the response's unit
+# The default gaps, by the response's unit. Each is finer than a bench could measure.
+_GAPS = {"dB": 0.01, "deg": 0.01}
+_PLAIN_GAP = 1e-4
+# If the circuit's evaluation exceeds a bound by this share of the gap, one of the two has lost too
+# many digits to be trusted. Ordinary rounding stays far below it.
+_DISAGREEMENT = 0.1
 _AIM = 0.99  # of the gap, so that rounding cannot leave a finished proof just outside it
 _LEAST_MARGIN = 1e-8  # of a limit's size: a smaller margin is lost in the allowance for rounding
 _NO_VALUE = "an outcome has no finite value"
@@ -32,38 +41,39 @@ _WHOLE_SECONDS = 300.0  # the default limit on the work
 _PARTIAL_SECONDS = 10.0  # if only some limits can be bounded
 _SPARE_SECONDS = 1.0  # for limits that no longer decide the bound, unless the others took more
 _TASK_SECONDS = 0.08  # long against a round trip, and short enough for Ctrl-C and for balance
-_MOST_TASKS, _FEWEST_CELLS = 192, 16  # in one round, and for one task to start from
-_MOST_NUMBERS = 1 << 22  # in one claim's open cells. Past 32 MB, the smallest are settled first
+_MOST_TASKS = 192  # in one round: enough to keep a cluster busy between two round trips
+_FEWEST_CELLS = 16  # that a task starts from, so that it has work for its whole budget
+_MOST_NUMBERS = 1 << 22  # in one frontier. Past these 32 MB, the smallest cells come first
 
 
 @dataclass(eq=False)
-class Subject:
+class ProofSubject:
     """A limit, or the circuit's stability, with the state of its proof."""
 
     limit: Limit | None  # None for stability, whose error is -1 or infinite
     worst: float  # the largest error that is known
     gap: float = 0.0  # in the error's unit
-    claims: list[Claim] = field(default_factory=list)
-    frontiers: list[Frontier] = field(default_factory=list)  # one for each claim
-    reason: str = ""  # why it has no claims
+    obligations: list[Obligation] = field(default_factory=list)
+    frontiers: list[Frontier] = field(default_factory=list)  # one for each obligation
+    reason: str = ""  # why it cannot be bounded, if that is known from the start
     found: Cases | None = None  # a case that is worse than those of the search
 
     @property
-    def enclosed(self) -> float:
-        """No outcome has a larger error, in exact arithmetic."""
+    def cell_bound(self) -> float:
+        """The largest bound of any cell. In exact arithmetic, no outcome has a larger error."""
         return max((frontier.bound for frontier in self.frontiers), default=self.worst)
 
     @property
     def bound(self) -> float:
-        """No outcome has a larger error, nor was a larger one computed."""
-        return math.inf if self.obstacle else max(self.worst, self.enclosed)
+        """The proven bound on the error, which is never below an error that was computed."""
+        return math.inf if self.obstacle else max(self.worst, self.cell_bound)
 
     @property
     def obstacle(self) -> str:
-        """Why no amount of work would give a bound, as a clause, if that is so."""
+        """A clause that says why no amount of work would give a bound, or "" if one can be had."""
         if self.reason:
             return self.reason
-        if self.worst > self.enclosed + self.gap / 10:
+        if self.worst > self.cell_bound + _DISAGREEMENT * self.gap:
             return (
                 "rounding spoils the circuit's equations, so that two ways of solving them differ"
             )
@@ -84,21 +94,25 @@ class Subject:
     def is_goal(self) -> bool:
         return bool(self.limit and self.limit.spec.goal)
 
-    def enough(self, worst: float) -> float:
-        """Return the bound that is within the gap of `worst`, and shows any margin that it has."""
+    def sufficient_bound(self, worst: float) -> float:
+        """Return how low a bound must be, given that the error `worst` is reached.
+
+        It must be within the gap of that error. If the limit is met, it must also be negative, so
+        that it proves a margin.
+        """
         close = worst + _AIM * self.gap
         if self.limit and not self.is_goal and worst < -_LEAST_MARGIN * self.limit.size:
             return min(close, (1 - _AIM) * worst)
         return close
 
 
-class _Share(NamedTuple):
-    """One claim's part of a round."""
+class _RoundShare(NamedTuple):
+    """One obligation's part of a round: its tasks, and the cells that are kept back."""
 
-    subject: Subject
-    claim: int
+    subject: ProofSubject
+    obligation: int  # its index in the subject
     kept: Frontier
-    tasks: list[Task]
+    tasks: list[BoundingTask]
 
 
 class Prover:
@@ -112,22 +126,27 @@ class Prover:
         gap: float | None,
         most: int | None,
     ) -> None:
-        """Start from the `cases` that a search found, to bound at `most` so many cells."""
+        """Prepare the proof, starting from the `cases` that a search found.
+
+        It bounds at `most` so many cells. `gap` and `most` may be None, for their defaults.
+        """
         self._boxes = boxes = boxes_of(problem, nominal)
         self._pole_boxes = stability_boxes(problem, nominal)
         self.limits = []
         for box in boxes:
             row = cases.worst_of(box.index)
             worst = float(cases.error[row])
-            subject = Subject(box.limit, worst, _gap(box.limit, gap, worst))
-            _state(subject, partial(limit_claims, problem.model, box, box.limit))
+            subject = ProofSubject(box.limit, worst, _gap_as_error(box.limit, gap, worst))
+            _set_obligations(subject, partial(limit_obligations, problem.model, box, box.limit))
             self.limits.append(subject)
-        self.stability = Subject(None, -1.0)
+        self.stability = ProofSubject(None, -1.0)
         self.covers_stability = not problem.ignores_stability
-        claims = partial(stability_claims, problem.model, boxes[0])
-        _state(self.stability, claims if self.covers_stability else list)
+        obligations = partial(stability_obligations, problem.model, boxes[0])
+        _set_obligations(self.stability, obligations if self.covers_stability else list)
         self.subjects = [*self.limits, self.stability]
-        self._cost = max((c.enclosure.cost for s in self.subjects for c in s.claims), default=1.0)
+        self._cost = max(
+            (c.enclosure.cost for s in self.subjects for c in s.obligations), default=1.0
+        )
         self.most = most or math.ceil(_WHOLE_SECONDS / self._cost)
 
     @property
@@ -136,8 +155,8 @@ class Prover:
         return sum(subject.spent for subject in self.subjects)
 
     @property
-    def deciding(self) -> list[Subject]:
-        """The limits that make up the worst error. Goals count only where there are no others."""
+    def deciding(self) -> list[ProofSubject]:
+        """The limits that make up the worst error. Goals count only where there are no limits."""
         return [subject for subject in self.limits if not subject.is_goal] or self.limits
 
     @property
@@ -147,21 +166,25 @@ class Prover:
 
     @property
     def bound(self) -> float:
-        """No outcome has a larger error, if the circuit is stable."""
+        """A bound on the error of every outcome, provided that the circuit is stable."""
         return max(subject.bound for subject in self.deciding)
 
     @property
     def closed(self) -> bool:
-        """Whether the bound is within the gap of the worst error, and each goal's is of its own."""
-        return all(s.bound <= self._rival(s) + s.gap for s in self.subjects)
+        """Whether the proof is complete.
+
+        Each limit's bound must be within the gap of the worst error of all, and each goal's within
+        the gap of that goal's worst value.
+        """
+        return all(s.bound <= self._error_to_match(s) + s.gap for s in self.subjects)
 
     @property
     def exhausted(self) -> bool:
         """Whether the limit on cells has been reached."""
-        return self.spent >= self._affordable
+        return self.spent >= self._cell_limit
 
     def confirm(self, cases: Cases, stable: bool) -> None:
-        """Take in the cases of a search that started from those of the proof."""
+        """Update each worst error from a search that started at the cases that the proof found."""
         for index, subject in enumerate(self.limits):
             subject.worst = float(cases.error[cases.worst_of(index)])
             if subject.worst == math.inf:
@@ -171,54 +194,64 @@ class Prover:
                 subject.reason = "an outcome is unstable"
 
     def suspects(self) -> list[Cases]:
-        """Return cases around which no bound was found, for a search to start from."""
+        """Return the cases around which the proof found no finite bound, for a search to start
+        from.
+        """
         return [
             case_at(
                 box,
-                claim.chart.offsets(frontier.stuck[:-1]),
-                _frequency(box, claim, frontier.stuck),
+                obligation.patch.offsets(frontier.stuck[:-1]),
+                _domain_frequency(box, obligation, frontier.stuck),
             )
             for subject in self.subjects
-            for claim, frontier in zip(subject.claims, subject.frontiers, strict=True)
+            for obligation, frontier in zip(subject.obligations, subject.frontiers, strict=True)
             if frontier.stuck is not None
             for box in ([self._box(subject)] if subject.limit else self._pole_boxes)
         ]
 
     def rounds(self, backend: Backend) -> Iterator[None]:
-        """Do the work, and yield after each round.
+        """Run the proof, and yield after each round.
 
-        First every limit is brought within the gap of the whole problem's worst error. Then each is
-        brought near its own, for its margin, as far as a little more work allows.
+        First each limit's bound is brought within the gap of the whole problem's worst error, which
+        decides the verdict. Then a little more work brings it near that limit's worst error, which
+        proves its margin.
         """
-        while self._round(backend, self._affordable, self._needed):
+        while self._run_round(backend, self._cell_limit, self._needed_bound):
             yield
         most = min(
-            self._affordable, self.spent + max(self.spent, math.ceil(_SPARE_SECONDS / self._cost))
+            self._cell_limit, self.spent + max(self.spent, math.ceil(_SPARE_SECONDS / self._cost))
         )
-        while self._round(backend, most, lambda subject: subject.enough(subject.worst)):
+        while self._run_round(
+            backend, most, lambda subject: subject.sufficient_bound(subject.worst)
+        ):
             yield
 
     @property
-    def _affordable(self) -> int:
-        """The limit on cells, which is lower once there can be no bound on the whole."""
+    def _cell_limit(self) -> int:
+        """The limit on cells. It is lower once some subject is known to have no bound."""
         if any(subject.obstacle for subject in self.subjects):
             return min(self.most, math.ceil(_PARTIAL_SECONDS / self._cost))
         return self.most
 
-    def _needed(self, subject: Subject) -> float:
-        """Return the bound that the verdict needs, unless a higher one is final already."""
+    def _needed_bound(self, subject: ProofSubject) -> float:
+        """Return how low a subject's bound must be for the verdict.
+
+        It need not be lower than a bound that another deciding limit has already settled at.
+        """
         peers = self.deciding if subject in self.deciding else []
         final = [f.settled for other in peers for f in other.frontiers if f.settled < math.inf]
-        return max([subject.enough(self._rival(subject)), *final])
+        return max([subject.sufficient_bound(self._error_to_match(subject)), *final])
 
-    def _rival(self, subject: Subject) -> float:
+    def _error_to_match(self, subject: ProofSubject) -> float:
         """Return the error that a subject's bound has to come close to."""
         return self.worst if subject in self.deciding else subject.worst
 
-    def _box(self, subject: Subject) -> Box:
+    def _box(self, subject: ProofSubject) -> Box:
         return self._boxes[self.limits.index(subject)]
 
-    def _round(self, backend: Backend, most: int, target: Callable[[Subject], float]) -> bool:
+    def _run_round(
+        self, backend: Backend, most: int, target: Callable[[ProofSubject], float]
+    ) -> bool:
         """Work on the cells whose bounds exceed their `target`, and say whether there were any."""
         waiting = [
             (subject, index)
@@ -232,92 +265,112 @@ class Prover:
             return False
         waiting = waiting[:room]
         shares = [
-            _share(
+            _deal_cells(
                 subject, index, target(subject), _MOST_TASKS // len(waiting), room // len(waiting)
             )
             for subject, index in waiting
         ]
-        answers = iter(backend.map(explore, [task for share in shares for task in share.tasks]))
+        answers = iter(
+            backend.map(run_bounding_task, [task for share in shares for task in share.tasks])
+        )
         for subject, index, kept, tasks in shares:
             frontier = Frontier.join([kept, *(next(answers) for _ in tasks)])
             if subject.limit and frontier.reached > kept.reached:
-                self._learn(subject, subject.claims[index], frontier)
-            subject.frontiers[index] = frontier.above(subject.enough(subject.worst))
+                self._evaluate_worst_point(subject, subject.obligations[index], frontier)
+            subject.frontiers[index] = frontier.settle(subject.sufficient_bound(subject.worst))
         return True
 
-    def _learn(self, subject: Subject, claim: Claim, frontier: Frontier) -> None:
+    def _evaluate_worst_point(
+        self, subject: ProofSubject, obligation: Obligation, frontier: Frontier
+    ) -> None:
         """Evaluate the circuit at the frontier's worst point, and keep that case if it is worse."""
         assert frontier.point is not None
-        box, point = self._box(subject), frontier.point
-        case = case_at(box, claim.chart.offsets(point[:-1]), _frequency(box, claim, point))
+        box = self._box(subject)
+        point = frontier.point
+        case = case_at(
+            box, obligation.patch.offsets(point[:-1]), _domain_frequency(box, obligation, point)
+        )
         if case.worst > subject.worst:
-            subject.found, subject.worst = case, case.worst
+            subject.found = case
+            subject.worst = case.worst
 
 
-def _frequency(box: Box, claim: Claim, point: Floats) -> float:
-    """Return the frequency of a point as the limit's domain has it.
+def _domain_frequency(box: Box, obligation: Obligation, point: Floats) -> float:
+    """Return the frequency of an obligation's point, as the limit's domain names it.
 
-    A claim's lowest frequency may stand in for a lower one, and poles have only their rank.
+    The lowest edge may stand in for 0 Hz. For stability, a domain holds the ranks of poles in place
+    of frequencies, and the first rank is returned.
     """
-    function = claim.enclosure.function
-    if function.reading == Reading.REGULARITY or point[-1] == function.edges[0]:
+    function = obligation.enclosure.function
+    if function.readout == Readout.REGULARITY or point[-1] == function.edges[0]:
         return float(box.limit.spec.domain.grid(2)[0])
     return float(point[-1])
 
 
 def case_at(box: Box, offsets: Floats, frequency: float) -> Cases:
     """Return the case of one outcome at one frequency."""
-    at, own = np.array([frequency]), offsets[None] * box.scatters
-    error, _, by_parameter = box.slopes(own, at)
+    at = np.array([frequency])
+    outcome = offsets[None] * box.scatters
+    error, _, by_parameter = box.slopes(outcome, at)
     interval = box.limit.spec.domain.interval
     peak = np.array([bool(interval and interval[0] < frequency < interval[1])])
-    gradient = box.by_nominal(own, by_parameter)
-    return Cases(np.array([NO_KEY]), np.array([box.index]), at, peak, own, error, gradient)
+    gradient = box.by_nominal(outcome, by_parameter)
+    return Cases(np.array([NO_KEY]), np.array([box.index]), at, peak, outcome, error, gradient)
 
 
-def _state(subject: Subject, claims: Callable[[], list[Claim]]) -> None:
-    """Give a subject its claims, or the reason why it has none."""
+def _set_obligations(subject: ProofSubject, obligations: Callable[[], list[Obligation]]) -> None:
+    """Give a subject its obligations and their frontiers, or the reason why it has none."""
     try:
         if not subject.worst < math.inf:
             raise NoEnclosure(_NO_VALUE)
-        subject.claims = claims()
+        subject.obligations = obligations()
     except NoEnclosure as error:
         subject.reason = str(error)
     subject.frontiers = [
-        Frontier.of(c.roots)._replace(reached=subject.worst) for c in subject.claims
+        Frontier.of(c.roots)._replace(reached=subject.worst) for c in subject.obligations
     ]
 
 
-def _gap(limit: Limit, given: float | None, worst: float) -> float:
-    """Return the gap as an error. In a unit like volts, it is a share of the limit's own scale."""
-    spec, unit = limit.spec, limit.spec.measurement.unit
+def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
+    """Convert the gap from the response's unit to that of the limit's error.
+
+    For a unit such as volts, the gap is a share of the limit's size.
+    """
+    spec = limit.spec
+    unit = limit.spec.measurement.unit
     gap = given or _GAPS.get(unit, _PLAIN_GAP)
     if not unit or unit in _GAPS:
         return gap * abs(limit.factor)
-    return gap * ((abs(worst) or spec.weight) if spec.goal or not limit.size else spec.weight)
+    if spec.goal or not limit.size:
+        return gap * (abs(worst) or spec.weight)
+    return gap * spec.weight
 
 
-def _share(subject: Subject, index: int, target: float, most_tasks: int, room: int) -> _Share:
-    """Deal a claim's most pressing cells out to tasks, which bound at most `room` cells in all."""
-    enclosure, enough = subject.claims[index].enclosure, subject.enough(subject.worst)
+def _deal_cells(
+    subject: ProofSubject, index: int, target: float, most_tasks: int, room: int
+) -> _RoundShare:
+    """Deal an obligation's most pressing cells out to tasks, which bound at most `room` in all."""
+    enclosure = subject.obligations[index].enclosure
+    enough = subject.sufficient_bound(subject.worst)
     frontier = subject.frontiers[index]
-    if deep := frontier.cells.size > _MOST_NUMBERS:
+    depth_first = frontier.cells.size > _MOST_NUMBERS
+    if depth_first:
         enough = max(enough, target)
-        frontier = frontier.above(enough)
+        frontier = frontier.settle(enough)
     budget = min(room, max(4 * _FEWEST_CELLS, round(_TASK_SECONDS / enclosure.cost)))
     count = min(most_tasks, room // budget)
-    rows, others = frontier.next_up(count * max(1, budget // 4), target, deep)
+    rows, others = frontier.next_cells(count * max(1, budget // 4), target, depth_first)
     count = min(count, math.ceil(len(rows) / _FEWEST_CELLS))
     tasks = [
-        Task(
+        BoundingTask(
             enclosure,
-            frontier.only(rows[k::count]),
+            frontier.subset(rows[k::count]),
             budget,
             enough,
             target,
             _AIM * subject.gap,
-            deep,
+            depth_first,
         )
         for k in range(count)
     ]
-    return _Share(subject, index, frontier.only(others), tasks)
+    return _RoundShare(subject, index, frontier.subset(others), tasks)

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import Chain
-from design.circuits.cascade.elements.registry import At, Field, Fields, element
+from design.circuits.cascade.chain import ChainMatrix
+from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.functions import cos, sin, sqrt
 from design.symbolic.graph import Real
 
-CUTOFF = Field("cutoff", "Hz", False, 0.0)
-_SECTION = (Field("sigma", ""), Field("frequency", "Hz"), CUTOFF, Field("z0", "ohm"))
+CUTOFF = ElementField("cutoff", "Hz", False, 0.0)
+_SECTION = (
+    ElementField("sigma", ""),
+    ElementField("frequency", "Hz"),
+    CUTOFF,
+    ElementField("z0", "ohm"),
+)
 
 
 def guide_ratio(frequency: Real, centre: Real, cutoff: Real) -> Real:
@@ -21,34 +26,39 @@ def guide_ratio(frequency: Real, centre: Real, cutoff: Real) -> Real:
     return sqrt((frequency * frequency - cutoff * cutoff) / (centre * centre - cutoff * cutoff))
 
 
-def _richards(fields: Fields, at: At) -> tuple[Real, Real]:
-    angle = math.pi / 2 * guide_ratio(at.frequency, fields["frequency"], fields["cutoff"])
+def _section_cos_sin(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
+    """Return the cosine and sine of the length of a line that is a quarter wave at the centre."""
+    angle = math.pi / 2 * guide_ratio(excitation.frequency, fields["frequency"], fields["cutoff"])
     return cos(angle), sin(angle)
 
 
-def _all_pass(half: Complex, z0: Real) -> Chain:
+def _all_pass(half: Complex, z0: Real) -> ChainMatrix:
     """Return an all-pass section that is matched to `z0` and lags by twice the angle of `half`."""
     turn = half * half
     diagonal = Complex(turn.re)
     b, c = Complex(0.0, turn.im * z0), Complex(0.0, turn.im / z0)
-    return Chain(diagonal, b, c, diagonal, Complex(half.abs2()))
+    return ChainMatrix(diagonal, b, c, diagonal, Complex(half.abs2()))
 
 
 @element(*_SECTION)
-def c_section(fields: Fields, at: At) -> Chain:
-    c, s = _richards(fields, at)
+def c_section(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A C-section: a first-order all-pass network of lines, with a real zero at `sigma`."""
+    c, s = _section_cos_sin(fields, excitation)
     return _all_pass(Complex(fields["sigma"] * c, s), fields["z0"])
 
 
-@element(*_SECTION, Field("omega", ""))
-def d_section(fields: Fields, at: At) -> Chain:
-    (c, s), sigma, omega = _richards(fields, at), fields["sigma"], fields["omega"]
+@element(*_SECTION, ElementField("omega", ""))
+def d_section(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A D-section: a second-order all-pass network of lines, with zeros at sigma ± j omega."""
+    c, s = _section_cos_sin(fields, excitation)
+    sigma = fields["sigma"]
+    omega = fields["omega"]
     half = Complex(sigma * c, s - omega * c) * Complex(sigma * c, s + omega * c)
     return _all_pass(half, fields["z0"])
 
 
-@element(Field("value", "s", positive=False))
-def delay_level(fields: Fields, at: At) -> Chain:
+@element(ElementField("value", "s", positive=False))
+def delay_level(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """An element that takes a constant off the group delay, and changes no magnitude."""
-    angle = at.omega * fields["value"]
-    return Chain(ONE, ZERO, ZERO, ONE, Complex(cos(angle), sin(angle)))
+    angle = excitation.omega * fields["value"]
+    return ChainMatrix(ONE, ZERO, ZERO, ONE, Complex(cos(angle), sin(angle)))

@@ -6,9 +6,9 @@ import math
 import re
 from functools import cache
 
-from design.circuits.cascade.chain import Chain
+from design.circuits.cascade.chain import ChainMatrix
 from design.circuits.cascade.elements.allpass import CUTOFF, guide_ratio
-from design.circuits.cascade.elements.registry import At, Field, Fields, element
+from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.functions import nonzero
 
@@ -17,7 +17,10 @@ _COUPLING = re.compile(r"m(\d)(\d)|m(\d{1,2})_(\d{1,2})")
 
 
 def coupled_cavities(name: str) -> tuple[int, int] | None:
-    """Return the two cavities, from 1, that a field such as m12 or m9_10 couples, or None."""
+    """Return the two cavities that a field such as m12 or m9_10 couples, counting from 1.
+
+    The result is None if the name is not that of a coupling.
+    """
     match = _COUPLING.fullmatch(name)
     if not match:
         return None
@@ -26,21 +29,30 @@ def coupled_cavities(name: str) -> tuple[int, int] | None:
 
 
 @element(
-    Field("frequency", "Hz"), Field("bandwidth", "Hz"), Field("n1", ""), Field("n2", ""),
-    Field("z0", "ohm"), Field("q", "", default=math.inf), CUTOFF, couplings=True,
-)  # fmt: skip
-def cavity_filter(fields: Fields, at: At) -> Chain:
-    return cavities(fields, at)
+    ElementField("frequency", "Hz"),
+    ElementField("bandwidth", "Hz"),
+    ElementField("n1", ""),
+    ElementField("n2", ""),
+    ElementField("z0", "ohm"),
+    ElementField("q", "", default=math.inf),
+    CUTOFF,
+    couplings=True,
+)
+def cavity_filter(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    return cavities(fields, excitation)
 
 
-def cavities(fields: Fields, at: At) -> Chain:
-    """A filter of coupled loops with the matrix j(sI + M) + rI, between transformers n1 and n2.
+def cavities(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """Return the chain matrix of a coupled-cavity filter between the transformers n1 and n2.
 
-    The chain matrix is a set of its minors. They are expanded without division, so a lossless
-    filter is as exact at its centre, where every pivot would vanish, as anywhere.
+    Its loops have the impedance matrix j(sI + M) + rI, and the chain matrix is a set of that
+    matrix's minors. They are expanded without division, so a lossless filter is as exact at its
+    centre, where every pivot would vanish, as anywhere else.
     """
-    centre, cutoff = fields["frequency"], fields["cutoff"]
-    u, narrowness = nonzero(guide_ratio(at.frequency, centre, cutoff)), centre / fields["bandwidth"]
+    centre = fields["frequency"]
+    cutoff = fields["cutoff"]
+    u = nonzero(guide_ratio(excitation.frequency, centre, cutoff))
+    narrowness = centre / fields["bandwidth"]
     s = narrowness * (1.0 - cutoff * cutoff / (centre * centre)) * (u - 1.0 / u)
     M = {pair: value for name, value in fields.items() if (pair := coupled_cavities(name))}
     last = max(second for _, second in M)
@@ -57,9 +69,12 @@ def cavities(fields: Fields, at: At) -> Chain:
                 total = total - term if place % 2 else total + term
         return total
 
-    every, n1, n2, z0 = tuple(range(1, last + 1)), fields["n1"], fields["n2"], fields["z0"]
+    every = tuple(range(1, last + 1))
+    n1 = fields["n1"]
+    n2 = fields["n2"]
+    z0 = fields["z0"]
     inner = minor(every[1:-1], every[1:-1]) if last > 1 else ZERO
-    return Chain(
+    return ChainMatrix(
         minor(every[:-1], every[:-1]) * (n2 / n1),
         minor(every, every) * (z0 / (n1 * n2)),
         inner * (n1 * n2 / z0),

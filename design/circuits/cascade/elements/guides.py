@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import Chain, Immittance
+from design.circuits.cascade.chain import ChainMatrix, Immittance
 from design.circuits.cascade.elements.lines import (
     LOSS,
     PERMITTIVITY,
@@ -12,84 +12,99 @@ from design.circuits.cascade.elements.lines import (
     angle_of,
     uniform_line,
 )
-from design.circuits.cascade.elements.registry import At, Field, Fields, element
+from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.functions import cos, exp, gate, log, maximum, nonzero, sin, sqrt
 from design.symbolic.graph import Real
 
 _ETA = 376.730313412  # the impedance of free space
-_LENGTH = Field("length", "m")
+_LEAST_STEP = 1e-9  # of the gap. With no step at all, the formula would be zero times infinity
+_LENGTH = ElementField("length", "m")
 
 
-def _wavenumbers(fields: Fields, at: At) -> tuple[Real, Real]:
+def _wavenumbers(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
     """Return ωμ, and β² of the TE10 mode."""
-    k, cutoff = at.omega / SPEED_OF_LIGHT, math.pi / fields["a"]
+    k = excitation.omega / SPEED_OF_LIGHT
+    cutoff = math.pi / fields["a"]
     return nonzero(k * _ETA), k * k * fields["permittivity"] - cutoff * cutoff
 
 
-@element(Field("a", "m"), Field("b", "m"), _LENGTH, PERMITTIVITY)
-def waveguide(fields: Fields, at: At) -> Chain:
+@element(ElementField("a", "m"), ElementField("b", "m"), _LENGTH, PERMITTIVITY)
+def waveguide(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A rectangular guide in its TE10 mode, above or below cutoff.
 
     Its impedance is that of the power-voltage definition, 2 (b / a) ωμ / β.
     """
-    omega_mu, squared = _wavenumbers(fields, at)
-    beta, passes = sqrt(nonzero(abs(squared))), gate(squared, 1.0)
+    omega_mu, squared = _wavenumbers(fields, excitation)
+    beta = sqrt(nonzero(abs(squared)))
+    passes = gate(squared, 1.0)
     angle = beta * fields["length"]
     decay = exp(gate(1.0 - passes, angle))
     even = gate(passes, cos(angle)) + gate(1.0 - passes, 0.5 * (decay + 1.0 / decay))
     odd = (gate(passes, sin(angle)) + gate(1.0 - passes, 0.5 * (decay - 1.0 / decay))) / beta
     reactance = 2.0 * fields["b"] / fields["a"] * omega_mu
     b, c = Complex(0.0, odd * reactance), Complex(0.0, odd * squared / reactance)
-    return Chain(Complex(even), b, c, Complex(even))
+    return ChainMatrix(Complex(even), b, c, Complex(even))
 
 
-def _step(one: Real, other: Real) -> Real:
-    """Return the static fringing capacitance between plates whose gap steps, in units of ε / π."""
+def _fringing_capacitance(one: Real, other: Real) -> Real:
+    """Return the fringing capacitance where the gap between two plates steps, in units of ε / π."""
     larger = maximum(one, other)
-    rest = maximum(abs(one - other) / larger, 1e-9)
-    ratio = 1.0 - rest
-    return (ratio + 1.0 / ratio) * log((1.0 + ratio) / rest) - 2.0 * log(
-        4.0 * ratio / (rest * (1.0 + ratio))
+    step = maximum(abs(one - other) / larger, _LEAST_STEP)
+    ratio = 1.0 - step
+    return (ratio + 1.0 / ratio) * log((1.0 + ratio) / step) - 2.0 * log(
+        4.0 * ratio / (step * (1.0 + ratio))
     )
 
 
-@element(Field("a", "m"), Field("b1", "m"), Field("b2", "m"), PERMITTIVITY)
-def waveguide_step(fields: Fields, at: At) -> Chain:
+@element(ElementField("a", "m"), ElementField("b1", "m"), ElementField("b2", "m"), PERMITTIVITY)
+def waveguide_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A symmetrical change of a waveguide's height, to first order in b / λg."""
-    omega_mu, squared = _wavenumbers(fields, at)
-    fringe = _step(fields["b1"], fields["b2"])
-    return Chain(
+    omega_mu, squared = _wavenumbers(fields, excitation)
+    fringe = _fringing_capacitance(fields["b1"], fields["b2"])
+    return ChainMatrix(
         ONE, ZERO, Complex(0.0, fields["a"] * squared * fringe / (4 * math.pi * omega_mu)), ONE
     )
 
 
-@element(Field("inner", "m"), Field("outer", "m"), _LENGTH, PERMITTIVITY, LOSS)
-def coax(fields: Fields, at: At) -> Chain:
+@element(ElementField("inner", "m"), ElementField("outer", "m"), _LENGTH, PERMITTIVITY, LOSS)
+def coax(fields: Fields, excitation: Excitation) -> ChainMatrix:
     logarithm = log(fields["outer"] / fields["inner"])
     # The root leaves no number if the conductors overlap.
     z0 = _ETA / (2 * math.pi) * sqrt(logarithm) * sqrt(logarithm / fields["permittivity"])
-    return uniform_line(z0, angle_of(fields, at), fields["loss"])
+    return uniform_line(z0, angle_of(fields, excitation), fields["loss"])
 
 
-@element(Field("inner1", "m"), Field("inner2", "m"), Field("outer", "m"), PERMITTIVITY)
-def coax_step(fields: Fields, at: At) -> Chain:
+@element(
+    ElementField("inner1", "m"),
+    ElementField("inner2", "m"),
+    ElementField("outer", "m"),
+    PERMITTIVITY,
+)
+def coax_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """A step in a coaxial line's inner conductor.
 
     Its capacitance is that of stepped plates as long as the outer circumference.
     """
     outer = fields["outer"]
-    fringe = _step(outer - fields["inner1"], outer - fields["inner2"])
+    fringe = _fringing_capacitance(outer - fields["inner1"], outer - fields["inner2"])
     capacitance = outer * fringe * fields["permittivity"] / (_ETA * SPEED_OF_LIGHT)
-    return Chain(ONE, ZERO, Complex(0.0, at.omega * capacitance), ONE)
+    return ChainMatrix(ONE, ZERO, Complex(0.0, excitation.omega * capacitance), ONE)
 
 
-_STRIP = (Field("width", "m"), Field("height", "m"), _LENGTH, Field("permittivity", ""), LOSS)
+_MICROSTRIP_FIELDS = (
+    ElementField("width", "m"),
+    ElementField("height", "m"),
+    _LENGTH,
+    ElementField("permittivity", ""),
+    LOSS,
+)
 
 
-def _strip(fields: Fields, at: At) -> Chain:
+def _microstrip_chain(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """Evaluate Hammerstad and Jensen's static formulas for a thin microstrip."""
-    u, relative = fields["width"] / fields["height"], fields["permittivity"]
+    u = fields["width"] / fields["height"]
+    relative = fields["permittivity"]
     shape = 6.0 + (2 * math.pi - 6) * exp(-exp(0.7528 * log(30.666 / u)))
     in_air = _ETA / (2 * math.pi) * log(shape / u + sqrt(1.0 + 4.0 / (u * u)))
     fourth = u * u * u * u
@@ -97,16 +112,16 @@ def _strip(fields: Fields, at: At) -> Chain:
     a = a + log(1.0 + u * u * u / 18.1**3) / 18.7
     b = 0.564 * exp(0.053 * log((relative - 0.9) / (relative + 3.0)))
     effective = 0.5 * (relative + 1.0 + (relative - 1.0) * exp(-a * b * log(1.0 + 10.0 / u)))
-    angle = angle_of({**fields, "permittivity": effective}, at)
+    angle = angle_of({**fields, "permittivity": effective}, excitation)
     return uniform_line(in_air / sqrt(effective), angle, fields["loss"])
 
 
-@element(*_STRIP)
-def microstrip(fields: Fields, at: At) -> Chain:
-    return _strip(fields, at)
+@element(*_MICROSTRIP_FIELDS)
+def microstrip(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    return _microstrip_chain(fields, excitation)
 
 
-@element(*_STRIP, connects=True)
-def microstrip_open_stub(fields: Fields, at: At) -> Immittance:
-    chain = _strip(fields, at)
+@element(*_MICROSTRIP_FIELDS, connects=True)
+def microstrip_open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    chain = _microstrip_chain(fields, excitation)
     return Immittance(chain.a, chain.c)

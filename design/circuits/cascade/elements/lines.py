@@ -4,72 +4,92 @@ from __future__ import annotations
 
 import math
 
-from design.circuits.cascade.chain import Chain, Immittance
-from design.circuits.cascade.elements.registry import At, Field, Fields, element
+from design.circuits.cascade.chain import ChainMatrix, Immittance
+from design.circuits.cascade.elements.registry import ElementField, Excitation, Fields, element
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import cos, exp, maximum, nonzero, sin, sqrt
 from design.symbolic.graph import Real
 
 SPEED_OF_LIGHT = 299_792_458.0
-PERMITTIVITY, LOSS = Field("permittivity", "", default=1.0), Field("loss", "dB", False, 0.0)
-_LENGTHS = (Field("quarter_waves", ""), Field("degrees", "deg"), Field("length", "m"))
-_LINE = (Field("z0", "ohm"), *_LENGTHS, PERMITTIVITY, LOSS)
+PERMITTIVITY = ElementField("permittivity", "", default=1.0)
+LOSS = ElementField("loss", "dB", positive=False, default=0.0)
+# An RC line's formula is 0/0 at 0 Hz. This floor on ωRC / 2 changes it by no more than rounding.
+_LEAST_RC_ANGLE = 1e-16
+_LENGTHS = (
+    ElementField("quarter_waves", ""),
+    ElementField("degrees", "deg"),
+    ElementField("length", "m"),
+)
+_LINE_FIELDS = (ElementField("z0", "ohm"), *_LENGTHS, PERMITTIVITY, LOSS)
 _ONE_LENGTH = tuple(field.name for field in _LENGTHS)
 
 
-def angle_of(fields: Fields, at: At) -> Real:
+def angle_of(fields: Fields, excitation: Excitation) -> Real:
     """Return the line's electrical length in radians."""
     if "length" in fields:
-        return fields["length"] * sqrt(fields["permittivity"]) * (at.omega / SPEED_OF_LIGHT)
+        return fields["length"] * sqrt(fields["permittivity"]) * (excitation.omega / SPEED_OF_LIGHT)
     if "degrees" in fields:
-        return fields["degrees"] * (at.frequency * (math.pi / 180 / at.f0))
-    return fields["quarter_waves"] * (at.frequency * (math.pi / 2 / at.f0))
+        return fields["degrees"] * (excitation.frequency * (math.pi / 180 / excitation.f0))
+    return fields["quarter_waves"] * (excitation.frequency * (math.pi / 2 / excitation.f0))
 
 
 def _cosh_sinh(nepers: Real, angle: Real) -> tuple[Complex, Complex]:
+    """Return the hyperbolic cosine and sine of nepers + j angle."""
     up, down = exp(nepers), exp(-nepers)
     even, odd = 0.5 * (up + down), 0.5 * (up - down)
-    return Complex(even * cos(angle), odd * sin(angle)), Complex(
-        odd * cos(angle), even * sin(angle)
-    )
+    cosh = Complex(even * cos(angle), odd * sin(angle))
+    sinh = Complex(odd * cos(angle), even * sin(angle))
+    return cosh, sinh
 
 
-def uniform_line(z0: Real, angle: Real, decibels: Real) -> Chain:
+def uniform_line(z0: Real, angle: Real, decibels: Real) -> ChainMatrix:
+    """Return the chain matrix of a line with this impedance, length in radians, and loss."""
     cosh, sinh = _cosh_sinh(decibels * (math.log(10) / 20), angle)
-    return Chain(cosh, sinh * z0, sinh / z0, cosh)
+    return ChainMatrix(cosh, sinh * z0, sinh / z0, cosh)
 
 
-@element(*_LINE, one_of=_ONE_LENGTH)
-def line(fields: Fields, at: At) -> Chain:
-    return uniform_line(fields["z0"], angle_of(fields, at), fields["loss"])
+@element(*_LINE_FIELDS, one_of=_ONE_LENGTH)
+def line(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    return uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
 
 
-@element(*_LINE, connects=True, one_of=_ONE_LENGTH)
-def short_stub(fields: Fields, at: At) -> Immittance:
-    chain = uniform_line(fields["z0"], angle_of(fields, at), fields["loss"])
+@element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
+def short_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    chain = uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
     return Immittance(chain.b, chain.d)
 
 
-@element(*_LINE, connects=True, one_of=_ONE_LENGTH)
-def open_stub(fields: Fields, at: At) -> Immittance:
-    chain = uniform_line(fields["z0"], angle_of(fields, at), fields["loss"])
+@element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
+def open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    chain = uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
     return Immittance(chain.a, chain.c)
 
 
-@element(Field("z_even", "ohm"), Field("z_odd", "ohm"), *_LENGTHS, PERMITTIVITY, one_of=_ONE_LENGTH)
-def coupled_lines(fields: Fields, at: At) -> Chain:
+@element(
+    ElementField("z_even", "ohm"),
+    ElementField("z_odd", "ohm"),
+    *_LENGTHS,
+    PERMITTIVITY,
+    one_of=_ONE_LENGTH,
+)
+def coupled_lines(fields: Fields, excitation: Excitation) -> ChainMatrix:
     """Two coupled lines, driven at opposite ends and otherwise open, as in edge-coupled filters."""
-    angle = angle_of(fields, at)
-    across, s = fields["z_even"] - fields["z_odd"], sin(angle)
+    angle = angle_of(fields, excitation)
+    across = fields["z_even"] - fields["z_odd"]
+    s = sin(angle)
     along = (fields["z_even"] + fields["z_odd"]) * cos(angle)
-    diagonal, b = Complex(2.0 * along * s), Complex(0.0, across * across - along * along)
+    diagonal = Complex(2.0 * along * s)
+    b = Complex(0.0, across * across - along * along)
     scale = Complex(nonzero(2.0 * across * s))
-    return Chain(diagonal, b, Complex(0.0, 4.0 * s * s), diagonal, scale)
+    return ChainMatrix(diagonal, b, Complex(0.0, 4.0 * s * s), diagonal, scale)
 
 
-@element(Field("resistance", "ohm"), Field("capacitance", "F"))
-def rc_line(fields: Fields, at: At) -> Chain:
+@element(ElementField("resistance", "ohm"), ElementField("capacitance", "F"))
+def rc_line(fields: Fields, excitation: Excitation) -> ChainMatrix:
     resistance = fields["resistance"]
-    part = sqrt(maximum(0.5 * at.omega * resistance * fields["capacitance"], 1e-16))
-    (cosh, sinh), theta = _cosh_sinh(part, part), Complex(part, part)
-    return Chain(cosh, sinh / theta * resistance, sinh * theta / resistance, cosh)
+    part = sqrt(
+        maximum(0.5 * excitation.omega * resistance * fields["capacitance"], _LEAST_RC_ANGLE)
+    )
+    cosh, sinh = _cosh_sinh(part, part)
+    theta = Complex(part, part)
+    return ChainMatrix(cosh, sinh / theta * resistance, sinh * theta / resistance, cosh)

@@ -11,12 +11,12 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from design.circuits.cascade.chain import Chain, Immittance
+from design.circuits.cascade.chain import ChainMatrix, Immittance
 from design.symbolic.graph import Node, Real
 
 
-class Field(NamedTuple):
-    """A number that describes an element."""
+class ElementField(NamedTuple):
+    """One of the numbers that describe a type of element, such as a line's impedance."""
 
     name: str
     unit: str  # "", "ohm", "S", "F", "H", "m", "Hz", "s", "dB" or "deg"
@@ -24,7 +24,7 @@ class Field(NamedTuple):
     default: float | None = None  # None: it must be given, unless it is among `one_of`
 
 
-class At(NamedTuple):
+class Excitation(NamedTuple):
     """The frequency at which an element is evaluated, and the circuit's reference frequency."""
 
     frequency: Node
@@ -36,13 +36,15 @@ class At(NamedTuple):
 
 
 Fields = Mapping[str, Real]
-Formula = Callable[[Fields, At], Chain | Immittance]
+Formula = Callable[[Fields, Excitation], ChainMatrix | Immittance]
 
 
 @dataclass(frozen=True)
 class ElementType:
+    """A type of element: the fields that it takes, and the formula of its chain matrix."""
+
     name: str
-    fields: tuple[Field, ...]
+    fields: tuple[ElementField, ...]
     formula: Formula
     connects: bool = False  # a one-port: it takes connect = "series" or "shunt"
     one_of: tuple[str, ...] = ()  # exactly one of these fields is given
@@ -53,9 +55,12 @@ ELEMENTS: dict[str, ElementType] = {}
 
 
 def element(
-    *fields: Field, connects: bool = False, one_of: tuple[str, ...] = (), couplings: bool = False
+    *fields: ElementField,
+    connects: bool = False,
+    one_of: tuple[str, ...] = (),
+    couplings: bool = False,
 ) -> Callable[[Formula], Formula]:
-    """Enter the decorated formula in `ELEMENTS` under its own name."""
+    """Return a decorator that enters a formula in `ELEMENTS`, under the function's name."""
 
     def register(formula: Formula) -> Formula:
         name = formula.__name__

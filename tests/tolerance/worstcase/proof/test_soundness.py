@@ -16,7 +16,7 @@ from tests.random_circuits import random_problem
 from tolerance.worstcase.box import boxes_of
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.methods import Searches
-from tolerance.worstcase.proof.claims import limit_claims
+from tolerance.worstcase.proof.obligations import limit_obligations
 from tolerance.worstcase.proof.prover import Prover, case_at
 
 SEEDS = range(int(os.environ.get("PROOF_CIRCUITS", "30")))
@@ -68,10 +68,10 @@ def proof_against_brute_force(seed):
     )
     excesses = []
     for box, subject in zip(boxes_of(problem, problem.start), prover.limits, strict=True):
-        assert subject.claims, subject.reason
+        assert subject.obligations, subject.reason
         own = searched.error[searched.worst_of(box.index)]
         worst = max(brute_force(box, rng), own, subject.worst)
-        excesses.append((worst - subject.enclosed) / (1 + abs(worst)))
+        excesses.append((worst - subject.cell_bound) / (1 + abs(worst)))
     return excesses, prover
 
 
@@ -84,9 +84,9 @@ def test_no_outcome_exceeds_the_bound_and_most_proofs_close():
     assert closed > 0.7 * len(SEEDS)
 
 
-def random_cells(claim, rng, count):
+def random_cells(obligation, rng, count):
     """Cells of every size, in which some variables have no width."""
-    roots = claim.roots[rng.integers(len(claim.roots), size=count)]
+    roots = obligation.roots[rng.integers(len(obligation.roots), size=count)]
     shape = roots[:, 0].shape
     share = 10 ** (rng.uniform(-2, 0.3, (count, 1)) + rng.uniform(-1, 0, shape))
     share = share.clip(max=1) * (rng.random(shape) < rng.uniform(0.2, 1.3, (count, 1)))
@@ -102,19 +102,19 @@ def cells_against_samples(seed, count=40):
     problem, rng = random_problem(seed), np.random.default_rng(seed)
     excess, loss, near = -np.inf, -np.inf, 0
     for box in boxes_of(problem, problem.start):
-        for claim in limit_claims(problem.model, box, box.limit):
+        for obligation in limit_obligations(problem.model, box, box.limit):
 
-            def errors(points, box=box, chart=claim.chart):
+            def errors(points, box=box, patch=obligation.patch):
                 flat = points.reshape(-1, points.shape[-1])
                 offsets = np.zeros((len(flat), len(box.nominal)))
-                offsets[:, chart.parameters] = flat[:, :-1]
+                offsets[:, patch.parameters] = flat[:, :-1]
                 if box.temperature is not None:
                     own = offsets[:, box.temperature]
-                    offsets[:, box.temperature] = np.interp(own, (-1, 1), chart.temperatures)
+                    offsets[:, box.temperature] = np.interp(own, (-1, 1), patch.temperatures)
                 return box.errors(offsets, flat[:, -1]).reshape(points.shape[:2])
 
-            given = random_cells(claim, rng, count)
-            bounded = claim.enclosure.bound(given)
+            given = random_cells(obligation, rng, count)
+            bounded = obligation.enclosure.bound(given)
             shares = rng.random((count, 60, given.shape[2]))
             shares[:, 20:] = shares[:, 20:].round()
             points = given[:, :1] + np.diff(given, axis=1) * shares
@@ -139,13 +139,13 @@ def test_no_sample_exceeds_the_bound_of_its_own_cell():
 def no_remainder(monkeypatch):
     """Run the outer kernels as plain Python, in which their models can lose the remainder."""
 
-    def composed(series, changes):
-        model = expansions.composed(series, changes)
+    def compose(series, changes):
+        model = expansions.compose(series, changes)
         return model._replace(rest=0.0, slope_rest=0 * model.slope_rest)
 
     monkeypatch.setattr(enclosure, "bound_cells", cells.bound_cells.py_func)
     monkeypatch.setattr(cells, "_bound_response", cells._bound_response.py_func)
-    monkeypatch.setattr(cells, "composed", composed)
+    monkeypatch.setattr(cells, "compose", compose)
 
 
 def test_both_checks_fail_without_the_remainder(no_remainder):
@@ -169,16 +169,16 @@ def test_the_bound_allows_for_rounding_in_ill_conditioned_equations(seed):
     ohms = [1 / Fraction(1 / r) for r in (top, wire, bottom)]
     gain = 20 * np.log10(float(ohms[2] / sum(ohms)))
     for box in boxes_of(problem, problem.start):
-        [claim] = limit_claims(problem.model, box, box.limit)
+        [obligation] = limit_obligations(problem.model, box, box.limit)
         exact = box.limit.factor * (gain - box.limit.level)
-        assert exact <= claim.enclosure.bound(claim.roots).bounds[0] < exact + 1
+        assert exact <= obligation.enclosure.bound(obligation.roots).bounds[0] < exact + 1
 
 
 def test_the_circuits_reach_every_reading_and_the_characteristic_function():
     kinds = set()
     for problem in map(random_problem, SEEDS):
         for box in boxes_of(problem, problem.start):
-            function = limit_claims(problem.model, box, box.limit)[0].enclosure.function
+            function = limit_obligations(problem.model, box, box.limit)[0].enclosure.function
             kinds |= {function.reading, (type(problem.model).__name__, function.characteristic)}
     assert kinds >= {0, 1, 2, 3, 4, ("Cascade", 1), ("Cascade", -1)}
 
@@ -202,5 +202,5 @@ def test_only_a_lossless_netlist_is_bounded_by_its_characteristic_function(
     for _ in prover.rounds(Backend(problem)):
         pass
     for box, subject in zip(boxes_of(problem, problem.start), prover.limits, strict=True):
-        assert bool(subject.claims[0].enclosure.function.characteristic) == lossless
-        assert 0 <= subject.enclosed - brute_force(box, np.random.default_rng(0)) < 2e-6
+        assert bool(subject.obligations[0].enclosure.function.characteristic) == lossless
+        assert 0 <= subject.cell_bound - brute_force(box, np.random.default_rng(0)) < 2e-6
