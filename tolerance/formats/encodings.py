@@ -1,4 +1,4 @@
-"""Text from the bytes that editors, simulators and spreadsheets save."""
+"""Decoding and editing text files in the encodings that editors and simulators save."""
 
 from __future__ import annotations
 
@@ -40,9 +40,12 @@ def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
 
 
 def edited(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
-    """Return `data` with each (line, first column, end column) of its decoded text replaced."""
+    """Return a file's bytes with some stretches of its text replaced, in its own encoding.
+
+    Each change is a line number, the first column, the end column and the new text.
+    """
     encoding = _wide_encoding(data) or "utf-8"
-    if encoding in ("utf-16", "utf-32"):  # with the order named, the mark is a letter like any
+    if encoding in ("utf-16", "utf-32"):  # with the byte order named, the mark is kept as text
         encoding += "-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be"
     text = data.decode(encoding, "surrogateescape")
     marks = len(text) - len(text.lstrip("\ufeff"))
@@ -53,11 +56,13 @@ def edited(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
 
 
 def require_size(data: bytes, most_bytes: int = MOST_BYTES) -> None:
+    """Raise ValueError if a file is larger than the limit."""
     if len(data) > most_bytes:
         raise ValueError(f"it is larger than the limit of {most_bytes >> 20} MB")
 
 
 def _wide_encoding(data: bytes) -> str | None:
+    """Return the encoding if the data is UTF-16 or UTF-32, and otherwise None."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return encoding

@@ -1,14 +1,20 @@
-"""The names of the files in a run's folder, and where it keeps those of its problem."""
+"""The names of the files in a run's folder, and of its copies of the problem's files."""
 
 import hashlib
 import posixpath
 from collections.abc import Collection
 
-MANIFEST, PROBLEM, DESIGN = "manifest.json", "problem.toml", "design.toml"
+MANIFEST = "manifest.json"
+PROBLEM = "problem.toml"
+DESIGN = "design.toml"
 MARGINS = "margins"
 CENTERED = "centered"  # the folder of a netlist or template with the final values
-CORNERS, WAVEFORMS = "corners", "waveforms"  # netlists of limiting outcomes; envelopes over time
-OUTCOMES, ENVELOPES, PROOF, REPORT = "outcomes", "envelopes", "proof", "report.html"
+CORNERS = "corners"  # netlists of limiting outcomes; envelopes over time
+WAVEFORMS = "waveforms"
+OUTCOMES = "outcomes"
+ENVELOPES = "envelopes"
+PROOF = "proof"
+REPORT = "report.html"
 
 # What a run's folder holds besides the files of its problem.
 _RESERVED = {
@@ -18,14 +24,15 @@ _RESERVED = {
 }  # fmt: skip
 
 
-# A run of an earlier release may hold a problem's file there.
+# These were not always reserved, so an older run may keep a problem's file under one of them.
 LATER_RESERVED = ("envelopes", "proof", "margins", "corners", "waveforms")
 
 
 def stored_name(path: str, free: Collection[str] = ()) -> str:
     """Return the name under which a run keeps the file at `path`.
 
-    It is the path itself, unless that lies outside the run or is taken.
+    That is the path itself, unless it lies outside the run's folder or the run uses that name for
+    something else. The names in `free` do not count as used.
     """
     path = posixpath.normpath(path.replace("\\", "/"))
     first = path.partition("/")[0]

@@ -1,4 +1,4 @@
-"""The plots in one of ngspice's raw files, binary or text."""
+"""Reading the plots in one of ngspice's raw files, which may be binary or text."""
 
 from __future__ import annotations
 
@@ -29,28 +29,29 @@ class Plot(NamedTuple):
 
     @property
     def axis(self) -> Floats:
+        """The values of the first vector, such as the frequencies or the times."""
         return np.asarray(self.vectors[self.scale].real)
 
 
 def raw_plots(data: bytes) -> Iterator[Plot]:
     """Yield the plots in their order, or raise ValueError."""
     position = 0
-    while mark := _DATA.search(data, position):
+    mark = _DATA.search(data)
+    while mark:
         header, _, listed = (
             data[position : mark.start()].decode("latin-1").partition("\nVariables:")
         )
-        fields, names = dict(_FIELD.findall(header)), _VARIABLE.findall(listed.lower())
+        fields = dict(_FIELD.findall(header))
+        names = _VARIABLE.findall(listed.lower())
         if not names or not fields.get("No. Points", "").isdecimal():
             raise ValueError("its header is not that of a raw file")
-        points, width = int(fields["No. Points"]), 1 + ("complex" in fields.get("Flags", ""))
+        points = int(fields["No. Points"])
+        width = 2 if "complex" in fields.get("Flags", "") else 1  # numbers in one value
         count = points * len(names) * width
         if mark[1] == b"Binary":
             position = mark.end() + 8 * count
-            numbers = (
-                np.frombuffer(data[mark.end() : position], "<f8")
-                if position <= len(data)
-                else np.empty(0)
-            )
+            is_whole = position <= len(data)
+            numbers = np.frombuffer(data[mark.end() : position] if is_whole else b"", "<f8")
         else:
             following = _NEXT_PLOT.search(data, mark.end())
             position = following.start() if following else len(data)
@@ -62,6 +63,7 @@ def raw_plots(data: bytes) -> Iterator[Plot]:
             raise ValueError("it ends before its last point")
         table = (numbers.view(complex) if width == 2 else numbers).reshape(points, len(names))
         yield Plot(fields.get("Plotname", "").lower(), dict(zip(names, table.T, strict=True)))
+        mark = _DATA.search(data, position)
 
 
 def raw_columns(data: bytes) -> tuple[Floats, dict[str, Any]]:

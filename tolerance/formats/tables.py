@@ -1,4 +1,4 @@
-"""Tables of numbers as CSV: a mask, or what a simulator writes."""
+"""Reading tables of numbers from CSV, such as a mask or a simulator's results."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ _FRACTION = re.compile(r"[+\-−]?\d*([.,])\d+(?:e[+\-−]?\d+)?", re.IGNORECASE
 _FREQUENCY = ("frequency", "freq", "freq.", "f")
 
 
-class Table(NamedTuple):
+class CsvTable(NamedTuple):
     """The cells of a CSV file, still as text."""
 
     headings: list[str]  # in lower case; empty if the file has none
@@ -34,36 +34,50 @@ class Table(NamedTuple):
     delimiter: str | None  # None stands for spaces
 
 
-def read_table(text: str) -> Table:
+def read_table(text: str) -> CsvTable:
     """Split CSV into its headings and every row below them, or raise ValueError.
 
     A title may precede the headings, and a row of units may follow them.
     """
     lines = {n: line for n, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;"-=')}
-    plain = [n for n in lines if not _COMMENT.match(lines[n])]
-    first = next((n for n in plain if _NUMBER.match(lines[n])), plain[-1] if plain else 0)
-    # A comma may be a decimal one, and a note may hold any mark, but not just before a number.
-    sample = re.sub(r'"[^"]*"', "0", lines.get(first, "")).strip()
-    marks = [m for m in ";\t," if m in sample]
-    mark = max(marks, key=lambda m: any(map(_NUMBER.match, sample.split(m)[1:])), default=None)
-    above = {n: _cells(_heading_line(lines[n]), mark) for n in lines if n < first}
-    units = [n for n, row in above.items() if any(map(_is_frequency_unit, row))]
-    named = [n for n, row in above.items() if _heads_frequencies(row)]
-    wordy = [n for n, row in above.items() if not any(map(_NUMBER.match, row))]
-    last = ([n for n in named if n not in units] or named or wordy or [0])[-1]
-    headings = above.get(last, [])
-    rows = {n: _cells(lines[n], mark) for n in plain if n > last}
-    for n in rows.keys() & units & set(wordy):
+    uncommented = [n for n in lines if not _COMMENT.match(lines[n])]
+    last = uncommented[-1] if uncommented else 0
+    first_row = next((n for n in uncommented if _NUMBER.match(lines[n])), last)
+    delimiter = _delimiter_in(lines.get(first_row, ""))
+
+    # Among the lines above the numbers, the headings are the last that names the frequency.
+    above = {n: _cells(_heading_line(lines[n]), delimiter) for n in lines if n < first_row}
+    with_units = [n for n, row in above.items() if any(map(_is_frequency_unit, row))]
+    with_frequency = [n for n, row in above.items() if _heads_frequencies(row)]
+    with_words_only = [n for n, row in above.items() if not any(map(_NUMBER.match, row))]
+    candidates = [n for n in with_frequency if n not in with_units]
+    heading_line = (candidates or with_frequency or with_words_only or [0])[-1]
+    headings = above.get(heading_line, [])
+
+    rows = {n: _cells(lines[n], delimiter) for n in uncommented if n > heading_line}
+    for n in rows.keys() & with_units & set(with_words_only):
         del rows[n]
-        for column, cell in enumerate(above[n][: len(headings)]):
-            if unit := unit_in(cell):
+        for column, unit in enumerate(map(unit_in, above[n][: len(headings)])):
+            if unit:
                 headings[column] += f" ({unit.lower()})"
-    return Table(headings, rows, mark)
+    return CsvTable(headings, rows, delimiter)
+
+
+def _delimiter_in(row: str) -> str | None:
+    """Return the mark that parts the cells of a row of numbers, or None if spaces do."""
+    unquoted = re.sub(r'"[^"]*"', "0", row).strip()
+
+    def precedes_a_number(mark: str) -> bool:
+        return any(map(_NUMBER.match, unquoted.split(mark)[1:]))
+
+    # A comma comes last, as it may be a decimal one. A note may hold any of the marks.
+    return max((mark for mark in ";\t," if mark in unquoted), key=precedes_a_number, default=None)
 
 
 def unit_in(heading: str) -> str:
     """Return the unit of frequency or time that a lower-case heading names, or ""."""
-    return _SPELT[found[1]] if (found := _UNIT.search(heading)) else ""
+    match = _UNIT.search(heading)
+    return _SPELT[match[1]] if match else ""
 
 
 def names_frequency(heading: str) -> bool:
@@ -96,7 +110,8 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
     columns: dict[str, Any] = {}
     parts: dict[str, dict[str, Floats]] = {}
     for name, values in zip(names, table.T, strict=True):
-        if part := _PART.fullmatch(name):
+        part = _PART.fullmatch(name)
+        if part:
             parts.setdefault(part[2] or part[3], {})[(part[1] or part[4])[:2]] = values
         elif name and name != names[first]:
             name = name if "(" in name else name.replace(" ", "_")
@@ -129,11 +144,13 @@ def _heading_line(line: str) -> str:
     return _SPELT_OUT.sub(r"\1hz", line.lstrip("#!* ").lower())
 
 
-def _cells(line: str, mark: str | None) -> list[str]:
-    if not mark:
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    if not delimiter:
         return line.split()
     try:
-        return [c.strip() for c in next(csv.reader([line], delimiter=mark, skipinitialspace=True))]
+        return [
+            c.strip() for c in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        ]
     except csv.Error as error:
         raise ValueError(f"it is not CSV: {error}") from None
 

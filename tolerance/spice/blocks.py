@@ -19,31 +19,34 @@ _UNCONDITIONAL = (".param", ".func", ".opt", ".step", ".global", ".temp")
 
 
 class Function(NamedTuple):
+    """A function that a netlist defines with .func."""
+
     arguments: list[str]
     body: Word
 
 
 @dataclass
 class Block:
-    """A block is the main circuit or one subcircuit. Its keys are names in lower case."""
+    """The definition of the main circuit or of one subcircuit. All its keys are in lower case."""
 
     name: str = ""
     pins: list[str] = field(default_factory=list)
     outer: Block | None = None
-    parts: list[Card] = field(default_factory=list)  # with the models, and the lines of each .if
+    parts: list[Card] = field(default_factory=list)  # also its models and .if lines, in order
     params: dict[str, Word] = field(default_factory=dict)
     spelt: dict[str, str] = field(default_factory=dict)  # the params' names as written
     functions: dict[str, Function] = field(default_factory=dict)
     inner: dict[str, Block] = field(default_factory=dict)
-    conditional: dict[Word, Block] = field(default_factory=dict)  # inside .if, by their .subckt
-    directives: list[Card] = field(default_factory=list)  # the others
-    rivals: list[tuple[Word, Block]] = field(default_factory=list)  # later ones of the same name
+    conditional: dict[Word, Block] = field(default_factory=dict)  # subcircuits inside an .if
+    directives: list[Card] = field(default_factory=list)  # all other directives
+    rivals: list[tuple[Word, Block]] = field(default_factory=list)  # later namesakes, not used
 
     def subcircuit(self, name: str) -> Block | None:
+        """Return the subcircuit of this name that is defined here or further out, if any."""
         return self.inner.get(name) or (self.outer and self.outer.subcircuit(name))
 
     def nested(self) -> Iterator[Block]:
-        """Yield every subcircuit that is defined in this block, at any depth."""
+        """Yield every subcircuit that is defined inside this one, at any depth."""
         for block in (*self.inner.values(), *self.conditional.values()):
             yield from (block, *block.nested())
 
@@ -64,11 +67,12 @@ class Block:
         return count(values(self)) > 1 or count(repeatable) > 0
 
     def wording(self) -> object:
-        """Return what the block says, apart from where it is written."""
+        """Return a value that is equal for two definitions exactly if their text is alike."""
         parts = [[word.key for word in card] for card in self.parts]
         return self.pins, parts, {name: word.key for name, word in self.params.items()}
 
     def all(self, directive: str) -> list[Card]:
+        """Return every card of one directive, such as ".tran"."""
         return [card for card in self.directives if card[0].key == directive]
 
 
@@ -78,9 +82,10 @@ def keyword(card: Card) -> str:
 
 
 def blocks_of(cards: list[Card], notices: Notices) -> Block:
-    """Return the main circuit, which holds its subcircuits."""
-    block, opened = Block(), list[Word]()
-    conditions = [0]  # how many are open in each open block
+    """Sort cards into the definition of the main circuit, which holds those of its subcircuits."""
+    block = Block()
+    opened: list[Word] = []
+    conditions = [0]  # for each open subcircuit, how many .if lines are open in it
     for card in cards:
         head = card[0]
         if conditions[-1] > 0 and head.key.startswith(_UNCONDITIONAL):
@@ -95,8 +100,10 @@ def blocks_of(cards: list[Card], notices: Notices) -> Block:
             if conditions[-1] > 0:
                 block.conditional[head] = new
                 block.parts.append(card)
-            elif (first := block.inner.setdefault(names[0].key, new)) is not new:
-                first.rivals.append((head, new))
+            elif names[0].key in block.inner:
+                block.inner[names[0].key].rivals.append((head, new))
+            else:
+                block.inner[names[0].key] = new
             block = new
             opened.append(head)
             conditions.append(0)
@@ -127,7 +134,8 @@ def _add_params(block: Block, card: Card, notices: Notices) -> None:
     if len(bare) % 2 or not (bare or params):
         raise card[0].error("write it as .param name = value")
     for name, value in zip(bare[::2], bare[1::2], strict=True):  # LTspice needs no =
-        params[name.key], spelt[name.key] = value, name.text
+        params[name.key] = value
+        spelt[name.key] = name.text
     for key, value in params.items():
         _check_repeat(spelt[key], block.params.get(key), value, notices)
     block.params |= params
@@ -140,13 +148,15 @@ def add_function(block: Block, card: Card, notices: Notices) -> None:
     if not match:
         raise card[0].error("write it as .func name(x, y) {expression}")
     arguments = re.findall(r"\w+", match[2].lower())
-    name, body = match[1].lower(), card[0]._replace(text=match[3])
+    name = match[1].lower()
+    body = card[0]._replace(text=match[3])
     if name in block.functions:
         _check_repeat(match[1], block.functions[name].body, body, notices)
     block.functions[name] = Function(arguments, body)
 
 
 def _check_repeat(name: str, old: Word | None, new: Word, notices: Notices) -> None:
+    """Warn if a .param or a function is defined a second time with another value."""
     if old and old.key != new.key:
         notices.warn(
             new, f"{name} is also defined in {old.file} line {old.line}. This later one is used."

@@ -1,4 +1,4 @@
-"""A netlist's text as cards: statements whose words remember where they were written."""
+"""Splitting a netlist's text into cards, which are statements, and their words."""
 
 from __future__ import annotations
 
@@ -27,6 +27,8 @@ class NeedsSimulatorError(NetlistError):
 
 
 class Word(NamedTuple):
+    """A word of a netlist, with the place where it was written."""
+
     text: str
     file: str
     line: int  # counted from 1
@@ -36,14 +38,16 @@ class Word(NamedTuple):
 
     @property
     def key(self) -> str:
+        """The text in lower case, by which SPICE compares words."""
         return self.text.lower()
 
     def error(self, message: str) -> NetlistError:
+        """Return an error whose message starts with this word's file and line."""
         return NetlistError(f"{self.file}: line {self.line}: {message}")
 
     @contextmanager
     def blamed(self) -> Iterator[None]:
-        """Name this word's file and line in any ValueError that names none."""
+        """Add this word's file and line to any ValueError that is raised without them."""
         try:
             yield
         except NetlistError:
@@ -52,7 +56,7 @@ class Word(NamedTuple):
             raise self.error(str(error)) from None
 
     def beyond_the_engine(self, what: str) -> NeedsSimulatorError:
-        """Return the error for something that one engine cannot solve, though another may."""
+        """Return the error for something that this engine cannot solve, though another may."""
         return NeedsSimulatorError(str(self.error(what)))
 
     def piece(self, start: int, end: int) -> Word:
@@ -63,23 +67,26 @@ class Word(NamedTuple):
 
 
 class Notices:
-    """Passes on what a reader skips or doubts, as sentences that name the file and the line.
+    """Passes a reader's warnings and refusals on, with the file and the line in front.
 
-    `refuse` raises a ValueError, unless the reading has to go on in spite of the fault.
+    A refusal raises ValueError, except in a stored run, which must open in spite of the fault.
     """
 
     def __init__(self, warn: Callable[[str], None], refuse: Callable[[str], None]) -> None:
-        self._warn, self._refuse = warn, refuse
+        self._warn = warn
+        self._refuse = refuse
 
     @classmethod
     def ignored(cls) -> Notices:
-        """Return notices that go nowhere, for text that is read again or does not matter."""
+        """Return notices that are discarded, for text that does not matter or is read again."""
         return cls(lambda message: None, lambda message: None)
 
     def warn(self, word: Word, message: str) -> None:
+        """Report something at `word` that could change a verdict."""
         self._warn(str(word.error(message)))
 
     def refuse(self, word: Word, message: str) -> None:
+        """Refuse the netlist because of a fault at `word`."""
         self.refuse_error(word.error(message))
 
     def refuse_error(self, error: NetlistError) -> None:
@@ -94,7 +101,8 @@ Card = list[Word]
 
 def words_of(path: str, number: int, line: str, start: int) -> Card:
     """Return the words of one line from the column `start`, without its comment."""
-    words, line = [], _COMMENT.split(line, 1)[0]
+    words = []
+    line = _COMMENT.split(line, 1)[0]
     for match in _WORD.finditer(line, start):
         words.append(
             Word(match[0], path, number, *match.span(), "," in line[start : match.start()])
@@ -121,7 +129,8 @@ def cards_of(path: str, lines: list[str], notices: Notices) -> Iterator[Card]:
             continue
         if script or first.startswith("*#"):  # ngspice runs a line after *# as a command
             start = line.index("#") + 1 if first.startswith("*#") else 0
-            if words := words_of(path, number, line[:LONGEST_LINE], start):
+            words = words_of(path, number, line[:LONGEST_LINE], start)
+            if words:
                 yield [words[0]._replace(text=".control"), *words]
             continue
         if first.startswith(("*", "#")):
@@ -147,16 +156,22 @@ def cards_of(path: str, lines: list[str], notices: Notices) -> Iterator[Card]:
 
 
 def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
-    """Return the words before the first `name = value`, each value, and the names as spelt."""
+    """Split a card's words at its settings, which have the form `name = value`.
+
+    Return the words before the first setting, and two dicts by lower-case name: one of the values,
+    and one of the names as they were spelt.
+    """
     words = [word for word in words if word.key != "params:"]
     signs = [i for i, word in enumerate(words) if word.text == "="]
-    settings, spelt = {}, {}
+    settings = {}
+    spelt = {}
     for sign, following in zip(signs, [*signs[1:], len(words) + 1], strict=False):
         value = words[sign + 1 : following - 1]
         if not sign or not value:
             raise words[sign].error("an = needs a name before it and a value after it")
         name = words[sign - 1].text.removeprefix("params:").removeprefix("PARAMS:")
-        settings[name.lower()], spelt[name.lower()] = joined(value), name
+        settings[name.lower()] = joined(value)
+        spelt[name.lower()] = name
     return words[: signs[0] - 1] if signs else words, settings, spelt
 
 
@@ -171,7 +186,8 @@ def unbracketed(words: Card) -> Card:
 
 def joined(words: Card) -> Word:
     """Join an expression that was written with spaces or commas into one word."""
-    text, last = words[0].text, words[0]
+    text = words[0].text
+    last = words[0]
     for word in words[1:]:
         gap = word.start - last.end if word.line == last.line else 1
         between_operands = (

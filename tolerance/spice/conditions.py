@@ -14,7 +14,9 @@ _LONE_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
 
 
 @dataclass
-class _Choice:
+class _OpenIf:
+    """An .if whose .endif has not been reached yet."""
+
     head: Word
     decided: bool  # a branch has been taken, or the whole .if lies in one that was not
     taken: bool = False  # the present branch
@@ -22,35 +24,40 @@ class _Choice:
 
 def chosen_cards(scope: Scope) -> list[Card]:
     """Return the parts and definitions of a scope's block, without those in branches not taken."""
-    cards, choices = [], list[_Choice]()
+    cards = []
+    open_ifs: list[_OpenIf] = []
     for card in scope.block.parts:
-        head, key = card[0], keyword(card)
-        active = not choices or choices[-1].taken
+        head = card[0]
+        key = keyword(card)
+        active = not open_ifs or open_ifs[-1].taken
         if key not in CONDITIONS:
-            if choices and key.startswith(".") and key not in _DEFINITIONS:
+            if open_ifs and key.startswith(".") and key not in _DEFINITIONS:
                 raise head.error(
                     f"simulators disagree on {head.text[:40]} inside .if; move it out, and write a "
                     "choice of values as {if(condition, a, b)}"
                 )
-            cards += [card] if active else []
+            if active:
+                cards.append(card)
             continue
         if key == ".if":
-            choices.append(_Choice(head, decided=not active))
+            open_ifs.append(_OpenIf(head, decided=not active))
         if key in (".else", ".endif") and len(card) > 1:
             raise head.error(f"nothing may follow {key}; for another condition, write .elseif")
-        if not choices:
+        if not open_ifs:
             scope.notices.refuse(head, f"{key} has no .if; remove it")
         elif key == ".endif":
-            choices.pop()
+            open_ifs.pop()
         else:
-            choice = choices[-1]
-            choice.taken = not choice.decided and (key == ".else" or _holds(scope, card))
-            choice.decided |= choice.taken
-    if choices:
-        raise choices[-1].head.error("this .if is not closed; add .endif")
+            innermost = open_ifs[-1]
+            innermost.taken = not innermost.decided and (
+                key == ".else" or _condition_holds(scope, card)
+            )
+            innermost.decided |= innermost.taken
+    if open_ifs:
+        raise open_ifs[-1].head.error("this .if is not closed; add .endif")
     return cards
 
 
-def _holds(scope: Scope, card: Card) -> bool:
+def _condition_holds(scope: Scope, card: Card) -> bool:
     condition = _LONE_EQUALS.sub("==", joined(card).text[len(keyword(card)) :].strip())
     return scope.number(card[0]._replace(text=condition)) != 0

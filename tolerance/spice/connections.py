@@ -16,9 +16,9 @@ from tolerance.spice.parts.passives import Capacitor, Passive, Short
 def require_connected(circuit: Circuit, ports: Sequence[Pair], output: Sequence[int]) -> None:
     """Warn of a node that only one part touches, and refuse one with no path to the ground.
 
-    Whether a device is such a path is for ngspice to find.
+    A circuit for ngspice is not refused here, since only ngspice knows which devices conduct.
     """
-    group = np.arange(len(circuit.nodes))
+    group = np.arange(len(circuit.nodes))  # nodes that are connected get the same number
     parts = circuit.parts.values()
     sensed = {node for part in parts for node in part.sensed}
     for a, b in [*ports, *(link for part in parts for link in part.links(sensed))]:
@@ -30,16 +30,16 @@ def require_connected(circuit: Circuit, ports: Sequence[Pair], output: Sequence[
     )
     touches.update(node for pair in (*ports, output) for node in pair)
     for part in parts:
-        for node in () if circuit.reading.simulated else part.nodes:
-            if group[node] != group[0]:
+        for node in part.nodes:
+            if group[node] != group[0] and not circuit.reading.simulated:
                 raise part.word.error(
                     f"node {names[node]!r} is floating: it has no path to the ground (0 or gnd). "
                     "Check its spelling, or tie it down with a large resistor."
                 )
     for part in parts:
-        for node in (
-            part.nodes if isinstance(part, Passive) and part.name not in circuit.shunts else ()
-        ):
+        if not isinstance(part, Passive) or part.name in circuit.shunts:
+            continue
+        for node in part.nodes:
             if node and touches[node] == 1:
                 circuit.notices.warn(
                     part.word,
@@ -50,7 +50,8 @@ def require_connected(circuit: Circuit, ports: Sequence[Pair], output: Sequence[
 
 def require_dc_solution(circuit: Circuit, ports: Sequence[Pair]) -> None:
     """Refuse a node that only capacitors reach, and a loop that has no resistance."""
-    parts, names = circuit.parts.values(), list(circuit.nodes)
+    parts = circuit.parts.values()
+    names = list(circuit.nodes)
     sensed = {node for part in parts for node in part.sensed}
     probes = {other for part in parts if part.nodes for other in part.others}
     group = np.arange(len(names))

@@ -24,7 +24,8 @@ from tolerance.spice.steps import Steps, read_steps
 from tolerance.spice.temperature import Temperatures, Thermostat, steps_temperature
 
 GROUND = ("0", "gnd")
-_MOST_PARTS, _DEEPEST = 5000, 20
+_MOST_PARTS = 5000
+_DEEPEST = 20
 _MOST_NAMED = 12  # in one message
 # For each letter, how many words lie between a part's name and the first that can be its model.
 _BEFORE_MODEL = {"r": 2, "c": 2, "l": 2, "d": 2, "q": 3, "j": 3, "z": 3, "m": 3, "s": 4, "w": 3}
@@ -34,12 +35,12 @@ _FLAGS = ("on", "off", "noiseless", "thermal")
 
 @dataclass(frozen=True)
 class Instance:
-    """The main circuit, or one use of a subcircuit."""
+    """The main circuit, or one use of a subcircuit with its connections."""
 
     scope: Scope
-    pins: Mapping[str, str]  # the node that each is connected to
+    pins: Mapping[str, str]  # for each pin, the whole name of the node that it is connected to
     shared: Set[str]  # the global nodes
-    chosen: dict[str, Block]  # the subcircuits in the branches of .if that it or its callers took
+    chosen: dict[str, Block]  # the subcircuits that are defined in the .if branches that were taken
 
     def node(self, name: str) -> str:
         """Return the whole name of the node that is called `name` here. The ground is "0"."""
@@ -47,13 +48,15 @@ class Instance:
             return "0"
         if name in self.pins:
             return self.pins[name]
-        return (
-            name if name in self.shared or name[:3] == "$g_" else self.scope.prefix.lower() + name
-        )
+        is_global = name in self.shared or name.startswith("$g_")
+        return name if is_global else self.scope.prefix.lower() + name
 
 
 class Expansion:
-    """Lists each part's card with its instance. Call `finish` once their values have been read."""
+    """A netlist with its subcircuits written out, as a list of each part's card and instance.
+
+    Call `finish` after the parts' values have been read.
+    """
 
     def __init__(
         self,
@@ -62,7 +65,9 @@ class Expansion:
         thermostat: Thermostat | None = None,
         shares_draw: Callable[[str], bool] = lambda name: False,
     ) -> None:
-        self._netlist, self.notices, top = netlist, netlist.notices, netlist.top
+        self._netlist = netlist
+        self.notices = netlist.notices
+        top = netlist.top
         self.cards: list[tuple[Card, Instance]] = []
         self.options: dict[str, tuple[Word, Scope]] = {}  # those that have a value
         self.starts: list[tuple[Card, Instance]] = []  # each .ic and .nodeset
@@ -77,19 +82,19 @@ class Expansion:
         self._context = Context(
             lambda named: resolve(self._script.altered(named)),
             self.notices,
-            _steps(top, self.notices),
+            _read_stepped_params(top, self.notices),
             shares_draw,
             ltspice=bool(top.all(".backanno")),
         )
         self.top = Scope(top, self._context)
         self.temperatures = Temperatures(top, self.top, thermostat)
         self._context.temperature = lambda: self.temperatures.actual
-        self._add(Instance(self.top, {}, self._globals, {}), ())
+        self._expand(Instance(self.top, {}, self._globals, {}), ())
         if self._missing:
             raise self._missing_error()
 
     def finish(self, biased: bool = False) -> None:
-        """Warn of what the netlist gives that no part has used, and of what stands in for it."""
+        """Warn of settings and commands that had no effect, and of op-amps that were replaced."""
         self._script.finish(biased)
         for call in self._calls:
             self._check_instance(*call)
@@ -103,22 +108,24 @@ class Expansion:
             )
 
     def _note_globals(self) -> list[Card]:
-        """Note the global nodes, and return the directives of every block."""
+        """Collect the global nodes, and return the directives of all definitions."""
         top = self._netlist.top
         cards = [card for block in (top, *top.nested()) for card in block.directives]
         self._globals |= {w.key for card in cards if card[0].key == ".global" for w in card[1:]}
         return cards
 
-    def _add(self, instance: Instance, within: tuple[Block, ...]) -> None:
+    def _expand(self, instance: Instance, within: tuple[Block, ...]) -> None:
+        """Add the parts of one instance. `within` holds the subcircuits that it lies in."""
         scope = instance.scope
         for card in scope.block.directives:
             check_directive(card, self.notices)
-            self.starts += [(card, instance)] * (card[0].key in (".ic", ".nodeset"))
+            if card[0].key in (".ic", ".nodeset"):
+                self.starts.append((card, instance))
             self.options |= {name.key: (value, scope) for name, value in options_in(card) if value}
         if "distribution" in self.options:
             self._context.distribution = self.options["distribution"][0].key
         names: set[str] = set()
-        for card in _defined(instance, chosen_cards(scope)):
+        for card in _register_definitions(instance, chosen_cards(scope)):
             head = card[0]
             self._count += 1
             if self._count > _MOST_PARTS:
@@ -127,14 +134,14 @@ class Expansion:
                 raise head.error(f"there is a {head.text} already; rename one")
             names.add(head.key)
             if head.key.startswith("x"):
-                self._add_instance(card, instance, within)
+                self._expand_instance(card, instance, within)
             elif [word.key for word in card[1:]] == [f"__{head.key}"]:
                 self._check_unmodelled(head)
             else:
                 self._require_model(card, scope)
                 self.cards.append((card, instance))
 
-    def _borrow(self, name: str) -> None:
+    def _borrow_library(self, name: str) -> None:
         before = len(self._netlist.borrowed)
         for card in self._netlist.borrow(name):
             self.top.models.setdefault(model_name(card), card)
@@ -142,7 +149,7 @@ class Expansion:
             self._note_globals()
 
     def _require_model(self, card: Card, scope: Scope) -> None:
-        """Look in the libraries for the model that a part names, and note it if none has it."""
+        """Make sure that a part's model is defined. Search the libraries, or note it as missing."""
         letter = card[0].key[0]
         if letter not in _BEFORE_MODEL:
             return
@@ -155,19 +162,20 @@ class Expansion:
         for borrowing in (False, True):
             for word in names[::-1]:
                 if borrowing:
-                    self._borrow(word.key)
-                if home := scope.model_home(word.key):
-                    if rival := home.rival_models.get(word.key):
-                        self.notices.warn(
-                            rival,
-                            f"{word.text} is defined twice, and the first is used. Remove one.",
-                        )
+                    self._borrow_library(word.key)
+                home = scope.model_home(word.key)
+                if home and word.key in home.rival_models:
+                    self.notices.warn(
+                        home.rival_models[word.key],
+                        f"{word.text} is defined twice, and the first is used. Remove one.",
+                    )
+                if home:
                     return
         if names:
             self._missing.setdefault(names[-1].key, names[-1])
 
     def _check_unmodelled(self, head: Word) -> None:
-        """KiCad writes a symbol that has no model as `J1 __J1`, without its nodes."""
+        """Refuse a KiCad symbol that has no model (`J1 __J1`), unless it is not electrical."""
         if not _NOT_ELECTRICAL.fullmatch(head.key):
             raise head.error(
                 f"{head.text} has no simulation model. Give it one in KiCad, or exclude it from "
@@ -175,27 +183,32 @@ class Expansion:
             )
         self.notices.warn(head, f"{head.text} has no simulation model, and is left out.")
 
-    def _subcircuit(
+    def _find_subcircuit(
         self, head: Word, name: Word, caller: Instance, given: Set[str]
     ) -> Block | None:
+        """Return the subcircuit that an instance names, or note it as missing."""
         home = caller.scope.block
-        if block := home.inner.get(name.key) or caller.chosen.get(name.key):
+        block = home.inner.get(name.key) or caller.chosen.get(name.key)
+        if block:
             return block
         if not home.subcircuit(name.key):
-            self._borrow(name.key)
-        if block := home.subcircuit(name.key):
+            self._borrow_library(name.key)
+        block = home.subcircuit(name.key)
+        if block:
             return block
-        if block := stand_in(name.key, given, self._netlist.unread):
+        block = stand_in(name.key, given, self._netlist.unread)
+        if block:
             self._stand_ins[name.text].append(head)
         else:
             self._missing.setdefault(name.key, name)
         return block
 
-    def _add_instance(self, card: Card, caller: Instance, within: tuple[Block, ...]) -> None:
-        head, (words, given, _) = card[0], split_settings(card[1:])
+    def _expand_instance(self, card: Card, caller: Instance, within: tuple[Block, ...]) -> None:
+        head = card[0]
+        (words, given, _) = split_settings(card[1:])
         if not words:
             raise head.error(f"{head.text} needs its nodes and a subcircuit's name")
-        block = self._subcircuit(head, words[-1], caller, given.keys())
+        block = self._find_subcircuit(head, words[-1], caller, given.keys())
         if block is None:
             return
         if any(block is outer for outer in within) or len(within) >= _DEEPEST:
@@ -214,11 +227,13 @@ class Expansion:
                     f"{head.text} does not connect {word.text}, as the pin {pin} of {block.name} "
                     "is named twice or like the ground. Rename that pin.",
                 )
-        self._add(inner, (*within, block))
+        self._expand(inner, (*within, block))
         self._calls.append((head, inner.scope, given))
 
     def _check_instance(self, head: Word, scope: Scope, given: dict[str, Word]) -> None:
-        block, warn = scope.block, self.notices.warn
+        """Warn of an instance's settings that are unused, or that ngspice reads otherwise."""
+        block = scope.block
+        warn = self.notices.warn
         for word, rival in block.rivals:
             if rival.wording() != block.wording():
                 warn(word, f"{block.name} is defined twice, and the first is used. Remove one.")
@@ -247,9 +262,10 @@ class Expansion:
         )
 
 
-def _defined(instance: Instance, cards: list[Card]) -> list[Card]:
-    """Give an instance the models and subcircuits among `cards`, and return the others."""
-    scope, parts = instance.scope, []
+def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
+    """Enter the models and subcircuits among `cards` in an instance. Return the other cards."""
+    scope = instance.scope
+    parts = []
     for card in cards:
         if card[0] in scope.block.conditional:
             instance.chosen[card[1].key] = scope.block.conditional[card[0]]
@@ -262,19 +278,20 @@ def _defined(instance: Instance, cards: list[Card]) -> list[Card]:
     return parts
 
 
-def _steps(top: Block, notices: Notices) -> dict[str, Steps]:
+def _read_stepped_params(top: Block, notices: Notices) -> dict[str, Steps]:
     """Return the steps of each .param, and warn of any other sweep but the temperature's."""
-    found, scope = {}, Scope.plain(top, notices)
+    stepped = {}
+    scope = Scope.plain(top, notices)
     for block in (top, *top.nested()):
         for card in block.all(".step"):
             steps = read_steps(card, scope.number) if block is top else None
             if block is top and steps_temperature(card):
                 continue
-            if steps and steps.word.key not in found:
-                found[steps.word.key] = steps
+            if steps and steps.word.key not in stepped:
+                stepped[steps.word.key] = steps
             else:
                 notices.warn(
                     card[0],
                     "this .step is not read. To check its range, give a tolerance in [parameters].",
                 )
-    return found
+    return stepped

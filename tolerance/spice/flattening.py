@@ -1,4 +1,4 @@
-"""A netlist's linear parts, on numbered nodes."""
+"""A netlist's parts in one flat circuit with numbered nodes."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ from tolerance.spice.parts.sources import IndependentSource
 
 
 class Circuit:
-    """A flat circuit, with nodes numbered from the ground and parts named by lower-case paths.
+    """A flat circuit. Its nodes are numbered from the ground, and its parts named like "x1.r2".
 
-    Raises NeedsSimulatorError at the first part that the engine of the `reading` cannot solve.
+    The constructor raises NeedsSimulatorError at the first part that the chosen engine cannot
+    solve.
     """
 
     def __init__(self, expansion: Expansion, reading: Reading | None = None) -> None:
         self.reading = reading = reading or Reading()
-        self.nodes, self.notices = {"0": 0}, expansion.notices
+        self.nodes = {"0": 0}
+        self.notices = expansion.notices
         self.parts: dict[str, SpicePart] = {}
         self.shunts: set[str] = set()  # the parts that options add
         self.amplifiers: list[str] = []  # the prefix of each instance with a differential input
@@ -32,11 +34,11 @@ class Circuit:
             self._add_shunts(expansion)
         for part in self.parts.values():
             for other in part.others:
-                self._require(part, other)
+                self._check_reference(part, other)
 
     @property
     def sources(self) -> dict[str, IndependentSource]:
-        """The independent sources that the netlist's own files hold, by name."""
+        """The independent sources by name, without those inside the built-in op-amp models."""
         parts = (part for part in self.parts.values() if part.word.end > 0)
         return {part.name: part for part in parts if isinstance(part, IndependentSource)}
 
@@ -45,7 +47,7 @@ class Circuit:
         key = name.strip().lower()
         return 0 if key in GROUND else self.nodes.get(key, self.nodes.get(f"/{key}"))
 
-    def _require(self, part: SpicePart, name: str) -> None:
+    def _check_reference(self, part: SpicePart, name: str) -> None:
         """Refuse a part that refers to one that is missing or of the wrong kind."""
         other = self.parts.get(name)
         if not isinstance(other, part.needs):
@@ -62,16 +64,18 @@ class Circuit:
             )
 
     def _add_shunts(self, expansion: Expansion) -> None:
-        """Add a part from every node to the ground, apart from the nodes inside parasitics."""
+        """Add the parts that the options rshunt and cshunt put from each node to the ground."""
         for option, (word, scope) in expansion.options.items():
-            if option not in SHUNTS or (value := scope.value(word)) == 0:
+            value = scope.value(word) if option in SHUNTS else 0
+            if value == 0:
                 continue
-            if inner := [part.word.text for part in self.parts.values() if part.has_inner_nodes]:
+            inner = [part.word.text for part in self.parts.values() if part.has_inner_nodes]
+            if inner:
                 self.notices.warn(
                     word, f"ngspice also puts {option} inside {inner[0]}, which is not done here."
                 )
             for name, node in self.nodes.items():
-                if node and " " not in name:
+                if node and " " not in name:  # a node inside parasitics has a space in its name
                     part = PARTS[SHUNTS[option]](f"{option} {name}", (node, 0), (value,), word=word)
                     self.parts[part.name] = part
                     self.shunts.add(part.name)

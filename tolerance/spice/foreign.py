@@ -50,7 +50,7 @@ _FORMATS = (
 
 
 def require_netlist(data: bytes, name: str) -> None:
-    """Raise a ValueError that names the format, and the way to a netlist, if it is another."""
+    """Raise ValueError if a file is not a netlist. The message names its format and what to do."""
     # Without its zeros and its mark, UTF-16 reads as ASCII does.
     head = data[:_HEAD_BYTES].replace(b"\0", b"").decode("latin-1").replace("\r", "")
     head = re.sub(r"\A(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*", "", head)

@@ -11,6 +11,7 @@ from tolerance.spice.cards import Notices, Word
 from tolerance.spice.numbers import NUMBER, check_suffix, number_of, repaired
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|([a-z_]\w*)", re.IGNORECASE)
+_NAME = NUMBER.groups + 1  # the group of _TOKEN that holds a name
 _QUOTED = re.compile(r"""(['"])(.*?)\1""")
 _BRACKETS = str.maketrans({"{": "(", "}": ")", "'": " ", '"': " "})
 # Python's grammar reads `c ? a : b` once it is written as `c if a else b`.
@@ -28,11 +29,12 @@ _DISPUTED = {
 
 
 def symbol(index: int) -> Expression:
-    """Return a stand-in for something that has no fixed value, such as a node's voltage."""
+    """Return a placeholder for something that has no fixed value, such as a node's voltage."""
     return Expression("symbol", (float(index),))
 
 
 def holds_symbol(value: Value) -> bool:
+    """Say whether a value depends on something that `symbol` stands for."""
     return isinstance(value, Expression) and (
         value.function == "symbol" or any(map(holds_symbol, value.operands))
     )
@@ -41,26 +43,28 @@ def holds_symbol(value: Value) -> bool:
 def names_in(word: Word) -> set[str]:
     """Return an expression's names in lower case. A function's ends in a bracket, as in "mc("."""
     text = re.sub(r"\s+\(", "(", repaired(word.text).lower())
-    tokens = (token for token in _TOKEN.finditer(text) if token[6])
-    return {token[6] + "(" * text.startswith("(", token.end()) for token in tokens}
+    names = (token for token in _TOKEN.finditer(text) if token[_NAME])
+    return {f"{name[0]}(" if text.startswith("(", name.end()) else name[0] for name in names}
 
 
 def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
-    """Write an expression for Python's parser, with a mark on each name so that none is a keyword.
+    """Translate a SPICE expression into Python's syntax.
 
-    `ltspice` says that LTspice wrote the netlist.
+    Each name gets an underscore in front, so that none is a keyword. `ltspice` says whether LTspice
+    wrote the netlist.
     """
-    text, shown = _QUOTED.sub(r"(\2)", repaired(word.text)).translate(_BRACKETS), word.text[:60]
+    text = _QUOTED.sub(r"(\2)", repaired(word.text)).translate(_BRACKETS)
+    shown = word.text[:60]
 
-    def translated(token: re.Match[str]) -> str:
-        if token[6]:
-            return f" _{token[6].lower()} "
+    def translate_token(token: re.Match[str]) -> str:
+        if token[_NAME]:
+            return f" _{token[_NAME].lower()} "
         number = NUMBER.match(token[0])
         assert number is not None
         check_suffix(number, word, notices)
         return f" {number_of(number)!r} "
 
-    for what in _disputes(word, text, ltspice):
+    for what in _disputed_forms(word, text, ltspice):
         notices.refuse(
             word, f"simulators disagree on {what}, as in {shown!r}; write it another way"
         )
@@ -72,10 +76,11 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
             f"ngspice misreads a minus sign between an operator and a function, as in {shown!r}. "
             "Put the negated function in brackets.",
         )
-    return _SPELT.sub(lambda sign: _SPELLINGS[sign[0]], _TOKEN.sub(translated, text))
+    return _SPELT.sub(lambda sign: _SPELLINGS[sign[0]], _TOKEN.sub(translate_token, text))
 
 
-def _disputes(word: Word, text: str, ltspice: bool) -> Iterator[str]:
+def _disputed_forms(word: Word, text: str, ltspice: bool) -> Iterator[str]:
+    """Yield a description of each form in an expression on which simulators disagree."""
     if "#" in text:
         yield "#"
     if re.search(r"%\s*[\w(.]", text):
@@ -93,7 +98,7 @@ def _disputes(word: Word, text: str, ltspice: bool) -> Iterator[str]:
 
 
 def built_in(name: str, values: tuple[Value, ...]) -> Value:
-    """Apply a function, or an operator by the name of its node in Python's syntax tree."""
+    """Apply a built-in function. An operator is named as in Python's syntax tree, like "Add"."""
     if has_formula(name, len(values)):
         return operation(name, *values)
     if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign

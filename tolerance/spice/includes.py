@@ -1,4 +1,4 @@
-"""The cards of a netlist together with those of the files that it includes."""
+"""Reading the cards of a netlist together with those of the files that it includes."""
 
 from __future__ import annotations
 
@@ -20,7 +20,8 @@ from tolerance.spice.cards import (
     words_of,
 )
 
-_DEEPEST, _MOST_FILES = 10, 200
+_DEEPEST = 10
+_MOST_FILES = 200
 _MOST_LINES = 200_000  # vendors' libraries are long, but not this long
 _CHECKED_AFTER_END = 200  # cards, each of which is compared with the whole circuit
 
@@ -35,27 +36,28 @@ _ROUTINE = re.compile(
     rf"{_INDEX.pattern}|standard\.\w+|opamp\.sub|universalopamp\w*\.(?:sub|lib)|.*\.als"
 )
 
-_Within = tuple[tuple[str, str | None], ...]  # each open file, with the section that is wanted
+_OpenFiles = tuple[tuple[str, str | None], ...]  # each open file, with the section that is wanted
 
 
 class Files(Protocol):
-    """Where a netlist's files come from."""
+    """The access to a netlist's files and libraries."""
 
     def read(self, path: str) -> str:
         """Return a file's text, or raise OSError or ValueError."""
 
     def elsewhere(self, name: str, including: str) -> str | None:
-        """Return the path of a file that is not where the file `including` names it."""
+        """Search for an included file that is not at its stated path. Return its path, if any."""
 
     def defining(self, name: str) -> str | None:
         """Return the path of a library that has a subcircuit or a model of this name."""
 
 
 class Includer:
-    """Reads files into cards, and notes where each included one was found."""
+    """Reads a netlist's files into cards, and records where each included file was found."""
 
     def __init__(self, files: Files, notices: Notices) -> None:
-        self._files, self._notices = files, notices
+        self._files = files
+        self._notices = notices
         self._lines = self._count = 0
         self.links: dict[Word, str] = {}  # the path of each included file, by the text naming it
         self.unread: dict[str, str] = {}  # why each library that is missing could not be read
@@ -68,44 +70,47 @@ class Includer:
         """Return the cards of a file that has no title."""
         return self._cards(path, self._files.read(path), None, (("", None),))
 
-    def _cards(self, path: str, text: str, section: str | None, within: _Within) -> list[Card]:
+    def _cards(self, path: str, text: str, section: str | None, within: _OpenFiles) -> list[Card]:
+        """Return the cards of a file, or of one `section` of it, with its includes written out."""
         lines = text.split("\n")
         self._lines += len(lines)
         if self._lines > _MOST_LINES:
             raise NetlistError(f"{path}: the netlist passes the limit of {_MOST_LINES} lines")
         title = [] if within else _take_title(path, lines)
         sectioned = any(line.lstrip()[:5].lower() == ".endl" for line in lines)
-        found: list[Card] = []
-        wanted, seen = section is None, False
+        kept: list[Card] = []
+        wanted = section is None
+        has_section = False
         cards = cards_of(path, lines, self._notices)
         for card in cards:
             head = card[0].key
             if head == ".end" and not within:
-                self._check_after_end(cards, found)
+                self._check_after_end(cards, kept)
                 break
             if section is not None and head == ".lib" and len(card) == 2 and not wanted:
                 wanted = card[1].key == section
-                seen |= wanted
+                has_section |= wanted
             elif head == ".endl":
                 wanted = section is None
             elif wanted and head in (".include", ".inc", ".lib"):
-                found += self._included(card, (*within, (path, section)), sectioned)
+                kept += self._cards_of_include(card, (*within, (path, section)), sectioned)
             elif wanted:
-                found.append(card)
-        if section is not None and not seen:
+                kept.append(card)
+        if section is not None and not has_section:
             raise NetlistError(f"{path}: has no section {section!r}; check the .lib line")
-        if title and _reads_like_a_statement(title, found):
+        if title and _reads_like_a_statement(title, kept):
             self._notices.warn(
                 title[0],
                 f"the first line is a title, so {joined(title).text[:60]!r} is not part of the "
                 "circuit. If it should be, put a title line above it.",
             )
-        return found
+        return kept
 
-    def _check_after_end(self, rest: Iterator[Card], found: list[Card]) -> None:
+    def _check_after_end(self, rest: Iterator[Card], circuit: list[Card]) -> None:
+        """Warn if a line after .end looks like a part of the circuit."""
         with suppress(NetlistError):  # any text may follow the end
             for card in islice(rest, _CHECKED_AFTER_END):
-                if _reads_like_a_statement(card, found):
+                if _reads_like_a_statement(card, circuit):
                     self._notices.warn(
                         card[0],
                         f"{card[0].text[:40]} comes after .end and is not read, though ngspice "
@@ -113,8 +118,10 @@ class Includer:
                     )
                     return
 
-    def _included(self, card: Card, within: _Within, among_sections: bool) -> list[Card]:
-        head, names = card[0], [word.text.strip("\"'") for word in card[1:]]
+    def _cards_of_include(self, card: Card, within: _OpenFiles, among_sections: bool) -> list[Card]:
+        """Return the cards that one .include or .lib line brings in."""
+        head = card[0]
+        names = [word.text.strip("\"'") for word in card[1:]]
         if not names and head.key == ".lib":
             return []  # PSpice reads this as its index
         if not names:
@@ -138,7 +145,8 @@ class Includer:
             raise head.error(f"{name} includes itself, directly or through others; remove one")
         self.links[card[1] if sectioned else joined(card[1:])] = path
         cards = self._cards(path, text, section, within)
-        if head.key == ".lib" and not sectioned and (part := _first_outer_part(cards)):
+        part = _first_outer_part(cards) if head.key == ".lib" and not sectioned else None
+        if part:
             self._notices.warn(
                 part,
                 f"{part.text[:40]} is read as a part, but LTspice and PSpice skip those of a .lib "
@@ -154,12 +162,13 @@ class Includer:
             return path, self._files.read(path)
         except OSError:
             is_index = _INDEX.fullmatch(posixpath.basename(name).lower())
-            if is_index or not (other := self._files.elsewhere(name, including)):
+            other = None if is_index else self._files.elsewhere(name, including)
+            if not other:
                 raise
         return other, self._files.read(other)
 
     def _note_unread(self, head: Word, name: str, reason: str) -> None:
-        """Refuse a missing piece of the circuit. A library is an error only once it is needed."""
+        """Refuse a missing file that may hold parts. For a missing library, only warn."""
         file = posixpath.basename(name).lower()
         message = (
             f"cannot read {name!r}: {reason.rstrip('.')}. Copy it beside the netlist, or add its "
@@ -184,7 +193,7 @@ def _first_outer_part(cards: list[Card]) -> Word | None:
 
 
 def _take_title(path: str, lines: list[str]) -> Card:
-    """Blank the first line and return its words, unless it defines or includes something."""
+    """Remove the title line and return its words. A line like .param is no title, and stays."""
     title = lines[0][:LONGEST_LINE]
     if title.lstrip().lower().startswith((".param", ".inc", ".lib", ".subckt", ".func")):
         return []
@@ -194,7 +203,8 @@ def _take_title(path: str, lines: list[str]) -> Card:
 
 def _reads_like_a_statement(card: Card, others: list[Card]) -> bool:
     """Say whether a line looks like a directive that matters, or like a part of this circuit."""
-    head, keys = card[0].key, [word.key for word in card[1:]]
+    head = card[0].key
+    keys = [word.key for word in card[1:]]
     if head == ".control":
         return "".join(keys[:1]).startswith("alter")
     if not head[0].isalpha() or len(keys) < 2:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from tolerance.spice.cards import Card, Word, unbracketed
 from tolerance.spice.scatter import SIGMAS, Lot, Scatter
@@ -14,12 +14,12 @@ _FLAGS = ("pchan", "nchan", "noiseless", "nocontrol", "steplimit", "nosteplimit"
           "quadinterp", "mixedinterp", "truncnr", "truncdontcut")  # fmt: skip
 _PASSIVE = ("r", "c", "l", "res", "cap", "ind")
 _NUMERICAL = ("numd", "nbjt", "numos")
-_MOST_BASES = 10  # models that are each a kind of the next
+_MOST_BASES = 10  # in a chain of models that AKO derives from one another
 
 
 @dataclass
 class Model:
-    """A model as one instance of its block sees it. Its keys are in lower case."""
+    """The contents of a .model card, within the scope that defines it. Keys are in lower case."""
 
     word: Word  # its name
     scope: Scope
@@ -31,15 +31,17 @@ class Model:
     tolerances: dict[tuple[str, str], tuple[Word, Word]] = field(default_factory=dict)
 
     def scatter(self, key: str) -> tuple[Scatter | None, Lot | None]:
-        """Return the share by which each part scatters in a parameter, and that of its lot."""
-        own, shared = (self._share(key, kind) for kind in ("dev", "lot"))
+        """Return the tolerances of one parameter: each part's DEV, and the LOT that they share."""
+        individual = self._tolerance(key, "dev")
+        shared = self._tolerance(key, "lot")
         if shared is None:
-            return own, None
+            return individual, None
         track = re.search(r"/(\d+)", self.tolerances[key, "lot"][0].text)
         name = f"track{int(track[1])}" if track else self.scope.prefix + self.word.text
-        return own, Lot(f"{name}.lot", shared)
+        return individual, Lot(f"{name}.lot", shared)
 
-    def _share(self, key: str, kind: str) -> Scatter | None:
+    def _tolerance(self, key: str, kind: str) -> Scatter | None:
+        """Return a parameter's "dev" or "lot" tolerance as a share of its value, if it has one."""
         if (key, kind) not in self.tolerances:
             return None
         keyword, amount = self.tolerances[key, kind]
@@ -73,47 +75,61 @@ def find_model(scope: Scope, name: str, depth: int = 0) -> Model | None:
         base = find_model(home, other, depth + 1) if depth < _MOST_BASES else None
         if base is None:
             raise head.error(f"{word.text} needs the model {other}; add it")
-        model = Model(
-            word,
-            home,
-            base.kind,
-            dict(base.values),
-            dict(base.lists),
-            list(base.flags),
-            dict(base.tolerances),
+        model = replace(
+            model,
+            kind=base.kind,
+            values=dict(base.values),
+            lists=dict(base.lists),
+            flags=list(base.flags),
+            tolerances=dict(base.tolerances),
         )
-    if words and "=" not in (following.text for following in words[1:2]):
+    if words and not _starts_with_equals(words[1:]):
         model.kind = words.pop(0).key
     if model.kind in _NUMERICAL:
         raise head.beyond_the_engine(f"{word.text} is the model of a numerical device")
-    words, last = _with_lists(words), ""
+    _read_parameters(model, head, _split_square_brackets(words))
+    return model
+
+
+def _read_parameters(model: Model, head: Word, words: Card) -> None:
+    """Enter the parameters, flags and tolerances of a .model card in `model`."""
+    malformed = head.error(f"write the parameters of {model.word.text} as name=value")
+    last = ""  # the parameter that was read last, to which a list or a tolerance belongs
     while words:
         key = words.pop(0)
-        if key.key in _FLAGS and [word.text for word in words[:1]] != ["="]:
-            model.flags += [key.key] * (key.key != "noiseless")
+        if key.key in _FLAGS and not _starts_with_equals(words):
+            if key.key != "noiseless":
+                model.flags.append(key.key)
             continue
         if last and key.text[0] in "+-.0123456789":  # a line's matrix is several numbers
             model.lists.setdefault(last, [model.values[last]]).append(key)
             continue
-        words = words[1:] if words and words[0].text == "=" else words
+        if _starts_with_equals(words):
+            words.pop(0)
         if not words or key.text == "=":
-            raise head.error(f"write the parameters of {word.text} as name=value")
+            raise malformed
         value = words.pop(0)
-        if tolerance := _TOLERANCE.fullmatch(key.key):
+        tolerance = _TOLERANCE.fullmatch(key.key)
+        if tolerance:
             if not last:
                 raise key.error(f"{key.text} must follow a parameter, as in R=1 DEV=5%")
             model.tolerances[last, tolerance[1]] = key, value
             continue
-        model.values[last := key.key] = value
+        last = key.key
+        model.values[last] = value
         if value.text == "[":
             end = next((i for i, item in enumerate(words) if item.text == "]"), len(words))
-            model.lists[last], words = words[:end], words[end + 1 :]
+            model.lists[last] = words[:end]
+            words = words[end + 1 :]
     if model.lists and model.kind in _PASSIVE:
-        raise head.error(f"write the parameters of {word.text} as name=value")
-    return model
+        raise malformed
 
 
-def _with_lists(words: Card) -> Card:
+def _starts_with_equals(words: Card) -> bool:
+    return bool(words) and words[0].text == "="
+
+
+def _split_square_brackets(words: Card) -> Card:
     """Make each square bracket a word of its own."""
     return [
         word.piece(*match.span())

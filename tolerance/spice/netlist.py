@@ -8,29 +8,37 @@ from tolerance.spice.includes import Files, Includer
 
 
 class Netlist:
-    """The main circuit in `top`, to which `borrow` adds the definitions of libraries."""
+    """A netlist as it was read. `top` is its main circuit, which holds all other definitions."""
 
     def __init__(self, path: str, files: Files, notices: Notices) -> None:
-        self.path, self.notices = path, notices
-        self._files, self._includer = files, Includer(files, notices)
-        self.links, self.unread = self._includer.links, self._includer.unread
+        self.path = path
+        self.notices = notices
+        self._files = files
+        self._includer = Includer(files, notices)
+        self.links = self._includer.links
+        self.unread = self._includer.unread
         cards = self._includer.circuit(path)
         self.top = blocks_of(cards, notices)
         titled = all((card[0].file, card[0].line) != (path, 1) for card in cards)
         self.first_line = 2 if titled else 1
         self.borrowed: list[str] = []  # the libraries that no line of the netlist includes
-        self.left_out: list[Word] = []  # the words of the parts that lie outside their subcircuits
+        self.left_out: list[Word] = []  # the words of those libraries' parts outside any subcircuit
 
     def borrow(self, name: str) -> list[Card]:
-        """Add the definitions of a library that has `name`, if any, and return its models."""
+        """Load the library that defines `name`, if there is one, and return its .model cards.
+
+        Its subcircuits, .params and functions are added to `top`.
+        """
         path = self._files.defining(name)
         if path is None or path in (*self.borrowed, *self.links.values(), self.path):
             return []
         self.borrowed.append(path)
-        top, library = self.top, blocks_of(self._includer.library(path), self.notices)
+        top = self.top
+        library = blocks_of(self._includer.library(path), self.notices)
         for key, block in library.inner.items():
             block.outer = top
-            if (first := top.inner.setdefault(key, block)) is not block and block.parts:
+            first = top.inner.setdefault(key, block)
+            if first is not block and block.parts:
                 first.rivals.append((block.parts[0][0], block))
         ours = top.params | {f"{key}(": function.body for key, function in top.functions.items()}
         theirs = library.params | {f"{k}(": f.body for k, f in library.functions.items()}
@@ -40,10 +48,12 @@ class Netlist:
                     f"{key.rstrip('(')} is also defined in {ours[key].file} line {ours[key].line}; "
                     "rename one of them"
                 )
-        top.params, top.spelt = library.params | top.params, library.spelt | top.spelt
+        top.params = library.params | top.params
+        top.spelt = library.spelt | top.spelt
         top.functions |= library.functions
         top.directives += library.all(".global")
         self.left_out += [w for card in library.parts if card[0].key[0] != "." for w in card]
-        if condition := next((card[0] for card in library.parts if card[0].key[:3] == ".if"), None):
+        condition = next((card[0] for card in library.parts if card[0].key[:3] == ".if"), None)
+        if condition:
             raise condition.error("a library with .if outside its subcircuits needs an .include")
         return [card for card in library.parts if card[0].key == ".model"]

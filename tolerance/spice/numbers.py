@@ -55,8 +55,9 @@ def repaired(text: str) -> str:
 
 
 def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
-    """Warn of letters that SPICE ignores or takes for another scale, and refuse foreign ones."""
-    scale, rest = match[2] or match[5] or "", match[0][max(match.end(i) for i in (3, 4, 5)) :]
+    """Warn of letters after a number that may be misread, and refuse unknown non-ASCII ones."""
+    scale = match[2] or match[5] or ""
+    rest = match[0][max(match.end(group) for group in (3, 4, 5)) :]  # the letters after the scale
     read = f"{match[0][:30]!r} is read as {number_of(match):g}"
     if not _UNIT.fullmatch(rest.lower()):
         advice = f"{rest[:30]!r} is no scale or unit that is known; write one of f p n u m k meg g"

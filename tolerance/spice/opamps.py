@@ -1,4 +1,4 @@
-"""One-pole equivalents of the op-amps that come with LTspice, whose library is not at hand."""
+"""One-pole models that replace LTspice's op-amps when its library is not available."""
 
 from __future__ import annotations
 
@@ -30,10 +30,11 @@ Ios 0 pole {{Vos}}
 
 
 def stand_in(name: str, settings: Collection[str], unread: Collection[str]) -> Block | None:
-    """Return our equivalent of the subcircuit `name`, if that is LTspice's.
+    """Return the built-in replacement for the subcircuit `name`, if that is one of LTspice's.
 
-    Many people call a subcircuit of their own "opamp", with its pins in another order. So that
-    name needs one of LTspice's `settings`, or its library among those that are `unread`.
+    Many people write a subcircuit called "opamp" themselves, with its pins in another order. So
+    that name counts only if the instance has LTspice's `settings`, or opamp.sub is among the
+    `unread` files.
     """
     if _UNIVERSAL.fullmatch(name):
         return _blocks()["universalopamp"]

@@ -1,4 +1,4 @@
-"""A copy of a netlist with new values, which simulates where it is written."""
+"""Copying a netlist with new values, so that the copy can be simulated in the run's folder."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ Edit = tuple[str, int, int, int, str]  # a file, a line, the columns to replace 
 
 @dataclass(frozen=True)
 class NetlistRewriter:
-    """Changes the values and makes the `edits`. No other byte differs."""
+    """Writes new values and the `edits` into a netlist's files, and changes no other byte."""
 
     path: str
     files: Mapping[str, bytes]  # the netlist and what it includes, by path
@@ -38,20 +38,22 @@ class NetlistRewriter:
 
 
 def relinked(netlist: Netlist, newline: str) -> Iterator[Edit]:
-    """Yield the edits after which the copies of a netlist's files include one another."""
+    """Yield the edits that make the copies of a netlist's files include one another."""
     for word, path in netlist.links.items():
-        name = _between(word.file, path)
+        name = _relative_path(word.file, path)
         if name != posixpath.normpath(word.text.strip("\"'")) and word.end > 0:
             quoted = " " in name or word.text[0] in "\"'"
             yield word.file, word.line, word.start, word.end, f'"{name}"' if quoted else name
-    lines = [f'.include "{_between(netlist.path, path)}"{newline}' for path in netlist.borrowed]
+    lines = [
+        f'.include "{_relative_path(netlist.path, path)}"{newline}' for path in netlist.borrowed
+    ]
     if lines:
         yield netlist.path, netlist.first_line, 0, 0, "".join(lines)
     for file, line in dict.fromkeys((word.file, word.line) for word in netlist.left_out):
         yield file, line, 0, 0, "* "
 
 
-def _between(including: str, included: str) -> str:
+def _relative_path(including: str, included: str) -> str:
     """Return the path from the copy of one file to the copy of another."""
     here, there = (f"/{stored_name(path)}" for path in (including, included))
     return posixpath.relpath(there, posixpath.dirname(here))

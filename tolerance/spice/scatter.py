@@ -1,6 +1,6 @@
-"""The tolerance that a value gets from random functions, or from choosing by a stepped index.
+"""Finding the tolerance that random functions or a stepped index give to a value.
 
-The value is worked out for each combination of its draws and steps. So a function that the file
+The value is worked out for each combination of its draws and steps. So a function that the netlist
 defines means what its body says, whatever its name.
 """
 
@@ -48,19 +48,23 @@ _FACTORS = (
 
 
 class Scatter(NamedTuple):
+    """A tolerance that the netlist gives: a share of the value if `relative`, or else an amount."""
+
     amount: float
     relative: bool
     normal: bool = False  # the amount is then three sigma
 
 
 class Lot(NamedTuple):
-    """One draw that several parts share, and the share of its value by which it moves one."""
+    """A tolerance that several parts share, so that they all move together."""
 
     name: str
     scatter: Scatter
 
 
 class Scattered(NamedTuple):
+    """A nominal value with its tolerance, if it has one."""
+
     word: Word  # the text of the nominal value
     value: Value
     scatter: Scatter | None
@@ -68,7 +72,7 @@ class Scattered(NamedTuple):
 
 @dataclass
 class Trial:
-    """One choice of the stepped .params and of the draws, which are 0 beyond those given."""
+    """One combination of stepped .params and random draws, for which a value is worked out."""
 
     steps: Mapping[str, float]
     draws: tuple[float, ...] = ()
@@ -77,7 +81,8 @@ class Trial:
     def draw(self, name: str) -> float:
         """Return the draw for the next call of a random function."""
         self.called.append(name)
-        return (*self.draws[len(self.called) - 1 :], 0.0)[0]
+        index = len(self.called) - 1
+        return self.draws[index] if index < len(self.draws) else 0.0
 
 
 def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
@@ -100,17 +105,20 @@ def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
 
 
 def around(low: float, high: float, word: Word, normal: bool = False) -> Scattered:
-    """Return the middle of a range as a value that has no text of its own to rewrite."""
-    middle, relative = (low + high) / 2, low * high > 0
+    """Return the middle of a range with the tolerance that covers it. It cannot be rewritten."""
+    middle = (low + high) / 2
+    relative = low * high > 0
     amount = (high - low) / 2 / (abs(middle) if relative else 1)
-    return Scattered(word._replace(end=-1), middle, Scatter(_rounded(amount), relative, normal))
+    return Scattered(
+        word._replace(end=-1), middle, Scatter(_round_tolerance(amount), relative, normal)
+    )
 
 
 def read_scattered(scope: Scope, word: Word) -> Scattered:
     """Return the nominal value in `word`, and its scatter if it has any."""
     try:
-        found = _sampled(scope, word) if _scatters(scope, word) else None
-        found = found or Scattered(word, scope.value(word), None)
+        scattered = _scatter_by_sampling(scope, word) if _scatters(scope, word) else None
+        scattered = scattered or Scattered(word, scope.value(word), None)
     except NetlistError as error:
         # A stored run may hold such a call, whose second argument was taken for the tolerance.
         call = _CALL.match(word.text)
@@ -122,7 +130,7 @@ def read_scattered(scope: Scope, word: Word) -> Scattered:
         relative = call["name"].lower() in ("mc", "wc", "unif", "gauss")
         nominal = word.piece(*call.span("nominal"))
         return Scattered(nominal, scope.value(nominal), Scatter(size, relative))
-    if not (found.scatter and found.scatter.amount):
+    if not (scattered.scatter and scattered.scatter.amount):
         names = scope.free_names(word)
         if "if(" in names and _random_calls(names):
             scope.notices.warn(
@@ -130,7 +138,7 @@ def read_scattered(scope: Scope, word: Word) -> Scattered:
                 f"{word.text[:60]} does not scatter as the netlist defines it. Step the index that "
                 "it depends on, or give a tolerance in [parameters].",
             )
-    return found
+    return scattered
 
 
 def is_random(scope: Scope, word: Word) -> bool:
@@ -148,21 +156,22 @@ def has_random_factor(scope: Scope, word: Word) -> bool:
     )
 
 
-def _sampled(scope: Scope, word: Word) -> Scattered:
+def _scatter_by_sampling(scope: Scope, word: Word) -> Scattered:
+    """Find a value's tolerance by working it out for many draws and steps."""
     try:
-        found = _around_its_nominal(scope, word)
-        if found is None:
-            outcomes, normal = _outcomes(scope, word)
-            found = around(outcomes[0], outcomes[-1], word, normal)
+        scattered = _around_its_nominal(scope, word)
+        if scattered is None:
+            outcomes, normal = _possible_values(scope, word)
+            scattered = around(outcomes[0], outcomes[-1], word, normal)
     except NetlistError:
-        if _chooses(scope.free_names(word)):
+        if _makes_a_choice(scope.free_names(word)):
             raise
         # No one tolerance describes it, so each random call gets a parameter of its own.
         return Scattered(word, scope.value(word), None)
-    amount, relative, normal = found.scatter or Scatter(0.0, False)
+    amount, relative, normal = scattered.scatter or Scatter(0.0, False)
     if normal and relative and amount >= 1:
         raise word.error(f"three sigma of {word.text[:60]} reach zero; make sigma smaller")
-    return found
+    return scattered
 
 
 def _random_calls(names: set[str]) -> set[str]:
@@ -170,58 +179,65 @@ def _random_calls(names: set[str]) -> set[str]:
 
 
 def _scatters(scope: Scope, word: Word) -> bool:
+    """Say whether a value is random, or is chosen by a stepped index."""
     names = scope.free_names(word)
-    return is_random(scope, word) or (_chooses(names) and any(map(scope.steps_of, names)))
+    return is_random(scope, word) or (_makes_a_choice(names) and any(map(scope.steps_of, names)))
 
 
-def _chooses(names: set[str]) -> bool:
+def _makes_a_choice(names: set[str]) -> bool:
+    """Say whether any of an expression's names is a function like if, min or floor."""
     return bool(names & {f"{name}(" for name in ("if", *CONSTANT_FUNCTIONS)} - {"limit("})
 
 
 def _around_its_nominal(scope: Scope, word: Word) -> Scattered | None:
-    """Read a value that scatters around its first argument or operand, which can be designed."""
+    """Read a value like mc(1k, 0.1), whose first argument or operand is its nominal value.
+
+    Return None if the value has another form. Only a value of this form can be designed.
+    """
     match = _CALL.match(word.text) or _OPERAND.match(word.text)
     if not match or not match["nominal"] or match.groupdict().get("name", "").lower() == "if":
         return None
     start, end = match.span("nominal")
     nominal = word.piece(start, end)
-    index = _chooses(scope.free_names(word)) and any(map(scope.steps_of, scope.free_names(nominal)))
+    index = _makes_a_choice(scope.free_names(word)) and any(
+        map(scope.steps_of, scope.free_names(nominal))
+    )
     if index or _scatters(scope, nominal):
         return None
     value = scope.value(nominal)
 
     def offsets(x: float) -> tuple[list[float], bool]:
         text = f"{word.text[:start]}({x!r}){word.text[end:]}"
-        outcomes, normal = _outcomes(scope, word._replace(text=text))
+        outcomes, normal = _possible_values(scope, word._replace(text=text))
         return [outcome - x for outcome in outcomes], normal
 
     # A second nominal value shows whether the scatter is a share of it or a fixed amount.
     x = scope.nominal(value) or 1.0
-    (once, normal), (twice, _) = offsets(x), offsets(2 * x)
+    (once, normal) = offsets(x)
+    (twice, _) = offsets(2 * x)
     reach = max(-once[0], once[-1])
 
-    def same(a: float, b: float) -> bool:
+    def is_close(a: float, b: float) -> bool:
         return math.isclose(a, b, abs_tol=10**-_DIGITS * max(abs(x), reach))
 
-    even = same(-once[0], once[-1])
-    if not even and not any(same(offset, 0) for offset in once):
+    even = is_close(-once[0], once[-1])
+    if not even and not any(is_close(offset, 0) for offset in once):
         return None
     for relative, growth in ((True, 2), (False, 1)):
-        if same(twice[0], growth * once[0]) and same(twice[-1], growth * once[-1]):
+        if is_close(twice[0], growth * once[0]) and is_close(twice[-1], growth * once[-1]):
             if not even:
                 scope.notices.warn(
                     word, f"{word.text[:60]} scatters further to one side, which is taken for both."
                 )
-            amount = _rounded(reach / abs(x) if relative else reach)
+            amount = _round_tolerance(reach / abs(x) if relative else reach)
             return Scattered(nominal, value, Scatter(amount, relative, normal and even))
     return None
 
 
-def _outcomes(scope: Scope, word: Word) -> tuple[list[float], bool]:
-    """Return the values that `word` takes in rising order, and whether they are normal."""
-    steps = {
-        name: found for name in sorted(scope.free_names(word)) if (found := scope.steps_of(name))
-    }
+def _possible_values(scope: Scope, word: Word) -> tuple[list[float], bool]:
+    """Return the values that `word` can take, rising, and whether their distribution is normal."""
+    stepped = filter(scope.steps_of, sorted(scope.free_names(word)))
+    steps = {name: scope.steps_of(name) for name in stepped}
     first = Trial({name: values[0] for name, values in steps.items()})
     scope.value(word, trial=first)
     if len(_DRAWS) ** len(first.called) * math.prod(map(len, steps.values())) > _MOST_TRIALS:
@@ -237,5 +253,5 @@ def _outcomes(scope: Scope, word: Word) -> tuple[list[float], bool]:
     return outcomes, one_gauss and len(outcomes) >= len(_DRAWS)
 
 
-def _rounded(amount: float) -> float:
+def _round_tolerance(amount: float) -> float:
     return float(f"{amount:.{_DIGITS}g}")

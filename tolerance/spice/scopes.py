@@ -1,4 +1,4 @@
-"""The values in a netlist: its expressions, and the .params and functions that they see."""
+"""Working out the values in a netlist, from its expressions, .params and functions."""
 
 from __future__ import annotations
 
@@ -36,7 +36,7 @@ _STATE = {"v(", "i(", "time", "hertz", "temp", "temper"}
 
 
 class Role(NamedTuple):
-    """What a part's value stands for."""
+    """The kind of quantity that a part's value is."""
 
     unit: str
     positive: bool = False  # it stays above zero when it is designed
@@ -44,7 +44,7 @@ class Role(NamedTuple):
 
 
 class NamedValue(NamedTuple):
-    """A value that a parameter can replace: a part's, or a .param's."""
+    """A value that a parameter of the problem can replace: that of a part or of a .param."""
 
     name: str
     role: Role | None  # None for a .param
@@ -52,7 +52,7 @@ class NamedValue(NamedTuple):
     scatter: Scatter | None
     word: Word  # the text to change for another value
     block: Block  # that it lies in
-    lot: Lot | None = None  # added to its own scatter
+    lot: Lot | None = None  # a shared tolerance, on top of `scatter`
 
     @property
     def unit(self) -> str:
@@ -61,14 +61,14 @@ class NamedValue(NamedTuple):
 
 # A resolver gives what the circuit is to use: the value itself, or a parameter in its place.
 Resolver = Callable[[NamedValue], Value]
-# A marker puts names in place of the voltages and currents in a formula, and gives their symbols.
-# It is told the arguments of the function whose body that is.
+# A marker replaces the voltages and currents in a formula by names, and returns the symbol for each
+# name. If the formula is the body of a function, the marker is also given that one's arguments.
 Marker = Callable[[Word, Collection[str]], tuple[Word, dict[str, Value]]]
 
 
 @dataclass
 class Context:
-    """What all the scopes of one netlist share."""
+    """The settings and the counters that all scopes of one netlist share."""
 
     resolve: Resolver
     notices: Notices
@@ -77,7 +77,7 @@ class Context:
     ltspice: bool = False  # LTspice wrote the netlist
     temperature: Callable[[], Value] | None = None  # gives the circuit's, in °C
     distribution: str = "uniform"  # of a model's tolerances that name none
-    replaced: dict[Value, Value] = field(default_factory=dict)  # by the resolver, with the original
+    replaced: dict[Value, Value] = field(default_factory=dict)  # each parameter's netlist value
     owner: str = ""  # the part or .param whose value is being read
     draws: Counter[str] = field(default_factory=Counter)  # how many parameters each owner has drawn
     depth: int = 0
@@ -85,8 +85,9 @@ class Context:
 
     @contextmanager
     def deeper(self) -> Iterator[None]:
-        """Count one reference from a value to another, to refuse those that never end."""
-        self.depth, self.calls = self.depth + 1, self.calls + 1
+        """Count one reference from a value to another, and refuse a chain that is too long."""
+        self.depth = self.depth + 1
+        self.calls = self.calls + 1
         try:
             if self.depth > _DEEPEST or self.calls > _MOST_CALLS:
                 raise ValueError(
@@ -99,7 +100,10 @@ class Context:
 
 
 class Scope:
-    """A scope is one instance of a block. `given` are its caller's values for its .params."""
+    """The .params, functions and models that one instance of a circuit can see.
+
+    `given` holds the values that the calling instance gives to its .params.
+    """
 
     def __init__(
         self,
@@ -109,8 +113,12 @@ class Scope:
         caller: Scope | None = None,
         given: Mapping[str, Word] | None = None,
     ) -> None:
-        self.block, self.prefix, self.notices = block, prefix, context.notices
-        self._context, self._caller, self._given = context, caller, given or {}
+        self.block = block
+        self.prefix = prefix
+        self.notices = context.notices
+        self._context = context
+        self._caller = caller
+        self._given = given or {}
         self._chain: list[Scope] = [self, *(caller._chain if caller else ())]
         self._values: dict[str, Value | None] = {}
         self._redrawn: dict[str, bool] = {}  # whether each .param is drawn anew at each use
@@ -128,7 +136,7 @@ class Scope:
 
     @classmethod
     def plain(cls, block: Block, notices: Notices) -> Scope:
-        """Return a scope in which no parameter replaces a value."""
+        """Return a scope that keeps the netlist's values, and replaces none by a parameter."""
         return cls(block, Context(lambda named: named.value, notices))
 
     def inside(self, block: Block, name: str, given: Mapping[str, Word]) -> Scope:
@@ -137,8 +145,9 @@ class Scope:
 
     @contextmanager
     def reading(self, owner: str) -> Iterator[None]:
-        """Name the parameters of random calls after the part or .param `owner`."""
-        before, self._context.owner = self._context.owner, owner
+        """Attribute random calls to the part or .param `owner` while its value is read."""
+        before = self._context.owner
+        self._context.owner = owner
         try:
             yield
         finally:
@@ -152,14 +161,14 @@ class Scope:
         scatter: Scatter | None = None,
         lot: Lot | None = None,
     ) -> Value:
-        """Return the value in `word`, or the parameter called `name` that takes its place."""
+        """Return the value in `word`, or else the problem's parameter `name` that replaces it."""
         with self.reading(name):
             nominal, value, written = read_scattered(self, word)
         if written and scatter:
             self.notices.warn(nominal, f"{name} has two tolerances; that in its value is used.")
         self._warn_of_zero_factor(name, word, value)
         named = NamedValue(name, role, value, written or scatter, nominal, self.block, lot)
-        return self._resolved(named)
+        return self._resolve(named)
 
     def number(self, word: Word, trial: Trial | None = None) -> float:
         """Return the value in `word`, which no parameter may change."""
@@ -212,7 +221,7 @@ class Scope:
         return value
 
     def nominal(self, value: Value) -> float:
-        """Return a value as a number, with the netlist's own figure for each parameter."""
+        """Return a value as a number, in which each parameter has the netlist's value."""
         while value in self._context.replaced:
             value = self._context.replaced[value]
         if isinstance(value, Expression):
@@ -221,22 +230,22 @@ class Scope:
         return value
 
     def note_replaced(self, value: Value, original: Value) -> None:
-        """Note the netlist's own figure for a parameter."""
+        """Record the netlist's `original` value of something that a parameter has replaced."""
         self._context.replaced.setdefault(value, original)
 
     def defines(self, name: str) -> bool:
-        """Say whether the netlist defines the .param `name`, or the function `name` + "("."""
+        """Say whether the netlist defines a .param, or a function if `name` ends in "("."""
         if name.endswith("("):
             return bool(self._function_home(name[:-1]))
-        return bool(self._home(name)) or name in self._context.steps
+        return bool(self._param_home(name)) or name in self._context.steps
 
     def is_random_param(self, name: str) -> bool:
         """Say whether `name` is a .param whose definition calls a random function."""
-        home = self._home(name)
+        home = self._param_home(name)
         return bool(home and name not in home._given and is_random(home, home.block.params[name]))
 
     def model_home(self, name: str) -> Scope | None:
-        """Return the nearest scope with the model `name`, or with its first range of sizes."""
+        """Return the nearest scope that defines the model `name`, or its first bin `name.1`."""
         return next((s for s in self._chain if s.models.keys() & {name, f"{name}.1"}), None)
 
     def uses(self, name: str) -> bool:
@@ -245,25 +254,27 @@ class Scope:
 
     def free_names(self, word: Word) -> set[str]:
         """Return the names in an expression and in the bodies of the functions that it calls."""
-        found = list(names_in(word))
-        for name in found:
-            if name.endswith("(") and (home := self._function_home(name[:-1])):
+        names = list(names_in(word))
+        for name in names:
+            home = self._function_home(name[:-1]) if name.endswith("(") else None
+            if home:
                 arguments, body = home.block.functions[name[:-1]]
-                found += names_in(body) - {*arguments, *found}
-        return set(found)
+                names += names_in(body) - {*arguments, *names}
+        return set(names)
 
     def steps_of(self, name: str) -> list[float]:
         """Return the values that a .step line gives to `name` here, if any."""
-        stepped = name in self._context.steps and self._home(name) in (None, self._chain[-1])
+        stepped = name in self._context.steps and self._param_home(name) in (None, self._chain[-1])
         return self._context.steps[name].values if stepped else []
 
-    def _home(self, name: str) -> Scope | None:
+    def _param_home(self, name: str) -> Scope | None:
+        """Return the nearest scope that defines the .param `name`."""
         return next((s for s in self._chain if name in s._given or name in s.block.params), None)
 
     def _function_home(self, name: str) -> Scope | None:
         return next((scope for scope in self._chain if name in scope.block.functions), None)
 
-    def _resolved(self, named: NamedValue) -> Value:
+    def _resolve(self, named: NamedValue) -> Value:
         value = self._context.resolve(named)
         if value != named.value:
             self.note_replaced(value, named.value)
@@ -279,7 +290,7 @@ class Scope:
 
     def _param(self, name: str, place: Hashable = None) -> Value:
         """Return the value of a .param. `place` tells its uses within one part apart."""
-        home = self._home(name)
+        home = self._param_home(name)
         if home is None and name not in self._context.steps:
             if name == "pi":
                 return math.pi
@@ -301,7 +312,7 @@ class Scope:
         if name not in home._values:
             home._values[name] = None
             with self._context.deeper():
-                home._values[name] = home._own_param(name)
+                home._values[name] = home._read_param(name)
         value = home._values[name]
         if value is None:
             raise ValueError(f"{name!r} is defined through itself; give it a value")
@@ -339,23 +350,23 @@ class Scope:
         if nominal is None:
             self._warn_of_zero_factor(self.prefix + spelt, self.block.params[name], value)
             shared = NamedValue(self.prefix + spelt, None, value, None, word, self.block)
-            nominal = self._values[name] = self._resolved(shared)
+            nominal = self._values[name] = self._resolve(shared)
         unplaced = word._replace(text=use, end=-1)
-        return self._resolved(NamedValue(use, None, nominal, scatter, unplaced, self.block))
+        return self._resolve(NamedValue(use, None, nominal, scatter, unplaced, self.block))
 
-    def _own_param(self, name: str) -> Value:
+    def _read_param(self, name: str) -> Value:
+        """Work out one of this scope's .params, from its caller, its steps or its definition."""
         whole = self.prefix + self.block.spelt.get(name, name)
         if self._caller and name in self._given:
             return self._caller.named(whole, None, self._given[name])
-        if values := self.steps_of(name):
+        values = self.steps_of(name)
+        if values:
             word = self._context.steps[name].word
             stepped = f"{word.text} is stepped from {values[0]:g} to {values[-1]:g}"
             if name not in self.block.params:
                 self.notices.warn(word, f"{stepped}, which is taken for its tolerance.")
                 word, middle, scatter = around(values[0], values[-1], word)
-                return self._resolved(
-                    NamedValue(word.text, None, middle, scatter, word, self.block)
-                )
+                return self._resolve(NamedValue(word.text, None, middle, scatter, word, self.block))
             self.notices.warn(
                 word,
                 f"{stepped}, but its .param value is used. To check that range, remove the .param, "
@@ -372,20 +383,24 @@ class Scope:
         trial: Trial | None,
         marker: Marker | None,
     ) -> Value:
-        if home := self._function_home(name):
+        """Apply a function that the netlist defines, or else a built-in one."""
+        home = self._function_home(name)
+        if home:
             arguments, body = home.block.functions[name]
             if len(values) != len(arguments):
                 raise ValueError(f"{name} takes {len(arguments)} arguments")
             # ngspice pastes the body in where it is called, so that nearer names win there.
             for free in sorted(self.free_names(body) - set(arguments)):
                 nearer = free in local and not (marker and free in _STATE)
-                if nearer or self._home(free) is not home._home(free):
+                if nearer or self._param_home(free) is not home._param_home(free):
                     self.notices.warn(
                         word,
                         f"{free} in {name}(...) is read as where that function is defined, but "
                         f"ngspice takes the {free} of this line. Pass it as an argument.",
                     )
-            marker, shown = marker if home is self else None, body.text  # its nodes are its own
+            shown = body.text
+            if home is not self:
+                marker = None  # the nodes in its body are not those of this instance
             body, symbols = marker(body, arguments) if marker else (body, {})
             symbols |= dict(zip(arguments, values, strict=True))
             with self._context.deeper():
@@ -393,28 +408,36 @@ class Scope:
         if any(map(holds_symbol, values)):
             return Expression(name, values)
         if name in RANDOM_FUNCTIONS and (name, len(values)) != ("limit", 3):
-            return random_value(name, values, trial.draw(name) if trial else self._draw(word, name))
+            return random_value(
+                name, values, trial.draw(name) if trial else self._new_draw(word, name)
+            )
         if name == "Pow" and self.nominal(values[0]) < 0 and self.nominal(values[1]) % 2:
             self.notices.refuse(
                 word, "simulators disagree on the sign of a negative number's power; use pow or pwr"
             )
         return built_in(name, values)
 
-    def _draw(self, word: Word, function: str) -> Value:
+    def _new_draw(self, word: Word, function: str) -> Value:
         """Return a new parameter between -1 and 1, for one call of a random function."""
-        owner, draws = self._context.owner, self._context.draws
+        owner = self._context.owner
+        draws = self._context.draws
         if not owner:
             raise ValueError(f"{function}(...) is not read here; give it a .param of its own")
         draws[owner] += 1
-        name, scatter = f"{owner}.draw{draws[owner]}", Scatter(1.0, False, "gauss" in function)
+        name = f"{owner}.draw{draws[owner]}"
+        scatter = Scatter(1.0, False, "gauss" in function)
         unplaced = word._replace(text=name, end=-1)
-        return self._resolved(NamedValue(name, None, 0.0, scatter, unplaced, self.block))
+        return self._resolve(NamedValue(name, None, 0.0, scatter, unplaced, self.block))
 
 
 def _require_small(value: Value) -> None:
-    waiting, count, most = [value], 0, _LARGEST
+    """Raise ValueError if a value has more operations than the limit allows."""
+    waiting = [value]
+    count = 0
+    most = _LARGEST
     while waiting:
-        top, count = waiting.pop(), count + 1
+        top = waiting.pop()
+        count = count + 1
         if count > most:
             raise ValueError(f"the value has more than the limit of {most} operations; simplify it")
         if isinstance(top, Expression):

@@ -72,8 +72,8 @@ class Setup:
     @property
     def tight(self) -> str:
         """The line that tightens the solver's tolerance, unless the netlist's is tighter."""
-        own = dict(self.options).get("reltol")
-        return "" if isinstance(own, float) and own < _TIGHT else f".option reltol={_TIGHT}\n"
+        given = dict(self.options).get("reltol")
+        return "" if isinstance(given, float) and given < _TIGHT else f".option reltol={_TIGHT}\n"
 
     def write(self, deck: Deck) -> None:
         for key, value in self.options:
@@ -85,7 +85,8 @@ class Setup:
 
 def read_setup(expansion: Expansion, nodes: Mapping[str, int], timed: bool) -> Setup:
     """Read what ngspice needs besides the parts. What only a transient needs is read if `timed`."""
-    temperatures, top = expansion.temperatures, expansion.top
+    temperatures = expansion.temperatures
+    top = expansion.top
     options: dict[str, Value | str] = {"temp": temperatures.actual, "tnom": temperatures.reference}
     for key, (word, scope) in expansion.options.items():
         if key in _OPTIONS and (value := scope.value(word)) != 0:

@@ -16,6 +16,8 @@ _LOGARITHMIC = {"dec": 10.0, "oct": 2.0}
 
 
 class Steps(NamedTuple):
+    """A stepped .param with the values that it takes."""
+
     word: Word  # the name of the .param
     values: list[float]  # rising, and including both ends
 
@@ -29,7 +31,7 @@ def read_steps(card: Card, number: Callable[[Word], float]) -> Steps | None:
         return None
     listed = words[2].key == "list"
     try:
-        numbers = [number(word) for word in words[2 + listed :]]
+        numbers = [number(word) for word in words[3 if listed else 2 :]]
         if listed:
             return Steps(words[1], sorted(set(numbers)))
         start, stop, size = numbers
@@ -41,11 +43,9 @@ def read_steps(card: Card, number: Callable[[Word], float]) -> Steps | None:
         inner = random.Random(0).sample(range(count), min(count, _SAMPLED_STEPS))
     except (ValueError, ArithmeticError):
         return None
-    values = {
-        start * (stop / start) ** (i / count)
-        if logarithmic
-        else start + math.copysign(i * size, stop - start)
-        for i in (*inner, max(count - 1, 0))
-        if count
-    }
+    indices = [*inner, count - 1] if count else []
+    if logarithmic:
+        values = [start * (stop / start) ** (i / count) for i in indices]
+    else:
+        values = [start + math.copysign(i * size, stop - start) for i in indices]
     return Steps(words[1], sorted({start, stop, *values}))

@@ -22,41 +22,49 @@ class Temperatures:
     """Reads `.temp`, `.step temp` and the options `temp` and `tnom`, once something needs them."""
 
     def __init__(self, top: Block, scope: Scope, thermostat: Thermostat | None) -> None:
-        self._top, self._scope, self._thermostat = top, scope, thermostat
+        self._top = top
+        self._scope = scope
+        self._thermostat = thermostat
 
     @cached_property
     def stated(self) -> list[float]:
-        """The temperatures at which the netlist is simulated, rising, if it states any."""
-        plain, found = Scope.plain(self._top, self._scope.notices), set[float]()
+        """The temperatures that the netlist names for its simulation, in rising order."""
+        plain = Scope.plain(self._top, self._scope.notices)
+        stepped: set[float] = set()
         for card in filter(steps_temperature, self._top.directives):
             words = [word for word in card if word.key != "param"]
             place = next(i for i, word in enumerate(words) if word.key == "temp")
             words.insert(place, words[place]._replace(text="param"))
-            if not (steps := read_steps(words, plain.number)):
+            steps = read_steps(words, plain.number)
+            if not steps:
                 raise card[0].error("write it as .step temp -40 85 5, or with list")
-            found |= {*steps.values}
-        return sorted(found or {self._scope.nominal(value) for value in self._written})
+            stepped |= {*steps.values}
+        return sorted(stepped or {self._scope.nominal(value) for value in self._fixed_values})
 
     @cached_property
     def actual(self) -> Value:
         """The circuit's temperature."""
-        if self._thermostat and (condition := self._thermostat(self.stated)) is not None:
-            self._scope.note_replaced(condition, (*self.stated, USUAL)[0])
+        first = self.stated[0] if self.stated else USUAL
+        condition = self._thermostat(self.stated) if self._thermostat else None
+        if condition is not None:
+            self._scope.note_replaced(condition, first)
             return condition
         if not self.stated:
             self._refuse_param("temp")
-        return self._written[0] if len(self._written) == 1 else (*self.stated, USUAL)[0]
+        return self._fixed_values[0] if len(self._fixed_values) == 1 else first
 
     @cached_property
     def reference(self) -> Value:
         """The temperature at which parts have their stated values: SPICE's `tnom`."""
-        if words := self._option("tnom"):
+        words = self._option("tnom")
+        if words:
             return self._scope.value(words[-1])
         self._refuse_param("tnom")
         return USUAL
 
     @cached_property
-    def _written(self) -> list[Value]:
+    def _fixed_values(self) -> list[Value]:
+        """The temperatures on the .temp lines, or else that of the option temp."""
         listed = [word for card in self._top.all(".temp") for word in card[1:] if word.text != "="]
         return [self._scope.value(word) for word in listed or self._option("temp")[-1:]]
 
@@ -73,6 +81,7 @@ class Temperatures:
         ]
 
     def _refuse_param(self, name: str) -> None:
+        """Refuse a .param called temp or tnom, on whose meaning simulators disagree."""
         if name in self._top.params and self._top.params[name].text != f"{USUAL:g}":
             self._scope.notices.refuse(
                 self._top.params[name],

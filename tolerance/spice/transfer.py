@@ -17,6 +17,8 @@ _ONE: Polynomial = {(0, 0.0): 1.0}
 
 
 class Transfer(NamedTuple):
+    """A transfer function as the ratio of two polynomials in s."""
+
     numerator: Polynomial
     denominator: Polynomial
 
@@ -26,7 +28,7 @@ class Transfer(NamedTuple):
 
 
 def constants_in(formula: Value) -> list[Value]:
-    """Return the largest pieces of a formula that do not depend on s."""
+    """Return the largest subexpressions of a formula that do not depend on s."""
     if not isinstance(formula, Expression) or not holds_symbol(formula):
         return [formula]
     operands = () if formula.function == "symbol" else formula.operands
@@ -50,11 +52,11 @@ def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> Transfer:
             return Transfer(_sum({}, a, -1.0), b)
         case (("Add" | "Sub") as name, [(a, b), (c, d)]):
             sign = 1.0 if name == "Add" else -1.0
-            return _reduced(_sum(_product(a, d), _product(c, b), sign), _product(b, d))
+            return _cancel_powers(_sum(_product(a, d), _product(c, b), sign), _product(b, d))
         case "Mult", [(a, b), (c, d)]:
-            return _reduced(_product(a, c), _product(b, d))
+            return _cancel_powers(_product(a, c), _product(b, d))
         case "Div", [(a, b), (c, d)]:
-            return _reduced(_product(a, d), _product(b, c))
+            return _cancel_powers(_product(a, d), _product(b, c))
         case (("Pow" | "pow"), [(a, b), _]) if _is_whole(formula.operands[1]):
             return _power(a, b, formula.operands[1])
         case "exp", [(a, b)] if list(a) == [(1, 0.0)] and list(b) == [(0, 0.0)]:
@@ -68,9 +70,10 @@ def _is_whole(exponent: Value) -> bool:
 
 def _power(a: Polynomial, b: Polynomial, exponent: Value) -> Transfer:
     assert isinstance(exponent, float)
-    above, below = _ONE, _ONE
+    above = _ONE
+    below = _ONE
     for _ in range(int(abs(exponent))):
-        above, below = _reduced(_product(above, a), _product(below, b))
+        above, below = _cancel_powers(_product(above, a), _product(below, b))
     return Transfer(above, below) if exponent > 0 else Transfer(below, above)
 
 
@@ -87,10 +90,10 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     return product
 
 
-def _reduced(a: Polynomial, b: Polynomial) -> Transfer:
-    """Return a / b without the powers of s that they share, which would be poles at the origin."""
+def _cancel_powers(a: Polynomial, b: Polynomial) -> Transfer:
+    """Return a / b without their common powers of s, which would be false poles at the origin."""
     shared = min(power for power, _ in (*a, *b))
-    found = Transfer(*({(k - shared, t): x for (k, t), x in p.items()} for p in (a, b)))
-    if found.order > _HIGHEST_ORDER or len(a) + len(b) > _MOST_TERMS:
+    transfer = Transfer(*({(k - shared, t): x for (k, t), x in p.items()} for p in (a, b)))
+    if transfer.order > _HIGHEST_ORDER or len(a) + len(b) > _MOST_TERMS:
         raise ValueError(f"passes the limit of order {_HIGHEST_ORDER} or {_MOST_TERMS} terms")
-    return found
+    return transfer

@@ -1,4 +1,4 @@
-"""What every SPICE part declares, and the register of parts by their letter."""
+"""The base classes of SPICE parts, and the table that finds a part's class by its letter."""
 
 from __future__ import annotations
 
@@ -53,12 +53,12 @@ class SpicePart(Part):
 
     @property
     def numbers(self) -> list[Value]:
-        """Its values, with those of its model and its settings."""
+        """All its values, including those of its model and its settings."""
         return list(self.values)
 
     @property
     def terminals(self) -> int:
-        """How many of its first nodes carry a current."""
+        """The number of its nodes that carry a current. They come first among its nodes."""
         return min(len(self.nodes), 2)
 
     @property
@@ -72,7 +72,7 @@ class SpicePart(Part):
         return ()
 
     def links(self, sensed: Set[int]) -> list[Pair]:
-        """Return the pairs of nodes that it ties together, given the circuit's `sensed` nodes."""
+        """Return the pairs of nodes that it connects. `sensed` holds all controlling nodes."""
         return [self.ends]
 
 
@@ -90,8 +90,9 @@ class SimulatedPart(SpicePart):
 
 
 def read_parts(card: CardReader) -> list[SpicePart]:
-    """Return the parts that one card stands for, by its first letter."""
-    head, letter = card.head, card.head.text[0].upper()
+    """Return the parts that one card stands for. The card's first letter chooses their class."""
+    head = card.head
+    letter = card.head.text[0].upper()
     if letter not in PARTS | _DEVICES:
         known = ", ".join(sorted(PARTS | _SIMULATED))
         raise head.error(

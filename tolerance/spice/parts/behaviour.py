@@ -1,4 +1,4 @@
-"""Reading what a source follows: VALUE, POLY and LAPLACE, and the formula of a B source."""
+"""Reading the formula of a controlled source: VALUE, POLY, LAPLACE, or a B source's V= or I=."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ Signal = Pair | str
 
 @dataclass
 class Behaviour:
-    """A source's output is `transfer` times the sum of `offset` and the weighted signals."""
+    """A linear source's output, which is transfer(s) * (offset + the sum of gain * signal)."""
 
     gains: dict[Signal, Value] = field(default_factory=dict)
     offset: Value = 0.0
@@ -45,32 +45,34 @@ def is_behavioural(words: Card) -> bool:
 
 def read_behaviour(card: CardReader, senses_voltage: bool) -> Behaviour:
     """Read the words of an E, F, G or H source that follow its two nodes."""
-    words, keys = card.words, [word.key for word in card.words]
-    if match := POLY.match(joined(words).text):
-        return _polynomial(card, int(match[1]), senses_voltage)
+    words = card.words
+    keys = [word.key for word in card.words]
+    match = POLY.match(joined(words).text)
+    if match:
+        return _linear_polynomial(card, int(match[1]), senses_voltage)
     if re.match(r"(value|vol|cur)\b", keys[0]):
         return read_formula(card, keys[0].partition("(")[0])
     if keys[0] == "laplace" and len(words) > 2 and keys[1][0] == "{":
-        found = _linear(card, words[1])
-        found.transfer = _transfer(card, assigned(card, words[2:]))
-        return found
+        behaviour = _linear_behaviour(card, words[1])
+        behaviour.transfer = _read_transfer(card, assigned(card, words[2:]))
+        return behaviour
     if senses_voltage and keys[2:3] == ["laplace"]:
-        found = Behaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
-        found.transfer = _transfer(card, assigned(card, words[3:]))
-        return found
+        behaviour = Behaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
+        behaviour.transfer = _read_transfer(card, assigned(card, words[3:]))
+        return behaviour
     raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
 
 
 def read_formula(card: CardReader, keyword: str) -> Behaviour:
     """Read the formula that follows `keyword`, with which the card's words start."""
-    found = _linear(card, assigned(card, card.after(keyword)))
+    behaviour = _linear_behaviour(card, assigned(card, card.after(keyword)))
     if "laplace" in card.settings:
-        found.transfer = _transfer(card, card.settings.pop("laplace"))
-    return found
+        behaviour.transfer = _read_transfer(card, card.settings.pop("laplace"))
+    return behaviour
 
 
 def assigned(card: CardReader, words: Card) -> Word:
-    """Return the formula after an optional =, and put what follows it into the card's settings."""
+    """Return the formula in `words`, without any leading =. Move later settings into the card."""
     words = words[1:] if words and words[0].text == "=" else words
     texts = [*(word.text for word in words), "", ""]
     end = next(
@@ -89,7 +91,7 @@ def assigned(card: CardReader, words: Card) -> Word:
     return joined(words[:end])
 
 
-def _transfer(card: CardReader, word: Word) -> Value:
+def _read_transfer(card: CardReader, word: Word) -> Value:
     # LTspice too takes ^ for a power here.
     return card.scope.value(word._replace(text=word.text.replace("^", "**")), {"s": symbol(0)})
 
@@ -97,7 +99,10 @@ def _transfer(card: CardReader, word: Word) -> Value:
 def signalled(
     card: CardReader, word: Word, timed: bool = False, named: Mapping[str, Signal] | None = None
 ) -> tuple[Value, list[Signal]]:
-    """Return a formula and what its symbols stand for: those `named`, and the time if `timed`."""
+    """Read a formula in which voltages and currents are symbols. Return it and its signals.
+
+    The names in `named` stand for signals too, and so do `time` and `hertz` if it is `timed`.
+    """
     variables = {name: f" {name}" for name in ("time", "hertz") if not card.scope.defines(name)}
     named = {**(variables if timed else {}), **(named or {})}
     signals: list[Signal] = list(named.values())
@@ -105,32 +110,39 @@ def signalled(
     def marker(formula: Word, arguments: Collection[str]) -> tuple[Word, dict[str, Value]]:
         names: dict[str, Value] = {name: symbol(i) for i, name in enumerate(named)}
 
-        def marked(match: re.Match[str]) -> str:
-            kind, first, second = match[1].lower(), match[2].lower(), (match[3] or "0").lower()
+        def replace_signal(match: re.Match[str]) -> str:
+            kind = match[1].lower()
+            first = match[2].lower()
+            second = (match[3] or "0").lower()
             passed = first in arguments or second in arguments  # a node is no value
             if card.scope.defines(f"{kind}(") or (kind == "i" and match[3]) or passed:
                 return match[0]
-            own = card.sense(first, second) if kind == "v" else card.path(word._replace(text=first))
-            names[name := f"{kind}__{len(signals)}"] = symbol(len(signals))
-            signals.append(own)
+            signal = (
+                card.sense(first, second) if kind == "v" else card.path(word._replace(text=first))
+            )
+            name = f"{kind}__{len(signals)}"
+            names[name] = symbol(len(signals))
+            signals.append(signal)
             return f" {name} "
 
-        return formula._replace(text=_SIGNAL.sub(marked, formula.text)), names
+        return formula._replace(text=_SIGNAL.sub(replace_signal, formula.text)), names
 
     return card.scope.value(*marker(word, ()), shown=word.text, marker=marker), signals
 
 
-def _linear(card: CardReader, word: Word) -> Behaviour:
-    (value, signals), found = signalled(card, word), Behaviour()
+def _linear_behaviour(card: CardReader, word: Word) -> Behaviour:
+    """Read a formula as a weighted sum of signals, or raise NeedsSimulatorError."""
+    (value, signals) = signalled(card, word)
+    behaviour = Behaviour()
 
     def add(value: Value, weight: Value) -> None:
         if not isinstance(value, Expression) or not holds_symbol(value):
-            found.offset = operation("Add", found.offset, operation("Mult", weight, value))
+            behaviour.offset = operation("Add", behaviour.offset, operation("Mult", weight, value))
             return
         match value.function, value.operands:
             case "symbol", (float(index),):
                 signal = signals[int(index)]
-                found.gains[signal] = operation("Add", found.gains.get(signal, 0.0), weight)
+                behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), weight)
             case (("Add" | "Sub" | "UAdd" | "USub") as name, (*others, last)):
                 for other in others:
                     add(other, weight)
@@ -144,7 +156,7 @@ def _linear(card: CardReader, word: Word) -> Behaviour:
 
     with word.blamed():
         add(value, 1.0)
-    return found
+    return behaviour
 
 
 def polynomial_terms(
@@ -152,8 +164,10 @@ def polynomial_terms(
 ) -> tuple[list[Signal], list[Value]]:
     """Read POLY(n), and return its n controls and its coefficients."""
     card.words = unbracketed(card.words)[2:]
-    words, width = card.split(), 2 if senses_voltage else 1
-    controls, values = words[: count * width], [card.scope.value(w) for w in words[count * width :]]
+    words = card.split()
+    width = 2 if senses_voltage else 1
+    controls = words[: count * width]
+    values = [card.scope.value(w) for w in words[count * width :]]
     if not values or not count:
         raise card.head.error(f"{card.head.text} needs {count} controls and their coefficients")
     if count == len(values) == 1:  # since SPICE 2, a single coefficient is the gain
@@ -164,11 +178,11 @@ def polynomial_terms(
     return [card.sense(plus.key, minus.key) for plus, minus in pairs], values
 
 
-def _polynomial(card: CardReader, count: int, senses_voltage: bool) -> Behaviour:
+def _linear_polynomial(card: CardReader, count: int, senses_voltage: bool) -> Behaviour:
     signals, values = polynomial_terms(card, count, senses_voltage)
     if any(value != 0 for value in values[count + 1 :]):
         raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
-    found = Behaviour(offset=values[0])
+    behaviour = Behaviour(offset=values[0])
     for signal, gain in zip(signals, values[1:], strict=False):
-        found.gains[signal] = operation("Add", found.gains.get(signal, 0.0), gain)
-    return found
+        behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), gain)
+    return behaviour

@@ -29,7 +29,10 @@ from tolerance.spice.transfer import Polynomial, Transfer, constants_in, transfe
 
 
 class ControlledSource(SpicePart):
-    """A gain from a voltage or a current. The output is a voltage if it adds a current."""
+    """A source whose output is a gain times a voltage or a current.
+
+    Its output is a voltage if `currents` is 1, since only such a source needs a branch current.
+    """
 
     needs = VoltageSource
     senses_voltage: ClassVar[bool]
@@ -39,19 +42,24 @@ class ControlledSource(SpicePart):
         words = card.words
         if is_behavioural(words[2:]):
             ends = card.nodes(2, "two nodes")
-            yield _behavioural(card, ends, read_behaviour(card, cls.senses_voltage), cls.currents)
+            yield _behavioural_source(
+                card, ends, read_behaviour(card, cls.senses_voltage), cls.currents
+            )
             return
         if len(words) > 5 and words[2].key in ("vcvs", "vccs"):  # HSPICE may name the kind
             del words[2]
         if cls.senses_voltage:
-            words[2:4] = [_unbracketed(word) for word in words[2:4]]
-            nodes, others = card.nodes(4, "four nodes and a gain"), tuple[str, ...]()
+            words[2:4] = [_strip_pair_bracket(word) for word in words[2:4]]
+            nodes = card.nodes(4, "four nodes and a gain")
+            others = tuple[str, ...]()
             card.sense(words[2].key, words[3].key)
         else:
             nodes = card.nodes(2, "two nodes, a voltage source and a gain")
-            others, card.words = tuple(map(card.path, card.words[:1])), card.words[1:]
+            others = tuple(map(card.path, card.words[:1]))
+            card.words = card.words[1:]
         value = card.value(card.split(), cls.role)
-        if not cls.currents and (copies := card.copies()) != 1:
+        copies = 1.0 if cls.currents else card.copies()
+        if copies != 1:
             value = operation("Mult", value, copies)
         card.finish()
         yield cls(card.name, nodes, (value,), word=card.head, others=others)
@@ -60,9 +68,11 @@ class ControlledSource(SpicePart):
         control = (
             equations.current(self.others[0]) if self.others else (self.nodes[2], self.nodes[3])
         )
-        rows, gain = self.ends, equations.value(self.name)
+        rows = self.ends
+        gain = equations.value(self.name)
         if self.currents:
-            rows, gain = equations.branch(self.ends, equations.current(self.name)), -gain
+            rows = equations.branch(self.ends, equations.current(self.name))
+            gain = -gain
         equations.add(rows, control, gain, passive=False)
 
     def write(self, deck: Deck) -> None:
@@ -80,19 +90,31 @@ class ControlledSource(SpicePart):
 
 
 class VoltageGain(ControlledSource, letter="E"):
-    senses_voltage, currents = True, 1
+    """A voltage-controlled voltage source."""
+
+    senses_voltage = True
+    currents = 1
 
 
 class CurrentGain(ControlledSource, letter="F"):
+    """A current-controlled current source."""
+
     senses_voltage = False
 
 
 class Transconductance(ControlledSource, letter="G"):
-    senses_voltage, role = True, Role("S")
+    """A voltage-controlled current source."""
+
+    senses_voltage = True
+    role = Role("S")
 
 
 class Transresistance(ControlledSource, letter="H"):
-    senses_voltage, role, currents = False, Role("ohm"), 1
+    """A current-controlled voltage source."""
+
+    senses_voltage = False
+    role = Role("ohm")
+    currents = 1
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,17 +139,20 @@ class BehaviouralSource(ControlledSource, letter="B"):
         keyword = card.words[0].key if card.words else ""
         if keyword not in ("v", "i"):
             raise card.head.beyond_the_engine(f"{card.head.text} has neither V= nor I=")
-        yield _behavioural(card, ends, read_formula(card, keyword), int(keyword == "v"))
+        yield _behavioural_source(card, ends, read_formula(card, keyword), int(keyword == "v"))
 
     def stamp(self, equations: Equations) -> None:
         values = {value: equations.value(self.name, i) for i, value in enumerate(self.values)}
         numerator, denominator = transfer_of(self.transfer, values.__getitem__)
-        rows, sign = self.ends, 1.0
+        rows = self.ends
+        sign = 1.0
         if self.currents:
-            rows, sign = equations.branch(self.ends, equations.current(self.name)), -1.0
+            rows = equations.branch(self.ends, equations.current(self.name))
+            sign = -1.0
         if self.states:
             self._stamp_polynomial(equations, rows, numerator, sign)
-            rows, sign = (self.states[-1], 0), -1.0
+            rows = (self.states[-1], 0)
+            sign = -1.0
             self._stamp_polynomial(equations, rows, denominator, 1.0)
         for lower, higher in pairwise(self.states):
             equations.add((lower, 0), (lower, 0), reactive=1 / self.rate, passive=False)
@@ -139,11 +164,12 @@ class BehaviouralSource(ControlledSource, letter="B"):
 
     def write(self, deck: Deck) -> None:
         terms = [f"({deck.number(self.offset)})"]
-        for own, weight in zip(self.signals, self.values, strict=False):
-            signal = (
-                f"i({deck.meters[own][0].source})" if isinstance(own, str) else deck.voltage(*own)
-            )
-            terms.append(f"({deck.number(weight)})*{signal}")
+        for signal, weight in zip(self.signals, self.values, strict=False):
+            if isinstance(signal, str):
+                text = f"i({deck.meters[signal][0].source})"
+            else:
+                text = deck.voltage(*signal)
+            terms.append(f"({deck.number(weight)})*{text}")
         formula = filtered(deck, self, "+".join(terms)) if self.states else "+".join(terms)
         deck.add("b", self.name, *deck.pins(self)[:2], f"{'v' if self.currents else 'i'}={formula}")
 
@@ -165,16 +191,20 @@ class BehaviouralSource(ControlledSource, letter="B"):
 
 
 class BehaviouralVoltage(BehaviouralSource):
+    """A behavioural source whose output is a voltage."""
+
     currents = 1
 
 
-def _behavioural(
+def _behavioural_source(
     card: CardReader, ends: tuple[int, ...], behaviour: Behaviour, currents: int
 ) -> BehaviouralSource:
-    gains, formula = behaviour.gains, behaviour.transfer
+    gains = behaviour.gains
+    formula = behaviour.transfer
     if any(key.startswith("tc") and word.text.strip("0.") for key, word in card.settings.items()):
         raise card.head.beyond_the_engine(f"{card.head.text} has a temperature coefficient")
-    if not currents and (copies := card.copies()) != 1:
+    copies = 1.0 if currents else card.copies()
+    if copies != 1:
         gains = {signal: operation("Mult", gain, copies) for signal, gain in gains.items()}
         behaviour.offset = operation("Mult", behaviour.offset, copies)
     card.finish()
@@ -205,18 +235,19 @@ def _behavioural(
 
 
 def _scales(nominal: Transfer) -> tuple[float, float]:
-    """Return the geometric mean of the poles' sizes, and the denominator's largest term there."""
+    """Return a typical frequency of the poles in rad/s, and the denominator's size there."""
     if any(isinstance(delay, float) and delay < 0 for part in nominal for _, delay in part):
         raise ValueError("has a negative delay")
     sizes = {k: abs(x) for (k, _), x in nominal.denominator.items() if isinstance(x, float) and x}
     if not sizes or not all(map(math.isfinite, sizes.values())):
         raise ZeroDivisionError
-    low, high = min(sizes), max(sizes)
+    low = min(sizes)
+    high = max(sizes)
     rate = (sizes[low] / sizes[high]) ** (1 / (high - low)) if high > low else 1.0
     return rate, max(size * rate**power for power, size in sizes.items())
 
 
-def _unbracketed(word: Word) -> Word:
+def _strip_pair_bracket(word: Word) -> Word:
     """Remove the brackets that PSpice puts around the controlling pair of nodes."""
     if word.text.count("(") == word.text.count(")") or len(word.text) == 1:
         return word

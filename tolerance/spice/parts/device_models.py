@@ -11,11 +11,11 @@ from tolerance.spice.deck import Deck
 from tolerance.spice.models import Model, find_model
 from tolerance.spice.parts.reader import CardReader
 
-# A number, a word of ours or a list of numbers. A flag has the empty word.
+# A setting is a number, a keyword or a list of numbers. That of a flag is the empty string.
 Setting = Value | str | tuple[Value, ...]
 Settings = tuple[tuple[str, Setting], ...]
 
-# The types of model that each letter takes. A type that reads a file or starts a program is none.
+# The types of model that each letter takes. None reads a file or starts a program.
 KINDS = {
     "d": ("d",), "q": ("npn", "pnp", "lpnp"), "j": ("njf", "pjf"),
     "m": ("nmos", "pmos", "vdmos", "vdmosn", "vdmosp", "nsoi", "psoi"),
@@ -42,7 +42,7 @@ _VERSION = re.compile(r"\d+(\.\d+)*")  # so is this: ngspice knows 4.0, but not 
 
 @dataclass(frozen=True)
 class DeviceModel:
-    """A model with its values. One that is binned by size has a set of them for each bin."""
+    """A device's model with its values. A model that is binned by size has a set for each bin."""
 
     name: str
     kind: str
@@ -50,15 +50,18 @@ class DeviceModel:
 
     def write(self, deck: Deck) -> str:
         """Write the model unless the deck has it, and return its name there."""
-        new, name = deck.is_new(self.name, "model"), deck.inner(self.name, "model")
-        for number, settings in enumerate(self.bins if new else (), 1):
-            own = f"{name}.{number}" if len(self.bins) > 1 else name
-            deck.line(".model", own, f"{self.kind}({' '.join(written(deck, settings))})")
+        is_new = deck.is_new(self.name, "model")
+        name = deck.inner(self.name, "model")
+        if not is_new:
+            return name
+        for number, settings in enumerate(self.bins, 1):
+            bin_name = f"{name}.{number}" if len(self.bins) > 1 else name
+            deck.line(".model", bin_name, f"{self.kind}({' '.join(written(deck, settings))})")
         return name
 
 
 def written(deck: Deck, settings: Settings) -> list[str]:
-    """Return settings as words. A code model's list is in square brackets, and a line's is not."""
+    """Return settings as the words of a deck. Only a code model's lists get square brackets."""
 
     def text(key: str, value: Setting) -> str:
         if isinstance(value, tuple):
@@ -72,47 +75,51 @@ def written(deck: Deck, settings: Settings) -> list[str]:
 
 def device_model(card: CardReader, word: Word) -> DeviceModel:
     """Return the model that the part on `card` names by `word`."""
-    home, letter = card.scope.model_home(word.key), card.head.key[0]
+    home = card.scope.model_home(word.key)
+    letter = card.head.key[0]
     assert home is not None
     if (home.prefix, word.key) in card.models:
         return card.models[home.prefix, word.key]
     binned = [name for name in home.models if re.fullmatch(rf"{re.escape(word.key)}\.\d+", name)]
     names = [word.key] if word.key in home.models else binned
-    models = [model for name in names if (model := find_model(home, name))]
-    if (kind := models[0].kind) not in KINDS[letter]:
+    models = list(filter(None, (find_model(home, name) for name in names)))
+    kind = models[0].kind
+    if kind not in KINDS[letter]:
         raise card.head.beyond_the_engine(f"{card.head.text} has a model of the type {kind[:40]!r}")
-    own = any(kind == "dev" for model in models for _, kind in model.tolerances)
-    found = DeviceModel(
-        card.name if own else home.prefix.lower() + word.key,
+    has_dev = any(kind == "dev" for model in models for _, kind in model.tolerances)
+    device = DeviceModel(
+        card.name if has_dev else home.prefix.lower() + word.key,
         kind.replace("lpnp", "pnp"),
         tuple(_settings(card, model) for model in models),
     )
-    if not own:  # with DEV, each part draws its own values
-        card.models[home.prefix, word.key] = found
-    return found
+    if not has_dev:  # with DEV, each part draws its own values
+        card.models[home.prefix, word.key] = device
+    return device
 
 
 def _settings(card: CardReader, model: Model) -> Settings:
-    found: list[tuple[str, Setting]] = [(flag, "") for flag in model.flags]
+    settings: list[tuple[str, Setting]] = [(flag, "") for flag in model.flags]
     for key, word in model.values.items():
         if key in _RATINGS:
             continue
         shared = model.scope.prefix + model.word.text
-        own, lot = model.scatter(key)
-        name = f"{card.scope.prefix + card.head.text if own else shared}.{checked(key, word)}"
+        individual, lot = model.scatter(key)
+        name = (
+            f"{card.scope.prefix + card.head.text if individual else shared}.{checked(key, word)}"
+        )
         value: Setting
         if _WORDS.fullmatch(word.key) or (key == "version" and _VERSION.fullmatch(word.key)):
             value = word.key
         elif key in model.lists:
             value = tuple(map(model.scope.value, model.lists[key]))
         else:
-            value = model.scope.named(name, None, word, own, lot)
-        found.append((_RENAMED.get(key, key), value))
-    return tuple(found)
+            value = model.scope.named(name, None, word, individual, lot)
+        settings.append((_RENAMED.get(key, key), value))
+    return tuple(settings)
 
 
 def checked(key: str, word: Word) -> str:
-    """Return the name of a setting whose value is `word`, if it is plain enough to be written."""
+    """Return the name of a setting, or refuse it if it is not plain or could name a file."""
     if not _KEY.fullmatch(key) or "file" in key:
         raise word.error(f"{key[:40]}= is not read; remove it")
     return key

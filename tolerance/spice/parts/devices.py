@@ -46,7 +46,7 @@ _PORT_TOKEN = re.compile(r"[\[\]~%]|[^\s\[\]()~%,]+")
 
 @dataclass(frozen=True, kw_only=True)
 class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
-    """A part that is its nodes, a model and some settings."""
+    """A part that is described by its nodes, a model and some settings, such as a transistor."""
 
     needs = VoltageSource
     letter: str
@@ -55,11 +55,11 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        if card.head.key[0] not in "rcl" and re.search(
-            r" \( ?\w+ =", " ".join(word.key for word in card.words)
-        ):
+        text = " ".join(word.key for word in card.words)
+        if card.head.key[0] not in "rcl" and re.search(r" \( ?\w+ =", text):
             card.words = unbracketed(card.words)  # as in (W=1u L=1u)
-        letter, words = card.head.key[0], card.split()
+        letter = card.head.key[0]
+        words = card.split()
         models = [i for i, word in enumerate(words) if card.scope.model_home(word.key)]
         place = max((i for i in models if i >= _NODES.get(letter, 2)), default=None)
         if place is None and letter in "rcl":
@@ -67,10 +67,13 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
             return
         if place is None:
             raise card.head.beyond_the_engine(f"{card.head.text} names no model after its nodes")
-        model, before = device_model(card, words[place]), unbracketed(words[:place])
+        model = device_model(card, words[place])
+        before = unbracketed(words[:place])
         value = before[2:] if letter in "rcl" else []
         others = (card.path(before.pop()),) if letter == "w" else ()
-        count = 2 if letter in "rcl" else 3 if model.kind[:5] == "vdmos" and place == 4 else place
+        count = 2 if letter in "rcl" else place  # of its nodes
+        if model.kind.startswith("vdmos") and place == 4:
+            count = 3  # LTspice writes a bulk node, which this model lacks
         nodes = tuple(card.node(word.key.strip("[]")) for word in before[:count])
         settings = _instance_settings(card, [*value, *words[place + 1 :]])
         device = cls(
@@ -86,7 +89,7 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
 
     @property
     def numbers(self) -> list[Value]:
-        settings = (value for own in (self.settings, *self.model.bins) for _, value in own)
+        settings = (value for group in (self.settings, *self.model.bins) for _, value in group)
         return [value for value in settings if not isinstance(value, str | tuple)]
 
     @property
@@ -95,29 +98,31 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
 
     def write(self, deck: Deck) -> None:
         controls = (deck.meters[other][0].source for other in self.others)
-        model, words = self.model.write(deck), written(deck, self.settings)
+        model = self.model.write(deck)
+        words = written(deck, self.settings)
         deck.add(self.letter, self.name, *deck.pins(self), *controls, model, *words)
 
 
 def _instance_settings(card: CardReader, bare: Card) -> Settings:
     """Read the words after a model, which are flags or an area, and each `name = value`."""
-    found: list[tuple[str, Setting]] = []
-    letter, prefix = card.head.key[0], card.scope.prefix + card.head.text
+    settings: list[tuple[str, Setting]] = []
+    letter = card.head.key[0]
+    prefix = card.scope.prefix + card.head.text
     for word in (word for word in bare if word.key not in _NO_EFFECT):
         if word.key in _FLAGS:
-            found.append((word.key, ""))
+            settings.append((word.key, ""))
         else:
             card.settings.setdefault(letter if letter in "rcl" else "area", word)
     for key, word in card.settings.items():
         flag = word.key.rpartition(" ")[2]
         if flag in _FLAGS:  # it follows the last value
-            found.append((flag, ""))
+            settings.append((flag, ""))
             word = word.piece(0, len(word.text[: -len(flag)].rstrip()))
         if key == "ic":
-            found += _initial_values(card, word)
+            settings += _initial_values(card, word)
         elif key not in _NO_EFFECT:
-            found.append((key, card.scope.named(f"{prefix}.{checked(key, word)}", None, word)))
-    return tuple(found)
+            settings.append((key, card.scope.named(f"{prefix}.{checked(key, word)}", None, word)))
+    return tuple(settings)
 
 
 def _initial_values(card: CardReader, word: Word) -> Iterator[tuple[str, Setting]]:
@@ -127,7 +132,7 @@ def _initial_values(card: CardReader, word: Word) -> Iterator[tuple[str, Setting
 
 
 def _ideal_diode(card: CardReader, diode: Device) -> Device:
-    """Return ngspice's code model for LTspice's diode of straight lines."""
+    """Return the code model that stands for LTspice's piecewise linear diode."""
     given = {"ron": 1.0, "roff": 1e12} | dict(diode.model.bins[0])
     for key in sorted(given.keys() - _IDEAL_DIODE)[:1]:
         card.notices.warn(card.head, f"{key}= is left out of the ideal diode {card.head.text}.")
@@ -138,7 +143,7 @@ def _ideal_diode(card: CardReader, diode: Device) -> Device:
 
 
 def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
-    """Return PSpice's switch, whose log resistance is a cubic between its two control levels."""
+    """Return PSpice's smooth switch, whose log resistance is a cubic of its control."""
     sensed = switch.model.kind[0]
     defaults = {"ron": 1.0, "roff": 1e6, "von": 1.0, "voff": 0.0, "ion": 1e-3, "ioff": 0.0}
     given = dict(switch.model.bins[0])
@@ -147,7 +152,8 @@ def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
         kind = "sw" if sensed == "v" else "csw"
         return replace(switch, model=DeviceModel(switch.model.name, kind, (settings,)))
     numbers = defaults | {k: v for k, v in given.items() if not isinstance(v, str | tuple)}
-    on, off = numbers[f"{sensed}on"], numbers[f"{sensed}off"]
+    on = numbers[f"{sensed}on"]
+    off = numbers[f"{sensed}off"]
     with card.head.blamed():
         ratio = operation("log", operation("Div", numbers["ron"], numbers["roff"]))
     share = operation("Div", operation("Sub", symbol(1), off), operation("Sub", on, off))
@@ -165,7 +171,7 @@ def _product(first: Value, *others: Value) -> Value:
 
 @dataclass(frozen=True, kw_only=True)
 class CodeModel(SimulatedPart, letters="A"):
-    """One of XSPICE's parts. Among its `ports`, a number stands for a node and "" for a source."""
+    """An XSPICE code model. In its `ports`, a number is a node and "" is a controlling source."""
 
     needs = VoltageSource
     ports: tuple[str | int, ...]
@@ -179,10 +185,14 @@ class CodeModel(SimulatedPart, letters="A"):
                 f"{card.head.text} is no code model of ngspice's, and may be one of LTspice's"
             )
         tokens = iter(_PORT_TOKEN.findall(" ".join(word.key for word in words[:-1])))
-        ports, others, kind, listed = list[str | int](), list[str](), "", False
+        ports = list[str | int]()
+        others: list[str] = []
+        kind = ""
+        listed = False
         for token in tokens:
             if token == "%":
-                if (kind := next(tokens, "")) not in _PORT_TYPES:
+                kind = next(tokens, "")
+                if kind not in _PORT_TYPES:
                     raise card.head.error(f"%{kind[:40]} is no type of port that is read")
                 ports.append(f"%{kind}")
             elif token in ("[", "]", "~", "null"):
@@ -220,7 +230,8 @@ def _potentiometer(card: CardReader, nodes: Sequence[int], model: DeviceModel) -
     given = dict(model.bins[0])
     numbers: dict[str, Value] = {"position": 0.5, "r": 1e5, "log_multiplier": 1.0}
     for key in given.keys() - {"log"}:
-        if key not in numbers or isinstance(value := given[key], str | tuple):
+        value = given[key]
+        if key not in numbers or isinstance(value, str | tuple):
             raise card.head.error(f"{key}= of {card.head.text} is not read; remove it")
         numbers[key] = value
     lower = numbers["position"]
@@ -235,7 +246,7 @@ def _potentiometer(card: CardReader, nodes: Sequence[int], model: DeviceModel) -
 
 
 def analog_nodes(parts: Sequence[SpicePart]) -> list[int]:
-    """Return the nodes that are sure to have a voltage: those of any part but a code model."""
+    """Return the nodes that surely have a voltage. Those of code models alone may be digital."""
     return sorted(
         {n for part in parts if not isinstance(part, CodeModel) for n in part.nodes} - {0}
     )

@@ -1,4 +1,4 @@
-"""What the temperature coefficients on a part's card do to its value."""
+"""Applying the temperature coefficients on a part's card to its value."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ _PER_CENT = 1.01  # the base of `tce`, which is in per cent for each kelvin
 
 def heated(card: CardReader, value: Value) -> Value:
     """Return value * (1 + tc1 dT + tc2 dT²), where dT is the part's temperature less `tnom`."""
-    settings, scope = card.settings, card.scope
+    settings = card.settings
+    scope = card.scope
+    # The coefficients by their power of dT. The exponential one, tce, is filed under 0.
     words = {int(key[2]): settings[key] for key in ("tc1", "tc2") if key in settings}
-    if listed := settings.get("tc"):
+    listed = settings.get("tc")
+    if listed:
         pieces = (listed.piece(*match.span()) for match in _LISTED.finditer(listed.text))
         words = dict(enumerate(pieces, 1)) | words
     if "tce" in settings and settings["tce"].text.strip("0."):
@@ -23,11 +26,12 @@ def heated(card: CardReader, value: Value) -> Value:
     words = {power: word for power, word in words.items() if word.text.strip("0.")}
     if not words:
         return value
-    own = scope.value(settings["temp"]) if "temp" in settings else card.temperatures.actual
+    temperature = scope.value(settings["temp"]) if "temp" in settings else card.temperatures.actual
     if "dtemp" in settings and "temp" not in settings:
-        own = operation("Add", own, scope.value(settings["dtemp"]))
+        temperature = operation("Add", temperature, scope.value(settings["dtemp"]))
     tnom = card.tnom if card.tnom is not None else card.temperatures.reference
-    if (rise := operation("Sub", own, tnom)) == 0:
+    rise = operation("Sub", temperature, tnom)
+    if rise == 0:
         return value
     factor: Value = 1.0
     for power, word in words.items():

@@ -14,8 +14,12 @@ if TYPE_CHECKING:
 
 
 def filtered(deck: Deck, source: BehaviouralSource, formula: str) -> str:
-    """Write the equations of a source's states, driven by `formula`, and return its output's."""
-    name, states = source.name, [deck.node(state) for state in source.states]
+    """Write the parts that pass `formula` through a source's transfer function.
+
+    Return the formula of the filtered signal.
+    """
+    name = source.name
+    states = [deck.node(state) for state in source.states]
     transfer = transfer_of(source.transfer, lambda value: bind(value, deck.graph))
 
     def node(role: str) -> str:
@@ -24,16 +28,19 @@ def filtered(deck: Deck, source: BehaviouralSource, formula: str) -> str:
     def add(letter: str, role: str, *words: str) -> None:
         deck.add(letter, f"{name} {role}", *words)
 
-    def drawn(polynomial: Polynomial, target: str, side: str) -> None:
+    def draw_terms(polynomial: Polynomial, target: str, side: str) -> None:
         """Draw the polynomial's terms from a node, as currents."""
         for i, ((power, delay), coefficient) in enumerate(polynomial.items()):
-            role, state = f"{side}{i}", min(power, len(states) - 1)
+            role = f"{side}{i}"
+            state = min(power, len(states) - 1)
             signal = states[state] if state == power else node("slope")
             if delay != 0:
-                early, late = node(f"{role} early"), node(f"{role} late")
+                early = node(f"{role} early")
+                late = node(f"{role} late")
                 add("e", role, early, "0", signal, "0 1")
                 add("t", role, early, "0", late, "0 z0=1", f"td={deck.number(delay)}")
-                add("r", role, signal := late, "0 1")
+                add("r", role, late, "0 1")
+                signal = late
             factor = source.rate**state / source.size * coefficient
             add("g", role, target, "0", signal, "0", deck.number(factor))
 
@@ -43,7 +50,7 @@ def filtered(deck: Deck, source: BehaviouralSource, formula: str) -> str:
         add("g", f"state{k}", "0", lower, higher, "0 1")
     add("g", "slope", "0", node("slope"), states[-1], "0 1")
     add("l", "slope", node("slope"), "0 1")
-    drawn(transfer.denominator, states[-1], "below")
-    drawn(transfer.numerator, node("output"), "above")
+    draw_terms(transfer.denominator, states[-1], "below")
+    draw_terms(transfer.numerator, node("output"), "above")
     add("r", "output", node("output"), "0 1")
     return f"(-v({node('output')}))"

@@ -13,14 +13,17 @@ from tolerance.spice.scopes import Role
 
 
 class Line(SpicePart, letter="T"):
-    """A line's values are its impedance and its delay."""
+    """A lossless transmission line. Its two values are its impedance and its delay."""
 
-    currents, has_inner_nodes = 2, True
+    currents = 2
+    has_inner_nodes = True
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        nodes, head = card.nodes(4, "four nodes, Z0= and TD="), card.head
-        words, settings = card.split(), card.settings
+        nodes = card.nodes(4, "four nodes, Z0= and TD=")
+        head = card.head
+        words = card.split()
+        settings = card.settings
         if "zo" in settings and "z0" not in settings:
             settings["z0"] = settings.pop("zo")
         if words or "z0" not in settings or ("td" in settings) == ("f" in settings):
@@ -29,7 +32,8 @@ class Line(SpicePart, letter="T"):
             delay = card.field("td", Role("s", True))
         else:
             waves = card.field("nl", Role("", True)) if "nl" in settings else 0.25
-            if (frequency := card.field("f", Role("Hz", True))) == 0:
+            frequency = card.field("f", Role("Hz", True))
+            if frequency == 0:
                 raise head.error("F= must be above 0")
             delay = operation("Div", waves, frequency)
         if "tol" in settings:

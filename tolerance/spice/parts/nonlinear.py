@@ -1,4 +1,4 @@
-"""Sources and passive parts whose formulas only ngspice can follow."""
+"""Sources and passive parts with nonlinear formulas, which only ngspice can solve."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from tolerance.spice.printing import printed
 
 @dataclass(frozen=True, kw_only=True)
 class Formula(SimulatedPart, letters="BEFGH"):
-    """A part with two ends whose `quantity`, such as "v" or "i", is its one value."""
+    """A two-terminal part whose voltage, current or other `quantity` is given by a formula."""
 
     needs = VoltageSource
     quantity: str
@@ -31,11 +31,14 @@ class Formula(SimulatedPart, letters="BEFGH"):
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        letter, ends = card.head.key[0], card.nodes(2, "two nodes")
-        keys, dialect = [word.key for word in card.words] + [""] * 3, "ngspice"
+        letter = card.head.key[0]
+        ends = card.nodes(2, "two nodes")
+        keys = [word.key for word in card.words] + [""] * 3
+        dialect = "ngspice"
         quantity = keys[0] if letter == "b" else "v" if letter in "eh" else "i"
         keyword = re.match(r"(?:value|vol|cur|table)\b|[vir]$", keys[0])
-        if match := POLY.match(joined(card.words).text):
+        match = POLY.match(joined(card.words).text)
+        if match:
             value, signals = _polynomial(*polynomial_terms(card, int(match[1]), letter in "eg"))
         elif keyword and keyword[0] == "table":
             value, signals = _table(card, card.after("table"))
@@ -43,12 +46,14 @@ class Formula(SimulatedPart, letters="BEFGH"):
             dialect = "pspice" if keyword[0] == "value" else dialect
             value, signals = signalled(card, assigned(card, card.after(keyword[0])), timed=True)
         elif letter in "eg" and keys[2].startswith("table"):
-            signals, card.words = [card.sense(keys[0], keys[1])], card.words[2:]
-            value = _looked_up(card, symbol(0), card.after("table"))
+            signals = [card.sense(keys[0], keys[1])]
+            card.words = card.words[2:]
+            value = _table_lookup(card, symbol(0), card.after("table"))
         else:
             raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
         value = heated(card, value)
-        if quantity == "i" and (copies := card.copies()) != 1:
+        copies = card.copies() if quantity == "i" else 1.0
+        if copies != 1:
             value = operation("Mult", value, copies)
         card.finish()
         yield cls.of(card, ends, quantity, value, signals, dialect)
@@ -62,7 +67,7 @@ class Formula(SimulatedPart, letters="BEFGH"):
         signals: Sequence[Signal],
         dialect: str = "ngspice",
     ) -> Formula:
-        """Return the part on `card`, once its formula is known to be one that ngspice has."""
+        """Return the part for a formula, or raise NeedsSimulatorError if ngspice cannot take it."""
         dialect = "ltspice" if card.scope.ltspice else dialect
         try:
             printed(value, dialect, str, str)
@@ -81,13 +86,14 @@ class Formula(SimulatedPart, letters="BEFGH"):
         )
 
     def write(self, deck: Deck) -> None:
-        def signal(index: int) -> str:
-            own = self.signals[index]
-            if isinstance(own, tuple):
-                return deck.voltage(*own)
-            return own[1:] if own[0] == " " else f"i({deck.meters[own][0].source})"
+        def signal_text(index: int) -> str:
+            signal = self.signals[index]
+            if isinstance(signal, tuple):
+                return deck.voltage(*signal)
+            return signal[1:] if signal[0] == " " else f"i({deck.meters[signal][0].source})"
 
-        text, ends = printed(self.values[0], self.dialect, deck.number, signal), deck.pins(self)[:2]
+        text = printed(self.values[0], self.dialect, deck.number, signal_text)
+        ends = deck.pins(self)[:2]
         if self.quantity in "vi":
             deck.add("b", self.name, *ends, f"{self.quantity}={text}")
         else:
@@ -96,18 +102,20 @@ class Formula(SimulatedPart, letters="BEFGH"):
 
 def varying_passive(card: CardReader) -> Formula:
     """Read a resistor, a capacitor or an inductor that follows a voltage, a current or the time."""
-    letter, ends = card.head.key[0], card.nodes(2, "two nodes and a value")
+    letter = card.head.key[0]
+    ends = card.nodes(2, "two nodes and a value")
     words = card.split()
     quantity = "q" if letter == "c" and "q" in card.settings else letter
     if not (words or quantity in card.settings):
         raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
     word = card.settings.pop(quantity, None) or joined(words)
-    own = {"x": (ends[0], ends[1])} if quantity == "q" and not card.scope.defines("x") else {}
-    value, signals = signalled(card, word, timed=True, named=own)
+    named = {"x": (ends[0], ends[1])} if quantity == "q" and not card.scope.defines("x") else {}
+    value, signals = signalled(card, word, timed=True, named=named)
     if not holds_symbol(value):
         raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
     value = heated(card, value)
-    if (copies := card.copies()) != 1:
+    copies = card.copies()
+    if copies != 1:
         value = operation("Mult" if letter == "c" else "Div", value, copies)
     if "ic" in card.settings and card.reading.timed:
         card.notices.warn(card.head, f"ic= on {card.head.text} is not read. Use .ic in its place.")
@@ -128,14 +136,14 @@ def _polynomial(signals: list[Signal], coefficients: list[Value]) -> tuple[Value
 
 
 def _table(card: CardReader, words: Card) -> tuple[Value, list[Signal]]:
-    """Read what follows PSpice's TABLE: a formula in braces, and pairs of its value and ours."""
+    """Read PSpice's TABLE: a formula in braces, followed by pairs of an input and an output."""
     words = words[1:] if words and words[0].text == "=" else words
     if not words or words[0].text[0] not in "{'":
         raise card.head.error(f"write {card.head.text} as TABLE {{V(a)}} = (x1, y1) (x2, y2)")
     value, signals = signalled(card, words[0], timed=True)
-    return _looked_up(card, value, words[1:]), signals
+    return _table_lookup(card, value, words[1:]), signals
 
 
-def _looked_up(card: CardReader, value: Value, words: Card) -> Value:
+def _table_lookup(card: CardReader, value: Value, words: Card) -> Value:
     pairs = [card.scope.value(word) for word in unbracketed(words) if word.text != "="]
     return Expression("table", (value, *pairs))

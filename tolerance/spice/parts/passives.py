@@ -10,6 +10,7 @@ from typing import ClassVar
 from design.circuits.mna.equations import Equations, Pair
 from design.symbolic.expressions import Value, operation
 from design.symbolic.functions import sqrt
+from tolerance.spice.cards import Card
 from tolerance.spice.deck import Deck
 from tolerance.spice.numbers import NUMBER
 from tolerance.spice.parts.base import PARTS, SpicePart
@@ -21,7 +22,7 @@ from tolerance.spice.scopes import Role
 
 @dataclass(frozen=True, kw_only=True)
 class Passive(SpicePart):
-    """A part with two ends and one value, which has no effect if either end is loose."""
+    """A resistor, a capacitor or an inductor."""
 
     initial: Value | None = None  # its ic=, where a transient may start from that
     in_parallel: ClassVar[str] = "Div"  # what the number of copies does to the value
@@ -30,9 +31,12 @@ class Passive(SpicePart):
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         ends = card.nodes(2, "two nodes and a value")
         card.words = [word for word in card.words if word.key != "noiseless"]
-        words, settings = card.split(), card.settings
+        words = card.split()
+        settings = card.settings
         on_reactance = "ac" in settings and cls is not Resistor
-        at_dc = ([settings["r"]] if "r" in settings else words) if "ac" in settings else []
+        at_dc: Card = []  # the words of its DC value, if ac= gives it another above DC
+        if "ac" in settings:
+            at_dc = [settings["r"]] if "r" in settings else words
         given = [settings.pop(key) for key in ("ac", card.head.key[0]) if key in settings]
         if given and not (len(words) < 2 and all(map(card.is_value, words))):
             card.notices.refuse(words[-1], f"{words[-1].text[:40]!r} is not read; remove it")
@@ -56,9 +60,8 @@ class Passive(SpicePart):
         timed = card.reading.timed and "ic" in settings and cls is not Resistor
         initial = card.scope.value(settings["ic"]) if timed else None
         yield from extras
-        yield (Short if cls is Resistor and 0 in values else cls)(
-            card.name, ends, tuple(values), word=card.head, copies=copies, initial=initial
-        )
+        kind = Short if cls is Resistor and 0 in values else cls
+        yield kind(card.name, ends, tuple(values), word=card.head, copies=copies, initial=initial)
 
     def write(self, deck: Deck) -> None:
         letter = {"F": "c", "H": "l"}.get(self.role.unit, "r")
@@ -69,7 +72,7 @@ class Passive(SpicePart):
 
 
 class Resistor(Passive, letter="R"):
-    """One with ac= has two values, of which the last is that at DC."""
+    """A resistor. With ac= it has two values: the first above DC, and the second at DC."""
 
     role = Role("ohm", True, "resistors")
 
@@ -78,14 +81,15 @@ class Resistor(Passive, letter="R"):
 
 
 class Short(Passive):
-    """A resistor of 0 ohm, at DC or above it, which has a current but no admittance."""
+    """A resistor of 0 ohm at DC or above it. It needs a branch current, having no admittance."""
 
     currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        own = equations.branch(self.ends, equations.current(self.name))
-        if (resistance := equations.value(self.name, -equations.at_dc)) != 0:
-            equations.add(own, own, -resistance)
+        branch = equations.branch(self.ends, equations.current(self.name))
+        resistance = equations.value(self.name, -equations.at_dc)
+        if resistance != 0:
+            equations.add(branch, branch, -resistance)
 
     def write(self, deck: Deck) -> None:
         if any(self.values):
@@ -95,18 +99,21 @@ class Short(Passive):
 
 
 class Capacitor(Passive, letter="C"):
-    role, in_parallel = Role("F", True, "capacitors"), "Mult"
+    role = Role("F", True, "capacitors")
+    in_parallel = "Mult"
 
     def stamp(self, equations: Equations) -> None:
         equations.add(self.ends, self.ends, reactive=equations.value(self.name))
 
 
 class Inductor(Passive, letter="L"):
-    role, noun, currents = Role("H", True, "inductors"), "inductor", 1
+    role = Role("H", True, "inductors")
+    noun = "inductor"
+    currents = 1
 
     def stamp(self, equations: Equations) -> None:
-        own = equations.branch(self.ends, equations.current(self.name))
-        equations.add(own, own, reactive=-equations.value(self.name))
+        branch = equations.branch(self.ends, equations.current(self.name))
+        equations.add(branch, branch, reactive=-equations.value(self.name))
 
 
 class Coupling(SpicePart, letter="K"):
@@ -143,8 +150,9 @@ class Coupling(SpicePart, letter="K"):
 
 
 def parasitics(card: CardReader, ends: tuple[int, ...]) -> tuple[list[SpicePart], Pair]:
-    """Return LTspice's series and parallel extras, and the ends of the part inside them."""
-    extras, inner = [], ends[1]
+    """Return the parts for LTspice's Rser, Lser, Rpar and Cpar, and the main part's new ends."""
+    extras = []
+    inner = ends[1]
     for key in ("rser", "lser", "rpar", "cpar"):
         extra = card.scope.value(card.settings.pop(key)) if key in card.settings else 0.0
         if extra != 0:

@@ -23,7 +23,7 @@ NO_EFFECT = {
     "ic", "noisy", "noise", "pwr", "v", "irms", "ipk", "mfg", "pn", "type", "bv_max", "tol",
     "temp", "dtemp", "tc", "tc1", "tc2", "tce",
 }  # fmt: skip
-# What a parts list puts after a value and a slash: a voltage, power or current, or a dielectric.
+# A rating after a slash, as in 100nF/50V/X7R: a voltage, a power, a current or a dielectric.
 _RATING = re.compile(
     r"[\d./]+[mk]?(?:v(?:\d+|ac|dc)?|w|a)|[xyz]\d[p-v]|[cn]p?[0o]g?", re.IGNORECASE
 )
@@ -40,7 +40,7 @@ _SMALLEST_PERCENT = 0.1  # a smaller tol= is more often a share that was meant a
 
 
 class Reading(NamedTuple):
-    """How much of a netlist is read. What no specification needs is left alone."""
+    """Which aspects of a netlist must be read. Those that no specification needs are skipped."""
 
     biased: bool = False  # the sources' DC values
     simulated: bool = False  # the parts that only ngspice can solve
@@ -49,7 +49,7 @@ class Reading(NamedTuple):
 
 @dataclass
 class Shared:
-    """What the cards of one circuit have in common."""
+    """The settings and tables that the readers of all cards in one circuit share."""
 
     reading: Reading
     temperatures: Temperatures
@@ -58,24 +58,30 @@ class Shared:
 
 
 class CardReader:
-    """One card, whose `words` and `settings` a part takes away as it understands them."""
+    """Reads one part's card. A part removes the `words` and `settings` that it has understood."""
 
     def __init__(self, card: Card, instance: Instance, shared: Shared) -> None:
-        self.head, self.all_words, self._instance = card[0], card[1:], instance
-        self.scope, self.notices = instance.scope, instance.scope.notices
-        self.reading, self.temperatures = shared.reading, shared.temperatures
-        self._numbers, self.models = shared.nodes, shared.models
+        self.head = card[0]
+        self.all_words = card[1:]
+        self._instance = instance
+        self.scope = instance.scope
+        self.notices = instance.scope.notices
+        self.reading = shared.reading
+        self.temperatures = shared.temperatures
+        self._numbers = shared.nodes
+        self.models = shared.models
         self.sensed: set[str] = set()  # the nodes that control the part, as they are named here
         self.tnom: Value | None = None  # that of the part's model, if it has its own
         self.name = self.path(self.head)
         self.restart()
 
     def restart(self) -> None:
-        """Put back whatever has been taken from the card."""
-        self.words, self.settings = list(self.all_words), dict[str, Word]()
+        """Restore the words and settings, so that the card can be read again."""
+        self.words = list(self.all_words)
+        self.settings: dict[str, Word] = {}
 
     def after(self, keyword: str) -> Card:
-        """Return the words after `keyword`, with which the first word starts."""
+        """Return the words that follow the card's first keyword, even if a bracket touches it."""
         first, *rest = self.words
         glued = [first.piece(len(keyword), len(first.text))] if first.key != keyword else []
         return glued + rest
@@ -94,8 +100,9 @@ class CardReader:
         return self.node(plus), self.node(minus)
 
     def nodes(self, count: int, needs: str) -> tuple[int, ...]:
-        """Take `count` nodes. `needs` says what the card should hold."""
-        names, self.words = self.words[:count], self.words[count:]
+        """Take `count` nodes and return their numbers. `needs` is the advice if there are fewer."""
+        names = self.words[:count]
+        self.words = self.words[count:]
         if len(names) < count or any(word.text[0] in "={'" for word in names):
             raise self.head.error(f"{self.head.text} needs {needs}")
         return tuple(self.node(word.key) for word in names)
@@ -125,7 +132,8 @@ class CardReader:
                 "with a decimal point and no space; other options are not read."
             )
         word, scatter = self._without_ratings(joined(words), role)
-        if tol := self.settings.get("tol"):
+        tol = self.settings.get("tol")
+        if tol:
             percent = abs(self.scope.number(tol))
             scatter = Scatter(percent / (1 if "%" in tol.text else 100), True)
             doubtful = _SMALLEST_PERCENT if NUMBER.fullmatch(tol.text) else 1
@@ -141,7 +149,8 @@ class CardReader:
 
     def _without_ratings(self, word: Word, role: Role) -> tuple[Word, Scatter | None]:
         """Split a value like 100nF/50V/10% into its number and its tolerance."""
-        first, scatter = word.text.partition("/")[0], None
+        first = word.text.partition("/")[0]
+        scatter = None
         number = NUMBER.match(repaired(word.text))
         if not number:
             return word, None
@@ -169,12 +178,12 @@ class CardReader:
         return self.scope.value(self.settings.pop("m")) if "m" in self.settings else 1.0
 
     def field(self, key: str, role: Role) -> Value:
-        """Take the setting `key`, as a value that has a name like "T1.td"."""
+        """Take the setting `key` as a value that a parameter like "T1.td" can replace."""
         name = f"{self.scope.prefix}{self.head.text}.{key}"
         return self.scope.named(name, role, self.settings.pop(key))
 
     def finish(self) -> None:
-        """Refuse any setting that is left and could change the part."""
+        """Refuse any setting that has not been read and could change the part."""
         for key in self.settings.keys() - NO_EFFECT:
             raise self.settings[key].error(f"{key}= on {self.head.text} is not read; remove it")
         for key, word in self.settings.items():
