@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from tolerance.formats.encodings import edited
+from tolerance.formats.encodings import replace_text
 
 PLACEHOLDER = re.compile(r"\{\{ *([^{}\n]*?) *\}\}")
 
@@ -23,7 +23,7 @@ class Templates:
 
     def __call__(self, values: Mapping[str, float]) -> dict[str, bytes]:
         return {
-            path: edited(
+            path: replace_text(
                 data,
                 [
                     (number, *match.span(), repr(values[match[1]]))

@@ -39,7 +39,7 @@ def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
     return text.lstrip("\ufeff").rstrip("\x1a")
 
 
-def edited(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
+def replace_text(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> bytes:
     """Return a file's bytes with some stretches of its text replaced, in its own encoding.
 
     Each change is a line number, the first column, the end column and the new text.

@@ -1,7 +1,7 @@
 """Locations of files, given as a path or as a URI."""
 
 
-def inside(location: str, name: str) -> str:
+def location_in(location: str, name: str) -> str:
     """Return the location of the file `name` in a folder. A URI's query stays at the end."""
     place, mark, query = location.partition("?") if "://" in location else (location, "", "")
     return f"{place.rstrip('/')}/{name}{mark}{query}"

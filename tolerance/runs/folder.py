@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from tolerance.errors import InputError
-from tolerance.formats.locations import inside
+from tolerance.formats.locations import location_in
 from tolerance.formats.paths import MANIFEST
 
 # Windows does not replace a file while a reader or a virus scanner has it open.
@@ -44,7 +44,7 @@ class Folder:
         return Folder(system, path.rstrip("/"), text if "@" not in parts.netloc else shown)
 
     def __truediv__(self, name: str) -> Folder:
-        return Folder(self.system, f"{self.path}/{name}", inside(self.location, name))
+        return Folder(self.system, f"{self.path}/{name}", location_in(self.location, name))
 
     @property
     def name(self) -> str:

@@ -175,7 +175,7 @@ def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
     return words[: signs[0] - 1] if signs else words, settings, spelt
 
 
-def unbracketed(words: Card) -> Card:
+def split_at_brackets(words: Card) -> Card:
     """Split words at round brackets and drop those, unless they lie within braces or quotes."""
     return [
         word.piece(*match.span())

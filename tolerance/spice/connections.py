@@ -9,7 +9,7 @@ import numpy as np
 
 from design.circuits.mna.equations import Pair
 from tolerance.spice.flattening import Circuit
-from tolerance.spice.parts.lines import Line
+from tolerance.spice.parts.lines import TransmissionLine
 from tolerance.spice.parts.passives import Capacitor, Passive, Short
 
 
@@ -56,7 +56,9 @@ def require_dc_solution(circuit: Circuit, ports: Sequence[Pair]) -> None:
     probes = {other for part in parts if part.nodes for other in part.others}
     group = np.arange(len(names))
     for part in parts:
-        resistive = isinstance(part, Line) or (isinstance(part, Short) and part.values[-1] != 0)
+        resistive = isinstance(part, TransmissionLine) or (
+            isinstance(part, Short) and part.values[-1] != 0
+        )
         if part.currents and not resistive and part.name not in probes:
             a, b = part.ends
             if group[a] == group[b]:

@@ -10,7 +10,7 @@ from contextlib import suppress
 from tolerance.spice.blocks import Block, add_function
 from tolerance.spice.cards import Card, NetlistError, Notices, joined
 from tolerance.spice.directives import SHUNTS, check_directive
-from tolerance.spice.scatter import read_scattered
+from tolerance.spice.scatter import read_toleranced
 from tolerance.spice.scopes import NamedValue, Scope
 
 _ALTER = re.compile(r"@?([^\s\[=]+)(?:\[(?:resistance|capacitance|inductance|gain|[rlc])\])?")
@@ -57,7 +57,7 @@ class Script:
         doubts: list[str] = []
         scope = Scope.plain(self._functions, Notices(doubts.append, doubts.append))
         with suppress(NetlistError):
-            _, value, scatter = read_scattered(scope, joined(words or cards[0]))
+            _, value, scatter = read_toleranced(scope, joined(words or cards[0]))
             if not doubts and math.isclose(scope.nominal(value), named.value):
                 del self._alters[named.name.lower()]
                 return named._replace(scatter=scatter)

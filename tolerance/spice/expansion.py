@@ -18,8 +18,8 @@ from tolerance.spice.directives import check_directive, options_in
 from tolerance.spice.formulas import names_in
 from tolerance.spice.models import model_name
 from tolerance.spice.netlist import Netlist
-from tolerance.spice.opamps import stand_in
-from tolerance.spice.scopes import Context, Resolver, Scope
+from tolerance.spice.opamps import built_in_opamp
+from tolerance.spice.scopes import Resolver, Scope, ScopeContext
 from tolerance.spice.steps import Steps, read_steps
 from tolerance.spice.temperature import Temperatures, Thermostat, steps_temperature
 
@@ -79,7 +79,7 @@ class Expansion:
         directives = self._note_globals()
         commands = [card for card in directives if card[0].key == ".control"]
         self._script = Script(commands, self.notices)
-        self._context = Context(
+        self._context = ScopeContext(
             lambda named: resolve(self._script.altered(named)),
             self.notices,
             _read_stepped_params(top, self.notices),
@@ -196,7 +196,7 @@ class Expansion:
         block = home.subcircuit(name.key)
         if block:
             return block
-        block = stand_in(name.key, given, self._netlist.unread)
+        block = built_in_opamp(name.key, given, self._netlist.unread)
         if block:
             self._stand_ins[name.text].append(head)
         else:

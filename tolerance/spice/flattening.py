@@ -5,7 +5,7 @@ from __future__ import annotations
 from tolerance.spice.directives import SHUNTS
 from tolerance.spice.expansion import GROUND, Expansion
 from tolerance.spice.parts import PARTS, SpicePart, read_parts
-from tolerance.spice.parts.reader import CardReader, Reading, Shared
+from tolerance.spice.parts.reader import CardReader, CircuitTables, Reading
 from tolerance.spice.parts.sources import IndependentSource
 
 
@@ -23,7 +23,7 @@ class Circuit:
         self.parts: dict[str, SpicePart] = {}
         self.shunts: set[str] = set()  # the parts that options add
         self.amplifiers: list[str] = []  # the prefix of each instance with a differential input
-        shared = Shared(reading, expansion.temperatures, self.nodes)
+        shared = CircuitTables(reading, expansion.temperatures, self.nodes)
         for card, instance in expansion.cards:
             reader = CardReader(card, instance, shared)
             with instance.scope.reading(instance.scope.prefix + card[0].text):

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
 from design.symbolic.expressions import Expression, Value, has_formula, operation
 from tolerance.spice.cards import Notices, Word
-from tolerance.spice.numbers import NUMBER, check_suffix, number_of, repaired
+from tolerance.spice.numbers import NUMBER, check_suffix, number_of, repair_signs
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|([a-z_]\w*)", re.IGNORECASE)
 _NAME = NUMBER.groups + 1  # the group of _TOKEN that holds a name
@@ -42,7 +42,7 @@ def holds_symbol(value: Value) -> bool:
 
 def names_in(word: Word) -> set[str]:
     """Return an expression's names in lower case. A function's ends in a bracket, as in "mc("."""
-    text = re.sub(r"\s+\(", "(", repaired(word.text).lower())
+    text = re.sub(r"\s+\(", "(", repair_signs(word.text).lower())
     names = (token for token in _TOKEN.finditer(text) if token[_NAME])
     return {f"{name[0]}(" if text.startswith("(", name.end()) else name[0] for name in names}
 
@@ -53,7 +53,7 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
     Each name gets an underscore in front, so that none is a keyword. `ltspice` says whether LTspice
     wrote the netlist.
     """
-    text = _QUOTED.sub(r"(\2)", repaired(word.text)).translate(_BRACKETS)
+    text = _QUOTED.sub(r"(\2)", repair_signs(word.text)).translate(_BRACKETS)
     shown = word.text[:60]
 
     def translate_token(token: re.Match[str]) -> str:

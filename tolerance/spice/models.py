@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, field, replace
 
-from tolerance.spice.cards import Card, Word, unbracketed
+from tolerance.spice.cards import Card, Word, split_at_brackets
 from tolerance.spice.scatter import SIGMAS, Lot, Scatter
 from tolerance.spice.scopes import Scope
 
@@ -18,7 +18,7 @@ _MOST_BASES = 10  # in a chain of models that AKO derives from one another
 
 
 @dataclass
-class Model:
+class ModelCard:
     """The contents of a .model card, within the scope that defines it. Keys are in lower case."""
 
     word: Word  # its name
@@ -62,14 +62,14 @@ def model_name(card: Card) -> str:
     return card[1].key.partition("(")[0] if len(card) > 1 else ""
 
 
-def find_model(scope: Scope, name: str, depth: int = 0) -> Model | None:
+def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
     """Return the model that a part in `scope` means by `name`, if there is one."""
     home = scope.model_home(name)
     if home is None or name not in home.models:
         return None
     head, *rest = home.models[name]
-    word, *words = unbracketed(rest)
-    model = Model(word, home)
+    word, *words = split_at_brackets(rest)
+    model = ModelCard(word, home)
     if words and words[0].key.startswith("ako:"):  # "a kind of" another model
         other = words.pop(0).key[4:] or (words.pop(0).key if words else "")
         base = find_model(home, other, depth + 1) if depth < _MOST_BASES else None
@@ -91,7 +91,7 @@ def find_model(scope: Scope, name: str, depth: int = 0) -> Model | None:
     return model
 
 
-def _read_parameters(model: Model, head: Word, words: Card) -> None:
+def _read_parameters(model: ModelCard, head: Word, words: Card) -> None:
     """Enter the parameters, flags and tolerances of a .model card in `model`."""
     malformed = head.error(f"write the parameters of {model.word.text} as name=value")
     last = ""  # the parameter that was read last, to which a list or a tolerance belongs

@@ -47,7 +47,7 @@ def number_of(match: re.Match[str]) -> float:
     return value
 
 
-def repaired(text: str) -> str:
+def repair_signs(text: str) -> str:
     """Return `text` with the micro and ohm signs restored where they were encoded twice."""
     for mangled, sign in _MANGLED.items():
         text = text.replace(mangled, sign)

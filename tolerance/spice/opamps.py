@@ -29,7 +29,7 @@ Ios 0 pole {{Vos}}
 """
 
 
-def stand_in(name: str, settings: Collection[str], unread: Collection[str]) -> Block | None:
+def built_in_opamp(name: str, settings: Collection[str], unread: Collection[str]) -> Block | None:
     """Return the built-in replacement for the subcircuit `name`, if that is one of LTspice's.
 
     Many people write a subcircuit called "opamp" themselves, with its pins in another order. So

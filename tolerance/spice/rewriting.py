@@ -6,7 +6,7 @@ import posixpath
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
-from tolerance.formats.encodings import edited
+from tolerance.formats.encodings import replace_text
 from tolerance.formats.paths import stored_name
 from tolerance.spice.cards import Word
 from tolerance.spice.netlist import Netlist
@@ -32,7 +32,9 @@ class NetlistRewriter:
                     (word.file, word.line, word.start, word.end, spice_number(values[name]))
                 )
         return {
-            stored_name(path): edited(self.files[path], [e[1:] for e in edits if e[0] == path])
+            stored_name(path): replace_text(
+                self.files[path], [e[1:] for e in edits if e[0] == path]
+            )
             for path in sorted(self.files, key=lambda path: path != self.path)
         }
 

@@ -62,7 +62,7 @@ class Lot(NamedTuple):
     scatter: Scatter
 
 
-class Scattered(NamedTuple):
+class TolerancedValue(NamedTuple):
     """A nominal value with its tolerance, if it has one."""
 
     word: Word  # the text of the nominal value
@@ -104,21 +104,21 @@ def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
     return operation("Add", nominal, offset)
 
 
-def around(low: float, high: float, word: Word, normal: bool = False) -> Scattered:
+def middle_of_range(low: float, high: float, word: Word, normal: bool = False) -> TolerancedValue:
     """Return the middle of a range with the tolerance that covers it. It cannot be rewritten."""
     middle = (low + high) / 2
     relative = low * high > 0
     amount = (high - low) / 2 / (abs(middle) if relative else 1)
-    return Scattered(
+    return TolerancedValue(
         word._replace(end=-1), middle, Scatter(_round_tolerance(amount), relative, normal)
     )
 
 
-def read_scattered(scope: Scope, word: Word) -> Scattered:
+def read_toleranced(scope: Scope, word: Word) -> TolerancedValue:
     """Return the nominal value in `word`, and its scatter if it has any."""
     try:
         scattered = _scatter_by_sampling(scope, word) if _scatters(scope, word) else None
-        scattered = scattered or Scattered(word, scope.value(word), None)
+        scattered = scattered or TolerancedValue(word, scope.value(word), None)
     except NetlistError as error:
         # A stored run may hold such a call, whose second argument was taken for the tolerance.
         call = _CALL.match(word.text)
@@ -129,7 +129,7 @@ def read_scattered(scope: Scope, word: Word) -> Scattered:
         size = abs(scope.number(word._replace(text=second[0] if second else "0")))
         relative = call["name"].lower() in ("mc", "wc", "unif", "gauss")
         nominal = word.piece(*call.span("nominal"))
-        return Scattered(nominal, scope.value(nominal), Scatter(size, relative))
+        return TolerancedValue(nominal, scope.value(nominal), Scatter(size, relative))
     if not (scattered.scatter and scattered.scatter.amount):
         names = scope.free_names(word)
         if "if(" in names and _random_calls(names):
@@ -156,18 +156,18 @@ def has_random_factor(scope: Scope, word: Word) -> bool:
     )
 
 
-def _scatter_by_sampling(scope: Scope, word: Word) -> Scattered:
+def _scatter_by_sampling(scope: Scope, word: Word) -> TolerancedValue:
     """Find a value's tolerance by working it out for many draws and steps."""
     try:
         scattered = _around_its_nominal(scope, word)
         if scattered is None:
             outcomes, normal = _possible_values(scope, word)
-            scattered = around(outcomes[0], outcomes[-1], word, normal)
+            scattered = middle_of_range(outcomes[0], outcomes[-1], word, normal)
     except NetlistError:
         if _makes_a_choice(scope.free_names(word)):
             raise
         # No one tolerance describes it, so each random call gets a parameter of its own.
-        return Scattered(word, scope.value(word), None)
+        return TolerancedValue(word, scope.value(word), None)
     amount, relative, normal = scattered.scatter or Scatter(0.0, False)
     if normal and relative and amount >= 1:
         raise word.error(f"three sigma of {word.text[:60]} reach zero; make sigma smaller")
@@ -189,7 +189,7 @@ def _makes_a_choice(names: set[str]) -> bool:
     return bool(names & {f"{name}(" for name in ("if", *CONSTANT_FUNCTIONS)} - {"limit("})
 
 
-def _around_its_nominal(scope: Scope, word: Word) -> Scattered | None:
+def _around_its_nominal(scope: Scope, word: Word) -> TolerancedValue | None:
     """Read a value like mc(1k, 0.1), whose first argument or operand is its nominal value.
 
     Return None if the value has another form. Only a value of this form can be designed.
@@ -230,7 +230,7 @@ def _around_its_nominal(scope: Scope, word: Word) -> Scattered | None:
                     word, f"{word.text[:60]} scatters further to one side, which is taken for both."
                 )
             amount = _round_tolerance(reach / abs(x) if relative else reach)
-            return Scattered(nominal, value, Scatter(amount, relative, normal and even))
+            return TolerancedValue(nominal, value, Scatter(amount, relative, normal and even))
     return None
 
 

@@ -18,11 +18,11 @@ from tolerance.spice.scatter import (
     Lot,
     Scatter,
     Trial,
-    around,
     has_random_factor,
     is_random,
+    middle_of_range,
     random_value,
-    read_scattered,
+    read_toleranced,
 )
 from tolerance.spice.steps import Steps
 
@@ -35,7 +35,7 @@ _MOST_CALLS = 100_000  # some seconds of work
 _STATE = {"v(", "i(", "time", "hertz", "temp", "temper"}
 
 
-class Role(NamedTuple):
+class ValueKind(NamedTuple):
     """The kind of quantity that a part's value is."""
 
     unit: str
@@ -47,7 +47,7 @@ class NamedValue(NamedTuple):
     """A value that a parameter of the problem can replace: that of a part or of a .param."""
 
     name: str
-    role: Role | None  # None for a .param
+    role: ValueKind | None  # None for a .param
     value: Value
     scatter: Scatter | None
     word: Word  # the text to change for another value
@@ -67,7 +67,7 @@ Marker = Callable[[Word, Collection[str]], tuple[Word, dict[str, Value]]]
 
 
 @dataclass
-class Context:
+class ScopeContext:
     """The settings and the counters that all scopes of one netlist share."""
 
     resolve: Resolver
@@ -108,7 +108,7 @@ class Scope:
     def __init__(
         self,
         block: Block,
-        context: Context,
+        context: ScopeContext,
         prefix: str = "",
         caller: Scope | None = None,
         given: Mapping[str, Word] | None = None,
@@ -137,7 +137,7 @@ class Scope:
     @classmethod
     def plain(cls, block: Block, notices: Notices) -> Scope:
         """Return a scope that keeps the netlist's values, and replaces none by a parameter."""
-        return cls(block, Context(lambda named: named.value, notices))
+        return cls(block, ScopeContext(lambda named: named.value, notices))
 
     def inside(self, block: Block, name: str, given: Mapping[str, Word]) -> Scope:
         """Return the scope of the instance `name` of a subcircuit."""
@@ -156,14 +156,14 @@ class Scope:
     def named(
         self,
         name: str,
-        role: Role | None,
+        role: ValueKind | None,
         word: Word,
         scatter: Scatter | None = None,
         lot: Lot | None = None,
     ) -> Value:
         """Return the value in `word`, or else the problem's parameter `name` that replaces it."""
         with self.reading(name):
-            nominal, value, written = read_scattered(self, word)
+            nominal, value, written = read_toleranced(self, word)
         if written and scatter:
             self.notices.warn(nominal, f"{name} has two tolerances; that in its value is used.")
         self._warn_of_zero_factor(name, word, value)
@@ -342,7 +342,7 @@ class Scope:
         if self._context.draws[use] > 1:
             use += f".{self._context.draws[use]}"
         with self.reading(use):
-            word, value, scatter = read_scattered(self, self.block.params[name])
+            word, value, scatter = read_toleranced(self, self.block.params[name])
         if not scatter:  # then each random call in it has become a parameter
             self._values[name] = value
             return value
@@ -365,7 +365,7 @@ class Scope:
             stepped = f"{word.text} is stepped from {values[0]:g} to {values[-1]:g}"
             if name not in self.block.params:
                 self.notices.warn(word, f"{stepped}, which is taken for its tolerance.")
-                word, middle, scatter = around(values[0], values[-1], word)
+                word, middle, scatter = middle_of_range(values[0], values[-1], word)
                 return self._resolve(NamedValue(word.text, None, middle, scatter, word, self.block))
             self.notices.warn(
                 word,

@@ -16,7 +16,7 @@ Polynomial = dict[tuple[int, Real], Real]  # the coefficient for each power of s
 _ONE: Polynomial = {(0, 0.0): 1.0}
 
 
-class Transfer(NamedTuple):
+class TransferFunction(NamedTuple):
     """A transfer function as the ratio of two polynomials in s."""
 
     numerator: Polynomial
@@ -35,21 +35,21 @@ def constants_in(formula: Value) -> list[Value]:
     return [constant for operand in operands for constant in constants_in(operand)]
 
 
-def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> Transfer:
+def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> TransferFunction:
     """Multiply out a formula whose symbol is s, or raise ValueError.
 
     `constant` gives the value of each piece that `constants_in` returns.
     """
     if not isinstance(formula, Expression) or not holds_symbol(formula):
-        return Transfer({(0, 0.0): constant(formula)}, _ONE)
+        return TransferFunction({(0, 0.0): constant(formula)}, _ONE)
     if formula.function == "symbol":
-        return Transfer({(1, 0.0): 1.0}, _ONE)
+        return TransferFunction({(1, 0.0): 1.0}, _ONE)
     operands = [transfer_of(operand, constant) for operand in formula.operands]
     match formula.function, operands:
         case "UAdd", [only]:
             return only
         case "USub", [(a, b)]:
-            return Transfer(_sum({}, a, -1.0), b)
+            return TransferFunction(_sum({}, a, -1.0), b)
         case (("Add" | "Sub") as name, [(a, b), (c, d)]):
             sign = 1.0 if name == "Add" else -1.0
             return _cancel_powers(_sum(_product(a, d), _product(c, b), sign), _product(b, d))
@@ -60,7 +60,7 @@ def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> Transfer:
         case (("Pow" | "pow"), [(a, b), _]) if _is_whole(formula.operands[1]):
             return _power(a, b, formula.operands[1])
         case "exp", [(a, b)] if list(a) == [(1, 0.0)] and list(b) == [(0, 0.0)]:
-            return Transfer({(0, -a[1, 0.0] / b[0, 0.0]): 1.0}, _ONE)
+            return TransferFunction({(0, -a[1, 0.0] / b[0, 0.0]): 1.0}, _ONE)
     raise ValueError("is no ratio of polynomials in s, with delays like exp(-s*1m)")
 
 
@@ -68,13 +68,13 @@ def _is_whole(exponent: Value) -> bool:
     return isinstance(exponent, float) and exponent % 1 == 0 and abs(exponent) <= _HIGHEST_ORDER
 
 
-def _power(a: Polynomial, b: Polynomial, exponent: Value) -> Transfer:
+def _power(a: Polynomial, b: Polynomial, exponent: Value) -> TransferFunction:
     assert isinstance(exponent, float)
     above = _ONE
     below = _ONE
     for _ in range(int(abs(exponent))):
         above, below = _cancel_powers(_product(above, a), _product(below, b))
-    return Transfer(above, below) if exponent > 0 else Transfer(below, above)
+    return TransferFunction(above, below) if exponent > 0 else TransferFunction(below, above)
 
 
 def _sum(a: Polynomial, b: Polynomial, sign: float) -> Polynomial:
@@ -90,10 +90,10 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
     return product
 
 
-def _cancel_powers(a: Polynomial, b: Polynomial) -> Transfer:
+def _cancel_powers(a: Polynomial, b: Polynomial) -> TransferFunction:
     """Return a / b without their common powers of s, which would be false poles at the origin."""
     shared = min(power for power, _ in (*a, *b))
-    transfer = Transfer(*({(k - shared, t): x for (k, t), x in p.items()} for p in (a, b)))
+    transfer = TransferFunction(*({(k - shared, t): x for (k, t), x in p.items()} for p in (a, b)))
     if transfer.order > _HIGHEST_ORDER or len(a) + len(b) > _MOST_TERMS:
         raise ValueError(f"passes the limit of order {_HIGHEST_ORDER} or {_MOST_TERMS} terms")
     return transfer

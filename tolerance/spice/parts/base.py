@@ -12,7 +12,7 @@ from design.symbolic.expressions import Value
 from tolerance.spice.cards import NeedsSimulatorError, Word
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.reader import CardReader
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 
 PARTS: dict[str, type[SpicePart]] = {}
 _SIMULATED: dict[str, type[SpicePart]] = {}  # these read what the linear parts cannot
@@ -32,7 +32,7 @@ class SpicePart(Part):
     word: Word  # the name on its card
     others: tuple[str, ...] = ()  # the parts that it refers to
     copies: Value = 1.0  # its m=
-    role: ClassVar[Role] = Role("")  # of its value
+    role: ClassVar[ValueKind] = ValueKind("")  # of its value
     has_inner_nodes: ClassVar[bool] = False  # in ngspice's model of it
     needs: ClassVar[type[SpicePart]]  # the class of its `others`
     is_ammeter: ClassVar[bool] = False  # ngspice gives its current

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from design.circuits.mna.equations import Pair
 from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, Word, joined, unbracketed
+from tolerance.spice.cards import Card, Word, joined, split_at_brackets
 from tolerance.spice.formulas import holds_symbol, symbol
 from tolerance.spice.parts.reader import CardReader
 
@@ -27,7 +27,7 @@ Signal = Pair | str
 
 
 @dataclass
-class Behaviour:
+class LinearBehaviour:
     """A linear source's output, which is transfer(s) * (offset + the sum of gain * signal)."""
 
     gains: dict[Signal, Value] = field(default_factory=dict)
@@ -43,7 +43,7 @@ def is_behavioural(words: Card) -> bool:
     )
 
 
-def read_behaviour(card: CardReader, senses_voltage: bool) -> Behaviour:
+def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
     """Read the words of an E, F, G or H source that follow its two nodes."""
     words = card.words
     keys = [word.key for word in card.words]
@@ -54,24 +54,24 @@ def read_behaviour(card: CardReader, senses_voltage: bool) -> Behaviour:
         return read_formula(card, keys[0].partition("(")[0])
     if keys[0] == "laplace" and len(words) > 2 and keys[1][0] == "{":
         behaviour = _linear_behaviour(card, words[1])
-        behaviour.transfer = _read_transfer(card, assigned(card, words[2:]))
+        behaviour.transfer = _read_transfer(card, take_formula(card, words[2:]))
         return behaviour
     if senses_voltage and keys[2:3] == ["laplace"]:
-        behaviour = Behaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
-        behaviour.transfer = _read_transfer(card, assigned(card, words[3:]))
+        behaviour = LinearBehaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
+        behaviour.transfer = _read_transfer(card, take_formula(card, words[3:]))
         return behaviour
     raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
 
 
-def read_formula(card: CardReader, keyword: str) -> Behaviour:
+def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
     """Read the formula that follows `keyword`, with which the card's words start."""
-    behaviour = _linear_behaviour(card, assigned(card, card.after(keyword)))
+    behaviour = _linear_behaviour(card, take_formula(card, card.after(keyword)))
     if "laplace" in card.settings:
         behaviour.transfer = _read_transfer(card, card.settings.pop("laplace"))
     return behaviour
 
 
-def assigned(card: CardReader, words: Card) -> Word:
+def take_formula(card: CardReader, words: Card) -> Word:
     """Return the formula in `words`, without any leading =. Move later settings into the card."""
     words = words[1:] if words and words[0].text == "=" else words
     texts = [*(word.text for word in words), "", ""]
@@ -96,7 +96,7 @@ def _read_transfer(card: CardReader, word: Word) -> Value:
     return card.scope.value(word._replace(text=word.text.replace("^", "**")), {"s": symbol(0)})
 
 
-def signalled(
+def read_signal_formula(
     card: CardReader, word: Word, timed: bool = False, named: Mapping[str, Signal] | None = None
 ) -> tuple[Value, list[Signal]]:
     """Read a formula in which voltages and currents are symbols. Return it and its signals.
@@ -130,10 +130,10 @@ def signalled(
     return card.scope.value(*marker(word, ()), shown=word.text, marker=marker), signals
 
 
-def _linear_behaviour(card: CardReader, word: Word) -> Behaviour:
+def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
     """Read a formula as a weighted sum of signals, or raise NeedsSimulatorError."""
-    (value, signals) = signalled(card, word)
-    behaviour = Behaviour()
+    (value, signals) = read_signal_formula(card, word)
+    behaviour = LinearBehaviour()
 
     def add(value: Value, weight: Value) -> None:
         if not isinstance(value, Expression) or not holds_symbol(value):
@@ -163,7 +163,7 @@ def polynomial_terms(
     card: CardReader, count: int, senses_voltage: bool
 ) -> tuple[list[Signal], list[Value]]:
     """Read POLY(n), and return its n controls and its coefficients."""
-    card.words = unbracketed(card.words)[2:]
+    card.words = split_at_brackets(card.words)[2:]
     words = card.split()
     width = 2 if senses_voltage else 1
     controls = words[: count * width]
@@ -178,11 +178,11 @@ def polynomial_terms(
     return [card.sense(plus.key, minus.key) for plus, minus in pairs], values
 
 
-def _linear_polynomial(card: CardReader, count: int, senses_voltage: bool) -> Behaviour:
+def _linear_polynomial(card: CardReader, count: int, senses_voltage: bool) -> LinearBehaviour:
     signals, values = polynomial_terms(card, count, senses_voltage)
     if any(value != 0 for value in values[count + 1 :]):
         raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
-    behaviour = Behaviour(offset=values[0])
+    behaviour = LinearBehaviour(offset=values[0])
     for signal, gain in zip(signals, values[1:], strict=False):
         behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), gain)
     return behaviour

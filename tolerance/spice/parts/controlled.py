@@ -15,17 +15,17 @@ from tolerance.spice.cards import Word
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
 from tolerance.spice.parts.behaviour import (
-    Behaviour,
+    LinearBehaviour,
     Signal,
     is_behavioural,
     read_behaviour,
     read_formula,
 )
-from tolerance.spice.parts.laplace import filtered
+from tolerance.spice.parts.laplace import write_filter
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
-from tolerance.spice.scopes import Role
-from tolerance.spice.transfer import Polynomial, Transfer, constants_in, transfer_of
+from tolerance.spice.scopes import ValueKind
+from tolerance.spice.transfer import Polynomial, TransferFunction, constants_in, transfer_of
 
 
 class ControlledSource(SpicePart):
@@ -106,14 +106,14 @@ class Transconductance(ControlledSource, letter="G"):
     """A voltage-controlled current source."""
 
     senses_voltage = True
-    role = Role("S")
+    role = ValueKind("S")
 
 
 class Transresistance(ControlledSource, letter="H"):
     """A current-controlled voltage source."""
 
     senses_voltage = False
-    role = Role("ohm")
+    role = ValueKind("ohm")
     currents = 1
 
 
@@ -170,7 +170,7 @@ class BehaviouralSource(ControlledSource, letter="B"):
             else:
                 text = deck.voltage(*signal)
             terms.append(f"({deck.number(weight)})*{text}")
-        formula = filtered(deck, self, "+".join(terms)) if self.states else "+".join(terms)
+        formula = write_filter(deck, self, "+".join(terms)) if self.states else "+".join(terms)
         deck.add("b", self.name, *deck.pins(self)[:2], f"{'v' if self.currents else 'i'}={formula}")
 
     @property
@@ -197,7 +197,7 @@ class BehaviouralVoltage(BehaviouralSource):
 
 
 def _behavioural_source(
-    card: CardReader, ends: tuple[int, ...], behaviour: Behaviour, currents: int
+    card: CardReader, ends: tuple[int, ...], behaviour: LinearBehaviour, currents: int
 ) -> BehaviouralSource:
     gains = behaviour.gains
     formula = behaviour.transfer
@@ -234,7 +234,7 @@ def _behavioural_source(
     )
 
 
-def _scales(nominal: Transfer) -> tuple[float, float]:
+def _scales(nominal: TransferFunction) -> tuple[float, float]:
     """Return a typical frequency of the poles in rad/s, and the denominator's size there."""
     if any(isinstance(delay, float) and delay < 0 for part in nominal for _, delay in part):
         raise ValueError("has a negative delay")

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from design.symbolic.expressions import Value
 from tolerance.spice.cards import Word
 from tolerance.spice.deck import Deck
-from tolerance.spice.models import Model, find_model
+from tolerance.spice.models import ModelCard, find_model
 from tolerance.spice.parts.reader import CardReader
 
 # A setting is a number, a keyword or a list of numbers. That of a flag is the empty string.
@@ -56,11 +56,11 @@ class DeviceModel:
             return name
         for number, settings in enumerate(self.bins, 1):
             bin_name = f"{name}.{number}" if len(self.bins) > 1 else name
-            deck.line(".model", bin_name, f"{self.kind}({' '.join(written(deck, settings))})")
+            deck.line(".model", bin_name, f"{self.kind}({' '.join(setting_words(deck, settings))})")
         return name
 
 
-def written(deck: Deck, settings: Settings) -> list[str]:
+def setting_words(deck: Deck, settings: Settings) -> list[str]:
     """Return settings as the words of a deck. Only a code model's lists get square brackets."""
 
     def text(key: str, value: Setting) -> str:
@@ -97,7 +97,7 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
     return device
 
 
-def _settings(card: CardReader, model: Model) -> Settings:
+def _settings(card: CardReader, model: ModelCard) -> Settings:
     settings: list[tuple[str, Setting]] = [(flag, "") for flag in model.flags]
     for key, word in model.values.items():
         if key in _RATINGS:
@@ -105,7 +105,7 @@ def _settings(card: CardReader, model: Model) -> Settings:
         shared = model.scope.prefix + model.word.text
         individual, lot = model.scatter(key)
         name = (
-            f"{card.scope.prefix + card.head.text if individual else shared}.{checked(key, word)}"
+            f"{card.scope.prefix + card.head.text if individual else shared}.{plain_key(key, word)}"
         )
         value: Setting
         if _WORDS.fullmatch(word.key) or (key == "version" and _VERSION.fullmatch(word.key)):
@@ -118,7 +118,7 @@ def _settings(card: CardReader, model: Model) -> Settings:
     return tuple(settings)
 
 
-def checked(key: str, word: Word) -> str:
+def plain_key(key: str, word: Word) -> str:
     """Return the name of a setting, or refuse it if it is not plain or could name a file."""
     if not _KEY.fullmatch(key) or "file" in key:
         raise word.error(f"{key[:40]}= is not read; remove it")

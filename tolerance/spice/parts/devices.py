@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, Word, unbracketed
+from tolerance.spice.cards import Card, Word, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.formulas import symbol
 from tolerance.spice.parts.base import SimulatedPart, SpicePart
@@ -16,11 +16,11 @@ from tolerance.spice.parts.device_models import (
     DeviceModel,
     Setting,
     Settings,
-    checked,
     device_model,
-    written,
+    plain_key,
+    setting_words,
 )
-from tolerance.spice.parts.nonlinear import Formula, varying_passive
+from tolerance.spice.parts.nonlinear import FormulaPart, varying_passive
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
 
@@ -57,7 +57,7 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         text = " ".join(word.key for word in card.words)
         if card.head.key[0] not in "rcl" and re.search(r" \( ?\w+ =", text):
-            card.words = unbracketed(card.words)  # as in (W=1u L=1u)
+            card.words = split_at_brackets(card.words)  # as in (W=1u L=1u)
         letter = card.head.key[0]
         words = card.split()
         models = [i for i, word in enumerate(words) if card.scope.model_home(word.key)]
@@ -68,7 +68,7 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
         if place is None:
             raise card.head.beyond_the_engine(f"{card.head.text} names no model after its nodes")
         model = device_model(card, words[place])
-        before = unbracketed(words[:place])
+        before = split_at_brackets(words[:place])
         value = before[2:] if letter in "rcl" else []
         others = (card.path(before.pop()),) if letter == "w" else ()
         count = 2 if letter in "rcl" else place  # of its nodes
@@ -99,7 +99,7 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
     def write(self, deck: Deck) -> None:
         controls = (deck.meters[other][0].source for other in self.others)
         model = self.model.write(deck)
-        words = written(deck, self.settings)
+        words = setting_words(deck, self.settings)
         deck.add(self.letter, self.name, *deck.pins(self), *controls, model, *words)
 
 
@@ -121,7 +121,7 @@ def _instance_settings(card: CardReader, bare: Card) -> Settings:
         if key == "ic":
             settings += _initial_values(card, word)
         elif key not in _NO_EFFECT:
-            settings.append((key, card.scope.named(f"{prefix}.{checked(key, word)}", None, word)))
+            settings.append((key, card.scope.named(f"{prefix}.{plain_key(key, word)}", None, word)))
     return tuple(settings)
 
 
@@ -162,7 +162,7 @@ def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
     resistance = _product(numbers["roff"], operation("exp", _product(ratio, cubic)))
     control: Signal = switch.others[0] if switch.others else (switch.nodes[2], switch.nodes[3])
     current = operation("Div", symbol(0), resistance)
-    return Formula.of(card, switch.ends, "i", current, [switch.ends, control])
+    return FormulaPart.of(card, switch.ends, "i", current, [switch.ends, control])
 
 
 def _product(first: Value, *others: Value) -> Value:
@@ -223,7 +223,9 @@ class CodeModel(SimulatedPart, letters="A"):
         deck.add("a", self.name, *words, self.model.write(deck))
 
 
-def _potentiometer(card: CardReader, nodes: Sequence[int], model: DeviceModel) -> Iterator[Formula]:
+def _potentiometer(
+    card: CardReader, nodes: Sequence[int], model: DeviceModel
+) -> Iterator[FormulaPart]:
     """Yield a potentiometer's two halves. In ngspice 39, its code model has the wrong AC signs."""
     if len(nodes) != 3:
         raise card.head.error(f"{card.head.text} needs three nodes: an end, the wiper and an end")
@@ -241,7 +243,7 @@ def _potentiometer(card: CardReader, nodes: Sequence[int], model: DeviceModel) -
         positive = _product(0.5, operation("Add", share, operation("abs", share)))
         resistance = _product(numbers["r"], operation("Add", positive, _END_STOP))
         ends = nodes[half], nodes[half + 1]
-        part = Formula.of(card, ends, "i", operation("Div", symbol(0), resistance), [ends])
+        part = FormulaPart.of(card, ends, "i", operation("Div", symbol(0), resistance), [ends])
         yield part if half else replace(part, name=f"{card.name} lower")
 
 

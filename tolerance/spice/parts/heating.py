@@ -11,7 +11,7 @@ _LISTED = re.compile(r"\{[^{}]*\}|'[^']*'|[^\s,()]+")  # each value in tc=a,b
 _PER_CENT = 1.01  # the base of `tce`, which is in per cent for each kelvin
 
 
-def heated(card: CardReader, value: Value) -> Value:
+def apply_temperature(card: CardReader, value: Value) -> Value:
     """Return value * (1 + tc1 dT + tc2 dT²), where dT is the part's temperature less `tnom`."""
     settings = card.settings
     scope = card.scope

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from tolerance.spice.parts.controlled import BehaviouralSource
 
 
-def filtered(deck: Deck, source: BehaviouralSource, formula: str) -> str:
+def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
     """Write the parts that pass `formula` through a source's transfer function.
 
     Return the formula of the filtered signal.

@@ -9,10 +9,10 @@ from design.symbolic.expressions import operation
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
 from tolerance.spice.parts.reader import CardReader
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 
 
-class Line(SpicePart, letter="T"):
+class TransmissionLine(SpicePart, letter="T"):
     """A lossless transmission line. Its two values are its impedance and its delay."""
 
     currents = 2
@@ -29,16 +29,16 @@ class Line(SpicePart, letter="T"):
         if words or "z0" not in settings or ("td" in settings) == ("f" in settings):
             raise head.error(f"{head.text} needs Z0=, and either TD= or F= with NL=")
         if "td" in settings:
-            delay = card.field("td", Role("s", True))
+            delay = card.field("td", ValueKind("s", True))
         else:
-            waves = card.field("nl", Role("", True)) if "nl" in settings else 0.25
-            frequency = card.field("f", Role("Hz", True))
+            waves = card.field("nl", ValueKind("", True)) if "nl" in settings else 0.25
+            frequency = card.field("f", ValueKind("Hz", True))
             if frequency == 0:
                 raise head.error("F= must be above 0")
             delay = operation("Div", waves, frequency)
         if "tol" in settings:
             raise head.error("tol= does not say what scatters; write Z0={mc(50, 0.05)}")
-        impedance = card.field("z0", Role("ohm", True))
+        impedance = card.field("z0", ValueKind("ohm", True))
         card.finish()
         yield cls(card.name, nodes, (impedance, delay), word=head)
 

@@ -9,19 +9,25 @@ from functools import reduce
 from itertools import chain, combinations_with_replacement, count
 
 from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, joined, unbracketed
+from tolerance.spice.cards import Card, joined, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.formulas import holds_symbol, symbol
 from tolerance.spice.parts.base import SimulatedPart, SpicePart
-from tolerance.spice.parts.behaviour import POLY, Signal, assigned, polynomial_terms, signalled
-from tolerance.spice.parts.heating import heated
+from tolerance.spice.parts.behaviour import (
+    POLY,
+    Signal,
+    polynomial_terms,
+    read_signal_formula,
+    take_formula,
+)
+from tolerance.spice.parts.heating import apply_temperature
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
 from tolerance.spice.printing import printed
 
 
 @dataclass(frozen=True, kw_only=True)
-class Formula(SimulatedPart, letters="BEFGH"):
+class FormulaPart(SimulatedPart, letters="BEFGH"):
     """A two-terminal part whose voltage, current or other `quantity` is given by a formula."""
 
     needs = VoltageSource
@@ -44,14 +50,16 @@ class Formula(SimulatedPart, letters="BEFGH"):
             value, signals = _table(card, card.after("table"))
         elif keyword and (letter == "b") == (len(keyword[0]) == 1):
             dialect = "pspice" if keyword[0] == "value" else dialect
-            value, signals = signalled(card, assigned(card, card.after(keyword[0])), timed=True)
+            value, signals = read_signal_formula(
+                card, take_formula(card, card.after(keyword[0])), timed=True
+            )
         elif letter in "eg" and keys[2].startswith("table"):
             signals = [card.sense(keys[0], keys[1])]
             card.words = card.words[2:]
             value = _table_lookup(card, symbol(0), card.after("table"))
         else:
             raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
-        value = heated(card, value)
+        value = apply_temperature(card, value)
         copies = card.copies() if quantity == "i" else 1.0
         if copies != 1:
             value = operation("Mult", value, copies)
@@ -66,7 +74,7 @@ class Formula(SimulatedPart, letters="BEFGH"):
         value: Value,
         signals: Sequence[Signal],
         dialect: str = "ngspice",
-    ) -> Formula:
+    ) -> FormulaPart:
         """Return the part for a formula, or raise NeedsSimulatorError if ngspice cannot take it."""
         dialect = "ltspice" if card.scope.ltspice else dialect
         try:
@@ -74,7 +82,7 @@ class Formula(SimulatedPart, letters="BEFGH"):
         except ValueError as error:
             raise card.head.beyond_the_engine(f"in {card.head.text}, {error}") from None
         sensed = (node for signal in signals if isinstance(signal, tuple) for node in signal)
-        return Formula(
+        return FormulaPart(
             card.name,
             (*ends, *sensed),
             (value,),
@@ -100,7 +108,7 @@ class Formula(SimulatedPart, letters="BEFGH"):
             deck.add(self.quantity.replace("q", "c"), self.name, *ends, f"{self.quantity}='{text}'")
 
 
-def varying_passive(card: CardReader) -> Formula:
+def varying_passive(card: CardReader) -> FormulaPart:
     """Read a resistor, a capacitor or an inductor that follows a voltage, a current or the time."""
     letter = card.head.key[0]
     ends = card.nodes(2, "two nodes and a value")
@@ -110,17 +118,17 @@ def varying_passive(card: CardReader) -> Formula:
         raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
     word = card.settings.pop(quantity, None) or joined(words)
     named = {"x": (ends[0], ends[1])} if quantity == "q" and not card.scope.defines("x") else {}
-    value, signals = signalled(card, word, timed=True, named=named)
+    value, signals = read_signal_formula(card, word, timed=True, named=named)
     if not holds_symbol(value):
         raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
-    value = heated(card, value)
+    value = apply_temperature(card, value)
     copies = card.copies()
     if copies != 1:
         value = operation("Mult" if letter == "c" else "Div", value, copies)
     if "ic" in card.settings and card.reading.timed:
         card.notices.warn(card.head, f"ic= on {card.head.text} is not read. Use .ic in its place.")
     card.finish()
-    return Formula.of(card, ends, quantity, value, signals)
+    return FormulaPart.of(card, ends, quantity, value, signals)
 
 
 def _polynomial(signals: list[Signal], coefficients: list[Value]) -> tuple[Value, list[Signal]]:
@@ -140,10 +148,10 @@ def _table(card: CardReader, words: Card) -> tuple[Value, list[Signal]]:
     words = words[1:] if words and words[0].text == "=" else words
     if not words or words[0].text[0] not in "{'":
         raise card.head.error(f"write {card.head.text} as TABLE {{V(a)}} = (x1, y1) (x2, y2)")
-    value, signals = signalled(card, words[0], timed=True)
+    value, signals = read_signal_formula(card, words[0], timed=True)
     return _table_lookup(card, value, words[1:]), signals
 
 
 def _table_lookup(card: CardReader, value: Value, words: Card) -> Value:
-    pairs = [card.scope.value(word) for word in unbracketed(words) if word.text != "="]
+    pairs = [card.scope.value(word) for word in split_at_brackets(words) if word.text != "="]
     return Expression("table", (value, *pairs))

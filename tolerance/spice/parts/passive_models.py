@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from design.symbolic.expressions import Value, operation
 from tolerance.spice.cards import Card
-from tolerance.spice.models import Model, find_model
+from tolerance.spice.models import ModelCard, find_model
 from tolerance.spice.parts.reader import CardReader
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 
 _PSPICE_KINDS = {"r": "res", "c": "cap", "l": "ind"}  # ngspice's are the letters themselves
 _COEFFICIENTS = ("tc1", "tc2", "tce")
@@ -14,7 +14,7 @@ _PART_TEMPERATURES = {"t_abs": "temp", "t_rel_global": "dtemp"}  # with their na
 _NO_EFFECT = ("af", "kf", "ef", "bv_max")  # noise, and a rating
 
 
-def modelled_value(card: CardReader, words: Card, role: Role) -> Value:
+def modelled_value(card: CardReader, words: Card, role: ValueKind) -> Value:
     """Return the value in `words`, which may name a model before or after it.
 
     The model's temperature coefficients join the card's settings.
@@ -48,7 +48,7 @@ def modelled_value(card: CardReader, words: Card, role: Role) -> Value:
     return value if factor == 1 else operation("Mult", value, factor)
 
 
-def _apply_other_parameters(card: CardReader, model: Model, value_key: str) -> None:
+def _apply_other_parameters(card: CardReader, model: ModelCard, value_key: str) -> None:
     """Copy a model's temperature settings to the card, and refuse parameters that are not read."""
     for key, word in model.values.items():
         scatters = any(key == toleranced for toleranced, _ in model.tolerances)

@@ -14,10 +14,10 @@ from tolerance.spice.cards import Card
 from tolerance.spice.deck import Deck
 from tolerance.spice.numbers import NUMBER
 from tolerance.spice.parts.base import PARTS, SpicePart
-from tolerance.spice.parts.heating import heated
+from tolerance.spice.parts.heating import apply_temperature
 from tolerance.spice.parts.passive_models import modelled_value
 from tolerance.spice.parts.reader import NO_EFFECT, CardReader
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,9 +44,9 @@ class Passive(SpicePart):
             card.notices.refuse(card.head, "ac= is read only on a resistor; remove it")
         if settings.keys() & {"q", "flux", "hc"}:
             raise card.head.beyond_the_engine(f"{card.head.text} is not linear")
-        values = [heated(card, modelled_value(card, given[:1] or words, cls.role))]
+        values = [apply_temperature(card, modelled_value(card, given[:1] or words, cls.role))]
         if at_dc and card.reading.biased:
-            values.append(heated(card, card.scope.value(at_dc[0])))
+            values.append(apply_temperature(card, card.scope.value(at_dc[0])))
         copies = card.copies()
         if copies != 1.0:
             if settings.keys() - NO_EFFECT or copies == 0:
@@ -74,7 +74,7 @@ class Passive(SpicePart):
 class Resistor(Passive, letter="R"):
     """A resistor. With ac= it has two values: the first above DC, and the second at DC."""
 
-    role = Role("ohm", True, "resistors")
+    role = ValueKind("ohm", True, "resistors")
 
     def stamp(self, equations: Equations) -> None:
         equations.add(self.ends, self.ends, 1 / equations.value(self.name, -equations.at_dc))
@@ -99,7 +99,7 @@ class Short(Passive):
 
 
 class Capacitor(Passive, letter="C"):
-    role = Role("F", True, "capacitors")
+    role = ValueKind("F", True, "capacitors")
     in_parallel = "Mult"
 
     def stamp(self, equations: Equations) -> None:
@@ -107,7 +107,7 @@ class Capacitor(Passive, letter="C"):
 
 
 class Inductor(Passive, letter="L"):
-    role = Role("H", True, "inductors")
+    role = ValueKind("H", True, "inductors")
     noun = "inductor"
     currents = 1
 

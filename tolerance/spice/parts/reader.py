@@ -10,9 +10,9 @@ from design.symbolic.expressions import Value
 from tolerance.spice.cards import Card, Word, joined, split_settings
 from tolerance.spice.expansion import Instance
 from tolerance.spice.formulas import names_in
-from tolerance.spice.numbers import NUMBER, number_of, repaired
+from tolerance.spice.numbers import NUMBER, number_of, repair_signs
 from tolerance.spice.scatter import Lot, Scatter
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 from tolerance.spice.temperature import Temperatures
 
 if TYPE_CHECKING:
@@ -48,7 +48,7 @@ class Reading(NamedTuple):
 
 
 @dataclass
-class Shared:
+class CircuitTables:
     """The settings and tables that the readers of all cards in one circuit share."""
 
     reading: Reading
@@ -60,7 +60,7 @@ class Shared:
 class CardReader:
     """Reads one part's card. A part removes the `words` and `settings` that it has understood."""
 
-    def __init__(self, card: Card, instance: Instance, shared: Shared) -> None:
+    def __init__(self, card: Card, instance: Instance, shared: CircuitTables) -> None:
         self.head = card[0]
         self.all_words = card[1:]
         self._instance = instance
@@ -118,7 +118,7 @@ class CardReader:
         return bool(formula) or any(map(self.scope.defines, names_in(word)))
 
     def value(
-        self, words: Card, role: Role, dev: Scatter | None = None, lot: Lot | None = None
+        self, words: Card, role: ValueKind, dev: Scatter | None = None, lot: Lot | None = None
     ) -> Value:
         """Return the part's value, or the parameter that takes its place.
 
@@ -147,17 +147,17 @@ class CardReader:
             )
         return self.scope.named(self.scope.prefix + self.head.text, role, word, scatter or dev, lot)
 
-    def _without_ratings(self, word: Word, role: Role) -> tuple[Word, Scatter | None]:
+    def _without_ratings(self, word: Word, role: ValueKind) -> tuple[Word, Scatter | None]:
         """Split a value like 100nF/50V/10% into its number and its tolerance."""
         first = word.text.partition("/")[0]
         scatter = None
-        number = NUMBER.match(repaired(word.text))
+        number = NUMBER.match(repair_signs(word.text))
         if not number:
             return word, None
         notes = _AFTER_SLASH.findall(word.text)
         shares = [note.lstrip("±") for note in notes if re.fullmatch(r"±?\d*\.?\d+%", note)]
         rated = len(shares) + sum(bool(_RATING.fullmatch(note)) for note in notes) == len(notes)
-        if number[0] == repaired(first) and rated and len(shares) < 2 and first[-1] not in "Vv":
+        if number[0] == repair_signs(first) and rated and len(shares) < 2 and first[-1] not in "Vv":
             word = word.piece(0, len(first))
             scatter = Scatter(float(shares[0][:-1]) / 100, True) if shares else None
             letters = first.lstrip("0123456789.")
@@ -177,7 +177,7 @@ class CardReader:
         """Take m=, the number of copies of the part in parallel."""
         return self.scope.value(self.settings.pop("m")) if "m" in self.settings else 1.0
 
-    def field(self, key: str, role: Role) -> Value:
+    def field(self, key: str, role: ValueKind) -> Value:
         """Take the setting `key` as a value that a parameter like "T1.td" can replace."""
         name = f"{self.scope.prefix}{self.head.text}.{key}"
         return self.scope.named(name, role, self.settings.pop(key))

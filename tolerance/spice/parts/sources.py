@@ -11,13 +11,13 @@ from itertools import pairwise
 
 from design.circuits.mna.equations import Equations, Pair
 from design.symbolic.expressions import Value, operation
-from tolerance.spice.cards import Card, Word, unbracketed
+from tolerance.spice.cards import Card, Word, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
 from tolerance.spice.parts.modulation import ARGUMENTS, Modulation, read_modulation
 from tolerance.spice.parts.passives import parasitics
 from tolerance.spice.parts.reader import CardReader
-from tolerance.spice.scopes import Role
+from tolerance.spice.scopes import ValueKind
 
 _WAVEFORMS = ("sin", "sine", "pulse", "exp", "pwl", "sffm", "am", "trnoise", "trrandom")
 _WITHOUT_OFFSET = ("am", "trnoise", "trrandom")  # their first value is not where they start
@@ -103,7 +103,7 @@ class IndependentSource(SpicePart):
 
 
 class VoltageSource(IndependentSource, letter="V"):
-    role = Role("V")
+    role = ValueKind("V")
     noun = "voltage source"
     currents = 1
     is_ammeter = True
@@ -115,7 +115,7 @@ class VoltageSource(IndependentSource, letter="V"):
 
 
 class CurrentSource(IndependentSource, letter="I"):
-    role = Role("A")
+    role = ValueKind("A")
 
     def stamp(self, equations: Equations) -> None:
         equations.drives.append((self.ends, -self.drive * self.copies))
@@ -143,12 +143,12 @@ def _ac_amplitude(card: CardReader, groups: Groups) -> complex:
     return cmath.rect(magnitude, math.radians(degrees))
 
 
-def _dc_level(card: CardReader, groups: Groups, role: Role) -> Value:
+def _dc_level(card: CardReader, groups: Groups, role: ValueKind) -> Value:
     """Return a source's DC value. As in ngspice, it defaults to the start of the waveform."""
     shape = _shape(groups)
     if groups["dc"] or not shape or shape in _WITHOUT_OFFSET:
         return card.value(groups["dc"] or [card.head._replace(text="0", end=-1)], role)
-    words = unbracketed(groups[shape])
+    words = split_at_brackets(groups[shape])
     first = words[1:2] if shape == "pwl" else words[:1]
     starts_before_zero = shape == "pwl" and first and words[0].text.startswith("-")
     if starts_before_zero or not (first and card.is_value(words[0])):
@@ -165,7 +165,7 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
     """Read a source's waveform. If the source has no DC value, the waveform starts at `level`."""
     shape = _shape(groups)
     name = card.head.text
-    words = unbracketed(groups.get(shape, []))
+    words = split_at_brackets(groups.get(shape, []))
     if "wavefile" in groups or any(word.key == "file" for word in words):
         raise card.head.error(f"{name} reads a file, which is not done; write its points as PWL")
     if not shape:
