@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from tolerance.spice.cards import Card, Notices, Word, joined, split_settings
+from tolerance.spice.cards import Card, Notices, Word, join_words, split_settings
 
 _DEEPEST = 20
 _SIGNATURE = re.compile(r"(\w+) *\(([^()]*)\)[ =]*(.*)")
@@ -26,26 +26,26 @@ class Function(NamedTuple):
 
 
 @dataclass
-class Block:
+class Definition:
     """The definition of the main circuit or of one subcircuit. All its keys are in lower case."""
 
     name: str = ""
     pins: list[str] = field(default_factory=list)
-    outer: Block | None = None
+    outer: Definition | None = None
     parts: list[Card] = field(default_factory=list)  # also its models and .if lines, in order
     params: dict[str, Word] = field(default_factory=dict)
     spelt: dict[str, str] = field(default_factory=dict)  # the params' names as written
     functions: dict[str, Function] = field(default_factory=dict)
-    inner: dict[str, Block] = field(default_factory=dict)
-    conditional: dict[Word, Block] = field(default_factory=dict)  # subcircuits inside an .if
+    inner: dict[str, Definition] = field(default_factory=dict)
+    conditional: dict[Word, Definition] = field(default_factory=dict)  # subcircuits inside an .if
     directives: list[Card] = field(default_factory=list)  # all other directives
-    rivals: list[tuple[Word, Block]] = field(default_factory=list)  # later namesakes, not used
+    rivals: list[tuple[Word, Definition]] = field(default_factory=list)  # later namesakes, not used
 
-    def subcircuit(self, name: str) -> Block | None:
+    def subcircuit(self, name: str) -> Definition | None:
         """Return the subcircuit of this name that is defined here or further out, if any."""
         return self.inner.get(name) or (self.outer and self.outer.subcircuit(name))
 
-    def nested(self) -> Iterator[Block]:
+    def nested(self) -> Iterator[Definition]:
         """Yield every subcircuit that is defined inside this one, at any depth."""
         for block in (*self.inner.values(), *self.conditional.values()):
             yield from (block, *block.nested())
@@ -57,7 +57,7 @@ class Block:
         def count(words: Iterable[Word]) -> int:
             return sum(len(mention.findall(word.key)) for word in words if name in word.key)
 
-        def values(block: Block) -> list[Word]:
+        def values(block: Definition) -> list[Word]:
             return [*(word for card in block.parts for word in card[1:]), *block.params.values()]
 
         # A subcircuit or a function may be used many times, so that one mention there is enough.
@@ -81,9 +81,9 @@ def keyword(card: Card) -> str:
     return card[0].key.partition("(")[0]
 
 
-def blocks_of(cards: list[Card], notices: Notices) -> Block:
+def blocks_of(cards: list[Card], notices: Notices) -> Definition:
     """Sort cards into the definition of the main circuit, which holds those of its subcircuits."""
-    block = Block()
+    block = Definition()
     opened: list[Word] = []
     conditions = [0]  # for each open subcircuit, how many .if lines are open in it
     for card in cards:
@@ -96,7 +96,7 @@ def blocks_of(cards: list[Card], notices: Notices) -> Block:
             if not names or len(opened) >= _DEEPEST:
                 raise head.error(f"a .subckt needs a name, and may lie {_DEEPEST} deep at most")
             pins = [word.key for word in names[1:]]
-            new = Block(names[0].text, pins, block, params=params, spelt=spelt)
+            new = Definition(names[0].text, pins, block, params=params, spelt=spelt)
             if conditions[-1] > 0:
                 block.conditional[head] = new
                 block.parts.append(card)
@@ -126,7 +126,7 @@ def blocks_of(cards: list[Card], notices: Notices) -> Block:
     return block
 
 
-def _add_params(block: Block, card: Card, notices: Notices) -> None:
+def _add_params(block: Definition, card: Card, notices: Notices) -> None:
     if len(card) > 1 and "(" in card[1].text:
         add_function(block, card, notices)
         return
@@ -142,9 +142,9 @@ def _add_params(block: Block, card: Card, notices: Notices) -> None:
     block.spelt |= spelt
 
 
-def add_function(block: Block, card: Card, notices: Notices) -> None:
+def add_function(block: Definition, card: Card, notices: Notices) -> None:
     """Add the function that a card defines after its first word."""
-    match = len(card) > 1 and _SIGNATURE.fullmatch(joined(card[1:]).text)
+    match = len(card) > 1 and _SIGNATURE.fullmatch(join_words(card[1:]).text)
     if not match:
         raise card[0].error("write it as .func name(x, y) {expression}")
     arguments = re.findall(r"\w+", match[2].lower())

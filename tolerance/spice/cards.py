@@ -170,7 +170,7 @@ def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
         if not sign or not value:
             raise words[sign].error("an = needs a name before it and a value after it")
         name = words[sign - 1].text.removeprefix("params:").removeprefix("PARAMS:")
-        settings[name.lower()] = joined(value)
+        settings[name.lower()] = join_words(value)
         spelt[name.lower()] = name
     return words[: signs[0] - 1] if signs else words, settings, spelt
 
@@ -184,7 +184,7 @@ def split_at_brackets(words: Card) -> Card:
     ]
 
 
-def joined(words: Card) -> Word:
+def join_words(words: Card) -> Word:
     """Join an expression that was written with spaces or commas into one word."""
     text = words[0].text
     last = words[0]

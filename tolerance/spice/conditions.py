@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass
 
 from tolerance.spice.blocks import CONDITIONS, keyword
-from tolerance.spice.cards import Card, Word, joined
+from tolerance.spice.cards import Card, Word, join_words
 from tolerance.spice.scopes import Scope
 
 _DEFINITIONS = (".model", ".subckt", ".macro")
@@ -59,5 +59,5 @@ def chosen_cards(scope: Scope) -> list[Card]:
 
 
 def _condition_holds(scope: Scope, card: Card) -> bool:
-    condition = _LONE_EQUALS.sub("==", joined(card).text[len(keyword(card)) :].strip())
+    condition = _LONE_EQUALS.sub("==", join_words(card).text[len(keyword(card)) :].strip())
     return scope.number(card[0]._replace(text=condition)) != 0

@@ -8,12 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from design.circuits.mna.equations import Pair
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.lines import TransmissionLine
 from tolerance.spice.parts.passives import Capacitor, Passive, Short
 
 
-def require_connected(circuit: Circuit, ports: Sequence[Pair], output: Sequence[int]) -> None:
+def require_connected(circuit: FlatCircuit, ports: Sequence[Pair], output: Sequence[int]) -> None:
     """Warn of a node that only one part touches, and refuse one with no path to the ground.
 
     A circuit for ngspice is not refused here, since only ngspice knows which devices conduct.
@@ -48,7 +48,7 @@ def require_connected(circuit: Circuit, ports: Sequence[Pair], output: Sequence[
                 )
 
 
-def require_dc_solution(circuit: Circuit, ports: Sequence[Pair]) -> None:
+def require_dc_solution(circuit: FlatCircuit, ports: Sequence[Pair]) -> None:
     """Refuse a node that only capacitors reach, and a loop that has no resistance."""
     parts = circuit.parts.values()
     names = list(circuit.nodes)

@@ -7,8 +7,8 @@ import re
 from collections import defaultdict
 from contextlib import suppress
 
-from tolerance.spice.blocks import Block, add_function
-from tolerance.spice.cards import Card, NetlistError, Notices, joined
+from tolerance.spice.blocks import Definition, add_function
+from tolerance.spice.cards import Card, NetlistError, Notices, join_words
 from tolerance.spice.directives import SHUNTS, check_directive
 from tolerance.spice.scatter import read_toleranced
 from tolerance.spice.scopes import NamedValue, Scope
@@ -22,7 +22,7 @@ class Script:
     """Reads an `alter` that scatters a part around its value, and warns of every other change."""
 
     def __init__(self, cards: list[Card], notices: Notices) -> None:
-        self._notices, self._functions = notices, Block()
+        self._notices, self._functions = notices, Definition()
         self._alters: dict[str, list[Card]] = defaultdict(list)
         self._levels: list[Card] = []  # each `alter` of a source's DC value or waveform
         for head, command, *rest in (card for card in cards if len(card) > 1):
@@ -57,7 +57,7 @@ class Script:
         doubts: list[str] = []
         scope = Scope.plain(self._functions, Notices(doubts.append, doubts.append))
         with suppress(NetlistError):
-            _, value, scatter = read_toleranced(scope, joined(words or cards[0]))
+            _, value, scatter = read_toleranced(scope, join_words(words or cards[0]))
             if not doubts and math.isclose(scope.nominal(value), named.value):
                 del self._alters[named.name.lower()]
                 return named._replace(scatter=scatter)
@@ -73,6 +73,6 @@ class Script:
     def _warn(self, card: Card) -> None:
         self._notices.warn(
             card[0],
-            f"{joined(card).text[:60]!r} changes the circuit, but commands are not run. Put the "
-            "value or the tolerance in the netlist or in [parameters].",
+            f"{join_words(card).text[:60]!r} changes the circuit, but commands are not run. Put "
+            "the value or the tolerance in the netlist or in [parameters].",
         )

@@ -10,7 +10,7 @@ from collections import defaultdict
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, NetlistError, Notices, Word, split_settings
 from tolerance.spice.conditions import chosen_cards
 from tolerance.spice.control import Script
@@ -40,7 +40,9 @@ class Instance:
     scope: Scope
     pins: Mapping[str, str]  # for each pin, the whole name of the node that it is connected to
     shared: Set[str]  # the global nodes
-    chosen: dict[str, Block]  # the subcircuits that are defined in the .if branches that were taken
+    chosen: dict[
+        str, Definition
+    ]  # the subcircuits that are defined in the .if branches that were taken
 
     def node(self, name: str) -> str:
         """Return the whole name of the node that is called `name` here. The ground is "0"."""
@@ -52,7 +54,7 @@ class Instance:
         return name if is_global else self.scope.prefix.lower() + name
 
 
-class Expansion:
+class ExpandedNetlist:
     """A netlist with its subcircuits written out, as a list of each part's card and instance.
 
     Call `finish` after the parts' values have been read.
@@ -114,7 +116,7 @@ class Expansion:
         self._globals |= {w.key for card in cards if card[0].key == ".global" for w in card[1:]}
         return cards
 
-    def _expand(self, instance: Instance, within: tuple[Block, ...]) -> None:
+    def _expand(self, instance: Instance, within: tuple[Definition, ...]) -> None:
         """Add the parts of one instance. `within` holds the subcircuits that it lies in."""
         scope = instance.scope
         for card in scope.block.directives:
@@ -185,7 +187,7 @@ class Expansion:
 
     def _find_subcircuit(
         self, head: Word, name: Word, caller: Instance, given: Set[str]
-    ) -> Block | None:
+    ) -> Definition | None:
         """Return the subcircuit that an instance names, or note it as missing."""
         home = caller.scope.block
         block = home.inner.get(name.key) or caller.chosen.get(name.key)
@@ -203,7 +205,9 @@ class Expansion:
             self._missing.setdefault(name.key, name)
         return block
 
-    def _expand_instance(self, card: Card, caller: Instance, within: tuple[Block, ...]) -> None:
+    def _expand_instance(
+        self, card: Card, caller: Instance, within: tuple[Definition, ...]
+    ) -> None:
         head = card[0]
         (words, given, _) = split_settings(card[1:])
         if not words:
@@ -278,7 +282,7 @@ def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
     return parts
 
 
-def _read_stepped_params(top: Block, notices: Notices) -> dict[str, Steps]:
+def _read_stepped_params(top: Definition, notices: Notices) -> dict[str, Steps]:
     """Return the steps of each .param, and warn of any other sweep but the temperature's."""
     stepped = {}
     scope = Scope.plain(top, notices)

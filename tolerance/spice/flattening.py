@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from tolerance.spice.directives import SHUNTS
-from tolerance.spice.expansion import GROUND, Expansion
+from tolerance.spice.expansion import GROUND, ExpandedNetlist
 from tolerance.spice.parts import PARTS, SpicePart, read_parts
-from tolerance.spice.parts.reader import CardReader, CircuitTables, Reading
+from tolerance.spice.parts.reader import CardReader, CircuitTables, ReadingLevel
 from tolerance.spice.parts.sources import IndependentSource
 
 
-class Circuit:
+class FlatCircuit:
     """A flat circuit. Its nodes are numbered from the ground, and its parts named like "x1.r2".
 
     The constructor raises NeedsSimulatorError at the first part that the chosen engine cannot
     solve.
     """
 
-    def __init__(self, expansion: Expansion, reading: Reading | None = None) -> None:
-        self.reading = reading = reading or Reading()
+    def __init__(self, expansion: ExpandedNetlist, reading: ReadingLevel | None = None) -> None:
+        self.reading = reading = reading or ReadingLevel()
         self.nodes = {"0": 0}
         self.notices = expansion.notices
         self.parts: dict[str, SpicePart] = {}
@@ -63,7 +63,7 @@ class Circuit:
                 part.word, f"simulators disagree on {name}, which has m=; write its value"
             )
 
-    def _add_shunts(self, expansion: Expansion) -> None:
+    def _add_shunts(self, expansion: ExpandedNetlist) -> None:
         """Add the parts that the options rshunt and cshunt put from each node to the ground."""
         for option, (word, scope) in expansion.options.items():
             value = scope.value(word) if option in SHUNTS else 0

@@ -16,7 +16,7 @@ from tolerance.spice.cards import (
     Notices,
     Word,
     cards_of,
-    joined,
+    join_words,
     words_of,
 )
 
@@ -101,7 +101,7 @@ class Includer:
         if title and _reads_like_a_statement(title, kept):
             self._notices.warn(
                 title[0],
-                f"the first line is a title, so {joined(title).text[:60]!r} is not part of the "
+                f"the first line is a title, so {join_words(title).text[:60]!r} is not part of the "
                 "circuit. If it should be, put a title line above it.",
             )
         return kept
@@ -143,7 +143,7 @@ class Includer:
             return []
         if (path, section) in within:
             raise head.error(f"{name} includes itself, directly or through others; remove one")
-        self.links[card[1] if sectioned else joined(card[1:])] = path
+        self.links[card[1] if sectioned else join_words(card[1:])] = path
         cards = self._cards(path, text, section, within)
         part = _first_outer_part(cards) if head.key == ".lib" and not sectioned else None
         if part:

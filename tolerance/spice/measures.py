@@ -13,7 +13,7 @@ from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import ANALYSES
 from tolerance.spice.analyses.operating_point import OperatingPoint
-from tolerance.spice.cards import Card, NetlistError, Word, joined
+from tolerance.spice.cards import Card, NetlistError, Word, join_words
 from tolerance.spice.formulas import holds_symbol, names_in, symbol
 from tolerance.spice.names import Names
 from tolerance.spice.scopes import Scope
@@ -162,7 +162,7 @@ class MeasReader:
         def value(words: Card) -> Value:
             if not words:
                 raise ValueError("a keyword of this .meas lacks its value")
-            return self._formula(joined(words), signals)
+            return self._formula(join_words(words), signals)
 
         for key, words in clauses:
             signs = [i for i, word in enumerate(words) if word.text == "="]

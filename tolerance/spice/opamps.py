@@ -6,7 +6,7 @@ import re
 from collections.abc import Collection
 from functools import cache
 
-from tolerance.spice.blocks import Block, blocks_of
+from tolerance.spice.blocks import Definition, blocks_of
 from tolerance.spice.cards import Notices, cards_of
 
 _UNIVERSAL = re.compile(r"level\.?[1-4][ab]?|universalopamp\w*")
@@ -29,7 +29,9 @@ Ios 0 pole {{Vos}}
 """
 
 
-def built_in_opamp(name: str, settings: Collection[str], unread: Collection[str]) -> Block | None:
+def built_in_opamp(
+    name: str, settings: Collection[str], unread: Collection[str]
+) -> Definition | None:
     """Return the built-in replacement for the subcircuit `name`, if that is one of LTspice's.
 
     Many people write a subcircuit called "opamp" themselves, with its pins in another order. So
@@ -45,7 +47,7 @@ def built_in_opamp(name: str, settings: Collection[str], unread: Collection[str]
 
 
 @cache
-def _blocks() -> dict[str, Block]:
+def _blocks() -> dict[str, Definition]:
     cards = cards_of("the built-in op-amp", _TEXT.split("\n"), Notices.ignored())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
     return blocks_of(unplaced, Notices.ignored()).inner

@@ -39,7 +39,7 @@ class NetlistRewriter:
         }
 
 
-def relinked(netlist: Netlist, newline: str) -> Iterator[Edit]:
+def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
     """Yield the edits that make the copies of a netlist's files include one another."""
     for word, path in netlist.links.items():
         name = _relative_path(word.file, path)

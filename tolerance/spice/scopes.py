@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from design.symbolic.expressions import Expression, Value, operation, parse_expression
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, NetlistError, Notices, Word
 from tolerance.spice.formulas import as_python, built_in, holds_symbol, names_in
 from tolerance.spice.scatter import (
@@ -51,7 +51,7 @@ class NamedValue(NamedTuple):
     value: Value
     scatter: Scatter | None
     word: Word  # the text to change for another value
-    block: Block  # that it lies in
+    block: Definition  # that it lies in
     lot: Lot | None = None  # a shared tolerance, on top of `scatter`
 
     @property
@@ -107,7 +107,7 @@ class Scope:
 
     def __init__(
         self,
-        block: Block,
+        block: Definition,
         context: ScopeContext,
         prefix: str = "",
         caller: Scope | None = None,
@@ -135,11 +135,11 @@ class Scope:
         return self._context.ltspice
 
     @classmethod
-    def plain(cls, block: Block, notices: Notices) -> Scope:
+    def plain(cls, block: Definition, notices: Notices) -> Scope:
         """Return a scope that keeps the netlist's values, and replaces none by a parameter."""
         return cls(block, ScopeContext(lambda named: named.value, notices))
 
-    def inside(self, block: Block, name: str, given: Mapping[str, Word]) -> Scope:
+    def inside(self, block: Definition, name: str, given: Mapping[str, Word]) -> Scope:
         """Return the scope of the instance `name` of a subcircuit."""
         return Scope(block, self._context, f"{self.prefix}{name}.", self, given)
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from design.symbolic.expressions import Value
-from tolerance.spice.blocks import Block
-from tolerance.spice.cards import Card, Notices, Word, joined
+from tolerance.spice.blocks import Definition
+from tolerance.spice.cards import Card, Notices, Word, join_words
 from tolerance.spice.deck import Deck
-from tolerance.spice.expansion import Expansion
+from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.scopes import Scope
 
 # The options that are passed on, each with a number. They steer the solver or size the devices.
@@ -83,7 +83,7 @@ class Setup:
             deck.line(directive, f"v({deck.node(node)})={deck.number(voltage)}")
 
 
-def read_setup(expansion: Expansion, nodes: Mapping[str, int], timed: bool) -> Setup:
+def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool) -> Setup:
     """Read what ngspice needs besides the parts. What only a transient needs is read if `timed`."""
     temperatures = expansion.temperatures
     top = expansion.top
@@ -95,7 +95,7 @@ def read_setup(expansion: Expansion, nodes: Mapping[str, int], timed: bool) -> S
             options[key] = _METHODS[word.key]
     starts = []
     for card, instance in expansion.starts:
-        word = joined(card)
+        word = join_words(card)
         if card[0].key == ".ic" and not timed:
             continue
         for match in _START.finditer(word.text):
@@ -108,23 +108,23 @@ def read_setup(expansion: Expansion, nodes: Mapping[str, int], timed: bool) -> S
     return Setup(tuple(options.items()), tuple(starts), transient_of(top.block))
 
 
-def analyses(top: Block, *kinds: str) -> list[Card]:
+def analyses(top: Definition, *kinds: str) -> list[Card]:
     """Return the netlist's analyses of these kinds, as directives and then as commands."""
     commands = [card[1:] for card in top.all(".control") if card[1].key in kinds]
     return [card for kind in kinds for card in top.all(f".{kind}")] + commands
 
 
-def numbers_in(top: Block, words: list[Word]) -> list[float]:
+def numbers_in(top: Definition, words: list[Word]) -> list[float]:
     """Return the numbers of an analysis, with the netlist's own .params, or raise ValueError."""
     return [Scope.plain(top, Notices.ignored()).number(word) for word in words]
 
 
-def sweep_of(top: Block) -> tuple[float, float] | None:
+def sweep_of(top: Definition) -> tuple[float, float] | None:
     """Return the band of the netlist's first AC analysis."""
     return next(filter(None, (band_on(card, top) for card in analyses(top, "ac", "sp"))), None)
 
 
-def band_on(card: Card, top: Block) -> tuple[float, float] | None:
+def band_on(card: Card, top: Definition) -> tuple[float, float] | None:
     """Return the band on the line of an AC analysis, or None if it cannot be read."""
     with suppress(ValueError):
         low, high = numbers_in(top, card[3:5])
@@ -133,12 +133,12 @@ def band_on(card: Card, top: Block) -> tuple[float, float] | None:
     return None
 
 
-def transient_of(top: Block) -> Transient | None:
+def transient_of(top: Definition) -> Transient | None:
     """Return the netlist's first transient analysis."""
     return next(filter(None, (transient_on(card, top) for card in analyses(top, "tran"))), None)
 
 
-def transient_on(card: Card, top: Block) -> Transient | None:
+def transient_on(card: Card, top: Definition) -> Transient | None:
     """Return the transient on a line, or None if it cannot be read."""
     flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
     with suppress(ValueError):

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 from design.symbolic.expressions import Value
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, Word
 from tolerance.spice.directives import options_in
 from tolerance.spice.scopes import Scope
@@ -21,7 +21,7 @@ Thermostat = Callable[[list[float]], Value | None]
 class Temperatures:
     """Reads `.temp`, `.step temp` and the options `temp` and `tnom`, once something needs them."""
 
-    def __init__(self, top: Block, scope: Scope, thermostat: Thermostat | None) -> None:
+    def __init__(self, top: Definition, scope: Scope, thermostat: Thermostat | None) -> None:
         self._top = top
         self._scope = scope
         self._thermostat = thermostat

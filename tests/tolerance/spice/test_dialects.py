@@ -13,8 +13,8 @@ from tests.tolerance.spice.test_nothing_silent import CASES, CLASSES, DRIVEN, PL
 from tolerance.files.kinds.spice import read_netlist
 from tolerance.files.source import Source
 from tolerance.spice.cards import NeedsSimulatorError
-from tolerance.spice.expansion import Expansion
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.expansion import ExpandedNetlist
+from tolerance.spice.flattening import FlatCircuit
 
 HERTZ = np.geomspace(1, 1e7, 29)
 S = 2j * np.pi * HERTZ
@@ -160,7 +160,7 @@ def test_an_op_amp_of_ltspice_has_one_pole(load, instance):
 
 def expanded(lines):
     source = Source("p.toml", {"n.cir": f"{PLAIN}{lines}\n".encode()}.__getitem__)
-    return Expansion(read_netlist(source, "", "n.cir", ())[0], lambda named: named.value)
+    return ExpandedNetlist(read_netlist(source, "", "n.cir", ())[0], lambda named: named.value)
 
 
 @pytest.mark.parametrize(
@@ -186,7 +186,7 @@ def expanded(lines):
 def test_what_is_not_linear_is_expanded_and_then_needs_a_simulator(lines):
     expansion = expanded(lines)
     with pytest.raises(NeedsSimulatorError, match=r"n\.cir: line \d+"):
-        Circuit(expansion)
+        FlatCircuit(expansion)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Random .params and factors, and the suffix a."""
 
+import json
 from pathlib import Path
 
 import pytest
@@ -60,3 +61,19 @@ def test_the_suffix_a_is_never_read_silently(text, value):
     problem = divider(f"t\nV1 in 0 5\nR1 in out 1k\nC1 out 0 {text}\n", "C1 = {}")
     assert problem.parameters[0].value == pytest.approx(value, abs=0)
     assert any("atto" in warning for warning in problem.basis.warnings)
+
+
+def test_a_tolerance_in_the_problem_file_makes_the_uses_match_and_says_so():
+    problem = divider(RANDOM + "R1 in out {rr}\nR2 out 0 {rr}", 'rr = { tolerance = "1%" }')
+    assert extremes(problem) == pytest.approx([5, 5])
+    assert "share one value" in problem.basis.warnings[0]
+
+
+def test_a_run_that_was_solved_with_one_draw_is_read_with_one():
+    problem = divider(RANDOM + "R1 in out {rr}\nR2 out 0 {rr}")
+    tolerance.check(problem, backend="serial", out="run")
+    assert list(tolerance.load_run("run").problem.names) == ["R1.rr", "R2.rr"]
+    manifest = json.loads(Path("run/manifest.json").read_text())
+    del manifest["revision"]
+    Path("run/manifest.json").write_text(json.dumps(manifest))
+    assert list(tolerance.load_run("run").problem.names) == ["rr"]

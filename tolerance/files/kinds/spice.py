@@ -24,14 +24,14 @@ from tolerance.files.source import Source
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.cards import NeedsSimulatorError, Notices
 from tolerance.spice.connections import require_connected, require_dc_solution
-from tolerance.spice.expansion import Expansion
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.expansion import ExpandedNetlist
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.formulas import names_in
 from tolerance.spice.linear import LinearNetlist
 from tolerance.spice.names import Names
 from tolerance.spice.netlist import Netlist
-from tolerance.spice.parts.reader import Reading
-from tolerance.spice.rewriting import NetlistRewriter, relinked
+from tolerance.spice.parts.reader import ReadingLevel
+from tolerance.spice.rewriting import NetlistRewriter, include_edits
 from tolerance.spice.scopes import NamedValue
 
 _MOST_PORTS = 16
@@ -89,7 +89,7 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model
         require_connected(circuit, ports, [*output, *_observed(source, bench.names)])
         if needs.bias and not simulated:
             require_dc_solution(circuit, ports)
-    edits = tuple(relinked(netlist, "\r\n" if b"\r" in files[path] else "\n"))
+    edits = tuple(include_edits(netlist, "\r\n" if b"\r" in files[path] else "\n"))
     source.rewriter = NetlistRewriter(path, files, binder.rewritable(), edits)
     if simulated:
         return simulated.model(parameters, timeout)
@@ -104,11 +104,11 @@ def _flattened(
     parameters: Parameters,
     engine: str,
     needs: Needs,
-) -> tuple[Binder, Expansion, Circuit]:
+) -> tuple[Binder, ExpandedNetlist, FlatCircuit]:
     """Read the parts for the linear engine if that can serve, and else for ngspice."""
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
 
-    def read_for(simulated: bool) -> tuple[Binder, Expansion, Circuit]:
+    def read_for(simulated: bool) -> tuple[Binder, ExpandedNetlist, FlatCircuit]:
         binder = Binder(source, parameters, netlist.top, table.tolerances, table.subcircuits)
 
         def resolve(named: NamedValue) -> Any:
@@ -116,9 +116,15 @@ def _flattened(
             return named.value if at_port and named.name not in parameters.tables else binder(named)
 
         is_swept = bool(needs.measures) and measures_over_temperature(netlist.top)
-        expansion = Expansion(netlist, resolve, partial(binder.temperature, is_swept=is_swept))
+        expansion = ExpandedNetlist(
+            netlist, resolve, partial(binder.temperature, is_swept=is_swept), binder.shares_draw
+        )
         biased = simulated or needs.bias or _names_a_source(parameters, expansion)
-        return binder, expansion, Circuit(expansion, Reading(biased, simulated, needs.timed))
+        return (
+            binder,
+            expansion,
+            FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.timed)),
+        )
 
     why = "a window or a measure is specified" if needs.timed else 'the engine is "ngspice"'
     with source.at("circuit.file"):
@@ -137,7 +143,7 @@ def _flattened(
     return found
 
 
-def _names_a_source(parameters: Parameters, expansion: Expansion) -> bool:
+def _names_a_source(parameters: Parameters, expansion: ExpandedNetlist) -> bool:
     """Say whether a parameter or a condition is a source's DC value, or a .param on a source."""
     listed = {name.lower() for name in parameters.tables}
     conditions = {name.lower() for name in parameters.conditions}

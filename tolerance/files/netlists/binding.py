@@ -13,10 +13,11 @@ from tolerance.files.netlists.classes import DRIFT, read_classes
 from tolerance.files.parameter_entry import read_range
 from tolerance.files.parameters import Parameters
 from tolerance.files.source import Source
+from tolerance.formats.revisions import DRAWS_AT_EACH_USE
 from tolerance.problem.parameter import TEMPERATURE
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Word
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import BehaviouralSource
 from tolerance.spice.scatter import Lot, Scatter
@@ -34,7 +35,7 @@ class Binder:
         self,
         source: Source,
         parameters: Parameters,
-        top: Block,
+        top: Definition,
         by_class: Mapping[str, Any],
         subcircuits: Collection[str],
     ) -> None:
@@ -145,6 +146,15 @@ class Binder:
         share = operation("Mult", operation("Sub", shared, 1.0), amount / first.amount)
         return operation("Mult", value, operation("Add", factor, share))
 
+    def shares_draw(self, name: str) -> bool:
+        """Say whether all uses of the random .param `name` are one parameter.
+
+        They are if the problem file replaces its tolerance, or if a stored run was solved so.
+        """
+        listed = self._listed.get(name)
+        is_replaced = listed is not None and self._parameters.tables[listed].tolerance is not None
+        return is_replaced or self._source.revision < DRAWS_AT_EACH_USE
+
     def temperature(self, stated: list[float], is_swept: bool = False) -> Value | None:
         """Return the temperature as a parameter, if it has a range or a .meas sweeps it."""
         parameters = self._parameters
@@ -177,7 +187,7 @@ class Binder:
         for name in (name for name, keys in self._by_class.items() if keys.get("tempco")):
             raise source.error(f"circuit.tolerances.{name}.tempco", NEEDS_TEMPERATURE)
 
-    def note_constants(self, circuit: Circuit, warn: bool) -> None:
+    def note_constants(self, circuit: FlatCircuit, warn: bool) -> None:
         """List the parts that do not scatter, and `warn` of those that a subcircuit hides."""
         constant = {named.name for named in self._constant}
 

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import re
 
-from tolerance.spice.blocks import Block
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.blocks import Definition
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.devices import analog_nodes
 from tolerance.spice.parts.sources import VoltageSource
 
@@ -15,7 +15,7 @@ _VOLTAGE = re.compile(r"\bv(?:db|[mpri])?\(\[?([^\s(),\[\]]+)\]?\)")
 _SUPPLY = re.compile(r"cc|dd|ee|ss|bias|ref|sup|pos|neg")
 
 
-def likely_sources(circuit: Circuit) -> list[str]:
+def likely_sources(circuit: FlatCircuit) -> list[str]:
     """Return the sources that may be the input, the likeliest first.
 
     They are those with an AC amplitude, or else those with a waveform, or else all.
@@ -27,7 +27,7 @@ def likely_sources(circuit: Circuit) -> list[str]:
     return [s.word.text if s.word.key == s.name else s.name for s in likely]
 
 
-def likely_outputs(circuit: Circuit, top: Block) -> list[str]:
+def likely_outputs(circuit: FlatCircuit, top: Definition) -> list[str]:
     """Return the nodes that may be the output, the likeliest first.
 
     That is the first with a usual name, alone. Otherwise those that the netlist shows come first.

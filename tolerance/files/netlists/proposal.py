@@ -32,13 +32,13 @@ from tolerance.files.source import Source
 from tolerance.printable import printable
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import NeedsSimulatorError
-from tolerance.spice.expansion import Expansion
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.expansion import ExpandedNetlist
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import ControlledSource
-from tolerance.spice.parts.reader import Reading
+from tolerance.spice.parts.reader import ReadingLevel
 from tolerance.spice.scopes import NamedValue
 from tolerance.spice.setup import Transient, analyses, sweep_of, transient_of
 
@@ -98,11 +98,13 @@ class _Proposal:
         self._top = top = parsed.top
         with source.at(""):
             try:
-                self._circuit = Circuit(Expansion(parsed, resolve))
+                self._circuit = FlatCircuit(ExpandedNetlist(parsed, resolve))
             except NeedsSimulatorError:
                 found.clear()
                 with for_ngspice():
-                    self._circuit = Circuit(Expansion(parsed, resolve), Reading(True, True))
+                    self._circuit = FlatCircuit(
+                        ExpandedNetlist(parsed, resolve), ReadingLevel(True, True)
+                    )
         self._head = [
             f"# A tolerance problem for {printable(path)}. Set the specifications, and then run",
             "# `tolerance check` or `tolerance center` on this file.",
@@ -211,8 +213,8 @@ def _relative(path: str, folder: Path) -> str:
 
 
 def _with_an_output(
-    circuit: Circuit,
-    top: Block,
+    circuit: FlatCircuit,
+    top: Definition,
     choices: Choices,
     drafted: Callable[[list[str], list[str]], _Draft],
 ) -> _Draft:
@@ -251,7 +253,7 @@ def _levels(problem: ToleranceProblem, at: Floats) -> Floats:
     return np.asarray(np.nan_to_num(levels, nan=2 * _SILENT_DB))
 
 
-def _tolerances(top: Block, by_class: Mapping[str, str]) -> list[str]:
+def _tolerances(top: Definition, by_class: Mapping[str, str]) -> list[str]:
     names = quoted([block.name for block in top.nested()])
     return [
         *(
@@ -266,7 +268,7 @@ def _tolerances(top: Block, by_class: Mapping[str, str]) -> list[str]:
 
 
 def _parameters(
-    top: Block, found: list[NamedValue], ends: set[str], by_class: Mapping[str, str]
+    top: Definition, found: list[NamedValue], ends: set[str], by_class: Mapping[str, str]
 ) -> list[str]:
     lines = [
         "# The parts that may be designed. Each starts from its value in the netlist. A part can",

@@ -16,8 +16,8 @@ from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NeedsSimulatorError, NetlistError
-from tolerance.spice.expansion import Expansion
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.expansion import ExpandedNetlist
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.measures import MeasReader
 from tolerance.spice.setup import read_setup
 
@@ -45,7 +45,12 @@ class NgspiceBuilder:
     """
 
     def __init__(
-        self, source: Source, expansion: Expansion, circuit: Circuit, bench: Bench, needs: Needs
+        self,
+        source: Source,
+        expansion: ExpandedNetlist,
+        circuit: FlatCircuit,
+        bench: Bench,
+        needs: Needs,
     ) -> None:
         self._source = source
         self._needs = needs

@@ -12,7 +12,7 @@ from tolerance.files.netlists.needs import Needs
 from tolerance.files.schema import Table
 from tolerance.files.source import Source
 from tolerance.spice.bench import Bench
-from tolerance.spice.flattening import Circuit
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.names import Names
 from tolerance.spice.parts.passives import Resistor, Short
 from tolerance.spice.parts.sources import CurrentSource, IndependentSource, VoltageSource
@@ -26,13 +26,13 @@ class PortTable(Table):
     z0: Any = None
 
 
-def numbered_ports(circuit: Circuit) -> list[tuple[tuple[float, float], str]]:
+def numbered_ports(circuit: FlatCircuit) -> list[tuple[tuple[float, float], str]]:
     """Return the number and impedance, and the name, of each source that has a portnum."""
     parts = circuit.parts.values()
     return sorted((p.port, p.name) for p in parts if isinstance(p, IndependentSource) and p.port)
 
 
-def names_of(circuit: Circuit) -> Names:
+def names_of(circuit: FlatCircuit) -> Names:
     """Return the circuit's names, before it has an output or ports."""
     parts = (name for name, part in circuit.parts.items() if part.terminals and " " not in name)
     return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources))
@@ -53,7 +53,7 @@ def input_of(source: Source, amplitudes: Mapping[str, complex], driver: str | No
 
 
 def with_output(
-    source: Source, circuit: Circuit, output: object, driver: str | None, needs: Needs
+    source: Source, circuit: FlatCircuit, output: object, driver: str | None, needs: Needs
 ) -> Bench:
     """Return the bench of the voltage at `output` over the amplitude of the source `driver`."""
     parts, sources, names = dict(circuit.parts), circuit.sources, names_of(circuit)
@@ -70,7 +70,7 @@ def with_output(
     return Bench(tuple(parts.values()), names)
 
 
-def with_ports(source: Source, circuit: Circuit, given: list[Any] | None, z0: Any) -> Bench:
+def with_ports(source: Source, circuit: FlatCircuit, given: list[Any] | None, z0: Any) -> Bench:
     """Return the bench between the `given` nodes or resistors, or else the numbered sources."""
     ports, labels, parts, names = [], [], dict(circuit.parts), names_of(circuit)
     if given is None:

@@ -24,7 +24,7 @@ from tolerance.spice.analyses.frequencies import (
 from tolerance.spice.analyses.operating_point import OP, levels_in
 from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.setup import band_on
@@ -70,7 +70,7 @@ class AcSweep(Analysis):
     keyword: ClassVar[str] = "ac"
 
     @classmethod
-    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
         band = band_on(card, top)
         if band is None:
             raise ValueError("write the AC analysis as .ac dec points start stop")

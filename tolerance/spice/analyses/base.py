@@ -10,7 +10,7 @@ from design.model import Response
 from tolerance.formats.raw import Plot
 from tolerance.spice.analyses.probes import ProbedDeck
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.traces import Trace
@@ -53,7 +53,7 @@ class Analysis(ABC):
 
     @classmethod
     @abstractmethod
-    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
         """Read the analysis from its line in a netlist, or raise ValueError."""
 
     @property

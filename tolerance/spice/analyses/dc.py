@@ -14,7 +14,7 @@ from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
 from tolerance.spice.analyses.probes import ProbedDeck
 from tolerance.spice.bench import Bench
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.setup import analyses, numbers_in
@@ -53,7 +53,7 @@ class DcSweep(Analysis):
     unchecked: ClassVar[str] = "a DC sweep, which passes through many operating points"
 
     @classmethod
-    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
         words = [word for word in card[1:] if word.key != "lin"]
         if len(words) not in (4, 8) or any(word.key in ("list", "dec", "oct") for word in words):
             raise ValueError(
@@ -110,14 +110,14 @@ class DcSweep(Analysis):
         return " ".join(words)
 
 
-def measures_over_temperature(top: Block) -> bool:
+def measures_over_temperature(top: Definition) -> bool:
     """Say whether a netlist has a DC sweep of the temperature, and a .meas that may read it."""
     swept = {word.key for card in analyses(top, "dc") for word in card}
     kinds = {word.key for card in analyses(top, "meas", "measure") for word in card[1:2]}
     return _TEMPERATURE in swept and bool(kinds - {"tran", "ac", "op"})
 
 
-def _ramp(words: Card, top: Block, names: Names) -> Ramp:
+def _ramp(words: Card, top: Definition, names: Names) -> Ramp:
     """Read a target, a start, a stop and a step. The step takes the direction of the two ends."""
     target = words[0].key
     # The deck holds a resistor's value with its settings applied, so ngspice could not apply them.

@@ -10,7 +10,7 @@ from design.model import Response
 from tolerance.formats.raw import Plot
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
 from tolerance.spice.analyses.probes import ProbedDeck
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.traces import Trace
@@ -25,7 +25,7 @@ class OperatingPoint(Analysis):
     keyword: ClassVar[str] = "op"
 
     @classmethod
-    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
         return cls()
 
     @property

@@ -8,7 +8,7 @@ from typing import ClassVar, Self
 from design.model import Response
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
 from tolerance.spice.analyses.probes import ProbedDeck
-from tolerance.spice.blocks import Block
+from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.setup import Transient, transient_on
@@ -26,7 +26,7 @@ class TransientAnalysis(Analysis):
     precise: ClassVar[bool] = False  # a tight tolerance would shorten every step
 
     @classmethod
-    def from_card(cls, card: Card, top: Block, names: Names) -> Self:
+    def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
         timing = transient_on(card, top)
         if timing is None:
             raise ValueError("write the transient as .tran step stop, with a positive stop")

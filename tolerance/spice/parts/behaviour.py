@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from design.circuits.mna.equations import Pair
 from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, Word, joined, split_at_brackets
+from tolerance.spice.cards import Card, Word, join_words, split_at_brackets
 from tolerance.spice.formulas import holds_symbol, symbol
 from tolerance.spice.parts.reader import CardReader
 
@@ -47,7 +47,7 @@ def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
     """Read the words of an E, F, G or H source that follow its two nodes."""
     words = card.words
     keys = [word.key for word in card.words]
-    match = POLY.match(joined(words).text)
+    match = POLY.match(join_words(words).text)
     if match:
         return _linear_polynomial(card, int(match[1]), senses_voltage)
     if re.match(r"(value|vol|cur)\b", keys[0]):
@@ -88,7 +88,7 @@ def take_formula(card: CardReader, words: Card) -> Word:
     card.words = words[end:]
     card.split()
     card.settings = {k: w for k, w in card.settings.items() if k not in _TRANSIENT_ONLY}
-    return joined(words[:end])
+    return join_words(words[:end])
 
 
 def _read_transfer(card: CardReader, word: Word) -> Value:

@@ -9,7 +9,7 @@ from functools import reduce
 from itertools import chain, combinations_with_replacement, count
 
 from design.symbolic.expressions import Expression, Value, operation
-from tolerance.spice.cards import Card, joined, split_at_brackets
+from tolerance.spice.cards import Card, join_words, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.formulas import holds_symbol, symbol
 from tolerance.spice.parts.base import SimulatedPart, SpicePart
@@ -43,7 +43,7 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
         dialect = "ngspice"
         quantity = keys[0] if letter == "b" else "v" if letter in "eh" else "i"
         keyword = re.match(r"(?:value|vol|cur|table)\b|[vir]$", keys[0])
-        match = POLY.match(joined(card.words).text)
+        match = POLY.match(join_words(card.words).text)
         if match:
             value, signals = _polynomial(*polynomial_terms(card, int(match[1]), letter in "eg"))
         elif keyword and keyword[0] == "table":
@@ -116,7 +116,7 @@ def varying_passive(card: CardReader) -> FormulaPart:
     quantity = "q" if letter == "c" and "q" in card.settings else letter
     if not (words or quantity in card.settings):
         raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
-    word = card.settings.pop(quantity, None) or joined(words)
+    word = card.settings.pop(quantity, None) or join_words(words)
     named = {"x": (ends[0], ends[1])} if quantity == "q" and not card.scope.defines("x") else {}
     value, signals = read_signal_formula(card, word, timed=True, named=named)
     if not holds_symbol(value):

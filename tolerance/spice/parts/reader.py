@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 from design.symbolic.expressions import Value
-from tolerance.spice.cards import Card, Word, joined, split_settings
+from tolerance.spice.cards import Card, Word, join_words, split_settings
 from tolerance.spice.expansion import Instance
 from tolerance.spice.formulas import names_in
 from tolerance.spice.numbers import NUMBER, number_of, repair_signs
@@ -39,7 +39,7 @@ _TRAPS = {
 _SMALLEST_PERCENT = 0.1  # a smaller tol= is more often a share that was meant as a percentage
 
 
-class Reading(NamedTuple):
+class ReadingLevel(NamedTuple):
     """Which aspects of a netlist must be read. Those that no specification needs are skipped."""
 
     biased: bool = False  # the sources' DC values
@@ -51,7 +51,7 @@ class Reading(NamedTuple):
 class CircuitTables:
     """The settings and tables that the readers of all cards in one circuit share."""
 
-    reading: Reading
+    reading: ReadingLevel
     temperatures: Temperatures
     nodes: dict[str, int]
     models: dict[tuple[str, str], DeviceModel] = field(default_factory=dict)  # by scope and name
@@ -131,7 +131,7 @@ class CardReader:
                 f"{self.head.text} has {words[1].text[:40]!r} after its value. Write one value "
                 "with a decimal point and no space; other options are not read."
             )
-        word, scatter = self._without_ratings(joined(words), role)
+        word, scatter = self._without_ratings(join_words(words), role)
         tol = self.settings.get("tol")
         if tol:
             percent = abs(self.scope.number(tol))
