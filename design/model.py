@@ -209,8 +209,13 @@ class Model(ABC):
         """
         return self
 
-    def own_frequencies(self, points: Floats) -> list[Floats] | None:
-        """Return the frequencies of each point's sweep, if the model chooses those itself."""
+    def own_frequencies(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
+        """Return the frequencies of each point's sweep, if the model chooses those itself.
+
+        Without a `response`, they are those of all responses, among which are a window's times.
+        """
         return None
 
     def with_poles(

@@ -116,11 +116,16 @@ class ExternalModel(Model):
         pairs = [f"{name} = {value:.9g}" for name, value in zip(self.names, point, strict=True)]
         return ", ".join(pairs[:_NAMED]) + (", ..." if len(pairs) > _NAMED else "")
 
-    def own_frequencies(self, points: Floats) -> list[Floats] | None:
+    def own_frequencies(
+        self, points: Floats, response: Response | None = None
+    ) -> list[Floats] | None:
         if not self.chooses_frequencies:
             return None
-        outputs = self._outputs(self.specified[0], points, np.empty((len(points), 0)), False)
-        return [output.frequencies for output in outputs]
+        no_frequencies = np.empty((len(points), 0))
+        outputs = self._outputs(response or self.specified[0], points, no_frequencies, False)
+        if response is None:
+            return [output.frequencies for output in outputs]
+        return [o.axis(response) if response in o.columns else np.empty(0) for o in outputs]
 
     def evaluate(
         self,
@@ -138,10 +143,10 @@ class ExternalModel(Model):
         value = np.full(at.shape, np.nan)
         slopes = np.full((*at.shape, points.shape[1]), np.nan) if derivatives == "all" else None
         for row, output in enumerate(self._outputs(response, points, at, slopes is not None)):
-            if output.failure and self.backend is None:
-                self._caches.clear()  # so that asking again calls again
-                raise ModelError(output.failure)
-            if output.failure:
+            if response not in output.columns:
+                if self.backend is None:
+                    self._caches.clear()  # so that asking again calls again
+                    raise ModelError(output.failure)
                 self.log.last_failure = output.failure
                 continue
             value[row] = self.read(output, response, at[row])

@@ -101,7 +101,7 @@ def phase_curves(
     model: Model, response: Response, points: Floats, low: float, high: float
 ) -> ResponseCurves:
     """Return the phase from the lowest frequency that the model knows, or `low`, up to `high`."""
-    known = [*model.tables().values(), *(model.own_frequencies(points) or ())]
+    known = [*model.tables().values(), *(model.own_frequencies(points, response) or ())]
     start = max([min(low or high, _LOWEST * high), *(own[0] for own in known if len(own))])
     band = min(start, high * (1 - _LOWEST)), high
     return ResponseCurves(model, response._replace(name="phase"), band)
