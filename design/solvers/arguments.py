@@ -13,6 +13,7 @@ from design.solvers.interface import Region
 
 
 def start_of(x0: ArrayLike) -> Floats:
+    """Return the starting point as a vector, or raise ValueError."""
     start = np.array(x0, dtype=float, ndmin=1)
     if start.ndim != 1 or not len(start) or not np.isfinite(start).all():
         raise ValueError("x0 must be a vector of finite numbers")
@@ -20,6 +21,7 @@ def start_of(x0: ArrayLike) -> Floats:
 
 
 def region_of(size: int, bounds: Any, constraints: Any) -> Region:
+    """Return the region that SciPy's bounds and constraints describe, or raise ValueError."""
     lower, upper = _bounds(size, bounds)
     rows, row_lower, row_upper = _rows(size, constraints)
     _check_order("variable", lower, upper)
@@ -52,7 +54,9 @@ def _rows(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
         constraints = ()
     if isinstance(constraints, Mapping) or not isinstance(constraints, Iterable):
         constraints = [constraints]
-    rows, lower, upper = [np.empty((0, size))], [np.empty(0)], [np.empty(0)]
+    rows = [np.empty((0, size))]
+    lower = [np.empty(0)]
+    upper = [np.empty(0)]
     for constraint in constraints:
         if not isinstance(constraint, LinearConstraint):
             raise ValueError(

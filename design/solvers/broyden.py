@@ -14,35 +14,48 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.interface import Steps
-from design.solvers.subproblems import Model, Subproblems
+from design.solvers.subproblems import Linearisation, ProposedStep, SubproblemSolver
 from design.solvers.trials import Point, Trials
 
-_DIFFERENCE = 1e-7
-_ACCEPTED, _POOR, _SHRINK = 0.01, 0.1, 0.7  # the paper's constants
-_INDEPENDENT = 0.5  # an ordinary step this far along the neglected direction serves as special
+_DIFFERENCE = 1e-7  # a little over the root of the rounding unit, for functions with some noise
+# The paper's constants. A step is accepted if it gains the first share of what was predicted. Under
+# the second, the bound shrinks to the third share of the step.
+_ACCEPTED = 0.01
+_POOR = 0.1
+_SHRINK = 0.7
 _CLOSE = 0.25  # the bound doubles if B predicted every function to this share of the decrease
-# Each time that the bound has fallen by this factor, B is renewed by differences and optimality is
-# tested with it. Linear steps close in on a singular solution slowly, so the test is this slack.
-_RENEWAL, _SLACK = 1e-2, 30.0
+# An ordinary step whose cosine with the neglected direction is above this teaches B enough about
+# that direction to replace a special iteration.
+_INDEPENDENT = 0.5
+# Each time that the bound has fallen by this factor, the updates have drifted too far to trust.
+# B is then renewed by differences, and optimality is tested with it.
+_RENEWAL = 1e-2
+_SLACK = 30.0  # of that test's tolerances, as linear steps close in on a singular solution slowly
 _TEST_BOUND = 1e-4  # within a smaller one, the subproblem may not reach every active function
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    point, programs = trials.start, Subproblems(trials.region)
+    """Run the method, and return whether it found an optimum before the step's bound collapsed."""
+    point = trials.start
+    programs = SubproblemSolver(trials.region)
     bound = renewed_at = trials.options.initial_step
-    B = yield from _differences(trials, point)
-    fresh, D, count = True, np.eye(trials.size), 0
+    B = yield from difference_jacobian(trials, point)
+    fresh = True  # B is from differences, with no update since
+    directions = np.eye(trials.size)  # the one that has been neglected longest comes first
+    ordinary_steps = 0  # since that direction was last explored
     while True:
         if bound < _RENEWAL * renewed_at or bound <= trials.options.xtol:
-            B = yield from _differences(trials, point)
-            fresh, renewed_at = True, bound
-        if count >= 2 and not fresh:
-            h = bound * D[0]
+            B = yield from difference_jacobian(trials, point)
+            fresh = True
+            renewed_at = bound
+        special = ordinary_steps >= 2 and not fresh
+        if special:
+            h = bound * directions[0]
             h = h if trials.region.contains(point.z + h) else -h
-            trial, stage = trials.evaluate(point.z + h), "special"
+            trial = trials.evaluate(point.z + h)
             accepted = trial.F < point.F
         else:
-            model = Model(point.z, point.f, B, point.evaluation.keys)
+            model = Linearisation(point.z, point.f, B, point.evaluation.keys)
             test = programs.solve(model, max(bound, _TEST_BOUND)) if fresh else None
             if test and trials.is_optimal(replace(point, J=B), test.multipliers, _SLACK):
                 return True
@@ -52,28 +65,40 @@ def minimise(trials: Trials) -> Steps[bool]:
             if step is None or not step.value < point.F:
                 bound *= _RENEWAL
                 continue
-            trial, stage = trials.evaluate(point.z + step.h), "linear"
-            predicted, decrease = point.F - step.value, point.F - trial.F
-            accepted, length = decrease >= _ACCEPTED * predicted, float(np.abs(step.h).max())
-            if decrease < _POOR * predicted:
-                bound = _SHRINK * length
-            elif (trial.f - point.f - B @ step.h).max() < _CLOSE * decrease or decrease > (
-                1 - _CLOSE
-            ) * predicted:
-                bound = min(2 * trials.options.initial_step, max(bound, 2 * length))
-            else:
-                bound = length
-        yield trials.iteration(trial, accepted, stage, bound)
-        h, fresh, served = trial.z - point.z, False, False
+            trial = trials.evaluate(point.z + step.h)
+            accepted = point.F - trial.F >= _ACCEPTED * (point.F - step.value)
+            bound = _next_bound(bound, model, step, trial, 2 * trials.options.initial_step)
+        yield trials.iteration(trial, accepted, "special" if special else "linear", bound)
+
+        h = trial.z - point.z
+        fresh = False
+        explored = special
         if trial.F < np.inf and h.any():
             B = B + np.outer(trial.f - point.f - B @ h, h / (h @ h))
-            served = abs(D[0] @ h) >= _INDEPENDENT * np.linalg.norm(h)
-            D = _most_recent_last(D, h)
-        count = 0 if served or stage == "special" else count + 1
-        point = trial if accepted else point
+            explored = special or abs(directions[0] @ h) >= _INDEPENDENT * np.linalg.norm(h)
+            directions = _most_recent_last(directions, h)
+        ordinary_steps = 0 if explored else ordinary_steps + 1
+        if accepted:
+            point = trial
 
 
-def _differences(trials: Trials, point: Point) -> Steps[Floats]:
+def _next_bound(
+    bound: float, model: Linearisation, step: ProposedStep, trial: Point, largest: float
+) -> float:
+    """Return the bound on the next step, by how well the `model` predicted the `trial`."""
+    predicted = model.f.max() - step.value
+    decrease = model.f.max() - trial.F
+    length = float(np.abs(step.h).max())
+    if decrease < _POOR * predicted:
+        return _SHRINK * length
+    worst_miss = (trial.f - model.f - model.J @ step.h).max()
+    if worst_miss < _CLOSE * decrease or decrease > (1 - _CLOSE) * predicted:
+        return min(largest, max(bound, 2 * length))
+    return length
+
+
+def difference_jacobian(trials: Trials, point: Point) -> Steps[Floats]:
+    """Return the Jacobian at `point` by one-sided differences within the region."""
     B = np.zeros((len(point.f), trials.size))
     for i, h in enumerate(_DIFFERENCE * np.eye(trials.size)):
         for side in (h, -h):

@@ -1,18 +1,27 @@
-"""The BFGS estimate of the Lagrangian's Hessian, with Powell's damping."""
+"""The BFGS estimate of the Lagrangian's Hessian, with Powell's damping.
+
+The climbs of the worst-case search compile `damping` and `bfgs_entry`, so those two use plain
+arithmetic alone.
+"""
 
 from __future__ import annotations
+
+from typing import Any
 
 import numpy as np
 
 from design.arrays import Floats
 from design.solvers.trials import Multipliers, Point
 
-_DAMPING = 0.2  # curvature along a step may fall to this share of what it was, and no lower
+# In one update, the curvature along a step may fall to this share of what it was. This is Powell's
+# value.
+_DAMPING = 0.2
 
 
 def gradient_change(before: Point, after: Point, multipliers: Multipliers) -> Floats | None:
     """Return the change of the Lagrangian's gradient, or None if most of its functions are gone."""
-    old, new = before.rows(multipliers.keys), after.rows(multipliers.keys)
+    old = before.rows(multipliers.keys)
+    new = after.rows(multipliers.keys)
     both = (old >= 0) & (new >= 0)
     weights = multipliers.functions[both]
     if after.F == np.inf or not weights.sum() > 0.5:
@@ -24,7 +33,6 @@ def damping(sBs: float, sy: float, least: float) -> tuple[float, float]:
     """Return the shares of y and of B s that make up the damped y of a BFGS update.
 
     The curvature along the step s then falls to the share `least` of what it was, and no lower.
-    The climbs of the worst-case search compile this rule, so it uses plain arithmetic alone.
     """
     if sy >= least * sBs:
         return 1.0, 0.0
@@ -34,12 +42,19 @@ def damping(sBs: float, sy: float, least: float) -> tuple[float, float]:
     return theta, 1 - theta
 
 
-def updated(B: Floats, s: Floats, y: Floats) -> Floats:
+def bfgs_entry(B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any) -> Any:
+    """Return an entry of the BFGS formula, B - (Bs)(Bs)ᵀ / sBs + y yᵀ / sy. Arrays broadcast."""
+    return B_ij - Bs_i * Bs_j_by_sBs + y_i * y_j_by_sy
+
+
+def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     """Return B after a step `s` that changed the gradient by `y`. It stays positive definite."""
     Bs = B @ s
-    sBs, sy = float(s @ Bs), float(s @ y)
+    sBs = float(s @ Bs)
+    sy = float(s @ y)
     if not sBs > 0:
         return B
-    new, old = damping(sBs, sy, _DAMPING)
-    y, sy = new * y + old * Bs, max(sy, _DAMPING * sBs)
-    return B - Bs[:, None] * (Bs / sBs) + y[:, None] * (y / sy)
+    share_of_y, share_of_Bs = damping(sBs, sy, _DAMPING)
+    y = share_of_y * y + share_of_Bs * Bs
+    sy = max(sy, _DAMPING * sBs)
+    return bfgs_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)

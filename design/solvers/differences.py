@@ -13,17 +13,21 @@ from design.solvers.interface import Region
 _STEP = 1.5e-8  # the root of the rounding unit balances rounding against truncation
 # A step of the right size changes the functions by about _STEP of themselves. Under the first of
 # these shares rounding spoils the fourth digit of the slope, and over the second curvature does.
-_FAINT, _COARSE = 1e-12, 1e-4
-_RESIZE, _MOST_RESIZES = 1e3, 6  # together they span from atto to one
-# A checked entry may differ by this share of itself, and by what rounding does to a difference.
-_AGREEMENT, _ROUNDING = 1e-4, 1e-6
+_FAINT = 1e-12
+_COARSE = 1e-4
+# A size that is wrong changes by one SI prefix at a time, and six of those span from atto to one.
+_RESIZE = 1e3
+_MOST_RESIZES = 6
+_AGREEMENT = 1e-4  # a checked entry may be off by this share, as a difference has four good digits
+_ROUNDING = 1e-6  # and by this share of its function, which is a hundred roundings over _STEP
 
 
 class Differences:
     """Finite differences whose steps follow each variable's size at the first point."""
 
     def __init__(self, fun: Callable[[Floats], Floats], region: Region) -> None:
-        self._fun, self._region = fun, region
+        self._fun = fun
+        self._region = region
         self._sizes: Floats | None = None
 
     def jacobian(self, x: Floats, f: Floats) -> Floats:
@@ -32,36 +36,37 @@ class Differences:
             self._sizes = magnitudes(x, self._region)
         J = np.zeros((len(f), len(x)))
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
-            J[:, i], size = self._sized_slope(x, f, i, self._sizes[i])
+            J[:, i], size = self._slope_and_size(x, f, i, self._sizes[i])
             # A variable may have no effect at this point only, so a larger size is not kept.
             self._sizes[i] = min(self._sizes[i], size)
         return J
 
     def check(self, x: Floats, f: Floats, given: Floats) -> None:
         """Raise ValueError, naming the entries of `given` that differences contradict."""
-        found = self.jacobian(x, f)
+        slopes = self.jacobian(x, f)
         assert self._sizes is not None
         sizes = np.maximum(self._sizes, np.abs(x))
         # The change from a step 100 times as long bounds what curvature does to the difference.
-        longer = np.zeros_like(found)
+        longer = np.zeros_like(slopes)
         for i in np.flatnonzero(self._region.lower < self._region.upper).tolist():
             longer[:, i] = self._slope(x, f, i, 100 * sizes[i])
-        allowed = _AGREEMENT * np.abs(found) + np.abs(longer - found)
-        allowed += _ROUNDING * (np.abs(f) + np.abs(found) @ sizes)[:, None] / sizes
-        wrong = (np.abs(given - found) > allowed) & (self._region.lower < self._region.upper)
+        allowed = _AGREEMENT * np.abs(slopes) + np.abs(longer - slopes)
+        allowed += _ROUNDING * (np.abs(f) + np.abs(slopes) @ sizes)[:, None] / sizes
+        wrong = (np.abs(given - slopes) > allowed) & (self._region.lower < self._region.upper)
         if wrong.any():
             entries = [
-                f"jac[{i}, {j}] is {given[i, j]:.6g}, but differences give {found[i, j]:.6g}"
+                f"jac[{i}, {j}] is {given[i, j]:.6g}, but differences give {slopes[i, j]:.6g}"
                 for i, j in np.argwhere(wrong)[:5]
             ]
             raise ValueError(f"the Jacobian has {wrong.sum()} wrong entries: {'; '.join(entries)}")
 
-    def _sized_slope(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
+    def _slope_and_size(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
         """Return the slopes by one variable, and a better size for that variable.
 
         A value of 1e-9 may be merely near zero, and a value of 0 may be in farads.
         """
-        slope, level = self._slope(x, f, i, size), np.abs(f).max()
+        slope = self._slope(x, f, i, size)
+        level = np.abs(f).max()
         for _ in range(_MOST_RESIZES):
             change = _STEP * size * np.abs(slope).max()
             if change < _FAINT * level and size < 1:

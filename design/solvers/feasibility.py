@@ -19,14 +19,15 @@ class InfeasibleError(ValueError):
 
 
 def magnitudes(x: Floats, region: Region) -> Floats:
-    """Return each variable's size: its own, else that of its bounds if they are small, else 1."""
+    """Return each variable's size: its magnitude, or at zero that of its bounds, but at most 1."""
     reach = np.maximum(np.abs(region.lower), np.abs(region.upper))
     return np.where(x != 0, np.abs(x), np.where((reach > 0) & (reach < 1), reach, 1.0))
 
 
-def scaled(region: Region, origin: Floats, scale: Floats) -> Region:
+def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
     """Return the region of z, where x = origin + scale * z, with rows whose largest entry is 1."""
-    rows, offset = region.rows * scale, region.rows @ origin
+    rows = region.rows * scale
+    offset = region.rows @ origin
     norms = np.abs(rows).max(axis=1, initial=0.0)
     norms[norms == 0] = 1.0
     return Region(
@@ -44,26 +45,34 @@ def feasible_point(x0: Floats, region: Region) -> Floats:
     if region.contains(x):
         return x
     scale = magnitudes(x, region)
-    around = scaled(region, x, scale)
+    around = scale_region(region, x, scale)
     step = _shortest_step(around)
     if step is not None:
         return np.clip(x + scale * step, region.lower, region.upper)
+    raise InfeasibleError(_conflicting_rows(around))
+
+
+def _conflicting_rows(region: Region) -> list[int]:
+    """Return constraints that cannot be met together, though any fewer of them could."""
     needed = list(range(len(region.rows)))
     for row in range(len(region.rows)):
         rest = [other for other in needed if other != row]
         without = replace(
-            around,
-            rows=around.rows[rest],
-            row_lower=around.row_lower[rest],
-            row_upper=around.row_upper[rest],
+            region,
+            rows=region.rows[rest],
+            row_lower=region.row_lower[rest],
+            row_upper=region.row_upper[rest],
         )
         if _shortest_step(without) is None:
             needed = rest
-    raise InfeasibleError(needed)
+    return needed
 
 
 def _shortest_step(region: Region) -> Floats | None:
-    """Minimise the largest move, and a little of their sum so that nothing moves needlessly."""
+    """Return the step into `region` whose largest component is least, or None if it is empty.
+
+    The sum of the components costs a little too, so that no variable moves needlessly.
+    """
     from design.solvers.linear import LinearProgram
 
     count, size = region.rows.shape
@@ -78,5 +87,5 @@ def _shortest_step(region: Region) -> Floats | None:
         np.concatenate([region.row_lower, np.full(size, -np.inf)]),
         np.concatenate([region.row_upper, np.zeros(size)]),
     )
-    found = LinearProgram().solve(np.append(np.full(2 * size, 0.01 / size), 1.0), program)
-    return None if found is None else found[0][:size] - found[0][size:-1]
+    solution = LinearProgram().solve(np.append(np.full(2 * size, 0.01 / size), 1.0), program)
+    return None if solution is None else solution[0][:size] - solution[0][size:-1]

@@ -1,4 +1,4 @@
-"""A user's functions as an objective."""
+"""The functions that a user gives to `design.minimax`, made into a solver's objective."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from design.solvers.differences import Differences
 from design.solvers.interface import Evaluation, Region
 
 
-class Functions:
+class UserFunctions:
     """An objective that checks shapes, counts calls, and takes differences without a Jacobian."""
 
     def __init__(
@@ -20,7 +20,10 @@ class Functions:
     ) -> None:
         if not (callable(jac) or jac in (None, True, False, "2-point")):
             raise ValueError("jac must be a function, True or None")
-        self._fun, self._jac, self._derivatives, self._check = fun, jac, derivatives, check
+        self._fun = fun
+        self._jac = jac
+        self._derivatives = derivatives  # whether the method reads the Jacobian
+        self._check = check  # whether the Jacobian is yet to be compared with differences
         self._differences = Differences(lambda x: self._call(x)[0], region)
         self._count: int | None = None
         self.calls = self.jacobians = 0
@@ -47,6 +50,7 @@ class Functions:
         return Evaluation(values, jacobian, np.arange(len(values)))
 
     def _call(self, x: Floats) -> tuple[Floats, Any]:
+        """Return the functions' values, and their Jacobian if `fun` gives that too."""
         self.calls += 1
         answer = self._fun(x.copy())
         given, jacobian = answer if self._jac is True else (answer, None)

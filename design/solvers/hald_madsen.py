@@ -20,15 +20,20 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.solvers.curvature import gradient_change, updated
+from design.solvers.curvature import bfgs_update, gradient_change
 from design.solvers.interface import Steps
-from design.solvers.subproblems import Model, Proposal, Subproblems
+from design.solvers.subproblems import Linearisation, ProposedStep, SubproblemSolver
 from design.solvers.trials import Multipliers, Point, Trials
 
-_POOR, _GOOD = 0.25, 0.75  # actual over predicted decrease, at which Λ is quartered or doubled
+# The paper's constants. Λ is quartered if a step gains under the first share of what was predicted,
+# and doubled if it gains over the second. Stage 2 goes on while |R| falls by the third.
+_POOR = 0.25
+_GOOD = 0.75
 _RESIDUAL_DECREASE = 0.999
-_TOUCHING = 1e-9  # a constraint this close to its limit is active
-_TWINS = 1e-6  # two functions whose values and gradients differ by this share are one
+_TOUCHING = 1e-9  # a constraint this close is active: ten times what a subproblem may miss it by
+# Two functions whose values and gradients agree to this share are one. Mirrored peaks are located
+# about so exactly.
+_TWINS = 1e-6
 
 
 class _Constraints(NamedTuple):
@@ -40,31 +45,40 @@ class _Constraints(NamedTuple):
     to_rows: Floats  # takes multipliers of these to multipliers of the region's rows
 
 
-class _Active(NamedTuple):
+class _ActiveSet(NamedTuple):
+    """The keys of the active functions A, and the indices of the active constraints C."""
+
     keys: Ints
     constraints: Ints
 
-    def same_as(self, other: _Active | None) -> bool:
+    def same_as(self, other: _ActiveSet | None) -> bool:
         return other is not None and all(map(np.array_equal, self, other))
 
 
 def minimise(trials: Trials) -> Steps[bool]:
     """Run the method, and return whether it found an optimum before the step's bound collapsed."""
-    return _Run(trials).stage1()
+    return _HaldMadsenRun(trials).stage1()
 
 
-class _Run:
+class _HaldMadsenRun:
+    """The state that both stages of one run share: the bound Λ on a step, and the BFGS matrix."""
+
     def __init__(self, trials: Trials) -> None:
-        self.trials, self.options = trials, trials.options
+        self.trials = trials
+        self.options = trials.options
         self.limits = _constraints(trials)
         self.bound = self.options.initial_step
         self.B = np.eye(trials.size) * trials.magnitude(trials.start)
 
     def stage1(self) -> Steps[bool]:
-        trials, point = self.trials, self.trials.start
-        programs, before, repeats = Subproblems(trials.region), None, 0
+        """Take linear steps, and enter stage 2 whenever the active set has settled."""
+        trials = self.trials
+        point = trials.start
+        programs = SubproblemSolver(trials.region)
+        last_active = None
+        repeats = 0  # of that active set in a row
         while self.bound > self.options.xtol:
-            step = programs.solve(Model.at(point), self.bound)
+            step = programs.solve(Linearisation.at(point), self.bound)
             if step is None:
                 self.bound /= 4
                 continue
@@ -74,20 +88,24 @@ class _Run:
             if not predicted > 0:
                 break
             trial = trials.evaluate(point.z + step.h)
-            decrease, length = point.F - trial.F, float(np.abs(step.h).max())
+            decrease = point.F - trial.F
+            length = float(np.abs(step.h).max())
             if decrease <= _POOR * predicted:
                 self.bound = length / 4
             elif decrease >= _GOOD * predicted:
                 self.bound = max(self.bound, 2 * length)
             yield trials.iteration(trial, decrease > 0, "linear", self.bound)
 
-            active = self._active_in(step, point, trial)
-            repeats, before = repeats + 1 if active.same_as(before) else 1, active
-            old, point = point, trial if decrease > 0 else point
-            weights = self._least_squares(point, active)
+            active = self._active_set(step, point, trial)
+            repeats = repeats + 1 if active.same_as(last_active) else 1
+            last_active = active
+            origin = point
+            if decrease > 0:
+                point = trial
+            weights = self._estimate_multipliers(point, active)
             usable = len(weights) > 0 and self._signs_hold(active, weights)
             known = self._multipliers(active, weights) if usable else step.multipliers
-            self._learn(old, trial, known)
+            self._update_curvature(origin, trial, known)
             if usable and trials.is_optimal(point, known):
                 return True
             # Until the linear model has once been right, nothing speaks for an unbounded step.
@@ -99,18 +117,21 @@ class _Run:
                 repeats = 0
         return False
 
-    def _stage2(self, point: Point, active: _Active, weights: Floats) -> Steps[tuple[Point, bool]]:
+    def _stage2(
+        self, point: Point, active: _ActiveSet, weights: Floats
+    ) -> Steps[tuple[Point, bool]]:
         """Take quasi-Newton steps, and return the best point and whether it is an optimum."""
-        trials, best = self.trials, point
+        trials = self.trials
+        best = point
         residual = self._residual(point, active, weights)
         while True:
-            h, weights = self._newton(point, active)
+            h, weights = self._newton_step(point, active)
             inside = np.all(self.limits.a @ (point.z + h) <= self.limits.b + _TOUCHING)
             if not (inside and self._signs_hold(active, weights) and np.abs(h).max() > 0):
                 return best, False
             trial = trials.evaluate(point.z + h)
             multipliers = self._multipliers(active, weights)
-            self._learn(point, trial, multipliers)
+            self._update_curvature(point, trial, multipliers)
             rows = trial.rows(active.keys)
             intact = trial.F < np.inf and rows.min() >= 0
             if intact:
@@ -124,23 +145,27 @@ class _Run:
             )
             if intact and trial.F <= best.F + tie and trials.is_optimal(trial, multipliers):
                 return trial, True
-            best, point = trial if trial.F < best.F else best, trial
+            point = trial
+            if trial.F < best.F:
+                best = trial
             if not onward:
                 return best, False
 
-    def _active_in(self, step: Proposal, point: Point, trial: Point) -> _Active:
+    def _active_set(self, step: ProposedStep, point: Point, trial: Point) -> _ActiveSet:
+        """Return the functions and the constraints that limited the `step` to `trial`."""
         touching = self.limits.a @ trial.z >= self.limits.b - _TOUCHING
         # A row that bears no load may repeat others, and would then take a multiplier of any sign.
         idle = np.abs(self.limits.to_rows) @ (step.multipliers.rows == 0) > 0
         touching = self.limits.equality | (touching & ~idle)
-        return _Active(_first_twins(point, step.multipliers.keys), np.flatnonzero(touching))
+        return _ActiveSet(_first_twins(point, step.multipliers.keys), np.flatnonzero(touching))
 
-    def _gradients(self, point: Point, active: _Active) -> tuple[Floats, Floats, Floats]:
+    def _gradients(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats, Floats]:
         """Return the gradients and values of the active functions A and then the constraints C.
 
         The third array holds 1 for a function and 0 for a constraint.
         """
-        rows, a = point.rows(active.keys), self.limits.a[active.constraints]
+        rows = point.rows(active.keys)
+        a = self.limits.a[active.constraints]
         return (
             np.concatenate([point.J[rows], a]),
             np.concatenate(
@@ -149,7 +174,7 @@ class _Run:
             np.concatenate([np.ones(len(rows)), np.zeros(len(a))]),
         )
 
-    def _least_squares(self, point: Point, active: _Active) -> Floats:
+    def _estimate_multipliers(self, point: Point, active: _ActiveSet) -> Floats:
         """Return the (λ, μ) that minimise the Lagrangian's gradient, unless a function is gone."""
         if point.rows(active.keys).min() < 0:
             return np.empty(0)
@@ -159,59 +184,66 @@ class _Run:
         weights = np.linalg.lstsq(system, np.append(np.zeros(len(point.z)), size))[0]
         return weights / (ones @ weights) if ones @ weights > 0 else np.empty(0)
 
-    def _newton(self, point: Point, active: _Active) -> tuple[Floats, Floats]:
+    def _newton_step(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats]:
         """Return the Newton step and the new (λ, μ), from the linearised optimality conditions."""
         gradients, values, ones = self._gradients(point, active)
-        size, unit = len(point.z), self.trials.magnitude(point)
+        size = len(point.z)
+        unit = self.trials.magnitude(point)
         units = np.where(ones > 0, unit, 1.0)
         border = np.column_stack([gradients / units[:, None], -ones])
         system = np.zeros((size + 1 + len(ones),) * 2)
         system[:size, :size] = self.B / unit
-        system[size + 1 :, : size + 1], system[: size + 1, size + 1 :] = border, border.T
+        system[size + 1 :, : size + 1] = border
+        system[: size + 1, size + 1 :] = border.T
         right = np.concatenate([np.zeros(size), [-1.0], -values / units])
         solution = np.linalg.lstsq(system, right)[0]
         return solution[:size], solution[size + 1 :] * (unit / units)
 
-    def _residual(self, point: Point, active: _Active, weights: Floats) -> float:
+    def _residual(self, point: Point, active: _ActiveSet, weights: Floats) -> float:
+        """Return |R|, by which the point misses the necessary conditions."""
         gradients, values, ones = self._gradients(point, active)
         return float(np.linalg.norm(np.append(weights @ gradients, values * ones)))
 
-    def _signs_hold(self, active: _Active, weights: Floats) -> bool:
+    def _signs_hold(self, active: _ActiveSet, weights: Floats) -> bool:
+        """Say whether no multiplier is negative, but for those of equalities."""
         either = np.append(
             np.zeros(len(active.keys), bool), self.limits.equality[active.constraints]
         )
         return bool(np.all((weights >= 0) | either))
 
-    def _multipliers(self, active: _Active, weights: Floats) -> Multipliers:
+    def _multipliers(self, active: _ActiveSet, weights: Floats) -> Multipliers:
         functions, others = np.split(weights, [len(active.keys)])
         return Multipliers(active.keys, functions, others @ self.limits.to_rows[active.constraints])
 
-    def _learn(self, before: Point, after: Point, multipliers: Multipliers) -> None:
+    def _update_curvature(self, before: Point, after: Point, multipliers: Multipliers) -> None:
         y = gradient_change(before, after, multipliers)
         if y is not None:
-            self.B = updated(self.B, after.z - before.z, y)
+            self.B = bfgs_update(self.B, after.z - before.z, y)
 
 
 def _first_twins(point: Point, keys: Ints) -> Ints:
-    """Return the keys in order, each replaced by the least of the functions that equal its own.
+    """Replace each key by the lowest key of an identical function, and sort them.
 
     A symmetric response has its peaks in pairs. Rounding decides which of a pair the linear program
     names, so the active set would otherwise never stay the same.
     """
     table = np.column_stack([point.f, point.J])
-    own = table[point.rows(keys), None]
-    twins = (np.abs(table - own) <= _TWINS * np.abs(own).max(axis=2, keepdims=True)).all(axis=2)
+    named = table[point.rows(keys), None]
+    allowed = _TWINS * np.abs(named).max(axis=2, keepdims=True)
+    twins = (np.abs(table - named) <= allowed).all(axis=2)
     return np.unique([point.evaluation.keys[row].min() for row in twins]).astype(np.int64)
 
 
 def _constraints(trials: Trials) -> _Constraints:
-    region, count = trials.region, len(trials.region.rows)
+    region = trials.region
+    count = len(region.rows)
     a = np.concatenate([np.eye(trials.size), region.rows])
     to_rows = np.concatenate([np.zeros((trials.size, count)), np.eye(count)])
     lower = np.concatenate([region.lower, region.row_lower])
     upper = np.concatenate([region.upper, region.row_upper])
     equality = upper - lower <= _TOUCHING
-    above, below = np.isfinite(upper), np.isfinite(lower) & ~equality
+    above = np.isfinite(upper)
+    below = np.isfinite(lower) & ~equality
     return _Constraints(
         np.concatenate([a[above], -a[below]]),
         np.concatenate([upper[above], -lower[below]]),

@@ -1,4 +1,4 @@
-"""The seam between minimax solvers and whatever they minimise.
+"""The values that pass between a minimax solver and the functions that it minimises.
 
 A solver is a deterministic function of its arguments and of the evaluations that it is given. Its
 saved state is therefore the list of those evaluations: feeding them back in order restores it.
@@ -12,11 +12,12 @@ from typing import Any, TypeVar
 
 from design.arrays import Floats, Ints
 
-_SLACK = 1e-10  # a row may be missed by this share of its terms, as subproblems leave it
+# A constraint may be missed by this share of its terms, which is how exactly a subproblem meets it.
+_SLACK = 1e-10
 
 
 class NotFiniteError(ValueError):
-    """A solver's start has no finite value."""
+    """A function or a derivative is NaN or infinite at a solver's start."""
 
 
 @dataclass(frozen=True)
@@ -46,17 +47,19 @@ class Region:
     row_upper: Floats  # (k,)
 
     def contains(self, x: Floats) -> bool:
+        """Say whether a point is within the bounds and meets the linear constraints."""
         return bool(self.meets_rows(x) and ((x >= self.lower) & (x <= self.upper)).all())
 
     def meets_rows(self, x: Floats) -> Any:
         """Say whether a point, or each of several, meets the linear constraints."""
-        sums, slack = x @ self.rows.T, _SLACK * (abs(x) @ abs(self.rows.T))
+        sums = x @ self.rows.T
+        slack = _SLACK * (abs(x) @ abs(self.rows.T))
         return ((sums >= self.row_lower - slack) & (sums <= self.row_upper + slack)).all(axis=-1)
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """What a solver made of its latest evaluation. Each evaluation is reported exactly once."""
+    """A solver's report on one evaluation: where it was, and whether the solver moved there."""
 
     x: Floats
     value: float  # the largest function at x

@@ -10,81 +10,98 @@ import numpy as np
 
 from design.arrays import Floats
 from design.solvers.interface import Steps
-from design.solvers.pth_objective import Stages, generalised
-from design.solvers.subproblems import Model, Subproblems
+from design.solvers.pth_objective import LeastPthMinimiser, least_pth_value
+from design.solvers.subproblems import step_from_best
 from design.solvers.trials import Point, Trials
 
-_P_SEQUENCE = (2.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6)
-_XI_P = 2.0
-_FIRST_P, _P_FACTOR, _ORDER = 8.0, 6.0, 3  # the paper's choices for extrapolation
-_MOST_STAGES = 30
+_P_SEQUENCE = (2.0, 10.0, 100.0, 1e3, 1e4, 1e5, 1e6)  # each gains about a digit on the last
+_XI_P = 2.0  # as in the paper
+# The paper's choices for extrapolation: the first p, the factor between stages, and the order.
+_FIRST_P = 8.0
+_P_FACTOR = 6.0
+_ORDER = 3
+_MOST_STAGES = 30  # each gains a digit or so, which leaves nothing to gain after this many
 # p = 1e6 leaves the bound and the largest function some 1e-6 apart, which is this many times the
 # default ftol with room to spare.
 _GAP = 50.0
 _NEAR_ZERO = 1e-2  # of the problem's magnitude: an optimum below this is not found more finely
-_ROUGH, _FINE = 1e-5, 1e-11  # precision in U of a stage that only leads on, and of one that counts
+# The precisions in U. The error in a minimum's place goes as the root of these. A least pth minimum
+# is off by about 1 / p anyway, so a stage that only leads to the next needs a share of that. One
+# that is extrapolated needs more, as the rule magnifies its error.
+_LEADING_STAGE = 1e-2  # over p
+_EXTRAPOLATED_STAGE = 1e-5  # over p
+_XI_STAGE = 1e-7  # U shrinks with the gap, so one precision serves every stage
+_LAST_STAGE = 1e-11
 
 
 def raise_p(trials: Trials) -> Steps[bool]:
     """Minimise for each p of a rising sequence, each from the last minimum."""
-    stages, point, margin = Stages(trials), trials.start, trials.options.margin
+    stages = LeastPthMinimiser(trials)
+    point = trials.start
+    margin = trials.options.margin
     sequence = trials.options.p or _P_SEQUENCE
     for p in sequence:
-        found = yield from stages.minimise(
-            point, margin, p, _FINE if p == sequence[-1] else 1e-2 / p
-        )
-        if found is None:
+        precision = _LAST_STAGE if p == sequence[-1] else _LEADING_STAGE / p
+        minimum = yield from stages.minimise(point, margin, p, precision)
+        if minimum is None:
             return _is_stationary(trials)
-        point = found
-    return _is_closed(trials, _lower_bound(trials, stages, point, margin, sequence[-1]))
+        point = minimum
+    return _is_closed(trials, _record_lower_bound(trials, stages, point, margin, sequence[-1]))
 
 
 def raise_margin(trials: Trials) -> Steps[bool]:
     """Run the ξ-algorithm, which keeps p and moves the margin up to each stage's lower bound."""
-    stages, point, margin = Stages(trials), trials.start, trials.options.margin
+    stages = LeastPthMinimiser(trials)
+    point = trials.start
+    margin = trials.options.margin
     p = trials.options.p[0] if trials.options.p else _XI_P
     for _ in range(_MOST_STAGES):
-        found = yield from stages.minimise(point, margin, p, _ROUGH * 1e-2)
-        if found is None:
+        minimum = yield from stages.minimise(point, margin, p, _XI_STAGE)
+        if minimum is None:
             return _is_stationary(trials)
-        point, bound = found, _lower_bound(trials, stages, found, margin, p)
+        point = minimum
+        bound = _record_lower_bound(trials, stages, minimum, margin, p)
         if _is_closed(trials, bound):
             return True
         stages.drop_inactive(point, margin, p)
         # A margin at the optimum itself would put a kink there.
-        margin = bound - 0.5 * _gap(trials)
+        margin = bound - 0.5 * _allowed_gap(trials)
     return False
 
 
 def extrapolate(trials: Trials) -> Steps[bool]:
     """Run the p-algorithm, which extrapolates the minima to 1/p = 0 by Richardson's rule."""
-    stages, point, margin = Stages(trials), trials.start, trials.options.margin
+    stages = LeastPthMinimiser(trials)
+    point = trials.start
+    margin = trials.options.margin
     p = trials.options.p[0] if trials.options.p else _FIRST_P
     row: list[Floats] = []  # the latest minimum, extrapolated to each order
     for _ in range(_MOST_STAGES):
-        found = yield from stages.minimise(point, margin, p, _ROUGH / p)
-        if found is None:
+        minimum = yield from stages.minimise(point, margin, p, _EXTRAPOLATED_STAGE / p)
+        if minimum is None:
             return _is_stationary(trials)
-        earlier, row, point = row, [found.z], found
+        point = minimum
+        earlier = row
+        row = [minimum.z]
         for order, before in enumerate(earlier[:_ORDER], 1):
             row.append((_P_FACTOR**order * row[-1] - before) / (_P_FACTOR**order - 1))
-        bound = _lower_bound(trials, stages, found, margin, p)
+        bound = _record_lower_bound(trials, stages, minimum, margin, p)
         if earlier:
-            yield from _try(trials, row[-1], "extrapolation")
+            yield from _evaluate_if_feasible(trials, row[-1], "extrapolation")
         if _is_closed(trials, bound):
             return True
-        stages.drop_inactive(found, margin, p)
+        stages.drop_inactive(minimum, margin, p)
         p *= _P_FACTOR
         if earlier:  # the rule run backwards predicts the next minimum
             guess = row[-1]
             for order in range(len(row) - 1, 0, -1):
                 guess = ((_P_FACTOR**order - 1) * guess + row[order - 1]) / _P_FACTOR**order
-            predicted = yield from _try(trials, guess, "prediction")
-            point = predicted if predicted and predicted.F < found.F else found
+            predicted = yield from _evaluate_if_feasible(trials, guess, "prediction")
+            point = predicted if predicted and predicted.F < minimum.F else minimum
     return False
 
 
-def _try(trials: Trials, z: Floats, stage: str) -> Steps[Point | None]:
+def _evaluate_if_feasible(trials: Trials, z: Floats, stage: str) -> Steps[Point | None]:
     if not trials.region.contains(np.clip(z, trials.region.lower, trials.region.upper)):
         return None
     point = trials.evaluate(z)
@@ -92,19 +109,24 @@ def _try(trials: Trials, z: Floats, stage: str) -> Steps[Point | None]:
     return point
 
 
-def _lower_bound(trials: Trials, stages: Stages, point: Point, margin: float, p: float) -> float:
-    weights = generalised(point.f, margin, p, stages.kept).weights
+def _record_lower_bound(
+    trials: Trials, stages: LeastPthMinimiser, point: Point, margin: float, p: float
+) -> float:
+    """Return the lower bound that a stage's minimum gives, and add it to the solution's list."""
+    weights = least_pth_value(point.f, margin, p, stages.kept).weights
     trials.lower_bounds.append(float(weights @ point.f / weights.sum()))
     return trials.lower_bounds[-1]
 
 
-def _gap(trials: Trials) -> float:
+def _allowed_gap(trials: Trials) -> float:
+    """Return how far the lower bound may be below the best value at the end."""
     size = max(abs(trials.best.F), _NEAR_ZERO * trials.magnitude(trials.best))
     return _GAP * trials.options.ftol * size
 
 
 def _is_closed(trials: Trials, bound: float) -> bool:
-    return trials.best.F - bound <= _gap(trials) and _is_stationary(trials)
+    """Say whether the lower bound has met the best value, at a point that is a minimum."""
+    return trials.best.F - bound <= _allowed_gap(trials) and _is_stationary(trials)
 
 
 def _is_stationary(trials: Trials) -> bool:
@@ -113,6 +135,5 @@ def _is_stationary(trials: Trials) -> bool:
     A stage's lower bound holds only at an exact minimum, so it is not enough by itself.
     """
     best = trials.best
-    B = np.eye(trials.size) * trials.magnitude(best)
-    step = Subproblems(trials.region).solve(Model.at(best), 1.0, B)
+    step = step_from_best(trials)
     return step is not None and best.F - step.value <= _GAP * trials.tolerance(best)

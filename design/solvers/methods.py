@@ -1,4 +1,4 @@
-"""The methods by name, and what is done once for all of them."""
+"""The table of minimax methods, and the `Solver` that runs any of them."""
 
 from __future__ import annotations
 
@@ -14,33 +14,40 @@ from design.arrays import Floats
 from design.solvers.feasibility import feasible_point
 from design.solvers.interface import Iteration, Objective, Region, Solution, Steps
 from design.solvers.options import Options
-from design.solvers.trials import Ended, Trials
+from design.solvers.trials import StopSolver, Trials
 
 
-class Method(NamedTuple):
+class MethodTraits(NamedTuple):
+    """Where a minimax method is, and what it needs and accepts."""
+
     function: str  # "module.name", imported when it is first used
     derivatives: bool = True  # whether it reads the Jacobian
     changing_functions: bool = False  # whether functions may come and go between evaluations
     constraints: bool = True  # whether it takes linear constraints
-    second_order: bool = False
+    second_order: bool = False  # whether it estimates the Lagrangian's curvature
     effort: int = 1  # its default limit on evaluations, against that of a second-order method
 
     def load(self) -> Callable[[Trials], Steps[bool]]:
+        """Import the method, and return its generator function."""
         module, name = self.function.split(".")
         return getattr(import_module(f"design.solvers.{module}"), name)
 
     def budget(self, size: int) -> int:
+        """Return the default limit on evaluations for `size` variables.
+
+        It is over ten times what a second-order method usually takes on the published problems.
+        """
         return self.effort * (300 + 30 * size)
 
 
 TRAITS = {
-    "sqp": Method("sqp.minimise", changing_functions=True, second_order=True),
-    "hald-madsen": Method("hald_madsen.minimise", changing_functions=True, second_order=True),
-    "least-pth": Method("least_pth.raise_p", effort=4),
-    "xi": Method("least_pth.raise_margin", effort=4),
-    "p-extrapolation": Method("least_pth.extrapolate", effort=4),
-    "broyden": Method("broyden.minimise", derivatives=False, constraints=False, effort=20),
-    "razor": Method(
+    "sqp": MethodTraits("sqp.minimise", changing_functions=True, second_order=True),
+    "hald-madsen": MethodTraits("hald_madsen.minimise", changing_functions=True, second_order=True),
+    "least-pth": MethodTraits("least_pth.raise_p", effort=4),
+    "xi": MethodTraits("least_pth.raise_margin", effort=4),
+    "p-extrapolation": MethodTraits("least_pth.extrapolate", effort=4),
+    "broyden": MethodTraits("broyden.minimise", derivatives=False, constraints=False, effort=20),
+    "razor": MethodTraits(
         "razor.minimise", derivatives=False, changing_functions=True, constraints=False, effort=100
     ),
 }
@@ -56,7 +63,7 @@ _MESSAGES = {
 
 
 def resolve(method: str, constrained: bool = False) -> str:
-    """Return the method that a name stands for, if it suits a problem so constrained."""
+    """Return the method for a name such as "auto". Raise ValueError if it does not suit."""
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     # Even on differences, sqp takes far fewer evaluations than the methods without derivatives.
@@ -71,7 +78,8 @@ class Solver:
 
     Iterating over it takes the steps, and yields after each evaluation. Once that has ended,
     `solution` holds the result. Progress is measured from `origin`, if the run continues an earlier
-    descent from that value.
+    descent from that value. `doubts_scale` is for variables whose start may say nothing of their
+    size: an optimum is then checked by a walk downhill, and the run goes on if that finds lower.
     """
 
     solution: Solution
@@ -84,10 +92,15 @@ class Solver:
         method: str = "auto",
         options: Mapping[str, Any] | None = None,
         origin: float = -math.inf,
+        doubts_scale: bool = False,
     ) -> None:
-        self._objective, self._x0, self._region, self._origin = objective, x0, region, origin
+        self._objective = objective
+        self._x0 = x0
+        self._region = region
+        self._origin = origin
+        self._doubts_scale = doubts_scale
         self._method = TRAITS[resolve(method, len(region.rows) > 0)]
-        given = Options.of(options, len(x0))
+        given = Options.from_mapping(options, len(x0))
         self._options = replace(given, maxfev=given.maxfev or self._method.budget(len(x0)))
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -96,15 +109,32 @@ class Solver:
         yield trials.iteration(trials.start, True, "start")
         try:
             yield from trials.settle_sizes()
-            optimal = not trials.size or (yield from self._method.load()(trials))
+            optimal = not trials.size or (yield from self._minimise(trials))
             status = "converged" if optimal or trials.fell_to_zero else "stalled"
-        except Ended as ended:
-            status = str(ended)
-        best, bounds = trials.best, tuple(trials.lower_bounds)
-        multipliers = _multipliers(trials) if self._method.derivatives else None
+        except StopSolver as stop:
+            status = str(stop)
         self.solution = Solution(
-            best.x, best.evaluation, status, _MESSAGES[status], trials.count, bounds, multipliers
+            x=trials.best.x,
+            evaluation=trials.best.evaluation,
+            status=status,
+            message=_MESSAGES[status],
+            evaluations=trials.count,
+            lower_bounds=tuple(trials.lower_bounds),
+            multipliers=_multipliers(trials) if self._method.derivatives else None,
         )
+
+    def _minimise(self, trials: Trials) -> Steps[bool]:
+        """Run the method, and return whether it ended at an optimum."""
+        while True:
+            optimal = yield from self._method.load()(trials)
+            if not (optimal and self._doubts_scale):
+                return optimal
+            from design.solvers.probe import find_lower_point
+
+            lower_point = yield from find_lower_point(trials)
+            if lower_point is None:
+                return True
+            trials.restart_from(lower_point)
 
     def solve(self) -> Solution:
         """Take all the steps, and return the solution."""
@@ -119,11 +149,12 @@ def _multipliers(trials: Trials) -> Floats:
     At an optimum the subproblem's step is zero, so these are the multipliers of the problem itself,
     whichever method found it.
     """
-    from design.solvers.subproblems import Model, Subproblems
+    from design.solvers.subproblems import step_from_best
 
-    best, weights = trials.best, np.zeros(len(trials.best.f))
-    B = np.eye(trials.size) * trials.magnitude(best)
-    if trials.size and (step := Subproblems(trials.region).solve(Model.at(best), 1.0, B)):
+    best = trials.best
+    weights = np.zeros(len(best.f))
+    step = step_from_best(trials) if trials.size else None
+    if step:
         weights[best.rows(step.multipliers.keys)] = step.multipliers.functions
     else:
         weights[best.f.argmax()] = 1.0

@@ -17,11 +17,11 @@ class Options:
     """The solvers' settings, which docs/solvers.md describes."""
 
     maxfev: int | None = None
-    ftol: float = 1e-7
+    ftol: float = 1e-7  # a digit finer than the six that a result is printed with
     gtol: float = 1e-4  # the error in a smooth minimum goes as the square of the gradient
-    xtol: float = 1e-10
+    xtol: float = 1e-10  # the subproblems are solved no more exactly than this
     x_scale: Floats | None = None
-    initial_step: float = 0.25
+    initial_step: float = 0.25  # a fair start is off by about this share
     switch_after: int = 3  # as in the paper
     stage2: bool = True
     p: tuple[float, ...] = ()
@@ -31,18 +31,20 @@ class Options:
     check_jacobian: bool = False
 
     @staticmethod
-    def of(given: Mapping[str, Any] | None, size: int) -> Options:
+    def from_mapping(given: Mapping[str, Any] | None, size: int) -> Options:
         """Return checked options for `size` variables. A value of None stands for the default."""
-        known, checked = [field.name for field in fields(Options)], {}
+        known = [field.name for field in fields(Options)]
+        checked = {}
         for name, value in (given or {}).items():
             if name not in known:
                 raise ValueError(f"unknown option {name!r}; the options are {', '.join(known)}")
             if value is not None:
-                checked[name] = _checked(name, value, size)
+                checked[name] = _check_option(name, value, size)
         return Options(**checked)
 
 
-def _checked(name: str, value: Any, size: int) -> Any:
+def _check_option(name: str, value: Any, size: int) -> Any:
+    """Return an option's value in the form that the solvers use, or raise ValueError."""
     if name == "x_scale":
         return _scales(value, size)
     if name == "p":
@@ -70,11 +72,11 @@ def _checked(name: str, value: Any, size: int) -> Any:
 
 
 def _scales(value: Any, size: int) -> Floats:
-    problem = f"option 'x_scale' must be a positive number, or {size} of them"
+    message = f"option 'x_scale' must be a positive number, or {size} of them"
     try:
         scales = np.full(size, value, dtype=float)
     except (TypeError, ValueError):
-        raise ValueError(problem) from None
+        raise ValueError(message) from None
     if not np.all(np.isfinite(scales) & (scales > 0)):
-        raise ValueError(problem)
+        raise ValueError(message)
     return scales

@@ -8,7 +8,7 @@ from typing import Any
 
 from design.arrays import Floats
 from design.solvers.arguments import region_of, start_of
-from design.solvers.functions import Functions
+from design.solvers.functions import UserFunctions
 from design.solvers.interface import Iteration, Solution
 from design.solvers.methods import TRAITS, Solver, resolve
 from design.solvers.options import Options
@@ -48,8 +48,8 @@ def minimax(
 
     Example:
         >>> import design
-        >>> found = design.minimax(lambda x: [x[0] ** 2, (x[0] - 2) ** 2], [5.0])
-        >>> found.x.round(6), found.multipliers.round(3)
+        >>> result = design.minimax(lambda x: [x[0] ** 2, (x[0] - 2) ** 2], [5.0])
+        >>> result.x.round(6), result.multipliers.round(3)
         (array([1.]), array([0.5, 0.5]))
     """
     from scipy.optimize import OptimizeResult
@@ -57,13 +57,16 @@ def minimax(
     start = start_of(x0)
     region = region_of(len(start), bounds, constraints)
     method = resolve(method)
-    check = Options.of(options, len(start)).check_jacobian
-    functions = Functions(fun, jac, region, TRAITS[method].derivatives, check)
-    solver, accepted = Solver(functions, start, region, method, options), list[Iteration]()
+    check = Options.from_mapping(options, len(start)).check_jacobian
+    functions = UserFunctions(fun, jac, region, TRAITS[method].derivatives, check)
+    solver = Solver(functions, start, region, method, options, doubts_scale=True)
+    accepted: list[Iteration] = []
     try:
         for iteration in solver:
-            accepted += [iteration] if iteration.accepted else []
-            if callback and iteration.accepted and iteration.stage != "start":
+            if not iteration.accepted:
+                continue
+            accepted.append(iteration)
+            if callback and iteration.stage != "start":
                 _call_back(callback, iteration)
         solution = solver.solution
     except StopIteration:

@@ -17,47 +17,59 @@ from design.arrays import Floats
 from design.solvers.interface import Steps
 from design.solvers.trials import Point, Trials
 
+# Where no reason is given, a constant was tuned on the problems that docs/solvers.md names.
 _REDUCTION = 0.1  # of the exploratory increment after a failure, as in the paper
 _PROBE = 0.3  # the increment of the exploration after a pattern move, as a share of that move
-_FIRST_THROW, _LAST_THROW = 0.15, 1e-5  # sizes of random moves; the last is the optimality test
+_FIRST_THROW = 0.15  # the size of the first random move, and of the largest
+_LAST_THROW = 1e-5  # the search ends once random moves have shrunk to this, which gives five digits
 # A search is abandoned at an increment ε this many times below the random move. The two ends must
 # lie far closer to the valley's floor than to each other, or their heights say nothing about it.
 _SHARPNESS = 50.0
-_TIGHTENING = 1.5  # of the random move after one that found no way on
-_WIDENING = 2.0  # and after one that did, as a multiple of the way made
+_TIGHTENING = 1.5  # a random move that leads nowhere is followed by one this many times smaller
+_WIDENING = 2.0  # one that leads on is followed by one this many times the distance gained
 _NEAR = 100.0  # increments: slopes that were measured further away than this are not trusted
 _DRAWS = 10_000  # among several tied functions, few directions lead downhill
 _MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bounds the memory
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    search, rng = _PatternSearch(trials), np.random.default_rng(trials.options.seed)
+    """Run the search until its random moves have shrunk to nothing, which counts as an optimum."""
+    search = _PatternSearch(trials)
+    rng = np.random.default_rng(trials.options.seed)
     size = _FIRST_THROW
     base = yield from search.run(trials.start, trials.options.initial_step, size / _SHARPNESS)
     while size > _LAST_THROW:
-        throws, floor = size * rng.uniform(-1, 1, (_DRAWS, trials.size)), size / _SHARPNESS
+        throws = size * rng.uniform(-1, 1, (_DRAWS, trials.size))
+        floor = size / _SHARPNESS
         base = yield from search.refresh(base, floor)
-        throw = throws[search.expected(base, throws).argmin()]
+        throw = throws[search.predict(base, throws).argmin()]
         thrown = yield from search.visit(base.z + throw, "random")
         other = yield from search.run(thrown, _increment(throw), floor)
         low, high = (other, base) if other.F < base.F else (base, other)
-        found = yield from search.run(low, _increment(low.z - high.z), floor, low.z - high.z)
-        moved = _increment(found.z - base.z) if base.F - found.F > trials.tolerance(base) else 0.0
-        base, size = found, max(size / _TIGHTENING, min(_WIDENING * moved, _FIRST_THROW))
+        reached = yield from search.run(low, _increment(low.z - high.z), floor, low.z - high.z)
+        moved = (
+            _increment(reached.z - base.z) if base.F - reached.F > trials.tolerance(base) else 0.0
+        )
+        base = reached
+        size = max(size / _TIGHTENING, min(_WIDENING * moved, _FIRST_THROW))
     return True
 
 
 def _increment(move: Floats) -> float:
+    """Return the root mean square of a move's components."""
     return float(np.linalg.norm(move) / np.sqrt(len(move)))
 
 
 class _PatternSearch:
+    """The pattern search of Hooke and Jeeves, which remembers the slopes along each axis."""
+
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
         self._signs = np.ones(trials.size)  # each variable is tried first the way it last went
         self._moves: dict[int, tuple[Point, Point]] = {}  # the latest along each axis
 
     def visit(self, z: Floats, stage: str) -> Steps[Point]:
+        """Evaluate at `z`, and report that."""
         point = self._trials.evaluate(z)
         yield self._trials.iteration(point, point is self._trials.best, stage)
         return point
@@ -65,22 +77,27 @@ class _PatternSearch:
     def run(
         self, base: Point, step: float, floor: float, pattern: Floats | None = None
     ) -> Steps[Point]:
+        """Search from `base` until the increment `step` is below `floor`. Return the best point."""
         while step >= floor:
             if pattern is None:
-                found = yield from self._explore(base, step)
+                reached = yield from self._explore(base, step)
             else:
                 # A failed pattern is tried closer in, and then backwards, before it is dropped.
                 for share in (1.0, 0.5, -0.5):
                     ahead = yield from self.visit(base.z + share * pattern, "pattern")
-                    found = yield from self._explore(ahead, max(abs(share) * step * _PROBE, floor))
-                    if found.F < base.F:
+                    reached = yield from self._explore(
+                        ahead, max(abs(share) * step * _PROBE, floor)
+                    )
+                    if reached.F < base.F:
                         break
-            if found.F < base.F and _increment(found.z - base.z) > 0.1 * floor:
-                pattern, base = found.z - base.z, found
+            if reached.F < base.F and _increment(reached.z - base.z) > 0.1 * floor:
+                pattern = reached.z - base.z
+                base = reached
                 step = max(_increment(pattern), floor)
             else:
-                base = found if found.F < base.F else base
-                step, pattern = step * _REDUCTION, None
+                base = reached if reached.F < base.F else base
+                step *= _REDUCTION
+                pattern = None
         return base
 
     def refresh(self, point: Point, step: float) -> Steps[Point]:
@@ -89,21 +106,24 @@ class _PatternSearch:
         return self._explore(point, step)
 
     def _explore(self, point: Point, step: float) -> Steps[Point]:
+        """Try a move along each axis in turn, and keep those that go down."""
         for i, axis in enumerate(step * np.eye(len(point.z))):
             for sign in (self._signs[i], -self._signs[i]):
-                if self._hopeless(point, i, sign * step):
+                if self._is_hopeless(point, i, sign * step):
                     continue
                 trial = yield from self.visit(point.z + sign * axis, "exploratory")
                 self._moves[i] = point, trial
                 if trial.F < point.F:
-                    point, self._signs[i] = trial, sign
+                    point = trial
+                    self._signs[i] = sign
                     break
         return point
 
-    def _hopeless(self, point: Point, axis: int, move: float) -> bool:
+    def _is_hopeless(self, point: Point, axis: int, move: float) -> bool:
+        """Say whether the known slopes show that a move would raise the largest function."""
         return bool((point.f + move * self._slopes(point, axis, abs(move)) > point.F).any())
 
-    def expected(self, point: Point, moves: Floats) -> Floats:
+    def predict(self, point: Point, moves: Floats) -> Floats:
         """Predict from the slopes the largest function after each of `moves`."""
         reach = float(np.abs(moves).max())
         slopes = np.array([self._slopes(point, i, reach) for i in range(len(point.z))])
@@ -117,7 +137,8 @@ class _PatternSearch:
         made = after.z[axis] - before.z[axis]
         away = max(np.abs(point.z - before.z).max(), abs(made))
         if made and away <= _NEAR * reach and max(before.F, after.F) < np.inf:
-            old, new = before.rows(point.evaluation.keys), after.rows(point.evaluation.keys)
+            old = before.rows(point.evaluation.keys)
+            new = after.rows(point.evaluation.keys)
             known = (old >= 0) & (new >= 0)
             slopes[known] = (after.f[new[known]] - before.f[old[known]]) / made
         return slopes

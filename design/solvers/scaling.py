@@ -16,10 +16,11 @@ from design.solvers.interface import Evaluation, Region
 
 _UNLIKE = 1e3  # effects one SI prefix apart point to different units
 _FAINT = 1e-2  # a variable with less than this share of the usual effect would crawl
-_RECOGNISABLE = 10  # over an ordinary variable's size, a slope may change by this many times itself
-# The trial moves a variable by this share of its size, and by no less than the least move, over
-# which slopes from finite differences change by more than their noise.
-_MOVE, _LEAST_MOVE = 0.25, 1e-4
+# Over an ordinary variable's size, its slope changes by up to this many times itself. One that
+# changes faster belongs to a smaller variable.
+_RECOGNISABLE = 10
+_MOVE = 0.25  # the trial moves a variable by this share of its size, as a solver's first step would
+_LEAST_MOVE = 1e-4  # over less, slopes from finite differences change by no more than their noise
 
 
 def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Floats]:
@@ -42,15 +43,16 @@ def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Flo
 
 def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) -> Floats:
     """Return how far to move each variable whose size is in doubt, towards its further bound."""
-    above, below = region.upper - x0, x0 - region.lower
-    moves = np.maximum(_MOVE * sizes, _LEAST_MOVE) * (suggested > sizes)
+    above = region.upper - x0
+    below = x0 - region.lower
+    moves = np.where(suggested > sizes, np.maximum(_MOVE * sizes, _LEAST_MOVE), 0.0)
     return np.where(above >= below, np.minimum(moves, above), -np.minimum(moves, below))
 
 
-def confirmed(
+def confirm_sizes(
     sizes: Floats, suggested: Floats, moves: Floats, before: Floats, after: Floats
 ) -> Floats:
-    """Return the suggested sizes where the slopes last that far, and elsewhere how far they do.
+    """Return the sizes to use: the `suggested` ones, cut to how far the slopes stay similar.
 
     `before` and `after` are the Jacobians of the same functions on either side of the `moves`.
     """

@@ -18,41 +18,56 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.curvature import gradient_change, updated
+from design.solvers.curvature import bfgs_update, gradient_change
 from design.solvers.interface import Steps
-from design.solvers.subproblems import Model, Proposal, Subproblems
+from design.solvers.subproblems import Linearisation, ProposedStep, SubproblemSolver
 from design.solvers.trials import Point, Trials
 
-_POOR, _GOOD = 0.1, 0.6  # actual over predicted decrease, at which the radius shrinks or grows
-_AFTER_NEW_FUNCTION = 0.8  # a step spoilt by a function that the model lacked was hardly too long
-_CORRECTION = 0.5  # a correction is at most this share of the step that it corrects
+# The radius shrinks if a step gains under the first share of what was predicted, and grows if it
+# gains over the second. Trust-region methods depend little on these usual values.
+_POOR = 0.1
+_GOOD = 0.6
+# A step that was spoilt by a function which the model lacked was hardly too long. So the radius
+# shrinks only to this share of it.
+_AFTER_NEW_FUNCTION = 0.8
+_CORRECTION = 0.5  # a correction is at most this share of the last move, so that they converge
 _MOST_CORRECTIONS = 3  # they converge like Newton's method, so more would mean a step too long
 _POLISH = 1e-4  # of the usual tolerance: finer gains are lost in the rounding of the subproblem
-_ALIGNED = 0.9  # the cosine from which the last step tells the curvature along the next
+# The last step tells the curvature along the next if their cosine is above this, which is 26°.
+_ALIGNED = 0.9
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the method, and return whether it found an optimum before the radius collapsed."""
-    return _Run(trials).steps()
+    """Run the method, and return whether it correction an optimum before the radius collapsed."""
+    return _SqpRun(trials).steps()
 
 
-class _Run:
+class _SqpRun:
+    """The state of one run: its point, the functions linearised there, its radius and its B."""
+
     def __init__(self, trials: Trials) -> None:
-        self.trials, self.programs = trials, Subproblems(trials.region)
+        self.trials = trials
+        self.programs = SubproblemSolver(trials.region)
         self.point = self.previous = trials.start
-        self.model, self.radius = Model.at(self.point), trials.options.initial_step
-        self.B, self.scaled = np.eye(trials.size) * trials.magnitude(self.point), False
-        # By how much the last rejected trial showed the point to be higher.
+        self.model = Linearisation.at(self.point)
+        self.radius = trials.options.initial_step
+        self.B = np.eye(trials.size) * trials.magnitude(self.point)
+        self.B_is_scaled = False  # whether a step has set its size
+        # By how much a function that was new at the last rejected trial is above the point.
         self.overlooked = np.inf
 
     def steps(self) -> Steps[bool]:
-        trials, settled = self.trials, np.inf
+        """Take steps until the point is optimal, or the radius has collapsed."""
+        trials = self.trials
+        settled = np.inf  # a best value above this is still the optimum that the test confirmed
         while self.radius > trials.options.xtol:
-            point, step = self.point, self.programs.solve(self.model, self.radius, self.B)
+            point = self.point
+            step = self.programs.solve(self.model, self.radius, self.B)
             if step is None:
                 self.radius /= 4
                 continue
-            predicted, borrowed = point.F - step.value, len(self.model.f) > len(point.f)
+            predicted = point.F - step.value
+            borrowed = len(self.model.f) > len(point.f)  # some functions are from rejected trials
             negligible = predicted <= trials.tolerance(point)
             optimal = negligible and trials.is_optimal(point, step.multipliers)
             if optimal:
@@ -60,41 +75,46 @@ class _Run:
                 if not self._worth_polishing(predicted):
                     return True
             elif negligible and borrowed:
-                self.model = Model.at(point)  # borrowed functions are too rough to end on
+                self.model = Linearisation.at(point)  # borrowed functions are too rough to end on
                 continue
             if not predicted > 0:
                 break
-            bent = None if borrowed else self._bent(step)
+            bent = None if borrowed else self._bend(step)
             step = bent or step
-            trial, stage = yield from self._corrected(step, restoring=bent is not None)
+            trial, stage = yield from self._try_with_corrections(step, restoring=bent is not None)
             self._resize(step, trial)
             accepted = trial.F < point.F
             yield trials.iteration(trial, accepted, stage, self.radius, step.multipliers.keys)
             if optimal and point.F - trial.F <= _GOOD * predicted:
                 return True
             if accepted:
-                self.previous, self.point, self.model = point, trial, Model.at(trial)
+                self.previous = point
+                self.point = trial
+                self.model = Linearisation.at(trial)
                 self.overlooked = np.inf
             elif self._was_understated(trial):
                 break
             else:
-                self.model = _extended_model(self.model, trial)
+                self.model = _extend_model(self.model, trial)
         return settled <= trials.best.F
 
     def _worth_polishing(self, predicted: float) -> bool:
-        """Say whether a gain that is nothing beside the gradients counts beside the value."""
+        """Say whether one more step would still improve the digits of an optimum near zero."""
         size = max(abs(self.point.F), _POLISH * self.trials.magnitude(self.point))
-        return (
-            predicted > self.trials.options.ftol * size and self.trials.count < self.trials.budget
-        )
+        has_budget = self.trials.count < self.trials.budget
+        return has_budget and predicted > self.trials.options.ftol * size
 
-    def _bent(self, step: Proposal) -> Proposal | None:
+    def _bend(self, step: ProposedStep) -> ProposedStep | None:
         """Return the step bent along the valley, if the last step shows that it needs to be."""
-        point, previous, h = self.point, self.previous, step.h
-        s, keys = point.z - previous.z, point.evaluation.keys
+        point = self.point
+        previous = self.previous
+        h = step.h
+        s = point.z - previous.z
+        keys = point.evaluation.keys
         if not abs(s @ h) > _ALIGNED * np.linalg.norm(s) * np.linalg.norm(h):
             return None
-        rows, active = previous.rows(keys), point.rows(step.multipliers.keys)
+        rows = previous.rows(keys)
+        active = point.rows(step.multipliers.keys)
         # Each row is a function's Hessian times the part of h that lies along s.
         along = (s @ h) / (s @ s)
         change = along * np.where(rows[:, None] >= 0, point.J - previous.J[rows], 0.0)
@@ -102,68 +122,85 @@ class _Run:
         wall = float(np.ptp(rise[active]))
         if rows[active].min() < 0 or wall <= _POOR * (point.F - step.value):
             return None
-        foreseen = Model(point.z + h, point.f + point.J @ h + rise, point.J + change, keys)
+        foreseen = Linearisation(point.z + h, point.f + point.J @ h + rise, point.J + change, keys)
         correction = self._correction(step, foreseen, h, wall)
         return step._replace(h=h + correction.h) if correction else None
 
-    def _corrected(self, step: Proposal, restoring: bool) -> Steps[tuple[Point, str]]:
-        """Try the step and any corrections. Return the last trial, with its stage, to be judged.
+    def _try_with_corrections(
+        self, step: ProposedStep, restoring: bool
+    ) -> Steps[tuple[Point, str]]:
+        """Evaluate the step and any corrections. Return the last trial and its stage.
 
-        Unless it is `restoring`, the first correction also goes on along the valley, which is the
-        quicker way wherever the valley is wide.
+        A `restoring` correction only returns to the valley's floor. Any other also goes on along
+        the valley, which is quicker where the valley is wide. All but the first are restoring.
         """
-        trials, last, stage = self.trials, step, "quadratic"
+        trials = self.trials
+        last = step
+        stage = "quadratic"
         trial = self._evaluate(self.point, step)
         for _ in range(_MOST_CORRECTIONS):
             if not self.point.F <= trial.F < np.inf:
                 break
             wall = max(trial.F - last.value, 0.0)
-            correction = self._correction(step, Model.at(trial), last.h, wall * restoring)
+            charged = wall if restoring else 0.0
+            correction = self._correction(step, Linearisation.at(trial), last.h, charged)
             if not correction:
                 break
             yield trials.iteration(trial, False, stage, self.radius, step.multipliers.keys)
-            self.model = _extended_model(self.model, trial)
-            trial, last, stage = self._evaluate(trial, correction), correction, "correction"
+            self.model = _extend_model(self.model, trial)
+            trial = self._evaluate(trial, correction)
+            last = correction
+            stage = "correction"
             if trial.F - correction.value > _CORRECTION * wall:
                 break  # the corrections do not converge
             restoring = True
         return trial, stage
 
-    def _correction(self, step: Proposal, model: Model, h: Floats, wall: float) -> Proposal | None:
+    def _correction(
+        self, step: ProposedStep, model: Linearisation, h: Floats, wall: float
+    ) -> ProposedStep | None:
         """Return a way down from the `model`'s point, if it promises most of the `step`'s gain.
 
         The move `h` climbed by `wall` on its way there. A correction is charged that curvature,
         so that it returns to the floor and does not climb the wall again.
         """
         B = self.B + np.eye(len(h)) * (2 * wall / (h @ h))
-        found = self.programs.solve(model, _CORRECTION * float(np.abs(h).max()), B)
+        correction = self.programs.solve(model, _CORRECTION * float(np.abs(h).max()), B)
         enough = self.point.F - _GOOD * (self.point.F - step.value)
-        return found if found and found.value < enough else None
+        return correction if correction and correction.value < enough else None
 
-    def _evaluate(self, origin: Point, step: Proposal) -> Point:
+    def _evaluate(self, origin: Point, step: ProposedStep) -> Point:
         """Evaluate the step from `origin`, and learn the curvature that it shows."""
-        trial, h = self.trials.evaluate(origin.z + step.h), step.h
-        if (y := gradient_change(origin, trial, step.multipliers)) is not None:
-            if not self.scaled and origin is self.point and h @ y > 0:
-                self.B, self.scaled = np.eye(len(h)) * (h @ y) / (h @ h), True
-            self.B = updated(self.B, h, y)
+        h = step.h
+        trial = self.trials.evaluate(origin.z + h)
+        y = gradient_change(origin, trial, step.multipliers)
+        if y is not None:
+            if not self.B_is_scaled and origin is self.point and h @ y > 0:
+                self.B = np.eye(len(h)) * (h @ y) / (h @ h)
+                self.B_is_scaled = True
+            self.B = bfgs_update(self.B, h, y)
         return trial
 
     def _was_understated(self, rejected: Point) -> bool:
-        """Say whether the point lacks a function that is higher there, so that no step can win.
+        """Say whether the point's value is too low because its evaluation missed a function.
 
-        Such a function, carried back from ever closer trials, stays as far above the point.
+        No step can then win. The sign is a function that appears at two rejected trials in a row,
+        and that extrapolates from both to the same height above the point.
         """
-        point, top, before = self.point, rejected.f.argmax(), self.overlooked
+        point = self.point
+        top = rejected.f.argmax()
+        before = self.overlooked
         self.overlooked = np.inf
         if rejected.F < np.inf and point.rows(rejected.evaluation.keys[[top]])[0] < 0:
             excess = rejected.F + rejected.J[top] @ (point.z - rejected.z) - point.F
             self.overlooked = excess if excess > self.trials.tolerance(point) else np.inf
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
 
-    def _resize(self, step: Proposal, trial: Point) -> None:
-        point, length = self.point, float(np.abs(step.h).max())
-        decrease, predicted = point.F - trial.F, point.F - step.value
+    def _resize(self, step: ProposedStep, trial: Point) -> None:
+        """Shrink or grow the radius, by how well the step's gain was predicted."""
+        length = float(np.abs(step.h).max())
+        decrease = self.point.F - trial.F
+        predicted = self.point.F - step.value
         unforeseen = trial.evaluation.keys[trial.f.argmax()] not in self.model.keys
         if decrease < _POOR * predicted and unforeseen and trial.F < np.inf:
             self.radius = min(self.radius, _AFTER_NEW_FUNCTION * length)
@@ -173,13 +210,13 @@ class _Run:
             self.radius = max(self.radius, 2 * length)
 
 
-def _extended_model(model: Model, rejected: Point) -> Model:
-    """Extend `model` by the functions first seen at a rejected point, carried back to it."""
+def _extend_model(model: Linearisation, rejected: Point) -> Linearisation:
+    """Add the functions that were new at a rejected point, extrapolated to the model's point."""
     new = ~np.isin(rejected.evaluation.keys, model.keys)
     if rejected.F == np.inf or not new.any():
         return model
     f = rejected.f[new] + rejected.J[new] @ (model.z - rejected.z)
-    return Model(
+    return Linearisation(
         model.z,
         np.append(model.f, np.minimum(f, model.f.max())),
         np.vstack([model.J, rejected.J[new]]),

@@ -16,21 +16,27 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.solvers.interface import Region
-from design.solvers.trials import Multipliers, Point
+from design.solvers.trials import Multipliers, Point, Trials
 
 if TYPE_CHECKING:
     from design.solvers.linear import LinearProgram
 
-# The quadratic solver needs curvature in every variable. Curvature in t only rescales B, here by
-# under a hundredth, and that in h is far below any that matters within the trust region.
-_T_CURVATURE, _H_CURVATURE = 1e-2, 1e-9
-_PRIMAL_TOLERANCE = 1e-11
-_NO_LIMIT = 1e30
-# With more functions than this many per variable, start from the largest and add those violated.
-_WORKING_SET, _FEWEST_WORKING = 4, 200
+# The quadratic solver needs curvature in every variable. This much in t only rescales B, by under a
+# hundredth.
+_T_CURVATURE = 1e-2
+_H_CURVATURE = 1e-9  # far below any curvature that matters within the trust region
+_PRIMAL_TOLERANCE = 1e-11  # a tenth of what `Region` lets a constraint be missed by
+_NO_LIMIT = 1e30  # what the quadratic solver takes for infinity
+# At most n + 1 functions are active, so a program starts with a few times that many of the largest,
+# and adds those that its step violates. Below the least size, a further pass costs more than all.
+_WORKING_SET_PER_VARIABLE = 4
+_LEAST_WORKING_SET = 200
+# The unit of a program is the slope of its largest function, but at least this share of the
+# steepest slope of any, so that no row has entries above a thousand.
+_LEAST_UNIT = 1e-3
 
 
-class Model(NamedTuple):
+class Linearisation(NamedTuple):
     """The functions, linearised at the point z."""
 
     z: Floats
@@ -39,17 +45,22 @@ class Model(NamedTuple):
     keys: Ints
 
     @staticmethod
-    def at(point: Point) -> Model:
-        return Model(point.z, point.f, point.J, point.evaluation.keys)
+    def at(point: Point) -> Linearisation:
+        """Return the linearisation that the values and the Jacobian at `point` give."""
+        return Linearisation(point.z, point.f, point.J, point.evaluation.keys)
 
 
-class Proposal(NamedTuple):
+class ProposedStep(NamedTuple):
+    """The solution of a subproblem."""
+
     h: Floats
-    value: float  # of the model at h
+    value: float  # that the largest function is predicted to have after the step h
     multipliers: Multipliers
 
 
-class Subproblems:
+class SubproblemSolver:
+    """Solves the linear and quadratic subproblems of one run, within its feasible region."""
+
     def __init__(self, region: Region) -> None:
         self._region = region
 
@@ -59,20 +70,22 @@ class Subproblems:
 
         return LinearProgram()
 
-    def solve(self, model: Model, radius: float, B: Floats | None = None) -> Proposal | None:
+    def solve(
+        self, model: Linearisation, radius: float, B: Floats | None = None
+    ) -> ProposedStep | None:
         """Return the best step, or None if the program could not be solved."""
         z, f, J, keys = model
         reach = radius * np.abs(J).sum(axis=1)
         candidates = (f + reach >= (f - reach).max()).nonzero()[0]
-        room = max(_WORKING_SET * len(z), _FEWEST_WORKING)
+        room = max(_WORKING_SET_PER_VARIABLE * len(z), _LEAST_WORKING_SET)
         rows = candidates
         if len(rows) > room:
             rows = np.sort(rows[np.argsort(-f[rows], kind="stable")[:room]])
         while True:
-            found = self._solve_rows(z, f[rows], J[rows], radius, B)
-            if found is None:
+            solution = self._solve_rows(z, f[rows], J[rows], radius, B)
+            if solution is None:
                 return None
-            h, weights, mu = found
+            h, weights, mu = solution
             linear = f + J @ h
             missed = candidates[linear[candidates] > linear[rows].max()]
             if not len(missed):
@@ -80,18 +93,23 @@ class Subproblems:
             rows = np.union1d(rows, missed[np.argsort(-linear[missed], kind="stable")[:room]])
         value = linear.max() + (0.0 if B is None else 0.5 * h @ B @ h)
         used = weights > 0
-        return Proposal(h, float(value), Multipliers(keys[rows[used]], weights[used], mu))
+        return ProposedStep(h, float(value), Multipliers(keys[rows[used]], weights[used], mu))
 
     def _solve_rows(
         self, z: Floats, f: Floats, J: Floats, radius: float, B: Floats | None
     ) -> tuple[Floats, Floats, Floats] | None:
-        region, (count, size) = self._region, J.shape
+        """Return the step, and the multipliers of these functions and of the constraints."""
+        region = self._region
+        count, size = J.shape
         steepest = float(np.abs(J[f.argmax()]).max())
-        unit = max(steepest, 1e-3 * float(np.abs(J).max())) or 1.0
+        unit = max(steepest, _LEAST_UNIT * float(np.abs(J).max())) or 1.0
         rows = np.zeros((count + len(region.rows), size + 1))
-        rows[:count, :size], rows[:count, size], rows[count:, :size] = J / unit, -1.0, region.rows
+        rows[:count, :size] = J / unit
+        rows[:count, size] = -1.0
+        rows[count:, :size] = region.rows
         sums = region.rows @ z
-        lower, upper = np.full(size + 1, -np.inf), np.full(size + 1, np.inf)
+        lower = np.full(size + 1, -np.inf)
+        upper = np.full(size + 1, np.inf)
         lower[:size] = np.maximum((region.lower - z) / radius, -1.0)
         upper[:size] = np.minimum((region.upper - z) / radius, 1.0)
         least = np.concatenate([np.full(count, -np.inf), np.minimum(region.row_lower - sums, 0.0)])
@@ -100,19 +118,26 @@ class Subproblems:
         cost = np.zeros(size + 1)
         cost[size] = 1.0
         if B is None:
-            found = self._program.solve(cost, program)
+            solution = self._program.solve(cost, program)
         else:
-            found = _quadratic(B * (radius / unit), cost, program)
-        if found is None:
+            solution = _solve_quadratic(B * (radius / unit), cost, program)
+        if solution is None:
             return None
-        u, duals = found
+        u, duals = solution
         total = np.maximum(duals[:count], 0.0).sum()
         if not total > 0:
             return None
         return radius * u[:size], duals[:count] / total, duals[count:] * (unit / total)
 
 
-def _quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
+def step_from_best(trials: Trials) -> ProposedStep | None:
+    """Solve the quadratic subproblem at the best point, with a curvature of the problem's size."""
+    B = np.eye(trials.size) * trials.magnitude(trials.best)
+    return SubproblemSolver(trials.region).solve(Linearisation.at(trials.best), 1.0, B)
+
+
+def _solve_quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
+    """Return the minimiser and the rows' multipliers, or None if DAQP fails."""
     size = len(B)
     hessian = np.zeros((size + 1, size + 1))
     hessian[:size, :size] = B

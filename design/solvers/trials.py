@@ -1,4 +1,4 @@
-"""What every method sees: the objective in free, scaled variables, counted and reported."""
+"""The objective as a method sees it: in free and scaled variables, with its evaluations counted."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.solvers.feasibility import feasible_point, scaled
+from design.solvers.feasibility import feasible_point, scale_region
 from design.solvers.interface import (
     Evaluation,
     Iteration,
@@ -20,28 +20,31 @@ from design.solvers.interface import (
     Steps,
 )
 from design.solvers.options import Options
-from design.solvers.scaling import confirmed, sizes_at, trial_moves
+from design.solvers.scaling import confirm_sizes, sizes_at, trial_moves
 
-# The size of a problem is that of its largest function. Where that is near zero it is this share of
-# the gradients, and where those vanish too, this smaller share of the size at the start.
-_GRADIENT_SHARE, _START_SHARE = 1e-2, 1e-9
+# Tolerances are shares of the largest function. Where that is near zero, they are taken of the
+# change that a step of this share of the variables would make.
+_GRADIENT_SHARE = 1e-2
+# Where the gradients vanish too, they are taken of this share of the size at the start. With the
+# default `ftol`, that comes to the rounding of the starting value.
+_START_SHARE = 1e-9
 _WINDOW = 150  # evaluations over which progress is judged: several times what most whole runs take
 _AT_BOUND = 1e-9  # ten times what the subproblems may miss a bound by
 
 
-class Ended(Exception):
-    """The exception that ends a method from wherever it is. Its argument is the status."""
+class StopSolver(Exception):
+    """Raised to end a method from within an evaluation. Its argument is the solution's status."""
 
 
 @dataclass(frozen=True)
 class Point:
-    """An evaluated point. `z` is the scaled displacement from the start, and `J` is by `z`."""
+    """A point that has been evaluated, in the solver's variables and in the user's."""
 
-    z: Floats
-    f: Floats
-    J: Floats
+    z: Floats  # the scaled displacement of the free variables from the start
+    f: Floats  # the functions' values
+    J: Floats  # their Jacobian by z
     F: float  # the largest of f; infinite if anything at the point is not finite
-    x: Floats
+    x: Floats  # the user's variables
     evaluation: Evaluation
 
     @cached_property
@@ -65,7 +68,7 @@ class Multipliers(NamedTuple):
 
 
 class Trials:
-    """The points that a method has tried. The start is evaluated on creation.
+    """Evaluates the points that a method tries, and keeps the best. It evaluates the start at once.
 
     A method yields one `iteration` after each call of `evaluate`.
     """
@@ -81,18 +84,21 @@ class Trials:
         options: Options,
         origin: float = -np.inf,
     ) -> None:
-        self._objective, self._bounds = objective, region
-        self.options, self.count = options, 1
+        self._objective = objective
+        self._bounds = region
+        self.options = options
+        self.count = 1  # of evaluations
         self._free = np.flatnonzero(region.lower < region.upper)
         self.size = len(self._free)
         self.budget = options.maxfev or np.inf
         self._history: deque[float] = deque(maxlen=_WINDOW)
         self.lower_bounds: list[float] = []
 
-        self._x0, first = x0, objective(x0.copy())
+        self._x0 = x0
+        first = objective(x0.copy())
         given = options.x_scale
-        self._sizes = sizes_at(x0, first, region) if given is None else (given, given)
-        self._rescale(self._sizes[0], first)
+        sizes, self._suggested = sizes_at(x0, first, region) if given is None else (given, given)
+        self._rescale(sizes, first)
         if self.start.F == np.inf:
             raise NotFiniteError(
                 "a function or a derivative is NaN or infinite at the starting point"
@@ -101,24 +107,37 @@ class Trials:
 
     def settle_sizes(self) -> Steps[None]:
         """Spend one evaluation on the sizes of the variables, if any is in doubt."""
-        (sizes, suggested), start, free = self._sizes, self.start, self._free
+        sizes = self._sizes
+        suggested = self._suggested
+        start = self.start
+        free = self._free
         moves = trial_moves(self._x0, sizes, suggested, self._bounds)
         if not moves.any():
             return
         x = feasible_point(self._x0 + moves, self._bounds)
         trial = self.evaluate((x - self._x0)[free] / self._scale)
         yield self.iteration(trial, False, "scaling")
-        rows, settled = trial.rows(start.evaluation.keys), suggested.copy()
+        rows = trial.rows(start.evaluation.keys)
+        settled = suggested.copy()
         if trial.F < np.inf:
             slopes = start.J[rows >= 0], trial.J[rows[rows >= 0]]
-            settled[free] = confirmed(sizes[free], suggested[free], moves[free], *slopes)
+            settled[free] = confirm_sizes(sizes[free], suggested[free], moves[free], *slopes)
         self._rescale(settled, start.evaluation)
         if trial.F < start.F:
             self.best = self._point((x - self._x0)[free] / self._scale, trial.x, trial.evaluation)
 
+    def restart_from(self, point: Point) -> None:
+        """Make `point` the start, and each variable's size at least the distance it has moved."""
+        sizes = np.maximum(self._sizes, np.abs(point.x - self._x0))
+        self._x0 = point.x
+        self._rescale(sizes, point.evaluation)
+        self.lower_bounds.clear()
+
     def _rescale(self, sizes: Floats, first: Evaluation) -> None:
         """Take these sizes as the units of `z`, and begin again from the `first` evaluation."""
-        self._scale, whole = sizes[self._free], scaled(self._bounds, self._x0, sizes)
+        self._sizes = sizes
+        self._scale = sizes[self._free]
+        whole = scale_region(self._bounds, self._x0, sizes)
         self.region = Region(
             whole.lower[self._free],
             whole.upper[self._free],
@@ -127,18 +146,19 @@ class Trials:
             np.maximum(whole.row_upper, 0.0),
         )
         self.start = self.best = self._point(np.zeros(self.size), self._x0, first)
-        self._floor = _START_SHARE * max(
-            abs(self.start.F), np.abs(self.start.J).max(initial=1e-300)
-        )
+        start_size = max(abs(self.start.F), np.abs(self.start.J).max(initial=1e-300))
+        self._floor = _START_SHARE * start_size
 
     def evaluate(self, z: Floats) -> Point:
+        """Evaluate at `z`. Raise StopSolver if the budget is spent, or progress is too slow."""
         if self.count >= self.budget:
-            raise Ended("max-evaluations")
+            raise StopSolver("max-evaluations")
         self._history.append(self.best.F)
         if self.options.least_gain and len(self._history) == _WINDOW:
-            lately, overall = self._history[0] - self.best.F, self._origin - self.best.F
-            if lately < self.options.least_gain * overall:
-                raise Ended("slow-progress")
+            recent_gain = self._history[0] - self.best.F
+            whole_gain = self._origin - self.best.F
+            if recent_gain < self.options.least_gain * whole_gain:
+                raise StopSolver("slow-progress")
         z = np.clip(z, self.region.lower, self.region.upper)
         x = self._x0.copy()
         x[self._free] += self._scale * z
@@ -157,12 +177,13 @@ class Trials:
         radius: float = np.nan,
         keys: Ints | None = None,
     ) -> Iteration:
-        """Describe what the method made of `point`, for the method to yield."""
+        """Return the report on `point` that a method yields after evaluating it."""
         used = () if keys is None else tuple(keys.tolist())
         return Iteration(point.x, point.F, accepted, stage, radius, used)
 
     def _point(self, z: Floats, x: Floats, evaluation: Evaluation) -> Point:
-        f, jacobian = evaluation.values, evaluation.jacobian
+        f = evaluation.values
+        jacobian = evaluation.jacobian
         J = np.empty((len(f), 0)) if jacobian is None else jacobian[:, self._free] * self._scale
         finite = np.isfinite(f).all() and np.isfinite(J).all()
         return Point(z, f, J, float(f.max()) if finite else np.inf, x, evaluation)
@@ -183,7 +204,8 @@ class Trials:
         A square or a magnitude can go no lower. Its gradient vanishes or jumps there, so the
         multipliers cannot show the optimum, and a method ends only because no step helps.
         """
-        best, ftol = self.best, self.options.ftol
+        best = self.best
+        ftol = self.options.ftol
         resolution = max(np.abs(best.J[best.f.argmax()]).sum(), ftol * self._floor / _START_SHARE)
         return self.start.F > 0 and abs(best.F) <= ftol * min(resolution, self.start.F)
 
@@ -193,23 +215,27 @@ class Trials:
         That is: their functions are level with the largest, their rows are at their limits, and the
         gradient of the Lagrangian vanishes except against bounds.
         """
-        rows, region = point.rows(multipliers.keys), self.region
-        weights, mu = multipliers.functions, multipliers.rows
+        region = self.region
+        rows = point.rows(multipliers.keys)
+        weights = multipliers.functions
+        mu = multipliers.rows
         if np.any(rows < 0) or np.any(weights < 0) or not len(rows):
             return False
-        limits = np.where(mu > 0, region.row_upper, region.row_lower)[mu != 0]
-        gap = (
-            weights @ (point.F - point.f[rows])
-            + np.abs(mu[mu != 0] * (limits - region.rows[mu != 0] @ point.z)).sum()
-        )
-        pull = weights @ point.J[rows] + mu @ region.rows
-        # A variable that went far is larger than it seemed.
-        pull *= np.maximum(np.abs(point.z), 1.0)
-        room = np.where(pull > 0, point.z - region.lower, region.upper - point.z)
         steepest = weights @ np.abs(point.J[rows]).max(axis=1)
         size = max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
-        return bool(
-            gap <= slack * self.options.ftol * size
-            and np.abs(pull[room > _AT_BOUND]).max(initial=0.0)
-            <= slack * self.options.gtol * min(max(steepest, size), 10 * size + self._floor * 1e3)
-        )
+
+        loaded = mu != 0
+        limits = np.where(mu > 0, region.row_upper, region.row_lower)[loaded]
+        function_gap = weights @ (point.F - point.f[rows])
+        row_gap = np.abs(mu[loaded] * (limits - region.rows[loaded] @ point.z)).sum()
+        is_level = function_gap + row_gap <= slack * self.options.ftol * size
+
+        gradient = weights @ point.J[rows] + mu @ region.rows
+        # A variable that went far is larger than it seemed.
+        gradient *= np.maximum(np.abs(point.z), 1.0)
+        room = np.where(gradient > 0, point.z - region.lower, region.upper - point.z)
+        unblocked = np.abs(gradient[room > _AT_BOUND]).max(initial=0.0)
+        # The gradient is judged against the functions' own. But the steep walls of a valley must
+        # not excuse a slope along its floor, so they count for at most ten times the size.
+        usual_gradient = min(max(steepest, size), 10 * size + self._floor * 1e3)
+        return bool(is_level and unblocked <= slack * self.options.gtol * usual_gradient)

@@ -66,7 +66,7 @@ def method_for(problem: Problem, name: str, options: Mapping[str, Any] | None = 
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
     try:
-        Options.of(options, len(problem.parameters))
+        Options.from_mapping(options, len(problem.parameters))
         if taken := sorted({"maxfev", "seed", "x_scale", "check_jacobian"} & set(options or ())):
             raise ValueError(f"option {taken[0]!r} is for design.minimax alone; leave it out")
         method = resolve(name, bool(problem.constraints))

@@ -6,7 +6,7 @@ from scipy.optimize import LinearConstraint
 
 import design
 from design.solvers.methods import TRAITS
-from design.solvers.pth_objective import generalised
+from design.solvers.pth_objective import least_pth_value
 from tests.design.solvers.counts import PAPERS, TRANSFORMERS, evaluations_to_reach
 from tests.design.solvers.problems import HARDER, PROBLEMS, TRANSFORMER3, cb2, slsqp, wong1
 
@@ -96,9 +96,9 @@ def test_a_wrong_jacobian_is_no_success(method):
 def test_the_least_pth_objective_has_its_gradient_and_no_overflow(p, margin):
     f, every = np.array([500.0, 499.9999, -20.0, 3.0]), np.ones(4, bool)
     with np.errstate(over="raise", invalid="raise"):
-        found = generalised(f, margin, p, every)
+        found = least_pth_value(f, margin, p, every)
     above, below = (
-        np.array([generalised(f + step, margin, p, every).value for step in side * np.eye(4)])
+        np.array([least_pth_value(f + step, margin, p, every).value for step in side * np.eye(4)])
         for side in (1e-6, -1e-6)
     )
     assert found.weights == pytest.approx((above - below) / 2e-6, abs=1e-5)

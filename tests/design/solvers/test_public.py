@@ -10,6 +10,7 @@ import pytest
 from scipy.optimize import Bounds
 
 import design
+from design.solvers.methods import TRAITS
 from tests.design.solvers.problems import cb2, slsqp
 
 
@@ -82,3 +83,29 @@ def test_the_example_in_the_manual():
     names = {}
     exec(re.findall(r"```python\n(.*?)```", manual, re.DOTALL)[0], names)
     assert names["result"].x == pytest.approx([1])
+
+
+def brown_badly_scaled(x):
+    """The residuals of Moré, Garbow and Hillstrom (1981), which vanish at (1e6, 2e-6)."""
+    return np.array([x[0] - 1e6, x[1] - 2e-6, x[0] * x[1] - 2])
+
+
+BROWN_FORMS = {
+    "both signs": lambda x: np.append(brown_badly_scaled(x), -brown_badly_scaled(x)),
+    "squares": lambda x: brown_badly_scaled(x) ** 2,
+}
+
+
+@pytest.mark.parametrize("form", BROWN_FORMS)
+@pytest.mark.parametrize("method", TRAITS)
+def test_a_badly_scaled_start_is_not_taken_for_an_optimum(method, form):
+    result = design.minimax(BROWN_FORMS[form], [1, 1], method=method, options={"maxfev": 700})
+    assert result.success or method == "razor"
+    if result.success:
+        assert result.x == pytest.approx([1e6, 2e-6], rel=1e-2)
+
+
+@pytest.mark.parametrize("method", TRAITS)
+def test_a_large_constant_does_not_hide_a_slope_down_to_a_bound(method):
+    result = design.minimax(lambda x: [1e6 - x[0]], [1.0], method=method, bounds=[(0.5, 5e3)])
+    assert result.success and result.x == pytest.approx([5e3])

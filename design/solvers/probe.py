@@ -1,0 +1,62 @@
+"""Checking a claimed optimum by walking downhill from it.
+
+A method's optimality test compares the slopes with the largest function's value. If the variables
+start far smaller than they must become, every slope is negligible beside that value, and the test
+holds anywhere. Brown's badly scaled problem (Moré, Garbow and Hillstrom, 1981) is the usual
+example: its first variable must grow from 1 to 1e6.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats
+from design.solvers.broyden import difference_jacobian
+from design.solvers.interface import Steps
+from design.solvers.subproblems import Linearisation, SubproblemSolver
+from design.solvers.trials import Point, Trials
+
+# Each step of the walk is this many times the last, so together they span any two SI prefixes.
+_GROWTH = 10.0
+_MOST_STEPS = 30
+# A walk overrules the method only if it gains this many times the tolerance, as the slackest
+# methods may stop 50 times the tolerance above an optimum.
+_CLEAR_GAIN = 100.0
+
+
+def find_lower_point(trials: Trials) -> Steps[Point | None]:
+    """Return a point that is clearly below the best one so far, or None if a walk finds none."""
+    claimed = trials.best
+    has_slopes = claimed.evaluation.jacobian is not None
+    J = claimed.J if has_slopes else (yield from difference_jacobian(trials, claimed))
+    step = _steepest_descent(trials, claimed, J)
+    if step is None:
+        return None
+    lowest = claimed
+    for _ in range(_MOST_STEPS):
+        z = np.clip(claimed.z + step, trials.region.lower, trials.region.upper)
+        if np.array_equal(z, lowest.z) or not trials.region.contains(z):
+            break
+        trial = trials.evaluate(z)
+        yield trials.iteration(trial, trial.F < lowest.F, "probe")
+        if not trial.F < lowest.F:
+            break
+        lowest = trial
+        step = step * _GROWTH
+    gain = claimed.F - lowest.F
+    return lowest if gain > _CLEAR_GAIN * trials.tolerance(claimed) else None
+
+
+def _steepest_descent(trials: Trials, point: Point, J: Floats) -> Floats | None:
+    """Return the steepest step downhill, or None if the slopes cancel or the region blocks it.
+
+    The step's length is measured against the slopes alone, whatever the functions' values are.
+    """
+    steepest = float(np.abs(J[point.f.argmax()]).max())
+    if not steepest > 0:
+        return None
+    functions = Linearisation(point.z, point.f, J, point.evaluation.keys)
+    step = SubproblemSolver(trials.region).solve(functions, 1.0, steepest * np.eye(trials.size))
+    if step is None or np.abs(step.h).max() <= trials.options.gtol:
+        return None
+    return step.h
