@@ -67,9 +67,17 @@ def center(
     problem = as_problem(problem)
     method = method_for(problem, method, options)
     settings = Settings(
-        "center", method, seed, vertices, max_evaluations, dict(options or {}),
-        starts=starts, prove=prove, gap=gap, max_cells=max_cells,
-    )  # fmt: skip
+        "center",
+        method,
+        seed,
+        vertices,
+        max_evaluations,
+        dict(options or {}),
+        starts=starts,
+        prove=prove,
+        gap=gap,
+        max_cells=max_cells,
+    )
     return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
 
 

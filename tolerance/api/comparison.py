@@ -1,4 +1,4 @@
-"""Several methods on one problem."""
+"""`tolerance compare` as a function."""
 
 from __future__ import annotations
 
@@ -40,7 +40,9 @@ def compare(
         [0.336, 0.336]
     """
     problem = as_problem(problem)
-    usable = [name for name, t in TRAITS.items() if t.constraints or not problem.constraints]
+    usable = [
+        name for name, traits in TRAITS.items() if traits.constraints or not problem.constraints
+    ]
     names = dict.fromkeys(method_for(problem, name) for name in methods or usable)
     toleranced = not nominal and any(parameter.varies for parameter in problem.parameters)
     job = center if toleranced else optimize

@@ -8,7 +8,7 @@ from cluster import ClusterError, open_backend
 from design.model import ModelError
 from tolerance.api.arguments import ExecutionOptions, passed_functions
 from tolerance.api.finishing import finish_run
-from tolerance.api.proving import proved
+from tolerance.api.proving import add_proof
 from tolerance.api.session import Session
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, check_start
@@ -28,8 +28,8 @@ from tolerance.yields.estimation import sample_yield
 
 def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOptions) -> Result:
     """Do the job as a new stored run."""
-    described = vars(settings) | {"backend": options.backend}
-    with RunWriter.create(options.out, problem, described) as writer:
+    recorded_settings = vars(settings) | {"backend": options.backend}
+    with RunWriter.create(options.out, problem, recorded_settings) as writer:
         return run_job(problem, settings, options, writer)
 
 
@@ -48,7 +48,9 @@ def run_job(
             session = Session(problem, settings, writer, backend, options.progress)
             session.replay(list(stored))
             ended, searched = _JOBS[settings.command](session)
-            return finish_run(session, *proved(session, ended, searched, options.progress))
+            if settings.prove:
+                ended, searched = add_proof(session, ended, searched, options.progress)
+            return finish_run(session, ended, searched)
     except (ClusterError, ModelError) as error:
         raise RunError(f"{problem.name}: {error}") from error.__cause__
 
@@ -61,7 +63,9 @@ def _check(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 
 def _center(session: Session) -> tuple[Termination, ToleranceProblem]:
-    problem, worst_case, settings = session.problem, session.worst_case, session.settings
+    problem = session.problem
+    worst_case = session.worst_case
+    settings = session.settings
     if settings.command == "optimize":
         problem = problem.without_tolerances()
     start = check_start(problem, worst_case).start

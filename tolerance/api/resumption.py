@@ -1,8 +1,7 @@
 """Continuing a stored run.
 
-The job is started again from the top, and is handed the stored searches in place of new ones for
-as long as they last. Everything else is deterministic, so it arrives in the very state that the
-driver was in, whatever the method.
+The job starts again from the beginning, and its searches are answered from the stored steps while
+those last. Everything else is deterministic, so every method reaches the state where it stopped.
 """
 
 from __future__ import annotations
@@ -53,20 +52,23 @@ def resume(
         >>> tolerance.resume(finished.run) == finished
         True
     """
-    options, folder = ExecutionOptions(backend, workers, address, progress=progress), Folder.at(run)
+    options = ExecutionOptions(backend, workers, address, progress=progress)
+    folder = Folder.at(run)
     if is_unpacking(folder):
         with explain_failure_to_write(folder), lease(folder):
             finish_unpacking(folder)
     if is_study(folder):
         with lease(folder):
             return finish_study(folder, read_plan(folder, function), options)
-    if finished := Run(folder).result:
+    finished = Run(folder).result
+    if finished:
         return finished
     with lease(folder):
         stored = Run(folder, function)
-        if stored.result:
+        if stored.result:  # another driver finished it before we had the lease
             return stored.result
-        problem, manifest = stored.problem, stored.manifest
+        problem = stored.problem
+        manifest = stored.manifest
         settings = Settings(
             **{f.name: manifest[f.name] for f in fields(Settings) if f.name in manifest}
         )

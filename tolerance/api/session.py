@@ -1,4 +1,4 @@
-"""What every command that searches has around it: a stored run, workers and a clock."""
+"""A run in progress: its store, its workers, its searches and its clock."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ from tolerance.worstcase.methods import Searches
 from tolerance.worstcase.search import Depth, Findings
 
 _log = logging.getLogger(__name__)
-_SAME_STEP = 1e-12  # a stored search stands for one at a point that differs only by rounding
+_SAME_STEP = 1e-12  # A stored search is reused at a point that differs only by this much rounding.
 
 
 def _setup_seconds() -> float:
@@ -44,7 +44,9 @@ class Session:
         backend: Backend,
         progress: Progress | None,
     ) -> None:
-        self.settings, self.writer, self.backend = settings, writer, backend
+        self.settings = settings
+        self.writer = writer
+        self.backend = backend
         backend.setup_clock = _setup_seconds
         self.calls = CallTable(writer.folder, writer.writing)
         self.problem = replace(problem, model=problem.model.connected(backend, self.calls))
@@ -70,6 +72,7 @@ class Session:
         return self._now() - self._began
 
     def _now(self) -> float:
+        """Read a clock that stands still while kernels compile and workers start."""
         return time.perf_counter() - compile_seconds() - self.backend.startup_seconds
 
     def replay(self, steps: list[Step]) -> None:
@@ -97,7 +100,7 @@ class Session:
         return self.searches.cases(problem, nominal, followed, needed, depth)
 
     def _leave_stored_path(self) -> None:
-        """Keep what is stored, and number the steps from here after it."""
+        """Stop replaying. The stored steps are kept, and new ones are numbered after them."""
         _log.info(
             "From iteration %d the solver takes other steps than those stored, as another release "
             "or processor may. The stored ones are kept, and the rest is computed again.",

@@ -19,7 +19,7 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
 MOST_POINTS = 100_000
-_SENSITIVITY_POINTS = 401  # in each band
+_SENSITIVITY_POINTS = 401  # In each band, these find the largest nominal error closely enough.
 
 
 def sweep_frequencies(
@@ -74,29 +74,39 @@ def sweep(
     """
     problem = as_problem(problem)
     source = Source(problem.name, problem.files.__getitem__)
-    known = {response.label: Measurement(response, "") for response in problem.model.responses}
-    specified = [*curves_of(problem.specs), *(spec.measurement for spec in problem.specs)]
-    known |= {measurement.label: measurement for measurement in specified}
-    # A table has one axis. By default that is time only where nothing has a frequency.
-    timed = not curves_of(problem.specs) and any(m.response.window for m in specified)
-    usual = dict.fromkeys(m.label for m in specified if timed or not m.response.window)
-    chosen = {n: known[source.choice("response", n, known, "response")] for n in responses or usual}
+    chosen = _measurements_to_sweep(problem, responses, source)
     windows = [m.response.window for m in chosen.values() if m.response.window]
     if windows and (band or any(m.curve for m in chosen.values())):
         raise source.error("response", "a waveform has no frequencies; sweep it by itself")
-    at, model = sweep_frequencies(problem, band, points), problem.model
+    at = sweep_frequencies(problem, band, points)
+    model = problem.model
     if windows:
         at = np.linspace(np.min(windows), np.max(windows), points)
-    elif band and model.capabilities.costly:  # it may simulate no more than it was prepared for
+    elif band and model.capabilities.costly:  # a simulator sweeps only the span it is prepared for
         low, high = problem.usage.span
         span = min(low, at[0]) if high else at[0], max(high, at[-1])
         model = model.prepared(problem.usage._replace(span=(float(span[0]), float(span[1]))))
     columns = {"time" if windows else "frequency": at}
     for name, measurement in chosen.items():
         columns[name] = measurement.evaluate(model, problem.start[None], at).value[0]
-        if window := measurement.response.window:
+        window = measurement.response.window
+        if window:
             columns[name][(at < window[0]) | (at > window[1])] = np.nan
     return pd.DataFrame(columns)
+
+
+def _measurements_to_sweep(
+    problem: ToleranceProblem, names: Sequence[str], source: Source
+) -> dict[str, Measurement]:
+    """Return the measurements of these names, or by default those of the specifications."""
+    curves = curves_of(problem.specs)
+    specified = [*curves, *(spec.measurement for spec in problem.specs)]
+    known = {response.label: Measurement(response, "") for response in problem.model.responses}
+    known |= {measurement.label: measurement for measurement in specified}
+    if not names:
+        # A table has one axis, so waveforms are left out if anything goes by frequency.
+        names = [m.label for m in specified if not (curves and m.response.window)]
+    return {name: known[source.choice("response", name, known, "response")] for name in names}
 
 
 @_model_failures_as_run_errors()
@@ -117,16 +127,15 @@ def sensitivities(problem: ProblemLike) -> pd.DataFrame:
         ['spec', 'frequency', 'parameter', 'derivative', 'effect']
     """
     problem = as_problem(problem)
-    start, frames = problem.start, []
+    start = problem.start
+    frames = []
     widths = ToleranceBox(problem.tolerances, start).typical_changes
     for index, spec in enumerate(problem.specs):
         band = spec.domain.interval
         at = np.linspace(*band, _SENSITIVITY_POINTS) if band else spec.domain.grid(1)
         limits = [limit for limit in problem.limits if limit.index == index]
-        errors = np.max(
-            [limit.errors(problem.model, start[None], at).value[0] for limit in limits], 0
-        )
-        worst = at[[errors.argmax()]]
+        errors = [limit.errors(problem.model, start[None], at).value[0] for limit in limits]
+        worst = at[[np.max(errors, axis=0).argmax()]]
         slopes = spec.measurement.evaluate(problem.model, start[None], worst, "all").by_parameter
         derivative = np.ravel(np.asarray(slopes))
         frame = pd.DataFrame(

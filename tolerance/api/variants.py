@@ -35,37 +35,39 @@ def finish_study(folder: Folder, plan: StudyPlan, options: ExecutionOptions) -> 
         with explain_failure_to_write(folder):
             for run in runs:
                 finish_unpacking(run)
-        left = [
+        unfinished = [
             (run, variant)
             for run, variant in zip(runs, plan.variants, strict=True)
             if has_passed(stored_manifest(run)) is None
         ]
-        if left:
-            _center_variants(folder, plan.problem, left, options)
+        if unfinished:
+            _center_variants(folder, plan.problem, unfinished, options)
     except BaseException as error:
         error.run = folder.location  # type: ignore[attr-defined]
         raise
-    return _table(runs)
+    return _study_table(runs)
 
 
 def _center_variants(
     folder: Folder,
     problem: ToleranceProblem,
-    left: list[tuple[Folder, Variant]],
+    unfinished: list[tuple[Folder, Variant]],
     options: ExecutionOptions,
 ) -> None:
     def store(index: int, archive: bytes) -> None:
-        run = left[index][0]
+        run = unfinished[index][0]
         with explain_failure_to_write(folder), lease(run):
             run.clear()  # of an earlier attempt that failed
             unpack(archive, run)
 
-    def lost(index: int, error: ClusterError) -> None:
-        store(index, _center_variant(problem, left[index][1], error))
+    def store_failure(index: int, error: ClusterError) -> None:
+        store(index, _center_variant(problem, unfinished[index][1], error))
 
     try:
         with open_backend(options.backend, problem, options.workers, options.address) as backend:
-            backend.each(_center_variant, [variant for _, variant in left], store, lost)
+            backend.each(
+                _center_variant, [variant for _, variant in unfinished], store, store_failure
+            )
     except ClusterError as error:
         raise RunError(f"{problem.name}: {error}") from None
 
@@ -73,9 +75,10 @@ def _center_variants(
 def _center_variant(
     problem: ToleranceProblem, variant: Variant, failure: Exception | None = None
 ) -> bytes:
-    """Center one variant, and return its whole run, as a worker may share no disk.
+    """Center one variant. Return its run as an archive, since a worker may share no disk with us.
 
-    If that fails, or has ended in `failure` before, the run is marked as failed, with the reason.
+    If centering fails, the run is marked as failed, with the reason. If an earlier `failure` is
+    given, nothing is centered and the run only records that.
     """
     with scratch_folder() as place:
         folder = Folder.at(place)
@@ -86,14 +89,14 @@ def _center_variant(
             except Exception as error:
                 failure = error
         if stored_manifest(folder) is None:
-            _store_unbegun(folder, problem, variant)
-        news = {"status": "failed", "message": _reason(failure)} if failure else {}
-        write_manifest(folder, read_manifest(folder) | {"study": variant.labels} | news)
+            _store_empty_run(folder, problem, variant)
+        changes = {"status": "failed", "message": _reason(failure)} if failure else {}
+        write_manifest(folder, read_manifest(folder) | {"study": variant.labels} | changes)
         return pack_folder(place)
 
 
-def _store_unbegun(folder: Folder, problem: ToleranceProblem, variant: Variant) -> None:
-    """Store a run without any step, for a variant that failed before it had stored its own."""
+def _store_empty_run(folder: Folder, problem: ToleranceProblem, variant: Variant) -> None:
+    """Store a run without any step, for a variant that failed before it had stored a run."""
     folder.clear()
     settings = vars(Settings("center", **variant.options)) | {"backend": "serial"}
     with RunWriter.create(folder.location, replace(problem, text=variant.text), settings):
@@ -105,9 +108,10 @@ def _reason(error: Exception) -> str:
     return str(error) if ours else f"{type(error).__name__}: {error}"
 
 
-def _table(runs: list[Folder]) -> DataFrame:
+def _study_table(runs: list[Folder]) -> DataFrame:
     """Return `load_runs` of the runs, with each one's verdict and message."""
-    table, manifests = load_runs([run.location for run in runs]), list(map(read_manifest, runs))
+    table = load_runs([run.location for run in runs])
+    manifests = list(map(read_manifest, runs))
     further = {
         "passed": list(map(has_passed, manifests)),
         "message": [manifest["message"] for manifest in manifests],

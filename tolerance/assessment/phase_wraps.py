@@ -5,35 +5,36 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import first_rows
-from design.specs.measurements import Measurement, UnwrappedPhase
+from design.specs.measurements import UnwrappedPhase
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import boxes_of
 
-_POINTS, _OUTCOMES = 33, 4  # a wrap is a whole turn, so a coarse look finds it
+# A wrap is a whole turn, so a few frequencies and outcomes are enough to find it.
+_POINTS = 33
+_OUTCOMES = 4
 
 
 def wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
     """Warn of each limit that the wrapped phase meets where the continuous one misses it."""
     warnings = []
     for box in boxes_of(problem, step.nominal):
-        limit, spec = box.limit, box.limit.spec
-        if type(spec.measurement) is not Measurement or spec.response.name != "phase" or spec.goal:
+        limit = box.limit
+        spec = limit.spec
+        if spec.goal or not spec.measurement.is_plain or not spec.response.period:
             continue
-        # The outcome that looks best to a wrapped limit is the one that has wrapped furthest.
-        own = step.cases[step.cases.limit == box.index]
-        worst = own.offsets[np.argsort(-own.error, kind="stable")]
+        cases = step.cases[step.cases.limit == box.index]
+        worst = cases.offsets[np.argsort(-cases.error, kind="stable")]
         worst = worst[first_rows(worst)[:_OUTCOMES]]
-        points, at = (
-            box.points(np.vstack([0 * worst[:1], worst, -worst])),
-            spec.domain.grid(_POINTS),
-        )
+        # The outcome that looks best to a wrapped limit may be the one that has wrapped furthest,
+        # so the corners opposite to the worst ones are tried too.
+        points = box.points(np.vstack([np.zeros(len(step.nominal)), worst, -worst]))
+        at = spec.domain.grid(_POINTS)
         continuous = UnwrappedPhase(spec.response, "deg").evaluate(box.model, points, at)
         excess = limit.errors_of(continuous, at).value
-        hidden = np.where(
-            (excess > 0) & (limit.errors(box.model, points, at).value <= 0), excess, 0
-        )
+        seems_met = limit.errors(box.model, points, at).value <= 0
+        hidden = np.where(seems_met & (excess > 0), excess, 0)
         if hidden.any():
             row, column = np.unravel_index(hidden.argmax(), hidden.shape)
             warnings.append(

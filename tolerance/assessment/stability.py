@@ -25,10 +25,10 @@ def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | Non
     row = int(step.poles.error.argmax())
     group = problem.stability.groups[step.poles.limit[row] - len(problem.limits)]
     case = step.poles[row : row + 1]
-    offsets, box = case.offsets[0], ToleranceBox(problem.tolerances, step.nominal)
+    box = ToleranceBox(problem.tolerances, step.nominal)
     pole = group.least_stable_pole(box.points(case.offsets, case.settings)[0])
     scattering = np.flatnonzero(problem.tolerances.only(group.parameters).half_widths(step.nominal))
-    named = {problem.names[i]: float(offsets[i]) + 0.0 for i in scattering}
+    named = {problem.names[i]: float(case.offsets[0, i]) + 0.0 for i in scattering}
     return LeastStablePole.at(pole, named, step.pole_guarantee)
 
 
@@ -37,7 +37,6 @@ def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[st
     reasons = unbounded_cases(problem, step.nominal, step.cases, step.stable)
     if not reasons:
         return step, []
-    error = step.cases.error.copy()
-    error[list(reasons)] = np.inf
-    cases, active = replace(step.cases, error=error), np.isin(np.arange(len(error)), list(reasons))
-    return replace(step, cases=cases, active=active), list(dict.fromkeys(reasons.values()))
+    unbounded = np.isin(np.arange(len(step.cases)), list(reasons))
+    cases = replace(step.cases, error=np.where(unbounded, np.inf, step.cases.error))
+    return replace(step, cases=cases, active=unbounded), list(dict.fromkeys(reasons.values()))

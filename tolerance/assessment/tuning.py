@@ -11,10 +11,16 @@ from tolerance.worstcase.methods import Searches
 
 
 def trimmer_amounts(problem: ToleranceProblem, settings: Floats) -> dict[str, float]:
-    """Return what the `settings` add to each tuned part, as its range is written."""
+    """Return what the `settings` add to each tuned part, as a share if its range is one."""
     trimmers = problem.tolerances.trimmers
     assert trimmers is not None
     return {problem.names[i]: float(trimmers.amounts(settings)[i]) + 0.0 for i in trimmers.tuned}
+
+
+def untuned_cases(problem: ToleranceProblem, step: Step, searches: Searches) -> Cases:
+    """Search for the worst cases of a step's design, before its boards are tuned."""
+    none = Cases.empty(len(step.nominal))
+    return searches.cases(problem.without_tuning(), step.nominal, none, none.key, "thorough").cases
 
 
 def tuning_ranges(problem: ToleranceProblem, step: Step, searches: Searches) -> TuningRanges | None:
@@ -22,8 +28,6 @@ def tuning_ranges(problem: ToleranceProblem, step: Step, searches: Searches) -> 
     settings = step.cases.settings
     if settings is None:
         return None
-    none = Cases.empty(len(step.nominal))
-    untuned = searches.cases(problem.without_tuning(), step.nominal, none, none.key, "thorough")
     low = trimmer_amounts(problem, settings.min(axis=0))
     high = trimmer_amounts(problem, settings.max(axis=0))
     trimmers = {
@@ -31,4 +35,4 @@ def tuning_ranges(problem: ToleranceProblem, step: Step, searches: Searches) -> 
         for p in problem.parameters
         if p.name in low
     }
-    return TuningRanges(untuned.cases.worst, trimmers)
+    return TuningRanges(untuned_cases(problem, step, searches).worst, trimmers)

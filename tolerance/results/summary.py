@@ -1,4 +1,4 @@
-"""A result as an engineer's summary."""
+"""The summary of a result that the terminal shows."""
 
 from __future__ import annotations
 
@@ -18,7 +18,8 @@ from tolerance.results.wording import outcome, place
 _WIDTH = 100
 _WHOLE_WORDS: dict[str, Any] = {"break_on_hyphens": False, "break_long_words": False}
 # The limiting cases get about half a screen: a dozen for a few parts, and two for 75 parts.
-_MOST_CASES, _MOST_OFFSETS = 12, 160
+_MOST_CASES = 12
+_MOST_OFFSETS = 160
 
 
 def summary(result: Result) -> list[str]:
@@ -31,7 +32,7 @@ def summary(result: Result) -> list[str]:
         )
     for table in all_tables(result):
         lines += ["", *columns(table.header, table.rows)]
-    lines += ["", "Limited by:", *_limiting(result), ""]
+    lines += ["", "Limited by:", *_limiting_lines(result), ""]
     for note in basis_notes(result):
         lines += textwrap.wrap(note, _WIDTH, **_WHOLE_WORDS)
     return lines + closing_lines(result)
@@ -54,18 +55,18 @@ def closing_lines(result: Result) -> list[str]:
     return [cost, saved, *section_texts(result, StatementRole.FILES)]
 
 
-def _limiting(result: Result) -> list[str]:
+def _limiting_lines(result: Result) -> list[str]:
     """List every limiting frequency, and the parts' places in as many cases as stay readable."""
     if not result.varied:
-        return _frequencies(result.active)
+        return _places_by_spec(result.active)
     room = max(1, min(_MOST_CASES, _MOST_OFFSETS // len(result.varied)))
     lines = []
     if len(result.active) > room:
-        lines = _frequencies(result.active)
+        lines = _places_by_spec(result.active)
         lines += ["", f"The worst {room} of these {len(result.active)} cases (--json has all):"]
-    for case in _in_order(result.active[:room]):
-        where = _at(case.spec, [_frequency(case)])
-        lines += _item(f"{where}: {outcome(case.offsets)}{_tuning_clause(result, case)}")
+    for case in _sort_by_place(result.active[:room]):
+        where = _spec_at(case.spec, [_unbreakable_place(case)])
+        lines += _wrap_item(f"{where}: {outcome(case.offsets)}{_tuning_clause(result, case)}")
     return lines
 
 
@@ -74,26 +75,26 @@ def _tuning_clause(result: Result, case: LimitingCase) -> str:
     return f"; tuned {', '.join(settings)}" if settings else ""
 
 
-def _frequencies(cases: list[LimitingCase]) -> list[str]:
+def _places_by_spec(cases: list[LimitingCase]) -> list[str]:
     by_spec: dict[str, list[str]] = {}
-    for case in _in_order(cases):
-        by_spec.setdefault(case.spec, []).append(_frequency(case))
-    return [line for spec, places in by_spec.items() for line in _item(_at(spec, places))]
+    for case in _sort_by_place(cases):
+        by_spec.setdefault(case.spec, []).append(_unbreakable_place(case))
+    return [line for spec, places in by_spec.items() for line in _wrap_item(_spec_at(spec, places))]
 
 
-def _at(spec: str, places: list[str]) -> str:
+def _spec_at(spec: str, places: list[str]) -> str:
     return f"{spec} at {', '.join(dict.fromkeys(places))}" if any(places) else spec
 
 
-def _in_order(cases: list[LimitingCase]) -> list[LimitingCase]:
+def _sort_by_place(cases: list[LimitingCase]) -> list[LimitingCase]:
     return sorted(cases, key=lambda case: (case.spec, case.frequency or case.time or 0))
 
 
-def _frequency(case: LimitingCase) -> str:
+def _unbreakable_place(case: LimitingCase) -> str:
     return place(case).replace(" ", "\N{NO-BREAK SPACE}")
 
 
-def _item(text: str) -> list[str]:
+def _wrap_item(text: str) -> list[str]:
     lines = textwrap.wrap(
         text, _WIDTH, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False
     )

@@ -1,1 +1,1 @@
-"""Stored runs."""
+"""Writing runs to folders of Parquet tables, and reading them back."""

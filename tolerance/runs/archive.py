@@ -19,6 +19,7 @@ UNPACKING = ".unpacking.zip"
 
 
 def zip_files(files: Mapping[str, bytes]) -> bytes:
+    """Return the archive of files that are given by name."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in files.items():
@@ -45,6 +46,7 @@ def pack_folder(run: Path) -> bytes:
 
 
 def unpack(data: bytes, folder: Folder) -> None:
+    """Store an archive in the folder, and then write out its files."""
     files = unzip_files(data)
     folder.write(UNPACKING, data)
     _write_out(files, folder)
@@ -56,6 +58,7 @@ def is_unpacking(folder: Folder) -> bool:
 
 
 def finish_unpacking(folder: Folder) -> None:
+    """Write out the files of an archive whose unpacking was cut short, if there is one."""
     if is_unpacking(folder):
         _write_out(unzip_files(folder.read(UNPACKING)), folder)
 

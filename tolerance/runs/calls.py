@@ -20,7 +20,7 @@ from tolerance.runs.parquet import arrow_table
 from tolerance.spice.traces import Trace
 
 CALLS = "calls"
-_PART_CALLS = 200  # each batch is a file of its own at once, until this many are gathered into one
+_MOST_LOOSE_FILES = 200  # Many small files are slow to list and to read, so these are then joined.
 _NUMBERS = pa.list_(pa.float64())
 _SCHEMA = pa.schema(
     {
@@ -31,13 +31,17 @@ _SCHEMA = pa.schema(
 
 
 class CallTable:
+    """The stored calls of one run. Each batch is written at once, as a loose file of its own."""
+
     def __init__(self, run: Folder, writing: Callable[[], AbstractContextManager[None]]) -> None:
-        self._folder, self._writing = run / CALLS, writing
+        self._folder = run / CALLS
+        self._writing = writing
         self._loose: dict[str, Any] = {}
 
     def stored(self, responses: Sequence[Response]) -> Iterator[tuple[Floats, Output]]:
+        """Return the point and the output of each call that the run has stored."""
         by_label = {response.label: response for response in responses}
-        found: dict[bytes, dict[Response, Trace]] = {}
+        traces_by_point: dict[bytes, dict[Response, Trace]] = {}
         for name in self._folder.names():
             try:
                 table = arrow_table(self._folder.read(name))
@@ -51,10 +55,13 @@ class CallTable:
                     column = column + 1j * np.array(row["imaginary"])
                 key = np.array(row["point"]).tobytes()
                 frequencies = np.array(row.get("time") or row["frequency"] or [0.0])
-                found.setdefault(key, {})[by_label[row["response"]]] = Trace(frequencies, column)
-        return ((np.frombuffer(key), Output.of(traces)) for key, traces in found.items())
+                traces_by_point.setdefault(key, {})[by_label[row["response"]]] = Trace(
+                    frequencies, column
+                )
+        return ((np.frombuffer(key), Output.of(traces)) for key, traces in traces_by_point.items())
 
     def add(self, calls: Sequence[tuple[Floats, Output]]) -> None:
+        """Store a batch of calls."""
         rows = [
             {
                 "point": point,
@@ -69,10 +76,11 @@ class CallTable:
         ]
         table = pa.Table.from_pylist(rows, _SCHEMA)
         self._loose[self._write("call", table)] = table
-        if len(self._loose) >= _PART_CALLS:
+        if len(self._loose) >= _MOST_LOOSE_FILES:
             self.gather()
 
     def gather(self) -> None:
+        """Replace the loose files by one that holds them all."""
         if self._loose:
             self._write("part", pa.concat_tables(self._loose.values(), promote_options="default"))
         with self._writing():
@@ -80,7 +88,8 @@ class CallTable:
                 self._folder.delete(self._loose.popitem()[0])
 
     def _write(self, kind: str, table: Any) -> str:
-        name, sink = f"{kind}-{secrets.token_hex(8)}.parquet", pa.BufferOutputStream()
+        name = f"{kind}-{secrets.token_hex(8)}.parquet"
+        sink = pa.BufferOutputStream()
         pq.write_table(table, sink, write_statistics=False, use_compliant_nested_type=False)
         with self._writing():
             self._folder.write(name, bytes(sink.getvalue()))

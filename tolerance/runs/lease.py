@@ -10,7 +10,7 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
@@ -18,39 +18,52 @@ from tolerance.errors import InputError
 from tolerance.runs.folder import Folder
 
 LOCK = ".lock"
-_RENEW_SECONDS, _EXPIRY_SECONDS = 10.0, 60.0
-_LOCK_TRIES, _LOCK_PAUSE = 5, 0.02  # a reader holds the lock for an instant to test it
+_RENEW_SECONDS = 10.0
+_EXPIRY_SECONDS = 60.0  # Several renewals may fail before a living driver loses its lease.
+# A reader holds the lock for an instant to test it, so a driver tries a few times.
+_LOCK_TRIES = 5
+_LOCK_PAUSE_SECONDS = 0.02
 
 
 def is_held(folder: Folder) -> bool:
+    """Say whether a living driver is writing the run."""
     try:
         if not folder.is_local:
             return time.time() - float(folder.read(LOCK)) < _EXPIRY_SECONDS
         with Path(folder.path, LOCK).open("rb") as file:
-            return not _lock(file, shared=True)
+            return not _try_lock(file, shared=True)
     except (OSError, ValueError):
         return False
 
 
-@contextmanager
-def lease(folder: Folder) -> Iterator[None]:
+def lease(folder: Folder) -> AbstractContextManager[None]:
     """Hold the run's lease, which makes this process its only driver."""
-    taken = InputError(
+    return _hold_lock(folder) if folder.is_local else _keep_time_stamp(folder)
+
+
+def _taken_error(folder: Folder) -> InputError:
+    return InputError(
         f"{folder.location}: another driver is writing this run; wait for it or stop it"
     )
-    if folder.is_local:
-        Path(folder.path).mkdir(parents=True, exist_ok=True)
-        with Path(folder.path, LOCK).open("ab") as file:
-            for _ in range(_LOCK_TRIES):
-                if _lock(file, shared=False):
-                    break
-                time.sleep(_LOCK_PAUSE)
-            else:
-                raise taken
-            yield
-        return
+
+
+@contextmanager
+def _hold_lock(folder: Folder) -> Iterator[None]:
+    Path(folder.path).mkdir(parents=True, exist_ok=True)
+    with Path(folder.path, LOCK).open("ab") as file:
+        for _ in range(_LOCK_TRIES):
+            if _try_lock(file, shared=False):
+                break
+            time.sleep(_LOCK_PAUSE_SECONDS)
+        else:
+            raise _taken_error(folder)
+        yield
+
+
+@contextmanager
+def _keep_time_stamp(folder: Folder) -> Iterator[None]:
     if is_held(folder):
-        raise taken
+        raise _taken_error(folder)
     done = threading.Event()
 
     def renew() -> None:
@@ -70,7 +83,8 @@ def lease(folder: Folder) -> Iterator[None]:
             folder.delete(LOCK)
 
 
-def _lock(file: IO[bytes], shared: bool) -> bool:
+def _try_lock(file: IO[bytes], shared: bool) -> bool:
+    """Lock the file until it is closed. Return false at once if another process holds the lock."""
     try:
         if sys.platform == "win32":
             import msvcrt

@@ -22,10 +22,12 @@ _LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", 
 
 
 def now() -> str:
+    """Return the present time as a manifest writes it."""
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """Return the manifest of a run that is starting."""
     return {
         "format_version": FORMAT_VERSION,
         "revision": LATEST_REVISION,
@@ -42,31 +44,34 @@ def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
 
 @cache
 def _versions() -> dict[str, str]:
-    found = {"python": platform.python_version()}
+    versions = {"python": platform.python_version()}
     for library in _LIBRARIES:
         try:
-            found[library] = version(library)
+            versions[library] = version(library)
         except PackageNotFoundError:
             continue
-    return found
+    return versions
 
 
 def encode_manifest(manifest: dict[str, Any]) -> bytes:
+    """Return a manifest as strict JSON."""
     return json.dumps(finite_only(manifest), indent=1, allow_nan=False).encode()
 
 
 def write_manifest(folder: Folder, manifest: dict[str, Any]) -> None:
+    """Store a run's manifest, in place of any that it has."""
     folder.write(MANIFEST, encode_manifest(manifest))
 
 
 def read_manifest(folder: Folder) -> dict[str, Any]:
+    """Return a run's manifest, or raise InputError that says why it cannot be read."""
     try:
         manifest = json.loads(folder.read(MANIFEST))
         stored = int(manifest["format_version"])
         if stored <= FORMAT_VERSION:
             _require_whole(manifest)
     except (FileNotFoundError, NotADirectoryError):
-        raise InputError(f"{folder.location}: {_without_manifest(folder)}") from None
+        raise InputError(f"{folder.location}: {_why_no_manifest(folder)}") from None
     except OSError as error:
         raise InputError(f"{folder.location}: cannot be read: {error}") from None
     except (ValueError, KeyError, TypeError):
@@ -94,7 +99,7 @@ def has_passed(manifest: dict[str, Any] | None) -> bool | None:
     return manifest["result"]["passed"] if manifest and manifest["result"] else None
 
 
-def _without_manifest(folder: Folder) -> str:
+def _why_no_manifest(folder: Folder) -> str:
     if is_unpacking(folder):
         return "this run was cut short as it was being stored. `tolerance resume` continues it."
     if (folder / STUDY).is_file():
@@ -103,7 +108,7 @@ def _without_manifest(folder: Folder) -> str:
 
 
 def _require_whole(manifest: dict[str, Any]) -> None:
-    """Raise KeyError, TypeError or ValueError for a manifest that a reader would trip over."""
+    """Raise KeyError, TypeError or ValueError if the manifest lacks what a reader needs."""
     if not all(isinstance(manifest[key], str) for key in ("name", "status", "command", "message")):
         raise TypeError
     datetime.fromisoformat(manifest["started"])

@@ -8,34 +8,32 @@ from design.arrays import Floats
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, TextColumn
-from tolerance.runs.tables import reported_places
+from tolerance.runs.tables import place_columns
 from tolerance.yields.evaluators import Evaluated
 from tolerance.yields.tally import Tally, spec_names
 
 
 def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> Columns:
-    """Tabulate the kept outcomes: a row for each with each limit, and a column a part."""
-    _, offsets, error, frequency, settings, _ = Evaluated.stacked(tally.kept)
-    limits = len(problem.all_limits)
-    which = np.tile(np.arange(limits), len(error))
-    offsets = np.broadcast_to(offsets, (*error.shape, len(nominal)))
-    settings = None if settings is None else settings.repeat(limits, axis=0)
+    """Tabulate the kept outcomes, with a row for each outcome and limit."""
+    kept = Evaluated.stacked(tally.kept)
+    limits = problem.all_limits
+    count = len(kept.error)
+    limit_of_row = np.tile(np.arange(len(limits)), count)
+    offsets = np.broadcast_to(kept.offsets, (count, len(limits), len(nominal)))
+    settings = None if kept.settings is None else kept.settings.repeat(len(limits), axis=0)
     box = ToleranceBox(problem.tolerances, nominal)
-    values = box.points(offsets.reshape(len(which), len(nominal)), settings)
-    tuned = (
-        [] if settings is None else [(p, settings[:, i]) for i, p in enumerate(problem.parameters)]
-    )
-    return {
-        "outcome": np.arange(len(error)).repeat(limits),
-        "spec": TextColumn(
-            spec_names(problem),
-            np.array([x.index for x in problem.all_limits])[which],
-        ),
-        "side": TextColumn(
-            ["lower", "upper"], np.array([x.sign > 0 for x in problem.all_limits])[which]
-        ),
-        **reported_places(problem, which, frequency.ravel()),
-        "error": error.ravel(),
-        **{f"value_{p.name}": values[:, i] for i, p in enumerate(problem.parameters) if p.varies},
-        **{f"setting_{p.name}": column for p, column in tuned if any(p.tuning)},
+    values = box.points(offsets.reshape(len(limit_of_row), len(nominal)), settings)
+    spec_of_limit = np.array([limit.index for limit in limits])
+    is_upper = np.array([limit.sign > 0 for limit in limits])
+    columns = {
+        "outcome": np.arange(count).repeat(len(limits)),
+        "spec": TextColumn(spec_names(problem), spec_of_limit[limit_of_row]),
+        "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
+        **place_columns(problem, limit_of_row, kept.frequency.ravel()),
+        "error": kept.error.ravel(),
     }
+    parameters = list(enumerate(problem.parameters))
+    columns |= {f"value_{p.name}": values[:, i] for i, p in parameters if p.varies}
+    if settings is not None:
+        columns |= {f"setting_{p.name}": settings[:, i] for i, p in parameters if any(p.tuning)}
+    return columns

@@ -17,17 +17,18 @@ from design.arrays import Ints
 
 
 class TextColumn(NamedTuple):
-    """A column of text: `names[codes]` in each row."""
+    """A column of text, whose row i holds `names[codes[i]]`."""
 
     names: Sequence[str]
     codes: Ints
 
 
-Columns = Mapping[str, Any]
+Columns = Mapping[str, Any]  # each is a `TextColumn` or an array, whose masked entries are nulls
 
 
 def encode(columns: Columns) -> bytes:
-    table = pa.Table.from_arrays([_array(c) for c in columns.values()], names=list(columns))
+    """Return the columns as the content of a Parquet file."""
+    table = pa.Table.from_arrays([_arrow_array(c) for c in columns.values()], names=list(columns))
     sink = pa.BufferOutputStream()
     text = [name for name, column in columns.items() if isinstance(column, TextColumn)]
     # Without Arrow's schema, text reads back as plain strings rather than as categories.
@@ -41,16 +42,17 @@ def data_frame(columns: Columns) -> Any:
 
 
 def arrow_table(content: bytes) -> Any:
+    """Read the content of a Parquet file as an Arrow table."""
     return pq.ParquetFile(pa.BufferReader(content)).read()
 
 
-def _array(column: Any) -> Any:
+def _arrow_array(column: Any) -> Any:
     if isinstance(column, TextColumn):
         encoded = [name.encode() for name in column.names]
         ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
         buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
         names = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
-        return pa.DictionaryArray.from_arrays(_array(column.codes.astype(np.int32)), names)
+        return pa.DictionaryArray.from_arrays(_arrow_array(column.codes.astype(np.int32)), names)
     data = np.packbits(column, bitorder="little") if column.dtype == bool else column
     mask = getattr(column, "mask", None)  # a masked array's, which marks the nulls
     valid = None if mask is None else pa.py_buffer(np.packbits(~mask, bitorder="little"))

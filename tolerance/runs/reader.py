@@ -34,9 +34,11 @@ class Run:
     """A stored run. Each table is read on first use, and all hold the same iterations."""
 
     def __init__(self, folder: Folder, function: Function | None = None) -> None:
-        self._folder, self._function = folder, function
+        self._folder = folder
+        self._function = function
         self.location = folder.location
-        alive = is_held(folder)  # asked first: a run that ends meanwhile has its final manifest
+        # The lease is tested first, so that a run which ends meanwhile is not taken for dead.
+        alive = is_held(folder)
         self.manifest = read_manifest(folder)
         dead = self.manifest["status"] == "running" and not alive and not is_held(folder)
         self.status: str = "interrupted" if dead else self.manifest["status"]
@@ -71,65 +73,70 @@ class Run:
 
     @cached_property
     def iterations(self) -> DataFrame:
-        return self._arrow("iterations").to_pandas()
+        """A row for each search of the tolerance box at one nominal point."""
+        return self._read_arrow("iterations").to_pandas()
 
     @cached_property
     def parameters(self) -> DataFrame:
+        """The nominal value of each parameter in each iteration."""
         return self.table("parameters")
 
     @cached_property
     def frequencies(self) -> DataFrame:
+        """The worst error at each critical frequency of each iteration."""
         return self.table("frequencies")
 
     @cached_property
     def worst_cases(self) -> DataFrame:
+        """A row for each case of each iteration."""
         cases = self.table("worst_cases")
         return cases if "multiplier" in cases else cases.assign(multiplier=math.nan)  # format 1
 
     @cached_property
     def gradients(self) -> DataFrame:
+        """Each parameter's offset in each case, and the error's derivative by it."""
         return self.table("gradients")
 
     @cached_property
     def margins(self) -> DataFrame | None:
         """A row for each limit, or None until the run has finished."""
-        return self.result and data_frame(
-            margin_columns(self.result)
-        )  # format 1 stores no such table
+        # It is made from the result, because format 1 stores no such table.
+        return self.result and data_frame(margin_columns(self.result))
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
         """The outcomes that a yield run drew."""
-        return self._if_stored(OUTCOMES)
+        return self._table_if_stored(OUTCOMES)
 
     @cached_property
     def calls(self) -> DataFrame | None:
         """The results of a simulator's calls."""
-        return self._if_stored("calls")
+        return self._table_if_stored("calls")
 
     @cached_property
     def envelopes(self) -> DataFrame | None:
-        """The curves that the report of an external model draws."""
-        return self._if_stored(ENVELOPES)
+        """The curves that the report of an outside model draws."""
+        return self._table_if_stored(ENVELOPES)
 
     @cached_property
     def proof(self) -> DataFrame | None:
         """The progress of a proof."""
-        return self._if_stored(PROOF)
+        return self._table_if_stored(PROOF)
 
-    def _if_stored(self, name: str) -> DataFrame | None:
+    def _table_if_stored(self, name: str) -> DataFrame | None:
         return self.table(name) if self.has_table(name) else None
 
     def table(self, name: str) -> DataFrame:
         """Return one of the run's tables by name."""
         stored = len(self.iterations)
-        frame = self._arrow(name).to_pandas()
+        frame = self._read_arrow(name).to_pandas()
         return frame[frame.iteration < stored] if "iteration" in frame else frame
 
     def has_table(self, name: str) -> bool:
+        """Say whether the run has stored a table of this name."""
         return bool((self._folder / name).names())
 
-    def _arrow(self, name: str) -> Any:
+    def _read_arrow(self, name: str) -> Any:
         table = self._folder / name
         try:
             parts = [arrow_table(table.read(part)) for part in table.names()]
@@ -145,23 +152,25 @@ class Run:
         """
         result = self.manifest.get("result")
         if result is None:
-            rows = self._arrow("iterations").to_pylist()
+            rows = self._read_arrow("iterations").to_pylist()
             result = {
                 "worst_error": _best_error(rows),
                 "evaluations": sum(row["stage"] != "verify" for row in rows),
                 "seconds": rows[-1]["seconds"] if rows else 0.0,
             }
-        settled = self.manifest | result | {"run": self.location, "status": self.status}
-        settled |= _limiting(self.result) if self.result else {}
-        return {column: settled.get(column) for column in _SUMMARY} | settled.get("study", {})
+        known = self.manifest | result | {"run": self.location, "status": self.status}
+        if self.result:
+            known |= _limiting_columns(self.result)
+        return {column: known.get(column) for column in _SUMMARY} | known.get("study", {})
 
 
-def _limiting(result: Result) -> dict[str, Any]:
-    """Return the limit with the worst error, and its margin."""
+def _limiting_columns(result: Result) -> dict[str, Any]:
+    """Return the columns of a listing that name the limit with the worst error, and its margin."""
     margins = {(margin.spec, margin.side): margin for margin in result.margins}
-    limits = (margins[case.spec, case.side] for case in result.active)
-    if margin := next((margin for margin in limits if not margin.goal), None):
-        return {"limiting_spec": margin.spec, "margin": margin.margin, "margin_unit": margin.unit}
+    for case in result.active:
+        margin = margins[case.spec, case.side]
+        if not margin.goal:
+            return {"limiting_spec": case.spec, "margin": margin.margin, "margin_unit": margin.unit}
     return {}
 
 
@@ -208,7 +217,9 @@ def _runs_under(folder: Folder, depth: int) -> list[Folder]:
         raise InputError(f"{folder.location}: cannot be read: {error}") from None
     if MANIFEST in names:
         return [folder]
-    return [run for name in names if depth for run in _runs_under(folder / name, depth - 1)]
+    if not depth:
+        return []
+    return [run for name in names for run in _runs_under(folder / name, depth - 1)]
 
 
 def list_runs(parent: Location = "runs") -> list[dict[str, Any]]:
@@ -250,14 +261,20 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     if table:
         frames = [run.table(table).assign(run=run.location) for run in opened]
         return pd.concat(frames, ignore_index=True)
-    rows = [run.summary() for run in opened]
+    frame = pd.DataFrame(_rows_with_values(opened))
+    return frame.assign(started=pd.to_datetime(frame.started))
+
+
+def _rows_with_values(runs: list[Run]) -> list[dict[str, Any]]:
+    """Return each run's summary, with a column for the final value of each parameter."""
+    rows = [run.summary() for run in runs]
     taken = {column for row in rows for column in row}
-    values = [run.result.parameters if run.result else {} for run in opened]
-    names = {name for named in values for name in named}
-    for row, named in zip(rows, values, strict=True):
-        for name, value in named.items():
+    designs = [run.result.parameters if run.result else {} for run in runs]
+    names = {name for design in designs for name in design}
+    for row, design in zip(rows, designs, strict=True):
+        for name, value in design.items():
             column = name
             while column in taken or (column != name and column in names):
                 column = f"parameter_{column}"
             row[column] = value
-    return pd.DataFrame(rows).assign(started=lambda frame: pd.to_datetime(frame.started))
+    return rows

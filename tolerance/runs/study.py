@@ -1,4 +1,4 @@
-"""A stored study: its plan in one file, and beside that a run for each variant that has ended."""
+"""A stored study: one file with its plan, and a run for each variant that has ended."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ _VARIANTS = ".variants.json"  # no file of a problem is stored under a hidden na
 
 
 class Variant(NamedTuple):
+    """One of the problems that a study centers."""
+
     text: str  # its problem file
     labels: dict[str, Any]  # its columns in a listing
     options: dict[str, Any]  # of `center`
@@ -32,19 +34,21 @@ class StudyPlan:
     variants: list[Variant]
 
     def write(self, folder: Folder) -> None:
+        """Store the plan as one archive, so that it appears whole or not at all."""
         problem = self.problem
-        listed = json.dumps({"name": problem.name, "variants": self.variants}).encode()
-        files = {**problem.files, PROBLEM: problem.text.encode(), _VARIANTS: listed}
+        listing = json.dumps({"name": problem.name, "variants": self.variants}).encode()
+        files = {**problem.files, PROBLEM: problem.text.encode(), _VARIANTS: listing}
         folder.write(STUDY, zip_files(files))
 
 
 def is_study(folder: Folder) -> bool:
-    """Say whether the folder holds a study. A run may hold a user's file of the plan's name."""
+    """Say whether the folder holds a study, and not a run with a user's file of the same name."""
     return (folder / STUDY).is_file() and not (folder / MANIFEST).is_file()
 
 
 def read_plan(folder: Folder, function: Function | None = None) -> StudyPlan:
-    files, name, variants = _contents(folder)
+    """Read a study's plan. `function` is the one that was passed to `load_problem`, if any."""
+    files, name, variants = _read_archive(folder)
 
     def read(path: str) -> bytes:
         if path not in files:
@@ -55,11 +59,12 @@ def read_plan(folder: Folder, function: Function | None = None) -> StudyPlan:
     return StudyPlan(editable(replace(problem, name=name)), variants)
 
 
-def _contents(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]:
+def _read_archive(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]:
+    """Return the files of a study's plan, its problem's name and its variants."""
     try:
         files = unzip_files(folder.read(STUDY))
-        listed = json.loads(files[_VARIANTS])
-        return files, listed["name"], [Variant(*variant) for variant in listed["variants"]]
+        listing = json.loads(files[_VARIANTS])
+        return files, listing["name"], [Variant(*variant) for variant in listing["variants"]]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(
             f"{(folder / STUDY).location}: damaged, so the study cannot be continued. The runs "
@@ -68,8 +73,10 @@ def _contents(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]:
 
 
 def count_variants(folder: Folder) -> int:
-    return len(_contents(folder)[2])
+    """Return the number of runs that the study has once it is finished."""
+    return len(_read_archive(folder)[2])
 
 
 def variant_folder(study: Folder, number: int) -> Folder:
+    """Return the folder of one variant's run."""
     return study / f"{number:03d}"

@@ -1,4 +1,4 @@
-"""Steps as the five tables, and back again without loss."""
+"""Turning a run's steps into its five tables, and those back into the same steps."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from design.arrays import Floats, Ints
+from design.arrays import Bools, Floats, Ints
 from tolerance.centering.step import Step
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.cases import Cases
@@ -27,137 +27,180 @@ def step_tables(
     multipliers: Sequence[Floats],
     tolerances: bool = False,
 ) -> dict[str, Columns]:
-    """Return the steps, each with the `multipliers` of its cases, as the run's tables.
+    """Return the run's tables for some steps, by the tables' names.
 
-    `tolerances` adds a column of them, for a run in which they change.
+    `multipliers` holds those of each step's cases. With `tolerances`, the table of parameters has a
+    column of them, which a run needs if it changes them.
     """
-    size = len(problem.parameters)
-    cases = Cases.join([Cases.empty(size), *(step.cases for step in steps)])
+    cases = Cases.join([Cases.empty(len(problem.parameters)), *(step.cases for step in steps)])
     active = np.concatenate([np.empty(0, bool), *(step.active for step in steps)])
-    numbers = np.array([step.iteration for step in steps], dtype=np.int64)
-    counts = np.array([len(step.cases) for step in steps], dtype=np.int64)
-    iteration = numbers.repeat(counts)
-    specs, sides = zip(*((limit.spec.name, limit.side) for limit in problem.limits), strict=True)
-
-    settings = 0 * cases.offsets if cases.settings is None else cases.settings
-    order = np.lexsort((-cases.error, cases.frequency, cases.limit, iteration))
-    place = np.array([iteration, cases.limit, cases.frequency])[:, order]
-    firsts = np.flatnonzero(np.diff(place, axis=1, prepend=-1).any(axis=0))
-    worst = order[firsts]  # at each distinct place
-
-    def limit_columns(rows: slice | np.ndarray) -> Columns:
-        return {
-            "spec": _labels(specs, cases.limit[rows]),
-            "side": _labels(sides, cases.limit[rows]),
-        }
-
-    def parameter_column(repeats: int) -> TextColumn:
-        return TextColumn(problem.names, np.tile(np.arange(size), repeats))
-
+    iterations = _iteration_columns(steps)
+    iteration = iterations["iteration"].repeat(iterations["cases"])  # of each case
     return {
-        "gradients": {
-            "iteration": iteration.repeat(size),
-            "case": cases.key.repeat(size),
-            "parameter": parameter_column(len(cases)),
-            "offset": cases.offsets.ravel(),
-            "gradient": cases.gradient.ravel(),
-            **({"setting": settings.ravel()} if problem.tuned else {}),
-        },
+        "gradients": _gradient_columns(problem, cases, iteration),
         "worst_cases": {
             "iteration": iteration,
             "case": cases.key,
-            **limit_columns(slice(None)),
-            **reported_places(problem, cases.limit, cases.frequency),
+            **_limit_columns(problem, cases),
             "peak": cases.peak,
             "error": cases.error,
             "active": active,
             "multiplier": np.concatenate([np.empty(0), *multipliers]),
         },
-        "frequencies": {
-            "iteration": iteration[worst],
-            **limit_columns(worst),
-            **reported_places(problem, cases.limit[worst], cases.frequency[worst]),
-            "error": cases.error[worst],
-            "active": np.logical_or.reduceat(active[order], firsts),
-        },
-        "parameters": {
-            "iteration": numbers.repeat(size),
-            "parameter": parameter_column(len(steps)),
-            "value": np.concatenate([np.empty(0), *(step.nominal for step in steps)]),
-            **(
-                {"tolerance": np.array([step.tolerances for step in steps], float).ravel()}
-                if tolerances
-                else {}
-            ),
-        },
-        "iterations": {
-            "iteration": numbers,
-            "stage": _labels([step.stage for step in steps], np.arange(len(steps))),
-            "accepted": np.array([step.accepted for step in steps], dtype=bool),
-            "worst_error": np.array([step.worst_error for step in steps], dtype=float),
-            "radius": np.array([step.radius for step in steps], dtype=float),
-            "seconds": np.array([step.seconds for step in steps], dtype=float),
-            "guarantee": _labels([step.guarantee for step in steps], np.arange(len(steps))),
-            "cases": counts,
-        },
+        "frequencies": _frequency_columns(problem, cases, iteration, active),
+        "parameters": _parameter_columns(problem, steps, tolerances),
+        "iterations": iterations,
     }
 
 
-def reported_places(problem: ToleranceProblem, limit: Ints, place: Floats) -> Columns:
-    """Return the frequencies of cases, and their times if any has one. The others are nulls."""
-    axes = np.array(
-        [own.spec.domain.axis for own in problem.limits] + [""] * len(problem.stability_limits)
-    )
+def _iteration_columns(steps: Sequence[Step]) -> Columns:
+    rows = np.arange(len(steps))
     return {
-        axis: place if (axes == axis).all() else np.ma.array(place, mask=(axes != axis)[limit])
-        for axis in ("frequency", "time")
-        if axis in (*axes, "frequency")
+        "iteration": np.array([step.iteration for step in steps], dtype=np.int64),
+        "stage": _text_column([step.stage for step in steps], rows),
+        "accepted": np.array([step.accepted for step in steps], dtype=bool),
+        "worst_error": np.array([step.worst_error for step in steps], dtype=float),
+        "radius": np.array([step.radius for step in steps], dtype=float),
+        "seconds": np.array([step.seconds for step in steps], dtype=float),
+        "guarantee": _text_column([step.guarantee for step in steps], rows),
+        "cases": np.array([len(step.cases) for step in steps], dtype=np.int64),
     }
 
 
-def _labels(texts: Sequence[str], index: np.ndarray) -> TextColumn:
+def _parameter_columns(
+    problem: ToleranceProblem, steps: Sequence[Step], tolerances: bool
+) -> Columns:
+    size = len(problem.parameters)
+    columns = {
+        "iteration": np.array([step.iteration for step in steps], dtype=np.int64).repeat(size),
+        "parameter": TextColumn(problem.names, np.tile(np.arange(size), len(steps))),
+        "value": np.concatenate([np.empty(0), *(step.nominal for step in steps)]),
+    }
+    if tolerances:
+        columns["tolerance"] = np.array([step.tolerances for step in steps], float).ravel()
+    return columns
+
+
+def _gradient_columns(problem: ToleranceProblem, cases: Cases, iteration: Ints) -> Columns:
+    size = len(problem.parameters)
+    columns = {
+        "iteration": iteration.repeat(size),
+        "case": cases.key.repeat(size),
+        "parameter": TextColumn(problem.names, np.tile(np.arange(size), len(cases))),
+        "offset": cases.offsets.ravel(),
+        "gradient": cases.gradient.ravel(),
+    }
+    if problem.tuned:
+        settings = np.zeros(cases.offsets.shape) if cases.settings is None else cases.settings
+        columns["setting"] = settings.ravel()
+    return columns
+
+
+def _frequency_columns(
+    problem: ToleranceProblem, cases: Cases, iteration: Ints, active: Bools
+) -> Columns:
+    """Tabulate the worst case of each iteration and limit at each distinct frequency."""
+    order = np.lexsort((-cases.error, cases.frequency, cases.limit, iteration))
+    places = np.array([iteration, cases.limit, cases.frequency])[:, order]
+    group_starts = np.flatnonzero(np.diff(places, axis=1, prepend=-1).any(axis=0))
+    worst = order[group_starts]
+    return {
+        "iteration": iteration[worst],
+        **_limit_columns(problem, cases[worst]),
+        "error": cases.error[worst],
+        "active": np.logical_or.reduceat(active[order], group_starts),
+    }
+
+
+def _limit_columns(problem: ToleranceProblem, cases: Cases) -> Columns:
+    """Return the columns that give each case's limit, and its frequency or time."""
+    return {
+        "spec": _text_column([limit.spec.name for limit in problem.limits], cases.limit),
+        "side": _text_column([limit.side for limit in problem.limits], cases.limit),
+        **place_columns(problem, cases.limit, cases.frequency),
+    }
+
+
+def place_columns(problem: ToleranceProblem, limit_of_row: Ints, place: Floats) -> Columns:
+    """Return a column of frequencies, and one of times if any limit has a window.
+
+    A row has a null in each column that does not apply to its limit.
+    """
+    axis_of_limit = [limit.spec.domain.axis for limit in problem.limits]
+    axis_of_limit += [""] * len(problem.stability_limits)
+    columns = {}
+    for axis in ["frequency", "time"] if "time" in axis_of_limit else ["frequency"]:
+        applies = np.array(axis_of_limit) == axis
+        columns[axis] = place if applies.all() else np.ma.array(place, mask=~applies[limit_of_row])
+    return columns
+
+
+def _text_column(texts: Sequence[str], index: Ints) -> TextColumn:
+    """Return the column whose row i holds `texts[index[i]]`. The `texts` may repeat."""
     codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
     return TextColumn(list(codes), np.array([codes[text] for text in texts], dtype=np.int64)[index])
 
 
 def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
     """Rebuild the steps that `step_tables` was given."""
-    size, table = len(problem.parameters), run.worst_cases
-    index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
-    limit = np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64)
-    places = np.array([own.spec.domain.span[1] for own in problem.limits])  # of single numbers
-    place = table.frequency.fillna(table.time) if "time" in table else table.frequency
-    cases = Cases(
-        key=table["case"].to_numpy(copy=True),
-        limit=limit,
-        frequency=np.where(place.isna(), places[limit], place),
-        peak=table.peak.to_numpy(copy=True),
-        offsets=run.gradients.offset.to_numpy(copy=True).reshape(len(table), size),
-        error=table.error.to_numpy(copy=True),
-        gradient=run.gradients.gradient.to_numpy(copy=True).reshape(len(table), size),
-        settings=run.gradients.setting.to_numpy(copy=True).reshape(len(table), size)
-        if problem.tuned
-        else None,
-    )
-    nominal = run.parameters.value.to_numpy(copy=True).reshape(len(run.iterations), size)
-    shares = run.parameters.get("tolerance")
-    shares = [None] * len(nominal) if shares is None else shares.to_numpy().reshape(nominal.shape)
-    active, first = table.active.to_numpy(), 0
+    cases = _stored_cases(problem, run)
+    active = run.worst_cases.active.to_numpy()
+    shape = len(run.iterations), len(problem.parameters)
+    nominal = run.parameters.value.to_numpy(copy=True).reshape(shape)
+    tolerances = [None] * len(nominal)
+    if "tolerance" in run.parameters:
+        tolerances = run.parameters.tolerance.to_numpy().reshape(shape)
+    first = 0
     for row in run.iterations.itertuples():
         rows = slice(first, first + row.cases)
         first += row.cases
-        yield Step(
-            row.iteration, row.stage, row.accepted, row.radius, row.seconds, row.guarantee,
-            nominal[row.iteration], cases[rows], active[rows], shares[row.iteration],
-        ).with_goals(problem)  # fmt: skip
+        step = Step(
+            iteration=row.iteration,
+            stage=row.stage,
+            accepted=row.accepted,
+            radius=row.radius,
+            seconds=row.seconds,
+            guarantee=row.guarantee,
+            nominal=nominal[row.iteration],
+            cases=cases[rows],
+            active=active[rows],
+            tolerances=tolerances[row.iteration],
+        )
+        yield step.with_goals(problem)
+
+
+def _stored_cases(problem: ToleranceProblem, run: Run) -> Cases:
+    """Return the cases of all the run's steps, one step after the other."""
+    table = run.worst_cases
+    index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
+    limit = np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64)
+    place = table.frequency.fillna(table.time) if "time" in table else table.frequency
+    # A single number is stored with no place. The searches put it at the end of its domain.
+    domain_ends = np.array([each.spec.domain.span[1] for each in problem.limits])
+
+    def per_parameter(column: str) -> Floats:
+        values: Floats = run.gradients[column].to_numpy(copy=True)
+        return values.reshape(len(table), len(problem.parameters))
+
+    return Cases(
+        key=table["case"].to_numpy(copy=True),
+        limit=limit,
+        frequency=np.where(place.isna(), domain_ends[limit], place),
+        peak=table.peak.to_numpy(copy=True),
+        offsets=per_parameter("offset"),
+        error=table.error.to_numpy(copy=True),
+        gradient=per_parameter("gradient"),
+        settings=per_parameter("setting") if problem.tuned else None,
+    )
 
 
 def margin_columns(result: Result) -> Columns:
-    """Return the result's margins as a table, with a null for a figure that one does not have."""
-    texts, rows = ("spec", "side", "response", "unit", "goal"), np.arange(len(result.margins))
+    """Return the result's margins as a table. A figure that a margin lacks is a null."""
+    rows = np.arange(len(result.margins))
+    texts = ("spec", "side", "response", "unit", "goal")
     numbers = ("limit", "nominal", "worst", "rss", "monte_carlo", "margin", "frequency")
     return {
-        **{key: _labels([getattr(m, key) for m in result.margins], rows) for key in texts},
+        **{key: _text_column([getattr(m, key) for m in result.margins], rows) for key in texts},
         **{key: _with_nulls([getattr(m, key) for m in result.margins]) for key in numbers},
     }
 

@@ -1,4 +1,4 @@
-"""Writing a run as it goes. Only the driver does."""
+"""Writing a run while it is in progress. Only the driver writes."""
 
 from __future__ import annotations
 
@@ -25,11 +25,12 @@ from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, w
 from tolerance.runs.parquet import Columns, encode
 from tolerance.runs.tables import TABLES, margin_columns, step_tables
 
-# Steps are written at most this often, and so seldom that writing takes under this share of a run.
-_FLUSH_SECONDS, _WRITING_SHARE = 1.0, 0.03
+_FLUSH_SECONDS = 1.0  # Steps are written at most this often, so a killed run loses little.
+_WRITING_SHARE = 0.03  # On a slow store they are written more seldom, to take this share of a run.
 # The newest part file of each table is rewritten with more steps until it holds this many steps or
 # gradient rows. A long run then has few files, and a reader never sees a row twice.
-_PART_STEPS, _PART_ROWS = 250, 100_000
+_PART_STEPS = 250
+_PART_ROWS = 100_000
 _RUNS = "runs"
 _NAME_LENGTH = 60  # of a problem's name in a folder's, which filesystems limit to 255 bytes
 # All that a driver leaves if it dies before its first file is whole. Such a folder counts as empty.
@@ -42,12 +43,14 @@ class RunWriter:
     def __init__(
         self, folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
     ):
-        self.folder, self._problem, self._manifest = folder, problem, manifest
+        self.folder = folder
+        self._problem = problem
+        self._manifest = manifest
         self.location = folder.location
         self._held = ExitStack()
         self._stored = stored  # steps that the tables hold
-        self._part: list[Step] = []
-        self._multipliers: list[Floats] = []  # of as many of those as have been written
+        self._part: list[Step] = []  # the steps of the newest part files
+        self._multipliers: list[Floats] = []  # of each of those that has been written
         self._rows = 0
         self._due = time.monotonic() + _FLUSH_SECONDS
 
@@ -77,9 +80,12 @@ class RunWriter:
         if full or time.monotonic() >= self._due:
             self.flush()
         if full:
-            self._part, self._multipliers, self._rows = [], [], 0
+            self._part = []
+            self._multipliers = []
+            self._rows = 0
 
     def flush(self) -> None:
+        """Write the steps that the tables do not hold yet."""
         if not self._part or self._part[-1].iteration < self._stored:
             return
         began = time.monotonic()
@@ -91,14 +97,13 @@ class RunWriter:
         self._due = time.monotonic() + max(_FLUSH_SECONDS, took / _WRITING_SHARE)
 
     def _part_files(self, steps: list[Step]) -> dict[str, bytes]:
-        if new := steps[len(self._multipliers) :]:
-            region = within_reach(self._problem).region()
-            self._multipliers += [
-                multipliers(
-                    step, region if region.contains(step.nominal) else self._problem.region()
-                )
-                for step in new
-            ]
+        """Return each table's part file for these steps, by its path in the run."""
+        new_steps = steps[len(self._multipliers) :]
+        if new_steps:
+            near_start = within_reach(self._problem).region()
+            for step in new_steps:
+                region = near_start if near_start.contains(step.nominal) else self._problem.region()
+                self._multipliers.append(multipliers(step, region))
         assigning = self._manifest["command"] == "assign"
         tables = step_tables(self._problem, steps, self._multipliers, assigning)
         first = steps[0].iteration if steps else 0
@@ -110,6 +115,7 @@ class RunWriter:
             self.folder.write(name, content)
 
     def write_table(self, name: str, columns: Columns) -> None:
+        """Store a table that has only one part, in place of any earlier one of its name."""
         self.write(f"{name}/part-{0:08d}.parquet", encode(columns))
 
     def finish(self, result: Result, design: str) -> None:
@@ -118,22 +124,25 @@ class RunWriter:
         self.write_table(MARGINS, margin_columns(result))
         with self.writing():
             self.folder.write(DESIGN, design.encode())
-            self._mark(result.status, result.message, result.to_dict())
+            self._set_status(result.status, result.message, result.to_dict())
 
-    def _mark(self, status: str, message: str = "", result: dict[str, Any] | None = None) -> None:
+    def _set_status(
+        self, status: str, message: str = "", result: dict[str, Any] | None = None
+    ) -> None:
         finished = None if status == "running" else now()
-        news = {"status": status, "message": message, "finished": finished, "result": result}
-        write_manifest(self.folder, self._manifest | news)
-        self._manifest |= news
+        changes = {"status": status, "message": message, "finished": finished, "result": result}
+        write_manifest(self.folder, self._manifest | changes)
+        self._manifest |= changes
 
     def writing(self) -> AbstractContextManager[None]:
+        """Return a context that turns a failure to write the run into a clear error."""
         return explain_failure_to_write(self.folder)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        """Leave a truthful manifest, and every step that can still be saved."""
+        """Save the remaining steps, and mark a run without a result as failed or interrupted."""
         with self._held:
             if error is not None:
                 error.run = self.location  # type: ignore[attr-defined]
@@ -142,7 +151,7 @@ class RunWriter:
                 with suppress(RunError):
                     self.flush()
                 with suppress(OSError):
-                    self._mark(status, str(error or ""))
+                    self._set_status(status, str(error or ""))
 
 
 def safe_name(name: str) -> str:
@@ -153,7 +162,8 @@ def safe_name(name: str) -> str:
 def _new_folder(name: str) -> Folder:
     """Make a folder under runs/ that no other driver has been given."""
     stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
-    folder, number = Folder.at(_RUNS) / stem, 1
+    folder = Folder.at(_RUNS) / stem
+    number = 1
     with explain_failure_to_start(Folder.at(_RUNS)):
         while not folder.claim():
             number += 1
@@ -173,6 +183,7 @@ def claim_empty_folder(folder: Folder) -> Iterator[None]:
 
 
 def require_empty(folder: Folder) -> None:
+    """Raise InputError unless a new run may be stored in the folder."""
     with explain_failure_to_start(folder):
         if folder.is_file():
             raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
@@ -188,7 +199,7 @@ def require_empty(folder: Folder) -> None:
 
 @contextmanager
 def explain_failure_to_start(folder: Folder) -> Iterator[None]:
-    """Explain a failure to write, at a time when nothing has been stored."""
+    """Turn a failure to write into an InputError. Use it before anything has been stored."""
     try:
         yield
     except OSError as error:
@@ -200,7 +211,7 @@ def explain_failure_to_start(folder: Folder) -> Iterator[None]:
 
 @contextmanager
 def explain_failure_to_write(folder: Folder) -> Iterator[None]:
-    """Explain a failure to write, at a time when the run can be resumed."""
+    """Turn a failure to write into a RunError. Use it once the run can be resumed."""
     try:
         yield
     except OSError as error:
@@ -217,5 +228,5 @@ def continue_run(
     """Open a writer that continues a stored run. The caller must hold the folder's lease."""
     with RunWriter(folder, problem, manifest, stored) as writer:
         with writer.writing():
-            writer._mark("running")
+            writer._set_status("running")
         yield writer

@@ -1,0 +1,84 @@
+"""Running a prover, while its progress is shown and stored."""
+
+from __future__ import annotations
+
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from tolerance.api.arguments import Progress
+from tolerance.api.session import Session
+from tolerance.centering.step import Step
+from tolerance.formats.paths import PROOF
+from tolerance.runs.parquet import Columns, TextColumn
+from tolerance.worstcase.proof.prover import Prover
+
+_STORING_SECONDS = 10.0  # The whole table is rewritten each time, so that is done only this often.
+
+
+@dataclass(frozen=True)
+class ProofStep(Step):
+    """What a progress callback is given after each round of a proof. Its stage is "proof"."""
+
+    bound: float = math.inf
+    cells: int = 0
+    reached: float = -math.inf
+
+    @property
+    def worst_error(self) -> float:
+        return self.reached
+
+
+def run_prover(session: Session, prover: Prover, step: Step, progress: Progress | None) -> bool:
+    """Run the proof of the design in `step`. Return false if Ctrl-C stopped it."""
+    history = _ProofHistory(prover)
+    history.add_round(session.seconds)
+    due = time.monotonic() + _STORING_SECONDS
+    completed = False
+    with suppress(KeyboardInterrupt):
+        for _ in prover.rounds(session.backend):
+            history.add_round(session.seconds)
+            if progress:
+                now = vars(step) | {"stage": "proof", "seconds": session.seconds}
+                progress(
+                    ProofStep(**now, bound=prover.bound, cells=prover.spent, reached=prover.worst)
+                )
+            if time.monotonic() > due:
+                session.writer.write_table(PROOF, history.columns())
+                due = time.monotonic() + _STORING_SECONDS
+        completed = True
+    session.writer.write_table(PROOF, history.columns())
+    return completed
+
+
+class _ProofHistory:
+    """The worst error and the bound of each limit, after each round of a proof."""
+
+    def __init__(self, prover: Prover) -> None:
+        self._subjects = prover.limits
+        self._rows: list[tuple[float, ...]] = []
+
+    def add_round(self, seconds: float) -> None:
+        """Note the present state of each limit."""
+        number = len(self._rows) // len(self._subjects)
+        self._rows += [
+            (number, seconds, index, subject.spent, subject.worst, subject.bound)
+            for index, subject in enumerate(self._subjects)
+        ]
+
+    def columns(self) -> Columns:
+        """Return the rounds so far as the run's table `proof`."""
+        number, seconds, index, cells, error, bound = np.array(self._rows).T
+        limits = [subject.limit for subject in self._subjects if subject.limit]
+        return {
+            "round": number.astype(np.int64),
+            "seconds": seconds,
+            "spec": TextColumn([limit.spec.name for limit in limits], index.astype(np.int64)),
+            "side": TextColumn([limit.side for limit in limits], index.astype(np.int64)),
+            "cells": cells.astype(np.int64),
+            "error": error,
+            "bound": bound,
+        }
