@@ -30,9 +30,12 @@ def scatter_fields(
         "biases": {p.name: p.bias for p in parameters if p.bias and not p.condition},
         "conditions": {p.name: list(p.condition) for p in parameters if p.condition},
         "drifts": {
-            p.name: {"tempco": list(p.tempco), "aging": list(p.aging)}
+            p.name: {"tempco": [0.0, 0.0], "aging": [0.0, 0.0]} | _terms(p, relative=True)
             for p in scattering
             if p.drifts
+        },
+        "drift_amounts": {
+            p.name: _terms(p, relative=False) for p in scattering if _terms(p, relative=False)
         },
         "basis": {
             "scattering": names,
@@ -42,10 +45,16 @@ def scatter_fields(
     }
 
 
+def _terms(parameter: Parameter, relative: bool) -> dict[str, list[float]]:
+    """Return the range of each term of drift that is a share, or of each that is an amount."""
+    return {t.name: [t.low, t.high] for t in parameter.drift if t.relative == relative}
+
+
 def _scatters(parameter: Parameter, value: float) -> bool:
     """Say whether a part differs between boards. At a value of zero, only an amount makes it."""
     if parameter.condition:
         return False
     if value == 0:
-        return bool(parameter.tolerance) and not parameter.relative
+        has_amount = any(not term.relative for term in parameter.drift)
+        return has_amount or (bool(parameter.tolerance) and not parameter.relative)
     return bool(parameter.tolerance or parameter.drifts)

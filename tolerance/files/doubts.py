@@ -1,89 +1,145 @@
-"""Warnings about what is valid in a problem file, but cannot mean what its author intended."""
+"""Warnings about what is valid in a problem file, but may not mean what its author intended."""
 
 from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import permutations
 
 import numpy as np
 
 from design.model import ModelError
-from design.specs.limits import Limit
+from design.specs.limits import Limit, Specification
 from design.specs.masks import Mask
 from tolerance.files.source import Source
 from tolerance.problem.effort import effort_for
+from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 
-_SAMPLES = 200  # of a window, to see which way a current flows
+_WINDOW_SAMPLES = 200  # enough to see which way a current flows
+# A scaled error of 1 misses its limit by the limit's own size. An error that keeps its unit is
+# comparable with that only if its limit is of about this size, as limits in dB and degrees are.
+_COMPARABLE_SIZES = (0.01, 100.0)
 
 
 def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
     """Add the warnings that need the whole problem, those about its stability among them."""
-    for p in problem.parameters:
-        if p.relative and p.tolerance and not p.value:
-            source.warn(
-                f"{p.name} is 0, so its relative tolerance is nothing. Write the tolerance as an "
-                f"absolute amount, like {p.tolerance:g}."
-            )
     stability = problem.stability
+    warnings = [doubt for p in problem.parameters for doubt in _parameter_doubts(p)]
     for limit in problem.limits:
-        if doubt := _doubt(limit, stability.passive):
-            source.warn(f"{doubt} {limit.spec.response.type.hint}".strip())
+        warnings.append(_limit_out_of_range(limit, stability.passive))
         # Opening a stored run calls no simulator.
-        quiet = source.stored and not effort_for(problem, [limit]).spare_evaluations
-        if not quiet and (doubt := _wrong_way(problem, limit)):
-            source.warn(doubt)
-    goals = {(spec.goal, spec.measurement.unit) for spec in problem.specs if spec.goal}
-    if len(goals) > 1:
-        source.warn(
-            "The goals differ in unit or direction, and only the one with the worst weighted value "
-            "is improved. Keep one goal, and give the others limits."
-        )
-    if problem.tuned and any(any(p.aging) for p in problem.parameters):
-        source.warn(
-            "Each board is taken to be tuned with its aging known, as by recalibration. Aging "
-            "after the last tuning is not covered."
-        )
+        if not source.stored or effort_for(problem, [limit]).spare_evaluations:
+            warnings.append(_limit_on_the_wrong_side(problem, limit))
+    warnings += [_unlike_goals(problem), _unscaled_limits(problem)]
     if stability.unknown:
-        source.warn(f"Stability was not checked, because {stability.unknown}.")
-    for warning in (*stability.warnings, *problem.model.warnings):
+        warnings.append(f"Stability was not checked, because {stability.unknown}.")
+    for warning in filter(None, (*warnings, *stability.warnings, *problem.model.warnings)):
         source.warn(warning)
 
 
-def _wrong_way(problem: ToleranceProblem, limit: Limit) -> str:
-    """Say so if a current or a power is limited only on the side that it does not flow to."""
-    spec, level = limit.spec, limit.level
-    if spec.lower is not None or not spec.response.type.reads_current:
+def _parameter_doubts(p: Parameter) -> Iterator[str]:
+    if p.relative and p.tolerance and not p.value:
+        yield (
+            f"{p.name} is 0, so its relative tolerance is nothing. Write the tolerance as an "
+            f"absolute amount, like {p.tolerance:g}."
+        )
+    bounds = {"min": p.minimum, "max": p.maximum}
+    given = [f"`{key}`" for key, bound in bounds.items() if math.isfinite(bound)]
+    if p.fixed and given:
+        ends = (bound if math.isfinite(bound) else p.value for bound in bounds.values())
+        low, high = (format_quantity(end, p.unit) for end in ends)
+        yield (
+            f"{p.name} is fixed, so its {' and '.join(given)} cannot act: they bound the nominal "
+            f"value, not the outcomes. For a datasheet's least and most value, write range = "
+            f'["{low}", "{high}"].'
+        )
+
+
+def _unlike_goals(problem: ToleranceProblem) -> str:
+    goals = {(spec.goal, spec.measurement.unit) for spec in problem.specs if spec.goal}
+    if len(goals) < 2:
         return ""
-    if isinstance(level, Mask) or level <= 0:
-        return ""
-    try:
-        at = spec.domain.grid(_SAMPLES)
-        values = spec.measurement.evaluate(problem.model, problem.start[None], at).value
-    except ModelError:
-        return ""  # the run reports it
-    if not np.max(values) <= 0 > np.min(values):
-        return ""
-    nominal, rated = (format_quantity(x, spec.measurement.unit) for x in (values.min(), -level))
     return (
-        f"The upper limit in '{spec.name}' checks nothing, as the {spec.measurement.name} is "
-        f"{nominal}. As in SPICE, current counts into a part's first node, and power that a source "
-        f'delivers is negative. Add lower = "{rated}".'
+        "The goals differ in unit or direction, and only the one with the worst weighted value "
+        "is improved. Keep one goal, and give the others limits."
     )
 
 
-def _doubt(limit: Limit, passive: bool) -> str:
-    """Say so if a limit lies outside the range of its response, where it decides nothing."""
+def _unscaled_limits(problem: ToleranceProblem) -> str:
+    """Warn if a design would trade errors in different units as if they were alike.
+
+    A user who has weighted either of two specifications has chosen how they trade.
+    """
+    if all(p.fixed for p in problem.parameters):
+        return ""
+    unweighted = [spec for spec in problem.specs if not spec.goal and spec.weight == 1]
+    # One specification stands for all that have the same unit and the same kind of error.
+    kinds = {(s.measurement.unit, s.is_scaled, _is_comparable(s)): s for s in unweighted[::-1]}
+    for spec, other in permutations(reversed(kinds.values()), 2):
+        if spec.is_scaled or spec.measurement.unit == other.measurement.unit:
+            continue
+        if not (other.is_scaled and _is_comparable(spec)):
+            return (
+                f"The limits of '{spec.name}' and '{other.name}' compete unscaled: a miss of "
+                f"{_unit_error(spec)} in the one counts as much as {_unit_error(other)} in the "
+                "other. Give one of them a weight, to say how they trade."
+            )
+    return ""
+
+
+def _is_comparable(spec: Specification) -> bool:
+    """Say whether an error in the specification's unit is comparable with a scaled one."""
+    least, most = _COMPARABLE_SIZES
+    return not spec.span_of_limits or least <= spec.span_of_limits <= most
+
+
+def _unit_error(spec: Specification) -> str:
+    """Return the distance from the limit that gives an error of 1."""
+    return format_quantity(spec.scale, spec.measurement.unit, 4)
+
+
+def _limit_on_the_wrong_side(problem: ToleranceProblem, limit: Limit) -> str:
+    """Warn if a current or a power is negative, but has only a positive upper limit."""
+    spec = limit.spec
+    if spec.lower is not None or not spec.response.type.reads_current:
+        return ""
+    if isinstance(limit.level, Mask) or limit.level <= 0:
+        return ""
+    try:
+        at = spec.domain.grid(_WINDOW_SAMPLES)
+        values = spec.measurement.evaluate(problem.model, problem.start[None], at).value
+    except ModelError:
+        return ""  # the run reports it
+    if not (np.max(values) <= 0 and np.min(values) < 0):
+        return ""
+    nominal = format_quantity(values.min(), spec.measurement.unit)
+    rating = format_quantity(-limit.level, spec.measurement.unit)
+    return (
+        f"The upper limit in '{spec.name}' checks nothing, as the {spec.measurement.name} is "
+        f"{nominal}. As in SPICE, current counts into a part's first node, and power that a source "
+        f'delivers is negative. Add lower = "{rating}".'
+    )
+
+
+def _limit_out_of_range(limit: Limit, passive: bool) -> str:
+    """Warn if a limit lies outside the range of its response, where it decides nothing."""
     spec = limit.spec
     if spec.upper == spec.lower or not spec.measurement.is_plain:
         return ""
+    kind = spec.response.type
     levels = limit.level.levels if isinstance(limit.level, Mask) else [limit.level]
     strictest = min(levels) if limit.sign > 0 else max(levels)
-    stated = f"The {limit.side} limit of {format_quantity(strictest, spec.measurement.unit)}"
-    spans = {"": spec.response.type.span}
+    level = format_quantity(strictest, spec.measurement.unit)
+    subject = f"The {limit.side} limit of {level} in '{spec.name}'"
+    spans = {"circuit": kind.span}
     if passive:
-        spans["passive "] = spec.response.type.passive_span
+        spans["passive circuit"] = kind.passive_span
     for circuit, (low, high) in spans.items():
-        if strictest >= high if limit.sign > 0 else strictest <= low:
-            return f"{stated} in '{spec.name}' checks nothing: every {circuit}circuit meets it."
-        if strictest < low if limit.sign > 0 else strictest > high:
-            return f"{stated} in '{spec.name}' cannot be met by any {circuit}circuit."
+        best, worst = (low, high) if limit.sign > 0 else (high, low)
+        if limit.sign * (worst - strictest) <= 0:
+            return f"{subject} checks nothing: every {circuit} meets it. {kind.hint}".strip()
+        if limit.sign * (best - strictest) > 0:
+            return f"{subject} cannot be met by any {circuit}. {kind.hint}".strip()
     return ""

@@ -1,64 +1,142 @@
-"""One entry of [parameters], once its unit is known."""
+"""One entry of [parameters]: its table, and the parameter once its unit is known."""
 
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterable
 from dataclasses import replace
 
+from tolerance.files.drift import KEYED_TERMS, gather_terms
+from tolerance.files.ranges import read_range, read_tolerance
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_series
 from tolerance.files.source import Source
-from tolerance.problem.parameter import Parameter
+from tolerance.problem.parameter import Parameter, Range
 from tolerance.problem.quantities import format_quantity, parse_quantity
 
-_SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
-_BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
-
 DISTRIBUTIONS = ("uniform", "normal")
+# A `range` is given by a datasheet, so it has no other tolerance and none can be bought.
+NOT_WITH_A_RANGE = ("tolerance", "cost", "grades")
+
+
+def read_parameter_table(source: Source, key: str, entry: object) -> ParameterTable:
+    """Check the shape of one entry, which may be a bare value.
+
+    The table that is returned has all of its terms of drift under `drift`.
+    """
+    written = entry if isinstance(entry, dict) else {"value": entry}
+    table = source.table(key, ParameterTable, written)
+    keys = {name: given for name, given in written.items() if name not in KEYED_TERMS}
+    keys["drift"] = gather_terms(source, key, table)
+    if table.range is not None:
+        for name in NOT_WITH_A_RANGE:
+            if getattr(table, name):
+                raise source.error(f"{key}.{name}", "is not for a part with a range; keep one")
+        if keys.get("fixed") is False:
+            raise source.error(
+                f"{key}.fixed",
+                "cannot be false for a part with a range. To design the value, give it a "
+                "tolerance, and bound it with min and max.",
+            )
+        keys["fixed"] = True
+    return ParameterTable.model_construct(**keys)
+
+
+def read_ends(source: Source, key: str, given: object, unit: str) -> Range:
+    """Read a `range`: the least and the most value of a part."""
+    if not isinstance(given, list) or len(given) != 2:
+        raise source.error(key, 'must be the least and the most value, like ["0.776 V", "0.824 V"]')
+    if any(isinstance(end, str) and end.rstrip().endswith(("%", "ppm")) for end in given):
+        raise source.error(key, f"must be values, not shares; write tolerance = {given!r}")
+    low, high = (source.quantity(key, end, unit) for end in given)
+    if low > high:
+        raise source.error(key, f"is reversed; write [{given[1]!r}, {given[0]!r}]")
+    return low, high
 
 
 def read_parameter(
-    source: Source, name: str, table: ParameterTable, given: object, unit: str, positive: bool
+    source: Source,
+    name: str,
+    table: ParameterTable,
+    default: float | None,
+    unit: str,
+    positive: bool,
 ) -> Parameter:
-    """Read one parameter. `given` is its value: the table's, or else the circuit's own."""
+    """Read one parameter, all but its drift. `default` is the value that the circuit gives it."""
     key = f"parameters.{name}"
-    value = source.quantity(f"{key}.value", given, unit, positive)
-    below, above, relative = read_range(source, f"{key}.tolerance", table.tolerance, unit)
-    tolerance, bias = (above - below) / 2, (above + below) / 2
-    if positive and -below >= (1 if relative else value):
+    parameter = Parameter(name, 0.0, fixed=table.fixed, unit=unit, positive=positive)
+    read_scatter = _with_tolerance if table.range is None else _with_range
+    parameter = read_scatter(source, key, table, parameter, default)
+    for add_keys in (_with_bounds, _with_tuning, _with_distribution, _with_stock):
+        parameter = add_keys(source, key, table, parameter)
+    return parameter
+
+
+def _with_tolerance(
+    source: Source, key: str, table: ParameterTable, p: Parameter, default: float | None
+) -> Parameter:
+    """Add the value, and the `tolerance` around it."""
+    given = default if table.value is None else table.value
+    if given is None:
+        raise source.error(f"{key}.value", "is missing; give the value to start from")
+    value = source.quantity(f"{key}.value", given, p.unit, p.positive)
+    below, above, relative = read_range(source, f"{key}.tolerance", table.tolerance, p.unit)
+    if p.positive and -below >= (1 if relative else value):
+        most = format_quantity(value, p.unit)
+        hint = f'{most}. A bare number is absolute: write "5%" for a share.'
         raise source.error(
             f"{key}.tolerance",
             f"{table.tolerance!r} takes the part through zero; it must be less than "
-            + ("100%" if relative else format_quantity(value, unit))
-            + ("" if relative else '. A bare number is absolute: write "5%" for a share.'),
+            + ("100%" if relative else hint),
         )
-    low = -math.inf if table.min is None else source.quantity(f"{key}.min", table.min, unit)
-    high = math.inf if table.max is None else source.quantity(f"{key}.max", table.max, unit)
+    tolerance = (above - below) / 2
+    return replace(p, value=value, tolerance=tolerance, relative=relative, bias=(above + below) / 2)
+
+
+def _with_range(
+    source: Source, key: str, table: ParameterTable, p: Parameter, default: float | None
+) -> Parameter:
+    """Add the `range`, and the value in it: the table's, the circuit's, or else the middle."""
+    low, high = read_ends(source, f"{key}.range", table.range, p.unit)
+    if p.positive and low <= 0:
+        raise source.error(f"{key}.range", "takes the part through zero; start above 0")
+    middle = float(f"{(low + high) / 2:.15g}")  # without the rounding error of the sum
+    value = middle if default is None else default
+    if table.value is not None:
+        value = source.quantity(f"{key}.value", table.value, p.unit)
+        if not low <= value <= high:
+            raise source.error(f"{key}.value", "lies outside the range; change one of them")
+    elif not low <= value <= high:
+        source.warn(
+            f"The circuit gives {p.name} the value {format_quantity(value, p.unit)}, which lies "
+            "outside its range. The middle of the range is taken as its nominal value."
+        )
+        value = middle
+    return replace(p, value=value, tolerance=(high - low) / 2, bias=middle - value, from_range=True)
+
+
+def _with_bounds(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+    low = -math.inf if table.min is None else source.quantity(f"{key}.min", table.min, p.unit)
+    high = math.inf if table.max is None else source.quantity(f"{key}.max", table.max, p.unit)
     if low > high:
         raise source.error(key, f"min {table.min!r} is above max {table.max!r}; swap them")
-    if table.fixed and not low <= value <= high:
+    if p.fixed and not low <= p.value <= high:
         raise source.error(key, "is fixed outside its min and max; change one of them")
-    if positive and high <= (0 if relative else -below):
+    if p.positive and high <= (0 if p.relative else -p.sides[0]):
         raise source.error(f"{key}.max", "leaves no value whose outcomes stay above zero; raise it")
-    plain = Parameter(
-        name, value, tolerance, relative, low, high, table.fixed, unit, positive, bias=bias
-    )
-    tuned = _with_tuning(source, key, table, plain)
-    return _with_stock(source, key, table, _with_distribution(source, key, table, tuned))
+    return replace(p, minimum=low, maximum=high)
 
 
 def _with_tuning(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
     low, high, relative = read_range(source, f"{key}.tuning", table.tuning, p.unit)
-    least = p.value + p.sides[0] * (p.value if p.relative else 1)
-    if p.positive and least + low * (p.value if relative else 1) <= 0:
+    tuned = replace(p, tuning=(low + 0.0, high), relative_tuning=relative)  # no negative zero
+    if p.positive and tuned.least_initial_value(p.value) <= 0:
         raise source.error(
             f"{key}.tuning",
             f"{table.tuning!r} takes the part through zero with its tolerance; narrow it, or write "
             'a range that only adds, like [0, "20%"]',
         )
-    return replace(p, tuning=(low + 0.0, high), relative_tuning=relative)
+    return tuned
 
 
 def _with_distribution(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
@@ -76,6 +154,7 @@ def _with_distribution(source: Source, key: str, table: ParameterTable, p: Param
 
 
 def _with_stock(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+    """Add the values and the tolerances that can be bought, and what a tolerance costs."""
     series: tuple[float, ...] = ()
     if table.series is not None:
         series = read_series(
@@ -85,7 +164,8 @@ def _with_stock(source: Source, key: str, table: ParameterTable, p: Parameter) -
     if cost is not None and cost < 0:
         raise source.error(f"{key}.cost", "must not be negative; 0 keeps the tolerance as it is")
     with source.at(f"{key}.grades"):
-        return replace(p, series=series, cost=cost, grades=read_grades(table.grades or ()))
+        grades = read_grades(table.grades or ())
+    return replace(p, series=series, cost=0.0 if p.from_range else cost, grades=grades)
 
 
 def read_grades(given: Iterable[object]) -> tuple[float, ...]:
@@ -94,51 +174,3 @@ def read_grades(given: Iterable[object]) -> tuple[float, ...]:
     if not all(unit in (None, "%") and 0 < share < 1 for share, unit in grades):
         raise ValueError('must be shares between 0 and 100%, like "1%", "2%", "5%"')
     return tuple(sorted({share for share, _ in grades}))
-
-
-def read_tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
-    """Return how far a tolerance reaches below the value, and whether it is relative."""
-    low, _, relative = read_range(source, key, given, unit)
-    return -low, relative
-
-
-def read_range(source: Source, key: str, given: object, unit: str) -> tuple[float, float, bool]:
-    """Return the two sides of a scatter, and whether they are shares of the value.
-
-    One figure means plus or minus that much. A pair, as a list or as "+80/-20%", is a range.
-    """
-
-    def amount(entry: object) -> tuple[float, bool]:
-        with source.at(key):
-            share, stated = parse_quantity(entry)
-        return share if stated == "%" else source.quantity(key, entry, unit), stated == "%"
-
-    if given is None:
-        return 0.0, 0.0, False
-    if isinstance(given, str):
-        given = given.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")
-        if both := _BOTH_SIDES.fullmatch(given):
-            first, own_unit, second, last_unit = both.groups()
-            sides = [first + (own_unit or last_unit), second + last_unit]
-            given = sorted(sides, key=lambda side: amount(side)[0])
-    if not isinstance(given, list):
-        size, relative = amount(given)
-        if size < 0:
-            raise source.error(
-                key,
-                f'must not be negative; write one side alone as ["{given}", 0]',
-            )
-        if size and str(given).startswith("+"):
-            source.warn(
-                f'{key} is "{given}", which is read as ±{str(given)[1:].strip()}. Write a '
-                f'one-sided tolerance as a pair: [0, "{given}"].'
-            )
-        return -size, size, relative
-    if len(given) != 2:
-        raise source.error(key, 'must be one figure, or a pair like ["-20%", "+80%"]')
-    (low, low_relative), (high, high_relative) = map(amount, given)
-    if low and high and low_relative != high_relative:
-        raise source.error(key, "has a share and an absolute amount; write both sides alike")
-    if low > high:
-        raise source.error(key, f"is reversed; write [{given[1]!r}, {given[0]!r}]")
-    return low, high, low_relative if low else high_relative

@@ -18,6 +18,7 @@ import tomlkit
 from design.specs.limits import Specification
 from design.specs.masks import Mask
 from tolerance.errors import InputError
+from tolerance.files.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import exact_quantity
@@ -60,7 +61,17 @@ class Document:
                 {"value": listed[name]} if name in listed else {} if free else {"fixed": True}
             )
             listed[name] = table
+        if key == "tolerance" and given is not None and "range" in listed[name]:
+            self._drop_range(name)
         _set(listed[name], key, given)
+
+    def _drop_range(self, name: str) -> None:
+        """Remove a parameter's `range`, and write out the keys that followed from it."""
+        table = self.content["parameters"][name]
+        parameter = self._problem.parameters[self._problem.names.index(name)]
+        del table["range"]
+        table.setdefault("value", exact_quantity(parameter.value, parameter.unit))
+        table["fixed"] = True
 
 
 def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
@@ -72,7 +83,12 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
     for new, old in zip(changed.parameters, original.parameters, strict=True):
         if new.condition != old.condition and new.condition:
             content.setdefault("conditions", tomlkit.table())[new.name] = list(new.condition)
-        for key, given in _differences(parameter_keys, new, old).items():
+        changes = _differences(parameter_keys, new, old)
+        # The value follows a range that it is not written beside, and any term may be in `drift`.
+        for together in (("range", "value"), (*KEYED_TERMS, "drift")):
+            if changes.keys() & set(together) - {"value"}:
+                changes |= {key: parameter_keys(new)[key] for key in together}
+        for key, given in changes.items():
             document.set_parameter(new.name, key, given)
     if changed.specs != original.specs:
         _set_tables(content, "specs", [_spec(s, original, content["specs"]) for s in changed.specs])
@@ -88,12 +104,22 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         percent = f"{Decimal(repr(float(size))).scaleb(2).normalize():f}%"
         return percent if relative else exact_quantity(size, p.unit)
 
-    sides = [amount(float(f"{side:.15g}"), p.relative) for side in p.sides]
+    def pair(low: float, high: float, relative: bool) -> list[float | str]:
+        # Fifteen digits drop the rounding error of the sums that gave the two ends.
+        return [amount(float(f"{end:.15g}"), relative) for end in (low, high)]
+
+    below, above = p.sides
+    has_range = p.from_range and p.fixed and not p.relative
+    tolerance = pair(below, above, p.relative) if p.bias else amount(p.tolerance, p.relative)
+    terms = {
+        term.name: [amount(end, term.relative) for end in (term.low, term.high)] for term in p.drift
+    }
     return {
         "value": exact_quantity(p.value, p.unit),
-        "tolerance": sides if p.bias else amount(p.tolerance, p.relative),
-        "tempco": [amount(side, True) for side in p.tempco] if any(p.tempco) else None,
-        "aging": [amount(side, True) for side in p.aging] if any(p.aging) else None,
+        "tolerance": None if has_range else tolerance,
+        "range": pair(p.value + below, p.value + above, False) if has_range else None,
+        **{name: terms.get(name) for name in KEYED_TERMS},
+        "drift": {name: ends for name, ends in terms.items() if name not in KEYED_TERMS} or None,
         "tuning": [amount(side, p.relative_tuning) for side in p.tuning] if any(p.tuning) else None,
         "min": _finite(p.minimum),
         "max": _finite(p.maximum),
@@ -164,7 +190,10 @@ def _differences(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> d
 
 
 def _set(table: Any, key: str, given: Any) -> None:
-    if given is not None:
+    if isinstance(given, dict):
+        table[key] = tomlkit.inline_table()
+        table[key].update(given)
+    elif given is not None:
         table[key] = given
     elif key in table:
         del table[key]

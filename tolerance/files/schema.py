@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field
 MOST_PROBLEM_BYTES = 2 << 20
 MOST_PARAMETERS, MOST_ELEMENTS, MOST_SPECS, MOST_FREQUENCIES = 1000, 2000, 500, 20_000
 MOST_CONDITIONS = 8  # a yield tries every board at each corner of the conditions
+MOST_DRIFT_TERMS = 20  # of one parameter; each is one more draw for every board of a yield
 
 
 class Table(BaseModel):
@@ -19,8 +20,10 @@ class Table(BaseModel):
 class ParameterTable(Table):
     value: Any = None
     tolerance: Any = None
+    range: Any = None
     tempco: Any = None
     aging: Any = None
+    drift: Annotated[dict[str, Any], Field(max_length=MOST_DRIFT_TERMS)] = {}
     tuning: Any = None
     min: Any = None
     max: Any = None
@@ -30,6 +33,11 @@ class ParameterTable(Table):
     sigma: Any = None
     cost: Any = None
     grades: Annotated[list[Any], Field(min_length=1, max_length=100)] | None = None
+
+    @property
+    def has_tolerance(self) -> bool:
+        """Whether it says how far the initial value scatters, even if that is by 0."""
+        return self.tolerance is not None or self.range is not None
 
 
 class CorrelationTable(Table):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter
+from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 
 
 class DriftEffect(NamedTuple):
@@ -117,3 +117,15 @@ class Drift(NamedTuple):
     def _effect(self, changes: Floats) -> DriftEffect:
         shares = changes * self.relative
         return DriftEffect((1 + shares).prod(axis=-2), (changes - shares).sum(axis=-2))
+
+
+def drift_floor(parameter: Parameter, temperatures: Range) -> float:
+    """Return the largest initial value that the parameter's drift can take down to zero."""
+    if all(term.relative for term in parameter.drift):
+        return 0.0
+    drift = Drift.of([parameter])
+    assert drift is not None
+    # The drift is linear on each side of 25 °C. With one parameter, the temperature has index 0.
+    kinks = np.clip([*temperatures, ROOM_TEMPERATURE], *temperatures)
+    least, _ = drift.extremes(kinks[:, None])
+    return max(float(np.max(-least.amount / least.factor)), 0.0)

@@ -46,6 +46,7 @@ class Parameter:
     cost: float | None = None  # of its relative tolerance t is cost / t
     grades: tuple[float, ...] = ()  # the relative tolerances that can be bought, rising
     bias: float = 0.0  # the middle of the scatter, where its sides differ; in the tolerance's terms
+    from_range: bool = False  # the tolerance and the bias were written as a least and a most value
     drift: tuple[DriftTerm, ...] = ()  # `tolerance.problem.drift` says how the terms combine
     drift_floor: float = 0.0  # no drift takes an initial value above this to zero
     # The range of an operating condition, over all of which every board must pass. The tolerance
@@ -64,12 +65,16 @@ class Parameter:
     @property
     def tempco(self) -> Range:
         """The share by which it changes for each kelvin above 25 °C."""
-        return next(((t.low, t.high) for t in self.drift if t.name == "tempco"), (0.0, 0.0))
+        return self._share("tempco")
 
     @property
     def aging(self) -> Range:
         """The share by which it changes in its life."""
-        return next(((t.low, t.high) for t in self.drift if t.name == "aging"), (0.0, 0.0))
+        return self._share("aging")
+
+    def _share(self, name: str) -> Range:
+        shares = {term.name: (term.low, term.high) for term in self.drift if term.relative}
+        return shares.get(name, (0.0, 0.0))
 
     @property
     def varies(self) -> bool:
@@ -103,9 +108,13 @@ class Parameter:
     def stays_positive(self) -> bool:
         """Whether every outcome of every design that is allowed is above zero."""
         least = self.value if self.fixed else min(self.minimum, self.value)
-        lowest = least + self.sides[0] * (least if self.relative else 1)
-        lowest += self.tuning[0] * (least if self.relative_tuning else 1)
-        return self.positive or (least > 0 and lowest > self.drift_floor)
+        return self.positive or (least > 0 and self.least_initial_value(least) > self.drift_floor)
+
+    def least_initial_value(self, nominal: float) -> float:
+        """Return the least that tolerance and tuning make of a positive `nominal` value."""
+        scatter = self.sides[0] * (nominal if self.relative else 1)
+        tuning = self.tuning[0] * (nominal if self.relative_tuning else 1)
+        return nominal + scatter + tuning
 
     @property
     def may_vanish(self) -> bool:

@@ -84,11 +84,13 @@ class Result:
     basis: dict[str, list[str]] = field(default_factory=dict)
     biases: dict[str, float] = field(default_factory=dict)  # the middles of unequal tolerances
     conditions: dict[str, list[float]] = field(default_factory=dict)  # the range of each
-    # The ranges of each drifting part's `tempco` and `aging`, as shares of its value.
+    # For each drifting part, the range of each term of drift that is a share of its value.
     drifts: dict[str, dict[str, list[float]]] = field(default_factory=dict)
     far: list[str] = field(default_factory=list)  # parts over ten times above or below their start
     bound: float | None = None  # no outcome has a larger error; None unless that was proven
     proven: bool = False  # the bound is within the gap of `worst_error`
+    # Like `drifts`, for the terms that are amounts in the part's unit.
+    drift_amounts: dict[str, dict[str, list[float]]] = field(default_factory=dict)
 
     @property
     def varied(self) -> list[str]:

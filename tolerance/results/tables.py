@@ -30,7 +30,7 @@ def parameter_table(result: Result) -> TextTable:
         header = ["parameter", "start", _FINAL_HEADINGS.get(result.command, "final")]
     else:
         header = ["parameter", "value"]
-    terms = [key for key in ("tempco", "aging") if any(any(d[key]) for d in result.drifts.values())]
+    terms = _drift_terms(result)
     if result.varied:
         header += ["tolerance", *terms]
     rows = []
@@ -56,12 +56,27 @@ def _scatter(result: Result, name: str) -> str:
     return _range(bias - tolerance, bias + tolerance, amount)
 
 
-def _drift(result: Result, name: str, key: str) -> str:
+def _drift_terms(result: Result) -> list[str]:
+    """Return the names of the terms of drift that some part has."""
+    parts = [*result.drifts.values(), *result.drift_amounts.values()]
+    names = dict.fromkeys(term for terms in parts for term in terms)
+    return [term for term in names if any(any(terms.get(term, ())) for terms in parts)]
+
+
+def _drift(result: Result, name: str, term: str) -> str:
     if name not in result.drifts:
         return ""
-    factor, unit = (1e6, " ppm/K") if key == "tempco" else (100, "%")
-    low, high = result.drifts[name][key]
-    return _range(low, high, lambda share: f"{factor * share:.4g}{unit}")
+    per_kelvin = term == "tempco"
+    amounts = result.drift_amounts.get(name, {})
+
+    def figure(size: float) -> str:
+        if term in amounts:
+            amount = format_quantity(size, result.units[name], 4)
+            return f"{amount}/K" if per_kelvin else amount
+        return f"{1e6 * size:.4g} ppm/K" if per_kelvin else f"{100 * size:.4g}%"
+
+    low, high = amounts.get(term) or result.drifts[name].get(term, (0.0, 0.0))
+    return _range(low, high, figure)
 
 
 def _range(low: float, high: float, amount: Callable[[float], str]) -> str:

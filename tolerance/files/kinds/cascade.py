@@ -14,8 +14,8 @@ from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.model import Cascade, Element, Impedance, Termination
 from design.symbolic.expressions import Value, operation
 from tolerance.errors import suggestion
-from tolerance.files.parameter_entry import read_range
 from tolerance.files.parameters import Parameters
+from tolerance.files.ranges import read_range
 from tolerance.files.schema import MOST_ELEMENTS, Table
 from tolerance.files.source import Source
 from tolerance.formats.touchstone import parse_touchstone

@@ -92,9 +92,7 @@ def _require_matching(source: Source, texts: dict[str, str], parameters: Paramet
                 hint = suggestion(match[1], parameters.tables)
                 raise source.error(key, f"line {line}: unknown parameter {match[1]!r}; {hint}")
             used.add(match[1])
-    if TEMPERATURE in parameters.tables.keys() - used and any(
-        table.tempco for table in parameters.tables.values()
-    ):
+    if TEMPERATURE in parameters.tables.keys() - used and parameters.follow_temperature:
         used.add(TEMPERATURE)
         source.warn(
             "No template has {{temperature}}, so it acts only through the parameters' tempco."

@@ -8,10 +8,10 @@ from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, operation
 from tolerance.errors import suggestion
-from tolerance.files.conditions import NEEDS_TEMPERATURE, read_drift
-from tolerance.files.netlists.classes import DRIFT, read_classes
-from tolerance.files.parameter_entry import read_range
+from tolerance.files.drift import NEEDS_TEMPERATURE, TEMPCO, is_amount
+from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import Parameters
+from tolerance.files.ranges import read_range
 from tolerance.files.source import Source
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE
 from tolerance.problem.parameter import TEMPERATURE
@@ -24,7 +24,8 @@ from tolerance.spice.scatter import Lot, Scatter
 from tolerance.spice.scopes import NamedValue
 from tolerance.spice.temperature import USUAL, Temperatures
 
-_MADE = (".scatter", ".drift", ".lot")  # the endings of parameters that stand for no value
+# The endings of the parameters that we add, which stand for no value of the netlist.
+_ADDED_ENDINGS = (".scatter", ".drift", ".shift", ".lot")
 _MOST_NAMED = 12  # parts in one warning
 
 
@@ -68,13 +69,20 @@ class Binder:
         listed = None if shadowed else self._listed.get(key)
         keys, value = self._scatter(named, listed), named.value
         if listed is None and named.role and named.role.positive:
-            parameters.scale_a_part(value, named.unit)
+            parameters.note_part_value(value, named.unit)
         if listed is None and not keys:
             return value
         if listed is None and (shadowed or not isinstance(value, float)):
             return self._scattered(named, keys)
         name = listed or named.name
-        if listed and not isinstance(value, float) and parameters.tables[name].value is None:
+        table = parameters.tables.get(name)
+        if (
+            listed
+            and table
+            and not isinstance(value, float)
+            and table.value is None
+            and table.range is None
+        ):
             raise self._source.error(
                 parameters.key_of(name),
                 f"{named.word.text} depends on another parameter; give a value, or list only one",
@@ -92,33 +100,44 @@ class Binder:
         keys: dict[str, Any] = {}
         if named.role and named.block.name.lower() in self._subcircuits and named.value != 0:
             keys = self._by_class.get(named.role.tolerance_class, {})
-
-        def inherited(key: str) -> bool:
-            """Say whether the part has the key through a .param, whose figure is the one meant."""
-            return not listed and self._parameters.scatters(named.value, key)
-
-        if named.scatter or inherited("tolerance"):
-            keys = {key: keys[key] for key in DRIFT if key in keys} | _written(named.scatter)
-        return {key: given for key, given in keys.items() if key not in DRIFT or not inherited(key)}
+        drift = keys.get("drift", {})
+        keys = {key: given for key, given in keys.items() if key != "drift"}
+        # Where a part follows a .param that has a figure, the .param's figure is the one meant.
+        followed = 0.0 if listed else named.value
+        if named.scatter or self._parameters.scatters(followed):
+            keys = _written(named.scatter)
+        drift = {term: drift[term] for term in drift if not self._parameters.drifts(followed, term)}
+        return keys | {"drift": drift} if drift else keys
 
     def _declare(self, name: str, named: NamedValue, keys: dict[str, Any]) -> None:
         table = self._parameters.tables.get(name)
-        if "tolerance" in keys and not named.scatter and (not table or table.tolerance is None):
+        if "tolerance" in keys and not named.scatter and not (table and table.has_tolerance):
             self._source.default_tolerances.append(name)
         if name not in self._parameters.conditions:
             self._parameters.declare(f"parameters.{name}", name, keys)
 
     def _scattered(self, named: NamedValue, keys: dict[str, Any]) -> Value:
-        """Return a value that follows a parameter, and scatters around that on its own."""
-        name, value = f"{named.name}.scatter", named.value
+        """Return a value that follows a parameter, and scatters around that on its own.
+
+        Its shares become a factor around 1, and its amounts a term around 0.
+        """
+        name = f"{named.name}.scatter"
+        drift = keys.get("drift", {})
+        amounts = {term: given for term, given in drift.items() if is_amount(given)}
+        shares = {term: given for term, given in drift.items() if term not in amounts}
         low, high, relative = read_range(self._source, name, keys.get("tolerance"), named.unit)
         if relative or not (low or high):
-            return Expression("Mult", (value, self._draw(name, named, keys)))
-        drift = {key: keys[key] for key in DRIFT if key in keys}
-        initial = {key: given for key, given in keys.items() if key not in drift}
-        value = Expression("Add", (value, self._draw(name, named, initial, relative=False)))
-        if drift:
-            return Expression("Mult", (value, self._draw(f"{named.name}.drift", named, drift)))
+            factor = self._draw(name, named, keys | {"drift": shares})
+            value = Expression("Mult", (named.value, factor))
+        else:
+            term = self._draw(name, named, keys | {"drift": {}}, relative=False)
+            value = Expression("Add", (named.value, term))
+            if shares:
+                factor = self._draw(f"{named.name}.drift", named, {"drift": shares})
+                value = Expression("Mult", (value, factor))
+        if amounts:
+            term = self._draw(f"{named.name}.shift", named, {"drift": amounts}, relative=False)
+            value = Expression("Add", (value, term))
         return value
 
     def _draw(
@@ -170,9 +189,7 @@ class Binder:
     def supply_temperature(self, temperatures: Temperatures) -> None:
         """Let each `tempco` follow the netlist's temperatures, where the problem gives none."""
         source, parameters = self._source, self._parameters
-        tables = parameters.tables.items()
-        drifts = any(any(read_drift(source, f"parameters.{n}", t)[0]) for n, t in tables)
-        if not drifts or TEMPERATURE in parameters.conditions:
+        if not parameters.follow_temperature or TEMPERATURE in parameters.conditions:
             return
         with source.at("circuit.file"):
             stated = temperatures.stated
@@ -184,8 +201,9 @@ class Binder:
                     "add [conditions] with temperature = [-40, 85]."
                 )
             return
-        for name in (name for name, keys in self._by_class.items() if keys.get("tempco")):
-            raise source.error(f"circuit.tolerances.{name}.tempco", NEEDS_TEMPERATURE)
+        for name, keys in self._by_class.items():
+            if keys["drift"].get(TEMPCO):
+                raise source.error(f"circuit.tolerances.{name}.{TEMPCO}", NEEDS_TEMPERATURE)
 
     def note_constants(self, circuit: FlatCircuit, warn: bool) -> None:
         """List the parts that do not scatter, and `warn` of those that a subcircuit hides."""
@@ -232,7 +250,11 @@ class Binder:
         """Refuse a listed parameter that the netlist lacks, or whose value cannot be rewritten."""
         tables, shared = self._parameters.tables, Counter(named.word for named in self.values)
         for name in self._listed.values():
-            if name not in self.places and not name.lower().endswith(_MADE) and name != TEMPERATURE:
+            if (
+                name not in self.places
+                and not name.lower().endswith(_ADDED_ENDINGS)
+                and name != TEMPERATURE
+            ):
                 known = [named.name for named in self.values]
                 raise self._source.error(
                     self._parameters.key_of(name),

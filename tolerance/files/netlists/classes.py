@@ -5,30 +5,31 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from tolerance.files.conditions import read_drift
-from tolerance.files.parameter_entry import read_range
-from tolerance.files.schema import ParameterTable
+from tolerance.files.drift import read_terms
+from tolerance.files.parameter_entry import read_parameter_table
+from tolerance.files.ranges import read_range
 from tolerance.files.source import Source
 from tolerance.spice.parts import PARTS
 
-DRIFT = ("tempco", "aging")
 _UNITS = {p.role.tolerance_class: p.role.unit for p in PARTS.values() if p.role.tolerance_class}
-_OF_ONE_PART = ("value", "min", "max", "fixed", "series")
+_OF_ONE_PART = ("value", "range", "min", "max", "fixed", "series")
 
 
 def read_classes(source: Source, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return the keys of a parameter's table that each class sets."""
+    """Return the keys of a parameter's table that each class sets, with all drift under `drift`."""
     classes = {}
     for name, entry in given.items():
         key = f"circuit.tolerances.{name}"
         source.choice(key, name, _UNITS, "class")
         keys = entry if isinstance(entry, dict) else {"tolerance": entry}
-        table = source.table(key, ParameterTable, keys)
-        for own in sorted(keys.keys() & _OF_ONE_PART):
-            raise source.error(f"{key}.{own}", "is for a single part; give it in [parameters]")
-        read_range(
-            source, f"{key}.tolerance" if keys is entry else key, table.tolerance, _UNITS[name]
-        )
-        read_drift(source, key, table)
-        classes[name] = keys
+        for unwanted in _OF_ONE_PART:
+            if unwanted in keys:
+                raise source.error(
+                    f"{key}.{unwanted}", "is for a single part; give it in [parameters]"
+                )
+        table = read_parameter_table(source, key, keys)
+        tolerance_key = f"{key}.tolerance" if keys is entry else key
+        read_range(source, tolerance_key, table.tolerance, _UNITS[name])
+        read_terms(source, key, table.drift, _UNITS[name])
+        classes[name] = table.model_dump(exclude_unset=True)
     return classes
