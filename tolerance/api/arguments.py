@@ -1,4 +1,4 @@
-"""The arguments that the public functions share, checked."""
+"""Checking the arguments that the public functions share."""
 
 from __future__ import annotations
 
@@ -14,17 +14,20 @@ from tolerance.centering.step import Step
 from tolerance.errors import InputError
 from tolerance.files.problem import Problem, load_problem, reconciled
 from tolerance.files.source import Function
+from tolerance.problem.effort import effort_for
 from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Run
 
 ProblemLike = Problem | Result | Mapping[str, Any] | str | os.PathLike[str]
 
-# No run stores a function that was passed in. This keeps it for the results of this process, by
-# their run's folder.
+# A run cannot store a Python function that was passed in. This process keeps it under the run's
+# folder, so that the run's Result can still serve as a problem.
 passed_functions: dict[str, Function] = {}
 
 Progress = Callable[[Step], None]
+
+_OPTIONS_SET_BY_US = {"maxfev", "seed", "x_scale", "check_jacobian"}
 
 
 @dataclass(frozen=True)
@@ -67,10 +70,11 @@ def method_for(problem: Problem, name: str, options: Mapping[str, Any] | None = 
         raise InputError(f"options must be a dict, not {type(options).__name__}")
     try:
         Options.from_mapping(options, len(problem.parameters))
-        if taken := sorted({"maxfev", "seed", "x_scale", "check_jacobian"} & set(options or ())):
+        taken = sorted(_OPTIONS_SET_BY_US.intersection(options or ()))
+        if taken:
             raise ValueError(f"option {taken[0]!r} is for design.minimax alone; leave it out")
         method = resolve(name, bool(problem.constraints))
-        if problem.tuned and not TRAITS[method].changing_functions:
+        if not effort_for(problem).any_outcome_known and not TRAITS[method].changing_functions:
             raise ValueError(f"method {method!r} cannot follow tuned outcomes; use 'auto'")
         return method
     except ValueError as error:

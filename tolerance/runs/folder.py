@@ -18,17 +18,21 @@ from tolerance.formats.locations import location_in
 from tolerance.formats.paths import MANIFEST
 
 # Windows does not replace a file while a reader or a virus scanner has it open.
-_REPLACE_TRIES, _REPLACE_PAUSE_SECONDS = 50, 0.1
+_REPLACE_TRIES = 50
+_REPLACE_PAUSE_SECONDS = 0.1
 
 
 @dataclass(frozen=True)
 class Folder:
-    system: Any
-    path: str
+    """A place on some filesystem, which need not exist yet. `folder / name` is one inside it."""
+
+    system: Any  # a pyarrow filesystem
+    path: str  # within that
     location: str  # for people and for `load_run`: the path or URI, without any password
 
     @staticmethod
     def at(location: str | os.PathLike[str]) -> Folder:
+        """Return the folder that a path or a URI names."""
         if not isinstance(location, str | os.PathLike):
             raise InputError(f"a run's folder is a path or a URI, not {type(location).__name__}")
         text = os.fspath(location)
@@ -48,14 +52,16 @@ class Folder:
 
     @property
     def name(self) -> str:
+        """The last part of the path."""
         return self.path.rpartition("/")[2]
 
     @property
     def is_local(self) -> bool:
+        """Whether it is on this machine's own filesystem, and not in an object store."""
         return isinstance(self.system, fs.LocalFileSystem)
 
     def is_file(self) -> bool:
-        """Say whether this is a file. What cannot be examined is not, and fails when it is read."""
+        """Say whether this is a file. The answer is no if it cannot be examined."""
         try:
             return bool(self.system.get_file_info(self.path).is_file)
         except OSError:
@@ -63,11 +69,11 @@ class Folder:
 
     def names(self, hidden: bool = False) -> list[str]:
         """Return the sorted names in the folder, or none if there is no such folder."""
-        found = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
-        return sorted(i.base_name for i in found if hidden or not i.base_name.startswith("."))
+        entries = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
+        return sorted(e.base_name for e in entries if hidden or not e.base_name.startswith("."))
 
     def claim(self) -> bool:
-        """Make this local folder, and say whether this caller was the one that made it."""
+        """Create this local folder. Return false if it was there already."""
         Path(self.path).parent.mkdir(parents=True, exist_ok=True)
         try:
             Path(self.path).mkdir()
@@ -76,6 +82,7 @@ class Folder:
         return True
 
     def read(self, name: str) -> bytes:
+        """Return the content of a file in the folder."""
         with self.system.open_input_stream(f"{self.path}/{name}", compression=None) as stream:
             return bytes(stream.read())
 
@@ -90,18 +97,22 @@ class Folder:
         hidden = target.with_name(partial_name(target.name))
         try:
             hidden.write_bytes(content)
-            _replace(hidden, target)
+            _replace_patiently(hidden, target)
         finally:
             hidden.unlink(missing_ok=True)
 
     def delete(self, name: str) -> None:
+        """Delete a file in the folder."""
         self.system.delete_file(f"{self.path}/{name}")
 
     def clear(self) -> None:
-        """Delete a run's files but for the hidden ones, beginning with the manifest."""
+        """Delete all but the hidden files. The manifest goes first, so that no half run is seen."""
         for name in sorted(self.names(), key=lambda name: name != MANIFEST):
             entry = self / name
-            (self.system.delete_file if entry.is_file() else self.system.delete_dir)(entry.path)
+            if entry.is_file():
+                self.system.delete_file(entry.path)
+            else:
+                self.system.delete_dir(entry.path)
 
 
 def partial_name(name: str) -> str:
@@ -109,7 +120,7 @@ def partial_name(name: str) -> str:
     return f".{name}.partial"
 
 
-def _replace(new: Path, target: Path) -> None:
+def _replace_patiently(new: Path, target: Path) -> None:
     for _ in range(_REPLACE_TRIES):
         with suppress(PermissionError):
             new.replace(target)
