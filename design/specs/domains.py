@@ -17,7 +17,7 @@ from design.arrays import Floats
 from design.peaks.cubic import Curves, mark_maxima, scan
 
 _WIDE_BAND = 10.0  # a band whose edges are further apart than this is sampled per decade as well
-_APART = 1e-7  # of the frequency, or of the band if that is less
+_APART = 1e-7  # the least distance of two samples, as a share of the frequency or the band
 _JUST_BEFORE = 1 - 1e-9  # a kink is sampled on both sides, for both of its slopes
 
 
@@ -38,7 +38,7 @@ class Domain(ABC):
         return None
 
     def reported(self, place: float) -> dict[str, float | None]:
-        """Return a case's frequency and its time as results give them. At most one is a number."""
+        """Return a place under the keys "frequency" and "time", with None for what it is not."""
         return {axis: place if axis == self.axis else None for axis in ("frequency", "time")}
 
     @abstractmethod
@@ -94,7 +94,7 @@ class Band(Domain):
         return grid
 
     def grid(self, count: int, marks: Floats | Sequence[float] = ()) -> Floats:
-        """No two samples are so close that rounding would decide the slope between them."""
+        """Return the grid, less any sample so close to another that their slope would be noise."""
         low, high = self.span
         inner = np.union1d(self.even_grid(count - 1), marks)
         apart = _APART * np.minimum(inner, high - low)
@@ -115,14 +115,16 @@ class Band(Domain):
 class Window(Band):
     """Every time from `low` to `high` in a transient."""
 
-    axis, unit = "time", "s"
+    axis = "time"
+    unit = "s"
 
 
 @dataclass(frozen=True)
 class Nowhere(Points):
-    """The domain of one number for each outcome, which may be read off the band `within`.
+    """The domain of a measurement that is one number, such as a cutoff or a DC voltage.
 
-    Its one point only gives the searches a place to keep the number, and is not reported.
+    `within` is the band in which the number is sought, if it has one. The domain's single point
+    only gives the searches a place to keep the number, and is not reported.
     """
 
     axis = ""

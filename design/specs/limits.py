@@ -22,8 +22,7 @@ _GOALS = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),)}  # each is measured
 class Specification:
     """Limits on a measurement, over a continuous `band` or at fixed `frequencies` in hertz.
 
-    A `goal` stands in place of limits, where the measurement is only to be as low or as high as
-    it can be.
+    It may have a `goal` in place of limits, which asks for the lowest or the highest value.
     """
 
     name: str
@@ -88,7 +87,7 @@ class Limit:
 
     @cached_property
     def factor(self) -> float:
-        """The error of one unit above the level."""
+        """The error of a value that lies one unit above the level."""
         return self.sign * self.spec.weight / self.spec.scale
 
     @cached_property
@@ -129,12 +128,9 @@ class Limit:
 
     def response_at(self, error: float, frequency: float) -> float:
         """Return the measured value that has this error."""
-        level = (
-            self.level.at(np.array([frequency]))[0].item()
-            if isinstance(self.level, Mask)
-            else self.level
-        )
-        return level + error / self.factor
+        if isinstance(self.level, Mask):
+            return self.level.at(np.array([frequency]))[0].item() + error / self.factor
+        return self.level + error / self.factor
 
 
 class ErrorCurves(NamedTuple):
@@ -177,6 +173,6 @@ def span_of(specs: Sequence[Specification]) -> tuple[float, float]:
 
 
 def curves_of(specs: Sequence[Specification]) -> list[Measurement]:
-    """Return the functions of frequency that show the specifications, one for each label."""
+    """Return the distinct curves over frequency on which the specifications are plotted."""
     curves = (spec.measurement.curve for spec in specs)
     return list({curve.label: curve for curve in curves if curve}.values())

@@ -44,11 +44,12 @@ class Mask:
             corners.append((frequency, strict))
             if len(levels) == 1:
                 continue
-            if len(levels) > 2 or given != rising or not sign:
-                fix = "give two levels there, with all points in order of frequency"
+            problem = f"has {len(levels)} levels at {frequency:g} Hz; for a step"
+            if not sign:
+                raise ValueError(f"{problem}, write the target as two specs")
+            if len(levels) > 2 or given != rising:
                 raise ValueError(
-                    f"has {len(levels)} levels at {frequency:g} Hz; for a step, "
-                    + (fix if sign else "write the target as two specs")
+                    f"{problem}, give two levels there, with all points in order of frequency"
                 )
             side, lenient = (1, levels[1]) if strict == levels[0] else (-1, levels[0])
             if 0 <= k + side < len(knots):
@@ -60,7 +61,8 @@ class Mask:
 
     def at(self, frequencies: Floats) -> tuple[Floats, Floats]:
         """Return the level and its slope. At a corner, the slope is that to the right."""
-        knots, levels = np.array(self.frequencies), np.array(self.levels)
+        knots = np.array(self.frequencies)
+        levels = np.array(self.levels)
         piece = np.searchsorted(knots[1:-1], frequencies, side="right")
         slope = (np.diff(levels) / np.diff(knots))[piece]
         return levels[piece] + slope * (frequencies - knots[piece]), slope

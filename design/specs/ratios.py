@@ -1,4 +1,4 @@
-"""Responses of a reflection or a transmission that is known as numbers, not as a formula."""
+"""Responses that are computed from the numerical value of a reflection or a transmission."""
 
 from __future__ import annotations
 
@@ -8,21 +8,22 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Response
-from design.specs.responses import RESPONSES, Waves
+from design.responses import RATIOS, RESPONSE_TYPES, Response, Waves, formula_of
 from design.symbolic.adjoint import gradient
 from design.symbolic.complexes import ONE, Complex
 from design.symbolic.graph import Graph
 from design.symbolic.tape import Tape
 
-TRANSMISSIONS = tuple(name for name, kind in RESPONSES.items() if kind.wave != "reflected")
-_LOG_RANGE, _HALVINGS = 30.0, 28  # of a magnitude that is sought by bisection
+TRANSMISSIONS = tuple(response.name for response in RATIOS if response.type.is_transmission)
+# A magnitude is sought between e^-30 and e^30, which is ±260 dB. Bisection then leaves 2e-7 of it.
+_LOG_RANGE = 30.0
+_HALVINGS = 28
 
 
 def port_responses(ports: int) -> tuple[Response, ...]:
     """Return the responses of a network with this many ports. A channel is a port's number."""
-    names = [name for name in RESPONSES if ports > 1 or name not in TRANSMISSIONS]
-    return tuple(Response(name, channel) for channel in range(ports + 1) for name in names)
+    ratios = [ratio for ratio in RATIOS if ports > 1 or ratio.type.is_reflection]
+    return tuple(ratio._replace(channel=port) for port in range(ports + 1) for ratio in ratios)
 
 
 def entry_of(response: Response) -> tuple[int, int]:
@@ -30,7 +31,7 @@ def entry_of(response: Response) -> tuple[int, int]:
 
     By default a transmission is S21, or S12 from the second port, and a reflection is S11.
     """
-    if response.name in TRANSMISSIONS:
+    if response.type.is_transmission:
         driven = (response.input or 1) - 1
         return response.channel - 1 if response.channel else int(driven == 0), driven
     port = (response.channel or response.input or 1) - 1
@@ -39,16 +40,17 @@ def entry_of(response: Response) -> tuple[int, int]:
 
 def of_ratio(name: str, ratio: Any) -> Floats:
     """Compute a response from its complex ratio. Group delay cannot be computed this way."""
-    return _run(name, False, ratio)[0]
+    return _evaluate(name, False, ratio)[0]
 
 
 def magnitude_short_of(name: str, values: Floats, sign: int) -> Floats:
-    """Return magnitudes at which sign * response is just below, or at, sign * `values`.
+    """Invert a response: return the magnitudes of the ratio at which it has these `values`.
 
-    It is lower still on the far side of them. The result is NaN where there is no such magnitude.
+    Each errs on the side where sign * response is smaller. It is NaN if no magnitude lies there.
     """
-    short = np.full(len(values), -_LOG_RANGE * sign * RESPONSES[name].direction)
-    exists, step = sign * of_ratio(name, np.exp(short)) <= sign * values, -short
+    short = np.full(len(values), -_LOG_RANGE * sign * RESPONSE_TYPES[name].direction)
+    exists = sign * of_ratio(name, np.exp(short)) <= sign * values
+    step = -short
     for _ in range(_HALVINGS):
         short += step * (sign * of_ratio(name, np.exp(short + step)) <= sign * values)
         step /= 2
@@ -57,12 +59,12 @@ def magnitude_short_of(name: str, values: Floats, sign: int) -> Floats:
 
 def changes_of(name: str, ratio: Any, changes: Any) -> Floats:
     """Compute the response's derivatives from those of its complex ratio."""
-    by_real, by_imaginary = _run(name, True, ratio)
+    by_real, by_imaginary = _evaluate(name, True, ratio)
     with np.errstate(invalid="ignore"):
         return by_real * changes.real + by_imaginary * changes.imag
 
 
-def _run(name: str, slopes: bool, ratio: Any) -> Floats:
+def _evaluate(name: str, slopes: bool, ratio: Any) -> Floats:
     parts = np.ascontiguousarray(ratio, complex).reshape(-1, 1).view(float)
     return _tape(name, slopes)(parts, np.zeros(1)).reshape(1 + slopes, *np.shape(ratio))
 
@@ -71,5 +73,6 @@ def _run(name: str, slopes: bool, ratio: Any) -> Floats:
 def _tape(name: str, slopes: bool) -> Tape:
     graph = Graph(2)
     ratio = Complex(*graph.parameters)
-    value = RESPONSES[name].formula(Waves(ONE, ratio, ratio, 1.0 - ratio.abs2(), graph.frequency))
+    waves = Waves(ONE, ratio, ratio, 1.0 - ratio.abs2(), graph.frequency)
+    value = formula_of(Response(name), waves)
     return Tape(graph, gradient(value, graph.parameters) if slopes else [value])

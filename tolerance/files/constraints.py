@@ -16,6 +16,7 @@ from tolerance.problem.quantities import parse_quantity
 def read_constraint(
     source: Source, key: str, given: Any, parameters: tuple[Parameter, ...]
 ) -> Constraint:
+    """Read one table: a weighted sum of nominal values, and its limits."""
     table = source.table(key, ConstraintTable, given)
     unit_of = {parameter.name: parameter.unit for parameter in parameters}
     terms = tuple(
@@ -43,7 +44,8 @@ def read_constraint(
         # Where the terms differ in unit, the coefficients convert them to any one of theirs.
         return source.quantity(f"{key}.{name}", value, stated if stated in units else units[0])
 
-    low, high = limit("min", -math.inf), limit("max", math.inf)
+    low = limit("min", -math.inf)
+    high = limit("max", math.inf)
     if low > high:
         raise source.error(
             key, f"min {table.min!r} is above max {table.max!r}, so it cannot be met"
@@ -52,14 +54,14 @@ def read_constraint(
 
 
 def require_feasible(source: Source, problem: ToleranceProblem) -> None:
+    """Refuse constraints that no nominal values can meet, and name them."""
     try:
         feasible_point(problem.start, problem.region())
     except InfeasibleError as error:
         keys = ", ".join(f"constraints[{row + 1}]" for row in error.rows)
+        fault = "cannot be met together," if len(error.rows) > 1 else "cannot be met"
         raise source.error(
             keys,
-            "cannot be met"
-            + (" together," if len(error.rows) > 1 else "")
-            + " within the parameters' min and max, with fixed ones held and parts above zero; "
-            "loosen a limit",
+            f"{fault} within the parameters' min and max, with fixed ones held and parts above "
+            "zero; loosen a limit",
         ) from None

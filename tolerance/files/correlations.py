@@ -13,10 +13,13 @@ from tolerance.files.source import Source
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import Correlation
 
+_ROUNDING = 1e-9  # a perfect correlation has an eigenvalue of zero, give or take this
+
 
 def read_correlations(
     source: Source, given: list[Any], parameters: Sequence[Parameter]
 ) -> tuple[Correlation, ...]:
+    """Return one correlation for each pair of parameters that the tables name together."""
     index = {parameter.name: i for i, parameter in enumerate(parameters)}
     pairs: dict[tuple[int, int], float] = {}
     for number, entry in enumerate(given, 1):
@@ -37,6 +40,6 @@ def read_correlations(
     matrix = np.eye(len(parameters))
     for (i, j), coefficient in pairs.items():
         matrix[j, i] = coefficient
-    if pairs and np.linalg.eigvalsh(matrix)[0] < -1e-9:
+    if pairs and np.linalg.eigvalsh(matrix)[0] < -_ROUNDING:
         raise source.error("correlations", "cannot all hold at once; bring some closer to 0")
     return tuple(Correlation(*pair, coefficient) for pair, coefficient in pairs.items())

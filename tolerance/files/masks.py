@@ -15,7 +15,7 @@ _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([,.])\d{3}(?!\d)")
 _SIGNS = {"upper": 1, "lower": -1, "target": 0}
 
 
-class FileTable(Table):
+class MaskFileTable(Table):
     file: str
 
 
@@ -28,7 +28,7 @@ def read_level(
     """
     rows: list[tuple[Any, ...]]
     if isinstance(given, dict):
-        path = source.table(key, FileTable, given).file
+        path = source.table(key, MaskFileTable, given).file
         text = source.text(f"{key}.file", path)
         with source.at(key):
             rows = [(f"{key}: {place}", *cells) for place, *cells in _csv_rows(source, path, text)]
@@ -62,28 +62,40 @@ def _csv_rows(source: Source, path: str, text: str) -> list[tuple[str, str, str]
     headings, table, delimiter = read_table(text)
     units = {column: unit_in(heading) for column, heading in enumerate(headings)}
     frequencies = [column for column, heading in enumerate(headings) if names_frequency(heading)]
-    commas = any("," in cell and _is_quantity(cell) for cells in table.values() for cell in cells)
-    doubtful = "," if delimiter != ";" else "." if commas else None
-    rows, columns = list[tuple[str, str, str]](), list[int]()
+    has_decimal_commas = any(
+        "," in cell and _is_quantity(cell) for cells in table.values() for cell in cells
+    )
+    # The mark that may stand between thousands as well as before decimals.
+    doubtful_mark: str | None = ","
+    if delimiter == ";":
+        doubtful_mark = "." if has_decimal_commas else None
+
+    def with_unit(cell: str, column: int) -> str:
+        number = cell.replace(",", ".")
+        is_bare = cell.rstrip(".")[-1].isdigit()
+        return f"{number} {units.get(column, '')}" if is_bare else number
+
+    rows = []
+    usual_columns: list[int] = []  # those of the first row that has two numbers
     for line, cells in table.items():
         place = f"{path}: line {line}"
-        found = [column for column, cell in enumerate(cells) if _is_quantity(cell)]
-        if len(found) != 2 or found != (columns := columns or found):
+        columns = [column for column, cell in enumerate(cells) if _is_quantity(cell)]
+        if len(columns) == 2 and not usual_columns:
+            usual_columns = columns
+        if len(columns) != 2 or columns != usual_columns:
             source.refuse(
                 f"{place}: {(delimiter or ' ').join(cells)!r} must have just two numbers, in the "
                 "columns of the frequency and the level; mend the row, or start it with #"
             )
-        if any((m := _THOUSANDS.match(cells[i])) and m[1] == doubtful for i in found):
+        grouped = (_THOUSANDS.match(cells[column]) for column in columns)
+        if any(match and match[1] == doubtful_mark for match in grouped):
             source.refuse(
-                f"{place}: {doubtful!r} may mark thousands or decimals; write the file with "
+                f"{place}: {doubtful_mark!r} may mark thousands or decimals; write the file with "
                 "decimal points and no thousands separators"
             )
-        if len(found) == 2:
-            frequency, level = (
-                cells[i].replace(",", ".")
-                + (f" {units.get(i, '')}" if cells[i].rstrip(".")[-1].isdigit() else "")
-                for i in sorted(found, key=lambda column: column not in frequencies)
-            )
+        if len(columns) == 2:
+            frequency_first = sorted(columns, key=lambda column: column not in frequencies)
+            frequency, level = (with_unit(cells[column], column) for column in frequency_first)
             rows.append((place, frequency, level))
     return rows
 

@@ -23,7 +23,7 @@ from tolerance.problem.parameter import Parameter
 
 _LABEL = "problem"  # stands for the file's name, in the messages about a dict
 _DEEPEST = 20  # tables and lists within one another; more is a dict that holds itself
-_FIELDS = [own.name for own in fields(core.ToleranceProblem)]
+_FIELDS = [member.name for member in fields(core.ToleranceProblem)]
 
 
 @dataclass(frozen=True)
@@ -69,8 +69,11 @@ class Problem(core.ToleranceProblem):
         """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"{_LABEL}: the folder must be a path, not {type(folder).__name__}")
-        text, home = tomlkit.dumps(_table("", mapping)), Path(folder).absolute()
-        return _runnable(parse_problem(text, _LABEL, files_in(home), function, home), _LABEL)
+        text = tomlkit.dumps(_toml_table("", mapping))
+        home = Path(folder).absolute()
+        return _require_function(
+            parse_problem(text, _LABEL, files_in(home), function, home), _LABEL
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """Return the problem as the keys of a problem file, which `from_dict` reads back.
@@ -115,7 +118,7 @@ class Problem(core.ToleranceProblem):
         # A netlist ignores letter case, and may have parts that are not yet parameters.
         netlist = document.content["circuit"]["kind"] == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
-        for name, entry in _table("parameters", given, keep_none=True).items():
+        for name, entry in _toml_table("parameters", given, keep_none=True).items():
             if not netlist and name not in problem.names:
                 hint = suggestion(name, problem.names)
                 raise InputError(f"{self.name}: unknown parameter {name!r}; {hint}")
@@ -142,7 +145,7 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
             f"load_problem needs a path, not {type(path).__name__}; for a dict, use "
             "Problem.from_dict"
         )
-    return _runnable(read_file(path, function), os.fspath(path))
+    return _require_function(read_file(path, function), os.fspath(path))
 
 
 def editable(problem: core.ToleranceProblem) -> Problem:
@@ -151,7 +154,7 @@ def editable(problem: core.ToleranceProblem) -> Problem:
 
 
 def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
-    """Return the problem that `text` describes, among the files that `problem` holds."""
+    """Read `text` as a problem file. Any file that it names is taken from `problem`."""
 
     def read(path: str) -> bytes:
         if stored_name(path) not in problem.files:
@@ -191,11 +194,12 @@ def reconciled(problem: Problem) -> Problem:
 
 
 def _identity(parameter: Parameter) -> tuple[str, str, bool]:
-    """Return what the circuit decides about a parameter."""
+    """Return the fields of a parameter that follow from the circuit, and so cannot be edited."""
     return parameter.name, parameter.unit, parameter.positive
 
 
-def _runnable(problem: core.ToleranceProblem, label: str) -> Problem:
+def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
+    """Return the public form of a problem. Refuse a Python model that has no function."""
     if getattr(problem.model, "function", True) is None:
         raise InputError(
             f"{label}: circuit.file: is missing; name the Python file, or pass the function to "
@@ -204,18 +208,19 @@ def _runnable(problem: core.ToleranceProblem, label: str) -> Problem:
     return editable(problem)
 
 
-def _table(key: str, given: object, depth: int = 0, keep_none: bool = False) -> dict[str, Any]:
+def _toml_table(key: str, given: object, depth: int = 0, keep_none: bool = False) -> dict[str, Any]:
     """Return `given` as a table of the types that TOML has."""
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(f"{_LABEL}: {key or 'the problem'} must be a dict whose keys are text")
     return {
-        str(name): _plain(f"{key}.{name}".lstrip("."), value, depth + 1)
+        str(name): _toml_value(f"{key}.{name}".lstrip("."), value, depth + 1)
         for name, value in given.items()
         if keep_none or value is not None
     }
 
 
-def _plain(key: str, given: object, depth: int) -> Any:
+def _toml_value(key: str, given: object, depth: int) -> Any:
+    """Return any value as a type that TOML has."""
     if isinstance(given, np.ndarray | np.generic):
         given = given.tolist()
     if depth > _DEEPEST:
@@ -223,10 +228,10 @@ def _plain(key: str, given: object, depth: int) -> Any:
     if isinstance(given, Mapping):
         # Tables with headings would be written last, which would change the parameters' order.
         table: Any = tomlkit.inline_table() if "." in key else {}
-        table.update(_table(key, given, depth))
+        table.update(_toml_table(key, given, depth))
         return table
     if isinstance(given, list | tuple | range):
-        return [_plain(f"{key}[{i}]", entry, depth + 1) for i, entry in enumerate(given, 1)]
+        return [_toml_value(f"{key}[{i}]", entry, depth + 1) for i, entry in enumerate(given, 1)]
     if isinstance(given, str | os.PathLike):
         return str(os.fspath(given)).encode("utf-8", "replace").decode()
     if isinstance(given, numbers.Real):

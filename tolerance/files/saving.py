@@ -28,7 +28,7 @@ _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
 
 
 class Document:
-    """The text of `problem`, open for changes."""
+    """A problem's file as a TOML document that can be edited."""
 
     def __init__(self, problem: ToleranceProblem) -> None:
         self._problem = problem
@@ -36,7 +36,7 @@ class Document:
 
     @property
     def text(self) -> str:
-        """The text with the changes. It states the name, which a file's stem would change."""
+        """The edited text. It states the problem's name, so that any file name will do for it."""
         text = tomlkit.dumps(self.content)
         if "name" in self.content:
             return text
@@ -48,18 +48,15 @@ class Document:
         listed = self.content.setdefault("parameters", tomlkit.table())
         # Listing a part of a netlist would release it, so it is listed as fixed.
         free = any(p.name == name and not p.fixed for p in self._problem.parameters)
-        if (
-            key == "value"
-            and not isinstance(listed.get(name), Mapping)
-            and (name in listed or free)
-        ):
-            listed[name] = given
-            return
         if not isinstance(listed.get(name), Mapping):
+            if key == "value" and (name in listed or free):
+                listed[name] = given  # it stays in the short form, as a bare value
+                return
             table = tomlkit.inline_table()
-            table.update(
-                {"value": listed[name]} if name in listed else {} if free else {"fixed": True}
-            )
+            if name in listed:
+                table["value"] = listed[name]
+            elif not free:
+                table["fixed"] = True
             listed[name] = table
         if key == "tolerance" and given is not None and "range" in listed[name]:
             self._drop_range(name)
@@ -91,7 +88,9 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
         for key, given in changes.items():
             document.set_parameter(new.name, key, given)
     if changed.specs != original.specs:
-        _set_tables(content, "specs", [_spec(s, original, content["specs"]) for s in changed.specs])
+        _set_tables(
+            content, "specs", [_spec_table(s, original, content["specs"]) for s in changed.specs]
+        )
     for key, tables in _differences(_further_tables, changed, original).items():
         _set_tables(content, key, tables)
     return document.text
@@ -132,7 +131,7 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
     }
 
 
-def _spec(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
+def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
     """Return the table of the original specification that is most like `spec`, edited to be it."""
     alike = [i for i, old in enumerate(original.specs) if old.measurement == spec.measurement]
     if not alike:
@@ -141,9 +140,11 @@ def _spec(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
             "pass it to `ToleranceProblem.from_dict`"
         )
     index = min(alike, key=lambda i: original.specs[i].name != spec.name)
-    table, changes = deepcopy(tables[index]), _differences(_spec_keys, spec, original.specs[index])
+    table = deepcopy(tables[index])
+    changes = _differences(_spec_keys, spec, original.specs[index])
     # A target stands for both limits, and a slope is written against the ends of its band.
-    if changes.keys() & {"band", "frequencies", *(("upper", "lower") if "target" in table else ())}:
+    splits_target = "target" in table and changes.keys() & {"upper", "lower"}
+    if splits_target or changes.keys() & {"band", "frequencies"}:
         changes = _spec_keys(spec) | {"target": None}
     for key, given in (changes | {"name": spec.name}).items():
         _set(table, key, given)
@@ -167,6 +168,8 @@ def _spec_keys(spec: Specification) -> dict[str, Any]:
 
 
 def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
+    """Return the constraints, stages and correlations as a problem file has them."""
+
     def constraint(terms: Any, low: float, high: float) -> dict[str, Any]:
         limits = {key: float(x) for key, x in (("min", low), ("max", high)) if math.isfinite(x)}
         return {"terms": {name: float(factor) for name, factor in terms}, **limits}
@@ -185,6 +188,7 @@ def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
 
 
 def _differences(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
+    """Return those `keys` of `new` that differ from the keys of `old`."""
     before = keys(old)
     return {key: given for key, given in keys(new).items() if given != before[key]}
 

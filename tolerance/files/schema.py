@@ -8,12 +8,17 @@ from pydantic import BaseModel, ConfigDict, Field
 
 # Several times the largest designs, so that a file that was generated wrongly is refused at once.
 MOST_PROBLEM_BYTES = 2 << 20
-MOST_PARAMETERS, MOST_ELEMENTS, MOST_SPECS, MOST_FREQUENCIES = 1000, 2000, 500, 20_000
+MOST_PARAMETERS = 1000
+MOST_ELEMENTS = 2000
+MOST_SPECS = 500
+MOST_FREQUENCIES = 20_000
 MOST_CONDITIONS = 8  # a yield tries every board at each corner of the conditions
 MOST_DRIFT_TERMS = 20  # of one parameter; each is one more draw for every board of a yield
 
 
 class Table(BaseModel):
+    """The keys that a table of a problem file may have. Any other key is refused."""
+
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 

@@ -7,39 +7,17 @@ import math
 from tolerance.files.source import Source
 
 _E24 = (
-    10,
-    11,
-    12,
-    13,
-    15,
-    16,
-    18,
-    20,
-    22,
-    24,
-    27,
-    30,
-    33,
-    36,
-    39,
-    43,
-    47,
-    51,
-    56,
-    62,
-    68,
-    75,
-    82,
-    91,
-)
-# From E48 on the series are geometric to three digits, but that 919 is 920.
-_E192 = tuple(920 if (x := round(100 * 10 ** (i / 192))) == 919 else x for i in range(192))
+    10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91,
+)  # fmt: skip
+# From E48 on, the series are geometric to three digits. The one exception is 920 in place of 919.
+_GEOMETRIC = (round(100 * 10 ** (i / 192)) for i in range(192))
+_E192 = tuple(920 if digits == 919 else digits for digits in _GEOMETRIC)
 _SERIES = {
     "E3": _E24[::8], "E6": _E24[::4], "E12": _E24[::2], "E24": _E24,
     "E48": _E192[::4], "E96": _E192[::2], "E192": _E192,
 }  # fmt: skip
 _DECADES = 6  # to each side of the start, where no bound ends a series sooner
-_MADE = {"ohm": (1e-3, 1e9), "F": (1e-13, 10.0), "H": (1e-10, 100.0)}  # the range of catalogues
+_CATALOGUE_RANGES = {"ohm": (1e-3, 1e9), "F": (1e-13, 10.0), "H": (1e-10, 100.0)}
 _MOST_LISTED = 10_000
 
 
@@ -61,8 +39,9 @@ def read_series(
         first = decade - len(str(_SERIES[name][0])) + 1
         powers = range(first - _DECADES, first + _DECADES + 1)
         values = [float(f"{digits}e{power}") for power in powers for digits in _SERIES[name]]
-        least, most = _MADE.get(unit, (0.0, math.inf))
-        if max(least, bounds[0]) <= start <= min(most, bounds[1]):  # else the user knows of others
+        least, most = _CATALOGUE_RANGES.get(unit, (0.0, math.inf))
+        # A start outside the usual catalogues shows that the user can buy such values.
+        if max(least, bounds[0]) <= start <= min(most, bounds[1]):
             values = [value for value in values if least <= value <= most]
     allowed = sorted({value for value in values if bounds[0] <= value <= bounds[1]})
     if not allowed:

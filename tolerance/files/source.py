@@ -21,7 +21,7 @@ Reader = Callable[[str], bytes]
 Function = Callable[..., Any]  # the model of kind = "python", where it is passed in
 T = TypeVar("T", bound=Table)
 
-
+_ROUNDING = 1e-12  # of a frequency that was converted from another unit
 _KINDS = {
     "dict_type": "a table", "model_type": "a table", "list_type": "a list",
     "string_type": "text in quotes", "bool_type": "true or false", "int_type": "a whole number",
@@ -44,7 +44,9 @@ class Source:
         stored: bool = False,
         revision: int = LATEST_REVISION,
     ) -> None:
-        self.label, self._reader, self.function = label, reader, function
+        self.label = label
+        self.function = function
+        self._reader = reader
         self.folder = str(folder or Path(label).absolute().parent)
         self.stored = stored  # the file is a stored run's, which an earlier release accepted
         self.revision = revision  # of the rules by which it is read
@@ -58,7 +60,7 @@ class Source:
 
     @property
     def basis(self) -> Basis:
-        """What the reading has skipped and assumed so far."""
+        """The constant parts, default tolerances and warnings that were collected while parsing."""
         lists = self.constant_parts, self.default_tolerances, self._warnings
         return Basis(*(tuple(dict.fromkeys(entries)) for entries in lists))
 
@@ -76,11 +78,12 @@ class Source:
         self.warn(message)
 
     def error(self, key: str, message: str) -> InputError:
+        """Return an error that names the file and the key, for the caller to raise."""
         return InputError(f"{self.label}: {key}: {message}" if key else f"{self.label}: {message}")
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
-        """Blame `key` for any ValueError."""
+        """Turn any ValueError in the block into an InputError that names `key`."""
         try:
             yield
         except InputError:
@@ -89,6 +92,7 @@ class Source:
             raise self.error(key, str(error)) from None
 
     def quantity(self, key: str, given: object, unit: str, positive: bool = False) -> float:
+        """Return the SI value of a number or a text that must be in `unit`."""
         with self.at(key):
             value = in_unit(given, unit)
         if positive and value <= 0:
@@ -96,6 +100,7 @@ class Source:
         return value
 
     def choice(self, key: str, given: object, choices: Iterable[str], what: str) -> str:
+        """Return `given` if it is one of the `choices`. Messages call a choice `what`."""
         choices = list(choices)
         if given is None:
             raise self.error(key, f"is missing; {suggestion('', choices)}")
@@ -106,8 +111,8 @@ class Source:
     def require_covered(
         self, key: str, span: tuple[float, float], what: str, known: tuple[float, float]
     ) -> None:
-        """Refuse frequencies outside those at which `what` is known, rounding apart."""
-        if span[0] < known[0] * (1 - 1e-12) or span[1] > known[1] * (1 + 1e-12):
+        """Refuse a `span` of frequencies beyond the `known` range of the data called `what`."""
+        if span[0] < known[0] * (1 - _ROUNDING) or span[1] > known[1] * (1 + _ROUNDING):
             wanted, has = (" to ".join(format_quantity(f, "Hz") for f in r) for r in (span, known))
             raise self.error(key, f"needs {wanted}, but {what} covers {has}; narrow the band")
 
@@ -136,6 +141,7 @@ class Source:
         return self.files[name]
 
     def data(self, key: str, path: str) -> bytes:
+        """Return the bytes of the file that `key` names, and keep it with the problem."""
         try:
             return self.kept(path)
         except (OSError, ValueError) as error:
@@ -145,6 +151,7 @@ class Source:
             ) from None
 
     def text(self, key: str, path: str) -> str:
+        """Return the text of the file that `key` names, and keep it with the problem."""
         data = self.data(key, path)
         with self.at(f"{key}: {path}"):
             return decode(data, path)
@@ -162,8 +169,6 @@ def _explain(error: Any, schema: type[Table], further_keys: Collection[str]) -> 
         return f"has more than the limit of {error['ctx']['max_length']} entries"
     if kind == "list_type" and isinstance(error["input"], dict):
         return f"must be a list of tables; write [[{error['loc'][-1]}]], with double brackets"
-    return (
-        f"must be {_KINDS[kind]}"
-        if kind in _KINDS
-        else error["msg"].replace("Input should", "must")
-    )
+    if kind in _KINDS:
+        return f"must be {_KINDS[kind]}"
+    return error["msg"].replace("Input should", "must")

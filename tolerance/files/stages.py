@@ -12,7 +12,9 @@ from tolerance.problem.problem import Stage
 
 
 def read_stages(source: Source, given: list[Any], names: list[str]) -> tuple[Stage, ...]:
-    stages, released = [], set[str]()
+    """Read the stages in order. Each also moves the parameters that earlier ones released."""
+    stages = []
+    released: set[str] = set()
     for number, entry in enumerate(given, 1):
         key = f"stages[{number}]"
         table = source.table(key, StageTable, entry)

@@ -78,7 +78,7 @@ class Parameter:
 
     @property
     def varies(self) -> bool:
-        """Whether outcomes differ in it."""
+        """Whether its value differs from one outcome to another."""
         return bool(self.tolerance or self.drifts or self.condition or any(self.tuning))
 
     @property
@@ -86,6 +86,7 @@ class Parameter:
         """The least nominal value that is allowed."""
         if not self.positive:
             return self.minimum
+        # What the absolute tolerance, the tuning and the drift can take off the nominal value.
         scatter = 0.0 if self.relative else self.tolerance - self.bias
         scatter -= 0.0 if self.relative_tuning else min(self.tuning[0], 0.0)
         if self.drift_floor:
@@ -101,7 +102,7 @@ class Parameter:
 
     @property
     def sides(self) -> tuple[float, float]:
-        """How far the scatter reaches below and above the value, in the tolerance's terms."""
+        """The two ends of the scatter, as signed shares of the value or as signed amounts."""
         return self.bias - self.tolerance, self.bias + self.tolerance
 
     @property
@@ -118,7 +119,7 @@ class Parameter:
 
     @property
     def may_vanish(self) -> bool:
-        """Whether nothing but the floor keeps the value from zero, where the part is gone."""
+        """Whether a design may shrink the part to nothing, because no bound holds it up."""
         scales = (self.relative or not self.tolerance) and not self.drift_floor
         unbounded = max(self.minimum, self.reach[0]) <= 0
         return self.positive and scales and unbounded and not (self.fixed or self.series)

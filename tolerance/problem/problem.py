@@ -43,14 +43,14 @@ class Correlation(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """A spell of optimisation in which only some parameters move."""
+    """A first part of an optimisation, in which only the `released` parameters move."""
 
     released: frozenset[str]
     evaluations: int
 
 
 class Basis(NamedTuple):
-    """What a verdict rests on, besides the tolerances that the problem states."""
+    """The assumptions behind a verdict that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
     default_tolerances: tuple[str, ...] = ()  # the parameters that have the tolerance of a class
@@ -100,7 +100,7 @@ class ToleranceProblem:
 
     @cached_property
     def stability_limits(self) -> tuple[Limit, ...]:
-        """A limit of zero on the instability of each group of poles that must be watched."""
+        """For each group of poles that must be watched, an upper limit of 0 on its instability."""
         name = "stability"
         while any(spec.name == name for spec in self.specs):
             name += " of poles"
@@ -161,7 +161,7 @@ class ToleranceProblem:
         return replace(self, parameters=tuple(p.exact() for p in self.parameters))
 
     def without_tuning(self) -> ToleranceProblem:
-        """Return the problem of the boards as they are built."""
+        """Return the problem in which no board is trimmed after it is built."""
         return replace(
             self, parameters=tuple(replace(p, tuning=(0.0, 0.0)) for p in self.parameters)
         )

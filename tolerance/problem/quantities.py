@@ -14,13 +14,13 @@ _PREFIXES = {
 _SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
 
 # A spelling, with the unit that it stands for and the factor to that.
-_PREFIXED = {
+_WITH_PREFIX = {
     **dict.fromkeys(("ohm", "ohms", "Ohm", "Ohms", "OHM", "Ω", "R"), ("ohm", 1.0)),
     **dict.fromkeys(("Hz", "hz", "HZ"), ("Hz", 1.0)),
     **{name: (name, 1.0) for name in ("F", "H", "m", "s", "S", "V", "A", "W")},
     "rad/s": ("Hz", 1 / (2 * math.pi)),
 }
-_WHOLE = {
+_WITHOUT_PREFIX = {
     "cm": ("m", 0.01), "mil": ("m", 25.4e-6), "in": ("m", 0.0254), "dB": ("dB", 1.0),
     "db": ("dB", 1.0), "deg": ("deg", 1.0), "°": ("deg", 1.0), "rad": ("deg", 180 / math.pi),
     "%": ("%", 0.01), "ppm": ("%", 1e-6), **dict.fromkeys(("°C", "degC", "℃", "C"), ("°C", 1.0)),
@@ -46,6 +46,8 @@ _ALIKE = str.maketrans(
 
 
 class Quantity(NamedTuple):
+    """A value in SI units, and the unit that it was written with."""
+
     value: float
     unit: str | None  # None for a bare number; "%" for a share
 
@@ -69,22 +71,24 @@ def _parse_text(given: str) -> Quantity:
     text = " ".join(given.translate(_ALIKE).split())
     if re.match(r"[+-]?\d+,\d", text):
         raise ValueError(f"{given!r} has a comma; write a decimal point and no thousands separator")
-    if code := _PART_CODE.fullmatch(text):
+    code = _PART_CODE.fullmatch(text)
+    if code:
         whole, letter, fraction, rest = code.groups()
         # Before a unit, as in 4R7 uH, the R is only a decimal point.
         text = f"{whole}.{fraction} {rest if letter == 'R' and rest else letter + rest}"
     match = _NUMBER.fullmatch(text)
     if not match:
         raise ValueError(f'{given!r} is not a quantity; write one like "4.7 nH" or "4k7"')
-    number, suffix = Decimal(match[1]), match[2].replace(" ", "")
+    number = Decimal(match[1])
+    suffix = match[2].replace(" ", "")
     if suffix in ("mhz", "mHZ"):
         raise ValueError(f"{given!r} is ambiguous; write MHz for megahertz, mHz for millihertz")
-    if suffix in _WHOLE:
-        unit, factor = _WHOLE[suffix]
+    if suffix in _WITHOUT_PREFIX:
+        unit, factor = _WITHOUT_PREFIX[suffix]
         return Quantity(float(number * Decimal(repr(factor))), unit)
     for prefix, power in _PREFIXES.items():
-        if suffix.startswith(prefix) and suffix[len(prefix) :] in _PREFIXED:
-            unit, factor = _PREFIXED[suffix[len(prefix) :]]
+        if suffix.startswith(prefix) and suffix[len(prefix) :] in _WITH_PREFIX:
+            unit, factor = _WITH_PREFIX[suffix[len(prefix) :]]
             return Quantity(float(number.scaleb(power)) * factor, unit)
     if suffix in _PREFIXES:
         return Quantity(float(number.scaleb(_PREFIXES[suffix])), None)
@@ -95,14 +99,14 @@ def _parse_text(given: str) -> Quantity:
 
 
 def in_unit(given: object, unit: str) -> float:
-    """Return the SI value of a quantity that must be bare or of the kind `unit`."""
-    value, found = parse_quantity(given)
-    if found is None or found == unit:
+    """Return the SI value of a quantity, which must be a bare number or be in `unit`."""
+    value, stated = parse_quantity(given)
+    if stated is None or stated == unit:
         return value
-    if found == "m" and unit != "m" and re.fullmatch(r"[\d.eE+\-\s]+m\d*\s*", str(given)):
+    if stated == "m" and unit != "m" and re.fullmatch(r"[\d.eE+\-\s]+m\d*\s*", str(given)):
         return float(Decimal(repr(value)).scaleb(-3))  # a lone m is milli, except for a length
     wanted = f'in {unit}, such as "{_EXAMPLES[unit]}"' if unit in _EXAMPLES else "a plain number"
-    raise ValueError(f"{given!r} is in {found}, but this must be {wanted}")
+    raise ValueError(f"{given!r} is in {stated}, but this must be {wanted}")
 
 
 def format_quantity(value: float, unit: str, digits: int = 6) -> str:

@@ -60,7 +60,7 @@ class ToleranceRegion(NamedTuple):
 
     @property
     def sizes(self) -> Floats:
-        """Each tolerance as `Parameter.tolerance` holds it."""
+        """Each half-width: a share if the tolerance is relative, and else in SI units."""
         return self.relative + self.absolute
 
     def resized(self, sizes: Floats) -> ToleranceRegion:
@@ -79,7 +79,7 @@ class ToleranceRegion(NamedTuple):
         )
 
     def half_widths(self, nominal: Floats) -> Floats:
-        """Return half the width of each parameter's range in SI units, where that is widest."""
+        """Return half of each parameter's range in SI units, at its widest over temperature."""
         if self.drift is None:
             return self.relative * np.abs(nominal) + self.absolute
         ends = [self.ends(nominal, end) for end in (-1.0, 1.0)]
@@ -140,8 +140,10 @@ class ToleranceBox:
     """The tolerance region around one nominal point."""
 
     def __init__(self, tolerances: ToleranceRegion, nominal: Floats) -> None:
-        self.tolerances, self.nominal = tolerances, nominal
-        self.half_widths, drift = tolerances.half_widths(nominal), tolerances.drift
+        self.tolerances = tolerances
+        self.nominal = nominal
+        self.half_widths = tolerances.half_widths(nominal)
+        drift = tolerances.drift
         # The index of the temperature, if the other parameters' ranges move with its offset.
         self.temperature: int | None = None
         if drift and drift.follows_temperature and self.half_widths[drift.temperature]:
@@ -183,7 +185,8 @@ class ToleranceBox:
             points = self.tolerances.outcomes(self.nominal, offsets)
         else:
             points = _points(self.centre, self.half_widths, plain(offsets))
-        if settings is None or (trimmers := self.tolerances.trimmers) is None:
+        trimmers = self.tolerances.trimmers
+        if settings is None or trimmers is None:
             return points
         return points + trimmers.amounts(settings) * trimmers.units(self.nominal)
 
@@ -198,12 +201,13 @@ class ToleranceBox:
     def offsets_of(self, points: Floats) -> Floats:
         """Return the offsets of the outcomes `points` (K, n), which lie in the box."""
         offsets = np.zeros(points.shape)
-        for _ in range(1 + (self.temperature is not None)):  # the first finds the temperature's
+        # The other ranges move with the temperature, so a first pass finds its offset.
+        passes = 1 if self.temperature is None else 2
+        for _ in range(passes):
             low, high = (self.points(self._at_end(offsets, end)) for end in (-1, 1))
             if self.temperature is not None:
-                low[:, self.temperature], high[:, self.temperature] = (
-                    e[self.temperature] for e in self.ends
-                )
+                low[:, self.temperature] = self.ends[0][self.temperature]
+                high[:, self.temperature] = self.ends[1][self.temperature]
             offsets = np.divide(2 * points - low - high, high - low, where=high > low, out=0 * low)
         return offsets.clip(-1, 1)
 
@@ -216,10 +220,12 @@ class ToleranceBox:
 
         Both hold at the conditions of the outcome at `offsets`, which count as biases.
         """
-        tolerances, drift = self.tolerances, self.tolerances.drift
+        tolerances = self.tolerances
+        drift = tolerances.drift
         centre, spread = tolerances.initial(self.nominal)
         centre = centre + spread * offsets * tolerances.conditions
-        shift, squares = centre - self.nominal, (spread * ~tolerances.conditions) ** 2
+        shift = centre - self.nominal
+        squares = (spread * ~tolerances.conditions) ** 2
         if drift:
             middles, half_widths = drift.linear_terms(centre, self.nominal)
             shift = shift + middles.sum(axis=0)
@@ -227,8 +233,13 @@ class ToleranceBox:
         return shift, np.sqrt(squares)
 
     def with_drift(self, offsets: Floats, by_parameter: Floats) -> Floats:
-        """Add to a model's derivatives (K, n) by temperature what acts through the parts' drift."""
-        if (i := self.temperature) is None:
+        """Complete a model's derivatives (K, n) by the temperature.
+
+        The model knows only how the temperature acts on it directly. This adds how it acts through
+        the drift of the parts.
+        """
+        i = self.temperature
+        if i is None:
             return by_parameter
         step = np.zeros(offsets.shape)
         step[:, i] = np.where(offsets[:, i] > 0, -_KELVIN_STEP, _KELVIN_STEP)
@@ -262,6 +273,7 @@ class ToleranceBox:
         )
 
     def _reach(self, offsets: Floats) -> Floats:
+        """Return the part of d(outcome) / d(nominal) that comes from a relative half-width."""
         of_half_width = self.tolerances.weights(self.nominal, offsets)[1]
         return self.tolerances.relative * np.sign(self.nominal) * of_half_width
 
@@ -269,7 +281,8 @@ class ToleranceBox:
         """Return d(outcome) / d(nominal). A relative tolerance moves the box's walls with it."""
         of_centre = self.tolerances.weights(self.nominal, offsets)[0]
         stretch = (1 + self.tolerances.relative_bias) * of_centre + self._reach(offsets)
-        if settings is None or (trimmers := self.tolerances.trimmers) is None:
+        trimmers = self.tolerances.trimmers
+        if settings is None or trimmers is None:
             return stretch
         return stretch + trimmers.amounts(settings) * trimmers.relative
 

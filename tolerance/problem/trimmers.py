@@ -29,9 +29,9 @@ class Trimmers(NamedTuple):
         return Trimmers(np.array(tuned), (high + low) / 2, (high - low) / 2, relative)
 
     def amounts(self, settings: Floats) -> Floats:
-        """Return what the `settings` (..., n) add, each as its range is written."""
+        """Return what the `settings` (..., n) add: a share or an amount, like each range."""
         return self.middle + self.half_width * settings
 
     def units(self, nominal: Floats) -> Floats:
-        """Return what an amount of 1 is in SI units."""
+        """Return the factors that turn the `amounts` into SI units."""
         return np.where(self.relative, nominal, 1.0)

@@ -20,7 +20,7 @@ from design.arrays import Floats, Ints
 from design.model import Model, Response
 from design.specs.measurements.base import measurement
 from design.specs.measurements.keys import flag_key, quantity_key
-from design.specs.measurements.phase import continued, phase_curves
+from design.specs.measurements.phase import phase_curves, unwrap_phase
 from design.specs.measurements.single import Reading, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves, Sweep
 
@@ -46,30 +46,31 @@ class Cutoffs(SingleNumber):
         return () if self.relative_to is None else (self.relative_to,)
 
     def why_missing(self) -> str:
-        where = ("on both sides of", "above", "below")[sum(self.sides)]
+        where = {(-1, 1): "on both sides of", (1,): "above", (-1,): "below"}[self.sides]
         origin = "its peak" if self.relative_to is None else "its reference"
         return f"its gain does not fall by {self.drop:.4g} dB {where} {origin} within the band"
 
     def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
         peak = gain.best(gain.value)
-        origin, top = gain.frequency[peak], gain.value[peak]
+        origin = gain.frequency[peak]
+        top = gain.value[peak]
         if self.relative_to is not None:
             origin = np.full(len(points), self.relative_to)
             top = model.evaluate(self.response, points, origin[:1]).value[:, 0]
         level = top - self.drop - slack
         passes = gain.value >= level.take(gain.outcome)
         cells = gain.cells_across(passes)
-        found = []
+        crossings = []
         for side in self.sides:
             # The gain falls outwards through these cells, whose outer ends lie beyond the origin.
             beyond = side * (gain.frequency[cells + (side > 0)] - origin[gain.outcome[cells]]) > 0
-            own = cells[beyond & (passes[cells] == (side > 0))]
-            nearest = gain.best(-side * gain.frequency[own], gain.outcome[own])
-            found.append(_crossing(gain, own, nearest, level[gain.outcome[own]]))
-        value, weights = self.combine(*(frequency for frequency, _ in found))
+            falling = cells[beyond & (passes[cells] == (side > 0))]
+            nearest = gain.best(-side * gain.frequency[falling], gain.outcome[falling])
+            crossings.append(_crossing(gain, falling, nearest, level[gain.outcome[falling]]))
+        value, weights = self.combine(*(frequency for frequency, _ in crossings))
         terms = []
-        for (frequency, slope), weight in zip(found, weights, strict=True):
+        for (frequency, slope), weight in zip(crossings, weights, strict=True):
             terms += [
                 (self.response, frequency, -weight / slope),
                 (self.response, origin, weight / slope),
@@ -113,7 +114,10 @@ class CenterFrequency(Cutoffs):
 
 @dataclass(frozen=True)
 class LoopMeasurement(SingleNumber):
-    """A property of the loop gain T of 1 + T, which is the response, or with `invert` minus it."""
+    """A property of the loop gain T in 1 + T.
+
+    T is the response itself, or with `invert` its negative.
+    """
 
     invert: bool = flag_key()
 
@@ -158,16 +162,20 @@ class PhaseMargin(LoopMeasurement):
         frequency = np.clip(np.nan_to_num(frequency), *self.band)
         sweep = sweeper(phase_curves(model, self.response, points, *self.band))
         value, phase_slope, _ = sweep.curves.with_slopes(points[outcome], frequency[:, None])
-        phase = continued(sweep, outcome, frequency, value[:, 0]) + self._turn(sweep)[outcome]
+        phase = (
+            unwrap_phase(sweep, outcome, frequency, value[:, 0])
+            + self._phase_offset(sweep)[outcome]
+        )
         least = gain.best(np.abs(phase), outcome)
-        at, sign = frequency[least], -np.sign(phase[least])
-        along = -sign * np.asarray(phase_slope)[least, 0] / gain_slope[least]
+        at = frequency[least]
+        sign = -np.sign(phase[least])
+        by_shift = -sign * np.asarray(phase_slope)[least, 0] / gain_slope[least]
         return Reading(
             np.where(least >= 0, 180 - np.abs(phase[least]), np.nan),
-            [(self._phase, at, sign), (self.response, at, along)],
+            [(self._phase, at, sign), (self.response, at, by_shift)],
         )
 
-    def _turn(self, sweep: Sweep) -> Floats:
+    def _phase_offset(self, sweep: Sweep) -> Floats:
         """Return what to add to each outcome's phase, so that it starts where T's slope puts it.
 
         Each integrator lags by 90°, so two of them start at -180° and not at +180°. A T that is
@@ -177,8 +185,9 @@ class PhaseMargin(LoopMeasurement):
         at = np.array([low, min(1.5 * low, high)])
         gain = sweep.curves.model.evaluate(self.response, sweep.points, at).value
         expected = 90 * (gain[:, 1] - gain[:, 0]) / (20 * np.log10(at[1] / at[0]))
-        start = sweep.value[sweep.first] + 180 * self.invert
-        return 180 * self.invert + 360 * np.round((expected - 45 - start) / 360)
+        inversion = 180.0 if self.invert else 0.0
+        start = sweep.value[sweep.first] + inversion
+        return inversion + 360 * np.round((expected - 45 - start) / 360)
 
 
 @measurement("gain_margin", "dB", reads=("gain", "phase"))
@@ -190,25 +199,31 @@ class GainMargin(LoopMeasurement):
 
     def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
         phase = sweeper(ResponseCurves(model, self._phase, self.band)).with_extremes()
-        critical = 180.0 * (not self.invert) + slack
+        critical = (0.0 if self.invert else 180.0) + slack
         turns = np.floor(np.nan_to_num(phase.value - critical) / 360)
-        if not len(cells := phase.cells_across(turns)):
+        cells = phase.cells_across(turns)
+        if not len(cells):
             return Reading(np.full(len(points), np.nan), [])
         levels = critical + 360 * np.maximum(turns[cells], turns[cells + 1])
         frequency, phase_slope = phase.crossings(cells, levels)
-        frequency, outcome = np.clip(np.nan_to_num(frequency), *self.band), phase.outcome[cells]
+        frequency = np.clip(np.nan_to_num(frequency), *self.band)
+        outcome = phase.outcome[cells]
         gains = ResponseCurves(model, self.response, self.band)
         gain, gain_slope, _ = gains.with_slopes(points[outcome], frequency[:, None])
         least = phase.best(gain[:, 0], outcome)
-        at, along = frequency[least], np.asarray(gain_slope)[least, 0] / phase_slope[least]
+        at = frequency[least]
+        by_shift = np.asarray(gain_slope)[least, 0] / phase_slope[least]
         return Reading(
             np.where(least >= 0, -gain[least, 0], np.nan),
-            [(self.response, at, -np.ones(len(points))), (self._phase, at, along)],
+            [(self.response, at, -np.ones(len(points))), (self._phase, at, by_shift)],
         )
 
 
 def _crossing(sweep: Sweep, cells: Ints, chosen: Ints, levels: Floats) -> tuple[Floats, Floats]:
-    """Return each outcome's crossing in its `chosen` one of the `cells`, or NaN if that is -1."""
+    """Return the frequency and the slope of one crossing for each outcome.
+
+    `chosen` holds each outcome's index into `cells`. Where that is -1, both results are NaN.
+    """
     frequency, slope = np.full((2, len(chosen)), np.nan)
     rows = chosen[chosen >= 0]
     frequency[chosen >= 0], slope[chosen >= 0] = sweep.crossings(cells[rows], levels[rows])

@@ -1,4 +1,4 @@
-"""The gain against the same outcome's gain elsewhere."""
+"""Measurements that compare one outcome's gain at different frequencies."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ class RelativeGain(Measurement):
         return values._replace(value=values.value - reference), poles
 
     def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> None:
-        """The model's own search knows the gain at one frequency only."""
+        """Return None, because the model's vertex search sees only one frequency at a time."""
         return None
 
 
@@ -59,7 +59,9 @@ class Ripple(SingleNumber):
 
     def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
-        top, bottom, ones = gain.best(gain.value), gain.best(-gain.value), np.ones(len(points))
+        top = gain.best(gain.value)
+        bottom = gain.best(-gain.value)
+        ones = np.ones(len(points))
         return Reading(
             gain.value[top] - gain.value[bottom],
             [

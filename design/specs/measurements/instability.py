@@ -1,4 +1,4 @@
-"""Stability as one more thing to measure, so that the same search serves it."""
+"""Instability as a measurement, so that the search for worst cases also finds unstable outcomes."""
 
 from __future__ import annotations
 

@@ -12,36 +12,38 @@ from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.sweep import ResponseCurves, Sweep
 
-_LOWEST = 1e-6  # of the highest frequency: a phase is followed up from here
-_SWEEP_COST = 30  # plain evaluations: a frequency's share of the sweep of its outcome
+_LOWEST = 1e-6  # a phase is followed up from this share of the highest frequency
+_SWEEP_COST = 30  # the cost of unwrapping the phase at one frequency, in plain evaluations
 
 
 @dataclass(frozen=True)
 class PhaseAround(Measurement):
-    """The phase within half a turn of `centre`, for a distance around the circle."""
+    """The phase, wrapped to lie within 180° of `centre` in place of 0°."""
 
     centre: float | Mask = 0.0
 
     @property
     def label(self) -> str:
-        middle = (
-            float(np.mean(self.centre.levels)) if isinstance(self.centre, Mask) else self.centre
-        )
+        middle = np.mean(self.centre.levels if isinstance(self.centre, Mask) else self.centre)
         # Within a quarter turn of zero, it is the plain phase wherever it is near its limits.
-        return super().label + f"_around_{middle:g}" * bool(abs(middle) > 90)
+        if abs(middle) <= 90:
+            return super().label
+        return f"{super().label}_around_{middle:g}"
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
-        return self._turned(super().evaluate(model, points, frequencies, derivatives), frequencies)
+        return self._wrap_around_centre(
+            super().evaluate(model, points, frequencies, derivatives), frequencies
+        )
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleSigns | None]:
         values, poles = super().with_poles(model, points, frequencies)
-        return self._turned(values, frequencies), poles
+        return self._wrap_around_centre(values, frequencies), poles
 
-    def _turned(self, values: Values, frequencies: Floats) -> Values:
+    def _wrap_around_centre(self, values: Values, frequencies: Floats) -> Values:
         centre = self.centre.at(frequencies)[0] if isinstance(self.centre, Mask) else self.centre
         return values._replace(value=values.value - 360 * np.round((values.value - centre) / 360))
 
@@ -74,26 +76,24 @@ class UnwrappedPhase(Measurement):
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
         values = super().evaluate(model, points, frequencies, derivatives)
-        return self._continued(model, points, frequencies, values)
+        return self._unwrap(model, points, frequencies, values)
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleSigns | None]:
         values, poles = super().with_poles(model, points, frequencies)
-        return self._continued(model, points, frequencies, values), poles
+        return self._unwrap(model, points, frequencies, values), poles
 
     def cost(self, model: Model) -> float:
         return super().cost(model) * _SWEEP_COST
 
-    def _continued(
-        self, model: Model, points: Floats, frequencies: Floats, values: Values
-    ) -> Values:
+    def _unwrap(self, model: Model, points: Floats, frequencies: Floats, values: Values) -> Values:
         at = np.broadcast_to(frequencies, values.value.shape)
         if not at.size or not at.max():
             return values
         distinct, owner = np.unique(points, axis=0, return_inverse=True)
         sweep = Sweep.of(phase_curves(model, self.response, points, at.min(), at.max()), distinct)
-        phase = continued(sweep, owner.repeat(at.shape[1]), at.ravel(), values.value.ravel())
+        phase = unwrap_phase(sweep, owner.repeat(at.shape[1]), at.ravel(), values.value.ravel())
         return values._replace(value=phase.reshape(at.shape))
 
 
@@ -102,12 +102,12 @@ def phase_curves(
 ) -> ResponseCurves:
     """Return the phase from the lowest frequency that the model knows, or `low`, up to `high`."""
     known = [*model.tables().values(), *(model.own_frequencies(points, response) or ())]
-    start = max([min(low or high, _LOWEST * high), *(own[0] for own in known if len(own))])
+    start = max([min(low or high, _LOWEST * high), *(grid[0] for grid in known if len(grid))])
     band = min(start, high * (1 - _LOWEST)), high
     return ResponseCurves(model, response._replace(name="phase"), band)
 
 
-def continued(sweep: Sweep, outcome: Ints, frequency: Floats, phase: Floats) -> Floats:
-    """Return each wrapped `phase` on the branch that the sweep of its outcome is on there."""
-    rough = sweep.near(outcome, np.maximum(frequency, sweep.frequency[0]))
+def unwrap_phase(sweep: Sweep, outcome: Ints, frequency: Floats, phase: Floats) -> Floats:
+    """Add whole turns to each `phase`, so that it agrees with its outcome's continuous sweep."""
+    rough = sweep.interpolate(outcome, np.maximum(frequency, sweep.frequency[0]))
     return phase + 360 * np.round((rough - phase) / 360)

@@ -19,10 +19,10 @@ from design.vertices import ExhaustiveVertexSearch
 _SWEEP_COST = 500  # plain evaluations that one outcome's scan, extremes and crossings take
 _ROUGH_COST = 100  # likewise for a rough sweep
 _OUTCOMES = 512  # swept at a time, which bounds the memory
-# The vertices are ranked by rough sweeps, whose peaks and dips may be this many dB short. So they
-# are ranked with the levels moved by that much too, and the first of each ranking are measured.
+# Vertices are ranked by rough sweeps, which may miss a peak or a dip by 0.3 dB. So they are also
+# ranked with each level moved by that much, and the leaders of every ranking are measured exactly.
 _SLACKS = (0.0, -0.3, 0.3)
-_MEASURED = 12
+_LEADERS = 12
 
 Sweeper = Callable[[ResponseCurves], Sweep]
 
@@ -40,11 +40,16 @@ class Reading(NamedTuple):
 
 @dataclass(frozen=True)
 class SingleNumber(Measurement, ABC):
-    """A subclass says how to `read` its number, and gets its gradient and a vertex search."""
+    """A measurement that reads one number off each outcome's sweep over `band`.
 
-    band: tuple[float, float] = field(kw_only=True)  # to look in
-    single = sweeps = True
-    noise = 1e-8  # that of its gradient, over a tolerance, since a peak is located to 1e-7
+    A subclass says how to `read` the number. Its gradient and its vertex search follow from that.
+    """
+
+    band: tuple[float, float] = field(kw_only=True)
+    single = True
+    sweeps = True
+    # A peak is located to 1e-7, which leaves this much noise in a gradient times a tolerance.
+    noise = 1e-8
 
     @abstractmethod
     def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
@@ -61,7 +66,8 @@ class SingleNumber(Measurement, ABC):
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
         shape = len(points), frequencies.shape[-1]
-        value, gradient = np.empty(len(points)), np.zeros(points.shape)
+        value = np.empty(len(points))
+        gradient = np.zeros(points.shape)
         for rows in (slice(i, i + _OUTCOMES) for i in range(0, len(points), _OUTCOMES)):
             value[rows], gradient[rows] = self._measure(model, points[rows], derivatives == "all")
         return Values(
@@ -74,13 +80,14 @@ class SingleNumber(Measurement, ABC):
     def _measure(self, model: Model, points: Floats, slopes: bool) -> tuple[Floats, Floats]:
         value, terms = self.read(model, points, lambda curves: Sweep.of(curves, points))
         gradient = np.zeros(points.shape)
-        for response in dict.fromkeys(term[0] for term in terms) if slopes else ():
-            at, weights = np.array([term[1:] for term in terms if term[0] == response]).T.swapaxes(
-                0, 1
-            )
+        if not slopes:
+            return value, gradient
+        for response in dict.fromkeys(term[0] for term in terms):
+            at = np.column_stack([term[1] for term in terms if term[0] == response])
+            weights = np.column_stack([term[2] for term in terms if term[0] == response])
             at = np.where(np.isfinite(at), at, self.band[1])
-            found = model.evaluate(response, points, at, "all").by_parameter
-            gradient += np.einsum("pk,pkn->pn", weights, np.asarray(found))
+            by_parameter = model.evaluate(response, points, at, "all").by_parameter
+            gradient += np.einsum("pk,pkn->pn", weights, np.asarray(by_parameter))
         return value, np.nan_to_num(gradient, posinf=0, neginf=0)
 
     def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> VertexOracle:
@@ -92,27 +99,32 @@ class RankedVertices(ExhaustiveVertexSearch):
 
     def __init__(self, measurement: SingleNumber, model: Model, sign: int, varied: Bools) -> None:
         cost = measurement.cost(model) * _ROUGH_COST / _SWEEP_COST
-        super().__init__(self._ranked, cost, sign, varied)
-        self._measurement, self._model = measurement, model
+        super().__init__(self._values_of_leaders, cost, sign, varied)
+        self._measurement = measurement
+        self._model = model
 
-    def _ranked(self, points: Floats, frequencies: Floats) -> Values:
-        """Return the leading vertices' exact values, and the least bad of all for the others."""
-        measurement, model, sign = self._measurement, self._model, self._sign
-        scores = sign * _rough_values(measurement, _Same(model), points.tobytes(), points.shape[1])
-        leading = np.unique([np.argsort(-np.fmin(score, np.inf))[:_MEASURED] for score in scores])
+    def _values_of_leaders(self, points: Floats, frequencies: Floats) -> Values:
+        """Measure the vertices that rank first. The others get a value that cannot be the worst."""
+        measurement = self._measurement
+        model = self._model
+        sign = self._sign
+        scores = sign * _rough_values(
+            measurement, _ModelKey(model), points.tobytes(), points.shape[1]
+        )
+        leading = np.unique([np.argsort(-np.fmin(score, np.inf))[:_LEADERS] for score in scores])
         value = np.full((len(points), len(frequencies)), -sign * np.inf)
         value[leading] = measurement.evaluate(model, points[leading], frequencies).value
         return Values(value)
 
 
 @dataclass(frozen=True, eq=False)
-class _Same:
-    """A model as a key of a cache, which is equal only to that very model."""
+class _ModelKey:
+    """A key of a cache that compares models by identity, since they cannot be hashed."""
 
     model: Model
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Same) and other.model is self.model
+        return isinstance(other, _ModelKey) and other.model is self.model
 
     def __hash__(self) -> int:
         return id(self.model)
@@ -120,9 +132,10 @@ class _Same:
 
 @lru_cache(maxsize=1)  # a specification's upper and lower limits ask one after the other
 @np.errstate(all="ignore")
-def _rough_values(measurement: SingleNumber, same: _Same, packed: bytes, size: int) -> Floats:
-    """Return the number of each of the `packed` points by a rough sweep, for each slack."""
-    points, sweeps = np.frombuffer(packed).reshape(-1, size).copy(), dict[ResponseCurves, Sweep]()
+def _rough_values(measurement: SingleNumber, key: _ModelKey, packed: bytes, size: int) -> Floats:
+    """Measure points by rough sweeps, in one row for each slack. `packed` holds their bytes."""
+    points = np.frombuffer(packed).reshape(-1, size).copy()
+    sweeps: dict[ResponseCurves, Sweep] = {}
 
     def rough(curves: ResponseCurves) -> Sweep:
         if curves not in sweeps:
@@ -131,4 +144,4 @@ def _rough_values(measurement: SingleNumber, same: _Same, packed: bytes, size: i
             sweeps[curves] = Sweep.rough(curves, points, grid)
         return sweeps[curves]
 
-    return np.array([measurement.read(same.model, points, rough, slack).value for slack in _SLACKS])
+    return np.array([measurement.read(key.model, points, rough, slack).value for slack in _SLACKS])

@@ -45,7 +45,8 @@ class ResponseCurves:
 
     def grid(self) -> Floats:
         """Return the frequencies at which a scan starts."""
-        capabilities, kinks = self.model.capabilities, self.model.tables().values()
+        capabilities = self.model.capabilities
+        kinks = self.model.tables().values()
         count = capabilities.samples or 1 + (_COSTLY_CELLS if capabilities.costly else _CELLS)
         return Band(*self.band).grid(count, np.concatenate([np.empty(0), *kinks]))
 
@@ -78,8 +79,8 @@ class ResponseCurves:
 
 
 @dataclass(frozen=True)
-class _Negated:
-    """The curves upside down, whose maxima are the minima."""
+class _NegatedCurves:
+    """The negative of some curves. A search for its maxima finds their minima."""
 
     curves: ResponseCurves
 
@@ -105,16 +106,16 @@ class Sweep:
     @staticmethod
     def of(curves: ResponseCurves, points: Floats) -> Sweep:
         """Scan each outcome. A phase is made continuous."""
-        return Sweep(
-            curves, points, *scan(curves, points, curves.grid(), curves.period)
-        )._unwrapped()
+        samples = scan(curves, points, curves.grid(), curves.period)
+        return Sweep(curves, points, *samples)._unwrap()
 
     @staticmethod
     def rough(curves: ResponseCurves, points: Floats, grid: Floats) -> Sweep:
         """Sample each outcome on `grid` alone."""
         value = curves.model.evaluate(curves.response, points, grid).value.ravel()
-        outcome, frequency = np.arange(len(points)).repeat(len(grid)), np.tile(grid, len(points))
-        return Sweep(curves, points, outcome, frequency, value)._unwrapped()
+        outcome = np.arange(len(points)).repeat(len(grid))
+        frequency = np.tile(grid, len(points))
+        return Sweep(curves, points, outcome, frequency, value)._unwrap()
 
     @cached_property
     def first(self) -> Ints:
@@ -125,51 +126,58 @@ class Sweep:
         """Return the sweep with every maximum and minimum among its samples."""
         if self.slope is None:
             return self
-        found, raw = [], wrap_around(self.value, self.curves.period)  # as the model gives it
-        for sign, curves in ((1, self.curves), (-1, _Negated(self.curves))):
+        raw = wrap_around(self.value, self.curves.period)  # as the model gives it
+        extremes = []
+        for sign, curves in ((1, self.curves), (-1, _NegatedCurves(self.curves))):
             samples = Scan(self.outcome, self.frequency, sign * raw, sign * self.slope)
             outcome, frequency, value, _ = find_peaks(curves, self.points, samples)
-            found.append((outcome, frequency, sign * value, np.zeros(len(value))))
-        own = self.outcome, self.frequency, raw, self.slope
-        columns = [np.concatenate(column) for column in zip(own, *found, strict=True)]
+            extremes.append((outcome, frequency, sign * value, np.zeros(len(value))))
+        scanned = self.outcome, self.frequency, raw, self.slope
+        columns = [np.concatenate(column) for column in zip(scanned, *extremes, strict=True)]
         order = np.lexsort((columns[1], columns[0]))
-        return Sweep(self.curves, self.points, *(column[order] for column in columns))._unwrapped()
+        return Sweep(self.curves, self.points, *(column[order] for column in columns))._unwrap()
 
     def best(self, score: Floats, outcome: Ints | None = None) -> Ints:
         """Return the row of each outcome's highest `score`, or -1 where it has none.
 
-        The rows are the samples, unless `outcome` says whose each is. A NaN counts as highest.
+        By default there is one score for each sample. Otherwise `outcome` says which outcome each
+        score belongs to. A NaN counts as the highest.
         """
         outcome = self.outcome if outcome is None else outcome
         return highest_rows(np.ascontiguousarray(outcome), plain(score), len(self.points))
 
     def cells_across(self, side: Bools | Floats) -> Ints:
-        """Return the cells, each by its left sample, at whose two ends `side` differs."""
+        """Return the left sample of each cell at whose two ends `side` differs."""
         return np.flatnonzero((side[:-1] != side[1:]) & (self.outcome[:-1] == self.outcome[1:]))
 
     @np.errstate(all="ignore")
     def crossings(self, cells: Ints, levels: Floats) -> tuple[Floats, Floats]:
         """Return the frequency at which the curve meets its level in each cell, and its slope."""
         low, high = self.frequency[cells], self.frequency[cells + 1]
-        width, rise = high - low, self.value[cells + 1] - self.value[cells]
-        at, slope = low + width * (levels - self.value[cells]) / rise, rise / width
-        going = np.flatnonzero(np.isfinite(at)) if self.slope is not None else cells[:0]
+        width = high - low
+        rise = self.value[cells + 1] - self.value[cells]
+        at = low + width * (levels - self.value[cells]) / rise
+        slope = rise / width
+        # Newton's method refines the crossings that are still moving, with bisection as safeguard.
+        moving = np.flatnonzero(np.isfinite(at)) if self.slope is not None else cells[:0]
         for _ in range(_MOST_STEPS):
-            if not len(going):
+            if not len(moving):
                 break
-            here, points = at[going], self.points[self.outcome[cells[going]]]
-            value, found, _ = self.curves.with_slopes(points, here[:, None])
-            miss = wrap_around(value[:, 0] - levels[going], self.curves.period)
-            past, slope[going] = miss * rise[going] > 0, np.asarray(found)[:, 0]
-            low[going], high[going] = np.where(past, (low[going], here), (here, high[going]))
-            newton = here - miss / slope[going]
-            inside = (newton >= low[going]) & (newton <= high[going])
-            at[going] = np.where(inside, newton, (low[going] + high[going]) / 2)
-            going = going[np.abs(at[going] - here) > _PRECISION * width[going]]
+            here = at[moving]
+            points = self.points[self.outcome[cells[moving]]]
+            value, by_frequency, _ = self.curves.with_slopes(points, here[:, None])
+            miss = wrap_around(value[:, 0] - levels[moving], self.curves.period)
+            past = miss * rise[moving] > 0
+            slope[moving] = np.asarray(by_frequency)[:, 0]
+            low[moving], high[moving] = np.where(past, (low[moving], here), (here, high[moving]))
+            newton = here - miss / slope[moving]
+            inside = (newton >= low[moving]) & (newton <= high[moving])
+            at[moving] = np.where(inside, newton, (low[moving] + high[moving]) / 2)
+            moving = moving[np.abs(at[moving] - here) > _PRECISION * width[moving]]
         return at, slope
 
-    def near(self, outcome: Ints, frequency: Floats) -> Floats:
-        """Interpolate each outcome's samples at its own frequency."""
+    def interpolate(self, outcome: Ints, frequency: Floats) -> Floats:
+        """Return the value of each `outcome` at the `frequency` beside it, between its samples."""
         # Each outcome gets a stretch of one long axis, on which the band takes up half.
         low, high = self.frequency[0], self.frequency[-1]
 
@@ -178,8 +186,10 @@ class Sweep:
 
         return np.interp(place(outcome, frequency), place(self.outcome, self.frequency), self.value)
 
-    def _unwrapped(self) -> Sweep:
-        if not (period := self.curves.period):
+    def _unwrap(self) -> Sweep:
+        """Return the sweep with the jumps of a wrapped phase taken out."""
+        period = self.curves.period
+        if not period:
             return self
         jumps = np.nan_to_num(np.diff(self.value, prepend=0))
         turns = np.cumsum(np.round(jumps / period))

@@ -20,7 +20,8 @@ from tolerance.files.schema import MOST_ELEMENTS, Table
 from tolerance.files.source import Source
 from tolerance.formats.touchstone import parse_touchstone
 
-_FIXTURE = 0.2  # by which its pads may move S11 + S21 of a part in series away from 1
+# A part in series has S11 + S21 = 1. The pads of a test fixture may move that by this much.
+_FIXTURE_ERROR = 0.2
 
 
 class CascadeTable(Table):
@@ -46,12 +47,13 @@ class TouchstoneTable(Table):
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Cascade:
+    """Return the cascade that the table describes, with references to its parameters."""
     table = source.table("circuit", CascadeTable, given)
     if isinstance(table.f0, str) and table.f0 in parameters.tables:
         raise source.error("circuit.f0", 'cannot be a parameter; give a frequency like "1 GHz"')
     f0 = None if table.f0 is None else source.quantity("circuit.f0", table.f0, "Hz", positive=True)
     elements = tuple(
-        _element(source, f"circuit.elements[{number}]", entry, parameters, f0)
+        _read_element(source, f"circuit.elements[{number}]", entry, parameters, f0)
         for number, entry in enumerate(table.elements, 1)
     )
     source.constant_parts += [
@@ -59,22 +61,27 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Casca
         for number, element in enumerate(elements, 1)
         if isinstance(element, Element)
         and all(isinstance(v, float) for v in element.fields.values())
-    ] + [e.label for e in elements if isinstance(e, MeasuredNetwork) and isinstance(e.scale, float)]
+    ]
+    source.constant_parts += [
+        element.label
+        for element in elements
+        if isinstance(element, MeasuredNetwork) and isinstance(element.scale, float)
+    ]
     return Cascade(
         len(parameters),
         elements,
-        _termination(source, "circuit.source", table.source, parameters),
-        _termination(source, "circuit.load", table.load, parameters),
+        _read_termination(source, "circuit.source", table.source, parameters),
+        _read_termination(source, "circuit.load", table.load, parameters),
         f0,
     )
 
 
-def _termination(source: Source, key: str, given: Any, parameters: Parameters) -> Termination:
+def _read_termination(source: Source, key: str, given: Any, parameters: Parameters) -> Termination:
     if not isinstance(given, dict):
         return parameters.field(key, given, "ohm")
     table = source.table(key, TerminationTable, given)
     if table.file is not None and len(given) == 1:
-        return _measured(source, f"{key}.file", table.file, ports=1)
+        return _read_data(source, f"{key}.file", table.file, ports=1)
     if table.file is not None or table.resistance is None:
         raise source.error(key, "give either file, or resistance and perhaps reactance")
     return Impedance(
@@ -83,21 +90,22 @@ def _termination(source: Source, key: str, given: Any, parameters: Parameters) -
     )
 
 
-def _element(
+def _read_element(
     source: Source, key: str, given: dict[str, Any], parameters: Parameters, f0: float | None
 ) -> Element | MeasuredNetwork:
     if "type" not in given:
         raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
     name = source.choice(f"{key}.type", given["type"], [*ELEMENTS, "touchstone"], "element type")
     if name == "touchstone":
-        return _touchstone(source, key, source.table(key, TouchstoneTable, given), parameters)
+        return _read_touchstone(source, key, source.table(key, TouchstoneTable, given), parameters)
     kind = ELEMENTS[name]
     couplings = [name for name in given if kind.couplings and coupled_cavities(name)]
     if kind.couplings and not couplings:
         raise source.error(key, "needs its coupling matrix, as in m12 = 0.9, m23 = 0.7")
     if "permittivity" in given and kind.one_of and "length" not in given:
         raise source.error(f"{key}.permittivity", "has no effect without length; leave it out")
-    allowed = ["type", *["connect"] * kind.connects, *(field.name for field in kind.fields)]
+    allowed = ["type", "connect"] if kind.connects else ["type"]
+    allowed += [field.name for field in kind.fields]
     for name in given:
         if name not in allowed + couplings:
             raise source.error(
@@ -120,17 +128,17 @@ def _element(
     return Element(kind.name, fields, connect)
 
 
-def _touchstone(
+def _read_touchstone(
     source: Source, key: str, table: TouchstoneTable, parameters: Parameters
 ) -> MeasuredNetwork:
     """Read a two-port as it is, or as one part that was measured in series."""
-    measured = _measured(source, f"{key}.file", table.file, ports=2)
+    measured = _read_data(source, f"{key}.file", table.file, ports=2)
     if (table.connect, table.scale, table.tolerance) == (None, None, None):
         return measured
     connect = source.choice(f"{key}.connect", table.connect, ("series", "shunt"), "connection")
     s11, s21 = measured.s[:, 0, 0], measured.s[:, 1, 0]
     in_series, in_shunt = (np.median(np.abs(s21 + sign * s11 - 1)) for sign in (1, -1))
-    if in_series > min(in_shunt, _FIXTURE):
+    if in_series > min(in_shunt, _FIXTURE_ERROR):
         raise source.error(
             f"{key}.connect",
             f"{table.file} is no part that was measured in series, where S11 + S21 = 1. Use the "
@@ -145,7 +153,7 @@ def _touchstone(
     return replace(measured, connect=connect, scale=scale)
 
 
-def _measured(source: Source, key: str, path: str, ports: int) -> MeasuredNetwork:
+def _read_data(source: Source, key: str, path: str, ports: int) -> MeasuredNetwork:
     text = source.text(key, path)
     with source.at(f"{key}: {path}"):
         return MeasuredNetwork(path, *parse_touchstone(text, path, ports))

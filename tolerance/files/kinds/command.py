@@ -30,26 +30,24 @@ class CommandTable(ExternalTable):
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Simulator:
+    """Return the model that runs the user's command for each outcome."""
     table = source.table("circuit", CommandTable, given)
-    command = _command(source, table.command)
+    command = _read_command(source, table.command)
     result = relative_path(source, "circuit.result", table.result)
     form = source.choice("circuit.format", table.format or format_of(result), FORMATS, "format")
-    templates = _templates(source, table.template)
+    templates = _read_templates(source, table.template)
     texts = {f"circuit.template: {path}": text for path, (_, text) in templates.files.items()}
-    _require_matching(source, texts | {"circuit.command": "\n".join(command)}, parameters)
+    _check_placeholders(source, texts | {"circuit.command": "\n".join(command)}, parameters)
 
     paths = [relative_path(source, "circuit.files", name) for name in table.files]
     files = {path: source.data("circuit.files", path) for path in paths}
     if result in files or result in templates.files:
         raise source.error("circuit.result", "is one of the inputs too; give it another name")
-    for word in command:  # a script beside the problem is taken along unasked
+    for word in command:  # a file that the command names is copied, even if it is not listed
         with suppress(OSError, ValueError):
             path = relative_path(source, "circuit.command", word)
-            if (
-                path != result
-                and path not in templates.files
-                and not path.endswith((".log", ".out"))
-            ):
+            is_output = path == result or path.endswith((".log", ".out"))
+            if not is_output and path not in templates.files:
                 files[path] = source.kept(path)
     timeout = read_timeout(source, table.timeout)
     source.rewriter = templates if templates.files else None
@@ -63,7 +61,7 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Simul
     )
 
 
-def _command(source: Source, given: object) -> tuple[str, ...]:
+def _read_command(source: Source, given: object) -> tuple[str, ...]:
     with source.at("circuit.command"):
         words = shlex.split(given) if isinstance(given, str) else given
     if not (isinstance(words, list) and words and all(isinstance(w, str) for w in words)):
@@ -75,15 +73,17 @@ def _command(source: Source, given: object) -> tuple[str, ...]:
     return tuple(words)
 
 
-def _templates(source: Source, given: object) -> Templates:
-    key, names = "circuit.template", [given] if isinstance(given, str) else given or []
+def _read_templates(source: Source, given: object) -> Templates:
+    key = "circuit.template"
+    names = [given] if isinstance(given, str) else given or []
     if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
         raise source.error(key, "must be a file's name, or a list of them")
     paths = [relative_path(source, key, name) for name in names]
     return Templates({path: (source.data(key, path), source.text(key, path)) for path in paths})
 
 
-def _require_matching(source: Source, texts: dict[str, str], parameters: Parameters) -> None:
+def _check_placeholders(source: Source, texts: dict[str, str], parameters: Parameters) -> None:
+    """Refuse a placeholder that is no parameter, and a parameter that has no placeholder."""
     used = set()
     for key, text in texts.items():
         for match in PLACEHOLDER.finditer(text):

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from design.specs.responses import RESPONSES
+from design.responses import Response
 from tolerance.files.parameters import Parameters
 from tolerance.files.schema import Table
 from tolerance.files.source import Source
@@ -27,7 +27,7 @@ class ExternalTable(Table):
 def common_fields(
     source: Source, table: ExternalTable, parameters: Parameters, step: float
 ) -> dict[str, Any]:
-    """Return the arguments of an `ExternalModel`. Every parameter is the model's to use."""
+    """Return the arguments of an `ExternalModel`, and mark every parameter as used."""
     for name in parameters.tables:
         parameters.use("circuit", name, positive=parameters.looks_positive(name))
     if table.step is not None:
@@ -37,8 +37,9 @@ def common_fields(
     units = table.responses if isinstance(table.responses, dict) else {}
     for name, unit in units.items():
         source.choice(f"circuit.responses.{name}", unit, _UNITS, "unit")
-    own = {name: units.get(name, "") for name in table.responses if name not in RESPONSES}
-    return {"names": tuple(parameters.tables), "step": step, "units": own}
+    custom = [name for name in table.responses if not Response(name).type.is_ratio]
+    custom_units = {name: units.get(name, "") for name in custom}
+    return {"names": tuple(parameters.tables), "step": step, "units": custom_units}
 
 
 def read_timeout(source: Source, given: object) -> float:
@@ -47,7 +48,7 @@ def read_timeout(source: Source, given: object) -> float:
 
 
 def relative_path(source: Source, key: str, given: str, upwards: bool = False) -> str:
-    """Return the path, having checked that it is safe to repeat in a scratch folder."""
+    """Return a normalised path. Refuse one that a scratch folder could not hold a copy of."""
     path = posixpath.normpath(given.replace("\\", "/"))
     if path.startswith("/") or ":" in path or (path.partition("/")[0] == ".." and not upwards):
         raise source.error(key, f"{given!r} must lie in the problem file's folder; copy it there")

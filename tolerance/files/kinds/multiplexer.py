@@ -16,7 +16,7 @@ from tolerance.files.schema import Table
 from tolerance.files.source import Source
 
 _MOST_CHANNELS = 48
-_GIVEN = {"frequency": "Hz", "bandwidth": "Hz", "q": ""}
+_FIELD_UNITS = {"frequency": "Hz", "bandwidth": "Hz", "q": ""}
 _DESIGNED = ("n1", "n2", "spacing")  # these and the couplings become parameters
 
 
@@ -31,10 +31,11 @@ class MultiplexerTable(Table):
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Multiplexer:
+    """Return the multiplexer that the table describes, and declare its channels' parameters."""
     table = source.table("circuit", MultiplexerTable, given)
     channels = tuple(
-        _channel(source, number, own, table.defaults, parameters)
-        for number, own in enumerate(table.channels, 1)
+        _read_channel(source, number, channel, table.defaults, parameters)
+        for number, channel in enumerate(table.channels, 1)
     )
     return Multiplexer(
         len(parameters),
@@ -46,19 +47,20 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Multi
     )
 
 
-def _channel(
+def _read_channel(
     source: Source,
     number: int,
-    own: dict[str, Any],
+    channel: dict[str, Any],
     defaults: dict[str, Any],
     parameters: Parameters,
 ) -> dict[str, Value]:
+    """Return the fields of one channel, taking those that it leaves out from the `defaults`."""
     place = f"circuit.channels[{number}]"
     fields: dict[str, Value] = {"q": math.inf}
-    for name, entry in (defaults | own).items():
-        key = f"{place if name in own else 'circuit.defaults'}.{name}"
-        if name in _GIVEN:
-            fields[name] = parameters.field(key, entry, _GIVEN[name])
+    for name, entry in (defaults | channel).items():
+        key = f"{place if name in channel else 'circuit.defaults'}.{name}"
+        if name in _FIELD_UNITS:
+            fields[name] = parameters.field(key, entry, _FIELD_UNITS[name])
         elif name in _DESIGNED or coupled_cavities(name):
             default = defaults.get(name)
             if isinstance(default, dict):
@@ -67,9 +69,9 @@ def _channel(
             fields[name] = parameters.use(key, f"c{number}_{name}", "", name in _DESIGNED)
         else:
             raise source.error(
-                key, f"unknown key; {suggestion(name, [*_GIVEN, *_DESIGNED, 'm12'])}"
+                key, f"unknown key; {suggestion(name, [*_FIELD_UNITS, *_DESIGNED, 'm12'])}"
             )
-    for name in (*_GIVEN, *_DESIGNED):
+    for name in (*_FIELD_UNITS, *_DESIGNED):
         if name not in fields:
             raise source.error(f"{place}.{name}", "is missing; give it here or in circuit.defaults")
     if not any(map(coupled_cavities, fields)):

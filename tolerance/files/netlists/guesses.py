@@ -30,10 +30,12 @@ def likely_sources(circuit: FlatCircuit) -> list[str]:
 def likely_outputs(circuit: FlatCircuit, top: Definition) -> list[str]:
     """Return the nodes that may be the output, the likeliest first.
 
-    That is the first with a usual name, alone. Otherwise those that the netlist shows come first.
+    A node with a usual name, such as `out`, is the only one returned. Failing that, the nodes that
+    the netlist prints or plots come first.
     """
     analog = set(analog_nodes(list(circuit.parts.values())))
-    if named := [name for name in OUTPUT_NAMES if circuit.node(name) in analog]:
+    named = [name for name in OUTPUT_NAMES if circuit.node(name) in analog]
+    if named:
         return named[:1]
     cards = (card for directive in _SHOWING for card in top.all(directive))
     shown = [name for card in cards for word in card for name in _VOLTAGE.findall(word.key)]

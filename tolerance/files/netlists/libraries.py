@@ -1,4 +1,4 @@
-"""Finding a netlist's files, where they are named and where they really lie.
+"""Finding the files that a netlist includes, which may not lie where it says.
 
 A stored run cannot search folders. So what was found is recorded in a small file, which is kept
 with the problem's other files and is asked first.
@@ -32,7 +32,9 @@ class NetlistFiles:
     """The files of the netlist at `path`. All paths are relative to the problem file."""
 
     def __init__(self, source: Source, path: str, libraries: Sequence[str]) -> None:
-        self._source, self._path, self._root = source, path, Path(source.folder)
+        self._source = source
+        self._path = path
+        self._root = Path(source.folder)
         self._libraries = [posixpath.normpath(entry.replace("\\", "/")) for entry in libraries]
         self._record_name = f"{path}.libraries.json"
         self._defined: dict[str, set[str]] = {}  # the names in each library that has been scanned
@@ -50,6 +52,7 @@ class NetlistFiles:
             self._keep({})
 
     def read(self, path: str) -> str:
+        """Return the text of a netlist or a library, and keep the file with the problem."""
         data = self._source.kept(path)
         require_netlist(data, path)
         text = decode(data, path)
@@ -57,7 +60,10 @@ class NetlistFiles:
         return text
 
     def elsewhere(self, name: str, including: str) -> str | None:
-        """Look beside `including`, beside the netlist and in the libraries, in any letter case."""
+        """Find the file `name`, which is not where the file `including` says.
+
+        It is sought beside that file, beside the netlist and in the libraries, in any letter case.
+        """
 
         def search() -> Iterator[str | None]:
             parts = posixpath.normpath(name).strip("/").split("/")
@@ -66,7 +72,7 @@ class NetlistFiles:
             wanted = parts[-1].lower()
             yield from (p for p in self._library_files if posixpath.basename(p).lower() == wanted)
 
-        return self._found(
+        return self._look_up(
             f"{name} in {including}",
             lambda: next((p for p in search() if p and p != including), None),
         )
@@ -75,15 +81,19 @@ class NetlistFiles:
         """Return the first of the libraries' files that defines `name`."""
         if not self._libraries:
             return None
-        return self._found(
+        return self._look_up(
             name, lambda: next((p for p in self._library_files if name in self._names_in(p)), None)
         )
 
-    def _found(self, question: str, search: Callable[[], str | None]) -> str | None:
+    def _look_up(self, question: str, search: Callable[[], str | None]) -> str | None:
+        """Return the recorded answer to a question, or else search for one and record it."""
         record = self._record or {}
-        if question not in record and not self._source.stored and (path := search()):
-            self._keep(record := record | {question: path})
-        return record.get(question)
+        if question in record or self._source.stored:
+            return record.get(question)
+        path = search()
+        if path:
+            self._keep(record | {question: path})
+        return path
 
     @cached_property
     def _record(self) -> dict[str, str] | None:
@@ -97,6 +107,7 @@ class NetlistFiles:
         self._source.files[stored_name(self._record_name)] = json.dumps(record, indent=1).encode()
 
     def _in_any_case(self, path: str, parts: list[str]) -> str | None:
+        """Follow `parts` down from the folder `path` to a file, ignoring letter case."""
         for part in parts:
             try:
                 names = ["..", *sorted(inner.name for inner in (self._root / path).iterdir())]
@@ -131,8 +142,10 @@ class NetlistFiles:
             yield from (posixpath.normpath(f"{entry}/{below}/{name}") for name in sorted(names))
 
     def _names_in(self, path: str) -> set[str]:
+        """Return the subcircuits and models that a library defines, in lower case."""
         if path not in self._defined:
-            file, data = self._root / path, b""
+            file = self._root / path
+            data = b""
             with suppress(OSError):
                 if file.is_file() and file.stat().st_size <= MOST_BYTES:
                     data = file.read_bytes()

@@ -10,14 +10,20 @@ import numpy as np
 from design.arrays import Floats
 
 FLAT_DB = 1.0  # the ripple within a band
-_POINTS, _RESOLVED, _ZOOMS = 4000, 20, 4  # a band with too few of the points is sampled again
+_POINTS = 4000  # of a sweep
+_RESOLVED = 20  # a band that holds fewer of the points is swept again, more closely
+_ZOOMS = 4  # sweeps at most; each is some hundred times closer than the last
 _NARROWEST = 1e-7  # relative width; only a resonance without loss has less, as a crystal has 1e-6
 # A peak that is narrower than an octave is a low-pass or high-pass filter's ringing, not its
 # passband, if the response is flat over a decade elsewhere and passes most of the signal there.
-_PEAK_RATIO, _PLATEAU_RATIO, _PLATEAU_DB = 2.0, 10.0, -20.0
+_PEAK_RATIO = 2.0
+_PLATEAU_RATIO = 10.0
+_PLATEAU_DB = -20.0
 
 
 class Passband(NamedTuple):
+    """A band in hertz over which the response is flat."""
+
     low: float
     high: float
     top: float  # the highest level within it, in dB
@@ -27,34 +33,39 @@ def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) 
     """Return a band of real width within `sweep`, given the level in dB at any frequencies."""
     at = np.geomspace(*sweep, _POINTS)
     levels = levels_at(at)
-    peak = _peak(levels_at, at, levels)
+    peak = _band_around_peak(levels_at, at, levels)
     if peak.high > _PEAK_RATIO * peak.low:
         return peak
-    passing = _widest(at, np.where(levels > _PLATEAU_DB, levels, np.nan))
+    passing = _widest_flat_band(at, np.where(levels > _PLATEAU_DB, levels, np.nan))
     if passing.high > _PLATEAU_RATIO * passing.low:
         return passing
-    return peak if peak.high > (1 + _NARROWEST) * peak.low else _widest(at, levels)
+    return peak if peak.high > (1 + _NARROWEST) * peak.low else _widest_flat_band(at, levels)
 
 
-def _peak(levels_at: Callable[[Floats], Floats], at: Floats, levels: Floats) -> Passband:
+def _band_around_peak(
+    levels_at: Callable[[Floats], Floats], at: Floats, levels: Floats
+) -> Passband:
     """Return the flat band around the highest level."""
     for _ in range(_ZOOMS):
-        outside, best = np.flatnonzero(levels < levels.max() - FLAT_DB), levels.argmax()
+        outside = np.flatnonzero(levels < levels.max() - FLAT_DB)
+        best = levels.argmax()
         first = outside[outside < best].max(initial=-1) + 1
         last = outside[outside > best].min(initial=len(at)) - 1
-        found = Passband(float(at[first]), float(at[last]), float(levels.max()))
+        band = Passband(float(at[first]), float(at[last]), float(levels.max()))
         if last - first > _RESOLVED:
             break
         at = np.geomspace(at[max(first - 1, 0)], at[min(last + 1, len(at) - 1)], _POINTS)
         levels = levels_at(at)
-    return found
+    return band
 
 
-def _widest(at: Floats, levels: Floats) -> Passband:
+def _widest_flat_band(at: Floats, levels: Floats) -> Passband:
     """Return the widest flat band, of two points at least, that holds no NaN."""
-    start, length = 0, 2
+    start = 0
+    length = 2
     for first in range(len(at)):
         while first + length < len(at) and np.ptp(levels[first : first + length + 1]) <= FLAT_DB:
-            start, length = first, length + 1
+            start = first
+            length += 1
     top = float(levels[start : start + length].max())
     return Passband(float(at[start]), float(at[start + length - 1]), top)

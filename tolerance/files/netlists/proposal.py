@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 from design.arrays import Floats
+from design.responses import POWER_FLOOR, Response
 from design.symbolic.expressions import Value
 from tolerance.errors import InputError
 from tolerance.files.kinds.spice import read_netlist
@@ -65,7 +66,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class _Draft:
-    """A problem file that lacks its specification, and where the circuit in it does well."""
+    """A problem file that has no specification yet, and the passband that was found for one."""
 
     text: str
     response: str
@@ -74,25 +75,31 @@ class _Draft:
 
 
 def starting_text(netlist: str, out: Path, choices: Choices) -> tuple[str, tuple[str, ...]]:
-    """Return the problem file to be saved as `out`, once it is known to load, and its warnings."""
+    """Return the text of a problem file to be saved as `out`, and its warnings.
+
+    The text has been read back, so it is known to load.
+    """
     if not out.parent.is_dir():
         raise InputError(f"{out}: there is no such folder; make it, or give --out another place")
-    proposal = _Proposal(netlist, out.parent, choices)
+    proposal = _ProposalWriter(netlist, out.parent, choices)
     text, warnings = proposal.text()
-    return text, (*proposal.parsed(text).basis.warnings, *warnings)
+    return text, (*proposal.parse(text).basis.warnings, *warnings)
 
 
-class _Proposal:
-    """Tries specifications on a netlist, to draw them around what it does as it is."""
+class _ProposalWriter:
+    """A writer of problem files, which simulates the netlist to draw limits around what it does."""
 
     def __init__(self, netlist: str, folder: Path, choices: Choices) -> None:
-        self._label, self._folder, self._choices = netlist, folder, choices
-        path, *libraries = (_relative(name, folder) for name in (netlist, *choices.libraries))
-        source, found = Source(netlist, files_in(folder), folder=folder), list[NamedValue]()
+        self._label = netlist
+        self._folder = folder
+        self._choices = choices
+        path, *libraries = (_relative_path(name, folder) for name in (netlist, *choices.libraries))
+        source = Source(netlist, files_in(folder), folder=folder)
+        values: list[NamedValue] = []
 
-        def resolve(one: NamedValue) -> Value:
-            found.append(one)
-            return one.value
+        def resolve(named: NamedValue) -> Value:
+            values.append(named)
+            return named.value
 
         parsed, _ = read_netlist(source, "", path, libraries)
         self._top = top = parsed.top
@@ -100,7 +107,7 @@ class _Proposal:
             try:
                 self._circuit = FlatCircuit(ExpandedNetlist(parsed, resolve))
             except NeedsSimulatorError:
-                found.clear()
+                values.clear()
                 with for_ngspice():
                     self._circuit = FlatCircuit(
                         ExpandedNetlist(parsed, resolve), ReadingLevel(True, True)
@@ -109,7 +116,9 @@ class _Proposal:
             f"# A tolerance problem for {printable(path)}. Set the specifications, and then run",
             "# `tolerance check` or `tolerance center` on this file.",
             "",
-            *_parameters(top, found, {port.lower() for port in choices.ports}, choices.by_class),
+            *_parameter_lines(
+                top, values, {port.lower() for port in choices.ports}, choices.by_class
+            ),
             "",
             "[circuit]",
             'kind = "spice"',
@@ -117,15 +126,16 @@ class _Proposal:
             *([f"libraries = {quoted(libraries)}"] if libraries else []),
         ]
 
-    def parsed(self, text: str) -> ToleranceProblem:
+    def parse(self, text: str) -> ToleranceProblem:
+        """Read a trial problem file as if it lay in the output's folder."""
         return parse_problem(text, self._label, files_in(self._folder), folder=self._folder)
 
     def text(self) -> tuple[str, tuple[str, ...]]:
         """Return the problem file and its warnings, for the first analysis that can be run."""
         errors = []
-        for proposed in self._candidates():
+        for propose in self._candidates():
             try:
-                text, warnings = proposed()
+                text, warnings = propose()
             except InputError as error:
                 errors.append(error)
                 continue
@@ -135,20 +145,24 @@ class _Proposal:
 
     def _candidates(self) -> list[Callable[[], tuple[str, tuple[str, ...]]]]:
         """Return the ways to specify the circuit, the one that its netlist suggests first."""
-        top, choices, circuit = self._top, self._choices, self._circuit
-        asked = choices.ports or choices.source or numbered_ports(circuit)
+        top = self._top
+        circuit = self._circuit
+        asked = self._choices.ports or self._choices.source or numbered_ports(circuit)
         swept = analyses(top, "ac", "sp") or any(part.drive for part in circuit.sources.values())
         if asked or not (circuit.reading.simulated or (analyses(top, "op") and not swept)):
-            return [self._ratios]
-        found = [self._ratios] * bool(swept) + [self._levels]
-        if circuit.reading.simulated and (own := transient_of(top)):
-            quick = own.steps * len(circuit.parts) < _QUICK_TRANSIENT
-            found.insert(len(found) - quick, partial(self._levels, own))
-        return found
+            return [self._propose_ratios]
+        ways: list[Callable[[], tuple[str, tuple[str, ...]]]] = [self._propose_levels]
+        transient = transient_of(top) if circuit.reading.simulated else None
+        if transient:
+            is_quick = transient.steps * len(circuit.parts) < _QUICK_TRANSIENT
+            ways.insert(0 if is_quick else 1, partial(self._propose_levels, transient))
+        return [self._propose_ratios, *ways] if swept else ways
 
-    def _ratios(self) -> tuple[str, tuple[str, ...]]:
+    def _propose_ratios(self) -> tuple[str, tuple[str, ...]]:
+        """Propose a passband, and DC voltages too if the netlist has an .op line."""
         ports = len(self._choices.ports or numbered_ports(self._circuit))
-        draft, parts = self._small_signal(ports), self._circuit.parts.values()
+        draft = self._small_signal(ports)
+        parts = self._circuit.parts.values()
         passive = ports and not any(isinstance(p, ControlledSource | SimulatedPart) for p in parts)
         text = draft.text + _specification(draft, 0.0 if passive else math.inf)
         if analyses(self._top, "op") and not ports:
@@ -158,45 +172,52 @@ class _Proposal:
                 return text, (*draft.warnings, f"No DC voltage is proposed: {error}")
         return text, draft.warnings
 
-    def _levels(self, transient: Transient | None = None) -> tuple[str, tuple[str, ...]]:
+    def _propose_levels(self, transient: Transient | None = None) -> tuple[str, tuple[str, ...]]:
+        """Propose voltages at DC, or all through the `transient`."""
         window = (transient.start, transient.stop) if transient else None
         lines = [_ADVICE, *self._voltages(window=window)]
-        if not window and (own := transient_of(self._top)):
-            end = quoted(format_quantity(own.stop, "s"))
+        unused_transient = None if window else transient_of(self._top)
+        if unused_transient:
+            end = quoted(format_quantity(unused_transient.stop, "s"))
             lines.insert(1, f"# With window = [0, {end}], a limit holds all through the transient.")
         return self._with_circuit([]) + "\n".join(lines), ()
 
     def _with_circuit(self, terminals: list[str]) -> str:
-        tolerances = _tolerances(self._top, self._choices.by_class)
+        tolerances = _tolerance_lines(self._top, self._choices.by_class)
         return "\n".join([*self._head, *terminals, *tolerances, "", ""])
 
     def _small_signal(self, ports: int) -> _Draft:
-        choices, sweep = self._choices, sweep_of(self._top) or _ANY_SWEEP
+        """Choose the terminals, and find a passband between them."""
+        choices = self._choices
+        sweep = sweep_of(self._top) or _ANY_SWEEP
         response = "reflection" if ports == 1 else "gain"
 
-        def drafted(terminals: list[str], warnings: list[str]) -> _Draft:
+        def make_draft(terminals: list[str], warnings: list[str]) -> _Draft:
             text = self._with_circuit(terminals)
             trial = f'[[specs]]\nresponse = "{response}"\nband = {list(sweep)}\nupper = 0.5\n'
-            problem = self.parsed(text + trial)
-            band = passband(lambda at: _levels(problem, at), sweep)
+            problem = self.parse(text + trial)
+            band = passband(lambda at: _decibels(problem, at), sweep)
             return _Draft(text, response, band, tuple(warnings))
 
         if choices.ports:
             listed = f"ports = {quoted(list(choices.ports))}"
-            return drafted([listed, "z0 = 50  # of a port that is named by its node"], [])
+            return make_draft([listed, "z0 = 50  # of a port that is named by its node"], [])
         if ports and not choices.output:
-            return drafted([], [])
-        return _with_an_output(self._circuit, self._top, choices, drafted)
+            return make_draft([], [])
+        return _with_an_output(self._circuit, self._top, choices, make_draft)
 
     def _voltages(
         self, driven_only: bool = False, window: tuple[float, float] | None = None
     ) -> list[str]:
-        """Return specifications of the likeliest nodes' voltages, perhaps only where not 0."""
-        output, most = self._choices.output, 1 if window else _MOST_VOLTAGES
+        """Return limits on the likeliest nodes' voltages. `driven_only` leaves out those at 0."""
+        output = self._choices.output
+        most = 1 if window else _MOST_VOLTAGES
         nodes = [output] if output else likely_outputs(self._circuit, self._top)[:most]
         trial = "\n".join(level_specs(dict.fromkeys(nodes or ["out"], (0.0, 0.0)), window))
-        problem, ranges = self.parsed(self._with_circuit([]) + trial), {}
-        model, start = problem.model, problem.start[None]
+        problem = self.parse(self._with_circuit([]) + trial)
+        model = problem.model
+        start = problem.start[None]
+        ranges = {}
         for node, spec in zip(nodes, problem.specs, strict=True):
             at = spec.domain.grid(2, (model.own_frequencies(start) or [np.empty(0)])[0])
             values = model.evaluate(spec.response, start, at).value
@@ -205,7 +226,7 @@ class _Proposal:
         return level_specs(ranges, window)
 
 
-def _relative(path: str, folder: Path) -> str:
+def _relative_path(path: str, folder: Path) -> str:
     try:
         return Path(os.path.relpath(path, folder)).as_posix()
     except ValueError:  # it lies on another drive
@@ -216,14 +237,15 @@ def _with_an_output(
     circuit: FlatCircuit,
     top: Definition,
     choices: Choices,
-    drafted: Callable[[list[str], list[str]], _Draft],
+    make_draft: Callable[[list[str], list[str]], _Draft],
 ) -> _Draft:
-    """Return the draft with the likeliest output and source, of which one reaches the other."""
+    """Return the draft for the likeliest output and source that have a signal between them."""
     outputs = [choices.output] if choices.output else likely_outputs(circuit, top) or ["out"]
     sources = [choices.source] if choices.source else likely_sources(circuit)
     silent = []
     for output, source in islice(product(outputs, sources or [""]), _MOST_GUESSES):
-        lines, warnings = [f"output = {quoted(output)}"], []
+        lines = [f"output = {quoted(output)}"]
+        warnings = []
         if not choices.output and output not in OUTPUT_NAMES:
             lines[0] += "  # a guess: name the node that you mean"
             warnings.append(f"The output {output!r} is a guess. Name another with --output.")
@@ -234,7 +256,7 @@ def _with_an_output(
                 f"The source {source} is a guess among {', '.join(sources[:_MOST_GUESSES])}. Name "
                 "another with --source."
             )
-        draft = drafted(lines, warnings)
+        draft = make_draft(lines, warnings)
         if draft.band.top > _SILENT_DB:
             return draft
         warning = (
@@ -245,21 +267,21 @@ def _with_an_output(
     return silent[0]
 
 
-def _levels(problem: ToleranceProblem, at: Floats) -> Floats:
+def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
     """Return the gain in dB, or for a reflection the share of the power that goes in."""
     response = problem.specs[0].response
     values = problem.model.evaluate(response, problem.start[None], at).value[0]
-    levels = values if response.name == "gain" else 10 * np.log10(np.maximum(1 - values**2, 1e-30))
-    return np.asarray(np.nan_to_num(levels, nan=2 * _SILENT_DB))
+    if response.type.is_reflection:
+        values = 10 * np.log10(np.maximum(1 - values**2, POWER_FLOOR))
+    return np.asarray(np.nan_to_num(values, nan=2 * _SILENT_DB))
 
 
-def _tolerances(top: Definition, by_class: Mapping[str, str]) -> list[str]:
+def _tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
+    """Return the lines that give each class of parts its tolerance."""
     names = quoted([block.name for block in top.nested()])
+    subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
     return [
-        *(
-            [f"# subcircuits = {names}  # whose parts are to scatter by class too"]
-            * bool(top.inner)
-        ),
+        *([subcircuits] if top.inner else []),
         "",
         "# For every part that has no tolerance of its own, here or in the netlist.",
         "[circuit.tolerances]",
@@ -267,42 +289,46 @@ def _tolerances(top: Definition, by_class: Mapping[str, str]) -> list[str]:
     ]
 
 
-def _parameters(
-    top: Definition, found: list[NamedValue], ends: set[str], by_class: Mapping[str, str]
+def _parameter_lines(
+    top: Definition, values: list[NamedValue], ends: set[str], by_class: Mapping[str, str]
 ) -> list[str]:
+    """Return the [parameters] table. A value that cannot be designed is listed as a comment."""
     lines = [
         "# The parts that may be designed. Each starts from its value in the netlist. A part can",
         '# have its own keys, as in { tolerance = "2%", min = "1k", max = "47k", series = "E24" }.',
         "# One that is left out, or has fixed = true, keeps its value and still scatters.",
         "[parameters]",
     ]
-    parts = [h for h in found if h.role and h.role.positive and h.block is top and h.value]
-    params = {h.name.lower(): h for h in found if not h.role and "." not in h.name}
-    uses = Counter(one.word for one in found)
-    for one in [*params.values(), *parts]:
-        if one.name.lower() in ends or (one.role and one.name.lower() in params):
+    parts = [v for v in values if v.role and v.role.positive and v.block is top and v.value]
+    params = {v.name.lower(): v for v in values if not v.role and "." not in v.name}
+    uses = Counter(named.word for named in values)
+    for named in [*params.values(), *parts]:
+        if named.name.lower() in ends or (named.role and named.name.lower() in params):
             continue
-        assert isinstance(one.value, float)
-        scatter = by_class.get(one.role.tolerance_class) if one.role else None
-        if one.lot:
+        assert isinstance(named.value, float)
+        scatter = by_class.get(named.role.tolerance_class) if named.role else None
+        if named.lot:
             scatter = None  # the model's, in parameters of their own
-        elif one.scatter:
-            amount, relative, _ = one.scatter
-            scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, one.unit)
-        note = format_quantity(one.value, one.unit) + (f" ±{printable(scatter)}" if scatter else "")
-        name = one.name if re.fullmatch(r"[A-Za-z0-9_]+", one.name) else quoted(one.name)
+        elif named.scatter:
+            amount, relative, _ = named.scatter
+            scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, named.unit)
+        note = format_quantity(named.value, named.unit)
+        if scatter:
+            note += f" ±{printable(scatter)}"
+        name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else quoted(named.name)
         # A .param is designed if a part's whole value is that name; a part, unless it follows one.
-        if one.role:
-            designed = not _names(one) & params.keys()
+        if named.role:
+            designed = not _names(named) & params.keys()
         else:
-            designed = any(p.word.key.strip("{}' ") == one.name.lower() for p in parts)
-            designed = designed and not _names(one) & params.keys()
-        designed = designed and one.word.end > 0 and uses[one.word] == 1
+            designed = any(p.word.key.strip("{}' ") == named.name.lower() for p in parts)
+            designed = designed and not _names(named) & params.keys()
+        designed = designed and named.word.end > 0 and uses[named.word] == 1
         lines.append(f"{'' if designed else '# '}{name} = {{}}  # {note}")
     return lines
 
 
 def _names(named: NamedValue) -> set[str]:
+    """Return the names that a value's formula uses."""
     return set(re.findall(r"(?<![\w.])[a-z_]\w*", named.word.key))
 
 
@@ -311,8 +337,8 @@ def _specification(draft: _Draft, most_gain: float) -> str:
     low, high, top = draft.band
     digits = 2 + max(0, -math.floor(math.log10(high / low - 1 + 1e-9)))
     band = [format_quantity(edge, "Hz", digits) for edge in (low, high)]
-    response, limits = draft.response, ["upper = 0.5"]
-    if response == "gain":
+    limits = ["upper = 0.5"]
+    if Response(draft.response).type.is_transmission:
         top = round(top, 1) if top > _SILENT_DB else 0.0
         limits = [f'lower = "{top - FLAT_DB - _SLACK_DB:.1f} dB"']
         limits += [f'upper = "{top + _SLACK_DB:.1f} dB"'] if top + _SLACK_DB < most_gain else []
@@ -322,7 +348,7 @@ def _specification(draft: _Draft, most_gain: float) -> str:
             "# add the stopbands: centering gives up whatever no specification asks for.",
             "[[specs]]",
             'name = "passband"',
-            f'response = "{response}"',
+            f'response = "{draft.response}"',
             f"band = {quoted(band)}",
             *limits,
             "",

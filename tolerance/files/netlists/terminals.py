@@ -27,7 +27,7 @@ class PortTable(Table):
 
 
 def numbered_ports(circuit: FlatCircuit) -> list[tuple[tuple[float, float], str]]:
-    """Return the number and impedance, and the name, of each source that has a portnum."""
+    """Return ((number, impedance), name) for each source that has a portnum, by number."""
     parts = circuit.parts.values()
     return sorted((p.port, p.name) for p in parts if isinstance(p, IndependentSource) and p.port)
 
@@ -55,8 +55,10 @@ def input_of(source: Source, amplitudes: Mapping[str, complex], driver: str | No
 def with_output(
     source: Source, circuit: FlatCircuit, output: object, driver: str | None, needs: Needs
 ) -> Bench:
-    """Return the bench of the voltage at `output` over the amplitude of the source `driver`."""
-    parts, sources, names = dict(circuit.parts), circuit.sources, names_of(circuit)
+    """Return the bench whose gain is the voltage at `output` over that of the source `driver`."""
+    parts = dict(circuit.parts)
+    sources = circuit.sources
+    names = names_of(circuit)
     if needs.source or driver is not None:
         reference = sources[input_of(source, {n: p.drive for n, p in sources.items()}, driver)]
         for name, part in sources.items():
@@ -71,8 +73,14 @@ def with_output(
 
 
 def with_ports(source: Source, circuit: FlatCircuit, given: list[Any] | None, z0: Any) -> Bench:
-    """Return the bench between the `given` nodes or resistors, or else the numbered sources."""
-    ports, labels, parts, names = [], [], dict(circuit.parts), names_of(circuit)
+    """Return the bench whose ports are the `given` nodes or resistors.
+
+    If none are given, the ports are the sources that have a portnum.
+    """
+    parts = dict(circuit.parts)
+    names = names_of(circuit)
+    ports = []
+    labels = []
     if given is None:
         for (_, impedance), name in numbered_ports(circuit):
             old = parts.pop(name)
@@ -90,7 +98,8 @@ def with_ports(source: Source, circuit: FlatCircuit, given: list[Any] | None, z0
         key = f"circuit.ports[{number}]"
         resistor = parts.get(str(entry).lower())
         if isinstance(resistor, Resistor) and circuit.node(str(entry)) is None:
-            (a, b), value = parts.pop(resistor.name).nodes, resistor.values[0]
+            a, b = parts.pop(resistor.name).nodes
+            value = resistor.values[0]
             if not isinstance(value, float) or value < 0:
                 raise source.error(
                     key, f"{entry} ends a port, so it must be a positive constant, no parameter"
@@ -108,8 +117,8 @@ def with_ports(source: Source, circuit: FlatCircuit, given: list[Any] | None, z0
                 f"a voltage source shorts {table.node!r}. Ports bring their own source and load: "
                 "remove the netlist's, or name its two resistors as the ports.",
             )
-        own = z0 if table.z0 is None else table.z0
-        ports.append(Port(ends, source.quantity(f"{key}.z0", own, "ohm", positive=True)))
+        reference = z0 if table.z0 is None else table.z0
+        ports.append(Port(ends, source.quantity(f"{key}.z0", reference, "ohm", positive=True)))
     if not ports:
         raise source.error("circuit", NEEDS_OUTPUT)
     if any(other not in parts for part in parts.values() for other in part.others):
