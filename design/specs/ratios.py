@@ -14,7 +14,6 @@ from design.symbolic.complexes import ONE, Complex
 from design.symbolic.graph import Graph
 from design.symbolic.tape import Tape
 
-TRANSMISSIONS = tuple(response.name for response in RATIOS if response.type.is_transmission)
 # A magnitude is sought between e^-30 and e^30, which is ±260 dB. Bisection then leaves 2e-7 of it.
 _LOG_RANGE = 30.0
 _HALVINGS = 28

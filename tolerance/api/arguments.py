@@ -12,7 +12,7 @@ from design.solvers.methods import TRAITS, resolve
 from design.solvers.options import Options
 from tolerance.centering.step import Step
 from tolerance.errors import InputError
-from tolerance.files.problem import Problem, load_problem, reconciled
+from tolerance.files.problem import Problem, load_problem, with_current_text
 from tolerance.files.source import Function
 from tolerance.problem.effort import effort_for
 from tolerance.results.result import Result
@@ -52,7 +52,7 @@ class ExecutionOptions:
 def as_problem(given: ProblemLike) -> Problem:
     """Return the problem that a path, a dict or a Problem describes, or the design of a Result."""
     if isinstance(given, Problem):
-        return reconciled(given)
+        return with_current_text(given)
     if isinstance(given, Result):
         return Run(Folder.at(given.run), passed_functions.get(given.run)).design
     if isinstance(given, Mapping):

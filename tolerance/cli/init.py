@@ -40,7 +40,7 @@ def init(
     **by_class: str,
 ) -> None:
     """Write a commented problem file for a SPICE netlist."""
-    from tolerance.files.netlists.proposal import Choices, starting_text
+    from tolerance.files.netlists.proposal import InitOptions, starting_text
     from tolerance.reports.exports import write_new
 
     if ports and (output or source):
@@ -48,7 +48,7 @@ def init(
     file = Path(out) if out else Path(netlist).parent / f"{Path(netlist).stem}.toml"
     classes = {name: by_class[name] for name in ("resistors", "capacitors", "inductors")}
     text, warnings = starting_text(
-        netlist, file, Choices(classes, output, source, ports, libraries)
+        netlist, file, InitOptions(classes, output, source, ports, libraries)
     )
     write_new(str(file), text)
     if as_json:

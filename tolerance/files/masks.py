@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from design.specs.masks import Mask
-from tolerance.files.schema import MOST_FREQUENCIES, Table
+from tolerance.files.schema import MOST_FREQUENCIES, TableSchema
 from tolerance.files.source import Source
 from tolerance.formats.tables import names_frequency, read_table, unit_in
 from tolerance.problem.quantities import parse_quantity
@@ -15,7 +15,7 @@ _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([,.])\d{3}(?!\d)")
 _SIGNS = {"upper": 1, "lower": -1, "target": 0}
 
 
-class MaskFileTable(Table):
+class MaskFileTable(TableSchema):
     file: str
 
 

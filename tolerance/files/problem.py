@@ -15,7 +15,7 @@ import tomlkit
 
 from tolerance.errors import InputError, suggestion
 from tolerance.files.loading import files_in, parse_problem, read_file
-from tolerance.files.saving import Document, parameter_keys, text_of
+from tolerance.files.saving import ProblemDocument, parameter_keys, text_of
 from tolerance.files.source import Function
 from tolerance.formats.paths import stored_name
 from tolerance.problem import problem as core
@@ -83,7 +83,7 @@ class Problem(core.ToleranceProblem):
             >>> problem.to_dict()["parameters"]["l1"]
             {'value': 0.8, 'tolerance': '5%'}
         """
-        return tomllib.loads(Document(reconciled(self)).text)
+        return tomllib.loads(ProblemDocument(with_current_text(self)).text)
 
     def with_values(self, values: Mapping[str, Any]) -> Problem:
         """Return a copy with other nominal values.
@@ -113,8 +113,8 @@ class Problem(core.ToleranceProblem):
         return self._with("tolerance", tolerances)
 
     def _with(self, key: str, given: Mapping[str, Any]) -> Problem:
-        problem = reconciled(self)
-        document = Document(problem)
+        problem = with_current_text(self)
+        document = ProblemDocument(problem)
         # A netlist ignores letter case, and may have parts that are not yet parameters.
         netlist = document.content["circuit"]["kind"] == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
@@ -148,7 +148,7 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
     return _require_function(read_file(path, function), os.fspath(path))
 
 
-def editable(problem: core.ToleranceProblem) -> Problem:
+def public_problem(problem: core.ToleranceProblem) -> Problem:
     """Return the public form of a problem that was just read."""
     return Problem(**{name: getattr(problem, name) for name in _FIELDS}, as_read=problem)
 
@@ -161,10 +161,12 @@ def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
             raise FileNotFoundError(path)
         return problem.files[stored_name(path)]
 
-    return editable(parse_problem(text, problem.name, read, problem.function, Path(problem.folder)))
+    return public_problem(
+        parse_problem(text, problem.name, read, problem.function, Path(problem.folder))
+    )
 
 
-def reconciled(problem: Problem) -> Problem:
+def with_current_text(problem: Problem) -> Problem:
     """Return the problem with a text that describes it, after changes by `dataclasses.replace`.
 
     The changes are written into the text, which is read again. So a run always stores the problem
@@ -205,7 +207,7 @@ def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
             f"{label}: circuit.file: is missing; name the Python file, or pass the function to "
             "load_problem"
         )
-    return editable(problem)
+    return public_problem(problem)
 
 
 def _toml_table(key: str, given: object, depth: int = 0, keep_none: bool = False) -> dict[str, Any]:

@@ -27,7 +27,7 @@ from tolerance.problem.quantities import exact_quantity
 _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
 
 
-class Document:
+class ProblemDocument:
     """A problem's file as a TOML document that can be edited."""
 
     def __init__(self, problem: ToleranceProblem) -> None:
@@ -73,7 +73,7 @@ class Document:
 
 def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
     """Return the text of `original`, edited to describe `changed`."""
-    document = Document(original)
+    document = ProblemDocument(original)
     content = document.content
     if changed.name != original.name:
         content["name"] = changed.name

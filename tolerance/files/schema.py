@@ -16,13 +16,13 @@ MOST_CONDITIONS = 8  # a yield tries every board at each corner of the condition
 MOST_DRIFT_TERMS = 20  # of one parameter; each is one more draw for every board of a yield
 
 
-class Table(BaseModel):
+class TableSchema(BaseModel):
     """The keys that a table of a problem file may have. Any other key is refused."""
 
     model_config = ConfigDict(extra="forbid", strict=True, frozen=True, defer_build=True)
 
 
-class ParameterTable(Table):
+class ParameterTable(TableSchema):
     value: Any = None
     tolerance: Any = None
     range: Any = None
@@ -45,12 +45,12 @@ class ParameterTable(Table):
         return self.tolerance is not None or self.range is not None
 
 
-class CorrelationTable(Table):
+class CorrelationTable(TableSchema):
     parameters: Annotated[list[str], Field(max_length=MOST_PARAMETERS)]
     coefficient: Any
 
 
-class SpecTable(Table):
+class SpecTable(TableSchema):
     """The keys that every specification may have. Its measurement defines any others."""
 
     name: str | None = None
@@ -68,19 +68,19 @@ class SpecTable(Table):
     weight: Any = 1
 
 
-class ConstraintTable(Table):
+class ConstraintTable(TableSchema):
     terms: dict[str, Any]
     min: Any = None
     max: Any = None
     equals: Any = None
 
 
-class StageTable(Table):
+class StageTable(TableSchema):
     release: Annotated[list[str], Field(min_length=1)]
     evaluations: Annotated[int, Field(gt=0)] = 30
 
 
-class ProblemTable(Table):
+class ProblemTable(TableSchema):
     name: str | None = None
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     conditions: Annotated[dict[str, Any], Field(max_length=MOST_CONDITIONS)] = {}

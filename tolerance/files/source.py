@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 
 from tolerance.errors import InputError, suggestion
-from tolerance.files.schema import Table
+from tolerance.files.schema import TableSchema
 from tolerance.formats.encodings import decode, require_size
 from tolerance.formats.paths import stored_name
 from tolerance.formats.revisions import LATEST_REVISION
@@ -19,7 +19,7 @@ from tolerance.problem.quantities import format_quantity, in_unit
 
 Reader = Callable[[str], bytes]
 Function = Callable[..., Any]  # the model of kind = "python", where it is passed in
-T = TypeVar("T", bound=Table)
+T = TypeVar("T", bound=TableSchema)
 
 _ROUNDING = 1e-12  # of a frequency that was converted from another unit
 _KINDS = {
@@ -157,7 +157,7 @@ class Source:
             return decode(data, path)
 
 
-def _explain(error: Any, schema: type[Table], further_keys: Collection[str]) -> str:
+def _explain(error: Any, schema: type[TableSchema], further_keys: Collection[str]) -> str:
     """Put one of pydantic's errors into words that say how to mend the file."""
     kind = error["type"]
     if kind == "extra_forbidden":

@@ -64,12 +64,12 @@ class Run:
 
     def _load(self, name: str) -> Problem:
         from tolerance.files.loading import read_stored
-        from tolerance.files.problem import editable
+        from tolerance.files.problem import public_problem
 
         label = (self._folder / name).location
         revision = self.manifest.get("revision", FIRST_REVISION)
         problem = read_stored(name, self._folder.read, label, self._function, revision)
-        return editable(replace(problem, name=self.manifest["name"]))  # not the file's stem
+        return public_problem(replace(problem, name=self.manifest["name"]))  # not the file's stem
 
     @cached_property
     def iterations(self) -> DataFrame:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from tolerance.errors import InputError
 from tolerance.files.loading import read_stored
-from tolerance.files.problem import Problem, editable
+from tolerance.files.problem import Problem, public_problem
 from tolerance.files.source import Function
 from tolerance.formats.paths import MANIFEST, PROBLEM
 from tolerance.runs.archive import unzip_files, zip_files
@@ -56,7 +56,7 @@ def read_plan(folder: Folder, function: Function | None = None) -> StudyPlan:
         return files[path]
 
     problem = read_stored(PROBLEM, read, (folder / STUDY).location, function)
-    return StudyPlan(editable(replace(problem, name=name)), variants)
+    return StudyPlan(public_problem(replace(problem, name=name)), variants)
 
 
 def _read_archive(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]:

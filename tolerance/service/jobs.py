@@ -18,7 +18,7 @@ from cluster import ClusterError
 from cluster.installation import installed_build
 from cluster.jobs import job_client
 from tolerance.errors import InputError, RunError
-from tolerance.files.saving import Document
+from tolerance.files.saving import ProblemDocument
 from tolerance.formats.paths import PROBLEM
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.archive import unpack
@@ -61,7 +61,7 @@ class ClusterJobs:
         """
         job = f"{safe_name(problem.name)}-{secrets.token_hex(4)}"
         out = out and (Folder.at(out) / job).location
-        given = {**problem.files, PROBLEM: Document(problem).text.encode()}
+        given = {**problem.files, PROBLEM: ProblemDocument(problem).text.encode()}
         files = {f"{PROBLEM_FOLDER}/{name}": content for name, content in given.items()}
         orders = {
             "command": command,

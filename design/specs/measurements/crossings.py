@@ -21,7 +21,7 @@ from design.model import Model, Response
 from design.specs.measurements.base import measurement
 from design.specs.measurements.keys import flag_key, quantity_key
 from design.specs.measurements.phase import phase_curves, unwrap_phase
-from design.specs.measurements.single import Reading, SingleNumber, Sweeper
+from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves, Sweep
 
 
@@ -50,7 +50,9 @@ class Cutoffs(SingleNumber):
         origin = "its peak" if self.relative_to is None else "its reference"
         return f"its gain does not fall by {self.drop:.4g} dB {where} {origin} within the band"
 
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
         peak = gain.best(gain.value)
         origin = gain.frequency[peak]
@@ -75,7 +77,7 @@ class Cutoffs(SingleNumber):
                 (self.response, frequency, -weight / slope),
                 (self.response, origin, weight / slope),
             ]
-        return Reading(value, terms)
+        return MeasuredNumbers(value, terms)
 
 
 @measurement("upper_cutoff", "Hz", reads=("gain",))
@@ -138,11 +140,13 @@ class LoopMeasurement(SingleNumber):
 class Crossover(LoopMeasurement):
     """The highest frequency at which the gain is 0 dB."""
 
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         gain, cells = self._unity_gain(model, sweeper, slack)
         highest = gain.best(gain.frequency[cells], gain.outcome[cells])
         frequency, slope = _crossing(gain, cells, highest, np.full(len(cells), slack))
-        return Reading(frequency, [(self.response, frequency, -1 / slope)])
+        return MeasuredNumbers(frequency, [(self.response, frequency, -1 / slope)])
 
 
 @measurement("phase_margin", "deg", reads=("gain", "phase"))
@@ -153,10 +157,12 @@ class PhaseMargin(LoopMeasurement):
     gives a negative margin.
     """
 
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         gain, cells = self._unity_gain(model, sweeper, slack)
         if not len(cells):
-            return Reading(np.full(len(points), np.nan), [])
+            return MeasuredNumbers(np.full(len(points), np.nan), [])
         outcome = gain.outcome[cells]
         frequency, gain_slope = gain.crossings(cells, np.full(len(cells), slack))
         frequency = np.clip(np.nan_to_num(frequency), *self.band)
@@ -170,7 +176,7 @@ class PhaseMargin(LoopMeasurement):
         at = frequency[least]
         sign = -np.sign(phase[least])
         by_shift = -sign * np.asarray(phase_slope)[least, 0] / gain_slope[least]
-        return Reading(
+        return MeasuredNumbers(
             np.where(least >= 0, 180 - np.abs(phase[least]), np.nan),
             [(self._phase, at, sign), (self.response, at, by_shift)],
         )
@@ -197,13 +203,15 @@ class GainMargin(LoopMeasurement):
     def why_missing(self) -> str:
         return "its phase does not reach ±180° within the band"
 
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         phase = sweeper(ResponseCurves(model, self._phase, self.band)).with_extremes()
         critical = (0.0 if self.invert else 180.0) + slack
         turns = np.floor(np.nan_to_num(phase.value - critical) / 360)
         cells = phase.cells_across(turns)
         if not len(cells):
-            return Reading(np.full(len(points), np.nan), [])
+            return MeasuredNumbers(np.full(len(points), np.nan), [])
         levels = critical + 360 * np.maximum(turns[cells], turns[cells + 1])
         frequency, phase_slope = phase.crossings(cells, levels)
         frequency = np.clip(np.nan_to_num(frequency), *self.band)
@@ -213,7 +221,7 @@ class GainMargin(LoopMeasurement):
         least = phase.best(gain[:, 0], outcome)
         at = frequency[least]
         by_shift = np.asarray(gain_slope)[least, 0] / phase_slope[least]
-        return Reading(
+        return MeasuredNumbers(
             np.where(least >= 0, -gain[least, 0], np.nan),
             [(self.response, at, -np.ones(len(points))), (self._phase, at, by_shift)],
         )

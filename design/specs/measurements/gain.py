@@ -10,7 +10,7 @@ from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleSigns, Values
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import quantity_key
-from design.specs.measurements.single import Reading, SingleNumber, Sweeper
+from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves
 
 
@@ -57,12 +57,14 @@ class RelativeGain(Measurement):
 class Ripple(SingleNumber):
     """One outcome's largest gain in the band less its smallest."""
 
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
         top = gain.best(gain.value)
         bottom = gain.best(-gain.value)
         ones = np.ones(len(points))
-        return Reading(
+        return MeasuredNumbers(
             gain.value[top] - gain.value[bottom],
             [
                 (self.response, gain.frequency[top], ones),

@@ -22,7 +22,7 @@ class ScalarResponse(Measurement):
         return None
 
 
-class OperatingPoint(ScalarResponse):
+class LevelMeasurement(ScalarResponse):
     """A level at DC, whose `of` names a node or a part. With a `window`, it is a `Waveform`."""
 
     @classmethod
@@ -37,17 +37,17 @@ class OperatingPoint(ScalarResponse):
 
 
 @measurement("voltage", "V", reads=("voltage",))
-class Voltage(OperatingPoint):
+class Voltage(LevelMeasurement):
     """The voltage of a node, or between two."""
 
 
 @measurement("current", "A", reads=("current",))
-class Current(OperatingPoint):
+class Current(LevelMeasurement):
     """The current that enters a part at its first node."""
 
 
 @measurement("power", "W", reads=("power",))
-class Power(OperatingPoint):
+class Power(LevelMeasurement):
     """The power that a part absorbs."""
 
 

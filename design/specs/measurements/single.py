@@ -27,7 +27,7 @@ _LEADERS = 12
 Sweeper = Callable[[ResponseCurves], Sweep]
 
 
-class Reading(NamedTuple):
+class MeasuredNumbers(NamedTuple):
     """One number for each outcome, and how it changes with the responses at a few frequencies.
 
     Its derivative by a parameter is the sum of weight * (the response's derivative at frequency)
@@ -52,7 +52,9 @@ class SingleNumber(Measurement, ABC):
     noise = 1e-8
 
     @abstractmethod
-    def read(self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0) -> Reading:
+    def read(
+        self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
+    ) -> MeasuredNumbers:
         """Read the number off sweeps of `points`. Any level of gain is moved by `slack` dB."""
 
     @property

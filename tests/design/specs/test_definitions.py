@@ -12,7 +12,7 @@ import tolerance
 from design.responses import RESPONSE_TYPES, Response
 from design.specs.measurements import MEASUREMENTS, base
 from design.specs.measurements.keys import quantity_key
-from design.specs.measurements.single import Reading, SingleNumber
+from design.specs.measurements.single import MeasuredNumbers, SingleNumber
 from tests.examples import ROOT
 
 # A high-pass and three low-pass sections around a gain of 20, so that every crossing exists.
@@ -123,7 +123,7 @@ def tilt():
             gain = model.evaluate(self.response, points, at).value
             ones = np.ones(len(points))
             terms = [(self.response, at[0] * ones, ones), (self.response, at[1] * ones, -ones)]
-            return Reading(gain[:, 0] - gain[:, 1], terms)
+            return MeasuredNumbers(gain[:, 0] - gain[:, 1], terms)
 
     yield
     del MEASUREMENTS["tilt"]

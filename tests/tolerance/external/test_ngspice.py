@@ -15,7 +15,7 @@ from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice, operating_point, random_netlist
 from tests.tolerance.spice.test_operating_point import level, loaded, nominal
 from tolerance.external.ngspice.batches import Simulation, run_simulations
-from tolerance.files.netlists.proposal import Choices, starting_text
+from tolerance.files.netlists.proposal import InitOptions, starting_text
 from tolerance.spice.analyses.base import Command
 from tolerance.spice.analyses.operating_point import OP
 
@@ -344,7 +344,7 @@ def test_without_ngspice_only_devices_are_refused_and_runs_still_open(monkeypatc
 def test_init_follows_the_netlists_analysis(analysis, keys):
     source = "AC 1" if keys == "band" else "SIN(0 10m 1k)"
     Path("net.cir").write_text(STAGE.replace("AC 1", source) + analysis)
-    text, _ = starting_text("net.cir", Path("net.toml"), Choices({"resistors": "1%"}))
+    text, _ = starting_text("net.cir", Path("net.toml"), InitOptions({"resistors": "1%"}))
     problem = written(text)
     assert keys in problem.to_dict()["specs"][0]
     for limit in problem.limits:

@@ -1,8 +1,9 @@
 from design.circuits.cascade.elements import ELEMENTS
-from design.specs.responses import RESPONSES
+from design.responses import RATIOS
 from tests.examples import ROOT
 
 
 def test_the_manual_names_every_element_and_response():
     manual = (ROOT / "docs" / "problem-file.md").read_text(encoding="utf-8")
-    assert [name for name in (*ELEMENTS, *RESPONSES) if f"`{name}`" not in manual] == []
+    names = [*ELEMENTS, *(response.name for response in RATIOS)]
+    assert [name for name in names if f"`{name}`" not in manual] == []

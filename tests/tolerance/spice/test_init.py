@@ -10,12 +10,14 @@ import pytest
 import tolerance
 from tests.examples import CONFIGS, command
 from tests.tolerance.spice.test_nothing_silent import CASES, PLAIN
-from tolerance.files.netlists.proposal import Choices, starting_text
+from tolerance.files.netlists.proposal import InitOptions, starting_text
 
 
 def proposed(netlist, **choices):
     Path("a.cir").write_text(netlist)
-    text, warnings = starting_text("a.cir", Path("a.toml"), Choices({"resistors": "1%"}, **choices))
+    text, warnings = starting_text(
+        "a.cir", Path("a.toml"), InitOptions({"resistors": "1%"}, **choices)
+    )
     Path("a.toml").write_text(text)
     return tolerance.load_problem("a.toml").to_dict(), warnings
 

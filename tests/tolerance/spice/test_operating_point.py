@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import CONFIGS, written
 from tests.netlists import needs_ngspice, ngspice, operating_point, random_netlist
-from tolerance.files.netlists.proposal import Choices, starting_text
+from tolerance.files.netlists.proposal import InitOptions, starting_text
 
 DIVIDER = "divider\nV1 in 0 5\nR1 in out 10k\nR2 out 0 4.7k\n"
 AT_DC = np.zeros(1)
@@ -207,7 +207,7 @@ def test_a_specification_has_its_own_output_and_input():
 
 def test_init_proposes_dc_voltages():
     Path("net.cir").write_text(DIVIDER + ".op\n")
-    text, warnings = starting_text("net.cir", Path("net.toml"), Choices({"resistors": "1%"}))
+    text, warnings = starting_text("net.cir", Path("net.toml"), InitOptions({"resistors": "1%"}))
     [spec] = (problem := written(text)).specs
     assert spec.lower < 1.598639 < spec.upper and not warnings
     assert tolerance.check(problem).passed

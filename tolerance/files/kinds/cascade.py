@@ -16,7 +16,7 @@ from design.symbolic.expressions import Value, operation
 from tolerance.errors import suggestion
 from tolerance.files.parameters import Parameters
 from tolerance.files.ranges import read_range
-from tolerance.files.schema import MOST_ELEMENTS, Table
+from tolerance.files.schema import MOST_ELEMENTS, TableSchema
 from tolerance.files.source import Source
 from tolerance.formats.touchstone import parse_touchstone
 
@@ -24,7 +24,7 @@ from tolerance.formats.touchstone import parse_touchstone
 _FIXTURE_ERROR = 0.2
 
 
-class CascadeTable(Table):
+class CascadeTable(TableSchema):
     kind: str
     source: Any
     load: Any
@@ -32,13 +32,13 @@ class CascadeTable(Table):
     elements: Annotated[list[dict[str, Any]], Field(max_length=MOST_ELEMENTS)]
 
 
-class TerminationTable(Table):
+class TerminationTable(TableSchema):
     resistance: Any = None
     reactance: Any = 0
     file: str | None = None
 
 
-class TouchstoneTable(Table):
+class TouchstoneTable(TableSchema):
     type: str
     file: str
     connect: str | None = None

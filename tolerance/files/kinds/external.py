@@ -9,7 +9,7 @@ from pydantic import Field
 
 from design.responses import Response
 from tolerance.files.parameters import Parameters
-from tolerance.files.schema import Table
+from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 
 _UNITS = ("", "dB", "deg", "s", "ohm", "Hz", "V", "A", "W", "°C", "S", "F", "H", "m")
@@ -17,7 +17,7 @@ _STEPS = (1e-10, 0.05)
 _LONGEST_TIMEOUT = 1e6  # seconds
 
 
-class ExternalTable(Table):
+class ExternalTable(TableSchema):
     kind: str
     files: Annotated[list[str], Field(max_length=200)] = Field(default_factory=list)
     responses: list[str] | dict[str, str] = Field(default_factory=list)

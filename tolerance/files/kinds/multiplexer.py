@@ -12,7 +12,7 @@ from design.circuits.multiplexer import Multiplexer
 from design.symbolic.expressions import Value
 from tolerance.errors import suggestion
 from tolerance.files.parameters import Parameters
-from tolerance.files.schema import Table
+from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 
 _MOST_CHANNELS = 48
@@ -20,7 +20,7 @@ _FIELD_UNITS = {"frequency": "Hz", "bandwidth": "Hz", "q": ""}
 _DESIGNED = ("n1", "n2", "spacing")  # these and the couplings become parameters
 
 
-class MultiplexerTable(Table):
+class MultiplexerTable(TableSchema):
     kind: str
     width: Any
     junction: Literal["series", "shunt"] = "series"

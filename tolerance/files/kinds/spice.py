@@ -13,13 +13,13 @@ from pydantic import Field
 from design.circuits.mna.model import MnaCircuit
 from design.model import Model
 from tolerance.files.kinds.external import read_timeout
-from tolerance.files.netlists.binding import Binder
+from tolerance.files.netlists.binding import ParameterBinder
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.needs import Needs
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
 from tolerance.files.parameters import Parameters
-from tolerance.files.schema import MOST_PARAMETERS, Table
+from tolerance.files.schema import MOST_PARAMETERS, TableSchema
 from tolerance.files.source import Source
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.cards import NeedsSimulatorError, Notices
@@ -38,7 +38,7 @@ _MOST_PORTS = 16
 _ENGINES = ("auto", "builtin", "ngspice")
 
 
-class SpiceTable(Table):
+class SpiceTable(TableSchema):
     kind: str
     file: str
     output: Any = None
@@ -104,12 +104,14 @@ def _flattened(
     parameters: Parameters,
     engine: str,
     needs: Needs,
-) -> tuple[Binder, ExpandedNetlist, FlatCircuit]:
+) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
     """Read the parts for the linear engine if that can serve, and else for ngspice."""
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
 
-    def read_for(simulated: bool) -> tuple[Binder, ExpandedNetlist, FlatCircuit]:
-        binder = Binder(source, parameters, netlist.top, table.tolerances, table.subcircuits)
+    def read_for(simulated: bool) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
+        binder = ParameterBinder(
+            source, parameters, netlist.top, table.tolerances, table.subcircuits
+        )
 
         def resolve(named: NamedValue) -> Any:
             at_port = named.name.lower() in ends and not named.scatter

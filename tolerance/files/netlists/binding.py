@@ -29,7 +29,7 @@ _ADDED_ENDINGS = (".scatter", ".drift", ".shift", ".lot")
 _MOST_NAMED = 12  # parts in one warning
 
 
-class Binder:
+class ParameterBinder:
     """Replaces values by parameters. One that scatters but is not listed becomes a fixed one."""
 
     def __init__(

@@ -21,17 +21,17 @@ def level_specs(
         times = [format_quantity(time, "s") for time in window or ()]
         lines += [
             "[[specs]]",
-            f"name = {quoted(f'V({node})' + (' over time' if window else ''))}",
+            f"name = {toml_text(f'V({node})' + (' over time' if window else ''))}",
             'response = "voltage"',
-            f"of = {quoted(node)}",
-            *([f"window = {quoted(times)}"] if window else []),
-            f"lower = {quoted(format_quantity(low - room, 'V', 4))}",
-            f"upper = {quoted(format_quantity(high + room, 'V', 4))}",
+            f"of = {toml_text(node)}",
+            *([f"window = {toml_text(times)}"] if window else []),
+            f"lower = {toml_text(format_quantity(low - room, 'V', 4))}",
+            f"upper = {toml_text(format_quantity(high + room, 'V', 4))}",
             "",
         ]
     return lines
 
 
-def quoted(content: object) -> str:
+def toml_text(content: object) -> str:
     """Return text, or a list of it, as TOML."""
     return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -25,7 +25,7 @@ from tolerance.files.netlists.guesses import (
     likely_outputs,
     likely_sources,
 )
-from tolerance.files.netlists.levels import level_specs, quoted
+from tolerance.files.netlists.levels import level_specs, toml_text
 from tolerance.files.netlists.passband import FLAT_DB, Passband, passband
 from tolerance.files.netlists.simulated import for_ngspice
 from tolerance.files.netlists.terminals import numbered_ports
@@ -54,7 +54,7 @@ _ADVICE = "# A proposal, drawn around the nominal values. Replace it with what y
 
 
 @dataclass(frozen=True)
-class Choices:
+class InitOptions:
     """What the user has said about a netlist. Paths are relative to the working folder."""
 
     by_class: Mapping[str, str]
@@ -74,7 +74,7 @@ class _Draft:
     warnings: tuple[str, ...]
 
 
-def starting_text(netlist: str, out: Path, choices: Choices) -> tuple[str, tuple[str, ...]]:
+def starting_text(netlist: str, out: Path, choices: InitOptions) -> tuple[str, tuple[str, ...]]:
     """Return the text of a problem file to be saved as `out`, and its warnings.
 
     The text has been read back, so it is known to load.
@@ -89,7 +89,7 @@ def starting_text(netlist: str, out: Path, choices: Choices) -> tuple[str, tuple
 class _ProposalWriter:
     """A writer of problem files, which simulates the netlist to draw limits around what it does."""
 
-    def __init__(self, netlist: str, folder: Path, choices: Choices) -> None:
+    def __init__(self, netlist: str, folder: Path, choices: InitOptions) -> None:
         self._label = netlist
         self._folder = folder
         self._choices = choices
@@ -122,8 +122,8 @@ class _ProposalWriter:
             "",
             "[circuit]",
             'kind = "spice"',
-            f"file = {quoted(path)}",
-            *([f"libraries = {quoted(libraries)}"] if libraries else []),
+            f"file = {toml_text(path)}",
+            *([f"libraries = {toml_text(libraries)}"] if libraries else []),
         ]
 
     def parse(self, text: str) -> ToleranceProblem:
@@ -178,7 +178,7 @@ class _ProposalWriter:
         lines = [_ADVICE, *self._voltages(window=window)]
         unused_transient = None if window else transient_of(self._top)
         if unused_transient:
-            end = quoted(format_quantity(unused_transient.stop, "s"))
+            end = toml_text(format_quantity(unused_transient.stop, "s"))
             lines.insert(1, f"# With window = [0, {end}], a limit holds all through the transient.")
         return self._with_circuit([]) + "\n".join(lines), ()
 
@@ -200,7 +200,7 @@ class _ProposalWriter:
             return _Draft(text, response, band, tuple(warnings))
 
         if choices.ports:
-            listed = f"ports = {quoted(list(choices.ports))}"
+            listed = f"ports = {toml_text(list(choices.ports))}"
             return make_draft([listed, "z0 = 50  # of a port that is named by its node"], [])
         if ports and not choices.output:
             return make_draft([], [])
@@ -236,7 +236,7 @@ def _relative_path(path: str, folder: Path) -> str:
 def _with_an_output(
     circuit: FlatCircuit,
     top: Definition,
-    choices: Choices,
+    choices: InitOptions,
     make_draft: Callable[[list[str], list[str]], _Draft],
 ) -> _Draft:
     """Return the draft for the likeliest output and source that have a signal between them."""
@@ -244,12 +244,12 @@ def _with_an_output(
     sources = [choices.source] if choices.source else likely_sources(circuit)
     silent = []
     for output, source in islice(product(outputs, sources or [""]), _MOST_GUESSES):
-        lines = [f"output = {quoted(output)}"]
+        lines = [f"output = {toml_text(output)}"]
         warnings = []
         if not choices.output and output not in OUTPUT_NAMES:
             lines[0] += "  # a guess: name the node that you mean"
             warnings.append(f"The output {output!r} is a guess. Name another with --output.")
-        lines += [f"source = {quoted(source)}"] if source else []
+        lines += [f"source = {toml_text(source)}"] if source else []
         if len(sources) > 1:
             lines[1] += "  # a guess: name the source that you mean"
             warnings.append(
@@ -278,14 +278,14 @@ def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
 
 def _tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
     """Return the lines that give each class of parts its tolerance."""
-    names = quoted([block.name for block in top.nested()])
+    names = toml_text([block.name for block in top.nested()])
     subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
     return [
         *([subcircuits] if top.inner else []),
         "",
         "# For every part that has no tolerance of its own, here or in the netlist.",
         "[circuit.tolerances]",
-        *(f"{name} = {quoted(tolerance)}" for name, tolerance in by_class.items()),
+        *(f"{name} = {toml_text(tolerance)}" for name, tolerance in by_class.items()),
     ]
 
 
@@ -315,7 +315,7 @@ def _parameter_lines(
         note = format_quantity(named.value, named.unit)
         if scatter:
             note += f" ±{printable(scatter)}"
-        name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else quoted(named.name)
+        name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else toml_text(named.name)
         # A .param is designed if a part's whole value is that name; a part, unless it follows one.
         if named.role:
             designed = not _names(named) & params.keys()
@@ -349,7 +349,7 @@ def _specification(draft: _Draft, most_gain: float) -> str:
             "[[specs]]",
             'name = "passband"',
             f'response = "{draft.response}"',
-            f"band = {quoted(band)}",
+            f"band = {toml_text(band)}",
             *limits,
             "",
         ]

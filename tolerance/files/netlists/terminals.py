@@ -9,7 +9,7 @@ from typing import Any
 from design.circuits.mna.model import Port
 from design.symbolic.expressions import operation
 from tolerance.files.netlists.needs import Needs
-from tolerance.files.schema import Table
+from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 from tolerance.spice.bench import Bench
 from tolerance.spice.flattening import FlatCircuit
@@ -20,7 +20,7 @@ from tolerance.spice.parts.sources import CurrentSource, IndependentSource, Volt
 NEEDS_OUTPUT = 'needs output = "node" for a gain, or ports = ["in", "out"]'
 
 
-class PortTable(Table):
+class PortTable(TableSchema):
     node: str | int
     reference: str | int = "0"
     z0: Any = None

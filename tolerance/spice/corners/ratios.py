@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from design.responses import Response
 from design.specs.measurements import Measurement
 from tolerance.spice.analyses.ac import DENSE_POINTS, sweep_text
 from tolerance.spice.corners.commands import ControlBlock, along, largest, least, number
@@ -100,7 +101,7 @@ def _over_band(block: ControlBlock, name: str, band: tuple[float, float]) -> str
 
 
 def _at_frequency(block: ControlBlock, name: str, band: tuple[float, float], at: float) -> str:
-    if name == "group_delay":
+    if Response(name).type.is_delay:
         step = _DELAY_STEP * (at or band[1] or 1.0)
         _sweep(block, max(at - step, 0.0), at + step, 3)
         return "-ph(ratio[2] / ratio[0]) / (2 * pi * (x[2] - x[0]))"
