@@ -21,12 +21,20 @@ from tolerance.worstcase.cases import Cases
 
 # A gain below this share of the response is rounding.
 _ROUNDING = 4e-15
-_SHORTEST_STEP = 1e-10
-_FIRST_RADIUS = 0.5
+_SHORTEST_STEP = 1e-10  # in offsets and in cells: a shorter one changes no printed digit
+_FIRST_RADIUS = 0.5  # of the trust region, which is a quarter of an offset's range
 _DAMPING = 0.1  # the error is often convex along a climb, so its model must soften quickly
 _damping = kernel(damping)
 # A step costs the cube of the number of free offsets, so past the first count only a few are free.
-_MOST_FREE, _FEW_FREE, _JUST_INSIDE = 128, 24, 1 - 1e-12
+_MOST_FREE = 128
+_FEW_FREE = 24
+_JUST_INSIDE = 1 - 1e-12  # an offset that is not exactly -1 or 1 is free
+# A step that gains less than the first share of what its model promised shrinks the trust region,
+# and one that gains more than the second widens it, to these multiples of the step's length.
+_POOR_GAIN = 0.1
+_GOOD_GAIN = 0.6
+_SHRINK = 0.4
+_WIDEN = 3.0
 _BOUND_PASSES = 6  # rounds of fixing variables at their bounds in one step
 
 # A climb's state is rows of two arrays, as each argument of a kernel costs time at every step.
@@ -52,12 +60,14 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
     low, high = map(float, box.limit.spec.domain.interval or (0, 0))
     if len(box.varied) > _MOST_FREE:
         starts = _with_few_free(box, starts)
-    offsets, frequency = plain(starts.offsets), plain(starts.frequency)
+    offsets = plain(starts.offsets)
+    frequency = plain(starts.frequency)
     vectors, scalars, curvature = _begin(
         offsets, frequency, starts.width, starts.released, box.half_widths, low, high
     )
     precision = max(precision, box.limit.spec.measurement.noise)
-    going, level = np.arange(len(frequency)), float(box.limit.size)
+    going = np.arange(len(frequency))
+    level = float(box.limit.size)
     for step in range(most_steps):
         value, slope, sensitivity = box.slopes(offsets, frequency)
         going, offsets, frequency = _advance(
@@ -66,7 +76,7 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
         )  # fmt: skip
         if not len(going):
             break
-    offsets, frequency, peak = _places(vectors, scalars, low, high)
+    offsets, frequency, peak = _end_points(vectors, scalars, low, high)
     gradient = box.by_nominal(offsets, vectors[_BY_PARAMETER, :, :-1])
     limit = np.full(len(frequency), box.index)
     return Cases(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
@@ -98,15 +108,19 @@ def _begin(
 ) -> tuple[Floats, Floats, Floats]:
     """Return the state at the starts, and room for each one's quadratic model."""
     count, size = offsets.shape
-    vectors, scalars, most_free = np.zeros((6, count, size + 1)), np.zeros((5, count)), 0
+    vectors = np.zeros((6, count, size + 1))
+    scalars = np.zeros((5, count))
+    most_free = 0
     for k in range(count):
         scalars[_RADIUS, k] = _FIRST_RADIUS
-        scalars[_ORIGIN, k], scalars[_WIDTH, k] = frequency[k], width[k]
+        scalars[_ORIGIN, k] = frequency[k]
+        scalars[_WIDTH, k] = width[k]
         loose = 0
         for i in range(size):
             at = vectors[_AT, k, i] = vectors[_TRIAL, k, i] = offsets[k, i]
             free = half_widths[i] > 0 and (released[k] or abs(at) < 1)
-            vectors[_LOWER, k, i], vectors[_UPPER, k, i] = (-1.0, 1.0) if free else (at, at)
+            vectors[_LOWER, k, i] = -1.0 if free else at
+            vectors[_UPPER, k, i] = 1.0 if free else at
             loose += free
         most_free = max(most_free, loose)
         if width[k] > 0:
@@ -116,12 +130,15 @@ def _begin(
 
 
 @kernel
-def _places(
+def _end_points(
     vectors: Floats, scalars: Floats, low: float, high: float
 ) -> tuple[Floats, Floats, Bools]:
-    """Return each climb's offsets and frequency, and whether that is a peak's."""
-    count, size = vectors.shape[1], vectors.shape[2] - 1
-    offsets, frequency, peak = np.empty((count, size)), np.empty(count), np.zeros(count, np.bool_)
+    """Return each climb's offsets and frequency, and whether it ended on a peak inside the band."""
+    count = vectors.shape[1]
+    size = vectors.shape[2] - 1
+    offsets = np.empty((count, size))
+    frequency = np.empty(count)
+    peak = np.zeros(count, np.bool_)
     for k in range(count):
         for i in range(size):
             offsets[k, i] = vectors[_AT, k, i]
@@ -155,27 +172,49 @@ def _advance(
 ) -> tuple[Ints, Floats, Floats]:
     """Take in the errors at the trial points. Return the climbs that go on, and their next trials.
 
-    `sensitivity` is (n, len(going)).
+    `sensitivity` is (n, len(going)). For one climb, d variables are free, g is their gradient, s
+    their last step, and y the fall in the gradient over that step.
     """
-    lower, upper, z, trial = vectors[_LOWER], vectors[_UPPER], vectors[_AT], vectors[_TRIAL]
-    gradient, by_parameter = vectors[_GRADIENT], vectors[_BY_PARAMETER]
-    error, radius, promised = scalars[_ERROR], scalars[_RADIUS], scalars[_PROMISED]
-    origin, width = scalars[_ORIGIN], scalars[_WIDTH]
-    size, most_free = len(half_widths), curvature.shape[1]
-    still, kept = np.empty(len(going), np.int64), 0
-    offsets, frequency = np.empty((len(going), size)), np.empty(len(going))
-    free, loose = np.empty(most_free, np.int64), np.empty(most_free, np.int64)
-    g, s, y = np.empty(most_free), np.empty(most_free), np.empty(most_free)
-    least, most = np.empty(most_free), np.empty(most_free)
-    spare, matrix = np.empty(most_free), np.empty((most_free, most_free))
+    lower = vectors[_LOWER]
+    upper = vectors[_UPPER]
+    z = vectors[_AT]
+    trial = vectors[_TRIAL]
+    gradient = vectors[_GRADIENT]
+    by_parameter = vectors[_BY_PARAMETER]
+    error = scalars[_ERROR]
+    radius = scalars[_RADIUS]
+    promised = scalars[_PROMISED]
+    origin = scalars[_ORIGIN]
+    width = scalars[_WIDTH]
+    size = len(half_widths)
+    most_free = curvature.shape[1]
+    still = np.empty(len(going), np.int64)
+    kept = 0
+    offsets = np.empty((len(going), size))
+    frequency = np.empty(len(going))
+    free = np.empty(most_free, np.int64)
+    loose = np.empty(most_free, np.int64)
+    g = np.empty(most_free)
+    s = np.empty(most_free)
+    y = np.empty(most_free)
+    least = np.empty(most_free)
+    most = np.empty(most_free)
+    spare = np.empty(most_free)
+    matrix = np.empty((most_free, most_free))
     for at in range(len(going)):
-        k, d, length, steepest, finite = going[at], 0, 0.0, 0.0, np.isfinite(value[at])
+        k = going[at]
+        d = 0
+        length = 0.0
+        steepest = 0.0
+        finite = np.isfinite(value[at])
         for i in range(size + 1):
             if lower[k, i] < upper[k, i]:
                 free[d] = i
                 g[d] = slope[at] * width[k] if i == size else sensitivity[i, at] * half_widths[i]
-                s[d], y[d] = trial[k, i] - z[k, i], gradient[k, i] - g[d]
-                length, steepest = max(length, abs(s[d])), max(steepest, abs(g[d]))
+                s[d] = trial[k, i] - z[k, i]
+                y[d] = gradient[k, i] - g[d]
+                length = max(length, abs(s[d]))
+                steepest = max(steepest, abs(g[d]))
                 finite = finite and np.isfinite(g[d])
                 d += 1
         model = curvature[k]
@@ -189,16 +228,17 @@ def _advance(
         elif finite:
             _update(model, s, y, d, spare)
             gain = value[at] - error[k]
-            if gain < 0.1 * promised[k] - noise:
-                radius[k] = 0.4 * length
-            elif gain > 0.6 * promised[k]:
-                radius[k] = max(radius[k], 3.0 * length)
+            if gain < _POOR_GAIN * promised[k] - noise:
+                radius[k] = _SHRINK * length
+            elif gain > _GOOD_GAIN * promised[k]:
+                radius[k] = max(radius[k], _WIDEN * length)
         if first or not value[at] < error[k] - noise:
             error[k] = value[at]
             for i in range(size):
                 by_parameter[k, i] = sensitivity[i, at]
             for i in range(d):
-                z[k, free[i]], gradient[k, free[i]] = trial[k, free[i]], g[i]
+                z[k, free[i]] = trial[k, free[i]]
+                gradient[k, free[i]] = g[i]
         if not (finite and d):
             continue
 
@@ -220,7 +260,8 @@ def _advance(
             for i in range(size):
                 offsets[kept, i] = trial[k, i]
             moved = min(max(origin[k] + width[k] * trial[k, size], low), high)
-            still[kept], frequency[kept] = k, moved if width[k] > 0 else origin[k]
+            still[kept] = k
+            frequency[kept] = moved if width[k] > 0 else origin[k]
             kept += 1
     return still[:kept], offsets[:kept], frequency[:kept]
 
@@ -243,7 +284,8 @@ def _update(model: Floats, s: Floats, y: Floats, d: int, bs: Floats) -> None:
     for i in range(d):
         y[i] = theta * y[i] + old * bs[i]
     for i in range(d):
-        added, removed = y[i] / sy, bs[i] / sbs
+        added = y[i] / sy
+        removed = bs[i] / sbs
         for j in range(d):
             model[i, j] += added * y[j] - removed * bs[j]
 

@@ -1,15 +1,17 @@
-"""The tolerance box around one nominal point, seen through one limit."""
+"""The function that a search maximises: one limit's error over the tolerance box."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Bools, Floats
 from design.specs.limits import ErrorCurves
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
+from tolerance.worstcase.conditions import ConditionRanges
 
 
 class Box(ToleranceBox):
@@ -19,7 +21,23 @@ class Box(ToleranceBox):
         self, problem: ToleranceProblem, limit: int, nominal: Floats, tolerances: ToleranceRegion
     ) -> None:
         super().__init__(tolerances, nominal)
-        self.index, self.model, self.limit = limit, problem.model, problem.all_limits[limit]
+        self.index = limit
+        self.limit = problem.all_limits[limit]
+        self.model = problem.model
+        self._problem = problem
+
+    @cached_property
+    def condition_ranges(self) -> ConditionRanges:
+        """The operating conditions that vary in this box."""
+        ranges = ConditionRanges.of(self._problem)
+        varies = self.scatters[ranges.parameters]
+        return ConditionRanges(ranges.parameters[varies], ranges.growth[varies])
+
+    @cached_property
+    def wide_conditions(self) -> Bools:
+        """Which parameters are conditions so wide that they are swept on a logarithmic scale."""
+        ranges = self.condition_ranges
+        return np.isin(np.arange(len(self.nominal)), ranges.parameters[ranges.growth != 0])
 
     @property
     def cost(self) -> float:

@@ -11,6 +11,8 @@ from design.arrays import Bools, Floats, Ints
 from design.compiled import kernel, plain
 from design.peaks.groups import highest_rows
 
+_ROUNDING = 1e-14  # of a frequency: two ways of computing it differ by a few last digits
+
 
 @kernel
 def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
@@ -25,7 +27,10 @@ def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
 def active_in_band(
     grid: Floats, envelope: Floats, frequency: Floats, error: Floats, peak: Bools
 ) -> Ints:
-    """Return the worst case at each edge, and each cell's worst peak that reaches the envelope."""
+    """Return the rows of the active cases in a band, worst first.
+
+    They are the worst case at each edge, and each cell's worst peak if it reaches the envelope.
+    """
     return best_of_each(_groups(grid, envelope, frequency, error, peak), error)
 
 
@@ -53,12 +58,12 @@ def best_of_each(groups: Ints, error: Floats) -> Ints:
 
 @kernel
 def places_among(marks: Floats, frequencies: Floats) -> Ints:
-    """Return which of the rising `marks` each frequency equals but for rounding, or -1."""
+    """Return the index of the mark that each frequency lies on, or -1. The `marks` are rising."""
     places = np.empty(len(frequencies), np.int64)
     for k, frequency in enumerate(frequencies):
         cell = _cell(marks, frequency)
         place = cell + (marks[cell + 1] - frequency < frequency - marks[cell])
-        places[k] = place if abs(frequency - marks[place]) <= 1e-14 * marks[place] else -1
+        places[k] = place if abs(frequency - marks[place]) <= _ROUNDING * marks[place] else -1
     return places
 
 
@@ -68,5 +73,8 @@ def _cell(grid: Floats, frequency: float) -> int:
     low, high = 0, len(grid) - 1
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (middle, high) if grid[middle] < frequency else (low, middle)
+        if grid[middle] < frequency:
+            low = middle
+        else:
+            high = middle
     return low

@@ -16,10 +16,9 @@ _SAME_ERROR = 1e-12
 
 
 def first_copies(cases: Cases, widths: Floats, limit: Limit) -> Bools:
-    """Mark the cases that do not repeat an earlier one."""
-    level = limit.size
+    """Mark the cases that do not repeat an earlier one. `widths` are those of their cells."""
     return _first_copies(
-        plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, level
+        plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, limit.size
     )
 
 
@@ -31,9 +30,8 @@ def _first_copies(
     for k in range(len(error)):
         close = _SAME_ERROR * (abs(error[k]) + level)
         for j in range(k):
-            if (abs(error[k] - error[j]) < close or error[k] == error[j]) and abs(
-                frequency[k] - frequency[j]
-            ) <= _SAME_PLACE * widths[k]:
+            same_error = abs(error[k] - error[j]) < close or error[k] == error[j]
+            if same_error and abs(frequency[k] - frequency[j]) <= _SAME_PLACE * widths[k]:
                 apart = 0.0
                 for i in range(offsets.shape[1]):
                     apart = max(apart, abs(offsets[k, i] - offsets[j, i]))

@@ -16,11 +16,11 @@ from tolerance.worstcase.box import Box
 
 
 class Effort(NamedTuple):
-    """How hard to look at each frequency."""
+    """How many starts and flips a search of the vertices tries at each frequency."""
 
     restarts: int  # random starts, each with its opposite
     climbers: int  # how many of the starts go on to flip
-    singles: int  # parameters tried alone, those that hold least firmly first
+    singles: int  # parameters tried alone, those with the least effect first
     pairs: int  # parameters tried in pairs
     moves: int = 100  # of each start at most. Every move gains, so this only bounds the time
 
@@ -38,8 +38,12 @@ BY_GRADIENT = Effort(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
 def search_vertices(
     box: Box, frequencies: Floats, warm: Floats, effort: Effort, rng: np.random.Generator
 ) -> Floats:
-    """Return the worst vertex found at each frequency (F, n), given bad outcomes (F, W, n)."""
-    count, size = len(frequencies), len(box.nominal)
+    """Search for the worst vertex (F, n) at each frequency.
+
+    `warm` (F, W, n) holds outcomes that are known to be bad, which serve as further starts.
+    """
+    count = len(frequencies)
+    size = len(box.nominal)
     _, _, at_centre = box.slopes(np.zeros((count, size)), frequencies)
     guesses = np.concatenate(
         [at_centre[:, None], rng.random((count, effort.restarts, size)) - 0.5], 1
@@ -65,26 +69,33 @@ def search_vertices(
 def _follow_gradients(
     box: Box, offsets: Floats, frequencies: Floats, moves: int
 ) -> tuple[Floats, Floats]:
+    """Jump to where the gradient points, while that is worse. Return the offsets and errors."""
     errors = np.full(len(offsets), -np.inf)
-    going, trial = np.arange(len(offsets)), offsets.copy()
+    going = np.arange(len(offsets))
+    trial = offsets.copy()
     for _ in range(moves):
         value, _, gradient = box.slopes(trial, frequencies[going])
         better = value > errors[going]
-        offsets[going[better]], errors[going[better]] = trial[better], value[better]
-        pointed = box.vertex(gradient)
-        onward = better & (pointed != trial).any(axis=1)
-        going, trial = going[onward], pointed[onward]
+        offsets[going[better]] = trial[better]
+        errors[going[better]] = value[better]
+        target = box.vertex(gradient)
+        onward = better & (target != trial).any(axis=1)
+        going = going[onward]
+        trial = target[onward]
         if not len(going):
             break
     return offsets, errors
 
 
 def _flip(box: Box, offsets: Floats, frequencies: Floats, effort: Effort) -> tuple[Floats, Floats]:
+    """Move to the worst neighbour, while that is worse. Return the offsets and errors."""
     singles = min(effort.singles, len(box.varied))
     first, second = np.triu_indices(min(effort.pairs, singles), 1)
-    errors, going = np.empty(len(offsets)), np.arange(len(offsets))
+    errors = np.empty(len(offsets))
+    going = np.arange(len(offsets))
     for _ in range(effort.moves):
-        here, at = offsets[going], frequencies[going]
+        here = offsets[going]
+        at = frequencies[going]
         errors[going], _, gradient = box.slopes(here, at)
         alone = flipped(here, weakest(box, here, gradient, singles))
         together = alone[:, first] * alone[:, second] * here[:, None]
@@ -94,7 +105,8 @@ def _flip(box: Box, offsets: Floats, frequencies: Floats, effort: Effort) -> tup
         best = values.argmax(axis=1)
         better = np.flatnonzero(values.max(axis=1) > errors[going])
         going = going[better]
-        offsets[going], errors[going] = trials[better, best[better]], values[better, best[better]]
+        offsets[going] = trials[better, best[better]]
+        errors[going] = values[better, best[better]]
         if not len(going):
             break
     return offsets, errors
@@ -107,7 +119,7 @@ def weakest(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
 
 
 def flipped(offsets: Floats, parameters: Ints) -> Floats:
-    """Return (K, C, n): each of K outcomes with each of its C `parameters` mirrored in turn."""
+    """Mirror each of K outcomes in each of its C `parameters` in turn. The result is (K, C, n)."""
     trials = offsets.repeat(parameters.shape[1], axis=0)
     trials[np.arange(len(trials)), parameters.ravel()] *= -1
     return trials.reshape(*parameters.shape, offsets.shape[1])

@@ -11,7 +11,8 @@ vertex, and the peaks move with μ, so `LimitSearch.run` takes these steps:
    is the envelope. Its peaks do not lie at the nominal ones.
 2. Climb in μ and ω together, from the envelope's peaks, from the cases of the last iteration, and
    from inside the box.
-3. Refine the active cases, which are the worst of their stretch of the band: try the worst vertex
+3. In a thorough search, sweep the operating conditions of the worst board, and climb from there.
+4. Refine the active cases, which are the worst of their stretch of the band: try the worst vertex
    at their own frequency, try their neighbouring vertices, and let their offsets move inwards.
    Repeat while that finds new ones.
 
@@ -24,6 +25,7 @@ the searches of all limits share each round trip to the workers.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Generator
 from typing import Any, NamedTuple, TypeVar
 
@@ -35,6 +37,7 @@ from design.peaks.cubic import mark_maxima
 from design.vertices import all_vertices
 from tolerance.worstcase import tasks
 from tolerance.worstcase.ascent import Starts, ascend
+from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.cells import active_in_band, best_of_each, cell_widths, places_among
@@ -44,6 +47,7 @@ from tolerance.worstcase.plan import Plan
 from tolerance.worstcase.tasks import Samples, Task
 
 T = TypeVar("T")
+# A step of a search. It yields batches of tasks, is sent their results, and returns a T.
 Work = Generator[list[Task], list[Any], T]
 
 # Estimated work in one task: well above a round trip to a worker, and short enough to balance.
@@ -53,21 +57,27 @@ _CLIMB_EVALUATIONS = 25  # plain evaluations that a typical climb costs
 _SCAN_EVALUATIONS = 10  # likewise for one frequency of a scan, with its refinement
 # A measurement that sweeps each outcome looks at the whole band from each start, so it needs fewer.
 # It calls the model dozens of times whatever their number, so its tasks are made longer.
-_SWEEPS_THINNED, _SWEEPS_BATCHED = 4, 40
-_FLIPS_TRIED, _FLIPS_KEPT = 12, 4
+_SWEEPS_THINNED = 4
+_SWEEPS_BATCHED = 40
+_FLIPS_TRIED = 12  # of an active case: those parameters that have the least effect on it
+_FLIPS_KEPT = 4  # the worst of those, from which climbs start
+_SAME_ERROR = 1e-9  # of the response: two searches that reach one maximum agree this well
 _SPARE_ACTIVE = 12  # cases refined beyond the n + 1 that can limit a design at once
 _MOST_TIES = 100  # of those n: the time of a search would otherwise grow as n squared
-_FULL_BATCH = 12  # frequencies
-_ZOOMS = 2
+_FULL_BATCH = 12  # frequencies in one task of a large circuit, which is solved best in batches
+_ZOOMS = 2  # each cuts a cell in four
 _NO_KEY = np.array(NO_KEY)  # to repeat: np.full is slow enough to show in a small search
 _QUARTERS = np.arange(1, 4) / 4
 # Whole outcomes scanned by a thorough search: as many as fit the time, within these counts.
-_OUTCOME_SECONDS, _FEWEST_OUTCOMES, _MOST_OUTCOMES = 0.5, 12, 96
+# The most covers every vertex of six parts, and the time keeps a check of a large circuit brisk.
+_OUTCOME_SECONDS = 0.5
+_FEWEST_OUTCOMES = 12
+_MOST_OUTCOMES = 96
 _RESCANS = 4  # times that time, for the scans in one round of refinement
 
 
 class Found(NamedTuple):
-    """The cases of one limit."""
+    """The worst cases of one limit."""
 
     cases: Cases
     essential: Bools  # those that outline the envelope, as opposed to the nearly active ones
@@ -77,8 +87,11 @@ class LimitSearch:
     """The search of one limit at one nominal point. `followed` are the last iteration's cases."""
 
     def __init__(self, box: Box, plan: Plan, followed: Cases, seed: list[int]) -> None:
-        self.box, self.plan, self.followed = box, plan, followed
-        self.size, self.band = len(box.nominal), box.limit.spec.domain.interval
+        self.box = box
+        self.plan = plan
+        self.followed = followed
+        self.size = len(box.nominal)
+        self.band = box.limit.spec.domain.interval
         self.cost = box.cost
         self._sweeps = box.limit.spec.measurement.sweeps
         self.most_active = min(self.size, _MOST_TIES) + _SPARE_ACTIVE
@@ -86,7 +99,9 @@ class LimitSearch:
         # The solver always sees these few frequencies. They show it the band's edges, and the
         # valleys that a long step would turn into peaks.
         self._guards = np.linspace(low, high, plan.guards + 1)
-        self._seed, self._draws, self._floor = seed, 0, -np.inf
+        self._seed = seed
+        self._draws = 0
+        self._floor = -np.inf  # the largest error that a search of vertices has found so far
 
     def run(self) -> Work[Found]:
         """Find the limit's worst cases."""
@@ -95,22 +110,24 @@ class LimitSearch:
         starts = self._first_starts(nominal_peaks)
         if self.plan.thorough and len(self.box.varied):
             starts += yield from self._thorough_starts()
-        cases = self._distinct(self._least_moved_first((yield from self._climb(starts))))
+        cases = self._without_repeats(self._least_moved_first((yield from self._climb(starts))))
+        if self.plan.thorough and len(self.box.condition_ranges.parameters):
+            cases = yield from self._search_conditions(cases)
 
         refined = 0  # the cases before this row have had their turn
         for _ in range(self.plan.rounds if len(self.box.varied) else 0):
-            active = self._active(cases)[: self.most_active]
+            active = self._active_rows(cases)[: self.most_active]
             active = active[active >= refined]
             if not len(active):
                 break
             refined = len(cases)
-            found = yield from self._refine(cases[active])
-            cases = self._distinct(Cases.join([cases, found]))
-        return Found(cases, self._essential(cases))
+            new = yield from self._refine(cases[active])
+            cases = self._without_repeats(Cases.join([cases, new]))
+        return Found(cases, self._mark_essential(cases))
 
     def _trace_envelope(self) -> Work[Floats]:
         """Set the grid and the envelope on it, and return the frequencies of the nominal peaks."""
-        [(self.grid, nominal_peaks)] = yield [self._task(tasks.survey, self.plan.cells)]
+        [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
         self.plan = self.plan.for_grid(len(self.grid))
         self.envelope = yield from self._worst_vertices(self.grid)
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
@@ -118,13 +135,15 @@ class LimitSearch:
         self._scans = int(min(max(fits, fewest), _MOST_OUTCOMES))
         self._rescans = 1 + int(_RESCANS * fits)
         # If every vertex is to be scanned whole, none can hide a peak between the samples.
-        self._hidden = self.plan.thorough and 2 ** len(self.box.varied) > self._scans
-        if self._hidden and self.band:
+        self._peaks_may_hide = self.plan.thorough and 2 ** len(self.box.varied) > self._scans
+        if self._peaks_may_hide and self.band:
             yield from self._zoom()
         return nominal_peaks
 
     def _first_starts(self, nominal_peaks: Floats) -> list[Starts]:
-        followed, envelope = self.followed, self.envelope
+        """Start at the followed cases, on the envelope, and at the nominal peaks."""
+        followed = self.followed
+        envelope = self.envelope
         starts = [
             self._starts(followed.offsets, followed.frequency, followed.peak, key=followed.key)
         ]
@@ -141,13 +160,15 @@ class LimitSearch:
 
     def _least_moved_first(self, climbed: Cases) -> Cases:
         """Order the followed cases so that of two that met, the one that moved less is kept."""
-        order, count = np.arange(len(climbed)), len(self.followed)
+        order = np.arange(len(climbed))
+        count = len(self.followed)
         order[:count] = np.abs(climbed.frequency[:count] - self.followed.frequency).argsort()
         return climbed[order]
 
-    def _essential(self, cases: Cases) -> Bools:
+    def _mark_essential(self, cases: Cases) -> Bools:
+        """Mark the active cases, and the worst one at each of the fixed guard frequencies."""
         essential = np.zeros(len(cases), dtype=bool)
-        essential[self._active(cases)] = True
+        essential[self._active_rows(cases)] = True
         if self.band:
             held = np.where(cases.peak, -1, places_among(self._guards, cases.frequency))
             essential[best_of_each(held, cases.error)] = True
@@ -157,29 +178,32 @@ class LimitSearch:
         """Sample more finely wherever another vertex could peak above the envelope's highest."""
         for _ in range(_ZOOMS):
             frequency, _, error, slope = self.envelope
-            width, steep = np.diff(frequency), np.abs(np.r_[slope[0], slope, slope[-1]])
-            near = np.maximum.reduce([steep[:-3], steep[1:-2], steep[2:-1], steep[3:]])
+            width = np.diff(frequency)
+            steep = np.abs(np.r_[slope[0], slope, slope[-1]])
+            steepest_nearby = np.maximum.reduce([steep[:-3], steep[1:-2], steep[2:-1], steep[3:]])
             height = np.maximum(error[:-1], error[1:])
-            cells = np.flatnonzero(height + width * near > error.max())
+            cells = np.flatnonzero(height + width * steepest_nearby > error.max())
             cells = cells[np.argsort(-height[cells])[: 2 * self.most_active]]
             if not len(cells):
                 return
             between = frequency[cells, None] + width[cells, None] * _QUARTERS
-            # Where every vertex is dear, the search finds the peaks, and `_refine` checks those.
-            dear = self.plan.oracle is not None and self.plan.oracle.uses_floor
-            find = self._searched_vertices if dear else self._worst_vertices
+            # If the oracle is slow, a search finds the peaks, and `_refine` asks it about those.
+            slow = self.plan.oracle is not None and self.plan.oracle.uses_floor
+            find = self._searched_vertices if slow else self._worst_vertices
             added = yield from find(between.ravel(), None)
-            both = _joined(Samples, [self.envelope, added])
+            both = _concatenate(Samples, [self.envelope, added])
             self.grid, order = np.unique(both.frequency, return_index=True)
             self.envelope = Samples(*(column[order] for column in both))
 
     def _thorough_starts(self) -> Work[list[Starts]]:
-        rng, envelope = np.random.default_rng(self._next_seed()), self.envelope
+        """Start inside the box, on its faces, and at the peaks of whole outcomes."""
+        rng = np.random.default_rng(self._next_seed())
+        envelope = self.envelope
         # Offsets that the gradient pulls inwards mark a maximum on a face of the box.
-        some = np.arange(0, len(self.grid), 1 + len(self.grid) // self.plan.cells)
-        some = some if self.band else np.arange(len(self.grid))
+        stride = 1 + len(self.grid) // self.plan.cells if self.band else 1
+        some = np.arange(0, len(self.grid), stride)
         inside = self.plan.cells // _SWEEPS_THINNED if self._sweeps else self.plan.cells
-        at = self.grid[some].repeat(-(-inside // len(some)))
+        at = self.grid[some].repeat(math.ceil(inside / len(some)))
         starts = [
             self._starts(envelope.offsets[some], self.grid[some], released=True),
             self._starts(self.box.inside(rng, len(at)), at),
@@ -187,7 +211,7 @@ class LimitSearch:
         if self.band is None:
             return starts
         count = self._scans
-        if not self._hidden:
+        if not self._peaks_may_hide:
             corners = self.box.vertex(all_vertices(self.box.varied.tolist(), self.size))
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
@@ -209,13 +233,40 @@ class LimitSearch:
         starts = self._starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
+    def _search_conditions(self, cases: Cases) -> Work[Cases]:
+        """Search the conditions of the worst boards, and add what is worse than the `cases`."""
+        if cases.worst == np.inf:
+            return cases
+        boards = []
+        frequencies = []
+        bars = []  # the error that each climb has to exceed
+        for frequency in separate_frequencies(self.box.limit):
+            rivals = cases if np.isnan(frequency) else cases[cases.frequency == frequency]
+            for board in starting_boards(self.box, rivals.offsets[rivals.error.argmax()]):
+                boards.append(board)
+                frequencies.append(frequency)
+                bars.append(rivals.worst + _SAME_ERROR * (abs(rivals.worst) + self.box.limit.size))
+        [ends] = yield [
+            self._task(tasks.worst_conditions, np.array(boards), np.array(frequencies), self.grid)
+        ]
+        worse = ends.error > bars
+        if not worse.any():
+            return cases
+        new = yield from self._climb([self._starts(ends.offsets[worse], ends.frequency[worse])])
+        return self._without_repeats(Cases.join([cases, new]))
+
     def _refine(self, active: Cases) -> Work[Cases]:
-        offsets, frequency = active.offsets, active.frequency
+        """Climb from each case's neighbours, and from the worst vertex at its frequency."""
+        offsets = active.offsets
+        frequency = active.frequency
         parts = yield [
             self._task(
                 tasks.neighbours,
-                *(offsets[rows], frequency[rows], active.gradient[rows]),
-                *(_FLIPS_TRIED, _FLIPS_KEPT),
+                offsets[rows],
+                frequency[rows],
+                active.gradient[rows],
+                _FLIPS_TRIED,
+                _FLIPS_KEPT,
             )
             for rows in _chunks(len(active), _FLIPS_TRIED * self.cost)
         ]
@@ -231,25 +282,26 @@ class LimitSearch:
         if active.peak.any():
             worst = yield from self._worst_vertices(frequency[active.peak], active)
             starts.append(self._starts(worst.offsets, worst.frequency))
-            if self._hidden:
+            if self._peaks_may_hide:
                 # On a narrow peak, the gradient points at the vertex whose own peak is higher.
-                pointed = self.box.vertex(active.gradient[active.peak])
-                new = (pointed != offsets[active.peak]).any(axis=1)
-                if new.any():
-                    starts.append((yield from self._scan_outcomes(pointed[new][: self._rescans])))
+                vertices = self.box.vertex(active.gradient[active.peak])
+                new = vertices[(vertices != offsets[active.peak]).any(axis=1)]
+                if len(new):
+                    starts.append((yield from self._scan_outcomes(new[: self._rescans])))
         return (yield from self._climb(starts))
 
     def _worst_vertices(self, frequencies: Floats, known: Cases | None = None) -> Work[Samples]:
+        """Find the worst vertex at each frequency: exactly if the plan has an oracle."""
         oracle = self.plan.oracle
         if oracle is None:
             return (yield from self._searched_vertices(frequencies, known))
         if not oracle.uses_floor:
             return (yield from self._exact_vertices(oracle, frequencies, None))
-        found = yield from self._searched_vertices(frequencies, known, quickly=True)
+        searched = yield from self._searched_vertices(frequencies, known, quickly=True)
         # It is enough to show that no vertex is worse than the worst that has been found anywhere.
-        self._floor = max(self._floor, found.error.max(initial=-np.inf))
+        self._floor = max(self._floor, searched.error.max(initial=-np.inf))
         exact = yield from self._exact_vertices(oracle, frequencies, self._floor)
-        return tasks.worst_of([found, exact])
+        return tasks.worst_of([searched, exact])
 
     def _searched_vertices(
         self, frequencies: Floats, known: Cases | None, quickly: bool = False
@@ -259,18 +311,19 @@ class LimitSearch:
         effort = plan.effort_for(self.box, len(frequencies), frequencies is self.grid)
         hints = known.frequency, known.offsets
         each = self.cost * effort.cost(len(self.box.varied))
-        if effort != plan.effort:  # a large circuit, which is solved best in full batches
+        if effort != plan.effort:  # the circuit is large
             each = _TASK_SECONDS / _FULL_BATCH
         parts = yield [
             self._task(tasks.searched_vertices, frequencies[rows], hints, effort, self._next_seed())
             for rows in _chunks(len(frequencies), each)
         ]
-        return _joined(Samples, parts)
+        return _concatenate(Samples, parts)
 
     def _exact_vertices(
         self, oracle: VertexOracle, frequencies: Floats, floor: float | None
     ) -> Work[Samples]:
-        chunks, pieces = _chunks(len(frequencies), oracle.cost), range(oracle.slices)
+        chunks = _chunks(len(frequencies), oracle.cost)
+        pieces = range(oracle.slices)
         groups = _chunks(oracle.slices, oracle.cost / oracle.slices, _MOST_TASKS // len(chunks))
         parts = yield [
             self._task(tasks.exact_vertices, frequencies[rows], pieces[some], self.plan.sure, floor)
@@ -278,12 +331,12 @@ class LimitSearch:
             for some in groups
         ]
         step = len(groups)
-        return _joined(
+        return _concatenate(
             Samples, [tasks.worst_of(parts[i : i + step]) for i in range(0, len(parts), step)]
         )
 
     def _climb(self, parts: list[Starts]) -> Work[Cases]:
-        starts = _joined(Starts, parts)
+        starts = _concatenate(Starts, parts)
         each = _CLIMB_EVALUATIONS * self.cost / (_SWEEPS_BATCHED if self._sweeps else 1)
         climbed = yield [
             self._task(ascend, Starts._make(column[rows] for column in starts), self.plan.steps)
@@ -299,6 +352,7 @@ class LimitSearch:
         released: bool = False,
         key: Ints | None = None,
     ) -> Starts:
+        """Return starts whose frequency may be `moving`, and whose ends may be `released`."""
         count = len(frequency)
         return Starts(
             _NO_KEY.repeat(count) if key is None else key,
@@ -314,10 +368,10 @@ class LimitSearch:
             return np.zeros(len(frequency))
         return cell_widths(self.grid, frequency)
 
-    def _distinct(self, cases: Cases) -> Cases:
+    def _without_repeats(self, cases: Cases) -> Cases:
         return cases[first_copies(cases, self._widths(cases.frequency), self.box.limit)]
 
-    def _active(self, cases: Cases) -> Ints:
+    def _active_rows(self, cases: Cases) -> Ints:
         """Return the worst case of each cell that reaches the envelope there, worst first."""
         if self.band is None:
             return best_of_each(self.grid.searchsorted(cases.frequency), cases.error)
@@ -334,12 +388,13 @@ class LimitSearch:
 
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:
-    """Cut `count` items into even runs. These do not depend on the workers, so results do not."""
+    """Cut `count` items into tasks. The cuts ignore the number of workers, so results do too."""
     pieces = min(count, most, round(count * seconds_each / _TASK_SECONDS))
     if pieces < 2:
         return [slice(count)]
     return [slice(count * i // pieces, count * (i + 1) // pieces) for i in range(pieces)]
 
 
-def _joined(kind: Callable[..., T], parts: list[Any]) -> T:
+def _concatenate(kind: Callable[..., T], parts: list[Any]) -> T:
+    """Join named tuples of arrays, column by column."""
     return parts[0] if len(parts) == 1 else kind(*map(np.concatenate, zip(*parts, strict=True)))

@@ -11,16 +11,24 @@ from tolerance.worstcase.flips import BY_GRADIENT, QUICK, THOROUGH, Effort
 from tolerance.worstcase.tasks import exact_oracle
 
 VERTEX_POLICIES = ("auto", "all", "search")
+QUICK_CELLS = 24
+QUICK_STEPS = 30
 
-# Estimated seconds per frequency. Under "auto", a search between two steps of the solver accounts
-# for every vertex if that is about as quick as searching them, and a thorough search does so if a
-# band of a few hundred frequencies takes about a minute at most.
+# The times below decide the guarantee under "auto". They are compared with estimates from counts of
+# operations, never with a clock, so that every machine gives the same result.
+#
+# Seconds for every vertex at one frequency. Between two steps of a solver, the vertices are all
+# accounted for only if that is about as quick as searching them.
 _AS_QUICK = 150e-6
-_AFFORDABLE = 0.25
+# A verification runs a few times in a job, and a user will wait about a minute for its guarantee.
+# A band has some 240 frequencies, which leaves this long for each.
 _BAND_SECONDS = 60.0
-_HOPELESS = 3600.0
-# Estimated seconds for searching the vertices: over the whole band, and in each later round.
-_FIRST_ROUND, _ROUND = 15.0, 4.0
+_AFFORDABLE = 0.25
+_HOPELESS = 3600.0  # for one frequency: "all" is refused, as the band would take ten days
+# Seconds for a search of the vertices, beyond which it tries fewer starts. The first round covers
+# the whole band, and up to twelve later ones follow, so that together they take about a minute too.
+_FIRST_ROUND = 15.0
+_LATER_ROUND = 4.0
 _PARTS_OF_ESTIMATE = 100  # `Effort.cost` holds up to about this many
 
 
@@ -28,7 +36,7 @@ class Plan(NamedTuple):
     """The settings of one limit's search."""
 
     thorough: bool
-    sure: bool  # pruning has failed here, so the oracle is one that cannot
+    sure: bool  # pruning has failed for this limit, so the oracle is one that cannot fail
     oracle: VertexOracle | None  # None: the vertices are searched
     effort: Effort
     cells: int  # of the grid before it is refined
@@ -46,17 +54,16 @@ class Plan(NamedTuple):
         """Return the plan's effort, or less if searching this many frequencies would take long."""
         # A gradient costs a few values, and the more parts there are, the more moves a start takes.
         each = box.cost * max(1, len(box.varied) / _PARTS_OF_ESTIMATE)
+        allowed = _FIRST_ROUND if first else _LATER_ROUND
         efforts = [THOROUGH, QUICK, BY_GRADIENT]
         for effort in efforts[efforts.index(self.effort) :]:
-            if frequencies * each * effort.cost(len(box.varied)) < (
-                _FIRST_ROUND if first else _ROUND
-            ):
-                break
-        return effort
+            if frequencies * each * effort.cost(len(box.varied)) < allowed:
+                return effort
+        return BY_GRADIENT
 
 
 def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> Plan:
-    """Choose how to search `box`, under the policy `vertices`."""
+    """Choose how to search `box`. `vertices` is one of `VERTEX_POLICIES`."""
     oracle: VertexOracle | None = exact_oracle(box, sure)
     assert oracle is not None
     effort = THOROUGH if thorough else QUICK
@@ -67,10 +74,10 @@ def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> Plan:
         )
     searching = box.cost * effort.cost(len(box.varied))
     budget = max(2 * searching, _AFFORDABLE if thorough else _AS_QUICK)
-    if len(box.varied) and (vertices == "search" or (vertices == "auto" and oracle.cost > budget)):
+    too_slow = vertices == "auto" and oracle.cost > budget
+    if len(box.varied) and (vertices == "search" or too_slow):
         oracle = None
     if thorough:
-        return Plan(
-            True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=vertices == "auto"
-        )
-    return Plan(False, sure, oracle, effort, cells=24, rounds=3, steps=30)
+        optional = vertices == "auto"
+        return Plan(True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=optional)
+    return Plan(False, sure, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS)

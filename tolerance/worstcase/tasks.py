@@ -8,16 +8,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from design.arrays import Bools, Floats
+from design.arrays import Bools, Floats, Ints
 from design.model import TooManyVertices, VertexOracle
 from design.peaks.cubic import find_peaks, scan
 from design.vertices import ExhaustiveVertexSearch
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceRegion
+from tolerance.worstcase.board_climb import climb_boards
 from tolerance.worstcase.box import Box, never_nan
+from tolerance.worstcase.conditions import COARSE, FINE
 from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
+from tolerance.worstcase.peaks import scan_peaks
 
-_NO_QUICKER = 4e-6  # seconds a frequency: any cleverer oracle takes this long to set up
+# Estimated seconds for one frequency. Visiting every vertex in less needs no cleverer oracle, since
+# that would take this long to set up.
+_NO_QUICKER = 4e-6
 _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a vertex search
 
 
@@ -45,9 +50,35 @@ class Samples(NamedTuple):
     slope: Floats
 
 
-def survey(box: Box, cells: int) -> tuple[Floats, Floats]:
-    """Return a grid that resolves the response at the box's centre, and its peaks' samples."""
-    return box.limit.spec.domain.survey(box.curves, box.centre, cells, box.kinks)
+def resolving_grid(box: Box, cells: int) -> tuple[Floats, Floats]:
+    """Run `Box.resolving_grid` as a task."""
+    return box.resolving_grid(cells)
+
+
+def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats) -> Samples:
+    """Climb through the boards and their conditions, from each of the offsets `starts`.
+
+    A climb keeps its frequency. Where that is NaN, it takes the largest error over the `grid`.
+    """
+    any_frequency = bool(np.isnan(frequencies).all())
+
+    def worst_frequencies(climbs: Ints, offsets: Floats) -> Floats:
+        if any_frequency:
+            return scan_peaks(box, box.points(offsets), grid).largest()[1]
+        return frequencies[climbs]
+
+    def errors(climbs: Ints, offsets: Floats) -> Floats:
+        if any_frequency:
+            return scan_peaks(box, box.points(offsets), grid).largest()[0]
+        return box.errors(offsets, frequencies[climbs])
+
+    def gradients(climbs: Ints, offsets: Floats) -> Floats:
+        return box.by_offset(box.slopes(offsets, worst_frequencies(climbs, offsets))[2])
+
+    effort = FINE if box.wide_conditions.any() else COARSE
+    noise = np.full(len(starts), box.limit.spec.measurement.noise * box.limit.size)
+    ends, _ = climb_boards(box, starts, errors, gradients, effort, noise)
+    return _samples(box, ends, worst_frequencies(np.arange(len(ends)), ends))
 
 
 def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]:
@@ -60,7 +91,8 @@ def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]
 
 def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
     """Return the cheapest way to account for every vertex."""
-    measurement, sign = box.limit.spec.measurement, box.limit.sign
+    measurement = box.limit.spec.measurement
+    sign = box.limit.sign
     varied = box.scatters
     if box.temperature is not None:
         varied = varied & (np.arange(len(varied)) != box.temperature)
@@ -68,17 +100,20 @@ def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
         partial(measurement.evaluate, box.model), box.cost, sign, varied
     )
     if oracle.cost >= _NO_QUICKER and varied.any():
-        own = measurement.vertex_oracle(box.model, sign, varied, sure)
-        oracle = own if own is not None and own.cost < oracle.cost else oracle
-    return oracle if box.temperature is None else _ColdAndHot(box, oracle)
+        special = measurement.vertex_oracle(box.model, sign, varied, sure)
+        if special is not None and special.cost < oracle.cost:
+            oracle = special
+    return oracle if box.temperature is None else _TemperatureEndsOracle(box, oracle)
 
 
-class _ColdAndHot:
+class _TemperatureEndsOracle:
     """A `VertexOracle` for ranges that move with temperature: it asks another at both ends."""
 
     def __init__(self, box: Box, inner: VertexOracle) -> None:
-        self._box, self._inner = box, inner
-        self.cost, self.slices = 2 * inner.cost, 2 * inner.slices
+        self._box = box
+        self._inner = inner
+        self.cost = 2 * inner.cost
+        self.slices = 2 * inner.slices
         self.uses_floor = inner.uses_floor
 
     def worst(
@@ -89,9 +124,11 @@ class _ColdAndHot:
         piece: int,
         floor: Floats | None = None,
     ) -> Bools:
-        box, (inner_piece, hot) = self._box, divmod(piece, 2)
+        box = self._box
+        inner_piece, hot = divmod(piece, 2)
         low, high = box.tolerances.ends(box.nominal, 2.0 * hot - 1)
-        low[box.temperature] = high[box.temperature] = (low, high)[hot][box.temperature]
+        temperature = high[box.temperature] if hot else low[box.temperature]
+        low[box.temperature] = high[box.temperature] = temperature
         is_high = self._inner.worst(low, high, frequencies, inner_piece, floor).copy()
         is_high[:, box.temperature] = hot
         return is_high
@@ -102,8 +139,8 @@ def exact_vertices(
 ) -> Samples:
     """Find the worst vertex at each frequency, among the vertices of `pieces`.
 
-    Where none has an error above one that is `known`, the result may be any vertex.
-    If that raises TooManyVertices, the exception's argument is the limit's index.
+    `known` is an error that some outcome reaches. Where no vertex exceeds it, any may be returned.
+    Raises TooManyVertices with the limit's index, if the oracle can prune too few of them.
     """
     oracle = exact_oracle(box, sure)
     low, high = box.ends
@@ -111,16 +148,19 @@ def exact_vertices(
     if known is not None:
         floor = np.array([box.limit.response_at(known, at) for at in frequencies.tolist()])
     try:
-        found = [box.vertex(oracle.worst(low, high, frequencies, i, floor)) for i in pieces]
+        winners = [box.vertex(oracle.worst(low, high, frequencies, i, floor)) for i in pieces]
     except TooManyVertices:
         raise TooManyVertices(box.index) from None
-    return worst_of([_samples(box, offsets, frequencies) for offsets in found])
+    return worst_of([_samples(box, offsets, frequencies) for offsets in winners])
 
 
 def searched_vertices(
     box: Box, frequencies: Floats, known: tuple[Floats, Floats], effort: Effort, seed: list[int]
 ) -> Samples:
-    """Search for the worst vertex at each frequency, starting from the `known` cases too."""
+    """Search for the worst vertex at each frequency.
+
+    The `known` frequencies and offsets are those of bad cases, which serve as further starts.
+    """
     known_frequencies, known_offsets = known
     distance = np.abs(frequencies[:, None] - known_frequencies)
     warm = known_offsets[np.argsort(distance, axis=1, kind="stable")[:, :_WARM_STARTS]]
@@ -145,8 +185,12 @@ def worst_of(alternatives: list[Samples]) -> Samples:
 def neighbours(
     box: Box, offsets: Floats, frequencies: Floats, gradient: Floats, tried: int, kept: int
 ) -> Floats:
-    """Return (K, kept, n): the worst outcomes that differ from each case in one parameter."""
+    """Flip each of K cases in `tried` parameters, one at a time. Return the `kept` worst flips.
+
+    The result has the shape (K, kept, n).
+    """
     trials = flipped(offsets, weakest(box, offsets, gradient, tried))
     count, tried, size = trials.shape
     errors = box.errors(trials.reshape(-1, size), frequencies.repeat(tried)).reshape(count, tried)
-    return trials[np.arange(count)[:, None], (-errors).argsort(axis=1, kind="stable")[:, :kept]]
+    worst = (-errors).argsort(axis=1, kind="stable")[:, :kept]
+    return trials[np.arange(count)[:, None], worst]

@@ -10,34 +10,42 @@ from dataclasses import replace
 
 import numpy as np
 
+from design.arrays import Floats
 from design.peaks.ripple import SampledCurve, resolved_curve
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.cells import cell_widths
-from tolerance.worstcase.tasks import survey
+from tolerance.worstcase.plan import QUICK_CELLS, QUICK_STEPS
 
-_CELLS, _STEPS = 24, 30  # as in a quick search
 _PEAK_PRECISION = 1e-12  # of the response: fine enough for a solver to take differences of it
 
 
 def track(box: Box, cases: Cases, slopes: bool) -> Cases:
-    """Return the same cases in the same order. Without `slopes`, ripple search finds the peaks."""
-    frequency, widths = cases.frequency.copy(), np.zeros(len(cases))
+    """Evaluate the same cases, in the same order, in a box that has moved.
+
+    Each peak is located anew: by a climb with `slopes`, and else by ripple search.
+    """
+    frequency = cases.frequency
+    widths = np.zeros(len(cases))
     if cases.peak.any():
-        grid, _ = survey(box, _CELLS)
+        grid, _ = box.resolving_grid(QUICK_CELLS)
         if slopes:
             widths = cell_widths(grid, frequency) * cases.peak
         else:
-            curves: dict[bytes, SampledCurve] = {}
-            for row in np.flatnonzero(cases.peak):
-                if (key := cases.offsets[row].tobytes()) not in curves:
-                    curves[key] = resolved_curve(
-                        box.curve_of(box.points(cases.offsets[[row]])[0]),
-                        grid,
-                        box.limit.size,
-                        _PEAK_PRECISION,
-                    )
-                frequency[row] = curves[key].nearest(frequency[row])
+            frequency = _nearest_ripples(box, cases, grid)
     starts = Starts(cases.key, cases.offsets, frequency, widths, np.zeros(len(cases), dtype=bool))
-    return replace(ascend(box, starts, _STEPS if slopes else 1), peak=cases.peak)
+    return replace(ascend(box, starts, QUICK_STEPS if slopes else 1), peak=cases.peak)
+
+
+def _nearest_ripples(box: Box, cases: Cases, grid: Floats) -> Floats:
+    """Return the cases' frequencies, with each peak moved to the nearest ripple of its outcome."""
+    frequency = cases.frequency.copy()
+    curves: dict[bytes, SampledCurve] = {}
+    for row in np.flatnonzero(cases.peak):
+        outcome = cases.offsets[row].tobytes()
+        if outcome not in curves:
+            errors = box.curve_of(box.points(cases.offsets[[row]])[0])
+            curves[outcome] = resolved_curve(errors, grid, box.limit.size, _PEAK_PRECISION)
+        frequency[row] = curves[outcome].nearest(frequency[row])
+    return frequency

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.worstcase.box import Box, boxes_of
@@ -13,7 +14,9 @@ from tolerance.worstcase.cases import Cases
 # A peak is a pole on the axis if the magnitude falls a hundredfold within this share of its
 # frequency. That takes a Q of 5e8, which no part has. Where the box is known to hold unstable
 # outcomes, a Q of 5e5 will do, as a search may stop short of the very edge.
-_NEEDLE, _NEEDLE_IF_UNSTABLE, _FALL = 1e-7, 1e-4, 100.0
+_NEEDLE = 1e-7
+_NEEDLE_IF_UNSTABLE = 1e-4
+_FALL = 100.0
 
 
 def unbounded_cases(
@@ -22,36 +25,52 @@ def unbounded_cases(
     """Return the row of each limit's worst case whose error is infinite, with the reason."""
     reasons = {}
     for box in boxes_of(problem, nominal):
-        row, spec = cases.worst_of(box.index), box.limit.spec
-        frequency = float(cases.frequency[row])
-        if cases.error[row] == np.inf and (failure := _failure(box, cases[row : row + 1])):
-            reasons[row] = f"An outcome fails, because {failure}"
-        elif cases.error[row] == np.inf and (why := spec.measurement.why_missing()):
-            reasons[row] = f"'{spec.name}' fails for an outcome, because {why}."
-        elif _is_pole(box, cases[row : row + 1], frequency, stable):
-            reasons[row] = (
-                f"The response of '{spec.name}' is unbounded: an outcome has a pole on the "
-                f"frequency axis at {format_quantity(frequency, 'Hz', 5)}."
-            )
+        row = cases.worst_of(box.index)
+        reason = _reason(problem, box, cases[row : row + 1], stable)
+        if reason:
+            reasons[row] = reason
     return reasons
 
 
+def _reason(problem: ToleranceProblem, box: Box, case: Cases, stable: bool) -> str:
+    """Return the sentence that says why one case has no finite error, or "" if it has one."""
+    spec = box.limit.spec
+    if case.worst == np.inf:
+        failure = _failure(box, case)
+        if failure:
+            return f"An outcome fails, because {failure}"
+        why = spec.measurement.why_missing()
+        if why:
+            return f"'{spec.name}' fails for an outcome, because {why}."
+    frequency = float(case.frequency[0])
+    if effort_for(problem, [box.limit]).spare_evaluations and _is_pole(
+        box, case, frequency, stable
+    ):
+        return (
+            f"The response of '{spec.name}' is unbounded: an outcome has a pole on the "
+            f"frequency axis at {format_quantity(frequency, 'Hz', 5)}."
+        )
+    return ""
+
+
 def _failure(box: Box, case: Cases) -> str:
-    """Return the sentence that says why a case's outcome could not be simulated, if it was not."""
+    """Return why a case's outcome cannot be simulated, or "" if it can."""
     model = box.model
     if not model.capabilities.outcomes_fail:
         return ""
     model.log.last_failure = ""
     model.evaluate(box.limit.spec.response, box.points(case.offsets, case.settings), case.frequency)
-    return model.log.last_failure and f"{model.log.last_failure.rstrip('.')}."
+    failure = model.log.last_failure.rstrip(".")
+    return f"{failure}." if failure else ""
 
 
 def _is_pole(box: Box, case: Cases, frequency: float, stable: bool) -> bool:
+    """Say whether the case lies on a pole, at which the response grows past its limit."""
     spec = box.limit.spec
     kind = spec.response.type
     # A standing wave ratio is unbounded at total reflection, which is no pole.
     shows_poles = spec.measurement.name == spec.response.name and kind.scale != "standing_wave"
-    if not (kind.direction and shows_poles) or box.model.capabilities.costly:
+    if not (kind.direction and shows_poles):
         return False
     share = _NEEDLE if stable else _NEEDLE_IF_UNSTABLE
     # At 0 Hz, the pole is an ideal integrator's.

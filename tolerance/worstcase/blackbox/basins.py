@@ -20,7 +20,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Values
-from tolerance.worstcase.blackbox.outcomes import Outcome, Outcomes
+from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.flips import flipped
 
@@ -34,13 +34,16 @@ _JOINT_FLIPS = (2, 3, 4)  # the best single flips are also tried together, this 
 _ROUNDS = 6  # bounds the calls; the best vertex is refined further in any case
 
 
-def common_modes(outcomes: Outcomes, starts: Sequence[Outcome], cases: Sequence[Cases]) -> Floats:
+def common_modes(
+    outcomes: Outcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
+) -> Floats:
     """Return the vertices at which parts move together, given the `cases` of each of some `starts`.
 
     They are the two that shift the response furthest in frequency, all parts high or all low, and
     each class of parts against the rest. A class shares a unit and the letters that start a name.
     """
-    box, parameters = outcomes.box, outcomes.problem.parameters
+    box = outcomes.box
+    parameters = outcomes.problem.parameters
     classes = np.array([f"{p.unit} {re.split(r'[^A-Za-z]', p.name)[0]}" for p in parameters])
     names, counts = np.unique(classes[box.varied], return_counts=True)
     largest = names[np.argsort(-counts, kind="stable")[:_MOST_CLASSES]]
@@ -51,38 +54,40 @@ def common_modes(outcomes: Outcomes, starts: Sequence[Outcome], cases: Sequence[
 
 @np.errstate(all="ignore")
 def _frequency_shift(
-    outcomes: Outcomes, starts: Sequence[Outcome], cases: Sequence[Cases]
+    outcomes: Outcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
 ) -> Floats:
     """Fit the offsets whose effect on the errors is most like that of scaling the frequency.
 
     The centre alone would not do: there, the mirrored parts of a symmetric filter act alike.
     """
-    pull = outcomes.box.by_offset(Cases.join(cases).gradient)
+    pull = outcomes.pull(Cases.join(cases).gradient)
     wanted = [_scaling_slopes(outcomes, *start) for start in zip(starts, cases, strict=True)]
     rows = np.column_stack([pull, np.concatenate(wanted)]) / np.linalg.norm(pull, axis=1)[:, None]
     rows = rows[np.isfinite(rows).all(axis=1)]
     return np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=_WEAK)[0]
 
 
-def _scaling_slopes(outcomes: Outcomes, outcome: Outcome, cases: Cases) -> Floats:
+def _scaling_slopes(outcomes: Outcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
     """Return each case's slope by the logarithm of frequency, or NaN where it is in no band."""
     slopes = np.full(len(cases), np.nan)
     for index, curve in enumerate(outcome.curves):
         if curve.continuous:
-            own, sampled = cases.limit == index, curve.frequency
+            rows = cases.limit == index
+            sampled = curve.frequency
             zero = Values(np.zeros(len(sampled)))
             level = outcomes.limits[index].errors_of(zero, sampled).value
             slope = np.gradient(curve.error - level, sampled) * sampled
-            slopes[own] = np.interp(cases.frequency[own], sampled, slope)
+            slopes[rows] = np.interp(cases.frequency[rows], sampled, slope)
     return slopes
 
 
 def climb_basins(outcomes: Outcomes) -> None:
     """Sweep the neighbours of each limit's best separate vertices, until those stay the best."""
-    limits, varied = range(len(outcomes.limits)), outcomes.box.varied
-    climbed: set[tuple[Outcome, int]] = set()
+    varied = outcomes.box.varied
+    climbed: set[tuple[SweptOutcome, int]] = set()
     for _ in range(_ROUNDS):
-        new = [(o, i) for i in limits for o in _summits(outcomes, i) if (o, i) not in climbed]
+        summits = [(top, limit) for limit in outcomes.places for top in _summits(outcomes, limit)]
+        new = [summit for summit in summits if summit not in climbed]
         if not new or outcomes.failed:
             return
         climbed.update(new)
@@ -101,9 +106,9 @@ def climb_basins(outcomes: Outcomes) -> None:
         outcomes.sweep(np.array(trials))
 
 
-def _summits(outcomes: Outcomes, limit: int) -> list[Outcome]:
+def _summits(outcomes: Outcomes, limit: int) -> list[SweptOutcome]:
     """Return the limit's highest vertices that have no higher one nearby."""
-    vertices = [o for o in outcomes.found.values() if o.offsets.any() and not o.inside]
+    vertices = [outcome for outcome in outcomes if outcome.is_vertex]
     vertices.sort(key=lambda outcome: -outcome.height(limit))
     offsets = np.array([outcome.offsets for outcome in vertices])
     apart = (

@@ -3,9 +3,10 @@
 1. A small box has all its vertices swept. In a large one, the gradients at the centre and at random
    vertices point at a vertex for each frequency. The most threatening are swept, and point onwards.
    `basins.py` adds the vertices that no gradient points at, and climbs from the best separate ones.
-2. The active cases are those that reach the envelope of all the outcomes swept. Each is refined by
+2. Each limit's worst boards have their conditions searched, by `worst_conditions.py`.
+3. The active cases are those that reach the envelope of all the outcomes swept. Each is refined by
    the vertices that its own gradient points at, and by its neighbours, while that makes new ones.
-3. An active case whose gradient points into the box climbs there.
+4. An active case whose gradient points into the box climbs there.
 
 A gradient costs a call for each parameter. `local_model.py` says which cases can do without one.
 """
@@ -23,34 +24,22 @@ from design.peaks.ripple import SampledCurve
 from design.vertices import all_vertices
 from tolerance.worstcase.ascent import Starts, ascend
 from tolerance.worstcase.blackbox.basins import common_modes
-from tolerance.worstcase.blackbox.local_model import Bulge
-from tolerance.worstcase.blackbox.outcomes import Outcome, Outcomes
+from tolerance.worstcase.blackbox.budgets import CallBudget
+from tolerance.worstcase.blackbox.local_model import InteriorRise
+from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.blackbox.worst_conditions import ClimbStart, climb_conditions
+from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.flips import flipped, weakest
 
-_GUESS_ROUNDS = 2
+_GUESS_ROUNDS = 2  # of following gradients, after which the neighbours take over
 _GUESSES = 6  # vertices swept in one round, for each limit and toleranced parameter
+_CONDITION_ROUNDS = 3  # a later one is needed only if a flip has found a worse board
 _MOST_CLIMBED = 60  # inner points, after which no climb starts: one towards a null has no end
 _FIRST_PROBES = 3  # the centre, and two more in case its curvatures cancel
 _NEAR = 0.03  # of what the tolerances add to the worst case: closer ones need true gradients
 _COMPARED = 64  # the highest outcomes of a limit, among which its active cases are sought
-
-
-class Effort(NamedTuple):
-    """How hard to search."""
-
-    active: int  # cases that are refined
-    each_limit: int  # and of each limit besides, however far it is from the worst
-    rounds: int
-    singles: int  # flips of a case, those that hold least firmly first
-    paired: int
-    steps: int  # of a climb
-    doubts: bool  # whether a lower case is suspected of leading to a worse one inside the box
-
-
-QUICK = Effort(active=8, each_limit=1, rounds=2, singles=2, paired=2, steps=4, doubts=False)
-THOROUGH = Effort(active=12, each_limit=2, rounds=12, singles=64, paired=4, steps=25, doubts=True)
 
 
 class ActiveCase(NamedTuple):
@@ -59,202 +48,289 @@ class ActiveCase(NamedTuple):
     error: float
     limit: int
     frequency: float
-    outcome: Outcome
+    outcome: SweptOutcome
 
 
 class Explorer:
-    """The moves of the search. Each adds to `outcomes`."""
+    """The moves of the search. Each adds to the `outcomes`, unless one of those has no value."""
 
-    def __init__(self, outcomes: Outcomes, effort: Effort, rng: np.random.Generator) -> None:
-        self.outcomes, self.box, self._effort, self._rng = outcomes, outcomes.box, effort, rng
-        self._size, self._varied = len(self.box.nominal), len(self.box.varied)
-        self._bulges: list[Bulge] = []  # of each limit, once all vertices have been compared
-        self._compared: tuple[list[SampledCurve], list[list[ActiveCase]]] = [], []
+    def __init__(self, outcomes: Outcomes, budget: CallBudget, rng: np.random.Generator) -> None:
+        self._outcomes = outcomes
+        self._budget = budget
+        self._rng = rng
+        self._box = outcomes.box
+        self._size = len(self._box.nominal)
+        self._ranges = len(self._box.varied)
+        self._rises: list[InteriorRise] = []  # of each limit, once all vertices have been compared
+        self._searched_boards: set[tuple[int, bytes]] = set()  # with the limit, for conditions
+        # The active cases of each limit, and the curves from which they were found.
+        self._active: list[list[ActiveCase]] = []
+        self._compared: list[SampledCurve] = []
 
     def every_vertex(self) -> Floats:
-        return self.box.vertex(all_vertices(self.box.varied.tolist(), self._size))
+        """Return the offsets of all the box's vertices."""
+        return self._box.vertex(all_vertices(self._box.varied.tolist(), self._size))
 
     def guess_vertices(self) -> None:
         """Follow the gradients from many starts. One set of differences serves all frequencies."""
-        drawn = self.box.vertex(self._rng.random((1 + self._varied // 3, self._size)) - 0.5)
-        starts = self.outcomes.sweep(np.vstack([np.zeros(self._size), drawn, -drawn]))
+        outcomes = self._outcomes
+        drawn = self._box.vertex(self._rng.random((1 + self._ranges // 3, self._size)) - 0.5)
+        starts = outcomes.sweep(np.vstack([np.zeros(self._size), drawn, -drawn]))
         used = set(starts)
         for turn in range(_GUESS_ROUNDS):
-            if self.outcomes.failed:
+            if outcomes.failed or not starts:
                 return
-            self.outcomes.measure(starts)
-            own = [outcome.slopes for outcome in starts if outcome.slopes]
-            cases = Cases.join(own)
-            limits = range(len(self.outcomes.limits))
-            pointed = [self._pointed(cases[cases.limit == limit]) for limit in limits]
-            if not turn:
-                pointed.append(common_modes(self.outcomes, starts, own))
-            swept = self.outcomes.sweep(np.vstack(pointed))
-            new = [outcome for outcome in dict.fromkeys(swept) if outcome not in used]
-            starts = sorted(new, key=lambda outcome: -outcome.worst)[: 1 + self._varied // 2]
+            outcomes.measure(starts)
+            slopes = [outcome.slopes for outcome in starts if outcome.slopes]
+            cases = Cases.join(slopes)
+            guesses = [self._promising_vertices(cases[cases.limit == i]) for i in outcomes.places]
+            if turn == 0:
+                guesses.append(common_modes(outcomes, starts, slopes))
+            swept = dict.fromkeys(outcomes.sweep(np.vstack(guesses)))
+            new = [outcome for outcome in swept if outcome not in used]
+            starts = sorted(new, key=lambda outcome: -outcome.worst)[: 1 + self._ranges // 2]
             used.update(starts)
-            if not starts:
-                return
 
-    def _pointed(self, cases: Cases) -> Floats:
-        """Return the distinct vertices that one limit's gradients promise most of, crests first."""
-        pull = self.box.by_offset(np.nan_to_num(cases.gradient))
-        threat = cases.error + (np.abs(pull) - pull * cases.offsets).sum(axis=1)
-        height = np.pad(threat, 1, constant_values=-np.inf)
-        crest = (threat >= height[:-2]) & (threat >= height[2:])
-        signs = self.box.vertex(pull[np.lexsort((-threat, ~crest))])
-        return signs[first_rows(signs)[: _GUESSES * self._varied]]
+    def _promising_vertices(self, cases: Cases) -> Floats:
+        """Return the distinct vertices at which one limit's gradients predict the largest errors.
+
+        Those at which the prediction peaks over frequency come first.
+        """
+        gradient = np.nan_to_num(cases.gradient)
+        pull = self._outcomes.pull(gradient)
+        prediction = cases.error + (np.abs(pull) - pull * cases.offsets).sum(axis=1)
+        padded = np.pad(prediction, 1, constant_values=-np.inf)
+        peaks = (prediction >= padded[:-2]) & (prediction >= padded[2:])
+        vertices = self._box.vertex(gradient[np.lexsort((-prediction, ~peaks))])
+        return vertices[first_rows(vertices)[: _GUESSES * self._ranges]]
 
     def probe_inside(self, enumerated: bool) -> None:
         """Climb from each limit's worst of a few inner points, which finds a hump in the box.
 
         If the vertices are `enumerated`, the first few points may show that there can be none.
         """
-        probes = np.vstack([np.zeros(self._size), self.box.inside(self._rng, 2 + self._varied)])
-        limits = list(range(len(self.outcomes.limits)))
+        outcomes = self._outcomes
+        if outcomes.failed:
+            return
+        probes = np.vstack([np.zeros(self._size), self._box.inside(self._rng, 2 + self._ranges)])
+        # Wide conditions have a search of their own, and would dwarf what the parts do.
+        probes = np.where(self._box.wide_conditions, self._box.vertex(probes), probes)
+        limits = list(outcomes.places)
         if enumerated:
             self._compare_with_vertices(probes[:_FIRST_PROBES])
-            worst = [max(o.height(i) for o in self.outcomes.found.values()) for i in limits]
-            limits = [i for i in limits if self._bulges[i].may_reach(worst[i])]
+            limits = [i for i in limits if self._rises[i].may_reach(outcomes.worst_of(i).height(i))]
         if limits and enumerated:
             self._compare_with_vertices(probes)
         for limit in limits:
-            self._climb(limit, self._active_of(limit, self.outcomes.sweep(probes))[:1])
+            self._climb(limit, _active_among(outcomes.sweep(probes), limit)[:1])
 
     def _compare_with_vertices(self, probes: Floats) -> None:
+        """Estimate from the inner `probes` how far each error may rise inside the box."""
         vertices = self.every_vertex()
-        outer, inner = self.outcomes.sweep(vertices), self.outcomes.sweep(probes)
-        self._bulges = [
-            Bulge.of(vertices, [o.curves[i] for o in outer], probes, [o.curves[i] for o in inner])
-            for i in range(len(self.outcomes.limits))
-        ]
+        outer = self._outcomes.sweep(vertices)
+        inner = self._outcomes.sweep(probes)
+        self._rises = []
+        for limit in self._outcomes.places:
+            at_vertices = [outcome.curves[limit] for outcome in outer]
+            at_probes = [outcome.curves[limit] for outcome in inner]
+            self._rises.append(InteriorRise.of(vertices, at_vertices, probes, at_probes))
+
+    def refine_with_conditions(self, flipping: bool) -> None:
+        """Refine the active cases, until each limit's worst board has its worst conditions."""
+        self._search_conditions()
+        for _ in range(_CONDITION_ROUNDS):
+            self.refine(flipping)
+            if not self._search_conditions():
+                return
+
+    def _search_conditions(self) -> bool:
+        """Search the conditions of the worst boards that are new. Say whether there were any."""
+        outcomes = self._outcomes
+        if outcomes.failed or not len(self._box.condition_ranges.parameters):
+            return False
+        is_first = not self._searched_boards
+        starts = []
+        for limit in outcomes.places:
+            worst = outcomes.worst_of(limit).offsets
+            if self._board_of(limit, worst) in self._searched_boards:
+                continue
+            boards = starting_boards(self._box, worst) if is_first else worst[None]
+            for frequency in separate_frequencies(outcomes.limits[limit]):
+                starts += [ClimbStart(limit, frequency, board) for board in boards]
+        if not starts:
+            return False
+        for start, end in zip(starts, climb_conditions(outcomes, starts), strict=True):
+            self._searched_boards.add(self._board_of(start.limit, start.offsets))
+            self._searched_boards.add(self._board_of(start.limit, end))
+        return True
+
+    def _board_of(self, limit: int, offsets: Floats) -> tuple[int, bytes]:
+        return limit, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
+
+    def follow_conditions(self) -> None:
+        """Find each limit's worst conditions anew, if they lie inside a wide range."""
+        starts = []
+        for limit in self._outcomes.places:
+            worst = self._outcomes.worst_of(limit)
+            if (worst.inside & self._box.wide_conditions).any():
+                starts.append(ClimbStart(limit, np.nan, worst.offsets))
+        if starts:
+            climb_conditions(self._outcomes, starts)
 
     def refine(self, flipping: bool) -> None:
         """Refine the active cases. `flipping` says that some vertices have not been swept."""
-        refined: set[tuple[Outcome, int, float]] = set()
-        for _ in range(self._effort.rounds):
+        refined: set[tuple[int, float, SweptOutcome]] = set()  # cases without their errors
+        for _ in range(self._budget.rounds):
             self.measure_contenders()
-            new = [x for x in self.active() if (x.outcome, x.limit, x.frequency) not in refined]
-            if not new or self.outcomes.failed:
+            if self._outcomes.failed:
                 return
-            refined |= {(x.outcome, x.limit, x.frequency) for x in new}
+            new = [case for case in self.active_cases() if case[1:] not in refined]
+            if not new:
+                return
+            refined.update(case[1:] for case in new)
             if flipping:
-                self.outcomes.sweep(np.vstack([self._neighbours(found) for found in new]))
-            held = {found.outcome for found in self.active() if found.outcome.slopes}
-            climbers = [x for x in new if x.outcome in held and self._pulled_inwards(x)]
-            for limit in sorted({found.limit for found in climbers}):
-                self._climb(limit, [found for found in climbers if found.limit == limit])
+                self._outcomes.sweep(np.vstack([self._neighbours(case) for case in new]))
+            if self._outcomes.failed:
+                return
+            leading = {case.outcome for case in self.active_cases() if case.outcome.slopes}
+            climbers = [c for c in new if c.outcome in leading and self._is_pulled_inwards(c)]
+            for limit in sorted({case.limit for case in climbers}):
+                self._climb(limit, [case for case in climbers if case.limit == limit])
 
     def measure_contenders(self) -> None:
         """Measure each limit's worst case, and any active case that could climb beyond it."""
-        while not self.outcomes.failed:  # measuring refines the peaks, which may change their order
-            active = self.active()
-            worst = {found.limit: found for found in reversed(active)}
-            rivals = [x for x in active if not x.error + self._rise(x) < worst[x.limit].error]
-            if all(found.outcome.slopes for found in rivals):
+        while not self._outcomes.failed:  # measuring refines the peaks, which may reorder them
+            worst = self._worst_cases()
+            contenders = [
+                case.outcome
+                for case in self.active_cases()
+                if not case.error + self._possible_rise(case) < worst[case.limit].error
+            ]
+            if all(outcome.slopes for outcome in contenders):
                 return
-            self.outcomes.measure([found.outcome for found in rivals])
+            self._outcomes.measure(contenders)
 
-    def nearly_worst(self, outcomes: Sequence[Outcome]) -> list[Outcome]:
+    def nearly_worst(self, outcomes: Sequence[SweptOutcome]) -> list[SweptOutcome]:
         """Return those of `outcomes` that a short step of a solver could make a limit's worst."""
         levels = {}
-        for limit, worst in {found.limit: found for found in reversed(self.active())}.items():
-            scatter = np.abs(self.box.by_offset(self._case(worst).gradient)).sum()
+        for limit, worst in self._worst_cases().items():
+            scatter = np.abs(self._outcomes.pull(self._with_gradient(worst).gradient)).sum()
             levels[limit] = worst.error - _NEAR * scatter
-        return [o for o in outcomes if any(o.height(i) >= level for i, level in levels.items())]
+        return [
+            outcome
+            for outcome in outcomes
+            if any(outcome.height(limit) >= level for limit, level in levels.items())
+        ]
 
-    def _rise(self, found: ActiveCase) -> float:
-        """Return how much worse a case might become inside the box."""
-        if not self._effort.doubts:
-            return 0.0
-        return self._bulges[found.limit].at(found.frequency) if self._bulges else np.inf
-
-    def _case(self, found: ActiveCase) -> Cases:
-        return self.outcomes.case_near(found.outcome, found.limit, found.frequency)
-
-    def active(self) -> list[ActiveCase]:
+    def active_cases(self) -> list[ActiveCase]:
         """Return the active cases to pursue, worst first."""
-        swept, effort = list(self.outcomes.found.values()), self._effort
+        swept = list(self._outcomes)
         curves = [curve for outcome in swept for curve in outcome.curves]
-        if curves != self._compared[0]:  # a curve with more samples is a new object
-            limits = range(len(self.outcomes.limits))
-            self._compared = curves, [self._active_of(limit, swept) for limit in limits]
-        groups = self._compared[1]
-        rest = _ranked([found for group in groups for found in group[effort.each_limit :]])
-        firsts = [found for group in groups for found in group[: effort.each_limit]]
-        return _ranked(firsts + rest[: max(0, effort.active - effort.each_limit)])
+        if curves != self._compared:  # a curve with more samples is a new object
+            self._compared = curves
+            self._active = [_active_among(swept, limit) for limit in self._outcomes.places]
+        each = self._budget.each_limit
+        leading = [case for cases in self._active for case in cases[:each]]
+        others = _worst_first([case for cases in self._active for case in cases[each:]])
+        return _worst_first(leading + others[: max(0, self._budget.active - each)])
 
-    def _active_of(self, limit: int, swept: list[Outcome]) -> list[ActiveCase]:
-        swept = sorted(swept, key=lambda o: -o.height(limit))[:_COMPARED]
-        curves = [outcome.curves[limit] for outcome in swept]
-        frequency = np.concatenate([curve.candidates.frequency for curve in curves])
-        error = np.concatenate([curve.candidates.error for curve in curves])
-        owner = np.repeat(np.arange(len(curves)), [len(curve.candidates.error) for curve in curves])
-        beaten = np.zeros(len(error), dtype=bool)
-        for index, curve in enumerate(curves):
-            whole = curve.joined(*curve.candidates[:2])
-            other = np.interp(frequency, whole.frequency, whole.error)
-            beaten |= (owner != index) & ((other > error) | ((other == error) & (index < owner)))
-        beaten[error.argmax()] = False
-        rows = np.flatnonzero(~beaten)
-        return _ranked([ActiveCase(error[i], limit, frequency[i], swept[owner[i]]) for i in rows])
+    def _worst_cases(self) -> dict[int, ActiveCase]:
+        return {case.limit: case for case in reversed(self.active_cases())}
 
-    def _neighbours(self, found: ActiveCase) -> Floats:
-        gradient, effort = self._case(found).gradient, self._effort
-        corner = self.box.vertex(found.outcome.offsets[None])
-        singles = effort.singles if self.outcomes.derivatives else self._varied
-        alone = flipped(corner, weakest(self.box, corner, gradient, singles))[0]
-        pairs = [a * b * corner[0] for a, b in combinations(alone[: effort.paired], 2)]
-        return np.vstack([corner, alone, *pairs, self.box.vertex(gradient)])
+    def _possible_rise(self, case: ActiveCase) -> float:
+        """Return how much worse a case might become inside the box."""
+        if not self._budget.suspects_inside:
+            return 0.0
+        return self._rises[case.limit].at(case.frequency) if self._rises else np.inf
 
-    def _pulled_inwards(self, found: ActiveCase) -> bool:
-        case = self._case(found)
-        pull = self.box.by_offset(case.gradient[0])
-        gain = np.abs(pull) - pull * case.offsets[0]  # of the best move, if the error were linear
-        size = abs(found.error) + self.outcomes.limits[found.limit].size
-        return bool(gain.sum() > np.sqrt(self.outcomes.capabilities.noise) * size / 10)
+    def _with_gradient(self, case: ActiveCase) -> Cases:
+        return self._outcomes.case_near(case.outcome, case.limit, case.frequency)
 
-    def _climb(self, limit: int, active: list[ActiveCase]) -> None:
-        inside = sum(outcome.inside for outcome in self.outcomes.found.values() if outcome.slopes)
-        if self.outcomes.failed or not self.outcomes.derivatives or inside > _MOST_CLIMBED:
+    def _neighbours(self, case: ActiveCase) -> Floats:
+        """Return the case's nearest vertex, that one's flips, and the vertex that it points at."""
+        box = self._box
+        offsets = case.outcome.offsets
+        gradient = self._with_gradient(case).gradient
+        kept = case.outcome.inside & box.tolerances.conditions
+        corner = np.where(kept, offsets, box.vertex(offsets[None]))
+        singles = self._budget.singles if self._outcomes.derivatives else self._ranges
+        alone = flipped(corner, weakest(box, corner, gradient, singles))[0]
+        changed = alone[: self._budget.paired] != corner
+        pairs = [np.where(one | other, -corner, corner) for one, other in combinations(changed, 2)]
+        return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])
+
+    def _is_pulled_inwards(self, case: ActiveCase) -> bool:
+        """Say whether the case's gradient promises more than its own noise could."""
+        pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
+        gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
+        size = abs(case.error) + self._outcomes.limits[case.limit].size
+        return bool(gain.sum() > np.sqrt(self._outcomes.capabilities.noise) * size / 10)
+
+    def _climb(self, limit: int, cases: list[ActiveCase]) -> None:
+        outcomes = self._outcomes
+        free = ~self._box.wide_conditions
+        climbed = sum(outcome.inside[free].any() for outcome in outcomes if outcome.slopes)
+        if outcomes.failed or not outcomes.derivatives or climbed > _MOST_CLIMBED:
             return
-        count = len(active)
-        offsets = np.array([found.outcome.offsets for found in active])
-        at = np.array([found.frequency for found in active])
-        starts = Starts(np.full(count, NO_KEY), offsets, at, np.zeros(count), np.ones(count, bool))
-        precision = self.outcomes.capabilities.noise
-        ends = set(self.outcomes.sweep(self.every_vertex()) if self._bulges else ())
-        ascend(_ClimbedBox(self.outcomes, limit, ends), starts, self._effort.steps, precision)
+        count = len(cases)
+        starts = Starts(
+            key=np.full(count, NO_KEY),
+            offsets=np.array([case.outcome.offsets for case in cases]),
+            frequency=np.array([case.frequency for case in cases]),
+            width=np.zeros(count),
+            released=np.ones(count, bool),
+        )
+        vertices = set(outcomes.sweep(self.every_vertex()) if self._rises else ())
+        box = _CalledBox(outcomes, limit, vertices)
+        ascend(box, starts, self._budget.steps, outcomes.capabilities.noise)
 
 
-def _ranked(active: list[ActiveCase]) -> list[ActiveCase]:
-    return sorted(active, key=lambda found: -found.error)
+def _active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
+    """Return one limit's candidates that no other outcome exceeds at their frequency."""
+    outcomes = sorted(outcomes, key=lambda outcome: -outcome.height(limit))[:_COMPARED]
+    curves = [outcome.curves[limit] for outcome in outcomes]
+    frequency = np.concatenate([curve.candidates.frequency for curve in curves])
+    error = np.concatenate([curve.candidates.error for curve in curves])
+    owner = np.repeat(np.arange(len(curves)), [len(curve.candidates.error) for curve in curves])
+    beaten = np.zeros(len(error), dtype=bool)
+    for index, curve in enumerate(curves):
+        with_peaks = curve.joined(curve.candidates.frequency, curve.candidates.error)
+        rival = np.interp(frequency, with_peaks.frequency, with_peaks.error)
+        wins_tie = (rival == error) & (index < owner)
+        beaten |= (owner != index) & ((rival > error) | wins_tie)
+    beaten[error.argmax()] = False
+    rows = np.flatnonzero(~beaten)
+    return _worst_first(
+        [ActiveCase(error[i], limit, frequency[i], outcomes[owner[i]]) for i in rows]
+    )
 
 
-class _ClimbedBox(Box):
-    """A box whose error is that of an outcome's candidate nearest to a frequency.
+def _worst_first(cases: list[ActiveCase]) -> list[ActiveCase]:
+    return sorted(cases, key=lambda case: -case.error)
 
-    An estimated gradient serves at the `ends`, which are refined in any case if they are active.
+
+class _CalledBox(Box):
+    """The box in which `ascend` climbs by calls. It holds the wide conditions where they are.
+
+    Its error is that of an outcome's candidate nearest to a frequency. An estimated gradient
+    serves at the `vertices`, which are refined in any case if they are active.
     """
 
-    def __init__(self, outcomes: Outcomes, limit: int, ends: set[Outcome]) -> None:
-        super().__init__(
-            outcomes.problem, outcomes.indices[limit], outcomes.box.nominal, outcomes.box.tolerances
-        )
+    def __init__(self, outcomes: Outcomes, limit: int, vertices: set[SweptOutcome]) -> None:
+        box = outcomes.box
+        super().__init__(outcomes.problem, outcomes.indices[limit], box.nominal, box.tolerances)
+        self.half_widths = np.where(box.wide_conditions, 0.0, box.half_widths)
+        self._outcomes = outcomes
         self._place = limit
-        self._outcomes, self._ends = outcomes, ends
+        self._vertices = vertices
 
     def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
-        swept = self._outcomes.sweep(offsets, to_measure=True)
-        self._outcomes.measure([outcome for outcome in swept if outcome not in self._ends])
-        candidates = [
-            o.curves[self._place].nearest(f) for o, f in zip(swept, frequencies, strict=True)
-        ]
-        found = Cases.join(
-            [
-                self._outcomes.case_near(o, self._place, f)
-                for o, f in zip(swept, candidates, strict=True)
-            ]
-        )
-        by_parameter = self.by_parameter(offsets, found.gradient)
-        return found.error, np.zeros(len(found)), by_parameter
+        outcomes = self._outcomes
+        swept = outcomes.sweep(offsets, to_measure=True)
+        outcomes.measure([outcome for outcome in swept if outcome not in self._vertices])
+        parts = []
+        for outcome, frequency in zip(swept, frequencies, strict=True):
+            nearest = outcome.curves[self._place].nearest(frequency)
+            parts.append(outcomes.case_near(outcome, self._place, nearest))
+        cases = Cases.join(parts)
+        return cases.error, np.zeros(len(cases)), self.by_parameter(offsets, cases.gradient)

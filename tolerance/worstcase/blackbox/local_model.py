@@ -1,6 +1,7 @@
-"""What the outcomes that have been called say about others, at no further call.
+"""Two cheap models of the errors, fitted to the outcomes that have been called so far.
 
-Both models are made anew for each frequency, from the errors alone, so they serve any measurement.
+One says how far an error may rise inside the box, and the other estimates gradients.
+Both are made anew for each frequency, from the errors alone, so they serve any measurement.
 Neither ever supplies a reported worst case. They only decide where calls are worth spending, and
 give the solver rough gradients of the cases that do not yet limit the design.
 """
@@ -23,7 +24,7 @@ _PLANE = 1e3  # the variance of a plane beside that process, so that no slope is
 _MISFIT = 1e-7  # of the variance: what interpolation in frequency leaves, and close points need
 
 
-class Bulge(NamedTuple):
+class InteriorRise(NamedTuple):
     """How far one limit's error may rise inside the box, above what the vertices lead to expect.
 
     The vertices define a function that is linear in each offset, and whose maximum is therefore at
@@ -41,16 +42,14 @@ class Bulge(NamedTuple):
         outer: Sequence[SampledCurve],
         probes: Floats,
         inner: Sequence[SampledCurve],
-    ) -> Bulge:
+    ) -> InteriorRise:
         """Compare the curves at some inner `probes` with those at all the `vertices`."""
         frequency = inner[0].frequency
-        known, found = (
-            np.array([np.interp(frequency, curve.frequency, curve.error) for curve in curves])
-            for curves in (outer, inner)
-        )
-        expected = (1 + probes[:, None] * vertices).prod(axis=2) @ known / len(vertices)
-        height = _MARGIN * np.fmin(np.abs(found - expected), np.inf).max(axis=0)
-        return Bulge(frequency, known.mean(axis=0), height)
+        at_vertices = _errors_on(frequency, outer)
+        at_probes = _errors_on(frequency, inner)
+        expected = (1 + probes[:, None] * vertices).prod(axis=2) @ at_vertices / len(vertices)
+        height = _MARGIN * np.fmin(np.abs(at_probes - expected), np.inf).max(axis=0)
+        return InteriorRise(frequency, at_vertices.mean(axis=0), height)
 
     def may_reach(self, error: float) -> bool:
         """Say whether a hump in the middle of the box could be as high as `error`."""
@@ -62,6 +61,10 @@ class Bulge(NamedTuple):
         return float(np.fmin(np.interp(frequency, self.frequency, self.height), np.inf))
 
 
+def _errors_on(frequency: Floats, curves: Sequence[SampledCurve]) -> Floats:
+    return np.array([np.interp(frequency, curve.frequency, curve.error) for curve in curves])
+
+
 def slope_weights(swept: Floats, measured: Floats) -> Floats:
     """Return the weights (n, K + M n) that estimate a function's gradient at the origin.
 
@@ -71,27 +74,34 @@ def slope_weights(swept: Floats, measured: Floats) -> Floats:
     """
     size = swept.shape[1]
     length = _LENGTH * np.sqrt(size)
-    values, slopes = swept / length, np.vstack([np.zeros(size), measured]) / length
+    value_sites = swept / length
+    slope_sites = np.vstack([np.zeros(size), measured]) / length  # the first is the wanted one
 
-    def between(a: Floats, b: Floats) -> tuple[Floats, Floats]:
-        apart = a[:, None] - b
-        return apart, np.exp(-(apart**2).sum(axis=2) / 2)
-
-    apart, alike = between(values, slopes)
-    mixed = (apart * alike[..., None]).reshape(len(values), -1)
-    apart, alike = between(slopes, slopes)
+    # The covariances of values with values, of values with slopes, and of slopes with slopes.
+    of_values = _squared_exponential(value_sites, value_sites)[1]
+    apart, alike = _squared_exponential(value_sites, slope_sites)
+    mixed = (apart * alike[..., None]).reshape(len(swept), -1)
+    apart, alike = _squared_exponential(slope_sites, slope_sites)
     blocks = (np.eye(size) - apart[..., None] * apart[..., None, :]) * alike[..., None, None]
-    both = blocks.swapaxes(1, 2).reshape(mixed.shape[1], -1)
-    known = np.block([
-        [between(values, values)[1], mixed[:, size:]],
-        [mixed[:, size:].T, both[size:, size:]],
+    of_slopes = blocks.swapaxes(1, 2).reshape(mixed.shape[1], -1)
+
+    among_data = np.block([
+        [of_values, mixed[:, size:]],
+        [mixed[:, size:].T, of_slopes[size:, size:]],
     ])  # fmt: skip
-    wanted = np.vstack([mixed[:, :size], both[size:, :size]])
+    with_wanted = np.vstack([mixed[:, :size], of_slopes[size:, :size]])
     plane = np.block([
-        [np.ones((len(values), 1)), values],
+        [np.ones((len(swept), 1)), value_sites],
         [np.zeros((measured.size, 1)), np.tile(np.eye(size), (len(measured), 1))],
     ])  # fmt: skip
-    known, wanted = known + _PLANE * plane @ plane.T, wanted + _PLANE * plane[:, 1:]
-    weights: Any = np.linalg.solve(known + _MISFIT * np.eye(len(known)), wanted).T
-    weights[:, : len(values)] /= length
+    among_data = among_data + _PLANE * plane @ plane.T + _MISFIT * np.eye(len(plane))
+    with_wanted = with_wanted + _PLANE * plane[:, 1:]
+    weights: Any = np.linalg.solve(among_data, with_wanted).T
+    weights[:, : len(swept)] /= length
     return weights
+
+
+def _squared_exponential(sites: Floats, others: Floats) -> tuple[Floats, Floats]:
+    """Return the difference of each pair of sites, and the covariance of their values."""
+    apart = sites[:, None] - others
+    return apart, np.exp(-(apart**2).sum(axis=2) / 2)

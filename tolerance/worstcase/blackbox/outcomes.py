@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,13 +18,16 @@ from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.cases import NO_KEY, Cases
 
 _GUARDS = 8  # even cells between the fixed frequencies that the solver sees, as for any model
-_FITTED_VALUES, _FITTED_GRADIENTS = 64, 4  # the nearest, from which a gradient is estimated
+# A gradient is estimated from this many of the nearest values and measured gradients. The fit's
+# time grows as the cube of their number, and further ones hardly count.
+_FITTED_VALUES = 64
+_FITTED_GRADIENTS = 4
 _SLOPE_CELLS = 48  # of a band, over which a measured outcome's gradients are kept
 _MOST_CANDIDATES = 64  # of one curve, that become cases
 
 
 @dataclass(eq=False)
-class Outcome:
+class SweptOutcome:
     """One point of the box, with its error curves."""
 
     offsets: Floats
@@ -33,6 +36,7 @@ class Outcome:
 
     @property
     def worst(self) -> float:
+        """The largest error of any limit."""
         return max(curve.height for curve in self.curves)
 
     def height(self, limit: int) -> float:
@@ -40,36 +44,45 @@ class Outcome:
         return self.curves[limit].height
 
     @property
-    def inside(self) -> bool:
-        return bool(np.any((np.abs(self.offsets) < 1) & (self.offsets != 0)))
+    def inside(self) -> Bools:
+        """Which offsets lie inside their ranges, other than at the very middle."""
+        return (np.abs(self.offsets) < 1) & (self.offsets != 0)
+
+    @property
+    def is_vertex(self) -> bool:
+        """Whether the outcome is neither the centre nor inside the box."""
+        return bool(self.offsets.any() and not self.inside.any())
 
     def errors_at(self, grids: list[Floats]) -> Floats:
         """Interpolate the errors on a grid for each limit."""
         pairs = zip(grids, self.curves, strict=True)
         return np.concatenate([np.interp(at, curve.frequency, curve.error) for at, curve in pairs])
 
-    def whole_curve(self, limit: int) -> SampledCurve:
+    def curve_with_peaks(self, limit: int) -> SampledCurve:
         """Return a limit's curve with its peaks, as they were measured or else as estimated."""
         curve = self.curves[limit]
-        peaks = curve.candidates[:2]
+        peaks = curve.candidates
         if self.slopes is not None:
-            own = self.slopes.limit == limit
-            curve = curve.joined(self.slopes.frequency[own], self.slopes.error[own])
-        return curve.joined(*peaks)
+            rows = self.slopes.limit == limit
+            curve = curve.joined(self.slopes.frequency[rows], self.slopes.error[rows])
+        return curve.joined(peaks.frequency, peaks.error)
 
     def gradients_at(self, grids: list[Floats]) -> Floats:
         """Interpolate the measured gradients on a grid for each limit."""
         assert self.slopes is not None
-        parts = [self.slopes[self.slopes.limit == limit] for limit in range(len(grids))]
-        columns = np.hstack([
-            [np.interp(at, own.frequency, column) for column in own.gradient.T]
-            for at, own in zip(grids, parts, strict=True)
-        ])  # fmt: skip
-        return columns.reshape(len(self.offsets), sum(map(len, grids))).T
+        blocks = []
+        for limit, grid in enumerate(grids):
+            measured = self.slopes[self.slopes.limit == limit]
+            columns = [np.interp(grid, measured.frequency, each) for each in measured.gradient.T]
+            blocks.append(np.reshape(columns, (len(self.offsets), len(grid))))
+        return np.hstack(blocks).T
 
 
 class Outcomes:
-    """The outcomes that have been swept. Without `derivatives`, their gradients are NaN."""
+    """The outcomes that have been swept for some of `all_limits`, in the order of their sweeps.
+
+    To measure an outcome is to get its gradients. Without `derivatives`, those are NaN.
+    """
 
     def __init__(
         self,
@@ -78,119 +91,150 @@ class Outcomes:
         derivatives: bool,
         limits: Sequence[int] | None = None,
     ) -> None:
-        self.problem, self.derivatives = problem, derivatives
-        self.indices = range(len(problem.limits)) if limits is None else limits
-        self.limits = [problem.all_limits[index] for index in self.indices]
+        self.problem = problem
+        self.derivatives = derivatives
         self.capabilities = problem.model.capabilities
-        self.box = Box(problem, 0, nominal, problem.tolerances)
-        self.found: dict[bytes, Outcome] = {}
-        self._sampler = CurveSampler(problem, self.box, self.indices)
+        self.indices = range(len(problem.limits)) if limits is None else limits
+        self.places = range(len(self.indices))
+        self.box = Box(problem, self.indices[0], nominal, problem.tolerances)
+        self.sampler = CurveSampler(problem, self.box, self.indices)
+        self.limits = self.sampler.limits
+        self._by_offsets: dict[bytes, SweptOutcome] = {}
+
+    def __iter__(self) -> Iterator[SweptOutcome]:
+        return iter(self._by_offsets.values())
 
     @property
     def failed(self) -> bool:
         """Whether some outcome has no finite error, so that none can be worse."""
-        return any(outcome.worst == np.inf for outcome in self.found.values())
+        return any(outcome.worst == np.inf for outcome in self)
 
-    def sweep(self, offsets: Floats, to_measure: bool = False) -> list[Outcome]:
+    def worst_of(self, limit: int) -> SweptOutcome:
+        """Return the outcome with the largest error of one limit."""
+        return max(self, key=lambda outcome: outcome.height(limit))
+
+    def pull(self, gradient: Floats) -> Floats:
+        """Return how much each offset changes an error over half its range, by the `gradient`.
+
+        A slope says nothing about a range of decades, so a wide condition has no pull.
+        """
+        return np.where(self.box.wide_conditions, 0.0, self.box.by_offset(gradient))
+
+    def sweep(self, offsets: Floats, to_measure: bool = False) -> list[SweptOutcome]:
         """Return the outcomes at `offsets` (K, n). Each new one costs a call.
 
         If they are to be measured next, a simulator gets their differences in the same batch.
         """
         offsets = offsets + 0.0  # no negative zero
-        new = {row.tobytes(): row for row in offsets if row.tobytes() not in self.found}
+        new = {row.tobytes(): row for row in offsets if row.tobytes() not in self._by_offsets}
         if new:
-            curves = self._sampler.curves(self.box.points(np.array(list(new.values()))), to_measure)
-            self.found.update(zip(new, map(Outcome, new.values(), curves), strict=True))
-        return [self.found[row.tobytes()] for row in offsets]
+            curves = self.sampler.curves(self.box.points(np.array(list(new.values()))), to_measure)
+            self._by_offsets.update(zip(new, map(SweptOutcome, new.values(), curves), strict=True))
+        return [self._by_offsets[row.tobytes()] for row in offsets]
 
-    def resolve(self, outcomes: Sequence[Outcome], precision: float) -> None:
+    def resolve(self, outcomes: Sequence[SweptOutcome], precision: float) -> None:
         """Sample until the height of each peak is known to this share of the response."""
-        if outcomes:
-            curves = [outcome.curves for outcome in outcomes]
-            curves = self._sampler.resolve(self._points(outcomes), curves, precision)
-            for outcome, resolved in zip(outcomes, curves, strict=True):
-                outcome.curves = resolved
+        if not outcomes:
+            return
+        curves = [outcome.curves for outcome in outcomes]
+        curves = self.sampler.resolve(self._points(outcomes), curves, precision)
+        for outcome, resolved in zip(outcomes, curves, strict=True):
+            outcome.curves = resolved
 
-    def measure(self, outcomes: Sequence[Outcome]) -> None:
+    def measure(self, outcomes: Sequence[SweptOutcome]) -> None:
         """Give each outcome its `slopes`, at a call for each parameter if they are differences."""
         outcomes = [outcome for outcome in dict.fromkeys(outcomes) if outcome.slopes is None]
         self.resolve(outcomes, self.capabilities.noise)
-        grids = [[_slope_grid(curve) for curve in o.curves] for o in outcomes]
+        grids = [list(map(_slope_grid, outcome.curves)) for outcome in outcomes]
         for outcome, slopes in zip(outcomes, self.cases(outcomes, grids), strict=True):
             outcome.slopes = slopes
 
-    def cases_of(self, outcome: Outcome) -> Cases:
+    def cases_of(self, outcome: SweptOutcome) -> Cases:
         """Return an outcome's cases: its candidates, and a few fixed frequencies in each band.
 
         This takes no call. Unless the outcome has been measured, their gradients are estimates.
         """
-        grids, peaks = map(list, zip(*map(_places, outcome.curves), strict=True))
-        whole = [outcome.whole_curve(limit) for limit in range(len(grids))]
-        error = never_nan(replace(outcome, curves=whole).errors_at(grids))
+        grids, peaks = map(list, zip(*map(_case_frequencies, outcome.curves), strict=True))
+        curves = [outcome.curve_with_peaks(limit) for limit in self.places]
+        error = never_nan(replace(outcome, curves=curves).errors_at(grids))
         if not self.derivatives:
             gradient = np.full((len(error), len(outcome.offsets)), np.nan)
         elif outcome.slopes is None:
-            gradient = self._estimated_gradients(outcome, grids)
+            gradient = self._estimate_gradients(outcome, grids)
         else:
             gradient = outcome.gradients_at(grids)
             error[~np.isfinite(gradient).all(axis=1)] = np.inf
         return replace(_cases(outcome.offsets, grids, error, gradient), peak=np.concatenate(peaks))
 
-    @np.errstate(invalid="ignore")
-    def _estimated_gradients(self, outcome: Outcome, grids: list[Floats]) -> Floats:
-        """Fit the nearest values and gradients. Without a tolerance, the nearest gradient holds."""
-        box, varied, known = self.box, self.box.varied, list(self.found.values())
-        apart = np.array([other.offsets - outcome.offsets for other in known])[:, varied]
-        order = np.argsort(np.linalg.norm(apart, axis=1), kind="stable")
-        swept, measured = (
-            order[:_FITTED_VALUES],
-            [i for i in order if known[i].slopes][:_FITTED_GRADIENTS],
-        )
-        values = np.array([known[i].errors_at(grids) for i in swept])
-        slopes = [
-            box.by_parameter(known[i].offsets, known[i].gradients_at(grids)) for i in measured
-        ]
-        data = np.vstack([values - values[0], *(box.by_offset(own)[:, varied].T for own in slopes)])
-        fitted = slope_weights(apart[swept], apart[measured]) @ data
-        slopes[0][:, varied] = fitted.T / box.half_widths[varied]
-        return np.nan_to_num(box.by_nominal(outcome.offsets, slopes[0]), posinf=0, neginf=0)
-
-    def case_near(self, outcome: Outcome, limit: int, frequency: float) -> Cases:
-        """Return the outcome's one case of a limit that is nearest in frequency."""
+    def case_near(self, outcome: SweptOutcome, limit: int, frequency: float) -> Cases:
+        """Return the outcome's case of a limit that is nearest in frequency. NaN asks its worst."""
         cases = self.cases_of(outcome)
-        away = np.where(cases.limit == limit, np.abs(cases.frequency - frequency), np.inf)
-        return cases[np.array([away.argmin()])]
+        if np.isnan(frequency):
+            return cases[np.array([cases.worst_of(limit)])]
+        distance = np.where(cases.limit == limit, np.abs(cases.frequency - frequency), np.inf)
+        return cases[np.array([distance.argmin()])]
 
-    def cases(self, outcomes: Sequence[Outcome], grids: Sequence[list[Floats]]) -> list[Cases]:
-        """Evaluate each outcome at exactly its own frequencies for each limit."""
+    def cases(self, outcomes: Sequence[SweptOutcome], grids: Sequence[list[Floats]]) -> list[Cases]:
+        """Evaluate each outcome at exactly the frequencies of its grid for each limit."""
         if not outcomes:
             return []
-        found = self._sampler.errors(self._points(outcomes), grids, self.derivatives)
-        return list(map(self._as_cases, [o.offsets for o in outcomes], grids, found))
+        errors = self.sampler.errors(self._points(outcomes), grids, self.derivatives)
+        return list(map(self._as_cases, [outcome.offsets for outcome in outcomes], grids, errors))
+
+    @np.errstate(invalid="ignore")
+    def _estimate_gradients(self, outcome: SweptOutcome, grids: list[Floats]) -> Floats:
+        """Estimate an outcome's gradients from the nearest values and measured gradients.
+
+        A parameter without a tolerance takes the nearest measured gradient, and so does a wide
+        condition. Only outcomes under the same wide conditions are fitted.
+        """
+        box = self.box
+        wide = box.wide_conditions
+        fitted = np.flatnonzero(box.scatters & ~wide)
+        others = list(self)
+        apart = np.array([other.offsets - outcome.offsets for other in others])
+        alike = ~apart[:, wide].any(axis=1)
+        apart = apart[:, fitted]
+        order = np.lexsort((np.linalg.norm(apart, axis=1), ~alike))
+        swept = order[alike[order]][:_FITTED_VALUES]
+        measured = [row for row in order if others[row].slopes][:_FITTED_GRADIENTS]
+        slopes = [
+            box.by_parameter(others[i].offsets, others[i].gradients_at(grids)) for i in measured
+        ]
+        estimate = slopes[0]
+        if len(fitted) and (alike[measured[0]] or len(swept) > len(fitted)):
+            measured = [row for row in measured if alike[row]]
+            values = np.array([others[row].errors_at(grids) for row in swept])
+            by_offset = [box.by_offset(each)[:, fitted].T for each in slopes[: len(measured)]]
+            data = np.vstack([values - values[0], *by_offset])
+            fit = slope_weights(apart[swept], apart[measured]) @ data
+            estimate[:, fitted] = fit.T / box.half_widths[fitted]
+        return np.nan_to_num(box.by_nominal(outcome.offsets, estimate), posinf=0, neginf=0)
 
     def _as_cases(self, offsets: Floats, grids: list[Floats], errors: list[Values]) -> Cases:
-        error = np.concatenate([own.value for own in errors])
+        error = np.concatenate([values.value for values in errors])
         tiled = np.tile(offsets, (len(error), 1))
         gradient = np.full(tiled.shape, np.nan)
         if self.derivatives:
-            gradient = np.concatenate([np.asarray(own.by_parameter) for own in errors])
+            gradient = np.concatenate([np.asarray(values.by_parameter) for values in errors])
             error[~np.isfinite(gradient).all(axis=1)] = np.inf  # a call beside it failed
             gradient = self.box.by_nominal(tiled, self.box.with_drift(tiled, gradient))
         return _cases(offsets, grids, error, gradient)
 
-    def _points(self, outcomes: Sequence[Outcome]) -> Floats:
+    def _points(self, outcomes: Sequence[SweptOutcome]) -> Floats:
         return self.box.points(np.array([outcome.offsets for outcome in outcomes]))
 
 
-def _places(curve: SampledCurve) -> tuple[Floats, Bools]:
+def _case_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
     """Return the frequencies of a curve's cases, and which of them are peaks."""
     frequency, error, peak = curve.candidates
     rows = np.sort(np.argsort(-error, kind="stable")[:_MOST_CANDIDATES])
-    guards = np.linspace(curve.frequency[0], curve.frequency[-1], _GUARDS + 1)[1:-1]
-    if not curve.continuous:
-        guards = np.empty(0)
     if not np.isfinite(curve.error).all():
         guards = curve.frequency[[curve.error.argmax()]]
+    elif curve.continuous:
+        guards = np.linspace(curve.frequency[0], curve.frequency[-1], _GUARDS + 1)[1:-1]
+    else:
+        guards = np.empty(0)
     return np.concatenate([frequency[rows], guards]), np.pad(peak[rows], (0, len(guards)))
 
 
@@ -198,13 +242,19 @@ def _slope_grid(curve: SampledCurve) -> Floats:
     """Return the frequencies of a curve's cases, and enough others to interpolate between."""
     if not curve.continuous:
         return curve.frequency
-    return np.union1d(_places(curve)[0], Band(*curve.frequency[[0, -1]]).even_grid(_SLOPE_CELLS))
+    even = Band(*curve.frequency[[0, -1]]).even_grid(_SLOPE_CELLS)
+    return np.union1d(_case_frequencies(curve)[0], even)
 
 
 def _cases(offsets: Floats, grids: list[Floats], error: Floats, gradient: Floats) -> Cases:
     """Return one outcome's cases on a grid for each limit. None is marked as a peak."""
-    count, limit = len(error), np.repeat(np.arange(len(grids)), [len(grid) for grid in grids])
+    count = len(error)
     return Cases(
-        np.full(count, NO_KEY), limit, np.concatenate(grids), np.zeros(count, bool),
-        np.tile(offsets, (count, 1)), error, gradient,
-    )  # fmt: skip
+        key=np.full(count, NO_KEY),
+        limit=np.repeat(np.arange(len(grids)), [len(grid) for grid in grids]),
+        frequency=np.concatenate(grids),
+        peak=np.zeros(count, bool),
+        offsets=np.tile(offsets, (count, 1)),
+        error=error,
+        gradient=gradient,
+    )

@@ -1,31 +1,25 @@
-"""The worst cases of a problem whose model is called outcome by outcome."""
+"""The worst cases of limits whose model is called outcome by outcome."""
 
 from __future__ import annotations
 
-from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
-from design.arrays import Ints
 from design.model import ModelError
-from design.specs.limits import Limit
 from tolerance.errors import InputError
 from tolerance.worstcase.blackbox.basins import climb_basins
-from tolerance.worstcase.blackbox.exploration import QUICK, THOROUGH, Explorer
-from tolerance.worstcase.blackbox.outcomes import Outcome, Outcomes
-from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.blackbox.budgets import budget_for
+from tolerance.worstcase.blackbox.exploration import Explorer
+from tolerance.worstcase.blackbox.following import carry_over, has_moved, inherited_keys
+from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 
-# Under "auto", every vertex is swept up to this many toleranced parameters: that takes about as
-# many calls as a search. A batched model takes them in a few calls.
-_ENUMERATED, _ENUMERATED_THOROUGHLY, _MORE_IF_BATCHED = 4, 8, 3
-_MOST_ENUMERATED = 16
-# Each outcome that the solver is shown costs a call for each parameter. About as many as there are
-# parameters can tie, and it must see the next ones coming.
-_MOST_OUTCOMES = 24
-_SETTLED = 0.1  # of what the tolerances add to the worst case: less leaves the vertices' order
-_SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
+_MOST_ENUMERATED = 16  # ranges under --vertices all, which is 65,536 calls at every step
+# Poles with more damping than this are far from the barrier that keeps a solver stable. Between
+# its steps they are only watched, at no call for a gradient.
+_WELL_DAMPED = 0.2
 
 
 class BlackBoxSearch:
@@ -33,150 +27,170 @@ class BlackBoxSearch:
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
-        self.problem = request.problem
 
     def run(self) -> Findings:
-        """Return the worst cases of the requested limits."""
-        # Within this package, a limit is known by its place among the requested ones.
-        indices = np.array(self._request.limits)
-        followed = self._request.followed
-        findings = self._search(replace(followed, limit=indices.searchsorted(followed.limit)))
-        cases = replace(findings.cases, limit=indices[findings.cases.limit])
-        return Findings(cases, findings.guarantee)
+        """Return the worst cases of the requested limits.
 
-    def _search(self, followed: Cases) -> Findings:
+        An outcome without a value settles its limit, as nothing can be worse. A thorough search
+        then starts again with the other limits.
+        """
         request = self._request
-        nominal, needed, depth = request.nominal, request.needed, request.depth
-        outcomes = Outcomes(
-            self.problem, nominal, depth not in ("ripple", "values"), request.limits
-        )
-        if depth in ("follow", "ripple"):
-            return Findings(_followed(outcomes, followed), "searched")
-        thorough, varied = depth == "thorough", len(outcomes.box.varied)
-        exact = self._enumerates(varied, thorough)
+        settled: list[Cases] = []
+        while True:
+            findings = _JointSearch(request).run()
+            cases = findings.cases
+            valueless = np.unique(cases.limit[cases.error == np.inf])
+            others = tuple(np.setdiff1d(request.limits, valueless).tolist())
+            if request.depth != "thorough" or not len(valueless) or not others:
+                return findings._replace(cases=Cases.join([*settled, cases]))
+            settled.append(cases[np.isin(cases.limit, valueless)])
+            followed = request.followed[np.isin(request.followed.limit, others)]
+            request = request._replace(limits=others, followed=followed)
+
+
+class _JointSearch:
+    """A search of several limits that share their outcomes. It stops at one without a value.
+
+    Here and in the modules that it uses, a limit is known by its place among the requested ones.
+    """
+
+    def __init__(self, request: SearchRequest) -> None:
+        self._request = request
+        self._model = request.problem.model
+        self._thorough = request.depth == "thorough"
+        self._of_poles = request.limits[0] >= len(request.problem.limits)
+        self._budget = budget_for(self._thorough, self._of_poles)
+        derivatives = request.depth not in ("ripple", "values")
+        self._outcomes = Outcomes(request.problem, request.nominal, derivatives, request.limits)
         rng = np.random.default_rng(request.entropy)
-        explorer = Explorer(outcomes, THOROUGH if thorough else QUICK, rng)
-        log = self.problem.model.log
-        log.last_failure = ""
+        self._explorer = Explorer(self._outcomes, self._budget, rng)
+        self._indices = np.array(request.limits)
+        places = self._indices.searchsorted(request.followed.limit)
+        self._followed = replace(request.followed, limit=places)
 
-        offsets = followed.offsets * outcomes.box.scatters
-        first = [offsets, np.zeros((int(thorough or not len(offsets)), len(nominal)))]
-        first += [explorer.every_vertex()] if exact else []
-        known = outcomes.sweep(np.vstack(first))[: len(offsets)]  # in one batch, for many workers
-        in_use = [o for o, used in zip(known, followed.among(needed), strict=True) if used]
-        if varied and not outcomes.failed:
-            if thorough and not exact:
-                explorer.guess_vertices()
-                climb_basins(outcomes)
-            if thorough and not outcomes.failed:
-                explorer.probe_inside(exact)
-            if not outcomes.failed:
-                explorer.refine(
-                    flipping=not exact and (thorough or _moved(outcomes, known, followed))
-                )
+    def run(self) -> Findings:
+        """Return the worst cases, with the limits' indices in the problem."""
+        enumerated = False
+        if self._request.depth in ("follow", "ripple"):
+            cases = carry_over(self._outcomes, self._followed)
+        else:
+            enumerated = self._enumerates()
+            cases = self._search(enumerated)
+        cases = replace(cases, limit=self._indices[cases.limit])
+        return Findings(cases, "all-vertices" if enumerated else "searched")
 
-        self._measure(explorer, in_use, first=not len(followed))
-        chosen = self._chosen(explorer, in_use)
-        centre = outcomes.found.get(np.zeros(len(nominal)).tobytes())
-        tolerant = request.tolerant or outcomes.capabilities.outcomes_fail
-        excused = tolerant and centre and centre.worst < np.inf
-        if log.last_failure and not len(followed) and not excused:
-            raise ModelError(log.last_failure)  # nothing is stored, so a resumed run tries again
-        cases = Cases.join([outcomes.cases_of(outcome) for outcome in chosen])
-        keys = _keys(cases, replace(followed, offsets=offsets), outcomes.limits)
-        return Findings(replace(cases, key=keys), "all-vertices" if exact else "searched")
+    def _search(self, enumerated: bool) -> Cases:
+        outcomes = self._outcomes
+        self._model.log.last_failure = ""
+        followed = replace(self._followed, offsets=self._followed.offsets * outcomes.box.scatters)
+        known = self._sweep_first(followed, enumerated)
+        needed = followed.among(self._request.needed)
+        in_use = [outcome for outcome, used in zip(known, needed, strict=True) if used]
 
-    def _enumerates(self, varied: int, thorough: bool) -> bool:
-        if self._request.vertices == "all" and varied > _MOST_ENUMERATED:
+        if self._only_watches():
+            outcomes.derivatives = False
+            cases = Cases.join([outcomes.cases_of(outcome) for outcome in self._shown(in_use)])
+            cases = replace(cases, gradient=np.zeros(cases.gradient.shape))
+        else:
+            if len(outcomes.box.varied) and not outcomes.failed:
+                if self._thorough:
+                    self._explore_thoroughly(enumerated)
+                else:
+                    self._explorer.follow_conditions()
+                    self._explorer.refine(not enumerated and has_moved(outcomes, known, followed))
+            self._measure(in_use)
+            self._raise_for_failure()
+            cases = Cases.join([outcomes.cases_of(outcome) for outcome in self._shown(in_use)])
+        return replace(cases, key=inherited_keys(cases, followed, outcomes.limits))
+
+    def _enumerates(self) -> bool:
+        """Say whether every vertex is to be swept."""
+        policy = self._request.vertices
+        ranges = len(self._outcomes.box.varied)
+        if policy == "all" and ranges > _MOST_ENUMERATED:
             raise InputError(
-                f"--vertices all: 2^{varied} calls of the model at every step are too many. "
+                f"--vertices all: 2^{ranges} calls of the model at every step are too many. "
                 "Use --vertices auto, or tolerance fewer parts."
             )
-        most = _ENUMERATED_THOROUGHLY if thorough else _ENUMERATED
-        most += _MORE_IF_BATCHED * self.problem.model.capabilities.batched
-        return (
-            not varied
-            or self._request.vertices == "all"
-            or (self._request.vertices == "auto" and varied <= most)
-        )
+        most = self._budget.enumerated
+        if self._model.capabilities.batched:
+            most += self._budget.more_if_batched
+        return not ranges or policy == "all" or (policy == "auto" and ranges <= most)
 
-    def _measure(self, explorer: Explorer, in_use: list[Outcome], first: bool) -> None:
-        """Measure the chosen outcomes whose gradients are worth their calls.
+    def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
+        """Sweep all that is sure to be needed in one batch, and return each followed outcome."""
+        batch = [followed.offsets]
+        if self._thorough or not len(followed):
+            batch.append(np.zeros((1, len(self._request.nominal))))
+        if enumerated:
+            batch.append(self._explorer.every_vertex())
+        return self._outcomes.sweep(np.vstack(batch))[: len(followed)]
 
-        A solver learns its curvature from the `first` ones, so none of those may be an estimate.
-        """
-        outcomes, chosen = explorer.outcomes, self._chosen(explorer, in_use)
-        one_call = not outcomes.derivatives or outcomes.capabilities.derivatives
-        if one_call or (first and self._request.steers):
-            outcomes.measure(chosen)
+    def _only_watches(self) -> bool:
+        """Say whether these are poles that are too well damped to matter to a solver's step."""
+        if self._thorough or not self._of_poles:
+            return False
+        return max(outcome.worst for outcome in self._outcomes) < -_WELL_DAMPED
+
+    def _explore_thoroughly(self, enumerated: bool) -> None:
+        explorer = self._explorer
+        if self._of_poles:
+            # Most circuits are far from the edge of stability, or clearly beyond it.
+            explorer.refine_with_conditions(flipping=not enumerated)
+            if not self._near_the_edge():
+                return
+        if not enumerated:
+            explorer.guess_vertices()
+            climb_basins(self._outcomes)
+        explorer.probe_inside(enumerated)
+        explorer.refine_with_conditions(flipping=not enumerated)
+
+    def _near_the_edge(self) -> bool:
+        """Say whether the worst outcome is stable, but has lost half of its damping to scatter."""
+        worst = self._outcomes.worst_of(0)
+        conditions = self._outcomes.box.tolerances.conditions
+        [nominal_board] = self._outcomes.sweep((worst.offsets * conditions)[None])
+        return nominal_board.worst / 2 < worst.worst <= 0
+
+    def _measure(self, in_use: list[SweptOutcome]) -> None:
+        """Measure the gradients that are worth their calls."""
+        outcomes = self._outcomes
+        explorer = self._explorer
+        steers = self._request.steers
+        shown = self._shown(in_use)
+        takes_one_call = not outcomes.derivatives or outcomes.capabilities.derivatives
+        # A solver learns its curvature from its first gradients, so those may not be estimates.
+        is_first = not len(self._followed) and not self._of_poles
+        if takes_one_call or (is_first and steers):
+            outcomes.measure(shown)
         explorer.measure_contenders()
-        if self._request.steers and not (one_call or outcomes.failed):
-            active = [found.outcome for found in explorer.active()]
+        if steers and not (takes_one_call or outcomes.failed):
+            active = [case.outcome for case in explorer.active_cases()]
             outcomes.measure([*active, *explorer.nearly_worst(in_use)])
             explorer.measure_contenders()
 
-    def _chosen(self, explorer: Explorer, in_use: list[Outcome]) -> list[Outcome]:
-        """Return the outcomes to hand to the solver."""
-        swept = sorted(explorer.outcomes.found.values(), key=lambda outcome: -outcome.worst)
-        if explorer.outcomes.failed:
-            explorer.outcomes.derivatives = False
-            return swept[:1]
-        chosen = dict.fromkeys([*(found.outcome for found in explorer.active()), *in_use])
+    def _raise_for_failure(self) -> None:
+        """Raise ModelError if a call of a run's first search failed, and that is no outcome."""
+        failure = self._model.log.last_failure
+        if not failure or len(self._followed):
+            return
+        [centre] = self._outcomes.sweep(np.zeros((1, len(self._request.nominal))))
+        tolerant = self._request.tolerant or self._outcomes.capabilities.outcomes_fail
+        if not (tolerant and min(curve.height for curve in centre.curves) < np.inf):
+            raise ModelError(failure)  # nothing is stored, so a resumed run tries again
+
+    def _shown(self, in_use: list[SweptOutcome]) -> list[SweptOutcome]:
+        """Choose the outcomes whose cases go to the solver."""
+        outcomes = self._outcomes
+        ranked = sorted(outcomes, key=lambda outcome: -outcome.worst)
+        if outcomes.failed:
+            outcomes.derivatives = False
+            return ranked[:1]
+        shown = dict.fromkeys([*(case.outcome for case in self._explorer.active_cases()), *in_use])
         # What a measurement found counts, also where the samples had promised less.
-        measured = [outcome for outcome in swept if outcome.slopes]
+        measured = [outcome for outcome in ranked if outcome.slopes]
         if measured:
-            chosen[max(measured, key=lambda o: explorer.outcomes.cases_of(o).worst)] = None
-        room = min(2 * len(self.problem.names), _MOST_OUTCOMES) - len(chosen)
-        others = [o for o in swept if o not in chosen and not o.inside and o.offsets.any()]
-        return [*chosen, *others[: max(room, 0)]]
-
-
-def _moved(outcomes: Outcomes, owners: list[Outcome], followed: Cases) -> bool:
-    """Say whether the followed cases have changed enough for other vertices to be worth a try."""
-    if not len(followed):
-        return True
-    curves = [owner.curves[limit] for owner, limit in zip(owners, followed.limit, strict=True)]
-    now = [
-        np.interp(f, c.frequency, c.error) for f, c in zip(followed.frequency, curves, strict=True)
-    ]
-    scatter = np.abs(outcomes.box.by_offset(followed.gradient[followed.error.argmax()])).sum()
-    return not np.abs(now - followed.error).max() < _SETTLED * scatter
-
-
-def _followed(outcomes: Outcomes, followed: Cases) -> Cases:
-    """Return the same cases in the same order, with each peak where it now is."""
-    owners = outcomes.sweep(followed.offsets)
-    distinct = list(dict.fromkeys(owners))
-    outcomes.resolve(distinct, outcomes.capabilities.noise)
-    frequency = followed.frequency.copy()
-    for row in np.flatnonzero(followed.peak):
-        frequency[row] = owners[row].curves[followed.limit[row]].nearest(frequency[row])
-    limits = range(len(outcomes.limits))
-    rows = [
-        [np.flatnonzero((followed.limit == i) & [o is outcome for o in owners]) for i in limits]
-        for outcome in distinct
-    ]
-    cases = Cases.join(outcomes.cases(distinct, [[frequency[r] for r in own] for own in rows]))
-    order = np.argsort(np.concatenate([r for own in rows for r in own]))
-    return replace(cases[order], key=followed.key, peak=followed.peak)
-
-
-def _keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
-    """Return the key of the followed case that each case continues, if any."""
-    keys, matches, alike = np.full(len(cases), NO_KEY), [], defaultdict(list)
-    for row, kind in enumerate(_kinds(cases)):
-        alike[kind].append(row)
-    for old, kind in enumerate(_kinds(followed)):
-        low, high = limits[followed.limit[old]].spec.domain.interval or (0.0, 0.0)
-        away = np.abs(cases.frequency[alike[kind]] - followed.frequency[old])
-        if len(away) and away.min() <= followed.peak[old] * _SAME_PEAK * (high - low):
-            matches.append((away.min(), alike[kind][away.argmin()], followed.key[old]))
-    for _, row, key in sorted(matches, reverse=True):  # the closest is written last
-        keys[row] = key
-    return keys
-
-
-def _kinds(cases: Cases) -> list[bytes]:
-    """Return what a case shares with the one that it continues: all but its frequency."""
-    table = np.column_stack([cases.limit, cases.peak, cases.offsets]) + 0.0  # no negative zero
-    return [row.tobytes() for row in table]
+            shown[max(measured, key=lambda outcome: outcomes.cases_of(outcome).worst)] = None
+        room = min(2 * len(self._request.nominal), self._budget.shown) - len(shown)
+        vertices = [outcome for outcome in ranked if outcome.is_vertex and outcome not in shown]
+        return [*shown, *vertices[: max(room, 0)]]

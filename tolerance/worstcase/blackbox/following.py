@@ -1,0 +1,75 @@
+"""Following the cases of a costly model from one nominal point to the next."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+
+from design.arrays import Ints
+from design.specs.limits import Limit
+from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.cases import NO_KEY, Cases
+
+# A step that changes the errors by less than this share of what the tolerances add to the worst
+# case leaves the vertices in their order.
+_SETTLED = 0.1
+_SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
+
+
+def carry_over(outcomes: Outcomes, followed: Cases) -> Cases:
+    """Return the same cases in the same order, with each peak where it now is."""
+    owners = outcomes.sweep(followed.offsets)
+    distinct = list(dict.fromkeys(owners))
+    outcomes.resolve(distinct, outcomes.capabilities.noise)
+    frequency = followed.frequency.copy()
+    for row in np.flatnonzero(followed.peak):
+        frequency[row] = owners[row].curves[followed.limit[row]].nearest(frequency[row])
+
+    grids = []
+    order: list[int] = []  # the followed row of each case that is evaluated
+    for outcome in distinct:
+        is_owner = np.array([owner is outcome for owner in owners])
+        rows = [np.flatnonzero(is_owner & (followed.limit == i)) for i in outcomes.places]
+        grids.append([frequency[limit_rows] for limit_rows in rows])
+        order.extend(np.concatenate(rows))
+    cases = Cases.join(outcomes.cases(distinct, grids))
+    return replace(cases[np.argsort(order)], key=followed.key, peak=followed.peak)
+
+
+def has_moved(outcomes: Outcomes, owners: list[SweptOutcome], followed: Cases) -> bool:
+    """Say whether the followed cases have changed enough for other vertices to be worth a try."""
+    if not len(followed):
+        return True
+    errors = []
+    for owner, limit, frequency in zip(owners, followed.limit, followed.frequency, strict=True):
+        curve = owner.curves[limit]
+        errors.append(np.interp(frequency, curve.frequency, curve.error))
+    scatter = np.abs(outcomes.pull(followed.gradient[followed.error.argmax()])).sum()
+    return not np.abs(errors - followed.error).max() < _SETTLED * scatter
+
+
+def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
+    """Return the key of the followed case that each case continues, or NO_KEY."""
+    rows_by_identity = defaultdict(list)
+    for row, identity in enumerate(_identities(cases)):
+        rows_by_identity[identity].append(row)
+    matches = []
+    for old, identity in enumerate(_identities(followed)):
+        rows = rows_by_identity[identity]
+        low, high = limits[followed.limit[old]].spec.domain.interval or (0.0, 0.0)
+        reach = _SAME_PEAK * (high - low) if followed.peak[old] else 0.0
+        distance = np.abs(cases.frequency[rows] - followed.frequency[old])
+        if rows and distance.min() <= reach:
+            matches.append((distance.min(), rows[distance.argmin()], followed.key[old]))
+    keys = np.full(len(cases), NO_KEY)
+    for _, row, key in sorted(matches, reverse=True):  # the closest is written last
+        keys[row] = key
+    return keys
+
+
+def _identities(cases: Cases) -> list[bytes]:
+    """Return what a case shares with the one that it continues: all but its frequency."""
+    table = np.column_stack([cases.limit, cases.peak, cases.offsets]) + 0.0  # no negative zero
+    return [row.tobytes() for row in table]

@@ -1,0 +1,73 @@
+"""Finding the worst conditions of a costly model's worst boards."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.peaks.ripple import SampledCurve
+from tolerance.worstcase.blackbox.outcomes import Outcomes
+from tolerance.worstcase.board_climb import climb_boards
+from tolerance.worstcase.conditions import COARSE
+
+
+class ClimbStart(NamedTuple):
+    """An outcome from which one limit's error is climbed."""
+
+    limit: int
+    frequency: float  # NaN for the largest error at any frequency
+    offsets: Floats
+
+
+def climb_conditions(outcomes: Outcomes, starts: Sequence[ClimbStart]) -> Floats:
+    """Climb from the `starts`, add the ends to `outcomes`, and return the ends' offsets.
+
+    The trials on the way are not added. They lie close together, and would crowd out the vertices.
+    """
+    box = outcomes.box
+    tried = {outcome.offsets.tobytes(): outcome.curves for outcome in outcomes}
+
+    def errors(climbs: Ints, offsets: Floats) -> Floats:
+        offsets = offsets + 0.0  # no negative zero
+        new = {row.tobytes(): row for row in offsets if row.tobytes() not in tried}
+        if new:
+            curves = outcomes.sampler.curves(box.points(np.array(list(new.values()))))
+            tried.update(zip(new, curves, strict=True))
+        pairs = zip(climbs, offsets, strict=True)
+        return np.array([_error(starts[climb], tried[row.tobytes()]) for climb, row in pairs])
+
+    def gradients(climbs: Ints, offsets: Floats) -> Floats:
+        if not outcomes.derivatives:
+            return np.zeros(offsets.shape)
+        swept = outcomes.sweep(offsets)
+        outcomes.measure(swept)
+        cases = [
+            outcomes.case_near(outcome, starts[climb].limit, starts[climb].frequency)
+            for climb, outcome in zip(climbs, swept, strict=True)
+        ]
+        return outcomes.pull(np.vstack([case.gradient for case in cases]))
+
+    noise = np.array([_noise(outcomes, start.limit) for start in starts])
+    offsets = np.array([start.offsets for start in starts])
+    ends, _ = climb_boards(box, offsets, errors, gradients, COARSE, noise)
+    outcomes.sweep(ends)
+    return ends
+
+
+def _error(start: ClimbStart, curves: list[SampledCurve]) -> float:
+    curve = curves[start.limit]
+    if np.isnan(start.frequency):
+        return curve.height
+    return float(curve.error[np.abs(curve.frequency - start.frequency).argmin()])
+
+
+def _noise(outcomes: Outcomes, place: int) -> float:
+    """Return the noise in a limit's errors. It follows the response, wherever the limit lies."""
+    limit = outcomes.limits[place]
+    peaks = outcomes.worst_of(place).curves[place].candidates
+    top = peaks.error.argmax()
+    response = limit.response_at(float(peaks.error[top]), float(peaks.frequency[top]))
+    return outcomes.capabilities.noise * abs(limit.factor * response)

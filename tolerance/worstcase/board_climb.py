@@ -1,0 +1,121 @@
+"""Climbing to the worst board and its worst conditions, by turns.
+
+The worst vertex at a condition's ends says little about a peak between them. Nor can a flip at the
+peak's own conditions show it, since the peak moves with the parts. So each climb alternates:
+
+1. Search the conditions of one board, with `find_worst_conditions`.
+2. Go to the vertex that the gradient points at there. At a peak over the conditions, the gradient
+   by the parts is also that of the peak's height (Danskin, 1967).
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.specs.limits import Limit
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.conditions import SweepEffort, find_worst_conditions
+
+# Takes the numbers of K climbs and an outcome's offsets (K, n) for each.
+ClimbFunction = Callable[[Ints, Floats], Floats]
+
+# The second board is nearly always the last. The others allow for a gradient that turns.
+_MOST_BOARDS = 4
+# Each of a few fixed frequencies can peak at conditions of its own. More than this lie so close
+# together that they act as a band.
+_MOST_SEPARATE = 4
+# A part whose effect is below this share of the strongest part's stays where it is, as that is the
+# noise of a finite difference.
+_NO_EFFECT = 1e-6
+
+
+def separate_frequencies(limit: Limit) -> Floats:
+    """Return the frequencies that each get climbs of their own, or else one NaN for them all."""
+    domain = limit.spec.domain
+    if domain.interval or len(domain.grid(1)) > _MOST_SEPARATE:
+        return np.array([np.nan])
+    return domain.grid(1)
+
+
+def starting_boards(box: Box, worst: Floats) -> Floats:
+    """Return the offsets from which to climb, given those of the `worst` outcome so far.
+
+    A wide range can hold several peaks, and the parts that raise one often lower another.
+    """
+    if not box.wide_conditions.any():
+        return worst[None]
+    conditions = box.tolerances.conditions
+    return np.array([np.where(conditions, worst, sign * worst) for sign in (1, 0, -1)])
+
+
+def climb_boards(
+    box: Box,
+    starts: Floats,
+    errors: ClimbFunction,
+    gradients: ClimbFunction,
+    effort: SweepEffort,
+    noise: Floats,
+) -> tuple[Floats, Floats]:
+    """Climb from each of the offsets `starts` (K, n). Return the offsets and the errors reached.
+
+    `errors` gives each climb's error (K,), and `gradients` its derivatives by offset (K, n).
+    Each climb's errors count as equal if they differ by less than its `noise` (K,).
+    """
+    reached = starts.copy()
+    heights = np.full(len(starts), -np.inf)
+    climbs = np.arange(len(starts))
+    boards = starts
+    for _ in range(_MOST_BOARDS):
+        outcomes, error = _at_worst_conditions(box, climbs, boards, errors, effort, noise)
+        rose = error > heights[climbs]
+        climbs = climbs[rose]
+        reached[climbs] = outcomes[rose]
+        heights[climbs] = error[rose]
+        if not len(climbs) or np.any(heights == np.inf):
+            break
+        boards = _indicated_boards(box, reached[climbs], gradients(climbs, reached[climbs]))
+        moved = (boards != reached[climbs]).any(axis=1)
+        if not moved.any():
+            break
+        climbs = climbs[moved]
+        boards = boards[moved]
+    return reached, heights
+
+
+def _at_worst_conditions(
+    box: Box,
+    climbs: Ints,
+    boards: Floats,
+    errors: ClimbFunction,
+    effort: SweepEffort,
+    noise: Floats,
+) -> tuple[Floats, Floats]:
+    """Return the offsets of each board under its worst conditions, and its error there."""
+    ranges = box.condition_ranges
+
+    def under(rows: Ints, conditions: Floats) -> Floats:
+        offsets = boards[rows]
+        offsets[:, ranges.parameters] = conditions
+        return offsets
+
+    worst = find_worst_conditions(
+        lambda rows, conditions: errors(climbs[rows], under(rows, conditions))[:, None],
+        ranges,
+        len(boards),
+        starts=boards[:, None, ranges.parameters],
+        effort=effort,
+        noise=noise[climbs, None],
+    )
+    return under(np.arange(len(boards)), worst.conditions[:, 0]), worst.error[:, 0]
+
+
+def _indicated_boards(box: Box, offsets: Floats, gradient: Floats) -> Floats:
+    """Move each part to the end that its gradient points at, and keep the conditions."""
+    conditions = box.tolerances.conditions
+    pull = np.where(conditions, 0.0, np.nan_to_num(gradient))
+    pulled = np.abs(pull) > _NO_EFFECT * np.abs(pull).max(axis=1, keepdims=True)
+    ends = box.vertex(np.where(pulled, pull, offsets))
+    return np.where(conditions, offsets, ends)
