@@ -13,17 +13,20 @@ import psutil
 from cluster.backend import ClusterError
 
 _CONNECT_SECONDS = 8.0  # enough for a few lost packets
-# How long a head node may refuse connections, or be out of reach, before it counts as lost. A link
-# may come back, but after a minute Ray ends the driver without a word of advice.
-_REFUSING_SECONDS, _SILENT_SECONDS = 3.0, 35.0
-_RETRY_SECONDS = 0.5
+# A head node that refuses connections has stopped, so it gets only a moment to come back.
+_REFUSING_SECONDS = 3.0
+# One that is out of reach gets longer, as a link may return. But after a minute Ray ends the driver
+# without a word of advice, so this and one last try must be over by then.
+_SILENT_SECONDS = 35.0
+_RETRY_SECONDS = 0.5  # short beside both
 
 
 def split_address(address: str) -> tuple[str, int]:
     """Return the host and the port of an address or a URL."""
     try:
         parts = urlsplit(address if "://" in address else f"//{address}")
-        host, port = parts.hostname, parts.port or {"http": 80, "https": 443}.get(parts.scheme)
+        host = parts.hostname
+        port = parts.port or {"http": 80, "https": 443}.get(parts.scheme)
     except ValueError:
         host = port = None
     if not host or not port:
@@ -31,7 +34,7 @@ def split_address(address: str) -> tuple[str, int]:
     return host, port
 
 
-def reach(address: str, if_refused: str = "") -> bool:
+def require_listener(address: str, if_refused: str = "") -> bool:
     """Make sure that something listens at `address`, and say whether that is on loopback.
 
     `if_refused` is added to the message when the machine is there but the port is closed.
@@ -69,12 +72,13 @@ def is_ray_node() -> bool:
         if process.info["name"] in ("raylet", "raylet.exe"):
             with suppress(psutil.Error):
                 flags = dict(word.partition("=")[::2] for word in process.cmdline())
-                if _is_own_address(flags.get("--node_ip_address", "127.0.0.1")):
+                if _is_local_address(flags.get("--node_ip_address", "127.0.0.1")):
                     return True
     return False
 
 
-def _is_own_address(host: str) -> bool:
+def _is_local_address(host: str) -> bool:
+    """Say whether `host` is an address of this machine, which it is if a socket can bind to it."""
     try:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         with socket.socket(family) as probe:

@@ -22,10 +22,13 @@ _log = logging.getLogger(__name__)
 _WORTH_SECONDS = 3.0
 
 
-class Automatic(Backend):
+class AutomaticBackend(Backend):
+    """Runs tasks in this process, and calls `start` for a pool of workers once that would pay."""
+
     def __init__(self, context: Any, workers: int, start: Callable[[], Pool]) -> None:
         super().__init__(context)
-        self._alone, self._start = workers == 1, start
+        self._alone = workers == 1  # no workers will be started
+        self._start = start
         self._pool: Pool | None = None
         self._shareable = 0.0  # seconds of past work that other workers could have taken
         self._shipper = ThreadPoolExecutor(1)
@@ -44,9 +47,10 @@ class Automatic(Backend):
             began = time.perf_counter()
             answers.append(function(self.context, tasks[len(answers)]))
             took = time.perf_counter() - began
-            total, longest = total + took, max(longest, took)
+            total += took
+            longest = max(longest, took)
         if self._pool:
-            with self._counting_startup(self._pool):
+            with self._count_startup(self._pool):
                 return answers + self._share(self._pool, function, tasks[len(answers) :])
         if total - longest > ROUND_TRIP_SECONDS:
             self._shareable += total - longest
@@ -65,7 +69,7 @@ class Automatic(Backend):
         if self._pool is None:
             super().each(function, tasks, arrived)
             return
-        with self._counting_startup(self._pool):
+        with self._count_startup(self._pool):
             self._pool.each(function, tasks, arrived, lost)
 
     def _start_workers(self) -> None:
@@ -80,7 +84,7 @@ class Automatic(Backend):
         self.startup_seconds = time.perf_counter() - began
 
     @contextmanager
-    def _counting_startup(self, pool: Pool) -> Iterator[None]:
+    def _count_startup(self, pool: Pool) -> Iterator[None]:
         """Add the time that the pool's workers take to warm up to this backend's start-up."""
         before = pool.startup_seconds
         yield
@@ -94,8 +98,10 @@ class Automatic(Backend):
         A map's cost is not known beforehand. A second thread does the shipping, so that the workers
         need not wait for a long first task.
         """
-        waiting, taking = deque(tasks), threading.Lock()
-        emptied, abandoned = threading.Event(), threading.Event()
+        waiting = deque(tasks)
+        taking = threading.Lock()
+        emptied = threading.Event()  # this process has taken every task, so none is to be shipped
+        abandoned = threading.Event()  # a task has failed here, so the pool is to stop
 
         def take(most: int) -> list[Task]:
             with taking:
@@ -106,7 +112,8 @@ class Automatic(Backend):
                 return []
             return pool.map(function, take(len(tasks)), abandoned)
 
-        answers, taken = [], take(1)
+        answers = []
+        taken = take(1)
         shipped = self._shipper.submit(ship)
         try:
             while taken:

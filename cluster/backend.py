@@ -25,7 +25,7 @@ class Backend:
 
     name = "serial"
     workers = 1
-    startup_seconds = 0.0  # spent waiting for workers to start, or to load code
+    startup_seconds = 0.0  # spent so far in waiting for workers to start or to load code
 
     def __init__(self, context: Any) -> None:
         self.context = context
@@ -35,7 +35,7 @@ class Backend:
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Return `function(context, task)` for each task, in order.
 
-        A task may run more than once.
+        A task may run more than once, as when its worker is lost, so it must have no side effects.
         """
         return [function(self.context, task) for task in tasks]
 
@@ -48,7 +48,8 @@ class Backend:
     ) -> None:
         """Run long tasks, and give `arrived` each one's index and answer as soon as it is done.
 
-        A task that keeps ending its worker raises ClusterError, unless `lost` is there to take it.
+        A task that keeps crashing its worker raises ClusterError. If `lost` is given, it is called
+        with the task's index and that error instead.
         """
         for index, task in enumerate(tasks):
             arrived(index, function(self.context, task))

@@ -6,7 +6,7 @@ import os
 import time
 from typing import TYPE_CHECKING, Any
 
-from cluster.automatic import Automatic
+from cluster.automatic import AutomaticBackend
 from cluster.backend import Backend
 
 if TYPE_CHECKING:
@@ -34,15 +34,18 @@ def open_backend(
     if name == "serial":
         return Backend(context)
     if name == "ray" or address is not None:
-        return _started(context, workers, address, on_ray=True)
+        return _start_pool(context, workers, address, on_ray=True)
     if name == "process":
-        return _started(context, workers)
-    return Automatic(context, workers or _cores(), lambda: _started(context, workers))
+        return _start_pool(context, workers)
+    return AutomaticBackend(
+        context, workers or _count_cores(), lambda: _start_pool(context, workers)
+    )
 
 
-def _started(
+def _start_pool(
     context: Any, workers: int | None, address: str | None = None, on_ray: bool = False
 ) -> Pool:
+    """Start workers on Ray or as local processes, and note how long that took."""
     began = time.perf_counter()
     pool: Pool
     if on_ray:
@@ -52,7 +55,7 @@ def _started(
     else:
         from cluster.processes import ProcessPool
 
-        pool = ProcessPool(context, workers or _cores())
+        pool = ProcessPool(context, workers or _count_cores())
     try:
         pool.start()
     except BaseException:
@@ -62,5 +65,6 @@ def _started(
     return pool
 
 
-def _cores() -> int:
+def _count_cores() -> int:
+    """Return the number of cores that this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

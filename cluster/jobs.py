@@ -1,4 +1,4 @@
-"""Ray's Jobs API, with its failures as messages, and files that a job offers to its submitter.
+"""A client for Ray's Jobs API, which gives plain errors and can fetch a job's files.
 
 The dashboard serves the folder of Ray's logs, and nothing else of the head node's disk. So a job
 offers a file by putting it there.
@@ -15,12 +15,12 @@ from typing import Any
 
 import psutil
 
-from cluster.addresses import reach
+from cluster.addresses import require_listener
 from cluster.backend import ClusterError
-from cluster.ray_connection import explain
+from cluster.ray_connection import describe_failure
 from cluster.ray_environment import private_folder, ray_variables, ray_within, require_ray
 
-_ANSWER_SECONDS = 20.0
+_ANSWER_SECONDS = 20.0  # Ray's client would wait for ever on a dashboard that has fallen silent
 _DOWNLOAD_SECONDS = 3600  # Ray would cut a download off after 30 s
 _NO_DASHBOARD = (
     "Its dashboard listens on 127.0.0.1 alone, unless `ray start --head` was given "
@@ -40,7 +40,7 @@ def job_client(address: str) -> Iterator[Any]:
     require_ray()
     if not address.startswith(("http://", "https://")):
         raise ClusterError(f"{address!r} is not a dashboard's URL; write it like http://HOST:8265")
-    loopback = reach(address, if_refused=_NO_DASHBOARD)
+    loopback = require_listener(address, if_refused=_NO_DASHBOARD)
     with private_folder() as home:
         # Ray would let these override the address that it is given.
         chosen = {"RAY_ADDRESS": address, "RAY_API_SERVER_ADDRESS": address}
@@ -48,7 +48,9 @@ def job_client(address: str) -> Iterator[Any]:
             from ray.exceptions import RayError
             from ray.job_submission import JobSubmissionClient
 
-            class Client(JobSubmissionClient):
+            class JobClient(JobSubmissionClient):
+                """Ray's client, with a time limit on each request."""
+
                 def _do_request(self, *arguments: Any, **options: Any) -> Any:
                     answer = super()._do_request(
                         *arguments, **{"timeout": _ANSWER_SECONDS, **options}
@@ -69,11 +71,11 @@ def job_client(address: str) -> Iterator[Any]:
 
             logging.disable(logging.INFO)
             try:
-                yield Client(address)
+                yield JobClient(address)
             except ClusterError:
                 raise
             except (RayError, RuntimeError, OSError) as error:
-                raise ClusterError(explain(error, address)) from None
+                raise ClusterError(describe_failure(error, address)) from None
             finally:
                 logging.disable(logging.NOTSET)
 

@@ -34,16 +34,17 @@ class Worker(ABC):
 
     @abstractmethod
     def submit(self, batch: bytes) -> Future[Any]:
-        """Send a batch, and return the future of `Holder.run`.
+        """Send a batch, and return the future of `BatchRunner.run`.
 
         If that raises, the worker is lost. If it gives None, the worker had left in good order.
         """
 
     @abstractmethod
-    def stop(self) -> None: ...
+    def stop(self) -> None:
+        """End the worker, even in the middle of a batch."""
 
 
-def lost_with(error: Exception) -> Future[Any]:
+def failed_future(error: Exception) -> Future[Any]:
     """Return the future of a batch that could not be sent."""
     lost: Future[Any] = Future()
     lost.set_exception(error)
@@ -51,18 +52,18 @@ def lost_with(error: Exception) -> Future[Any]:
 
 
 @dataclass
-class _Map:
+class _MapProgress:
     """The state of one call of `map` or `each`."""
 
     function: Callable[[Any, Any], Any]
     tasks: Sequence[Any]
     arrived: Callable[[int, Any], None]
-    batching: bool
+    batching: bool  # whether several tasks may be sent at once
     lost: Callable[[int, ClusterError], None] | None = None
     abandoned: threading.Event | None = None
-    waiting: deque[int] = field(default_factory=deque)
-    losses: Counter[int] = field(default_factory=Counter)
-    share: float = _SHARE
+    waiting: deque[int] = field(default_factory=deque)  # the tasks that no worker has
+    losses: Counter[int] = field(default_factory=Counter)  # of workers, by the task that they had
+    share: float = _SHARE  # of an even division, that the next batch gets
     staffed_seconds: float = 0.0  # during which some worker had a batch
     work_seconds: float = 0.0  # in the tasks, summed over the workers
     setup_seconds: dict[Worker, float] = field(default_factory=dict)
@@ -70,6 +71,7 @@ class _Map:
 
     @property
     def heavy(self) -> bool:
+        """Whether the map has enough work to be worth asking for more workers."""
         return self.work_seconds > _HEAVY_SECONDS or self.staffed_seconds > _WARM_UP_SECONDS
 
     @property
@@ -80,6 +82,8 @@ class _Map:
 
 
 class Pool(Backend, ABC):
+    """A backend that hands batches of tasks to workers, and replaces the workers that it loses."""
+
     def __init__(self, context: Any) -> None:
         super().__init__(context)
         self._packed_context = pack(context)
@@ -92,13 +96,14 @@ class Pool(Backend, ABC):
 
     @abstractmethod
     def _wanted(self, usable: int) -> int:
-        """Return how many workers there should be, when the work could keep `usable` busy."""
+        """Return how many workers to have, given that the work could keep `usable` of them busy."""
 
     @abstractmethod
-    def _new_worker(self) -> Worker: ...
+    def _new_worker(self) -> Worker:
+        """Ask for one more worker, without waiting for it."""
 
     def _require_contact(self) -> None:
-        """Raise ClusterError if a worker's loss is that of the whole cluster."""
+        """Raise ClusterError if the whole cluster has been lost, and not just one worker."""
 
     def start(self) -> None:
         """Start the workers and wait for them."""
@@ -107,7 +112,7 @@ class Pool(Backend, ABC):
             return
         done, pending = wait(self._starting, _GATHER_SECONDS)
         if not pending and all(ready.exception() for ready in done):
-            raise _cannot_start(done.pop())
+            raise _start_failure(done.pop())
         for ready in done:
             self._admit(ready)
 
@@ -122,7 +127,9 @@ class Pool(Backend, ABC):
         Another thread can stop this by setting `abandoned`.
         """
         answers: list[Any] = [None] * len(tasks)
-        self._work(_Map(function, tasks, answers.__setitem__, batching=True, abandoned=abandoned))
+        self._work(
+            _MapProgress(function, tasks, answers.__setitem__, batching=True, abandoned=abandoned)
+        )
         return answers
 
     def each(
@@ -132,9 +139,10 @@ class Pool(Backend, ABC):
         arrived: Callable[[int, Answer], None],
         lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        self._work(_Map(function, tasks, arrived, batching=False, lost=lost))
+        self._work(_MapProgress(function, tasks, arrived, batching=False, lost=lost))
 
-    def _work(self, work: _Map) -> None:
+    def _work(self, work: _MapProgress) -> None:
+        """Hand out batches and collect their answers until every task is done."""
         work.waiting.extend(range(len(work.tasks)))
         queued = 0.0  # seconds for which there has been no worker at all
         try:
@@ -169,18 +177,21 @@ class Pool(Backend, ABC):
         self._last_was_heavy = work.heavy
         self.startup_seconds += work.warm_up_delay
 
-    def _hand_out(self, work: _Map) -> None:
-        waiting, present = work.waiting, len(self._idle) + len(self._busy)
+    def _hand_out(self, work: _MapProgress) -> None:
+        """Give each idle worker a batch of the waiting tasks."""
+        waiting = work.waiting
+        present = len(self._idle) + len(self._busy)
         while waiting and self._idle:
-            share = work.share * (work.batching and not work.losses[waiting[0]])  # suspects alone
-            size = max(1, round(share * len(waiting) / present))
+            # A task that has lost a worker goes alone, to show whether it was the cause.
+            alone = not work.batching or work.losses[waiting[0]] > 0
+            size = 1 if alone else max(1, round(work.share * len(waiting) / present))
             batch = [waiting.popleft() for _ in range(size)]
             payload = pack_batch(work.function, [work.tasks[i] for i in batch], self.setup_clock)
             worker = self._idle.pop()
             self._busy[worker.submit(payload)] = worker, batch
         work.width = max(work.width, len(self._busy))
 
-    def _collect(self, future: Future[Any], work: _Map) -> None:
+    def _collect(self, future: Future[Any], work: _MapProgress) -> None:
         """File a finished batch's answers, and queue the tasks that it left undone."""
         worker, batch = self._busy.pop(future)
         if future.exception() is not None:
@@ -199,7 +210,7 @@ class Pool(Backend, ABC):
         for index, answer in zip(batch, reply.answers, strict=False):
             work.arrived(index, answer)
 
-    def _recover(self, failed: Future[Any], batch: list[int], work: _Map) -> None:
+    def _recover(self, failed: Future[Any], batch: list[int], work: _MapProgress) -> None:
         """Queue a lost worker's tasks again, unless one of them keeps ending its worker."""
         self._require_contact()
         work.losses.update(batch)
@@ -209,13 +220,14 @@ class Pool(Backend, ABC):
             return
         error = ClusterError(
             f"one task ended {_MOST_LOSSES} workers in a row. It may crash or run out of "
-            f"memory; the serial backend will show how. ({_summary(failed)})"
+            f"memory; the serial backend will show how. ({_last_error_line(failed)})"
         )
         if work.lost is None:
             raise error
         work.lost(batch[0], error)
 
     def _admit(self, ready: Future[Any]) -> None:
+        """Make a worker idle once it has started. Raise ClusterError if workers keep failing to."""
         worker = self._starting.pop(ready)
         if ready.exception() is None:
             if ready.result() is not None:
@@ -226,7 +238,7 @@ class Pool(Backend, ABC):
         self._require_contact()
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:
-            raise _cannot_start(ready)
+            raise _start_failure(ready)
 
     def _recruit(self, usable: int) -> None:
         """Ask for the workers that are missing, and withdraw requests that are not needed."""
@@ -243,13 +255,13 @@ class Pool(Backend, ABC):
         self._starting, self._idle = {}, []
 
 
-def _cannot_start(ready: Future[Any]) -> ClusterError:
+def _start_failure(ready: Future[Any]) -> ClusterError:
     return ClusterError(
         "workers fail as they start. Every machine needs the same version of this package, and "
-        f"any module that the problem uses. ({_summary(ready)})"
+        f"any module that the problem uses. ({_last_error_line(ready)})"
     )
 
 
-def _summary(failed: Future[Any]) -> str:
+def _last_error_line(failed: Future[Any]) -> str:
     lines = str(failed.exception()).strip().splitlines()
     return lines[-1] if lines else type(failed.exception()).__name__

@@ -16,15 +16,17 @@ import psutil
 from loky import BrokenProcessPool, ProcessPoolExecutor
 
 from cluster.backend import ONE_THREAD
-from cluster.pool import Pool, Worker, lost_with
-from cluster.serialization import Holder
+from cluster.pool import Pool, Worker, failed_future
+from cluster.serialization import BatchRunner
 
 _WATCH_SECONDS = 0.5  # how long a worker may outlive a driver that was killed
 
-_holder: Holder  # in a worker
+_runner: BatchRunner  # only a worker has one
 
 
 class ProcessPool(Pool):
+    """A fixed number of worker processes on this machine."""
+
     name = "process"
 
     def __init__(self, context: Any, workers: int) -> None:
@@ -35,30 +37,33 @@ class ProcessPool(Pool):
         return self.workers
 
     def _new_worker(self) -> Worker:
-        return _Process(self._packed_context)
+        return _ProcessWorker(self._packed_context)
 
 
-class _Process(Worker):
+class _ProcessWorker(Worker):
     """A worker process. Each has its own executor, since a lost process breaks a whole executor."""
 
     def __init__(self, packed_context: bytes) -> None:
         self._executor = ProcessPoolExecutor(
-            1, initializer=_settle, initargs=(packed_context, os.getpid()), env=ONE_THREAD
+            1,
+            initializer=_initialise_worker,
+            initargs=(packed_context, os.getpid()),
+            env=ONE_THREAD,
         )
 
     def submit(self, batch: bytes) -> Future[bytes]:
         try:
-            with _interrupts_held():  # the first batch starts the process
+            with _hold_interrupts():  # the first batch starts the process
                 return self._executor.submit(_run, batch)
         except BrokenProcessPool as error:
-            return lost_with(error)
+            return failed_future(error)
 
     def stop(self) -> None:
         self._executor.shutdown(kill_workers=True)
 
 
 @contextmanager
-def _interrupts_held() -> Iterator[None]:
+def _hold_interrupts() -> Iterator[None]:
     """Block Ctrl-C, so that a process started meanwhile leaves that signal to the driver."""
     if not hasattr(signal, "pthread_sigmask"):
         yield
@@ -71,15 +76,17 @@ def _interrupts_held() -> Iterator[None]:
         signal.pthread_sigmask(signal.SIG_SETMASK, before)
 
 
-def _settle(packed_context: bytes, driver: int) -> None:
-    global _holder
-    _holder = Holder(packed_context)
+def _initialise_worker(packed_context: bytes, driver: int) -> None:
+    """Prepare a new worker process: it keeps the context, and ends when its driver does."""
+    global _runner
+    _runner = BatchRunner(packed_context)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    threading.Thread(target=_end_with, args=(driver,), daemon=True).start()
+    threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
 
 
-def _end_with(driver: int) -> None:
-    """End this process once the driver has. On Windows, its parent's id would not show that."""
+def _exit_with_driver(driver: int) -> None:
+    """Wait for the driver to end, and then end this process."""
+    # The driver is watched directly, since on Windows an orphan keeps its parent's id.
     with suppress(psutil.NoSuchProcess):
         watched = psutil.Process(driver)
         while watched.is_running() and watched.status() != psutil.STATUS_ZOMBIE:
@@ -88,4 +95,4 @@ def _end_with(driver: int) -> None:
 
 
 def _run(batch: bytes) -> bytes:
-    return _holder.run(batch)
+    return _runner.run(batch)

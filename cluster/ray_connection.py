@@ -1,4 +1,4 @@
-"""Starting a private Ray or joining a cluster, with Ray's failures as messages."""
+"""Starting a private Ray or joining a cluster. Ray's failures become one-line errors."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from typing import Any
 
-from cluster.addresses import is_ray_node, reach, split_address
+from cluster.addresses import is_ray_node, require_listener, split_address
 from cluster.backend import ClusterError
 from cluster.ray_environment import private_folder, ray_variables, ray_within
 
 CLIENT_SCHEME = "ray://"
 _OBJECT_STORE_BYTES = 256 << 20  # tasks and answers are small; Ray would reserve a third of memory
 # Ray's own retries would keep a user waiting for minutes on a wrong token or port.
-_IMPATIENT = {"RAY_py_gcs_connect_timeout_s": "5", "RAY_NUM_REDIS_GET_RETRIES": "1"}
+_SHORT_RETRIES = {"RAY_py_gcs_connect_timeout_s": "5", "RAY_NUM_REDIS_GET_RETRIES": "1"}
 _CLIENT_TRIES = 3  # a busy head node sometimes fails to start the process that serves a client
 
 
@@ -37,19 +37,20 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
                 "object_store_memory": _OBJECT_STORE_BYTES,
                 "_temp_dir": str(folder),
             }
-        with _undisturbed(), ray_within(variables | (_IMPATIENT if address else {})) as ray:
+        with _shield_from_ray(), ray_within(variables | (_SHORT_RETRIES if address else {})) as ray:
             cleanup.callback(ray.shutdown)
             _initialise(ray, settings, address or "this machine")
         yield
 
 
 def _initialise(ray: Any, settings: dict[str, Any], where: str) -> None:
+    """Call `ray.init`, and try again if the head node fails to serve a new client."""
     for tries_left in reversed(range(_CLIENT_TRIES)):
         try:
             ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **settings)
         except Exception as error:
             if not (tries_left and "Starting Ray client server failed" in str(error)):
-                raise ClusterError(explain(error, where)) from None
+                raise ClusterError(describe_failure(error, where)) from None
             ray.shutdown()
         else:
             return
@@ -62,7 +63,7 @@ def _check_head(address: str) -> bool:
             f"{address} is a dashboard's address, which is for submitting jobs. To run from here, "
             f"give {_client_address(address)}, or HOST:6379 on one of the cluster's own machines."
         )
-    loopback = reach(address)
+    loopback = require_listener(address)
     if not address.startswith(CLIENT_SCHEME) and not is_ray_node():
         raise ClusterError(
             f"{address} can be used only on a machine that is a node of the cluster, and this one "
@@ -72,11 +73,14 @@ def _check_head(address: str) -> bool:
 
 
 def _client_address(address: str) -> str:
+    """Return the usual address of Ray's client server on the same host."""
     host = split_address(address)[0]
-    return f"{CLIENT_SCHEME}{f'[{host}]' if ':' in host else host}:10001"
+    if ":" in host:  # an IPv6 address
+        host = f"[{host}]"
+    return f"{CLIENT_SCHEME}{host}:10001"
 
 
-def explain(error: Exception, where: str) -> str:
+def describe_failure(error: Exception, where: str) -> str:
     """Describe in one line a failure to use the cluster at `where`."""
     text = " ".join(str(error).split())
     if "auth" in type(error).__name__.lower() or "token" in text.lower():
@@ -88,8 +92,8 @@ def explain(error: Exception, where: str) -> str:
 
 
 @contextmanager
-def _undisturbed() -> Iterator[None]:
-    """Keep Ray off standard output, and undo its claim on SIGTERM."""
+def _shield_from_ray() -> Iterator[None]:
+    """Keep Ray's messages off standard output, and afterwards restore our handler of SIGTERM."""
     handler = signal.getsignal(signal.SIGTERM)
     try:
         with redirect_stdout(sys.stderr):

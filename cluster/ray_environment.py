@@ -26,6 +26,7 @@ _LONGEST_PARENT = 20  # a socket's path has about 104 bytes, and Ray adds some 7
 
 
 def require_ray() -> None:
+    """Raise ClusterError if Ray is not installed."""
     if find_spec("ray") is None:
         raise ClusterError(
             "Ray is not installed, and it has no release for Macs with Intel processors. Use "
@@ -34,16 +35,15 @@ def require_ray() -> None:
 
 
 def real_home() -> dict[str, str]:
-    """Return the variables that give a worker of a private Ray the user's own home folder."""
+    """Return the variables that give a worker of a private Ray the user's real home folder."""
     return dict.fromkeys(_HOMES, os.path.expanduser("~"))  # noqa: PTH111
 
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
     """Make a private home folder for Ray. It also holds Ray's sockets, so its path is short."""
-    parent = (
-        "/tmp" if len(tempfile.gettempdir()) > _LONGEST_PARENT and Path("/tmp").is_dir() else None
-    )
+    too_long = len(tempfile.gettempdir()) > _LONGEST_PARENT
+    parent = "/tmp" if too_long and Path("/tmp").is_dir() else None
     with tempfile.TemporaryDirectory(prefix="ray", dir=parent, ignore_cleanup_errors=True) as name:
         Path(name, "ray_bootstrap_config.yaml").write_text("{}")
         yield Path(name)
@@ -58,16 +58,18 @@ def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str
     saved = Path.home() / ".ray" / "auth_token"
     has_token = "RAY_AUTH_TOKEN" in os.environ or "RAY_AUTH_TOKEN_PATH" in os.environ
     if not has_token and saved.is_file():
-        variables["RAY_AUTH_TOKEN_PATH"], has_token = str(saved), True
+        variables["RAY_AUTH_TOKEN_PATH"] = str(saved)
+        has_token = True
     elif not has_token and starting:
-        variables["RAY_AUTH_TOKEN"], has_token = _own_token(), True
+        variables["RAY_AUTH_TOKEN"] = _process_token()
+        has_token = True
     if has_token:
         variables["RAY_AUTH_MODE"] = os.environ.get("RAY_AUTH_MODE", "token")
     return variables
 
 
 @cache
-def _own_token() -> str:
+def _process_token() -> str:
     """Return the token that all of this process's clusters share, as Ray reads it only once."""
     return secrets.token_hex(32)
 

@@ -1,4 +1,4 @@
-"""Workers as turns on Ray's CPUs: on a Ray started here, on a cluster, or on the caller's own."""
+"""A pool of workers on Ray. `cluster.ray_turns` has the side that runs on the cluster."""
 
 from __future__ import annotations
 
@@ -14,20 +14,24 @@ from typing import Any
 from cluster.addresses import await_head
 from cluster.backend import ONE_THREAD, ClusterError
 from cluster.installation import installed_build
-from cluster.pool import Pool, Worker, lost_with
+from cluster.pool import Pool, Worker, failed_future
 from cluster.ray_connection import ray_session
 from cluster.ray_environment import real_home, require_ray
 
 _log = logging.getLogger(__name__)
 
-_RECOUNT_SECONDS = 2.0  # how often to ask whether the head is there, and whether nodes have joined
-_DEMAND_SECONDS = 5.0  # a request for CPUs stands through the light rounds between heavy ones
+# How often to ask whether the head is there, and whether nodes have joined. Asking takes a round
+# trip, and a node takes longer than this to start.
+_RECOUNT_SECONDS = 2.0
+# A request for CPUs stands this long, so that it outlasts the light rounds between heavy ones.
+_DEMAND_SECONDS = 5.0
 # Without a number of workers, a run asks for at most this many times the cluster's CPUs. An
 # autoscaling cluster then grows step by step, for as long as there is work that waits.
 _GROWTH = 2
 # A run that arrives waits for the turns that are queued before it. So the turns of a run that asks
 # for more CPUs than there are get shorter in proportion. A change of turns takes some 20 ms.
-_LONGEST_TURN_SECONDS, _SHORTEST_TURN_SECONDS = 5.0, 1.0
+_LONGEST_TURN_SECONDS = 5.0
+_SHORTEST_TURN_SECONDS = 1.0
 _RELAY_OPTIONS = {
     "num_cpus": 0,
     "resources": {"node:__internal_head__": 1e-4},  # the one node that no autoscaler removes
@@ -37,16 +41,21 @@ _RELAY_OPTIONS = {
 
 
 class RayPool(Pool):
+    """Workers on a Ray that is started here, on the cluster at `address`, or on the caller's."""
+
     name = "ray"
 
     def __init__(self, context: Any, workers: int | None, address: str | None) -> None:
         super().__init__(context)
-        self._asked, self._address = workers, address
+        self._asked = workers
+        self._address = address
         self._private = False  # whether this Ray was started for this pool alone
         self._head: str | None = None  # its address, while it is watched
         self._relay: Any = None
-        self._cpus, self._counted = 1, -_RECOUNT_SECONDS
-        self._demand, self._demanded = 0, 0.0
+        self._cpus = 1  # of the cluster
+        self._counted_at = -_RECOUNT_SECONDS
+        self._demand = 0  # the most workers that the recent work could keep busy
+        self._demanded_at = 0.0
         self._turns = itertools.count()
         self._cleanup = ExitStack()
 
@@ -54,36 +63,40 @@ class RayPool(Pool):
         require_ray()
         if "ray" not in sys.modules or not sys.modules["ray"].is_initialized():
             self._cleanup.enter_context(ray_session(self._address, self._asked))
-            self._private, self._head = self._address is None, self._address
+            self._private = self._address is None
+            self._head = self._address
         elif self._address:
             _log.info("Ray is initialised already, and is used in place of %s.", self._address)
         import ray
 
-        from cluster.ray_turns import RELAY_PREFIX, Relay, Terms
+        from cluster.ray_turns import RELAY_PREFIX, Relay, RunContext
 
         if self._head == "auto":
             self._head = ray.get_runtime_context().gcs_address
         variables = ONE_THREAD | (real_home() if self._private else {})
-        terms = Terms(secrets.token_hex(8), self._packed_context, variables, installed_build())
+        run = RunContext(secrets.token_hex(8), self._packed_context, variables, installed_build())
         relay = ray.remote(**_RELAY_OPTIONS)(Relay)
-        self._relay = relay.options(name=RELAY_PREFIX + terms.run).remote(terms)
+        self._relay = relay.options(name=RELAY_PREFIX + run.name).remote(run)
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it
             super().start()
 
     def _wanted(self, usable: int) -> int:
         now = time.monotonic()
-        if now - self._counted > _RECOUNT_SECONDS:
+        if now - self._counted_at > _RECOUNT_SECONDS:
             self._require_contact()
-            self._counted, self._cpus = now, self._count_cpus()
+            self._counted_at = now
+            self._cpus = self._count_cpus()
             self.workers = self._asked or self._cpus
         if self._private:
             return self.workers
-        if usable >= self._demand or now - self._demanded > _DEMAND_SECONDS:
-            self._demand, self._demanded = usable, now
+        if usable >= self._demand or now - self._demanded_at > _DEMAND_SECONDS:
+            self._demand = usable
+            self._demanded_at = now
         return self._requests
 
     @property
     def _requests(self) -> int:
+        """The number of CPUs to ask a shared Ray for."""
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
     def _count_cpus(self) -> int:
@@ -103,7 +116,7 @@ class RayPool(Pool):
 
     def _new_worker(self) -> Worker:
         seconds = _LONGEST_TURN_SECONDS * self._cpus / max(self._requests, self._cpus)
-        return _Turn(self._relay, next(self._turns), max(seconds, _SHORTEST_TURN_SECONDS))
+        return _RayWorker(self._relay, next(self._turns), max(seconds, _SHORTEST_TURN_SECONDS))
 
     def close(self) -> None:
         """End the relay. Ray ends its turns with it, whether they run or wait."""
@@ -113,21 +126,24 @@ class RayPool(Pool):
             self._relay = None
 
 
-class _Turn(Worker):
+class _RayWorker(Worker):
     """A worker that waits in Ray's queue for a CPU, and leaves when its turn is over."""
 
     def __init__(self, relay: Any, number: int, seconds: float) -> None:
-        self._relay, self._number, self._seconds = relay, number, seconds
+        self._relay = relay
+        self._number = number
+        self._seconds = seconds
         self._begun = False
 
     def submit(self, batch: bytes) -> Future[Any]:
-        begun, self._begun = self._begun, True
+        begun = self._begun
+        self._begun = True
         try:
             if begun:
                 return self._relay.run.remote(self._number, batch).future()
             return self._relay.begin.remote(self._number, batch, self._seconds).future()
         except ConnectionError as error:  # of Ray's client
-            return lost_with(error)
+            return failed_future(error)
 
     def stop(self) -> None:
         with suppress(ConnectionError):

@@ -23,27 +23,31 @@ import ray
 
 from cluster.backend import ClusterError
 from cluster.installation import installed_build
-from cluster.serialization import Holder
+from cluster.serialization import BatchRunner
 
 _IDLE_SECONDS = 2.0  # longer than a driver's own work between two rounds
 # Ray ends an idle process within a second if other jobs use the CPUs, and loading a new one takes
 # seconds. So a process is kept for this long, in which its run usually has its next turn.
 _KEPT_SECONDS = 30.0
-_WATCH_SECONDS = 1.0  # between two looks for nodes that have died, and runs that have come or gone
+# The time between two looks for dead nodes, and for runs that have come or gone. It is that of the
+# shortest turn.
+_WATCH_SECONDS = 1.0
 RELAY_PREFIX = "tolerance-relay-"  # of a relay's name, which ends with its run's
 
 
-class Terms(NamedTuple):
+class RunContext(NamedTuple):
     """What all the turns of one run are given."""
 
-    run: str  # a name that no other run has
+    name: str  # that no other run has
     packed_context: bytes
     variables: Mapping[str, str]
     version: str  # the driver's `installed_build`
 
 
 @dataclass
-class _Turn:
+class _TurnChannel:
+    """The relay's queues to and from one turn."""
+
     task: Any  # Ray's reference to `take_turn`
     node: str | None = None  # the id of the node that it runs on, once it has begun
     batches: asyncio.Queue[bytes] = field(default_factory=asyncio.Queue)
@@ -53,22 +57,24 @@ class _Turn:
 class Relay:
     """The actor that asks Ray for a run's turns, and passes batches and replies to and fro."""
 
-    def __init__(self, terms: Terms) -> None:
-        _require_version(terms)
-        self._name, self._terms = RELAY_PREFIX + terms.run, ray.put(terms)
-        self._turns: dict[int, _Turn] = {}
-        self._take_turn = _queued_with(self._relays())
+    def __init__(self, run: RunContext) -> None:
+        _require_version(run)
+        self._name = RELAY_PREFIX + run.name
+        self._context = ray.put(run)
+        self._turns: dict[int, _TurnChannel] = {}
+        self._take_turn = _turn_function(self._relays())
         self._watch: asyncio.Task[None] | None = None
 
     async def begin(self, number: int, batch: bytes, seconds: float) -> bytes | None:
         """Queue for a turn of `seconds`, and return its reply to a first batch."""
         self._watch = self._watch or asyncio.create_task(self._watch_cluster())
         itself = ray.get_runtime_context().current_actor
-        task = self._take_turn.remote(itself, number, seconds, self._terms)
-        turn = self._turns[number] = _Turn(task)
+        task = self._take_turn.remote(itself, number, seconds, self._context)
+        turn = self._turns[number] = _TurnChannel(task)
 
         def report_loss(ended: asyncio.Future[None]) -> None:
-            if isinstance(error := ended.exception(), Exception):
+            error = ended.exception()
+            if isinstance(error, Exception):
                 lines = str(error).strip().splitlines() or [type(error).__name__]
                 turn.replies.put_nowait(ClusterError(lines[-1]))
 
@@ -77,10 +83,12 @@ class Relay:
 
     async def run(self, number: int, batch: bytes) -> bytes | None:
         """Return the turn's reply to the batch, or None if the turn has ended without it."""
-        if (turn := self._turns.get(number)) is None:
+        turn = self._turns.get(number)
+        if turn is None:
             return None
         turn.batches.put_nowait(batch)
-        if isinstance(reply := await turn.replies.get(), Exception):
+        reply = await turn.replies.get()
+        if isinstance(reply, Exception):
             raise reply
         return reply
 
@@ -88,7 +96,8 @@ class Relay:
         self, number: int, node: str, reply: bytes | None, last: bool
     ) -> bytes | None:
         """Take a turn's reply, and return its next batch, or None to end the turn."""
-        if (turn := self._turns.get(number)) is None:
+        turn = self._turns.get(number)
+        if turn is None:
             return None
         turn.node = node
         if reply is not None:
@@ -103,11 +112,13 @@ class Relay:
 
     async def cancel(self, number: int) -> None:
         """Take a turn out of Ray's queue, or end it together with its process."""
-        if turn := self._turns.pop(number, None):
+        turn = self._turns.pop(number, None)
+        if turn:
             turn.replies.put_nowait(None)
             ray.cancel(turn.task, force=True)
 
     def _relays(self) -> set[str]:
+        """Return the names of the relays of all runs on the cluster."""
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
         return {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
 
@@ -124,7 +135,8 @@ class Relay:
                 dead = {node["NodeID"] for node in nodes if not node["Alive"]}
                 changed = known is not None and bool(dead - known)
                 if _queue_id(relays) != self._take_turn._uuid:
-                    self._take_turn, changed = _queued_with(relays), True
+                    self._take_turn = _turn_function(relays)
+                    changed = True
                 for number, turn in list(self._turns.items()):
                     if turn.node in dead:
                         turn.replies.put_nowait(ClusterError("its node has died"))
@@ -134,7 +146,7 @@ class Relay:
             await asyncio.sleep(_WATCH_SECONDS)
 
 
-def _queued_with(relays: set[str]) -> Any:
+def _turn_function(relays: set[str]) -> Any:
     """Return `take_turn` as a Ray function whose calls share one queue with those of `relays`.
 
     Ray serves the calls of one function in order, but may prefer one function to another for ever.
@@ -151,36 +163,40 @@ def _queue_id(relays: set[str]) -> uuid.UUID:
     return uuid.uuid5(uuid.NAMESPACE_OID, " ".join(sorted(relays)))
 
 
-def take_turn(relay: Any, number: int, seconds: float, terms: Terms) -> None:
+def take_turn(relay: Any, number: int, seconds: float, run: RunContext) -> None:
     """Run batches until the turn is over, or until none comes."""
-    holder, reply, ends = _holder(terms), None, None
+    runner = _batch_runner(run)
+    reply = None
+    deadline = None
     node = ray.get_runtime_context().get_node_id()
     while True:
-        clock = time.monotonic() - holder.setup_seconds  # loading code does not use up the turn
-        asked = relay.exchange.remote(number, node, reply, ends is not None and clock > ends)
-        ends = ends or clock + seconds
+        clock = time.monotonic() - runner.setup_seconds  # loading code does not use up the turn
+        is_over = deadline is not None and clock > deadline
+        asked = relay.exchange.remote(number, node, reply, is_over)
+        deadline = deadline or clock + seconds
         batch = asked.future().result()  # `ray.get` would give the CPU away while it waits
         if batch is None:
             break
-        reply = holder.run(batch)
+        reply = runner.run(batch)
     # Ray does not end a process that owns an object.
     keeping = threading.Timer(_KEPT_SECONDS, lambda owned: None, [asked])
     keeping.daemon = True
     keeping.start()
 
 
-_holders: dict[str, Holder] = {}  # of the run that had the last turn in this process
+_runners: dict[str, BatchRunner] = {}  # of the run that had the last turn in this process
 
 
-def _holder(terms: Terms) -> Holder:
-    _require_version(terms)
-    if terms.run not in _holders:
-        os.environ.update(terms.variables)
-        _holders.clear()
-        _holders[terms.run] = Holder(terms.packed_context)
-    return _holders[terms.run]
+def _batch_runner(run: RunContext) -> BatchRunner:
+    """Return this process's runner for `run`, which is kept from its last turn if it can be."""
+    _require_version(run)
+    if run.name not in _runners:
+        os.environ.update(run.variables)
+        _runners.clear()
+        _runners[run.name] = BatchRunner(run.packed_context)
+    return _runners[run.name]
 
 
-def _require_version(terms: Terms) -> None:
-    if terms.version != installed_build():
-        raise ClusterError(f"driver version {terms.version}, worker version {installed_build()}")
+def _require_version(run: RunContext) -> None:
+    if run.version != installed_build():
+        raise ClusterError(f"driver version {run.version}, worker version {installed_build()}")

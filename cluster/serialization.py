@@ -24,6 +24,7 @@ _BATCH_SECONDS = 1.0
 
 
 def pack(content: Any) -> bytes:
+    """Pickle `content` with any functions in it, or raise ClusterError."""
     try:
         return bytes(cloudpickle.dumps(content))
     except Exception as error:
@@ -36,10 +37,13 @@ def pack(content: Any) -> bytes:
 def pack_batch(
     function: Callable[..., Any], tasks: list[Any], setup_clock: Callable[[], float] = float
 ) -> bytes:
+    """Pack tasks for `BatchRunner.run`. `setup_clock` tells a worker's time spent compiling."""
     return pack((function, tasks, setup_clock))
 
 
 class Reply(NamedTuple):
+    """What a worker sends back for one batch."""
+
     answers: list[Any]  # to the batch's first tasks; the rest were not begun
     seconds: float  # that the tasks themselves took
     setup_seconds: float  # spent loading and compiling code
@@ -48,12 +52,12 @@ class Reply(NamedTuple):
 def unpack_reply(reply: bytes) -> Reply:
     """Return a batch's reply, or raise what a task raised."""
     outcome = pickle.loads(reply)
-    if isinstance(outcome, _Failure):
-        raise outcome.rebuilt()
+    if isinstance(outcome, _TaskFailure):
+        raise outcome.rebuild()
     return outcome
 
 
-class Holder:
+class BatchRunner:
     """The object that keeps the context on a worker and runs batches there."""
 
     def __init__(self, packed_context: bytes) -> None:
@@ -69,25 +73,28 @@ class Holder:
 
         It raises only if the context cannot be loaded, which makes the worker useless.
         """
-        received, modules = time.perf_counter(), len(sys.modules)
+        received = time.perf_counter()
+        modules = len(sys.modules)
         context = self._context
         try:
             function, tasks, setup_clock = pickle.loads(batch)
-            set_up, began, answers = setup_clock(), time.perf_counter(), []
+            setup_before = setup_clock()
+            began = time.perf_counter()
+            answers = []
             loading = began - received if len(sys.modules) > modules else 0.0
             for task in tasks:
                 answers.append(function(context, task))
                 if time.perf_counter() - began > _BATCH_SECONDS:
                     break
-            compiling = setup_clock() - set_up
+            compiling = setup_clock() - setup_before
             self.setup_seconds += loading + compiling
             seconds = time.perf_counter() - began - compiling
             return pack(Reply(answers, seconds, loading + compiling))
         except (Exception, SystemExit) as error:
-            return pack(_Failure(error))
+            return pack(_TaskFailure(error))
 
 
-class _Failure:
+class _TaskFailure:
     """A task's exception, in a form that can always be unpickled."""
 
     def __init__(self, error: BaseException) -> None:
@@ -102,14 +109,14 @@ class _Failure:
             except ClusterError:
                 continue
 
-    def rebuilt(self) -> BaseException:
+    def rebuild(self) -> BaseException:
+        """Return the task's exception as nearly as it can be restored, with its traceback."""
         error: BaseException = ClusterError(f"a task failed with {self._text}")
         for packed in self._forms:
             try:
-                found = _exception(pickle.loads(packed))
+                error = _restore_exception(pickle.loads(packed))
             except Exception:
                 continue
-            error = found
             if f"{type(error).__name__}: {error}" == self._text:
                 break
         error.__cause__ = _WorkerTraceback(f"\n{self._frames}")
@@ -120,7 +127,7 @@ class _WorkerTraceback(Exception):
     """The traceback of an exception that was raised on a worker."""
 
 
-def _exception(form: Any) -> BaseException:
+def _restore_exception(form: Any) -> BaseException:
     if isinstance(form, BaseException):
         return form
     kind, args, attributes = form

@@ -49,7 +49,7 @@ class Restart(NamedTuple):
     settings: Settings
 
 
-class Attempt(NamedTuple):
+class CenteringAttempt(NamedTuple):
     """The result of centering from one start."""
 
     termination: Termination
@@ -65,7 +65,7 @@ class Attempt(NamedTuple):
 
 def attempt_from(
     problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
-) -> Attempt:
+) -> CenteringAttempt:
     """Center from `start`, and restart with fewer parts for as long as that does better."""
     termination = center_design(problem, worst_case, start, settings)
     # Short of an optimum, a trial could win by its further steps alone.
@@ -80,7 +80,7 @@ def attempt_from(
             termination = replace(termination, final=worst_case.revisit(problem, optimum))
             break
         termination = replace(restarted, start=termination.start)
-    return Attempt(termination, _is_flat(problem, termination.final, settings))
+    return CenteringAttempt(termination, _is_flat(problem, termination.final, settings))
 
 
 def _leave_out_parts(
@@ -124,7 +124,7 @@ def _run_trial(
     return best if best.merit < to_beat else None
 
 
-def run_restart(problem: ToleranceProblem, restart: Restart) -> Attempt:
+def run_restart(problem: ToleranceProblem, restart: Restart) -> CenteringAttempt:
     """Center from one further start, apart from the run's own searches and record."""
     problem = replace(problem, parameters=restart.parameters)
     settings = restart.settings
@@ -139,7 +139,7 @@ def run_restart(problem: ToleranceProblem, restart: Restart) -> Attempt:
         attempt = attempt_from(problem, worst_case, start, settings)
     except NotFiniteError:
         message = "An outcome of this start has no response."
-        attempt = Attempt(Termination(start, start, "stalled", message), flat=False)
+        attempt = CenteringAttempt(Termination(start, start, "stalled", message), flat=False)
     return attempt._replace(steps=tuple(steps), evaluations=worst_case.evaluations)
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats
-from tolerance.centering.attempts import Attempt, Restart, attempt_from, run_restart
+from tolerance.centering.attempts import CenteringAttempt, Restart, attempt_from, run_restart
 from tolerance.centering.driver import Termination, center_design, keep_start_if_better
 from tolerance.centering.objective import WorstCase, is_same_optimum
 from tolerance.centering.reach import at_edge, within_reach
@@ -74,7 +74,7 @@ def _run_attempts(
     start: Step,
     settings: Settings,
     backend: Backend,
-) -> list[Attempt]:
+) -> list[CenteringAttempt]:
     """Center from `start`, and then from further starts until there is no reason for more."""
     effort = effort_for(problem)
     if not effort.runs_on_workers:
@@ -92,7 +92,10 @@ def _run_attempts(
 
 
 def _next_starts(
-    problem: ToleranceProblem, attempts: list[Attempt], latest: list[Attempt], settings: Settings
+    problem: ToleranceProblem,
+    attempts: list[CenteringAttempt],
+    latest: list[CenteringAttempt],
+    settings: Settings,
 ) -> list[tuple[Floats, bool]]:
     """Choose the next restarts: their values, and whether each goes via the nominal optimum."""
     if all(parameter.fixed for parameter in problem.parameters):
@@ -121,13 +124,15 @@ def _share_budget(
     return [Restart(*start, problem.parameters, settings) for start in starts]
 
 
-def _needs_seeded_starts(problem: ToleranceProblem, best: Attempt, attempts: list[Attempt]) -> bool:
+def _needs_seeded_starts(
+    problem: ToleranceProblem, best: CenteringAttempt, attempts: list[CenteringAttempt]
+) -> bool:
     """Say whether the best attempt looks poor, and too few others have confirmed it."""
     confirmations = sum(is_same_optimum(problem, other.final, best.final) for other in attempts)
     return _looks_poor(problem, best) and (best.flat or confirmations < _CONFIRMATIONS)
 
 
-def _looks_poor(problem: ToleranceProblem, attempt: Attempt) -> bool:
+def _looks_poor(problem: ToleranceProblem, attempt: CenteringAttempt) -> bool:
     """Say whether an attempt shows a sign that a better optimum lies elsewhere."""
     final = attempt.final
     if not np.isfinite(final.merit) or attempt.termination.status == "stalled":
@@ -151,7 +156,7 @@ def _is_far_off(problem: ToleranceProblem, step: Step) -> bool:
     return bool(is_nonzero.any() and step.worst_error > _FAR_OFF * scatter.max())
 
 
-def _best_attempt(problem: ToleranceProblem, attempts: list[Attempt]) -> Attempt:
+def _best_attempt(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -> CenteringAttempt:
     """Return the best attempt. Of those at one optimum, the first that ended well is taken."""
     best = min(attempts, key=lambda attempt: attempt.final.rank)
     ties = [
@@ -188,7 +193,7 @@ def _center_beyond_reach(
     return result
 
 
-def _describe(problem: ToleranceProblem, attempts: list[Attempt]) -> Termination:
+def _describe(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -> Termination:
     """Return how the best attempt ended, with the distinct optima of all."""
     best = _best_attempt(problem, attempts)
     termination = best.termination
@@ -205,7 +210,7 @@ def _describe(problem: ToleranceProblem, attempts: list[Attempt]) -> Termination
 
 
 def _distinct_optima(
-    problem: ToleranceProblem, best: Attempt, attempts: list[Attempt]
+    problem: ToleranceProblem, best: CenteringAttempt, attempts: list[CenteringAttempt]
 ) -> list[Optimum]:
     """List the optima that the attempts reached, the `best` first, and how many reached each."""
     optima = [best]

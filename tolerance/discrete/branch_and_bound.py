@@ -36,7 +36,7 @@ class Relaxed(NamedTuple):
     complete: bool = True  # for a search: whether every branch was followed up
 
 
-class _Node(NamedTuple):
+class _Branch(NamedTuple):
     """A branch that waits to be solved. Nodes sort in the order in which they are to be taken."""
 
     bound: float  # on its optimum; minus infinity for the next node of a dive
@@ -70,7 +70,7 @@ def branch(
         lower[i] = values[0]
         upper[i] = values[-1]
     ages = count(0, -1)
-    waiting = [_Node(-np.inf, next(ages), start, lower, upper)]
+    waiting = [_Branch(-np.inf, next(ages), start, lower, upper)]
     best = Relaxed(start, np.inf)
     nodes = 0
     while waiting and _may_beat(waiting[0].bound, best.value):
@@ -90,7 +90,7 @@ def branch(
             best = Relaxed(x, value)
             continue
         for rank, child in enumerate(_child_bounds(x, node.lower, node.upper, choices)):
-            heapq.heappush(waiting, _Node(-np.inf if rank == 0 else value, next(ages), x, *child))
+            heapq.heappush(waiting, _Branch(-np.inf if rank == 0 else value, next(ages), x, *child))
     return best
 
 
