@@ -64,5 +64,8 @@ def finite_differences(
 
 
 def wrap_around(value: Floats, period: float) -> Floats:
-    """Return `value` within half a `period` of zero. A period of 0 leaves it as it is."""
+    """Shift `value` by whole periods to within half a `period` of zero.
+
+    A period of 0 leaves the value as it is.
+    """
     return value - period * np.round(value / period) if period else value

@@ -60,7 +60,7 @@ class Multiplexer(FormulaModel):
         return voltage + current
 
     def network(self) -> tuple[list[list[Complex]], float]:
-        """Return the common port's reflection as a scattering matrix, and its reference."""
+        """Return the common port's reflection as a scattering matrix, and its reference of 1."""
         voltage, current, _ = self._manifold
         return [[(voltage - current) / (voltage + current)]], 1.0
 

@@ -44,7 +44,7 @@ class WindingCount(PoleGroup):
 
     @abstractmethod
     def log_characteristic(self, points: Floats, s: Any) -> Any:
-        """Return log D (K,) for each of `points` (K, n) at its own `s` (K,)."""
+        """Return log D for each of the K `points`, at the value of `s` in the same row."""
 
     @np.errstate(all="ignore")
     def instability(
@@ -130,7 +130,7 @@ class WindingCount(PoleGroup):
         return unstable, guess
 
     def _sample(self, points: Floats, s: Any) -> Any:
-        """Return rows of s, log D and D'/D."""
+        """Return three rows: s, log D, and the logarithmic derivative D'/D."""
         step = 1j * _STEP * np.abs(s)
         both = self.log_characteristic(np.vstack([points, points]), np.append(s, s + step))
         here, above = both.reshape(2, -1)

@@ -79,7 +79,7 @@ class LinearSystem:
 
     @property
     def formulas(self) -> list[Real]:
-        """The real and the imaginary part of each entry, and then the ceiling."""
+        """Each entry's real and imaginary part, and then the ceiling."""
         return [*(x for e in self.entries for x in (e.factor.re, e.factor.im)), self.ceiling]
 
     def with_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def system_of(cascade: Cascade, response: Response, extent: Extent) -> LinearSystem:
-    """Return the system of the reflected or the transmitted wave, for an incident wave of 1."""
+    """Return the linear system whose ratio is the cascade's reflection or its transmission."""
     transmits = response.type.is_transmission
     system = _wave_ratio(cascade, "transmitted" if transmits else "reflected", "incident")
     parts = (cascade.source, *cascade.elements, cascade.load)

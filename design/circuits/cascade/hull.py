@@ -27,7 +27,7 @@ _MOST = 1e70
 
 
 class HullVertexSearch(StagewiseVertexSearch):
-    """A convex-hull search for the vertex of largest reflection, and so of least transmission."""
+    """Finds a lossless cascade's vertex of largest reflection, by keeping only a convex hull."""
 
     def _variant_seconds(self, bits: Floats) -> Floats:
         # Measured on transformers, a hull after b parameters has some 3 b + b² / 10 corners.

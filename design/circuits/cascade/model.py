@@ -139,9 +139,9 @@ class Cascade(FormulaModel):
         return {part.label: part.frequencies for part in parts if isinstance(part, MeasuredNetwork)}
 
     def network(self) -> tuple[list[list[Complex]], float]:
-        """Return the elements' scattering matrix without the terminations, and its reference.
+        """Return the scattering matrix of the elements alone, and its reference impedance.
 
-        The reference is the source's resistance if that is constant.
+        That impedance is the source's resistance if this is a constant, and otherwise 50 ohms.
         """
         z0 = float(self.source) if isinstance(self.source, int | float) else 50.0
         a, b, c, d, scale = product([*self.chains, ChainMatrix(ONE, ZERO, ZERO, ONE)])

@@ -28,7 +28,11 @@ _SURE_SECONDS = 2e-3
 def cascade_oracle(
     cascade: Cascade, response: ResponseType, sign: int, varied: Bools, sure: bool
 ) -> VertexOracle | None:
-    """Return the cheapest oracle that is valid for maximising `sign * response`."""
+    """Return the cheapest exact search for the vertex with the largest `sign * response`.
+
+    The result is None for a response that is not a function of one wave's magnitude. If the search
+    has to be `sure` of an answer, none that can give up is chosen.
+    """
     if not response.direction:
         return None
     reflected = response.is_reflection

@@ -157,7 +157,7 @@ def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
 
 @kernel
 def _blame_paths(transfers: Transfers, changes: EntryChanges, blame: Floats) -> None:
-    """Blame each variable for its share in the loops that keep a series from converging."""
+    """Add to each variable's `blame` its part in the closed paths that make a series diverge."""
     size = transfers.size
     reach = changes.reach
     for t in range(len(reach)):

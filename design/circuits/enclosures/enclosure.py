@@ -42,7 +42,7 @@ class Enclosure(NamedTuple):
 
     @staticmethod
     def of(system: LinearSystem, function: ErrorFunction) -> Enclosure:
-        """Compile the system, or raise NoEnclosure."""
+        """Compile a system for bounding. Raise NoEnclosure if it is too large or has no bounds."""
         graph = system.graph
         entries = system.entries
         groups = [[entry.factor.re, entry.factor.im] for entry in entries]

@@ -59,7 +59,7 @@ class CellLevel(NamedTuple):
 
 @kernel
 def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLevel:
-    """Return the level over the frequencies from `low` to `high`."""
+    """Return a limit's level across the cell that spans the frequencies `low` to `high`."""
     k = piece_of(edges, low)
     if low == high == edges[k] or levels[k] == levels[k + 1]:
         return CellLevel(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))

@@ -248,7 +248,7 @@ def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
 
 @kernel
 def real_part(model: CellModel, direction: complex) -> CellModel:
-    """Return the model of Re(direction * f), where |direction| is 1 but for rounding."""
+    """Return the model of Re(direction * f), where f is `model` and `direction` has magnitude 1."""
     n = len(model.slope)
     slope = np.empty(n)
     bend = np.empty((n, n))
@@ -267,7 +267,7 @@ def real_part(model: CellModel, direction: complex) -> CellModel:
 
 @kernel
 def squared_magnitude(model: CellModel, sign: float) -> CellModel:
-    """Return the model of sign * |f|²."""
+    """Return the model of sign * |f|², where f is the complex function of `model`."""
     n = len(model.slope)
     size = magnitude(model.value)
     back = model.value.conjugate()

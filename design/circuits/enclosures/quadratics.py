@@ -44,7 +44,7 @@ def pin_monotonic(model: CellModel, side: Floats, barred: float) -> None:
 
 @kernel
 def _parabola_maximum(slope: float, bend: float, low: float, high: float) -> tuple[float, float]:
-    """Return the largest value of slope * x + bend * x² / 2 from `low` to `high`, and its place."""
+    """Return the maximum of slope * x + bend * x² / 2 from `low` to `high`, and the x there."""
     if bend < 0:
         x = min(max(-slope / bend, low), high)
     else:

@@ -56,8 +56,8 @@ class EquationBlock:
         rows, columns = zip(*((term.rows, term.columns) for term in self.terms), strict=True)
         return side(self.rows, rows), side(self.columns, columns)
 
-    def numbers(self, points: Floats) -> Floats:
-        """Return (3, P, terms): each term's constant, reactive and delay at each point."""
+    def coefficients(self, points: Floats) -> Floats:
+        """Return each term's constant, reactive and delay at each point, shaped (3, P, terms)."""
         table = self._tape(points, _ANY_FREQUENCY)[:, :, 0]
         return table.reshape(len(self.terms), 3, len(points)).transpose(1, 2, 0)
 
@@ -106,7 +106,7 @@ class EquationBlock:
         )
         U, V = self.incidence
         both = coil_terms + mutual
-        inductance = -(U[:, both] * self.numbers(point[None])[1, 0, both]) @ V[:, both].T
+        inductance = -(U[:, both] * self.coefficients(point[None])[1, 0, both]) @ V[:, both].T
         scale = np.sqrt(np.where(inductance.diagonal() > 0, inductance.diagonal(), 1.0))
         lowest = np.linalg.eigvalsh(inductance / np.outer(scale, scale))[0]
         return used <= allowed and lowest > _ROUNDED_ZERO

@@ -34,7 +34,10 @@ _HALF_TURN = 3.1416  # a little more than π. The lower half of the plane mirror
 def contours_of(
     equations: Equations, nodes: int, graph: Graph, usage: Usage, extent: Extent
 ) -> list[Contour]:
-    """Return the contours of each block that is not passive, or raise NoEnclosure."""
+    """Return the contours for each block of the equations that is not passive.
+
+    Raises NoEnclosure if a block's stability cannot be proven along contours.
+    """
     if is_passive(equations, nodes, graph, usage):
         return []
     return [
@@ -96,8 +99,8 @@ def _stable_polynomial(
 
     Raises NoEnclosure if that outcome is not stable, or if another may have more poles.
     """
-    numbers: Floats = block.numbers(extent.centre[None])[:2, 0]
-    if not np.isfinite(numbers).all():
+    coefficients: Floats = block.coefficients(extent.centre[None])[:2, 0]
+    if not np.isfinite(coefficients).all():
         raise NoEnclosure("a part has no finite value")
     scatters = extent.high > extent.low
     varies = [
@@ -106,10 +109,10 @@ def _stable_polynomial(
     ]
     # A coefficient that is zero for random values is zero for all, but for a chance of 1 in 1e14.
     random_numbers = np.where(
-        np.array(varies).T, np.random.default_rng(0).uniform(1, 2, numbers.shape), numbers
+        np.array(varies).T, np.random.default_rng(0).uniform(1, 2, coefficients.shape), coefficients
     )
     central, general = (
-        characteristic(block.size, places, *values) for values in (numbers, random_numbers)
+        characteristic(block.size, places, *values) for values in (coefficients, random_numbers)
     )
     if not central or (len(central), _roots_at_origin(central)) != (
         len(general),

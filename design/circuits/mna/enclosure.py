@@ -70,7 +70,8 @@ def available_gain(equations: Equations, nodes: int, output: Pair) -> Real:
         ]
         if end and len(beside) == 1 and end not in output:
             source = _conductance(beside, beside[0].rows)
-            if source != 0 and (load := _conductance(terms, output)) != 0:
+            load = _conductance(terms, output)
+            if source != 0 and load != 0:
                 return abs(amount) ** 2 * (1 + 1e-15) / 4 * source / load
     return math.inf
 

@@ -23,7 +23,7 @@ Pair = tuple[int, int]
 
 @dataclass(frozen=True)
 class Part(ABC):
-    """A part of a circuit, which stamps its own terms into the equations."""
+    """A part of a circuit. It enters itself into the equations by stamping its terms."""
 
     name: str
     nodes: tuple[int, ...]
@@ -54,7 +54,7 @@ class Term:
 
     @property
     def factor(self) -> Complex:
-        """The factor at s = jω."""
+        """The term's complex factor at s = jω, as a formula."""
         angle = self.omega * self.delay
         return Complex(self.constant, self.omega * self.reactive) * Complex(cos(angle), -sin(angle))
 

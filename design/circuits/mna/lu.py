@@ -34,9 +34,10 @@ class SparseSystem(NamedTuple):
     order: Elimination
 
     def solve(self, factors: Floats, sides: Any) -> Any:
-        """Solve A x = sides[0], and A' x = sides[1] if that is given, as (sides, size, lanes).
+        """Solve A x = sides[0], and the adjoint equations A' x = sides[1] if that is given.
 
-        `factors` is (2 * terms, lanes), with each term's real and then its imaginary part.
+        `factors` is (2 * terms, lanes), with each term's real and then its imaginary part. The
+        result is (sides, size, lanes).
         """
         lanes = factors.shape[1]
         x = np.empty((len(sides), self.size, lanes), complex)
@@ -80,7 +81,10 @@ class SparseSystem(NamedTuple):
 def _factorise(
     y: Any, stamps: Ints, pivots: Ints, lower: Ints, upper: Ints, targets: Ints, ends: Ints, a: Any
 ) -> None:
-    """Fill the slots `a` from the terms' factors `y`, and eliminate. Pivots are left inverted."""
+    """Build the matrix in the slots `a` from the terms' factors `y`, and factorise it in place.
+
+    Each pivot's slot is left holding the pivot's reciprocal.
+    """
     lanes = y.shape[1]
     for s in range(len(a)):
         for k in range(lanes):

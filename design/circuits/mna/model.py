@@ -19,6 +19,7 @@ from design.circuits.mna.contours import contours_of
 from design.circuits.mna.dc_limit import DcLimit, dc_limit_of
 from design.circuits.mna.enclosure import available_gain, is_lossless, is_passive, system_of
 from design.circuits.mna.equations import Equations, Pair, Part
+from design.circuits.mna.floating import CutsetSystem, floating_groups
 from design.circuits.mna.lu import SparseSystem, adjoint_products
 from design.circuits.mna.ordering import eliminate
 from design.circuits.mna.rank_one import RankOneVertexSearch
@@ -48,6 +49,8 @@ _SAMPLES = 7  # frequencies at which the pivots are chosen. A poor choice costs 
 # circuit's slowest corner if that is lower. Differences in frequency then still resolve the corner.
 _LOWEST_SAMPLE = 1e-4
 _ABOVE_SLOWEST = 100.0
+# Below this share of the fastest corner, rounding could cost a floating node eight of its digits.
+_FLOATING_BELOW = 1e-8
 # Relative steps in frequency. The first differentiates the phase's exact derivatives once more, for
 # group delay; the second takes two differences of the determinant, so it must be longer.
 _DELAY_STEP = 1e-6
@@ -113,7 +116,7 @@ class MnaCircuit(Model):
     @cached_property
     def _dc_limit(self) -> DcLimit:
         highest = self.usage.span[1] or 1.0
-        return dc_limit_of(self._equations, self._nodes, self._graph, self.usage.start, highest)
+        return dc_limit_of(self._equations, self._graph, self.usage.start, highest)
 
     def _off_dc(self, frequencies: Floats) -> Floats:
         """Replace 0 Hz by the frequency that stands in for it. No other frequency is changed."""
@@ -135,18 +138,30 @@ class MnaCircuit(Model):
         return Tape(self._graph, [x for term in terms for x in (term.factor.re, term.factor.im)])
 
     @cached_property
-    def _system(self) -> SparseSystem:
-        size = self._equations.size
-        terms = self._equations.terms
-        places = np.array([(*t.rows, *t.columns) for t in terms], np.int64).reshape(-1, 4)
+    def _samples(self) -> Any:
+        """Each term's factor at the start, at the frequencies for which pivots are chosen."""
         # Off the band's edges and round ratios of them, where designers put resonances.
         at = np.geomspace(0.987 * self._span[0], 1.017 * self._span[1], _SAMPLES)
         samples = self._factors(self.usage.start[None], at)[:, 0]
         if not np.isfinite(samples).all():
             raise ValueError("a part has no finite value; check its expression")
-        return SparseSystem(
-            size, places, eliminate(size, places, samples[::2] + 1j * samples[1::2])
-        )
+        return samples[::2] + 1j * samples[1::2]
+
+    @cached_property
+    def _system(self) -> SparseSystem:
+        size = self._equations.size
+        terms = self._equations.terms
+        places = np.array([(*t.rows, *t.columns) for t in terms], np.int64).reshape(-1, 4)
+        return SparseSystem(size, places, eliminate(size, places, self._samples))
+
+    @cached_property
+    def _solver(self) -> SparseSystem | CutsetSystem:
+        """The form in which the equations are solved, which must suit the lowest frequency."""
+        if self.usage.span[0] < _FLOATING_BELOW * self._dc_limit.fastest:
+            groups = floating_groups(self._equations.terms, self._equations.size, self._node_count)
+            if groups.any():
+                return CutsetSystem.of(self._system.places, self._samples, groups)
+        return self._system
 
     @cached_property
     def term_parameters(self) -> list[list[int]]:
@@ -176,7 +191,7 @@ class MnaCircuit(Model):
         }
 
     def entry(self, response: Response) -> Pair:
-        """Return the numbers of the response's output and input, from 0."""
+        """Return the response's row and column in the scattering matrix, counting from 0."""
         return entry_of(response)
 
     def cost(self, response: Response) -> float:
@@ -234,7 +249,7 @@ class MnaCircuit(Model):
         probed = np.flatnonzero(sides[1])
         for rows, columns, at in self._batches(points, frequencies):
             factors = _as_lanes(self._factors(points[rows], at))
-            x = self._system.solve(factors, sides if inputs else sides[:1])
+            x = self._solver.solve(factors, sides if inputs else sides[:1])
             piece = np.zeros((1 + inputs, factors.shape[1]), complex)
             for row in probed:
                 piece[0] += sides[1, row].real * x[0, row]
@@ -297,7 +312,7 @@ class MnaCircuit(Model):
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)
         for i, log in enumerate(logs):
             for rows, columns, at in self._batches(points, frequencies + i * step):
-                log_determinant = self._system.log_determinant(
+                log_determinant = self._solver.log_determinant(
                     _as_lanes(self._factors(points[rows], at))
                 )
                 log[rows, columns] = log_determinant.reshape(-1, at.shape[-1])
@@ -318,7 +333,7 @@ class MnaCircuit(Model):
         )
 
     @property
-    def _nodes(self) -> int:
+    def _node_count(self) -> int:
         return self._equations.size - sum(part.currents for part in self.parts)
 
     def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
@@ -327,10 +342,10 @@ class MnaCircuit(Model):
         offset = -self._incident_wave(entry)
         system = system_of(equations, self._graph, self._sides(entry), offset)
         system = replace(system, near_dc=self._dc_limit.frequency)
-        if not is_passive(equations, self._nodes, self._graph, self.usage):
+        if not is_passive(equations, self._node_count, self._graph, self.usage):
             return system
         if not self.ports:
-            return replace(system, ceiling=available_gain(equations, self._nodes, self.output))
+            return replace(system, ceiling=available_gain(equations, self._node_count, self.output))
         if len(self.ports) == 2 and is_lossless(equations, 2) and not equations.at_dc:
             near, far = entry[1], 1 - entry[1]
             sides = [*self._sides((near, near)), self._sides((far, near))[1]]
@@ -338,7 +353,7 @@ class MnaCircuit(Model):
         return replace(system, ceiling=1.0)
 
     def pole_contours(self, extent: Extent) -> list[Contour]:
-        return contours_of(self._equations, self._nodes, self._graph, self.usage, extent)
+        return contours_of(self._equations, self._node_count, self._graph, self.usage, extent)
 
     def transfers(
         self, entry: Pair, terms: list[int], points: Floats, frequencies: Floats, with_slopes: bool
@@ -360,7 +375,7 @@ class MnaCircuit(Model):
             sides[rows, side, places[terms, column]] += sign
         factors = np.ascontiguousarray(table[:, 0])
         x = np.array(
-            [self._system.solve(factors, pair if with_slopes else pair[:1]) for pair in sides]
+            [self._solver.solve(factors, pair if with_slopes else pair[:1]) for pair in sides]
         )
         probe = sides[0, 1].real
         across = x[:, 0, places[terms, 2]] - x[:, 0, places[terms, 3]]
@@ -394,4 +409,5 @@ class MnaCircuit(Model):
 
 
 def _as_lanes(table: Floats) -> Floats:
+    """Merge the axes of points and frequencies into one, as the sparse solver takes them."""
     return table.reshape(len(table), table.shape[1] * table.shape[2])

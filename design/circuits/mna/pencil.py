@@ -46,16 +46,16 @@ class PencilPoles(PoleGroup):
         self._size = probes.shape[1]
         self._reactive = [i for i, term in enumerate(block.terms) if term.reactive != 0]
         self._U, self._V = block.incidence
-        numbers = block.numbers(probes)
+        coefficients = block.coefficients(probes)
         # The shift that shows the most poles is moved to the middle of them.
-        candidates = [self._true_poles(numbers[:, 0], shift) for shift in _SHIFTS]
+        candidates = [self._true_poles(coefficients[:, 0], shift) for shift in _SHIFTS]
         self._kept, poles, self._noise = max(candidates, key=lambda candidate: len(candidate[1]))
         self._shift = _SHIFTS[0]
         if len(poles):
             self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
-            self._kept, poles, self._noise = self._true_poles(numbers[:, 0], self._shift)
+            self._kept, poles, self._noise = self._true_poles(coefficients[:, 0], self._shift)
         self.count = len(poles)
-        self._usual_magnitudes = np.median(np.abs(self._poles(numbers)), axis=0)
+        self._usual_magnitudes = np.median(np.abs(self._poles(coefficients)), axis=0)
         self.fastest = float(self._usual_magnitudes.max(initial=0.0))
         self.ranks = min(_MOST_RANKS, (self.count + 1) // 2)
         size = block.size
@@ -70,15 +70,15 @@ class PencilPoles(PoleGroup):
         value = np.empty(ranks.shape)
         gradient = np.zeros((*ranks.shape, self._size if slopes else 0))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
-            numbers = self._block.numbers(points[rows])
-            poles = self._poles(numbers)
+            coefficients = self._block.coefficients(points[rows])
+            poles = self._poles(coefficients)
             every = self._instability(poles)
             # Of a conjugate pair, one will do.
             chosen = np.take_along_axis(np.argsort(-every, axis=1), 2 * ranks[rows], 1)
             value[rows] = np.take_along_axis(every, chosen, 1)
             for column in range(ranks.shape[1] if slopes else 0):
                 pole = np.take_along_axis(poles, chosen[:, [column]], 1)[:, 0]
-                moves = self._pole_slopes(points[rows], numbers, pole)
+                moves = self._pole_slopes(points[rows], coefficients, pole)
                 usual = self._usual_magnitudes[chosen[:, [column]]]
                 z = pole[:, None] / usual
                 dz = moves / usual
@@ -90,12 +90,12 @@ class PencilPoles(PoleGroup):
 
     @np.errstate(all="ignore")
     def least_stable_pole(self, point: Floats) -> complex:
-        poles = self._poles(self._block.numbers(point[None]))
+        poles = self._poles(self._block.coefficients(point[None]))
         pole = poles[0, self._instability(poles)[0].argmax()]
         return complex(pole.real, abs(pole.imag))
 
     def poles(self, points: Floats) -> Any:
-        return self._poles(self._block.numbers(points))
+        return self._poles(self._block.coefficients(points))
 
     def _instability(self, poles: Any) -> Floats:
         """Return a smooth, bounded measure of how far each pole lies to the right of the axis."""
@@ -106,9 +106,9 @@ class PencilPoles(PoleGroup):
         )
         return np.fmin(value, np.inf)  # an outcome that has no equations does not pass
 
-    def _poles(self, numbers: Floats) -> Any:
+    def _poles(self, coefficients: Floats) -> Any:
         """Return the true poles (P, count), by rising magnitude."""
-        return self._eigenvalues(numbers[0], numbers[1], self._shift)[:, self._kept]
+        return self._eigenvalues(coefficients[0], coefficients[1], self._shift)[:, self._kept]
 
     @np.errstate(all="ignore")
     def _eigenvalues(self, constant: Floats, reactive: Floats, shift: float) -> Any:
@@ -125,15 +125,15 @@ class PencilPoles(PoleGroup):
         return np.take_along_axis(poles, np.argsort(np.abs(poles), axis=1), 1)
 
     @np.errstate(all="ignore")
-    def _true_poles(self, numbers: Floats, shift: float) -> tuple[slice, Any, float]:
+    def _true_poles(self, coefficients: Floats, shift: float) -> tuple[slice, Any, float]:
         """Tell the true poles from those made by rounding, by perturbing the terms and the shift.
 
         Returns the slice of the eigenvalues that are true, their values, and their relative
         rounding.
         """
         rng = np.random.default_rng(0)
-        perturbed = numbers[:2, None] * (
-            1 + _LAST_DIGITS * rng.normal(size=(2, len(_TRIALS), numbers.shape[1]))
+        perturbed = coefficients[:2, None] * (
+            1 + _LAST_DIGITS * rng.normal(size=(2, len(_TRIALS), coefficients.shape[1]))
         )
         trials = np.vstack(
             [
@@ -149,16 +149,16 @@ class PencilPoles(PoleGroup):
         scatter = np.ptp(shares[:, np.abs(shares).max(axis=0) < _AGREEMENT**2], axis=0)
         return kept, trials[0, kept], max(_ON_AXIS, _ROUNDING_MARGIN * scatter.max(initial=0.0))
 
-    def _pole_slopes(self, points: Floats, numbers: Floats, pole: Any) -> Any:
+    def _pole_slopes(self, points: Floats, coefficients: Floats, pole: Any) -> Any:
         """Return a pole's derivatives by the parameters, (P, n).
 
         They are dp = -y' (dG + p dC) x / y' C x, where x and y are the null vectors at the pole p.
         """
-        factors = numbers[0] + _BESIDE * pole[:, None] * numbers[1]
+        factors = coefficients[0] + _BESIDE * pole[:, None] * coefficients[1]
         anything = np.cos(1.0 + np.arange(self._block.size))[:, None]
         x = self._solve(factors, self._U, self._V, anything)[:, :, 0] @ self._V
         y = self._solve(factors, self._V, self._U, anything)[:, :, 0] @ self._U
-        weights = x * y / (x * y * numbers[1]).sum(axis=1, keepdims=True)
+        weights = x * y / (x * y * coefficients[1]).sum(axis=1, keepdims=True)
         terms, parameters, (constant, reactive) = self._block.slopes(points)
         slopes = np.zeros((self._size, len(points)), complex)
         np.add.at(

@@ -73,7 +73,7 @@ class DelayedPoles(WindingCount):
     ) -> None:
         self._block = block
         self.parameters = block.parameters
-        delays = np.unique(np.abs(block.numbers(point[None])[2]))[1:]
+        delays = np.unique(np.abs(block.coefficients(point[None])[2]))[1:]
         turn = 2 * np.pi / delays.sum()
         wanted = max(fastest, 2 * np.pi * span[1])
         top = float(np.clip(_BEYOND * wanted, _FEWEST_TURNS * turn, _MOST_TURNS * turn))
@@ -104,7 +104,7 @@ class DelayedPoles(WindingCount):
         self.cost = 6 * len(self.contour) * (1e-6 + 4e-10 * block.size**2 * len(block.terms))
 
     def log_characteristic(self, points: Floats, s: Any) -> Any:
-        constant, reactive, delay = self._block.numbers(points)
+        constant, reactive, delay = self._block.coefficients(points)
         factors = (constant + s[:, None] * reactive) * np.exp(-s[:, None] * delay)
         sign, magnitude = _log_determinants(self._block, factors)
         return magnitude + 1j * np.angle(sign)
@@ -118,7 +118,7 @@ def _latch_warnings(
     `s` lies above all of the block's poles. An ideal amplifier has no pole, so the equations give
     almost the same answer with its inputs swapped, and no pole shows the fault.
     """
-    constant, reactive, _ = block.numbers(point[None])[:, 0]
+    constant, reactive, _ = block.coefficients(point[None])[:, 0]
     gains = [i for i, term in enumerate(block.terms) if not term.passive]
     factors = np.tile(constant + s * reactive, (1 + len(gains), 1))
     factors[1 + np.arange(len(gains)), gains] = 0
@@ -136,7 +136,7 @@ def _latch_warnings(
 
 
 def _log_determinants(block: EquationBlock, factors: Any) -> tuple[Any, Floats]:
-    """Return the sign and the logarithm of the block's determinant, for each row of factors."""
+    """Return the sign and the log magnitude of the block's determinant, for each row of factors."""
     U, V = block.incidence
     step = max(1, _MOST_NUMBERS // U.size)
     parts = [

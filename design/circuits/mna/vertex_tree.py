@@ -56,11 +56,12 @@ def extreme_variants(
     workspace: BoundWorkspace,
     chosen: Ints,
 ) -> bool:
-    """Set `chosen` to the variant of each term at which sign * score is largest, by frequency.
+    """Search the tree at each frequency for the vertex at which sign * score is largest.
 
-    `transfers` is (F, layers, 1 + k, 1 + k), and `changes` (F, layers, k, variants). A score that
-    is not a number counts as the largest. Once a vertex is known, a branch that cannot pass the
-    frequency's floor is skipped. Return false if that takes over `work` multiplications.
+    `chosen` (F, k) is set to each term's variant at that vertex. `transfers` is (F, layers, 1 + k,
+    1 + k), and `changes` is (F, layers, k, variants). A score that is not a number counts as the
+    largest. Once one vertex is known, a branch that cannot pass the frequency's floor is skipped.
+    Returns false if the search takes more than `work` multiplications.
     """
     count = len(variants)
     layers = transfers.shape[1]

@@ -243,7 +243,7 @@ class Prover:
         return max([subject.sufficient_bound(self._error_to_match(subject)), *final])
 
     def _error_to_match(self, subject: ProofSubject) -> float:
-        """Return the error that a subject's bound has to come close to."""
+        """Return the error that a subject's bound must come within the gap of."""
         return self.worst if subject in self.deciding else subject.worst
 
     def _box(self, subject: ProofSubject) -> Box:
@@ -283,7 +283,7 @@ class Prover:
     def _evaluate_worst_point(
         self, subject: ProofSubject, obligation: Obligation, frontier: Frontier
     ) -> None:
-        """Evaluate the circuit at the frontier's worst point, and keep that case if it is worse."""
+        """Evaluate the circuit at the frontier's worst point. Keep the case if none is worse."""
         assert frontier.point is not None
         box = self._box(subject)
         point = frontier.point

@@ -33,7 +33,7 @@ def _section_cos_sin(fields: Fields, excitation: Excitation) -> tuple[Real, Real
 
 
 def _all_pass(half: Complex, z0: Real) -> ChainMatrix:
-    """Return an all-pass section that is matched to `z0` and lags by twice the angle of `half`."""
+    """Return an all-pass section matched to `z0`, whose phase lag is twice the angle of `half`."""
     turn = half * half
     diagonal = Complex(turn.re)
     b, c = Complex(0.0, turn.im * z0), Complex(0.0, turn.im / z0)

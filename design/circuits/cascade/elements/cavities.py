@@ -39,6 +39,7 @@ def coupled_cavities(name: str) -> tuple[int, int] | None:
     couplings=True,
 )
 def cavity_filter(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A filter of coupled cavities, given by the entries of its coupling matrix."""
     return cavities(fields, excitation)
 
 
@@ -54,7 +55,8 @@ def cavities(fields: Fields, excitation: Excitation) -> ChainMatrix:
     u = nonzero(guide_ratio(excitation.frequency, centre, cutoff))
     narrowness = centre / fields["bandwidth"]
     s = narrowness * (1.0 - cutoff * cutoff / (centre * centre)) * (u - 1.0 / u)
-    M = {pair: value for name, value in fields.items() if (pair := coupled_cavities(name))}
+    pairs = {name: coupled_cavities(name) for name in fields}
+    M = {pair: fields[name] for name, pair in pairs.items() if pair}
     last = max(second for _, second in M)
     Z = {ij: Complex(0.0, value) for (i, j), value in M.items() for ij in ((i, j), (j, i))}
     for i in range(1, last + 1):

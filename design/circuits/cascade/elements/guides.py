@@ -23,7 +23,7 @@ _LENGTH = ElementField("length", "m")
 
 
 def _wavenumbers(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
-    """Return ωμ, and β² of the TE10 mode."""
+    """Return ωμ and β², where β is the phase constant of the guide's TE10 mode."""
     k = excitation.omega / SPEED_OF_LIGHT
     cutoff = math.pi / fields["a"]
     return nonzero(k * _ETA), k * k * fields["permittivity"] - cutoff * cutoff
@@ -69,6 +69,7 @@ def waveguide_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 @element(ElementField("inner", "m"), ElementField("outer", "m"), _LENGTH, PERMITTIVITY, LOSS)
 def coax(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A coaxial line, given by the sizes of its conductors."""
     logarithm = log(fields["outer"] / fields["inner"])
     # The root leaves no number if the conductors overlap.
     z0 = _ETA / (2 * math.pi) * sqrt(logarithm) * sqrt(logarithm / fields["permittivity"])
@@ -118,10 +119,12 @@ def _microstrip_chain(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 @element(*_MICROSTRIP_FIELDS)
 def microstrip(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A microstrip line, given by its width and its substrate."""
     return _microstrip_chain(fields, excitation)
 
 
 @element(*_MICROSTRIP_FIELDS, connects=True)
 def microstrip_open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    """A microstrip line whose far end is open."""
     chain = _microstrip_chain(fields, excitation)
     return Immittance(chain.a, chain.c)

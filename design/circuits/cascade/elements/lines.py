@@ -50,17 +50,20 @@ def uniform_line(z0: Real, angle: Real, decibels: Real) -> ChainMatrix:
 
 @element(*_LINE_FIELDS, one_of=_ONE_LENGTH)
 def line(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A transmission line."""
     return uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
 
 
 @element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
 def short_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    """A transmission line whose far end is shorted."""
     chain = uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
     return Immittance(chain.b, chain.d)
 
 
 @element(*_LINE_FIELDS, connects=True, one_of=_ONE_LENGTH)
 def open_stub(fields: Fields, excitation: Excitation) -> Immittance:
+    """A transmission line whose far end is open."""
     chain = uniform_line(fields["z0"], angle_of(fields, excitation), fields["loss"])
     return Immittance(chain.a, chain.c)
 
@@ -86,6 +89,7 @@ def coupled_lines(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 @element(ElementField("resistance", "ohm"), ElementField("capacitance", "F"))
 def rc_line(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """A distributed RC line, given by its total resistance and capacitance."""
     resistance = fields["resistance"]
     part = sqrt(
         maximum(0.5 * excitation.omega * resistance * fields["capacitance"], _LEAST_RC_ANGLE)

@@ -42,6 +42,7 @@ def _resonance(fields: Fields, excitation: Excitation) -> tuple[Complex, Complex
     connects=True,
 )
 def resonator(fields: Fields, excitation: Excitation) -> Immittance:
+    """A series tuned circuit, given by the slope of its reactance at resonance."""
     voltage, current = _resonance(fields, excitation)
     return Immittance(voltage, current)
 
@@ -53,6 +54,7 @@ def resonator(fields: Fields, excitation: Excitation) -> Immittance:
     connects=True,
 )
 def antiresonator(fields: Fields, excitation: Excitation) -> Immittance:
+    """A parallel tuned circuit, given by the slope of its susceptance at resonance."""
     current, voltage = _resonance(fields, excitation)
     return Immittance(voltage, current)
 
@@ -69,4 +71,5 @@ def gyrator(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 @element(ElementField("z0", "ohm"))
 def inverter(fields: Fields, excitation: Excitation) -> ChainMatrix:
+    """An ideal impedance inverter, which acts as a quarter-wave line at every frequency."""
     return ChainMatrix(ZERO, Complex(0.0, fields["z0"]), Complex(0.0, 1.0 / fields["z0"]), ZERO)

@@ -179,7 +179,7 @@ def test_the_circuits_reach_every_reading_and_the_characteristic_function():
     for problem in map(random_problem, SEEDS):
         for box in boxes_of(problem, problem.start):
             function = limit_obligations(problem.model, box, box.limit)[0].enclosure.function
-            kinds |= {function.reading, (type(problem.model).__name__, function.characteristic)}
+            kinds |= {function.readout, (type(problem.model).__name__, function.characteristic)}
     assert kinds >= {0, 1, 2, 3, 4, ("Cascade", 1), ("Cascade", -1)}
 
 

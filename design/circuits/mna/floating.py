@@ -1,0 +1,82 @@
+"""Accurate solutions near 0 Hz for groups of nodes that only capacitors tie to ground.
+
+Within such a floating group, conductances may be 1e16 times the capacitors' admittances. Rounding
+them then acts as a leak to ground that swamps the capacitors. So the equation of one node of each
+group is replaced by the sum of the whole group's equations. That is Kirchhoff's current law for the
+group's cutset, in which the conductances do not occur at all.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.circuits.mna.equations import Term
+from design.circuits.mna.lu import SparseSystem
+from design.circuits.mna.ordering import eliminate
+
+
+def floating_groups(terms: Sequence[Term], size: int, nodes: int) -> Ints:
+    """Return for each unknown the first node of its floating group, or 0 if it is in none.
+
+    The unknowns below `nodes` are voltages.
+    """
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    # A term in the equations of two nodes carries a current between them. At DC, that of a
+    # transmission line's port does not return at the same end, so it is no path between them.
+    line_currents = {term.rows for term in terms if term.delay != 0}
+    paths = [
+        term.rows
+        for term in terms
+        if term.constant != 0 and max(term.rows) < nodes and term.columns not in line_currents
+    ]
+    ends = np.array(paths, np.int64).reshape(-1, 2).T
+    links = coo_array((np.ones(len(paths)), tuple(ends)), shape=(nodes, nodes))
+    _, labels = connected_components(links, directed=False)
+    first_nodes = np.unique(labels, return_index=True)[1]
+    groups = np.zeros(size, np.int64)
+    groups[:nodes] = first_nodes[labels]
+    groups[np.bincount(groups)[groups] == 1] = 0  # a lone node has no conductance to round
+    return groups
+
+
+class CutsetSystem(NamedTuple):
+    """Solves like a `SparseSystem`, with a cutset's equation for each floating group."""
+
+    summed: SparseSystem  # the equations after that change
+    groups: Ints  # as `floating_groups` gives them
+    factor_rows: Ints  # for each row of the summed system's factors, the row that it copies
+
+    @staticmethod
+    def of(places: Ints, samples: Any, groups: Ints) -> CutsetSystem:
+        """Prepare for the terms at `places`, whose factors at a few frequencies are `samples`."""
+        rows = places[:, :2]
+        ordinary = np.hstack([np.where(groups[rows] == rows, 0, rows), places[:, 2:]])
+        # A term whose current enters or leaves a group also enters that group's cutset equation.
+        crossing = np.flatnonzero(groups[rows[:, 0]] != groups[rows[:, 1]])
+        in_cutsets = np.hstack([groups[rows], places[:, 2:]])[crossing]
+        summed_places = np.vstack([ordinary, in_cutsets])
+        terms = np.append(np.arange(len(places)), crossing)
+        order = eliminate(len(groups), summed_places, samples[terms])
+        summed = SparseSystem(len(groups), summed_places, order)
+        return CutsetSystem(summed, groups, (2 * terms[:, None] + [0, 1]).ravel())
+
+    def solve(self, factors: Floats, sides: Any) -> Any:
+        """Return what `SparseSystem.solve` does, for the equations as they were given."""
+        is_member = (self.groups > 0) & (self.groups != np.arange(len(self.groups)))
+        first_nodes = self.groups[is_member]
+        sides = sides.copy()
+        np.add.at(sides[0], first_nodes, sides[0, is_member])
+        x = self.summed.solve(factors[self.factor_rows], sides)
+        if len(sides) > 1:  # the adjoint solution takes the transpose of the summing
+            x[1, is_member] += x[1, first_nodes]
+        return x
+
+    def log_determinant(self, factors: Floats) -> Any:
+        """Return each lane's log determinant, which adding one row to another does not change."""
+        return self.summed.log_determinant(factors[self.factor_rows])
