@@ -11,11 +11,14 @@ from tolerance.api.jobs import new_run
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError
 from tolerance.files.schema import MOST_FREQUENCIES
+from tolerance.problem.effort import effort_for
 from tolerance.results.result import Result
-from tolerance.yields.evaluators import outcome_cost
+from tolerance.yields.evaluation import seconds_per_board
 from tolerance.yields.sampling import SAMPLERS
 
 _QUICK_SECONDS = 30e-6  # estimated, for one outcome: 100,000 then take a few seconds at most
+_SLOW_SAMPLES = 10_000  # for a circuit that takes longer
+_USUAL_POINTS = 101
 _MOST_SAMPLES = 10**9
 
 
@@ -58,8 +61,9 @@ def estimate_yield(
     """
     problem = as_problem(problem)
     if samples is None:
-        quick = outcome_cost(problem, 101) < _QUICK_SECONDS and not problem.tuned
-        samples = 1000 if problem.model.capabilities.costly else 100_000 if quick else 10_000
+        samples = effort_for(problem).yield_samples
+        if seconds_per_board(problem, _USUAL_POINTS) >= _QUICK_SECONDS:
+            samples = min(samples, _SLOW_SAMPLES)
     for name, count, least, most in (
         ("samples", samples, 1, _MOST_SAMPLES),
         ("points", points, 5, MOST_FREQUENCIES),

@@ -112,12 +112,6 @@ def parse_problem(
         function=function,
         folder=source.folder,
     )
-    if problem.tuned and problem.goals.any() and not problem.goals.all():
-        raise source.error(
-            "specs",
-            "has a goal beside limits, so it is unclear what a board is tuned for; give the goal a "
-            "limit",
-        )
     require_feasible(source, problem)
     warn_of_doubts(source, problem)
     return replace(problem, basis=source.basis)

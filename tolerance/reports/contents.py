@@ -72,9 +72,8 @@ class ReportContents:
             return self.run.table(OUTCOMES)
         if self.has_stored_curves or not self.result.varied:
             return None
-        suspects = self.final.cases.offsets[np.argsort(-self.final.cases.error)]
         seed = self.run.manifest.get("seed") or 0
-        return draw_outcomes(self.problem, self.final.nominal, suspects, seed)
+        return draw_outcomes(self.problem, self.final.nominal, self.final.all_cases, seed)
 
     @cached_property
     def plots(self) -> dict[str, Callable[[], Figure | None]]:

@@ -19,7 +19,8 @@ from tolerance.reports.sheet import MOST_PANELS, Sheet
 from tolerance.results.result import Margin, Result
 from tolerance.runs.outcomes import outcome_table
 from tolerance.runs.parquet import data_frame
-from tolerance.yields.choice import evaluator_for
+from tolerance.worstcase.cases import Cases
+from tolerance.yields.evaluation import YieldEvaluator
 from tolerance.yields.sampling import draws
 from tolerance.yields.tally import Tally
 
@@ -36,15 +37,15 @@ _BAND_POINTS = 101  # with which each band is screened, as in a yield run
 
 
 def draw_outcomes(
-    problem: ToleranceProblem, nominal: Floats, suspects: Floats, seed: int
+    problem: ToleranceProblem, nominal: Floats, suspects: Cases, seed: int
 ) -> DataFrame:
     """Draw outcomes of a built-in model, and tabulate them as a yield run would."""
-    evaluator = evaluator_for(problem, Backend(problem), _BAND_POINTS)
+    evaluator = YieldEvaluator(problem, Backend(problem), _BAND_POINTS)
     evaluator.suspects = suspects
     count = _FEWEST_OUTCOMES
     if effort_for(problem).any_outcome_known:
-        count = int(np.clip(_BATCHES * evaluator.piece, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
-    batches = draws("random", (seed,), count, evaluator.piece)
+        count = int(np.clip(_BATCHES * evaluator.draw_size, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
+    batches = draws("random", (seed,), count, evaluator.draw_size)
     tally = Tally.total(evaluator.evaluate(nominal, batches, Tally.of))
     return data_frame(outcome_table(tally, problem, nominal))
 

@@ -9,13 +9,13 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.runs.tables import place_columns
-from tolerance.yields.evaluators import Evaluated
+from tolerance.yields.evaluation import JudgedDraw
 from tolerance.yields.tally import Tally, spec_names
 
 
 def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> Columns:
     """Tabulate the kept outcomes, with a row for each outcome and limit."""
-    kept = Evaluated.stacked(tally.kept)
+    kept = JudgedDraw.join(tally.stored)
     limits = problem.all_limits
     count = len(kept.error)
     limit_of_row = np.tile(np.arange(len(limits)), count)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields, replace
 from operator import attrgetter
 from typing import Any
@@ -66,6 +66,11 @@ class Cases:
         """Return the row of one limit's largest error."""
         rows = np.flatnonzero(self.limit == limit)
         return int(rows[self.error[rows].argmax()])
+
+    def leaders(self, limits: Iterable[int]) -> Cases:
+        """Return the worst case of each of the `limits` that has any."""
+        rows = [self.worst_of(index) for index in limits if index in self.limit]
+        return self[np.array(rows, dtype=np.int64)]
 
     @property
     def worst(self) -> float:

@@ -14,13 +14,15 @@ spans decades.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
+from design.specs.limits import Limit
+from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.brackets import Brackets, brackets_of, locate_peaks
@@ -57,6 +59,11 @@ COARSE = SweepEffort(least_levels=5, levels_per_decade=3, climbs=1, peaks=2, pre
 FINE = SweepEffort(least_levels=9, levels_per_decade=6, climbs=3, peaks=4, precision=1e-6)
 # Only the coarse grid and the starts are tried. This suits boards like others that were swept.
 UNSWEPT = COARSE._replace(rounds=0)
+
+
+def sweeps_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> SweepEffort:
+    """Return the effort for one of many boards, whose search starts where others were worst."""
+    return FINE._replace(climbs=1) if effort_for(problem, limits).spare_evaluations else COARSE
 
 
 class ConditionRanges(NamedTuple):

@@ -63,6 +63,8 @@ class Searches(NamedTuple):
 def _search(request: SearchRequest) -> Findings:
     """Run one search for each kind of limit in the request, and join their findings."""
     problem = request.problem
+    if problem.tolerances.trimmers and request.depth == "thorough":
+        request = request._replace(followed=Cases.join([request.followed, _untuned(request)]))
     limits_by_kind = defaultdict(list)
     for index in request.limits:
         limits_by_kind[effort_for(problem, [problem.all_limits[index]]).search].append(index)
@@ -77,3 +79,14 @@ def _search(request: SearchRequest) -> Findings:
     exact = all(part.guarantee == "all-vertices" for part in parts)
     cases = Cases.join([part.cases for part in parts])
     return Findings(cases, "all-vertices" if exact else "searched")
+
+
+def _untuned(request: SearchRequest) -> Cases:
+    """Return each limit's worst case on the boards as they are built.
+
+    A tuned search starts from these, so it loses nothing on a limit that no trimmer moves.
+    """
+    nothing = Cases.empty(len(request.nominal))
+    problem = request.problem.without_tuning()
+    untuned = request._replace(problem=problem, followed=nothing, needed=nothing.key, steers=False)
+    return _search(untuned).cases.leaders(request.limits)

@@ -1,4 +1,4 @@
-"""Monte Carlo estimation of the yield."""
+"""Monte Carlo estimation of the yield, before and after raising it."""
 
 from __future__ import annotations
 
@@ -7,104 +7,127 @@ from dataclasses import replace
 import numpy as np
 
 from cluster import Backend
-from design.arrays import Floats
 from tolerance.centering.driver import Termination, center_design
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
+from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock, is_stock
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.yields import YieldEstimate
-from tolerance.yields.choice import evaluator_for
-from tolerance.yields.evaluators import Evaluator
-from tolerance.yields.intervals import CONFIDENCE
+from tolerance.worstcase.cases import Cases
+from tolerance.yields.evaluation import YieldEvaluator
+from tolerance.yields.intervals import CONFIDENCE, passes_more_often
 from tolerance.yields.optimization import YieldOptimizer
 from tolerance.yields.sampling import Draw, draws
 from tolerance.yields.tally import Tally
 
-_JUDGING, _TRAINING = 1, 2  # two streams of outcomes that share nothing
-_TRAINING_OUTCOMES, _TRAINING_CALLS = (2048, 8192), (128, 512)
+# Two streams of boards that share nothing, so that a design is not judged on those that chose it.
+_JUDGING_STREAM = 1
+_TRAINING_STREAM = 2
+# The least and the most boards on which a yield is raised. Each step evaluates them all, and more
+# would move the optimum by less than the judging sample can show.
+_TRAINING_BOARDS = 2048, 8192
+_COSTLY_TRAINING_BOARDS = 128, 512
+
+_START_KEPT = "No design did clearly better on fresh samples, so the start is kept."
 
 
 def sample_yield(
     problem: ToleranceProblem, worst_case: WorstCase, settings: Settings, backend: Backend
 ) -> tuple[Termination, Tally]:
-    """Estimate the yield, after raising it if the settings say so. Return the outcomes too."""
+    """Estimate the yield, after raising it if the settings say so. Return the boards too."""
     job = settings.job
-    evaluator = evaluator_for(problem, backend, job["points"])
-
-    def tally(nominal: Floats) -> Tally:
-        cases = termination.final.cases
-        evaluator.suspects = cases.offsets[np.argsort(-cases.error)]
-        some = draws(job["sampler"], (settings.seed, _JUDGING), job["samples"], evaluator.piece)
-        return Tally.total(evaluator.evaluate(nominal, some, Tally.of))
-
+    evaluator = YieldEvaluator(problem, backend, job["points"])
     start = worst_case.verify(problem, problem.start, stage="start")
     termination = Termination(start, start, "converged", "The outcomes were sampled.")
-    found = tally(problem.start)
-    before = found if job["optimize"] else None
+    tally = first_tally = _sample(evaluator, start, settings)
     if job["optimize"]:
-        termination = _optimised(settings, worst_case, evaluator, termination)
-        after = tally(termination.final.nominal)
-        as_good = after.share == found.share and termination.final.rank <= start.rank
-        allowed = problem.region().contains(problem.start) and is_stock(problem, problem.start)
-        if after.share > found.share or as_good or not allowed:
-            found = after
-        else:
-            message = "No design did better on fresh samples, so the start is kept."
-            termination = replace(
-                termination, final=worst_case.verify(problem, problem.start), message=message
-            )
-
-    # A sampled outcome may be one that the search has missed.
-    cases = termination.final.all_cases
-    known = [cases.error[cases.limit == i].max() for i in range(len(problem.all_limits))]
-    if (missed := found.worst.error > known).any():
-        final = worst_case.verify(problem, termination.final.nominal, known=found.worst[missed])
-        termination = replace(
-            termination, start=final if termination.final is start else start, final=final
-        )
+        termination = _raise_yield(evaluator, worst_case, start, settings)
+        tally = _sample(evaluator, termination.final, settings)
+        is_allowed = problem.region().contains(problem.start) and is_stock(problem, problem.start)
+        if is_allowed and not _is_better(termination.final, tally, start, first_tally):
+            final = worst_case.verify(problem, problem.start, known=start.all_cases)
+            termination = replace(termination, final=final, message=_START_KEPT)
+            tally = first_tally
 
     estimate = YieldEstimate(
-        share=found.share,
-        interval=found.interval,
+        share=tally.share,
+        interval=tally.interval,
         confidence=CONFIDENCE,
         samples=job["samples"],
         sampler=job["sampler"],
-        failures=found.by_specification(problem),
-        start_yield=before.share if before else None,
-        start_interval=before.interval if before else None,
+        failures=tally.by_specification(problem),
+        start_yield=first_tally.share if job["optimize"] else None,
+        start_interval=first_tally.interval if job["optimize"] else None,
     )
-    return replace(termination, details=estimate.to_keys(), sampled=found.worst), found
+    termination = _search_from_samples(problem, worst_case, termination, tally.worst)
+    return replace(termination, sampled=tally.worst).with_sections(estimate), tally
 
 
-def _optimised(
-    settings: Settings, worst_case: WorstCase, evaluator: Evaluator, given: Termination
+def _sample(evaluator: YieldEvaluator, design: Step, settings: Settings) -> Tally:
+    """Judge a design, whose worst case has been searched, on the run's boards."""
+    job = settings.job
+    evaluator.suspects = design.all_cases
+    seed = settings.seed, _JUDGING_STREAM
+    pieces = draws(job["sampler"], seed, job["samples"], evaluator.draw_size)
+    return Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
+
+
+def _is_better(design: Step, tally: Tally, start: Step, start_tally: Tally) -> bool:
+    """Say whether a design is known to be at least as good as the start.
+
+    Equal counts do not show that, as both may fail far more rarely than the sample can see. Nor
+    does a better worst case that still fails, which may well come with more failures.
+    """
+    if design.passes and tally.share >= start_tally.share:
+        return design.rank <= start.rank or not start.passes
+    verdicts = (np.concatenate(each.verdicts) for each in (tally, start_tally))
+    return tally.share > start_tally.share and passes_more_often(*verdicts)
+
+
+def _search_from_samples(
+    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination, sampled: Cases
+) -> Termination:
+    """Search again from any `sampled` case that is worse than the search had found."""
+    searched = termination.final.all_cases.leaders(range(len(problem.all_limits)))
+    missed = sampled.error > searched.error
+    if not missed.any():
+        return termination
+    final = worst_case.verify(problem, termination.final.nominal, known=sampled[missed])
+    start = final if termination.final is termination.start else termination.start
+    return replace(termination, start=start, final=final)
+
+
+def _raise_yield(
+    evaluator: YieldEvaluator, worst_case: WorstCase, start: Step, settings: Settings
 ) -> Termination:
     """Return the centered design if it passes everywhere, or else the one of the highest yield."""
-    problem, costly = evaluator.problem, evaluator.problem.model.capabilities.costly
-    starts, budget = [problem.start], settings.max_evaluations
-    if np.isfinite(given.start.worst_error):
-        centered = center_design(problem, worst_case, given.start, settings)
-        starts.append(centered.final.nominal)
+    problem = evaluator.problem
+    candidates = [problem.start]
+    if np.isfinite(start.worst_error):
+        centered = center_design(problem, worst_case, start, settings)
+        candidates.append(centered.final.nominal)
         if centered.final.passes:
             centered = choose_stock(problem, worst_case, centered)
         if centered.final.passes:
             return replace(centered, status="converged", message="Every outcome passes.")
-    count = int(
-        np.clip(settings.job["samples"], *(_TRAINING_CALLS if costly else _TRAINING_OUTCOMES))
-    )
-    count = 1 << count.bit_length() - 1
-    piece = min(evaluator.piece, count)
-    training = [
-        Draw("sobol", (settings.seed, _TRAINING), 0, i, piece) for i in range(0, count, piece)
-    ]
-    optimizer = YieldOptimizer(
-        evaluator, training, budget and max(1, budget - worst_case.evaluations)
-    )
-    final = worst_case.verify(problem, optimizer.best_from(starts))
-    worst_case.evaluations += optimizer.evaluations
+    budget = settings.max_evaluations
+    if budget is not None:
+        budget = max(1, budget - worst_case.evaluations)
+    optimizer = YieldOptimizer(evaluator, _training_draws(evaluator, settings), budget)
+    final = worst_case.verify(problem, optimizer.best_from(candidates))
+    worst_case.adopt(evaluations=optimizer.evaluations)
     if optimizer.exhausted:
-        return Termination(
-            given.start, final, "max-evaluations", "The limit on evaluations was reached."
-        )
-    return Termination(given.start, final, "converged", "The sampled yield rises no further.")
+        return Termination(start, final, "max-evaluations", "The limit on evaluations was reached.")
+    return Termination(start, final, "converged", "The sampled yield rises no further.")
+
+
+def _training_draws(evaluator: YieldEvaluator, settings: Settings) -> list[Draw]:
+    """Return the boards on which the yield is raised: a power of two of Sobol's points."""
+    is_cheap = effort_for(evaluator.problem).spare_evaluations
+    least, most = _TRAINING_BOARDS if is_cheap else _COSTLY_TRAINING_BOARDS
+    count = 1 << int(np.log2(np.clip(settings.job["samples"], least, most)))
+    size = min(evaluator.draw_size, count)
+    seed = settings.seed, _TRAINING_STREAM
+    return [Draw("sobol", seed, 0, first, size) for first in range(0, count, size)]

@@ -1,17 +1,17 @@
-"""Confidence intervals for a yield."""
+"""What a sample can say about a yield: its confidence interval, and whether it beats another."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from design.arrays import Ints
+from design.arrays import Bools, Ints
 
 CONFIDENCE = 0.95
 _FEWEST = 30  # passes, and failures, for the replicates' means to be about normal
 _ROUNDING = 1 / 12  # the least variance of a count: equal counts show only that it is small
 
 
-def interval(passes: Ints, counts: Ints) -> tuple[float, float]:
+def confidence_interval(passes: Ints, counts: Ints) -> tuple[float, float]:
     """Return the yield's interval, from the passes in each independent replicate.
 
     One replicate, or a rare event, gets the exact interval of Clopper and Pearson. Otherwise it is
@@ -19,11 +19,26 @@ def interval(passes: Ints, counts: Ints) -> tuple[float, float]:
     """
     from scipy.special import betaincinv, stdtrit
 
-    passed, failed, tail = int(passes.sum()), int((counts - passes).sum()), (1 - CONFIDENCE) / 2
+    passed = int(passes.sum())
+    failed = int((counts - passes).sum())
+    tail = (1 - CONFIDENCE) / 2
     if len(counts) == 1 or min(passed, failed) < _FEWEST:
         low = betaincinv(passed, failed + 1, tail) if passed else 0.0
-        return float(low), float(betaincinv(passed + 1, failed, 1 - tail)) if failed else 1.0
+        high = betaincinv(passed + 1, failed, 1 - tail) if failed else 1.0
+        return float(low), float(high)
     variance = max(np.var(passes / counts, ddof=1), _ROUNDING / counts.mean() ** 2)
-    reach = float(stdtrit(len(counts) - 1, 1 - tail) * np.sqrt(variance / len(counts)))
+    half_width = float(stdtrit(len(counts) - 1, 1 - tail) * np.sqrt(variance / len(counts)))
     share = passed / (passed + failed)
-    return max(0.0, share - reach), min(1.0, share + reach)
+    return max(0.0, share - half_width), min(1.0, share + half_width)
+
+
+def passes_more_often(passed: Bools, other: Bools) -> bool:
+    """Say whether one design passes more often than an `other` on the same boards, beyond chance.
+
+    This is the exact, one-sided test of McNemar (1947), on the boards that only one of them passes.
+    """
+    from scipy.special import bdtr
+
+    wins = int((passed & ~other).sum())
+    losses = int((other & ~passed).sum())
+    return wins > losses and bool(bdtr(losses, wins + losses, 0.5) < 1 - CONFIDENCE)

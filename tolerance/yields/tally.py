@@ -1,4 +1,4 @@
-"""What is kept of any number of outcomes, in memory that does not grow with their count."""
+"""What is kept of any number of boards, in memory that does not grow with their count."""
 
 from __future__ import annotations
 
@@ -7,61 +7,58 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from design.arrays import Ints
+from design.arrays import Bools, Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.yields import FailureDriver, SpecFailures
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.yields.evaluators import Evaluated
-from tolerance.yields.intervals import interval
-from tolerance.yields.sampling import REPLICATES
+from tolerance.yields.evaluation import JudgedDraw
+from tolerance.yields.intervals import confidence_interval
+from tolerance.yields.sampling import REPLICATES, Draw
 
-_BINS = 8  # of a part's range
-_KEPT, _KEPT_NUMBERS = 10_000, 500_000  # the outcomes that a run stores, and their size at most
-_MOST_DRIVERS, _LEAST_INFLUENCE = 5, 0.005
+_BINS = 8  # of a part's range: enough to see failures at both ends, and few enough to fill
+_MOST_STORED = 10_000  # boards that a run stores, which draw a smooth histogram
+_MOST_STORED_NUMBERS = 500_000  # a few megabytes
+_MOST_VERDICTS = 1 << 22  # that are kept one by one, at a byte each
+_MOST_DRIVERS = 5
+_LEAST_INFLUENCE = 0.005  # of the largest: a part with less is not worth a mention
 _ONE_SIDED = 2.0  # failures this many times as common on one side are put down to that side
 
 
 @dataclass
 class Tally:
-    """The counts of passing and failing outcomes, with the worst and the first few of them."""
+    """The counts of passing and failing boards, with the worst and the first few of them."""
 
     passes: Ints  # (replicates,)
-    counts: Ints
-    binned: Ints  # (1 + specs, n, bins): all outcomes, and each specification's failures
+    counts: Ints  # (replicates,)
+    binned: Ints  # (1 + specs, n, bins): all boards, and then each specification's failures
     failures: Ints  # (specs,)
     worst: Cases  # one for each limit
-    kept: list[Evaluated]
+    stored: list[JudgedDraw]  # the first boards, in full
+    verdicts: list[Bools]  # which of the first boards pass, to compare two designs board by board
 
     @staticmethod
-    def of(problem: ToleranceProblem, evaluated: Evaluated) -> Tally:
-        draw, offsets, error, frequency, *_ = evaluated
-        size, limits = offsets.shape[2], np.arange(len(problem.all_limits))
+    def of(problem: ToleranceProblem, judged: JudgedDraw) -> Tally:
+        """Count the boards of one draw."""
+        draw = judged.draw
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
-        for limit, own in zip(problem.all_limits, error.T, strict=True):
-            failed[limit.index] |= (own > 0) & ((own == np.inf) | (not limit.spec.goal))
-        bins = np.minimum(
-            ((offsets[:, 0] + 1) * (_BINS / 2)).astype(int), _BINS - 1
-        ) + _BINS * np.arange(size)
-        binned = [
-            np.bincount(b.ravel(), minlength=size * _BINS)
-            for b in (bins, *(bins[f] for f in failed))
-        ]
-        own = np.arange(REPLICATES) == draw.replicate
-        rows = error.argmax(axis=0)
-        worst = Cases(
-            np.full(len(limits), NO_KEY), limits, frequency[rows, limits],
-            np.array([bool(x.spec.domain.interval) for x in problem.all_limits]),
-            evaluated.offsets_at(rows, limits), error[rows, limits], np.zeros((len(limits), size)),
-        )  # fmt: skip
-        room = _room(problem) // (REPLICATES if draw.sampler == "sobol" else 1) - draw.first
-        kept = [evaluated.first(room)] * (room > 0)
+        for limit, error in zip(problem.all_limits, judged.error.T, strict=True):
+            failed[limit.index] |= error == np.inf if limit.spec.goal else error > 0
+        passed = ~failed.any(axis=0)
+        in_replicate = np.arange(REPLICATES) == draw.replicate
+        room = _room_in(draw, _most_stored(problem))
         return Tally(
-            own * int((~failed.any(axis=0)).sum()), own * draw.size,
-            np.reshape(binned, (len(binned), size, _BINS)), failed.sum(axis=1), worst, kept,
-        )  # fmt: skip
+            passes=in_replicate * int(passed.sum()),
+            counts=in_replicate * draw.size,
+            binned=_count_in_bins(judged.offsets[:, 0], failed),
+            failures=failed.sum(axis=1),
+            worst=_worst_cases(problem, judged),
+            stored=[judged.first(room)] if room else [],
+            verdicts=[passed] if _room_in(draw, _MOST_VERDICTS) else [],
+        )
 
     @staticmethod
     def total(parts: Iterable[Tally]) -> Tally:
+        """Add up several tallies, into the first of them."""
         rest = iter(parts)
         total = next(rest)
         for part in rest:
@@ -69,63 +66,97 @@ class Tally:
             total.counts += part.counts
             total.binned += part.binned
             total.failures += part.failures
-            total.kept += part.kept
-            worse = part.worst.error > total.worst.error
-            total.worst = Cases.join([total.worst, part.worst])[
-                np.arange(len(worse)) + len(worse) * worse
-            ]
+            total.stored += part.stored
+            total.verdicts += part.verdicts
+            is_worse = part.worst.error > total.worst.error
+            rows = np.arange(len(is_worse)) + len(is_worse) * is_worse
+            total.worst = Cases.join([total.worst, part.worst])[rows]
         return total
 
     @property
     def share(self) -> float:
+        """The share of the boards that pass."""
         return float(self.passes.sum() / self.counts.sum())
 
     @property
     def interval(self) -> list[float]:
+        """The confidence interval of the `share`."""
         used = self.counts > 0
-        return list(interval(self.passes[used], self.counts[used]))
+        return list(confidence_interval(self.passes[used], self.counts[used]))
 
     def by_specification(self, problem: ToleranceProblem) -> list[SpecFailures]:
-        return [
-            SpecFailures(
-                spec=name,
-                count=int(count),
-                share=float(count / self.counts.sum()),
-                drivers=self._drivers(problem, failing) if 0 < count < self.counts.sum() else [],
-            )
-            for index, (name, count, failing) in enumerate(
-                zip(spec_names(problem), self.failures, self.binned[1:], strict=True)
-            )
-            if count or (index < len(problem.specs) and not problem.specs[index].goal)
-        ]
+        """Return the failures of each specification with a limit, and of anything that failed."""
+        total = self.counts.sum()
+        entries = []
+        for index, name in enumerate(spec_names(problem)):
+            count = int(self.failures[index])
+            has_limit = index < len(problem.specs) and not problem.specs[index].goal
+            if count or has_limit:
+                failing = self.binned[1 + index]
+                drivers = self._drivers(problem, failing) if 0 < count < total else []
+                entries.append(SpecFailures(name, count, float(count / total), drivers))
+        return entries
 
     def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[FailureDriver]:
         """Rank the parts by the share of the variance of failing that each explains alone."""
-        seen, total = self.binned[0], self.counts.sum()
+        seen = self.binned[0]
+        total = self.counts.sum()
         rate = failing[0].sum() / total
-        between = (seen * (failing / np.maximum(seen, 1) - rate) ** 2).sum(axis=1)
-        # Chance alone explains (bins - 1) / total, which is taken off with two deviations to spare.
-        chance = (seen > 0).sum(axis=1) - 1
-        explained = between / (rate * (1 - rate))
-        influence = (explained - chance) / total * (explained > chance + 2 * np.sqrt(2 * chance))
-        influence *= ~problem.tolerances.conditions  # which every board meets alike
+        between_bins = (seen * (failing / np.maximum(seen, 1) - rate) ** 2).sum(axis=1)
+        chi_square = between_bins / (rate * (1 - rate))
+        # By chance alone, chi-square is near its degrees of freedom. Two deviations more are asked.
+        freedom = (seen > 0).sum(axis=1) - 1
+        is_significant = chi_square > freedom + 2 * np.sqrt(2 * freedom)
+        is_significant &= ~problem.tolerances.conditions  # which every board meets alike
+        influence = np.where(is_significant, (chi_square - freedom) / total, 0.0)
         low, high = failing.reshape(len(failing), 2, -1).sum(axis=2).T
-        sides = np.select(
-            [high > _ONE_SIDED * low, low > _ONE_SIDED * high], ["high", "low"], "both"
-        )
-        least = _LEAST_INFLUENCE * influence.max()
+        one_sided = [high > _ONE_SIDED * low, low > _ONE_SIDED * high]
+        sides = np.select(one_sided, ["high", "low"], "both")
         return [
             FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
             for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
-            if influence[i] > max(least, 0)
+            if influence[i] > _LEAST_INFLUENCE * influence.max()
         ]
 
 
-def _room(problem: ToleranceProblem) -> int:
-    row = len(problem.all_limits) * (4 + len(problem.parameters))
-    return max(4 * REPLICATES, min(_KEPT, _KEPT_NUMBERS // row))
-
-
 def spec_names(problem: ToleranceProblem) -> list[str]:
-    """Return the names of what an outcome can fail: the specifications, and stability."""
+    """Return the names of what a board can fail: the specifications, and stability."""
     return list(dict.fromkeys(limit.spec.name for limit in problem.all_limits))
+
+
+def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
+    """Return a draw's part of `Tally.binned`, from its offsets (P, n) and failures (specs, P)."""
+    size = offsets.shape[1]
+    bins = np.minimum(((offsets + 1) * (_BINS / 2)).astype(int), _BINS - 1)
+    cells = bins + _BINS * np.arange(size)
+    groups = [cells, *(cells[rows] for rows in failed)]
+    counts = [np.bincount(group.ravel(), minlength=size * _BINS) for group in groups]
+    return np.reshape(counts, (len(groups), size, _BINS))
+
+
+def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
+    """Return the worst board of a draw for each limit."""
+    limits = np.arange(len(problem.all_limits))
+    rows = judged.error.argmax(axis=0)
+    offsets = judged.offsets_at(rows, limits)
+    return Cases(
+        key=np.full(len(limits), NO_KEY),
+        limit=limits,
+        frequency=judged.frequency[rows, limits],
+        peak=np.array([bool(limit.spec.domain.interval) for limit in problem.all_limits]),
+        offsets=offsets,
+        error=judged.error[rows, limits],
+        gradient=np.zeros(offsets.shape),
+    )
+
+
+def _most_stored(problem: ToleranceProblem) -> int:
+    """Return how many boards a run stores. Each replicate keeps at least a few."""
+    numbers_each = len(problem.all_limits) * (4 + len(problem.parameters))
+    return max(4 * REPLICATES, min(_MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))
+
+
+def _room_in(draw: Draw, most: int) -> int:
+    """Return how many more boards may be kept from the start of a draw, of `most` in all."""
+    replicates = REPLICATES if draw.sampler == "sobol" else 1
+    return max(0, most // replicates - draw.first)

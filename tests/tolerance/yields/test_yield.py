@@ -12,7 +12,7 @@ import tolerance
 from cluster import Backend
 from tests.cascades import outcomes, random_cascade, response, text_of
 from tests.examples import CONFIGS, command, edited, example, written
-from tolerance.yields.evaluators import GridEvaluator
+from tolerance.yields.evaluation import YieldEvaluator
 from tolerance.yields.sampling import Draw, boards_of, draws
 from tolerance.yields.tally import Tally
 
@@ -31,9 +31,9 @@ def resistors(total, keys="", more=""):
 @pytest.mark.parametrize(("total", "truth"), [(3.5, 5 / 6), (2.3, 0.8**3 / 6)])
 def test_the_interval_covers_the_true_yield_in_about_95_of_100_trials(sampler, total, truth):
     problem, covered = resistors(total), 0
-    judge = GridEvaluator(problem, Backend(problem), 101)
+    judge = YieldEvaluator(problem, Backend(problem), 101)
     for seed in range(200):
-        some = draws(sampler, (seed, 1), 2048, judge.piece)
+        some = draws(sampler, (seed, 1), 2048, judge.draw_size)
         low, high = Tally.total(judge.evaluate(problem.start, some, Tally.of)).interval
         covered += low <= truth <= high
     assert 183 <= covered <= 198  # a true 95% falls outside this once in a hundred times
@@ -92,7 +92,7 @@ def test_no_outcome_passes_on_a_peak_between_the_samples(seed):
     level = np.median(dense)
     spec["upper" if sign > 0 else "lower"] = float(sign * level)
     problem = written(text_of(content))
-    [judged] = GridEvaluator(problem, Backend(problem), 21).evaluate(
+    [judged] = YieldEvaluator(problem, Backend(problem), 21).evaluate(
         problem.start, [draw], lambda _, j: j
     )
     assert np.all(judged.error[dense > level + 1e-9 * abs(level), 0] > 0)

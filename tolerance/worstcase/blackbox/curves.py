@@ -138,7 +138,7 @@ class _InwardDifferences:
     def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
         self._model = problem.model
         self._centre = box.centre
-        self._moves = box.scatters | np.array([not p.fixed for p in problem.parameters], bool)
+        self._moves = box.scatters | [not p.fixed or any(p.tuning) for p in problem.parameters]
         # A condition that spans decades is stepped by a share of its value, not of its range.
         ranges = ConditionRanges.of(problem)
         wide = ranges.parameters[ranges.growth != 0]

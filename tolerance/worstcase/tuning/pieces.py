@@ -2,12 +2,13 @@
 
 The tuned error V is the value of a minimax problem, so its gradient is that of the functions,
 weighted by their multipliers. V has a kink wherever other functions take over. The outer solver
-must see those coming, so it is given the next pieces too. Each is a vertex of the dual of the
-linearised problem, and never lies above V.
+must see those coming, so it is given the next *pieces* of V too. Each is a vertex of the dual of
+the linearised problem, and never lies above V.
 """
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
@@ -15,116 +16,242 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints, first_rows
-from tolerance.worstcase.boards import Boards
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.tuning.tuner import Tuner, Tuning
+from tolerance.worstcase.tuning.probes import ErrorTable, WorstSample
+from tolerance.worstcase.tuning.tuner import GroupSetting, Line, Tuner, Tuning, functions_of
 
-_SPARE_FUNCTIONS = 3  # beyond the one for each trimmer that the pieces are made of
+_SPARE_FUNCTIONS = 3  # beyond one for each trimmer, of which the pieces are made
 _MOST_TRIMMERS = 5  # the dual has too many vertices past this, and only the first piece is given
-_PIECES = 3  # beyond the first
-_SINGULAR, _ROUNDING = 1e-9, 1e-9
+_FURTHER_PIECES = 3  # one step of the outer solver seldom crosses more kinks than this
+_SINGULAR = 1e-9  # the determinant of a basis, whose entries are at most 1
+_ROUNDING = 1e-9  # of a weight
+_SAME_WEIGHTS = 1e-3  # the solver's multipliers are about this accurate
 
 
 class TunedBoard(NamedTuple):
-    """What a search keeps of a tuned board."""
+    """What a search keeps of a tuned board. A *pull* is a derivative by the board's place."""
 
-    place: Floats
-    pieces: Cases  # of its error, the largest first
-    limits: Cases  # the worst of each limit. They carry the first piece's gradient
-    pulls: Floats  # the derivatives of the pieces, and then of each limit, by the board's places
+    place: Floats  # (n,)
+    settings: Floats  # (n,)
+    adjusted: bool  # some trimmer moves some aim
+    pieces: Cases  # the largest piece of V first. Aims that no trimmer moves come last
+    piece_pulls: Floats  # (pieces, n)
+    aims: Cases  # the worst of each aim, with the gradient of its group's first piece
+    aim_pulls: Floats  # (aims, n), with the settings held
+    situations: Floats  # (aims, c + n) in which those cases lie
+    guards: Cases  # the worst of each guard that the trimmers may have moved, without a gradient
 
     @property
     def error(self) -> float:
+        """The tuned error V. It leaves out the aims that no trimmer moves, if there are others."""
         return float(self.pieces.error[0])
 
     @property
-    def settings(self) -> Floats:
-        assert self.pieces.settings is not None
-        return self.pieces.settings[0]
+    def worst(self) -> float:
+        """The largest error of any aim."""
+        return self.aims.worst
 
 
-def summarised(tuner: Tuner, tuning: Tuning, further: bool = True) -> TunedBoard:
-    """Turn a finished tuning into cases, with its `further` pieces or only the first."""
-    table, box = tuning.table, tuner.box
-    pieces = [(tuning.multipliers, tuning.error, tuning.settings)]
-    if further and len(tuner.tuned) <= _MOST_TRIMMERS and np.isfinite(table.error).all():
-        pieces += _dual_vertices(tuner, tuning)
-    weights, errors, settings = zip(*pieces, strict=True)
-    worst = np.array(
-        [np.where(table.limit == i, table.error, -np.inf).argmax() for i in tuner.grids]
-    )
-    every = np.vstack([*weights, *(np.eye(1, len(table.error), row) for row in worst)])
-    used = np.flatnonzero(every.any(axis=0))
-    every, conditions = every[:, used], table.condition[used]
-    by_parameter = np.nan_to_num(table.by_parameter[used], posinf=0, neginf=0)
-    gradient = np.array([
-        own @ box.by_nominal(tuning.offsets[conditions], by_parameter, setting)
-        for own, setting in zip(every, settings, strict=False)
-    ])  # fmt: skip
-    boards = Boards(tuner.problem, tuner.nominal, tuning.place[None])
-    by_place = (
-        boards.slopes_at(0 * conditions, tuning.conditions[conditions]) * by_parameter[:, None]
-    )
+class _Piece(NamedTuple):
+    """A weighted sum of a board's samples. It is named after one of them."""
 
-    def cases(rows: Ints, error: Floats, slopes: Floats, at: Floats) -> Cases:
-        return Cases(
-            np.full(len(rows), NO_KEY), table.limit[rows], table.frequency[rows],
-            np.zeros(len(rows), bool), tuning.offsets[table.condition[rows]], error, slopes, at,
-        )  # fmt: skip
+    limit: int
+    sample: WorstSample  # with the value of the whole sum as its error
+    settings: Floats
+    gradient: Floats  # by the nominal values
+    pull: Floats
 
-    # A piece is named after its weightiest function.
-    named = [
-        np.where(table.limit >= 0, own, -1).argmax()
-        if own[table.limit >= 0].any()
-        else worst[table.error[worst].argmax()]
-        for own in weights
+
+def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
+    """Turn a finished tuning into cases."""
+    pieces = []
+    aims = {index: _worst_piece(tuner, tuning, index) for index in tuner.aims}
+    idle = set(aims)
+    for group in tuning.groups:
+        members = [index for index in group.tables if index in aims]
+        value = max(tuning.worst[index].error for index in members)
+        first = _weighted_piece(tuner, tuning, group, group.multipliers, value, tuning.settings)
+        pieces.append(first)
+        if len(group.trimmers) <= _MOST_TRIMMERS:
+            for weights, height, settings in _dual_vertices(tuner, tuning, group):
+                height = min(height, value)
+                pieces.append(_weighted_piece(tuner, tuning, group, weights, height, settings))
+        aims |= {index: aims[index]._replace(gradient=first.gradient) for index in members}
+        idle -= set(members)
+    idle_pieces = [aims[index] for index in sorted(idle)]
+    for index in sorted(idle):
+        idle_pieces += _next_ripples(tuner, tuning, index)
+    pieces = [*_largest_first(pieces), *_largest_first(idle_pieces)]
+    level = np.zeros(len(tuning.place))
+    guards = [
+        _Piece(index, tuning.worst[index], tuning.settings, level, level)
+        for index in tuner.guards
+        if index in tuning.worst
     ]
-    first = np.zeros(len(worst), int)
     return TunedBoard(
-        tuning.place,
-        cases(np.array(named), np.array(errors), gradient, np.array(settings)),
-        cases(worst, table.error[worst], gradient[first], np.array(settings)[first]),
-        np.tensordot(every, by_place, 1),
+        place=tuning.place,
+        settings=tuning.settings,
+        adjusted=bool(tuning.groups),
+        pieces=_cases(tuner, tuning, pieces),
+        piece_pulls=np.array([piece.pull for piece in pieces]),
+        aims=_cases(tuner, tuning, list(aims.values())),
+        aim_pulls=np.array([piece.pull for piece in aims.values()]),
+        situations=np.array([piece.sample.situation for piece in aims.values()]),
+        guards=_cases(tuner, tuning, guards),
     )
 
 
-def _dual_vertices(tuner: Tuner, tuning: Tuning) -> list[tuple[Floats, float, Floats]]:
+def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
+    """Return the gradients (aims, n) of `TunedBoard.aims` alone."""
+    gradients = {}
+    for group in tuning.groups:
+        piece = _weighted_piece(tuner, tuning, group, group.multipliers, 0.0, tuning.settings)
+        gradients |= dict.fromkeys(group.tables, piece.gradient)
+    for index in set(tuner.aims) - set(gradients):
+        gradients[index] = _worst_piece(tuner, tuning, index).gradient
+    return np.array([gradients[index] for index in tuner.aims])
+
+
+def _largest_first(pieces: list[_Piece]) -> list[_Piece]:
+    return sorted(pieces, key=lambda piece: -piece.sample.error)
+
+
+def _cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
+    if not pieces:
+        empty = Cases.empty(len(tuning.place))
+        return replace(empty, settings=empty.offsets)
+    places = np.tile(tuning.place, (len(pieces), 1))
+    situations = np.array([piece.sample.situation for piece in pieces])
+    return Cases(
+        key=np.full(len(pieces), NO_KEY),
+        limit=np.array([piece.limit for piece in pieces]),
+        frequency=np.array([piece.sample.frequency for piece in pieces]),
+        peak=np.zeros(len(pieces), bool),
+        offsets=tuner.situations.offsets(places, situations),
+        error=np.array([piece.sample.error for piece in pieces]),
+        gradient=np.array([piece.gradient for piece in pieces]),
+        settings=np.array([piece.settings for piece in pieces]),
+    )
+
+
+def _derivatives(
+    tuner: Tuner, tuning: Tuning, table: ErrorTable, weights: Floats, settings: Floats
+) -> Floats:
+    """Return the gradient and the pull (2, n) of the sum of a table's samples with `weights`."""
+    by_parameter = np.einsum("sf,sfi->si", weights.reshape(table.error.shape), table.by_parameter)
+    places = np.tile(tuning.place, (len(by_parameter), 1))
+    by_place, _ = tuner.situations.slopes(places, table.plan.situations)
+    by_nominal = tuner.probes[tuner.aims[0]].box.by_nominal(table.offsets, by_parameter, settings)
+    return np.array([by_nominal.sum(axis=0), (by_place * by_parameter).sum(axis=0)])
+
+
+def _sample_at(table: ErrorTable, row: int, error: float) -> WorstSample:
+    """Return the frequency and the situation of one of the table's flattened rows."""
+    situation, column = divmod(row, table.error.shape[1])
+    frequency = float(table.plan.frequencies[column])
+    return WorstSample(error, frequency, table.plan.situations[situation], np.empty(0))
+
+
+def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
+    table = tuning.tables[index]
+    weights = np.eye(1, table.error.size, row)
+    gradient, pull = _derivatives(tuner, tuning, table, weights, tuning.settings)
+    sample = _sample_at(table, row, float(table.error.flat[row]))
+    return _Piece(index, sample, tuning.settings, gradient, pull)
+
+
+def _worst_piece(tuner: Tuner, tuning: Tuning, index: int) -> _Piece:
+    """Return an aim's worst sample, with the derivatives of the largest one in its table."""
+    top = int(tuning.tables[index].error.argmax())
+    return _single_piece(tuner, tuning, index, top)._replace(sample=tuning.worst[index])
+
+
+def _next_ripples(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece]:
+    """Return the highest peaks of an aim's table, after the very highest."""
+    errors = tuning.tables[index].error.ravel()
+    rows = _peak_rows(tuner, {index: tuning.tables[index]})
+    rows = rows[np.argsort(-errors[rows], kind="stable")]
+    return [_single_piece(tuner, tuning, index, row) for row in rows[1 : 1 + _FURTHER_PIECES]]
+
+
+def _weighted_piece(
+    tuner: Tuner,
+    tuning: Tuning,
+    group: GroupSetting,
+    weights: Floats,
+    value: float,
+    settings: Floats,
+) -> _Piece:
+    """Return the sum of the group's functions with `weights`, named after its weightiest aim."""
+    ends = np.cumsum([table.error.size for table in group.tables.values()])
+    shares = dict(zip(group.tables, np.split(weights, ends[:-1]), strict=True))
+    gradient, pull = sum(
+        (
+            group.lines[index].slope * _derivatives(tuner, tuning, table, shares[index], settings)
+            for index, table in group.tables.items()
+            if shares[index].any()
+        ),
+        start=np.zeros((2, len(settings))),
+    )
+    aims = [index for index in group.tables if group.lines[index] == Line()]
+    index = max(aims, key=lambda i: (shares[i].max(), tuning.worst[i].error))
+    table = group.tables[index]
+    row = shares[index].argmax() if shares[index].any() else table.error.argmax()
+    return _Piece(index, _sample_at(table, int(row), value), settings, gradient, pull)
+
+
+def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
+    """Return the tables' flattened rows that are peaks over a band, or at fixed frequencies."""
+    marks = []
+    for index, table in tables.items():
+        is_peak = np.ones(table.error.shape, dtype=bool)
+        if tuner.probes[index].limit.spec.domain.interval:
+            rises = table.error[:, 1:] > table.error[:, :-1]
+            is_peak[:, 1:] &= rises
+            is_peak[:, :-1] &= ~rises
+        marks.append(is_peak.ravel())
+    return np.flatnonzero(np.concatenate(marks))
+
+
+def _dual_vertices(
+    tuner: Tuner, tuning: Tuning, group: GroupSetting
+) -> list[tuple[Floats, float, Floats]]:
     """Return the weights, the value and the settings of the highest pieces after the first."""
-    table, k = tuning.table, len(tuner.tuned)
-    curve, error = table.limit * len(tuning.offsets) + table.condition, table.error
-    beside = (curve[1:] == curve[:-1]) & np.isin(
-        table.limit[1:], [i for i, box in tuner.boxes.items() if box.limit.spec.domain.interval]
-    )
-    tops = np.flatnonzero(
-        ~np.r_[False, beside & (error[:-1] >= error[1:])]
-        & ~np.r_[beside & (error[1:] > error[:-1]), False]
-    )
-    rows = tops[np.argsort(-error[tops], kind="stable")[: k + _SPARE_FUNCTIONS]]
-    now = tuning.settings[tuner.tuned]
-    nearer = np.where(now < 0, -1.0, 1.0)  # of each trimmer's two ends
-    # Each function or end is a row (slopes, 1 for a function) with a value.
-    slopes = table.by_parameter[rows][:, tuner.tuned] * tuner.reach
+    count = len(group.trimmers)
+    functions, by_trimmer = functions_of(group.tables, group.lines, group.trimmers)
+    if not np.isfinite(functions).all():
+        return []
+    peaks = _peak_rows(tuner, group.tables)
+    rows = peaks[np.argsort(-functions[peaks], kind="stable")[: count + _SPARE_FUNCTIONS]]
+    present = tuning.settings[group.trimmers]
+    nearer_ends = np.where(present < 0, -1.0, 1.0)
+
+    # The dual has a row for each function and each nearer end: its slopes, and 1 for a function.
+    slopes = by_trimmer[rows] * tuner.reach[group.trimmers]
     scale = np.abs(slopes).max() or 1.0
     matrix = np.block(
-        [[slopes / scale, np.ones((len(rows), 1))], [np.diag(nearer), np.zeros((k, 1))]]
+        [[slopes / scale, np.ones((len(rows), 1))], [np.diag(nearer_ends), np.zeros((count, 1))]]
     )
-    values = np.concatenate([error[rows], scale * (np.abs(now) - 1)])
-    bases = _bases(len(matrix), k + 1)
+    values = np.concatenate([functions[rows], scale * (np.abs(present) - 1)])
+    bases = _bases(len(matrix), count + 1)
     bases = bases[np.abs(np.linalg.det(matrix[bases])) > _SINGULAR]
-    found = np.zeros((len(bases), len(matrix)))
-    np.put_along_axis(found, bases, np.linalg.inv(matrix[bases])[:, -1], axis=1)
-    found = found[(found > -_ROUNDING).all(axis=1)]
-    found = found[np.argsort(-found @ values, kind="stable")]
+    vertices = np.zeros((len(bases), len(matrix)))
+    np.put_along_axis(vertices, bases, np.linalg.inv(matrix[bases])[:, -1], axis=1)
+    vertices = vertices[(vertices > -_ROUNDING).all(axis=1)]
+    vertices = vertices[np.argsort(-vertices @ values, kind="stable")]
+
     pieces = []
-    for own in found[first_rows(found.round(9) + 0.0)][: 1 + _PIECES]:
-        weights, settings = np.zeros(len(error)), tuning.settings.copy()
-        weights[rows] = own[: len(rows)]
-        settings[tuner.tuned] = np.where(own[len(rows) :] > _ROUNDING, nearer, now)
-        if np.abs(weights - tuning.multipliers).max() > 1e-3:
-            pieces.append((weights, min(float(own @ values), tuning.error), settings))
-    return pieces[:_PIECES]
+    for vertex in vertices[first_rows(vertices.round(9) + 0.0)][: 1 + _FURTHER_PIECES]:
+        weights = np.zeros(len(functions))
+        weights[rows] = vertex[: len(rows)]
+        settings = tuning.settings.copy()
+        settings[group.trimmers] = np.where(vertex[len(rows) :] > _ROUNDING, nearer_ends, present)
+        if np.abs(weights - group.multipliers).max() > _SAME_WEIGHTS:
+            pieces.append((weights, float(vertex @ values), settings))
+    return pieces[:_FURTHER_PIECES]
 
 
 @cache
 def _bases(count: int, size: int) -> Ints:
+    """Return every way to choose `size` of `count` rows."""
     return np.array(list(combinations(range(count), size)), dtype=np.int64).reshape(-1, size)

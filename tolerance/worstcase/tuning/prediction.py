@@ -7,57 +7,60 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.worstcase.boards import Boards, scattering
-from tolerance.worstcase.tuning.tuner import Tuner
+from tolerance.worstcase.tuning.tuner import Tuner, Tuning
 
 _WEAKEST = 0.02  # of the trimmers' strongest joint effect: weaker ones are left to the solver
 _TRUST = 2.0  # the number of tuned boards that weigh as much as the prediction before them
+_SLACK_SHARE = 0.3  # of the samples: those with the smallest errors are too slack to matter
 
 
-class Prediction(NamedTuple):
-    """Settings as a linear function of a board's places, corrected at the nearest known board."""
+class SettingPredictor(NamedTuple):
+    """Settings as a linear function of a board's place, corrected at the nearest known board."""
 
-    slopes: Floats  # (places, n)
-    places: Floats  # (K, places) of the known boards
+    slopes: Floats  # (n, n) of the settings by the place
+    places: Floats  # (K, n) of the known boards
     settings: Floats  # (K, n)
 
     @staticmethod
-    def from_the_centre(tuner: Tuner) -> Prediction:
-        """Tune the board at the centre. Others are set to keep its larger errors as they are."""
-        ranges, size = scattering(tuner.problem), len(tuner.nominal)
-        centre = np.zeros((1, *ranges.shape))
-        [tuning] = tuner.tune(centre, np.zeros((1, size)))
-        table, slopes = tuning.table, np.zeros((ranges.size, size))
-        rows = (table.error >= np.quantile(np.fmin(table.error, 1e100), 0.3)) & (table.limit >= 0)
-        by_parameter = np.nan_to_num(table.by_parameter[rows], posinf=0, neginf=0)
-        conditions = tuning.conditions[table.condition[rows]]
-        moves = Boards(tuner.problem, tuner.nominal, centre).slopes_at(
-            np.zeros(rows.sum(), int), conditions
-        )
-        by_place = (moves * by_parameter[:, None]).reshape(-1, ranges.size)
-        by_setting = by_parameter[:, tuner.tuned] * tuner.reach
-        # Each row counts alike, however steep a nearby null makes it.
-        norms = np.linalg.norm(np.hstack([by_place, by_setting]), axis=1, keepdims=True) + 1e-300
-        slopes[:, tuner.tuned] = -np.linalg.lstsq(by_setting / norms, by_place / norms, _WEAKEST)[
-            0
-        ].T
-        return Prediction(slopes, centre.reshape(1, -1), tuning.settings[None])
+    def around(tuner: Tuner, tuning: Tuning) -> SettingPredictor:
+        """Return the predictor that keeps the larger errors of one tuned board as they are."""
+        size = len(tuning.place)
+        slopes = np.zeros((size, size))
+        for group in tuning.groups:
+            tables = [table for index, table in group.tables.items() if index in tuner.aims]
+            by_place = []
+            for table in tables:
+                places = np.tile(tuning.place, (len(table.error), 1))
+                moves, _ = tuner.situations.slopes(places, table.plan.situations)
+                by_place.append((table.by_parameter * moves[:, None]).reshape(-1, size))
+            by_setting = [(table.by_parameter * tuner.reach).reshape(-1, size) for table in tables]
+            errors = np.concatenate([table.error.ravel() for table in tables])
+            matrix = np.hstack([np.vstack(by_place), np.vstack(by_setting)[:, group.trimmers]])
+            matrix = matrix[errors >= np.quantile(errors, _SLACK_SHARE, method="higher")]
+            # Each sample counts alike, however steep a nearby null makes it.
+            matrix /= np.linalg.norm(matrix, axis=1, keepdims=True) + np.finfo(float).tiny
+            response = np.linalg.lstsq(matrix[:, size:], matrix[:, :size], _WEAKEST)[0]
+            slopes[:, group.trimmers] = -response.T
+        return SettingPredictor(slopes, tuning.place[None], tuning.settings[None])
 
-    def fitted(self, places: Floats, settings: Floats) -> Prediction:
-        """Return the prediction that also knows these tuned boards."""
-        places = np.vstack([self.places, places.reshape(len(places), len(self.slopes))])
+    def with_boards(self, places: Floats, settings: Floats) -> SettingPredictor:
+        """Return the predictor that also knows these tuned boards (K, n)."""
+        places = np.vstack([self.places, places])
         settings = np.vstack([self.settings, settings])
-        slopes, middle = self.slopes.copy(), places - places.mean(axis=0)
-        for i in np.flatnonzero(settings.any(axis=0)):
-            own = np.abs(settings[:, i]) < 1  # one at the end of its range would have gone further
-            if own.sum() > 1:
-                x, misses = middle[own], settings[own, i] - places[own] @ self.slopes[:, i]
-                normal = x.T @ x + _TRUST * np.eye(len(slopes))
-                slopes[:, i] += np.linalg.solve(normal, x.T @ (misses - misses.mean()))
-        return Prediction(slopes, places, settings)
+        slopes = self.slopes.copy()
+        deviations = places - places.mean(axis=0)
+        for trimmer in np.flatnonzero(settings.any(axis=0)):
+            # A trimmer at the end of its range would have gone further, so it says too little.
+            free = np.abs(settings[:, trimmer]) < 1
+            if free.sum() > 1:
+                misses = settings[free, trimmer] - places[free] @ self.slopes[:, trimmer]
+                normal = deviations[free].T @ deviations[free] + _TRUST * np.eye(len(slopes))
+                moments = deviations[free].T @ (misses - misses.mean())
+                slopes[:, trimmer] += np.linalg.solve(normal, moments)
+        return SettingPredictor(slopes, places, settings)
 
-    def at(self, places: Floats) -> Floats:
-        """Return the settings (P, n) for the boards at `places`."""
-        wanted, known = places.reshape(len(places), len(self.slopes)), self.places
-        nearest = (2 * wanted @ known.T - (known**2).sum(axis=1)).argmax(axis=1)
-        return np.clip(self.settings[nearest] + (wanted - known[nearest]) @ self.slopes, -1, 1)
+    def predict(self, places: Floats) -> Floats:
+        """Return the settings (P, n) for the boards at `places` (P, n)."""
+        nearest = (2 * places @ self.places.T - (self.places**2).sum(axis=1)).argmax(axis=1)
+        changes = (places - self.places[nearest]) @ self.slopes
+        return np.clip(self.settings[nearest] + changes, -1, 1)

@@ -1,90 +1,89 @@
-"""The pieces of a tuned search that workers run."""
+"""The pieces of a tuned search that workers run. Each takes boards' places and settings (P, n)."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Evaluation, NotFiniteError, Region
-from design.solvers.methods import Solver
-from tolerance.problem.parameter import Parameter
+from design.solvers.interface import Evaluation, NotFiniteError
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import scattering
-from tolerance.worstcase.tuning.pieces import TunedBoard, summarised
-from tolerance.worstcase.tuning.tuner import Grids, Tuner
+from tolerance.worstcase.tuning.pieces import TunedBoard, summary_of
+from tolerance.worstcase.tuning.setup import TuningSetup
+from tolerance.worstcase.tuning.tuner import Tuner, solver_in_unit_box
 
 _SAME_SETTING = 0.05  # of half a trimmer's range: a solver may stop this far from a flat optimum
 
 
-class Job(NamedTuple):
-    """What the tasks of one search share."""
+class TuningTask(NamedTuple):
+    """A call of one of the functions below."""
 
-    parameters: tuple[Parameter, ...]  # whose tolerances may differ from those that workers hold
-    nominal: Floats
-    grids: Grids
-
-
-def run_job(
-    problem: ToleranceProblem, task: tuple[Job, Callable[..., Any], tuple[Any, ...]]
-) -> Any:
-    """Run one of the functions below on a worker, which holds the `problem`."""
-    job, function, arguments = task
-    if job.parameters != problem.parameters:
-        problem = replace(problem, parameters=job.parameters)
-    return function(Tuner(problem, job.nominal, job.grids, problem.noise / 10), *arguments)
+    setup: TuningSetup
+    function: Callable[..., list[Any]]
+    arguments: tuple[Any, ...]  # after the tuner
 
 
-def tuned(tuner: Tuner, places: Floats, settings: Floats) -> list[TunedBoard]:
-    """Tune the boards at `places`, starting from `settings`."""
-    return [summarised(tuner, tuning) for tuning in tuner.tune(places, settings)]
+def run_tuning_task(problem: ToleranceProblem, task: TuningTask) -> list[Any]:
+    """Run a task on a worker, which holds the `problem`."""
+    return task.function(task.setup.tuner(problem), *task.arguments)
 
 
-def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> list[float]:
-    """Return the boards' errors at `settings`, as by `Tuner.errors`."""
-    return tuner.errors(places, settings, exact).tolist()
+def tune_boards(tuner: Tuner, places: Floats, settings: Floats) -> list[TunedBoard]:
+    """Tune the boards, starting from the `settings`."""
+    return [summary_of(tuner, tuning) for tuning in tuner.tune(places, settings)]
 
 
-def climbed(tuner: Tuner, places: Floats, settings: Floats, steps: int) -> list[TunedBoard]:
+def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> list[Floats]:
+    """Return each board's largest error for each aim: among the planned samples, or `exact`.
+
+    The errors are infinite at a setting that misses a guard.
+    """
+    errors = {}
+    for index, probe in tuner.probes.items():
+        plan = tuner.plans[index]
+        sampled = probe.sampled_errors(places, settings, plan)
+        errors[index] = sampled.max(axis=1)
+        if exact:
+            worst = probe.worst(places, settings, plan, plan.situations[sampled.argmax(axis=1)])
+            errors[index] = np.maximum(errors[index], [sample.error for sample in worst])
+    table = np.column_stack([errors[index] for index in tuner.aims])
+    for index in tuner.guards:
+        table[errors[index] > 0] = np.inf
+    return list(table)
+
+
+def climb_board(tuner: Tuner, places: Floats, settings: Floats, steps: int) -> list[TunedBoard]:
     """Move one board towards a local maximum of its tuned error, in this many steps at most.
 
     A board may have several locally best settings, and its error is the least of theirs. The
     maximum then lies where two of them tie, so each is followed as a function of its own.
     """
-    ranges, starts = scattering(tuner.problem), np.vstack([settings, -settings])
-    branches = tuned(tuner, places.repeat(2, axis=0), starts)
-    if np.abs(branches[0].settings - branches[1].settings).max() < _SAME_SETTING:
-        branches = [min(branches, key=lambda board: board.error)]
-    worst = branches
+    toleranced = tuner.situations.toleranced
+    highest = tune_boards(tuner, places.repeat(2, axis=0), np.vstack([settings, -settings]))
+    if np.abs(highest[0].settings - highest[1].settings).max() < _SAME_SETTING:
+        highest = [_best_tuned(highest)]
 
-    def least(boards: list[TunedBoard]) -> float:
-        return min(board.error for board in boards)
+    def negative_errors(x: Floats) -> Evaluation:
+        nonlocal highest
+        place = np.zeros(len(toleranced))
+        place[toleranced] = x
+        branches = highest
+        if not np.array_equal(place, highest[0].place):
+            starts = np.array([board.settings for board in highest])
+            branches = tune_boards(tuner, np.tile(place, (len(starts), 1)), starts)
+        highest = max(highest, branches, key=lambda boards: _best_tuned(boards).error)
+        errors = np.array([board.error for board in branches])
+        pulls = np.array([board.piece_pulls[0, toleranced] for board in branches])
+        return Evaluation(-errors, -pulls, np.arange(len(branches)))
 
-    def negated(x: Floats) -> Evaluation:
-        nonlocal worst
-        place, found = np.zeros(ranges.shape), worst
-        place[ranges] = x
-        if not np.array_equal(place, worst[0].place):
-            found = tuned(
-                tuner, np.array([place] * len(worst)), np.array([b.settings for b in worst])
-            )
-        worst = max(worst, found, key=least)
-        errors, pulls = [b.error for b in found], [b.pulls[0][ranges] for b in found]
-        return Evaluation(-np.array(errors), -np.array(pulls), np.arange(len(found)))
-
-    ones, none, noise = np.ones(ranges.sum()), np.empty(0), tuner.problem.noise
-    options = {
-        "maxfev": steps,
-        "x_scale": 1.0,
-        "initial_step": 1.0,
-        "ftol": noise,
-        "gtol": 10 * noise**0.5,
-    }
-    box = Region(-ones, ones, np.empty((0, len(ones))), none, none)
     with suppress(NotFiniteError):
-        Solver(negated, places[0][ranges], box, "sqp", options).solve()
-    return [min(worst, key=lambda board: board.error)]
+        start = places[0, toleranced]
+        solver_in_unit_box(negative_errors, start, steps, tuner.problem.noise).solve()
+    return [_best_tuned(highest)]
+
+
+def _best_tuned(branches: list[TunedBoard]) -> TunedBoard:
+    return min(branches, key=lambda board: board.error)

@@ -1,315 +1,355 @@
 """The tuning of one board, which is a minimax problem of its own:
 
-    V(board) = min over the settings t of { max over limits, frequencies and conditions of f }
+    V(board) = min over the settings of { max over limits, frequencies and situations of f }
 
-The minimax solver sees the errors on a grid. The peaks of its result join the grid, and it goes on
-until they add nothing. The error that is returned is always that of the last setting over the whole
-band, so a tuning that is only locally best errs on the safe side.
+The minimax solver sees a table of samples. The worst frequencies and situations of its result join
+the table, and it goes on until they add nothing. The errors that are returned are those of the last
+setting at its very worst, so a tuning that is only locally best errs on the safe side.
+
+Stability comes before the limits, and the limits before a goal. A tuner minimises its *aims*, while
+the limits of the earlier stages are *guards*, which only have to stay met. Limits that share no
+trimmer are tuned apart, so that the margin of one does not depend on another.
 """
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, Ints
-from design.peaks.cubic import find_peaks, scan
-from design.peaks.ripple import resolved_curve
-from design.solvers.interface import Evaluation, NotFiniteError, Region
+from design.arrays import Bools, Floats, Ints
+from design.solvers.interface import Evaluation, NotFiniteError, Objective, Region
 from design.solvers.methods import Solver
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards, condition_grid
-from tolerance.worstcase.box import Box, never_nan
-from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.tuning.probes import (
+    ErrorTable,
+    LimitProbe,
+    SamplingPlan,
+    WorstSample,
+    top_of,
+)
+from tolerance.worstcase.tuning.situations import Situations
 
-_CELLS = 8  # of a band's grid, before it is refined
-_COSTLY_SAMPLES = 101
 _EXCHANGES = 8  # a peak's place converges quadratically, so this only bounds the time
+_EVALUATIONS = 40  # of one run of the solver, which usually needs under ten
 _ROUGH = 3e-3  # of a response, which is finer than a histogram shows
-_EVALUATIONS = 40  # of one run of the solver
-_CLEARANCE = 1e-3  # the damping that a setting keeps, as in `tolerance.centering.barrier`
+_DAMPING = 1e-3  # that a setting keeps, as a design does in `tolerance.centering.barrier`
+# A setting for a goal keeps this many times the noise away from a limit. That is more than the
+# clearance of `tolerance.centering.goals`, so centering does not take such a board for a miss.
+_NOISES_CLEAR = 100
+_LEAST_CLEARANCE = 1e-12  # keeps a guard's slope finite where a board is on its very limit
 
-Grids = dict[int, Floats]  # frequencies, by the index of their limit
+Plans = dict[int, SamplingPlan]  # by the index of their limit in `all_limits`
 
 
-class Table(NamedTuple):
-    """One board's errors at one setting: a row for each limit, condition and frequency."""
+class Line(NamedTuple):
+    """Turns a limit's error into one of the solver's functions. An aim's error stays as it is."""
 
-    limit: Ints
-    condition: Ints  # the row of the board's conditions
-    frequency: Floats
-    error: Floats
-    by_parameter: Floats  # (rows, n)
+    level: float = 0.0
+    slope: float = 1.0
 
-    @staticmethod
-    def join(parts: Sequence[tuple[Any, ...]]) -> Table:
-        return Table._make(map(np.concatenate, zip(*parts, strict=True)))
+    def at(self, error: Floats | float) -> Floats:
+        """Return the function's value."""
+        return np.asarray(self.level + self.slope * error)
+
+
+class GroupSetting(NamedTuple):
+    """The solver's result for a group of trimmers, and for the limits that they move."""
+
+    trimmers: Ints  # indices of parameters
+    tables: dict[int, ErrorTable]
+    lines: dict[int, Line]
+    multipliers: Floats  # of all the tables' samples, in order
 
 
 @dataclass
 class Tuning:
-    """One board while it is being tuned, and afterwards."""
+    """One board while it is being tuned, and afterwards. Its dicts are keyed like `Plans`."""
 
-    place: Floats  # as in `Boards.places`
+    place: Floats  # (n,) of its initial values
     settings: Floats  # (n,), 0 for a part that is not tuned
-    conditions: Floats  # (C, c), at which it is tried
-    offsets: Floats  # (C, n), where those put it in the tolerance box
-    grids: Grids
-    table: Table = field(init=False)
-    multipliers: Floats = field(init=False)  # of the table's rows
+    plans: Plans
+    tables: dict[int, ErrorTable] = field(default_factory=dict)
+    worst: dict[int, WorstSample] = field(default_factory=dict)
+    groups: list[GroupSetting] = field(default_factory=list)
+    moved_by: dict[int, Bools] = field(default_factory=dict)  # the trimmers that move each limit
+    ceilings: dict[int, float] = field(default_factory=dict)  # of the guards that cannot meet 0
+    fallback: Floats | None = None  # the settings that are best for the guards
 
     @property
-    def error(self) -> float:
-        """The largest error at the `settings`. Rows that only guard stability have the limit -1."""
-        return float(self.table.error[self.table.limit >= 0].max())
+    def is_adjusted(self) -> bool:
+        """Whether the trimmers serve an aim, or have left the middles of their ranges."""
+        return bool(self.groups or self.settings.any() or self.fallback is not None)
 
-    def extend(self, table: Table) -> None:
-        """Add rows that the solver has not seen."""
-        self.table = Table.join([self.table, table])
-        self.multipliers = np.append(self.multipliers, np.zeros(len(table.error)))
-
-
-def grids_of(problem: ToleranceProblem, nominal: Floats, limits: Sequence[int]) -> Grids:
-    """Return frequencies that resolve each limit's error at the centre of the box."""
-    grids, capabilities = {}, problem.model.capabilities
-    for box in (Box(problem, i, nominal, problem.tolerances) for i in limits):
-        domain = box.limit.spec.domain
-        if capabilities.costly:
-            grids[box.index] = domain.grid(capabilities.samples or _COSTLY_SAMPLES, box.kinks)
-        else:
-            grids[box.index] = domain.survey(box.curves, box.centre, _CELLS, box.kinks)[0]
-    return grids
+    def misses(self, guard: int, error: float) -> bool:
+        """Say whether this error of a guard is more than the board is allowed."""
+        return error > self.ceilings.get(guard, 0.0)
 
 
 class Tuner:
-    """Tunes boards for the limits that have `grids`, and keeps them stable.
+    """Tunes the boards of one design for `aims`. Every other limit in `plans` is a guard.
 
-    It stops within the share `precision` of a response.
+    The solver stops within the share `precision` of a response.
     """
 
     def __init__(
-        self, problem: ToleranceProblem, nominal: Floats, grids: Grids, precision: float
+        self,
+        problem: ToleranceProblem,
+        nominal: Floats,
+        plans: Plans,
+        aims: Sequence[int],
+        precision: float,
     ) -> None:
-        assert problem.tolerances.trimmers is not None
-        self.problem, self.nominal, self.grids, self._precision = problem, nominal, grids, precision
-        self.boxes = {i: Box(problem, i, nominal, problem.tolerances) for i in grids}
-        self.box, trimmers = next(iter(self.boxes.values())), problem.tolerances.trimmers
-        self.tuned = trimmers.tuned
-        # What a setting of 1 adds to each tuned part.
-        self.reach = (trimmers.half_width * trimmers.units(nominal))[self.tuned]
-        self.size = max(box.limit.size for box in self.boxes.values())
-        ones, none = np.ones(len(self.tuned)), np.empty(0)
-        self._region = Region(-ones, ones, np.empty((0, len(ones))), none, none)
-        poles = set(range(len(problem.limits), len(problem.all_limits))) - set(grids)
-        self._guard = (
-            Tuner(problem, nominal, grids_of(problem, nominal, sorted(poles)), _CLEARANCE)
-            if poles
-            else None
-        )
+        trimmers = problem.tolerances.trimmers
+        assert trimmers is not None
+        self.problem = problem
+        self.plans = plans
+        self.aims = list(aims)
+        self.guards = [index for index in plans if index not in aims]
+        self.situations = Situations(problem, nominal)
+        self.probes = {i: LimitProbe(problem, i, nominal, self.situations) for i in plans}
+        self.reach = trimmers.half_width * trimmers.units(nominal)  # (n,) what a setting of 1 adds
+        self._precision = precision
+        self._negligible = problem.noise / 10  # the share of a response that counts as no change
+        self._guarded_specs = [index for index in self.guards if index < len(problem.limits)]
+        self._earlier_stage = None
+        if self.guards:
+            earlier_plans = {index: plans[index] for index in self.guards}
+            earlier_aims = self._guarded_specs or self.guards
+            finesse = precision if self._guarded_specs else _DAMPING
+            self._earlier_stage = Tuner(problem, nominal, earlier_plans, earlier_aims, finesse)
 
     def tune(self, places: Floats, settings: Floats, roughly: bool = False) -> list[Tuning]:
-        """Tune the boards at `places`, starting from `settings` (P, n).
+        """Tune the boards at `places` (P, n), starting from `settings` (P, n).
 
         `roughly` stops sooner for a board whose verdict is clear.
         """
-        boards, grid = Boards(self.problem, self.nominal, places), condition_grid(self.problem)
-        going = tunings = [
-            Tuning(
-                place,
-                start.copy(),
-                grid,
-                boards.offsets_at(np.full(len(grid), row), grid),
-                self.grids,
-            )
-            for row, (place, start) in enumerate(zip(places, settings, strict=True))
+        tunings = [
+            Tuning(place, start.copy(), dict(self.plans))
+            for place, start in zip(places, settings, strict=True)
         ]
-        for turn in range(_EXCHANGES):
-            for tuning in going:
-                self._solve(tuning)
-            going, unfinished = [tuning for tuning in going if tuning.error < np.inf], []
-            for tuning, error in zip(going, self._add_worst_places(going), strict=True):
-                excess = (error - tuning.error) / (abs(tuning.error) + self.size or 1.0)
-                if excess <= self._precision:
-                    continue
-                clear = roughly and excess < _ROUGH and (error > 0) == (tuning.error > 0)
-                if clear or turn == _EXCHANGES - 1:
-                    tuning.extend(self._table(tuning, tuning.settings, tuning.grids))
-                else:
-                    unfinished.append(tuning)
-            if not (going := unfinished):
-                break
+        self._exchange(tunings, roughly)
         return tunings
 
-    def errors(self, places: Floats, settings: Floats, exact: bool) -> Floats:
-        """Return each board's largest error at its `settings`: on the grids, or `exact`.
+    def find_worst(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
+        """Find where each board is at its worst for these limits, and add that to its plans."""
+        if not tunings:
+            return
+        places = np.array([tuning.place for tuning in tunings])
+        settings = np.array([tuning.settings for tuning in tunings])
+        for index in limits:
+            probe = self.probes[index]
+            tops = [top_of(tuning.tables[index]) for tuning in tunings]
+            samples = tops
+            if self.situations.vary or probe.limit.spec.domain.interval:
+                suspects = np.array([probe.most_harmful(t.place, t.tables[index]) for t in tunings])
+                samples = probe.worst(places, settings, self.plans[index], suspects)
+            for tuning, top, sample in zip(tunings, tops, samples, strict=True):
+                tuning.worst[index] = sample if sample.error > top.error else top
+                if sample.error > top.error:
+                    frequencies = np.append(sample.ripples, sample.frequency)
+                    plan = tuning.plans[index].including(frequencies, sample.situation)
+                    tuning.plans[index] = plan
 
-        A setting that is not stable gives infinity.
-        """
-        boards, every = Boards(self.problem, self.nominal, places), np.arange(len(places))
-        worst = np.full(len(places), -np.inf)
-        for conditions in condition_grid(self.problem):
-            points = self.box.points(boards.offsets_at(every, conditions), settings)
-            found = self._largest(points)[0].max(axis=1) if exact else self._sampled(points)
-            if self._guard:
-                found[self._guard._sampled(points) > 0] = np.inf
-            worst = np.maximum(worst, found)
-        return worst
+    def _exchange(self, tunings: list[Tuning], roughly: bool) -> None:
+        """Solve on the tables and refine them, in turn, until they hold the worst samples."""
+        starts = {id(tuning): tuning.settings.copy() for tuning in tunings}
+        for _ in range(_EXCHANGES):
+            for tuning in tunings:
+                self._tabulate(tuning, self.aims)
+                # If nothing is to be adjusted, the search for poles alone judges the stability.
+                is_moved = tuning.is_adjusted or any(map(np.any, tuning.moved_by.values()))
+                if is_moved or roughly or self._guarded_specs:
+                    self._tabulate(tuning, self.guards)
+                    self._restore_guards(tuning, starts[id(tuning)])
+                self._solve(tuning)
+            self.find_worst(tunings, self.aims)
+            self.find_worst([tuning for tuning in tunings if tuning.is_adjusted], self.guards)
+            tunings = [tuning for tuning in tunings if not self._is_finished(tuning, roughly)]
+        for tuning in tunings:
+            if self._misses_guard(tuning):
+                self._tabulate(tuning, self.plans)
+                self._restore_guards(tuning, starts[id(tuning)])
+                tuning.groups = []
+                self.find_worst([tuning], self.plans)
 
-    def least_stable(self, tuning: Tuning) -> list[Cases]:
-        """Return the least stable pole of each group at the board's settings, as a case."""
-        if not (guard := self._guard):
-            return []
-        table = guard._table(tuning, tuning.settings, guard.grids)
-        offsets, count = tuning.offsets[table.condition], len(table.error)
-        cases = Cases(
-            np.full(count, NO_KEY), table.limit, table.frequency, np.zeros(count, bool), offsets,
-            table.error, 0 * offsets,
-        )  # fmt: skip
-        return [cases[np.array([cases.worst_of(index)])] for index in guard.grids]
+    def _misses_guard(self, tuning: Tuning) -> bool:
+        """Say whether the board's settings miss a guard at its very worst."""
+        searched = [index for index in self.guards if index in tuning.worst]
+        return any(tuning.misses(index, tuning.worst[index].error) for index in searched)
 
-    def _sampled(self, points: Floats) -> Floats:
-        found = [
-            box.limit.errors(box.model, points, self.grids[i]).value
-            for i, box in self.boxes.items()
-        ]
-        return never_nan(np.hstack(found)).max(axis=1)
+    def _is_finished(self, tuning: Tuning, roughly: bool) -> bool:
+        """Say whether the samples that were just found are too few to change the settings."""
+        if self._misses_guard(tuning):
+            return False
+        sets = [[i for i in group.tables if i in self.aims] for group in tuning.groups]
+        # An aim stands alone if no trimmer moves it, or if new samples may show a worse drift.
+        grouped = [] if self.situations.drifting.any() else [i for aims in sets for i in aims]
+        sets += [[index] for index in self.aims if index not in grouped]
+        for aims in sets:
+            sampled = max(tuning.tables[index].error.max() for index in aims)
+            exact = max(tuning.worst[index].error for index in aims)
+            is_clear = roughly and (exact > 0) == (sampled > 0)
+            allowed = (_ROUGH if is_clear else self._negligible) * self._size(aims, sampled)
+            if sampled + allowed < exact < np.inf:
+                return False
+        return True
 
-    def _table(self, tuning: Tuning, settings: Floats, grids: Grids) -> Table:
-        points, parts = self.box.points(tuning.offsets, settings), []
-        for index, at in grids.items():
-            error, _, by_parameter = self.boxes[index].limit.errors(
-                self.problem.model, points, at, "all"
-            )
-            parts.append((
-                np.full(error.size, index), np.arange(len(points)).repeat(len(at)),
-                np.tile(at, len(points)), never_nan(error.ravel()),
-                np.reshape(np.asarray(by_parameter), (error.size, -1)),
-            ))  # fmt: skip
-        return Table.join(parts)
+    def _size(self, limits: Iterable[int], error: float) -> float:
+        """Return the size of the response that has this error for one of the `limits`."""
+        return abs(error) + max(self.probes[index].limit.size for index in limits) or 1.0
+
+    def _tabulate(self, tuning: Tuning, limits: Iterable[int]) -> None:
+        for index in limits:
+            plan = tuning.plans[index]
+            tuning.tables[index] = self.probes[index].table(tuning.place, tuning.settings, plan)
+        self._note_effects(tuning, limits)
+
+    def _restore_guards(self, tuning: Tuning, start: Floats) -> None:
+        """If a guard is missed, move the trimmers to the setting that is best for the guards."""
+        missed = [i for i in self.guards if tuning.misses(i, tuning.tables[i].error.max())]
+        if tuning.groups:
+            for index in missed:
+                if not tuning.moved_by[index].any():  # they broke it, though it showed no slope
+                    tuning.moved_by[index] = self.reach != 0
+        # For a goal, a board is first tuned for its limits, as some trimmers may serve only those.
+        is_due = tuning.fallback is None and self._guarded_specs
+        if self._earlier_stage is None or not (missed or is_due):
+            return
+        if tuning.fallback is None:
+            earlier = Tuning(tuning.place, start.copy(), {i: tuning.plans[i] for i in self.guards})
+            self._earlier_stage._exchange([earlier], roughly=False)
+            tuning.fallback = earlier.settings
+            tuning.plans.update(earlier.plans)
+            for index, table in earlier.tables.items():
+                least = earlier.worst.get(index, top_of(table)).error
+                if least > 0 and index in self._guarded_specs:
+                    tuning.ceilings[index] = least + min(least, 2 * self._clearance(index))
+                elif least > 0:  # no setting is stable, which the search for poles reports
+                    tuning.ceilings[index] = np.inf
+        tuning.settings = tuning.fallback.copy()
+        self._tabulate(tuning, self.plans)
+
+    def _clearance(self, guard: int) -> float:
+        """Return how far below its ceiling a guard's error is kept, where there is room."""
+        if guard not in self._guarded_specs:
+            return _DAMPING
+        return _NOISES_CLEAR * self.problem.noise * self._size([guard], 0.0)
 
     def _solve(self, tuning: Tuning) -> None:
-        """Move the board's settings to the best on its grids."""
-        tables: dict[bytes, Table] = {}
-        barrier = self._barrier(tuning)
+        """Move each group of trimmers to the best setting on the board's tables."""
+        while True:
+            groups = self._groups(tuning)
+            tuning.groups = [self._solve_group(tuning, *group) for group in groups]
+            # A limit that the trimmers did not move at first may depend on them now.
+            if not (groups and self._note_effects(tuning, tuning.tables)):
+                return
+
+    def _note_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
+        """Note which trimmers move each limit, and say whether any of that is new."""
+        is_new = False
+        for index in limits:
+            table = tuning.tables[index]
+            effects = np.abs(table.by_parameter).max(axis=(0, 1)) * np.abs(self.reach)
+            moves = effects > self._negligible * self._size([index], table.error.max())
+            known = tuning.moved_by.get(index, np.zeros_like(moves))
+            is_new |= bool((moves & ~known).any())
+            tuning.moved_by[index] = known | moves
+        return is_new
+
+    def _groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
+        """Return the sets of limits that are linked by trimmers, each with those trimmers."""
+        groups: list[tuple[list[int], Bools]] = []
+        for index, trimmers in tuning.moved_by.items():
+            is_hopeless = np.inf in (tuning.tables[index].error.max(), tuning.ceilings.get(index))
+            if is_hopeless or not trimmers.any():
+                continue
+            linked = [group for group in groups if (group[1] & trimmers).any()]
+            groups = [group for group in groups if not (group[1] & trimmers).any()]
+            limits = sorted([index, *(i for group in linked for i in group[0])])
+            groups.append((limits, np.any([trimmers, *(group[1] for group in linked)], axis=0)))
+        return [
+            (limits, np.flatnonzero(trimmers))
+            for limits, trimmers in groups
+            if set(limits) & set(self.aims)
+        ]
+
+    def _solve_group(self, tuning: Tuning, limits: list[int], trimmers: Ints) -> GroupSetting:
+        """Move these trimmers to the best setting for these limits, and update the tables."""
+        lines = self._lines(tuning, limits)
+        start = tuning.settings[trimmers]
+        tables_at = {start.tobytes(): {index: tuning.tables[index] for index in limits}}
 
         def objective(x: Floats) -> Evaluation:
-            settings = np.zeros(len(self.nominal))
-            settings[self.tuned] = x
-            table = self._table(tuning, settings, tuning.grids)
-            if barrier and self._guard:
-                poles, (level, slope) = (
-                    self._guard._table(tuning, settings, self._guard.grids),
-                    barrier,
-                )
-                guards = poles._replace(
-                    limit=np.full(len(poles.limit), -1), error=level + slope * poles.error,
-                    by_parameter=slope * poles.by_parameter,
-                )  # fmt: skip
-                table = Table.join([table, guards])
-            tables[x.tobytes()] = table
-            slopes = table.by_parameter[:, self.tuned] * self.reach
-            return Evaluation(table.error, slopes, np.arange(len(table.error)))
+            if x.tobytes() not in tables_at:
+                settings = tuning.settings.copy()
+                settings[trimmers] = x
+                tables_at[x.tobytes()] = {
+                    i: self.probes[i].retable(tuning.tables[i], settings) for i in limits
+                }
+            values, slopes = functions_of(tables_at[x.tobytes()], lines, trimmers)
+            return Evaluation(values, slopes * self.reach[trimmers], np.arange(len(values)))
 
-        options = {
-            "maxfev": _EVALUATIONS, "x_scale": 1.0, "initial_step": 1.0, "ftol": self._precision,
-            "gtol": 10 * self._precision**0.5,
-        }  # fmt: skip
+        best = start
+        multipliers = np.zeros(sum(tuning.tables[index].error.size for index in limits))
         with suppress(NotFiniteError):
-            found = Solver(
-                objective, tuning.settings[self.tuned], self._region, "sqp", options
-            ).solve()
-            assert found.multipliers is not None
-            tuning.settings[self.tuned], tuning.multipliers = found.x, found.multipliers
-            tuning.table = tables[found.x.tobytes()]
-            return
-        [tuning.table] = tables.values()
-        tuning.multipliers = np.zeros(len(tuning.table.error))
+            solver = solver_in_unit_box(objective, start, _EVALUATIONS, self._precision)
+            solution = solver.solve()
+            assert solution.multipliers is not None
+            best = solution.x
+            multipliers = solution.multipliers
+        tables = tables_at[best.tobytes()]
+        if not np.array_equal(best, start):
+            tuning.settings[trimmers] = best
+            for index, table in tuning.tables.items():
+                if index not in tables:
+                    tuning.tables[index] = self.probes[index].retable(table, tuning.settings)
+            tuning.tables.update(tables)
+        return GroupSetting(trimmers, tables, lines, multipliers)
 
-    def _barrier(self, tuning: Tuning) -> tuple[float, float] | None:
-        """Make the board's setting stable, and return the line that turns instability into error.
+    def _lines(self, tuning: Tuning, limits: list[int]) -> dict[int, Line]:
+        """Return each limit's line. A guard's is a steep penalty, which keeps the solver away.
 
-        That error is above the present one for any setting that has lost most of its damping. There
-        is none for a board that no setting makes stable, which the search for poles reports.
+        It rises above the aims' present error once the guard is within its clearance.
         """
-        if not (guard := self._guard):
-            return None
-        instability = guard._table(tuning, tuning.settings, guard.grids).error.max()
-        if instability > 0:
-            [stable] = guard.tune(tuning.place[None], tuning.settings[None])
-            if (instability := stable.error) > 0:
-                return None
-            tuning.settings = stable.settings
-        present = self._table(tuning, tuning.settings, tuning.grids).error.max()
-        scale = abs(present) + self.size or 1.0
-        return present + scale, scale / max(min(_CLEARANCE, -instability / 2), 1e-12)
-
-    def _add_worst_places(self, tunings: list[Tuning]) -> Floats:
-        """Add each board's worst frequencies and conditions to its grids, and return its error."""
-        smooth = any(box.limit.spec.domain.interval for box in self.boxes.values())
-        if not tunings or not (smooth or self.problem.tolerances.conditions.any()):
-            return np.array([tuning.error for tuning in tunings])
-        settings = np.array([tuning.settings for tuning in tunings])
-        boards = Boards(self.problem, self.nominal, np.array([tuning.place for tuning in tunings]))
-        peaks: list[
-            tuple[int, Ints, Floats]
-        ] = []  # each a limit, with boards and their frequencies
-
-        def errors(rows: Ints, offsets: Floats) -> tuple[Floats, Floats]:
-            error, frequency, found = self._largest(self.box.points(offsets, settings[rows]))
-            if not peaks:  # those of the first call, which is at the grid of conditions
-                peaks.extend((index, rows[curve], at) for index, curve, at in found)
-            return error, frequency
-
-        worst = boards.at_their_worst(errors, exactly=True)
-        for row, tuning in enumerate(tunings):
-            tuning.grids = {
-                index: np.union1d(tuning.grids[index], [highest, *at[owner == row]])
-                for (index, owner, at), highest in zip(peaks, worst.frequency[row], strict=True)
-            }
-            own = worst.error[row].argmax() % worst.offsets.shape[1]
-            if not (tuning.conditions == worst.conditions[row, own]).all(axis=1).any():
-                tuning.conditions = np.vstack([tuning.conditions, worst.conditions[row, own]])
-                tuning.offsets = np.vstack([tuning.offsets, worst.offsets[row, own]])
-        return worst.error.max(axis=1)
-
-    def _largest(self, points: Floats) -> tuple[Floats, Floats, list[tuple[int, Ints, Floats]]]:
-        """Return each point's largest error and its frequency for each limit, and all the peaks."""
-        error, frequency = np.empty((2, len(points), len(self.boxes)))
-        peaks = []
-        for column, (index, box) in enumerate(self.boxes.items()):
-            curve, at, height, inner = _candidates(box, points, self.grids[index])
-            order = np.lexsort((height, curve))
-            best = order[np.searchsorted(curve[order], range(len(points)), "right") - 1]
-            error[:, column], frequency[:, column] = height[best], at[best]
-            peaks.append((index, curve[len(curve) - inner :], at[len(curve) - inner :]))
-        return error, frequency, peaks
+        aims = [index for index in limits if index in self.aims]
+        present = max(tuning.tables[index].error.max() for index in aims)
+        scale = self._size(aims, present)
+        lines = dict.fromkeys(limits, Line())
+        for index in set(limits) - set(aims):
+            ceiling = tuning.ceilings.get(index, 0.0)
+            room = ceiling - tuning.tables[index].error.max()
+            slope = scale / max(min(self._clearance(index), room / 2), _LEAST_CLEARANCE)
+            lines[index] = Line(present + scale - slope * ceiling, slope)
+        return lines
 
 
-def _candidates(box: Box, points: Floats, grid: Floats) -> tuple[Ints, Floats, Floats, int]:
-    """Return the point, the frequency and the error of samples and then of peaks, and how many."""
-    if not box.limit.spec.domain.interval:
-        error = box.limit.errors(box.model, points, grid).value.ravel()
-        return (
-            np.arange(len(points)).repeat(len(grid)),
-            np.tile(grid, len(points)),
-            never_nan(error),
-            0,
-        )
-    if box.model.capabilities.costly:
-        found = [
-            resolved_curve(
-                box.curve_of(point), grid, box.limit.size, box.model.capabilities.noise
-            ).candidates
-            for point in points
-        ]
-        curve = np.arange(len(points)).repeat([len(own.error) for own in found])
-        at, error, _ = map(np.concatenate, zip(*found, strict=True))
-        return curve, at, never_nan(error), len(curve)
-    samples = scan(box.curves, points, grid)
-    peaks = find_peaks(box.curves, points, samples)
-    curve, at, error = (np.concatenate(pair) for pair in zip(samples[:3], peaks[:3], strict=True))
-    return curve, at, never_nan(error), len(peaks.curve)
+def functions_of(
+    tables: dict[int, ErrorTable], lines: dict[int, Line], parameters: Ints
+) -> tuple[Floats, Floats]:
+    """Return the solver's functions (R,), and their derivatives by some `parameters` (R, k)."""
+    values = [lines[index].at(table.error.ravel()) for index, table in tables.items()]
+    slopes = [
+        lines[index].slope * table.by_parameter[:, :, parameters].reshape(-1, len(parameters))
+        for index, table in tables.items()
+    ]
+    return np.concatenate(values), np.concatenate(slopes)
+
+
+def solver_in_unit_box(
+    objective: Objective, start: Floats, evaluations: int, precision: float
+) -> Solver:
+    """Return a minimax solver for variables that each run from -1 to 1."""
+    ones = np.ones(len(start))
+    region = Region(-ones, ones, np.empty((0, len(start))), np.empty(0), np.empty(0))
+    options = {
+        "maxfev": evaluations,
+        "x_scale": 1.0,
+        "initial_step": 1.0,
+        "ftol": precision,
+        "gtol": 10 * precision**0.5,
+    }
+    return Solver(objective, start, region, "sqp", options)

@@ -1,0 +1,170 @@
+"""One limit's error on boards with given settings: on a table of samples, or at its very worst."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints, first_rows
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.blackbox.curves import CurveSampler
+from tolerance.worstcase.box import Box, never_nan
+from tolerance.worstcase.conditions import SweepEffort, find_worst_conditions
+from tolerance.worstcase.peaks import OutcomePeaks, peaks_of
+from tolerance.worstcase.tuning.situations import Situations
+
+
+class WorstSample(NamedTuple):
+    """Where one board is at its worst for one limit, at one setting."""
+
+    error: float
+    frequency: float
+    situation: Floats
+    ripples: Floats  # the frequencies of all the peaks in that situation
+
+
+class SamplingPlan(NamedTuple):
+    """Where one limit is sampled for the solver, and how its worst is sought between samples."""
+
+    frequencies: Floats  # (F,)
+    situations: Floats  # (S, c + n)
+    grid: Floats  # from which the peaks over a band are located
+    sweeps: SweepEffort
+
+    def including(self, frequencies: Floats | Sequence[float], situations: Floats) -> SamplingPlan:
+        """Return the plan with more frequencies and more situations (K, c + n)."""
+        situations = np.vstack([self.situations, situations])
+        if not (situations == situations[0]).all():
+            situations = situations[first_rows(situations)]
+        else:
+            situations = situations[:1]
+        frequencies = np.union1d(self.frequencies, frequencies)
+        return self._replace(frequencies=frequencies, situations=situations)
+
+
+class ErrorTable(NamedTuple):
+    """One board's errors for one limit at one setting, in each situation at each frequency."""
+
+    plan: SamplingPlan
+    offsets: Floats  # (S, n) of the board in each situation
+    error: Floats  # (S, F)
+    by_parameter: Floats  # (S, F, n); zero where there is no derivative
+
+
+class LimitProbe:
+    """Evaluates one limit on the boards of one design."""
+
+    def __init__(
+        self, problem: ToleranceProblem, index: int, nominal: Floats, situations: Situations
+    ) -> None:
+        self.box = Box(problem, index, nominal, problem.tolerances)
+        self.limit = self.box.limit
+        self._problem = problem
+        self._situations = situations
+        self._sampler = None
+        if not effort_for(problem, [self.limit]).spare_evaluations:
+            self._sampler = CurveSampler(problem, self.box, [index])
+
+    def table(self, place: Floats, settings: Floats, plan: SamplingPlan) -> ErrorTable:
+        """Return the table of the board at `place`."""
+        places = np.tile(place, (len(plan.situations), 1))
+        return self._table_at(self._situations.offsets(places, plan.situations), settings, plan)
+
+    def retable(self, table: ErrorTable, settings: Floats) -> ErrorTable:
+        """Return the same board's table at other `settings`."""
+        return self._table_at(table.offsets, settings, table.plan)
+
+    def sampled_errors(self, places: Floats, settings: Floats, plan: SamplingPlan) -> Floats:
+        """Return the largest sample (P, S) of each of P boards in each situation of the plan."""
+        columns = []
+        for situation in plan.situations:
+            offsets = self._situations.offsets(places, np.tile(situation, (len(places), 1)))
+            points = self.box.points(offsets, settings)
+            errors = self.limit.errors(self.box.model, points, plan.frequencies).value
+            columns.append(never_nan(errors).max(axis=1))
+        return np.column_stack(columns)
+
+    def most_harmful(self, place: Floats, table: ErrorTable) -> Floats:
+        """Return the situation that the table's slopes predict to be the worst for its board."""
+        situations = table.plan.situations
+        if not self._situations.drifting.any():
+            return situations[table.error.max(axis=1).argmax()]
+        conditions, drift = self._situations.split(situations)
+        _, by_drift = self._situations.slopes(np.tile(place, (len(situations), 1)), situations)
+        harmful = np.sign(table.by_parameter) * self._situations.drifting
+        rise = table.by_parameter * by_drift[:, None] * (harmful - drift[:, None])
+        predicted = table.error + rise.sum(axis=2)
+        row, column = np.unravel_index(predicted.argmax(), predicted.shape)
+        return np.concatenate([conditions[row], harmful[row, column]])
+
+    def worst(
+        self, places: Floats, settings: Floats, plan: SamplingPlan, suspects: Floats
+    ) -> list[WorstSample]:
+        """Search the frequencies and the situations of P boards, each from its row of `suspects`.
+
+        The parts drift together, in the directions that the suspect gives. How far they go, either
+        way, is searched like one more condition.
+        """
+        ranges = self._situations.conditions
+        count = len(ranges.parameters)
+        suspected, directions = self._situations.split(suspects)
+        planned = np.tile(self._situations.split(plan.situations)[0], (len(places), 1, 1))
+        starts = np.concatenate([suspected[:, None], planned], axis=1)
+        drifts = self._situations.drifting.any()
+        if drifts:
+            ranges = ranges.with_axis()
+            starts = np.concatenate([starts, np.ones((*starts.shape[:2], 1))], axis=2)
+        tried: list[Floats] = []
+        batches: list[OutcomePeaks] = []
+        grids = {self.box.index: plan.grid}
+
+        def errors(boards: Ints, trials: Floats) -> Floats:
+            extent = trials[:, count:] if drifts else 0.0
+            tried.append(np.hstack([trials[:, :count], extent * directions[boards]]) + 0.0)
+            offsets = self._situations.offsets(places[boards], tried[-1])
+            points = self.box.points(offsets, settings[boards])
+            batches.extend(peaks_of(self._problem, self.box.nominal, list(grids), points, grids))
+            return batches[-1].largest()[0][:, None]
+
+        noise = self.box.model.capabilities.noise * self.limit.size
+        worst = find_worst_conditions(errors, ranges, len(places), starts, plan.sweeps, noise=noise)
+        firsts = np.cumsum([0, *map(len, tried)])
+        samples = []
+        for trial in worst.trial[:, 0]:
+            batch = np.searchsorted(firsts, trial, "right") - 1
+            row = trial - firsts[batch]
+            peaks = batches[batch]
+            rows = np.flatnonzero(peaks.outcome == row)
+            top = rows[peaks.error[rows].argmax()]
+            samples.append(
+                WorstSample(
+                    error=float(peaks.error[top]),
+                    frequency=float(peaks.frequency[top]),
+                    situation=tried[batch][row],
+                    ripples=peaks.frequency[rows[peaks.inner[rows]]],
+                )
+            )
+        return samples
+
+    def _table_at(self, offsets: Floats, settings: Floats, plan: SamplingPlan) -> ErrorTable:
+        points = self.box.points(offsets, settings)
+        if self._sampler:
+            rows = self._sampler.errors(points, [[plan.frequencies]] * len(points), True)
+            error = np.array([values.value for [values] in rows])
+            slopes = np.array([values.by_parameter for [values] in rows])
+        else:
+            values = self.limit.errors(self.box.model, points, plan.frequencies, "all")
+            error = values.value
+            slopes = np.asarray(values.by_parameter)
+        return ErrorTable(plan, offsets, never_nan(error), np.where(np.isfinite(slopes), slopes, 0))
+
+
+def top_of(table: ErrorTable) -> WorstSample:
+    """Return the table's largest sample."""
+    row, column = divmod(int(table.error.argmax()), table.error.shape[1])
+    frequency = float(table.plan.frequencies[column])
+    situation = table.plan.situations[row]
+    return WorstSample(float(table.error[row, column]), frequency, situation, np.empty(0))

@@ -1,0 +1,102 @@
+"""What can happen to a board after it has been tuned.
+
+Whoever sets a trimmer knows the board's initial values, but only the ranges of everything else. So
+one setting must serve in every *situation*: any conditions, and any drift of each part.
+
+A situation is a row of c + n numbers from -1 to 1. The first c are the offsets of the conditions.
+Each of the others says how a part has drifted: at -1 all its terms lower its value as far as they
+can, and at 1 they all raise it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.boards import Boards, conditions_of, scattering
+from tolerance.worstcase.conditions import ConditionRanges
+
+# Offsets that differ by less than this differ by rounding alone.
+_SAME_OFFSET = 1e-9
+
+
+class Situations:
+    """The map from new boards and their situations to the tolerance box of one design.
+
+    The methods take the `places` (R, n) of boards' initial values, and a situation for each.
+    """
+
+    def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
+        self._problem = problem
+        self._nominal = nominal
+        ranges = scattering(problem)
+        self.toleranced = ranges[0]  # (n,) the parts whose initial values differ between boards
+        self.drifting = ranges[1:].any(axis=0)  # (n,) the parts whose drift is not known
+        self.conditions = ConditionRanges.of(problem)
+        self._count = len(self.conditions.parameters)
+
+    @property
+    def vary(self) -> bool:
+        """Whether there is more than one situation."""
+        return bool(self._count or self.drifting.any())
+
+    def first(self) -> Floats:
+        """Return the situations to begin with: every condition low, and every one high."""
+        ends = [[-1.0], [1.0]] if self._count else [[0.0]]
+        return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
+
+    def split(self, situations: Floats) -> tuple[Floats, Floats]:
+        """Return the conditions (..., c) and the drift (..., n) of some situations."""
+        return situations[..., : self._count], situations[..., self._count :]
+
+    def any_inside(self, situations: Floats) -> bool:
+        """Say whether any of the situations lies between the ends of a range."""
+        conditions, drift = self.split(np.abs(situations))
+        partly_drifted = (drift > 0) & (drift < 1 - _SAME_OFFSET)
+        return bool((conditions < 1 - _SAME_OFFSET).any() or partly_drifted.any())
+
+    def offsets(self, places: Floats, situations: Floats) -> Floats:
+        """Return the boards' offsets (R, n) in the tolerance box."""
+        boards, rows, conditions = self._boards(places, situations)
+        return boards.offsets_at(rows, conditions)
+
+    def slopes(self, places: Floats, situations: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives (R, n) of the boards' values by their places, and by the drift."""
+        boards, rows, conditions = self._boards(places, situations)
+        slopes = boards.slopes_at(rows, conditions)
+        return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
+
+    def of_outcomes(self, offsets: Floats) -> tuple[Floats, Floats]:
+        """Return the places and the situations of boards that give the outcomes at `offsets`.
+
+        Many boards give one outcome. One at the ends of its tolerance and its drift is preferred.
+        """
+        conditions = conditions_of(self._problem, offsets)
+        places = offsets * self.toleranced
+        drift = offsets * self.drifting
+        both = self.toleranced & self.drifting
+        for end, drifted in ((1, 0), (-1, 0), (1, -1), (-1, 1)) if both.any() else ():
+            trial_places = np.where(both, end, places)
+            trial_drift = np.where(both, drifted, drift)
+            reached = self.offsets(trial_places, np.hstack([conditions, trial_drift]))
+            fits = (np.abs(reached - offsets) < _SAME_OFFSET) & (np.abs(offsets) < 1 - _SAME_OFFSET)
+            places = np.where(fits, trial_places, places)
+            drift = np.where(fits, trial_drift, drift)
+        return _snap_to_ends(places), _snap_to_ends(np.hstack([conditions, drift]))
+
+    def _boards(self, places: Floats, situations: Floats) -> tuple[Boards, Ints, Floats]:
+        """Return the boards with their drift, and the arguments that their methods take."""
+        conditions, drifted = self.split(situations)
+        rows = np.arange(len(places))
+        boards = Boards(self._problem, self._nominal, places[:, None])
+        drift = self._problem.tolerances.drift
+        if drift:
+            terms = drifted[:, None] * drift.directions(boards.initial_values(rows, conditions))
+            boards = boards._replace(places=np.concatenate([boards.places, terms], axis=1))
+        return boards, rows, conditions
+
+
+def _snap_to_ends(places: Floats) -> Floats:
+    """Undo rounding at the ends of the ranges, so that equal boards have equal bytes."""
+    return np.where(np.abs(places) > 1 - _SAME_OFFSET, np.sign(places), places) + 0.0

@@ -1,0 +1,110 @@
+"""Accounting for every vertex of the tolerances, while tuning only a few of them.
+
+Any setting bounds a board's tuned error from above. So the settings of all vertices are predicted
+from the boards tuned so far, and only a vertex that is then above the worst case is tuned itself.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.worstcase.tuning.population import Population
+from tolerance.worstcase.tuning.tasks import errors_at
+
+# One look at all vertices may take this long, by the model's estimate of its cost. That is about
+# what the rest of a thorough search takes, and it allows some 16 parts in a small filter.
+_LOOK_SECONDS = 2.0
+_MOST_PARTS = 20  # the places of more vertices would take gigabytes
+_SAMPLED = 2048  # vertices that are looked at where there are too many
+_MOST_TUNED = 1500  # boards, which take some ten seconds. With more in doubt, the bounds are no use
+_WAVE = 48  # boards that are tuned before the predictions are renewed
+_LOCATED = 96  # vertices just below the worst case, whose peaks between the samples are located
+_LOOKS_IN_TASK = 1024
+_LOCATED_IN_TASK = 24
+
+
+def account_for_vertices(population: Population, policy: str, rng: np.random.Generator) -> bool:
+    """Tune the vertices that could be the worst, and say whether no other vertex can be."""
+    _share_situations(population)
+    places, is_complete = _vertices_to_look_at(population, policy, rng)
+    places = places[[not population.has(place) for place in places]]
+    if not len(places):
+        return is_complete
+    # The boards that need the most of each trimmer's range teach the predictor the most.
+    guesses = population.predict(places)
+    population.tune(places[np.concatenate([guesses.argmin(axis=0), guesses.argmax(axis=0)])])
+
+    bounds = np.full((len(places), len(population.setup.aims)), np.inf)
+    settings = np.zeros(places.shape)
+    located = np.zeros(len(places), dtype=bool)
+    while policy == "all" or len(population) < _MOST_TUNED:
+        bars = _bars(population)
+        if np.isinf(bars).all():
+            return False
+        bars = np.minimum(bars, np.finfo(float).max)
+        doubtful = np.flatnonzero((bounds > bars).any(axis=1) & ~located)
+        if len(doubtful):
+            guesses = population.predict(places[doubtful])
+            looks = population.run(errors_at, _LOOKS_IN_TASK, places[doubtful], guesses, False)
+            errors = np.array(looks)
+            better = _excess(errors, bars) < _excess(bounds[doubtful], bars)
+            better |= np.isinf(bounds[doubtful]).all(axis=1)
+            bounds[doubtful[better]] = errors[better]
+            settings[doubtful[better]] = guesses[better]
+        excess = _excess(bounds, bars)
+        ranking = np.argsort(-excess, kind="stable")
+        rows = ranking[:_WAVE][excess[ranking[:_WAVE]] > 0]
+        if len(rows):
+            population.tune(places[rows], settings[rows])
+            bounds[rows] = -np.inf
+        elif located.any():
+            return is_complete
+        else:
+            located[ranking[:_LOCATED]] = True
+            rows = np.flatnonzero(located & (excess > -np.inf))
+            exact = population.run(errors_at, _LOCATED_IN_TASK, places[rows], settings[rows], True)
+            bounds[rows] = np.reshape(exact, (-1, bounds.shape[1]))
+    return False
+
+
+def _bars(population: Population) -> Floats:
+    """Return the error of each aim up to which a board cannot change the worst case."""
+    boards = population.boards
+    worst = np.max([board.aims.error for board in boards], axis=0)
+    worst = np.maximum(worst, max(board.error for board in boards))
+    return worst + [population.setup.precision * population.response_size(e) for e in worst]
+
+
+def _excess(errors: Floats, bars: Floats) -> Floats:
+    """Return by how much each board's `errors` exceed the `bars`. An aim that has failed is out."""
+    return (errors - bars)[:, bars < np.finfo(float).max].max(axis=1)
+
+
+def _share_situations(population: Population) -> None:
+    """Sample every board in the situations in which each aim is at its worst so far."""
+    plans = dict(population.setup.plans)
+    for row, board in enumerate(population.worst_for_each_aim()):
+        index = population.setup.aims[row]
+        plans[index] = plans[index].including([], board.situations[row])
+    population.setup = population.setup._replace(plans=plans)
+
+
+def _vertices_to_look_at(
+    population: Population, policy: str, rng: np.random.Generator
+) -> tuple[Floats, bool]:
+    """Return the places of all vertices or of a sample, and whether they are all."""
+    problem = population.problem
+    seconds_each = sum(
+        len(plan.frequencies)
+        * len(plan.situations)
+        * problem.all_limits[index].spec.measurement.cost(problem.model)
+        for index, plan in population.setup.plans.items()
+        if index in population.setup.aims
+    )
+    parts = int(population.toleranced.sum())
+    is_possible = parts <= _MOST_PARTS and policy != "search"
+    if is_possible and (policy == "all" or seconds_each * 2**parts < _LOOK_SECONDS):
+        return population.vertices(), True
+    count = int(min(_SAMPLED, 1 + _LOOK_SECONDS / seconds_each))
+    return np.sign(population.draw(rng, count)), False

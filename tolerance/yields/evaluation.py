@@ -1,0 +1,172 @@
+"""Drawing boards, tuning them if they have trimmers, and judging them, on any backend."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats, Ints, first_rows
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.blackbox.curves import CurveSampler
+from tolerance.worstcase.boards import Boards, conditions_of, places_near
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.conditions import COARSE, ConditionRanges
+from tolerance.yields.judging import JudgingPlan, judge, plan_judging
+from tolerance.yields.sampling import Draw, boards_of
+from tolerance.yields.trimming import TrimmingPlan
+
+T = TypeVar("T")
+
+_TASK_SECONDS = 0.03  # by estimate: ten times the round trip to a worker
+_TASKS_AT_A_TIME = 128  # which bounds the memory
+_FEWEST_IN_DRAW = 16
+_MOST_IN_DRAW = 8192  # larger arrays fall out of the cache
+
+
+class _Budget(NamedTuple):
+    """The numbers of boards that one kind of search can afford."""
+
+    draw: int  # in one draw; with 0, as many as fit into a task
+    pilot: int  # that are drawn for the pilot, beside the suspects
+    gradients: int  # at one nominal point
+
+
+_BUDGETS = {
+    "analytic": _Budget(draw=0, pilot=96, gradients=1 << 14),
+    "black-box": _Budget(draw=256, pilot=8, gradients=24),
+    "tuned": _Budget(draw=32, pilot=32, gradients=1 << 14),
+}
+
+
+class JudgedDraw(NamedTuple):
+    """The P boards of one draw, with their errors for all L limits. See `BoardErrors`."""
+
+    draw: Draw
+    offsets: Floats  # (P, L, n), or (P, 1, n) where there are no conditions
+    error: Floats  # (P, L)
+    frequency: Floats  # (P, L)
+    settings: Floats | None = None  # (P, n), where boards are tuned
+    gradient: Floats | None = None  # (P, L, n) of the tuned errors, by the nominal values
+
+    def offsets_at(self, rows: Ints, limits: Ints) -> Floats:
+        """Return the offsets of some boards, each at its worst for its own limit."""
+        return self.offsets[rows, limits % self.offsets.shape[1]]
+
+    def first(self, count: int) -> JudgedDraw:
+        """Return the first few boards, without their gradients."""
+        columns = self.offsets, self.error, self.frequency, self.settings
+        return JudgedDraw(self.draw, *(column[:count] for column in columns if column is not None))
+
+    @staticmethod
+    def join(parts: Sequence[JudgedDraw]) -> JudgedDraw:
+        """Join several draws, under the name of the first."""
+        draws, *columns = zip(*parts, strict=True)
+        return JudgedDraw(draws[0], *(np.vstack(c) for c in columns if c[0] is not None))
+
+
+class _DrawTask(NamedTuple):
+    """One draw for a worker, which makes the boards itself and sends back only their `digest`."""
+
+    nominal: Floats
+    judging: JudgingPlan
+    trimming: TrimmingPlan | None
+    draw: Draw
+    digest: Callable[[ToleranceProblem, JudgedDraw], Any]
+
+
+class YieldEvaluator:
+    """Finds each limit's largest error for drawn boards.
+
+    A cheap model's bands are first sampled at about `points` frequencies.
+    """
+
+    def __init__(self, problem: ToleranceProblem, backend: Backend, points: int) -> None:
+        effort = effort_for(problem, problem.all_limits)
+        budget = _BUDGETS[effort.search]
+        fitting = 1 << int(np.log2(max(_TASK_SECONDS / seconds_per_board(problem, points), 1)))
+        self.problem = problem
+        self.suspects = Cases.empty(len(problem.parameters))  # the worst-case search's findings
+        # It does not depend on the workers, so the results do not either.
+        self.draw_size = budget.draw or int(np.clip(fitting, _FEWEST_IN_DRAW, _MOST_IN_DRAW))
+        self.most_gradients = budget.gradients
+        self._pilot_size = budget.pilot if effort.spare_evaluations else _BUDGETS["black-box"].pilot
+        self._backend = backend if effort.runs_on_workers else Backend(problem)
+        self._points = points
+
+    def evaluate(
+        self,
+        nominal: Floats,
+        draws: Iterable[Draw],
+        digest: Callable[[ToleranceProblem, JudgedDraw], T],
+        for_goals: bool = True,
+    ) -> Iterator[T]:
+        """Yield the `digest` of each draw, in order. `digest` may run on a worker.
+
+        Unless they are tuned `for_goals`, boards with trimmers are tuned for their limits alone.
+        """
+        problem = self.problem
+        suspects = self.suspects.leaders(range(len(problem.all_limits)))
+        pilot = self._pilot(nominal, suspects)
+        trimming = settings = None
+        if problem.tolerances.trimmers:
+            trimming, settings = TrimmingPlan.learn(pilot, suspects, for_goals)
+        suspected = conditions_of(problem, suspects.offsets)
+        judging = plan_judging(pilot, settings, suspected, self._points)
+        tasks = (_DrawTask(nominal, judging, trimming, draw, digest) for draw in draws)
+        for wave in iter(lambda: list(islice(tasks, _TASKS_AT_A_TIME)), []):
+            yield from self._backend.map(_run_draw, wave)
+
+    def gradients(self, nominal: Floats, judged: JudgedDraw, rows: Ints, limits: Ints) -> Floats:
+        """Return the gradients (K, n) of these boards' errors, each for its own limit."""
+        if judged.gradient is not None:
+            return judged.gradient[rows, limits]
+        offsets = judged.offsets_at(rows, limits)
+        frequencies = judged.frequency[rows, limits]
+        gradients = np.empty(offsets.shape)
+        for index in np.unique(limits).tolist():
+            box = Box(self.problem, index, nominal, self.problem.tolerances)
+            chosen = limits == index
+            slopes = self._slopes(box, offsets[chosen], frequencies[chosen])
+            gradients[chosen] = box.by_nominal(offsets[chosen], slopes)
+        return gradients
+
+    def _slopes(self, box: Box, offsets: Floats, frequencies: Floats) -> Floats:
+        """Return the derivatives (K, n) of one limit's error by the parameters' values."""
+        if effort_for(self.problem, [box.limit]).spare_evaluations:
+            return box.slopes(offsets, frequencies)[2]
+        sampler = CurveSampler(self.problem, box, [box.index])
+        grids = [[frequency] for frequency in frequencies[:, None]]
+        errors = sampler.errors(box.points(offsets), grids, derivatives=True)
+        return np.vstack([np.asarray(values.by_parameter) for [values] in errors])
+
+    def _pilot(self, nominal: Floats, suspects: Cases) -> Boards:
+        """Return boards like the suspects and their opposites, and then some drawn ones."""
+        problem = self.problem
+        suspected = places_near(problem, nominal, suspects.offsets)
+        drawn = boards_of(problem, nominal, Draw("random", (0,), 0, 0, self._pilot_size))
+        places = np.concatenate([suspected, 0.0 - suspected, drawn.places])
+        return drawn._replace(places=places[first_rows(places.reshape(len(places), -1))])
+
+
+def seconds_per_board(problem: ToleranceProblem, points: int) -> float:
+    """Estimate the seconds that one board takes, if each band is sampled at `points`."""
+    ranges = ConditionRanges.of(problem)
+    trials = max(len(ranges.grid()), COARSE.least_levels) if len(ranges.parameters) else 1
+    return trials * sum(
+        limit.spec.measurement.cost(problem.model)
+        * (points if limit.spec.domain.interval else len(limit.spec.domain.grid(1)))
+        for limit in problem.all_limits
+    )
+
+
+def _run_draw(problem: ToleranceProblem, task: _DrawTask) -> Any:
+    boards = boards_of(problem, task.nominal, task.draw)
+    settings, gradient = task.trimming.trim(boards) if task.trimming else (None, None)
+    errors = judge(task.judging, boards, settings)
+    return task.digest(problem, JudgedDraw(task.draw, *errors, settings, gradient))

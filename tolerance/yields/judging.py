@@ -1,0 +1,191 @@
+"""The largest errors of drawn boards, each under its own worst conditions.
+
+A full search of every board's conditions would take ten times as long as a few trials. So a pilot
+of boards is searched in full, and shows under which conditions boards are at their worst and how
+much a few trials there can miss. Every board gets those trials. A board that passes them narrowly
+enough to be in doubt is then searched in full too.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.boards import Boards
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.conditions import ConditionRanges, find_worst_conditions, sweeps_for
+from tolerance.worstcase.peaks import largest_errors
+from tolerance.yields.screening import Screen, screen_for, screened_errors
+
+_MOST_CORNERS = 8  # a limit's worst conditions are all tried if they are as few as this
+_SPREAD_TRIALS = 4  # and otherwise this many of them, from across their range
+# A board is in doubt within this many times the pilot's largest shortfall of its limit, plus this
+# share of the pilot's range of errors. The pilot holds the extremes of the worst-case search.
+_SHORTFALLS = 4.0
+_RANGE_SHARE = 0.05
+
+
+class BoardErrors(NamedTuple):
+    """The largest error of each of P boards for each of all L limits, and where that lies."""
+
+    offsets: Floats  # (P, L, n) in the tolerance box; (P, 1, n) where there are no conditions
+    error: Floats  # (P, L); minus infinity for poles that did not have to be found
+    frequency: Floats  # (P, L)
+
+
+class JudgingPlan(NamedTuple):
+    """How the boards of one design are judged."""
+
+    screens: dict[int, Screen]  # for each limit of a cheap model, by its index
+    called: tuple[int, ...]  # the limits of a costly model that are evaluated
+    conditions: Floats  # (K, c) under which every board is tried
+    doubt: Floats  # (L,) how far below zero an error in those trials leaves a board in doubt
+
+
+def plan_judging(
+    pilot: Boards, settings: Floats | None, suspected: Floats, points: int
+) -> JudgingPlan:
+    """Learn from the `pilot` boards, with their trimmers' `settings`, how to judge others.
+
+    `suspected` are conditions (S, c) that the worst-case search has found to be bad. A cheap
+    model's bands are first sampled at about `points` frequencies.
+    """
+    problem = pilot.problem
+    ranges = ConditionRanges.of(problem)
+    count = len(pilot.places)
+    rows = np.arange(count)
+    tried = np.vstack([suspected, ranges.offsets(ranges.grid())])
+    offsets = pilot.offsets_at(rows, tried[rows % len(tried)])
+    screens = {}
+    for index, limit in enumerate(problem.all_limits):
+        if effort_for(problem, [limit]).spare_evaluations:
+            box = Box(problem, index, pilot.nominal, problem.tolerances)
+            screens[index] = screen_for(box, box.points(offsets, settings), points)
+    called = tuple(index for index in range(len(problem.all_limits)) if index not in screens)
+    plan = JudgingPlan(screens, called, tried[:1], np.zeros(len(problem.all_limits)))
+    called_poles = [index for index in called if index >= len(problem.limits)]
+    if not (len(ranges.parameters) or called_poles):
+        return plan
+
+    trials = _Trials(plan, pilot, settings)
+    worst = find_worst_conditions(
+        trials.errors, ranges, count, suspected, sweeps_for(problem), noise=_noise(problem)
+    )
+    # A costly model's poles take a simulation of their own. The boards are spared it if the pilot
+    # is stable, since that holds the least stable outcome of the worst-case search.
+    spared = [index for index in called_poles if worst.error[:, index].max() <= 0]
+    kept = [index for index in range(len(problem.all_limits)) if index not in spared]
+    plan = plan._replace(called=tuple(index for index in called if index not in spared))
+    if not len(ranges.parameters):
+        return plan
+    typical = np.vstack([_representatives(worst.conditions[:, index]) for index in kept])
+    plan = plan._replace(conditions=np.unique(typical, axis=0))
+    errors = _Trials(plan, pilot, settings).at_planned_conditions().error
+    doubt = np.zeros(len(problem.all_limits))
+    for index in kept:
+        doubt[index] = _doubt(worst.error[:, index], errors[:, index])
+    return plan._replace(doubt=doubt)
+
+
+def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardErrors:
+    """Return the boards' errors, with their trimmers at `settings`. The sign of each is sure."""
+    problem = boards.problem
+    trials = _Trials(plan, boards, settings)
+    result = trials.at_planned_conditions()
+    in_doubt = (result.error <= 0) & (result.error > -plan.doubt)
+    in_doubt[:, np.flatnonzero(problem.goals)] = False
+    rows = np.flatnonzero(in_doubt.any(axis=1))
+    if not len(rows):
+        return result
+
+    doubtful = boards._replace(places=boards.places[rows])
+    trials = _Trials(plan, doubtful, None if settings is None else settings[rows])
+    ranges = ConditionRanges.of(problem)
+    worst = find_worst_conditions(
+        trials.errors, ranges, len(rows), plan.conditions, sweeps_for(problem), 0.0, _noise(problem)
+    )
+    for column, searched in zip(result, trials.at(worst.conditions, worst.trial), strict=True):
+        column[rows] = searched
+    return result
+
+
+class _Trials:
+    """Evaluates boards under given conditions, and remembers the result of every trial."""
+
+    def __init__(self, plan: JudgingPlan, boards: Boards, settings: Floats | None) -> None:
+        problem = boards.problem
+        self._plan = plan
+        self._boards = boards
+        self._settings = settings
+        self._boxes = [
+            Box(problem, index, boards.nominal, problem.tolerances)
+            for index in range(len(problem.all_limits))
+        ]
+        self._errors: list[Floats] = []
+        self._frequencies: list[Floats] = []
+
+    def errors(self, rows: Ints, conditions: Floats) -> Floats:
+        """Return the errors (R, L) of the boards in these `rows`."""
+        boards = self._boards
+        settings = None if self._settings is None else self._settings[rows]
+        points = self._boxes[0].points(boards.offsets_at(rows, conditions), settings)
+        error = np.full((len(rows), len(self._boxes)), -np.inf)
+        frequency = np.zeros(error.shape)
+        for index, screen in self._plan.screens.items():
+            error[:, index], frequency[:, index] = screened_errors(
+                self._boxes[index], points, screen
+            )
+        called = list(self._plan.called)
+        if called:
+            largest = largest_errors(boards.problem, boards.nominal, called, points)
+            error[:, called], frequency[:, called] = largest
+        self._errors.append(error)
+        self._frequencies.append(frequency)
+        return error
+
+    def at_planned_conditions(self) -> BoardErrors:
+        """Try every board under each of the plan's conditions, and return the worst of those."""
+        count = len(self._boards.places)
+        conditions = self._plan.conditions
+        rows = np.arange(count)
+        error = self.errors(np.tile(rows, len(conditions)), conditions.repeat(count, axis=0))
+        if not conditions.shape[1]:
+            offsets = self._boards.offsets_at(rows, conditions.repeat(count, axis=0))
+            return BoardErrors(offsets[:, None], error, self._frequencies[-1])
+        worst = error.reshape(len(conditions), count, -1).argmax(axis=0)
+        return self.at(conditions[worst], worst * count + rows[:, None])
+
+    def at(self, conditions: Floats, trials: Ints) -> BoardErrors:
+        """Return the results of the `trials` (P, L), which were made under these `conditions`."""
+        count, limits = trials.shape
+        rows = np.arange(count).repeat(limits)
+        offsets = self._boards.offsets_at(rows, conditions.reshape(len(rows), -1))
+        return BoardErrors(
+            offsets.reshape(count, limits, -1),
+            np.take_along_axis(np.vstack(self._errors), trials, axis=0),
+            np.take_along_axis(np.vstack(self._frequencies), trials, axis=0),
+        )
+
+
+def _noise(problem: ToleranceProblem) -> Floats:
+    return problem.model.capabilities.noise * np.array([x.size for x in problem.all_limits])
+
+
+def _representatives(conditions: Floats) -> Floats:
+    """Return a few of the conditions (P, c) under which one limit is at its worst."""
+    distinct = np.unique(conditions, axis=0)
+    if len(distinct) <= _MOST_CORNERS and (np.abs(distinct) == 1).all():
+        return distinct
+    return distinct[np.linspace(0, len(distinct) - 1, _SPREAD_TRIALS).round().astype(int)]
+
+
+def _doubt(searched: Floats, tried: Floats) -> float:
+    """Return one limit's `doubt`, from the pilot's errors in the search and in the trials."""
+    missed = searched > tried
+    shortfall = (searched[missed] - tried[missed]).max(initial=0.0)
+    finite = searched[np.isfinite(searched)]
+    return float(_SHORTFALLS * shortfall + (_RANGE_SHARE * np.ptp(finite) if len(finite) else 0.0))

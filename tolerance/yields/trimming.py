@@ -1,0 +1,44 @@
+"""Setting the trimmers of drawn boards, from their initial values alone."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.worstcase.boards import Boards
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.tuning.pieces import aim_gradients
+from tolerance.worstcase.tuning.prediction import SettingPredictor
+from tolerance.worstcase.tuning.setup import TuningSetup, prepare_tuning, stages_of
+
+_PRECISION = 1e-4  # of a tuned error: only a board this close to its limit could be failed by it
+
+
+class TrimmingPlan(NamedTuple):
+    """How the boards of one design are tuned."""
+
+    setup: TuningSetup
+    predictor: SettingPredictor
+
+    @staticmethod
+    def learn(pilot: Boards, suspects: Cases, for_goals: bool) -> tuple[TrimmingPlan, Floats]:
+        """Tune the `pilot` boards. Return the plan that they suggest, and their settings (P, n)."""
+        problem = pilot.problem
+        stages = stages_of(problem)
+        has_both = problem.goals.any() and not problem.goals.all()
+        aims = stages[-2] if has_both and not for_goals else stages[-1]
+        plan = TrimmingPlan(*prepare_tuning(problem, pilot.nominal, aims, suspects, _PRECISION))
+        settings, _ = plan.trim(pilot)
+        predictor = plan.predictor.with_boards(pilot.places[:, 0], settings)
+        return plan._replace(predictor=predictor), settings
+
+    def trim(self, boards: Boards) -> tuple[Floats, Floats]:
+        """Return the boards' settings (P, n), and the gradients (P, L, n) of their tuned errors."""
+        tuner = self.setup.tuner(boards.problem)
+        places = boards.places[:, 0]
+        tunings = tuner.tune(places, self.predictor.predict(places), roughly=True)
+        gradients = np.zeros((len(places), len(boards.problem.all_limits), places.shape[1]))
+        gradients[:, tuner.aims] = [aim_gradients(tuner, tuning) for tuning in tunings]
+        return np.array([tuning.settings for tuning in tunings]), gradients
