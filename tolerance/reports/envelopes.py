@@ -18,7 +18,7 @@ from tolerance.problem.region import ToleranceBox, ToleranceRegion
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.flips import QUICK, Effort, search_vertices
+from tolerance.worstcase.flips import QUICK, FlipBudget, search_vertices
 from tolerance.worstcase.tasks import exact_oracle, exact_vertices
 
 WIDE = 30.0  # A span whose ends differ by more than this factor is drawn on a logarithmic axis.
@@ -34,7 +34,7 @@ _MOST_MARKS = 400  # listed frequencies of one specification, or worst cases of 
 
 # One side of one envelope may take this long, by the model's estimate. A report then takes seconds.
 _SECONDS = 0.3
-_BY_GRADIENT = Effort(restarts=0, climbers=1, singles=0, pairs=0)
+_BY_GRADIENT = FlipBudget(restarts=0, climbers=1, singles=0, pairs=0)
 _INNER_OUTCOMES = 24  # drawn from inside the box, since the extremes need not lie at its vertices
 _MOST_CASES = 64  # of the search's worst outcomes, where evaluations are cheap
 _MOST_CALLED_CASES = 16  # and where each may be a simulation

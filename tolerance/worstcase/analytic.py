@@ -10,10 +10,10 @@ from design.model import TooManyVertices
 from design.scheduler import run_together
 from tolerance.worstcase.box import box_of
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.limit_search import Found, LimitSearch
+from tolerance.worstcase.limit_search import LimitCases, LimitSearch
 from tolerance.worstcase.plan import plan_for
 from tolerance.worstcase.search import Findings, SearchRequest
-from tolerance.worstcase.tasks import Task, run_task
+from tolerance.worstcase.tasks import BoxTask, run_task
 from tolerance.worstcase.tracking import track
 
 # Beside the cases that outline the envelope, the worst of the others are kept: this many, and
@@ -54,7 +54,9 @@ class AnalyticSearch:
         """Evaluate the followed cases at the new point, and look for no others."""
         slopes = self._request.depth == "follow"
         tasks = [
-            Task(box.index, box.nominal, box.tolerances, track, (self._followed(box.index), slopes))
+            BoxTask(
+                box.index, box.nominal, box.tolerances, track, (self._followed(box.index), slopes)
+            )
             for box in self._boxes
         ]
         return Cases.join(self._request.backend.map(run_task, tasks))
@@ -69,13 +71,13 @@ class AnalyticSearch:
             searches.append(LimitSearch(box, plan, self._followed(box.index), seed))
         return searches
 
-    def _run_tasks(self, batches: list[list[Task]]) -> list[list[Any]]:
+    def _run_tasks(self, batches: list[list[BoxTask]]) -> list[list[Any]]:
         """Run the tasks of all limits in one round trip, and return the results batch by batch."""
         tasks = [task for batch in batches for task in batch]
         results = iter(self._request.backend.map(run_task, tasks))
         return [[next(results) for _ in batch] for batch in batches]
 
-    def _cases_to_keep(self, results: list[Found]) -> Cases:
+    def _cases_to_keep(self, results: list[LimitCases]) -> Cases:
         """Return the essential and the needed cases, and the worst of the others."""
         cases = Cases.join([result.cases for result in results])
         kept = np.concatenate([result.essential for result in results])

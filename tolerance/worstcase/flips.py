@@ -15,7 +15,7 @@ from design.arrays import Floats, Ints
 from tolerance.worstcase.box import Box
 
 
-class Effort(NamedTuple):
+class FlipBudget(NamedTuple):
     """How many starts and flips a search of the vertices tries at each frequency."""
 
     restarts: int  # random starts, each with its opposite
@@ -30,13 +30,13 @@ class Effort(NamedTuple):
         return 12 * (2 * self.restarts + 3) + 3 * self.climbers * flips
 
 
-QUICK = Effort(restarts=2, climbers=2, singles=10, pairs=0)
-THOROUGH = Effort(restarts=24, climbers=12, singles=48, pairs=8)
-BY_GRADIENT = Effort(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
+QUICK = FlipBudget(restarts=2, climbers=2, singles=10, pairs=0)
+THOROUGH = FlipBudget(restarts=24, climbers=12, singles=48, pairs=8)
+BY_GRADIENT = FlipBudget(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
 
 
 def search_vertices(
-    box: Box, frequencies: Floats, warm: Floats, effort: Effort, rng: np.random.Generator
+    box: Box, frequencies: Floats, warm: Floats, effort: FlipBudget, rng: np.random.Generator
 ) -> Floats:
     """Search for the worst vertex (F, n) at each frequency.
 
@@ -87,7 +87,9 @@ def _follow_gradients(
     return offsets, errors
 
 
-def _flip(box: Box, offsets: Floats, frequencies: Floats, effort: Effort) -> tuple[Floats, Floats]:
+def _flip(
+    box: Box, offsets: Floats, frequencies: Floats, effort: FlipBudget
+) -> tuple[Floats, Floats]:
     """Move to the worst neighbour, while that is worse. Return the offsets and errors."""
     singles = min(effort.singles, len(box.varied))
     first, second = np.triu_indices(min(effort.pairs, singles), 1)

@@ -43,12 +43,12 @@ from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.cells import active_in_band, best_of_each, cell_widths, places_among
 from tolerance.worstcase.duplicates import first_copies
 from tolerance.worstcase.flips import QUICK
-from tolerance.worstcase.plan import Plan
-from tolerance.worstcase.tasks import Samples, Task
+from tolerance.worstcase.plan import LimitPlan
+from tolerance.worstcase.tasks import BoxTask, VertexSamples
 
 T = TypeVar("T")
 # A step of a search. It yields batches of tasks, is sent their results, and returns a T.
-Work = Generator[list[Task], list[Any], T]
+SearchStep = Generator[list[BoxTask], list[Any], T]
 
 # Estimated work in one task: well above a round trip to a worker, and short enough to balance.
 _TASK_SECONDS = 0.012
@@ -76,7 +76,7 @@ _MOST_OUTCOMES = 96
 _RESCANS = 4  # times that time, for the scans in one round of refinement
 
 
-class Found(NamedTuple):
+class LimitCases(NamedTuple):
     """The worst cases of one limit."""
 
     cases: Cases
@@ -86,7 +86,7 @@ class Found(NamedTuple):
 class LimitSearch:
     """The search of one limit at one nominal point. `followed` are the last iteration's cases."""
 
-    def __init__(self, box: Box, plan: Plan, followed: Cases, seed: list[int]) -> None:
+    def __init__(self, box: Box, plan: LimitPlan, followed: Cases, seed: list[int]) -> None:
         self.box = box
         self.plan = plan
         self.followed = followed
@@ -103,7 +103,7 @@ class LimitSearch:
         self._draws = 0
         self._floor = -np.inf  # the largest error that a search of vertices has found so far
 
-    def run(self) -> Work[Found]:
+    def run(self) -> SearchStep[LimitCases]:
         """Find the limit's worst cases."""
         nominal_peaks = yield from self._trace_envelope()
 
@@ -123,9 +123,9 @@ class LimitSearch:
             refined = len(cases)
             new = yield from self._refine(cases[active])
             cases = self._without_repeats(Cases.join([cases, new]))
-        return Found(cases, self._mark_essential(cases))
+        return LimitCases(cases, self._mark_essential(cases))
 
-    def _trace_envelope(self) -> Work[Floats]:
+    def _trace_envelope(self) -> SearchStep[Floats]:
         """Set the grid and the envelope on it, and return the frequencies of the nominal peaks."""
         [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
         self.plan = self.plan.for_grid(len(self.grid))
@@ -174,7 +174,7 @@ class LimitSearch:
             essential[best_of_each(held, cases.error)] = True
         return essential
 
-    def _zoom(self) -> Work[None]:
+    def _zoom(self) -> SearchStep[None]:
         """Sample more finely wherever another vertex could peak above the envelope's highest."""
         for _ in range(_ZOOMS):
             frequency, _, error, slope = self.envelope
@@ -191,11 +191,11 @@ class LimitSearch:
             slow = self.plan.oracle is not None and self.plan.oracle.uses_floor
             find = self._searched_vertices if slow else self._worst_vertices
             added = yield from find(between.ravel(), None)
-            both = _concatenate(Samples, [self.envelope, added])
+            both = _concatenate(VertexSamples, [self.envelope, added])
             self.grid, order = np.unique(both.frequency, return_index=True)
-            self.envelope = Samples(*(column[order] for column in both))
+            self.envelope = VertexSamples(*(column[order] for column in both))
 
-    def _thorough_starts(self) -> Work[list[Starts]]:
+    def _thorough_starts(self) -> SearchStep[list[Starts]]:
         """Start inside the box, on its faces, and at the peaks of whole outcomes."""
         rng = np.random.default_rng(self._next_seed())
         envelope = self.envelope
@@ -221,7 +221,7 @@ class LimitSearch:
         outcomes = np.concatenate([corners, self.box.inside(rng, count // 6)])
         return [*starts, (yield from self._scan_outcomes(outcomes))]
 
-    def _scan_outcomes(self, outcomes: Floats) -> Work[Starts]:
+    def _scan_outcomes(self, outcomes: Floats) -> SearchStep[Starts]:
         """Scan whole outcomes over the band, and return starts at their highest peaks."""
         each = _SCAN_EVALUATIONS * self.cost * len(self.grid)
         parts = yield [
@@ -233,7 +233,7 @@ class LimitSearch:
         starts = self._starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
-    def _search_conditions(self, cases: Cases) -> Work[Cases]:
+    def _search_conditions(self, cases: Cases) -> SearchStep[Cases]:
         """Search the conditions of the worst boards, and add what is worse than the `cases`."""
         if cases.worst == np.inf:
             return cases
@@ -255,7 +255,7 @@ class LimitSearch:
         new = yield from self._climb([self._starts(ends.offsets[worse], ends.frequency[worse])])
         return self._without_repeats(Cases.join([cases, new]))
 
-    def _refine(self, active: Cases) -> Work[Cases]:
+    def _refine(self, active: Cases) -> SearchStep[Cases]:
         """Climb from each case's neighbours, and from the worst vertex at its frequency."""
         offsets = active.offsets
         frequency = active.frequency
@@ -290,7 +290,9 @@ class LimitSearch:
                     starts.append((yield from self._scan_outcomes(new[: self._rescans])))
         return (yield from self._climb(starts))
 
-    def _worst_vertices(self, frequencies: Floats, known: Cases | None = None) -> Work[Samples]:
+    def _worst_vertices(
+        self, frequencies: Floats, known: Cases | None = None
+    ) -> SearchStep[VertexSamples]:
         """Find the worst vertex at each frequency: exactly if the plan has an oracle."""
         oracle = self.plan.oracle
         if oracle is None:
@@ -305,7 +307,7 @@ class LimitSearch:
 
     def _searched_vertices(
         self, frequencies: Floats, known: Cases | None, quickly: bool = False
-    ) -> Work[Samples]:
+    ) -> SearchStep[VertexSamples]:
         known = self.followed if known is None else known
         plan = self.plan._replace(effort=QUICK) if quickly else self.plan
         effort = plan.effort_for(self.box, len(frequencies), frequencies is self.grid)
@@ -317,11 +319,11 @@ class LimitSearch:
             self._task(tasks.searched_vertices, frequencies[rows], hints, effort, self._next_seed())
             for rows in _chunks(len(frequencies), each)
         ]
-        return _concatenate(Samples, parts)
+        return _concatenate(VertexSamples, parts)
 
     def _exact_vertices(
         self, oracle: VertexOracle, frequencies: Floats, floor: float | None
-    ) -> Work[Samples]:
+    ) -> SearchStep[VertexSamples]:
         chunks = _chunks(len(frequencies), oracle.cost)
         pieces = range(oracle.slices)
         groups = _chunks(oracle.slices, oracle.cost / oracle.slices, _MOST_TASKS // len(chunks))
@@ -332,10 +334,10 @@ class LimitSearch:
         ]
         step = len(groups)
         return _concatenate(
-            Samples, [tasks.worst_of(parts[i : i + step]) for i in range(0, len(parts), step)]
+            VertexSamples, [tasks.worst_of(parts[i : i + step]) for i in range(0, len(parts), step)]
         )
 
-    def _climb(self, parts: list[Starts]) -> Work[Cases]:
+    def _climb(self, parts: list[Starts]) -> SearchStep[Cases]:
         starts = _concatenate(Starts, parts)
         each = _CLIMB_EVALUATIONS * self.cost / (_SWEEPS_BATCHED if self._sweeps else 1)
         climbed = yield [
@@ -383,8 +385,8 @@ class LimitSearch:
         self._draws += 1
         return [*self._seed, self._draws]
 
-    def _task(self, function: Callable[..., Any], *arguments: Any) -> Task:
-        return Task(self.box.index, self.box.nominal, self.box.tolerances, function, arguments)
+    def _task(self, function: Callable[..., Any], *arguments: Any) -> BoxTask:
+        return BoxTask(self.box.index, self.box.nominal, self.box.tolerances, function, arguments)
 
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:

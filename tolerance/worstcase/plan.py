@@ -7,7 +7,7 @@ from typing import NamedTuple
 from design.model import VertexOracle
 from tolerance.errors import InputError
 from tolerance.worstcase.box import Box
-from tolerance.worstcase.flips import BY_GRADIENT, QUICK, THOROUGH, Effort
+from tolerance.worstcase.flips import BY_GRADIENT, QUICK, THOROUGH, FlipBudget
 from tolerance.worstcase.tasks import exact_oracle
 
 VERTEX_POLICIES = ("auto", "all", "search")
@@ -29,28 +29,28 @@ _HOPELESS = 3600.0  # for one frequency: "all" is refused, as the band would tak
 # the whole band, and up to twelve later ones follow, so that together they take about a minute too.
 _FIRST_ROUND = 15.0
 _LATER_ROUND = 4.0
-_PARTS_OF_ESTIMATE = 100  # `Effort.cost` holds up to about this many
+_PARTS_OF_ESTIMATE = 100  # `FlipBudget.cost` holds up to about this many
 
 
-class Plan(NamedTuple):
+class LimitPlan(NamedTuple):
     """The settings of one limit's search."""
 
     thorough: bool
     sure: bool  # pruning has failed for this limit, so the oracle is one that cannot fail
     oracle: VertexOracle | None  # None: the vertices are searched
-    effort: Effort
+    effort: FlipBudget
     cells: int  # of the grid before it is refined
     rounds: int  # of refining the active cases
     steps: int  # in one climb
     guards: int = 8  # even cells between fixed frequencies; a divisor of every `cells`
     optional: bool = False  # the oracle may be given up for a search
 
-    def for_grid(self, frequencies: int) -> Plan:
+    def for_grid(self, frequencies: int) -> LimitPlan:
         """Return the plan, without its oracle if the band has turned out too long for that."""
         long = self.oracle is not None and self.oracle.cost * frequencies > _BAND_SECONDS
         return self._replace(oracle=None) if long and self.optional else self
 
-    def effort_for(self, box: Box, frequencies: int, first: bool) -> Effort:
+    def effort_for(self, box: Box, frequencies: int, first: bool) -> FlipBudget:
         """Return the plan's effort, or less if searching this many frequencies would take long."""
         # A gradient costs a few values, and the more parts there are, the more moves a start takes.
         each = box.cost * max(1, len(box.varied) / _PARTS_OF_ESTIMATE)
@@ -62,7 +62,7 @@ class Plan(NamedTuple):
         return BY_GRADIENT
 
 
-def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> Plan:
+def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> LimitPlan:
     """Choose how to search `box`. `vertices` is one of `VERTEX_POLICIES`."""
     oracle: VertexOracle | None = exact_oracle(box, sure)
     assert oracle is not None
@@ -79,5 +79,7 @@ def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> Plan:
         oracle = None
     if thorough:
         optional = vertices == "auto"
-        return Plan(True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=optional)
-    return Plan(False, sure, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS)
+        return LimitPlan(
+            True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=optional
+        )
+    return LimitPlan(False, sure, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS)

@@ -17,7 +17,7 @@ from tolerance.problem.region import ToleranceRegion
 from tolerance.worstcase.board_climb import climb_boards
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.conditions import COARSE, FINE
-from tolerance.worstcase.flips import Effort, flipped, search_vertices, weakest
+from tolerance.worstcase.flips import FlipBudget, flipped, search_vertices, weakest
 from tolerance.worstcase.peaks import scan_peaks
 
 # Estimated seconds for one frequency. Visiting every vertex in less needs no cleverer oracle, since
@@ -26,7 +26,7 @@ _NO_QUICKER = 4e-6
 _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a vertex search
 
 
-class Task(NamedTuple):
+class BoxTask(NamedTuple):
     """One call of `function` on the box of one limit."""
 
     limit: int
@@ -36,12 +36,12 @@ class Task(NamedTuple):
     arguments: tuple[Any, ...]
 
 
-def run_task(problem: ToleranceProblem, task: Task) -> Any:
+def run_task(problem: ToleranceProblem, task: BoxTask) -> Any:
     """Run a task on a worker, which holds the `problem`."""
     return task.function(Box(problem, task.limit, task.nominal, task.tolerances), *task.arguments)
 
 
-class Samples(NamedTuple):
+class VertexSamples(NamedTuple):
     """Outcomes at frequencies, with their errors and the slopes of those by frequency."""
 
     frequency: Floats
@@ -55,7 +55,7 @@ def resolving_grid(box: Box, cells: int) -> tuple[Floats, Floats]:
     return box.resolving_grid(cells)
 
 
-def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats) -> Samples:
+def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats) -> VertexSamples:
     """Climb through the boards and their conditions, from each of the offsets `starts`.
 
     A climb keeps its frequency. Where that is NaN, it takes the largest error over the `grid`.
@@ -136,7 +136,7 @@ class _TemperatureEndsOracle:
 
 def exact_vertices(
     box: Box, frequencies: Floats, pieces: range, sure: bool = False, known: float | None = None
-) -> Samples:
+) -> VertexSamples:
     """Find the worst vertex at each frequency, among the vertices of `pieces`.
 
     `known` is an error that some outcome reaches. Where no vertex exceeds it, any may be returned.
@@ -155,8 +155,8 @@ def exact_vertices(
 
 
 def searched_vertices(
-    box: Box, frequencies: Floats, known: tuple[Floats, Floats], effort: Effort, seed: list[int]
-) -> Samples:
+    box: Box, frequencies: Floats, known: tuple[Floats, Floats], effort: FlipBudget, seed: list[int]
+) -> VertexSamples:
     """Search for the worst vertex at each frequency.
 
     The `known` frequencies and offsets are those of bad cases, which serve as further starts.
@@ -168,18 +168,18 @@ def searched_vertices(
     return _samples(box, offsets, frequencies)
 
 
-def _samples(box: Box, offsets: Floats, frequencies: Floats) -> Samples:
+def _samples(box: Box, offsets: Floats, frequencies: Floats) -> VertexSamples:
     error, slope, _ = box.slopes(offsets, frequencies)
-    return Samples(frequencies, offsets, error, slope)
+    return VertexSamples(frequencies, offsets, error, slope)
 
 
-def worst_of(alternatives: list[Samples]) -> Samples:
+def worst_of(alternatives: list[VertexSamples]) -> VertexSamples:
     """Return the worst of several samples at each frequency."""
     if len(alternatives) == 1:
         return alternatives[0]
     best = np.argmax([samples.error for samples in alternatives], axis=0)
     columns = (np.array(column) for column in zip(*alternatives, strict=True))
-    return Samples(*(column[best, np.arange(len(best))] for column in columns))
+    return VertexSamples(*(column[best, np.arange(len(best))] for column in columns))
 
 
 def neighbours(
