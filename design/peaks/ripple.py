@@ -118,12 +118,12 @@ class SampledCurve:
         gap = np.minimum(new - self.frequency[above - 1], self.frequency[above] - new)
         return np.unique(new[gap > ((right - left)[rough] * _ZOOM[0] / 2).repeat(len(_ZOOM))])
 
-    def joined(self, frequency: Floats, error: Floats) -> SampledCurve:
+    def with_samples(self, frequency: Floats, error: Floats) -> SampledCurve:
         """Return the curve with these samples added."""
         both, rows = np.unique(np.concatenate([self.frequency, frequency]), return_index=True)
         return replace(self, frequency=both, error=np.concatenate([self.error, error])[rows])
 
-    def nearest(self, frequency: float) -> float:
+    def nearest_candidate(self, frequency: float) -> float:
         """Return the frequency of the candidate that is nearest to `frequency`."""
         return float(
             self.candidates.frequency[np.abs(self.candidates.frequency - frequency).argmin()]
@@ -139,5 +139,5 @@ def resolved_curve(
         more = curve.wanted(share)
         if not len(more):
             break
-        curve = curve.joined(more, errors(more))
+        curve = curve.with_samples(more, errors(more))
     return curve

@@ -144,10 +144,12 @@ def _with_findings(
 ) -> Step:
     """Return the step with any worse outcomes that the proof found, refined by a search."""
     worse = [
-        subject.found
+        subject.worse_case
         for index, subject in enumerate(prover.limits)
-        if subject.found
-        and verification_gap(problem, subject.found, step.cases.error[step.cases.worst_of(index)])
+        if subject.worse_case
+        and verification_gap(
+            problem, subject.worse_case, step.cases.error[step.cases.worst_of(index)]
+        )
     ]
     hints = [*worse, *prover.suspects()]
     if hints and not interrupted:

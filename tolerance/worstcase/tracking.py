@@ -47,5 +47,5 @@ def _nearest_ripples(box: Box, cases: Cases, grid: Floats) -> Floats:
         if outcome not in curves:
             errors = box.curve_of(box.points(cases.offsets[[row]])[0])
             curves[outcome] = resolved_curve(errors, grid, box.limit.size, _PEAK_PRECISION)
-        frequency[row] = curves[outcome].nearest(frequency[row])
+        frequency[row] = curves[outcome].nearest_candidate(frequency[row])
     return frequency

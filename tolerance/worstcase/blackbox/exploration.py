@@ -294,7 +294,7 @@ def _active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
     owner = np.repeat(np.arange(len(curves)), [len(curve.candidates.error) for curve in curves])
     beaten = np.zeros(len(error), dtype=bool)
     for index, curve in enumerate(curves):
-        with_peaks = curve.joined(curve.candidates.frequency, curve.candidates.error)
+        with_peaks = curve.with_samples(curve.candidates.frequency, curve.candidates.error)
         rival = np.interp(frequency, with_peaks.frequency, with_peaks.error)
         wins_tie = (rival == error) & (index < owner)
         beaten |= (owner != index) & ((rival > error) | wins_tie)
@@ -330,7 +330,7 @@ class _CalledBox(Box):
         outcomes.measure([outcome for outcome in swept if outcome not in self._vertices])
         parts = []
         for outcome, frequency in zip(swept, frequencies, strict=True):
-            nearest = outcome.curves[self._place].nearest(frequency)
+            nearest = outcome.curves[self._place].nearest_candidate(frequency)
             parts.append(outcomes.case_near(outcome, self._place, nearest))
         cases = Cases.join(parts)
         return cases.error, np.zeros(len(cases)), self.by_parameter(offsets, cases.gradient)

@@ -25,7 +25,7 @@ def carry_over(outcomes: Outcomes, followed: Cases) -> Cases:
     outcomes.resolve(distinct, outcomes.capabilities.noise)
     frequency = followed.frequency.copy()
     for row in np.flatnonzero(followed.peak):
-        frequency[row] = owners[row].curves[followed.limit[row]].nearest(frequency[row])
+        frequency[row] = owners[row].curves[followed.limit[row]].nearest_candidate(frequency[row])
 
     grids = []
     order: list[int] = []  # the followed row of each case that is evaluated

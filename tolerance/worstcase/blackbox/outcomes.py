@@ -64,8 +64,8 @@ class SweptOutcome:
         peaks = curve.candidates
         if self.slopes is not None:
             rows = self.slopes.limit == limit
-            curve = curve.joined(self.slopes.frequency[rows], self.slopes.error[rows])
-        return curve.joined(peaks.frequency, peaks.error)
+            curve = curve.with_samples(self.slopes.frequency[rows], self.slopes.error[rows])
+        return curve.with_samples(peaks.frequency, peaks.error)
 
     def gradients_at(self, grids: list[Floats]) -> Floats:
         """Interpolate the measured gradients on a grid for each limit."""

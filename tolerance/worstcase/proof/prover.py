@@ -56,7 +56,7 @@ class ProofSubject:
     obligations: list[Obligation] = field(default_factory=list)
     frontiers: list[Frontier] = field(default_factory=list)  # one for each obligation
     reason: str = ""  # why it cannot be bounded, if that is known from the start
-    found: Cases | None = None  # a case that is worse than those of the search
+    worse_case: Cases | None = None  # a case from the proof that is worse than those of the search
 
     @property
     def cell_bound(self) -> float:
@@ -291,7 +291,7 @@ class Prover:
             box, obligation.patch.offsets(point[:-1]), _domain_frequency(box, obligation, point)
         )
         if case.worst > subject.worst:
-            subject.found = case
+            subject.worse_case = case
             subject.worst = case.worst
 
 
