@@ -30,6 +30,7 @@ _ROUNDING = 1e-9
 
 _TUNED = "each board is tuned"
 _NO_VALUE = "an outcome has no finite value"
+_NO_SLOPE = "the response has no finite value or slope at the nominal values"
 _NOT_LINEAR = "the response is far from linear in the parts, as it is near a null or a peak"
 
 
@@ -63,7 +64,7 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     response = float(value[0, 0])
     slopes = np.where(varies, by_parameter[0, 0], 0.0)
     if not np.isfinite([response, *slopes]).all():
-        return RssEstimate(None, _NOT_LINEAR)
+        return RssEstimate(None, _NO_SLOPE)
     estimate = float(response + slopes @ bias + limit.sign * np.linalg.norm(slopes * spread))
 
     predicted = response + slopes @ (box.points(case.offsets)[0] - origin)

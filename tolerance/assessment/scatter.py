@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from design.arrays import Floats
+from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.section import Section
@@ -30,7 +31,7 @@ def scatter_fields(
         "biases": {p.name: p.bias for p in parameters if p.bias and not p.condition},
         "conditions": {p.name: list(p.condition) for p in parameters if p.condition},
         "drifts": {
-            p.name: {"tempco": [0.0, 0.0], "aging": [0.0, 0.0]} | _terms(p, relative=True)
+            p.name: {term: [0.0, 0.0] for term in KEYED_TERMS} | _terms(p, relative=True)
             for p in scattering
             if p.drifts
         },

@@ -10,11 +10,9 @@ from typing import Any
 from tolerance.files.ranges import read_range, stated_units
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import Source
-from tolerance.problem.drift import drift_floor
+from tolerance.problem.drift import KEYED_TERMS, TEMPCO, drift_floor
 from tolerance.problem.parameter import ROOM_TEMPERATURE, DriftTerm, Parameter, Range
 
-TEMPCO = "tempco"  # the one term that is given per kelvin
-KEYED_TERMS = (TEMPCO, "aging")  # each of these is also a key of its own
 NEEDS_TEMPERATURE = "needs a range of temperature; add [conditions] with temperature = [-40, 85]"
 _PER_KELVIN = re.compile(r"\s*/\s*(?:K|°?C|degC|℃)\b")
 

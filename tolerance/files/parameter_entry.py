@@ -6,11 +6,12 @@ import math
 from collections.abc import Iterable
 from dataclasses import replace
 
-from tolerance.files.drift import KEYED_TERMS, gather_terms
+from tolerance.files.drift import gather_terms
 from tolerance.files.ranges import read_range, read_tolerance
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_series
 from tolerance.files.source import Source
+from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter, Range
 from tolerance.problem.quantities import format_quantity, parse_quantity
 

@@ -18,7 +18,7 @@ import tomlkit
 from design.specs.limits import Specification
 from design.specs.masks import Mask
 from tolerance.errors import InputError
-from tolerance.files.drift import KEYED_TERMS
+from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import exact_quantity

@@ -17,6 +17,9 @@ import numpy as np
 from design.arrays import Bools, Floats
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 
+TEMPCO = "tempco"  # the name of the one term that is given per kelvin
+KEYED_TERMS = (TEMPCO, "aging")  # These are keys of a parameter too, and are always in the JSON.
+
 
 class DriftEffect(NamedTuple):
     """What drift does to each parameter: outcome = initial value * factor + amount."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 
+from tolerance.problem.drift import TEMPCO
 from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
@@ -66,17 +67,17 @@ def _drift_terms(result: Result) -> list[str]:
 def _drift(result: Result, name: str, term: str) -> str:
     if name not in result.drifts:
         return ""
-    per_kelvin = term == "tempco"
+    per_kelvin = term == TEMPCO
     amounts = result.drift_amounts.get(name, {})
 
-    def figure(size: float) -> str:
+    def format_size(size: float) -> str:
         if term in amounts:
             amount = format_quantity(size, result.units[name], 4)
             return f"{amount}/K" if per_kelvin else amount
         return f"{1e6 * size:.4g} ppm/K" if per_kelvin else f"{100 * size:.4g}%"
 
     low, high = amounts.get(term) or result.drifts[name].get(term, (0.0, 0.0))
-    return _range(low, high, figure)
+    return _range(low, high, format_size)
 
 
 def _range(low: float, high: float, amount: Callable[[float], str]) -> str:

@@ -1,13 +1,16 @@
 """The root-sum-square estimate and the limiting cases, against closed forms."""
 
 import math
+import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import tolerance
-from tests.examples import CASES, example
+from tests.examples import CASES
+from tolerance.results.verdict import compliance_of
 
 VERDICTS = CASES / "verdicts"
 IDLE_DIODE = "D1 0 in IDLE\n.model IDLE D\n"
@@ -55,6 +58,19 @@ def test_rss_is_taken_about_the_worst_conditions(engine, seed):
         assert not margin.rss_omitted
 
 
+def test_rss_adds_each_term_of_drift_in_squares_at_the_worst_temperature():
+    Path("source.cir").write_text("source\nV1 out 0 2\nR1 out 0 1k\n.end\n")
+    source = {"tolerance": "3 mV", "tempco": "40 uV/K", "drift": {"life": ["0%", "+0.4%"]}}
+    keys = {
+        "parameters": {"V1": source},
+        "conditions": {"temperature": [0, 125]},
+        "circuit": {"kind": "spice", "file": "source.cir"},
+        "specs": [{"response": "voltage", "of": "out", "upper": 3}],
+    }
+    [margin] = check(keys).margins
+    assert margin.rss == pytest.approx(2 + 4e-3 + math.hypot(3e-3, 100 * 40e-6, 4e-3))
+
+
 def test_rss_of_a_loaded_divider_stays_below_its_source():
     [margin] = check(VERDICTS / "loaded-divider.toml").margins
     assert margin.nominal == pytest.approx(5)
@@ -85,7 +101,9 @@ def test_rss_is_given_well_away_from_a_null():
 
 
 def test_a_tuned_circuit_has_no_rss_and_says_why():
-    result = check(example("tuned-bandpass"))
+    keys = divider("linear", 1e3, (1e3, 1e3), 0.01).to_dict()
+    keys["parameters"]["R1"]["tuning"] = "0.5%"
+    result = check(keys)
     assert {(m.rss, m.rss_omitted) for m in result.margins} == {(None, "each board is tuned")}
     assert "There is no RSS estimate, because each board is tuned." in str(result)
 
@@ -111,3 +129,32 @@ def test_cases_that_tie_at_opposite_corners_stay_apart():
     result = check(tolerance.Problem.from_dict(keys, function=imbalance))
     corners = sorted((case.offsets["a"], case.offsets["b"]) for case in result.active)
     assert corners == [(-1, 1), (1, -1)]
+
+
+@pytest.mark.parametrize("extra", ["", IDLE_DIODE], ids=["linear", "ngspice"])
+@pytest.mark.parametrize("job", ["check", "estimate_yield"])
+def test_a_row_beside_a_limit_with_no_value_has_its_true_verdict(extra, job):
+    netlist = f"rc\nV1 in 0 DC 10 AC 1\nR1 in out 10k\nR2 out 0 10k\nC1 out 0 10n\n{extra}.end\n"
+    Path("rc.cir").write_text(netlist)
+    circuit = {"kind": "spice", "file": "rc.cir", "output": "out"}
+    keys = {
+        "circuit": circuit | {"tolerances": {"resistors": "5%"}},
+        "specs": [
+            {"response": "upper_cutoff", "band": ["10 Hz", "1 kHz"], "lower": "500 Hz"},
+            {"response": "voltage", "of": "out", "lower": "4.9 V", "upper": "5.1 V"},
+        ],
+    }
+    options = {"samples": 4} if job == "estimate_yield" else {}
+    result = getattr(tolerance, job)(keys, backend="serial", **options)
+    cutoff, upper, lower = result.margins
+    assert (lower.worst, upper.worst) == pytest.approx((4.75, 5.25))
+    assert [compliance_of(result, margin) for margin in result.margins] == ["NOT MET"] * 3
+    assert cutoff.rss_omitted == "an outcome has no finite value"
+    assert upper.rss == pytest.approx(5 + 0.125 * math.sqrt(2), rel=1e-4)
+
+
+def test_no_row_of_an_unstable_circuit_says_met():
+    result = check(VERDICTS / "difference-amplifier.toml")
+    met = replace(result, margins=[replace(result.margins[0], margin=1.0)])
+    assert re.search(r"(?m)^gain .* met$", str(met))
+    assert re.search(r"(?m)^gain .* unstable$", str(replace(met, stable=False)))

@@ -8,12 +8,13 @@ from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, operation
 from tolerance.errors import suggestion
-from tolerance.files.drift import NEEDS_TEMPERATURE, TEMPCO, is_amount
+from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import Parameters
 from tolerance.files.ranges import read_range
 from tolerance.files.source import Source
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE
+from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Word
