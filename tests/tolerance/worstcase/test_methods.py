@@ -1,0 +1,47 @@
+"""Each limit gets the search that suits it, and all searches find the same."""
+
+import numpy as np
+import pytest
+
+from cluster import Backend
+from tests.examples import example
+from tolerance.problem import effort
+from tolerance.worstcase import methods
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.peaks import largest_errors
+
+
+def worst_errors(problem):
+    none = Cases.empty(len(problem.start))
+    searches = methods.Searches(Backend(problem))
+    cases = searches.cases(problem, problem.start, none, none.key, "thorough").cases
+    return [cases.error[cases.worst_of(index)] for index in range(len(problem.limits))]
+
+
+def test_a_costly_limit_beside_a_cheap_one_gets_a_search_of_its_own(monkeypatch):
+    problem = example("lowpass3")
+    expected = worst_errors(problem)
+    called = []
+
+    class RecordedSearch(methods.AnalyticSearch):
+        def __init__(self, request):
+            called.append(request.limits)
+            super().__init__(request)
+
+    monkeypatch.setattr(effort, "_is_costly", lambda problem, limit: limit == problem.limits[1])
+    monkeypatch.setitem(methods._SEARCHES, "black-box", RecordedSearch)
+    assert worst_errors(problem) == expected
+    assert called == [(1,)]
+    assert effort.effort_for(problem, problem.limits[:1]).spare_evaluations
+    assert not effort.effort_for(problem).spare_evaluations
+
+
+@pytest.mark.parametrize("name", ["transformer3", "transformer3-python"])
+def test_the_peaks_of_given_outcomes_match_a_dense_sweep(name):
+    problem = example(name)
+    [limit] = problem.limits
+    points = problem.start * np.random.default_rng(0).uniform(0.9, 1.1, (5, len(problem.start)))
+    dense = np.linspace(*limit.spec.domain.interval, 4001)
+    errors, _ = largest_errors(problem, problem.start, [0], points)
+    expected = limit.errors(problem.model, points, dense).value.max(axis=1)
+    assert errors[:, 0] == pytest.approx(expected, rel=1e-4)
