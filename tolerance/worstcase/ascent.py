@@ -42,7 +42,7 @@ _LOWER, _UPPER, _AT, _TRIAL, _GRADIENT, _BY_PARAMETER = range(6)  # `vectors` (6
 _ERROR, _RADIUS, _PROMISED, _ORIGIN, _WIDTH = range(5)  # `scalars` (5, K)
 
 
-class Starts(NamedTuple):
+class AscentStarts(NamedTuple):
     """Where K ascents begin."""
 
     key: Ints  # (K,) of the case that is being followed, or NO_KEY
@@ -52,7 +52,7 @@ class Starts(NamedTuple):
     released: Bools  # (K,) whether offsets of -1 and 1 may move too
 
 
-def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDING) -> Cases:
+def ascend(box: Box, starts: AscentStarts, most_steps: int, precision: float = _ROUNDING) -> Cases:
     """Climb from each start to a local maximum, or as far as `most_steps` allow.
 
     A gain below the share `precision` of the response does not count.
@@ -82,7 +82,7 @@ def ascend(box: Box, starts: Starts, most_steps: int, precision: float = _ROUNDI
     return Cases(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
 
 
-def _with_few_free(box: Box, starts: Starts) -> Starts:
+def _with_few_free(box: Box, starts: AscentStarts) -> AscentStarts:
     """Leave free only the offsets that have most to gain. The others go to an end and stay."""
     offsets = starts.offsets
     free = box.scatters & ((np.abs(offsets) < 1) | starts.released[:, None])

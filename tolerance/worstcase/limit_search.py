@@ -36,7 +36,7 @@ from design.model import VertexOracle
 from design.peaks.cubic import mark_maxima
 from design.vertices import all_vertices
 from tolerance.worstcase import tasks
-from tolerance.worstcase.ascent import Starts, ascend
+from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
@@ -140,7 +140,7 @@ class LimitSearch:
             yield from self._zoom()
         return nominal_peaks
 
-    def _first_starts(self, nominal_peaks: Floats) -> list[Starts]:
+    def _first_starts(self, nominal_peaks: Floats) -> list[AscentStarts]:
         """Start at the followed cases, on the envelope, and at the nominal peaks."""
         followed = self.followed
         envelope = self.envelope
@@ -195,7 +195,7 @@ class LimitSearch:
             self.grid, order = np.unique(both.frequency, return_index=True)
             self.envelope = VertexSamples(*(column[order] for column in both))
 
-    def _thorough_starts(self) -> SearchStep[list[Starts]]:
+    def _thorough_starts(self) -> SearchStep[list[AscentStarts]]:
         """Start inside the box, on its faces, and at the peaks of whole outcomes."""
         rng = np.random.default_rng(self._next_seed())
         envelope = self.envelope
@@ -221,7 +221,7 @@ class LimitSearch:
         outcomes = np.concatenate([corners, self.box.inside(rng, count // 6)])
         return [*starts, (yield from self._scan_outcomes(outcomes))]
 
-    def _scan_outcomes(self, outcomes: Floats) -> SearchStep[Starts]:
+    def _scan_outcomes(self, outcomes: Floats) -> SearchStep[AscentStarts]:
         """Scan whole outcomes over the band, and return starts at their highest peaks."""
         each = _SCAN_EVALUATIONS * self.cost * len(self.grid)
         parts = yield [
@@ -337,11 +337,13 @@ class LimitSearch:
             VertexSamples, [tasks.worst_of(parts[i : i + step]) for i in range(0, len(parts), step)]
         )
 
-    def _climb(self, parts: list[Starts]) -> SearchStep[Cases]:
-        starts = _concatenate(Starts, parts)
+    def _climb(self, parts: list[AscentStarts]) -> SearchStep[Cases]:
+        starts = _concatenate(AscentStarts, parts)
         each = _CLIMB_EVALUATIONS * self.cost / (_SWEEPS_BATCHED if self._sweeps else 1)
         climbed = yield [
-            self._task(ascend, Starts._make(column[rows] for column in starts), self.plan.steps)
+            self._task(
+                ascend, AscentStarts._make(column[rows] for column in starts), self.plan.steps
+            )
             for rows in _chunks(len(starts.key), each)
         ]
         return Cases.join(climbed)
@@ -353,10 +355,10 @@ class LimitSearch:
         moving: Bools | bool = True,
         released: bool = False,
         key: Ints | None = None,
-    ) -> Starts:
+    ) -> AscentStarts:
         """Return starts whose frequency may be `moving`, and whose ends may be `released`."""
         count = len(frequency)
-        return Starts(
+        return AscentStarts(
             _NO_KEY.repeat(count) if key is None else key,
             offsets,
             frequency,

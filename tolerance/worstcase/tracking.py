@@ -12,7 +12,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.peaks.ripple import SampledCurve, resolved_curve
-from tolerance.worstcase.ascent import Starts, ascend
+from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.cells import cell_widths
@@ -34,7 +34,9 @@ def track(box: Box, cases: Cases, slopes: bool) -> Cases:
             widths = cell_widths(grid, frequency) * cases.peak
         else:
             frequency = _nearest_ripples(box, cases, grid)
-    starts = Starts(cases.key, cases.offsets, frequency, widths, np.zeros(len(cases), dtype=bool))
+    starts = AscentStarts(
+        cases.key, cases.offsets, frequency, widths, np.zeros(len(cases), dtype=bool)
+    )
     return replace(ascend(box, starts, QUICK_STEPS if slopes else 1), peak=cases.peak)
 
 

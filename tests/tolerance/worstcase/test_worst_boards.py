@@ -4,11 +4,14 @@ import numpy as np
 import pytest
 
 import tolerance
+from cluster import Backend
 from tests.examples import CASES
 from tests.netlists import needs_ngspice
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
 
 
-def check_function(function, parameters, conditions, specs):
+def function_problem(function, parameters, conditions, specs):
     problem = {
         "parameters": parameters,
         "conditions": conditions,
@@ -19,7 +22,11 @@ def check_function(function, parameters, conditions, specs):
     def model(values, frequencies):
         return {name: level + 0 * frequencies for name, level in function(**values).items()}
 
-    return tolerance.check(tolerance.Problem.from_dict(problem, function=model), backend="serial")
+    return tolerance.Problem.from_dict(problem, function=model)
+
+
+def check_function(*arguments):
+    return tolerance.check(function_problem(*arguments), backend="serial")
 
 
 @needs_ngspice
@@ -74,5 +81,11 @@ def test_limits_that_lose_their_values_at_different_outcomes_leave_the_others_se
 
     parts = {name: {"value": 0, "tolerance": 1} for name in "abc"}
     specs = [{"response": name, "upper": 5} for name in "pqr"]
-    worst = [row.worst for row in check_function(levels, parts, {}, specs).margins]
-    assert worst == pytest.approx([np.inf, np.inf, 2], abs=1e-4)
+    problem = function_problem(levels, parts, {}, specs)
+    none = Cases.empty(3)
+    cases = (
+        Searches(Backend(problem)).cases(problem, problem.start, none, none.key, "thorough").cases
+    )
+    p, q, r = cases.leaders(range(3)).error
+    assert p == q == np.inf
+    assert problem.limits[2].response_at(r, 1.0) == pytest.approx(2, abs=1e-4)

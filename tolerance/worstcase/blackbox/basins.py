@@ -20,7 +20,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import Values
-from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.flips import flipped
 
@@ -35,7 +35,7 @@ _ROUNDS = 6  # bounds the calls; the best vertex is refined further in any case
 
 
 def common_modes(
-    outcomes: Outcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
+    outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
 ) -> Floats:
     """Return the vertices at which parts move together, given the `cases` of each of some `starts`.
 
@@ -54,7 +54,7 @@ def common_modes(
 
 @np.errstate(all="ignore")
 def _frequency_shift(
-    outcomes: Outcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
+    outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
 ) -> Floats:
     """Fit the offsets whose effect on the errors is most like that of scaling the frequency.
 
@@ -67,7 +67,7 @@ def _frequency_shift(
     return np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=_WEAK)[0]
 
 
-def _scaling_slopes(outcomes: Outcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
+def _scaling_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
     """Return each case's slope by the logarithm of frequency, or NaN where it is in no band."""
     slopes = np.full(len(cases), np.nan)
     for index, curve in enumerate(outcome.curves):
@@ -81,7 +81,7 @@ def _scaling_slopes(outcomes: Outcomes, outcome: SweptOutcome, cases: Cases) -> 
     return slopes
 
 
-def climb_basins(outcomes: Outcomes) -> None:
+def climb_basins(outcomes: SweptOutcomes) -> None:
     """Sweep the neighbours of each limit's best separate vertices, until those stay the best."""
     varied = outcomes.box.varied
     climbed: set[tuple[SweptOutcome, int]] = set()
@@ -106,7 +106,7 @@ def climb_basins(outcomes: Outcomes) -> None:
         outcomes.sweep(np.array(trials))
 
 
-def _summits(outcomes: Outcomes, limit: int) -> list[SweptOutcome]:
+def _summits(outcomes: SweptOutcomes, limit: int) -> list[SweptOutcome]:
     """Return the limit's highest vertices that have no higher one nearby."""
     vertices = [outcome for outcome in outcomes if outcome.is_vertex]
     vertices.sort(key=lambda outcome: -outcome.height(limit))

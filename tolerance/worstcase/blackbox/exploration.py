@@ -22,11 +22,11 @@ import numpy as np
 from design.arrays import Floats, first_rows
 from design.peaks.ripple import SampledCurve
 from design.vertices import all_vertices
-from tolerance.worstcase.ascent import Starts, ascend
+from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.blackbox.basins import common_modes
 from tolerance.worstcase.blackbox.budgets import CallBudget
 from tolerance.worstcase.blackbox.local_model import InteriorRise
-from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.blackbox.worst_conditions import ClimbStart, climb_conditions
 from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
@@ -54,7 +54,9 @@ class ActiveCase(NamedTuple):
 class Explorer:
     """The moves of the search. Each adds to the `outcomes`, unless one of those has no value."""
 
-    def __init__(self, outcomes: Outcomes, budget: CallBudget, rng: np.random.Generator) -> None:
+    def __init__(
+        self, outcomes: SweptOutcomes, budget: CallBudget, rng: np.random.Generator
+    ) -> None:
         self._outcomes = outcomes
         self._budget = budget
         self._rng = rng
@@ -273,7 +275,7 @@ class Explorer:
         if outcomes.failed or not outcomes.derivatives or climbed > _MOST_CLIMBED:
             return
         count = len(cases)
-        starts = Starts(
+        starts = AscentStarts(
             key=np.full(count, NO_KEY),
             offsets=np.array([case.outcome.offsets for case in cases]),
             frequency=np.array([case.frequency for case in cases]),
@@ -316,7 +318,7 @@ class _CalledBox(Box):
     serves at the `vertices`, which are refined in any case if they are active.
     """
 
-    def __init__(self, outcomes: Outcomes, limit: int, vertices: set[SweptOutcome]) -> None:
+    def __init__(self, outcomes: SweptOutcomes, limit: int, vertices: set[SweptOutcome]) -> None:
         box = outcomes.box
         super().__init__(outcomes.problem, outcomes.indices[limit], box.nominal, box.tolerances)
         self.half_widths = np.where(box.wide_conditions, 0.0, box.half_widths)

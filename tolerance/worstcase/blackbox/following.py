@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import Ints
 from design.specs.limits import Limit
-from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.cases import NO_KEY, Cases
 
 # A step that changes the errors by less than this share of what the tolerances add to the worst
@@ -18,7 +18,7 @@ _SETTLED = 0.1
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
-def carry_over(outcomes: Outcomes, followed: Cases) -> Cases:
+def carry_over(outcomes: SweptOutcomes, followed: Cases) -> Cases:
     """Return the same cases in the same order, with each peak where it now is."""
     owners = outcomes.sweep(followed.offsets)
     distinct = list(dict.fromkeys(owners))
@@ -38,7 +38,7 @@ def carry_over(outcomes: Outcomes, followed: Cases) -> Cases:
     return replace(cases[np.argsort(order)], key=followed.key, peak=followed.peak)
 
 
-def has_moved(outcomes: Outcomes, owners: list[SweptOutcome], followed: Cases) -> bool:
+def has_moved(outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cases) -> bool:
     """Say whether the followed cases have changed enough for other vertices to be worth a try."""
     if not len(followed):
         return True

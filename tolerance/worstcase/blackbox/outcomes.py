@@ -78,7 +78,7 @@ class SweptOutcome:
         return np.hstack(blocks).T
 
 
-class Outcomes:
+class SweptOutcomes:
     """The outcomes that have been swept for some of `all_limits`, in the order of their sweeps.
 
     To measure an outcome is to get its gradients. Without `derivatives`, those are NaN.

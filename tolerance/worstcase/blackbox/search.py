@@ -12,7 +12,7 @@ from tolerance.worstcase.blackbox.basins import climb_basins
 from tolerance.worstcase.blackbox.budgets import budget_for
 from tolerance.worstcase.blackbox.exploration import Explorer
 from tolerance.worstcase.blackbox.following import carry_over, has_moved, inherited_keys
-from tolerance.worstcase.blackbox.outcomes import Outcomes, SweptOutcome
+from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 
@@ -61,7 +61,9 @@ class _JointSearch:
         self._of_poles = request.limits[0] >= len(request.problem.limits)
         self._budget = budget_for(self._thorough, self._of_poles)
         derivatives = request.depth not in ("ripple", "values")
-        self._outcomes = Outcomes(request.problem, request.nominal, derivatives, request.limits)
+        self._outcomes = SweptOutcomes(
+            request.problem, request.nominal, derivatives, request.limits
+        )
         rng = np.random.default_rng(request.entropy)
         self._explorer = Explorer(self._outcomes, self._budget, rng)
         self._indices = np.array(request.limits)

@@ -9,7 +9,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.peaks.ripple import SampledCurve
-from tolerance.worstcase.blackbox.outcomes import Outcomes
+from tolerance.worstcase.blackbox.outcomes import SweptOutcomes
 from tolerance.worstcase.board_climb import climb_boards
 from tolerance.worstcase.conditions import COARSE
 
@@ -22,7 +22,7 @@ class ClimbStart(NamedTuple):
     offsets: Floats
 
 
-def climb_conditions(outcomes: Outcomes, starts: Sequence[ClimbStart]) -> Floats:
+def climb_conditions(outcomes: SweptOutcomes, starts: Sequence[ClimbStart]) -> Floats:
     """Climb from the `starts`, add the ends to `outcomes`, and return the ends' offsets.
 
     The trials on the way are not added. They lie close together, and would crowd out the vertices.
@@ -64,7 +64,7 @@ def _error(start: ClimbStart, curves: list[SampledCurve]) -> float:
     return float(curve.error[np.abs(curve.frequency - start.frequency).argmin()])
 
 
-def _noise(outcomes: Outcomes, place: int) -> float:
+def _noise(outcomes: SweptOutcomes, place: int) -> float:
     """Return the noise in a limit's errors. It follows the response, wherever the limit lies."""
     limit = outcomes.limits[place]
     peaks = outcomes.worst_of(place).curves[place].candidates
