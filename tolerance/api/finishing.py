@@ -21,17 +21,19 @@ from tolerance.assessment.tuning import tuning_ranges
 from tolerance.centering.driver import Termination
 from tolerance.centering.reach import at_edge, far
 from tolerance.centering.step import Step
+from tolerance.discrete.stock import better_start_warning
 from tolerance.files.saving import text_of
 from tolerance.formats.paths import CENTERED, ENVELOPES, WAVEFORMS
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.envelopes import envelopes_of_cases, waveforms_of_cases
 from tolerance.results.result import LimitingCase, Margin, Result
-from tolerance.results.section import Section, section_classes
+from tolerance.results.section import Section
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
 from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
 from tolerance.results.sections.stability import StabilityCheck
 from tolerance.worstcase.blackbox.stability import fitted_stability
+from tolerance.yields.comparison import lower_yield_warning
 
 
 @dataclass
@@ -61,7 +63,6 @@ def finish_run(session: Session, ended: Termination, searched: ToleranceProblem)
     draft = ResultDraft(
         session, ended, searched, ended.final, list(ended.sections), list(given.basis.warnings)
     )
-    draft.sections += filter(None, (kind.from_keys(ended.details) for kind in section_classes()))
     for step in _STEPS:
         step(draft)
     result = _result_of(draft).with_sections(draft.sections)
@@ -139,6 +140,19 @@ def _add_extreme_values(draft: ResultDraft) -> None:
         draft.sections.append(PartsAtEdge(on_the_edge))
 
 
+def _compare_with_start(draft: ResultDraft) -> None:
+    """Warn of what `center` or `optimize` had to give up against the start."""
+    session = draft.session
+    settings = session.settings
+    designs = draft.problem, draft.ended.start, draft.ended.final
+    warnings = []
+    if settings.command in ("center", "optimize"):
+        warnings.append(better_start_warning(*designs))
+    if settings.command == "center":
+        warnings.append(lower_yield_warning(*designs, settings.seed, session.backend))
+    draft.warnings += filter(None, warnings)
+
+
 def _store_centered_netlist(draft: ResultDraft) -> None:
     settings = draft.session.settings
     rewrite = draft.session.problem.rewriter
@@ -181,6 +195,7 @@ _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _add_tuning,
     _add_stability,
     _add_extreme_values,
+    _compare_with_start,
     _store_centered_netlist,
     _store_corner_netlists,
     _store_calls,  # It stays last, since the other steps may call the model.

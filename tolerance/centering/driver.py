@@ -19,8 +19,8 @@ stand, `Recovery` sets up another round. Last, the start is kept if the result i
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -59,7 +59,6 @@ class Termination:
     message: str
     sections: tuple[Section, ...] = ()  # what the job adds to the result
     sampled: Cases | None = None  # each limit's worst among the outcomes that a yield run drew
-    details: dict[str, Any] = field(default_factory=dict)  # the keys of a yield's section
 
     def with_sections(self, *sections: Section) -> Termination:
         """Add sections, each of which replaces any earlier one of its class."""

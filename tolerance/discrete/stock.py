@@ -12,7 +12,7 @@ from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import noise_tolerances
 from tolerance.centering.driver import Termination, keep_start_if_better, minimax_functions
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCase, is_same_optimum
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
 from tolerance.discrete.enumeration import enumerate_choices
@@ -92,6 +92,19 @@ def keep_stock_start_if_better(
     if not is_stock(problem, termination.start.nominal):
         return termination
     return keep_start_if_better(problem, worst_case, termination)
+
+
+def better_start_warning(problem: ToleranceProblem, start: Step, final: Step) -> str | None:
+    """Return a warning if the start is the better design, but is not allowed as the result."""
+    if final.rank <= start.rank or is_same_optimum(problem, start, final):
+        return None
+    if not problem.region().contains(start.nominal):
+        reason = "it misses a min, a max or a constraint"
+    elif not is_stock(problem, start.nominal):
+        reason = "its values are not all in their series"
+    else:
+        return None
+    return f"The start is a better design than this result, but {reason}."
 
 
 def _nearest_stock(nominal: Floats, choices: Choices) -> Floats:

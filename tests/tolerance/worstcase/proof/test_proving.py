@@ -130,6 +130,16 @@ def test_centering_goes_on_from_what_the_proof_finds(blind_search):
     assert result.worst_error == pytest.approx(errors.min(), abs=1e-5)
 
 
+def test_a_start_that_the_proof_shows_to_be_better_is_kept(blind_search):
+    parameters = {"R1": {"value": 975, "tolerance": 0}, "R2": {"tolerance": "20%", "fixed": True}}
+    problem = netlist_problem(DIVIDER, HALF, parameters=parameters)
+    assert tolerance.center(problem, max_evaluations=2).parameters["R1"] > 990
+    result = tolerance.center(problem, prove=True, gap=1e-6, max_evaluations=2)
+    assert result.proven and result.parameters["R1"] == 975
+    low, high = (20 * np.log10(r / (r + 975)) for r in (800, 1200))
+    assert result.worst_error == pytest.approx(max(-7 - low, high + 5), abs=1e-5)
+
+
 def test_assignment_goes_on_from_what_the_proof_finds(blind_search):
     parameters = {"R1": {"value": "1k", "tolerance": 0, "fixed": True}, "R2": {"tolerance": "5%"}}
     result = tolerance.assign(netlist_problem(DIVIDER, HALF, parameters=parameters), prove=True)

@@ -1,0 +1,104 @@
+"""The warning that centering has lowered the yield.
+
+Centering makes the worst board better. While that board still fails, this may move many more boards
+over a limit. For a cheap model, both designs are judged on the same sampled boards. For a costly or
+a tuned one, the yields are estimated from the slopes of the known worst cases, with no evaluation.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Bools
+from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.problem.region import ToleranceBox
+from tolerance.worstcase.boards import conditions_of
+from tolerance.yields.evaluation import YieldEvaluator
+from tolerance.yields.intervals import passes_more_often
+from tolerance.yields.sampling import Draw, boards_of, draws
+from tolerance.yields.tally import Tally
+
+# Both designs are judged on the same boards, so this many show a fall of two or three percent.
+_BOARDS = 1000
+_STREAM = 3  # of random numbers, apart from the two that `yield` uses
+_POINTS = 101  # with which a band is first sampled, as in `yield` by default
+# Slopes give a failure rate that may be off by a factor of two where a response is strongly curved.
+# So only an estimated fall of this much yield is reported as one, and only an estimate that cuts
+# the failures to this share rules a fall out.
+_CLEAR_FALL = 0.05
+_CLEAR_CUT = 0.5
+
+_ADVICE = "To make the most boards pass, run `tolerance yield --optimize` from the start."
+
+
+def lower_yield_warning(
+    problem: ToleranceProblem, start: Step, final: Step, seed: int, backend: Backend
+) -> str | None:
+    """Return a warning if the `final` design fails, and has a lower yield than the `start`."""
+    if final.passes or np.array_equal(start.nominal, final.nominal):
+        return None
+    estimate = float(_passes_by_slopes(problem, start, seed).mean())
+    if estimate == 0:
+        return None
+    effort = effort_for(problem, problem.all_limits)
+    if effort.spare_evaluations and effort.any_outcome_known:
+        fall = _sampled_fall(YieldEvaluator(problem, backend, _POINTS), start, final, seed)
+    else:
+        fall = _estimated_fall(estimate, float(_passes_by_slopes(problem, final, seed).mean()))
+    return f"The worst case still fails, and {fall}. {_ADVICE}" if fall else None
+
+
+def _sampled_fall(evaluator: YieldEvaluator, start: Step, final: Step, seed: int) -> str | None:
+    """Describe the fall in yield on sampled boards, if it is beyond chance."""
+    before = _passes(evaluator, start, seed)
+    after = _passes(evaluator, final, seed)
+    if not passes_more_often(before, after):
+        return None
+    change = f"from {before.mean():.1%} to {after.mean():.1%}"
+    return f"the yield of {_BOARDS} sampled boards fell {change}"
+
+
+def _estimated_fall(before: float, after: float) -> str | None:
+    """Describe the fall in yield that two estimates show or leave open."""
+    if after < before - _CLEAR_FALL:
+        return f"the yield fell, by a rough estimate from {before:.0%} to {after:.0%}"
+    if 1 - after > _CLEAR_CUT * (1 - before):
+        return "the yield may be lower than at the start"
+    return None
+
+
+def _passes(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
+    """Mark the boards that pass, by evaluating each."""
+    evaluator.suspects = design.all_cases
+    pieces = draws("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)
+    tally = Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
+    return np.concatenate(tally.verdicts)
+
+
+def _passes_by_slopes(problem: ToleranceProblem, design: Step, seed: int) -> Bools:
+    """Mark the boards that pass, if each failing case's error is linear in the parts' values.
+
+    Every board meets a case under that case's conditions. A case that has no value or no slopes
+    says nothing of other boards, and is left out.
+    """
+    cases = design.all_cases
+    is_goal = np.isin(cases.limit, np.flatnonzero(problem.goals))
+    is_known = np.isfinite(cases.error) & np.isfinite(cases.gradient).all(axis=1)
+    cases = cases[(cases.error > 0) & is_known & ~is_goal]
+    box = ToleranceBox(problem.tolerances, design.nominal)
+    slopes = box.by_offset(box.by_parameter(cases.offsets, cases.gradient, cases.settings))
+    at_centre = cases.error - (slopes * cases.offsets).sum(axis=1)
+    passes = np.ones(_BOARDS, dtype=bool)
+    if (at_centre > np.abs(slopes).sum(axis=1)).any():  # even the best outcome fails
+        return ~passes
+
+    boards = boards_of(problem, design.nominal, Draw("random", (seed, _STREAM), 0, 0, _BOARDS))
+    conditions = conditions_of(problem, cases.offsets)
+    for shared in {tuple(row) for row in conditions.tolist()}:
+        rows = (conditions == shared).all(axis=1)
+        offsets = boards.offsets_at(np.arange(_BOARDS), np.tile(shared, (_BOARDS, 1)))
+        passes &= (at_centre[rows] + offsets @ slopes[rows].T <= 0).all(axis=1)
+    return passes
