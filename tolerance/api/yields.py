@@ -16,8 +16,10 @@ from tolerance.results.result import Result
 from tolerance.yields.evaluation import seconds_per_board
 from tolerance.yields.sampling import SAMPLERS
 
-_QUICK_SECONDS = 30e-6  # estimated, for one outcome: 100,000 then take a few seconds at most
-_SLOW_SAMPLES = 10_000  # for a circuit that takes longer
+# If one outcome is estimated to take longer than this, fewer are drawn by default. A run then takes
+# a few seconds.
+_QUICK_SECONDS = 30e-6
+_SLOW_SAMPLES = 10_000
 _USUAL_POINTS = 101
 _MOST_SAMPLES = 10**9
 
@@ -28,7 +30,7 @@ def estimate_yield(
     samples: int | None = None,
     sampler: str = "random",
     optimize: bool = False,
-    points: int = 101,
+    points: int = _USUAL_POINTS,
     backend: str = "auto",
     workers: int | None = None,
     address: str | None = None,
@@ -64,18 +66,8 @@ def estimate_yield(
         samples = effort_for(problem).yield_samples
         if seconds_per_board(problem, _USUAL_POINTS) >= _QUICK_SECONDS:
             samples = min(samples, _SLOW_SAMPLES)
-    for name, count, least, most in (
-        ("samples", samples, 1, _MOST_SAMPLES),
-        ("points", points, 5, MOST_FREQUENCIES),
-    ):
-        if not (
-            isinstance(count, int | float | np.integer)
-            and least <= count <= most
-            and count == int(count)
-        ):
-            raise InputError(
-                f"{name} must be a whole number from {least} to {most:,}, not {count!r}"
-            )
+    _require_count("samples", samples, 1, _MOST_SAMPLES)
+    _require_count("points", points, 5, MOST_FREQUENCIES)
     if sampler not in SAMPLERS:
         raise InputError(f"unknown sampler {sampler!r}; choose from {', '.join(SAMPLERS)}")
     job = {
@@ -87,3 +79,9 @@ def estimate_yield(
     method = method_for(problem, method) if optimize else ""
     settings = Settings("yield", method, seed, vertices, max_evaluations, job=job)
     return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+
+
+def _require_count(name: str, count: float, least: int, most: int) -> None:
+    is_number = isinstance(count, int | float | np.integer)
+    if not (is_number and least <= count <= most and count == int(count)):
+        raise InputError(f"{name} must be a whole number from {least} to {most:,}, not {count!r}")

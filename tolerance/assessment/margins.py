@@ -38,7 +38,8 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     waiting = np.lexsort((-cases.error, parts_inside))
     rows = []
     while len(waiting):
-        row, waiting = waiting[0], waiting[1:]
+        row = waiting[0]
+        waiting = waiting[1:]
         rows.append(row)
         box = boxes[cases.limit[row]]
         waiting = waiting[~_copies_of(problem, box, cases, row)[waiting]]

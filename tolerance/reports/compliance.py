@@ -102,7 +102,7 @@ def compliance_rows(
         unit = margin.unit
         monte_carlo = margin.monte_carlo
         if monte_carlo is None and outcomes is not None:
-            monte_carlo = _worst_sampled(limit, outcomes)
+            monte_carlo = _worst_sample(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
         proven = proof.format_margin(result, margin) if proof else ""
         if proven in ("", NO_BOUND):
@@ -130,7 +130,7 @@ def compliance_rows(
     return rows
 
 
-def _worst_sampled(limit: Limit, outcomes: DataFrame) -> float:
+def _worst_sample(limit: Limit, outcomes: DataFrame) -> float:
     """Return the worst value that any Monte Carlo outcome has against a limit."""
     rows = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.side)]
     worst = rows.error.to_numpy().argmax()
