@@ -144,7 +144,7 @@ class WorstCase:
 
     def add_cases(self, problem: ToleranceProblem, step: Step, cases: Cases) -> Step:
         """Record `step` again with further `cases` that a proof found, and follow them too."""
-        memory, added = self._state.memory.keyed(cases)
+        memory, added = self._state.memory.assign_keys(cases)
         cases = Cases.join([step.cases, added])
         step = replace(step, stage="verify", cases=cases).with_goals(problem)
         step = replace(step, active=np.isin(cases.error, [step.worst_error, step.merit]))
@@ -173,7 +173,7 @@ class WorstCase:
         memory, followed, needed = self._state.memory.recall()
         of_poles = followed.limit >= len(problem.limits)
         findings = self._search_limits(problem, nominal, followed[~of_poles], needed, depth)
-        memory, cases = memory.keyed(findings.cases)
+        memory, cases = memory.assign_keys(findings.cases)
         step = Step(
             iteration=0,  # the record fills in this and the seconds
             seconds=0.0,
@@ -188,7 +188,7 @@ class WorstCase:
         ).with_goals(problem)
         if problem.stability_limits:
             findings = self._search_poles(problem, nominal, followed[of_poles], needed, depth)
-            memory, poles = memory.keyed(findings.cases)
+            memory, poles = memory.assign_keys(findings.cases)
             step = replace(step, poles=poles, pole_guarantee=findings.guarantee)
         self._state = self._state._replace(memory=memory._replace(latest=step.all_cases))
         return step

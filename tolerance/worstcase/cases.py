@@ -16,10 +16,13 @@ NO_KEY = -1
 
 @dataclass(frozen=True)
 class Cases:
-    """m cases of a problem with n parameters, at one nominal point. Their columns may be shared."""
+    """A table of m cases at one nominal point, for a problem with n parameters.
+
+    Tables may share their columns, so a column is never changed in place.
+    """
 
     key: Ints  # (m,) lasts across iterations while the case can be followed; NO_KEY if new
-    limit: Ints  # (m,) index into Problem.all_limits
+    limit: Ints  # (m,) index into ToleranceProblem.all_limits
     frequency: Floats  # (m,) hertz
     peak: Bools  # (m,) the frequency follows a maximum; otherwise it stays where it is
     offsets: Floats  # (m, n) in -1..1; 0 for a parameter without tolerance
@@ -46,6 +49,7 @@ class Cases:
 
     @staticmethod
     def join(parts: Sequence[Cases]) -> Cases:
+        """Return the cases of all the `parts`, in their order."""
         parts = [part for part in parts if len(part.key)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
@@ -55,7 +59,10 @@ class Cases:
 
     @staticmethod
     def empty(n: int) -> Cases:
-        ints, floats, table = np.empty(0, np.int64), np.empty(0), np.empty((0, n))
+        """Return no cases, for a problem with `n` parameters."""
+        ints = np.empty(0, np.int64)
+        floats = np.empty(0)
+        table = np.empty((0, n))
         return Cases(ints, ints, floats, np.empty(0, bool), table, floats, table)
 
     def among(self, keys: Ints) -> Bools:

@@ -24,11 +24,12 @@ class CaseMemory(NamedTuple):
 
     @staticmethod
     def empty(size: int) -> CaseMemory:
+        """Return the memory of a run with `size` parameters that has searched nothing yet."""
         none = Cases.empty(size)
         return CaseMemory(none, none, none)
 
     def recall(self) -> tuple[CaseMemory, Cases, Ints]:
-        """Return the cases for the next search to follow too, and the keys that it must keep.
+        """Return the new memory, the cases for the next search to follow, and the keys to keep.
 
         A case that spoilt a rejected step is followed, as it is likely to matter at the next.
         """
@@ -41,18 +42,19 @@ class CaseMemory(NamedTuple):
         followed = Cases.join([self.accepted, rejected[np.isfinite(rejected.error)]])
         return self._replace(rejected=rejected), followed, needed
 
-    def keyed(self, cases: Cases) -> tuple[CaseMemory, Cases]:
-        """Give the new ones among the cases of a search their keys."""
-        keys, new = cases.key.copy(), cases.key == NO_KEY
+    def assign_keys(self, cases: Cases) -> tuple[CaseMemory, Cases]:
+        """Give a key to each of the cases that has none. Return the new memory and the cases."""
+        keys = cases.key.copy()
+        new = cases.key == NO_KEY
         keys[new] = self.next_key + np.arange(new.sum())
         next_key = max(self.next_key, int(keys.max()) + 1)
         return self._replace(next_key=next_key), replace(cases, key=keys)
 
     def with_step(self, keys: tuple[int, ...]) -> CaseMemory:
-        """Note the keys of the cases that shaped the solver's latest step."""
+        """Record the keys of the cases that shaped the solver's latest step."""
         return self._replace(recent_keys=(*self.recent_keys, keys)[-_RECENT_STEPS:])
 
     def with_hints(self, cases: Cases) -> CaseMemory:
-        """Add cases that were found elsewhere. They are followed as new ones."""
+        """Add cases from another source, such as a proof. They are followed as new ones."""
         fresh = replace(cases, key=np.full(len(cases), NO_KEY))
         return self._replace(accepted=Cases.join([self.accepted, fresh]))

@@ -14,9 +14,7 @@ from design.model import Derivatives, Model, Response, Values
 from design.peaks.ripple import MOST_ZOOMS, SampledCurve
 from design.specs.limits import Limit, span_of
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.box import never_nan
-from tolerance.worstcase.conditions import ConditionRanges
+from tolerance.worstcase.box import Box, never_nan
 
 # Peaks are first located to this share of the response. That is a tenth of the 0.1% to which a
 # worst case is promised, so it ranks the outcomes rightly.
@@ -30,7 +28,7 @@ _LEAST_CONDITION = 1e-7
 class CurveSampler:
     """Evaluates some of a problem's limits at given parameter points, all limits in one call."""
 
-    def __init__(self, problem: ToleranceProblem, box: ToleranceBox, limits: Sequence[int]) -> None:
+    def __init__(self, problem: ToleranceProblem, box: Box, limits: Sequence[int]) -> None:
         self.limits = [problem.all_limits[index] for index in limits]
         self._model = problem.model
         self._differences = _InwardDifferences(problem, box)
@@ -135,17 +133,13 @@ class _InwardDifferences:
     A model may not work beyond its tolerances. A parameter that never moves costs no call.
     """
 
-    def __init__(self, problem: ToleranceProblem, box: ToleranceBox) -> None:
+    def __init__(self, problem: ToleranceProblem, box: Box) -> None:
         self._model = problem.model
         self._centre = box.centre
         self._moves = box.scatters | [not p.fixed or any(p.tuning) for p in problem.parameters]
         # A condition that spans decades is stepped by a share of its value, not of its range.
-        ranges = ConditionRanges.of(problem)
-        wide = ranges.parameters[ranges.growth != 0]
-        self._start = problem.start
-        self._start[wide] = 0.0
-        self._half_widths = box.half_widths.copy()
-        self._half_widths[wide] *= _LEAST_CONDITION
+        self._start = np.where(box.wide_conditions, 0.0, problem.start)
+        self._half_widths = np.where(box.wide_conditions, _LEAST_CONDITION, 1.0) * box.half_widths
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._model, name)

@@ -89,12 +89,12 @@ class SweptOutcomes:
         problem: ToleranceProblem,
         nominal: Floats,
         derivatives: bool,
-        limits: Sequence[int] | None = None,
+        limits: Sequence[int],
     ) -> None:
         self.problem = problem
         self.derivatives = derivatives
         self.capabilities = problem.model.capabilities
-        self.indices = range(len(problem.limits)) if limits is None else limits
+        self.indices = limits
         self.places = range(len(self.indices))
         self.box = Box(problem, self.indices[0], nominal, problem.tolerances)
         self.sampler = CurveSampler(problem, self.box, self.indices)
