@@ -24,6 +24,7 @@ bench: $(VENV)/installed-test
 
 soak: $(VENV)/installed-test
 	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 $(BIN)/pytest -q -n 2 tests/agreement
+	SOAK_MEAS_NETLISTS=300 $(BIN)/pytest -q tests/tolerance/spice/test_meas.py
 	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
 	CLUSTER_JOBS=6 $(BIN)/pytest -q tests/tolerance/service/test_cluster.py
 	FUZZ_ROUNDS=50000 $(BIN)/pytest -q tests/tolerance/spice -k fuzzed

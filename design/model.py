@@ -155,6 +155,11 @@ class Model(ABC):
         return ()
 
     @property
+    def versions(self) -> Mapping[str, str]:
+        """The version of each outside program that the model runs, by the program's name."""
+        return {}
+
+    @property
     def log(self) -> CallLog:
         """The calls made so far. It stays empty unless the model is costly."""
         return CallLog()

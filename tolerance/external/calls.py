@@ -18,12 +18,12 @@ from tolerance.spice.traces import Trace
 
 _log = logging.getLogger(__name__)
 
-_REMEMBERED = 4096  # of a function's outputs: several searches' worth. A simulator's are all kept
-_WARNINGS = 3
+_REMEMBERED = 4096  # outputs of a function, enough for several searches. A simulator's all stay
+_MOST_WARNINGS = 3  # of failed calls; more would bury the progress
 _TURNS = 16  # peaks of a waveform that a search is shown, and as many dips
-_FEWEST = 4  # outcomes that repay a process of their own
+_SMALLEST_BATCH = 4  # fewer outcomes do not repay the start of a process
 
-_Key = tuple[bytes, bytes, bool]
+_Key = tuple[bytes, bytes, bool]  # a point, its frequencies, and whether it has derivatives
 
 
 class Request(NamedTuple):
@@ -41,32 +41,38 @@ class Output(NamedTuple):
     frequencies: Floats
     columns: Mapping[Response, Any]  # (F,): the response, or the complex ratio that it comes from
     slopes: Mapping[Response, Floats] | None = None  # (F, n)
-    failure: str = ""  # why there are no columns
-    axes: Mapping[Response, Floats] | None = None  # of the columns, where each has its own
+    failure: str = ""  # why some or all of the columns are missing
+    axes: Mapping[Response, Floats] | None = None  # of each column, if not `frequencies`
 
     @staticmethod
     def of(traces: Mapping[Response, Trace]) -> Output:
-        """Collect traces. The `frequencies` are the places at which a search should look."""
-        places = {id(t.axis): t.axis for r, t in traces.items() if not r.window and len(t.axis) > 1}
-        marks = [*places.values(), *(_turns(t) for r, t in traces.items() if r.window)]
-        merged = marks[0] if len(marks) == 1 else np.unique(np.concatenate([np.empty(0), *marks]))
+        """Return the output that holds these traces.
+
+        Its `frequencies` are the places at which a search should look for an extreme. They are all
+        samples of each sweep, and the times of each waveform's peaks and dips.
+        """
+        sweeps = {id(t.axis): t.axis for r, t in traces.items() if not r.window and len(t.axis) > 1}
+        places = [*sweeps.values(), *(_turning_times(t) for r, t in traces.items() if r.window)]
+        merged = places[0] if len(places) == 1 else np.unique(np.concatenate([[], *places]))
         columns = {response: trace.values for response, trace in traces.items()}
-        return Output(merged, columns, axes={r: trace.axis for r, trace in traces.items()})
+        axes = {response: trace.axis for response, trace in traces.items()}
+        return Output(merged, columns, axes=axes)
 
     def axis(self, response: Response) -> Floats:
         """Return the frequencies or the times of a column."""
         return self.axes[response] if self.axes else self.frequencies
 
     def level(self, response: Response, times: Floats) -> Floats:
-        """Return one number at every place, or a waveform by straight lines within its window."""
+        """Return a level at these times. A waveform is interpolated, and a DC level is constant."""
         if not response.window:
             return np.full(len(times), self.columns[response][0])
         return np.interp(times, self.axis(response), self.columns[response])
 
 
-def _turns(waveform: Trace) -> Floats:
+def _turning_times(waveform: Trace) -> Floats:
     """Return the times of a waveform's ends, and of its highest peaks and its lowest dips."""
-    values, last = waveform.values, len(waveform.values) - 1
+    values = waveform.values
+    last = len(values) - 1
     slopes = np.sign(np.diff(values))
     turns = 1 + np.flatnonzero(slopes[1:] != slopes[:-1])
     turns = turns[np.argsort(values[turns], kind="stable")]
@@ -101,51 +107,61 @@ class CallCache:
         self.log.calls += len(self._known)
 
     def outputs(self, points: Floats, grids: Sequence[Floats], derivatives: bool) -> list[Output]:
-        """Return each point's output on its own grid. Only the unknown ones cost a call."""
+        """Return each point's output at its grid's frequencies. Only a new one costs a call."""
         keys = [(p.tobytes(), g.tobytes(), derivatives) for p, g in zip(points, grids, strict=True)]
-        by_grid: dict[bytes, list[int]] = {}
-        for key, row in dict(zip(keys, range(len(keys)), strict=True)).items():
-            if key in self._known:
-                self._known.move_to_end(key)
-            else:
-                by_grid.setdefault(key[1], []).append(row)
-        size = self.batch
-        if self.slow and size > 1:  # every worker gets as many batches, of the same size
-            count, workers = (
-                sum(map(len, by_grid.values())),
-                self.backend.workers if self.backend else 1,
-            )
-            parts = workers * math.ceil(count / (size * workers))
-            size = max(min(size, _FEWEST), math.ceil(count / max(parts, 1)))
-        batches = [
-            rows[i : i + size] for rows in by_grid.values() for i in range(0, len(rows), size)
+        batches = self._batches_of_new(keys)
+        requests = [
+            Request(points[rows], grids[rows[0]], self.responses, derivatives) for rows in batches
         ]
-        requests = [Request(points[b], grids[b[0]], self.responses, derivatives) for b in batches]
 
-        def arrived(index: int, outputs: list[Output]) -> None:
+        def receive(index: int, outputs: list[Output]) -> None:
             pairs = list(zip(batches[index], outputs, strict=True))
             for row, output in pairs:
-                self._take(keys[row], output)
+                self._remember(keys[row], output)
             # A failed call is not stored, so a resumed run tries it again.
-            if self.store and (good := [(points[row], o) for row, o in pairs if not o.failure]):
-                self.store.add(good)
+            complete = [(points[row], output) for row, output in pairs if not output.failure]
+            if self.store and complete:
+                self.store.add(complete)
 
         if self.backend and self.slow:
-            self.backend.each(_call, requests, arrived)
+            self.backend.each(_call, requests, receive)
         else:
             made = self.backend.map(_call, requests) if self.backend else map(self.call, requests)
             for index, outputs in enumerate(made):
-                arrived(index, outputs)
+                receive(index, outputs)
         while not self.slow and len(self._known) > max(_REMEMBERED, len(keys)):
             self._known.popitem(last=False)
         return [self._known[key] for key in keys]
 
-    def _take(self, key: _Key, output: Output) -> None:
+    def _batches_of_new(self, keys: Sequence[_Key]) -> list[list[int]]:
+        """Return the rows that need a call, in batches whose rows share their frequencies."""
+        by_grid: dict[bytes, list[int]] = {}
+        for key, row in {key: row for row, key in enumerate(keys)}.items():
+            if key in self._known:
+                self._known.move_to_end(key)
+            else:
+                by_grid.setdefault(key[1], []).append(row)
+        size = self._batch_size(sum(map(len, by_grid.values())))
+        return [rows[i : i + size] for rows in by_grid.values() for i in range(0, len(rows), size)]
+
+    def _batch_size(self, count: int) -> int:
+        """Return the size at which `count` slow calls give every worker as many equal batches."""
+        if not self.slow or self.batch == 1 or not count:
+            return self.batch
+        workers = self.backend.workers if self.backend else 1
+        batches = workers * math.ceil(count / (self.batch * workers))
+        return max(min(self.batch, _SMALLEST_BATCH), math.ceil(count / batches))
+
+    def _remember(self, key: _Key, output: Output) -> None:
+        """Keep and count an output, and warn of the first few that have failed."""
         log = self.log
         log.calls += 1
-        log.failures += bool(output.failure)
         self._known[key] = output
-        if output.failure and self.backend and log.failures < min(log.calls, _WARNINGS + 1):
+        if not output.failure:
+            return
+        log.failures += 1
+        # While every call has failed, the set-up is the likelier cause, and that ends in an error.
+        if self.backend and log.failures <= _MOST_WARNINGS and log.failures < log.calls:
             _log.warning("An outcome counts as failing, because %s", output.failure)
 
 

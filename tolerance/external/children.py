@@ -2,7 +2,7 @@
 
 They are used together:
 
-    with scratch_folder() as folder:
+    with report_shortages(), scratch_folder() as folder:
         (folder / "deck.cir").write_text(deck)
         code, printed = run_child(["ngspice", "-b", "deck.cir"], folder, seconds=60)
 """
@@ -22,15 +22,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tolerance.external import guard
+from tolerance.external.faults import report_shortages, require_sound_machine
 
 _MOST_PRINTED = 1 << 24  # bytes; a runaway program must not fill the memory with its output
 # Ctrl-C and a closed terminal reach only this process, which then ends its children in order.
-_APART: dict[str, Any] = {"start_new_session": True}
+_IN_NEW_GROUP: dict[str, Any] = {"start_new_session": True}
 if sys.platform == "win32":
-    _APART = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW}
+    _IN_NEW_GROUP = {
+        "creationflags": subprocess.CREATE_NEW_PROCESS_GROUP | subprocess.CREATE_NO_WINDOW
+    }
 
 
-class Ended(NamedTuple):
+class ChildExit(NamedTuple):
     """How a child process ended."""
 
     code: int | None  # its exit code, or None if it passed its time limit
@@ -51,28 +54,33 @@ def scratch_folder() -> Iterator[Path]:
 
 def run_child(
     words: Sequence[str], folder: Path, seconds: float, environment: Mapping[str, str] | None = None
-) -> Ended:
+) -> ChildExit:
     """Run a program in `folder`, without a shell, for at most `seconds`.
 
     The program and whatever it has started are ended at the time limit, on an interrupt, and when
-    this process dies. OSError is raised if the program cannot be started.
+    this process dies. OSError is raised if the program cannot be started, and MachineError if the
+    machine has failed it.
     """
     _GUARD.start()
-    with tempfile.TemporaryFile() as log:
+    with report_shortages(), tempfile.TemporaryFile() as log:
         child = subprocess.Popen(
             words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
-            **_APART,
+            **_IN_NEW_GROUP,
         )  # fmt: skip
         code = None
         with _GUARD.watching(child.pid):
             try:
                 code = _wait(child, seconds)
             finally:
-                # Finding a whole tree takes milliseconds, which a call that ended is spared.
-                (guard.end_tree if code is None else guard.end_group)(child.pid)
+                if code is None:
+                    guard.end_tree(child.pid)
+                else:  # finding the whole tree would add milliseconds to every call
+                    guard.end_group(child.pid)
                 child.wait()
         log.seek(max(0, log.seek(0, os.SEEK_END) - _MOST_PRINTED))
-        return Ended(code, log.read().decode(errors="replace"))
+        printed = log.read().decode(errors="replace")
+    require_sound_machine(Path(words[0]).name, folder, code, printed)
+    return ChildExit(code, printed)
 
 
 def _wait(process: subprocess.Popen[bytes], seconds: float) -> int | None:
@@ -95,8 +103,8 @@ def _wait(process: subprocess.Popen[bytes], seconds: float) -> int | None:
         return None
 
 
-class _Guard:
-    """This process's pipe to its guard, which is started on first use."""
+class _GuardPipe:
+    """The pipe to this process's guard (see `guard.py`), which is started on first use."""
 
     def __init__(self) -> None:
         self._pipe: int | None = None
@@ -110,7 +118,7 @@ class _Guard:
             try:
                 subprocess.run(
                     [sys.executable, "-P", guard.__file__], stdin=reading, check=False,
-                    stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **_APART,
+                    stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL, **_IN_NEW_GROUP,
                 )  # fmt: skip
             finally:
                 os.close(reading)
@@ -125,12 +133,12 @@ class _Guard:
         finally:
             self._tell(False, item)
 
-    def _tell(self, wanted: bool, item: int | str) -> None:
+    def _tell(self, is_added: bool, item: int | str) -> None:
         self.start()
         with self._lock:
             try:
                 if self._pipe is not None:
-                    os.write(self._pipe, f"{json.dumps([wanted, item])}\n".encode())
+                    os.write(self._pipe, f"{json.dumps([is_added, item])}\n".encode())
             except OSError:  # someone has ended the guard, so the next call starts another
                 self._close()
 
@@ -145,6 +153,6 @@ class _Guard:
         self._close()
 
 
-_GUARD = _Guard()
+_GUARD = _GuardPipe()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_GUARD.leave_to_parent)

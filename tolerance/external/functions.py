@@ -19,15 +19,17 @@ from design.model import ModelError, Response
 from design.specs.ratios import entry_of, of_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
-from tolerance.external.scripts import Script
+from tolerance.external.scripts import PythonScript
 
-_DELAY_STEP = 1e-6  # relative, to each side of a frequency
-_LINEAR_STEP = 1e-6  # along the user's derivatives, to carry them over to a response
+_DELAY_STEP = 1e-6  # as a share of the frequency, to each side, for the slope of the phase
+_LINEAR_STEP = 1e-6  # of a value: the step that turns a ratio's derivative into a response's
 
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionModel(ExternalModel):
-    function: Script | Callable[..., Any] | None
+    """Calls a function of the parameters and the frequencies."""
+
+    function: PythonScript | Callable[..., Any] | None
 
     @cached_property
     def _callable(self) -> Callable[..., Any]:
@@ -36,16 +38,17 @@ class FunctionModel(ExternalModel):
                 "its function was passed in from Python and is not stored; pass it again, as in "
                 "tolerance.resume(run, function=...)"
             )
-        return self.function.load() if isinstance(self.function, Script) else self.function
+        return self.function.load() if isinstance(self.function, PythonScript) else self.function
 
     def call(self, request: Request) -> list[Output]:
-        points, at = request.points, request.frequencies
-        sides = np.array([np.zeros(len(at))])
+        points = request.points
+        at = request.frequencies
+        shifts = np.zeros((1, len(at)))
         if any(response.type.is_delay for response in request.responses):
             step = _DELAY_STEP * np.where(at > 0, at, max(at[-1], 1.0))
-            sides = np.array([sides[0], -step * (at > 0), step])
-        asked, back = np.unique(at + sides, return_inverse=True)
-        reader = _Reader(self, len(points), asked, back.reshape(sides.shape))
+            shifts = np.array([shifts[0], np.where(at > 0, -step, 0.0), step])
+        asked, places = np.unique(at + shifts, return_inverse=True)
+        reader = _ReturnReader(self, len(points), asked, places.reshape(shifts.shape))
         returned = self._run(points, asked)
         try:
             values, by_name = returned if self.derivatives else (returned, {})
@@ -73,11 +76,11 @@ class FunctionModel(ExternalModel):
             for point in points if len(points) > 1 else ():
                 self._run(point[None], frequencies)  # to name the point that is at fault
             frames = traceback.extract_tb(error.__traceback__)[1:]
-            own = [frame for frame in frames if frame.filename == frames[0].filename]
-            where = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+            in_file = [frame for frame in frames if frame.filename == frames[0].filename]
+            where = f" ({in_file[-1].filename}, line {in_file[-1].lineno})" if in_file else ""
             raise ModelError(
                 f"the model raised {type(error).__name__}: {error}{where} "
-                f"at {self.described(points[0])}"
+                f"at {self.describe(points[0])}"
             ) from error
 
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
@@ -85,18 +88,22 @@ class FunctionModel(ExternalModel):
 
 
 @dataclass(frozen=True)
-class _Reader:
-    """A reader that makes responses of what the function returned at the frequencies `asked`."""
+class _ReturnReader:
+    """Turns what the function has returned at the frequencies `asked` into responses."""
 
     model: FunctionModel
     count: int  # of points
     asked: Floats
-    back: Any  # rows of indices into `asked`: the frequencies wanted, then any for a delay
+    # Indices into `asked`. The first row is the frequencies that are wanted. For a delay, two more
+    # rows lie just below and just above those.
+    places: Any
 
     def raw(self, returned: Any, response: Response) -> Any:
         """Return the real response or its complex ratio, shaped (P, F)."""
-        label, shape = response.label, (self.count, len(self.asked))
-        if named := isinstance(returned, Mapping):
+        label = response.label
+        shape = self.count, len(self.asked)
+        named = isinstance(returned, Mapping)
+        if named:
             if label not in returned and "s" not in returned:
                 keys = ", ".join(map(repr, returned))
                 raise ModelError(f"the model returned {keys or 'nothing'}; return {label!r} too")
@@ -133,19 +140,21 @@ class _Reader:
         return others == (response,)
 
     def response(self, response: Response, raw: Any) -> Floats:
+        """Return the response at the wanted frequencies, from what `raw` has returned."""
         if raw.dtype.kind != "c":
-            return raw[:, self.back[0]].astype(float)
+            return raw[:, self.places[0]].astype(float)
         if not response.type.is_delay:
-            return of_ratio(response.name, raw[:, self.back[0]])
-        _, below, above = self.back
+            return of_ratio(response.name, raw[:, self.places[0]])
+        _, below, above = self.places
         turn = np.angle(raw[:, above] * raw[:, below].conj())
         return turn / (-2 * math.pi * (self.asked[above] - self.asked[below]))
 
     def slopes(self, response: Response, values: Any, by_name: Any, steps: Floats) -> Floats:
-        """Return the response's gradients (P, F, n), from the user's own derivatives."""
+        """Return the response's gradients (P, F, n), from the derivatives that the user gave."""
         if not isinstance(by_name, Mapping) or not set(by_name) >= set(self.model.names):
             raise ModelError("return the derivatives as a dict with every parameter's name")
-        raw, slopes = self.raw(values, response), []
+        raw = self.raw(values, response)
+        slopes = []
         for name, step in zip(self.model.names, steps.T[:, :, None], strict=True):
             given = by_name[name]
             change = step * (self.raw(given, response) if np.ndim(given) or given else 0.0)

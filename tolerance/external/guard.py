@@ -18,7 +18,8 @@ import time
 from contextlib import suppress
 
 # Windows refuses to delete a folder until the killed processes have let go of it.
-_DELETE_TRIES, _DELETE_PAUSE_SECONDS = 20, 0.1
+_DELETE_TRIES = 20
+_DELETE_PAUSE_SECONDS = 0.1
 
 
 def end_group(pid: int) -> None:
@@ -43,6 +44,7 @@ def end_tree(pid: int) -> None:
 
 
 def delete_folder(folder: str) -> None:
+    """Delete a folder with all that it holds, as far as that is possible."""
     for _ in range(_DELETE_TRIES):
         shutil.rmtree(folder, ignore_errors=True)
         if not os.path.lexists(folder):
@@ -51,10 +53,14 @@ def delete_folder(folder: str) -> None:
 
 
 def _watch() -> None:
+    """Keep the list until the pipe closes, and then remove what is on it."""
     listed: set[int | str] = set()  # process ids and folders
     for line in sys.stdin.buffer:
-        wanted, item = json.loads(line)
-        (listed.add if wanted else listed.discard)(item)
+        is_added, item = json.loads(line)
+        if is_added:
+            listed.add(item)
+        else:
+            listed.discard(item)
     for pid in (item for item in listed if isinstance(item, int)):
         end_tree(pid)
     for folder in (item for item in listed if isinstance(item, str)):

@@ -14,6 +14,7 @@ from tolerance.formats.raw import Plot
 from tolerance.spice.traces import Trace, cut_to_window
 
 _EDGE = 1e-6  # of the window's end: a transient that stops this short has only rounded it
+# The names under which simulators write each level.
 _VECTORS = {
     "voltage": ("v({})", "{}"),
     "current": ("i({})", "{}#branch", "@{}[i]", "i(@{}[i])"),
@@ -21,14 +22,14 @@ _VECTORS = {
 }
 
 
-def observed(given: str | int | None) -> str:
+def observed_name(given: str | int | None) -> str:
     """Return what a specification's `of` names, in lower case and without V(...) or I(...)."""
     if given is None:
         raise ValueError('is missing; name a node or a part, as in of = "out"')
     return re.sub(r"^[vip]\((.*)\)$", r"\1", "".join(str(given).lower().split()))
 
 
-def level_of(plots: Sequence[Plot], response: Response) -> Trace:
+def read_level(plots: Sequence[Plot], response: Response) -> Trace:
     """Read a level from the last plot that suits it, or raise ValueError."""
     title, directive = ("transient", ".tran") if response.window else ("operating", ".op")
     plot = next((plot for plot in plots[::-1] if plot.title.startswith(title)), None)
@@ -37,9 +38,10 @@ def level_of(plots: Sequence[Plot], response: Response) -> Trace:
 
     def vector(name: str) -> Any:
         spellings = [form.format(name) for form in _VECTORS[response.name]]
-        for spelt in (spelt for spelt in spellings if spelt in plot.vectors):
-            return plot.vectors[spelt].real
-        if response.name == "voltage" and name in ("0", "gnd"):
+        for spelling in spellings:
+            if spelling in plot.vectors:
+                return plot.vectors[spelling].real
+        if not response.type.reads_current and name in ("0", "gnd"):
             return np.zeros(len(plot.axis))
         hint = suggestion(spellings[0], plot.vectors)
         raise ValueError(f"it has no vector {spellings[0]!r}, which .save can add; {hint}")
@@ -49,8 +51,9 @@ def level_of(plots: Sequence[Plot], response: Response) -> Trace:
     if not np.isfinite(values).all():
         raise ValueError(f"{response.of} is not finite")
     if not response.window:
-        return Trace(np.zeros(1), values[:1])
-    (start, stop), times = response.window, plot.axis
+        return Trace.of_number(values[0])
+    start, stop = response.window
+    times = plot.axis
     if times[0] > start + _EDGE * stop or times[-1] < stop * (1 - _EDGE):
         raise ValueError(f"its transient covers only {times[0]:g} to {times[-1]:g} s")
     return cut_to_window(times, values, response.window)

@@ -1,4 +1,4 @@
-"""A model that runs other people's code: what a Python function and a simulator have in common."""
+"""The base of the models that run outside code: a Python function, a simulator or ngspice."""
 
 from __future__ import annotations
 
@@ -28,8 +28,9 @@ from design.specs.ratios import port_responses
 from tolerance.external.calls import CallCache, CallStore, Output, Request
 
 _MOST_PORTS = 16
-_FINEST = 1e-8  # to which peaks are located between samples, as a share of the response
-_NAMED = 40  # parameters in one message
+_LEAST_NOISE = 1e-8  # as a share of the response: peaks between samples are located no better
+_MOST_NAMED = 40  # parameters in one message
+_ASSUMED_SECONDS = 1e-3  # for one outcome: only its order matters, as it sizes tasks
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +43,10 @@ class ExternalModel(Model):
 
     names: tuple[str, ...]  # of the parameters
     step: float  # of finite differences, as a share of the value
-    units: Mapping[str, str]  # of the user's own responses
+    units: Mapping[str, str]  # of the responses that the user defines
     batch: int = 1  # points in one call
     derivatives: bool = False
-    samples: int = 0  # of a band, where the frequencies are ours to choose
+    samples: int = 0  # frequencies of a band that are tried first, unless the model chooses
     # These are set by `prepared`.
     start: tuple[float, ...] = ()
     specified: tuple[Response, ...] = ()
@@ -70,7 +71,7 @@ class ExternalModel(Model):
             derivatives=self.derivatives,
             costly=True,
             batched=self.batch > 1,
-            noise=max(self.step**2, _FINEST),
+            noise=max(self.step**2, _LEAST_NOISE),
             step=self.step,
             samples=self.samples,
         )
@@ -92,7 +93,7 @@ class ExternalModel(Model):
         return CallLog()
 
     def cost(self, response: Response) -> float:
-        return 1e-3
+        return _ASSUMED_SECONDS
 
     @property
     def stability(self) -> Stability:
@@ -111,10 +112,10 @@ class ExternalModel(Model):
         model._cache(self.specified)  # counts the stored calls, even if none is asked for again
         return model
 
-    def described(self, point: Floats) -> str:
+    def describe(self, point: Floats) -> str:
         """Return the parameters' values as text for a message."""
         pairs = [f"{name} = {value:.9g}" for name, value in zip(self.names, point, strict=True)]
-        return ", ".join(pairs[:_NAMED]) + (", ..." if len(pairs) > _NAMED else "")
+        return ", ".join(pairs[:_MOST_NAMED]) + (", ..." if len(pairs) > _MOST_NAMED else "")
 
     def own_frequencies(
         self, points: Floats, response: Response | None = None
@@ -157,6 +158,7 @@ class ExternalModel(Model):
     def _outputs(
         self, response: Response, points: Floats, frequencies: Floats, derivatives: bool
     ) -> list[Output]:
+        """Return the output of a call for each point, from the cache where it is known."""
         grids = [at[:0] if self.chooses_frequencies else np.unique(at) for at in frequencies]
         cache = self._cache(self.specified if response in self.specified else (response,))
         return cache.outputs(points, grids, derivatives)
@@ -165,9 +167,14 @@ class ExternalModel(Model):
         if responses not in self._caches:
             store = self.store if responses == self.specified else None
             self._caches[responses] = CallCache(
-                self.call, responses, self.batch, self.chooses_frequencies, self.log, self.backend,
-                store,
-            )  # fmt: skip
+                call=self.call,
+                responses=responses,
+                batch=self.batch,
+                slow=self.chooses_frequencies,
+                log=self.log,
+                backend=self.backend,
+                store=store,
+            )
         return self._caches[responses]
 
     @cached_property

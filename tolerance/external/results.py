@@ -14,7 +14,7 @@ from design.arrays import Floats
 from design.model import Response
 from design.specs.ratios import entry_of
 from tolerance.errors import suggestion
-from tolerance.external.levels import level_of
+from tolerance.external.levels import read_level
 from tolerance.formats.encodings import MOST_BYTES, decode, require_size
 from tolerance.formats.raw import raw_columns, raw_plots
 from tolerance.formats.tables import csv_columns
@@ -34,13 +34,15 @@ def format_of(path: str) -> str | None:
 
 @dataclass(frozen=True)
 class ResultFile:
+    """The file in which a simulator leaves its results, and how its columns are read."""
+
     path: str
     format: str
     output: str | None = None  # the column that transmissions come from
-    input: str | None = None  # and one to divide it by
+    input: str | None = None  # the column that it is divided by, if any
 
     def read(self, folder: Path, responses: Sequence[Response]) -> dict[Response, Trace]:
-        """Return each response, or its ratio at rising frequencies, or raise ValueError."""
+        """Return each response's trace, or raise ValueError. A ratio may still be complex."""
         try:
             with (folder / self.path).open("rb") as stream:
                 data = stream.read(MOST_BYTES + 1)
@@ -48,17 +50,17 @@ class ResultFile:
             raise ValueError(f"wrote no {self.path} (circuit.result)") from None
         try:
             require_size(data)
-            levels = {r: level_of(list(raw_plots(data)), r) for r in responses if r.of}
+            levels = {r: read_level(list(raw_plots(data)), r) for r in responses if r.of}
             swept = [response for response in responses if response not in levels]
-            return levels | (self._swept(data, swept) if swept else {})
+            return levels | (self._read_sweeps(data, swept) if swept else {})
         except ValueError as error:
             raise ValueError(f"wrote a {self.path} that cannot be used: {error}") from None
 
-    def _swept(self, data: bytes, responses: Sequence[Response]) -> dict[Response, Trace]:
-        frequencies, named = self._parse(data)
+    def _read_sweeps(self, data: bytes, responses: Sequence[Response]) -> dict[Response, Trace]:
+        frequencies, table = self._parse(data)
         frequencies, rows = np.unique(frequencies, return_index=True)
         with np.errstate(all="ignore"):
-            columns = {response: self._column(named, response)[rows] for response in responses}
+            columns = {response: self._column(table, response)[rows] for response in responses}
         if not len(rows) or not all(np.isfinite(c).all() for c in (frequencies, *columns.values())):
             raise ValueError("a frequency or a response is missing, no number, or not finite")
         return {response: Trace(frequencies, column) for response, column in columns.items()}
@@ -72,21 +74,23 @@ class ResultFile:
         ports = range(s.shape[1])
         return frequencies, {f"s_{i + 1}_{j + 1}": s[:, i, j] for i in ports for j in ports}
 
-    def _column(self, named: Mapping[str, Any], response: Response) -> Any:
+    def _column(self, table: Mapping[str, Any], response: Response) -> Any:
+        """Return the column that holds a response, or the complex ratio that it comes from."""
+
         def find(*names: str) -> Any:
             for name in names:
-                for spelt in (name.lower(), f"v({name.lower()})"):
-                    if spelt in named:
-                        return named[spelt]
-            raise ValueError(f"it has no column {names[0]!r}; {suggestion(names[0], named)}")
+                for spelling in (name.lower(), f"v({name.lower()})"):
+                    if spelling in table:
+                        return table[spelling]
+            raise ValueError(f"it has no column {names[0]!r}; {suggestion(names[0], table)}")
 
         if not response.type.is_ratio:
             column = find(response.label)
             if np.any(np.imag(column)):
                 raise ValueError(f"{response.label} is complex; write a real column")
             return np.real(column)
-        if response.label in named:  # as the simulator has worked it out
-            column = named[response.label]
+        if response.label in table:  # as the simulator has worked it out
+            column = table[response.label]
             return column if np.any(np.imag(column)) else np.real(column)
         if self.output and response.type.is_transmission:
             column = find(self.output) / (find(self.input) if self.input else 1)

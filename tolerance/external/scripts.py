@@ -21,7 +21,9 @@ atexit.register(_copies.close)
 
 
 @dataclass(frozen=True)
-class Script:
+class PythonScript:
+    """A user's function as the text of its file, so that it can be sent to a worker."""
+
     path: str  # relative to the problem file, as are the keys of `files`
     name: str  # of the function
     text: str
@@ -29,32 +31,34 @@ class Script:
     home: str  # the problem's folder on the driver's machine
 
     def load(self) -> Callable[..., Any]:
+        """Run the file as a module and return the function, or raise ModelError."""
         file = self._folder() / self.path
         self._make_importable(file.parent)
         module = ModuleType(f"tolerance_model_{hashlib.sha256(bytes(file)).hexdigest()[:12]}")
-        module.__file__, sys.modules[module.__name__] = str(file), module
+        module.__file__ = str(file)
+        sys.modules[module.__name__] = module
         try:
             with redirect_stdout(sys.stderr):
                 exec(compile(self.text, file, "exec"), vars(module))  # running it is the point
         except (Exception, SystemExit) as error:
-            missing = isinstance(error, FileNotFoundError | ImportError)
-            raise ModelError(
-                f"{self.path} raised {type(error).__name__}: {error} as it was loaded."
-                + " List the files that it needs in circuit.files." * missing
-            ) from error
+            message = f"{self.path} raised {type(error).__name__}: {error} as it was loaded."
+            if isinstance(error, FileNotFoundError | ImportError):
+                message += " List the files that it needs in circuit.files."
+            raise ModelError(message) from error
         function = getattr(module, self.name, None)
         if not callable(function):
             raise ModelError(f"{self.path} has no function {self.name!r}; set circuit.function")
         return function
 
     def _folder(self) -> Path:
-        """Return the files' own folder if they are unchanged there, or else that of a copy."""
+        """Return the problem's folder if the files are unchanged there, or else a copy of it."""
         try:
             if all(Path(self.home, path).read_bytes() == data for path, data in self.files.items()):
                 return Path(self.home)
         except OSError:
             pass
         root = _copies.enter_context(scratch_folder())
+        # The copy lies deep enough for each path that starts with ".." to stay inside `root`.
         folder = root.joinpath(*["_"] * max(path.count("..") for path in self.files))
         folder.mkdir(parents=True, exist_ok=True)
         for path, data in self.files.items():

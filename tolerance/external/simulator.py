@@ -16,18 +16,23 @@ from design.model import ModelError, Response
 from design.responses import LEVELS
 from design.specs.ratios import of_ratio
 from tolerance.external.calls import Output, Request
-from tolerance.external.children import Ended, run_child, scratch_folder
-from tolerance.external.levels import observed
+from tolerance.external.children import ChildExit, run_child, scratch_folder
+from tolerance.external.faults import report_shortages
+from tolerance.external.levels import observed_name
 from tolerance.external.model import ExternalModel
 from tolerance.external.results import ResultFile
-from tolerance.external.templates import Templates, filled
+from tolerance.external.templates import Templates, fill_in
 
-_TAIL_LETTERS, _TAIL_LINES = 2000, 4  # of what a failed program printed
+# A message quotes this much from the end of what a failed program printed.
+_TAIL_LETTERS = 2000
+_TAIL_LINES = 4
 _EDGE = 1e-6  # a sweep that ends this close to a band's edge has only rounded it
 
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator(ExternalModel):
+    """Runs the user's command for each outcome, in a folder with its filled-in templates."""
+
     command: tuple[str, ...]
     templates: Templates
     files: Mapping[str, bytes]  # copied as they are
@@ -43,19 +48,15 @@ class Simulator(ExternalModel):
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if Response(name, custom=name in self.units).type.is_level:
-            return Response(name, of=observed(output))
+            return Response(name, of=observed_name(output))
         return super().resolve(name, output, driven)
 
     def call(self, request: Request) -> list[Output]:
         [point] = request.points
         values = dict(zip(self.names, point.tolist(), strict=True))
-        with scratch_folder() as folder:
-            for path, data in {**self.files, **self.templates(values)}.items():
-                (folder / path).parent.mkdir(parents=True, exist_ok=True)
-                (folder / path).write_bytes(data)
-                (folder / path).chmod(0o700 if path in self.files else 0o600)
-            (folder / self.result.path).parent.mkdir(parents=True, exist_ok=True)
-            code, printed = self._run([filled(word, values) for word in self.command], folder)
+        with report_shortages(), scratch_folder() as folder:
+            self._write_inputs(folder, values)
+            code, printed = self._run([fill_in(word, values) for word in self.command], folder)
             try:
                 self._require_success(code)
                 traces = self.result.read(folder, request.responses)
@@ -63,12 +64,21 @@ class Simulator(ExternalModel):
                     self._require_covered(trace.axis)
                 return [Output.of(traces)]
             except ValueError as error:
-                failure = f"{self.command[0]} {error}, at {self.described(point)}"
+                failure = f"{self.command[0]} {error}, at {self.describe(point)}"
         lines = filter(str.strip, printed[-_TAIL_LETTERS:].splitlines())
         tail = "".join(f"\n  {line}" for line in list(lines)[-_TAIL_LINES:])
-        return [Output(np.empty(0), {}, failure=failure + (tail and f". It printed:{tail}"))]
+        if tail:
+            failure += f". It printed:{tail}"
+        return [Output(np.empty(0), {}, failure=failure)]
 
-    def _run(self, words: list[str], folder: Path) -> Ended:
+    def _write_inputs(self, folder: Path, values: Mapping[str, float]) -> None:
+        for path, data in {**self.files, **self.templates(values)}.items():
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            (folder / path).write_bytes(data)
+            (folder / path).chmod(0o700 if path in self.files else 0o600)  # it may be the program
+        (folder / self.result.path).parent.mkdir(parents=True, exist_ok=True)
+
+    def _run(self, words: list[str], folder: Path) -> ChildExit:
         program = str(folder / words[0]) if os.path.normpath(words[0]) in self.files else words[0]
         try:
             return run_child([program, *words[1:]], folder, self.timeout)
@@ -101,9 +111,10 @@ class Simulator(ExternalModel):
 
         if response.of:
             return output.level(response, frequencies)
-        known, data = output.axis(response), output.columns[response]
+        known = output.axis(response)
+        data = output.columns[response]
         outside = (frequencies < known[0] * (1 - _EDGE)) | (frequencies > known[-1] * (1 + _EDGE))
-        # A search asks each response at the places of all, of which a level's are no frequencies.
+        # A search asks for every response at the same places, and a level adds times to those.
         if outside.any() and not any(other.of for other in output.columns):
             raise ModelError(f"the simulator swept only {known[0]:g} to {known[-1]:g} Hz")
         at = np.clip(frequencies, known[0], known[-1])

@@ -11,7 +11,8 @@ from tolerance.formats.encodings import replace_text
 PLACEHOLDER = re.compile(r"\{\{ *([^{}\n]*?) *\}\}")
 
 
-def filled(text: str, values: Mapping[str, float]) -> str:
+def fill_in(text: str, values: Mapping[str, float]) -> str:
+    """Return the text with each parameter's value in the place of its {{name}}."""
     return PLACEHOLDER.sub(lambda match: repr(values[match[1]]), text)
 
 

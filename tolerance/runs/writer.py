@@ -60,6 +60,7 @@ class RunWriter:
     ) -> Self:
         """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
+        manifest["versions"] = {**manifest["versions"], **problem.model.versions}
         with ExitStack() as held:
             folder = _new_folder(problem.name) if out is None else Folder.at(out)
             held.enter_context(claim_empty_folder(folder))

@@ -5,26 +5,24 @@ The script that steers the process is made of our own words and of numbers.
 
 from __future__ import annotations
 
-import os
 import re
-import shutil
 from collections.abc import Sequence
-from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
 from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
+from tolerance.external.faults import MachineError, report_shortages
+from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
 from tolerance.formats.raw import Plot, raw_plots
 from tolerance.spice.analyses.base import Command
+from tolerance.spice.analyses.probes import SimulationError
 
-HOW_TO_INSTALL = (
-    "Install it with `sudo apt install ngspice` or `sudo dnf install ngspice` on Linux, or with "
-    "`brew install ngspice` on macOS. On Windows, unpack the download from "
-    "ngspice.sourceforge.io and add its Spice64\\bin folder to PATH."
-)
+_SCRIPT = "script.cir"
+_TALLY = "ended"  # a file to which the script adds a full stop after each simulation
+_ROUNDING = 1e-9  # of a transient's length: one that ends this early has only rounded its end
 _MOST_BYTES = 1 << 28  # of one analysis's results
-_TELLING = re.compile(r"(?im)^.*(?:error|singular|too small|abort|fail|unknown|limit).*$")
+_COMPLAINT = re.compile(r"(?im)^.*(?:error|singular|too small|abort|fail|unknown|limit).*$")
 _MOST_LINES = 4  # of what ngspice printed, in a message
 
 
@@ -37,98 +35,103 @@ class Simulation(NamedTuple):
 
 
 class SimulationResult(NamedTuple):
-    """The plot of each of a job's commands, or why there are none."""
+    """The plot of each of a simulation's commands, or the reason why there are none."""
 
     plots: Sequence[Plot] = ()
-    failure: str = ""  # a clause of which ngspice is the subject
-    printed: str = ""  # only if the job had a process to itself
+    failure: str = ""  # continues a sentence that starts with "ngspice"
+    printed: str = ""  # only if the simulation had a process to itself
     timed_out: bool = False
 
     @property
     def complaints(self) -> str:
         """The lines in which ngspice says what went wrong, each indented on a line of its own."""
-        lines = dict.fromkeys(line.strip()[:200] for line in _TELLING.findall(self.printed))
+        lines = dict.fromkeys(line.strip()[:200] for line in _COMPLAINT.findall(self.printed))
         kept = [line for line in lines if "gmin" not in line][:_MOST_LINES]
         return "".join(f"\n  {line}" for line in kept)
 
 
-def program() -> str | None:
-    """Return the path of ngspice, if it is installed. On Windows, the plain name opens a window."""
-    return _found(os.environ.get("PATH", ""))
+def run_simulations(simulations: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
+    """Run each simulation for about `seconds` at most. One that hangs or crashes loses no other.
 
-
-@cache
-def _found(path: str) -> str | None:
-    return shutil.which("ngspice_con", path=path) or shutil.which("ngspice", path=path)
-
-
-def run_simulations(jobs: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
-    """Run the jobs, each for about `seconds` at most. One that hangs or crashes loses no other.
-
-    A job is blamed for the end of its process only if it was that process's first.
+    A simulation is blamed for the end of its process only if it was that process's first.
     """
-    found: list[SimulationResult] = []
-    while len(found) < len(jobs):
-        found += _in_one_process(jobs[len(found) :], seconds)
-    return found
+    results: list[SimulationResult] = []
+    while len(results) < len(simulations):
+        with report_shortages(), scratch_folder() as folder:
+            results += _run_in_one_process(simulations[len(results) :], folder, seconds)
+    return results
 
 
-def _in_one_process(jobs: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
-    """Return the results of as many of the first jobs as ended, and at least one."""
+def _run_in_one_process(
+    simulations: Sequence[Simulation], folder: Path, seconds: float
+) -> list[SimulationResult]:
+    """Return the results of the simulations that ended, or else the failure of the first."""
+    _write_inputs(simulations, folder)
+    try:
+        code, printed = run_child([program() or "ngspice", "-n", "-b", _SCRIPT], folder, seconds)
+    except OSError as error:
+        raise ModelError(
+            f"ngspice is needed, but cannot be run: {error.strerror}. {HOW_TO_INSTALL}"
+        ) from None
+    tally = folder / _TALLY
+    ended = tally.read_text().count(".") if tally.exists() else 0
+    if not ended and code == 0:
+        raise MachineError.because("ngspice could write no file")
+    if not ended:
+        late = f"passed its time limit of {seconds:g} s (circuit.timeout)"
+        failure = late if code is None else f"ended early with exit code {code}"
+        return [SimulationResult((), failure, printed, timed_out=code is None)]
+    if len(simulations) > 1:
+        printed = ""  # it cannot be told which simulation each line is about
+    if "circuit not parsed" in printed:
+        return [SimulationResult((), "could not read the circuit", printed)]
+    return [
+        _read_result(folder, number, simulation)._replace(printed=printed)
+        for number, simulation in enumerate(simulations[:ended])
+    ]
+
+
+def _write_inputs(simulations: Sequence[Simulation], folder: Path) -> None:
+    """Write each deck, and the script that runs them one after the other."""
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
-    with scratch_folder() as folder:
-        for i, job in enumerate(jobs):
-            (folder / f"{i}.cir").write_text(f"outcome\n{job.deck}.end\n", "ascii")
-            settling = "100n 10u" if job.settles else "0 0"
-            script += ["setseed 1", f"source {i}.cir", f"optran 1 1 1 {settling} 0"]
-            for k, command in enumerate(job.commands):
-                script += [command.text, f"write {i}_{k}.raw", "destroy all"]
-            script += ["echo . >> ended", "remcirc"]
-        (folder / "script.cir").write_text("\n".join([*script, "quit", ".endc", ".end\n"]), "ascii")
-        try:
-            code, printed = run_child(
-                [program() or "ngspice", "-n", "-b", "script.cir"], folder, seconds
-            )
-        except OSError as error:
-            raise ModelError(
-                f"ngspice is needed, but cannot be run: {error.strerror}. {HOW_TO_INSTALL}"
-            ) from None
-        ended = (folder / "ended").read_text().count(".") if (folder / "ended").exists() else 0
-        if not ended:
-            late = f"passed its time limit of {seconds:g} s (circuit.timeout)"
-            failure = late if code is None else f"ended early with exit code {code}"
-            return [SimulationResult((), failure, printed, code is None)]
-        own = printed if len(jobs) == 1 else ""
-        if "circuit not parsed" in own:
-            return [SimulationResult((), "could not read the circuit", own)]
-        return [
-            _results(folder, i, job)._replace(printed=own) for i, job in enumerate(jobs[:ended])
-        ]
+    for number, simulation in enumerate(simulations):
+        (folder / f"{number}.cir").write_text(f"outcome\n{simulation.deck}.end\n", "ascii")
+        settling = "100n 10u" if simulation.settles else "0 0"
+        script += ["setseed 1", f"source {number}.cir", f"optran 1 1 1 {settling} 0"]
+        for step, command in enumerate(simulation.commands):
+            script += [command.text, f"write {number}_{step}.raw", "destroy all"]
+        script += [f"echo . >> {_TALLY}", "remcirc"]
+    (folder / _SCRIPT).write_text("\n".join([*script, "quit", ".endc", ".end\n"]), "ascii")
 
 
-def _results(folder: Path, number: int, job: Simulation) -> SimulationResult:
-    """Read a job's plots. A failed analysis leaves none, another one, or one that ends early."""
+def _read_result(folder: Path, number: int, simulation: Simulation) -> SimulationResult:
     plots = []
-    for k, command in enumerate(job.commands):
-        failed = SimulationResult(failure=f"did not converge in the {command.name}")
+    for step, command in enumerate(simulation.commands):
         try:
-            with (folder / f"{number}_{k}.raw").open("rb") as stream:
-                data = stream.read(_MOST_BYTES + 1)
-            if len(data) > _MOST_BYTES:
-                return SimulationResult(
-                    failure=f"gave more than {_MOST_BYTES >> 20} MB; lengthen the step"
-                )
-            [plot] = raw_plots(data)
-        except (OSError, ValueError):
-            return failed
-        if not plot.title.startswith(command.plot) or not len(plot.axis):
-            return failed
-        if command.stop_time and plot.axis[-1] < command.stop_time * (1 - 1e-9):
-            return SimulationResult(
-                failure=f"did not converge in the transient after {plot.axis[-1]:g} s"
-            )
-        if len(plot.axis) < command.points:
-            failure = f"did not converge in the {command.name} after {plot.axis[-1]:g}"
-            return SimulationResult(failure=failure)
-        plots.append(plot)
+            plots.append(_read_plot(folder / f"{number}_{step}.raw", command))
+        except SimulationError as error:
+            return SimulationResult(failure=str(error))
     return SimulationResult(plots)
+
+
+def _read_plot(file: Path, command: Command) -> Plot:
+    """Return the plot that a command has left, or raise SimulationError.
+
+    An analysis that fails leaves no plot, a plot of another kind, or one that ends early.
+    """
+    failure = f"did not converge in the {command.name}"
+    if not file.exists():
+        raise SimulationError(failure)
+    if file.stat().st_size > _MOST_BYTES:
+        raise SimulationError(f"gave more than {_MOST_BYTES >> 20} MB; lengthen the step")
+    try:
+        [plot] = raw_plots(file.read_bytes())
+    except ValueError:
+        raise MachineError.because("ngspice could write only a part of its results") from None
+    if not plot.title.startswith(command.plot) or not len(plot.axis):
+        raise SimulationError(failure)
+    if command.stop_time and plot.axis[-1] < command.stop_time * (1 - _ROUNDING):
+        raise SimulationError(f"{failure} after {plot.axis[-1]:g} s")
+    if len(plot.axis) < command.points:
+        raise SimulationError(f"{failure} after {plot.axis[-1]:g}")
+    return plot

@@ -26,6 +26,7 @@ from tolerance.external.ngspice.convergence import (
     review_nominal_run,
     simulate,
 )
+from tolerance.external.ngspice.installation import version
 from tolerance.external.ngspice.plans import SimulationPlan
 from tolerance.spice.analyses.base import Procedure
 from tolerance.spice.analyses.frequencies import interpolate
@@ -36,9 +37,9 @@ from tolerance.spice.corners.meas import meas_netlist
 from tolerance.spice.corners.netlist import spec_netlist
 from tolerance.spice.measures import MeasLine
 
-BATCH = 128  # outcomes in one process at most, beside which its start no longer counts
-# Finite differences, as shares. A transient's own steps move with the values, which adds noise.
-STEP, TRANSIENT_STEP = 3e-4, 3e-3
+BATCH = 128  # outcomes in one process at most; with this many, its start costs next to nothing
+STEP = 3e-4  # of a finite difference, as a share of the value; far above the solver's tolerance
+TRANSIENT_STEP = 3e-3  # longer, since a transient's time steps move with the values and add noise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +70,10 @@ class Ngspice(ExternalModel):
     @property
     def stability(self) -> Stability:
         return Stability(unknown=self.unchecked)
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        return {"ngspice": version()}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -191,7 +196,7 @@ class Ngspice(ExternalModel):
         return run_together(outcomes, partial(run_simulations, seconds=self.timeout))
 
     def _explain(self, error: SimulationError, point: Floats) -> str:
-        where = f", at {self.described(point)}" if len(point) else ""
+        where = f", at {self.describe(point)}" if len(point) else ""
         printed = f". It printed:{error.complaints}" if error.complaints else ""
         return f"ngspice {error}{where}{printed}"
 

@@ -13,7 +13,7 @@ from pydantic import Field
 
 from tolerance.errors import suggestion
 from tolerance.external.functions import FunctionModel
-from tolerance.external.scripts import Script
+from tolerance.external.scripts import PythonScript
 from tolerance.files.kinds.external import ExternalTable, common_fields, relative_path
 from tolerance.files.parameters import Parameters
 from tolerance.files.schema import MOST_FREQUENCIES
@@ -44,7 +44,7 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Funct
     )
 
 
-def _script(source: Source, table: PythonTable, given: str) -> Script:
+def _script(source: Source, table: PythonTable, given: str) -> PythonScript:
     path = relative_path(source, "circuit.file", given, upwards=True)
     text, files = source.text("circuit.file", path), {path: source.data("circuit.file", path)}
     try:
@@ -66,7 +66,7 @@ def _script(source: Source, table: PythonTable, given: str) -> Script:
                 if beside not in files:
                     files[beside] = source.kept(beside)
                     waiting.append(beside)
-    return Script(path, table.function, text, files, source.folder)
+    return PythonScript(path, table.function, text, files, source.folder)
 
 
 def _imports(code: bytes) -> set[str]:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from design.symbolic.expressions import Ref
-from tolerance.external.ngspice.batches import HOW_TO_INSTALL, program
+from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
 from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
 from tolerance.files.netlists.needs import Needs
 from tolerance.files.parameters import Parameters
@@ -94,11 +94,9 @@ class NgspiceBuilder:
 
     def _refuse_unswept_drift(self, parameters: Parameters) -> None:
         """Refuse a `tempco` beside .dc temp. It is applied before ngspice starts its sweep."""
-        if not self._sweeps_temperature or self._source.stored:
-            return
-        for name in (name for name, table in parameters.tables.items() if table.tempco):
-            raise self._source.error(
-                "circuit.file",
-                f"the tempco of {name} cannot follow the netlist's .dc temp. Write it as tc1= in "
-                "the netlist, or specify a plain level with temperature under [conditions]",
-            )
+        if self._sweeps_temperature and parameters.follow_temperature:
+            with self._source.at("circuit.file"):
+                self._source.refuse(
+                    "a tempco in the problem file cannot follow the netlist's .dc temp. Write it "
+                    "as tc1= in the netlist, or specify a level with temperature under [conditions]"
+                )

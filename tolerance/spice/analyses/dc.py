@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -12,7 +14,7 @@ from design.arrays import Floats
 from design.model import Response
 from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
-from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
@@ -24,6 +26,10 @@ _TEMPERATURE = "temp"
 _UNITS = {"v": "V", "i": "A", "r": "ohm"}  # by the first letter of the part that is swept
 _ROUNDING = 1e-6  # of a step: a ramp that ends this close before its stop is meant to reach it
 _MOST_POINTS = 1_000_000  # which take ngspice some seconds for each outcome
+# A sweep is taken up again this many steps past a jump. The nearest that works is best, because
+# a second jump within the gap would be met from the wrong side.
+_GAPS = (1, 4, 16, 64)
+_MOST_JUMPS = 20  # in one curve; a sweep that stops more often has some other trouble
 
 
 class Ramp(NamedTuple):
@@ -37,6 +43,11 @@ class Ramp(NamedTuple):
     @property
     def values(self) -> Floats:
         return self.start + self.step * np.arange(self.length)
+
+    def part(self, first: int, last: int) -> Ramp:
+        """Return the ramp from one of its points to another, which may lie before it."""
+        step = self.step if last >= first else -self.step
+        return Ramp(self.target, self.start + first * self.step, step, abs(last - first) + 1)
 
 
 @dataclass(frozen=True)
@@ -95,19 +106,75 @@ class DcSweep(Analysis):
         return bench
 
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        command = Command(self.corner_command(probed), "DC sweep", "dc", points=self.points)
-        [plot] = yield from simulate(command)
+        try:
+            table = yield from _sweep(self.ramps, probed, simulate)
+            if len(table) < self.points:
+                table = yield from self._sweep_across_jumps(probed, simulate)
+        except SimulationError:
+            # Asking for every point lets looser settings be tried, and tells where the sweep ends.
+            table = yield from _sweep(self.ramps, probed, simulate, self.points)
         axis = np.tile(self.ramps[0].values, self.curves)
-        return {response: Trace(axis, probed.read(plot, response)) for response in probed.responses}
+        return {r: Trace(axis, column) for r, column in zip(probed.responses, table.T, strict=True)}
 
     def corner_command(self, probed: ProbedDeck) -> str:
-        words = ["dc"]
-        for target, start, step, length in self.ramps:
-            name = target if target == _TEMPERATURE else probed.deck.name(target[0], target)
-            # ngspice adds up its steps, so rounding could lose a point that lies right at the stop.
-            stop = start + (length - 0.5) * step
-            words.append(f"{name} {start!r} {stop!r} {step!r}")
-        return " ".join(words)
+        return _command_text(self.ramps, probed)
+
+    def _sweep_across_jumps(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[Floats]:
+        """Solve a sweep curve by curve, and take each up again wherever ngspice gives up."""
+        inner, *outer = self.ramps
+        tables = []
+        for curve in range(self.curves):
+            held = [ramp.part(curve, curve) for ramp in outer]
+            tables.append((yield from _curve_across_jumps(inner, held, probed, simulate)))
+        return np.vstack(tables)
+
+
+def _curve_across_jumps(
+    ramp: Ramp, held: Sequence[Ramp], probed: ProbedDeck, simulate: Simulate
+) -> Procedure[Floats]:
+    """Return the table of one curve, while any second source is `held` at one value.
+
+    Where positive feedback makes a circuit jump, Newton's method often finds no way to the new
+    state. It does a little further on. From there, the sweep goes back to the jump, and on.
+    """
+    last = ramp.length - 1
+    table = yield from _sweep([ramp, *held], probed, simulate)
+    for _ in range(_MOST_JUMPS):
+        jump = len(table)
+        if jump > last:
+            return table
+        for gap in _GAPS:
+            with suppress(SimulationError):
+                back = ramp.part(jump + gap, jump)
+                skipped = yield from _sweep([back, *held], probed, simulate)
+                if len(skipped) == back.length:
+                    break
+        else:
+            break
+        table = np.vstack([table, skipped[:0:-1]])[: ramp.length]
+        if jump + gap <= last:
+            onward = yield from _sweep([ramp.part(jump + gap, last), *held], probed, simulate)
+            table = np.vstack([table, onward])
+    raise SimulationError("did not converge in the DC sweep")
+
+
+def _sweep(
+    ramps: Sequence[Ramp], probed: ProbedDeck, simulate: Simulate, least_points: int = 1
+) -> Procedure[Floats]:
+    """Return a row for each point that converges, with a column for each response."""
+    command = Command(_command_text(ramps, probed), "DC sweep", "dc", points=least_points)
+    [plot] = yield from simulate(command)
+    return np.column_stack([probed.read(plot, response) for response in probed.responses])
+
+
+def _command_text(ramps: Sequence[Ramp], probed: ProbedDeck) -> str:
+    words = ["dc"]
+    for target, start, step, length in ramps:
+        name = target if target == _TEMPERATURE else probed.deck.name(target[0], target)
+        # ngspice adds up its steps, so rounding could lose a point that lies right at the stop.
+        stop = start + (length - 0.5) * step
+        words.append(f"{name} {start!r} {stop!r} {step!r}")
+    return " ".join(words)
 
 
 def measures_over_temperature(top: Definition) -> bool:
