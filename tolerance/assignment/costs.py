@@ -86,7 +86,8 @@ class Costs:
     def region(self) -> Region:
         """Return the bounds and the constraints on `y`."""
         count = len(self.assigned)
-        values = self.problem_at(np.zeros(self._size + count)).region()
+        # A part that drifts by an amount must stay above zero with the widest tolerance too.
+        values = self.problem_at(np.full(self._size + count, np.log(WIDEST))).region()
         return replace(
             values,
             lower=np.append(values.lower, np.full(count, np.log(TIGHTEST))),

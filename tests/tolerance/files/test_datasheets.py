@@ -151,6 +151,13 @@ def test_center_keeps_a_part_above_what_its_drift_takes_off():
     assert result.parameters["R"] == pytest.approx(0.1 * 65 / 0.95, rel=1e-3)
 
 
+def test_assign_widens_the_tolerance_of_a_part_that_drifts_by_an_amount():
+    problem = attenuator("cascade", {"value": 100, "tolerance": "1%", "tempco": "100 mohm/K"})
+    result = tolerance.assign(problem, backend="serial")
+    least, most = 100 * (10 ** (np.array([5, 7]) / 20) - 1) + [6.5, -6.5]
+    assert result.tolerances["R"] == pytest.approx((most - least) / (most + least), rel=1e-3)
+
+
 def test_min_and_max_on_a_fixed_part_are_warned_of_and_a_range_gives_the_true_verdict():
     bounded = tolerance.load_problem(REGULATOR)
     [warning] = bounded.basis.warnings
