@@ -256,6 +256,10 @@ class Model(ABC):
         """Return the S-parameters (F, ports, ports) at one point, and the ports' impedances."""
         raise ModelError("this circuit gives no S-parameters")
 
+    def reflections(self, port: int, points: Floats, frequencies: Floats) -> Any:
+        """Return the complex reflection (P, F) at a port, from 0, between the real terminations."""
+        return np.array([self.scattering(point, frequencies)[0][:, port, port] for point in points])
+
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> VertexOracle | None:

@@ -42,6 +42,15 @@ class FormulaModel(Model):
         out = self.tape_of(parts)(point[None], frequencies)[:, 0]
         return (out[::2] + 1j * out[1::2]).T.reshape(-1, len(matrix), len(matrix)), z0
 
+    def reflection_formula(self, port: int) -> Complex:
+        """Return the reflection at a port as a formula."""
+        return self.network()[0][port][port]
+
+    def reflections(self, port: int, points: Floats, frequencies: Floats) -> Any:
+        reflection = self.reflection_formula(port)
+        real, imaginary = self.tape_of([reflection.re, reflection.im])(points, frequencies)
+        return real + 1j * imaginary
+
     @cached_property
     def graph(self) -> Graph:
         return Graph(self.size)

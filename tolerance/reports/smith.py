@@ -10,9 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from design.arrays import Floats
-from design.circuits.cascade.model import Cascade
-from design.circuits.formula_model import FormulaModel
-from design.model import Model, Response
 from design.specs.limits import Specification
 from design.specs.ratios import entry_of
 from tolerance.centering.step import Step
@@ -43,19 +40,6 @@ class _SmithView(NamedTuple):
     names_ends: bool  # it labels the lowest and the highest frequency
 
 
-def reflections(model: Model, response: Response, points: Floats, frequencies: Floats) -> Any:
-    """Return the complex reflection (P, F) whose magnitude a response is read from."""
-    if not isinstance(model, FormulaModel):
-        port = entry_of(response)[0]
-        return np.array([model.scattering(p, frequencies)[0][:, port, port] for p in points])
-    if isinstance(model, Cascade):  # its S-parameters leave out the source and the load
-        ratio = model.waves.reflected / model.waves.incident
-    else:
-        ratio = model.network()[0][0][0]
-    real, imaginary = model.tape_of([ratio.re, ratio.im])(points, frequencies)
-    return real + 1j * imaginary
-
-
 def smith_charts(
     problem: ToleranceProblem, result: Result, start: Step, final: Step
 ) -> Figure | None:
@@ -80,7 +64,7 @@ def _views(
     """
     marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
     at = spec.domain.grid(_POINTS, marks)
-    loci = reflections(problem.model, spec.response, points, at)
+    loci = problem.model.reflections(entry_of(spec.response)[0], points, at)
     radii = [radius for radius, _ in _limit_circles(result, spec)]
     reach = max([np.nanmax(np.abs(loci[1:]), initial=0), *radii])
     radius = 1.0 if reach < _PASSIVE else min(1.1 * reach, _LARGEST)

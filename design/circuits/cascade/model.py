@@ -138,6 +138,10 @@ class Cascade(FormulaModel):
         parts = (self.source, *self.elements, self.load)
         return {part.label: part.frequencies for part in parts if isinstance(part, MeasuredNetwork)}
 
+    def reflection_formula(self, port: int) -> Complex:
+        """Return the reflection at the source. Unlike `network`, it has the source and the load."""
+        return self.waves.reflected / self.waves.incident
+
     def network(self) -> tuple[list[list[Complex]], float]:
         """Return the scattering matrix of the elements alone, and its reference impedance.
 

@@ -7,11 +7,11 @@ import pytest
 from matplotlib.colors import to_hex
 
 import tolerance
+from design.specs.ratios import entry_of
 from tests.examples import example, written
 from tests.tolerance.reports.pages import DIPLEXER, MATCH
 from tolerance.reports import style
 from tolerance.reports.contents import ReportContents
-from tolerance.reports.smith import reflections
 
 
 def drawn(result, name):
@@ -86,7 +86,8 @@ def test_a_reflection_has_the_magnitude_that_is_specified(name):
     response = problem.model.resolve("reflection", *((2, None) if name[0] == "l" else (None, None)))
     points, at = problem.start * np.array([[1], [1.01]]), problem.specs[0].domain.grid(7)
     magnitude = problem.model.evaluate(response, points, at).value
-    assert np.abs(reflections(problem.model, response, points, at)) == pytest.approx(magnitude)
+    reflections = problem.model.reflections(entry_of(response)[0], points, at)
+    assert np.abs(reflections) == pytest.approx(magnitude)
 
 
 def test_the_poles_are_those_of_the_closed_form():
