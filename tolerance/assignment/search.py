@@ -18,7 +18,7 @@ from tolerance.centering.driver import Termination, center_design, check_start
 from tolerance.centering.objective import WorstCase
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
-from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
+from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
 from tolerance.discrete.stock import stock_choices
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -263,18 +263,20 @@ class _AssignmentSearch:
         # A branch's bounds may hold a tolerance wide, which makes it more tempting to miss a limit.
         self.costs.penalties *= _STIFFENING
 
-        def solve_node(start: Floats, bounds: Region) -> Relaxed:
+        def solve_node(start: Floats, bounds: Region) -> NodeOptimum:
             try:
                 if any(bounds.lower[i] < bounds.upper[i] for i in self.choices):
                     return self._solve_inner_node(start, bounds)
                 leaf = self._find_cheapest(start, bounds, is_leaf=True)
             except NotFiniteError:
-                return Relaxed(start, np.inf)
+                return NodeOptimum(start, np.inf)
             leaves[leaf.y.tobytes()] = leaf
-            return Relaxed(leaf.y, np.log(self.costs.cost(leaf.y)) if leaf.step.passes else np.inf)
+            return NodeOptimum(
+                leaf.y, np.log(self.costs.cost(leaf.y)) if leaf.step.passes else np.inf
+            )
 
         nodes = effort_for(self.problem).assignment_nodes
-        cheapest = branch(solve_node, continuous.y, self.region, self.choices, nodes)
+        cheapest = branch_and_bound(solve_node, continuous.y, self.region, self.choices, nodes)
         search = "branch-and-bound" if cheapest.complete else "limited"
         if cheapest.value < np.inf:
             return self._center_free_values(leaves[cheapest.x.tobytes()]), search
@@ -288,11 +290,11 @@ class _AssignmentSearch:
             return continuous._replace(y=y, step=step), "limited"
         return _Assignment(y, step, "infeasible", _NO_STOCK_PASSES), search
 
-    def _solve_inner_node(self, start: Floats, bounds: Region) -> Relaxed:
+    def _solve_inner_node(self, start: Floats, bounds: Region) -> NodeOptimum:
         solution = self._solve(start, bounds, _INNER_NODE_EVALUATIONS, rough=True)
         if solution.status == "converged" and self._pays_penalty(solution):
-            return Relaxed(solution.x, np.inf)
-        return Relaxed(solution.x, np.log(self.costs.cost(solution.x)))
+            return NodeOptimum(solution.x, np.inf)
+        return NodeOptimum(solution.x, np.log(self.costs.cost(solution.x)))
 
     def _center_free_values(self, leaf: _Assignment) -> _Assignment:
         """Center the values that are not from stock, if every tolerance is a fixed grade.

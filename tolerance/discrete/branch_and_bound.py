@@ -28,7 +28,7 @@ _NO_GAIN = 1e-9  # of the best value: a branch that promises less differs from i
 _DIVE_NODES = 4  # for each listed variable, which is enough for one dive to reach a leaf
 
 
-class Relaxed(NamedTuple):
+class NodeOptimum(NamedTuple):
     """The optimum of one node, or of the whole search."""
 
     x: Floats
@@ -51,13 +51,13 @@ def nearest(values: Floats, wanted: float) -> float:
     return float(values[np.abs(values - wanted).argmin()])
 
 
-def branch(
-    solve_node: Callable[[Floats, Region], Relaxed],
+def branch_and_bound(
+    solve_node: Callable[[Floats, Region], NodeOptimum],
     start: Floats,
     region: Region,
     choices: Choices,
     most_nodes: int,
-) -> Relaxed:
+) -> NodeOptimum:
     """Return the best design whose variables take listed values.
 
     `solve_node` finds the continuous optimum from a start within some bounds. Its answer becomes
@@ -71,7 +71,7 @@ def branch(
         upper[i] = values[-1]
     ages = count(0, -1)
     waiting = [_Branch(-np.inf, next(ages), start, lower, upper)]
-    best = Relaxed(start, np.inf)
+    best = NodeOptimum(start, np.inf)
     nodes = 0
     while waiting and _may_beat(waiting[0].bound, best.value):
         allowed = most_nodes if best.value < np.inf else 2 * most_nodes + _DIVE_NODES * len(choices)
@@ -87,7 +87,7 @@ def branch(
         if value >= best.value:
             continue
         if all(node.lower[i] == node.upper[i] for i in choices):
-            best = Relaxed(x, value)
+            best = NodeOptimum(x, value)
             continue
         for rank, child in enumerate(_child_bounds(x, node.lower, node.upper, choices)):
             heapq.heappush(waiting, _Branch(-np.inf if rank == 0 else value, next(ages), x, *child))

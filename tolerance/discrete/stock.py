@@ -14,7 +14,7 @@ from tolerance.centering.descent import noise_tolerances
 from tolerance.centering.driver import Termination, keep_start_if_better, minimax_functions
 from tolerance.centering.objective import WorstCase, is_same_optimum
 from tolerance.centering.step import Step
-from tolerance.discrete.branch_and_bound import Choices, Relaxed, branch, nearest
+from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
 from tolerance.discrete.enumeration import enumerate_choices
 from tolerance.errors import RunError
 from tolerance.problem.effort import effort_for
@@ -128,19 +128,21 @@ def _add_leaves(
     choices = stock_choices(problem)
     functions = minimax_functions(problem, worst_case, Barrier.around(problem, ideal, _STIFFNESS))
 
-    def solve_node(start: Floats, bounds: Region) -> Relaxed:
+    def solve_node(start: Floats, bounds: Region) -> NodeOptimum:
         is_leaf = all(bounds.lower[i] == bounds.upper[i] for i in choices)
         options = ({} if is_leaf else _INNER_NODE_OPTIONS) | noise_tolerances(problem)
         try:
             solution = worst_case.solve(Solver(functions, start, bounds, "sqp", options))
         except NotFiniteError:
-            return Relaxed(start, np.inf)
+            return NodeOptimum(start, np.inf)
         if is_leaf and all(solution.value < step.merit for step in candidates):
             candidates.append(worst_case.verify(problem, solution.x))
-            return Relaxed(solution.x, candidates[-1].merit)
-        return Relaxed(solution.x, solution.value)
+            return NodeOptimum(solution.x, candidates[-1].merit)
+        return NodeOptimum(solution.x, solution.value)
 
-    return branch(solve_node, ideal.nominal, problem.region(), choices, most_nodes).complete
+    return branch_and_bound(
+        solve_node, ideal.nominal, problem.region(), choices, most_nodes
+    ).complete
 
 
 def _enumerate_around(

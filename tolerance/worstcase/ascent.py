@@ -15,7 +15,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import kernel, plain
-from design.solvers.curvature import damping
+from design.solvers.curvature import bfgs_entry, damping
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 
@@ -25,6 +25,7 @@ _SHORTEST_STEP = 1e-10  # in offsets and in cells: a shorter one changes no prin
 _FIRST_RADIUS = 0.5  # of the trust region, which is a quarter of an offset's range
 _DAMPING = 0.1  # the error is often convex along a climb, so its model must soften quickly
 _damping = kernel(damping)
+_bfgs_entry = kernel(bfgs_entry)
 # A step costs the cube of the number of free offsets, so past the first count only a few are free.
 _MOST_FREE = 128
 _FEW_FREE = 24
@@ -287,7 +288,7 @@ def _update(model: Floats, s: Floats, y: Floats, d: int, bs: Floats) -> None:
         added = y[i] / sy
         removed = bs[i] / sbs
         for j in range(d):
-            model[i, j] += added * y[j] - removed * bs[j]
+            model[i, j] = _bfgs_entry(model[i, j], bs[j], removed, y[j], added)
 
 
 @kernel

@@ -15,7 +15,7 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import Evaluation, Region, Solution
 from design.solvers.methods import Solver
-from tolerance.discrete.branch_and_bound import Relaxed, branch
+from tolerance.discrete.branch_and_bound import NodeOptimum, branch_and_bound
 from tolerance.discrete.stock import stock_choices
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.yields.evaluation import JudgedDraw, YieldEvaluator
@@ -65,11 +65,11 @@ class YieldOptimizer:
         choices = stock_choices(self._problem)
         if not choices:
             return nominal
-        return branch(self._relax, nominal, region, choices, _MOST_NODES).x
+        return branch_and_bound(self._relax, nominal, region, choices, _MOST_NODES).x
 
-    def _relax(self, start: Floats, region: Region) -> Relaxed:
+    def _relax(self, start: Floats, region: Region) -> NodeOptimum:
         solution = self._solve(start, region)
-        return Relaxed(solution.x, solution.value)
+        return NodeOptimum(solution.x, solution.value)
 
     def _solve(self, start: Floats, region: Region) -> Solution:
         # A quasi-Newton method needs about three steps for each variable on so smooth a function.
