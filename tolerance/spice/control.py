@@ -14,46 +14,43 @@ from tolerance.spice.scatter import read_toleranced
 from tolerance.spice.scopes import NamedValue, Scope
 
 _ALTER = re.compile(r"@?([^\s\[=]+)(?:\[(?:resistance|capacitance|inductance|gain|[rlc])\])?")
+_SMALL_SIGNAL_SETTING = re.compile(r"\bac|\bm\b|\bz0")  # of a source
 _CHANGES_THE_CIRCUIT = ("altermod", "alterparam", "source", "circbyline", "edit")
 _CHANGING_VARIABLES = (*SHUNTS, "gshunt", "rseries")
 
 
-class Script:
-    """Reads an `alter` that scatters a part around its value, and warns of every other change."""
+class ControlScript:
+    """The commands of a netlist's .control blocks.
+
+    An `alter` that scatters a part around its value is read as that part's tolerance. Every other
+    command that would change the circuit is warned of.
+    """
 
     def __init__(self, cards: list[Card], notices: Notices) -> None:
-        self._notices, self._functions = notices, Definition()
-        self._alters: dict[str, list[Card]] = defaultdict(list)
-        self._levels: list[Card] = []  # each `alter` of a source's DC value or waveform
-        for head, command, *rest in (card for card in cards if len(card) > 1):
-            keys = [word.key for word in rest]
-            if command.key == "define":
+        self._notices = notices
+        self._functions = Definition()  # those that `define` gives
+        self._alters: dict[str, list[Card]] = defaultdict(list)  # by the part that they change
+        self._source_alters: list[Card] = []  # of a source's DC value or its waveform
+        for head, *command in (card for card in cards if len(card) > 1):
+            verb = command[0].key
+            if verb == "define":
                 with suppress(NetlistError):  # an `alter` that needs it is then warned of
-                    add_function(self._functions, [command, *rest], Notices.ignored())
-            elif command.key == "alter" and rest:
-                target = _ALTER.fullmatch(keys[0])
-                on_source = keys[0].lstrip("@")[:1] in "vi"
-                if not on_source or re.search(r"\bac|\bm\b|\bz0", " ".join(keys)):
-                    self._alters[target[1] if target else keys[0]].append([command, *rest])
-                else:
-                    self._levels.append([command, *rest])
-            elif command.key in ("option", "options"):
-                check_directive([head._replace(text=".option"), *rest], notices)
-            if command.key in _CHANGES_THE_CIRCUIT or (
-                (command.key == "let" and "".join(keys[:1]).startswith("@"))
-                or (
-                    command.key in ("set", "option", "options") and {*keys} & {*_CHANGING_VARIABLES}
-                )
-            ):
-                self._warn([command, *rest])
+                    add_function(self._functions, command, Notices.ignored())
+            elif verb == "alter" and len(command) > 1:
+                self._add_alter(command)
+            elif verb in ("option", "options"):
+                check_directive([head._replace(text=".option"), *command[1:]], notices)
+            if _changes_the_circuit(command):
+                self._warn(command)
 
-    def altered(self, named: NamedValue) -> NamedValue:
-        """Return a part's value with the tolerance that the script gives it, if that is plain."""
+    def with_tolerance(self, named: NamedValue) -> NamedValue:
+        """Return a part's value with the tolerance that its one `alter` gives it, if any."""
         cards = self._alters.get(named.name.lower(), [])
         if len(cards) != 1 or not named.role or named.scatter or not isinstance(named.value, float):
             return named
         words = cards[0][2:]
-        words = words[1:] if words and words[0].text == "=" else words
+        if words and words[0].text == "=":
+            words = words[1:]
         doubts: list[str] = []
         scope = Scope.plain(self._functions, Notices(doubts.append, doubts.append))
         with suppress(NetlistError):
@@ -64,11 +61,23 @@ class Script:
         return named
 
     def finish(self, biased: bool) -> None:
-        """Warn of each `alter` that was not read as a tolerance. A source's counts if `biased`."""
-        for card in self._levels[:biased]:
-            self._warn(card)
+        """Warn of each `alter` that was not read as a tolerance.
+
+        The level of a source matters only if the circuit is `biased`.
+        """
+        if biased and self._source_alters:
+            self._warn(self._source_alters[0])
         for cards in self._alters.values():
             self._warn(cards[0])
+
+    def _add_alter(self, command: Card) -> None:
+        keys = [word.key for word in command[1:]]
+        is_source = keys[0].lstrip("@")[:1] in "vi"
+        if is_source and not _SMALL_SIGNAL_SETTING.search(" ".join(keys)):
+            self._source_alters.append(command)
+            return
+        target = _ALTER.fullmatch(keys[0])
+        self._alters[target[1] if target else keys[0]].append(command)
 
     def _warn(self, card: Card) -> None:
         self._notices.warn(
@@ -76,3 +85,13 @@ class Script:
             f"{join_words(card).text[:60]!r} changes the circuit, but commands are not run. Put "
             "the value or the tolerance in the netlist or in [parameters].",
         )
+
+
+def _changes_the_circuit(command: Card) -> bool:
+    """Say whether a command other than `alter` changes a part, a model or the whole circuit."""
+    verb, *arguments = (word.key for word in command)
+    if verb == "let":
+        return bool(arguments) and arguments[0].startswith("@")
+    if verb in ("set", "option", "options"):
+        return any(argument in _CHANGING_VARIABLES for argument in arguments)
+    return verb in _CHANGES_THE_CIRCUIT

@@ -37,9 +37,9 @@ def options_in(card: Card) -> Iterator[tuple[Word, Word | None]]:
     """Yield the name and the value, if any, of each option on a card that sets options."""
     words = card[1:] if card[0].key in _OPTIONS else []
     while words:
-        assigned = len(words) > 2 and words[1].text == "="
-        yield words[0], words[2] if assigned else None
-        words = words[3 if assigned else 1 :]
+        has_value = len(words) > 2 and words[1].text == "="
+        yield words[0], words[2] if has_value else None
+        words = words[3 if has_value else 1 :]
 
 
 def check_directive(card: Card, notices: Notices) -> None:

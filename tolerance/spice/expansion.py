@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, NetlistError, Notices, Word, split_settings
 from tolerance.spice.conditions import chosen_cards
-from tolerance.spice.control import Script
+from tolerance.spice.control import ControlScript
 from tolerance.spice.directives import check_directive, options_in
 from tolerance.spice.formulas import names_in
 from tolerance.spice.models import model_name
@@ -80,9 +80,9 @@ class ExpandedNetlist:
         self._count = 0
         directives = self._note_globals()
         commands = [card for card in directives if card[0].key == ".control"]
-        self._script = Script(commands, self.notices)
+        self._script = ControlScript(commands, self.notices)
         self._context = ScopeContext(
-            lambda named: resolve(self._script.altered(named)),
+            lambda named: resolve(self._script.with_tolerance(named)),
             self.notices,
             _read_stepped_params(top, self.notices),
             shares_draw,

@@ -95,9 +95,12 @@ class MeasReader:
         self._names = names
         self._lenient = lenient
         self._cards: dict[str, tuple[str, Card]] = {}  # each with the analysis that it names
+        self._repeats: dict[str, Word] = {}  # the last line of each name that is used again
         for head, *words in analyses(scope.block, "meas", "measure"):
             keyword = words.pop(0).key if words and words[0].key in ANALYSES else ""
             if words:
+                if words[0].key in self._cards:
+                    self._repeats[words[0].key] = head
                 self._cards.setdefault(words[0].key, (keyword, [head, *words]))
         self._begun: set[str] = set()
 
@@ -110,6 +113,11 @@ class MeasReader:
             if name in self._begun:
                 raise head.error(f"the .meas {name} is defined through itself")
             self._begun.add(name)
+            if name in self._repeats:
+                self._scope.notices.warn(
+                    self._repeats[name],
+                    f"an earlier .meas is called {name} too, and is the one used.",
+                )
             with head.blamed():
                 clauses = _clauses(words)
                 is_param = clauses[0][0] == "param"
@@ -136,6 +144,16 @@ class MeasReader:
         alike = [card for card in cards if card[0].key[0] == "." or head.key[0] != "."]
         earlier = [card for card in alike if order[card[0]] < order[head]]
         # Commands come after directives in this list, as a .control block runs after them.
+        since = order[earlier[-1][0]] if earlier else -1
+        between = {
+            c[0].key for c in analyses(top, "run", "setplot") if since < order[c[0]] < order[head]
+        }
+        if head.key[0] != "." and "run" in between:
+            earlier = [card for card in cards if card[0].key[0] == "."] or earlier
+        if "setplot" in between and len(cards) > 1:
+            self._scope.notices.refuse(
+                head, "setplot is not read; put this right after its analysis"
+            )
         first, *others = earlier[-1:] + cards
         while self._lenient and others and not self._is_readable(first):
             first = others.pop(0)

@@ -23,15 +23,19 @@ _DIALECTS: dict[str, dict[str, str]] = {"ngspice": {}, "pspice": _PSPICE, "ltspi
 _LONGEST = 200_000  # letters; an argument that is written twice doubles at each level
 
 
-def printed(
+def formula_text(
     formula: Value, dialect: str, number: Callable[[Value], str], signal: Callable[[int], str]
 ) -> str:
-    """Return a formula's text, given that of its numbers and symbols, or raise ValueError."""
+    """Return a formula as the text of a B source, or raise ValueError.
+
+    `number` writes each part that holds no signal, and `signal` writes the signal of an index.
+    """
 
     def text(value: Value) -> str:
         if not isinstance(value, Expression) or not holds_symbol(value):
             return f"({number(value)})"
-        name, (first, *rest) = value.function, value.operands
+        name = value.function
+        first, *rest = value.operands
         if name == "symbol" and isinstance(first, float):
             return signal(int(first))
         if name in ("table", "tbl", "pwl"):
@@ -48,8 +52,10 @@ def printed(
         form = _DIALECTS[dialect].get(name, function.ngspice if function else "")
         if name in ("And", "Or"):  # a chain of these is one node
             return reduce(form.format, operands)
-        odd = len(rest) == 1 and isinstance(rest[0], float) and rest[0] % 2 == 1
-        if dialect == "ltspice" and name in ("Pow", "pow") and odd:
+        is_odd_power = len(rest) == 1 and isinstance(rest[0], float) and rest[0] % 2 == 1
+        if (
+            dialect == "ltspice" and name in ("Pow", "pow") and is_odd_power
+        ):  # it keeps the base's sign
             return "pwr({},{})".format(*operands)
         if not function or not form or function.arguments != len(operands):
             raise ValueError(f"ngspice has no {name[:40]}(...) with {len(operands)} arguments")

@@ -133,6 +133,14 @@ def test_a_meas_reads_the_analysis_that_it_follows(case, right):
     assert [margin.worst for margin in margins[:4]] == pytest.approx(right, rel=1.2e-3)
 
 
+def test_a_command_reads_the_plot_that_is_current():
+    script = f"{DIVIDER}.dc V1 0 8 1\n.control\ndc V1 0 2 1\n{{}}\nmeas dc m MAX v(out)\n.endc\n"
+    assert nominal(problem_of(script.format("run"), "m")) == [4]
+    assert nominal(problem_of(script.format("echo"), "m")) == [1]
+    with pytest.raises(tolerance.InputError, match="setplot is not read"):
+        problem_of(script.format("setplot dc1"), "m")
+
+
 def test_a_temperature_sweep_heats_the_resistors_too():
     problem = tolerance.load_problem(CASES / "netlists" / "dc-other.toml")
     assert nominal(problem) == pytest.approx([0.6741], abs=1e-4)
@@ -163,6 +171,7 @@ def test_kinds_that_ngspice_lacks_and_their_corners():
     [
         (".dc V1 0 1 1 V2 0 1 1\n.meas dc m FIND v(out) AT=1", "only one of the 2 curves"),
         (".ac dec 1 1 10\n.meas ac m MAX v(out)", "magnitude of a phasor"),
+        (".op\n.meas op m FIND v(out)\n.meas op m FIND v(in)", "earlier .meas is called m"),
         (".dc V1 0 1 1\n.meas dc m MAX v(out)", "need only a DC sweep"),
     ],
 )

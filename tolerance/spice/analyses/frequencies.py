@@ -19,9 +19,11 @@ _FEWEST = 24  # cells of a narrow band
 _NARROW = 2.0  # a band whose ends have a smaller ratio is swept evenly
 _LEAST_WIDTH = 1e-4  # of its frequency, on each side of a single point
 _ABOVE_DC = 1e-9  # Hz. It stands in for 0 Hz, and lies below the corner of any real integrator
-_PRECISION, _FLOOR = 1e-6, 1e-10  # the error allowed, of the nearby and of the largest magnitude
+_PRECISION = 1e-6  # the error allowed, as a share of the magnitude nearby; ngspice does no better
+_FLOOR = 1e-10  # a further error allowed, as a share of the largest magnitude, for deep notches
 _ROUNDING = 1e-14  # a ratio this small is what is left of zero
-_FINER, _NARROWEST = 8, 1e-8  # a cell is cut in so many, unless it is this share of its frequency
+_FINER = 8  # the number of cells into which a rough one is cut
+_NARROWEST = 1e-8  # of its frequency: a cell this narrow resolves any crystal, and is not cut again
 _MOST_SWEEPS = 24  # in one round, each of which solves the operating point again
 
 
@@ -37,23 +39,25 @@ def first_sweep(low: float, high: float) -> str:
 
 
 def roughness(frequencies: Floats, data: Any) -> Floats:
-    """Return each cell's error as a multiple of what is allowed, for data (K, F)."""
-    x, size = np.log(frequencies / frequencies[0]), np.abs(data)
+    """Return the error of interpolating data (K, F) in each cell, as a multiple of that allowed."""
+    x = np.log(frequencies / frequencies[0])
+    size = np.abs(data)
     cells = np.arange(len(x) - 1)
     first = (cells - _STENCIL // 2 + 1).clip(0, len(x) - _STENCIL)
     reach = np.abs((x[:-1] + x[1:])[:, None] / 2 - x[first[:, None] + np.arange(_STENCIL)])
-    following = np.abs(_differences(x, data, _STENCIL)[-1])
+    following = np.abs(_divided_differences(x, data, _STENCIL)[-1])
     last = following.shape[1] - 1
     error = np.maximum(following[:, (first - 1).clip(0, last)], following[:, first.clip(0, last)])
     allowed = _PRECISION * np.maximum(size[:, :-1], size[:, 1:]) + _ROUNDING
     allowed += _FLOOR * np.minimum(size.max(axis=1, keepdims=True), 1.0)
-    found = (error * reach.prod(axis=1) / allowed).max(axis=0)
-    return np.asarray(found * (np.diff(x) > _NARROWEST))
+    multiples = (error * reach.prod(axis=1) / allowed).max(axis=0)
+    return np.asarray(multiples * (np.diff(x) > _NARROWEST))
 
 
 def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
     """Return the commands that sweep the roughest cells again, with their neighbours."""
-    wanted, widths = np.convolve(rough > 1, np.ones(3), "same") > 0, np.diff(frequencies)
+    wanted = np.convolve(rough > 1, np.ones(3), "same") > 0
+    widths = np.diff(frequencies)
     runs: list[list[int]] = []  # of cells that lie side by side and have similar widths
     for cell in np.flatnonzero(wanted).tolist():
         if runs and runs[-1][-1] == cell - 1 and 1 / 3 < widths[cell] / widths[runs[-1][0]] < 3:
@@ -71,7 +75,8 @@ def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
 def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Floats, Any]:
     """Return a sweep in which a finer one takes the place of the samples that it covers."""
     room = (finer[1] - finer[0]) / 100
-    below, above = frequencies < finer[0] - room, frequencies > finer[-1] + room
+    below = frequencies < finer[0] - room
+    above = frequencies > finer[-1] + room
     return (
         np.concatenate([frequencies[below], finer, frequencies[above]]),
         np.hstack([data[:, below], more, data[:, above]]),
@@ -80,10 +85,12 @@ def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tu
 
 def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
     """Return the data (F,) at frequencies within their range, or their slope by log f."""
-    x, wanted = np.log(frequencies / frequencies[0]), np.log(at / frequencies[0])
+    x = np.log(frequencies / frequencies[0])
+    wanted = np.log(at / frequencies[0])
     first = (np.searchsorted(x, wanted) - _STENCIL // 2).clip(0, len(x) - _STENCIL)
-    table = _differences(x, data, _STENCIL - 1)
-    value, change = table[-1][first], 0.0
+    table = _divided_differences(x, data, _STENCIL - 1)
+    value = table[-1][first]
+    change = 0.0
     for k in range(_STENCIL - 2, -1, -1):  # Horner's rule on Newton's form
         away = wanted - x[first + k]
         change = value + away * change if slope else change
@@ -91,7 +98,8 @@ def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False)
     return change if slope else value
 
 
-def _differences(x: Floats, data: Any, order: int) -> list[Any]:
+def _divided_differences(x: Floats, data: Any, order: int) -> list[Any]:
+    """Return Newton's table: the data, and their divided differences up to this order."""
     table = [data]
     for k in range(1, order + 1):
         table.append((table[-1][..., 1:] - table[-1][..., :-1]) * (1 / (x[k:] - x[:-k])))

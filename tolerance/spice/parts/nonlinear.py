@@ -23,7 +23,7 @@ from tolerance.spice.parts.behaviour import (
 from tolerance.spice.parts.heating import apply_temperature
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
-from tolerance.spice.printing import printed
+from tolerance.spice.printing import formula_text
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +78,7 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
         """Return the part for a formula, or raise NeedsSimulatorError if ngspice cannot take it."""
         dialect = "ltspice" if card.scope.ltspice else dialect
         try:
-            printed(value, dialect, str, str)
+            formula_text(value, dialect, str, str)
         except ValueError as error:
             raise card.head.beyond_the_engine(f"in {card.head.text}, {error}") from None
         sensed = (node for signal in signals if isinstance(signal, tuple) for node in signal)
@@ -100,7 +100,7 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
                 return deck.voltage(*signal)
             return signal[1:] if signal[0] == " " else f"i({deck.meters[signal][0].source})"
 
-        text = printed(self.values[0], self.dialect, deck.number, signal_text)
+        text = formula_text(self.values[0], self.dialect, deck.number, signal_text)
         ends = deck.pins(self)[:2]
         if self.quantity in "vi":
             deck.add("b", self.name, *ends, f"{self.quantity}={text}")
