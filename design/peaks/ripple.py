@@ -105,7 +105,7 @@ class SampledCurve:
         """The largest error."""
         return float(self.candidates.error.max())
 
-    def wanted(self, share: float) -> Floats:
+    def finer_frequencies(self, share: float) -> Floats:
         """Return the frequencies to add around each ripple whose height is not known to this
         `share`.
         """
@@ -130,13 +130,13 @@ class SampledCurve:
         )
 
 
-def resolved_curve(
+def sample_and_refine(
     errors: Callable[[Floats], Floats], grid: Floats, size: float, share: float
 ) -> SampledCurve:
     """Sample `errors` on `grid`, then refine until each peak's height is known to this `share`."""
     curve = SampledCurve(grid, errors(grid), True, size)
     for _ in range(MOST_ZOOMS):
-        more = curve.wanted(share)
+        more = curve.finer_frequencies(share)
         if not len(more):
             break
         curve = curve.with_samples(more, errors(more))

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from design.arrays import Floats
-from design.peaks.ripple import SampledCurve, resolved_curve
+from design.peaks.ripple import SampledCurve, sample_and_refine
 from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
@@ -48,6 +48,6 @@ def _nearest_ripples(box: Box, cases: Cases, grid: Floats) -> Floats:
         outcome = cases.offsets[row].tobytes()
         if outcome not in curves:
             errors = box.curve_of(box.points(cases.offsets[[row]])[0])
-            curves[outcome] = resolved_curve(errors, grid, box.limit.size, _PEAK_PRECISION)
+            curves[outcome] = sample_and_refine(errors, grid, box.limit.size, _PEAK_PRECISION)
         frequency[row] = curves[outcome].nearest_candidate(frequency[row])
     return frequency

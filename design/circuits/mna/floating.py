@@ -64,7 +64,8 @@ class CutsetSystem(NamedTuple):
         terms = np.append(np.arange(len(places)), crossing)
         order = eliminate(len(groups), summed_places, samples[terms])
         summed = SparseSystem(len(groups), summed_places, order)
-        return CutsetSystem(summed, groups, (2 * terms[:, None] + [0, 1]).ravel())
+        factor_rows = np.column_stack([2 * terms, 2 * terms + 1]).astype(np.int64)
+        return CutsetSystem(summed, groups, factor_rows.ravel())
 
     def solve(self, factors: Floats, sides: Any) -> Any:
         """Return what `SparseSystem.solve` does, for the equations as they were given."""

@@ -6,7 +6,7 @@ import pytest
 from design.model import PoleSigns, Values
 from design.peaks.cubic import find_peaks, mark_maxima, scan
 from design.peaks.groups import highest_rows
-from design.peaks.ripple import SampledCurve, resolved_curve
+from design.peaks.ripple import SampledCurve, sample_and_refine
 
 
 class Resonances:
@@ -41,7 +41,7 @@ def test_a_sharp_resonance_is_found_anywhere_in_a_wide_band(low):
 
 
 def test_ripple_search_finds_every_maximum_without_slopes():
-    curve = resolved_curve(np.sin, np.linspace(0, 20, 25), 1.0, 1e-10)
+    curve = sample_and_refine(np.sin, np.linspace(0, 20, 25), 1.0, 1e-10)
     frequency, error, is_peak = curve.candidates
     assert frequency[~is_peak].tolist() == [0, 20]
     assert frequency[is_peak] == pytest.approx(np.pi * np.array([0.5, 2.5, 4.5]), abs=1e-4)

@@ -60,7 +60,9 @@ class CurveSampler:
         curves = list(curves)
         rows = list(range(len(points)))
         for _ in range(MOST_ZOOMS):
-            wanted = {row: [curve.wanted(precision) for curve in curves[row]] for row in rows}
+            wanted = {
+                row: [curve.finer_frequencies(precision) for curve in curves[row]] for row in rows
+            }
             rows = [row for row in rows if any(map(len, wanted[row]))]
             if not rows:
                 break
