@@ -162,4 +162,4 @@ def _with_findings(
         for case in worse
         if verification_gap(problem, case, step.cases.error[step.cases.worst_of(case.limit[0])])
     ]
-    return session.worst_case.add_reported_cases(problem, step, Cases.join(lost)) if lost else step
+    return session.worst_case.add_cases(problem, step, Cases.join(lost)) if lost else step

@@ -52,7 +52,8 @@ def case_map(problem: ToleranceProblem, final: Step) -> Figure:
         limit = problem.limits[cases.limit[row]]
         label = style.label(naming.limit_name(limit))
         if not limit.spec.measurement.single:
-            label += f" at {format_quantity(cases.frequency[row], limit.spec.domain.unit, 5)}"
+            place = float(cases.frequency[row])
+            label += f" at {format_quantity(place, limit.spec.domain.unit, 5)}"
         labels.append(label)
     panel.set_xticks(np.arange(len(columns)) + 0.5, names, rotation=90 if upright else 0)
     panel.set_yticks(np.arange(len(rows)) + 0.5, labels)
