@@ -17,10 +17,10 @@ NEEDS_TEMPERATURE = "needs a range of temperature; add [conditions] with tempera
 _PER_KELVIN = re.compile(r"\s*/\s*(?:K|°?C|degC|℃)\b")
 
 
-def gather_terms(source: Source, key: str, table: ParameterTable) -> dict[str, Any]:
-    """Return all of a table's terms by name, as they are written."""
-    terms = {name: getattr(table, name) for name in KEYED_TERMS if getattr(table, name) is not None}
-    for name, given in table.drift.items():
+def gather_terms(source: Source, key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all the terms of an entry of [parameters] by name, as they are written."""
+    terms = {name: entry[name] for name in KEYED_TERMS if name in entry}
+    for name, given in entry.get("drift", {}).items():
         if name in terms:
             raise source.error(f"{key}.drift.{name}", f"is given as {key}.{name} too; keep one")
         if not name.strip():

@@ -38,8 +38,9 @@ def files_in(folder: Path) -> Reader:
 
 def read_file(path: str | os.PathLike[str], function: Function | None) -> ToleranceProblem:
     """Read the problem file at `path`, and the files beside it that it refers to."""
-    file, label = Path(path), os.fspath(path)
-    text = _text(label, lambda: _read(file))
+    file = Path(path)
+    label = os.fspath(path)
+    text = _read_text(label, lambda: _read(file))
     return parse_problem(text, label, files_in(file.parent), function, file.absolute().parent)
 
 
@@ -50,10 +51,10 @@ def read_stored(
     function: Function | None = None,
     revision: int = LATEST_REVISION,
 ) -> ToleranceProblem:
-    """Read the problem file `name` from among files that are named as in a run."""
-    text = _text(label, lambda: read(name))
+    """Read the problem file `name` from a stored run, whose files `read` returns."""
+    text = _read_text(label, lambda: read(name))
 
-    def kept(path: str) -> bytes:
+    def read_copy(path: str) -> bytes:
         try:
             return read(stored_name(path))
         except FileNotFoundError:
@@ -61,7 +62,7 @@ def read_stored(
                 raise
             return read(stored_name(path, LATER_RESERVED))
 
-    return parse_problem(text, label, kept, function, stored=True, revision=revision)
+    return parse_problem(text, label, read_copy, function, stored=True, revision=revision)
 
 
 def parse_problem(
@@ -80,7 +81,7 @@ def parse_problem(
     those files lie, and by default that of `label`.
     """
     source = Source(label, read, function, folder, stored, revision)
-    table = source.table("", ProblemTable, _document(source, text))
+    table = source.table("", ProblemTable, _parse_toml(source, text))
     source.specs = table.specs
     references = Parameters(source, table.parameters, table.conditions)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
@@ -125,7 +126,7 @@ def _read(file: Path) -> bytes:
         return stream.read(MOST_BYTES + 1)
 
 
-def _text(label: str, read: Callable[[], bytes]) -> str:
+def _read_text(label: str, read: Callable[[], bytes]) -> str:
     try:
         return decode(read(), label, MOST_PROBLEM_BYTES)
     except OSError as error:
@@ -135,7 +136,7 @@ def _text(label: str, read: Callable[[], bytes]) -> str:
     raise InputError(f"{label}: {reason}")
 
 
-def _document(source: Source, text: str) -> dict[str, Any]:
+def _parse_toml(source: Source, text: str) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except RecursionError:

@@ -26,9 +26,9 @@ def read_parameter_table(source: Source, key: str, entry: object) -> ParameterTa
     The table that is returned has all of its terms of drift under `drift`.
     """
     written = entry if isinstance(entry, dict) else {"value": entry}
-    table = source.table(key, ParameterTable, written)
+    table = source.table(key, ParameterTable, written, KEYED_TERMS)
     keys = {name: given for name, given in written.items() if name not in KEYED_TERMS}
-    keys["drift"] = gather_terms(source, key, table)
+    keys["drift"] = gather_terms(source, key, written)
     if table.range is not None:
         for name in NOT_WITH_A_RANGE:
             if getattr(table, name):

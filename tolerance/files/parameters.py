@@ -103,7 +103,7 @@ class Parameters:
         self._index.setdefault(name, len(self._index))
 
     def add_condition(self, name: str, ends: object) -> None:
-        """Make a parameter a condition, unless it is one. Its range replaces other scatter."""
+        """Make a parameter a condition between `ends`, unless it is one already."""
         if name in self.conditions:
             return
         table = self.tables.get(name, ParameterTable())
@@ -125,7 +125,7 @@ class Parameters:
         return f"{'conditions' if name in self.conditions else 'parameters'}.{name}"
 
     def looks_positive(self, name: str, default: float | None = None, part: bool = False) -> bool:
-        """Say whether a parameter that no field explains should stay above zero, like a part."""
+        """Guess from its unit and its tolerance whether a parameter must stay above zero."""
         table = self.tables[name]
         if name in self.conditions:
             return False  # its range is given
@@ -172,20 +172,20 @@ class Parameters:
         return False
 
     @property
-    def follow_temperature(self) -> bool:
+    def any_follows_temperature(self) -> bool:
         """Whether any parameter drifts with the temperature."""
         return any(map(follows_temperature, self.tables.values()))
 
     def field(self, key: str, given: object, unit: str, positive: bool = True) -> Value:
         """Read a field of the circuit: a quantity, a parameter's name or an expression."""
-        if not isinstance(given, str) or (
-            given not in self.tables and not _ARITHMETIC.search(given)
-        ):
-            if isinstance(given, str) and given.strip().isidentifier():
-                return self.use(key, given.strip(), unit, positive)
+        if not isinstance(given, str):
             return self._source.quantity(key, given, unit, positive)
         if given in self.tables:
             return self.use(key, given, unit, positive)
+        if given.strip().isidentifier():
+            return self.use(key, given.strip(), unit, positive)
+        if not _ARITHMETIC.search(given):
+            return self._source.quantity(key, given, unit, positive)
 
         def lookup(name: str) -> Value:
             known = name in _BUILT_IN and name not in self.tables

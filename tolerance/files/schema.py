@@ -23,11 +23,11 @@ class TableSchema(BaseModel):
 
 
 class ParameterTable(TableSchema):
+    """One parameter. `read_parameter_table` moves any term with a key of its own into `drift`."""
+
     value: Any = None
     tolerance: Any = None
     range: Any = None
-    tempco: Any = None
-    aging: Any = None
     drift: Annotated[dict[str, Any], Field(max_length=MOST_DRIFT_TERMS)] = {}
     tuning: Any = None
     min: Any = None
@@ -38,6 +38,11 @@ class ParameterTable(TableSchema):
     sigma: Any = None
     cost: Any = None
     grades: Annotated[list[Any], Field(min_length=1, max_length=100)] | None = None
+
+    @property
+    def has_value(self) -> bool:
+        """Whether a nominal value follows from it alone, without the circuit."""
+        return self.value is not None or self.range is not None
 
     @property
     def has_tolerance(self) -> bool:

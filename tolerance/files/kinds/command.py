@@ -92,7 +92,7 @@ def _check_placeholders(source: Source, texts: dict[str, str], parameters: Param
                 hint = suggestion(match[1], parameters.tables)
                 raise source.error(key, f"line {line}: unknown parameter {match[1]!r}; {hint}")
             used.add(match[1])
-    if TEMPERATURE in parameters.tables.keys() - used and parameters.follow_temperature:
+    if TEMPERATURE in parameters.tables.keys() - used and parameters.any_follows_temperature:
         used.add(TEMPERATURE)
         source.warn(
             "No template has {{temperature}}, so it acts only through the parameters' tempco."

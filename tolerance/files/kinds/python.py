@@ -19,7 +19,7 @@ from tolerance.files.parameters import Parameters
 from tolerance.files.schema import MOST_FREQUENCIES
 from tolerance.files.source import Source
 
-_STEP = 1e-6
+_STEP = 1e-6  # of finite differences: a function in double precision is smooth at this scale
 _BATCH = 256  # points in one call
 
 
@@ -32,11 +32,12 @@ class PythonTable(ExternalTable):
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> FunctionModel:
+    """Return the model that calls the user's function."""
     table = source.table("circuit", PythonTable, given)
     if table.file is not None and source.function:
         raise source.error("circuit.file", "a function was passed in as well; leave one out")
     return FunctionModel(
-        function=source.function if table.file is None else _script(source, table, table.file),
+        function=source.function if table.file is None else _read_script(source, table, table.file),
         batch=_BATCH if table.batched else 1,
         derivatives=table.derivatives,
         samples=table.samples,
@@ -44,9 +45,10 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Funct
     )
 
 
-def _script(source: Source, table: PythonTable, given: str) -> PythonScript:
+def _read_script(source: Source, table: PythonTable, given: str) -> PythonScript:
     path = relative_path(source, "circuit.file", given, upwards=True)
-    text, files = source.text("circuit.file", path), {path: source.data("circuit.file", path)}
+    text = source.text("circuit.file", path)
+    files = {path: source.data("circuit.file", path)}
     try:
         with warnings.catch_warnings(action="ignore"):
             names = symtable.symtable(text, path, "exec").get_identifiers()
@@ -70,6 +72,7 @@ def _script(source: Source, table: PythonTable, given: str) -> PythonScript:
 
 
 def _imports(code: bytes) -> set[str]:
+    """Return the names of the modules that some Python code imports."""
     names: set[str] = set()
     with suppress(SyntaxError, ValueError), warnings.catch_warnings(action="ignore"):
         for node in ast.walk(ast.parse(code)):

@@ -53,6 +53,7 @@ class SpiceTable(TableSchema):
 
 
 def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model:
+    """Return the netlist as a model: for the linear engine if it can serve, else for ngspice."""
     table = source.table("circuit", SpiceTable, given)
     if table.ports is not None and (table.output, table.source) != (None, None):
         raise source.error("circuit", "has ports, and an output or a source; give one or the other")
@@ -61,43 +62,41 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model
     engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
     timeout = read_timeout(source, table.timeout)
     needs = Needs.of(source.specs)
-    binder, expansion, circuit = _flattened(source, table, netlist, parameters, engine, needs)
+    binder, expansion, circuit = _flatten(source, table, netlist, parameters, engine, needs)
     subcircuits = [block.name.lower() for block in netlist.top.nested()]
     for name in table.subcircuits:
         source.choice("circuit.subcircuits", name.lower(), subcircuits, "subcircuit")
     if not circuit.nodes.keys() - {"0"}:
         raise source.error("circuit.file", f"{path} has no parts; its first line is a title")
-    ported = table.ports is not None or numbered_ports(circuit)
-    if table.output is not None or not (ported or needs.output):
+    has_ports = table.ports is not None or numbered_ports(circuit)
+    if table.output is not None or not (has_ports or needs.output):
         bench = with_output(source, circuit, table.output, table.source, needs)
     else:
         bench = with_ports(source, circuit, table.ports, table.z0)
-    simulated = circuit.reading.simulated and NgspiceBuilder(
-        source, expansion, circuit, bench, needs
-    )
+    builder = None
+    if circuit.reading.simulated:
+        builder = NgspiceBuilder(source, expansion, circuit, bench, needs)
     binder.supply_temperature(expansion.temperatures)
     if len(parameters) > MOST_PARAMETERS:
         raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
     binder.require_all_found()
     binder.note_constants(circuit, warn=given.get("subcircuits") != [])
-    ports, output = (
-        [port.nodes for port in bench.ports],
-        bench.names.ends(bench.names.output or "0"),
-    )
+    ports = [port.nodes for port in bench.ports]
+    output = bench.names.ends(bench.names.output or "0")
     with source.at("circuit.file"):
         expansion.finish(circuit.reading.biased)
-        require_connected(circuit, ports, [*output, *_observed(source, bench.names)])
-        if needs.bias and not simulated:
+        require_connected(circuit, ports, [*output, *_observed_nodes(source, bench.names)])
+        if needs.bias and not builder:
             require_dc_solution(circuit, ports)
     edits = tuple(include_edits(netlist, "\r\n" if b"\r" in files[path] else "\n"))
     source.rewriter = NetlistRewriter(path, files, binder.rewritable(), edits)
-    if simulated:
-        return simulated.model(parameters, timeout)
+    if builder:
+        return builder.model(parameters, timeout)
     linear = MnaCircuit(bench.parts, bench.ports, output)
     return LinearNetlist(linear, bench, tuple(parameters.tables), circuit.reading.biased)
 
 
-def _flattened(
+def _flatten(
     source: Source,
     table: SpiceTable,
     netlist: Netlist,
@@ -122,11 +121,8 @@ def _flattened(
             netlist, resolve, partial(binder.temperature, is_swept=is_swept), binder.shares_draw
         )
         biased = simulated or needs.bias or _names_a_source(parameters, expansion)
-        return (
-            binder,
-            expansion,
-            FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.timed)),
-        )
+        circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.timed))
+        return binder, expansion, circuit
 
     why = "a window or a measure is specified" if needs.timed else 'the engine is "ngspice"'
     with source.at("circuit.file"):
@@ -140,9 +136,9 @@ def _flattened(
         if engine == "builtin":
             raise source.error("circuit.engine", f'{why}, which needs ngspice; set it to "auto"')
         with for_ngspice():
-            found = read_for(simulated=True)
+            flattened = read_for(simulated=True)
     require_ngspice(source, why)
-    return found
+    return flattened
 
 
 def _names_a_source(parameters: Parameters, expansion: ExpandedNetlist) -> bool:
@@ -157,7 +153,7 @@ def _names_a_source(parameters: Parameters, expansion: ExpandedNetlist) -> bool:
     )
 
 
-def _observed(source: Source, names: Names) -> Iterator[int]:
+def _observed_nodes(source: Source, names: Names) -> Iterator[int]:
     """Yield the nodes that the specifications name, which may be the loose end of a part."""
     for spec in (spec for spec in source.specs if isinstance(spec, dict)):
         with suppress(ValueError):
@@ -167,7 +163,10 @@ def _observed(source: Source, names: Names) -> Iterator[int]:
 def read_netlist(
     source: Source, key: str, path: str, libraries: Sequence[str]
 ) -> tuple[Netlist, dict[str, bytes]]:
-    """Return the netlist at `path`, and the files that it has read, to which it adds."""
+    """Return the netlist at `path`, and the bytes of its files by name.
+
+    The netlist reads a library only when a part needs it, and then adds it to that dict.
+    """
     source.data(key, path)
     files = NetlistFiles(source, path, libraries)
     with source.at(key):

@@ -31,7 +31,10 @@ _MOST_NAMED = 12  # parts in one warning
 
 
 class ParameterBinder:
-    """Replaces values by parameters. One that scatters but is not listed becomes a fixed one."""
+    """A function that the netlist's reader calls on each value, to replace it by a parameter.
+
+    A value that scatters, but is not listed in [parameters], becomes a fixed parameter.
+    """
 
     def __init__(
         self,
@@ -41,7 +44,9 @@ class ParameterBinder:
         by_class: Mapping[str, Any],
         subcircuits: Collection[str],
     ) -> None:
-        self._source, self._parameters, self._top = source, parameters, top
+        self._source = source
+        self._parameters = parameters
+        self._top = top
         self._by_class = read_classes(source, by_class)
         self._subcircuits = {"", *map(str.lower, subcircuits)}
         self._listed: dict[str, str] = {}
@@ -57,33 +62,29 @@ class ParameterBinder:
 
     def __call__(self, named: NamedValue) -> Value:
         self.values.append(named)
-        value = self._in_a_lot(named, named.lot) if named.lot else self._bound(named)
+        value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
         is_parameter = isinstance(value, Ref) and value != named.value
         if named.role and value != 0 and not is_parameter and not self._parameters.scatters(value):
             self._constant.append(named)
         return value
 
-    def _bound(self, named: NamedValue) -> Value:
-        parameters, key = self._parameters, named.name.lower()
+    def _bind(self, named: NamedValue) -> Value:
+        """Return the value as a parameter, as a formula of parameters, or as it is."""
+        parameters = self._parameters
+        key = named.name.lower()
         # In `.param R1=1k` with `R1 a b {R1}`, the name is the .param's.
         shadowed = named.role and key in self._top.params
         listed = None if shadowed else self._listed.get(key)
-        keys, value = self._scatter(named, listed), named.value
+        keys = self._scatter_keys(named, listed)
+        value = named.value
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
         if listed is None and not keys:
             return value
         if listed is None and (shadowed or not isinstance(value, float)):
-            return self._scattered(named, keys)
+            return self._add_scatter(named, keys)
         name = listed or named.name
-        table = parameters.tables.get(name)
-        if (
-            listed
-            and table
-            and not isinstance(value, float)
-            and table.value is None
-            and table.range is None
-        ):
+        if listed and not isinstance(value, float) and not parameters.tables[name].has_value:
             raise self._source.error(
                 parameters.key_of(name),
                 f"{named.word.text} depends on another parameter; give a value, or list only one",
@@ -96,8 +97,8 @@ class ParameterBinder:
             positive = parameters.looks_positive(name, default)
         return parameters.use("circuit.file", name, named.unit or None, positive, default)
 
-    def _scatter(self, named: NamedValue, listed: str | None) -> dict[str, Any]:
-        """Return the keys that the netlist gives a value, and the others from the part's class."""
+    def _scatter_keys(self, named: NamedValue, listed: str | None) -> dict[str, Any]:
+        """Return a value's keys of tolerance and drift: the netlist's, or else its class's."""
         keys: dict[str, Any] = {}
         if named.role and named.block.name.lower() in self._subcircuits and named.value != 0:
             keys = self._by_class.get(named.role.tolerance_class, {})
@@ -106,18 +107,19 @@ class ParameterBinder:
         # Where a part follows a .param that has a figure, the .param's figure is the one meant.
         followed = 0.0 if listed else named.value
         if named.scatter or self._parameters.scatters(followed):
-            keys = _written(named.scatter)
+            keys = _tolerance_keys(named.scatter)
         drift = {term: drift[term] for term in drift if not self._parameters.drifts(followed, term)}
         return keys | {"drift": drift} if drift else keys
 
     def _declare(self, name: str, named: NamedValue, keys: dict[str, Any]) -> None:
+        """Add the parameter `name` with these keys, and note if its tolerance is its class's."""
         table = self._parameters.tables.get(name)
         if "tolerance" in keys and not named.scatter and not (table and table.has_tolerance):
             self._source.default_tolerances.append(name)
         if name not in self._parameters.conditions:
             self._parameters.declare(f"parameters.{name}", name, keys)
 
-    def _scattered(self, named: NamedValue, keys: dict[str, Any]) -> Value:
+    def _add_scatter(self, named: NamedValue, keys: dict[str, Any]) -> Value:
         """Return a value that follows a parameter, and scatters around that on its own.
 
         Its shares become a factor around 1, and its amounts a term around 0.
@@ -149,20 +151,22 @@ class ParameterBinder:
         self._declare(name, named, keys | {"value": float(relative), "fixed": True})
         return self._parameters.use("circuit.file", name, "" if relative else named.unit)
 
-    def _in_a_lot(self, named: NamedValue, lot: Lot) -> Value:
+    def _bind_in_lot(self, named: NamedValue, lot: Lot) -> Value:
         """Return value * (1 + its own share + its lot's), as PSpice adds DEV and LOT."""
-        own, amount = named.scatter, lot.scatter.amount
+        device = named.scatter
+        amount = lot.scatter.amount
         if not amount:
-            return self._bound(named)
+            return self._bind(named)
         factor: Value = 1.0
-        if own and own.relative and own.amount:
-            if amount + own.amount >= 1:
+        if device and device.relative and device.amount:
+            if amount + device.amount >= 1:
                 raise named.word.error(f"DEV and LOT take {named.name} through zero; reduce them")
-            factor, own = self._draw(f"{named.name}.scatter", named, _written(own)), None
-        value = self._bound(named._replace(scatter=own or Scatter(0.0, True)))
+            factor = self._draw(f"{named.name}.scatter", named, _tolerance_keys(device))
+            device = None
+        value = self._bind(named._replace(scatter=device or Scatter(0.0, True)))
         # The lot's parameter has the tolerance of its first part, and others are scaled to that.
         first = self._lots.setdefault(lot.name, lot.scatter)
-        shared = self._draw(lot.name, named._replace(scatter=first), _written(first))
+        shared = self._draw(lot.name, named._replace(scatter=first), _tolerance_keys(first))
         share = operation("Mult", operation("Sub", shared, 1.0), amount / first.amount)
         return operation("Mult", value, operation("Add", factor, share))
 
@@ -172,7 +176,7 @@ class ParameterBinder:
         They are if the problem file replaces its tolerance, or if a stored run was solved so.
         """
         listed = self._listed.get(name)
-        is_replaced = listed is not None and self._parameters.tables[listed].tolerance is not None
+        is_replaced = listed is not None and self._parameters.tables[listed].has_tolerance
         return is_replaced or self._source.revision < DRAWS_AT_EACH_USE
 
     def temperature(self, stated: list[float], is_swept: bool = False) -> Value | None:
@@ -184,13 +188,14 @@ class ParameterBinder:
             parameters.add_condition(TEMPERATURE, (stated or [USUAL]) * 2)
         if TEMPERATURE not in parameters.conditions:
             return None
-        own = stated[0] if len(stated) == 1 else None
-        return parameters.use("circuit.file", TEMPERATURE, default=own)
+        nominal = stated[0] if len(stated) == 1 else None
+        return parameters.use("circuit.file", TEMPERATURE, default=nominal)
 
     def supply_temperature(self, temperatures: Temperatures) -> None:
         """Let each `tempco` follow the netlist's temperatures, where the problem gives none."""
-        source, parameters = self._source, self._parameters
-        if not parameters.follow_temperature or TEMPERATURE in parameters.conditions:
+        source = self._source
+        parameters = self._parameters
+        if not parameters.any_follows_temperature or TEMPERATURE in parameters.conditions:
             return
         with source.at("circuit.file"):
             stated = temperatures.stated
@@ -224,8 +229,13 @@ class ParameterBinder:
             if isinstance(part, BehaviouralSource | SimulatedPart)
             and not any(map(self._parameters.scatters, part.numbers))
         ]
+        if warn:
+            self._warn_of_subcircuits(circuit)
+
+    def _warn_of_subcircuits(self, circuit: FlatCircuit) -> None:
+        """Warn of parts that miss their class's tolerance because they are inside a subcircuit."""
         hidden: dict[str, list[NamedValue]] = defaultdict(list)
-        for named in self._constant if warn else ():
+        for named in self._constant:
             by_class = named.role and named.role.tolerance_class in self._by_class
             left_out = named.block.name.lower() not in self._subcircuits and not named.scatter
             if by_class and left_out and not named.name.startswith(tuple(circuit.amplifiers)):
@@ -240,30 +250,32 @@ class ParameterBinder:
             )
 
     def rewritable(self) -> dict[str, tuple[Word, float | None]]:
-        """Return the text of each parameter that has one to itself, and the number there."""
+        """Return each parameter's word in the netlist and its number, unless others share it."""
         numbers = {
             named.word: named.value for named in self.values if isinstance(named.value, float)
         }
-        uses, places = Counter(named.word for named in self.values), self.places.items()
-        return {name: (w, numbers.get(w)) for name, w in places if uses[w] == 1 and w.end > 0}
+        uses = Counter(named.word for named in self.values)
+        return {
+            name: (word, numbers.get(word))
+            for name, word in self.places.items()
+            if uses[word] == 1 and word.end > 0
+        }
 
     def require_all_found(self) -> None:
         """Refuse a listed parameter that the netlist lacks, or whose value cannot be rewritten."""
-        tables, shared = self._parameters.tables, Counter(named.word for named in self.values)
+        tables = self._parameters.tables
         for name in self._listed.values():
-            if (
-                name not in self.places
-                and not name.lower().endswith(_ADDED_ENDINGS)
-                and name != TEMPERATURE
-            ):
-                known = [named.name for named in self.values]
-                raise self._source.error(
-                    self._parameters.key_of(name),
-                    "is no part of the netlist, nor a .param that a part uses; "
-                    + suggestion(
-                        name, known + [TEMPERATURE] * (name in self._parameters.conditions)
-                    ),
-                )
+            if name in self.places or name.lower().endswith(_ADDED_ENDINGS) or name == TEMPERATURE:
+                continue
+            known = [named.name for named in self.values]
+            if name in self._parameters.conditions:
+                known.append(TEMPERATURE)
+            raise self._source.error(
+                self._parameters.key_of(name),
+                "is no part of the netlist, nor a .param that a part uses; "
+                + suggestion(name, known),
+            )
+        shared = Counter(named.word for named in self.values)
         for name, word in self.places.items():
             if not tables[name].fixed and (shared[word] > 1 or word.end < 0):
                 raise self._source.error(
@@ -274,7 +286,7 @@ class ParameterBinder:
                 )
 
 
-def _written(scatter: Scatter | None) -> dict[str, Any]:
+def _tolerance_keys(scatter: Scatter | None) -> dict[str, Any]:
     """Return a netlist's tolerance as the keys that a problem file would give."""
     if not (scatter and scatter.amount):
         return {}

@@ -94,7 +94,7 @@ class NgspiceBuilder:
 
     def _refuse_unswept_drift(self, parameters: Parameters) -> None:
         """Refuse a `tempco` beside .dc temp. It is applied before ngspice starts its sweep."""
-        if self._sweeps_temperature and parameters.follow_temperature:
+        if self._sweeps_temperature and parameters.any_follows_temperature:
             with self._source.at("circuit.file"):
                 self._source.refuse(
                     "a tempco in the problem file cannot follow the netlist's .dc temp. Write it "
