@@ -15,7 +15,7 @@ from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.doubts import warn_of_doubts
 from tolerance.files.kinds import KINDS
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
 from tolerance.files.source import Function, Reader, Source
 from tolerance.files.specs import read_specs
@@ -83,7 +83,7 @@ def parse_problem(
     source = Source(label, read, function, folder, stored, revision)
     table = source.table("", ProblemTable, _parse_toml(source, text))
     source.specs = table.specs
-    references = Parameters(source, table.parameters, table.conditions)
+    references = ParameterReader(source, table.parameters, table.conditions)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
     if function and (kind != "python" or not callable(function)):
         raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')

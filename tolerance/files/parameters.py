@@ -34,7 +34,7 @@ _PART_UNITS = ("ohm", "F", "H", "m")
 _BUILT_IN: dict[str, Value] = {"pi": math.pi, "f": Expression("f")}
 
 
-class Parameters:
+class ParameterReader:
     """The reader of [parameters] and [conditions].
 
     The reader of the circuit asks it for a reference to each parameter that the circuit uses. That

@@ -14,7 +14,7 @@ from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.model import Cascade, Element, Impedance, Termination
 from design.symbolic.expressions import Value, operation
 from tolerance.errors import suggestion
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import read_range
 from tolerance.files.schema import MOST_ELEMENTS, TableSchema
 from tolerance.files.source import Source
@@ -46,7 +46,7 @@ class TouchstoneTable(TableSchema):
     tolerance: Any = None
 
 
-def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Cascade:
+def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Cascade:
     """Return the cascade that the table describes, with references to its parameters."""
     table = source.table("circuit", CascadeTable, given)
     if isinstance(table.f0, str) and table.f0 in parameters.tables:
@@ -76,7 +76,9 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Casca
     )
 
 
-def _read_termination(source: Source, key: str, given: Any, parameters: Parameters) -> Termination:
+def _read_termination(
+    source: Source, key: str, given: Any, parameters: ParameterReader
+) -> Termination:
     if not isinstance(given, dict):
         return parameters.field(key, given, "ohm")
     table = source.table(key, TerminationTable, given)
@@ -91,7 +93,7 @@ def _read_termination(source: Source, key: str, given: Any, parameters: Paramete
 
 
 def _read_element(
-    source: Source, key: str, given: dict[str, Any], parameters: Parameters, f0: float | None
+    source: Source, key: str, given: dict[str, Any], parameters: ParameterReader, f0: float | None
 ) -> Element | MeasuredNetwork:
     if "type" not in given:
         raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
@@ -129,7 +131,7 @@ def _read_element(
 
 
 def _read_touchstone(
-    source: Source, key: str, table: TouchstoneTable, parameters: Parameters
+    source: Source, key: str, table: TouchstoneTable, parameters: ParameterReader
 ) -> MeasuredNetwork:
     """Read a two-port as it is, or as one part that was measured in series."""
     measured = _read_data(source, f"{key}.file", table.file, ports=2)

@@ -11,7 +11,7 @@ from tolerance.external.results import FORMATS, ResultFile, format_of
 from tolerance.external.simulator import Simulator
 from tolerance.external.templates import PLACEHOLDER, Templates
 from tolerance.files.kinds.external import ExternalTable, common_fields, read_timeout, relative_path
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.source import Source
 from tolerance.problem.parameter import TEMPERATURE
 
@@ -29,7 +29,7 @@ class CommandTable(ExternalTable):
     timeout: Any = 60
 
 
-def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Simulator:
+def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Simulator:
     """Return the model that runs the user's command for each outcome."""
     table = source.table("circuit", CommandTable, given)
     command = _read_command(source, table.command)
@@ -82,7 +82,7 @@ def _read_templates(source: Source, given: object) -> Templates:
     return Templates({path: (source.data(key, path), source.text(key, path)) for path in paths})
 
 
-def _check_placeholders(source: Source, texts: dict[str, str], parameters: Parameters) -> None:
+def _check_placeholders(source: Source, texts: dict[str, str], parameters: ParameterReader) -> None:
     """Refuse a placeholder that is no parameter, and a parameter that has no placeholder."""
     used = set()
     for key, text in texts.items():

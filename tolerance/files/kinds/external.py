@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from design.responses import Response
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 
@@ -25,7 +25,7 @@ class ExternalTable(TableSchema):
 
 
 def common_fields(
-    source: Source, table: ExternalTable, parameters: Parameters, step: float
+    source: Source, table: ExternalTable, parameters: ParameterReader, step: float
 ) -> dict[str, Any]:
     """Return the arguments of an `ExternalModel`, and mark every parameter as used."""
     for name in parameters.tables:

@@ -11,7 +11,7 @@ from design.circuits.cascade.elements.cavities import coupled_cavities
 from design.circuits.multiplexer import Multiplexer
 from design.symbolic.expressions import Value
 from tolerance.errors import suggestion
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 
@@ -30,7 +30,7 @@ class MultiplexerTable(TableSchema):
     channels: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=_MOST_CHANNELS)]
 
 
-def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Multiplexer:
+def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Multiplexer:
     """Return the multiplexer that the table describes, and declare its channels' parameters."""
     table = source.table("circuit", MultiplexerTable, given)
     channels = tuple(
@@ -52,7 +52,7 @@ def _read_channel(
     number: int,
     channel: dict[str, Any],
     defaults: dict[str, Any],
-    parameters: Parameters,
+    parameters: ParameterReader,
 ) -> dict[str, Value]:
     """Return the fields of one channel, taking those that it leaves out from the `defaults`."""
     place = f"circuit.channels[{number}]"

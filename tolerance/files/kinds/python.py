@@ -15,7 +15,7 @@ from tolerance.errors import suggestion
 from tolerance.external.functions import FunctionModel
 from tolerance.external.scripts import PythonScript
 from tolerance.files.kinds.external import ExternalTable, common_fields, relative_path
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_FREQUENCIES
 from tolerance.files.source import Source
 
@@ -31,7 +31,7 @@ class PythonTable(ExternalTable):
     samples: Annotated[int, Field(ge=5, le=MOST_FREQUENCIES)] = 401
 
 
-def read(source: Source, given: dict[str, Any], parameters: Parameters) -> FunctionModel:
+def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> FunctionModel:
     """Return the model that calls the user's function."""
     table = source.table("circuit", PythonTable, given)
     if table.file is not None and source.function:

@@ -15,10 +15,10 @@ from design.model import Model
 from tolerance.files.kinds.external import read_timeout
 from tolerance.files.netlists.binding import ParameterBinder
 from tolerance.files.netlists.libraries import NetlistFiles
-from tolerance.files.netlists.needs import Needs
+from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
 from tolerance.files.source import Source
 from tolerance.spice.analyses.dc import measures_over_temperature
@@ -52,7 +52,7 @@ class SpiceTable(TableSchema):
     timeout: Any = 60
 
 
-def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model:
+def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Model:
     """Return the netlist as a model: for the linear engine if it can serve, else for ngspice."""
     table = source.table("circuit", SpiceTable, given)
     if table.ports is not None and (table.output, table.source) != (None, None):
@@ -61,7 +61,7 @@ def read(source: Source, given: dict[str, Any], parameters: Parameters) -> Model
     netlist, files = read_netlist(source, "circuit.file", path, table.libraries)
     engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
     timeout = read_timeout(source, table.timeout)
-    needs = Needs.of(source.specs)
+    needs = NetlistUse.of(source.specs)
     binder, expansion, circuit = _flatten(source, table, netlist, parameters, engine, needs)
     subcircuits = [block.name.lower() for block in netlist.top.nested()]
     for name in table.subcircuits:
@@ -100,9 +100,9 @@ def _flatten(
     source: Source,
     table: SpiceTable,
     netlist: Netlist,
-    parameters: Parameters,
+    parameters: ParameterReader,
     engine: str,
-    needs: Needs,
+    needs: NetlistUse,
 ) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
     """Read the parts for the linear engine if that can serve, and else for ngspice."""
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
@@ -141,7 +141,7 @@ def _flatten(
     return flattened
 
 
-def _names_a_source(parameters: Parameters, expansion: ExpandedNetlist) -> bool:
+def _names_a_source(parameters: ParameterReader, expansion: ExpandedNetlist) -> bool:
     """Say whether a parameter or a condition is a source's DC value, or a .param on a source."""
     listed = {name.lower() for name in parameters.tables}
     conditions = {name.lower() for name in parameters.conditions}

@@ -10,7 +10,7 @@ from design.symbolic.expressions import Expression, Ref, Value, operation
 from tolerance.errors import suggestion
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.classes import read_classes
-from tolerance.files.parameters import Parameters
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import read_range
 from tolerance.files.source import Source
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE
@@ -39,7 +39,7 @@ class ParameterBinder:
     def __init__(
         self,
         source: Source,
-        parameters: Parameters,
+        parameters: ParameterReader,
         top: Definition,
         by_class: Mapping[str, Any],
         subcircuits: Collection[str],

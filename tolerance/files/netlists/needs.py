@@ -8,7 +8,7 @@ from design.responses import Response
 from design.specs.measurements import MEASUREMENTS
 
 
-class Needs(NamedTuple):
+class NetlistUse(NamedTuple):
     """The parts of a netlist that the specifications depend on."""
 
     bias: bool  # the sources' DC values
@@ -19,7 +19,7 @@ class Needs(NamedTuple):
     measures: tuple[tuple[int, str], ...]  # a specification's number, and the name of its .meas
 
     @staticmethod
-    def of(specs: list[Any]) -> Needs:
+    def of(specs: list[Any]) -> NetlistUse:
         """Look through [[specs]] tables that have not been validated yet."""
         tables = [spec if isinstance(spec, dict) else {} for spec in specs]
         reads = [
@@ -29,7 +29,7 @@ class Needs(NamedTuple):
         ]
         ratios = [table for _, table, response in reads if response.type.is_ratio]
         levels = [table for _, table, response in reads if response.type.is_level]
-        return Needs(
+        return NetlistUse(
             bias=bool(levels),
             output=any(not table.keys() & {"output", "of"} for table in ratios),
             source=any("input" not in table for table in ratios),

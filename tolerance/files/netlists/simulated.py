@@ -9,8 +9,8 @@ from dataclasses import replace
 from design.symbolic.expressions import Ref
 from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
 from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
-from tolerance.files.netlists.needs import Needs
-from tolerance.files.parameters import Parameters
+from tolerance.files.netlists.needs import NetlistUse
+from tolerance.files.parameters import ParameterReader
 from tolerance.files.source import Source
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
@@ -50,7 +50,7 @@ class NgspiceBuilder:
         expansion: ExpandedNetlist,
         circuit: FlatCircuit,
         bench: Bench,
-        needs: Needs,
+        needs: NetlistUse,
     ) -> None:
         self._source = source
         self._needs = needs
@@ -72,7 +72,7 @@ class NgspiceBuilder:
                 reader.read(name)
         self._measures = reader.lines
 
-    def model(self, parameters: Parameters, timeout: float) -> Ngspice:
+    def model(self, parameters: ParameterReader, timeout: float) -> Ngspice:
         """Return the model, which gives each outcome `timeout` seconds."""
         self._refuse_unswept_drift(parameters)
         kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
@@ -92,7 +92,7 @@ class NgspiceBuilder:
             runs_nominal=not self._source.stored,
         )
 
-    def _refuse_unswept_drift(self, parameters: Parameters) -> None:
+    def _refuse_unswept_drift(self, parameters: ParameterReader) -> None:
         """Refuse a `tempco` beside .dc temp. It is applied before ngspice starts its sweep."""
         if self._sweeps_temperature and parameters.any_follows_temperature:
             with self._source.at("circuit.file"):

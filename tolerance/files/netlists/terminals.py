@@ -8,7 +8,7 @@ from typing import Any
 
 from design.circuits.mna.model import Port
 from design.symbolic.expressions import operation
-from tolerance.files.netlists.needs import Needs
+from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import Source
 from tolerance.spice.bench import Bench
@@ -53,7 +53,7 @@ def input_of(source: Source, amplitudes: Mapping[str, complex], driver: str | No
 
 
 def with_output(
-    source: Source, circuit: FlatCircuit, output: object, driver: str | None, needs: Needs
+    source: Source, circuit: FlatCircuit, output: object, driver: str | None, needs: NetlistUse
 ) -> Bench:
     """Return the bench whose gain is the voltage at `output` over that of the source `driver`."""
     parts = dict(circuit.parts)
