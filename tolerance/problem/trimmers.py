@@ -22,7 +22,8 @@ class Trimmers(NamedTuple):
     @staticmethod
     def of(parameters: Sequence[Parameter]) -> Trimmers | None:
         """Collect the parameters' tuning ranges, if they have any."""
-        if not (tuned := [i for i, p in enumerate(parameters) if any(p.tuning)]):
+        tuned = [i for i, p in enumerate(parameters) if any(p.tuning)]
+        if not tuned:
             return None
         low, high = np.array([p.tuning for p in parameters]).T
         relative = np.array([p.relative_tuning for p in parameters])
