@@ -37,7 +37,7 @@ class Domain(ABC):
         """The range within which a worst case may move, or None if the frequencies are fixed."""
         return None
 
-    def reported(self, place: float) -> dict[str, float | None]:
+    def place_fields(self, place: float) -> dict[str, float | None]:
         """Return a place under the keys "frequency" and "time", with None for what it is not."""
         return {axis: place if axis == self.axis else None for axis in ("frequency", "time")}
 
@@ -46,7 +46,7 @@ class Domain(ABC):
         """Return about `count` rising frequencies that cover the domain, with any `marks` in it."""
 
     @abstractmethod
-    def survey(
+    def scan_for_peaks(
         self, curves: Curves, point: Floats, cells: int, kinks: Floats
     ) -> tuple[Floats, Floats]:
         """Return a grid that resolves the curve at `point`, and the samples that lie at maxima."""
@@ -65,7 +65,7 @@ class Points(Domain):
     def grid(self, count: int, marks: Floats | Sequence[float] = ()) -> Floats:
         return np.unique(self.frequencies)
 
-    def survey(
+    def scan_for_peaks(
         self, curves: Curves, point: Floats, cells: int, kinks: Floats
     ) -> tuple[Floats, Floats]:
         return self.grid(cells), self.grid(cells)
@@ -101,7 +101,7 @@ class Band(Domain):
         kept = (inner > low + apart) & (inner < high - apart) & (np.diff(inner, prepend=0) > apart)
         return np.concatenate([[low], inner[kept], [high]])
 
-    def survey(
+    def scan_for_peaks(
         self, curves: Curves, point: Floats, cells: int, kinks: Floats
     ) -> tuple[Floats, Floats]:
         grid = self.even_grid(cells)

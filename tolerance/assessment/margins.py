@@ -142,7 +142,7 @@ def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, 
     return {
         "spec": box.limit.spec.name,
         "side": box.limit.side,
-        **box.limit.spec.domain.reported(float(case.frequency[0])),
+        **box.limit.spec.domain.place_fields(float(case.frequency[0])),
         "offsets": {
             p.name: offsets[p.name]
             for p in problem.parameters

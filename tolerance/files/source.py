@@ -131,7 +131,7 @@ class Source:
             key += f"[{part + 1}]" if isinstance(part, int) else f".{part}"
         raise self.error(key.lstrip("."), _explain(first, schema, further_keys))
 
-    def kept(self, path: str) -> bytes:
+    def read_and_keep(self, path: str) -> bytes:
         """Read the file at `path` and keep it with the problem, or raise OSError or ValueError."""
         name = stored_name(path)
         if name not in self.files:
@@ -143,7 +143,7 @@ class Source:
     def data(self, key: str, path: str) -> bytes:
         """Return the bytes of the file that `key` names, and keep it with the problem."""
         try:
-            return self.kept(path)
+            return self.read_and_keep(path)
         except (OSError, ValueError) as error:
             reason = getattr(error, "strerror", None) or error
             raise self.error(

@@ -63,7 +63,7 @@ class ToleranceRegion(NamedTuple):
         """Each half-width: a share if the tolerance is relative, and else in SI units."""
         return self.relative + self.absolute
 
-    def resized(self, sizes: Floats) -> ToleranceRegion:
+    def with_sizes(self, sizes: Floats) -> ToleranceRegion:
         """Return the region with other `sizes`, each of which stays relative or absolute."""
         relative = self.relative > 0
         return self._replace(relative=sizes * relative, absolute=sizes * ~relative)

@@ -129,7 +129,7 @@ def _tolerances(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
     """Return the tolerances that a step was searched with. In `assign` they change."""
     if step.tolerances is None:
         return problem.tolerances
-    return problem.tolerances.resized(step.tolerances)
+    return problem.tolerances.with_sizes(step.tolerances)
 
 
 def _cases_to_plot(step: Step, most: int) -> Cases:

@@ -56,7 +56,7 @@ class Box(ToleranceBox):
 
     def resolving_grid(self, cells: int) -> tuple[Floats, Floats]:
         """Return a grid that resolves the error at the box's centre, and its peaks' samples."""
-        return self.limit.spec.domain.survey(self.curves, self.centre, cells, self.kinks)
+        return self.limit.spec.domain.scan_for_peaks(self.curves, self.centre, cells, self.kinks)
 
     def curve_of(self, point: Floats) -> Callable[[Floats], Floats]:
         """Return the error at one parameter point, as a function of frequency."""

@@ -94,7 +94,7 @@ def test_the_region_s_derivatives_agree_with_differences(seed):
         step = 1e-6 * x * (np.arange(4) == i)
         change = region.outcomes(x + step, offsets) - region.outcomes(x - step, offsets)
         assert total[:, i] == pytest.approx((slopes * change).sum(1) / (2 * step[i]), rel=1e-6)
-    wider = region.resized(region.sizes * np.exp(1e-6 * (np.arange(4) == 0)))
+    wider = region.with_sizes(region.sizes * np.exp(1e-6 * (np.arange(4) == 0)))
     change = (wider.outcomes(x, offsets) - box.points(offsets))[:, 0] * slopes[:, 0] / 1e-6
     assert box.by_log_tolerance(offsets, total)[:, 0] == pytest.approx(change, rel=1e-4)
 

@@ -48,7 +48,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
             path = relative_path(source, "circuit.command", word)
             is_output = path == result or path.endswith((".log", ".out"))
             if not is_output and path not in templates.files:
-                files[path] = source.kept(path)
+                files[path] = source.read_and_keep(path)
     timeout = read_timeout(source, table.timeout)
     source.rewriter = templates if templates.files else None
     return Simulator(

@@ -66,7 +66,7 @@ def _read_script(source: Source, table: PythonTable, given: str) -> PythonScript
             beside = posixpath.join(posixpath.dirname(path), f"{module}.py")
             with suppress(OSError, ValueError):
                 if beside not in files:
-                    files[beside] = source.kept(beside)
+                    files[beside] = source.read_and_keep(beside)
                     waiting.append(beside)
     return PythonScript(path, table.function, text, files, source.folder)
 

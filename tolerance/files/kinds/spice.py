@@ -121,12 +121,12 @@ def _flatten(
             netlist, resolve, partial(binder.temperature, is_swept=is_swept), binder.shares_draw
         )
         biased = simulated or needs.bias or _names_a_source(parameters, expansion)
-        circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.timed))
+        circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.has_waveforms))
         return binder, expansion, circuit
 
-    why = "a window or a measure is specified" if needs.timed else 'the engine is "ngspice"'
+    why = "a window or a measure is specified" if needs.has_waveforms else 'the engine is "ngspice"'
     with source.at("circuit.file"):
-        if engine != "ngspice" and not needs.timed:
+        if engine != "ngspice" and not needs.has_waveforms:
             undo = parameters.snapshot()
             try:
                 return read_for(simulated=False)

@@ -53,7 +53,7 @@ class NetlistFiles:
 
     def read(self, path: str) -> str:
         """Return the text of a netlist or a library, and keep the file with the problem."""
-        data = self._source.kept(path)
+        data = self._source.read_and_keep(path)
         require_netlist(data, path)
         text = decode(data, path)
         self.data[path] = data
@@ -98,7 +98,7 @@ class NetlistFiles:
     @cached_property
     def _record(self) -> dict[str, str] | None:
         with suppress(OSError, ValueError, AttributeError):
-            record = json.loads(self._source.kept(self._record_name))
+            record = json.loads(self._source.read_and_keep(self._record_name))
             return {question: str(path) for question, path in record.items()}
         return None
 

@@ -43,7 +43,7 @@ class NetlistUse(NamedTuple):
         )
 
     @property
-    def timed(self) -> bool:
+    def has_waveforms(self) -> bool:
         """Whether the sources' waveforms may be needed, which only ngspice follows."""
         return self.windows or bool(self.measures)
 

@@ -55,7 +55,7 @@ class NgspiceBuilder:
         self._source = source
         self._needs = needs
         with source.at("circuit.file"), for_ngspice():
-            setup = read_setup(expansion, circuit.nodes, needs.timed)
+            setup = read_setup(expansion, circuit.nodes, needs.has_waveforms)
         temperature = expansion.temperatures.actual
         self._bench = replace(
             bench,

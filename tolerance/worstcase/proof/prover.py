@@ -81,7 +81,7 @@ class ProofSubject:
             if frontier.stuck is not None and not self.limit:
                 return "a pole may reach the imaginary axis, the origin or infinity"
             if frontier.stuck is not None and self.limit:
-                at = self.limit.spec.domain.reported(frontier.stuck[-1])["frequency"]
+                at = self.limit.spec.domain.place_fields(frontier.stuck[-1])["frequency"]
                 near = "" if at is None else f" near {format_quantity(at, 'Hz', 5)}"
                 return f"the response has no smooth, finite value for some outcome{near}"
         return ""
