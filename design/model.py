@@ -62,6 +62,9 @@ class Usage(NamedTuple):
     positive: Bools  # (n,) those that stay above zero in every design and outcome
     responses: tuple[Response, ...]
     span: tuple[float, float]  # of the specified frequencies
+    low: Floats = np.empty(0)  # (n,) the least value of each parameter in any outcome
+    high: Floats = np.empty(0)
+    conditions: Bools = np.empty(0, bool)  # (n,) the parameters that are operating conditions
 
 
 UNUSED = Usage(np.empty(0), np.empty(0), np.empty(0, bool), (), (0.0, 0.0))  # until `prepared`
@@ -213,6 +216,17 @@ class Model(ABC):
         `store`. It then gives NaN for an outcome whose call fails, in place of an error.
         """
         return self
+
+    def state_count(self, points: Floats) -> int:
+        """Return the largest number of stable operating points that any of these outcomes has.
+
+        A response's `state` chooses among them. An outcome with fewer answers with its first.
+        """
+        return 1
+
+    def review(self, points: Floats) -> list[str]:
+        """Return warnings on how a run's outcomes were evaluated, given its worst ones."""
+        return []
 
     def own_frequencies(
         self, points: Floats, response: Response | None = None

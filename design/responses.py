@@ -18,6 +18,7 @@ from design.symbolic.graph import Node, Real
 # response, and nothing that rounding leaves meaningful is cut off.
 POWER_FLOOR = 1e-30
 _MOST_DECIBELS = -10 * math.log10(POWER_FLOOR)
+MOST_STATES = 8  # of one outcome, which are those of three independent latches
 _DB = 10 / math.log(10)
 
 # The first four are SPICE's own names. A response of the analysis "measure" is a .meas line, which
@@ -105,6 +106,7 @@ class Response(NamedTuple):
     window: tuple[float, float] | None = None  # the times over which a level is followed
     bench: str = ""  # the test bench that gives it; "" for the problem's own circuit
     custom: bool = False  # the model defines it, so its name means nothing, even if it is "power"
+    state: int = 0  # the stable operating point that it is taken at, where there are several
 
     @property
     def type(self) -> ResponseType:
@@ -127,7 +129,8 @@ class Response(NamedTuple):
         driven = f"from_{self.input}" if self.input else ""
         during = "{:.12g}_to_{:.12g}_s".format(*self.window) if self.window else ""
         bench = f"on_{self.bench}" if self.bench else ""
-        words = self.name, self.channel, self.of, driven, during, bench
+        state = f"in_state_{self.state}" if self.state else ""
+        words = self.name, self.channel, self.of, driven, during, bench, state
         return "_".join(str(word) for word in words if word)
 
 

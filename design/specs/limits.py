@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Floats, Ints
 from design.model import Derivatives, Model, PoleSigns, Response, Values
 from design.specs.domains import Band, Domain, Nowhere, Points, Window
 from design.specs.masks import Mask
@@ -105,8 +105,25 @@ class Limit:
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
         """Return the error and its derivatives, shaped as by `Model.evaluate`."""
-        values = self.spec.measurement.evaluate(model, points, frequencies, derivatives)
-        return self.errors_of(values, frequencies)
+        states = self.spec.measurement.evaluate_states(model, points, frequencies, derivatives)
+        return self.errors_of(self.worst_of(states), frequencies)
+
+    def worst_of(self, states: Sequence[Values]) -> Values:
+        """Return the values of whichever stable operating point is worst, at each place."""
+        if len(states) == 1:
+            return states[0]
+        rows, columns = np.indices(states[0].value.shape)
+        worst = self.worst_state(states), rows, columns
+        value, by_frequency, by_parameter = zip(*states, strict=True)
+        return Values(
+            np.array(value)[worst],
+            None if by_frequency[0] is None else np.array(by_frequency)[worst],
+            None if by_parameter[0] is None else np.array(by_parameter)[worst],
+        )
+
+    def worst_state(self, states: Sequence[Values]) -> Ints:
+        """Return the number of the worst state at each place. One without a value is the worst."""
+        return np.asarray(np.argmax([self.sign * state.value for state in states], axis=0))
 
     def errors_of(self, values: Values, frequencies: Floats) -> Values:
         """Turn measured values, and any derivatives that they have, into errors."""

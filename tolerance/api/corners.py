@@ -68,7 +68,7 @@ def corner_files(
     for number, case in enumerate(list(distinct.values())[:_MOST_CORNERS], 1):
         at = case.frequency if case.time is None else case.time
         try:
-            text = _netlist(problem, case.values, specs[case.spec], at)
+            text = _netlist(problem, case.values, specs[case.spec], at, case.side)
         except ModelError:  # the result says that this outcome has no value
             continue
         if text is None:
@@ -83,6 +83,13 @@ def _netlist(
     values: Mapping[str, float],
     spec: Specification,
     at: float | None,
+    side: str = "",
 ) -> str | None:
     point = np.array([values[name] for name in problem.names], dtype=float)
-    return problem.model.netlist(point, spec.measurement, spec.domain.span, at)
+    measurement = spec.measurement
+    limit = next((x for x in problem.limits if x.spec == spec and x.side == side), None)
+    if limit and problem.model.state_count(point[None]) > 1:
+        place = np.array([spec.domain.span[1] if at is None else at])
+        states = measurement.evaluate_states(problem.model, point[None], place)
+        measurement = measurement.in_state(limit.worst_state(states).item())
+    return problem.model.netlist(point, measurement, spec.domain.span, at)

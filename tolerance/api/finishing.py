@@ -130,6 +130,14 @@ def _add_stability(draft: ResultDraft) -> None:
         draft.sections.append(StabilityCheck(pole))
 
 
+def _review_model(draft: ResultDraft) -> None:
+    """Let the model check how it was evaluated, at each limit's worst case."""
+    names = draft.problem.names
+    worst = dict.fromkeys(tuple(margin.values[name] for name in names) for margin in draft.margins)
+    if worst:
+        draft.warnings += draft.session.problem.model.review(np.array(list(worst), dtype=float))
+
+
 def _add_extreme_values(draft: ResultDraft) -> None:
     values = draft.values
     vanished = [p.name for p in draft.session.problem.parameters if p.vanished(values[p.name])]
@@ -194,6 +202,7 @@ _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _add_margins,
     _add_tuning,
     _add_stability,
+    _review_model,
     _add_extreme_values,
     _compare_with_start,
     _store_centered_netlist,

@@ -59,7 +59,8 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     if not varies.any():
         return RssEstimate(worst)
 
-    value, _, by_parameter = limit.spec.measurement.evaluate(box.model, origin[None], at, "all")
+    states = limit.spec.measurement.evaluate_states(box.model, origin[None], at, "all")
+    value, _, by_parameter = limit.worst_of(states)
     assert by_parameter is not None
     response = float(value[0, 0])
     slopes = np.where(varies, by_parameter[0, 0], 0.0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 import math
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
@@ -105,6 +105,11 @@ class CallCache:
         for point, output in self.store.stored(self.responses) if self.store else ():
             self._known[point.tobytes(), b"", False] = output
         self.log.calls += len(self._known)
+
+    @property
+    def known_outputs(self) -> Iterable[Output]:
+        """The outputs that are remembered."""
+        return self._known.values()
 
     def outputs(self, points: Floats, grids: Sequence[Floats], derivatives: bool) -> list[Output]:
         """Return each point's output at its grid's frequencies. Only a new one costs a call."""

@@ -142,6 +142,7 @@ class ToleranceProblem:
     @property
     def usage(self) -> Usage:
         """How the problem uses its model."""
+        ends = [self.tolerances.ends(self.start, side) for side in (-1.0, 0.0, 1.0)]
         return Usage(
             start=self.start,
             spread=self.tolerances.half_widths(self.start),
@@ -150,6 +151,9 @@ class ToleranceProblem:
                 dict.fromkeys(r for spec in self.specs for r in spec.measurement.responses)
             ),
             span=span_of(self.specs),
+            low=np.min(ends, axis=(0, 1)),
+            high=np.max(ends, axis=(0, 1)),
+            conditions=self.tolerances.conditions,
         )
 
     def named(self, values: Floats) -> dict[str, float]:

@@ -13,6 +13,7 @@ import pyarrow.parquet as pq
 
 from design.arrays import Floats
 from design.model import Response
+from design.responses import MOST_STATES
 from tolerance.errors import InputError
 from tolerance.external.calls import Output
 from tolerance.runs.folder import Folder
@@ -40,7 +41,8 @@ class CallTable:
 
     def stored(self, responses: Sequence[Response]) -> Iterator[tuple[Floats, Output]]:
         """Return the point and the output of each call that the run has stored."""
-        by_label = {response.label: response for response in responses}
+        in_states = (r._replace(state=state) for r in responses for state in range(MOST_STATES))
+        by_label = {response.label: response for response in in_states}
         traces_by_point: dict[bytes, dict[Response, Trace]] = {}
         for name in self._folder.names():
             try:

@@ -12,7 +12,7 @@ from design.symbolic.expressions import Expression, Value
 from tolerance.errors import suggestion
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import ANALYSES
-from tolerance.spice.analyses.operating_point import OperatingPoint
+from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.cards import Card, NetlistError, Word, join_words
 from tolerance.spice.formulas import holds_symbol, names_in, symbol
 from tolerance.spice.names import Names
@@ -121,7 +121,7 @@ class MeasReader:
             with head.blamed():
                 clauses = _clauses(words)
                 is_param = clauses[0][0] == "param"
-                analysis = OperatingPoint() if is_param else self._analysis(keyword, head)
+                analysis = BiasAnalysis() if is_param else self._analysis(keyword, head)
                 self.lines[name] = self._line(analysis, clauses)
             self._warn_of_doubts(self.lines[name], head)
         return self.lines[name]
@@ -136,7 +136,7 @@ class MeasReader:
         kinds = [keyword] if keyword else list(ANALYSES)
         cards = analyses(top, *kinds)
         if keyword == "op":
-            return OperatingPoint()
+            return BiasAnalysis()
         if not cards:
             raise ValueError(f"this .meas needs a .{kinds[0]} line for its range; add one")
         if not keyword:  # an operating point is the last choice, as it has nothing to look along

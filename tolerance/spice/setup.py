@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from design.symbolic.expressions import Value
+from design.symbolic.expressions import Value, operation
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, Notices, Word, join_words
 from tolerance.spice.deck import Deck
@@ -29,15 +29,24 @@ _START = re.compile(
 _TIGHT = 1e-6
 _STEPS = 1000  # of a transient whose step is not given
 _FEWEST_STEPS = 50  # as in SPICE
+_SHORTER = 2.1  # not whole, so that a finer step does not sample a sine at the same phases again
+_DEFAULTS = {"reltol": 1e-3, "trtol": 7.0}  # of ngspice
+
+
+class Refinement(NamedTuple):
+    """How many times a transient has been made finer than its netlist asks for."""
+
+    steps: int = 0  # each divides the longest step by _SHORTER
+    tolerances: int = 0  # each divides the error that one step may make by ten
 
 
 class Transient(NamedTuple):
-    """A transient analysis, in seconds."""
+    """The times of a transient analysis, in seconds."""
 
     step: float
     stop: float
     start: float = 0.0
-    longest: float = 0.0  # step, if the netlist sets one
+    longest: float = 0.0  # the longest step, if the netlist sets one
     skips_bias: bool = False  # SPICE's uic
 
     @staticmethod
@@ -46,19 +55,25 @@ class Transient(NamedTuple):
 
     @property
     def steps(self) -> float:
-        """How many steps it takes at least."""
+        """The least number of steps that it takes."""
         return self.stop / self._longest
 
     @property
     def _longest(self) -> float:
         return self.longest or min(self.step, (self.stop - self.start) / _FEWEST_STEPS)
 
-    def command(self, start: float, stop: float) -> str:
-        """Return the command that runs at this one's steps, and keeps the times between these."""
-        longest = min(self._longest, stop / _FEWEST_STEPS)
+    def longest_step(self, stop: float, refinement: Refinement) -> float:
+        """Return the longest step of a run that ends at `stop`."""
+        return float(min(self._longest, stop / _FEWEST_STEPS) / _SHORTER**refinement.steps)
+
+    def command(self, start: float, stop: float, refinement: Refinement) -> str:
+        """Return the command that runs up to `stop`, and keeps the samples from `start` on."""
+        longest = self.longest_step(stop, refinement)
         first = max(0.0, start - 2 * longest)
+        # ngspice takes a PULSE's default edges from this step, so it is never refined.
         step = min(self.step, stop / _FEWEST_STEPS)
-        return f"tran {step!r} {stop!r} {first!r} {longest!r}" + " uic" * self.skips_bias
+        command = f"tran {step!r} {stop!r} {first!r} {longest!r}"
+        return f"{command} uic" if self.skips_bias else command
 
 
 @dataclass(frozen=True)
@@ -68,6 +83,8 @@ class Setup:
     options: tuple[tuple[str, Value | str], ...] = (("noopac", ""),)
     starts: tuple[tuple[str, int, Value], ...] = ()  # .ic or .nodeset, a node and its voltage
     transient: Transient | None = None
+    refinement: Refinement = Refinement()  # noqa: RUF009 (it is immutable)
+    state: tuple[tuple[int, float], ...] = ()  # nodes and voltages that choose an operating point
 
     @property
     def tight(self) -> str:
@@ -75,12 +92,34 @@ class Setup:
         given = dict(self.options).get("reltol")
         return "" if isinstance(given, float) and given < _TIGHT else f".option reltol={_TIGHT}\n"
 
+    def refined_options(self) -> tuple[tuple[str, Value | str], ...]:
+        """Return the options with the tolerances of a refined transient.
+
+        A step's error is bounded by trtol * reltol. The refinements tighten them in turn, since a
+        very tight reltol keeps the iteration from converging.
+        """
+        count = self.refinement.tolerances
+        if not count:
+            return self.options
+        options = dict(self.options)
+        of_reltol = min((count + 1) // 2, 3)
+        for key, decades in {"reltol": of_reltol, "trtol": count - of_reltol}.items():
+            given = options.get(key, _DEFAULTS[key])
+            if not isinstance(given, str):
+                options[key] = operation("Mult", given, 10.0**-decades)
+        return tuple(options.items())
+
     def write(self, deck: Deck) -> None:
+        """Add the options and the starting voltages to a deck."""
         for key, value in self.options:
             text = value if isinstance(value, str) else deck.number(value)
             deck.line(".option", f"{key}={text}" if text else key)
         for directive, node, voltage in self.starts:
-            deck.line(directive, f"v({deck.node(node)})={deck.number(voltage)}")
+            # ngspice ignores an .ic outside a transient, but here it chooses a state there too.
+            for keyword in dict.fromkeys([".nodeset", directive]):
+                deck.line(keyword, f"v({deck.node(node)})={deck.number(voltage)}")
+        for node, voltage in self.state:
+            deck.line(".nodeset", f"v({deck.node(node)})={deck.number(voltage)}")
 
 
 def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool) -> Setup:
@@ -89,21 +128,23 @@ def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool
     top = expansion.top
     options: dict[str, Value | str] = {"temp": temperatures.actual, "tnom": temperatures.reference}
     for key, (word, scope) in expansion.options.items():
-        if key in _OPTIONS and (value := scope.value(word)) != 0:
+        value = scope.value(word) if key in _OPTIONS else 0.0
+        if value != 0:
             options[key] = value
         elif key == "method" and word.key in _METHODS:
             options[key] = _METHODS[word.key]
     starts = []
     for card, instance in expansion.starts:
         word = join_words(card)
-        if card[0].key == ".ic" and not timed:
-            continue
+        directive = card[0].key if timed else ".nodeset"
         for match in _START.finditer(word.text):
-            if node := nodes.get(instance.node(match[1].lower())):
-                starts.append((card[0].key, node, instance.scope.value(word.piece(*match.span(2)))))
+            node = nodes.get(instance.node(match[1].lower()))
+            if node:
+                starts.append((directive, node, instance.scope.value(word.piece(*match.span(2)))))
             else:
                 expansion.notices.warn(word, f"there is no node {match[1][:40]!r} to start.")
-        if rest := _START.sub("", word.text[len(card[0].text) :]).strip(" ,"):
+        rest = _START.sub("", word.text[len(card[0].text) :]).strip(" ,")
+        if rest:
             expansion.notices.warn(word, f"{rest[:40]!r} is not read. Write V(node)=value.")
     return Setup(tuple(options.items()), tuple(starts), transient_of(top.block))
 

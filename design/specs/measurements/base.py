@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from typing import Any, ClassVar, TypeVar
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar, Self, TypeVar
 
 from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleSigns, Values, VertexOracle
@@ -91,6 +91,18 @@ class Measurement:
     ) -> Values:
         """Return the measured values, shaped as by `Model.evaluate`."""
         return model.evaluate(self.response, points, frequencies, derivatives)
+
+    def in_state(self, state: int) -> Self:
+        """Return the same measurement at one of the circuit's stable operating points."""
+        return replace(self, response=self.response._replace(state=state))
+
+    def evaluate_states(
+        self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
+    ) -> list[Values]:
+        """Return the measured values at each stable operating point. Most circuits have one."""
+        first = self.evaluate(model, points, frequencies, derivatives)
+        others = map(self.in_state, range(1, model.state_count(points)))
+        return [first, *(m.evaluate(model, points, frequencies, derivatives) for m in others)]
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats

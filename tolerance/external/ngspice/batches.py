@@ -25,13 +25,19 @@ _MOST_BYTES = 1 << 28  # of one analysis's results
 _COMPLAINT = re.compile(r"(?im)^.*(?:error|singular|too small|abort|fail|unknown|limit).*$")
 _MOST_LINES = 4  # of what ngspice printed, in a message
 
+# The methods by which an operating point is sought, as the arguments of ngspice's `optran`: plain
+# iteration, stepping gmin, stepping the sources, and the step and the end of a transient.
+USUAL = "1 1 1 0 0 0"
+SUPPLY_RAMP = "0 0 1 0 0 0"
+SETTLING = "1 1 1 100n 10u 0"
+
 
 class Simulation(NamedTuple):
     """One deck, without its title and its end, and the analyses to run on it."""
 
     deck: str
     commands: tuple[Command, ...]
-    settles: bool = False  # where no operating point is found, a short transient may stand in
+    methods: str = USUAL
 
 
 class SimulationResult(NamedTuple):
@@ -96,8 +102,7 @@ def _write_inputs(simulations: Sequence[Simulation], folder: Path) -> None:
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
     for number, simulation in enumerate(simulations):
         (folder / f"{number}.cir").write_text(f"outcome\n{simulation.deck}.end\n", "ascii")
-        settling = "100n 10u" if simulation.settles else "0 0"
-        script += ["setseed 1", f"source {number}.cir", f"optran 1 1 1 {settling} 0"]
+        script += ["setseed 1", f"source {number}.cir", f"optran {simulation.methods}"]
         for step, command in enumerate(simulation.commands):
             script += [command.text, f"write {number}_{step}.raw", "destroy all"]
         script += [f"echo . >> {_TALLY}", "remcirc"]

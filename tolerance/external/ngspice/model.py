@@ -3,32 +3,22 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Capabilities, ModelError, Response, Usage
+from design.model import UNUSED, Capabilities, ModelError, Response, Usage
 from design.poles import Stability
-from design.scheduler import run_together
 from design.specs.ratios import of_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
-from tolerance.external.ngspice.batches import run_simulations
-from tolerance.external.ngspice.convergence import (
-    STRATEGIES,
-    Attempt,
-    NominalRun,
-    Strategy,
-    review_nominal_run,
-    simulate,
-)
-from tolerance.external.ngspice.installation import version
-from tolerance.external.ngspice.plans import SimulationPlan
-from tolerance.spice.analyses.base import Procedure
+from tolerance.external.ngspice.calibration import Calibration, calibrate, doubts_at
+from tolerance.external.ngspice.installation import program, version
+from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.spice.analyses.frequencies import interpolate
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.analyses.probes import SimulationError
@@ -51,7 +41,9 @@ class Ngspice(ExternalModel):
     measures: Mapping[str, MeasLine] = field(default_factory=dict)
     unchecked: str = ""  # why its stability is not to be checked, as a clause
     runs_nominal: bool = True  # in `prepared`; False for a stored run, which opens without ngspice
-    nominal_run: NominalRun | None = None
+    # These are set by `prepared`.
+    usage: Usage = UNUSED
+    calibration: Calibration | None = None
 
     chooses_frequencies: ClassVar[bool] = True
 
@@ -77,7 +69,7 @@ class Ngspice(ExternalModel):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.nominal_run.warnings if self.nominal_run else ()
+        return self.calibration.warnings if self.calibration else ()
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if Response(name).analysis != "measure":
@@ -89,19 +81,41 @@ class Ngspice(ExternalModel):
         return Response(name, of=str(output).lower())
 
     def prepared(self, usage: Usage) -> Self:
-        model = super().prepared(usage)
-        if self.nominal_run or not self.runs_nominal:
+        model = replace(super().prepared(usage), usage=usage)
+        if self.calibration or not self.runs_nominal:
             return model
         try:
-            nominal_run = model._nominal_run
+            calibration = model._calibration
         except ModelError as error:
             raise ValueError(str(error)) from None
-        if nominal_run.failure:
-            raise ValueError(nominal_run.failure)
-        return replace(model, nominal_run=nominal_run)
+        if calibration.error:
+            raise ValueError(self._explain(calibration.error, usage.start))
+        return replace(model, calibration=calibration)
 
     def call(self, request: Request) -> list[Output]:
-        return self._simulate(request.points, request.responses, self._nominal_run.strategies, [])
+        outputs = []
+        outcomes = self._runner.run(request.points, request.responses)
+        for point, (traces, errors) in zip(request.points, outcomes, strict=True):
+            failure = "\n".join(dict.fromkeys(self._explain(error, point) for error in errors))
+            outputs.append(Output.of(traces)._replace(failure=failure))
+        return outputs
+
+    def state_count(self, points: Floats) -> int:
+        if not self._runner.starts:
+            return 1
+        outputs = self._outputs(self.specified[0], points, np.empty((len(points), 0)), False)
+        return max(map(_states_in, outputs), default=1)
+
+    def review(self, points: Floats) -> list[str]:
+        doubts = doubts_at(self._calibration, points, self.specified)
+        count = max(map(_states_in, self._cache(self.specified).known_outputs), default=1)
+        if count == 1:
+            return doubts
+        several = (
+            f"The circuit has several stable operating points: up to {count} in one outcome. Each "
+            "limit is judged by the worst of them. To choose one, add a .nodeset or an .ic."
+        )
+        return [several, *doubts]
 
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
         if not response.type.is_ratio:
@@ -128,15 +142,17 @@ class Ngspice(ExternalModel):
         if self.unchecked:
             return None
         outputs = self._outputs(POLES, points, np.empty((len(points), 0)), False)
-        return np.array([o.columns[POLES][0] if o.columns else np.nan for o in outputs], complex)
+        return np.array([_least_stable(output) for output in outputs], complex)
 
     def netlist(
         self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
     ) -> str:
         values = dict(zip(self.names, point.tolist(), strict=True))
+        bench = self._corner_bench(point, measurement.response.state)
+        measurement = measurement.in_state(0)
         if measurement.response.analysis == "measure":
-            return meas_netlist(self.bench, values, self.measures, measurement.response.of)
-        return spec_netlist(self.bench, values, measurement, band, at)
+            return meas_netlist(bench, values, self.measures, measurement.response.of)
+        return spec_netlist(bench, values, measurement, band, at)
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
         ports = self.bench.ports
@@ -156,50 +172,57 @@ class Ngspice(ExternalModel):
         return np.array(s).T.reshape(-1, len(ports), len(ports)), z0
 
     @cached_property
-    def _nominal_run(self) -> NominalRun:
-        """What simulating the values as given has shown. It is done once, if it is needed."""
-        if self.nominal_run:
-            return self.nominal_run
-        attempts: list[Attempt] = []
-        start = np.array([self.start], float)
-        [output] = self._simulate(start, self.specified, STRATEGIES, attempts)
-        return review_nominal_run(attempts, output.failure)
+    def _calibration(self) -> Calibration:
+        """How the outcomes are simulated. A stored run finds that out only if it is needed."""
+        size = len(self.names)
+        runner = OutcomeRunner(self.bench, size, self.measures, self.span, self.timeout, ())
+        return self.calibration or calibrate(runner, self.usage)
 
-    def _simulate(
-        self,
-        points: Floats,
-        responses: tuple[Response, ...],
-        strategies: Sequence[Strategy],
-        attempts: list[Attempt],
+    @cached_property
+    def _runner(self) -> OutcomeRunner:
+        return replace(self._calibration.runner, span=self.span)
+
+    def _outputs(
+        self, response: Response, points: Floats, frequencies: Floats, derivatives: bool
     ) -> list[Output]:
-        """Return each outcome's responses. Each simulation that is run is added to `attempts`."""
-        if responses not in self._plans:
-            size = len(self.names)
-            plan = SimulationPlan(self.bench, size, responses, self.measures, self.span)
-            self._plans[responses] = plan
-        plan = self._plans[responses]
+        """One call gives all the states. An outcome that lacks a state answers with its first."""
+        first = response._replace(state=0)
+        outputs = super()._outputs(first, points, frequencies, derivatives)
+        return [
+            output._replace(
+                columns={response: output.columns[first]}, axes={response: output.axis(first)}
+            )
+            if first in output.columns and response not in output.columns
+            else output
+            for output in outputs
+        ]
 
-        def outcome(point: Floats, decks: Sequence[str | None]) -> Procedure[Output]:
-            """Run each analysis. One that fails loses only the responses that need it."""
-            traces = {}
-            failures = []
-            for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
-                usable = [s for s in strategies if analysis.precise or not s.tight]
-                run_deck = partial(simulate, deck, self.bench.setup.tight, usable, attempts)
-                try:
-                    traces[analysis] = yield from analysis.run(probed, run_deck)
-                except SimulationError as error:
-                    failures.append(self._explain(error, point))
-            return Output.of(plan.read(point, traces))._replace(failure="\n".join(failures))
-
-        outcomes = list(map(outcome, points, plan.texts(points)))
-        return run_together(outcomes, partial(run_simulations, seconds=self.timeout))
+    def _corner_bench(self, point: Floats, state: int) -> Bench:
+        """Return the bench with the settings that give one state of an outcome."""
+        if not program():
+            return self.bench
+        runner = self._runner
+        [states] = runner.states(point[None])
+        if not states:
+            return runner.bench
+        voltages = states[state if state < len(states) else 0].tolist()
+        nodesets = tuple((node, voltages[node]) for node in runner.finder.free_nodes)
+        return runner.with_setup(state=nodesets).bench
 
     def _explain(self, error: SimulationError, point: Floats) -> str:
         where = f", at {self.describe(point)}" if len(point) else ""
         printed = f". It printed:{error.complaints}" if error.complaints else ""
         return f"ngspice {error}{where}{printed}"
 
-    @cached_property
-    def _plans(self) -> dict[tuple[Response, ...], SimulationPlan]:
-        return {}
+
+def _states_in(output: Output) -> int:
+    """Return the number of stable states in which an outcome was simulated."""
+    return 1 + max((response.state for response in output.columns), default=0)
+
+
+def _least_stable(output: Output) -> complex:
+    """Return the pole with the least damping in any state, or NaN if that cannot be told."""
+    poles = np.array([column[0] for column in output.columns.values()] or [np.nan], complex)
+    if np.isnan(poles).any() and not np.any(poles.real > 0):
+        return complex(np.nan)
+    return complex(poles[np.nanargmax(np.cos(np.angle(poles)))])

@@ -11,7 +11,7 @@ from design.model import ModelError, Response
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import analysis_of
-from tolerance.spice.analyses.operating_point import OperatingPoint
+from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.bench import Bench
 from tolerance.spice.measures import TIME, MeasLine
@@ -48,13 +48,13 @@ class SimulationPlan:
         }
         wanted: dict[Analysis, list[Response]] = {}
         for response in responses:
-            for analysis, simulated in self._requests(response):
+            for analysis, simulated in self.requests(response):
                 wanted.setdefault(analysis, []).append(simulated)
         # An AC sweep solves the operating point anyway, so its deck gives the levels too.
         sweeps = (a for a in self._analyses.values() if isinstance(a, AcSweep))
-        self._bias_from = next(sweeps, OperatingPoint())
-        if OperatingPoint() in wanted:
-            levels = wanted.pop(OperatingPoint())
+        self._bias_from = next(sweeps, BiasAnalysis())
+        if BiasAnalysis() in wanted:
+            levels = wanted.pop(BiasAnalysis())
             wanted.setdefault(self._bias_from, []).extend(levels)
         self.decks = {analysis: analysis.deck(bench, size, wanted[analysis]) for analysis in wanted}
 
@@ -69,14 +69,14 @@ class SimulationPlan:
         A response is left out if it needs an analysis that has failed, and so has no traces.
         """
         if self._bias_from in traces:
-            traces = {**traces, OperatingPoint(): traces[self._bias_from]}
+            traces = {**traces, BiasAnalysis(): traces[self._bias_from]}
         return {
             response: self._trace(response, point, traces)
             for response in self._responses
-            if all(analysis in traces for analysis, _ in self._requests(response))
+            if all(analysis in traces for analysis, _ in self.requests(response))
         }
 
-    def _requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
+    def requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
         """Yield what must be simulated for a response, each with its analysis."""
         if response in self._analyses:
             yield self._analyses[response], response
@@ -86,7 +86,7 @@ class SimulationPlan:
                 if signal.type.is_level:
                     yield line.analysis, line.analysis.signal(signal)
                 else:
-                    yield from self._requests(signal)
+                    yield from self.requests(signal)
 
     def _trace(self, response: Response, point: Floats, traces: Traces) -> Trace:
         if response in self._analyses:

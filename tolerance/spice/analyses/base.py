@@ -76,6 +76,11 @@ class Analysis(ABC):
         """Whether each of its traces is a single number."""
         return False
 
+    @property
+    def starts_at_rest(self) -> bool:
+        """Whether it starts from an operating point."""
+        return True
+
     def set_up(self, bench: Bench) -> Bench:
         """Return the bench as this analysis needs it."""
         return bench

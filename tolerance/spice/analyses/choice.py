@@ -7,14 +7,14 @@ from design.specs.ratios import entry_of
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import DcSweep
-from tolerance.spice.analyses.operating_point import OperatingPoint
+from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.poles import POLES, PoleSweep
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 
 # The analyses that a .meas can belong to, by the keyword of their lines.
 ANALYSES: dict[str, type[Analysis]] = {
-    kind.keyword: kind for kind in (TransientAnalysis, AcSweep, DcSweep, OperatingPoint)
+    kind.keyword: kind for kind in (TransientAnalysis, AcSweep, DcSweep, BiasAnalysis)
 }
 
 
@@ -24,4 +24,4 @@ def analysis_of(response: Response, bench: Bench, band: tuple[float, float]) -> 
         return PoleSweep()
     if response.analysis == "ac":
         return AcSweep(band, entry_of(response)[1] if bench.ports else response.input)
-    return TransientAnalysis(bench.setup.transient) if response.window else OperatingPoint()
+    return TransientAnalysis(bench.setup.transient) if response.window else BiasAnalysis()

@@ -19,7 +19,7 @@ OP = Command("op", "operating point", "operating")
 
 
 @dataclass(frozen=True)
-class OperatingPoint(Analysis):
+class BiasAnalysis(Analysis):
     """SPICE's `.op`. If there is an AC sweep too, that one's deck gives the levels instead."""
 
     keyword: ClassVar[str] = "op"

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
+
+import numpy as np
 
 from design.model import Response
 from tolerance.spice.analyses.base import Analysis, Command, Procedure, Simulate
 from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
 from tolerance.spice.setup import Transient, transient_on
 from tolerance.spice.traces import Trace, cut_to_window
+
+_WINDOW_SAMPLES = 25  # at least, before any refinement: half of what SPICE gives a whole transient
+_MOST_BREAKPOINTS = 800  # in one window, since ngspice searches them all at every step
 
 
 @dataclass(frozen=True)
@@ -40,6 +47,28 @@ class TransientAnalysis(Analysis):
     def axis_formula(self) -> str:
         return "time"
 
+    @property
+    def starts_at_rest(self) -> bool:
+        return not (self.timing and self.timing.skips_bias)
+
+    def set_up(self, bench: Bench) -> Bench:
+        setup = bench.setup
+        state = setup.state if self.starts_at_rest else ()  # with uic, it would set the start
+        return replace(bench, setup=replace(setup, options=setup.refined_options(), state=state))
+
+    def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
+        probed = super().deck(bench, size, responses)
+        times = self._breakpoints(probed)
+        if times:
+            corners = " ".join(f"{time!r} 0" for time in times)
+            node = probed.deck.inner("window", "clock")
+            probed.deck.add("v", "window clock", node, f"0 dc 0 pwl(0 0 {corners})")
+        return probed
+
+    def steps(self, probed: ProbedDeck) -> float:
+        """Return the least number of time steps in one run of a deck."""
+        return _ends(probed)[1] / self._longest_step(probed)
+
     def signal(self, level: Response) -> Response:
         assert self.timing
         return level._replace(window=(self.timing.start, self.timing.stop))
@@ -55,7 +84,32 @@ class TransientAnalysis(Analysis):
     def corner_command(self, probed: ProbedDeck) -> str:
         return self._command(probed).text
 
+    def _timing(self, probed: ProbedDeck) -> Transient:
+        return self.timing or Transient.until(_ends(probed)[1])
+
+    def _longest_step(self, probed: ProbedDeck) -> float:
+        return self._timing(probed).longest_step(_ends(probed)[1], probed.bench.setup.refinement)
+
     def _command(self, probed: ProbedDeck) -> Command:
-        ends = [end for response in probed.responses for end in response.window or ()]
-        timing = self.timing or Transient.until(max(ends))
-        return Command(timing.command(min(ends), max(ends)), "transient", "transient", max(ends))
+        start, stop = _ends(probed)
+        text = self._timing(probed).command(start, stop, probed.bench.setup.refinement)
+        return Command(text, "transient", "transient", stop)
+
+    def _breakpoints(self, probed: ProbedDeck) -> list[float]:
+        """Return times that the solver must stop at, in each window that its steps would miss.
+
+        A short window far from time zero then has enough samples, while the steps before it stay
+        long.
+        """
+        count = min(_WINDOW_SAMPLES * 2**probed.bench.setup.refinement.steps, _MOST_BREAKPOINTS)
+        times: set[float] = set()
+        for start, stop in {response.window for response in probed.responses if response.window}:
+            if stop - start < count * self._longest_step(probed):
+                times.update(np.linspace(start, stop, count, endpoint=False).tolist())
+        return sorted(times - {0.0})
+
+
+def _ends(probed: ProbedDeck) -> tuple[float, float]:
+    """Return the first and the last time in any window of a deck's responses."""
+    ends = [end for response in probed.responses for end in response.window or ()]
+    return min(ends), max(ends)

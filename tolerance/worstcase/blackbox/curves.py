@@ -69,7 +69,7 @@ class CurveSampler:
             added = self.errors(points[rows], [wanted[row] for row in rows])
             for row, errors in zip(rows, added, strict=True):
                 values = [error.value for error in errors]
-                curves[row] = list(map(SampledCurve.joined, curves[row], wanted[row], values))
+                curves[row] = list(map(SampledCurve.with_samples, curves[row], wanted[row], values))
         return curves
 
     def errors(
@@ -82,11 +82,14 @@ class CurveSampler:
         frequencies = np.array([np.resize(row, longest) for row in merged])  # a repeat is free
         wanted: Derivatives = "all" if derivatives else "none"
         model = cast(Model, self._differences)
-        responses = {m: m.evaluate(model, points, frequencies, wanted) for m in self._measurements}
+        states = {
+            m: m.evaluate_states(model, points, frequencies, wanted) for m in self._measurements
+        }
+        responses = [limit.worst_of(states[limit.spec.measurement]) for limit in self.limits]
 
         def errors_on(row: int, place: int, grid: Floats) -> Values:
             limit = self.limits[place]
-            value, _, by_parameter = responses[limit.spec.measurement]
+            value, _, by_parameter = responses[place]
             columns = np.zeros(len(grid), int)
             if self._adds_frequencies[place]:
                 columns = np.searchsorted(merged[row], grid)
@@ -138,7 +141,9 @@ class _InwardDifferences:
     def __init__(self, problem: ToleranceProblem, box: Box) -> None:
         self._model = problem.model
         self._centre = box.centre
-        self._moves = box.scatters | [not p.fixed or any(p.tuning) for p in problem.parameters]
+        self._moves = box.scatters | np.array(
+            [not p.fixed or any(p.tuning) for p in problem.parameters], bool
+        )
         # A condition that spans decades is stepped by a share of its value, not of its range.
         self._start = np.where(box.wide_conditions, 0.0, problem.start)
         self._half_widths = np.where(box.wide_conditions, _LEAST_CONDITION, 1.0) * box.half_widths

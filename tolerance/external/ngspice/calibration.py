@@ -1,0 +1,176 @@
+"""Finding out, once for a problem, how all of its outcomes are to be simulated.
+
+Three things are settled: the strategies with which ngspice converges, whether further operating
+points must be sought, and how fine a transient's steps must be. The last two are tried on a sample
+of the tolerance box, so that an ordinary circuit pays nothing for them in each outcome. At the end
+of a run, `doubts_at` tries them again on the worst cases.
+"""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import cycle, islice, product
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from design.model import Response, Usage
+from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverAttempt
+from tolerance.external.ngspice.runner import OutcomeRunner
+from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
+from tolerance.external.ngspice.time_steps import refine_steps, transient_work
+from tolerance.spice.analyses.probes import SimulationError
+from tolerance.spice.feedback import may_have_several_states
+
+_IGNORED_PARAMETER = re.compile(r"unrecognized parameter \((\w+)\)")
+_SINGULAR_NODE = re.compile(r"singular matrix: +check nodes? (\w+)(?!\S*#)")
+_SHUNT = 1e12  # ohms, which is the leakage that ngspice gives every junction anyway
+_HIGHEST_SHUNTED = 1e4  # volts: a shunt that takes more is all that holds a current source back
+
+_STATE_CORNERS = 32  # all the corners of five parameters
+_INSIDE = 8  # outcomes with their conditions inside their ranges
+_WIDEST = 4  # times its tolerances, by which a sample of many parts is widened at most
+_STATE_WORK = 6000  # operating points times parts, which takes about half a second
+_MOST_NODES = 4  # from whose two sides further states are sought in every outcome
+
+_STEP_CORNERS = 8  # all the corners of three parameters
+_STEP_WORK = 3e5  # time steps times parts in the sample's first round, which takes a quarter second
+
+
+class Calibration(NamedTuple):
+    """The runner for all outcomes, and what the user should know about it."""
+
+    runner: OutcomeRunner
+    warnings: tuple[str, ...] = ()
+    error: SimulationError | None = None  # why the values as given cannot be simulated
+
+
+def calibrate(runner: OutcomeRunner, usage: Usage) -> Calibration:
+    """Return the runner that suits a problem."""
+    runner, warnings, error = _converge(runner, usage)
+    if error:
+        return Calibration(runner, warnings, error)
+    runner = _with_starts(runner, _state_sample(usage))
+    work = transient_work(runner, usage.responses)
+    corners = int(np.clip(_STEP_WORK / work, 2, _STEP_CORNERS)) if work else 0
+    points = _distinct([usage.start, *_corners(usage, corners)])
+    runner, warning = refine_steps(runner, points, usage.responses)
+    return Calibration(runner, (*warnings, warning) if warning else warnings)
+
+
+def doubts_at(
+    calibration: Calibration, points: Floats, responses: tuple[Response, ...]
+) -> list[str]:
+    """Return warnings if the calibration does not hold for these outcomes."""
+    runner = calibration.runner
+    doubts = []
+    if not runner.starts:
+        searching = _with_starts(runner, points, _STATE_WORK // 4)
+        if any(len(states) > 1 for states in searching.states(points)):
+            doubts.append(
+                "A worst case has a second stable operating point, which has not been judged. "
+                "Check the run's design.toml, or choose that state with .nodeset."
+            )
+    if not any("time steps" in warning for warning in calibration.warnings):
+        doubts.append(refine_steps(runner, points, responses, rounds=1, slack=2).warning)
+    return list(filter(None, doubts))
+
+
+def _converge(runner: OutcomeRunner, usage: Usage) -> Calibration:
+    """Simulate the values as given, and keep the strategies that they need."""
+    runner = replace(runner, strategies=(TIGHT, PLAIN))
+    start = usage.start[None]
+    attempts: list[SolverAttempt] = []
+    [outcome] = runner.run(start, usage.responses, attempts)
+    printed = "\n".join(result.printed for _, result in attempts)
+    ignored = ", ".join(dict.fromkeys(_IGNORED_PARAMETER.findall(printed)))
+    warnings = (f"ngspice ignores these parameters of models: {ignored}.",) if ignored else ()
+    if any(result.failure for _, result in attempts):
+        runner = replace(runner, strategies=(PLAIN,))
+    if not outcome.errors:
+        return Calibration(runner, warnings)
+    error = outcome.errors[0]
+    if any(result.timed_out for _, result in attempts):
+        return Calibration(runner, warnings, error)
+
+    # A singular matrix has no single solution, so no first guess can help it.
+    floating = _SINGULAR_NODE.search(printed)
+    if floating:
+        shunted = runner.with_setup(options=(*runner.bench.setup.options, ("rshunt", _SHUNT)))
+        [solutions] = shunted.finder.solutions(start, [()])
+        is_at_rest = solutions and np.abs(solutions[AS_GIVEN]).max() < _HIGHEST_SHUNTED
+        if is_at_rest and not shunted.run(start, usage.responses)[0].errors:
+            warning = (
+                f"Node {floating[1]!r} has no path for direct current, so every node is tied to "
+                "the ground by 1 Tohm. Check its connections, or give it a resistor."
+            )
+            return Calibration(shunted, (*warnings, warning))
+    warm = replace(runner, strategies=(PLAIN, WARM_STARTED))
+    if not warm.run(start, usage.responses)[0].errors:
+        return Calibration(warm, warnings)
+    return Calibration(runner, warnings, error)
+
+
+def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK) -> OutcomeRunner:
+    """Return a runner that seeks further states, if any of these outcomes has a second solution."""
+    parts = runner.bench.parts
+    if not may_have_several_states(parts):
+        return runner
+    finder = runner.finder
+    # Where the work does not allow every start for every outcome, the outcomes take turns.
+    everything = finder.all_starts
+    each = min(len(everything), max(2, work // (len(parts) * len(points))))
+    turns = cycle(everything)
+    starts = [[FROM_ZERO, *islice(turns, each)] for _ in points]
+    starts[0] = [FROM_ZERO, *everything[: max(each, work // (4 * len(parts)))]]
+    reached = finder.solutions(points, starts)
+    useful = Counter(start for solutions in reached if len(solutions) > 1 for start in solutions)
+    if not useful:
+        return runner
+    nodes = dict.fromkeys(start.node for start, _ in useful.most_common() if start.node)
+    sides = [Start(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)]
+    typical = finder.typical_states(points, [list(solutions.values()) for solutions in reached])
+    return replace(runner, starts=(FROM_ZERO, *sides), typical_states=tuple(typical))
+
+
+def _corners(usage: Usage, most: int) -> Floats:
+    """Return all corners of the box, or else its lowest, its highest and some at random."""
+    varied = np.flatnonzero(usage.high > usage.low)
+    if 2 ** len(varied) <= most:
+        sides = np.array(list(product((False, True), repeat=len(varied))), bool)
+    else:
+        sides = np.random.default_rng(0).random((most, len(varied))) < 0.5
+        sides[:1] = False
+        sides[1:2] = True
+    corners = np.tile(usage.low, (len(sides), 1))
+    corners[:, varied] = np.where(sides, usage.high[varied], usage.low[varied])
+    return corners
+
+
+def _state_sample(usage: Usage) -> Floats:
+    """Return the outcomes in which a second state is looked for, with the nominal one first."""
+    low, high, conditions = usage.low, usage.high, usage.conditions
+    corners = _corners(usage, _STATE_CORNERS)
+    inside = np.resize(corners, (_INSIDE, len(low)))
+    rng = np.random.default_rng(0)
+    for i in np.flatnonzero(conditions):
+        spaced = np.geomspace if low[i] > 0 else np.linspace
+        inside[:, i] = rng.permutation(spaced(low[i], high[i], _INSIDE + 2)[1:-1])
+    if 2 ** int(np.sum(high > low)) > _STATE_CORNERS:
+        # A random corner of n parts goes only 1 / sqrt(n) as far in any one direction as the worst
+        # corner does. So half of the sample is widened by that much.
+        factor = min(np.sqrt(np.sum((high > low) & ~conditions)), _WIDEST)
+        middle = (low + high) / 2
+        widened = middle + factor * (corners[2::2] - middle)
+        widened = np.where(low > 0, np.maximum(widened, low / _WIDEST), widened)
+        corners[2::2] = np.where(conditions, corners[2::2], widened)
+    return _distinct([usage.start, *corners, *inside])
+
+
+def _distinct(points: Sequence[Floats]) -> Floats:
+    """Return the points in their order, without repeats."""
+    return np.array(list({point.tobytes(): point for point in points}.values()))

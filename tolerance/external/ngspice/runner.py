@@ -1,0 +1,134 @@
+"""Simulating outcomes: each in each of its stable states, with each analysis that it needs."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import islice
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from design.arrays import Floats
+from design.model import Response
+from design.responses import MOST_STATES
+from design.scheduler import run_together
+from tolerance.external.ngspice.batches import run_simulations
+from tolerance.external.ngspice.convergence import SolverAttempt, Strategy, simulate
+from tolerance.external.ngspice.plans import SimulationPlan
+from tolerance.external.ngspice.states import Solution, Start, StateFinder
+from tolerance.spice.analyses.base import Procedure
+from tolerance.spice.analyses.probes import SimulationError
+from tolerance.spice.bench import Bench
+from tolerance.spice.measures import MeasLine
+from tolerance.spice.traces import Trace
+
+
+class SimulatedOutcome(NamedTuple):
+    """The responses of one outcome. One is missing if an analysis that it needs has failed."""
+
+    traces: dict[Response, Trace]  # in a further state, the response has that state's number
+    errors: list[SimulationError]
+
+
+@dataclass(frozen=True, eq=False)
+class OutcomeRunner:
+    """Runs ngspice on the outcomes of a bench with `size` parameters. AC sweeps cover `span`."""
+
+    bench: Bench
+    size: int
+    measures: Mapping[str, MeasLine]
+    span: tuple[float, float]
+    timeout: float  # seconds for one outcome
+    strategies: tuple[Strategy, ...]
+    starts: tuple[Start, ...] = ()  # from which further states are sought in every outcome
+    # Stable states of a few outcomes. States are numbered by their distance to the first.
+    typical_states: tuple[Solution, ...] = ()
+
+    def with_setup(self, **changes: Any) -> Self:
+        """Return a runner whose bench has other fields in its `Setup`."""
+        setup = replace(self.bench.setup, **changes)
+        return replace(self, bench=replace(self.bench, setup=setup))
+
+    def plan(self, responses: tuple[Response, ...]) -> SimulationPlan:
+        """Return the analyses and the decks that give these responses."""
+        if responses not in self._plans:
+            plan = SimulationPlan(self.bench, self.size, responses, self.measures, self.span)
+            self._plans[responses] = plan
+        return self._plans[responses]
+
+    @cached_property
+    def finder(self) -> StateFinder:
+        """The search for this bench's operating points."""
+        return StateFinder(self.bench, self.size, self.strategies, self.timeout)
+
+    def states(self, points: Floats) -> list[list[Solution]]:
+        """Return each outcome's stable states in their order, or none if none are sought."""
+        if not self.starts:
+            return [[] for _ in points]
+        usual = self.typical_states[0] if self.typical_states else 0.0
+        return [
+            sorted(states, key=lambda x: float(np.linalg.norm(x - usual)))[:MOST_STATES]
+            for states in self.finder.states(points, self.starts, self.typical_states)
+        ]
+
+    def run(
+        self,
+        points: Floats,
+        responses: tuple[Response, ...],
+        attempts: list[SolverAttempt] | None = None,
+    ) -> list[SimulatedOutcome]:
+        """Return each outcome's responses. Each analysis that is run is added to `attempts`."""
+        plan = self.plan(responses)
+        log = [] if attempts is None else attempts
+        nodesets = [list(map(self.finder.nodesets, x)) if x else [""] for x in self.states(points)]
+        procedures = [
+            self._in_state(plan, point, decks, lines, log)
+            for point, decks, states in zip(points, plan.texts(points), nodesets, strict=True)
+            for lines in states
+        ]
+        results = iter(run_together(procedures, partial(run_simulations, seconds=self.timeout)))
+        return [_merge_states(list(islice(results, len(states)))) for states in nodesets]
+
+    def _in_state(
+        self,
+        plan: SimulationPlan,
+        point: Floats,
+        decks: Sequence[str | None],
+        nodesets: str,
+        attempts: list[SolverAttempt],
+    ) -> Procedure[SimulatedOutcome]:
+        """Run each analysis from one state. One that fails loses only the responses it gives."""
+        traces = {}
+        errors = []
+        for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
+            usable = [s for s in self.strategies if analysis.precise or not s.tight]
+            text = deck + nodesets if deck and analysis.starts_at_rest else deck
+            run_deck = partial(simulate, text, self.bench.setup.tight, usable, attempts)
+            try:
+                traces[analysis] = yield from analysis.run(probed, run_deck)
+            except SimulationError as error:
+                errors.append(error)
+        return SimulatedOutcome(plan.read(point, traces), errors)
+
+    @cached_property
+    def _plans(self) -> dict[tuple[Response, ...], SimulationPlan]:
+        return {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Send a worker the fields alone. It builds its decks for itself."""
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+
+
+def _merge_states(states: Sequence[SimulatedOutcome]) -> SimulatedOutcome:
+    """Number the responses by their states. A response that one state lacks is left out of all."""
+    if len(states) == 1:
+        return states[0]
+    traces = {
+        response._replace(state=number): trace
+        for number, state in enumerate(states)
+        for response, trace in state.traces.items()
+        if all(response in other.traces for other in states)
+    }
+    return SimulatedOutcome(traces, [error for state in states for error in state.errors])

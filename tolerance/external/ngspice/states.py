@@ -1,0 +1,225 @@
+"""Finding the stable operating points of a circuit that may have several.
+
+ngspice returns whichever solution its iteration reaches. Others are sought from further starts:
+with the supplies brought up from zero, and with one node held at a rail and then let go. That
+approaches a feedback loop through the node from each side. Whatever a start converges to is a true
+solution. It counts as a state of the circuit unless it has a real pole in the right half-plane.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from design.scheduler import run_together
+from tolerance.external.ngspice.batches import SUPPLY_RAMP, USUAL, run_simulations
+from tolerance.external.ngspice.convergence import Strategy, simulate
+from tolerance.spice.analyses.base import Procedure
+from tolerance.spice.analyses.operating_point import OP
+from tolerance.spice.analyses.poles import POLES, PoleSweep
+from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
+from tolerance.spice.bench import Bench
+from tolerance.spice.deck import Deck
+from tolerance.spice.feedback import free_nodes
+from tolerance.spice.parts.devices import analog_nodes
+
+# Two solutions are one if no node differs by more than this share of the span of the rails. It is
+# ten times ngspice's loosest tolerance, and less than the voltage that turns a junction on.
+_SAME = 0.01
+_LEAST_SPAN = 1.0  # volts, which stand in for the rails of a circuit that is dead as it is solved
+# A macromodel can have solutions far beyond the rails, which the real part does not have.
+_FARTHEST = 10  # times the span of the rails
+# A solution this close to a state that is known to be stable is spared the test, which is slow.
+_NEAR = 0.05  # of the span of the rails
+_MOST_TESTED = 12  # solutions in the sample of a box, which takes about half a second
+# Each node gets this capacitance for the test of stability, since a netlist may have none. Whether
+# a solution is a saddle does not depend on it. It puts the poles within the range of the fit.
+_TEST_CAPACITANCE = "1e-9"
+
+
+class Start(NamedTuple):
+    """Where the solver starts from. By default, that is as the netlist says."""
+
+    node: int = 0  # is held at a rail at first
+    high: bool = False  # at the upper rail
+    ramps: bool = False  # the sources rise from zero
+
+
+AS_GIVEN = Start()
+FROM_ZERO = Start(ramps=True)
+
+Solution = Floats  # the voltage of every node, by its number
+
+
+class StateFinder:
+    """Solves the operating point of a bench from several starts, for `size` parameters."""
+
+    def __init__(
+        self, bench: Bench, size: int, strategies: Sequence[Strategy], timeout: float
+    ) -> None:
+        self._given = bench.setup.starts
+        self._bench = replace(bench, setup=replace(bench.setup, starts=()))
+        self._size = size
+        self._strategies = strategies
+        self._run = partial(run_simulations, seconds=timeout)
+        self._deck = self._bench.deck(size, [], 0)
+        self._analog = analog_nodes(bench.parts)
+        self._outer = [n for n in self._analog if "." not in bench.names.nodes[n]] or self._analog
+        self.free_nodes = free_nodes(bench.parts)
+
+    @property
+    def all_starts(self) -> list[Start]:
+        """Both sides of every free node, with the nodes outside subcircuits first."""
+        nodes = sorted(self.free_nodes, key=lambda node: node not in self._outer)
+        return [Start(node, high) for node in nodes for high in (False, True)]
+
+    def states(
+        self, points: Floats, starts: Sequence[Start], known: Sequence[Solution]
+    ) -> list[list[Solution]]:
+        """Return each outcome's stable states. There are none if no start converges.
+
+        The `known` solutions, of other outcomes, have been shown to be stable.
+        """
+        reached = self.solutions(points, [starts] * len(points))
+        candidates = [list(solutions.values()) for solutions in reached]
+        stable = self._without_saddles(points, candidates, known)
+        return list(map(self._chosen, self._given_lines(points), stable))
+
+    def solutions(
+        self, points: Floats, starts: Sequence[Sequence[Start]]
+    ) -> list[dict[Start, Solution]]:
+        """Return each outcome's distinct solutions, by the first of its `starts` to reach each."""
+        decks = self._deck.texts(points)
+        usual = self._together(list(map(self._solve, decks, self._given_lines(points))))
+        rails = list(map(self._rails, usual))
+        tries = [(row, start) for row in range(len(points)) for start in starts[row]]
+        others = self._together([self._solve_from(decks[i], start, rails[i]) for i, start in tries])
+        distinct = [{} if solution is None else {AS_GIVEN: solution} for solution in usual]
+        for (row, start), solution in zip(tries, others, strict=True):
+            span = rails[row][1] - rails[row][0]
+            if solution is None or np.abs(solution[self._outer]).max() > _FARTHEST * span:
+                continue
+            if all(np.abs(solution - seen).max() > _SAME * span for seen in distinct[row].values()):
+                distinct[row][start] = solution
+        return distinct
+
+    def typical_states(self, points: Floats, candidates: list[list[Solution]]) -> list[Solution]:
+        """Return a few stable solutions of these outcomes, of which no two are near each other.
+
+        They start with those of the first outcome.
+        """
+        typical: list[tuple[int, Solution]] = []
+        for row, solutions in enumerate(candidates):
+            for solution in solutions if len(solutions) > 1 or row == 0 else ():
+                if not self._is_near(solution, [other for _, other in typical]):
+                    typical.append((row, solution))
+        tested = typical[:_MOST_TESTED]
+        saddles = self._are_saddles(points, tested)
+        return [x for (_, x), is_saddle in zip(tested, saddles, strict=True) if not is_saddle]
+
+    def nodesets(self, solution: Solution) -> str:
+        """Return the lines with which ngspice converges to this solution."""
+        return "".join(self._nodeset(node, solution[node]) for node in self.free_nodes)
+
+    def _nodeset(self, node: int, voltage: float) -> str:
+        return f".nodeset v({self._deck.node(node)})={float(voltage)!r}\n"
+
+    def _together(self, procedures: list[Procedure[Solution | None]]) -> list[Solution | None]:
+        return run_together(procedures, self._run)
+
+    def _rails(self, solution: Solution | None) -> tuple[float, float]:
+        """Return the lowest and the highest voltage that the circuit is taken to reach."""
+        voltages = np.zeros(1) if solution is None else np.append(solution[self._outer], 0.0)
+        low = float(voltages.min())
+        high = float(voltages.max())
+        return (low, high) if high - low >= _LEAST_SPAN else (-_LEAST_SPAN, _LEAST_SPAN)
+
+    def _solve_from(
+        self, deck: str | None, start: Start, rails: tuple[float, float]
+    ) -> Procedure[Solution | None]:
+        if start.ramps:
+            return self._solve(deck, "", SUPPLY_RAMP)
+        return self._solve(deck, self._nodeset(start.node, rails[start.high]))
+
+    def _solve(
+        self, deck: str | None, lines: str, methods: str = USUAL
+    ) -> Procedure[Solution | None]:
+        tight = self._bench.setup.tight
+        try:
+            [plot] = yield from simulate(
+                deck, tight, self._strategies, [], OP, lines=lines, methods=methods
+            )
+        except SimulationError:
+            return None
+        solution = np.zeros(len(self._bench.names.nodes))
+        for node in self._analog:
+            solution[node] = plot.vectors.get(f"v({self._deck.node(node)})", [0.0])[0]
+        return solution if np.isfinite(solution).all() else None
+
+    def _without_saddles(
+        self, points: Floats, candidates: list[list[Solution]], known: Sequence[Solution]
+    ) -> list[list[Solution]]:
+        """Drop the solutions that the circuit leaves at once. An outcome keeps at least one."""
+        doubtful = [
+            (row, solution)
+            for row, solutions in enumerate(candidates)
+            for solution in solutions
+            if len(solutions) > 1 and not self._is_near(solution, known)
+        ]
+        stable = list(candidates)
+        for row, saddle in compress(doubtful, self._are_saddles(points, doubtful)):
+            stable[row] = [x for x in stable[row] if x is not saddle]
+        return [kept or every[:1] for kept, every in zip(stable, candidates, strict=True)]
+
+    def _is_near(self, solution: Solution, others: Sequence[Solution]) -> bool:
+        low, high = self._rails(solution)
+        return any(np.abs(solution - other).max() < _NEAR * (high - low) for other in others)
+
+    def _are_saddles(self, points: Floats, tested: list[tuple[int, Solution]]) -> list[bool]:
+        """Test solutions, each of which comes with the row of its outcome."""
+        if not tested:
+            return []
+        decks = self._pole_deck.deck.texts(points)
+        return run_together([self._is_saddle(decks[row], x) for row, x in tested], self._run)
+
+    def _is_saddle(self, deck: str | None, solution: Solution) -> Procedure[bool]:
+        text = deck and deck + self.nodesets(solution)
+        run = partial(simulate, text, self._bench.setup.tight, self._strategies, [])
+        traces = yield from PoleSweep().run(self._pole_deck, run)
+        pole = traces[POLES].values[0]
+        return bool(pole.real > 0 and pole.imag == 0)
+
+    @cached_property
+    def _pole_deck(self) -> ProbedDeck:
+        probed = PoleSweep().deck(self._bench, self._size, [POLES])
+        for node in map(probed.deck.node, self.free_nodes):
+            probed.deck.add("c", f"test {node}", node, "0", _TEST_CAPACITANCE)
+        return probed
+
+    def _given_lines(self, points: Floats) -> list[str]:
+        """Return the netlist's .nodeset and .ic values for each outcome, as .nodeset lines."""
+        deck = Deck((), self._bench.names.nodes, self._size, ())
+        for _, node, voltage in self._given:
+            deck.line(".nodeset", f"v({deck.node(node)})={deck.number(voltage)}")
+        return [text or "" for text in deck.texts(points)]
+
+    def _chosen(self, given_lines: str, states: list[Solution]) -> list[Solution]:
+        """Keep the states that are nearest to the netlist's .nodeset and .ic values.
+
+        Several remain if those values are at nodes that do not tell the states apart.
+        """
+        if not (given_lines and states):
+            return states
+        nodes = [node for _, node, _ in self._given]
+        wanted = [float(line.partition("=")[2]) for line in given_lines.splitlines()]
+        at_nodes = np.array(states)[:, nodes]
+        nearest = np.linalg.norm(at_nodes - wanted, axis=1).argmin()
+        low, high = self._rails(states[nearest])
+        alike = np.abs(at_nodes - at_nodes[nearest]).max(axis=1) <= _SAME * (high - low)
+        return [state for state, is_alike in zip(states, alike, strict=True) if is_alike]
