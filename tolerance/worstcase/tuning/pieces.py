@@ -57,7 +57,6 @@ class _Piece(NamedTuple):
 
     limit: int
     sample: WorstSample  # with the value of the whole sum as its error
-    settings: Floats
     gradient: Floats  # by the nominal values
     pull: Floats
 
@@ -84,7 +83,7 @@ def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
     pieces = [*_largest_first(pieces), *_largest_first(idle_pieces)]
     level = np.zeros(len(tuning.place))
     guards = [
-        _Piece(index, tuning.worst[index], tuning.settings, level, level)
+        _Piece(index, tuning.worst[index], level, level)
         for index in tuner.guards
         if index in tuning.worst
     ]
@@ -130,7 +129,7 @@ def _cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
         offsets=tuner.situations.offsets(places, situations),
         error=np.array([piece.sample.error for piece in pieces]),
         gradient=np.array([piece.gradient for piece in pieces]),
-        settings=np.array([piece.settings for piece in pieces]),
+        settings=np.tile(tuning.settings, (len(pieces), 1)),
     )
 
 
@@ -157,7 +156,7 @@ def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
     weights = np.eye(1, table.error.size, row)
     gradient, pull = _derivatives(tuner, tuning, table, weights, tuning.settings)
     sample = _sample_at(table, row, float(table.error.flat[row]))
-    return _Piece(index, sample, tuning.settings, gradient, pull)
+    return _Piece(index, sample, gradient, pull)
 
 
 def _worst_piece(tuner: Tuner, tuning: Tuning, index: int) -> _Piece:
@@ -197,7 +196,7 @@ def _weighted_piece(
     index = max(aims, key=lambda i: (shares[i].max(), tuning.worst[i].error))
     table = group.tables[index]
     row = shares[index].argmax() if shares[index].any() else table.error.argmax()
-    return _Piece(index, _sample_at(table, int(row), value), settings, gradient, pull)
+    return _Piece(index, _sample_at(table, int(row), value), gradient, pull)
 
 
 def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:

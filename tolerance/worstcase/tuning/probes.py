@@ -13,7 +13,7 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.conditions import SweepEffort, find_worst_conditions
-from tolerance.worstcase.peaks import OutcomePeaks, peaks_of
+from tolerance.worstcase.peaks import OutcomePeaks, peaks_of, scan_peaks
 from tolerance.worstcase.tuning.situations import Situations
 
 
@@ -108,6 +108,9 @@ class LimitProbe:
         The parts drift together, in the directions that the suspect gives. How far they go, either
         way, is searched like one more condition.
         """
+        if not self._situations.vary:
+            peaks = self.peaks(places, settings, suspects, plan)
+            return [_highest(peaks, row, situation) for row, situation in enumerate(suspects)]
         ranges = self._situations.conditions
         count = len(ranges.parameters)
         suspected, directions = self._situations.split(suspects)
@@ -119,14 +122,11 @@ class LimitProbe:
             starts = np.concatenate([starts, np.ones((*starts.shape[:2], 1))], axis=2)
         tried: list[Floats] = []
         batches: list[OutcomePeaks] = []
-        grids = {self.box.index: plan.grid}
 
         def errors(boards: Ints, trials: Floats) -> Floats:
             extent = trials[:, count:] if drifts else 0.0
             tried.append(np.hstack([trials[:, :count], extent * directions[boards]]) + 0.0)
-            offsets = self._situations.offsets(places[boards], tried[-1])
-            points = self.box.points(offsets, settings[boards])
-            batches.extend(peaks_of(self._problem, self.box.nominal, list(grids), points, grids))
+            batches.append(self.peaks(places[boards], settings[boards], tried[-1], plan))
             return batches[-1].largest()[0][:, None]
 
         noise = self.box.model.capabilities.noise * self.limit.size
@@ -136,18 +136,17 @@ class LimitProbe:
         for trial in worst.trial[:, 0]:
             batch = np.searchsorted(firsts, trial, "right") - 1
             row = trial - firsts[batch]
-            peaks = batches[batch]
-            rows = np.flatnonzero(peaks.outcome == row)
-            top = rows[peaks.error[rows].argmax()]
-            samples.append(
-                WorstSample(
-                    error=float(peaks.error[top]),
-                    frequency=float(peaks.frequency[top]),
-                    situation=tried[batch][row],
-                    ripples=peaks.frequency[rows[peaks.inner[rows]]],
-                )
-            )
+            samples.append(_highest(batches[batch], row, tried[batch][row]))
         return samples
+
+    def peaks(
+        self, places: Floats, settings: Floats, situations: Floats, plan: SamplingPlan
+    ) -> OutcomePeaks:
+        """Locate the peaks over frequency of some boards, each in its row of `situations`."""
+        points = self.box.points(self._situations.offsets(places, situations), settings)
+        if self._sampler:
+            return peaks_of(self._problem, self.box.nominal, [self.box.index], points)[0]
+        return scan_peaks(self.box, points, plan.grid)
 
     def _table_at(self, offsets: Floats, settings: Floats, plan: SamplingPlan) -> ErrorTable:
         points = self.box.points(offsets, settings)
@@ -168,3 +167,11 @@ def top_of(table: ErrorTable) -> WorstSample:
     frequency = float(table.plan.frequencies[column])
     situation = table.plan.situations[row]
     return WorstSample(float(table.error[row, column]), frequency, situation, np.empty(0))
+
+
+def _highest(peaks: OutcomePeaks, outcome: int, situation: Floats) -> WorstSample:
+    """Return the highest of one outcome's peaks."""
+    rows = np.flatnonzero(peaks.outcome == outcome)
+    top = rows[peaks.error[rows].argmax()]
+    ripples = peaks.frequency[rows[peaks.inner[rows]]]
+    return WorstSample(float(peaks.error[top]), float(peaks.frequency[top]), situation, ripples)

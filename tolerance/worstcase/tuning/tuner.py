@@ -131,6 +131,7 @@ class Tuner:
             Tuning(place, start.copy(), dict(self.plans))
             for place, start in zip(places, settings, strict=True)
         ]
+        self._plan_for_ripples(tunings)
         self._exchange(tunings, roughly)
         return tunings
 
@@ -153,6 +154,19 @@ class Tuner:
                     frequencies = np.append(sample.ripples, sample.frequency)
                     plan = tuning.plans[index].including(frequencies, sample.situation)
                     tuning.plans[index] = plan
+
+    def _plan_for_ripples(self, tunings: list[Tuning]) -> None:
+        """Add the peaks at the starting settings to the plans, which saves a run of the solver."""
+        places = np.array([tuning.place for tuning in tunings])
+        settings = np.array([tuning.settings for tuning in tunings])
+        for index in self.aims:
+            if tunings and self.probes[index].limit.spec.domain.interval:
+                plan = self.plans[index]
+                situations = np.tile(plan.situations[-1], (len(tunings), 1))
+                peaks = self.probes[index].peaks(places, settings, situations, plan)
+                for row, tuning in enumerate(tunings):
+                    ripples = peaks.frequency[peaks.inner & (peaks.outcome == row)]
+                    tuning.plans[index] = plan.including(ripples, situations[row])
 
     def _exchange(self, tunings: list[Tuning], roughly: bool) -> None:
         """Solve on the tables and refine them, in turn, until they hold the worst samples."""
@@ -252,29 +266,34 @@ class Tuner:
         """Note which trimmers move each limit, and say whether any of that is new."""
         is_new = False
         for index in limits:
+            known = tuning.moved_by.setdefault(index, np.zeros(len(self.reach), dtype=bool))
+            if np.count_nonzero(known) == np.count_nonzero(self.reach):
+                continue
             table = tuning.tables[index]
             effects = np.abs(table.by_parameter).max(axis=(0, 1)) * np.abs(self.reach)
             moves = effects > self._negligible * self._size([index], table.error.max())
-            known = tuning.moved_by.get(index, np.zeros_like(moves))
             is_new |= bool((moves & ~known).any())
             tuning.moved_by[index] = known | moves
         return is_new
 
     def _groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
         """Return the sets of limits that are linked by trimmers, each with those trimmers."""
-        groups: list[tuple[list[int], Bools]] = []
-        for index, trimmers in tuning.moved_by.items():
+        groups: list[tuple[set[int], set[int]]] = []
+        for index, moved_by in tuning.moved_by.items():
             is_hopeless = np.inf in (tuning.tables[index].error.max(), tuning.ceilings.get(index))
-            if is_hopeless or not trimmers.any():
+            trimmers = set(moved_by.nonzero()[0].tolist())
+            if is_hopeless or not trimmers:
                 continue
-            linked = [group for group in groups if (group[1] & trimmers).any()]
-            groups = [group for group in groups if not (group[1] & trimmers).any()]
-            limits = sorted([index, *(i for group in linked for i in group[0])])
-            groups.append((limits, np.any([trimmers, *(group[1] for group in linked)], axis=0)))
+            limits = {index}
+            for linked in [group for group in groups if group[1] & trimmers]:
+                groups.remove(linked)
+                limits |= linked[0]
+                trimmers |= linked[1]
+            groups.append((limits, trimmers))
         return [
-            (limits, np.flatnonzero(trimmers))
+            (sorted(limits), np.array(sorted(trimmers)))
             for limits, trimmers in groups
-            if set(limits) & set(self.aims)
+            if limits.intersection(self.aims)
         ]
 
     def _solve_group(self, tuning: Tuning, limits: list[int], trimmers: Ints) -> GroupSetting:

@@ -20,6 +20,7 @@ _SAMPLED = 2048  # vertices that are looked at where there are too many
 _MOST_TUNED = 1500  # boards, which take some ten seconds. With more in doubt, the bounds are no use
 _WAVE = 48  # boards that are tuned before the predictions are renewed
 _LOCATED = 96  # vertices just below the worst case, whose peaks between the samples are located
+_FOR_MARGINS = 4  # vertices for each aim, since a prediction ranks them only roughly
 _LOOKS_IN_TASK = 1024
 _LOCATED_IN_TASK = 24
 
@@ -59,6 +60,9 @@ def account_for_vertices(population: Population, policy: str, rng: np.random.Gen
             population.tune(places[rows], settings[rows])
             bounds[rows] = -np.inf
         elif located.any():
+            # An aim that does not set the worst case has its least margin on yet other boards.
+            tightest = np.argsort(-bounds, axis=0, kind="stable")[:_FOR_MARGINS].ravel()
+            population.tune(places[tightest])
             return is_complete
         else:
             located[ranking[:_LOCATED]] = True
