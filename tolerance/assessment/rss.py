@@ -69,7 +69,7 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     estimate = float(response + slopes @ bias + limit.sign * np.linalg.norm(slopes * spread))
 
     predicted = response + slopes @ (box.points(case.offsets)[0] - origin)
-    effect = max(abs(worst - response), np.abs(slopes) @ (np.abs(bias) + spread))
+    effect = max(abs(worst - response), float(np.abs(slopes) @ (np.abs(bias) + spread)))
     size = max(abs(worst), limit.size / abs(limit.factor))
     noise = max(_ROUNDING, problem.noise) * size
     fits = abs(predicted - worst) <= _MOST_MISFIT * effect + noise

@@ -76,7 +76,7 @@ def _drift(result: Result, name: str, term: str) -> str:
             return f"{amount}/K" if per_kelvin else amount
         return f"{1e6 * size:.4g} ppm/K" if per_kelvin else f"{100 * size:.4g}%"
 
-    low, high = amounts.get(term) or result.drifts[name].get(term, (0.0, 0.0))
+    low, high = amounts.get(term) or result.drifts[name].get(term, [0.0, 0.0])
     return _range(low, high, format_size)
 
 

@@ -113,6 +113,17 @@ def test_the_proof_alone_finds_the_worst_case(blind_search):
     assert tolerance.load_run(result.run).iterations.worst_error.iloc[-1] == result.worst_error
 
 
+def test_a_case_of_the_proof_is_kept_though_the_search_drops_it(blind_search, monkeypatch):
+    search = Session._search
+
+    def search_without_hints(self, problem, nominal, followed, needed, depth):
+        return search(self, problem, nominal, followed[:0], needed, depth)
+
+    monkeypatch.setattr(Session, "_search", search_without_hints)
+    result = tolerance.check(PAPER, prove=True, gap=1e-7)
+    assert result.worst_error == pytest.approx(0.338706, abs=6e-7)
+
+
 # A divider whose worst outcomes lie at the two ends of R2, wherever R1 is centered.
 DIVIDER = "V1 in 0 AC 1\nR1 in out 3k\nR2 out 0 1k\n"
 HALF = [{"response": "gain", "frequencies": [1e3], "lower": -7, "upper": -5}]
