@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 from tolerance.files.drift import gather_terms
 from tolerance.files.ranges import read_range, read_tolerance
@@ -27,7 +28,9 @@ def read_parameter_table(source: Source, key: str, entry: object) -> ParameterTa
     """
     written = entry if isinstance(entry, dict) else {"value": entry}
     table = source.table(key, ParameterTable, written, KEYED_TERMS)
-    keys = {name: given for name, given in written.items() if name not in KEYED_TERMS}
+    keys: dict[str, Any] = {
+        name: given for name, given in written.items() if name not in KEYED_TERMS
+    }
     keys["drift"] = gather_terms(source, key, written)
     if table.range is not None:
         for name in NOT_WITH_A_RANGE:

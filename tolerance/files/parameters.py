@@ -131,9 +131,9 @@ class ParameterReader:
             return False  # its range is given
         try:
             if table.range is not None:
-                unit = _stated_unit(table)
-                least, _ = read_ends(self._source, name, table.range, unit)
-                return least > 0 and (part or unit in _PART_UNITS)
+                range_unit = _stated_unit(table)
+                least, _ = read_ends(self._source, name, table.range, range_unit)
+                return least > 0 and (part or range_unit in _PART_UNITS)
             value, unit = parse_quantity(default if table.value is None else table.value)
             lowest = 0.0 if table.min is None else parse_quantity(table.min).value
             reach, relative = read_tolerance(self._source, name, table.tolerance, unit or "")
