@@ -53,7 +53,7 @@ class Domain(ABC):
 
 
 @dataclass(frozen=True)
-class Points(Domain):
+class FixedFrequencies(Domain):
     """A list of fixed frequencies."""
 
     frequencies: tuple[float, ...]
@@ -120,7 +120,7 @@ class Window(Band):
 
 
 @dataclass(frozen=True)
-class Nowhere(Points):
+class ScalarDomain(FixedFrequencies):
     """The domain of a measurement that is one number, such as a cutoff or a DC voltage.
 
     `within` is the band in which the number is sought, if it has one. The domain's single point

@@ -11,7 +11,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.model import Derivatives, Model, PoleSigns, Response, Values
-from design.specs.domains import Band, Domain, Nowhere, Points, Window
+from design.specs.domains import Band, Domain, FixedFrequencies, ScalarDomain, Window
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 
@@ -41,8 +41,8 @@ class Specification:
             return Window(*self.response.window)
         if self.measurement.single:
             within = self.band or (0.0, 0.0)
-            return Nowhere(within[1:], within)
-        return Band(*self.band) if self.band else Points(self.frequencies)
+            return ScalarDomain(within[1:], within)
+        return Band(*self.band) if self.band else FixedFrequencies(self.frequencies)
 
     @cached_property
     def span_of_limits(self) -> float:

@@ -11,7 +11,7 @@ from design.model import ModelError
 from design.specs.limits import Specification
 from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.formats.paths import CORNERS
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
@@ -41,7 +41,7 @@ def corner_netlist(
         True
     """
     problem = as_problem(problem)
-    source = Source(problem.name, problem.files.__getitem__)
+    source = ProblemSource(problem.name, problem.files.__getitem__)
     point = problem.named(problem.start)
     units = {parameter.name: parameter.unit for parameter in problem.parameters}
     specs = {known.name: known for known in problem.specs}

@@ -14,7 +14,7 @@ from design.specs.limits import curves_of, span_of
 from design.specs.measurements import Measurement
 from tolerance.api.arguments import ProblemLike, as_problem
 from tolerance.errors import InputError, RunError
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 
@@ -26,7 +26,7 @@ def sweep_frequencies(
     problem: ToleranceProblem, band: Sequence[object] | None, points: int
 ) -> Floats:
     """Return even steps over `band`, which is by default the span of the specifications."""
-    source = Source(problem.name, problem.files.__getitem__)
+    source = ProblemSource(problem.name, problem.files.__getitem__)
     given = band or span_of(problem.specs)
     if len(given) != 2 or not 1 <= points <= MOST_POINTS:
         raise InputError(f"a sweep needs a band of two frequencies and 1 to {MOST_POINTS} points")
@@ -73,7 +73,7 @@ def sweep(
         (['frequency', 'vswr'], [1.0, 1.5, 2.0])
     """
     problem = as_problem(problem)
-    source = Source(problem.name, problem.files.__getitem__)
+    source = ProblemSource(problem.name, problem.files.__getitem__)
     chosen = _measurements_to_sweep(problem, responses, source)
     windows = [m.response.window for m in chosen.values() if m.response.window]
     if windows and (band or any(m.curve for m in chosen.values())):
@@ -96,7 +96,7 @@ def sweep(
 
 
 def _measurements_to_sweep(
-    problem: ToleranceProblem, names: Sequence[str], source: Source
+    problem: ToleranceProblem, names: Sequence[str], source: ProblemSource
 ) -> dict[str, Measurement]:
     """Return the measurements of these names, or by default those of the specifications."""
     curves = curves_of(problem.specs)

@@ -5,13 +5,13 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 
 _ABSOLUTE_ZERO = -273.15
 
 
-def read_condition(source: Source, name: str, given: object, unit: str) -> Range:
+def read_condition(source: ProblemSource, name: str, given: object, unit: str) -> Range:
     """Read a condition's range. One value is a range without width."""
     key = f"conditions.{name}"
     ends = given if isinstance(given, list) else [given, given]
@@ -25,7 +25,7 @@ def read_condition(source: Source, name: str, given: object, unit: str) -> Range
     return low, high
 
 
-def as_condition(source: Source, p: Parameter, ends: Range) -> Parameter:
+def as_condition(source: ProblemSource, p: Parameter, ends: Range) -> Parameter:
     """Return the parameter as a condition that takes every value between `ends`."""
     low, high = ends
     if p.positive and low <= 0:
@@ -37,7 +37,7 @@ def as_condition(source: Source, p: Parameter, ends: Range) -> Parameter:
 
 
 def with_worst_temperature(
-    source: Source, parameters: list[Parameter], used: Collection[str]
+    source: ProblemSource, parameters: list[Parameter], used: Collection[str]
 ) -> list[Parameter]:
     """Hold the temperature at its end furthest from 25 °C, where no other can be worse.
 

@@ -7,14 +7,14 @@ from typing import Any
 
 from design.solvers.feasibility import InfeasibleError, feasible_point
 from tolerance.files.schema import ConstraintTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import Constraint, ToleranceProblem
 from tolerance.problem.quantities import parse_quantity
 
 
 def read_constraint(
-    source: Source, key: str, given: Any, parameters: tuple[Parameter, ...]
+    source: ProblemSource, key: str, given: Any, parameters: tuple[Parameter, ...]
 ) -> Constraint:
     """Read one table: a weighted sum of nominal values, and its limits."""
     table = source.table(key, ConstraintTable, given)
@@ -53,7 +53,7 @@ def read_constraint(
     return Constraint(terms, low, high)
 
 
-def require_feasible(source: Source, problem: ToleranceProblem) -> None:
+def require_feasible(source: ProblemSource, problem: ToleranceProblem) -> None:
     """Refuse constraints that no nominal values can meet, and name them."""
     try:
         feasible_point(problem.start, problem.region())

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from tolerance.files.schema import CorrelationTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import Correlation
 
@@ -17,7 +17,7 @@ _ROUNDING = 1e-9  # a perfect correlation has an eigenvalue of zero, give or tak
 
 
 def read_correlations(
-    source: Source, given: list[Any], parameters: Sequence[Parameter]
+    source: ProblemSource, given: list[Any], parameters: Sequence[Parameter]
 ) -> tuple[Correlation, ...]:
     """Return one correlation for each pair of parameters that the tables name together."""
     index = {parameter.name: i for i, parameter in enumerate(parameters)}

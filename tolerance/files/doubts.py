@@ -11,7 +11,7 @@ import numpy as np
 from design.model import ModelError
 from design.specs.limits import Limit, Specification
 from design.specs.masks import Mask
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
@@ -23,7 +23,7 @@ _WINDOW_SAMPLES = 200  # enough to see which way a current flows
 _COMPARABLE_SIZES = (0.01, 100.0)
 
 
-def warn_of_doubts(source: Source, problem: ToleranceProblem) -> None:
+def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
     """Add the warnings that need the whole problem, those about its stability among them."""
     stability = problem.stability
     warnings = [doubt for p in problem.parameters for doubt in _parameter_doubts(p)]

@@ -9,7 +9,7 @@ from typing import Any
 
 from tolerance.files.ranges import read_range, stated_units
 from tolerance.files.schema import ParameterTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS, TEMPCO, drift_floor
 from tolerance.problem.parameter import ROOM_TEMPERATURE, DriftTerm, Parameter, Range
 
@@ -17,7 +17,7 @@ NEEDS_TEMPERATURE = "needs a range of temperature; add [conditions] with tempera
 _PER_KELVIN = re.compile(r"\s*/\s*(?:K|°?C|degC|℃)\b")
 
 
-def gather_terms(source: Source, key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
+def gather_terms(source: ProblemSource, key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return all the terms of an entry of [parameters] by name, as they are written."""
     terms = {name: entry[name] for name in KEYED_TERMS if name in entry}
     for name, given in entry.get("drift", {}).items():
@@ -45,7 +45,7 @@ def follows_temperature(table: ParameterTable) -> bool:
 
 
 def read_terms(
-    source: Source, key: str, written: Mapping[str, Any], unit: str
+    source: ProblemSource, key: str, written: Mapping[str, Any], unit: str
 ) -> tuple[DriftTerm, ...]:
     """Read the terms of a value in `unit`. Those that are zero are left out."""
     terms = (_read_term(source, term_key(key, n), n, given, unit) for n, given in written.items())
@@ -53,7 +53,7 @@ def read_terms(
 
 
 def with_drift(
-    source: Source, parameter: Parameter, table: ParameterTable, temperatures: Range | None
+    source: ProblemSource, parameter: Parameter, table: ParameterTable, temperatures: Range | None
 ) -> Parameter:
     """Add the table's terms to the parameter. `temperatures` is the range of that condition."""
     key = f"parameters.{parameter.name}"
@@ -71,7 +71,7 @@ def with_drift(
     return replace(parameter, drift_floor=floor)
 
 
-def _read_term(source: Source, key: str, name: str, given: object, unit: str) -> DriftTerm:
+def _read_term(source: ProblemSource, key: str, name: str, given: object, unit: str) -> DriftTerm:
     per_kelvin = name == TEMPCO
     figures = _without_kelvin(given)
     if figures != given and not per_kelvin:
@@ -89,7 +89,11 @@ def _read_term(source: Source, key: str, name: str, given: object, unit: str) ->
 
 
 def _check_term(
-    source: Source, key: str, term: DriftTerm, parameter: Parameter, temperatures: Range | None
+    source: ProblemSource,
+    key: str,
+    term: DriftTerm,
+    parameter: Parameter,
+    temperatures: Range | None,
 ) -> None:
     """Refuse a term that cannot be right, and warn of one that may not mean what it says."""
     multipliers = [1.0]

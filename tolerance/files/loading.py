@@ -17,7 +17,7 @@ from tolerance.files.doubts import warn_of_doubts
 from tolerance.files.kinds import KINDS
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
-from tolerance.files.source import Function, Reader, Source
+from tolerance.files.source import Function, ProblemSource, Reader
 from tolerance.files.specs import read_specs
 from tolerance.files.stages import read_stages
 from tolerance.formats.encodings import MOST_BYTES, decode
@@ -80,7 +80,7 @@ def parse_problem(
     given each path that the text refers to, as it is written there. `folder` is where
     those files lie, and by default that of `label`.
     """
-    source = Source(label, read, function, folder, stored, revision)
+    source = ProblemSource(label, read, function, folder, stored, revision)
     table = source.table("", ProblemTable, _parse_toml(source, text))
     source.specs = table.specs
     references = ParameterReader(source, table.parameters, table.conditions)
@@ -136,7 +136,7 @@ def _read_text(label: str, read: Callable[[], bytes]) -> str:
     raise InputError(f"{label}: {reason}")
 
 
-def _parse_toml(source: Source, text: str) -> dict[str, Any]:
+def _parse_toml(source: ProblemSource, text: str) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except RecursionError:

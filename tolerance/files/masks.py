@@ -7,7 +7,7 @@ from typing import Any
 
 from design.specs.masks import Mask
 from tolerance.files.schema import MOST_FREQUENCIES, TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.formats.tables import names_frequency, read_table, unit_in
 from tolerance.problem.quantities import parse_quantity
 
@@ -20,7 +20,7 @@ class MaskFileTable(TableSchema):
 
 
 def read_level(
-    source: Source, key: str, given: Any, unit: str, span: tuple[float, float]
+    source: ProblemSource, key: str, given: Any, unit: str, span: tuple[float, float]
 ) -> float | Mask:
     """Read the level at `key`, which ends in "upper", "lower" or "target".
 
@@ -54,7 +54,7 @@ def read_level(
     return mask
 
 
-def _csv_rows(source: Source, path: str, text: str) -> list[tuple[str, str, str]]:
+def _csv_rows(source: ProblemSource, path: str, text: str) -> list[tuple[str, str, str]]:
     """Return each row's place, frequency and level. Other columns are notes.
 
     A bare number takes the unit that its column's heading names.

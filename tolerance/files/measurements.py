@@ -10,7 +10,7 @@ from design.responses import Response
 from design.specs.measurements import MEASUREMENTS, Measurement
 from design.specs.measurements.keys import SpecKey
 from tolerance.files.schema import SpecTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 
 def measurement_keys() -> set[str]:
@@ -19,7 +19,7 @@ def measurement_keys() -> set[str]:
 
 
 def choose_measurement(
-    source: Source, key: str, name: str, given: Mapping[str, Any], model: Model
+    source: ProblemSource, key: str, name: str, given: Mapping[str, Any], model: Model
 ) -> type[Measurement]:
     """Return the class that the response `name` stands for, with the `given` further keys."""
     responses = {response.name: response for response in model.responses}
@@ -49,7 +49,7 @@ def choose_measurement(
 
 
 def read_measurement(
-    source: Source,
+    source: ProblemSource,
     key: str,
     table: SpecTable,
     given: Mapping[str, Any],
@@ -72,7 +72,7 @@ def read_measurement(
         return kind.from_keys(model, response, **values)
 
 
-def _read_key(source: Source, key: str, spec_key: SpecKey, given: object) -> Any:
+def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object) -> Any:
     if spec_key.form == "window":
         return _read_window(source, key, given)
     if spec_key.form == "flag":
@@ -85,7 +85,7 @@ def _read_key(source: Source, key: str, spec_key: SpecKey, given: object) -> Any
     return value
 
 
-def _read_window(source: Source, key: str, given: object) -> tuple[float, float]:
+def _read_window(source: ProblemSource, key: str, given: object) -> tuple[float, float]:
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be a start and an end, like ["1 ms", "5 ms"]')
     start, stop = (source.quantity(key, time, "s") for time in given)
@@ -97,7 +97,7 @@ def _read_window(source: Source, key: str, given: object) -> tuple[float, float]
 
 
 def _read_response(
-    source: Source, key: str, table: SpecTable, model: Model, kind: type[Measurement]
+    source: ProblemSource, key: str, table: SpecTable, model: Model, kind: type[Measurement]
 ) -> Response:
     """Return the response that the measurement reads, at the table's output and input."""
     outputs = {"channel": table.channel, "output": table.output, "of": table.of}

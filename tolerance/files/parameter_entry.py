@@ -11,7 +11,7 @@ from tolerance.files.drift import gather_terms
 from tolerance.files.ranges import read_range, read_tolerance
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_series
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter, Range
 from tolerance.problem.quantities import format_quantity, parse_quantity
@@ -21,7 +21,7 @@ DISTRIBUTIONS = ("uniform", "normal")
 NOT_WITH_A_RANGE = ("tolerance", "cost", "grades")
 
 
-def read_parameter_table(source: Source, key: str, entry: object) -> ParameterTable:
+def read_parameter_table(source: ProblemSource, key: str, entry: object) -> ParameterTable:
     """Check the shape of one entry, which may be a bare value.
 
     The table that is returned has all of its terms of drift under `drift`.
@@ -46,7 +46,7 @@ def read_parameter_table(source: Source, key: str, entry: object) -> ParameterTa
     return ParameterTable.model_construct(**keys)
 
 
-def read_ends(source: Source, key: str, given: object, unit: str) -> Range:
+def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Range:
     """Read a `range`: the least and the most value of a part."""
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be the least and the most value, like ["0.776 V", "0.824 V"]')
@@ -59,7 +59,7 @@ def read_ends(source: Source, key: str, given: object, unit: str) -> Range:
 
 
 def read_parameter(
-    source: Source,
+    source: ProblemSource,
     name: str,
     table: ParameterTable,
     default: float | None,
@@ -77,7 +77,7 @@ def read_parameter(
 
 
 def _with_tolerance(
-    source: Source, key: str, table: ParameterTable, p: Parameter, default: float | None
+    source: ProblemSource, key: str, table: ParameterTable, p: Parameter, default: float | None
 ) -> Parameter:
     """Add the value, and the `tolerance` around it."""
     given = default if table.value is None else table.value
@@ -98,7 +98,7 @@ def _with_tolerance(
 
 
 def _with_range(
-    source: Source, key: str, table: ParameterTable, p: Parameter, default: float | None
+    source: ProblemSource, key: str, table: ParameterTable, p: Parameter, default: float | None
 ) -> Parameter:
     """Add the `range`, and the value in it: the table's, the circuit's, or else the middle."""
     low, high = read_ends(source, f"{key}.range", table.range, p.unit)
@@ -119,7 +119,7 @@ def _with_range(
     return replace(p, value=value, tolerance=(high - low) / 2, bias=middle - value, from_range=True)
 
 
-def _with_bounds(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+def _with_bounds(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
     low = -math.inf if table.min is None else source.quantity(f"{key}.min", table.min, p.unit)
     high = math.inf if table.max is None else source.quantity(f"{key}.max", table.max, p.unit)
     if low > high:
@@ -131,7 +131,7 @@ def _with_bounds(source: Source, key: str, table: ParameterTable, p: Parameter) 
     return replace(p, minimum=low, maximum=high)
 
 
-def _with_tuning(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+def _with_tuning(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
     low, high, relative = read_range(source, f"{key}.tuning", table.tuning, p.unit)
     tuned = replace(p, tuning=(low + 0.0, high), relative_tuning=relative)  # no negative zero
     if p.positive and tuned.least_initial_value(p.value) <= 0:
@@ -143,7 +143,9 @@ def _with_tuning(source: Source, key: str, table: ParameterTable, p: Parameter) 
     return tuned
 
 
-def _with_distribution(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+def _with_distribution(
+    source: ProblemSource, key: str, table: ParameterTable, p: Parameter
+) -> Parameter:
     usual = "uniform" if table.sigma is None else "normal"
     shape = source.choice(
         f"{key}.distribution", table.distribution or usual, DISTRIBUTIONS, "distribution"
@@ -157,7 +159,7 @@ def _with_distribution(source: Source, key: str, table: ParameterTable, p: Param
     return replace(p, distribution=shape, sigma=sigma, relative_sigma=relative)
 
 
-def _with_stock(source: Source, key: str, table: ParameterTable, p: Parameter) -> Parameter:
+def _with_stock(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
     """Add the values and the tolerances that can be bought, and what a tolerance costs."""
     series: tuple[float, ...] = ()
     if table.series is not None:

@@ -22,7 +22,7 @@ from tolerance.files.parameter_entry import (
 )
 from tolerance.files.ranges import read_tolerance
 from tolerance.files.schema import ParameterTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter
 from tolerance.problem.quantities import parse_quantity
 
@@ -41,7 +41,9 @@ class ParameterReader:
     tells it the parameter's unit, so it can `build` the parameters afterwards.
     """
 
-    def __init__(self, source: Source, given: dict[str, Any], conditions: dict[str, Any]) -> None:
+    def __init__(
+        self, source: ProblemSource, given: dict[str, Any], conditions: dict[str, Any]
+    ) -> None:
         self._source = source
         self.tables = {
             name: read_parameter_table(source, f"parameters.{name}", entry)

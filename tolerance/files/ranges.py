@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import re
 
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.quantities import parse_quantity
 
 _SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
 _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
 
 
-def read_range(source: Source, key: str, given: object, unit: str) -> tuple[float, float, bool]:
+def read_range(
+    source: ProblemSource, key: str, given: object, unit: str
+) -> tuple[float, float, bool]:
     """Return the two sides of a scatter, and whether they are shares of the value.
 
     One figure means plus or minus that much. A pair, as a list or as "+80/-20%", is a range.
@@ -52,7 +54,7 @@ def read_range(source: Source, key: str, given: object, unit: str) -> tuple[floa
     return low, high, low_relative if low else high_relative
 
 
-def read_tolerance(source: Source, key: str, given: object, unit: str) -> tuple[float, bool]:
+def read_tolerance(source: ProblemSource, key: str, given: object, unit: str) -> tuple[float, bool]:
     """Return how far a tolerance reaches below the value, and whether it is relative."""
     low, _, relative = read_range(source, key, given, unit)
     return -low, relative

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 _E24 = (
     10, 11, 12, 13, 15, 16, 18, 20, 22, 24, 27, 30, 33, 36, 39, 43, 47, 51, 56, 62, 68, 75, 82, 91,
@@ -22,7 +22,12 @@ _MOST_LISTED = 10_000
 
 
 def read_series(
-    source: Source, key: str, given: object, unit: str, start: float, bounds: tuple[float, float]
+    source: ProblemSource,
+    key: str,
+    given: object,
+    unit: str,
+    start: float,
+    bounds: tuple[float, float],
 ) -> tuple[float, ...]:
     """Return the stock values within `bounds`, in rising order."""
     if isinstance(given, list):

@@ -14,7 +14,7 @@ from tolerance.files.schema import TableSchema
 from tolerance.formats.encodings import decode, require_size
 from tolerance.formats.paths import stored_name
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.problem.problem import Basis, Rewriter
+from tolerance.problem.problem import Rewriter, VerdictBasis
 from tolerance.problem.quantities import format_quantity, in_unit
 
 Reader = Callable[[str], bytes]
@@ -29,7 +29,7 @@ _KINDS = {
 }  # fmt: skip
 
 
-class Source:
+class ProblemSource:
     """A problem file being read.
 
     Each method takes a key, and raises an InputError that names it.
@@ -59,10 +59,10 @@ class Source:
         self._warnings: list[str] = []
 
     @property
-    def basis(self) -> Basis:
+    def basis(self) -> VerdictBasis:
         """The constant parts, default tolerances and warnings that were collected while parsing."""
         lists = self.constant_parts, self.default_tolerances, self._warnings
-        return Basis(*(tuple(dict.fromkeys(entries)) for entries in lists))
+        return VerdictBasis(*(tuple(dict.fromkeys(entries)) for entries in lists))
 
     def warn(self, message: str) -> None:
         """Note something that could change the verdict. It is shown with every result."""

@@ -13,12 +13,12 @@ from design.specs.measurements.phase import around_limits
 from tolerance.files.masks import read_level
 from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 Level = float | Mask | None
 
 
-def read_specs(source: Source, given: list[Any], model: Model) -> tuple[Specification, ...]:
+def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[Specification, ...]:
     """Read every [[specs]] table, and give each specification a name of its own."""
     if not given:
         raise source.error("specs", "there are none; add a [[specs]] with a response and a limit")
@@ -44,7 +44,7 @@ def _with_names(specs: list[Specification]) -> tuple[Specification, ...]:
     return tuple(named)
 
 
-def _read_spec(source: Source, key: str, entry: Any, model: Model) -> Specification:
+def _read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Specification:
     further_keys = measurement_keys()
     table = source.table(key, SpecTable, entry, further_keys)
     given = {name: value for name, value in entry.items() if name in further_keys}
@@ -64,7 +64,7 @@ def _read_spec(source: Source, key: str, entry: Any, model: Model) -> Specificat
 
 
 def _read_levels(
-    source: Source, key: str, table: SpecTable, spec: Specification
+    source: ProblemSource, key: str, table: SpecTable, spec: Specification
 ) -> tuple[Level, Level]:
     """Read the upper and the lower limit. A target is both."""
 
@@ -89,7 +89,7 @@ def _read_levels(
 
 
 def _read_domain(
-    source: Source, key: str, table: SpecTable, kind: type[Measurement]
+    source: ProblemSource, key: str, table: SpecTable, kind: type[Measurement]
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
     """Read the band or the fixed frequencies, whichever suits this kind of measurement."""
     if not kind.single:
@@ -106,7 +106,7 @@ def _read_domain(
 
 
 def _read_frequencies(
-    source: Source, key: str, table: SpecTable
+    source: ProblemSource, key: str, table: SpecTable
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
     """Return the band, or None and the fixed frequencies. A band of no width is one frequency."""
     if (table.band is None) == (table.frequencies is None):

@@ -7,11 +7,11 @@ from typing import Any
 
 from tolerance.errors import suggestion
 from tolerance.files.schema import StageTable
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.problem import Stage
 
 
-def read_stages(source: Source, given: list[Any], names: list[str]) -> tuple[Stage, ...]:
+def read_stages(source: ProblemSource, given: list[Any], names: list[str]) -> tuple[Stage, ...]:
     """Read the stages in order. Each also moves the parameters that earlier ones released."""
     stages = []
     released: set[str] = set()

@@ -49,7 +49,7 @@ class Stage(NamedTuple):
     evaluations: int
 
 
-class Basis(NamedTuple):
+class VerdictBasis(NamedTuple):
     """The assumptions behind a verdict that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
@@ -71,7 +71,7 @@ class ToleranceProblem:
     stages: tuple[Stage, ...] = ()
     correlations: tuple[Correlation, ...] = ()
     rewriter: Rewriter | None = None
-    basis: Basis = field(default_factory=Basis)
+    basis: VerdictBasis = field(default_factory=VerdictBasis)
     ignores_stability: bool = False  # the circuit is meant to be unstable as drawn
     function: Callable[..., Any] | None = None  # the model, if it was passed in from Python
     folder: str = "."  # that it was read from

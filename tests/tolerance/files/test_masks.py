@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import ROOT, written
 from tolerance.files.masks import read_level
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 CASES = ROOT / "tests/cases/masks"
 LOW_PASS = (CASES / "mask-note.toml").read_text()
@@ -80,7 +80,7 @@ def test_a_bad_row_is_named(table, line):
 
 
 def test_a_stored_run_with_a_bad_first_row_still_opens_and_warns():
-    source = Source("p.toml", lambda path: (CASES / path).read_bytes(), stored=True)
+    source = ProblemSource("p.toml", lambda path: (CASES / path).read_bytes(), stored=True)
     mask = read_level(source, "specs[1].upper", {"file": "mask-nan.csv"}, "dB", (30e6, 60e6))
     assert mask.levels == (0.35, 0.15, 1.25)
     assert "mask-nan.csv: line 2" in source.basis.warnings[0]

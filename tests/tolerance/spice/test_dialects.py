@@ -11,7 +11,7 @@ from tests.cascades import corners, outcomes
 from tests.tolerance.spice.test_analysis import ratio
 from tests.tolerance.spice.test_nothing_silent import CASES, CLASSES, DRIVEN, PLAIN, gains
 from tolerance.files.kinds.spice import read_netlist
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.spice.cards import NeedsSimulatorError
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
@@ -159,7 +159,7 @@ def test_an_op_amp_of_ltspice_has_one_pole(load, instance):
 
 
 def expanded(lines):
-    source = Source("p.toml", {"n.cir": f"{PLAIN}{lines}\n".encode()}.__getitem__)
+    source = ProblemSource("p.toml", {"n.cir": f"{PLAIN}{lines}\n".encode()}.__getitem__)
     return ExpandedNetlist(read_netlist(source, "", "n.cir", ())[0], lambda named: named.value)
 
 

@@ -17,7 +17,7 @@ from tolerance.errors import suggestion
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import read_range
 from tolerance.files.schema import MOST_ELEMENTS, TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.formats.touchstone import parse_touchstone
 
 # A part in series has S11 + S21 = 1. The pads of a test fixture may move that by this much.
@@ -46,7 +46,7 @@ class TouchstoneTable(TableSchema):
     tolerance: Any = None
 
 
-def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Cascade:
+def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Cascade:
     """Return the cascade that the table describes, with references to its parameters."""
     table = source.table("circuit", CascadeTable, given)
     if isinstance(table.f0, str) and table.f0 in parameters.tables:
@@ -77,7 +77,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
 
 
 def _read_termination(
-    source: Source, key: str, given: Any, parameters: ParameterReader
+    source: ProblemSource, key: str, given: Any, parameters: ParameterReader
 ) -> Termination:
     if not isinstance(given, dict):
         return parameters.field(key, given, "ohm")
@@ -93,7 +93,11 @@ def _read_termination(
 
 
 def _read_element(
-    source: Source, key: str, given: dict[str, Any], parameters: ParameterReader, f0: float | None
+    source: ProblemSource,
+    key: str,
+    given: dict[str, Any],
+    parameters: ParameterReader,
+    f0: float | None,
 ) -> Element | MeasuredNetwork:
     if "type" not in given:
         raise source.error(key, f"needs the key 'type', and has {', '.join(given) or 'no keys'}")
@@ -131,7 +135,7 @@ def _read_element(
 
 
 def _read_touchstone(
-    source: Source, key: str, table: TouchstoneTable, parameters: ParameterReader
+    source: ProblemSource, key: str, table: TouchstoneTable, parameters: ParameterReader
 ) -> MeasuredNetwork:
     """Read a two-port as it is, or as one part that was measured in series."""
     measured = _read_data(source, f"{key}.file", table.file, ports=2)
@@ -155,7 +159,7 @@ def _read_touchstone(
     return replace(measured, connect=connect, scale=scale)
 
 
-def _read_data(source: Source, key: str, path: str, ports: int) -> MeasuredNetwork:
+def _read_data(source: ProblemSource, key: str, path: str, ports: int) -> MeasuredNetwork:
     text = source.text(key, path)
     with source.at(f"{key}: {path}"):
         return MeasuredNetwork(path, *parse_touchstone(text, path, ports))

@@ -12,7 +12,7 @@ from tolerance.external.simulator import Simulator
 from tolerance.external.templates import PLACEHOLDER, Templates
 from tolerance.files.kinds.external import ExternalTable, common_fields, read_timeout, relative_path
 from tolerance.files.parameters import ParameterReader
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import TEMPERATURE
 
 _STEP = 1e-3  # results that are printed to six digits then give derivatives to three
@@ -29,7 +29,7 @@ class CommandTable(ExternalTable):
     timeout: Any = 60
 
 
-def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Simulator:
+def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Simulator:
     """Return the model that runs the user's command for each outcome."""
     table = source.table("circuit", CommandTable, given)
     command = _read_command(source, table.command)
@@ -61,7 +61,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
     )
 
 
-def _read_command(source: Source, given: object) -> tuple[str, ...]:
+def _read_command(source: ProblemSource, given: object) -> tuple[str, ...]:
     with source.at("circuit.command"):
         words = shlex.split(given) if isinstance(given, str) else given
     if not (isinstance(words, list) and words and all(isinstance(w, str) for w in words)):
@@ -73,7 +73,7 @@ def _read_command(source: Source, given: object) -> tuple[str, ...]:
     return tuple(words)
 
 
-def _read_templates(source: Source, given: object) -> Templates:
+def _read_templates(source: ProblemSource, given: object) -> Templates:
     key = "circuit.template"
     names = [given] if isinstance(given, str) else given or []
     if not (isinstance(names, list) and all(isinstance(name, str) for name in names)):
@@ -82,7 +82,9 @@ def _read_templates(source: Source, given: object) -> Templates:
     return Templates({path: (source.data(key, path), source.text(key, path)) for path in paths})
 
 
-def _check_placeholders(source: Source, texts: dict[str, str], parameters: ParameterReader) -> None:
+def _check_placeholders(
+    source: ProblemSource, texts: dict[str, str], parameters: ParameterReader
+) -> None:
     """Refuse a placeholder that is no parameter, and a parameter that has no placeholder."""
     used = set()
     for key, text in texts.items():

@@ -10,7 +10,7 @@ from pydantic import Field
 from design.responses import Response
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 _UNITS = ("", "dB", "deg", "s", "ohm", "Hz", "V", "A", "W", "°C", "S", "F", "H", "m")
 _STEPS = (1e-10, 0.05)
@@ -25,7 +25,7 @@ class ExternalTable(TableSchema):
 
 
 def common_fields(
-    source: Source, table: ExternalTable, parameters: ParameterReader, step: float
+    source: ProblemSource, table: ExternalTable, parameters: ParameterReader, step: float
 ) -> dict[str, Any]:
     """Return the arguments of an `ExternalModel`, and mark every parameter as used."""
     for name in parameters.tables:
@@ -42,12 +42,12 @@ def common_fields(
     return {"names": tuple(parameters.tables), "step": step, "units": custom_units}
 
 
-def read_timeout(source: Source, given: object) -> float:
+def read_timeout(source: ProblemSource, given: object) -> float:
     """Return the seconds that a simulator may take for one outcome."""
     return min(source.quantity("circuit.timeout", given, "s", positive=True), _LONGEST_TIMEOUT)
 
 
-def relative_path(source: Source, key: str, given: str, upwards: bool = False) -> str:
+def relative_path(source: ProblemSource, key: str, given: str, upwards: bool = False) -> str:
     """Return a normalised path. Refuse one that a scratch folder could not hold a copy of."""
     path = posixpath.normpath(given.replace("\\", "/"))
     if path.startswith("/") or ":" in path or (path.partition("/")[0] == ".." and not upwards):

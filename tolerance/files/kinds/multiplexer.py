@@ -13,7 +13,7 @@ from design.symbolic.expressions import Value
 from tolerance.errors import suggestion
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 _MOST_CHANNELS = 48
 _FIELD_UNITS = {"frequency": "Hz", "bandwidth": "Hz", "q": ""}
@@ -30,7 +30,7 @@ class MultiplexerTable(TableSchema):
     channels: Annotated[list[dict[str, Any]], Field(min_length=1, max_length=_MOST_CHANNELS)]
 
 
-def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Multiplexer:
+def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Multiplexer:
     """Return the multiplexer that the table describes, and declare its channels' parameters."""
     table = source.table("circuit", MultiplexerTable, given)
     channels = tuple(
@@ -48,7 +48,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
 
 
 def _read_channel(
-    source: Source,
+    source: ProblemSource,
     number: int,
     channel: dict[str, Any],
     defaults: dict[str, Any],

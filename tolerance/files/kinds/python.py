@@ -17,7 +17,7 @@ from tolerance.external.scripts import PythonScript
 from tolerance.files.kinds.external import ExternalTable, common_fields, relative_path
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_FREQUENCIES
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 
 _STEP = 1e-6  # of finite differences: a function in double precision is smooth at this scale
 _BATCH = 256  # points in one call
@@ -31,7 +31,9 @@ class PythonTable(ExternalTable):
     samples: Annotated[int, Field(ge=5, le=MOST_FREQUENCIES)] = 401
 
 
-def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> FunctionModel:
+def read(
+    source: ProblemSource, given: dict[str, Any], parameters: ParameterReader
+) -> FunctionModel:
     """Return the model that calls the user's function."""
     table = source.table("circuit", PythonTable, given)
     if table.file is not None and source.function:
@@ -45,7 +47,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
     )
 
 
-def _read_script(source: Source, table: PythonTable, given: str) -> PythonScript:
+def _read_script(source: ProblemSource, table: PythonTable, given: str) -> PythonScript:
     path = relative_path(source, "circuit.file", given, upwards=True)
     text = source.text("circuit.file", path)
     files = {path: source.data("circuit.file", path)}

@@ -20,7 +20,7 @@ from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, requ
 from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.cards import NeedsSimulatorError, Notices
 from tolerance.spice.connections import require_connected, require_dc_solution
@@ -52,7 +52,7 @@ class SpiceTable(TableSchema):
     timeout: Any = 60
 
 
-def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> Model:
+def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Model:
     """Return the netlist as a model: for the linear engine if it can serve, else for ngspice."""
     table = source.table("circuit", SpiceTable, given)
     if table.ports is not None and (table.output, table.source) != (None, None):
@@ -97,7 +97,7 @@ def read(source: Source, given: dict[str, Any], parameters: ParameterReader) -> 
 
 
 def _flatten(
-    source: Source,
+    source: ProblemSource,
     table: SpiceTable,
     netlist: Netlist,
     parameters: ParameterReader,
@@ -153,7 +153,7 @@ def _names_a_source(parameters: ParameterReader, expansion: ExpandedNetlist) -> 
     )
 
 
-def _observed_nodes(source: Source, names: Names) -> Iterator[int]:
+def _observed_nodes(source: ProblemSource, names: Names) -> Iterator[int]:
     """Yield the nodes that the specifications name, which may be the loose end of a part."""
     for spec in (spec for spec in source.specs if isinstance(spec, dict)):
         with suppress(ValueError):
@@ -161,7 +161,7 @@ def _observed_nodes(source: Source, names: Names) -> Iterator[int]:
 
 
 def read_netlist(
-    source: Source, key: str, path: str, libraries: Sequence[str]
+    source: ProblemSource, key: str, path: str, libraries: Sequence[str]
 ) -> tuple[Netlist, dict[str, bytes]]:
     """Return the netlist at `path`, and the bytes of its files by name.
 

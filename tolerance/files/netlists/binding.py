@@ -12,7 +12,7 @@ from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import read_range
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import TEMPERATURE
@@ -38,7 +38,7 @@ class ParameterBinder:
 
     def __init__(
         self,
-        source: Source,
+        source: ProblemSource,
         parameters: ParameterReader,
         top: Definition,
         by_class: Mapping[str, Any],

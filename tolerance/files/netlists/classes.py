@@ -8,14 +8,14 @@ from typing import Any
 from tolerance.files.drift import read_terms
 from tolerance.files.parameter_entry import read_parameter_table
 from tolerance.files.ranges import read_range
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.spice.parts import PARTS
 
 _UNITS = {p.role.tolerance_class: p.role.unit for p in PARTS.values() if p.role.tolerance_class}
 _OF_ONE_PART = ("value", "range", "min", "max", "fixed", "series")
 
 
-def read_classes(source: Source, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+def read_classes(source: ProblemSource, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
     """Return the keys of a parameter's table that each class sets, with all drift under `drift`."""
     classes = {}
     for name, entry in given.items():

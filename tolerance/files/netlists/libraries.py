@@ -16,7 +16,7 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import MANIFEST, PROBLEM, stored_name
 from tolerance.spice.foreign import require_netlist
@@ -31,7 +31,7 @@ _DEFINITION = re.compile(
 class NetlistFiles:
     """The files of the netlist at `path`. All paths are relative to the problem file."""
 
-    def __init__(self, source: Source, path: str, libraries: Sequence[str]) -> None:
+    def __init__(self, source: ProblemSource, path: str, libraries: Sequence[str]) -> None:
         self._source = source
         self._path = path
         self._root = Path(source.folder)

@@ -29,7 +29,7 @@ from tolerance.files.netlists.levels import level_specs, toml_text
 from tolerance.files.netlists.passband import FLAT_DB, Passband, passband
 from tolerance.files.netlists.simulated import for_ngspice
 from tolerance.files.netlists.terminals import numbered_ports
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.printable import printable
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
@@ -94,7 +94,7 @@ class _ProposalWriter:
         self._folder = folder
         self._choices = choices
         path, *libraries = (_relative_path(name, folder) for name in (netlist, *choices.libraries))
-        source = Source(netlist, files_in(folder), folder=folder)
+        source = ProblemSource(netlist, files_in(folder), folder=folder)
         values: list[NamedValue] = []
 
         def resolve(named: NamedValue) -> Value:

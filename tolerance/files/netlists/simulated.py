@@ -11,7 +11,7 @@ from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
 from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.parameters import ParameterReader
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
@@ -22,7 +22,7 @@ from tolerance.spice.measures import MeasReader
 from tolerance.spice.setup import read_setup
 
 
-def require_ngspice(source: Source, why: str) -> None:
+def require_ngspice(source: ProblemSource, why: str) -> None:
     """Refuse a problem that needs ngspice where that is missing. A stored run still opens."""
     if not (source.stored or program()):
         raise source.error("circuit", f"{why}, so ngspice is needed. {HOW_TO_INSTALL}")
@@ -46,7 +46,7 @@ class NgspiceBuilder:
 
     def __init__(
         self,
-        source: Source,
+        source: ProblemSource,
         expansion: ExpandedNetlist,
         circuit: FlatCircuit,
         bench: Bench,

@@ -10,7 +10,7 @@ from design.circuits.mna.model import Port
 from design.symbolic.expressions import operation
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.schema import TableSchema
-from tolerance.files.source import Source
+from tolerance.files.source import ProblemSource
 from tolerance.spice.bench import Bench
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.names import Names
@@ -38,7 +38,7 @@ def names_of(circuit: FlatCircuit) -> Names:
     return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources))
 
 
-def input_of(source: Source, amplitudes: Mapping[str, complex], driver: str | None) -> str:
+def input_of(source: ProblemSource, amplitudes: Mapping[str, complex], driver: str | None) -> str:
     """Return the name of the source that is the input, given each one's AC amplitude."""
     if driver is not None:
         return source.choice("circuit.source", driver.lower(), amplitudes, "source")
@@ -53,7 +53,11 @@ def input_of(source: Source, amplitudes: Mapping[str, complex], driver: str | No
 
 
 def with_output(
-    source: Source, circuit: FlatCircuit, output: object, driver: str | None, needs: NetlistUse
+    source: ProblemSource,
+    circuit: FlatCircuit,
+    output: object,
+    driver: str | None,
+    needs: NetlistUse,
 ) -> Bench:
     """Return the bench whose gain is the voltage at `output` over that of the source `driver`."""
     parts = dict(circuit.parts)
@@ -72,7 +76,9 @@ def with_output(
     return Bench(tuple(parts.values()), names)
 
 
-def with_ports(source: Source, circuit: FlatCircuit, given: list[Any] | None, z0: Any) -> Bench:
+def with_ports(
+    source: ProblemSource, circuit: FlatCircuit, given: list[Any] | None, z0: Any
+) -> Bench:
     """Return the bench whose ports are the `given` nodes or resistors.
 
     If none are given, the ports are the sources that have a portnum.
