@@ -70,12 +70,17 @@ def random_lines(rng, circuit, number):
     command, signal, (start, stop) = random_analysis(rng)
     keyword = command.split()[0]
     ranges = "".join(f"meas {keyword} m{kind} {kind} {signal}\n" for kind in ("min", "max"))
-    extremes = plain_ngspice(f"{circuit}.control\n{command}\n{ranges}.endc\n.end\n")
+    # In a nested sweep, ngspice takes the jumps between the curves for parts of them, and its FIND
+    # reads the first curve. So only that curve's first crossing can be compared.
+    is_nested = len(command.splitlines()[0].split()) > 5
+    first_curve = " ".join(command.split()[:5]) if is_nested else command
+    extremes = plain_ngspice(f"{circuit}.control\n{first_curve}\n{ranges}.endc\n.end\n")
     bottom, top = extremes["mmin"], extremes["mmax"]
     height, width = max(abs(top), abs(bottom)), abs(stop - start)
 
     def crossing():
         edge = rng.choice(["rise=1", "fall=1", "cross=1", "cross=2", "cross=last", "fall=last"])
+        edge = "cross=1" if is_nested else edge
         return f"{rng.uniform(0.8 * bottom + 0.2 * top, 0.2 * bottom + 0.8 * top):.6g} {edge}"
 
     low, high = sorted(start + (stop - start) * np.array([rng.uniform(0.1, 0.4), 0.8]))
@@ -83,12 +88,11 @@ def random_lines(rng, circuit, number):
     lines = {
         f"find {signal} at={low:.6g}": height,
         f"when {signal}={crossing()}": width,
-        f"when {signal}={crossing()} {within}": width,
         f"trig {signal} val={crossing()} targ {signal} val={crossing()}": width,
         f"{rng.choice(['min', 'max', 'pp'])} {signal} {within}": height,
     }
-    # In a nested sweep, ngspice's means take in the jumps, and its FIND reads the first curve.
-    if len(command.splitlines()[0].split()) <= 5:
+    if not is_nested:
+        lines[f"when {signal}={crossing()} {within}"] = width
         lines[f"find {signal.replace('out', 'hot')} when {signal}={crossing()}"] = height
         lines[f"avg {signal} {within}"] = height
         lines[f"rms {signal}"] = height

@@ -42,7 +42,7 @@ class Ramp(NamedTuple):
 
     @property
     def values(self) -> Floats:
-        return self.start + self.step * np.arange(self.length)
+        return self.start + self.step * np.arange(self.length, dtype=np.float64)
 
     def part(self, first: int, last: int) -> Ramp:
         """Return the ramp from one of its points to another, which may lie before it."""
