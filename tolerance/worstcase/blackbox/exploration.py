@@ -65,6 +65,7 @@ class Explorer:
         self._ranges = len(self._box.varied)
         self._rises: list[InteriorRise] = []  # of each limit, once all vertices have been compared
         self._searched_boards: set[tuple[int, bytes]] = set()  # with the limit, for conditions
+        self._refined: set[tuple[int, float, SweptOutcome]] = set()  # cases without their errors
         # The active cases of each limit, and the curves from which they were found.
         self._active: list[list[ActiveCase]] = []
         self._compared: list[SampledCurve] = []
@@ -137,28 +138,29 @@ class Explorer:
             at_probes = [outcome.curves[limit] for outcome in inner]
             self._rises.append(InteriorRise.of(vertices, at_vertices, probes, at_probes))
 
-    def refine_with_conditions(self, flipping: bool) -> None:
-        """Refine the active cases, until each limit's worst board has its worst conditions."""
-        self._search_conditions()
+    def refine_with_conditions(self, flipping: bool, other_boards: bool = True) -> None:
+        """Refine the active cases, until each limit's worst board has its worst conditions.
+
+        With `other_boards`, all the `starting_boards` have their conditions searched too.
+        """
+        self._search_conditions(other_boards)
         for _ in range(_CONDITION_ROUNDS):
             self.refine(flipping)
-            if not self._search_conditions():
+            if not self._search_conditions(other_boards=False):
                 return
 
-    def _search_conditions(self) -> bool:
+    def _search_conditions(self, other_boards: bool) -> bool:
         """Search the conditions of the worst boards that are new. Say whether there were any."""
         outcomes = self._outcomes
         if outcomes.failed or not len(self._box.condition_ranges.parameters):
             return False
-        is_first = not self._searched_boards
         starts = []
         for limit in outcomes.places:
             worst = outcomes.worst_of(limit).offsets
-            if self._board_of(limit, worst) in self._searched_boards:
-                continue
-            boards = starting_boards(self._box, worst) if is_first else worst[None]
-            for frequency in separate_frequencies(outcomes.limits[limit]):
-                starts += [ClimbStart(limit, frequency, board) for board in boards]
+            for board in starting_boards(self._box, worst) if other_boards else [worst]:
+                if self._board_of(limit, board) not in self._searched_boards:
+                    frequencies = separate_frequencies(outcomes.limits[limit])
+                    starts += [ClimbStart(limit, frequency, board) for frequency in frequencies]
         if not starts:
             return False
         for start, end in zip(starts, climb_conditions(outcomes, starts), strict=True):
@@ -181,15 +183,14 @@ class Explorer:
 
     def refine(self, flipping: bool) -> None:
         """Refine the active cases. `flipping` says that some vertices have not been swept."""
-        refined: set[tuple[int, float, SweptOutcome]] = set()  # cases without their errors
         for _ in range(self._budget.rounds):
             self.measure_contenders()
             if self._outcomes.failed:
                 return
-            new = [case for case in self.active_cases() if case[1:] not in refined]
+            new = [case for case in self.active_cases() if case[1:] not in self._refined]
             if not new:
                 return
-            refined.update(case[1:] for case in new)
+            self._refined.update(case[1:] for case in new)
             if flipping:
                 self._outcomes.sweep(np.vstack([self._neighbours(case) for case in new]))
             if self._outcomes.failed:

@@ -17,8 +17,8 @@ from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 
 _MOST_ENUMERATED = 16  # ranges under --vertices all, which is 65,536 calls at every step
-# Poles with more damping than this are far from the barrier that keeps a solver stable. Between
-# its steps they are only watched, at no call for a gradient.
+# A damping ratio of this is a phase margin of over 20°, which usual tolerances do not use up. Such
+# poles get a shorter search, and between a solver's steps they get no call for a gradient.
 _WELL_DAMPED = 0.2
 
 
@@ -138,7 +138,9 @@ class _JointSearch:
         explorer = self._explorer
         if self._of_poles:
             # Most circuits are far from the edge of stability, or clearly beyond it.
-            explorer.refine_with_conditions(flipping=not enumerated)
+            explorer.refine_with_conditions(flipping=not enumerated, other_boards=False)
+            if -_WELL_DAMPED < self._outcomes.worst_of(0).worst <= 0:
+                explorer.refine_with_conditions(flipping=not enumerated)
             if not self._near_the_edge():
                 return
         if not enumerated:
