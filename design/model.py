@@ -243,13 +243,6 @@ class Model(ABC):
         """Return the response with its slope, and the signs of poles if the model knows them."""
         return self.evaluate(response, points, frequencies, "frequency"), None
 
-    def least_stable_poles(self, points: Floats) -> Any:
-        """Return each point's least stable pole in rad/s, or NaN where it cannot be told.
-
-        This is for a model whose poles cost too much to be searched. Others return None.
-        """
-        return None
-
     def netlist(
         self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
     ) -> str | None:

@@ -21,6 +21,9 @@ from design.arrays import Floats, Ints
 # The instability of a pole that lies on the imaginary axis or at the origin, as that of a lossless
 # resonator or an ideal integrator does. It neither grows nor needs watching.
 MARGINAL = -1.0
+# The instability of an outcome whose poles could not be found. It fails nothing, but it ranks above
+# any real damping, so that a search reports it and the result does not claim stability.
+UNLOCATED = -2e-6
 
 
 class PoleGroup(ABC):
@@ -49,7 +52,10 @@ class PoleGroup(ABC):
 
 
 class Stability(NamedTuple):
-    """How a circuit's stability is decided. With no groups and no doubt, it is always stable."""
+    """The groups of poles that decide whether a circuit is stable.
+
+    A circuit with no groups is always stable, unless `unknown` says why that cannot be told.
+    """
 
     groups: tuple[PoleGroup, ...] = ()
     unknown: str = ""  # why the groups cannot show that it is stable, as a clause

@@ -16,7 +16,12 @@ from tolerance.api.session import Session
 from tolerance.assessment.margins import limiting_cases, margins
 from tolerance.assessment.phase_wraps import wrap_warnings
 from tolerance.assessment.scatter import scatter_fields
-from tolerance.assessment.stability import is_stable, least_stable, with_unbounded
+from tolerance.assessment.stability import (
+    has_unlocated_poles,
+    is_stable,
+    least_stable,
+    with_unbounded,
+)
 from tolerance.assessment.tuning import tuning_ranges
 from tolerance.centering.driver import Termination
 from tolerance.centering.reach import at_edge, far
@@ -32,7 +37,6 @@ from tolerance.results.section import Section
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
 from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
 from tolerance.results.sections.stability import StabilityCheck
-from tolerance.worstcase.blackbox.stability import fitted_stability
 from tolerance.yields.comparison import lower_yield_warning
 
 
@@ -117,15 +121,13 @@ def _add_tuning(draft: ResultDraft) -> None:
 
 
 def _add_stability(draft: ResultDraft) -> None:
-    cases = draft.final.cases
-    worst_first = cases.offsets[np.argsort(-cases.error, kind="stable")]
-    fitted = fitted_stability(draft.problem, draft.final.nominal, worst_first)
     draft.stable = is_stable(draft.problem, draft.final)
+    if has_unlocated_poles(draft.final):
+        draft.warnings.append(
+            "Stability was not checked, because no poles fit the simulated responses."
+        )
+        return
     pole = least_stable(draft.problem, draft.final)
-    if fitted:
-        draft.stable = fitted.stable
-        draft.warnings += fitted.warnings
-        pole = fitted.pole or pole
     if pole:
         draft.sections.append(StabilityCheck(pole))
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from design.poles import UNLOCATED
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
@@ -15,7 +16,14 @@ from tolerance.worstcase.unbounded import unbounded_cases
 
 def is_stable(problem: ToleranceProblem, step: Step) -> bool | None:
     """Say whether every outcome is stable, or return None where that cannot be known."""
-    return None if step.stable and problem.stability.unknown else step.stable
+    if not step.stable:
+        return False
+    return None if problem.stability.unknown or has_unlocated_poles(step) else True
+
+
+def has_unlocated_poles(step: Step) -> bool:
+    """Say whether no outcome was found unstable, but the poles of one could not be found."""
+    return step.stable and step.poles is not None and UNLOCATED in step.poles.error
 
 
 def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | None:

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import style
 from tolerance.reports.envelopes import outcomes_to_plot
@@ -26,7 +27,7 @@ _NEAR = 10.0
 def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure | None:
     """Plot the poles near the least stable one in the s-plane, and the damping of them all."""
     groups = problem.stability.groups
-    if not groups:
+    if not groups or not effort_for(problem, problem.stability_limits).spare_evaluations:
         return None
     corners = min(_MOST_CORNERS, int(_SECONDS / sum(group.cost for group in groups)))
     points = outcomes_to_plot(problem, final, corners)

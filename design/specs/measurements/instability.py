@@ -30,6 +30,12 @@ class Instability(Measurement):
         value, by_parameter = group.instability(points, ranks, derivatives == "all")
         return Values(value, None if derivatives == "none" else np.zeros(value.shape), by_parameter)
 
+    def evaluate_states(
+        self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
+    ) -> list[Values]:
+        """Return one set of values, since a group has the poles of all operating points."""
+        return [self.evaluate(model, points, frequencies, derivatives)]
+
     def cost(self, model: Model) -> float:
         return model.stability.groups[self.group].cost
 

@@ -9,8 +9,9 @@ import numpy as np
 import pytest
 
 import tolerance
-from design.circuits.fitted_poles import least_stable_pole
+from design.circuits.fitted_poles import least_stable_poles
 from design.model import ModelError
+from design.poles import UNLOCATED
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice, operating_point, random_netlist
 from tests.tolerance.spice.test_operating_point import level, loaded, nominal
@@ -221,8 +222,9 @@ def test_a_yield_counts_the_outcomes_that_oscillate():
 def test_a_faint_mirror_image_of_a_pole_is_no_instability():
     at = np.geomspace(1e-3, 1e12, 361)
     s = 2j * np.pi * at
-    assert least_stable_pole(at, np.array([1 / (s + 40) + 1e-7 / (s - 40)])).real < 0
-    assert least_stable_pole(at, np.array([1 / (s + 40) + 0.1 / (s - 40)])) == pytest.approx(40)
+    assert least_stable_poles(at, np.array([1 / (s + 40) + 1e-7 / (s - 40)]))[0].real < 0
+    poles = least_stable_poles(at, np.array([1 / (s + 40) + 0.1 / (s - 40)]))
+    assert poles[0] == pytest.approx(40)
 
 
 def test_a_potentiometer_divides_alike_at_dc_and_at_ac():
@@ -238,8 +240,10 @@ def test_fitted_poles_agree_with_the_eigenvalues(seed):
     netlist = random_netlist(np.random.default_rng(seed), 6, 12, "RLCEFGH")
     ours, theirs = loaded(netlist, ratio()), loaded(netlist, ratio(), "", NGSPICE)
     poles = [group.least_stable_pole(ours.start) for group in ours.model.stability.groups]
-    [fitted] = theirs.model.least_stable_poles(ours.start[None])
-    assert np.isfinite(fitted) and (fitted.real > 0) == any(pole.real > 0 for pole in poles)
+    [group] = theirs.model.stability.groups
+    [[fitted]], _ = group.instability(ours.start[None], np.zeros((1, 1), int), False)
+    assert fitted != UNLOCATED
+    assert (fitted > 0) == any(pole.real > 0 for pole in poles)
 
 
 def test_a_batch_gives_the_same_numbers_and_keeps_those_beside_a_failure():

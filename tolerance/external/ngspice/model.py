@@ -5,12 +5,14 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from design.arrays import Floats
+from design.circuits.fitted_poles import FittedPoles, least_stable_among
+from design.differences import step_sizes
 from design.model import UNUSED, Capabilities, ModelError, Response, Usage
 from design.poles import Stability
 from design.specs.ratios import of_ratio
@@ -61,7 +63,10 @@ class Ngspice(ExternalModel):
 
     @property
     def stability(self) -> Stability:
-        return Stability(unknown=self.unchecked)
+        if self.unchecked:
+            return Stability(unknown=self.unchecked)
+        steps = partial(step_sizes, self.step, start=np.array(self.start), half_widths=0.0)
+        return Stability(groups=(FittedPoles(len(self.names), self._fitted_poles, steps),))
 
     @property
     def versions(self) -> Mapping[str, str]:
@@ -138,11 +143,10 @@ class Ngspice(ExternalModel):
             value[inside] = of_ratio(response.name, ratio)
         return value
 
-    def least_stable_poles(self, points: Floats) -> Any:
-        if self.unchecked:
-            return None
+    def _fitted_poles(self, points: Floats) -> Any:
+        """Return each point's least stable poles in any of its states, at a call for each."""
         outputs = self._outputs(POLES, points, np.empty((len(points), 0)), False)
-        return np.array([_least_stable(output) for output in outputs], complex)
+        return np.array([least_stable_among(list(output.columns.values())) for output in outputs])
 
     def netlist(
         self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
@@ -218,11 +222,3 @@ class Ngspice(ExternalModel):
 def _states_in(output: Output) -> int:
     """Return the number of stable states in which an outcome was simulated."""
     return 1 + max((response.state for response in output.columns), default=0)
-
-
-def _least_stable(output: Output) -> complex:
-    """Return the pole with the least damping in any state, or NaN if that cannot be told."""
-    poles = np.array([column[0] for column in output.columns.values()] or [np.nan], complex)
-    if np.isnan(poles).any() and not np.any(poles.real > 0):
-        return complex(np.nan)
-    return complex(poles[np.nanargmax(np.cos(np.angle(poles)))])

@@ -1,4 +1,4 @@
-"""The least stable pole of a circuit with devices, fitted to an AC analysis of all its nodes."""
+"""The least stable poles of a circuit with devices, fitted to an AC analysis of all its nodes."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from design.circuits.fitted_poles import PER_DECADE, least_stable_pole
+from design.circuits.fitted_poles import PER_DECADE, RANKS, UNFITTED, least_stable_poles
 from design.model import Response
 from tolerance.spice.analyses.ac import AcSweep, ac_command
 from tolerance.spice.analyses.base import Procedure, Simulate
@@ -37,7 +37,8 @@ class PoleSweep(AcSweep):
 
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
         low, high = self.band
-        unknown = {POLES: Trace.of_number(complex(np.nan))}
+        ranks = np.arange(RANKS, dtype=float)
+        unknown = {POLES: Trace(ranks, UNFITTED)}
         try:
             [plot] = yield from simulate(ac_command(f"ac dec {PER_DECADE} {low!r} {high!r}"))
         except SimulationError:
@@ -45,4 +46,4 @@ class PoleSweep(AcSweep):
         voltages = [data for name, data in plot.vectors.items() if name.startswith("v(")]
         if not voltages or plot.axis[-1] <= high / 10:
             return unknown
-        return {POLES: Trace.of_number(least_stable_pole(plot.axis, np.array(voltages)))}
+        return {POLES: Trace(ranks, least_stable_poles(plot.axis, np.array(voltages)))}
