@@ -27,10 +27,8 @@ from tolerance.worstcase.methods import Searches
 _NOMINAL_EVALUATIONS = 80  # a restart needs only the neighbourhood of the nominal optimum
 # A restart without a part begins close to its optimum, so this many evaluations show whether it
 # wins. It must add this share to the run's gain, which is the least that counts as progress.
-_TRIAL_EVALUATIONS = 5
+_TRIAL_EVALUATIONS = 8
 _WORTHWHILE_GAIN = 0.01
-# A trial that is winning goes on to this many, so that the next trial has a fair design to beat.
-_WINNING_TRIAL_EVALUATIONS = 10
 # A worst case may be flat if the slopes of a limiting case are under this share of the response,
 # which is where a solver takes them for zero.
 _LEVEL_SLOPE = 1e-4
@@ -75,7 +73,7 @@ def attempt_from(
         if fewer_parts is optimum:
             break
         restart = worst_case.revisit(problem, fewer_parts)
-        restarted = center_design(problem, worst_case, restart, settings)
+        restarted = center_design(replace(problem, stages=()), worst_case, restart, settings)
         if restarted.final.rank >= optimum.rank:  # the trials had missed a case
             termination = replace(termination, final=worst_case.revisit(problem, optimum))
             break
@@ -95,33 +93,32 @@ def _leave_out_parts(
     gain = termination.start.merit - optimum.merit
     if not 0 < gain < np.inf:
         gain = response_size(problem, optimum)
-    last_chance = evaluation_budget(problem, settings) - _WINNING_TRIAL_EVALUATIONS
+    # As many evaluations again are kept for centering the winner.
+    last_chance = evaluation_budget(problem, settings) - 2 * _TRIAL_EVALUATIONS
     while np.isfinite(best.merit) and worst_case.evaluations < last_chance:
         values = without_a_part(problem, best)
         if values is None:
             break
-        winner = _run_trial(problem, worst_case, best, values, best.merit - _WORTHWHILE_GAIN * gain)
-        if winner is None:
+        trial = _run_trial(problem, worst_case, best, values)
+        if not trial.merit < best.merit - _WORTHWHILE_GAIN * gain:
             if best is optimum:  # a run's last step is its result
                 worst_case.adopt([optimum.with_verdict("verify", accepted=True)])
             break
-        best = winner
+        best = trial
     return best
 
 
 def _run_trial(
-    problem: ToleranceProblem, worst_case: WorstCase, origin: Step, values: Floats, to_beat: float
-) -> Step | None:
-    """Take a few steps from `values`, and return the best if its merit is below `to_beat`."""
+    problem: ToleranceProblem, worst_case: WorstCase, origin: Step, values: Floats
+) -> Step:
+    """Take a few steps from `values`. Return the best, or `origin` if they have no response."""
     functions = minimax_functions(problem, worst_case, Barrier.around(problem, origin))
-    options = {"maxfev": _WINNING_TRIAL_EVALUATIONS}
+    options = {"maxfev": _TRIAL_EVALUATIONS}
     solver = Solver(functions, values, problem.region(), "sqp", options)
     best = origin
     with worst_case.trial(), suppress(NotFiniteError):
-        for evaluations, best in enumerate(worst_case.iterate(solver), 1):
-            if evaluations == _TRIAL_EVALUATIONS and best.merit >= to_beat:
-                break
-    return best if best.merit < to_beat else None
+        *_, best = worst_case.iterate(solver)
+    return best
 
 
 def run_restart(problem: ToleranceProblem, restart: Restart) -> CenteringAttempt:
