@@ -9,8 +9,10 @@ terms together give one range too. They add no corners to the tolerance box.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,15 +26,16 @@ KEYED_TERMS = (TEMPCO, "aging")  # These are keys of a parameter too, and are al
 class DriftEffect(NamedTuple):
     """What drift does to each parameter: outcome = initial value * factor + amount."""
 
-    factor: Floats  # (..., n)
-    amount: Floats  # (..., n)
+    factor: Floats  # (..., n), or (n,) where it is the same for all outcomes
+    amount: Floats | float  # likewise, or 0 where no term is an amount
 
     def apply(self, initial: Floats) -> Floats:
         """Return the values after drift."""
         return initial * self.factor + self.amount
 
 
-class Drift(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Drift:
     """The terms of all n parameters, in K rows. A parameter with fewer terms has zeros in the rest.
 
     A *place* says where a board's term lies in its range, from -1 at the low end to 1 at the high.
@@ -78,22 +81,28 @@ class Drift(NamedTuple):
 
     def only(self, kept: Bools) -> Drift:
         """Return the drift in which only the `kept` parameters change."""
-        return self._replace(low=self.low * kept, high=self.high * kept)
+        return replace(self, low=self.low * kept, high=self.high * kept)
 
     def effect_at(self, initial: Floats, places: Floats) -> DriftEffect:
         """Return the drift of boards whose terms lie at `places` (..., K, n)."""
-        return self._effect(self._changes(initial, places))
+        return self._effect(np.moveaxis(self._changes(initial, places), -2, 0))
 
     def extremes(self, initial: Floats) -> tuple[DriftEffect, DriftEffect]:
         """Return the drift with every term at its least, and with every term at its largest."""
-        multipliers = self._multipliers(initial)
-        ends = self.low * multipliers, self.high * multipliers
-        return self._effect(np.minimum(*ends)), self._effect(np.maximum(*ends))
+        rise = initial[..., self.temperature, None] - ROOM_TEMPERATURE
+        # A row that does not follow the temperature is the same for every outcome, and stays (n,).
+        ends = [
+            (low * rise, high * rise) if per_kelvin else (low, high)
+            for low, high, per_kelvin in self._rows
+        ]
+        least = self._effect(np.minimum(*pair) for pair in ends)
+        largest = self._effect(np.maximum(*pair) for pair in ends)
+        return least, largest
 
     def slopes_at(self, initial: Floats, places: Floats) -> Floats:
         """Return the derivatives (..., K, n) of the drifted values by the `places`."""
         changes = self._changes(initial, places)
-        product = initial * self._effect(changes).factor
+        product = initial * self.effect_at(initial, places).factor
         by_share = product[..., None, :] / (1 + changes * self.relative)
         half_widths = (self.high - self.low) / 2 * self._multipliers(initial)
         return np.where(self.relative, by_share, 1.0) * half_widths
@@ -117,9 +126,26 @@ class Drift(NamedTuple):
         terms = self.low + (self.high - self.low) * (places + 1) / 2
         return terms * self._multipliers(initial)
 
-    def _effect(self, changes: Floats) -> DriftEffect:
-        shares = changes * self.relative
-        return DriftEffect((1 + shares).prod(axis=-2), (changes - shares).sum(axis=-2))
+    def _effect(self, changes: Iterable[Floats]) -> DriftEffect:
+        """Combine the changes (..., n) of the K rows: shares multiply, and amounts add."""
+        factor: Any = 1.0
+        amount: Any = 0.0
+        for row, change in enumerate(changes):
+            if self._has_amounts[row]:
+                amount = amount + change * ~self.relative[row]
+                change = change * self.relative[row]
+            factor = factor * (1 + change)
+        return DriftEffect(factor, amount)
+
+    @cached_property
+    def _has_amounts(self) -> list[bool]:
+        """For each row, whether any of its terms is an amount."""
+        return [not shares.all() for shares in self.relative]
+
+    @cached_property
+    def _rows(self) -> list[tuple[Floats, Floats, bool]]:
+        """Each row's low ends and high ends, and whether it follows the temperature."""
+        return list(zip(self.low, self.high, self.per_kelvin[:, 0].tolist(), strict=True))
 
 
 def drift_floor(parameter: Parameter, temperatures: Range) -> float:
