@@ -25,7 +25,7 @@ class Values(NamedTuple):
 
 
 class PoleSigns(NamedTuple):
-    """The signs of nearby poles, from a smooth complex function D(f) that is zero at each pole.
+    """Evidence of nearby poles, from a smooth complex function D(f) that is zero at each pole.
 
     However narrow a resonance is, the phase of D turns by half a circle across it, and |D'/D| is
     about one over the distance to it.
@@ -36,10 +36,10 @@ class PoleSigns(NamedTuple):
 
 
 class Capabilities(NamedTuple):
-    """What a model can do, and what it costs to ask. The defaults are those of a formula.
+    """What a model can do, and what it costs to ask. The defaults are those of a built-in circuit.
 
-    Further capabilities are members of `Model` that say so where a model lacks them: `stability`,
-    `with_poles`, `vertex_oracle`, `enclosure` and `pole_contours`.
+    Five members of `Model` are optional too, and each says what it gives where a model lacks it:
+    `stability`, `with_poles`, `vertex_oracle`, `enclosure` and `pole_contours`.
     """
 
     derivatives: bool = True  # it gives derivatives by parameter without finite differences
@@ -50,12 +50,12 @@ class Capabilities(NamedTuple):
     noise: float = 0.0  # the share of a response that is noise, where that is more than rounding
     step: float = 0.0  # of a finite difference, as a share of the value
     samples: int = 0  # the frequencies at which a costly model is first sampled in a band
-    # A call that fails shows a fault of that outcome, and not of the user's set-up.
+    # If a call fails, that outcome fails. Otherwise a failed call is a fault of the user's set-up.
     outcomes_fail: bool = False
 
 
-class Usage(NamedTuple):
-    """How a problem uses its model."""
+class ModelUsage(NamedTuple):
+    """The values, responses and frequencies at which a problem will ask its model."""
 
     start: Floats  # (n,) the nominal values as given
     spread: Floats  # (n,) how far each scatters
@@ -67,13 +67,15 @@ class Usage(NamedTuple):
     conditions: Bools = np.empty(0, bool)  # (n,) the parameters that are operating conditions
 
 
-UNUSED = Usage(np.empty(0), np.empty(0), np.empty(0, bool), (), (0.0, 0.0))  # until `prepared`
+UNUSED = ModelUsage(
+    np.empty(0), np.empty(0), np.empty(0, bool), (), (0.0, 0.0)
+)  # until `prepare_for`
 
 
-class Extent(NamedTuple):
-    """The outcomes that a proof is about."""
+class OutcomeBounds(NamedTuple):
+    """A box around all the outcomes that a proof must cover."""
 
-    centre: Floats  # (n,) one of them
+    centre: Floats  # (n,) one of the outcomes
     low: Floats  # (n,) the least value of each parameter
     high: Floats
 
@@ -91,15 +93,15 @@ class ModelError(RuntimeError):
 
 
 class NoEnclosure(Exception):
-    """Something cannot be bounded over a range of outcomes. The message says why, as a clause."""
+    """A response cannot be bounded over a box of outcomes. The message is a clause on why not."""
 
 
 class TooManyVertices(Exception):
-    """Raised by a vertex search that prunes, when it can drop too few vertices."""
+    """A vertex search gave up, because it could rule out too few vertices."""
 
 
 class VertexOracle(Protocol):
-    """Finds the vertex of a box at which a response is extreme, accounting for every vertex."""
+    """A search for the vertex of a box at which a response is extreme. It misses no vertex."""
 
     @property
     def cost(self) -> float:
@@ -111,7 +113,7 @@ class VertexOracle(Protocol):
 
     @property
     def uses_floor(self) -> bool:
-        """Whether a floor saves enough to be worth a search for one."""
+        """Whether `worst` is so much quicker with a `floor` that one is worth finding first."""
 
     def worst(
         self,
@@ -144,17 +146,17 @@ class Model(ABC):
         """The poles that must be watched, or why they cannot be."""
 
     @property
-    def own_units(self) -> Mapping[str, str]:
+    def custom_units(self) -> Mapping[str, str]:
         """The unit of each response that the model defines for itself, by the response's name."""
         return {}
 
     def unit_of(self, response: Response) -> str:
         """Return the unit of a standard response, or of one that the model defines."""
-        return self.own_units.get(response.label, response.type.unit)
+        return self.custom_units.get(response.label, response.type.unit)
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What `prepared` has found that could change a verdict, as sentences."""
+        """Sentences on anything that `prepare_for` noticed and that could change a verdict."""
         return ()
 
     @property
@@ -189,14 +191,14 @@ class Model(ABC):
     def cost(self, response: Response) -> float:
         """Estimate the seconds for one point at one frequency. This must never be measured."""
 
-    def prepared(self, usage: Usage) -> Model:
+    def prepare_for(self, usage: ModelUsage) -> Model:
         """Return the model made ready for a problem, or raise ValueError if it cannot serve it."""
         return self
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         """Return the response `name` at this `output`, with this input `driven`.
 
-        None stands for the circuit's own. Raises ValueError, saying what to write instead.
+        None stands for the circuit's usual one. Raises ValueError, saying what to write instead.
         """
         channels = {known.channel: known for known in self.responses if known.name == name}
         if (output or 0) not in channels:
@@ -209,8 +211,8 @@ class Model(ABC):
             raise ValueError("this circuit is driven at its first port only; leave the input out")
         return channels[int(output or 0)]
 
-    def connected(self, backend: Any, store: Any) -> Model:
-        """Return the model as the driver of a run uses it.
+    def connect_to(self, backend: Any, store: Any) -> Model:
+        """Return the model connected to a run's workers and to its store of calls.
 
         A costly model shares its calls among the workers of `backend`, and may keep them in
         `store`. It then gives NaN for an outcome whose call fails, in place of an error.
@@ -240,7 +242,7 @@ class Model(ABC):
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleSigns | None]:
-        """Return the response with its slope, and the signs of poles if the model knows them."""
+        """Return the response with its slope, and evidence of nearby poles if the model has any."""
         return self.evaluate(response, points, frequencies, "frequency"), None
 
     def netlist(
@@ -277,14 +279,14 @@ class Model(ABC):
         """
         return None
 
-    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
         """Return the ratio that the response is read from, in a form that can be bounded.
 
         Raises NoEnclosure if the model has no such form.
         """
         raise NoEnclosure("a proof covers only cascades and linear netlists")
 
-    def pole_contours(self, extent: Extent) -> list[Contour]:
+    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         """Return paths such that every outcome is stable if none has a pole on any of them.
 
         There are none if the circuit is passive. Raises NoEnclosure if no paths can show that.

@@ -42,7 +42,7 @@ def corner_netlist(
     """
     problem = as_problem(problem)
     source = ProblemSource(problem.name, problem.files.__getitem__)
-    point = problem.named(problem.start)
+    point = problem.by_name(problem.start)
     units = {parameter.name: parameter.unit for parameter in problem.parameters}
     specs = {known.name: known for known in problem.specs}
     for name, given in (values or {}).items():

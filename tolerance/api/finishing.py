@@ -57,7 +57,7 @@ class ResultDraft:
     @property
     def values(self) -> dict[str, float]:
         """The final nominal values by name."""
-        return self.problem.named(self.final.nominal)
+        return self.problem.by_name(self.final.nominal)
 
 
 def finish_run(session: Session, ended: Termination, searched: ToleranceProblem) -> Result:
@@ -89,7 +89,7 @@ def _result_of(draft: ResultDraft) -> Result:
         status=draft.ended.status,
         message=draft.ended.message,
         parameters=draft.values,
-        start=given.named(given.start),
+        start=given.by_name(given.start),
         units={parameter.name: parameter.unit for parameter in given.parameters},
         worst_error=final.worst_error,
         start_error=with_unbounded(draft.problem, draft.ended.start)[0].worst_error,
@@ -142,7 +142,7 @@ def _review_model(draft: ResultDraft) -> None:
 
 def _add_extreme_values(draft: ResultDraft) -> None:
     values = draft.values
-    vanished = [p.name for p in draft.session.problem.parameters if p.vanished(values[p.name])]
+    vanished = [p.name for p in draft.session.problem.parameters if p.is_negligible(values[p.name])]
     if vanished:
         draft.sections.append(VanishedParts(vanished))
     on_the_edge = at_edge(draft.problem, draft.final.nominal)

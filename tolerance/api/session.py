@@ -49,7 +49,7 @@ class Session:
         self.backend = backend
         backend.setup_clock = _setup_seconds
         self.calls = CallTable(writer.folder, writer.writing)
-        self.problem = replace(problem, model=problem.model.connected(backend, self.calls))
+        self.problem = replace(problem, model=problem.model.connect_to(backend, self.calls))
         tolerant = settings.command == "yield"
         steers = settings.command != "check"
         self.searches = Searches(backend, settings.seed, settings.vertices, tolerant, steers)

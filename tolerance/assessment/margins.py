@@ -135,7 +135,7 @@ def _finite_or_none(value: float) -> float | None:
 
 def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, Any]:
     """Return the fields of a `Margin` or a `LimitingCase` that say where one case lies."""
-    offsets = problem.named(case.offsets[0] + 0.0)  # adding zero turns -0.0 into 0.0
+    offsets = problem.by_name(case.offsets[0] + 0.0)  # adding zero turns -0.0 into 0.0
     for p in problem.parameters:
         if p.condition and not p.tolerance:  # it is held at its worse end
             offsets[p.name] = float(np.sign(p.value + p.bias - np.mean(p.condition)))
@@ -148,6 +148,6 @@ def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, 
             for p in problem.parameters
             if p.tolerance or p.drifts or p.condition
         },
-        "values": problem.named(box.points(case.offsets, case.settings)[0]),
+        "values": problem.by_name(box.points(case.offsets, case.settings)[0]),
         "tuning": {} if case.settings is None else trimmer_amounts(problem, case.settings[0]),
     }

@@ -34,7 +34,9 @@ def _takes_logarithm(problem: ToleranceProblem, x: Floats) -> Bools:
     constraint would no longer be linear.
     """
     region = problem.region()
-    gone = np.array([p.vanished(value) for p, value in zip(problem.parameters, x, strict=True)])
+    gone = np.array(
+        [p.is_negligible(value) for p, value in zip(problem.parameters, x, strict=True)]
+    )
     return (region.lower > 0) & ~gone & ~region.rows.any(axis=0)
 
 

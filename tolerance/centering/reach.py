@@ -58,5 +58,5 @@ def far(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     return [
         p.name
         for p, value in zip(problem.parameters, nominal, strict=True)
-        if p.positive and not p.vanished(value) and not 1 / factor <= value / p.value <= factor
+        if p.positive and not p.is_negligible(value) and not 1 / factor <= value / p.value <= factor
     ]

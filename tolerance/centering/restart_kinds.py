@@ -52,7 +52,7 @@ def without_a_part(problem: ToleranceProblem, optimum: Step) -> Floats | None:
     removable = [
         index
         for index, parameter in enumerate(problem.parameters)
-        if parameter.may_vanish and not parameter.vanished(nominal[index])
+        if parameter.may_vanish and not parameter.is_negligible(nominal[index])
     ]
     designs = np.tile(nominal, (len(removable), 1))
     designs[range(len(removable)), removable] = region.lower[removable]

@@ -229,7 +229,7 @@ def _distinct_optima(
             worst_error=optimum.final.worst_error,
             passed=optimum.final.passes,
             status=optimum.termination.status,
-            parameters=problem.named(optimum.final.nominal),
+            parameters=problem.by_name(optimum.final.nominal),
             starts=starts[index],
         )
         for index, optimum in enumerate(optima)

@@ -79,7 +79,7 @@ def choose_stock(
             termination = replace(termination, status="converged", message=message)
     final = worst_case.verify(problem, best.nominal, known=best.all_cases)
     termination = replace(termination, final=final).with_sections(
-        ContinuousOptimum(ideal.worst_error, problem.named(ideal.nominal), rounded.worst_error),
+        ContinuousOptimum(ideal.worst_error, problem.by_name(ideal.nominal), rounded.worst_error),
         StockSearch(search),
     )
     return keep_stock_start_if_better(problem, worst_case, termination)

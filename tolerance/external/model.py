@@ -19,8 +19,8 @@ from design.model import (
     Derivatives,
     Model,
     ModelError,
+    ModelUsage,
     Response,
-    Usage,
     Values,
 )
 from design.poles import Stability
@@ -47,11 +47,11 @@ class ExternalModel(Model):
     batch: int = 1  # points in one call
     derivatives: bool = False
     samples: int = 0  # frequencies of a band that are tried first, unless the model chooses
-    # These are set by `prepared`.
+    # These are set by `prepare_for`.
     start: tuple[float, ...] = ()
     specified: tuple[Response, ...] = ()
     span: tuple[float, float] = (0.0, 0.0)
-    # These are set by `connected`.
+    # These are set by `connect_to`.
     backend: Backend | None = None
     store: CallStore | None = None
 
@@ -82,7 +82,7 @@ class ExternalModel(Model):
         return (*port_responses(_MOST_PORTS), *custom)
 
     @property
-    def own_units(self) -> Mapping[str, str]:
+    def custom_units(self) -> Mapping[str, str]:
         return self.units
 
     def unit_of(self, response: Response) -> str:
@@ -99,7 +99,7 @@ class ExternalModel(Model):
     def stability(self) -> Stability:
         return Stability(unknown="the poles of a function or a simulator cannot be known")
 
-    def prepared(self, usage: Usage) -> Self:
+    def prepare_for(self, usage: ModelUsage) -> Self:
         return replace(self, start=tuple(usage.start), specified=usage.responses, span=usage.span)
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
@@ -107,7 +107,7 @@ class ExternalModel(Model):
             raise ValueError(f"the input must be a port's number, from 1 to {_MOST_PORTS}")
         return super().resolve(name, output, None)._replace(input=int(driven or 0))
 
-    def connected(self, backend: Backend, store: CallStore) -> Self:
+    def connect_to(self, backend: Backend, store: CallStore) -> Self:
         model = replace(self, backend=backend, store=store if self.chooses_frequencies else None)
         model._cache(self.specified)  # counts the stored calls, even if none is asked for again
         return model

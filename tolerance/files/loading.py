@@ -101,7 +101,7 @@ def parse_problem(
     problem = ToleranceProblem(name, parameters, model, specs, constraints, text, source.files)
     stages = read_stages(source, table.stages, list(problem.names))
     with source.at("circuit"):
-        model = model.prepared(problem.usage)
+        model = model.prepare_for(problem.usage)
     correlations = read_correlations(source, table.correlations, parameters)
     problem = replace(
         problem,

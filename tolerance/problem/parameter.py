@@ -124,7 +124,7 @@ class Parameter:
         unbounded = max(self.minimum, self.reach[0]) <= 0
         return self.positive and scales and unbounded and not (self.fixed or self.series)
 
-    def vanished(self, value: float) -> bool:
+    def is_negligible(self, value: float) -> bool:
         """Say whether the nominal `value` is zero in effect."""
         return self.may_vanish and value <= 10 * self.lowest
 

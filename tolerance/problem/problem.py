@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Model, Usage
+from design.model import Model, ModelUsage
 from design.poles import Stability
 from design.solvers.interface import Region
 from design.specs.limits import Limit, Specification, limits_of, span_of
@@ -140,10 +140,10 @@ class ToleranceProblem:
         return max(self.model.capabilities.noise, _TUNING_NOISE * self.tuned)
 
     @property
-    def usage(self) -> Usage:
+    def usage(self) -> ModelUsage:
         """How the problem uses its model."""
         ends = [self.tolerances.ends(self.start, side) for side in (-1.0, 0.0, 1.0)]
-        return Usage(
+        return ModelUsage(
             start=self.start,
             spread=self.tolerances.half_widths(self.start),
             positive=np.array([p.stays_positive for p in self.parameters], dtype=bool),
@@ -156,7 +156,7 @@ class ToleranceProblem:
             conditions=self.tolerances.conditions,
         )
 
-    def named(self, values: Floats) -> dict[str, float]:
+    def by_name(self, values: Floats) -> dict[str, float]:
         """Return one value for each parameter, by the parameter's name."""
         return dict(zip(self.names, values.tolist(), strict=True))
 

@@ -13,12 +13,12 @@ from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.operating_point import BiasedCircuit
 from design.model import (
     Derivatives,
-    Extent,
     Model,
     ModelError,
+    ModelUsage,
+    OutcomeBounds,
     PoleSigns,
     Response,
-    Usage,
     Values,
     VertexOracle,
 )
@@ -48,8 +48,8 @@ class LinearNetlist(Model):
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         return self.bench.names.resolve(name, output, driven)
 
-    def prepared(self, usage: Usage) -> LinearNetlist:
-        model = replace(self, circuit=self.circuit.prepared(usage))
+    def prepare_for(self, usage: ModelUsage) -> LinearNetlist:
+        model = replace(self, circuit=self.circuit.prepare_for(usage))
         for response in (r for r in usage.responses if r.type.is_level):
             try:
                 value = model.evaluate(response, usage.start[None], np.zeros(1)).value
@@ -87,10 +87,10 @@ class LinearNetlist(Model):
     ) -> VertexOracle | None:
         return self._view(response).vertex_oracle(response, sign, varied, sure)
 
-    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
         return self._view(response).enclosure(response, extent)
 
-    def pole_contours(self, extent: Extent) -> list[Contour]:
+    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         return self.circuit.pole_contours(extent)
 
     def netlist(

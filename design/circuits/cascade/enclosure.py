@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from design.circuits.cascade.measured import MeasuredNetwork
-from design.model import Extent, Response
+from design.model import OutcomeBounds, Response
 from design.symbolic.complexes import ONE, Complex
 from design.symbolic.expressions import bind
 from design.symbolic.graph import Real
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from design.circuits.cascade.model import Cascade
 
 
-def system_of(cascade: Cascade, response: Response, extent: Extent) -> LinearSystem:
+def system_of(cascade: Cascade, response: Response, extent: OutcomeBounds) -> LinearSystem:
     """Return the linear system whose ratio is the cascade's reflection or its transmission."""
     transmits = response.type.is_transmission
     system = _wave_ratio(cascade, "transmitted" if transmits else "reflected", "incident")
@@ -63,7 +63,7 @@ def _wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSys
     return LinearSystem(cascade.graph, size, tuple(entries), 1, waves[numerator])
 
 
-def absorbs(cascade: Cascade, extent: Extent) -> bool:
+def absorbs(cascade: Cascade, extent: OutcomeBounds) -> bool:
     """Say whether the cascade is passive for every outcome, leaving measured data aside.
 
     It is if no loss and no termination's resistance can be negative. All other fields of an element

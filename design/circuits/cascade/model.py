@@ -15,7 +15,7 @@ from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.cascade.stability import stability_of
 from design.circuits.cascade.vertex_search import cascade_oracle
 from design.circuits.formula_model import FormulaModel
-from design.model import UNUSED, Extent, NoEnclosure, Response, Usage, VertexOracle
+from design.model import UNUSED, ModelUsage, NoEnclosure, OutcomeBounds, Response, VertexOracle
 from design.poles import Stability
 from design.responses import RATIOS, Waves, formula_of
 from design.symbolic.complexes import ONE, ZERO, Complex
@@ -53,9 +53,9 @@ class Cascade(FormulaModel):
     source: Termination
     load: Termination
     f0: float | None = None
-    usage: Usage = field(default=UNUSED, compare=False)
+    usage: ModelUsage = field(default=UNUSED, compare=False)
 
-    def prepared(self, usage: Usage) -> Cascade:
+    def prepare_for(self, usage: ModelUsage) -> Cascade:
         return replace(self, usage=usage)
 
     @cached_property
@@ -162,10 +162,10 @@ class Cascade(FormulaModel):
     def denominator(self) -> Complex:
         return self.waves.incident
 
-    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
         return system_of(self, response, extent)
 
-    def pole_contours(self, extent: Extent) -> list[Contour]:
+    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         if not absorbs(self, extent):
             raise NoEnclosure("a termination's resistance or a line's loss may be negative")
         return super().pole_contours(extent)

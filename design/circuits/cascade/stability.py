@@ -10,7 +10,7 @@ from design.arrays import Floats
 from design.circuits.cascade.chain import ChainMatrix, product
 from design.circuits.cascade.measured import MeasuredNetwork
 from design.circuits.winding import WindingCount
-from design.model import Usage
+from design.model import ModelUsage
 from design.poles import Stability
 from design.symbolic.complexes import ONE, ZERO, Complex
 from design.symbolic.graph import Op
@@ -28,7 +28,7 @@ _ABOVE_WITH_LINES = 40.0  # a line's response repeats without end, so the axis m
 _WIDEST_SPAN = 1e3  # a wider span of frequencies moves the start down, to stay well below them all
 
 
-def stability_of(cascade: Cascade, usage: Usage) -> Stability:
+def stability_of(cascade: Cascade, usage: ModelUsage) -> Stability:
     """Return the cascade's stability: passive, unknown, or with poles that must be watched."""
     parts = (cascade.source, *cascade.elements, cascade.load)
     measured = [part for part in parts if isinstance(part, MeasuredNetwork)]

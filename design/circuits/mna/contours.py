@@ -16,7 +16,7 @@ from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.characteristic import Polynomial, characteristic, is_hurwitz, root_bound
 from design.circuits.mna.enclosure import is_passive
 from design.circuits.mna.equations import Equations
-from design.model import Extent, NoEnclosure, Usage
+from design.model import ModelUsage, NoEnclosure, OutcomeBounds
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import cos, sin
 from design.symbolic.graph import Graph
@@ -32,7 +32,7 @@ _HALF_TURN = 3.1416  # a little more than π. The lower half of the plane mirror
 
 
 def contours_of(
-    equations: Equations, nodes: int, graph: Graph, usage: Usage, extent: Extent
+    equations: Equations, nodes: int, graph: Graph, usage: ModelUsage, extent: OutcomeBounds
 ) -> list[Contour]:
     """Return the contours for each block of the equations that is not passive.
 
@@ -48,7 +48,7 @@ def contours_of(
     ]
 
 
-def _block_contours(block: EquationBlock, graph: Graph, extent: Extent) -> list[Contour]:
+def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -> list[Contour]:
     """Return the block's stretch of the imaginary axis and its two half circles."""
     if any(term.delay != 0 for term in block.terms):
         raise NoEnclosure("a feedback loop holds a transmission line")
@@ -93,7 +93,7 @@ def _block_contours(block: EquationBlock, graph: Graph, extent: Extent) -> list[
 
 
 def _stable_polynomial(
-    block: EquationBlock, graph: Graph, places: Ints, extent: Extent
+    block: EquationBlock, graph: Graph, places: Ints, extent: OutcomeBounds
 ) -> Polynomial:
     """Return the central outcome's characteristic polynomial, without its roots at the origin.
 

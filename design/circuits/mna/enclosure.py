@@ -10,7 +10,7 @@ import numpy as np
 
 from design.circuits.mna.blocks import EquationBlock
 from design.circuits.mna.equations import Equations, Pair, Term
-from design.model import Usage
+from design.model import ModelUsage
 from design.symbolic.complexes import Complex
 from design.symbolic.graph import Graph, Real
 from design.symbolic.systems import LinearSystem, MatrixEntry
@@ -39,7 +39,7 @@ def is_lossless(equations: Equations, ports: int) -> bool:
     )
 
 
-def is_passive(equations: Equations, nodes: int, graph: Graph, usage: Usage) -> bool:
+def is_passive(equations: Equations, nodes: int, graph: Graph, usage: ModelUsage) -> bool:
     """Say whether the whole netlist is a network of passive parts.
 
     The unknowns below `nodes` are voltages.

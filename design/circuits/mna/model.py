@@ -28,11 +28,11 @@ from design.circuits.mna.vertex_tree import VertexScore
 from design.model import (
     UNUSED,
     Derivatives,
-    Extent,
     Model,
+    ModelUsage,
+    OutcomeBounds,
     PoleSigns,
     Response,
-    Usage,
     Values,
     VertexOracle,
 )
@@ -90,7 +90,7 @@ class MnaCircuit(Model):
     parts: tuple[Part, ...]
     ports: tuple[Port, ...] = ()
     output: Pair = (0, 0)
-    usage: Usage = field(default=UNUSED, compare=False)
+    usage: ModelUsage = field(default=UNUSED, compare=False)
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -98,7 +98,7 @@ class MnaCircuit(Model):
             return port_responses(len(self.ports))
         return TRANSMISSIONS
 
-    def prepared(self, usage: Usage) -> MnaCircuit:
+    def prepare_for(self, usage: ModelUsage) -> MnaCircuit:
         model = replace(self, usage=usage)
         model.cost(self.responses[0])  # finds equations that have no solution
         return model
@@ -336,7 +336,7 @@ class MnaCircuit(Model):
     def _node_count(self) -> int:
         return self._equations.size - sum(part.currents for part in self.parts)
 
-    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
         equations = self._equations
         entry = self.entry(response)
         offset = -self._incident_wave(entry)
@@ -352,7 +352,7 @@ class MnaCircuit(Model):
             system = replace(system, characteristic=system_of(equations, self._graph, sides, -1.0))
         return replace(system, ceiling=1.0)
 
-    def pole_contours(self, extent: Extent) -> list[Contour]:
+    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         return contours_of(self._equations, self._node_count, self._graph, self.usage, extent)
 
     def transfers(

@@ -19,7 +19,7 @@ from design.circuits.mna.equations import Equations, Pair, Part
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.rank_one import RankOneVertexSearch
 from design.circuits.mna.vertex_tree import VertexScore
-from design.model import Derivatives, Extent, Response, Values, VertexOracle
+from design.model import Derivatives, OutcomeBounds, Response, Values, VertexOracle
 from design.responses import LEVELS
 from design.symbolic.systems import LinearSystem
 
@@ -119,7 +119,7 @@ class BiasedCircuit(MnaCircuit):
             return None
         return RankOneVertexSearch(self, response, VertexScore.REAL, sign, varied, sure)
 
-    def enclosure(self, response: Response, extent: Extent) -> LinearSystem:
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
         if _is_power(response):
             return super().enclosure(_VOLTAGE, extent).times(super().enclosure(_CURRENT, extent))
         return super().enclosure(response, extent)

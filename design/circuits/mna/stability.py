@@ -12,7 +12,7 @@ from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.equations import Equations, Part
 from design.circuits.mna.pencil import PencilPoles
 from design.circuits.winding import ON_AXIS, WindingCount
-from design.model import Usage
+from design.model import ModelUsage
 from design.poles import PoleGroup, Stability
 from design.symbolic.graph import Graph
 
@@ -32,7 +32,7 @@ _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifie
 
 
 def stability_of(
-    equations: Equations, graph: Graph, parts: Sequence[Part], usage: Usage, ports: bool
+    equations: Equations, graph: Graph, parts: Sequence[Part], usage: ModelUsage, ports: bool
 ) -> Stability:
     """Return the netlist's stability, with the poles of each block that is not surely passive."""
     nodes = equations.size - sum(p.currents for p in parts)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from design.model import Response, Usage
+from design.model import ModelUsage, Response
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverAttempt
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
@@ -49,7 +49,7 @@ class Calibration(NamedTuple):
     error: SimulationError | None = None  # why the values as given cannot be simulated
 
 
-def calibrate(runner: OutcomeRunner, usage: Usage) -> Calibration:
+def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     """Return the runner that suits a problem."""
     runner, warnings, error = _converge(runner, usage)
     if error:
@@ -80,7 +80,7 @@ def doubts_at(
     return list(filter(None, doubts))
 
 
-def _converge(runner: OutcomeRunner, usage: Usage) -> Calibration:
+def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     """Simulate the values as given, and keep the strategies that they need."""
     runner = replace(runner, strategies=(TIGHT, PLAIN))
     start = usage.start[None]
@@ -137,7 +137,7 @@ def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK)
     return replace(runner, starts=(FROM_ZERO, *sides), typical_states=tuple(typical))
 
 
-def _corners(usage: Usage, most: int) -> Floats:
+def _corners(usage: ModelUsage, most: int) -> Floats:
     """Return all corners of the box, or else its lowest, its highest and some at random."""
     varied = np.flatnonzero(usage.high > usage.low)
     if 2 ** len(varied) <= most:
@@ -151,7 +151,7 @@ def _corners(usage: Usage, most: int) -> Floats:
     return corners
 
 
-def _state_sample(usage: Usage) -> Floats:
+def _state_sample(usage: ModelUsage) -> Floats:
     """Return the outcomes in which a second state is looked for, with the nominal one first."""
     low, high, conditions = usage.low, usage.high, usage.conditions
     corners = _corners(usage, _STATE_CORNERS)

@@ -13,7 +13,7 @@ import numpy as np
 from design.arrays import Floats
 from design.circuits.fitted_poles import FittedPoles, least_stable_among
 from design.differences import step_sizes
-from design.model import UNUSED, Capabilities, ModelError, Response, Usage
+from design.model import UNUSED, Capabilities, ModelError, ModelUsage, Response
 from design.poles import Stability
 from design.specs.ratios import of_ratio
 from tolerance.external.calls import Output, Request
@@ -42,9 +42,11 @@ class Ngspice(ExternalModel):
     timeout: float  # seconds for one outcome
     measures: Mapping[str, MeasLine] = field(default_factory=dict)
     unchecked: str = ""  # why its stability is not to be checked, as a clause
-    runs_nominal: bool = True  # in `prepared`; False for a stored run, which opens without ngspice
-    # These are set by `prepared`.
-    usage: Usage = UNUSED
+    runs_nominal: bool = (
+        True  # in `prepare_for`; False for a stored run, which opens without ngspice
+    )
+    # These are set by `prepare_for`.
+    usage: ModelUsage = UNUSED
     calibration: Calibration | None = None
 
     chooses_frequencies: ClassVar[bool] = True
@@ -58,7 +60,7 @@ class Ngspice(ExternalModel):
         return (*self.bench.names.responses, Response("measure"))
 
     @property
-    def own_units(self) -> Mapping[str, str]:
+    def custom_units(self) -> Mapping[str, str]:
         return {Response("measure", of=name).label: m.unit for name, m in self.measures.items()}
 
     @property
@@ -85,8 +87,8 @@ class Ngspice(ExternalModel):
             raise ValueError('is missing; name a .meas line, as in of = "trise"')
         return Response(name, of=str(output).lower())
 
-    def prepared(self, usage: Usage) -> Self:
-        model = replace(super().prepared(usage), usage=usage)
+    def prepare_for(self, usage: ModelUsage) -> Self:
+        model = replace(super().prepare_for(usage), usage=usage)
         if self.calibration or not self.runs_nominal:
             return model
         try:

@@ -10,7 +10,7 @@ import numpy as np
 from design.arrays import Floats
 from design.circuits.enclosures.enclosure import Enclosure
 from design.circuits.enclosures.errors import ErrorFunction, Readout
-from design.model import Extent, Model, NoEnclosure
+from design.model import Model, NoEnclosure, OutcomeBounds
 from design.specs.limits import Limit
 from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement
@@ -48,7 +48,7 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obl
     if type(measurement) not in _MEASUREMENTS or measurement.response.type.scale not in _READOUTS:
         raise NoEnclosure(f"a proof does not cover the measurement {measurement.name}")
     response_type = measurement.response.type
-    system = model.enclosure(measurement.response, Extent(box.centre, *box.ends))
+    system = model.enclosure(measurement.response, OutcomeBounds(box.centre, *box.ends))
     centre = getattr(measurement, "centre", 0.0)
     edges = _cell_edges(limit, centre, system)
     references = [frequency or system.near_dc for frequency in measurement.marks]
@@ -100,7 +100,7 @@ def stability_obligations(model: Model, box: ToleranceBox) -> list[Obligation]:
     Raises NoEnclosure if stability cannot be shown in that way.
     """
     obligations = []
-    for system, start, end in model.pole_contours(Extent(box.centre, *box.ends)):
+    for system, start, end in model.pole_contours(OutcomeBounds(box.centre, *box.ends)):
         edges = np.array([start, end], float)
         zeros = np.zeros(2)
         function = ErrorFunction(int(Readout.REGULARITY), 1.0, 1.0, 0.0, edges, zeros, zeros)
