@@ -97,12 +97,17 @@ class UnwrappedPhase(Measurement):
         return values._replace(value=phase.reshape(at.shape))
 
 
+def phase_origin(low: float, high: float) -> float:
+    """Return the frequency from which a phase is followed up, to count its turns within a band."""
+    return min(low or high, _LOWEST * high)
+
+
 def phase_curves(
     model: Model, response: Response, points: Floats, low: float, high: float
 ) -> ResponseCurves:
     """Return the phase from the lowest frequency that the model knows, or `low`, up to `high`."""
     known = [*model.tables().values(), *(model.own_frequencies(points, response) or ())]
-    start = max([min(low or high, _LOWEST * high), *(grid[0] for grid in known if len(grid))])
+    start = max([phase_origin(low, high), *(grid[0] for grid in known if len(grid))])
     band = min(start, high * (1 - _LOWEST)), high
     return ResponseCurves(model, response._replace(name="phase"), band)
 

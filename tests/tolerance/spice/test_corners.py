@@ -92,6 +92,16 @@ def test_each_measurement_at_a_port(engine):
     assert_corners_print_their_margins(loaded("pad\nR1 a b 30\nC1 b 0 1n\n", specs, head, circuit))
 
 
+@pytest.mark.parametrize("name", ["insertion_loss", "group_delay", "unwrapped_phase"])
+def test_a_curve_without_a_worst_frequency_is_a_table(name):
+    problem = loaded(BANDPASS, specs_of({name: TRANSFER[name]}))
+    Path("corner.cir").write_text(tolerance.corner_netlist(problem))
+    printed = subprocess.check_output(["ngspice", "-n", "-b", "corner.cir"], text=True)
+    table = np.array([line.split() for line in re.findall(r"(?m)^\d+\t.*", printed)], float)
+    right = problem.specs[0].measurement.evaluate(problem.model, problem.start[None], table[:, 1])
+    assert len(table) >= 200 and np.median(abs(table[:, 4] / right.value[0] - 1)) < 0.03
+
+
 def test_a_waveform_at_its_worst_time():
     netlist = "ring\nV1 in 0 PULSE(0 1 0 1u)\nR1 in a 10\nL1 a out 1m\nC1 out 0 1u\n.tran 1u 1m\n"
     specs = level(

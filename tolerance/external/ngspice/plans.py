@@ -8,6 +8,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import ModelError, Response
+from design.specs.measurements.phase import phase_origin
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.choice import analysis_of
@@ -17,8 +18,6 @@ from tolerance.spice.bench import Bench
 from tolerance.spice.measures import TIME, MeasLine
 from tolerance.spice.measuring import meas_value
 from tolerance.spice.traces import Trace
-
-_PHASE_ORIGIN = 1e-6  # of the highest frequency: a phase is followed up from here
 
 Traces = Mapping[Analysis, Mapping[Response, Trace]]  # of one outcome
 
@@ -40,7 +39,7 @@ class SimulationPlan:
         self._measures = measures
         low, high = span
         if any(response.period for response in responses):
-            low = min(low, _PHASE_ORIGIN * high)
+            low = min(low, phase_origin(low, high))
         self._analyses = {
             response: analysis_of(response, bench, (low, high))
             for response in responses

@@ -8,7 +8,8 @@ from design.specs.measurements import Measurement
 from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.commands import ControlBlock, along, least, number
-from tolerance.spice.corners.ratios import print_ratio
+from tolerance.spice.corners.curves import print_curve
+from tolerance.spice.corners.readouts import READOUTS
 
 
 def spec_netlist(
@@ -27,8 +28,11 @@ def spec_netlist(
     analysis = analysis_of(response, bench, band)
     probed = analysis.deck(bench, len(values), [response])
     block = ControlBlock(probed)
-    if response.type.is_ratio:
-        print_ratio(block, measurement, band, at)
+    if measurement.name in READOUTS:
+        block.let(**{measurement.name: READOUTS[measurement.name](block, measurement)})
+        block.add(f"print {measurement.name}")
+    elif response.type.is_ratio:
+        print_curve(block, measurement, band, at)
     else:
         name = response.name
         block.add(analysis.corner_command(probed))

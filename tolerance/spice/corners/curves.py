@@ -1,0 +1,104 @@
+"""The commands that print a small-signal response at one frequency, or all through a band."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.specs.masks import Mask
+from design.specs.measurements import Measurement, PhaseAround, UnwrappedPhase
+from design.specs.measurements.gain import RelativeGain
+from design.specs.measurements.phase import phase_origin
+from tolerance.spice.analyses.ac import DENSE_POINTS, sweep_text
+from tolerance.spice.corners.commands import ControlBlock, number
+
+GAIN = "db(mag(ratio) + 1e-15)"  # with the same floor as ours, 300 dB down
+CONTINUOUS_PHASE = "cph(ratio) * 180 / pi"
+_PHASE = "ph(ratio) * 180 / pi"
+_BY_SCALE = {
+    "decibels": GAIN,
+    "magnitude": "mag(ratio)",
+    "standing_wave": "(1 + mag(ratio)) / (1 - mag(ratio))",
+    "phase": _PHASE,
+}
+_TABLE_POINTS = 200  # of a response that is printed over its whole band
+_DELAY_STEP = 1e-6  # of the frequency, to each side, for the slope of the phase
+
+
+def print_curve(
+    block: ControlBlock, measurement: Measurement, band: tuple[float, float], at: float | None
+) -> None:
+    """Add the commands that print a response at the frequency `at`, or else over the band."""
+    if at is None and band[0] == band[1]:
+        at = band[0]
+    name = (
+        measurement.name if isinstance(measurement, UnwrappedPhase) else measurement.response.name
+    )
+    reference = ""
+    if isinstance(measurement, RelativeGain):
+        reference = f" - {keep_gain(block, measurement.relative_to)}"
+    if at is None:
+        formula = _over_band(block, measurement, band)
+    else:
+        formula = _at_frequency(block, measurement, band, at)
+    if isinstance(measurement, PhaseAround):
+        centre = measurement.centre
+        if isinstance(centre, Mask):
+            centre = centre.at(np.array([band[0] if at is None else at]))[0][0]
+        formula = _nearest_turn(formula, number(centre))
+    block.let(**{name: formula + reference}, decibels=GAIN, radians="ph(ratio)")
+    block.add(f"print col decibels radians {name}")
+    if at is not None:
+        block.add(f"print {name}")
+
+
+def run_sweep(block: ControlBlock, low: float, high: float, points: int = DENSE_POINTS) -> None:
+    """Run an AC analysis, and define the complex `ratio` at the frequencies `x`."""
+    block.add(sweep_text(low, high, points))
+    block.let(ratio=block.probed.formula(block.probed.responses[0]), x="real(frequency)")
+
+
+def keep_gain(block: ControlBlock, frequency: float) -> str:
+    """Keep the gain at one frequency for later analyses, and return the name of its vector."""
+    run_sweep(block, frequency, frequency)
+    return block.keep("reference", "gain", GAIN)
+
+
+def _over_band(block: ControlBlock, measurement: Measurement, band: tuple[float, float]) -> str:
+    """Sweep the band, and return the formula of the response at each of its frequencies."""
+    low, high = band
+    if isinstance(measurement, UnwrappedPhase):
+        run_sweep(block, phase_origin(low, high), high, _TABLE_POINTS)
+        return CONTINUOUS_PHASE
+    run_sweep(block, low, high, _TABLE_POINTS)
+    if measurement.response.type.is_delay:
+        return "-real(deriv(cph(ratio))) / (2 * pi)"
+    return _plain_formula(measurement)
+
+
+def _at_frequency(
+    block: ControlBlock, measurement: Measurement, band: tuple[float, float], at: float
+) -> str:
+    """Run what is needed for the response at one frequency, and return its formula."""
+    if measurement.response.type.is_delay:
+        step = _DELAY_STEP * (at or band[1] or 1.0)
+        run_sweep(block, max(at - step, 0.0), at + step, 3)
+        return "-ph(ratio[2] / ratio[0]) / (2 * pi * (x[2] - x[0]))"
+    if isinstance(measurement, UnwrappedPhase) and at > phase_origin(*band):
+        block.note("Follow the phase up from a low frequency, to count its turns")
+        run_sweep(block, phase_origin(*band), at)
+        block.let(phase=CONTINUOUS_PHASE)
+        rough = block.keep("rough", "phase", "phase[length(phase)-1]")
+        run_sweep(block, at, at)
+        return _nearest_turn(_PHASE, rough)
+    run_sweep(block, at, at)
+    return _plain_formula(measurement)
+
+
+def _plain_formula(measurement: Measurement) -> str:
+    kind = measurement.response.type
+    return f"-{_BY_SCALE[kind.scale]}" if kind.is_loss else _BY_SCALE[kind.scale]
+
+
+def _nearest_turn(phase: str, target: str) -> str:
+    """Return the formula of a phase plus the whole turns that bring it closest to a target."""
+    return f"{phase} + 360 * floor(({target} - {phase}) / 360 + 0.5)"
