@@ -137,7 +137,7 @@ def _looks_poor(problem: ToleranceProblem, attempt: CenteringAttempt) -> bool:
     final = attempt.final
     if not np.isfinite(final.merit) or attempt.termination.status == "stalled":
         return True
-    lost_a_part = any(map(Parameter.vanished, problem.parameters, final.nominal))
+    lost_a_part = any(map(Parameter.is_negligible, problem.parameters, final.nominal))
     if lost_a_part or at_edge(problem, final.nominal):
         return True
     stuck = attempt.flat or np.array_equal(final.nominal, attempt.termination.start.nominal)
