@@ -42,7 +42,8 @@ def misleading_search(monkeypatch):
         if depth == "thorough":
             return findings
         cases = findings.cases
-        return findings._replace(cases=replace(cases, error=-9 - cases.error))
+        flipped = replace(cases, error=-9 - cases.error, gradient=-cases.gradient)
+        return findings._replace(cases=flipped)
 
     monkeypatch.setattr(Searches, "cases", mislead)
 
@@ -50,23 +51,19 @@ def misleading_search(monkeypatch):
 @pytest.mark.parametrize("job", ["center", "optimize", "restarts", "stages"])
 def test_the_start_is_kept_when_the_search_misleads_the_solver(job, misleading_search):
     command = tolerance.optimize if job == "optimize" else tolerance.center
-    optimum = command(example("transformer2"), method="sqp", options={"initial_step": 1e-9})
-    problem = example("transformer2", optimum.parameters.values())
+    problem = example("transformer2", [2.2, 4.5])
     if job == "stages":
         problem = replace(problem, stages=((("Z1",), 3), (("Z2",), 3)))
     starts = 3 if job == "restarts" else 1
     result = command(problem, starts=starts, max_evaluations=6 * starts)
-    assert result.worst_error <= result.start_error
+    assert result.worst_error <= result.start_error < 0.5
 
 
-@pytest.mark.parametrize("evaluations", [1, 2, 3, 5])
-def test_assignment_that_is_cut_short_costs_no_more_than_a_passing_start(evaluations):
-    cheapest = tolerance.assign(example("lowpass3"))
-    plain = example("lowpass3", cheapest.parameters.values()).to_dict()
-    for name, share in cheapest.tolerances.items():
-        plain["parameters"][name]["tolerance"] = f"{99 * share}%"
-    result = tolerance.assign(plain, max_evaluations=evaluations)
-    assert result.passed and result.details["cost"] <= cheapest.details["cost"] / 0.99 + 1e-9
+def test_a_misled_assignment_costs_no_more_than_its_passing_start(misleading_search):
+    text = edited("lowpass3", "1.09", "0.906").replace("1.628", "2").replace("15%", "8%")
+    result = tolerance.assign(written(text), max_evaluations=6)
+    assert result.start_error < 0 and result.passed
+    assert result.details["cost"] <= 3 / 0.08 + 1e-9
 
 
 def test_a_better_start_that_is_not_allowed_is_named():
