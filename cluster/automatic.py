@@ -77,7 +77,8 @@ class AutomaticBackend(Backend):
         try:
             self._pool = self._start()
             self._pool.setup_clock = self.setup_clock
-            self.name, self.workers = self._pool.name, self._pool.workers
+            self.name = self._pool.name
+            self.workers = self._pool.workers
         except ClusterError as error:
             _log.info("Going on without workers: %s", error)
             self._alone = True

@@ -95,7 +95,7 @@ class Pool(Backend, ABC):
         self._announced = False  # that the run is waiting in a queue
 
     @abstractmethod
-    def _wanted(self, usable: int) -> int:
+    def _workers_wanted(self, usable: int) -> int:
         """Return how many workers to have, given that the work could keep `usable` of them busy."""
 
     @abstractmethod
@@ -242,7 +242,9 @@ class Pool(Backend, ABC):
 
     def _recruit(self, usable: int) -> None:
         """Ask for the workers that are missing, and withdraw requests that are not needed."""
-        missing = self._wanted(usable) - len(self._starting) - len(self._busy) - len(self._idle)
+        missing = (
+            self._workers_wanted(usable) - len(self._starting) - len(self._busy) - len(self._idle)
+        )
         for _ in range(missing):
             worker = self._new_worker()
             self._starting[worker.submit(pack_batch(print, []))] = worker  # loads the context
@@ -252,7 +254,8 @@ class Pool(Backend, ABC):
     def close(self) -> None:
         for worker in (*self._starting.values(), *self._idle):
             worker.stop()
-        self._starting, self._idle = {}, []
+        self._starting = {}
+        self._idle = []
 
 
 def _start_failure(ready: Future[Any]) -> ClusterError:

@@ -33,7 +33,7 @@ class ProcessPool(Pool):
         super().__init__(context)
         self.workers = workers
 
-    def _wanted(self, usable: int) -> int:
+    def _workers_wanted(self, usable: int) -> int:
         return self.workers
 
     def _new_worker(self) -> Worker:

@@ -80,7 +80,7 @@ class RayPool(Pool):
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it
             super().start()
 
-    def _wanted(self, usable: int) -> int:
+    def _workers_wanted(self, usable: int) -> int:
         now = time.monotonic()
         if now - self._counted_at > _RECOUNT_SECONDS:
             self._require_contact()

@@ -12,7 +12,7 @@ from tolerance.api.proving import add_proof
 from tolerance.api.session import Session
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, check_start
-from tolerance.centering.reach import within_reach
+from tolerance.centering.reach import bound_near_start
 from tolerance.centering.restarts import best_design
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
@@ -74,11 +74,13 @@ def _center(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 
 def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
-    return assign_tolerances(within_reach(session.problem), session.worst_case, session.settings)
+    return assign_tolerances(
+        bound_near_start(session.problem), session.worst_case, session.settings
+    )
 
 
 def _yield(session: Session) -> tuple[Termination, ToleranceProblem]:
-    problem = within_reach(session.problem)
+    problem = bound_near_start(session.problem)
     ended, tally = sample_yield(problem, session.worst_case, session.settings, session.backend)
     session.writer.write_table(OUTCOMES, outcome_table(tally, problem, ended.final.nominal))
     return ended, problem

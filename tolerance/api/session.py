@@ -13,7 +13,7 @@ from design.arrays import Floats, Ints
 from design.compiled import compile_seconds, load_compiler
 from design.solvers.methods import TRAITS
 from tolerance.api.arguments import Progress
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
@@ -54,7 +54,7 @@ class Session:
         steers = settings.command != "check"
         self.searches = Searches(backend, settings.seed, settings.vertices, tolerant, steers)
         # The poles are not stored, so a replay finds them again.
-        self.worst_case = WorstCase(
+        self.worst_case = WorstCaseObjective(
             len(problem.parameters), self._search, self.searches.poles, self.record
         )
         self._progress = progress

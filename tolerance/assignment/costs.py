@@ -15,7 +15,7 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import Evaluation, Region
 from tolerance.centering.barrier import Barrier
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
@@ -46,13 +46,13 @@ def assigned_parameters(problem: ToleranceProblem) -> list[int]:
     return sorted(chosen or toleranced or free)
 
 
-class Costs:
+class PenalisedCost:
     """The penalised cost as a solver's objective.
 
     Its variables `y` are the nominal values, and then the logarithms of the assigned tolerances.
     """
 
-    def __init__(self, problem: ToleranceProblem, worst_case: WorstCase) -> None:
+    def __init__(self, problem: ToleranceProblem, worst_case: WorstCaseObjective) -> None:
         self._problem = problem
         self._worst_case = worst_case
         self._size = len(problem.parameters)

@@ -12,10 +12,10 @@ from design.arrays import Floats
 from design.solvers.feasibility import magnitudes
 from design.solvers.interface import NotFiniteError, Region, Solution
 from design.solvers.methods import TRAITS, Solver
-from tolerance.assignment.costs import TIGHTEST, WIDEST, Costs
+from tolerance.assignment.costs import TIGHTEST, WIDEST, PenalisedCost
 from tolerance.centering.descent import LEAST_GAIN, noise_tolerances
 from tolerance.centering.driver import Termination, center_design, check_start
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
@@ -69,23 +69,23 @@ class _Assignment(NamedTuple):
 
 
 def assign_tolerances(
-    problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings
 ) -> tuple[Termination, ToleranceProblem]:
     """Return how the search ended, and the problem with the tolerances that it chose."""
     return _AssignmentSearch(problem, worst_case, settings).run()
 
 
 class _AssignmentSearch:
-    """One search for the cheapest tolerances. Its variables `y` are those of `Costs`."""
+    """One search for the cheapest tolerances. Its variables `y` are those of `PenalisedCost`."""
 
     def __init__(
-        self, problem: ToleranceProblem, worst_case: WorstCase, settings: Settings
+        self, problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings
     ) -> None:
         self.problem = problem
         self.worst_case = worst_case
         self.settings = settings
         self.size = len(problem.parameters)
-        self.costs = Costs(problem, worst_case)
+        self.costs = PenalisedCost(problem, worst_case)
         self.region = self.costs.region()
         # A solver's tolerance on a noisy model is ten times the noise.
         self.clearance = max(_CLEARANCE, 30 * problem.noise)

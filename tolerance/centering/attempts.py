@@ -16,7 +16,7 @@ from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import evaluation_budget, takes_detours
 from tolerance.centering.driver import Termination, center_design, minimax_functions
-from tolerance.centering.objective import WorstCase, response_size
+from tolerance.centering.objective import WorstCaseObjective, response_size
 from tolerance.centering.restart_kinds import without_a_part
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
@@ -62,7 +62,7 @@ class CenteringAttempt(NamedTuple):
 
 
 def attempt_from(
-    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> CenteringAttempt:
     """Center from `start`, and restart with fewer parts for as long as that does better."""
     termination = center_design(problem, worst_case, start, settings)
@@ -82,7 +82,10 @@ def attempt_from(
 
 
 def _leave_out_parts(
-    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination, settings: Settings
+    problem: ToleranceProblem,
+    worst_case: WorstCaseObjective,
+    termination: Termination,
+    settings: Settings,
 ) -> Step:
     """Leave out one part after another while a short trial wins. Return the last winner.
 
@@ -109,7 +112,7 @@ def _leave_out_parts(
 
 
 def _run_trial(
-    problem: ToleranceProblem, worst_case: WorstCase, origin: Step, values: Floats
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, origin: Step, values: Floats
 ) -> Step:
     """Take a few steps from `values`. Return the best, or `origin` if they have no response."""
     functions = minimax_functions(problem, worst_case, Barrier.around(problem, origin))
@@ -158,10 +161,10 @@ def _local_worst_case(
     problem: ToleranceProblem,
     settings: Settings,
     record: Callable[[Step], None] = lambda step: None,
-) -> WorstCase:
+) -> WorstCaseObjective:
     """Return a worst case that searches in this process, and knows none of the run's cases."""
     searches = Searches(Backend(problem), settings.seed, settings.vertices, tolerant=True)
-    return WorstCase(len(problem.parameters), searches.cases, searches.poles, record)
+    return WorstCaseObjective(len(problem.parameters), searches.cases, searches.poles, record)
 
 
 def _is_flat(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:

@@ -14,7 +14,7 @@ from design.solvers.interface import Objective
 from design.solvers.methods import TRAITS, Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
@@ -34,7 +34,11 @@ class Descent:
     """Makes the solver for each round of one centering. Gains are measured from `start`."""
 
     def __init__(
-        self, problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+        self,
+        problem: ToleranceProblem,
+        worst_case: WorstCaseObjective,
+        start: Step,
+        settings: Settings,
     ) -> None:
         self._problem = problem
         self._worst_case = worst_case

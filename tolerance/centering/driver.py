@@ -28,7 +28,7 @@ from design.arrays import Floats
 from design.solvers.interface import Evaluation, Objective
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import Descent
-from tolerance.centering.objective import WorstCase, is_same_optimum
+from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
 from tolerance.centering.recovery import Recovery
 from tolerance.centering.settings import Settings
 from tolerance.centering.stabilizing import find_stable_design
@@ -70,7 +70,7 @@ class Termination:
 
 
 def center_design(
-    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> Termination:
     """Move the nominal values from `start` until a thorough search confirms an optimum."""
     first = start if start.stable else find_stable_design(problem, worst_case, start, settings)
@@ -95,7 +95,10 @@ def center_design(
 
 
 def minimax_functions(
-    problem: ToleranceProblem, worst_case: WorstCase, barrier: Barrier, depth: Depth = "quick"
+    problem: ToleranceProblem,
+    worst_case: WorstCaseObjective,
+    barrier: Barrier,
+    depth: Depth = "quick",
 ) -> Objective:
     """Return the outer iteration's functions of φ⁰: each f_j at its worst outcome.
 
@@ -112,7 +115,7 @@ def minimax_functions(
 
 
 def _run_stages(
-    problem: ToleranceProblem, worst_case: WorstCase, descent: Descent, nominal: Floats
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, descent: Descent, nominal: Floats
 ) -> Floats:
     """Run the problem's stages, in each of which only some values move. Return the last values."""
     functions = minimax_functions(problem, worst_case, descent.barrier, descent.depth)
@@ -123,7 +126,7 @@ def _run_stages(
 
 
 def keep_start_if_better(
-    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, termination: Termination
 ) -> Termination:
     """Make the start the result if it is the better design, and within the problem's bounds.
 
@@ -143,7 +146,7 @@ def keep_start_if_better(
     return termination
 
 
-def check_start(problem: ToleranceProblem, worst_case: WorstCase) -> Termination:
+def check_start(problem: ToleranceProblem, worst_case: WorstCaseObjective) -> Termination:
     """Find the worst case of the values as they are."""
     start = worst_case.verify(problem, problem.start, stage="start")
     cases = start.cases

@@ -43,7 +43,7 @@ class _SearchState(NamedTuple):
     best_is_verified: bool = False  # the solver has searched nowhere since that verification
 
 
-class WorstCase:
+class WorstCaseObjective:
     """Searches the tolerance box at each nominal point that it is asked for, and records each.
 
     Every search follows the cases that the earlier ones found. Only this class changes that state.

@@ -19,7 +19,7 @@ _ROUNDING = 1e-9  # so that a stock value of exactly ten times the start is with
 _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it back
 
 
-def within_reach(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
+def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
     """Bound each part within `factor` of its start, unless a constraint needs values beyond."""
     parameters = tuple(_with_reach(parameter, factor) for parameter in problem.parameters)
     bounded = replace(problem, parameters=parameters)
@@ -42,8 +42,8 @@ def _with_reach(p: Parameter, factor: float) -> Parameter:
     return replace(p, reach=(max(low, p.reach[0]), high)) if in_stock else p
 
 
-def at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
-    """Return the names of the parts that are at a bound which `within_reach` added."""
+def parts_at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
+    """Return the names of the parts that are at a bound which `bound_near_start` added."""
     return [
         p.name
         for p, value in zip(problem.parameters, nominal, strict=True)
@@ -52,7 +52,7 @@ def at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     ]
 
 
-def far(problem: ToleranceProblem, nominal: Floats) -> list[str]:
+def far_parts(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     """Return the names of the parts that are over ten times above or below their start."""
     factor = FACTOR * (1 + 2 * _ROUNDING)
     return [

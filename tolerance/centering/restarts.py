@@ -16,8 +16,8 @@ from cluster import Backend
 from design.arrays import Floats
 from tolerance.centering.attempts import CenteringAttempt, Restart, attempt_from, run_restart
 from tolerance.centering.driver import Termination, center_design, keep_start_if_better
-from tolerance.centering.objective import WorstCase, is_same_optimum
-from tolerance.centering.reach import at_edge, within_reach
+from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
+from tolerance.centering.reach import bound_near_start, parts_at_edge
 from tolerance.centering.restart_kinds import seeded_values, with_equal_parts_apart
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
@@ -45,18 +45,18 @@ _FLAT = "The worst case is flat here: small changes of the values leave it as it
 
 def best_design(
     problem: ToleranceProblem,
-    worst_case: WorstCase,
+    worst_case: WorstCaseObjective,
     start: Step,
     settings: Settings,
     backend: Backend,
 ) -> tuple[Termination, ToleranceProblem]:
     """Return the best buildable design that is found, and the problem with the bounds it keeps."""
-    bounded = within_reach(problem)
+    bounded = bound_near_start(problem)
     attempts = _run_attempts(bounded, worst_case, start, settings, backend)
     termination = _describe(bounded, attempts)
     final = termination.final
 
-    held_back = not final.passes and at_edge(bounded, final.nominal)
+    held_back = not final.passes and parts_at_edge(bounded, final.nominal)
     beyond = _center_beyond_reach(problem, worst_case, final, settings) if held_back else None
     if beyond:
         wider_termination, bounded = beyond
@@ -70,7 +70,7 @@ def best_design(
 
 def _run_attempts(
     problem: ToleranceProblem,
-    worst_case: WorstCase,
+    worst_case: WorstCaseObjective,
     start: Step,
     settings: Settings,
     backend: Backend,
@@ -112,7 +112,7 @@ def _next_starts(
 def _share_budget(
     problem: ToleranceProblem,
     starts: list[tuple[Floats, bool]],
-    worst_case: WorstCase,
+    worst_case: WorstCaseObjective,
     settings: Settings,
 ) -> list[Restart]:
     """Make the starts into tasks, which share what is left of any limit on evaluations."""
@@ -138,7 +138,7 @@ def _looks_poor(problem: ToleranceProblem, attempt: CenteringAttempt) -> bool:
     if not np.isfinite(final.merit) or attempt.termination.status == "stalled":
         return True
     lost_a_part = any(map(Parameter.is_negligible, problem.parameters, final.nominal))
-    if lost_a_part or at_edge(problem, final.nominal):
+    if lost_a_part or parts_at_edge(problem, final.nominal):
         return True
     stuck = attempt.flat or np.array_equal(final.nominal, attempt.termination.start.nominal)
     return not final.passes and (stuck or _is_far_off(problem, final))
@@ -173,7 +173,7 @@ def _best_attempt(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -
 
 
 def _center_beyond_reach(
-    problem: ToleranceProblem, worst_case: WorstCase, failing: Step, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, failing: Step, settings: Settings
 ) -> tuple[Termination, ToleranceProblem] | None:
     """Widen the parts' ranges step by step. Return the result if it passes, or halves the error."""
     step = failing
@@ -181,14 +181,14 @@ def _center_beyond_reach(
     for factor in _WIDER_FACTORS:
         if worst_case.evaluations >= (settings.max_evaluations or np.inf):
             break
-        wider = within_reach(problem, factor)
+        wider = bound_near_start(problem, factor)
         termination = center_design(wider, worst_case, worst_case.revisit(wider, step), settings)
         gain = step.worst_error - termination.final.worst_error
         step = termination.final
         if step.passes or (step.stable and step.worst_error <= failing.worst_error / 2):
             result = termination, wider
         faded = gain < _FADED_GAIN * failing.worst_error
-        if step.passes or faded or not at_edge(wider, step.nominal):
+        if step.passes or faded or not parts_at_edge(wider, step.nominal):
             break
     return result
 

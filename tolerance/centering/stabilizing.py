@@ -13,7 +13,7 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import Evaluation, NotFiniteError
 from design.solvers.methods import Solver
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
@@ -28,7 +28,7 @@ _MOST_STABLE_STEPS = 3  # more would wander off after damping that the circuit c
 
 
 def find_stable_design(
-    problem: ToleranceProblem, worst_case: WorstCase, start: Step, settings: Settings
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> Step:
     """Return a verified design whose outcomes are all stable, or else the start, verified anew."""
     budget = settings.max_evaluations or np.inf
@@ -45,7 +45,7 @@ def find_stable_design(
 
 
 def _minimise_instability(
-    problem: ToleranceProblem, worst_case: WorstCase, start: Step, evaluations: int
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, evaluations: int
 ) -> Step:
     """Return the most stable design that a short run from `start` finds. It is not verified."""
     stable_steps = 0

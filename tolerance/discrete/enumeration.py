@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices
 from tolerance.problem.effort import effort_for
@@ -31,7 +31,7 @@ _MOST_SEARCHES = 300  # this only bounds the time, where the cases bound other d
 
 
 def enumerate_choices(
-    problem: ToleranceProblem, worst_case: WorstCase, best: Step, choices: Choices
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, best: Step, choices: Choices
 ) -> tuple[Step, bool]:
     """Return the best of the combinations around `best`, and whether those were all there are."""
     uses_bounds = effort_for(problem).bounds_other_designs

@@ -12,7 +12,7 @@ from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import noise_tolerances
 from tolerance.centering.driver import Termination, keep_start_if_better, minimax_functions
-from tolerance.centering.objective import WorstCase, is_same_optimum
+from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
 from tolerance.discrete.enumeration import enumerate_choices
@@ -46,7 +46,7 @@ def is_stock(problem: ToleranceProblem, nominal: Floats) -> bool:
 
 
 def choose_stock(
-    problem: ToleranceProblem, worst_case: WorstCase, continuous: Termination
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, continuous: Termination
 ) -> Termination:
     """Find the best stock values. Return `continuous` itself if no parameter has a series."""
     choices = stock_choices(problem)
@@ -86,7 +86,7 @@ def choose_stock(
 
 
 def keep_stock_start_if_better(
-    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, termination: Termination
 ) -> Termination:
     """Make the start the result if it is the better design, and its values can be bought."""
     if not is_stock(problem, termination.start.nominal):
@@ -116,7 +116,7 @@ def _nearest_stock(nominal: Floats, choices: Choices) -> Floats:
 
 def _add_leaves(
     problem: ToleranceProblem,
-    worst_case: WorstCase,
+    worst_case: WorstCaseObjective,
     ideal: Step,
     candidates: list[Step],
     most_nodes: int,
@@ -146,7 +146,7 @@ def _add_leaves(
 
 
 def _enumerate_around(
-    problem: ToleranceProblem, worst_case: WorstCase, best: Step
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, best: Step
 ) -> tuple[Step, bool]:
     """Move to the best combination nearby until none is better. Say whether all were covered."""
     exhaustive = False

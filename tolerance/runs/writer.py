@@ -12,7 +12,7 @@ from typing import Any, Self
 
 from design.arrays import Floats
 from tolerance.centering.multipliers import multipliers
-from tolerance.centering.reach import within_reach
+from tolerance.centering.reach import bound_near_start
 from tolerance.centering.step import Step
 from tolerance.errors import InputError, RunError
 from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM
@@ -101,7 +101,7 @@ class RunWriter:
         """Return each table's part file for these steps, by its path in the run."""
         new_steps = steps[len(self._multipliers) :]
         if new_steps:
-            near_start = within_reach(self._problem).region()
+            near_start = bound_near_start(self._problem).region()
             for step in new_steps:
                 region = near_start if near_start.contains(step.nominal) else self._problem.region()
                 self._multipliers.append(multipliers(step, region))

@@ -50,10 +50,10 @@ def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) ->
 @np.errstate(all="ignore")
 def meas_value(meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> float:
     """Return the value of a .meas from its signals over `axis`, or NaN if it has none."""
-    return _Evaluation(meas, point, axis, signals).value()
+    return _MeasEvaluation(meas, point, axis, signals).value()
 
 
-class _Evaluation:
+class _MeasEvaluation:
     """One .meas line, applied to the signals of one outcome."""
 
     def __init__(self, meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from cluster import Backend
 from tolerance.centering.driver import Termination, center_design
-from tolerance.centering.objective import WorstCase
+from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock, is_stock
@@ -34,7 +34,7 @@ _START_KEPT = "No design did clearly better on fresh samples, so the start is ke
 
 
 def sample_yield(
-    problem: ToleranceProblem, worst_case: WorstCase, settings: Settings, backend: Backend
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
 ) -> tuple[Termination, Tally]:
     """Estimate the yield, after raising it if the settings say so. Return the boards too."""
     job = settings.job
@@ -87,7 +87,10 @@ def _is_better(design: Step, tally: Tally, start: Step, start_tally: Tally) -> b
 
 
 def _search_from_samples(
-    problem: ToleranceProblem, worst_case: WorstCase, termination: Termination, sampled: Cases
+    problem: ToleranceProblem,
+    worst_case: WorstCaseObjective,
+    termination: Termination,
+    sampled: Cases,
 ) -> Termination:
     """Search again from any `sampled` case that is worse than the search had found."""
     searched = termination.final.all_cases.leaders(range(len(problem.all_limits)))
@@ -100,7 +103,7 @@ def _search_from_samples(
 
 
 def _raise_yield(
-    evaluator: YieldEvaluator, worst_case: WorstCase, start: Step, settings: Settings
+    evaluator: YieldEvaluator, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> Termination:
     """Return the centered design if it passes everywhere, or else the one of the highest yield."""
     problem = evaluator.problem

@@ -71,7 +71,7 @@ def plan_judging(
     if not (len(ranges.parameters) or called_poles):
         return plan
 
-    trials = _Trials(plan, pilot, settings)
+    trials = _ConditionTrials(plan, pilot, settings)
     worst = find_worst_conditions(
         trials.errors, ranges, count, suspected, sweeps_for(problem), noise=_noise(problem)
     )
@@ -84,7 +84,7 @@ def plan_judging(
         return plan
     typical = np.vstack([_representatives(worst.conditions[:, index]) for index in kept])
     plan = plan._replace(conditions=np.unique(typical, axis=0))
-    errors = _Trials(plan, pilot, settings).at_planned_conditions().error
+    errors = _ConditionTrials(plan, pilot, settings).at_planned_conditions().error
     doubt = np.zeros(len(problem.all_limits))
     for index in kept:
         doubt[index] = _doubt(worst.error[:, index], errors[:, index])
@@ -94,7 +94,7 @@ def plan_judging(
 def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardErrors:
     """Return the boards' errors, with their trimmers at `settings`. The sign of each is sure."""
     problem = boards.problem
-    trials = _Trials(plan, boards, settings)
+    trials = _ConditionTrials(plan, boards, settings)
     result = trials.at_planned_conditions()
     in_doubt = (result.error <= 0) & (result.error > -plan.doubt)
     in_doubt[:, np.flatnonzero(problem.goals)] = False
@@ -103,7 +103,7 @@ def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardEr
         return result
 
     doubtful = boards._replace(places=boards.places[rows])
-    trials = _Trials(plan, doubtful, None if settings is None else settings[rows])
+    trials = _ConditionTrials(plan, doubtful, None if settings is None else settings[rows])
     ranges = ConditionRanges.of(problem)
     worst = find_worst_conditions(
         trials.errors, ranges, len(rows), plan.conditions, sweeps_for(problem), 0.0, _noise(problem)
@@ -113,7 +113,7 @@ def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardEr
     return result
 
 
-class _Trials:
+class _ConditionTrials:
     """Evaluates boards under given conditions, and remembers the result of every trial."""
 
     def __init__(self, plan: JudgingPlan, boards: Boards, settings: Floats | None) -> None:
