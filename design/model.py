@@ -24,7 +24,7 @@ class Values(NamedTuple):
     by_parameter: Floats | None = None  # (P, F, n)
 
 
-class PoleSigns(NamedTuple):
+class PoleEvidence(NamedTuple):
     """Evidence of nearby poles, from a smooth complex function D(f) that is zero at each pole.
 
     However narrow a resonance is, the phase of D turns by half a circle across it, and |D'/D| is
@@ -230,9 +230,7 @@ class Model(ABC):
         """Return warnings on how a run's outcomes were evaluated, given its worst ones."""
         return []
 
-    def own_frequencies(
-        self, points: Floats, response: Response | None = None
-    ) -> list[Floats] | None:
+    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
         """Return the frequencies of each point's sweep, if the model chooses those itself.
 
         Without a `response`, they are those of all responses, among which are a window's times.
@@ -241,7 +239,7 @@ class Model(ABC):
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         """Return the response with its slope, and evidence of nearby poles if the model has any."""
         return self.evaluate(response, points, frequencies, "frequency"), None
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, Literal
 
 from design.arrays import Floats
-from design.model import Derivatives, Model, PoleSigns, Response, Values
+from design.model import Derivatives, Model, PoleEvidence, Response, Values
 from design.symbolic.adjoint import gradient, tangents
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import atan2, nonzero, sqrt
@@ -78,9 +78,9 @@ class FormulaModel(Model):
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns]:
+    ) -> tuple[Values, PoleEvidence]:
         value, slope, phase, pace = self._tape(response, "poles")(points, frequencies)
-        return Values(value, slope), PoleSigns(phase, pace)
+        return Values(value, slope), PoleEvidence(phase, pace)
 
     @cached_property
     def _tapes(self) -> dict[tuple[Response, _Outputs], Tape]:

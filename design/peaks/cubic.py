@@ -14,7 +14,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.compiled import kernel
-from design.model import ModelError, PoleSigns, Values
+from design.model import ModelError, PoleEvidence, Values
 
 # The largest turn of the denominator's phase, or change of its logarithm, in one cell. A ripple
 # spans half a turn, so it gets at least five samples.
@@ -46,7 +46,7 @@ class Curves(CurvesWithSlopes, Protocol):
 
     def with_poles(
         self, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]: ...
+    ) -> tuple[Values, PoleEvidence | None]: ...
 
 
 class Scan(NamedTuple):
@@ -92,7 +92,7 @@ def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> S
 
 
 def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
-    """Return five rows: frequency, error, slope, and the two rows of the model's `PoleSigns`."""
+    """Return five rows: frequency, error, slope, and the two rows of the model's `PoleEvidence`."""
     samples = np.zeros((5, len(points), frequencies.shape[-1]))
     samples[0] = frequencies
     (samples[1], samples[2], _), poles = curves.with_poles(points, frequencies)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.model import Derivatives, Model, PoleSigns, Response, Values
+from design.model import Derivatives, Model, PoleEvidence, Response, Values
 from design.specs.domains import Band, Domain, FixedFrequencies, ScalarDomain, Window
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
@@ -163,7 +163,7 @@ class ErrorCurves(NamedTuple):
     def with_slopes(self, points: Floats, frequencies: Floats) -> Values:
         return self.limit.errors(self.model, points, frequencies, "frequency")
 
-    def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleSigns | None]:
+    def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleEvidence | None]:
         values, poles = self.limit.spec.measurement.with_poles(self.model, points, frequencies)
         return self.limit.errors_of(values, frequencies), poles
 

@@ -117,9 +117,7 @@ class ExternalModel(Model):
         pairs = [f"{name} = {value:.9g}" for name, value in zip(self.names, point, strict=True)]
         return ", ".join(pairs[:_MOST_NAMED]) + (", ..." if len(pairs) > _MOST_NAMED else "")
 
-    def own_frequencies(
-        self, points: Floats, response: Response | None = None
-    ) -> list[Floats] | None:
+    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
         if not self.chooses_frequencies:
             return None
         no_frequencies = np.empty((len(points), 0))

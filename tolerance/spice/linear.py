@@ -17,7 +17,7 @@ from design.model import (
     ModelError,
     ModelUsage,
     OutcomeBounds,
-    PoleSigns,
+    PoleEvidence,
     Response,
     Values,
     VertexOracle,
@@ -76,7 +76,7 @@ class LinearNetlist(Model):
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         return self._view(response).with_poles(response, points, frequencies)
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:

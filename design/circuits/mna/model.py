@@ -31,7 +31,7 @@ from design.model import (
     Model,
     ModelUsage,
     OutcomeBounds,
-    PoleSigns,
+    PoleEvidence,
     Response,
     Values,
     VertexOracle,
@@ -298,12 +298,12 @@ class MnaCircuit(Model):
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns]:
+    ) -> tuple[Values, PoleEvidence]:
         values = self.evaluate(response, points, frequencies, "frequency")
         return values, self._pole_signs(points, frequencies)
 
     @np.errstate(invalid="ignore")
-    def _pole_signs(self, points: Floats, frequencies: Floats) -> PoleSigns:
+    def _pole_signs(self, points: Floats, frequencies: Floats) -> PoleEvidence:
         """Return the signs of nearby poles, from the determinant D.
 
         The pace is taken from the second derivative of log D, in which far poles weigh little.
@@ -318,7 +318,7 @@ class MnaCircuit(Model):
                 log[rows, columns] = log_determinant.reshape(-1, at.shape[-1])
         bend = logs[0] - 2 * logs[1] + logs[2]
         turn = (bend.imag + math.pi) % (2 * math.pi) - math.pi
-        return PoleSigns(logs[0].imag, np.sqrt(np.hypot(bend.real, turn)) / step)
+        return PoleEvidence(logs[0].imag, np.sqrt(np.hypot(bend.real, turn)) / step)
 
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleSigns, Values, VertexOracle
+from design.model import Derivatives, Model, PoleEvidence, Values, VertexOracle
 from design.responses import Response
 from design.specs.measurements.keys import SpecKey
 
@@ -106,7 +106,7 @@ class Measurement:
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         """Return the values with their slopes, and the signs of poles if the model knows them."""
         return model.with_poles(self.response, points, frequencies)
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from design.arrays import Bools, Floats
-from design.model import Derivatives, Model, PoleSigns, Values
+from design.model import Derivatives, Model, PoleEvidence, Values
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import quantity_key
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
@@ -43,7 +43,7 @@ class RelativeGain(Measurement):
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         values, poles = model.with_poles(self.response, points, frequencies)
         reference = model.evaluate(self.response, points, np.array(self.marks)).value
         return values._replace(value=values.value - reference), poles

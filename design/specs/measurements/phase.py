@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.model import Derivatives, Model, PoleSigns, Response, Values
+from design.model import Derivatives, Model, PoleEvidence, Response, Values
 from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.sweep import ResponseCurves, Sweep
@@ -39,7 +39,7 @@ class PhaseAround(Measurement):
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         values, poles = super().with_poles(model, points, frequencies)
         return self._wrap_around_centre(values, frequencies), poles
 
@@ -80,7 +80,7 @@ class UnwrappedPhase(Measurement):
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
-    ) -> tuple[Values, PoleSigns | None]:
+    ) -> tuple[Values, PoleEvidence | None]:
         values, poles = super().with_poles(model, points, frequencies)
         return self._unwrap(model, points, frequencies, values), poles
 
@@ -106,7 +106,7 @@ def phase_curves(
     model: Model, response: Response, points: Floats, low: float, high: float
 ) -> ResponseCurves:
     """Return the phase from the lowest frequency that the model knows, or `low`, up to `high`."""
-    known = [*model.tables().values(), *(model.own_frequencies(points, response) or ())]
+    known = [*model.tables().values(), *(model.sweep_grids(points, response) or ())]
     start = max([phase_origin(low, high), *(grid[0] for grid in known if len(grid))])
     band = min(start, high * (1 - _LOWEST)), high
     return ResponseCurves(model, response._replace(name="phase"), band)

@@ -15,7 +15,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.compiled import plain
 from design.differences import wrap_around
-from design.model import Model, PoleSigns, Response, Values
+from design.model import Model, PoleEvidence, Response, Values
 from design.peaks.cubic import Scan, find_peaks, scan
 from design.peaks.groups import highest_rows
 from design.specs.domains import Band
@@ -50,7 +50,7 @@ class ResponseCurves:
         count = capabilities.samples or 1 + (_COSTLY_CELLS if capabilities.costly else _CELLS)
         return Band(*self.band).grid(count, np.concatenate([np.empty(0), *kinks]))
 
-    def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleSigns | None]:
+    def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleEvidence | None]:
         if self.model.capabilities.costly:
             return self.with_slopes(points, frequencies), None
         return self.model.with_poles(self.response, points, frequencies)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from design.model import PoleSigns, Values
+from design.model import PoleEvidence, Values
 from design.peaks.cubic import find_peaks, mark_maxima, scan
 from design.peaks.groups import highest_rows
 from design.peaks.ripple import SampledCurve, sample_and_refine
@@ -19,7 +19,7 @@ class Resonances:
         u = frequencies / natural
         d = 1 - u**2 + 1j * u / q
         rate = (-2 * u + 1j / q) / natural / d
-        return Values(-2 * np.log(abs(d)), -2 * rate.real), PoleSigns(np.angle(d), abs(rate))
+        return Values(-2 * np.log(abs(d)), -2 * rate.real), PoleEvidence(np.angle(d), abs(rate))
 
     def with_slopes(self, points, frequencies):
         return self.with_poles(points, frequencies)[0]

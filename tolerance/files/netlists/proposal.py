@@ -219,7 +219,7 @@ class _ProposalWriter:
         start = problem.start[None]
         ranges = {}
         for node, spec in zip(nodes, problem.specs, strict=True):
-            at = spec.domain.grid(2, (model.own_frequencies(start) or [np.empty(0)])[0])
+            at = spec.domain.grid(2, (model.sweep_grids(start) or [np.empty(0)])[0])
             values = model.evaluate(spec.response, start, at).value
             if values.any() or not driven_only:
                 ranges[node] = values.min(), values.max()

@@ -111,7 +111,7 @@ class CurveSampler:
                 batch = np.vstack(
                     [points, displaced_points(points, self._differences.steps(points))]
                 )
-            sweeps = self._model.own_frequencies(batch)
+            sweeps = self._model.sweep_grids(batch)
         if sweeps:
             return [self._grids_for(sweep) for sweep in sweeps[: len(points)]]
         samples = self._model.capabilities.samples
