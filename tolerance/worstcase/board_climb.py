@@ -11,6 +11,7 @@ peak's own conditions show it, since the peak moves with the parts. So each clim
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
@@ -30,6 +31,9 @@ _MOST_SEPARATE = 4
 # A part whose effect is below this share of the strongest part's stays where it is, as that is the
 # noise of a finite difference.
 _NO_EFFECT = 1e-6
+# A resonance grows faster than its gradient says. So a move may gain this many times the promise.
+_OPTIMISM = 3.0
+_MOST_FOR_EDGES = 3  # wide conditions, whose box has twelve edges. Four would have 32
 
 
 def separate_frequencies(limit: Limit) -> Floats:
@@ -58,11 +62,13 @@ def climb_boards(
     gradients: ClimbFunction,
     effort: SweepEffort,
     noise: Floats,
+    limits: Ints,
 ) -> tuple[Floats, Floats]:
     """Climb from each of the offsets `starts` (K, n). Return the offsets and the errors reached.
 
     `errors` gives each climb's error (K,), and `gradients` its derivatives by offset (K, n).
     Each climb's errors count as equal if they differ by less than its `noise` (K,).
+    A climb ends where it cannot catch up with the highest one of the same number in `limits` (K,).
     """
     reached = starts.copy()
     heights = np.full(len(starts), -np.inf)
@@ -76,12 +82,16 @@ def climb_boards(
         heights[climbs] = error[rose]
         if not len(climbs) or np.any(heights == np.inf):
             break
-        boards = _indicated_boards(box, reached[climbs], gradients(climbs, reached[climbs]))
-        moved = (boards != reached[climbs]).any(axis=1)
-        if not moved.any():
+        gradient = np.nan_to_num(gradients(climbs, reached[climbs]))
+        boards = _indicated_boards(box, reached[climbs], gradient)
+        move = boards - reached[climbs]
+        hope = heights[climbs] + _OPTIMISM * (gradient * move).sum(axis=1)
+        lead = np.array([heights[limits == limits[climb]].max() for climb in climbs])
+        onward = move.any(axis=1) & (hope >= lead)
+        if not onward.any():
             break
-        climbs = climbs[moved]
-        boards = boards[moved]
+        climbs = climbs[onward]
+        boards = boards[onward]
     return reached, heights
 
 
@@ -105,17 +115,41 @@ def _at_worst_conditions(
         lambda rows, conditions: errors(climbs[rows], under(rows, conditions))[:, None],
         ranges,
         len(boards),
-        starts=boards[:, None, ranges.parameters],
+        starts=_first_conditions(box, boards, effort),
         effort=effort,
         noise=noise[climbs, None],
     )
     return under(np.arange(len(boards)), worst.conditions[:, 0]), worst.error[:, 0]
 
 
+def _first_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
+    """Return the conditions (K, S, c) from which the search of each board starts.
+
+    Each board has those of its offsets. With several wide conditions, the peak along one lies
+    elsewhere at each end of another, so the nominal board has every edge of their box as well.
+    """
+    ranges = box.condition_ranges
+    given = boards[:, None, ranges.parameters]
+    wide = np.flatnonzero(ranges.growth)
+    is_nominal = ~boards[:, ~box.tolerances.conditions].any(axis=1)
+    if not (1 < len(wide) <= _MOST_FOR_EDGES and is_nominal.any()):
+        return given
+    edges: list[tuple[float, ...]] = []
+    for along in wide:
+        levels = np.linspace(-1, 1, ranges.levels(effort)[along])
+        edges += product(*(levels if axis == along else (-1.0, 1.0) for axis in wide))
+    positions = np.zeros((len(edges), len(ranges.parameters)))
+    positions[:, wide] = edges
+    on_edges = np.where(
+        is_nominal[:, None, None] & (ranges.growth != 0), ranges.offsets(positions), given
+    )
+    return np.concatenate([given, on_edges], axis=1)
+
+
 def _indicated_boards(box: Box, offsets: Floats, gradient: Floats) -> Floats:
     """Move each part to the end that its gradient points at, and keep the conditions."""
     conditions = box.tolerances.conditions
-    pull = np.where(conditions, 0.0, np.nan_to_num(gradient))
+    pull = np.where(conditions, 0.0, gradient)
     pulled = np.abs(pull) > _NO_EFFECT * np.abs(pull).max(axis=1, keepdims=True)
     ends = box.vertex(np.where(pulled, pull, offsets))
     return np.where(conditions, offsets, ends)

@@ -77,7 +77,9 @@ def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats
 
     effort = FINE if box.wide_conditions.any() else COARSE
     noise = np.full(len(starts), box.limit.spec.measurement.noise * box.limit.size)
-    ends, _ = climb_boards(box, starts, errors, gradients, effort, noise)
+    ends, _ = climb_boards(
+        box, starts, errors, gradients, effort, noise, np.zeros(len(starts), int)
+    )
     return _samples(box, ends, worst_frequencies(np.arange(len(ends)), ends))
 
 

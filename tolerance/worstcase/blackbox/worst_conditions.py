@@ -52,7 +52,8 @@ def climb_conditions(outcomes: SweptOutcomes, starts: Sequence[ClimbStart]) -> F
 
     noise = np.array([_noise(outcomes, start.limit) for start in starts])
     offsets = np.array([start.offsets for start in starts])
-    ends, _ = climb_boards(box, offsets, errors, gradients, COARSE, noise)
+    limits = np.array([start.limit for start in starts])
+    ends, _ = climb_boards(box, offsets, errors, gradients, COARSE, noise, limits)
     outcomes.sweep(ends)
     return ends
 
