@@ -29,7 +29,9 @@ class TrimmingPlan(NamedTuple):
         stages = stages_of(problem)
         has_both = problem.goals.any() and not problem.goals.all()
         aims = stages[-2] if has_both and not for_goals else stages[-1]
-        plan = TrimmingPlan(*prepare_tuning(problem, pilot.nominal, aims, suspects, _PRECISION))
+        # A goal held back by a limit is approached in small steps, which must not end the solver.
+        precision = problem.noise if has_both and for_goals else _PRECISION
+        plan = TrimmingPlan(*prepare_tuning(problem, pilot.nominal, aims, suspects, precision))
         settings, _ = plan.trim(pilot)
         predictor = plan.predictor.with_boards(pilot.places[:, 0], settings)
         return plan._replace(predictor=predictor), settings

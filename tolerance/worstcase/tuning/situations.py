@@ -18,7 +18,7 @@ from tolerance.worstcase.boards import Boards, conditions_of, scattering
 from tolerance.worstcase.conditions import ConditionRanges
 
 # Offsets that differ by less than this differ by rounding alone.
-_SAME_OFFSET = 1e-9
+_SAME_OFFSET = 1e-11
 
 
 class Situations:
@@ -59,7 +59,8 @@ class Situations:
     def offsets(self, places: Floats, situations: Floats) -> Floats:
         """Return the boards' offsets (R, n) in the tolerance box."""
         boards, rows, conditions = self._boards(places, situations)
-        return boards.offsets_at(rows, conditions)
+        offsets = boards.offsets_at(rows, conditions)
+        return _snap_to_ends(offsets) if self._problem.tolerances.drift else offsets
 
     def slopes(self, places: Floats, situations: Floats) -> tuple[Floats, Floats]:
         """Return the derivatives (R, n) of the boards' values by their places, and by the drift."""
