@@ -176,12 +176,17 @@ def test_kinds_that_ngspice_lacks_and_their_corners():
         (".dc V1 0 1 1 V2 0 1 1\n.meas dc m FIND v(out) AT=1", "only one of the 2 curves"),
         (".ac dec 1 1 10\n.meas ac m MAX v(out)", "magnitude of a phasor"),
         (".op\n.meas op m FIND v(out)\n.meas op m FIND v(in)", "earlier .meas is called m"),
+        (
+            "B1 y 0 V=u(V(in)-0.42)\n.dc V1 0 1 0.1\n.meas dc m WHEN v(y)=0.5",
+            "m changes by 0.031 V at a finer step",
+        ),
         (".dc V1 0 1 1\n.meas dc m MAX v(out)", "need only a DC sweep"),
     ],
 )
 def test_what_a_meas_leaves_out_is_warned_of(lines, said):
     result = tolerance.check(problem_of(f"{DIVIDER}{lines}\n", "m"), backend="serial")
     assert said in " ".join(result.warnings) and "transient" not in str(result)
+    assert ("finer step" in " ".join(result.warnings)) == ("finer step" in said)
 
 
 @pytest.mark.parametrize(

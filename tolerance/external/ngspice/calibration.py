@@ -22,6 +22,7 @@ from design.model import ModelUsage, Response
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverAttempt
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
+from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
 from tolerance.external.ngspice.time_steps import refine_steps, transient_work
 from tolerance.spice.analyses.probes import SimulationError
 from tolerance.spice.feedback import may_have_several_states
@@ -77,6 +78,7 @@ def doubts_at(
             )
     if not any("time steps" in warning for warning in calibration.warnings):
         doubts.append(refine_steps(runner, points, responses, rounds=1, slack=2).warning)
+    doubts += coarse_sweep_warnings(runner, points, responses)
     return list(filter(None, doubts))
 
 

@@ -100,6 +100,12 @@ class DcSweep(Analysis):
     def is_one_point(self) -> bool:
         return self.points == 1
 
+    def subdivide(self, parts: int) -> DcSweep:
+        """Return the sweep in which each step of the first ramp is cut into so many parts."""
+        first, *others = self.ramps
+        finer = first._replace(step=first.step / parts, length=(first.length - 1) * parts + 1)
+        return DcSweep((finer, *others))
+
     def set_up(self, bench: Bench) -> Bench:
         if any(ramp.target == _TEMPERATURE for ramp in self.ramps):
             return replace(bench, sweeps_temperature=True)
