@@ -126,23 +126,21 @@ def _first_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
     """Return the conditions (K, S, c) from which the search of each board starts.
 
     Each board has those of its offsets. With several wide conditions, the peak along one lies
-    elsewhere at each end of another, so the nominal board has every edge of their box as well.
+    elsewhere at each end of another, so every edge of their box is tried as well.
     """
     ranges = box.condition_ranges
     given = boards[:, None, ranges.parameters]
     wide = np.flatnonzero(ranges.growth)
-    is_nominal = ~boards[:, ~box.tolerances.conditions].any(axis=1)
-    if not (1 < len(wide) <= _MOST_FOR_EDGES and is_nominal.any()):
+    if not 1 < len(wide) <= _MOST_FOR_EDGES:
         return given
     edges: list[tuple[float, ...]] = []
     for along in wide:
         levels = np.linspace(-1, 1, ranges.levels(effort)[along])
         edges += product(*(levels if axis == along else (-1.0, 1.0) for axis in wide))
+    edges = list(dict.fromkeys(edges))  # they share their corners
     positions = np.zeros((len(edges), len(ranges.parameters)))
     positions[:, wide] = edges
-    on_edges = np.where(
-        is_nominal[:, None, None] & (ranges.growth != 0), ranges.offsets(positions), given
-    )
+    on_edges = np.where(ranges.growth != 0, ranges.offsets(positions), given)
     return np.concatenate([given, on_edges], axis=1)
 
 

@@ -157,7 +157,13 @@ class Explorer:
         starts = []
         for limit in outcomes.places:
             worst = outcomes.worst_of(limit).offsets
-            for board in starting_boards(self._box, worst) if other_boards else [worst]:
+            boards = [worst]
+            if other_boards and self._box.wide_conditions.any():
+                # The worst outcome may be the centre, which has no opposite.
+                outer = [outcome for outcome in outcomes if outcome.offsets.any()]
+                leader = max(outer, key=lambda outcome: outcome.height(limit))
+                boards = list(starting_boards(self._box, leader.offsets))
+            for board in boards:
                 if self._board_of(limit, board) not in self._searched_boards:
                     frequencies = separate_frequencies(outcomes.limits[limit])
                     starts += [ClimbStart(limit, frequency, board) for frequency in frequencies]

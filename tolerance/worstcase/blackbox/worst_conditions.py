@@ -13,6 +13,9 @@ from tolerance.worstcase.blackbox.outcomes import SweptOutcomes
 from tolerance.worstcase.board_climb import climb_boards
 from tolerance.worstcase.conditions import COARSE
 
+# Two peaks of nearly one height can swap their order on coarse levels, so the runners-up climb too.
+_SEVERAL_WIDE = COARSE._replace(climbs=3)
+
 
 class ClimbStart(NamedTuple):
     """An outcome from which one limit's error is climbed."""
@@ -53,7 +56,8 @@ def climb_conditions(outcomes: SweptOutcomes, starts: Sequence[ClimbStart]) -> F
     noise = np.array([_noise(outcomes, start.limit) for start in starts])
     offsets = np.array([start.offsets for start in starts])
     limits = np.array([start.limit for start in starts])
-    ends, _ = climb_boards(box, offsets, errors, gradients, COARSE, noise, limits)
+    effort = _SEVERAL_WIDE if box.wide_conditions.sum() > 1 else COARSE
+    ends, _ = climb_boards(box, offsets, errors, gradients, effort, noise, limits)
     outcomes.sweep(ends)
     return ends
 
