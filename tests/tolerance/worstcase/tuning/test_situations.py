@@ -38,7 +38,7 @@ def test_an_idle_trimmer_hides_no_oscillation_inside_a_wide_range():
     assert (result.passed, result.stable) == (False, False)
     poles = [each.details["poles"] for each in (result, untuned)]
     growth = [pole["real"] / pole["imaginary"] for pole in poles]
-    assert growth[0] == pytest.approx(growth[1], rel=1e-3)
+    assert growth[0] == pytest.approx(growth[1], rel=0.01)  # RL adds a trace of damping
     assert worsts(result) == pytest.approx(worsts(untuned), rel=1e-9)
 
 
