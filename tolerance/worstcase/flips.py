@@ -99,7 +99,7 @@ def _flip(
         here = offsets[going]
         at = frequencies[going]
         errors[going], _, gradient = box.slopes(here, at)
-        alone = flipped(here, weakest(box, here, gradient, singles))
+        alone = single_flips(here, weakest_parameters(box, here, gradient, singles))
         together = alone[:, first] * alone[:, second] * here[:, None]
         trials = np.concatenate([alone, together, box.vertex(gradient)[:, None]], axis=1)
         values = box.errors(trials.reshape(-1, here.shape[1]), at.repeat(trials.shape[1]))
@@ -114,13 +114,13 @@ def _flip(
     return offsets, errors
 
 
-def weakest(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
+def weakest_parameters(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
     """Return each outcome's `count` parameters whose flip would lower the error least."""
     hold = box.by_offset(offsets * gradient).take(box.varied, 1)
     return box.varied[hold.argsort(axis=1, kind="stable")[:, :count]]
 
 
-def flipped(offsets: Floats, parameters: Ints) -> Floats:
+def single_flips(offsets: Floats, parameters: Ints) -> Floats:
     """Mirror each of K outcomes in each of its C `parameters` in turn. The result is (K, C, n)."""
     trials = offsets.repeat(parameters.shape[1], axis=0)
     trials[np.arange(len(trials)), parameters.ravel()] *= -1

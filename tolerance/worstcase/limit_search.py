@@ -261,7 +261,7 @@ class LimitSearch:
         frequency = active.frequency
         parts = yield [
             self._task(
-                tasks.neighbours,
+                tasks.worst_neighbours,
                 offsets[rows],
                 frequency[rows],
                 active.gradient[rows],

@@ -31,6 +31,7 @@ class OutcomePeaks(NamedTuple):
     frequency: Floats
     error: Floats  # infinite where the outcome has no value
     inner: Bools  # the row is a maximum inside a band, and not an edge or a plain sample
+    width: Floats  # of an inner maximum, over which its error changes little; 0 where not known
 
     def largest(self) -> tuple[Floats, Floats]:
         """Return each outcome's largest error (P,), and the frequency at which that lies."""
@@ -80,23 +81,30 @@ def largest_errors(
 def scan_peaks(box: Box, points: Floats, grid: Floats) -> OutcomePeaks:
     """Locate the peaks of a cheap limit at the outcomes `points`, starting from `grid`."""
     if not len(points):
-        return OutcomePeaks(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, bool))
+        return _plain_samples(np.empty(0, np.int64), np.empty(0), np.empty(0))
     if not box.limit.spec.domain.interval:
-        error = never_nan(box.limit.errors(box.model, points, grid).value.ravel())
+        error = box.limit.errors(box.model, points, grid).value.ravel()
         outcome = np.arange(len(points)).repeat(len(grid))
-        return OutcomePeaks(outcome, np.tile(grid, len(points)), error, np.zeros(len(error), bool))
+        return _plain_samples(outcome, np.tile(grid, len(points)), error)
     parts = []
     for first in range(0, len(points), _SCANNED):
         some = points[first : first + _SCANNED]
         samples = scan(box.curves, some, grid)
-        maxima = find_peaks(box.curves, some, samples)
-        for rows, is_inner in ((samples, False), (maxima, True)):
-            inner = np.full(len(rows.curve), is_inner)
-            parts.append((first + rows.curve, rows.frequency, never_nan(rows.error), inner))
+        parts.append(_plain_samples(first + samples.curve, samples.frequency, samples.error))
+        curve, frequency, error, width = find_peaks(box.curves, some, samples)
+        inner = np.ones(len(curve), bool)
+        parts.append(OutcomePeaks(first + curve, frequency, never_nan(error), inner, width))
     return OutcomePeaks(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _plain_samples(outcome: Ints, frequency: Floats, error: Floats) -> OutcomePeaks:
+    count = len(outcome)
+    return OutcomePeaks(
+        outcome, frequency, never_nan(error), np.zeros(count, bool), np.zeros(count)
+    )
 
 
 def _from_candidates(candidates: list[PeakCandidates]) -> OutcomePeaks:
     outcome = np.arange(len(candidates)).repeat([len(each.error) for each in candidates])
     frequency, error, inner = map(np.concatenate, zip(*candidates, strict=True))
-    return OutcomePeaks(outcome, frequency, never_nan(error), inner)
+    return OutcomePeaks(outcome, frequency, never_nan(error), inner, np.zeros(len(error)))

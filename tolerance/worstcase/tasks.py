@@ -10,14 +10,13 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.model import TooManyVertices, VertexOracle
-from design.peaks.cubic import find_peaks, scan
 from design.vertices import ExhaustiveVertexSearch
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceRegion
 from tolerance.worstcase.board_climb import climb_boards
-from tolerance.worstcase.box import Box, never_nan
+from tolerance.worstcase.box import Box
 from tolerance.worstcase.conditions import COARSE, FINE
-from tolerance.worstcase.flips import FlipBudget, flipped, search_vertices, weakest
+from tolerance.worstcase.flips import FlipBudget, search_vertices, single_flips, weakest_parameters
 from tolerance.worstcase.peaks import scan_peaks
 
 # Estimated seconds for one frequency. Visiting every vertex in less needs no cleverer oracle, since
@@ -85,10 +84,9 @@ def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats
 
 def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]:
     """Return the offsets, frequency, error and width of every peak of every outcome."""
-    points = box.points(offsets)
-    samples = scan(box.curves, points, grid)
-    curve, frequency, error, width = find_peaks(box.curves, points, samples)
-    return offsets[curve], frequency, never_nan(error), width
+    peaks = scan_peaks(box, box.points(offsets), grid)
+    columns = offsets[peaks.outcome], peaks.frequency, peaks.error, peaks.width
+    return tuple(column[peaks.inner] for column in columns)
 
 
 def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
@@ -184,14 +182,14 @@ def worst_of(alternatives: list[VertexSamples]) -> VertexSamples:
     return VertexSamples(*(column[best, np.arange(len(best))] for column in columns))
 
 
-def neighbours(
+def worst_neighbours(
     box: Box, offsets: Floats, frequencies: Floats, gradient: Floats, tried: int, kept: int
 ) -> Floats:
     """Flip each of K cases in `tried` parameters, one at a time. Return the `kept` worst flips.
 
     The result has the shape (K, kept, n).
     """
-    trials = flipped(offsets, weakest(box, offsets, gradient, tried))
+    trials = single_flips(offsets, weakest_parameters(box, offsets, gradient, tried))
     count, tried, size = trials.shape
     errors = box.errors(trials.reshape(-1, size), frequencies.repeat(tried)).reshape(count, tried)
     worst = (-errors).argsort(axis=1, kind="stable")[:, :kept]

@@ -22,7 +22,7 @@ from design.arrays import Floats
 from design.model import Values
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.flips import flipped
+from tolerance.worstcase.flips import single_flips
 
 _MOST_CLASSES = 4  # the largest, such as inductors, capacitors and coupling capacitors
 # Gradients differ across the box by as much as the tolerances do, so a fit to them leaves out the
@@ -92,7 +92,7 @@ def climb_basins(outcomes: SweptOutcomes) -> None:
             return
         climbed.update(new)
         corners = np.array([outcome.offsets for outcome, _ in new])
-        alone = flipped(corners, np.tile(varied, (len(new), 1)))
+        alone = single_flips(corners, np.tile(varied, (len(new), 1)))
         outcomes.sweep(alone.reshape(-1, corners.shape[1]))  # in one batch, for many workers
         if outcomes.failed:
             return

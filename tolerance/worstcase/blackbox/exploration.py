@@ -31,7 +31,7 @@ from tolerance.worstcase.blackbox.worst_conditions import ClimbStart, climb_cond
 from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.flips import flipped, weakest
+from tolerance.worstcase.flips import single_flips, weakest_parameters
 
 _GUESS_ROUNDS = 2  # of following gradients, after which the neighbours take over
 _GUESSES = 6  # vertices swept in one round, for each limit and toleranced parameter
@@ -263,7 +263,7 @@ class Explorer:
         kept = case.outcome.inside & box.tolerances.conditions
         corner = np.where(kept, offsets, box.vertex(offsets[None]))
         singles = self._budget.singles if self._outcomes.derivatives else self._ranges
-        alone = flipped(corner, weakest(box, corner, gradient, singles))[0]
+        alone = single_flips(corner, weakest_parameters(box, corner, gradient, singles))[0]
         changed = alone[: self._budget.paired] != corner
         pairs = [np.where(one | other, -corner, corner) for one, other in combinations(changed, 2)]
         return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])

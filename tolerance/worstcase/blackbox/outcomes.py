@@ -193,7 +193,7 @@ class SweptOutcomes:
         fitted = np.flatnonzero(box.scatters & ~wide)
         others = list(self)
         apart = np.array([other.offsets - outcome.offsets for other in others])
-        alike = ~apart[:, wide].any(axis=1)
+        alike = np.count_nonzero(apart[:, wide], axis=1) == 0
         apart = apart[:, fitted]
         order = np.lexsort((np.linalg.norm(apart, axis=1), ~alike))
         swept = order[alike[order]][:_FITTED_VALUES]
