@@ -16,7 +16,8 @@ from design.solvers.methods import Solver
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import evaluation_budget, takes_detours
 from tolerance.centering.driver import Termination, center_design, minimax_functions
-from tolerance.centering.objective import WorstCaseObjective, response_size
+from tolerance.centering.objective import WorstCaseObjective, is_same_optimum, response_size
+from tolerance.centering.reach import far_parts
 from tolerance.centering.restart_kinds import without_a_part
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
@@ -78,7 +79,8 @@ def attempt_from(
             termination = replace(termination, final=worst_case.revisit(problem, optimum))
             break
         termination = replace(restarted, start=termination.start)
-    return CenteringAttempt(termination, _is_flat(problem, termination.final, settings))
+    final = _reset_idle_values(problem, worst_case, termination.final)
+    return CenteringAttempt(replace(termination, final=final), _is_flat(problem, final, settings))
 
 
 def _leave_out_parts(
@@ -122,6 +124,27 @@ def _run_trial(
     with worst_case.trial(), suppress(NotFiniteError):
         *_, best = worst_case.iterate(solver)
     return best
+
+
+def _reset_idle_values(
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, design: Step
+) -> Step:
+    """Put back at their start the values that strayed far while their element vanished.
+
+    The impedance of a line without length is such a value. It has no effect, so it may be anything.
+    """
+    if not any(map(Parameter.is_negligible, problem.parameters, design.nominal)):
+        return design
+    slopes = np.abs(design.cases.gradient * design.nominal).max(axis=0)
+    idle = slopes < _LEVEL_SLOPE * response_size(problem, design)
+    strayed = np.isin(problem.names, far_parts(problem, design.nominal))
+    values = np.where(idle & strayed, problem.start, design.nominal)
+    if not (idle & strayed).any() or not problem.region().contains(values):
+        return design
+    reset = worst_case.verify(problem, values, known=design.all_cases)
+    if reset.passes == design.passes and is_same_optimum(problem, reset, design):
+        return reset
+    return worst_case.revisit(problem, design)
 
 
 def run_restart(problem: ToleranceProblem, restart: Restart) -> CenteringAttempt:
