@@ -17,6 +17,9 @@ from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Depth, Findings, SearchRequest, WorstCaseSearch
 from tolerance.worstcase.tuning.search import TunedSearch
 
+# Ten times the damping that centering keeps, so that these poles cannot hold a design back.
+_WELL_DAMPED = 0.01
+
 _SEARCHES: dict[SearchKind, type[WorstCaseSearch]] = {
     "analytic": AnalyticSearch,
     "black-box": BlackBoxSearch,
@@ -64,7 +67,11 @@ def _search(request: SearchRequest) -> Findings:
     """Run one search for each kind of limit in the request, and join their findings."""
     problem = request.problem
     if problem.tolerances.trimmers and request.depth == "thorough":
-        request = request._replace(followed=Cases.join([request.followed, _untuned(request)]))
+        untuned = _search_untuned(request)
+        followed = Cases.join([request.followed, untuned.cases.leaders(request.limits)])
+        request = request._replace(followed=followed)
+        if _is_stable_as_built(request):
+            return untuned
     limits_by_kind = defaultdict(list)
     for index in request.limits:
         limits_by_kind[effort_for(problem, [problem.all_limits[index]]).search].append(index)
@@ -81,12 +88,24 @@ def _search(request: SearchRequest) -> Findings:
     return Findings(cases, "all-vertices" if exact else "searched")
 
 
-def _untuned(request: SearchRequest) -> Cases:
-    """Return each limit's worst case on the boards as they are built.
+def _search_untuned(request: SearchRequest) -> Findings:
+    """Search the boards as they are built.
 
-    A tuned search starts from these, so it loses nothing on a limit that no trimmer moves.
+    A tuned search starts from their worst cases, so it loses nothing on a limit that no trimmer
+    moves.
     """
     nothing = Cases.empty(len(request.nominal))
     problem = request.problem.without_tuning()
     untuned = request._replace(problem=problem, followed=nothing, needed=nothing.key, steers=False)
-    return _search(untuned).cases.leaders(request.limits)
+    return _search(untuned)
+
+
+def _is_stable_as_built(request: SearchRequest) -> bool:
+    """Say whether a request for poles can do without tuning, given the untuned worst cases.
+
+    It can if every board is well damped with nothing added, and the trimmers can be left so.
+    """
+    problem = request.problem
+    is_for_poles = request.limits[0] >= len(problem.limits)
+    can_add_nothing = all(p.tuning[0] <= 0 <= p.tuning[1] for p in problem.parameters)
+    return is_for_poles and can_add_nothing and request.followed.worst < -_WELL_DAMPED

@@ -134,6 +134,8 @@ class _BoardSearch:
             drawn = np.sign(population.draw(self._rng, parts + 2))
             population.tune(np.concatenate([0 * drawn[:1], drawn, -drawn]))
         self._jump()
+        if self._is_thorough and not self._is_cheap and self._has_unstable_board():
+            return is_complete  # the verdict is settled, and a less stable board is not worth calls
         if self._is_thorough:
             if self._is_cheap and not is_complete:
                 is_complete = account_for_vertices(population, self._request.vertices, self._rng)
@@ -144,6 +146,15 @@ class _BoardSearch:
             self._jump()
             self._retune()
         return is_complete
+
+    def _has_unstable_board(self) -> bool:
+        """Say whether this is a search for poles that has a board which no setting stabilises."""
+        population = self._population
+        is_for_poles = population.setup.aims[0] >= len(population.problem.limits)
+        if not is_for_poles or max(board.worst for board in population.boards) <= 0:
+            return False
+        self._retune()
+        return max(board.worst for board in population.boards) > 0
 
     def _leaders(self) -> list[TunedBoard]:
         # Up to one board for each parameter ties at an optimum, and the next ones must be seen.
