@@ -133,7 +133,7 @@ def _probe_ends(
     place = ends.places[:, 1] + _END_PROBE * (right - left)[at_end]
     height = evaluate(ends.line, place[:, None])[:, 0]
     inside = ends.narrowed(place, height).only(height > ends.heights[:, 1] + noise[ends.line])
-    return Brackets(*map(np.concatenate, zip(brackets.only(~at_end), inside, strict=True)))
+    return Brackets._make(map(np.concatenate, zip(brackets.only(~at_end), inside, strict=True)))
 
 
 def _next_place(brackets: Brackets, allowed: Floats, slow: Bools) -> Floats:

@@ -43,7 +43,7 @@ class Tally:
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
         for limit, error in zip(problem.all_limits, judged.error.T, strict=True):
             failed[limit.index] |= error == np.inf if limit.spec.goal else error > 0
-        passed = ~failed.any(axis=0)
+        passed = np.asarray(~failed.any(axis=0))
         in_replicate = np.arange(REPLICATES) == draw.replicate
         room = _room_in(draw, _most_stored(problem))
         return Tally(

@@ -102,7 +102,7 @@ def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
 
 def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
     """Return the gradients (aims, n) of `TunedBoard.aims` alone."""
-    gradients = {}
+    gradients: dict[int, Floats] = {}
     for group in tuning.groups:
         piece = _weighted_piece(tuner, tuning, group, group.multipliers, 0.0, tuning.settings)
         gradients |= dict.fromkeys(group.tables, piece.gradient)

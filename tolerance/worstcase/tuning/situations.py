@@ -43,7 +43,7 @@ class Situations:
 
     def first(self) -> Floats:
         """Return the situations to begin with: every condition low, and every one high."""
-        ends = [[-1.0], [1.0]] if self._count else [[0.0]]
+        ends = np.array([[-1.0], [1.0]] if self._count else [[0.0]])
         return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
 
     def split(self, situations: Floats) -> tuple[Floats, Floats]:
