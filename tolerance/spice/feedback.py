@@ -9,7 +9,7 @@ import numpy as np
 from tolerance.spice.parts import SpicePart
 from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import ControlledSource
-from tolerance.spice.parts.devices import Device, analog_nodes
+from tolerance.spice.parts.devices import CodeModel, Device, analog_nodes
 from tolerance.spice.parts.nonlinear import FormulaPart
 
 _TRANSISTORS = "qjmz"
@@ -29,6 +29,19 @@ def may_have_several_states(parts: Sequence[SpicePart]) -> bool:
     is_single_stage = len(active) == 1 and active[0] in _TRANSISTORS
     has_gain = any(isinstance(part, ControlledSource) for part in parts)
     return bool(nonlinear) and (has_gain or (bool(active) and not is_single_stage))
+
+
+def with_hysteresis(parts: Sequence[SpicePart]) -> list[SpicePart]:
+    """Return the switches and code models that remember their state within themselves."""
+    return [
+        part
+        for part in parts
+        if isinstance(part, Device | CodeModel)
+        and (
+            part.model.kind == "hyst"
+            or any(key in ("vh", "ih") and value != 0 for key, value in part.model.bins[0])
+        )
+    ]
 
 
 def free_nodes(parts: Sequence[SpicePart]) -> list[int]:

@@ -52,7 +52,7 @@ def test_a_regulator_that_can_latch_is_judged_where_it_latches():
     result = tolerance.check(CASES / "devices/foldback-regulator.toml", backend="serial", out="run")
     [margin] = result.margins
     assert not result.passed
-    assert margin.worst == pytest.approx(0.12, abs=0.02)
+    assert margin.worst == pytest.approx(0.1069058, rel=1e-4)  # by a slow ramp in plain ngspice
     assert says_several(result)
     corner = Path(result.run, result.details["corners"][0])
     printed = subprocess.run(["ngspice", "-b", corner], capture_output=True, text=True, check=True)
@@ -114,6 +114,12 @@ def test_a_yield_and_a_resumed_run_see_the_second_state():
 def test_an_ordinary_circuit_is_solved_once_for_each_outcome(name):
     model = tolerance.load_problem(CONFIGS / f"{name}.toml").model
     assert model.calibration.runner.starts == ()
+
+
+def test_a_switch_with_hysteresis_is_warned_of():
+    switch = "S1 out 0 in 0 SW\n.model SW SW(VT=2.5 VH=0.5 RON=1 ROFF=1meg)"
+    result = check(f"switch\nVIN in 0 2.5\nR1 in out 1k\n{switch}\n")
+    assert "Only one state of S1 is judged" in result.warnings[0]
 
 
 def test_a_floating_node_is_named_and_no_transient_stands_in_for_the_operating_point():

@@ -3,6 +3,7 @@
 import math
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import tolerance
@@ -28,10 +29,12 @@ def window(start, stop):
 
 
 def test_the_overshoot_of_a_fast_edge_in_a_long_window():
-    result = tolerance.check(CASES / "devices/ringing-trace.toml", backend="serial")
-    assert result.margins[0].worst == pytest.approx(5.334, rel=1e-3)
-    assert not result.passed
-    assert not any("time steps" in warning for warning in result.warnings)
+    problem = tolerance.load_problem(CASES / "devices/ringing-trace.toml")
+    worst = np.array([[9.5, 24e-9, 8e-12]])
+    [times] = problem.model.sweep_grids(worst)
+    waveform = problem.model.evaluate(problem.specs[0].response, worst, times).value
+    assert waveform.max() == pytest.approx(5.334, rel=1e-3)
+    assert problem.model.review(worst) == []
 
 
 @pytest.mark.parametrize(

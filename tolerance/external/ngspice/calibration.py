@@ -23,9 +23,11 @@ from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, S
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
 from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
-from tolerance.external.ngspice.time_steps import refine_steps, transient_work
+from tolerance.external.ngspice.time_steps import refine_steps
+from tolerance.spice.analyses.ac import AcSweep
+from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.probes import SimulationError
-from tolerance.spice.feedback import may_have_several_states
+from tolerance.spice.feedback import may_have_several_states, with_hysteresis
 
 _IGNORED_PARAMETER = re.compile(r"unrecognized parameter \((\w+)\)")
 _SINGULAR_NODE = re.compile(r"singular matrix: +check nodes? (\w+)(?!\S*#)")
@@ -33,13 +35,13 @@ _SHUNT = 1e12  # ohms, which is the leakage that ngspice gives every junction an
 _HIGHEST_SHUNTED = 1e4  # volts: a shunt that takes more is all that holds a current source back
 
 _STATE_CORNERS = 32  # all the corners of five parameters
-_INSIDE = 8  # outcomes with their conditions inside their ranges
+_FEWEST_CORNERS = 4  # the lowest, the highest, a widened one and one more
 _WIDEST = 4  # times its tolerances, by which a sample of many parts is widened at most
 _STATE_WORK = 6000  # operating points times parts, which takes about half a second
 _MOST_NODES = 4  # from whose two sides further states are sought in every outcome
 
 _STEP_CORNERS = 8  # all the corners of three parameters
-_STEP_WORK = 3e5  # time steps times parts in the sample's first round, which takes a quarter second
+_STEP_WORK = 5e5  # time steps times parts in the sample's first round, about a quarter of a second
 
 
 class Calibration(NamedTuple):
@@ -55,12 +57,14 @@ def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     runner, warnings, error = _converge(runner, usage)
     if error:
         return Calibration(runner, warnings, error)
-    runner = _with_starts(runner, _state_sample(usage))
-    work = transient_work(runner, usage.responses)
-    corners = int(np.clip(_STEP_WORK / work, 2, _STEP_CORNERS)) if work else 0
-    points = _distinct([usage.start, *_corners(usage, corners)])
-    runner, warning = refine_steps(runner, points, usage.responses)
-    return Calibration(runner, (*warnings, warning) if warning else warnings)
+    warnings += _hysteresis_warnings(runner, usage.responses)
+    runner = _with_starts(runner, _state_sample(usage, len(runner.bench.parts)))
+    steps = refine_steps(runner, usage.start[None], usage.responses)
+    # A long transient is tried on the nominal outcome alone, and later on the worst cases.
+    count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
+    if count and not steps.warning:
+        steps = refine_steps(steps.runner, _corners(usage, count), usage.responses)
+    return Calibration(steps.runner, (*warnings, steps.warning) if steps.warning else warnings)
 
 
 def doubts_at(
@@ -80,6 +84,19 @@ def doubts_at(
         doubts.append(refine_steps(runner, points, responses, rounds=1, slack=2).warning)
     doubts += coarse_sweep_warnings(runner, points, responses)
     return list(filter(None, doubts))
+
+
+def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
+    """Warn of parts whose state no voltage shows, unless only sweeps and transients are run."""
+    decks = runner.plan(responses).decks
+    at_rest = any(isinstance(analysis, BiasAnalysis | AcSweep) for analysis in decks)
+    names = ", ".join(dict.fromkeys(part.word.text for part in with_hysteresis(runner.bench.parts)))
+    if not (at_rest and names):
+        return ()
+    return (
+        f"Only one state of {names} is judged while the control lies within the hysteresis. To "
+        "judge the other, write ON after a switch's model, or measure in a DC sweep.",
+    )
 
 
 def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
@@ -153,16 +170,19 @@ def _corners(usage: ModelUsage, most: int) -> Floats:
     return corners
 
 
-def _state_sample(usage: ModelUsage) -> Floats:
+def _state_sample(usage: ModelUsage, parts: int) -> Floats:
     """Return the outcomes in which a second state is looked for, with the nominal one first."""
     low, high, conditions = usage.low, usage.high, usage.conditions
-    corners = _corners(usage, _STATE_CORNERS)
-    inside = np.resize(corners, (_INSIDE, len(low)))
+    # An outcome costs at least four operating points, so a large circuit gets a smaller sample.
+    count = int(np.clip(_STATE_WORK // (4 * parts), _FEWEST_CORNERS, _STATE_CORNERS))
+    corners = _corners(usage, count)
+    # A quarter as many again have their conditions inside their ranges.
+    inside = np.resize(corners, (count // 4 if conditions.any() else 0, len(low)))
     rng = np.random.default_rng(0)
     for i in np.flatnonzero(conditions):
         spaced = np.geomspace if low[i] > 0 else np.linspace
-        inside[:, i] = rng.permutation(spaced(low[i], high[i], _INSIDE + 2)[1:-1])
-    if 2 ** int(np.sum(high > low)) > _STATE_CORNERS:
+        inside[:, i] = rng.permutation(spaced(low[i], high[i], len(inside) + 2)[1:-1])
+    if 2 ** int(np.sum(high > low)) > count:
         # A random corner of n parts goes only 1 / sqrt(n) as far in any one direction as the worst
         # corner does. So half of the sample is widened by that much.
         factor = min(np.sqrt(np.sum((high > low) & ~conditions)), _WIDEST)

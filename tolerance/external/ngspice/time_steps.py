@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import time
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from design.arrays import Floats
 from design.model import Response
 from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
 from tolerance.spice.analyses.transient import TransientAnalysis
+from tolerance.spice.setup import Refinement
 from tolerance.spice.traces import Trace
 
 # A result holds if the next refinement changes it by less than this share. Each refinement removes
@@ -20,22 +23,20 @@ _OF_SWING = 0.01  # a ripple on a large level must hold to this share of the rip
 _FLOOR = 2e-5  # of the waveform's size: the least change that counts, for a result near zero
 _ROUNDING = 1e-12  # volts, amperes or watts, which are what is left of a waveform that is zero
 _MOST_ROUNDS = 8  # by which the steps are 400 times shorter
-# Steps times parts. One run of this size takes about ten seconds, and a search needs dozens.
-_MOST_WORK = 2e7
+# Steps times parts. One run of this size takes about five seconds, and a search needs dozens.
+_MOST_WORK = 1e7
+# Tighter tolerances can stall the solver on an ideal edge. A refinement takes two to four times as
+# long as the last, so one that takes this many times as long is given up.
+_STALLED = 20
+_LEAST_PATIENCE = 5.0  # seconds, so that a busy machine is not taken for a stalled solver
 
 
 class StepCheck(NamedTuple):
-    """A runner whose transients hold at a finer step, or else a warning that says they do not."""
+    """The result of refining: a runner whose transients hold, or a warning that they do not."""
 
     runner: OutcomeRunner
+    work: float = 0.0  # time steps times parts, in one outcome; 0 if there is no transient
     warning: str = ""
-
-
-def transient_work(runner: OutcomeRunner, responses: tuple[Response, ...]) -> float:
-    """Return the least number of time steps of one outcome, times the number of parts."""
-    decks = runner.plan(responses).decks.items()
-    steps = sum(a.steps(probed) for a, probed in decks if isinstance(a, TransientAnalysis))
-    return steps * len(runner.bench.parts)
 
 
 def refine_steps(
@@ -59,16 +60,19 @@ def refine_steps(
         return StepCheck(runner)
     waveforms = {response: _waveforms_behind(runner, response) for response in timed}
     wanted = tuple(dict.fromkeys([*timed, *(x for xs in waveforms.values() for x in xs)]))
-    outcomes = runner.run(points, wanted)
-    rows = [row for row, outcome in enumerate(outcomes) if not outcome.errors]
-    coarse = {row: outcomes[row] for row in rows}
+    began = time.monotonic()
+    coarse = {row: x for row, x in enumerate(runner.run(points, wanted)) if not x.errors}
+    seconds = (time.monotonic() - began) / len(points)
+    work = _work(runner, wanted, coarse.values())
     change = ""
     for _ in range(rounds):
         if not coarse:
-            return StepCheck(runner)
-        if change and transient_work(runner, wanted) > _MOST_WORK / 2:
+            return StepCheck(runner, work)
+        if change and 2 * work > _MOST_WORK:
             break
-        finer, fine = _run_finer(runner, points[list(coarse)], wanted)
+        began = time.monotonic()
+        finer, fine = _run_finer(runner, points[list(coarse)], wanted, seconds)
+        seconds = (time.monotonic() - began) / len(coarse)
         errors = [error for outcome in fine for error in outcome.errors]
         if errors:
             change = f"with finer ones, ngspice {errors[0]}"
@@ -78,29 +82,45 @@ def refine_steps(
             row: _change(coarse[row].traces, pairs[row].traces, waveforms, slack) for row in pairs
         }
         if not any(changes.values()):
-            return StepCheck(runner)
+            return StepCheck(runner, work)
         change = next(filter(None, changes.values()))
         coarse = {row: pairs[row] for row in pairs if changes[row]}
         runner = finer
+        work = _work(runner, wanted, fine)
     return StepCheck(
         runner,
+        work,
         f"The transient may depend on its time steps: {change}. Shorten the transient, or give "
         "its .tran line a smaller largest step.",
     )
 
 
+def _work(
+    runner: OutcomeRunner, responses: tuple[Response, ...], outcomes: Iterable[SimulatedOutcome]
+) -> float:
+    """Return the time steps of one outcome, as far as they are known, times the number of parts."""
+    decks = runner.plan(responses).decks.items()
+    least = sum(a.steps(probed) for a, probed in decks if isinstance(a, TransientAnalysis))
+    sampled = [len(trace.axis) for outcome in outcomes for trace in outcome.traces.values()]
+    return max([least, *sampled]) * len(runner.bench.parts)
+
+
 def _run_finer(
-    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
+    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...], seconds: float
 ) -> tuple[OutcomeRunner, list[SimulatedOutcome]]:
-    """Run the next refinement. If tighter tolerances stall the solver, only shorten the steps."""
-    present = runner.bench.setup.refinement
-    shorter = present._replace(steps=present.steps + 1)
-    for refinement in (shorter._replace(tolerances=present.tolerances + 1), shorter):
-        finer = runner.with_setup(refinement=refinement)
-        outcomes = finer.run(points, responses)
+    """Run the next refinement, after one that took `seconds` for each outcome.
+
+    Once tighter tolerances have stalled the solver, only the steps are shortened.
+    """
+    steps, tolerances = runner.bench.setup.refinement
+    if tolerances == steps:
+        finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances + 1))
+        patience = min(max(_STALLED * seconds, _LEAST_PATIENCE), runner.timeout)
+        outcomes = replace(finer, timeout=patience).run(points, responses)
         if not any(outcome.errors for outcome in outcomes):
-            break
-    return finer, outcomes
+            return finer, outcomes
+    finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances))
+    return finer, finer.run(points, responses)
 
 
 def _waveforms_behind(runner: OutcomeRunner, response: Response) -> list[Response]:
