@@ -45,10 +45,10 @@ class Definition:
         """Return the subcircuit of this name that is defined here or further out, if any."""
         return self.inner.get(name) or (self.outer and self.outer.subcircuit(name))
 
-    def nested(self) -> Iterator[Definition]:
+    def subcircuits(self) -> Iterator[Definition]:
         """Yield every subcircuit that is defined inside this one, at any depth."""
         for block in (*self.inner.values(), *self.conditional.values()):
-            yield from (block, *block.nested())
+            yield from (block, *block.subcircuits())
 
     def may_use_twice(self, name: str) -> bool:
         """Say whether the value of this block's .param `name` may be needed more than once."""
@@ -61,8 +61,8 @@ class Definition:
             return [*(word for card in block.parts for word in card[1:]), *block.params.values()]
 
         # A subcircuit or a function may be used many times, so that one mention there is enough.
-        repeatable = [word for block in self.nested() for word in values(block)]
-        for block in (self, *self.nested()):
+        repeatable = [word for block in self.subcircuits() for word in values(block)]
+        for block in (self, *self.subcircuits()):
             repeatable += [function.body for function in block.functions.values()]
         return count(values(self)) > 1 or count(repeatable) > 0
 

@@ -46,7 +46,7 @@ class Word(NamedTuple):
         return NetlistError(f"{self.file}: line {self.line}: {message}")
 
     @contextmanager
-    def blamed(self) -> Iterator[None]:
+    def locating_errors(self) -> Iterator[None]:
         """Add this word's file and line to any ValueError that is raised without them."""
         try:
             yield
@@ -77,7 +77,7 @@ class Notices:
         self._refuse = refuse
 
     @classmethod
-    def ignored(cls) -> Notices:
+    def silent(cls) -> Notices:
         """Return notices that are discarded, for text that does not matter or is read again."""
         return cls(lambda message: None, lambda message: None)
 

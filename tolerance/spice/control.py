@@ -35,7 +35,7 @@ class ControlScript:
             verb = command[0].key
             if verb == "define":
                 with suppress(NetlistError):  # an `alter` that needs it is then warned of
-                    add_function(self._functions, command, Notices.ignored())
+                    add_function(self._functions, command, Notices.silent())
             elif verb == "alter" and len(command) > 1:
                 self._add_alter(command)
             elif verb in ("option", "options"):

@@ -112,7 +112,7 @@ class ExpandedNetlist:
     def _note_globals(self) -> list[Card]:
         """Collect the global nodes, and return the directives of all definitions."""
         top = self._netlist.top
-        cards = [card for block in (top, *top.nested()) for card in block.directives]
+        cards = [card for block in (top, *top.subcircuits()) for card in block.directives]
         self._globals |= {w.key for card in cards if card[0].key == ".global" for w in card[1:]}
         return cards
 
@@ -286,7 +286,7 @@ def _read_stepped_params(top: Definition, notices: Notices) -> dict[str, Steps]:
     """Return the steps of each .param, and warn of any other sweep but the temperature's."""
     stepped = {}
     scope = Scope.plain(top, notices)
-    for block in (top, *top.nested()):
+    for block in (top, *top.subcircuits()):
         for card in block.all(".step"):
             steps = read_steps(card, scope.number) if block is top else None
             if block is top and steps_temperature(card):

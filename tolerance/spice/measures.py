@@ -118,7 +118,7 @@ class MeasReader:
                     self._repeats[name],
                     f"an earlier .meas is called {name} too, and is the one used.",
                 )
-            with head.blamed():
+            with head.locating_errors():
                 clauses = _clauses(words)
                 is_param = clauses[0][0] == "param"
                 analysis = BiasAnalysis() if is_param else self._analysis(keyword, head)
@@ -160,7 +160,7 @@ class MeasReader:
         return self._read_analysis(first)
 
     def _read_analysis(self, card: Card) -> Analysis:
-        with card[0].blamed():
+        with card[0].locating_errors():
             return ANALYSES[card[0].key.lstrip(".")].from_card(card, self._scope.block, self._names)
 
     def _is_readable(self, card: Card) -> bool:

@@ -48,6 +48,6 @@ def built_in_opamp(
 
 @cache
 def _blocks() -> dict[str, Definition]:
-    cards = cards_of("the built-in op-amp", _TEXT.split("\n"), Notices.ignored())
+    cards = cards_of("the built-in op-amp", _TEXT.split("\n"), Notices.silent())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
-    return blocks_of(unplaced, Notices.ignored()).inner
+    return blocks_of(unplaced, Notices.silent()).inner

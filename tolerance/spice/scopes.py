@@ -153,7 +153,7 @@ class Scope:
         finally:
             self._context.owner = before
 
-    def named(
+    def named_value(
         self,
         name: str,
         role: ValueKind | None,
@@ -358,7 +358,7 @@ class Scope:
         """Work out one of this scope's .params, from its caller, its steps or its definition."""
         whole = self.prefix + self.block.spelt.get(name, name)
         if self._caller and name in self._given:
-            return self._caller.named(whole, None, self._given[name])
+            return self._caller.named_value(whole, None, self._given[name])
         values = self.steps_of(name)
         if values:
             word = self._context.steps[name].word
@@ -372,7 +372,7 @@ class Scope:
                 f"{stepped}, but its .param value is used. To check that range, remove the .param, "
                 "or remove the .step and give it a tolerance in [parameters].",
             )
-        return self.named(whole, None, self.block.params[name])
+        return self.named_value(whole, None, self.block.params[name])
 
     def _call(
         self,

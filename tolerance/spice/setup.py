@@ -157,7 +157,7 @@ def analyses(top: Definition, *kinds: str) -> list[Card]:
 
 def numbers_in(top: Definition, words: list[Word]) -> list[float]:
     """Return the numbers of an analysis, with the netlist's own .params, or raise ValueError."""
-    return [Scope.plain(top, Notices.ignored()).number(word) for word in words]
+    return [Scope.plain(top, Notices.silent()).number(word) for word in words]
 
 
 def sweep_of(top: Definition) -> tuple[float, float] | None:

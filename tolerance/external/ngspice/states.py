@@ -89,17 +89,19 @@ class StateFinder:
         reached = self.solutions(points, [starts] * len(points))
         candidates = [list(solutions.values()) for solutions in reached]
         stable = self._without_saddles(points, candidates, known)
-        return list(map(self._chosen, self._given_lines(points), stable))
+        return list(map(self._nearest_to_given, self._given_lines(points), stable))
 
     def solutions(
         self, points: Floats, starts: Sequence[Sequence[Start]]
     ) -> list[dict[Start, Solution]]:
         """Return each outcome's distinct solutions, by the first of its `starts` to reach each."""
         decks = self._deck.texts(points)
-        usual = self._together(list(map(self._solve, decks, self._given_lines(points))))
+        usual = self._solve_all(list(map(self._solve, decks, self._given_lines(points))))
         rails = list(map(self._rails, usual))
         tries = [(row, start) for row in range(len(points)) for start in starts[row]]
-        others = self._together([self._solve_from(decks[i], start, rails[i]) for i, start in tries])
+        others = self._solve_all(
+            [self._solve_from(decks[i], start, rails[i]) for i, start in tries]
+        )
         distinct = [{} if solution is None else {AS_GIVEN: solution} for solution in usual]
         for (row, start), solution in zip(tries, others, strict=True):
             span = rails[row][1] - rails[row][0]
@@ -130,7 +132,7 @@ class StateFinder:
     def _nodeset(self, node: int, voltage: float) -> str:
         return f".nodeset v({self._deck.node(node)})={float(voltage)!r}\n"
 
-    def _together(self, procedures: list[Procedure[Solution | None]]) -> list[Solution | None]:
+    def _solve_all(self, procedures: list[Procedure[Solution | None]]) -> list[Solution | None]:
         return run_together(procedures, self._run)
 
     def _rails(self, solution: Solution | None) -> tuple[float, float]:
@@ -209,7 +211,7 @@ class StateFinder:
             deck.line(".nodeset", f"v({deck.node(node)})={deck.number(voltage)}")
         return [text or "" for text in deck.texts(points)]
 
-    def _chosen(self, given_lines: str, states: list[Solution]) -> list[Solution]:
+    def _nearest_to_given(self, given_lines: str, states: list[Solution]) -> list[Solution]:
         """Keep the states that are nearest to the netlist's .nodeset and .ic values.
 
         Several remain if those values are at nodes that do not tell the states apart.

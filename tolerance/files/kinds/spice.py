@@ -63,7 +63,7 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
     timeout = read_timeout(source, table.timeout)
     needs = NetlistUse.of(source.specs)
     binder, expansion, circuit = _flatten(source, table, netlist, parameters, engine, needs)
-    subcircuits = [block.name.lower() for block in netlist.top.nested()]
+    subcircuits = [block.name.lower() for block in netlist.top.subcircuits()]
     for name in table.subcircuits:
         source.choice("circuit.subcircuits", name.lower(), subcircuits, "subcircuit")
     if not circuit.nodes.keys() - {"0"}:

@@ -278,7 +278,7 @@ def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
 
 def _tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
     """Return the lines that give each class of parts its tolerance."""
-    names = toml_text([block.name for block in top.nested()])
+    names = toml_text([block.name for block in top.subcircuits()])
     subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
     return [
         *([subcircuits] if top.inner else []),

@@ -154,7 +154,7 @@ def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
             case _:
                 raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
 
-    with word.blamed():
+    with word.locating_errors():
         add(value, 1.0)
     return behaviour
 

@@ -113,7 +113,7 @@ def _settings(card: CardReader, model: ModelCard) -> Settings:
         elif key in model.lists:
             value = tuple(map(model.scope.value, model.lists[key]))
         else:
-            value = model.scope.named(name, None, word, individual, lot)
+            value = model.scope.named_value(name, None, word, individual, lot)
         settings.append((_RENAMED.get(key, key), value))
     return tuple(settings)
 

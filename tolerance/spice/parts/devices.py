@@ -121,7 +121,9 @@ def _instance_settings(card: CardReader, bare: Card) -> Settings:
         if key == "ic":
             settings += _initial_values(card, word)
         elif key not in _NO_EFFECT:
-            settings.append((key, card.scope.named(f"{prefix}.{plain_key(key, word)}", None, word)))
+            settings.append(
+                (key, card.scope.named_value(f"{prefix}.{plain_key(key, word)}", None, word))
+            )
     return tuple(settings)
 
 
@@ -154,7 +156,7 @@ def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
     numbers = defaults | {k: v for k, v in given.items() if not isinstance(v, str | tuple)}
     on = numbers[f"{sensed}on"]
     off = numbers[f"{sensed}off"]
-    with card.head.blamed():
+    with card.head.locating_errors():
         ratio = operation("log", operation("Div", numbers["ron"], numbers["roff"]))
     share = operation("Div", operation("Sub", symbol(1), off), operation("Sub", on, off))
     x = Expression("min", (Expression("max", (share, 0.0)), 1.0))

@@ -145,7 +145,9 @@ class CardReader:
             self.notices.warn(
                 word, f"{self.head.text} has two tolerances; its model's is not used."
             )
-        return self.scope.named(self.scope.prefix + self.head.text, role, word, scatter or dev, lot)
+        return self.scope.named_value(
+            self.scope.prefix + self.head.text, role, word, scatter or dev, lot
+        )
 
     def _without_ratings(self, word: Word, role: ValueKind) -> tuple[Word, Scatter | None]:
         """Split a value like 100nF/50V/10% into its number and its tolerance."""
@@ -180,7 +182,7 @@ class CardReader:
     def field(self, key: str, role: ValueKind) -> Value:
         """Take the setting `key` as a value that a parameter like "T1.td" can replace."""
         name = f"{self.scope.prefix}{self.head.text}.{key}"
-        return self.scope.named(name, role, self.settings.pop(key))
+        return self.scope.named_value(name, role, self.settings.pop(key))
 
     def finish(self) -> None:
         """Refuse any setting that has not been read and could change the part."""
