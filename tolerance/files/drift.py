@@ -36,12 +36,17 @@ def term_key(key: str, name: str) -> str:
 
 def is_amount(given: object) -> bool:
     """Say whether a term is written as an amount, and not as a share."""
-    return bool(stated_units(_without_kelvin(given)) - {"%"})
+    return bool(units_of_term(given) - {"%"})
 
 
 def follows_temperature(table: ParameterTable) -> bool:
-    """Say whether a table has a tempco that is not zero."""
-    return bool(stated_units(_without_kelvin(table.drift.get(TEMPCO))))
+    """Say whether a table has a dielectric, or a tempco that is not zero."""
+    return bool(table.dielectric or units_of_term(table.drift.get(TEMPCO)))
+
+
+def units_of_term(given: object) -> set[str | None]:
+    """Return the units of a term's figures that are not zero, with None for a bare number."""
+    return stated_units(_without_kelvin(given))
 
 
 def read_terms(

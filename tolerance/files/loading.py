@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import os
-import tomllib
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path, PurePath
-from typing import Any
 
 from tolerance.errors import InputError
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.doubts import warn_of_doubts
+from tolerance.files.includes import read_document
 from tolerance.files.kinds import KINDS
-from tolerance.files.parameters import ParameterReader
+from tolerance.files.parameters import ParameterReader, UnusedEntriesError
+from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
 from tolerance.files.source import Function, ProblemSource, Reader
 from tolerance.files.specs import read_specs
@@ -80,10 +80,23 @@ def parse_problem(
     given each path that the text refers to, as it is written there. `folder` is where
     those files lie, and by default that of `label`.
     """
-    source = ProblemSource(label, read, function, folder, stored, revision)
-    table = source.table("", ProblemTable, _parse_toml(source, text))
+    left_out: list[str] = []
+    while True:
+        source = ProblemSource(label, read, function, folder, stored, revision)
+        try:
+            return _read_problem(source, text, left_out)
+        except UnusedEntriesError as unused:
+            # The circuit refers to parameters by their numbers, so it is read again.
+            left_out += unused.names
+
+
+def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -> ToleranceProblem:
+    """Read the problem, without the entries of [parameters] and [conditions] in `left_out`."""
+    function = source.function
+    table = source.table("", ProblemTable, read_document(source, text))
     source.specs = table.specs
-    references = ParameterReader(source, table.parameters, table.conditions)
+    catalog = PartCatalog(source, table.parameters, table.parts)
+    references = ParameterReader(source, catalog, table.conditions, left_out)
     kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
     if function and (kind != "python" or not callable(function)):
         raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
@@ -97,7 +110,7 @@ def parse_problem(
         read_constraint(source, f"constraints[{number}]", entry, parameters)
         for number, entry in enumerate(table.constraints, 1)
     )
-    name = table.name or PurePath(label).stem
+    name = table.name or PurePath(source.label).stem
     problem = ToleranceProblem(name, parameters, model, specs, constraints, text, source.files)
     stages = read_stages(source, table.stages, list(problem.names))
     with source.at("circuit"):
@@ -134,21 +147,3 @@ def _read_text(label: str, read: Callable[[], bytes]) -> str:
     except ValueError as error:
         reason = str(error)
     raise InputError(f"{label}: {reason}")
-
-
-def _parse_toml(source: ProblemSource, text: str) -> dict[str, Any]:
-    try:
-        document = tomllib.loads(text)
-    except RecursionError:
-        raise source.error("", "not valid TOML: its brackets are nested too deeply") from None
-    except ValueError as error:
-        last = text.rstrip().count("\n") + 1
-        reason = str(error).replace("end of document", f"line {last}, the end of the file")
-        raise source.error(
-            "",
-            f"not valid TOML: {reason}. Quantities with units need straight quotes, as in "
-            '"4.7 nH", and numbers a decimal point.',
-        ) from None
-    if not document:
-        raise source.error("", "is empty; a problem needs a [circuit] and at least one [[specs]]")
-    return document

@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from tolerance.files.drift import gather_terms
+from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.drift import gather_terms, units_of_term
 from tolerance.files.ranges import read_range, read_tolerance
+from tolerance.files.ratings import check_ratings
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_series
 from tolerance.files.source import ProblemSource
@@ -21,16 +24,21 @@ DISTRIBUTIONS = ("uniform", "normal")
 NOT_WITH_A_RANGE = ("tolerance", "cost", "grades")
 
 
-def read_parameter_table(source: ProblemSource, key: str, entry: object) -> ParameterTable:
+def read_parameter_table(
+    source: ProblemSource, key: str, entry: object, further_keys: Collection[str] = ()
+) -> ParameterTable:
     """Check the shape of one entry, which may be a bare value.
 
-    The table that is returned has all of its terms of drift under `drift`.
+    The table that is returned has all of its terms of drift under `drift`. The caller reads any
+    `further_keys` itself.
     """
     written = entry if isinstance(entry, dict) else {"value": entry}
-    table = source.table(key, ParameterTable, written, KEYED_TERMS)
-    keys: dict[str, Any] = {
-        name: given for name, given in written.items() if name not in KEYED_TERMS
-    }
+    table = source.table(key, ParameterTable, written, (*KEYED_TERMS, *further_keys))
+    keys: dict[str, Any] = {name: written[name] for name in table.model_fields_set}
+    check_ratings(source, key, table.ratings)
+    if table.dielectric is not None:
+        with source.at(f"{key}.dielectric"):
+            dielectric_of(table.dielectric)
     keys["drift"] = gather_terms(source, key, written)
     if table.range is not None:
         for name in NOT_WITH_A_RANGE:
@@ -44,6 +52,23 @@ def read_parameter_table(source: ProblemSource, key: str, entry: object) -> Para
             )
         keys["fixed"] = True
     return ParameterTable.model_construct(**keys)
+
+
+def value_unit(table: ParameterTable) -> str:
+    """Return the unit in which a table writes its value or its range, or "" for none."""
+    ends = table.range if isinstance(table.range, list) else []
+    for given in (table.value, *ends):
+        with suppress(ValueError):  # reading the parameter reports it
+            unit = parse_quantity(given).unit
+            if unit not in (None, "%"):
+                return str(unit)
+    return ""
+
+
+def stated_unit(table: ParameterTable) -> str:
+    """Return the unit of a table's value, or else that of any amount by which it scatters."""
+    units = set().union(*map(units_of_term, (table.tolerance, *table.drift.values())))
+    return value_unit(table) or min(filter(None, units - {"%"}), default="")
 
 
 def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Range:

@@ -4,26 +4,36 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Collection
 from copy import copy
 from dataclasses import replace
 from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, parse_expression
-from tolerance.errors import suggestion
+from tolerance.errors import InputError, suggestion
 from tolerance.files.conditions import as_condition, read_condition, with_worst_temperature
 from tolerance.files.drift import follows_temperature, term_key, with_drift
 from tolerance.files.parameter_entry import (
-    NOT_WITH_A_RANGE,
     read_ends,
     read_parameter,
     read_parameter_table,
+    value_unit,
 )
+from tolerance.files.parts.catalog import PartCatalog
+from tolerance.files.parts.figures import (
+    Figures,
+    figures_at,
+    is_drift,
+    origins_of,
+    overlay,
+    table_of,
+    written_key,
+)
+from tolerance.files.parts.temperature import over_temperature
 from tolerance.files.ranges import read_tolerance
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
-from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter
+from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 from tolerance.problem.quantities import parse_quantity
 
 # An operator that is not a number's own sign, an exponent's, or the stroke of rad/s.
@@ -34,36 +44,64 @@ _PART_UNITS = ("ohm", "F", "H", "m")
 _BUILT_IN: dict[str, Value] = {"pi": math.pi, "f": Expression("f")}
 
 
+class UnusedEntriesError(Exception):
+    """The problem must be read again without these entries of [parameters] and [conditions]."""
+
+    def __init__(self, names: list[str]) -> None:
+        self.names = names
+
+
 class ParameterReader:
     """The reader of [parameters] and [conditions].
 
     The reader of the circuit asks it for a reference to each parameter that the circuit uses. That
-    tells it the parameter's unit, so it can `build` the parameters afterwards.
+    tells it the parameter's unit, so it can `build` the parameters afterwards. The entries that
+    are `left_out` become no parameters.
     """
 
     def __init__(
-        self, source: ProblemSource, given: dict[str, Any], conditions: dict[str, Any]
+        self,
+        source: ProblemSource,
+        catalog: PartCatalog,
+        conditions: dict[str, Any],
+        left_out: Collection[str] = (),
     ) -> None:
         self._source = source
-        self.tables = {
-            name: read_parameter_table(source, f"parameters.{name}", entry)
-            for name, entry in given.items()
-        }
-        self._index = {name: index for index, name in enumerate(given)}
+        self.catalog = catalog
+        self.tables: dict[str, ParameterTable] = {}
+        self._figures: dict[str, Figures] = {}  # the keys of each table, with their origins
+        self._index: dict[str, int] = {}
+        self._descriptions: set[str] = set()  # the entries that only describe a part
+        for name, entry in catalog.entries.items():
+            if name not in left_out:
+                shared = {} if name in conditions else catalog.shared_figures(name)
+                self._set_figures(name, overlay(shared, entry))
         self.conditions: dict[str, Any] = {}  # each one's range as it is written
         self._units: dict[str, tuple[str, str]] = {}  # with the key that set it
         self._used: set[str] = set()
         self._positive: set[str] = set()
         self._defaults: dict[str, float] = {}
         for name, ends in conditions.items():
-            self.add_condition(TEMPERATURE if name.lower() == TEMPERATURE else name, ends)
+            if name in left_out:
+                source.warn(
+                    f"The circuit has no {name}, so conditions.{name} of "
+                    f"{source.file_of(f'conditions.{name}')} is not applied."
+                )
+            else:
+                self.add_condition(TEMPERATURE if name.lower() == TEMPERATURE else name, ends)
+
+    def _set_figures(self, name: str, figures: Figures) -> None:
+        self._figures[name] = figures
+        self.tables[name] = table_of(figures)
+        self._index.setdefault(name, len(self._index))
 
     def __len__(self) -> int:
         return len(self.tables)
 
     def snapshot(self) -> Callable[[], None]:
         """Return a function that undoes whatever a circuit's reader does from here on."""
-        state = {name: copy(value) for name, value in vars(self).items() if name != "_source"}
+        shared = ("_source", "catalog")
+        state = {name: copy(value) for name, value in vars(self).items() if name not in shared}
         return lambda: vars(self).update(state)
 
     def use(
@@ -99,10 +137,22 @@ class ParameterReader:
     def declare(self, key: str, name: str, given: object) -> None:
         """Add a parameter that the circuit implies. [parameters] may override any of its keys."""
         table = read_parameter_table(self._source, key, given)
-        if name in self.tables:
-            table = _override(table, self.tables[name])
-        self.tables[name] = table
-        self._index.setdefault(name, len(self._index))
+        self.declare_figures(name, figures_at(self._source, key, table))
+
+    def declare_figures(self, name: str, figures: Figures) -> None:
+        """Add a parameter that the circuit implies. Any figures that it has already are kept."""
+        self._set_figures(name, overlay(figures, self._figures.get(name, {})))
+
+    def may_be_unused(self, name: str) -> bool:
+        """Say whether an entry is no mistake if the circuit does not use it.
+
+        That is so if it stands in an included file, or only describes a part that has no value.
+        """
+        return name in self._descriptions or bool(self._source.file_of(self.key_of(name)))
+
+    def note_description(self, name: str) -> None:
+        """Note that an entry is for a part without a value, and so is no parameter."""
+        self._descriptions.add(name)
 
     def add_condition(self, name: str, ends: object) -> None:
         """Make a parameter a condition between `ends`, unless it is one already."""
@@ -133,7 +183,7 @@ class ParameterReader:
             return False  # its range is given
         try:
             if table.range is not None:
-                range_unit = _stated_unit(table)
+                range_unit = value_unit(table)
                 least, _ = read_ends(self._source, name, table.range, range_unit)
                 return least > 0 and (part or range_unit in _PART_UNITS)
             value, unit = parse_quantity(default if table.value is None else table.value)
@@ -158,17 +208,37 @@ class ParameterReader:
 
     def scatters(self, value: Value) -> bool:
         """Say whether a value depends on a parameter that has a tolerance or a range."""
-        return self._depends_on(value, lambda table: table.has_tolerance)
+        return self._depends_on(value, lambda name: self.tables[name].has_tolerance)
 
-    def drifts(self, value: Value, term: str) -> bool:
-        """Say whether a value depends on a parameter that has this term of drift."""
-        return self._depends_on(value, lambda table: term in table.drift)
+    def has_drift(self, value: Value, key: str) -> bool:
+        """Say whether `key` is a figure of drift, and a value depends on a parameter with it."""
+        return is_drift(key) and self._depends_on(value, lambda name: key in self._figures[name])
 
-    def _depends_on(self, value: Value, test: Callable[[ParameterTable], bool]) -> bool:
+    def without_figures_of(self, followed: Ref, part: str, figures: Figures) -> Figures:
+        """Return the `figures` of a part whose value is a parameter, less those of the parameter.
+
+        A parameter of another name replaces only the figures that its own entry gives.
+        """
+        name = list(self._index)[followed.index]
+        if name in self.conditions:
+            return figures
+        is_same_part = name.lower() == part.lower()
+        stated = set(self._figures[name] if is_same_part else self.catalog.entry(name))
+        if stated & {"tolerance", "range"}:
+            stated |= {"tolerance", "range", "distribution", "sigma"}
+        for key in () if is_same_part else sorted(stated & figures.keys()):
+            if key == "tolerance" or is_drift(key):
+                self._source.warn(
+                    f"{part} follows the parameter {name}, so it has that one's "
+                    f"{written_key(key)}, and not that of {figures[key].origin}."
+                )
+        return {key: figure for key, figure in figures.items() if key not in stated}
+
+    def _depends_on(self, value: Value, test: Callable[[str], bool]) -> bool:
         """Look for a parameter that passes the `test`, or any condition but the temperature."""
         if isinstance(value, Ref):
             name = list(self._index)[value.index]
-            return name != TEMPERATURE and (name in self.conditions or test(self.tables[name]))
+            return name != TEMPERATURE and (name in self.conditions or test(name))
         if isinstance(value, Expression):
             return any(self._depends_on(operand, test) for operand in value.operands)
         return False
@@ -203,20 +273,53 @@ class ParameterReader:
         """Return the parameters, once the circuit has said how it uses them."""
         source = self._source
         span = None
-        for name in self.tables:
-            if name not in self._used and not (name == TEMPERATURE and name in self.conditions):
-                raise source.error(
-                    self.key_of(name), "the circuit does not use it; use it or remove it"
-                )
+        self._require_all_used()
         if TEMPERATURE in self.conditions:
             span = read_condition(source, TEMPERATURE, self.conditions[TEMPERATURE], "°C")
+        parts = {name: self._figures[name] for name in self.tables if name not in self.conditions}
+        parts = over_temperature(source, parts, span)
         built = [
             self._build_condition(name, table)
             if name in self.conditions
-            else with_drift(source, self._build_parameter(name, table), table, span)
+            else self._build_part(name, parts[name], span)
             for name, table in self.tables.items()
         ]
         return tuple(with_worst_temperature(source, built, self._used))
+
+    def _require_all_used(self) -> None:
+        unused = [
+            name
+            for name in self.tables
+            if name not in self._used and not (name == TEMPERATURE and name in self.conditions)
+        ]
+        for name in unused:
+            if not self.may_be_unused(name):
+                raise self._source.error(
+                    self.key_of(name), "the circuit does not use it; use it or remove it"
+                )
+        if unused:
+            raise UnusedEntriesError(unused)
+
+    def _build_part(self, name: str, figures: Figures, span: Range | None) -> Parameter:
+        """Build a parameter with its drift. An error names the origin of a figure that it is in."""
+        table = table_of(figures)
+        origins = origins_of(name, figures)
+        self._source.figure_origins += origins
+        try:
+            parameter = with_drift(self._source, self._build_parameter(name, table), table, span)
+        except InputError as error:
+            for figure in origins:
+                is_elsewhere = not figure.origin.startswith("parameters.")
+                if is_elsewhere and f"parameters.{name}.{figure.key}: " in str(error):
+                    message = f"{str(error).rstrip('.')}. That figure comes from {figure.origin}."
+                    raise InputError(message) from None
+            raise
+        if table.dielectric and parameter.unit not in ("F", ""):
+            raise self._source.error(
+                f"parameters.{name}",
+                f"is no capacitor, but has a dielectric from {figures['dielectric'].origin}",
+            )
+        return parameter
 
     def _build_condition(self, name: str, table: ParameterTable) -> Parameter:
         """Build a condition. It is nominally at the circuit's value, or else at its middle."""
@@ -237,31 +340,9 @@ class ParameterReader:
         return as_condition(source, plain, ends)
 
     def _build_parameter(self, name: str, table: ParameterTable) -> Parameter:
-        unit, first_use = self._units.get(name, (_stated_unit(table), ""))
+        unit, first_use = self._units.get(name, (value_unit(table), ""))
         default = self._defaults.get(name)
         parameter = read_parameter(self._source, name, table, default, unit, name in self._positive)
         is_impedance = _IMPEDANCE.search(name) or _IMPEDANCE.search(first_use)
         lumped = parameter.positive and unit in ("ohm", "F", "H") and not is_impedance
         return replace(parameter, lumped=lumped)
-
-
-def _stated_unit(table: ParameterTable) -> str:
-    """Return the unit in which a table writes its value or its range, or "" for none."""
-    ends = table.range if isinstance(table.range, list) else []
-    for given in (table.value, *ends):
-        with suppress(ValueError):  # reading the parameter reports it
-            unit = parse_quantity(given).unit
-            if unit not in (None, "%"):
-                return str(unit)
-    return ""
-
-
-def _override(implied: ParameterTable, listed: ParameterTable) -> ParameterTable:
-    """Lay the keys from [parameters] over those that the circuit implies, and term over term."""
-    keys = {name: getattr(listed, name) for name in listed.model_fields_set}
-    keys["drift"] = implied.drift | listed.drift
-    if listed.range is not None:
-        keys |= dict.fromkeys(NOT_WITH_A_RANGE)
-    elif listed.tolerance is not None:
-        keys["range"] = None
-    return implied.model_copy(update=keys)

@@ -9,6 +9,7 @@ from pydantic import BaseModel, ConfigDict, Field
 # Several times the largest designs, so that a file that was generated wrongly is refused at once.
 MOST_PROBLEM_BYTES = 2 << 20
 MOST_PARAMETERS = 1000
+MOST_PART_TYPES = 5000
 MOST_ELEMENTS = 2000
 MOST_SPECS = 500
 MOST_FREQUENCIES = 20_000
@@ -38,6 +39,10 @@ class ParameterTable(TableSchema):
     sigma: Any = None
     cost: Any = None
     grades: Annotated[list[Any], Field(min_length=1, max_length=100)] | None = None
+    part: str | None = None
+    dielectric: str | None = None
+    ratings: dict[str, Any] = {}
+    source: str | None = None
 
     @property
     def has_value(self) -> bool:
@@ -87,6 +92,8 @@ class StageTable(TableSchema):
 
 class ProblemTable(TableSchema):
     name: str | None = None
+    include: Any = None  # `read_document` has merged those files in, and taken this key out
+    parts: Annotated[dict[str, Any], Field(max_length=MOST_PART_TYPES)] = {}
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     conditions: Annotated[dict[str, Any], Field(max_length=MOST_CONDITIONS)] = {}
     circuit: dict[str, Any]

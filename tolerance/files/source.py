@@ -14,7 +14,7 @@ from tolerance.files.schema import TableSchema
 from tolerance.formats.encodings import decode, require_size
 from tolerance.formats.paths import stored_name
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.problem.problem import Rewriter, VerdictBasis
+from tolerance.problem.problem import FigureOrigin, Rewriter, VerdictBasis
 from tolerance.problem.quantities import format_quantity, in_unit
 
 Reader = Callable[[str], bytes]
@@ -51,18 +51,32 @@ class ProblemSource:
         self.stored = stored  # the file is a stored run's, which an earlier release accepted
         self.revision = revision  # of the rules by which it is read
         self.specs: list[Any] = []  # as they are written, for the reader of the circuit to see
+        # The included file that each key stands in, or "" for the problem file.
+        self.key_files: dict[str, str] = {}
+        self.includers: dict[str, str] = {}  # the file that includes each of those
+        self.figure_origins: list[FigureOrigin] = []
         # The reader of the circuit fills these in.
         self.files: dict[str, bytes] = {}
         self.rewriter: Rewriter | None = None
         self.constant_parts: list[str] = []
-        self.default_tolerances: list[str] = []
+        self.class_tolerances: list[str] = []
         self._warnings: list[str] = []
 
     @property
     def basis(self) -> VerdictBasis:
-        """The constant parts, default tolerances and warnings that were collected while parsing."""
-        lists = self.constant_parts, self.default_tolerances, self._warnings
-        return VerdictBasis(*(tuple(dict.fromkeys(entries)) for entries in lists))
+        """The assumptions and warnings that were collected while parsing."""
+        return VerdictBasis(
+            constant_parts=tuple(dict.fromkeys(self.constant_parts)),
+            default_tolerances=tuple(dict.fromkeys(self.class_tolerances)),
+            warnings=tuple(dict.fromkeys(self._warnings)),
+            origins=tuple(self.figure_origins),
+        )
+
+    def file_of(self, key: str) -> str:
+        """Return the included file in which `key` stands, or "" if that is the problem file."""
+        while key and key not in self.key_files:
+            key = key[: max(key.rfind("."), key.rfind("["), 0)]
+        return self.key_files.get(key, "")
 
     def warn(self, message: str) -> None:
         """Note something that could change the verdict. It is shown with every result."""
@@ -79,7 +93,8 @@ class ProblemSource:
 
     def error(self, key: str, message: str) -> InputError:
         """Return an error that names the file and the key, for the caller to raise."""
-        return InputError(f"{self.label}: {key}: {message}" if key else f"{self.label}: {message}")
+        places = [self.label, self.file_of(key), key]
+        return InputError(": ".join([*filter(None, places), message]))
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:

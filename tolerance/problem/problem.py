@@ -49,12 +49,23 @@ class Stage(NamedTuple):
     evaluations: int
 
 
+class FigureOrigin(NamedTuple):
+    """Where one figure of a parameter came from."""
+
+    parameter: str
+    key: str  # like "tolerance", "tempco" or "drift.life"
+    figure: str  # as it is written
+    origin: str  # a key of the problem file, a row of the BOM, or the netlist
+    source: str = ""  # the document that is cited there
+
+
 class VerdictBasis(NamedTuple):
     """The assumptions behind a verdict that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
     default_tolerances: tuple[str, ...] = ()  # the parameters that have the tolerance of a class
     warnings: tuple[str, ...] = ()  # on anything skipped or assumed that could change the verdict
+    origins: tuple[FigureOrigin, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -153,7 +153,7 @@ def _scatter_note(basis: dict[str, list[str]]) -> str:
     count = len(basis["scattering"])
     note = "1 part scatters." if count == 1 else f"{count or 'No'} parts scatter."
     if basis["default"]:
-        note += f" These have their class's default tolerance: {name_list(basis['default'])}."
+        note += f" These have their class's tolerance: {name_list(basis['default'])}."
     if basis["constant"] and count:
         note += f" These do not scatter: {name_list(basis['constant'])}."
     return note

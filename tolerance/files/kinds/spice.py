@@ -79,7 +79,7 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
     binder.supply_temperature(expansion.temperatures)
     if len(parameters) > MOST_PARAMETERS:
         raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
-    binder.require_all_found()
+    binder.require_all_found(circuit)
     binder.note_constants(circuit, warn=given.get("subcircuits") != [])
     ports = [port.nodes for port in bench.ports]
     output = bench.names.ends(bench.names.output or "0")

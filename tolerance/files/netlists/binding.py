@@ -11,6 +11,14 @@ from tolerance.errors import suggestion
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import ParameterReader
+from tolerance.files.parts.figures import (
+    NETLIST,
+    Figures,
+    figures_of,
+    is_description,
+    is_drift,
+    overlay,
+)
 from tolerance.files.ranges import read_range
 from tolerance.files.source import ProblemSource
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE
@@ -47,7 +55,8 @@ class ParameterBinder:
         self._source = source
         self._parameters = parameters
         self._top = top
-        self._by_class = read_classes(source, by_class)
+        self._by_class = read_classes(source, parameters.catalog, by_class)
+        parameters.catalog.classes = self._by_class
         self._subcircuits = {"", *map(str.lower, subcircuits)}
         self._listed: dict[str, str] = {}
         for name in parameters.tables:
@@ -75,21 +84,21 @@ class ParameterBinder:
         # In `.param R1=1k` with `R1 a b {R1}`, the name is the .param's.
         shadowed = named.role and key in self._top.params
         listed = None if shadowed else self._listed.get(key)
-        keys = self._scatter_keys(named, listed)
+        figures = self._figures(named, listed)
         value = named.value
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
-        if listed is None and not keys:
+        if listed is None and not figures:
             return value
         if listed is None and (shadowed or not isinstance(value, float)):
-            return self._add_scatter(named, keys)
+            return self._add_scatter(named, figures)
         name = listed or named.name
         if listed and not isinstance(value, float) and not parameters.tables[name].has_value:
             raise self._source.error(
                 parameters.key_of(name),
                 f"{named.word.text} depends on another parameter; give a value, or list only one",
             )
-        self._declare(name, named, keys | ({} if listed else {"fixed": True}))
+        self._declare(name, figures if listed else figures | figures_of({"fixed": True}, NETLIST))
         self.places[name] = named.word
         default = value if isinstance(value, float) else None
         positive = bool(named.role and named.role.positive) and (default is None or default > 0)
@@ -97,58 +106,71 @@ class ParameterBinder:
             positive = parameters.looks_positive(name, default)
         return parameters.use("circuit.file", name, named.unit or None, positive, default)
 
-    def _scatter_keys(self, named: NamedValue, listed: str | None) -> dict[str, Any]:
-        """Return a value's keys of tolerance and drift: the netlist's, or else its class's."""
-        keys: dict[str, Any] = {}
-        if named.role and named.block.name.lower() in self._subcircuits and named.value != 0:
-            keys = self._by_class.get(named.role.tolerance_class, {})
-        drift = keys.get("drift", {})
-        keys = {key: given for key, given in keys.items() if key != "drift"}
+    def _figures(self, named: NamedValue, listed: str | None) -> Figures:
+        """Return the figures that a value has from its class, the netlist and the catalog."""
+        parameters = self._parameters
+        part_class = named.role.tolerance_class if named.role and named.value != 0 else ""
+        by_class: Figures = {}
+        if named.block.name.lower() in self._subcircuits:
+            by_class = self._by_class.get(part_class, {})
         # Where a part follows a .param that has a figure, the .param's figure is the one meant.
         followed = 0.0 if listed else named.value
-        if named.scatter or self._parameters.scatters(followed):
-            keys = _tolerance_keys(named.scatter)
-        drift = {term: drift[term] for term in drift if not self._parameters.drifts(followed, term)}
-        return keys | {"drift": drift} if drift else keys
+        if named.scatter or parameters.scatters(followed):
+            by_class = {key: figure for key, figure in by_class.items() if is_drift(key)}
+        by_class = {k: f for k, f in by_class.items() if not parameters.has_drift(followed, k)}
+        shared = parameters.catalog.shared_figures(named.name) if part_class else {}
+        if isinstance(followed, Ref):
+            shared = parameters.without_figures_of(followed, named.name, shared)
+        figures = overlay(by_class, _tolerance_figures(named.scatter), shared)
+        return {key: figure for key, figure in figures.items() if not is_description(key)}
 
-    def _declare(self, name: str, named: NamedValue, keys: dict[str, Any]) -> None:
-        """Add the parameter `name` with these keys, and note if its tolerance is its class's."""
+    def _declare(self, name: str, figures: Figures) -> None:
+        """Add the parameter `name` with these figures, and note if its tolerance is its class's."""
         table = self._parameters.tables.get(name)
-        if "tolerance" in keys and not named.scatter and not (table and table.has_tolerance):
-            self._source.default_tolerances.append(name)
+        tolerance = figures.get("tolerance")
+        is_by_class = any(tolerance is keys.get("tolerance") for keys in self._by_class.values())
+        if tolerance and is_by_class and not (table and table.has_tolerance):
+            self._source.class_tolerances.append(name)
         if name not in self._parameters.conditions:
-            self._parameters.declare(f"parameters.{name}", name, keys)
+            self._parameters.declare_figures(name, figures)
 
-    def _add_scatter(self, named: NamedValue, keys: dict[str, Any]) -> Value:
+    def _add_scatter(self, named: NamedValue, figures: Figures) -> Value:
         """Return a value that follows a parameter, and scatters around that on its own.
 
         Its shares become a factor around 1, and its amounts a term around 0.
         """
         name = f"{named.name}.scatter"
-        drift = keys.get("drift", {})
-        amounts = {term: given for term, given in drift.items() if is_amount(given)}
-        shares = {term: given for term, given in drift.items() if term not in amounts}
-        low, high, relative = read_range(self._source, name, keys.get("tolerance"), named.unit)
+        if "range" in figures:
+            raise named.word.error(
+                f"{named.name} follows a parameter, so it cannot take the range of "
+                f"{figures['range'].origin}; give a tolerance there"
+            )
+        drift = {key: figure for key, figure in figures.items() if is_drift(key)}
+        initial = {key: figure for key, figure in figures.items() if key not in drift}
+        amounts = {key: figure for key, figure in drift.items() if is_amount(figure.given)}
+        shares = {key: figure for key, figure in drift.items() if key not in amounts}
+        tolerance = figures["tolerance"].given if "tolerance" in figures else None
+        low, high, relative = read_range(self._source, name, tolerance, named.unit)
         if relative or not (low or high):
-            factor = self._draw(name, named, keys | {"drift": shares})
+            factor = self._draw(name, named, initial | shares)
             value = Expression("Mult", (named.value, factor))
         else:
-            term = self._draw(name, named, keys | {"drift": {}}, relative=False)
+            term = self._draw(name, named, initial, relative=False)
             value = Expression("Add", (named.value, term))
             if shares:
-                factor = self._draw(f"{named.name}.drift", named, {"drift": shares})
+                factor = self._draw(f"{named.name}.drift", named, shares)
                 value = Expression("Mult", (value, factor))
         if amounts:
-            term = self._draw(f"{named.name}.shift", named, {"drift": amounts}, relative=False)
+            term = self._draw(f"{named.name}.shift", named, amounts, relative=False)
             value = Expression("Add", (value, term))
         return value
 
-    def _draw(
-        self, name: str, named: NamedValue, keys: dict[str, Any], relative: bool = True
-    ) -> Value:
+    def _draw(self, name: str, named: NamedValue, figures: Figures, relative: bool = True) -> Value:
         """Return a fixed parameter that only scatters: a factor around 1, or a term around 0."""
         name = self._listed.get(name.lower(), name)
-        self._declare(name, named, keys | {"value": float(relative), "fixed": True})
+        self._declare(
+            name, figures | figures_of({"value": float(relative), "fixed": True}, NETLIST)
+        )
         return self._parameters.use("circuit.file", name, "" if relative else named.unit)
 
     def _bind_in_lot(self, named: NamedValue, lot: Lot) -> Value:
@@ -161,12 +183,12 @@ class ParameterBinder:
         if device and device.relative and device.amount:
             if amount + device.amount >= 1:
                 raise named.word.error(f"DEV and LOT take {named.name} through zero; reduce them")
-            factor = self._draw(f"{named.name}.scatter", named, _tolerance_keys(device))
+            factor = self._draw(f"{named.name}.scatter", named, _tolerance_figures(device))
             device = None
         value = self._bind(named._replace(scatter=device or Scatter(0.0, True)))
         # The lot's parameter has the tolerance of its first part, and others are scaled to that.
         first = self._lots.setdefault(lot.name, lot.scatter)
-        shared = self._draw(lot.name, named._replace(scatter=first), _tolerance_keys(first))
+        shared = self._draw(lot.name, named, _tolerance_figures(first))
         share = operation("Mult", operation("Sub", shared, 1.0), amount / first.amount)
         return operation("Mult", value, operation("Add", factor, share))
 
@@ -207,8 +229,9 @@ class ParameterBinder:
                     "add [conditions] with temperature = [-40, 85]."
                 )
             return
-        for name, keys in self._by_class.items():
-            if keys["drift"].get(TEMPCO):
+        for name, figures in self._by_class.items():
+            tempco = figures.get(f"drift.{TEMPCO}")
+            if tempco and tempco.given and tempco.origin == f"circuit.tolerances.{name}":
                 raise source.error(f"circuit.tolerances.{name}.{TEMPCO}", NEEDS_TEMPERATURE)
 
     def note_constants(self, circuit: FlatCircuit, warn: bool) -> None:
@@ -261,11 +284,16 @@ class ParameterBinder:
             if uses[word] == 1 and word.end > 0
         }
 
-    def require_all_found(self) -> None:
+    def require_all_found(self, circuit: FlatCircuit) -> None:
         """Refuse a listed parameter that the netlist lacks, or whose value cannot be rewritten."""
         tables = self._parameters.tables
         for name in self._listed.values():
             if name in self.places or name.lower().endswith(_ADDED_ENDINGS) or name == TEMPERATURE:
+                continue
+            is_part = any(f"{part}.".startswith(f"{name.lower()}.") for part in circuit.parts)
+            if is_part and all(map(is_description, self._parameters.catalog.entry(name))):
+                self._parameters.note_description(name)
+            if self._parameters.may_be_unused(name):
                 continue
             known = [named.name for named in self.values]
             if name in self._parameters.conditions:
@@ -286,10 +314,10 @@ class ParameterBinder:
                 )
 
 
-def _tolerance_keys(scatter: Scatter | None) -> dict[str, Any]:
-    """Return a netlist's tolerance as the keys that a problem file would give."""
+def _tolerance_figures(scatter: Scatter | None) -> Figures:
+    """Return a netlist's tolerance as the figures that a problem file would give."""
     if not (scatter and scatter.amount):
         return {}
     amount, relative, normal = scatter
     keys = {"tolerance": f"{100 * amount:.14g}%" if relative else amount}
-    return keys | ({"distribution": "normal"} if normal else {})
+    return figures_of(keys | ({"distribution": "normal"} if normal else {}), NETLIST)

@@ -7,6 +7,8 @@ from typing import Any
 
 from tolerance.files.drift import read_terms
 from tolerance.files.parameter_entry import read_parameter_table
+from tolerance.files.parts.catalog import PartCatalog
+from tolerance.files.parts.figures import Figures, figures_at, overlay
 from tolerance.files.ranges import read_range
 from tolerance.files.source import ProblemSource
 from tolerance.spice.parts import PARTS
@@ -15,8 +17,10 @@ _UNITS = {p.role.tolerance_class: p.role.unit for p in PARTS.values() if p.role.
 _OF_ONE_PART = ("value", "range", "min", "max", "fixed", "series")
 
 
-def read_classes(source: ProblemSource, given: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    """Return the keys of a parameter's table that each class sets, with all drift under `drift`."""
+def read_classes(
+    source: ProblemSource, catalog: PartCatalog, given: Mapping[str, Any]
+) -> dict[str, Figures]:
+    """Return the figures of each class, with those of any type that it names beneath them."""
     classes = {}
     for name, entry in given.items():
         key = f"circuit.tolerances.{name}"
@@ -31,5 +35,10 @@ def read_classes(source: ProblemSource, given: Mapping[str, Any]) -> dict[str, d
         tolerance_key = f"{key}.tolerance" if keys is entry else key
         read_range(source, tolerance_key, table.tolerance, _UNITS[name])
         read_terms(source, key, table.drift, _UNITS[name])
-        classes[name] = table.model_dump(exclude_unset=True)
+        classes[name] = figures_at(source, key, table)
+        if table.part is not None:
+            part_type = catalog.type_named(f"{key}.part", table.part)
+            if part_type.figures.keys() & set(_OF_ONE_PART):
+                raise source.error(f"{key}.part", "has figures of a single part; name another type")
+            classes[name] = overlay(part_type.figures, classes[name])
     return classes

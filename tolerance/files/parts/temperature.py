@@ -1,0 +1,81 @@
+"""A part's change over temperature, as far as it depends on the problem's range of temperature."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Mapping
+
+from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.drift import NEEDS_TEMPERATURE, follows_temperature
+from tolerance.files.parts.figures import NETLIST, Figures, table_of
+from tolerance.files.source import ProblemSource
+from tolerance.problem.drift import TEMPCO
+from tolerance.problem.parameter import ROOM_TEMPERATURE, Range
+from tolerance.results.wording import name_list
+
+_TEMPCO = f"drift.{TEMPCO}"
+
+
+def over_temperature(
+    source: ProblemSource, parts: Mapping[str, Figures], span: Range | None
+) -> dict[str, Figures]:
+    """Return the parts' figures for the temperatures in `span`, which is None if there are none."""
+    if span is None:
+        return _without_temperature(source, parts)
+    _warn_of_exceeded_codes(source, parts, span)
+    return {name: _with_dielectric_term(figures, span) for name, figures in parts.items()}
+
+
+def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
+    """Add the term of drift that a part's dielectric stands for, unless the part has that term."""
+    if "dielectric" not in figures:
+        return figures
+    dielectric = dielectric_of(figures["dielectric"].given)
+    if span == (ROOM_TEMPERATURE, ROOM_TEMPERATURE):
+        return figures
+    key = _TEMPCO if dielectric.per_kelvin else "drift.dielectric"
+    term = figures["dielectric"]._replace(given=list(dielectric.change))
+    return figures | {key: figures.get(key, term)}
+
+
+def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) -> dict[str, Figures]:
+    """Leave out the shared figures that need a temperature, since not every problem has one.
+
+    A parameter that has such a figure in its own entry is refused.
+    """
+    kept = {}
+    unapplied = []
+    for name, figures in parts.items():
+        kept[name] = dict(figures)
+        for key in figures.keys() & {_TEMPCO, "dielectric"}:
+            origin = figures[key].origin
+            if origin == f"parameters.{name}" and key == "dielectric":
+                raise source.error(f"{origin}.dielectric", NEEDS_TEMPERATURE)
+            if origin != f"parameters.{name}":
+                del kept[name][key]
+                if origin != NETLIST and follows_temperature(table_of({key: figures[key]})):
+                    unapplied.append(name)
+    if unapplied:
+        source.warn(
+            "The problem has no range of temperature, so the change over temperature of "
+            f"{name_list(list(dict.fromkeys(unapplied)))} is left out. Add [conditions] with "
+            "temperature = [-40, 85]."
+        )
+    return kept
+
+
+def _warn_of_exceeded_codes(
+    source: ProblemSource, parts: Mapping[str, Figures], span: Range
+) -> None:
+    by_dielectric = defaultdict(list)
+    for name, figures in parts.items():
+        if "dielectric" in figures:
+            by_dielectric[dielectric_of(figures["dielectric"].given)].append(name)
+    for dielectric, names in by_dielectric.items():
+        lowest, highest = dielectric.temperatures
+        if span[0] < lowest or span[1] > highest:
+            source.warn(
+                f"{dielectric.code} is specified from {lowest} to {highest} °C, but the "
+                f"temperature runs from {span[0]:g} to {span[1]:g} °C. So {name_list(names)} may "
+                "change by more than is checked."
+            )
