@@ -12,13 +12,9 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats
 from design.solvers.interface import NotFiniteError
-from design.solvers.methods import Solver
-from tolerance.centering.barrier import Barrier
-from tolerance.centering.descent import evaluation_budget, takes_detours
-from tolerance.centering.driver import Termination, center_design, minimax_functions
+from tolerance.centering.driver import Termination, center_design
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum, response_size
 from tolerance.centering.reach import far_parts
-from tolerance.centering.restart_kinds import without_a_part
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.parameter import Parameter
@@ -26,10 +22,6 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.methods import Searches
 
 _NOMINAL_EVALUATIONS = 80  # a restart needs only the neighbourhood of the nominal optimum
-# A restart without a part begins close to its optimum, so this many evaluations show whether it
-# wins. It must add this share to the run's gain, which is the least that counts as progress.
-_TRIAL_EVALUATIONS = 8
-_WORTHWHILE_GAIN = 0.01
 # A worst case may be flat if the slopes of a limiting case are under this share of the response,
 # which is where a solver takes them for zero.
 _LEVEL_SLOPE = 1e-4
@@ -65,65 +57,10 @@ class CenteringAttempt(NamedTuple):
 def attempt_from(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> CenteringAttempt:
-    """Center from `start`, and restart with fewer parts for as long as that does better."""
+    """Center from `start`, and see whether the worst case is flat where that ends."""
     termination = center_design(problem, worst_case, start, settings)
-    # Short of an optimum, a trial could win by its further steps alone.
-    while termination.status == "converged" and takes_detours(problem, termination.final, settings):
-        optimum = termination.final
-        fewer_parts = _leave_out_parts(problem, worst_case, termination, settings)
-        if fewer_parts is optimum:
-            break
-        restart = worst_case.revisit(problem, fewer_parts)
-        restarted = center_design(replace(problem, stages=()), worst_case, restart, settings)
-        if restarted.final.rank >= optimum.rank:  # the trials had missed a case
-            termination = replace(termination, final=worst_case.revisit(problem, optimum))
-            break
-        termination = replace(restarted, start=termination.start)
     final = _reset_idle_values(problem, worst_case, termination.final)
     return CenteringAttempt(replace(termination, final=final), _is_flat(problem, final, settings))
-
-
-def _leave_out_parts(
-    problem: ToleranceProblem,
-    worst_case: WorstCaseObjective,
-    termination: Termination,
-    settings: Settings,
-) -> Step:
-    """Leave out one part after another while a short trial wins. Return the last winner.
-
-    If no trial wins, that is the final design of `termination`.
-    """
-    optimum = best = termination.final
-    # An unstable or unbounded start gives no gain to measure by, so the response's size serves.
-    gain = termination.start.merit - optimum.merit
-    if not 0 < gain < np.inf:
-        gain = response_size(problem, optimum)
-    # As many evaluations again are kept for centering the winner.
-    last_chance = evaluation_budget(problem, settings) - 2 * _TRIAL_EVALUATIONS
-    while np.isfinite(best.merit) and worst_case.evaluations < last_chance:
-        values = without_a_part(problem, best)
-        if values is None:
-            break
-        trial = _run_trial(problem, worst_case, best, values)
-        if not trial.merit < best.merit - _WORTHWHILE_GAIN * gain:
-            if best is optimum:  # a run's last step is its result
-                worst_case.adopt([optimum.with_verdict("verify", accepted=True)])
-            break
-        best = trial
-    return best
-
-
-def _run_trial(
-    problem: ToleranceProblem, worst_case: WorstCaseObjective, origin: Step, values: Floats
-) -> Step:
-    """Take a few steps from `values`. Return the best, or `origin` if they have no response."""
-    functions = minimax_functions(problem, worst_case, Barrier.around(problem, origin))
-    options = {"maxfev": _TRIAL_EVALUATIONS}
-    solver = Solver(functions, values, problem.region(), "sqp", options)
-    best = origin
-    with worst_case.trial(), suppress(NotFiniteError):
-        *_, best = worst_case.iterate(solver)
-    return best
 
 
 def _reset_idle_values(

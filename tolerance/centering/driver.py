@@ -25,9 +25,10 @@ from typing import TypeVar
 import numpy as np
 
 from design.arrays import Floats
-from design.solvers.interface import Evaluation, Objective
+from design.solvers.interface import Evaluation, Objective, Solution
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.descent import Descent
+from tolerance.centering.early_restarts import EarlyRestarts
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
 from tolerance.centering.recovery import Recovery
 from tolerance.centering.settings import Settings
@@ -78,11 +79,12 @@ def center_design(
         return Termination(start, first, "stalled", _UNBOUNDED)
     descent = Descent(problem, worst_case, first, settings)
     recovery = Recovery(problem, descent, first)
+    restarts = EarlyRestarts(problem, worst_case, first, settings)
     nominal = _run_stages(problem, worst_case, descent, first.nominal)
 
     while True:
         functions = minimax_functions(problem, worst_case, descent.barrier, descent.depth)
-        solution = worst_case.solve(descent.solver(functions, nominal))  # the outer iteration
+        solution = _outer_iteration(worst_case, functions, nominal, descent, restarts)
         final = worst_case.verify_solution(problem, solution.x)
         if not recovery.prepare_another_round(solution, final):
             break
@@ -92,6 +94,24 @@ def center_design(
     termination = Termination(first, final, recovery.status, recovery.message, sections)
     termination = keep_start_if_better(problem, worst_case, termination)
     return termination if first is start else replace(termination, start=start)
+
+
+def _outer_iteration(
+    worst_case: WorstCaseObjective,
+    functions: Objective,
+    nominal: Floats,
+    descent: Descent,
+    restarts: EarlyRestarts,
+) -> Solution:
+    """Step a minimax solver from `nominal` to its end, unless a restart overtakes it."""
+    solver = descent.solver(functions, nominal)
+    history = []
+    for best in worst_case.iterate(solver):
+        history.append(best)
+        better = restarts.better_values(functions, history)
+        if better is not None:
+            return _outer_iteration(worst_case, functions, better, descent, restarts)
+    return solver.solution
 
 
 def minimax_functions(

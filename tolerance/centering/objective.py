@@ -162,6 +162,13 @@ class WorstCaseObjective:
         memory = before.memory._replace(next_key=self._state.memory.next_key)
         self._state = before._replace(memory=memory)
 
+    def follow_cases_of(self, step: Step) -> None:
+        """Let the next search start from the cases of `step`, which a trial has found."""
+        cases = step.all_cases
+        memory = CaseMemory.empty(len(step.nominal))
+        next_key = self._state.memory.next_key
+        self._state = _SearchState(memory._replace(accepted=cases, latest=cases, next_key=next_key))
+
     def adopt(self, steps: Iterable[Step] = (), evaluations: int = 0) -> None:
         """Record steps that were taken elsewhere, and count the evaluations spent there."""
         self.evaluations += evaluations

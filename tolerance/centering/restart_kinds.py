@@ -2,11 +2,11 @@
 
 | kind                     | starts from                               | leaves                    |
 |--------------------------|-------------------------------------------|---------------------------|
-| `without_a_part`         | an optimum, with one value at zero        | a part that does harm     |
+| `without_a_part`         | a creeping design, with one value at zero | a part that does harm     |
 | `with_equal_parts_apart` | an optimum, with equal values moved apart | a saddle                  |
 | `seeded_values`          | the given values, changed at random       | any other poor optimum    |
 
-The first two judge by the optimum's known cases, so they need no search.
+The first two judge by the design's known cases, so they need no search.
 """
 
 from __future__ import annotations
@@ -40,14 +40,14 @@ _MOST_PAIRS = 20  # bounds the evaluations where very many values are equal
 _SPREADS = (0.3, 0.3, 0.6, 0.15)
 
 
-def without_a_part(problem: ToleranceProblem, optimum: Step) -> Floats | None:
-    """Return the optimum's values with the least needed one at zero, if that does little harm.
+def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
+    """Return the design's values with the least needed one at zero, if that does little harm.
 
     More sections make a better nominal design, but each brings its own tolerances. A design can
     then be a local optimum although it would do better without one of them. A part that has a `min`
     is never left out.
     """
-    nominal = optimum.nominal
+    nominal = design.nominal
     region = problem.region()
     removable = [
         index
@@ -63,7 +63,7 @@ def without_a_part(problem: ToleranceProblem, optimum: Step) -> Floats | None:
     lower_bounds = np.full(len(designs), -np.inf)  # on each design's worst case
     nominal_error = -np.inf
     for index, limit in enumerate(problem.limits):
-        cases = optimum.cases[optimum.cases.limit == index]
+        cases = design.cases[design.cases.limit == index]
         outcomes = problem.tolerances.outcomes(designs[:, None], cases.offsets)
         frequencies = np.tile(cases.frequency, len(designs))[:, None]
         errors = limit.errors(problem.model, outcomes.reshape(-1, len(nominal)), frequencies).value
@@ -71,8 +71,8 @@ def without_a_part(problem: ToleranceProblem, optimum: Step) -> Floats | None:
         lower_bounds = np.maximum(lower_bounds, worst)
         unscattered = limit.errors(problem.model, nominal[None], cases.frequency).value
         nominal_error = max(nominal_error, unscattered.max())
-    harm = lower_bounds.min() - optimum.cases.worst
-    scatter = optimum.cases.worst - nominal_error
+    harm = lower_bounds.min() - design.cases.worst
+    scatter = design.cases.worst - nominal_error
     return designs[lower_bounds.argmin()] if harm < _TOLERABLE_HARM * scatter else None
 
 

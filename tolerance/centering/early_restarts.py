@@ -1,0 +1,86 @@
+"""Restarts that cut a slow solver short.
+
+The sign of a part too many is a flat valley, along which the solver creeps for many steps. So it is
+interrupted for a short trial from `without_a_part`, and restarted there if the trial wins.
+"""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+from design.arrays import Floats
+from design.solvers.interface import NotFiniteError, Objective
+from design.solvers.methods import Solver
+from tolerance.centering.descent import evaluation_budget, takes_detours
+from tolerance.centering.objective import WorstCaseObjective
+from tolerance.centering.restart_kinds import without_a_part
+from tolerance.centering.settings import Settings
+from tolerance.centering.step import Step
+from tolerance.problem.problem import ToleranceProblem
+
+# A solver creeps if this many evaluations add under this share to the run's gain. At that pace,
+# the least gain that counts as progress would take fifteen more.
+_CREEP_WINDOW = 3
+_CREEP_GAIN = 2e-3
+# A trial begins close to its optimum, so this many evaluations show whether it wins. It must add
+# this share to the run's gain, which is the least that counts as progress.
+_TRIAL_EVALUATIONS = 5
+_WORTHWHILE_GAIN = 0.01
+# The evaluations between a lost trial and the next. The pause doubles each time, so lost trials
+# take a falling share of a long run.
+_FIRST_PAUSE = 20
+
+
+class EarlyRestarts:
+    """Watches the solvers of one centering, and tries a restart whenever one of them creeps."""
+
+    def __init__(
+        self,
+        problem: ToleranceProblem,
+        worst_case: WorstCaseObjective,
+        start: Step,
+        settings: Settings,
+    ) -> None:
+        self._problem = problem
+        self._worst_case = worst_case
+        self._start_error = start.worst_error
+        self._allowed = takes_detours(problem, start, settings)
+        # As many evaluations again as a trial takes are kept for centering its winner.
+        self._last_chance = evaluation_budget(problem, settings) - 2 * _TRIAL_EVALUATIONS
+        self._next_chance = 0
+        self._pause = _FIRST_PAUSE
+
+    def better_values(self, functions: Objective, history: list[Step]) -> Floats | None:
+        """Return values to restart from, or None if the solver should go on.
+
+        `history` holds the solver's best step after each of its evaluations.
+        """
+        is_due = self._next_chance <= self._worst_case.evaluations < self._last_chance
+        if not (self._allowed and is_due and self._creeps(history)):
+            return None
+        best = history[-1]
+        values = without_a_part(self._problem, best)
+        trial = best if values is None else self._run_trial(functions, values) or best
+        gain = self._start_error - best.worst_error
+        if trial is not best and trial.merit < best.worst_error - _WORTHWHILE_GAIN * gain:
+            self._worst_case.follow_cases_of(trial)
+            return trial.nominal
+        self._next_chance = self._worst_case.evaluations + self._pause
+        self._pause *= 2
+        return None
+
+    def _creeps(self, history: list[Step]) -> bool:
+        if len(history) <= _CREEP_WINDOW:
+            return False
+        error = history[-1].worst_error
+        recent_gain = history[-1 - _CREEP_WINDOW].worst_error - error
+        return recent_gain < _CREEP_GAIN * (self._start_error - error)
+
+    def _run_trial(self, functions: Objective, values: Floats) -> Step | None:
+        """Take a few steps from `values`. Return the best, or None if they have no response."""
+        options = {"maxfev": _TRIAL_EVALUATIONS}
+        solver = Solver(functions, values, self._problem.region(), "sqp", options)
+        best = None
+        with self._worst_case.trial(), suppress(NotFiniteError):
+            *_, best = self._worst_case.iterate(solver)
+        return best
