@@ -14,6 +14,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from design.circuits.mna.equations import Term
+from design.circuits.mna.graphs import perfect_matching, strong_components
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph
 from design.symbolic.signs import signs_of
@@ -134,14 +135,17 @@ class EquationBlock:
 
 def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[EquationBlock]:
     """Split the equations into their smallest diagonal blocks. They must have a solution."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching
-
     live = [term for term in terms if not term.constant == term.reactive == 0]
-    entries = [(i - 1, j - 1) for t in live for i in t.rows for j in t.columns if i and j]
-    places = np.array(entries, dtype=np.int32).T
-    pattern = csr_array((np.ones(len(entries)), tuple(places)), shape=(size - 1, size - 1))
-    solved_for = maximum_bipartite_matching(pattern, perm_type="column")
-    count, labels = connected_components(pattern[:, solved_for], connection="strong")
-    groups = (np.flatnonzero(labels == label) for label in range(count))
-    return [EquationBlock(graph, live, rows + 1, solved_for[rows] + 1) for rows in groups]
+    columns_of: list[list[int]] = [[] for _ in range(size)]
+    columns_of[0] = [0]  # the ground's equation says only that its voltage is zero
+    for term in live:
+        for row in filter(None, term.rows):
+            columns_of[row] += filter(None, term.columns)
+    solved_for = np.array(perfect_matching(columns_of))
+    solved_by = np.argsort(solved_for)
+    groups = strong_components([solved_by[columns].tolist() for columns in columns_of])
+    return [
+        EquationBlock(graph, live, np.array(rows), solved_for[rows])
+        for rows in groups
+        if rows != [0]
+    ]

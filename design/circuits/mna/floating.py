@@ -15,6 +15,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.equations import Term
+from design.circuits.mna.graphs import connected_components
 from design.circuits.mna.lu import SparseSystem
 from design.circuits.mna.ordering import eliminate
 
@@ -24,9 +25,6 @@ def floating_groups(terms: Sequence[Term], size: int, nodes: int) -> Ints:
 
     The unknowns below `nodes` are voltages.
     """
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
     # A term in the equations of two nodes carries a current between them. At DC, that of a
     # transmission line's port does not return at the same end, so it is no path between them.
     line_currents = {term.rows for term in terms if term.delay != 0}
@@ -35,13 +33,10 @@ def floating_groups(terms: Sequence[Term], size: int, nodes: int) -> Ints:
         for term in terms
         if term.constant != 0 and max(term.rows) < nodes and term.columns not in line_currents
     ]
-    ends = np.array(paths, np.int64).reshape(-1, 2).T
-    links = coo_array((np.ones(len(paths)), tuple(ends)), shape=(nodes, nodes))
-    _, labels = connected_components(links, directed=False)
-    first_nodes = np.unique(labels, return_index=True)[1]
     groups = np.zeros(size, np.int64)
-    groups[:nodes] = first_nodes[labels]
-    groups[np.bincount(groups)[groups] == 1] = 0  # a lone node has no conductance to round
+    for members in connected_components(nodes, paths):
+        if len(members) > 1:  # a lone node has no conductance to round
+            groups[members] = members[0]
     return groups
 
 

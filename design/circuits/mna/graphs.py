@@ -1,0 +1,88 @@
+"""Components and matchings of graphs. A graph is given as the list of each vertex's neighbours.
+
+SciPy has these too, but importing them takes longer than the whole check of a small circuit.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+
+Neighbours = Sequence[Sequence[int]]
+
+
+def connected_components(size: int, edges: Iterable[tuple[int, int]]) -> list[list[int]]:
+    """Return the groups of the vertices below `size` that `edges` join, each in rising order."""
+    neighbours: list[list[int]] = [[] for _ in range(size)]
+    for a, b in edges:
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    return [sorted(tree) for tree in _depth_first_trees(neighbours, range(size))]
+
+
+def strong_components(successors: Neighbours) -> list[list[int]]:
+    """Return the groups of vertices that all reach one another, by Kosaraju's method.
+
+    Each is in rising order, and comes after every group that it reaches.
+    """
+    predecessors: list[list[int]] = [[] for _ in successors]
+    for vertex, targets in enumerate(successors):
+        for target in targets:
+            predecessors[target].append(vertex)
+    trees = _depth_first_trees(predecessors, range(len(successors)))
+    finished = [vertex for tree in trees for vertex in tree]
+    return [sorted(tree) for tree in _depth_first_trees(successors, reversed(finished))]
+
+
+def perfect_matching(columns_of: Neighbours) -> list[int]:
+    """Give each row of a square pattern one of its columns, and no column to two rows.
+
+    Raises ValueError if that cannot be done, which means that every such matrix is singular.
+    """
+    column_of = [-1] * len(columns_of)
+    row_of = [-1] * len(columns_of)
+    for start in range(len(columns_of)):
+        column, reached_from = _path_to_free_column(columns_of, row_of, start)
+        while column >= 0:  # each row on the path takes the next column, and gives up its own
+            row = reached_from[column]
+            row_of[column] = row
+            column_of[row], column = column, column_of[row]
+    return column_of
+
+
+def _path_to_free_column(
+    columns_of: Neighbours, row_of: list[int], start: int
+) -> tuple[int, dict[int, int]]:
+    """Return the nearest free column, and the row from which the search reached each column."""
+    reached_from: dict[int, int] = {}
+    rows = deque([start])
+    while rows:
+        row = rows.popleft()
+        for column in columns_of[row]:
+            if column not in reached_from:
+                reached_from[column] = row
+                if row_of[column] < 0:
+                    return column, reached_from
+                rows.append(row_of[column])
+    raise ValueError("the circuit's equations have no single solution")
+
+
+def _depth_first_trees(neighbours: Neighbours, roots: Iterable[int]) -> list[list[int]]:
+    """Search from each root that is not yet reached. List each tree's vertices as they finish."""
+    reached = set()
+    trees = []
+    for root in roots:
+        if root in reached:
+            continue
+        reached.add(root)
+        tree = []
+        path = [(root, iter(neighbours[root]))]
+        while path:
+            onward = next((vertex for vertex in path[-1][1] if vertex not in reached), None)
+            if onward is None:
+                tree.append(path.pop()[0])
+            else:
+                reached.add(onward)
+                path.append((onward, iter(neighbours[onward])))
+        trees.append(tree)
+    return trees

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+from scipy.sparse import csgraph, csr_array
+
+from design.circuits.mna.graphs import connected_components, perfect_matching, strong_components
+
+
+def groups_of(labels):
+    return sorted(np.flatnonzero(labels == label).tolist() for label in set(labels))
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_components_and_matchings_agree_with_scipy(seed):
+    rng = np.random.default_rng(seed)
+    size = int(rng.integers(1, 40))
+    pattern = rng.random((size, size)) < 1.5 / size
+    if seed % 4:
+        pattern[np.arange(size), rng.permutation(size)] = True
+    neighbours = [np.flatnonzero(row).tolist() for row in pattern]
+    sparse = csr_array(pattern)
+
+    joined = connected_components(size, np.argwhere(pattern).tolist())
+    assert sorted(joined) == groups_of(csgraph.connected_components(sparse, directed=False)[1])
+    strong = strong_components(neighbours)
+    assert sorted(strong) == groups_of(csgraph.connected_components(sparse, connection="strong")[1])
+    if csgraph.structural_rank(sparse) < size:
+        with pytest.raises(ValueError, match="no single solution"):
+            perfect_matching(neighbours)
+    else:
+        columns = perfect_matching(neighbours)
+        assert len(set(columns)) == size and pattern[np.arange(size), columns].all()
+
+
+def test_a_long_chain_needs_no_recursion():
+    chain = [[vertex + 1] for vertex in range(5000)] + [[]]
+    assert strong_components(chain) == [[vertex] for vertex in range(5000, -1, -1)]
