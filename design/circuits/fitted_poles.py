@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats, Ints
+from design.blas import one_blas_thread
 from design.differences import finite_differences
 from design.model import Values
 from design.poles import MARGINAL, UNLOCATED, PoleGroup
@@ -169,6 +170,7 @@ def _is_smooth(s: Any, data: Any) -> bool:
     return bool(np.abs(misfit).max() < _SMOOTH * np.abs(data).max())
 
 
+@one_blas_thread()  # SciPy's BLAS may have been loaded since the job began
 @np.errstate(all="ignore")
 def _fit(s: Any, data: Any, places: Any) -> tuple[float, Any, Floats]:
     """Return the misfit of the fit through `places`, its poles, and their residues' sizes."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from cluster import ClusterError, open_backend
+from design.blas import callers_blas_threads, one_blas_thread
 from design.model import ModelError
 from tolerance.api.arguments import ExecutionOptions, passed_functions
 from tolerance.api.finishing import finish_run
@@ -33,6 +34,7 @@ def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOpt
         return run_job(problem, settings, options, writer)
 
 
+@one_blas_thread()
 def run_job(
     problem: ToleranceProblem,
     settings: Settings,
@@ -43,13 +45,14 @@ def run_job(
     """Start the workers and do the job. The `stored` steps answer its first searches."""
     if problem.function:
         passed_functions[writer.location] = problem.function
+    progress = callers_blas_threads()(options.progress) if options.progress else None
     try:
         with open_backend(options.backend, problem, options.workers, options.address) as backend:
-            session = Session(problem, settings, writer, backend, options.progress)
+            session = Session(problem, settings, writer, backend, progress)
             session.replay(list(stored))
             ended, searched = _JOBS[settings.command](session)
             if settings.prove:
-                ended, searched = add_proof(session, ended, searched, options.progress)
+                ended, searched = add_proof(session, ended, searched, progress)
             return finish_run(session, ended, searched)
     except (ClusterError, ModelError) as error:
         raise RunError(f"{problem.name}: {error}") from error.__cause__

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
+from design.blas import callers_blas_threads
 from design.differences import step_sizes
 from design.model import ModelError, Response
 from design.specs.ratios import entry_of, of_ratio
@@ -70,7 +71,7 @@ class FunctionModel(ExternalModel):
         given = points.T[:, :, None].copy() if self.batch > 1 else points[0].tolist()
         function = self._callable
         try:
-            with redirect_stdout(sys.stderr):
+            with redirect_stdout(sys.stderr), callers_blas_threads():
                 return function(dict(zip(self.names, given, strict=True)), frequencies.copy())
         except (Exception, SystemExit) as error:
             for point in points if len(points) > 1 else ():

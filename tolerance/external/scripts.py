@@ -12,6 +12,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from design.blas import callers_blas_threads
 from design.model import ModelError
 from tolerance.external.children import scratch_folder
 
@@ -38,7 +39,7 @@ class PythonScript:
         module.__file__ = str(file)
         sys.modules[module.__name__] = module
         try:
-            with redirect_stdout(sys.stderr):
+            with redirect_stdout(sys.stderr), callers_blas_threads():
                 exec(compile(self.text, file, "exec"), vars(module))  # running it is the point
         except (Exception, SystemExit) as error:
             message = f"{self.path} raised {type(error).__name__}: {error} as it was loaded."

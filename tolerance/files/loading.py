@@ -8,6 +8,7 @@ from dataclasses import replace
 from importlib import import_module
 from pathlib import Path, PurePath
 
+from design.blas import one_blas_thread
 from tolerance.errors import InputError
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
@@ -65,6 +66,7 @@ def read_stored(
     return parse_problem(text, label, read_copy, function, stored=True, revision=revision)
 
 
+@one_blas_thread()
 def parse_problem(
     text: str,
     label: str,
