@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import atexit
+import gc
 import signal
 import threading
 from collections.abc import Iterator
@@ -21,10 +23,19 @@ NOT_MET = 4
 INTERRUPTED = 130
 
 _ENDING_SIGNALS = [s for s in signal.Signals if s.name in ("SIGTERM", "SIGHUP", "SIGBREAK")]
+# New objects between two looks for garbage. At Python's 700, a fifth of a small job goes on looking
+# through the libraries as they are imported.
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class CommandGroup(click.Group):
     """A group whose commands end with a message and an exit code, never with a traceback."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as the whole of a process, which is then ours to tune."""
+        gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+        atexit.register(gc.freeze)  # taking every module apart would take as long as a small job
+        return super().__call__(*args, **kwargs)
 
     def invoke(self, ctx: click.Context) -> Any:
         try:
