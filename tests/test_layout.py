@@ -14,13 +14,13 @@ from tests.examples import ROOT, command
 # Each module or subpackage may import only those before it. docs/architecture.md has the map.
 LAYERS = {
     "design": [
-        "arrays", "scheduler", "compiled", "symbolic", "poles", "responses", "model",
+        "arrays", "blas", "scheduler", "compiled", "symbolic", "poles", "responses", "model",
         "differences", "vertices", "peaks", "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
         "shadowing", "errors", "printable", "problem", "formats", "results", "spice", "external",
         "files", "worstcase", "centering", "discrete", "yields", "assignment", "assessment", "runs",
-        "reports", "api", "service", "__init__", "cli", "__main__",
+        "reports", "api", "service", "precompile", "__init__", "cli", "__main__",
     ],
 }  # fmt: skip
 

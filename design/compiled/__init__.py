@@ -1,4 +1,4 @@
-"""Compiling hot loops with numba. Compiled code is cached on disk wherever that can be written."""
+"""Compiling hot loops with numba. `cache.py` keeps their machine code between runs."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ import numpy as np
 from numba.core import event
 
 from design.arrays import Floats
+from design.compiled.cache import KernelCache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -20,11 +21,11 @@ _FLOAT = np.dtype(np.float64)
 
 def kernel(function: Function) -> Function:
     """Compile `function` on first use. Division follows NumPy: it gives inf and never raises."""
-    options = {"error_model": "numpy", "nogil": True}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the package's folder nor the user's cache can be written
-        return numba.njit(**options)(function)
+    if numba.config.DISABLE_JIT:
+        return function
+    dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)
+    dispatcher._cache = KernelCache(dispatcher)
+    return dispatcher
 
 
 def plain(array: Floats) -> Floats:

@@ -1,0 +1,101 @@
+"""Keeping the kernels' machine code on disk.
+
+Each file holds one kernel for one list of argument types. Its name is a digest of the kernel's
+source, the compiler and the processor, so a file is never stale: after any change it is simply not
+found, and the kernel is compiled again.
+
+numba's own cache would not do. It misses a change in another file that a kernel uses, it does not
+survive being packed into a wheel, and it loads the whole compiler before the first kernel, which
+takes as long as a small job.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+import numba
+from numba.core import sigutils
+from numba.core.caching import FunctionCache, NullCache
+from numba.core.compiler import CompileResult
+from numba.core.runtime import rtsys
+
+from design.compiled.fingerprint import fingerprint
+
+PREBUILT = Path(__file__).with_name("prebuilt")  # what was compiled when the wheel was built
+_DIGITS = 32  # of a digest in a file's name: too many for two kernels ever to share
+
+used_files: list[Path] = []  # those that this process has loaded or written
+
+
+class KernelCache(NullCache):
+    """The machine code of one kernel. numba asks it before compiling, and tells it afterwards."""
+
+    def __init__(self, dispatcher: Any) -> None:
+        self._dispatcher = dispatcher
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        """Return the kernel as it was compiled for `signature`, or None if it has not been."""
+        name = self._file_name(signature)
+        for folder in self._folders():
+            try:
+                packed = zlib.decompress((folder / name).read_bytes())
+            except (OSError, zlib.error):  # missing, or damaged, which the checksum shows
+                continue
+            used_files.append(folder / name)
+            rtsys.initialize(context)
+            return CompileResult._rebuild(context, *pickle.loads(packed))
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store a freshly compiled kernel, if there is a place for it."""
+        # Code that holds an address is good for this process only.
+        if self._writable_folder is None or compiled.library.has_dynamic_globals:
+            return
+        file = self._writable_folder / self._file_name(signature)
+        partial = file.with_suffix(f".{os.getpid()}")
+        try:
+            partial.write_bytes(_pack(compiled))
+            partial.replace(file)
+            used_files.append(file)
+        except OSError:  # a full disk costs only the time to compile again
+            with suppress(OSError):
+                partial.unlink()
+
+    def _file_name(self, signature: Any) -> str:
+        arguments, result = sigutils.normalize_signature(signature)
+        compiler = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
+        settings = (numba.config.BOUNDSCHECK, int(numba.config.OPT))
+        processor = self._dispatcher.targetctx.codegen().magic_tuple()
+        digest = fingerprint(self._dispatcher, arguments, result, compiler, settings, processor)
+        return f"{self._dispatcher.__name__}-{digest[:_DIGITS]}.kernel"
+
+    def _folders(self) -> Iterator[Path]:
+        yield PREBUILT
+        if self._writable_folder:
+            yield self._writable_folder
+
+    @cached_property
+    def _writable_folder(self) -> Path | None:
+        """numba's choice: NUMBA_CACHE_DIR, the source's `__pycache__`, or the user's cache."""
+        try:
+            return Path(FunctionCache(self._dispatcher.py_func).cache_path)
+        except RuntimeError:  # none of them can be written
+            return None
+
+
+def _pack(compiled: Any) -> bytes:
+    """Return a compiled kernel as the contents of its file."""
+    *parts, environments = compiled._reduce()
+    # An environment holds the Python objects that a called function needs, which is nearly always
+    # none. Loading it would still import that function's module, and with some of numba's, SciPy.
+    needed = tuple(environment for environment in environments if environment.consts)
+    return zlib.compress(pickle.dumps((*parts, needed)))

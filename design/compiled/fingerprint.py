@@ -1,0 +1,84 @@
+"""A digest of everything that a kernel's machine code is made from.
+
+numba copies into a kernel the other kernels that it calls and the constants that it reads, from
+whichever file they are in. So the digest follows the kernel's global names. It leaves out comments,
+docstrings, line numbers and paths, which lets compiled code move with an install.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import sys
+from collections.abc import Iterator
+from enum import EnumMeta
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core import types
+from numba.core.dispatcher import Dispatcher
+
+# numba has its own implementation of what these offer, so its version stands for them.
+_BUILT_INTO_NUMBA = {"numba", "numpy", *sys.stdlib_module_names}
+
+
+def fingerprint(*values: Any) -> str:
+    """Return a digest of kernels, numba's types and plain values, with all that they refer to."""
+    return hashlib.sha256("\0".join(_describe(values, (), set())).encode()).hexdigest()
+
+
+def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
+    """Yield texts that change whenever `value` does.
+
+    `names` are those that the calling function uses, which may be attributes of a module. `seen`
+    holds the functions and modules that have been described already.
+    """
+    if isinstance(value, Dispatcher):
+        yield repr(sorted(value.targetoptions.items()))
+        yield from _describe(value.py_func, names, seen)
+    elif isinstance(value, FunctionType):
+        yield f"{value.__module__}.{value.__qualname__}"
+        if value not in seen:
+            seen.add(value)
+            yield from _describe_function(value, seen)
+    elif isinstance(value, ModuleType):
+        yield value.__name__
+        is_built_in = value.__name__.partition(".")[0] in _BUILT_INTO_NUMBA
+        if not is_built_in and (value, names) not in seen:
+            seen.add((value, names))
+            yield from _describe_names(vars(value), names, seen)
+    elif isinstance(value, EnumMeta):
+        yield repr(dict(value.__members__))
+    elif isinstance(value, type):
+        yield repr((value, getattr(value, "_fields", ()), getattr(value, "_field_defaults", {})))
+    elif isinstance(value, tuple | types.BaseTuple):
+        yield from _describe(getattr(value, "instance_class", type(value)), names, seen)
+        yield str(len(value))
+        for item in value:
+            yield from _describe(item, names, seen)
+    elif isinstance(value, np.ndarray):
+        yield repr((value.dtype, value.shape, value.tobytes()))
+    else:
+        yield repr(value)
+
+
+def _describe_function(function: FunctionType, seen: set[Any]) -> Iterator[str]:
+    captured = tuple(cell.cell_contents for cell in function.__closure__ or ())
+    pending = [function.__code__]
+    while pending:
+        code = pending.pop()
+        yield repr((code.co_code, code.co_names, code.co_argcount, code.co_exceptiontable))
+        for constant in code.co_consts:
+            if isinstance(constant, CodeType):
+                pending.append(constant)
+            else:
+                yield "None" if constant is function.__doc__ else repr(constant)
+        yield from _describe((captured, function.__defaults__), code.co_names, seen)
+        yield from _describe_names(function.__globals__, code.co_names, seen)
+
+
+def _describe_names(scope: dict[str, Any], names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
+    for name in names:
+        if name in scope:
+            yield name
+            yield from _describe(scope[name], names, seen)

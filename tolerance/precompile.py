@@ -1,0 +1,78 @@
+"""Compiling every kernel ahead of its first use, by running a few small jobs.
+
+An install does this, through `hatch_build.py`. `python -m tolerance.precompile` does it again,
+which helps after numba has been upgraded or the install has moved to another kind of processor.
+Given a folder, it also copies the compiled kernels there.
+"""
+
+from __future__ import annotations
+
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from design.compiled.cache import used_files
+from tolerance.api.centering import center, check
+from tolerance.api.yields import estimate_yield
+from tolerance.files.problem import Problem
+
+_SPECS = [
+    {"response": "insertion_loss", "band": [0, "5 MHz"], "upper": "3 dB"},
+    {"response": "insertion_loss", "frequencies": ["30 MHz"], "lower": "3 dB"},
+]
+# With this many sections, a ladder's vertices are pruned and not all visited.
+_LONG_CASCADE = 14
+_LONG_NETLIST = 6
+
+
+def compile_kernels() -> None:
+    """Run jobs that between them call every kernel, with every type of argument that it gets."""
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+
+        def options() -> dict[str, Any]:
+            return {"backend": "serial", "out": tempfile.mkdtemp(dir=folder)}
+
+        center(_cascade(1), starts=1, prove=True, **options())
+        check(_cascade(4, q=50), vertices="all", **options())
+        check(_cascade(_LONG_CASCADE), vertices="all", **options())
+        check(_cascade(_LONG_CASCADE, q=50), vertices="all", **options())
+        check(_netlist(1, folder), prove=True, **options())
+        check(_netlist(_LONG_NETLIST, folder), vertices="all", **options())
+        estimate_yield(_netlist(1, folder), samples=100, **options())
+
+
+def _cascade(sections: int, **losses: float) -> Problem:
+    """Return a low-pass ladder as a cascade."""
+    parameters = {}
+    elements = []
+    for i in range(sections):
+        parameters[f"L{i}"] = {"value": "1 uH", "tolerance": "1%"}
+        parameters[f"C{i}"] = {"value": "400 pF", "tolerance": "1%"}
+        elements.append({"type": "inductor", "connect": "series", "value": f"L{i}", **losses})
+        elements.append({"type": "capacitor", "connect": "shunt", "value": f"C{i}"})
+    circuit = {"kind": "cascade", "source": 50, "load": 50, "elements": elements}
+    return Problem.from_dict({"parameters": parameters, "circuit": circuit, "specs": _SPECS})
+
+
+def _netlist(sections: int, folder: Path) -> Problem:
+    """Return a low-pass ladder and an amplifier as a netlist, which is written into `folder`."""
+    lines = ["Ladder", "V1 in 0 AC 1", "RS in n0 50"]
+    for i in range(sections):
+        lines += [f"L{i} n{i} n{i + 1} 1u", f"C{i} n{i + 1} 0 400p"]
+    lines += [f"RL n{sections} 0 50", f"E1 out 0 n{sections} 0 2", "RF out n0 10k"]
+    (folder / "ladder.cir").write_text("\n".join(lines))
+    tolerances = dict.fromkeys(("resistors", "inductors", "capacitors"), "1%")
+    circuit = {"kind": "spice", "file": "ladder.cir", "output": "out", "tolerances": tolerances}
+    specs = [{"response": "gain", "band": [0, "5 MHz"], "lower": "-3 dB"}]
+    return Problem.from_dict({"circuit": circuit, "specs": specs}, folder)
+
+
+if __name__ == "__main__":
+    compile_kernels()
+    for target in sys.argv[1:]:
+        Path(target).mkdir(parents=True, exist_ok=True)
+        for file in used_files:
+            shutil.copyfile(file, Path(target, file.name))
