@@ -65,6 +65,7 @@ class ModelUsage(NamedTuple):
     low: Floats = np.empty(0)  # (n,) the least value of each parameter in any outcome
     high: Floats = np.empty(0)
     conditions: Bools = np.empty(0, bool)  # (n,) the parameters that are operating conditions
+    bench_spans: tuple[tuple[str, tuple[float, float]], ...] = ()  # narrower spans, by bench
 
 
 UNUSED = ModelUsage(
@@ -141,6 +142,19 @@ class Model(ABC):
         return Capabilities()
 
     @property
+    def benches(self) -> tuple[str, ...]:
+        """The names of the test benches. The problem's own circuit is the first, and is ""."""
+        return ("",)
+
+    def member(self, bench: str) -> Model:
+        """Return the model of one of the `benches`."""
+        return self
+
+    def member_for(self, response: Response) -> Model:
+        """Return the model whose capabilities, states, sweeps and calls are a response's own."""
+        return self.member(response.bench)
+
+    @property
     @abstractmethod
     def stability(self) -> Stability:
         """The poles that must be watched, or why they cannot be."""
@@ -211,11 +225,12 @@ class Model(ABC):
             raise ValueError("this circuit is driven at its first port only; leave the input out")
         return channels[int(output or 0)]
 
-    def connect_to(self, backend: Any, store: Any) -> Model:
+    def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
         """Return the model connected to a run's workers and to its store of calls.
 
         A costly model shares its calls among the workers of `backend`, and may keep them in
         `store`. It then gives NaN for an outcome whose call fails, in place of an error.
+        The workers and the store know it by the name of its `bench`.
         """
         return self
 

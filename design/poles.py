@@ -61,3 +61,8 @@ class Stability(NamedTuple):
     unknown: str = ""  # why the groups cannot show that it is stable, as a clause
     warnings: tuple[str, ...] = ()
     passive: bool = False  # its responses are those of S-parameters that never exceed 1
+    benches: tuple[str, ...] = ()  # that of each group, where the circuit has several
+
+    def bench_of(self, group: int) -> str:
+        """Return the bench that has the group of this number."""
+        return self.benches[group] if self.benches else ""

@@ -101,6 +101,10 @@ class Limit:
         """The frequencies at which the level has a kink."""
         return np.array(self.level.frequencies if isinstance(self.level, Mask) else ())
 
+    def member_of(self, model: Model) -> Model:
+        """Return the member of a model whose capabilities, states and calls are this limit's."""
+        return model.member_for(self.spec.response)
+
     def errors(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:

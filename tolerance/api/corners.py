@@ -88,7 +88,7 @@ def _netlist(
     point = np.array([values[name] for name in problem.names], dtype=float)
     measurement = spec.measurement
     limit = next((x for x in problem.limits if x.spec == spec and x.side == side), None)
-    if limit and problem.model.state_count(point[None]) > 1:
+    if limit and limit.member_of(problem.model).state_count(point[None]) > 1:
         place = np.array([spec.domain.span[1] if at is None else at])
         states = measurement.evaluate_states(problem.model, point[None], place)
         measurement = measurement.in_state(limit.worst_state(states).item())

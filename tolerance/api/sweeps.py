@@ -85,7 +85,8 @@ def sweep(
     elif band and model.capabilities.costly:  # a simulator sweeps only the span it is prepared for
         low, high = problem.usage.span
         span = min(low, at[0]) if high else at[0], max(high, at[-1])
-        model = model.prepare_for(problem.usage._replace(span=(float(span[0]), float(span[1]))))
+        usage = problem.usage._replace(span=(float(span[0]), float(span[1])), bench_spans=())
+        model = model.prepare_for(usage)
     columns = {"time" if windows else "frequency": at}
     for name, measurement in chosen.items():
         columns[name] = measurement.evaluate(model, problem.start[None], at).value[0]

@@ -33,6 +33,7 @@ class Request(NamedTuple):
     frequencies: Floats  # rising; empty for a model that chooses its own
     responses: tuple[Response, ...]
     derivatives: bool = False
+    bench: str = ""  # whose model a worker is to call
 
 
 class Output(NamedTuple):
@@ -83,9 +84,11 @@ def _turning_times(waveform: Trace) -> Floats:
 class CallStore(Protocol):
     """A place that keeps a simulator's outputs, so that a resumed run repeats no call."""
 
-    def stored(self, responses: Sequence[Response]) -> Iterator[tuple[Floats, Output]]: ...
+    def stored(
+        self, responses: Sequence[Response], bench: str
+    ) -> Iterator[tuple[Floats, Output]]: ...
 
-    def add(self, calls: Sequence[tuple[Floats, Output]]) -> None: ...
+    def add(self, calls: Sequence[tuple[Floats, Output]], bench: str) -> None: ...
 
 
 @dataclass
@@ -99,10 +102,11 @@ class CallCache:
     log: CallLog
     backend: Backend | None = None  # whose workers hold a problem with this model
     store: CallStore | None = None
+    bench: str = ""  # by which the workers and the store know the model
     _known: OrderedDict[_Key, Output] = field(default_factory=OrderedDict)
 
     def __post_init__(self) -> None:
-        for point, output in self.store.stored(self.responses) if self.store else ():
+        for point, output in self.store.stored(self.responses, self.bench) if self.store else ():
             self._known[point.tobytes(), b"", False] = output
         self.log.calls += len(self._known)
 
@@ -116,7 +120,8 @@ class CallCache:
         keys = [(p.tobytes(), g.tobytes(), derivatives) for p, g in zip(points, grids, strict=True)]
         batches = self._batches_of_new(keys)
         requests = [
-            Request(points[rows], grids[rows[0]], self.responses, derivatives) for rows in batches
+            Request(points[rows], grids[rows[0]], self.responses, derivatives, self.bench)
+            for rows in batches
         ]
 
         def receive(index: int, outputs: list[Output]) -> None:
@@ -126,7 +131,7 @@ class CallCache:
             # A failed call is not stored, so a resumed run tries it again.
             complete = [(points[row], output) for row, output in pairs if not output.failure]
             if self.store and complete:
-                self.store.add(complete)
+                self.store.add(complete, self.bench)
 
         if self.backend and self.slow:
             self.backend.each(_call, requests, receive)
@@ -171,4 +176,4 @@ class CallCache:
 
 
 def _call(problem: Any, request: Request) -> list[Output]:
-    return problem.model.call(request)
+    return problem.model.member(request.bench).call(request)

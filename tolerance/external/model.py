@@ -54,6 +54,7 @@ class ExternalModel(Model):
     # These are set by `connect_to`.
     backend: Backend | None = None
     store: CallStore | None = None
+    bench_name: str = ""
 
     chooses_frequencies: ClassVar[bool] = False  # then each outcome is called only once
 
@@ -107,8 +108,9 @@ class ExternalModel(Model):
             raise ValueError(f"the input must be a port's number, from 1 to {_MOST_PORTS}")
         return super().resolve(name, output, None)._replace(input=int(driven or 0))
 
-    def connect_to(self, backend: Backend, store: CallStore) -> Self:
-        model = replace(self, backend=backend, store=store if self.chooses_frequencies else None)
+    def connect_to(self, backend: Backend, store: CallStore, bench: str = "") -> Self:
+        used_store = store if self.chooses_frequencies else None
+        model = replace(self, backend=backend, store=used_store, bench_name=bench)
         model._cache(self.specified)  # counts the stored calls, even if none is asked for again
         return model
 
@@ -172,6 +174,7 @@ class ExternalModel(Model):
                 log=self.log,
                 backend=self.backend,
                 store=store,
+                bench=self.bench_name,
             )
         return self._caches[responses]
 

@@ -73,6 +73,22 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
     return effort
 
 
+def limits_by_search(
+    problem: ToleranceProblem, limits: Iterable[int]
+) -> list[tuple[SearchKind, list[int]]]:
+    """Divide some indices into `all_limits` into sets, each with the search that takes it.
+
+    Simulated benches are searched apart, so that an outcome of one costs no call of another.
+    """
+    sets: dict[tuple[SearchKind, int], list[int]] = {}
+    for index in limits:
+        limit = problem.all_limits[index]
+        kind = effort_for(problem, [limit]).search
+        caller = id(limit.member_of(problem.model)) if kind == "black-box" else 0
+        sets.setdefault((kind, caller), []).append(index)
+    return [(kind, indices) for (kind, _), indices in sets.items()]
+
+
 def _is_costly(problem: ToleranceProblem, limit: Limit) -> bool:
     """Say whether each outcome of `limit` is a call of other people's code."""
-    return problem.model.capabilities.costly
+    return limit.member_of(problem.model).capabilities.costly

@@ -64,7 +64,9 @@ def _views(
     """
     marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
     at = spec.domain.grid(_POINTS, marks)
-    loci = problem.model.reflections(entry_of(spec.response)[0], points, at)
+    loci = problem.model.member_for(spec.response).reflections(
+        entry_of(spec.response)[0], points, at
+    )
     radii = [radius for radius, _ in _limit_circles(result, spec)]
     reach = max([np.nanmax(np.abs(loci[1:]), initial=0), *radii])
     radius = 1.0 if reach < _PASSIVE else min(1.1 * reach, _LARGEST)

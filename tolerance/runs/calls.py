@@ -39,10 +39,12 @@ class CallTable:
         self._writing = writing
         self._loose: dict[str, Any] = {}
 
-    def stored(self, responses: Sequence[Response]) -> Iterator[tuple[Floats, Output]]:
-        """Return the point and the output of each call that the run has stored."""
+    def stored(
+        self, responses: Sequence[Response], bench: str = ""
+    ) -> Iterator[tuple[Floats, Output]]:
+        """Return the point and the output of each call of a bench that the run has stored."""
         in_states = (r._replace(state=state) for r in responses for state in range(MOST_STATES))
-        by_label = {response.label: response for response in in_states}
+        by_label = {response._replace(bench=bench).label: response for response in in_states}
         traces_by_point: dict[bytes, dict[Response, Trace]] = {}
         for name in self._folder.names():
             try:
@@ -52,6 +54,8 @@ class CallTable:
             if name.startswith("call-"):
                 self._loose[name] = table
             for row in table.to_pylist():
+                if row["response"] not in by_label:
+                    continue  # it is another bench's
                 column = np.array(row["real"])
                 if row["imaginary"] is not None:
                     column = column + 1j * np.array(row["imaginary"])
@@ -62,12 +66,12 @@ class CallTable:
                 )
         return ((np.frombuffer(key), Output.of(traces)) for key, traces in traces_by_point.items())
 
-    def add(self, calls: Sequence[tuple[Floats, Output]]) -> None:
+    def add(self, calls: Sequence[tuple[Floats, Output]], bench: str = "") -> None:
         """Store a batch of calls."""
         rows = [
             {
                 "point": point,
-                "response": response.label,
+                "response": response._replace(bench=bench).label,
                 "frequency": None if response.window else output.axis(response),
                 "time": output.axis(response) if response.window else None,
                 "real": np.ascontiguousarray(column.real),

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
-from tolerance.problem.effort import SearchKind, effort_for
+from tolerance.problem.effort import SearchKind, limits_by_search
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.analytic import AnalyticSearch
 from tolerance.worstcase.blackbox.search import BlackBoxSearch
@@ -72,14 +71,11 @@ def _search(request: SearchRequest) -> Findings:
         request = request._replace(followed=followed)
         if _is_stable_as_built(request):
             return untuned
-    limits_by_kind = defaultdict(list)
-    for index in request.limits:
-        limits_by_kind[effort_for(problem, [problem.all_limits[index]]).search].append(index)
-    if len(limits_by_kind) == 1:
-        [kind] = limits_by_kind
-        return _SEARCHES[kind](request).run()
+    shares = limits_by_search(problem, request.limits)
+    if len(shares) == 1:
+        return _SEARCHES[shares[0][0]](request).run()
     parts = []
-    for kind, limits in limits_by_kind.items():
+    for kind, limits in shares:
         followed = request.followed[np.isin(request.followed.limit, limits)]
         share = request._replace(limits=tuple(limits), followed=followed)
         parts.append(_SEARCHES[kind](share).run())

@@ -1,7 +1,7 @@
 """The peaks over frequency of given outcomes, for any model.
 
 A cheap model has slopes by frequency, so the cubic search serves it. A costly one gets the ripple
-search, with one call for all limits.
+search, with one call for all limits of a bench.
 """
 
 from __future__ import annotations
@@ -54,9 +54,11 @@ def peaks_of(
     boxes = {index: Box(problem, index, nominal, problem.tolerances) for index in limits}
     called = [i for i in limits if effort_for(problem, [boxes[i].limit]).band_samples]
     peaks = {}
-    if called and len(points):
-        curves = CurveSampler(problem, boxes[called[0]], called).curves(points)
-        for place, index in enumerate(called):
+    members = {index: id(boxes[index].limit.member_of(problem.model)) for index in called}
+    for member in dict.fromkeys(members.values()) if len(points) else ():
+        together = [index for index in called if members[index] == member]
+        curves = CurveSampler(problem, boxes[together[0]], together).curves(points)
+        for place, index in enumerate(together):
             peaks[index] = _from_candidates([row[place].candidates for row in curves])
     for index, box in boxes.items():
         if index not in peaks:

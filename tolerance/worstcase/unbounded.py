@@ -55,11 +55,12 @@ def _reason(problem: ToleranceProblem, box: Box, case: Cases, stable: bool) -> s
 
 def _failure(box: Box, case: Cases) -> str:
     """Return why a case's outcome cannot be simulated, or "" if it can."""
-    model = box.model
+    model = box.model.member_for(box.limit.spec.response)
     if not model.capabilities.outcomes_fail:
         return ""
     model.log.last_failure = ""
-    model.evaluate(box.limit.spec.response, box.points(case.offsets, case.settings), case.frequency)
+    point = box.points(case.offsets, case.settings)
+    box.model.evaluate(box.limit.spec.response, point, case.frequency)
     failure = model.log.last_failure.rstrip(".")
     return f"{failure}." if failure else ""
 

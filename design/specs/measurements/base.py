@@ -96,12 +96,16 @@ class Measurement:
         """Return the same measurement at one of the circuit's stable operating points."""
         return replace(self, response=self.response._replace(state=state))
 
+    def on_bench(self, bench: str) -> Self:
+        """Return the same measurement on another test bench."""
+        return replace(self, response=self.response._replace(bench=bench))
+
     def evaluate_states(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> list[Values]:
         """Return the measured values at each stable operating point. Most circuits have one."""
         first = self.evaluate(model, points, frequencies, derivatives)
-        others = map(self.in_state, range(1, model.state_count(points)))
+        others = map(self.in_state, range(1, model.member_for(self.response).state_count(points)))
         return [first, *(m.evaluate(model, points, frequencies, derivatives) for m in others)]
 
     def with_poles(

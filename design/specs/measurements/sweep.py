@@ -15,7 +15,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.compiled import plain
 from design.differences import wrap_around
-from design.model import Model, PoleEvidence, Response, Values
+from design.model import Capabilities, Model, PoleEvidence, Response, Values
 from design.peaks.cubic import Scan, find_peaks, scan
 from design.peaks.groups import highest_rows
 from design.specs.domains import Band
@@ -43,20 +43,24 @@ class ResponseCurves:
     def period(self) -> float:
         return self.response.period
 
+    @cached_property
+    def _capabilities(self) -> Capabilities:
+        return self.model.member_for(self.response).capabilities
+
     def grid(self) -> Floats:
         """Return the frequencies at which a scan starts."""
-        capabilities = self.model.capabilities
+        capabilities = self._capabilities
         kinks = self.model.tables().values()
         count = capabilities.samples or 1 + (_COSTLY_CELLS if capabilities.costly else _CELLS)
         return Band(*self.band).grid(count, np.concatenate([np.empty(0), *kinks]))
 
     def with_poles(self, points: Floats, frequencies: Floats) -> tuple[Values, PoleEvidence | None]:
-        if self.model.capabilities.costly:
+        if self._capabilities.costly:
             return self.with_slopes(points, frequencies), None
         return self.model.with_poles(self.response, points, frequencies)
 
     def with_slopes(self, points: Floats, frequencies: Floats) -> Values:
-        if not self.model.capabilities.costly:
+        if not self._capabilities.costly:
             return self.model.evaluate(self.response, points, frequencies, "frequency")
         at = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
         step = _STEP * np.where(at > 0, at, self.band[1])

@@ -114,6 +114,8 @@ class Ngspice(ExternalModel):
         return max(map(_states_in, outputs), default=1)
 
     def review(self, points: Floats) -> list[str]:
+        if not self.specified:
+            return []
         doubts = doubts_at(self._calibration, points, self.specified)
         count = max(map(_states_in, self._cache(self.specified).known_outputs), default=1)
         if count == 1:

@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.differences import displaced_points, finite_differences, step_sizes
-from design.model import Derivatives, Model, Response, Values
+from design.model import Capabilities, Derivatives, Model, Response, Values
 from design.peaks.ripple import MOST_ZOOMS, SampledCurve
 from design.specs.limits import Limit, span_of
 from tolerance.problem.problem import ToleranceProblem
@@ -26,12 +26,15 @@ _LEAST_CONDITION = 1e-7
 
 
 class CurveSampler:
-    """Evaluates some of a problem's limits at given parameter points, all limits in one call."""
+    """Evaluates some of a problem's limits at given parameter points, all limits in one call.
+
+    The limits must be of one bench.
+    """
 
     def __init__(self, problem: ToleranceProblem, box: Box, limits: Sequence[int]) -> None:
         self.limits = [problem.all_limits[index] for index in limits]
-        self._model = problem.model
-        self._differences = _InwardDifferences(problem, box)
+        self._model = self.limits[0].member_of(problem.model)
+        self._differences = _InwardDifferences(problem, box, self._model.capabilities)
         self._reads_responses = min(limits) < len(problem.limits)  # and not poles alone
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self.limits))
         # A single number adds no frequency, as the model may not work at the one that it stands at.
@@ -138,8 +141,9 @@ class _InwardDifferences:
     A model may not work beyond its tolerances. A parameter that never moves costs no call.
     """
 
-    def __init__(self, problem: ToleranceProblem, box: Box) -> None:
+    def __init__(self, problem: ToleranceProblem, box: Box, capabilities: Capabilities) -> None:
         self._model = problem.model
+        self._capabilities = capabilities
         self._centre = box.centre
         self._moves = box.scatters | np.array(
             [not p.fixed or any(p.tuning) for p in problem.parameters], bool
@@ -158,7 +162,7 @@ class _InwardDifferences:
         frequencies: Floats,
         derivatives: Derivatives = "none",
     ) -> Values:
-        if derivatives != "all" or self._model.capabilities.derivatives:
+        if derivatives != "all" or self._capabilities.derivatives:
             return self._model.evaluate(response, points, frequencies, derivatives)
         evaluate = partial(self._model.evaluate, response)
         return finite_differences(
@@ -167,7 +171,7 @@ class _InwardDifferences:
 
     def steps(self, points: Floats) -> Floats:
         """Return the signed step (P, n) of each parameter's difference at each point."""
-        sizes = step_sizes(self._model.capabilities.step, points, self._start, self._half_widths)
+        sizes = step_sizes(self._capabilities.step, points, self._start, self._half_widths)
         return np.where(points > self._centre, -sizes, sizes) * self._moves
 
 

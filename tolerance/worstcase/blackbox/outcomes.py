@@ -93,7 +93,7 @@ class SweptOutcomes:
     ) -> None:
         self.problem = problem
         self.derivatives = derivatives
-        self.capabilities = problem.model.capabilities
+        self.capabilities = problem.all_limits[limits[0]].member_of(problem.model).capabilities
         self.indices = limits
         self.places = range(len(self.indices))
         self.box = Box(problem, self.indices[0], nominal, problem.tolerances)

@@ -56,7 +56,7 @@ class _JointSearch:
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
-        self._model = request.problem.model
+        self._model = request.problem.all_limits[request.limits[0]].member_of(request.problem.model)
         self._thorough = request.depth == "thorough"
         self._of_poles = request.limits[0] >= len(request.problem.limits)
         self._budget = budget_for(self._thorough, self._of_poles)

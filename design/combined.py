@@ -1,0 +1,210 @@
+"""Several models of one board, such as its test benches, as one model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from design.arrays import Bools, Floats
+from design.model import (
+    CallLog,
+    Capabilities,
+    Derivatives,
+    Model,
+    ModelUsage,
+    NoEnclosure,
+    OutcomeBounds,
+    PoleEvidence,
+    Values,
+    VertexOracle,
+)
+from design.poles import Stability
+from design.responses import Response
+from design.symbolic.systems import Contour, LinearSystem
+
+MAIN = ""  # the bench of the problem's own circuit
+
+
+@dataclass(frozen=True)
+class CombinedModel(Model):
+    """Passes each response on to the member that its `bench` names.
+
+    All members take the same parameters in the same order. A member knows nothing of the others,
+    and is given each response without its bench. What concerns no response is the main member's.
+    """
+
+    members: Mapping[str, Model]  # by bench, with `MAIN` first
+    unchecked: frozenset[str] = frozenset()  # the benches that are meant to be unstable as drawn
+
+    def member(self, bench: str) -> Model:
+        return self.members[bench]
+
+    @property
+    def benches(self) -> tuple[str, ...]:
+        return tuple(self.members)
+
+    @cached_property
+    def capabilities(self) -> Capabilities:
+        """What holds for all members: the least that they can do, at the highest cost."""
+        each = [member.capabilities for member in self.members.values()]
+        return Capabilities(
+            derivatives=all(one.derivatives for one in each),
+            costly=any(one.costly for one in each),
+            batched=any(one.batched for one in each),
+            noise=max(one.noise for one in each),
+            step=max(one.step for one in each),
+            samples=max(one.samples for one in each),
+            outcomes_fail=any(one.outcomes_fail for one in each),
+        )
+
+    @cached_property
+    def stability(self) -> Stability:
+        ignored = Stability(unknown='the problem file has stability = "ignore"')
+        each = {
+            bench: ignored if bench in self.unchecked else member.stability
+            for bench, member in self.members.items()
+        }
+        reasons = [f"{_place(bench)} {one.unknown}" for bench, one in each.items() if one.unknown]
+        return Stability(
+            groups=tuple(group for one in each.values() for group in one.groups),
+            unknown=", and ".join(reasons),
+            warnings=tuple(_attributed({bench: one.warnings for bench, one in each.items()})),
+            passive=all(one.passive for one in each.values()),
+            benches=tuple(bench for bench, one in each.items() for _ in one.groups),
+        )
+
+    @property
+    def custom_units(self) -> Mapping[str, str]:
+        return self.members[MAIN].custom_units
+
+    def unit_of(self, response: Response) -> str:
+        return self.member_for(response).unit_of(_local(response))
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(_attributed({bench: one.warnings for bench, one in self.members.items()}))
+
+    @property
+    def versions(self) -> Mapping[str, str]:
+        return {name: v for member in self.members.values() for name, v in member.versions.items()}
+
+    @property
+    def log(self) -> CallLog:
+        """The sum of the members' calls. For the latest failure, ask the member."""
+        total = CallLog()
+        total.calls = sum(member.log.calls for member in self.members.values())
+        total.failures = sum(member.log.failures for member in self.members.values())
+        return total
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        return tuple(
+            response._replace(bench=bench)
+            for bench, member in self.members.items()
+            for response in member.responses
+        )
+
+    def evaluate(
+        self,
+        response: Response,
+        points: Floats,
+        frequencies: Floats,
+        derivatives: Derivatives = "none",
+    ) -> Values:
+        member = self.member_for(response)
+        return member.evaluate(_local(response), points, frequencies, derivatives)
+
+    def cost(self, response: Response) -> float:
+        return self.member_for(response).cost(_local(response))
+
+    def prepare_for(self, usage: ModelUsage) -> CombinedModel:
+        members = {}
+        for bench, member in self.members.items():
+            share = usage._replace(
+                responses=tuple(_local(r) for r in usage.responses if r.bench == bench),
+                span=dict(usage.bench_spans).get(bench, usage.span),
+                bench_spans=(),
+            )
+            try:
+                members[bench] = member.prepare_for(share)
+            except ValueError as error:
+                if bench == MAIN:
+                    raise
+                raise ValueError(f"{_place(bench)}, {error}") from None
+        return replace(self, members=members)
+
+    def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
+        return self.members[MAIN].resolve(name, output, driven)
+
+    def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
+        members = {name: one.connect_to(backend, store, name) for name, one in self.members.items()}
+        return replace(self, members=members)
+
+    def state_count(self, points: Floats) -> int:
+        return max(member.state_count(points) for member in self.members.values())
+
+    def review(self, points: Floats) -> list[str]:
+        return _attributed({bench: one.review(points) for bench, one in self.members.items()})
+
+    def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
+        if response is None:
+            return self.members[MAIN].sweep_grids(points)
+        return self.member_for(response).sweep_grids(points, _local(response))
+
+    def with_poles(
+        self, response: Response, points: Floats, frequencies: Floats
+    ) -> tuple[Values, PoleEvidence | None]:
+        return self.member_for(response).with_poles(_local(response), points, frequencies)
+
+    def netlist(
+        self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
+    ) -> str | None:
+        member = self.member_for(measurement.response)
+        return member.netlist(point, measurement.on_bench(MAIN), band, at)
+
+    def tables(self) -> dict[str, Floats]:
+        return {
+            name: at for member in self.members.values() for name, at in member.tables().items()
+        }
+
+    def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
+        return self.members[MAIN].scattering(point, frequencies)
+
+    def vertex_oracle(
+        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    ) -> VertexOracle | None:
+        return self.member_for(response).vertex_oracle(_local(response), sign, varied, sure)
+
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
+        return self.member_for(response).enclosure(_local(response), extent)
+
+    def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
+        contours = []
+        for bench, member in self.members.items():
+            try:
+                if bench in self.unchecked:
+                    raise NoEnclosure('the problem file has stability = "ignore"')
+                contours += member.pole_contours(extent)
+            except NoEnclosure as reason:
+                raise NoEnclosure(f"{_place(bench)} {reason}") from None
+        return contours
+
+
+def _local(response: Response) -> Response:
+    """Return a response as its member knows it."""
+    return response._replace(bench=MAIN) if response.bench else response
+
+
+def _place(bench: str) -> str:
+    return f"on the bench {bench!r}" if bench else "in the main circuit"
+
+
+def _attributed(by_bench: Mapping[str, Iterable[str]]) -> list[str]:
+    """Return the members' warnings, each once. One that the main circuit lacks names its bench."""
+    first_bench: dict[str, str] = {}
+    for bench, warnings in by_bench.items():
+        for warning in warnings:
+            first_bench.setdefault(warning, bench)
+    return [f"Bench {bench!r}: {text}" if bench else text for text, bench in first_bench.items()]
