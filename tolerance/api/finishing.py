@@ -14,6 +14,7 @@ import numpy as np
 from tolerance.api.corners import corner_files
 from tolerance.api.session import Session
 from tolerance.assessment.margins import limiting_cases, margins
+from tolerance.assessment.part_limits import part_sections
 from tolerance.assessment.phase_wraps import wrap_warnings
 from tolerance.assessment.scatter import scatter_fields
 from tolerance.assessment.stability import (
@@ -114,6 +115,10 @@ def _add_margins(draft: ResultDraft) -> None:
     draft.warnings += [*reasons, *wrap_warnings(draft.problem, draft.final)]
 
 
+def _add_part_limits(draft: ResultDraft) -> None:
+    draft.sections += part_sections(draft.problem.part_limits, draft.margins)
+
+
 def _add_tuning(draft: ResultDraft) -> None:
     ranges = tuning_ranges(draft.problem, draft.final, draft.session.searches)
     if ranges:
@@ -202,6 +207,7 @@ def _store_calls(draft: ResultDraft) -> None:
 
 _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _add_margins,
+    _add_part_limits,
     _add_tuning,
     _add_stability,
     _review_model,

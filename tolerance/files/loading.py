@@ -16,6 +16,7 @@ from tolerance.files.doubts import warn_of_doubts
 from tolerance.files.includes import read_document
 from tolerance.files.kinds import KINDS
 from tolerance.files.parameters import ParameterReader, UnusedEntriesError
+from tolerance.files.part_limits import with_part_limits
 from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
 from tolerance.files.source import Function, ProblemSource, Reader
@@ -106,7 +107,7 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
     stability = circuit.pop("stability", "check")
     source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
     model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
-    specs = read_specs(source, table.specs, model)
+    specs, part_limits = with_part_limits(source, read_specs(source, table.specs, model))
     parameters = references.build()
     constraints = tuple(
         read_constraint(source, f"constraints[{number}]", entry, parameters)
@@ -122,6 +123,7 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         problem,
         model=model,
         stages=stages,
+        part_limits=part_limits,
         correlations=correlations,
         rewriter=source.rewriter,
         ignores_stability=stability == "ignore",

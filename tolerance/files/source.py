@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
 
@@ -16,6 +16,9 @@ from tolerance.formats.paths import stored_name
 from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.problem.problem import FigureOrigin, Rewriter, VerdictBasis
 from tolerance.problem.quantities import format_quantity, in_unit
+
+if TYPE_CHECKING:
+    from tolerance.files.netlists.limited_parts import NetlistParts
 
 Reader = Callable[[str], bytes]
 Function = Callable[..., Any]  # the model of kind = "python", where it is passed in
@@ -60,6 +63,7 @@ class ProblemSource:
         self.rewriter: Rewriter | None = None
         self.constant_parts: list[str] = []
         self.class_tolerances: list[str] = []
+        self.netlist_parts: dict[str, NetlistParts] = {}  # by bench
         self._warnings: list[str] = []
 
     @property

@@ -103,6 +103,10 @@ class Section:
         """Return what the section adds to one row of the table of margins, by column heading."""
         return {}
 
+    def tabulated_specs(self) -> set[str]:
+        """Return the specifications that its own tables show, in place of the table of margins."""
+        return set()
+
     def to_keys(self) -> dict[str, Any]:
         """Return the section as keys of the result's JSON."""
         return dict(_encode(self))

@@ -87,11 +87,17 @@ def _range(low: float, high: float, amount: Callable[[float], str]) -> str:
     return " to ".join(dict.fromkeys(ends))
 
 
+def listed_margins(result: Result) -> list[Margin]:
+    """Return the margins that no section shows in a table of its own."""
+    elsewhere = {name for section in result.sections for name in section.tabulated_specs()}
+    return [margin for margin in result.margins if margin.spec not in elsewhere]
+
+
 def margin_table(result: Result) -> TextTable:
     """Tabulate each limit's worst response and its margin, beside the other estimates of it."""
     sections = result.sections
     rows = []
-    for margin in result.margins:
+    for margin in listed_margins(result):
         row = _margin_cells(margin, scatters=bool(result.varied))
         for section in sections:
             row |= section.margin_cells(result, margin)

@@ -14,6 +14,7 @@ from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card, NetlistError, Notices, Word, split_settings
 from tolerance.spice.conditions import chosen_cards
 from tolerance.spice.control import ControlScript
+from tolerance.spice.datasheet_opamp import OPAMP_TYPE_ADVICE, DatasheetOpAmp, OpAmpInstance
 from tolerance.spice.directives import check_directive, options_in
 from tolerance.spice.formulas import names_in
 from tolerance.spice.models import model_name
@@ -57,7 +58,8 @@ class Instance:
 class ExpandedNetlist:
     """A netlist with its subcircuits written out, as a list of each part's card and instance.
 
-    Call `finish` after the parts' values have been read.
+    Call `finish` after the parts' values have been read. `opamp_model` gives the model that stands
+    in for the subcircuit of a name, if there is one.
     """
 
     def __init__(
@@ -66,8 +68,11 @@ class ExpandedNetlist:
         resolve: Resolver,
         thermostat: Thermostat | None = None,
         shares_draw: Callable[[str], bool] = lambda name: False,
+        opamp_model: Callable[[str], DatasheetOpAmp | None] = lambda name: None,
     ) -> None:
         self._netlist = netlist
+        self._opamp_model = opamp_model
+        self.opamps: list[OpAmpInstance] = []  # those that have a datasheet's model
         self.notices = netlist.notices
         top = netlist.top
         self.cards: list[tuple[Card, Instance]] = []
@@ -75,6 +80,7 @@ class ExpandedNetlist:
         self.starts: list[tuple[Card, Instance]] = []  # each .ic and .nodeset
         self._calls: list[tuple[Word, Scope, dict[str, Word]]] = []
         self._missing: dict[str, Word] = {}  # the name of each definition that a part lacks
+        self._lacks_subcircuit = False
         self._stand_ins: dict[str, list[Word]] = defaultdict(list)
         self._globals: set[str] = set()
         self._count = 0
@@ -190,7 +196,9 @@ class ExpandedNetlist:
     ) -> Definition | None:
         """Return the subcircuit that an instance names, or note it as missing."""
         home = caller.scope.block
-        block = home.inner.get(name.key) or caller.chosen.get(name.key)
+        block = (
+            self._opamp_model(name.key) or home.inner.get(name.key) or caller.chosen.get(name.key)
+        )
         if block:
             return block
         if not home.subcircuit(name.key):
@@ -203,6 +211,7 @@ class ExpandedNetlist:
             self._stand_ins[name.text].append(head)
         else:
             self._missing.setdefault(name.key, name)
+            self._lacks_subcircuit = True
         return block
 
     def _expand_instance(
@@ -217,6 +226,8 @@ class ExpandedNetlist:
             return
         if any(block is outer for outer in within) or len(within) >= _DEEPEST:
             raise head.error(f"{block.name} holds itself, or lies more than {_DEEPEST} deep")
+        if isinstance(block, DatasheetOpAmp):
+            given = self._check_opamp(head, block, len(words) - 1, given)
         if len(words) - 1 != len(block.pins):
             raise head.error(f"{head.text} needs {len(block.pins)} nodes, as {block.name} has")
         if "m" in given and "m" not in block.params:
@@ -231,8 +242,28 @@ class ExpandedNetlist:
                     f"{head.text} does not connect {word.text}, as the pin {pin} of {block.name} "
                     "is named twice or like the ground. Rename that pin.",
                 )
+        if isinstance(block, DatasheetOpAmp):
+            self.opamps.append(OpAmpInstance.of(scope.prefix.removesuffix("."), block, pins))
         self._expand(inner, (*within, block))
         self._calls.append((head, inner.scope, given))
+
+    def _check_opamp(
+        self, head: Word, model: DatasheetOpAmp, nodes: int, given: dict[str, Word]
+    ) -> dict[str, Word]:
+        """Check an instance of an op-amp type, and return those of its settings that count."""
+        if nodes != len(model.pins):
+            raise head.error(
+                f"{head.text} has {nodes} nodes, but parts.{model.name} has {len(model.pins)} "
+                'pins. List them in the order of the nodes, as in pins = ["+", "-", "out"].'
+            )
+        unused = [f"{name}=" for name in given if name != "m"]
+        if unused:
+            self.notices.warn(
+                head,
+                f"parts.{model.name} gives the figures of {head.text}, in place of its "
+                f"{', '.join(unused[:_MOST_NAMED])}.",
+            )
+        return {name: word for name, word in given.items() if name == "m"}
 
     def _check_instance(self, head: Word, scope: Scope, given: dict[str, Word]) -> None:
         """Warn of an instance's settings that are unused, or that ngspice reads otherwise."""
@@ -260,9 +291,11 @@ class ExpandedNetlist:
             f" {name!r} could not be read: {reason.rstrip('.')}."
             for name, reason in list(self._netlist.unread.items())[:_MOST_NAMED]
         )
+        advice = f" {OPAMP_TYPE_ADVICE}" if self._lacks_subcircuit else ""
         return words[0].error(
             f"no .subckt or .model defines {', '.join(word.text[:40] for word in words)}.{unread} "
             "Add the file or folder that does to libraries in [circuit], or to init as --library."
+            + advice
         )
 
 

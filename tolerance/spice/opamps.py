@@ -48,6 +48,11 @@ def built_in_opamp(
 
 @cache
 def _blocks() -> dict[str, Definition]:
-    cards = cards_of("the built-in op-amp", _TEXT.split("\n"), Notices.silent())
+    return built_in_subcircuits("the built-in op-amp", _TEXT)
+
+
+def built_in_subcircuits(label: str, text: str) -> dict[str, Definition]:
+    """Return the subcircuits in a `text` of ours, which messages call `label`."""
+    cards = cards_of(label, text.split("\n"), Notices.silent())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
     return blocks_of(unplaced, Notices.silent()).inner

@@ -14,7 +14,9 @@ from design.circuits.mna.model import MnaCircuit
 from design.model import Model
 from tolerance.files.kinds.external import read_timeout
 from tolerance.files.netlists.binding import ParameterBinder
+from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFiles
+from tolerance.files.netlists.limited_parts import NetlistParts
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
@@ -81,12 +83,14 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
         raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
     binder.require_all_found(circuit)
     binder.note_constants(circuit, warn=given.get("subcircuits") != [])
+    opamps = powered_opamps(source, circuit, expansion.opamps, parameters.catalog.opamps)
+    source.netlist_parts[""] = NetlistParts(opamps, builder.measured if builder else [])
     ports = [port.nodes for port in bench.ports]
     output = bench.names.ends(bench.names.output or "0")
     with source.at("circuit.file"):
         expansion.finish(circuit.reading.biased)
         require_connected(circuit, ports, [*output, *_observed_nodes(source, bench.names)])
-        if needs.bias and not builder:
+        if (needs.bias or opamps) and not builder:
             require_dc_solution(circuit, ports)
     edits = tuple(include_edits(netlist, "\r\n" if b"\r" in files[path] else "\n"))
     source.rewriter = NetlistRewriter(path, files, binder.rewritable(), edits)
@@ -118,9 +122,14 @@ def _flatten(
 
         is_swept = bool(needs.measures) and measures_over_temperature(netlist.top)
         expansion = ExpandedNetlist(
-            netlist, resolve, partial(binder.temperature, is_swept=is_swept), binder.shares_draw
+            netlist,
+            resolve,
+            partial(binder.temperature, is_swept=is_swept),
+            binder.shares_draw,
+            parameters.catalog.opamp_model,
         )
-        biased = simulated or needs.bias or _names_a_source(parameters, expansion)
+        needs_bias = needs.bias or bool(expansion.opamps)
+        biased = simulated or needs_bias or _names_a_source(parameters, expansion)
         circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.has_waveforms))
         return binder, expansion, circuit
 

@@ -26,6 +26,7 @@ from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Word
+from tolerance.spice.datasheet_opamp import MODEL_FIGURES, DatasheetOpAmp
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import BehaviouralSource
@@ -70,6 +71,8 @@ class ParameterBinder:
         self._lots: dict[str, Scatter] = {}
 
     def __call__(self, named: NamedValue) -> Value:
+        if isinstance(named.block, DatasheetOpAmp):
+            return named.value if named.role else self._bind_opamp_figure(named)
         self.values.append(named)
         value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
         is_parameter = isinstance(value, Ref) and value != named.value
@@ -105,6 +108,16 @@ class ParameterBinder:
         if not named.role:
             positive = parameters.looks_positive(name, default)
         return parameters.use("circuit.file", name, named.unit or None, positive, default)
+
+    def _bind_opamp_figure(self, named: NamedValue) -> Value:
+        """Return one figure of an op-amp type as a parameter of that instance, like XU1.offset."""
+        figure = named.name.rpartition(".")[2]
+        name = self._listed.get(named.name.lower(), named.name)
+        self.values.append(named)
+        self._declare(name, self._parameters.catalog.opamps[named.block.name].figures[figure])
+        self.places[name] = named.word
+        unit, _, positive = MODEL_FIGURES[figure]
+        return self._parameters.use("circuit.file", name, unit, positive)
 
     def _figures(self, named: NamedValue, listed: str | None) -> Figures:
         """Return the figures that a value has from its class, the netlist and the catalog."""

@@ -12,10 +12,12 @@ from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspic
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.source import ProblemSource
+from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NeedsSimulatorError, NetlistError
+from tolerance.spice.datasheet_opamp import OPAMP_TYPE_ADVICE
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.measures import MeasReader
@@ -35,7 +37,9 @@ def for_ngspice() -> Iterator[None]:
         yield
     except NeedsSimulatorError as error:
         advice = 'Write it another way, or run your own simulator with kind = "command"'
-        raise NetlistError(f"{error}, which cannot be passed to ngspice. {advice}.") from None
+        raise NetlistError(
+            f"{error}, which cannot be passed to ngspice. {advice}. {OPAMP_TYPE_ADVICE}"
+        ) from None
 
 
 class NgspiceBuilder:
@@ -71,6 +75,11 @@ class NgspiceBuilder:
             with source.at(f"specs[{number}].of"):
                 reader.read(name)
         self._measures = reader.lines
+
+    @property
+    def measured(self) -> list[Analysis]:
+        """The analyses of the .meas lines that the specifications name."""
+        return [line.analysis for line in self._measures.values()]
 
     def model(self, parameters: ParameterReader, timeout: float) -> Ngspice:
         """Return the model, which gives each outcome `timeout` seconds."""

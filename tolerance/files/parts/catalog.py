@@ -11,6 +11,7 @@ from tolerance.files.parts.figures import Figures, PartFigure, figures_at, overl
 from tolerance.files.parts.types import PartType, read_part_type
 from tolerance.files.ratings import read_rating
 from tolerance.files.source import ProblemSource
+from tolerance.spice.datasheet_opamp import DatasheetOpAmp
 
 
 class Rating(NamedTuple):
@@ -35,6 +36,7 @@ class PartCatalog:
         self.types = {name: read_part_type(source, name, entry) for name, entry in types.items()}
         self.entries = {name: self._read_entry(name, entry) for name, entry in entries.items()}
         self.classes: dict[str, Figures] = {}  # The reader of a netlist fills this in.
+        self.opamps = {name: type_.opamp for name, type_ in self.types.items() if type_.opamp}
         self._spellings = {name.lower(): name for name in self.entries}
 
     def _read_entry(self, name: str, entry: object) -> Figures:
@@ -67,6 +69,12 @@ class PartCatalog:
         if "part" in entry:
             return self.types[entry["part"].given]
         return self._matching_type(part_numbers, f"{name} in the netlist")
+
+    def opamp_model(self, subcircuit: str) -> DatasheetOpAmp | None:
+        """Return the model of the op-amp type that has this name, or else that matches it."""
+        named = (type_ for name, type_ in self.types.items() if name.lower() == subcircuit.lower())
+        part_type = next(named, None) or self._matching_type([subcircuit], "a subcircuit")
+        return part_type.opamp.model if part_type and part_type.opamp else None
 
     def _matching_type(self, part_numbers: Sequence[str], place: str) -> PartType | None:
         matching = [type_ for type_ in self.types.values() if type_.matches(part_numbers)]

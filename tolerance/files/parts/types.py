@@ -11,11 +11,13 @@ from pydantic import Field
 from tolerance.files.drift import read_terms
 from tolerance.files.parameter_entry import read_parameter_table, stated_unit
 from tolerance.files.parts.figures import Figures, figures_at
+from tolerance.files.parts.opamp_types import OPAMP_KEYS, OpAmpType, read_opamp_type
 from tolerance.files.ranges import read_range
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import ProblemSource
 
 _MOST_PATTERNS = 1000
+_OF_ANY_TYPE = ("match", "ratings", "source")
 _OF_ONE_PART = ("part", "min", "max", "fixed")
 
 
@@ -29,6 +31,7 @@ class PartType(NamedTuple):
     name: str
     patterns: tuple[str, ...]  # of the part numbers that have this type
     figures: Figures
+    opamp: OpAmpType | None = None
 
     def matches(self, part_numbers: Iterable[str]) -> bool:
         """Say whether any of the part numbers fits one of its patterns, in any letter case."""
@@ -50,6 +53,14 @@ def read_part_type(source: ProblemSource, name: str, entry: Any) -> PartType:
     for unwanted in _OF_ONE_PART:
         if unwanted in entry:
             raise source.error(f"{key}.{unwanted}", "is for a single part; give it in [parameters]")
+    if "kind" in entry:
+        opamp = read_opamp_type(source, name, entry)
+        for written in entry:
+            source.choice(f"{key}.{written}", written, (*OPAMP_KEYS, *_OF_ANY_TYPE), "key")
+        table = read_parameter_table(source, key, entry, further_keys=("match", *OPAMP_KEYS))
+        return PartType(name, patterns, figures_at(source, key, table), opamp)
+    for written in entry.keys() & set(OPAMP_KEYS):
+        raise source.error(f"{key}.{written}", 'is for an op-amp; add kind = "opamp"')
     table = read_parameter_table(source, key, entry, further_keys=("match",))
     unit = stated_unit(table)
     read_range(source, f"{key}.tolerance", table.tolerance, unit)

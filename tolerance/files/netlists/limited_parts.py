@@ -1,0 +1,56 @@
+"""The parts of a netlist that have limits of their own."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+from design.specs.limits import Specification
+from tolerance.files.netlists.headroom import PoweredOpAmp, Window, headroom_limits
+from tolerance.files.source import ProblemSource
+from tolerance.problem.part_limits import HeadroomLimit, PartLimit
+from tolerance.results.wording import name_list
+from tolerance.spice.analyses.base import Analysis
+from tolerance.spice.analyses.transient import TransientAnalysis
+
+
+@dataclass(frozen=True)
+class NetlistParts:
+    """The parts of one netlist that have limits, and what its .meas lines simulate."""
+
+    opamps: Sequence[PoweredOpAmp]
+    measured: Sequence[Analysis]
+
+    def limits(
+        self, source: ProblemSource, specs: Sequence[Specification]
+    ) -> Iterator[tuple[Specification, PartLimit]]:
+        """Yield the parts' limits, given the `specs` that the problem file has on this netlist."""
+        yield from _headroom_limits(source, self, specs)
+
+
+def _headroom_limits(
+    source: ProblemSource, parts: NetlistParts, specs: Sequence[Specification]
+) -> Iterator[tuple[Specification, HeadroomLimit]]:
+    """Yield the op-amps' limits at DC and over time, as far as the `specs` rest on those."""
+    responses = [response for spec in specs for response in spec.measurement.responses]
+    ends = [response.window[1] for response in responses if response.window]
+    transients = [a for a in parts.measured if isinstance(a, TransientAnalysis)]
+    ends += [analysis.timing.stop for analysis in transients if analysis.timing]
+    rests = len(transients) < len(parts.measured) or any(
+        response.analysis not in ("tran", "measure") for response in responses
+    )
+    windows: list[Window | None] = [None] if rests else []
+    if ends:
+        windows.append((0.0, max(ends)))
+    is_swept = any(response.analysis == "dc" for response in responses) or any(
+        analysis.keyword == "dc" for analysis in parts.measured
+    )
+    if is_swept and parts.opamps:
+        names = name_list([opamp.instance.name for opamp in parts.opamps])
+        source.warn(
+            f"The headroom of {names} is checked at the operating point, but not along the DC "
+            "sweep. The op-amp type is linear, so it does not saturate there."
+        )
+    for opamp in parts.opamps:
+        for window in windows:
+            yield from headroom_limits(opamp, window)

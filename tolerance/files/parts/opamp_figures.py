@@ -1,0 +1,130 @@
+"""One figure of an op-amp type. It is written like a parameter, or in a datasheet's own units."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from tolerance.files.drift import read_terms
+from tolerance.files.parameter_entry import read_ends, read_parameter_table
+from tolerance.files.parts.figures import Figures, figures_at
+from tolerance.files.ranges import read_range
+from tolerance.files.source import ProblemSource
+from tolerance.problem.quantities import Quantity, parse_quantity
+from tolerance.spice.datasheet_opamp import MODEL_FIGURES
+
+_REJECTIONS = ("cmrr", "psrr")
+_NOT_FOR_A_FIGURE = ("min", "max", "fixed", "part", "series", "ratings", "dielectric")
+# No op-amp has more decibels than this in any figure, so a larger bare number is a ratio.
+_MOST_DECIBELS = 200
+_PER_ROOT_HERTZ = re.compile(r"\s*/\s*(?:√|rt|sqrt|root)[\s(-]*Hz\)?\s*$", re.IGNORECASE)
+_VOLTS_PER_VOLT = re.compile(r"(.*V)\s*/\s*([muµμ]?V)\s*")
+
+Keys = dict[str, Any]
+
+
+def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: object) -> Figures:
+    """Return the figures of the parameter that each op-amp gets for one of `MODEL_FIGURES`."""
+    keys = dict(given) if isinstance(given, dict) else {"value": given}
+    if isinstance(given, str) and given.startswith("±"):
+        keys = {"tolerance": given}
+    for unwanted in _NOT_FOR_A_FIGURE:
+        if unwanted in keys:
+            raise source.error(
+                f"{key}.{unwanted}",
+                "is not for an op-amp's figure. Give its limits as range = [least, most].",
+            )
+    keys = {name: _in_plain_units(source, f"{key}.{name}", value) for name, value in keys.items()}
+    if figure in _REJECTIONS:
+        keys = _as_error_gain(source, key, keys)
+    elif figure == "gain":
+        keys = _without_decibels(source, key, keys)
+    unit, _, positive = MODEL_FIGURES[figure]
+    if not keys.keys() & {"value", "range"}:
+        if positive:
+            raise source.error(f"{key}.value", "is missing; give a value or a range")
+        keys["value"] = 0.0
+    table = read_parameter_table(source, key, keys | {"fixed": True})
+    # The parameter checks these too, but its messages would name an instance and not this key.
+    least, value, most = _levels(source, key, keys, unit)
+    if not least <= value <= most and "range" in keys:
+        raise source.error(f"{key}.value", "lies outside the range; change one of them")
+    if positive and least <= 0:
+        raise source.error(key, "must stay above zero; check its value and its tolerance")
+    read_terms(source, key, table.drift, unit)
+    return figures_at(source, key, table)
+
+
+def _in_plain_units(source: ProblemSource, key: str, given: Any) -> Any:
+    """Turn "10 nV/√Hz" into "10 nV", and a ratio such as "100 V/mV" into a number."""
+    if isinstance(given, list):
+        return [_in_plain_units(source, key, entry) for entry in given]
+    if not isinstance(given, str):
+        return given
+    ratio = _VOLTS_PER_VOLT.fullmatch(given.removeprefix("±"))
+    if ratio:
+        return source.quantity(key, ratio[1], "V") / source.quantity(key, f"1 {ratio[2]}", "V")
+    return _PER_ROOT_HERTZ.sub("", given)
+
+
+def _levels(source: ProblemSource, key: str, keys: Keys, unit: str) -> tuple[float, float, float]:
+    """Return the least, the nominal and the most value that a figure's keys allow."""
+    if "range" in keys:
+        if "tolerance" in keys:
+            raise source.error(f"{key}.tolerance", "is not for a figure with a range; keep one")
+        least, most = read_ends(source, f"{key}.range", keys["range"], unit)
+        return least, source.quantity(key, keys.get("value", (least + most) / 2), unit), most
+    value = source.quantity(key, keys["value"], unit)
+    below, above, relative = read_range(source, f"{key}.tolerance", keys.get("tolerance"), unit)
+    size = value if relative else 1.0
+    return value + below * size, value, value + above * size
+
+
+def _written_levels(source: ProblemSource, key: str, keys: Keys) -> list[Quantity]:
+    """Return a figure's `value` and the ends of its `range`, with the units that they state."""
+    ends = keys.get("range", [])
+    written = [keys["value"]] if "value" in keys else []
+    written += ends if isinstance(ends, list) else [ends]
+    with source.at(key):
+        return list(map(parse_quantity, written))
+
+
+def _other_keys(keys: Mapping[str, Any]) -> Keys:
+    return {name: x for name, x in keys.items() if name not in ("value", "range", "tolerance")}
+
+
+def _without_decibels(source: ProblemSource, key: str, keys: Keys) -> Keys:
+    """Return the keys of a gain as ratios, if they are in decibels."""
+    units = {level.unit for level in _written_levels(source, key, keys)}
+    if "dB" not in units:
+        return keys
+    if len(units) > 1:
+        raise source.error(key, "has decibels beside a ratio; write all of its figures alike")
+    least, value, most = (_ratio(source, key, level) for level in _levels(source, key, keys, "dB"))
+    scatter = {"range": [least, most]} if least < most else {}
+    return _other_keys(keys) | {"value": value} | scatter
+
+
+def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
+    """Return the keys of a rejection as those of the error at the input, in volts per volt.
+
+    A datasheet gives only the size of that error. So it lies around zero, and reaches as far to
+    each side as the least rejection allows. A table of numbers below 1 is the error as it is.
+    """
+    levels = _written_levels(source, key, keys)
+    if all(unit != "dB" and abs(level) < 1 for level, unit in levels):
+        return {"tolerance": abs(levels[0].value)} if keys.keys() == {"value"} else keys
+    if all(unit is None and level > _MOST_DECIBELS for level, unit in levels):
+        least = min(_levels(source, key, keys, ""))
+    else:
+        least = _ratio(source, key, min(_levels(source, key, keys, "dB")))
+    if least <= 1:
+        raise source.error(key, 'must be a rejection above 0 dB, like "90 dB" or "30 uV/V"')
+    return _other_keys(keys) | {"tolerance": 1 / least}
+
+
+def _ratio(source: ProblemSource, key: str, decibels: float) -> float:
+    if abs(decibels) > 2 * _MOST_DECIBELS:
+        raise source.error(key, f"{decibels:g} dB is no op-amp's figure; check its unit")
+    return float(10 ** (decibels / 20))

@@ -1,0 +1,73 @@
+"""The section about how near the op-amps come to their supplies."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Annotated
+
+from tolerance.results.result import Result
+from tolerance.results.section import Section, Statement, StatementRole, TablePlace, TextTable
+from tolerance.results.verdict import compliance_of
+from tolerance.results.wording import figure, name_list
+
+
+@dataclass(frozen=True)
+class SupplyDistance:
+    """The least distance in volts between one pin of an op-amp and one of its supplies."""
+
+    part: str
+    pin: str  # "input" or "output"
+    supply: str  # "V+" or "V-"
+    worst: Annotated[float, -math.inf]  # negative where the pin goes beyond the supply
+    needed: float
+    spec: str  # the name of its row among the result's margins
+
+    @property
+    def margin(self) -> float:
+        return self.worst - self.needed
+
+
+@dataclass(frozen=True)
+class OpAmpHeadroom(Section):
+    """Whether the op-amps stay where their linear model holds."""
+
+    headroom: list[SupplyDistance]  # from the least margin to the most
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        failing = [row for row in self.headroom if -math.inf < row.margin < 0]
+        if not failing:
+            return
+        first = failing[0]
+        text = f"comes within {figure(first.worst, 'V', 4)} of {first.supply}"
+        if first.worst < 0:
+            text = f"goes {figure(-first.worst, 'V', 4)} beyond {first.supply}"
+        text = (
+            f"The {first.pin} of {first.part} {text}, and its headroom is "
+            f"{figure(first.needed, 'V', 4)}. A real op-amp is not linear there."
+        )
+        others = list(dict.fromkeys(row.part for row in failing if row.part != first.part))
+        if others:
+            text += f" The headroom of {name_list(others)} is not met either."
+        yield Statement(StatementRole.CAUSE, text)
+
+    def tables(self, result: Result) -> Iterator[TextTable]:
+        margins = {margin.spec: margin for margin in result.margins}
+        tightest: dict[tuple[str, str], SupplyDistance] = {}
+        for row in self.headroom:
+            tightest.setdefault((row.part, row.pin), row)
+        rows = [
+            [
+                f"{row.part} {row.pin}",
+                row.supply,
+                *(figure(volts, "V", 4) for volts in (row.needed, row.worst, row.margin)),
+                compliance_of(result, margins[row.spec]).value,
+            ]
+            for row in tightest.values()
+        ]
+        header = ["op-amp", "supply", "headroom", "least distance", "margin", ""]
+        yield TextTable("headroom", header, rows, TablePlace.LIMITS, "Headroom of the op-amps")
+
+    def tabulated_specs(self) -> set[str]:
+        return {row.spec for row in self.headroom}

@@ -1,0 +1,115 @@
+"""The linear model of an op-amp, whose figures are a datasheet's, as a subcircuit.
+
+    V(out) = A(s) * (V(+) - V(-) + offset + cmrr * V(+) + psrr * (V(V+, V-) - supply)) - Ro * I(out)
+
+    1 / A(s) = (1 / gain + s / (2 pi gbw)) * (1 + s / (2 pi second_pole))
+
+It is made of ordinary linear parts, so both engines and the proof serve it as they are. Its loads
+are controlled sources, because a resistor would add noise of its own.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tolerance.spice.blocks import Definition
+from tolerance.spice.opamps import built_in_subcircuits
+
+USUAL_PINS = ("+", "-", "V+", "V-", "out")
+UNUSED_PIN = "nc"
+OPAMP_TYPE_ADVICE = (
+    'For an op-amp, a [parts.NAME] table with kind = "opamp" and the figures of its datasheet '
+    "stands in for the subcircuit NAME."
+)
+# The name, within the model, of a source of 0 V in series with the output. The current out of the
+# op-amp flows through it, and a loop can be measured at it.
+OUTPUT_PROBE = "vout"
+
+_NODES = {"+": "plus", "-": "minus", "V+": "vcc", "V-": "vee", "out": "out"}
+_RADIANS = 2 * math.pi
+# A resistor of 300 ohm / T, with T in kelvin, has this thermal noise at any temperature.
+_NOISE_RESISTANCE = "{300/(temp+273.15)}"
+_NOISE_DENSITY = math.sqrt(4 * 1.380649e-23 * 300)
+
+
+class ModelFigure(NamedTuple):
+    """One figure of the model: its unit, and the lines that it adds."""
+
+    unit: str
+    lines: str
+    positive: bool = False  # the model divides by it
+
+
+# The errors at the input are summed as currents into the node `pole`.
+MODEL_FIGURES = {
+    "offset": ModelFigure("V", "Ioffset 0 pole {offset}"),
+    "gain": ModelFigure("", "Ggain pole 0 pole 0 {1/gain}", positive=True),
+    "gbw": ModelFigure("Hz", f"Cgbw pole 0 {{1/({_RADIANS}*gbw)}}", positive=True),
+    "second_pole": ModelFigure(
+        "Hz", f"Csecond lagged 0 {{1/({_RADIANS}*second_pole)}}", positive=True
+    ),
+    "output_resistance": ModelFigure(
+        "ohm", f"Hout driven probed {OUTPUT_PROBE} {{output_resistance}}"
+    ),
+    "bias_current": ModelFigure("A", "Iplus plus 0 {bias_current}\nIminus minus 0 {bias_current}"),
+    "offset_current": ModelFigure("A", "Idifference plus minus {offset_current/2}"),
+    "cmrr": ModelFigure("", "Gcmrr 0 pole plus 0 {cmrr}"),
+    "psrr": ModelFigure("", "Vsupply vcc excess {supply}\nGpsrr 0 pole excess vee {psrr}"),
+    "voltage_noise": ModelFigure(
+        "V",
+        f"""Rvoltage_noise en 0 {_NOISE_RESISTANCE}
+        Gvoltage_noise 0 pole en 0 {{voltage_noise/{_NOISE_DENSITY}}}""",
+    ),
+    "current_noise": ModelFigure(
+        "A",
+        f"""Rplus_noise inp 0 {_NOISE_RESISTANCE}
+        Gplus_noise plus 0 inp 0 {{current_noise/{_NOISE_DENSITY}}}
+        Rminus_noise inn 0 {_NOISE_RESISTANCE}
+        Gminus_noise minus 0 inn 0 {{current_noise/{_NOISE_DENSITY}}}""",
+    ),
+}
+
+
+@dataclass
+class DatasheetOpAmp(Definition):
+    """The subcircuit of one op-amp type, whose name it has. Its .params are the type's figures."""
+
+    @classmethod
+    def of(
+        cls, name: str, pins: Sequence[str], figures: Collection[str], supply: float
+    ) -> DatasheetOpAmp:
+        """Return the model that has these `figures`, of which `gain` must be one.
+
+        `supply` is the voltage between the supply pins at which `psrr` adds no offset.
+        """
+        nodes = [_NODES.get(pin, f"unused{number}") for number, pin in enumerate(pins)]
+        last_pole = "lagged" if "second_pole" in figures else "pole"
+        output = "driven" if "output_resistance" in figures else "probed"
+        lines = [
+            f".subckt model {' '.join(nodes)} {' '.join(f'{figure}=1' for figure in figures)}",
+            "Ginput 0 pole plus minus 1",
+            *(MODEL_FIGURES[figure].lines.replace("{supply}", repr(supply)) for figure in figures),
+            "Gsecond 0 lagged pole lagged 1" if "second_pole" in figures else "",
+            f"Eout {output} 0 {last_pole} 0 1",
+            f"{OUTPUT_PROBE} probed out 0",
+            ".ends",
+        ]
+        model = built_in_subcircuits(f"the op-amp type {name}", "\n".join(lines))["model"]
+        return cls(**vars(model) | {"name": name, "outer": None})
+
+
+class OpAmpInstance(NamedTuple):
+    """One op-amp in a circuit."""
+
+    name: str  # as it is written, like "X1.XU1"
+    type_name: str
+    nodes: Mapping[str, str]  # the whole name of the node at each pin, such as "V+"
+
+    @classmethod
+    def of(cls, name: str, model: DatasheetOpAmp, connections: Mapping[str, str]) -> OpAmpInstance:
+        """Describe an instance, given the node that each of the model's own nodes is tied to."""
+        nodes = {pin: connections[node] for pin, node in _NODES.items() if node in connections}
+        return cls(name, model.name, nodes)
