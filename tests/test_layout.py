@@ -15,7 +15,7 @@ from tests.examples import ROOT, command
 LAYERS = {
     "design": [
         "arrays", "blas", "scheduler", "compiled", "symbolic", "poles", "responses", "model",
-        "differences", "vertices", "peaks", "specs", "circuits", "solvers", "__init__",
+        "combined", "differences", "vertices", "peaks", "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
         "shadowing", "errors", "printable", "problem", "formats", "results", "spice", "external",
