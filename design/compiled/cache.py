@@ -26,7 +26,7 @@ import numba
 from numba.core import sigutils
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
-from numba.core.runtime import rtsys
+from numba.core.runtime import nrtdynmod, rtsys
 
 from design.compiled.fingerprint import fingerprint
 
@@ -44,39 +44,80 @@ class KernelCache(NullCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """Return the kernel as it was compiled for `signature`, or None if it has not been."""
-        name = self._file_name(signature)
+        self._start_runtime(context)
+        parts = self._read(self._kernel_file(signature))
+        return parts and CompileResult._rebuild(context, *parts)
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store a freshly compiled kernel, if there is a place for it."""
+        if compiled.library.has_dynamic_globals:  # an address is good for this process only
+            return
+        *parts, environments = compiled._reduce()
+        # An environment holds the Python objects that a called function needs, which is nearly
+        # always none. Loading it would still import its module, and with some of numba's, SciPy.
+        needed = tuple(environment for environment in environments if environment.consts)
+        self._write(self._kernel_file(signature), (*parts, needed))
+
+    def _start_runtime(self, context: Any) -> None:
+        """Give numba its few functions that count references, from the cache too.
+
+        Compiling them in each process would bring 20 MB of the compiler into memory.
+        """
+        if rtsys._init:
+            return
+        compile_anew = nrtdynmod.compile_nrt_functions
+        nrtdynmod.compile_nrt_functions = self._runtime_library
+        try:
+            rtsys.initialize(context)
+        finally:
+            nrtdynmod.compile_nrt_functions = compile_anew
+
+    def _runtime_library(self, context: Any) -> Any:
+        name = self._file_name("runtime")
+        stored = self._read(name)
+        if stored:
+            return context.codegen().unserialize_library(stored)
+        module, library = nrtdynmod.create_nrt_module(context)
+        library.enable_object_caching()
+        library.add_ir_module(module)
+        library.finalize()
+        self._write(name, library.serialize_using_object_code())
+        return library
+
+    def _kernel_file(self, signature: Any) -> str:
+        arguments, result = sigutils.normalize_signature(signature)
+        return self._file_name(self._dispatcher.__name__, self._dispatcher, arguments, result)
+
+    def _file_name(self, label: str, *sources: Any) -> str:
+        compiler = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
+        settings = (numba.config.BOUNDSCHECK, int(numba.config.OPT))
+        processor = self._dispatcher.targetctx.codegen().magic_tuple()
+        return f"{label}-{fingerprint(*sources, compiler, settings, processor)[:_DIGITS]}.kernel"
+
+    def _read(self, name: str) -> Any:
+        """Return what a file of this name holds, or None if there is no sound one."""
         for folder in self._folders():
             try:
                 packed = zlib.decompress((folder / name).read_bytes())
             except (OSError, zlib.error):  # missing, or damaged, which the checksum shows
                 continue
             used_files.append(folder / name)
-            rtsys.initialize(context)
-            return CompileResult._rebuild(context, *pickle.loads(packed))
+            return pickle.loads(packed)
         return None
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Store a freshly compiled kernel, if there is a place for it."""
-        # Code that holds an address is good for this process only.
-        if self._writable_folder is None or compiled.library.has_dynamic_globals:
+    def _write(self, name: str, contents: Any) -> None:
+        """Write a file so that no other process ever sees a part of it."""
+        if self._writable_folder is None:
             return
-        file = self._writable_folder / self._file_name(signature)
+        file = self._writable_folder / name
         partial = file.with_suffix(f".{os.getpid()}")
         try:
-            partial.write_bytes(_pack(compiled))
+            partial.write_bytes(zlib.compress(pickle.dumps(contents)))
             partial.replace(file)
             used_files.append(file)
         except OSError:  # a full disk costs only the time to compile again
             with suppress(OSError):
                 partial.unlink()
-
-    def _file_name(self, signature: Any) -> str:
-        arguments, result = sigutils.normalize_signature(signature)
-        compiler = (sys.implementation.cache_tag, numba.__version__, llvmlite.__version__)
-        settings = (numba.config.BOUNDSCHECK, int(numba.config.OPT))
-        processor = self._dispatcher.targetctx.codegen().magic_tuple()
-        digest = fingerprint(self._dispatcher, arguments, result, compiler, settings, processor)
-        return f"{self._dispatcher.__name__}-{digest[:_DIGITS]}.kernel"
 
     def _folders(self) -> Iterator[Path]:
         yield PREBUILT
@@ -90,12 +131,3 @@ class KernelCache(NullCache):
             return Path(FunctionCache(self._dispatcher.py_func).cache_path)
         except RuntimeError:  # none of them can be written
             return None
-
-
-def _pack(compiled: Any) -> bytes:
-    """Return a compiled kernel as the contents of its file."""
-    *parts, environments = compiled._reduce()
-    # An environment holds the Python objects that a called function needs, which is nearly always
-    # none. Loading it would still import that function's module, and with some of numba's, SciPy.
-    needed = tuple(environment for environment in environments if environment.consts)
-    return zlib.compress(pickle.dumps((*parts, needed)))
