@@ -15,7 +15,8 @@ from design.specs.domains import Band, Domain, FixedFrequencies, ScalarDomain, W
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 
-_GOALS = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),)}  # each is measured from zero
+# The sides of a specification that has no limit, by its goal. Each is measured from zero.
+_OPEN_SIDES = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),), "": ((1, 0.0), (-1, 0.0))}
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Specification:
     """Limits on a measurement, over a continuous `band` or at fixed `frequencies` in hertz.
 
     It may have a `goal` in place of limits, which asks for the lowest or the highest value.
+    With neither, its range is only reported.
     """
 
     name: str
@@ -44,10 +46,20 @@ class Specification:
             return ScalarDomain(within[1:], within)
         return Band(*self.band) if self.band else FixedFrequencies(self.frequencies)
 
+    @property
+    def has_limit(self) -> bool:
+        """Whether an outcome can miss it."""
+        return self.upper is not None or self.lower is not None
+
+    @property
+    def is_reported_only(self) -> bool:
+        """Whether it has neither a limit nor a goal."""
+        return not (self.has_limit or self.goal)
+
     @cached_property
     def span_of_limits(self) -> float:
         """Half the window between two limits, or else the size of the limit. A goal has 0."""
-        if self.upper is None and self.lower is None:
+        if not self.has_limit:
             return 0.0
         upper, lower = (
             np.array(level.levels if isinstance(level, Mask) else [level], dtype=float)
@@ -177,7 +189,9 @@ def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
     return tuple(
         Limit(index, spec, sign, level)
         for index, spec in enumerate(specs)
-        for sign, level in _GOALS.get(spec.goal, ((1, spec.upper), (-1, spec.lower)))
+        for sign, level in (
+            ((1, spec.upper), (-1, spec.lower)) if spec.has_limit else _OPEN_SIDES[spec.goal]
+        )
         if level is not None
     )
 

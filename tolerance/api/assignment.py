@@ -57,7 +57,8 @@ def assign(
         raise InputError(f"grades: {error}") from None
     if problem.goals.all():
         raise InputError(
-            f"{problem.name}: specs: has only goals, which any tolerance meets; give one a limit"
+            f"{problem.name}: specs: has only goals or ranges, which any tolerance meets; give one "
+            "a limit"
         )
     if not assigned_parameters(problem):
         raise InputError(

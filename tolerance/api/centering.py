@@ -9,7 +9,20 @@ from typing import Any
 from tolerance.api.arguments import ExecutionOptions, ProblemLike, Progress, as_problem, method_for
 from tolerance.api.jobs import new_run
 from tolerance.centering.settings import Settings
+from tolerance.errors import InputError
+from tolerance.files.problem import Problem
 from tolerance.results.result import Result
+
+
+def _with_an_aim(given: ProblemLike) -> Problem:
+    """Return the problem, unless nothing in it says which design is the better one."""
+    problem = as_problem(given)
+    if all(spec.is_reported_only for spec in problem.specs):
+        raise InputError(
+            f"{problem.name}: specs: has no limit and no goal, so no design is better than "
+            "another; give one a limit, or use check"
+        )
+    return problem
 
 
 def center(
@@ -64,7 +77,7 @@ def center(
         >>> round(result.worst_error, 6), result.status
         (0.335961, 'converged')
     """
-    problem = as_problem(problem)
+    problem = _with_an_aim(problem)
     method = method_for(problem, method, options)
     settings = Settings(
         "center",
@@ -113,7 +126,7 @@ def optimize(
         >>> round(tolerance.optimize("configs/transformer3.toml").worst_error, 5)
         0.19729
     """
-    problem = as_problem(problem)
+    problem = _with_an_aim(problem)
     method = method_for(problem, method, options)
     settings = Settings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts

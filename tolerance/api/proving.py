@@ -102,7 +102,7 @@ def _prove_without_tuning(
 
 def _reported_cases(problem: ToleranceProblem, step: Step) -> Cases:
     """Return the cases as the result reports them, with an infinite error at any pole."""
-    return with_unbounded(problem, step)[0].cases
+    return with_unbounded(problem, step)[0].spec_cases
 
 
 def _is_overruled(
@@ -147,9 +147,7 @@ def _with_findings(
         subject.worse_case
         for index, subject in enumerate(prover.limits)
         if subject.worse_case
-        and verification_gap(
-            problem, subject.worse_case, step.cases.error[step.cases.worst_of(index)]
-        )
+        and verification_gap(problem, subject.worse_case, step.spec_cases.leaders([index]).worst)
     ]
     hints = [*worse, *prover.suspects()]
     if hints and not interrupted:
@@ -160,6 +158,6 @@ def _with_findings(
     lost = [
         case
         for case in worse
-        if verification_gap(problem, case, step.cases.error[step.cases.worst_of(case.limit[0])])
+        if verification_gap(problem, case, step.spec_cases.leaders(case.limit).worst)
     ]
     return session.worst_case.add_cases(problem, step, Cases.join(lost)) if lost else step

@@ -79,7 +79,7 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
 
     `sampled` holds the worst case of each limit among the outcomes of a yield run.
     """
-    worst = step.cases[np.array([step.cases.worst_of(i) for i in range(len(problem.limits))])]
+    worst = step.spec_cases.leaders(range(len(problem.limits)))
     return [_margin(problem, box, worst, sampled) for box in boxes_of(problem, step.nominal)]
 
 
@@ -100,9 +100,9 @@ def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | 
     return Margin(
         response=spec.measurement.name,
         unit=spec.measurement.unit,
-        limit=None if spec.goal else limit.response_at(0.0, frequency),
+        limit=limit.response_at(0.0, frequency) if spec.has_limit else None,
         worst=limit.response_at(error, frequency),
-        margin=None if spec.goal else -error / abs(limit.factor),
+        margin=-error / abs(limit.factor) if spec.has_limit else None,
         nominal=_finite_or_none(nominal),
         rss=rss.value,
         rss_omitted=rss.why_omitted,

@@ -22,7 +22,7 @@ def wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
     for box in boxes_of(problem, step.nominal):
         limit = box.limit
         spec = limit.spec
-        if spec.goal or not spec.measurement.is_plain or not spec.response.period:
+        if not spec.has_limit or not spec.measurement.is_plain or not spec.response.period:
             continue
         cases = step.cases[step.cases.limit == box.index]
         worst = cases.offsets[np.argsort(-cases.error, kind="stable")]

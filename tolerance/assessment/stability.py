@@ -42,9 +42,12 @@ def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | Non
 
 def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:
     """Return the step with an infinite error wherever it has no bound, and the reasons."""
-    reasons = unbounded_cases(problem, step.nominal, step.cases, step.stable)
+    cases = step.spec_cases
+    reasons = unbounded_cases(problem, step.nominal, cases, step.stable)
     if not reasons:
         return step, []
-    unbounded = np.isin(np.arange(len(step.cases)), list(reasons))
-    cases = replace(step.cases, error=np.where(unbounded, np.inf, step.cases.error))
-    return replace(step, cases=cases, active=unbounded), list(dict.fromkeys(reasons.values()))
+    unbounded = np.isin(np.arange(len(cases)), list(reasons))
+    cases = replace(cases, error=np.where(unbounded, np.inf, cases.error))
+    active = unbounded if unbounded[: len(step.cases)].any() else step.for_spec_cases(step.active)
+    step = replace(step, cases=cases, active=active, reported=None).with_goals(problem)
+    return step, list(dict.fromkeys(reasons.values()))

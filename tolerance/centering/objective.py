@@ -146,8 +146,9 @@ class WorstCaseObjective:
         """Record `step` again with further `cases` that a proof found, and follow them too."""
         memory, added = self._state.memory.assign_keys(cases)
         cases = Cases.join([step.cases, added])
-        step = replace(step, stage="verify", cases=cases).with_goals(problem)
-        step = replace(step, active=np.isin(cases.error, [step.worst_error, step.merit]))
+        active = np.zeros(len(cases), bool)
+        step = replace(step, stage="verify", cases=cases, active=active).with_goals(problem)
+        step = replace(step, active=np.isin(step.cases.error, [step.worst_error, step.merit]))
         self._state = _SearchState(memory._replace(accepted=step.all_cases), reusable=step)
         self._record(step)
         return step
@@ -242,6 +243,11 @@ def _response_sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
 
 def _active_cases(problem: ToleranceProblem, cases: Cases) -> Bools:
     """Mark the cases that tie for the worst of the limits, and for the worst of the goals."""
+    counts = ~problem.reported[cases.limit]
+    if not counts.all():
+        active = np.zeros(len(cases), bool)
+        active[counts] = _active_cases(problem, cases[counts])
+        return active
     if not np.isfinite(cases.worst):
         return cases.error == cases.worst
     is_goal = problem.goals[cases.limit]

@@ -62,7 +62,8 @@ def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
 
     lower_bounds = np.full(len(designs), -np.inf)  # on each design's worst case
     nominal_error = -np.inf
-    for index, limit in enumerate(problem.limits):
+    for index in np.flatnonzero(~problem.reported):
+        limit = problem.limits[index]
         cases = design.cases[design.cases.limit == index]
         outcomes = problem.tolerances.outcomes(designs[:, None], cases.offsets)
         frequencies = np.tile(cases.frequency, len(designs))[:, None]

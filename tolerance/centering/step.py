@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
 
 from design.arrays import Bools, Floats
 from tolerance.problem.problem import ToleranceProblem
@@ -29,6 +32,9 @@ class Step:
     pole_guarantee: str = ""
     goals: Bools | None = None  # (m,) the cases of goals, in a problem that has limits too
     limited: bool = True  # false if the problem has only goals, so that no error is a miss
+    # The cases of the specifications that are only reported. They are kept apart from `cases`, so
+    # that they steer nothing.
+    reported: Cases | None = None
 
     @property
     def worst_error(self) -> float:
@@ -62,17 +68,33 @@ class Step:
         return self.merit, not self.stable, self.worst_error
 
     def with_goals(self, problem: ToleranceProblem) -> Step:
-        """Return the step with the cases of the problem's goals marked."""
-        if not problem.goals.any():
-            return self
-        if problem.goals.all():
-            return replace(self, limited=False)
-        return replace(self, goals=problem.goals[self.cases.limit])
+        """Return the step with the cases of goals marked, and the reported ones set apart."""
+        step = self
+        is_reported = problem.reported[self.cases.limit]
+        if is_reported.any():
+            reported = self.spec_cases[problem.reported[self.spec_cases.limit]]
+            cases = self.cases[~is_reported]
+            step = replace(self, cases=cases, active=self.active[~is_reported], reported=reported)
+        goals = problem.goals[~problem.reported]
+        if not goals.any():
+            return step
+        if goals.all():
+            return replace(step, limited=False)
+        return replace(step, goals=problem.goals[step.cases.limit])
+
+    @property
+    def spec_cases(self) -> Cases:
+        """The cases of all specifications: `cases`, and then the reported ones."""
+        return self.cases if self.reported is None else Cases.join([self.cases, self.reported])
+
+    def for_spec_cases(self, column: Floats | Bools) -> Any:
+        """Extend a column over `cases` to `spec_cases`, with zeros."""
+        return column if self.reported is None else np.pad(column, (0, len(self.reported)))
 
     @property
     def all_cases(self) -> Cases:
         """The cases of the specifications, and then those of stability."""
-        return self.cases if self.poles is None else Cases.join([self.cases, self.poles])
+        return self.spec_cases if self.poles is None else Cases.join([self.spec_cases, self.poles])
 
     def with_verdict(self, stage: str, accepted: bool, radius: float = math.nan) -> Step:
         """Return the step with the solver's kind of step, its decision and its trust radius."""

@@ -74,7 +74,7 @@ def _unscaled_limits(problem: ToleranceProblem) -> str:
     """
     if all(p.fixed for p in problem.parameters):
         return ""
-    unweighted = [spec for spec in problem.specs if not spec.goal and spec.weight == 1]
+    unweighted = [spec for spec in problem.specs if spec.has_limit and spec.weight == 1]
     # One specification stands for all that have the same unit and the same kind of error.
     kinds = {(s.measurement.unit, s.is_scaled, _is_comparable(s)): s for s in unweighted[::-1]}
     for spec, other in permutations(reversed(kinds.values()), 2):

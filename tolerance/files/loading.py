@@ -130,6 +130,8 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         function=function,
         folder=source.folder,
     )
+    if problem.tuned and all(spec.is_reported_only for spec in specs):
+        raise source.error("specs", "has no limit and no goal to tune for; give one a limit")
     require_feasible(source, problem)
     warn_of_doubts(source, problem)
     return replace(problem, basis=source.basis)

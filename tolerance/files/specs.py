@@ -79,8 +79,6 @@ def _read_levels(
     upper, lower, target = map(level, ("upper", "lower", "target"))
     if table.goal and (upper, lower, target) != (None, None, None):
         raise source.error(key, "has a goal and a limit; write them as two specs")
-    if (upper, lower, target, table.goal) == (None, None, None, None):
-        raise source.error(key, "sets no limit; give upper, lower or both, a target, or a goal")
     if target is not None and (upper, lower) != (None, None):
         raise source.error(key, "has a target and a limit; write them as two specs")
     if isinstance(upper, float) and isinstance(lower, float) and lower > upper:

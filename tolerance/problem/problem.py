@@ -101,8 +101,14 @@ class ToleranceProblem:
 
     @cached_property
     def goals(self) -> Bools:
-        """Which of the `limits` stand for goals."""
-        return np.array([bool(limit.spec.goal) for limit in self.limits])
+        """Which of the `limits` cannot be missed, as they stand for goals or are only reported."""
+        return np.array([not limit.spec.has_limit for limit in self.limits])
+
+    @cached_property
+    def reported(self) -> Bools:
+        """Which of the `limits` are only reported, beside others that decide the design."""
+        reported = np.array([limit.spec.is_reported_only for limit in self.limits], bool)
+        return reported & ~reported.all()
 
     @property
     def stability(self) -> Stability:

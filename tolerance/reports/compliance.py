@@ -24,7 +24,7 @@ _BLANK = "–"
 class Banner(NamedTuple):
     """The verdict as it stands at the top of a report."""
 
-    word: str  # "PASS" or "FAIL", or "" where the problem has only goals
+    word: str  # "PASS" or "FAIL", or "" where the problem has no limit
     leading: list[str]  # the sentences in large print
     notes: list[str]
 
@@ -74,7 +74,7 @@ def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
     """
     smallest: dict[str, tuple[float, Limit, Margin]] = {}
     for limit, margin in zip(problem.limits, result.margins, strict=True):
-        if math.isinf(margin.worst):
+        if math.isinf(margin.worst) and not limit.spec.is_reported_only:
             return [f"An outcome has no finite value for '{margin.spec}'."]
         if margin.margin is None:
             continue
@@ -104,10 +104,11 @@ def compliance_rows(
         if monte_carlo is None and outcomes is not None:
             monte_carlo = _worst_sample(limit, outcomes)
         relation = "≤" if limit.sign > 0 else "≥"
+        level = f"{relation} {format_cell(margin.limit, unit, 6)}"
         proven = proof.format_margin(result, margin) if proof else ""
         if proven in ("", NO_BOUND):
             proven = "no"
-        elif not margin.goal:
+        elif margin.has_limit:
             proven = f"≥ {proven}"
         measured = naming.quantity_and_terminal(spec.measurement, problem.specs)
         rows.append(
@@ -115,7 +116,7 @@ def compliance_rows(
                 name=spec.name,
                 measured=f"{measured}; weight\N{NO-BREAK SPACE}{spec.weight:g}",
                 band=naming.band(spec),
-                limit=margin.goal or f"{relation} {format_cell(margin.limit, unit, 6)}",
+                limit=level if margin.has_limit else wording.open_side(margin),
                 masked=isinstance(limit.level, Mask),
                 nominal=format_cell(margin.nominal, unit),
                 worst=format_cell(margin.worst, unit),

@@ -103,7 +103,7 @@ def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None
     blocks = []
     for spec in specs:
         limits = [index for index, limit in enumerate(problem.limits) if limit.spec is spec]
-        worst_times = final.cases.frequency[[final.cases.worst_of(index) for index in limits]]
+        worst_times = final.spec_cases.leaders(limits).frequency
         even_times = np.linspace(*spec.domain.span, _WINDOW_POINTS - len(worst_times))
         at = np.sort(np.append(even_times, worst_times))
         blocks.append([at, *_envelope(spec.measurement.evaluate(problem.model, points, at).value)])

@@ -69,7 +69,7 @@ def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -
         errors = outcomes.error[of_limit].to_numpy()
         _draw_histogram(sheet, panel, limit, margin, errors)
         title = style.label(naming.limit_name(limit), 60 // columns)
-        if not margin.goal:
+        if margin.has_limit:
             title += f": {(errors > 0).mean():.1%} fail"
         panel.set_title(title, size=9.5)
         name = naming.quantity(limit.spec.measurement)
@@ -96,7 +96,7 @@ def _draw_histogram(
     finite = np.isfinite(values)
     low, high = np.quantile(values[finite], [_TAIL, 1 - _TAIL]) if finite.any() else (level, level)
     edges = _bin_edges(low, high, level)
-    if margin.goal:
+    if not margin.has_limit:
         groups = [(values[finite], style.PALE, "outcomes")]
     else:
         groups = [
@@ -111,7 +111,7 @@ def _draw_histogram(
             sheet.key(text, panel.stairs(heights, edges, baseline=below, fill=True, color=colour))
     top = 1.05 * max(heights.max(), 1)
     reach = _FAR * (edges[-1] - edges[0])
-    if not margin.goal and low - reach <= level <= high + reach:
+    if margin.has_limit and low - reach <= level <= high + reach:
         sheet.key("limit", style.limit_line(panel, [level] * 2, [0, top], forbidden))
     if low - reach <= worst <= high + reach:
         sheet.key("worst case", panel.axvline(worst, linewidth=1.2, color="black", ls="--"))

@@ -146,7 +146,7 @@ def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
     outcomes = contents.outcomes
     if outcomes is None:
         return None
-    goals = [margin.spec for margin in contents.result.margins if margin.goal]
+    goals = [margin.spec for margin in contents.result.margins if not margin.has_limit]
     missed = (outcomes.error > 0) & (~outcomes.spec.isin(goals) | np.isinf(outcomes.error))
     failed = missed.groupby(outcomes.outcome).any()
     return {"count": len(failed), "passed": int((~failed).sum())}

@@ -146,7 +146,7 @@ def _draw_band(
 
 def _is_drawn(limit: Limit) -> bool:
     """Say whether a limit is a line on a plot over frequency."""
-    return not limit.spec.goal and limit.spec.domain.axis == "frequency"
+    return limit.spec.has_limit and limit.spec.domain.axis == "frequency"
 
 
 def _curve(envelopes: DataFrame, design: str, response: Measurement) -> DataFrame:

@@ -35,9 +35,9 @@ class Margin:
     side: str
     response: str
     unit: str
-    limit: float | None  # None for a goal
+    limit: float | None  # None for a goal, and for a range that is only reported
     worst: float  # the worst value of the response; infinite if an outcome has none
-    margin: float | None  # negative where the specification is not met; None for a goal
+    margin: float | None  # negative where the specification is not met; None with no limit
     frequency: float | None  # None for a measurement that is one number for each outcome
     offsets: dict[str, float]
     values: dict[str, float] = field(default_factory=dict)  # of that outcome's parts and conditions
@@ -48,6 +48,11 @@ class Margin:
     tuning: dict[str, float] = field(default_factory=dict)  # as in `LimitingCase`
     time: float | None = None  # as in `LimitingCase`
     rss_omitted: str = ""  # why `rss` is None, as a clause
+
+    @property
+    def has_limit(self) -> bool:
+        """Whether an outcome can miss it."""
+        return self.limit is not None
 
 
 @dataclass(frozen=True)
@@ -109,8 +114,13 @@ class Result:
 
     @property
     def has_limits(self) -> bool:
-        """Whether any specification has a limit, and not only a goal."""
-        return not all(margin.goal for margin in self.margins)
+        """Whether any specification has a limit, and not only a goal or a range."""
+        return any(margin.has_limit for margin in self.margins)
+
+    @property
+    def only_reports(self) -> bool:
+        """Whether no specification has a limit or a goal."""
+        return not any(margin.has_limit or margin.goal for margin in self.margins)
 
     def section(self, kind: type[SectionT]) -> SectionT | None:
         """Return the section of one class, or None if this result does not have it."""
@@ -157,7 +167,7 @@ class Result:
 
 def _read_margin(plain: dict[str, Any]) -> Margin:
     plain = _restore_infinity(plain, worst=1 if plain["side"] == "upper" else -1)
-    return Margin(**plain if plain.get("goal") else _restore_infinity(plain, margin=-1))
+    return Margin(**plain if plain["limit"] is None else _restore_infinity(plain, margin=-1))
 
 
 def _restore_infinity(plain: dict[str, Any], **signs: int) -> dict[str, Any]:

@@ -32,7 +32,9 @@ def summary(result: Result) -> list[str]:
         )
     for table in all_tables(result):
         lines += ["", *columns(table.header, table.rows)]
-    lines += ["", "Limited by:", *_limiting_lines(result), ""]
+    if not result.only_reports:
+        lines += ["", "Limited by:", *_limiting_lines(result)]
+    lines.append("")
     for note in basis_notes(result):
         lines += textwrap.wrap(note, _WIDTH, **_WHOLE_WORDS)
     return lines + closing_lines(result)

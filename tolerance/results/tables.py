@@ -9,7 +9,7 @@ from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, place
+from tolerance.results.wording import figure, open_side, place
 
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
 
@@ -101,7 +101,7 @@ def margin_table(result: Result) -> TextTable:
         row = _margin_cells(margin, scatters=bool(result.varied))
         for section in sections:
             row |= section.margin_cells(result, margin)
-        compliance = "" if margin.goal else compliance_of(result, margin).value
+        compliance = compliance_of(result, margin).value if margin.has_limit else ""
         rows.append(row | {"at": place(margin), "": compliance})
     header = list(rows[0]) if rows else []
     cells = [[row[heading] for heading in header] for row in rows]
@@ -113,9 +113,10 @@ def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:
         return "" if value is None else figure(value, margin.unit, digits)
 
     relation = "<=" if margin.side == "upper" else ">="
+    limit = f"{relation} {cell(margin.limit)}" if margin.has_limit else open_side(margin)
     return {
         "specification": margin.spec,
-        "limit": margin.goal or f"{relation} {cell(margin.limit)}",
+        "limit": limit,
         "nominal": cell(margin.nominal, 5) if scatters else "",
         "worst": cell(margin.worst),
         "RSS": cell(margin.rss, 5) if scatters else "",

@@ -18,7 +18,7 @@ _MOST_BITS_IN_FULL = 20  # A count of corners above about a million reads better
 class Verdict:
     """The answer to a command's question, with the remarks that qualify it."""
 
-    word: Literal["PASS", "FAIL", ""]  # empty if the problem has only goals, and none can fail
+    word: Literal["PASS", "FAIL", ""]  # empty if the problem has no limit, so nothing can fail
     statements: list[Statement]  # in the order of their roles
 
     def lines(self) -> list[str]:
@@ -46,12 +46,13 @@ class Compliance(StrEnum):
     NOT_MET = "NOT MET"
     UNSTABLE = "unstable"
     GOAL = "goal"
+    REPORTED = "no limit"
 
 
 def compliance_of(result: Result, margin: Margin) -> Compliance:
     """Judge one limit. An unstable circuit meets none, since it never settles to its response."""
     if margin.margin is None:
-        return Compliance.GOAL
+        return Compliance.GOAL if margin.goal else Compliance.REPORTED
     if not margin.margin >= 0:
         return Compliance.NOT_MET
     return Compliance.UNSTABLE if result.stable is False else Compliance.MET
@@ -86,6 +87,9 @@ def _main_statements(result: Result) -> Iterator[Statement]:
         yield Statement(
             StatementRole.WORST_CASE, f"Worst error {figure(result.worst_error)}{change}."
         )
+    elif result.only_reports:
+        text = "No specification has a limit, so nothing is judged. The ranges are reported."
+        yield Statement(StatementRole.WORST_CASE, text)
     goals = [margin for margin in result.margins if margin.goal]
     for goal in goals:
         yield Statement(StatementRole.WORST_CASE, _goal_sentence(result, goal))

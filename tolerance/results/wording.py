@@ -43,6 +43,11 @@ def place(case: LimitingCase | Margin) -> str:
     return "" if case.frequency is None else format_quantity(case.frequency, "Hz", 5)
 
 
+def open_side(margin: Margin) -> str:
+    """Return what stands in place of the limit of a margin that has none."""
+    return margin.goal or ("none: most" if margin.side == "upper" else "none: least")
+
+
 def outcome(offsets: dict[str, float]) -> str:
     """Say which parts are high, low or in between."""
     groups = {

@@ -169,7 +169,7 @@ def _limiting_columns(result: Result) -> dict[str, Any]:
     margins = {(margin.spec, margin.side): margin for margin in result.margins}
     for case in result.active:
         margin = margins[case.spec, case.side]
-        if not margin.goal:
+        if margin.has_limit:
             return {"limiting_spec": case.spec, "margin": margin.margin, "margin_unit": margin.unit}
     return {}
 

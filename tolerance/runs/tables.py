@@ -32,8 +32,9 @@ def step_tables(
     `multipliers` holds those of each step's cases. With `tolerances`, the table of parameters has a
     column of them, which a run needs if it changes them.
     """
-    cases = Cases.join([Cases.empty(len(problem.parameters)), *(step.cases for step in steps)])
-    active = np.concatenate([np.empty(0, bool), *(step.active for step in steps)])
+    cases = Cases.join([Cases.empty(len(problem.parameters)), *(s.spec_cases for s in steps)])
+    active = np.concatenate([np.empty(0, bool), *(s.for_spec_cases(s.active) for s in steps)])
+    multipliers = list(map(Step.for_spec_cases, steps, multipliers))
     iterations = _iteration_columns(steps)
     iteration = iterations["iteration"].repeat(iterations["cases"])  # of each case
     return {
@@ -63,7 +64,7 @@ def _iteration_columns(steps: Sequence[Step]) -> Columns:
         "radius": np.array([step.radius for step in steps], dtype=float),
         "seconds": np.array([step.seconds for step in steps], dtype=float),
         "guarantee": _text_column([step.guarantee for step in steps], rows),
-        "cases": np.array([len(step.cases) for step in steps], dtype=np.int64),
+        "cases": np.array([len(step.spec_cases) for step in steps], dtype=np.int64),
     }
 
 

@@ -8,7 +8,7 @@ from design.arrays import Floats
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
-from tolerance.worstcase.box import Box, boxes_of
+from tolerance.worstcase.box import Box, box_of
 from tolerance.worstcase.cases import Cases
 
 # A peak is a pole on the axis if the magnitude falls a hundredfold within this share of its
@@ -24,7 +24,8 @@ def unbounded_cases(
 ) -> dict[int, str]:
     """Return the row of each limit's worst case whose error is infinite, with the reason."""
     reasons = {}
-    for box in boxes_of(problem, nominal):
+    for index in np.unique(cases.limit).tolist():
+        box = box_of(problem, index, nominal)
         row = cases.worst_of(box.index)
         reason = _reason(problem, box, cases[row : row + 1], stable)
         if reason:

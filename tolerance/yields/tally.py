@@ -42,7 +42,10 @@ class Tally:
         draw = judged.draw
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
         for limit, error in zip(problem.all_limits, judged.error.T, strict=True):
-            failed[limit.index] |= error == np.inf if limit.spec.goal else error > 0
+            if limit.spec.goal:
+                failed[limit.index] |= error == np.inf
+            elif limit.spec.has_limit or limit.index == len(problem.specs):  # or it is of poles
+                failed[limit.index] |= error > 0
         passed = np.asarray(~failed.any(axis=0))
         in_replicate = np.arange(REPLICATES) == draw.replicate
         room = _room_in(draw, _most_stored(problem))
@@ -90,7 +93,7 @@ class Tally:
         entries = []
         for index, name in enumerate(spec_names(problem)):
             count = int(self.failures[index])
-            has_limit = index < len(problem.specs) and not problem.specs[index].goal
+            has_limit = index < len(problem.specs) and problem.specs[index].has_limit
             if count or has_limit:
                 failing = self.binned[1 + index]
                 drivers = self._drivers(problem, failing) if 0 < count < total else []

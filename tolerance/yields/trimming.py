@@ -27,7 +27,8 @@ class TrimmingPlan(NamedTuple):
         """Tune the `pilot` boards. Return the plan that they suggest, and their settings (P, n)."""
         problem = pilot.problem
         stages = stages_of(problem)
-        has_both = problem.goals.any() and not problem.goals.all()
+        goals = problem.goals[~problem.reported]
+        has_both = goals.any() and not goals.all()
         aims = stages[-2] if has_both and not for_goals else stages[-1]
         # A goal held back by a limit is approached in small steps, which must not end the solver.
         precision = problem.noise if has_both and for_goals else _PRECISION

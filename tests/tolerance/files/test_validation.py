@@ -98,7 +98,6 @@ MISTAKES = [
     (changed("[0, ", "[0, 1, "), "must be [low, high]"),
     (SAMPLE + "frequencies = [1]", "give either band"),
     (SAMPLE + "lower = 2", "lower 2 is above upper '1 dB'"),
-    (changed('upper = "1 dB"', ""), "sets no limit"),
     (f'{SAMPLE}name = "a"\n{SPEC}name = "a"', "specs[2].name: 'a' is used twice"),
     (changed('"1 uH"', '"20 uH"'), "min '20 uH' is above max '10 uH'"),
     (changed('"5%"', '"-5%"'), "L1.tolerance: must not be negative"),

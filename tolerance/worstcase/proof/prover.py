@@ -92,7 +92,7 @@ class ProofSubject:
 
     @property
     def is_goal(self) -> bool:
-        return bool(self.limit and self.limit.spec.goal)
+        return bool(self.limit and not self.limit.spec.has_limit)
 
     def sufficient_bound(self, worst: float) -> float:
         """Return how low a bound must be, given that the error `worst` is reached.
@@ -341,7 +341,7 @@ def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
     gap = given or _GAPS.get(unit, _PLAIN_GAP)
     if not unit or unit in _GAPS:
         return gap * abs(limit.factor)
-    if spec.goal or not limit.size:
+    if not limit.size:
         return gap * (abs(worst) or spec.weight)
     return gap * spec.weight
 

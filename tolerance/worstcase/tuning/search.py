@@ -25,6 +25,7 @@ from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 from tolerance.worstcase.tuning.pieces import TunedBoard
 from tolerance.worstcase.tuning.population import Population, distinct, places_and_settings
+from tolerance.worstcase.tuning.ranges import extreme_case
 from tolerance.worstcase.tuning.setup import prepare_tuning, stages_of
 from tolerance.worstcase.tuning.situations import Situations
 from tolerance.worstcase.tuning.tasks import climb_board, tune_boards
@@ -64,6 +65,8 @@ class TunedSearch:
             search = _BoardSearch(request, aims, earlier=cases)
             is_complete &= search.run()
             cases = Cases.join([cases, search.cases(), search.spent_margins(cases)])
+        reported = np.intersect1d(np.flatnonzero(request.problem.reported), request.limits)
+        cases = Cases.join([cases, *(search.extreme_case(index) for index in reported.tolist())])
         cases = _with_keys(cases, request.followed, request.nominal)
         return Findings(cases, "all-vertices" if is_complete else "searched")
 
@@ -110,6 +113,12 @@ class _BoardSearch:
         pieces = [board.pieces for board in distinct([*self._leaders(), *extreme])]
         aims = Cases.join([board.aims for board in boards])
         return Cases.join([*pieces, aims.leaders(self._population.setup.aims)])
+
+    def extreme_case(self, index: int) -> Cases:
+        """Return the worst case of a limit that is only reported, on the boards as tuned here."""
+        followed = self._request.followed
+        hints = followed[followed.limit == index]
+        return extreme_case(self._population, index, hints, self._is_thorough)
 
     def spent_margins(self, earlier: Cases) -> Cases:
         """Return the cases in which a setting for the goal leaves a limit with less margin."""

@@ -49,7 +49,8 @@ class TuningSetup(NamedTuple):
 def stages_of(problem: ToleranceProblem) -> list[tuple[int, ...]]:
     """Return the limits by their priority: those of stability, the others, and then the goals."""
     poles = range(len(problem.limits), len(problem.all_limits))
-    stages = poles, np.flatnonzero(~problem.goals), np.flatnonzero(problem.goals)
+    goals = np.flatnonzero(problem.goals & ~problem.reported)
+    stages = poles, np.flatnonzero(~problem.goals), goals
     return [tuple(map(int, stage)) for stage in stages if len(stage)]
 
 
@@ -71,7 +72,7 @@ def prepare_tuning(
     _, suspected = situations.of_outcomes(suspects.offsets)
     plans = {}
     for index in limits:
-        grid = _first_grid(problem, index, nominal)
+        grid = first_grid(problem, index, nominal)
         sweeps = sweeps_for(problem, [problem.all_limits[index]])
         plan = SamplingPlan(grid, situations.first(), grid, sweeps)
         rows = suspects.limit == index
@@ -96,7 +97,7 @@ def _is_cheap(problem: ToleranceProblem, index: int) -> bool:
     return effort_for(problem, [problem.all_limits[index]]).spare_evaluations
 
 
-def _first_grid(problem: ToleranceProblem, index: int, nominal: Floats) -> Floats:
+def first_grid(problem: ToleranceProblem, index: int, nominal: Floats) -> Floats:
     """Return frequencies that resolve a limit's error at the centre of the box."""
     box = Box(problem, index, nominal, problem.tolerances)
     samples = effort_for(problem, [box.limit]).band_samples
