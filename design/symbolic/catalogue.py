@@ -9,16 +9,37 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from design.symbolic.functions import cos, exp, log, quotient, sin, sqrt
+from design.symbolic import composites
+from design.symbolic.functions import choose, cos, exp, floor, log, quotient, sin, sqrt
 from design.symbolic.graph import Real
 
-# Whole powers up to this are multiplied out, so that the base may be negative. Each factor is one
-# more operation, and no formula of a circuit needs a higher power.
-_LARGEST_WHOLE_POWER = 16
+# How the unit of a result follows from those of the arguments.
+UnitRule = Literal[
+    "plain",  # plain numbers give a plain number
+    "alike",  # the arguments and the result all have one unit
+    "sum",  # likewise, but a temperature less another is a difference
+    "product",
+    "quotient",
+    "power",
+    "root",
+    "comparison",  # arguments of one unit give a plain number
+    "choice",  # a condition, and then two arguments that have the result's unit
+    "table",  # x, and then pairs of x and y
+    "of an angle",  # degrees or radians give a plain number
+    "to an angle",  # a plain number, or two of one unit, give radians
+    "to degrees",
+    "to radians",
+    "to decibels",
+]
+# Where a function has a value. Each is about its first argument, except for a divisor.
+Domain = Literal[
+    "", "divisor", "not negative", "positive", "not zero", "power", "within one", "sum", "cosine",
+    "table",
+]  # fmt: skip
 
 
 class FormulaFunction(NamedTuple):
@@ -26,82 +47,132 @@ class FormulaFunction(NamedTuple):
 
     arguments: int  # how many it takes
     formula: Callable[..., Real] | None = None  # applies it to parameters, and to constants
-    constant: Callable[..., float] | None = None  # applies it to constants, if it has no formula
+    constant: Callable[..., float] | None = None  # applies it to a netlist's constants
     trace: Callable[..., Any] | None = None  # applies it to simulated traces, which may be complex
     ngspice: str = ""  # its text in a B source, with {0} for the first argument and so on
+    units: UnitRule = "plain"
+    domain: Domain = ""
+    variadic: bool = False  # [formulas] may give it further arguments
+    sheet_only: bool = False  # its `formula` serves [formulas], and not the value of a part
+
+    @property
+    def suits_parts(self) -> bool:
+        """Whether the value of a part may apply it to parameters."""
+        return self.formula is not None and not self.sheet_only
 
 
-def _power(base: Real, exponent: Real) -> Real:
-    """Return `base` to the power of `exponent`."""
-    if isinstance(exponent, float) and exponent % 1 == 0 and abs(exponent) <= _LARGEST_WHOLE_POWER:
-        product: Real = 1.0
-        for _ in range(int(abs(exponent))):
-            product = product * base
-        return product if exponent >= 0 else quotient(1.0, product)
-    return exp(exponent * log(base))
+def _for_sheets(arguments: int, formula: Callable[..., Real], **fields: Any) -> FormulaFunction:
+    """Return a function that only [formulas] may apply to parameters."""
+    return FormulaFunction(arguments, formula, sheet_only=True, **fields)
+
+
+def _comparison(
+    formula: Callable[..., Real], constant: Callable[..., float], sign: str
+) -> FormulaFunction:
+    return _for_sheets(
+        2, formula, constant=constant, ngspice=f"({{0}}{sign}{{1}})", units="comparison"
+    )
 
 
 def _sign(x: float) -> float:
     return (x > 0) - (x < 0)
 
 
-_CHOICE = FormulaFunction(3, ngspice="ternary_fcn({0},{1},{2})")
+_CHOICE = _for_sheets(3, choose, ngspice="ternary_fcn({0},{1},{2})", units="choice")
+_TABLE = _for_sheets(5, composites.interpolate, units="table", domain="table", variadic=True)
 
 # An operator has the name of its node in Python's syntax tree.
 OPERATORS: dict[str, FormulaFunction] = {
-    "Add": FormulaFunction(2, operator.add, trace=np.add, ngspice="({0}+{1})"),
-    "Sub": FormulaFunction(2, operator.sub, trace=np.subtract, ngspice="({0}-{1})"),
-    "Mult": FormulaFunction(2, operator.mul, trace=np.multiply, ngspice="({0}*{1})"),
-    "Div": FormulaFunction(2, quotient, trace=np.divide, ngspice="({0}/{1})"),
-    "Pow": FormulaFunction(2, _power, trace=np.power, ngspice="({0}**{1})"),
-    "USub": FormulaFunction(1, operator.neg, trace=np.negative, ngspice="(-{0})"),
-    "UAdd": FormulaFunction(1, lambda x: x, trace=np.positive, ngspice="{0}"),
-    "Eq": FormulaFunction(2, constant=operator.eq, ngspice="({0}=={1})"),
-    "NotEq": FormulaFunction(2, constant=operator.ne, ngspice="({0}!={1})"),
-    "Lt": FormulaFunction(2, constant=operator.lt, ngspice="({0}<{1})"),
-    "LtE": FormulaFunction(2, constant=operator.le, ngspice="({0}<={1})"),
-    "Gt": FormulaFunction(2, constant=operator.gt, ngspice="({0}>{1})"),
-    "GtE": FormulaFunction(2, constant=operator.ge, ngspice="({0}>={1})"),
-    "And": FormulaFunction(2, constant=lambda *truths: all(truths), ngspice="({0}&&{1})"),
-    "Or": FormulaFunction(2, constant=lambda *truths: any(truths), ngspice="({0}||{1})"),
-    "Invert": FormulaFunction(1, constant=operator.not_, ngspice="(!{0})"),
+    "Add": FormulaFunction(2, operator.add, trace=np.add, ngspice="({0}+{1})", units="sum"),
+    "Sub": FormulaFunction(2, operator.sub, trace=np.subtract, ngspice="({0}-{1})", units="sum"),
+    "Mult": FormulaFunction(
+        2, operator.mul, trace=np.multiply, ngspice="({0}*{1})", units="product"
+    ),
+    "Div": FormulaFunction(
+        2, quotient, trace=np.divide, ngspice="({0}/{1})", units="quotient", domain="divisor"
+    ),
+    "Pow": FormulaFunction(
+        2, composites.power, trace=np.power, ngspice="({0}**{1})", units="power", domain="power"
+    ),
+    "USub": FormulaFunction(1, operator.neg, trace=np.negative, ngspice="(-{0})", units="alike"),
+    "UAdd": FormulaFunction(1, lambda x: x, trace=np.positive, ngspice="{0}", units="alike"),
+    "Eq": _comparison(lambda a, b: composites.is_false(a - b), operator.eq, "=="),
+    "NotEq": _comparison(lambda a, b: composites.is_true(a - b), operator.ne, "!="),
+    "Lt": _comparison(lambda a, b: composites.exceeds(b, a), operator.lt, "<"),
+    "LtE": _comparison(lambda a, b: 1.0 - composites.exceeds(a, b), operator.le, "<="),
+    "Gt": _comparison(composites.exceeds, operator.gt, ">"),
+    "GtE": _comparison(lambda a, b: 1.0 - composites.exceeds(b, a), operator.ge, ">="),
+    "And": _for_sheets(
+        2, composites.all_true, constant=lambda *x: all(x), ngspice="({0}&&{1})", variadic=True
+    ),
+    "Or": _for_sheets(
+        2, composites.any_true, constant=lambda *x: any(x), ngspice="({0}||{1})", variadic=True
+    ),
+    "Invert": _for_sheets(1, composites.is_false, constant=operator.not_, ngspice="(!{0})"),
     "IfExp": _CHOICE,
     # No user writes this one. It is x itself, but has no value where x is negative.
     "positive": FormulaFunction(1, lambda x: sqrt(x) * sqrt(x)),
 }
 
 FUNCTIONS: dict[str, FormulaFunction] = {
-    # Functions that can follow a parameter.
-    "sqrt": FormulaFunction(1, sqrt, trace=np.sqrt, ngspice="sqrt({0})"),
-    "exp": FormulaFunction(1, exp, trace=np.exp, ngspice="exp({0})"),
-    "log": FormulaFunction(1, log, trace=np.log, ngspice="log({0})"),
-    "sin": FormulaFunction(1, sin, trace=np.sin, ngspice="sin({0})"),
-    "cos": FormulaFunction(1, cos, trace=np.cos, ngspice="cos({0})"),
-    "abs": FormulaFunction(1, abs, trace=np.abs, ngspice="abs({0})"),
-    "log10": FormulaFunction(
-        1, lambda x: log(x) / math.log(10), trace=np.log10, ngspice="log10({0})"
+    # Functions that can follow a parameter anywhere.
+    "sqrt": FormulaFunction(
+        1, sqrt, trace=np.sqrt, ngspice="sqrt({0})", units="root", domain="not negative"
     ),
-    "tan": FormulaFunction(1, lambda x: quotient(sin(x), cos(x)), trace=np.tan, ngspice="tan({0})"),
-    "ln": FormulaFunction(1, log, trace=np.log, ngspice="ln({0})"),
-    "pow": FormulaFunction(2, _power, trace=np.power, ngspice="pow({0},{1})"),
-    # Functions that can be worked out on constants.
-    "min": FormulaFunction(2, constant=min, trace=np.minimum, ngspice="min({0},{1})"),
-    "max": FormulaFunction(2, constant=max, trace=np.maximum, ngspice="max({0},{1})"),
+    "exp": FormulaFunction(1, exp, trace=np.exp, ngspice="exp({0})"),
+    "log": FormulaFunction(1, log, trace=np.log, ngspice="log({0})", domain="positive"),
+    "sin": FormulaFunction(1, sin, trace=np.sin, ngspice="sin({0})", units="of an angle"),
+    "cos": FormulaFunction(1, cos, trace=np.cos, ngspice="cos({0})", units="of an angle"),
+    "abs": FormulaFunction(1, abs, trace=np.abs, ngspice="abs({0})", units="alike"),
+    "log10": FormulaFunction(
+        1, composites.log10, trace=np.log10, ngspice="log10({0})", domain="positive"
+    ),
+    "tan": FormulaFunction(
+        1, composites.tan, trace=np.tan, ngspice="tan({0})", units="of an angle", domain="cosine"
+    ),
+    "ln": FormulaFunction(1, log, trace=np.log, ngspice="ln({0})", domain="positive"),
+    "pow": OPERATORS["Pow"]._replace(ngspice="pow({0},{1})"),
+    # Functions that a netlist can work out on constants.
+    "min": _for_sheets(
+        2, composites.least, constant=min, trace=np.minimum, ngspice="min({0},{1})", units="alike",
+        variadic=True,
+    ),
+    "max": _for_sheets(
+        2, composites.most, constant=max, trace=np.maximum, ngspice="max({0},{1})", units="alike",
+        variadic=True,
+    ),
     "int": FormulaFunction(1, constant=math.trunc, ngspice="(sgn({0})*floor(abs({0})))"),
-    "floor": FormulaFunction(1, constant=math.floor, ngspice="floor({0})"),
-    "ceil": FormulaFunction(1, constant=math.ceil, ngspice="ceil({0})"),
-    "sgn": FormulaFunction(1, constant=_sign, ngspice="sgn({0})"),
-    "atan": FormulaFunction(1, constant=math.atan, trace=np.arctan, ngspice="atan({0})"),
-    "asin": FormulaFunction(1, constant=math.asin, ngspice="asin({0})"),
-    "acos": FormulaFunction(1, constant=math.acos, ngspice="acos({0})"),
-    "sinh": FormulaFunction(1, constant=math.sinh, ngspice="sinh({0})"),
-    "cosh": FormulaFunction(1, constant=math.cosh, ngspice="cosh({0})"),
-    "tanh": FormulaFunction(1, constant=math.tanh, ngspice="tanh({0})"),
-    "limit": FormulaFunction(
+    "floor": _for_sheets(1, floor, constant=math.floor, ngspice="floor({0})"),
+    "ceil": _for_sheets(1, lambda x: -floor(-x), constant=math.ceil, ngspice="ceil({0})"),
+    "sgn": _for_sheets(1, composites.sign, constant=_sign, ngspice="sgn({0})", units="comparison"),
+    "atan": _for_sheets(
+        1, composites.atan, constant=math.atan, trace=np.arctan, ngspice="atan({0})",
+        units="to an angle",
+    ),
+    "asin": _for_sheets(
+        1, composites.asin, constant=math.asin, ngspice="asin({0})", units="to an angle",
+        domain="within one",
+    ),
+    "acos": _for_sheets(
+        1, composites.acos, constant=math.acos, ngspice="acos({0})", units="to an angle",
+        domain="within one",
+    ),
+    "sinh": _for_sheets(1, composites.sinh, constant=math.sinh, ngspice="sinh({0})"),
+    "cosh": _for_sheets(1, composites.cosh, constant=math.cosh, ngspice="cosh({0})"),
+    "tanh": _for_sheets(1, composites.tanh, constant=math.tanh, ngspice="tanh({0})"),
+    "limit": _for_sheets(
         3,
+        composites.middle,
         constant=lambda x, a, b: sorted((x, a, b))[1],
         ngspice="min(max({0},min({1},{2})),max({1},{2}))",
+        units="alike",
     ),
+    # Functions of [formulas] alone.
+    "parallel": _for_sheets(2, composites.parallel, units="alike", domain="sum", variadic=True),
+    "rss": _for_sheets(1, composites.root_sum_square, units="alike", variadic=True),
+    "sum": _for_sheets(1, lambda *x: sum(x, 0.0), units="alike", variadic=True),
+    "degrees": _for_sheets(1, lambda x: x * (180 / math.pi), units="to degrees"),
+    "interp": _TABLE,
     # Functions of behavioural sources, from every dialect of SPICE.
     "if": _CHOICE,
     "ternary_fcn": _CHOICE,
@@ -109,13 +180,15 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "asinh": FormulaFunction(1, ngspice="asinh({0})"),
     "acosh": FormulaFunction(1, ngspice="acosh({0})"),
     "atanh": FormulaFunction(1, ngspice="atanh({0})"),
-    "hypot": FormulaFunction(2, ngspice="sqrt({0}*{0}+{1}*{1})"),
+    "hypot": _for_sheets(
+        2, composites.root_sum_square, ngspice="sqrt({0}*{0}+{1}*{1})", units="alike"
+    ),
     # In a B source, ngspice's ** and pow drop the base's sign, and its pwr keeps it.
     "pwr": FormulaFunction(2, ngspice="pwr({0},{1})"),
     "pwrs": FormulaFunction(2, ngspice="pwr({0},{1})"),
-    "sign": FormulaFunction(1, ngspice="sgn({0})"),
+    "sign": _for_sheets(1, composites.sign, ngspice="sgn({0})", units="comparison"),
     "nint": FormulaFunction(1, ngspice="nint({0})"),
-    "round": FormulaFunction(1, ngspice="nint({0})"),
+    "round": _for_sheets(1, lambda x: floor(x + 0.5), ngspice="nint({0})"),
     "u": FormulaFunction(1, ngspice="u({0})"),
     "stp": FormulaFunction(1, ngspice="u({0})"),
     "u2": FormulaFunction(1, ngspice="u2({0})"),
@@ -127,12 +200,16 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "mag": FormulaFunction(1, trace=np.abs),
     "re": FormulaFunction(1, trace=np.real),
     "im": FormulaFunction(1, trace=np.imag),
-    "radians": FormulaFunction(1, trace=np.angle),
+    "radians": _for_sheets(1, lambda x: x * (math.pi / 180), trace=np.angle, units="to radians"),
     "ph": FormulaFunction(1, trace=lambda z: np.angle(z, deg=True)),
-    "db": FormulaFunction(1, trace=lambda z: 20 * np.log10(np.abs(z))),
-}
+    "db": _for_sheets(
+        1, composites.decibels, trace=lambda z: 20 * np.log10(np.abs(z)), units="to decibels",
+        domain="not zero",
+    ),
+}  # fmt: skip
 
 CATALOGUE = OPERATORS | FUNCTIONS
-PARAMETER_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.formula)
+PARAMETER_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.suits_parts)
+SHEET_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.formula)
 CONSTANT_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.constant)
 TRACE_FUNCTIONS = tuple(name for name, function in FUNCTIONS.items() if function.trace)

@@ -66,26 +66,10 @@ def parse_expression(
                 return float(number)
             case ast.Name(id=name):
                 return lookup(name)
-            case ast.BinOp(left=left, op=op, right=right):
-                name = type(op).__name__
-                operands = [left, right]
-            case ast.Compare(left=left, ops=[comparison], comparators=[right]):
-                name = type(comparison).__name__
-                operands = [left, right]
-            case ast.BoolOp(op=connective, values=operands):
-                name = type(connective).__name__
-            case ast.IfExp(body=first, test=second, orelse=third):
-                name = "IfExp"
-                operands = [first, second, third]
-            case ast.UnaryOp(op=op, operand=operand):
-                name = type(op).__name__
-                operands = [operand]
-            case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]):
-                if not call and name not in PARAMETER_FUNCTIONS:
-                    raise refusal
-            case _:
+            case ast.Call(func=ast.Name(id=name)) if not call and name not in PARAMETER_FUNCTIONS:
                 raise refusal
-        if not call and not has_formula(name, len(operands)):
+        name, operands = split_operation(node)
+        if not name or not (call or has_formula(name, len(operands))):
             raise refusal
         values = tuple(translate(operand, depth + 1) for operand in operands)
         return call(name, values) if call else operation(name, *values)
@@ -97,10 +81,31 @@ def parse_expression(
     return translate(tree.body, 0)
 
 
+def split_operation(node: ast.expr) -> tuple[str, list[ast.expr]]:
+    """Return the name of a node's operator or function, and its operands as they are written.
+
+    The name is empty if the node is no operation of the grammar.
+    """
+    match node:
+        case ast.BinOp(left=left, op=op, right=right):
+            return type(op).__name__, [left, right]
+        case ast.Compare(left=left, ops=[comparison], comparators=[right]):
+            return type(comparison).__name__, [left, right]
+        case ast.BoolOp(op=connective, values=operands):
+            return type(connective).__name__, operands
+        case ast.IfExp(body=first, test=second, orelse=third):
+            return "IfExp", [first, second, third]
+        case ast.UnaryOp(op=op, operand=operand):
+            return type(op).__name__, [operand]
+        case ast.Call(func=ast.Name(id=name), args=operands, keywords=[]):
+            return name, operands
+    return "", []
+
+
 def has_formula(name: str, arguments: int) -> bool:
-    """Say whether an operator or function can be applied to that many parameters."""
+    """Say whether a part's value may apply an operator or function to that many parameters."""
     function = CATALOGUE.get(name)
-    return function is not None and function.formula is not None and function.arguments == arguments
+    return function is not None and function.suits_parts and function.arguments == arguments
 
 
 def operation(name: str, *values: Value) -> Value:

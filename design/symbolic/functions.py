@@ -61,6 +61,26 @@ def maximum(a: Real, b: Real) -> Real:
     return _apply(Op.MAX, np.maximum, a, b)
 
 
+def minimum(a: Real, b: Real) -> Real:
+    return -maximum(-a, -b)
+
+
+def is_positive(x: Real) -> Real:
+    """Return 1 where `x` is above zero and 0 elsewhere. It has no value where `x` has none."""
+    if not isinstance(x, Node):
+        return x if math.isnan(x) else float(x > 0)
+    return gate(x, 1.0) + x.graph.node(Op.MUL, x, 0.0)
+
+
+def choose(condition: Real, if_true: Real, if_false: Real) -> Real:
+    """Return one of two values, whatever the other is. Any `condition` but 0 is true."""
+    is_true = is_positive(abs(condition))
+    chosen = gate(is_true, if_true) + gate(1.0 - is_true, if_false)
+    if not isinstance(is_true, Node):
+        return math.nan if math.isnan(is_true) else chosen
+    return chosen + is_true.graph.node(Op.MUL, is_true, 0.0)
+
+
 def gate(condition: Real, x: Real) -> Real:
     """Return `x` where `condition` is positive, and 0 elsewhere, even where `x` is not finite."""
     if not isinstance(condition, Node):

@@ -230,9 +230,9 @@ def _run(
             elif op == Op.ABS:
                 for k in range(lanes):
                     r[t, k] = abs(r[a, k])
-            elif op == Op.MAX:  # a NaN in a is kept: it must not turn into a good-looking number
+            elif op == Op.MAX:  # a NaN is kept: it must not turn into a good-looking number
                 for k in range(lanes):
-                    r[t, k] = r[b, k] if r[a, k] < r[b, k] else r[a, k]
+                    r[t, k] = r[b, k] if r[a, k] < r[b, k] or r[b, k] != r[b, k] else r[a, k]
             elif op == Op.GATE:
                 for k in range(lanes):
                     r[t, k] = r[b, k] if r[a, k] > 0 else 0.0
