@@ -7,25 +7,21 @@ import re
 from decimal import Decimal
 from typing import NamedTuple
 
-_PREFIXES = {
-    "f": -15, "p": -12, "n": -9, "u": -6, "μ": -6, "m": -3, "": 0,
-    "k": 3, "K": 3, "M": 6, "meg": 6, "Meg": 6, "MEG": 6, "G": 9, "T": 12,
-}  # fmt: skip
-_SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
+from tolerance.problem.units import (
+    ALIKE,
+    CELSIUS,
+    PREFIXES,
+    SHARES,
+    parse_unit,
+    takes_prefix,
+)
 
-# A spelling, with the unit that it stands for and the factor to that.
-_WITH_PREFIX = {
-    **dict.fromkeys(("ohm", "ohms", "Ohm", "Ohms", "OHM", "Ω", "R"), ("ohm", 1.0)),
-    **dict.fromkeys(("Hz", "hz", "HZ"), ("Hz", 1.0)),
-    **{name: (name, 1.0) for name in ("F", "H", "m", "s", "S", "V", "A", "W")},
-    "rad/s": ("Hz", 1 / (2 * math.pi)),
-}
-_WITHOUT_PREFIX = {
-    "cm": ("m", 0.01), "mil": ("m", 25.4e-6), "in": ("m", 0.0254), "dB": ("dB", 1.0),
-    "db": ("dB", 1.0), "deg": ("deg", 1.0), "°": ("deg", 1.0), "rad": ("deg", 180 / math.pi),
-    "%": ("%", 0.01), "ppm": ("%", 1e-6), **dict.fromkeys(("°C", "degC", "℃", "C"), ("°C", 1.0)),
-}  # fmt: skip
-_UNPREFIXED = ("", "dB", "deg", "°C")
+_SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
+_SHARE_POWERS = {"%": 2, "ppm": 6, "1/K": 6}  # the powers of ten by which each is written
+_MOST_ZEROS = 6  # that a share is written out with, before it takes an exponent
+_ZERO_CELSIUS = Decimal("273.15")  # in kelvin
+# Alone after a number, each of these letters is both a prefix and a unit.
+_LONE_LETTER = re.compile(r"([\d.eE+\-]+)(\s*)([mKT])(\d*)")
 # Decades that the trade writes as fractions of the next prefix: 0.33 ohm and 0.5 pF.
 _FRACTIONS = {("ohm", -1), ("ohm", -2), ("F", -13), ("F", -14)}
 _EXAMPLES = {
@@ -37,12 +33,6 @@ _EXAMPLES = {
 _NUMBER = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d{1,3})?)\s*(.*)", re.ASCII)
 _PART_CODE = re.compile(r"([+-]?\d+)([fpnuμmkKMGR])(\d+)\s*(\D*)", re.ASCII)  # 4k7, 2n2F
 _LONGEST = 100  # letters: several times what the 17 digits of a float need
-
-# Letters that look alike. Unicode's own normalisation would also turn 10² into 102.
-_ALIKE = str.maketrans(
-    {"\N{MICRO SIGN}": "μ", "\N{OHM SIGN}": "Ω", "\N{MINUS SIGN}": "-", "\N{EN DASH}": "-"}
-    | {chr(code): chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}  # full-width ASCII
-)
 
 
 class Quantity(NamedTuple):
@@ -68,7 +58,7 @@ def parse_quantity(given: object) -> Quantity:
 def _parse_text(given: str) -> Quantity:
     if len(given) > _LONGEST:
         raise ValueError(f"is longer than the limit of {_LONGEST} letters for a quantity")
-    text = " ".join(given.translate(_ALIKE).split())
+    text = " ".join(given.translate(ALIKE).split())
     if re.match(r"[+-]?\d+,\d", text):
         raise ValueError(f"{given!r} has a comma; write a decimal point and no thousands separator")
     code = _PART_CODE.fullmatch(text)
@@ -83,29 +73,54 @@ def _parse_text(given: str) -> Quantity:
     suffix = match[2].replace(" ", "")
     if suffix in ("mhz", "mHZ"):
         raise ValueError(f"{given!r} is ambiguous; write MHz for megahertz, mHz for millihertz")
-    if suffix in _WITHOUT_PREFIX:
-        unit, factor = _WITHOUT_PREFIX[suffix]
-        return Quantity(float(number * Decimal(repr(factor))), unit)
-    for prefix, power in _PREFIXES.items():
-        if suffix.startswith(prefix) and suffix[len(prefix) :] in _WITH_PREFIX:
-            unit, factor = _WITH_PREFIX[suffix[len(prefix) :]]
-            return Quantity(float(number.scaleb(power)) * factor, unit)
-    if suffix in _PREFIXES:
-        return Quantity(float(number.scaleb(_PREFIXES[suffix])), None)
-    raise ValueError(
-        f"{given!r} has an unknown unit; use ohm, F, H, Hz, rad/s, m, s, S, V, A, W, °C, dB or "
-        "deg, after a prefix f, p, n, u, m, k, M or G (letter case matters)"
-    )
+    if suffix in PREFIXES and suffix not in ("m", "a"):
+        return Quantity(float(number.scaleb(PREFIXES[suffix])), None)
+    unit = parse_unit(suffix)
+    if unit is None:
+        raise ValueError(
+            f"{given!r} has an unknown unit; use an SI unit such as ohm, F, H, Hz, s, V, A, W or "
+            "K/W, after a prefix f, p, n, u, m, k, M or G, or else °C, dB, deg, % or ppm (letter "
+            "case matters)"
+        )
+    return Quantity(float(number * unit.factor), unit.name)
 
 
-def in_unit(given: object, unit: str) -> float:
-    """Return the SI value of a quantity, which must be a bare number or be in `unit`."""
+def parse_as_written(given: object) -> Quantity:
+    """Read a quantity where nothing says which unit it must have.
+
+    A lone m, K or T is a prefix if it touches the number, as in "10m". After a space it is a unit.
+    """
+    quantity = parse_quantity(given)
+    lone = _LONE_LETTER.fullmatch(str(given).strip())
+    if lone:
+        return Quantity(in_unit(given, lone[3] if lone[2] else ""), lone[3] if lone[2] else None)
+    is_ppm = quantity.unit == "%" and not str(given).rstrip().endswith("%")
+    return quantity._replace(unit="ppm") if is_ppm else quantity
+
+
+def in_unit(given: object, unit: str, difference: bool = False) -> float:
+    """Return the SI value of a quantity, which must be a bare number or be in `unit`.
+
+    A temperature in K is converted to °C, unless it is a `difference`, which is the same in both.
+    """
     value, stated = parse_quantity(given)
-    if stated is None or stated == unit:
-        return value
-    if stated == "m" and unit != "m" and re.fullmatch(r"[\d.eE+\-\s]+m\d*\s*", str(given)):
+    lone = _LONE_LETTER.fullmatch(str(given).strip())
+    if lone and lone[3] == "m" and unit != "m":
         return float(Decimal(repr(value)).scaleb(-3))  # a lone m is milli, except for a length
-    wanted = f'in {unit}, such as "{_EXAMPLES[unit]}"' if unit in _EXAMPLES else "a plain number"
+    if lone and not lone[4] and (lone[3] == unit or (lone[3], unit) == ("K", CELSIUS)):
+        value = float(lone[1])
+        stated = lone[3]
+    if stated is None or stated == unit or (stated == "%" and unit in SHARES):
+        return value
+    if (stated, unit) == ("K", CELSIUS):
+        return value if difference else float(Decimal(repr(value)) - _ZERO_CELSIUS)
+    if (stated, unit) == (CELSIUS, "K") and difference:
+        return value
+    if (stated, unit) == (CELSIUS, "C") and "°" not in str(given):
+        return value  # a lone C is the coulomb, where a charge is due
+    wanted = f"in {unit}" if unit else "a plain number"
+    if unit in _EXAMPLES:
+        wanted += f', such as "{_EXAMPLES[unit]}"'
     raise ValueError(f"{given!r} is in {stated}, but this must be {wanted}")
 
 
@@ -115,15 +130,23 @@ def format_quantity(value: float, unit: str, digits: int = 6) -> str:
 
 
 def exact_quantity(value: float, unit: str) -> float | str:
-    """Write a value for a problem file, so that it reads back as the same float."""
-    return _with_unit(repr(float(value)), unit) if unit in _EXAMPLES else float(value)
+    """Write a value for a problem file, so that it reads back as the same float and unit."""
+    if not unit:
+        return float(value)
+    digits = repr(float(value))
+    text = _with_unit(digits, unit)
+    return f"{digits} A·s" if text.endswith(" C") else text
 
 
 def _with_unit(digits: str, unit: str) -> str:
     number = Decimal(digits)
+    if unit in _SHARE_POWERS and number.is_finite():
+        share = number.scaleb(_SHARE_POWERS[unit]).normalize()
+        figure = f"{share:f}" if abs(share.adjusted()) <= _MOST_ZEROS else f"{share:e}"
+        return figure + {"%": "%", "ppm": " ppm", "1/K": " ppm/K"}[unit]
     power = 3 * (number.adjusted() // 3)
     if (unit, number.adjusted()) in _FRACTIONS:
         power += 3
-    if unit in _UNPREFIXED or not number or not number.is_finite() or power not in _SHOWN:
+    if not takes_prefix(unit) or not number or not number.is_finite() or power not in _SHOWN:
         return f"{digits} {unit}".strip()
     return f"{number.scaleb(-power).normalize():f} {_SHOWN[power]}{unit}"
