@@ -31,13 +31,14 @@ def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | Non
     if step.poles is None:
         return None
     row = int(step.poles.error.argmax())
-    group = problem.stability.groups[step.poles.limit[row] - len(problem.limits)]
+    number = step.poles.limit[row] - len(problem.limits)
+    group = problem.stability.groups[number]
     case = step.poles[row : row + 1]
     box = ToleranceBox(problem.tolerances, step.nominal)
     pole = group.least_stable_pole(box.points(case.offsets, case.settings)[0])
     scattering = np.flatnonzero(problem.tolerances.only(group.parameters).half_widths(step.nominal))
     named = {problem.names[i]: float(case.offsets[0, i]) + 0.0 for i in scattering}
-    return LeastStablePole.at(pole, named, step.pole_guarantee)
+    return LeastStablePole.at(pole, named, step.pole_guarantee, problem.stability.bench_of(number))
 
 
 def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:

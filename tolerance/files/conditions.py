@@ -8,7 +8,7 @@ from dataclasses import replace
 from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 
-_ABSOLUTE_ZERO = -273.15
+ABSOLUTE_ZERO = -273.15
 
 
 def read_condition(source: ProblemSource, name: str, given: object, unit: str) -> Range:
@@ -20,7 +20,7 @@ def read_condition(source: ProblemSource, name: str, given: object, unit: str) -
     low, high = (source.quantity(key, end, unit) for end in ends)
     if low > high:
         raise source.error(key, f"is reversed; write [{ends[1]!r}, {ends[0]!r}]")
-    if name == TEMPERATURE and low < _ABSOLUTE_ZERO:
+    if name == TEMPERATURE and low < ABSOLUTE_ZERO:
         raise source.error(key, "is below absolute zero; give it in degrees Celsius")
     return low, high
 

@@ -32,6 +32,7 @@ def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
         # Opening a stored run calls no simulator.
         if not source.stored or effort_for(problem, [limit]).spare_evaluations:
             warnings.append(_limit_on_the_wrong_side(problem, limit))
+    warnings += _unused_benches(problem)
     warnings += [_unlike_goals(problem), _unscaled_limits(problem)]
     if stability.unknown:
         warnings.append(f"Stability was not checked, because {stability.unknown}.")
@@ -55,6 +56,13 @@ def _parameter_doubts(p: Parameter) -> Iterator[str]:
             f"value, not the outcomes. For a datasheet's least and most value, write range = "
             f'["{low}", "{high}"].'
         )
+
+
+def _unused_benches(problem: ToleranceProblem) -> Iterator[str]:
+    used = {spec.response.bench for spec in problem.specs}
+    for bench in problem.model.benches[1:]:
+        if bench not in used:
+            yield f'No specification has bench = "{bench}", so only its stability is checked.'
 
 
 def _unlike_goals(problem: ToleranceProblem) -> str:

@@ -10,6 +10,7 @@ from pathlib import Path, PurePath
 
 from design.blas import one_blas_thread
 from tolerance.errors import InputError
+from tolerance.files.benches import any_bench_is_checked, check_benches
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.doubts import warn_of_doubts
@@ -105,7 +106,9 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
     circuit = dict(table.circuit)
     stability = circuit.pop("stability", "check")
-    source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
+    source.stability = source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
+    check_benches(source, table.benches, kind)
+    source.benches = table.benches
     model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
     specs, part_limits = with_part_limits(source, read_specs(source, table.specs, model))
     parameters = references.build()
@@ -126,7 +129,7 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         part_limits=part_limits,
         correlations=correlations,
         rewriter=source.rewriter,
-        ignores_stability=stability == "ignore",
+        ignores_stability=stability == "ignore" and not any_bench_is_checked(table.benches),
         function=function,
         folder=source.folder,
     )

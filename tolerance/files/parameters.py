@@ -130,7 +130,8 @@ class ParameterReader:
         self._used.add(name)
         if positive:
             self._positive.add(name)
-        if default is not None:
+        is_settled = self._source.bench and name in self._defaults  # by an earlier netlist
+        if default is not None and not is_settled:
             self._defaults[name] = default
         return Ref(self._index[name])
 
@@ -142,6 +143,10 @@ class ParameterReader:
     def declare_figures(self, name: str, figures: Figures) -> None:
         """Add a parameter that the circuit implies. Any figures that it has already are kept."""
         self._set_figures(name, overlay(figures, self._figures.get(name, {})))
+
+    def figures_of(self, name: str) -> Figures:
+        """Return the figures that a parameter has so far. A condition has none."""
+        return {} if name in self.conditions else self._figures[name]
 
     def may_be_unused(self, name: str) -> bool:
         """Say whether an entry is no mistake if the circuit does not use it.

@@ -16,11 +16,12 @@ def with_part_limits(
     """Return the `specs` followed by those of the parts, and what each of the latter stands for."""
     all_specs = {spec.name: spec for spec in specs}
     limits = []
-    for parts in source.netlist_parts.values():
-        for spec, limit in parts.limits(source, specs):
-            name = spec.name
+    for bench, parts in source.netlist_parts.items():
+        on_bench = [spec for spec in specs if spec.response.bench == bench]
+        for spec, limit in parts.limits(source, on_bench):
+            name = f"{spec.name} on {bench}" if bench else spec.name
             while name in all_specs:
                 name += " (of the part)"
-            all_specs[name] = replace(spec, name=name)
+            all_specs[name] = replace(spec, name=name, measurement=spec.measurement.on_bench(bench))
             limits.append(limit._replace(spec=name))
     return tuple(all_specs.values()), tuple(limits)

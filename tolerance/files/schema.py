@@ -12,6 +12,7 @@ MOST_PARAMETERS = 1000
 MOST_PART_TYPES = 5000
 MOST_ELEMENTS = 2000
 MOST_SPECS = 500
+MOST_BENCHES = 50
 MOST_FREQUENCIES = 20_000
 MOST_CONDITIONS = 8  # a yield tries every board at each corner of the conditions
 MOST_DRIFT_TERMS = 20  # of one parameter; each is one more draw for every board of a yield
@@ -65,6 +66,7 @@ class SpecTable(TableSchema):
 
     name: str | None = None
     response: str
+    bench: str | None = None
     band: list[Any] | None = None
     frequencies: Annotated[list[Any], Field(max_length=MOST_FREQUENCIES)] | None = None
     upper: Any = None
@@ -97,6 +99,7 @@ class ProblemTable(TableSchema):
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     conditions: Annotated[dict[str, Any], Field(max_length=MOST_CONDITIONS)] = {}
     circuit: dict[str, Any]
+    benches: Annotated[dict[str, Any], Field(max_length=MOST_BENCHES)] = {}
     specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []
     correlations: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []

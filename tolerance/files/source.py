@@ -58,6 +58,9 @@ class ProblemSource:
         self.key_files: dict[str, str] = {}
         self.includers: dict[str, str] = {}  # the file that includes each of those
         self.figure_origins: list[FigureOrigin] = []
+        self.benches: dict[str, Any] = {}  # the tables of [benches], likewise
+        self.bench = ""  # the one whose circuit is being read
+        self.stability = "check"  # that key of [circuit]
         # The reader of the circuit fills these in.
         self.files: dict[str, bytes] = {}
         self.rewriter: Rewriter | None = None
@@ -97,6 +100,8 @@ class ProblemSource:
 
     def error(self, key: str, message: str) -> InputError:
         """Return an error that names the file and the key, for the caller to raise."""
+        if self.bench and key.partition(".")[0] == "circuit":
+            key = f"benches.{self.bench}{key.removeprefix('circuit')}"
         places = [self.label, self.file_of(key), key]
         return InputError(": ".join([*filter(None, places), message]))
 
@@ -109,6 +114,25 @@ class ProblemSource:
             raise
         except ValueError as error:
             raise self.error(key, str(error)) from None
+
+    @contextmanager
+    def on_bench(self, bench: str) -> Iterator[None]:
+        """Read one bench's circuit in the block.
+
+        Errors then name its table in place of [circuit], and `specs` has an empty table in place of
+        each specification of another bench.
+        """
+        specs = self.specs
+        self.bench = bench
+        self.specs = [
+            spec if isinstance(spec, dict) and spec.get("bench", "") == bench else {}
+            for spec in specs
+        ]
+        try:
+            yield
+        finally:
+            self.bench = ""
+            self.specs = specs
 
     def quantity(self, key: str, given: object, unit: str, positive: bool = False) -> float:
         """Return the SI value of a number or a text that must be in `unit`."""

@@ -10,6 +10,7 @@ from design.specs.limits import Specification, span_of
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from design.specs.measurements.phase import around_limits
+from tolerance.files.benches import read_bench_name
 from tolerance.files.masks import read_level
 from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
@@ -48,9 +49,13 @@ def _read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Spe
     further_keys = measurement_keys()
     table = source.table(key, SpecTable, entry, further_keys)
     given = {name: value for name, value in entry.items() if name in further_keys}
-    kind = choose_measurement(source, key, table.response, given, model)
+    bench = read_bench_name(source, f"{key}.bench", table.bench)
+    member = model.member(bench)
+    kind = choose_measurement(source, key, table.response, given, member)
     band, frequencies = _read_domain(source, key, table, kind)
-    measurement = read_measurement(source, key, table, given, model, kind, band)
+    measurement = read_measurement(source, key, table, given, member, kind, band)
+    if bench:
+        measurement = measurement.on_bench(bench)
     weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
     spec = Specification(
         table.name or "", measurement, band, frequencies, weight=weight, goal=table.goal or ""

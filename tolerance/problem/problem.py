@@ -126,7 +126,7 @@ class ToleranceProblem:
         specs = (
             Specification(
                 name,
-                Instability(group=number),
+                Instability(group=number).on_bench(self.stability.bench_of(number)),
                 frequencies=tuple(np.arange(group.ranks, dtype=float)),
             )
             for number, group in enumerate(self.stability.groups)
@@ -173,6 +173,10 @@ class ToleranceProblem:
             low=np.min(ends, axis=(0, 1)),
             high=np.max(ends, axis=(0, 1)),
             conditions=self.tolerances.conditions,
+            bench_spans=tuple(
+                (bench, span_of([spec for spec in self.specs if spec.response.bench == bench]))
+                for bench in self.model.benches
+            ),
         )
 
     def by_name(self, values: Floats) -> dict[str, float]:

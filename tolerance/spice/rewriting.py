@@ -5,6 +5,7 @@ from __future__ import annotations
 import posixpath
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from tolerance.formats.encodings import replace_text
 from tolerance.formats.paths import stored_name
@@ -15,28 +16,55 @@ from tolerance.spice.numbers import spice_number
 Edit = tuple[str, int, int, int, str]  # a file, a line, the columns to replace and the new text
 
 
-@dataclass(frozen=True)
-class NetlistRewriter:
-    """Writes new values and the `edits` into a netlist's files, and changes no other byte."""
+class NetlistCopy(NamedTuple):
+    """One netlist's files, and what changes in their copies."""
 
     path: str
     files: Mapping[str, bytes]  # the netlist and what it includes, by path
     places: Mapping[str, tuple[Word, float | None]]  # each parameter's text, and the number there
     edits: tuple[Edit, ...] = ()
+    folder: str = ""  # of the copies. Netlists in one folder share the files that both include
+
+
+@dataclass(frozen=True)
+class NetlistRewriter:
+    """Writes new values into the files of some netlists, and changes no other byte."""
+
+    copies: tuple[NetlistCopy, ...]
 
     def __call__(self, values: Mapping[str, float]) -> dict[str, bytes]:
-        edits = list(self.edits)
-        for name, (word, old) in self.places.items():
-            if values[name] != old:
-                edits.append(
-                    (word.file, word.line, word.start, word.end, spice_number(values[name]))
-                )
+        originals: dict[tuple[str, str], bytes] = {}
+        edits: dict[tuple[str, Edit], None] = {}
+        for copy in self.copies:
+            for path in sorted(copy.files, key=lambda path: path != copy.path):
+                originals[copy.folder, path] = copy.files[path]
+            changed = [
+                _number_edit(word, values[name])
+                for name, (word, old) in copy.places.items()
+                if values[name] != old
+            ]
+            edits |= dict.fromkeys((copy.folder, edit) for edit in (*copy.edits, *changed))
         return {
-            stored_name(path): replace_text(
-                self.files[path], [e[1:] for e in edits if e[0] == path]
+            posixpath.join(folder, stored_name(path)): replace_text(
+                data, [edit[1:] for place, edit in edits if (place, edit[0]) == (folder, path)]
             )
-            for path in sorted(self.files, key=lambda path: path != self.path)
+            for (folder, path), data in originals.items()
         }
+
+
+def _number_edit(word: Word, value: float) -> Edit:
+    return word.file, word.line, word.start, word.end, spice_number(value)
+
+
+def setting_edits(
+    netlist: Netlist, numbers: Mapping[Word, float], temperature: float | None, newline: str
+) -> Iterator[Edit]:
+    """Yield the edits that write a bench's own `numbers` and its `temperature`, if it has one."""
+    yield from (_number_edit(word, value) for word, value in numbers.items() if word.end > 0)
+    if temperature is not None:
+        yield netlist.path, netlist.first_line, 0, 0, f".temp {temperature:g}{newline}"
+        for card in netlist.top.all(".temp"):
+            yield card[0].file, card[0].line, 0, 0, "* "
 
 
 def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:

@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import posixpath
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Annotated, Any
+from itertools import takewhile
+from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field
 
 from design.circuits.mna.model import MnaCircuit
+from design.combined import MAIN, CombinedModel
 from design.model import Model
 from tolerance.files.kinds.external import read_timeout
+from tolerance.files.netlists.bench_values import BenchValues, value_key
 from tolerance.files.netlists.binding import ParameterBinder
 from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.limited_parts import NetlistParts
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
-from tolerance.files.netlists.terminals import numbered_ports, with_output, with_ports
+from tolerance.files.netlists.terminals import names_of, numbered_ports, with_output, with_ports
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
 from tolerance.files.source import ProblemSource
+from tolerance.problem.parameter import TEMPERATURE
 from tolerance.spice.analyses.dc import measures_over_temperature
+from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NeedsSimulatorError, Notices
 from tolerance.spice.connections import require_connected, require_dc_solution
 from tolerance.spice.expansion import ExpandedNetlist
@@ -33,7 +38,7 @@ from tolerance.spice.linear import LinearNetlist
 from tolerance.spice.names import Names
 from tolerance.spice.netlist import Netlist
 from tolerance.spice.parts.reader import ReadingLevel
-from tolerance.spice.rewriting import NetlistRewriter, include_edits
+from tolerance.spice.rewriting import NetlistCopy, NetlistRewriter, include_edits, setting_edits
 from tolerance.spice.scopes import NamedValue
 
 _MOST_PORTS = 16
@@ -54,22 +59,127 @@ class SpiceTable(TableSchema):
     timeout: Any = 60
 
 
+class BenchTable(TableSchema):
+    """One table of [benches]. A key that it leaves out is that of [circuit]."""
+
+    file: str | None = None
+    set: dict[str, Any] = Field(default_factory=dict, max_length=MOST_PARAMETERS)
+    output: Any = None
+    source: str | None = None
+    ports: Annotated[list[Any], Field(max_length=_MOST_PORTS)] | None = None
+    z0: Any = None
+    libraries: list[str] = Field(default_factory=list)
+    engine: str | None = None
+    timeout: Any = None
+    stability: Literal["check", "ignore"] | None = None
+
+
+class _NetlistReading(NamedTuple):
+    """One bench's netlist, read as far as it can be while later benches may add parameters."""
+
+    table: SpiceTable
+    netlist: Netlist
+    files: dict[str, bytes]
+    needs: NetlistUse
+    values: BenchValues
+    binder: ParameterBinder
+    expansion: ExpandedNetlist
+    circuit: FlatCircuit
+    bench: Bench
+    builder: NgspiceBuilder | None  # None for the linear engine
+
+
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Model:
-    """Return the netlist as a model: for the linear engine if it can serve, else for ngspice."""
+    """Return the netlist and its benches as one model.
+
+    Each of them goes to the linear engine if that can serve it, and else to ngspice.
+    """
     table = source.table("circuit", SpiceTable, given)
-    if table.ports is not None and (table.output, table.source) != (None, None):
-        raise source.error("circuit", "has ports, and an output or a source; give one or the other")
-    path = posixpath.normpath(table.file.replace("\\", "/"))
-    netlist, files = read_netlist(source, "circuit.file", path, table.libraries)
-    engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
-    timeout = read_timeout(source, table.timeout)
-    needs = NetlistUse.of(source.specs)
-    binder, expansion, circuit = _flatten(source, table, netlist, parameters, engine, needs)
-    subcircuits = [block.name.lower() for block in netlist.top.subcircuits()]
+    benches = {MAIN: BenchTable()} | {
+        name: source.table(f"benches.{name}", BenchTable, entry)
+        for name, entry in source.benches.items()
+    }
+    readings = _read_benches(source, table, benches, parameters)
+    if len(parameters) > MOST_PARAMETERS:
+        raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
+    subcircuits = [b.name.lower() for r in readings.values() for b in r.netlist.top.subcircuits()]
     for name in table.subcircuits:
         source.choice("circuit.subcircuits", name.lower(), subcircuits, "subcircuit")
+    main, *others = (reading.binder for reading in readings.values())
+    main.require_all_found([p for r in readings.values() for p in r.circuit.parts], others)
+
+    members = {}
+    copies = []
+    for name, reading in readings.items():
+        with source.on_bench(name):
+            reading.binder.note_constants(reading.circuit, warn=given.get("subcircuits") != [])
+            members[name] = _model_of(source, reading, parameters)
+        copies.append(_copy_of(reading, folder=name if benches[name].set else ""))
+    source.rewriter = NetlistRewriter(tuple(copies))
+    if len(members) == 1:
+        return members[MAIN]
+    unchecked = (n for n, b in benches.items() if (b.stability or source.stability) == "ignore")
+    return CombinedModel(members, frozenset(unchecked))
+
+
+def _read_benches(
+    source: ProblemSource,
+    table: SpiceTable,
+    benches: Mapping[str, BenchTable],
+    parameters: ParameterReader,
+) -> dict[str, _NetlistReading]:
+    """Read every bench, and read one again if a later one has made parameters of its constants."""
+    readings: dict[str, _NetlistReading] = {}
+
+    def read_bench(name: str) -> None:
+        before = list(takewhile(lambda other: other != name, benches))
+        earlier = {value_key(v): v for b in reversed(before) for v in readings[b].binder.values}
+        merged = _with_bench_keys(table, benches[name])
+        is_variant = bool(name) and _path_of(merged) == _path_of(table)
+        with source.on_bench(name):
+            values = BenchValues(source, benches[name].set, earlier, is_variant)
+            readings[name] = _read_bench(source, merged, benches[name], values, parameters)
+
+    for name in benches:
+        read_bench(name)
+    for name in list(benches)[:-1]:
+        if readings[name].binder.is_outdated:
+            read_bench(name)
+    return readings
+
+
+def _with_bench_keys(table: SpiceTable, bench: BenchTable) -> SpiceTable:
+    """Return the keys of [circuit], with those of a bench in their place."""
+    keys = {key: getattr(bench, key) for key in bench.model_fields_set - {"set", "stability"}}
+    if "ports" in keys:
+        keys = {"output": None, "source": None} | keys
+    elif keys.keys() & {"output", "source"}:
+        keys["ports"] = None
+    return table.model_copy(update=keys | {"libraries": [*bench.libraries, *table.libraries]})
+
+
+def _path_of(table: SpiceTable) -> str:
+    return posixpath.normpath(table.file.replace("\\", "/"))
+
+
+def _read_bench(
+    source: ProblemSource,
+    table: SpiceTable,
+    stated: BenchTable,
+    values: BenchValues,
+    parameters: ParameterReader,
+) -> _NetlistReading:
+    """Read one netlist with its terminals. `stated` holds the keys that it did not inherit."""
+    if table.ports is not None and (table.output, table.source) != (None, None):
+        raise source.error("circuit", "has ports, and an output or a source; give one or the other")
+    path = _path_of(table)
+    netlist, files = read_netlist(source, "circuit.file", path, table.libraries)
+    needs = NetlistUse.of(source.specs)
+    binder, expansion, circuit = _flatten(source, table, netlist, parameters, values, needs)
     if not circuit.nodes.keys() - {"0"}:
         raise source.error("circuit.file", f"{path} has no parts; its first line is a title")
+    if stated.file:
+        table = _without_missing_terminals(table, stated, circuit)
     has_ports = table.ports is not None or numbered_ports(circuit)
     if table.output is not None or not (has_ports or needs.output):
         bench = with_output(source, circuit, table.output, table.source, needs)
@@ -78,13 +188,41 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
     builder = None
     if circuit.reading.simulated:
         builder = NgspiceBuilder(source, expansion, circuit, bench, needs)
+    if TEMPERATURE in values.names:
+        with source.at("circuit.file"):
+            _ = expansion.temperatures.actual  # applies the setting, even if no part follows it
     binder.supply_temperature(expansion.temperatures)
-    if len(parameters) > MOST_PARAMETERS:
-        raise source.error("circuit", f"more than the limit of {MOST_PARAMETERS} values scatter")
-    binder.require_all_found(circuit)
-    binder.note_constants(circuit, warn=given.get("subcircuits") != [])
+    return _NetlistReading(
+        table, netlist, files, needs, values, binder, expansion, circuit, bench, builder
+    )
+
+
+def _without_missing_terminals(
+    table: SpiceTable, stated: BenchTable, circuit: FlatCircuit
+) -> SpiceTable:
+    """Leave out the main circuit's output and source, where another netlist lacks them."""
+    missing: dict[str, None] = {}
+    if stated.source is None and str(table.source).lower() not in circuit.sources:
+        missing["source"] = None
+    if stated.output is None:
+        try:
+            names_of(circuit).voltage(table.output)
+        except ValueError:
+            missing["output"] = None
+    return table.model_copy(update=missing)
+
+
+def _model_of(
+    source: ProblemSource, reading: _NetlistReading, parameters: ParameterReader
+) -> Model:
+    """Check a netlist's connections and return its model, once all parameters are known."""
+    table, _, _, needs, values, binder, expansion, circuit, bench, builder = reading
+    timeout = read_timeout(source, table.timeout)
+    binder.require_rewritable()
+    values.require_all_applied(binder.values)
+    values.warn_of_differences(binder.values, binder.places)
     opamps = powered_opamps(source, circuit, expansion.opamps, parameters.catalog.opamps)
-    source.netlist_parts[""] = NetlistParts(opamps, builder.measured if builder else [])
+    source.netlist_parts[source.bench] = NetlistParts(opamps, builder.measured if builder else [])
     ports = [port.nodes for port in bench.ports]
     output = bench.names.ends(bench.names.output or "0")
     with source.at("circuit.file"):
@@ -92,12 +230,22 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
         require_connected(circuit, ports, [*output, *_observed_nodes(source, bench.names)])
         if (needs.bias or opamps) and not builder:
             require_dc_solution(circuit, ports)
-    edits = tuple(include_edits(netlist, "\r\n" if b"\r" in files[path] else "\n"))
-    source.rewriter = NetlistRewriter(path, files, binder.rewritable(), edits)
     if builder:
         return builder.model(parameters, timeout)
     linear = MnaCircuit(bench.parts, bench.ports, output)
     return LinearNetlist(linear, bench, tuple(parameters.tables), circuit.reading.biased)
+
+
+def _copy_of(reading: _NetlistReading, folder: str) -> NetlistCopy:
+    """Describe how a netlist's files are copied into a `folder` with other values."""
+    netlist = reading.netlist
+    binder = reading.binder
+    newline = "\r\n" if b"\r" in reading.files[netlist.path] else "\n"
+    edits = [
+        *include_edits(netlist, newline),
+        *setting_edits(netlist, binder.set_numbers, binder.set_temperature, newline),
+    ]
+    return NetlistCopy(netlist.path, reading.files, binder.rewritable(), tuple(edits), folder)
 
 
 def _flatten(
@@ -105,20 +253,22 @@ def _flatten(
     table: SpiceTable,
     netlist: Netlist,
     parameters: ParameterReader,
-    engine: str,
+    values: BenchValues,
     needs: NetlistUse,
 ) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
     """Read the parts for the linear engine if that can serve, and else for ngspice."""
+    engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
 
     def read_for(simulated: bool) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
         binder = ParameterBinder(
-            source, parameters, netlist.top, table.tolerances, table.subcircuits
+            source, parameters, netlist.top, table.tolerances, table.subcircuits, values
         )
 
         def resolve(named: NamedValue) -> Any:
             at_port = named.name.lower() in ends and not named.scatter
-            return named.value if at_port and named.name not in parameters.tables else binder(named)
+            is_listed = named.name in parameters.tables or named.name.lower() in values.names
+            return named.value if at_port and not is_listed else binder(named)
 
         is_swept = bool(needs.measures) and measures_over_temperature(netlist.top)
         expansion = ExpandedNetlist(
@@ -129,7 +279,7 @@ def _flatten(
             parameters.catalog.opamp_model,
         )
         needs_bias = needs.bias or bool(expansion.opamps)
-        biased = simulated or needs_bias or _names_a_source(parameters, expansion)
+        biased = simulated or needs_bias or _names_a_source(parameters, values, expansion)
         circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.has_waveforms))
         return binder, expansion, circuit
 
@@ -150,10 +300,12 @@ def _flatten(
     return flattened
 
 
-def _names_a_source(parameters: ParameterReader, expansion: ExpandedNetlist) -> bool:
-    """Say whether a parameter or a condition is a source's DC value, or a .param on a source."""
-    listed = {name.lower() for name in parameters.tables}
-    conditions = {name.lower() for name in parameters.conditions}
+def _names_a_source(
+    parameters: ParameterReader, values: BenchValues, expansion: ExpandedNetlist
+) -> bool:
+    """Say whether something that is listed or set is a source's DC value, or a .param in it."""
+    listed = {name.lower() for name in parameters.tables} | values.names
+    conditions = {name.lower() for name in parameters.conditions} | values.names
     return any(
         instance.scope.prefix.lower() + card[0].key in listed
         or any(names_in(word) & conditions for word in card[3:])

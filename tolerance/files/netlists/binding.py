@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, operation
 from tolerance.errors import suggestion
+from tolerance.files.conditions import ABSOLUTE_ZERO, read_condition
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
+from tolerance.files.netlists.bench_values import BenchValues
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.parts.figures import (
@@ -36,6 +38,7 @@ from tolerance.spice.temperature import USUAL, Temperatures
 
 # The endings of the parameters that we add, which stand for no value of the netlist.
 _ADDED_ENDINGS = (".scatter", ".drift", ".shift", ".lot")
+_SCATTER = ("tolerance", "distribution", "sigma", "truncate")  # the figures of an initial value
 _MOST_NAMED = 12  # parts in one warning
 
 
@@ -52,7 +55,9 @@ class ParameterBinder:
         top: Definition,
         by_class: Mapping[str, Any],
         subcircuits: Collection[str],
+        bench: BenchValues,
     ) -> None:
+        self._bench = bench
         self._source = source
         self._parameters = parameters
         self._top = top
@@ -67,7 +72,10 @@ class ParameterBinder:
                 )
         self.values: list[NamedValue] = []
         self.places: dict[str, Word] = {}  # of each parameter's value in the netlist
+        self.set_numbers: dict[Word, float] = {}  # that the bench has in place of the netlist's
         self._constant: list[NamedValue] = []
+        self.set_temperature: float | None = None
+        self._lacks_temperature = False  # it was asked for when it was no condition
         self._lots: dict[str, Scatter] = {}
 
     def __call__(self, named: NamedValue) -> Value:
@@ -76,7 +84,8 @@ class ParameterBinder:
         self.values.append(named)
         value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
         is_parameter = isinstance(value, Ref) and value != named.value
-        if named.role and value != 0 and not is_parameter and not self._parameters.scatters(value):
+        is_meant = is_parameter or named.word in self.set_numbers
+        if named.role and value != 0 and not is_meant and not self._parameters.scatters(value):
             self._constant.append(named)
         return value
 
@@ -87,13 +96,23 @@ class ParameterBinder:
         # In `.param R1=1k` with `R1 a b {R1}`, the name is the .param's.
         shadowed = named.role and key in self._top.params
         listed = None if shadowed else self._listed.get(key)
-        figures = self._figures(named, listed)
         value = named.value
+        if not shadowed:
+            is_positive = bool(named.role and named.role.positive)
+            setting = self._bench.setting(named.name, named.unit, is_positive)
+            if setting is not None:
+                return self._bind_setting(named, listed, setting, named.unit)
+        if listed and isinstance(value, float) and self._bench.follows_a_setting(named):
+            return self._bind_setting(named, listed, value, named.unit)
+        if listed and not isinstance(value, float) and self._is_implied(listed):
+            listed = None  # another netlist has a plain number here
+        figures = self._figures(named, listed)
+        follows_elsewhere = not isinstance(self._bench.earlier_value(named), float | None)
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
         if listed is None and not figures:
             return value
-        if listed is None and (shadowed or not isinstance(value, float)):
+        if listed is None and (shadowed or follows_elsewhere or not isinstance(value, float)):
             return self._add_scatter(named, figures)
         name = listed or named.name
         if listed and not isinstance(value, float) and not parameters.tables[name].has_value:
@@ -109,14 +128,51 @@ class ParameterBinder:
             positive = parameters.looks_positive(name, default)
         return parameters.use("circuit.file", name, named.unit or None, positive, default)
 
+    def _is_implied(self, name: str) -> bool:
+        """Say whether a parameter comes from an earlier netlist, and not from the problem file."""
+        parameters = self._parameters
+        return name not in parameters.catalog.entries and name not in parameters.conditions
+
+    def _bind_setting(
+        self, named: NamedValue, listed: str | None, setting: float | list[float], unit: str
+    ) -> Value:
+        """Return a value that this bench has for itself. A range becomes a condition.
+
+        A part keeps its tolerance and its drift around the new value. It then scatters by itself,
+        since it is another part than the main circuit's.
+        """
+        parameters = self._parameters
+        wanted = f"{self._source.bench}.{named.name}"
+        name = self._listed.get(wanted.lower(), wanted)
+        positive = bool(named.role and named.role.positive)
+        if isinstance(setting, list):
+            parameters.add_condition(name, setting)
+        else:
+            if listed:
+                figures = parameters.figures_of(listed)
+            else:
+                figures = self._figures(named._replace(value=setting), None)
+            figures = {key: f for key, f in figures.items() if key in _SCATTER or is_drift(key)}
+            if not any(key == "tolerance" or is_drift(key) for key in figures) or not setting:
+                self.set_numbers[named.word] = setting
+                return setting
+            stated = figures_of({"value": setting, "fixed": True}, f"benches.{self._source.bench}")
+            self._declare(name, figures | stated)
+        self.places[name] = named.word
+        return parameters.use("circuit.file", name, unit or None, positive)
+
     def _bind_opamp_figure(self, named: NamedValue) -> Value:
         """Return one figure of an op-amp type as a parameter of that instance, like XU1.offset."""
         figure = named.name.rpartition(".")[2]
         name = self._listed.get(named.name.lower(), named.name)
         self.values.append(named)
+        unit, _, positive = MODEL_FIGURES[figure]
+        setting = self._bench.setting(named.name, unit, positive)
+        if setting is not None:
+            listed = name if name in self._parameters.tables else None
+            return self._bind_setting(named, listed, setting, unit)
         self._declare(name, self._parameters.catalog.opamps[named.block.name].figures[figure])
         self.places[name] = named.word
-        unit, _, positive = MODEL_FIGURES[figure]
         return self._parameters.use("circuit.file", name, unit, positive)
 
     def _figures(self, named: NamedValue, listed: str | None) -> Figures:
@@ -217,19 +273,59 @@ class ParameterBinder:
     def temperature(self, stated: list[float], is_swept: bool = False) -> Value | None:
         """Return the temperature as a parameter, if it has a range or a .meas sweeps it."""
         parameters = self._parameters
+        setting = self._bench.setting(TEMPERATURE, "°C", positive=False)
+        if setting is not None:
+            if isinstance(setting, list) or is_swept or setting < ABSOLUTE_ZERO:
+                raise self._source.error(
+                    f"circuit.set.{TEMPERATURE}",
+                    "must be one temperature in degrees Celsius, on a bench without .dc temp",
+                )
+            self.set_temperature = setting
+            return setting
         if len(stated) > 1:
             parameters.add_condition(TEMPERATURE, [stated[0], stated[-1]])
         elif is_swept:
             parameters.add_condition(TEMPERATURE, (stated or [USUAL]) * 2)
         if TEMPERATURE not in parameters.conditions:
+            self._lacks_temperature = True
             return None
+        if self._source.bench:
+            self._warn_of_other_temperature(stated)
         nominal = stated[0] if len(stated) == 1 else None
         return parameters.use("circuit.file", TEMPERATURE, default=nominal)
+
+    def _warn_of_other_temperature(self, stated: list[float]) -> None:
+        """Warn if a bench's netlist names a temperature that the condition does not reach."""
+        ends = self._parameters.conditions[TEMPERATURE]
+        low, high = read_condition(self._source, TEMPERATURE, ends, "°C")
+        for degrees in stated:
+            if not low <= degrees <= high:
+                self._source.warn(
+                    f"The bench {self._source.bench!r} is checked from {low:g} to {high:g} °C like "
+                    f"the others, and not at its netlist's {degrees:g} °C. Widen the range of "
+                    "temperature under [conditions]."
+                )
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a later netlist has made a parameter of something that is a constant here."""
+        parameters = self._parameters
+        bound = {name.lower() for name in (*self._listed, *self.places)}
+        added = {name.lower() for name in parameters.tables} - bound
+        if self._lacks_temperature and TEMPERATURE in parameters.conditions:
+            return True
+        return any(named.name.lower() in added for named in self.values)
 
     def supply_temperature(self, temperatures: Temperatures) -> None:
         """Let each `tempco` follow the netlist's temperatures, where the problem gives none."""
         source = self._source
         parameters = self._parameters
+        if self.set_temperature is not None and parameters.any_follows_temperature:
+            raise source.error(
+                f"circuit.set.{TEMPERATURE}",
+                "a tempco in the problem file follows the temperature of the whole board. Write "
+                "it as tc1= in the netlist, or give this bench a problem file of its own",
+            )
         if not parameters.any_follows_temperature or TEMPERATURE in parameters.conditions:
             return
         with source.at("circuit.file"):
@@ -297,18 +393,21 @@ class ParameterBinder:
             if uses[word] == 1 and word.end > 0
         }
 
-    def require_all_found(self, circuit: FlatCircuit) -> None:
-        """Refuse a listed parameter that the netlist lacks, or whose value cannot be rewritten."""
-        tables = self._parameters.tables
+    def require_all_found(self, parts: Collection[str], others: Sequence[ParameterBinder]) -> None:
+        """Refuse a listed parameter that this netlist lacks, as those of the `others` do.
+
+        `parts` holds the names of the parts in all of them.
+        """
+        placed = {name for binder in (self, *others) for name in binder.places}
         for name in self._listed.values():
-            if name in self.places or name.lower().endswith(_ADDED_ENDINGS) or name == TEMPERATURE:
+            if name in placed or name.lower().endswith(_ADDED_ENDINGS) or name == TEMPERATURE:
                 continue
-            is_part = any(f"{part}.".startswith(f"{name.lower()}.") for part in circuit.parts)
+            is_part = any(f"{part}.".startswith(f"{name.lower()}.") for part in parts)
             if is_part and all(map(is_description, self._parameters.catalog.entry(name))):
                 self._parameters.note_description(name)
             if self._parameters.may_be_unused(name):
                 continue
-            known = [named.name for named in self.values]
+            known = [named.name for binder in (self, *others) for named in binder.values]
             if name in self._parameters.conditions:
                 known.append(TEMPERATURE)
             raise self._source.error(
@@ -316,6 +415,10 @@ class ParameterBinder:
                 "is no part of the netlist, nor a .param that a part uses; "
                 + suggestion(name, known),
             )
+
+    def require_rewritable(self) -> None:
+        """Refuse a parameter that is designed, but whose value cannot be rewritten."""
+        tables = self._parameters.tables
         shared = Counter(named.word for named in self.values)
         for name, word in self.places.items():
             if not tables[name].fixed and (shared[word] > 1 or word.end < 0):

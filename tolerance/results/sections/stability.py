@@ -24,12 +24,17 @@ class LeastStablePole:
     frequency: FloatOrNan  # the imaginary part in hertz
     offsets: dict[str, float]
     guarantee: str  # of the search for it: "all-vertices" or "searched"
+    bench: str = ""  # that has the pole; "" for the main circuit
 
     @staticmethod
-    def at(pole: complex, offsets: dict[str, float], guarantee: str) -> LeastStablePole:
+    def at(
+        pole: complex, offsets: dict[str, float], guarantee: str, bench: str = ""
+    ) -> LeastStablePole:
         """Describe a pole that is given per second."""
         imaginary = abs(pole.imag)
-        return LeastStablePole(pole.real, imaginary, imaginary / (2 * math.pi), offsets, guarantee)
+        return LeastStablePole(
+            pole.real, imaginary, imaginary / (2 * math.pi), offsets, guarantee, bench
+        )
 
 
 @dataclass(frozen=True)
@@ -56,6 +61,8 @@ def _describe_instability(pole: LeastStablePole) -> str:
     who = f"The outcome with {outcome(pole.offsets)}"
     if not any(pole.offsets.values()):
         who = "The nominal circuit" if pole.offsets else "It"
+    if pole.bench:
+        who = f"On the bench {pole.bench!r}, {who[0].lower()}{who[1:]}"
     if not pole.real > 0:
         return f"{who} has a pole in the right half-plane."
     if pole.imaginary < _REAL_POLE * pole.real:
