@@ -10,7 +10,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -83,6 +84,7 @@ class FittedPoles(PoleGroup):
             return Values(np.where(poles == _ABSENT, MARGINAL, poles.real / np.abs(poles)))
 
 
+@one_blas_thread()
 def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
     """Return the `RANKS` least damped poles in rad/s, or NaN if no fit is good enough to tell.
 
@@ -91,10 +93,14 @@ def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
     """
     poles: list[complex] = []
     every_window_fits = True
+    mixing = _mixing(len(responses))
+    # The samples are spaced alike in every window, so all share the first one's matrices.
+    first_window = frequencies[: 2 * PER_DECADE + 1] / frequencies[PER_DECADE]
+    samples = _window_samples(first_window.tobytes())
     for first in range(0, len(frequencies) - 2 * PER_DECADE, PER_DECADE):
         window = slice(first, first + 2 * PER_DECADE + 1)
         middle = frequencies[first + PER_DECADE]
-        scaled_poles = _poles_in_window(1j * frequencies[window] / middle, responses[:, window])
+        scaled_poles = _poles_in_window(samples, responses[:, window], mixing)
         every_window_fits &= scaled_poles is not None
         for scaled in scaled_poles or ():
             pole = 2 * math.pi * middle * complex(scaled.real, abs(scaled.imag))
@@ -124,32 +130,62 @@ def _is_same(pole: complex, other: complex) -> bool:
     return same_side and abs(pole - other) < _SAME_POLE * abs(pole)
 
 
-def _poles_in_window(s: Any, responses: Any) -> list[complex] | None:
-    """Return the poles near the middle of the samples `s`, or None if no fit is usable."""
+@cache
+def _mixing(count: int) -> Floats:
+    """Return the weights with which `count` responses are mixed."""
+    return np.random.default_rng(0).normal(size=(_MIXTURES, count))
+
+
+class _WindowSamples:
+    """The frequencies of a window as multiples of its middle, and what depends on them alone."""
+
+    def __init__(self, frequencies: Floats) -> None:
+        s = 1j * frequencies
+        self._smooth_basis = np.linalg.qr(s[:, None] ** _POWERS)[0]
+        places = [np.linspace(0, len(s) - 2, count).round().astype(int) for count in _SUPPORTS]
+        self.supports = [(_Supports.of(s, at), _Supports.of(s, at + 1)) for at in places]
+
+    def is_smooth(self, data: Any) -> bool:
+        """Say whether a few powers of s fit the data. That is far quicker to tell than poles."""
+        basis = self._smooth_basis
+        misfit = data - data @ basis.conj() @ basis.T
+        return bool(np.abs(misfit).max() < _SMOOTH * np.abs(data).max())
+
+
+@lru_cache(maxsize=8)
+def _window_samples(frequencies: bytes) -> _WindowSamples:
+    return _WindowSamples(np.frombuffer(frequencies))
+
+
+def _poles_in_window(
+    samples: _WindowSamples, responses: Any, mixing: Floats
+) -> list[complex] | None:
+    """Return the poles near the middle of a window, or None if no fit is usable."""
     sizes = np.abs(responses).max(axis=1)
     if not np.isfinite(sizes).all():
         return None
     heard = sizes > _SILENT * sizes.max(initial=0.0)
     if not heard.any():
         return []
-    mixing = np.random.default_rng(0).normal(size=(_MIXTURES, len(sizes)))[:, heard]
-    data = mixing @ (responses[heard] / sizes[heard, None])
-    if _is_smooth(s, data):
+    data = (mixing[:, heard] / sizes[heard]) @ responses[heard]
+    if samples.is_smooth(data):
         return []
-    for count in _SUPPORTS:
-        places = np.linspace(0, len(s) - 2, count).round().astype(int)
-        misfit, poles, residues = _fit(s, data, places)
-        if misfit < _GOOD_FIT:
+    for supports, other_supports in samples.supports:  # noqa: B007 (the last pair is used below)
+        fit = _RationalFit(supports, data)
+        if fit.misfit < _GOOD_FIT:
             break
+    misfit = fit.misfit
     if misfit > _USABLE_FIT:
         return None
+    poles = fit.poles()
+    residues = fit.residues(poles)
     central = (np.abs(poles) < _CENTRAL) & (np.abs(poles) > 1 / _CENTRAL)
     # Rounding in the simulator can leave a faint mirror image of a stable pole.
     mirrored = np.abs(poles[:, None] + poles.conj()) < _SAME_POLE * np.abs(poles.real)
     central &= ~(mirrored & (_FAINT * residues > residues[:, None])).any(axis=1)
     poles = poles[central & (residues > _LEAST_RESIDUE * max(misfit, _GOOD_FIT / 100))]
     # A stable pole decides nothing, so it is spared the second fit.
-    others = _fit(s, data, places + 1)[1] if np.any(poles.real > 0) else poles
+    others = _RationalFit(other_supports, data).poles() if np.any(poles.real > 0) else poles
     confirmed = []
     for pole in poles:
         doubt = np.abs(others - pole).min()
@@ -163,39 +199,72 @@ def _poles_in_window(s: Any, responses: Any) -> list[complex] | None:
     return confirmed
 
 
-def _is_smooth(s: Any, data: Any) -> bool:
-    """Say whether a few powers of `s` fit the data. That is far quicker to tell than its poles."""
-    basis = np.linalg.qr(s[:, None] ** _POWERS)[0]
-    misfit = data - data @ basis.conj() @ basis.T
-    return bool(np.abs(misfit).max() < _SMOOTH * np.abs(data).max())
+class _Supports(NamedTuple):
+    """The samples through which a fit passes."""
+
+    places: Ints
+    others: Ints  # the places of the other samples
+    z: Any  # the supports, and then their conjugates
+    cauchy: Any  # 1 / (s - z), with a row for each of the other samples
+
+    @staticmethod
+    def of(s: Any, places: Ints) -> _Supports:
+        """Choose the supports at these `places` among the samples `s`."""
+        others = np.delete(np.arange(len(s)), places)
+        z = np.concatenate([s[places], s[places].conj()])
+        return _Supports(places, others, z, 1 / (s[others, None] - z))
 
 
-@one_blas_thread()  # SciPy's BLAS may have been loaded since the job began
-@np.errstate(all="ignore")
-def _fit(s: Any, data: Any, places: Any) -> tuple[float, Any, Floats]:
-    """Return the misfit of the fit through `places`, its poles, and their residues' sizes."""
-    from scipy.linalg import eigvals
+class _RationalFit:
+    """The barycentric fit of some responses through a few of their samples."""
 
-    z = np.r_[s[places], s[places].conj()]
-    known = np.c_[data[:, places], data[:, places].conj()]
-    at = np.delete(s, places)
-    rest = np.delete(data, places, axis=1)
-    cauchy = 1 / (at[:, None] - z)
-    loewner = ((rest[:, :, None] - known[:, None, :]) * cauchy).reshape(-1, len(z))
-    # The weights come in conjugate pairs, which makes the problem real.
-    upper, lower = np.hsplit(loewner, 2)
-    paired = np.c_[upper + lower, 1j * (upper - lower)]
-    matrix = np.r_[paired.real, paired.imag]
-    scale = np.linalg.norm(matrix, axis=0) + 1e-300
-    null = np.linalg.svd(np.linalg.qr(matrix / scale, mode="r"))[2][-1] / scale
-    w = null[: len(places)] + 1j * null[len(places) :]
-    w = np.r_[w, w.conj()] / np.abs(w).max()
-    misfit = np.abs((known * w) @ cauchy.T / (cauchy @ w) - rest).max() / np.abs(data).max()
-    arrow = np.diag(np.r_[0, z])
-    arrow[0, 1:] = w
-    arrow[1:, 0] = 1
-    poles = eigvals(arrow, np.diag(np.r_[0.0, np.ones(len(z))]))
-    poles = poles[np.isfinite(poles)]
-    near = 1 / (poles[:, None] - z)
-    residues = np.abs((known * w) @ near.T / (near**2 @ w)).max(axis=0, initial=0.0)
-    return float(np.fmin(misfit, np.inf)), poles, residues / np.abs(data).max()
+    @np.errstate(all="ignore")
+    def __init__(self, supports: _Supports, data: Any) -> None:
+        from scipy.linalg.lapack import dgeqrf
+
+        count = len(supports.places)
+        cauchy = supports.cauchy
+        at_supports = data[:, supports.places]
+        known = np.concatenate([at_supports, at_supports.conj()], axis=1)
+        rest = data[:, supports.others]
+        # This is the Loewner matrix, transposed, so that LAPACK needs no copy of it.
+        loewner = ((rest - known.T[:, :, None]) * cauchy.T[:, None]).reshape(2 * count, -1)
+        # The weights come in conjugate pairs, which makes the problem real.
+        upper, lower = loewner[:count], loewner[count:]
+        paired = np.concatenate([upper + lower, 1j * (upper - lower)])
+        matrix = np.ascontiguousarray(paired).view(float)
+        scale = np.sqrt(np.einsum("ij,ij->i", matrix, matrix)) + 1e-300
+        triangle = np.triu(dgeqrf((matrix / scale[:, None]).T, overwrite_a=True)[0][: 2 * count])
+        null = np.linalg.svd(triangle)[2][-1] / scale
+        weights = null[:count] + 1j * null[count:]
+        self._z = supports.z
+        self._weights = np.concatenate([weights, weights.conj()]) / np.abs(weights).max()
+        self._numerators = known * self._weights
+        self._size = np.abs(data).max()
+        fitted = self._numerators @ cauchy.T / (cauchy @ self._weights)
+        self.misfit = float(np.fmin(np.abs(fitted - rest).max() / self._size, np.inf))
+
+    @np.errstate(all="ignore")
+    def poles(self) -> Any:
+        """Return the zeros of the denominator, as the eigenvalues of a real arrowhead pencil."""
+        from scipy.linalg.lapack import dggev
+
+        count = len(self._z) // 2
+        first = np.arange(1, 2 * count, 2)  # each conjugate pair of supports has two rows
+        arrow = np.zeros((2 * count + 1, 2 * count + 1))
+        arrow[first, first + 1] = self._z[:count].imag
+        arrow[first + 1, first] = -self._z[:count].imag
+        arrow[0, 1:] = self._weights[:count].view(float)
+        arrow[first, 0] = 1
+        identity = np.eye(len(arrow))
+        identity[0, 0] = 0
+        real, imaginary, divisor, *_ = dggev(arrow, identity, compute_vl=False, compute_vr=False)
+        poles = (real + 1j * imaginary) / divisor
+        return poles[np.isfinite(poles)]
+
+    @np.errstate(all="ignore")
+    def residues(self, poles: Any) -> Floats:
+        """Return the size of each pole's largest residue, as a share of the responses."""
+        near = 1 / (poles[:, None] - self._z)
+        residues = np.abs(self._numerators @ near.T / (near**2 @ self._weights))
+        return np.asarray(residues.max(axis=0, initial=0.0) / self._size)

@@ -1,4 +1,4 @@
-"""What a circuit's structure says about whether it can have several operating points."""
+"""What a circuit's structure says about its stability, and about its operating points."""
 
 from __future__ import annotations
 
@@ -6,16 +6,46 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from design.arrays import Bools
+from design.symbolic.expressions import Value, bind
+from design.symbolic.graph import Graph
+from design.symbolic.signs import signs_of
 from tolerance.spice.parts import SpicePart
 from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import ControlledSource
 from tolerance.spice.parts.devices import CodeModel, Device, analog_nodes
 from tolerance.spice.parts.nonlinear import FormulaPart
+from tolerance.spice.parts.passives import Passive
+from tolerance.spice.parts.sources import IndependentSource
 
 _TRANSISTORS = "qjmz"
 _MONOTONIC = (
     "doypurcl"  # diodes, lines and semiconductor passives, whose current rises with voltage
 )
+# A diode's small-signal conductance and capacitance are positive if these settings are.
+_DIODE_SIZES = ("is", "js", "isr", "n", "rs", "tt", "cj", "cj0", "cjo", "cjsw", "area", "m", "pj")
+
+
+def is_passive(parts: Sequence[SpicePart], positive: Bools) -> bool:
+    """Say whether a circuit has no gain at any operating point, so that it is always stable.
+
+    That holds for resistors, capacitors, inductors and diodes among independent sources, if no
+    value can be negative. `positive` marks the parameters that stay above zero.
+    """
+    values: list[Value] = []
+    for part in parts:
+        if isinstance(part, Passive):
+            values += part.values
+        elif isinstance(part, Device) and part.letter == "d" and len(part.nodes) == 2:
+            settings = [pair for group in (part.settings, *part.model.bins) for pair in group]
+            if any(key in ("rth0", "thermal") for key, _ in settings):
+                return False  # a diode that heats itself can run away
+            sizes = (value for key, value in settings if key in _DIODE_SIZES)
+            values += [value for value in sizes if not isinstance(value, str | tuple)]
+        elif not isinstance(part, IndependentSource):
+            return False
+    graph = Graph(len(positive))
+    return all(sign > 0 for sign in signs_of(graph, [bind(v, graph) for v in values], positive))
 
 
 def may_have_several_states(parts: Sequence[SpicePart]) -> bool:

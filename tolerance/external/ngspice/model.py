@@ -27,6 +27,7 @@ from tolerance.spice.analyses.probes import SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.meas import meas_netlist
 from tolerance.spice.corners.netlist import spec_netlist
+from tolerance.spice.feedback import is_passive
 from tolerance.spice.measures import MeasLine
 
 BATCH = 128  # outcomes in one process at most; with this many, its start costs next to nothing
@@ -67,6 +68,8 @@ class Ngspice(ExternalModel):
     def stability(self) -> Stability:
         if self.unchecked:
             return Stability(unknown=self.unchecked)
+        if self._is_passive:
+            return Stability()
         steps = partial(step_sizes, self.step, start=np.array(self.start), half_widths=0.0)
         return Stability(groups=(FittedPoles(len(self.names), self._fitted_poles, steps),))
 
@@ -178,6 +181,11 @@ class Ngspice(ExternalModel):
         ]
         z0 = np.tile([port.z0 for port in ports], (len(frequencies), 1))
         return np.array(s).T.reshape(-1, len(ports), len(ports)), z0
+
+    @cached_property
+    def _is_passive(self) -> bool:
+        is_prepared = len(self.usage.positive) == len(self.names)
+        return is_prepared and is_passive(self.bench.parts, self.usage.positive)
 
     @cached_property
     def _calibration(self) -> Calibration:

@@ -39,6 +39,10 @@ _CONDITION_ROUNDS = 3  # a later one is needed only if a flip has found a worse 
 _MOST_CLIMBED = 60  # inner points, after which no climb starts: one towards a null has no end
 _FIRST_PROBES = 3  # the centre, and two more in case its curvatures cancel
 _NEAR = 0.03  # of what the tolerances add to the worst case: closer ones need true gradients
+_OPTIMISM = 2.0  # a waveform's peak may gain this many times what its gradient promises
+# A waveform's samples fall beside its peak by this share of its height, and move with the values.
+# A climb that went on below it would follow the samples.
+_WAVEFORM_NOISE = 2e-4
 _COMPARED = 64  # the highest outcomes of a limit, among which its active cases are sought
 
 
@@ -73,6 +77,14 @@ class Explorer:
     def every_vertex(self) -> Floats:
         """Return the offsets of all the box's vertices."""
         return self._box.vertex(all_vertices(self._box.varied.tolist(), self._size))
+
+    def covering_vertices(self) -> Floats:
+        """Return 16 vertices in which any three of up to eight ranges meet in every way."""
+        pair = np.array([[1, 1], [1, -1]])
+        hadamard = np.kron(pair, np.kron(pair, pair))
+        signs = np.zeros((len(hadamard), self._size))
+        signs[:, self._box.varied] = hadamard[:, : self._ranges]
+        return self._box.vertex(np.vstack([signs, -signs]))
 
     def guess_vertices(self) -> None:
         """Follow the gradients from many starts. One set of differences serves all frequencies."""
@@ -202,7 +214,7 @@ class Explorer:
             if self._outcomes.failed:
                 return
             leading = {case.outcome for case in self.active_cases() if case.outcome.slopes}
-            climbers = [c for c in new if c.outcome in leading and self._is_pulled_inwards(c)]
+            climbers = [c for c in new if c.outcome in leading and self._is_worth_a_climb(c)]
             for limit in sorted({case.limit for case in climbers}):
                 self._climb(limit, [case for case in climbers if case.limit == limit])
 
@@ -268,11 +280,19 @@ class Explorer:
         pairs = [np.where(one | other, -corner, corner) for one, other in combinations(changed, 2)]
         return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])
 
-    def _is_pulled_inwards(self, case: ActiveCase) -> bool:
-        """Say whether the case's gradient promises more than its own noise could."""
+    def _is_worth_a_climb(self, case: ActiveCase) -> bool:
+        """Say whether the case's gradient promises more than its own noise could.
+
+        A waveform that rings has many lower peaks, and those climb only if they may catch up.
+        """
         pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
-        size = abs(case.error) + self._outcomes.limits[case.limit].size
+        limit = self._outcomes.limits[case.limit]
+        if limit.spec.measurement.response.window:
+            lead = self._outcomes.worst_of(case.limit).height(case.limit)
+            if case.error + _OPTIMISM * gain.sum() < lead:
+                return False
+        size = abs(case.error) + limit.size
         return bool(gain.sum() > np.sqrt(self._outcomes.capabilities.noise) * size / 10)
 
     def _climb(self, limit: int, cases: list[ActiveCase]) -> None:
@@ -291,7 +311,10 @@ class Explorer:
         )
         vertices = set(outcomes.sweep(self.every_vertex()) if self._rises else ())
         box = _CalledBox(outcomes, limit, vertices)
-        ascend(box, starts, self._budget.steps, outcomes.capabilities.noise)
+        precision = outcomes.capabilities.noise
+        if box.limit.spec.measurement.response.window:
+            precision = max(precision, _WAVEFORM_NOISE)
+        ascend(box, starts, self._budget.steps, precision)
 
 
 def _active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:

@@ -20,6 +20,10 @@ _MOST_ENUMERATED = 16  # ranges under --vertices all, which is 65,536 calls at e
 # A damping ratio of this is a phase margin of over 20°, which usual tolerances do not use up. Such
 # poles get a shorter search, and between a solver's steps they get no call for a gradient.
 _WELL_DAMPED = 0.2
+# Beyond this many ranges, the poles are first found at 16 vertices. If all of those have the second
+# figure's damping ratio, which is a phase margin of 65°, the other vertices are not all tried.
+_ALWAYS_ENUMERATED = 4
+_HEAVILY_DAMPED = 0.7
 
 
 class BlackBoxSearch:
@@ -117,6 +121,9 @@ class _JointSearch:
         most = self._budget.enumerated
         if self._model.capabilities.batched:
             most += self._budget.more_if_batched
+        if self._of_poles and _ALWAYS_ENUMERATED < ranges <= most:
+            sample = self._outcomes.sweep(self._explorer.covering_vertices())
+            return max(outcome.worst for outcome in sample) > -_HEAVILY_DAMPED
         return not ranges or policy == "all" or (policy == "auto" and ranges <= most)
 
     def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
