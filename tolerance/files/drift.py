@@ -46,7 +46,7 @@ def follows_temperature(table: ParameterTable) -> bool:
 
 def units_of_term(given: object) -> set[str | None]:
     """Return the units of a term's figures that are not zero, with None for a bare number."""
-    return stated_units(_without_kelvin(given))
+    return stated_units(without_kelvin(given))
 
 
 def read_terms(
@@ -78,7 +78,7 @@ def with_drift(
 
 def _read_term(source: ProblemSource, key: str, name: str, given: object, unit: str) -> DriftTerm:
     per_kelvin = name == TEMPCO
-    figures = _without_kelvin(given)
+    figures = without_kelvin(given)
     if figures != given and not per_kelvin:
         raise source.error(key, "is given per kelvin, which only a tempco can be; write it as that")
     # A bare 100e-6 is far likelier to be meant as a share than as that many ohms.
@@ -122,7 +122,8 @@ def _check_term(
         )
 
 
-def _without_kelvin(given: object) -> object:
+def without_kelvin(given: object) -> object:
+    """Take the "/K" off the figures of a tempco."""
     if isinstance(given, list):
-        return [_without_kelvin(side) for side in given]
+        return [without_kelvin(side) for side in given]
     return _PER_KELVIN.sub("", given) if isinstance(given, str) else given

@@ -28,7 +28,7 @@ def read_range(
 
     if given is None:
         return 0.0, 0.0, False
-    figures = _split_figures(given)
+    figures = split_figures(given)
     if not isinstance(figures, list):
         size, relative = read_side(figures)
         if size < 0:
@@ -65,7 +65,7 @@ def stated_units(given: object) -> set[str | None]:
 
     A figure that cannot be read is passed over, since `read_range` reports it.
     """
-    figures = _split_figures(given)
+    figures = split_figures(given)
     units = set()
     for entry in figures if isinstance(figures, list) else [figures]:
         try:
@@ -77,7 +77,7 @@ def stated_units(given: object) -> set[str | None]:
     return units
 
 
-def _split_figures(given: object) -> object:
+def split_figures(given: object) -> object:
     """Take any ± off a text, and turn one like "+80/-20%" into a list of its two sides."""
     if not isinstance(given, str):
         return given

@@ -2,15 +2,28 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from tolerance.errors import suggestion
+from tolerance.files.bom.references import PASSIVE_UNITS, unit_of_reference
 from tolerance.files.parameter_entry import read_parameter_table
-from tolerance.files.parts.figures import Figures, PartFigure, figures_at, overlay
+from tolerance.files.parts.bom_parts import BomPart, find_part, load_bom
+from tolerance.files.parts.figures import (
+    Figures,
+    PartFigure,
+    figure_text,
+    figures_at,
+    is_drift,
+    is_same_figure,
+    overlay,
+    written_key,
+)
 from tolerance.files.parts.types import PartType, read_part_type
 from tolerance.files.ratings import read_rating
 from tolerance.files.source import ProblemSource
+from tolerance.results.wording import name_list
 from tolerance.spice.datasheet_opamp import DatasheetOpAmp
 
 
@@ -30,14 +43,22 @@ class PartCatalog:
     """
 
     def __init__(
-        self, source: ProblemSource, entries: Mapping[str, Any], types: Mapping[str, Any]
+        self,
+        source: ProblemSource,
+        entries: Mapping[str, Any],
+        types: Mapping[str, Any],
+        bom: object = None,
     ) -> None:
         self._source = source
         self.types = {name: read_part_type(source, name, entry) for name, entry in types.items()}
         self.entries = {name: self._read_entry(name, entry) for name, entry in entries.items()}
         self.classes: dict[str, Figures] = {}  # The reader of a netlist fills this in.
+        self.has_netlist = False
         self.opamps = {name: type_.opamp for name, type_ in self.types.items() if type_.opamp}
         self._spellings = {name.lower(): name for name in self.entries}
+        self.bom = None if bom is None else load_bom(source, bom)
+        self._namesakes: set[str] = set()  # the parameters that only share a name with a BOM's part
+        self._notes: dict[str, list[str]] = defaultdict(list)  # the parts that each one is about
 
     def _read_entry(self, name: str, entry: object) -> Figures:
         key = f"parameters.{name}"
@@ -68,7 +89,17 @@ class PartCatalog:
         entry = self.entry(name)
         if "part" in entry:
             return self.types[entry["part"].given]
-        return self._matching_type(part_numbers, f"{name} in the netlist")
+        part = self.in_bom(name)
+        by_bom = self._matching_type(part.part_numbers, f"{name} in {part.place}") if part else None
+        return by_bom or self._matching_type(part_numbers, f"{name} in the netlist")
+
+    def in_bom(self, name: str) -> BomPart | None:
+        """Return the part as the BOM has it, if there is a BOM and it has that part."""
+        return find_part(self.bom, name) if self.bom and name not in self._namesakes else None
+
+    def set_apart(self, name: str) -> None:
+        """Note that a parameter is not the BOM's part of its name, as a length L1 is no coil."""
+        self._namesakes.add(name)
 
     def opamp_model(self, subcircuit: str) -> DatasheetOpAmp | None:
         """Return the model of the op-amp type that has this name, or else that matches it."""
@@ -87,10 +118,85 @@ class PartCatalog:
             )
         return matching[0] if matching else None
 
-    def shared_figures(self, name: str, part_numbers: Sequence[str] = ()) -> Figures:
-        """Return the figures that the part has from its type."""
+    def shared_figures(
+        self, name: str, part_numbers: Sequence[str] = (), unit: str = ""
+    ) -> Figures:
+        """Return the figures that the part has from its type and from the BOM.
+
+        `unit` is that of its value. Without one, the first letter of its reference says.
+        """
         part_type = self.type_of(name, part_numbers)
-        return dict(part_type.figures) if part_type else {}
+        by_type = part_type.figures if part_type else {}
+        part = self.in_bom(name)
+        if not part:
+            return dict(by_type)
+        entry = self.entry(name)
+        stated = entry.keys() | ({"tolerance", "value"} if "range" in entry else set())
+        unit = unit if unit in PASSIVE_UNITS else unit_of_reference(part.reference)
+        by_bom, doubts = part.read(self._source, unit, stated)
+        for doubt in doubts:
+            self.note(name, doubt)
+        self.compare(name, by_bom, by_type)
+        if "value" in entry:
+            self._note_difference(name, "value", entry["value"], by_bom.get("value"))
+        return overlay(by_type, by_bom)
+
+    def compare(self, name: str, used: Figures, replaced: Figures) -> None:
+        """Note where a part's figures differ from those that they replace.
+
+        A figure in the part's entry in [parameters] is there to replace the others.
+        """
+        for key in sorted(used.keys() - self.entry(name).keys()):
+            if key in ("value", "tolerance") or is_drift(key) or key.startswith("ratings."):
+                self._note_difference(name, key, used[key], replaced.get(key))
+
+    def _note_difference(
+        self, name: str, key: str, used: PartFigure, other: PartFigure | None
+    ) -> None:
+        if other and not is_same_figure(key, used.given, other.given):
+            self.note(
+                name,
+                f"The {written_key(key)} is {figure_text(used.given)} in {used.origin}, but "
+                f"{figure_text(other.given)} in {other.origin}. The first is used.",
+            )
+
+    def note(self, name: str, sentence: str) -> None:
+        """Note something about a part. All parts with the same note share one warning."""
+        self._notes[sentence].append(name)
+
+    def note_missing(self, name: str) -> None:
+        """Note a part of the circuit if there is a BOM, and it lacks that part."""
+        if self.bom and not self.bom.reference_of(name):
+            self.note(name, f"Not in {self.bom.label}, so no figure comes from there.")
+
+    def note_unapplied(self, name: str, opamp: str | None) -> None:
+        """Note the figures that cannot change a device or a subcircuit, which has no one value.
+
+        `opamp` names the type that stands in for it, if any does.
+        """
+        for key, figure in self.shared_figures(name).items():
+            if key == "tolerance" or is_drift(key):
+                self.note(
+                    name,
+                    f"The {written_key(key)} in {figure.origin} is not applied. Give it to the "
+                    "value inside the model that it is for, in [parameters].",
+                )
+        part_type = self.type_of(name)
+        if part_type and part_type.opamp and part_type.opamp.model.name != opamp:
+            self.note(
+                name,
+                f"The BOM's part has the type {part_type.name}, but the netlist calls another "
+                "subcircuit. That one is used.",
+            )
+
+    def warn_of_notes(self) -> None:
+        """Turn the notes into warnings, once the whole circuit has been read."""
+        for sentence, names in self._notes.items():
+            parts = {name.lower(): name for name in reversed(names) if name not in self._namesakes}
+            if parts:
+                self._source.warn(
+                    f"{name_list(sorted(parts.values(), key=names.index))}: {sentence}"
+                )
 
     def ratings(
         self,

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import math
+import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.drift import without_kelvin
 from tolerance.files.parameter_entry import NOT_WITH_A_RANGE
+from tolerance.files.ranges import split_figures
+from tolerance.files.ratings import rating_value
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS, TEMPCO
 from tolerance.problem.problem import FigureOrigin
+from tolerance.problem.quantities import in_unit, parse_quantity
 
 NETLIST = "the netlist"  # as an origin
+_SAME = 1e-9  # Two figures that differ by less than this share are one, spelt in two ways.
 _NESTED = ("drift", "ratings")  # Each entry of these tables is a figure of its own.
 
 
@@ -91,6 +99,42 @@ def origins_of(name: str, figures: Figures) -> list[FigureOrigin]:
 def figure_text(given: object) -> str:
     """Write a figure for people to read."""
     return " to ".join(map(str, given)) if isinstance(given, list) else str(given)
+
+
+def sides_of(given: object) -> list[float]:
+    """Return the two ends of a scatter as numbers, or raise ValueError."""
+    figures = split_figures(without_kelvin(given))
+    if isinstance(figures, list):
+        return sorted(map(plain_number, figures))
+    size = abs(plain_number(figures))
+    return [-size, size]
+
+
+def plain_number(given: object) -> float:
+    """Return a quantity's value in whatever unit it has, or raise ValueError.
+
+    A lone m is milli here, and no metre.
+    """
+    value, unit = parse_quantity(given)
+    is_milli = unit == "m" and re.fullmatch(r"[\d.\s]+m\d*\s*", str(given))
+    return in_unit(given, "") if is_milli else value
+
+
+def is_same_figure(key: str, one: Any, other: Any) -> bool:
+    """Say whether two ways to write the figure `key` mean the same."""
+    if key == "dielectric":
+        return dielectric_of(one) == dielectric_of(other)
+    table, _, quantity = key.partition(".")
+    try:
+        if table == "ratings":
+            pairs = [(rating_value(quantity, one), rating_value(quantity, other))]
+        elif key == "value":
+            pairs = [(plain_number(one), plain_number(other))]
+        else:
+            pairs = list(zip(sides_of(one), sides_of(other), strict=True))
+    except ValueError:
+        return False
+    return all(math.isclose(*pair, rel_tol=_SAME) for pair in pairs)
 
 
 def is_drift(key: str) -> bool:

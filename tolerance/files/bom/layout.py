@@ -1,0 +1,116 @@
+"""Finding a BOM's row of headings and its column of references."""
+
+from __future__ import annotations
+
+from itertools import islice
+from typing import NamedTuple
+
+from tolerance.files.bom.headings import Column, column_of
+from tolerance.files.bom.notation import normalise, values_in
+from tolerance.files.bom.references import is_designator, references_in, unit_of_reference
+from tolerance.formats.sheets import Worksheet
+
+_MOST_TITLE_ROWS = 60  # above the headings; the largest templates have about twenty
+_SAMPLED_ROWS = 100  # that show what a column holds
+_FEWEST_UNHEADED = 4  # references like R1 and C2 that show what a column holds, without a heading
+_LONGEST_SAMPLE = 200  # letters of a cell
+
+
+class Layout(NamedTuple):
+    """Where a sheet has its headings, and what its columns hold."""
+
+    row: int  # the number of the row of headings, or 0 if there is none
+    headings: list[str]
+    columns: list[Column]
+    references: int  # the index of that column
+
+    @property
+    def is_headed(self) -> bool:
+        """Whether the heading over the references says what they are."""
+        return column_of(self.headings[self.references]) is not Column.OTHER
+
+    @property
+    def merit(self) -> tuple[int, bool]:
+        """How well a file reads in this way: first of all, the columns that are understood."""
+        return _count_known(self.columns), self.is_headed
+
+
+def find_layout(sheet: Worksheet) -> Layout | None:
+    """Find the headings, which are the row with the most words that head a BOM's columns."""
+    rows = list(islice(sheet.rows.items(), _MOST_TITLE_ROWS + _SAMPLED_ROWS))
+    known = [_count_known(list(map(column_of, cells))) for _, cells in rows[:_MOST_TITLE_ROWS]]
+    # A block of titles may have one row of such words too, so the second best is tried as well.
+    for position in sorted(range(len(known)), key=lambda i: -known[i])[:2]:
+        number, headings = rows[position]
+        if known[position] and not _holds_a_part(headings):
+            layout = _layout_under(number, headings, [row for _, row in rows[position + 1 :]])
+            if layout:
+                return layout
+    width = max((len(cells) for _, cells in rows), default=0)
+    return _layout_under(0, [""] * width, [row for _, row in rows])
+
+
+def further_layout(number: int, cells: list[str]) -> Layout | None:
+    """Return the layout of a second table in the sheet, if this is its row of headings."""
+    if _holds_a_part(cells):
+        return None
+    columns = list(map(column_of, cells))
+    if Column.REFERENCES in columns and _count_known(columns) > 1:
+        return Layout(number, cells, columns, columns.index(Column.REFERENCES))
+    return None
+
+
+def _count_known(columns: list[Column]) -> int:
+    return sum(column is not Column.OTHER for column in columns)
+
+
+def _holds_a_part(cells: list[str]) -> bool:
+    return any(is_designator(cell) and unit_of_reference(cell) for cell in cells)
+
+
+def _layout_under(number: int, headings: list[str], below: list[list[str]]) -> Layout | None:
+    """Return the layout with these headings, if a column below them holds references."""
+    columns = list(map(column_of, headings))
+    ranks = {
+        index: _rank_as_references(column, _cells(below, index))
+        for index, column in enumerate(columns)
+        if column in (Column.REFERENCES, Column.NAME, Column.OTHER)
+    }
+    references = max(ranks, key=ranks.__getitem__, default=0)
+    if not any(ranks.get(references, ())):
+        return None
+    columns[references] = Column.REFERENCES
+    if Column.VALUE not in columns:
+        for index, column in enumerate(columns):
+            if column is Column.OTHER and _holds_values(below, references, index):
+                columns[index] = Column.DESCRIPTION
+    return Layout(number, headings, columns, references)
+
+
+def _cells(rows: list[list[str]], index: int) -> list[str]:
+    return [row[index][:_LONGEST_SAMPLE] if index < len(row) else "" for row in rows]
+
+
+def _rank_as_references(column: Column, cells: list[str]) -> tuple[bool, int, bool]:
+    """Rank a column by how likely it is to hold the references. All are false if it does not."""
+    lists = [references_in(cell) for cell in cells if cell]
+    firsts = {names[0] for names in lists if names and is_designator(names[0])}
+    is_mostly_designators = 2 * len(firsts) > len(lists)
+    has_passives = sum(bool(unit_of_reference(name)) for name in firsts) >= _FEWEST_UNHEADED
+    if column is Column.REFERENCES:
+        return is_mostly_designators, len(firsts), any(lists)
+    if column is Column.NAME:
+        is_likely = is_mostly_designators or has_passives
+    else:
+        is_likely = is_mostly_designators and has_passives
+    return False, len(firsts) if is_likely else 0, False
+
+
+def _holds_values(rows: list[list[str]], references: int, index: int) -> bool:
+    """Say whether most resistors, capacitors and inductors have a value like 10k in a column."""
+    has_value = []
+    for names, cell in zip(_cells(rows, references), _cells(rows, index), strict=True):
+        unit = unit_of_reference(names.upper()) if is_designator(names.upper()[:2]) else ""
+        if unit:
+            has_value.append(bool(values_in(normalise(cell), unit, is_value_cell=False)))
+    return 2 * sum(has_value) > len(has_value)

@@ -1,0 +1,166 @@
+"""The figures in a BOM's text, such as "100nF/50V/X7R" or "RES 4K7 ±1% 1/16W 0603".
+
+Each function returns the figures that it finds, written as a problem file would have them.
+A figure must stand as a word of its own, so that none is read out of a part number.
+"""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+from decimal import Decimal
+from typing import Any
+
+from tolerance.files.dielectrics import dielectric_of
+from tolerance.problem.quantities import format_quantity
+
+_ALIKE = str.maketrans(
+    {"\N{MICRO SIGN}": "u", "μ": "u", "\N{OHM SIGN}": "Ω", "−": "-", "–": "-", "％": "%"}
+    | {"¼": "1/4", "½": "1/2", "¾": "3/4", "⅛": "1/8", "⁄": "/", "，": " "}
+)
+_CYRILLIC = {
+    "кОм": "kΩ", "МОм": "MΩ", "мОм": "mΩ", "Ом": "Ω", "мкФ": "uF", "нФ": "nF", "пФ": "pF",
+    "мкГн": "uH", "мГн": "mH", "нГн": "nH", "Вт": "W", "В": "V",
+}  # fmt: skip
+_START = r"(?<![^\W_])(?<!\d\.)"
+_END = r"(?![^\W_]|%|\.\d)"
+_NUMBER = r"(?:(?:0|[1-9]\d{0,8})(?:\.\d{1,9})?|(?<![^\W_])\.\d{1,9})"
+_DECIMAL_COMMA = re.compile(r"(?<![\d.,])(0|[1-9]\d{0,2}),(\d{1,6})(?![\d.]|,\d|/\d+ ?[wW])")
+_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:[,' ]\d{3})+(?![\d.])")
+_PACKAGES = ("0201", "0402", "0603", "0805", "1206", "1210", "1812", "2010", "2512")
+
+_POWERS = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "r": 0, "e": 0, "k": 3, "M": 6, "g": 9}
+_OHM = r"(?:[oO][hH][mM][sS]?|Ω|R)"
+# In capitals, MOHM is a milliohm to one supplier and a megohm to another. MF may be a microfarad.
+_VALUES = {
+    "ohm": rf"(?: ?(?!MOHM)(?P<prefix>(?i:meg)|[kKMmG]) ?{_OHM}?| ?{_OHM}|E)",
+    "F": r"(?: ?(?P<prefix>[pnuPNUm])(?: ?[fF])?| ?F)",
+    "H": r"(?: ?(?P<prefix>[pnuNUm]|M(?=H))(?: ?[hH])?| ?H)",
+}
+_LETTERS_FOR_A_POINT = {"ohm": "RrEkKM", "F": "pnuPNU", "H": "nuNUm"}
+_UNIT_AFTER_CODE = {"ohm": rf"(?: ?{_OHM})?", "F": "[fF]?", "H": "[hH]?"}
+_BARE = re.compile(
+    rf"(?!(?:{'|'.join(_PACKAGES)}){_END}){_NUMBER}(?:[eE][+-]?\d\d?)?(?=$|[ /_,;(±])"
+)
+_SMALLEST_BARE = 1e-3  # A bare 0.1 or 100 for a capacitor is in some unit that is not stated.
+
+_AMOUNT = re.compile(rf"± ?({_NUMBER}) ?(pf|nh){_END}", re.IGNORECASE)
+_LETTER_TOLERANCES = {"F": "1%", "G": "2%", "J": "5%", "K": "10%", "M": "20%"}
+_RESISTOR_TOLERANCES = {"B": "0.1%", "C": "0.25%", "D": "0.5%"}  # for a capacitor, picofarads
+_FRACTION = re.compile(rf"{_START}([1-3]) ?[/_-] ?([2-68]|10|16|20|32) ?w(?:atts?)?{_END}", re.I)
+_RATINGS = {"W": "w(?:atts?)?", "V": "v(?:olts?| ?[ad]c)?", "A": "a(?:mps?)?"}
+_MOST_WATTS = 500  # More is the name of a series, such as the trimmer 3296W.
+# A voltage before one of these words says where the part is used, and is no rating.
+_USE = re.compile(
+    r" (?:rail|in(?:put)?|out(?:put)?|supply|bus|line|decoupl\w+|bypass|bulk|filter|divider|pull\w*"
+    r"|ref\w*|reg\w*|sense|feedback|ldo)\b",
+    re.IGNORECASE,
+)
+_DIELECTRIC = re.compile(rf"{_START}(?:[XYZ]\d[A-Z]|C[0O][GH]|NP[0O]|U2J){_END}", re.IGNORECASE)
+
+
+def normalise(text: str) -> str:
+    """Return the text with one spelling of each sign, with decimal points, and with words parted.
+
+    A number like 4,700 may have a decimal comma or a thousands separator, so it is taken out.
+    """
+    text = re.sub(r"https?://\S+", " ", text.translate(_ALIKE))
+    for word, latin in _CYRILLIC.items():
+        text = text.replace(word, latin)
+    text = re.sub(r"\+ ?/? ?-", "±", text)
+    text = _THOUSANDS.sub(lambda number: "?" if _is_grouped(number[0]) else number[0], text)
+    text = _DECIMAL_COMMA.sub(r"\1.\2", text)
+    return re.sub(r"(?i)(\d[pnu][fh]|\d%|Ω)(?=[\dxc])", r"\1 ", text)
+
+
+def _is_grouped(number: str) -> bool:
+    """Say whether digits are in groups of thousands. "1 100" may be a count and a value."""
+    return " " not in number or number.endswith("00")
+
+
+def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
+    """Find the values in `unit`. In a cell that is for the value, one may be a bare number."""
+    text = _AMOUNT.sub(" ", text)
+    numbers = []
+    for match in re.finditer(rf"{_START}({_NUMBER}){_VALUES[unit]}{_END}", text):
+        if match[1] not in _PACKAGES or " " not in match[0]:
+            numbers.append(_scaled(match[1], match["prefix"] or "", unit))
+    whole = r"(0|[1-9]\d{0,2})" + ("?" if is_value_cell else "")
+    code = rf"{_START}{whole}([{_LETTERS_FOR_A_POINT[unit]}])(\d{{1,3}}){_UNIT_AFTER_CODE[unit]}"
+    for match in re.finditer(code + _END, text):
+        is_like_a_reference = not match[1] and (match.start() > 0 or len(match[3]) < 2)
+        if not is_like_a_reference:
+            numbers.append(_scaled(f"{match[1] or 0}.{match[3]}", match[2], unit))
+    bare = _BARE.match(text) if is_value_cell and not numbers else None
+    if bare and not re.match(
+        r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)|/\d+ ?w", text[bare.end() :], re.I
+    ):
+        is_fraction = _FRACTION.match(text)
+        if not is_fraction and (unit == "ohm" or 0 < float(bare[0]) < _SMALLEST_BARE):
+            numbers.append(float(bare[0]))
+    return [format_quantity(number, unit, 12) for number in numbers]
+
+
+def _scaled(number: str, prefix: str, unit: str) -> float:
+    is_mega = unit == "ohm" and (prefix == "M" or prefix.lower() == "meg")
+    return float(Decimal(number).scaleb(_POWERS["M" if is_mega else prefix.lower()]))
+
+
+def tolerances_in(text: str) -> list[Any]:
+    """Find the tolerances: shares, pairs like +80/-20%, and amounts like ±0.25 pF."""
+    amounts = [f"{n} {unit[0].lower()}{unit[1].upper()}" for n, unit in _AMOUNT.findall(text)]
+    return [*_scatters_in(text, "%"), *amounts]
+
+
+def tempcos_in(text: str) -> list[Any]:
+    """Find the temperature coefficients, which are in ppm. One may be like -750 ±120 ppm."""
+    around = re.search(rf"(?i){_START}([+-]?{_NUMBER}) ?± ?({_NUMBER}) ?ppm", text)
+    if around and (around[1][0] in "+-" or not float(around[1])):
+        middle, spread = float(around[1]), float(around[2])
+        return [[f"{middle - spread:g} ppm", f"{middle + spread:g} ppm"]]
+    return _scatters_in(text, " ppm")
+
+
+def _scatters_in(text: str, unit: str) -> list[Any]:
+    sign = rf" ?(?i:{unit.strip()})"
+    side = rf"([+-]) ?({_NUMBER})"
+    pair = re.compile(rf"(?<![^\W_]){side}(?:{sign})? ?(?:[/,~]|to|\.+)? ?{side}{sign}")
+    figures: list[Any] = []
+    for first_sign, first, second_sign, second in pair.findall(text):
+        ends = sorted([float(first_sign + first), float(second_sign + second)])
+        figures.append([f"{end:g}{unit}" for end in ends])
+    singles = re.findall(rf"{_START}({_NUMBER}){sign}", pair.sub(" ", text))
+    return figures + [f"{float(number):g}{unit}" for number in singles]
+
+
+def letter_tolerance(text: str, unit: str) -> list[str]:
+    """Read a cell that holds the letter for a tolerance, as in IEC 60062."""
+    letters = _LETTER_TOLERANCES | (_RESISTOR_TOLERANCES if unit == "ohm" else {})
+    return [letters[text]] if text in letters else []
+
+
+def ratings_in(text: str, unit: str) -> list[str]:
+    """Find the ratings in W, V or A. No part is rated in millions, so M is milli."""
+    numbers = []
+    if unit == "W":
+        numbers = [int(top) / int(bottom) for top, bottom in _FRACTION.findall(text)]
+        text = _FRACTION.sub(" ", text)
+    plain = rf"(?i){_START}({_NUMBER}) ?([mk]?){_RATINGS[unit]}{_END}"
+    code = rf"(?i){_START}(\d{{1,2}}){unit}(\d{{1,3}}){_END}"
+    for match in re.finditer(plain, text):
+        if not _USE.match(text, match.end()):
+            numbers.append(_scaled(match[1], match[2], unit))
+    for match in re.finditer(code, text) if unit != "A" else ():
+        if not _USE.match(text, match.end()):
+            numbers.append(float(f"{match[1]}.{match[2]}"))
+    plausible = [n for n in numbers if n > 0 and (unit != "W" or n <= _MOST_WATTS)]
+    return [format_quantity(number, unit, 12) for number in plausible]
+
+
+def dielectrics_in(text: str) -> list[str]:
+    """Find the EIA codes of ceramic capacitors."""
+    codes = []
+    for word in _DIELECTRIC.findall(text):
+        with suppress(ValueError):
+            codes.append(dielectric_of(word).code)
+    return codes

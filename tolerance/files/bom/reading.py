@@ -1,0 +1,118 @@
+"""Reading the rows of a BOM's file."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+
+from tolerance.errors import suggestion
+from tolerance.files.bom.headings import Column
+from tolerance.files.bom.layout import Layout, find_layout, further_layout
+from tolerance.files.bom.references import is_designator, references_in, spellings_of
+from tolerance.files.bom.rows import BomCell, BomRow
+from tolerance.formats.sheets import Worksheet, csv_readings, is_workbook, worksheets
+
+_MOST_REFERENCES = 100_000
+_UNFITTED_SHEET = re.compile(r"(?i)\bdn[pfi]\b|not fitted")
+_PROSE = (Column.DESCRIPTION, Column.COMMENT, Column.NOTE, Column.OTHER)
+_UNREAD = (Column.QUANTITY, Column.NAME)  # Their bare numbers are counts, which have no decimals.
+
+
+class Bom:
+    """A bill of materials, in which parts are looked up by their references."""
+
+    def __init__(self, label: str, rows: Iterable[BomRow]) -> None:
+        self.label = label
+        self.rows: dict[str, list[BomRow]] = defaultdict(list)
+        for row in rows:
+            for reference in dict.fromkeys(row.references):
+                self.rows[reference].append(row)
+            if len(self.rows) > _MOST_REFERENCES:
+                raise ValueError(f"it has more than the limit of {_MOST_REFERENCES} parts")
+
+    def reference_of(self, name: str) -> str | None:
+        """Return the reference under which the BOM has a part of a circuit, or None."""
+        return next((spelling for spelling in spellings_of(name) if spelling in self.rows), None)
+
+
+def read_bom(data: bytes, label: str, sheet: str | None, warn: Callable[[str], None]) -> Bom:
+    """Read a CSV file or a workbook, or raise ValueError. `sheet` chooses a workbook's sheet."""
+    sheets = worksheets(data) if is_workbook(data) else csv_readings(data, label)
+    names = [each.name for each in sheets if each.name]
+    if sheet is not None and sheet not in names:
+        raise ValueError(f"it has no sheet {sheet!r}; {suggestion(sheet, names)}")
+    layouts = [(each, find_layout(each)) for each in sheets if sheet in (None, each.name)]
+    tables = [(each, layout) for each, layout in layouts if layout]
+    if not tables:
+        raise ValueError(
+            'it has no column of references; head the column that holds R1 and C2 "Reference"'
+        )
+    if not is_workbook(data):
+        tables = [max(tables, key=lambda table: table[1].merit)]
+    rows: list[BomRow] = []
+    for each, layout in tables:
+        place = f"{label} sheet {each.name!r}" if len(tables) > 1 else label
+        new = list(_read_rows(each, layout, place))
+        known = {reference for row in rows for reference in row.references}
+        if any(is_designator(name) and name in known for row in new for name in row.references):
+            warn(
+                f"{place} repeats references of an earlier sheet, and is not read. To choose a "
+                f'sheet, write bom = {{ file = "{label}", sheet = "{tables[0][0].name}" }}.'
+            )
+            continue
+        if not layout.is_headed:
+            warn(f"{place} has no heading for references. Column {layout.references + 1} is used.")
+        rows += new
+    return Bom(label, rows)
+
+
+def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]:
+    columns = layout.columns
+    is_unfitted = bool(_UNFITTED_SHEET.search(sheet.name))
+    for number, cells in sheet.rows.items():
+        if number <= layout.row:
+            continue
+        new_layout = further_layout(number, cells)
+        if new_layout:
+            layout = new_layout
+            columns = layout.columns
+            continue
+        fault = ""
+        if sheet.delimiter and any(cells[len(columns) :]):
+            cells, fault = _rejoin(cells, layout, sheet.delimiter)
+        references = references_in("".join(cells[layout.references : layout.references + 1]))
+        filled = [BomCell(*cell) for cell in zip(columns, layout.headings, cells, strict=False)]
+        filled = [cell for cell in filled if cell.text]
+        if references:
+            yield BomRow(
+                f"{place} row {number}", tuple(references), tuple(filled), fault, is_unfitted
+            )
+
+
+def _rejoin(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str], str]:
+    """Mend a row that has more cells than there are headings, or else say what is wrong.
+
+    Its list of references, or its text in the last column, may lack quotes.
+    """
+    width = len(layout.headings)
+    first = layout.references
+    cells = list(cells)
+    while len(cells) > width and _continues(cells[first], cells[first + 1]):
+        cells[first : first + 2] = [f"{cells[first]} {cells[first + 1]}"]
+    if not any(cells[width:]):
+        return cells, ""
+    # A decimal comma would have parted a number, and moved all the cells after it.
+    parts_a_number = delimiter == "," and any(
+        re.fullmatch(r"\D?\d+", left) and re.match(r"\d", right) and column not in _UNREAD
+        for left, right, column in zip(cells, cells[1:], layout.columns, strict=False)
+    )
+    if layout.columns[-1] in _PROSE and not parts_a_number:
+        return [*cells[: width - 1], ", ".join(cells[width - 1 :])], ""
+    return cells, "it has more cells than there are headings; put quotes around a cell with a comma"
+
+
+def _continues(references: str, cell: str) -> bool:
+    """Say whether a cell holds a further reference of the same letter as those before it."""
+    more = references_in(cell)
+    return bool(more) and all(is_designator(n) and n[0] == references[:1].upper() for n in more)

@@ -1,0 +1,113 @@
+"""Reading the cells of a CSV file or an XLSX workbook as text."""
+
+from __future__ import annotations
+
+import csv
+import io
+import warnings
+import zipfile
+from typing import Any, NamedTuple
+
+from tolerance.formats.encodings import decode
+
+# The largest boards have a few thousand rows. A file past these limits was named by mistake.
+MOST_ROWS = 20_000
+MOST_COLUMNS = 200
+_MOST_TEXT_BYTES = 8 << 20
+_MOST_UNPACKED_BYTES = 64 << 20
+_DELIMITERS = ",;\t|"
+_ZIP_MARK = b"PK\x03\x04"
+_OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_TOO_LONG = f"it has more than the limit of {MOST_ROWS} rows"
+
+
+class Worksheet(NamedTuple):
+    """The rows of a table that are not empty, by their numbers from 1."""
+
+    name: str  # "" for a CSV file
+    rows: dict[int, list[str]]
+    delimiter: str = ""  # of a CSV file
+
+
+def is_workbook(data: bytes) -> bool:
+    """Say whether a file is a workbook. Its name may end in anything."""
+    return data.startswith((_ZIP_MARK, _OLD_EXCEL_MARK))
+
+
+def csv_readings(data: bytes, label: str) -> list[Worksheet]:
+    """Return a CSV file as each of the usual delimiters would part it, or raise ValueError."""
+    text = decode(data, label, _MOST_TEXT_BYTES)
+    delimiters = [mark for mark in _DELIMITERS if mark in text] or [","]
+    return [Worksheet("", _csv_rows(text, mark), mark) for mark in delimiters]
+
+
+def _csv_rows(text: str, delimiter: str) -> dict[int, list[str]]:
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    rows = {}
+    line = 1
+    try:
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                rows[line] = [_clean(cell) for cell in cells[:MOST_COLUMNS]]
+            if len(rows) > MOST_ROWS:
+                raise ValueError(_TOO_LONG)
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise ValueError(f"line {line} is not CSV: {error}; check its quotes") from None
+    return rows
+
+
+def _clean(cell: str) -> str:
+    """Trim a cell, and take off what keeps a spreadsheet from reading it as a number."""
+    text = " ".join(cell.replace("\u200b", "").replace("_x000D_", " ").split())
+    if text.startswith('="') and text.endswith('"'):
+        return text[2:-1]
+    return text.removeprefix("'")
+
+
+def worksheets(data: bytes) -> list[Worksheet]:
+    """Return the visible sheets of an XLSX workbook, or raise ValueError."""
+    import openpyxl
+
+    unreadable = ValueError("it is no XLSX workbook that can be read; save it as XLSX or as CSV")
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    except zipfile.BadZipFile:
+        raise unreadable from None
+    if size > _MOST_UNPACKED_BYTES:
+        raise ValueError(f"it unpacks to more than the limit of {_MOST_UNPACKED_BYTES >> 20} MB")
+    try:
+        with warnings.catch_warnings(action="ignore"):  # of styles and drawings that are not read
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+            sheets = [Worksheet(sheet.title, _sheet_rows(sheet)) for sheet in visible]
+    except Exception:  # A damaged workbook raises whatever its XML leads to.
+        raise unreadable from None
+    if any(number > MOST_ROWS for sheet in sheets for number in sheet.rows):
+        raise ValueError(_TOO_LONG)
+    return sheets
+
+
+def _sheet_rows(sheet: Any) -> dict[int, list[str]]:
+    sheet.reset_dimensions()  # Some programs state a wrong size.
+    rows = {}
+    for number, cells in enumerate(sheet.iter_rows(max_row=MOST_ROWS + 1), 1):
+        texts = [_cell_text(cell) for cell in cells[:MOST_COLUMNS]]
+        if any(texts):
+            rows[number] = texts
+    return rows
+
+
+def _cell_text(cell: Any) -> str:
+    """Return what a cell shows. A share that is formatted as a percentage gets its sign."""
+    value = cell.value
+    if value is None:
+        return ""
+    if isinstance(value, bool) or not isinstance(value, int | float):
+        return _clean(str(value))
+    style = cell.number_format or ""
+    if "%" not in style:
+        return f"{value:.12g}"
+    is_literal = '%"' in style or "\\%" in style  # Such a sign does not multiply the number.
+    return f"{value if is_literal else 100 * value:.12g}%"
