@@ -81,6 +81,18 @@ class OutcomeBounds(NamedTuple):
     high: Floats
 
 
+Requirement = Literal["not zero", "not negative", "positive"]
+
+
+class Hazard(NamedTuple):
+    """An operand that may miss a requirement, which would leave a formula without a value."""
+
+    response: Response  # gives the operand, or NaN where it is not used. Its name is the formula's
+    requirement: Requirement
+    consequence: str  # a clause that says what is wrong where the requirement is missed
+    frequencies: Floats  # at which it must be met
+
+
 class CallLog:
     """The count of a costly model's calls."""
 
@@ -266,6 +278,13 @@ class Model(ABC):
         It prints the value at the frequency or the time `at`, or else all through the `band`.
         """
         return None
+
+    def hazards(self, low: Floats, high: Floats, bands: Mapping[str, Floats]) -> list[Hazard]:
+        """Return what could leave a formula without a value, for parameters from `low` to `high`.
+
+        `bands` has the frequencies at which each custom response is specified, by its name.
+        """
+        return []
 
     def tables(self) -> dict[str, Floats]:
         """Return the frequencies of each set of measured data, by its name.

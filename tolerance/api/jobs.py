@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from cluster import ClusterError, open_backend
 from design.blas import callers_blas_threads, one_blas_thread
 from design.model import ModelError
@@ -18,12 +20,13 @@ from tolerance.centering.restarts import best_design
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
-from tolerance.errors import RunError
+from tolerance.errors import InputError, RunError
 from tolerance.formats.paths import OUTCOMES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.outcomes import outcome_table
 from tolerance.runs.writer import RunWriter
+from tolerance.worstcase.hazards import missing_value
 from tolerance.yields.estimation import sample_yield
 
 
@@ -50,12 +53,36 @@ def run_job(
         with open_backend(options.backend, problem, options.workers, options.address) as backend:
             session = Session(problem, settings, writer, backend, progress)
             session.replay(list(stored))
+            _require_values_at_start(session)
             ended, searched = _JOBS[settings.command](session)
             if settings.prove:
                 ended, searched = add_proof(session, ended, searched, progress)
+            _require_values_at_end(session, searched, ended.final)
             return finish_run(session, ended, searched)
     except (ClusterError, ModelError) as error:
         raise RunError(f"{problem.name}: {error}") from error.__cause__
+
+
+def _require_values_at_start(session: Session) -> None:
+    """Refuse a problem with a formula that has no value for some outcome of the values given."""
+    problem = session.problem
+    if session.settings.command == "optimize":
+        problem = problem.without_tolerances()
+    fault = missing_value(problem, problem.start)
+    if fault:
+        raise InputError(f"{problem.name}: {fault}")
+
+
+def _require_values_at_end(session: Session, searched: ToleranceProblem, final: Step) -> None:
+    """Fail a run whose new design leaves a formula without a value for some outcome."""
+    if searched is session.problem and np.array_equal(final.nominal, searched.start):
+        return
+    fault = missing_value(searched, final.nominal)
+    if fault:
+        raise RunError(
+            f"{searched.name}: in the design that was found, {fault}. Keep the parameters away "
+            "from there with min and max."
+        )
 
 
 # Each job returns how it ended, and the problem with the tolerances that it searched.

@@ -32,7 +32,9 @@ def read_document(source: ProblemSource, text: str) -> Document:
     with source.at(""):
         document = parse_toml(text)
     if not document:
-        raise source.error("", "is empty; a problem needs a [circuit] and at least one [[specs]]")
+        raise source.error(
+            "", "is empty; a problem needs a [circuit] or [formulas], and at least one [[specs]]"
+        )
     if "include" not in document:
         return document
     files = list(_in_order_of_precedence(source, document, [], set()))

@@ -9,11 +9,14 @@ from importlib import import_module
 from pathlib import Path, PurePath
 
 from design.blas import one_blas_thread
+from design.circuits.formulas.model import NoCircuit
+from design.model import Model
 from tolerance.errors import InputError
 from tolerance.files.benches import any_bench_is_checked, check_benches
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.doubts import warn_of_doubts
+from tolerance.files.formulas.reader import FormulaReader
 from tolerance.files.includes import read_document
 from tolerance.files.kinds import KINDS
 from tolerance.files.parameters import ParameterReader, UnusedEntriesError
@@ -96,20 +99,12 @@ def parse_problem(
 
 def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -> ToleranceProblem:
     """Read the problem, without the entries of [parameters] and [conditions] in `left_out`."""
-    function = source.function
     table = source.table("", ProblemTable, read_document(source, text))
-    source.specs = table.specs
     catalog = PartCatalog(source, table.parameters, table.parts)
     references = ParameterReader(source, catalog, table.conditions, left_out)
-    kind = source.choice("circuit.kind", table.circuit.get("kind"), KINDS, "kind")
-    if function and (kind != "python" or not callable(function)):
-        raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
-    circuit = dict(table.circuit)
-    stability = circuit.pop("stability", "check")
-    source.stability = source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
-    check_benches(source, table.benches, kind)
-    source.benches = table.benches
-    model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
+    formulas = FormulaReader(source, table.formulas, table.specs, references)
+    source.specs = formulas.circuit_specs
+    model = formulas.with_formulas(_read_circuit(source, table, references))
     specs, part_limits = with_part_limits(source, read_specs(source, table.specs, model))
     parameters = references.build()
     constraints = tuple(
@@ -129,8 +124,8 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         part_limits=part_limits,
         correlations=correlations,
         rewriter=source.rewriter,
-        ignores_stability=stability == "ignore" and not any_bench_is_checked(table.benches),
-        function=function,
+        ignores_stability=source.stability == "ignore" and not any_bench_is_checked(table.benches),
+        function=source.function,
         folder=source.folder,
     )
     if problem.tuned and all(spec.is_reported_only for spec in specs):
@@ -138,6 +133,26 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
     require_feasible(source, problem)
     warn_of_doubts(source, problem)
     return replace(problem, basis=source.basis)
+
+
+def _read_circuit(source: ProblemSource, table: ProblemTable, references: ParameterReader) -> Model:
+    """Read [circuit] and [benches] into a model. A problem of formulas may have neither."""
+    circuit = dict(table.circuit or {})
+    if source.function and (circuit.get("kind") != "python" or not callable(source.function)):
+        raise source.error("circuit.kind", 'a function can be passed in only for kind = "python"')
+    if table.circuit is None:
+        if not table.formulas:
+            raise source.error("circuit", "is missing; add it, or a table of [formulas]")
+        if table.benches:
+            raise source.error("benches", 'are for a netlist; add a [circuit] of kind "spice"')
+        return NoCircuit()
+    kind = source.choice("circuit.kind", circuit.get("kind"), KINDS, "kind")
+    stability = circuit.pop("stability", "check")
+    source.stability = source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
+    check_benches(source, table.benches, kind)
+    source.benches = table.benches
+    model: Model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
+    return model
 
 
 def _read(file: Path) -> bytes:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from design.model import Model
@@ -19,16 +19,24 @@ def measurement_keys() -> set[str]:
 
 
 def choose_measurement(
-    source: ProblemSource, key: str, name: str, given: Mapping[str, Any], model: Model
+    source: ProblemSource,
+    key: str,
+    name: str,
+    given: Mapping[str, Any],
+    model: Model,
+    formulas: Iterable[str] = (),
 ) -> type[Measurement]:
-    """Return the class that the response `name` stands for, with the `given` further keys."""
+    """Return the class that the response `name` stands for, with the `given` further keys.
+
+    An unknown name may be a misspelling of one of the `formulas`.
+    """
     responses = {response.name: response for response in model.responses}
     standard = {response.name for response in responses.values() if not response.custom}
     possible = {n: kind for n, kind in MEASUREMENTS.items() if standard >= set(kind.reads)}
     if name in MEASUREMENTS and name not in possible and name not in responses:
         needed = " and ".join(MEASUREMENTS[name].reads)
         raise source.error(f"{key}.response", f"{name} needs a circuit that gives its {needed}")
-    source.choice(f"{key}.response", name, [*responses | possible], "response")
+    source.choice(f"{key}.response", name, [*formulas, *responses | possible], "response")
 
     kind = possible.get(name, Measurement)
     missing = [

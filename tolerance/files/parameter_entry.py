@@ -18,6 +18,7 @@ from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter, Range
 from tolerance.problem.quantities import format_quantity, parse_quantity
+from tolerance.problem.units import SHARES
 
 DISTRIBUTIONS = ("uniform", "normal")
 # A `range` is given by a datasheet, so it has no other tolerance and none can be bought.
@@ -75,7 +76,9 @@ def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Rang
     """Read a `range`: the least and the most value of a part."""
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be the least and the most value, like ["0.776 V", "0.824 V"]')
-    if any(isinstance(end, str) and end.rstrip().endswith(("%", "ppm")) for end in given):
+    if unit not in SHARES and any(
+        isinstance(end, str) and end.rstrip().endswith(("%", "ppm")) for end in given
+    ):
         raise source.error(key, f"must be values, not shares; write tolerance = {given!r}")
     low, high = (source.quantity(key, end, unit) for end in given)
     if low > high:
@@ -110,6 +113,8 @@ def _with_tolerance(
         raise source.error(f"{key}.value", "is missing; give the value to start from")
     value = source.quantity(f"{key}.value", given, p.unit, p.positive)
     below, above, relative = read_range(source, f"{key}.tolerance", table.tolerance, p.unit)
+    if p.unit in SHARES and not value:  # as in a gain error of 0% with a tolerance of 1%
+        relative = False
     if p.positive and -below >= (1 if relative else value):
         most = format_quantity(value, p.unit)
         hint = f'{most}. A bare number is absolute: write "5%" for a share.'

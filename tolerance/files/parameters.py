@@ -79,6 +79,9 @@ class ParameterReader:
         self.conditions: dict[str, Any] = {}  # each one's range as it is written
         self._units: dict[str, tuple[str, str]] = {}  # with the key that set it
         self._used: set[str] = set()
+        self.formula_names: set[str] = set()  # that [formulas] use, so a circuit need not
+        # The value and the unit of each of a netlist's parts and .params, by its lower-case name.
+        self.circuit_values: dict[str, tuple[Value, str]] = {}
         self._positive: set[str] = set()
         self._defaults: dict[str, float] = {}
         for name, ends in conditions.items():
@@ -176,6 +179,10 @@ class ParameterReader:
         self._index.setdefault(name, len(self._index))
         if name == TEMPERATURE:
             self._units[name] = "°C", f"conditions.{name}"
+
+    def unit_of(self, name: str) -> str | None:
+        """Return the unit that a use has given a parameter so far, or None if none has."""
+        return self._units[name][0] if name in self._units else None
 
     def key_of(self, name: str) -> str:
         """Return the key of the problem file that names a parameter."""
@@ -291,6 +298,10 @@ class ParameterReader:
         ]
         return tuple(with_worst_temperature(source, built, self._used))
 
+    @property
+    def _non_users(self) -> str:
+        return "the formulas do not" if self.formula_names else "the circuit does not"
+
     def _require_all_used(self) -> None:
         unused = [
             name
@@ -300,7 +311,7 @@ class ParameterReader:
         for name in unused:
             if not self.may_be_unused(name):
                 raise self._source.error(
-                    self.key_of(name), "the circuit does not use it; use it or remove it"
+                    self.key_of(name), f"{self._non_users} use it; use it or remove it"
                 )
         if unused:
             raise UnusedEntriesError(unused)
@@ -333,7 +344,7 @@ class ParameterReader:
         with source.at(f"conditions.{name}"):
             stated = parse_quantity(given[0] if isinstance(given, list) and given else given).unit
         unit = self._units[name][0] if name in self._units else stated or ""
-        if unit == "%":
+        if unit == "%" and name not in self._units:
             raise source.error(f"conditions.{name}", 'must be values, like ["4.5 V", "5.5 V"]')
         low, high = ends = read_condition(source, name, given, unit)
         value = self._defaults.get(name, ROOM_TEMPERATURE if name == TEMPERATURE else math.nan)

@@ -116,7 +116,7 @@ class Problem(core.ToleranceProblem):
         problem = with_current_text(self)
         document = ProblemDocument(problem)
         # A netlist ignores letter case, and may have parts that are not yet parameters.
-        netlist = document.content["circuit"]["kind"] == "spice"
+        netlist = document.content.get("circuit", {}).get("kind") == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
         for name, entry in _toml_table("parameters", given, keep_none=True).items():
             if not netlist and name not in problem.names:
@@ -202,7 +202,7 @@ def _identity(parameter: Parameter) -> tuple[str, str, bool]:
 
 def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
     """Return the public form of a problem. Refuse a Python model that has no function."""
-    if getattr(problem.model, "function", True) is None:
+    if getattr(problem.model.member(""), "function", True) is None:
         raise InputError(
             f"{label}: circuit.file: is missing; name the Python file, or pass the function to "
             "load_problem"

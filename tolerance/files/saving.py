@@ -22,6 +22,7 @@ from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import exact_quantity
+from tolerance.problem.units import SHARES
 
 # Comments at the top of a file, if a blank line parts them from what follows.
 _HEADING = re.compile(r"(?:(?:#.*\n)+\n)?")
@@ -101,7 +102,10 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
 
     def amount(size: float, relative: bool) -> float | str:
         percent = f"{Decimal(repr(float(size))).scaleb(2).normalize():f}%"
-        return percent if relative else exact_quantity(size, p.unit)
+        if relative:
+            return percent
+        # An amount of a value in % is a bare number, since with a % it would be a share.
+        return float(size) if p.unit in SHARES else exact_quantity(size, p.unit)
 
     def pair(low: float, high: float, relative: bool) -> list[float | str]:
         # Fifteen digits drop the rounding error of the sums that gave the two ends.

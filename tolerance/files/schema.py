@@ -12,6 +12,7 @@ MOST_PARAMETERS = 1000
 MOST_PART_TYPES = 5000
 MOST_ELEMENTS = 2000
 MOST_SPECS = 500
+MOST_FORMULAS = 5000
 MOST_BENCHES = 50
 MOST_FREQUENCIES = 20_000
 MOST_CONDITIONS = 8  # a yield tries every board at each corner of the conditions
@@ -61,6 +62,11 @@ class CorrelationTable(TableSchema):
     coefficient: Any
 
 
+class FormulaTable(TableSchema):
+    formula: str
+    unit: str | None = None
+
+
 class SpecTable(TableSchema):
     """The keys that every specification may have. Its measurement defines any others."""
 
@@ -98,7 +104,8 @@ class ProblemTable(TableSchema):
     parts: Annotated[dict[str, Any], Field(max_length=MOST_PART_TYPES)] = {}
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     conditions: Annotated[dict[str, Any], Field(max_length=MOST_CONDITIONS)] = {}
-    circuit: dict[str, Any]
+    circuit: dict[str, Any] | None = None
+    formulas: Annotated[dict[str, Any], Field(max_length=MOST_FORMULAS)] = {}
     benches: Annotated[dict[str, Any], Field(max_length=MOST_BENCHES)] = {}
     specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
+from design.circuits.formulas.model import SheetModel
 from design.model import Model
 from design.specs.limits import Specification, span_of
 from design.specs.masks import Mask
@@ -15,8 +16,10 @@ from tolerance.files.masks import read_level
 from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
 from tolerance.files.source import ProblemSource
+from tolerance.problem.units import SHARES
 
 Level = float | Mask | None
+_TERMINAL_KEYS = ("channel", "output", "input", "of", "bench")
 
 
 def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[Specification, ...]:
@@ -26,7 +29,7 @@ def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[S
     specs: list[Specification] = []
     for number, entry in enumerate(given, 1):
         key = f"specs[{number}]"
-        spec = _read_spec(source, key, entry, model)
+        spec = read_spec(source, key, entry, model)
         if spec.name and spec.name in (earlier.name for earlier in specs):
             raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
         specs.append(spec)
@@ -45,17 +48,24 @@ def _with_names(specs: list[Specification]) -> tuple[Specification, ...]:
     return tuple(named)
 
 
-def _read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Specification:
+def read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Specification:
+    """Read one [[specs]] table. Its name is empty if the table gives none."""
     further_keys = measurement_keys()
     table = source.table(key, SpecTable, entry, further_keys)
     given = {name: value for name, value in entry.items() if name in further_keys}
-    bench = read_bench_name(source, f"{key}.bench", table.bench)
-    member = model.member(bench)
-    kind = choose_measurement(source, key, table.response, given, member)
-    band, frequencies = _read_domain(source, key, table, kind)
-    measurement = read_measurement(source, key, table, given, member, kind, band)
-    if bench:
-        measurement = measurement.on_bench(bench)
+    formulas = model.formulas if isinstance(model, SheetModel) else {}
+    if isinstance(model, SheetModel) and table.response in formulas:
+        measurement = model.measurement_of(table.response)
+        _refuse_keys_of_circuits(source, key, entry, measurement)
+        band, frequencies = _read_domain(source, key, table, type(measurement))
+    else:
+        bench = read_bench_name(source, f"{key}.bench", table.bench)
+        member = model.member(bench)
+        kind = choose_measurement(source, key, table.response, given, member, formulas)
+        band, frequencies = _read_domain(source, key, table, kind)
+        measurement = read_measurement(source, key, table, given, member, kind, band)
+        if bench:
+            measurement = measurement.on_bench(bench)
     weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
     spec = Specification(
         table.name or "", measurement, band, frequencies, weight=weight, goal=table.goal or ""
@@ -68,6 +78,21 @@ def _read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Spe
     return replace(spec, measurement=measurement, upper=upper, lower=lower)
 
 
+def _refuse_keys_of_circuits(
+    source: ProblemSource, key: str, entry: dict[str, Any], formula: Measurement
+) -> None:
+    """Refuse the keys that say where to measure, in a specification of a formula."""
+    for name in entry:
+        if name in (*_TERMINAL_KEYS, *measurement_keys()):
+            raise source.error(
+                f"{key}.{name}", f"is not for the formula {formula.name}; leave it out"
+            )
+        if name in ("band", "frequencies") and formula.single:
+            raise source.error(
+                f"{key}.{name}", f"the formula {formula.name} does not use f; leave it out"
+            )
+
+
 def _read_levels(
     source: ProblemSource, key: str, table: SpecTable, spec: Specification
 ) -> tuple[Level, Level]:
@@ -77,6 +102,9 @@ def _read_levels(
         given = getattr(table, side)
         if given is None:
             return None
+        is_bare = isinstance(given, int | float) or str(given).strip()[-1:].isdigit()
+        if spec.measurement.unit in SHARES and is_bare and given:
+            source.warn(f"{key}.{side} is a bare number, so 1 is 100%. Write it with % or ppm.")
         if spec.domain.axis != "frequency":
             return source.quantity(f"{key}.{side}", given, spec.measurement.unit)
         return read_level(source, f"{key}.{side}", given, spec.measurement.unit, spec.domain.span)

@@ -72,7 +72,9 @@ def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> Tex
 
 def listings(problem: ToleranceProblem) -> list[Listing]:
     """Return the problem file's [circuit] table, and the netlist or the code that it names."""
-    circuit = tomlkit.parse(problem.text)["circuit"]
+    circuit = tomlkit.parse(problem.text).get("circuit")
+    if circuit is None:
+        return []
     texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": circuit})}
     for key in ("file", "template"):
         path = circuit.unwrap().get(key)

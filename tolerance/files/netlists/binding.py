@@ -83,6 +83,8 @@ class ParameterBinder:
             return named.value if named.role else self._bind_opamp_figure(named)
         self.values.append(named)
         value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
+        if not named.role or named.name.lower() not in self._top.params:
+            self._parameters.circuit_values[named.name.lower()] = value, named.unit
         is_parameter = isinstance(value, Ref) and value != named.value
         is_meant = is_parameter or named.word in self.set_numbers
         if named.role and value != 0 and not is_meant and not self._parameters.scatters(value):
@@ -405,7 +407,7 @@ class ParameterBinder:
             is_part = any(f"{part}.".startswith(f"{name.lower()}.") for part in parts)
             if is_part and all(map(is_description, self._parameters.catalog.entry(name))):
                 self._parameters.note_description(name)
-            if self._parameters.may_be_unused(name):
+            if self._parameters.may_be_unused(name) or name in self._parameters.formula_names:
                 continue
             known = [named.name for binder in (self, *others) for named in binder.values]
             if name in self._parameters.conditions:

@@ -14,6 +14,7 @@ from design.model import Model, NoEnclosure, OutcomeBounds
 from design.specs.limits import Limit
 from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement
+from design.specs.measurements.formula import FormulaCurve, FormulaValue
 from design.specs.measurements.gain import RelativeGain
 from design.specs.measurements.operating_point import Current, Power, Voltage
 from design.specs.measurements.phase import PhaseAround
@@ -31,7 +32,16 @@ _READOUTS = {
     "real": (Readout.REAL, 1.0),
 }
 # A subclass may measure anything, so these count only as themselves.
-_MEASUREMENTS = (Measurement, PhaseAround, RelativeGain, Voltage, Current, Power)
+_MEASUREMENTS = (
+    Measurement,
+    FormulaCurve,
+    FormulaValue,
+    PhaseAround,
+    RelativeGain,
+    Voltage,
+    Current,
+    Power,
+)
 
 
 class Obligation(NamedTuple):
@@ -45,9 +55,11 @@ class Obligation(NamedTuple):
 def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obligation]:
     """Return the obligations that together bound a limit's error, or raise NoEnclosure."""
     measurement = limit.spec.measurement
-    if type(measurement) not in _MEASUREMENTS or measurement.response.type.scale not in _READOUTS:
-        raise NoEnclosure(f"a proof does not cover the measurement {measurement.name}")
     response_type = measurement.response.type
+    if isinstance(measurement, FormulaCurve):
+        response_type = response_type._replace(scale="real")
+    if type(measurement) not in _MEASUREMENTS or response_type.scale not in _READOUTS:
+        raise NoEnclosure(f"a proof does not cover the measurement {measurement.name}")
     system = model.enclosure(measurement.response, OutcomeBounds(box.centre, *box.ends))
     centre = getattr(measurement, "centre", 0.0)
     edges = _cell_edges(limit, centre, system)

@@ -1,0 +1,1 @@
+"""Sheets of formulas, alone or beside a circuit whose measurements they read."""

@@ -1,0 +1,174 @@
+"""A sheet of named formulas, recorded in one graph with what each needs to have a value."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
+
+from design.model import Requirement
+from design.symbolic import composites
+from design.symbolic.catalogue import CATALOGUE
+from design.symbolic.expressions import Value, bind
+from design.symbolic.functions import choose, cos, gate
+from design.symbolic.graph import Graph, Node, Op, Real
+
+NUMBER = "number"
+NAME = "name"
+FREQUENCY = "f"
+
+# An outcome at the very end of a table may lie beyond it by rounding, which is far below this share
+# of the table's width.
+_TABLE_SLACK = 1e-9
+_HARMLESS = 1.0  # an argument at which every function has a value and a slope
+
+
+class FormulaTerm(NamedTuple):
+    """A number, a name, or an operation on earlier terms of its formula."""
+
+    function: str  # NUMBER, NAME, or a key of CATALOGUE
+    text: str  # as it is written. That of a name is the key by which it is looked up
+    operands: tuple[int, ...] = ()
+    value: float = 0.0  # of a number
+    unit: str | None = None  # of a number, or None if it is bare
+    scale: float = 1.0  # multiplies the result, as where a sine takes an angle in degrees
+
+
+class Formula(NamedTuple):
+    """One formula of a sheet."""
+
+    text: str
+    terms: tuple[FormulaTerm, ...]  # each after its operands, so that the last is the whole formula
+    unit: str = ""
+
+    @property
+    def names(self) -> list[str]:
+        """The names that it uses."""
+        return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
+
+
+class Operand(NamedTuple):
+    """A value that must meet a requirement, or else a formula has no value."""
+
+    formula: str
+    value: Real
+    requirement: Requirement
+    consequence: str  # a clause that says what happens otherwise
+    is_taken: Real  # 0 in the outcomes where a conditional passes the operation over, and else 1
+
+    @property
+    def value_where_taken(self) -> Real:
+        """The value, or NaN where the operation is passed over."""
+        return self.value + gate(1.0 - self.is_taken, math.nan)
+
+
+class SheetGraph:
+    """The formulas of a sheet as nodes of one graph.
+
+    The `formulas` are in an order in which each follows those that it uses. `inputs` gives every
+    other name but the frequency, in terms of the `size` inputs of the graph.
+    """
+
+    def __init__(
+        self, formulas: Mapping[str, Formula], inputs: Mapping[str, Value], size: int
+    ) -> None:
+        self.graph = Graph(size)
+        self.values: dict[str, Real] = {FREQUENCY: self.graph.frequency}
+        self.values |= {name: bind(value, self.graph) for name, value in inputs.items()}
+        self.operands: list[Operand] = []
+        for name, formula in formulas.items():
+            self.values[name] = self._record(name, formula.terms)
+
+    def _record(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
+        """Add one formula to the graph, and note what its operations require."""
+        values: list[Real] = []
+        for term, branches in zip(terms, _branches_of(terms), strict=True):
+            if term.function in (NUMBER, NAME):
+                value = term.value if term.function == NUMBER else self.values[term.text]
+                values.append(value * term.scale)
+                continue
+            function = CATALOGUE[term.function]
+            assert function.formula is not None
+            arguments = [values[index] for index in term.operands]
+            if function.domain:
+                is_taken: Real = 1.0
+                for condition, if_true in branches:
+                    test = composites.is_true if if_true else composites.is_false
+                    is_taken = is_taken * test(values[condition])
+                texts = [terms[index].text for index in term.operands]
+                for operand, requirement, clause in _requirements(term, arguments, texts):
+                    self.operands.append(Operand(name, operand, requirement, clause, is_taken))
+                # A branch that is not taken must not put a NaN into the slopes.
+                arguments = [
+                    choose(is_taken, x, _HARMLESS) if isinstance(x, Node) and branches else x
+                    for x in arguments
+                ]
+            values.append(function.formula(*arguments) * term.scale)
+        return values[-1]
+
+
+def _branches_of(terms: tuple[FormulaTerm, ...]) -> list[tuple[tuple[int, bool], ...]]:
+    """Return the conditions on which each term is used: their terms, and the truth of each."""
+    branches: list[tuple[tuple[int, bool], ...]] = [()] * len(terms)
+    for index, term in reversed(list(enumerate(terms))):
+        for operand in term.operands:
+            branches[operand] = branches[index]
+        if term.operands and CATALOGUE[term.function].units == "choice":
+            condition, if_true, if_false = term.operands
+            branches[if_true] += ((condition, True),)
+            branches[if_false] += ((condition, False),)
+    return branches
+
+
+def _requirements(
+    term: FormulaTerm, arguments: list[Real], texts: list[str]
+) -> Iterator[tuple[Real, Requirement, str]]:
+    """Yield each value that an operation restricts, with the restriction and a clause on it."""
+    first = arguments[0]
+    place = f"in '{term.text}',"
+    domain = CATALOGUE[term.function].domain
+    if domain == "divisor":
+        for factor in _factors_of(arguments[1]):
+            yield factor, "not zero", f"{place} the divisor '{texts[1]}' is zero"
+    elif domain == "not zero" or (domain == "power" and _is_negative_power(arguments[1])):
+        for factor in _factors_of(first):
+            yield factor, "not zero", f"{place} '{texts[0]}' is zero"
+    elif domain == "sum":
+        for count in range(1, len(arguments)):
+            total = composites.parallel(*arguments[:count]) + arguments[count]
+            yield total, "not zero", f"{place} the values cancel"
+    elif domain == "cosine":
+        yield cos(first), "not zero", f"{place} '{texts[0]}' is a right angle"
+    elif domain == "within one":
+        yield 1.0 - first * first, "not negative", f"{place} '{texts[0]}' is outside -1 to 1"
+    elif domain == "table":
+        slack = _TABLE_SLACK * (arguments[-2] - arguments[1])
+        clause = f"'{texts[0]}' lies outside its table, which runs from {texts[1]} to {texts[-2]}"
+        yield first - arguments[1] + slack, "not negative", clause
+        yield arguments[-2] - first + slack, "not negative", clause
+    if domain == "positive":
+        yield first, "positive", f"{place} '{texts[0]}' is not above zero"
+    elif domain == "not negative" or (
+        domain == "power" and not composites.is_whole_power(arguments[1])
+    ):
+        yield first, "not negative", f"{place} '{texts[0]}' is negative"
+
+
+def _is_negative_power(exponent: Real) -> bool:
+    return isinstance(exponent, float) and exponent < 0
+
+
+def _factors_of(value: Real) -> list[Real]:
+    """Return values of which one is zero wherever `value` is.
+
+    A square only touches zero, where a search would miss it. Its factor changes sign there.
+    """
+    factors = []
+    waiting = [value]
+    for x in waiting:
+        if not isinstance(x, Node) or x.op not in (Op.MUL, Op.DIV, Op.NEG, Op.ABS, Op.SQRT):
+            factors.append(x)
+        else:
+            parts = (x.a, x.b) if x.op is Op.MUL else (x.a,)
+            waiting += [part for part in dict.fromkeys(parts) if part not in waiting]
+    return factors

@@ -1,0 +1,1 @@
+"""The [formulas] table: its syntax, its units, and its names."""

@@ -1,0 +1,271 @@
+"""The unit of a formula, which follows from those of its inputs.
+
+An input that has no unit is not checked, and nothing is known of a product that holds one. A bare
+number takes the unit of the other terms in a sum. As a factor it is plain if it is one like 2 or
+pi. Any other may stand for a value whose unit was left out, so its product is not checked.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+from design.circuits.formulas.sheet import NAME, NUMBER, FormulaTerm
+from design.symbolic.catalogue import CATALOGUE
+from tolerance.problem.units import (
+    CELSIUS,
+    DEGREE,
+    KELVIN,
+    LABELS,
+    PLAIN,
+    Dimension,
+    dimension_of,
+    name_of,
+)
+
+_RADIANS = "rad"  # the label of a plain number that is known to be an angle
+_RISE = "rise"  # the label of a difference of temperatures, which is the same in K and in °C
+_LARGEST_COUNT = 12  # a whole or a half number up to this is a count, such as the 2 of 2 pi f
+_FREEZING = (273.0, 273.2)  # a number in this range that is added to °C turns it into kelvin
+
+
+class TermUnit(NamedTuple):
+    """What is known of the unit of one term."""
+
+    dimension: Dimension | None = None  # None if it is not known
+    label: str = ""  # tells units of one dimension apart, such as °C and K, or % and dB
+    constant: float | None = None  # its value, if it is made of bare numbers alone
+    has_bare_factor: bool = False  # so its dimension holds only if that factor is a plain number
+    has_pi: bool = False  # one of those factors is pi
+    is_doubtful: bool = False  # one of those factors is neither pi nor a count
+
+    @staticmethod
+    def of(unit: str | None) -> TermUnit:
+        """Describe a value in `unit`, which is None if the value has none."""
+        if unit is None:
+            return TermUnit()
+        return TermUnit(dimension_of(unit), unit if unit in (*LABELS, CELSIUS) else "")
+
+    @property
+    def name(self) -> str:
+        """The unit in which the value is shown, or "" for none."""
+        if self.label in (*LABELS, CELSIUS):
+            return self.label
+        return name_of(self.dimension or PLAIN)
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether it must agree with the terms that it is added to."""
+        return self.dimension is not None and self.constant is None and not self.is_doubtful
+
+    @property
+    def in_words(self) -> str:
+        """Say what it is, as "in V" or "a plain number"."""
+        if self.label == _RADIANS:
+            return "in radians"
+        return f"in {self.name}" if self.name else "a plain number"
+
+    @property
+    def is_rise(self) -> bool:
+        """Whether it is a difference of temperatures."""
+        return self.label == _RISE
+
+    def called(self, unit: str) -> TermUnit:
+        """Return what is known of it, once a user has said that it is in `unit`."""
+        stated = TermUnit.of(unit)
+        return (
+            stated._replace(label=_RISE) if self.is_rise and stated.dimension == KELVIN else stated
+        )
+
+    def advice_for(self, unit: str) -> str:
+        """Say how to mend a formula that is not in `unit`."""
+        if unit == "deg" and self.dimension == PLAIN:
+            return "write degrees(...) around an angle in radians"
+        if dimension_of(unit) == self.dimension == KELVIN:
+            return "nothing is converted, so write the temperatures in one unit"
+        return "correct one of them"
+
+    def can_be(self, unit: str) -> bool:
+        """Say whether its number is right as it stands, if it is called a value in `unit`."""
+        wanted = dimension_of(unit)
+        if self.dimension == wanted == KELVIN:
+            return self.is_rise or self.name == unit
+        if not self.is_checked:
+            return True
+        if self.has_bare_factor and (
+            wanted == PLAIN or (self.dimension, wanted) == (PLAIN, DEGREE)
+        ):
+            return True  # as in (Vout - 3.3) / 3.3, and in atan(x) * 180 / pi
+        return self.dimension == wanted
+
+
+class UnitChecker:
+    """Works out the unit of one formula. `inputs` has the unit of each name that it uses."""
+
+    def __init__(
+        self,
+        terms: tuple[FormulaTerm, ...],
+        inputs: Mapping[str, TermUnit],
+        warn: Callable[[str], None],
+    ) -> None:
+        self.terms = list(terms)  # afterwards, an angle in degrees is scaled where radians are due
+        self._inputs = inputs
+        self._warn = warn
+        self._units: list[TermUnit] = []
+
+    def check(self) -> TermUnit:
+        """Return the formula's unit, or raise a ValueError that names the place and both units."""
+        for term in self.terms:
+            if term.function == NAME:
+                unit = self._inputs[term.text]
+            elif term.function == NUMBER and term.unit is not None:
+                unit = TermUnit.of(term.unit)
+            elif term.function == NUMBER:
+                is_pi = term.text == "pi"
+                is_count = term.value % 0.5 == 0 and term.value <= _LARGEST_COUNT
+                unit = TermUnit(PLAIN, "", term.value, True, is_pi, not (is_pi or is_count))
+            else:
+                unit = self._apply(term)
+            self._units.append(unit)
+        return self._units[-1]
+
+    def _apply(self, term: FormulaTerm) -> TermUnit:
+        function = CATALOGUE[term.function]
+        operands = term.operands
+        units = [self._units[index] for index in operands]
+        constants = [unit.constant for unit in units]
+        if None not in constants and function.units not in ("to degrees", "to decibels"):
+            assert function.formula is not None
+            value = function.formula(*constants)
+            assert isinstance(value, float)
+            has_pi = any(unit.has_pi for unit in units)
+            return TermUnit(PLAIN, "", value, True, has_pi, any(u.is_doubtful for u in units))
+        match function.units:
+            case "alike":
+                return self._common(term, operands)
+            case "sum":
+                return self._sum(term)
+            case "product" | "quotient":
+                return self._product(term, 1.0 if function.units == "product" else -1.0)
+            case "root":
+                return self._power(term, 0.5)
+            case "power":
+                self._require_plain(term, operands[1])
+                return self._power(term, units[1].constant)
+            case "comparison":
+                self._common(term, operands)
+                return TermUnit(PLAIN, has_bare_factor=True)
+            case "choice":
+                return self._common(term, operands[1:])
+            case "table":
+                self._common(term, (operands[0], *operands[1::2]))
+                return self._common(term, operands[2::2])
+            case "to radians":
+                if units[0].dimension != DEGREE:
+                    self._require_plain(term, operands[0])
+                return TermUnit(PLAIN, _RADIANS)
+            case "of an angle" if units[0].dimension == DEGREE:
+                self.terms[operands[0]] = self.terms[operands[0]]._replace(scale=math.pi / 180)
+                return TermUnit(PLAIN)
+            case "to decibels":  # of a value with a unit too, as in dBV
+                return TermUnit(PLAIN, "dB")
+        for index in operands:
+            self._require_plain(term, index)
+        if function.units == "to degrees":
+            return TermUnit(DEGREE)
+        return TermUnit(PLAIN, _RADIANS if function.units == "to an angle" else "")
+
+    def _common(
+        self, term: FormulaTerm, operands: tuple[int, ...], mixes: bool = False
+    ) -> TermUnit:
+        """Return the unit that all `operands` must have. Only a sum `mixes` °C with K."""
+        checked = [index for index in operands if self._units[index].is_checked]
+        if not checked:
+            units = [self._units[index] for index in operands]
+            agree = all(unit.dimension == units[0].dimension for unit in units)
+            return units[0]._replace(constant=None, is_doubtful=True) if agree else TermUnit()
+        first = self._units[checked[0]]
+        for index in checked[1:]:
+            other = self._units[index]
+            is_offset = {first.label, other.label} == {CELSIUS, ""} and not mixes
+            if other.dimension != first.dimension or is_offset:
+                raise self._mismatch(term, checked[0], index)
+        units = [self._units[index] for index in checked]
+        labels = [unit.label for unit in units]
+        label = CELSIUS if CELSIUS in labels else min(labels, key=len)
+        return TermUnit(first.dimension, label, None, all(unit.has_bare_factor for unit in units))
+
+    def _sum(self, term: FormulaTerm) -> TermUnit:
+        total = self._common(term, term.operands, mixes=True)
+        if total.label != CELSIUS:
+            return total
+        second = self._units[term.operands[1]]
+        if term.function == "Sub" and (second.label == CELSIUS or second.constant is not None):
+            return total._replace(label=_RISE)
+        numbers = [self.terms[index].value for index in term.operands]
+        if term.function == "Add" and any(_FREEZING[0] <= x <= _FREEZING[1] for x in numbers):
+            return total._replace(label="")
+        return total
+
+    def _product(self, term: FormulaTerm, power: float) -> TermUnit:
+        first, second = (self._units[index] for index in term.operands)
+        if first.dimension is None or second.dimension is None:
+            return TermUnit()
+        dimension = first.dimension.times(second.dimension, power)
+        has_pi = first.has_pi or second.has_pi
+        if has_pi and dimension == DEGREE and DEGREE in (first.dimension, second.dimension):
+            raise ValueError(
+                f"in '{term.text}', an angle in degrees is converted by hand. Leave that out, "
+                "since sin, cos and tan take degrees as they are, or write radians(...)."
+            )
+        label = _RISE if dimension == KELVIN else ""
+        if second.constant is not None:
+            label = first.label
+        elif first.constant is not None and power > 0:
+            label = second.label
+        else:
+            self._warn_of_celsius(term)
+        if label == _RADIANS or (label == "dB" and power < 0):
+            label = ""
+        has_bare_factor = first.has_bare_factor or second.has_bare_factor
+        is_doubtful = first.is_doubtful or second.is_doubtful
+        return TermUnit(dimension, label, None, has_bare_factor, has_pi, is_doubtful)
+
+    def _power(self, term: FormulaTerm, exponent: float | None) -> TermUnit:
+        base = self._units[term.operands[0]]
+        if base.dimension is None:
+            return TermUnit()
+        if exponent is None:
+            self._require_plain(term, term.operands[0])
+            return TermUnit(PLAIN)
+        self._warn_of_celsius(term)
+        dimension = PLAIN.times(base.dimension, exponent)
+        return base._replace(dimension=dimension, label=_RISE if dimension == KELVIN else "")
+
+    def _warn_of_celsius(self, term: FormulaTerm) -> None:
+        """Warn if a temperature is a factor, where its distance from 0 °C is seldom meant."""
+        for index in term.operands:
+            operand = self.terms[index]
+            if self._units[index].label == CELSIUS and operand.function != NUMBER:
+                self._warn(
+                    f"in '{term.text}', {operand.text} counts from 0 °C. For the absolute "
+                    f"temperature, write ({operand.text} + 273.15 K)."
+                )
+
+    def _require_plain(self, term: FormulaTerm, index: int) -> None:
+        unit = self._units[index]
+        if unit.is_checked and unit.dimension != PLAIN and not unit.has_bare_factor:
+            raise ValueError(
+                f"in '{term.text}', '{self.terms[index].text}' is {unit.in_words}, but must be a "
+                f"plain number; divide it by a value {unit.in_words}"
+            )
+
+    def _mismatch(self, term: FormulaTerm, one: int, other: int) -> ValueError:
+        first, second = (
+            f"'{self.terms[index].text}' is {self._units[index].in_words}" for index in (one, other)
+        )
+        fix = "both need the same unit"
+        if self._units[one].has_bare_factor or self._units[other].has_bare_factor:
+            fix += ". If a bare number there has a unit, write that after it."
+        return ValueError(f"in '{term.text}', {first} but {second}; {fix}")

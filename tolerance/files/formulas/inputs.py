@@ -1,0 +1,81 @@
+"""The parameters that only formulas use. No circuit gives them a unit, so their figures do."""
+
+from __future__ import annotations
+
+import re
+from contextlib import suppress
+
+from design.symbolic.expressions import Ref
+from tolerance.files.drift import units_of_term
+from tolerance.files.parameters import ParameterReader
+from tolerance.files.ranges import stated_units
+from tolerance.files.source import ProblemSource
+from tolerance.problem.quantities import parse_as_written, parse_quantity
+from tolerance.problem.units import SHARES
+
+_KILO_OR_KELVIN = re.compile(r"[\d.]+K")
+
+
+def use_parameter(
+    source: ProblemSource, parameters: ParameterReader, key: str, name: str
+) -> tuple[Ref, str | None]:
+    """Note that the formula at `key` uses a parameter. Return it, and its unit if any."""
+    unit = parameters.unit_of(name)
+    if unit is not None:
+        return parameters.use(key, name), unit or None
+    figures = _figures_of(parameters, name)
+    unit = _written_unit(parameters, name, figures)
+    _warn_of_doubts(source, parameters, name, figures, unit)
+    positive = unit not in SHARES and parameters.looks_positive(name)
+    return parameters.use(key, name, unit or "", positive), unit
+
+
+def _figures_of(parameters: ParameterReader, name: str) -> list[object]:
+    """Return the values that are written for a parameter: its own, and the ends of its range."""
+    table = parameters.tables[name]
+    ends = parameters.conditions.get(name, table.range)
+    figures = [table.value, *(ends if isinstance(ends, list) else [ends])]
+    return [figure for figure in figures if figure is not None]
+
+
+def _written_unit(parameters: ParameterReader, name: str, figures: list[object]) -> str | None:
+    """Return the unit of the first figure that has one, or else that of any amount of scatter."""
+    for figure in figures:
+        with suppress(ValueError):  # building the parameter reports it
+            unit = parse_as_written(figure).unit
+            if unit is not None:
+                return unit
+    table = parameters.tables[name]
+    amounts = [table.tolerance, *table.drift.values()]
+    units = set().union(*map(units_of_term, amounts)) - {None, "%"}
+    # A lone m, as in a tolerance of "5m", is milli.
+    if not any(re.search("[a-zµμ]m|[0-9] m", str(amount)) for amount in amounts):
+        units.discard("m")
+    return min(filter(None, units), default=None)
+
+
+def _warn_of_doubts(
+    source: ProblemSource,
+    parameters: ParameterReader,
+    name: str,
+    figures: list[object],
+    unit: str | None,
+) -> None:
+    """Warn of a figure that may not be read as its author meant it."""
+    if not figures:
+        return
+    written = str(figures[0]).strip()
+    is_resistor = name.startswith("R")
+    if unit in ("K", "m") and is_resistor and written.endswith(f" {unit}"):
+        word = "kelvin" if unit == "K" else "metres"
+        source.warn(f'{name} = "{written}" is read in {word}. For a resistor, write the unit ohm.')
+    if _KILO_OR_KELVIN.fullmatch(written) and not is_resistor:
+        source.warn(f'{name} = "{written}" is read as thousands. For kelvin, put a space before K.')
+    if "rad/s" in written:
+        source.warn(f'{name} = "{written}" is held in Hz, so a formula needs 2 * pi * {name}.')
+    tolerance = parameters.tables[name].tolerance
+    if unit in SHARES and "%" in stated_units(tolerance) and parse_quantity(written).value:
+        source.warn(
+            f"The tolerance of {name} is read as a share of its {written}. For percentage points, "
+            "give it a range."
+        )

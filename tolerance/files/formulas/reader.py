@@ -1,0 +1,267 @@
+"""Reading the [formulas] table, and finding what each name in it stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import partial
+from graphlib import CycleError, TopologicalSorter
+from typing import Any
+
+from design.circuits.formulas.model import CircuitReading, SheetModel
+from design.circuits.formulas.sheet import FREQUENCY, NAME, NUMBER, Formula
+from design.combined import CombinedModel
+from design.model import Model
+from design.symbolic.expressions import Value
+from tolerance.errors import InputError, suggestion
+from tolerance.files.formulas.dimensions import TermUnit, UnitChecker
+from tolerance.files.formulas.inputs import use_parameter
+from tolerance.files.formulas.syntax import READING, parse_formula
+from tolerance.files.parameters import ParameterReader
+from tolerance.files.schema import FormulaTable
+from tolerance.files.source import ProblemSource
+from tolerance.files.specs import read_spec
+from tolerance.problem.parameter import TEMPERATURE
+from tolerance.problem.quantities import parse_as_written
+from tolerance.problem.units import SHARES, parse_unit, unit_name
+
+_LEVELS = {"V": "voltage", "I": "current", "P": "power"}
+_MOST_IN_CIRCLE = 12  # formulas that a message names
+
+
+class FormulaReader:
+    """The reader of [formulas].
+
+    It parses them before the circuit is read, since that must provide what they take from it.
+    Afterwards it gives each name its meaning, and builds the model.
+    """
+
+    def __init__(
+        self,
+        source: ProblemSource,
+        given: dict[str, Any],
+        specs: list[Any],
+        parameters: ParameterReader,
+    ) -> None:
+        self._source = source
+        self._parameters = parameters
+        self._specs = [spec if isinstance(spec, dict) else {} for spec in specs]
+        self._tables = {name: self._read_table(name, entry) for name, entry in given.items()}
+        names = {*given, *parameters.tables, *self._spec_names(), FREQUENCY}
+        self._formulas = {name: self._parse(name, names) for name in given}
+        self._units: dict[str, TermUnit] = {}
+        self._values: dict[str, Value] = {}  # of the parameters, and of the circuit's parts
+        self._readings: dict[str, CircuitReading] = {}
+        parameters.formula_names = {n for f in self._formulas.values() for n in f.names}
+
+    @property
+    def circuit_specs(self) -> list[Any]:
+        """The [[specs]] tables that the circuit must serve, with one for each V(), I() and P()."""
+        specs = [{} if self._formula_of(spec) else spec for spec in self._specs]
+        names = (name for formula in self._formulas.values() for name in formula.names)
+        return specs + [_level_spec(name) for name in names if READING.fullmatch(name)]
+
+    def with_formulas(self, circuit: Model) -> Model:
+        """Return the circuit's model with the formulas beside it."""
+        if not self._formulas:
+            return circuit
+        for name in self._formulas:
+            if name in self._parameters.tables:
+                raise self._source.error(f"formulas.{name}", "is a parameter too; rename one")
+        formulas = {}
+        for name in self._in_order_of_use():
+            for used in self._formulas[name].names:
+                if used not in self._units:
+                    self._units[used] = self._resolve(name, used, circuit)
+            formulas[name] = self._with_unit(name)
+        return SheetModel(
+            members={bench: circuit.member(bench) for bench in circuit.benches},
+            unchecked=circuit.unchecked if isinstance(circuit, CombinedModel) else frozenset(),
+            formulas=formulas,
+            values=self._values,
+            readings=self._readings,
+            size=len(self._parameters),
+        )
+
+    def _read_table(self, name: str, entry: object) -> FormulaTable:
+        key = f"formulas.{name}"
+        if not name.isidentifier():
+            raise self._source.error(key, "must be named with letters, digits and _, like V_out")
+        table = entry if isinstance(entry, dict) else {"formula": entry}
+        formula = table.get("formula")
+        if isinstance(formula, int | float) and not isinstance(formula, bool):
+            table = table | {"formula": repr(formula)}
+        return self._source.table(key, FormulaTable, table)
+
+    def _parse(self, name: str, names: set[str]) -> Formula:
+        text = self._tables[name].formula
+        with self._source.at(f"formulas.{name}"):
+            terms = parse_formula(text, names, partial(self._warn, name))
+        # A formula's specification may have a name of its own, which then stands for the formula.
+        aliases = {spec.get("name"): self._formula_of(spec) for spec in self._specs if _named(spec)}
+        for taken in (*self._tables, *self._parameters.tables):
+            aliases.pop(taken, None)
+        renamed = (
+            term._replace(text=aliases.get(term.text) or term.text)
+            if term.function == NAME
+            else term
+            for term in terms
+        )
+        return Formula(text, tuple(renamed))
+
+    def _warn(self, name: str, clause: str) -> None:
+        self._source.warn(f"In the formula {name}, {clause}")
+
+    def _formula_of(self, spec: dict[str, Any]) -> str:
+        """Return the name of the formula that a [[specs]] table is about, or "" for none."""
+        response = spec.get("response")
+        return response if isinstance(response, str) and response in self._tables else ""
+
+    def _spec_names(self) -> list[str]:
+        return [str(spec.get("name") or spec.get("response")) for spec in self._specs]
+
+    def _in_order_of_use(self) -> list[str]:
+        """Return the formulas as they are written, but each after those that it uses."""
+        uses = {
+            name: [used for used in formula.names if used in self._formulas]
+            for name, formula in self._formulas.items()
+        }
+        try:
+            TopologicalSorter(uses).prepare()
+        except CycleError as error:
+            circle = error.args[1][::-1]
+            shown = circle if len(circle) <= _MOST_IN_CIRCLE else [*circle[:_MOST_IN_CIRCLE], "..."]
+            raise self._source.error(
+                f"formulas.{circle[0]}",
+                f"depends on itself, in the circle {' -> '.join(shown)}; solve for one of them",
+            ) from None
+        order: dict[str, None] = {}
+        waiting = list(reversed(uses))
+        while waiting:
+            missing = [used for used in uses[waiting[-1]] if used not in order]
+            waiting += reversed(missing)
+            if not missing:
+                order[waiting.pop()] = None
+        return list(order)
+
+    def _resolve(self, formula: str, name: str, circuit: Model) -> TermUnit:
+        """Find what a name that is no formula stands for, and return its unit."""
+        key = f"formulas.{formula}"
+        parameters = self._parameters
+        if name in parameters.tables:
+            self._values[name], unit = use_parameter(self._source, parameters, key, name)
+            return TermUnit.of(unit)
+        if READING.fullmatch(name):
+            self._readings[name] = self._read_level(key, name, circuit)
+        elif name in self._spec_names():
+            self._readings[name] = self._read_named_spec(key, name, circuit)
+        elif name == FREQUENCY:
+            return TermUnit.of("Hz")
+        elif name.lower() in parameters.circuit_values:
+            self._values[name], part_unit = parameters.circuit_values[name.lower()]
+            return TermUnit.of(part_unit or None)
+        else:
+            raise self._unknown_name(formula, name)
+        return TermUnit.of(self._readings[name].measurement.unit or None)
+
+    def _read_level(self, key: str, name: str, circuit: Model) -> CircuitReading:
+        if not any(response.type.is_level for response in circuit.responses):
+            raise self._source.error(
+                key, f'{name} needs a netlist; add a [circuit] of kind "spice"'
+            )
+        try:
+            spec = read_spec(self._source, key, _level_spec(name), circuit)
+        except InputError as error:
+            raise InputError(str(error).replace(f"{key}.of:", f"{key}: in '{name}',")) from None
+        return CircuitReading(spec.measurement, 0.0)
+
+    def _read_named_spec(self, key: str, name: str, circuit: Model) -> CircuitReading:
+        names = self._spec_names()
+        if names.count(name) > 1:
+            raise self._source.error(key, f"several specifications are called {name}; name them")
+        index = names.index(name)
+        spec = read_spec(self._source, f"specs[{index + 1}]", self._specs[index], circuit)
+        places = spec.domain.grid(2)
+        if len(places) > 1:
+            raise self._source.error(
+                key,
+                f"uses the specification {name}, which is not one number. Give that a single "
+                "frequency, or use a measurement such as its ripple or its average.",
+            )
+        return CircuitReading(spec.measurement, float(places[0]))
+
+    def _unknown_name(self, formula: str, name: str) -> InputError:
+        known = [
+            *self._parameters.tables,
+            *self._formulas,
+            *map(str.upper, self._parameters.circuit_values),
+        ]
+        known += [n for n, s in zip(self._spec_names(), self._specs, strict=True) if _named(s)]
+        hint = suggestion(name, [other for other in known if other != formula])
+        if name.lower() == TEMPERATURE and TEMPERATURE not in known:
+            hint = "add [conditions] with temperature = [-40, 85]"
+        place = self._formulas[formula].text.find(name) + 1
+        return self._source.error(
+            f"formulas.{formula}", f"at character {place}: unknown name {name!r}; {hint}"
+        )
+
+    def _with_unit(self, name: str) -> Formula:
+        """Check a formula's units. It is shown in the one that it or its limits state, if any."""
+        key = f"formulas.{name}"
+        formula = self._formulas[name]
+        checker = UnitChecker(formula.terms, self._units, partial(self._warn, name))
+        with self._source.at(key):
+            derived = checker.check()
+        declared = self._tables[name].unit
+        with self._source.at(f"{key}.unit"):
+            unit = None if declared is None else unit_name(declared)
+        if unit is not None and not derived.can_be(unit):
+            raise self._source.error(
+                f"{key}.unit",
+                f"is {declared or 'empty'}, but the formula is {derived.in_words}; "
+                + derived.advice_for(unit),
+            )
+        if unit is None or derived.is_rise:
+            fitting = (stated for stated in self._units_of_limits(name) if derived.can_be(stated))
+            unit = next(fitting, unit)
+        self._refuse_scaling_by_hand(key, formula, declared or unit or "")
+        self._units[name] = derived if unit is None else derived.called(unit)
+        return Formula(formula.text, tuple(checker.terms), derived.name if unit is None else unit)
+
+    def _units_of_limits(self, name: str) -> Iterator[str]:
+        """Yield the units in which a formula's limits are written."""
+        specs = [spec for spec in self._specs if self._formula_of(spec) == name]
+        for level in (spec.get(side) for spec in specs for side in ("upper", "lower", "target")):
+            while isinstance(level, list) and level:  # a mask's last level
+                level = level[-1]
+            with suppress(ValueError):  # reading the specification reports it
+                unit = parse_as_written(level).unit
+                if unit:
+                    yield unit
+
+    def _refuse_scaling_by_hand(self, key: str, formula: Formula, unit: str) -> None:
+        """Refuse the spreadsheet's habit of multiplying by 100 for %, or by 1000 for mV."""
+        written = parse_unit(unit) if unit else None
+        if not written or written.factor == 1:
+            return
+        factors = [len(formula.terms) - 1]
+        for index in factors:
+            term = formula.terms[index]
+            if term.function in ("Mult", "Div", "USub", "abs"):
+                factors += term.operands if term.function == "Mult" else term.operands[:1]
+            if term.function == NUMBER and not term.unit and term.value == 1 / written.factor:
+                held = "a share, where 0.03 is 3%" if written.name in SHARES else "in SI units"
+                raise self._source.error(
+                    key,
+                    f"multiplies by {term.text} to get {unit}, but a value is always {held}; "
+                    "leave that factor out",
+                )
+
+
+def _named(spec: dict[str, Any]) -> bool:
+    return isinstance(spec.get("name"), str)
+
+
+def _level_spec(name: str) -> dict[str, Any]:
+    """Return the [[specs]] table that measures V(a), I(R1) or P(R1)."""
+    return {"response": _LEVELS[name[0]], "of": name[2:-1]}

@@ -1,0 +1,287 @@
+"""The text of one formula, as a list of terms.
+
+Each quantity and name is replaced by a placeholder, and what is left is parsed by the grammar of
+all expressions. Nothing in the text is ever run.
+"""
+
+from __future__ import annotations
+
+import ast
+import math
+import re
+import warnings
+from collections.abc import Callable, Collection
+from itertools import pairwise
+
+from design.circuits.formulas.sheet import NAME, NUMBER, FormulaTerm
+from design.symbolic.catalogue import CATALOGUE, SHEET_FUNCTIONS
+from design.symbolic.expressions import split_operation
+from tolerance.errors import suggestion
+from tolerance.problem.quantities import parse_as_written
+from tolerance.problem.units import ALIKE, PREFIXES, UNIT_FACTOR, parse_unit
+
+# Both limits leave room for a sum of 200 terms, and keep parsing within Python's stack.
+_LONGEST = 10_000  # characters
+_DEEPEST = 250  # operations inside one another
+_MOST_QUOTED = 60  # characters of a formula in a message
+
+READING = re.compile(r"([VIP])\s*\(([^()]*)\)", re.IGNORECASE)  # V(a), V(a,b), I(R1) or P(R1)
+_NUMBER = re.compile(r"\d+[fpnuμmkKMGR]\d+(?![\d.])|(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
+_NAME = re.compile(r"[^\W\d²³][^\W²³]*(?:\.\w+)*")
+_QUOTED_NAME = re.compile(r"`([^`]+)`|'([^']+)'")
+# Python's grammar reads `c ? a : b` once it is written as `c if a else b`.
+_SIGNS = {
+    "**": "**", "^": "**", "<=": "<=", ">=": ">=", "==": "==", "!=": "!=", "<>": "!=", "=": "==",
+    "&&": " and ", "||": " or ", "?": " if ", ":": " else ", "!": "~", "≤": "<=", "≥": ">=",
+    "\N{MULTIPLICATION SIGN}": "*", "·": "*", "²": "**_two", "³": "**_three",
+    **{sign: sign for sign in "+-*/()[],<>"},
+}  # fmt: skip
+_KEYWORDS = ("if", "else", "and", "or")
+# Other names of functions, which spreadsheets and other programs use.
+_SYNONYMS = {
+    "table": "interp", "interpolate": "interp", "power": "pow", "ceiling": "ceil", "not": "Invert",
+    "and": "And", "or": "Or", "arctan": "atan", "clamp": "limit",
+}  # fmt: skip
+
+
+def shorten(text: str) -> str:
+    """Return a part of a formula as a message quotes it."""
+    text = " ".join(text.split())
+    return text if len(text) <= _MOST_QUOTED else f"{text[: _MOST_QUOTED - 3]}..."
+
+
+def parse_formula(
+    text: str, names: Collection[str], warn: Callable[[str], None]
+) -> tuple[FormulaTerm, ...]:
+    """Return the terms of a formula, or raise a ValueError that names the place.
+
+    `names` are those that the problem defines. Where a word could be one of them or a unit, they
+    decide how it is read.
+    """
+    if len(text) > _LONGEST:
+        raise ValueError(f"is longer than the limit of {_LONGEST} characters; split it")
+    return FormulaParser(text.translate(ALIKE), names, warn).parse()
+
+
+class FormulaParser:
+    """The state of reading one formula."""
+
+    def __init__(self, text: str, names: Collection[str], warn: Callable[[str], None]) -> None:
+        self._text = text
+        self._names = names
+        self._warn = warn
+        self._python = ""
+        self._spans: list[tuple[int, int]] = []  # of the text, for each character of `_python`
+        self._leaves = {
+            "_two": FormulaTerm(NUMBER, "²", value=2.0),
+            "_three": FormulaTerm(NUMBER, "³", value=3.0),
+        }
+        self._terms: list[FormulaTerm] = []
+
+    def parse(self) -> tuple[FormulaTerm, ...]:
+        """Return the terms, each after its operands."""
+        self._translate()
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(self._python, mode="eval")
+        except SyntaxError as error:
+            raise self._syntax_error(error) from None
+        except (RecursionError, MemoryError):
+            raise ValueError("has too many operations inside one another; split it") from None
+        self._add(tree.body, 0)
+        return tuple(self._terms)
+
+    def _translate(self) -> None:
+        """Write the formula in Python's syntax, with a placeholder for each quantity and name."""
+        text = self._text
+        position = len(text) - len(text.lstrip().removeprefix("="))  # as a spreadsheet's cell has
+        follows_operand = False
+        while position < len(text):
+            if text[position].isspace():
+                position += 1
+                continue
+            python, end = self._next_token(position, follows_operand)
+            is_operand = python.startswith("_")
+            is_call = text[end:].lstrip().startswith("(")
+            if follows_operand and (is_operand or python == "("):
+                raise self._error(position, "an operator is missing; write * to multiply")
+            follows_operand = (is_operand and not is_call) or python in (")", "]")
+            follows_operand |= python.startswith("**_")
+            self._python += python
+            self._spans += [(position, end)] * len(python)
+            position = end
+        if not self._python:
+            raise ValueError('is empty; write a formula like "VREF * (1 + R1 / R2)"')
+
+    def _next_token(self, start: int, follows_operand: bool) -> tuple[str, int]:
+        """Return the Python text of the token at `start`, and where the token ends."""
+        text = self._text
+        number = _NUMBER.match(text, start)
+        if number:
+            end = self._end_of_unit(number.end())
+            return self._placeholder(self._quantity(start, end)), end
+        reading = READING.match(text, start)
+        if reading:
+            name = f"{reading[1].upper()}({''.join(reading[2].split())})"
+            return self._placeholder(FormulaTerm(NAME, name)), reading.end()
+        quoted = _QUOTED_NAME.match(text, start)
+        if quoted:
+            return self._placeholder(FormulaTerm(NAME, quoted[1] or quoted[2])), quoted.end()
+        word = _NAME.match(text, start)
+        if word and follows_operand and word[0] in _KEYWORDS:
+            return f" {word[0]} ", word.end()
+        if word:
+            return self._placeholder(FormulaTerm(NAME, word[0])), word.end()
+        for sign, python in _SIGNS.items():
+            if text.startswith(sign, start):
+                return python, start + len(sign)
+        raise self._error(start, f"{text[start]!r} has no meaning in a formula")
+
+    def _end_of_unit(self, number_end: int) -> int:
+        """Return the end of the unit that follows a number, or of the number if it has none.
+
+        A unit goes on through / and *, while no space stands there and the next word is no name.
+        """
+        text = self._text
+        start = position = len(text) - len(text[number_end:].lstrip(" \N{NO-BREAK SPACE}"))
+        end = number_end
+        while True:
+            part = UNIT_FACTOR.match(text, position)
+            if not part or re.match(r"[\w.(]", text[part.end() : part.end() + 1]):
+                return end
+            symbol = part["symbol"]
+            if part["join"] and (position == start or symbol in self._names):
+                return end
+            if symbol in PREFIXES and not part["join"] and not parse_unit(symbol):
+                self._warn_if_name(symbol, start + len(symbol))
+                return start + len(symbol)
+            if not parse_unit(text[start : part.end()]):
+                return end
+            if position == start:
+                if start == number_end and symbol in PREFIXES:  # 10m and 10K are bare numbers
+                    return start + len(symbol)
+                self._warn_if_name(symbol, part.end())
+            position = end = part.end()
+
+    def _warn_if_name(self, symbol: str, end: int) -> None:
+        if symbol in self._names:
+            self._warn(
+                f"at character {end}, {symbol} after a number is read as its unit. To multiply by "
+                f"the value {symbol}, write * before it."
+            )
+
+    def _quantity(self, start: int, end: int) -> FormulaTerm:
+        written = self._text[start:end]
+        if "rad/s" in written:
+            raise self._error(start, "write an angular frequency as 2 * pi times one in Hz")
+        try:
+            value, unit = parse_as_written(written)
+        except ValueError as error:
+            raise self._error(start, str(error)) from None
+        return FormulaTerm(NUMBER, written, value=value, unit=unit)
+
+    def _placeholder(self, term: FormulaTerm) -> str:
+        name = f"_{len(self._leaves)}"
+        self._leaves[name] = term
+        return name
+
+    def _add(self, node: ast.expr, depth: int) -> int:
+        """Add the terms of a node of the syntax tree, and return the index of its own."""
+        if depth > _DEEPEST:
+            raise ValueError(f"has more than {_DEEPEST} operations inside one another; split it")
+        start = self._spans[node.col_offset][0]
+        if isinstance(node, ast.Name):
+            return self._append(self._leaf(node.id))
+        name, operands = split_operation(node)
+        if isinstance(node, ast.Call) and name:
+            if self._leaves[name].text.lower() == "pi" and not operands:
+                return self._append(FormulaTerm(NUMBER, "pi", value=math.pi))
+            name = self._function(self._leaves[name].text, start)
+        elif isinstance(node, ast.Compare) and not name:
+            raise self._error(start, "compare two values at a time, as in a < x && x < b")
+        if name not in CATALOGUE or not CATALOGUE[name].formula:
+            raise self._error(start, "this is no operation that a formula can have")
+        if name == "IfExp" and "?" not in self._text:  # it is written `a if c else b`
+            operands = [operands[1], operands[0], operands[2]]
+        if name == "interp":
+            operands = _table_arguments(operands)
+        self._check_count(name, len(operands), start)
+        indices = tuple([self._add(operand, depth + 1) for operand in operands])
+        assert node.end_col_offset is not None
+        text = shorten(self._text[start : self._spans[node.end_col_offset - 1][1]])
+        if name == "interp":
+            self._check_table(indices, start)
+        return self._append(FormulaTerm(name, text, indices))
+
+    def _append(self, term: FormulaTerm) -> int:
+        self._terms.append(term)
+        return len(self._terms) - 1
+
+    def _leaf(self, placeholder: str) -> FormulaTerm:
+        term = self._leaves[placeholder]
+        if term.text in ("pi", "π") and term.text not in self._names:
+            return FormulaTerm(NUMBER, "pi", value=math.pi)
+        return term
+
+    def _function(self, written: str, start: int) -> str:
+        """Return the catalogue's name of a function. Letter case does not matter."""
+        name = _SYNONYMS.get(written.lower(), written.lower())
+        if name == "log" and (written != name or re.search(r"[12]0\s*\*\s*$", self._text[:start])):
+            raise self._error(
+                start, "log may be to the base e or 10; write ln or log10 to say which is meant"
+            )
+        if written in self._names and name not in CATALOGUE:
+            raise self._error(start, f"{written} is no function; write * to multiply")
+        if name not in SHEET_FUNCTIONS and name not in _SYNONYMS.values():
+            hint = suggestion(written, SHEET_FUNCTIONS)
+            raise self._error(start, f"unknown function {written!r}; {hint}")
+        return name
+
+    def _check_count(self, name: str, count: int, start: int) -> None:
+        function = CATALOGUE[name]
+        if name == "interp" and (count < function.arguments or count % 2 == 0):
+            raise self._error(start, "write a table as interp(x, [x1, x2, ...], [y1, y2, ...])")
+        if count < function.arguments or (count > function.arguments and not function.variadic):
+            wanted = f"{function.arguments} or more" if function.variadic else function.arguments
+            noun = "argument" if wanted == 1 else "arguments"
+            raise self._error(start, f"{name} takes {wanted} {noun}, but has {count}")
+
+    def _check_table(self, operands: tuple[int, ...], start: int) -> None:
+        places = [self._constant(index) for index in operands[1::2]]
+        if not all(left < right for left, right in pairwise(places)):
+            raise self._error(start, "the x of a table must be numbers, in rising order")
+
+    def _constant(self, index: int) -> float:
+        """Return the value of a number with its sign, or NaN if the term is something else."""
+        term = self._terms[index]
+        if term.function in ("USub", "UAdd"):
+            return self._constant(term.operands[0]) * (-1 if term.function == "USub" else 1)
+        return term.value if term.function == NUMBER else math.nan
+
+    def _syntax_error(self, error: SyntaxError) -> ValueError:
+        if self._python.count("(") != self._python.count(")"):
+            fault = "its brackets do not match"
+        elif "nested" in error.msg:
+            fault = "it has too many brackets inside one another"
+        else:
+            fault = "a value or an operator is missing"
+        offset = min(error.offset or len(self._spans), len(self._spans))
+        return self._error(self._spans[offset - 1][0], fault)
+
+    def _error(self, position: int, message: str) -> ValueError:
+        return ValueError(
+            f"at character {position + 1}, '{shorten(self._text[position:])}': {message}"
+        )
+
+
+def _table_arguments(operands: list[ast.expr]) -> list[ast.expr]:
+    """Return x, x1, y1, x2, y2 and so on, from two lists, a list of pairs, or that very form."""
+    match operands:
+        case [x, ast.List(elts=places), ast.List(elts=values)]:
+            pairs = zip(places, values, strict=False) if len(places) == len(values) else []
+            return [x, *(number for pair in pairs for number in pair)]
+        case [x, ast.List(elts=rows)]:
+            rows_of_two = [row.elts for row in rows if isinstance(row, ast.List | ast.Tuple)]
+            is_table = [len(row) for row in rows_of_two] == [2] * len(rows)
+            return [x, *(number for row in rows_of_two for number in row)] if is_table else []
+    return operands
