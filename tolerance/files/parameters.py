@@ -9,8 +9,9 @@ from copy import copy
 from dataclasses import replace
 from typing import Any
 
-from design.symbolic.expressions import Expression, Ref, Value, parse_expression
+from design.symbolic.expressions import Expression, Ref, Value, operation, parse_expression
 from tolerance.errors import InputError, suggestion
+from tolerance.files.bom.references import is_designator, unit_of_reference
 from tolerance.files.conditions import as_condition, read_condition, with_worst_temperature
 from tolerance.files.drift import follows_temperature, term_key, with_drift
 from tolerance.files.parameter_entry import (
@@ -26,6 +27,7 @@ from tolerance.files.parts.figures import (
     is_drift,
     origins_of,
     overlay,
+    plain_number,
     table_of,
     written_key,
 )
@@ -130,6 +132,7 @@ class ParameterReader:
                     f"needs {unit or 'a plain number'}, but {name!r} is {known or 'a plain number'}"
                     f" in {first}; use two parameters",
                 )
+            self._set_apart_namesake(name, unit)
         self._used.add(name)
         if positive:
             self._positive.add(name)
@@ -137,6 +140,31 @@ class ParameterReader:
         if default is not None and not is_settled:
             self._defaults[name] = default
         return Ref(self._index[name])
+
+    def _set_apart_namesake(self, name: str, unit: str) -> None:
+        """Take the BOM's figures off a parameter whose unit shows that it is not that part."""
+        catalog = self.catalog
+        part = catalog.in_bom(name) if name in catalog.entries else None
+        if part and unit_of_reference(part.reference) not in ("", unit):
+            catalog.set_apart(name)
+            self._set_figures(name, overlay(catalog.shared_figures(name), catalog.entry(name)))
+
+    def start_value(self, value: Value) -> float:
+        """Return a value of the circuit with each parameter at its start, or NaN if that fails."""
+        if isinstance(value, Ref):
+            name = list(self._index)[value.index]
+            given = self.tables[name].value
+            try:
+                return plain_number(self._defaults.get(name) if given is None else given)
+            except ValueError:
+                return math.nan
+        if isinstance(value, Expression):
+            operands = [self.start_value(operand) for operand in value.operands]
+            try:
+                value = operation(value.function, *operands)
+            except (ValueError, ArithmeticError):
+                return math.nan
+        return value if isinstance(value, float) else math.nan
 
     def declare(self, key: str, name: str, given: object) -> None:
         """Add a parameter that the circuit implies. [parameters] may override any of its keys."""
@@ -289,6 +317,9 @@ class ParameterReader:
         if TEMPERATURE in self.conditions:
             span = read_condition(source, TEMPERATURE, self.conditions[TEMPERATURE], "°C")
         parts = {name: self._figures[name] for name in self.tables if name not in self.conditions}
+        if not self.catalog.has_netlist:
+            self._note_bare_parts()
+        self.catalog.warn_of_notes()
         parts = over_temperature(source, parts, span)
         built = [
             self._build_condition(name, table)
@@ -301,6 +332,17 @@ class ParameterReader:
     @property
     def _non_users(self) -> str:
         return "the formulas do not" if self.formula_names else "the circuit does not"
+
+    def _note_bare_parts(self) -> None:
+        """Note the parameters that are named like parts, but miss the board's shared figures."""
+        has_classes = bool(self._source.file_of("circuit.tolerances"))
+        for name, table in self.tables.items():
+            unit = unit_of_reference(name) if is_designator(name) else ""
+            used_unit, _ = self._units.get(name, (unit, ""))
+            if unit and used_unit == unit and name not in self.conditions:
+                self.catalog.note_missing(name)
+                if has_classes and not table.has_tolerance:
+                    self.catalog.note(name, "No tolerance applies. A class's is for netlists only.")
 
     def _require_all_used(self) -> None:
         unused = [

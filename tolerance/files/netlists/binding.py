@@ -11,6 +11,7 @@ from tolerance.errors import suggestion
 from tolerance.files.conditions import ABSOLUTE_ZERO, read_condition
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.bench_values import BenchValues
+from tolerance.files.netlists.bom_check import replacing_value
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.parts.figures import (
@@ -63,6 +64,7 @@ class ParameterBinder:
         self._top = top
         self._by_class = read_classes(source, parameters.catalog, by_class)
         parameters.catalog.classes = self._by_class
+        parameters.catalog.has_netlist = True
         self._subcircuits = {"", *map(str.lower, subcircuits)}
         self._listed: dict[str, str] = {}
         for name in parameters.tables:
@@ -108,7 +110,7 @@ class ParameterBinder:
             return self._bind_setting(named, listed, value, named.unit)
         if listed and not isinstance(value, float) and self._is_implied(listed):
             listed = None  # another netlist has a plain number here
-        figures = self._figures(named, listed)
+        figures = self._with_settled_value(named, self._figures(named, listed))
         follows_elsewhere = not isinstance(self._bench.earlier_value(named), float | None)
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
@@ -189,11 +191,28 @@ class ParameterBinder:
         if named.scatter or parameters.scatters(followed):
             by_class = {key: figure for key, figure in by_class.items() if is_drift(key)}
         by_class = {k: f for k, f in by_class.items() if not parameters.has_drift(followed, k)}
-        shared = parameters.catalog.shared_figures(named.name) if part_class else {}
+        shared: Figures = {}
+        if part_class or (listed and listed not in parameters.conditions):
+            shared = parameters.catalog.shared_figures(named.name, unit=named.unit)
+            parameters.catalog.compare(named.name, shared, _tolerance_figures(named.scatter))
         if isinstance(followed, Ref):
             shared = parameters.without_figures_of(followed, named.name, shared)
         figures = overlay(by_class, _tolerance_figures(named.scatter), shared)
         return {key: figure for key, figure in figures.items() if not is_description(key)}
+
+    def _with_settled_value(self, named: NamedValue, figures: Figures) -> Figures:
+        """Return the figures with a value only if that replaces the netlist's."""
+        others = {key: figure for key, figure in figures.items() if key != "value"}
+        if self._bench.follows_a_setting(named):
+            return others
+        if named.value == 0 and named.role and named.role.tolerance_class:
+            # A short or a gap stands for a part that is left out on purpose, so it stays.
+            catalog = self._parameters.catalog
+            shared = catalog.shared_figures(named.name, unit=named.unit)
+            if named.name.lower() not in self._listed:
+                catalog.compare(named.name, figures_of({"value": 0}, NETLIST), shared)
+                return others
+        return others | replacing_value(self._parameters, named, figures)
 
     def _declare(self, name: str, figures: Figures) -> None:
         """Add the parameter `name` with these figures, and note if its tolerance is its class's."""
@@ -216,6 +235,9 @@ class ParameterBinder:
                 f"{named.name} follows a parameter, so it cannot take the range of "
                 f"{figures['range'].origin}; give a tolerance there"
             )
+        if "value" in figures:
+            given = figures["value"].given
+            named = named._replace(value=self._source.quantity(name, given, named.unit))
         drift = {key: figure for key, figure in figures.items() if is_drift(key)}
         initial = {key: figure for key, figure in figures.items() if key not in drift}
         amounts = {key: figure for key, figure in drift.items() if is_amount(figure.given)}

@@ -1,0 +1,74 @@
+"""Comparing a netlist's parts with the BOM."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection, Sequence
+
+from tolerance.files.parameters import ParameterReader
+from tolerance.files.parts.figures import NETLIST, Figures, figures_of, is_same_figure
+from tolerance.problem.quantities import format_quantity
+from tolerance.spice.blocks import Definition
+from tolerance.spice.datasheet_opamp import DatasheetOpAmp
+from tolerance.spice.flattening import FlatCircuit
+from tolerance.spice.scopes import NamedValue
+
+_PASSIVES = "rcl"
+_DEVICES = "dqmjzx"  # Sources, switches and lines belong to the bench, so no BOM lists them.
+
+
+def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
+    """Return the value among a part's `figures` if it replaces the netlist's, and note that.
+
+    A formula of parameters stays as it is. So does a small resistance that stands for a jumper.
+    """
+    start = parameters.start_value(named.value)
+    if "value" not in figures or math.isnan(start):
+        return {}
+    given = figures["value"].given
+    if is_same_figure("value", given, start):
+        return {}
+    value = {"value": figures["value"]}
+    in_netlist = figures_of({"value": format_quantity(start, named.unit, 12)}, NETLIST)
+    if isinstance(named.value, float) and not is_same_figure("value", given, 0):
+        parameters.catalog.compare(named.name, value, in_netlist)
+        return value
+    parameters.catalog.compare(named.name, in_netlist, value)
+    return {}
+
+
+def check_against_bom(
+    parameters: ParameterReader,
+    top: Definition,
+    circuit: FlatCircuit,
+    values: Sequence[NamedValue],
+    subcircuits: Collection[str],
+) -> None:
+    """Note the parts that the BOM lacks, and those whose figures there cannot be applied.
+
+    The `subcircuits` are the user's own, so their parts are on the board too.
+    """
+    catalog = parameters.catalog
+    if not catalog.bom:
+        return
+    blocks = {name.lower() for name in subcircuits}
+    passives = (named for named in values if named.role and named.role.tolerance_class)
+    inner = [named.name for named in passives if named.block.name.lower() in blocks]
+    present = {_outermost(name) for name in circuit.parts} - set(map(_outermost, inner))
+    outer = [card[0].text for card in top.parts if card[0].key in present]
+    conditions = {name.lower() for name in parameters.conditions}
+    opamps = {
+        _outermost(named.name): named.block.name
+        for named in values
+        if isinstance(named.block, DatasheetOpAmp)
+    }
+    for name in [*outer, *inner]:
+        letter = name.rpartition(".")[2][:1].lower()
+        if letter in _PASSIVES + _DEVICES and name.lower() not in conditions:
+            catalog.note_missing(name)
+        if letter in _DEVICES and catalog.in_bom(name):
+            catalog.note_unapplied(name, opamps.get(name.lower()))
+
+
+def _outermost(name: str) -> str:
+    return name.lower().partition(".")[0]
