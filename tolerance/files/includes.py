@@ -10,6 +10,8 @@ from typing import Any
 from tolerance.files.schema import MOST_PROBLEM_BYTES
 from tolerance.files.source import ProblemSource
 from tolerance.formats.encodings import decode
+from tolerance.formats.paths import stored_name
+from tolerance.problem.problem import ToleranceProblem
 
 MOST_INCLUDES = 100  # A board shares a handful of files. More are a circle through links.
 _DEEPEST = 20  # tables within one another; a problem file needs five
@@ -43,6 +45,12 @@ def read_document(source: ProblemSource, text: str) -> Document:
         _Merger(source, path).merge("", merged, tables)
     _leave_out_netlist_keys(source, merged)
     return merged
+
+
+def tables_of(problem: ToleranceProblem) -> Document:
+    """Return the tables of a problem that has been read, with those of its included files."""
+    source = ProblemSource(problem.name, lambda path: problem.files[stored_name(path)])
+    return read_document(source, problem.text)
 
 
 def parse_toml(text: str) -> Document:

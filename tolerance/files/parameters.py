@@ -23,6 +23,7 @@ from tolerance.files.parameter_entry import (
 from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.parts.figures import (
     Figures,
+    PartFigure,
     figures_at,
     is_drift,
     origins_of,
@@ -174,6 +175,13 @@ class ParameterReader:
     def declare_figures(self, name: str, figures: Figures) -> None:
         """Add a parameter that the circuit implies. Any figures that it has already are kept."""
         self._set_figures(name, overlay(figures, self._figures.get(name, {})))
+
+    def declare_from_bom(self, name: str) -> None:
+        """Add a fixed parameter for a part that the BOM has with a value, if it has no entry."""
+        if name not in self.tables and self.catalog.in_bom(name):
+            figures = self.catalog.shared_figures(name)
+            if figures.keys() & {"value", "range"}:
+                self._set_figures(name, figures | {"fixed": PartFigure(True, "bom")})
 
     def figures_of(self, name: str) -> Figures:
         """Return the figures that a parameter has so far. A condition has none."""

@@ -14,6 +14,7 @@ import numpy as np
 import tomlkit
 
 from tolerance.errors import InputError, suggestion
+from tolerance.files.includes import tables_of
 from tolerance.files.loading import files_in, parse_problem, read_file
 from tolerance.files.saving import ProblemDocument, parameter_keys, text_of
 from tolerance.files.source import Function
@@ -116,7 +117,7 @@ class Problem(core.ToleranceProblem):
         problem = with_current_text(self)
         document = ProblemDocument(problem)
         # A netlist ignores letter case, and may have parts that are not yet parameters.
-        netlist = document.content.get("circuit", {}).get("kind") == "spice"
+        netlist = tables_of(problem).get("circuit", {}).get("kind") == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
         for name, entry in _toml_table("parameters", given, keep_none=True).items():
             if not netlist and name not in problem.names:

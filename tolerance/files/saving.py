@@ -18,6 +18,7 @@ import tomlkit
 from design.specs.limits import Specification
 from design.specs.masks import Mask
 from tolerance.errors import InputError
+from tolerance.files.includes import parse_toml, tables_of
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
@@ -59,7 +60,8 @@ class ProblemDocument:
             elif not free:
                 table["fixed"] = True
             listed[name] = table
-        if key == "tolerance" and given is not None and "range" in listed[name]:
+        has_range = any(p.name == name and p.from_range for p in self._problem.parameters)
+        if key == "tolerance" and given is not None and has_range:
             self._drop_range(name)
         _set(listed[name], key, given)
 
@@ -67,7 +69,7 @@ class ProblemDocument:
         """Remove a parameter's `range`, and write out the keys that followed from it."""
         table = self.content["parameters"][name]
         parameter = self._problem.parameters[self._problem.names.index(name)]
-        del table["range"]
+        table.pop("range", None)  # It may stand in a part type, or in an included file.
         table.setdefault("value", exact_quantity(parameter.value, parameter.unit))
         table["fixed"] = True
 
@@ -89,12 +91,23 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
         for key, given in changes.items():
             document.set_parameter(new.name, key, given)
     if changed.specs != original.specs:
+        require_not_included(original, "specs")
         _set_tables(
             content, "specs", [_spec_table(s, original, content["specs"]) for s in changed.specs]
         )
     for key, tables in _differences(_further_tables, changed, original).items():
+        require_not_included(original, key)
         _set_tables(content, key, tables)
     return document.text
+
+
+def require_not_included(problem: ToleranceProblem, key: str) -> None:
+    """Refuse to change the [[tables]] at `key` if an included file has some of them."""
+    if tables_of(problem).get(key) != parse_toml(problem.text).get(key):
+        raise InputError(
+            f"{problem.name}: {key}: some stand in an included file, so they cannot be changed "
+            "from here; move them into the problem file"
+        )
 
 
 def parameter_keys(p: Parameter) -> dict[str, Any]:

@@ -133,6 +133,7 @@ def _render_page(contents: ReportContents) -> str:
         pointwise=any(spec.frequencies for spec in problem.specs),
         stored_curves=contents.has_stored_curves,
         parts=provenance.part_table(problem, result, final.nominal),
+        origins=provenance.origin_table(problem, result),
         conditions=provenance.condition_table(result),
         correlations=provenance.correlation_table(problem),
         settings=provenance.settings(run, result),

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import hashlib
+from collections import defaultdict
 from typing import NamedTuple
 
 import tomlkit
 
 from design.arrays import Floats
+from tolerance.files.includes import tables_of
+from tolerance.files.parts.figures import NETLIST
 from tolerance.formats.encodings import decode
 from tolerance.formats.paths import DESIGN, PROBLEM, stored_name
 from tolerance.problem.parameter import Parameter
@@ -17,6 +20,7 @@ from tolerance.problem.region import ToleranceBox
 from tolerance.results.result import Result
 from tolerance.results.section import TextTable
 from tolerance.results.sections.simulation import CenteredNetlist
+from tolerance.results.sections.stock import ToleranceCost
 from tolerance.results.tables import parameter_table
 from tolerance.results.wording import count_of
 from tolerance.runs.folder import Folder
@@ -72,12 +76,14 @@ def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> Tex
 
 def listings(problem: ToleranceProblem) -> list[Listing]:
     """Return the problem file's [circuit] table, and the netlist or the code that it names."""
-    circuit = tomlkit.parse(problem.text).get("circuit")
+    circuit = tables_of(problem).get("circuit")
     if circuit is None:
         return []
-    texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": circuit})}
+    written = tomlkit.parse(problem.text).get("circuit")  # This one has the file's comments.
+    shown = written if written and written.unwrap() == circuit else circuit
+    texts = {f"The circuit in {PROBLEM}": tomlkit.dumps({"circuit": shown})}
     for key in ("file", "template"):
-        path = circuit.unwrap().get(key)
+        path = circuit.get(key)
         data = problem.files.get(stored_name(path)) if isinstance(path, str) else None
         if data:
             texts[f"{path}, as it was given"] = decode(data, path)
@@ -108,6 +114,27 @@ def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Te
         stack_up = [_span(low, high, unit=p.unit), _distribution(p)] if low < high else ["", ""]
         rows.append(row + stack_up)
     return TextTable(table.name, [*table.header, "whole range", "distribution"], rows)
+
+
+def origin_table(problem: ToleranceProblem, result: Result) -> TextTable:
+    """Tabulate where each part's figures came from, with one row for each of its origins.
+
+    It has no rows if all that they have is in [parameters] and the netlist, and cites nothing.
+    """
+    assignment = result.section(ToleranceCost)
+    assigned = assignment.assigned if assignment else ()
+    figures = defaultdict(list)
+    for name, key, figure, origin, source in problem.basis.origins:
+        is_replaced = name in assigned if key == "tolerance" else key == "value" and result.moved
+        text = f"{key.removeprefix('drift.')} {figure}"
+        figures[name, origin, source].append(f"{text} at the start" if is_replaced else text)
+    rows = [[name, ", ".join(texts), *place] for (name, *place), texts in figures.items()]
+    if all(
+        origin in (f"parameters.{name}", NETLIST) and not source for name, origin, source in figures
+    ):
+        rows = []
+    header = ["part", "figures", "come from", "source"]
+    return TextTable("origins", header, rows, title="Where each figure came from")
 
 
 def condition_table(result: Result) -> TextTable:

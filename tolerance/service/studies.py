@@ -18,7 +18,7 @@ from tolerance.api.variants import finish_study
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError, suggestion
 from tolerance.files.problem import with_text
-from tolerance.files.saving import text_of
+from tolerance.files.saving import require_not_included, text_of
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.folder import Folder
 from tolerance.runs.study import StudyPlan, Variant
@@ -120,6 +120,7 @@ def _variant_file(
     for name, level in levels.items():
         if name not in names:
             raise InputError(f"unknown specification {name!r}; {suggestion(name, names)}")
+        require_not_included(problem, "specs")
         table = document["specs"][names.index(name)]
         sides = [side for side in ("upper", "lower", "target") if side in table]
         if len(sides) != 1:

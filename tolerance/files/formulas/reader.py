@@ -8,7 +8,7 @@ from functools import partial
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
-from design.circuits.formulas.model import CircuitReading, SheetModel
+from design.circuits.formulas.model import CircuitReading, NoCircuit, SheetModel
 from design.circuits.formulas.sheet import FREQUENCY, NAME, NUMBER, Formula
 from design.combined import CombinedModel
 from design.model import Model
@@ -148,6 +148,8 @@ class FormulaReader:
         """Find what a name that is no formula stands for, and return its unit."""
         key = f"formulas.{formula}"
         parameters = self._parameters
+        if isinstance(circuit, NoCircuit) and name not in self._spec_names():
+            parameters.declare_from_bom(name)
         if name in parameters.tables:
             self._values[name], unit = use_parameter(self._source, parameters, key, name)
             return TermUnit.of(unit)
@@ -200,6 +202,8 @@ class FormulaReader:
         hint = suggestion(name, [other for other in known if other != formula])
         if name.lower() == TEMPERATURE and TEMPERATURE not in known:
             hint = "add [conditions] with temperature = [-40, 85]"
+        if self._parameters.catalog.in_bom(name):
+            hint = f"to use the BOM's part, add {name} = {{ fixed = true }} to [parameters]"
         place = self._formulas[formula].text.find(name) + 1
         return self._source.error(
             f"formulas.{formula}", f"at character {place}: unknown name {name!r}; {hint}"

@@ -92,7 +92,9 @@ def origins_of(name: str, figures: Figures) -> list[FigureOrigin]:
     return [
         FigureOrigin(name, written_key(key), figure_text(figure.given), *figure[1:])
         for key, figure in figures.items()
-        if key in ("value", "tolerance", "range") or is_drift(key)
+        if key in ("tolerance", "range")
+        or is_drift(key)
+        or (key == "value" and figure.origin != NETLIST)
     ]
 
 
