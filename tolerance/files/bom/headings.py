@@ -79,7 +79,7 @@ def column_of(heading: str) -> Column:
         return Column.OTHER
     text = _BRACKETS.sub("", heading).lower()
     # A number sign stands for the word, and a digit at the end counts the suppliers.
-    text = re.sub(r"(?<=[a-z])\s*#", "number", text)
+    text = re.sub(r"(?<=[a-z])[\s.]*#", "number", text)
     word = "".join(filter(str.isalpha, unicodedata.normalize("NFKD", text)))
     if _ONLY_A_FIRM.fullmatch(word):
         return Column.OTHER

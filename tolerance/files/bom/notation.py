@@ -25,8 +25,13 @@ _CYRILLIC = {
 _START = r"(?<![^\W_])(?<!\d\.)"
 _END = r"(?![^\W_]|%|\.\d)"
 _NUMBER = r"(?:(?:0|[1-9]\d{0,8})(?:\.\d{1,9})?|(?<![^\W_])\.\d{1,9})"
-_DECIMAL_COMMA = re.compile(r"(?<![\d.,])(0|[1-9]\d{0,2}),(\d{1,6})(?![\d.]|,\d|/\d+ ?[wW])")
-_THOUSANDS = re.compile(r"(?<![\d.])[1-9]\d{0,2}(?:[,' ]\d{3})+(?![\d.])")
+_DECIMAL_COMMA = re.compile(
+    r"(?<![\d.,])(?<!\d[a-zA-Z])(0|[1-9]\d{0,2}),(\d{1,6})(?![\d.]|,\d|/\d+ ?[wW])"
+)
+_THOUSANDS = re.compile(
+    r"(?<![^\W_])(?<!\.)[1-9]\d{0,2}(?:(?:[,']\d{3})+(?![\d.])"
+    r"|(?: \d{3})+(?= ?(?:[ΩRk]|ohm|[pnu][FH]|$)))"
+)
 _PACKAGES = ("0201", "0402", "0603", "0805", "1206", "1210", "1812", "2010", "2512")
 
 _POWERS = {"p": -12, "n": -9, "u": -6, "m": -3, "": 0, "r": 0, "e": 0, "k": 3, "M": 6, "g": 9}
@@ -68,14 +73,9 @@ def normalise(text: str) -> str:
     for word, latin in _CYRILLIC.items():
         text = text.replace(word, latin)
     text = re.sub(r"\+ ?/? ?-", "±", text)
-    text = _THOUSANDS.sub(lambda number: "?" if _is_grouped(number[0]) else number[0], text)
+    text = _THOUSANDS.sub("?", text)
     text = _DECIMAL_COMMA.sub(r"\1.\2", text)
     return re.sub(r"(?i)(\d[pnu][fh]|\d%|Ω)(?=[\dxc])", r"\1 ", text)
-
-
-def _is_grouped(number: str) -> bool:
-    """Say whether digits are in groups of thousands. "1 100" may be a count and a value."""
-    return " " not in number or number.endswith("00")
 
 
 def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
@@ -92,9 +92,7 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
         if not is_like_a_reference:
             numbers.append(_scaled(f"{match[1] or 0}.{match[3]}", match[2], unit))
     bare = _BARE.match(text) if is_value_cell and not numbers else None
-    if bare and not re.match(
-        r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)|/\d+ ?w", text[bare.end() :], re.I
-    ):
+    if bare and not re.match(r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)", text[bare.end() :], re.I):
         is_fraction = _FRACTION.match(text)
         if not is_fraction and (unit == "ohm" or 0 < float(bare[0]) < _SMALLEST_BARE):
             numbers.append(float(bare[0]))

@@ -9,7 +9,13 @@ from collections.abc import Callable, Iterable, Iterator
 from tolerance.errors import suggestion
 from tolerance.files.bom.headings import Column
 from tolerance.files.bom.layout import Layout, find_layout, further_layout
-from tolerance.files.bom.references import is_designator, references_in, spellings_of
+from tolerance.files.bom.notation import normalise, values_in
+from tolerance.files.bom.references import (
+    is_designator,
+    references_in,
+    spellings_of,
+    unit_of_reference,
+)
 from tolerance.files.bom.rows import BomCell, BomRow
 from tolerance.formats.sheets import Worksheet, csv_readings, is_workbook, worksheets
 
@@ -79,7 +85,7 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
             columns = layout.columns
             continue
         fault = ""
-        if sheet.delimiter and any(cells[len(columns) :]):
+        if sheet.delimiter:
             cells, fault = _rejoin(cells, layout, sheet.delimiter)
         references = references_in("".join(cells[layout.references : layout.references + 1]))
         filled = [BomCell(*cell) for cell in zip(columns, layout.headings, cells, strict=False)]
@@ -98,7 +104,13 @@ def _rejoin(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str]
     width = len(layout.headings)
     first = layout.references
     cells = list(cells)
-    while len(cells) > width and _continues(cells[first], cells[first + 1]):
+    while cells[first + 1 :] and _continues(cells[first], cells[first + 1]):
+        # A value like R47 looks like a reference, so the row must show that its cells have moved.
+        is_value_next = layout.columns[first + 1 : first + 2] == [Column.VALUE]
+        if len(cells) <= width and not (
+            is_value_next and _is_displaced(cells[first], "".join(cells[first + 2 : first + 3]))
+        ):
+            break
         cells[first : first + 2] = [f"{cells[first]} {cells[first + 1]}"]
     if not any(cells[width:]):
         return cells, ""
@@ -110,6 +122,12 @@ def _rejoin(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str]
     if layout.columns[-1] in _PROSE and not parts_a_number:
         return [*cells[: width - 1], ", ".join(cells[width - 1 :])], ""
     return cells, "it has more cells than there are headings; put quotes around a cell with a comma"
+
+
+def _is_displaced(references: str, cell: str) -> bool:
+    """Say whether a cell holds yet another reference, or else the value that follows them."""
+    unit = unit_of_reference(references.upper())
+    return _continues(references, cell) or bool(unit and values_in(normalise(cell), unit, False))
 
 
 def _continues(references: str, cell: str) -> bool:
