@@ -18,6 +18,7 @@ _MOST_UNPACKED_BYTES = 64 << 20
 _DELIMITERS = ",;\t|"
 _ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
+_UNREADABLE = "it is no XLSX workbook that can be read; save it as XLSX or as CSV"
 _TOO_LONG = f"it has more than the limit of {MOST_ROWS} rows"
 
 
@@ -69,24 +70,38 @@ def worksheets(data: bytes) -> list[Worksheet]:
     """Return the visible sheets of an XLSX workbook, or raise ValueError."""
     import openpyxl
 
-    unreadable = ValueError("it is no XLSX workbook that can be read; save it as XLSX or as CSV")
     try:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             size = sum(member.file_size for member in archive.infolist())
-    except zipfile.BadZipFile:
-        raise unreadable from None
+    except (zipfile.BadZipFile, NotImplementedError):
+        raise ValueError(_UNREADABLE) from None
     if size > _MOST_UNPACKED_BYTES:
         raise ValueError(f"it unpacks to more than the limit of {_MOST_UNPACKED_BYTES >> 20} MB")
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and drawings that are not read
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = openpyxl.load_workbook(_with_cells_only(data), read_only=True, data_only=True)
             visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets = [Worksheet(sheet.title, _sheet_rows(sheet)) for sheet in visible]
     except Exception:  # A damaged workbook raises whatever its XML leads to.
-        raise unreadable from None
+        raise ValueError(_UNREADABLE) from None
     if any(number > MOST_ROWS for sheet in sheets for number in sheet.rows):
         raise ValueError(_TOO_LONG)
     return sheets
+
+
+def _with_cells_only(data: bytes) -> io.BytesIO:
+    """Return the workbook without what follows each sheet's cells.
+
+    Some design tools write page settings there that openpyxl refuses.
+    """
+    stream = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as archive, zipfile.ZipFile(stream, "w") as copy:
+        for name in archive.namelist():
+            content = archive.read(name)
+            cells, end, rest = content.rpartition(b"</sheetData>")
+            is_sheet = end and rest.rstrip().endswith(b"</worksheet>")
+            copy.writestr(name, cells + end + b"</worksheet>" if is_sheet else content)
+    return stream
 
 
 def _sheet_rows(sheet: Any) -> dict[int, list[str]]:

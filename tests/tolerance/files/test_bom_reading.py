@@ -2,6 +2,7 @@
 
 import io
 import random
+import zipfile
 
 import openpyxl
 import pytest
@@ -99,6 +100,22 @@ def test_a_sheet_that_repeats_references_is_read_only_if_it_is_chosen():
     assert parts_in(data, sheet="B") == {"R1": ({"value": "1 kohm"}, True)}
 
 
+def test_page_settings_that_openpyxl_refuses_are_passed_over():
+    stream = io.BytesIO()
+    original = zipfile.ZipFile(io.BytesIO(as_workbook({"BOM": TABLE})))
+    with zipfile.ZipFile(stream, "w") as copy:
+        for name in original.namelist():
+            copy.writestr(name, original.read(name).replace(b'left="0.75"', b'left=""'))
+    assert b'left=""' in stream.getvalue()
+    assert parts_in(stream.getvalue()) == CLEAN
+
+
+def test_references_may_start_the_descriptions():
+    rows = "4,C1-C4 1uF\n1,C5 10uF/50V\n2,R1-R2 47R\n1,R3 1k for Q1\n"
+    parts = parts_in(f"Qty,Description\n{rows}", warnings=[])
+    assert parts["R2"][0] == {"value": "47 ohm"} and "Q1" not in parts
+
+
 def test_a_table_without_headings_is_read_with_a_warning():
     warnings = []
     parts = parts_in("R1,1k 1%\nR2,2k2\nC1,10n\nC2,1u\nU1,LM358\n", warnings=warnings)
@@ -150,6 +167,7 @@ def test_headings(column, headings):
         "R1 R2 R3",
         "R1-R3",
         "R1-3",
+        "R 1,R 2, R 3",
         "r1 – r3",
         "R1..R3",
         "R1,2,3,",
@@ -190,6 +208,8 @@ def test_a_netlist_s_name_finds_its_reference_and_no_other():
         ("R1", "1206 10k", "10 kohm"),
         ("R1", "0", "0 ohm"),
         ("R1", "0603", ""),
+        ("R1", "R470", ""),
+        ("R1", "R005", "5 mohm"),
         ("R1", "4,700", ""),
         ("R1", "10 MOHM", ""),
         ("R1", "3296W-1-103LF", ""),

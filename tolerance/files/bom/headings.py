@@ -67,23 +67,32 @@ _HEADINGS = {
     Column.QUANTITY: r"(?:qty|qnty|quantity|count|anzahl|menge)(?:per(?:pcb|board))?|数量",
     Column.NOTE: r"notes?|remarks?|config|variant|status|options?|bemerkung|备注",
 }
-_PATTERNS = {column: re.compile(pattern) for column, pattern in _HEADINGS.items()}
+# A heading that only holds one of these words is trusted less.
+_LOOSE_HEADINGS = {
+    Column.ORDER_NUMBER: rf".*(?:mpn|part{_NUMBER}).*",
+    Column.NAME: r"ref.*|.*designator.*",
+    Column.DESCRIPTION: r"descri.*",
+}
+_PATTERNS = [
+    (column, re.compile(pattern))
+    for column, pattern in (*_HEADINGS.items(), *_LOOSE_HEADINGS.items())
+]
 _ONLY_A_FIRM = re.compile(f"{_MAKER}|supplier|vendor|distributor")
 _BRACKETS = re.compile(r"[(\[]([^)\]]*)[)\]]")
-_LONGEST = 60  # letters of a heading; a longer cell is a title or a note
+_LONGEST = 60  # letters of a heading, without its brackets; a longer cell is a title or a note
 
 
 def column_of(heading: str) -> Column:
     """Return what the column under `heading` holds."""
-    if len(heading) > _LONGEST:
+    text = _BRACKETS.sub("", heading[: 3 * _LONGEST]).lower()
+    if len(text) > _LONGEST:
         return Column.OTHER
-    text = _BRACKETS.sub("", heading).lower()
     # A number sign stands for the word, and a digit at the end counts the suppliers.
     text = re.sub(r"(?<=[a-z])[\s.]*#", "number", text)
     word = "".join(filter(str.isalpha, unicodedata.normalize("NFKD", text)))
     if _ONLY_A_FIRM.fullmatch(word):
         return Column.OTHER
-    return next((c for c, pattern in _PATTERNS.items() if pattern.fullmatch(word)), Column.OTHER)
+    return next((column for column, pattern in _PATTERNS if pattern.fullmatch(word)), Column.OTHER)
 
 
 def unit_of(heading: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import islice
+from itertools import islice, takewhile
 from typing import NamedTuple
 
 from tolerance.files.bom.headings import Column, column_of
@@ -27,7 +27,13 @@ class Layout(NamedTuple):
     @property
     def is_headed(self) -> bool:
         """Whether the heading over the references says what they are."""
-        return column_of(self.headings[self.references]) is not Column.OTHER
+        return column_of(self.headings[self.references]) in (Column.REFERENCES, Column.NAME)
+
+    def references_of(self, cells: list[str]) -> list[str]:
+        """Return the references in a row. A description only starts with them."""
+        names = references_in(cells[self.references]) if self.references < len(cells) else []
+        is_description = self.columns[self.references] is Column.DESCRIPTION
+        return list(takewhile(is_designator, names)) if is_description else names
 
     @property
     def merit(self) -> tuple[int, bool]:
@@ -74,15 +80,18 @@ def _layout_under(number: int, headings: list[str], below: list[list[str]]) -> L
     ranks = {
         index: _rank_as_references(column, _cells(below, index))
         for index, column in enumerate(columns)
-        if column in (Column.REFERENCES, Column.NAME, Column.OTHER)
+        if column in (Column.REFERENCES, Column.NAME, Column.DESCRIPTION, Column.OTHER)
     }
     references = max(ranks, key=ranks.__getitem__, default=0)
     if not any(ranks.get(references, ())):
         return None
-    columns[references] = Column.REFERENCES
+    if columns[references] is not Column.DESCRIPTION:
+        columns[references] = Column.REFERENCES
     if Column.VALUE not in columns:
         for index, column in enumerate(columns):
-            if column is Column.OTHER and _holds_values(below, references, index):
+            if column is Column.NAME and headings[index].lower() == "designation":
+                columns[index] = Column.VALUE  # as KiCad's board editor calls it
+            elif column is Column.OTHER and _holds_values(below, references, index):
                 columns[index] = Column.DESCRIPTION
     return Layout(number, headings, columns, references)
 
@@ -94,13 +103,16 @@ def _cells(rows: list[list[str]], index: int) -> list[str]:
 def _rank_as_references(column: Column, cells: list[str]) -> tuple[bool, int, bool]:
     """Rank a column by how likely it is to hold the references. All are false if it does not."""
     lists = [references_in(cell) for cell in cells if cell]
-    firsts = {names[0] for names in lists if names and is_designator(names[0])}
-    is_mostly_designators = 2 * len(firsts) > len(lists)
+    designators = [names[0] for names in lists if names and is_designator(names[0])]
+    firsts = set(designators)
+    is_mostly_designators = 2 * len(designators) > len(lists)
     has_passives = sum(bool(unit_of_reference(name)) for name in firsts) >= _FEWEST_UNHEADED
     if column is Column.REFERENCES:
         return is_mostly_designators, len(firsts), any(lists)
     if column is Column.NAME:
         is_likely = is_mostly_designators or has_passives
+    elif column is Column.DESCRIPTION:
+        is_likely = has_passives and 3 * len(firsts) > len(lists)
     else:
         is_likely = is_mostly_designators and has_passives
     return False, len(firsts) if is_likely else 0, False

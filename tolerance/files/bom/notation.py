@@ -83,13 +83,16 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
     text = _AMOUNT.sub(" ", text)
     numbers = []
     for match in re.finditer(rf"{_START}({_NUMBER}){_VALUES[unit]}{_END}", text):
-        if match[1] not in _PACKAGES or " " not in match[0]:
+        is_package = match[1] in _PACKAGES and " " in match[0]
+        # Among other words, "2P" counts pins or poles.
+        counts_pins = match[0][-1] in "PNU" and not (is_value_cell and match.start() == 0)
+        if not (is_package or counts_pins):
             numbers.append(_scaled(match[1], match["prefix"] or "", unit))
     whole = r"(0|[1-9]\d{0,2})" + ("?" if is_value_cell else "")
     code = rf"{_START}{whole}([{_LETTERS_FOR_A_POINT[unit]}])(\d{{1,3}}){_UNIT_AFTER_CODE[unit]}"
     for match in re.finditer(code + _END, text):
-        is_like_a_reference = not match[1] and (match.start() > 0 or len(match[3]) < 2)
-        if not is_like_a_reference:
+        # R47 and R005 are below one ohm. R1 is a reference, and some write R470 for 470 ohms.
+        if match[1] or (match.start() == 0 and re.fullmatch(r"0?\d\d", match[3])):
             numbers.append(_scaled(f"{match[1] or 0}.{match[3]}", match[2], unit))
     bare = _BARE.match(text) if is_value_cell and not numbers else None
     if bare and not re.match(r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)", text[bare.end() :], re.I):

@@ -20,6 +20,7 @@ from tolerance.files.bom.rows import BomCell, BomRow
 from tolerance.formats.sheets import Worksheet, csv_readings, is_workbook, worksheets
 
 _MOST_REFERENCES = 100_000
+_NO_REFERENCES = 'it has no column of references; head the column that holds R1 and C2 "Reference"'
 _UNFITTED_SHEET = re.compile(r"(?i)\bdn[pfi]\b|not fitted")
 _PROSE = (Column.DESCRIPTION, Column.COMMENT, Column.NOTE, Column.OTHER)
 _UNREAD = (Column.QUANTITY, Column.NAME)  # Their bare numbers are counts, which have no decimals.
@@ -51,9 +52,7 @@ def read_bom(data: bytes, label: str, sheet: str | None, warn: Callable[[str], N
     layouts = [(each, find_layout(each)) for each in sheets if sheet in (None, each.name)]
     tables = [(each, layout) for each, layout in layouts if layout]
     if not tables:
-        raise ValueError(
-            'it has no column of references; head the column that holds R1 and C2 "Reference"'
-        )
+        raise ValueError(_NO_REFERENCES)
     if not is_workbook(data):
         tables = [max(tables, key=lambda table: table[1].merit)]
     rows: list[BomRow] = []
@@ -70,6 +69,8 @@ def read_bom(data: bytes, label: str, sheet: str | None, warn: Callable[[str], N
         if not layout.is_headed:
             warn(f"{place} has no heading for references. Column {layout.references + 1} is used.")
         rows += new
+    if not rows:
+        raise ValueError(_NO_REFERENCES)
     return Bom(label, rows)
 
 
@@ -87,7 +88,7 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
         fault = ""
         if sheet.delimiter:
             cells, fault = _rejoin(cells, layout, sheet.delimiter)
-        references = references_in("".join(cells[layout.references : layout.references + 1]))
+        references = layout.references_of(cells)
         filled = [BomCell(*cell) for cell in zip(columns, layout.headings, cells, strict=False)]
         filled = [cell for cell in filled if cell.text]
         if references:

@@ -7,6 +7,7 @@ import re
 _MOST_IN_RANGE = 2000  # The largest arrays of lamps or keys on one board have about a thousand.
 _NOTE = re.compile(r"\([^)]*\)")
 _THROUGH = re.compile(r"(?<=\d)\s*(?:[-‐‑–—−~…:]|\.{2,3}|\s(?:to|thru|through|bis)\s)\s*(?=\w)")
+_SPACED = re.compile(r"\b([A-Z]{1,2}) (?=\d+\b)")  # as in "C 2"
 _SEPARATORS = re.compile(r"[\s,;/|&、，]+")
 _RANGE = re.compile(r"([A-Z_]*)(\d{1,6})-([A-Z_]*)(\d{1,6})")
 _NUMBERED = re.compile(r"([A-Z_]+)\d+")
@@ -22,7 +23,7 @@ _NOT_PASSIVE = re.compile(r"RE[FGL]|RLY|C(?:N|ON+|R)\d|L(?:ED|CD|D|S)\d*$")
 
 def references_in(cell: str) -> list[str]:
     """Return the references in a cell, in upper case."""
-    text = _THROUGH.sub("-", _NOTE.sub(" ", cell)).upper()
+    text = _THROUGH.sub("-", _SPACED.sub(r"\1", _NOTE.sub(" ", cell))).upper()
     references: list[str] = []
     prefix = ""  # A bare number, as in "R1, 2, 5", has the letters of the reference before it.
     for word in _SEPARATORS.split(text):

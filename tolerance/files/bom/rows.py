@@ -145,7 +145,8 @@ class BomRow:
             if len(values) == 1 and cell.text.upper() not in self.references:
                 findings.append(list(values))
         _choose(reading, "value", findings)
-        written = [text for text in self.texts(Column.VALUE) if re.search(r"\d", text)]
+        cells = (cell for cell in self.cells if self._is_for_value(cell.column))
+        written = [cell.text for cell in cells if re.search(r"\d", cell.text)]
         if written and not findings:
             reading.doubts["value"] = (
                 f"its value {written[0][:40]!r} cannot be read, and is not used"

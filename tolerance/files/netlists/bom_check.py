@@ -6,7 +6,7 @@ import math
 from collections.abc import Collection, Sequence
 
 from tolerance.files.parameters import ParameterReader
-from tolerance.files.parts.figures import NETLIST, Figures, figures_of, is_same_figure
+from tolerance.files.parts.figures import NETLIST, Figures, figures_of, is_same_figure, plain_number
 from tolerance.problem.quantities import format_quantity
 from tolerance.spice.blocks import Definition
 from tolerance.spice.datasheet_opamp import DatasheetOpAmp
@@ -20,7 +20,8 @@ _DEVICES = "dqmjzx"  # Sources, switches and lines belong to the bench, so no BO
 def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
     """Return the value among a part's `figures` if it replaces the netlist's, and note that.
 
-    A formula of parameters stays as it is. So does a small resistance that stands for a jumper.
+    A formula of parameters stays as it is. So does a small resistance that stands for a jumper,
+    and a value that has the same digits with another prefix.
     """
     start = parameters.start_value(named.value)
     if "value" not in figures or math.isnan(start):
@@ -30,11 +31,17 @@ def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Fig
         return {}
     value = {"value": figures["value"]}
     in_netlist = figures_of({"value": format_quantity(start, named.unit, 12)}, NETLIST)
-    if isinstance(named.value, float) and not is_same_figure("value", given, 0):
+    if isinstance(named.value, float) and _may_replace(plain_number(given), start):
         parameters.catalog.compare(named.name, value, in_netlist)
         return value
     parameters.catalog.compare(named.name, in_netlist, value)
     return {}
+
+
+def _may_replace(value: float, in_netlist: float) -> bool:
+    """Say whether a value is to be believed. A BOM may have 5.1 for 5.1k, or 1m for 1M."""
+    slips = (in_netlist * 1000.0**power for power in (-3, -2, -1, 1, 2, 3))
+    return value != 0 and not any(math.isclose(value, slip) for slip in slips)
 
 
 def check_against_bom(
