@@ -2,21 +2,67 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
-from tolerance.problem.part_limits import HeadroomLimit, PartLimit
+from tolerance.problem.part_limits import STRESS_UNITS, HeadroomLimit, PartLimits, StressLimit
 from tolerance.results.result import Margin
 from tolerance.results.section import Section
 from tolerance.results.sections.headroom import OpAmpHeadroom, SupplyDistance
+from tolerance.results.sections.stress import PartStress, StressTable
 
 
-def part_sections(limits: Sequence[PartLimit], margins: Sequence[Margin]) -> Iterator[Section]:
+def part_sections(parts: PartLimits, margins: Sequence[Margin]) -> Iterator[Section]:
     """Yield a section for each kind of limit that the parts have."""
-    by_spec = {margin.spec: margin for margin in margins}
-    headroom = [limit for limit in limits if isinstance(limit, HeadroomLimit)]
+    headroom = [limit for limit in parts.limits if isinstance(limit, HeadroomLimit)]
     if headroom:
-        rows = [
-            SupplyDistance(part, pin, supply, by_spec[spec].worst, by_spec[spec].limit or 0.0, spec)
-            for spec, part, pin, supply in headroom
-        ]
-        yield OpAmpHeadroom(sorted(rows, key=lambda row: row.margin))
+        yield _headroom_section(headroom, margins)
+    if parts.unrated is not None:
+        yield StressTable(_stress_rows(parts, margins), list(parts.unrated))
+
+
+def _headroom_section(limits: Sequence[HeadroomLimit], margins: Sequence[Margin]) -> OpAmpHeadroom:
+    by_spec = {margin.spec: margin for margin in margins}
+    rows = [
+        SupplyDistance(part, pin, supply, by_spec[spec].worst, by_spec[spec].limit or 0.0, spec)
+        for spec, part, pin, supply, _ in limits
+    ]
+    return OpAmpHeadroom(sorted(rows, key=lambda row: row.margin))
+
+
+def _stress_rows(parts: PartLimits, margins: Sequence[Margin]) -> list[PartStress]:
+    """Return the worst case of each rating, over both directions, all times and all benches."""
+    limits = {limit.spec: limit for limit in parts.limits if isinstance(limit, StressLimit)}
+    by_rating = defaultdict(list)
+    for margin in (margin for margin in margins if margin.spec in limits):
+        limit = limits[margin.spec]
+        by_rating[limit.part.lower(), limit.quantity].append(margin)
+    rows = []
+    for sides in by_rating.values():
+        margin = max(sides, key=lambda side: _size(side) / limits[side.spec].allowed)
+        limit = limits[margin.spec]
+        worst = _size(margin)
+        if limit.quantity != "temperature":
+            worst = max(worst, 0.0)  # A diode that always conducts has no reverse voltage.
+        rows.append(
+            PartStress(
+                part=limit.part,
+                quantity=limit.quantity,
+                worst=worst,
+                rating=limit.rating,
+                allowed=limit.allowed,
+                used=worst / limit.allowed,
+                unit=STRESS_UNITS[limit.quantity],
+                origin=limit.origin,
+                spec=margin.spec,
+                side=margin.side,
+                bench=limit.bench,
+                specs=list(dict.fromkeys(side.spec for side in sides)),
+            )
+        )
+    return sorted(rows, key=lambda row: -row.used)
+
+
+def _size(margin: Margin) -> float:
+    """Return how far a worst case goes in the direction that its limit guards."""
+    return margin.worst if margin.side == "upper" else 0.0 - margin.worst

@@ -26,6 +26,7 @@ from tolerance.files.schema import MOST_PROBLEM_BYTES, ProblemTable
 from tolerance.files.source import Function, ProblemSource, Reader
 from tolerance.files.specs import read_specs
 from tolerance.files.stages import read_stages
+from tolerance.files.stress import read_stress
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import LATER_RESERVED, stored_name
 from tolerance.formats.revisions import LATEST_REVISION
@@ -151,6 +152,7 @@ def _read_circuit(source: ProblemSource, table: ProblemTable, references: Parame
     source.stability = source.choice("circuit.stability", stability, ("check", "ignore"), "choice")
     check_benches(source, table.benches, kind)
     source.benches = table.benches
+    source.stress = read_stress(source, table.stress, kind)
     model: Model = import_module(f"tolerance.files.kinds.{kind}").read(source, circuit, references)
     return model
 

@@ -82,7 +82,7 @@ def read_measurement(
 
 def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object) -> Any:
     if spec_key.form == "window":
-        return _read_window(source, key, given)
+        return read_window(source, key, given)
     if spec_key.form == "flag":
         if not isinstance(given, bool):
             raise source.error(key, "must be true or false")
@@ -93,7 +93,8 @@ def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object)
     return value
 
 
-def _read_window(source: ProblemSource, key: str, given: object) -> tuple[float, float]:
+def read_window(source: ProblemSource, key: str, given: object) -> tuple[float, float]:
+    """Read the start and the end of a window of time."""
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be a start and an end, like ["1 ms", "5 ms"]')
     start, stop = (source.quantity(key, time, "s") for time in given)

@@ -7,12 +7,17 @@ from dataclasses import replace
 
 from design.specs.limits import Specification
 from tolerance.files.source import ProblemSource
-from tolerance.problem.part_limits import PartLimit
+from tolerance.problem.part_limits import PartLimits, StressLimit
+
+_HOW_TO_RATE = (
+    'Give ratings = { power = "100 mW" } in [parameters] or in a part type, name a BOM, or write '
+    "pwr= and V= in the netlist."
+)
 
 
 def with_part_limits(
     source: ProblemSource, specs: Sequence[Specification]
-) -> tuple[tuple[Specification, ...], tuple[PartLimit, ...]]:
+) -> tuple[tuple[Specification, ...], PartLimits]:
     """Return the `specs` followed by those of the parts, and what each of the latter stands for."""
     all_specs = {spec.name: spec for spec in specs}
     limits = []
@@ -23,5 +28,10 @@ def with_part_limits(
             while name in all_specs:
                 name += " (of the part)"
             all_specs[name] = replace(spec, name=name, measurement=spec.measurement.on_bench(bench))
-            limits.append(limit._replace(spec=name))
-    return tuple(all_specs.values()), tuple(limits)
+            limits.append(limit._replace(spec=name, bench=bench))
+    if source.stress and not any(isinstance(limit, StressLimit) for limit in limits):
+        if not all_specs:
+            raise source.error("stress", f"no part has a rating that can be judged. {_HOW_TO_RATE}")
+        source.warn(f"No part has a rating that [stress] can judge. {_HOW_TO_RATE}")
+    unrated = tuple(dict.fromkeys(source.unrated_parts)) if source.stress else None
+    return tuple(all_specs.values()), PartLimits(tuple(limits), unrated)

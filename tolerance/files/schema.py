@@ -107,6 +107,7 @@ class ProblemTable(TableSchema):
     circuit: dict[str, Any] | None = None
     formulas: Annotated[dict[str, Any], Field(max_length=MOST_FORMULAS)] = {}
     benches: Annotated[dict[str, Any], Field(max_length=MOST_BENCHES)] = {}
+    stress: dict[str, Any] | None = None
     specs: Annotated[list[Any], Field(max_length=MOST_SPECS)] = []
     constraints: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []
     correlations: Annotated[list[Any], Field(max_length=MOST_PARAMETERS)] = []

@@ -19,6 +19,7 @@ from tolerance.problem.quantities import format_quantity, in_unit
 
 if TYPE_CHECKING:
     from tolerance.files.netlists.limited_parts import NetlistParts
+    from tolerance.files.stress import StressRules
 
 Reader = Callable[[str], bytes]
 Function = Callable[..., Any]  # the model of kind = "python", where it is passed in
@@ -66,6 +67,8 @@ class ProblemSource:
         self.rewriter: Rewriter | None = None
         self.constant_parts: list[str] = []
         self.class_tolerances: list[str] = []
+        self.stress: StressRules | None = None
+        self.unrated_parts: list[str] = []
         self.netlist_parts: dict[str, NetlistParts] = {}  # by bench
         self._warnings: list[str] = []
 

@@ -24,7 +24,7 @@ _TERMINAL_KEYS = ("channel", "output", "input", "of", "bench")
 
 def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[Specification, ...]:
     """Read every [[specs]] table, and give each specification a name of its own."""
-    if not given:
+    if not given and not source.stress:
         raise source.error("specs", "there are none; add a [[specs]] with a response and a limit")
     specs: list[Specification] = []
     for number, entry in enumerate(given, 1):

@@ -17,7 +17,7 @@ from design.solvers.interface import Region
 from design.specs.limits import Limit, Specification, limits_of, span_of
 from design.specs.measurements import Instability
 from tolerance.problem.parameter import Parameter
-from tolerance.problem.part_limits import PartLimit
+from tolerance.problem.part_limits import PartLimits
 from tolerance.problem.region import ToleranceRegion
 
 _TUNING_NOISE = 1e-7  # a tuned error is the result of an iteration, which stops about this close
@@ -87,7 +87,7 @@ class ToleranceProblem:
     ignores_stability: bool = False  # the circuit is meant to be unstable as drawn
     function: Callable[..., Any] | None = None  # the model, if it was passed in from Python
     folder: str = "."  # that it was read from
-    part_limits: tuple[PartLimit, ...] = ()  # what the last of the `specs` stand for
+    part_limits: PartLimits = field(default_factory=PartLimits)
 
     @cached_property
     def names(self) -> tuple[str, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from tolerance.centering.step import Step
+from tolerance.results.sections.stress import StressTable
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.cases import Cases
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # In the order of writing. A step is stored once it is in `iterations`, so that comes last.
 TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
+STRESS = "stress"
 
 
 def step_tables(
@@ -204,6 +206,24 @@ def margin_columns(result: Result) -> Columns:
         **{key: _text_column([getattr(m, key) for m in result.margins], rows) for key in texts},
         **{key: _with_nulls([getattr(m, key) for m in result.margins]) for key in numbers},
     }
+
+
+def stress_columns(result: Result) -> Columns | None:
+    """Return the result's stress table, or None if it has none."""
+    section = result.section(StressTable)
+    if section is None:
+        return None
+    stress = section.stress
+    rows = np.arange(len(stress))
+
+    def texts(*keys: str) -> Columns:
+        return {key: _text_column([getattr(row, key) for row in stress], rows) for key in keys}
+
+    numbers = {
+        key: np.array([getattr(row, key) for row in stress], float)
+        for key in ("worst", "rating", "allowed", "used")
+    }
+    return {**texts("part", "quantity"), **numbers, **texts("unit", "origin", "bench", "spec")}
 
 
 def _with_nulls(numbers: list[float | None]) -> Floats:

@@ -23,7 +23,7 @@ from tolerance.runs.folder import Folder, partial_name
 from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, write_manifest
 from tolerance.runs.parquet import Columns, encode
-from tolerance.runs.tables import TABLES, margin_columns, step_tables
+from tolerance.runs.tables import STRESS, TABLES, margin_columns, step_tables, stress_columns
 
 _FLUSH_SECONDS = 1.0  # Steps are written at most this often, so a killed run loses little.
 _WRITING_SHARE = 0.03  # On a slow store they are written more seldom, to take this share of a run.
@@ -123,6 +123,9 @@ class RunWriter:
         """Store the result, and the text of the final problem file."""
         self.flush()
         self.write_table(MARGINS, margin_columns(result))
+        stress = stress_columns(result)
+        if stress:
+            self.write_table(STRESS, stress)
         with self.writing():
             self.folder.write(DESIGN, design.encode())
             self._set_status(result.status, result.message, result.to_dict())

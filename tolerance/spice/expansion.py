@@ -72,6 +72,8 @@ class ExpandedNetlist:
     ) -> None:
         self._netlist = netlist
         self._opamp_model = opamp_model
+        self.path = netlist.path
+        self.instances: list[Instance] = []  # of subcircuits
         self.opamps: list[OpAmpInstance] = []  # those that have a datasheet's model
         self.notices = netlist.notices
         top = netlist.top
@@ -244,6 +246,7 @@ class ExpandedNetlist:
                 )
         if isinstance(block, DatasheetOpAmp):
             self.opamps.append(OpAmpInstance.of(scope.prefix.removesuffix("."), block, pins))
+        self.instances.append(inner)
         self._expand(inner, (*within, block))
         self._calls.append((head, inner.scope, given))
 

@@ -42,6 +42,21 @@ class FlatCircuit:
         parts = (part for part in self.parts.values() if part.word.end > 0)
         return {part.name: part for part in parts if isinstance(part, IndependentSource)}
 
+    @property
+    def across(self) -> dict[str, tuple[str, str]]:
+        """The two nodes of each part's voltage. That of a transistor is across its main path."""
+        names = list(self.nodes)
+        far_ends: dict[str, int] = {}
+        across = {}
+        for name, part in self.parts.items():
+            if part.terminals < 2:
+                continue
+            is_transistor = part.word.key[0] in "qjzm"
+            # A part's parasitics come before it, and the first of them ends where the whole does.
+            far = far_ends.setdefault(name.partition(" ")[0], part.nodes[2 if is_transistor else 1])
+            across[name] = names[part.nodes[0]], names[far]
+        return across
+
     def node(self, name: str) -> int | None:
         """Return a node's number, or None. KiCad writes the net `out` as `/out`."""
         key = name.strip().lower()

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from design.responses import LEVELS, TRANSMISSIONS, Response
 from design.specs.ratios import port_responses
@@ -23,6 +24,7 @@ class Names:
     sources: tuple[str, ...]  # a response's `input` counts these from 1, unless there are ports
     ports: tuple[tuple[str, ...], ...] = ()  # the names of each
     output: str = ""  # the voltage that a specification means if it names none
+    across: Mapping[str, tuple[str, str]] = field(default_factory=dict, compare=False)  # by part
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -38,13 +40,15 @@ class Names:
         return next((spelling for spelling in (key, f"/{key}") if spelling in self.nodes), None)
 
     def voltage(self, given: object) -> str:
-        """Read a node, two of them, or either written as V(...), or raise ValueError."""
+        """Read a node, two of them or a part, which may stand in V(...), or raise ValueError."""
         names = given if isinstance(given, list) else [given]
         if isinstance(given, str):
             inside = re.fullmatch(r"\s*[vV]\((.*)\)\s*", given)
             names = (inside[1] if inside else given).split(",")
         if len(names) not in (1, 2):
             raise ValueError("must be a node, or two for a difference")
+        if len(names) == 1 and self.node(str(names[0])) is None:
+            names = list(self.across.get(str(names[0]).strip().lower(), names))
         nodes = []
         for name in map(str, names):
             node = self.node(name)

@@ -170,6 +170,10 @@ class Scope:
         named = NamedValue(name, role, value, written or scatter, nominal, self.block, lot)
         return self._resolve(named)
 
+    def replaceable(self, name: str, role: ValueKind, word: Word) -> Value:
+        """Return what `named` does, but leave each random call in `word` a parameter of its own."""
+        return self._resolve(NamedValue(name, role, self.value(word), None, word, self.block))
+
     def number(self, word: Word, trial: Trial | None = None) -> float:
         """Return the value in `word`, which no parameter may change."""
         value = self.value(word, trial=trial)

@@ -21,7 +21,9 @@ from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.limited_parts import NetlistParts
 from tolerance.files.netlists.needs import NetlistUse
+from tolerance.files.netlists.rated_parts import rated_parts
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
+from tolerance.files.netlists.stress_limits import StressedParts
 from tolerance.files.netlists.terminals import names_of, numbered_ports, with_output, with_ports
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
@@ -87,6 +89,7 @@ class _NetlistReading(NamedTuple):
     circuit: FlatCircuit
     bench: Bench
     builder: NgspiceBuilder | None  # None for the linear engine
+    stressed: StressedParts | None
 
 
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Model:
@@ -174,7 +177,8 @@ def _read_bench(
         raise source.error("circuit", "has ports, and an output or a source; give one or the other")
     path = _path_of(table)
     netlist, files = read_netlist(source, "circuit.file", path, table.libraries)
-    needs = NetlistUse.of(source.specs)
+    stress_specs = source.stress.spec_tables(source.bench) if source.stress else []
+    needs = NetlistUse.of([*source.specs, *stress_specs])
     binder, expansion, circuit = _flatten(source, table, netlist, parameters, values, needs)
     if not circuit.nodes.keys() - {"0"}:
         raise source.error("circuit.file", f"{path} has no parts; its first line is a title")
@@ -192,8 +196,15 @@ def _read_bench(
         with source.at("circuit.file"):
             _ = expansion.temperatures.actual  # applies the setting, even if no part follows it
     binder.supply_temperature(expansion.temperatures)
+    stressed = None
+    if source.stress and stress_specs:
+        with source.at("circuit.file"):
+            parts = rated_parts(
+                parameters.catalog, expansion, circuit, bench.names, table.subcircuits
+            )
+            stressed = StressedParts.of(parts, source.stress, expansion.temperatures)
     return _NetlistReading(
-        table, netlist, files, needs, values, binder, expansion, circuit, bench, builder
+        table, netlist, files, needs, values, binder, expansion, circuit, bench, builder, stressed
     )
 
 
@@ -216,13 +227,15 @@ def _model_of(
     source: ProblemSource, reading: _NetlistReading, parameters: ParameterReader
 ) -> Model:
     """Check a netlist's connections and return its model, once all parameters are known."""
-    table, _, _, needs, values, binder, expansion, circuit, bench, builder = reading
+    table, _, _, needs, values, binder, expansion, circuit, bench, builder, stressed = reading
     timeout = read_timeout(source, table.timeout)
     binder.require_rewritable()
     values.require_all_applied(binder.values)
     values.warn_of_differences(binder.values, binder.places)
     opamps = powered_opamps(source, circuit, expansion.opamps, parameters.catalog.opamps)
-    source.netlist_parts[source.bench] = NetlistParts(opamps, builder.measured if builder else [])
+    source.netlist_parts[source.bench] = NetlistParts(
+        opamps, builder.measured if builder else [], stressed
+    )
     ports = [port.nodes for port in bench.ports]
     output = bench.names.ends(bench.names.output or "0")
     with source.at("circuit.file"):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from design.specs.limits import Specification
 from tolerance.files.netlists.headroom import PoweredOpAmp, Window, headroom_limits
+from tolerance.files.netlists.stress_limits import StressedParts
 from tolerance.files.source import ProblemSource
 from tolerance.problem.part_limits import HeadroomLimit, PartLimit
 from tolerance.results.wording import name_list
@@ -20,12 +21,15 @@ class NetlistParts:
 
     opamps: Sequence[PoweredOpAmp]
     measured: Sequence[Analysis]
+    stressed: StressedParts | None
 
     def limits(
         self, source: ProblemSource, specs: Sequence[Specification]
     ) -> Iterator[tuple[Specification, PartLimit]]:
         """Yield the parts' limits, given the `specs` that the problem file has on this netlist."""
-        yield from _headroom_limits(source, self, specs)
+        stresses = list(self.stressed.limits(source)) if self.stressed else []
+        yield from stresses
+        yield from _headroom_limits(source, self, [*specs, *(spec for spec, _ in stresses)])
 
 
 def _headroom_limits(

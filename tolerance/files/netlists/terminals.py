@@ -35,7 +35,7 @@ def numbered_ports(circuit: FlatCircuit) -> list[tuple[tuple[float, float], str]
 def names_of(circuit: FlatCircuit) -> Names:
     """Return the circuit's names, before it has an output or ports."""
     parts = (name for name, part in circuit.parts.items() if part.terminals and " " not in name)
-    return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources))
+    return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources), across=circuit.across)
 
 
 def input_of(source: ProblemSource, amplitudes: Mapping[str, complex], driver: str | None) -> str:

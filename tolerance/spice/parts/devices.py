@@ -27,7 +27,7 @@ from tolerance.spice.parts.sources import VoltageSource
 # The least number of words before the model's name.
 _NODES = {"q": 3, "j": 3, "z": 3, "m": 3, "s": 4, "w": 3, "o": 4, "y": 4, "p": 4, "u": 3}
 _FLAGS = ("on", "off", "thermal", "tnodeout")
-_NO_EFFECT = ("noiseless", "mfg", "pn", "type")
+_NO_EFFECT = ("noiseless", "mfg", "pn", "type", "pwr", "v", "ipk", "irms")
 _IDEAL_DIODE = (
     "ron",
     "roff",

@@ -154,12 +154,16 @@ def parasitics(card: CardReader, ends: tuple[int, ...]) -> tuple[list[SpicePart]
     extras = []
     inner = ends[1]
     for key in ("rser", "lser", "rpar", "cpar"):
-        extra = card.scope.value(card.settings.pop(key)) if key in card.settings else 0.0
+        if key not in card.settings:
+            continue
+        part = PARTS[key[0].upper()]
+        word = card.settings.pop(key)
+        name = f"{card.scope.prefix}{card.head.text}.{key}"
+        extra = card.scope.replaceable(name, part.role._replace(tolerance_class=""), word)
         if extra != 0:
             nodes = ends
             if key.endswith("ser"):
                 nodes = (card.node(f"{card.head.key} {key}"), inner)
                 inner = nodes[0]
-            part = PARTS[key[0].upper()]
             extras.append(part(f"{card.name} {key}", nodes, (extra,), word=card.head))
     return extras, (ends[0], inner)

@@ -1,0 +1,127 @@
+"""The specifications that hold each part within its derated ratings."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from design.responses import Response
+from design.specs.limits import Specification
+from design.specs.measurements import Measurement, Waveform
+from design.specs.measurements.heating import PartTemperature, mean_power
+from design.specs.measurements.operating_point import Current, Voltage
+from design.symbolic.expressions import Ref
+from tolerance.files.netlists.rated_parts import RatedPart
+from tolerance.files.source import ProblemSource
+from tolerance.files.stress import Derating, StressRules
+from tolerance.problem.part_limits import STRESS_UNITS, StressLimit
+from tolerance.results.wording import name_list
+from tolerance.spice.temperature import USUAL, Temperatures
+
+Window = tuple[float, float] | None  # None stands for DC
+
+
+class StressedParts(NamedTuple):
+    """The parts of one netlist, and the rules that they are judged by."""
+
+    parts: Sequence[RatedPart]
+    rules: StressRules
+    ambient: Ref | float  # in °C
+
+    @classmethod
+    def of(
+        cls, parts: Sequence[RatedPart], rules: StressRules, temperatures: Temperatures
+    ) -> StressedParts:
+        """Take the ambient from the netlist's `temperatures`, if any part has a rating for it."""
+        is_needed = any("temperature" in part.ratings for part in parts)
+        ambient = temperatures.actual if is_needed else USUAL
+        if not isinstance(ambient, Ref | float):
+            raise ValueError("its temperature is a formula; give it under [conditions] instead")
+        return cls(parts, rules, ambient)
+
+    def limits(self, source: ProblemSource) -> Iterator[tuple[Specification, StressLimit]]:
+        """Yield the limits of every rating. Warn of those that cannot be judged."""
+        unjudged = []
+        for part in self.parts:
+            limits = {quantity: list(self._limits(part, quantity)) for quantity in STRESS_UNITS}
+            for quantity, of_quantity in limits.items():
+                yield from of_quantity
+                if quantity in part.ratings and not of_quantity:
+                    unjudged.append((part, quantity))
+            if not any(limits.values()):
+                source.unrated_parts.append(part.name)
+        for warning in (*_unjudged_warnings(unjudged), *self._thermal_warnings()):
+            source.warn(warning)
+
+    def _limits(
+        self, part: RatedPart, quantity: str
+    ) -> Iterator[tuple[Specification, StressLimit]]:
+        if quantity not in part.ratings:
+            return
+        rating = part.ratings[quantity]
+        allowed = self.rules.deratings.get((part.part_class, quantity), Derating()).of(rating.value)
+        is_reverse = (part.part_class, quantity) == ("diodes", "voltage") and part.has_power
+        # Only a part without a class can be a source, whose power is negative.
+        has_one_sign = quantity == "temperature" or (quantity == "power" and part.part_class)
+        lower = None if is_reverse or has_one_sign else -allowed
+        for window in dict.fromkeys([None, self.rules.window]):
+            measurements = self._measurements(part, quantity, window, is_reverse)
+            for measurement in measurements:
+                name = f"{part.name} {'reverse voltage' if is_reverse else quantity}"
+                if len(measurements) > 1:
+                    name += f" V({measurement.response.of})"
+                if window:
+                    name += " over time"
+                limit = StressLimit(name, part.name, quantity, rating.value, allowed, rating.origin)
+                yield Specification(name, measurement, upper=allowed, lower=lower), limit
+
+    def _measurements(
+        self, part: RatedPart, quantity: str, window: Window, is_reverse: bool
+    ) -> list[Measurement]:
+        """Return what must stay within one rating. Over time, that is a peak or a mean power."""
+        if quantity == "voltage":
+            pairs = (pair[::-1] if is_reverse else pair for pair in part.voltages)
+            voltages = (",".join(pair).removesuffix(",0") for pair in pairs)
+            responses = (Response("voltage", of=voltage, window=window) for voltage in voltages)
+            return [(Waveform if window else Voltage)(response, "V") for response in responses]
+        if quantity == "current":
+            if not part.metered or (part.part_class == "capacitors" and not window):
+                return []
+            response = Response("current", of=part.metered, window=window)
+            return [(Waveform if window else Current)(response, "A")]
+        if not part.has_power:
+            return []
+        power = Response("power", of=part.metered, window=window)
+        if quantity == "power":
+            return [mean_power(power)]
+        resistance = part.ratings.get("thermal_resistance")
+        return [PartTemperature(power, "°C", self.ambient, resistance.value if resistance else 0.0)]
+
+    def _thermal_warnings(self) -> Iterator[str]:
+        rated = [part for part in self.parts if "temperature" in part.ratings and part.has_power]
+        unheated = [part.name for part in rated if "thermal_resistance" not in part.ratings]
+        if unheated:
+            yield (
+                f"No thermal_resistance is rated for {name_list(unheated)}, so the temperature "
+                "there is taken as the ambient, without any heat of the part's own."
+            )
+        if rated and isinstance(self.ambient, float):
+            yield (
+                f"The parts' temperatures are judged only at an ambient of {self.ambient:g} °C. "
+                "For a range, add [conditions] with temperature = [-40, 85]."
+            )
+
+
+def _unjudged_warnings(unjudged: Sequence[tuple[RatedPart, str]]) -> Iterator[str]:
+    capacitors = [part.name for part, _ in unjudged if part.has_power]
+    if capacitors:
+        yield (
+            f"The current rating of {name_list(capacitors)} is not judged, as a capacitor carries "
+            "none at DC. Add a window to [stress]."
+        )
+    others = [f"the {quantity} of {part.name}" for part, quantity in unjudged if not part.has_power]
+    if others:
+        yield (
+            f"These ratings are not judged: {name_list(others)}. A subcircuit has no current or "
+            "power of its own, so rate the parts inside it, or write a specification."
+        )

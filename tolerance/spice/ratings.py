@@ -1,0 +1,89 @@
+"""The ratings that a netlist gives its parts, which change no response."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from tolerance.spice.cards import Card, Word, split_at_brackets, split_settings
+from tolerance.spice.models import ModelCard, find_model
+from tolerance.spice.numbers import NUMBER
+from tolerance.spice.scopes import Scope
+
+# The settings of a part or a model that give each rating, in LTspice and in ngspice. Where there
+# are several, the first counts. A current is judged at its peak, so the peak's rating leads.
+_SETTINGS = {
+    "power": ("pwr", "diss", "pd_max"),
+    "voltage": ("v", "vpk", "vceo", "vds", "bv_max", "vce_max", "vds_max"),
+    "current": ("ipk", "irms", "iave", "icrating", "id_max", "ic_max"),
+}
+_RATED_LETTERS = "rcldqjzm"  # On other parts these names mean something else, as V= on a B source.
+_QUANTITIES = {"w": "power", "v": "voltage", "a": "current"}
+_PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3}
+# A rating after a slash in a value, as in 100nF/50V, 10u/6V3 or 1k/1/4W.
+_NOTE = re.compile(
+    r"/(?:(?P<one>1)/(?=\d+w))?(?P<number>\d*\.?\d+)(?P<prefix>[mk]?)(?P<unit>[wva])"
+    r"(?P<decimals>(?<=v)\d+)?(?:ac|dc)?(?=/|$)"
+)
+
+
+class NetlistRatings(NamedTuple):
+    """What a part's card and its model say about the part that is bought."""
+
+    ratings: dict[str, float]  # by quantity, in SI units
+    part_numbers: tuple[str, ...]
+
+
+def ratings_on(card: Card, scope: Scope) -> NetlistRatings:
+    """Return the ratings of the part on `card`. Those of the card replace those of its model."""
+    if card[0].key[0] not in _RATED_LETTERS:
+        return NetlistRatings({}, ())
+    words, settings, _ = split_settings(card[3:])
+    model = _model_among(words, scope)
+    ratings: dict[str, float] = {}
+    numbers = [settings["pn"].text.strip("\"'")] if "pn" in settings else []
+    if model:
+        numbers.append(model.word.text)
+        ratings |= _in_settings(_rating_settings(model), model.scope)
+    for word in words:
+        ratings |= _in_value(word)
+    return NetlistRatings(ratings | _in_settings(settings, scope), tuple(numbers))
+
+
+def _model_among(words: Card, scope: Scope) -> ModelCard | None:
+    models = (find_model(scope, word.key) for word in split_at_brackets(words)[::-1])
+    return next(filter(None, models), None)
+
+
+def _rating_settings(model: ModelCard) -> dict[str, Word]:
+    """Return a model's settings, without one that only looks like a rating."""
+    settings = dict(model.values)
+    if "type" in settings and settings["type"].key in ("zener", "tvs"):
+        settings.pop("vpk", None)  # LTspice has the working voltage of such a diode there.
+    return settings
+
+
+def _in_settings(settings: Mapping[str, Word], scope: Scope) -> dict[str, float]:
+    ratings: dict[str, float] = {}
+    for quantity, names in _SETTINGS.items():
+        for name in (name for name in names if name in settings):
+            noted = _in_notes(f"/{settings[name].key}")  # SPICE would read 6V3 as 6
+            size = noted.get(quantity) or abs(scope.nominal(scope.value(settings[name])))
+            if size:  # LTspice writes 0 for a rating that it does not know
+                ratings.setdefault(quantity, size)
+    return ratings
+
+
+def _in_value(word: Word) -> dict[str, float]:
+    return _in_notes(word.key) if NUMBER.match(word.text) else {}
+
+
+def _in_notes(text: str) -> dict[str, float]:
+    ratings = {}
+    for note in _NOTE.finditer(text):
+        size = float(note["number"]) + float(f"0.{note['decimals'] or 0}")
+        if size:
+            size = 1 / size if note["one"] else size
+            ratings[_QUANTITIES[note["unit"]]] = size * _PREFIXES[note["prefix"]]
+    return ratings
