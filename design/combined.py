@@ -21,7 +21,7 @@ from design.model import (
     VertexOracle,
 )
 from design.poles import Stability
-from design.responses import Response
+from design.responses import NamedSource, Response
 from design.symbolic.systems import Contour, LinearSystem
 
 MAIN = ""  # the bench of the problem's own circuit
@@ -137,6 +137,9 @@ class CombinedModel(Model):
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         return self.members[MAIN].resolve(name, output, driven)
+
+    def source(self, name: str | int) -> NamedSource:
+        return self.members[MAIN].source(name)
 
     def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
         members = {name: one.connect_to(backend, store, name) for name, one in self.members.items()}

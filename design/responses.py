@@ -7,8 +7,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
+from design.arrays import Floats
 from design.symbolic.adjoint import gradient
 from design.symbolic.complexes import Complex
 from design.symbolic.functions import atan2, log, maximum, sqrt
@@ -96,6 +97,35 @@ class ResponseType(NamedTuple):
         return value
 
 
+class NamedSource(NamedTuple):
+    """One of a netlist's independent sources."""
+
+    name: str  # in lower case
+    unit: str  # "V" or "A"
+
+
+class SourceSweep(NamedTuple):
+    """A sweep of a source's DC value, in which the first crossing of `level` is located."""
+
+    source: str
+    start: float
+    stop: float
+    level: float
+
+
+class TraceReading(Protocol):
+    """A way to read one number off a trace. `TraceMeasurement` describes its methods."""
+
+    @property
+    def name(self) -> str: ...
+
+    def read(self, axis: Floats, values: Floats) -> float: ...
+
+    def resolution(self, values: Floats) -> float: ...
+
+    def doubt(self, axis: Floats, values: Floats) -> str: ...
+
+
 class Response(NamedTuple):
     """A real quantity that a model gives: over frequency, over time or at the operating point."""
 
@@ -107,6 +137,13 @@ class Response(NamedTuple):
     bench: str = ""  # the test bench that gives it; "" for the problem's own circuit
     custom: bool = False  # the model defines it, so its name means nothing, even if it is "power"
     state: int = 0  # the stable operating point that it is taken at, where there are several
+    sweep: SourceSweep | None = None  # over which a level is followed, in place of a window
+    reading: TraceReading | None = None  # turns the level's trace into one number
+
+    @property
+    def trace(self) -> Response:
+        """The response that a `reading` is taken from, or else this one."""
+        return self._replace(reading=None) if self.reading else self
 
     @property
     def type(self) -> ResponseType:
@@ -116,6 +153,8 @@ class Response(NamedTuple):
     @property
     def analysis(self) -> AnalysisName:
         """The analysis that gives it."""
+        if self.sweep:
+            return "dc"
         return "tran" if self.window else self.type.analysis
 
     @property
@@ -128,9 +167,10 @@ class Response(NamedTuple):
         """The name with whatever tells it from the other responses of that name."""
         driven = f"from_{self.input}" if self.input else ""
         during = "{:.12g}_to_{:.12g}_s".format(*self.window) if self.window else ""
+        swept = "over_{}_{:.12g}_to_{:.12g}_at_{:.12g}".format(*self.sweep) if self.sweep else ""
         bench = f"on_{self.bench}" if self.bench else ""
         state = f"in_state_{self.state}" if self.state else ""
-        words = self.name, self.channel, self.of, driven, during, bench, state
+        words = self.name, self.channel, self.of, driven, during, swept, bench, state
         return "_".join(str(word) for word in words if word)
 
 

@@ -39,11 +39,11 @@ class Specification:
     @cached_property
     def domain(self) -> Domain:
         """Where the limits apply."""
-        if self.response.window:
-            return Window(*self.response.window)
         if self.measurement.single:
             within = self.band or (0.0, 0.0)
             return ScalarDomain(within[1:], within)
+        if self.response.window:
+            return Window(*self.response.window)
         return Band(*self.band) if self.band else FixedFrequencies(self.frequencies)
 
     @property

@@ -118,6 +118,13 @@ def operation(name: str, *values: Value) -> Value:
     return constant
 
 
+def references(*values: Value) -> set[Ref]:
+    """Return the parameters that any of these values depends on."""
+    operands = (value.operands for value in values if isinstance(value, Expression))
+    direct = {value for value in values if isinstance(value, Ref)}
+    return direct.union(*(references(*some) for some in operands))
+
+
 def bind(value: Value, graph: Graph) -> Real:
     """Return `value` as a formula in the parameters and the frequency of `graph`."""
     if isinstance(value, Ref):

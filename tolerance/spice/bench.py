@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 from design.circuits.mna.model import Port
 from design.model import ModelError, Response
+from design.responses import NamedSource
 from design.specs.ratios import entry_of
 from tolerance.spice.deck import Deck
 from tolerance.spice.names import Names
@@ -38,6 +39,16 @@ class Bench:
             for p in self.parts
         )
         return replace(self, parts=tuple(parts))
+
+    def source(self, name: str | int) -> NamedSource:
+        """Return a source by its name or its number, or raise ValueError. 0 is the usual input."""
+        sources = {p.name: p for p in self.parts if isinstance(p, IndependentSource)}
+        number = self.names.source_number(name) if isinstance(name, str) else name
+        if number:
+            part = sources[self.names.sources[number - 1]]
+        else:
+            part = next(part for part in sources.values() if part.drive == 1)
+        return NamedSource(part.name, part.role.unit)
 
     def with_input_of(self, response: Response) -> Bench:
         """Return the bench in which only the source that drives a response is on."""

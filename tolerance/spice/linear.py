@@ -23,6 +23,7 @@ from design.model import (
     VertexOracle,
 )
 from design.poles import Stability
+from design.responses import NamedSource
 from design.symbolic.systems import Contour, LinearSystem
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.netlist import spec_netlist
@@ -47,6 +48,9 @@ class LinearNetlist(Model):
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         return self.bench.names.resolve(name, output, driven)
+
+    def source(self, name: str | int) -> NamedSource:
+        return self.bench.source(name)
 
     def prepare_for(self, usage: ModelUsage) -> LinearNetlist:
         model = replace(self, circuit=self.circuit.prepare_for(usage))

@@ -85,6 +85,7 @@ class Setup:
     transient: Transient | None = None
     refinement: Refinement = Refinement()  # noqa: RUF009 (it is immutable)
     state: tuple[tuple[int, float], ...] = ()  # nodes and voltages that choose an operating point
+    most_steps: int = 0  # after which a transient is given up, if there is such a limit
 
     @property
     def tight(self) -> str:

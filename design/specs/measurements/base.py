@@ -43,6 +43,11 @@ class Measurement:
         return {field.name: field.metadata["key"] for field in fields(cls) if field.metadata}
 
     @classmethod
+    def response_name(cls, of: object) -> str:
+        """Return the name of the response that it reads at `of`, or "" for one of its own name."""
+        return cls.reads[0] if cls.reads else ""
+
+    @classmethod
     def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         """Build the measurement of a response from the values of its keys."""
         return cls(response, cls.registered_unit or model.unit_of(response), **keys)

@@ -5,22 +5,42 @@ from __future__ import annotations
 from dataclasses import MISSING, field
 from typing import Any, Literal, NamedTuple
 
-KeyForm = Literal["quantity", "flag", "window"]
+# A window is a start and an end in time. A span is the first and the last value of a sweep.
+KeyForm = Literal["quantity", "flag", "window", "span", "allowance", "source"]
 KeySign = Literal["any", "positive", "not negative"]
 
 
 class SpecKey(NamedTuple):
     """How one key is written. The reader of problem files checks it by this description alone."""
 
-    form: KeyForm = "quantity"  # a window is a start and an end in time
+    form: KeyForm = "quantity"
     unit: str = ""  # of a quantity
     sign: KeySign = "any"  # of a quantity
     required: bool = False
+    # In place of `unit`: that of the response, or of the source that an earlier key has named.
+    unit_of: Literal["", "response", "source"] = ""
+
+
+class Allowance(NamedTuple):
+    """A distance that is given as a share of something, or as an amount."""
+
+    size: float
+    is_share: bool
+
+    def of(self, whole: float) -> float:
+        """Return the distance, where a share is one of `whole`."""
+        return self.size * abs(whole) if self.is_share else self.size
 
 
 def quantity_key(unit: str, default: Any = MISSING, sign: KeySign = "any") -> Any:
     """Declare a field that a problem file gives as a quantity. With no default it is required."""
     key = SpecKey("quantity", unit, sign, required=default is MISSING)
+    return field(default=default, kw_only=True, metadata={"key": key})
+
+
+def allowance_key(default: Allowance) -> Any:
+    """Declare a field that a problem file gives as a share, or in the unit of the response."""
+    key = SpecKey("allowance", unit_of="response")
     return field(default=default, kw_only=True, metadata={"key": key})
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +24,9 @@ _MOST_ROUNDS = 8  # by which the steps are 400 times shorter
 # Steps times parts. One run of this size takes about five seconds, and a search needs dozens.
 _MOST_WORK = 1e7
 # Tighter tolerances can stall the solver on an ideal edge. A refinement takes two to four times as
-# long as the last, so one that takes this many times as long is given up.
+# many steps as the last, so one that takes this many times as many is given up.
 _STALLED = 20
-_LEAST_PATIENCE = 5.0  # seconds, so that a busy machine is not taken for a stalled solver
+_LEAST_PATIENCE = 2e6  # steps times parts, since only the steps within the windows are known
 
 
 class StepCheck(NamedTuple):
@@ -60,9 +58,7 @@ def refine_steps(
         return StepCheck(runner)
     waveforms = {response: _waveforms_behind(runner, response) for response in timed}
     wanted = tuple(dict.fromkeys([*timed, *(x for xs in waveforms.values() for x in xs)]))
-    began = time.monotonic()
     coarse = {row: x for row, x in enumerate(runner.run(points, wanted)) if not x.errors}
-    seconds = (time.monotonic() - began) / len(points)
     work = _work(runner, wanted, coarse.values())
     change = ""
     for _ in range(rounds):
@@ -70,9 +66,7 @@ def refine_steps(
             return StepCheck(runner, work)
         if change and 2 * work > _MOST_WORK:
             break
-        began = time.monotonic()
-        finer, fine = _run_finer(runner, points[list(coarse)], wanted, seconds)
-        seconds = (time.monotonic() - began) / len(coarse)
+        finer, fine = _run_finer(runner, points[list(coarse)], wanted, work)
         errors = [error for outcome in fine for error in outcome.errors]
         if errors:
             change = f"with finer ones, ngspice {errors[0]}"
@@ -106,17 +100,17 @@ def _work(
 
 
 def _run_finer(
-    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...], seconds: float
+    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...], work: float
 ) -> tuple[OutcomeRunner, list[SimulatedOutcome]]:
-    """Run the next refinement, after one that took `seconds` for each outcome.
+    """Run the next refinement, after one that took this much `work` for each outcome.
 
     Once tighter tolerances have stalled the solver, only the steps are shortened.
     """
     steps, tolerances = runner.bench.setup.refinement
     if tolerances == steps:
         finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances + 1))
-        patience = min(max(_STALLED * seconds, _LEAST_PATIENCE), runner.timeout)
-        outcomes = replace(finer, timeout=patience).run(points, responses)
+        most_steps = int(max(_STALLED * work, _LEAST_PATIENCE) / len(runner.bench.parts))
+        outcomes = finer.with_setup(most_steps=most_steps).run(points, responses)
         if not any(outcome.errors for outcome in outcomes):
             return finer, outcomes
     finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances))
@@ -124,7 +118,9 @@ def _run_finer(
 
 
 def _waveforms_behind(runner: OutcomeRunner, response: Response) -> list[Response]:
-    """Return the waveforms that a .meas in volts or amperes is read off. They give it a scale."""
+    """Return the waveforms that a number is read off, where they give it a scale."""
+    if response.reading:
+        return [response.trace]
     line = None if response.window else runner.measures[response.of]
     if line is None or line.unit not in ("V", "A"):
         return []
@@ -145,15 +141,19 @@ def _change(
         values = fine[key].values
         size = float(np.abs(values).max())
         allowed = _PRECISION * size
-        if response.window:
-            allowed = max(min(allowed, _OF_SWING * np.ptp(values)), _FLOOR * size, _ROUNDING)
-        for waveform in waveforms[response]:
-            allowed = max(allowed, _FLOOR * np.abs(fine[waveform].values).max(), _ROUNDING)
+        if response.reading:
+            allowed = max(allowed, response.reading.resolution(fine[key.trace].values))
+        else:
+            if response.window:
+                allowed = max(min(allowed, _OF_SWING * np.ptp(values)), _FLOOR * size, _ROUNDING)
+            for waveform in waveforms[response]:
+                allowed = max(allowed, _FLOOR * np.abs(fine[waveform].values).max(), _ROUNDING)
         allowed = slack * np.nan_to_num(allowed)
         for extreme in (np.max, np.min):
             before = extreme(coarse[key].values)
             after = extreme(values)
             if not np.isclose(before, after, rtol=0, atol=allowed, equal_nan=True):
-                name = f"the {response.name} of {response.of}" if response.window else response.of
+                quantity = (response.reading or response).name
+                name = f"the {quantity} of {response.of}" if response.window else response.of
                 return f"finer ones moved {name} from {before:.5g} to {after:.5g}"
     return ""

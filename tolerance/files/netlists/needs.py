@@ -16,6 +16,7 @@ class NetlistUse(NamedTuple):
     source: bool  # the circuit's usual input, for the same reason
     small_signal: bool  # the operating point, or an AC analysis around it
     windows: bool  # a transient
+    sweeps: bool  # a DC sweep of a source
     measures: tuple[tuple[int, str], ...]  # a specification's number, and the name of its .meas
 
     @staticmethod
@@ -33,14 +34,22 @@ class NetlistUse(NamedTuple):
             bias=bool(levels),
             output=any(not table.keys() & {"output", "of"} for table in ratios),
             source=any("input" not in table for table in ratios),
-            small_signal=bool(ratios) or any("window" not in table for table in levels),
+            small_signal=bool(ratios) or any(not t.keys() & {"window", "sweep"} for t in levels),
             windows=any("window" in table for table in levels),
+            sweeps=any("sweep" in table for table in levels),
             measures=tuple(
                 (number, str(table.get("of", "")).lower())
                 for number, table, response in reads
                 if response.analysis == "measure"
             ),
         )
+
+    @property
+    def why_simulated(self) -> str:
+        """The clause that says why only ngspice can serve the specifications, or ""."""
+        if self.has_waveforms:
+            return "a window or a measure is specified"
+        return "a source is swept" if self.sweeps else ""
 
     @property
     def has_waveforms(self) -> bool:

@@ -13,7 +13,7 @@ from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.source import ProblemSource
 from tolerance.spice.analyses.base import Analysis
-from tolerance.spice.analyses.dc import measures_over_temperature
+from tolerance.spice.analyses.dc import DcSweep, measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 from tolerance.spice.cards import NeedsSimulatorError, NetlistError
@@ -87,6 +87,8 @@ class NgspiceBuilder:
         kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
         if self._needs.windows:
             kinds.append(TransientAnalysis)
+        if self._needs.sweeps:
+            kinds.append(DcSweep)
         reasons = dict.fromkeys(kind.unchecked for kind in kinds)
         rests = self._needs.small_signal or "" in reasons or not reasons
         return Ngspice(

@@ -92,7 +92,13 @@ class TransientAnalysis(Analysis):
 
     def _command(self, probed: ProbedDeck) -> Command:
         start, stop = _ends(probed)
-        text = self._timing(probed).command(start, stop, probed.bench.setup.refinement)
+        setup = probed.bench.setup
+        # ngspice counts only the steps that it keeps, so with a limit it keeps them all.
+        text = self._timing(probed).command(
+            0 if setup.most_steps else start, stop, setup.refinement
+        )
+        if setup.most_steps:
+            text = f"stop after {setup.most_steps}\n{text}\ndelete all"
         return Command(text, "transient", "transient", stop)
 
     def _breakpoints(self, probed: ProbedDeck) -> list[float]:

@@ -59,8 +59,12 @@ class ControlBlock:
         falls = "(excess0 gt 0) * (excess1 le 0)"
         self.let(excess=excess)
         self.split("excess")
+        self.locate({"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge])
+
+    def locate(self, crosses: str) -> None:
+        """Define `crosses`, and the `share` and `place` at which those segments have no excess."""
         self.let(
-            crosses={"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge],
+            crosses=crosses,
             share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
             place=along("x"),
         )

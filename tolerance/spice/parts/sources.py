@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 
 from design.circuits.mna.equations import Equations, Pair
-from design.symbolic.expressions import Value, operation
+from design.symbolic.expressions import Value, operation, references
 from tolerance.spice.cards import Card, Word, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
@@ -178,7 +178,7 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
     if len(values) > _MOST_VALUES.get(shape, math.inf):
         card.notices.warn(card.head, f"the count of cycles of {name} is not read, so it runs on.")
         values = values[: _MOST_VALUES[shape]]
-    if groups["dc"] and not isinstance(level, float):
+    if groups["dc"] and references(level) - references(*values):
         card.notices.warn(
             card.head,
             f"a transient follows the waveform of {name}, and not its DC value, which varies. "
