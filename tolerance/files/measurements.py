@@ -8,9 +8,10 @@ from typing import Any
 from design.model import Model
 from design.responses import Response
 from design.specs.measurements import MEASUREMENTS, Measurement
-from design.specs.measurements.keys import SpecKey
+from design.specs.measurements.keys import Allowance, SpecKey
 from tolerance.files.schema import SpecTable
 from tolerance.files.source import ProblemSource
+from tolerance.problem.quantities import parse_quantity
 
 
 def measurement_keys() -> set[str]:
@@ -70,10 +71,18 @@ def read_measurement(
     One that reads a single number off a sweep looks for it in `band`.
     """
     response = _read_response(source, key, table, model, kind)
-    spec_keys = kind.spec_keys()
-    values = {
-        name: _read_key(source, f"{key}.{name}", spec_keys[name], given[name]) for name in given
-    }
+    units = {"response": model.unit_of(response)}
+    values: dict[str, Any] = {}
+    for name, spec_key in kind.spec_keys().items():
+        if name not in given:
+            continue
+        if spec_key.form == "source":
+            with source.at(f"{key}.{name}"):
+                values[name] = model.source(str(given[name]))
+            units["source"] = values[name].unit
+        else:
+            with_unit = spec_key._replace(unit=units.get(spec_key.unit_of, spec_key.unit))
+            values[name] = _read_key(source, f"{key}.{name}", with_unit, given[name])
     if kind.sweeps:
         values["band"] = band
     with source.at(key):
@@ -83,6 +92,10 @@ def read_measurement(
 def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object) -> Any:
     if spec_key.form == "window":
         return read_window(source, key, given)
+    if spec_key.form == "span":
+        return _read_span(source, key, spec_key.unit, given)
+    if spec_key.form == "allowance":
+        return _read_allowance(source, key, spec_key.unit, given)
     if spec_key.form == "flag":
         if not isinstance(given, bool):
             raise source.error(key, "must be true or false")
@@ -91,6 +104,26 @@ def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object)
     if spec_key.sign == "not negative" and value < 0:
         raise source.error(key, f"must not be below 0 {spec_key.unit}".strip())
     return value
+
+
+def _read_span(source: ProblemSource, key: str, unit: str, given: object) -> tuple[float, float]:
+    if not isinstance(given, list) or len(given) != 2:
+        example = f'["1 {unit}", "5 {unit}"]'
+        raise source.error(key, f"must be the first and the last value, like {example}")
+    first, last = (source.quantity(key, value, unit) for value in given)
+    if first == last:
+        raise source.error(key, "must have two different values")
+    return first, last
+
+
+def _read_allowance(source: ProblemSource, key: str, unit: str, given: object) -> Allowance:
+    with source.at(key):
+        size, stated = parse_quantity(given)
+    if stated == unit:
+        return Allowance(source.quantity(key, given, unit, positive=True), is_share=False)
+    if stated not in (None, "%") or not 0 < size < 1:
+        raise source.error(key, f'must be a share below 100% like "1%", or an amount in {unit}')
+    return Allowance(size, is_share=True)
 
 
 def read_window(source: ProblemSource, key: str, given: object) -> tuple[float, float]:
@@ -117,7 +150,7 @@ def _read_response(
         if isinstance(value, bool) or not isinstance(value, str | int | None):
             raise source.error(f"{key}.{terminal}", "must be a name in quotes, or a port's number")
 
-    name = kind.reads[0] if kind.reads else table.response
+    name = kind.response_name(table.of or table.output) or table.response
     usual_key = "channel" if not kind.reads or Response(name).type.is_ratio else "of"
     output_key = given[0] if given else usual_key
     # The output is tried alone first, so that an error names the key that is at fault.

@@ -16,6 +16,7 @@ from tolerance.files.masks import read_level
 from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
 from tolerance.files.source import ProblemSource
+from tolerance.formats.revisions import NAMED_BY_MEAS
 from tolerance.problem.units import SHARES
 
 Level = float | Mask | None
@@ -33,12 +34,19 @@ def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[S
         if spec.name and spec.name in (earlier.name for earlier in specs):
             raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
         specs.append(spec)
-    return _with_names(specs)
+    return _with_names(specs, source.revision)
 
 
-def _with_names(specs: list[Specification]) -> tuple[Specification, ...]:
+def _usual_name(spec: Specification, revision: int) -> str:
+    """Return the name of a specification's measurement, or that of its .meas line."""
+    if spec.response.analysis == "measure" and revision >= NAMED_BY_MEAS:
+        return spec.response.of
+    return spec.measurement.name
+
+
+def _with_names(specs: list[Specification], revision: int) -> tuple[Specification, ...]:
     """Name each unnamed specification after its response, adding its number where names collide."""
-    wanted = [spec.name or spec.measurement.name for spec in specs]
+    wanted = [spec.name or _usual_name(spec, revision) for spec in specs]
     named = []
     for number, (spec, name) in enumerate(zip(specs, wanted, strict=True), 1):
         if not spec.name and wanted.count(name) > 1:
@@ -126,9 +134,11 @@ def _read_domain(
     if not kind.single:
         return _read_frequencies(source, key, table)
     if not kind.sweeps:
+        is_timed = "window" in kind.spec_keys() and kind.spec_keys()["window"].required
+        why = "is read off a window of time" if is_timed else "is at DC"
         for name in ("band", "frequencies"):
             if getattr(table, name) is not None:
-                raise source.error(f"{key}.{name}", f"{table.response} is at DC; leave it out")
+                raise source.error(f"{key}.{name}", f"{table.response} {why}; leave it out")
         return None, ()
     band = _read_frequencies(source, key, table)[0] if table.band else None
     if band is None:

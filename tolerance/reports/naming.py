@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+from design.responses import Response
 from design.specs.limits import Limit, Specification
 from design.specs.measurements import Measurement
 from design.specs.ratios import entry_of
@@ -17,6 +18,14 @@ def quantity(measurement: Measurement) -> str:
     title = measurement.response.type.title if measurement.is_plain else ""
     references = [format_quantity(frequency, "Hz") for frequency in measurement.marks]
     return " relative to ".join([title or measurement.name.replace("_", " "), *references])
+
+
+def level(response: Response) -> str:
+    """Write a voltage, a current or a power as a netlist does, such as "V(out)" or "I(R1)"."""
+    kind = response.type
+    if not kind.reads_current:
+        return f"V({response.of})"
+    return f"{'P' if kind.reads_voltage else 'I'}({response.of.upper()})"
 
 
 def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
@@ -43,10 +52,15 @@ def quantity_and_terminal(measurement: Measurement, specs: Sequence[Specificatio
 def band(spec: Specification) -> str:
     """Say at which frequencies or times a specification applies."""
     ends = spec.band or spec.response.window
-    places = [format_quantity(at, spec.domain.unit, 7) for at in ends or spec.frequencies]
+    unit = "s" if spec.response.window else spec.domain.unit
+    sweep = spec.response.sweep
+    if sweep:
+        ends = sweep.start, sweep.stop
+        unit = spec.measurement.unit
+    places = [format_quantity(at, unit, 7) for at in ends or spec.frequencies]
     places = [place.replace(" ", "\N{NO-BREAK SPACE}") for place in places]
     if ends:
-        return " to ".join(places)
+        return (f"{sweep.source.upper()} from " if sweep else "") + " to ".join(places)
     if len(places) > _NAMED_POINTS:
         return f"{len(places):,} points from {places[0]} to {places[-1]}"
     if not places and spec.response.analysis == "op":

@@ -83,7 +83,9 @@ class Names:
                 raise ValueError(f"{name} is that of one port; give an output or an input")
             return Response(name, seen, fed)
         voltage = self.output if output is None else self.voltage(output)
-        return Response(name, 0, self._source(driven), "" if voltage == self.output else voltage)
+        return Response(
+            name, 0, self.source_number(driven), "" if voltage == self.output else voltage
+        )
 
     def _node_or_part(self, name: str, given: str | int | None) -> str:
         if not Response(name).type.reads_current:
@@ -111,7 +113,8 @@ class Names:
             f"name: {hint}"
         )
 
-    def _source(self, given: str | int | None) -> int:
+    def source_number(self, given: str | int | None) -> int:
+        """Return a source's number, or 0 for None. Raises ValueError if there is no such source."""
         if given is None:
             return 0
         name = str(given).strip().lower()
