@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from tolerance.files.source import ProblemSource
 from tolerance.formats.paths import CORNERS
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
+from tolerance.results.sections.yields import SpecFailures
 
 _MOST_CORNERS = 40  # in a run: more cases than that tie only where parts have no effect
 _LONGEST_NAME = 40
@@ -73,9 +75,35 @@ def corner_files(
             continue
         if text is None:
             break
-        name = re.sub(r"[^a-z0-9]+", "-", case.spec.lower())[:_LONGEST_NAME].strip("-")
-        files[f"{CORNERS}/{number}-{name or 'spec'}-{case.side}.cir"] = text.encode()
+        files[f"{CORNERS}/{number}-{_file_name(case.spec)}-{case.side}.cir"] = text.encode()
     return files
+
+
+def failure_corner_files(
+    problem: ToleranceProblem, failures: Sequence[SpecFailures]
+) -> tuple[list[SpecFailures], dict[str, bytes]]:
+    """Return the netlist of each likeliest failing outcome, and the `failures` with their names."""
+    files = {}
+    specs = {spec.name: spec for spec in problem.specs}
+    named = list(failures)
+    for place, entry in enumerate(failures):
+        if not entry.values:
+            continue
+        spec = specs.get(entry.spec, problem.specs[0])  # stability has no bench to print
+        at = entry.frequency if entry.time is None else entry.time
+        try:
+            text = _netlist(problem, entry.values, spec, at, entry.side or "")
+        except ModelError:  # the outcome fails because it has no value
+            continue
+        if text is not None:
+            name = f"{CORNERS}/likeliest-{place + 1}-{_file_name(entry.spec)}.cir"
+            files[name] = text.encode()
+            named[place] = replace(entry, corner=name)
+    return named, files
+
+
+def _file_name(spec: str) -> str:
+    return re.sub(r"[^a-z0-9]+", "-", spec.lower())[:_LONGEST_NAME].strip("-") or "spec"
 
 
 def _netlist(

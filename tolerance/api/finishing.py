@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from tolerance.api.corners import corner_files
+from tolerance.api.corners import corner_files, failure_corner_files
 from tolerance.api.session import Session
 from tolerance.assessment.margins import limiting_cases, margins
 from tolerance.assessment.part_limits import part_sections
@@ -38,6 +38,7 @@ from tolerance.results.section import Section
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
 from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
 from tolerance.results.sections.stability import StabilityCheck
+from tolerance.results.sections.yields import YieldEstimate
 from tolerance.yields.comparison import lower_yield_warning
 
 
@@ -65,9 +66,8 @@ def finish_run(session: Session, ended: Termination, searched: ToleranceProblem)
     """Build the result of a job that has ended, and store it."""
     session.end_replay()
     given = session.problem
-    draft = ResultDraft(
-        session, ended, searched, ended.final, list(ended.sections), list(given.basis.warnings)
-    )
+    warnings = [*given.basis.warnings, *ended.warnings]
+    draft = ResultDraft(session, ended, searched, ended.final, list(ended.sections), warnings)
     for step in _STEPS:
         step(draft)
     result = _result_of(draft).with_sections(draft.sections)
@@ -182,6 +182,11 @@ def _store_centered_netlist(draft: ResultDraft) -> None:
 
 def _store_corner_netlists(draft: ResultDraft) -> None:
     files = corner_files(draft.session.problem, [*draft.active, *draft.margins])
+    for place, section in enumerate(draft.sections):
+        if isinstance(section, YieldEstimate):
+            failures, likeliest = failure_corner_files(draft.session.problem, section.failures)
+            draft.sections[place] = replace(section, failures=failures)
+            files |= likeliest
     for name, data in files.items():
         draft.session.writer.write(name, data)
     if files:

@@ -21,10 +21,9 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
 from tolerance.errors import InputError, RunError
-from tolerance.formats.paths import OUTCOMES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
-from tolerance.runs.outcomes import outcome_table
+from tolerance.runs.outcomes import outcome_tables
 from tolerance.runs.writer import RunWriter
 from tolerance.worstcase.hazards import missing_value
 from tolerance.yields.estimation import sample_yield
@@ -111,8 +110,9 @@ def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 def _yield(session: Session) -> tuple[Termination, ToleranceProblem]:
     problem = bound_near_start(session.problem)
-    ended, tally = sample_yield(problem, session.worst_case, session.settings, session.backend)
-    session.writer.write_table(OUTCOMES, outcome_table(tally, problem, ended.final.nominal))
+    ended, survey = sample_yield(problem, session.worst_case, session.settings, session.backend)
+    for name, columns in outcome_tables(survey, problem, ended.final.nominal).items():
+        session.writer.write_table(name, columns)
     return ended, problem
 
 

@@ -28,7 +28,8 @@ def estimate_yield(
     problem: ProblemLike,
     *,
     samples: int | None = None,
-    sampler: str = "random",
+    sampler: str = "auto",
+    accuracy: float | None = None,
     optimize: bool = False,
     points: int = _USUAL_POINTS,
     backend: str = "auto",
@@ -41,13 +42,16 @@ def estimate_yield(
     max_evaluations: int | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Estimate the share of manufactured circuits that pass, by Monte Carlo, and store the run.
+    """Estimate the share of manufactured circuits that pass, or that fail, and store the run.
 
     Args:
         problem: A problem file's path, a dict of its keys, a Problem, or a Result, which stands
             for its design.
-        samples: The number of outcomes to draw; by default as many as are quick.
-        sampler: "random", or "sobol" for scrambled Sobol points.
+        samples: The number of outcomes to draw; by default as many as are quick. For
+            importance sampling it is the most that may be evaluated.
+        sampler: "random", "sobol" for scrambled Sobol points, or "importance" for rare failures.
+            "auto" draws at random, and goes on to importance sampling if few outcomes fail.
+        accuracy: The relative standard error at which importance sampling stops; 0.1 by default.
         optimize: Whether to move the nominal values to the highest yield first.
         points: The number of samples with which each band is first screened.
         method, vertices, max_evaluations: As for `center`.
@@ -55,14 +59,16 @@ def estimate_yield(
 
     Returns:
         The worst case, with the yield in `details["yield"]` and its confidence interval in
-        `details["interval"]`.
+        `details["interval"]`. `details["failure_rate"]` keeps its digits however small it is.
 
     Example:
         >>> round(tolerance.estimate_yield("configs/lowpass3.toml").details["yield"], 2)
         0.63
     """
     problem = as_problem(problem)
-    if samples is None:
+    if samples is None and sampler == "importance":
+        samples = effort_for(problem).weighted_outcomes
+    elif samples is None:
         samples = effort_for(problem).yield_samples
         if seconds_per_board(problem, _USUAL_POINTS) >= _QUICK_SECONDS:
             samples = min(samples, _SLOW_SAMPLES)
@@ -70,15 +76,28 @@ def estimate_yield(
     _require_count("points", points, 5, MOST_FREQUENCIES)
     if sampler not in SAMPLERS:
         raise InputError(f"unknown sampler {sampler!r}; choose from {', '.join(SAMPLERS)}")
+    if accuracy is not None:
+        _require_accuracy(accuracy, sampler)
     job = {
         "samples": int(samples),
         "sampler": sampler,
+        "accuracy": accuracy and float(accuracy),
         "optimize": bool(optimize),
         "points": int(points),
     }
     method = method_for(problem, method) if optimize else ""
     settings = Settings("yield", method, seed, vertices, max_evaluations, job=job)
     return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+
+
+def _require_accuracy(accuracy: float, sampler: str) -> None:
+    if not (isinstance(accuracy, float | np.floating) and 0 < accuracy < 1):
+        raise InputError(f"accuracy must be a share between 0 and 1, like 0.1, not {accuracy!r}")
+    if sampler in ("random", "sobol"):
+        raise InputError(
+            f"the sampler {sampler!r} draws a fixed number of outcomes, so it takes no accuracy; "
+            "leave one of the two out"
+        )
 
 
 def _require_count(name: str, count: float, least: int, most: int) -> None:

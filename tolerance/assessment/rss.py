@@ -3,8 +3,9 @@
     RSS = y + sum of g_i b_i ± sqrt(sum of (g_i s_i)²)
 
 The response y and its slopes g are taken with the parts at their nominal values and the conditions
-where the worst case has them. Part i has the bias b_i, and s_i is its independent scatter. This is
-a linear model, so the estimate is given only where that model also fits the true worst case.
+where the worst case has them. Part i has the bias b_i, and s_i is its independent scatter: its
+tolerance, or three times the sigma that it states. This is a linear model, so the estimate is
+given only where that model also fits the true worst case.
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ import numpy as np
 
 from design.arrays import Floats
 from tolerance.problem.effort import effort_for
+from tolerance.problem.parameter import SIGMAS_IN_TOLERANCE, Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
@@ -52,7 +54,8 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     worst = limit.response_at(float(case.error[0]), float(at[0]))
     if not np.isfinite(worst):
         return RssEstimate(None, _NO_VALUE)
-    shift, spread = box.shift_and_spread(case.offsets[0])
+    shares = np.array(list(map(_scatter_share, problem.parameters, box.nominal)))
+    shift, spread = box.shift_and_spread(case.offsets[0], shares)
     origin = box.nominal + shift * box.tolerances.conditions
     bias = shift * ~box.tolerances.conditions
     varies = (bias != 0) | (spread != 0)
@@ -69,11 +72,22 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
     estimate = float(response + slopes @ bias + limit.sign * np.linalg.norm(slopes * spread))
 
     predicted = response + slopes @ (box.points(case.offsets)[0] - origin)
-    effect = max(abs(worst - response), float(np.abs(slopes) @ (np.abs(bias) + spread)))
+    _, in_box = box.shift_and_spread(case.offsets[0], np.ones(len(shares)))
+    effect = max(abs(worst - response), float(np.abs(slopes) @ (np.abs(bias) + in_box)))
     size = max(abs(worst), limit.size / abs(limit.factor))
     noise = max(_ROUNDING, problem.noise) * size
     fits = abs(predicted - worst) <= _MOST_MISFIT * effect + noise
-    overshoots = limit.sign * (estimate - worst) > _MOST_OVERSHOOT * effect + noise
+    # Three sigma of a part that is not cut off may rightly lie beyond the worst case.
+    bounded = (
+        response + slopes @ bias + limit.sign * np.linalg.norm(slopes * np.minimum(spread, in_box))
+    )
+    overshoots = limit.sign * (bounded - worst) > _MOST_OVERSHOOT * effect + noise
     if overshoots or not fits:
         return RssEstimate(None, _NOT_LINEAR)
     return RssEstimate(estimate)
+
+
+def _scatter_share(part: Parameter, nominal: float) -> float:
+    """Return a part's scatter as a share of its tolerance: three sigma, or else all of it."""
+    share = SIGMAS_IN_TOLERANCE * part.sigma_share(nominal)
+    return min(share, 1.0) if part.truncate else share

@@ -60,6 +60,7 @@ class Termination:
     message: str
     sections: tuple[Section, ...] = ()  # what the job adds to the result
     sampled: Cases | None = None  # each limit's worst among the outcomes that a yield run drew
+    warnings: tuple[str, ...] = ()
 
     def with_sections(self, *sections: Section) -> Termination:
         """Add sections, each of which replaces any earlier one of its class."""

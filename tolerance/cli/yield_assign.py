@@ -12,8 +12,10 @@ from tolerance.cli import options
 from tolerance.cli.execution import run_job
 
 
-def _share(context: click.Context, option: click.Parameter, text: str) -> float:
+def _share(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
     """Read a percentage, or a fraction below 1. A bare 1 could mean either."""
+    if text is None:
+        return None
     from tolerance.problem.quantities import parse_quantity
 
     with suppress(ValueError):
@@ -23,15 +25,28 @@ def _share(context: click.Context, option: click.Parameter, text: str) -> float:
     raise click.BadParameter(f"{text!r} is not a share from 0% to 100%; write one like 99%")
 
 
+def _ppm(context: click.Context, option: click.Parameter, ppm: float | None) -> float | None:
+    if ppm is not None and not 0 <= ppm <= 1e6:
+        raise click.BadParameter(f"{ppm:g} is not from 0 to 1,000,000 parts per million")
+    return ppm
+
+
 @click.command("yield")
 @click.option(
     "--samples", type=float, metavar="N", help="Outcomes to draw; by default as many as are quick."
 )
 @click.option(
     "--sampler",
-    type=click.Choice(["random", "sobol"]),
-    default="random",
-    help="Monte Carlo (the default), or scrambled Sobol points.",
+    type=click.Choice(["auto", "random", "sobol", "importance"]),
+    default="auto",
+    help="Monte Carlo, Sobol points, or importance sampling for rare failures. By default the "
+    "first, and then the last if few outcomes fail.",
+)
+@click.option(
+    "--accuracy",
+    callback=_share,
+    metavar="SHARE",
+    help="The relative standard error at which importance sampling stops; 10% by default.",
 )
 @click.option("--optimize", is_flag=True, help="Move the nominal values to the highest yield.")
 @click.option("--points", type=int, default=101, metavar="N", help="A band's first samples.")
@@ -42,16 +57,44 @@ def _share(context: click.Context, option: click.Parameter, text: str) -> float:
     metavar="SHARE",
     help="Exit with 4 if the estimated yield is below this, such as 99%.",
 )
+@click.option(
+    "--max-ppm",
+    type=float,
+    callback=_ppm,
+    metavar="X",
+    help="Exit with 4 if more than this many boards in a million fail.",
+)
 @options.together(options.common, options.vertices, options.max_evaluations)
-def yield_(file: str, min_yield: float, **given: Any) -> None:
-    """Estimate the share of manufactured circuits that pass."""
+def yield_(file: str, min_yield: float, max_ppm: float | None, **given: Any) -> None:
+    """Estimate the share of manufactured circuits that pass, and how rarely they fail."""
     from tolerance.results.sections.yields import YieldEstimate
 
     def suffices(result: tolerance.Result) -> bool:
         estimate = result.section(YieldEstimate)
-        return estimate is not None and estimate.share >= min_yield
+        objection = None if max_ppm is None else _objection_to_rate(result, max_ppm / 1e6)
+        if objection:
+            click.echo(objection, err=True)
+        return estimate is not None and estimate.share >= min_yield and not objection
 
     run_job(tolerance.estimate_yield, file, suffices=suffices, **given)
+
+
+def _objection_to_rate(result: tolerance.Result, most: float) -> str | None:
+    """Say why a result does not show a failure rate of at `most`, or return None if it does."""
+    from tolerance.results.sections.yields import FailureRate
+    from tolerance.results.wording import rate_text
+    from tolerance.yields.intervals import FEWEST_FAILURES
+
+    rate = result.section(FailureRate)
+    assert rate is not None
+    if rate.failure_rate > most:
+        return f"The failure rate is above {rate_text(most)}."
+    is_rough = rate.failure_rate * rate.outcomes < FEWEST_FAILURES
+    if result.details["sampler"] == "importance":
+        is_rough = not rate.failure_rate
+    if is_rough and rate.failure_interval[1] > most:
+        return f"Too few outcomes failed to show that the failure rate is under {rate_text(most)}."
+    return None
 
 
 @click.command()

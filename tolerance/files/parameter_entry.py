@@ -176,7 +176,7 @@ def _with_tuning(source: ProblemSource, key: str, table: ParameterTable, p: Para
 def _with_distribution(
     source: ProblemSource, key: str, table: ParameterTable, p: Parameter
 ) -> Parameter:
-    usual = "uniform" if table.sigma is None else "normal"
+    usual = "uniform" if table.sigma is None and table.truncate else "normal"
     shape = source.choice(
         f"{key}.distribution", table.distribution or usual, DISTRIBUTIONS, "distribution"
     )
@@ -186,7 +186,14 @@ def _with_distribution(
             f"{key}.sigma",
             "must be above 0, and needs a normal distribution and a tolerance to end at",
         )
-    return replace(p, distribution=shape, sigma=sigma, relative_sigma=relative)
+    if shape != "normal" and not table.truncate:
+        raise source.error(
+            f"{key}.truncate",
+            'is for a normal distribution; remove it, or write distribution = "normal"',
+        )
+    return replace(
+        p, distribution=shape, sigma=sigma, relative_sigma=relative, truncate=table.truncate
+    )
 
 
 def _with_stock(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:

@@ -273,7 +273,7 @@ class ParameterReader:
         is_same_part = name.lower() == part.lower()
         stated = set(self._figures[name] if is_same_part else self.catalog.entry(name))
         if stated & {"tolerance", "range"}:
-            stated |= {"tolerance", "range", "distribution", "sigma"}
+            stated |= {"tolerance", "range", "distribution", "sigma", "truncate"}
         for key in () if is_same_part else sorted(stated & figures.keys()):
             if key == "tolerance" or is_drift(key):
                 self._source.warn(

@@ -143,6 +143,7 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         "series": [float(value) for value in p.series] or None,
         "distribution": p.distribution,
         "sigma": amount(p.sigma, p.relative_sigma) if p.sigma and p.tolerance else None,
+        "truncate": p.truncate,
         "cost": None if p.cost is None else float(p.cost),
         "grades": [amount(grade, True) for grade in p.grades] or None,
     }

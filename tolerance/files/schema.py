@@ -39,6 +39,7 @@ class ParameterTable(TableSchema):
     series: Any = None
     distribution: str | None = None
     sigma: Any = None
+    truncate: bool = True
     cost: Any = None
     grades: Annotated[list[Any], Field(min_length=1, max_length=100)] | None = None
     part: str | None = None

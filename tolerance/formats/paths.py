@@ -12,6 +12,7 @@ CENTERED = "centered"  # the folder of a netlist or template with the final valu
 CORNERS = "corners"  # netlists of limiting outcomes; envelopes over time
 WAVEFORMS = "waveforms"
 OUTCOMES = "outcomes"
+PLAIN_OUTCOMES = "plain_outcomes"  # those without weights, beside the ones of importance sampling
 ENVELOPES = "envelopes"
 PROOF = "proof"
 REPORT = "report.html"
@@ -20,12 +21,12 @@ REPORT = "report.html"
 _RESERVED = {
     "manifest.json", "problem.toml", "design.toml", "report.html", "iterations", "parameters",
     "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered", "envelopes",
-    "proof", "margins", "corners", "waveforms",
+    "proof", "margins", "corners", "waveforms", "plain_outcomes",
 }  # fmt: skip
 
 
 # These were not always reserved, so an older run may keep a problem's file under one of them.
-LATER_RESERVED = ("envelopes", "proof", "margins", "corners", "waveforms")
+LATER_RESERVED = ("envelopes", "proof", "margins", "corners", "waveforms", "plain_outcomes")
 
 
 def stored_name(path: str, free: Collection[str] = ()) -> str:

@@ -41,6 +41,7 @@ class Effort(NamedTuple):
     stock_nodes: int = 150  # of branch and bound over stock values
     assignment_nodes: int = 120  # of branch and bound over stock tolerances
     yield_samples: int = 100_000  # of a yield at most, unless the user names a number
+    weighted_outcomes: int = 100_000  # of importance sampling, likewise
 
 
 def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> Effort:
@@ -60,6 +61,7 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
             stock_nodes=30,
             assignment_nodes=30,
             yield_samples=1000,
+            weighted_outcomes=10_000,
         )
     if problem.tuned:
         effort = effort._replace(
@@ -69,6 +71,7 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
             detours=False,
             restarts=1,
             yield_samples=min(effort.yield_samples, 10_000),
+            weighted_outcomes=10_000,
         )
     return effort
 

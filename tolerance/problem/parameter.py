@@ -12,6 +12,7 @@ _POSITIVE_FLOOR = 1e-6
 
 TEMPERATURE = "temperature"  # the name of the condition that drift per kelvin follows
 ROOM_TEMPERATURE = 25.0  # °C, at which a part has its nominal value
+SIGMAS_IN_TOLERANCE = 3  # of a normal distribution that states no sigma, as is usual
 
 Range = tuple[float, float]
 
@@ -40,9 +41,10 @@ class Parameter:
     unit: str = ""
     positive: bool = False  # no outcome may reach zero, as for a part's value
     series: tuple[float, ...] = ()  # the nominal values that can be bought, rising; () for any
-    distribution: str = "uniform"  # or "normal", which is cut off at the tolerance
+    distribution: str = "uniform"  # or "normal"
     sigma: float = 0.0  # of a normal distribution; 0 for the default
     relative_sigma: bool = False
+    truncate: bool = True  # a normal distribution is cut off at the tolerance
     cost: float | None = None  # of its relative tolerance t is cost / t
     grades: tuple[float, ...] = ()  # the relative tolerances that can be bought, rising
     bias: float = 0.0  # the middle of the scatter, where its sides differ; in the tolerance's terms
@@ -104,6 +106,13 @@ class Parameter:
     def sides(self) -> tuple[float, float]:
         """The two ends of the scatter, as signed shares of the value or as signed amounts."""
         return self.bias - self.tolerance, self.bias + self.tolerance
+
+    def sigma_share(self, nominal: float) -> float:
+        """Return the sigma of a normal distribution, as a share of the tolerance at `nominal`."""
+        half_width = self.tolerance * (abs(nominal) if self.relative else 1)
+        if not (self.sigma and half_width):
+            return 1 / SIGMAS_IN_TOLERANCE
+        return self.sigma * (abs(nominal) if self.relative_sigma else 1) / half_width
 
     @property
     def stays_positive(self) -> bool:

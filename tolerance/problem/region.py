@@ -198,8 +198,8 @@ class ToleranceBox:
         """Draw the offsets of `count` outcomes evenly from the box."""
         return rng.uniform(-1, 1, (count, len(self.nominal))) * self.scatters
 
-    def offsets_of(self, points: Floats) -> Floats:
-        """Return the offsets of the outcomes `points` (K, n), which lie in the box."""
+    def offsets_of(self, points: Floats, reach: Floats | float = 1.0) -> Floats:
+        """Return the offsets of the outcomes `points` (K, n), none of which is beyond `reach`."""
         offsets = np.zeros(points.shape)
         # The other ranges move with the temperature, so a first pass finds its offset.
         passes = 1 if self.temperature is None else 2
@@ -209,23 +209,24 @@ class ToleranceBox:
                 low[:, self.temperature] = self.ends[0][self.temperature]
                 high[:, self.temperature] = self.ends[1][self.temperature]
             offsets = np.divide(2 * points - low - high, high - low, where=high > low, out=0 * low)
-        return offsets.clip(-1, 1)
+        return offsets.clip(-reach, reach)
 
     def _at_end(self, offsets: Floats, end: float) -> Floats:
         """Return `offsets` with all but the temperature's at one end."""
         return np.where(np.arange(len(self.nominal)) == self.temperature, offsets, end)
 
-    def shift_and_spread(self, offsets: Floats) -> tuple[Floats, Floats]:
+    def shift_and_spread(self, offsets: Floats, shares: Floats) -> tuple[Floats, Floats]:
         """Return each parameter's bias, and the root sum of squares of its independent scatter.
 
-        Both hold at the conditions of the outcome at `offsets`, which count as biases.
+        Both hold at the conditions of the outcome at `offsets`, which count as biases. Each initial
+        value scatters over one of the `shares` (n,) of its tolerance.
         """
         tolerances = self.tolerances
         drift = tolerances.drift
         centre, spread = tolerances.initial(self.nominal)
         centre = centre + spread * offsets * tolerances.conditions
         shift = centre - self.nominal
-        squares = (spread * ~tolerances.conditions) ** 2
+        squares = (spread * shares * ~tolerances.conditions) ** 2
         if drift:
             middles, half_widths = drift.linear_terms(centre, self.nominal)
             shift = shift + middles.sum(axis=0)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import OUTCOMES, WAVEFORMS
+from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES, WAVEFORMS
 from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
@@ -69,7 +69,8 @@ class ReportContents:
     def outcomes(self) -> DataFrame | None:
         """The Monte Carlo outcomes: those of a yield run, or else new ones if they are cheap."""
         if self.result.command == "yield":
-            return self.run.table(OUTCOMES)
+            is_weighted = self.run.has_table(PLAIN_OUTCOMES)
+            return self.run.table(PLAIN_OUTCOMES if is_weighted else OUTCOMES)
         if self.has_stored_curves or not self.result.varied:
             return None
         seed = self.run.manifest.get("seed") or 0

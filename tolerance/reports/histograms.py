@@ -47,7 +47,7 @@ def draw_outcomes(
         count = int(np.clip(_BATCHES * evaluator.draw_size, _FEWEST_OUTCOMES, _MOST_OUTCOMES))
     batches = draws("random", (seed,), count, evaluator.draw_size)
     tally = Tally.total(evaluator.evaluate(nominal, batches, Tally.of))
-    return data_frame(outcome_table(tally, problem, nominal))
+    return data_frame(outcome_table(tally.stored, problem, nominal))
 
 
 def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -> Figure | None:

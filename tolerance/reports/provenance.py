@@ -163,6 +163,6 @@ def _distribution(p: Parameter) -> str:
     if p.distribution != "normal" or not p.tolerance:
         return "uniform"
     if not p.sigma:
-        return "normal, cut off at 3σ"
+        return "normal, cut off at 3σ" if p.truncate else "normal, 3σ, not cut off"
     sigma = f"{100 * p.sigma:.4g}%" if p.relative_sigma else format_quantity(p.sigma, p.unit, 4)
-    return f"normal, σ = {sigma}"
+    return f"normal, σ = {sigma}" if p.truncate else f"normal, σ = {sigma}, not cut off"

@@ -37,6 +37,7 @@ class StatementRole(IntEnum):
     """What a statement is about. The summary prints the statements in this order."""
 
     HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
+    RATE = auto()  # how often boards fail
     VERDICT = auto()  # why the design passes or fails
     CAUSE = auto()  # what makes it fail, where the margins do not show that
     COST = auto()  # what the design costs

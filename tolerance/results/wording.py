@@ -9,6 +9,9 @@ from tolerance.problem.quantities import format_quantity
 from tolerance.results.result import LimitingCase, Margin
 
 MOST_LISTED = 16  # A list names this many items, which fill about a line, and counts the rest.
+# A rate is written in the unit that needs the fewest zeros.
+_LEAST_PERCENTAGE = 0.000999
+_LEAST_PPM = 1e-9
 
 
 def figure(value: float, unit: str = "", digits: int = 6) -> str:
@@ -21,6 +24,15 @@ def percent(share: float) -> str:
     rare = min(share, 1 - share)
     decimals = max(2, -math.floor(math.log10(rare)) - 1) if rare else 0
     return f"{share:.{decimals}%}"
+
+
+def rate_text(rate: float) -> str:
+    """Format a failure rate to three digits, as a percentage or in parts per million."""
+    if not rate:
+        return "0"
+    if rate >= _LEAST_PERCENTAGE:
+        return percent(rate)
+    return f"{1e6 * rate:.3g} ppm" if rate >= _LEAST_PPM else f"{rate:.2e}"
 
 
 def count_of(count: int, noun: str) -> str:

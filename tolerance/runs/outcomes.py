@@ -2,20 +2,41 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from design.arrays import Floats
+from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.runs.tables import place_columns
 from tolerance.yields.evaluation import JudgedDraw
-from tolerance.yields.tally import Tally, spec_names
+from tolerance.yields.survey import FailureSurvey
+from tolerance.yields.tally import spec_names
 
 
-def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> Columns:
-    """Tabulate the kept outcomes, with a row for each outcome and limit."""
-    kept = JudgedDraw.join(tally.stored)
+def outcome_tables(
+    survey: FailureSurvey, problem: ToleranceProblem, nominal: Floats
+) -> dict[str, Columns]:
+    """Return the tables of a yield run, by name. `OUTCOMES` has those that gave its rate."""
+    plain = outcome_table(survey.tally.stored, problem, nominal)
+    if not survey.weighted:
+        return {OUTCOMES: plain}
+    sample = survey.weighted.sample
+    weighted = outcome_table(sample.stored, problem, nominal, np.concatenate(sample.weights))
+    return {OUTCOMES: weighted, PLAIN_OUTCOMES: plain}
+
+
+def outcome_table(
+    stored: Sequence[JudgedDraw],
+    problem: ToleranceProblem,
+    nominal: Floats,
+    weights: Floats | float = 1.0,
+) -> Columns:
+    """Tabulate boards, with a row for each board and limit. The `weights` average about 1."""
+    kept = JudgedDraw.join(stored)
     limits = problem.all_limits
     count = len(kept.error)
     limit_of_row = np.tile(np.arange(len(limits)), count)
@@ -31,6 +52,8 @@ def outcome_table(tally: Tally, problem: ToleranceProblem, nominal: Floats) -> C
         "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
         **place_columns(problem, limit_of_row, kept.frequency.ravel()),
         "error": kept.error.ravel(),
+        "fails": kept.failures(problem).ravel(),
+        "weight": np.broadcast_to(weights / count, count).repeat(len(limits)),
     }
     parameters = list(enumerate(problem.parameters))
     columns |= {f"value_{p.name}": values[:, i] for i, p in parameters if p.varies}

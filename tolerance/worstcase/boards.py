@@ -19,6 +19,7 @@ class Boards(NamedTuple):
     """P boards that are built to one design.
 
     A *place* says where a board lies in one range, from -1 at the low end to 1 at the high end.
+    An initial value lies beyond those if its normal distribution is not cut off.
     The methods take the `rows` (R,) of some boards, and the offsets of their `conditions` (R, c).
     """
 
@@ -36,7 +37,8 @@ class Boards(NamedTuple):
             return offsets
         initial = self.initial_values(rows, conditions)
         values = tolerances.drift.effect_at(initial, self.places[rows, 1:]).apply(initial)
-        return ToleranceBox(tolerances, self.nominal).offsets_of(values)
+        reach = np.where(np.abs(self.places[rows, 0]) > 1, np.inf, 1.0)
+        return ToleranceBox(tolerances, self.nominal).offsets_of(values, reach)
 
     def slopes_at(self, rows: Ints, conditions: Floats) -> Floats:
         """Return the derivatives (R, 1 + K, n) of the boards' values by their places."""

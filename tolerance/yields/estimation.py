@@ -1,4 +1,4 @@
-"""Monte Carlo estimation of the yield, before and after raising it."""
+"""Estimation of the yield, before and after raising it."""
 
 from __future__ import annotations
 
@@ -17,13 +17,14 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.yields import YieldEstimate
 from tolerance.worstcase.cases import Cases
 from tolerance.yields.evaluation import YieldEvaluator
+from tolerance.yields.figures import spec_failures
 from tolerance.yields.intervals import CONFIDENCE, passes_more_often
 from tolerance.yields.optimization import YieldOptimizer
-from tolerance.yields.sampling import Draw, draws
+from tolerance.yields.sampling import Draw
+from tolerance.yields.survey import FailureSurvey, search_of, survey_design
 from tolerance.yields.tally import Tally
 
-# Two streams of boards that share nothing, so that a design is not judged on those that chose it.
-_JUDGING_STREAM = 1
+# This stream of boards is not the one on which the design that it chooses is then judged.
 _TRAINING_STREAM = 2
 # The least and the most boards on which a yield is raised. Each step evaluates them all, and more
 # would move the optimum by less than the judging sample can show.
@@ -35,43 +36,55 @@ _START_KEPT = "No design did clearly better on fresh samples, so the start is ke
 
 def sample_yield(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
-) -> tuple[Termination, Tally]:
+) -> tuple[Termination, FailureSurvey]:
     """Estimate the yield, after raising it if the settings say so. Return the boards too."""
     job = settings.job
     evaluator = YieldEvaluator(problem, backend, job["points"])
     start = worst_case.verify(problem, problem.start, stage="start")
     termination = Termination(start, start, "converged", "The outcomes were sampled.")
-    tally = first_tally = _sample(evaluator, start, settings)
-    if job["optimize"]:
+    survey = survey_design(evaluator, start, job, settings.seed)
+    before = survey if job["optimize"] else None
+    if before:
         termination = _raise_yield(evaluator, worst_case, start, settings)
-        tally = _sample(evaluator, termination.final, settings)
+        survey = survey_design(evaluator, termination.final, job, settings.seed)
         is_allowed = problem.region().contains(problem.start) and is_stock(problem, problem.start)
-        if is_allowed and not _is_better(termination.final, tally, start, first_tally):
+        if is_allowed and not _is_better(termination.final, survey.tally, start, before.tally):
             final = worst_case.verify(problem, problem.start, known=start.all_cases)
             termination = replace(termination, final=final, message=_START_KEPT)
-            tally = first_tally
+            survey = before
 
+    search = search_of(survey, evaluator, termination.final)
+    sampler = "random" if job["sampler"] == "auto" else job["sampler"]
     estimate = YieldEstimate(
-        share=tally.share,
-        interval=tally.interval,
+        share=survey.share,
+        interval=survey.interval,
         confidence=CONFIDENCE,
-        samples=job["samples"],
-        sampler=job["sampler"],
-        failures=tally.by_specification(problem),
-        start_yield=first_tally.share if job["optimize"] else None,
-        start_interval=first_tally.interval if job["optimize"] else None,
+        samples=int(survey.tally.counts.sum()),
+        sampler="importance" if survey.weighted else sampler,
+        failures=spec_failures(problem, survey.tally, search, survey.weighted),
+        start_yield=before.share if before else None,
+        start_interval=before.interval if before else None,
     )
-    termination = _search_from_samples(problem, worst_case, termination, tally.worst)
-    return replace(termination, sampled=tally.worst).with_sections(estimate), tally
+    if survey.weighted and sampler == "importance":
+        estimate = replace(estimate, samples=survey.weighted.sample.sums.draws)
+    termination = _search_from_samples(problem, worst_case, termination, survey.tally.worst)
+    termination = replace(with_doubts(termination, survey), sampled=survey.tally.worst)
+    return termination.with_sections(estimate, survey.section(before)), survey
 
 
-def _sample(evaluator: YieldEvaluator, design: Step, settings: Settings) -> Tally:
-    """Judge a design, whose worst case has been searched, on the run's boards."""
-    job = settings.job
-    evaluator.suspects = design.all_cases
-    seed = settings.seed, _JUDGING_STREAM
-    pieces = draws(job["sampler"], seed, job["samples"], evaluator.draw_size)
-    return Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
+def with_doubts(termination: Termination, survey: FailureSurvey) -> Termination:
+    """Add what is in doubt about a rate. A run has not converged until its rate is accurate."""
+    weighted = survey.weighted
+    if not weighted:
+        return termination
+    termination = replace(termination, warnings=(*termination.warnings, *weighted.doubts()))
+    if weighted.is_finished or termination.status != "converged":
+        return termination
+    message = (
+        f"An accuracy of {100 * weighted.accuracy:g}% was not reached within "
+        f"{weighted.outcomes:,} outcomes. Raise --samples, or ask for less --accuracy."
+    )
+    return replace(termination, status="max-outcomes", message=message)
 
 
 def _is_better(design: Step, tally: Tally, start: Step, start_tally: Tally) -> bool:
@@ -97,7 +110,9 @@ def _search_from_samples(
     missed = sampled.error > searched.error
     if not missed.any():
         return termination
-    final = worst_case.verify(problem, termination.final.nominal, known=sampled[missed])
+    # A part that is not cut off may lie beyond the box, to which the worst case keeps.
+    known = replace(sampled, offsets=sampled.offsets.clip(-1, 1))[missed]
+    final = worst_case.verify(problem, termination.final.nominal, known=known)
     start = final if termination.final is termination.start else termination.start
     return replace(termination, start=start, final=final)
 

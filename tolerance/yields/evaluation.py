@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from cluster import Backend
-from design.arrays import Floats, Ints, first_rows
+from design.arrays import Bools, Floats, Ints, first_rows
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
@@ -17,6 +17,7 @@ from tolerance.worstcase.boards import Boards, conditions_of, places_near
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.conditions import COARSE, ConditionRanges
+from tolerance.yields.distributions import BoardDistribution
 from tolerance.yields.judging import JudgingPlan, judge, plan_judging
 from tolerance.yields.sampling import Draw, boards_of
 from tolerance.yields.trimming import TrimmingPlan
@@ -58,6 +59,14 @@ class JudgedDraw(NamedTuple):
         """Return the offsets of some boards, each at its worst for its own limit."""
         return self.offsets[rows, limits % self.offsets.shape[1]]
 
+    def failures(self, problem: ToleranceProblem) -> Bools:
+        """Mark the limits (P, L) that each board fails. A goal fails only for want of a value."""
+        failed = self.error > 0
+        for index in np.flatnonzero(problem.goals):
+            is_goal = bool(problem.limits[index].spec.goal)
+            failed[:, index] = is_goal & (self.error[:, index] == np.inf)
+        return failed
+
     def first(self, count: int) -> JudgedDraw:
         """Return the first few boards, without their gradients."""
         columns = self.offsets, self.error, self.frequency, self.settings
@@ -70,14 +79,22 @@ class JudgedDraw(NamedTuple):
         return JudgedDraw(draws[0], *(np.vstack(c) for c in columns if c[0] is not None))
 
 
-class _DrawTask(NamedTuple):
-    """One draw for a worker, which makes the boards itself and sends back only their `digest`."""
+class EvaluationPlan(NamedTuple):
+    """How the boards of one design are tuned and judged."""
 
     nominal: Floats
     judging: JudgingPlan
     trimming: TrimmingPlan | None
+    pilot_size: int  # the boards that were evaluated to learn that
+
+
+class _DrawTask(NamedTuple):
+    """One draw for a worker, which sends back only its `digest`."""
+
+    plan: EvaluationPlan
     draw: Draw
     digest: Callable[[ToleranceProblem, JudgedDraw], Any]
+    places: Floats | None = None  # of the boards, unless the worker is to draw them
 
 
 class YieldEvaluator:
@@ -98,6 +115,7 @@ class YieldEvaluator:
         self._pilot_size = budget.pilot if effort.spare_evaluations else _BUDGETS["black-box"].pilot
         self._backend = backend if effort.runs_on_workers else Backend(problem)
         self._points = points
+        self._latest_plan: tuple[object, EvaluationPlan] | None = None
 
     def evaluate(
         self,
@@ -110,15 +128,34 @@ class YieldEvaluator:
 
         Unless they are tuned `for_goals`, boards with trimmers are tuned for their limits alone.
         """
+        plan = self.plan(nominal, for_goals)
+        return self._run(_DrawTask(plan, draw, digest) for draw in draws)
+
+    def judge_places(self, plan: EvaluationPlan, places: Floats) -> JudgedDraw:
+        """Judge the boards that have these `places`, as one draw."""
+        whole = Draw("random", (), 0, 0, len(places))
+        pieces = np.split(places, range(self.draw_size, len(places), self.draw_size))
+        tasks = (_DrawTask(plan, whole, whole_draw, piece) for piece in pieces)
+        return JudgedDraw.join(list(self._run(tasks)))
+
+    def plan(self, nominal: Floats, for_goals: bool = True) -> EvaluationPlan:
+        """Learn from a pilot how to tune and judge the boards of one design."""
         problem = self.problem
         suspects = self.suspects.leaders(range(len(problem.all_limits)))
+        key = nominal.tobytes(), suspects.offsets.tobytes(), for_goals
+        if self._latest_plan and self._latest_plan[0] == key:
+            return self._latest_plan[1]
         pilot = self._pilot(nominal, suspects)
         trimming = settings = None
         if problem.tolerances.trimmers:
             trimming, settings = TrimmingPlan.learn(pilot, suspects, for_goals)
         suspected = conditions_of(problem, suspects.offsets)
         judging = plan_judging(pilot, settings, suspected, self._points)
-        tasks = (_DrawTask(nominal, judging, trimming, draw, digest) for draw in draws)
+        pilot_size = len(pilot.places) if trimming or judging.used_pilot else 0
+        self._latest_plan = key, EvaluationPlan(nominal.copy(), judging, trimming, pilot_size)
+        return self._latest_plan[1]
+
+    def _run(self, tasks: Iterator[_DrawTask]) -> Iterator[Any]:
         for wave in iter(lambda: list(islice(tasks, _TASKS_AT_A_TIME)), []):
             yield from self._backend.map(_run_draw, wave)
 
@@ -132,11 +169,11 @@ class YieldEvaluator:
         for index in np.unique(limits).tolist():
             box = Box(self.problem, index, nominal, self.problem.tolerances)
             chosen = limits == index
-            slopes = self._slopes(box, offsets[chosen], frequencies[chosen])
+            slopes = self.slopes(box, offsets[chosen], frequencies[chosen])
             gradients[chosen] = box.by_nominal(offsets[chosen], slopes)
         return gradients
 
-    def _slopes(self, box: Box, offsets: Floats, frequencies: Floats) -> Floats:
+    def slopes(self, box: Box, offsets: Floats, frequencies: Floats) -> Floats:
         """Return the derivatives (K, n) of one limit's error by the parameters' values."""
         if effort_for(self.problem, [box.limit]).spare_evaluations:
             return box.slopes(offsets, frequencies)[2]
@@ -149,6 +186,7 @@ class YieldEvaluator:
         """Return boards like the suspects and their opposites, and then some drawn ones."""
         problem = self.problem
         suspected = places_near(problem, nominal, suspects.offsets)
+        suspected = BoardDistribution(problem, nominal).with_tails(suspected)
         drawn = boards_of(problem, nominal, Draw("random", (0,), 0, 0, self._pilot_size))
         places = np.concatenate([suspected, 0.0 - suspected, drawn.places])
         return drawn._replace(places=places[first_rows(places.reshape(len(places), -1))])
@@ -165,8 +203,17 @@ def seconds_per_board(problem: ToleranceProblem, points: int) -> float:
     )
 
 
+def whole_draw(problem: ToleranceProblem, judged: JudgedDraw) -> JudgedDraw:
+    """Digest a draw by keeping all of it."""
+    return judged
+
+
 def _run_draw(problem: ToleranceProblem, task: _DrawTask) -> Any:
-    boards = boards_of(problem, task.nominal, task.draw)
-    settings, gradient = task.trimming.trim(boards) if task.trimming else (None, None)
-    errors = judge(task.judging, boards, settings)
+    nominal, judging, trimming, _ = task.plan
+    if task.places is None:
+        boards = boards_of(problem, nominal, task.draw)
+    else:
+        boards = Boards(problem, nominal, task.places)
+    settings, gradient = trimming.trim(boards) if trimming else (None, None)
+    errors = judge(judging, boards, settings)
     return task.digest(problem, JudgedDraw(task.draw, *errors, settings, gradient))

@@ -7,6 +7,7 @@ import numpy as np
 from design.arrays import Bools, Ints
 
 CONFIDENCE = 0.95
+FEWEST_FAILURES = 20  # with which a count gives their rate to within a half
 _FEWEST = 30  # passes, and failures, for the replicates' means to be about normal
 _ROUNDING = 1 / 12  # the least variance of a count: equal counts show only that it is small
 

@@ -44,6 +44,11 @@ class JudgingPlan(NamedTuple):
     called: tuple[int, ...]  # the limits of a costly model that are evaluated
     conditions: Floats  # (K, c) under which every board is tried
     doubt: Floats  # (L,) how far below zero an error in those trials leaves a board in doubt
+    used_pilot: bool  # its boards had to be evaluated
+
+    def evaluates(self, limit: int) -> bool:
+        """Say whether boards are judged by one of `all_limits`. Stable poles may be spared."""
+        return limit in self.screens or limit in self.called
 
 
 def plan_judging(
@@ -66,7 +71,8 @@ def plan_judging(
             box = Box(problem, index, pilot.nominal, problem.tolerances)
             screens[index] = screen_for(box, box.points(offsets, settings), points)
     called = tuple(index for index in range(len(problem.all_limits)) if index not in screens)
-    plan = JudgingPlan(screens, called, tried[:1], np.zeros(len(problem.all_limits)))
+    has_bands = any(problem.all_limits[index].spec.domain.interval for index in screens)
+    plan = JudgingPlan(screens, called, tried[:1], np.zeros(len(problem.all_limits)), has_bands)
     called_poles = [index for index in called if index >= len(problem.limits)]
     if not (len(ranges.parameters) or called_poles):
         return plan
@@ -79,7 +85,9 @@ def plan_judging(
     # is stable, since that holds the least stable outcome of the worst-case search.
     spared = [index for index in called_poles if worst.error[:, index].max() <= 0]
     kept = [index for index in range(len(problem.all_limits)) if index not in spared]
-    plan = plan._replace(called=tuple(index for index in called if index not in spared))
+    plan = plan._replace(
+        called=tuple(index for index in called if index not in spared), used_pilot=True
+    )
     if not len(ranges.parameters):
         return plan
     typical = np.vstack([_representatives(worst.conditions[:, index]) for index in kept])

@@ -17,8 +17,7 @@ from design.solvers.interface import Evaluation, Region, Solution
 from design.solvers.methods import Solver
 from tolerance.discrete.branch_and_bound import NodeOptimum, branch_and_bound
 from tolerance.discrete.stock import stock_choices
-from tolerance.problem.problem import ToleranceProblem
-from tolerance.yields.evaluation import JudgedDraw, YieldEvaluator
+from tolerance.yields.evaluation import JudgedDraw, YieldEvaluator, whole_draw
 from tolerance.yields.sampling import Draw
 
 _log = logging.getLogger(__name__)
@@ -121,7 +120,7 @@ class YieldOptimizer:
     def _judge(self, nominal: Floats) -> JudgedDraw:
         """Judge the sample. The latest is kept, as a stage and then its solver ask for it."""
         if self._latest is None or not np.array_equal(nominal, self._latest[0]):
-            parts = self._evaluator.evaluate(nominal, self._draws, _whole_draw, for_goals=False)
+            parts = self._evaluator.evaluate(nominal, self._draws, whole_draw, for_goals=False)
             judged = JudgedDraw.join(list(parts))
             judged.error[:, np.flatnonzero(self._problem.goals)] = -_HUGE  # no board fails a goal
             self._latest = nominal.copy(), judged
@@ -137,7 +136,3 @@ class YieldOptimizer:
         sizes = np.maximum(sizes, 1 / _HUGE)
         # Below a billionth of the response, a spread is rounding. Far above it, it is an infinity.
         return np.clip((high - low) / 2, 1e-9 * sizes, 10 * sizes)
-
-
-def _whole_draw(problem: ToleranceProblem, judged: JudgedDraw) -> JudgedDraw:
-    return judged

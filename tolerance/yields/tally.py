@@ -41,14 +41,11 @@ class Tally:
         """Count the boards of one draw."""
         draw = judged.draw
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
-        for limit, error in zip(problem.all_limits, judged.error.T, strict=True):
-            if limit.spec.goal:
-                failed[limit.index] |= error == np.inf
-            elif limit.spec.has_limit or limit.index == len(problem.specs):  # or it is of poles
-                failed[limit.index] |= error > 0
+        for limit, misses in zip(problem.all_limits, judged.failures(problem).T, strict=True):
+            failed[limit.index] |= misses
         passed = np.asarray(~failed.any(axis=0))
         in_replicate = np.arange(REPLICATES) == draw.replicate
-        room = _room_in(draw, _most_stored(problem))
+        room = _room_in(draw, most_stored(problem))
         return Tally(
             passes=in_replicate * int(passed.sum()),
             counts=in_replicate * draw.size,
@@ -87,18 +84,12 @@ class Tally:
         used = self.counts > 0
         return list(confidence_interval(self.passes[used], self.counts[used]))
 
-    def by_specification(self, problem: ToleranceProblem) -> list[SpecFailures]:
-        """Return the failures of each specification with a limit, and of anything that failed."""
+    def of_spec(self, problem: ToleranceProblem, index: int) -> SpecFailures:
+        """Return the failures of one of `spec_names`."""
         total = self.counts.sum()
-        entries = []
-        for index, name in enumerate(spec_names(problem)):
-            count = int(self.failures[index])
-            has_limit = index < len(problem.specs) and problem.specs[index].has_limit
-            if count or has_limit:
-                failing = self.binned[1 + index]
-                drivers = self._drivers(problem, failing) if 0 < count < total else []
-                entries.append(SpecFailures(name, count, float(count / total), drivers))
-        return entries
+        count = int(self.failures[index])
+        drivers = self._drivers(problem, self.binned[1 + index]) if 0 < count < total else []
+        return SpecFailures(spec_names(problem)[index], count, float(count / total), drivers)
 
     def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[FailureDriver]:
         """Rank the parts by the share of the variance of failing that each explains alone."""
@@ -113,13 +104,19 @@ class Tally:
         is_significant &= ~problem.tolerances.conditions  # which every board meets alike
         influence = np.where(is_significant, (chi_square - freedom) / total, 0.0)
         low, high = failing.reshape(len(failing), 2, -1).sum(axis=2).T
-        one_sided = [high > _ONE_SIDED * low, low > _ONE_SIDED * high]
-        sides = np.select(one_sided, ["high", "low"], "both")
-        return [
-            FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
-            for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
-            if influence[i] > _LEAST_INFLUENCE * influence.max()
-        ]
+        return ranked_drivers(problem, influence, low, high)
+
+
+def ranked_drivers(
+    problem: ToleranceProblem, influence: Floats, low: Floats, high: Floats
+) -> list[FailureDriver]:
+    """Return the parts with the most `influence`. `low` and `high` weigh each side's failures."""
+    sides = np.select([high > _ONE_SIDED * low, low > _ONE_SIDED * high], ["high", "low"], "both")
+    return [
+        FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
+        for i in np.argsort(-influence, kind="stable")[:_MOST_DRIVERS]
+        if influence[i] > _LEAST_INFLUENCE * influence.max()
+    ]
 
 
 def spec_names(problem: ToleranceProblem) -> list[str]:
@@ -130,7 +127,7 @@ def spec_names(problem: ToleranceProblem) -> list[str]:
 def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
     """Return a draw's part of `Tally.binned`, from its offsets (P, n) and failures (specs, P)."""
     size = offsets.shape[1]
-    bins = np.minimum(((offsets + 1) * (_BINS / 2)).astype(int), _BINS - 1)
+    bins = np.clip(((offsets + 1) * (_BINS / 2)).astype(int), 0, _BINS - 1)
     cells = bins + _BINS * np.arange(size)
     groups = [cells, *(cells[rows] for rows in failed)]
     counts = [np.bincount(group.ravel(), minlength=size * _BINS) for group in groups]
@@ -153,7 +150,7 @@ def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
     )
 
 
-def _most_stored(problem: ToleranceProblem) -> int:
+def most_stored(problem: ToleranceProblem) -> int:
     """Return how many boards a run stores. Each replicate keeps at least a few."""
     numbers_each = len(problem.all_limits) * (4 + len(problem.parameters))
     return max(4 * REPLICATES, min(_MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))

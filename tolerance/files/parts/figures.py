@@ -63,6 +63,8 @@ def overlay(*layers: Figures) -> Figures:
             replaced += NOT_WITH_A_RANGE
         elif "tolerance" in layer:
             replaced.append("range")
+        if "distribution" in layer and layer["distribution"].given == "uniform":
+            replaced += ["sigma", "truncate"]
         if "dielectric" in layer:
             replaced.append(f"drift.{TEMPCO}")
         figures = {key: figure for key, figure in figures.items() if key not in replaced} | layer

@@ -1,4 +1,4 @@
-"""The section of a `yield` run."""
+"""The sections of a `yield` run."""
 
 from __future__ import annotations
 
@@ -7,10 +7,15 @@ from dataclasses import dataclass, field
 
 from tolerance.results.result import Result
 from tolerance.results.section import Section, Statement, StatementRole, TablePlace, TextTable
-from tolerance.results.wording import percent
+from tolerance.results.wording import percent, rate_text
 
 _SAMPLER_NAMES = {"random": "random", "sobol": "Sobol"}
 _SIDE_WORDS = {"high": "high", "low": "low", "both": "either way"}
+_FINEST_YIELD = 1e-12  # A smaller rate is lost among the nines of a percentage.
+
+
+def _null() -> None:
+    """Fill a field that earlier runs lack. Unlike a default of None, it stays in the JSON."""
 
 
 @dataclass(frozen=True)
@@ -18,23 +23,74 @@ class FailureDriver:
     """A part whose scatter makes a specification fail."""
 
     parameter: str
-    influence: float  # the share of the variance of failing that this part explains alone
+    # The share of the variance of failing that this part explains alone. With importance sampling,
+    # it is the part's share of the squared distance to the likeliest failures.
+    influence: float
     side: str  # where in its range the failures lie: "high", "low" or "both"
 
 
 @dataclass(frozen=True)
 class SpecFailures:
-    """How often one specification fails among the sampled outcomes."""
+    """How often one specification fails, and the outcome that is likeliest to fail it."""
 
     spec: str
-    count: int
+    count: int  # of the outcomes that were drawn
     share: float
     drivers: list[FailureDriver]
+    rate: float | None = field(default_factory=_null)  # the same as `share`
+    interval: list[float] | None = None  # of a rate by importance sampling
+    distance: float | None = field(default_factory=_null)  # in sigma; negative to a pass
+    cpk: float | None = field(default_factory=_null)
+    values: dict[str, float] | None = field(default_factory=_null)  # of the likeliest failure
+    side: str | None = None  # the limit that this outcome misses, and where
+    frequency: float | None = None
+    time: float | None = None
+    corner: str | None = None  # the path of its netlist within the run
+
+
+@dataclass(frozen=True)
+class FailureRate(Section):
+    """The share of the boards that fail, which keeps its digits however small it is."""
+
+    failure_rate: float
+    failure_interval: list[float]
+    sigma: float | None  # the one-sided normal quantile of the rate; None for 0 and for 1
+    outcomes: int  # that were evaluated for the rate
+    start_failure_rate: float | None = None  # before the design was optimized
+    start_failure_interval: list[float] | None = None
+
+    @property
+    def is_exactly_zero(self) -> bool:
+        """Whether no board can fail."""
+        return not self.failure_interval[1]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        low, high = map(rate_text, self.failure_interval)
+        before = ""
+        if self.start_failure_rate and result.moved:
+            before = f", from {rate_text(self.start_failure_rate)}"
+        if self.is_exactly_zero:
+            text = (
+                f"The failure rate is exactly 0{before}, because the worst case passes and no part "
+                "lies beyond its tolerance."
+            )
+        elif not self.failure_rate:
+            text = f"None of {self.outcomes:,} outcomes failed. The failure rate is under {high}."
+        elif result.details.get("sampler") in _SAMPLER_NAMES:
+            return  # The yield of a plain count says it all.
+        else:
+            sigma = "" if self.sigma is None else f" ({self.sigma:.2f} sigma)"
+            text = (
+                f"The failure rate is {rate_text(self.failure_rate)}{sigma}{before}. Its 95% "
+                f"interval is {low} to {high}, by importance sampling of "
+                f"{self.outcomes:,} outcomes."
+            )
+        yield Statement(StatementRole.RATE, text)
 
 
 @dataclass(frozen=True)
 class YieldEstimate(Section):
-    """The share of the sampled outcomes that pass, and why the others fail."""
+    """The share of the boards that pass, and why the others fail."""
 
     share: float = field(metadata={"key": "yield"})
     interval: list[float]
@@ -46,28 +102,45 @@ class YieldEstimate(Section):
     start_interval: list[float] | None = None
 
     def statements(self, result: Result) -> Iterator[Statement]:
-        before = ""
-        if self.start_yield is not None and result.moved:
-            before = f", from {percent(self.start_yield)}"
-        yield Statement(StatementRole.HEADLINE, f"Yield {percent(self.share)}{before}.")
-        low, high = map(percent, self.interval)
-        yield Statement(
-            StatementRole.HEADLINE,
-            f"Its {self.confidence:.0%} interval is {low} to {high}, by "
-            f"{self.samples:,} {_SAMPLER_NAMES[self.sampler]} outcomes.",
-        )
-        if self.start_yield is not None and not result.moved:
+        rate = result.section(FailureRate)
+        is_certain = rate is not None and rate.is_exactly_zero
+        text = _yield_text(self.share, self.interval, is_certain)
+        if self.start_yield is not None and self.start_interval and result.moved:
+            was_certain = rate is not None and rate.start_failure_interval == [0, 0]
+            text += f", from {_yield_text(self.start_yield, self.start_interval, was_certain)}"
+        yield Statement(StatementRole.HEADLINE, f"Yield {text}.")
+        if self.sampler in _SAMPLER_NAMES and not is_certain:
+            low, high = map(percent, self.interval)
             yield Statement(
-                StatementRole.COMPARISON, result.message
-            )  # it says why the start was kept
+                StatementRole.HEADLINE,
+                f"Its {self.confidence:.0%} interval is {low} to {high}, by "
+                f"{self.samples:,} {_SAMPLER_NAMES[self.sampler]} outcomes.",
+            )
+        if self.start_yield is not None and not result.moved:
+            # The message says why the start was kept.
+            yield Statement(StatementRole.COMPARISON, result.message)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
+        share_text = percent if self.sampler in _SAMPLER_NAMES else rate_text
         rows = [
-            [entry.spec, percent(entry.share), ", ".join(map(_describe, entry.drivers))]
+            [
+                entry.spec,
+                share_text(entry.share),
+                "" if entry.distance is None else f"{entry.distance:.2f} sigma",
+                "" if entry.cpk is None else f"{entry.cpk:.2f}",
+                ", ".join(map(_describe, entry.drivers)),
+            ]
             for entry in self.failures
         ]
-        header = ["specification", "fails in", "driven by"]
-        yield TextTable("failures", header, rows, TablePlace.FAILURES)
+        header = ["specification", "fails in", "distance", "Cpk", "driven by"]
+        yield TextTable("failures", header, rows, TablePlace.FAILURES).without_empty_columns()
+
+
+def _yield_text(share: float, interval: list[float], is_certain: bool) -> str:
+    """Format a yield. One that may be less than 100% is given by its lower bound."""
+    if is_certain or 1 - share > _FINEST_YIELD:
+        return percent(share)
+    return f"over {percent(min(interval[0], 1 - _FINEST_YIELD))}"
 
 
 def _describe(driver: FailureDriver) -> str:

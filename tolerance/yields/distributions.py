@@ -1,0 +1,165 @@
+"""The joint distribution of a design's boards.
+
+Boards differ in d ranges: the initial values of some parts, and then terms of drift. The standard
+space has one independent standard normal coordinate for each. A point u there is correlated to
+z = u @ root, which is a Gaussian copula, and each z becomes the same quantile of its own range.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.boards import Boards, scattering
+
+_LEAST_SHARE = 1e-16  # keeps a normal quantile finite
+# A part that must be positive is held at this share of its middle, where its tail would pass zero.
+_LEAST_VALUE = 1e-6
+_FAR_TAIL = 6.0  # sigma, beyond which lies one part in a billion
+_AT_END = 1e-10  # A place at the very end of a range is moved in by this share, to be finite.
+
+
+class BoardDistribution:
+    """Turns standard normal points or even shares into the places of boards, from -1 to 1.
+
+    Only a part whose normal distribution is not cut off has places beyond that.
+    """
+
+    def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
+        from scipy.special import ndtr
+
+        self.problem = problem
+        self.nominal = nominal
+        self.ranges = scattering(problem)
+        terms, self.parts = self.ranges.nonzero()  # `parts` has each range's parameter
+        self.size = len(self.parts)
+        self._sigma = np.zeros(self.size)  # in half-widths; 0 for an even distribution
+        self._tail = np.zeros(self.size)  # the share of the normal that is cut off at each end
+        self._least = np.full(self.size, -1.0)
+        self._most = np.ones(self.size)
+        middles, half_widths = problem.tolerances.initial(nominal)
+        for axis, index in enumerate(self.parts[terms == 0]):
+            part = problem.parameters[index]
+            if part.distribution != "normal":
+                continue
+            self._sigma[axis] = part.sigma_share(nominal[index])
+            if part.truncate:
+                self._tail[axis] = ndtr(-1 / self._sigma[axis])
+                continue
+            self._most[axis] = np.inf
+            self._least[axis] = -np.inf
+            if part.positive:
+                room = (1 - _LEAST_VALUE) * middles[index] - part.drift_floor
+                self._least[axis] = min(-1.0, -room / half_widths[index])
+        self._normal = np.flatnonzero(self._sigma)
+        self.correlated, self._root = _copula(problem, self.parts[terms == 0])
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether every board lies in the tolerance box."""
+        return bool(np.isfinite(self._most).all())
+
+    def boards(self, places: Floats) -> Boards:
+        """Return the boards that have these places (P, d)."""
+        every = np.zeros((len(places), *self.ranges.shape))
+        every[:, self.ranges] = places
+        return Boards(self.problem, self.nominal, every)
+
+    def with_tails(self, places: Floats) -> Floats:
+        """Add copies of boards' `places` (P, 1 + K, n) whose uncut parts lie far in their tails."""
+        if self.is_bounded:
+            return places
+        stretch = np.where(np.isinf(self._most), np.maximum(_FAR_TAIL * self._sigma, 1), 1.0)
+        stretched = self.boards(np.maximum(places[:, self.ranges] * stretch, self._least))
+        return np.concatenate([places, stretched.places])
+
+    def places_of_shares(self, shares: Floats) -> Floats:
+        """Return the places for independent `shares` (P, d), which are even from 0 to 1."""
+        from scipy.special import ndtr, ndtri
+
+        joined = self.correlated
+        if len(joined):
+            normals = ndtri(np.clip(shares[:, joined], _LEAST_SHARE, 1 - _LEAST_SHARE))
+            shares = shares.copy()
+            shares[:, joined] = ndtr(np.einsum("pi,ij->pj", normals, self._root))
+        places = 2 * shares - 1
+        if len(self._normal):
+            places[:, self._normal] = self._normal_quantiles(shares[:, self._normal])
+            places = np.clip(places, self._least, self._most)
+        return places
+
+    def places(self, points: Floats) -> Floats:
+        """Return the places (P, d) of the boards at these points of the standard space."""
+        return self.quantiles(self.correlate(points))
+
+    def correlate(self, points: Floats) -> Floats:
+        """Return z for the points u. The root is symmetric, so this turns gradients back too."""
+        if not len(self.correlated):
+            return points
+        normals = points.copy()
+        normals[:, self.correlated] = np.einsum("pi,ij->pj", points[:, self.correlated], self._root)
+        return normals
+
+    def quantiles(self, normals: Floats) -> Floats:
+        """Return the places (P, d) for z. Both tails are computed as lower ones, for precision."""
+        from scipy.special import ndtr
+
+        tails = ndtr(-np.abs(normals))
+        sizes = 1 - 2 * tails
+        sizes[:, self._normal] = -self._normal_quantiles(tails[:, self._normal])
+        return np.clip(np.sign(normals) * sizes, self._least, self._most)
+
+    def derivatives(self, normals: Floats, places: Floats) -> tuple[Floats, Floats]:
+        """Return the first and second derivatives (P, d) of the `places` by their `normals` z."""
+        is_normal = self._sigma > 0
+        sigma = np.where(is_normal, self._sigma, np.inf)
+        scale = np.where(is_normal, self._sigma * (1 - 2 * self._tail), np.sqrt(2 / np.pi))
+        first = scale * np.exp(((places / sigma) ** 2 - normals**2) / 2)
+        return first, first * (places * first / sigma**2 - normals)
+
+    def points_of(self, places: Floats) -> Floats:
+        """Return the points of the standard space whose boards are nearest to `places` (P, d)."""
+        from scipy.special import ndtr, ndtri
+
+        sizes = np.abs(places) * (1 - _AT_END)
+        tails = (1 - sizes) / 2
+        normal = self._normal
+        beyond = ndtr(-sizes[:, normal] / self._sigma[normal]) - self._tail[normal]
+        tails[:, normal] = beyond / (1 - 2 * self._tail[normal])
+        points = np.asarray(-np.sign(places) * ndtri(np.maximum(tails, np.finfo(float).tiny)))
+        if len(self.correlated):
+            inverse = np.linalg.pinv(self._root, rcond=1e-6)
+            points[:, self.correlated] = points[:, self.correlated] @ inverse
+        return points
+
+    def spread_over_axes(self, curvatures: Floats) -> Floats:
+        """Turn curvatures (P, d) by z into a diagonal matrix that bounds those by u from above."""
+        if not len(self.correlated):
+            return curvatures
+        sizes = np.abs(self._root)
+        spread = curvatures.copy()
+        spread[:, self.correlated] = (curvatures[:, self.correlated] * sizes.sum(axis=0)) @ sizes
+        return spread
+
+    def _normal_quantiles(self, shares: Floats) -> Floats:
+        from scipy.special import ndtri
+
+        tail = self._tail[self._normal]
+        shares = np.clip(tail + shares * (1 - 2 * tail), np.finfo(float).tiny, 1 - _LEAST_SHARE)
+        return np.asarray(self._sigma[self._normal] * ndtri(shares))
+
+
+def _copula(problem: ToleranceProblem, varied: Ints) -> tuple[Ints, Floats]:
+    """Return the correlated axes among the `varied` parts, and the root of their matrix."""
+    axis_of = {index: axis for axis, index in enumerate(varied.tolist())}
+    pairs = [p for p in problem.correlations if p.one in axis_of and p.other in axis_of]
+    joined = sorted({index for pair in pairs for index in (pair.one, pair.other)})
+    matrix = np.eye(len(joined))
+    for one, other, rank in pairs:
+        row, column = joined.index(one), joined.index(other)
+        matrix[row, column] = matrix[column, row] = 2 * np.sin(np.pi * rank / 6)
+    variances, axes = np.linalg.eigh(matrix)
+    root = axes * np.sqrt(np.maximum(variances, 0)) @ axes.T  # the symmetric one, which is unique
+    root /= np.linalg.norm(root, axis=0)
+    return np.array([axis_of[index] for index in joined], dtype=np.int64), root

@@ -1,0 +1,122 @@
+"""The figures of each specification: its rate, its distance, its Cpk and its likeliest failure."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.problem.region import ToleranceBox
+from tolerance.results.sections.yields import FailureDriver, SpecFailures
+from tolerance.yields.evaluation import JudgedDraw
+from tolerance.yields.rare.rates import WeightedRate
+from tolerance.yields.rare.search import FailureRegion, RegionSearch
+from tolerance.yields.tally import Tally, ranked_drivers, spec_names
+
+_NO_SPREAD = 1e-12  # of an error: a smaller deviation is rounding
+# A search stops within a hundredth of a sigma, so further digits would differ between engines.
+_DECIMALS = 3
+_OFFSET_STEPS = 10_000  # in a tolerance
+
+
+def spec_failures(
+    problem: ToleranceProblem,
+    tally: Tally,
+    search: RegionSearch | None,
+    weighted: WeightedRate | None,
+) -> list[SpecFailures]:
+    """Return the failures of each specification with a limit, and of anything that failed.
+
+    The rates are the `weighted` ones if there are any, and else those of the plain `tally`.
+    """
+    errors = JudgedDraw.join(tally.stored).error
+    entries = []
+    for index, name in enumerate(spec_names(problem)):
+        entry = _weighted(weighted, index, name) if weighted else tally.of_spec(problem, index)
+        has_limit = index < len(problem.specs) and problem.specs[index].has_limit
+        if not (entry.count or has_limit):
+            continue
+        limits = [i for i, limit in enumerate(problem.all_limits) if limit.index == index]
+        entry = replace(entry, rate=entry.share)
+        if has_limit:
+            entry = replace(entry, cpk=_capability(errors[:, limits]))
+        entries.append(_with_likeliest(entry, search, limits) if search else entry)
+    return entries
+
+
+def _weighted(weighted: WeightedRate, index: int, name: str) -> SpecFailures:
+    sums = weighted.sample.sums
+    event = 1 + index
+    search = weighted.search
+    limits = search.state.problem.all_limits
+    regions = [region for region in search.regions if limits[region.board.limit].index == index]
+    return SpecFailures(
+        name,
+        int(sums.counts[event]),
+        sums.rate(event),
+        _drivers(search, regions) if regions else [],
+        interval=list(sums.interval(event)) if sums.rate(event) else None,
+    )
+
+
+def _drivers(search: RegionSearch, regions: list[FailureRegion]) -> list[FailureDriver]:
+    """Rank the parts by their share of the regions' squared distances, weighed by the rates."""
+    state = search.state
+    distribution = state.distribution
+    log_rates = np.array([region.tilt.log_rate for region in regions])
+    squares = distribution.correlate(np.array([region.board.point for region in regions])) ** 2
+    squares *= (np.exp(log_rates - log_rates.max()) / squares.sum(axis=1))[:, None]
+    by_part = squares @ np.equal.outer(distribution.parts, np.arange(len(state.nominal)))
+    is_high = np.array([region.board.offsets > 0 for region in regions])
+    high = (by_part * is_high).sum(axis=0)
+    low = (by_part * ~is_high).sum(axis=0)
+    return ranked_drivers(state.problem, (low + high) / by_part.sum(), low, high)
+
+
+def _capability(errors: Floats) -> float | None:
+    """Return Cpk from the errors (P, sides) of plain boards: the least margin over three sigma."""
+    if len(errors) < 2 or not np.isfinite(errors).all():
+        return None
+    means = errors.mean(axis=0)
+    deviations = errors.std(axis=0, ddof=1)
+    scatters = deviations > _NO_SPREAD * np.abs(means)
+    if not scatters.any() or (means[~scatters] > 0).any():
+        return None
+    return round(float((-means[scatters] / (3 * deviations[scatters])).min()), _DECIMALS)
+
+
+def _rounded(problem: ToleranceProblem, offsets: Floats) -> Floats:
+    """Round the parts' offsets away from the centre, which takes a failing board further out."""
+    steps = np.ceil(np.round(np.abs(offsets) * _OFFSET_STEPS, 2))
+    return np.where(
+        problem.tolerances.conditions, offsets, np.sign(offsets) * steps / _OFFSET_STEPS
+    )
+
+
+def _with_likeliest(entry: SpecFailures, search: RegionSearch, limits: list[int]) -> SpecFailures:
+    """Add the worst-case distance of the nearest of these limits, and its likeliest failure."""
+    candidates = []
+    for limit in set(limits) & set(search.centres):
+        centre = search.centres[limit]
+        nearest = search.nearest(limit)
+        if centre.error > 0:  # No board is likelier, and the distance is that to passing.
+            candidates.append((-nearest.radius if nearest else -np.inf, limit, centre))
+        elif nearest:
+            candidates.append((nearest.radius, limit, nearest))
+    if not candidates:
+        return entry
+    distance, index, board = min(candidates)
+    problem = search.state.problem
+    limit = problem.all_limits[index]
+    settings = None if board.settings is None else board.settings[None]
+    box = ToleranceBox(problem.tolerances, search.state.nominal)
+    entry = replace(
+        entry,
+        distance=round(distance, _DECIMALS) if np.isfinite(distance) else None,
+        values=problem.by_name(box.points(_rounded(problem, board.offsets)[None], settings)[0]),
+    )
+    if index >= len(problem.limits):  # A pole has no side, and its place is no frequency.
+        return entry
+    return replace(entry, side=limit.side, **limit.spec.domain.place_fields(board.frequency))

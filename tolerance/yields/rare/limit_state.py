@@ -1,0 +1,158 @@
+"""The errors of one design's boards, as functions on the standard space."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.problem.effort import effort_for
+from tolerance.worstcase.blackbox.curves import CurveSampler
+from tolerance.worstcase.boards import conditions_of
+from tolerance.worstcase.box import Box
+from tolerance.worstcase.conditions import ConditionRanges
+from tolerance.yields.distributions import BoardDistribution
+from tolerance.yields.evaluation import JudgedDraw, YieldEvaluator
+
+# Of a difference between tuned boards, in sigma. Each tuning stops a little short of its optimum,
+# and a smaller step would measure that.
+_TUNED_STEP = 0.2
+_CELLS = 48  # of a cheap band's grid before it is refined, which gives each ripple a few samples
+_MOST_CONDITIONS = 9  # of a coarse grid, as two conditions have. A larger one keeps its corners
+
+
+class BoardError(NamedTuple):
+    """One board's largest error for one limit, and the outcome that has it."""
+
+    limit: int  # an index into `all_limits`
+    point: Floats  # (d,) in the standard space
+    error: float
+    frequency: float
+    offsets: Floats  # (n,) in the tolerance box, under the worst conditions
+    settings: Floats | None  # (n,) of the trimmers
+    tuned_gradient: Floats | None  # (n,) of a tuned error, by the nominal values
+
+    @staticmethod
+    def of(judged: JudgedDraw, row: int, limit: int, point: Floats) -> BoardError:
+        """Return the error of the board in one `row` of a draw, which lies at `point`."""
+        return BoardError(
+            limit,
+            point,
+            float(judged.error[row, limit]),
+            float(judged.frequency[row, limit]),
+            judged.offsets[row, limit % judged.offsets.shape[1]],
+            None if judged.settings is None else judged.settings[row],
+            None if judged.gradient is None else judged.gradient[row, limit],
+        )
+
+    @property
+    def radius(self) -> float:
+        """The board's distance from the centre, in sigma."""
+        return float(np.linalg.norm(self.point))
+
+
+class LimitState:
+    """Evaluates one design at points of the standard space, and counts the outcomes.
+
+    A board with all its limits, frequencies and conditions is one outcome. A gradient counts as one
+    for each part that scatters, which is what it costs by differences.
+    """
+
+    def __init__(self, evaluator: YieldEvaluator, nominal: Floats) -> None:
+        self.problem = evaluator.problem
+        self.nominal = nominal
+        self.evaluator = evaluator
+        self.distribution = BoardDistribution(self.problem, nominal)
+        self.gradient_cost = len(set(self.distribution.parts.tolist()))
+        goals = np.flatnonzero(self.problem.goals)
+        # The indices into `all_limits` of those that a board can miss.
+        self.limits = [i for i in range(len(self.problem.all_limits)) if i not in goals]
+        self._plan = evaluator.plan(nominal)
+        self.outcomes = self._plan.pilot_size
+
+    def judge(self, points: Floats) -> JudgedDraw:
+        """Return the errors of the boards at `points` (P, d), whose signs are sure."""
+        self.outcomes += len(points)
+        places = self.distribution.boards(self.distribution.places(points)).places
+        return self.evaluator.judge_places(self._plan, places)
+
+    def gradient(self, board: BoardError) -> Floats:
+        """Return the gradient (d,) of a board's error by its places."""
+        if board.settings is not None:
+            return self._tuned_gradient(board)
+        self.outcomes += self.gradient_cost
+        offsets = board.offsets[None]
+        box = self._box(board.limit)
+        by_value = self.evaluator.slopes(box, offsets, np.array([board.frequency]))
+        conditions = conditions_of(self.problem, offsets)
+        return self._by_place(board.point, conditions, by_value)[0]
+
+    def curves_at_centre(self) -> list[tuple[int, Floats, Floats]]:
+        """Return the central board's curves, for each limit under each of some conditions.
+
+        A curve is its limit, its errors (F,) over frequency, and their gradients (F, d) by place.
+        """
+        problem = self.problem
+        if not effort_for(problem).any_outcome_known:
+            return []
+        self.outcomes += self.gradient_cost
+        centre = np.zeros(self.distribution.size)
+        conditions = self._telling_conditions()
+        boards = self.distribution.boards(centre[None])
+        offsets = boards.offsets_at(np.zeros(len(conditions), np.int64), conditions)
+        curves = []
+        for limit in self.limits:
+            if self._plan.judging.evaluates(limit):
+                errors = self._curves(self._box(limit), offsets)
+                for row, (error, by_value) in enumerate(errors):
+                    by_place = self._by_place(centre, conditions[row : row + 1], by_value)
+                    curves.append((limit, error, by_place))
+        return curves
+
+    def _telling_conditions(self) -> Floats:
+        """Return conditions (K, c) on a coarse grid, and those under which boards were worst."""
+        ranges = ConditionRanges.of(self.problem)
+        grid = ranges.grid()
+        if len(grid) > _MOST_CONDITIONS:
+            grid = grid[(np.abs(grid) == 1).all(axis=1)]
+        if not len(ranges.parameters):
+            return grid
+        if len(grid) > _MOST_CONDITIONS and not effort_for(self.problem).spare_evaluations:
+            return self._plan.judging.conditions
+        return np.unique(np.vstack([ranges.offsets(grid), self._plan.judging.conditions]), axis=0)
+
+    def _curves(self, box: Box, offsets: Floats) -> list[tuple[Floats, Floats]]:
+        """Return each outcome's errors (F,), with their derivatives (F, n) by the parts' values."""
+        points = box.points(offsets)
+        if effort_for(self.problem, [box.limit]).spare_evaluations:
+            grid = box.resolving_grid(_CELLS)[0]
+            error, _, by_value = box.limit.errors(box.model, points, grid, "all")
+            return list(zip(error, np.asarray(by_value), strict=True))
+        sampler = CurveSampler(self.problem, box, [box.index])
+        grids = [[curve.frequency] for [curve] in sampler.curves(points, with_differences=True)]
+        errors = sampler.errors(points, grids, derivatives=True)
+        return [(values.value, np.asarray(values.by_parameter)) for [values] in errors]
+
+    def _by_place(self, point: Floats, conditions: Floats, by_value: Floats) -> Floats:
+        """Turn one outcome's derivatives (F, n) by the values into those (F, d) by the places."""
+        distribution = self.distribution
+        boards = distribution.boards(distribution.places(point[None]))
+        moves = boards.slopes_at(np.zeros(1, np.int64), conditions)[0, distribution.ranges]
+        return by_value[:, distribution.parts] * moves
+
+    def _tuned_gradient(self, board: BoardError) -> Floats:
+        """Take differences between boards that are each tuned anew."""
+        distribution = self.distribution
+        centre = np.zeros((1, distribution.size))
+        steps = _TUNED_STEP * distribution.derivatives(centre, centre)[0][0]
+        places = distribution.places(board.point[None])
+        steps = np.where(places[0] > 0, -steps, steps)
+        self.outcomes += distribution.size
+        moved = distribution.boards(places + np.diag(steps)).places
+        error = self.evaluator.judge_places(self._plan, moved).error[:, board.limit]
+        with np.errstate(invalid="ignore"):
+            return np.asarray((error - board.error) / steps)
+
+    def _box(self, limit: int) -> Box:
+        return Box(self.problem, limit, self.nominal, self.problem.tolerances)

@@ -1,0 +1,157 @@
+"""Errors that are linear in the places of a board. Nothing here evaluates a circuit.
+
+Over its tolerances a circuit is far closer to linear in its parts than in the standard space, where
+a bounded part saturates. So the circuit is linearised, and the distributions are kept exact.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.yields.distributions import BoardDistribution
+
+REACH = 12.0  # of each coordinate, in sigma. A part is beyond it with a chance of 2e-33
+_MOST_STEPS = 80  # Newton's method gains about 1/u a step where a part saturates
+_SETTLED = 1e-3  # the step, in sigma, at which a design point is known well enough
+# A tilt is constant within cells of a tenth of a sigma. At five sigma that costs 2% in variance.
+_EDGES = np.linspace(-REACH, REACH, 241)
+_MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
+_LEAST_SLOPE = 1e-12  # of a place by its coordinate; below this the place is at its end in effect
+_WEAKEST, _STRONGEST = 0.02, 50.0  # the range of a tilt's strength, of which 1 is usual
+_STRENGTH_STEPS = 12
+
+
+def design_points(distribution: BoardDistribution, errors: Floats, slopes: Floats) -> Floats:
+    """Return the point (M, d) nearest to the centre on each plane `errors + slopes @ places = 0`.
+
+    This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with the curvature of the
+    distributions. Where a plane misses the box, its point is the nearest corner.
+    """
+    points = np.zeros(slopes.shape)
+    multipliers = np.zeros((len(errors), 1))
+    for _ in range(_MOST_STEPS):
+        normals = distribution.correlate(points)
+        places = distribution.quantiles(normals)
+        first, second = distribution.derivatives(normals, places)
+        gradients = distribution.correlate(slopes * first)
+        stiffness = 1 + distribution.spread_over_axes(np.maximum(-multipliers * slopes * second, 0))
+        misses = errors + (slopes * places).sum(axis=1)
+        response = np.maximum((gradients**2 / stiffness).sum(axis=1), np.finfo(float).tiny)
+        with np.errstate(over="ignore", invalid="ignore"):
+            wanted = ((gradients * points / stiffness).sum(axis=1) - misses) / response
+            multipliers = np.nan_to_num(wanted[:, None]).clip(-1e100, 1e100)
+            steps = np.nan_to_num((multipliers * gradients - points) / stiffness)
+        # No coordinate moves by more than two sigma, beyond which its curvature is not known.
+        steps /= np.maximum(1, np.abs(steps).max(axis=1, keepdims=True) / 2)
+        moved = np.clip(points + steps, -REACH, REACH)
+        is_settled = np.abs(moved - points).max(initial=0) < _SETTLED
+        points = moved
+        if is_settled:
+            break
+    return points
+
+
+class Tilt(NamedTuple):
+    """A distribution whose density is that of the boards times exp(slopes @ features - offset)."""
+
+    slopes: Floats  # (d,)
+    offset: float
+    log_rate: float  # of failing beyond its plane, by the saddlepoint approximation
+
+
+class TiltFamily:
+    """The exponential tilts of one distribution of boards.
+
+    A tilt towards a plane draws the failures beyond it efficiently (Siegmund, 1976). For normal
+    parts it is a shift. Bounded parts also crowd towards their ends, which a shift cannot follow.
+    The *feature* of an independent coordinate is its place, and a correlated one is its own.
+    """
+
+    def __init__(self, distribution: BoardDistribution) -> None:
+        from scipy.special import ndtr
+
+        self._distribution = distribution
+        self._table = self._exact_features(np.tile(_MIDDLES[:, None], distribution.size)).T
+        # The outermost cells go on for ever, and each cell is measured from its own tail.
+        self._far = ndtr(-np.maximum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:])))
+        self._far[[0, -1]] = 0.0
+        self._masses = ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:]))) - self._far
+
+    def normals_at(self, points: Floats) -> Floats:
+        """Return the slopes (M, d) by the features of the planes with these design points."""
+        distribution = self._distribution
+        first = distribution.derivatives(points, distribution.quantiles(points))[0]
+        first[:, distribution.correlated] = 1.0
+        return np.asarray(points / np.maximum(first, _LEAST_SLOPE))
+
+    def depths(self, points: Floats, design_points: Floats) -> Floats:
+        """Return how far the points lie beyond each design point's plane (P, M), about in sigma."""
+        normals = self.normals_at(design_points)
+        levels = (normals * self._exact_features(design_points)).sum(axis=1)
+        radii = np.maximum(np.linalg.norm(design_points, axis=1), _SETTLED)
+        return np.asarray((self._exact_features(points) @ normals.T - levels) / radii)
+
+    def towards(self, point: Floats) -> Tilt:
+        """Return the tilt whose mean lies on the plane that has this design point."""
+        from scipy.special import erfcx
+
+        normal = self.normals_at(point[None])[0]
+        level = float(normal @ self._exact_features(point[None])[0])
+        terms = normal[:, None] * self._table
+        low, high = _WEAKEST, _STRONGEST
+        strength = 1.0
+        for _ in range(_STRENGTH_STEPS):  # Newton's method, within a bracket
+            chances, offset = self._chances(strength * normal)
+            means = (chances * terms).sum(axis=1)
+            spread = float(np.sqrt((chances * (terms - means[:, None]) ** 2).sum()))
+            tilt = Tilt(strength * normal, offset, offset - strength * level)
+            tilt_spread = strength * spread
+            miss = level - means.sum()
+            if abs(miss) <= 0.01 * spread:
+                break
+            low, high = (strength, high) if miss > 0 else (low, strength)
+            strength += miss / max(spread**2, np.finfo(float).tiny ** 0.5)
+            if not low < strength < high:
+                strength = float(np.sqrt(low * high))
+        tail = np.log(erfcx(tilt_spread / np.sqrt(2)) / 2)
+        return tilt._replace(log_rate=min(float(tilt.log_rate + tail), 0.0))
+
+    def weakened(self, tilt: Tilt, share: float) -> Tilt:
+        """Return the tilt that has this share of the strength of another."""
+        slopes = share * tilt.slopes
+        return Tilt(slopes, self._chances(slopes)[1], tilt.log_rate)
+
+    def draw(self, tilt: Tilt, count: int, rng: np.random.Generator) -> Floats:
+        """Draw points (count, d) from a tilt: first a cell of each coordinate, then within it."""
+        from scipy.special import ndtri
+
+        bounds = self._chances(tilt.slopes)[0].cumsum(axis=1)
+        shares = rng.random((len(bounds), count))
+        cells = np.array(
+            [np.searchsorted(b, b[-1] * s) for b, s in zip(bounds, shares, strict=True)]
+        )
+        tails = self._far[cells] + self._masses[cells] * (1 - rng.random(cells.shape))
+        return np.asarray(-np.sign(_MIDDLES[cells]) * ndtri(tails)).T
+
+    def log_ratios(self, points: Floats, tilts: list[Tilt]) -> Floats:
+        """Return the logarithm (P, M) of each tilt's density over that of the boards."""
+        cells = np.searchsorted(_EDGES[1:-1], points)
+        features = self._table[np.arange(points.shape[1]), cells]
+        slopes = np.reshape([tilt.slopes for tilt in tilts], (len(tilts), points.shape[1]))
+        return np.asarray(features @ slopes.T - [tilt.offset for tilt in tilts])
+
+    def _exact_features(self, points: Floats) -> Floats:
+        features = self._distribution.quantiles(points)
+        features[:, self._distribution.correlated] = points[:, self._distribution.correlated]
+        return features
+
+    def _chances(self, slopes: Floats) -> tuple[Floats, float]:
+        """Return the chance (d, cells) of each cell under a tilt, and the tilt's offset."""
+        exponents = slopes[:, None] * self._table + np.log(self._masses)
+        tops = exponents.max(axis=1, keepdims=True)
+        chances = np.exp(exponents - tops)
+        sums = chances.sum(axis=1, keepdims=True)
+        return chances / sums, float((tops + np.log(sums)).sum())

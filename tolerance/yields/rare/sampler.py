@@ -1,0 +1,164 @@
+"""Importance sampling of a failure rate.
+
+    rate = mean over the draws of (weight if the board fails, else 0)
+
+Boards are drawn from a `Mixture` around the regions of failure, and a board's weight is its true
+density over the mixture's. The estimate is unbiased whatever the mixture, but it is accurate only
+if the mixture covers every region. So a heavy failing draw starts a further descent. If that finds
+a region that matters, the count begins again, since the draws so far have chosen the mixture.
+"""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+from tolerance.yields.evaluation import JudgedDraw
+from tolerance.yields.rare.mixture import Mixture
+from tolerance.yields.rare.search import RegionSearch
+from tolerance.yields.rare.weights import WeightSums
+from tolerance.yields.tally import most_stored, spec_names
+
+_log = logging.getLogger(__name__)
+
+_NEGLIGIBLE_RATE = 1e-15  # No production run could tell this from zero, so it needs no accuracy.
+
+_FIRST_BATCH = 200
+_FEWEST_DRAWS = 500  # Fewer may look accurate only because they have missed the heavy weights.
+_LARGEST_BATCH = 20_000  # which bounds the memory
+# No draw may carry more of the estimate than this many times the accuracy. One that does accounts
+# for a third of the variance.
+_HEAVIEST = 0.6
+_HEAVY = 8.0  # times the mean weight of the failing draws
+_MOST_RESTARTS = 4
+_NEW_RATE = 0.1  # of the estimate: new regions with more than this start the count again
+
+
+@dataclass
+class WeightedSample:
+    """The counted draws. Event 0 is any failure, and the others follow `spec_names`."""
+
+    sums: WeightSums
+    stored: list[JudgedDraw] = field(default_factory=list)  # the first draws, in full
+    weights: list[Floats] = field(default_factory=list)  # of those
+
+    def is_accurate(self, accuracy: float) -> bool:
+        """Say whether the rate is known to this relative standard error, or is negligible."""
+        sums = self.sums
+        if sums.draws < _FEWEST_DRAWS or not sums.counts[0]:
+            return False
+        if sums.relative_error() == np.inf or sums.interval()[1] < _NEGLIGIBLE_RATE:
+            return True
+        return sums.relative_error() <= accuracy and not self.is_lopsided(accuracy)
+
+    def is_lopsided(self, accuracy: float) -> bool:
+        """Say whether a few weights carry the estimate."""
+        return self.sums.heaviest_share() > _HEAVIEST * accuracy
+
+
+def sample_failures(
+    search: RegionSearch, accuracy: float, most_outcomes: int, rng: np.random.Generator
+) -> WeightedSample:
+    """Draw around the regions until the rate has its `accuracy`, or the outcomes are spent."""
+    sampler = _Sampler(search, accuracy, most_outcomes, rng)
+    for restarts_left in range(_MOST_RESTARTS, -1, -1):
+        sample = sampler.count(may_restart=restarts_left > 0)
+        if sample:
+            break
+    assert sample is not None
+    return sample
+
+
+class _Sampler:
+    """Draws batches of boards, and learns from the heavy ones."""
+
+    def __init__(
+        self, search: RegionSearch, accuracy: float, most_outcomes: int, rng: np.random.Generator
+    ) -> None:
+        self._search = search
+        self._state = search.state
+        self._accuracy = accuracy
+        self._most_outcomes = most_outcomes
+        self._rng = rng
+        limits = self._state.problem.all_limits
+        self._specs = len(spec_names(self._state.problem))
+        self._in_spec = np.equal.outer([limit.index for limit in limits], np.arange(self._specs))
+
+    def count(self, may_restart: bool) -> WeightedSample | None:
+        """Return a finished sample, or None if a new region calls for a new count."""
+        state = self._state
+        sample = WeightedSample(WeightSums(1 + self._specs))
+        mixture = self._mixture()
+        while True:
+            points = mixture.draw(self._next_batch(sample), self._rng)
+            weights = mixture.weights(points)
+            judged = state.judge(points)
+            failed = judged.failures(state.problem)
+            self._add(sample, judged, weights, failed)
+            if state.outcomes >= self._most_outcomes:
+                return sample
+            if not (self._search.regions or sample.sums.counts[0]):
+                return sample  # Nothing is known to fail, so there is nowhere to aim.
+            new_rate = self._follow_heavy(sample, points, judged, weights, failed)
+            has_room = state.outcomes + _FEWEST_DRAWS <= self._most_outcomes
+            if new_rate > _NEW_RATE * sample.sums.rate() and may_restart and has_room:
+                return None
+            if sample.is_accurate(self._accuracy):
+                return sample
+            _log.info("The failure rate is about %.2g so far.", sample.sums.rate())
+            if new_rate:
+                mixture = self._mixture()
+            else:
+                mixture.adapt(points[failed.any(axis=1)])
+
+    def _mixture(self) -> Mixture:
+        search = self._search
+        size = self._state.distribution.size
+        return Mixture(search.tilts, search.regions, size, search.centre_fails)
+
+    def _next_batch(self, sample: WeightedSample) -> int:
+        """Return the draws that are still needed by the error so far, but at most as many again."""
+        draws = sample.sums.draws
+        needed = draws * ((sample.sums.relative_error() / self._accuracy) ** 2 - 1) if draws else 0
+        least = max(_FIRST_BATCH // 2, draws // 10) if draws else _FIRST_BATCH
+        wanted = np.clip(max(needed, _FEWEST_DRAWS - draws), least, max(draws, least))
+        return int(max(1, min(wanted, _LARGEST_BATCH, self._most_outcomes - self._state.outcomes)))
+
+    def _add(
+        self, sample: WeightedSample, judged: JudgedDraw, weights: Floats, failed: Bools
+    ) -> None:
+        room = most_stored(self._state.problem) - sample.sums.draws
+        if room > 0:
+            sample.stored.append(judged.first(room))
+            sample.weights.append(weights[:room])
+        sample.sums.add(weights, np.column_stack([failed.any(axis=1), failed @ self._in_spec]))
+
+    def _follow_heavy(
+        self,
+        sample: WeightedSample,
+        points: Floats,
+        judged: JudgedDraw,
+        weights: Floats,
+        failed: Bools,
+    ) -> float:
+        """Descend from the heavy failing draws. Return the rate of the regions that this adds."""
+        search = self._search
+        sums = sample.sums
+        if not sums.counts[0] or search.centre_fails:
+            return 0.0
+        known = search.regions
+        mean_weight = sums.rate() * sums.draws / sums.counts[0]
+        is_heavy = weights > min(_HEAVY, sums.counts[0] / 2) * mean_weight
+        # A draw that hardly moves the estimate is not worth a descent, however heavy.
+        is_heavy &= weights > self._accuracy / 4 * sums.rate() * sums.draws
+        if not failed[is_heavy].any():
+            return 0.0
+        search.budget = (self._state.outcomes + self._most_outcomes) / 2
+        was_cut_short = search.is_cut_short
+        search.from_failures(points, judged, failed & is_heavy[:, None])
+        search.is_cut_short = was_cut_short  # The weights themselves show what this has left open.
+        added = [r for r in search.regions if not any(r is old for old in known)]
+        return float(sum(np.exp(region.tilt.log_rate) for region in added))

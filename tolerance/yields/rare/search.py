@@ -1,0 +1,328 @@
+"""The search for every region in which boards fail.
+
+A region is known by its *design point*: the failing board that is nearest to the centre of the
+standard space, and so the likeliest. A descent finds one. It alternates two steps:
+
+1. Follow a ray from the centre to where boards begin to fail.
+2. Linearise the error there, and aim the next ray at the design point of that plane.
+
+Descents start from the planes of the central board, which has one for each limit, ripple and
+condition. Those show nothing of a null, a latch or a trimmer that runs out. So more start from any
+failing board that no known region covers: a worst case, a mirror image or a widely drawn board.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+from design.scheduler import run_together
+from tolerance.worstcase.boards import places_near
+from tolerance.yields.evaluation import JudgedDraw
+from tolerance.yields.rare.limit_state import BoardError, LimitState
+from tolerance.yields.rare.planes import REACH, Tilt, TiltFamily, design_points
+
+# These are distances in the standard space, in sigma.
+_ON_BOUNDARY = 0.01  # This far from the boundary, a rate at five sigma is off by 5%.
+_NEAR_BOUNDARY = 0.1  # is enough for the first ray from a board that was merely drawn
+_CONVERGED = 0.15  # A point this far to the side of the design point is only 0.003 farther out.
+_SAME_REGION = 1.0  # The draws around one point cover another this near.
+_COVER = 0.5  # A region covers the boards up to this far before its plane.
+
+_MOST_RAY_STEPS = 14  # Bisection alone takes a ray of 50 sigma to a hundredth in as many.
+_MOST_PLANES = 6  # of one descent. Two are usual
+_MOST_SEEDS = 40  # of one limit: the ripples of a long filter, under two conditions
+_MOST_STARTS = 6  # in one round, after which their regions may cover the other failing boards
+_MOST_ROUNDS = 5
+_RELEVANT = np.log(1e-3)  # A region with a smaller share of its limit's rate gets no descent.
+_WIDTHS = 2.0, 4.0  # of the wide draws. At three, one in twenty lies beyond a plane at five sigma
+_BEYOND = 1.3  # times a design point, where its mirror image is tried
+
+_Descent = Generator[tuple[int, Floats], BoardError, None]
+_Ray = Generator[tuple[int, Floats], BoardError, BoardError | None]
+
+
+class FailureRegion(NamedTuple):
+    """A failing board on the boundary, and the tilt that draws the failures beyond it."""
+
+    board: BoardError
+    tilt: Tilt
+
+
+class RegionSearch:
+    """Finds the regions of failure of one design, until its outcomes reach the `budget`."""
+
+    def __init__(self, state: LimitState, budget: float) -> None:
+        self.state = state
+        self.budget = budget
+        self.tilts = TiltFamily(state.distribution)
+        self.is_cut_short = False  # the budget left a descent undone
+        origin = np.zeros(state.distribution.size)
+        judged = state.judge(origin[None])
+        self.centres = {limit: BoardError.of(judged, 0, limit, origin) for limit in state.limits}
+        self.centre_fails = bool(judged.failures(state.problem).any())
+        # For a limit that the central board fails, the boards here are the nearest that pass.
+        self._regions: dict[int, list[FailureRegion]] = {limit: [] for limit in state.limits}
+
+    @property
+    def regions(self) -> list[FailureRegion]:
+        """The distinct regions of the limits that the central board meets, likeliest first."""
+        met = [limit for limit, centre in self.centres.items() if centre.error <= 0]
+        regions = [region for limit in met for region in self._distinct_regions(limit)]
+        return sorted(regions, key=lambda region: -region.tilt.log_rate)
+
+    def nearest(self, limit: int) -> BoardError | None:
+        """Return the board on one limit's boundary that is nearest to the centre, if any is."""
+        boards = [region.board for region in self._regions[limit]]
+        return min(boards, key=lambda board: board.radius, default=None)
+
+    def from_centre(self) -> None:
+        """Descend from the planes of the central board."""
+        if not self._can_afford(2 * self.state.gradient_cost):
+            return
+        curves = self.state.curves_at_centre()
+        seeds = []
+        for limit in self.state.limits:
+            planes = [(error, slopes) for index, error, slopes in curves if index == limit]
+            seeds += [(limit, point) for point in self._seeds(limit, planes)]
+        self.from_points(seeds)
+
+    def from_points(self, starts: Iterable[tuple[int, Floats]]) -> None:
+        """Descend from points that should be near the design points of their limits."""
+        self._run([self._descend(limit, point) for limit, point in starts])
+
+    def from_worst_cases(self) -> None:
+        """Descend from the failing cases of the worst-case search that no region covers."""
+        state = self.state
+        cases = state.evaluator.suspects
+        cases = cases[cases.error > 0]
+        cases = cases[np.argsort(-cases.error, kind="stable")[:_MOST_SEEDS]]
+        cases = cases.join([cases, state.evaluator.suspects.leaders(state.limits)])
+        places = places_near(state.problem, state.nominal, cases.offsets)
+        points = state.distribution.points_of(places[:, state.distribution.ranges])
+        self._try_points(np.unique(points.clip(-REACH, REACH), axis=0))
+
+    def from_wide_draws(self, count: int, rng: np.random.Generator) -> None:
+        """Descend from widely drawn boards, and then from mirror images, where they fail."""
+        points = rng.standard_normal((count, self.state.distribution.size))
+        points *= np.linspace(*_WIDTHS, count)[:, None]
+        self._try_points(points.clip(-REACH, REACH))
+        mirrored = [-_BEYOND * region.board.point for region in self.regions[:_MOST_SEEDS]]
+        if mirrored:
+            self._try_points(np.clip(mirrored, -REACH, REACH))
+
+    def from_failures(self, points: Floats, judged: JudgedDraw, failed: Bools) -> None:
+        """Descend from those of the boards that `failed` (P, L) which no region covers."""
+        waiting = {
+            limit: np.flatnonzero(failed[:, limit])
+            for limit, centre in self.centres.items()
+            if centre.error <= 0
+        }
+        for _ in range(_MOST_ROUNDS):
+            descents = []
+            for limit, rows in waiting.items():
+                rows = rows[~self._covers(limit, points[rows])]
+                chosen = rows[_different_directions(points[rows])]
+                waiting[limit] = np.setdiff1d(rows, chosen)
+                for row in chosen:
+                    board = BoardError.of(judged, row, limit, points[row])
+                    descents.append(self._descend(limit, board.point, board))
+            before = len(self.regions)
+            self._run(descents)
+            if len(self.regions) <= before:
+                return
+
+    def _try_points(self, points: Floats) -> None:
+        if len(points) and self._can_afford(len(points)):
+            judged = self.state.judge(points)
+            self.from_failures(points, judged, judged.error > 0)
+
+    def _seeds(self, limit: int, curves: Sequence[tuple[Floats, Floats]]) -> list[Floats]:
+        """Return the design points of the nearest planes among one limit's curves."""
+        distribution = self.state.distribution
+        origin = np.zeros((1, distribution.size))
+        scale = distribution.derivatives(origin, origin)[0]
+        is_met = self.centres[limit].error <= 0
+        planes = []
+        for errors, slopes in curves:
+            spreads = np.linalg.norm(distribution.correlate(slopes * scale), axis=1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                distances = np.nan_to_num(-errors / spreads, nan=np.inf, posinf=np.inf)
+            around = np.pad(distances, 1, constant_values=np.inf)
+            is_minimum = (distances < around[:-2]) & (distances <= around[2:]) & (spreads > 0)
+            planes += [(distances[i], errors[i], slopes[i]) for i in np.flatnonzero(is_minimum)]
+        planes = sorted(planes, key=lambda plane: plane[0])[: _MOST_SEEDS if is_met else 1]
+        if not planes:
+            return []
+        _, errors, slopes = map(np.array, zip(*planes, strict=True))
+        points = design_points(distribution, errors, slopes)
+        squares = (points**2).sum(axis=1)
+        seeds: list[Floats] = []
+        for row in np.argsort(squares, kind="stable"):
+            is_relevant = (squares.min() - squares[row]) / 2 > _RELEVANT
+            if is_relevant and not _is_near(points[row], seeds, _SAME_REGION):
+                seeds.append(points[row])
+        return seeds
+
+    def _descend(self, limit: int, start: Floats, failing: BoardError | None = None) -> _Descent:
+        """Descend from `start`, whose board may be known to be `failing`. Keep what is met."""
+        board = yield from self._find_boundary(limit, start, failing)
+        if board is None or (failing and self._covers(limit, board.point[None])[0]):
+            return
+        is_aimed = failing is None
+        passed: list[FailureRegion] = []
+        for _ in range(_MOST_PLANES):
+            others = [r for r in self._regions[limit] if not any(r is mine for mine in passed)]
+            passed.append(self._keep(board))
+            if is_aimed and not self._is_relevant(passed[-1]):
+                return
+            aim = self._aim_from(board)
+            if aim is None or (is_aimed and _is_near(aim, [board.point], _CONVERGED)):
+                return
+            nearer = [r.board.point for r in others if r.board.radius <= board.radius]
+            if _is_near(aim, nearer, _SAME_REGION / 2):
+                return
+            reached = yield from self._find_boundary(limit, aim)
+            if reached is None or reached.radius > board.radius + _ON_BOUNDARY:
+                # The boundary curves away from the centre, so the plane has overshot.
+                reached = yield from self._find_boundary(limit, (aim + board.point) / 2)
+            if reached is None or reached.radius > board.radius + _ON_BOUNDARY:
+                return
+            board = reached
+            is_aimed = True
+        self._keep(board)
+
+    def _aim_from(self, board: BoardError) -> Floats | None:
+        """Return the design point of the plane through a board, or None if it has no plane."""
+        if not (np.isfinite(board.error) and self._can_afford(self.state.gradient_cost)):
+            return None
+        slopes = self.state.gradient(board)
+        if not (np.isfinite(slopes).all() and slopes.any()):
+            return None
+        distribution = self.state.distribution
+        # The board's own error is left out. It is next to nothing, unless the response jumps.
+        at_centre = -distribution.places(board.point[None]) @ slopes
+        return np.asarray(design_points(distribution, at_centre, slopes[None])[0])
+
+    def _find_boundary(self, limit: int, point: Floats, known: BoardError | None = None) -> _Ray:
+        """Return the first board whose verdict is not the centre's, on the ray through `point`."""
+        radius = float(np.linalg.norm(point))
+        if not radius:
+            return None
+        direction = point / radius
+        farthest = REACH / np.abs(direction).max()
+        precision = _NEAR_BOUNDARY if known else _ON_BOUNDARY
+        inner = self.centres[limit]
+        outer = known
+        latest = [inner, known] if known else [inner]
+        for _ in range(_MOST_RAY_STEPS):
+            if len(latest) > 1:
+                radius = _next_radius(latest, inner, outer, precision)
+            radius = min(radius, farthest)
+            if not self._can_afford(1):
+                break
+            board = yield limit, radius * direction
+            latest.append(board)
+            if (board.error > 0) == (inner.error > 0):
+                inner = board
+            else:
+                outer = board
+            if outer is None and radius == farthest:
+                break
+            if outer is not None and _is_on_boundary(latest, inner, outer, precision):
+                break
+        return outer
+
+    def _run(self, descents: Sequence[_Descent]) -> None:
+        def answer(requests: list[tuple[int, Floats]]) -> list[BoardError]:
+            judged = self.state.judge(np.array([point for _, point in requests]))
+            return [BoardError.of(judged, row, *request) for row, request in enumerate(requests)]
+
+        run_together(descents, answer)
+
+    def _keep(self, board: BoardError) -> FailureRegion:
+        region = FailureRegion(board, self.tilts.towards(board.point))
+        self._regions[board.limit].append(region)
+        return region
+
+    def _distinct_regions(self, limit: int) -> list[FailureRegion]:
+        """Return one limit's relevant regions, without those that are next to a nearer one."""
+        distinct: list[FailureRegion] = []
+        for region in sorted(self._regions[limit], key=lambda region: region.board.radius):
+            points = [other.board.point for other in distinct]
+            if self._is_relevant(region) and not _is_near(region.board.point, points, _SAME_REGION):
+                distinct.append(region)
+        return distinct
+
+    def _is_relevant(self, region: FailureRegion) -> bool:
+        likeliest = max(other.tilt.log_rate for other in self._regions[region.board.limit])
+        return bool(region.tilt.log_rate - likeliest > _RELEVANT)
+
+    def _covers(self, limit: int, points: Floats) -> Bools:
+        """Mark the points that lie in a known region of one limit, or just before it."""
+        known = [region.board.point for region in self._distinct_regions(limit)]
+        if not known:
+            return np.zeros(len(points), dtype=bool)
+        return np.asarray(self.tilts.depths(points, np.array(known)).max(axis=1) > -_COVER)
+
+    def _can_afford(self, outcomes: int) -> bool:
+        is_affordable = self.state.outcomes + outcomes <= self.budget
+        self.is_cut_short |= not is_affordable
+        return is_affordable
+
+
+def _secant_root(latest: Sequence[BoardError]) -> float:
+    """Return the radius at which the line through the last two errors is zero, or else NaN."""
+    one, other = latest[-2:]
+    rise = other.error - one.error
+    if not (np.isfinite(rise) and rise):
+        return np.nan
+    return other.radius - other.error * (other.radius - one.radius) / rise
+
+
+def _next_radius(
+    latest: Sequence[BoardError], inner: BoardError, outer: BoardError | None, precision: float
+) -> float:
+    """Aim just beyond the secant's root. Bisect or go outwards where that is no guide."""
+    radius = _secant_root(latest) + precision / 2
+    if outer is None:
+        # Where parts saturate, each secant falls short, so the steps have to grow.
+        least = inner.radius + precision * 2 ** (len(latest) - 2)
+        return float(np.clip(radius, least, 2 * least)) if radius > inner.radius else 2 * least
+    if outer.radius <= radius < outer.radius + precision:
+        radius -= precision  # The outer board seems close, which one just before it can show.
+    # Every third step after the first few halves the bracket, in case the secants crawl.
+    is_due = len(latest) > 4 and len(latest) % 3 == 0
+    if inner.radius < radius < outer.radius and not is_due:
+        return radius
+    return (inner.radius + outer.radius) / 2
+
+
+def _is_on_boundary(
+    latest: Sequence[BoardError], inner: BoardError, outer: BoardError, precision: float
+) -> bool:
+    """Say whether the `outer` board is within `precision` of the boundary."""
+    if outer.radius - inner.radius <= precision:
+        return True
+    # A secant over a long way, or from a null that is minus hundreds of decibels, proves nothing.
+    one, other = latest[-2:]
+    is_local = abs(one.radius - other.radius) < _SAME_REGION
+    return is_local and 0 <= outer.radius - _secant_root(latest) <= precision
+
+
+def _is_near(point: Floats, others: Sequence[Floats], distance: float) -> bool:
+    return any(np.linalg.norm(point - other) < distance for other in others)
+
+
+def _different_directions(points: Floats) -> list[int]:
+    """Choose a few of the points, the nearest first, that lie at least 45 degrees apart."""
+    radii = np.linalg.norm(points, axis=1)
+    chosen: list[int] = []
+    for row in np.argsort(radii, kind="stable").tolist():
+        cosines = points[chosen] @ points[row] / (radii[chosen] * radii[row])
+        if len(chosen) < _MOST_STARTS and (cosines < np.sqrt(0.5)).all():
+            chosen.append(row)
+    return chosen

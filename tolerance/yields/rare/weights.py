@@ -1,0 +1,66 @@
+"""What weighted draws can say about a failure rate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+from tolerance.yields.intervals import CONFIDENCE
+
+# A sample tends to miss its heaviest weights, and it is stopped when it looks accurate. Both make
+# its own standard error too small, so an interval takes this many times that.
+_CAUTION = 1.2
+
+
+class WeightSums:
+    """Running sums over the draws for each of K events, such as failing one specification."""
+
+    def __init__(self, events: int) -> None:
+        self.draws = 0
+        self.counts = np.zeros(events, dtype=np.int64)
+        self._sums = np.zeros(events)
+        self._squares = np.zeros(events)
+        self._largest = np.zeros(events)
+
+    def add(self, weights: Floats, happened: Bools) -> None:
+        """Add draws with their `weights` (P,), and the events (P, K) that happened in each."""
+        terms = weights[:, None] * happened
+        self.draws += len(weights)
+        self.counts += happened.sum(axis=0)
+        self._sums += terms.sum(axis=0)
+        self._squares += (terms**2).sum(axis=0)
+        self._largest = np.maximum(self._largest, terms.max(axis=0))
+
+    def rate(self, event: int = 0) -> float:
+        """Return the estimate of an event's chance."""
+        return min(float(self._sums[event] / self.draws), 1.0)
+
+    def relative_error(self, event: int = 0) -> float:
+        """Return the standard error of the `rate`, as a share of it."""
+        if not self._squares[event]:
+            return np.inf
+        return float(
+            np.sqrt(max(self._squares[event] / self._sums[event] ** 2 - 1 / self.draws, 0))
+        )
+
+    def heaviest_share(self, event: int = 0) -> float:
+        """Return the share of the `rate` that one draw carries."""
+        return float(self._largest[event] / self._sums[event]) if self._sums[event] else 1.0
+
+    def interval(self, event: int = 0) -> tuple[float, float]:
+        """Return the confidence interval of an event that has happened.
+
+        It is the gamma interval of Fay and Feuer (1997), whose upper end allows for one more draw
+        of the heaviest weight. With few draws it becomes the exact interval of a count.
+        """
+        from scipy.special import gammaincinv
+
+        rate = self.rate(event)
+        heaviest = self.heaviest_share(event)
+        variance = max((_CAUTION * self.relative_error(event)) ** 2, heaviest**2)
+        tail = (1 - CONFIDENCE) / 2
+        low = variance * gammaincinv(1 / variance, tail)
+        mean = 1 + heaviest
+        variance += heaviest**2
+        high = variance / mean * gammaincinv(mean**2 / variance, 1 - tail)
+        return float(rate * low), min(float(rate * high), 1.0)
