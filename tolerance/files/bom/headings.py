@@ -44,7 +44,7 @@ _HEADINGS = {
     Column.NAME: r"parts?|components?|(?:part|component|cmp)?names?|items?|ids?|labels?|symbols?"
     r"|locations?|positions?|pos|designations?|device|bauteile?|bezeichnung|名称|наименование",
     Column.VALUE: rf"{_OF_PART}val(?:ues?)?|nominal(?:value)?|resistance|capacitance|inductance"
-    r"|wert|valeur|valor|valore|waarde|值|参数|номинал",
+    r"|wert|valeur|valor|valore|waarde|值|参数|номинал|значение",
     Column.COMMENT: r"comments?",
     Column.DESCRIPTION: rf"(?:{_OF_PART}|item|detailed)desc(?:r|riptions?)?|spec(?:ification)?s?"
     r"|ratings?|characteristics|parameters|details|beschreibung|descripcion|descrizione|描述|规格",

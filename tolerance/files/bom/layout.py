@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from itertools import islice, takewhile
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ _MOST_TITLE_ROWS = 60  # above the headings; the largest templates have about tw
 _SAMPLED_ROWS = 100  # that show what a column holds
 _FEWEST_UNHEADED = 4  # references like R1 and C2 that show what a column holds, without a heading
 _LONGEST_SAMPLE = 200  # letters of a cell
+_MAY_HOLD_VALUES = (Column.OTHER, Column.NAME, Column.DESCRIPTION, Column.PART_NUMBER)
 
 
 class Layout(NamedTuple):
@@ -87,12 +89,15 @@ def _layout_under(number: int, headings: list[str], below: list[list[str]]) -> L
         return None
     if columns[references] is not Column.DESCRIPTION:
         columns[references] = Column.REFERENCES
-    if Column.VALUE not in columns:
-        for index, column in enumerate(columns):
-            if column is Column.NAME and headings[index].lower() == "designation":
-                columns[index] = Column.VALUE  # as KiCad's board editor calls it
-            elif column is Column.OTHER and _holds_values(below, references, index):
-                columns[index] = Column.DESCRIPTION
+    for index, column in enumerate(columns):
+        if {Column.VALUE, Column.COMMENT} & set(columns) or index == references:
+            continue
+        if headings[index].lower() == "designation":
+            columns[index] = Column.VALUE  # as KiCad's board editor calls it
+        elif column in _MAY_HOLD_VALUES:
+            columns[index] = _column_by_content(
+                column, _cells(below, references), _cells(below, index)
+            )
     return Layout(number, headings, columns, references)
 
 
@@ -118,11 +123,16 @@ def _rank_as_references(column: Column, cells: list[str]) -> tuple[bool, int, bo
     return False, len(firsts) if is_likely else 0, False
 
 
-def _holds_values(rows: list[list[str]], references: int, index: int) -> bool:
-    """Say whether most resistors, capacitors and inductors have a value like 10k in a column."""
-    has_value = []
-    for names, cell in zip(_cells(rows, references), _cells(rows, index), strict=True):
+def _column_by_content(column: Column, references: list[str], cells: list[str]) -> Column:
+    """Return what a column is for, if most passive parts have a value like 10k in it."""
+    passives = 0
+    with_value = []
+    for names, cell in zip(references, cells, strict=True):
         unit = unit_of_reference(names.upper()) if is_designator(names.upper()[:2]) else ""
-        if unit:
-            has_value.append(bool(values_in(normalise(cell), unit, is_value_cell=False)))
-    return 2 * sum(has_value) > len(has_value)
+        passives += bool(unit)
+        if unit and values_in(normalise(cell), unit, is_value_cell=False):
+            with_value.append(cell)
+    if 2 * sum(not re.search(r"\s|-", cell) for cell in with_value) > passives:
+        return Column.VALUE
+    is_description = column is Column.OTHER and 2 * len(with_value) > passives
+    return Column.DESCRIPTION if is_description else column

@@ -27,6 +27,7 @@ _BARE_NUMBER = re.compile(r"±? ?\d*\.?\d+")
 # A description that starts like this is of the part itself, and not of what it is used for.
 _KIND_OF_PART = re.compile(
     r"(?i)(?<![a-z])(?:res(?:istors?)?|cap(?:acitors?)?|ind(?:uctors?)?|mlcc)\b"
+    r"|kondensator|widerstand"
 )
 _TEXT_COLUMNS = (Column.VALUE, Column.COMMENT, Column.DESCRIPTION, Column.NAME)
 _LONGEST_CELL = 500  # letters that are searched for figures; a supplier's description has 200
