@@ -24,6 +24,7 @@ from tolerance.cli.text import echo_json, echo_lines
     type=click.Path(exists=True),
     help="A file or folder in which to look up models and subcircuits; repeatable.",
 )
+@click.option("--bom", metavar="FILE", help="The board's bill of materials, as CSV or XLSX.")
 @click.option("--resistors", default="1%", show_default=True, help="Their tolerance.")
 @click.option("--capacitors", default="5%", show_default=True, help="Their tolerance.")
 @click.option("--inductors", default="5%", show_default=True, help="Their tolerance.")
@@ -35,6 +36,7 @@ def init(
     source: str | None,
     ports: tuple[str, ...],
     libraries: tuple[str, ...],
+    bom: str | None,
     out: str | None,
     as_json: bool,
     **by_class: str,
@@ -48,7 +50,7 @@ def init(
     file = Path(out) if out else Path(netlist).parent / f"{Path(netlist).stem}.toml"
     classes = {name: by_class[name] for name in ("resistors", "capacitors", "inductors")}
     text, warnings = starting_text(
-        netlist, file, InitOptions(classes, output, source, ports, libraries)
+        netlist, file, InitOptions(classes, output, source, ports, libraries, bom)
     )
     write_new(str(file), text)
     if as_json:

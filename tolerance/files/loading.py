@@ -100,8 +100,9 @@ def parse_problem(
 
 def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -> ToleranceProblem:
     """Read the problem, without the entries of [parameters] and [conditions] in `left_out`."""
-    table = source.table("", ProblemTable, read_document(source, text))
-    catalog = PartCatalog(source, table.parameters, table.parts)
+    document = read_document(source, text)
+    table = source.table("", ProblemTable, document, further_keys=("bom",))
+    catalog = PartCatalog(source, table.parameters, table.parts, document.get("bom"))
     references = ParameterReader(source, catalog, table.conditions, left_out)
     formulas = FormulaReader(source, table.formulas, table.specs, references)
     source.specs = formulas.circuit_specs

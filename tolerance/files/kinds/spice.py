@@ -17,6 +17,7 @@ from design.model import Model
 from tolerance.files.kinds.external import read_timeout
 from tolerance.files.netlists.bench_values import BenchValues, value_key
 from tolerance.files.netlists.binding import ParameterBinder
+from tolerance.files.netlists.bom_check import check_against_bom
 from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.limited_parts import NetlistParts
@@ -231,6 +232,7 @@ def _model_of(
     timeout = read_timeout(source, table.timeout)
     binder.require_rewritable()
     values.require_all_applied(binder.values)
+    check_against_bom(parameters, reading.netlist.top, circuit, binder.values, table.subcircuits)
     values.warn_of_differences(binder.values, binder.places)
     opamps = powered_opamps(source, circuit, expansion.opamps, parameters.catalog.opamps)
     source.netlist_parts[source.bench] = NetlistParts(

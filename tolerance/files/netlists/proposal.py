@@ -29,6 +29,8 @@ from tolerance.files.netlists.levels import level_specs, toml_text
 from tolerance.files.netlists.passband import FLAT_DB, Passband, passband
 from tolerance.files.netlists.simulated import for_ngspice
 from tolerance.files.netlists.terminals import numbered_ports
+from tolerance.files.parts.catalog import PartCatalog
+from tolerance.files.parts.figures import figure_text
 from tolerance.files.source import ProblemSource
 from tolerance.printable import printable
 from tolerance.problem.problem import ToleranceProblem
@@ -62,6 +64,7 @@ class InitOptions:
     source: str | None = None
     ports: Sequence[str] = ()
     libraries: Sequence[str] = ()
+    bom: str | None = None
 
 
 @dataclass(frozen=True)
@@ -112,13 +115,15 @@ class _ProposalWriter:
                     self._circuit = FlatCircuit(
                         ExpandedNetlist(parsed, resolve), ReadingLevel(True, True)
                     )
+        bom = None if choices.bom is None else _relative_path(choices.bom, folder)
+        catalog = PartCatalog(source, {}, {}, bom)
+        ends = {port.lower() for port in choices.ports}
         self._head = [
             f"# A tolerance problem for {printable(path)}. Set the specifications, and then run",
             "# `tolerance check` or `tolerance center` on this file.",
             "",
-            *_parameter_lines(
-                top, values, {port.lower() for port in choices.ports}, choices.by_class
-            ),
+            *(_bom_lines(bom) if bom else []),
+            *_parameter_lines(top, values, ends, choices.by_class, catalog),
             "",
             "[circuit]",
             'kind = "spice"',
@@ -289,8 +294,25 @@ def _tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
     ]
 
 
+def _bom_lines(path: str) -> list[str]:
+    """Return the lines that name the BOM, and that show how to apply its tempcos."""
+    return [
+        "# A part's value, tolerance and ratings come from here, unless [parameters] gives them.",
+        f"bom = {toml_text(path)}",
+        "",
+        "# Tempcos and dielectric codes apply once there is a range of temperature.",
+        "# [conditions]",
+        "# temperature = [-40, 85]",
+        "",
+    ]
+
+
 def _parameter_lines(
-    top: Definition, values: list[NamedValue], ends: set[str], by_class: Mapping[str, str]
+    top: Definition,
+    values: list[NamedValue],
+    ends: set[str],
+    by_class: Mapping[str, str],
+    catalog: PartCatalog,
 ) -> list[str]:
     """Return the [parameters] table. A value that cannot be designed is listed as a comment."""
     lines = [
@@ -313,6 +335,11 @@ def _parameter_lines(
             amount, relative, _ = named.scatter
             scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, named.unit)
         note = format_quantity(named.value, named.unit)
+        in_bom = catalog.shared_figures(named.name, unit=named.unit) if named.role else {}
+        if "value" in in_bom:
+            note = in_bom["value"].given
+        if "tolerance" in in_bom:
+            scatter = f"{figure_text(in_bom['tolerance'].given)}, from the BOM"
         if scatter:
             note += f" ±{printable(scatter)}"
         name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else toml_text(named.name)
