@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import replace
 
+from tolerance.files.dielectrics import DIELECTRIC
 from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import ROOM_TEMPERATURE, TEMPERATURE, Parameter, Range
 
@@ -48,7 +49,7 @@ def with_worst_temperature(
     terms = [term for p in parameters for term in p.drift if term.per_kelvin]
     if temperature is None or TEMPERATURE in used or any(term.low != -term.high for term in terms):
         return parameters
-    if not terms:
+    if not terms and not any(t.name == DIELECTRIC for p in parameters for t in p.drift):
         source.warn("Nothing in the circuit depends on the temperature. Give its parts a tempco.")
     furthest = max(temperature.condition or (), key=lambda end: abs(end - ROOM_TEMPERATURE))
     held = replace(temperature, tolerance=0.0, bias=furthest - temperature.value)

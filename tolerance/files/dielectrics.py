@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 from tolerance.problem.parameter import Range
 
+DIELECTRIC = "dielectric"  # the term of drift that a class 2 code stands for
+
 # Class 2, as in X7R: the lowest temperature, the highest, and the change between them in percent.
 _LOWEST = {"X": -55, "Y": -30, "Z": 10}
 _HIGHEST = {"2": 45, "4": 65, "5": 85, "6": 105, "7": 125, "8": 150, "9": 200}

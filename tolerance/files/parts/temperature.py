@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Mapping
 
-from tolerance.files.dielectrics import dielectric_of
+from tolerance.files.dielectrics import DIELECTRIC, dielectric_of
 from tolerance.files.drift import NEEDS_TEMPERATURE, follows_temperature
 from tolerance.files.parts.figures import NETLIST, Figures, table_of
 from tolerance.files.source import ProblemSource
@@ -33,7 +33,7 @@ def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
     dielectric = dielectric_of(figures["dielectric"].given)
     if span == (ROOM_TEMPERATURE, ROOM_TEMPERATURE):
         return figures
-    key = _TEMPCO if dielectric.per_kelvin else "drift.dielectric"
+    key = _TEMPCO if dielectric.per_kelvin else f"drift.{DIELECTRIC}"
     term = figures["dielectric"]._replace(given=list(dielectric.change))
     return figures | {key: figures.get(key, term)}
 
