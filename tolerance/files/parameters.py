@@ -133,7 +133,9 @@ class ParameterReader:
                     f"needs {unit or 'a plain number'}, but {name!r} is {known or 'a plain number'}"
                     f" in {first}; use two parameters",
                 )
-            self._set_apart_namesake(name, unit)
+            # A formula's parameter may be written without its unit, and still be the part.
+            if unit or name not in self.formula_names:
+                self._set_apart_namesake(name, unit)
         self._used.add(name)
         if positive:
             self._positive.add(name)
@@ -148,6 +150,11 @@ class ParameterReader:
         part = catalog.in_bom(name) if name in catalog.entries else None
         if part and unit_of_reference(part.reference) not in ("", unit):
             catalog.set_apart(name)
+            if name == part.reference:
+                self._source.warn(
+                    f"{name} is {f'in {unit}' if unit else 'a plain number'}, so it is not the "
+                    f"part in {part.place}, and takes no figure from there."
+                )
             self._set_figures(name, overlay(catalog.shared_figures(name), catalog.entry(name)))
 
     def start_value(self, value: Value) -> float:
