@@ -84,13 +84,19 @@ class FittedPoles(PoleGroup):
             return Values(np.where(poles == _ABSENT, MARGINAL, poles.real / np.abs(poles)))
 
 
-@one_blas_thread()
 def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
     """Return the `RANKS` least damped poles in rad/s, or NaN if no fit is good enough to tell.
 
     The `responses` (K, F) are sampled at `PER_DECADE` frequencies in each decade. Of a conjugate
     pair, the upper pole is returned.
     """
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be limited too)
+
+    with one_blas_thread():
+        return _poles_in_all_windows(frequencies, responses)
+
+
+def _poles_in_all_windows(frequencies: Floats, responses: Any) -> Any:
     poles: list[complex] = []
     every_window_fits = True
     mixing = _mixing(len(responses))

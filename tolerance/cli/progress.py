@@ -8,7 +8,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 from tolerance.cli.notices import showing_notices
 from tolerance.cli.text import echo_notice
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 # In a log, a quick run prints nothing, and the pauses double so that a long one stays short.
 _FIRST_PAUSE_SECONDS = 2.0
 _LONGEST_PAUSE_SECONDS = 60.0
+_PROGRESS_LOG = logging.getLogger("tolerance.progress")
 
 
 @contextmanager
@@ -27,10 +28,11 @@ def showing_progress(quiet: bool) -> Iterator[Callable[[Step], None] | None]:
         with showing_notices(logging.WARNING):
             yield None
     elif sys.stderr and sys.stderr.isatty():
-        with _live_line() as show:
-            yield _ProgressPrinter(show, pause=0.0)
+        with _live_line() as show, _ProgressPrinter(show, pause=0.0) as printer:
+            yield printer
     else:
-        yield _ProgressPrinter(echo_notice, _FIRST_PAUSE_SECONDS)
+        with _ProgressPrinter(echo_notice, _FIRST_PAUSE_SECONDS) as printer:
+            yield printer
 
 
 @contextmanager
@@ -49,22 +51,45 @@ def _live_line() -> Iterator[Callable[[str], None]]:
         yield lambda line: live.update(task, description=line)
 
 
-class _ProgressPrinter:
-    """A progress callback that shows the last accepted point's error, not a rejected trial's."""
+class _ProgressPrinter(logging.Handler):
+    """A progress callback that shows the last accepted point's error, not a rejected trial's.
+
+    As a context manager, it also shows what the progress log says between two steps.
+    """
 
     def __init__(self, show: Callable[[str], None], pause: float) -> None:
+        super().__init__()
         self._show = show
         self._pause = pause
         self._due = time.monotonic() + pause
         self._error = math.inf
+        self._latest_step = ""
+
+    def __enter__(self) -> Self:
+        _PROGRESS_LOG.setLevel(logging.DEBUG)
+        _PROGRESS_LOG.propagate = False
+        _PROGRESS_LOG.addHandler(self)
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        _PROGRESS_LOG.removeHandler(self)
+        _PROGRESS_LOG.propagate = True
+        _PROGRESS_LOG.setLevel(logging.NOTSET)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._show_if_due("; ".join(filter(None, [self._latest_step, record.getMessage()])))
 
     def __call__(self, step: Step) -> None:
         if step.accepted:
             self._error = step.worst_error
+        self._latest_step = self._line(step)
+        self._show_if_due(self._latest_step)
+
+    def _show_if_due(self, line: str) -> None:
         if time.monotonic() >= self._due:
             self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
             self._due = time.monotonic() + self._pause
-            self._show(self._line(step))
+            self._show(line)
 
     def _line(self, step: Any) -> str:
         if step.stage != "proof":

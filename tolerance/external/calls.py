@@ -17,8 +17,13 @@ from design.model import CallLog, Response
 from tolerance.spice.traces import Trace
 
 _log = logging.getLogger(__name__)
+# Its records say what a long search is doing between two steps. The commands show them as progress.
+progress_log = logging.getLogger("tolerance.progress")
 
-_REMEMBERED = 4096  # outputs of a function, enough for several searches. A simulator's all stay
+_REMEMBERED = 4096  # outputs of a function, enough for several searches
+# Of one analysis's outputs, which is some thousands of outcomes. An older one is simulated again.
+_MOST_BYTES = 100 << 20
+_COLUMN_BYTES = 400  # that Python's objects add to the numbers of one column
 _MOST_WARNINGS = 3  # of failed calls; more would bury the progress
 _TURNS = 16  # peaks of a waveform that a search is shown, and as many dips
 _SMALLEST_BATCH = 4  # fewer outcomes do not repay the start of a process
@@ -59,6 +64,13 @@ class Output(NamedTuple):
         axes = {response: trace.axis for response, trace in traces.items()}
         return Output(merged, columns, axes=axes)
 
+    @property
+    def size(self) -> int:
+        """Roughly the bytes that it takes."""
+        arrays = [self.frequencies, *self.columns.values(), *(self.axes or {}).values()]
+        distinct = {id(array): np.asarray(array).nbytes for array in arrays}
+        return sum(distinct.values()) + _COLUMN_BYTES * len(self.columns)
+
     def axis(self, response: Response) -> Floats:
         """Return the frequencies or the times of a column."""
         return self.axes[response] if self.axes else self.frequencies
@@ -98,17 +110,20 @@ class CallCache:
     call: Callable[[Request], list[Output]]  # in this process
     responses: tuple[Response, ...]
     batch: int  # points in one call
-    slow: bool  # each call is long, so all are kept, and each is stored as soon as it ends
+    slow: bool  # each call is long, so more are kept, and each is stored as soon as it ends
     log: CallLog
     backend: Backend | None = None  # whose workers hold a problem with this model
     store: CallStore | None = None
     bench: str = ""  # by which the workers and the store know the model
+    # Whether each outcome of a slow model has failed, by its hash. The caches of one model's
+    # analyses share this, so that an outcome counts once however many of them it runs.
+    counted: dict[int, bool] = field(default_factory=dict)
     _known: OrderedDict[_Key, Output] = field(default_factory=OrderedDict)
+    _bytes: int = 0  # that the known outputs take
 
     def __post_init__(self) -> None:
         for point, output in self.store.stored(self.responses, self.bench) if self.store else ():
-            self._known[point.tobytes(), b"", False] = output
-        self.log.calls += len(self._known)
+            self._remember((point.tobytes(), b"", False), output)
 
     @property
     def known_outputs(self) -> Iterable[Output]:
@@ -132,16 +147,30 @@ class CallCache:
             complete = [(points[row], output) for row, output in pairs if not output.failure]
             if self.store and complete:
                 self.store.add(complete, self.bench)
+            self._report_progress()
 
+        if self.slow and requests:
+            self._report_progress()
         if self.backend and self.slow:
             self.backend.each(_call, requests, receive)
         else:
             made = self.backend.map(_call, requests) if self.backend else map(self.call, requests)
             for index, outputs in enumerate(made):
                 receive(index, outputs)
-        while not self.slow and len(self._known) > max(_REMEMBERED, len(keys)):
-            self._known.popitem(last=False)
-        return [self._known[key] for key in keys]
+        outputs = [self._known[key] for key in keys]
+        if batches:
+            self._forget_oldest(len(keys))
+        return outputs
+
+    def _report_progress(self) -> None:
+        progress_log.debug("evaluating outcomes: %s so far", f"{self.log.calls:,}")
+
+    def _forget_oldest(self, in_use: int) -> None:
+        """Bound the memory, but keep the latest outputs, which are still `in_use`."""
+        while len(self._known) > in_use and (
+            self._bytes > _MOST_BYTES if self.slow else len(self._known) > _REMEMBERED
+        ):
+            self._bytes -= self._known.popitem(last=False)[1].size
 
     def _batches_of_new(self, keys: Sequence[_Key]) -> list[list[int]]:
         """Return the rows that need a call, in batches whose rows share their frequencies."""
@@ -165,9 +194,14 @@ class CallCache:
     def _remember(self, key: _Key, output: Output) -> None:
         """Keep and count an output, and warn of the first few that have failed."""
         log = self.log
-        log.calls += 1
         self._known[key] = output
-        if not output.failure:
+        self._bytes += output.size
+        had_failed = None
+        if self.slow:
+            had_failed = self.counted.get(hash(key))
+            self.counted[hash(key)] = bool(had_failed or output.failure)
+        log.calls += had_failed is None
+        if had_failed or not output.failure:
             return
         log.failures += 1
         # While every call has failed, the set-up is the likelier cause, and that ends in an error.

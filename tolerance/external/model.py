@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import ClassVar, Self
@@ -111,7 +111,8 @@ class ExternalModel(Model):
     def connect_to(self, backend: Backend, store: CallStore, bench: str = "") -> Self:
         used_store = store if self.chooses_frequencies else None
         model = replace(self, backend=backend, store=used_store, bench_name=bench)
-        model._cache(self.specified)  # counts the stored calls, even if none is asked for again
+        for responses in model._simulations:
+            model._cache(responses)  # counts the stored calls, even if none is asked for again
         return model
 
     def describe(self, point: Floats) -> str:
@@ -122,11 +123,28 @@ class ExternalModel(Model):
     def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
         if not self.chooses_frequencies:
             return None
-        no_frequencies = np.empty((len(points), 0))
-        outputs = self._outputs(response or self.specified[0], points, no_frequencies, False)
         if response is None:
-            return [output.frequencies for output in outputs]
+            return self.extreme_places(points, self.specified)
+        outputs = self._outputs(response, points, np.empty((len(points), 0)), False)
         return [o.axis(response) if response in o.columns else np.empty(0) for o in outputs]
+
+    def simulation_of(self, response: Response) -> int:
+        return self._simulation_numbers.get(response._replace(bench="", state=0), 0)
+
+    def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
+        if not self.chooses_frequencies:
+            return None
+        no_frequencies = np.empty((len(points), 0))
+        by_simulation = [
+            self._outputs(self._simulations[number][0], points, no_frequencies, False)
+            for number in sorted(set(map(self.simulation_of, responses)))
+        ]
+        if len(by_simulation) == 1:
+            return [output.frequencies for output in by_simulation[0]]
+        return [
+            np.unique(np.concatenate([output.frequencies for output in outputs]))
+            for outputs in zip(*by_simulation, strict=True)
+        ]
 
     def evaluate(
         self,
@@ -160,12 +178,22 @@ class ExternalModel(Model):
     ) -> list[Output]:
         """Return the output of a call for each point, from the cache where it is known."""
         grids = [at[:0] if self.chooses_frequencies else np.unique(at) for at in frequencies]
-        cache = self._cache(self.specified if response in self.specified else (response,))
+        number = self._simulation_numbers.get(response)
+        cache = self._cache((response,) if number is None else self._simulations[number])
         return cache.outputs(points, grids, derivatives)
+
+    @property
+    def _simulations(self) -> Sequence[tuple[Response, ...]]:
+        """The specified responses, in the sets that one call gives together."""
+        return [self.specified]
+
+    @cached_property
+    def _simulation_numbers(self) -> dict[Response, int]:
+        return {r: number for number, responses in enumerate(self._simulations) for r in responses}
 
     def _cache(self, responses: tuple[Response, ...]) -> CallCache:
         if responses not in self._caches:
-            store = self.store if responses == self.specified else None
+            is_specified = responses in self._simulations
             self._caches[responses] = CallCache(
                 call=self.call,
                 responses=responses,
@@ -173,10 +201,15 @@ class ExternalModel(Model):
                 slow=self.chooses_frequencies,
                 log=self.log,
                 backend=self.backend,
-                store=store,
+                store=self.store if is_specified else None,
+                counted=self._counted if is_specified else {},
                 bench=self.bench_name,
             )
         return self._caches[responses]
+
+    @cached_property
+    def _counted(self) -> dict[int, bool]:
+        return {}
 
     @cached_property
     def _caches(self) -> dict[tuple[Response, ...], CallCache]:

@@ -19,6 +19,7 @@ import numpy as np
 
 from design.arrays import Floats
 from design.model import ModelUsage, Response
+from tolerance.external.calls import progress_log
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverAttempt
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
@@ -54,6 +55,7 @@ class Calibration(NamedTuple):
 
 def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     """Return the runner that suits a problem."""
+    progress_log.debug("trying the circuit in ngspice")
     runner, warnings, error = _converge(runner, usage)
     if error:
         return Calibration(runner, warnings, error)

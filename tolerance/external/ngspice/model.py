@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, ClassVar, Self
@@ -120,7 +120,7 @@ class Ngspice(ExternalModel):
         if not self.specified:
             return []
         doubts = doubts_at(self._calibration, points, self.specified)
-        count = max(map(_states_in, self._cache(self.specified).known_outputs), default=1)
+        count = max(map(_states_in, self._cache(self._simulations[0]).known_outputs), default=1)
         if count == 1:
             return doubts
         several = (
@@ -181,6 +181,13 @@ class Ngspice(ExternalModel):
         ]
         z0 = np.tile([port.z0 for port in ports], (len(frequencies), 1))
         return np.array(s).T.reshape(-1, len(ports), len(ports)), z0
+
+    @cached_property
+    def _simulations(self) -> Sequence[tuple[Response, ...]]:
+        """Where each outcome's states are sought, that costs more than running every analysis."""
+        if not self.specified or self._runner.starts:
+            return [self.specified]
+        return self._runner.plan(self.specified).independent_sets()
 
     @cached_property
     def _is_passive(self) -> bool:

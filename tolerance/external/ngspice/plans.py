@@ -57,6 +57,20 @@ class SimulationPlan:
             wanted.setdefault(self._bias_from, []).extend(levels)
         self.decks = {analysis: analysis.deck(bench, size, wanted[analysis]) for analysis in wanted}
 
+    def independent_sets(self) -> list[tuple[Response, ...]]:
+        """Divide the responses into as many sets as possible, of which no two share a deck."""
+        sets: list[tuple[set[Analysis], set[Response]]] = []
+        for response in self._responses:
+            needed = (analysis for analysis, _ in self.requests(response))
+            decks = {self._bias_from if a == BiasAnalysis() else a for a in needed}
+            members = {response}
+            for joined in [other for other in sets if other[0] & decks]:
+                sets.remove(joined)
+                decks |= joined[0]
+                members |= joined[1]
+            sets.append((decks, members))
+        return [tuple(r for r in self._responses if r in members) for _, members in sets]
+
     def texts(self, points: Floats) -> list[list[str | None]]:
         """Return each outcome's decks. A deck in which some value is not finite is None."""
         by_deck = [probed.deck.texts(points) for probed in self.decks.values()]
