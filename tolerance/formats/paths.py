@@ -8,6 +8,7 @@ MANIFEST = "manifest.json"
 PROBLEM = "problem.toml"
 DESIGN = "design.toml"
 MARGINS = "margins"
+STRESS = "stress"
 CENTERED = "centered"  # the folder of a netlist or template with the final values
 CORNERS = "corners"  # netlists of limiting outcomes; envelopes over time
 WAVEFORMS = "waveforms"
@@ -21,12 +22,20 @@ REPORT = "report.html"
 _RESERVED = {
     "manifest.json", "problem.toml", "design.toml", "report.html", "iterations", "parameters",
     "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered", "envelopes",
-    "proof", "margins", "corners", "waveforms", "plain_outcomes",
+    "proof", "margins", "corners", "waveforms", "plain_outcomes", "stress",
 }  # fmt: skip
 
 
 # These were not always reserved, so an older run may keep a problem's file under one of them.
-LATER_RESERVED = ("envelopes", "proof", "margins", "corners", "waveforms", "plain_outcomes")
+LATER_RESERVED = (
+    "envelopes",
+    "proof",
+    "margins",
+    "corners",
+    "waveforms",
+    "plain_outcomes",
+    "stress",
+)
 
 
 def stored_name(path: str, free: Collection[str] = ()) -> str:

@@ -16,6 +16,7 @@ from tolerance.results import wording
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import StatementRole
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
+from tolerance.results.tables import listed_margins
 from tolerance.results.verdict import Compliance, compliance_of, verdict_of
 
 _BLANK = "–"
@@ -96,9 +97,12 @@ def compliance_rows(
 ) -> list[ComplianceRow]:
     """Return a row for each limit. `outcomes` are the Monte Carlo ones, if there are any."""
     proof = result.section(ProvenBound)
+    listed = {margin.spec for margin in listed_margins(result)}
     rows = []
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         spec = limit.spec
+        if spec.name not in listed:
+            continue
         unit = margin.unit
         monte_carlo = margin.monte_carlo
         if monte_carlo is None and outcomes is not None:
