@@ -8,18 +8,23 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 
+from cluster import Backend
 from design.arrays import Floats
 from design.model import ModelError
 from design.specs.limits import curves_of, span_of
 from design.specs.measurements import Measurement
 from tolerance.api.arguments import ProblemLike, as_problem
+from tolerance.assessment.budget import at_worst_conditions, error_budget, slopes_at
 from tolerance.errors import InputError, RunError
 from tolerance.files.source import ProblemSource
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.region import ToleranceBox
+from tolerance.worstcase.box import box_of
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.search import Depth
 
 MOST_POINTS = 100_000
-_SENSITIVITY_POINTS = 401  # In each band, these find the largest nominal error closely enough.
 
 
 def sweep_frequencies(
@@ -119,35 +124,54 @@ def sensitivities(problem: ProblemLike) -> pd.DataFrame:
             for its design.
 
     Returns:
-        A DataFrame with a row for each `spec` and `parameter`, at the `frequency` where the nominal
-        error is largest. `derivative` is that of the response, and `effect` is its change over the
-        part's tolerance, or over 1% if it has none.
+        A DataFrame with a row for each `spec` and `parameter`, about the worst case of the side
+        that has the least margin. `derivative` is that of the response, with the parts at their
+        nominal values and at that case's `frequency` and conditions. `effect` is the size of the
+        change as the parameter goes to its worst end, or over 1% if it has no tolerance.
+        `contribution` is the sum of its rows in the error budget. Those two are in `unit`.
 
     Example:
-        >>> list(tolerance.sensitivities("configs/transformer3.toml"))
-        ['spec', 'frequency', 'parameter', 'derivative', 'effect']
+        >>> list(tolerance.sensitivities("configs/transformer3.toml"))[:6]
+        ['spec', 'frequency', 'parameter', 'derivative', 'effect', 'contribution']
     """
-    problem = as_problem(problem)
-    start = problem.start
+    problem = as_problem(problem).without_tuning()
+    none = Cases.empty(len(problem.parameters))
+    depth: Depth = "thorough" if effort_for(problem).spare_evaluations else "quick"
+    searches = Searches(Backend(problem), steers=False)
+    cases = searches.cases(problem, problem.start, none, none.key, depth).cases
     frames = []
-    widths = ToleranceBox(problem.tolerances, start).typical_changes
-    for index, spec in enumerate(problem.specs):
-        band = spec.domain.interval
-        at = np.linspace(*band, _SENSITIVITY_POINTS) if band else spec.domain.grid(1)
-        limits = [limit for limit in problem.limits if limit.index == index]
-        errors = [limit.errors(problem.model, start[None], at).value[0] for limit in limits]
-        worst = at[[np.max(errors, axis=0).argmax()]]
-        slopes = spec.measurement.evaluate(problem.model, start[None], worst, "all").by_parameter
-        derivative = np.ravel(np.asarray(slopes))
-        frame = pd.DataFrame(
-            {
-                "spec": spec.name,
-                "frequency": np.nan,
-                **({spec.domain.axis: worst.item()} if spec.domain.axis else {}),
-                "parameter": list(problem.names),
-                "derivative": derivative,
-                "effect": np.abs(derivative) * widths,
-            }
-        )
+    for index in range(len(problem.specs)):
+        sides = cases.leaders(i for i, limit in enumerate(problem.limits) if limit.index == index)
+        frame = _sensitivities_in(problem, sides[np.array([sides.error.argmax()])])
         frames.append(frame.sort_values("effect", ascending=False, kind="stable"))
     return pd.concat(frames, ignore_index=True)
+
+
+def _sensitivities_in(problem: ToleranceProblem, case: Cases) -> pd.DataFrame:
+    """Tabulate the effect of each parameter on one worst case."""
+    box = box_of(problem, int(case.limit[0]), problem.start)
+    spec = box.limit.spec
+    at = case.frequency
+    nominal = spec.measurement.evaluate(problem.model, box.nominal[None], at).value.item()
+    contributions = dict.fromkeys(problem.names, 0.0)
+    for row in error_budget(problem, box, case, at, nominal)[:-1]:
+        contributions[row.parameter] += row.contribution
+    contribution = np.array(list(contributions.values()))
+    derivative = slopes_at(box, at_worst_conditions(box, case), at)
+    is_at_end = box.scatters & (np.abs(case.offsets[0]) == 1)
+    reach = np.where(is_at_end, box.points(case.offsets)[0] - box.nominal, box.typical_changes)
+    # A condition may span decades, over which its slope says little.
+    effect = np.where(box.tolerances.conditions, contribution, derivative * reach)
+    return pd.DataFrame(
+        {
+            "spec": spec.name,
+            "frequency": np.nan,
+            **({spec.domain.axis: at.item()} if spec.domain.axis else {}),
+            "parameter": list(problem.names),
+            "derivative": derivative,
+            "effect": np.abs(effect),
+            "contribution": contribution,
+            "unit": spec.measurement.unit,
+            "parameter_unit": [parameter.unit for parameter in problem.parameters],
+        }
+    )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Bools, Floats
+from tolerance.assessment.budget import error_budget
 from tolerance.assessment.rss import rss_estimate
 from tolerance.assessment.tuning import trimmer_amounts
 from tolerance.centering.step import Step
@@ -108,6 +109,7 @@ def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | 
         rss_omitted=rss.why_omitted,
         monte_carlo=_finite_or_none(monte_carlo),
         goal=spec.goal,
+        budget=error_budget(problem, box, case, at, nominal),
         **_case_fields(problem, box, case),
     )
 

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import click
 
 import tolerance
@@ -44,8 +47,35 @@ def sweep(
         write_new(out, touchstone_text(problem, frame.iloc[:, 0].to_numpy(), out))
     if as_json:
         echo_json(frame.to_dict("list"))
+    elif sensitivities and not out:
+        rows = [_with_units(row) for row in frame.to_dict("records")]
+        echo_rows(rows, [key for key in rows[0] if any(row[key] for row in rows)] if rows else [])
     elif not out:
         echo_rows(frame.to_dict("records"), list(frame))
+
+
+def _with_units(row: dict[str, Any]) -> dict[str, str]:
+    """Format one row of the sensitivities. A cell that has no value stays empty."""
+    from tolerance.problem.quantities import format_quantity
+
+    def cell(key: str, unit: str) -> str:
+        value = row.get(key, math.nan)
+        return format_quantity(value + 0.0, unit, 5) if math.isfinite(value) else ""
+
+    derivative = cell("derivative", row["unit"])
+    if derivative and row["parameter_unit"]:
+        # A slope is per SI unit, and the SI unit of a share is 1.
+        per = "100%" if row["parameter_unit"] in ("%", "ppm") else row["parameter_unit"]
+        derivative += f" per {per}"
+    return {
+        "spec": row["spec"],
+        "frequency": cell("frequency", "Hz"),
+        "time": cell("time", "s"),
+        "parameter": row["parameter"],
+        "derivative": derivative,
+        "effect": cell("effect", row["unit"]),
+        "contribution": cell("contribution", row["unit"]),
+    }
 
 
 COMMANDS = (sweep,)

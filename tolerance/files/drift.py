@@ -12,6 +12,7 @@ from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS, TEMPCO, drift_floor
 from tolerance.problem.parameter import ROOM_TEMPERATURE, DriftTerm, Parameter, Range
+from tolerance.problem.units import SHARES
 
 NEEDS_TEMPERATURE = "needs a range of temperature; add [conditions] with temperature = [-40, 85]"
 _PER_KELVIN = re.compile(r"\s*/\s*(?:K|°?C|degC|℃)\b")
@@ -63,6 +64,8 @@ def with_drift(
     """Add the table's terms to the parameter. `temperatures` is the range of that condition."""
     key = f"parameters.{parameter.name}"
     terms = read_terms(source, key, table.drift, parameter.unit)
+    if parameter.unit in SHARES and not parameter.value:  # a share of 0% can only mean points
+        terms = tuple(term._replace(relative=False) for term in terms)
     for term in terms:
         _check_term(source, term_key(key, term.name), term, parameter, temperatures)
     parameter = replace(parameter, drift=terms)
@@ -82,7 +85,7 @@ def _read_term(source: ProblemSource, key: str, name: str, given: object, unit: 
     if figures != given and not per_kelvin:
         raise source.error(key, "is given per kelvin, which only a tempco can be; write it as that")
     # A bare 100e-6 is far likelier to be meant as a share than as that many ohms.
-    if unit and None in stated_units(figures):
+    if unit not in ("", *SHARES) and None in stated_units(figures):
         share, amount = ("100 ppm", f"2 u{unit}/K") if per_kelvin else ("0.5%", f"2 m{unit}")
         raise source.error(
             key,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 
 from tolerance.files.source import ProblemSource
-from tolerance.problem.quantities import parse_quantity
+from tolerance.problem.quantities import in_unit, parse_quantity
 
 _SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
 _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
@@ -22,9 +22,9 @@ def read_range(
     def read_side(entry: object) -> tuple[float, bool]:
         with source.at(key):
             figure = parse_quantity(entry)
-        if figure.unit == "%":
-            return figure.value, True
-        return source.quantity(key, entry, unit), False
+            if figure.unit == "%":
+                return figure.value, True
+            return in_unit(entry, unit, difference=True), False
 
     if given is None:
         return 0.0, 0.0, False

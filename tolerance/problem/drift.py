@@ -12,6 +12,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import count
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,6 +79,11 @@ class Drift:
     def scatters(self) -> Bools:
         """Which terms (K, n) differ from board to board."""
         return self.high > self.low
+
+    def rows_of(self, parameter: Parameter) -> list[int]:
+        """Return the row of each of a parameter's terms."""
+        rows = {True: count(), False: count(int(self.per_kelvin.sum()))}
+        return [next(rows[term.per_kelvin]) for term in parameter.drift]
 
     def only(self, kept: Bools) -> Drift:
         """Return the drift in which only the `kept` parameters change."""

@@ -15,7 +15,7 @@ from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES, WAVEFORMS
 from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
-from tolerance.reports import history, parts, responses, style
+from tolerance.reports import budgets, history, parts, responses, style
 from tolerance.reports.envelopes import envelopes_by_search
 from tolerance.reports.histograms import draw_outcomes, histograms
 from tolerance.reports.poles import pole_plot
@@ -97,8 +97,10 @@ class ReportContents:
             plots["frequencies"] = partial(history.active_frequencies, self.run)
         if result.varied and ToleranceBox(problem.tolerances, final.nominal).scatters.any():
             plots["limiting_cases"] = partial(parts.case_map, problem, final)
-        if problem.parameters and np.isfinite(result.worst_error):
-            plots["sensitivities"] = partial(parts.sensitivity_bars, problem, final)
+        if result.varied:
+            plots["sensitivities"] = partial(budgets.tornadoes, problem, result)
+        elif problem.parameters and np.isfinite(result.worst_error):
+            plots["sensitivities"] = partial(budgets.sensitivity_bars, problem, final)
         if self.outcomes is not None:
             plots["yield"] = partial(histograms, problem, result, self.outcomes)
         return plots

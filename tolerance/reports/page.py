@@ -17,8 +17,10 @@ from matplotlib.figure import Figure
 from tolerance.errors import InputError
 from tolerance.formats.paths import CORNERS, REPORT
 from tolerance.reports import compliance, naming, provenance
+from tolerance.reports.budgets import budget_tables
 from tolerance.reports.cases import case_tables
 from tolerance.reports.contents import ReportContents
+from tolerance.reports.formulas import formula_table
 from tolerance.reports.parts import strongest_parts
 from tolerance.reports.style import report_style
 from tolerance.results.result import Result
@@ -125,6 +127,8 @@ def _render_page(contents: ReportContents) -> str:
         limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
         cases=case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
+        budgets=budget_tables(problem, result),
+        formulas=formula_table(problem, result, final.nominal),
         varied=len(varied),
         corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
         tuning=result.section(TuningRanges),

@@ -1,4 +1,4 @@
-"""The figures that show what each part does to the worst case."""
+"""The map of the limiting cases, and the parts that matter most in them."""
 
 from __future__ import annotations
 
@@ -17,15 +17,13 @@ from tolerance.problem.region import ToleranceBox
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import LETTER, Sheet
 
-# These many rows, columns and bars stay legible on a printed page.
+# These many rows and columns stay legible on a printed page.
 _MOST_CASES = 16
 _MOST_PARTS = 36
-_MOST_BARS = 20
 _MOST_NUMBERED_PARTS = 16  # With more columns, a cell has no room for its offset.
 _LINE_LETTERS = 70  # Names that are longer than this together are turned upright.
 _MOST_TIES = 3  # cases at one frequency, so that they leave room for the others
 _INACTIVE_WEIGHT = 0.3  # of a case that does not limit the design, when the parts are ranked
-_NEGLIGIBLE = 1e-6  # An effect below this share of the largest is rounding, as tuning leaves it.
 _ROW_INCHES = 0.22
 _COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0a868"])
 
@@ -67,28 +65,6 @@ def case_map(problem: ToleranceProblem, final: Step) -> Figure:
     sheet.key("− low", Patch(color=_COLOURS(0.0)))
     if len(columns) < len(varied):
         panel.set_title(f"The {len(columns)} strongest of {len(varied)} parts")
-    return sheet.finish()
-
-
-def sensitivity_bars(problem: ToleranceProblem, final: Step) -> Figure | None:
-    """Draw a bar for each part's largest effect on a limiting case, the strongest first."""
-    effects = _effects(problem, final, np.flatnonzero(final.active)).max(axis=0)
-    toleranced = ToleranceBox(problem.tolerances, final.nominal).scatters
-    shown = np.flatnonzero(toleranced | ~toleranced.any())
-    shown = shown[np.argsort(-effects[shown], kind="stable")[:_MOST_BARS]]
-    if not effects[shown].any():
-        return None
-    effects[effects < _NEGLIGIBLE * effects[shown].max()] = 0
-    sheet = Sheet()
-    [panel] = sheet.panels(1, 1, _ROW_INCHES * len(shown))
-    bars = panel.barh(range(len(shown)), effects[shown], color=style.BLUE, height=0.65)
-    panel.bar_label(bars, [f"{effect:.3g}" for effect in effects[shown]], padding=3)
-    panel.set_yticks(range(len(shown)), [style.label(problem.names[i]) for i in shown])
-    panel.set_ylim(len(shown) - 0.4, -0.6)
-    panel.margins(x=0.08)
-    panel.grid(axis="y", visible=False)
-    over = "the part's tolerance" if toleranced.any() else "1% of the value"
-    panel.set_xlabel(f"largest change of a limiting weighted error over {over}")
     return sheet.finish()
 
 

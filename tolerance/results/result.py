@@ -27,6 +27,22 @@ class LimitingCase:
     time: float | None = None  # in place of the frequency, within a specification's window
 
 
+# The terms of a budget, besides those of drift.
+TOLERANCE = "tolerance"
+CONDITION = "condition"
+TUNING = "tuning"
+INTERACTION = "interaction"
+
+
+@dataclass(frozen=True)
+class BudgetRow:
+    """What one cause adds to a worst case, in the response's own unit."""
+
+    parameter: str  # empty for the interaction
+    term: str  # one of the four above, or the name of a term of drift
+    contribution: float
+
+
 @dataclass(frozen=True)
 class Margin:
     """How far one side of a specification is from failing, in the response's own unit."""
@@ -48,6 +64,8 @@ class Margin:
     tuning: dict[str, float] = field(default_factory=dict)  # as in `LimitingCase`
     time: float | None = None  # as in `LimitingCase`
     rss_omitted: str = ""  # why `rss` is None, as a clause
+    # The rows sum to `worst` less `nominal`. There are none if either has no finite value.
+    budget: list[BudgetRow] = field(default_factory=list)
 
     @property
     def has_limit(self) -> bool:
@@ -167,6 +185,7 @@ class Result:
 
 def _read_margin(plain: dict[str, Any]) -> Margin:
     plain = _restore_infinity(plain, worst=1 if plain["side"] == "upper" else -1)
+    plain["budget"] = [BudgetRow(**row) for row in plain.get("budget", ())]
     return Margin(**plain if plain["limit"] is None else _restore_infinity(plain, margin=-1))
 
 

@@ -6,17 +6,22 @@ from collections.abc import Callable
 
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.quantities import format_quantity
+from tolerance.results.budget import budget_table, budget_title, tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.verdict import compliance_of
 from tolerance.results.wording import figure, open_side, place
 
+_MOST_BUDGET_ROWS = 8  # of a summary, which leaves the smaller causes to the report
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
 
 
 def all_tables(result: Result) -> list[TextTable]:
     """Return the tables that have any rows, in the order in which a summary shows them."""
     tables = [parameter_table(result), margin_table(result), *section_tables(result)]
+    tightest = tightest_margin(result)
+    if tightest:
+        tables.append(budget_table(tightest, _MOST_BUDGET_ROWS, budget_title(result, tightest)))
     return sorted((table for table in tables if table.rows), key=lambda table: table.place)
 
 

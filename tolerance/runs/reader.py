@@ -19,7 +19,7 @@ from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import read_manifest
 from tolerance.runs.parquet import arrow_table, data_frame
-from tolerance.runs.tables import STRESS, margin_columns
+from tolerance.runs.tables import STRESS, budget_columns, margin_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -107,6 +107,11 @@ class Run:
     def stress(self) -> DataFrame | None:
         """A row for each rating of each part, once a run with [stress] has finished."""
         return self.table(STRESS) if self.has_table(STRESS) else None
+
+    @cached_property
+    def budget(self) -> DataFrame | None:
+        """A row for each contribution to each limit's worst case, or None until the run ends."""
+        return self.result and data_frame(budget_columns(self.result))
 
     @cached_property
     def outcomes(self) -> DataFrame | None:

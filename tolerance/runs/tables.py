@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 # In the order of writing. A step is stored once it is in `iterations`, so that comes last.
 TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
 STRESS = "stress"
+BUDGET = "budget"
 
 
 def step_tables(
@@ -224,6 +225,25 @@ def stress_columns(result: Result) -> Columns | None:
         for key in ("worst", "rating", "allowed", "used")
     }
     return {**texts("part", "quantity"), **numbers, **texts("unit", "origin", "bench", "spec")}
+
+
+def budget_columns(result: Result) -> Columns:
+    """Return the budgets of the result's margins as one table."""
+    margins = result.margins
+    margin_of_row = np.repeat(np.arange(len(margins)), [len(m.budget) for m in margins])
+    rows = [row for margin in margins for row in margin.budget]
+
+    def of_margins(key: str) -> TextColumn:
+        return _text_column([getattr(margin, key) for margin in margins], margin_of_row)
+
+    return {
+        "spec": of_margins("spec"),
+        "side": of_margins("side"),
+        "parameter": _text_column([row.parameter for row in rows], np.arange(len(rows))),
+        "term": _text_column([row.term for row in rows], np.arange(len(rows))),
+        "contribution": np.array([row.contribution for row in rows], float),
+        "unit": of_margins("unit"),
+    }
 
 
 def _with_nulls(numbers: list[float | None]) -> Floats:

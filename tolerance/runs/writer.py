@@ -23,7 +23,15 @@ from tolerance.runs.folder import Folder, partial_name
 from tolerance.runs.lease import LOCK, lease
 from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, write_manifest
 from tolerance.runs.parquet import Columns, encode
-from tolerance.runs.tables import STRESS, TABLES, margin_columns, step_tables, stress_columns
+from tolerance.runs.tables import (
+    BUDGET,
+    STRESS,
+    TABLES,
+    budget_columns,
+    margin_columns,
+    step_tables,
+    stress_columns,
+)
 
 _FLUSH_SECONDS = 1.0  # Steps are written at most this often, so a killed run loses little.
 _WRITING_SHARE = 0.03  # On a slow store they are written more seldom, to take this share of a run.
@@ -123,6 +131,7 @@ class RunWriter:
         """Store the result, and the text of the final problem file."""
         self.flush()
         self.write_table(MARGINS, margin_columns(result))
+        self.write_table(BUDGET, budget_columns(result))
         stress = stress_columns(result)
         if stress:
             self.write_table(STRESS, stress)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
@@ -40,6 +41,7 @@ from tolerance.spice.temperature import USUAL, Temperatures
 # The endings of the parameters that we add, which stand for no value of the netlist.
 _ADDED_ENDINGS = (".scatter", ".drift", ".shift", ".lot")
 _SCATTER = ("tolerance", "distribution", "sigma", "truncate")  # the figures of an initial value
+_MILLI = re.compile(r"[-+\d.]+m")
 _MOST_NAMED = 12  # parts in one warning
 
 
@@ -130,7 +132,10 @@ class ParameterBinder:
         positive = bool(named.role and named.role.positive) and (default is None or default > 0)
         if not named.role:
             positive = parameters.looks_positive(name, default)
-        return parameters.use("circuit.file", name, named.unit or None, positive, default)
+        unit = named.unit or None
+        if unit is None and _MILLI.fullmatch(str(parameters.tables[name].value)):
+            unit = parameters.unit_of(name) or ""  # as in the netlist, it is no length
+        return parameters.use("circuit.file", name, unit, positive, default)
 
     def _is_implied(self, name: str) -> bool:
         """Say whether a parameter comes from an earlier netlist, and not from the problem file."""

@@ -1,0 +1,107 @@
+"""The error budgets of a report: a table for each limit, and a tornado plot for the tightest."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import replace
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tolerance.centering.step import Step
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.problem.quantities import format_quantity
+from tolerance.problem.region import ToleranceBox
+from tolerance.reports import naming, style
+from tolerance.reports.compliance import weighted_margin
+from tolerance.reports.sheet import Sheet
+from tolerance.results.budget import budget_table, budget_title
+from tolerance.results.result import Margin, Result
+from tolerance.results.section import TextTable
+
+# These many plots, bars and rows stay legible on a printed page.
+_MOST_PLOTS = 4
+_MOST_BARS = 12
+_MOST_TABLES = 24
+_MOST_ROWS = 20
+_ROW_INCHES = 0.22
+_SIDE_COLOURS = {"upper": style.COLOURS[1], "lower": style.BLUE}
+
+
+def _tightest_first(problem: ToleranceProblem, result: Result) -> list[Margin]:
+    """Return the margins that have a budget: those of limits by their size, and then the others."""
+    pairs = list(zip(problem.limits, result.margins, strict=True))
+    pairs.sort(key=lambda pair: (not pair[1].has_limit, weighted_margin(*pair)))
+    return [margin for _, margin in pairs if len(margin.budget) > 1]
+
+
+def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
+    """Tabulate the budget of each limit, or of the tightest if there are many."""
+    tables = []
+    for number, margin in enumerate(_tightest_first(problem, result)[:_MOST_TABLES], 1):
+        table = budget_table(margin, _MOST_ROWS, "parameter", f"budget-{number}")
+        tables.append(replace(table, title=f"The {budget_title(result, margin)}"))
+    return tables
+
+
+def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
+    """Draw what each cause adds to both sides of the tightest specifications, largest first."""
+    by_spec: dict[str, list[Margin]] = defaultdict(list)
+    for margin in _tightest_first(problem, result):
+        by_spec[margin.spec].append(margin)
+    if not by_spec:
+        return None
+    sheet = Sheet()
+    for name, margins in list(by_spec.items())[:_MOST_PLOTS]:
+        sizes: dict[str, dict[str, float]] = defaultdict(dict)
+        for margin in margins:
+            for row in margin.budget[:-1]:
+                sizes[f"{style.label(row.parameter, 24)}, {row.term}"][margin.side] = (
+                    row.contribution
+                )
+        causes = sorted(sizes, key=lambda cause: -max(map(abs, sizes[cause].values())))[:_MOST_BARS]
+        [panel] = sheet.panels(1, 1, _ROW_INCHES * len(causes))
+        for side in (margin.side for margin in margins):
+            widths = [sizes[cause].get(side, 0.0) for cause in causes]
+            bars = _draw_bars(panel, causes, widths, margins[0].unit, _SIDE_COLOURS[side])
+            sheet.key(f"in the worst case of the {side} side", bars)
+        panel.set_title(style.label(name))
+        style.response_axis(panel, "change from the nominal value", margins[0].unit, "x")
+    return sheet.finish()
+
+
+def sensitivity_bars(problem: ToleranceProblem, final: Step) -> Figure | None:
+    """Draw how 1% of each value moves the worst limit, for a design that has no tolerances."""
+    case = final.cases[np.array([final.cases.error.argmax()])]
+    limit = problem.limits[case.limit[0]]
+    box = ToleranceBox(problem.tolerances, final.nominal)
+    slopes = box.by_parameter(case.offsets, case.gradient, case.settings)[0] / limit.factor
+    effects = np.nan_to_num(slopes * box.typical_changes, posinf=0.0, neginf=0.0)
+    shown = np.argsort(-np.abs(effects), kind="stable")[:_MOST_ROWS]
+    if not effects.any():
+        return None
+    sheet = Sheet()
+    [panel] = sheet.panels(1, 1, _ROW_INCHES * len(shown))
+    unit = limit.spec.measurement.unit
+    names = [style.label(problem.names[index]) for index in shown]
+    _draw_bars(panel, names, effects[shown].tolist(), unit, style.BLUE)
+    panel.set_title(style.label(naming.limit_name(limit)))
+    style.response_axis(panel, "change when a value rises by 1%", unit, "x")
+    return sheet.finish()
+
+
+def _draw_bars(
+    panel: Axes, names: list[str], widths: list[float], unit: str, colour: str
+) -> object:
+    """Draw a labelled bar for each name, from the top down, and return them for a legend."""
+    bars = panel.barh(range(len(names)), widths, color=colour, height=0.65)
+    labels = [format_quantity(width, unit, 3) if width else "" for width in widths]
+    panel.bar_label(bars, labels, padding=3, size=8)
+    panel.set_yticks(range(len(names)), names)
+    panel.set_ylim(len(names) - 0.4, -0.6)
+    panel.use_sticky_edges = False
+    panel.margins(x=0.14)
+    panel.axvline(0, color="black", linewidth=0.8)
+    panel.grid(axis="y", visible=False)
+    return bars

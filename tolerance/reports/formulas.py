@@ -1,0 +1,86 @@
+"""The table in which a reviewer can follow a problem's formulas by hand."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats
+from design.circuits.formulas.model import SheetModel
+from design.specs.limits import Specification
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.reports.compliance import format_cell
+from tolerance.results.budget import tightest_margin
+from tolerance.results.result import Result
+from tolerance.results.section import TextTable
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.methods import Searches
+
+# A thorough search of both sides takes some 40 ms for each formula. Those of a longer sheet get the
+# quick search, which still accounts for the vertices of all but the most tangled.
+_MOST_THOROUGH = 100
+
+Extremes = dict[tuple[str, str], float]  # by the formula's name and the side
+
+
+def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> TextTable:
+    """Set out each formula with its range, and with its value in the tightest worst case.
+
+    A report calls no simulator, so a formula that would need one shows only what the run has.
+    """
+    model = problem.model
+    tightest = tightest_margin(result) if result.varied else None
+    header = ["name", "formula", "least", "nominal", "most"]
+    header.append(f"where {tightest.spec} is worst" if tightest else "")
+    if not isinstance(model, SheetModel):
+        return TextTable("formulas", header, [])
+    specs = [Specification(name, model.measurement_of(name)) for name in model.formulas]
+    specs = [spec for spec in specs if spec.measurement.single and _is_cheap(problem, spec)]
+    extremes = _extremes(problem, specs, nominal)
+    points = [nominal, *([[tightest.values[name] for name in problem.names]] if tightest else [])]
+    values = {
+        spec.name: spec.measurement.evaluate(model, np.array(points), np.zeros(1)).value[:, 0]
+        for spec in specs
+    }
+    nominals = {name: row[0] for name, row in values.items()}
+    for limit, margin in zip(problem.limits, result.margins, strict=True):
+        if limit.spec.response.custom:  # the run's own search and proof come first
+            extremes[margin.response, margin.side] = limit.sign * max(
+                limit.sign * margin.worst,
+                limit.sign * extremes.get((margin.response, margin.side), margin.worst),
+            )
+            if limit.spec.measurement.single:
+                nominals.setdefault(margin.response, margin.nominal)
+    rows = []
+    for name, formula in model.formulas.items():
+        least, most = (extremes.get((name, side)) for side in ("lower", "upper"))
+        cells = [format_cell(x, formula.unit, 6) for x in (least, nominals.get(name), most)]
+        in_worst = values[name][-1] if name in values else None
+        cells.append(format_cell(in_worst, formula.unit, 6) if tightest else "")
+        rows.append([name, formula.text, *cells])
+    return TextTable("formulas", header, rows).without_empty_columns()
+
+
+def _is_cheap(problem: ToleranceProblem, spec: Specification) -> bool:
+    return effort_for(replace(problem, specs=(spec,))).spare_evaluations
+
+
+def _extremes(problem: ToleranceProblem, specs: list[Specification], nominal: Floats) -> Extremes:
+    """Search for both ends of each of the `specs`, which have no limits."""
+    # The trimmers are set for the problem's own limits, so those must be searched too.
+    tuned_for = () if effort_for(problem).any_outcome_known else problem.specs
+    searched = replace(problem, specs=(*tuned_for, *specs))
+    if not specs or not effort_for(searched).spare_evaluations:
+        return {}
+    none = Cases.empty(len(nominal))
+    depth = "thorough" if len(specs) <= _MOST_THOROUGH else "quick"
+    searches = Searches(Backend(searched), steers=False)
+    cases = searches.cases(searched, nominal, none, none.key, depth).cases
+    return {
+        (limit.spec.name, limit.side): limit.response_at(cases.leaders([index]).worst, 0.0)
+        for index, limit in enumerate(searched.limits)
+        if limit.index >= len(tuned_for)
+    }

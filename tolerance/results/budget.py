@@ -1,0 +1,52 @@
+"""A limit's error budget as a table of text."""
+
+from __future__ import annotations
+
+from tolerance.results.result import BudgetRow, Margin, Result
+from tolerance.results.section import TablePlace, TextTable
+from tolerance.results.wording import count_of, figure
+
+
+def tightest_margin(result: Result) -> Margin | None:
+    """Return the limit with the least margin. With no limit, return the side that deviates most."""
+    margins = {(margin.spec, margin.side): margin for margin in result.margins}
+    sides = [(case.spec, case.side) for case in result.active]
+    limiting = [margins[side] for side in sides if side in margins]
+    for margin in limiting:
+        if margin.has_limit:
+            return margin
+    if result.only_reports:
+        return max(result.margins[:2], key=lambda m: abs(m.worst - (m.nominal or 0)), default=None)
+    return limiting[0] if limiting else None
+
+
+def budget_title(result: Result, margin: Margin) -> str:
+    """Say whose budget it is. A problem's only specification needs no name."""
+    side = f"{margin.side} limit" if margin.has_limit else f"{margin.side} end"
+    is_alone = all(other.spec == margin.spec for other in result.margins)
+    return f"budget of the {side}" if is_alone else f"budget of {margin.spec}, {side}"
+
+
+def budget_table(margin: Margin, most_rows: int, heading: str, name: str = "budget") -> TextTable:
+    """Tabulate the largest contributions, and then the rest, the interaction and the total."""
+    header = [heading, "term", "adds", "share"]
+    if not margin.budget:
+        return TextTable(name, header, [], TablePlace.LIMITS)
+    *causes, interaction = margin.budget
+    if len(causes) > most_rows + 1:
+        rest = sum(cause.contribution for cause in causes[most_rows:])
+        others = BudgetRow(count_of(len(causes) - most_rows, "other"), "", rest)
+        causes = [*causes[:most_rows], others]
+    total = sum(row.contribution for row in margin.budget)
+    # Where contributions cancel, as a trimmer's does, shares of their small sum would say nothing.
+    has_shares = all(abs(cause.contribution) <= 2 * abs(total) > 0 for cause in causes)
+
+    def cells(parameter: str, term: str, size: float) -> list[str]:
+        signed = f"+{figure(size, margin.unit, 4)}" if size > 0 else figure(size, margin.unit, 4)
+        share = f"{round(100 * size / total, 1) + 0.0:.1f}%" if has_shares and total else ""
+        return [parameter, term, signed, share]
+
+    rows = [cells(cause.parameter, cause.term, cause.contribution) for cause in causes]
+    rows.append(cells(interaction.term, "", interaction.contribution))
+    rows.append(cells("worst less nominal", "", total))
+    return TextTable(name, header, rows, TablePlace.LIMITS).without_empty_columns()
