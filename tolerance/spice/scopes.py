@@ -53,6 +53,7 @@ class NamedValue(NamedTuple):
     word: Word  # the text to change for another value
     block: Definition  # that it lies in
     lot: Lot | None = None  # a shared tolerance, on top of `scatter`
+    notes: tuple[str, ...] = ()  # that follow the value after slashes, as in 100nF/50V/X7R
 
     @property
     def unit(self) -> str:
@@ -160,6 +161,7 @@ class Scope:
         word: Word,
         scatter: Scatter | None = None,
         lot: Lot | None = None,
+        notes: tuple[str, ...] = (),
     ) -> Value:
         """Return the value in `word`, or else the problem's parameter `name` that replaces it."""
         with self.reading(name):
@@ -167,7 +169,7 @@ class Scope:
         if written and scatter:
             self.notices.warn(nominal, f"{name} has two tolerances; that in its value is used.")
         self._warn_of_zero_factor(name, word, value)
-        named = NamedValue(name, role, value, written or scatter, nominal, self.block, lot)
+        named = NamedValue(name, role, value, written or scatter, nominal, self.block, lot, notes)
         return self._resolve(named)
 
     def replaceable(self, name: str, role: ValueKind, word: Word) -> Value:

@@ -197,6 +197,7 @@ def test_a_netlist_s_name_finds_its_reference_and_no_other():
         ("C1", "10uF 3.3V decoupling", "10 µF"),
         ("C1", "GRM188R71H104KA93D", ""),
         ("C1", "100", ""),
+        ("C1", "4700,5pF", "4.7005 nF"),
         ("R1", "4k7", "4.7 kohm"),
         ("R1", "R47 1W", "0.47 ohm|1 W"),
         ("R1", "100/2W", "100 ohm|2 W"),

@@ -266,6 +266,11 @@ def test_a_dielectric_bounds_the_change_over_temperature(code, low, high):
     assert ("is specified from -30 to 85 °C" in warnings_of(problem)) == (code == "Y5V")
 
 
+def test_a_netlist_may_give_the_dielectric():
+    problem = load(netlist=DIVIDER + "C9 out 0 1u/25V/X5R\n")
+    assert part(problem, "C9").drift[0][:3] == ("dielectric", -0.15, 0.15)
+
+
 def test_without_a_temperature_a_shared_tempco_is_left_out_with_a_warning():
     board = BOARD.replace("temperature = [-40, 85]", "")
     problem = load(RATIO, board)

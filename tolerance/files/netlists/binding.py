@@ -9,6 +9,7 @@ from typing import Any
 
 from design.symbolic.expressions import Expression, Ref, Value, operation
 from tolerance.errors import suggestion
+from tolerance.files.bom.notation import dielectrics_in
 from tolerance.files.conditions import ABSOLUTE_ZERO, read_condition
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.bench_values import BenchValues
@@ -25,7 +26,7 @@ from tolerance.files.parts.figures import (
 )
 from tolerance.files.ranges import read_range
 from tolerance.files.source import ProblemSource
-from tolerance.formats.revisions import DRAWS_AT_EACH_USE
+from tolerance.formats.revisions import DRAWS_AT_EACH_USE, NETLIST_DIELECTRICS
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import TEMPERATURE
 from tolerance.spice.blocks import Definition
@@ -196,14 +197,23 @@ class ParameterBinder:
         if named.scatter or parameters.scatters(followed):
             by_class = {key: figure for key, figure in by_class.items() if is_drift(key)}
         by_class = {k: f for k, f in by_class.items() if not parameters.has_drift(followed, k)}
+        in_netlist = _tolerance_figures(named.scatter) | self._dielectric_figures(named)
         shared: Figures = {}
         if part_class or (listed and listed not in parameters.conditions):
             shared = parameters.catalog.shared_figures(named.name, unit=named.unit)
-            parameters.catalog.compare(named.name, shared, _tolerance_figures(named.scatter))
+            parameters.catalog.compare(named.name, shared, in_netlist)
         if isinstance(followed, Ref):
             shared = parameters.without_figures_of(followed, named.name, shared)
-        figures = overlay(by_class, _tolerance_figures(named.scatter), shared)
+        figures = overlay(by_class, in_netlist, shared)
         return {key: figure for key, figure in figures.items() if not is_description(key)}
+
+    def _dielectric_figures(self, named: NamedValue) -> Figures:
+        """Return the EIA code in a value like 100nF/X7R, if there is a temperature to follow."""
+        applies = named.unit == "F" and TEMPERATURE in self._parameters.conditions
+        if not applies or self._source.revision < NETLIST_DIELECTRICS:
+            return {}
+        codes = dielectrics_in(" ".join(named.notes))
+        return figures_of({"dielectric": codes[0]}, NETLIST) if codes else {}
 
     def _with_settled_value(self, named: NamedValue, figures: Figures) -> Figures:
         """Return the figures with a value only if that replaces the netlist's."""

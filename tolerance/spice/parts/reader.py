@@ -131,7 +131,9 @@ class CardReader:
                 f"{self.head.text} has {words[1].text[:40]!r} after its value. Write one value "
                 "with a decimal point and no space; other options are not read."
             )
-        word, scatter = self._without_ratings(join_words(words), role)
+        whole = join_words(words)
+        word, scatter = self._without_ratings(whole, role)
+        notes = tuple(_AFTER_SLASH.findall(whole.text[len(word.text) :]))
         tol = self.settings.get("tol")
         if tol:
             percent = abs(self.scope.number(tol))
@@ -146,7 +148,7 @@ class CardReader:
                 word, f"{self.head.text} has two tolerances; its model's is not used."
             )
         return self.scope.named_value(
-            self.scope.prefix + self.head.text, role, word, scatter or dev, lot
+            self.scope.prefix + self.head.text, role, word, scatter or dev, lot, notes
         )
 
     def _without_ratings(self, word: Word, role: ValueKind) -> tuple[Word, Scatter | None]:
