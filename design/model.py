@@ -237,6 +237,13 @@ class Model(ABC):
             raise ValueError("this circuit is driven at its first port only; leave the input out")
         return channels[int(output or 0)]
 
+    def resolve_loop(self, name: str, loop: str) -> Response:
+        """Return the response `name` of the loop gain at the source or the op-amp `loop`.
+
+        Raises ValueError, saying what to write instead.
+        """
+        raise ValueError("names a source in a netlist, and this circuit has none; leave it out")
+
     def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
         """Return the model connected to a run's workers and to its store of calls.
 

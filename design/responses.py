@@ -51,6 +51,7 @@ class ResponseType(NamedTuple):
     wave: Literal["reflected", "transmitted"] | None = None
     direction: int = 0  # 1 or -1 if it rises or falls with |wave / incident| alone, and else 0
     period: float = 0.0  # the amount by which it wraps
+    is_impedance: bool = False  # the ratio is a node's voltage over a current that is fed into it
     is_delay: bool = False  # it is the slope of a phase, so one frequency's ratio does not give it
 
     # A level is a voltage, a part's current, or the product of that current and the part's voltage.
@@ -137,6 +138,7 @@ class Response(NamedTuple):
     bench: str = ""  # the test bench that gives it; "" for the problem's own circuit
     custom: bool = False  # the model defines it, so its name means nothing, even if it is "power"
     state: int = 0  # the stable operating point that it is taken at, where there are several
+    loop: str = ""  # the source at which a closed loop's gain is taken, as the ratio
     sweep: SourceSweep | None = None  # over which a level is followed, in place of a window
     reading: TraceReading | None = None  # turns the level's trace into one number
 
@@ -170,7 +172,8 @@ class Response(NamedTuple):
         swept = "over_{}_{:.12g}_to_{:.12g}_at_{:.12g}".format(*self.sweep) if self.sweep else ""
         bench = f"on_{self.bench}" if self.bench else ""
         state = f"in_state_{self.state}" if self.state else ""
-        words = self.name, self.channel, self.of, driven, during, swept, bench, state
+        place = f"at_{self.loop}" if self.loop else self.of
+        words = self.name, self.channel, place, driven, during, swept, bench, state
         return "_".join(str(word) for word in words if word)
 
 
@@ -197,6 +200,10 @@ def _insertion_loss(waves: Waves) -> Real:
 
 def _gain(waves: Waves) -> Real:
     return -_insertion_loss(waves)
+
+
+def _magnitude(waves: Waves) -> Real:
+    return sqrt(_power(waves.transmitted, waves))
 
 
 def _phase(waves: Waves) -> Real:
@@ -277,6 +284,17 @@ RESPONSE_TYPES: dict[str, ResponseType] = {
     "group_delay": ResponseType(
         unit="s", analysis="ac", formula=_group_delay, wave="transmitted", is_delay=True
     ),
+    "impedance": ResponseType(
+        unit="ohm",
+        analysis="ac",
+        scale="magnitude",
+        formula=_magnitude,
+        wave="transmitted",
+        direction=1,
+        is_impedance=True,
+        span=(0, math.inf),
+        passive_span=(0, math.inf),
+    ),
     "voltage": ResponseType(unit="V", analysis="op", scale="real", reads_voltage=True),
     "current": ResponseType(unit="A", analysis="op", scale="real", reads_current=True),
     "power": ResponseType(
@@ -286,7 +304,12 @@ RESPONSE_TYPES: dict[str, ResponseType] = {
 }
 
 # For a model that lists what it gives. To find out about one response, ask its `type`.
-RATIOS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_ratio)
+IMPEDANCE = Response("impedance")  # which only a netlist has
+RATIOS = tuple(
+    Response(name)
+    for name, kind in RESPONSE_TYPES.items()
+    if kind.is_ratio and not kind.is_impedance
+)
 TRANSMISSIONS = tuple(response for response in RATIOS if response.type.is_transmission)
 LEVELS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_level)
 

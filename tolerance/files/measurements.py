@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 from design.model import Model
-from design.responses import Response
+from design.responses import RATIOS, Response
 from design.specs.measurements import MEASUREMENTS, Measurement
 from design.specs.measurements.keys import Allowance, SpecKey
 from tolerance.files.schema import SpecTable
@@ -138,6 +138,29 @@ def read_window(source: ProblemSource, key: str, given: object) -> tuple[float, 
     return start, stop
 
 
+def _read_loop(
+    source: ProblemSource, key: str, table: SpecTable, model: Model, kind: type[Measurement]
+) -> Response:
+    """Return the response of a closed loop, at the source that the table's `loop` names."""
+    if not kind.takes_loop:
+        users = ", ".join(name for name, other in MEASUREMENTS.items() if other.takes_loop)
+        raise source.error(
+            f"{key}.loop", f"is not for {table.response}; leave it out. It is for {users}."
+        )
+    if table.loop is None:
+        raise source.error(
+            f"{key}.loop", 'is missing; name a source of 0 V in the loop, as in loop = "VINJ"'
+        )
+    for terminal in ("channel", "output", "of", "input"):
+        if getattr(table, terminal) is not None:
+            raise source.error(
+                f"{key}.{terminal}",
+                "has no meaning beside loop, whose source is both; leave it out",
+            )
+    with source.at(f"{key}.loop"):
+        return model.resolve_loop(kind.reads[0], table.loop)
+
+
 def _read_response(
     source: ProblemSource, key: str, table: SpecTable, model: Model, kind: type[Measurement]
 ) -> Response:
@@ -150,8 +173,10 @@ def _read_response(
         if isinstance(value, bool) or not isinstance(value, str | int | None):
             raise source.error(f"{key}.{terminal}", "must be a name in quotes, or a port's number")
 
+    if table.loop is not None or kind.needs_loop:
+        return _read_loop(source, key, table, model, kind)
     name = kind.response_name(table.of or table.output) or table.response
-    usual_key = "channel" if not kind.reads or Response(name).type.is_ratio else "of"
+    usual_key = "channel" if not kind.reads or Response(name) in RATIOS else "of"
     output_key = given[0] if given else usual_key
     # The output is tried alone first, so that an error names the key that is at fault.
     with source.at(f"{key}.{output_key}"):

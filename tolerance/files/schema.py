@@ -74,6 +74,7 @@ class SpecTable(TableSchema):
     name: str | None = None
     response: str
     bench: str | None = None
+    loop: str | None = None
     band: list[Any] | None = None
     frequencies: Annotated[list[Any], Field(max_length=MOST_FREQUENCIES)] | None = None
     upper: Any = None

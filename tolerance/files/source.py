@@ -88,6 +88,10 @@ class ProblemSource:
             key = key[: max(key.rfind("."), key.rfind("["), 0)]
         return self.key_files.get(key, "")
 
+    def stability_of(self, bench: str) -> str:
+        """Return the key `stability` of a bench, which is by default that of [circuit]."""
+        return str(self.benches.get(bench, {}).get("stability", self.stability))
+
     def warn(self, message: str) -> None:
         """Note something that could change the verdict. It is shown with every result."""
         self._warnings.append(message)

@@ -20,6 +20,9 @@ from tolerance.formats.revisions import NAMED_BY_MEAS
 from tolerance.problem.units import SHARES
 
 Level = float | Mask | None
+
+# Where a loop's margins are sought unless a band is given: from a heater's loop to a fast op-amp's.
+_LOOP_BAND = (0.01, 1e10)
 _TERMINAL_KEYS = ("channel", "output", "input", "of", "bench")
 
 
@@ -141,6 +144,8 @@ def _read_domain(
                 raise source.error(f"{key}.{name}", f"{table.response} {why}; leave it out")
         return None, ()
     band = _read_frequencies(source, key, table)[0] if table.band else None
+    if table.loop is not None and (table.band, table.frequencies) == (None, None):
+        band = _LOOP_BAND
     if band is None:
         raise source.error(key, f"{table.response} needs a band = [low, high] to look in")
     return band, ()

@@ -10,11 +10,17 @@ from design.circuits.mna.model import Port
 from design.model import ModelError, Response
 from design.responses import NamedSource
 from design.specs.ratios import entry_of
+from tolerance.errors import suggestion
+from tolerance.spice.datasheet_opamp import OUTPUT_PROBE
 from tolerance.spice.deck import Deck
+from tolerance.spice.loops import lies_in_loop
 from tolerance.spice.names import Names
 from tolerance.spice.parts import SpicePart
-from tolerance.spice.parts.sources import IndependentSource
+from tolerance.spice.parts.sources import CurrentSource, IndependentSource, VoltageSource
 from tolerance.spice.setup import Setup
+
+_IMPEDANCE_PROBE = "impedance probe"  # no part of a netlist has a space in its name
+_HOW_TO_PROBE = "put a source of 0 V in series with the feedback, like VINJ fb out 0, and name that"
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,40 @@ class Bench:
     amplitudes: Mapping[str, complex] = field(default_factory=dict)  # as the netlist gives them
     temperature: int | None = None  # the index of the parameter that holds it, if one does
     sweeps_temperature: bool = False  # so the parts must follow ngspice's temperature
+
+    def part(self, name: str) -> SpicePart:
+        """Return the part of this name."""
+        return next(part for part in self.parts if part.name == name)
+
+    def resolve_loop(self, name: str, loop: str) -> Response:
+        """Return a response of the loop gain at a source or an op-amp, or raise ValueError."""
+        sources = {part.name: part for part in self.parts if isinstance(part, VoltageSource)}
+        probes = {name: name for name in self.names.sources if name in sources}
+        for built_in in sources.keys() - probes.keys():
+            owner, _, inner_name = built_in.rpartition(".")
+            if inner_name == OUTPUT_PROBE:
+                probes[owner] = built_in
+        probe = probes.get(loop.strip().lower())
+        if probe is None:
+            in_loops = [
+                key.upper() for key in probes if lies_in_loop(self.parts, sources[probes[key]])
+            ]
+            hint = suggestion(loop.upper(), sorted(in_loops)) if in_loops else _HOW_TO_PROBE
+            raise ValueError(
+                f'{loop!r} is no voltage source, nor an op-amp of kind = "opamp"; {hint}'
+            )
+        if not lies_in_loop(self.parts, sources[probe]):
+            raise ValueError(
+                f"{loop} lies in no feedback loop, as no path with gain leads from one of its ends "
+                f"to the other; {_HOW_TO_PROBE}"
+            )
+        users = [part.name.upper() for part in self.parts if probe in part.others]
+        if users and probe in self.names.sources:
+            raise ValueError(
+                f"{users[0]} follows the current in {loop}, so it is not clear on which side of "
+                "the cut that is sensed; add another source of 0 V for the loop"
+            )
+        return Response(name, loop=probe)
 
     def with_amplitudes(self, amplitudes: Mapping[str, complex]) -> Bench:
         """Return the bench with these AC amplitudes. Any other source is off."""
@@ -52,6 +92,11 @@ class Bench:
 
     def with_input_of(self, response: Response) -> Bench:
         """Return the bench in which only the source that drives a response is on."""
+        if response.type.is_impedance:
+            plus, minus = self.ratio(response)[0]
+            word = self.parts[0].word
+            probe = CurrentSource(_IMPEDANCE_PROBE, (minus, plus), (0.0,), word=word, drive=1)
+            return replace(self, parts=(*self.with_amplitudes({}).parts, probe))
         if self.ports:
             return self.with_amplitudes({})
         if response.input:
@@ -73,7 +118,7 @@ class Bench:
 
     def ratio(self, response: Response) -> tuple[tuple[int, int], float, float]:
         """Return two nodes, a factor and an offset. The ratio is factor * voltage + offset."""
-        if not self.ports:
+        if response.type.is_impedance or not self.ports:
             if not (response.of or self.names.output):
                 raise ModelError(f"the {response.name} needs an output; give one in [circuit]")
             return self.names.ends(response.of or self.names.output), 1.0, 0.0

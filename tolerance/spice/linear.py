@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Bools, Floats
+from design.circuits.mna.loop_gain import LoopCircuit
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.operating_point import BiasedCircuit
 from design.model import (
@@ -27,6 +28,7 @@ from design.responses import NamedSource
 from design.symbolic.systems import Contour, LinearSystem
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.netlist import spec_netlist
+from tolerance.spice.parts.passives import Resistor
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,9 @@ class LinearNetlist(Model):
 
     def source(self, name: str | int) -> NamedSource:
         return self.bench.source(name)
+
+    def resolve_loop(self, name: str, loop: str) -> Response:
+        return self.bench.resolve_loop(name, loop)
 
     def prepare_for(self, usage: ModelUsage) -> LinearNetlist:
         model = replace(self, circuit=self.circuit.prepare_for(usage))
@@ -114,6 +119,16 @@ class LinearNetlist(Model):
         return {}
 
     def _small_signal(self, response: Response) -> MnaCircuit:
+        circuit = self.circuit
+        if response.loop:
+            return LoopCircuit.of(circuit, response.loop)
+        if response.type.is_impedance:
+            parts = self.bench.with_input_of(response).parts
+            loads = (
+                Resistor(f"port {number}", nodes, (z0,), word=parts[0].word)
+                for number, (nodes, z0) in enumerate(circuit.ports)
+            )
+            return MnaCircuit((*parts, *loads), (), self.bench.ratio(response)[0], circuit.usage)
         if self.circuit.ports or not (response.of or response.input):
             self.bench.ratio(response)  # finds that there is no output
             return self.circuit

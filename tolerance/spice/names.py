@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from design.responses import LEVELS, TRANSMISSIONS, Response
+from design.responses import IMPEDANCE, LEVELS, TRANSMISSIONS, Response
 from design.specs.ratios import port_responses
 from tolerance.errors import suggestion
 from tolerance.spice.expansion import GROUND
@@ -30,7 +30,7 @@ class Names:
     def responses(self) -> tuple[Response, ...]:
         """The responses that can be asked for, each before any node or part is named."""
         ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
-        return (*ratios, *LEVELS)
+        return (*ratios, IMPEDANCE, *LEVELS)
 
     def node(self, name: str) -> str | None:
         """Return a node's name as the netlist has it, or None. KiCad writes `out` as `/out`."""
@@ -72,6 +72,10 @@ class Names:
         None stands for the usual output or input. Raises ValueError, saying what to write instead.
         """
         kind = Response(name).type
+        if kind.is_impedance:
+            if driven is not None:
+                raise ValueError("every source is off for an impedance; leave the input out")
+            return Response(name, of=self._node_or_part(name, output))
         if kind.is_level:
             if driven is not None:
                 raise ValueError(f"every source is on for a {name}; leave the input out")

@@ -245,19 +245,32 @@ class MnaCircuit(Model):
         """Return the complex ratio y (P, F), and its derivatives (inputs, P, F)."""
         inputs = {"none": 0, "frequency": 1, "all": 1 + len(self.usage.start)}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]), complex)
-        sides = self._sides(entry)
-        probed = np.flatnonzero(sides[1])
         for rows, columns, at in self._batches(points, frequencies):
             factors = _as_lanes(self._factors(points[rows], at))
-            x = self._solver.solve(factors, sides if inputs else sides[:1])
-            piece = np.zeros((1 + inputs, factors.shape[1]), complex)
-            for row in probed:
-                piece[0] += sides[1, row].real * x[0, row]
+            slopes = None
             if inputs:
                 tape, _, places, by = self._slopes[derivatives]
-                adjoint_products(_as_lanes(tape(points[rows], at)), places, by, x, piece[1:])
+                slopes = _as_lanes(tape(points[rows], at)), places, by
+            piece = np.zeros((1 + inputs, factors.shape[1]), complex)
+            self._solve_ratio(entry, factors, slopes, piece)
             out[:, rows, columns] = piece.reshape(1 + inputs, -1, at.shape[-1])
         return out[0] - self._incident_wave(entry), out[1:]
+
+    def _solve_ratio(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
+        """Add the ratio in each lane to `out[0]`, and any derivatives to the rows that follow.
+
+        `slopes` is None, or else the first three arguments of `adjoint_products`.
+        """
+        sides = self._sides(entry)
+        x = self._solver.solve(factors, sides if slopes else sides[:1])
+        for row in np.flatnonzero(sides[1]):
+            out[0] += sides[1, row].real * x[0, row]
+        if slopes:
+            adjoint_products(*slopes, x, out[1:])
+
+    def _log_denominator(self, factors: Floats) -> Any:
+        """Return the logarithm of a smooth function that is zero at each pole of the ratio."""
+        return self._solver.log_determinant(factors)
 
     def _incident_wave(self, entry: Pair) -> float:
         """Return the wave that enters the observed port, which is no part of the ratio."""
@@ -312,10 +325,8 @@ class MnaCircuit(Model):
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)
         for i, log in enumerate(logs):
             for rows, columns, at in self._batches(points, frequencies + i * step):
-                log_determinant = self._solver.log_determinant(
-                    _as_lanes(self._factors(points[rows], at))
-                )
-                log[rows, columns] = log_determinant.reshape(-1, at.shape[-1])
+                factors = _as_lanes(self._factors(points[rows], at))
+                log[rows, columns] = self._log_denominator(factors).reshape(-1, at.shape[-1])
         bend = logs[0] - 2 * logs[1] + logs[2]
         turn = (bend.imag + math.pi) % (2 * math.pi) - math.pi
         return PoleEvidence(logs[0].imag, np.sqrt(np.hypot(bend.real, turn)) / step)

@@ -35,6 +35,8 @@ class Measurement:
 
     single: ClassVar[bool] = False  # it gives one number for each outcome, at no frequency
     sweeps: ClassVar[bool] = False  # each value comes from a sweep of its outcome over a band
+    takes_loop: ClassVar[bool] = False  # the key `loop` makes it read a closed loop's gain
+    needs_loop: ClassVar[bool] = False
     noise: ClassVar[float] = 0.0  # the share of its value that is noise, if more than rounding
 
     @classmethod

@@ -118,10 +118,16 @@ class CenterFrequency(Cutoffs):
 class LoopMeasurement(SingleNumber):
     """A property of the loop gain T in 1 + T.
 
-    T is the response itself, or with `invert` its negative.
+    T is the response itself, or with `invert` its negative. With the key `loop`, that response is
+    the gain of a closed loop.
     """
 
     invert: bool = flag_key()
+    takes_loop = True
+
+    def __post_init__(self) -> None:
+        if self.invert and self.response.loop:
+            raise ValueError("has a loop, whose gain has the right sign as it is; leave invert out")
 
     def why_missing(self) -> str:
         return "its gain does not cross 0 dB within the band"

@@ -53,6 +53,14 @@ class RelativeGain(Measurement):
         return None
 
 
+@measurement("loop_gain", "dB", reads=("gain",))
+class LoopGain(Measurement):
+    """The magnitude of a closed loop's gain T, in 1 + T, at the source that `loop` names."""
+
+    takes_loop = True
+    needs_loop = True
+
+
 @measurement("ripple", "dB", reads=("gain",))
 class Ripple(SingleNumber):
     """One outcome's largest gain in the band less its smallest."""

@@ -29,6 +29,10 @@ R3 c d 10k
 C3 d 0 1n
 R4 d out 100k
 C4 out 0 47p
+G5 0 e d f 1m
+VLOOP e f 0
+R5 f 0 1k
+R6 f a 100meg
 .op
 .meas op level find v(bias)
 .end
@@ -53,6 +57,8 @@ def spec_of(name):
     kind = MEASUREMENTS[name]
     response = Response(kind.reads[0])
     spec = {"response": name}
+    if kind.needs_loop:
+        spec["loop"] = "VLOOP"
     if response.type.is_ratio:
         spec["band"] = ["0.1 Hz", "1 MHz"]
     elif response.type.is_level:

@@ -90,6 +90,9 @@ class Ngspice(ExternalModel):
             raise ValueError('is missing; name a .meas line, as in of = "trise"')
         return Response(name, of=str(output).lower())
 
+    def resolve_loop(self, name: str, loop: str) -> Response:
+        return self.bench.resolve_loop(name, loop)
+
     def prepare_for(self, usage: ModelUsage) -> Self:
         model = replace(super().prepare_for(usage), usage=usage)
         if self.calibration or not self.runs_nominal:

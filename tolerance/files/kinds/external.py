@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from design.responses import Response
+from design.responses import RATIOS, Response
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import ProblemSource
@@ -37,7 +37,7 @@ def common_fields(
     units = table.responses if isinstance(table.responses, dict) else {}
     for name, unit in units.items():
         source.choice(f"circuit.responses.{name}", unit, _UNITS, "unit")
-    custom = [name for name in table.responses if not Response(name).type.is_ratio]
+    custom = [name for name in table.responses if Response(name) not in RATIOS]
     custom_units = {name: units.get(name, "") for name in custom}
     return {"names": tuple(parameters.tables), "step": step, "units": custom_units}
 

@@ -21,6 +21,7 @@ from tolerance.files.netlists.bom_check import check_against_bom
 from tolerance.files.netlists.headroom import powered_opamps
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.netlists.limited_parts import NetlistParts
+from tolerance.files.netlists.loop_doubts import warn_of_broken_loops, warn_of_closed_loop_margins
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.rated_parts import rated_parts
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
@@ -122,7 +123,7 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
     source.rewriter = NetlistRewriter(tuple(copies))
     if len(members) == 1:
         return members[MAIN]
-    unchecked = (n for n, b in benches.items() if (b.stability or source.stability) == "ignore")
+    unchecked = (name for name in benches if source.stability_of(name) == "ignore")
     return CombinedModel(members, frozenset(unchecked))
 
 
@@ -245,6 +246,9 @@ def _model_of(
         require_connected(circuit, ports, [*output, *_observed_nodes(source, bench.names)])
         if (needs.bias or opamps) and not builder:
             require_dc_solution(circuit, ports)
+    warn_of_closed_loop_margins(source, bench)
+    if source.stability_of(source.bench) == "check":
+        warn_of_broken_loops(source, bench, expansion.top.nominal)
     if builder:
         return builder.model(parameters, timeout)
     linear = MnaCircuit(bench.parts, bench.ports, output)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from design.responses import Response
 from design.specs.measurements import MEASUREMENTS
+from design.specs.measurements.gain import LoopGain
 
 
 class NetlistUse(NamedTuple):
@@ -29,11 +30,20 @@ class NetlistUse(NamedTuple):
             for response in _responses_read_by(table)
         ]
         ratios = [table for _, table, response in reads if response.type.is_ratio]
+        # A loop gain and an impedance bring their own input and output.
+        driven = [
+            table
+            for _, table, response in reads
+            if response.type.is_ratio
+            and not response.type.is_impedance
+            and "loop" not in table
+            and table.get("response") != LoopGain.registered_as
+        ]
         levels = [table for _, table, response in reads if response.type.is_level]
         return NetlistUse(
             bias=bool(levels),
-            output=any(not table.keys() & {"output", "of"} for table in ratios),
-            source=any("input" not in table for table in ratios),
+            output=any(not table.keys() & {"output", "of"} for table in driven),
+            source=any("input" not in table for table in driven),
             small_signal=bool(ratios) or any(not t.keys() & {"window", "sweep"} for t in levels),
             windows=any("window" in table for table in levels),
             sweeps=any("sweep" in table for table in levels),

@@ -7,6 +7,7 @@ from design.specs.ratios import entry_of
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import DcSweep
+from tolerance.spice.analyses.injections import ImpedanceSweep, LoopSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.poles import POLES, PoleSweep
 from tolerance.spice.analyses.transient import TransientAnalysis
@@ -22,6 +23,10 @@ def analysis_of(response: Response, bench: Bench, band: tuple[float, float]) -> 
     """Return the analysis that gives a specification's response. An AC sweep covers `band`."""
     if response == POLES:
         return PoleSweep()
+    if response.loop:
+        return LoopSweep(band, loop=response.loop)
+    if response.type.is_impedance:
+        return ImpedanceSweep(band, of=response.of)
     if response.analysis == "ac":
         return AcSweep(band, entry_of(response)[1] if bench.ports else response.input)
     return TransientAnalysis(bench.setup.transient) if response.window else BiasAnalysis()

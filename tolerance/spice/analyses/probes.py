@@ -79,6 +79,15 @@ class ProbedDeck:
         _, factor, offset = self.bench.ratio(response)
         return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
 
+    @property
+    def corner_lines(self) -> str:
+        """The lines that a corner netlist needs besides those of the deck."""
+        return ""
+
+    def corner_sweep(self, sweep: str) -> list[str]:
+        """Return the commands that run an AC `sweep`, and define the first response's `ratio`."""
+        return [sweep, f"let ratio = {self.formula(self.responses[0])}"]
+
     def _products_in(self, response: Response) -> list[Product]:
         """Return the products whose sum is a response. Only a power has more than one."""
         if response.type.reads_current:

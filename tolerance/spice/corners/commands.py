@@ -81,7 +81,7 @@ class ControlBlock:
         lines = [
             "One outcome, with its subcircuits written out",
             *(f"* {re.sub(r'[^A-Za-z0-9_.]', '_', name)} = {x:.12g}" for name, x in values.items()),
-            f"{body}{options}.save all",
+            f"{body}{self.probed.corner_lines}{options}.save all",
             ".control",
             "unset units",
             "set width=120",

@@ -6,7 +6,7 @@ import numpy as np
 
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement, PhaseAround, UnwrappedPhase
-from design.specs.measurements.gain import RelativeGain
+from design.specs.measurements.gain import LoopGain, RelativeGain
 from design.specs.measurements.phase import phase_origin
 from tolerance.spice.analyses.ac import DENSE_POINTS, sweep_text
 from tolerance.spice.corners.commands import ControlBlock, number
@@ -30,9 +30,8 @@ def print_curve(
     """Add the commands that print a response at the frequency `at`, or else over the band."""
     if at is None and band[0] == band[1]:
         at = band[0]
-    name = (
-        measurement.name if isinstance(measurement, UnwrappedPhase) else measurement.response.name
-    )
+    is_named = isinstance(measurement, UnwrappedPhase | LoopGain)
+    name = measurement.name if is_named else measurement.response.name
     reference = ""
     if isinstance(measurement, RelativeGain):
         reference = f" - {keep_gain(block, measurement.relative_to)}"
@@ -53,8 +52,8 @@ def print_curve(
 
 def run_sweep(block: ControlBlock, low: float, high: float, points: int = DENSE_POINTS) -> None:
     """Run an AC analysis, and define the complex `ratio` at the frequencies `x`."""
-    block.add(sweep_text(low, high, points))
-    block.let(ratio=block.probed.formula(block.probed.responses[0]), x="real(frequency)")
+    block.add(*block.probed.corner_sweep(sweep_text(low, high, points)))
+    block.let(x="real(frequency)")
 
 
 def keep_gain(block: ControlBlock, frequency: float) -> str:

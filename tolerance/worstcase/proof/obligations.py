@@ -16,6 +16,7 @@ from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement
 from design.specs.measurements.formula import FormulaCurve, FormulaValue
 from design.specs.measurements.gain import RelativeGain
+from design.specs.measurements.impedance import Impedance
 from design.specs.measurements.operating_point import Current, Power, Voltage
 from design.specs.measurements.phase import PhaseAround
 from design.symbolic.systems import LinearSystem
@@ -36,6 +37,7 @@ _MEASUREMENTS = (
     Measurement,
     FormulaCurve,
     FormulaValue,
+    Impedance,
     PhaseAround,
     RelativeGain,
     Voltage,

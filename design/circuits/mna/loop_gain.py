@@ -1,0 +1,147 @@
+"""The gain T of a closed loop, in 1 + T, at a voltage source that lies in it.
+
+Seen from the source's nodes p and m, the rest of the circuit is a two-port with the admittances Y.
+Its loop gain (Tian, Visvanathan, Hantgan and Kundert, 2001) is
+
+    T = (Ypm + Ymp) / (Ypp + Ymm),
+
+which counts the loading on both sides, and does not depend on the source's direction. It is found
+without opening the loop, from two injections: 1 V in series with the source, and 1 A into p.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.arrays import Bools, Floats
+from design.circuits.mna.equations import Pair
+from design.circuits.mna.lu import adjoint_products
+from design.circuits.mna.model import MnaCircuit
+from design.circuits.mna.operating_point import Ammeter
+from design.model import NoEnclosure, OutcomeBounds, Response
+from design.symbolic.systems import LinearSystem
+
+_INJECTIONS = 2  # each of which costs one plain evaluation
+_SHORT = " injection"  # no part of a netlist has such a name
+
+
+class Injections(NamedTuple):
+    """What the two injections cause. The entries may be numbers or arrays.
+
+    The two shares of each injection sum to 1. Both are measured, because in a loop with a high gain
+    one of them is too small to be found from the other.
+    """
+
+    volts_at_plus: Any  # of the series voltage, the share by which p rises
+    volts_at_minus: Any  # and the share by which m falls
+    admittance: Any  # the current that it drives through the source, from p to m
+    amps_to_minus: Any  # of the injected current, the share that flows through the source
+    amps_to_plus: Any  # and the share that flows into the circuit at p
+    impedance: Any  # the voltage that it causes at p
+
+    @property
+    def returned(self) -> Any:
+        """T / (1 + T)."""
+        crossed = self.amps_to_minus * self.volts_at_minus + self.amps_to_plus * self.volts_at_plus
+        return crossed + 2 * self.admittance * self.impedance
+
+    @property
+    def remaining(self) -> Any:
+        """1 / (1 + T)."""
+        direct = self.amps_to_minus * self.volts_at_plus + self.amps_to_plus * self.volts_at_minus
+        return direct - 2 * self.admittance * self.impedance
+
+    @property
+    def loop_gain(self) -> Any:
+        """T."""
+        with np.errstate(all="ignore"):
+            return self.returned / self.remaining
+
+
+@dataclass(frozen=True)
+class LoopCircuit(MnaCircuit):
+    """A linear circuit whose ratio is the loop gain at the voltage source `probe`.
+
+    The signals are injected at a short that is added between the nodes of `output`, in series with
+    that source. So each share of the current has an ammeter, and the source stays as it is.
+    """
+
+    probe: str = ""
+
+    @classmethod
+    def of(cls, circuit: MnaCircuit, probe: str) -> LoopCircuit:
+        """Return the loop gain of `circuit` at a voltage source that does not touch the ground."""
+        pairs = (*(part.nodes for part in circuit.parts), *(port.nodes for port in circuit.ports))
+        inner = 1 + max(node for nodes in pairs for node in nodes)
+        plus, minus = next(part.nodes for part in circuit.parts if part.name == probe)
+        parts = [replace(p, nodes=(plus, inner)) if p.name == probe else p for p in circuit.parts]
+        parts.append(Ammeter(_SHORT, (inner, minus)))
+        return cls(tuple(parts), circuit.ports, (inner, minus), circuit.usage, probe)
+
+    def cost(self, response: Response) -> float:
+        return _INJECTIONS * super().cost(response)
+
+    def vertex_oracle(
+        self, response: Response, sign: int, varied: Bools, sure: bool = False
+    ) -> None:
+        """Return None, because the search by updates of rank one needs a single solution."""
+        return None
+
+    def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
+        raise NoEnclosure("a proof does not cover a loop gain")
+
+    @cached_property
+    def _injected_sides(self) -> Any:
+        """For the voltage and then the current, its vector b and the vector c of its adjoint."""
+        sides = np.zeros((2, 2, self._system.size), complex)
+        sides[0, :, self._equations.current(_SHORT)[0]] = 1
+        sides[1, :, self.output[0]] = 1
+        return sides
+
+    def _inject(self, factors: Floats, with_slopes: bool) -> tuple[Injections, Any, Any]:
+        """Return what the injections cause, and the solutions for the voltage and the current."""
+        plus, minus = self.output
+        short = self._equations.current(_SHORT)[0]
+        probe = self._equations.current(self.probe)[0]
+        by_voltage, by_current = (
+            self._solver.solve(factors, sides if with_slopes else sides[:1])
+            for sides in self._injected_sides
+        )
+        injections = Injections(
+            volts_at_plus=by_voltage[0, plus],
+            volts_at_minus=-by_voltage[0, minus],
+            admittance=by_voltage[0, short],
+            amps_to_minus=by_current[0, short],
+            amps_to_plus=-by_current[0, probe],
+            impedance=by_current[0, plus],
+        )
+        return injections, by_voltage, by_current
+
+    @np.errstate(all="ignore")
+    def _solve_ratio(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
+        injections, by_voltage, by_current = self._inject(factors, slopes is not None)
+        out[0] = injections.loop_gain
+        if slopes is None:
+            return
+        # The change of T / (1 + T) is a weighted sum of the changes of the source's current and
+        # of the voltage at p, under both injections. Each of the two has its adjoint solution.
+        volts = injections.volts_at_minus - injections.volts_at_plus
+        amps = injections.amps_to_plus - injections.amps_to_minus
+        for_current = volts * by_current[0] + 2 * injections.impedance * by_voltage[0]
+        for_voltage = amps * by_voltage[0] + 2 * injections.admittance * by_current[0]
+        adjoint_products(*slopes, np.array([for_current, by_voltage[1]]), out[1:])
+        adjoint_products(*slopes, np.array([for_voltage, by_current[1]]), out[1:])
+        out[1:] /= injections.remaining**2
+
+    def _incident_wave(self, entry: Pair) -> float:
+        return 0.0
+
+    @np.errstate(all="ignore")
+    def _log_denominator(self, factors: Floats) -> Any:
+        """The poles of T are those of the opened loop, whose determinant is smaller by 1 + T."""
+        remaining = self._inject(factors, with_slopes=False)[0].remaining
+        return super()._log_denominator(factors) + np.log(remaining)

@@ -1,0 +1,71 @@
+"""Which of a netlist's parts lie inside a feedback loop, as far as its structure shows."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+from tolerance.spice.parts import SpicePart
+from tolerance.spice.parts.controlled import ControlledSource
+from tolerance.spice.parts.devices import CodeModel, Device
+from tolerance.spice.parts.nonlinear import FormulaPart
+from tolerance.spice.parts.sources import CurrentSource, VoltageSource
+
+_AMPLIFYING_DEVICES = "qjmzsw"  # transistors and switches
+
+
+def lies_in_loop(parts: Sequence[SpicePart], cut: SpicePart) -> bool:
+    """Say whether a signal can pass from one end of `cut` to its other by way of some gain."""
+    others = [part for part in parts if part is not cut]
+    held = _held_nodes(others)
+    by_name = {part.name: part for part in parts}
+    steps: dict[int, set[tuple[int, bool]]] = defaultdict(set)
+    for part in others:
+        for start, end, has_gain in _signal_steps(part, by_name):
+            if end not in held:
+                steps[start].add((end, has_gain))
+    plus, minus = cut.ends
+    if plus in held or minus in held:
+        return False
+    return _is_reached(steps, plus, minus) or _is_reached(steps, minus, plus)
+
+
+def _held_nodes(parts: Sequence[SpicePart]) -> set[int]:
+    """Return the ground, and the nodes that independent voltage sources tie to it."""
+    held = {0}
+    sources = [set(part.ends) for part in parts if isinstance(part, VoltageSource)]
+    while True:
+        added = {node for ends in sources if ends & held for node in ends} - held
+        if not added:
+            return held
+        held |= added
+
+
+def _signal_steps(
+    part: SpicePart, by_name: Mapping[str, SpicePart]
+) -> Iterator[tuple[int, int, bool]]:
+    """Yield each node that acts on another through this part, that other, and if that has gain."""
+    referred = [node for name in part.others for node in by_name[name].nodes[:2]]
+    if isinstance(part, ControlledSource | FormulaPart):
+        yield from product([*part.nodes[2:], *referred], part.ends, [True])
+        if part.currents or (isinstance(part, FormulaPart) and part.quantity != "i"):
+            yield from product(part.ends, part.ends, [False])
+    elif not isinstance(part, CurrentSource):
+        amplifies = isinstance(part, Device) and part.letter in _AMPLIFYING_DEVICES
+        nodes = [*part.nodes, *referred]
+        yield from product(nodes, nodes, [amplifies or isinstance(part, CodeModel)])
+
+
+def _is_reached(steps: Mapping[int, set[tuple[int, bool]]], start: int, end: int) -> bool:
+    """Say whether a path with some gain in it leads from one node to another."""
+    seen = {(start, False)}
+    waiting = list(seen)
+    while waiting:
+        node, had_gain = waiting.pop()
+        if node == end:
+            continue
+        reached = {(after, had_gain or has_gain) for after, has_gain in steps.get(node, ())}
+        waiting += reached - seen
+        seen |= reached
+    return (end, True) in seen
