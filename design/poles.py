@@ -46,6 +46,13 @@ class PoleGroup(ABC):
     def least_stable_pole(self, point: Floats) -> complex:
         """Return the pole of rank 0 in radians per second, or NaN if it could not be located."""
 
+    def is_surely_stable(self, points: Floats) -> bool:
+        """Say whether a quick test shows every outcome in the range of `points` to be well damped.
+
+        False only means that the poles have to be found.
+        """
+        return False
+
     def poles(self, points: Floats) -> Any:
         """Return the poles (P, K) that can be located, in radians per second, or NaN for one."""
         return np.array([[self.least_stable_pole(point)] for point in points])

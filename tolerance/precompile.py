@@ -24,7 +24,7 @@ _SPECS = [
 ]
 # With this many sections, a ladder's vertices are pruned and not all visited.
 _LONG_CASCADE = 14
-_LONG_NETLIST = 6
+_LONG_NETLIST = 10
 
 
 def compile_kernels() -> None:

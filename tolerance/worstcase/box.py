@@ -13,6 +13,10 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
 from tolerance.worstcase.conditions import ConditionRanges
 
+# So many random outcomes inside the box, and as many vertices, show the range of each part's value.
+# One that depends on four parameters is then seen at each of its vertices, as a rule.
+_SPANNING_OUTCOMES = 64
+
 
 class Box(ToleranceBox):
     """One limit's error as a function of the offsets. An error that is NaN counts as infinite."""
@@ -38,6 +42,16 @@ class Box(ToleranceBox):
         """Which parameters are conditions so wide that they are swept on a logarithmic scale."""
         ranges = self.condition_ranges
         return np.isin(np.arange(len(self.nominal)), ranges.parameters[ranges.growth != 0])
+
+    def is_surely_stable(self) -> bool:
+        """Say whether this is the box of some poles, and a quick test shows them all well damped."""
+        group = self.index - len(self._problem.limits)
+        if group < 0:
+            return False
+        inside = self.inside(np.random.default_rng(0), _SPANNING_OUTCOMES)
+        ends = np.outer([-1, 1], np.ones(len(self.nominal)))
+        offsets = np.concatenate([inside, self.vertex(inside), self.vertex(ends)])
+        return self._problem.stability.groups[group].is_surely_stable(self.points(offsets))
 
     @property
     def cost(self) -> float:

@@ -128,6 +128,8 @@ class LimitSearch:
     def _trace_envelope(self) -> SearchStep[Floats]:
         """Set the grid and the envelope on it, and return the frequencies of the nominal peaks."""
         [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
+        if self.plan.first_only:
+            self.grid = self.grid[:1]
         self.plan = self.plan.for_grid(len(self.grid))
         self.envelope = yield from self._worst_vertices(self.grid)
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))

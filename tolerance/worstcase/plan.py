@@ -30,6 +30,8 @@ _HOPELESS = 3600.0  # for one frequency: "all" is refused, as the band would tak
 _FIRST_ROUND = 15.0
 _LATER_ROUND = 4.0
 _PARTS_OF_ESTIMATE = 100  # `FlipBudget.cost` holds up to about this many
+_POLE_STARTS = 8  # inside the box, for the least damped pole of a circuit that is surely stable
+_SLOW_POLES = 0.02  # seconds for one outcome, past which each of those starts would take a second
 
 
 class LimitPlan(NamedTuple):
@@ -44,6 +46,7 @@ class LimitPlan(NamedTuple):
     steps: int  # in one climb
     guards: int = 8  # even cells between fixed frequencies; a divisor of every `cells`
     optional: bool = False  # the oracle may be given up for a search
+    first_only: bool = False  # of the fixed frequencies, only the first is searched
 
     def for_grid(self, frequencies: int) -> LimitPlan:
         """Return the plan, without its oracle if the band has turned out too long for that."""
@@ -77,9 +80,22 @@ def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> LimitPlan:
     too_slow = vertices == "auto" and oracle.cost > budget
     if len(box.varied) and (vertices == "search" or too_slow):
         oracle = None
+    if oracle is None and box.is_surely_stable():
+        return _plan_for_stable_poles(box, thorough)
     if thorough:
         optional = vertices == "auto"
         return LimitPlan(
             True, sure, oracle, effort, cells=64, rounds=12, steps=200, optional=optional
         )
     return LimitPlan(False, sure, oracle, effort, cells=QUICK_CELLS, rounds=3, steps=QUICK_STEPS)
+
+
+def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
+    """Plan the search of poles that are known to be stable, which has only to name the worst.
+
+    No other pole can overtake that one on its way to the axis, so the others are not searched.
+    """
+    if not thorough:
+        return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
+    starts = _POLE_STARTS if box.cost < _SLOW_POLES else 1
+    return LimitPlan(True, False, None, BY_GRADIENT, starts, 1, QUICK_STEPS, first_only=True)

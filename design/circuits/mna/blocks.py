@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,6 +23,21 @@ from design.symbolic.tape import Tape
 _ANY_FREQUENCY = np.zeros(1)  # a term's constant, reactive and delay do not depend on it
 # Perfectly coupled coils have an eigenvalue of 0, which rounding may make this negative.
 _ROUNDED_ZERO = -1e-12
+
+
+class _Pattern(NamedTuple):
+    """The E entries of a matrix that its terms touch, row by row."""
+
+    rows: Ints
+    columns: Ints
+    stamps: Floats  # (terms, E): the sign with which each term enters each entry
+    firsts: Ints  # the first entry of each row
+
+    @staticmethod
+    def of(U: Floats, V: Floats) -> _Pattern:
+        """Return the pattern of U diag(factors) V'."""
+        rows, columns = np.nonzero(np.abs(U) @ np.abs(V).T)
+        return _Pattern(rows, columns, (U[rows] * V[columns]).T, rows.searchsorted(range(len(U))))
 
 
 class EquationBlock:
@@ -49,13 +64,52 @@ class EquationBlock:
     @cached_property
     def incidence(self) -> tuple[Floats, Floats]:
         """The matrices U and V, each (size, terms), which place each term in the equations."""
+        unknowns = np.arange(self.size)[:, None]
+        U, V = ((unknowns == plus) * 1.0 - (unknowns == minus) for plus, minus in self._ends)
+        return U, V
 
-        def side(unknowns: Ints, pairs: Any) -> Floats:
-            plus, minus = np.array(pairs).T
-            return (unknowns[:, None] == plus) * 1.0 - (unknowns[:, None] == minus)
+    def solve(self, factors: Any, sides: Floats, transposed: bool = False) -> Any:
+        """Solve U diag(factors) V' x = sides, or its transpose, for each row of `factors`.
 
-        rows, columns = zip(*((term.rows, term.columns) for term in self.terms), strict=True)
-        return side(self.rows, rows), side(self.columns, columns)
+        The result is (P, size, sides). A singular matrix gives NaN.
+        """
+        rows, columns, stamps, firsts = self._patterns[transposed]
+        entries = factors.real @ stamps
+        if np.iscomplexobj(factors):
+            entries = entries + 1j * (factors.imag @ stamps)
+        scale = 1 / np.maximum.reduceat(np.abs(entries), firsts, axis=1)
+        matrices = np.zeros((len(factors), self.size, self.size), entries.dtype)
+        # Siemens and gains share the matrix, so each row is scaled.
+        matrices[:, rows, columns] = np.nan_to_num(entries * scale[:, rows])
+        sides = sides * scale[:, :, None]
+        try:
+            return np.linalg.solve(matrices, sides)
+        except np.linalg.LinAlgError:
+            singular = np.linalg.slogdet(matrices).sign == 0
+            matrices[singular] = np.eye(self.size)
+            sides[singular] = np.nan
+            return np.linalg.solve(matrices, sides)
+
+    def across(self, x: Any, terms: Any = slice(None), transposed: bool = False) -> Any:
+        """Return V' x (P, terms, sides) for some `terms`, or U' x if `transposed`."""
+        plus, minus = self._ends[0 if transposed else 1][:, terms]
+        padded = np.concatenate([x, np.zeros((len(x), 1, x.shape[2]))], axis=1)
+        return padded[:, plus] - padded[:, minus]
+
+    @cached_property
+    def _patterns(self) -> tuple[_Pattern, _Pattern]:
+        """The pattern of the matrix, and that of its transpose."""
+        U, V = self.incidence
+        return _Pattern.of(U, V), _Pattern.of(V, U)
+
+    @cached_property
+    def _ends(self) -> Ints:
+        """Each term's two rows and two columns (2, 2, terms). One outside the block is `size`."""
+        ends = []
+        for unknowns, side in ((self.rows, "rows"), (self.columns, "columns")):
+            place = {unknown: i for i, unknown in enumerate(unknowns.tolist())}
+            ends.append([[place.get(k, self.size) for k in getattr(t, side)] for t in self.terms])
+        return np.array(ends, np.int64).transpose(0, 2, 1)
 
     def coefficients(self, points: Floats) -> Floats:
         """Return each term's constant, reactive and delay at each point, shaped (3, P, terms)."""

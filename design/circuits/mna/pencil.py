@@ -18,6 +18,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock
+from design.circuits.mna.small_gain import has_small_gain
 from design.poles import MARGINAL, PoleGroup
 
 _SHIFTS = 10.0 ** np.arange(-2, 15, 4)  # rad/s. Each shows the poles within 10 decades of it
@@ -45,7 +46,7 @@ class PencilPoles(PoleGroup):
         self.parameters = block.parameters
         self._size = probes.shape[1]
         self._reactive = [i for i, term in enumerate(block.terms) if term.reactive != 0]
-        self._U, self._V = block.incidence
+        self._driven = block.incidence[0][:, self._reactive]
         coefficients = block.coefficients(probes)
         # The shift that shows the most poles is moved to the middle of them.
         candidates = [self._true_poles(coefficients[:, 0], shift) for shift in _SHIFTS]
@@ -66,7 +67,9 @@ class PencilPoles(PoleGroup):
     def instability(
         self, points: Floats, ranks: Ints, slopes: bool
     ) -> tuple[Floats, Floats | None]:
-        step = max(1, _MOST_NUMBERS // (self._U.size * ranks.shape[1]))
+        step = max(
+            1, _MOST_NUMBERS // (self._block.size * max(self._block.size, self._driven.shape[1]))
+        )
         value = np.empty(ranks.shape)
         gradient = np.zeros((*ranks.shape, self._size if slopes else 0))
         for rows in (slice(i, i + step) for i in range(0, len(points), step)):
@@ -94,6 +97,15 @@ class PencilPoles(PoleGroup):
         pole = poles[0, self._instability(poles)[0].argmax()]
         return complex(pole.real, abs(pole.imag))
 
+    @np.errstate(all="ignore")
+    def is_surely_stable(self, points: Floats) -> bool:
+        coefficients = self._block.coefficients(points)[:2]
+        low = coefficients.min(axis=1)
+        high = coefficients.max(axis=1)
+        centre = (low + high) / 2
+        poles = self._poles(centre[:, None])[0]
+        return has_small_gain(self._block, centre, high - centre, poles)
+
     def poles(self, points: Floats) -> Any:
         return self._poles(self._block.coefficients(points))
 
@@ -114,10 +126,8 @@ class PencilPoles(PoleGroup):
     def _eigenvalues(self, constant: Floats, reactive: Floats, shift: float) -> Any:
         """Return all r candidate poles (P, r) by rising magnitude, with those made by rounding."""
         reactive_terms = self._reactive
-        solved = self._solve(
-            constant + shift * reactive, self._U, self._V, self._U[:, reactive_terms]
-        )
-        M = reactive[:, reactive_terms, None] * (self._V[:, reactive_terms].T @ solved)
+        solved = self._block.solve(constant + shift * reactive, self._driven)
+        M = reactive[:, reactive_terms, None] * self._block.across(solved, reactive_terms)
         finite = np.isfinite(M).all(axis=(1, 2))
         mu = np.linalg.eigvals(np.where(finite[:, None, None], M, 0.0)).astype(complex)
         poles = np.where(mu == 0, np.inf, shift - 1 / mu)
@@ -155,9 +165,10 @@ class PencilPoles(PoleGroup):
         They are dp = -y' (dG + p dC) x / y' C x, where x and y are the null vectors at the pole p.
         """
         factors = coefficients[0] + _BESIDE * pole[:, None] * coefficients[1]
-        anything = np.cos(1.0 + np.arange(self._block.size))[:, None]
-        x = self._solve(factors, self._U, self._V, anything)[:, :, 0] @ self._V
-        y = self._solve(factors, self._V, self._U, anything)[:, :, 0] @ self._U
+        block = self._block
+        anything = np.cos(1.0 + np.arange(block.size))[:, None]
+        x = block.across(block.solve(factors, anything))[:, :, 0]
+        y = block.across(block.solve(factors, anything, transposed=True), transposed=True)[:, :, 0]
         weights = x * y / (x * y * coefficients[1]).sum(axis=1, keepdims=True)
         terms, parameters, (constant, reactive) = self._block.slopes(points)
         slopes = np.zeros((self._size, len(points)), complex)
@@ -165,18 +176,3 @@ class PencilPoles(PoleGroup):
             slopes, parameters, (-weights[:, terms] * (constant + pole[:, None] * reactive)).T
         )
         return slopes.T
-
-    @staticmethod
-    def _solve(factors: Any, U: Floats, V: Floats, sides: Floats) -> Any:
-        """Solve U diag(factors) V' x = sides for each row of factors. A singular one gives NaN."""
-        matrices = (U * factors[:, None]) @ V.T
-        scale = 1 / np.abs(matrices).max(axis=2, keepdims=True)  # siemens and gains share rows
-        matrices = np.nan_to_num(matrices * scale)
-        sides = sides * scale
-        try:
-            return np.linalg.solve(matrices, sides)
-        except np.linalg.LinAlgError:
-            singular = np.linalg.slogdet(matrices).sign == 0
-            matrices[singular] = np.eye(len(U))
-            sides[singular] = np.nan
-            return np.linalg.solve(matrices, sides)

@@ -16,7 +16,8 @@ from design.model import ModelUsage
 from design.poles import PoleGroup, Stability
 from design.symbolic.graph import Graph
 
-_LARGEST_BLOCK = 300  # unknowns: one outcome then takes some 10 ms, and a search minutes
+_LARGEST_BLOCK = 1000  # unknowns: one outcome then takes some 0.3 s, and a search minutes
+_LARGEST_WITH_LINES = 300  # as each outcome takes hundreds of determinants
 # A block's poles are counted at a few random outcomes. Even a part without a tolerance is moved by
 # this share, so that no two parts cancel by having equal values.
 _PROBES = 3
@@ -49,12 +50,14 @@ def stability_of(
     for block in diagonal_blocks(graph, equations.terms, equations.size):
         if block.is_passive(nodes, usage.positive, usage.start):
             continue
-        if block.size > _LARGEST_BLOCK:
-            unknown = f"one of its feedback loops has more than {_LARGEST_BLOCK} equations"
+        has_lines = any(term.delay != 0 for term in block.terms)
+        largest = _LARGEST_WITH_LINES if has_lines else _LARGEST_BLOCK
+        if block.size > largest:
+            unknown = f"one of its feedback loops has more than {largest} equations"
             continue
         lumped = PencilPoles(block, probes) if any(t.reactive != 0 for t in block.terms) else None
         fastest = lumped.fastest if lumped else 0.0
-        if any(term.delay != 0 for term in block.terms):
+        if has_lines:
             delayed = DelayedPoles(block, probes[0], usage.span, fastest)
             groups.append(delayed)
             warnings += delayed.warnings

@@ -1,0 +1,60 @@
+"""The quick test of stability, against the poles of every vertex."""
+
+import itertools
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import tolerance
+from tests.active_filters import KINDS, active_filter, poles, problem_of
+from tolerance.worstcase.box import stability_boxes
+
+
+def test_no_box_with_an_unstable_vertex_is_called_stable():
+    verdicts = set()
+    for seed in range(36):
+        rng = np.random.default_rng(seed)
+        parts, amplifiers = active_filter(rng, KINDS[seed % 3], swapped=seed % 7 == 0)
+        share = 10 ** rng.uniform(-3, -0.7)
+        names = [name for name, *_ in parts]
+        problem = problem_of(parts, amplifiers).with_tolerances(
+            dict.fromkeys(names, f"{100 * share}%")
+        )
+        boxes = stability_boxes(problem, problem.start)
+        signs = np.array(list(itertools.product([-1, 1], repeat=len(parts))))
+        values = np.array([value for *_, value in parts]) * (1 + share * signs)
+        stable = all(poles(parts, amplifiers, vertex).real.max() < 0 for vertex in values)
+        verdicts.add((all(box.is_surely_stable() for box in boxes), stable))
+    assert verdicts == {(True, True), (False, True), (False, False)}
+
+
+def chain(last_gain, stages=5):
+    """Sallen-Key stages of equal parts, which their amplifiers' output resistances join.
+
+    Each has a damping ratio of (3 - gain) / 2.
+    """
+    lines = ["chain", "V1 n0 0 AC 1"]
+    for i, gain in enumerate([1.5] * (stages - 1) + [last_gain], 1):
+        r = 1e4 * 1.3**i
+        lines += [f"RA{i} n{i - 1} a{i} {r}", f"RB{i} a{i} b{i} {r}"]
+        lines += [f"CA{i} a{i} n{i} 1n", f"CB{i} b{i} 0 1n"]
+        lines += [f"E{i} d{i} 0 b{i} 0 {gain}", f"RO{i} d{i} n{i} 0.01"]
+    Path("chain.cir").write_text("\n".join(lines))
+    tolerances = {"resistors": "1%", "capacitors": "2%"}
+    circuit = {"kind": "spice", "file": "chain.cir", "output": f"n{stages}"}
+    specs = [{"response": "gain", "frequencies": [10], "upper": 60}]
+    return {"circuit": circuit | {"tolerances": tolerances}, "specs": specs}
+
+
+@pytest.mark.parametrize("gain, quick", [(2.0, True), (2.85, False), (2.95, False)])
+def test_the_least_damped_pole_of_a_long_chain_is_that_of_its_worst_stage(gain, quick):
+    problem = tolerance.Problem.from_dict(chain(gain))
+    [box] = stability_boxes(problem, problem.start)
+    assert box.is_surely_stable() == quick
+    result = tolerance.check(problem, backend="serial").to_dict()
+    ra, rb, ca, cb = np.array(list(itertools.product(*2 * [(0.99, 1.01)], *2 * [(0.98, 1.02)]))).T
+    least = np.min((cb * (ra + rb) + ra * ca * (1 - gain)) / (2 * np.sqrt(ra * rb * ca * cb)))
+    pole = complex(result["poles"]["real"], result["poles"]["imaginary"])
+    assert -pole.real / abs(pole) == pytest.approx(least, abs=1e-4)
+    assert result["stable"] == (least > 0)
