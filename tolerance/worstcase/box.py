@@ -44,7 +44,7 @@ class Box(ToleranceBox):
         return np.isin(np.arange(len(self.nominal)), ranges.parameters[ranges.growth != 0])
 
     def is_surely_stable(self) -> bool:
-        """Say whether this is the box of some poles, and a quick test shows them all well damped."""
+        """Say whether this is a box of poles that a quick test shows to be well damped."""
         group = self.index - len(self._problem.limits)
         if group < 0:
             return False
