@@ -4,6 +4,9 @@ Each set of the terms' factors is called a lane, and all lanes share one sparse 
 elimination. A fixed order meets a small pivot at some frequencies, so every solution is checked by
 its residual, row by row. One that fails is refined. If it still fails, it is solved again with
 pivots chosen for it alone.
+
+The kernels work on a *block* of lanes at a time. Each of its rows holds the lanes' real parts and
+then their imaginary parts, at a fixed distance, so that the loops over lanes are vectorised.
 """
 
 from __future__ import annotations
@@ -23,7 +26,7 @@ _REFINEMENTS = 2  # if so many do not help, the pivots are at fault
 _UNDERFLOW = 1e-300  # a residual below this is accepted whatever the size of its row
 _LARGEST_PRODUCT = 1e100  # a product of pivots is moved into its logarithm before it can overflow
 _LEAST_PRODUCT = 1e-100
-_LANES = 32  # lanes at a time, whose slots stay in the cache
+_LANES = 64  # lanes at a time, whose slots stay in the cache
 
 
 class SparseSystem(NamedTuple):
@@ -78,64 +81,81 @@ class SparseSystem(NamedTuple):
 
 
 @kernel
+def _get(block: Floats, row: int, lane: int) -> complex:
+    at = np.uint64(2 * _LANES * row + lane)
+    return complex(block[at], block[at + np.uint64(_LANES)])
+
+
+@kernel
+def _put(block: Floats, row: int, lane: int, z: complex) -> None:
+    at = np.uint64(2 * _LANES * row + lane)
+    block[at] = z.real
+    block[at + np.uint64(_LANES)] = z.imag
+
+
+@kernel
+def _taxicab(z: complex) -> float:
+    return abs(z.real) + abs(z.imag)
+
+
+@kernel
 def _factorise(
-    y: Any, stamps: Ints, pivots: Ints, lower: Ints, upper: Ints, targets: Ints, ends: Ints, a: Any
-) -> None:
+    y: Floats, stamps: Ints, pivots: Ints, lower: Ints, upper: Ints, targets: Ints, ends: Ints,
+    a: Floats, lanes: int,
+) -> None:  # fmt: skip
     """Build the matrix in the slots `a` from the terms' factors `y`, and factorise it in place.
 
     Each pivot's slot is left holding the pivot's reciprocal.
     """
-    lanes = y.shape[1]
-    for s in range(len(a)):
+    for s in range(len(a) // (2 * _LANES)):
         for k in range(lanes):
-            a[s, k] = 0
+            _put(a, s, k, 0j)
     for t in range(len(stamps)):
         for corner in range(4):
             s = stamps[t, corner]
             sign = 1.0 if corner % 3 == 0 else -1.0
-            if s:
-                for k in range(lanes):
-                    a[s, k] += complex(sign * y[t, k].real, sign * y[t, k].imag)
+            for k in range(lanes if s else 0):
+                z = _get(y, t, k)
+                _put(a, s, k, _get(a, s, k) + complex(sign * z.real, sign * z.imag))
     update = 0
     for step in range(len(pivots)):
         p = pivots[step, 0]
         for k in range(lanes):
-            z = a[p, k]
+            z = _get(a, p, k)
             inverse = 1 / (z.real * z.real + z.imag * z.imag)
-            a[p, k] = complex(z.real * inverse, -z.imag * inverse)
+            _put(a, p, k, complex(z.real * inverse, -z.imag * inverse))
         for i in range(ends[step, 0], ends[step + 1, 0]):
             s = lower[i, 0]
             for k in range(lanes):
-                a[s, k] *= a[p, k]
+                _put(a, s, k, _get(a, s, k) * _get(a, p, k))
             for j in range(ends[step, 1], ends[step + 1, 1]):
                 t = targets[update]
                 u = upper[j, 0]
                 update += 1
                 for k in range(lanes):
-                    a[t, k] -= a[s, k] * a[u, k]
+                    _put(a, t, k, _get(a, t, k) - _get(a, s, k) * _get(a, u, k))
 
 
 @kernel
 def _substitute(
-    a: Any, pivots: Ints, lower: Ints, upper: Ints, ends: Ints, transposed: int, b: Any, x: Any
-) -> None:
+    a: Floats, pivots: Ints, lower: Ints, upper: Ints, ends: Ints, transposed: int, b: Floats,
+    x: Floats, lanes: int,
+) -> None:  # fmt: skip
     """Solve A x = b from the LU factors in `a`, or A' x = b if `transposed` is 1.
 
     `b` is overwritten.
     """
-    lanes = b.shape[1]
     first, second = (upper, lower) if transposed else (lower, upper)
     for step in range(len(pivots)):
         p = pivots[step, 0]
         row = pivots[step, 1 + transposed]
-        if transposed:
-            for k in range(lanes):
-                b[row, k] *= a[p, k]
+        for k in range(lanes if transposed else 0):
+            _put(b, row, k, _get(b, row, k) * _get(a, p, k))
         for i in range(ends[step, transposed], ends[step + 1, transposed]):
             s = first[i, 0]
             other = first[i, 1]
             for k in range(lanes):
-                b[other, k] -= a[s, k] * b[row, k]
+                _put(b, other, k, _get(b, other, k) - _get(a, s, k) * _get(b, row, k))
     for step in range(len(pivots) - 1, -1, -1):
         p = pivots[step, 0]
         row = pivots[step, 1 + transposed]
@@ -144,53 +164,59 @@ def _substitute(
             s = second[i, 0]
             other = second[i, 1]
             for k in range(lanes):
-                b[row, k] -= a[s, k] * x[other, k]
-        for k in range(lanes):
-            x[column, k] = b[row, k] if transposed else b[row, k] * a[p, k]
+                _put(b, row, k, _get(b, row, k) - _get(a, s, k) * _get(x, other, k))
+        if transposed:
+            for k in range(lanes):
+                _put(x, column, k, _get(b, row, k))
+        else:
+            for k in range(lanes):
+                _put(x, column, k, _get(b, row, k) * _get(a, p, k))
 
 
 @kernel
 def _residual(
-    y: Any, places: Ints, transposed: int, side: Any, x: Any, r: Any, accurate: Bools
-) -> None:
-    """Set `r` to the residual of `x`, and mark the lanes in which it is negligible as `accurate`.
+    y: Floats, places: Ints, transposed: int, side: Any, x: Floats, r: Floats, scale: Floats,
+    misses: Ints,
+) -> None:  # fmt: skip
+    """Set `r` to the residual of `x`, and count in `misses` each lane's rows where that is large.
 
-    Each row's residual is compared with the size of that row's terms.
+    Each row's residual is compared with the size of that row's terms, which is summed in `scale`.
     """
-    lanes = y.shape[1]
-    scale = np.empty(r.shape)
-    size = np.empty(r.shape)
-    for i in range(len(r)):
+    lanes = len(misses)
+    for i in range(len(side)):
+        z = side[i]
         for k in range(lanes):
-            r[i, k] = side[i]
-            scale[i, k] = abs(side[i].real) + abs(side[i].imag)
-            size[i, k] = abs(x[i, k].real) + abs(x[i, k].imag)
+            _put(r, i, k, z)
+            scale[i, k] = _taxicab(z)
+    spare = len(side)  # this row of `r` and of `scale` holds one term's flow and its size
     for t in range(len(places)):
-        a, b = places[t, 2 * transposed], places[t, 2 * transposed + 1]
         c, d = places[t, 2 - 2 * transposed], places[t, 3 - 2 * transposed]
         for k in range(lanes):
-            flow = y[t, k] * (x[c, k] - x[d, k])
-            most = (abs(y[t, k].real) + abs(y[t, k].imag)) * (size[c, k] + size[d, k])
-            r[a, k] -= flow
-            r[b, k] += flow
-            scale[a, k] += most
-            scale[b, k] += most
+            z = _get(y, t, k)
+            _put(r, spare, k, z * (_get(x, c, k) - _get(x, d, k)))
+            scale[spare, k] = _taxicab(z) * (_taxicab(_get(x, c, k)) + _taxicab(_get(x, d, k)))
+        for end in range(2):
+            i = places[t, 2 * transposed + end]
+            sign = 1.0 if end else -1.0
+            for k in range(lanes if i else 0):
+                z = _get(r, spare, k)
+                _put(r, i, k, _get(r, i, k) + complex(sign * z.real, sign * z.imag))
+                scale[i, k] += scale[spare, k]
     for k in range(lanes):
-        accurate[k] = True
-    for i in range(1, len(r)):
+        misses[k] = 0
+    for i in range(1, len(side)):
         for k in range(lanes):
-            left = abs(r[i, k].real) + abs(r[i, k].imag)
-            accurate[k] &= left <= _BACKWARD_ERROR * scale[i, k] + _UNDERFLOW
+            misses[k] += not _taxicab(_get(r, i, k)) <= _BACKWARD_ERROR * scale[i, k] + _UNDERFLOW
 
 
 @kernel
-def _complex_factors(factors: Floats, first: int) -> Any:
-    """Return the factors of one block of lanes, from lane `first` on, as complex numbers."""
-    y = np.empty((len(factors) // 2, min(_LANES, factors.shape[1] - first)), np.complex128)
-    for t in range(len(y)):
-        for k in range(y.shape[1]):
-            y[t, k] = complex(factors[2 * t, first + k], factors[2 * t + 1, first + k])
-    return y
+def _load_factors(factors: Floats, first: int, y: Floats) -> int:
+    """Copy the factors of the lanes from `first` on into the block `y`, and return their number."""
+    lanes = min(_LANES, factors.shape[1] - first)
+    for row in range(len(factors)):
+        for k in range(lanes):
+            y[np.uint64(_LANES * row + k)] = factors[row, np.uint64(first + k)]
+    return lanes
 
 
 @kernel
@@ -200,32 +226,41 @@ def _solve(
 ) -> None:  # fmt: skip
     """Solve every lane into `out`, and clear `accurate` for those whose residual stays large."""
     size = out.shape[1]
-    a = np.empty((slots, _LANES), np.complex128)
+    y = np.empty(len(factors) * _LANES)
+    a = np.empty(slots * 2 * _LANES)
+    r = np.empty((size + 1) * 2 * _LANES)
+    x = np.empty(size * 2 * _LANES)
+    change = np.empty(size * 2 * _LANES)
+    scale = np.empty((size + 1, _LANES))
+    counts = np.empty(_LANES, np.int64)
+    for k in range(_LANES):
+        _put(x, 0, k, 0j)  # the ground
     for first in range(0, len(accurate), _LANES):
-        y = _complex_factors(factors, first)
-        lanes = y.shape[1]
-        _factorise(y, stamps, pivots, lower, upper, targets, ends, a)
+        lanes = _load_factors(factors, first, y)
+        misses = counts[:lanes]
+        _factorise(y, stamps, pivots, lower, upper, targets, ends, a, lanes)
         for transposed in range(len(sides)):
-            r, x = np.empty((size, lanes), np.complex128), np.zeros((size, lanes), np.complex128)
-            change = np.zeros((size, lanes), np.complex128)
-            good = np.zeros(lanes, np.bool_)
             for i in range(size):
+                z = sides[transposed, i]
                 for k in range(lanes):
-                    r[i, k] = sides[transposed, i]
-            for _ in range(1 + _REFINEMENTS):
-                _substitute(a, pivots, lower, upper, ends, transposed, r, change)
+                    _put(r, i, k, z)
+            _substitute(a, pivots, lower, upper, ends, transposed, r, x, lanes)
+            _residual(y, places, transposed, sides[transposed], x, r, scale, misses)
+            for _ in range(_REFINEMENTS):
+                if not misses.any():
+                    break
+                _substitute(a, pivots, lower, upper, ends, transposed, r, change, lanes)
                 for i in range(1, size):
                     for k in range(lanes):
-                        if not good[k]:  # a lane's result must not depend on its neighbours
-                            x[i, k] += change[i, k]
-                _residual(y, places, transposed, sides[transposed], x, r, good)
-                if good.all():
-                    break
+                        if misses[k]:  # a lane's result must not depend on its neighbours
+                            _put(x, i, k, _get(x, i, k) + _get(change, i, k))
+                _residual(y, places, transposed, sides[transposed], x, r, scale, misses)
             for i in range(size):
                 for k in range(lanes):
-                    out[transposed, i, first + k] = x[i, k]
+                    # Adding zero clears the sign of a zero, which would turn a phase by 360°.
+                    out[transposed, i, np.uint64(first + k)] = _get(x, i, k) + 0j
             for k in range(lanes):
-                accurate[first + k] &= good[k]
+                accurate[first + k] &= misses[k] == 0
 
 
 @kernel
@@ -234,16 +269,17 @@ def _log_determinant(
     targets: Ints, ends: Ints, out: Any,
 ) -> None:  # fmt: skip
     """Set `out` to each lane's log determinant, which is the sum of its pivots' logarithms."""
-    a = np.empty((slots, _LANES), np.complex128)
+    y = np.empty(len(factors) * _LANES)
+    a = np.empty(slots * 2 * _LANES)
     for first in range(0, len(out), _LANES):
-        y = _complex_factors(factors, first)
-        _factorise(y, stamps, pivots, lower, upper, targets, ends, a)
-        for k in range(y.shape[1]):
+        lanes = _load_factors(factors, first, y)
+        _factorise(y, stamps, pivots, lower, upper, targets, ends, a, lanes)
+        for k in range(lanes):
             total = 0j
             product = 1 + 0j
             for step in range(len(pivots)):
-                product *= a[pivots[step, 0], k]
-                if not _LEAST_PRODUCT < abs(product.real) + abs(product.imag) < _LARGEST_PRODUCT:
+                product *= _get(a, pivots[step, 0], k)
+                if not _LEAST_PRODUCT < _taxicab(product) < _LARGEST_PRODUCT:
                     total = total + np.log(product)
                     product = 1 + 0j
             out[first + k] = -(total + np.log(product))
