@@ -24,7 +24,7 @@ _SPECS = [
 ]
 # With this many sections, a ladder's vertices are pruned and not all visited.
 _LONG_CASCADE = 14
-_LONG_NETLIST = 10
+_LONG_NETLIST = 8
 
 
 def compile_kernels() -> None:
@@ -58,13 +58,13 @@ def _cascade(sections: int, **losses: float) -> Problem:
 
 
 def _netlist(sections: int, folder: Path) -> Problem:
-    """Return a low-pass ladder and an amplifier as a netlist, which is written into `folder`."""
+    """Return an RC ladder with feedback as a netlist, which is written into `folder`."""
     lines = ["Ladder", "V1 in 0 AC 1", "RS in n0 50"]
     for i in range(sections):
-        lines += [f"L{i} n{i} n{i + 1} 1u", f"C{i} n{i + 1} 0 400p"]
+        lines += [f"R{i} n{i} n{i + 1} 10", f"C{i} n{i + 1} 0 400p"]
     lines += [f"RL n{sections} 0 50", f"E1 out 0 n{sections} 0 2", "RF out n0 10k"]
     (folder / "ladder.cir").write_text("\n".join(lines))
-    tolerances = dict.fromkeys(("resistors", "inductors", "capacitors"), "1%")
+    tolerances = {"resistors": "1%", "capacitors": "1%"}
     circuit = {"kind": "spice", "file": "ladder.cir", "output": "out", "tolerances": tolerances}
     specs = [{"response": "gain", "band": [0, "5 MHz"], "lower": "-3 dB"}]
     return Problem.from_dict({"circuit": circuit, "specs": specs}, folder)

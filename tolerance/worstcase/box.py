@@ -48,10 +48,10 @@ class Box(ToleranceBox):
         group = self.index - len(self._problem.limits)
         if group < 0:
             return False
-        inside = self.inside(np.random.default_rng(0), _SPANNING_OUTCOMES)
-        ends = np.outer([-1, 1], np.ones(len(self.nominal)))
-        offsets = np.concatenate([inside, self.vertex(inside), self.vertex(ends)])
-        return self._problem.stability.groups[group].is_surely_stable(self.points(offsets))
+        low, high = self.ends
+        inside = np.random.default_rng(0).random((_SPANNING_OUTCOMES, len(low)))
+        shares = np.vstack([inside, inside.round(), 0 * low, 0 * low + 1])
+        return self._problem.stability.groups[group].is_surely_stable(low + (high - low) * shares)
 
     @property
     def cost(self) -> float:
