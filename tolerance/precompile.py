@@ -22,6 +22,11 @@ _SPECS = [
     {"response": "insertion_loss", "band": [0, "5 MHz"], "upper": "3 dB"},
     {"response": "insertion_loss", "frequencies": ["30 MHz"], "lower": "3 dB"},
 ]
+_FORMULA = {
+    "parameters": {"R": {"value": 1.0, "tolerance": "1%"}},
+    "formulas": {"root": "sqrt(1 / R)"},
+    "specs": [{"response": "root", "upper": 2.0}],
+}
 # With this many sections, a ladder's vertices are pruned and not all visited.
 _LONG_CASCADE = 14
 _LONG_NETLIST = 8
@@ -39,6 +44,7 @@ def compile_kernels() -> None:
         check(_cascade(4, q=50), vertices="all", **options())
         check(_cascade(_LONG_CASCADE), vertices="all", **options())
         check(_cascade(_LONG_CASCADE, q=50), vertices="all", **options())
+        check(Problem.from_dict(_FORMULA), prove=True, **options())
         check(_netlist(1, folder), prove=True, **options())
         check(_netlist(_LONG_NETLIST, folder), vertices="all", **options())
         estimate_yield(_netlist(1, folder), samples=100, **options())

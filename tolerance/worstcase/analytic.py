@@ -22,6 +22,7 @@ from tolerance.worstcase.tracking import track
 _NEAR_ACTIVE = 12
 _NEAR_ACTIVE_PER_PARAMETER = 6
 _MOST_PARAMETERS = 100  # that count there, or the stored gradients would grow as their square
+_WATCHED_POLES = 4  # cases that are followed where only the least damped pole matters
 
 
 class AnalyticSearch:
@@ -66,9 +67,14 @@ class AnalyticSearch:
         thorough = request.depth == "thorough"
         searches = []
         for box in self._boxes:
-            plan = plan_for(box, thorough, request.vertices, box.index in unprunable)
+            followed = self._followed(box.index)
+            last_worst = followed.worst if len(followed) else np.inf
+            plan = plan_for(box, thorough, request.vertices, box.index in unprunable, last_worst)
+            if plan.first_only:
+                is_among_worst = (-followed.error).argsort().argsort() < _WATCHED_POLES
+                followed = followed[is_among_worst | followed.among(request.needed)]
             seed = [*request.entropy, box.index]
-            searches.append(LimitSearch(box, plan, self._followed(box.index), seed))
+            searches.append(LimitSearch(box, plan, followed, seed))
         return searches
 
     def _run_tasks(self, batches: list[list[BoxTask]]) -> list[list[Any]]:

@@ -43,15 +43,18 @@ class Box(ToleranceBox):
         ranges = self.condition_ranges
         return np.isin(np.arange(len(self.nominal)), ranges.parameters[ranges.growth != 0])
 
+    @property
+    def is_of_poles(self) -> bool:
+        """Whether the limit is one of stability."""
+        return self.index >= len(self._problem.limits)
+
     def is_surely_stable(self) -> bool:
-        """Say whether this is a box of poles that a quick test shows to be well damped."""
-        group = self.index - len(self._problem.limits)
-        if group < 0:
-            return False
+        """Say whether a quick test shows this box's poles to be well damped, between its `ends`."""
+        group = self._problem.stability.groups[self.index - len(self._problem.limits)]
         low, high = self.ends
         inside = np.random.default_rng(0).random((_SPANNING_OUTCOMES, len(low)))
         shares = np.vstack([inside, inside.round(), 0 * low, 0 * low + 1])
-        return self._problem.stability.groups[group].is_surely_stable(low + (high - low) * shares)
+        return group.is_surely_stable(low + (high - low) * shares)
 
     @property
     def cost(self) -> float:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from design.model import VertexOracle
@@ -30,6 +31,9 @@ _HOPELESS = 3600.0  # for one frequency: "all" is refused, as the band would tak
 _FIRST_ROUND = 15.0
 _LATER_ROUND = 4.0
 _PARTS_OF_ESTIMATE = 100  # `FlipBudget.cost` holds up to about this many
+# Between a solver's steps, poles with more damping than this are only watched. They are far from
+# its barrier, and a thorough search verifies wherever it ends.
+_WELL_DAMPED = 0.2
 _POLE_STARTS = 8  # inside the box, for the least damped pole of a circuit that is surely stable
 _SLOW_POLES = 0.02  # seconds for one outcome, past which each of those starts would take a second
 
@@ -65,8 +69,13 @@ class LimitPlan(NamedTuple):
         return BY_GRADIENT
 
 
-def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> LimitPlan:
-    """Choose how to search `box`. `vertices` is one of `VERTEX_POLICIES`."""
+def plan_for(
+    box: Box, thorough: bool, vertices: str, sure: bool, last_worst: float = math.inf
+) -> LimitPlan:
+    """Choose how to search `box`. `vertices` is one of `VERTEX_POLICIES`.
+
+    `last_worst` is the largest error that the last search found, if there was one.
+    """
     oracle: VertexOracle | None = exact_oracle(box, sure)
     assert oracle is not None
     effort = THOROUGH if thorough else QUICK
@@ -80,8 +89,10 @@ def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> LimitPlan:
     too_slow = vertices == "auto" and oracle.cost > budget
     if len(box.varied) and (vertices == "search" or too_slow):
         oracle = None
-    if oracle is None and box.is_surely_stable():
-        return _plan_for_stable_poles(box, thorough)
+    if oracle is None and box.is_of_poles:
+        is_only_watched = not thorough and last_worst < -_WELL_DAMPED
+        if is_only_watched or box.is_surely_stable():
+            return _plan_for_stable_poles(box, thorough)
     if thorough:
         optional = vertices == "auto"
         return LimitPlan(
@@ -91,10 +102,7 @@ def plan_for(box: Box, thorough: bool, vertices: str, sure: bool) -> LimitPlan:
 
 
 def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
-    """Plan the search of poles that are known to be stable, which has only to name the worst.
-
-    No other pole can overtake that one on its way to the axis, so the others are not searched.
-    """
+    """Plan the search of poles that are far from the axis, which has only to name the worst."""
     if not thorough:
         return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
     starts = _POLE_STARTS if box.cost < _SLOW_POLES else 1
