@@ -120,6 +120,16 @@ class LinearSystem:
             self.graph, other.size + shift, entries, self.drive, other.probe + shift
         )
 
+    def scaled_and_shifted(self, factor: Real, amount: Real) -> LinearSystem:
+        """Return the system of factor * H + amount. Its unknown `drive` must be held at 1."""
+        new = (self.size, 0)
+        border = (
+            MatrixEntry(new, new, ONE),
+            MatrixEntry(new, (self.probe, 0), Complex(-factor)),
+            MatrixEntry(new, (self.drive, 0), Complex(-amount)),
+        )
+        return LinearSystem(self.graph, self.size + 1, self.entries + border, self.drive, self.size)
+
     def reciprocal(self) -> LinearSystem:
         """Return the system of 1 / H. It solves for the drive that makes the output 1."""
         new = self.size

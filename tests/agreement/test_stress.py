@@ -142,10 +142,13 @@ def test_a_temperature_is_the_ambient_plus_the_heat_at_the_matched_load(engine):
         {"engine": engine},
         parameters={"R2": {"tolerance": "10%", "ratings": ratings, "fixed": True}},
         conditions={"temperature": [-40, 85]},
+        prove=engine == "builtin",
     )
     [row] = result.details["stress"]
     assert row["worst"] == pytest.approx(85 + 200 * 100 / (4 * 102), rel=1e-6)
     assert row["allowed"] == 125 and not result.passed
+    if engine == "builtin":
+        assert result.bound == pytest.approx(row["used"] - 1, abs=1e-3)
 
 
 def test_every_bench_is_judged_unless_some_are_listed():

@@ -61,6 +61,11 @@ class ResultDraft:
         """The final nominal values by name."""
         return self.problem.by_name(self.final.nominal)
 
+    @property
+    def outcomes(self) -> list[Margin]:
+        """The margins that have their outcome, which the slack limits of a large circuit lack."""
+        return [m for m in self.margins if len(m.values) == len(self.problem.parameters)]
+
 
 def finish_run(session: Session, ended: Termination, searched: ToleranceProblem) -> Result:
     """Build the result of a job that has ended, and store it."""
@@ -140,7 +145,7 @@ def _add_stability(draft: ResultDraft) -> None:
 def _review_model(draft: ResultDraft) -> None:
     """Let the model check how it was evaluated, at each limit's worst case."""
     names = draft.problem.names
-    worst = dict.fromkeys(tuple(margin.values[name] for name in names) for margin in draft.margins)
+    worst = dict.fromkeys(tuple(margin.values[name] for name in names) for margin in draft.outcomes)
     if worst:
         draft.warnings += draft.session.problem.model.review(np.array(list(worst), dtype=float))
 
@@ -181,7 +186,7 @@ def _store_centered_netlist(draft: ResultDraft) -> None:
 
 
 def _store_corner_netlists(draft: ResultDraft) -> None:
-    files = corner_files(draft.session.problem, [*draft.active, *draft.margins])
+    files = corner_files(draft.session.problem, [*draft.active, *draft.outcomes])
     for place, section in enumerate(draft.sections):
         if isinstance(section, YieldEstimate):
             failures, likeliest = failure_corner_files(draft.session.problem, section.failures)

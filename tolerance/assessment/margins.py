@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from design.arrays import Bools, Floats
+from design.specs.limits import Limit
 from tolerance.assessment.budget import error_budget
 from tolerance.assessment.rss import rss_estimate
 from tolerance.assessment.tuning import trimmer_amounts
@@ -15,7 +17,7 @@ from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
-from tolerance.worstcase.box import Box, boxes_of
+from tolerance.worstcase.box import Box, box_of
 from tolerance.worstcase.cases import Cases
 
 # A change under this share of a response is no effect. It is a little more than the share within
@@ -25,6 +27,10 @@ _NOISE_FACTOR = 250  # The same, as a multiple of the noise of a model that has 
 _SAME_OFFSET = 1e-3  # Offsets are shown with two decimals, so closer ones look alike.
 # A part with no effect may still move a peak by this share of its frequency or its band's width.
 _SAME_PEAK = 1e-3
+# Limits on every part, each with a value for every part, would make a result grow as the square of
+# the circuit. So only the tightest of them have their outcome: as many as have this many values.
+_MOST_VALUES = 4000
+_FEWEST_OUTCOMES = 12  # which fill the report's table of cases
 
 
 def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
@@ -34,7 +40,9 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     tolerance box stands for them.
     """
     cases = step.cases[step.active]
-    boxes = boxes_of(problem, step.nominal)
+    brief = _brief_limits(problem, step.spec_cases.leaders(range(len(problem.limits))))
+    cases = cases[~np.isin(cases.limit, list(brief))]
+    boxes = {index: box_of(problem, index, step.nominal) for index in set(cases.limit.tolist())}
     parts_inside = (np.abs(cases.offsets) < 1).sum(axis=1)
     waiting = np.lexsort((-cases.error, parts_inside))
     rows = []
@@ -81,7 +89,47 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
     `sampled` holds the worst case of each limit among the outcomes of a yield run.
     """
     worst = step.spec_cases.leaders(range(len(problem.limits)))
-    return [_margin(problem, box, worst, sampled) for box in boxes_of(problem, step.nominal)]
+    brief = _brief_limits(problem, worst)
+    return [
+        _brief_margin(problem.limits[index], worst[index : index + 1], sampled, index)
+        if index in brief
+        else _margin(problem, box_of(problem, index, step.nominal), worst, sampled)
+        for index in range(len(problem.limits))
+    ]
+
+
+def _brief_limits(problem: ToleranceProblem, worst: Cases) -> set[int]:
+    """Return the parts' limits whose outcomes the result leaves out, given each limit's `worst`."""
+    added = {limit.spec for limit in problem.part_limits.limits}
+    by_error = np.argsort(-worst.error, kind="stable").tolist()
+    of_parts = [index for index in by_error if problem.limits[index].spec.name in added]
+    room = max(_FEWEST_OUTCOMES, _MOST_VALUES // max(len(problem.parameters), 1))
+    return set(of_parts[room:])
+
+
+def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) -> Margin:
+    """Return a margin without its outcome and its estimates. `index` is that of the limit."""
+    spec = limit.spec
+    error = float(case.error[0])
+    frequency = float(case.frequency[0])
+    monte_carlo = math.nan
+    if sampled:
+        monte_carlo = limit.response_at(
+            sampled.error[index].item(), sampled.frequency[index].item()
+        )
+    return Margin(
+        spec=spec.name,
+        side=limit.side,
+        response=spec.measurement.name,
+        unit=spec.measurement.unit,
+        limit=limit.response_at(0.0, frequency) if spec.has_limit else None,
+        worst=limit.response_at(error, frequency),
+        margin=-error / abs(limit.factor) if spec.has_limit else None,
+        offsets={},
+        monte_carlo=_finite_or_none(monte_carlo),
+        goal=spec.goal,
+        **spec.domain.place_fields(frequency),
+    )
 
 
 def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | None) -> Margin:
@@ -89,26 +137,14 @@ def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | 
     limit = box.limit
     spec = limit.spec
     case = worst[box.index : box.index + 1]
-    error = float(case.error[0])
-    frequency = float(case.frequency[0])
     at = _frequencies_to_ask(problem, box, worst)
     rss = rss_estimate(problem, box, case, at)
     nominal = float(spec.measurement.evaluate(box.model, box.nominal[None], at).value[0, 0])
-    monte_carlo = math.nan
-    if sampled:
-        drawn = sampled[box.index : box.index + 1]
-        monte_carlo = limit.response_at(drawn.error.item(), drawn.frequency.item())
-    return Margin(
-        response=spec.measurement.name,
-        unit=spec.measurement.unit,
-        limit=limit.response_at(0.0, frequency) if spec.has_limit else None,
-        worst=limit.response_at(error, frequency),
-        margin=-error / abs(limit.factor) if spec.has_limit else None,
+    return replace(
+        _brief_margin(limit, case, sampled, box.index),
         nominal=_finite_or_none(nominal),
         rss=rss.value,
         rss_omitted=rss.why_omitted,
-        monte_carlo=_finite_or_none(monte_carlo),
-        goal=spec.goal,
         budget=error_budget(problem, box, case, at, nominal),
         **_case_fields(problem, box, case),
     )

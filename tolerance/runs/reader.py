@@ -12,14 +12,14 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBLEM, PROOF
+from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBLEM, PROOF, STRESS
 from tolerance.formats.revisions import FIRST_REVISION
 from tolerance.results.result import Result
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import read_manifest
 from tolerance.runs.parquet import arrow_table, data_frame
-from tolerance.runs.tables import STRESS, budget_columns, margin_columns
+from tolerance.runs.tables import budget_columns, margin_columns
 
 if TYPE_CHECKING:
     from pandas import DataFrame

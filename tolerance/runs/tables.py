@@ -20,7 +20,6 @@ if TYPE_CHECKING:
 
 # In the order of writing. A step is stored once it is in `iterations`, so that comes last.
 TABLES = ("gradients", "worst_cases", "frequencies", "parameters", "iterations")
-STRESS = "stress"
 BUDGET = "budget"
 
 

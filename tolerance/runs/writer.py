@@ -15,7 +15,7 @@ from tolerance.centering.multipliers import multipliers
 from tolerance.centering.reach import bound_near_start
 from tolerance.centering.step import Step
 from tolerance.errors import InputError, RunError
-from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM
+from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM, STRESS
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.archive import UNPACKING, finish_unpacking, zip_files
@@ -25,7 +25,6 @@ from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, w
 from tolerance.runs.parquet import Columns, encode
 from tolerance.runs.tables import (
     BUDGET,
-    STRESS,
     TABLES,
     budget_columns,
     margin_columns,

@@ -16,9 +16,11 @@ from design.specs.masks import Mask
 from design.specs.measurements.base import Measurement
 from design.specs.measurements.formula import FormulaCurve, FormulaValue
 from design.specs.measurements.gain import RelativeGain
+from design.specs.measurements.heating import PartTemperature
 from design.specs.measurements.impedance import Impedance
 from design.specs.measurements.operating_point import Current, Power, Voltage
 from design.specs.measurements.phase import PhaseAround
+from design.symbolic.expressions import bind
 from design.symbolic.systems import LinearSystem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.proof.patches import RegionPatch, patches_of
@@ -43,6 +45,7 @@ _MEASUREMENTS = (
     Voltage,
     Current,
     Power,
+    PartTemperature,
 )
 
 
@@ -63,6 +66,9 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obl
     if type(measurement) not in _MEASUREMENTS or response_type.scale not in _READOUTS:
         raise NoEnclosure(f"a proof does not cover the measurement {measurement.name}")
     system = model.enclosure(measurement.response, OutcomeBounds(box.centre, *box.ends))
+    if isinstance(measurement, PartTemperature):
+        ambient = bind(measurement.ambient, system.graph)
+        system = system.scaled_and_shifted(measurement.thermal_resistance, ambient)
     centre = getattr(measurement, "centre", 0.0)
     edges = _cell_edges(limit, centre, system)
     references = [frequency or system.near_dc for frequency in measurement.marks]
