@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 from collections.abc import Sequence
+from numbers import Real
+from typing import Any
 
 from tolerance.api.arguments import ExecutionOptions, ProblemLike, Progress, as_problem, method_for
 from tolerance.api.jobs import new_run
@@ -13,11 +15,15 @@ from tolerance.errors import InputError
 from tolerance.files.parameter_entry import read_grades
 from tolerance.results.result import Result
 
+_LEAST_PPM = 0.001  # one in a billion, down to which rates are estimated
+_MOST_PPM = 200_000  # The search follows the tails of the errors, and knows nothing of their bulk.
+
 
 def assign(
     problem: ProblemLike,
     *,
     grades: Sequence[float | str] = (),
+    max_ppm: float | None = None,
     backend: str = "auto",
     workers: int | None = None,
     address: str | None = None,
@@ -38,6 +44,7 @@ def assign(
             for its design.
         grades: The only tolerances allowed for a part that has no grades of its own, like
             ["1%", "5%"]. By default any tolerance is allowed.
+        max_ppm: The most boards in a million that may fail. By default none may.
         method: "auto" or "sqp", which are the same here.
         vertices, prove, gap, max_cells, max_evaluations: As for `center`.
         backend, workers, address, seed, out, progress: As for `center`.
@@ -52,9 +59,11 @@ def assign(
     """
     problem = as_problem(problem)
     try:
-        job = {"grades": list(read_grades(grades))}
+        job: dict[str, Any] = {"grades": list(read_grades(grades))}
     except ValueError as error:
         raise InputError(f"grades: {error}") from None
+    if max_ppm is not None:
+        job["max_ppm"] = _checked_rate(max_ppm, prove)
     if problem.goals.all():
         raise InputError(
             f"{problem.name}: specs: has only goals or ranges, which any tolerance meets; give one "
@@ -79,3 +88,16 @@ def assign(
         max_cells=max_cells,
     )
     return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
+
+
+def _checked_rate(max_ppm: float, prove: bool) -> float:
+    if not (isinstance(max_ppm, Real) and _LEAST_PPM <= max_ppm <= _MOST_PPM):
+        raise InputError(
+            f"max_ppm must be a number from {_LEAST_PPM:g} to {_MOST_PPM:,}, not {max_ppm!r}; "
+            "leave it out for tolerances with which no board fails"
+        )
+    if prove:
+        raise InputError(
+            "a proof shows that no board fails, so it cannot go with max_ppm; leave one of them out"
+        )
+    return float(max_ppm)

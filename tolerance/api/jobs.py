@@ -13,6 +13,7 @@ from tolerance.api.arguments import ExecutionOptions, passed_functions
 from tolerance.api.finishing import finish_run
 from tolerance.api.proving import add_proof
 from tolerance.api.session import Session
+from tolerance.assignment.rate_limited import assign_for_rate
 from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, check_start
 from tolerance.centering.reach import bound_near_start
@@ -103,9 +104,10 @@ def _center(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 
 def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
-    return assign_tolerances(
-        bound_near_start(session.problem), session.worst_case, session.settings
-    )
+    problem = bound_near_start(session.problem)
+    if "max_ppm" in session.settings.job:
+        return assign_for_rate(problem, session.worst_case, session.settings, session.backend)
+    return assign_tolerances(problem, session.worst_case, session.settings)
 
 
 def _yield(session: Session) -> tuple[Termination, ToleranceProblem]:

@@ -13,14 +13,13 @@ from tolerance.errors import InputError
 from tolerance.files.schema import MOST_FREQUENCIES
 from tolerance.problem.effort import effort_for
 from tolerance.results.result import Result
-from tolerance.yields.evaluation import seconds_per_board
+from tolerance.yields.evaluation import USUAL_POINTS, seconds_per_board
 from tolerance.yields.sampling import SAMPLERS
 
 # If one outcome is estimated to take longer than this, fewer are drawn by default. A run then takes
 # a few seconds.
 _QUICK_SECONDS = 30e-6
 _SLOW_SAMPLES = 10_000
-_USUAL_POINTS = 101
 _MOST_SAMPLES = 10**9
 
 
@@ -31,7 +30,7 @@ def estimate_yield(
     sampler: str = "auto",
     accuracy: float | None = None,
     optimize: bool = False,
-    points: int = _USUAL_POINTS,
+    points: int = USUAL_POINTS,
     backend: str = "auto",
     workers: int | None = None,
     address: str | None = None,
@@ -70,7 +69,7 @@ def estimate_yield(
         samples = effort_for(problem).weighted_outcomes
     elif samples is None:
         samples = effort_for(problem).yield_samples
-        if seconds_per_board(problem, _USUAL_POINTS) >= _QUICK_SECONDS:
+        if seconds_per_board(problem, USUAL_POINTS) >= _QUICK_SECONDS:
             samples = min(samples, _SLOW_SAMPLES)
     _require_count("samples", samples, 1, _MOST_SAMPLES)
     _require_count("points", points, 5, MOST_FREQUENCIES)

@@ -17,6 +17,8 @@ from design.solvers.interface import Evaluation, Region
 from tolerance.centering.barrier import Barrier
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.step import Step
+from tolerance.discrete.branch_and_bound import Choices
+from tolerance.discrete.stock import stock_choices
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.cases import Cases
@@ -24,6 +26,7 @@ from tolerance.worstcase.cases import Cases
 # The range of relative tolerances. No part is sold tighter, and a wider one hardly has a value.
 TIGHTEST = 1e-5
 WIDEST = 0.5
+FIRST_TOLERANCE = 0.02  # of a part that has none: it is in the middle of the usual grades
 # A penalty of about 1 would do if the tolerances alone caused the error. The rest is a reserve.
 _FIRST_PENALTY = 4.0
 # The tolerances count as moving an error by at least this share of its response. Else a limit that
@@ -62,7 +65,25 @@ class PenalisedCost:
         self.clearance = np.zeros(len(problem.all_limits))  # by which each error is held below zero
         self._grades: dict[float, float] = {}  # by their logarithm
 
-    def add_grades(self, grades: Sequence[float]) -> Floats:
+    def starting_point(self) -> Floats:
+        """Return the given values and tolerances as variables."""
+        shares = []
+        for i in self.assigned:
+            part = self._problem.parameters[i]
+            share = part.tolerance if part.relative else part.tolerance / abs(part.value)
+            shares.append(share or FIRST_TOLERANCE)
+        return np.append(self._problem.start, np.log(np.clip(shares, TIGHTEST, WIDEST)))
+
+    def choices(self, usual_grades: Sequence[float]) -> Choices:
+        """Return the stock values and the logarithms of the grades, by their variable's index."""
+        choices = dict(stock_choices(self._problem))
+        for variable, i in enumerate(self.assigned, self._size):
+            grades = self._problem.parameters[i].grades or usual_grades
+            if grades:
+                choices[variable] = self._add_grades(grades)
+        return choices
+
+    def _add_grades(self, grades: Sequence[float]) -> Floats:
         """Return the logarithms of `grades`, which `tolerances` turns back without rounding."""
         logarithms = np.log(grades)
         self._grades |= dict(zip(logarithms.tolist(), grades, strict=True))
@@ -76,11 +97,17 @@ class PenalisedCost:
         """Return the sum of each part's cost over its tolerance."""
         return float(self._weights @ (1 / self.tolerances(y)))
 
+    def log_cost(self, y: Floats) -> tuple[float, Floats]:
+        """Return the logarithm of the cost, and its gradient."""
+        part_costs = self._weights / self.tolerances(y)
+        gradient = np.append(np.zeros(self._size), -part_costs / part_costs.sum())
+        return float(np.log(part_costs.sum())), gradient
+
     def problem_at(self, y: Floats) -> ToleranceProblem:
         """Return the problem with the tolerances that `y` holds."""
         parameters = list(self._problem.parameters)
         for i, share in zip(self.assigned, self.tolerances(y).tolist(), strict=True):
-            parameters[i] = replace(parameters[i], tolerance=share, relative=True, bias=0.0)
+            parameters[i] = parameters[i].with_relative_tolerance(share)
         return replace(self._problem, parameters=tuple(parameters))
 
     def region(self) -> Region:
@@ -116,13 +143,12 @@ class PenalisedCost:
         problem = self.problem_at(y)
         cases = self._worst_case.step_at(problem, y[: self._size]).all_cases
         cases = cases[~np.isin(cases.limit, np.flatnonzero(problem.goals))]  # the cost is the goal
-        part_costs = self._weights / self.tolerances(y)
-        cost_gradient = np.append(np.zeros(self._size), -part_costs / part_costs.sum())
+        log_cost, cost_gradient = self.log_cost(y)
         penalty = self.penalties[cases.limit]
         excess = cases.error + self.clearance[cases.limit]
         slopes = np.hstack([cases.gradient, self._slopes_by_logarithm(problem, y, cases)])
         return Evaluation(
-            np.log(part_costs.sum()) + np.append(0, penalty * excess),
+            log_cost + np.append(0, penalty * excess),
             cost_gradient + np.vstack([np.zeros(len(y)), penalty[:, None] * slopes]),
             np.append(_COST_KEY, cases.key),
         )

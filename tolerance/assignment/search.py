@@ -12,19 +12,17 @@ from design.arrays import Floats
 from design.solvers.feasibility import magnitudes
 from design.solvers.interface import NotFiniteError, Region, Solution
 from design.solvers.methods import TRAITS, Solver
-from tolerance.assignment.costs import TIGHTEST, WIDEST, PenalisedCost
+from tolerance.assignment.costs import FIRST_TOLERANCE, TIGHTEST, PenalisedCost
 from tolerance.centering.descent import LEAST_GAIN, noise_tolerances
 from tolerance.centering.driver import Termination, center_design, check_start
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
-from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
-from tolerance.discrete.stock import stock_choices
+from tolerance.discrete.branch_and_bound import NodeOptimum, branch_and_bound, nearest
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.sections.stock import StockSearch, ToleranceCost
 
-_FIRST_TOLERANCE = 0.02  # of a part that has none: it is in the middle of the usual grades
 _LOG_SCALE = 3.0  # a solver's first step, a quarter of this, about doubles a tolerance
 # The share of its size by which each limit is kept clear. It is three times the solver's tolerance,
 # so that the solver's result passes.
@@ -90,13 +88,13 @@ class _AssignmentSearch:
         # A solver's tolerance on a noisy model is ten times the noise.
         self.clearance = max(_CLEARANCE, 30 * problem.noise)
         self.budget = settings.max_evaluations or TRAITS["sqp"].budget(len(self.region.lower))
-        self.choices = self._list_choices()
+        self.choices = self.costs.choices(settings.job["grades"])
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
         """Solve with any values and tolerances, and then choose those that can be bought."""
-        y0 = self._starting_point()
+        y0 = self.costs.starting_point()
         start = check_start(self.costs.problem_at(y0), self.worst_case).start
-        self.costs.calibrate(y0, start, self.clearance, _FIRST_TOLERANCE)
+        self.costs.calibrate(y0, start, self.clearance, FIRST_TOLERANCE)
         best = self._find_cheapest(y0, self.region)
         if not best.step.passes:
             best = self._widen_from_tightest(best.y)
@@ -118,24 +116,6 @@ class _AssignmentSearch:
         if stock_search:
             termination = termination.with_sections(StockSearch(stock_search))
         return termination, self.costs.problem_at(best.y)
-
-    def _starting_point(self) -> Floats:
-        """Return the given values and tolerances as variables."""
-        shares = []
-        for i in self.costs.assigned:
-            part = self.problem.parameters[i]
-            share = part.tolerance if part.relative else part.tolerance / abs(part.value)
-            shares.append(share or _FIRST_TOLERANCE)
-        return np.append(self.problem.start, np.log(np.clip(shares, TIGHTEST, WIDEST)))
-
-    def _list_choices(self) -> Choices:
-        """Return the stock values and the logarithms of the grades, by their variable's index."""
-        choices = dict(stock_choices(self.problem))
-        for variable, i in enumerate(self.costs.assigned, self.size):
-            grades = self.problem.parameters[i].grades or self.settings.job["grades"]
-            if grades:
-                choices[variable] = self.costs.add_grades(grades)
-        return choices
 
     def _keep_start_if_better(self, best: _Assignment, y0: Floats, start: Step) -> _Assignment:
         """Return the start if it can be bought, and either passes for less or fails by less."""

@@ -105,9 +105,12 @@ def _objection_to_rate(result: tolerance.Result, most: float) -> str | None:
     metavar="[A,B,...]",
     help="Allow only these tolerances, in percent; 1,2,5,10 if none are named.",
 )
+@click.option(
+    "--max-ppm", type=float, metavar="X", help="Allow this many boards in a million to fail."
+)
 @options.together(options.common, options.vertices, options.proof, options.max_evaluations)
 def assign(file: str, grades: str | None, **given: Any) -> None:
-    """Find the cheapest tolerances with which every outcome passes."""
+    """Find the cheapest tolerances with which every outcome passes, or nearly every one."""
     listed = (
         [f"{grade.strip().removesuffix('%')}%" for grade in grades.split(",")] if grades else []
     )

@@ -137,6 +137,13 @@ class Parameter:
         """Say whether the nominal `value` is zero in effect."""
         return self.may_vanish and value <= 10 * self.lowest
 
+    def with_relative_tolerance(self, share: float) -> Parameter:
+        """Return the part in another grade. A sigma that it states keeps its share of that."""
+        sigma = self.sigma and share * self.sigma_share(self.value)
+        return replace(
+            self, tolerance=share, relative=True, bias=0.0, sigma=sigma, relative_sigma=bool(sigma)
+        )
+
     def exact(self) -> Parameter:
         """Return the parameter without any scatter. It keeps the floor that its tolerance needs."""
         needs_floor = self.drift_floor or (self.tolerance and not self.relative)

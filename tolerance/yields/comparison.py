@@ -16,15 +16,14 @@ from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.boards import conditions_of
-from tolerance.yields.evaluation import YieldEvaluator
+from tolerance.yields.evaluation import USUAL_POINTS, YieldEvaluator
 from tolerance.yields.intervals import passes_more_often
 from tolerance.yields.sampling import Draw, boards_of, draws
 from tolerance.yields.tally import Tally
 
 # Both designs are judged on the same boards, so this many show a fall of two or three percent.
 _BOARDS = 1000
-_STREAM = 3  # of random numbers, apart from the two that `yield` uses
-_POINTS = 101  # with which a band is first sampled, as in `yield` by default
+_STREAM = 3  # of random numbers, apart from those that `yield` uses
 # Slopes give a failure rate that may be off by a factor of two where a response is strongly curved.
 # So only an estimated fall of this much yield is reported as one, and only an estimate that cuts
 # the failures to this share rules a fall out.
@@ -45,7 +44,7 @@ def lower_yield_warning(
         return None
     effort = effort_for(problem, problem.all_limits)
     if effort.spare_evaluations and effort.any_outcome_known:
-        fall = _sampled_fall(YieldEvaluator(problem, backend, _POINTS), start, final, seed)
+        fall = _sampled_fall(YieldEvaluator(problem, backend, USUAL_POINTS), start, final, seed)
     else:
         fall = _estimated_fall(estimate, float(_passes_by_slopes(problem, final, seed).mean()))
     return f"The worst case still fails, and {fall}. {_ADVICE}" if fall else None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from itertools import islice
 from typing import Any, NamedTuple, TypeVar
 
@@ -11,6 +12,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Bools, Floats, Ints, first_rows
 from tolerance.problem.effort import effort_for
+from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
 from tolerance.worstcase.boards import Boards, conditions_of, places_near
@@ -24,6 +26,7 @@ from tolerance.yields.trimming import TrimmingPlan
 
 T = TypeVar("T")
 
+USUAL_POINTS = 101  # with which a band is first sampled
 _TASK_SECONDS = 0.03  # by estimate: ten times the round trip to a worker
 _TASKS_AT_A_TIME = 128  # which bounds the memory
 _FEWEST_IN_DRAW = 16
@@ -85,6 +88,7 @@ class EvaluationPlan(NamedTuple):
     nominal: Floats
     judging: JudgingPlan
     trimming: TrimmingPlan | None
+    parameters: tuple[Parameter, ...]  # whose tolerances may differ from those that workers hold
     pilot_size: int  # the boards that were evaluated to learn that
 
 
@@ -152,8 +156,9 @@ class YieldEvaluator:
         suspected = conditions_of(problem, suspects.offsets)
         judging = plan_judging(pilot, settings, suspected, self._points)
         pilot_size = len(pilot.places) if trimming or judging.used_pilot else 0
-        self._latest_plan = key, EvaluationPlan(nominal.copy(), judging, trimming, pilot_size)
-        return self._latest_plan[1]
+        plan = EvaluationPlan(nominal.copy(), judging, trimming, problem.parameters, pilot_size)
+        self._latest_plan = key, plan
+        return plan
 
     def _run(self, tasks: Iterator[_DrawTask]) -> Iterator[Any]:
         for wave in iter(lambda: list(islice(tasks, _TASKS_AT_A_TIME)), []):
@@ -209,7 +214,9 @@ def whole_draw(problem: ToleranceProblem, judged: JudgedDraw) -> JudgedDraw:
 
 
 def _run_draw(problem: ToleranceProblem, task: _DrawTask) -> Any:
-    nominal, judging, trimming, _ = task.plan
+    nominal, judging, trimming, parameters, _ = task.plan
+    if [p.sides for p in parameters] != [p.sides for p in problem.parameters]:
+        problem = replace(problem, parameters=parameters)
     if task.places is None:
         boards = boards_of(problem, nominal, task.draw)
     else:

@@ -26,13 +26,14 @@ from tolerance.yields.tally import Tally
 _log = logging.getLogger(__name__)
 
 USUAL_ACCURACY = 0.1
+FINE_ACCURACY = 0.03  # of the rates that decide between designs, which shows a gain of 7%
 # Streams of random numbers. Those on which a design is chosen are others.
 _JUDGING_STREAM = 1
 _WEIGHTED_STREAM = 4
 _BALANCED_STREAM = 5
 # A sample in which more than this share fails is merely small, and weights would not help it. This
 # is twenty failures in the smallest sample that is drawn by default.
-_RARE_SHARE = 0.02
+RARE_SHARE = 0.02
 _BALANCED_BOARDS = 128  # which give the deviation of a nearly linear response to a few percent
 _BALANCED_SHARE = 0.1  # of the limit on outcomes, at most
 
@@ -163,7 +164,7 @@ def _needs_weights(tally: Tally, accuracy: float | None) -> bool:
     failures = total - tally.passes.sum()
     if accuracy:
         return bool(failures * accuracy**2 < 1 - failures / total)
-    return bool(failures < min(FEWEST_FAILURES, _RARE_SHARE * total))
+    return bool(failures < min(FEWEST_FAILURES, RARE_SHARE * total))
 
 
 def _balanced_tally(state: LimitState, most_outcomes: int, seed: int) -> Tally:

@@ -89,6 +89,18 @@ class FailureRate(Section):
 
 
 @dataclass(frozen=True)
+class RateLimit(Section):
+    """The failure rate under which tolerances were to stay, in place of passing in every case."""
+
+    max_ppm: float
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        if result.status != "infeasible":
+            text = f"These tolerances keep the failures under {rate_text(self.max_ppm / 1e6)}."
+            yield Statement(StatementRole.HEADLINE, text)
+
+
+@dataclass(frozen=True)
 class YieldEstimate(Section):
     """The share of the boards that pass, and why the others fail."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -59,7 +60,7 @@ class LimitState:
     for each part that scatters, which is what it costs by differences.
     """
 
-    def __init__(self, evaluator: YieldEvaluator, nominal: Floats) -> None:
+    def __init__(self, evaluator: YieldEvaluator, nominal: Floats, for_goals: bool = True) -> None:
         self.problem = evaluator.problem
         self.nominal = nominal
         self.evaluator = evaluator
@@ -68,7 +69,7 @@ class LimitState:
         goals = np.flatnonzero(self.problem.goals)
         # The indices into `all_limits` of those that a board can miss.
         self.limits = [i for i in range(len(self.problem.all_limits)) if i not in goals]
-        self._plan = evaluator.plan(nominal)
+        self._plan = evaluator.plan(nominal, for_goals)
         self.outcomes = self._plan.pilot_size
 
     def judge(self, points: Floats) -> JudgedDraw:
@@ -77,16 +78,24 @@ class LimitState:
         places = self.distribution.boards(self.distribution.places(points)).places
         return self.evaluator.judge_places(self._plan, places)
 
-    def gradient(self, board: BoardError) -> Floats:
-        """Return the gradient (d,) of a board's error by its places."""
-        if board.settings is not None:
-            return self._tuned_gradient(board)
+    def errors_at(self, requests: Sequence[tuple[int, Floats]]) -> list[BoardError]:
+        """Return the error of each request, which is a limit and a point."""
+        if not requests:
+            return []
+        judged = self.judge(np.array([point for _, point in requests]))
+        return [BoardError.of(judged, row, *request) for row, request in enumerate(requests)]
+
+    def gradients(self, board: BoardError) -> tuple[Floats, Floats]:
+        """Return the gradients of a board's error: (d,) by place, and (n,) by nominal value."""
+        if board.tuned_gradient is not None:
+            return self._tuned_gradient(board), board.tuned_gradient
         self.outcomes += self.gradient_cost
         offsets = board.offsets[None]
         box = self._box(board.limit)
         by_value = self.evaluator.slopes(box, offsets, np.array([board.frequency]))
         conditions = conditions_of(self.problem, offsets)
-        return self._by_place(board.point, conditions, by_value)[0]
+        by_place = self._by_place(board.point, conditions, by_value)
+        return by_place[0], box.by_nominal(offsets, by_value)[0]
 
     def curves_at_centre(self) -> list[tuple[int, Floats, Floats]]:
         """Return the central board's curves, for each limit under each of some conditions.

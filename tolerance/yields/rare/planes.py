@@ -22,6 +22,9 @@ _MIDDLES = (_EDGES[1:] + _EDGES[:-1]) / 2
 _LEAST_SLOPE = 1e-12  # of a place by its coordinate; below this the place is at its end in effect
 _WEAKEST, _STRONGEST = 0.02, 50.0  # the range of a tilt's strength, of which 1 is usual
 _STRENGTH_STEPS = 12
+# Of the tilts that trace a tail, times the plane's deviation. For normal parts these are sigmas.
+# One uniform part needs a million to reach a rate of one in a million.
+_CURVE_STRENGTHS = np.concatenate([np.arange(0.25, 8, 0.5), np.geomspace(8.5, 1e10, 70)])
 
 
 def design_points(distribution: BoardDistribution, errors: Floats, slopes: Floats) -> Floats:
@@ -62,6 +65,46 @@ class Tilt(NamedTuple):
     log_rate: float  # of failing beyond its plane, by the saddlepoint approximation
 
 
+class TailCurve(NamedTuple):
+    """The chance that a plane's error exceeds a level, as a table of normal quantiles."""
+
+    levels: Floats  # (T,) rising
+    sigmas: Floats  # (T,) the one-sided normal quantile of each level's chance
+    points: Floats  # (T, d) typical of the boards at each level
+    deviation: float  # of the error over all boards
+
+    def log_rate(self, level: float) -> float:
+        """Return the logarithm of the chance of exceeding a level."""
+        from scipy.special import log_ndtr
+
+        return float(log_ndtr(-self._sigma_at(level)[0]))
+
+    def log_density(self, level: float) -> float:
+        """Return the logarithm of the error's density at a level, but for a constant."""
+        sigma, slope = self._sigma_at(level)
+        return float(np.log(slope) - sigma**2 / 2)
+
+    def level_at(self, log_rate: float) -> float:
+        """Return the level that is exceeded with this chance."""
+        from scipy.special import ndtri_exp
+
+        return _along(-ndtri_exp(log_rate), self.sigmas, self.levels)[0]
+
+    def point_at(self, level: float) -> Floats:
+        """Return the point that is typical of the boards at a level."""
+        return np.array([np.interp(level, self.levels, axis) for axis in self.points.T])
+
+    def _sigma_at(self, level: float) -> tuple[float, float]:
+        return _along(level, self.levels, self.sigmas)
+
+
+def _along(x: float, xs: Floats, ys: Floats) -> tuple[float, float]:
+    """Return the value and the slope at `x` of the broken line through a table, extended."""
+    cell = min(max(int(xs.searchsorted(x)), 1), len(xs) - 1)
+    slope = (ys[cell] - ys[cell - 1]) / (xs[cell] - xs[cell - 1])
+    return float(ys[cell] + slope * (x - xs[cell])), float(slope)
+
+
 class TiltFamily:
     """The exponential tilts of one distribution of boards.
 
@@ -100,16 +143,13 @@ class TiltFamily:
 
         normal = self.normals_at(point[None])[0]
         level = float(normal @ self._exact_features(point[None])[0])
-        terms = normal[:, None] * self._table
         low, high = _WEAKEST, _STRONGEST
         strength = 1.0
         for _ in range(_STRENGTH_STEPS):  # Newton's method, within a bracket
-            chances, offset = self._chances(strength * normal)
-            means = (chances * terms).sum(axis=1)
-            spread = float(np.sqrt((chances * (terms - means[:, None]) ** 2).sum()))
+            means, spread, offset = self._moments(normal, strength)
             tilt = Tilt(strength * normal, offset, offset - strength * level)
             tilt_spread = strength * spread
-            miss = level - means.sum()
+            miss = level - normal @ means
             if abs(miss) <= 0.01 * spread:
                 break
             low, high = (strength, high) if miss > 0 else (low, strength)
@@ -118,6 +158,32 @@ class TiltFamily:
                 strength = float(np.sqrt(low * high))
         tail = np.log(erfcx(tilt_spread / np.sqrt(2)) / 2)
         return tilt._replace(log_rate=min(float(tilt.log_rate + tail), 0.0))
+
+    def tail_curve(self, point: Floats, by_place: Floats) -> tuple[TailCurve, float]:
+        """Return the tail of the plane with these slopes at `point`, and that point's level."""
+        from scipy.special import erfcx, ndtri_exp
+
+        distribution = self._distribution
+        joined = distribution.correlated
+        normals = distribution.correlate(point[None])
+        first = distribution.derivatives(normals, distribution.quantiles(normals))[0]
+        slopes = by_place.copy()
+        slopes[joined] = distribution.correlate(by_place * first)[0, joined]
+        deviation = max(self._moments(slopes, 0.0)[1], np.finfo(float).tiny ** 0.25)
+        rows = []
+        for strength in _CURVE_STRENGTHS / deviation:
+            means, spread, offset = self._moments(slopes, strength)
+            level = float(slopes @ means)
+            log_rate = offset - strength * level + np.log(erfcx(strength * spread / np.sqrt(2)) / 2)
+            sigma = -ndtri_exp(log_rate)
+            if len(rows) > 1 and not (rows[-1][0] < level and rows[-1][1] < sigma < REACH):
+                break
+            rows.append((level, sigma, means))
+        levels, sigmas, features = map(np.array, zip(*rows, strict=True))
+        points = distribution.points_of(features)
+        points[:, joined] = features[:, joined]
+        at_point = float(slopes @ self._exact_features(point[None])[0])
+        return TailCurve(levels, sigmas, points.clip(-REACH, REACH), deviation), at_point
 
     def weakened(self, tilt: Tilt, share: float) -> Tilt:
         """Return the tilt that has this share of the strength of another."""
@@ -147,6 +213,13 @@ class TiltFamily:
         features = self._distribution.quantiles(points)
         features[:, self._distribution.correlated] = points[:, self._distribution.correlated]
         return features
+
+    def _moments(self, slopes: Floats, strength: float) -> tuple[Floats, float, float]:
+        """Return the mean features (d,), a plane's deviation and the offset, under its tilt."""
+        chances, offset = self._chances(strength * slopes)
+        means = (chances * self._table).sum(axis=1)
+        variances = (chances * (self._table - means[:, None]) ** 2).sum(axis=1)
+        return means, float(np.sqrt(slopes**2 @ variances)), offset
 
     def _chances(self, slopes: Floats) -> tuple[Floats, float]:
         """Return the chance (d, cells) of each cell under a tilt, and the tilt's offset."""

@@ -13,7 +13,7 @@ failing board that no known region covers: a worst case, a mirror image or a wid
 
 from __future__ import annotations
 
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ import numpy as np
 from design.arrays import Bools, Floats
 from design.scheduler import run_together
 from tolerance.worstcase.boards import places_near
+from tolerance.yields.distributions import BoardDistribution
 from tolerance.yields.evaluation import JudgedDraw
 from tolerance.yields.rare.limit_state import BoardError, LimitState
 from tolerance.yields.rare.planes import REACH, Tilt, TiltFamily, design_points
@@ -81,18 +82,8 @@ class RegionSearch:
 
     def from_centre(self) -> None:
         """Descend from the planes of the central board."""
-        if not self._can_afford(2 * self.state.gradient_cost):
-            return
-        curves = self.state.curves_at_centre()
-        seeds = []
-        for limit in self.state.limits:
-            planes = [(error, slopes) for index, error, slopes in curves if index == limit]
-            seeds += [(limit, point) for point in self._seeds(limit, planes)]
-        self.from_points(seeds)
-
-    def from_points(self, starts: Iterable[tuple[int, Floats]]) -> None:
-        """Descend from points that should be near the design points of their limits."""
-        self._run([self._descend(limit, point) for limit, point in starts])
+        if self._can_afford(2 * self.state.gradient_cost):
+            self._run([self._descend(limit, point) for limit, point in central_seeds(self.state)])
 
     def from_worst_cases(self) -> None:
         """Descend from the failing cases of the worst-case search that no region covers."""
@@ -140,33 +131,6 @@ class RegionSearch:
             judged = self.state.judge(points)
             self.from_failures(points, judged, judged.error > 0)
 
-    def _seeds(self, limit: int, curves: Sequence[tuple[Floats, Floats]]) -> list[Floats]:
-        """Return the design points of the nearest planes among one limit's curves."""
-        distribution = self.state.distribution
-        origin = np.zeros((1, distribution.size))
-        scale = distribution.derivatives(origin, origin)[0]
-        is_met = self.centres[limit].error <= 0
-        planes = []
-        for errors, slopes in curves:
-            spreads = np.linalg.norm(distribution.correlate(slopes * scale), axis=1)
-            with np.errstate(divide="ignore", invalid="ignore"):
-                distances = np.nan_to_num(-errors / spreads, nan=np.inf, posinf=np.inf)
-            around = np.pad(distances, 1, constant_values=np.inf)
-            is_minimum = (distances < around[:-2]) & (distances <= around[2:]) & (spreads > 0)
-            planes += [(distances[i], errors[i], slopes[i]) for i in np.flatnonzero(is_minimum)]
-        planes = sorted(planes, key=lambda plane: plane[0])[: _MOST_SEEDS if is_met else 1]
-        if not planes:
-            return []
-        _, errors, slopes = map(np.array, zip(*planes, strict=True))
-        points = design_points(distribution, errors, slopes)
-        squares = (points**2).sum(axis=1)
-        seeds: list[Floats] = []
-        for row in np.argsort(squares, kind="stable"):
-            is_relevant = (squares.min() - squares[row]) / 2 > _RELEVANT
-            if is_relevant and not _is_near(points[row], seeds, _SAME_REGION):
-                seeds.append(points[row])
-        return seeds
-
     def _descend(self, limit: int, start: Floats, failing: BoardError | None = None) -> _Descent:
         """Descend from `start`, whose board may be known to be `failing`. Keep what is met."""
         board = yield from self._find_boundary(limit, start, failing)
@@ -199,7 +163,7 @@ class RegionSearch:
         """Return the design point of the plane through a board, or None if it has no plane."""
         if not (np.isfinite(board.error) and self._can_afford(self.state.gradient_cost)):
             return None
-        slopes = self.state.gradient(board)
+        slopes = self.state.gradients(board)[0]
         if not (np.isfinite(slopes).all() and slopes.any()):
             return None
         distribution = self.state.distribution
@@ -237,11 +201,7 @@ class RegionSearch:
         return outer
 
     def _run(self, descents: Sequence[_Descent]) -> None:
-        def answer(requests: list[tuple[int, Floats]]) -> list[BoardError]:
-            judged = self.state.judge(np.array([point for _, point in requests]))
-            return [BoardError.of(judged, row, *request) for row, request in enumerate(requests)]
-
-        run_together(descents, answer)
+        run_together(descents, self.state.errors_at)
 
     def _keep(self, board: BoardError) -> FailureRegion:
         region = FailureRegion(board, self.tilts.towards(board.point))
@@ -272,6 +232,45 @@ class RegionSearch:
         is_affordable = self.state.outcomes + outcomes <= self.budget
         self.is_cut_short |= not is_affordable
         return is_affordable
+
+
+def central_seeds(state: LimitState) -> list[tuple[int, Floats]]:
+    """Return each limit with the design point of each near plane of the central board."""
+    curves = state.curves_at_centre()
+    seeds = []
+    for limit in state.limits:
+        planes = [(error, slopes) for index, error, slopes in curves if index == limit]
+        seeds += [(limit, point) for point in _seeds(state.distribution, planes)]
+    return seeds
+
+
+def _seeds(
+    distribution: BoardDistribution, curves: Sequence[tuple[Floats, Floats]]
+) -> list[Floats]:
+    """Return the design points of the nearest planes among one limit's curves."""
+    origin = np.zeros((1, distribution.size))
+    scale = distribution.derivatives(origin, origin)[0]
+    is_met = all((errors <= 0).all() for errors, _ in curves)
+    planes = []
+    for errors, slopes in curves:
+        spreads = np.linalg.norm(distribution.correlate(slopes * scale), axis=1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distances = np.nan_to_num(-errors / spreads, nan=np.inf, posinf=np.inf)
+        around = np.pad(distances, 1, constant_values=np.inf)
+        is_minimum = (distances < around[:-2]) & (distances <= around[2:]) & (spreads > 0)
+        planes += [(distances[i], errors[i], slopes[i]) for i in np.flatnonzero(is_minimum)]
+    planes = sorted(planes, key=lambda plane: plane[0])[: _MOST_SEEDS if is_met else 1]
+    if not planes:
+        return []
+    _, errors, slopes = map(np.array, zip(*planes, strict=True))
+    points = design_points(distribution, errors, slopes)
+    squares = (points**2).sum(axis=1)
+    seeds: list[Floats] = []
+    for row in np.argsort(squares, kind="stable"):
+        is_relevant = (squares.min() - squares[row]) / 2 > _RELEVANT
+        if is_relevant and not _is_near(points[row], seeds, _SAME_REGION):
+            seeds.append(points[row])
+    return seeds
 
 
 def _secant_root(latest: Sequence[BoardError]) -> float:

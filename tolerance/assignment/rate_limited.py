@@ -1,0 +1,228 @@
+"""The cheapest tolerances with which boards fail no more often than a stated rate.
+
+A model of the rate guides the search, and importance sampling then checks its result. The ratio of
+the two corrects the model's target for another round. Tolerances are accepted only if the whole
+confidence interval of their sampled rate lies under the limit.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats
+from design.solvers.methods import TRAITS
+from tolerance.assignment.costs import PenalisedCost
+from tolerance.centering.driver import Termination, check_start
+from tolerance.centering.objective import WorstCaseObjective
+from tolerance.centering.settings import Settings
+from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.sections.stock import StockSearch, ToleranceCost
+from tolerance.results.sections.yields import RateLimit
+from tolerance.results.wording import rate_text
+from tolerance.yields.evaluation import USUAL_POINTS, YieldEvaluator
+from tolerance.yields.rare.descent import RateDescent
+from tolerance.yields.rare.model import RateModel
+from tolerance.yields.survey import FINE_ACCURACY, FailureSurvey, survey_design
+
+# The first target, as a share of the limit. It leaves room for the interval of the check.
+_AIM = 0.88
+_NEXT_AIM = 0.95  # of the limit, for the upper end of the interval in a later round
+_CLOSE = 0.7  # Above this share of the limit, wider tolerances would save under one percent.
+_MOST_CORRECTION = 30.0  # of the target in one round
+_SAME_COST = 1e-3  # as a share
+_MOST_ROUNDS = 5
+_MOST_TARGET = np.log(0.3)  # The model knows only tails.
+# A slack of 1 is about a whole tolerance, so a penalty of 1 would do if the assigned parts alone
+# made the scatter. It is raised while the model's optimum still misses the target.
+_PENALTIES = 4.0, 40.0, 400.0
+_MISSED = 1e-3  # of slack
+_NODES_SHARE = 3  # A node here takes about this many times as long as one of the worst case.
+# The factors by which all tolerances are tightened in turn, if no round has met the limit.
+_RETREAT = 0.97, 0.9, 0.75, 0.5, 0.25, 0.05, 0.0
+
+_CHEAPEST = "No cheaper tolerances that stay under the failure rate were found."
+_MAY_BE_CHEAPER = "These tolerances stay under the failure rate, but cheaper ones may too."
+
+
+class _CheckedDesign(NamedTuple):
+    """Nominal values and tolerances, with their worst case and their sampled rate."""
+
+    y: Floats
+    step: Step
+    survey: FailureSurvey
+
+    @property
+    def most_rate(self) -> float:
+        """The highest rate that the sample allows."""
+        weighted = self.survey.weighted
+        return 1.0 if weighted and weighted.search.is_cut_short else self.survey.rate_interval[1]
+
+
+def assign_for_rate(
+    problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
+) -> tuple[Termination, ToleranceProblem]:
+    """Return how the search ended, and the problem with the tolerances that it chose."""
+    return _RateAssignment(problem, worst_case, settings, backend).run()
+
+
+class _RateAssignment(RateDescent):
+    """One search for the cheapest tolerances. Its variables `y` are those of `PenalisedCost`."""
+
+    least_gain = 1e-4  # of the cost
+
+    def __init__(
+        self,
+        problem: ToleranceProblem,
+        worst_case: WorstCaseObjective,
+        settings: Settings,
+        backend: Backend,
+    ) -> None:
+        self._problem = problem
+        self._worst_case = worst_case
+        self._seed = settings.seed
+        self._backend = backend
+        self._costs = PenalisedCost(problem, worst_case)
+        self._region = self._costs.region()
+        self._choices = self._costs.choices(settings.job["grades"])
+        self._limit = settings.job["max_ppm"] / 1e6
+        self._penalty = _PENALTIES[0]
+        self._size = len(problem.parameters)
+        self._continuous_cost: float | None = None
+        self._stock_search: StockSearch | None = None
+        super().__init__(settings.max_evaluations or TRAITS["sqp"].budget(len(self._region.lower)))
+        self.assigned = self._costs.assigned
+        self.target = min(np.log(_AIM * self._limit), _MOST_TARGET)
+        y = self._costs.starting_point()
+        self._start = check_start(self._costs.problem_at(y), worst_case).start
+        self._suspects = self._start.all_cases
+
+    def run(self) -> tuple[Termination, ToleranceProblem]:
+        """Solve the model and check its result, until that is just under the limit."""
+        latest = self._check(self._costs.starting_point(), self._start)
+        checked = [latest] if self._is_on_sale(latest.y) else []
+        status = "stalled"
+        for rounds in range(_MOST_ROUNDS):
+            y = self._solve_model(latest.y)
+            if y is None:
+                break
+            # Grades or bounds may hold the tolerances, however far the rate is under the limit.
+            is_same = bool(rounds) and self._costs.cost(y) > (1 - _SAME_COST) * self._cost_of(
+                latest
+            )
+            latest = self._check(y)
+            checked.append(latest)
+            share = latest.most_rate / self._limit
+            if share <= 1 and (share > _CLOSE or is_same):
+                status = "converged"
+                break
+            correction = np.clip(share / _NEXT_AIM, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
+            self.target = min(self.target - np.log(correction), _MOST_TARGET)
+        if not any(map(self._suffices, checked[-1:])):
+            checked += self._retreat(latest.y)
+        best = min(filter(self._suffices, checked), key=self._cost_of, default=latest)
+        return self._termination(best, "max-evaluations" if self.is_exhausted else status)
+
+    def evaluator_at(self, y: Floats) -> YieldEvaluator:
+        evaluator = YieldEvaluator(self._costs.problem_at(y), self._backend, USUAL_POINTS)
+        evaluator.suspects = self._suspects
+        return evaluator
+
+    def functions(self, model: RateModel, y: Floats) -> tuple[Floats, Floats]:
+        assert self.target is not None
+        slacks, gradients = model.slacks(y, self.target)
+        log_cost, cost_gradient = self._costs.log_cost(y)
+        return (
+            log_cost - self._penalty * np.append(0, slacks),
+            cost_gradient - self._penalty * np.vstack([np.zeros(len(y)), gradients]),
+        )
+
+    def merit(self, model: RateModel, y: Floats) -> float:
+        return float(self.functions(model, y)[0].max())
+
+    def _solve_model(self, y: Floats) -> Floats | None:
+        """Return the model's cheapest design that can be bought, or None if it has none."""
+        assert self.target is not None
+        for penalty in _PENALTIES:
+            self._penalty = penalty
+            model = self.descend(y, self._region)
+            if model is None:
+                return None
+            y = model.y
+            if model.slacks(y, self.target)[0][0] > -_MISSED:
+                break
+        if not self._choices:
+            return y
+        self._continuous_cost = self._costs.cost(y)
+        self._penalty *= _PENALTIES[1] / _PENALTIES[0]  # A grade that is too wide is tempting.
+        nodes = effort_for(self._problem).assignment_nodes // _NODES_SHARE
+        cheapest = self.choose_stock(y, self._region, self._choices, nodes)
+        self._stock_search = StockSearch("branch-and-bound" if cheapest.complete else "limited")
+        return cheapest.x if cheapest.value < np.inf else None
+
+    def _check(self, y: Floats, step: Step | None = None) -> _CheckedDesign:
+        """Search the worst case at `y` unless its `step` is known, and sample its rate."""
+        evaluator = self.evaluator_at(y)
+        step = step or self._worst_case.verify(evaluator.problem, y[: self._size])
+        most = effort_for(self._problem).weighted_outcomes
+        job = {"sampler": "importance", "samples": most, "accuracy": FINE_ACCURACY}
+        survey = survey_design(evaluator, step, job, self._seed)
+        self._suspects = step.all_cases
+        if survey.weighted:
+            self.learn(survey.weighted)
+        return _CheckedDesign(y, step, survey)
+
+    def _retreat(self, y: Floats) -> list[_CheckedDesign]:
+        """Tighten all the tolerances of `y` until they suffice. Return that design, if any."""
+        for factor in _RETREAT:
+            tighter = y.copy()
+            with np.errstate(divide="ignore"):
+                tighter[self._size :] += np.log(factor)
+            tighter = np.maximum(tighter, self._region.lower)
+            for i, values in self._choices.items():
+                tighter[i] = values[max(np.searchsorted(values, tighter[i], "right") - 1, 0)]
+            design = self._check(tighter)
+            if self._suffices(design) and self._is_on_sale(tighter):
+                return [design]
+        return []
+
+    def _suffices(self, design: _CheckedDesign) -> bool:
+        return bool(design.most_rate <= self._limit)
+
+    def _cost_of(self, design: _CheckedDesign) -> float:
+        return self._costs.cost(design.y)
+
+    def _is_on_sale(self, y: Floats) -> bool:
+        is_listed = all(y[i] in values for i, values in self._choices.items())
+        return is_listed and self._region.contains(y)
+
+    def _termination(
+        self, best: _CheckedDesign, status: str
+    ) -> tuple[Termination, ToleranceProblem]:
+        problem = self._costs.problem_at(best.y)
+        self._worst_case.adopt(evaluations=self.evaluations)
+        final = self._worst_case.revisit(problem, best.step)  # A run's last step is its design.
+        cost = None
+        if self._suffices(best) and self._is_on_sale(best.y):
+            cost = self._cost_of(best)
+            message = _CHEAPEST if status == "converged" else _MAY_BE_CHEAPER
+        else:
+            status = "infeasible"
+            message = (
+                f"No tolerances were found with which under {rate_text(self._limit)} of the boards "
+                "fail. Relax a specification, or start from other values."
+            )
+        names = [problem.names[i] for i in self.assigned]
+        termination = Termination(self._start, final, status, message).with_sections(
+            ToleranceCost(cost, names, self._continuous_cost),
+            RateLimit(1e6 * self._limit),
+            best.survey.section(),
+            *filter(None, [self._stock_search]),
+        )
+        weighted = best.survey.weighted
+        return replace(termination, warnings=tuple(weighted.doubts() if weighted else ())), problem
