@@ -60,6 +60,8 @@ def banner(problem: ToleranceProblem, result: Result) -> Banner:
     leading += smallest[:1]
     if not verdict.word or others[0].role in (StatementRole.HEADLINE, StatementRole.CAUSE):
         leading.append(others.pop(0).text)
+    leading += [text for role, text in others if role is StatementRole.RATE]
+    others = [statement for statement in others if statement.role is not StatementRole.RATE]
     return Banner(verdict.word, leading, [text for _, text in others] + smallest[1:])
 
 

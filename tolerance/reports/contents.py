@@ -17,6 +17,7 @@ from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
 from tolerance.reports import budgets, history, parts, responses, style
 from tolerance.reports.envelopes import envelopes_by_search
+from tolerance.reports.failures import driver_bars, quantile_plots
 from tolerance.reports.histograms import draw_outcomes, histograms
 from tolerance.reports.poles import pole_plot
 from tolerance.reports.single_numbers import single_numbers
@@ -54,7 +55,7 @@ class ReportContents:
             return p.exact()
         assignment = self.result.section(ToleranceCost)
         if assignment and p.name in assignment.assigned:
-            return replace(p, tolerance=self.result.tolerances[p.name], relative=True, bias=0.0)
+            return p.with_relative_tolerance(self.result.tolerances[p.name])
         return p
 
     @cached_property
@@ -103,6 +104,10 @@ class ReportContents:
             plots["sensitivities"] = partial(budgets.sensitivity_bars, problem, final)
         if self.outcomes is not None:
             plots["yield"] = partial(histograms, problem, result, self.outcomes)
+        if self.outcomes is not None and result.command == "yield":
+            weighted = self.run.outcomes if self.run.has_table(PLAIN_OUTCOMES) else None
+            plots["quantiles"] = partial(quantile_plots, problem, result, self.outcomes, weighted)
+            plots["drivers"] = partial(driver_bars, result)
         return plots
 
     def figures(self, without: str = "") -> dict[str, Figure]:

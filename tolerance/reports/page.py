@@ -49,7 +49,7 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
     Returns:
         Matplotlib figures by name. Those that apply are there: "numbers", "response", "bands",
         "waveforms", "smith", "poles", "convergence", "frequencies", "limiting_cases",
-        "sensitivities" and "yield".
+        "sensitivities", "yield", "quantiles" and "drivers".
 
     Example:
         >>> plots = tolerance.figures(tolerance.check("configs/transformer3.toml"))
@@ -121,6 +121,8 @@ def _render_page(contents: ReportContents) -> str:
         ),
         guarantee=" ".join(basis_notes(result)),
         sampled=_count_outcomes(contents),
+        manifest_sampler=run.manifest.get("job", {}).get("sampler"),
+        has_tails=not all(part.truncate for part in problem.parameters),
         proof=result.section(ProvenBound),
         estimate=result.section(YieldEstimate),
         stock_search=result.section(StockSearch),

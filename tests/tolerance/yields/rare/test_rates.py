@@ -159,6 +159,16 @@ def test_the_stored_weights_give_the_rate():
         assert boards.weight[boards.fails].sum() == pytest.approx(result.details["failure_rate"])
 
 
+def test_the_report_shows_the_rate_and_a_tail_that_crosses_the_limit_there():
+    result = weighted(of_formula("x0 + x1", standard(2), upper=7))
+    page = Path(tolerance.report(result)).read_text(encoding="utf-8")
+    assert f"failure rate is {1e6 * result.details['failure_rate']:.3g} ppm" in page
+    assert 'id="drivers"' in page and "missed the worst case" not in page
+    values, sigmas = tolerance.figures(result)["quantiles"].axes[0].lines[1].get_data()
+    near = np.abs(values - 7) < 0.5
+    assert near.sum() > 5 and sigmas[near] == pytest.approx(values[near] / 2**0.5, abs=0.12)
+
+
 def test_workers_and_a_resumed_run_give_the_same_figures():
     problem = reference("window")[0]
     whole = weighted(problem)

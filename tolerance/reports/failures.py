@@ -1,0 +1,128 @@
+"""The figures of a yield run: how far each limit lies in the tail, and which parts drive it."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import PercentFormatter
+from pandas import DataFrame
+
+from design.arrays import Floats
+from design.specs.limits import Limit
+from design.specs.masks import Mask
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.reports import naming, style
+from tolerance.reports.sheet import MOST_PANELS, Sheet
+from tolerance.results.result import Margin, Result
+from tolerance.results.sections.yields import YieldEstimate
+from tolerance.results.wording import rate_text
+
+_MOST_POINTS = 120  # of one curve, spread evenly over its sigmas, which keeps the page small
+_MOST_SIGMA = 9.0  # A limit further out is not drawn, as no sample is asked to resolve it.
+_FAR = 1.0  # A limit more than this many spans of the outcomes away is left out, to keep the shape.
+_SIDE_COLOURS = {"high": style.BLUE, "low": style.PALE, "both": style.GREY}
+_SIDE_TEXTS = {"high": "fails when high", "low": "fails when low", "both": "fails either way"}
+
+
+def quantile_plots(
+    problem: ToleranceProblem, result: Result, plain: DataFrame, weighted: DataFrame | None
+) -> Figure | None:
+    """Plot each limit's worst values against their normal quantiles, the likeliest to fail first.
+
+    The `plain` outcomes give the bulk, and the `weighted` ones the tail towards the limit.
+    """
+    estimating = plain if weighted is None else weighted
+    rated = []
+    for limit, margin in zip(problem.limits, result.margins, strict=True):
+        errors, weights = _errors_of(estimating, margin)
+        if margin.has_limit and np.isfinite(errors).any():
+            rated.append((float(weights[errors > 0].sum()), limit, margin))
+    rated = sorted(rated, key=lambda entry: -entry[0])[:MOST_PANELS]
+    if not rated:
+        return None
+    sheet = Sheet()
+    columns = 2 if len(rated) in (2, 4) else 3
+    for panel, (rate, limit, margin) in zip(
+        sheet.panels(len(rated), columns, 1.9), rated, strict=True
+    ):
+        _draw_quantiles(sheet, panel, limit, margin, plain, weighted)
+        title = style.label(naming.limit_name(limit), 60 // columns)
+        panel.set_title(f"{title}: {rate_text(min(rate, 1.0))}" if rate else title, size=9.5)
+        name = naming.quantity(limit.spec.measurement)
+        if isinstance(limit.level, Mask):
+            name = "beyond the mask"
+        style.response_axis(panel, name, margin.unit, "x", ticks=6 - columns)
+        panel.set_ylabel("sigma")
+    return sheet.finish()
+
+
+def driver_bars(result: Result) -> Figure | None:
+    """Plot the influence of the parts that drive each specification's failures."""
+    estimate = result.section(YieldEstimate)
+    entries = [entry for entry in estimate.failures if entry.drivers] if estimate else []
+    entries = sorted(entries, key=lambda entry: -entry.share)[:MOST_PANELS]
+    if not entries:
+        return None
+    sheet = Sheet()
+    columns = 2 if len(entries) in (2, 4) else 3
+    rows = max(len(entry.drivers) for entry in entries)
+    panels = sheet.panels(len(entries), columns, 0.25 * rows)
+    for panel, entry in zip(panels, entries, strict=True):
+        for row, driver in enumerate(entry.drivers):
+            bar = panel.barh(row, driver.influence, color=_SIDE_COLOURS[driver.side])
+            sheet.key(_SIDE_TEXTS[driver.side], bar)
+        names = [style.label(driver.parameter, 16) for driver in entry.drivers]
+        panel.set_yticks(range(len(names)), names)
+        panel.set_ylim(rows - 0.5, -0.5)
+        panel.locator_params(axis="x", nbins=4)
+        panel.xaxis.set_major_formatter(PercentFormatter(1))
+        panel.set_title(style.label(entry.spec, 90 // columns), size=9.5)
+    return sheet.finish()
+
+
+def _draw_quantiles(
+    sheet: Sheet,
+    panel: Axes,
+    limit: Limit,
+    margin: Margin,
+    plain: DataFrame,
+    weighted: DataFrame | None,
+) -> None:
+    is_masked = isinstance(limit.level, Mask)  # it has no one level, so the distance is drawn
+    level = 0.0 if is_masked else margin.limit or 0.0
+    sign = 1 if is_masked else limit.sign
+    samples = [(plain, -_MOST_SIGMA, style.GREY, "random outcomes")]
+    if weighted is not None:
+        samples.append((weighted, 1.0, style.BLUE, "weighted outcomes"))
+    for outcomes, least_sigma, colour, text in samples:
+        errors, sigmas = _quantiles(*_errors_of(outcomes, margin), least_sigma)
+        values = level + sign * errors / abs(limit.factor)
+        sheet.key(text, panel.plot(values, sign * sigmas, ".", markersize=3, color=colour)[0])
+    low, high = panel.get_xlim()
+    if low - _FAR * (high - low) <= level <= high + _FAR * (high - low):
+        span = panel.get_ylim()
+        sheet.key("limit", style.limit_line(panel, [level] * 2, span, -sign))
+        panel.set_ylim(span)
+
+
+def _errors_of(outcomes: DataFrame, margin: Margin) -> tuple[Floats, Floats]:
+    """Return one limit's errors, and their weights. Earlier runs stored no weights."""
+    rows = outcomes[(outcomes.spec == margin.spec) & (outcomes.side == margin.side)]
+    weights = rows.weight.to_numpy() if "weight" in rows else np.ones(len(rows)) / len(rows)
+    return rows.error.to_numpy(), weights
+
+
+def _quantiles(errors: Floats, weights: Floats, least_sigma: float) -> tuple[Floats, Floats]:
+    """Return some of the errors, each with the normal quantile of the chance of a larger one."""
+    from scipy.special import ndtri
+
+    order = np.argsort(-errors, kind="stable")
+    sigmas = -ndtri(np.minimum(weights[order].cumsum() - weights[order] / 2, 1.0))
+    shown = np.isfinite(errors[order]) & (sigmas > least_sigma) & (sigmas < _MOST_SIGMA)
+    errors = errors[order][shown]
+    sigmas = sigmas[shown]
+    if len(sigmas) <= _MOST_POINTS:
+        return errors, sigmas
+    rows = np.searchsorted(-sigmas, np.linspace(-sigmas[0], -sigmas[-1], _MOST_POINTS))
+    return errors[np.unique(rows)], sigmas[np.unique(rows)]
