@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Iterable
 
+_USUAL_LIKENESS = 0.6  # the share of its letters that a suggestion has in common with a word
 _MOST_CHOICES = 40  # that a message lists: every element type, but not every parameter
 
 
@@ -14,11 +15,11 @@ class RunError(RuntimeError):
     """A run failed after it had started. What it had stored stays readable."""
 
 
-def suggestion(word: str, choices: Iterable[str]) -> str:
+def suggestion(word: str, choices: Iterable[str], likeness: float = _USUAL_LIKENESS) -> str:
     """Suggest the choice that `word` may be a misspelling of, or else list the choices."""
     listed = list(choices)
     by_lowercase = {choice.lower(): choice for choice in listed}
-    close = difflib.get_close_matches(word.lower(), by_lowercase, 1)
+    close = difflib.get_close_matches(word.lower(), by_lowercase, 1, likeness)
     if close:
         return f"did you mean {by_lowercase[close[0]]!r}?"
     more = ", ..." if len(listed) > _MOST_CHOICES else ""

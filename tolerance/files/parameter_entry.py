@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -20,6 +21,7 @@ from tolerance.problem.parameter import Parameter, Range
 from tolerance.problem.quantities import format_quantity, parse_quantity
 from tolerance.problem.units import SHARES
 
+_LENGTH = re.compile(r"[^\d.]m\b|mil\b|in\b")  # An m that touches its number is milli.
 DISTRIBUTIONS = ("uniform", "normal")
 # A `range` is given by a datasheet, so it has no other tolerance and none can be bought.
 NOT_WITH_A_RANGE = ("tolerance", "cost", "grades")
@@ -68,8 +70,16 @@ def value_unit(table: ParameterTable) -> str:
 
 def stated_unit(table: ParameterTable) -> str:
     """Return the unit of a table's value, or else that of any amount by which it scatters."""
-    units = set().union(*map(units_of_term, (table.tolerance, *table.drift.values())))
-    return value_unit(table) or min(filter(None, units - {"%"}), default="")
+    return value_unit(table) or scatter_unit(table)
+
+
+def scatter_unit(table: ParameterTable) -> str:
+    """Return the unit of any amount by which a table's value scatters, or "" for none."""
+    amounts = (table.tolerance, *table.drift.values())
+    units = set().union(*map(units_of_term, amounts)) - {"%"}
+    if not any(_LENGTH.search(str(amount)) for amount in amounts):
+        units.discard("m")
+    return min(filter(None, units), default="")
 
 
 def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Range:

@@ -18,6 +18,7 @@ from tolerance.files.parameter_entry import (
     read_ends,
     read_parameter,
     read_parameter_table,
+    stated_unit,
     value_unit,
 )
 from tolerance.files.parts.catalog import PartCatalog
@@ -413,7 +414,7 @@ class ParameterReader:
         return as_condition(source, plain, ends)
 
     def _build_parameter(self, name: str, table: ParameterTable) -> Parameter:
-        unit, first_use = self._units.get(name, (value_unit(table), ""))
+        unit, first_use = self._units.get(name, (stated_unit(table), ""))
         default = self._defaults.get(name)
         parameter = read_parameter(self._source, name, table, default, unit, name in self._positive)
         is_impedance = _IMPEDANCE.search(name) or _IMPEDANCE.search(first_use)

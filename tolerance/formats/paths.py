@@ -22,7 +22,7 @@ REPORT = "report.html"
 _RESERVED = {
     "manifest.json", "problem.toml", "design.toml", "report.html", "iterations", "parameters",
     "frequencies", "worst_cases", "gradients", "outcomes", "calls", "centered", "envelopes",
-    "proof", "margins", "corners", "waveforms", "plain_outcomes", "stress",
+    "proof", "margins", "corners", "waveforms", "budget", "plain_outcomes", "stress",
 }  # fmt: skip
 
 
@@ -33,6 +33,7 @@ LATER_RESERVED = (
     "margins",
     "corners",
     "waveforms",
+    "budget",
     "plain_outcomes",
     "stress",
 )

@@ -19,6 +19,7 @@ from tolerance.problem.units import (
 _SHOWN = {-15: "f", -12: "p", -9: "n", -6: "µ", -3: "m", 0: "", 3: "k", 6: "M", 9: "G", 12: "T"}
 _SHARE_POWERS = {"%": 2, "ppm": 6, "1/K": 6}  # the powers of ten by which each is written
 _MOST_ZEROS = 6  # that a share is written out with, before it takes an exponent
+_LARGEST_CHARGE = 1e-3  # Below this, a lone C is the coulomb, as in "1.6e-19 C".
 _ZERO_CELSIUS = Decimal("273.15")  # in kelvin
 # Alone after a number, each of these letters is both a prefix and a unit.
 _LONE_LETTER = re.compile(r"([\d.eE+\-]+)(\s*)([mKT])(\d*)")
@@ -94,6 +95,8 @@ def parse_as_written(given: object) -> Quantity:
     lone = _LONE_LETTER.fullmatch(str(given).strip())
     if lone:
         return Quantity(in_unit(given, lone[3] if lone[2] else ""), lone[3] if lone[2] else None)
+    if quantity.unit == CELSIUS and 0 < abs(quantity.value) < _LARGEST_CHARGE:
+        return quantity._replace(unit="C" if str(given).endswith(" C") else CELSIUS)
     is_ppm = quantity.unit == "%" and not str(given).rstrip().endswith("%")
     return quantity._replace(unit="ppm") if is_ppm else quantity
 

@@ -157,6 +157,11 @@ class SheetModel(CombinedModel):
         members = super().prepare_for(usage._replace(responses=of_circuit)).members
         return replace(self, members=members, usage=usage)
 
+    def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
+        connected = super().connect_to(backend, store, bench)
+        is_same = all(connected.member(name) is one for name, one in self.members.items())
+        return self if is_same else connected  # which would compile every formula again
+
     def evaluate(
         self,
         response: Response,

@@ -8,6 +8,7 @@ pi. Any other may stand for a value whose unit was left out, so its product is n
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -27,6 +28,7 @@ from tolerance.problem.units import (
 _RADIANS = "rad"  # the label of a plain number that is known to be an angle
 _RISE = "rise"  # the label of a difference of temperatures, which is the same in K and in °C
 _LARGEST_COUNT = 12  # a whole or a half number up to this is a count, such as the 2 of 2 pi f
+_PREFIXED = re.compile(r"[\d.]\s*[^\W\deE]")
 _FREEZING = (273.0, 273.2)  # a number in this range that is added to °C turns it into kelvin
 
 
@@ -100,6 +102,17 @@ class TermUnit(NamedTuple):
         return self.dimension == wanted
 
 
+def _likely_unit(units: list[TermUnit]) -> TermUnit:
+    """Guess the unit that some terms share, none of which is checked. It is only for showing."""
+    likely = [unit for unit in units if unit.dimension is not None and unit.constant is None]
+    is_factor = any(unit.constant == 1 for unit in units)  # as in 1 + R1 / R2
+    if is_factor or all(unit.constant is not None for unit in units):
+        return TermUnit(PLAIN, is_doubtful=True)
+    if len({unit.dimension for unit in likely}) == 1:
+        return likely[0]
+    return TermUnit()
+
+
 class UnitChecker:
     """Works out the unit of one formula. `inputs` has the unit of each name that it uses."""
 
@@ -121,6 +134,8 @@ class UnitChecker:
                 unit = self._inputs[term.text]
             elif term.function == NUMBER and term.unit is not None:
                 unit = TermUnit.of(term.unit)
+            elif term.function == NUMBER and _PREFIXED.search(term.text):
+                unit = TermUnit()  # a value like 4k7 is a part's, whose unit was left out
             elif term.function == NUMBER:
                 is_pi = term.text == "pi"
                 is_count = term.value % 0.5 == 0 and term.value <= _LARGEST_COUNT
@@ -182,9 +197,7 @@ class UnitChecker:
         """Return the unit that all `operands` must have. Only a sum `mixes` °C with K."""
         checked = [index for index in operands if self._units[index].is_checked]
         if not checked:
-            units = [self._units[index] for index in operands]
-            agree = all(unit.dimension == units[0].dimension for unit in units)
-            return units[0]._replace(constant=None, is_doubtful=True) if agree else TermUnit()
+            return _likely_unit([self._units[index] for index in operands])
         first = self._units[checked[0]]
         for index in checked[1:]:
             other = self._units[index]

@@ -6,7 +6,7 @@ import re
 from contextlib import suppress
 
 from design.symbolic.expressions import Ref
-from tolerance.files.drift import units_of_term
+from tolerance.files.parameter_entry import scatter_unit
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.ranges import stated_units
 from tolerance.files.source import ProblemSource
@@ -45,13 +45,7 @@ def _written_unit(parameters: ParameterReader, name: str, figures: list[object])
             unit = parse_as_written(figure).unit
             if unit is not None:
                 return unit
-    table = parameters.tables[name]
-    amounts = [table.tolerance, *table.drift.values()]
-    units = set().union(*map(units_of_term, amounts)) - {None, "%"}
-    # A lone m, as in a tolerance of "5m", is milli.
-    if not any(re.search("[a-zµμ]m|[0-9] m", str(amount)) for amount in amounts):
-        units.discard("m")
-    return min(filter(None, units), default=None)
+    return scatter_unit(parameters.tables[name]) or None
 
 
 def _warn_of_doubts(

@@ -26,6 +26,7 @@ from tolerance.problem.quantities import parse_as_written
 from tolerance.problem.units import SHARES, parse_unit, unit_name
 
 _LEVELS = {"V": "voltage", "I": "current", "P": "power"}
+_LEAST_LIKENESS = 0.45  # Names in formulas are short, and V2 is only half like V1.
 _MOST_IN_CIRCLE = 12  # formulas that a message names
 
 
@@ -199,7 +200,7 @@ class FormulaReader:
             *map(str.upper, self._parameters.circuit_values),
         ]
         known += [n for n, s in zip(self._spec_names(), self._specs, strict=True) if _named(s)]
-        hint = suggestion(name, [other for other in known if other != formula])
+        hint = suggestion(name, [other for other in known if other != formula], _LEAST_LIKENESS)
         if name.lower() == TEMPERATURE and TEMPERATURE not in known:
             hint = "add [conditions] with temperature = [-40, 85]"
         if self._parameters.catalog.in_bom(name):

@@ -197,6 +197,8 @@ class FormulaParser:
             if self._leaves[name].text.lower() == "pi" and not operands:
                 return self._append(FormulaTerm(NUMBER, "pi", value=math.pi))
             name = self._function(self._leaves[name].text, start)
+        elif isinstance(node, ast.Tuple):
+            raise self._error(start, "a comma parts a function's arguments; write a decimal point")
         elif isinstance(node, ast.Compare) and not name:
             raise self._error(start, "compare two values at a time, as in a < x && x < b")
         if name not in CATALOGUE or not CATALOGUE[name].formula:

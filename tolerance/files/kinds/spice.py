@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
@@ -45,6 +46,7 @@ from tolerance.spice.parts.reader import ReadingLevel
 from tolerance.spice.rewriting import NetlistCopy, NetlistRewriter, include_edits, setting_edits
 from tolerance.spice.scopes import NamedValue
 
+_TEXT_FILE = "netlist.cir"  # the name by which messages and runs know a netlist that is text
 _MOST_PORTS = 16
 _ENGINES = ("auto", "builtin", "ngspice")
 
@@ -99,7 +101,7 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
 
     Each of them goes to the linear engine if that can serve it, and else to ngspice.
     """
-    table = source.table("circuit", SpiceTable, given)
+    table = source.table("circuit", SpiceTable, _with_text_as_file(source, given))
     benches = {MAIN: BenchTable()} | {
         name: source.table(f"benches.{name}", BenchTable, entry)
         for name, entry in source.benches.items()
@@ -125,6 +127,20 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
         return members[MAIN]
     unchecked = (name for name in benches if source.stability_of(name) == "ignore")
     return CombinedModel(members, frozenset(unchecked))
+
+
+def _with_text_as_file(source: ProblemSource, given: dict[str, Any]) -> dict[str, Any]:
+    """Return the keys of [circuit], with any `netlist` that is given as text kept as a file."""
+    if "\n" in str(given.get("file")):
+        raise source.error("circuit.file", "must be a path; give a netlist's text as `netlist`")
+    if "netlist" not in given:
+        return given
+    keys = dict(given)
+    text = keys.pop("netlist")
+    if "file" in keys or not isinstance(text, str) or "\n" not in text:
+        raise source.error("circuit.netlist", "must be the lines of a netlist, in place of `file`")
+    source.files[_TEXT_FILE] = textwrap.dedent(text).encode()
+    return keys | {"file": _TEXT_FILE}
 
 
 def _read_benches(
