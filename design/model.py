@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -212,6 +212,15 @@ class Model(ABC):
 
         The `frequencies` are shared, with shape (F,), or are each point's own, with shape (P, F).
         """
+
+    def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
+        """Return each point's own one of the DC `levels` (P,), and its derivatives (P, n)."""
+        each = [
+            self.evaluate(level, point[None], np.zeros(1), "all")
+            for level, point in zip(levels, points, strict=True)
+        ]
+        gradients = np.array([one.by_parameter for one in each]).reshape(points.shape)
+        return np.array([one.value.item() for one in each]), gradients
 
     @abstractmethod
     def cost(self, response: Response) -> float:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +11,8 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Bools, Floats
+from design.circuits.mna.equations import Pair, Part
+from design.circuits.mna.levels import LevelCircuit, LevelProbe
 from design.circuits.mna.loop_gain import LoopCircuit
 from design.circuits.mna.model import MnaCircuit
 from design.circuits.mna.operating_point import BiasedCircuit
@@ -29,6 +33,9 @@ from design.symbolic.systems import Contour, LinearSystem
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.netlist import spec_netlist
 from tolerance.spice.parts.passives import Resistor
+
+# A view of its own evaluates one level a little faster, but takes as long to set up as all do.
+_MOST_VIEWS_AT_DC = 8
 
 
 @dataclass(frozen=True)
@@ -78,10 +85,23 @@ class LinearNetlist(Model):
         frequencies: Floats,
         derivatives: Derivatives = "none",
     ) -> Values:
-        return self._view(response).evaluate(response, points, frequencies, derivatives)
+        if not self._is_shared(response):
+            return self._view(response).evaluate(response, points, frequencies, derivatives)
+        count = frequencies.shape[-1]
+        by_frequency = None if derivatives == "none" else np.zeros((len(points), count))
+        if derivatives != "all":
+            value = self._levels.level(self._probe(response), points)
+            return Values(value[:, None].repeat(count, 1), by_frequency)
+        value, gradient = self.evaluate_each([response] * len(points), points)
+        return Values(
+            value[:, None].repeat(count, 1), by_frequency, gradient[:, None].repeat(count, 1)
+        )
+
+    def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
+        return self._levels.levels(list(map(self._probe, levels)), points)
 
     def cost(self, response: Response) -> float:
-        return self._view(response).cost(response)
+        return (self._levels if self._is_shared(response) else self._view(response)).cost(response)
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
@@ -107,6 +127,30 @@ class LinearNetlist(Model):
     ) -> str:
         values = dict(zip(self.parameters, point.tolist(), strict=True))
         return spec_netlist(self.bench, values, measurement, band, at)
+
+    def _is_shared(self, response: Response) -> bool:
+        """Say whether a response is one of so many levels that they share one circuit."""
+        return self._has_many_levels and response.type.is_level and bool(response.of)
+
+    @cached_property
+    def _has_many_levels(self) -> bool:
+        responses = self.circuit.usage.responses
+        return sum(response.type.is_level for response in responses) > _MOST_VIEWS_AT_DC
+
+    @cached_property
+    def _levels(self) -> LevelCircuit:
+        return LevelCircuit(self.circuit.parts, self.circuit.ports, usage=self.circuit.usage)
+
+    @cached_property
+    def _probes(self) -> dict[Response, LevelProbe]:
+        return {}
+
+    def _probe(self, level: Response) -> LevelProbe:
+        if level not in self._probes:
+            ends, metered = self._place_of(level)
+            terms = self._levels.current_terms(ends[0], metered) if metered else None
+            self._probes[level] = LevelProbe(ends if level.type.reads_voltage else None, terms)
+        return self._probes[level]
 
     def _view(self, response: Response) -> MnaCircuit:
         if response not in self._views:
@@ -136,11 +180,22 @@ class LinearNetlist(Model):
         return replace(self.circuit, parts=parts, output=output)
 
     def _at_dc(self, response: Response) -> MnaCircuit:
+        return BiasedCircuit.of(self.circuit, *self._place_of(response))
+
+    def _place_of(self, response: Response) -> tuple[Pair, list[str]]:
+        """Return the two nodes of a level, and the parts whose current it reads, if any."""
         if not (self.biased and response.of):
             raise ModelError(f"a {response.name} is given only where a specification names it")
         if not response.type.reads_current:
-            return BiasedCircuit.of(self.circuit, self.bench.names.ends(response.of))
+            return self.bench.names.ends(response.of), []
         # A part's parasitics come before it, and the first of them ends where the whole part does.
-        family = [p for p in self.circuit.parts if p.name.partition(" ")[0] == response.of]
-        ends = family[-1].nodes[0], family[0].nodes[1]
-        return BiasedCircuit.of(self.circuit, ends, [part.name for part in family])
+        family = self._families[response.of]
+        return (family[-1].nodes[0], family[0].nodes[1]), [part.name for part in family]
+
+    @cached_property
+    def _families(self) -> dict[str, list[Part]]:
+        """Each part after its parasitics, by its name."""
+        families = defaultdict(list)
+        for part in self.circuit.parts:
+            families[part.name.partition(" ")[0]].append(part)
+        return families

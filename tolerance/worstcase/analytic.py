@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from design.model import TooManyVertices
 from design.scheduler import run_together
-from tolerance.worstcase.box import box_of
+from tolerance.worstcase.box import Box, box_of
 from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.level_search import search_levels, shared_limits, tightest_limits
 from tolerance.worstcase.limit_search import LimitCases, LimitSearch
 from tolerance.worstcase.plan import plan_for
 from tolerance.worstcase.search import Findings, SearchRequest
@@ -30,12 +32,35 @@ class AnalyticSearch:
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
-        self._boxes = [box_of(request.problem, i, request.nominal) for i in request.limits]
 
     def run(self) -> Findings:
         """Return the worst cases of the requested limits."""
         if self._request.depth in ("follow", "ripple"):
             return Findings(self._carry_over(), "searched")
+        shared = shared_limits(self._request)
+        return self._search_with_levels(shared) if shared else self._search_each()
+
+    def _search_with_levels(self, shared: list[int]) -> Findings:
+        """Search the `shared` limits together. Then search the tightest and the others in full."""
+        request = self._request
+        cases = search_levels(request, shared)
+        tightest = tightest_limits(request.problem, cases) if request.depth == "thorough" else []
+        settled = set(shared) - set(tightest)
+        others = tuple(index for index in request.limits if index not in settled)
+        if not others:
+            return Findings(cases, "searched")
+        is_settled = np.isin(cases.limit, list(settled))
+        followed = request.followed[~np.isin(request.followed.limit, shared)]
+        rest = request._replace(limits=others, followed=Cases.join([followed, cases[~is_settled]]))
+        in_full = AnalyticSearch(rest)._search_each().cases
+        return Findings(Cases.join([in_full, cases[is_settled]]), "searched")
+
+    @cached_property
+    def _boxes(self) -> list[Box]:
+        request = self._request
+        return [box_of(request.problem, index, request.nominal) for index in request.limits]
+
+    def _search_each(self) -> Findings:
         unprunable: set[int] = set()  # the limits whose vertices could not be pruned
         while True:
             searches = self._limit_searches(unprunable)

@@ -91,10 +91,17 @@ class Equations:
             self.unit = (self.size, 0)
             self.size += 1
         self.add(self.unit, self.unit, 1.0)
+        self.terms_of: dict[str, range] = {}  # the numbers of the terms that each part has added
         for part in parts:
+            first = len(self.terms)
             part.stamp(self)
+            self.terms_of[part.name] = range(first, len(self.terms))
         for pair, resistance in loads:
             self.add(pair, pair, 1 / resistance)
+
+    def part(self, name: str) -> Part:
+        """Return the part of this name."""
+        return self._parts[name]
 
     def value(self, name: str, index: int = 0) -> Real:
         """Return one of the named part's values as a formula."""

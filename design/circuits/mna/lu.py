@@ -42,17 +42,28 @@ class SparseSystem(NamedTuple):
         `factors` is (2 * terms, lanes), with each term's real and then its imaginary part. The
         result is (sides, size, lanes).
         """
+        return self._solve_lanes(factors, sides.reshape(len(sides), -1, 1), first_side=0)
+
+    def solve_adjoints(self, factors: Floats, sides: Any) -> Any:
+        """Solve A' x = sides, which is (size, lanes) and so has a right side for each lane."""
+        return self._solve_lanes(factors, sides[None], first_side=1)[0]
+
+    def _solve_lanes(self, factors: Floats, sides: Any, first_side: int) -> Any:
+        """Solve for `sides` (sides, size, 1 or lanes). `first_side` is 1 for adjoints alone."""
         lanes = factors.shape[1]
         x = np.empty((len(sides), self.size, lanes), complex)
         accurate = np.ones(lanes, dtype=bool)
-        _solve(factors, self.places, *self.order, sides, x, accurate)
+        sides = np.ascontiguousarray(sides)
+        _solve(factors, self.places, *self.order, sides, first_side, x, accurate)
         for lane in np.flatnonzero(~accurate):
             x[:, 1:, lane] = self._solve_with_pivoting(
-                factors[::2, lane] + 1j * factors[1::2, lane], sides
+                factors[::2, lane] + 1j * factors[1::2, lane],
+                sides[:, :, min(lane, sides.shape[2] - 1)],
+                "NT"[first_side:],
             )
         return x
 
-    def _solve_with_pivoting(self, factors: Any, sides: Any) -> Any:
+    def _solve_with_pivoting(self, factors: Any, sides: Any, modes: str) -> Any:
         """Solve one lane by SuperLU, with one refinement. A singular matrix gives NaN."""
         from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
@@ -68,7 +79,8 @@ class SparseSystem(NamedTuple):
         except RuntimeError:  # singular
             return np.nan
         solutions = []
-        for side, mode, used in zip(sides[:, 1:], "NT", (matrix, matrix.T), strict=False):
+        for side, mode in zip(sides[:, 1:], modes, strict=False):
+            used = matrix if mode == "N" else matrix.T
             x = lu.solve(side, mode)
             solutions.append(x + lu.solve(side - used @ x, mode))
         return solutions
@@ -175,7 +187,7 @@ def _substitute(
 
 @kernel
 def _residual(
-    y: Floats, places: Ints, transposed: int, side: Any, x: Floats, r: Floats, scale: Floats,
+    y: Floats, places: Ints, transposed: int, b: Floats, x: Floats, r: Floats, scale: Floats,
     misses: Ints,
 ) -> None:  # fmt: skip
     """Set `r` to the residual of `x`, and count in `misses` each lane's rows where that is large.
@@ -183,12 +195,13 @@ def _residual(
     Each row's residual is compared with the size of that row's terms, which is summed in `scale`.
     """
     lanes = len(misses)
-    for i in range(len(side)):
-        z = side[i]
+    size = len(scale) - 1
+    for i in range(size):
         for k in range(lanes):
+            z = _get(b, i, k)
             _put(r, i, k, z)
             scale[i, k] = _taxicab(z)
-    spare = len(side)  # this row of `r` and of `scale` holds one term's flow and its size
+    spare = size  # this row of `r` and of `scale` holds one term's flow and its size
     for t in range(len(places)):
         c, d = places[t, 2 - 2 * transposed], places[t, 3 - 2 * transposed]
         for k in range(lanes):
@@ -204,7 +217,7 @@ def _residual(
                 scale[i, k] += scale[spare, k]
     for k in range(lanes):
         misses[k] = 0
-    for i in range(1, len(side)):
+    for i in range(1, size):
         for k in range(lanes):
             misses[k] += not _taxicab(_get(r, i, k)) <= _BACKWARD_ERROR * scale[i, k] + _UNDERFLOW
 
@@ -220,15 +233,29 @@ def _load_factors(factors: Floats, first: int, y: Floats) -> int:
 
 
 @kernel
+def _load_side(side: Any, first: int, b: Floats, lanes: int) -> None:
+    """Copy a right side (size, 1 or all lanes) into the block `b`, from the lane `first` on."""
+    for i in range(len(side)):
+        if side.shape[1] == 1:
+            z = side[i, 0]
+            for k in range(lanes):
+                _put(b, i, k, z)
+        else:
+            for k in range(lanes):
+                _put(b, i, k, side[i, first + k])
+
+
+@kernel
 def _solve(
     factors: Floats, places: Ints, slots: int, stamps: Ints, pivots: Ints, lower: Ints,
-    upper: Ints, targets: Ints, ends: Ints, sides: Any, out: Any, accurate: Bools,
+    upper: Ints, targets: Ints, ends: Ints, sides: Any, first_side: int, out: Any, accurate: Bools,
 ) -> None:  # fmt: skip
     """Solve every lane into `out`, and clear `accurate` for those whose residual stays large."""
     size = out.shape[1]
     y = np.empty(len(factors) * _LANES)
     a = np.empty(slots * 2 * _LANES)
     r = np.empty((size + 1) * 2 * _LANES)
+    b = np.empty(size * 2 * _LANES)
     x = np.empty(size * 2 * _LANES)
     change = np.empty(size * 2 * _LANES)
     scale = np.empty((size + 1, _LANES))
@@ -239,13 +266,12 @@ def _solve(
         lanes = _load_factors(factors, first, y)
         misses = counts[:lanes]
         _factorise(y, stamps, pivots, lower, upper, targets, ends, a, lanes)
-        for transposed in range(len(sides)):
-            for i in range(size):
-                z = sides[transposed, i]
-                for k in range(lanes):
-                    _put(r, i, k, z)
+        for number in range(len(sides)):
+            transposed = first_side + number
+            _load_side(sides[number], first, b, lanes)
+            _load_side(sides[number], first, r, lanes)
             _substitute(a, pivots, lower, upper, ends, transposed, r, x, lanes)
-            _residual(y, places, transposed, sides[transposed], x, r, scale, misses)
+            _residual(y, places, transposed, b, x, r, scale, misses)
             for _ in range(_REFINEMENTS):
                 if not misses.any():
                     break
@@ -254,11 +280,11 @@ def _solve(
                     for k in range(lanes):
                         if misses[k]:  # a lane's result must not depend on its neighbours
                             _put(x, i, k, _get(x, i, k) + _get(change, i, k))
-                _residual(y, places, transposed, sides[transposed], x, r, scale, misses)
+                _residual(y, places, transposed, b, x, r, scale, misses)
             for i in range(size):
                 for k in range(lanes):
                     # Adding zero clears the sign of a zero, which would turn a phase by 360°.
-                    out[transposed, i, np.uint64(first + k)] = _get(x, i, k) + 0j
+                    out[number, i, np.uint64(first + k)] = _get(x, i, k) + 0j
             for k in range(lanes):
                 accurate[first + k] &= misses[k] == 0
 

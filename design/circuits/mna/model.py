@@ -390,7 +390,8 @@ class MnaCircuit(Model):
         )
         probe = sides[0, 1].real
         across = x[:, 0, places[terms, 2]] - x[:, 0, places[terms, 3]]
-        output = sum(probe[row] * x[:, 0, [row]] for row in np.flatnonzero(probe))
+        nothing = np.zeros_like(x[:, 0, :1])  # the voltage across a part that is shorted
+        output = sum((probe[row] * x[:, 0, [row]] for row in np.flatnonzero(probe)), nothing)
         layers = [np.concatenate([output, across], axis=1).transpose(2, 1, 0)]
         layers[0][:, 0, 0] -= self._incident_wave(entry)
         factor_layers = [table[::2][terms] + 1j * table[1::2][terms]]

@@ -1,0 +1,152 @@
+"""Many voltages, currents and powers of one linear circuit at DC, from one set of equations.
+
+A `BiasedCircuit` adds an ammeter for its one current, so each level costs it a new order of
+elimination. Here a part's current is the sum of the terms that the part has stamped:
+
+    I = sum of f (x[c] - x[d]),    dI = sum of df (x[c] - x[d]) + f (dx[c] - dx[d])
+
+So the adjoint equations have the right side sum of f (e[c] - e[d]), which differs with the outcome.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from design.circuits.mna.equations import Equations, Pair
+from design.circuits.mna.lu import adjoint_products
+from design.circuits.mna.model import MnaCircuit
+
+_DC = np.zeros(1)  # the one frequency
+
+
+class LevelProbe(NamedTuple):
+    """What to read: the voltage between `ends`, the sum of some terms, or their product."""
+
+    ends: Pair | None
+    terms: tuple[int, ...] | None
+
+
+class _ProbeTable(NamedTuple):
+    """One probe for each of L lanes. Its rows of terms and of slopes are filled up with -1."""
+
+    ends: Ints  # (L, 2)
+    reads: Any  # (L, 2): whether each reads a voltage, and whether it reads a current
+    terms: Ints
+    slopes: Ints  # the rows, among the derivatives of the factors, that belong to those terms
+
+
+@dataclass(frozen=True)
+class LevelCircuit(MnaCircuit):
+    """A linear circuit at DC, in which each outcome can be read at a probe of its own."""
+
+    @cached_property
+    def _equations(self) -> Equations:
+        return Equations(self.parts, self.ports, self._graph, at_dc=True)
+
+    def current_terms(self, node: int, metered: Collection[str]) -> tuple[int, ...]:
+        """Return the terms whose sum is the current from `node` into the `metered` parts."""
+        equations = self._equations
+        return tuple(
+            number
+            for part in (equations.part(name) for name in metered)
+            for number in equations.terms_of[part.name]
+            if part.nodes[0] == node and equations.terms[number].rows == part.nodes[:2]
+        )
+
+    def level(self, probe: LevelProbe, points: Floats) -> Floats:
+        """Return one level at `points` (P, n). More levels at those points need no solving."""
+        last = self._last_solution
+        if not (last and np.array_equal(last[0], points)):
+            pieces = [self._solve(points[rows]) for rows, _, _ in self._batches(points, _DC)]
+            factors = np.concatenate([factors[::2] for factors, _ in pieces], axis=1)
+            last[:] = points.copy(), factors, np.concatenate([x.real for _, x in pieces], axis=1)
+        _, factors, x = last
+        level = np.ones(len(points))
+        if probe.ends:
+            level = x[probe.ends[0]] - x[probe.ends[1]]
+        if probe.terms is not None:
+            terms = list(probe.terms)
+            c, d = self._system.places[terms, 2:].T
+            level = level * (factors[terms] * (x[c] - x[d])).sum(axis=0)
+        return level
+
+    def levels(self, probes: Sequence[LevelProbe], points: Floats) -> tuple[Floats, Floats]:
+        """Return each point's level at its own probe (P,), and its derivatives (P, n)."""
+        values = np.empty(len(points))
+        gradients = np.empty(points.shape)
+        for rows, _, _ in self._batches(points, _DC):
+            values[rows], gradients[rows] = self._with_slopes(probes[rows], points[rows])
+        return values, gradients
+
+    @cached_property
+    def _last_solution(self) -> list[Floats]:
+        """The points that were solved last, their factors and their unknowns."""
+        return []
+
+    def _solve(self, points: Floats) -> tuple[Floats, Any]:
+        """Return the terms' factors and the unknowns, with one lane for each point."""
+        factors = self._factors(points, _DC)[:, :, 0]
+        drive = np.zeros((1, self._system.size), complex)
+        drive[0, self._equations.unit[0]] = 1
+        return factors, self._system.solve(factors, drive)[0]
+
+    def _with_slopes(self, probes: Sequence[LevelProbe], points: Floats) -> tuple[Floats, Floats]:
+        table = self._table_of(probes)
+        places = self._system.places
+        lanes = np.arange(len(points))[:, None]
+        factors, x = self._solve(points)
+
+        def across(terms: Ints) -> Floats:
+            return np.asarray((x[places[terms, 2], lanes] - x[places[terms, 3], lanes]).real)
+
+        at_ends = x[table.ends, lanes].real
+        weights = np.where(table.terms >= 0, factors[2 * table.terms, lanes], 0.0)
+        reads_voltage, reads_current = table.reads.T
+        voltage = np.where(reads_voltage, at_ends[:, 0] - at_ends[:, 1], 1.0)
+        current = np.where(reads_current, (weights * across(table.terms)).sum(axis=1), 1.0)
+
+        observed = np.zeros(x.shape, complex)
+        np.add.at(observed, (table.ends, lanes), (reads_voltage * current)[:, None] * [1, -1])
+        np.add.at(observed, (places[table.terms, 2], lanes), voltage[:, None] * weights)
+        np.add.at(observed, (places[table.terms, 3], lanes), -voltage[:, None] * weights)
+        observed[0] = 0
+        adjoint = self._system.solve_adjoints(factors, observed)
+
+        tape, terms, slope_places, inputs = self._slopes["all"]
+        slopes = tape(points, _DC)[:, :, 0]
+        gradient = np.zeros((1 + points.shape[1], len(points)), complex)
+        adjoint_products(slopes, slope_places, inputs, np.stack([x, adjoint]), gradient)
+        if table.slopes.size:
+            direct = slopes[2 * table.slopes, lanes] * across(terms[table.slopes])
+            direct = np.where(table.slopes >= 0, voltage[:, None] * direct, 0.0)
+            np.add.at(gradient, (inputs[table.slopes], lanes), direct)
+        return voltage * current, gradient[1:].real.T
+
+    def _table_of(self, probes: Sequence[LevelProbe]) -> _ProbeTable:
+        terms = [probe.terms or () for probe in probes]
+        slopes = [[row for term in some for row in self._slopes_of[term]] for some in terms]
+        return _ProbeTable(
+            np.array([probe.ends or (0, 0) for probe in probes]),
+            np.array([(probe.ends is not None, probe.terms is not None) for probe in probes]),
+            _as_table(terms),
+            _as_table(slopes),
+        )
+
+    @cached_property
+    def _slopes_of(self) -> list[list[int]]:
+        """For each term, the rows that hold its derivatives."""
+        rows: list[list[int]] = [[] for _ in self._equations.terms]
+        for row, term in enumerate(self._slopes["all"].terms.tolist()):
+            rows[term].append(row)
+        return rows
+
+
+def _as_table(rows: Sequence[Sequence[int]]) -> Ints:
+    width = max(map(len, rows))
+    return np.array([[*row, *[-1] * (width - len(row))] for row in rows], np.int64)
