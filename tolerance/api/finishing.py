@@ -39,6 +39,7 @@ from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
 from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
 from tolerance.results.sections.stability import StabilityCheck
 from tolerance.results.sections.yields import YieldEstimate
+from tolerance.spice.rewriting import has_shell_command
 from tolerance.yields.comparison import lower_yield_warning
 
 
@@ -183,6 +184,11 @@ def _store_centered_netlist(draft: ResultDraft) -> None:
     for name, data in files.items():
         draft.session.writer.write(name, data)
     draft.sections.append(CenteredNetlist(next(iter(files))))
+    draft.warnings += [
+        f"{name} holds a shell command, which a simulator will run. Read it before you open it."
+        for name, data in files.items()
+        if has_shell_command(data)
+    ]
 
 
 def _store_corner_netlists(draft: ResultDraft) -> None:

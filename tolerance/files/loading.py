@@ -38,7 +38,10 @@ def files_in(folder: Path) -> Reader:
 
     def read(name: str) -> bytes:
         kept = folder / stored_name(name)  # a run's design finds the run's own copy
-        return _read(kept if kept.is_file() else folder / name.replace("\\", "/"))
+        file = kept if kept.is_file() else folder / name.replace("\\", "/")
+        if file.exists() and not (file.is_file() or file.is_dir()):
+            raise ValueError("it is a device or a pipe, not a file")  # which may never end
+        return _read(file)
 
     return read
 

@@ -12,6 +12,12 @@ import numpy as np
 from design.arrays import Floats
 
 _NOISE_COLUMNS = 5
+_REPEATABLE = 0.05  # Two measurements at one frequency agree this well, if they are of one part.
+# After these words, HFSS writes numbers that scikit-rf reads. Other programs write a remark.
+_PROSE_FOR_DATA = re.compile(
+    r"(?im)^[ \t]*![ \t]*(?:port impedance|gamma)"
+    r"(?![ \t!]*(?:[-+]?[\d.]+(?:e[-+]?\d+)?(?:[ \t]+|$)){2,}$).*"
+)
 _OPTION_LINE = re.compile(r"(?m)^[ \t]*#([^!\n]*)")
 _VERSION_2 = re.compile(r"(?im)^\s*\[version\]")
 # The choices for the unit, the kind of parameter and the format. The first of each is its default.
@@ -41,7 +47,8 @@ def parse_touchstone(
     expected = ports or int((suffix and suffix[1]) or 2)
     is_version_1 = not _VERSION_2.search(text)
     if expected <= 2 and is_version_1:
-        _check_rows(text, expected)
+        text = _checked_rows(text, expected)
+    text = _PROSE_FOR_DATA.sub("!", text)
     options = _read_options(text)
     # scikit-rf 2.3 scales Y, H and G wrongly, so it is told that every file holds S-parameters.
     option_line = f"# {options.unit} s {options.number_format} r {options.resistances} "
@@ -58,6 +65,9 @@ def parse_touchstone(
         raise ValueError(f"has {s.shape[1]} ports, but a {ports}-port is needed here")
     if not len(s):
         raise ValueError("has no rows of data")
+    differs = np.abs(np.diff(s, axis=0)).max(axis=(1, 2), initial=0) > _REPEATABLE
+    is_new = np.append(True, (np.diff(frequencies) != 0) | differs)
+    frequencies, s, z0 = frequencies[is_new], s[is_new], z0[is_new]
     if not (np.isfinite(s).all() and np.all(np.diff(frequencies) > 0)):
         raise ValueError("needs finite data at rising frequencies; sort its rows")
     if options.parameter != "s":
@@ -103,17 +113,22 @@ def _read_options(text: str) -> _OptionLine:
     return _OptionLine(unit, parameter, number_format, "".join(resistances[:1]) or "50")
 
 
-def _check_rows(text: str, ports: int) -> None:
-    """Refuse rows of a version 1 file that scikit-rf would regroup, or take for noise data."""
+def _checked_rows(text: str, ports: int) -> str:
+    """Refuse rows of a version 1 file that scikit-rf would regroup, or take for noise data.
+
+    Return the text without the rows that repeat a frequency, as where two sweeps meet.
+    """
+    lines = text.splitlines()
+    last_row: list[float] = []
     columns = 1 + 2 * ports**2
     previous = -np.inf
     in_noise_data = False
-    for number, line in enumerate(text.splitlines(), 1):
+    for number, line in enumerate(lines, 1):
         words = line.partition("!")[0].split()
         if not words or words[0].startswith("#"):
             continue
         try:
-            frequency, *_ = map(float, words)
+            frequency, *row = map(float, words)
         except ValueError:
             raise ValueError(f"line {number} is not numbers with decimal points") from None
         if frequency <= previous and ports == 2 and len(words) == _NOISE_COLUMNS:
@@ -122,6 +137,12 @@ def _check_rows(text: str, ports: int) -> None:
             raise ValueError(
                 f"line {number} has {len(words)} numbers; a {ports}-port has {columns}"
             )
-        elif frequency <= previous:
+        elif frequency == previous:
+            if not np.allclose(row, last_row, rtol=_REPEATABLE, atol=_REPEATABLE / 10):
+                raise ValueError(f"line {number} repeats a frequency with other data; remove one")
+            lines[number - 1] = ""
+        elif frequency < previous:
             raise ValueError(f"line {number} is out of order; sort the rows by rising frequency")
         previous = frequency
+        last_row = row
+    return "\n".join(lines) + "\n"

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 LONGEST_LINE = 10_000  # vendors' libraries have long lines, but not this long
 
+ENCRYPTED = "$encrypted"  # the card that stands for an encrypted stretch of a model
+
 # $N_ starts a node that PSpice numbered, $D_ a digital one and $G_ a global one.
 _COMMENT = re.compile(r";|(?<!\S)(?:\$(?![NDG]_)|//)", re.IGNORECASE)
 _BRACES = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"  # up to three deep
@@ -111,7 +113,7 @@ def words_of(path: str, number: int, line: str, start: int) -> Card:
     return words
 
 
-def cards_of(path: str, lines: list[str], notices: Notices) -> Iterator[Card]:
+def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1) -> Iterator[Card]:
     """Yield a file's cards, without its comments and PSpice's aliases.
 
     Each command of a control block becomes a card that starts with the word .control.
@@ -119,8 +121,15 @@ def cards_of(path: str, lines: list[str], notices: Notices) -> Iterator[Card]:
     card: Card = []
     script: Word | None = None
     aliases: Word | None = None
-    for number, line in enumerate(lines, 1):
+    is_encrypted = False
+    for number, line in enumerate(lines, first_line):
         first = line.lstrip()[:8].lower()
+        if is_encrypted or first == "$cdnencs":  # PSpice's mark, up to $CDNENCFINISH
+            if not is_encrypted:
+                yield from filter(None, [card, [Word(ENCRYPTED, path, number, 0, -1)]])
+                card = []
+            is_encrypted = first != "$cdnencf"
+            continue
         if aliases or first == ".aliases":
             aliases = None if first == ".endalia" else aliases or Word(first, path, number, 0, 0)
             continue

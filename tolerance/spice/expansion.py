@@ -11,13 +11,15 @@ from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass
 
 from tolerance.spice.blocks import Definition
-from tolerance.spice.cards import Card, NetlistError, Notices, Word, split_settings
+from tolerance.spice.cards import ENCRYPTED, Card, NetlistError, Notices, Word, split_settings
 from tolerance.spice.conditions import chosen_cards
 from tolerance.spice.control import ControlScript
 from tolerance.spice.datasheet_opamp import OPAMP_TYPE_ADVICE, DatasheetOpAmp, OpAmpInstance
 from tolerance.spice.directives import check_directive, options_in
+from tolerance.spice.foreign import ENCRYPTED_ADVICE
 from tolerance.spice.formulas import names_in
-from tolerance.spice.models import model_name
+from tolerance.spice.models import base_of, model_name
+from tolerance.spice.multiplier import with_copies
 from tolerance.spice.netlist import Netlist
 from tolerance.spice.opamps import built_in_opamp
 from tolerance.spice.scopes import Resolver, Scope, ScopeContext
@@ -26,7 +28,9 @@ from tolerance.spice.temperature import Temperatures, Thermostat, steps_temperat
 
 GROUND = ("0", "gnd")
 _MOST_PARTS = 5000
+_MOST_CARDS = 200_000  # Each instance has its own models, and a process kit's has up to 200 bins.
 _DEEPEST = 20
+_SPECIAL_NODES = 8
 _MOST_NAMED = 12  # in one message
 # For each letter, how many words lie between a part's name and the first that can be its model.
 _BEFORE_MODEL = {"r": 2, "c": 2, "l": 2, "d": 2, "q": 3, "j": 3, "z": 3, "m": 3, "s": 4, "w": 3}
@@ -44,6 +48,7 @@ class Instance:
     chosen: dict[
         str, Definition
     ]  # the subcircuits that are defined in the .if branches that were taken
+    copies: float = 1.0  # in parallel, by its own m= and those of the instances that it lies in
 
     def node(self, name: str) -> str:
         """Return the whole name of the node that is called `name` here. The ground is "0"."""
@@ -84,8 +89,10 @@ class ExpandedNetlist:
         self._missing: dict[str, Word] = {}  # the name of each definition that a part lacks
         self._lacks_subcircuit = False
         self._stand_ins: dict[str, list[Word]] = defaultdict(list)
+        self._unrunnable: set[str] = set()  # the stand-ins whose real model is at hand
         self._globals: set[str] = set()
         self._count = 0
+        self._cards_seen = 0
         directives = self._note_globals()
         commands = [card for card in directives if card[0].key == ".control"]
         self._script = ControlScript(commands, self.notices)
@@ -110,11 +117,13 @@ class ExpandedNetlist:
             self._check_instance(*call)
         for name, heads in self._stand_ins.items():
             users = ", ".join([*dict.fromkeys(head.text for head in heads)][:_MOST_NAMED])
+            advice = "To use the real model, add its folder to libraries in [circuit]."
+            if name in self._unrunnable:
+                advice = "Its real model needs a device that only LTspice has."
             self.notices.warn(
                 heads[0],
                 f"LTspice's {name} ({users}) is replaced by an amplifier with the same gain and "
-                "GBW, one pole, no output impedance, and no limits. To use the real "
-                "model, add its folder to libraries in [circuit].",
+                f"GBW, one pole, no output impedance, and no limits. {advice}",
             )
 
     def _note_globals(self) -> list[Card]:
@@ -135,8 +144,21 @@ class ExpandedNetlist:
         if "distribution" in self.options:
             self._context.distribution = self.options["distribution"][0].key
         names: set[str] = set()
-        for card in _register_definitions(instance, chosen_cards(scope)):
+        self._cards_seen += len(scope.block.parts)
+        if self._cards_seen > _MOST_CARDS:
+            raise scope.block.parts[0][0].error(
+                f"the instances hold more than the limit of {_MOST_CARDS} parts and models in all; "
+                "move the models out of the subcircuit"
+            )
+        cards = _register_definitions(instance, chosen_cards(scope))
+        if not within:
+            self._add_borrowed_models()
+        for card in cards:
             head = card[0]
+            if head.key == ENCRYPTED:
+                raise head.error(
+                    f"{scope.block.name or 'this model'} {ENCRYPTED_ADVICE}. {OPAMP_TYPE_ADVICE}"
+                )
             self._count += 1
             if self._count > _MOST_PARTS:
                 raise head.error(f"the circuit passes the limit of {_MOST_PARTS} parts")
@@ -149,14 +171,30 @@ class ExpandedNetlist:
                 self._check_unmodelled(head)
             else:
                 self._require_model(card, scope)
-                self.cards.append((card, instance))
+                self.cards.append((with_copies(card, instance.copies), instance))
 
     def _borrow_library(self, name: str) -> None:
-        before = len(self._netlist.borrowed)
-        for card in self._netlist.borrow(name):
-            self.top.models.setdefault(model_name(card), card)
-        if len(self._netlist.borrowed) > before:
+        if self._netlist.borrow(name):
+            self._add_borrowed_models()
             self._note_globals()
+
+    def _add_borrowed_models(self) -> None:
+        """Enter the models of the libraries that this or an earlier expansion has loaded."""
+        for card in self._netlist.borrowed_models:
+            self.top.models.setdefault(model_name(card), card)
+
+    def _require_bases(self, home: Scope, name: str) -> None:
+        """Look in the libraries for the models that the model `name` is a kind of."""
+        for _ in range(_DEEPEST):
+            base = base_of(home.models.get(name, []))
+            if base is None:
+                return
+            name = base.key
+            if not home.model_home(name):
+                self._borrow_library(name)
+            if not home.model_home(name):
+                self._missing.setdefault(name, base)
+            home = home.model_home(name) or home
 
     def _require_model(self, card: Card, scope: Scope) -> None:
         """Make sure that a part's model is defined. Search the libraries, or note it as missing."""
@@ -180,6 +218,7 @@ class ExpandedNetlist:
                         f"{word.text} is defined twice, and the first is used. Remove one.",
                     )
                 if home:
+                    self._require_bases(home, word.key)
                     return
         if names:
             self._missing.setdefault(names[-1].key, names[-1])
@@ -201,16 +240,17 @@ class ExpandedNetlist:
         block = (
             self._opamp_model(name.key) or home.inner.get(name.key) or caller.chosen.get(name.key)
         )
-        if block:
-            return block
-        if not home.subcircuit(name.key):
+        if not (block or home.subcircuit(name.key)):
             self._borrow_library(name.key)
-        block = home.subcircuit(name.key)
-        if block:
+        block = block or home.subcircuit(name.key)
+        stand_in = built_in_opamp(name.key, given, self._netlist.unread)
+        # LTspice's own op-amps are built on its special devices, whose names start with A.
+        if block and not (stand_in and _has_special_device(block)):
             return block
-        block = built_in_opamp(name.key, given, self._netlist.unread)
-        if block:
+        if stand_in:
             self._stand_ins[name.text].append(head)
+            self._unrunnable |= {name.text} if block else set()
+            block = stand_in
         else:
             self._missing.setdefault(name.key, name)
             self._lacks_subcircuit = True
@@ -232,11 +272,14 @@ class ExpandedNetlist:
             given = self._check_opamp(head, block, len(words) - 1, given)
         if len(words) - 1 != len(block.pins):
             raise head.error(f"{head.text} needs {len(block.pins)} nodes, as {block.name} has")
+        copies = caller.copies
         if "m" in given and "m" not in block.params:
-            raise head.beyond_the_engine("m= on a subcircuit is not read")
+            copies *= caller.scope.number(given["m"])
+            if copies <= 0:
+                raise head.error(f"m= on {head.text} must be above 0")
         pins = {pin: caller.node(word.key) for pin, word in zip(block.pins, words, strict=False)}
         scope = caller.scope.inside(block, head.text, given)
-        inner = Instance(scope, pins, self._globals, dict(caller.chosen))
+        inner = Instance(scope, pins, self._globals, dict(caller.chosen), copies)
         for pin, word in zip(block.pins, words, strict=False):
             if caller.node(word.key) != inner.node(pin):
                 self.notices.warn(
@@ -277,7 +320,7 @@ class ExpandedNetlist:
                 warn(word, f"{block.name} is defined twice, and the first is used. Remove one.")
         passed_on = {name for name, word in given.items() if word.key.strip("{}' ") == name}
         for name, word in given.items():
-            if name not in block.params and not scope.uses(name):
+            if name not in (*block.params, "m") and not scope.uses(name):
                 warn(
                     word, f"{name}= on {head.text} has no effect, as {block.name} does not use it."
                 )
@@ -302,6 +345,12 @@ class ExpandedNetlist:
         )
 
 
+def _has_special_device(block: Definition) -> bool:
+    """Say whether a subcircuit has an A device with LTspice's eight nodes and a built-in kind."""
+    devices = (split_settings(card[1:])[0] for card in block.parts if card[0].key[0] == "a")
+    return any(len(words) > _SPECIAL_NODES for words in devices)
+
+
 def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
     """Enter the models and subcircuits among `cards` in an instance. Return the other cards."""
     scope = instance.scope
@@ -313,7 +362,7 @@ def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
             parts.append(card)
         else:
             first = scope.models.setdefault(model_name(card), card)
-            if [word.key for word in first] != [word.key for word in card]:
+            if first is not card and [word.key for word in first] != [word.key for word in card]:
                 scope.rival_models[model_name(card)] = card[0]
     return parts
 

@@ -6,6 +6,9 @@ import re
 
 _HEAD_BYTES = 4000  # every format here shows itself within its first lines
 
+ENCRYPTED_ADVICE = (
+    "is encrypted, so only its own simulator can run it. Ask its maker for a plain SPICE model"
+)
 _LTSPICE = "In LTspice, choose View > SPICE Netlist and save that text"
 _KICAD = "In KiCad's schematic editor, choose File > Export > Netlist > Spice"
 _EXPORT = "Export a SPICE netlist from the schematic"
@@ -49,12 +52,20 @@ _FORMATS = (
 )
 
 
+def is_encrypted(data: bytes) -> bool:
+    """Say whether a whole file is a model that LTspice has encrypted."""
+    head = data[:_HEAD_BYTES].replace(b"\0", b"")
+    return bool(re.search(rb"(?m)^\W*(?:LTspice Encrypted File|<Binary File>)", head))
+
+
 def require_netlist(data: bytes, name: str) -> None:
     """Raise ValueError if a file is not a netlist. The message names its format and what to do."""
     # Without its zeros and its mark, UTF-16 reads as ASCII does.
     head = data[:_HEAD_BYTES].replace(b"\0", b"").decode("latin-1").replace("\r", "")
     head = re.sub(r"\A(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?\s*", "", head)
     head = re.sub(r"\s*\n\s*", "\n", head)
+    if is_encrypted(data):
+        raise ValueError(f"{name} {ENCRYPTED_ADVICE}")
     for pattern, what, advice in _FORMATS:
         if re.match(pattern, head, re.DOTALL):
             raise ValueError(f"{name} is {what}, not a SPICE netlist. {advice}.")

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import posixpath
 import re
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from tolerance.spice.cards import (
     LONGEST_LINE,
@@ -19,12 +20,18 @@ from tolerance.spice.cards import (
     join_words,
     words_of,
 )
+from tolerance.spice.library_index import Passage, section_of, split_definitions
 
 _DEEPEST = 10
-_MOST_FILES = 200
-_MOST_LINES = 200_000  # vendors' libraries are long, but not this long
+_MOST_FILES = 1000  # One corner of a process kit includes some hundreds.
+_MOST_LINES = 200_000  # that are read into cards, which takes some seconds
+_MOST_SCANNED = (
+    20_000_000  # in the libraries' sections, of which only the definitions in use are read
+)
+_READ_WHOLE = 5000  # lines of libraries that are read in an instant, whether they are used or not
 _CHECKED_AFTER_END = 200  # cards, each of which is compared with the whole circuit
 
+_SECTION_END = re.compile(r"(?im)^[ \t]*\.endl")
 _VALUE = re.compile(r"[-+]?\.?\d|[{'=]|(?:ac|dc|sine?|pulse|pwl)\b")
 _CHANGING = (".opt", ".step", ".temp", ".global", ".param", ".inc", ".func")
 # An included file of this kind is likely to hold parts, so the circuit is not whole without it.
@@ -37,6 +44,18 @@ _ROUTINE = re.compile(
 )
 
 _OpenFiles = tuple[tuple[str, str | None], ...]  # each open file, with the section that is wanted
+
+
+class _Unread(NamedTuple):
+    """A definition in a long library, whose cards are read only if the circuit names it."""
+
+    path: str
+    passage: Passage
+    section: str | None
+    within: _OpenFiles
+
+
+_Entry = Card | _Unread
 
 
 class Files(Protocol):
@@ -53,10 +72,17 @@ class Files(Protocol):
 
 
 class Includer:
-    """Reads a netlist's files into cards, and records where each included file was found."""
+    """Reads a netlist's files into cards, and records where each included file was found.
 
-    def __init__(self, files: Files, notices: Notices) -> None:
+    `sections` has the section to read in place of each that the netlist names. "" stands for any.
+    """
+
+    def __init__(self, files: Files, notices: Notices, sections: Mapping[str, str]) -> None:
         self._files = files
+        self._chosen = sections
+        self._scanned = 0
+        self._passed_over: dict[str, list[_Unread]] = defaultdict(list)
+        self.sections: dict[Word, str] = {}  # the one that is read for each that the netlist names
         self._notices = notices
         self._lines = self._count = 0
         self.links: dict[Word, str] = {}  # the path of each included file, by the text naming it
@@ -64,46 +90,88 @@ class Includer:
 
     def circuit(self, path: str) -> list[Card]:
         """Return the cards of a netlist, without its title."""
-        return self._cards(path, self._files.read(path), None, ())
-
-    def library(self, path: str) -> list[Card]:
-        """Return the cards of a file that has no title."""
-        return self._cards(path, self._files.read(path), None, (("", None),))
-
-    def _cards(self, path: str, text: str, section: str | None, within: _OpenFiles) -> list[Card]:
-        """Return the cards of a file, or of one `section` of it, with its includes written out."""
-        lines = text.split("\n")
-        self._lines += len(lines)
-        if self._lines > _MOST_LINES:
-            raise NetlistError(f"{path}: the netlist passes the limit of {_MOST_LINES} lines")
-        title = [] if within else _take_title(path, lines)
-        sectioned = any(line.lstrip()[:5].lower() == ".endl" for line in lines)
-        kept: list[Card] = []
-        wanted = section is None
-        has_section = False
-        cards = cards_of(path, lines, self._notices)
-        for card in cards:
-            head = card[0].key
-            if head == ".end" and not within:
-                self._check_after_end(cards, kept)
-                break
-            if section is not None and head == ".lib" and len(card) == 2 and not wanted:
-                wanted = card[1].key == section
-                has_section |= wanted
-            elif head == ".endl":
-                wanted = section is None
-            elif wanted and head in (".include", ".inc", ".lib"):
-                kept += self._cards_of_include(card, (*within, (path, section)), sectioned)
-            elif wanted:
-                kept.append(card)
-        if section is not None and not has_section:
-            raise NetlistError(f"{path}: has no section {section!r}; check the .lib line")
-        if title and _reads_like_a_statement(title, kept):
+        lines = self._files.read(path).split("\n")
+        title = _take_title(path, lines)
+        cards = self._with_used(self._entries(path, Passage("\n".join(lines), 1), None, ()))
+        if title and _reads_like_a_statement(title, cards):
             self._notices.warn(
                 title[0],
                 f"the first line is a title, so {join_words(title).text[:60]!r} is not part of the "
                 "circuit. If it should be, put a title line above it.",
             )
+        return cards
+
+    def library(self, path: str, name: str) -> list[Card]:
+        """Return the cards of a file that has no title, for the sake of its definition `name`."""
+        entries = self._library_entries(path, self._files.read(path), None, (("", None),))
+        return self._with_used(entries, name)
+
+    def definition(self, name: str) -> list[Card]:
+        """Return the cards of a definition that has been passed over so far, if there is one."""
+        return self._with_used([], name)
+
+    def _with_used(self, entries: list[_Entry], *names: str) -> list[Card]:
+        """Return the cards of `entries`, with the definitions that they name or that are `names`.
+
+        The other definitions stay unread, until they are asked for.
+        """
+        read: dict[_Unread, list[_Entry]] = {}
+        waiting = [*names, *_names_in(entries)] if self._passed_over else []
+        while waiting:
+            for unread in self._passed_over.pop(waiting.pop(), ()):
+                read[unread] = self._entries(*unread)
+                waiting += _names_in(read[unread])
+
+        def cards_in(some: list[_Entry]) -> Iterator[Card]:
+            for entry in some:
+                yield from [entry] if isinstance(entry, list) else cards_in(read.pop(entry, []))
+
+        cards = list(cards_in(entries))
+        return cards + list(cards_in(list(read)))  # These lie in files that were included earlier.
+
+    def _library_entries(
+        self, path: str, text: str, section: str | None, within: _OpenFiles
+    ) -> list[_Entry]:
+        """Return what an included file holds, or one `section` of it."""
+        passages = [Passage(text, 1)] if section is None else section_of(text, section)
+        if not passages:
+            raise NetlistError(f"{path}: has no section {section!r}; check the .lib line")
+        self._scanned += sum(passage.text.count("\n") for passage in passages)
+        if self._scanned > _MOST_SCANNED:
+            raise NetlistError(f"{path}: the libraries pass the limit of {_MOST_SCANNED} lines")
+        has_sections = section is None and _SECTION_END.search(text)
+        if self._scanned > _READ_WHOLE and not has_sections:
+            passages = [piece for passage in passages for piece in split_definitions(passage)]
+        entries: list[_Entry] = []
+        for passage in passages:
+            if passage.defines:
+                unread = _Unread(path, passage, section, within)
+                self._passed_over[passage.defines].append(unread)
+                entries.append(unread)
+            else:
+                entries += self._entries(path, passage, section, within)
+        return entries
+
+    def _entries(
+        self, path: str, passage: Passage, section: str | None, within: _OpenFiles
+    ) -> list[_Entry]:
+        """Return the cards of a passage, with its includes written out."""
+        lines = passage.text.split("\n")
+        self._lines += len(lines)
+        if self._lines > _MOST_LINES:
+            raise NetlistError(f"{path}: the netlist passes the limit of {_MOST_LINES} lines")
+        sectioned = section is not None or bool(_SECTION_END.search(passage.text))
+        kept: list[_Entry] = []
+        cards = cards_of(path, lines, self._notices, passage.first_line)
+        for card in cards:
+            head = card[0].key
+            if head == ".end" and not within:
+                self._check_after_end(cards, _cards_among(kept))
+                break
+            if head in (".include", ".inc", ".lib"):
+                kept += self._cards_of_include(card, (*within, (path, section)), sectioned)
+            elif head != ".endl":
+                kept.append(card)
         return kept
 
     def _check_after_end(self, rest: Iterator[Card], circuit: list[Card]) -> None:
@@ -118,7 +186,9 @@ class Includer:
                     )
                     return
 
-    def _cards_of_include(self, card: Card, within: _OpenFiles, among_sections: bool) -> list[Card]:
+    def _cards_of_include(
+        self, card: Card, within: _OpenFiles, among_sections: bool
+    ) -> list[_Entry]:
         """Return the cards that one .include or .lib line brings in."""
         head = card[0]
         names = [word.text.strip("\"'") for word in card[1:]]
@@ -128,6 +198,10 @@ class Includer:
             raise head.error(f"{head.text} needs a file's name")
         sectioned = head.key == ".lib" and len(names) == 2 and "." not in names[1]
         name, section = (names[0], names[1].lower()) if sectioned else (" ".join(names), None)
+        if section and len(within) == 1:  # The line stands in the netlist itself.
+            self.sections[card[2]] = section = self._chosen.get(
+                section, self._chosen.get("", section)
+            )
         name = name.replace("\\", "/")
         self._count += 1
         if len(within) > _DEEPEST or self._count > _MOST_FILES:
@@ -144,8 +218,9 @@ class Includer:
         if (path, section) in within:
             raise head.error(f"{name} includes itself, directly or through others; remove one")
         self.links[card[1] if sectioned else join_words(card[1:])] = path
-        cards = self._cards(path, text, section, within)
-        part = _first_outer_part(cards) if head.key == ".lib" and not sectioned else None
+        cards = self._library_entries(path, text, section, within)
+        is_library = head.key == ".lib" and not sectioned
+        part = _first_outer_part(_cards_among(cards)) if is_library else None
         if part:
             self._notices.warn(
                 part,
@@ -180,6 +255,16 @@ class Includer:
             self.unread[name] = reason
         if not _ROUTINE.fullmatch(file):
             self._notices.warn(head, f"{message}. The circuit is read without it.")
+
+
+def _cards_among(entries: list[_Entry]) -> list[Card]:
+    return [entry for entry in entries if isinstance(entry, list)]
+
+
+def _names_in(entries: list[_Entry]) -> set[str]:
+    """Return every word that may name a subcircuit or a model."""
+    words = {word.key for card in _cards_among(entries) for word in card[1:]}
+    return {name for word in words for name in re.split(r"[():]", word)}
 
 
 def _first_outer_part(cards: list[Card]) -> Word | None:

@@ -62,6 +62,15 @@ def model_name(card: Card) -> str:
     return card[1].key.partition("(")[0] if len(card) > 1 else ""
 
 
+def base_of(card: Card) -> Word | None:
+    """Return the name of the model that a .model card derives from with AKO, if it does."""
+    words = split_at_brackets(card[2:4])
+    if not words or not words[0].key.startswith("ako:"):
+        return None
+    name = words[0].piece(len("ako:"), len(words[0].text))
+    return name if name.text else next(iter(words[1:]), None)
+
+
 def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
     """Return the model that a part in `scope` means by `name`, if there is one."""
     home = scope.model_home(name)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 from tolerance.spice.blocks import blocks_of
 from tolerance.spice.cards import Card, Notices, Word
 from tolerance.spice.includes import Files, Includer
@@ -10,11 +12,14 @@ from tolerance.spice.includes import Files, Includer
 class Netlist:
     """A netlist as it was read. `top` is its main circuit, which holds all other definitions."""
 
-    def __init__(self, path: str, files: Files, notices: Notices) -> None:
+    def __init__(
+        self, path: str, files: Files, notices: Notices, sections: Mapping[str, str] | None = None
+    ) -> None:
         self.path = path
         self.notices = notices
         self._files = files
-        self._includer = Includer(files, notices)
+        self._includer = Includer(files, notices, sections or {})
+        self.sections = self._includer.sections
         self.links = self._includer.links
         self.unread = self._includer.unread
         cards = self._includer.circuit(path)
@@ -22,19 +27,24 @@ class Netlist:
         titled = all((card[0].file, card[0].line) != (path, 1) for card in cards)
         self.first_line = 2 if titled else 1
         self.borrowed: list[str] = []  # the libraries that no line of the netlist includes
-        self.left_out: list[Word] = []  # the words of those libraries' parts outside any subcircuit
+        self.left_out: list[Word] = []  # the words of those libraries' commands and outermost parts
+        self.borrowed_models: list[Card] = []
 
-    def borrow(self, name: str) -> list[Card]:
-        """Load the library that defines `name`, if there is one, and return its .model cards.
+    def borrow(self, name: str) -> bool:
+        """Load the library that defines `name`, and say whether there is one that was not loaded.
 
-        Its subcircuits, .params and functions are added to `top`.
+        Its subcircuits, .params and functions are added to `top`, and its models to
+        `borrowed_models`.
         """
-        path = self._files.defining(name)
-        if path is None or path in (*self.borrowed, *self.links.values(), self.path):
-            return []
-        self.borrowed.append(path)
+        cards = self._includer.definition(name)
+        if not cards:
+            path = self._files.defining(name)
+            if path is None or path in (*self.borrowed, *self.links.values(), self.path):
+                return False
+            self.borrowed.append(path)
+            cards = self._includer.library(path, name)
         top = self.top
-        library = blocks_of(self._includer.library(path), self.notices)
+        library = blocks_of(cards, self.notices)
         for key, block in library.inner.items():
             block.outer = top
             first = top.inner.setdefault(key, block)
@@ -56,4 +66,6 @@ class Netlist:
         condition = next((card[0] for card in library.parts if card[0].key[:3] == ".if"), None)
         if condition:
             raise condition.error("a library with .if outside its subcircuits needs an .include")
-        return [card for card in library.parts if card[0].key == ".model"]
+        self.left_out += [card[0] for card in cards if card[0].key == ".control"]
+        self.borrowed_models += [card for card in library.parts if card[0].key == ".model"]
+        return True

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import posixpath
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,6 +53,15 @@ class NetlistRewriter:
         }
 
 
+def has_shell_command(data: bytes) -> bool:
+    """Say whether a netlist's file has a line that makes ngspice start another program."""
+    text = data.replace(b"\0", b"").replace(b"\r", b"\n")  # UTF-16 then reads as ASCII
+    scripts = re.findall(rb"(?ims)^[ \t]*\.control\b(.*?)(?:^[ \t]*\.endc|\Z)", text)
+    scripts += re.findall(rb"(?m)^[ \t]*\*#(.*)", text)
+    command = rb"(?im)^(?![ \t]*\*)(?:(?:.*;)?[ \t]*(?:pre_)?shell\b|.*`.*`)"
+    return any(re.search(command, script) for script in scripts)
+
+
 def _number_edit(word: Word, value: float) -> Edit:
     return word.file, word.line, word.start, word.end, spice_number(value)
 
@@ -74,6 +84,9 @@ def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
         if name != posixpath.normpath(word.text.strip("\"'")) and word.end > 0:
             quoted = " " in name or word.text[0] in "\"'"
             yield word.file, word.line, word.start, word.end, f'"{name}"' if quoted else name
+    for word, section in netlist.sections.items():
+        if section != word.key:
+            yield word.file, word.line, word.start, word.end, section
     lines = [
         f'.include "{_relative_path(netlist.path, path)}"{newline}' for path in netlist.borrowed
     ]

@@ -31,6 +31,7 @@ _LARGEST = 400  # operations in one value, once its .params are written out
 _LARGEST_FORMULA = 5000  # in one that follows voltages or currents, as in a vendor's power MOSFET
 _K_OVER_Q = 8.617333262e-5  # V/K
 _MOST_CALLS = 100_000  # some seconds of work
+_MOST_NESTED_CALLS = 3000  # for one value; only functions that call one another twice come near it
 # A value that uses one of these changes with the circuit's state or its surroundings.
 _STATE = {"v(", "i(", "time", "hertz", "temp", "temper"}
 
@@ -83,17 +84,25 @@ class ScopeContext:
     draws: Counter[str] = field(default_factory=Counter)  # how many parameters each owner has drawn
     depth: int = 0
     calls: int = 0
+    calls_before: int = 0  # the outermost reference that is being followed
 
     @contextmanager
     def deeper(self) -> Iterator[None]:
         """Count one reference from a value to another, and refuse a chain that is too long."""
         self.depth = self.depth + 1
         self.calls = self.calls + 1
+        if self.depth == 1:
+            self.calls_before = self.calls
         try:
             if self.depth > _DEEPEST or self.calls > _MOST_CALLS:
                 raise ValueError(
                     f"values refer to one another more than {_DEEPEST} deep, or more than "
                     f"{_MOST_CALLS} times in all"
+                )
+            if self.calls - self.calls_before > _MOST_NESTED_CALLS:
+                raise ValueError(
+                    f"one value needs more than the limit of {_MOST_NESTED_CALLS} calls of "
+                    "functions and .params; simplify it"
                 )
             yield
         finally:

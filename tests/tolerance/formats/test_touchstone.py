@@ -25,3 +25,13 @@ def test_the_words_may_come_in_any_order():
 def test_a_stray_word_is_named(line):
     with pytest.raises(ValueError, match=r"line 2: '.*' does not belong"):
         parse_touchstone(f"! antenna\n{line}\n{ROWS}", "a.s1p", 1)
+
+
+def test_a_frequency_may_repeat_and_a_remark_may_name_the_port_impedance():
+    rows = ["1 0.1 0 0.9 0 0.9 0 0.1 0", "2 0.2 0 0.8 0 0.8 0 0.2 0", "3 0.3 0 0.7 0 0.7 0 0.3 0"]
+    head = ["! Port Impedance is 50 ohm", "# MHz S RI R 50"]
+    frequencies, s, z0 = parse_touchstone("\n".join([*head, *rows[:2], *rows[1:]]), "a.s2p")
+    assert frequencies.tolist() == [1e6, 2e6, 3e6] and z0 == (50, 50)
+    assert s[:, 1, 0].tolist() == [0.9, 0.8, 0.7]
+    with pytest.raises(ValueError, match="line 5 repeats a frequency with other data"):
+        parse_touchstone("\n".join([*head, *rows[:2], "2" + rows[2][1:]]), "a.s2p")

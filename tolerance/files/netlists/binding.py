@@ -15,6 +15,7 @@ from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.bench_values import BenchValues
 from tolerance.files.netlists.bom_check import replacing_value
 from tolerance.files.netlists.classes import read_classes
+from tolerance.files.netlists.end_stops import with_end_stop
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.parts.figures import (
     NETLIST,
@@ -90,6 +91,8 @@ class ParameterBinder:
         value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
         if not named.role or named.name.lower() not in self._top.params:
             self._parameters.circuit_values[named.name.lower()] = value, named.unit
+        if named.unit == "ohm":
+            value = with_end_stop(self._parameters, value)
         is_parameter = isinstance(value, Ref) and value != named.value
         is_meant = is_parameter or named.word in self.set_numbers
         if named.role and value != 0 and not is_meant and not self._parameters.scatters(value):

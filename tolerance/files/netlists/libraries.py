@@ -19,7 +19,7 @@ from pathlib import Path
 from tolerance.files.source import ProblemSource
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import MANIFEST, PROBLEM, stored_name
-from tolerance.spice.foreign import require_netlist
+from tolerance.spice.foreign import is_encrypted, require_netlist
 
 _MOST_FILES = 20_000  # in all the libraries: a simulator's own has some thousands
 _DEFINITION = re.compile(
@@ -150,6 +150,8 @@ class NetlistFiles:
                 if file.is_file() and file.stat().st_size <= MOST_BYTES:
                     data = file.read_bytes()
             plain = data.replace(b"\0", b"").replace(b"\r", b"\n")  # UTF-16 then reads as ASCII
-            names = _DEFINITION.findall(plain)
+            names = _DEFINITION.findall(re.sub(rb"\xc2?\xa0", b" ", plain))  # no-break spaces
+            if is_encrypted(data):  # Its names are hidden, but such a file is named for its model.
+                names = [file.stem.encode()]
             self._defined[path] = {name.decode(errors="replace").lower() for name in names}
         return self._defined[path]

@@ -15,10 +15,11 @@ from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
-from tolerance.spice.setup import Transient, transient_on
+from tolerance.spice.setup import Refinement, Transient, transient_on
 from tolerance.spice.traces import Trace, cut_to_window
 
 _WINDOW_SAMPLES = 25  # at least, before any refinement: half of what SPICE gives a whole transient
+_MOST_STEPS = 100_000_000  # which take ngspice a quarter of an hour or more for each outcome
 _MOST_BREAKPOINTS = 800  # in one window, since ngspice searches them all at every step
 
 
@@ -58,6 +59,12 @@ class TransientAnalysis(Analysis):
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         probed = super().deck(bench, size, responses)
+        stop = _ends(probed)[1]
+        if self.timing and stop / self.timing.longest_step(stop, Refinement()) > _MOST_STEPS:
+            raise ValueError(
+                f"the transient takes more than the limit of {_MOST_STEPS:,} steps; lengthen the "
+                "step on the .tran line, or shorten the window"
+            )
         times = self._breakpoints(probed)
         if times:
             corners = " ".join(f"{time!r} 0" for time in times)

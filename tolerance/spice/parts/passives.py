@@ -38,13 +38,19 @@ class Passive(SpicePart):
         if "ac" in settings:
             at_dc = [settings["r"]] if "r" in settings else words
         given = [settings.pop(key) for key in ("ac", card.head.key[0]) if key in settings]
+        has_model = len(words) == 1 and bool(card.scope.model_home(words[0].key))
+        if given and has_model and not card.is_value(words[0]):
+            at_dc = [word for word in at_dc if word not in words]
+            given = [given[0], words.pop()]  # In this order, the model does not scale the value.
+        elif given:
+            del given[1:]
         if given and not (len(words) < 2 and all(map(card.is_value, words))):
             card.notices.refuse(words[-1], f"{words[-1].text[:40]!r} is not read; remove it")
         if on_reactance:
             card.notices.refuse(card.head, "ac= is read only on a resistor; remove it")
         if settings.keys() & {"q", "flux", "hc"}:
             raise card.head.beyond_the_engine(f"{card.head.text} is not linear")
-        values = [apply_temperature(card, modelled_value(card, given[:1] or words, cls.role))]
+        values = [apply_temperature(card, modelled_value(card, given or words, cls.role))]
         if at_dc and card.reading.biased:
             values.append(apply_temperature(card, card.scope.value(at_dc[0])))
         copies = card.copies()
@@ -53,7 +59,7 @@ class Passive(SpicePart):
                 raise card.head.error("m= must be above 0, and without parasitics")
             values = [operation(cls.in_parallel, value, copies) for value in values]
         value = values[0]
-        if cls is Resistor and value == 0 and not NUMBER.fullmatch((given or words)[-1].text):
+        if cls is Resistor and value == 0 and not NUMBER.fullmatch((given[:1] or words)[-1].text):
             card.notices.warn(card.head, f"{card.head.text} works out to 0 ohm, so it is a short.")
         extras, ends = ([], ends) if cls is Resistor else parasitics(card, ends)
         card.finish()

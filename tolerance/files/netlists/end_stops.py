@@ -1,0 +1,56 @@
+"""Resistors whose formula comes to zero, as half of a potentiometer does at its end."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from itertools import product
+
+from design.symbolic.expressions import Expression, Ref, Value, operation
+from tolerance.files.parameters import ParameterReader
+from tolerance.files.parts.figures import plain_number
+
+# This share of its largest value is left at the end. It changes no response in its first seven
+# digits, and its conductance still leaves the others half of theirs in a nodal matrix.
+_END_STOP = 1e-8
+_MOST_RANGES = 4  # in one formula; a potentiometer has its position, and perhaps its track
+
+
+def with_end_stop(parameters: ParameterReader, value: Value) -> Value:
+    """Return a resistance that stays above zero, if the end of a range would make it zero."""
+    if not isinstance(value, Expression):
+        return value
+    ends = {ref: _ends_of(parameters, ref) for ref in _references_in(value)}
+    if not 0 < sum(len(values) > 1 for values in ends.values()) <= _MOST_RANGES:
+        return value
+    try:
+        corners = (dict(zip(ends, corner, strict=True)) for corner in product(*ends.values()))
+        resistances = [_evaluate(value, corner) for corner in corners]
+    except (ValueError, ArithmeticError):
+        return value
+    least = _END_STOP * max(resistances)
+    return operation("Add", value, least) if abs(min(resistances)) < least else value
+
+
+def _references_in(value: Value) -> set[Ref]:
+    if isinstance(value, Expression):
+        return set().union(*map(_references_in, value.operands))
+    return {value} if isinstance(value, Ref) else set()
+
+
+def _ends_of(parameters: ParameterReader, ref: Ref) -> list[float]:
+    """Return the two ends of a condition or of a range, or else the parameter's one value."""
+    name = list(parameters.tables)[ref.index]
+    ends = parameters.conditions.get(name, parameters.tables[name].range)
+    if isinstance(ends, list) and len(ends) == 2:
+        with suppress(ValueError):  # building the parameter reports it
+            return list(map(plain_number, ends))
+    return [parameters.start_value(ref)]
+
+
+def _evaluate(value: Value, corner: dict[Ref, float]) -> float:
+    if isinstance(value, Expression):
+        value = operation(value.function, *(_evaluate(part, corner) for part in value.operands))
+    number = corner[value] if isinstance(value, Ref) else value
+    if not isinstance(number, float):
+        raise ValueError("it is no number")
+    return number

@@ -1,0 +1,32 @@
+"""The m= of a subcircuit's instance, which stands for that many copies in parallel."""
+
+from __future__ import annotations
+
+import re
+
+from tolerance.spice.cards import Card, join_words, split_settings
+
+_MULTIPLIED = "rcldqjzmigb"  # the parts whose current grows with their own m=
+_UNCHANGED = "vex"  # Copies of a voltage source are one. An instance passes the number on.
+_SENSES_CURRENT = re.compile(r"(?<![\w.])i ?\(")
+
+
+def with_copies(card: Card, copies: float) -> Card:
+    """Return the card of a part that lies in so many parallel copies of its subcircuit."""
+    head = card[0]
+    letter = head.key[0]
+    if copies == 1:
+        return card
+    text = join_words(card).key
+    # A current in one copy is not that of the part that stands for all of them.
+    if letter not in _MULTIPLIED + _UNCHANGED or _SENSES_CURRENT.search(text):
+        raise head.error(
+            f"{head.text} lies in a subcircuit with m={copies:g}, which cannot be applied to it; "
+            "write an instance for each copy"
+        )
+    settings = split_settings(card[1:])[1]
+    if letter in _UNCHANGED or (letter == "b" and "v" in settings):
+        return card
+    stated = settings["m"].text.strip("{}'") if "m" in settings else "1"
+    added = ("m", "=", f"{{({stated})*{copies!r}}}")  # A later setting replaces an earlier one.
+    return [*card, *(head._replace(text=word, end=-1) for word in added)]
