@@ -138,8 +138,8 @@ class CombinedModel(Model):
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         return self.members[MAIN].resolve(name, output, driven)
 
-    def source(self, name: str | int) -> NamedSource:
-        return self.members[MAIN].source(name)
+    def resolve_source(self, name: str | int) -> NamedSource:
+        return self.members[MAIN].resolve_source(name)
 
     def connect_to(self, backend: Any, store: Any, bench: str = MAIN) -> CombinedModel:
         members = {name: one.connect_to(backend, store, name) for name, one in self.members.items()}

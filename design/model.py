@@ -10,7 +10,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.poles import Stability
-from design.responses import Response
+from design.responses import NamedSource, Response
 from design.symbolic.systems import Contour, LinearSystem
 
 Derivatives = Literal["none", "frequency", "all"]
@@ -252,6 +252,13 @@ class Model(ABC):
         Raises ValueError, saying what to write instead.
         """
         raise ValueError("names a source in a netlist, and this circuit has none; leave it out")
+
+    def resolve_source(self, name: str | int) -> NamedSource:
+        """Return the source of this name, or the one that a response's `input` of this number is.
+
+        Raises ValueError, saying what to write instead.
+        """
+        raise ValueError('only a circuit of kind = "spice" has sources that can be named')
 
     def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
         """Return the model connected to a run's workers and to its store of calls.

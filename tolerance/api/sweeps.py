@@ -80,7 +80,7 @@ def sweep(
     problem = as_problem(problem)
     source = ProblemSource(problem.name, problem.files.__getitem__)
     chosen = _measurements_to_sweep(problem, responses, source)
-    windows = [m.response.window for m in chosen.values() if m.response.window]
+    windows = [m.response.window for m in chosen.values() if m.response.window and not m.single]
     if windows and (band or any(m.curve for m in chosen.values())):
         raise source.error("response", "a waveform has no frequencies; sweep it by itself")
     at = sweep_frequencies(problem, band, points)
@@ -96,7 +96,7 @@ def sweep(
     for name, measurement in chosen.items():
         columns[name] = measurement.evaluate(model, problem.start[None], at).value[0]
         window = measurement.response.window
-        if window:
+        if window and not measurement.single:
             columns[name][(at < window[0]) | (at > window[1])] = np.nan
     return pd.DataFrame(columns)
 
@@ -111,7 +111,7 @@ def _measurements_to_sweep(
     known |= {measurement.label: measurement for measurement in specified}
     if not names:
         # A table has one axis, so waveforms are left out if anything goes by frequency.
-        names = [m.label for m in specified if not (curves and m.response.window)]
+        names = [m.label for m in specified if not (curves and m.response.window and not m.single)]
     return {name: known[source.choice("response", name, known, "response")] for name in names}
 
 

@@ -57,7 +57,8 @@ class Output(NamedTuple):
         Its `frequencies` are the places at which a search should look for an extreme. They are all
         samples of each sweep, and the times of each waveform's peaks and dips.
         """
-        sweeps = {id(t.axis): t.axis for r, t in traces.items() if not r.window and len(t.axis) > 1}
+        spectra = (t for r, t in traces.items() if not (r.window or r.sweep) and len(t.axis) > 1)
+        sweeps = {id(trace.axis): trace.axis for trace in spectra}
         places = [*sweeps.values(), *(_turning_times(t) for r, t in traces.items() if r.window)]
         merged = places[0] if len(places) == 1 else np.unique(np.concatenate([[], *places]))
         columns = {response: trace.values for response, trace in traces.items()}
@@ -76,8 +77,8 @@ class Output(NamedTuple):
         return self.axes[response] if self.axes else self.frequencies
 
     def level(self, response: Response, times: Floats) -> Floats:
-        """Return a level at these times. A waveform is interpolated, and a DC level is constant."""
-        if not response.window:
+        """Return a level at these times or swept values. At the operating point it is constant."""
+        if not (response.window or response.sweep):
             return np.full(len(times), self.columns[response][0])
         return np.interp(times, self.axis(response), self.columns[response])
 

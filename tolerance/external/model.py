@@ -49,7 +49,8 @@ class ExternalModel(Model):
     samples: int = 0  # frequencies of a band that are tried first, unless the model chooses
     # These are set by `prepare_for`.
     start: tuple[float, ...] = ()
-    specified: tuple[Response, ...] = ()
+    specified: tuple[Response, ...] = ()  # what each call gives
+    readings: tuple[Response, ...] = ()  # the numbers that are read off those traces
     span: tuple[float, float] = (0.0, 0.0)
     # These are set by `connect_to`.
     backend: Backend | None = None
@@ -101,7 +102,23 @@ class ExternalModel(Model):
         return Stability(unknown="the poles of a function or a simulator cannot be known")
 
     def prepare_for(self, usage: ModelUsage) -> Self:
-        return replace(self, start=tuple(usage.start), specified=usage.responses, span=usage.span)
+        return replace(
+            self,
+            start=tuple(usage.start),
+            specified=tuple(dict.fromkeys(response.trace for response in usage.responses)),
+            readings=tuple(response for response in usage.responses if response.reading),
+            span=usage.span,
+        )
+
+    def review(self, points: Floats) -> list[str]:
+        doubts = []
+        for response in self.readings:
+            assert response.reading
+            trace = response.trace
+            for output in self._outputs(trace, points, np.empty((len(points), 0)), False):
+                if trace in output.columns:
+                    doubts.append(response.reading.doubt(output.axis(trace), output.columns[trace]))
+        return list(dict.fromkeys(filter(None, doubts)))
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if driven not in (None, *range(1, _MOST_PORTS + 1)):
@@ -158,6 +175,8 @@ class ExternalModel(Model):
             return finite_differences(
                 partial(self.evaluate, response), points, frequencies, steps, response.period
             )
+        reading = response.reading
+        response = response.trace
         at = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
         value = np.full(at.shape, np.nan)
         slopes = np.full((*at.shape, points.shape[1]), np.nan) if derivatives == "all" else None
@@ -168,7 +187,10 @@ class ExternalModel(Model):
                     raise ModelError(output.failure)
                 self.log.last_failure = output.failure
                 continue
-            value[row] = self.read(output, response, at[row])
+            if reading:
+                value[row] = reading.read(output.axis(response), output.columns[response])
+            else:
+                value[row] = self.read(output, response, at[row])
             if slopes is not None and output.slopes:
                 slopes[row] = output.slopes[response][np.searchsorted(output.frequencies, at[row])]
         return Values(value, None, slopes)

@@ -78,7 +78,7 @@ def read_measurement(
             continue
         if spec_key.form == "source":
             with source.at(f"{key}.{name}"):
-                values[name] = model.source(str(given[name]))
+                values[name] = model.resolve_source(str(given[name]))
             units["source"] = values[name].unit
         else:
             with_unit = spec_key._replace(unit=units.get(spec_key.unit_of, spec_key.unit))
@@ -96,6 +96,8 @@ def _read_key(source: ProblemSource, key: str, spec_key: SpecKey, given: object)
         return _read_span(source, key, spec_key.unit, given)
     if spec_key.form == "allowance":
         return _read_allowance(source, key, spec_key.unit, given)
+    if spec_key.form == "choice":
+        return source.choice(key, given, spec_key.choices, "choice")
     if spec_key.form == "flag":
         if not isinstance(given, bool):
             raise source.error(key, "must be true or false")

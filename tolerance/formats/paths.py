@@ -12,6 +12,7 @@ STRESS = "stress"
 CENTERED = "centered"  # the folder of a netlist or template with the final values
 CORNERS = "corners"  # netlists of limiting outcomes; envelopes over time
 WAVEFORMS = "waveforms"
+TRANSFER_CURVES = "transfer_curves"
 OUTCOMES = "outcomes"
 PLAIN_OUTCOMES = "plain_outcomes"  # those without weights, beside the ones of importance sampling
 ENVELOPES = "envelopes"

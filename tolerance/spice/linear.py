@@ -15,6 +15,7 @@ from design.circuits.mna.equations import Pair, Part
 from design.circuits.mna.levels import LevelCircuit, LevelProbe
 from design.circuits.mna.loop_gain import LoopCircuit
 from design.circuits.mna.model import MnaCircuit
+from design.circuits.mna.noise import NoisyCircuit
 from design.circuits.mna.operating_point import BiasedCircuit
 from design.model import (
     Derivatives,
@@ -58,7 +59,7 @@ class LinearNetlist(Model):
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         return self.bench.names.resolve(name, output, driven)
 
-    def source(self, name: str | int) -> NamedSource:
+    def resolve_source(self, name: str | int) -> NamedSource:
         return self.bench.source(name)
 
     def resolve_loop(self, name: str, loop: str) -> Response:
@@ -155,6 +156,8 @@ class LinearNetlist(Model):
     def _view(self, response: Response) -> MnaCircuit:
         if response not in self._views:
             build = self._at_dc if response.type.is_level else self._small_signal
+            if response.analysis == "noise":
+                build = self._noisy
             self._views[response] = build(response)
         return self._views[response]
 
@@ -178,6 +181,17 @@ class LinearNetlist(Model):
             return self.circuit
         parts, output = self.bench.with_input_of(response).parts, self.bench.ratio(response)[0]
         return replace(self.circuit, parts=parts, output=output)
+
+    def _noisy(self, response: Response) -> MnaCircuit:
+        resistors = [part for part in self.circuit.parts if isinstance(part, Resistor)]
+        if not response.of or not all(part.noise for part in resistors):
+            raise ModelError("noise is given only where a specification names it")
+        sources = [
+            (part.ends, part.noise.power(part.values[0]))
+            for part in resistors
+            if part.noise and part.noise.is_on
+        ]
+        return NoisyCircuit.of(self.circuit, self.bench.names.ends(response.of), sources)
 
     def _at_dc(self, response: Response) -> MnaCircuit:
         return BiasedCircuit.of(self.circuit, *self._place_of(response))

@@ -29,7 +29,11 @@ class Names:
     @property
     def responses(self) -> tuple[Response, ...]:
         """The responses that can be asked for, each before any node or part is named."""
-        ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
+        ratios = (
+            port_responses(len(self.ports))
+            if self.ports
+            else (*TRANSMISSIONS, Response("noise_density"))
+        )
         return (*ratios, IMPEDANCE, *LEVELS)
 
     def node(self, name: str) -> str | None:
@@ -80,6 +84,8 @@ class Names:
             if driven is not None:
                 raise ValueError(f"every source is on for a {name}; leave the input out")
             return Response(name, of=self._node_or_part(name, output))
+        if kind.analysis == "noise":
+            return Response(name, 0, self.source_number(driven), self._node_or_part(name, output))
         if self.ports:
             seen = self._port(output)
             fed = self._port(driven)

@@ -9,6 +9,7 @@ from functools import cache
 from tolerance.spice.blocks import Definition, blocks_of
 from tolerance.spice.cards import Notices, cards_of
 
+BUILT_IN = "the built-in op-amp"  # stands for the file of these models in messages
 _UNIVERSAL = re.compile(r"level\.?[1-4][ab]?|universalopamp\w*")
 _POLE = """
 G1 0 pole plus minus 1
@@ -48,7 +49,7 @@ def built_in_opamp(
 
 @cache
 def _blocks() -> dict[str, Definition]:
-    return built_in_subcircuits("the built-in op-amp", _TEXT)
+    return built_in_subcircuits(BUILT_IN, _TEXT)
 
 
 def built_in_subcircuits(label: str, text: str) -> dict[str, Definition]:

@@ -246,11 +246,11 @@ class MnaCircuit(Model):
         inputs = {"none": 0, "frequency": 1, "all": 1 + len(self.usage.start)}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]), complex)
         for rows, columns, at in self._batches(points, frequencies):
-            factors = _as_lanes(self._factors(points[rows], at))
+            factors = as_lanes(self._factors(points[rows], at))
             slopes = None
             if inputs:
                 tape, _, places, by = self._slopes[derivatives]
-                slopes = _as_lanes(tape(points[rows], at)), places, by
+                slopes = as_lanes(tape(points[rows], at)), places, by
             piece = np.zeros((1 + inputs, factors.shape[1]), complex)
             self._solve_ratio(entry, factors, slopes, piece)
             out[:, rows, columns] = piece.reshape(1 + inputs, -1, at.shape[-1])
@@ -325,7 +325,7 @@ class MnaCircuit(Model):
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)
         for i, log in enumerate(logs):
             for rows, columns, at in self._batches(points, frequencies + i * step):
-                factors = _as_lanes(self._factors(points[rows], at))
+                factors = as_lanes(self._factors(points[rows], at))
                 log[rows, columns] = self._log_denominator(factors).reshape(-1, at.shape[-1])
         bend = logs[0] - 2 * logs[1] + logs[2]
         turn = (bend.imag + math.pi) % (2 * math.pi) - math.pi
@@ -420,6 +420,6 @@ class MnaCircuit(Model):
         return np.array(s).transpose(2, 0, 1), impedances
 
 
-def _as_lanes(table: Floats) -> Floats:
+def as_lanes(table: Floats) -> Floats:
     """Merge the axes of points and frequencies into one, as the sparse solver takes them."""
     return table.reshape(len(table), table.shape[1] * table.shape[2])

@@ -6,7 +6,7 @@ from dataclasses import MISSING, field
 from typing import Any, Literal, NamedTuple
 
 # A window is a start and an end in time. A span is the first and the last value of a sweep.
-KeyForm = Literal["quantity", "flag", "window", "span", "allowance", "source"]
+KeyForm = Literal["quantity", "flag", "window", "span", "allowance", "source", "choice"]
 KeySign = Literal["any", "positive", "not negative"]
 
 
@@ -19,6 +19,7 @@ class SpecKey(NamedTuple):
     required: bool = False
     # In place of `unit`: that of the response, or of the source that an earlier key has named.
     unit_of: Literal["", "response", "source"] = ""
+    choices: tuple[str, ...] = ()  # of a choice
 
 
 class Allowance(NamedTuple):
@@ -42,6 +43,12 @@ def allowance_key(default: Allowance) -> Any:
     """Declare a field that a problem file gives as a share, or in the unit of the response."""
     key = SpecKey("allowance", unit_of="response")
     return field(default=default, kw_only=True, metadata={"key": key})
+
+
+def choice_key(*choices: str) -> Any:
+    """Declare a field that a problem file gives as one of these words, by default the first."""
+    key = SpecKey("choice", choices=choices)
+    return field(default=choices[0], kw_only=True, metadata={"key": key})
 
 
 def flag_key() -> Any:

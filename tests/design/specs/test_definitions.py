@@ -13,6 +13,7 @@ from design.responses import RESPONSE_TYPES, Response
 from design.specs.measurements import MEASUREMENTS, base
 from design.specs.measurements.keys import quantity_key
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber
+from design.specs.measurements.traces import TraceMeasurement
 from tests.examples import ROOT
 
 # A high-pass and three low-pass sections around a gain of 20, so that every crossing exists.
@@ -38,6 +39,7 @@ R6 f a 100meg
 .end
 """
 EXAMPLES = {"Hz": "300 Hz", "dB": "2 dB"}
+KEYS = {"window": [0, "5 ms"], "sweep": "V1", "span": [0, 4], "level": "1 V"}
 
 
 def problem_with(**spec):
@@ -59,8 +61,10 @@ def spec_of(name):
     spec = {"response": name}
     if kind.needs_loop:
         spec["loop"] = "VLOOP"
-    if response.type.is_ratio:
+    if response.analysis in ("ac", "noise"):
         spec["band"] = ["0.1 Hz", "1 MHz"]
+    elif issubclass(kind, TraceMeasurement) and not shutil.which("ngspice"):
+        pytest.skip("needs ngspice")
     elif response.type.is_level:
         spec["of"] = "RB" if response.type.reads_current else "bias"
     elif shutil.which("ngspice"):
@@ -68,17 +72,20 @@ def spec_of(name):
     else:
         pytest.skip("needs ngspice")
     required = {name: key for name, key in kind.spec_keys().items() if key.required}
-    return spec | {name: EXAMPLES[key.unit] for name, key in required.items()}
+    return spec | {name: KEYS.get(name) or EXAMPLES[key.unit] for name, key in required.items()}
 
 
-@pytest.mark.parametrize("name", MEASUREMENTS)
+# The gradient of a number that is read off a trace is a finite difference itself.
+@pytest.mark.parametrize(
+    "name", [name for name, kind in MEASUREMENTS.items() if not issubclass(kind, TraceMeasurement)]
+)
 def test_a_measurement_is_read_and_has_the_gradient_of_its_values(name):
     problem = problem_with(**spec_of(name))
     [spec] = problem.specs
     measurement = spec.measurement
-    assert type(measurement) is MEASUREMENTS[name] and spec.name == name and measurement.unit
+    assert type(measurement) is MEASUREMENTS[name] and measurement.name == name and measurement.unit
     assert len({response.analysis for response in measurement.responses}) == 1
-    assert (measurement.curve is not None) == (spec.response.analysis == "ac")
+    assert (measurement.curve is not None) == (spec.response.analysis in ("ac", "noise"))
 
     at = spec.domain.grid(3)
     exact = measurement.evaluate(problem.model, problem.start[None], at, "all")

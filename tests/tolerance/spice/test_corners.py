@@ -40,6 +40,8 @@ TRANSFER = {
     "voltage": 'of = "V(in,x)"\n',
     "current": 'of = "L1"\n',
     "power": 'of = "R1"\n',
+    "noise": PASSBAND + 'referred = "input"\n',
+    "noise_density": PASSBAND,
 }
 
 
@@ -68,8 +70,36 @@ def specs_of(keys_by_response):
     )
 
 
+RINGING = """a step into a resonance, a bent sine, and a comparator
+V1 in 0 PULSE(0 1 0 1u)\nR1 in a 30\nL1 a y 1m\nC1 y 0 1u\n.tran 1u 1m
+V2 s 0 SIN(0 1 5k)\nB2 x 0 V=V(s)+0.1*V(s)*V(s)*V(y)+0.05*V(s)*V(s)*V(s)
+V3 swept 0 0\nR3 swept p 1k\nR4 p o 10k\nB3 o 0 V=2.5+2.5*tanh(1000*(V(p)-1))
+"""
+STEP = 'of = "y"\nwindow = [0, 1e-3]\n'
+SWEEP = 'of = "o"\nsweep = "V3"\nspan = [2, 0]\nlevel = 2\n'
+TRACES = {
+    "average": 'of = "P(R1)"\nwindow = [1.37e-5, 7.77e-4]\n',
+    "rms": 'of = "I(L1)"\nwindow = [1.37e-5, 7.77e-4]\n',
+    "peak_to_peak": 'of = "y"\nwindow = [1.37e-5, 7.77e-4]\n',
+    "overshoot": STEP,
+    "rise_time": STEP,
+    "settling_time": STEP + 'within = "2%"\n',
+    "thd": 'of = "x"\nwindow = [5e-4, 1e-3]\nfundamental = "5 kHz"\n',
+    "threshold": SWEEP,
+    "hysteresis": SWEEP,
+}
+
+
+def test_each_number_that_is_read_off_a_trace():
+    specs = specs_of(TRACES)
+    specs += (
+        f'[[specs]]\nname = "second"\nresponse = "thd"\nharmonics = 2\nupper = 1\n{TRACES["thd"]}'
+    )
+    assert_corners_print_their_margins(loaded(RINGING, specs))
+
+
 def test_every_measurement_is_tried():
-    assert MEASUREMENTS.keys() <= {*TRANSFER, "measure"}
+    assert MEASUREMENTS.keys() <= {*TRANSFER, *TRACES, "measure"}
 
 
 @pytest.mark.parametrize("engine", ["builtin", "ngspice"])

@@ -15,6 +15,7 @@ from design.circuits.fitted_poles import FittedPoles, least_stable_among
 from design.differences import step_sizes
 from design.model import UNUSED, Capabilities, ModelError, ModelUsage, Response
 from design.poles import Stability
+from design.responses import NamedSource
 from design.specs.ratios import of_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
@@ -22,6 +23,7 @@ from tolerance.external.ngspice.calibration import Calibration, calibrate, doubt
 from tolerance.external.ngspice.installation import program, version
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.spice.analyses.frequencies import interpolate
+from tolerance.spice.analyses.noise import density_at
 from tolerance.spice.analyses.poles import POLES
 from tolerance.spice.analyses.probes import SimulationError
 from tolerance.spice.bench import Bench
@@ -93,6 +95,9 @@ class Ngspice(ExternalModel):
     def resolve_loop(self, name: str, loop: str) -> Response:
         return self.bench.resolve_loop(name, loop)
 
+    def resolve_source(self, name: str | int) -> NamedSource:
+        return self.bench.source(name)
+
     def prepare_for(self, usage: ModelUsage) -> Self:
         model = replace(super().prepare_for(usage), usage=usage)
         if self.calibration or not self.runs_nominal:
@@ -122,7 +127,7 @@ class Ngspice(ExternalModel):
     def review(self, points: Floats) -> list[str]:
         if not self.specified:
             return []
-        doubts = doubts_at(self._calibration, points, self.specified)
+        doubts = super().review(points) + doubts_at(self._calibration, points, self.usage.responses)
         count = max(map(_states_in, self._cache(self._simulations[0]).known_outputs), default=1)
         if count == 1:
             return doubts
@@ -133,6 +138,11 @@ class Ngspice(ExternalModel):
         return [several, *doubts]
 
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
+        if response.analysis == "noise":
+            known = output.axis(response)
+            at = np.maximum(frequencies, known[0])  # the first sample stands for 0 Hz
+            inside = (frequencies >= min(known[0], self.span[0])) & (at <= known[-1])
+            return np.where(inside, density_at(known, output.columns[response], at), np.nan)
         if not response.type.is_ratio:
             return output.level(response, frequencies)
         known = output.axis(response)

@@ -41,7 +41,7 @@ class SimulationPlan:
         if any(response.period for response in responses):
             low = min(low, phase_origin(low, high))
         self._analyses = {
-            response: analysis_of(response, bench, (low, high))
+            response.trace: analysis_of(response, bench, (low, high))
             for response in responses
             if response.analysis != "measure"
         }
@@ -91,8 +91,8 @@ class SimulationPlan:
 
     def requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
         """Yield what must be simulated for a response, each with its analysis."""
-        if response in self._analyses:
-            yield self._analyses[response], response
+        if response.trace in self._analyses:
+            yield self._analyses[response.trace], response.trace
         elif response.analysis == "measure":
             line = self._measures[response.of]
             for signal in line.signals:
@@ -102,6 +102,9 @@ class SimulationPlan:
                     yield from self.requests(signal)
 
     def _trace(self, response: Response, point: Floats, traces: Traces) -> Trace:
+        if response.reading:
+            axis, values = self._trace(response.trace, point, traces)
+            return Trace.of_number(response.reading.read(axis, values))
         if response in self._analyses:
             return traces[self._analyses[response]][response]
         line = self._measures[response.of]

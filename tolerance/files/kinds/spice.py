@@ -6,6 +6,7 @@ import posixpath
 import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from itertools import takewhile
 from typing import Annotated, Any, Literal, NamedTuple
@@ -25,6 +26,7 @@ from tolerance.files.netlists.limited_parts import NetlistParts
 from tolerance.files.netlists.loop_doubts import warn_of_broken_loops, warn_of_closed_loop_margins
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.rated_parts import rated_parts
+from tolerance.files.netlists.silent_opamps import warn_of_silent_opamps
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.stress_limits import StressedParts
 from tolerance.files.netlists.terminals import names_of, numbered_ports, with_output, with_ports
@@ -210,6 +212,11 @@ def _read_bench(
     builder = None
     if circuit.reading.simulated:
         builder = NgspiceBuilder(source, expansion, circuit, bench, needs)
+    elif needs.noise:  # a corner netlist must run at the outcome's temperature
+        options = (*bench.setup.options, ("temp", expansion.temperatures.actual))
+        bench = replace(bench, setup=replace(bench.setup, options=options))
+    if needs.noise:
+        warn_of_silent_opamps(source, circuit, expansion.opamps)
     if TEMPERATURE in values.names:
         with source.at("circuit.file"):
             _ = expansion.temperatures.actual  # applies the setting, even if no part follows it
@@ -315,12 +322,14 @@ def _flatten(
         )
         needs_bias = needs.bias or bool(expansion.opamps)
         biased = simulated or needs_bias or _names_a_source(parameters, values, expansion)
-        circuit = FlatCircuit(expansion, ReadingLevel(biased, simulated, needs.has_waveforms))
+        circuit = FlatCircuit(
+            expansion, ReadingLevel(biased, simulated, needs.has_waveforms, needs.noise)
+        )
         return binder, expansion, circuit
 
-    why = "a window or a measure is specified" if needs.has_waveforms else 'the engine is "ngspice"'
+    why = needs.why_simulated or 'the engine is "ngspice"'
     with source.at("circuit.file"):
-        if engine != "ngspice" and not needs.has_waveforms:
+        if engine != "ngspice" and not needs.why_simulated:
             undo = parameters.snapshot()
             try:
                 return read_for(simulated=False)

@@ -16,6 +16,7 @@ class NetlistUse(NamedTuple):
     output: bool  # the circuit's usual output, because some ratio names no other
     source: bool  # the circuit's usual input, for the same reason
     small_signal: bool  # the operating point, or an AC analysis around it
+    noise: bool  # the noise of the parts
     windows: bool  # a transient
     sweeps: bool  # a DC sweep of a source
     measures: tuple[tuple[int, str], ...]  # a specification's number, and the name of its .meas
@@ -40,11 +41,15 @@ class NetlistUse(NamedTuple):
             and table.get("response") != LoopGain.registered_as
         ]
         levels = [table for _, table, response in reads if response.type.is_level]
+        noises = [table for _, table, response in reads if response.analysis == "noise"]
+        referred = [table for table in noises if table.get("referred") == "input"]
+        at_rest = [table for table in levels if not table.keys() & {"window", "sweep"}]
         return NetlistUse(
             bias=bool(levels),
-            output=any(not table.keys() & {"output", "of"} for table in driven),
-            source=any("input" not in table for table in driven),
-            small_signal=bool(ratios) or any(not t.keys() & {"window", "sweep"} for t in levels),
+            output=any(not table.keys() & {"output", "of"} for table in driven + noises),
+            source=any("input" not in table for table in driven + referred),
+            small_signal=bool(ratios + noises + at_rest),
+            noise=bool(noises),
             windows=any("window" in table for table in levels),
             sweeps=any("sweep" in table for table in levels),
             measures=tuple(

@@ -96,7 +96,7 @@ class AcSweep(Analysis):
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
         swept = self._swept(probed.responses)
         levels = [response for response in probed.responses if response not in swept]
-        sweep = ac_command(first_sweep(*self.band))
+        sweep = self._command(probed, first_sweep(*self.band))
         plots = yield from (simulate(OP, sweep) if levels else simulate(sweep))
         frequencies, data = yield from self._refine(probed, simulate, plots[-1])
         if self.input is None:
@@ -106,6 +106,10 @@ class AcSweep(Analysis):
 
     def corner_command(self, probed: ProbedDeck) -> str:
         return sweep_text(*self.band, DENSE_POINTS)
+
+    def _command(self, probed: ProbedDeck, sweep: str) -> Command:
+        """Return the command that runs a `sweep`, which is written as an AC analysis."""
+        return ac_command(sweep)
 
     def _swept(self, responses: Sequence[Response]) -> list[Response]:
         """Return the responses that vary with frequency."""
@@ -128,7 +132,8 @@ class AcSweep(Analysis):
         for _ in range(_MOST_ROUNDS):
             if errors.max() <= 1 or len(frequencies) > _MOST_SAMPLES:
                 break
-            plots = yield from simulate(*map(ac_command, finer_sweeps(frequencies, errors)))
+            sweeps = finer_sweeps(frequencies, errors)
+            plots = yield from simulate(*(self._command(probed, sweep) for sweep in sweeps))
             for plot in plots:
                 finer = self._read(probed, plot)
                 frequencies, data = merge_sweeps(frequencies, data, plot.axis, finer)

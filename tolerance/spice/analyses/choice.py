@@ -8,8 +8,10 @@ from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import DcSweep
 from tolerance.spice.analyses.injections import ImpedanceSweep, LoopSweep
+from tolerance.spice.analyses.noise import NoiseSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.poles import POLES, PoleSweep
+from tolerance.spice.analyses.threshold import ThresholdSweep
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
 
@@ -29,4 +31,8 @@ def analysis_of(response: Response, bench: Bench, band: tuple[float, float]) -> 
         return ImpedanceSweep(band, of=response.of)
     if response.analysis == "ac":
         return AcSweep(band, entry_of(response)[1] if bench.ports else response.input)
+    if response.analysis == "noise":
+        return NoiseSweep(band, 0, of=response.of)
+    if response.sweep:
+        return ThresholdSweep(response.sweep.source, response.sweep.start, response.sweep.stop)
     return TransientAnalysis(bench.setup.transient) if response.window else BiasAnalysis()

@@ -9,6 +9,7 @@ from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.bench import Bench
 from tolerance.spice.corners.commands import ControlBlock, along, least, number
 from tolerance.spice.corners.curves import print_curve
+from tolerance.spice.corners.noise import print_noise
 from tolerance.spice.corners.readouts import READOUTS
 
 
@@ -31,6 +32,8 @@ def spec_netlist(
     if measurement.name in READOUTS:
         block.let(**{measurement.name: READOUTS[measurement.name](block, measurement)})
         block.add(f"print {measurement.name}")
+    elif response.analysis == "noise":
+        print_noise(block, measurement, band, at)
     elif response.type.is_ratio:
         print_curve(block, measurement, band, at)
     else:

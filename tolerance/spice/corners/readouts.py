@@ -13,6 +13,7 @@ from typing import Any
 from design.specs.measurements.phase import phase_origin
 from tolerance.spice.corners.commands import ControlBlock, along, largest, least, number
 from tolerance.spice.corners.curves import CONTINUOUS_PHASE, GAIN, keep_gain, run_sweep
+from tolerance.spice.corners.traces import TRACE_READOUTS
 
 # It adds commands to a block, and returns the formula of the measurement's number.
 Readout = Callable[[ControlBlock, Any], str]
@@ -102,4 +103,5 @@ READOUTS: dict[str, Readout] = {
     "crossover": _crossover,
     "phase_margin": _phase_margin,
     "gain_margin": _gain_margin,
+    **TRACE_READOUTS,
 }

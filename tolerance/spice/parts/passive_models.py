@@ -6,12 +6,13 @@ from design.symbolic.expressions import Value, operation
 from tolerance.spice.cards import Card
 from tolerance.spice.models import ModelCard, find_model
 from tolerance.spice.parts.reader import CardReader
+from tolerance.spice.parts.resistor_noise import FLICKER_KEYS
 from tolerance.spice.scopes import ValueKind
 
 _PSPICE_KINDS = {"r": "res", "c": "cap", "l": "ind"}  # ngspice's are the letters themselves
 _COEFFICIENTS = ("tc1", "tc2", "tce")
 _PART_TEMPERATURES = {"t_abs": "temp", "t_rel_global": "dtemp"}  # with their names on a part
-_NO_EFFECT = ("af", "kf", "ef", "bv_max")  # noise, and a rating
+_NO_EFFECT = ("bv_max",)  # a rating
 
 
 def modelled_value(card: CardReader, words: Card, role: ValueKind) -> Value:
@@ -61,6 +62,9 @@ def _apply_other_parameters(card: CardReader, model: ModelCard, value_key: str) 
                 card.settings[key] = word
         elif key in ("tnom", "t_measured"):
             card.tnom = model.scope.value(word)
+        elif key in FLICKER_KEYS:
+            if card.reading.noisy:
+                card.flicker[key] = model.scope.value(word)
         elif key in _PART_TEMPERATURES:
             card.settings[_PART_TEMPERATURES[key]] = word
         elif key not in (value_key, *_NO_EFFECT) and (scatters or model.scope.value(word) != 0):

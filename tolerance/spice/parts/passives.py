@@ -17,6 +17,7 @@ from tolerance.spice.parts.base import PARTS, SpicePart
 from tolerance.spice.parts.heating import apply_temperature
 from tolerance.spice.parts.passive_models import modelled_value
 from tolerance.spice.parts.reader import NO_EFFECT, CardReader
+from tolerance.spice.parts.resistor_noise import ResistorNoise
 from tolerance.spice.scopes import ValueKind
 
 
@@ -25,11 +26,13 @@ class Passive(SpicePart):
     """A resistor, a capacitor or an inductor."""
 
     initial: Value | None = None  # its ic=, where a transient may start from that
+    noise: ResistorNoise | None = None  # of a resistor, if a specification needs it
     in_parallel: ClassVar[str] = "Div"  # what the number of copies does to the value
 
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         ends = card.nodes(2, "two nodes and a value")
+        is_noiseless = any(word.key == "noiseless" for word in card.words)
         card.words = [word for word in card.words if word.key != "noiseless"]
         words = card.split()
         settings = card.settings
@@ -53,6 +56,11 @@ class Passive(SpicePart):
         values = [apply_temperature(card, modelled_value(card, given or words, cls.role))]
         if at_dc and card.reading.biased:
             values.append(apply_temperature(card, card.scope.value(at_dc[0])))
+        noise = None
+        if cls is Resistor and card.reading.noisy:
+            noise = ResistorNoise.read(card, is_noiseless)
+            if at_dc and noise.is_on:
+                raise card.head.error("the noise of a resistor with ac= is unclear; add noiseless")
         copies = card.copies()
         if copies != 1.0:
             if settings.keys() - NO_EFFECT or copies == 0:
@@ -67,14 +75,23 @@ class Passive(SpicePart):
         initial = card.scope.value(settings["ic"]) if timed else None
         yield from extras
         kind = Short if cls is Resistor and 0 in values else cls
-        yield kind(card.name, ends, tuple(values), word=card.head, copies=copies, initial=initial)
+        yield kind(
+            card.name,
+            ends,
+            tuple(values),
+            word=card.head,
+            copies=copies,
+            initial=initial,
+            noise=noise,
+        )
 
     def write(self, deck: Deck) -> None:
         letter = {"F": "c", "H": "l"}.get(self.role.unit, "r")
         above_dc = [f"ac={deck.number(value)}" for value in self.values[:-1]]
         initial = "" if self.initial is None else f"ic={deck.number(self.initial)}"
         value = deck.number(self.values[-1])
-        deck.add(letter, self.name, *deck.pins(self), value, *above_dc, initial)
+        noise = self.noise.words(deck, self.name) if self.noise else []
+        deck.add(letter, self.name, *deck.pins(self), value, *noise, *above_dc, initial)
 
 
 class Resistor(Passive, letter="R"):
@@ -171,5 +188,10 @@ def parasitics(card: CardReader, ends: tuple[int, ...]) -> tuple[list[SpicePart]
             if key.endswith("ser"):
                 nodes = (card.node(f"{card.head.key} {key}"), inner)
                 inner = nodes[0]
-            extras.append(part(f"{card.name} {key}", nodes, (extra,), word=card.head))
+            name = f"{card.name} {key}"
+            if part is Resistor and card.reading.noisy:
+                noise = ResistorNoise(True, card.temperatures.actual, 0.0, ())
+                extras.append(Resistor(name, nodes, (extra,), word=card.head, noise=noise))
+            else:
+                extras.append(part(name, nodes, (extra,), word=card.head))
     return extras, (ends[0], inner)

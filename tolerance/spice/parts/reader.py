@@ -45,6 +45,7 @@ class ReadingLevel(NamedTuple):
     biased: bool = False  # the sources' DC values
     simulated: bool = False  # the parts that only ngspice can solve
     timed: bool = False  # the sources' waveforms, and the parts' initial conditions
+    noisy: bool = False  # the resistors' noise
 
 
 @dataclass
@@ -72,6 +73,7 @@ class CardReader:
         self.models = shared.models
         self.sensed: set[str] = set()  # the nodes that control the part, as they are named here
         self.tnom: Value | None = None  # that of the part's model, if it has its own
+        self.flicker: dict[str, Value] = {}  # likewise, the parameters of its flicker noise
         self.name = self.path(self.head)
         self.restart()
 

@@ -1,0 +1,40 @@
+"""The commands that print the density of noise, or its rms value over a band."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from tolerance.spice.analyses.ac import sweep_text
+from tolerance.spice.analyses.noise import NoiseSweep
+from tolerance.spice.corners.commands import ControlBlock
+from tolerance.spice.corners.traces import cut_segments, mean_of
+
+_POINTS = 20_000  # over which the power is integrated by straight lines
+_TABLE_POINTS = 200  # of a density that is printed over its whole band
+_BEYOND = 1.01  # a logarithmic sweep may stop short of its end, so it is asked to go further
+
+
+def print_noise(
+    block: ControlBlock, measurement: Any, band: tuple[float, float], at: float | None
+) -> None:
+    """Add the commands that print the rms value, or the density at `at` or else over the band."""
+    low, high = band
+    if measurement.single:
+        sweep = sweep_text(low, _BEYOND * high, _POINTS)
+    else:
+        sweep = sweep_text(low, high, _TABLE_POINTS) if at is None else sweep_text(at, at, 1)
+    response = measurement.response
+    source = ""
+    if measurement.referred == "input":
+        name, unit = block.probed.bench.source(response.input)
+        source = block.probed.deck.name("v" if unit == "V" else "i", name)
+    analysis = NoiseSweep(band, 0, of=response.of)
+    block.add(analysis.command_text(block.probed, sweep, source), "setplot noise1")
+    density = "inoise_spectrum" if source else "onoise_spectrum"
+    if measurement.single:
+        block.let(x="frequency", y=f"{density} * {density}")
+        cut_segments(block, low, high)
+        block.let(noise=f"sqrt({mean_of('y#')} * {high - low!r})")
+    else:
+        block.let(noise_density=density)
+    block.add(f"print {measurement.name}")

@@ -1,0 +1,61 @@
+"""What a resistor's card and its .model say about its noise."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from design.symbolic.expressions import Value, operation
+from tolerance.spice.deck import Deck
+from tolerance.spice.parts.reader import CardReader
+
+FLICKER_KEYS = ("kf", "af", "ef")  # of ngspice's model of a resistor
+_BOLTZMANN = 1.380649e-23  # J/K
+_ZERO_CELSIUS = 273.15  # K
+
+
+class ResistorNoise(NamedTuple):
+    """A resistor's thermal noise, and any flicker noise, which only ngspice works out."""
+
+    is_on: bool
+    temperature: Value  # of the circuit, in °C
+    warming: Value  # of the part above that
+    flicker: tuple[tuple[str, Value], ...]
+
+    @staticmethod
+    def read(card: CardReader, is_noiseless: bool) -> ResistorNoise:
+        """Read the noise from a card to whose settings its model's have been added."""
+        settings = card.settings
+        scope = card.scope
+        switches = [scope.number(settings[key]) for key in ("noisy", "noise") if key in settings]
+        is_on = not is_noiseless and all(switches)
+        temperature = card.temperatures.actual
+        warming = scope.value(settings["dtemp"]) if "dtemp" in settings else 0.0
+        if "temp" in settings:
+            warming = operation("Sub", scope.value(settings["temp"]), temperature)
+        has_flicker = is_on and card.flicker.get("kf", 0.0) != 0
+        if has_flicker and not card.reading.simulated:
+            raise card.head.beyond_the_engine(f"{card.head.text} has flicker noise")
+        if has_flicker and "m" in settings:
+            raise card.head.error("m= is not read beside flicker noise; write each resistor out")
+        flicker = tuple(card.flicker.items()) if has_flicker else ()
+        return ResistorNoise(is_on, temperature, warming, flicker)
+
+    def power(self, resistance: Value) -> Value:
+        """Return the power of the thermal noise current, 4kT/R, in A²/Hz."""
+        kelvin = operation("Add", operation("Add", self.temperature, self.warming), _ZERO_CELSIUS)
+        return operation(
+            "Div", operation("Mult", 4 * _BOLTZMANN, kelvin), operation("abs", resistance)
+        )
+
+    def words(self, deck: Deck, part: str) -> list[str]:
+        """Return the words that follow the resistor's value in a deck, and add any .model."""
+        if not self.is_on:
+            return ["noisy=0"]
+        words = []
+        if self.flicker:
+            words.append(deck.inner(part, "model"))
+            parameters = (f"{key}={deck.number(value)}" for key, value in self.flicker)
+            deck.line(".model", words[0], "r", *parameters)
+        if self.warming != 0:
+            words.append(f"dtemp={deck.number(self.warming)}")
+        return words
