@@ -201,7 +201,10 @@ class _AssignmentSearch:
             y[: self.size] *= _UNEVEN ** rng.permutation(np.linspace(-1, 1, self.size))
             y = np.clip(y, self.region.lower, self.region.upper)
             with suppress(NotFiniteError):
-                uneven = self._find_cheapest(y, self.region)
+                solution = self._solve(y, self.region, self.budget - self.worst_case.evaluations)
+                if solution.status == "converged" and self.costs.cost(solution.x) >= to_beat:
+                    continue  # verifying it could only raise its cost
+                uneven = self._find_cheapest(solution.x, self.region)
                 if uneven.step.passes and self.costs.cost(uneven.y) < to_beat:
                     return uneven
         return symmetric
