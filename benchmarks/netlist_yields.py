@@ -52,7 +52,7 @@ def ladder_peer(rng, count):
     for inductor, capacitor in parts[2:].reshape(SECTIONS, 2, count, 1):
         current += s * capacitor * voltage
         voltage += s * inductor * current
-    return np.abs(voltage + parts[0] * current).max(axis=1) <= 10 ** (6.16 / 20)
+    return np.abs(voltage + parts[0] * current).max(axis=1) <= 10 ** (6.43 / 20)
 
 
 DIVIDER = ["V1 in 0 DC 5", "R1 in out 10k", "R2 out 0 10k"]
@@ -81,7 +81,7 @@ CIRCUITS = {
         {}, sallen_key_peer,
     ),
     "ladder of 30 parts": (
-        LADDER, "1%", {"response": "gain", "band": [1e5, 5e6], "lower": -6.16}, {}, ladder_peer,
+        LADDER, "1%", {"response": "gain", "band": [1e5, 5e6], "lower": -6.43}, {}, ladder_peer,
     ),
 }  # fmt: skip
 
@@ -94,7 +94,7 @@ def compare(name, folder):
     keys = {"circuit": circuit, "specs": [spec], "conditions": conditions}
     problem = tolerance.Problem.from_dict(keys, folder)
     is_dc = "of" in spec
-    samples = 1_000_000 if is_dc else 50_000
+    samples = 1_000_000 if is_dc else 100_000
 
     def ours(count):
         began = time.process_time()

@@ -31,9 +31,9 @@ class Boards(NamedTuple):
         """Return the boards' offsets (R, n) in the tolerance box."""
         tolerances = self.problem.tolerances
         if not tolerances.drift:
-            offsets = self.places[rows, 0]
-            has_range = tolerances.sizes[tolerances.conditions] > 0
-            offsets[:, tolerances.conditions] = conditions * has_range
+            offsets = self.places[:, 0].take(rows, axis=0)
+            for column, i in enumerate(np.flatnonzero(tolerances.conditions)):
+                offsets[:, i] = conditions[..., column] * (tolerances.sizes[i] > 0)
             return offsets
         initial = self.initial_values(rows, conditions)
         values = tolerances.drift.effect_at(initial, self.places[rows, 1:]).apply(initial)

@@ -91,9 +91,13 @@ class ConditionRanges(NamedTuple):
         """Turn positions (..., c) on the scale of the sweeps into offsets."""
         if not self.growth.any():
             return positions
-        growth = np.where(self.growth == 0, 1.0, self.growth)
-        offsets = 2 * np.expm1(growth * (positions + 1) / 2) / np.expm1(growth) - 1
-        return np.where((self.growth == 0) | (np.abs(positions) == 1), positions, offsets)
+        offsets = positions.astype(float)
+        for axis in np.flatnonzero(self.growth):  # NumPy is slow along a last axis so short
+            growth = self.growth[axis]
+            along = positions[..., axis]
+            inner = 2 * np.expm1(growth * (along + 1) / 2) / np.expm1(growth) - 1
+            offsets[..., axis] = np.where(np.abs(along) == 1, along, inner)
+        return offsets
 
     def positions(self, offsets: Floats) -> Floats:
         """Turn offsets (..., c) into positions on the scale of the sweeps."""

@@ -127,13 +127,18 @@ class YieldEvaluator:
         draws: Iterable[Draw],
         digest: Callable[[ToleranceProblem, JudgedDraw], T],
         for_goals: bool = True,
+        in_full: float = np.inf,
     ) -> Iterator[T]:
         """Yield the `digest` of each draw, in order. `digest` may run on a worker.
 
         Unless they are tuned `for_goals`, boards with trimmers are tuned for their limits alone.
+        After the first `in_full` boards of a sequence, poles that are surely stable are not found.
         """
         plan = self.plan(nominal, for_goals)
-        return self._run(_DrawTask(plan, draw, digest) for draw in draws)
+        sparing = plan._replace(judging=plan.judging._replace(spares_poles=True))
+        return self._run(
+            _DrawTask(plan if draw.first < in_full else sparing, draw, digest) for draw in draws
+        )
 
     def judge_places(self, plan: EvaluationPlan, places: Floats) -> JudgedDraw:
         """Judge the boards that have these `places`, as one draw."""

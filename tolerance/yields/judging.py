@@ -45,6 +45,7 @@ class JudgingPlan(NamedTuple):
     conditions: Floats  # (K, c) under which every board is tried
     doubt: Floats  # (L,) how far below zero an error in those trials leaves a board in doubt
     used_pilot: bool  # its boards had to be evaluated
+    spares_poles: bool = False  # a cheap model's poles are not found where they are surely stable
 
     def evaluates(self, limit: int) -> bool:
         """Say whether boards are judged by one of `all_limits`. Stable poles may be spared."""
@@ -143,10 +144,12 @@ class _ConditionTrials:
         points = self._boxes[0].points(boards.offsets_at(rows, conditions), settings)
         error = np.full((len(rows), len(self._boxes)), -np.inf)
         frequency = np.zeros(error.shape)
-        for index, screen in self._plan.screens.items():
-            error[:, index], frequency[:, index] = screened_errors(
-                self._boxes[index], points, screen
-            )
+        screens = self._plan.screens
+        if self._plan.spares_poles:
+            screens = {i: s for i, s in screens.items() if not s.is_surely_stable(points)}
+        for index, errors, frequencies in screened_errors(self._boxes, screens, points):
+            error[:, index] = errors
+            frequency[:, index] = frequencies
         called = list(self._plan.called)
         if called:
             largest = largest_errors(boards.problem, boards.nominal, called, points)

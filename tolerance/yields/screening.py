@@ -7,6 +7,8 @@ hide a peak altogether, as it may a narrow resonance, then the peaks of every ou
 
 from __future__ import annotations
 
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -26,41 +28,66 @@ class Screen(NamedTuple):
 
     grid: Floats
     hides_peaks: bool = False  # the samples' bend does not bound what lies between them
+    stable_within: tuple[Floats, Floats] | None = None  # values between which poles are harmless
+
+    def is_surely_stable(self, points: Floats) -> bool:
+        """Say whether the limit is of poles that need not be found for any of these points."""
+        if self.stable_within is None:
+            return False
+        low, high = self.stable_within
+        slack = _ROUNDING * np.maximum(np.abs(low), np.abs(high))
+        return bool(((points >= low - slack) & (points <= high + slack)).all())
 
 
 def screen_for(box: Box, trials: Floats, count: int) -> Screen:
     """Lay a grid of about `count` frequencies, and try it on the parameter points `trials`."""
     domain = box.limit.spec.domain
     grid = domain.grid(count, box.kinks)
+    if box.is_of_poles and box.is_surely_stable():
+        return Screen(grid, stable_within=box.ends)
     if not domain.interval:
         return Screen(grid)
-    _, _, bound = _sample(box, trials, grid)
+    [(_, _, bound)] = _sample([box], trials, grid)
     exact, _ = scan_peaks(box, trials, grid).largest()
     return Screen(grid, bool(np.any(exact > bound + _ROUNDING * (np.abs(bound) + box.limit.size))))
 
 
-def screened_errors(box: Box, points: Floats, screen: Screen) -> tuple[Floats, Floats]:
-    """Return each point's largest error, whose sign is sure, and the frequency of that."""
-    error, frequency, bound = _sample(box, points, screen.grid)
-    rows = np.flatnonzero((error <= 0) & (screen.hides_peaks | (bound > 0)))
-    if box.limit.spec.domain.interval and len(rows):
-        error[rows], frequency[rows] = scan_peaks(box, points[rows], screen.grid).largest()
-    return error, frequency
+def screened_errors(
+    boxes: Sequence[Box], screens: Mapping[int, Screen], points: Floats
+) -> Iterator[tuple[int, Floats, Floats]]:
+    """Yield each screened limit, the points' largest errors, and the frequencies of those.
+
+    The sign of each error is sure. The two sides of a specification share their samples.
+    """
+    sharing = defaultdict(list)
+    for index, screen in screens.items():
+        sharing[id(boxes[index].limit.spec), screen.grid.tobytes()].append(boxes[index])
+    for sides in sharing.values():
+        grid = screens[sides[0].index].grid
+        for box, (error, frequency, bound) in zip(sides, _sample(sides, points, grid), strict=True):
+            if box.limit.spec.domain.interval:
+                rows = np.flatnonzero((error <= 0) & (screens[box.index].hides_peaks | (bound > 0)))
+                if len(rows):
+                    error[rows], frequency[rows] = scan_peaks(box, points[rows], grid).largest()
+            yield box.index, error, frequency
 
 
-def _sample(box: Box, points: Floats, grid: Floats) -> Floats:
-    """Return three rows: each point's largest sample, its frequency, and a bound on the curve."""
-    out = np.empty((3, len(points)))
+def _sample(sides: Sequence[Box], points: Floats, grid: Floats) -> Floats:
+    """Return three rows a side: each point's largest sample, its frequency, and a bound on it."""
+    out = np.empty((len(sides), 3, len(points)))
     count = max(1, _MOST_VALUES // len(grid))
+    measurement = sides[0].limit.spec.measurement
     for first in range(0, len(points), count):
-        errors = box.limit.errors(box.model, points[first : first + count], grid).value
-        _bound_curves(plain(errors), grid, out, first)
+        states = measurement.evaluate_states(sides[0].model, points[first : first + count], grid)
+        for box, rows in zip(sides, out, strict=True):
+            errors = box.limit.errors_of(box.limit.worst_of(states), grid).value
+            _bound_curves(plain(errors), grid, rows, first)
     return out
 
 
 @kernel
 def _bound_curves(errors: Floats, grid: Floats, out: Floats, first: int) -> None:
-    """Write the result of `_sample` for some curves into `out`, from its column `first` on."""
+    """Write one side's rows of `_sample` for some curves into `out`, from its column `first` on."""
     cells = grid[1:] - grid[:-1]
     inverse = 1 / cells
     last = len(grid) - 2  # of the inner samples

@@ -21,7 +21,7 @@ from tolerance.yields.rare.limit_state import LimitState
 from tolerance.yields.rare.rates import WeightedRate, estimate_rate
 from tolerance.yields.rare.search import RegionSearch
 from tolerance.yields.sampling import draws
-from tolerance.yields.tally import Tally
+from tolerance.yields.tally import MOST_STORED, Tally
 
 _log = logging.getLogger(__name__)
 
@@ -96,7 +96,9 @@ def survey_design(
     else:
         sampler = "random" if job["sampler"] == "auto" else job["sampler"]
         pieces = draws(sampler, (seed, _JUDGING_STREAM), job["samples"], evaluator.draw_size)
-        tally = Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
+        tally = Tally.total(
+            evaluator.evaluate(design.nominal, pieces, Tally.of, in_full=MOST_STORED)
+        )
         state = None
     failures = int(tally.counts.sum() - tally.passes.sum())
     if not failures and cannot_fail(evaluator.problem, design):

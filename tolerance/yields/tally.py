@@ -16,7 +16,7 @@ from tolerance.yields.intervals import confidence_interval
 from tolerance.yields.sampling import REPLICATES, Draw
 
 _BINS = 8  # of a part's range: enough to see failures at both ends, and few enough to fill
-_MOST_STORED = 10_000  # boards that a run stores, which draw a smooth histogram
+MOST_STORED = 10_000  # boards that a run stores, which draw a smooth histogram
 _MOST_STORED_NUMBERS = 500_000  # a few megabytes
 _MOST_VERDICTS = 1 << 22  # that are kept one by one, at a byte each
 _MOST_DRIVERS = 5
@@ -153,7 +153,7 @@ def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
 def most_stored(problem: ToleranceProblem) -> int:
     """Return how many boards a run stores. Each replicate keeps at least a few."""
     numbers_each = len(problem.all_limits) * (4 + len(problem.parameters))
-    return max(4 * REPLICATES, min(_MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))
+    return max(4 * REPLICATES, min(MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))
 
 
 def _room_in(draw: Draw, most: int) -> int:

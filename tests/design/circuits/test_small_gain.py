@@ -58,3 +58,19 @@ def test_the_least_damped_pole_of_a_long_chain_is_that_of_its_worst_stage(gain, 
     pole = complex(result["poles"]["real"], result["poles"]["imaginary"])
     assert -pole.real / abs(pole) == pytest.approx(least, abs=1e-4)
     assert result["stable"] == (least > 0)
+
+
+@pytest.mark.parametrize("gain, sigma", [(2.0, None), (2.0, "20%"), (2.95, None)])
+def test_a_yield_is_the_same_when_stable_poles_are_spared(gain, sigma, monkeypatch):
+    keys = chain(gain, stages=1)
+    if sigma:  # the box is stable, but some boards lie far outside it
+        law = {"distribution": "normal", "sigma": sigma, "truncate": False}
+        keys["parameters"] = {"CB1": {"tolerance": "2%", **law}}
+    problem = tolerance.Problem.from_dict(keys)
+    shares = []
+    for in_full in (np.inf, 0):
+        monkeypatch.setattr("tolerance.yields.survey.MOST_STORED", in_full)
+        result = tolerance.estimate_yield(problem, samples=2000, sampler="random", backend="serial")
+        shares.append(result.to_dict()["yield"])
+    assert shares[0] == shares[1]
+    assert (shares[0] == 1) == (gain == 2 and not sigma)
