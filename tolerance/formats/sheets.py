@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import csv
 import io
+import re
 import warnings
 import zipfile
+from contextlib import suppress
 from typing import Any, NamedTuple
 
-from tolerance.formats.encodings import decode
+from tolerance.formats.encodings import decode, require_size
 
 # The largest boards have a few thousand rows. A file past these limits was named by mistake.
 MOST_ROWS = 20_000
@@ -16,6 +18,8 @@ MOST_COLUMNS = 200
 _MOST_TEXT_BYTES = 8 << 20
 _MOST_UNPACKED_BYTES = 64 << 20
 _DELIMITERS = ",;\t|"
+_EAST_ASIAN = ("gbk", "cp949", "cp932")
+_SIGNS = re.compile(r"±\d|\d ?[kKmM]?Ω|\d ?μ[FH]|位号")
 _ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _UNREADABLE = "it is no XLSX workbook that can be read; save it as XLSX or as CSV"
@@ -37,9 +41,23 @@ def is_workbook(data: bytes) -> bool:
 
 def csv_readings(data: bytes, label: str) -> list[Worksheet]:
     """Return a CSV file as each of the usual delimiters would part it, or raise ValueError."""
-    text = decode(data, label, _MOST_TEXT_BYTES)
+    require_size(data, _MOST_TEXT_BYTES)
+    text = decode(_as_utf8(data), label)
     delimiters = [mark for mark in _DELIMITERS if mark in text] or [","]
     return [Worksheet("", _csv_rows(text, mark), mark) for mark in delimiters]
+
+
+def _as_utf8(data: bytes) -> bytes:
+    """Convert a file from an East Asian code page, if the signs of a BOM show that it is in one."""
+    with suppress(UnicodeDecodeError):
+        data.decode()
+        return data
+    for encoding in _EAST_ASIAN:
+        with suppress(UnicodeDecodeError):
+            text = data.decode(encoding)
+            if _SIGNS.search(text):
+                return text.encode()
+    return data
 
 
 def _csv_rows(text: str, delimiter: str) -> dict[int, list[str]]:

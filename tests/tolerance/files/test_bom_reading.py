@@ -73,6 +73,7 @@ EUROPEAN = [[cell.replace(".", ",") for cell in row] for row in TABLE]
         as_csv(TABLE, "|").encode("utf-8-sig"),
         as_csv(EUROPEAN, ";").encode("cp1252"),
         as_csv(EUROPEAN, ","),
+        *(as_csv(TABLE).replace("µ", "μ").encode(page) for page in ("gbk", "cp949", "cp932")),
         "sep=;\n" + as_csv(TABLE, ";"),
         "Bill of materials; supply, rev. B\nReference:,PCB-12\nDate,2031-01-02\n\n" + as_csv(TABLE),
         as_csv([row[::-1] for row in TABLE]) + ",,,,,\n",

@@ -16,7 +16,7 @@ from tolerance.problem.quantities import format_quantity
 
 _ALIKE = str.maketrans(
     {"\N{MICRO SIGN}": "u", "μ": "u", "\N{OHM SIGN}": "Ω", "−": "-", "–": "-", "％": "%"}
-    | {"¼": "1/4", "½": "1/2", "¾": "3/4", "⅛": "1/8", "⁄": "/", "，": " "}
+    | {"¼": "1/4 ", "½": "1/2 ", "¾": "3/4 ", "⅛": "1/8 ", "⁄": "/", "，": " "}
 )
 _CYRILLIC = {
     "кОм": "kΩ", "МОм": "MΩ", "мОм": "mΩ", "Ом": "Ω", "мкФ": "uF", "нФ": "nF", "пФ": "pF",
@@ -99,7 +99,7 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
         is_fraction = _FRACTION.match(text)
         if not is_fraction and (unit == "ohm" or 0 < float(bare[0]) < _SMALLEST_BARE):
             numbers.append(float(bare[0]))
-    return [format_quantity(number, unit, 12) for number in numbers]
+    return [format_quantity(number, unit, 12) for number in numbers if number or unit == "ohm"]
 
 
 def _scaled(number: str, prefix: str, unit: str) -> float:
