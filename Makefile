@@ -20,7 +20,7 @@ test: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-BENCHMARKS := vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
+BENCHMARKS := formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
 	ngspice yields reports storage workers ray_wall_time sharing multiplexer search_misses
 
 bench: $(VENV)/installed-test
@@ -28,6 +28,7 @@ bench: $(VENV)/installed-test
 
 soak: $(VENV)/installed-test
 	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 $(BIN)/pytest -q -n 2 tests/agreement
+	SOAK_SHEETS=300 $(BIN)/pytest -q tests/agreement/test_formulas.py -k random_sheet
 	SOAK_MEAS_NETLISTS=300 $(BIN)/pytest -q tests/tolerance/spice/test_meas.py
 	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
 	CLUSTER_JOBS=6 $(BIN)/pytest -q tests/tolerance/service/test_cluster.py

@@ -10,6 +10,7 @@ from design.symbolic.functions import (
     atan2,
     cos,
     exp,
+    gate,
     is_positive,
     log,
     maximum,
@@ -132,6 +133,14 @@ def is_true(x: Real) -> Real:
 
 def is_false(x: Real) -> Real:
     return 1.0 - is_true(x)
+
+
+def choose_by_difference(condition: Real, if_true: Real, if_false: Real) -> Real:
+    """Return what `choose` does, in a form whose bounds lie between the two values.
+
+    It loses digits where one value is far larger than the other, so it serves only for bounds.
+    """
+    return if_false + gate(is_true(condition), if_true - if_false)
 
 
 def all_true(*values: Real) -> Real:

@@ -242,7 +242,8 @@ class SheetModel(CombinedModel):
         compiled = self._compile(response)
         if compiled.readings:
             raise NoEnclosure("a proof does not cover a formula that uses the circuit's results")
-        return LinearSystem.of(self._sheet.graph, 1, (), (), (), compiled.value)
+        sheet = self._sheet_for_bounds
+        return LinearSystem.of(sheet.graph, 1, (), (), (), sheet.values[response.name])
 
     def hazards(self, low: Floats, high: Floats, bands: Mapping[str, Floats]) -> list[Hazard]:
         operands = self._sheet.operands
@@ -313,9 +314,16 @@ class SheetModel(CombinedModel):
 
     @cached_property
     def _sheet(self) -> SheetGraph:
+        return self._record_sheet(for_bounds=False)
+
+    @cached_property
+    def _sheet_for_bounds(self) -> SheetGraph:
+        return self._record_sheet(for_bounds=True)
+
+    def _record_sheet(self, for_bounds: bool) -> SheetGraph:
         readings = {name: Ref(self.size + index) for index, name in enumerate(self.readings)}
         inputs = {**self.values, **readings}
-        return SheetGraph(self.formulas, inputs, self.size + len(readings))
+        return SheetGraph(self.formulas, inputs, self.size + len(readings), for_bounds)
 
     @cached_property
     def _readings(self) -> list[CircuitReading]:

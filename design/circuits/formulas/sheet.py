@@ -66,12 +66,18 @@ class SheetGraph:
     """The formulas of a sheet as nodes of one graph.
 
     The `formulas` are in an order in which each follows those that it uses. `inputs` gives every
-    other name but the frequency, in terms of the `size` inputs of the graph.
+    other name but the frequency, in terms of the `size` inputs of the graph. A graph that is
+    `for_bounds` has the same values in exact arithmetic, and closer bounds at a conditional.
     """
 
     def __init__(
-        self, formulas: Mapping[str, Formula], inputs: Mapping[str, Value], size: int
+        self,
+        formulas: Mapping[str, Formula],
+        inputs: Mapping[str, Value],
+        size: int,
+        for_bounds: bool = False,
     ) -> None:
+        self._choose = composites.choose_by_difference if for_bounds else choose
         self.graph = Graph(size)
         self.values: dict[str, Real] = {FREQUENCY: self.graph.frequency}
         self.values |= {name: bind(value, self.graph) for name, value in inputs.items()}
@@ -100,10 +106,11 @@ class SheetGraph:
                     self.operands.append(Operand(name, operand, requirement, clause, is_taken))
                 # A branch that is not taken must not put a NaN into the slopes.
                 arguments = [
-                    choose(is_taken, x, _HARMLESS) if isinstance(x, Node) and branches else x
+                    self._choose(is_taken, x, _HARMLESS) if isinstance(x, Node) and branches else x
                     for x in arguments
                 ]
-            values.append(function.formula(*arguments) * term.scale)
+            formula = self._choose if function.units == "choice" else function.formula
+            values.append(formula(*arguments) * term.scale)
         return values[-1]
 
 

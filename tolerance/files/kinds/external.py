@@ -11,8 +11,8 @@ from design.responses import RATIOS, Response
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import ProblemSource
+from tolerance.problem.units import SHARES, parse_unit, unit_name
 
-_UNITS = ("", "dB", "deg", "s", "ohm", "Hz", "V", "A", "W", "°C", "S", "F", "H", "m")
 _STEPS = (1e-10, 0.05)
 _LONGEST_TIMEOUT = 1e6  # seconds
 
@@ -34,12 +34,22 @@ def common_fields(
         step = source.quantity("circuit.step", table.step, "")
         if not _STEPS[0] <= step <= _STEPS[1]:
             raise source.error("circuit.step", "must be between {:g} and {:g}".format(*_STEPS))
-    units = table.responses if isinstance(table.responses, dict) else {}
-    for name, unit in units.items():
-        source.choice(f"circuit.responses.{name}", unit, _UNITS, "unit")
+    written = table.responses if isinstance(table.responses, dict) else {}
+    units = {name: _read_unit(source, name, unit) for name, unit in written.items()}
     custom = [name for name in table.responses if Response(name) not in RATIOS]
     custom_units = {name: units.get(name, "") for name in custom}
     return {"names": tuple(parameters.tables), "step": step, "units": custom_units}
+
+
+def _read_unit(source: ProblemSource, name: str, given: str) -> str:
+    """Read the unit of a response that the model defines."""
+    key = f"circuit.responses.{name}"
+    with source.at(key):
+        unit = unit_name(given)
+    scaled = parse_unit(given)
+    if scaled and scaled.factor != 1 and unit not in SHARES:
+        raise source.error(key, f"a model gives its values in SI units; write {unit!r}")
+    return unit
 
 
 def read_timeout(source: ProblemSource, given: object) -> float:
