@@ -26,6 +26,7 @@ from tolerance.files.netlists.limited_parts import NetlistParts
 from tolerance.files.netlists.loop_doubts import warn_of_broken_loops, warn_of_closed_loop_margins
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.netlists.rated_parts import rated_parts
+from tolerance.files.netlists.sections import read_sections, require_sections_named
 from tolerance.files.netlists.silent_opamps import warn_of_silent_opamps
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.stress_limits import StressedParts
@@ -63,6 +64,7 @@ class SpiceTable(TableSchema):
     tolerances: dict[str, Any] = Field(default_factory=dict)
     subcircuits: list[str] = Field(default_factory=list)
     libraries: list[str] = Field(default_factory=list)
+    section: Any = None
     engine: str = "auto"
     timeout: Any = 60
 
@@ -77,6 +79,7 @@ class BenchTable(TableSchema):
     ports: Annotated[list[Any], Field(max_length=_MOST_PORTS)] | None = None
     z0: Any = None
     libraries: list[str] = Field(default_factory=list)
+    section: Any = None
     engine: str | None = None
     timeout: Any = None
     stability: Literal["check", "ignore"] | None = None
@@ -123,7 +126,8 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
         with source.on_bench(name):
             reading.binder.note_constants(reading.circuit, warn=given.get("subcircuits") != [])
             members[name] = _model_of(source, reading, parameters)
-        copies.append(_copy_of(reading, folder=name if benches[name].set else ""))
+        differs = benches[name].set or benches[name].section
+        copies.append(_copy_of(reading, folder=name if differs else ""))
     source.rewriter = NetlistRewriter(tuple(copies))
     if len(members) == 1:
         return members[MAIN]
@@ -196,7 +200,10 @@ def _read_bench(
     if table.ports is not None and (table.output, table.source) != (None, None):
         raise source.error("circuit", "has ports, and an output or a source; give one or the other")
     path = _path_of(table)
-    netlist, files = read_netlist(source, "circuit.file", path, table.libraries)
+    sections = read_sections(source, table.section)
+    netlist, files = read_netlist(source, "circuit.file", path, table.libraries, sections)
+    if stated.section is not None or not stated.file:
+        require_sections_named(source, sections, netlist)
     stress_specs = source.stress.spec_tables(source.bench) if source.stress else []
     needs = NetlistUse.of([*source.specs, *stress_specs])
     binder, expansion, circuit = _flatten(source, table, netlist, parameters, values, needs)
@@ -366,7 +373,11 @@ def _observed_nodes(source: ProblemSource, names: Names) -> Iterator[int]:
 
 
 def read_netlist(
-    source: ProblemSource, key: str, path: str, libraries: Sequence[str]
+    source: ProblemSource,
+    key: str,
+    path: str,
+    libraries: Sequence[str],
+    sections: Mapping[str, str] | None = None,
 ) -> tuple[Netlist, dict[str, bytes]]:
     """Return the netlist at `path`, and the bytes of its files by name.
 
@@ -375,4 +386,4 @@ def read_netlist(
     source.data(key, path)
     files = NetlistFiles(source, path, libraries)
     with source.at(key):
-        return Netlist(path, files, Notices(source.warn, source.refuse)), files.data
+        return Netlist(path, files, Notices(source.warn, source.refuse), sections), files.data

@@ -1,0 +1,36 @@
+"""The key `section`, which chooses other sections of a netlist's libraries, as for a corner."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+from tolerance.errors import suggestion
+from tolerance.files.source import ProblemSource
+from tolerance.spice.netlist import Netlist
+
+_KEY = "circuit.section"
+
+
+def read_sections(source: ProblemSource, given: object) -> dict[str, str]:
+    """Return the section to read in place of each one that the netlist names. "" is for any."""
+    table = {"": given} if isinstance(given, str) else {} if given is None else given
+    if not isinstance(table, dict) or not all(isinstance(name, str) for name in table.values()):
+        raise source.error(_KEY, 'must be a name like "ss", or a table like { typical = "ss" }')
+    return {old.lower(): new.lower() for old, new in table.items()}
+
+
+def require_sections_named(
+    source: ProblemSource, sections: Mapping[str, str], netlist: Netlist
+) -> None:
+    """Refuse a choice that replaces no section of the netlist, or that replaces several."""
+    named = list(dict.fromkeys(word.key for word in netlist.sections))
+    if sections and not named:
+        raise source.error(_KEY, f"needs a line like .lib models.lib tt in {netlist.path}; add one")
+    if "" in sections and len(named) > 1:
+        raise source.error(
+            _KEY,
+            f"{netlist.path} reads the sections {', '.join(named)}; say which to replace, as in "
+            f'{{ {named[0]} = "{sections[""]}" }}',
+        )
+    for old in sections.keys() - {"", *named}:
+        raise source.error(f"{_KEY}.{old}", f"is on no .lib line; {suggestion(old, named)}")
