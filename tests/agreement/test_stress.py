@@ -151,6 +151,32 @@ def test_a_temperature_is_the_ambient_plus_the_heat_at_the_matched_load(engine):
         assert result.bound == pytest.approx(row["used"] - 1, abs=1e-3)
 
 
+@needs_ngspice
+def test_a_window_judges_the_peaks_and_the_mean_power():
+    cards = """V1 in 0 SIN(1 10 1k)
+R1 in 0 100 pwr=1
+C1 in 0 1u V=16 Ipk=0.1
+R2 in k 1k
+D1 0 k DIODE
+.model DIODE D(Vpk=20)
+.tran 2u 2m
+"""
+    heated = {"fixed": True, "ratings": {"temperature": 150, "thermal_resistance": 100}}
+    result = check(cards, {"window": ["1 ms", "2 ms"]}, parameters={"R1": heated})
+    expected = {
+        ("R1", "power"): 0.51,
+        ("R1", "temperature"): 27 + 51,
+        ("C1", "voltage"): 11,
+        ("C1", "current"): 2e-2 * np.pi,
+        ("D1", "voltage"): 11,
+    }
+    assert worst_of(result) == pytest.approx(expected, rel=2e-3)
+    assert Path(tolerance.report(result)).is_file()
+    at_dc = check(cards)
+    assert any("follows a waveform" in warning for warning in at_dc.warnings)
+    assert any("current rating of C1 is not judged" in warning for warning in at_dc.warnings)
+
+
 def test_every_bench_is_judged_unless_some_are_listed():
     benches = {"overload": {"set": {"V1": "-20 V"}}}
     result = check(DIVIDER, benches=benches)

@@ -68,8 +68,6 @@ def read_stress(
             source.choice(f"{key}.{quantity}", quantity, STRESS_UNITS, "quantity")
             deratings[name, quantity] = _read_derating(source, f"{key}.{quantity}", quantity, share)
     window = read_window(source, "stress.window", given["window"]) if "window" in given else None
-    if window:
-        raise source.error("stress.window", "is not judged; write a specification with a window")
     return StressRules(deratings, window, _read_benches(source, given.get("benches")))
 
 

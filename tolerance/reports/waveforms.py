@@ -14,7 +14,9 @@ from tolerance.results.result import Result
 
 def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
     """Plot each window's nominal waveform and envelope, with its limits and its worst cases."""
-    specs = [spec for spec in problem.specs if spec.response.window][:MOST_PANELS]
+    specs = [
+        spec for spec in problem.specs if spec.response.window and not spec.measurement.single
+    ][:MOST_PANELS]
     sheet = Sheet()
     for panel, spec in zip(sheet.panels(len(specs), 2, 2.0), specs, strict=True):
         rows = table[table.spec == spec.name]

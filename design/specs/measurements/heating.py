@@ -9,12 +9,13 @@ from design.model import Derivatives, Model, Values
 from design.responses import Response
 from design.specs.measurements.base import Measurement
 from design.specs.measurements.operating_point import Power, ScalarResponse
+from design.specs.measurements.transient import Average
 from design.symbolic.expressions import Ref
 
 
 def mean_power(power: Response) -> Measurement:
     """Return the measurement of a power at DC, or of its mean if it has a window of time."""
-    return Power(power, "W")
+    return Average(power, "W") if power.window else Power(power, "W")
 
 
 @dataclass(frozen=True)

@@ -234,7 +234,7 @@ def _read_bench(
             parts = rated_parts(
                 parameters.catalog, expansion, circuit, bench.names, table.subcircuits
             )
-            stressed = StressedParts.of(parts, source.stress, expansion.temperatures)
+            stressed = StressedParts.of(parts, source.stress, expansion.temperatures, circuit)
     return _NetlistReading(
         table, netlist, files, needs, values, binder, expansion, circuit, bench, builder, stressed
     )

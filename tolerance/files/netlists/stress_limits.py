@@ -16,6 +16,7 @@ from tolerance.files.source import ProblemSource
 from tolerance.files.stress import Derating, StressRules
 from tolerance.problem.part_limits import STRESS_UNITS, StressLimit
 from tolerance.results.wording import name_list
+from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.temperature import USUAL, Temperatures
 
 Window = tuple[float, float] | None  # None stands for DC
@@ -27,17 +28,23 @@ class StressedParts(NamedTuple):
     parts: Sequence[RatedPart]
     rules: StressRules
     ambient: Ref | float  # in °C
+    waveforms: Sequence[str]  # the sources that follow one
 
     @classmethod
     def of(
-        cls, parts: Sequence[RatedPart], rules: StressRules, temperatures: Temperatures
+        cls,
+        parts: Sequence[RatedPart],
+        rules: StressRules,
+        temperatures: Temperatures,
+        circuit: FlatCircuit,
     ) -> StressedParts:
         """Take the ambient from the netlist's `temperatures`, if any part has a rating for it."""
         is_needed = any("temperature" in part.ratings for part in parts)
         ambient = temperatures.actual if is_needed else USUAL
         if not isinstance(ambient, Ref | float):
             raise ValueError("its temperature is a formula; give it under [conditions] instead")
-        return cls(parts, rules, ambient)
+        waveforms = [name.upper() for name, part in circuit.sources.items() if part.has_waveform]
+        return cls(parts, rules, ambient, waveforms)
 
     def limits(self, source: ProblemSource) -> Iterator[tuple[Specification, StressLimit]]:
         """Yield the limits of every rating. Warn of those that cannot be judged."""
@@ -52,6 +59,11 @@ class StressedParts(NamedTuple):
                 source.unrated_parts.append(part.name)
         for warning in (*_unjudged_warnings(unjudged), *self._thermal_warnings()):
             source.warn(warning)
+        if self.waveforms and not self.rules.window:
+            source.warn(
+                f"Stress is judged only at the operating point, though {self.waveforms[0]} follows "
+                'a waveform. To judge that too, add a window like ["0 s", "5 ms"] to [stress].'
+            )
 
     def _limits(
         self, part: RatedPart, quantity: str
