@@ -51,6 +51,7 @@ class ResponseType(NamedTuple):
     wave: Literal["reflected", "transmitted"] | None = None
     direction: int = 0  # 1 or -1 if it rises or falls with |wave / incident| alone, and else 0
     period: float = 0.0  # the amount by which it wraps
+    spans_decades: bool = False  # a plot gives it a logarithmic axis
     is_impedance: bool = False  # the ratio is a node's voltage over a current that is fed into it
     is_delay: bool = False  # it is the slope of a phase, so one frequency's ratio does not give it
 
@@ -292,6 +293,7 @@ RESPONSE_TYPES: dict[str, ResponseType] = {
         wave="transmitted",
         direction=1,
         is_impedance=True,
+        spans_decades=True,
         span=(0, math.inf),
         passive_span=(0, math.inf),
     ),

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +17,14 @@ from design.specs.measurements import Measurement
 
 # The sides of a specification that has no limit, by its goal. Each is measured from zero.
 _OPEN_SIDES = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),), "": ((1, 0.0), (-1, 0.0))}
+
+
+class TerminalNames(NamedTuple):
+    """Where a specification measures, as its author wrote it. A name that is not known is ""."""
+
+    output: str = ""  # the node, the part, or the source at which a loop is measured
+    input: str = ""
+    input_unit: str = ""  # "V" or "A", if the input is a netlist's source
 
 
 @dataclass(frozen=True)
@@ -35,6 +43,7 @@ class Specification:
     lower: float | Mask | None = None
     weight: float = 1.0
     goal: str = ""  # "minimize" or "maximize"
+    terminals: TerminalNames = field(default=TerminalNames(), compare=False)
 
     @cached_property
     def domain(self) -> Domain:

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from design.circuits.formulas.model import SheetModel
 from design.model import Model
-from design.specs.limits import Specification, span_of
+from design.responses import Response
+from design.specs.limits import Specification, TerminalNames, span_of
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from design.specs.measurements.phase import around_limits
@@ -86,7 +88,22 @@ def read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Spec
             source.require_covered(key, span_of([spec]), label, (float(known[0]), float(known[-1])))
     upper, lower = _read_levels(source, key, table, spec)
     measurement = around_limits(measurement, upper, lower)
-    return replace(spec, measurement=measurement, upper=upper, lower=lower)
+    terminals = _terminal_names(table, model, measurement.response)
+    return replace(spec, measurement=measurement, upper=upper, lower=lower, terminals=terminals)
+
+
+def _terminal_names(table: SpecTable, model: Model, response: Response) -> TerminalNames:
+    """Return the names of a specification's terminals, for a report to use."""
+    output = table.loop or table.output or table.of
+    names = TerminalNames(
+        *(name if isinstance(name, str) else "" for name in (output, table.input))
+    )
+    kind = response.type
+    if kind.is_transmission and not (kind.is_impedance or response.loop):
+        with suppress(ValueError):  # the input is a port
+            source = model.member_for(response).source(names.input or response.input)
+            return TerminalNames(names.output, names.input or source.name.upper(), source.unit)
+    return names
 
 
 def _refuse_keys_of_circuits(

@@ -16,6 +16,7 @@ from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
 from tolerance.reports import budgets, history, parts, responses, style
+from tolerance.reports.bode import bode_plots
 from tolerance.reports.envelopes import envelopes_by_search
 from tolerance.reports.failures import driver_bars, quantile_plots
 from tolerance.reports.histograms import draw_outcomes, histograms
@@ -86,6 +87,7 @@ class ReportContents:
         plots: dict[str, Callable[[], Figure | None]] = {}
         if self.envelopes is not None:
             plots["response"] = partial(responses.overview, problem, self.envelopes)
+            plots["loops"] = partial(bode_plots, problem, result, self.envelopes)
             plots["bands"] = partial(responses.close_ups, problem, result, self.envelopes)
         if self.run.has_table(WAVEFORMS):
             plots["waveforms"] = partial(waveforms, problem, result, self.run.table(WAVEFORMS))

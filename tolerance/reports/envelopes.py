@@ -11,6 +11,7 @@ from design.arrays import Floats, first_rows
 from design.model import ModelError
 from design.specs.limits import Specification, curves_of, span_of
 from design.specs.measurements import Measurement
+from design.specs.measurements.crossings import LoopMeasurement
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -145,10 +146,17 @@ def _envelope(curves: Floats) -> list[Floats]:
     return [curves[0], np.fmin.reduce(curves), np.fmax.reduce(curves)]
 
 
+def _loop_phases(problem: ToleranceProblem) -> list[Measurement]:
+    """Return the phase of each loop that has a Bode plot."""
+    measurements = [spec.measurement for spec in reversed(problem.specs)]
+    phases = [each.phase_curve for each in measurements if isinstance(each, LoopMeasurement)]
+    return list({phase.label: phase for phase in phases}.values())
+
+
 def _envelope_table(
     problem: ToleranceProblem, start: Step, final: Step, surroundings: float, curves: CurveSource
 ) -> Columns | None:
-    responses = curves_of(problem.specs)
+    responses = curves_of(problem.specs) + _loop_phases(problem)
     if not responses:
         return None
     designs = {"final": final} if start.cases is final.cases else {"start": start, "final": final}

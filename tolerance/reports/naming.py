@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from design.responses import Response
-from design.specs.limits import Limit, Specification
+from design.specs.limits import Limit, Specification, TerminalNames
 from design.specs.measurements import Measurement
 from design.specs.ratios import entry_of
 from tolerance.problem.quantities import format_quantity
@@ -28,19 +28,32 @@ def level(response: Response) -> str:
     return f"{'P' if kind.reads_voltage else 'I'}({response.of.upper()})"
 
 
+def terminal_names(measurement: Measurement, specs: Sequence[Specification]) -> TerminalNames:
+    """Return the names that the specifications have for a measurement's terminals."""
+    named = (spec.terminals for spec in specs if spec.response == measurement.response)
+    return next(named, TerminalNames())
+
+
 def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
     """Say where a measurement is taken, or return "" if the problem has only one such place."""
     response = measurement.response
-    alike = [spec.response for spec in specs if spec.response.type == response.type]
+    names = terminal_names(measurement, specs)
+    alike = [s.response for s in specs if s.response.type == response.type and not s.response.loop]
     words = []
-    if any(other.channel for other in alike):
-        words.append(f"channel {response.channel or entry_of(response)[0] + 1}")
+    if response.loop:
+        words.append(f"at {names.output}")
+    elif any(other.channel for other in alike):
+        words.append(names.output or f"channel {response.channel or entry_of(response)[0] + 1}")
     elif response.of or any(other.of for other in alike):
-        words.append(response.of or "the output")
+        words.append(names.output or response.of or "the output")
     if response.input:
-        words.append(f"from input {response.input}")
-    if not words and any(other.input for other in alike):
-        return "from the usual input"
+        words.append(f"from {names.input or f'input {response.input}'}")
+    elif not response.loop and any(other.input for other in alike):
+        words.append(f"from {names.input or 'the usual input'}")
+    if response.bench and not response.custom:
+        words.append(f"on the bench {response.bench}")
+    elif not words and any(other.bench for other in alike if not other.custom):
+        words.append("in the main circuit")
     return " ".join(words)
 
 

@@ -47,8 +47,8 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
         run: The run's folder, its Run or its Result.
 
     Returns:
-        Matplotlib figures by name. Those that apply are there: "numbers", "response", "bands",
-        "waveforms", "smith", "poles", "convergence", "frequencies", "limiting_cases",
+        Matplotlib figures by name. Those that apply are there: "numbers", "response", "loops",
+        "bands", "waveforms", "smith", "poles", "convergence", "frequencies", "limiting_cases",
         "sensitivities", "yield", "quantiles" and "drivers".
 
     Example:

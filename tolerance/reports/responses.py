@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from design.arrays import Floats
-from design.specs.limits import Limit, Specification, curves_of
+from design.specs.limits import Limit, Specification, curves_of, span_of
 from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from tolerance.problem.problem import ToleranceProblem
@@ -22,6 +22,9 @@ from tolerance.results.result import Result
 
 _SHADE = 0.25  # the opacity of an envelope
 _DEEPER = 25.0  # A plot goes this many dB beyond its limits, since a null would flatten the rest.
+# A logarithmic axis has this many decades at most, unless a limit needs more.
+_WHOLE_DECADES = 6.0
+_CLOSE_DECADES = 2.0
 _CARETS = {1: 7, -1: 6}  # matplotlib's triangles whose tips are at the point: down, and up
 
 
@@ -47,9 +50,10 @@ def _draw_group(
     """Draw the `curves` that share a panel, in one panel for each design."""
     designs = list(envelopes.design.unique())
     labels = [curve.label for curve in curves]
-    rows = envelopes[envelopes.response.isin(labels)]
+    rows = _within_bands(problem, envelopes[envelopes.response.isin(labels)])
     limits = [x for x in problem.limits if _is_drawn(x) and x.spec.measurement.label in labels]
-    extent = _whole_range(rows, limits, curves[0])
+    is_logarithmic = curves[0].response.type.spans_decades
+    extent = _decades(rows, limits) if is_logarithmic else _whole_range(rows, limits, curves[0])
     several = len(curves) > 1
     if several:  # the legend names their terminals
         title = style.label(naming.quantity(curves[0]))
@@ -59,8 +63,8 @@ def _draw_group(
         panel.set_ylim(extent)
         for curve, colour in zip(curves, style.COLOURS, strict=False):
             terminal = naming.terminal(curve, problem.specs)
-            drawn = _draw_envelope(panel, _curve(rows, design, curve), colour)
-            sheet.key(terminal if several else _envelope_name(drawn), drawn)
+            drawn = draw_envelope(panel, rows_of_curve(rows, design, curve), colour)
+            sheet.key(terminal if several else envelope_name(drawn), drawn)
             for limit in limits:
                 if limit.spec.measurement.label != curve.label:
                     continue
@@ -72,20 +76,39 @@ def _draw_group(
         style.frequency_axis(panel, *span, ticks=8 // len(designs))
         when = "before" if design == "start" else "after"
         panel.set_title(f"{title}: {when}" if len(designs) > 1 else title)
-        style.response_axis(panel, "", curves[0].unit, ticks=6)
+        is_per_ampere = naming.terminal_names(curves[0], problem.specs).input_unit == "A"
+        style.response_axis(panel, "V/A" if is_per_ampere else "", curves[0].unit, ticks=6)
+        if is_logarithmic:
+            style.logarithmic_axis(panel, curves[0].unit)
+
+
+def _without_bode_plots(problem: ToleranceProblem) -> list[Specification]:
+    """Return the specifications, less the margins of closed loops, which have their own plots."""
+    return [s for s in problem.specs if not (s.response.loop and s.measurement.single)]
+
+
+def _within_bands(problem: ToleranceProblem, rows: DataFrame) -> DataFrame:
+    """Leave out the frequencies that only the wide band of a loop's margin has added."""
+    specs = _without_bode_plots(problem)
+    low, high = span_of(specs)
+    if len(specs) == len(problem.specs) or low == high:
+        return rows
+    return rows[rows.frequency.between(low, high)]
 
 
 def _curve_groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[Measurement]]:
-    """Return the curves that share each panel: one response at several ports or nodes.
+    """Return the curves that share each panel: one kind of quantity at several places.
 
     A response that is known at only one frequency has no curve.
     """
     counts = envelopes[np.isfinite(envelopes.nominal)].groupby("response").frequency.nunique()
-    by_quantity: dict[str, list[Measurement]] = {}
-    for curve in curves_of(problem.specs):
+    by_quantity: dict[tuple[str, bool], list[Measurement]] = {}
+    for curve in curves_of(_without_bode_plots(problem)):
         if counts.get(curve.label, 0) > 1:
-            anywhere = curve.response._replace(channel=0, input=0, of="", bench="")
-            by_quantity.setdefault(replace(curve, response=anywhere).label, []).append(curve)
+            anywhere = curve.response._replace(channel=0, input=0, of="", bench="", loop="")
+            is_per_ampere = naming.terminal_names(curve, problem.specs).input_unit == "A"
+            kind = replace(curve, response=anywhere).label, is_per_ampere
+            by_quantity.setdefault(kind, []).append(curve)
     most = len(style.COLOURS)
     groups = [
         curves[first : first + most]
@@ -112,6 +135,8 @@ def close_ups(problem: ToleranceProblem, result: Result, envelopes: DataFrame) -
         _draw_band(sheet, panel, problem, result, spec, envelopes)
         style.frequency_axis(panel, *spec.band, ticks=4 if wide else 2)
         style.response_axis(panel, naming.quantity(spec.measurement), spec.measurement.unit)
+        if _is_logarithmic(spec):
+            style.logarithmic_axis(panel, spec.measurement.unit)
         panel.set_title(style.label(spec.name, 36 if wide else 22))
     return sheet.finish()
 
@@ -128,15 +153,17 @@ def _draw_band(
     limits = [limit for limit in problem.limits if limit.spec is spec]
     margins = [margin for margin in result.margins if margin.spec == spec.name]
     inside = envelopes[envelopes.frequency.between(*spec.domain.span)]
-    before = _curve(inside, "start", spec.measurement)
-    after = _curve(inside, "final", spec.measurement)
+    before = rows_of_curve(inside, "start", spec.measurement)
+    after = rows_of_curve(inside, "final", spec.measurement)
     low, high = _close_range(before, after, limits, spec.measurement.unit)
+    if _is_logarithmic(spec):
+        low, high = _decades(after, limits, _CLOSE_DECADES)
     panel.set_ylim(low, high)
     moved = "start" in set(envelopes.design)
     if moved:
-        sheet.key("before", _draw_envelope(panel, before, style.GREY, dashed=True))
-    drawn = _draw_envelope(panel, after, style.BLUE)
-    sheet.key("after" if moved else _envelope_name(drawn), drawn)
+        sheet.key("before", draw_envelope(panel, before, style.GREY, dashed=True))
+    drawn = draw_envelope(panel, after, style.BLUE)
+    sheet.key("after" if moved else envelope_name(drawn), drawn)
     for limit, margin in zip(limits, margins, strict=True):
         if _is_drawn(limit):
             sheet.key(_mask_name(limit), _draw_mask(panel, limit, style.RED))
@@ -144,16 +171,21 @@ def _draw_band(
             sheet.key("worst case", style.worst_mark(panel, margin.frequency, margin.worst))
 
 
+def _is_logarithmic(spec: Specification) -> bool:
+    return spec.response.type.spans_decades
+
+
 def _is_drawn(limit: Limit) -> bool:
     """Say whether a limit is a line on a plot over frequency."""
     return limit.spec.has_limit and limit.spec.domain.axis == "frequency"
 
 
-def _curve(envelopes: DataFrame, design: str, response: Measurement) -> DataFrame:
+def rows_of_curve(envelopes: DataFrame, design: str, response: Measurement) -> DataFrame:
+    """Return the rows of one curve of one design."""
     return envelopes[(envelopes.design == design) & (envelopes.response == response.label)]
 
 
-def _draw_envelope(
+def draw_envelope(
     panel: Axes, curve: DataFrame, colour: str, dashed: bool = False
 ) -> tuple[Any, ...]:
     """Draw the nominal curve, over its envelope if outcomes differ, and return what was drawn."""
@@ -164,7 +196,8 @@ def _draw_envelope(
     return panel.fill_between(at, low, high, color=colour, alpha=_SHADE, linewidth=0), line
 
 
-def _envelope_name(drawn: tuple[Any, ...]) -> str:
+def envelope_name(drawn: tuple[Any, ...]) -> str:
+    """Return what a legend calls the artists that `draw_envelope` has drawn."""
     return "nominal, in its envelope" if len(drawn) > 1 else "nominal"
 
 
@@ -211,6 +244,18 @@ def _whole_range(curves: DataFrame, limits: list[Limit], curve: Measurement) -> 
         seen = _extent(curves.nominal.quantile([0.2]))[0]  # however good the nominal match is
         return _with_padding(low, min(high, max(levels.max() + reach, seen)))
     return _with_padding(max(low, typical[0] - reach), min(high, typical[1] + reach))
+
+
+def _decades(
+    curves: DataFrame, limits: list[Limit], most: float = _WHOLE_DECADES
+) -> tuple[float, float]:
+    """Return a logarithmic range that shows the limits, and the top decades of the envelope."""
+    levels = np.concatenate([[], *(_outline(limit)[1] for limit in limits)])
+    values = np.concatenate([curves.low, curves.high, levels])
+    low, high = _extent(np.log10(values[values > 0]))
+    lowest_level = np.log10(levels[levels > 0].min(initial=10**high))
+    low, high = _with_padding(max(low, min(high - most, lowest_level - 1)), high)
+    return 10**low, 10**high
 
 
 def _close_range(

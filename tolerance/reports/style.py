@@ -26,6 +26,7 @@ RED = "#c0392b"
 COLOURS = (BLUE, "#d9822b", "#2e8b57", "#8e5fb0", "#1aa3b0", "#8c564b", "#d060a8", "#6b6b21")
 _LONGEST_LABEL = 40
 _FEW_DECADES = 300.0  # a logarithmic axis within this ratio has ticks at 2 and 5 too
+_HALF_A_DECADE = 5.0  # within this ratio, those would be too few, so its ticks are even steps
 
 _SETTINGS: dict[Any, Any] = {
     "text.parse_math": False,  # a name is text, whatever dollars it holds
@@ -104,6 +105,20 @@ def response_axis(panel: Axes, name: str, unit: str, which: str = "y", ticks: in
     elif unit:
         text = f"{text} ({unit})" if text else unit
     axis.set_label_text(text)
+
+
+def logarithmic_axis(panel: Axes, unit: str) -> None:
+    """Make a panel's vertical axis logarithmic, once it has its range."""
+    low, high = panel.get_ylim()
+    panel.set_yscale("log")
+    if high > _FEW_DECADES * low:
+        panel.yaxis.set_major_locator(LogLocator(numticks=8))
+    elif high > _HALF_A_DECADE * low:
+        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5), numticks=99))
+    else:
+        panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 2.5, 5, 10]))
+    panel.yaxis.set_minor_locator(NullLocator())
+    panel.yaxis.set_major_formatter(_PrefixFormatter(unit))
 
 
 class _PrefixFormatter(EngFormatter):

@@ -84,6 +84,9 @@ class Bench:
         """Return a source by its name or its number, or raise ValueError. 0 is the usual input."""
         sources = {p.name: p for p in self.parts if isinstance(p, IndependentSource)}
         number = self.names.source_number(name) if isinstance(name, str) else name
+        is_driven = number or any(part.drive == 1 for part in sources.values())
+        if not is_driven or (self.ports and not isinstance(name, str)):
+            raise ValueError("no source is the input here; name one")
         if number:
             part = sources[self.names.sources[number - 1]]
         else:

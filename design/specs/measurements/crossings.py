@@ -17,10 +17,10 @@ from typing import ClassVar
 import numpy as np
 
 from design.arrays import Floats, Ints
-from design.model import Model, Response
+from design.model import Model, Response, Values
 from design.specs.measurements.base import measurement
 from design.specs.measurements.keys import flag_key, quantity_key
-from design.specs.measurements.phase import phase_curves, unwrap_phase
+from design.specs.measurements.phase import UnwrappedPhase, phase_curves, unwrap_phase
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves, Sweep
 
@@ -114,6 +114,45 @@ class CenterFrequency(Cutoffs):
         return centre, [centre / (2 * cutoff) for cutoff in cutoffs]
 
 
+@dataclass(frozen=True, kw_only=True)
+class LoopPhase(UnwrappedPhase):
+    """The continuous phase of a loop gain, as its margin reads it. It ends at the band's top."""
+
+    band: tuple[float, float]
+    invert: bool
+
+    @property
+    def label(self) -> str:
+        name = "inverted_loop_phase" if self.invert else "loop_phase"
+        return self.response._replace(name=name).label
+
+    def _unwrap(self, model: Model, points: Floats, frequencies: Floats, values: Values) -> Values:
+        distinct, owner = np.unique(points, axis=0, return_inverse=True)
+        sweep = Sweep.of(phase_curves(model, self.response, points, *self.band), distinct)
+        at = np.broadcast_to(frequencies, values.value.shape).ravel()
+        outcome = owner.repeat(values.value.shape[1])
+        phase = unwrap_phase(sweep, outcome, np.minimum(at, self.band[1]), values.value.ravel())
+        phase = np.where(at <= self.band[1], phase, np.nan)
+        phase += _phase_offset(sweep, self.invert)[outcome]
+        return values._replace(value=phase.reshape(values.value.shape))
+
+
+def _phase_offset(sweep: Sweep, invert: bool) -> Floats:
+    """Return what to add to each outcome's phase, so that it starts where T's slope puts it.
+
+    Each integrator lags by 90°, so two of them start at -180° and not at +180°. A T that is
+    negative lies half a turn off, and is taken to lag.
+    """
+    curves = sweep.curves
+    low, high = curves.band
+    at = np.array([low, min(1.5 * low, high)])
+    gain = curves.model.evaluate(curves.response._replace(name="gain"), sweep.points, at).value
+    expected = 90 * (gain[:, 1] - gain[:, 0]) / (20 * np.log10(at[1] / at[0]))
+    inversion = 180.0 if invert else 0.0
+    start = sweep.value[sweep.first] + inversion
+    return inversion + 360 * np.round((expected - 45 - start) / 360)
+
+
 @dataclass(frozen=True)
 class LoopMeasurement(SingleNumber):
     """A property of the loop gain T in 1 + T.
@@ -140,6 +179,11 @@ class LoopMeasurement(SingleNumber):
     @property
     def _phase(self) -> Response:
         return self.response._replace(name="phase")
+
+    @property
+    def phase_curve(self) -> LoopPhase:
+        """The phase that a Bode plot shows beside the gain, which is the `curve`."""
+        return LoopPhase(self._phase, "deg", band=self.band, invert=self.invert)
 
 
 @measurement("crossover", "Hz", reads=("gain",))
@@ -176,7 +220,7 @@ class PhaseMargin(LoopMeasurement):
         value, phase_slope, _ = sweep.curves.with_slopes(points[outcome], frequency[:, None])
         phase = (
             unwrap_phase(sweep, outcome, frequency, value[:, 0])
-            + self._phase_offset(sweep)[outcome]
+            + _phase_offset(sweep, self.invert)[outcome]
         )
         least = gain.best(np.abs(phase), outcome)
         at = frequency[least]
@@ -186,20 +230,6 @@ class PhaseMargin(LoopMeasurement):
             np.where(least >= 0, 180 - np.abs(phase[least]), np.nan),
             [(self._phase, at, sign), (self.response, at, by_shift)],
         )
-
-    def _phase_offset(self, sweep: Sweep) -> Floats:
-        """Return what to add to each outcome's phase, so that it starts where T's slope puts it.
-
-        Each integrator lags by 90°, so two of them start at -180° and not at +180°. A T that is
-        negative lies half a turn off, and is taken to lag.
-        """
-        low, high = sweep.curves.band
-        at = np.array([low, min(1.5 * low, high)])
-        gain = sweep.curves.model.evaluate(self.response, sweep.points, at).value
-        expected = 90 * (gain[:, 1] - gain[:, 0]) / (20 * np.log10(at[1] / at[0]))
-        inversion = 180.0 if self.invert else 0.0
-        start = sweep.value[sweep.first] + inversion
-        return inversion + 360 * np.round((expected - 45 - start) / 360)
 
 
 @measurement("gain_margin", "dB", reads=("gain", "phase"))

@@ -6,5 +6,5 @@ from design.specs.measurements.base import Measurement, measurement
 
 
 @measurement("impedance", "ohm", reads=("impedance",))
-class Impedance(Measurement):
+class NodeImpedance(Measurement):
     """The magnitude of the voltage that a current of 1 A causes, with every source off."""

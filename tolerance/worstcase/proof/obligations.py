@@ -17,7 +17,7 @@ from design.specs.measurements.base import Measurement
 from design.specs.measurements.formula import FormulaCurve, FormulaValue
 from design.specs.measurements.gain import RelativeGain
 from design.specs.measurements.heating import PartTemperature
-from design.specs.measurements.impedance import Impedance
+from design.specs.measurements.impedance import NodeImpedance
 from design.specs.measurements.operating_point import Current, Power, Voltage
 from design.specs.measurements.phase import PhaseAround
 from design.symbolic.expressions import bind
@@ -39,7 +39,7 @@ _MEASUREMENTS = (
     Measurement,
     FormulaCurve,
     FormulaValue,
-    Impedance,
+    NodeImpedance,
     PhaseAround,
     RelativeGain,
     Voltage,
