@@ -99,13 +99,9 @@ def _terminal_names(table: SpecTable, model: Model, response: Response) -> Termi
         *(name if isinstance(name, str) else "" for name in (output, table.input))
     )
     kind = response.type
-    if not kind.is_transmission or kind.is_impedance or response.loop:
-        return names
-    member = model.member_for(response)
-    has_sources = any(known.type.is_level for known in member.responses)
-    if has_sources:
+    if kind.is_transmission and not (kind.is_impedance or response.loop):
         with suppress(ValueError):  # the input is a port
-            source = member.source(names.input or response.input)
+            source = model.member_for(response).resolve_source(names.input or response.input)
             return TerminalNames(names.output, names.input or source.name.upper(), source.unit)
     return names
 
