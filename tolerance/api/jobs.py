@@ -11,10 +11,7 @@ from design.blas import callers_blas_threads, one_blas_thread
 from design.model import ModelError
 from tolerance.api.arguments import ExecutionOptions, passed_functions
 from tolerance.api.finishing import finish_run
-from tolerance.api.proving import add_proof
 from tolerance.api.session import Session
-from tolerance.assignment.rate_limited import assign_for_rate
-from tolerance.assignment.search import assign_tolerances
 from tolerance.centering.driver import Termination, check_start
 from tolerance.centering.reach import bound_near_start
 from tolerance.centering.restarts import best_design
@@ -24,10 +21,8 @@ from tolerance.discrete.stock import choose_stock
 from tolerance.errors import InputError, RunError
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
-from tolerance.runs.outcomes import outcome_tables
 from tolerance.runs.writer import RunWriter
 from tolerance.worstcase.hazards import missing_value
-from tolerance.yields.estimation import sample_yield
 
 
 def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOptions) -> Result:
@@ -56,6 +51,8 @@ def run_job(
             _require_values_at_start(session)
             ended, searched = _JOBS[settings.command](session)
             if settings.prove:
+                from tolerance.api.proving import add_proof
+
                 ended, searched = add_proof(session, ended, searched, progress)
             _require_values_at_end(session, searched, ended.final)
             return finish_run(session, ended, searched)
@@ -85,7 +82,8 @@ def _require_values_at_end(session: Session, searched: ToleranceProblem, final: 
         )
 
 
-# Each job returns how it ended, and the problem with the tolerances that it searched.
+# Each job returns how it ended, and the problem with the tolerances that it searched. Code
+# that only one of them needs is imported there, so that a check does not wait for it.
 
 
 def _check(session: Session) -> tuple[Termination, ToleranceProblem]:
@@ -104,6 +102,9 @@ def _center(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 
 def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
+    from tolerance.assignment.rate_limited import assign_for_rate
+    from tolerance.assignment.search import assign_tolerances
+
     problem = bound_near_start(session.problem)
     if "max_ppm" in session.settings.job:
         return assign_for_rate(problem, session.worst_case, session.settings, session.backend)
@@ -111,6 +112,9 @@ def _assign(session: Session) -> tuple[Termination, ToleranceProblem]:
 
 
 def _yield(session: Session) -> tuple[Termination, ToleranceProblem]:
+    from tolerance.runs.outcomes import outcome_tables
+    from tolerance.yields.estimation import sample_yield
+
     problem = bound_near_start(session.problem)
     ended, survey = sample_yield(problem, session.worst_case, session.settings, session.backend)
     for name, columns in outcome_tables(survey, problem, ended.final.nominal).items():
