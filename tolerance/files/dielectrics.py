@@ -41,7 +41,7 @@ def dielectric_of(text: str) -> Dielectric:
     """Return the meaning of an EIA code, or raise ValueError."""
     spellings = {_SPELLINGS.get(word, word) for word in re.split(r"[\s/,]+", text.strip().upper())}
     code = spellings.pop() if len(spellings) == 1 else ""  # "C0G/NP0" is one code
-    first, digit, last = code if len(code) == len("X7R") else "???"
+    first, digit, last = code[:1], code[1:2], code[2:]
     if first in _LOWEST and digit in _HIGHEST:
         temperatures = _LOWEST[first], _HIGHEST[digit]
         if last in _CHANGES:

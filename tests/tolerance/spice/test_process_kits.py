@@ -70,6 +70,17 @@ def test_an_op_amp_that_only_ltspice_can_run_keeps_its_stand_in():
     assert "only LTspice has" in problem.basis.warnings[0]
 
 
+@NEEDS_NGSPICE
+def test_a_transistor_finds_its_bin_when_the_sizes_come_first():
+    bins = "".join(
+        f".model n.{n} nmos lmin={n}u lmax={n + 1}u wmin=1u wmax=9u level=54 vth0={n * 0.4}\n"
+        for n in (1, 2)
+    )
+    cards = bins + ".option scale=1u\nI1 0 out 1u\nM1 out out 0 0 n w=5 l="
+    [short], [long] = (worst(load(cards + length)) for length in ("1.99", "2.01"))
+    assert long - short == pytest.approx(0.4, abs=0.03)
+
+
 def kit(unused):
     """Return a library with two corners, and many lines of definitions that nothing uses."""
     spare = "".join(f".model m{n}.1 nmos\n" + "+ vto=1\n" * 99 for n in range(unused // 100))

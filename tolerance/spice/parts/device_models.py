@@ -56,7 +56,9 @@ class DeviceModel:
             return name
         for number, settings in enumerate(self.bins, 1):
             bin_name = f"{name}.{number}" if len(self.bins) > 1 else name
-            deck.line(".model", bin_name, f"{self.kind}({' '.join(setting_words(deck, settings))})")
+            # In choosing a bin, ngspice overlooks a size that a bracket joins to the model's kind.
+            kind = f"{self.kind} " if len(self.bins) > 1 else self.kind
+            deck.line(".model", bin_name, f"{kind}({' '.join(setting_words(deck, settings))})")
         return name
 
 
