@@ -20,11 +20,12 @@ from design.symbolic.graph import Node, Real
 POWER_FLOOR = 1e-30
 _MOST_DECIBELS = -10 * math.log10(POWER_FLOOR)
 MOST_STATES = 8  # of one outcome, which are those of three independent latches
+PER_ROOT_HERTZ = "/√Hz"  # ends the unit of a density of noise
 _DB = 10 / math.log(10)
 
-# The first four are SPICE's own names. A response of the analysis "measure" is a .meas line, which
+# The first five are SPICE's own names. A response of the analysis "measure" is a .meas line, which
 # names its own analysis. A response that the model defines for itself has the analysis "".
-AnalysisName = Literal["op", "ac", "tran", "dc", "measure", ""]
+AnalysisName = Literal["op", "ac", "tran", "dc", "noise", "measure", ""]
 Scale = Literal["decibels", "magnitude", "standing_wave", "phase", "real", ""]
 
 
@@ -302,6 +303,13 @@ RESPONSE_TYPES: dict[str, ResponseType] = {
     "power": ResponseType(
         unit="W", analysis="op", scale="real", reads_voltage=True, reads_current=True
     ),
+    "noise_density": ResponseType(
+        unit="V" + PER_ROOT_HERTZ,
+        analysis="noise",
+        spans_decades=True,
+        span=(0, math.inf),
+        passive_span=(0, math.inf),
+    ),
     "measure": ResponseType(analysis="measure"),
 }
 
@@ -313,6 +321,7 @@ RATIOS = tuple(
     if kind.is_ratio and not kind.is_impedance
 )
 TRANSMISSIONS = tuple(response for response in RATIOS if response.type.is_transmission)
+NOISE = Response("noise_density")
 LEVELS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.is_level)
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from pandas import DataFrame
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES, WAVEFORMS
+from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES, TRANSFER_CURVES, WAVEFORMS
 from tolerance.problem.effort import effort_for
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.region import ToleranceBox
@@ -23,6 +23,7 @@ from tolerance.reports.histograms import draw_outcomes, histograms
 from tolerance.reports.poles import pole_plot
 from tolerance.reports.single_numbers import single_numbers
 from tolerance.reports.smith import smith_charts
+from tolerance.reports.transfer_curves import transfer_curves
 from tolerance.reports.waveforms import waveforms
 from tolerance.results.sections.stock import ToleranceCost
 from tolerance.runs.parquet import data_frame
@@ -91,6 +92,9 @@ class ReportContents:
             plots["bands"] = partial(responses.close_ups, problem, result, self.envelopes)
         if self.run.has_table(WAVEFORMS):
             plots["waveforms"] = partial(waveforms, problem, result, self.run.table(WAVEFORMS))
+        if self.run.has_table(TRANSFER_CURVES):
+            curves = self.run.table(TRANSFER_CURVES)
+            plots["thresholds"] = partial(transfer_curves, problem, result, curves)
         plots["numbers"] = partial(single_numbers, problem, result)
         if not self.has_stored_curves:
             plots["smith"] = partial(smith_charts, problem, result, self.start, final)

@@ -12,6 +12,7 @@ from design.model import ModelError
 from design.specs.limits import Specification, curves_of, span_of
 from design.specs.measurements import Measurement
 from design.specs.measurements.crossings import LoopMeasurement
+from design.specs.measurements.thresholds import Threshold
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -105,12 +106,45 @@ def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None
     for spec in specs:
         limits = [index for index, limit in enumerate(problem.limits) if limit.spec is spec]
         worst_times = final.spec_cases.leaders(limits).frequency
-        even_times = np.linspace(*spec.domain.span, _WINDOW_POINTS - len(worst_times))
+        if spec.measurement.single:
+            worst_times = np.empty(0)
+        even_times = np.linspace(*(spec.response.window or ()), _WINDOW_POINTS - len(worst_times))
         at = np.sort(np.append(even_times, worst_times))
-        blocks.append([at, *_envelope(spec.measurement.evaluate(problem.model, points, at).value)])
+        blocks.append(
+            [at, *_envelope(problem.model.evaluate(spec.response.trace, points, at).value)]
+        )
     time, nominal, low, high = np.concatenate(blocks, axis=1)
     names = TextColumn([spec.name for spec in specs], np.arange(len(specs)).repeat(_WINDOW_POINTS))
     return {"spec": names, "time": time, "nominal": nominal, "low": low, "high": high}
+
+
+def transfer_curves_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None:
+    """Return the envelope of the worst outcomes over each threshold's span, in both directions."""
+    specs = [spec for spec in problem.specs if spec.response.sweep]
+    if not specs:
+        return None
+    points = outcomes_to_plot(problem, final, 0)
+    blocks = []
+    for number, spec in enumerate(specs):
+        assert isinstance(spec.measurement, Threshold)
+        for threshold in spec.measurement.directions:
+            # Each outcome's own samples lie close on both sides of its jump.
+            grids = problem.model.sweep_grids(points, threshold.response) or []
+            at = np.unique(np.concatenate(grids))
+            curves = problem.model.evaluate(threshold.response, points, at).value
+            falls = threshold.sweep.stop < threshold.sweep.start
+            blocks.append(
+                [np.full(len(at), number), np.full(len(at), falls), at, *_envelope(curves)]
+            )
+    numbers, falling, swept, nominal, low, high = np.concatenate(blocks, axis=1)
+    return {
+        "spec": TextColumn([spec.name for spec in specs], numbers.astype(int)),
+        "direction": TextColumn(["rising", "falling"], falling.astype(int)),
+        "swept": swept,
+        "nominal": nominal,
+        "low": low,
+        "high": high,
+    }
 
 
 def outcomes_to_plot(problem: ToleranceProblem, step: Step, corners: int) -> Floats:

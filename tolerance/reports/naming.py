@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from design.responses import Response
 from design.specs.limits import Limit, Specification, TerminalNames
 from design.specs.measurements import Measurement
+from design.specs.measurements.noise import NoiseMeasurement
 from design.specs.ratios import entry_of
 from tolerance.problem.quantities import format_quantity
 
@@ -17,6 +18,8 @@ def quantity(measurement: Measurement) -> str:
     """Say what is measured, such as "gain relative to 100 Hz"."""
     title = measurement.response.type.title if measurement.is_plain else ""
     references = [format_quantity(frequency, "Hz") for frequency in measurement.marks]
+    if isinstance(measurement, NoiseMeasurement):
+        title = f"{measurement.referred} {measurement.name.replace('_', ' ')}"
     return " relative to ".join([title or measurement.name.replace("_", " "), *references])
 
 

@@ -48,8 +48,8 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
 
     Returns:
         Matplotlib figures by name. Those that apply are there: "numbers", "response", "loops",
-        "bands", "waveforms", "smith", "poles", "convergence", "frequencies", "limiting_cases",
-        "sensitivities", "yield", "quantiles" and "drivers".
+        "bands", "waveforms", "thresholds", "smith", "poles", "convergence", "frequencies",
+        "limiting_cases", "sensitivities", "yield", "quantiles" and "drivers".
 
     Example:
         >>> plots = tolerance.figures(tolerance.check("configs/transformer3.toml"))

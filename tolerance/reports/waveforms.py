@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from pandas import DataFrame
 
+from design.specs.measurements.transient import StepMeasurement
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import MOST_PANELS, Sheet
@@ -13,18 +14,26 @@ from tolerance.results.result import Result
 
 
 def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
-    """Plot each window's nominal waveform and envelope, with its limits and its worst cases."""
-    specs = [
-        spec for spec in problem.specs if spec.response.window and not spec.measurement.single
-    ][:MOST_PANELS]
+    """Plot each window's nominal waveform and envelope, with its limits and its worst cases.
+
+    A step has its settling band. The limits of a number have their place among the single numbers.
+    """
+    specs = [spec for spec in problem.specs if spec.response.window][:MOST_PANELS]
     sheet = Sheet()
     for panel, spec in zip(sheet.panels(len(specs), 2, 2.0), specs, strict=True):
         rows = table[table.spec == spec.name]
-        span = spec.domain.span
+        span = spec.response.window
         shade = panel.fill_between(rows.time, rows.low, rows.high, color=style.PALE, linewidth=0)
         [line] = panel.plot(rows.time, rows.nominal, color=style.BLUE, linewidth=1.2)
         sheet.key("nominal, in its envelope", (shade, line))
-        for margin in [margin for margin in result.margins if margin.spec == spec.name]:
+        if isinstance(spec.measurement, StepMeasurement):
+            last = rows.nominal.iloc[-1]
+            reach = spec.measurement.band(rows.nominal.to_numpy())
+            for edge in (last - reach, last + reach):
+                line = panel.axhline(edge, color=style.COLOURS[1], linestyle="--", linewidth=0.8)
+                sheet.key("settling band of the nominal step", line)
+        margins = [] if spec.measurement.single else result.margins
+        for margin in [margin for margin in margins if margin.spec == spec.name]:
             if margin.limit is not None:
                 forbidden = 1 if margin.side == "upper" else -1
                 sheet.key("limit", style.limit_line(panel, span, [margin.limit] * 2, forbidden))
@@ -33,6 +42,6 @@ def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Fi
         panel.set_xlim(span)
         panel.margins(y=0.12)
         style.response_axis(panel, "time", "s", "x", ticks=4)
-        style.response_axis(panel, naming.quantity(spec.measurement), spec.measurement.unit)
+        style.response_axis(panel, naming.level(spec.response), spec.response.type.unit)
         panel.set_title(style.label(spec.name, 36))
     return sheet.finish()

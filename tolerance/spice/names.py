@@ -6,7 +6,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from design.responses import IMPEDANCE, LEVELS, TRANSMISSIONS, Response
+from design.responses import IMPEDANCE, LEVELS, NOISE, TRANSMISSIONS, Response
 from design.specs.ratios import port_responses
 from tolerance.errors import suggestion
 from tolerance.spice.expansion import GROUND
@@ -29,11 +29,7 @@ class Names:
     @property
     def responses(self) -> tuple[Response, ...]:
         """The responses that can be asked for, each before any node or part is named."""
-        ratios = (
-            port_responses(len(self.ports))
-            if self.ports
-            else (*TRANSMISSIONS, Response("noise_density"))
-        )
+        ratios = port_responses(len(self.ports)) if self.ports else (*TRANSMISSIONS, NOISE)
         return (*ratios, IMPEDANCE, *LEVELS)
 
     def node(self, name: str) -> str | None:

@@ -10,12 +10,10 @@ import numpy as np
 
 from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleEvidence, Response, Values
-from design.responses import RESPONSE_TYPES, ResponseType
+from design.responses import PER_ROOT_HERTZ
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import choice_key
 
-PER_ROOT_HERTZ = "/√Hz"
-RESPONSE_TYPES["noise_density"] = ResponseType("V" + PER_ROOT_HERTZ, "noise")  # type: ignore[arg-type]
 _NEPERS = math.log(10) / 20  # in one decibel
 
 # The power is integrated over log f by Gauss's rule on panels. A panel is halved until that changes

@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -86,18 +87,27 @@ class _Route(NamedTuple):
             begun += cells * repeats
         return "+".join(terms)
 
+    def begins_leg(self, cell: int) -> bool:
+        """Say whether a cell is the first one after longer steps."""
+        return cell > 0 and cell in accumulate(leg.cells for leg in self.legs)
+
     def with_finer_cell(self, cell: int) -> _Route:
-        """Return the route that ends with one of its cells, which is cut finer."""
-        legs = []
+        """Return the route that ends with one of its cells, which is cut finer.
+
+        ngspice's first guess at a point goes on by the last step. If that was a long one, the guess
+        can throw the circuit over too early. So the short steps begin one cell before. A jump in
+        the first of them is suspect all the same, and then they only begin earlier.
+        """
+        values = self.values
+        begin = max(cell - 1, 0)
+        step = float(values[cell + 1] - values[cell]) / (1 if self.begins_leg(cell) else _FINER)
+        fine = _Leg(step, round((values[cell + 1] - values[begin]) / step), _REPEATS)
+        approach = []
         for leg in self.legs:
-            if cell < leg.cells:
-                approach = [leg._replace(cells=cell)] if cell else []
-                return _Route(
-                    self.start, (*legs, *approach, _Leg(leg.step / _FINER, _FINER, _REPEATS))
-                )
-            legs.append(leg)
-            cell -= leg.cells
-        raise IndexError(cell)
+            if begin > 0:
+                approach.append(leg._replace(cells=min(leg.cells, begin)))
+            begin -= leg.cells
+        return _Route(self.start, (*approach, fine))
 
 
 @dataclass(frozen=True)
@@ -192,7 +202,8 @@ class ThresholdSweep(Analysis):
                     estimate = crossing(axis, values, row, level)
                 beyond = values[row + 1]
             before = values[row]
-            if abs(axis[row + 1] - axis[row]) <= precision or abs(estimate - previous) <= precision:
+            is_narrow = abs(axis[row + 1] - axis[row]) <= precision and not route.begins_leg(row)
+            if is_narrow or abs(estimate - previous) <= precision:
                 located = Trace(axis[: row + 2], np.append(values[: row + 1], beyond))
                 return _spliced(even, cell, located)
             route = route.with_finer_cell(row)
