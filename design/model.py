@@ -287,6 +287,17 @@ class Model(ABC):
         """
         return None
 
+    def simulation_of(self, response: Response) -> int:
+        """Return the number of the simulation that gives a response.
+
+        Asking for a response runs only its simulation, and that gives the others of its number too.
+        """
+        return 0
+
+    def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
+        """Return `sweep_grids` for these responses alone, which runs only their simulations."""
+        return self.sweep_grids(points)
+
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence | None]:

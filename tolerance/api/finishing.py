@@ -36,7 +36,12 @@ from tolerance.reports.envelopes import envelopes_of_cases, waveforms_of_cases
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.section import Section
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
-from tolerance.results.sections.simulation import CenteredNetlist, CornerNetlists, ModelCalls
+from tolerance.results.sections.simulation import (
+    CenteredNetlist,
+    CornerNetlists,
+    ModelCalls,
+    SearchMethods,
+)
 from tolerance.results.sections.stability import StabilityCheck
 from tolerance.results.sections.yields import YieldEstimate
 from tolerance.spice.rewriting import has_shell_command
@@ -204,6 +209,17 @@ def _store_corner_netlists(draft: ResultDraft) -> None:
         draft.sections.append(CornerNetlists(list(files)))
 
 
+def _name_searches(draft: ResultDraft) -> None:
+    """Say which specifications of a costly model could do without the full search."""
+    by_gradients: dict[str, bool] = {}
+    for index, is_spared in draft.ended.final.by_gradients:
+        name = draft.problem.limits[index].spec.name
+        by_gradients[name] = by_gradients.get(name, True) and is_spared
+    if by_gradients:
+        spared = [name for name, is_spared in by_gradients.items() if is_spared]
+        draft.sections.append(SearchMethods(spared, [x for x in by_gradients if x not in spared]))
+
+
 def _store_calls(draft: ResultDraft) -> None:
     """Store the curves of an outside model, which a report may not call, and count its calls."""
     session = draft.session
@@ -227,6 +243,7 @@ _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _add_tuning,
     _add_stability,
     _review_model,
+    _name_searches,
     _add_extreme_values,
     _compare_with_start,
     _store_centered_netlist,

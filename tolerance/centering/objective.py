@@ -189,6 +189,7 @@ class WorstCaseObjective:
             accepted=True,
             radius=np.nan,
             guarantee=findings.guarantee,
+            by_gradients=tuple(findings.by_gradients.items()),
             nominal=nominal,
             cases=cases,
             active=_active_cases(problem, cases),

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-import numpy as np
-
 from cluster import Backend
 from design.arrays import Floats, Ints
 from tolerance.problem.effort import SearchKind, limits_by_search
@@ -76,12 +74,11 @@ def _search(request: SearchRequest) -> Findings:
         return _SEARCHES[shares[0][0]](request).run()
     parts = []
     for kind, limits in shares:
-        followed = request.followed[np.isin(request.followed.limit, limits)]
-        share = request._replace(limits=tuple(limits), followed=followed)
-        parts.append(_SEARCHES[kind](share).run())
+        parts.append(_SEARCHES[kind](request.for_limits(limits)).run())
     exact = all(part.guarantee == "all-vertices" for part in parts)
     cases = Cases.join([part.cases for part in parts])
-    return Findings(cases, "all-vertices" if exact else "searched")
+    by_gradients = {limit: used for part in parts for limit, used in part.by_gradients.items()}
+    return Findings(cases, "all-vertices" if exact else "searched", by_gradients)
 
 
 def _search_untuned(request: SearchRequest) -> Findings:

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import zlib
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
 
 from cluster import Backend
 from design.arrays import Floats, Ints
@@ -36,12 +40,20 @@ class SearchRequest(NamedTuple):
         """The seed of the search's random draws, which differs from point to point."""
         return [self.seed, zlib.crc32(self.nominal.tobytes())]
 
+    def for_limits(self, limits: Sequence[int]) -> SearchRequest:
+        """Return the same request for some of its limits."""
+        followed = self.followed[np.isin(self.followed.limit, limits)]
+        return self._replace(limits=tuple(limits), followed=followed)
+
 
 class Findings(NamedTuple):
     """The worst cases that one search found."""
 
     cases: Cases  # a case that was being followed has its key, and a new one has none
     guarantee: str  # "all-vertices" or "searched"
+    # For each limit whose gradients were tested: whether they predicted so well that it was spared
+    # the full search of a costly model.
+    by_gradients: Mapping[int, bool] = MappingProxyType({})
 
 
 class WorstCaseSearch(Protocol):

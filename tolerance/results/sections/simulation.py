@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from tolerance.results.result import Result
 from tolerance.results.section import Section, Statement, StatementRole
+from tolerance.results.wording import name_list
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,30 @@ class CornerNetlists(Section):
     """The netlists of the limiting outcomes."""
 
     corners: list[str]  # their paths within the run
+
+
+@dataclass(frozen=True)
+class SearchMethods(Section):
+    """Which search gave the worst cases of a costly model, as lists of specifications.
+
+    A specification is among the second if either of its limits needed the full search.
+    """
+
+    gradient_search: list[str]
+    full_search: list[str]
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        text = "The gradients predicted the simulated corners well, so they led the search."
+        if self.full_search and self.gradient_search:
+            text = (
+                f"The gradients predicted {name_list(self.full_search)} badly, which took the full "
+                "search. They led the search for the other specifications."
+            )
+        elif self.full_search:
+            text = (
+                "The gradients predicted the simulated corners badly, so the full search was used."
+            )
+        yield Statement(StatementRole.BASIS, text)
 
 
 @dataclass(frozen=True)

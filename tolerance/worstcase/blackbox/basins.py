@@ -39,15 +39,24 @@ def common_modes(
 ) -> Floats:
     """Return the vertices at which parts move together, given the `cases` of each of some `starts`.
 
-    They are the two that shift the response furthest in frequency, all parts high or all low, and
-    each class of parts against the rest. A class shares a unit and the letters that start a name.
+    They are the two that shift the response furthest in frequency, and the `class_vertices`.
+    """
+    shift = _frequency_shift(outcomes, starts, cases)
+    up, down = np.split(class_vertices(outcomes), 2)
+    return np.vstack([outcomes.box.vertex(shift), up, outcomes.box.vertex(-shift), down])
+
+
+def class_vertices(outcomes: SweptOutcomes) -> Floats:
+    """Return the vertices with all parts high and each class against the rest, then the opposites.
+
+    A class of parts shares a unit and the letters that start a name.
     """
     box = outcomes.box
     parameters = outcomes.problem.parameters
     classes = np.array([f"{p.unit} {re.split(r'[^A-Za-z]', p.name)[0]}" for p in parameters])
     names, counts = np.unique(classes[box.varied], return_counts=True)
     largest = names[np.argsort(-counts, kind="stable")[:_MOST_CLASSES]]
-    signs = [_frequency_shift(outcomes, starts, cases), np.ones(len(classes))]
+    signs = [np.ones(len(classes))]
     signs += [np.where(classes == name, -1.0, 1.0) for name in largest]
     return box.vertex(np.vstack([signs, np.negative(signs)]))
 

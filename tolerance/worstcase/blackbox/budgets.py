@@ -22,6 +22,7 @@ class CallBudget(NamedTuple):
     # Outcomes that the solver is shown at most. About as many as there are parameters can tie at
     # an optimum, and it must see the next ones coming.
     shown: int
+    spares_damped: bool = False  # a pole that keeps its distance from the axis does not climb
 
 
 QUICK = CallBudget(
@@ -46,6 +47,10 @@ THOROUGH = QUICK._replace(
     steps=25,
     suspects_inside=True,
 )
+# After `gradient_search.py`, which has looked inside the box and compared the rivals already.
+# The first is for refining each limit's worst case, and the second for choosing the solver's cases.
+LINEAR_REFINEMENT = THOROUGH._replace(active=1, each_limit=1, suspects_inside=False)
+LINEAR = THOROUGH._replace(suspects_inside=False)
 
 # Fitting an outcome's poles costs several simulations' worth, which no batch saves. And only the
 # sign of the result is a verdict, so the poles need to be followed closely only near zero.
@@ -53,10 +58,15 @@ POLES_QUICK = QUICK._replace(enumerated=0, more_if_batched=0, active=2, paired=0
 POLES_THOROUGH = THOROUGH._replace(
     enumerated=6, more_if_batched=0, active=2, each_limit=1, suspects_inside=False, shown=3
 )
+# Each step of a climb costs a call for each part, and in a large circuit it follows the noise.
+POLES_OF_MANY = POLES_THOROUGH._replace(spares_damped=True)
+MANY_RANGES = 9
 
 
-def budget_for(thorough: bool, of_poles: bool) -> CallBudget:
+def budget_for(thorough: bool, of_poles: bool, ranges: int) -> CallBudget:
     """Return the budget of a verification, or of a search between two steps of a solver."""
+    if of_poles and thorough and ranges >= MANY_RANGES:
+        return POLES_OF_MANY
     if of_poles:
         return POLES_THOROUGH if thorough else POLES_QUICK
     return THOROUGH if thorough else QUICK

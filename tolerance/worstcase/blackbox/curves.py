@@ -37,6 +37,7 @@ class CurveSampler:
         self._differences = _InwardDifferences(problem, box, self._model.capabilities)
         self._reads_responses = min(limits) < len(problem.limits)  # and not poles alone
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self.limits))
+        self._responses = [r for measurement in self._measurements for r in measurement.responses]
         # A single number adds no frequency, as the model may not work at the one that it stands at.
         self._adds_frequencies = [not limit.spec.measurement.single for limit in self.limits]
         self._marks = [mark for m in self._measurements if not m.single for mark in m.marks]
@@ -114,7 +115,7 @@ class CurveSampler:
                 batch = np.vstack(
                     [points, displaced_points(points, self._differences.steps(points))]
                 )
-            sweeps = self._model.sweep_grids(batch)
+            sweeps = self._model.extreme_places(batch, self._responses)
         if sweeps:
             return [self._grids_for(sweep) for sweep in sweeps[: len(points)]]
         samples = self._model.capabilities.samples

@@ -39,7 +39,7 @@ _CONDITION_ROUNDS = 3  # a later one is needed only if a flip has found a worse 
 _MOST_CLIMBED = 60  # inner points, after which no climb starts: one towards a null has no end
 _FIRST_PROBES = 3  # the centre, and two more in case its curvatures cancel
 _NEAR = 0.03  # of what the tolerances add to the worst case: closer ones need true gradients
-_OPTIMISM = 2.0  # a waveform's peak may gain this many times what its gradient promises
+_OPTIMISM = 2.0  # a waveform's peak or a pole may gain this many times what its gradient promises
 # A waveform's samples fall beside its peak by this share of its height, and move with the values.
 # A climb that went on below it would follow the samples.
 _WAVEFORM_NOISE = 2e-4
@@ -65,6 +65,7 @@ class Explorer:
         self._budget = budget
         self._rng = rng
         self._box = outcomes.box
+        self.pursued = list(outcomes.places)  # the limits whose cases are refined
         self._size = len(self._box.nominal)
         self._ranges = len(self._box.varied)
         self._rises: list[InteriorRise] = []  # of each limit, once all vertices have been compared
@@ -137,7 +138,7 @@ class Explorer:
         if limits and enumerated:
             self._compare_with_vertices(probes)
         for limit in limits:
-            self._climb(limit, _active_among(outcomes.sweep(probes), limit)[:1])
+            self._climb(limit, active_among(outcomes.sweep(probes), limit)[:1])
 
     def _compare_with_vertices(self, probes: Floats) -> None:
         """Estimate from the inner `probes` how far each error may rise inside the box."""
@@ -155,19 +156,19 @@ class Explorer:
 
         With `other_boards`, all the `starting_boards` have their conditions searched too.
         """
-        self._search_conditions(other_boards)
+        self.search_conditions(other_boards)
         for _ in range(_CONDITION_ROUNDS):
             self.refine(flipping)
-            if not self._search_conditions(other_boards=False):
+            if not self.search_conditions(other_boards=False):
                 return
 
-    def _search_conditions(self, other_boards: bool) -> bool:
+    def search_conditions(self, other_boards: bool) -> bool:
         """Search the conditions of the worst boards that are new. Say whether there were any."""
         outcomes = self._outcomes
         if outcomes.failed or not len(self._box.condition_ranges.parameters):
             return False
         starts = []
-        for limit in outcomes.places:
+        for limit in self.pursued:
             worst = outcomes.worst_of(limit).offsets
             boards = [worst]
             if other_boards and self._box.wide_conditions.any():
@@ -249,10 +250,10 @@ class Explorer:
         curves = [curve for outcome in swept for curve in outcome.curves]
         if curves != self._compared:  # a curve with more samples is a new object
             self._compared = curves
-            self._active = [_active_among(swept, limit) for limit in self._outcomes.places]
+            self._active = [active_among(swept, limit) for limit in self._outcomes.places]
         each = self._budget.each_limit
-        leading = [case for cases in self._active for case in cases[:each]]
-        others = _worst_first([case for cases in self._active for case in cases[each:]])
+        leading = [case for limit in self.pursued for case in self._active[limit][:each]]
+        others = _worst_first([case for i in self.pursued for case in self._active[i][each:]])
         return _worst_first(leading + others[: max(0, self._budget.active - each)])
 
     def _worst_cases(self) -> dict[int, ActiveCase]:
@@ -284,6 +285,7 @@ class Explorer:
         """Say whether the case's gradient promises more than its own noise could.
 
         A waveform that rings has many lower peaks, and those climb only if they may catch up.
+        A pole climbs only if it may lose half of its damping, where the budget says so.
         """
         pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
@@ -292,6 +294,8 @@ class Explorer:
             lead = self._outcomes.worst_of(case.limit).height(case.limit)
             if case.error + _OPTIMISM * gain.sum() < lead:
                 return False
+        if self._budget.spares_damped and case.error + _OPTIMISM * gain.sum() < case.error / 2:
+            return False
         size = abs(case.error) + limit.size
         return bool(gain.sum() > np.sqrt(self._outcomes.capabilities.noise) * size / 10)
 
@@ -317,7 +321,7 @@ class Explorer:
         ascend(box, starts, self._budget.steps, precision)
 
 
-def _active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
+def active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
     """Return one limit's candidates that no other outcome exceeds at their frequency."""
     outcomes = sorted(outcomes, key=lambda outcome: -outcome.height(limit))[:_COMPARED]
     curves = [outcome.curves[limit] for outcome in outcomes]

@@ -73,9 +73,8 @@ class SweptOutcome:
         blocks = []
         for limit, grid in enumerate(grids):
             measured = self.slopes[self.slopes.limit == limit]
-            columns = [np.interp(grid, measured.frequency, each) for each in measured.gradient.T]
-            blocks.append(np.reshape(columns, (len(self.offsets), len(grid))))
-        return np.hstack(blocks).T
+            blocks.append(interpolate_rows(grid, measured.frequency, measured.gradient))
+        return np.vstack(blocks)
 
 
 class SweptOutcomes:
@@ -100,6 +99,8 @@ class SweptOutcomes:
         self.sampler = CurveSampler(problem, self.box, self.indices)
         self.limits = self.sampler.limits
         self._by_offsets: dict[bytes, SweptOutcome] = {}
+        self._tried: dict[bytes, SweptOutcome] = {}  # these too, and the trials that were not kept
+        self._measured_cases: dict[SweptOutcome, Cases] = {}
 
     def __iter__(self) -> Iterator[SweptOutcome]:
         return iter(self._by_offsets.values())
@@ -125,12 +126,18 @@ class SweptOutcomes:
 
         If they are to be measured next, a simulator gets their differences in the same batch.
         """
+        outcomes = self.try_out(offsets, to_measure)
+        self._by_offsets.update((outcome.offsets.tobytes(), outcome) for outcome in outcomes)
+        return outcomes
+
+    def try_out(self, offsets: Floats, to_measure: bool = False) -> list[SweptOutcome]:
+        """Sweep outcomes as mere trials. They count among the others only after a `sweep`."""
         offsets = offsets + 0.0  # no negative zero
-        new = {row.tobytes(): row for row in offsets if row.tobytes() not in self._by_offsets}
+        new = {row.tobytes(): row for row in offsets if row.tobytes() not in self._tried}
         if new:
             curves = self.sampler.curves(self.box.points(np.array(list(new.values()))), to_measure)
-            self._by_offsets.update(zip(new, map(SweptOutcome, new.values(), curves), strict=True))
-        return [self._by_offsets[row.tobytes()] for row in offsets]
+            self._tried.update(zip(new, map(SweptOutcome, new.values(), curves), strict=True))
+        return [self._tried[row.tobytes()] for row in offsets]
 
     def resolve(self, outcomes: Sequence[SweptOutcome], precision: float) -> None:
         """Sample until the height of each peak is known to this share of the response."""
@@ -154,6 +161,14 @@ class SweptOutcomes:
 
         This takes no call. Unless the outcome has been measured, their gradients are estimates.
         """
+        if outcome.slopes is None or not self.derivatives:
+            return self._cases_of(outcome)
+        # With many limits this is asked for each, and a measured outcome's answer stays the same.
+        if outcome not in self._measured_cases:
+            self._measured_cases[outcome] = self._cases_of(outcome)
+        return self._measured_cases[outcome]
+
+    def _cases_of(self, outcome: SweptOutcome) -> Cases:
         grids, peaks = map(list, zip(*map(_case_frequencies, outcome.curves), strict=True))
         curves = [outcome.curve_with_peaks(limit) for limit in self.places]
         error = never_nan(replace(outcome, curves=curves).errors_at(grids))
@@ -223,6 +238,16 @@ class SweptOutcomes:
 
     def _points(self, outcomes: Sequence[SweptOutcome]) -> Floats:
         return self.box.points(np.array([outcome.offsets for outcome in outcomes]))
+
+
+@np.errstate(invalid="ignore")
+def interpolate_rows(wanted: Floats, frequencies: Floats, table: Floats) -> Floats:
+    """Interpolate between the rows of a table, of which each belongs to one of the frequencies."""
+    place = np.interp(wanted, frequencies, np.arange(len(frequencies)))
+    left = place.astype(int)
+    right = np.ceil(place).astype(int)
+    share = (place - left)[:, None]
+    return np.where(share == 0, table[left], table[left] + share * (table[right] - table[left]))
 
 
 def _case_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:

@@ -6,13 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from design.arrays import Floats
 from design.model import ModelError
 from tolerance.errors import InputError
 from tolerance.worstcase.blackbox.basins import climb_basins
-from tolerance.worstcase.blackbox.budgets import budget_for
+from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, budget_for
 from tolerance.worstcase.blackbox.exploration import Explorer
 from tolerance.worstcase.blackbox.following import carry_over, has_moved, inherited_keys
+from tolerance.worstcase.blackbox.gradient_search import GradientSearch
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
+from tolerance.worstcase.blackbox.pole_survey import survey_poles
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 
@@ -24,6 +27,7 @@ _WELL_DAMPED = 0.2
 # figure's damping ratio, which is a phase margin of 65°, the other vertices are not all tried.
 _ALWAYS_ENUMERATED = 4
 _HEAVILY_DAMPED = 0.7
+_TURNS = 3  # between the search of conditions and that of the parts; the second is rarely needed
 
 
 class BlackBoxSearch:
@@ -41,38 +45,80 @@ class BlackBoxSearch:
         request = self._request
         settled: list[Cases] = []
         while True:
-            findings = _JointSearch(request).run()
+            findings = _search_by_stages(request)
             cases = findings.cases
             valueless = np.unique(cases.limit[cases.error == np.inf])
             others = tuple(np.setdiff1d(request.limits, valueless).tolist())
             if request.depth != "thorough" or not len(valueless) or not others:
                 return findings._replace(cases=Cases.join([*settled, cases]))
             settled.append(cases[np.isin(cases.limit, valueless)])
-            followed = request.followed[np.isin(request.followed.limit, others)]
-            request = request._replace(limits=others, followed=followed)
+            request = request.for_limits(others)
+
+
+def _search_by_stages(request: SearchRequest) -> Findings:
+    """Follow the gradients where they predict well, and search the other limits in full.
+
+    In the first stage, the limits of each simulation are searched apart, so that an outcome runs
+    only the analysis that it was chosen for.
+    """
+    whole = _JointSearch(request)
+    if not whole.starts_from_gradients:
+        return whole.run()
+    parts = []
+    linear: list[int] = []
+    hints = []
+    for limits in _by_simulation(request):
+        search = _LinearSearch(request.for_limits(limits))
+        cases = search.run().cases
+        linear += search.linear_limits
+        parts.append(cases[np.isin(cases.limit, search.linear_limits)])
+        hints.append(search.hints)
+    doubted = [limit for limit in request.limits if limit not in linear]
+    if doubted:
+        parts.append(_JointSearch(request.for_limits(doubted), np.vstack(hints)).run().cases)
+    return Findings(Cases.join(parts), "searched", {i: i in linear for i in request.limits})
+
+
+def _by_simulation(request: SearchRequest) -> list[list[int]]:
+    """Divide the requested limits into the sets that read the same simulations."""
+    sets: dict[frozenset[int], list[int]] = {}
+    for index in request.limits:
+        limit = request.problem.all_limits[index]
+        model = limit.member_of(request.problem.model)
+        simulations = frozenset(map(model.simulation_of, limit.spec.measurement.responses))
+        sets.setdefault(simulations, []).append(index)
+    return list(sets.values())
 
 
 class _JointSearch:
     """A search of several limits that share their outcomes. It stops at one without a value.
 
     Here and in the modules that it uses, a limit is known by its place among the requested ones.
+    The `hints` are the offsets of outcomes that are known to be bad.
     """
 
-    def __init__(self, request: SearchRequest) -> None:
+    def __init__(self, request: SearchRequest, hints: Floats | None = None) -> None:
         self._request = request
+        self._hints = np.empty((0, len(request.nominal))) if hints is None else hints
         self._model = request.problem.all_limits[request.limits[0]].member_of(request.problem.model)
         self._thorough = request.depth == "thorough"
         self._of_poles = request.limits[0] >= len(request.problem.limits)
-        self._budget = budget_for(self._thorough, self._of_poles)
         derivatives = request.depth not in ("ripple", "values")
         self._outcomes = SweptOutcomes(
             request.problem, request.nominal, derivatives, request.limits
         )
-        rng = np.random.default_rng(request.entropy)
-        self._explorer = Explorer(self._outcomes, self._budget, rng)
+        self._budget = budget_for(self._thorough, self._of_poles, len(self._outcomes.box.varied))
+        self._rng = np.random.default_rng(request.entropy)
+        self._explorer = Explorer(self._outcomes, self._budget, self._rng)
         self._indices = np.array(request.limits)
         places = self._indices.searchsorted(request.followed.limit)
         self._followed = replace(request.followed, limit=places)
+
+    @property
+    def starts_from_gradients(self) -> bool:
+        """Whether the box is too large for all its vertices, and the choice of search is ours."""
+        is_free = self._thorough and self._request.vertices == "auto" and not self._of_poles
+        return is_free and not self._enumerates()
 
     def run(self) -> Findings:
         """Return the worst cases, with the limits' indices in the problem."""
@@ -93,6 +139,8 @@ class _JointSearch:
         needed = followed.among(self._request.needed)
         in_use = [outcome for outcome, used in zip(known, needed, strict=True) if used]
 
+        if self._budget.spares_damped:
+            self._survey_poles()
         if self._only_watches():
             outcomes.derivatives = False
             cases = Cases.join([outcomes.cases_of(outcome) for outcome in self._shown(in_use)])
@@ -128,16 +176,22 @@ class _JointSearch:
 
     def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
         """Sweep all that is sure to be needed in one batch, and return each followed outcome."""
-        batch = [followed.offsets]
+        batch = [followed.offsets, self._hints]
         if self._thorough or not len(followed):
             batch.append(np.zeros((1, len(self._request.nominal))))
         if enumerated:
             batch.append(self._explorer.every_vertex())
         return self._outcomes.sweep(np.vstack(batch))[: len(followed)]
 
+    def _survey_poles(self) -> None:
+        outcomes = self._outcomes
+        outcomes.derivatives = False
+        survey_poles(outcomes, Explorer(outcomes, self._budget, self._rng), self._rng)
+        outcomes.derivatives = True
+
     def _only_watches(self) -> bool:
-        """Say whether these are poles that are too well damped to matter to a solver's step."""
-        if self._thorough or not self._of_poles:
+        """Say whether these are poles that are too well damped to be worth their gradients."""
+        if not self._of_poles or (self._thorough and not self._budget.spares_damped):
             return False
         return max(outcome.worst for outcome in self._outcomes) < -_WELL_DAMPED
 
@@ -205,3 +259,38 @@ class _JointSearch:
         room = min(2 * len(self._request.nominal), self._budget.shown) - len(shown)
         vertices = [outcome for outcome in ranked if outcome.is_vertex and outcome not in shown]
         return [*shown, *vertices[: max(room, 0)]]
+
+
+class _LinearSearch(_JointSearch):
+    """A thorough search that gives up on any limit whose gradients predict badly."""
+
+    def __init__(self, request: SearchRequest) -> None:
+        super().__init__(request)
+        self._explorer = Explorer(self._outcomes, LINEAR, self._rng)
+        self._gradients = GradientSearch(self._outcomes, self._rng)
+
+    @property
+    def linear_limits(self) -> list[int]:
+        """The indices in the problem of the limits that it has not given up on."""
+        return self._indices[self._explorer.pursued].tolist()
+
+    @property
+    def hints(self) -> Floats:
+        """The offsets of the worst outcome of each other limit."""
+        worst = [
+            self._outcomes.worst_of(limit).offsets for limit in sorted(self._gradients.doubted)
+        ]
+        return np.reshape(worst, (-1, len(self._request.nominal)))
+
+    def _explore_thoroughly(self, enumerated: bool) -> None:
+        outcomes = self._outcomes
+        gradients = self._gradients
+        refiner = Explorer(outcomes, LINEAR_REFINEMENT, self._rng)
+        gradients.run()
+        for _ in range(_TURNS):
+            refiner.pursued = [i for i in outcomes.places if i not in gradients.doubted]
+            refiner.refine_with_conditions(flipping=False)
+            if not gradients.climb():
+                break
+        if not outcomes.failed:
+            self._explorer.pursued = [i for i in outcomes.places if i not in gradients.doubted]

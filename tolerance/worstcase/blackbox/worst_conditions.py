@@ -31,16 +31,10 @@ def climb_conditions(outcomes: SweptOutcomes, starts: Sequence[ClimbStart]) -> F
     The trials on the way are not added. They lie close together, and would crowd out the vertices.
     """
     box = outcomes.box
-    tried = {outcome.offsets.tobytes(): outcome.curves for outcome in outcomes}
 
     def errors(climbs: Ints, offsets: Floats) -> Floats:
-        offsets = offsets + 0.0  # no negative zero
-        new = {row.tobytes(): row for row in offsets if row.tobytes() not in tried}
-        if new:
-            curves = outcomes.sampler.curves(box.points(np.array(list(new.values()))))
-            tried.update(zip(new, curves, strict=True))
-        pairs = zip(climbs, offsets, strict=True)
-        return np.array([_error(starts[climb], tried[row.tobytes()]) for climb, row in pairs])
+        pairs = zip(climbs, outcomes.try_out(offsets), strict=True)
+        return np.array([_error(starts[climb], trial.curves) for climb, trial in pairs])
 
     def gradients(climbs: Ints, offsets: Floats) -> Floats:
         if not outcomes.derivatives:
