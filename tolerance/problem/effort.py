@@ -11,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from design.responses import Response
 from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 
@@ -90,6 +91,11 @@ def limits_by_search(
         caller = id(limit.member_of(problem.model)) if kind == "black-box" else 0
         sets.setdefault((kind, caller), []).append(index)
     return [(kind, indices) for (kind, _), indices in sets.items()]
+
+
+def is_cheap(problem: ToleranceProblem, response: Response) -> bool:
+    """Say whether a response that is no limit's may be evaluated at many outcomes."""
+    return not problem.model.member_for(response).capabilities.costly
 
 
 def _is_costly(problem: ToleranceProblem, limit: Limit) -> bool:

@@ -17,7 +17,7 @@ from tolerance.reports import naming, style
 from tolerance.reports.compliance import weighted_margin
 from tolerance.reports.sheet import Sheet
 from tolerance.results.budget import budget_table, budget_title
-from tolerance.results.result import Margin, Result
+from tolerance.results.result import CONDITION, TOLERANCE, BudgetRow, Margin, Result
 from tolerance.results.section import TextTable
 
 # These many plots, bars and rows stay legible on a printed page.
@@ -57,9 +57,7 @@ def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
         sizes: dict[str, dict[str, float]] = defaultdict(dict)
         for margin in margins:
             for row in margin.budget[:-1]:
-                sizes[f"{style.label(row.parameter, 24)}, {row.term}"][margin.side] = (
-                    row.contribution
-                )
+                sizes[_cause_label(row)][margin.side] = row.contribution
         causes = sorted(sizes, key=lambda cause: -max(map(abs, sizes[cause].values())))[:_MOST_BARS]
         [panel] = sheet.panels(1, 1, _ROW_INCHES * len(causes))
         for side in (margin.side for margin in margins):
@@ -69,6 +67,12 @@ def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
         panel.set_title(style.label(name))
         style.response_axis(panel, "change from the nominal value", margins[0].unit, "x")
     return sheet.finish()
+
+
+def _cause_label(row: BudgetRow) -> str:
+    """Name a cause. A part's name alone stands for its initial tolerance."""
+    name = style.label(row.parameter, 24)
+    return name if row.term in (TOLERANCE, CONDITION) else f"{name}, {style.label(row.term, 16)}"
 
 
 def sensitivity_bars(problem: ToleranceProblem, final: Step) -> Figure | None:

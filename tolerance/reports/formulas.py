@@ -10,7 +10,7 @@ from cluster import Backend
 from design.arrays import Floats
 from design.circuits.formulas.model import SheetModel
 from design.specs.limits import Specification
-from tolerance.problem.effort import effort_for
+from tolerance.problem.effort import effort_for, is_cheap
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.compliance import format_cell
 from tolerance.results.budget import tightest_margin
@@ -38,7 +38,7 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
     if not isinstance(model, SheetModel):
         return TextTable("formulas", header, [])
     specs = [Specification(name, model.measurement_of(name)) for name in model.formulas]
-    specs = [spec for spec in specs if spec.measurement.single and _is_cheap(problem, spec)]
+    specs = [spec for spec in specs if spec.measurement.single and is_cheap(problem, spec.response)]
     extremes = _extremes(problem, specs, nominal)
     points = [nominal, *([[tightest.values[name] for name in problem.names]] if tightest else [])]
     values = {
@@ -62,10 +62,6 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
         cells.append(format_cell(in_worst, formula.unit, 6) if tightest else "")
         rows.append([name, formula.text, *cells])
     return TextTable("formulas", header, rows).without_empty_columns()
-
-
-def _is_cheap(problem: ToleranceProblem, spec: Specification) -> bool:
-    return effort_for(replace(problem, specs=(spec,))).spare_evaluations
 
 
 def _extremes(problem: ToleranceProblem, specs: list[Specification], nominal: Floats) -> Extremes:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import asdict, dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, TypeVar
 
 from tolerance.printable import printable
@@ -169,7 +169,7 @@ class Result:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the command line's JSON as a dict, which has `details` at its top level."""
-        plain = asdict(self)
+        plain: dict[str, Any] = _as_plain(self)
         details = plain.pop("details")
         return plain | details
 
@@ -181,6 +181,19 @@ class Result:
         known["active"] = [LimitingCase(**_restore_infinity(c, error=1)) for c in known["active"]]
         known["margins"] = [_read_margin(margin) for margin in known["margins"]]
         return Result(**_restore_infinity(known, worst_error=1, start_error=1), details=details)
+
+
+def _as_plain(value: Any) -> Any:
+    """Copy a value as dicts and lists. `asdict` takes five times as long over a large result."""
+    if isinstance(value, float | str):
+        return value
+    if isinstance(value, dict):
+        return {key: _as_plain(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_as_plain(item) for item in value]
+    if is_dataclass(value):
+        return {member.name: _as_plain(getattr(value, member.name)) for member in fields(value)}
+    return value
 
 
 def _read_margin(plain: dict[str, Any]) -> Margin:
