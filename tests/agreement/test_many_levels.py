@@ -14,6 +14,7 @@ from tests.examples import written
 from tests.rated_circuits import MESH_PROBLEM, mesh
 from tolerance.spice import linear
 from tolerance.worstcase import level_search
+from tolerance.yields import evaluation
 
 EVERY_KIND = """Every kind of linear part
 V1 in 0 5 Rser=2
@@ -92,3 +93,19 @@ def test_center_reaches_the_same_design_with_the_shared_search(sharing):
     shared = tolerance.center(problem, starts=1, backend="serial")
     assert shared.worst_error == pytest.approx(in_full.worst_error, abs=1e-4)
     assert shared.worst_error < shared.start_error
+
+
+def test_a_yield_is_the_same_without_the_limits_that_no_board_comes_near(monkeypatch, sharing):
+    sharing()
+    rows = tolerance.check(rated_mesh(1), backend="serial").details["stress"]
+    hottest = next(row for row in rows if row["quantity"] == "power")
+    share = 0.8 * hottest["worst"] / hottest["rating"]
+    problem = written(Path("problem.toml").read_text().replace('"70%"', str(share)))
+    options = {"samples": 100, "sampler": "random", "backend": "serial"}
+    in_full = tolerance.estimate_yield(problem, **options)
+    monkeypatch.setattr(evaluation, "_MOST_PART_LIMITS", 0)
+    monkeypatch.setattr(evaluation, "_FEWEST_JUDGED", 0)
+    spared = tolerance.estimate_yield(problem, **options)
+    assert 0 < spared.details["yield"] == in_full.details["yield"] < 1
+    tables = [tolerance.load_run(result.run).outcomes for result in (spared, in_full)]
+    assert len(tables[0]) < len(tables[1]) and tables[0].fails.sum() == tables[1].fails.sum()

@@ -42,6 +42,7 @@ def draw_outcomes(
     """Draw outcomes of a built-in model, and tabulate them as a yield run would."""
     evaluator = YieldEvaluator(problem, Backend(problem), _BAND_POINTS)
     evaluator.suspects = suspects
+    evaluator.searched_at = nominal
     count = _FEWEST_OUTCOMES
     if effort_for(problem).any_outcome_known:
         count = int(np.clip(_BATCHES * evaluator.draw_size, _FEWEST_OUTCOMES, _MOST_OUTCOMES))

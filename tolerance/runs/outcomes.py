@@ -39,21 +39,25 @@ def outcome_table(
     kept = JudgedDraw.join(stored)
     limits = problem.all_limits
     count = len(kept.error)
-    limit_of_row = np.tile(np.arange(len(limits)), count)
-    offsets = np.broadcast_to(kept.offsets, (count, len(limits), len(nominal)))
-    settings = None if kept.settings is None else kept.settings.repeat(len(limits), axis=0)
+    # The limits of parts that no board was judged by get no rows.
+    added = {limit.spec for limit in problem.part_limits.limits}
+    is_spared = (kept.error == -np.inf).all(axis=0) & [x.spec.name in added for x in limits]
+    judged = np.flatnonzero(~is_spared)
+    limit_of_row = np.tile(judged, count)
+    offsets = np.broadcast_to(kept.offsets, (count, len(limits), len(nominal)))[:, judged]
+    settings = None if kept.settings is None else kept.settings.repeat(len(judged), axis=0)
     box = ToleranceBox(problem.tolerances, nominal)
     values = box.points(offsets.reshape(len(limit_of_row), len(nominal)), settings)
     spec_of_limit = np.array([limit.index for limit in limits])
     is_upper = np.array([limit.sign > 0 for limit in limits])
     columns = {
-        "outcome": np.arange(count).repeat(len(limits)),
+        "outcome": np.arange(count).repeat(len(judged)),
         "spec": TextColumn(spec_names(problem), spec_of_limit[limit_of_row]),
         "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
-        **place_columns(problem, limit_of_row, kept.frequency.ravel()),
-        "error": kept.error.ravel(),
-        "fails": kept.failures(problem).ravel(),
-        "weight": np.broadcast_to(weights / count, count).repeat(len(limits)),
+        **place_columns(problem, limit_of_row, kept.frequency[:, judged].ravel()),
+        "error": kept.error[:, judged].ravel(),
+        "fails": kept.failures(problem)[:, judged].ravel(),
+        "weight": np.broadcast_to(weights / count, count).repeat(len(judged)),
     }
     parameters = list(enumerate(problem.parameters))
     columns |= {f"value_{p.name}": values[:, i] for i, p in parameters if p.varies}

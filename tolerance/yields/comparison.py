@@ -72,6 +72,7 @@ def _estimated_fall(before: float, after: float) -> str | None:
 def _passes(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
     """Mark the boards that pass, by evaluating each."""
     evaluator.suspects = design.all_cases
+    evaluator.searched_at = design.nominal
     pieces = draws("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)
     tally = Tally.total(evaluator.evaluate(design.nominal, pieces, Tally.of))
     return np.concatenate(tally.verdicts)

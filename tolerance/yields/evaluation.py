@@ -31,6 +31,9 @@ _TASK_SECONDS = 0.03  # by estimate: ten times the round trip to a worker
 _TASKS_AT_A_TIME = 128  # which bounds the memory
 _FEWEST_IN_DRAW = 16
 _MOST_IN_DRAW = 8192  # larger arrays fall out of the cache
+_MOST_PART_LIMITS = 40  # that every board is judged by, however slack they are
+_FEWEST_JUDGED = 12  # of the tightest limits, which fill the report's histograms
+_SLACK = 0.1  # of an error: far more than a worst-case search is known to miss on a level
 
 
 class _Budget(NamedTuple):
@@ -113,6 +116,7 @@ class YieldEvaluator:
         fitting = 1 << int(np.log2(max(_TASK_SECONDS / seconds_per_board(problem, points), 1)))
         self.problem = problem
         self.suspects = Cases.empty(len(problem.parameters))  # the worst-case search's findings
+        self.searched_at: Floats | None = None  # the nominal values that the suspects hold for
         # It does not depend on the workers, so the results do not either.
         self.draw_size = budget.draw or int(np.clip(fitting, _FEWEST_IN_DRAW, _MOST_IN_DRAW))
         self.most_gradients = budget.gradients
@@ -154,16 +158,34 @@ class YieldEvaluator:
         key = nominal.tobytes(), suspects.offsets.tobytes(), for_goals
         if self._latest_plan and self._latest_plan[0] == key:
             return self._latest_plan[1]
+        spared = self._slack_part_limits(nominal, suspects)
+        suspects = suspects[~np.isin(suspects.limit, spared)]
         pilot = self._pilot(nominal, suspects)
         trimming = settings = None
         if problem.tolerances.trimmers:
             trimming, settings = TrimmingPlan.learn(pilot, suspects, for_goals)
         suspected = conditions_of(problem, suspects.offsets)
-        judging = plan_judging(pilot, settings, suspected, self._points)
+        judging = plan_judging(pilot, settings, suspected, self._points, spared)
         pilot_size = len(pilot.places) if trimming or judging.used_pilot else 0
         plan = EvaluationPlan(nominal.copy(), judging, trimming, problem.parameters, pilot_size)
         self._latest_plan = key, plan
         return plan
+
+    def _slack_part_limits(self, nominal: Floats, worst: Cases) -> list[int]:
+        """Return the limits of parts that no board comes near, if there are many of them.
+
+        Judging every board by them would make the work grow as the square of the circuit.
+        """
+        problem = self.problem
+        added = {limit.spec for limit in problem.part_limits.limits}
+        is_current = self.searched_at is not None and np.array_equal(nominal, self.searched_at)
+        if len(added) <= _MOST_PART_LIMITS or not is_current:
+            return []
+        if not BoardDistribution(problem, nominal).is_bounded:
+            return []
+        ranked = worst[np.argsort(-worst.error, kind="stable")][_FEWEST_JUDGED:]
+        slack = ranked.limit[ranked.error < -_SLACK].tolist()
+        return [index for index in slack if problem.all_limits[index].spec.name in added]
 
     def _run(self, tasks: Iterator[_DrawTask]) -> Iterator[Any]:
         for wave in iter(lambda: list(islice(tasks, _TASKS_AT_A_TIME)), []):

@@ -8,6 +8,7 @@ enough to be in doubt is then searched in full too.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -53,12 +54,17 @@ class JudgingPlan(NamedTuple):
 
 
 def plan_judging(
-    pilot: Boards, settings: Floats | None, suspected: Floats, points: int
+    pilot: Boards,
+    settings: Floats | None,
+    suspected: Floats,
+    points: int,
+    slack: Collection[int] = (),
 ) -> JudgingPlan:
     """Learn from the `pilot` boards, with their trimmers' `settings`, how to judge others.
 
     `suspected` are conditions (S, c) that the worst-case search has found to be bad. A cheap
-    model's bands are first sampled at about `points` frequencies.
+    model's bands are first sampled at about `points` frequencies. No board is judged by the `slack`
+    limits.
     """
     problem = pilot.problem
     ranges = ConditionRanges.of(problem)
@@ -67,11 +73,12 @@ def plan_judging(
     tried = np.vstack([suspected, ranges.offsets(ranges.grid())])
     offsets = pilot.offsets_at(rows, tried[rows % len(tried)])
     screens = {}
-    for index, limit in enumerate(problem.all_limits):
-        if effort_for(problem, [limit]).spare_evaluations:
+    judged = sorted(set(range(len(problem.all_limits))) - set(slack))
+    for index in judged:
+        if effort_for(problem, [problem.all_limits[index]]).spare_evaluations:
             box = Box(problem, index, pilot.nominal, problem.tolerances)
             screens[index] = screen_for(box, box.points(offsets, settings), points)
-    called = tuple(index for index in range(len(problem.all_limits)) if index not in screens)
+    called = tuple(index for index in judged if index not in screens)
     has_bands = any(problem.all_limits[index].spec.domain.interval for index in screens)
     plan = JudgingPlan(screens, called, tried[:1], np.zeros(len(problem.all_limits)), has_bands)
     called_poles = [index for index in called if index >= len(problem.limits)]
@@ -85,7 +92,7 @@ def plan_judging(
     # A costly model's poles take a simulation of their own. The boards are spared it if the pilot
     # is stable, since that holds the least stable outcome of the worst-case search.
     spared = [index for index in called_poles if worst.error[:, index].max() <= 0]
-    kept = [index for index in range(len(problem.all_limits)) if index not in spared]
+    kept = [index for index in judged if index not in spared]
     plan = plan._replace(
         called=tuple(index for index in called if index not in spared), used_pilot=True
     )
@@ -173,10 +180,12 @@ class _ConditionTrials:
     def at(self, conditions: Floats, trials: Ints) -> BoardErrors:
         """Return the results of the `trials` (P, L), which were made under these `conditions`."""
         count, limits = trials.shape
-        rows = np.arange(count).repeat(limits)
-        offsets = self._boards.offsets_at(rows, conditions.reshape(len(rows), -1))
+        # Many limits are at their worst in the same trial, whose offsets are worked out once.
+        _, first, copies = np.unique(trials.ravel(), return_index=True, return_inverse=True)
+        distinct = conditions.reshape(trials.size, -1)[first]
+        offsets = self._boards.offsets_at(first // limits, distinct)
         return BoardErrors(
-            offsets.reshape(count, limits, -1),
+            offsets[copies].reshape(count, limits, -1),
             np.take_along_axis(np.vstack(self._errors), trials, axis=0),
             np.take_along_axis(np.vstack(self._frequencies), trials, axis=0),
         )

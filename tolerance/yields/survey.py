@@ -90,6 +90,7 @@ def survey_design(
 ) -> FailureSurvey:
     """Sample a design, whose worst case has been searched, as the options of the `job` say."""
     evaluator.suspects = design.all_cases
+    evaluator.searched_at = design.nominal
     if job["sampler"] == "importance":
         state = LimitState(evaluator, design.nominal)
         tally = _balanced_tally(state, job["samples"], seed)

@@ -1,0 +1,66 @@
+"""The stress table of a large linear netlist, and of one with transistors.
+
+The peer of the linear netlist is the full search of each limit by itself, which is timed on a
+sample of the limits. The argument `linear` or `devices` runs only that part.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+
+import tolerance
+from benchmarks.commands import measured
+from cluster import Backend
+from tests.rated_circuits import LED_BANK_PROBLEM, MESH_PROBLEM, led_bank, mesh
+from tolerance.worstcase.analytic import AnalyticSearch
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.search import SearchRequest
+
+SAMPLED_LIMITS = 12
+
+
+def checked(folder: Path, netlist: str, problem: str) -> tuple[dict, float]:
+    """The JSON of `check` in one process, and the processor seconds of the whole command."""
+    (folder / "rated.cir").write_text(netlist)
+    (folder / "rated.toml").write_text(problem)
+    before = sum(os.times()[2:4])
+    out = tempfile.mkdtemp(dir=folder)
+    result = measured("check", folder / "rated.toml", "--backend=serial", "--out", out)[0]
+    return result, sum(os.times()[2:4]) - before
+
+
+def linear(folder: Path) -> None:
+    result, seconds = checked(folder, mesh(500), MESH_PROBLEM)
+    print(f"500 linear parts, {len(result['margins'])} limits: {seconds:.1f} s")
+    problem = tolerance.load_problem(folder / "rated.toml")
+    nothing = Cases.empty(len(problem.start))
+    sample = np.random.default_rng(0).choice(len(problem.limits), SAMPLED_LIMITS, replace=False)
+    misses = []
+    began = time.process_time()
+    for index in sample.tolist():
+        request = SearchRequest(
+            problem, (index,), problem.start, nothing, nothing.key, "thorough", Backend(problem)
+        )
+        shared = -result["margins"][index]["margin"] * abs(problem.limits[index].factor)
+        misses.append(AnalyticSearch(request).run().cases.worst - shared)
+    each = (time.process_time() - began) / SAMPLED_LIMITS
+    print(
+        f"The full search of each limit would take {each * len(problem.limits) / seconds:.0f} "
+        f"times as long. It adds at most {max(misses):.1g} to a share used."
+    )
+
+
+def devices(folder: Path) -> None:
+    result, seconds = checked(folder, led_bank(20), LED_BANK_PROBLEM)
+    print(f"100 powers through ngspice: {seconds:.1f} s, {result['calls']} outcomes")
+
+
+if __name__ == "__main__":
+    for part in (linear, devices):
+        if sys.argv[1:] in ([], [part.__name__]):
+            with tempfile.TemporaryDirectory() as name:
+                part(Path(name))
