@@ -12,9 +12,6 @@ from tolerance.worstcase.tuning.tuner import Tuner, Tuning
 _WEAKEST = 0.02  # of the trimmers' strongest joint effect: weaker ones are left to the solver
 _TRUST = 2.0  # the number of tuned boards that weigh as much as the prediction before them
 _SLACK_SHARE = 0.3  # of the samples: those with the smallest errors are too slack to matter
-# A prediction this close to the end of a range is put at the end. The solver would not take so
-# small a step, and the trimmer would then seem to have room left.
-_AT_THE_END = 1e-6
 
 
 class SettingPredictor(NamedTuple):
@@ -66,5 +63,4 @@ class SettingPredictor(NamedTuple):
         """Return the settings (P, n) for the boards at `places` (P, n)."""
         nearest = (2 * places @ self.places.T - (self.places**2).sum(axis=1)).argmax(axis=1)
         changes = (places - self.places[nearest]) @ self.slopes
-        settings = self.settings[nearest] + changes
-        return np.where(np.abs(settings) > 1 - _AT_THE_END, np.sign(settings), settings)
+        return np.clip(self.settings[nearest] + changes, -1, 1)

@@ -40,6 +40,9 @@ _DAMPING = 1e-3  # that a setting keeps, as a design does in `tolerance.centerin
 # A setting for a goal keeps this many times the noise away from a limit. That is more than the
 # clearance of `tolerance.centering.goals`, so centering does not take such a board for a miss.
 _NOISES_CLEAR = 100
+# The solver may stop this far short of the end of a range. Such a setting is put at the end, or the
+# trimmer would seem to have room left.
+_AT_THE_END = 1e-8
 _LEAST_CLEARANCE = 1e-12  # keeps a guard's slope finite where a board is on its very limit
 
 Plans = dict[int, SamplingPlan]  # by the index of their limit in `all_limits`
@@ -318,7 +321,8 @@ class Tuner:
             solver = solver_in_unit_box(objective, start, _EVALUATIONS, self._precision)
             solution = solver.solve()
             assert solution.multipliers is not None
-            best = solution.x
+            best = np.where(np.abs(solution.x) > 1 - _AT_THE_END, np.sign(solution.x), solution.x)
+            objective(best)  # makes its tables, if that has moved it
             multipliers = solution.multipliers
         tables = tables_at[best.tobytes()]
         if not np.array_equal(best, start):
