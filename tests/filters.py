@@ -99,15 +99,18 @@ class Ladder:
         }
 
 
-def random_filter(seed):
-    """Return a filter of 9 to 14 toleranced parts and 1 to 3 limits, built in and as a function."""
+def random_filter(seed, scale=1.0):
+    """Return a filter of 9 to 14 toleranced parts and 1 to 3 limits, built in and as a function.
+
+    Its tolerances are multiplied by `scale`.
+    """
     rng = np.random.default_rng(seed)
     family = FAMILIES[seed % len(FAMILIES)]
     parts, level, passband, stopband = family(rng, rng.choice([0.01, 0.05, 0.1, 0.5]))
     q = rng.choice([np.inf, rng.uniform(50, 300)])
     # The tolerances move the response by up to half of a narrow passband.
     most = min(5, 50 * (passband[1] - passband[0]))
-    share = {kind: round(most * rng.uniform(0.3, 1), 2) for kind in "LC"}
+    share = {kind: scale * round(most * rng.uniform(0.3, 1), 2) for kind in "LC"}
     parameters, elements = {}, []
     for number, (kind, connect, value) in enumerate(parts):
         name = f"{kind}{number}"
