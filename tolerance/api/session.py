@@ -48,7 +48,7 @@ class Session:
         self.writer = writer
         self.backend = backend
         backend.setup_clock = _setup_seconds
-        self.calls = CallTable(writer.folder, writer.writing)
+        self.calls = CallTable(writer.folder, writer.writing, settings.command == "yield")
         self.problem = replace(problem, model=problem.model.connect_to(backend, self.calls))
         tolerant = settings.command == "yield"
         steers = settings.command != "check"

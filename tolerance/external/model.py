@@ -146,7 +146,7 @@ class ExternalModel(Model):
         return [o.axis(response) if response in o.columns else np.empty(0) for o in outputs]
 
     def simulation_of(self, response: Response) -> int:
-        return self._simulation_numbers.get(response._replace(bench="", state=0), 0)
+        return self._simulation_numbers.get(response.trace._replace(bench="", state=0), 0)
 
     def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
         if not self.chooses_frequencies:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import secrets
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
@@ -22,6 +23,8 @@ from tolerance.spice.traces import Trace
 
 CALLS = "calls"
 _MOST_LOOSE_FILES = 200  # Many small files are slow to list and to read, so these are then joined.
+_MOST_LOOSE_BYTES = 16 << 20  # They are held in memory until then.
+_MOST_SAMPLED_TIMES = 500_000  # of the waveforms in a yield, which take 8 MB
 _NUMBERS = pa.list_(pa.float64())
 _SCHEMA = pa.schema(
     {
@@ -32,9 +35,19 @@ _SCHEMA = pa.schema(
 
 
 class CallTable:
-    """The stored calls of one run. Each batch is written at once, as a loose file of its own."""
+    """The stored calls of one run. Each batch is written at once, as a loose file of its own.
 
-    def __init__(self, run: Folder, writing: Callable[[], AbstractContextManager[None]]) -> None:
+    If the run `samples` outcomes, it stores only the first waveforms, and a resumed run simulates
+    the others again.
+    """
+
+    def __init__(
+        self,
+        run: Folder,
+        writing: Callable[[], AbstractContextManager[None]],
+        samples: bool = False,
+    ) -> None:
+        self._room = _MOST_SAMPLED_TIMES if samples else math.inf  # for further times
         self._folder = run / CALLS
         self._writing = writing
         self._loose: dict[str, Any] = {}
@@ -68,6 +81,10 @@ class CallTable:
 
     def add(self, calls: Sequence[tuple[Floats, Output]], bench: str = "") -> None:
         """Store a batch of calls."""
+        times = sum(len(x) for _, output in calls for r, x in output.columns.items() if r.window)
+        if times > self._room:
+            return
+        self._room -= times
         rows = [
             {
                 "point": point,
@@ -82,7 +99,8 @@ class CallTable:
         ]
         table = pa.Table.from_pylist(rows, _SCHEMA)
         self._loose[self._write("call", table)] = table
-        if len(self._loose) >= _MOST_LOOSE_FILES:
+        held = sum(table.nbytes for table in self._loose.values())
+        if len(self._loose) >= _MOST_LOOSE_FILES or held > _MOST_LOOSE_BYTES:
             self.gather()
 
     def gather(self) -> None:

@@ -1,7 +1,9 @@
 """The search that follows the gradients of a costly model, and its test of their prediction."""
 
+import re
 import shutil
-from itertools import product
+import subprocess
+from itertools import pairwise, product
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 import tolerance
 from tests.examples import ROOT
 from tests.filters import random_filter
+from tolerance.results.summary import summary
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
 
@@ -67,7 +70,7 @@ def test_only_the_limit_that_its_gradient_predicts_badly_gets_the_full_search():
     result = check(function_problem(levels, [0.05] * 10, ["sum", "detuning"]))
     assert result.details["gradient_search"] == ["sum"]
     assert result.details["full_search"] == ["detuning"]
-    assert "The gradients predicted detuning badly" in " ".join(result.summary().split())
+    assert "The gradients predicted detuning badly" in " ".join(" ".join(summary(result)).split())
     for row in result.margins:
         assert row.worst == pytest.approx(worst_vertex(levels, [0.05] * 10, row.spec))
 
@@ -135,7 +138,7 @@ def test_separate_stages_share_their_outcomes():
 @NEEDS_NGSPICE
 @pytest.mark.parametrize(("resistance", "stable"), [("10k", True), ("-100", False)])
 def test_diodes_among_passive_parts_are_stable_without_a_search(resistance, stable):
-    cards = f"V1 in 0 1\nR1 in a 1k\nL1 a out 1m\nC1 out 0 1n\nRL out 0 {resistance}\nD1 0 out D"
+    cards = f"V1 in 0 1\nR1 in a 1k\nL1 a out 1m\nC1 out 0 1n\nRL out 0 {resistance}\nD1 0 in D"
     Path("tank.cir").write_text(f"Tank\n{cards}\n.model D D(CJO=2p)\n")
     content = {
         "parameters": {"R1": {"tolerance": "5%"}},
@@ -145,3 +148,27 @@ def test_diodes_among_passive_parts_are_stable_without_a_search(resistance, stab
     result = check(tolerance.Problem.from_dict(content))
     assert result.stable is stable
     assert ("poles" in result.details) is not stable
+
+
+@NEEDS_NGSPICE
+def test_a_deck_holds_only_the_bins_that_its_devices_may_use():
+    edges = [1, 2, 4, 8, 16, 32]
+    bins = [
+        f".model N.{k} NMOS (level=54 vth0={k / 10} lmin={low}u lmax={high}u wmin=1u wmax=1m)"
+        for k, (low, high) in enumerate(pairwise(edges), 1)
+    ]
+    stages = [f"R{x} in d{x} 10k\nM{x} d{x} d{x} 0 0 N l={x} w=20" for x in (5, 20)]
+    lines = ["Bins", "V1 in 0 3", *stages, *bins, ".option scale=1u"]
+    script = [".control", "op", "print v(d5) v(d20)", "quit", ".endc"]
+    Path("bins.cir").write_text("\n".join(lines))
+    Path("plain.cir").write_text("\n".join([*lines, *script, ".end\n"]))
+    plain = subprocess.run(["ngspice", "-n", "-b", "plain.cir"], capture_output=True, text=True)
+    content = {
+        "circuit": {"kind": "spice", "file": "bins.cir"},
+        "specs": [{"response": "voltage", "of": node, "upper": 3} for node in ("d5", "d20")],
+    }
+    result = check(tolerance.Problem.from_dict(content))
+    expected = map(float, re.findall(r"(?m)^v\S+ = (\S+)$", plain.stdout))
+    assert [row.worst for row in result.margins] == pytest.approx(list(expected), rel=1e-3)
+    deck = Path(result.run, result.details["corners"][0]).read_text()
+    assert deck.count(".model") == 2

@@ -16,6 +16,7 @@ from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.dc import DcSweep, measures_over_temperature
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.bench import Bench
+from tolerance.spice.bins import without_unused_bins
 from tolerance.spice.cards import NeedsSimulatorError, NetlistError
 from tolerance.spice.datasheet_opamp import OPAMP_TYPE_ADVICE
 from tolerance.spice.expansion import ExpandedNetlist
@@ -63,6 +64,7 @@ class NgspiceBuilder:
         temperature = expansion.temperatures.actual
         self._bench = replace(
             bench,
+            parts=without_unused_bins(bench.parts, dict(setup.options).get("scale", 1.0)),
             setup=setup,
             amplitudes={name: part.drive for name, part in circuit.sources.items()},
             temperature=temperature.index if isinstance(temperature, Ref) else None,

@@ -1,0 +1,61 @@
+"""Leaving out the bins of a model that no device uses, as ngspice reads them for each outcome."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tolerance.spice.parts import SpicePart
+from tolerance.spice.parts.device_models import Settings
+from tolerance.spice.parts.devices import Device
+
+# ngspice gives a bin the sizes that lie up to 1 nm beyond its edges. Twice that is kept, in metres.
+_EDGE = 2e-9
+
+
+def without_unused_bins(parts: Sequence[SpicePart], scale: object) -> tuple[SpicePart, ...]:
+    """Return the parts, with only those bins in their models that ngspice might choose.
+
+    `scale` is the netlist's option of that name. ngspice still makes the choice among the bins.
+    """
+    binned = [part for part in parts if isinstance(part, Device) and len(part.model.bins) > 1]
+    if not isinstance(scale, float):
+        return tuple(parts)
+    used: dict[str, set[int]] = {}
+    for device in binned:
+        bins = device.model.bins
+        fitting = [i for i, settings in enumerate(bins) if _may_fit(device, settings, scale)]
+        used.setdefault(device.model.name, set()).update(fitting)
+    for numbers in used.values():
+        if len(numbers) < 2:  # a model with one bin would be written without its range
+            numbers.update((0, 1))
+
+    def trim(part: SpicePart) -> SpicePart:
+        if not isinstance(part, Device) or part.model.name not in used:
+            return part
+        bins = tuple(part.model.bins[number] for number in sorted(used[part.model.name]))
+        return replace(part, model=replace(part.model, bins=bins))
+
+    return tuple(map(trim, parts))
+
+
+def _may_fit(device: Device, settings: Settings, scale: float) -> bool:
+    """Say whether a bin may hold a device. A size that is a parameter may lie in any bin."""
+    sizes = dict(device.settings)
+    edges = dict(settings)
+    fingers = sizes.get("nf", 1.0)
+    for key in "lw":
+        size = sizes.get(key)
+        low = edges.get(f"{key}min", 0.0)
+        high = edges.get(f"{key}max", math.inf)
+        if not (isinstance(size, float) and isinstance(low, float) and isinstance(high, float)):
+            continue
+        candidates = [size * scale]
+        if key == "w":  # whether the width is that of one finger depends on ngspice's version
+            if not isinstance(fingers, float) or fingers <= 0:
+                continue
+            candidates.append(size * scale / fingers)
+        if not any(low - _EDGE <= candidate <= high + _EDGE for candidate in candidates):
+            return False
+    return True
