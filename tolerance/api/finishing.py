@@ -29,10 +29,14 @@ from tolerance.centering.reach import far_parts, parts_at_edge
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import better_start_warning
 from tolerance.files.saving import text_of
-from tolerance.formats.paths import CENTERED, ENVELOPES, WAVEFORMS
+from tolerance.formats.paths import CENTERED, ENVELOPES, TRANSFER_CURVES, WAVEFORMS
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.reports.envelopes import envelopes_of_cases, waveforms_of_cases
+from tolerance.reports.envelopes import (
+    envelopes_of_cases,
+    transfer_curves_of_cases,
+    waveforms_of_cases,
+)
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.section import Section
 from tolerance.results.sections.centering import PartsAtEdge, VanishedParts
@@ -228,6 +232,7 @@ def _store_calls(draft: ResultDraft) -> None:
         return
     tables = {
         ENVELOPES: envelopes_of_cases(draft.problem, draft.ended.start, draft.ended.final),
+        TRANSFER_CURVES: transfer_curves_of_cases(draft.problem, draft.ended.final),
         WAVEFORMS: waveforms_of_cases(draft.problem, draft.ended.final),
     }
     for name, columns in tables.items():
