@@ -13,10 +13,13 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from design.compiled.cache import used_files
 from tolerance.api.centering import center, check
 from tolerance.api.yields import estimate_yield
 from tolerance.files.problem import Problem
+from tolerance.spice.analyses.frequencies import interpolate
 
 _SPECS = [
     {"response": "insertion_loss", "band": [0, "5 MHz"], "upper": "3 dB"},
@@ -48,6 +51,8 @@ def compile_kernels() -> None:
         check(_netlist(1, folder), prove=True, **options())
         check(_netlist(_LONG_NETLIST, folder), vertices="all", **options())
         estimate_yield(_netlist(1, folder), samples=100, **options())
+    frequencies = np.geomspace(1.0, 10.0, 10)
+    interpolate(frequencies, frequencies, frequencies)  # a job would need ngspice to reach this
 
 
 def _cascade(sections: int, **losses: float) -> Problem:

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from design.arrays import Floats
+from design.compiled import kernel, plain
 
 _STENCIL = 8  # samples for each polynomial
 _PER_DECADE = 48  # which resolves a quality factor of about 1.5 at once
@@ -85,17 +86,38 @@ def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tu
 
 def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
     """Return the data (F,) at frequencies within their range, or their slope by log f."""
-    x = np.log(frequencies / frequencies[0])
-    wanted = np.log(at / frequencies[0])
-    first = (np.searchsorted(x, wanted) - _STENCIL // 2).clip(0, len(x) - _STENCIL)
-    table = _divided_differences(x, data, _STENCIL - 1)
-    value = table[-1][first]
-    change = 0.0
-    for k in range(_STENCIL - 2, -1, -1):  # Horner's rule on Newton's form
-        away = wanted - x[first + k]
-        change = value + away * change if slope else change
-        value = table[k][first] + away * value
-    return change if slope else value
+    if len(frequencies) < _STENCIL:
+        raise ValueError("a sweep has too few frequencies to interpolate")
+    out = np.empty((2, len(at)), complex)
+    _interpolate(plain(frequencies), np.require(data, complex, "CW"), plain(at), out)
+    return out[int(slope)] if np.iscomplexobj(data) else out[int(slope)].real
+
+
+@kernel
+def _interpolate(frequencies: Floats, data: Any, at: Floats, out: Any) -> None:
+    """Fill the rows of `out` with the values and the slopes of the local polynomials."""
+    x = np.empty(_STENCIL)
+    table = np.empty(_STENCIL, np.complex128)  # the divided differences of the present stencil
+    present = -1
+    for i in range(len(at)):
+        first = np.searchsorted(frequencies, at[i]) - _STENCIL // 2
+        first = max(min(first, len(frequencies) - _STENCIL), 0)
+        if first != present:
+            present = first
+            for k in range(_STENCIL):
+                x[k] = np.log(frequencies[first + k] / frequencies[first])
+                table[k] = data[first + k]
+            for order in range(1, _STENCIL):
+                for k in range(_STENCIL - 1, order - 1, -1):
+                    table[k] = (table[k] - table[k - 1]) * (1 / (x[k] - x[k - order]))
+        wanted = np.log(at[i] / frequencies[first])
+        value = table[-1]
+        change = 0j
+        for k in range(_STENCIL - 2, -1, -1):  # Horner's rule on Newton's form
+            change = value + (wanted - x[k]) * change
+            value = table[k] + (wanted - x[k]) * value
+        out[0, i] = value
+        out[1, i] = change
 
 
 def _divided_differences(x: Floats, data: Any, order: int) -> list[Any]:

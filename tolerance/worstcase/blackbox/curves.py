@@ -86,8 +86,17 @@ class CurveSampler:
         frequencies = np.array([np.resize(row, longest) for row in merged])  # a repeat is free
         wanted: Derivatives = "all" if derivatives else "none"
         model = cast(Model, self._differences)
+        # A margin takes a whole sweep of each outcome, so one that no grid asks for is left out.
+        asked = {
+            limit.spec.measurement
+            for place, limit in enumerate(self.limits)
+            if any(len(point_grids[place]) for point_grids in grids)
+        }
+        no_slopes = np.empty((len(points), 0, points.shape[1])) if derivatives else None
+        nothing = [Values(np.empty((len(points), 0)), None, no_slopes)]
         states = {
-            m: m.evaluate_states(model, points, frequencies, wanted) for m in self._measurements
+            m: m.evaluate_states(model, points, frequencies, wanted) if m in asked else nothing
+            for m in self._measurements
         }
         responses = [limit.worst_of(states[limit.spec.measurement]) for limit in self.limits]
 
