@@ -66,7 +66,19 @@ def enumerate_choices(
     return best, False
 
 
+def replaces_branching(problem: ToleranceProblem, choices: Choices) -> bool:
+    """Say whether to enumerate the stock values without a branch and bound before it.
+
+    That is so if each bound is a call, which is still far cheaper than a branch's searches, and if
+    one enumeration reaches a value on each side of every part.
+    """
+    effort = effort_for(problem)
+    return effort.bounds_other_designs and 3 ** len(choices) <= effort.bounded_combinations
+
+
 def _affordable_combinations(problem: ToleranceProblem) -> float:
+    if effort_for(problem).bounded_combinations:
+        return effort_for(problem).bounded_combinations
     seconds = max(spec.measurement.cost(problem.model) for spec in problem.specs)
     by_memory = min(_MOST_COMBINATIONS, _MOST_NUMBERS / len(problem.parameters))
     return min(_BOUNDING_SECONDS / seconds, by_memory)

@@ -15,7 +15,7 @@ from tolerance.centering.driver import Termination, keep_start_if_better, minima
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
-from tolerance.discrete.enumeration import enumerate_choices
+from tolerance.discrete.enumeration import enumerate_choices, replaces_branching
 from tolerance.errors import RunError
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -63,7 +63,9 @@ def choose_stock(
         if region.contains(step.nominal) and is_stock(problem, step.nominal)
     ]
     nodes = _NODES_BEFORE_ENUMERATION if all_from_stock else effort_for(problem).stock_nodes
-    complete = _add_leaves(problem, worst_case, ideal, candidates, nodes)
+    complete = False
+    if not (all_from_stock and candidates and replaces_branching(problem, choices)):
+        complete = _add_leaves(problem, worst_case, ideal, candidates, nodes)
     if not candidates:
         raise RunError(f"{problem.name}: no stock values were found that meet the constraints")
     best = min(candidates, key=lambda step: step.rank)

@@ -40,6 +40,7 @@ class Effort(NamedTuple):
     restarts: int = 7  # of centering at most, unless the user names a number
     uneven_starts: int = 3  # of tolerance assignment, to leave a symmetric design
     stock_nodes: int = 150  # of branch and bound over stock values
+    bounded_combinations: int = 0  # of stock values at a time; with 0, as the model's cost allows
     assignment_nodes: int = 120  # of branch and bound over stock tolerances
     yield_samples: int = 100_000  # of a yield at most, unless the user names a number
     weighted_outcomes: int = 100_000  # of importance sampling, likewise
@@ -55,7 +56,7 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
             spare_evaluations=False,
             runs_on_workers=False,
             band_samples=problem.model.capabilities.samples or _USUAL_SAMPLES,
-            bounds_other_designs=False,
+            bounded_combinations=250,
             detours=False,
             restarts=1,
             uneven_starts=0,
