@@ -86,6 +86,7 @@ class ParameterReader:
         self.formula_names: set[str] = set()  # that [formulas] use, so a circuit need not
         # The value and the unit of each of a netlist's parts and .params, by its lower-case name.
         self.circuit_values: dict[str, tuple[Value, str]] = {}
+        self.bench_uses: set[tuple[str, str]] = set()  # each a bench and one of its parameters
         self._positive: set[str] = set()
         self._defaults: dict[str, float] = {}
         for name, ends in conditions.items():
@@ -138,6 +139,7 @@ class ParameterReader:
             if unit or name not in self.formula_names:
                 self._set_apart_namesake(name, unit)
         self._used.add(name)
+        self.bench_uses.add((self._source.bench, name))
         if positive:
             self._positive.add(name)
         is_settled = self._source.bench and name in self._defaults  # by an earlier netlist

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -16,7 +16,7 @@ from design.poles import Stability
 from design.solvers.interface import Region
 from design.specs.limits import Limit, Specification, limits_of, span_of
 from design.specs.measurements import Instability
-from tolerance.problem.parameter import Parameter
+from tolerance.problem.parameter import TEMPERATURE, Parameter
 from tolerance.problem.part_limits import PartLimits
 from tolerance.problem.region import ToleranceRegion
 
@@ -87,6 +87,8 @@ class ToleranceProblem:
     ignores_stability: bool = False  # the circuit is meant to be unstable as drawn
     function: Callable[..., Any] | None = None  # the model, if it was passed in from Python
     folder: str = "."  # that it was read from
+    # With several benches, the pairs of a bench and the name of a parameter that it uses.
+    bench_uses: frozenset[tuple[str, str]] = frozenset()
     part_limits: PartLimits = field(default_factory=PartLimits)
 
     @cached_property
@@ -186,6 +188,22 @@ class ToleranceProblem:
     def without_tolerances(self) -> ToleranceProblem:
         """Return the nominal problem, at its nominal conditions."""
         return replace(self, parameters=tuple(p.exact() for p in self.parameters))
+
+    def narrowed_to(self, limits: Iterable[Limit]) -> ToleranceProblem:
+        """Return the problem in which no parameter varies that the benches of `limits` lack.
+
+        A formula may use any parameter, and so may the temperature act through any part's drift.
+        """
+        responses = [limit.spec.response for limit in limits]
+        if not self.bench_uses or any(response.custom for response in responses):
+            return self
+        benches = {response.bench for response in responses}
+        used = {TEMPERATURE, *(name for bench, name in self.bench_uses if bench in benches)}
+        parameters = (
+            p if p.name in used else replace(p, tolerance=0.0, drift=(), fixed=True)
+            for p in self.parameters
+        )
+        return replace(self, parameters=tuple(parameters))
 
     def without_tuning(self) -> ToleranceProblem:
         """Return the problem in which no board is trimmed after it is built."""

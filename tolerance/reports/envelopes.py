@@ -11,7 +11,7 @@ from design.arrays import Floats, first_rows
 from design.model import ModelError
 from design.specs.limits import Specification, curves_of, span_of
 from design.specs.measurements import Measurement
-from design.specs.measurements.crossings import LoopMeasurement
+from design.specs.measurements.crossings import LoopMeasurement, LoopPhase
 from design.specs.measurements.thresholds import Threshold
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
@@ -38,6 +38,7 @@ _MOST_MARKS = 400  # listed frequencies of one specification, or worst cases of 
 _SECONDS = 0.3
 _BY_GRADIENT = FlipBudget(restarts=0, climbers=1, singles=0, pairs=0)
 _INNER_OUTCOMES = 24  # drawn from inside the box, since the extremes need not lie at its vertices
+_LOOP_CORNERS = 128  # drawn at random, which join the worst cases in the envelope of a loop
 _MOST_CASES = 64  # of the search's worst outcomes, where evaluations are cheap
 _MOST_CALLED_CASES = 16  # and where each may be a simulation
 
@@ -51,6 +52,9 @@ def envelopes_by_search(problem: ToleranceProblem, start: Step, final: Step) -> 
         return envelopes_of_cases(problem, start, final, _SURROUNDINGS)
 
     def curves(step: Step, curve: Measurement, at: Floats) -> Floats:
+        if curve.response.loop or isinstance(curve, LoopPhase):  # no quick search serves these
+            points = outcomes_to_plot(problem, step, _LOOP_CORNERS)
+            return curve.evaluate(problem.model, points, at).value
         two_sided = replace(problem, specs=(Specification("", curve, upper=0.0, lower=0.0),))
         boxes = [Box(two_sided, side, step.nominal, _tolerances(problem, step)) for side in (0, 1)]
         rng = np.random.default_rng(0)

@@ -8,6 +8,7 @@ import pytest
 
 import tolerance
 from tests.netlists import needs_ngspice
+from tolerance.external.ngspice.model import Ngspice
 
 DIVIDER = "divider\nVIN in 0 10\nR1 in out 1k\nR2 out 0 1k\nRLOAD out 0 10k\n"
 # The diode stands on a supply of its own, so it only sends this netlist to ngspice.
@@ -186,3 +187,43 @@ def test_each_bench_has_its_own_stability(stability, stable):
 def test_a_mistake_is_named_by_its_key(benches, specs, message):
     with pytest.raises(tolerance.InputError, match=message):
         problem(benches, specs)
+
+
+@needs_ngspice
+def test_a_resumed_run_repeats_no_call_of_any_bench(monkeypatch):
+    # Both benches have a response of the same name, which the stored calls must tell apart.
+    given = problem({"b": {"set": {"RX": "1k"}}}, main=LOADED)
+    first = check(given)
+
+    def interrupt(step):
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        check(given, out="stopped", progress=interrupt)
+    simulated = []
+    call = Ngspice.call
+
+    def counted(model, request):
+        simulated.extend(r for r in request.responses if r.type.is_level)
+        return call(model, request)
+
+    monkeypatch.setattr(Ngspice, "call", counted)
+    resumed = tolerance.resume("stopped", backend="serial")
+    assert ends(resumed, "main") == ends(first, "main") == divided([2e3])
+    assert ends(resumed, "b") == divided([1e3])
+    assert len(simulated) <= 4  # the stack-up of the result may ask for a few new outcomes
+
+
+@needs_ngspice
+def test_workers_call_the_bench_that_is_asked_for():
+    given = problem({"b": {"set": {"RX": "1k"}}}, main=LOADED)
+    result = tolerance.check(given, backend="process", workers=2)
+    assert (ends(result, "main"), ends(result, "b")) == (divided([2e3]), divided([1e3]))
+
+
+def test_tolerances_are_assigned_for_all_benches():
+    specs = [level(lower=4.6), level("b", upper=4.1)]
+    result = tolerance.assign(problem({"b": {"set": {"RLOAD": "2k"}}}, specs), backend="serial")
+    r1 = result.parameters["R1"] * (1 - result.tolerances["R1"])
+    r2 = result.parameters["R2"] * (1 + result.tolerances["R2"])
+    assert 10 / (1 + r1 / r2 + r1 / 2e3) == pytest.approx(4.1, rel=1e-4)

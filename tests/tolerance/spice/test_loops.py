@@ -9,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 
 import tolerance
+from tests.examples import CONFIGS
 from tests.netlists import needs_ngspice
 
 ENGINES = ["builtin", pytest.param("ngspice", marks=needs_ngspice)]
@@ -173,6 +174,16 @@ def test_an_impedance_between_two_nodes_counts_the_ports(engine):
     ports = {"ports": ["a", "b"]}
     result = check(problem([spec], "pad\nR1 a b 300\n", engine, {}, circuit=ports))
     assert result.margins[0].worst == pytest.approx(75)
+
+
+@needs_ngspice
+def test_the_buck_converter_has_the_margins_that_plain_ngspice_gives():
+    buck = tolerance.load_problem(CONFIGS / "buck.toml")
+    low_line = {"L1": 5.64e-6, "COUT": 120e-6, "RESR": 5e-3, "VIN": 9, "RLOAD": 33}
+    low_line |= {"R2": 5544, "C2": 6.46e-9, "C3": 2.09e-9}
+    points = np.array([buck.start, list((buck.by_name(buck.start) | low_line).values())])
+    margin = buck.specs[0].measurement.evaluate(buck.model, points, np.zeros(1)).value[:, 0]
+    assert margin == pytest.approx([70.18, 53.29], abs=0.01)
 
 
 def test_a_function_may_still_call_a_response_impedance():
