@@ -320,6 +320,15 @@ class Model(ABC):
         """
         return []
 
+    def switches(
+        self, response: Response, low: Floats, high: Floats, frequencies: Floats
+    ) -> list[Response]:
+        """Return responses at whose zeros `response` may jump, for parameters in this range.
+
+        Each is continuous, and is positive in one of the regions between the jumps.
+        """
+        return []
+
     def tables(self) -> dict[str, Floats]:
         """Return the frequencies of each set of measured data, by its name.
 

@@ -87,6 +87,21 @@ def test_the_slopes_of_a_random_sheet_are_those_of_differences():
         assert slopes[0, 0] == pytest.approx(expected, rel=1e-5, abs=1e-7)
 
 
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "if(abs(x - 1.234) < 0.002, 100, 0) + z",
+        "if(x < 1.23, 0, if(x < 1.231, 100, 1)) + z",
+        "100 * (x > 0.61 && x < 0.611 && w > 1.3 && w < 1.302) + z",
+    ],
+)
+def test_a_branch_that_few_outcomes_take_is_found(formula):
+    parameters = {name: {"value": 1, "tolerance": "50%"} for name in "xwz" if name in formula}
+    result = check({"parameters": parameters, "formulas": {"y": formula}})
+    assert result.margins[0].worst == pytest.approx(101.5)
+    assert "No specification has a limit" in str(result)
+
+
 def test_the_vertices_of_a_long_sheet_are_accounted_for_by_its_slopes():
     count = 60
     parameters = {f"R{i}": {"value": 1 + i, "tolerance": "1%"} for i in range(count)}

@@ -134,7 +134,11 @@ def sensitivities(problem: ProblemLike) -> pd.DataFrame:
         >>> list(tolerance.sensitivities("configs/transformer3.toml"))[:6]
         ['spec', 'frequency', 'parameter', 'derivative', 'effect', 'contribution']
     """
-    problem = as_problem(problem).without_tuning()
+    return _ranked_sensitivities(as_problem(problem).without_tuning())
+
+
+def _ranked_sensitivities(problem: ToleranceProblem) -> pd.DataFrame:
+    """Search for each specification's worst case, and rank the parameters by their effect on it."""
     none = Cases.empty(len(problem.parameters))
     depth: Depth = "thorough" if effort_for(problem).spare_evaluations else "quick"
     searches = Searches(Backend(problem), steers=False)

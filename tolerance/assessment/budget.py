@@ -47,7 +47,7 @@ def error_budget(
     origin = at_worst_conditions(box, case)
     conditions = [
         Cause(index, CONDITION, origin[index] - box.nominal[index])
-        for index in np.flatnonzero(origin != box.nominal)
+        for index in np.flatnonzero(origin != box.nominal).tolist()
     ]
     parts = _causes_in_parts(problem, box, case, origin)
     if not math.isfinite(worst - nominal) or not (conditions or parts):
@@ -112,7 +112,7 @@ def _causes_in_parts(
                 causes.append(Cause(index, term.name, shifts[row, index]))
     if case.settings is not None:
         added = (box.points(case.offsets, case.settings) - box.points(case.offsets))[0]
-        causes += [Cause(index, TUNING, added[index]) for index in np.flatnonzero(added)]
+        causes += [Cause(index, TUNING, added[index]) for index in range(len(added))]
     return [cause for cause in causes if cause.shift]
 
 

@@ -16,7 +16,7 @@ from tolerance.files.benches import any_bench_is_checked, check_benches
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.doubts import warn_of_doubts
-from tolerance.files.formulas.reader import FormulaReader
+from tolerance.files.formulas.reader import FormulaReader, specs_of_every_formula
 from tolerance.files.includes import read_document
 from tolerance.files.kinds import KINDS
 from tolerance.files.parameters import ParameterReader, UnusedEntriesError
@@ -110,7 +110,8 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
     formulas = FormulaReader(source, table.formulas, table.specs, references)
     source.specs = formulas.circuit_specs
     model = formulas.with_formulas(_read_circuit(source, table, references))
-    specs, part_limits = with_part_limits(source, read_specs(source, table.specs, model))
+    written_specs = table.specs or specs_of_every_formula(model)
+    specs, part_limits = with_part_limits(source, read_specs(source, written_specs, model))
     parameters = references.build()
     constraints = tuple(
         read_constraint(source, f"constraints[{number}]", entry, parameters)

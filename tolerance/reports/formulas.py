@@ -18,6 +18,7 @@ from tolerance.results.result import Result
 from tolerance.results.section import TextTable
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.methods import Searches
+from tolerance.worstcase.search import Depth
 
 # A thorough search of both sides takes some 40 ms for each formula. Those of a longer sheet get the
 # quick search, which still accounts for the vertices of all but the most tangled.
@@ -72,7 +73,7 @@ def _extremes(problem: ToleranceProblem, specs: list[Specification], nominal: Fl
     if not specs or not effort_for(searched).spare_evaluations:
         return {}
     none = Cases.empty(len(nominal))
-    depth = "thorough" if len(specs) <= _MOST_THOROUGH else "quick"
+    depth: Depth = "thorough" if len(specs) <= _MOST_THOROUGH else "quick"
     searches = Searches(Backend(searched), steers=False)
     cases = searches.cases(searched, nominal, none, none.key, depth).cases
     return {

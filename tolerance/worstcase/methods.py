@@ -12,6 +12,7 @@ from tolerance.worstcase.analytic import AnalyticSearch
 from tolerance.worstcase.blackbox.search import BlackBoxSearch
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Depth, Findings, SearchRequest, WorstCaseSearch
+from tolerance.worstcase.switches import cases_in_branches
 from tolerance.worstcase.tuning.search import TunedSearch
 
 # Ten times the damping that centering keeps, so that these poles cannot hold a design back.
@@ -69,6 +70,9 @@ def _search(request: SearchRequest) -> Findings:
         request = request._replace(followed=followed)
         if _is_stable_as_built(request):
             return untuned
+    elif request.depth == "thorough":
+        branches = cases_in_branches(problem, request.nominal, request.limits)
+        request = request._replace(followed=Cases.join([request.followed, branches]))
     shares = limits_by_search(problem, request.limits)
     if len(shares) == 1:
         return _SEARCHES[shares[0][0]](request).run()

@@ -5,12 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.formulas.sheet import Formula, Operand, SheetGraph
+from design.circuits.formulas.sheet import Operand, SheetGraph
+from design.circuits.formulas.terms import Formula
 from design.circuits.formulas.vertex_search import MonotoneVertexSearch, SlopeSigns
 from design.combined import MAIN, CombinedModel
 from design.model import (
@@ -37,6 +39,7 @@ from design.symbolic.intervals import IntervalProgram
 from design.symbolic.systems import Contour, LinearSystem
 from design.symbolic.tape import Tape
 
+_SWITCH = "switch"  # the `of` of a response that is one
 _COPY_SECONDS = 1e-9  # to lay out one parameter of one outcome
 
 
@@ -107,7 +110,8 @@ class SheetModel(CombinedModel):
     """Gives each of the `formulas` as a response, and passes all others on to the circuit.
 
     The circuit's benches are its `members`. A formula's response is a custom one of its name. With
-    a channel, it is the operand of that number, which is how a `Hazard` asks for one.
+    a channel, it is the operand of that number, which is how a `Hazard` asks for one, or else
+    that formula's switch.
     """
 
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # each after those that it uses
@@ -249,12 +253,7 @@ class SheetModel(CombinedModel):
         operands = self._sheet.operands
         frequencies = self._frequencies_of_formulas(bands)
         every_frequency = np.concatenate([[0.0] if not bands else [], *bands.values()])
-        low, high = self._with_readings(low, high)
-        low[self.size :] = -np.inf
-        high[self.size :] = np.inf
-        least, most = self._operand_ranges(
-            np.append(low, every_frequency.min()), np.append(high, every_frequency.max())
-        )
+        least, most = self._operand_ranges(*self._box_of_inputs(low, high, every_frequency))
         hazards = []
         seen = set()
         for number, operand in enumerate(operands):
@@ -272,6 +271,27 @@ class SheetModel(CombinedModel):
             assert at is not None
             hazards.append(Hazard(response, operand.requirement, operand.consequence, at))
         return hazards
+
+    def switches(
+        self, response: Response, low: Floats, high: Floats, frequencies: Floats
+    ) -> list[Response]:
+        if not self._is_formula(response) or not any(self._sheet.switches.values()):
+            return []
+        switches = [
+            Response(name, number, of=_SWITCH, custom=True)
+            for name in self._frequencies_of_formulas({response.name: frequencies})
+            for number in range(1, 1 + len(self._sheet.switches.get(name, ())))
+        ]
+        ranges = IntervalProgram(self._sheet.graph, [self._compile(s).value for s in switches])
+        least, most = ranges(*self._box_of_inputs(low, high, frequencies))
+        return list(compress(switches, (least <= 0) & (most >= 0)))
+
+    def _box_of_inputs(
+        self, low: Floats, high: Floats, frequencies: Floats
+    ) -> tuple[Floats, Floats]:
+        """Return the range of each input of the graph. Nothing is known of a reading's."""
+        unknown = np.full(len(self.readings), np.inf)
+        return np.r_[low, -unknown, frequencies.min()], np.r_[high, unknown, frequencies.max()]
 
     def _frequencies_of_formulas(self, bands: Mapping[str, Floats]) -> dict[str, Floats]:
         """Pass the frequencies of each specified formula on to the formulas that it uses."""
@@ -303,11 +323,13 @@ class SheetModel(CombinedModel):
         return response.custom and not response.bench and response.name in self.formulas
 
     def _compile(self, response: Response) -> CompiledFormula:
-        key = response.name, response.channel
+        key = response._replace(state=0)
         if key not in self._compiled:
             sheet = self._sheet
             value = sheet.values[response.name]
-            if response.channel:
+            if response.of == _SWITCH:
+                value = sheet.switches[response.name][response.channel - 1]
+            elif response.channel:
                 value = sheet.operands[response.channel - 1].value_where_taken
             self._compiled[key] = CompiledFormula(sheet, value, self.size)
         return self._compiled[key]
@@ -335,7 +357,7 @@ class SheetModel(CombinedModel):
         return IntervalProgram(sheet.graph, [operand.value for operand in sheet.operands])
 
     @cached_property
-    def _compiled(self) -> dict[tuple[str, int], CompiledFormula]:
+    def _compiled(self) -> dict[Response, CompiledFormula]:
         return {}
 
     @cached_property

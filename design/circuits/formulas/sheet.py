@@ -6,6 +6,15 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
+from design.circuits.formulas.terms import (
+    FREQUENCY,
+    NAME,
+    NUMBER,
+    Formula,
+    FormulaTerm,
+    branches_of,
+    switches_of,
+)
 from design.model import Requirement
 from design.symbolic import composites
 from design.symbolic.catalogue import CATALOGUE
@@ -13,38 +22,10 @@ from design.symbolic.expressions import Value, bind
 from design.symbolic.functions import choose, cos, gate
 from design.symbolic.graph import Graph, Node, Op, Real
 
-NUMBER = "number"
-NAME = "name"
-FREQUENCY = "f"
-
 # An outcome at the very end of a table may lie beyond it by rounding, which is far below this share
 # of the table's width.
 _TABLE_SLACK = 1e-9
 _HARMLESS = 1.0  # an argument at which every function has a value and a slope
-
-
-class FormulaTerm(NamedTuple):
-    """A number, a name, or an operation on earlier terms of its formula."""
-
-    function: str  # NUMBER, NAME, or a key of CATALOGUE
-    text: str  # as it is written. That of a name is the key by which it is looked up
-    operands: tuple[int, ...] = ()
-    value: float = 0.0  # of a number
-    unit: str | None = None  # of a number, or None if it is bare
-    scale: float = 1.0  # multiplies the result, as where a sine takes an angle in degrees
-
-
-class Formula(NamedTuple):
-    """One formula of a sheet."""
-
-    text: str
-    terms: tuple[FormulaTerm, ...]  # each after its operands, so that the last is the whole formula
-    unit: str = ""
-
-    @property
-    def names(self) -> list[str]:
-        """The names that it uses."""
-        return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
 
 
 class Operand(NamedTuple):
@@ -82,13 +63,14 @@ class SheetGraph:
         self.values: dict[str, Real] = {FREQUENCY: self.graph.frequency}
         self.values |= {name: bind(value, self.graph) for name, value in inputs.items()}
         self.operands: list[Operand] = []
+        self.switches: dict[str, list[Real]] = {}  # of each formula, as `switches_of` gives them
         for name, formula in formulas.items():
             self.values[name] = self._record(name, formula.terms)
 
     def _record(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
         """Add one formula to the graph, and note what its operations require."""
         values: list[Real] = []
-        for term, branches in zip(terms, _branches_of(terms), strict=True):
+        for term, branches in zip(terms, branches_of(terms), strict=True):
             if term.function in (NUMBER, NAME):
                 value = term.value if term.function == NUMBER else self.values[term.text]
                 values.append(value * term.scale)
@@ -111,20 +93,8 @@ class SheetGraph:
                 ]
             formula = self._choose if function.units == "choice" else function.formula
             values.append(formula(*arguments) * term.scale)
+        self.switches[name] = list(dict.fromkeys(switches_of(terms, values)))
         return values[-1]
-
-
-def _branches_of(terms: tuple[FormulaTerm, ...]) -> list[tuple[tuple[int, bool], ...]]:
-    """Return the conditions on which each term is used: their terms, and the truth of each."""
-    branches: list[tuple[tuple[int, bool], ...]] = [()] * len(terms)
-    for index, term in reversed(list(enumerate(terms))):
-        for operand in term.operands:
-            branches[operand] = branches[index]
-        if term.operands and CATALOGUE[term.function].units == "choice":
-            condition, if_true, if_false = term.operands
-            branches[if_true] += ((condition, True),)
-            branches[if_false] += ((condition, False),)
-    return branches
 
 
 def _requirements(

@@ -12,7 +12,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
-from design.circuits.formulas.sheet import NAME, NUMBER, FormulaTerm
+from design.circuits.formulas.terms import NAME, NUMBER, FormulaTerm
 from design.symbolic.catalogue import CATALOGUE
 from tolerance.problem.units import (
     CELSIUS,

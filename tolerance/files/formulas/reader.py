@@ -9,7 +9,7 @@ from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from design.circuits.formulas.model import CircuitReading, NoCircuit, SheetModel
-from design.circuits.formulas.sheet import FREQUENCY, NAME, NUMBER, Formula
+from design.circuits.formulas.terms import FREQUENCY, NAME, NUMBER, Formula
 from design.combined import CombinedModel
 from design.model import Model
 from design.symbolic.expressions import Value
@@ -18,7 +18,7 @@ from tolerance.files.formulas.dimensions import TermUnit, UnitChecker
 from tolerance.files.formulas.inputs import use_parameter
 from tolerance.files.formulas.syntax import READING, parse_formula
 from tolerance.files.parameters import ParameterReader
-from tolerance.files.schema import FormulaTable
+from tolerance.files.schema import MOST_SPECS, FormulaTable
 from tolerance.files.source import ProblemSource
 from tolerance.files.specs import read_spec
 from tolerance.problem.parameter import TEMPERATURE
@@ -99,7 +99,9 @@ class FormulaReader:
         with self._source.at(f"formulas.{name}"):
             terms = parse_formula(text, names, partial(self._warn, name))
         # A formula's specification may have a name of its own, which then stands for the formula.
-        aliases = {spec.get("name"): self._formula_of(spec) for spec in self._specs if _named(spec)}
+        aliases = {
+            spec.get("name"): self._formula_of(spec) for spec in self._specs if _has_name(spec)
+        }
         for taken in (*self._tables, *self._parameters.tables):
             aliases.pop(taken, None)
         renamed = (
@@ -199,7 +201,7 @@ class FormulaReader:
             *self._formulas,
             *map(str.upper, self._parameters.circuit_values),
         ]
-        known += [n for n, s in zip(self._spec_names(), self._specs, strict=True) if _named(s)]
+        known += [n for n, s in zip(self._spec_names(), self._specs, strict=True) if _has_name(s)]
         hint = suggestion(name, [other for other in known if other != formula], _LEAST_LIKENESS)
         if name.lower() == TEMPERATURE and TEMPERATURE not in known:
             hint = "add [conditions] with temperature = [-40, 85]"
@@ -263,7 +265,15 @@ class FormulaReader:
                 )
 
 
-def _named(spec: dict[str, Any]) -> bool:
+def specs_of_every_formula(model: Model) -> list[dict[str, Any]]:
+    """Return [[specs]] tables that report each formula's range, for a problem that has none."""
+    if not isinstance(model, SheetModel):
+        return []
+    names = [name for name in model.formulas if model.measurement_of(name).single]
+    return [{"response": name} for name in names[-MOST_SPECS:]]
+
+
+def _has_name(spec: dict[str, Any]) -> bool:
     return isinstance(spec.get("name"), str)
 
 

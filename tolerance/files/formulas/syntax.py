@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable, Collection
 from itertools import pairwise
 
-from design.circuits.formulas.sheet import NAME, NUMBER, FormulaTerm
+from design.circuits.formulas.terms import NAME, NUMBER, FormulaTerm
 from design.symbolic.catalogue import CATALOGUE, SHEET_FUNCTIONS
 from design.symbolic.expressions import split_operation
 from tolerance.errors import suggestion

@@ -1,0 +1,83 @@
+"""A formula as a list of terms, and the branches into which its conditionals divide them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from design.symbolic.catalogue import CATALOGUE
+from design.symbolic.composites import least, most
+from design.symbolic.graph import Real
+
+NUMBER = "number"
+NAME = "name"
+FREQUENCY = "f"
+
+Branch = tuple[tuple[int, bool], ...]  # the terms of some conditions, and the truth of each
+
+
+class FormulaTerm(NamedTuple):
+    """A number, a name, or an operation on earlier terms of its formula."""
+
+    function: str  # NUMBER, NAME, or a key of CATALOGUE
+    text: str  # as it is written. That of a name is the key by which it is looked up
+    operands: tuple[int, ...] = ()
+    value: float = 0.0  # of a number
+    unit: str | None = None  # of a number, or None if it is bare
+    scale: float = 1.0  # multiplies the result, as where a sine takes an angle in degrees
+
+
+class Formula(NamedTuple):
+    """One formula of a sheet."""
+
+    text: str
+    terms: tuple[FormulaTerm, ...]  # each after its operands, so that the last is the whole formula
+    unit: str = ""
+
+    @property
+    def names(self) -> list[str]:
+        """The names that it uses."""
+        return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
+
+
+def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
+    """Return the conditions on which each term is used."""
+    branches: list[Branch] = [()] * len(terms)
+    for index, term in reversed(list(enumerate(terms))):
+        for operand in term.operands:
+            branches[operand] = branches[index]
+        if term.operands and CATALOGUE[term.function].units == "choice":
+            condition, if_true, if_false = term.operands
+            branches[if_true] += ((condition, True),)
+            branches[if_false] += ((condition, False),)
+    return branches
+
+
+def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
+    """Yield a continuous value for each truth of each condition, which is positive where it holds.
+
+    The conditions of the branches around it must hold too. `values` are those of the terms.
+    """
+    margins: dict[int, Real] = {}  # each is positive where its term is true
+    for index, term in enumerate(terms):
+        operands = [values[operand] for operand in term.operands]
+        inner = [margins[operand] for operand in term.operands if operand in margins]
+        if term.function in ("Gt", "GtE"):
+            margins[index] = operands[0] - operands[1]
+        elif term.function in ("Lt", "LtE"):
+            margins[index] = operands[1] - operands[0]
+        elif term.function in ("sign", "sgn"):
+            margins[index] = operands[0]
+        elif term.function in ("And", "Or") and inner:
+            margins[index] = least(*inner) if term.function == "And" else most(*inner)
+        elif term.function == "Invert" and inner:
+            margins[index] = -inner[0]
+    branches = branches_of(terms)
+    for index, margin in margins.items():
+        around = [
+            margins[condition] if is_true else -margins[condition]
+            for condition, is_true in branches[index]
+            if condition in margins
+        ]
+        yield least(margin, *around)
+        yield least(-margin, *around)

@@ -1,0 +1,107 @@
+"""Searching the box for where one operand of a formula is extreme, or passes through zero."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from design.arrays import Floats
+from design.responses import Response
+from tolerance.problem.effort import is_cheap
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.problem.region import ToleranceBox
+
+BAND_SAMPLES = 201  # an operand is far smoother than a response, as it has no resonance yet
+_RANDOM_STARTS = 24
+_MOVES = 25
+_COSTLY_MOVES = 2  # each takes a gradient, which is many calls
+# The shares of the way to the vertex that the gradient points at, which one move tries.
+_STRIDES = 0.5 ** np.arange(16)
+_HALVINGS = 40  # find a zero to more digits than a message prints
+_COSTLY_HALVINGS = 6
+
+
+class OperandSample(NamedTuple):
+    """The value of an operand in one outcome, at one frequency."""
+
+    offsets: Floats
+    frequency: float
+    value: float
+
+
+class OperandSearch:
+    """The search of one box for the extremes and the zeros of a `response`, at some frequencies."""
+
+    def __init__(
+        self, problem: ToleranceProblem, box: ToleranceBox, response: Response, frequencies: Floats
+    ) -> None:
+        self._model = problem.model
+        self._box = box
+        self._response = response
+        self._frequencies = frequencies
+        self._is_cheap = is_cheap(problem, response)
+
+    def slopes(self, offsets: Floats, frequencies: Floats) -> Floats:
+        """Return the operand's slopes by the `offsets` (K, n), each at its own frequency."""
+        points = self._box.points(offsets)
+        values = self._model.evaluate(self._response, points, frequencies[:, None], "all")
+        assert values.by_parameter is not None
+        slopes = self._box.with_drift(offsets, values.by_parameter[:, 0])
+        return np.nan_to_num(self._box.by_offset(slopes))
+
+    def extreme(self, sign: int) -> OperandSample | None:
+        """Climb to the largest value of `sign` times the operand, by conditional gradients."""
+        box = self._box
+        offsets = np.zeros((1, len(box.nominal)))
+        strides = _STRIDES[:1]
+        if self._is_cheap:
+            drawn = box.inside(np.random.default_rng(0), _RANDOM_STARTS)
+            offsets = np.concatenate([offsets, drawn, box.vertex(drawn)])
+            strides = _STRIDES
+        heights, frequencies = self._heights(offsets, sign)
+        rows = np.arange(len(offsets))
+        for _ in range(_MOVES if self._is_cheap else _COSTLY_MOVES):
+            direction = box.vertex(sign * self.slopes(offsets, frequencies)) - offsets
+            trials = offsets + strides[:, None, None] * direction
+            reached, at = self._heights(np.concatenate(trials), sign)
+            best = reached.reshape(len(strides), -1).argmax(axis=0) * len(rows) + rows
+            rises = reached[best] > heights
+            if not rises.any():
+                break
+            offsets[rises] = np.concatenate(trials)[best[rises]]
+            heights[rises] = reached[best[rises]]
+            frequencies[rises] = at[best[rises]]
+        top = heights.argmax()
+        if heights[top] == -np.inf:
+            return None
+        return OperandSample(offsets[top], float(frequencies[top]), sign * float(heights[top]))
+
+    def _heights(self, offsets: Floats, sign: int) -> tuple[Floats, Floats]:
+        """Return each outcome's largest `sign` times the operand, and the frequency of that."""
+        frequencies = self._frequencies
+        points = self._box.points(offsets)
+        values = self._model.evaluate(self._response, points, frequencies).value
+        heights = np.fmax(sign * values, -np.inf)
+        return heights.max(axis=1), frequencies[heights.argmax(axis=1)]
+
+    def bracket_zero(
+        self, below: OperandSample, above: OperandSample
+    ) -> tuple[OperandSample, OperandSample] | None:
+        """Bisect for a zero, and return the closest samples below it and at or above it.
+
+        The result is None if the operand has no value on the way.
+        """
+        for _ in range(_HALVINGS if self._is_cheap else _COSTLY_HALVINGS):
+            offsets = (below.offsets + above.offsets) / 2
+            frequency = (below.frequency + above.frequency) / 2
+            points = self._box.points(offsets[None])
+            values = self._model.evaluate(self._response, points, np.array([frequency]))
+            middle = OperandSample(offsets, frequency, values.value.item())
+            if np.isnan(middle.value):
+                return None
+            if middle.value < 0:
+                below = middle
+            else:
+                above = middle
+        return below, above

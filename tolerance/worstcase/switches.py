@@ -1,0 +1,65 @@
+"""Outcomes in each branch of a formula's conditionals, from which a thorough search starts too.
+
+A branch may be taken in so small a part of the box that no other start lands there, and no slope
+points to it. Its condition does have a slope, so that is climbed instead.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from design.arrays import Floats
+from design.responses import Response
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.worstcase.box import Box, box_of
+from tolerance.worstcase.cases import NO_KEY, Cases
+from tolerance.worstcase.operands import BAND_SAMPLES, OperandSample, OperandSearch
+
+_JUST_INSIDE = 1 - 1e-12  # A climb moves only the offsets that are not exactly -1 or 1.
+
+
+def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[int, ...]) -> Cases:
+    """Return cases of the `limits` that lie deep in each branch, and on both sides of its edge."""
+    cases = [Cases.empty(len(nominal))]
+    known: dict[tuple[Response, bytes], list[OperandSample]] = {}
+    for index in limits:
+        spec = problem.all_limits[index].spec
+        if not spec.response.custom:
+            continue
+        box = box_of(problem, index, nominal)
+        grid = spec.domain.grid(BAND_SAMPLES)
+        samples = []
+        for switch in problem.model.switches(spec.response, *box.ends, grid):
+            key = switch, grid.tobytes()
+            if key not in known:
+                known[key] = _samples_of(OperandSearch(problem, box, switch, grid))
+            samples += known[key]
+        if not spec.domain.interval:  # a bisection may have left the fixed frequencies
+            samples = [sample for sample in samples if sample.frequency in grid]
+        if samples:
+            cases.append(_as_cases(box, samples))
+    return Cases.join(cases)
+
+
+def _samples_of(search: OperandSearch) -> list[OperandSample]:
+    inside = search.extreme(1)
+    if inside is None or inside.value < 0:
+        return []
+    outside = search.extreme(-1)
+    if outside is None or outside.value >= 0:
+        return []
+    return [inside, *(search.bracket_zero(outside, inside) or ())]
+
+
+def _as_cases(box: Box, samples: list[OperandSample]) -> Cases:
+    offsets = np.array([sample.offsets for sample in samples]) * _JUST_INSIDE
+    frequencies = np.array([sample.frequency for sample in samples])
+    return Cases(
+        key=np.full(len(samples), NO_KEY),
+        limit=np.full(len(samples), box.index),
+        frequency=frequencies,
+        peak=np.full(len(samples), box.limit.spec.domain.interval is not None),
+        offsets=offsets,
+        error=box.errors(offsets, frequencies),
+        gradient=np.zeros(offsets.shape),
+    )
