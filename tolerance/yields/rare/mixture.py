@@ -4,7 +4,7 @@ It is a mixture (Owen and Zhou, 2000) of:
 
 - a tilt towards each region of failure, with a share that follows its rate;
 - weaker tilts, which reach the failures that a plane does not show;
-- a shell, where the regions lie in a few directions, as they do all around a null;
+- shells, for regions that go all around the centre, as they do around a null;
 - the boards' own distribution, which bounds every weight.
 """
 
@@ -24,13 +24,15 @@ _PLAIN_SHARE_IF_COMMON = 0.7  # where the central board fails, and so do many ot
 _WEAK_SHARE = 0.12  # of a region's draws
 _WEAK_STRENGTH = 0.65
 _LIMIT_SHARE = 0.15  # is spread evenly over the limits, so that each gets a rate of its own
-_MOST_REGIONS = 200
+_MOST_REGIONS = 400
 
 _SHELL_SHARE = 0.3
-_MOST_SHELL_AXES = 6  # In more directions, hardly a draw of a shell lies near any one region.
-_LEAST_AXIS = 0.1  # of the strongest direction among the regions
+# A shell spans the directions among the regions that have this share of the strongest. Too few
+# would miss failures, and too many waste draws, so there is one shell for each share.
+_LEAST_AXES = 0.3, 0.1, 0.02
 _INSIDE = 0.1  # sigma before the nearest region, at which the shell begins
 _LEAST_SHELL_HITS = 0.01  # the share of a shell's draws that must be expected to fail
+_MANY_REGIONS = 4  # of one limit, which may be samples of a curved one with a far higher rate
 _SIGNIFICANT = 0.01  # of the likeliest region's rate
 
 
@@ -53,22 +55,23 @@ class Mixture:
         regions = regions[:_MOST_REGIONS]
         self._tilts = [region.tilt for region in regions]
         self._tilts += [family.weakened(region.tilt, _WEAK_STRENGTH) for region in regions]
-        self._shell = _shell_around(regions) if regions else None
-        shell = _SHELL_SHARE if self._shell else 0.0
+        self._shells = _shells_around(regions) if regions else []
+        shell = _SHELL_SHARE if self._shells else 0.0
         tilted = (1 - shell) * np.outer([1 - _WEAK_SHARE, _WEAK_SHARE], _shares_of(regions)).ravel()
         plain = _PLAIN_SHARE_IF_COMMON if is_common else _PLAIN_SHARE
-        shares = np.array([plain, (1 - plain) * shell, *(1 - plain) * tilted])
-        # The shares of the boards' own distribution, of the shell, and then of the tilts.
+        shells = [shell / len(self._shells) for _ in self._shells]
+        shares = np.append(plain, (1 - plain) * np.append(shells, tilted))
+        # The shares of the boards' own distribution, of the shells, and then of the tilts.
         self._first_shares = self._shares = shares / shares.sum()
         self._squares = np.zeros(len(shares))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
         """Draw points (count, d), in no order."""
-        plain, in_shell, *tilted = rng.multinomial(count, self._shares)
+        plain, *counts = rng.multinomial(count, self._shares)
         parts = [rng.standard_normal((plain, self._size))]
-        if self._shell:
-            parts.append(_draw_shell(self._shell, in_shell, rng))
-        for tilt, number in zip(self._tilts, tilted, strict=True):
+        for shell, number in zip(self._shells, counts, strict=False):
+            parts.append(_draw_shell(shell, number, rng))
+        for tilt, number in zip(self._tilts, counts[len(self._shells) :], strict=True):
             if number:
                 parts.append(self._family.draw(tilt, number, rng))
         return rng.permutation(np.vstack(parts))
@@ -91,11 +94,10 @@ class Mixture:
     def _log_terms(self, points: Floats) -> Floats:
         """Return the logarithm of each member's share times its density over the boards'."""
         ratios = np.zeros((len(points), len(self._shares)))
-        if self._shell:
-            axes, radius, chance = self._shell
+        for column, (axes, radius, chance) in enumerate(self._shells, 1):
             is_outside = np.linalg.norm(points @ axes.T, axis=1) >= radius
-            ratios[:, 1] = np.where(is_outside, -np.log(chance), -np.inf)
-        ratios[:, 2:] = self._family.log_ratios(points, self._tilts)
+            ratios[:, column] = np.where(is_outside, -np.log(chance), -np.inf)
+        ratios[:, 1 + len(self._shells) :] = self._family.log_ratios(points, self._tilts)
         with np.errstate(divide="ignore"):
             return np.asarray(ratios + np.log(self._shares))
 
@@ -119,18 +121,23 @@ def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
     return np.asarray(shares)
 
 
-def _shell_around(regions: Sequence[FailureRegion]) -> _Shell | None:
-    """Return the shell that holds the likely regions, if enough of its draws would fail."""
+def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
+    """Return the shells that hold the likely regions, if enough of their draws may fail."""
     from scipy.special import chdtrc
 
-    rates = _relative_rates(regions)
-    points = np.array([region.board.point for region in regions])[rates > _SIGNIFICANT]
-    _, strengths, axes = np.linalg.svd(points, full_matrices=False)
-    axes = axes[strengths > _LEAST_AXIS * strengths[0]][:_MOST_SHELL_AXES]
-    radius = max(np.linalg.norm(points @ axes.T, axis=1).min() - _INSIDE, 0.0)
-    chance = float(chdtrc(len(axes), radius**2))
+    is_likely = _relative_rates(regions) > _SIGNIFICANT
+    points = np.array([region.board.point for region in regions])[is_likely]
+    limits = np.array([region.board.limit for region in regions])[is_likely]
+    may_be_curved = np.bincount(limits).max() >= _MANY_REGIONS
     expected = np.exp([region.tilt.log_rate for region in regions]).sum()
-    return _Shell(axes, radius, chance) if expected > _LEAST_SHELL_HITS * chance > 0 else None
+    _, strengths, axes = np.linalg.svd(points, full_matrices=False)
+    shells = []
+    for count in sorted({int((strengths > least * strengths[0]).sum()) for least in _LEAST_AXES}):
+        radius = max(np.linalg.norm(points @ axes[:count].T, axis=1).min() - _INSIDE, 0.0)
+        chance = float(chdtrc(count, radius**2))
+        if chance and (may_be_curved or expected > _LEAST_SHELL_HITS * chance):
+            shells.append(_Shell(axes[:count], radius, chance))
+    return shells
 
 
 def _draw_shell(shell: _Shell, count: int, rng: np.random.Generator) -> Floats:

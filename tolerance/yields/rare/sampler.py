@@ -33,6 +33,7 @@ _LARGEST_BATCH = 20_000  # which bounds the memory
 # for a third of the variance.
 _HEAVIEST = 0.6
 _HEAVY = 8.0  # times the mean weight of the failing draws
+_POOR_VARIANCE = 20.0  # of one draw, relative to the rate. Draws around a plane have about 8
 _MOST_RESTARTS = 4
 _NEW_RATE = 0.1  # of the estimate: new regions with more than this start the count again
 
@@ -154,11 +155,11 @@ class _Sampler:
         is_heavy = weights > min(_HEAVY, sums.counts[0] / 2) * mean_weight
         # A draw that hardly moves the estimate is not worth a descent, however heavy.
         is_heavy &= weights > self._accuracy / 4 * sums.rate() * sums.draws
-        if not failed[is_heavy].any():
-            return 0.0
         search.budget = (self._state.outcomes + self._most_outcomes) / 2
         was_cut_short = search.is_cut_short
         search.from_failures(points, judged, failed & is_heavy[:, None])
+        if sums.draws * sums.relative_error() ** 2 > _POOR_VARIANCE:
+            search.from_mean_failure(points, weights, failed)
         search.is_cut_short = was_cut_short  # The weights themselves show what this has left open.
         added = [r for r in search.regions if not any(r is old for old in known)]
         return float(sum(np.exp(region.tilt.log_rate) for region in added))

@@ -37,7 +37,8 @@ _MOST_RAY_STEPS = 14  # Bisection alone takes a ray of 50 sigma to a hundredth i
 _MOST_PLANES = 6  # of one descent. Two are usual
 _MOST_SEEDS = 40  # of one limit: the ripples of a long filter, under two conditions
 _MOST_STARTS = 6  # in one round, after which their regions may cover the other failing boards
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 8
+_MOST_BOARDS = 150  # on one limit's boundary. A curved region has no end of them, and gets a shell
 _RELEVANT = np.log(1e-3)  # A region with a smaller share of its limit's rate gets no descent.
 _WIDTHS = 2.0, 4.0  # of the wide draws. At three, one in twenty lies beyond a plane at five sigma
 _BEYOND = 1.3  # times a design point, where its mirror image is tried
@@ -67,6 +68,7 @@ class RegionSearch:
         self.centre_fails = bool(judged.failures(state.problem).any())
         # For a limit that the central board fails, the boards here are the nearest that pass.
         self._regions: dict[int, list[FailureRegion]] = {limit: [] for limit in state.limits}
+        self._distinct: dict[int, list[FailureRegion]] = {}  # of those, once it has been asked for
 
     @property
     def regions(self) -> list[FailureRegion]:
@@ -115,6 +117,8 @@ class RegionSearch:
         for _ in range(_MOST_ROUNDS):
             descents = []
             for limit, rows in waiting.items():
+                if len(self._regions[limit]) >= _MOST_BOARDS:
+                    continue
                 rows = rows[~self._covers(limit, points[rows])]
                 chosen = rows[_different_directions(points[rows])]
                 waiting[limit] = np.setdiff1d(rows, chosen)
@@ -125,6 +129,21 @@ class RegionSearch:
             self._run(descents)
             if len(self.regions) <= before:
                 return
+
+    def from_mean_failure(self, points: Floats, weights: Floats, failed: Bools) -> None:
+        """Descend from the weighted mean of each limit's failing points, if those lie together.
+
+        This finds the design point where gradients cannot: at a jump, or at the tip of a wedge.
+        """
+        descents = []
+        for limit, centre in self.centres.items():
+            shares = weights * failed[:, limit]
+            nearest = self.nearest(limit)
+            if centre.error <= 0 and nearest and shares.any():
+                mean = shares @ points / shares.sum()
+                if np.linalg.norm(mean) > nearest.radius / 2:
+                    descents.append(self._descend(limit, mean))
+        self._run(descents)
 
     def _try_points(self, points: Floats) -> None:
         if len(points) and self._can_afford(len(points)):
@@ -206,16 +225,19 @@ class RegionSearch:
     def _keep(self, board: BoardError) -> FailureRegion:
         region = FailureRegion(board, self.tilts.towards(board.point))
         self._regions[board.limit].append(region)
+        self._distinct.pop(board.limit, None)
         return region
 
     def _distinct_regions(self, limit: int) -> list[FailureRegion]:
         """Return one limit's relevant regions, without those that are next to a nearer one."""
-        distinct: list[FailureRegion] = []
-        for region in sorted(self._regions[limit], key=lambda region: region.board.radius):
-            points = [other.board.point for other in distinct]
-            if self._is_relevant(region) and not _is_near(region.board.point, points, _SAME_REGION):
-                distinct.append(region)
-        return distinct
+        if limit not in self._distinct:
+            distinct = self._distinct[limit] = []
+            for region in sorted(self._regions[limit], key=lambda region: region.board.radius):
+                points = [other.board.point for other in distinct]
+                is_new = not _is_near(region.board.point, points, _SAME_REGION)
+                if is_new and self._is_relevant(region):
+                    distinct.append(region)
+        return self._distinct[limit]
 
     def _is_relevant(self, region: FailureRegion) -> bool:
         likeliest = max(other.tilt.log_rate for other in self._regions[region.board.limit])
@@ -313,7 +335,7 @@ def _is_on_boundary(
 
 
 def _is_near(point: Floats, others: Sequence[Floats], distance: float) -> bool:
-    return any(np.linalg.norm(point - other) < distance for other in others)
+    return bool(others) and bool(np.linalg.norm(np.array(others) - point, axis=1).min() < distance)
 
 
 def _different_directions(points: Floats) -> list[int]:
