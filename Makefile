@@ -21,7 +21,7 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 BENCHMARKS := formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
-	ngspice yields reports storage workers ray_wall_time sharing multiplexer search_misses
+	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses
 
 bench: $(VENV)/installed-test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
@@ -35,6 +35,7 @@ soak: $(VENV)/installed-test
 	FUZZ_ROUNDS=50000 $(BIN)/pytest -q tests/tolerance/spice -k fuzzed
 	FUZZ_ROUNDS=20000 $(BIN)/pytest -q tests/tolerance/spice -k mutated
 	SLOW_CENTERING=1 $(BIN)/pytest -q tests/tolerance/centering/test_restarts.py
+	RARE_SEEDS=20 $(BIN)/pytest -q tests/tolerance/yields/rare
 	ACTIVE_FILTERS=200 $(BIN)/pytest -q tests/tolerance/worstcase/test_stability.py
 	PROOF_CIRCUITS=1000 $(BIN)/pytest -q tests/tolerance/worstcase/proof
 

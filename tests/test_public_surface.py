@@ -17,14 +17,14 @@ WORKERS = "backend workers address"
 RUN = f"{WORKERS} seed out progress"
 # Each function's positional arguments in order, and then its keyword arguments.
 FUNCTIONS = {
-    "assign": ("problem", f"grades method vertices max_evaluations {RUN}"),
+    "assign": ("problem", f"grades max_ppm method vertices max_evaluations {RUN}"),
     "center": ("problem", f"method vertices max_evaluations options {RUN}"),
     "check": ("problem", f"vertices {RUN}"),
     "compare": ("problem methods", "nominal out"),
     "corner_netlist": ("problem values spec", ""),
     "estimate_yield": (
         "problem",
-        f"samples sampler optimize points method vertices max_evaluations {RUN}",
+        f"samples sampler accuracy optimize points method vertices max_evaluations {RUN}",
     ),
     "figures": ("run", ""),
     "load_problem": ("path", "function"),
@@ -46,7 +46,7 @@ CLASSES = {"InputError", "Problem", "Result", "Run", "RunError"}
 
 JOB = f"{WORKERS} method seed out json require-pass quiet"
 FLAGS = {
-    "assign": f"{JOB} grades vertices max-evaluations",
+    "assign": f"{JOB} grades max-ppm vertices max-evaluations",
     "center": f"{JOB} vertices max-evaluations",
     "check": f"{JOB} vertices",
     "compare": f"{JOB} nominal max-evaluations",
@@ -60,7 +60,7 @@ FLAGS = {
     "study": f"scales starts levels out {WORKERS} method seed max-evaluations json",
     "submit": "command out workers address method seed vertices max-evaluations json",
     "sweep": "response band points sensitivities out json",
-    "yield": f"{JOB} samples sampler optimize points vertices max-evaluations",
+    "yield": f"{JOB} samples sampler accuracy max-ppm optimize points vertices max-evaluations",
 }
 
 KEYS = (
@@ -72,7 +72,8 @@ MARGIN_KEYS = "spec side response unit limit worst margin frequency offsets"
 FURTHER_KEYS = {
     "check": "",
     "assign": "cost assigned",
-    "yield": "yield interval confidence samples sampler failures",
+    "yield": "yield interval confidence samples sampler failures failure_rate failure_interval "
+    "sigma outcomes",
 }
 
 
