@@ -132,6 +132,25 @@ def test_the_headroom_holds_through_a_transient():
     assert result.details["headroom"][0]["worst"] == pytest.approx(1.0, abs=0.01)
 
 
+@needs_ngspice
+@pytest.mark.parametrize("level", [5, 15])
+def test_the_headroom_holds_along_a_sweep(level):
+    span = [0, level / 10 + 0.1]
+    spec = {"response": "threshold", "of": "out", "level": level, "sweep": "VIN", "span": span}
+    result = check(GAIN_OF_TEN, {"headroom": 1}, [spec | {"upper": 2}])
+    assert result.passed == (level == 5)
+    assert result.details["headroom"][0]["worst"] == pytest.approx(11 - level, abs=1e-3)
+    assert result.passed or "Headroom of the" in Path(tolerance.report(result)).read_text()
+
+
+def test_its_noise_adds_to_that_of_the_resistors():
+    figures = {"voltage_noise": "10 nV/√Hz", "current_noise": "5 pA/rtHz"}
+    spec = {"response": "noise_density", "of": "out", "band": [10, 20], "upper": 1}
+    thermal = 4 * 1.380649e-23 * 300.15 * 900
+    expected = 10 * math.sqrt(10e-9**2 + (5e-12 * 900) ** 2 + thermal)
+    assert check(GAIN_OF_TEN, figures, [spec]).margins[0].worst == pytest.approx(expected, 1e-4)
+
+
 def test_swapped_inputs_latch_up():
     assert check(GAIN_OF_TEN.replace("XU1 in n", "XU1 n in"), {"gbw": "1 MHz"}).stable is False
 

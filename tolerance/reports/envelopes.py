@@ -124,7 +124,7 @@ def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None
 
 def transfer_curves_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None:
     """Return the envelope of the worst outcomes over each threshold's span, in both directions."""
-    specs = [spec for spec in problem.specs if spec.response.sweep]
+    specs = [spec for spec in problem.specs if isinstance(spec.measurement, Threshold)]
     if not specs:
         return None
     points = outcomes_to_plot(problem, final, 0)

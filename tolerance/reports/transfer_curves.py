@@ -17,7 +17,7 @@ _SHADE = 0.25  # the opacity of an envelope
 
 def transfer_curves(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
     """Plot each threshold's nominal curves and their envelopes, with its level and its limits."""
-    specs = [spec for spec in problem.specs if spec.response.sweep][:MOST_PANELS]
+    specs = [s for s in problem.specs if isinstance(s.measurement, Threshold)][:MOST_PANELS]
     sheet = Sheet()
     for panel, spec in zip(sheet.panels(len(specs), 2, 2.0), specs, strict=True):
         measurement = spec.measurement

@@ -40,7 +40,7 @@ class StatementRole(IntEnum):
     RATE = auto()  # how often boards fail
     VERDICT = auto()  # why the design passes or fails
     CAUSE = auto()  # what makes it fail, where the margins do not show that
-    COST = auto()  # what the design costs
+    COST = auto()  # what the design costs, in money or in stress on its parts
     WORST_CASE = auto()  # the worst error, and what the goals have reached
     EVIDENCE = auto()  # what is proven about the worst case, or what it assumes
     COMPARISON = auto()  # how other designs would do

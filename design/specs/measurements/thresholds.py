@@ -77,6 +77,15 @@ class Hysteresis(Threshold):
         return Values(np.abs(distance), None, signs * (along.by_parameter - back.by_parameter))
 
 
+class LeastLevel(TraceMeasurement):
+    """The least value of a level anywhere along its sweep."""
+
+    registered_as = "least"
+
+    def read(self, axis: Floats, values: Floats) -> float:
+        return float(values.min())
+
+
 def first_crossing(values: Floats, level: float) -> int | None:
     """Return the last sample before a trace first reaches `level`, or None if it never does.
 

@@ -5,10 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from design.responses import Response
+from design.responses import Response, SourceSweep
 from design.specs.limits import Specification
-from design.specs.measurements import Waveform
+from design.specs.measurements import Measurement, Waveform
 from design.specs.measurements.operating_point import Voltage
+from design.specs.measurements.thresholds import LeastLevel
 from tolerance.files.parts.opamp_types import OpAmpType
 from tolerance.files.source import ProblemSource
 from tolerance.problem.part_limits import HeadroomLimit
@@ -61,9 +62,9 @@ def powered_opamps(
 
 
 def headroom_limits(
-    opamp: PoweredOpAmp, window: Window | None
+    opamp: PoweredOpAmp, window: Window | None = None, sweep: SourceSweep | None = None
 ) -> Iterator[tuple[Specification, HeadroomLimit]]:
-    """Yield the limits of one op-amp through a `window` of time, or at DC if that is None."""
+    """Yield the limits of one op-amp through a `window` of time, along a `sweep`, or else at DC."""
     name, _, nodes = opamp.instance
     # At DC, feedback holds the inputs together for as long as the output is within its supplies.
     pins = (
@@ -79,9 +80,15 @@ def headroom_limits(
             if higher == lower and needed <= 0:
                 continue  # The pin is tied to that supply, which its headroom allows.
             subject = f"{name} {role}" if pin == "out" or not window else f"{name} {pin} input"
-            spec_name = f"{subject} {relation} {supply}" + (" over time" if window else "")
+            spec_name = f"{subject} {relation} {supply}"
             response = Response("voltage", of=f"{higher},{lower}".removesuffix(",0"), window=window)
-            measurement = Waveform(response, "V") if window else Voltage(response, "V")
+            measurement: Measurement = Voltage(response, "V")
+            if window:
+                spec_name += " over time"
+                measurement = Waveform(response, "V")
+            elif sweep:
+                spec_name += f" along {sweep.source.upper()} from {sweep.start:g} to {sweep.stop:g}"
+                measurement = LeastLevel(response._replace(sweep=sweep), "V")
             weight = (abs(needed) or 1.0) / _SCALE
             spec = Specification(spec_name, measurement, lower=needed, weight=weight)
             yield spec, HeadroomLimit(spec_name, name, role, supply)

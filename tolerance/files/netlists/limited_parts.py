@@ -14,6 +14,8 @@ from tolerance.results.wording import name_list
 from tolerance.spice.analyses.base import Analysis
 from tolerance.spice.analyses.transient import TransientAnalysis
 
+_NO_LEVEL = 1e30  # No voltage crosses this, so the sweep runs through its whole span.
+
 
 @dataclass(frozen=True)
 class NetlistParts:
@@ -35,26 +37,27 @@ class NetlistParts:
 def _headroom_limits(
     source: ProblemSource, parts: NetlistParts, specs: Sequence[Specification]
 ) -> Iterator[tuple[Specification, HeadroomLimit]]:
-    """Yield the op-amps' limits at DC and over time, as far as the `specs` rest on those."""
+    """Yield the op-amps' limits in each analysis that the `specs` rest on."""
     responses = [response for spec in specs for response in spec.measurement.responses]
     ends = [response.window[1] for response in responses if response.window]
     transients = [a for a in parts.measured if isinstance(a, TransientAnalysis)]
     ends += [analysis.timing.stop for analysis in transients if analysis.timing]
     rests = len(transients) < len(parts.measured) or any(
-        response.analysis not in ("tran", "measure") for response in responses
+        response.analysis not in ("tran", "measure", "dc") for response in responses
     )
     windows: list[Window | None] = [None] if rests else []
     if ends:
         windows.append((0.0, max(ends)))
-    is_swept = any(response.analysis == "dc" for response in responses) or any(
-        analysis.keyword == "dc" for analysis in parts.measured
-    )
+    sweeps = dict.fromkeys(r.sweep._replace(level=_NO_LEVEL) for r in responses if r.sweep)
+    is_swept = any(analysis.keyword == "dc" for analysis in parts.measured)
     if is_swept and parts.opamps:
         names = name_list([opamp.instance.name for opamp in parts.opamps])
         source.warn(
-            f"The headroom of {names} is checked at the operating point, but not along the DC "
-            "sweep. The op-amp type is linear, so it does not saturate there."
+            f"The headroom of {names} is checked at the operating point, but not along the "
+            "netlist's .dc sweep. The op-amp type is linear, so it does not saturate there."
         )
     for opamp in parts.opamps:
         for window in windows:
             yield from headroom_limits(opamp, window)
+        for sweep in sweeps:
+            yield from headroom_limits(opamp, sweep=sweep)

@@ -58,10 +58,15 @@ class StressTable(Section):
             f"{figure(first.worst, first.unit, 5)}, which is {_share(first.used)} of the "
             f"{figure(first.allowed, first.unit, 4)} allowed."
         )
+        if first.used == 0:
+            text = (
+                "No part is stressed at all. Stress comes from the sources' DC values and "
+                "waveforms, and not from an AC amplitude or a port."
+            )
         overstressed = list(dict.fromkeys(row.part for row in self.stress if row.used > 1))
         if len(overstressed) > 1:
             text += f" {count_of(len(overstressed), 'part')} are overstressed."
-        yield Statement(StatementRole.CAUSE if overstressed else StatementRole.WORST_CASE, text)
+        yield Statement(StatementRole.CAUSE if overstressed else StatementRole.COST, text)
 
     def tables(self, result: Result) -> Iterator[TextTable]:
         margins = {(margin.spec, margin.side): margin for margin in result.margins}
