@@ -131,7 +131,7 @@ def _add_params(block: Definition, card: Card, notices: Notices) -> None:
         add_function(block, card, notices)
         return
     bare, params, spelt = split_settings(card[1:])
-    if len(bare) % 2 or not (bare or params):
+    if len(bare) % 2:
         raise card[0].error("write it as .param name = value")
     for name, value in zip(bare[::2], bare[1::2], strict=True):  # LTspice needs no =
         params[name.key] = value

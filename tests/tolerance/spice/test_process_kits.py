@@ -71,12 +71,15 @@ def test_an_op_amp_that_only_ltspice_can_run_keeps_its_stand_in():
 
 
 @NEEDS_NGSPICE
-def test_a_transistor_finds_its_bin_when_the_sizes_come_first():
+@pytest.mark.parametrize("count", [3, 30])
+def test_a_transistor_finds_its_bin_when_the_sizes_come_first(count):
     bins = "".join(
         f".model n.{n} nmos lmin={n}u lmax={n + 1}u wmin=1u wmax=9u level=54 vth0={n * 0.4}\n"
-        for n in (1, 2)
+        for n in range(1, count)
     )
-    cards = bins + ".option scale=1u\nI1 0 out 1u\nM1 out out 0 0 n w=5 l="
+    bins += bins.replace(" nmos", "00 nmos").replace("wmin=1u wmax=9u", "wmin=9u wmax=20u")
+    cards = f".subckt fet d l=1\nM1 d d 0 0 n w=5 l={{l}}\n{bins}.ends\n"
+    cards += ".option scale=1u\nI1 0 out 1u\nX1 out fet l="
     [short], [long] = (worst(load(cards + length)) for length in ("1.99", "2.01"))
     assert long - short == pytest.approx(0.4, abs=0.03)
 
@@ -89,7 +92,7 @@ def kit(unused):
         f".lib {n}\n.param rs={r}\n.lib kit.lib all\n.endl\n" for n, r in corners.items()
     )
     used = ".subckt body a b\nR1 a b sheet r={rs}\n.ends\n.subckt res a b\nX1 a b body\n.ends\n"
-    return f"{text}.lib all\n{spare}{used}.model sheet r\n.subckt broken\n.param\n.ends\n.endl\n"
+    return f"{text}.lib all\n{spare}{used}.model sheet r\n.subckt broken\n.param x\n.ends\n.endl\n"
 
 
 def test_corners_are_benches_and_only_the_definitions_in_use_are_read():

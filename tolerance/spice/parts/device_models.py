@@ -34,6 +34,9 @@ KINDS = {
     ),
 }  # fmt: skip
 _RATINGS = ("mfg", "type", "pn", "iave", "vpk", "ipk", "irms", "diss", "vceo", "icrating")
+_MANY_BINS = 32  # Each has some 500 parameters, so working out more takes seconds for each part.
+_BIN_EDGE = 2e-9  # m; ngspice takes a size within a nanometre of a bin to lie in it
+_SCALES = (1.0, 1e-6)  # the values that kits give to .option scale
 _RENAMED = {"t_measured": "tnom"}
 _KEY = re.compile(r"[a-z][a-z0-9_]*")
 _WORDS = re.compile(r'true|false|"[01xz]+"')  # a truth table is text
@@ -86,17 +89,39 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
     names = [word.key] if word.key in home.models else binned
     models = list(filter(None, (find_model(home, name) for name in names)))
     kind = models[0].kind
+    near = _bins_near(card, models) if home is card.scope and home.prefix else models
+    is_narrowed = len(near) < len(models)
+    models = near
     if kind not in KINDS[letter]:
         raise card.head.beyond_the_engine(f"{card.head.text} has a model of the type {kind[:40]!r}")
     has_dev = any(kind == "dev" for model in models for _, kind in model.tolerances)
     device = DeviceModel(
-        card.name if has_dev else home.prefix.lower() + word.key,
+        card.name if has_dev or is_narrowed else home.prefix.lower() + word.key,
         kind.replace("lpnp", "pnp"),
         tuple(_settings(card, model) for model in models),
     )
-    if not has_dev:  # with DEV, each part draws its own values
+    if not (has_dev or is_narrowed):  # with DEV, each part draws its own values
         card.models[home.prefix, word.key] = device
     return device
+
+
+def _bins_near(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
+    """Return the bins that a transistor of constant length may lie in, among very many.
+
+    ngspice then chooses among them, as it would have among all.
+    """
+    has_limits = all(model.values.keys() >= {"lmin", "lmax"} for model in bins)
+    if len(bins) <= _MANY_BINS or "l" not in card.settings or not has_limits:
+        return bins
+    length = card.scope.value(card.settings["l"])
+    ends = [[model.scope.value(model.values[key]) for key in ("lmin", "lmax")] for model in bins]
+    near = []
+    for model, (low, high) in zip(bins, ends, strict=True):
+        if not (isinstance(length, float) and isinstance(low, float) and isinstance(high, float)):
+            return bins
+        if any(low - _BIN_EDGE <= length * scale <= high + _BIN_EDGE for scale in _SCALES):
+            near.append(model)
+    return near if len(near) > 1 else bins  # ngspice would not check the sizes of a single one
 
 
 def _settings(card: CardReader, model: ModelCard) -> Settings:
