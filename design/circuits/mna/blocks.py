@@ -68,6 +68,11 @@ class EquationBlock:
         U, V = ((unknowns == plus) * 1.0 - (unknowns == minus) for plus, minus in self._ends)
         return U, V
 
+    @cached_property
+    def places(self) -> Ints:
+        """Each term's two rows and two columns (terms, 4), from 1. One outside the block is 0."""
+        return np.ascontiguousarray((self._ends.reshape(4, -1).T + 1) % (self.size + 1))
+
     def solve(self, factors: Any, sides: Floats, transposed: bool = False) -> Any:
         """Solve U diag(factors) V' x = sides, or its transpose, for each row of `factors`.
 

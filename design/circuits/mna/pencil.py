@@ -18,6 +18,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock
+from design.circuits.mna.roots import DeterminantRoots
 from design.circuits.mna.small_gain import has_small_gain
 from design.poles import MARGINAL, PoleGroup
 
@@ -29,6 +30,11 @@ _ON_AXIS = 1e-9  # a real part under this share of a pole, or under its rounding
 _AT_ORIGIN = 1e-11  # and so does one under this share of the pole's usual magnitude
 _ROUNDING_MARGIN = 30  # on the scatter between the trials, since four of them understate rounding
 _OFF_POLE = 1.3  # on the shift, which would otherwise fall on a lone unstable real pole
+# With so many reactances or more, a block is tested for eigenvalues that rounding moves by this
+# share, though they lie within this factor of the shift. A sound one moves by 1e-10 at most.
+_LONG_CHAIN = 12
+_SCATTERED = 1e-6
+_NEAR_SHIFT = 1e3
 _MOST_RANKS = 6  # how many of the least stable pairs of poles are searched
 _BESIDE = 1 + 1e-10  # the matrix is solved this near to a pole, to give its null vectors
 _MOST_NUMBERS = 1 << 21  # in one batch of matrices, which bounds the memory
@@ -38,7 +44,8 @@ class PencilPoles(PoleGroup):
     """The poles of a block of lumped parts, computed as eigenvalues.
 
     `probes` are a few randomly placed outcomes, at which no parts happen to cancel. They show how
-    many poles the block has, and their usual magnitudes.
+    many poles the block has, and their usual magnitudes. Raises ValueError if the eigenvalues are
+    lost in rounding, and `DeterminantRoots` cannot take their place.
     """
 
     def __init__(self, block: EquationBlock, probes: Floats) -> None:
@@ -55,6 +62,12 @@ class PencilPoles(PoleGroup):
         if len(poles):
             self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
             self._kept, poles, self._noise = self._true_poles(coefficients[:, 0], self._shift)
+        self._roots = None
+        if len(self._reactive) >= _LONG_CHAIN and self._are_scattered(coefficients[:, 0]):
+            [guesses] = self._eigenvalues(coefficients[0, :1], coefficients[1, :1], self._shift)
+            self._roots = DeterminantRoots(block, coefficients[:2, 0], guesses, self._shift)
+            self._noise = _ON_AXIS
+            poles = self._roots.first
         self.count = len(poles)
         self._usual_magnitudes = np.median(np.abs(self._poles(coefficients)), axis=0)
         self.fastest = float(self._usual_magnitudes.max(initial=0.0))
@@ -120,7 +133,19 @@ class PencilPoles(PoleGroup):
 
     def _poles(self, coefficients: Floats) -> Any:
         """Return the true poles (P, count), by rising magnitude."""
+        if self._roots:
+            return np.array([self._roots.of(each) for each in coefficients.transpose(1, 0, 2)])
         return self._eigenvalues(coefficients[0], coefficients[1], self._shift)[:, self._kept]
+
+    @np.errstate(all="ignore")
+    def _are_scattered(self, coefficients: Floats) -> bool:
+        """Say whether rounding moves even the eigenvalues that lie near the shift."""
+        one, other = (
+            self._eigenvalues(coefficients[[0]], coefficients[[1]], self._shift * factor)[0]
+            for factor in _TRIALS[:2]
+        )
+        near = one[np.abs(np.log(np.abs(one) / self._shift)) < np.log(_NEAR_SHIFT)]
+        return bool((np.abs(1 - other / near[:, None]).min(axis=1) > _SCATTERED).any())
 
     @np.errstate(all="ignore")
     def _eigenvalues(self, constant: Floats, reactive: Floats, shift: float) -> Any:

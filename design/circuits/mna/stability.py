@@ -55,7 +55,12 @@ def stability_of(
         if block.size > largest:
             unknown = f"one of its feedback loops has more than {largest} equations"
             continue
-        lumped = PencilPoles(block, probes) if any(t.reactive != 0 for t in block.terms) else None
+        is_reactive = any(term.reactive != 0 for term in block.terms)
+        try:
+            lumped = PencilPoles(block, probes) if is_reactive else None
+        except ValueError:
+            unknown = "the poles of one of its feedback loops are lost in rounding"
+            continue
         fastest = lumped.fastest if lumped else 0.0
         if has_lines:
             delayed = DelayedPoles(block, probes[0], usage.span, fastest)

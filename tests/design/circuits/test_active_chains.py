@@ -1,4 +1,4 @@
-"""The quick test of stability, against the poles of every vertex."""
+"""The quick test of stability and the poles of long chains, against poles found otherwise."""
 
 import itertools
 from pathlib import Path
@@ -29,17 +29,17 @@ def test_no_box_with_an_unstable_vertex_is_called_stable():
     assert verdicts == {(True, True), (False, True), (False, False)}
 
 
-def chain(last_gain, stages=5):
+def chain(last_gain, stages=5, growth=1.3, output=0.01):
     """Sallen-Key stages of equal parts, which their amplifiers' output resistances join.
 
     Each has a damping ratio of (3 - gain) / 2.
     """
     lines = ["chain", "V1 n0 0 AC 1"]
     for i, gain in enumerate([1.5] * (stages - 1) + [last_gain], 1):
-        r = 1e4 * 1.3**i
+        r = 1e4 * growth**i
         lines += [f"RA{i} n{i - 1} a{i} {r}", f"RB{i} a{i} b{i} {r}"]
         lines += [f"CA{i} a{i} n{i} 1n", f"CB{i} b{i} 0 1n"]
-        lines += [f"E{i} d{i} 0 b{i} 0 {gain}", f"RO{i} d{i} n{i} 0.01"]
+        lines += [f"E{i} d{i} 0 b{i} 0 {gain}", f"RO{i} d{i} n{i} {output}"]
     Path("chain.cir").write_text("\n".join(lines))
     tolerances = {"resistors": "1%", "capacitors": "2%"}
     circuit = {"kind": "spice", "file": "chain.cir", "output": f"n{stages}"}
@@ -74,3 +74,16 @@ def test_a_yield_is_the_same_when_stable_poles_are_spared(gain, sigma, monkeypat
         shares.append(result.to_dict()["yield"])
     assert shares[0] == shares[1]
     assert (shares[0] == 1) == (gain == 2 and not sigma)
+
+
+@pytest.mark.parametrize("last_gain", [2.0, 3.05])
+def test_a_chain_of_nearly_equal_stages_has_the_poles_of_its_stages(last_gain):
+    """Rounding scatters the eigenvalues of such a chain over a ring."""
+    stages = 20
+    problem = tolerance.Problem.from_dict(chain(last_gain, stages, growth=1.01, output=1e-9))
+    [group] = problem.stability.groups
+    damping = (3 - np.append(np.full(stages - 1, 1.5), last_gain)) / 2
+    expected = (-damping + 1j * np.sqrt(1 - damping**2)) * 1e5 / 1.01 ** np.arange(1, stages + 1)
+    [located] = group.poles(problem.start[None])
+    assert len(located) == 2 * stages
+    assert np.abs(1 - located / expected[:, None]).min(axis=1).max() < 1e-8

@@ -1,0 +1,92 @@
+"""The poles of a long chain of stages, as the roots of its determinant.
+
+Each stage of a chain feeds the next strongly and the one before it weakly. The eigenvalues of such
+a matrix are so sensitive that rounding scatters them over a ring. The determinant is not, if it is
+taken from the sparse equations themselves. So all its roots are found together by the iteration of
+Ehrlich (1967) and Aberth (1973), in which each takes Newton's step while the others repel it.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from design.arrays import Floats
+from design.circuits.mna.blocks import EquationBlock
+from design.circuits.mna.lu import SparseSystem
+from design.circuits.mna.ordering import eliminate
+
+_DIFFERENCE = 1e-8  # of s, for the determinant's slope: midway between rounding and curvature
+_SETTLED = 1e-10  # a root whose step is below this share of it is then exact to rounding
+# A multiple root never settles, but goes on moving by about the difference. This much is accepted.
+_MULTIPLE = 1e-6
+_MOST_STEPS = 500  # a dozen are usual, and a start far from a tight cluster takes one for each root
+_SKEW = 1e-4  # of a start, off the symmetry that would keep a real root real for ever
+_OUTSIDE = 1e8  # this factor from the middle of the poles, the determinant is a power of s
+_WHOLE = 0.01  # that power must be this near to a whole number
+_SAMPLES = 7  # values of s at which the pivots are chosen
+
+
+class DeterminantRoots:
+    """Finds the roots of a block's determinant for any outcome, from those of a first one.
+
+    `coefficients` (2, terms) are that outcome's, and `guesses` are its rough eigenvalues by rising
+    magnitude, around the magnitude `middle`. Raises ValueError if its roots cannot be found.
+    """
+
+    def __init__(
+        self, block: EquationBlock, coefficients: Floats, guesses: Any, middle: float
+    ) -> None:
+        self._at_origin = _power_at(block, coefficients, middle / _OUTSIDE)
+        guesses = guesses[self._at_origin : _power_at(block, coefficients, middle * _OUTSIDE)]
+        s = 1j * np.geomspace(abs(guesses[0]), abs(guesses[-1]), _SAMPLES)
+        samples = coefficients[0, :, None] + s * coefficients[1, :, None]
+        order = eliminate(block.size + 1, block.places, samples)
+        self._system = SparseSystem(block.size + 1, block.places, order)
+        self.first = guesses
+        self.first = self.of(coefficients)
+        if not np.isfinite(self.first).all():
+            raise ValueError("the roots do not settle")
+
+    @np.errstate(all="ignore")
+    def of(self, coefficients: Floats) -> Any:
+        """Return one outcome's roots by rising magnitude, or NaN if they do not settle."""
+        roots = self.first * (1 + _SKEW * np.exp(1j * np.arange(1, len(self.first) + 1)))
+        moving = np.arange(len(roots))
+        for _ in range(_MOST_STEPS):
+            s = roots[moving]
+            gaps = s[:, None] - roots
+            gaps[np.arange(len(s)), moving] = np.inf
+            repulsion = (1 / gaps).sum(axis=1) + self._at_origin / s
+            step = 1 / (self._log_slope(coefficients, s) - repulsion)
+            roots[moving] -= step
+            shares = np.abs(step / s)
+            moving = moving[shares > _SETTLED]
+            if not len(moving):
+                break
+        if shares.max() > _MULTIPLE or not np.isfinite(roots).all():
+            return np.full(len(roots), complex(np.nan))
+        return roots[np.argsort(np.abs(roots))]
+
+    def _log_slope(self, coefficients: Floats, s: Any) -> Any:
+        """Return the determinant's slope over its value. At a root, that is all but infinite."""
+        constant, reactive = coefficients[:2, :, None]
+        at = np.concatenate([s, s * (1 + _DIFFERENCE)])
+        factors = np.stack([constant + at.real * reactive, at.imag * reactive], axis=1)
+        here, beside = self._system.log_determinant(factors.reshape(-1, len(at))).reshape(2, -1)
+        is_root = np.isfinite(beside) & ~np.isfinite(here)
+        rise = np.where(is_root, 1 / np.finfo(float).eps, np.exp(beside - here) - 1)
+        return rise / (s * _DIFFERENCE)
+
+
+def _power_at(block: EquationBlock, coefficients: Floats, s: float) -> int:
+    """Return the number of roots that lie within `s` of the origin, where none lies near `s`."""
+    U, V = block.incidence
+    low, high = (
+        np.linalg.slogdet((U * (coefficients[0] + at * coefficients[1])) @ V.T).logabsdet
+        for at in (s, np.e * s)
+    )
+    if not abs(high - low - np.round(high - low)) < _WHOLE:
+        raise ValueError("the roots cannot be counted")
+    return round(high - low)
