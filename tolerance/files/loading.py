@@ -128,6 +128,7 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         model=model,
         stages=stages,
         part_limits=part_limits,
+        bench_uses=frozenset(references.bench_uses if table.benches else ()),
         correlations=correlations,
         rewriter=source.rewriter,
         ignores_stability=source.stability == "ignore" and not any_bench_is_checked(table.benches),

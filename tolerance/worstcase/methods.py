@@ -74,11 +74,16 @@ def _search(request: SearchRequest) -> Findings:
         branches = cases_in_branches(problem, request.nominal, request.limits)
         request = request._replace(followed=Cases.join([request.followed, branches]))
     shares = limits_by_search(problem, request.limits)
-    if len(shares) == 1:
-        return _SEARCHES[shares[0][0]](request).run()
     parts = []
     for kind, limits in shares:
-        parts.append(_SEARCHES[kind](request.for_limits(limits)).run())
+        share = request.for_limits(limits) if len(shares) > 1 else request
+        if kind == "black-box":  # every parameter that varies costs calls
+            share = share._replace(
+                problem=problem.narrowed_to(problem.all_limits[i] for i in limits)
+            )
+        parts.append(_SEARCHES[kind](share).run())
+    if len(parts) == 1:
+        return parts[0]
     exact = all(part.guarantee == "all-vertices" for part in parts)
     cases = Cases.join([part.cases for part in parts])
     by_gradients = {limit: used for part in parts for limit, used in part.by_gradients.items()}

@@ -109,6 +109,15 @@ def test_a_linear_bench_keeps_its_proof_beside_a_simulated_one():
 
 
 @needs_ngspice
+def test_a_simulated_bench_pays_nothing_for_the_parts_of_another():
+    ladder = "".join(f"RA{i} out n{i} 1meg\nRB{i} n{i} 0 1meg\n" for i in range(7))
+    parts = PARTS | {f"R{side}{i}": {"tolerance": "1%"} for side in "AB" for i in range(7)}
+    result = check(problem({"b": {"file": "other.cir"}}, main=DIVIDER + ladder, parameters=parts))
+    assert ends(result, "b") == divided([2e3])
+    assert result.guarantee == "all-vertices" and result.to_dict()["calls"] < 60
+
+
+@needs_ngspice
 def test_centering_sees_one_board_and_rewrites_every_bench():
     benches = {"b": {"file": "other.cir"}, "idle": {"set": {"RLOAD": "1 Mohm"}}}
     window = {"lower": 2, "upper": 4}

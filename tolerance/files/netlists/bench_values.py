@@ -116,6 +116,6 @@ def value_key(named: NamedValue) -> tuple[str, bool]:
 
 
 def _in_place(named: NamedValue) -> str:
-    is_number = isinstance(named.value, float)
-    text = format_quantity(named.value, named.unit) if is_number else named.word.text  # type: ignore[arg-type]
+    value = named.value
+    text = format_quantity(value, named.unit) if isinstance(value, float) else named.word.text
     return f"{text} in {named.word.file}"
