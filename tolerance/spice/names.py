@@ -29,8 +29,8 @@ class Names:
     @property
     def responses(self) -> tuple[Response, ...]:
         """The responses that can be asked for, each before any node or part is named."""
-        ratios = port_responses(len(self.ports)) if self.ports else (*TRANSMISSIONS, NOISE)
-        return (*ratios, IMPEDANCE, *LEVELS)
+        ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
+        return (*ratios, IMPEDANCE, NOISE, *LEVELS)
 
     def node(self, name: str) -> str | None:
         """Return a node's name as the netlist has it, or None. KiCad writes `out` as `/out`."""
@@ -81,6 +81,8 @@ class Names:
                 raise ValueError(f"every source is on for a {name}; leave the input out")
             return Response(name, of=self._node_or_part(name, output))
         if kind.analysis == "noise":
+            if self.ports:
+                raise ValueError("noise is not worked out at ports; give the circuit an output")
             return Response(name, 0, self.source_number(driven), self._node_or_part(name, output))
         if self.ports:
             seen = self._port(output)

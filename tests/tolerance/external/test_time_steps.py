@@ -60,3 +60,13 @@ def test_a_result_that_does_not_come_to_hold_is_warned_of(monkeypatch):
     monkeypatch.setattr(time_steps, "_MOST_WORK", 1)
     result = check(f"V1 in 0 PULSE(0 1 1u 1n 1n 5 9)\n{RINGING}", window(0, 0.01))
     assert any("finer ones moved the voltage of out" in warning for warning in result.warnings)
+
+
+def test_tighter_tolerances_are_given_up_by_their_count_of_steps(monkeypatch):
+    monkeypatch.setattr(time_steps, "_STALLED", 1)
+    monkeypatch.setattr(time_steps, "_LEAST_PATIENCE", 1)
+    Path("net.cir").write_text("transient\nV1 out 0 SIN(0 1 1k)\nR1 out 0 1\n.tran 0.4m 4m\n")
+    spec = f"[[specs]]\n{window(0.003, 0.004)}\nupper = 9"
+    problem = written(f'[circuit]\nkind = "spice"\nfile = "net.cir"\n{spec}')
+    refinement = problem.model.calibration.runner.bench.setup.refinement
+    assert refinement.steps > 0 and refinement.tolerances == 0 and not problem.model.warnings
