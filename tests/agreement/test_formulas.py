@@ -196,6 +196,21 @@ def test_a_formula_joins_two_benches():
     assert result.margins[-1].worst == pytest.approx(4 / 4.9)
 
 
+def test_a_part_that_does_not_scatter_has_its_value_in_the_main_circuit():
+    result = check(
+        {
+            "circuit": {"kind": "spice", "netlist": DIVIDER, "output": "out"},
+            "benches": {"other": {"set": {"R1": "1k"}}},
+            "formulas": {"drain": "V1 / (R1 + R2)"},
+            "specs": [
+                {"response": "drain", "upper": "1 mA"},
+                {"response": "gain", "frequencies": [1], "bench": "other"},
+            ],
+        }
+    )
+    assert result.margins[0].worst == pytest.approx(5 / 14700)
+
+
 def test_a_formula_reads_a_cascade_and_a_function():
     for name in ("transformer3", "transformer3-python"):
         tables = example(name).to_dict()

@@ -355,7 +355,7 @@ def _names_a_source(
     parameters: ParameterReader, values: BenchValues, expansion: ExpandedNetlist
 ) -> bool:
     """Say whether something that is listed or set is a source's DC value, or a .param in it."""
-    listed = {name.lower() for name in parameters.tables} | values.names
+    listed = {n.lower() for n in (*parameters.tables, *parameters.formula_names)} | values.names
     conditions = {name.lower() for name in parameters.conditions} | values.names
     return any(
         instance.scope.prefix.lower() + card[0].key in listed

@@ -89,7 +89,8 @@ class ParameterBinder:
             return named.value if named.role else self._bind_opamp_figure(named)
         self.values.append(named)
         value = self._bind_in_lot(named, named.lot) if named.lot else self._bind(named)
-        if not named.role or named.name.lower() not in self._top.params:
+        is_shadowed = named.role and named.name.lower() in self._top.params
+        if not is_shadowed and not self._source.bench:  # formulas see the main circuit
             self._parameters.circuit_values[named.name.lower()] = value, named.unit
         if named.unit == "ohm":
             value = with_end_stop(self._parameters, value)
