@@ -20,7 +20,7 @@ test: $(VENV)/installed-test
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
-BENCHMARKS := formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
+BENCHMARKS := simulated formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
 	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses
 
 bench: $(VENV)/installed-test

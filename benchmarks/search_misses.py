@@ -10,13 +10,15 @@ import tolerance
 from cluster import open_backend
 from tests.cascades import random_cascade, text_of
 from tests.examples import CONFIGS, ROOT, written
-from tests.filters import random_filter
+from tests.filters import filter_netlists, random_filter
 from tests.tolerance.external.test_functions import both_ways
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.methods import Searches
 
 SATURATED = 100  # past 100 dB or a VSWR of 100 the response is at a zero, and has no finite worst
 FIRST_FILTER = 10_000  # the search was developed on lower seeds
+FIRST_NETLIST = 20_000
+SCALES = (1.0, 0.5, 0.25, 0.12, 0.06)  # of the tolerances; gradients predict the tighter ones well
 MISS = 0.01  # dB
 
 
@@ -55,13 +57,22 @@ def filter_shortfalls(seed: int) -> tuple[list[float], int]:
     return [limit.sign * (a.worst - b.worst) for limit, a, b in margins], found.details["calls"]
 
 
-def report_filters(count: int) -> None:
-    found = {seed: filter_shortfalls(seed) for seed in range(FIRST_FILTER, FIRST_FILTER + count)}
+def netlist_shortfalls(seed: int) -> tuple[list[float], int]:
+    """Return the same for a filter through ngspice, against the linear engine."""
+    linear, simulated = filter_netlists(seed, SCALES[seed % len(SCALES)])
+    exact = tolerance.check(linear, vertices="all", backend="serial")
+    result = tolerance.check(simulated, backend="serial")
+    margins = zip(linear.limits, exact.margins, result.margins, strict=True)
+    return [limit.sign * (a.worst - b.worst) for limit, a, b in margins], result.details["calls"]
+
+
+def report_filters(kind: str, shortfalls_of, first: int, count: int) -> None:
+    found = {seed: shortfalls_of(seed) for seed in range(first, first + count)}
     limits = [(seed, short) for seed, (shortfalls, _) in found.items() for short in shortfalls]
     missed = [f"{short:.3f} dB on seed {seed}" for seed, short in limits if short > MISS]
     calls = np.mean([calls for _, calls in found.values()])
     print(
-        f"{count} filters as Python models, {calls:.0f} calls each: "
+        f"{count} filters {kind}, {calls:.0f} calls each: "
         f"over {MISS} dB short on {len(missed)} of {len(limits)} limits: {missed}"
     )
 
@@ -79,7 +90,8 @@ def report_calls() -> None:
 
 def main(count: int) -> None:
     report_calls()
-    report_filters(count // 3)
+    report_filters("as Python models", filter_shortfalls, FIRST_FILTER, count // 3)
+    report_filters("through ngspice", netlist_shortfalls, FIRST_NETLIST, max(count // 16, 1))
     missed = [seed for seed in range(count) if searched_misses(seed)]
     print(f"searched fell short of all-vertices on {len(missed)} of {count} problems: {missed}")
     count //= 2

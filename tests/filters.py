@@ -134,3 +134,37 @@ def random_filter(seed, scale=1.0):
         tolerance.load_problem("cascade.toml"),
         tolerance.load_problem("python.toml", function=function),
     )
+
+
+def filter_netlists(seed, scale=1.0):
+    """Return a lossy filter as a netlist, once for the linear engine and once for ngspice.
+
+    Its parts' tolerances are multiplied by `scale`.
+    """
+    rng = np.random.default_rng(seed)
+    family = FAMILIES[seed % len(FAMILIES)]
+    parts, level, passband, stopband = family(rng, rng.choice([0.01, 0.05, 0.1, 0.5]))
+    most = min(5, 50 * (passband[1] - passband[0]))
+    cards = ["A filter", "V1 in 0 AC 1", f"RS in n0 {level}"]
+    parameters = {"RS": {"tolerance": f"{scale}%"}, "RL": {"tolerance": f"{scale}%"}}
+    node = 0
+    for number, (kind, connect, value) in enumerate(parts):
+        other = f"n{node + 1}" if connect == "series" else "0"
+        if kind == "L":  # a quality factor of 200
+            cards.append(f"L{number} n{node} q{number} {value:.9g}")
+            cards.append(f"RQ{number} q{number} {other} {W0 * value / 200:.9g}")
+        else:
+            cards.append(f"C{number} n{node} {other} {value:.9g}")
+        parameters[f"{kind}{number}"] = {"tolerance": f"{scale * most * rng.uniform(0.3, 1):.4f}%"}
+        node += connect == "series"
+    Path("filter.cir").write_text("\n".join([*cards, f"RL n{node} 0 {level}", ".end\n"]))
+    passband, stopband = ([float(F0 * edge) for edge in band] for band in (passband, stopband))
+    specs = [
+        {"response": "gain", "band": passband, "lower": -9},
+        {"response": "gain", "band": stopband, "upper": -30},
+    ]
+    circuit = {"kind": "spice", "file": "filter.cir", "source": "V1", "output": f"n{node}"}
+    return [
+        tolerance.Problem.from_dict({"parameters": parameters, "circuit": keys, "specs": specs})
+        for keys in (circuit, circuit | {"engine": "ngspice"})
+    ]

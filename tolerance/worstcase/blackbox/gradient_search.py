@@ -225,6 +225,10 @@ class GradientSearch:
 
     def climb(self) -> bool:
         """Do step 3, from the worst outcomes that are known by now. Say whether any was new."""
+        for model in self._trusted():  # a trial for one limit may be the worst for another
+            trial = self._outcomes.worst_tried(model.limit)
+            if trial.height(model.limit) > self._lead(model.limit) + self._resolution(model):
+                self._outcomes.sweep(trial.offsets[None])
         for turn in range(_ROUNDS + 1):
             starts = [] if self._outcomes.failed else self._new_summits()
             if turn == _ROUNDS:

@@ -114,6 +114,10 @@ class SweptOutcomes:
         """Return the outcome with the largest error of one limit."""
         return max(self, key=lambda outcome: outcome.height(limit))
 
+    def worst_tried(self, limit: int) -> SweptOutcome:
+        """Return the same among all that were simulated, even as mere trials."""
+        return max(self._tried.values(), key=lambda outcome: outcome.height(limit))
+
     def pull(self, gradient: Floats) -> Floats:
         """Return how much each offset changes an error over half its range, by the `gradient`.
 

@@ -278,7 +278,7 @@ class _LinearSearch(_JointSearch):
     def hints(self) -> Floats:
         """The offsets of the worst outcome of each other limit."""
         worst = [
-            self._outcomes.worst_of(limit).offsets for limit in sorted(self._gradients.doubted)
+            self._outcomes.worst_tried(limit).offsets for limit in sorted(self._gradients.doubted)
         ]
         return np.reshape(worst, (-1, len(self._request.nominal)))
 
