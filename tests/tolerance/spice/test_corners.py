@@ -20,6 +20,10 @@ BANDPASS = """a band-pass, and an inverting loop with an integrator and three po
 V1 in 0 DC 2 AC 3\nR1 in x 1k\nL1 x gain 10m\nC1 x 0 10n\nRL gain 0 20\nC2 x y 1u\nR2 y 0 1meg
 G1 a 0 in 0 1m\nRA a 0 1e9\nCA a 0 100n\nE1 b 0 a 0 1\nRB b c 1k\nCB c 0 10n
 E2 d 0 c 0 1\nLD d e 10m\nRD e ratio 300\nCD ratio 0 10n
+G5 returned 0 loading 0 1m
+VLOOP loading returned 0
+R5 loading 0 10k
+C5 returned 0 1n
 """
 PASSBAND = 'output = "y"\nband = [1e3, 1e5]\n'
 LOOP = 'output = "ratio"\ninvert = true\nband = [100, 1e6]\n'
@@ -37,6 +41,8 @@ TRANSFER = {
     "crossover": LOOP,
     "phase_margin": LOOP,
     "gain_margin": LOOP,
+    "loop_gain": 'loop = "VLOOP"\nband = [1e3, 1e5]\n',
+    "impedance": 'of = "x"\nband = [1e3, 1e5]\n',
     "voltage": 'of = "V(in,x)"\n',
     "current": 'of = "L1"\n',
     "power": 'of = "R1"\n',
