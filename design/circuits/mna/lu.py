@@ -22,6 +22,7 @@ from design.compiled import kernel
 # A solution is accepted if it is exact for a circuit whose terms are off by at most this share,
 # which is some hundreds of roundings.
 _BACKWARD_ERROR = 1e-13
+_ADJOINT_RESIDUAL = 1e-11  # of a right side; a slope is then far more exact than any use needs
 _REFINEMENTS = 2  # if so many do not help, the pivots are at fault
 _UNDERFLOW = 1e-300  # a residual below this is accepted whatever the size of its row
 _LARGEST_PRODUCT = 1e100  # a product of pivots is moved into its logarithm before it can overflow
@@ -45,7 +46,7 @@ class SparseSystem(NamedTuple):
         return self._solve_lanes(factors, sides.reshape(len(sides), -1, 1), first_side=0)
 
     def solve_adjoints(self, factors: Floats, sides: Any) -> Any:
-        """Solve A' x = sides, which is (size, lanes) and so has a right side for each lane."""
+        """Solve A' x = sides at DC. That is (size, lanes), with a right side for each lane."""
         return self._solve_lanes(factors, sides[None], first_side=1)[0]
 
     def _solve_lanes(self, factors: Floats, sides: Any, first_side: int) -> Any:
@@ -55,6 +56,8 @@ class SparseSystem(NamedTuple):
         accurate = np.ones(lanes, dtype=bool)
         sides = np.ascontiguousarray(sides)
         _solve(factors, self.places, *self.order, sides, first_side, x, accurate)
+        if first_side and not accurate.all():
+            accurate |= self._has_small_residual(factors, sides[0], x[0])
         for lane in np.flatnonzero(~accurate):
             x[:, 1:, lane] = self._solve_with_pivoting(
                 factors[::2, lane] + 1j * factors[1::2, lane],
@@ -62,6 +65,22 @@ class SparseSystem(NamedTuple):
                 "NT"[first_side:],
             )
         return x
+
+    def _has_small_residual(self, factors: Floats, sides: Any, x: Any) -> Bools:
+        """Mark the lanes whose real adjoint solution is accurate beside its largest right side.
+
+        Behind an amplifier that solution is zero but for rounding. Such rows fail the usual check,
+        which compares each with its own size, though they add nothing to any slope.
+        """
+        a, b, c, d = self.places.T
+        lanes = x.shape[1]
+        flows = (factors[::2] * (x.real[a] - x.real[b])).ravel()
+        residual = sides.real.flatten()
+        for rows, sign in ((c, 1.0), (d, -1.0)):
+            cells = rows[:, None] * lanes + np.arange(lanes)
+            residual -= sign * np.bincount(cells.ravel(), flows, x.size)
+        largest = np.abs(residual.reshape(x.shape)[1:]).max(axis=0)
+        return np.asarray(largest <= _ADJOINT_RESIDUAL * np.abs(sides.real).max(axis=0))
 
     def _solve_with_pivoting(self, factors: Any, sides: Any, modes: str) -> Any:
         """Solve one lane by SuperLU, with one refinement. A singular matrix gives NaN."""
