@@ -61,7 +61,8 @@ PATHS = {
 
 @pytest.mark.parametrize("path", PATHS)
 def test_every_path_gives_the_same_rate_and_distance(path):
-    result = tolerance.estimate_yield(PATHS[path](), sampler="importance", backend="serial")
+    options = {"sampler": "importance", "accuracy": 0.2, "backend": "serial"}
+    result = tolerance.estimate_yield(PATHS[path](), **options)
     [entry] = result.details["failures"]
     assert result.passed and result.status == "converged"
     assert entry["distance"] == pytest.approx(DISTANCE, abs=0.015)

@@ -90,8 +90,11 @@ def plan_judging(
         trials.errors, ranges, count, suspected, sweeps_for(problem), noise=_noise(problem)
     )
     # A costly model's poles take a simulation of their own. The boards are spared it if the pilot
-    # is stable, since that holds the least stable outcome of the worst-case search.
+    # is stable, since that holds the least stable outcome of the worst-case search. That search
+    # says nothing of the boards beyond the tolerances, which parts that are not cut off reach.
     spared = [index for index in called_poles if worst.error[:, index].max() <= 0]
+    if not all(part.truncate for part in problem.parameters):
+        spared = []
     kept = [index for index in judged if index not in spared]
     plan = plan._replace(
         called=tuple(index for index in called if index not in spared), used_pilot=True

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import Floats
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -91,6 +90,7 @@ def survey_design(
     """Sample a design, whose worst case has been searched, as the options of the `job` say."""
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
+    state = None
     if job["sampler"] == "importance":
         state = LimitState(evaluator, design.nominal)
         tally = _balanced_tally(state, job["samples"], seed)
@@ -100,7 +100,6 @@ def survey_design(
         tally = Tally.total(
             evaluator.evaluate(design.nominal, pieces, Tally.of, in_full=MOST_STORED)
         )
-        state = None
     failures = int(tally.counts.sum() - tally.passes.sum())
     if not failures and cannot_fail(evaluator.problem, design):
         return FailureSurvey(tally, cannot_fail=True)
@@ -181,6 +180,6 @@ def _balanced_tally(state: LimitState, most_outcomes: int, seed: int) -> Tally:
     return Tally.of(state.problem, state.judge(np.vstack([half, -half])))
 
 
-def _complement(interval: list[float] | Floats) -> list[float]:
+def _complement(interval: list[float]) -> list[float]:
     low, high = interval
     return [1 - high, 1 - low]

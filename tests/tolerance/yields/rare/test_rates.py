@@ -12,6 +12,7 @@ from click.testing import CliRunner
 from scipy import stats
 
 import tolerance
+from tests.agreement.paths import IDLE_DIODE
 from tests.examples import CASES, example
 from tests.tolerance.yields.rare.problems import (
     PROBLEMS,
@@ -25,6 +26,7 @@ from tests.tolerance.yields.rare.problems import (
 from tolerance.cli import main
 
 SEEDS = int(os.environ.get("RARE_SEEDS", "0"))
+SLOW = ("ladder", "bjt", "trimmer")  # these are tried only over many seeds
 DIVIDER = CASES / "rare" / "divider.toml"
 
 
@@ -36,7 +38,7 @@ def cli(*words):
     return CliRunner().invoke(main, ["yield", *map(str, words), "--backend", "serial", "--quiet"])
 
 
-@pytest.mark.parametrize("name", [name for name in PROBLEMS if name != "ladder"])
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in SLOW])
 def test_a_known_rate(name):
     problem, truth = PROBLEMS[name]()
     result = weighted(problem)
@@ -53,6 +55,15 @@ def test_a_known_rate_over_many_seeds(name):
     intervals = np.array([run["failure_interval"] for run in runs])
     assert np.mean((intervals[:, 0] <= truth) & (truth <= intervals[:, 1])) >= 0.9
     assert np.median([run["outcomes"] for run in runs]) < (5000 if name == "latch" else 2000)
+
+
+def test_a_simulated_circuit_is_unstable_only_beyond_its_tolerances():
+    cards = f"V1 in 0 1 AC 1\nR1 in out 1k\nC1 out 0 1n\nG1 0 out out 0 0.8m\n{IDLE_DIODE}"
+    parts = {"G1": {"tolerance": "15%", "sigma": "15%", "truncate": False}}
+    problem = of_netlist(cards, parts, {"response": "voltage", "of": "in", "upper": 2})
+    result = tolerance.estimate_yield(problem, sampler="sobol", samples=96, backend="serial")
+    low, high = result.details["failure_interval"]
+    assert result.passed and 0 < low < tail(0.25 / 0.15) < high
 
 
 def test_the_weights_are_unbiased_for_correlated_bounded_parts():
