@@ -21,13 +21,13 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 BENCHMARKS := simulated formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
-	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses
+	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses stress
 
 bench: $(VENV)/installed-test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done
 
 soak: $(VENV)/installed-test
-	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 $(BIN)/pytest -q -n 2 tests/agreement
+	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 RATED_MESHES=30 $(BIN)/pytest -q -n 2 tests/agreement
 	SOAK_SHEETS=300 $(BIN)/pytest -q tests/agreement/test_formulas.py -k random_sheet
 	SOAK_MEAS_NETLISTS=300 $(BIN)/pytest -q tests/tolerance/spice/test_meas.py
 	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
