@@ -18,6 +18,7 @@ from itertools import combinations
 import numpy as np
 
 from design.arrays import Floats, Ints
+from design.responses import Response
 from tolerance.worstcase.blackbox.basins import common_modes
 from tolerance.worstcase.blackbox.exploration import active_among
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
@@ -35,6 +36,9 @@ _MOST_MISFIT = 0.15
 # A voltage, a current or a power has no ripple, but is often a product of parts. It may miss by
 # this much once the bends of its strongest parts are known.
 _MOST_MISFIT_OF_LEVEL = 0.3
+# Many parts that together delay a waveform slide it along its own curved tail, which misses by this
+# much. With such a misfit, step 3 flips nearly every part.
+_MOST_MISFIT_OF_WAVEFORM = 0.45
 # An outcome that was not tried may be this many times as far from its prediction as any that was.
 _SAFETY = 2.0
 _RANDOM_PAIRS = 2  # of opposite vertices, on which the prediction is tested
@@ -63,6 +67,12 @@ class _LimitModel:
     def doubt_at(self, frequency: Floats | float) -> Floats:
         """Return by how much an error may exceed its prediction."""
         return np.asarray(_SAFETY * np.interp(frequency, self.centre.frequency, self.misfit))
+
+
+def _most_misfit(response: Response) -> float:
+    if not response.type.is_level:
+        return _MOST_MISFIT
+    return _MOST_MISFIT_OF_WAVEFORM if response.window else _MOST_MISFIT_OF_LEVEL
 
 
 class GradientSearch:
@@ -146,8 +156,7 @@ class GradientSearch:
         for (limit, _), outcome in zip(centres, swept, strict=True):
             tangent = Tangent(outcomes, outcome, limit)
             if tangent.is_finite:
-                is_level = outcomes.limits[limit].spec.response.type.is_level
-                most_misfit = _MOST_MISFIT_OF_LEVEL if is_level else _MOST_MISFIT
+                most_misfit = _most_misfit(outcomes.limits[limit].spec.response)
                 self._models.append(_LimitModel(limit, tangent, most_misfit))
             else:
                 self.doubted.add(limit)
