@@ -12,8 +12,8 @@ JOBS = [
     (tolerance.check, 48),
     (tolerance.center, 48),
     (tolerance.check, 150),
-    (tolerance.center, 150),
     (tolerance.check, 498),
+    (tolerance.center, 150),
 ]
 
 
@@ -29,13 +29,6 @@ def timed(job, parts, **circuit):
 
 if __name__ == "__main__":
     timed(tolerance.check, 48)  # loads the code
-    checking, _ = timed(tolerance.check, 48)
-    seconds, result = timed(tolerance.assign, 48)
-    print(
-        f"assign, 48 parts: {seconds:.0f} s, or {seconds / checking:.0f} checks; {result.status} "
-        f"at a cost of {result.to_dict()['cost']:.2f}",
-        flush=True,
-    )
     for job, parts in JOBS:
         without, _ = timed(job, parts, stability="ignore")
         seconds, result = timed(job, parts)
@@ -44,3 +37,9 @@ if __name__ == "__main__":
             f"long as without stability; stable: {result.to_dict()['stable']}",
             flush=True,
         )
+    checking, _ = timed(tolerance.check, 48)
+    seconds, result = timed(tolerance.assign, 48)
+    print(
+        f"assign, 48 parts: {seconds:.0f} s, or {seconds / checking:.0f} checks; {result.status} "
+        f"at a cost of {result.to_dict()['cost']:.2f}"
+    )

@@ -56,7 +56,7 @@ def write_examples(folder):
 def main(folder):
     site = Path(sys.argv[1]).absolute() if len(sys.argv) > 1 else install(folder)
     write_examples(folder)
-    # Any kernel that the install lacks would be stored in this folder.
+    # Any kernel that the install lacks would be stored in this folder, and not in the install.
     variables = {"PYTHONPATH": str(site), "NUMBA_CACHE_DIR": str(folder / "cache")}
     check = ["check", "filter.toml"]
     for label, words, repeats in (

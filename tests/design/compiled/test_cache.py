@@ -97,3 +97,13 @@ def test_a_damaged_file_is_replaced(load):
         file.write_bytes(file.read_bytes()[:-100])
     assert result_and_reuse(load()) == (17, False)
     assert result_and_reuse(load()) == (17, True)
+
+
+def test_a_kernel_runs_where_no_cache_can_be_written(load, monkeypatch):
+    Path("site").mkdir()
+    for blocker in ("site/__pycache__", "home"):
+        Path(blocker).touch()
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.setenv(name, str(Path("home").absolute()))
+    assert result_and_reuse(load()) == (17, False)
+    assert not list(Path().rglob("*.kernel"))
