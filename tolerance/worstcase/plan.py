@@ -34,8 +34,10 @@ _PARTS_OF_ESTIMATE = 100  # `FlipBudget.cost` holds up to about this many
 # Between a solver's steps, poles with more damping than this are only watched. They are far from
 # its barrier, and a thorough search verifies wherever it ends.
 _WELL_DAMPED = 0.2
-_POLE_STARTS = 8  # inside the box, for the least damped pole of a circuit that is surely stable
-_SLOW_POLES = 0.02  # seconds for one outcome, past which each of those starts would take a second
+# The least damped pole of a circuit that is surely stable is climbed to from this many outcomes
+# inside the box, or from as many as take these seconds to evaluate once.
+_POLE_STARTS = 8
+_POLE_START_SECONDS = 5e-3
 
 
 class LimitPlan(NamedTuple):
@@ -105,5 +107,6 @@ def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
     """Plan the search of poles that are far from the axis, which has only to name the worst."""
     if not thorough:
         return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
-    starts = _POLE_STARTS if box.cost < _SLOW_POLES else 1
-    return LimitPlan(True, False, None, BY_GRADIENT, starts, 1, QUICK_STEPS, first_only=True)
+    starts = min(max(int(_POLE_START_SECONDS / box.cost), 1), _POLE_STARTS)
+    rounds = 1 if starts == _POLE_STARTS else 0
+    return LimitPlan(True, False, None, BY_GRADIENT, starts, rounds, QUICK_STEPS, first_only=True)

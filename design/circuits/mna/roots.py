@@ -18,7 +18,7 @@ from design.circuits.mna.lu import SparseSystem
 from design.circuits.mna.ordering import eliminate
 
 _DIFFERENCE = 1e-8  # of s, for the determinant's slope: midway between rounding and curvature
-_SETTLED = 1e-10  # a root whose step is below this share of it is then exact to rounding
+_SETTLED = 1e-8  # after a step below this share of it, a root is exact to some 1e-13
 # A multiple root never settles, but goes on moving by about the difference. This much is accepted.
 _MULTIPLE = 1e-6
 _MOST_STEPS = 500  # a dozen are usual, and a start far from a tight cluster takes one for each root
