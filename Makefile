@@ -21,7 +21,8 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 BENCHMARKS := simulated formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
-	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses stress
+	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses \
+	starting stability netlist_yields stress
 
 bench: $(VENV)/installed-test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done

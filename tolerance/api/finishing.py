@@ -49,7 +49,6 @@ from tolerance.results.sections.simulation import (
 from tolerance.results.sections.stability import StabilityCheck
 from tolerance.results.sections.yields import YieldEstimate
 from tolerance.spice.rewriting import has_shell_command
-from tolerance.yields.comparison import lower_yield_warning
 
 
 @dataclass
@@ -179,6 +178,8 @@ def _compare_with_start(draft: ResultDraft) -> None:
     if settings.command in ("center", "optimize"):
         warnings.append(better_start_warning(*designs))
     if settings.command == "center":
+        from tolerance.yields.comparison import lower_yield_warning
+
         warnings.append(lower_yield_warning(*designs, settings.seed, session.backend))
     draft.warnings += filter(None, warnings)
 
