@@ -117,6 +117,7 @@ def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) 
         monte_carlo = limit.response_at(
             sampled.error[index].item(), sampled.frequency[index].item()
         )
+    place: dict[str, Any] = spec.domain.place_fields(frequency)
     return Margin(
         spec=spec.name,
         side=limit.side,
@@ -128,7 +129,7 @@ def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) 
         offsets={},
         monte_carlo=_finite_or_none(monte_carlo),
         goal=spec.goal,
-        **spec.domain.place_fields(frequency),
+        **place,
     )
 
 
