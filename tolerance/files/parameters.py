@@ -347,10 +347,6 @@ class ParameterReader:
         ]
         return tuple(with_worst_temperature(source, built, self._used))
 
-    @property
-    def _non_users(self) -> str:
-        return "the formulas do not" if self.formula_names else "the circuit does not"
-
     def _note_bare_parts(self) -> None:
         """Note the parameters that are named like parts, but miss the board's shared figures."""
         has_classes = bool(self._source.file_of("circuit.tolerances"))
@@ -368,11 +364,10 @@ class ParameterReader:
             for name in self.tables
             if name not in self._used and not (name == TEMPERATURE and name in self.conditions)
         ]
+        users = "the formulas do not" if self.formula_names else "the circuit does not"
         for name in unused:
             if not self.may_be_unused(name):
-                raise self._source.error(
-                    self.key_of(name), f"{self._non_users} use it; use it or remove it"
-                )
+                raise self._source.error(self.key_of(name), f"{users} use it; use it or remove it")
         if unused:
             raise UnusedEntriesError(unused)
 

@@ -70,7 +70,6 @@ _NAMED = {
 }
 KELVIN = _NAMED["K"]
 DEGREE = _NAMED["deg"]
-HERTZ = _NAMED["Hz"]
 
 # A spelling, with the unit that it stands for and the factor to that.
 _WITH_PREFIX: dict[str, tuple[str, float]] = {
