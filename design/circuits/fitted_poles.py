@@ -59,7 +59,11 @@ class FittedPoles(PoleGroup):
     def __init__(
         self, size: int, fit: Callable[[Floats], Any], steps: Callable[[Floats], Floats]
     ) -> None:
-        """For P points, `fit` gives their `least_stable_poles` and `steps` those of differences."""
+        """Watch the poles of a circuit with `size` parameters.
+
+        Both functions take an array of parameter vectors. `fit` returns the `least_stable_poles` of
+        each vector, and `steps` returns the step sizes for finite differences.
+        """
         self.parameters = list(range(size))
         self._fit = fit
         self._steps = steps
@@ -99,7 +103,7 @@ def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
 def _poles_in_all_windows(frequencies: Floats, responses: Any) -> Any:
     poles: list[complex] = []
     every_window_fits = True
-    mixing = _mixing(len(responses))
+    mixing = _mixing_weights(len(responses))
     # The samples are spaced alike in every window, so all share the first one's matrices.
     first_window = frequencies[: 2 * PER_DECADE + 1] / frequencies[PER_DECADE]
     samples = _window_samples(first_window.tobytes())
@@ -110,40 +114,46 @@ def _poles_in_all_windows(frequencies: Floats, responses: Any) -> Any:
         every_window_fits &= scaled_poles is not None
         for scaled in scaled_poles or ():
             pole = 2 * math.pi * middle * complex(scaled.real, abs(scaled.imag))
-            if not any(_is_same(pole, known) for known in poles):  # the windows overlap
+            if not any(_is_same_pole(pole, known) for known in poles):  # the windows overlap
                 poles.append(pole)
     if not every_window_fits and not any(pole.real > 0 for pole in poles):
         return UNFITTED
-    return _by_damping(poles)
+    return _least_damped(poles)
 
 
 def least_stable_among(states: Sequence[Any]) -> Any:
-    """Merge the `least_stable_poles` of several operating points of one outcome."""
+    """Return the least damped poles over several operating points of the same circuit.
+
+    Each item of `states` is the result of `least_stable_poles` at one operating point.
+    """
     poles = np.concatenate(states or [UNFITTED])
     if np.isnan(poles).any() and not np.any(poles.real > 0):
         return UNFITTED
-    return _by_damping(poles[np.isfinite(poles)].tolist())
+    return _least_damped(poles[np.isfinite(poles)].tolist())
 
 
-def _by_damping(poles: list[complex]) -> Any:
+def _least_damped(poles: list[complex]) -> Any:
     """Return the `RANKS` least damped of the poles, the least first."""
     ranked = sorted(poles, key=lambda pole: -pole.real / abs(pole))
     return np.array([*ranked, *[_ABSENT] * RANKS][:RANKS])
 
 
-def _is_same(pole: complex, other: complex) -> bool:
+def _is_same_pole(pole: complex, other: complex) -> bool:
     same_side = (pole.real > 0) == (other.real > 0)
     return same_side and abs(pole - other) < _SAME_POLE * abs(pole)
 
 
 @cache
-def _mixing(count: int) -> Floats:
-    """Return the weights with which `count` responses are mixed."""
+def _mixing_weights(count: int) -> Floats:
+    """Return fixed random weights that combine `count` responses into a few, for fitting."""
     return np.random.default_rng(0).normal(size=(_MIXTURES, count))
 
 
 class _WindowSamples:
-    """The frequencies of a window as multiples of its middle, and what depends on them alone."""
+    """The matrices for fitting a two-decade frequency window that need no response data.
+
+    The frequencies are given as multiples of the window's middle frequency.
+    """
 
     def __init__(self, frequencies: Floats) -> None:
         s = 1j * frequencies
@@ -152,7 +162,10 @@ class _WindowSamples:
         self.supports = [(_Supports.of(s, at), _Supports.of(s, at + 1)) for at in places]
 
     def is_smooth(self, data: Any) -> bool:
-        """Say whether a few powers of s fit the data. That is far quicker to tell than poles."""
+        """Say whether a short series in powers of s fits the data, so that no pole is near.
+
+        This test is far quicker than a rational fit.
+        """
         basis = self._smooth_basis
         misfit = data - data @ basis.conj() @ basis.T
         return bool(np.abs(misfit).max() < _SMOOTH * np.abs(data).max())
@@ -166,7 +179,10 @@ def _window_samples(frequencies: bytes) -> _WindowSamples:
 def _poles_in_window(
     samples: _WindowSamples, responses: Any, mixing: Floats
 ) -> list[complex] | None:
-    """Return the poles near the middle of a window, or None if no fit is usable."""
+    """Fit the responses over two decades, and return the poles near the middle frequency.
+
+    The result is None if no fit is accurate enough.
+    """
     sizes = np.abs(responses).max(axis=1)
     if not np.isfinite(sizes).all():
         return None
@@ -206,7 +222,7 @@ def _poles_in_window(
 
 
 class _Supports(NamedTuple):
-    """The samples through which a fit passes."""
+    """The support points of a barycentric rational fit: the samples that it interpolates."""
 
     places: Ints
     others: Ints  # the places of the other samples
@@ -215,14 +231,14 @@ class _Supports(NamedTuple):
 
     @staticmethod
     def of(s: Any, places: Ints) -> _Supports:
-        """Choose the supports at these `places` among the samples `s`."""
+        """Take the complex frequencies `s[places]` as the support points."""
         others = np.delete(np.arange(len(s)), places)
         z = np.concatenate([s[places], s[places].conj()])
         return _Supports(places, others, z, 1 / (s[others, None] - z))
 
 
 class _RationalFit:
-    """The barycentric fit of some responses through a few of their samples."""
+    """A barycentric rational fit of several responses with a common denominator."""
 
     @np.errstate(all="ignore")
     def __init__(self, supports: _Supports, data: Any) -> None:
@@ -270,7 +286,7 @@ class _RationalFit:
 
     @np.errstate(all="ignore")
     def residues(self, poles: Any) -> Floats:
-        """Return the size of each pole's largest residue, as a share of the responses."""
+        """Return the magnitude of each pole's largest residue, relative to the largest response."""
         near = 1 / (poles[:, None] - self._z)
         residues = np.abs(self._numerators @ near.T / (near**2 @ self._weights))
         return np.asarray(residues.max(axis=0, initial=0.0) / self._size)

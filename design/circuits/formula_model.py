@@ -20,7 +20,10 @@ _Outputs = Derivatives | Literal["poles"]
 
 @dataclass(frozen=True)
 class FormulaModel(Model):
-    """A model whose subclass writes formulas, from which its values and derivatives are derived."""
+    """The base of circuit models that express each response as a symbolic formula.
+
+    The values and derivatives are then computed from those formulas.
+    """
 
     size: int  # the number of parameters
 
@@ -97,7 +100,11 @@ class FormulaModel(Model):
         return tape
 
     def _outputs(self, response: Response, wanted: _Outputs) -> list[Real]:
-        """Return the formulas of the response and of whatever else is `wanted` with it."""
+        """Return the formula of the response, followed by those of the `wanted` derivatives.
+
+        For "poles", the slope in frequency is followed by the denominator's phase and the magnitude
+        of its logarithmic derivative.
+        """
         value = self.formula(response)
         frequency = self.graph.frequency
         if wanted == "none":

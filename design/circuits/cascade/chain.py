@@ -50,15 +50,15 @@ class ChainMatrix(NamedTuple):
         return scale.re == a.re == b.im == c.im == d.re == 0
 
     def parts(self) -> list[Real]:
-        """Return the real and the imaginary part of a, b, c, d and the scale, in that order."""
+        """Return ten real formulas: the real and imaginary parts of a, b, c, d and scale."""
         return [part for entry in self for part in (entry.re, entry.im)]
 
 
 def product(chains: Sequence[ChainMatrix]) -> ChainMatrix:
-    """Return the chain matrix of these two-ports in a row.
+    """Return the chain matrix of the two-ports `chains`, connected one after another.
 
-    They are multiplied from the load's end, so that a caller who needs one column pays for only
-    that.
+    They are multiplied starting at the load's end, so a caller who needs only one column of the
+    result does not pay for the other.
     """
     total = chains[-1]
     for chain in reversed(chains[:-1]):
@@ -76,15 +76,15 @@ class Immittance(NamedTuple):
 
     def in_series(self) -> ChainMatrix:
         """Return the chain matrix of the one-port connected in series."""
-        current = _off_zero(self.current)
+        current = _nudge_off_zero(self.current)
         return ChainMatrix(current, self.voltage, ZERO, current, current)
 
     def in_shunt(self) -> ChainMatrix:
         """Return the chain matrix of the one-port connected in shunt."""
-        voltage = _off_zero(self.voltage)
+        voltage = _nudge_off_zero(self.voltage)
         return ChainMatrix(voltage, ZERO, self.current, voltage, voltage)
 
 
-def _off_zero(z: Complex) -> Complex:
+def _nudge_off_zero(z: Complex) -> Complex:
     """Move `z` just off zero without adding loss, as two exact opens in series would give 0/0."""
     return Complex(0.0, nonzero(z.im)) if z.re == 0 else Complex(nonzero(z.re), z.im)

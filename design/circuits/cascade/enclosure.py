@@ -18,23 +18,32 @@ if TYPE_CHECKING:
 
 
 def system_of(cascade: Cascade, response: Response, extent: OutcomeBounds) -> LinearSystem:
-    """Return the linear system whose ratio is the cascade's reflection or its transmission."""
+    """Write the cascade as linear equations, so that a proof can bound the `response`.
+
+    The system's output per unit input is the cascade's reflection or transmission coefficient.
+    `extent` holds the range of each parameter.
+    """
     transmits = response.type.is_transmission
-    system = _wave_ratio(cascade, "transmitted" if transmits else "reflected", "incident")
+    system = _system_for_wave_ratio(
+        cascade, "transmitted" if transmits else "reflected", "incident"
+    )
     parts = (cascade.source, *cascade.elements, cascade.load)
     if any(isinstance(part, MeasuredNetwork) for part in parts) or not absorbs(cascade, extent):
         return system
     lossless = all(chain.lossless for chain in cascade.chains)
-    characteristic = _wave_ratio(cascade, "reflected", "transmitted") if lossless else None
+    characteristic = (
+        _system_for_wave_ratio(cascade, "reflected", "transmitted") if lossless else None
+    )
     return replace(system, ceiling=1.0, characteristic=characteristic)
 
 
-def _wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSystem:
-    """Return the system whose ratio is one named wave divided by another.
+def _system_for_wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSystem:
+    """Return linear equations whose output is one power wave divided by another.
 
-    The unknowns are the voltage and the current before each stage. Unknown 1 scales the load's
-    voltage and current, and its equation holds the `denominator` wave at 1. So the determinant is
-    that wave's formula, and has no other zeros.
+    `numerator` and `denominator` are each "incident", "reflected" or "transmitted". The unknowns
+    are the voltage and the current before each stage. Unknown 1 scales the load's voltage and
+    current, and its equation holds the `denominator` wave at 1. So the determinant is that wave's
+    formula, and has no other zeros.
     """
     entries = list[MatrixEntry]()
     size = 2
@@ -43,7 +52,7 @@ def _wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSys
     transmitted = 1
 
     def add_unknown(*parts: tuple[int, Complex]) -> int:
-        """Add an unknown that is a sum of others, each times a factor."""
+        """Add an unknown defined as a weighted sum of other unknowns, and return its index."""
         nonlocal size
         row = (size, 0)
         size = size + 1
@@ -64,10 +73,11 @@ def _wave_ratio(cascade: Cascade, numerator: str, denominator: str) -> LinearSys
 
 
 def absorbs(cascade: Cascade, extent: OutcomeBounds) -> bool:
-    """Say whether the cascade is passive for every outcome, leaving measured data aside.
+    """Say whether the cascade is passive for all parameter values within `extent`.
 
-    It is if no loss and no termination's resistance can be negative. All other fields of an element
-    are positive, or have no bearing on its passivity.
+    Measured data are not checked. The cascade is passive if no line's loss and no termination's
+    resistance can be negative. All other fields of an element are positive, or have no bearing on
+    its passivity.
     """
     amounts: list[Real] = [
         bind(element.fields["loss"], cascade.graph)

@@ -27,9 +27,13 @@ _MOST = 1e70
 
 
 class HullVertexSearch(StagewiseVertexSearch):
-    """Finds a lossless cascade's vertex of largest reflection, by keeping only a convex hull."""
+    """Finds the tolerance corner at which a lossless cascade reflects the most.
 
-    def _variant_seconds(self, bits: Floats) -> Floats:
+    It works from the load to the source, and keeps only the convex hull of the impedances that can
+    occur.
+    """
+
+    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
         # Measured on transformers, a hull after b parameters has some 3 b + b² / 10 corners.
         return _POINT_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
 
@@ -47,13 +51,17 @@ class HullVertexSearch(StagewiseVertexSearch):
             outputs.append(scale.abs2())
         return [*outputs, source.b.re, source.b.im, 0.0, 0.0, 0.0]
 
-    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
+    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
         _choose_farthest(numbers, self._variants, chosen)
 
 
 @kernel
 def _choose_farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
-    """Set `chosen` to each stage's variant at the largest mismatch, for each frequency."""
+    """For each frequency, find the tolerance corner with the largest mismatch at the source.
+
+    `chosen` (frequencies, stages) is set to the index of each stage's variant, which is a corner of
+    that stage's parameters. `variants` counts them, and `numbers` holds their matrix entries.
+    """
     last = len(variants) - 1
     for f in range(len(chosen)):
         r, x = numbers[0, 0, : variants[0], f].copy(), numbers[0, 1, : variants[0], f].copy()

@@ -39,7 +39,7 @@ MOST_REFLECTION = 2
 
 _FEW_STATES = 48  # pruning so few costs more than carrying them along
 # The search gives up past this many states, plus this many for each squared count of parameters.
-# That is a dozen times what a set grows to where pruning works: see `_variant_seconds`.
+# That is a dozen times what a set grows to where pruning works: see `_seconds_per_stage_corner`.
 _MOST_STATES = 10_000
 _MORE_STATES = 12
 _DEEPEST = 16  # quarterings, after which all states that are left in a cell are kept
@@ -55,16 +55,18 @@ _SMALL_DISC = 0.3  # of the loop's impedance: a smaller disc prunes better than 
 
 
 class PruningVertexSearch(StagewiseVertexSearch):
-    """A search for the extreme vertex that drops, stage by stage, the states that cannot win.
+    """Finds a cascade's tolerance corner of extreme loss or reflection, by pruning.
 
-    It raises TooManyVertices where too few can be dropped, or where the circuit is active.
+    It carries the possible (voltage, current) pairs from the load to the source, and after each
+    stage drops those that cannot lead to the extreme. It raises TooManyVertices where too few can
+    be dropped, or where the circuit is active.
     """
 
     def __init__(self, cascade: Cascade, varied: Bools, goal: int) -> None:
         self._goal = goal
         super().__init__(cascade, varied)
 
-    def _variant_seconds(self, bits: Floats) -> Floats:
+    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
         # Fitted to the number of states that survive in lossy transformers. It is lower for a
         # reflection, whose extremes lie along a curve and not over a surface.
         states = 4 * bits + bits**2 / (4 if self._goal == MOST_REFLECTION else 1)
@@ -74,7 +76,7 @@ class PruningVertexSearch(StagewiseVertexSearch):
         stages = reversed(self._cascade.stages)
         return [part for stage in stages for part in (*stage.parts()[:8], stage.scale.abs2())]
 
-    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
+    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
         with np.errstate(all="ignore"):
             matrices = (numbers[:, 0:8:2] + 1j * numbers[:, 1:8:2]) / np.sqrt(numbers[:, 8:])
         for at, row in zip(matrices.transpose(3, 0, 2, 1), chosen, strict=True):
@@ -84,10 +86,12 @@ class PruningVertexSearch(StagewiseVertexSearch):
 
 @kernel
 def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
-    """Set `chosen` to each stage's variant at the extreme, at one frequency.
+    """At one frequency, find the tolerance corner with the extreme loss or reflection.
 
-    Returns false if the search has to give up. `m` is (stages, variants, 4) and holds the chain
-    matrices' a, b, c and d. The last stage gives the incident and the reflected wave.
+    `goal` says which extreme. `chosen` is set to the index of each stage's variant, which is a
+    corner of that stage's parameters. Returns false if the search has to give up. `m` is (stages,
+    variants, 4) and holds the chain matrices' a, b, c and d. The last stage gives the incident and
+    the reflected wave.
     """
     last = len(variants) - 1
     centres, radii, passive = _source_discs(m, variants)
@@ -150,10 +154,11 @@ def _squared_magnitude(z: complex) -> float:
 
 @kernel
 def _source_discs(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
-    """Enclose, for each stage, the impedances seen from its load's end towards the source.
+    """For each stage, bound the impedance seen towards the source by a complex disc.
 
-    Returns the centre and radius of a disc that holds them, and whether all that lies from the
-    stage to the source is passive. The radius is infinite where no disc is known.
+    The impedance is seen from the stage's load side. Returns each disc's centre and radius, and
+    whether everything from that stage to the source is passive. The radius is infinite where no
+    disc is known.
     """
     last = len(variants) - 1
     centres = np.zeros(last + 1, np.complex128)
@@ -197,10 +202,10 @@ def _source_discs(m: Any, variants: Ints) -> tuple[Any, Floats, Bools]:
 def _surviving_states(
     v: Any, i: Any, centre: complex, radius: float, passive: bool, goal: int
 ) -> Ints:
-    """Return the indices of the states (v, i) that could still lead to the extreme.
+    """Return the indices of the voltage-current pairs (v, i) that may still be the worst.
 
     The impedance towards the source lies in the disc with this `centre` and `radius`, and also in
-    the right half-plane if that side is `passive`.
+    the right half-plane if that side is `passive`. `goal` says which extreme is sought.
     """
     z = v[0] * i[0].conjugate() * (1 / _squared_magnitude(i[0]))
     small = radius < max(centre.real, _SMALL_DISC * abs(centre + z))
@@ -220,10 +225,11 @@ def _surviving_states(
 
 @kernel
 def _envelope(a: Any, b: Any, goal: int) -> Ints:
-    """Return the indices of the functions |a + b u|² that may be the extreme for some u.
+    """Return each index k at which |a[k] + b[k] u|² may be the extreme for some complex u.
 
-    u ranges over the unit disc, or over its rim for a reflection. A few that never are the extreme
-    may be returned too.
+    The extreme is the largest if the `goal` is MOST_LOSS, and otherwise the least. u ranges over
+    the unit disc, or over its rim for a reflection. A few indices that never give the extreme may
+    be returned too.
     """
     count = len(a)
     sign = 1.0 if goal == MOST_LOSS else -1.0

@@ -33,14 +33,18 @@ class MeasuredNetwork:
         return (1.0 + s) / (1.0 - s) * self.z0[0]
 
     def chain(self, frequency: Node) -> ChainMatrix:
-        """Return the two-port's chain matrix. With `connect`, return that of the part in it."""
-        whole = self._two_port(frequency)
+        """Return the measured two-port's chain matrix.
+
+        If `connect` is set, the data describe one component measured in series. The matrix is then
+        that of the component, scaled and connected in series or in shunt.
+        """
+        whole = self._chain_from_s_parameters(frequency)
         if self.connect is None:
             return whole
         part = Immittance(whole.b * bind(self.scale, frequency.graph), whole.scale)
         return part.in_series() if self.connect == "series" else part.in_shunt()
 
-    def _two_port(self, frequency: Node) -> ChainMatrix:
+    def _chain_from_s_parameters(self, frequency: Node) -> ChainMatrix:
         s11, s12, s21, s22 = (self._s_parameter(frequency, i, j) for i in (0, 1) for j in (0, 1))
         z1, z2 = self.z0
         loop = s12 * s21
@@ -53,7 +57,7 @@ class MeasuredNetwork:
         )
 
     def _s_parameter(self, frequency: Node, i: int, j: int) -> Complex:
-        """Return one S-parameter as a formula that is straight between the measured frequencies."""
+        """Return S[i, j] as a formula that interpolates linearly in frequency."""
         knots = self.frequencies
         past_knot = frequency - lookup(frequency, knots, knots)
 

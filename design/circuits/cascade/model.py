@@ -104,7 +104,7 @@ class Cascade(FormulaModel):
 
     @cached_property
     def stage_parameters(self) -> list[list[int]]:
-        """The parameters that each stage depends on."""
+        """For the source, each element and the load, the indices of the parameters it uses."""
         return [self.graph.parameters_in(stage.parts()) for stage in self.stages]
 
     @cached_property
@@ -135,11 +135,15 @@ class Cascade(FormulaModel):
         )
 
     def tables(self) -> dict[str, Floats]:
+        """Map the label of each measured network to the frequencies of its data."""
         parts = (self.source, *self.elements, self.load)
         return {part.label: part.frequencies for part in parts if isinstance(part, MeasuredNetwork)}
 
     def reflection_formula(self, port: int) -> Complex:
-        """Return the reflection at the source. Unlike `network`, it has the source and the load."""
+        """Return the reflection coefficient seen by the source, as a formula.
+
+        Unlike `network`, it takes the actual source and load impedances into account.
+        """
         return self.waves.reflected / self.waves.incident
 
     def network(self) -> tuple[list[list[Complex]], float]:

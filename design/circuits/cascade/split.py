@@ -69,9 +69,10 @@ class SplitVertexSearch:
 
     @cached_property
     def _halves(self) -> list[tuple[Tape, Bools]]:
-        """For each half, the tape of its entries and its vertices.
+        """For each half of the cascade, its compiled matrix entries and its tolerance corners.
 
-        The vertices have the shape (those of shared parameters, those of its other parameters, n).
+        The corners are masks, true where a parameter is at its high end. They have the shape
+        (corners of the shared parameters, corners of the half's other parameters, all parameters).
         """
         stages = self._cascade.stages
         size = self._cascade.size
@@ -120,10 +121,11 @@ class SplitVertexSearch:
 def _find_extreme_pairs(
     left: Floats, right: Floats, reflected: bool, sign: float, extremes: Ints
 ) -> None:
-    """Set `extremes` to the (shared, row, column) with the largest sign * ratio, by frequency.
+    """Find the pair of half-cascade corners with the extreme reflected or transmitted power.
 
-    `left` is (F, 9, shared, rows) and `right` is (F, 5, shared, columns). A ratio that is not a
-    number counts as the extreme.
+    For each of the F frequencies, `extremes` is set to the indices (shared, row, column) with the
+    largest sign * |wave / incident|². `left` is (F, 9, shared, rows) and `right` is (F, 5, shared,
+    columns). A NaN counts as the extreme.
     """
     columns = right.shape[3]
     above = np.empty(columns)

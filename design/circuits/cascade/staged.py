@@ -24,11 +24,11 @@ _MOST_ENTRIES = 1 << 20  # of the elements' matrices in one batch, which bounds 
 
 
 class StagewiseVertexSearch(ABC):
-    """A `VertexOracle` that carries a set of states from the load to the source.
+    """The base of the worst-corner searches that walk a cascade from the load to the source.
 
-    A parameter that only one stage depends on is exclusive to it. Each vertex of a stage's
-    exclusive parameters is a variant of that stage. The search is repeated for each vertex of the
-    other parameters.
+    It is a `VertexOracle`. A parameter that only one stage depends on is exclusive to that stage.
+    Each corner of a stage's exclusive parameters is called a variant of the stage. The search is
+    repeated for each corner of the other parameters.
     """
 
     uses_floor = False
@@ -42,29 +42,30 @@ class StagewiseVertexSearch(ABC):
         self._variants = np.array([1 << len(exclusive) for exclusive in self._exclusive])
         self.slices = 1 << len(self._outer)
         bits = np.cumsum([0, *map(len, self._exclusive[:-1])], dtype=float)
-        once = _CALL_SECONDS + float(self._variant_seconds(bits) @ self._variants)
+        once = _CALL_SECONDS + float(self._seconds_per_stage_corner(bits) @ self._variants)
         once += cascade.cost(cascade.responses[0]) * int(self._variants.max())
         self.cost = once * vertex_count(len(self._outer))
 
     @abstractmethod
-    def _variant_seconds(self, bits: Floats) -> Floats:
-        """Estimate the time for one variant of each stage.
+    def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
+        """Estimate, for each stage, the seconds to process one corner of its parameters.
 
-        `bits` counts the exclusive parameters between that stage and the load.
+        `bits` counts, for each stage, the exclusive parameters between it and the load.
         """
 
     @abstractmethod
     def _stage_formulas(self) -> list[Real]:
-        """Return the formulas that describe the stages, from the load on.
+        """Return the formulas of the numbers that the search needs from each stage.
 
-        Every stage has the same number of them.
+        The list starts at the load, and every stage has the same number of formulas.
         """
 
     @abstractmethod
-    def _choose_variants(self, numbers: Floats, chosen: Ints) -> None:
-        """Set `chosen` (F, stages) to each stage's variant at the extreme.
+    def _choose_stage_corners(self, numbers: Floats, chosen: Ints) -> None:
+        """Fill `chosen` (frequencies, stages) with the index of each stage's worst corner.
 
-        `numbers` holds the values of `_stage_formulas`, shaped (stages, formulas, variants, F).
+        `numbers` holds the values of `_stage_formulas`, shaped (stages, formulas, corners of a
+        stage, frequencies).
         """
 
     @cached_property
@@ -74,9 +75,9 @@ class StagewiseVertexSearch(ABC):
 
     @cached_property
     def _table(self) -> tuple[Bools, Ints]:
-        """A table of vertices, in which row v sets every stage to its variant v.
+        """A table of corner masks, and for each parameter the stage that alone depends on it.
 
-        With it comes the stage that each parameter is exclusive to.
+        Row v of the table puts every stage at corner number v of its exclusive parameters.
         """
         size = self._cascade.size
         numbers = np.arange(self._variants.max())
@@ -107,7 +108,9 @@ class StagewiseVertexSearch(ABC):
             numbers = tape(points, frequencies[first : first + step])
             numbers = numbers.reshape(stages, count // stages, len(table), -1)
             undefined = np.isnan(numbers)
-            self._choose_variants(np.where(undefined, 1.0, numbers), chosen[first : first + step])
+            self._choose_stage_corners(
+                np.where(undefined, 1.0, numbers), chosen[first : first + step]
+            )
             if undefined.any():  # an outcome without a response is the worst
                 stage, variant, at = np.nonzero(undefined.any(axis=1))
                 chosen[first + at, stage] = variant

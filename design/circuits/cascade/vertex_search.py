@@ -28,10 +28,10 @@ _SURE_SECONDS = 2e-3
 def cascade_oracle(
     cascade: Cascade, response: ResponseType, sign: int, varied: Bools, sure: bool
 ) -> VertexOracle | None:
-    """Return the cheapest exact search for the vertex with the largest `sign * response`.
+    """Return the cheapest exact search for the corner with the largest `sign * response`.
 
-    The result is None for a response that is not a function of one wave's magnitude. If the search
-    has to be `sure` of an answer, none that can give up is chosen.
+    The result is None for a response that is not a function of one wave's magnitude. If `sure` is
+    true, searches that can give up without an answer are left out.
     """
     if not response.direction:
         return None

@@ -75,9 +75,10 @@ _FROM_TILT = 2  # how much of that bound is due to the level's tilt
 
 
 class CompiledSystem(NamedTuple):
-    """A linear system as arrays for the kernels.
+    """A circuit's linear equations, packed into arrays for the compiled bounding code.
 
-    The last nodes of its program are its T entries, and then its ceiling.
+    The last nodes of `program` compute the T matrix entries, and then the upper bound that
+    passivity puts on the output's squared magnitude.
     """
 
     program: TaylorProgram
@@ -86,7 +87,10 @@ class CompiledSystem(NamedTuple):
 
 
 class _CellFindings(NamedTuple):
-    """What the forms have shown about one cell so far, in the n variables that have a width."""
+    """The bounds found so far for one cell, which is a box of parameters and frequencies.
+
+    The arrays have one entry for each of the n variables that are not fixed in the cell.
+    """
 
     errors: Floats  # three numbers, in an array so that a kernel can change them
     side: Floats  # (n,) as in `quadratics`
@@ -98,7 +102,11 @@ class _CellFindings(NamedTuple):
 
 @kernel
 def _log_magnitude(form: int, value: float) -> float:
-    """Convert the value of a form's model to log |G|. The models of 1 / G are negated."""
+    """Convert a bounded `value` to log |G|, where G is the transfer function or its inverse.
+
+    `form` says which function of G the value is: log |G| itself, |G|², -|1 / G|², or minus the real
+    part of a rotated 1 / G.
+    """
     if form == _PLAIN:
         return value
     if form == _SQUARE:
@@ -112,9 +120,11 @@ def _log_magnitude(form: int, value: float) -> float:
 def _try_form(
     function: ErrorFunction, level: CellLevel, form: int, model: CellModel, findings: _CellFindings
 ) -> None:
-    """Bound the error by one form's model, and keep in the `findings` whatever that improves.
+    """Bound a limit's error by one Taylor `model`, and record any improvement in `findings`.
 
-    The frequency is pinned to an end only if a sloping level also makes the error worse there.
+    `form` says which function of the response the model describes, such as its logarithm or its
+    square. The frequency is fixed at an end of the cell only if a sloping limit also makes the
+    error worse there.
     """
     errors, side, point, blame, last_point, last_blame = findings
     if form != _INVERSE:
@@ -141,9 +151,10 @@ def _try_form(
 
 @kernel
 def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
-    """Return the real model of -Re(a f), for the unit number a that makes it most negative.
+    """From the complex Taylor `model` of a function f, make a real one that can show f ≠ 0.
 
-    Wherever it is negative, f is not zero.
+    The result models -Re(a f), where the number a has magnitude 1 and is chosen to make it most
+    negative. Wherever it is negative, f is not zero.
     """
     direction, clearance = separating_direction(model, findings.side, findings.last_point)
     real = real_part(model, -direction)
@@ -157,7 +168,11 @@ def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
 
 @kernel
 def _blame_paths(transfers: Transfers, changes: EntryChanges, blame: Floats) -> None:
-    """Add to each variable's `blame` its part in the closed paths that make a series diverge."""
+    """Score how much each variable is to blame for a diverging perturbation series.
+
+    The series diverges when the gain around loops of varying matrix entries is too large. Each
+    variable's share in those loops is added to `blame`, which decides where the cell is halved.
+    """
     size = transfers.size
     reach = changes.reach
     for t in range(len(reach)):
@@ -177,7 +192,10 @@ def _bound_phase(
     model: CellModel,
     findings: _CellFindings,
 ) -> None:
-    """Bound the error of a phase, which wraps half a turn away from its `centre`."""
+    """Bound the error of a phase limit over a cell, and record the bound in `findings`.
+
+    The phase wraps around at 180 degrees either side of `centre`.
+    """
     sense = sense_of(function)
     scale = function.scale
     angle = real_part(model, -1j * sense)
@@ -203,10 +221,11 @@ def _bound_phase(
 
 @kernel
 def _bound_regularity(direct: Transfers, changes: EntryChanges, findings: _CellFindings) -> None:
-    """Try to show that the determinant is nowhere zero in the cell, and if so set the bound to -1.
+    """Try to prove that the circuit's matrix is not singular anywhere in the cell.
 
-    Near a pole the series diverges. The determinant is then taken as a multiple of 1 / H, where H
-    is the ratio across the entry that feels the pole most.
+    On success the bound in `findings` is set to -1. Near a pole the perturbation series diverges.
+    The determinant is then taken as a multiple of 1 / H, where H is the transfer function across
+    the matrix entry that the pole affects most.
     """
     W, size, error = direct
     reach = changes.reach
@@ -245,7 +264,11 @@ def _bound_response(
     enough: float,
     findings: _CellFindings,
 ) -> None:
-    """Bound a response's error by each form that converges, until the bound is low `enough`."""
+    """Bound a limit's error over a cell, and record the bound in `findings`.
+
+    Each convergent expansion of the response (its logarithm, square or reciprocal) is tried in
+    turn, until the bound is no more than `enough`.
+    """
     reach = changes.reach
     sense = sense_of(function)
     converges, paths = path_sums(direct, reach)
@@ -285,7 +308,11 @@ def _bound_response(
 
 @kernel
 def _passive_bound(function: ErrorFunction, level: CellLevel, models: TaylorModels) -> float:
-    """Bound the error by passivity alone, which keeps |H|² between 0 and the ceiling."""
+    """Bound a limit's error using only that a passive circuit cannot gain power.
+
+    Passivity keeps the squared magnitude of the transfer function between 0 and the system's
+    `ceiling`.
+    """
     if function.characteristic:
         return error_at(function, math.inf, level, False)
     top = models.centre[-1] + (models.linear[-1] + models.quadratic[-1] + models.rest[-1]) * UP
@@ -339,11 +366,11 @@ def _decide_fate(
 def _split_entries(
     system: CompiledSystem, models: TaylorModels, place: Ints
 ) -> tuple[Any, Floats, Ints, Ints, int]:
-    """Separate the entries that vary over the cell from those that are constant in it.
+    """Separate the matrix entries that vary over the cell from those that are constant in it.
 
-    Returns every entry's value at the centre, the uncertainty of the constant ones, and the nodes
-    and the ports of the varying ones. Last comes the node of an entry that has no Taylor model, or
-    0 if all have one.
+    Returns every entry's value at the centre, the uncertainty of the constant ones, and for the
+    varying ones their nodes in the program and their rows and columns in the matrix. Last comes the
+    node of an entry that has no Taylor model, or 0 if all have one.
     """
     program = system.program
     places = system.places
@@ -388,11 +415,12 @@ def bound_cells(
     points: Floats,
     fates: Ints,
 ) -> None:
-    """Bound the error in each of the `cells` (K, 2, variables), which are given by their two ends.
+    """Bound a limit's error in each of K `cells`, which are boxes of parameters and frequency.
 
-    Each variable lies within -1 to 1, except the last, the frequency. `errors` (K, 2) is set to an
-    upper bound and to an error that is reached at `points` (K, variables). The cells are cut down
-    in place, and their `fates` are set. A bound that is low `enough` is not improved further.
+    `cells` (K, 2, variables) holds their low and high ends. Each variable lies within -1 to 1,
+    except the last, the frequency. `errors` (K, 2) is set to an upper bound and to an error that is
+    reached at `points` (K, variables). The cells are cut down in place, and `fates` is set to what
+    `_decide_fate` returns. A bound that is no more than `enough` is not improved further.
     """
     program = system.program
     edges = function.edges

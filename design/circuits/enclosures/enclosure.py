@@ -31,9 +31,10 @@ class CellBounds(NamedTuple):
 
 
 class Enclosure(NamedTuple):
-    """Bounds one error over any cell of outcomes and frequencies.
+    """Gives guaranteed bounds on one limit's error over boxes of parameters and frequency.
 
-    A cell's variables are the system's parameters, each within -1 to 1, and then the frequency.
+    Such a box is called a cell. Its variables are the system's parameters, each scaled to lie
+    within -1 to 1, and then the frequency.
     """
 
     system: CompiledSystem
@@ -68,8 +69,9 @@ class Enclosure(NamedTuple):
         return Enclosure(CompiledSystem(program, system.size, places), function, cost)
 
     def bound(self, cells: Floats, enough: float = -np.inf) -> CellBounds:
-        """Bound the error in `cells` (K, 2, variables). A bound that is low `enough` is not
-        refined.
+        """Return bounds on the error in each of the `cells` (cells, 2 ends, variables).
+
+        A bound that is no more than `enough` is not refined.
         """
         cells = np.array(cells, float, order="C")
         errors = np.empty((len(cells), 2))

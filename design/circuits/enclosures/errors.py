@@ -1,4 +1,4 @@
-"""A limit's error as a function of a ratio H and of the frequency, for the compiled bounds."""
+"""A limit's error in terms of a transfer function H and the frequency, for compiled bounds."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _LOG_FLOOR = 0.5 * math.log(POWER_FLOOR)
 
 
 class Readout(IntEnum):
-    """How a response is read off the ratio H.
+    """The way in which a response is computed from the complex transfer function H.
 
     Each is a rising function of one quantity that the bounds work with. For the first three, that
     quantity is log |H|.
@@ -30,9 +30,10 @@ class Readout(IntEnum):
 
 
 class ErrorFunction(NamedTuple):
-    """A limit's error, which is factor * (scale * readout - level).
+    """The amount by which a response violates a limit: factor * (scale * readout - level).
 
-    The level is straight between the `edges`.
+    The readout is the response as `Readout` defines it. The level is the limit's value, which is
+    interpolated linearly between the frequencies `edges`.
     """
 
     readout: int
@@ -47,9 +48,9 @@ class ErrorFunction(NamedTuple):
 
 
 class CellLevel(NamedTuple):
-    """A limit's level across one cell's frequencies, as a straight line.
+    """The value of a limit across one cell's frequency range, as a straight line.
 
-    It is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1.
+    It is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1 over that range.
     """
 
     middle: float
@@ -71,15 +72,19 @@ def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLe
 
 @kernel
 def sense_of(function: ErrorFunction) -> float:
-    """Return 1 if the error rises with the readout's quantity, and -1 if it falls."""
+    """Return 1 if the error rises with the bounded quantity, and -1 if it falls.
+
+    That quantity is the log-magnitude, the phase or the real part of the transfer function.
+    """
     return math.copysign(1.0, function.factor * function.scale * (function.characteristic or 1.0))
 
 
 @kernel
 def error_at(function: ErrorFunction, height: float, level: CellLevel, tilted: bool) -> float:
-    """Return the largest error in a cell, given that sense * quantity is at most `height` there.
+    """Convert an upper bound on a log-magnitude, phase or real part into one on the error.
 
-    `tilted` says that the height already allows for the level's tilt.
+    `height` bounds that quantity times `sense_of(function)` over a cell, and `level` is the limit
+    there. `tilted` says that `height` already allows for the limit's slope in frequency.
     """
     if not height < math.inf and (function.readout > Readout.STANDING_WAVE or height != math.inf):
         return math.inf

@@ -19,9 +19,9 @@ from design.symbolic.taylor import SLACK, UP, TaylorModels, TaylorProgram
 
 
 class EntryChanges(NamedTuple):
-    """How the m entries that vary over a cell differ from their values at its centre.
+    """How far each varying matrix entry moves, within a cell, from its value at the centre.
 
-    Each change is a complex Taylor model.
+    There are m such entries, and each one's change is a complex Taylor model.
     """
 
     size: int  # the number of the cell's variables that have a width
@@ -38,9 +38,9 @@ class EntryChanges(NamedTuple):
 
 
 class ChangeSeries(NamedTuple):
-    """A function of the entries' m changes, expanded to second order.
+    """A second-order expansion of a function in the changes of m matrix entries.
 
-    `rest` and `slope_rest` bound what that leaves out of the function and of its slopes.
+    `rest` and `slope_rest` bound the remainders of the function and of its first derivatives.
     """
 
     value: complex
@@ -51,7 +51,10 @@ class ChangeSeries(NamedTuple):
 
 
 class CellModel(NamedTuple):
-    """A Taylor model in a cell's n variables. Its value, slope and bend are real or complex."""
+    """A second-order Taylor model, with remainder bounds, in the n variables of a cell.
+
+    `slope` is the gradient and `bend` the Hessian. They and `value` are real or complex.
+    """
 
     value: Any
     slope: Any  # (n,)
@@ -64,10 +67,10 @@ class CellModel(NamedTuple):
 def changes_of(
     program: TaylorProgram, models: TaylorModels, nodes: Ints, place: Ints, size: int
 ) -> EntryChanges:
-    """Collect the Taylor models of the entries that vary.
+    """Collect the Taylor models of the matrix entries that vary over a cell.
 
-    `nodes` are their real parts in the program, and each imaginary part is the next node. `place`
-    numbers the `size` variables that have a width, and is -1 for the others.
+    `nodes` index their real parts in the program, and each imaginary part is the next node. `place`
+    numbers the `size` variables that are not fixed in the cell, and is -1 for the others.
     """
     m = len(nodes)
     width = program.variables.shape[1]
@@ -110,10 +113,12 @@ def changes_of(
 
 @kernel
 def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats:
-    """Bound the terms of the series of (I + M D)^-1 b, where b is column 0 of the transfers.
+    """Bound, order by order, the Neumann series of (I + M D)^-1 b.
 
-    Rows 0 and 1 bound the terms of order 0 and 1 as they are stored. Rows 2 and 3 bound the same
-    two with their rounding errors. Row 4 bounds all higher orders together.
+    D holds the changes of the matrix entries, and M and b come from the table of `Transfers`, of
+    which b is column 0. Rows 0 and 1 of the result bound the terms of order 0 and 1 as they are
+    stored. Rows 2 and 3 bound the same two with their rounding errors. Row 4 bounds all higher
+    orders together.
     """
     m = len(reach)
     orders = np.zeros((5, m))
@@ -132,10 +137,11 @@ def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> 
 
 @kernel
 def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSeries:
-    """Expand the ratio H = H0 - c' D (I + M D)^-1 b in the changes D.
+    """Expand the transfer function to second order in the changes of the matrix entries.
 
-    Its derivative by one change is minus the product of that entry's parts of (I + M D)^-1 b and of
-    c' (I + D M)^-1.
+    With those changes in the diagonal matrix D, the function is H = H0 - c' D (I + M D)^-1 b, where
+    H0, c, M and b come from `transfers`. Its derivative by one change is minus the product of that
+    entry's parts of (I + M D)^-1 b and of c' (I + D M)^-1.
     """
     W, size, error = transfers
     m = len(reach)
@@ -173,9 +179,11 @@ def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSe
 def log_series(
     direct: Transfers, paths: Floats, inverse: Transfers, inverse_paths: Floats, reach: Floats
 ) -> ChangeSeries:
-    """Expand log H = log H0 + log det(I + M' D) - log det(I + M D), where M' is that of 1 / H.
+    """Expand the logarithm of the transfer function H in the changes D of the matrix entries.
 
-    Only closed paths among the entries count, so stages that do not load each other add up.
+    log H = log H0 + log det(I + M' D) - log det(I + M D), where M comes from the `direct` transfers
+    and M' from the `inverse` ones, which give 1 / H. Only closed paths among the entries count, so
+    stages that do not load each other add up.
     """
     m = len(reach)
     centre = direct.value[0, 0]
@@ -204,7 +212,7 @@ def log_series(
 
 @kernel
 def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
-    """Substitute the changes' Taylor models into a series, to give a model in the variables."""
+    """Turn a `series` in the matrix entries' changes into a Taylor model in a cell's variables."""
     n, counts, variables, slopes, bends, rests, slope_rests, turn, linear, beyond, reach = changes
     m = len(reach)
     first = series.first

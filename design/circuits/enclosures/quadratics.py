@@ -20,9 +20,10 @@ _SWEEPS = 4  # of the climb to a good point. More would only tighten a bound tha
 
 @kernel
 def pin_monotonic(model: CellModel, side: Floats, barred: float) -> None:
-    """Set the `side` of each variable along which the function strictly rises or falls.
+    """Fix each variable in which the `model` is strictly monotonic at its maximising end.
 
-    The last variable, the frequency, is never put on the side that has the sign of `barred`.
+    Its entry in `side` is set to -1 for the low end or 1 for the high end. The last variable, the
+    frequency, is never put on the side that has the sign of `barred`.
     """
     _, slopes, bend, _, slope_rest = model
     n = len(side)
@@ -56,10 +57,11 @@ def _parabola_maximum(slope: float, bend: float, low: float, high: float) -> tup
 def bound_maximum(
     model: CellModel, side: Floats, tilt: float, point: Floats, blame: Floats
 ) -> tuple[float, float]:
-    """Return an upper and a lower bound on the model's maximum, on the face that `side` gives.
+    """Return an upper and a lower bound on the maximum of a Taylor model over its cell.
 
-    `tilt` is added to the last variable's slope. `point` is set to where the lower bound is
-    reached. `blame` is set to how much each variable adds to the distance between the two bounds.
+    Each variable whose `side` is -1 or 1 is held at that end. `tilt` is added to the last
+    variable's slope. `point` is set to where the lower bound is reached. `blame` is set to how much
+    each variable adds to the distance between the two bounds.
     """
     value, slopes, bend, rest, slope_rest = model
     n = len(side)

@@ -28,9 +28,10 @@ _LARGEST_RESIDUAL = 0.5  # below this norm, the series of the true inverse sums 
 
 
 class Transfers(NamedTuple):
-    """The table of transfers at a cell's centre, (1 + m, 1 + m).
+    """The transfer functions among a circuit's input, output and varying matrix entries.
 
-    The true ones lie within `error` of `value`.
+    They are taken at a cell's centre, and form a table (1 + m, 1 + m) for m varying entries. The
+    exact values lie within `error` of `value`.
     """
 
     value: Any
@@ -101,7 +102,10 @@ def _approximate_inverse(size: int, places: Ints, factors: Any) -> tuple[Any, Fl
 
 @kernel
 def _residual_bound(places: Ints, factors: Any, uncertainties: Floats, Z: Any) -> Floats:
-    """Bound each entry of |I - A Z|, where each factor of A is known within its uncertainty."""
+    """Bound each entry of |I - A Z|, where Z is an approximate inverse of the matrix A.
+
+    A is a sum of stamps, whose `factors` are known to within their `uncertainties`.
+    """
     size = len(Z)
     residual = np.zeros((size, size), np.complex128)
     P = np.zeros((size, size))
@@ -129,9 +133,9 @@ def _residual_bound(places: Ints, factors: Any, uncertainties: Floats, Z: Any) -
 
 @kernel
 def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
-    """Bound the weighted norm of P, improving the positive `weights` w as it goes.
+    """Bound a weighted norm of the matrix P, improving the positive `weights` in place.
 
-    Returns a number θ for which w'P <= θ w', and w'P.
+    With w for the weights, it returns a number θ for which w'P <= θ w', and the vector w'P.
     """
     size = len(P)
     share = math.inf
@@ -157,10 +161,11 @@ def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
 def transfers_of(
     size: int, places: Ints, factors: Any, uncertainties: Floats, ports: Ints
 ) -> tuple[bool, Transfers]:
-    """Return whether the matrix is surely not singular, and the transfers between the `ports`.
+    """Solve the circuit at a cell's centre, with a bound on the rounding error.
 
-    A row of `places` or of `ports` holds two rows and then two columns. With an approximate inverse
-    Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
+    Returns whether the matrix A is surely not singular, and the transfer functions between the
+    `ports`. A row of `places` or of `ports` holds two row indices and then two column indices. With
+    an approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
     """
     Z, weights = _approximate_inverse(size, places, factors)
     P = _residual_bound(places, factors, uncertainties, Z)
@@ -196,9 +201,10 @@ def transfers_of(
 
 @kernel
 def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
-    """Return whether H0 is surely not zero, and the transfers that give 1 / H in place of H.
+    """Convert the table that describes a transfer function H into the table for 1 / H.
 
-    They are [[1, -c'], [b, H0 M - b c']] / H0.
+    Returns whether H0, the value at the cell's centre, is surely not zero, and the new table. From
+    [[H0, c'], [b, M]] it makes [[1, -c'], [b, H0 M - b c']] / H0.
     """
     W, sizes, errors = given
     count = len(W)
@@ -229,12 +235,13 @@ def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
 
 @kernel
 def path_sums(transfers: Transfers, reach: Floats) -> tuple[bool, Floats]:
-    """Return whether the series B + B² + ... converges, and an upper bound on its sum.
+    """Return whether the perturbation series converges over a cell, and a bound on its sum.
 
-    B is |M| with each column multiplied by that entry's `reach`, its largest change. If the series
-    converges, I + M D is not singular anywhere in the cell. Kleene's algorithm only adds and
-    multiplies numbers that are not negative, so rounding is covered by raising them a little at
-    each step.
+    The series is B + B² + ..., where B is |M| with each column multiplied by that entry's `reach`,
+    its largest change, and M holds the transfers between the varying matrix entries. If it
+    converges, the circuit's matrix is not singular anywhere in the cell. Kleene's algorithm only
+    adds and multiplies numbers that are not negative, so rounding is covered by raising them a
+    little at each step.
     """
     count = len(reach)
     paths = np.empty((count, count))

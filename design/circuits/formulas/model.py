@@ -44,7 +44,7 @@ _COPY_SECONDS = 1e-9  # to lay out one parameter of one outcome
 
 
 class CircuitReading(NamedTuple):
-    """One number that formulas take from the circuit."""
+    """A circuit measurement at one frequency, used as an input to the user's formulas."""
 
     measurement: Measurement
     frequency: float  # at which it is evaluated
@@ -52,7 +52,7 @@ class CircuitReading(NamedTuple):
 
 @dataclass(frozen=True)
 class NoCircuit(Model):
-    """The circuit of a problem that has only formulas."""
+    """An empty circuit, which is the placeholder in a problem that has only formulas."""
 
     @property
     def stability(self) -> Stability:
@@ -76,7 +76,10 @@ class NoCircuit(Model):
 
 
 class CompiledFormula:
-    """One value of a sheet's graph, whose inputs are `size` parameters and then the readings."""
+    """One of the user's formulas, compiled on demand for its value and its derivatives.
+
+    Its inputs are the `size` parameters, followed by the measurements taken from the circuit.
+    """
 
     def __init__(self, sheet: SheetGraph, value: Real, size: int) -> None:
         self._graph = sheet.graph
@@ -96,7 +99,11 @@ class CompiledFormula:
 
     @cached_property
     def tape_with_slopes(self) -> Tape:
-        """Gives the value, and its slopes by the frequency, its parameters and its readings."""
+        """The compiled program for the formula's value and its derivatives.
+
+        The derivatives are by the frequency, then by the parameters that the formula uses, and then
+        by the circuit measurements that it uses.
+        """
         slopes = gradient(self.value, [self._graph.frequency, *self._inputs])
         return Tape(self._graph, [self.value, *slopes])
 
@@ -107,11 +114,12 @@ class CompiledFormula:
 
 @dataclass(frozen=True)
 class SheetModel(CombinedModel):
-    """Gives each of the `formulas` as a response, and passes all others on to the circuit.
+    """A model that adds the user's named `formulas` to a circuit's responses.
 
-    The circuit's benches are its `members`. A formula's response is a custom one of its name. With
-    a channel, it is the operand of that number, which is how a `Hazard` asks for one, or else
-    that formula's switch.
+    Requests for other responses go to the circuit, whose test benches are the `members`. A formula
+    is requested as a custom response with the formula's name. If that response has a channel
+    number, it selects an intermediate value instead: an `Operand`, which is how a `Hazard` asks for
+    one, or else one of the formula's switches (see `switches_of`).
     """
 
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # each after those that it uses
@@ -231,7 +239,7 @@ class SheetModel(CombinedModel):
         if compiled.readings:
             return None
         signs = compiled.slope_signs
-        low, high = self._with_readings(self.usage.low, self.usage.high)
+        low, high = self._pad_for_readings(self.usage.low, self.usage.high)
         if sure:
             expected = int(varied[compiled.parameters].sum())
         else:
@@ -289,12 +297,20 @@ class SheetModel(CombinedModel):
     def _box_of_inputs(
         self, low: Floats, high: Floats, frequencies: Floats
     ) -> tuple[Floats, Floats]:
-        """Return the range of each input of the graph. Nothing is known of a reading's."""
+        """Return the low and high ends of the formulas' inputs, for interval arithmetic.
+
+        The inputs are the parameters, the circuit's measurements, which are taken as unbounded, and
+        the frequency.
+        """
         unknown = np.full(len(self.readings), np.inf)
         return np.r_[low, -unknown, frequencies.min()], np.r_[high, unknown, frequencies.max()]
 
     def _frequencies_of_formulas(self, bands: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Pass the frequencies of each specified formula on to the formulas that it uses."""
+        """Map each formula's name to the frequencies at which its value is needed.
+
+        `bands` gives them for the formulas that specifications name. A formula that another uses is
+        needed at the other's frequencies too.
+        """
         frequencies = dict(bands)
         for name, formula in reversed(list(self.formulas.items())):
             for used in formula.names if name in frequencies else ():
@@ -302,14 +318,14 @@ class SheetModel(CombinedModel):
         return frequencies
 
     def _sample_frequencies(self, compiled: CompiledFormula) -> list[float]:
-        """Return a few frequencies that stand for those at which a formula is asked."""
+        """Return a few frequencies that are typical of where the formula will be evaluated."""
         low, high = self.usage.span
         if not compiled.uses_frequency:
             return [0.0]
         return [low, (low * high) ** 0.5, (low + high) / 2, high]
 
-    def _with_readings(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Return a box of parameters with a zero for each reading, as the graph takes it."""
+    def _pad_for_readings(self, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Pad the parameter bounds `low` and `high` with a zero for each circuit measurement."""
         zeros = np.zeros(len(self.readings))
         return np.append(low, zeros), np.append(high, zeros)
 

@@ -1,4 +1,4 @@
-"""A sheet of named formulas, recorded in one graph with what each needs to have a value."""
+"""The user's named formulas as one expression graph, with the domain of each operation."""
 
 from __future__ import annotations
 
@@ -29,7 +29,10 @@ _HARMLESS = 1.0  # an argument at which every function has a value and a slope
 
 
 class Operand(NamedTuple):
-    """A value that must meet a requirement, or else a formula has no value."""
+    """An intermediate value that must stay in a domain, such as a divisor that must not be 0.
+
+    Where it breaks its `requirement`, the formula is undefined.
+    """
 
     formula: str
     value: Real
@@ -39,16 +42,17 @@ class Operand(NamedTuple):
 
     @property
     def value_where_taken(self) -> Real:
-        """The value, or NaN where the operation is passed over."""
+        """The operand's value, or NaN where it lies in a conditional's unused branch."""
         return self.value + gate(1.0 - self.is_taken, math.nan)
 
 
 class SheetGraph:
-    """The formulas of a sheet as nodes of one graph.
+    """The user's named formulas, recorded as nodes of one expression graph.
 
-    The `formulas` are in an order in which each follows those that it uses. `inputs` gives every
-    other name but the frequency, in terms of the `size` inputs of the graph. A graph that is
-    `for_bounds` has the same values in exact arithmetic, and closer bounds at a conditional.
+    Each of the `formulas` must come after those that it uses. `inputs` defines every other name
+    except the frequency, in terms of the `size` inputs of the graph. With `for_bounds`,
+    conditionals are written in a form that has the same values in exact arithmetic, but gives
+    tighter bounds.
     """
 
     def __init__(
@@ -68,7 +72,7 @@ class SheetGraph:
             self.values[name] = self._record(name, formula.terms)
 
     def _record(self, name: str, terms: tuple[FormulaTerm, ...]) -> Real:
-        """Add one formula to the graph, and note what its operations require."""
+        """Add one formula to the graph, note its domain restrictions, and return its node."""
         values: list[Real] = []
         for term, branches in zip(terms, branches_of(terms), strict=True):
             if term.function in (NUMBER, NAME):
@@ -100,7 +104,10 @@ class SheetGraph:
 def _requirements(
     term: FormulaTerm, arguments: list[Real], texts: list[str]
 ) -> Iterator[tuple[Real, Requirement, str]]:
-    """Yield each value that an operation restricts, with the restriction and a clause on it."""
+    """Yield the domain restrictions of one operation, such as that a divisor is not zero.
+
+    Each is the restricted value, the requirement, and the text that describes a violation.
+    """
     first = arguments[0]
     place = f"in '{term.text}',"
     domain = CATALOGUE[term.function].domain

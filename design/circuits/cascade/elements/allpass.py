@@ -27,13 +27,19 @@ def guide_ratio(frequency: Real, centre: Real, cutoff: Real) -> Real:
 
 
 def _section_cos_sin(fields: Fields, excitation: Excitation) -> tuple[Real, Real]:
-    """Return the cosine and sine of the length of a line that is a quarter wave at the centre."""
+    """Return the cosine and sine of the electrical length of an all-pass section's lines.
+
+    The lines are a quarter wave long at the section's centre frequency.
+    """
     angle = math.pi / 2 * guide_ratio(excitation.frequency, fields["frequency"], fields["cutoff"])
     return cos(angle), sin(angle)
 
 
 def _all_pass(half: Complex, z0: Real) -> ChainMatrix:
-    """Return an all-pass section matched to `z0`, whose phase lag is twice the angle of `half`."""
+    """Return the chain matrix of an all-pass section that is matched to the impedance `z0`.
+
+    The section's phase lag is twice the angle of the complex number `half`.
+    """
     turn = half * half
     diagonal = Complex(turn.re)
     b, c = Complex(0.0, turn.im * z0), Complex(0.0, turn.im / z0)

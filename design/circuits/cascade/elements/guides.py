@@ -48,7 +48,10 @@ def waveguide(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 
 def _fringing_capacitance(one: Real, other: Real) -> Real:
-    """Return the fringing capacitance where the gap between two plates steps, in units of ε / π."""
+    """Return the fringing capacitance at a step in the gap between two parallel plates.
+
+    `one` and `other` are the gaps on the two sides of the step. The result is in units of ε / π.
+    """
     larger = maximum(one, other)
     step = maximum(abs(one - other) / larger, _LEAST_STEP)
     ratio = 1.0 - step

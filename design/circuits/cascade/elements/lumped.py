@@ -26,10 +26,11 @@ def capacitor(fields: Fields, excitation: Excitation) -> Immittance:
     return Immittance(ONE, Complex(1.0 / fields["q"], 1.0) * (excitation.omega * fields["value"]))
 
 
-def _resonance(fields: Fields, excitation: Excitation) -> tuple[Complex, Complex]:
-    """Return the numerator and the denominator of a tuned circuit's immittance.
+def _resonator_fraction(fields: Fields, excitation: Excitation) -> tuple[Complex, Complex]:
+    """Return the numerator and the denominator of a tuned circuit's impedance or admittance.
 
-    That is slope / 2 * (1/q + j(u - 1/u)), where u is the frequency over the resonant one.
+    The fraction is slope / 2 * (1/q + j(u - 1/u)), where u is the frequency divided by the resonant
+    frequency.
     """
     u = excitation.frequency / fields["frequency"]
     return Complex(u / fields["q"], (u - 1.0) * (u + 1.0)) * (0.5 * fields["slope"]), Complex(u)
@@ -43,7 +44,7 @@ def _resonance(fields: Fields, excitation: Excitation) -> tuple[Complex, Complex
 )
 def resonator(fields: Fields, excitation: Excitation) -> Immittance:
     """A series tuned circuit, given by the slope of its reactance at resonance."""
-    voltage, current = _resonance(fields, excitation)
+    voltage, current = _resonator_fraction(fields, excitation)
     return Immittance(voltage, current)
 
 
@@ -55,7 +56,7 @@ def resonator(fields: Fields, excitation: Excitation) -> Immittance:
 )
 def antiresonator(fields: Fields, excitation: Excitation) -> Immittance:
     """A parallel tuned circuit, given by the slope of its susceptance at resonance."""
-    current, voltage = _resonance(fields, excitation)
+    current, voltage = _resonator_fraction(fields, excitation)
     return Immittance(voltage, current)
 
 
