@@ -50,6 +50,7 @@ FLAGS = {
     "center": f"{JOB} vertices max-evaluations",
     "check": f"{JOB} vertices",
     "compare": f"{JOB} nominal max-evaluations",
+    "netlist": "library json",
     "init": "output source library port bom resistors capacitors inductors out json",
     "jobs": "follow stop fetch out address json",
     "optimize": f"{JOB} max-evaluations",

@@ -22,7 +22,7 @@ from tolerance.cli.text import echo_json, echo_lines
     "libraries",
     multiple=True,
     type=click.Path(exists=True),
-    help="A file or folder in which to look up models and subcircuits; repeatable.",
+    help="A file or folder in which to look up models, subcircuits and symbols; repeatable.",
 )
 @click.option("--bom", metavar="FILE", help="The board's bill of materials, as CSV or XLSX.")
 @click.option("--resistors", default="1%", show_default=True, help="Their tolerance.")
@@ -41,7 +41,7 @@ def init(
     as_json: bool,
     **by_class: str,
 ) -> None:
-    """Write a commented problem file for a SPICE netlist."""
+    """Write a commented problem file for a SPICE netlist or an LTspice schematic."""
     from tolerance.files.netlists.proposal import InitOptions, starting_text
     from tolerance.reports.exports import write_new
 

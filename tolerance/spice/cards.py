@@ -37,6 +37,7 @@ class Word(NamedTuple):
     start: int  # the columns that it covers
     end: int  # or -1 if the text is not one stretch of that line
     after_comma: bool = False
+    place: str = ""  # in a schematic, the part and where it is on the sheet
 
     @property
     def key(self) -> str:
@@ -45,7 +46,8 @@ class Word(NamedTuple):
 
     def error(self, message: str) -> NetlistError:
         """Return an error whose message starts with this word's file and line."""
-        return NetlistError(f"{self.file}: line {self.line}: {message}")
+        place = f", {self.place}" if self.place else ""
+        return NetlistError(f"{self.file}: line {self.line}{place}: {message}")
 
     @contextmanager
     def locating_errors(self) -> Iterator[None]:

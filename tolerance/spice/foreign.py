@@ -14,8 +14,8 @@ _KICAD = "In KiCad's schematic editor, choose File > Export > Netlist > Spice"
 _EXPORT = "Export a SPICE netlist from the schematic"
 _SIMULATED = "Give the netlist that was simulated"
 _FORMATS = (
-    (r"Version \d[\d.]*\s+SHEET ", "an LTspice schematic", _LTSPICE),
-    (r"Version \d[\d.]*\s+SymbolType ", "an LTspice symbol", _LTSPICE),
+    (r"Version \d[\d.]*\s+SHEET ", "an LTspice schematic", "Use it as a block, or as `file`"),
+    (r"Version \d[\d.]*\s+SymbolType ", "an LTspice symbol", "Give the schematic that uses it"),
     (r'"ExpressPCB Netlist"', "a layout netlist", _LTSPICE),
     (r"\(kicad_sch\b|EESchema Schematic File", "a KiCad schematic", _KICAD),
     (r"\(kicad_pcb\b|PCBNEW-BOARD", "a KiCad board", _KICAD),

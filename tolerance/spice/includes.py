@@ -5,7 +5,7 @@ from __future__ import annotations
 import posixpath
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from itertools import islice
 from typing import NamedTuple, Protocol
@@ -21,6 +21,7 @@ from tolerance.spice.cards import (
     words_of,
 )
 from tolerance.spice.library_index import Passage, section_of, split_definitions
+from tolerance.spice.schematics.lines import SchematicNetlist
 
 _DEEPEST = 10
 _MOST_FILES = 1000  # One corner of a process kit includes some hundreds.
@@ -64,6 +65,9 @@ class Files(Protocol):
     def read(self, path: str) -> str:
         """Return a file's text, or raise OSError or ValueError."""
 
+    def schematic(self, notices: Notices) -> SchematicNetlist | None:
+        """Return the netlist of the main file, if that is a schematic."""
+
     def elsewhere(self, name: str, including: str) -> str | None:
         """Search for an included file that is not at its stated path. Return its path, if any."""
 
@@ -100,6 +104,11 @@ class Includer:
                 "circuit. If it should be, put a title line above it.",
             )
         return cards
+
+    def drawn_circuit(self, path: str, schematic: SchematicNetlist) -> list[Card]:
+        """Return the cards of a schematic, whose words have their positions in its files."""
+        passage = Passage(schematic.text, 1)
+        return self._with_used(self._entries(path, passage, None, (), schematic.locate))
 
     def library(self, path: str, name: str) -> list[Card]:
         """Return the cards of a file that has no title, for the sake of its definition `name`."""
@@ -153,7 +162,12 @@ class Includer:
         return entries
 
     def _entries(
-        self, path: str, passage: Passage, section: str | None, within: _OpenFiles
+        self,
+        path: str,
+        passage: Passage,
+        section: str | None,
+        within: _OpenFiles,
+        locate: Callable[[Card], Card] = lambda card: card,
     ) -> list[_Entry]:
         """Return the cards of a passage, with its includes written out."""
         lines = passage.text.split("\n")
@@ -162,7 +176,7 @@ class Includer:
             raise NetlistError(f"{path}: the netlist passes the limit of {_MOST_LINES} lines")
         sectioned = section is not None or bool(_SECTION_END.search(passage.text))
         kept: list[_Entry] = []
-        cards = cards_of(path, lines, self._notices, passage.first_line)
+        cards = map(locate, cards_of(path, lines, self._notices, passage.first_line))
         for card in cards:
             head = card[0].key
             if head == ".end" and not within:

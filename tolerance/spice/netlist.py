@@ -22,7 +22,12 @@ class Netlist:
         self.sections = self._includer.sections
         self.links = self._includer.links
         self.unread = self._includer.unread
-        cards = self._includer.circuit(path)
+        schematic = files.schematic(notices)
+        self.is_schematic = schematic is not None
+        if schematic:
+            cards = self._includer.drawn_circuit(path, schematic)
+        else:
+            cards = self._includer.circuit(path)
         self.top = blocks_of(cards, notices)
         titled = all((card[0].file, card[0].line) != (path, 1) for card in cards)
         self.first_line = 2 if titled else 1

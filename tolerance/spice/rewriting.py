@@ -15,6 +15,7 @@ from tolerance.spice.netlist import Netlist
 from tolerance.spice.numbers import spice_number
 
 Edit = tuple[str, int, int, int, str]  # a file, a line, the columns to replace and the new text
+_FIRST_RECORD = 3  # the line of a schematic that follows Version and SHEET
 
 
 class NetlistCopy(NamedTuple):
@@ -25,6 +26,20 @@ class NetlistCopy(NamedTuple):
     places: Mapping[str, tuple[Word, float | None]]  # each parameter's text, and the number there
     edits: tuple[Edit, ...] = ()
     folder: str = ""  # of the copies. Netlists in one folder share the files that both include
+    is_schematic: bool = False
+
+    def name_of(self, path: str) -> str:
+        """Return the name of a file's copy.
+
+        A schematic is not edited to name the copies, so what lies in its folder stays beside it.
+        """
+        home = posixpath.dirname(self.path)
+        name = stored_name(path)
+        if self.is_schematic and home and path.startswith(f"{home}/"):
+            below = path.removeprefix(f"{home}/")
+            if not below.startswith("../"):
+                name = posixpath.join(posixpath.dirname(stored_name(self.path)), below)
+        return posixpath.join(self.folder, name)
 
 
 @dataclass(frozen=True)
@@ -35,10 +50,12 @@ class NetlistRewriter:
 
     def __call__(self, values: Mapping[str, float]) -> dict[str, bytes]:
         originals: dict[tuple[str, str], bytes] = {}
+        names: dict[tuple[str, str], str] = {}
         edits: dict[tuple[str, Edit], None] = {}
         for copy in self.copies:
             for path in sorted(copy.files, key=lambda path: path != copy.path):
                 originals[copy.folder, path] = copy.files[path]
+                names.setdefault((copy.folder, path), copy.name_of(path))
             changed = [
                 _number_edit(word, values[name])
                 for name, (word, old) in copy.places.items()
@@ -46,7 +63,7 @@ class NetlistRewriter:
             ]
             edits |= dict.fromkeys((copy.folder, edit) for edit in (*copy.edits, *changed))
         return {
-            posixpath.join(folder, stored_name(path)): replace_text(
+            names[folder, path]: replace_text(
                 data, [edit[1:] for place, edit in edits if (place, edit[0]) == (folder, path)]
             )
             for (folder, path), data in originals.items()
@@ -72,21 +89,30 @@ def setting_edits(
     """Yield the edits that write a bench's own `numbers` and its `temperature`, if it has one."""
     yield from (_number_edit(word, value) for word, value in numbers.items() if word.end > 0)
     if temperature is not None:
-        yield netlist.path, netlist.first_line, 0, 0, f".temp {temperature:g}{newline}"
-        for card in netlist.top.all(".temp"):
-            yield card[0].file, card[0].line, 0, 0, "* "
+        line = f".temp {temperature:g}{newline}"
+        if netlist.is_schematic:
+            yield netlist.path, _FIRST_RECORD, 0, 0, f"TEXT 0 -32 Left 2 !{line}"
+        else:
+            yield netlist.path, netlist.first_line, 0, 0, line
+        for head, *_ in netlist.top.all(".temp"):
+            yield head.file, head.line, head.start, head.start, "* "
 
 
 def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
-    """Yield the edits that make the copies of a netlist's files include one another."""
+    """Yield the edits that make the copies of a netlist's files include one another.
+
+    A schematic keeps its own lines, by which LTspice finds the libraries as it did before.
+    """
+    for word, section in netlist.sections.items():
+        if section != word.key:
+            yield word.file, word.line, word.start, word.end, section
+    if netlist.is_schematic:
+        return
     for word, path in netlist.links.items():
         name = _relative_path(word.file, path)
         if name != posixpath.normpath(word.text.strip("\"'")) and word.end > 0:
             quoted = " " in name or word.text[0] in "\"'"
             yield word.file, word.line, word.start, word.end, f'"{name}"' if quoted else name
-    for word, section in netlist.sections.items():
-        if section != word.key:
-            yield word.file, word.line, word.start, word.end, section
     lines = [
         f'.include "{_relative_path(netlist.path, path)}"{newline}' for path in netlist.borrowed
     ]

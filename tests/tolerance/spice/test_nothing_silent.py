@@ -226,8 +226,8 @@ def test_a_title_that_reads_like_a_part_is_warned_of(load, title, warns):
 @pytest.mark.parametrize(
     ("start", "said"),
     [
-        ((CASES / "schematic.asc").read_bytes(), "an LTspice schematic.*View > SPICE Netlist"),
-        ("Version 4.1\r\nSHEET 1 880 680\r\n".encode("utf-16"), "an LTspice schematic"),
+        (b"Version 4\nSymbolType CELL\n", "an LTspice symbol.*Give the schematic"),
+        ("Version 4.1\r\nSymbolType BLOCK\r\n".encode("utf-16"), "an LTspice symbol"),
         (b"(kicad_sch (version 20230121)\n", "a KiCad schematic.*Export > Netlist"),
         (b'(export\n  (version "E")\n', "a KiCad layout netlist"),
         (b"*PADS-PCB*\n*PART*\nR1 0603\n", "a layout netlist"),
@@ -242,12 +242,10 @@ def test_a_file_of_another_kind_is_named(load, start, said):
         load(start)
 
 
-def test_init_prints_warnings_and_names_a_schematic():
+def test_init_prints_warnings():
     Path("a.cir").write_text(PLAIN + "R2 out 0 {r}\n.step param r list 9k 11k\n")
     done = command("init", "a.cir")
     assert done.returncode == 0 and "Warning: a.cir: line 6: r is stepped" in done.stdout
-    done = command("init", CASES / "schematic.asc", "--out", "b.toml")
-    assert done.returncode == 2 and "an LTspice schematic" in done.stderr
 
 
 def test_a_centered_netlist_keeps_its_ratings_and_functions(load):

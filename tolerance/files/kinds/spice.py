@@ -294,7 +294,9 @@ def _copy_of(reading: _NetlistReading, folder: str) -> NetlistCopy:
         *include_edits(netlist, newline),
         *setting_edits(netlist, binder.set_numbers, binder.set_temperature, newline),
     ]
-    return NetlistCopy(netlist.path, reading.files, binder.rewritable(), tuple(edits), folder)
+    return NetlistCopy(
+        netlist.path, reading.files, binder.rewritable(), tuple(edits), folder, netlist.is_schematic
+    )
 
 
 def _flatten(

@@ -16,10 +16,15 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+from tolerance.files.netlists.ltspice_folders import ltspice_folders
 from tolerance.files.source import ProblemSource
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import MANIFEST, PROBLEM, stored_name
+from tolerance.spice.cards import Notices
 from tolerance.spice.foreign import is_encrypted, require_netlist
+from tolerance.spice.schematics.lines import SchematicNetlist
+from tolerance.spice.schematics.netlister import netlist_of_schematic
+from tolerance.spice.schematics.sheet import is_schematic
 
 _MOST_FILES = 20_000  # in all the libraries: a simulator's own has some thousands
 _DEFINITION = re.compile(
@@ -59,18 +64,50 @@ class NetlistFiles:
         self.data[path] = data
         return text
 
+    def schematic(self, notices: Notices) -> SchematicNetlist | None:
+        """Return the netlist of the main file, if that is a schematic."""
+        return netlist_of_schematic(self._path, self, notices) if self._is_schematic else None
+
+    def read_drawing(self, path: str) -> str:
+        """Return the text of a schematic or a symbol, and keep the file with the problem."""
+        try:
+            self.data[path] = self._source.read_and_keep(path)
+            return decode(self.data[path], path)
+        except (OSError, ValueError) as error:
+            raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
+
+    def find_drawing(self, name: str, user: str, installed: bool) -> str | None:
+        """Find the symbol or the block that the file `user` calls `name`.
+
+        It is sought beside that file, beside the main schematic, in the libraries, and at last in
+        the folders of LTspice if `installed` is true.
+        """
+        beside = posixpath.normpath(posixpath.join(posixpath.dirname(user), name))
+        with suppress(OSError, ValueError):
+            self._source.read_and_keep(beside)
+            return beside
+
+        def search() -> Iterator[str | None]:
+            yield from self._beside(name, user)
+            yield _closest_match(name, self._library_files)
+            if installed:
+                yield _closest_match(name, self._installed_files)
+
+        return self._look_up(f"{name} in {user}", lambda: next(filter(None, search()), None))
+
     def elsewhere(self, name: str, including: str) -> str | None:
         """Find the file `name`, which is not where the file `including` says.
 
         It is sought beside that file, beside the netlist and in the libraries, in any letter case.
+        For a schematic, the folders of LTspice come last.
         """
 
         def search() -> Iterator[str | None]:
-            parts = posixpath.normpath(name).strip("/").split("/")
-            for folder in map(posixpath.dirname, (including, self._path)):
-                yield from (self._in_any_case(folder, parts[i:]) for i in range(len(parts)))
-            wanted = parts[-1].lower()
+            yield from self._beside(name, including)
+            wanted = posixpath.basename(posixpath.normpath(name)).lower()
             yield from (p for p in self._library_files if posixpath.basename(p).lower() == wanted)
+            if self._is_schematic:
+                yield _closest_match(name, self._installed_files)
 
         return self._look_up(
             f"{name} in {including}",
@@ -84,6 +121,21 @@ class NetlistFiles:
         return self._look_up(
             name, lambda: next((p for p in self._library_files if name in self._names_in(p)), None)
         )
+
+    def _beside(self, name: str, user: str) -> Iterator[str | None]:
+        """Look beside `user` and the main file, with ever fewer of the folders in `name`."""
+        parts = posixpath.normpath(name).strip("/").split("/")
+        for folder in map(posixpath.dirname, (user, self._path)):
+            yield from (self._in_any_case(folder, parts[i:]) for i in range(len(parts)))
+
+    @cached_property
+    def _is_schematic(self) -> bool:
+        return is_schematic(self._source.read_and_keep(self._path))
+
+    @cached_property
+    def _installed_files(self) -> list[str]:
+        walks = (islice(self._files_under(folder), _MOST_FILES) for folder in ltspice_folders())
+        return [path for walk in walks for path in walk]
 
     def _look_up(self, question: str, search: Callable[[], str | None]) -> str | None:
         """Return the recorded answer to a question, or else search for one and record it."""
@@ -155,3 +207,11 @@ class NetlistFiles:
                 names = [file.stem.encode()]
             self._defined[path] = {name.decode(errors="replace").lower() for name in names}
         return self._defined[path]
+
+
+def _closest_match(name: str, paths: Sequence[str]) -> str | None:
+    """Return the first path that ends in `name`, or else in as many of its folders as any does."""
+    parts = posixpath.normpath(name).lower().strip("/").split("/")
+    endings = ["/" + "/".join(parts[first:]) for first in range(len(parts))]
+    named = [path for path in paths if f"/{path.lower()}".endswith(endings[-1])]
+    return next((p for ending in endings for p in named if f"/{p.lower()}".endswith(ending)), None)

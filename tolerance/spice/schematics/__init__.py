@@ -1,0 +1,1 @@
+"""Reading LTspice schematics as netlists."""

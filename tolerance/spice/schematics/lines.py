@@ -1,0 +1,57 @@
+"""The netlist of a schematic, which knows where in the schematic each of its words stands."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tolerance.spice.cards import Card, Word
+from tolerance.spice.schematics.sheet import Excerpt
+
+
+class SheetLine(NamedTuple):
+    """One line of the netlist, and the record that it comes from."""
+
+    excerpts: Sequence[Excerpt]  # with a space between each two
+    file: str
+    line: int = 1
+    place: str = ""
+
+    @property
+    def text(self) -> str:
+        return " ".join(excerpt.text for excerpt in self.excerpts)
+
+    @property
+    def record(self) -> Word:
+        """A word that stands for the whole record, for a message about it."""
+        return Word("", self.file, self.line, 0, -1, place=self.place)
+
+    def locate(self, word: Word) -> Word:
+        """Return a word of this line, at its position in the schematic's file.
+
+        A word that the file does not hold, such as a symbol's default, cannot be rewritten.
+        """
+        word = word._replace(file=self.file, place=self.place)
+        start = 0
+        for text, line, column in self.excerpts:
+            if line and start <= word.start and word.end <= start + len(text):
+                shift = column - start
+                return word._replace(line=line, start=word.start + shift, end=word.end + shift)
+            start += len(text) + 1
+        return word._replace(line=self.line, end=-1)
+
+
+@dataclass(frozen=True)
+class SchematicNetlist:
+    """The lines of a schematic's netlist, of which the first is the title."""
+
+    lines: Sequence[SheetLine]
+
+    @property
+    def text(self) -> str:
+        return "".join(f"{line.text}\n" for line in self.lines)
+
+    def locate(self, card: Card) -> Card:
+        """Return a card that was read from `text`, with its words' positions in the schematic."""
+        return [self.lines[word.line - 1].locate(word) for word in card]

@@ -1,0 +1,141 @@
+"""The records of one .asc file: its wires, labels, parts and directives."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from tolerance.spice.cards import NetlistError
+
+Point = tuple[int, int]  # y grows downwards
+
+_HEAD_BYTES = 200  # hold a schematic's first two records in any encoding
+_MOST_LINES = 100_000  # A sheet of 5,000 parts, which is the limit of a circuit, has half as many.
+_POINT = r"\s+(-?\d{1,9})\s+(-?\d{1,9})"
+_RECORDS = {
+    "WIRE": re.compile(rf"{_POINT}{_POINT}\s*"),
+    "FLAG": re.compile(rf"{_POINT}\s+(\S.*?)\s*"),
+    "SYMBOL": re.compile(rf"\s+(\S.*?){_POINT}\s+([RM])(0|90|180|270)\s*", re.IGNORECASE),
+    "SYMATTR": re.compile(r"\s+(\S+)\s*(.*)"),
+    "TEXT": re.compile(rf"{_POINT}\s+[A-Za-z]+\s+(?:\d+\s+)?([!;]?)(.*)"),
+}
+_DRAWING = (
+    "VERSION", "SHEET", "WINDOW", "LINE", "RECTANGLE", "CIRCLE", "ARC", "DATAFLAG", "IOPIN",
+)  # fmt: skip
+_ONE_LINE = re.compile(r"((?:\\[^n]|\\$|[^\\])+)|\\n")  # A text's lines are parted by \n.
+
+
+class Excerpt(NamedTuple):
+    """Some text of a netlist. It has a line and a column if it stands in the schematic's file."""
+
+    text: str
+    line: int = 0
+    column: int = 0
+
+
+class NetLabel(NamedTuple):
+    """A name that is given to the net at a point. The ground is "0"."""
+
+    point: Point
+    name: str
+    line: int
+
+
+class SheetDirective(NamedTuple):
+    """One line of SPICE that is written on the sheet."""
+
+    point: Point
+    excerpt: Excerpt
+
+
+@dataclass(frozen=True)
+class PlacedPart:
+    """One use of a symbol. Its `attributes` are keyed in lower case."""
+
+    symbol: str  # with slashes between its folders
+    point: Point
+    quarter_turns: int
+    is_mirrored: bool
+    line: int
+    attributes: dict[str, Excerpt] = field(default_factory=dict)
+
+    @property
+    def name(self) -> str:
+        """The name that the sheet shows, which is empty if it has none."""
+        return self.attributes.get("instname", Excerpt("")).text
+
+    @property
+    def place(self) -> str:
+        """The part and its position, as messages give them."""
+        return f"{(self.name or self.symbol)[:40]} at {self.point}"
+
+    def pin_point(self, offset: Point) -> Point:
+        """Return where on the sheet a pin lies, given its `offset` within the symbol."""
+        x, y = offset
+        for _ in range(self.quarter_turns):
+            x, y = -y, x
+        return self.point[0] + (-x if self.is_mirrored else x), self.point[1] + y
+
+
+@dataclass(frozen=True)
+class SchematicSheet:
+    """What one .asc file holds, apart from its comments and drawings."""
+
+    path: str
+    wires: list[tuple[Point, Point]] = field(default_factory=list)
+    labels: list[NetLabel] = field(default_factory=list)
+    parts: list[PlacedPart] = field(default_factory=list)
+    directives: list[SheetDirective] = field(default_factory=list)
+
+
+def is_schematic(data: bytes) -> bool:
+    """Say whether a file is an LTspice schematic."""
+    head = data[:_HEAD_BYTES].replace(b"\0", b"")  # UTF-16 then reads as ASCII
+    return bool(re.match(rb"\W*Version\s+\d[\d.]*\s+SHEET\s", head, re.IGNORECASE))
+
+
+def read_sheet(path: str, text: str) -> SchematicSheet:
+    """Return the records of a schematic, and refuse any line that is not understood."""
+    lines = text.split("\n")
+    if len(lines) > _MOST_LINES:
+        raise NetlistError(f"{path}: the schematic passes the limit of {_MOST_LINES} lines")
+    sheet = SchematicSheet(path)
+    for number, line in enumerate(lines, 1):
+        first = re.search(r"\S+", line)
+        if not first or first[0].upper() in _DRAWING:
+            continue
+        keyword = first[0].upper()
+        if keyword == "BUSTAP":
+            raise NetlistError(f"{path}: line {number}: a bus is not read; label each of its nets")
+        pattern = _RECORDS.get(keyword)
+        record = pattern and pattern.fullmatch(line.rstrip(), first.end())
+        if not record or (keyword == "SYMATTR" and not sheet.parts):
+            raise NetlistError(
+                f"{path}: line {number}: {line.strip()[:40]!r} is no record of a schematic. Open "
+                "the file in LTspice, and save it again."
+            )
+        _add_record(sheet, keyword, record, number)
+    return sheet
+
+
+def _add_record(sheet: SchematicSheet, keyword: str, record: re.Match[str], line: int) -> None:
+    def point(group: int) -> Point:
+        return int(record[group]), int(record[group + 1])
+
+    if keyword == "WIRE":
+        sheet.wires.append((point(1), point(3)))
+    elif keyword == "FLAG":
+        sheet.labels.append(NetLabel(point(1), record[3], line))
+    elif keyword == "SYMBOL":
+        symbol = re.sub(r"[\\/]+", "/", record[1])
+        is_mirrored = record[4].upper() == "M"
+        sheet.parts.append(PlacedPart(symbol, point(2), int(record[5]) // 90, is_mirrored, line))
+    elif keyword == "SYMATTR":
+        text = "" if record[2] == '""' else record[2]
+        sheet.parts[-1].attributes[record[1].lower()] = Excerpt(text, line, record.start(2))
+    elif record[3] == "!":
+        for piece in _ONE_LINE.finditer(record.string, record.start(4)):
+            if piece[1] and piece[1].strip():
+                excerpt = Excerpt(piece[1], line, piece.start())
+                sheet.directives.append(SheetDirective(point(1), excerpt))

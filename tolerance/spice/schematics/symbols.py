@@ -1,0 +1,154 @@
+"""The pins and the default attributes of symbols, from an .asy file or from the stock."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tolerance.spice.cards import NetlistError
+from tolerance.spice.schematics.sheet import Point
+
+_PIN = re.compile(r"(-?\d{1,9})\s+(-?\d{1,9})\b")
+
+
+class SymbolPin(NamedTuple):
+    """A pin, whose `order` among the part's nodes counts from 1."""
+
+    offset: Point
+    order: int
+    name: str = ""
+
+
+@dataclass(frozen=True)
+class SchematicSymbol:
+    """A symbol's pins in the order of its nodes, and its attributes by lower-case key."""
+
+    pins: tuple[SymbolPin, ...]
+    attributes: Mapping[str, str]
+    path: str = ""  # A stock symbol has none.
+
+
+def read_symbol(path: str, text: str) -> SchematicSymbol:
+    """Return the symbol that an .asy file describes."""
+    if not re.match(r"\s*Version\s", text, re.IGNORECASE):
+        raise NetlistError(f"{path}: is no LTspice symbol; save it again from LTspice")
+    pins: list[SymbolPin] = []
+    attributes = {}
+    for number, line in enumerate(text.split("\n"), 1):
+        keyword, key, value = [*line.strip().split(None, 2), "", "", ""][:3]
+        keyword = keyword.upper()
+        key = key.lower()
+        position = _PIN.match(f"{key} {value}")
+        if keyword == "SYMATTR":
+            attributes[key] = "" if value == '""' else value
+        elif keyword == "PIN" and position:
+            pins.append(SymbolPin((int(position[1]), int(position[2])), len(pins) + 1))
+        elif keyword == "PINATTR" and pins and key == "pinname":
+            pins[-1] = pins[-1]._replace(name=value)
+        elif keyword == "PINATTR" and pins and key == "spiceorder" and value.isdecimal():
+            pins[-1] = pins[-1]._replace(order=int(value))
+        elif keyword == "PIN" or (keyword == "PINATTR" and key == "spiceorder"):
+            raise NetlistError(f"{path}: line {number}: this pin cannot be read; draw it again")
+    if len({pin.order for pin in pins}) < len(pins):
+        raise NetlistError(f"{path}: two pins have the same netlist order; number them anew")
+    return SchematicSymbol(tuple(sorted(pins, key=lambda pin: pin.order)), attributes, path)
+
+
+def stock_symbol(name: str) -> SchematicSymbol | None:
+    """Return the symbol of one of LTspice's basic parts, if `name` is one.
+
+    A symbol of the same name in any other folder is not one, as its pins may lie elsewhere.
+    """
+    folder, _, stem = name.lower().rpartition("/")
+    return _STOCK.get(stem) if folder in ("", "misc", "opamps") else None
+
+
+def _family(
+    names: str, prefix: str, offsets: Sequence[Point], value: str = "", **further: str
+) -> dict[str, SchematicSymbol]:
+    """Return one symbol under each of the `names`."""
+    pins = tuple(SymbolPin(offset, order) for order, offset in enumerate(offsets, 1))
+    symbol = SchematicSymbol(pins, {"prefix": prefix, "value": value, **further})
+    return dict.fromkeys(names.split(), symbol)
+
+
+def _universal_opamp(name: str, level: str) -> dict[str, SchematicSymbol]:
+    return _family(
+        name,
+        "X",
+        [(-32, 16), (-32, -16), (0, -32), (0, 32), (32, 0)],
+        spicemodel=f"level{level}",
+        value2="Avol=1Meg GBW=10Meg Slew=10Meg",
+        spiceline="Ilimit=25m Rail=0 Vos=0",
+        spiceline2="En=0 Enk=0 In=0 Ink=0 Rin=500Meg",
+        modelfile=f"UniversalOpAmp{level}.lib",
+    )
+
+
+_LONG = [(16, 16), (16, 96)]
+_SHORT = [(16, 0), (16, 64)]
+_VOLTAGE = [(0, 16), (0, 96)]
+_CURRENT = [(0, 0), (0, 80)]
+_CONTROL = [(-48, 32), (-48, 80)]
+_BIPOLAR = [(64, 0), (0, 48), (64, 96)]
+_MOS = [(48, 0), (0, 80), (48, 96)]
+_JFET = [(48, 0), (0, 64), (48, 96)]
+_LINE = [(-48, -16), (-48, 16), (48, -16), (48, 16)]
+_OPAMP_INPUTS = [(-32, 80), (-32, 48)]  # plus, then minus
+_STOCK = {
+    **_family("res europeanresistor", "R", _LONG),
+    **_family("res2", "R", _SHORT),
+    **_family("ind ind2", "L", _LONG),
+    **_family("ferritebead ferritebead2", "L", [(0, -32), (0, 32)]),
+    **_family("cap polcap europeancap europeanpolcap xtal", "C", _SHORT),
+    **_family("diode zener schottky led varactor tvsdiode", "D", _SHORT, "D"),
+    **_family("voltage battery", "V", _VOLTAGE),
+    **_family("signal", "V", _VOLTAGE, "SINE(0 1 1K)"),
+    **_family("cell", "V", [(0, 0), (0, 64)]),
+    **_family("current load2", "I", _CURRENT),
+    **_family("load", "I", _SHORT),
+    **_family("bv", "B", _VOLTAGE),
+    **_family("bi", "B", _CURRENT),
+    **_family("bi2", "B", _CURRENT[::-1]),
+    **_family("e", "E", _VOLTAGE + _CONTROL),
+    **_family("e2", "E", _VOLTAGE + _CONTROL[::-1]),
+    **_family("epoly", "E", _VOLTAGE),
+    **_family("g", "G", _VOLTAGE[::-1] + _CONTROL),
+    **_family("g2", "G", _VOLTAGE[::-1] + _CONTROL[::-1]),
+    **_family("gpoly", "G", _VOLTAGE[::-1]),
+    **_family("f", "F", _CURRENT),
+    **_family("h", "H", _VOLTAGE),
+    **_family("sw", "S", _VOLTAGE + _CONTROL[::-1], "SW"),
+    **_family("csw", "W", _CURRENT),
+    **_family("npn npn2 npn3", "Q", _BIPOLAR, "NPN"),
+    **_family("pnp pnp2", "Q", _BIPOLAR, "PNP"),
+    **_family("npn4", "Q", [*_BIPOLAR, (64, 48)], "NPN"),
+    **_family("pnp4 lpnp", "Q", [*_BIPOLAR, (64, 48)], "PNP"),
+    **_family("nmos", "M", _MOS, "NMOS"),
+    **_family("pmos", "M", _MOS, "PMOS"),
+    **_family("nmos4", "M", [*_MOS, (48, 48)], "NMOS"),
+    **_family("pmos4", "M", [*_MOS, (48, 48)], "PMOS"),
+    **_family("mesfet", "Z", _MOS, "NMF"),
+    **_family("njf", "J", _JFET, "NJF"),
+    **_family("pjf", "J", _JFET, "PJF"),
+    **_family("tline", "T", _LINE, "Td=50n Z0=50"),
+    **_family("ltline", "O", _LINE, "LTRA"),
+    **_family("jumper", "", [(-32, 64), (32, 64)]),
+    **_family("opamp2", "X", [*_OPAMP_INPUTS, (0, 32), (0, 96), (32, 64)], "opamp2"),
+    **_family(
+        "opamp",
+        "X",
+        [*_OPAMP_INPUTS[::-1], (32, 64)],
+        "opamp",
+        spiceline="Aol=100K",
+        spiceline2="GBW=10Meg",
+    ),
+    **_universal_opamp("universalopamp", "2"),
+    **_universal_opamp("universalopamp1", "1"),
+    **_universal_opamp("universalopamp2", "2"),
+    **_universal_opamp("universalopamp3a", "3a"),
+    **_universal_opamp("universalopamp3b", "3b"),
+    **_universal_opamp("universalopamp4", "4"),
+}
