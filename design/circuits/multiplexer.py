@@ -49,24 +49,27 @@ class Multiplexer(FormulaModel):
         return Stability(passive=True)
 
     def formula(self, response: Response) -> Real:
-        voltage, current, outputs = self._manifold
+        voltage, current, outputs = self._port_signals
         output = outputs[response.channel - 1] * 2.0
         power = 4.0 * (voltage * current.conjugate()).re
         waves = Waves(voltage + current, voltage - current, output, power, self.graph.frequency)
         return formula_of(response, waves)
 
     def denominator(self) -> Complex:
-        voltage, current, _ = self._manifold
+        voltage, current, _ = self._port_signals
         return voltage + current
 
     def network(self) -> tuple[list[list[Complex]], float]:
-        """Return the common port's reflection as a scattering matrix, and its reference of 1."""
-        voltage, current, _ = self._manifold
+        """Return the common port's 1 by 1 scattering matrix, and its reference impedance, 1."""
+        voltage, current, _ = self._port_signals
         return [[(voltage - current) / (voltage + current)]], 1.0
 
     @cached_property
-    def _manifold(self) -> tuple[Complex, Complex, list[Complex]]:
-        """The common port's voltage, its current, and each channel's output, all on one scale."""
+    def _port_signals(self) -> tuple[Complex, Complex, list[Complex]]:
+        """Formulas for the common port's voltage and current, and for each channel's output.
+
+        All share one arbitrary factor, so only their ratios have a meaning.
+        """
         graph = self.graph
         excitation = Excitation(self.graph.frequency, math.nan)
         cutoff = SPEED_OF_LIGHT / 2 / bind(self.width, graph)

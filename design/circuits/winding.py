@@ -30,9 +30,10 @@ _OUTCOMES = 32  # at a time, which bounds the memory
 
 
 class WindingCount(PoleGroup):
-    """Poles that are counted by following the phase of a characteristic function D.
+    """Decides stability by the argument principle, from a characteristic function D(s).
 
-    A subclass gives D and the contour, which starts on the real axis and runs up the imaginary one.
+    The unstable poles are counted by following the phase of D along a contour. A subclass gives D
+    and the contour, which starts on the real axis and runs up the imaginary one.
     """
 
     ranks = 1
@@ -78,10 +79,11 @@ class WindingCount(PoleGroup):
         return complex(self._nearest_zeros(point[None])[1][0])
 
     def _nearest_zeros(self, points: Floats) -> tuple[Any, Any]:
-        """Return whether each outcome is unstable, and its zero nearest to the imaginary axis.
+        """For each parameter vector, return whether it is unstable, and its pole nearest the axis.
 
-        The zero lies on the right for an unstable outcome and on the left for a stable one. It is
-        NaN where Newton's method finds none there.
+        The pole is a zero of the characteristic function. It lies to the right of the imaginary
+        axis for an unstable circuit and to the left for a stable one. It is NaN where Newton's
+        method finds none there.
         """
         parts = [
             self._follow_phase(points[i : i + _OUTCOMES]) for i in range(0, len(points), _OUTCOMES)
@@ -98,7 +100,10 @@ class WindingCount(PoleGroup):
         return unstable, np.where(converged, zero, np.nan)
 
     def _follow_phase(self, points: Floats) -> tuple[Any, Any]:
-        """Return whether each outcome is unstable by its winding count, and a guess at its zero."""
+        """Count the phase's turns along the contour, for each parameter vector in `points`.
+
+        Returns a mask of the unstable ones, and for each a first guess at its critical pole.
+        """
         curve = np.arange(len(points)).repeat(len(self.contour))
         samples = self._sample(points[curve], np.tile(self.contour, len(points)))
         for _ in range(_MOST_HALVINGS):

@@ -245,7 +245,7 @@ class SheetModel(CombinedModel):
         else:
             bands = [(f, f) for f in self._sample_frequencies(compiled)]
             faces = [signs.narrow(low, high, band, sign) for band in bands]
-            expected = max(len(signs.open_parameters(*face)) for face in faces)
+            expected = max(len(signs.unfixed_parameters(*face)) for face in faces)
         return MonotoneVertexSearch(signs, compiled.tape, sign, len(low), expected)
 
     def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:

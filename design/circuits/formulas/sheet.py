@@ -143,9 +143,10 @@ def _is_negative_power(exponent: Real) -> bool:
 
 
 def _factors_of(value: Real) -> list[Real]:
-    """Return values of which one is zero wherever `value` is.
+    """Split a product into factors, of which at least one is zero wherever `value` is.
 
-    A square only touches zero, where a search would miss it. Its factor changes sign there.
+    A square only touches zero, where a search for a sign change would miss it. Its factor does
+    change sign there.
     """
     factors = []
     waiting = [value]

@@ -28,7 +28,7 @@ class FormulaTerm(NamedTuple):
 
 
 class Formula(NamedTuple):
-    """One formula of a sheet."""
+    """One of the user's formulas: its text, its parsed terms and its unit."""
 
     text: str
     terms: tuple[FormulaTerm, ...]  # each after its operands, so that the last is the whole formula
@@ -36,12 +36,16 @@ class Formula(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """The names that it uses."""
+        """The names of the variables and other formulas that this formula uses."""
         return list(dict.fromkeys(term.text for term in self.terms if term.function == NAME))
 
 
 def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
-    """Return the conditions on which each term is used."""
+    """For each term of a formula, return the branches of conditionals in which it lies.
+
+    A branch is given as the index of the condition's term, and the truth value that selects the
+    branch.
+    """
     branches: list[Branch] = [()] * len(terms)
     for index, term in reversed(list(enumerate(terms))):
         for operand in term.operands:
@@ -54,9 +58,11 @@ def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
 
 
 def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
-    """Yield a continuous value for each truth of each condition, which is positive where it holds.
+    """Yield continuous formulas whose signs show which branch each conditional takes.
 
-    The conditions of the branches around it must hold too. `values` are those of the terms.
+    These are called switches. Each condition gives two: one is positive where it is true, and the
+    other where it is false. For `a > b` they are a - b and b - a. A switch is positive only where
+    the enclosing branches are taken too. `values` holds the value of each of the `terms`.
     """
     margins: dict[int, Real] = {}  # each is positive where its term is true
     for index, term in enumerate(terms):

@@ -26,7 +26,7 @@ _COPY_SECONDS = 1e-9  # to lay out one parameter of one vertex
 
 
 class SlopeSigns:
-    """Finds the parameters with which a formula only rises or only falls over a box."""
+    """Finds, by interval arithmetic, the parameters in which a formula is monotonic."""
 
     def __init__(self, graph: Graph, value: Real) -> None:
         self.used = np.array(graph.parameters_in([value]), np.int64)
@@ -42,7 +42,11 @@ class SlopeSigns:
     def narrow(
         self, low: Floats, high: Floats, band: tuple[float, float], sign: int
     ) -> tuple[Floats, Floats]:
-        """Return the face of the box on which `sign` times the formula is largest."""
+        """Fix each monotonic parameter at the end that maximises `sign` times the formula.
+
+        Returns the new low and high ends of the parameters. `band` is the range of frequencies over
+        which the formula must be monotonic.
+        """
         low = np.append(low, band[0])
         high = np.append(high, band[1])
         used = self.used
@@ -62,15 +66,16 @@ class SlopeSigns:
             low[up] = high[up]
             high[down] = low[down]
 
-    def open_parameters(self, low: Floats, high: Floats) -> Ints:
-        """Return the formula's parameters that still have a range."""
+    def unfixed_parameters(self, low: Floats, high: Floats) -> Ints:
+        """Return the indices of the formula's parameters that are not fixed (low < high)."""
         return self.used[low[self.used] < high[self.used]]
 
 
 class MonotoneVertexSearch:
-    """A `VertexOracle` for a formula, which is `expected` to leave about that many parameters open.
+    """Finds a formula's worst corner, trying both ends only of non-monotonic parameters.
 
-    It raises TooManyVertices if a box leaves many more.
+    It is a `VertexOracle`. About `expected` parameters are taken to be non-monotonic, and it raises
+    TooManyVertices if there turn out to be many more.
     """
 
     uses_floor = False
@@ -96,7 +101,7 @@ class MonotoneVertexSearch:
 
     def _worst_at(self, low: Floats, high: Floats, frequency: float) -> Bools:
         face_low, face_high = self._signs.narrow(low, high, (frequency, frequency), self._sign)
-        undecided = self._signs.open_parameters(face_low, face_high)
+        undecided = self._signs.unfixed_parameters(face_low, face_high)
         if len(undecided) > self._most_open:
             raise TooManyVertices
         is_high = face_low > low

@@ -26,7 +26,7 @@ _ROUNDED_ZERO = -1e-12
 
 
 class _Pattern(NamedTuple):
-    """The E entries of a matrix that its terms touch, row by row."""
+    """The sparsity pattern of an MNA matrix: its E nonzero entries, listed row by row."""
 
     rows: Ints
     columns: Ints
@@ -35,16 +35,16 @@ class _Pattern(NamedTuple):
 
     @staticmethod
     def of(U: Floats, V: Floats) -> _Pattern:
-        """Return the pattern of U diag(factors) V'."""
+        """Return the sparsity pattern of U diag(factors) V', for any values of the factors."""
         rows, columns = np.nonzero(np.abs(U) @ np.abs(V).T)
         return _Pattern(rows, columns, (U[rows] * V[columns]).T, rows.searchsorted(range(len(U))))
 
 
 class EquationBlock:
-    """The equations `rows` in the unknowns `columns`, with every term that touches both.
+    """A square part of the MNA matrix: the equations `rows` in the unknowns `columns`.
 
-    Its matrix is U diag(constant + s * reactive) V', where each term has one column in U and one in
-    V.
+    It keeps every term (a stamp of rank one) that touches both. Its matrix is U diag(constant + s *
+    reactive) V', where each term has one column in U and one in V.
     """
 
     def __init__(self, graph: Graph, terms: Sequence[Term], rows: Ints, columns: Ints) -> None:
@@ -70,13 +70,18 @@ class EquationBlock:
 
     @cached_property
     def places(self) -> Ints:
-        """Each term's two rows and two columns (terms, 4), from 1. One outside the block is 0."""
+        """For each stamp, its two row and two column numbers within the block, as (terms, 4).
+
+        They count from 1, and a row or a column outside the block is 0.
+        """
         return np.ascontiguousarray((self._ends.reshape(4, -1).T + 1) % (self.size + 1))
 
     def solve(self, factors: Any, sides: Floats, transposed: bool = False) -> Any:
-        """Solve U diag(factors) V' x = sides, or its transpose, for each row of `factors`.
+        """Solve the block's equations, or their transpose, for P sets of stamp values.
 
-        The result is (P, size, sides). A singular matrix gives NaN.
+        Each row of `factors` gives one matrix U diag(factors) V', and the columns of `sides` are
+        the right-hand sides. The result is (P, size, right-hand sides). A singular matrix gives
+        NaN.
         """
         rows, columns, stamps, firsts = self._patterns[transposed]
         entries = factors.real @ stamps
@@ -96,7 +101,10 @@ class EquationBlock:
             return np.linalg.solve(matrices, sides)
 
     def across(self, x: Any, terms: Any = slice(None), transposed: bool = False) -> Any:
-        """Return V' x (P, terms, sides) for some `terms`, or U' x if `transposed`."""
+        """Return the voltage or current that each of the stamps `terms` senses in solutions x.
+
+        That is V' x, shaped (points, terms, right-hand sides), or U' x if `transposed`.
+        """
         plus, minus = self._ends[0 if transposed else 1][:, terms]
         padded = np.concatenate([x, np.zeros((len(x), 1, x.shape[2]))], axis=1)
         return padded[:, plus] - padded[:, minus]
@@ -109,7 +117,10 @@ class EquationBlock:
 
     @cached_property
     def _ends(self) -> Ints:
-        """Each term's two rows and two columns (2, 2, terms). One outside the block is `size`."""
+        """The two row and two column indices of each stamp, shaped (2, 2, terms).
+
+        They count from 0, and a row or a column outside the block has the index `size`.
+        """
         ends = []
         for unknowns, side in ((self.rows, "rows"), (self.columns, "columns")):
             place = {unknown: i for i, unknown in enumerate(unknowns.tolist())}
@@ -117,14 +128,19 @@ class EquationBlock:
         return np.array(ends, np.int64).transpose(0, 2, 1)
 
     def coefficients(self, points: Floats) -> Floats:
-        """Return each term's constant, reactive and delay at each point, shaped (3, P, terms)."""
+        """Return each stamp's constant part, coefficient of s and delay at each of the points.
+
+        The result is shaped (3, points, terms).
+        """
         table = self._tape(points, _ANY_FREQUENCY)[:, :, 0]
         return table.reshape(len(self.terms), 3, len(points)).transpose(1, 2, 0)
 
     def slopes(self, points: Floats) -> tuple[Ints, Ints, Floats]:
-        """Return the derivatives of the terms' constant and reactive parts that are not zero.
+        """Return the nonzero derivatives of the stamps' values with respect to the parameters.
 
-        They are listed by term (D,) and by parameter (D,), with their values (2, P, D).
+        For D such derivatives, it returns the index of each one's term (D,) and of its parameter
+        (D,), and their values (2, points, D): first of the constant part, then of the coefficient
+        of s.
         """
         terms, parameters, tape = self._slopes
         table = tape(points, _ANY_FREQUENCY)[:, :, 0].reshape(len(terms), 2, len(points))
@@ -193,7 +209,10 @@ class EquationBlock:
 
 
 def diagonal_blocks(graph: Graph, terms: Sequence[Term], size: int) -> list[EquationBlock]:
-    """Split the equations into their smallest diagonal blocks. They must have a solution."""
+    """Return the diagonal blocks of the MNA matrix in its finest block triangular form.
+
+    The matrix must not be structurally singular.
+    """
     live = [term for term in terms if not term.constant == term.reactive == 0]
     columns_of: list[list[int]] = [[] for _ in range(size)]
     columns_of[0] = [0]  # the ground's equation says only that its voltage is zero

@@ -27,10 +27,11 @@ ValueAndSlope = tuple[complex, complex]
 
 
 class BoundWorkspace(NamedTuple):
-    """The arrays that one bound works in, allocated once for a whole search.
+    """Scratch arrays for the bounds of a branch-and-bound search, allocated only once.
 
-    In `matrices`, `weights` and `radii`, the first axis is 0 for N and 1 for M. In the first two of
-    those, the last axis is 0 for the value and 1 for its slope.
+    In `matrices`, `weights` and `radii`, the first axis is 0 for the numerator's matrix N and 1 for
+    the denominator's M. In the first two of those, the last axis is 0 for the value and 1 for its
+    derivative by frequency.
     """
 
     matrices: Any
@@ -68,10 +69,11 @@ def complex_inverse(z: complex) -> complex:
 def adds_at_most(
     room: float, m: Any, t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace
 ) -> bool:
-    """Say whether the t terms that are left surely add at most `room` to sign * log |y|.
+    """Say whether the t parts not yet fixed can raise sign * log |y| by at most `room`.
 
-    `m` is the node's matrix, of shape (layers, 1 + t, 1 + t) or larger, and `d` holds the terms'
-    changes. With two layers, the quantity is sign * -Im(y'/y) instead.
+    y is the transfer function, and a true answer is certain. `m` is the search node's matrix, of
+    shape (layers, 1 + t, 1 + t) or larger, and `d` holds each part's possible changes. With two
+    layers, the quantity is the group delay, sign * -Im(y'/y), instead.
     """
     with_slopes = len(m) == 2
     _set_matrices(m, t, workspace.matrices)
@@ -103,7 +105,11 @@ def _pair_at(table: Any, side: int, i: int, j: int) -> ValueAndSlope:
 
 @kernel
 def _set_matrices(m: Any, t: int, matrices: Any) -> None:
-    """Fill in the matrices N and M of the t terms, with their slopes if `m` has them."""
+    """Fill `matrices` with the transfers among the t parts that are not yet fixed.
+
+    Index 0 takes the matrix N of the transfer function's numerator, and index 1 the matrix M of its
+    denominator. Their derivatives by frequency are filled in too if `m` has them.
+    """
     inverse = complex_inverse(m[0, 0, 0])
     for i in range(t):
         share = m[0, i + 1, 0] * inverse
@@ -119,7 +125,11 @@ def _set_matrices(m: Any, t: int, matrices: Any) -> None:
 
 @kernel
 def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace) -> float:
-    """Fill in each variant's weights and its effect alone. Return the sum of each term's best."""
+    """Compute the effect on the response of changing each of the t parts alone.
+
+    The effect and the weight of each possible change are stored in the `workspace`. Returns the
+    sum, over the parts, of each part's largest effect.
+    """
     matrices, weights, single, best, radii, _ = workspace
     total = 0.0
     for i in range(t):
@@ -151,10 +161,11 @@ def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWo
 def _bound_with_pairs(
     t: int, variants: Ints, sign: float, with_slopes: bool, workspace: BoundWorkspace
 ) -> float:
-    """Bound what the single terms and the paths of two terms add together.
+    """Bound the combined effect of the t parts' single changes and pairwise interactions.
 
-    The bound is their sum with every term at its best variant, plus the most that each term could
-    gain by taking another. What two terms gain only by changing together is split between them.
+    The bound is their sum with every part at the corner that has the largest effect alone, plus the
+    most that each part could gain by taking another corner. What two parts gain only by changing
+    together is split between them.
     """
     matrices, weights, single, best, _, _ = workspace
 
@@ -203,10 +214,11 @@ def _bound_with_pairs(
 def _closed_path_sums(
     side: int, t: int, variants: Ints, with_slopes: bool, workspace: BoundWorkspace
 ) -> tuple[float, float]:
-    """Bound the closed paths among the terms of N (`side` 0) or M (1) by their absolute values.
+    """Bound the interactions among t parts, as sums of absolute gains around closed paths.
 
-    Returns the sum over paths of two terms, and that over longer ones. If `with_slopes` is set, it
-    bounds their slopes instead.
+    `side` is 0 for the numerator's matrix N, and 1 for the denominator's M. Returns the sum over
+    paths through two parts, and that over longer ones. If `with_slopes` is set, it bounds their
+    derivatives by frequency instead.
     """
     matrices, weights, _, _, radii, a = workspace
     for j in range(t):

@@ -49,7 +49,10 @@ def contours_of(
 
 
 def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -> list[Contour]:
-    """Return the block's stretch of the imaginary axis and its two half circles."""
+    """Return the paths in the s-plane that must be free of poles for the block to be stable.
+
+    They are a stretch of the imaginary axis, a small half circle and a large one.
+    """
     if any(term.delay != 0 for term in block.terms):
         raise NoEnclosure("a feedback loop holds a transmission line")
     reactances = sum(term.reactive != 0 for term in block.terms)
@@ -95,9 +98,10 @@ def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -
 def _stable_polynomial(
     block: EquationBlock, graph: Graph, places: Ints, extent: OutcomeBounds
 ) -> Polynomial:
-    """Return the central outcome's characteristic polynomial, without its roots at the origin.
+    """Return the characteristic polynomial at the centre of the tolerance box.
 
-    Raises NoEnclosure if that outcome is not stable, or if another may have more poles.
+    Its roots at the origin are divided out. Raises NoEnclosure if the circuit is not stable there,
+    or if it may have more poles elsewhere in the box.
     """
     coefficients: Floats = block.coefficients(extent.centre[None])[:2, 0]
     if not np.isfinite(coefficients).all():
@@ -114,18 +118,18 @@ def _stable_polynomial(
     central, general = (
         characteristic(block.size, places, *values) for values in (coefficients, random_numbers)
     )
-    if not central or (len(central), _roots_at_origin(central)) != (
+    if not central or (len(central), _count_roots_at_origin(central)) != (
         len(general),
-        _roots_at_origin(general),
+        _count_roots_at_origin(general),
     ):
         raise NoEnclosure(
             "a pole passes through the origin or through infinity within the tolerances"
         )
-    polynomial = central[_roots_at_origin(central) :]
+    polynomial = central[_count_roots_at_origin(central) :]
     if not is_hurwitz(polynomial):
         raise NoEnclosure("an outcome has a pole on the imaginary axis or to the right of it")
     return polynomial
 
 
-def _roots_at_origin(polynomial: Polynomial) -> int:
+def _count_roots_at_origin(polynomial: Polynomial) -> int:
     return next((power for power, x in enumerate(polynomial) if x), 0)

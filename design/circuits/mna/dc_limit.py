@@ -25,7 +25,7 @@ _OF_SLOWEST = 1e-6
 
 
 class DcLimit(NamedTuple):
-    """How a circuit approaches 0 Hz."""
+    """The tiny frequency used in place of 0 Hz, and the range of a circuit's poles and zeros."""
 
     frequency: float  # Hz: stands in for 0 Hz
     slowest: float  # Hz: an estimate, on the low side, of its lowest pole or zero that is not 0
@@ -34,9 +34,10 @@ class DcLimit(NamedTuple):
 
 @np.errstate(all="ignore")
 def dc_limit_of(equations: Equations, graph: Graph, point: Floats, highest: float) -> DcLimit:
-    """Estimate the circuit's corners from its parts' values at `point`, and choose the stand-in.
+    """Choose the tiny frequency at which the circuit is solved in place of 0 Hz.
 
-    `highest` is the highest specified frequency.
+    It lies far below the circuit's corner frequencies, which are estimated from the part values at
+    `point`. `highest` is the highest specified frequency.
     """
     usual = _OF_HIGHEST * highest
     unknowns = np.arange(1, equations.size)

@@ -17,9 +17,9 @@ from design.symbolic.systems import LinearSystem, MatrixEntry
 
 
 def system_of(equations: Equations, graph: Graph, sides: Any, offset: float) -> LinearSystem:
-    """Return the system whose ratio is c'x + offset, where A x = b are the `equations`.
+    """Return the MNA `equations` A x = b as a `LinearSystem` with the output c'x + offset.
 
-    `sides` holds the vectors b and c. If it holds a third vector d, the ratio is divided by d'x.
+    `sides` holds the vectors b and c. If it holds a third vector d, the output is divided by d'x.
     """
     entries = [MatrixEntry(term.rows, term.columns, term.factor) for term in equations.terms]
     drives, probes, *divisors = (
@@ -69,14 +69,14 @@ def available_gain(equations: Equations, nodes: int, output: Pair) -> Real:
             if end in (*t.rows, *t.columns) and all(t is not o for o in source_terms)
         ]
         if end and len(beside) == 1 and end not in output:
-            source = _conductance(beside, beside[0].rows)
-            load = _conductance(terms, output)
+            source = _conductance_across(beside, beside[0].rows)
+            load = _conductance_across(terms, output)
             if source != 0 and load != 0:
                 return abs(amount) ** 2 * (1 + 1e-15) / 4 * source / load
     return math.inf
 
 
-def _conductance(terms: Sequence[Term], pair: Pair) -> Real:
+def _conductance_across(terms: Sequence[Term], pair: Pair) -> Real:
     """Return the conductance of the resistors that lie directly across two nodes."""
     across = [t for t in terms if t.rows == t.columns and {*t.rows} == {*pair}]
     return sum((t.constant for t in across if t.reactive == t.delay == 0), 0.0)

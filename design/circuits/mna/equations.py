@@ -32,12 +32,12 @@ class Part(ABC):
 
     @abstractmethod
     def stamp(self, equations: Equations) -> None:
-        """Add the part's terms and drives to `equations`."""
+        """Add the part's matrix entries and sources to the MNA `equations`."""
 
 
 @dataclass(frozen=True)
 class Term:
-    """A term of rank one in the circuit's matrix.
+    """One stamp of rank one in the MNA matrix, such as a conductance between two nodes.
 
     It adds factor * (x[columns[0]] - x[columns[1]]) to the first of its rows, and subtracts the
     same from the second. Its factor is (constant + s * reactive) * exp(-s * delay), in which none
@@ -108,7 +108,10 @@ class Equations:
         return bind(self._parts[name].values[index], self._graph)
 
     def current(self, name: str, index: int = 0) -> Pair:
-        """Return the row and column of one of the named part's currents."""
+        """Return the index of one of the named part's branch currents, paired with ground (0).
+
+        The pair can serve as the rows or the columns of a `Term`.
+        """
         return self._current[name] + index, 0
 
     def branch(self, ends: Pair, current: Pair) -> Pair:
@@ -121,7 +124,7 @@ class Equations:
         return current
 
     def bias(self, rows: Pair, amount: Value, factor: Real = 1.0) -> None:
-        """Add a constant source of `amount` * `factor` to `rows`. It counts only at DC."""
+        """Stamp a DC source of `amount` * `factor` into `rows`. AC equations ignore it."""
         if self.at_dc and amount != 0:
             self.add(rows, self.unit, factor * bind(amount, self._graph), passive=False)
 

@@ -21,9 +21,10 @@ from design.circuits.mna.ordering import eliminate
 
 
 def floating_groups(terms: Sequence[Term], size: int, nodes: int) -> Ints:
-    """Return for each unknown the first node of its floating group, or 0 if it is in none.
+    """Label the groups of nodes that have no DC path to ground.
 
-    The unknowns below `nodes` are voltages.
+    The result gives each unknown the first node of its group, or 0 if it is in none. The unknowns
+    with an index below `nodes` are voltages.
     """
     # A term in the equations of two nodes carries a current between them. At DC, that of a
     # transmission line's port does not return at the same end, so it is no path between them.
@@ -41,7 +42,11 @@ def floating_groups(terms: Sequence[Term], size: int, nodes: int) -> Ints:
 
 
 class CutsetSystem(NamedTuple):
-    """Solves like a `SparseSystem`, with a cutset's equation for each floating group."""
+    """A sparse solver that stays accurate near 0 Hz when nodes have no DC path to ground.
+
+    It is used like a `SparseSystem`. In each group of such nodes, one node's equation is replaced
+    by Kirchhoff's current law for the whole group.
+    """
 
     summed: SparseSystem  # the equations after that change
     groups: Ints  # as `floating_groups` gives them
@@ -49,7 +54,11 @@ class CutsetSystem(NamedTuple):
 
     @staticmethod
     def of(places: Ints, samples: Any, groups: Ints) -> CutsetSystem:
-        """Prepare for the terms at `places`, whose factors at a few frequencies are `samples`."""
+        """Build the solver for the stamps whose rows and columns are `places`.
+
+        `samples` holds the stamps' values at a few frequencies, for choosing pivots, and `groups`
+        is the result of `floating_groups`.
+        """
         rows = places[:, :2]
         ordinary = np.hstack([np.where(groups[rows] == rows, 0, rows), places[:, 2:]])
         # A term whose current enters or leaves a group also enters that group's cutset equation.
@@ -63,7 +72,7 @@ class CutsetSystem(NamedTuple):
         return CutsetSystem(summed, groups, factor_rows.ravel())
 
     def solve(self, factors: Floats, sides: Any) -> Any:
-        """Return what `SparseSystem.solve` does, for the equations as they were given."""
+        """Solve the original equations, with the arguments and result of `SparseSystem.solve`."""
         is_member = (self.groups > 0) & (self.groups != np.arange(len(self.groups)))
         first_nodes = self.groups[is_member]
         sides = sides.copy()
@@ -74,5 +83,8 @@ class CutsetSystem(NamedTuple):
         return x
 
     def log_determinant(self, factors: Floats) -> Any:
-        """Return each lane's log determinant, which adding one row to another does not change."""
+        """Return the matrix's log determinant for each column of stamp values in `factors`.
+
+        Summing rows into cutset equations does not change the determinant.
+        """
         return self.summed.log_determinant(factors[self.factor_rows])

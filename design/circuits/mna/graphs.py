@@ -53,7 +53,10 @@ def perfect_matching(columns_of: Neighbours) -> list[int]:
 def _path_to_free_column(
     columns_of: Neighbours, row_of: list[int], start: int
 ) -> tuple[int, dict[int, int]]:
-    """Return the nearest free column, and the row from which the search reached each column."""
+    """Search breadth first from the row `start` for an augmenting path of the matching.
+
+    Returns the nearest unmatched column, and the row from which each column was reached.
+    """
     reached_from: dict[int, int] = {}
     rows = deque([start])
     while rows:
@@ -68,7 +71,10 @@ def _path_to_free_column(
 
 
 def _depth_first_trees(neighbours: Neighbours, roots: Iterable[int]) -> list[list[int]]:
-    """Search from each root that is not yet reached. List each tree's vertices as they finish."""
+    """Return the trees of a depth-first search from `roots`, each as vertices in postorder.
+
+    A root that an earlier tree has reached is skipped.
+    """
     reached = set()
     trees = []
     for root in roots:

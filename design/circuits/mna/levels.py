@@ -26,14 +26,21 @@ _DC = np.zeros(1)  # the one frequency
 
 
 class LevelProbe(NamedTuple):
-    """What to read: the voltage between `ends`, the sum of some terms, or their product."""
+    """A DC quantity to read: a voltage, a current, or their product, a power.
+
+    The voltage is that between the nodes `ends`. The current is the sum of those in the stamps
+    numbered `terms`.
+    """
 
     ends: Pair | None
     terms: tuple[int, ...] | None
 
 
 class _ProbeTable(NamedTuple):
-    """One probe for each of L lanes. Its rows of terms and of slopes are filled up with -1."""
+    """The quantities to read from L DC solutions, one for each, packed into arrays.
+
+    The rows of `terms` and of `slopes` are padded with -1.
+    """
 
     ends: Ints  # (L, 2)
     reads: Any  # (L, 2): whether each reads a voltage, and whether it reads a current
@@ -43,14 +50,17 @@ class _ProbeTable(NamedTuple):
 
 @dataclass(frozen=True)
 class LevelCircuit(MnaCircuit):
-    """A linear circuit at DC, in which each outcome can be read at a probe of its own."""
+    """A linear circuit at DC, from which any voltage, current or power can be read.
+
+    Each set of part values in a batch can be read at a different one.
+    """
 
     @cached_property
     def _equations(self) -> Equations:
         return Equations(self.parts, self.ports, self._graph, at_dc=True)
 
     def current_terms(self, node: int, metered: Collection[str]) -> tuple[int, ...]:
-        """Return the terms whose sum is the current from `node` into the `metered` parts."""
+        """Return the indices of the stamps that carry current from `node` to `metered` parts."""
         equations = self._equations
         return tuple(
             number
@@ -60,7 +70,10 @@ class LevelCircuit(MnaCircuit):
         )
 
     def level(self, probe: LevelProbe, points: Floats) -> Floats:
-        """Return one level at `points` (P, n). More levels at those points need no solving."""
+        """Return one DC voltage, current or power for each row of parameters in `points`.
+
+        The solution is kept, so reading another `probe` at the same points needs no solving.
+        """
         last = self._last_solution
         if not (last and np.array_equal(last[0], points)):
             pieces = [self._solve(points[rows]) for rows, _, _ in self._batches(points, _DC)]
@@ -77,27 +90,32 @@ class LevelCircuit(MnaCircuit):
         return level
 
     def levels(self, probes: Sequence[LevelProbe], points: Floats) -> tuple[Floats, Floats]:
-        """Return each point's level at its own probe (P,), and its derivatives (P, n)."""
+        """Return the DC quantity `probes[i]` at the parameters `points[i]`, for every i.
+
+        The result is the values (points,) and their gradients (points, parameters).
+        """
         values = np.empty(len(points))
         gradients = np.empty(points.shape)
         for rows, _, _ in self._batches(points, _DC):
-            values[rows], gradients[rows] = self._with_slopes(probes[rows], points[rows])
+            values[rows], gradients[rows] = self._levels_and_gradients(probes[rows], points[rows])
         return values, gradients
 
     @cached_property
     def _last_solution(self) -> list[Floats]:
-        """The points that were solved last, their factors and their unknowns."""
+        """A cache of the latest solve: its parameter vectors, stamp values and unknowns."""
         return []
 
     def _solve(self, points: Floats) -> tuple[Floats, Any]:
-        """Return the terms' factors and the unknowns, with one lane for each point."""
+        """Solve the DC equations. Return the stamp values and unknowns, a column per point."""
         factors = self._factors(points, _DC)[:, :, 0]
         drive = np.zeros((1, self._system.size), complex)
         drive[0, self._equations.unit[0]] = 1
         return factors, self._system.solve(factors, drive)[0]
 
-    def _with_slopes(self, probes: Sequence[LevelProbe], points: Floats) -> tuple[Floats, Floats]:
-        table = self._table_of(probes)
+    def _levels_and_gradients(
+        self, probes: Sequence[LevelProbe], points: Floats
+    ) -> tuple[Floats, Floats]:
+        table = self._pack_probes(probes)
         places = self._system.places
         lanes = np.arange(len(points))[:, None]
         factors, x = self._solve(points)
@@ -128,25 +146,25 @@ class LevelCircuit(MnaCircuit):
             np.add.at(gradient, (inputs[table.slopes], lanes), direct)
         return voltage * current, gradient[1:].real.T
 
-    def _table_of(self, probes: Sequence[LevelProbe]) -> _ProbeTable:
+    def _pack_probes(self, probes: Sequence[LevelProbe]) -> _ProbeTable:
         terms = [probe.terms or () for probe in probes]
-        slopes = [[row for term in some for row in self._slopes_of[term]] for some in terms]
+        slopes = [[row for term in some for row in self._derivative_rows[term]] for some in terms]
         return _ProbeTable(
             np.array([probe.ends or (0, 0) for probe in probes]),
             np.array([(probe.ends is not None, probe.terms is not None) for probe in probes]),
-            _as_table(terms),
-            _as_table(slopes),
+            _pad_rows(terms),
+            _pad_rows(slopes),
         )
 
     @cached_property
-    def _slopes_of(self) -> list[list[int]]:
-        """For each term, the rows that hold its derivatives."""
+    def _derivative_rows(self) -> list[list[int]]:
+        """For each stamp, the row numbers of its derivatives in the table of all derivatives."""
         rows: list[list[int]] = [[] for _ in self._equations.terms]
         for row, term in enumerate(self._slopes["all"].terms.tolist()):
             rows[term].append(row)
         return rows
 
 
-def _as_table(rows: Sequence[Sequence[int]]) -> Ints:
+def _pad_rows(rows: Sequence[Sequence[int]]) -> Ints:
     width = max(map(len, rows))
     return np.array([[*row, *[-1] * (width - len(row))] for row in rows], np.int64)

@@ -30,10 +30,11 @@ _SHORT = " injection"  # no part of a netlist has such a name
 
 
 class Injections(NamedTuple):
-    """What the two injections cause. The entries may be numbers or arrays.
+    """The responses to the test voltage and the test current that measure a loop gain.
 
-    The two shares of each injection sum to 1. Both are measured, because in a loop with a high gain
-    one of them is too small to be found from the other.
+    The entries may be numbers or arrays. Each injected signal divides into two shares that sum to
+    1. Both are measured, because in a loop with a high gain one of them is too small to be found
+    from the other.
     """
 
     volts_at_plus: Any  # of the series voltage, the share by which p rises
@@ -45,36 +46,39 @@ class Injections(NamedTuple):
 
     @property
     def returned(self) -> Any:
-        """T / (1 + T)."""
+        """The complementary sensitivity T / (1 + T), where T is the loop gain."""
         crossed = self.amps_to_minus * self.volts_at_minus + self.amps_to_plus * self.volts_at_plus
         return crossed + 2 * self.admittance * self.impedance
 
     @property
     def remaining(self) -> Any:
-        """1 / (1 + T)."""
+        """The sensitivity 1 / (1 + T), where T is the loop gain."""
         direct = self.amps_to_minus * self.volts_at_plus + self.amps_to_plus * self.volts_at_minus
         return direct - 2 * self.admittance * self.impedance
 
     @property
     def loop_gain(self) -> Any:
-        """T."""
+        """The complex loop gain T, with the sign that makes the return difference 1 + T."""
         with np.errstate(all="ignore"):
             return self.returned / self.remaining
 
 
 @dataclass(frozen=True)
 class LoopCircuit(MnaCircuit):
-    """A linear circuit whose ratio is the loop gain at the voltage source `probe`.
+    """A linear circuit whose response is the loop gain at the voltage source `probe`.
 
-    The signals are injected at a short that is added between the nodes of `output`, in series with
-    that source. So each share of the current has an ammeter, and the source stays as it is.
+    The test signals are injected at a short that is added between the nodes of `output`, in series
+    with that source. So each share of the current has an ammeter, and the source stays as it is.
     """
 
     probe: str = ""
 
     @classmethod
     def of(cls, circuit: MnaCircuit, probe: str) -> LoopCircuit:
-        """Return the loop gain of `circuit` at a voltage source that does not touch the ground."""
+        """Return a model of the loop gain of `circuit` at the voltage source named `probe`.
+
+        Neither end of that source may be the ground.
+        """
         pairs = (*(part.nodes for part in circuit.parts), *(port.nodes for port in circuit.ports))
         inner = 1 + max(node for nodes in pairs for node in nodes)
         plus, minus = next(part.nodes for part in circuit.parts if part.name == probe)
@@ -96,14 +100,17 @@ class LoopCircuit(MnaCircuit):
 
     @cached_property
     def _injected_sides(self) -> Any:
-        """For the voltage and then the current, its vector b and the vector c of its adjoint."""
+        """The right-hand sides, direct and adjoint, for the test voltage and the test current."""
         sides = np.zeros((2, 2, self._system.size), complex)
         sides[0, :, self._equations.current(_SHORT)[0]] = 1
         sides[1, :, self.output[0]] = 1
         return sides
 
     def _inject(self, factors: Floats, with_slopes: bool) -> tuple[Injections, Any, Any]:
-        """Return what the injections cause, and the solutions for the voltage and the current."""
+        """Solve the circuit once with the test voltage and once with the test current.
+
+        Returns the responses that give the loop gain, and then the two full solutions.
+        """
         plus, minus = self.output
         short = self._equations.current(_SHORT)[0]
         probe = self._equations.current(self.probe)[0]
@@ -122,7 +129,7 @@ class LoopCircuit(MnaCircuit):
         return injections, by_voltage, by_current
 
     @np.errstate(all="ignore")
-    def _solve_ratio(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
+    def _solve_transfer(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
         injections, by_voltage, by_current = self._inject(factors, slopes is not None)
         out[0] = injections.loop_gain
         if slopes is None:
@@ -142,6 +149,9 @@ class LoopCircuit(MnaCircuit):
 
     @np.errstate(all="ignore")
     def _log_denominator(self, factors: Floats) -> Any:
-        """The poles of T are those of the opened loop, whose determinant is smaller by 1 + T."""
+        """Return the log determinant of the opened loop, whose zeros are the loop gain's poles.
+
+        That determinant is the closed loop's divided by 1 + T, where T is the loop gain.
+        """
         remaining = self._inject(factors, with_slopes=False)[0].remaining
         return super()._log_denominator(factors) + np.log(remaining)

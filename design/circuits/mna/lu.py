@@ -31,7 +31,10 @@ _LANES = 64  # lanes at a time, whose slots stay in the cache
 
 
 class SparseSystem(NamedTuple):
-    """Where a circuit's terms lie in its matrix, and the order in which that is eliminated."""
+    """A sparse LU solver for one circuit's MNA equations at many sets of part values.
+
+    It holds the rows and columns of the stamps, and one order of elimination that all sets share.
+    """
 
     size: int  # of the unknowns, with the ground
     places: Ints  # (terms, 4): each term's two rows and two columns
@@ -40,17 +43,25 @@ class SparseSystem(NamedTuple):
     def solve(self, factors: Floats, sides: Any) -> Any:
         """Solve A x = sides[0], and the adjoint equations A' x = sides[1] if that is given.
 
-        `factors` is (2 * terms, lanes), with each term's real and then its imaginary part. The
-        result is (sides, size, lanes).
+        Each column of `factors` holds the stamp values of one matrix A, with each stamp's real part
+        and then its imaginary part. The result is (right-hand sides, unknowns, matrices).
         """
-        return self._solve_lanes(factors, sides.reshape(len(sides), -1, 1), first_side=0)
+        return self._solve_batch(factors, sides.reshape(len(sides), -1, 1), first_side=0)
 
     def solve_adjoints(self, factors: Floats, sides: Any) -> Any:
-        """Solve A' x = sides at DC. That is (size, lanes), with a right side for each lane."""
-        return self._solve_lanes(factors, sides[None], first_side=1)[0]
+        """Solve the transposed DC equations A' x = b, with a different b for each matrix A.
 
-    def _solve_lanes(self, factors: Floats, sides: Any, first_side: int) -> Any:
-        """Solve for `sides` (sides, size, 1 or lanes). `first_side` is 1 for adjoints alone."""
+        Each column of `factors` gives one matrix, and the same column of `sides` gives its b. The
+        result is (unknowns, matrices).
+        """
+        return self._solve_batch(factors, sides[None], first_side=1)[0]
+
+    def _solve_batch(self, factors: Floats, sides: Any, first_side: int) -> Any:
+        """Solve a batch of matrices, and solve again with pivoting any that come out inexact.
+
+        `sides` is (right-hand sides, unknowns, 1 or matrices). `first_side` is 0 if the first
+        right-hand side is for the direct equations, and 1 if it is for the adjoint ones.
+        """
         lanes = factors.shape[1]
         x = np.empty((len(sides), self.size, lanes), complex)
         accurate = np.ones(lanes, dtype=bool)
@@ -67,10 +78,11 @@ class SparseSystem(NamedTuple):
         return x
 
     def _has_small_residual(self, factors: Floats, sides: Any, x: Any) -> Bools:
-        """Mark the lanes whose real adjoint solution is accurate beside its largest right side.
+        """Return a mask of the DC adjoint solutions whose residual is small enough to accept.
 
-        Behind an amplifier that solution is zero but for rounding. Such rows fail the usual check,
-        which compares each with its own size, though they add nothing to any slope.
+        The residual is compared with the largest entry of the right-hand side. Beyond an
+        amplifier's output the adjoint solution is zero but for rounding. Such rows fail the usual
+        check, which compares each with its own size, though they add nothing to any derivative.
         """
         a, b, c, d = self.places.T
         lanes = x.shape[1]
@@ -83,7 +95,7 @@ class SparseSystem(NamedTuple):
         return np.asarray(largest <= _ADJOINT_RESIDUAL * np.abs(sides.real).max(axis=0))
 
     def _solve_with_pivoting(self, factors: Any, sides: Any, modes: str) -> Any:
-        """Solve one lane by SuperLU, with one refinement. A singular matrix gives NaN."""
+        """Solve one matrix by SuperLU, with one refinement. A singular matrix gives NaN."""
         from scipy.sparse import csc_array
         from scipy.sparse.linalg import splu
 
@@ -105,7 +117,10 @@ class SparseSystem(NamedTuple):
         return solutions
 
     def log_determinant(self, factors: Floats) -> Any:
-        """Return each lane's log determinant, up to a constant and to multiples of 2πj."""
+        """Return the matrix's log determinant for each column of stamp values in `factors`.
+
+        It is right up to a constant and to multiples of 2πj.
+        """
         out = np.empty(factors.shape[1], complex)
         _log_determinant(factors, *self.order, out)
         return out
@@ -113,12 +128,14 @@ class SparseSystem(NamedTuple):
 
 @kernel
 def _get(block: Floats, row: int, lane: int) -> complex:
+    """Read the complex number in one `row` of a packed batch, for the matrix number `lane`."""
     at = np.uint64(2 * _LANES * row + lane)
     return complex(block[at], block[at + np.uint64(_LANES)])
 
 
 @kernel
 def _put(block: Floats, row: int, lane: int, z: complex) -> None:
+    """Write `z` into one `row` of a packed batch, for the matrix number `lane`."""
     at = np.uint64(2 * _LANES * row + lane)
     block[at] = z.real
     block[at + np.uint64(_LANES)] = z.imag
@@ -126,6 +143,7 @@ def _put(block: Floats, row: int, lane: int, z: complex) -> None:
 
 @kernel
 def _taxicab(z: complex) -> float:
+    """Return |Re z| + |Im z|, which is a cheap upper bound on |z|."""
     return abs(z.real) + abs(z.imag)
 
 
@@ -134,9 +152,9 @@ def _factorise(
     y: Floats, stamps: Ints, pivots: Ints, lower: Ints, upper: Ints, targets: Ints, ends: Ints,
     a: Floats, lanes: int,
 ) -> None:  # fmt: skip
-    """Build the matrix in the slots `a` from the terms' factors `y`, and factorise it in place.
+    """Assemble a batch of sparse matrices in `a`, and LU-factorise them in place.
 
-    Each pivot's slot is left holding the pivot's reciprocal.
+    `y` holds the stamp values of `lanes` matrices. Each pivot is replaced by its reciprocal.
     """
     for s in range(len(a) // (2 * _LANES)):
         for k in range(lanes):
@@ -209,7 +227,7 @@ def _residual(
     y: Floats, places: Ints, transposed: int, b: Floats, x: Floats, r: Floats, scale: Floats,
     misses: Ints,
 ) -> None:  # fmt: skip
-    """Set `r` to the residual of `x`, and count in `misses` each lane's rows where that is large.
+    """Set `r` to b - A x for a batch of matrices, and count each one's inexact rows in `misses`.
 
     Each row's residual is compared with the size of that row's terms, which is summed in `scale`.
     """
@@ -243,7 +261,10 @@ def _residual(
 
 @kernel
 def _load_factors(factors: Floats, first: int, y: Floats) -> int:
-    """Copy the factors of the lanes from `first` on into the block `y`, and return their number."""
+    """Copy the next batch of columns of `factors`, from column `first` on, into `y`.
+
+    Each column holds the stamp values of one matrix. Returns the number of columns copied.
+    """
     lanes = min(_LANES, factors.shape[1] - first)
     for row in range(len(factors)):
         for k in range(lanes):
@@ -253,7 +274,11 @@ def _load_factors(factors: Floats, first: int, y: Floats) -> int:
 
 @kernel
 def _load_side(side: Any, first: int, b: Floats, lanes: int) -> None:
-    """Copy a right side (size, 1 or all lanes) into the block `b`, from the lane `first` on."""
+    """Copy the right-hand sides of a batch of `lanes` matrices into the work array `b`.
+
+    `side` has one column that all matrices share, or one for each, of which the batch starts at
+    column `first`.
+    """
     for i in range(len(side)):
         if side.shape[1] == 1:
             z = side[i, 0]
@@ -269,7 +294,10 @@ def _solve(
     factors: Floats, places: Ints, slots: int, stamps: Ints, pivots: Ints, lower: Ints,
     upper: Ints, targets: Ints, ends: Ints, sides: Any, first_side: int, out: Any, accurate: Bools,
 ) -> None:  # fmt: skip
-    """Solve every lane into `out`, and clear `accurate` for those whose residual stays large."""
+    """Solve the equations for each column of stamp values in `factors`, writing to `out`.
+
+    `accurate` is set to false for each column whose residual stays large after refinement.
+    """
     size = out.shape[1]
     y = np.empty(len(factors) * _LANES)
     a = np.empty(slots * 2 * _LANES)
@@ -313,7 +341,10 @@ def _log_determinant(
     factors: Floats, slots: int, stamps: Ints, pivots: Ints, lower: Ints, upper: Ints,
     targets: Ints, ends: Ints, out: Any,
 ) -> None:  # fmt: skip
-    """Set `out` to each lane's log determinant, which is the sum of its pivots' logarithms."""
+    """Set `out` to the log determinant for each column of stamp values in `factors`.
+
+    It is the sum of the logarithms of the pivots.
+    """
     y = np.empty(len(factors) * _LANES)
     a = np.empty(slots * 2 * _LANES)
     for first in range(0, len(out), _LANES):
@@ -332,10 +363,11 @@ def _log_determinant(
 
 @kernel
 def adjoint_products(slopes: Floats, places: Ints, inputs: Ints, x: Any, out: Any) -> None:
-    """Add the output's derivatives to `out` (inputs, lanes), by the adjoint method.
+    """Add the output's derivatives to `out` (inputs, matrices), by the adjoint method.
 
     A derivative is -x[1]' dA x[0], where x holds the solution and the adjoint solution. Each pair
-    of rows in `slopes` is the derivative of the term at `places` by one of the `inputs`.
+    of rows in `slopes` is the derivative of one stamp's value, real and imaginary. `places` gives
+    that stamp's rows and columns, and `inputs` the variable by which it is differentiated.
     """
     for t in range(len(inputs)):
         a, b, c, d = places[t]

@@ -71,7 +71,7 @@ class Port(NamedTuple):
 
 
 class _FactorSlopes(NamedTuple):
-    """The derivatives of the terms' factors that are not zero."""
+    """The nonzero derivatives of the MNA stamps' values, by frequency and by parameter."""
 
     tape: Tape
     terms: Ints
@@ -81,10 +81,10 @@ class _FactorSlopes(NamedTuple):
 
 @dataclass(frozen=True)
 class MnaCircuit(Model):
-    """A linear circuit of any topology.
+    """A linear circuit of any topology, solved by modified nodal analysis.
 
-    If it has `ports`, each is terminated, its sources are off, and its ratios are S-parameters.
-    Otherwise its ratio is the voltage at `output`.
+    If it has `ports`, each is terminated, its sources are off, and its transfer functions are
+    S-parameters. Otherwise its transfer function is the voltage at `output`.
     """
 
     parts: tuple[Part, ...]
@@ -109,7 +109,7 @@ class MnaCircuit(Model):
 
     @cached_property
     def _span(self) -> tuple[float, float]:
-        """The lowest and the highest frequency to prepare for. Both are above 0 Hz."""
+        """The frequency range for which the solver is set up. Both ends are above 0 Hz."""
         low, high = self.usage.span[0], self.usage.span[1] or 1.0
         return low or min(_LOWEST_SAMPLE * high, _ABOVE_SLOWEST * self._dc_limit.slowest), high
 
@@ -118,8 +118,8 @@ class MnaCircuit(Model):
         highest = self.usage.span[1] or 1.0
         return dc_limit_of(self._equations, self._graph, self.usage.start, highest)
 
-    def _off_dc(self, frequencies: Floats) -> Floats:
-        """Replace 0 Hz by the frequency that stands in for it. No other frequency is changed."""
+    def _replace_zero_frequency(self, frequencies: Floats) -> Floats:
+        """Replace 0 Hz by a tiny positive frequency, and leave all others as they are."""
         if frequencies.all():
             return frequencies
         return np.where(frequencies == 0, self._dc_limit.frequency, frequencies)
@@ -139,7 +139,10 @@ class MnaCircuit(Model):
 
     @cached_property
     def _samples(self) -> Any:
-        """Each term's factor at the start, at the frequencies for which pivots are chosen."""
+        """The stamps' complex values at a few frequencies, from which the pivots are chosen.
+
+        The parameters have their starting values.
+        """
         # Off the band's edges and round ratios of them, where designers put resonances.
         at = np.geomspace(0.987 * self._span[0], 1.017 * self._span[1], _SAMPLES)
         samples = self._factors(self.usage.start[None], at)[:, 0]
@@ -156,7 +159,7 @@ class MnaCircuit(Model):
 
     @cached_property
     def _solver(self) -> SparseSystem | CutsetSystem:
-        """The form in which the equations are solved, which must suit the lowest frequency."""
+        """The sparse solver, in a form that stays accurate at the lowest frequency in use."""
         if self.usage.span[0] < _FLOATING_BELOW * self._dc_limit.fastest:
             groups = floating_groups(self._equations.terms, self._equations.size, self._node_count)
             if groups.any():
@@ -165,7 +168,7 @@ class MnaCircuit(Model):
 
     @cached_property
     def term_parameters(self) -> list[list[int]]:
-        """The parameters that each term depends on."""
+        """For each MNA stamp, the indices of the parameters that its value depends on."""
         return [
             self._graph.parameters_in([t.factor.re, t.factor.im]) for t in self._equations.terms
         ]
@@ -224,7 +227,10 @@ class MnaCircuit(Model):
     def _group_delay(
         self, entry: Pair, points: Floats, frequencies: Floats, derivatives: Derivatives
     ) -> tuple[Floats, Floats]:
-        """Return the group delay (P, F), and its derivatives by differences of the phase's."""
+        """Return the group delay (points, frequencies) and its derivatives.
+
+        The derivatives are differences, over frequency, of the phase's exact derivatives.
+        """
 
         def delays(at: Floats, wanted: Derivatives) -> Floats:
             ratio, changes = self._ratio(entry, points, at, wanted)
@@ -242,24 +248,28 @@ class MnaCircuit(Model):
     def _ratio(
         self, entry: Pair, points: Floats, frequencies: Floats, derivatives: Derivatives
     ) -> tuple[Any, Any]:
-        """Return the complex ratio y (P, F), and its derivatives (inputs, P, F)."""
+        """Return the complex transfer function (points, frequencies) and its derivatives.
+
+        The derivatives have one more axis in front: the frequency, and then the parameters.
+        """
         inputs = {"none": 0, "frequency": 1, "all": 1 + len(self.usage.start)}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]), complex)
         for rows, columns, at in self._batches(points, frequencies):
-            factors = as_lanes(self._factors(points[rows], at))
+            factors = merge_batch_axes(self._factors(points[rows], at))
             slopes = None
             if inputs:
                 tape, _, places, by = self._slopes[derivatives]
-                slopes = as_lanes(tape(points[rows], at)), places, by
+                slopes = merge_batch_axes(tape(points[rows], at)), places, by
             piece = np.zeros((1 + inputs, factors.shape[1]), complex)
-            self._solve_ratio(entry, factors, slopes, piece)
+            self._solve_transfer(entry, factors, slopes, piece)
             out[:, rows, columns] = piece.reshape(1 + inputs, -1, at.shape[-1])
         return out[0] - self._incident_wave(entry), out[1:]
 
-    def _solve_ratio(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
-        """Add the ratio in each lane to `out[0]`, and any derivatives to the rows that follow.
+    def _solve_transfer(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
+        """Solve for each column of stamp values in `factors`, and add the output to `out[0]`.
 
-        `slopes` is None, or else the first three arguments of `adjoint_products`.
+        Any derivatives are added to the rows that follow. `slopes` is None, or else the first three
+        arguments of `adjoint_products`.
         """
         sides = self._sides(entry)
         x = self._solver.solve(factors, sides if slopes else sides[:1])
@@ -269,15 +279,18 @@ class MnaCircuit(Model):
             adjoint_products(*slopes, x, out[1:])
 
     def _log_denominator(self, factors: Floats) -> Any:
-        """Return the logarithm of a smooth function that is zero at each pole of the ratio."""
+        """Return the logarithm of a smooth function that is zero at each of the circuit's poles."""
         return self._solver.log_determinant(factors)
 
     def _incident_wave(self, entry: Pair) -> float:
-        """Return the wave that enters the observed port, which is no part of the ratio."""
+        """Return the incident wave at the observed port: 1 for a reflection such as S11, else 0."""
         return 1.0 if self.ports and entry[0] == entry[1] else 0.0
 
     def _sides(self, entry: Pair) -> Any:
-        """Return the vectors b and c. With ports, they are scaled so that the ratio is of waves."""
+        """Return the source vector b of A x = b, and the vector c that selects the output c'x.
+
+        With ports, they are scaled so that the output is a power wave per unit incident wave.
+        """
         probes = [(self.output, 1 + 0j)]
         drives = self._equations.drives
         if self.ports:
@@ -300,7 +313,7 @@ class MnaCircuit(Model):
         Yields each batch's slice of the points, its slice of the frequencies, and those
         frequencies.
         """
-        frequencies = self._off_dc(frequencies)
+        frequencies = self._replace_zero_frequency(frequencies)
         lanes = max(_FEWEST_LANES, _MOST_NUMBERS // len(self._system.places))
         count = frequencies.shape[-1]
         step = max(1, lanes // max(count, 1))
@@ -313,19 +326,20 @@ class MnaCircuit(Model):
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence]:
         values = self.evaluate(response, points, frequencies, "frequency")
-        return values, self._pole_signs(points, frequencies)
+        return values, self._pole_evidence(points, frequencies)
 
     @np.errstate(invalid="ignore")
-    def _pole_signs(self, points: Floats, frequencies: Floats) -> PoleEvidence:
-        """Return the signs of nearby poles, from the determinant D.
+    def _pole_evidence(self, points: Floats, frequencies: Floats) -> PoleEvidence:
+        """Return the phase and the rate of change of the determinant, which reveal nearby poles.
 
-        The pace is taken from the second derivative of log D, in which far poles weigh little.
+        The rate is taken from the second derivative of the log determinant, in which far poles
+        weigh little.
         """
         step = _POLE_STEP * np.maximum(frequencies, self._span[0])
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)
         for i, log in enumerate(logs):
             for rows, columns, at in self._batches(points, frequencies + i * step):
-                factors = as_lanes(self._factors(points[rows], at))
+                factors = merge_batch_axes(self._factors(points[rows], at))
                 log[rows, columns] = self._log_denominator(factors).reshape(-1, at.shape[-1])
         bend = logs[0] - 2 * logs[1] + logs[2]
         turn = (bend.imag + math.pi) % (2 * math.pi) - math.pi
@@ -369,14 +383,14 @@ class MnaCircuit(Model):
     def transfers(
         self, entry: Pair, terms: list[int], points: Floats, frequencies: Floats, with_slopes: bool
     ) -> tuple[Any, Any]:
-        """Return the transfers among k `terms` at `points[0]`, and how those terms change
-        elsewhere.
+        """Return the transfer functions among the input, the output and k stamps (`terms`).
 
-        The transfers are (F, layers, 1 + k, 1 + k): from the input and each term, to the output and
-        each term. The changes are (F, layers, k, P - 1): from the first point to each further one.
+        They are taken at `points[0]` and F frequencies, and are shaped (F, layers, 1 + k, 1 + k):
+        from the input and each stamp, to the output and each stamp. The second result (F, layers,
+        k, points - 1) is how each stamp's value changes from the first point to each further one.
         If `with_slopes` is set, a second layer holds the derivatives by frequency.
         """
-        at = self._off_dc(frequencies)
+        at = self._replace_zero_frequency(frequencies)
         places = self._system.places
         table = self._factors(points, at)
         rows = range(1, 1 + len(terms))
@@ -420,6 +434,6 @@ class MnaCircuit(Model):
         return np.array(s).transpose(2, 0, 1), impedances
 
 
-def as_lanes(table: Floats) -> Floats:
-    """Merge the axes of points and frequencies into one, as the sparse solver takes them."""
+def merge_batch_axes(table: Floats) -> Floats:
+    """Reshape (rows, points, frequencies) to (rows, points * frequencies) for the solver."""
     return table.reshape(len(table), table.shape[1] * table.shape[2])

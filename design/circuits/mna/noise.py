@@ -17,7 +17,7 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.circuits.mna.equations import Equations, Pair, Part
 from design.circuits.mna.lu import adjoint_products
-from design.circuits.mna.model import MnaCircuit, as_lanes
+from design.circuits.mna.model import MnaCircuit, merge_batch_axes
 from design.model import Derivatives, Response, Values
 from design.symbolic.expressions import Value
 
@@ -26,10 +26,10 @@ _NAME = "noise sources"  # with a space, like no part of a netlist
 
 @dataclass(frozen=True)
 class _NoiseCurrents(Part):
-    """A current between each pair of `nodes`, whose size is one of the `values`.
+    """All the noise sources as one part: a current of `values[i]` between node pair i.
 
-    The currents multiply an unknown that is held at 1. So they are terms of the matrix, which may
-    differ from lane to lane, as a right-hand side may not.
+    The currents multiply an unknown that is held at 1. So they are entries of the matrix, which may
+    differ within a batch of solves, as a right-hand side may not.
     """
 
     currents = 1
@@ -61,7 +61,7 @@ class NoisyCircuit(MnaCircuit):
         inputs = {"none": 0, "frequency": 1, "all": 1 + points.shape[1]}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]))
         for rows, columns, at in self._batches(points, frequencies):
-            powers = self._powers(points[rows], at, derivatives, inputs)
+            powers = self._noise_powers(points[rows], at, derivatives, inputs)
             out[:, rows, columns] = powers.reshape(1 + inputs, -1, at.shape[-1])
         density = np.sqrt(out[0])
         slopes = out[1:] / np.where(density > 0, 2 * density, np.inf)
@@ -77,7 +77,7 @@ class NoisyCircuit(MnaCircuit):
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> None:
-        """Return None, since a sum of powers is no ratio that changes by rank one."""
+        """Return None: the fast corner search needs one transfer function, not a sum of powers."""
         return None
 
     @cached_property
@@ -89,9 +89,14 @@ class NoisyCircuit(MnaCircuit):
         places = self._system.places
         return np.flatnonzero((places[:, 2] == self._unit) & (places[:, 0] != self._unit))
 
-    def _powers(self, points: Floats, at: Floats, derivatives: Derivatives, inputs: int) -> Floats:
-        """Return S in each lane, and below it its derivatives by so many `inputs`."""
-        factors = as_lanes(self._factors(points, at)).copy()
+    def _noise_powers(
+        self, points: Floats, at: Floats, derivatives: Derivatives, inputs: int
+    ) -> Floats:
+        """Return the output noise power density in row 0, and its derivatives in `inputs` rows.
+
+        There is a column for each pair of a point and a frequency of `at`.
+        """
+        factors = merge_batch_axes(self._factors(points, at)).copy()
         sides = self._sides((0, 0))
         sides[0] = 0
         adjoint = self._solver.solve(factors, sides)[1]
@@ -107,7 +112,7 @@ class NoisyCircuit(MnaCircuit):
         sides[0, self._unit] = 1
         [direct] = self._solver.solve(factors, sides[:1])
         tape, terms, places, by = self._slopes[derivatives]
-        slopes = as_lanes(tape(points, at)).copy()
+        slopes = merge_batch_axes(tape(points, at)).copy()
         # With these factors, a source's own term gives half of dq |h|², and the sign of the others.
         of_sources = np.flatnonzero(np.isin(terms, sources))
         transfers = adjoint[places[of_sources, 0]] - adjoint[places[of_sources, 1]]

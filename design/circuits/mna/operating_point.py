@@ -74,7 +74,10 @@ class BiasedCircuit(MnaCircuit):
         return Equations(self.parts, self.ports, self._graph, at_dc=True)
 
     def entry(self, response: Response) -> Pair:
-        """Return 1 for the voltage or 2 for the current, and 0 for the only input, the sources."""
+        """Return the (output, input) indices: (1, 0) for the voltage, (2, 0) for the current.
+
+        The DC sources together are the only input.
+        """
         return (1 if response.type.reads_voltage else 2), 0
 
     def _sides(self, entry: Pair) -> Any:

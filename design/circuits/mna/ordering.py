@@ -37,9 +37,10 @@ class Elimination(NamedTuple):
 
 
 def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
-    """Choose the order of elimination for the terms at `places` (terms, 4).
+    """Plan a sparse LU factorisation of the MNA matrix, choosing the order of its pivots.
 
-    `samples` (terms, frequencies) holds the terms' factors at a few frequencies.
+    `places` (stamps, 4) holds each stamp's two rows and two columns, and `samples` (stamps,
+    frequencies) holds its values at a few frequencies.
     """
     slot: dict[tuple[int, int], int] = {}
     columns: dict[int, dict[int, Any]] = {j: {} for j in range(1, size)}
@@ -62,7 +63,7 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
     upper: list[tuple[int, int]] = []
     targets: list[int] = []
     while columns:
-        i, j = _pivot(rows, columns)
+        i, j = _choose_pivot(rows, columns)
         below = columns.pop(j)
         pivot = below.pop(i)
         beside = {k: columns[k].pop(i) for k in rows.pop(i) if k != j}
@@ -91,7 +92,9 @@ def eliminate(size: int, places: Ints, samples: Any) -> Elimination:
     )
 
 
-def _pivot(rows: dict[int, dict[int, None]], columns: dict[int, dict[int, Any]]) -> tuple[int, int]:
+def _choose_pivot(
+    rows: dict[int, dict[int, None]], columns: dict[int, dict[int, Any]]
+) -> tuple[int, int]:
     """Choose the next pivot, and return its row and column.
 
     Among the entries that are large within their columns, it is the one that causes the least

@@ -41,9 +41,9 @@ _MOST_NUMBERS = 1 << 21  # in one batch of matrices, which bounds the memory
 
 
 class PencilPoles(PoleGroup):
-    """The poles of a block of lumped parts, computed as eigenvalues.
+    """The poles of a lumped subcircuit, computed as the eigenvalues of its pencil G + s C.
 
-    `probes` are a few randomly placed outcomes, at which no parts happen to cancel. They show how
+    `probes` are a few random parameter vectors, at which no parts happen to cancel. They show how
     many poles the block has, and their usual magnitudes. Raises ValueError if the eigenvalues are
     lost in rounding, and `DeterminantRoots` cannot take their place.
     """
@@ -63,7 +63,7 @@ class PencilPoles(PoleGroup):
             self._shift = _OFF_POLE * np.sqrt(np.abs(poles[0] * poles[-1]))
             self._kept, poles, self._noise = self._true_poles(coefficients[:, 0], self._shift)
         self._roots = None
-        if len(self._reactive) >= _LONG_CHAIN and self._are_scattered(coefficients[:, 0]):
+        if len(self._reactive) >= _LONG_CHAIN and self._are_ill_conditioned(coefficients[:, 0]):
             [guesses] = self._eigenvalues(coefficients[0, :1], coefficients[1, :1], self._shift)
             self._roots = DeterminantRoots(block, coefficients[:2, 0], guesses, self._shift)
             self._noise = _ON_AXIS
@@ -132,14 +132,18 @@ class PencilPoles(PoleGroup):
         return np.fmin(value, np.inf)  # an outcome that has no equations does not pass
 
     def _poles(self, coefficients: Floats) -> Any:
-        """Return the true poles (P, count), by rising magnitude."""
+        """Return the poles (points, count) by rising magnitude, without spurious eigenvalues."""
         if self._roots:
             return np.array([self._roots.of(each) for each in coefficients.transpose(1, 0, 2)])
         return self._eigenvalues(coefficients[0], coefficients[1], self._shift)[:, self._kept]
 
     @np.errstate(all="ignore")
-    def _are_scattered(self, coefficients: Floats) -> bool:
-        """Say whether rounding moves even the eigenvalues that lie near the shift."""
+    def _are_ill_conditioned(self, coefficients: Floats) -> bool:
+        """Say whether the eigenvalues are too sensitive to rounding to be used as poles.
+
+        They are if those near the shift, which should be the most exact, move when the shift is
+        changed.
+        """
         one, other = (
             self._eigenvalues(coefficients[[0]], coefficients[[1]], self._shift * factor)[0]
             for factor in _TRIALS[:2]
@@ -149,7 +153,10 @@ class PencilPoles(PoleGroup):
 
     @np.errstate(all="ignore")
     def _eigenvalues(self, constant: Floats, reactive: Floats, shift: float) -> Any:
-        """Return all r candidate poles (P, r) by rising magnitude, with those made by rounding."""
+        """Return the pencil's eigenvalues for each row of stamp values, by rising magnitude.
+
+        There is one for each reactive stamp, so spurious ones made by rounding are included.
+        """
         reactive_terms = self._reactive
         solved = self._block.solve(constant + shift * reactive, self._driven)
         M = reactive[:, reactive_terms, None] * self._block.across(solved, reactive_terms)
@@ -161,10 +168,10 @@ class PencilPoles(PoleGroup):
 
     @np.errstate(all="ignore")
     def _true_poles(self, coefficients: Floats, shift: float) -> tuple[slice, Any, float]:
-        """Tell the true poles from those made by rounding, by perturbing the terms and the shift.
+        """Tell the true poles from spurious eigenvalues, by perturbing the stamps and `shift`.
 
-        Returns the slice of the eigenvalues that are true, their values, and their relative
-        rounding.
+        Returns the slice of the eigenvalues that are true poles, their values, and their relative
+        rounding error.
         """
         rng = np.random.default_rng(0)
         perturbed = coefficients[:2, None] * (

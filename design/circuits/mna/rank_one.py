@@ -43,11 +43,11 @@ _FREQUENCIES = 256  # in one batch, which bounds the memory
 
 
 class RankOneVertexSearch:
-    """A `VertexOracle` that searches a netlist's vertices by updates of rank one.
+    """Finds a linear netlist's worst corner by Sherman-Morrison updates, without re-solving.
 
-    It finds the largest `score` if `sign` is +1, and the least if it is -1. Unless it has to be
-    `sure` of an answer, it may take on more parameters, and raise TooManyVertices if its bounds
-    then skip too few vertices.
+    It is a `VertexOracle`, and finds the largest `score` if `sign` is +1, and the least if it is
+    -1. Unless `sure` is true, it may take on more parameters than it could enumerate, and then
+    raises TooManyVertices if its bounds skip too few corners.
     """
 
     def __init__(
@@ -129,7 +129,10 @@ class RankOneVertexSearch:
         return is_high
 
     def _scores(self, values: Floats) -> Floats:
-        """Convert values of the response to sign * score, rounding down."""
+        """Convert response values to the signed quantity that the search maximises.
+
+        They are rounded down.
+        """
         if self._score == VertexScore.MAGNITUDE:
             sign = self._sign * self._response.type.direction
             return self._sign * magnitude_short_of(self._response.name, values, sign)

@@ -29,17 +29,20 @@ _SAMPLES = 7  # values of s at which the pivots are chosen
 
 
 class DeterminantRoots:
-    """Finds the roots of a block's determinant for any outcome, from those of a first one.
+    """Finds a subcircuit's poles as the roots of its determinant, by Aberth's iteration.
 
-    `coefficients` (2, terms) are that outcome's, and `guesses` are its rough eigenvalues by rising
-    magnitude, around the magnitude `middle`. Raises ValueError if its roots cannot be found.
+    Every search starts from the roots of one reference circuit. `coefficients` (2, terms) are that
+    circuit's stamp values, and `guesses` are its rough eigenvalues by rising magnitude, around the
+    magnitude `middle`. Raises ValueError if its roots cannot be found.
     """
 
     def __init__(
         self, block: EquationBlock, coefficients: Floats, guesses: Any, middle: float
     ) -> None:
-        self._at_origin = _power_at(block, coefficients, middle / _OUTSIDE)
-        guesses = guesses[self._at_origin : _power_at(block, coefficients, middle * _OUTSIDE)]
+        self._at_origin = _count_roots_within(block, coefficients, middle / _OUTSIDE)
+        guesses = guesses[
+            self._at_origin : _count_roots_within(block, coefficients, middle * _OUTSIDE)
+        ]
         s = 1j * np.geomspace(abs(guesses[0]), abs(guesses[-1]), _SAMPLES)
         samples = coefficients[0, :, None] + s * coefficients[1, :, None]
         order = eliminate(block.size + 1, block.places, samples)
@@ -51,7 +54,7 @@ class DeterminantRoots:
 
     @np.errstate(all="ignore")
     def of(self, coefficients: Floats) -> Any:
-        """Return one outcome's roots by rising magnitude, or NaN if they do not settle."""
+        """Return the roots for these stamp values by rising magnitude, or NaN if they diverge."""
         roots = self.first * (1 + _SKEW * np.exp(1j * np.arange(1, len(self.first) + 1)))
         moving = np.arange(len(roots))
         for _ in range(_MOST_STEPS):
@@ -59,7 +62,7 @@ class DeterminantRoots:
             gaps = s[:, None] - roots
             gaps[np.arange(len(s)), moving] = np.inf
             repulsion = (1 / gaps).sum(axis=1) + self._at_origin / s
-            step = 1 / (self._log_slope(coefficients, s) - repulsion)
+            step = 1 / (self._log_derivative(coefficients, s) - repulsion)
             roots[moving] -= step
             shares = np.abs(step / s)
             moving = moving[shares > _SETTLED]
@@ -69,8 +72,8 @@ class DeterminantRoots:
             return np.full(len(roots), complex(np.nan))
         return roots[np.argsort(np.abs(roots))]
 
-    def _log_slope(self, coefficients: Floats, s: Any) -> Any:
-        """Return the determinant's slope over its value. At a root, that is all but infinite."""
+    def _log_derivative(self, coefficients: Floats, s: Any) -> Any:
+        """Return D'(s) / D(s), where D is the determinant. At a root it is huge but finite."""
         constant, reactive = coefficients[:2, :, None]
         at = np.concatenate([s, s * (1 + _DIFFERENCE)])
         factors = np.stack([constant + at.real * reactive, at.imag * reactive], axis=1)
@@ -80,8 +83,8 @@ class DeterminantRoots:
         return rise / (s * _DIFFERENCE)
 
 
-def _power_at(block: EquationBlock, coefficients: Floats, s: float) -> int:
-    """Return the number of roots that lie within `s` of the origin, where none lies near `s`."""
+def _count_roots_within(block: EquationBlock, coefficients: Floats, s: float) -> int:
+    """Count the determinant's roots of magnitude below `s`. No root may be near that size."""
     U, V = block.incidence
     low, high = (
         np.linalg.slogdet((U * (coefficients[0] + at * coefficients[1])) @ V.T).logabsdet

@@ -37,9 +37,10 @@ _MOST_NUMBERS = 1 << 19  # in one batch of matrices, which bounds the memory
 
 @np.errstate(all="ignore")
 def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: Any) -> bool:
-    """Say whether the block is surely stable while its terms stay within `radius` of `centre`.
+    """Say whether the small-gain theorem proves the block stable over a range of part values.
 
-    Both hold each term's constant and reactive part (2, terms). `poles` are those at the centre.
+    Each stamp's value may lie within `radius` of `centre`. Both hold the constant parts and the
+    coefficients of s, shaped (2, terms). `poles` are those at the centre.
     """
     if not np.all(poles.real < -_LEAST_DAMPING * np.abs(poles)):
         return False

@@ -144,7 +144,7 @@ def _latch_warnings(
 
 
 def _log_determinants(block: EquationBlock, factors: Any) -> tuple[Any, Floats]:
-    """Return the sign and the log magnitude of the block's determinant, for each row of factors."""
+    """Return the sign and log magnitude of the determinant for each row of stamp values."""
     U, V = block.incidence
     step = max(1, _MOST_NUMBERS // U.size)
     parts = [

@@ -37,7 +37,7 @@ _TIE = 1e-10  # a branch that could win by this share, which is near rounding, i
 
 
 class VertexScore(IntEnum):
-    """The number that a vertex search maximises or minimises, as read off the ratio y."""
+    """Which quantity of the complex transfer function y the corner search optimises."""
 
     MAGNITUDE = 0
     REAL = 1
@@ -56,12 +56,13 @@ def extreme_variants(
     workspace: BoundWorkspace,
     chosen: Ints,
 ) -> bool:
-    """Search the tree at each frequency for the vertex at which sign * score is largest.
+    """Find by branch and bound, at each of F frequencies, the corner of largest sign * score.
 
-    `chosen` (F, k) is set to each term's variant at that vertex. `transfers` is (F, layers, 1 + k,
-    1 + k), and `changes` is (F, layers, k, variants). A score that is not a number counts as the
-    largest. Once one vertex is known, a branch that cannot pass the frequency's floor is skipped.
-    Returns false if the search takes more than `work` multiplications.
+    `chosen` (F, k) is set to the index of the value that each of the k varying stamps has at that
+    corner. `transfers` is (F, layers, 1 + k, 1 + k), and `changes` is (F, layers, k, values). A
+    score that is NaN counts as the largest. Once one corner is known, a branch that cannot exceed
+    that frequency's entry of `floors` is skipped. Returns false if the search takes more than
+    `work` multiplications.
     """
     count = len(variants)
     layers = transfers.shape[1]
@@ -108,9 +109,10 @@ def extreme_variants(
 
 @kernel
 def _order_weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
-    """Copy the terms into `m` and `d` in the order of rising effect, and return that order.
+    """Sort the varying parts by rising effect on the response, and return that order.
 
-    The search fixes the last term first, so its bounds are soon left with small changes only.
+    `transfers` and `changes` are copied into `m` and `d` in that order. The search fixes the last
+    part first, so its bounds are soon left with small changes only.
     """
     layers, count, variants = changes.shape
     effect = np.empty(count)
@@ -139,7 +141,10 @@ def _order_weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
 
 @kernel
 def _fix_term(m: Any, t: int, d: Any, variant: int) -> None:
-    """Give the last of t terms this variant, and write the matrix of the others to m[t - 1]."""
+    """Fix the last of t free parts at its value number `variant`, by a rank-one update.
+
+    The transfers among the remaining parts are written to m[t - 1].
+    """
     change = d[0, t - 1, variant]
     inverse = complex_inverse(1 + change * m[t, 0, t, t])
     weight = change * inverse
@@ -158,7 +163,7 @@ def _fix_term(m: Any, t: int, d: Any, variant: int) -> None:
 
 @kernel
 def _score(m: Any, t: int, score: int) -> float:
-    """Return the `VertexScore` of the ratio at the node m[t]."""
+    """Return the magnitude, real part or group delay of the response at search node m[t]."""
     y = m[t, 0, 0, 0]
     if score == VertexScore.DELAY:
         return float(-(m[t, 1, 0, 0] * complex_inverse(y)).imag)
@@ -176,7 +181,7 @@ def _stays_below(
     sign: float,
     workspace: BoundWorkspace,
 ) -> bool:
-    """Say whether sign * score is surely at most `level` at every vertex below the node m[t]."""
+    """Say whether sign * score is surely at most `level` at every corner of the t free parts."""
     value = sign * _score(m, t, score)
     if not abs(value) < math.inf:
         return False
