@@ -12,7 +12,12 @@ from typing import Any
 
 from cluster.addresses import is_ray_node, require_listener, split_address
 from cluster.backend import ClusterError
-from cluster.ray_environment import private_folder, ray_variables, ray_within
+from cluster.ray_environment import (
+    private_folder,
+    ray_variables,
+    ray_within,
+    without_automatic_start,
+)
 
 CLIENT_SCHEME = "ray://"
 _OBJECT_STORE_BYTES = 256 << 20  # tasks and answers are small; Ray would reserve a third of memory
@@ -38,6 +43,7 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
                 "_temp_dir": str(folder),
             }
         with _shield_from_ray(), ray_within(variables | (_SHORT_RETRIES if address else {})) as ray:
+            cleanup.enter_context(without_automatic_start())
             cleanup.callback(ray.shutdown)
             _initialise(ray, settings, address or "this machine")
         yield

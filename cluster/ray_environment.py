@@ -87,6 +87,22 @@ def ray_within(variables: Mapping[str, str]) -> Iterator[Any]:
 
 
 @contextmanager
+def without_automatic_start() -> Iterator[None]:
+    """Keep Ray's calls from starting a new Ray, as many do once their connection is gone.
+
+    That Ray would have none of our settings. In this block, such a call raises an error instead.
+    """
+    from ray._private import auto_init_hook
+
+    before = auto_init_hook.enable_auto_connect
+    auto_init_hook.enable_auto_connect = False
+    try:
+        yield
+    finally:
+        auto_init_hook.enable_auto_connect = before
+
+
+@contextmanager
 def _environment(variables: Mapping[str, str]) -> Iterator[None]:
     """Set `variables`, and afterwards put the whole environment back as it was."""
     before = dict(os.environ)

@@ -16,7 +16,7 @@ from cluster.backend import ONE_THREAD, ClusterError
 from cluster.installation import installed_build
 from cluster.pool import Pool, Worker, failed_future
 from cluster.ray_connection import ray_session
-from cluster.ray_environment import real_home, require_ray
+from cluster.ray_environment import real_home, require_ray, without_automatic_start
 
 _log = logging.getLogger(__name__)
 
@@ -71,6 +71,7 @@ class RayPool(Pool):
 
         from cluster.ray_turns import RELAY_PREFIX, Relay, RunContext
 
+        self._cleanup.enter_context(without_automatic_start())  # on the caller's Ray too
         if self._head == "auto":
             self._head = ray.get_runtime_context().gcs_address
         variables = ONE_THREAD | (real_home() if self._private else {})
@@ -104,15 +105,17 @@ class RayPool(Pool):
 
         try:
             return max(1, int(ray.cluster_resources().get("CPU", 0)))
-        except (ray.exceptions.RayError, ConnectionError):
+        except Exception:  # Ray's client raises a plain Exception once it is disconnected
             return self._cpus
 
     def _require_contact(self) -> None:
-        if self._head and not await_head(self._head):
-            raise ClusterError(
-                f"the cluster's head node at {self._head} has stopped answering. Nothing that was "
-                "stored is lost: `tolerance resume` continues the run, on any backend."
-            )
+        if sys.modules["ray"].is_initialized() and (not self._head or await_head(self._head)):
+            return
+        place = f" at {self._head}" if self._head else ""
+        raise ClusterError(
+            f"the cluster's head node{place} has stopped answering. Nothing that was stored is "
+            "lost: `tolerance resume` continues the run, on any backend."
+        )
 
     def _new_worker(self) -> Worker:
         seconds = _LONGEST_TURN_SECONDS * self._cpus / max(self._requests, self._cpus)
@@ -120,10 +123,12 @@ class RayPool(Pool):
 
     def close(self) -> None:
         """End the relay. Ray ends its turns with it, whether they run or wait."""
-        with self._cleanup, suppress(ConnectionError):
-            if self._relay is not None:
-                sys.modules["ray"].kill(self._relay)
+        # A failure here means that the cluster is gone, and must not hide the error that says so.
+        with self._cleanup, suppress(Exception):
+            relay = self._relay
             self._relay = None
+            if relay is not None and sys.modules["ray"].is_initialized():
+                sys.modules["ray"].kill(relay)
 
 
 class _RayWorker(Worker):
@@ -142,9 +147,9 @@ class _RayWorker(Worker):
             if begun:
                 return self._relay.run.remote(self._number, batch).future()
             return self._relay.begin.remote(self._number, batch, self._seconds).future()
-        except ConnectionError as error:  # of Ray's client
+        except Exception as error:  # the connection is gone, which the pool finds out and reports
             return failed_future(error)
 
     def stop(self) -> None:
-        with suppress(ConnectionError):
+        with suppress(Exception):  # without a connection, the turn has ended already
             self._relay.cancel.remote(self._number)

@@ -1,0 +1,37 @@
+"""Once the connection is gone, no call of ours makes Ray start a cluster."""
+
+from unittest.mock import Mock
+
+import pytest
+
+from cluster import ClusterError
+from cluster.ray_environment import private_folder, ray_variables, ray_within
+from cluster.ray_pool import RayPool
+
+
+def test_a_pool_that_loses_its_connection_starts_nothing(monkeypatch):
+    with private_folder() as home, ray_within(ray_variables(home, starting=False)) as ray:
+        from ray._private import auto_init_hook
+
+        import cluster.ray_turns  # noqa: F401 (imported before Ray is mocked)
+    start = Mock()
+    connected = Mock(return_value=True)
+    remote = Mock()
+    relay = remote.return_value.return_value.options.return_value.remote.return_value
+    # Like most of Ray's calls, this one starts a Ray if it finds none.
+    relay.begin.remote = relay.cancel.remote = lambda *arguments: ray.get_actor("relay")
+    monkeypatch.setattr(ray, "init", start)
+    monkeypatch.setattr(ray, "is_initialized", connected)
+    monkeypatch.setattr(ray, "remote", remote)
+    monkeypatch.setattr(auto_init_hook, "enable_auto_connect", True)
+
+    pool = RayPool(None, 1, None)
+    pool.start()
+    connected.return_value = False
+    worker = pool._new_worker()
+    assert worker.submit(b"").exception()
+    worker.stop()
+    with pytest.raises(ClusterError, match=r"stopped answering.*tolerance resume"), pool:
+        pool.map(print, [1])
+    start.assert_not_called()
+    assert auto_init_hook.enable_auto_connect
