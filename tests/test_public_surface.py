@@ -20,6 +20,8 @@ FUNCTIONS = {
     "assign": ("problem", f"grades max_ppm method vertices max_evaluations {RUN}"),
     "center": ("problem", f"method vertices max_evaluations options {RUN}"),
     "check": ("problem", f"vertices {RUN}"),
+    "check_board": ("paths", f"reuse junit prove gap max_cells vertices seed out {WORKERS}"),
+    "diff": ("before after", ""),
     "compare": ("problem methods", "nominal out"),
     "corner_netlist": ("problem values spec", ""),
     "estimate_yield": (
@@ -47,6 +49,8 @@ CLASSES = {"InputError", "Problem", "Result", "Run", "RunError"}
 JOB = f"{WORKERS} method seed out json require-pass quiet"
 FLAGS = {
     "assign": f"{JOB} grades max-ppm vertices max-evaluations",
+    "board": f"{WORKERS} seed out json require-pass quiet vertices prove reuse junit",
+    "diff": "json",
     "center": f"{JOB} vertices max-evaluations",
     "check": f"{JOB} vertices",
     "compare": f"{JOB} nominal max-evaluations",

@@ -11,6 +11,7 @@ from tolerance.shadowing import require_our_packages
 
 if TYPE_CHECKING:
     from tolerance.api.assignment import assign
+    from tolerance.api.boards import check_board
     from tolerance.api.centering import center, check, optimize
     from tolerance.api.comparison import compare
     from tolerance.api.corners import corner_netlist
@@ -21,6 +22,7 @@ if TYPE_CHECKING:
     from tolerance.files.problem import Problem, load_problem
     from tolerance.reports.page import figures, report
     from tolerance.results.result import Result
+    from tolerance.runs.differences import diff
     from tolerance.runs.reader import Run, load_run, load_runs
     from tolerance.service.studies import study
 
@@ -35,8 +37,10 @@ __all__ = [
     "assign",
     "center",
     "check",
+    "check_board",
     "compare",
     "corner_netlist",
+    "diff",
     "estimate_yield",
     "figures",
     "load_problem",
@@ -62,6 +66,8 @@ _HOMES = {
     "report": "reports.page",
     "center": "api.centering",
     "check": "api.centering",
+    "check_board": "api.boards",
+    "diff": "runs.differences",
     "compare": "api.comparison",
     "corner_netlist": "api.corners",
     "sensitivities": "api.sweeps",

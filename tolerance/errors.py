@@ -3,6 +3,8 @@
 import difflib
 from collections.abc import Iterable
 
+from cluster.backend import ClusterError
+
 _USUAL_LIKENESS = 0.6  # the share of its letters that a suggestion has in common with a word
 _MOST_CHOICES = 40  # that a message lists: every element type, but not every parameter
 
@@ -13,6 +15,12 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A run failed after it had started. What it had stored stays readable."""
+
+
+def reason_for(error: Exception) -> str:
+    """Return an error's message, with its class if the message was not written for users."""
+    is_ours = isinstance(error, InputError | RunError | ClusterError)
+    return str(error) if is_ours else f"{type(error).__name__}: {error}"
 
 
 def suggestion(word: str, choices: Iterable[str], likeness: float = _USUAL_LIKENESS) -> str:

@@ -44,6 +44,8 @@ class Specification:
     weight: float = 1.0
     goal: str = ""  # "minimize" or "maximize"
     terminals: TerminalNames = field(default=TerminalNames(), compare=False)
+    id: str = ""  # of the requirement that it stands for
+    note: str = ""
 
     @cached_property
     def domain(self) -> Domain:

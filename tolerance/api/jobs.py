@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cluster import ClusterError, open_backend
+from cluster import Backend, ClusterError, open_backend
 from design.blas import callers_blas_threads, one_blas_thread
 from design.model import ModelError
 from tolerance.api.arguments import ExecutionOptions, passed_functions
@@ -39,13 +39,19 @@ def run_job(
     options: ExecutionOptions,
     writer: RunWriter,
     stored: Sequence[Step] = (),
+    workers: Backend | None = None,
 ) -> Result:
-    """Start the workers and do the job. The `stored` steps answer its first searches."""
+    """Do the job, on the `workers` if they are given, or else on those that `options` ask for.
+
+    The `stored` steps answer its first searches.
+    """
     if problem.function:
         passed_functions[writer.location] = problem.function
     progress = callers_blas_threads()(options.progress) if options.progress else None
     try:
-        with open_backend(options.backend, problem, options.workers, options.address) as backend:
+        with workers or open_backend(
+            options.backend, problem, options.workers, options.address
+        ) as backend:
             session = Session(problem, settings, writer, backend, progress)
             session.replay(list(stored))
             _require_values_at_start(session)

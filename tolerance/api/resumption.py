@@ -11,12 +11,15 @@ from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from tolerance.api.arguments import ExecutionOptions, Progress
+from tolerance.api.boards import finish_board
 from tolerance.api.jobs import run_job
 from tolerance.api.variants import finish_study
 from tolerance.centering.settings import Settings
 from tolerance.files.source import Function
+from tolerance.results.board import BoardResult
 from tolerance.results.result import Result
 from tolerance.runs.archive import finish_unpacking, is_unpacking
+from tolerance.runs.board import is_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lease
 from tolerance.runs.reader import Run
@@ -36,16 +39,16 @@ def resume(
     address: str | None = None,
     progress: Progress | None = None,
     function: Function | None = None,
-) -> Result | DataFrame:
-    """Continue an interrupted or failed run or study, to the result that it would have reached.
+) -> Result | BoardResult | DataFrame:
+    """Continue an interrupted or failed run, board or study, to the result that it would have had.
 
     Args:
-        run: The folder of the run or the study. What has finished is left as it is.
+        run: The folder of the run, board or study. What has finished is left as it is.
         function: The function that was passed to `load_problem`, if any.
         backend, workers, address, progress: As for `center`.
 
     Returns:
-        The run's result, or the table that `study` returns.
+        The run's result, or what `check_board` or `study` returns.
 
     Example:
         >>> finished = tolerance.center("configs/transformer3.toml")
@@ -57,6 +60,8 @@ def resume(
     if is_unpacking(folder):
         with explain_failure_to_write(folder), lease(folder):
             finish_unpacking(folder)
+    if is_board(folder):
+        return finish_board(folder, options)
     if is_study(folder):
         with lease(folder):
             return finish_study(folder, read_plan(folder, function), options)

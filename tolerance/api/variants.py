@@ -9,7 +9,7 @@ from cluster import ClusterError, open_backend
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.centering import center
 from tolerance.centering.settings import Settings
-from tolerance.errors import InputError, RunError
+from tolerance.errors import RunError, reason_for
 from tolerance.external.children import scratch_folder
 from tolerance.files.problem import with_text
 from tolerance.problem.problem import ToleranceProblem
@@ -90,7 +90,7 @@ def _center_variant(
                 failure = error
         if stored_manifest(folder) is None:
             _store_empty_run(folder, problem, variant)
-        changes = {"status": "failed", "message": _reason(failure)} if failure else {}
+        changes = {"status": "failed", "message": reason_for(failure)} if failure else {}
         write_manifest(folder, read_manifest(folder) | {"study": variant.labels} | changes)
         return pack_folder(place)
 
@@ -101,11 +101,6 @@ def _store_empty_run(folder: Folder, problem: ToleranceProblem, variant: Variant
     settings = vars(Settings("center", **variant.options)) | {"backend": "serial"}
     with RunWriter.create(folder.location, replace(problem, text=variant.text), settings):
         pass
-
-
-def _reason(error: Exception) -> str:
-    ours = isinstance(error, InputError | RunError | ClusterError)
-    return str(error) if ours else f"{type(error).__name__}: {error}"
 
 
 def _study_table(runs: list[Folder]) -> DataFrame:

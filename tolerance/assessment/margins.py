@@ -129,6 +129,8 @@ def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) 
         offsets={},
         monte_carlo=_finite_or_none(monte_carlo),
         goal=spec.goal,
+        id=spec.id,
+        note=spec.note,
         **place,
     )
 

@@ -3,7 +3,17 @@
 import click
 
 from tolerance import __version__
-from tolerance.cli import center_check, compare, init, netlist, runs, service, sweep, yield_assign
+from tolerance.cli import (
+    board,
+    center_check,
+    compare,
+    init,
+    netlist,
+    runs,
+    service,
+    sweep,
+    yield_assign,
+)
 from tolerance.cli.examples import EXAMPLES
 from tolerance.cli.failures import CommandGroup
 
@@ -17,7 +27,7 @@ def main() -> None:
     """
 
 
-for module in (center_check, compare, init, netlist, runs, service, sweep, yield_assign):
+for module in (board, center_check, compare, init, netlist, runs, service, sweep, yield_assign):
     for command in module.COMMANDS:
         command.epilog = f"\b\nExample:\n  {EXAMPLES[str(command.name)]}"
         main.add_command(command)

@@ -2,9 +2,11 @@
 
 EXAMPLES = {
     "assign": "tolerance assign filter.toml --grades 1,2,5",
+    "board": "tolerance board analyses/ --prove --reuse runs/rev-a --out runs/rev-b",
     "center": "tolerance center filter.toml --prove --out runs/filter",
     "check": "tolerance check filter.toml --prove --require-pass",
     "compare": "tolerance compare filter.toml --method sqp,hald-madsen",
+    "diff": "tolerance diff runs/rev-a runs/rev-b",
     "init": "tolerance init filter.cir --output out --capacitors 2%",
     "jobs": "tolerance jobs --address http://127.0.0.1:8265",
     "netlist": "tolerance netlist filter.asc --library symbols",

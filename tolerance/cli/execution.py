@@ -19,9 +19,11 @@ from tolerance.results.result import Result
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+    from tolerance.results.board import BoardResult
+
 
 def run_job(
-    job: Callable[..., Result | DataFrame],
+    job: Callable[..., Result | BoardResult | DataFrame],
     subject: Any,
     as_json: bool,
     require_pass: bool,
@@ -33,8 +35,13 @@ def run_job(
 
     A result for which `suffices` is false exits like one that misses a specification.
     """
+    from tolerance.results.board import BoardResult
+
     with redirect_stdout(sys.stderr), showing_progress(quiet) as progress:
         result = job(subject, progress=progress, **options)
+    if isinstance(result, BoardResult):
+        finish_board_command(result, as_json, require_pass)
+        return
     if not isinstance(result, Result):
         finish_study(result, as_json, require_pass)
         return
@@ -43,6 +50,24 @@ def run_job(
         click.get_current_context().exit(NOT_MET)
     if result.status != "converged":
         click.get_current_context().exit(NOT_CONVERGED)
+
+
+def finish_board_command(board: BoardResult, as_json: bool, require_pass: bool) -> None:
+    """Print a board's table, and exit with the code that its worst analysis calls for."""
+    echo_board(board, as_json)
+    if any(row.result is None for row in board.analyses):
+        click.get_current_context().exit(FAILED)
+    if require_pass and not board.passed:
+        click.get_current_context().exit(NOT_MET)
+    if any(row.status != "converged" for row in board.analyses):
+        click.get_current_context().exit(NOT_CONVERGED)
+
+
+def echo_board(board: BoardResult, as_json: bool) -> None:
+    if as_json:
+        echo_json(board.to_dict())
+    else:
+        echo_lines(board.lines())
 
 
 def finish_study(table: DataFrame, as_json: bool, require_pass: bool = False) -> None:

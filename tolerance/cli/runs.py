@@ -8,7 +8,7 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import echo_result, run_job, with_verdicts
+from tolerance.cli.execution import echo_board, echo_result, run_job, with_verdicts
 from tolerance.cli.text import echo_json, echo_lines, echo_rows
 
 _LISTED = ("run", "command", "status", "worst_error", "verdict", "evaluations", "seconds")
@@ -34,7 +34,13 @@ def runs(folder: str, as_json: bool) -> None:
 @click.argument("run")
 @options.as_json
 def show(run: str, as_json: bool) -> None:
-    """Print a stored run's result again."""
+    """Print the result of a stored run or board again."""
+    from tolerance.runs.board import is_board, load_board
+    from tolerance.runs.folder import Folder
+
+    if is_board(Folder.at(run)):
+        echo_board(load_board(Folder.at(run)), as_json)
+        return
     stored = tolerance.load_run(run)
     if stored.result:
         echo_result(stored.result, as_json)
@@ -51,7 +57,7 @@ def show(run: str, as_json: bool) -> None:
 @click.command()
 @options.together(click.argument("run"), options.workers, options.output)
 def resume(run: str, **given: Any) -> None:
-    """Continue an interrupted or failed run or study."""
+    """Continue an interrupted or failed run, board or study."""
     run_job(tolerance.resume, run, **given)
 
 

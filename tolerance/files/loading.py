@@ -15,6 +15,7 @@ from tolerance.errors import InputError
 from tolerance.files.benches import any_bench_is_checked, check_benches
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
+from tolerance.files.document import read_head
 from tolerance.files.doubts import warn_of_doubts
 from tolerance.files.formulas.reader import FormulaReader, specs_of_every_formula
 from tolerance.files.includes import read_document
@@ -50,7 +51,7 @@ def read_file(path: str | os.PathLike[str], function: Function | None) -> Tolera
     """Read the problem file at `path`, and the files beside it that it refers to."""
     file = Path(path)
     label = os.fspath(path)
-    text = _read_text(label, lambda: _read(file))
+    text = read_text(label, lambda: _read(file))
     return parse_problem(text, label, files_in(file.parent), function, file.absolute().parent)
 
 
@@ -62,7 +63,7 @@ def read_stored(
     revision: int = LATEST_REVISION,
 ) -> ToleranceProblem:
     """Read the problem file `name` from a stored run, whose files `read` returns."""
-    text = _read_text(label, lambda: read(name))
+    text = read_text(label, lambda: read(name))
 
     def read_copy(path: str) -> bytes:
         try:
@@ -105,6 +106,7 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
     """Read the problem, without the entries of [parameters] and [conditions] in `left_out`."""
     document = read_document(source, text)
     table = source.table("", ProblemTable, document, further_keys=("bom",))
+    read_head(source, table.document)  # only a report uses it, which is too late to refuse it
     catalog = PartCatalog(source, table.parameters, table.parts, document.get("bom"))
     references = ParameterReader(source, catalog, table.conditions, left_out)
     formulas = FormulaReader(source, table.formulas, table.specs, references)
@@ -171,7 +173,8 @@ def _read(file: Path) -> bytes:
         return stream.read(MOST_BYTES + 1)
 
 
-def _read_text(label: str, read: Callable[[], bytes]) -> str:
+def read_text(label: str, read: Callable[[], bytes]) -> str:
+    """Return the text of the problem file that `read` gives. Messages call it `label`."""
     try:
         return decode(read(), label, MOST_PROBLEM_BYTES)
     except OSError as error:

@@ -182,6 +182,8 @@ def _spec_keys(spec: Specification) -> dict[str, Any]:
         "lower": level(spec.lower),
         "weight": float(spec.weight),
         "goal": spec.goal or None,
+        "id": spec.id or None,
+        "note": spec.note or None,
     }
 
 

@@ -72,6 +72,8 @@ class SpecTable(TableSchema):
     """The keys that every specification may have. Its measurement defines any others."""
 
     name: str | None = None
+    id: str = ""
+    note: str = ""
     response: str
     bench: str | None = None
     loop: str | None = None
@@ -100,9 +102,17 @@ class StageTable(TableSchema):
     evaluations: Annotated[int, Field(gt=0)] = 30
 
 
+class DocumentTable(TableSchema):
+    title: str = ""
+    revision: str = ""
+    author: str = ""
+    assumptions: list[str] = []
+
+
 class ProblemTable(TableSchema):
     name: str | None = None
     include: Any = None  # `read_document` has merged those files in, and taken this key out
+    document: dict[str, Any] = {}
     parts: Annotated[dict[str, Any], Field(max_length=MOST_PART_TYPES)] = {}
     parameters: Annotated[dict[str, Any], Field(max_length=MOST_PARAMETERS)] = {}
     conditions: Annotated[dict[str, Any], Field(max_length=MOST_CONDITIONS)] = {}

@@ -14,6 +14,7 @@ from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from design.specs.measurements.phase import around_limits
 from tolerance.files.benches import read_bench_name
+from tolerance.files.document import with_numbers_as_text
 from tolerance.files.masks import read_level
 from tolerance.files.measurements import choose_measurement, measurement_keys, read_measurement
 from tolerance.files.schema import SpecTable
@@ -64,6 +65,8 @@ def _with_names(specs: list[Specification], revision: int) -> tuple[Specificatio
 def read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Specification:
     """Read one [[specs]] table. Its name is empty if the table gives none."""
     further_keys = measurement_keys()
+    if isinstance(entry, dict):
+        entry = with_numbers_as_text(entry, "id")
     table = source.table(key, SpecTable, entry, further_keys)
     given = {name: value for name, value in entry.items() if name in further_keys}
     formulas = model.formulas if isinstance(model, SheetModel) else {}
@@ -81,7 +84,14 @@ def read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Spec
             measurement = measurement.on_bench(bench)
     weight = source.quantity(f"{key}.weight", table.weight, "", positive=True)
     spec = Specification(
-        table.name or "", measurement, band, frequencies, weight=weight, goal=table.goal or ""
+        table.name or "",
+        measurement,
+        band,
+        frequencies,
+        weight=weight,
+        goal=table.goal or "",
+        id=table.id,
+        note=table.note,
     )
     if measurement.curve:
         for label, known in model.tables().items():

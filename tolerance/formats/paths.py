@@ -18,6 +18,8 @@ PLAIN_OUTCOMES = "plain_outcomes"  # those without weights, beside the ones of i
 ENVELOPES = "envelopes"
 PROOF = "proof"
 REPORT = "report.html"
+STUDY = "study.zip"  # what a study's folder has in place of a manifest
+BOARD = "board.zip"  # likewise for a board
 
 # What a run's folder holds besides the files of its problem.
 _RESERVED = {

@@ -66,6 +66,8 @@ class Margin:
     rss_omitted: str = ""  # why `rss` is None, as a clause
     # The rows sum to `worst` less `nominal`. There are none if either has no finite value.
     budget: list[BudgetRow] = field(default_factory=list)
+    id: str = ""  # of the requirement that the specification stands for
+    note: str = ""
 
     @property
     def has_limit(self) -> bool:

@@ -10,7 +10,7 @@ from tolerance.results.budget import budget_table, budget_title, tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.verdict import compliance_of
-from tolerance.results.wording import figure, open_side, place
+from tolerance.results.wording import figure, limit_text, place
 
 _MOST_BUDGET_ROWS = 8  # of a summary, which leaves the smaller causes to the report
 _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
@@ -36,7 +36,7 @@ def parameter_table(result: Result) -> TextTable:
         header = ["parameter", "start", _FINAL_HEADINGS.get(result.command, "final")]
     else:
         header = ["parameter", "value"]
-    terms = _drift_terms(result)
+    terms = drift_terms(result)
     if result.varied:
         header += ["tolerance", *terms]
     rows = []
@@ -44,12 +44,14 @@ def parameter_table(result: Result) -> TextTable:
         values = [result.start[name], value] if result.moved else [value]
         row = [name, *(format_quantity(shown, result.units[name]) for shown in values)]
         if result.varied:
-            row += [_scatter(result, name), *(_drift(result, name, term) for term in terms)]
+            row += [scatter_text(result, name), *(drift_text(result, name, term) for term in terms)]
         rows.append(row)
     return TextTable("parts", header, rows)
 
 
-def _scatter(result: Result, name: str) -> str:
+def scatter_text(result: Result, name: str) -> str:
+    """Format a part's tolerance, or a condition's range."""
+
     def amount(size: float) -> str:
         if name in result.relative:
             return f"{100 * size:.4g}%"
@@ -62,14 +64,15 @@ def _scatter(result: Result, name: str) -> str:
     return _range(bias - tolerance, bias + tolerance, amount)
 
 
-def _drift_terms(result: Result) -> list[str]:
+def drift_terms(result: Result) -> list[str]:
     """Return the names of the terms of drift that some part has."""
     parts = [*result.drifts.values(), *result.drift_amounts.values()]
     names = dict.fromkeys(term for terms in parts for term in terms)
     return [term for term in names if any(any(terms.get(term, ())) for terms in parts)]
 
 
-def _drift(result: Result, name: str, term: str) -> str:
+def drift_text(result: Result, name: str, term: str) -> str:
+    """Format the range of one term of a part's drift."""
     if name not in result.drifts:
         return ""
     per_kelvin = term == TEMPCO
@@ -117,11 +120,10 @@ def _margin_cells(margin: Margin, scatters: bool) -> dict[str, str]:
     def cell(value: float | None, digits: int = 6) -> str:
         return "" if value is None else figure(value, margin.unit, digits)
 
-    relation = "<=" if margin.side == "upper" else ">="
-    limit = f"{relation} {cell(margin.limit)}" if margin.has_limit else open_side(margin)
     return {
         "specification": margin.spec,
-        "limit": limit,
+        "id": margin.id,
+        "limit": limit_text(margin),
         "nominal": cell(margin.nominal, 5) if scatters else "",
         "worst": cell(margin.worst),
         "RSS": cell(margin.rss, 5) if scatters else "",

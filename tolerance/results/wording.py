@@ -60,6 +60,13 @@ def open_side(margin: Margin) -> str:
     return margin.goal or ("none: most" if margin.side == "upper" else "none: least")
 
 
+def limit_text(margin: Margin) -> str:
+    """Format a margin's limit with its side, as "<= 3.4 V"."""
+    if margin.limit is None:
+        return open_side(margin)
+    return f"{'<=' if margin.side == 'upper' else '>='} {figure(margin.limit, margin.unit)}"
+
+
 def outcome(offsets: dict[str, float]) -> str:
     """Say which parts are high, low or in between."""
     groups = {

@@ -41,8 +41,12 @@ def unzip_files(data: bytes) -> dict[str, bytes]:
 
 def pack_folder(run: Path) -> bytes:
     """Return the archive of a local run or study, without its lock and half-written files."""
-    files = (file for file in sorted(run.rglob("[!.]*")) if file.is_file())
-    return zip_files({file.relative_to(run).as_posix(): file.read_bytes() for file in files})
+    return pack_run(Folder.at(run))
+
+
+def pack_run(run: Folder) -> bytes:
+    """Return the archive of a run on any filesystem. It is empty if there is no run yet."""
+    return zip_files({name: run.read(name) for name in run.file_paths()})
 
 
 def unpack(data: bytes, folder: Folder) -> None:

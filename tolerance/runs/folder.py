@@ -20,6 +20,7 @@ from tolerance.formats.paths import MANIFEST
 # Windows does not replace a file while a reader or a virus scanner has it open.
 _REPLACE_TRIES = 50
 _REPLACE_PAUSE_SECONDS = 0.1
+_PARTIAL = ".partial"
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,13 @@ class Folder:
         entries = self.system.get_file_info(fs.FileSelector(self.path, allow_not_found=True))
         return sorted(e.base_name for e in entries if hidden or not e.base_name.startswith("."))
 
+    def file_paths(self) -> list[str]:
+        """Return the path from here to each file at any depth, except for the hidden ones."""
+        selector = fs.FileSelector(self.path, allow_not_found=True, recursive=True)
+        entries = self.system.get_file_info(selector)
+        files = (e.path for e in entries if e.is_file and not e.base_name.startswith("."))
+        return sorted(path.removeprefix(self.path).lstrip("/") for path in files)
+
     def claim(self) -> bool:
         """Create this local folder. Return false if it was there already."""
         Path(self.path).parent.mkdir(parents=True, exist_ok=True)
@@ -106,8 +114,13 @@ class Folder:
         self.system.delete_file(f"{self.path}/{name}")
 
     def clear(self) -> None:
-        """Delete all but the hidden files. The manifest goes first, so that no half run is seen."""
-        for name in sorted(self.names(), key=lambda name: name != MANIFEST):
+        """Delete the visible and the half-written files.
+
+        The manifest goes first, so that no half run is seen.
+        """
+        names = self.names(hidden=True)
+        names = [name for name in names if not name.startswith(".") or name.endswith(_PARTIAL)]
+        for name in sorted(names, key=lambda name: name != MANIFEST):
             entry = self / name
             if entry.is_file():
                 self.system.delete_file(entry.path)
@@ -117,7 +130,7 @@ class Folder:
 
 def partial_name(name: str) -> str:
     """Return the name that a local file has until it is written whole."""
-    return f".{name}.partial"
+    return f".{name}{_PARTIAL}"
 
 
 def _replace_patiently(new: Path, target: Path) -> None:

@@ -10,14 +10,13 @@ from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import MANIFEST
+from tolerance.formats.paths import BOARD, MANIFEST, STUDY
 from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.results.result import Result, finite_only
 from tolerance.runs.archive import is_unpacking
 from tolerance.runs.folder import Folder
 
 FORMAT_VERSION = 2
-STUDY = "study.zip"  # what a study's folder has in place of a manifest
 _LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
 
 
@@ -37,13 +36,14 @@ def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
         **settings,
         "started": now(),
         "finished": None,
-        "versions": _versions(),
+        "versions": library_versions(),
         "result": None,
     }
 
 
 @cache
-def _versions() -> dict[str, str]:
+def library_versions() -> dict[str, str]:
+    """Return the versions of Python and of the libraries that bear on a result."""
     versions = {"python": platform.python_version()}
     for library in _LIBRARIES:
         try:
@@ -102,6 +102,8 @@ def has_passed(manifest: dict[str, Any] | None) -> bool | None:
 def _why_no_manifest(folder: Folder) -> str:
     if is_unpacking(folder):
         return "this run was cut short as it was being stored. `tolerance resume` continues it."
+    if (folder / BOARD).is_file():
+        return "a board, not one run. Each of its analyses is a run in a folder inside it."
     if (folder / STUDY).is_file():
         return "a study, not one run. `tolerance runs` lists its runs, if it is given this folder."
     return f"not a stored run, as it has no {MANIFEST}. `tolerance runs` lists the runs."

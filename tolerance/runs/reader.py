@@ -15,6 +15,7 @@ from tolerance.errors import InputError
 from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBLEM, PROOF, STRESS
 from tolerance.formats.revisions import FIRST_REVISION
 from tolerance.results.result import Result
+from tolerance.runs.board import is_board, load_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import is_held
 from tolerance.runs.manifest import read_manifest
@@ -250,7 +251,7 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     is named like another column gets the prefix "parameter_".
 
     Args:
-        runs: A list of the runs' folders, or the folder that holds them.
+        runs: A list of the runs' folders, or the folder that holds them, such as a board's.
         table: The name of a table. That table of every run is then returned instead, stacked, with
             a `run` column.
 
@@ -263,16 +264,32 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     import pandas as pd
 
     if isinstance(runs, str) or not isinstance(runs, Iterable):
-        opened = [Run(folder) for folder in run_folders(runs)]
+        given = [Folder.at(runs)]
+        folders = run_folders(runs)
     else:
-        opened = [load_run(run) for run in runs]
-    if not opened:
+        given = [Folder.at(run) for run in runs]
+        folders = [run for f in given for run in (_runs_under(f, depth=1) if is_board(f) else [f])]
+    opened = [Run(folder) for folder in folders]
+    runless = [] if table else _runless_rows(filter(is_board, given), folders)
+    if not opened and not runless:
         return pd.DataFrame(columns=["run"] if table else list(_SUMMARY))
     if table:
         frames = [run.table(table).assign(run=run.location) for run in opened]
         return pd.concat(frames, ignore_index=True)
-    frame = pd.DataFrame(_rows_with_values(opened))
+    frame = pd.DataFrame(_rows_with_values(opened) + runless)
     return frame.assign(started=pd.to_datetime(frame.started))
+
+
+def _runless_rows(boards: Iterable[Folder], runs: list[Folder]) -> list[dict[str, Any]]:
+    """Return a row for each analysis of the boards that is not among the stored `runs`."""
+    stored = {run.location for run in runs}
+    return [
+        dict.fromkeys(_SUMMARY)
+        | {"run": row.run, "name": row.name, "status": row.status, "passed": False}
+        for board in boards
+        for row in load_board(board).analyses
+        if row.run not in stored
+    ]
 
 
 def _rows_with_values(runs: list[Run]) -> list[dict[str, Any]]:

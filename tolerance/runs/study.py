@@ -10,10 +10,9 @@ from tolerance.errors import InputError
 from tolerance.files.loading import read_stored
 from tolerance.files.problem import Problem, public_problem
 from tolerance.files.source import Function
-from tolerance.formats.paths import MANIFEST, PROBLEM
+from tolerance.formats.paths import MANIFEST, PROBLEM, STUDY
 from tolerance.runs.archive import unzip_files, zip_files
 from tolerance.runs.folder import Folder
-from tolerance.runs.manifest import STUDY
 
 _VARIANTS = ".variants.json"  # no file of a problem is stored under a hidden name
 

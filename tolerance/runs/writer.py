@@ -15,13 +15,13 @@ from tolerance.centering.multipliers import multipliers
 from tolerance.centering.reach import bound_near_start
 from tolerance.centering.step import Step
 from tolerance.errors import InputError, RunError
-from tolerance.formats.paths import DESIGN, MANIFEST, MARGINS, PROBLEM, STRESS
+from tolerance.formats.paths import BOARD, DESIGN, MANIFEST, MARGINS, PROBLEM, STRESS, STUDY
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.archive import UNPACKING, finish_unpacking, zip_files
 from tolerance.runs.folder import Folder, partial_name
 from tolerance.runs.lease import LOCK, lease
-from tolerance.runs.manifest import STUDY, encode_manifest, new_manifest, now, write_manifest
+from tolerance.runs.manifest import encode_manifest, new_manifest, now, write_manifest
 from tolerance.runs.parquet import Columns, encode
 from tolerance.runs.tables import (
     BUDGET,
@@ -41,7 +41,7 @@ _PART_ROWS = 100_000
 _RUNS = "runs"
 _NAME_LENGTH = 60  # of a problem's name in a folder's, which filesystems limit to 255 bytes
 # All that a driver leaves if it dies before its first file is whole. Such a folder counts as empty.
-_LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY)}
+_LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY), partial_name(BOARD)}
 
 
 class RunWriter:
@@ -63,13 +63,17 @@ class RunWriter:
 
     @classmethod
     def create(
-        cls, out: str | os.PathLike[str] | None, problem: ToleranceProblem, settings: dict[str, Any]
+        cls,
+        out: str | os.PathLike[str] | Folder | None,
+        problem: ToleranceProblem,
+        settings: dict[str, Any],
     ) -> Self:
         """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
         manifest["versions"] = {**manifest["versions"], **problem.model.versions}
         with ExitStack() as held:
-            folder = _new_folder(problem.name) if out is None else Folder.at(out)
+            out = new_folder(problem.name) if out is None else out
+            folder = out if isinstance(out, Folder) else Folder.at(out)
             held.enter_context(claim_empty_folder(folder))
             writer = cls(folder, problem, manifest, 0)
             files = {**problem.files, PROBLEM: problem.text.encode(), **writer._part_files([])}
@@ -171,7 +175,7 @@ def safe_name(name: str) -> str:
     return re.sub(r"[^A-Za-z0-9_]+", "-", name).strip("-_")[:_NAME_LENGTH] or "run"
 
 
-def _new_folder(name: str) -> Folder:
+def new_folder(name: str) -> Folder:
     """Make a folder under runs/ that no other driver has been given."""
     stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     folder = Folder.at(_RUNS) / stem
@@ -200,9 +204,10 @@ def require_empty(folder: Folder) -> None:
         if folder.is_file():
             raise InputError(f"{folder.location}: is a file; --out needs a new or empty folder")
         names = set(folder.names(hidden=True)) - _LEFT_BEFORE_STORING
-    if names & {MANIFEST, UNPACKING, STUDY}:
+    if names & {MANIFEST, UNPACKING, STUDY, BOARD}:
+        content = "study" if STUDY in names else "board" if BOARD in names else "run"
         raise InputError(
-            f"{folder.location}: already holds a {'study' if STUDY in names else 'run'}; give "
+            f"{folder.location}: already holds a {content}; give "
             "--out a new or empty folder. `tolerance resume` continues one that has not finished."
         )
     if names:

@@ -1,0 +1,259 @@
+"""`check_board`, and finishing a stored board."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from cluster.installation import installed_build
+from tolerance.api.arguments import ExecutionOptions
+from tolerance.api.board_schedule import BoardCheck, run_checks
+from tolerance.centering.settings import Settings
+from tolerance.errors import InputError, reason_for
+from tolerance.files.board import BoardFiles, read_board
+from tolerance.files.includes import tables_of
+from tolerance.files.loading import read_stored
+from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, REPORT
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.reports.junit import junit_xml
+from tolerance.results.board import BoardResult
+from tolerance.runs.archive import finish_unpacking, pack_run, unpack, unzip_files, zip_files
+from tolerance.runs.board import (
+    FAILURE,
+    BoardPlan,
+    PlannedAnalysis,
+    load_board,
+    read_board_plan,
+)
+from tolerance.runs.folder import Folder
+from tolerance.runs.lease import lease
+from tolerance.runs.manifest import encode_manifest, has_passed, library_versions, stored_manifest
+from tolerance.runs.reader import Location
+from tolerance.runs.writer import (
+    claim_empty_folder,
+    explain_failure_to_start,
+    explain_failure_to_write,
+    new_folder,
+    require_empty,
+    safe_name,
+)
+
+_KINDS_WITH_OUTSIDE_CODE = ("python", "command")
+
+
+def check_board(
+    paths: Location | Iterable[Location],
+    *,
+    backend: str = "auto",
+    workers: int | None = None,
+    address: str | None = None,
+    seed: int = 0,
+    out: Location | None = None,
+    vertices: str = "auto",
+    prove: bool = False,
+    gap: float | None = None,
+    max_cells: int | None = None,
+    reuse: Location | BoardResult | None = None,
+    junit: Location | None = None,
+) -> BoardResult:
+    """Check every problem file of a board, and store one folder with a run for each.
+
+    Args:
+        paths: A folder or a problem file, or a list of them. A folder is searched to any depth,
+            and the files that are only included are passed over.
+        reuse: An earlier board, or its folder. Each analysis whose files, options and versions are
+            all unchanged is copied from there.
+        junit: A file to write for a CI server, with one test for each limit.
+        vertices, prove, gap, max_cells: As for `check`.
+        backend, workers, address, seed, out: As for `center`.
+
+    Returns:
+        The board's `analyses` and whether it has `passed`. An analysis that cannot be read or run
+        has the status "failed" and its reason as the message, and the board then does not pass.
+
+    Raises:
+        InputError: A path or an argument is wrong.
+        RunError: The workers were lost, or the board cannot be written.
+
+    Example:
+        >>> files = ["configs/feedback-divider.toml", "configs/current-sense.toml"]
+        >>> board = tolerance.check_board(files)
+        >>> board.passed, len(board.analyses)
+        (True, 2)
+    """
+    options = ExecutionOptions(backend, workers, address)
+    settings = Settings(
+        "check", seed=seed, vertices=vertices, prove=prove, gap=gap, max_cells=max_cells
+    )
+    if out is not None:
+        require_empty(Folder.at(out))
+    if junit is not None and Path(junit).is_dir():
+        raise InputError(f"{junit}: is a folder; give --junit the name of a file")
+    earlier = {} if reuse is None else _runs_by_digest(reuse)
+    files = read_board(_as_paths(paths))
+    plan, checks = _plan_board(files, settings)
+    reused = {name: earlier[c.digest] for name, c in checks.items() if c.digest in earlier}
+    plan.warnings.extend(_reuse_warnings(checks[name].problem for name in reused))
+    folder = new_folder(plan.name) if out is None else Folder.at(out)
+    with claim_empty_folder(folder):
+        with explain_failure_to_start(folder):
+            plan.write(folder)
+        with _naming_the_board(folder):
+            for name, run in reused.items():
+                _copy_run(run, folder / name)
+            _check_unfinished(folder, checks, options)
+    board = load_board(folder)
+    if junit is not None:
+        _write_junit(board, Path(junit))
+    return board
+
+
+def finish_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
+    """Check each analysis of a stored board that could be read, and has no result yet."""
+    plan = read_board_plan(folder)
+    with lease(folder), _naming_the_board(folder):
+        checks = {}
+        for analysis in plan.analyses:
+            run = folder / analysis.folder
+            with explain_failure_to_write(run):
+                finish_unpacking(run)
+                if analysis.fault or _has_result(run):
+                    continue
+                try:
+                    problem = _read_planned(plan, analysis)
+                    checks[analysis.folder] = _check_of(problem, Settings(**plan.settings))
+                except Exception as error:  # as when this machine lacks its simulator
+                    run.clear()
+                    run.write(FAILURE, reason_for(error).encode(errors="replace"))
+        _check_unfinished(folder, checks, options)
+    return load_board(folder)
+
+
+@contextmanager
+def _naming_the_board(folder: Folder) -> Iterator[None]:
+    """Note on any error which folder `resume` is to be given."""
+    try:
+        yield
+    except BaseException as error:
+        error.run = folder.location  # type: ignore[attr-defined]
+        raise
+
+
+def _as_paths(given: Location | Iterable[Location]) -> list[Path]:
+    paths = [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+    is_list_of_paths = all(isinstance(path, str | os.PathLike) for path in paths)
+    if not paths or not is_list_of_paths or isinstance(given, Mapping):
+        raise InputError("a board is a folder or a problem file's path, or a list of them")
+    return [Path(path) for path in paths]
+
+
+def _plan_board(files: BoardFiles, settings: Settings) -> tuple[BoardPlan, dict[str, BoardCheck]]:
+    """Return the plan, and the check of each analysis that could be read, by its folder's name."""
+    analyses = []
+    checks = {}
+    stored_files = {}
+    taken = {BOARD, REPORT}  # in lower case, which is all that some filesystems tell apart
+    for file in files.analyses:
+        folder = safe_name(file.name)
+        while folder.lower() in taken:
+            folder += f"-{len(taken)}"
+        taken.add(folder.lower())
+        fault = file.fault
+        if file.problem:
+            try:
+                checks[folder] = _check_of(file.problem, settings)
+            except Exception as error:  # as when its simulator cannot tell its version
+                fault = reason_for(error)
+            inputs = _input_files(file.problem)
+            stored_files |= {f"{folder}/{name}": data for name, data in inputs.items()}
+        analyses.append(PlannedAnalysis(file.name, file.path.as_posix(), folder, fault))
+    plan = BoardPlan(
+        name=files.name,
+        analyses=analyses,
+        settings=vars(settings),
+        document=files.head,
+        passed_over=files.passed_over,
+        warnings=list(files.warnings),
+        files=stored_files,
+    )
+    return plan, checks
+
+
+def _input_files(problem: ToleranceProblem) -> dict[str, bytes]:
+    return {**problem.files, PROBLEM: problem.text.encode()}
+
+
+def _check_of(problem: ToleranceProblem, settings: Settings) -> BoardCheck:
+    """Return a check with the digest of everything that is known to decide its result."""
+    files = {name: hashlib.sha256(data).hexdigest() for name, data in _input_files(problem).items()}
+    versions = {**library_versions(), **problem.model.versions, "build": installed_build()}
+    inputs = json.dumps([problem.name, files, vars(settings), versions], sort_keys=True)
+    return BoardCheck(problem, settings, hashlib.sha256(inputs.encode()).hexdigest())
+
+
+def _read_planned(plan: BoardPlan, analysis: PlannedAnalysis) -> ToleranceProblem:
+    def read(name: str) -> bytes:
+        path = f"{analysis.folder}/{name}"
+        if path not in plan.files:
+            raise FileNotFoundError(name)
+        return plan.files[path]
+
+    problem = read_stored(PROBLEM, read, analysis.file, revision=plan.revision)
+    return replace(problem, name=analysis.name)
+
+
+def _has_result(run: Folder) -> bool:
+    return has_passed(stored_manifest(run)) is not None
+
+
+def _check_unfinished(
+    folder: Folder, checks: dict[str, BoardCheck], options: ExecutionOptions
+) -> None:
+    names = [name for name in checks if not _has_result(folder / name)]
+    if names:
+        run_checks([checks[name] for name in names], [folder / name for name in names], options)
+
+
+def _runs_by_digest(board: Location | BoardResult) -> dict[str, Folder]:
+    """Return the finished runs of an earlier board."""
+    folder = Folder.at(board.run if isinstance(board, BoardResult) else board)
+    runs = {}
+    for analysis in read_board_plan(folder).analyses:
+        run = folder / analysis.folder
+        manifest = stored_manifest(run)
+        if manifest and manifest["result"] and "digest" in manifest:
+            runs[manifest["digest"]] = run
+    return runs
+
+
+def _copy_run(source: Folder, target: Folder) -> None:
+    """Copy a run whole, and note in its manifest where it came from."""
+    with explain_failure_to_write(target):
+        files = unzip_files(pack_run(source))
+        files.pop(REPORT, None)  # it names the earlier folder
+        files[MANIFEST] = encode_manifest(json.loads(files[MANIFEST]) | {"reused": source.location})
+        unpack(zip_files(files), target)
+
+
+def _reuse_warnings(problems: Iterable[ToleranceProblem]) -> Iterator[str]:
+    for problem in problems:
+        if tables_of(problem).get("circuit", {}).get("kind") in _KINDS_WITH_OUTSIDE_CODE:
+            yield (
+                f"{problem.name} is reused, though its model may use programs, modules or files "
+                "that its problem file does not name. If they have changed, leave out --reuse."
+            )
+
+
+def _write_junit(board: BoardResult, file: Path) -> None:
+    try:
+        Folder.at(file.parent).write(file.name, junit_xml(board))
+    except OSError as error:
+        raise InputError(
+            f"{file}: {error.strerror or error}; give --junit another place. The board is saved "
+            f"in {board.run}, for --reuse."
+        ) from None

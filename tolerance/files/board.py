@@ -1,0 +1,164 @@
+"""Finding and reading the problem files of a board."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+from tolerance.errors import InputError, reason_for
+from tolerance.files.document import join_heads, read_head
+from tolerance.files.includes import Document, read_document
+from tolerance.files.loading import files_in, read_text
+from tolerance.files.problem import Problem, load_problem
+from tolerance.files.schema import ProblemTable
+from tolerance.files.source import ProblemSource
+from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, STUDY
+from tolerance.results.board import DocumentHead
+
+MOST_FILES = 1000  # twenty times a large board; more means that the wrong folder was given
+_FILES_OF_OTHER_TOOLS = ("pyproject.toml", "ruff.toml", "Cargo.toml")
+
+
+@dataclass
+class BoardFile:
+    """One TOML file of a board."""
+
+    path: Path
+    name: str  # of its analysis
+    tables: Document = field(default_factory=dict)  # with those of the files that it includes
+    includes: set[Path] = field(default_factory=set)
+    head: DocumentHead = field(default_factory=DocumentHead)
+    problem: Problem | None = None
+    fault: str = ""  # why it cannot be read
+
+    @property
+    def has_circuit(self) -> bool:
+        """Whether it has more of a [circuit] than the keys that problems share."""
+        circuit = self.tables.get("circuit", {})
+        shared = {"tolerances", "libraries", "subcircuits", "stability"}
+        return not isinstance(circuit, dict) or bool(circuit.keys() - shared)
+
+    @property
+    def has_limits(self) -> bool:
+        """Whether it has specifications, or a circuit whose stress is judged."""
+        return bool(self.tables.get("specs")) or ("stress" in self.tables and self.has_circuit)
+
+    @property
+    def holds_only_shared_tables(self) -> bool:
+        """Whether it has nothing to analyse, and no key that may be a misspelling of that."""
+        is_spelt_right = self.tables.keys() <= {*ProblemTable.model_fields, "bom"}
+        has_work = self.has_circuit or self.tables.keys() & {"formulas", "specs", "benches"}
+        return is_spelt_right and not has_work and not self.fault
+
+
+@dataclass(frozen=True)
+class BoardFiles:
+    """The files of a board, sorted into those that are analyses and those that are not."""
+
+    name: str
+    analyses: list[BoardFile]  # each with a name that no other has
+    passed_over: list[str]
+    head: DocumentHead
+    warnings: list[str]
+
+
+def read_board(paths: Sequence[Path]) -> BoardFiles:
+    """Read the problem files that `paths` name, and those in and below the folders among them."""
+    files = [_survey(path) for path in _toml_files(paths)]
+    included = {path for file in files for path in file.includes}
+    analyses = []
+    shared = []
+    for file in files:
+        is_included = file.path.resolve() in included
+        if not (file.holds_only_shared_tables or (is_included and not file.has_limits)):
+            _load(file)
+        # An included file is an analysis too if it has limits and is a whole problem by itself.
+        if file.problem or (file.fault and not is_included):
+            analyses.append(file)
+        else:
+            shared.append(file)
+    if not analyses:
+        places = ", ".join(map(str, paths))
+        raise InputError(f"{places}: has no problem file; give the folder of the .toml files")
+    root = Path(os.path.commonpath([file.path.absolute().parent for file in files]))
+    _make_names_unique(analyses, root)
+    head, warnings = join_heads(file.head for file in (*shared, *analyses))
+    warnings += [
+        f"{file.path} has limits, but is checked only within the files that include it. "
+        f"By itself it cannot be read: {file.fault}"
+        for file in shared
+        if file.has_limits and file.fault
+    ]
+    passed_over = [file.path.as_posix() for file in shared]
+    return BoardFiles(root.resolve().name or "board", analyses, passed_over, head, warnings)
+
+
+def _toml_files(paths: Sequence[Path]) -> list[Path]:
+    """Return each file once, however many of the paths lead to it."""
+    by_real_path: dict[Path, Path] = {}
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: there is no such file or folder; check the path")
+        for file in _files_below(path, set()) if path.is_dir() else [path]:
+            by_real_path.setdefault(file.resolve(), file)
+            if len(by_real_path) > MOST_FILES:
+                raise InputError(f"{path}: leads to more than the limit of {MOST_FILES} files")
+    return list(by_real_path.values())
+
+
+def _files_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
+    """Yield the TOML files in and below a folder, but not hidden ones or those of stored runs."""
+    visited.add(folder.resolve())
+    try:
+        entries = sorted(entry for entry in folder.iterdir() if not entry.name.startswith("."))
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be read: {error.strerror or error}") from None
+    names = {entry.name for entry in entries}
+    if names & {BOARD, STUDY, "pyvenv.cfg"} or names >= {MANIFEST, PROBLEM}:
+        return
+    for entry in entries:
+        if entry.is_dir():
+            if entry.resolve() not in visited:
+                yield from _files_below(entry, visited)
+        elif entry.suffix.lower() == ".toml" and entry.name not in _FILES_OF_OTHER_TOOLS:
+            yield entry
+
+
+def _survey(path: Path) -> BoardFile:
+    """Read a file's tables and note what it includes, without reading its circuit."""
+    file = BoardFile(path, path.stem)
+    read = files_in(path.parent)
+    source = ProblemSource(str(path), read)
+    try:
+        file.tables = read_document(source, read_text(str(path), lambda: read(path.name)))
+        file.head = read_head(source, file.tables.get("document", {}))
+    except InputError as error:
+        file.fault = str(error)
+    file.includes = {(path.parent / name).resolve() for name in source.includers}
+    name = file.tables.get("name")
+    if name and isinstance(name, str):
+        file.name = name
+    return file
+
+
+def _load(file: BoardFile) -> None:
+    if file.fault:
+        return
+    try:
+        file.problem = load_problem(file.path)
+    except Exception as error:  # whatever is wrong with one file, the others go on
+        file.fault = reason_for(error)
+
+
+def _make_names_unique(analyses: list[BoardFile], root: Path) -> None:
+    """Name the analyses that share a name after their paths, which stay as others come and go."""
+    for with_suffix in (False, True):
+        counts = Counter(file.name for file in analyses)
+        for file in [file for file in analyses if counts[file.name] > 1]:
+            path = file.path.absolute().relative_to(root)
+            file.name = (path if with_suffix else path.with_suffix("")).as_posix()
+            if file.problem:
+                file.problem = replace(file.problem, name=file.name)

@@ -1,0 +1,40 @@
+"""The table [document], which heads a report."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+from tolerance.files.schema import DocumentTable
+from tolerance.files.source import ProblemSource
+from tolerance.results.board import DocumentHead
+
+
+def read_head(source: ProblemSource, given: object) -> DocumentHead:
+    """Read [document]. A revision may be a number, and a single assumption needs no list."""
+    if isinstance(given, dict):
+        given = with_numbers_as_text(given, "revision")
+        if isinstance(given.get("assumptions"), str):
+            given["assumptions"] = [given["assumptions"]]
+    table = source.table("document", DocumentTable, given)
+    return DocumentHead(table.title, table.revision, table.author, table.assumptions)
+
+
+def with_numbers_as_text(table: dict[str, Any], key: str) -> dict[str, Any]:
+    """Return a copy of a table in which a whole number at `key` has become text."""
+    return {name: str(v) if name == key and type(v) is int else v for name, v in table.items()}
+
+
+def join_heads(heads: Iterable[DocumentHead]) -> tuple[DocumentHead, list[str]]:
+    """Return one head with every assumption, and a warning for each key in which they differ."""
+    heads = list(heads)
+    chosen = {}
+    warnings = []
+    for key in ("title", "revision", "author"):
+        texts = list(dict.fromkeys(getattr(head, key) for head in heads if getattr(head, key)))
+        chosen[key] = texts[0] if texts else ""
+        if len(texts) > 1:
+            listed = ", ".join(map(repr, texts))
+            warnings.append(f"The files differ in document.{key}: {listed}. The first is used.")
+    assumptions = list(dict.fromkeys(text for head in heads for text in head.assumptions))
+    return DocumentHead(**chosen, assumptions=assumptions), warnings

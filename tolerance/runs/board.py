@@ -1,0 +1,105 @@
+"""A stored board: one archive with its plan, and a run for each analysis that has begun."""
+
+from __future__ import annotations
+
+import json
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+from tolerance.errors import InputError
+from tolerance.formats.paths import BOARD, MANIFEST
+from tolerance.formats.revisions import LATEST_REVISION
+from tolerance.results.board import BoardResult, BoardRow, DocumentHead, urgency
+from tolerance.results.result import Result
+from tolerance.runs.archive import unzip_files, zip_files
+from tolerance.runs.folder import Folder
+from tolerance.runs.lease import is_held
+from tolerance.runs.manifest import now, read_manifest
+
+FAILURE = "failure.txt"  # in place of a run, for an analysis that failed before it had stored one
+_LISTING = ".board.json"
+
+
+class PlannedAnalysis(NamedTuple):
+    """One problem file of a board."""
+
+    name: str
+    file: str  # as it was given
+    folder: str  # of its run, within the board's
+    fault: str = ""  # why it cannot be read
+
+
+@dataclass(frozen=True)
+class BoardPlan:
+    """All that is needed to check a board, or to finish it."""
+
+    name: str
+    analyses: list[PlannedAnalysis]
+    settings: dict[str, Any]  # of every check
+    document: DocumentHead
+    passed_over: list[str]
+    warnings: list[str]
+    files: dict[str, bytes]  # of the problems, each under its analysis's folder
+    started: str = field(default_factory=now)
+    revision: int = LATEST_REVISION
+
+    def write(self, folder: Folder) -> None:
+        """Store the plan as one archive, so that it appears whole or not at all."""
+        listing = vars(self) | {"document": asdict(self.document), "files": None}
+        folder.write(BOARD, zip_files(self.files | {_LISTING: json.dumps(listing).encode()}))
+
+
+def is_board(folder: Folder) -> bool:
+    """Say whether the folder holds a board, and not a run with a user's file of the same name."""
+    return (folder / BOARD).is_file() and not (folder / MANIFEST).is_file()
+
+
+def read_board_plan(folder: Folder) -> BoardPlan:
+    """Read a board's plan, or raise InputError."""
+    if not is_board(folder):
+        raise InputError(f"{folder.location}: not a stored board, as it has no {BOARD}")
+    try:
+        files = unzip_files(folder.read(BOARD))
+        listing = json.loads(files.pop(_LISTING))
+        listing["analyses"] = [PlannedAnalysis(*analysis) for analysis in listing["analyses"]]
+        listing["document"] = DocumentHead(**listing["document"])
+        listing["files"] = files
+        return BoardPlan(**listing)
+    except (OSError, ValueError, KeyError, TypeError):
+        raise InputError(
+            f"{(folder / BOARD).location}: damaged, or from a later release. The runs beside it "
+            "still open."
+        ) from None
+
+
+def load_board(folder: Folder) -> BoardResult:
+    """Return a board's result as far as it is stored."""
+    plan = read_board_plan(folder)
+    unfinished = "running" if is_held(folder) else "interrupted"
+    rows = [_read_row(folder / analysis.folder, analysis, unfinished) for analysis in plan.analyses]
+    rows.sort(key=urgency)
+    return BoardResult(
+        plan.name, folder.location, rows, plan.document, plan.passed_over, plan.warnings
+    )
+
+
+def _read_row(run: Folder, analysis: PlannedAnalysis, unfinished: str) -> BoardRow:
+    """Read one analysis. `unfinished` is its status if it has neither a result nor a failure."""
+    identity = analysis.name, analysis.file, run.location
+    if analysis.fault:
+        return BoardRow(*identity, "failed", analysis.fault)
+    if not (run / MANIFEST).is_file():
+        with suppress(OSError):
+            return BoardRow(*identity, "failed", run.read(FAILURE).decode(errors="replace"))
+        return BoardRow(*identity, unfinished)
+    try:
+        manifest = read_manifest(run)
+    except InputError as error:
+        return BoardRow(*identity, "failed", str(error))
+    if manifest["result"]:
+        result = Result.from_dict(manifest["result"] | {"run": run.location})
+        return BoardRow(*identity, result.status, result.message, result, "reused" in manifest)
+    if manifest["status"] == "failed":
+        return BoardRow(*identity, "failed", manifest["message"])
+    return BoardRow(*identity, unfinished)
