@@ -35,7 +35,7 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def require_listener(address: str, if_refused: str = "") -> bool:
-    """Make sure that something listens at `address`, and say whether that is on loopback.
+    """Raise ClusterError unless `address` accepts a connection. Return whether it is loopback.
 
     `if_refused` is added to the message when the machine is there but the port is closed.
     """
@@ -52,7 +52,7 @@ def require_listener(address: str, if_refused: str = "") -> bool:
 
 
 def await_head(address: str) -> bool:
-    """Say whether the head node at `address` answers, at once or after a short break."""
+    """Say whether the Ray head node at `address` accepts a connection, retrying for a while."""
     began = time.monotonic()
     while True:
         try:

@@ -23,7 +23,10 @@ _WORTH_SECONDS = 3.0
 
 
 class AutomaticBackend(Backend):
-    """Runs tasks in this process, and calls `start` for a pool of workers once that would pay."""
+    """Runs tasks in this process until they have taken long enough to justify workers.
+
+    It then calls `start` to get a pool of workers.
+    """
 
     def __init__(self, context: Any, workers: int, start: Callable[[], Pool]) -> None:
         super().__init__(context)
@@ -63,7 +66,10 @@ class AutomaticBackend(Backend):
         arrived: Callable[[int, Answer], None],
         lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        """Run long tasks, on workers from the start, since such tasks always pay for them."""
+        """Run long tasks, starting workers at once, since such tasks repay the start-up time.
+
+        `arrived` and `lost` are called as in `Backend.each`.
+        """
         if self._pool is None and not self._alone and len(tasks) > 1:
             self._start_workers()
         if self._pool is None:
@@ -94,9 +100,10 @@ class AutomaticBackend(Backend):
     def _share(
         self, pool: Pool, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
-        """Run tasks in this process, and send the rest to the pool after one round trip's time.
+        """Run `tasks` here, and hand the pool any that are left after about 2 ms.
 
-        A map's cost is not known beforehand. A second thread does the shipping, so that the workers
+        That is the time of one round trip to the workers, so a quick map never pays for one. A
+        map's cost is not known beforehand. A second thread sends the tasks, so that the workers
         need not wait for a long first task.
         """
         waiting = deque(tasks)

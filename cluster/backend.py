@@ -46,7 +46,7 @@ class Backend:
         arrived: Callable[[int, Answer], None],
         lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        """Run long tasks, and give `arrived` each one's index and answer as soon as it is done.
+        """Run long tasks, and call `arrived(index, answer)` as soon as each one is done.
 
         A task that keeps crashing its worker raises ClusterError. If `lost` is given, it is called
         with the task's index and that error instead.

@@ -81,7 +81,10 @@ def job_client(address: str) -> Iterator[Any]:
 
 
 def offering_folder() -> Path:
-    """Return the folder in which a job offers files. It is where the job's own output goes."""
+    """Return Ray's log folder, where a running job can leave files for the client to fetch.
+
+    It is found as the folder of the job's own output log.
+    """
     for file in psutil.Process().open_files():
         if Path(file.path).name.startswith("job-driver-"):
             return Path(file.path).parent

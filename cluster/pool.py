@@ -30,13 +30,14 @@ _WARM_UP_SECONDS = 5.0  # a map that takes longer is heavy, even if no batch has
 
 
 class Worker(ABC):
-    """One process that holds the context."""
+    """One worker process, which keeps the data that all tasks share and runs batches of them."""
 
     @abstractmethod
     def submit(self, batch: bytes) -> Future[Any]:
-        """Send a batch, and return the future of `BatchRunner.run`.
+        """Send the worker a packed batch of tasks, and return a future of its packed reply.
 
-        If that raises, the worker is lost. If it gives None, the worker had left in good order.
+        If the future raises, the worker is lost. If it gives None, the worker had already left in
+        good order, without running the batch.
         """
 
     @abstractmethod
@@ -45,7 +46,7 @@ class Worker(ABC):
 
 
 def failed_future(error: Exception) -> Future[Any]:
-    """Return the future of a batch that could not be sent."""
+    """Return a future that has already failed with `error`, for a batch that was not sent."""
     lost: Future[Any] = Future()
     lost.set_exception(error)
     return lost
@@ -107,14 +108,14 @@ class Pool(Backend, ABC):
 
     def start(self) -> None:
         """Start the workers and wait for them."""
-        self._recruit(1)
+        self._adjust_worker_count(1)
         if not wait(self._starting, _NOTICE_SECONDS, FIRST_COMPLETED).done:
             return
         done, pending = wait(self._starting, _GATHER_SECONDS)
         if not pending and all(ready.exception() for ready in done):
             raise _start_failure(done.pop())
         for ready in done:
-            self._admit(ready)
+            self._admit_started_worker(ready)
 
     def map(
         self,
@@ -150,8 +151,8 @@ class Pool(Backend, ABC):
                 if work.abandoned and work.abandoned.is_set():
                     raise CancelledError
                 heavy = work.heavy or self._last_was_heavy or not work.batching
-                self._recruit(len(work.waiting) + len(self._busy) if heavy else 1)
-                self._hand_out(work)
+                self._adjust_worker_count(len(work.waiting) + len(self._busy) if heavy else 1)
+                self._dispatch_batches(work)
                 began = time.monotonic()
                 done = wait([*self._busy, *self._starting], _POLL_SECONDS, FIRST_COMPLETED).done
                 waited = time.monotonic() - began
@@ -166,7 +167,7 @@ class Pool(Backend, ABC):
                     self._announced = True
                 for future in done:
                     if future in self._starting:
-                        self._admit(future)
+                        self._admit_started_worker(future)
                     else:
                         self._collect(future, work)
         except BaseException:
@@ -177,7 +178,7 @@ class Pool(Backend, ABC):
         self._last_was_heavy = work.heavy
         self.startup_seconds += work.warm_up_delay
 
-    def _hand_out(self, work: _MapProgress) -> None:
+    def _dispatch_batches(self, work: _MapProgress) -> None:
         """Give each idle worker a batch of the waiting tasks."""
         waiting = work.waiting
         present = len(self._idle) + len(self._busy)
@@ -192,11 +193,11 @@ class Pool(Backend, ABC):
         work.width = max(work.width, len(self._busy))
 
     def _collect(self, future: Future[Any], work: _MapProgress) -> None:
-        """File a finished batch's answers, and queue the tasks that it left undone."""
+        """Deliver a finished batch's answers, and queue again any tasks that it did not run."""
         worker, batch = self._busy.pop(future)
         if future.exception() is not None:
             worker.stop()
-            self._recover(future, batch, work)
+            self._requeue_lost_tasks(future, batch, work)
             return
         if future.result() is None:
             work.waiting.extendleft(reversed(batch))
@@ -210,8 +211,10 @@ class Pool(Backend, ABC):
         for index, answer in zip(batch, reply.answers, strict=False):
             work.arrived(index, answer)
 
-    def _recover(self, failed: Future[Any], batch: list[int], work: _MapProgress) -> None:
-        """Queue a lost worker's tasks again, unless one of them keeps ending its worker."""
+    def _requeue_lost_tasks(
+        self, failed: Future[Any], batch: list[int], work: _MapProgress
+    ) -> None:
+        """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
         self._require_contact()
         work.losses.update(batch)
         if work.losses[batch[0]] < _MOST_LOSSES:
@@ -226,8 +229,11 @@ class Pool(Backend, ABC):
             raise error
         work.lost(batch[0], error)
 
-    def _admit(self, ready: Future[Any]) -> None:
-        """Make a worker idle once it has started. Raise ClusterError if workers keep failing to."""
+    def _admit_started_worker(self, ready: Future[Any]) -> None:
+        """Add a worker whose start-up has finished to the idle workers, if it succeeded.
+
+        Raises ClusterError if too many in a row have failed to start.
+        """
         worker = self._starting.pop(ready)
         if ready.exception() is None:
             if ready.result() is not None:
@@ -240,8 +246,11 @@ class Pool(Backend, ABC):
         if self._failed_starts > self.workers + 1:
             raise _start_failure(ready)
 
-    def _recruit(self, usable: int) -> None:
-        """Ask for the workers that are missing, and withdraw requests that are not needed."""
+    def _adjust_worker_count(self, usable: int) -> None:
+        """Start more workers, or cancel some that are still starting, to reach the wanted number.
+
+        `usable` is how many workers the present work could keep busy.
+        """
         missing = (
             self._workers_wanted(usable) - len(self._starting) - len(self._busy) - len(self._idle)
         )

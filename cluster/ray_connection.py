@@ -63,7 +63,10 @@ def _initialise(ray: Any, settings: dict[str, Any], where: str) -> None:
 
 
 def _check_head(address: str) -> bool:
-    """Make sure that a run can use `address` from here, and say whether it is on loopback."""
+    """Raise ClusterError unless this machine can join the Ray cluster at `address`.
+
+    Returns whether the address is on loopback.
+    """
     if address.startswith(("http://", "https://")):
         raise ClusterError(
             f"{address} is a dashboard's address, which is for submitting jobs. To run from here, "

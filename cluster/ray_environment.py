@@ -50,9 +50,10 @@ def private_folder() -> Iterator[Path]:
 
 
 def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str, str]:
-    """Return the environment for a process that starts a local cluster or joins a cluster.
+    """Return the environment variables with which to start or join a Ray cluster.
 
-    `loopback` is false only to join a cluster on other machines, which must reach this one.
+    `home` is Ray's private home folder, and `starting` is true for a new local cluster. `loopback`
+    is false only to join a cluster on other machines, which must reach this one.
     """
     variables = _QUIET | (_LOOPBACK_ONLY if loopback else {}) | dict.fromkeys(_HOMES, str(home))
     saved = Path.home() / ".ray" / "auth_token"
@@ -70,13 +71,19 @@ def ray_variables(home: Path, starting: bool, loopback: bool = True) -> dict[str
 
 @cache
 def _process_token() -> str:
-    """Return the token that all of this process's clusters share, as Ray reads it only once."""
+    """Return the random authentication token for every Ray that this process starts.
+
+    They share one because Ray reads it only once.
+    """
     return secrets.token_hex(32)
 
 
 @contextmanager
 def ray_within(variables: Mapping[str, str]) -> Iterator[Any]:
-    """Import Ray and make it heed `variables`, even if the caller has imported it before."""
+    """Set the environment `variables` for a `with` block, and yield the `ray` module.
+
+    They take effect even if the caller has imported Ray before.
+    """
     with _environment(variables):
         import ray
         from ray._private import ray_constants

@@ -41,7 +41,11 @@ _RELAY_OPTIONS = {
 
 
 class RayPool(Pool):
-    """Workers on a Ray that is started here, on the cluster at `address`, or on the caller's."""
+    """A pool of workers that run on Ray.
+
+    It uses the Ray that the caller has initialised, if there is one. Otherwise it joins the cluster
+    at `address`, or without an address starts a private Ray on this machine.
+    """
 
     name = "ray"
 
@@ -93,10 +97,10 @@ class RayPool(Pool):
         if usable >= self._demand or now - self._demanded_at > _DEMAND_SECONDS:
             self._demand = usable
             self._demanded_at = now
-        return self._requests
+        return self._cpus_to_request
 
     @property
-    def _requests(self) -> int:
+    def _cpus_to_request(self) -> int:
         """The number of CPUs to ask a shared Ray for."""
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
@@ -118,11 +122,14 @@ class RayPool(Pool):
         )
 
     def _new_worker(self) -> Worker:
-        seconds = _LONGEST_TURN_SECONDS * self._cpus / max(self._requests, self._cpus)
+        seconds = _LONGEST_TURN_SECONDS * self._cpus / max(self._cpus_to_request, self._cpus)
         return _RayWorker(self._relay, next(self._turns), max(seconds, _SHORTEST_TURN_SECONDS))
 
     def close(self) -> None:
-        """End the relay. Ray ends its turns with it, whether they run or wait."""
+        """Kill the actor that relays this run's batches, and leave a Ray session opened here.
+
+        Ray ends that actor's worker tasks with it, whether they run or wait.
+        """
         # A failure here means that the cluster is gone, and must not hide the error that says so.
         with self._cleanup, suppress(Exception):
             relay = self._relay
@@ -132,7 +139,7 @@ class RayPool(Pool):
 
 
 class _RayWorker(Worker):
-    """A worker that waits in Ray's queue for a CPU, and leaves when its turn is over."""
+    """A worker that waits in Ray's queue for a CPU, and gives it back after `seconds`."""
 
     def __init__(self, relay: Any, number: int, seconds: float) -> None:
         self._relay = relay

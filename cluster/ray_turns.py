@@ -36,7 +36,7 @@ RELAY_PREFIX = "tolerance-relay-"  # of a relay's name, which ends with its run'
 
 
 class RunContext(NamedTuple):
-    """What all the turns of one run are given."""
+    """The data and settings that every Ray worker task of one run is given."""
 
     name: str  # that no other run has
     packed_context: bytes
@@ -46,7 +46,7 @@ class RunContext(NamedTuple):
 
 @dataclass
 class _TurnChannel:
-    """The relay's queues to and from one turn."""
+    """The queues of batches to, and of replies from, one Ray worker task."""
 
     task: Any  # Ray's reference to `take_turn`
     node: str | None = None  # the id of the node that it runs on, once it has begun
@@ -55,18 +55,25 @@ class _TurnChannel:
 
 
 class Relay:
-    """The actor that asks Ray for a run's turns, and passes batches and replies to and fro."""
+    """The Ray actor that passes batches and replies between the driver and its workers.
+
+    It also submits the workers. Each is a Ray task that holds a CPU for a few seconds, which is
+    called a turn.
+    """
 
     def __init__(self, run: RunContext) -> None:
         _require_version(run)
         self._name = RELAY_PREFIX + run.name
         self._context = ray.put(run)
         self._turns: dict[int, _TurnChannel] = {}
-        self._take_turn = _turn_function(self._relays())
+        self._take_turn = _turn_function(self._relay_names())
         self._watch: asyncio.Task[None] | None = None
 
     async def begin(self, number: int, batch: bytes, seconds: float) -> bytes | None:
-        """Queue for a turn of `seconds`, and return its reply to a first batch."""
+        """Submit worker task `number`, to hold a CPU for `seconds`, and send it a first batch.
+
+        Returns its reply, as `run` does.
+        """
         self._watch = self._watch or asyncio.create_task(self._watch_cluster())
         itself = ray.get_runtime_context().current_actor
         task = self._take_turn.remote(itself, number, seconds, self._context)
@@ -82,7 +89,7 @@ class Relay:
         return await self.run(number, batch)
 
     async def run(self, number: int, batch: bytes) -> bytes | None:
-        """Return the turn's reply to the batch, or None if the turn has ended without it."""
+        """Send a batch to worker task `number`. Return its reply, or None if it has ended."""
         turn = self._turns.get(number)
         if turn is None:
             return None
@@ -95,7 +102,10 @@ class Relay:
     async def exchange(
         self, number: int, node: str, reply: bytes | None, last: bool
     ) -> bytes | None:
-        """Take a turn's reply, and return its next batch, or None to end the turn."""
+        """Accept a worker's `reply`, and return its next batch, or None to tell it to stop.
+
+        The worker task `number` calls this from its `node`. `last` says that its time is up.
+        """
         turn = self._turns.get(number)
         if turn is None:
             return None
@@ -111,27 +121,28 @@ class Relay:
         return None
 
     async def cancel(self, number: int) -> None:
-        """Take a turn out of Ray's queue, or end it together with its process."""
+        """Cancel worker task `number`, killing its process if it is already running."""
         turn = self._turns.pop(number, None)
         if turn:
             turn.replies.put_nowait(None)
             ray.cancel(turn.task, force=True)
 
-    def _relays(self) -> set[str]:
+    def _relay_names(self) -> set[str]:
         """Return the names of the relays of all runs on the cluster."""
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
         return {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
 
     async def _watch_cluster(self) -> None:
-        """Report the turns of dead nodes, and queue the waiting turns anew after any change.
+        """Keep polling the cluster, and report as lost the workers whose nodes have died.
 
-        If a node falls silent, as in a power cut, Ray takes minutes to fail the tasks that it had,
-        and those that were on their way to it.
+        Workers that still wait for a CPU are cancelled, to be queued anew, whenever a node dies or
+        a run comes or goes. If a node falls silent, as in a power cut, Ray takes minutes to fail
+        the tasks that it had, and those that were on their way to it.
         """
         known: set[str] | None = None
         while True:
             with suppress(ray.exceptions.RayError):
-                nodes, relays = await asyncio.to_thread(lambda: (ray.nodes(), self._relays()))
+                nodes, relays = await asyncio.to_thread(lambda: (ray.nodes(), self._relay_names()))
                 dead = {node["NodeID"] for node in nodes if not node["Alive"]}
                 changed = known is not None and bool(dead - known)
                 if _queue_id(relays) != self._take_turn._uuid:
@@ -147,12 +158,12 @@ class Relay:
 
 
 def _turn_function(relays: set[str]) -> Any:
-    """Return `take_turn` as a Ray function whose calls share one queue with those of `relays`.
+    """Return `take_turn` as a Ray remote function that shares one queue with other runs.
 
-    Ray serves the calls of one function in order, but may prefer one function to another for ever.
-    It tells functions apart by a random id, so the runs on a cluster agree on one. That id must
-    change when a run ends: Ray goes on counting the tasks that ended with their owner, and would
-    throttle the function more and more.
+    `relays` names the relay actors of all runs on the cluster. Ray serves the calls of one function
+    in order, but may prefer one function to another for ever. It tells functions apart by a random
+    id, so the runs on a cluster agree on one. That id must change when a run ends: Ray goes on
+    counting the tasks that ended with their owner, and would throttle the function more and more.
     """
     function = ray.remote(num_cpus=1, max_retries=0)(take_turn)
     function._uuid = _queue_id(relays)
@@ -164,7 +175,7 @@ def _queue_id(relays: set[str]) -> uuid.UUID:
 
 
 def take_turn(relay: Any, number: int, seconds: float, run: RunContext) -> None:
-    """Run batches until the turn is over, or until none comes."""
+    """Act as a worker: run batches from the `relay` for about `seconds`, or until none comes."""
     runner = _batch_runner(run)
     reply = None
     deadline = None
@@ -188,7 +199,7 @@ _runners: dict[str, BatchRunner] = {}  # of the run that had the last turn in th
 
 
 def _batch_runner(run: RunContext) -> BatchRunner:
-    """Return this process's runner for `run`, which is kept from its last turn if it can be."""
+    """Return this process's `BatchRunner` for `run`, reusing the last one if it is that run's."""
     _require_version(run)
     if run.name not in _runners:
         os.environ.update(run.variables)

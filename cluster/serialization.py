@@ -37,7 +37,10 @@ def pack(content: Any) -> bytes:
 def pack_batch(
     function: Callable[..., Any], tasks: list[Any], setup_clock: Callable[[], float] = float
 ) -> bytes:
-    """Pack tasks for `BatchRunner.run`. `setup_clock` tells a worker's time spent compiling."""
+    """Pickle a function and its tasks for `BatchRunner.run`.
+
+    The worker calls `setup_clock` to learn how many seconds it has spent compiling.
+    """
     return pack((function, tasks, setup_clock))
 
 
@@ -58,7 +61,7 @@ def unpack_reply(reply: bytes) -> Reply:
 
 
 class BatchRunner:
-    """The object that keeps the context on a worker and runs batches there."""
+    """Runs batches of tasks on a worker, and keeps the data that all tasks share."""
 
     def __init__(self, packed_context: bytes) -> None:
         self._packed = packed_context

@@ -11,5 +11,5 @@ Bools: TypeAlias = NDArray[np.bool_]
 
 
 def first_rows(table: Floats | Ints) -> Ints:
-    """Return the indices of the rows that repeat no earlier row, in their order."""
+    """Return the index of the first occurrence of each distinct row, in rising order."""
     return np.sort(np.unique(table, axis=0, return_index=True)[1])

@@ -23,26 +23,29 @@ _callers_settings: dict[str, tuple[Any, int]] = {}  # each limited library and i
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Limit the BLAS libraries that are loaded by now, for a block or a decorated function."""
-    before = _switch(ours=True)
+    """Limit the loaded BLAS libraries to one thread, in a `with` block or as a decorator."""
+    before = _set_running_our_code(ours=True)
     try:
         yield
     finally:
-        _switch(before)
+        _set_running_our_code(before)
 
 
 @contextmanager
 def callers_blas_threads() -> Iterator[None]:
-    """Lift that limit while the caller's own code runs."""
-    before = _switch(ours=False)
+    """Restore the user's number of BLAS threads within a `with` block that runs their code."""
+    before = _set_running_our_code(ours=False)
     try:
         yield
     finally:
-        _switch(before)
+        _set_running_our_code(before)
 
 
-def _switch(ours: bool) -> bool:
-    """Note whose code this thread now runs, and return whether it was ours before."""
+def _set_running_our_code(ours: bool) -> bool:
+    """Record whether this thread now runs our code, and limit or restore BLAS's threads.
+
+    Returns whether it was running our code before.
+    """
     thread = threading.get_ident()
     with _lock:
         before = thread in _in_our_code
@@ -66,5 +69,9 @@ def _limit_libraries() -> None:
 
 @cache
 def _loaded_libraries(with_scipy: bool) -> list[Any]:
-    """Look for the libraries, which is slow. SciPy brings its own, so its import counts as news."""
+    """Return the BLAS libraries that are loaded. The search is slow, so it is cached.
+
+    `with_scipy` is only the cache's key: SciPy brings a BLAS of its own, so the search is repeated
+    once it is imported.
+    """
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)

@@ -29,10 +29,11 @@ MAIN = ""  # the bench of the problem's own circuit
 
 @dataclass(frozen=True)
 class CombinedModel(Model):
-    """Passes each response on to the member that its `bench` names.
+    """A model made of one model for each test bench, which sends each response to its bench.
 
-    All members take the same parameters in the same order. A member knows nothing of the others,
-    and is given each response without its bench. What concerns no response is the main member's.
+    All these members take the same parameters in the same order. A member knows nothing of the
+    others, and is given each response without its bench's name. A request that involves no response
+    goes to the main circuit.
     """
 
     members: Mapping[str, Model]  # by bench, with `MAIN` first
@@ -47,7 +48,7 @@ class CombinedModel(Model):
 
     @cached_property
     def capabilities(self) -> Capabilities:
-        """What holds for all members: the least that they can do, at the highest cost."""
+        """The capabilities that all the test benches share, with the highest of their costs."""
         each = [member.capabilities for member in self.members.values()]
         return Capabilities(
             derivatives=all(one.derivatives for one in each),
@@ -70,7 +71,7 @@ class CombinedModel(Model):
         return Stability(
             groups=tuple(group for one in each.values() for group in one.groups),
             unknown=", and ".join(reasons),
-            warnings=tuple(_attributed({bench: one.warnings for bench, one in each.items()})),
+            warnings=tuple(_merge_warnings({bench: one.warnings for bench, one in each.items()})),
             passive=all(one.passive for one in each.values()),
             benches=tuple(bench for bench, one in each.items() for _ in one.groups),
         )
@@ -80,11 +81,11 @@ class CombinedModel(Model):
         return self.members[MAIN].custom_units
 
     def unit_of(self, response: Response) -> str:
-        return self.member_for(response).unit_of(_local(response))
+        return self.member_for(response).unit_of(_without_bench(response))
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return tuple(_attributed({bench: one.warnings for bench, one in self.members.items()}))
+        return tuple(_merge_warnings({bench: one.warnings for bench, one in self.members.items()}))
 
     @property
     def versions(self) -> Mapping[str, str]:
@@ -92,7 +93,10 @@ class CombinedModel(Model):
 
     @property
     def log(self) -> CallLog:
-        """The sum of the members' calls. For the latest failure, ask the member."""
+        """The calls and failures of all test benches, added up.
+
+        The message of the latest failure is only in each bench's own log.
+        """
         total = CallLog()
         total.calls = sum(member.log.calls for member in self.members.values())
         total.failures = sum(member.log.failures for member in self.members.values())
@@ -114,16 +118,16 @@ class CombinedModel(Model):
         derivatives: Derivatives = "none",
     ) -> Values:
         member = self.member_for(response)
-        return member.evaluate(_local(response), points, frequencies, derivatives)
+        return member.evaluate(_without_bench(response), points, frequencies, derivatives)
 
     def cost(self, response: Response) -> float:
-        return self.member_for(response).cost(_local(response))
+        return self.member_for(response).cost(_without_bench(response))
 
     def prepare_for(self, usage: ModelUsage) -> CombinedModel:
         members = {}
         for bench, member in self.members.items():
             share = usage._replace(
-                responses=tuple(_local(r) for r in usage.responses if r.bench == bench),
+                responses=tuple(_without_bench(r) for r in usage.responses if r.bench == bench),
                 span=dict(usage.bench_spans).get(bench, usage.span),
                 bench_spans=(),
             )
@@ -149,17 +153,17 @@ class CombinedModel(Model):
         return max(member.state_count(points) for member in self.members.values())
 
     def review(self, points: Floats) -> list[str]:
-        return _attributed({bench: one.review(points) for bench, one in self.members.items()})
+        return _merge_warnings({bench: one.review(points) for bench, one in self.members.items()})
 
     def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
         if response is None:
             return self.members[MAIN].sweep_grids(points)
-        return self.member_for(response).sweep_grids(points, _local(response))
+        return self.member_for(response).sweep_grids(points, _without_bench(response))
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence | None]:
-        return self.member_for(response).with_poles(_local(response), points, frequencies)
+        return self.member_for(response).with_poles(_without_bench(response), points, frequencies)
 
     def netlist(
         self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
@@ -178,10 +182,10 @@ class CombinedModel(Model):
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> VertexOracle | None:
-        return self.member_for(response).vertex_oracle(_local(response), sign, varied, sure)
+        return self.member_for(response).vertex_oracle(_without_bench(response), sign, varied, sure)
 
     def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        return self.member_for(response).enclosure(_local(response), extent)
+        return self.member_for(response).enclosure(_without_bench(response), extent)
 
     def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         contours = []
@@ -195,8 +199,8 @@ class CombinedModel(Model):
         return contours
 
 
-def _local(response: Response) -> Response:
-    """Return a response as its member knows it."""
+def _without_bench(response: Response) -> Response:
+    """Return the response without its bench's name, as that bench's model expects it."""
     return response._replace(bench=MAIN) if response.bench else response
 
 
@@ -204,8 +208,11 @@ def _place(bench: str) -> str:
     return f"on the bench {bench!r}" if bench else "in the main circuit"
 
 
-def _attributed(by_bench: Mapping[str, Iterable[str]]) -> list[str]:
-    """Return the members' warnings, each once. One that the main circuit lacks names its bench."""
+def _merge_warnings(by_bench: Mapping[str, Iterable[str]]) -> list[str]:
+    """Merge the test benches' warnings into one list without repeats.
+
+    A warning that the main circuit does not have is prefixed with its bench's name.
+    """
     first_bench: dict[str, str] = {}
     for bench, warnings in by_bench.items():
         for warning in warnings:

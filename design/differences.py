@@ -15,18 +15,20 @@ _LEAST_OF_START = 0.01
 
 
 def step_sizes(share: float, points: Floats, start: Floats, half_widths: Floats | float) -> Floats:
-    """Return each parameter's step, which is `share` of its value.
+    """Return each parameter's finite-difference step: the fraction `share` of its value.
 
-    For a value near zero, it is that share of its tolerance's half width or of a part of its start.
+    For a value near zero, it is that fraction of its tolerance's half width, or of 1% of its
+    starting value if that is larger.
     """
     floor = np.maximum(half_widths, _LEAST_OF_START * np.abs(start))
     return share * np.maximum(np.abs(points), np.where(floor > 0, floor, 1.0))
 
 
 def displaced_points(points: Floats, steps: Floats) -> Floats:
-    """Return a copy of a point for each of its steps that is not 0, with that parameter moved.
+    """Return the perturbed parameter vectors for finite differences, one per nonzero step.
 
-    `points` and `steps` are both (P, n).
+    Each is a row of `points` with one parameter moved by its step. `points` and `steps` are both
+    (points, parameters).
     """
     rows, columns = np.nonzero(steps)
     moved = points[rows]

@@ -25,10 +25,11 @@ class Values(NamedTuple):
 
 
 class PoleEvidence(NamedTuple):
-    """Evidence of nearby poles, from a smooth complex function D(f) that is zero at each pole.
+    """Signs of resonances near the sampled frequencies, read from a circuit's denominator.
 
-    However narrow a resonance is, the phase of D turns by half a circle across it, and |D'/D| is
-    about one over the distance to it.
+    The denominator D(f) is a smooth complex function that is zero at each pole. However narrow a
+    resonance is, the phase of D turns by 180 degrees across it, and |D'/D| is about one over the
+    distance to it.
     """
 
     phase: Floats  # (P, F) radians
@@ -55,7 +56,7 @@ class Capabilities(NamedTuple):
 
 
 class ModelUsage(NamedTuple):
-    """The values, responses and frequencies at which a problem will ask its model."""
+    """The parameter ranges, responses and frequencies at which a model will be evaluated."""
 
     start: Floats  # (n,) the nominal values as given
     spread: Floats  # (n,) how far each scatters
@@ -74,7 +75,7 @@ UNUSED = ModelUsage(
 
 
 class OutcomeBounds(NamedTuple):
-    """A box around all the outcomes that a proof must cover."""
+    """The range of each parameter over all the manufactured circuits that a proof must cover."""
 
     centre: Floats  # (n,) one of the outcomes
     low: Floats  # (n,) the least value of each parameter
@@ -85,7 +86,7 @@ Requirement = Literal["not zero", "not negative", "positive"]
 
 
 class Hazard(NamedTuple):
-    """An operand that may miss a requirement, which would leave a formula without a value."""
+    """An intermediate value that could make a formula undefined, such as a zero divisor."""
 
     response: Response  # gives the operand, or NaN where it is not used. Its name is the formula's
     requirement: Requirement
@@ -94,7 +95,7 @@ class Hazard(NamedTuple):
 
 
 class CallLog:
-    """The count of a costly model's calls."""
+    """The count of a model's calls to a simulator or to the user's code, and of failures."""
 
     calls = 0  # parameter points that were run
     failures = 0
@@ -106,27 +107,34 @@ class ModelError(RuntimeError):
 
 
 class NoEnclosure(Exception):
-    """A response cannot be bounded over a box of outcomes. The message is a clause on why not."""
+    """Raised when a response has no provable bounds over the tolerances. The message says why."""
 
 
 class TooManyVertices(Exception):
-    """A vertex search gave up, because it could rule out too few vertices."""
+    """Raised when a worst-corner search gives up, because it can rule out too few corners."""
 
 
 class VertexOracle(Protocol):
-    """A search for the vertex of a box at which a response is extreme. It misses no vertex."""
+    """An exact search for the corner of the tolerance box at which a response is extreme."""
 
     @property
     def cost(self) -> float:
-        """The estimated seconds for one frequency. It sizes tasks, so it is never measured."""
+        """The estimated seconds for one frequency.
+
+        It decides how work is divided into tasks, so it comes from a formula and never from a
+        timer.
+        """
 
     @property
     def slices(self) -> int:
-        """The number of independent pieces that the vertices are divided into."""
+        """The number of independent pieces that the search is split into, for parallel work."""
 
     @property
     def uses_floor(self) -> bool:
-        """Whether `worst` is so much quicker with a `floor` that one is worth finding first."""
+        """Whether `worst` gains enough from a `floor` that the caller should estimate one first.
+
+        A floor is a value of the response that some corner is already known to reach.
+        """
 
     def worst(
         self,
@@ -136,9 +144,11 @@ class VertexOracle(Protocol):
         piece: int,
         floor: Floats | None = None,
     ) -> Bools:
-        """Return (F, n): which parameters are high at the piece's extreme, at each frequency.
+        """Find the worst corner of the box from `low` to `high`, at each of the frequencies.
 
-        Where no vertex takes the response beyond the `floor` (F,), any vertex may be returned.
+        Only the share of the corners numbered `piece` is searched. The result is a mask
+        (frequencies, parameters), true where a parameter is at its high end. At a frequency where
+        no corner takes the response beyond `floor`, any corner may be returned.
         """
 
 
@@ -150,7 +160,7 @@ class Model(ABC):
 
     @property
     def capabilities(self) -> Capabilities:
-        """What callers may ask of the model. They never ask for its class."""
+        """What the model can do and what it costs. Callers test this, never the model's class."""
         return Capabilities()
 
     @property
@@ -163,13 +173,16 @@ class Model(ABC):
         return self
 
     def member_for(self, response: Response) -> Model:
-        """Return the model whose capabilities, states, sweeps and calls are a response's own."""
+        """Return the model of the test bench that computes `response`.
+
+        Ask that model for the capabilities, operating points, sweeps and calls that apply to it.
+        """
         return self.member(response.bench)
 
     @property
     @abstractmethod
     def stability(self) -> Stability:
-        """The poles that must be watched, or why they cannot be."""
+        """The groups of poles to check for instability, or the reason why they are unknown."""
 
     @property
     def custom_units(self) -> Mapping[str, str]:
@@ -192,7 +205,7 @@ class Model(ABC):
 
     @property
     def log(self) -> CallLog:
-        """The calls made so far. It stays empty unless the model is costly."""
+        """The count of calls to a simulator or to the user's code. It is 0 for other models."""
         return CallLog()
 
     @property
@@ -208,13 +221,16 @@ class Model(ABC):
         frequencies: Floats,
         derivatives: Derivatives = "none",
     ) -> Values:
-        """Return the response at `points` (P, n).
+        """Return the response at each row of parameter values in `points`.
 
-        The `frequencies` are shared, with shape (F,), or are each point's own, with shape (P, F).
+        `frequencies` is one vector that all points share, or has a row for each point.
         """
 
     def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
-        """Return each point's own one of the DC `levels` (P,), and its derivatives (P, n)."""
+        """Return the DC response `levels[i]` at the parameters `points[i]`, for every i.
+
+        The result is the values (points,) and their gradients (points, parameters).
+        """
         each = [
             self.evaluate(level, point[None], np.zeros(1), "all")
             for level, point in zip(levels, points, strict=True)
@@ -224,16 +240,17 @@ class Model(ABC):
 
     @abstractmethod
     def cost(self, response: Response) -> float:
-        """Estimate the seconds for one point at one frequency. This must never be measured."""
+        """Estimate the seconds for one point at one frequency, by a formula and never a timer."""
 
     def prepare_for(self, usage: ModelUsage) -> Model:
         """Return the model made ready for a problem, or raise ValueError if it cannot serve it."""
         return self
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        """Return the response `name` at this `output`, with this input `driven`.
+        """Return the `Response` that a specification means by this name, output and input.
 
-        None stands for the circuit's usual one. Raises ValueError, saying what to write instead.
+        `driven` is the input port or source. None for it or for `output` means the circuit's
+        default. Raises ValueError, saying what to write instead.
         """
         channels = {known.channel: known for known in self.responses if known.name == name}
         if (output or 0) not in channels:
@@ -247,32 +264,33 @@ class Model(ABC):
         return channels[int(output or 0)]
 
     def resolve_loop(self, name: str, loop: str) -> Response:
-        """Return the response `name` of the loop gain at the source or the op-amp `loop`.
+        """Return the `Response`, such as gain or phase, of the loop gain measured at `loop`.
 
-        Raises ValueError, saying what to write instead.
+        `loop` names a source or an op-amp in the loop. Raises ValueError, saying what to write
+        instead.
         """
         raise ValueError("names a source in a netlist, and this circuit has none; leave it out")
 
     def resolve_source(self, name: str | int) -> NamedSource:
-        """Return the source of this name, or the one that a response's `input` of this number is.
+        """Look up one of the netlist's sources, by name or by its number in `Response.input`.
 
         Raises ValueError, saying what to write instead.
         """
         raise ValueError('only a circuit of kind = "spice" has sources that can be named')
 
     def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
-        """Return the model connected to a run's workers and to its store of calls.
+        """Return a model that runs its simulations on `backend` and caches them in `store`.
 
-        A costly model shares its calls among the workers of `backend`, and may keep them in
-        `store`. It then gives NaN for an outcome whose call fails, in place of an error.
-        The workers and the store know it by the name of its `bench`.
+        This only affects a model that calls a simulator or the user's code. Once connected, it
+        gives NaN for an outcome whose call fails, in place of an error. The workers and the store
+        know it by the name of its `bench`.
         """
         return self
 
     def state_count(self, points: Floats) -> int:
-        """Return the largest number of stable operating points that any of these outcomes has.
+        """Return the most stable DC operating points that the circuit has at any of `points`.
 
-        A response's `state` chooses among them. An outcome with fewer answers with its first.
+        A response's `state` chooses among them. Where there are fewer, the first is used.
         """
         return 1
 
@@ -281,21 +299,26 @@ class Model(ABC):
         return []
 
     def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
-        """Return the frequencies of each point's sweep, if the model chooses those itself.
+        """Return the frequencies that the model itself samples at each point, or None.
 
-        Without a `response`, they are those of all responses, among which are a window's times.
+        It is None if the caller chooses the frequencies. Without a `response`, the samples of all
+        responses are included, which for a transient response are times.
         """
         return None
 
     def simulation_of(self, response: Response) -> int:
-        """Return the number of the simulation that gives a response.
+        """Return the index of the simulation that computes `response`.
 
-        Asking for a response runs only its simulation, and that gives the others of its number too.
+        Asking for a response runs only that simulation, which also gives every other response with
+        the same index.
         """
         return 0
 
     def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
-        """Return `sweep_grids` for these responses alone, which runs only their simulations."""
+        """Return, for each point, the frequencies or times that these `responses` are sampled at.
+
+        It is like `sweep_grids`, but runs only the simulations that they need.
+        """
         return self.sweep_grids(points)
 
     def with_poles(
@@ -307,9 +330,10 @@ class Model(ABC):
     def netlist(
         self, point: Floats, measurement: Any, band: tuple[float, float], at: float | None
     ) -> str | None:
-        """Return a netlist of one outcome that prints a `Measurement`, if the model has one.
+        """Return SPICE text that reproduces `measurement` at the parameter values `point`.
 
-        It prints the value at the frequency or the time `at`, or else all through the `band`.
+        The netlist prints the value at the frequency or the time `at`, or else all through the
+        `band`. The result is None if the model has no netlist.
         """
         return None
 
@@ -323,9 +347,10 @@ class Model(ABC):
     def switches(
         self, response: Response, low: Floats, high: Floats, frequencies: Floats
     ) -> list[Response]:
-        """Return responses at whose zeros `response` may jump, for parameters in this range.
+        """Return helper responses that change sign wherever `response` may jump.
 
-        Each is continuous, and is positive in one of the regions between the jumps.
+        Such jumps come from conditionals in formulas, for parameters from `low` to `high`. Each
+        helper is continuous, and is positive in one of the regions between the jumps.
         """
         return []
 
@@ -341,36 +366,40 @@ class Model(ABC):
         raise ModelError("this circuit gives no S-parameters")
 
     def reflections(self, port: int, points: Floats, frequencies: Floats) -> Any:
-        """Return the complex reflection (P, F) at a port, from 0, between the real terminations."""
+        """Return the complex reflection coefficient (points, frequencies) at a port.
+
+        `port` counts from 0, and the circuit has its actual source and load.
+        """
         return np.array([self.scattering(point, frequencies)[0][:, port, port] for point in points])
 
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> VertexOracle | None:
-        """Return a way to maximise `sign * response` over the vertices without visiting each.
+        """Return a fast exact search for the tolerance corner that maximises `sign * response`.
 
-        The result is None if the model has no such way. Unless the search is to be `sure`, its
-        `worst` may raise TooManyVertices.
+        `varied` marks the parameters that have a tolerance. The result is None if the model has no
+        such search. Unless `sure` is true, the search may give up by raising TooManyVertices.
         """
         return None
 
     def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        """Return the ratio that the response is read from, in a form that can be bounded.
+        """Return the linear equations behind `response`, in a form that a proof can bound.
 
-        Raises NoEnclosure if the model has no such form.
+        `extent` holds the parameters' ranges. Raises NoEnclosure if the model has no such form.
         """
         raise NoEnclosure("a proof covers only cascades and linear netlists")
 
     def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
-        """Return paths such that every outcome is stable if none has a pole on any of them.
+        """Return the s-plane paths that a proof of stability must show to be free of poles.
 
-        There are none if the circuit is passive. Raises NoEnclosure if no paths can show that.
+        If no circuit within `extent` has a pole on any of them, all are stable. The list is empty
+        for a passive circuit. Raises NoEnclosure if no paths can show stability.
         """
         if not self.stability.passive:
             raise NoEnclosure(self.stability.unknown or "the circuit is not known to be passive")
         return []
 
     def __getstate__(self) -> dict[str, Any]:
-        """Send a worker the dataclass's fields alone. It builds its caches for itself."""
+        """Pickle only the dataclass's fields. A worker rebuilds the caches for itself."""
         names = getattr(self, "__dataclass_fields__", vars(self))
         return {name: getattr(self, name) for name in names}

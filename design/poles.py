@@ -27,7 +27,7 @@ UNLOCATED = -2e-6
 
 
 class PoleGroup(ABC):
-    """The poles of one part of a circuit, into which the rest feeds nothing back."""
+    """The poles of one subcircuit that gets no feedback from the rest, such as a filter stage."""
 
     parameters: list[int]  # that they depend on
     ranks: int  # how many of the least stable poles are searched, each as a function of its own
@@ -37,24 +37,29 @@ class PoleGroup(ABC):
     def instability(
         self, points: Floats, ranks: Ints, slopes: bool
     ) -> tuple[Floats, Floats | None]:
-        """Return g (P, F) for the poles of these `ranks` (P, F), where 0 is the least stable.
+        """Return a measure of instability for chosen poles, which is positive if they are unstable.
 
-        With `slopes`, its derivatives by parameter (P, F, n) are returned too.
+        It is about minus the damping ratio. `ranks` has a row for each of the `points` and chooses
+        the poles, where 0 is the least stable. The result has the same shape. With `slopes`, its
+        derivatives by parameter are returned too, and otherwise None.
         """
 
     @abstractmethod
     def least_stable_pole(self, point: Floats) -> complex:
-        """Return the pole of rank 0 in radians per second, or NaN if it could not be located."""
+        """Return the least stable pole in radians per second, or NaN if it cannot be located."""
 
     def is_surely_stable(self, points: Floats) -> bool:
-        """Say whether a quick test shows every outcome in the range of `points` to be well damped.
+        """Say whether a quick test shows the circuit well damped over the range of `points`.
 
-        False only means that the poles have to be found.
+        False only means that the poles have to be computed.
         """
         return False
 
     def poles(self, points: Floats) -> Any:
-        """Return the poles (P, K) that can be located, in radians per second, or NaN for one."""
+        """Return a row of poles, in radians per second, for each parameter vector in `points`.
+
+        A pole that cannot be located is NaN.
+        """
         return np.array([[self.least_stable_pole(point)] for point in points])
 
 
@@ -71,5 +76,5 @@ class Stability(NamedTuple):
     benches: tuple[str, ...] = ()  # that of each group, where the circuit has several
 
     def bench_of(self, group: int) -> str:
-        """Return the bench that has the group of this number."""
+        """Return the name of the test bench that the pole group with this index belongs to."""
         return self.benches[group] if self.benches else ""

@@ -30,7 +30,10 @@ Scale = Literal["decibels", "magnitude", "standing_wave", "phase", "real", ""]
 
 
 class Waves(NamedTuple):
-    """Power waves on a common scale: reflection = reflected / incident, and S21 likewise."""
+    """The incident, reflected and transmitted power waves of a two-port, as formulas.
+
+    They share one scale, so S11 = reflected / incident and S21 = transmitted / incident.
+    """
 
     incident: Complex
     reflected: Complex
@@ -40,7 +43,7 @@ class Waves(NamedTuple):
 
 
 class ResponseType(NamedTuple):
-    """Everything that follows from the name of a response."""
+    """The properties of one kind of response, such as gain: its unit, analysis and formula."""
 
     unit: str = ""
     analysis: AnalysisName = ""  # that gives it, unless the response has a window of time
@@ -68,31 +71,34 @@ class ResponseType(NamedTuple):
 
     @property
     def is_ratio(self) -> bool:
-        """Whether it is read off a small-signal reflection or transmission."""
+        """Whether the response comes from a small-signal reflection or transmission."""
         return self.formula is not None
 
     @property
     def is_transmission(self) -> bool:
-        """Whether it is a ratio from an input to an output."""
+        """Whether the response comes from a transfer function from an input to an output."""
         return self.wave == "transmitted"
 
     @property
     def is_reflection(self) -> bool:
-        """Whether it is a ratio at a single port."""
+        """Whether the response comes from the reflection coefficient at one port."""
         return self.wave == "reflected"
 
     @property
     def is_level(self) -> bool:
-        """Whether it is a voltage, a current or a power."""
+        """Whether the response is a voltage, a current or a power."""
         return self.reads_voltage or self.reads_current
 
     @property
     def is_loss(self) -> bool:
-        """Whether it grows without bound as its wave vanishes, so that a plot must cut it off."""
+        """Whether the response is a loss in dB, which can be so large that a plot must clip it."""
         return self.direction < 0
 
     def magnitude(self, value: Any) -> Any:
-        """Return |wave / incident| where a response that has a `direction` has this `value`."""
+        """Convert a `value` of this response, such as a gain in dB or a VSWR, to |S21| or |S11|.
+
+        The response must depend on that magnitude alone, which its `direction` says.
+        """
         if self.scale == "decibels":
             return 10 ** (self.direction * value / 20)
         if self.scale == "standing_wave":
@@ -117,7 +123,10 @@ class SourceSweep(NamedTuple):
 
 
 class TraceReading(Protocol):
-    """A way to read one number off a trace. `TraceMeasurement` describes its methods."""
+    """A rule that reduces a simulated waveform or sweep to one number, such as a rise time.
+
+    `TraceMeasurement` describes its methods.
+    """
 
     @property
     def name(self) -> str: ...
@@ -151,24 +160,24 @@ class Response(NamedTuple):
 
     @property
     def type(self) -> ResponseType:
-        """What kind of quantity it is."""
+        """The properties of this kind of response, such as its unit and its formula."""
         return _CUSTOM if self.custom else RESPONSE_TYPES.get(self.name, _CUSTOM)
 
     @property
     def analysis(self) -> AnalysisName:
-        """The analysis that gives it."""
+        """The name of the analysis that computes the response, such as "ac" or "tran"."""
         if self.sweep:
             return "dc"
         return "tran" if self.window else self.type.analysis
 
     @property
     def period(self) -> float:
-        """The amount by which the response wraps, or 0."""
+        """The amount by which the response wraps around: 360 for a phase, and otherwise 0."""
         return self.type.period
 
     @property
     def label(self) -> str:
-        """The name with whatever tells it from the other responses of that name."""
+        """A unique text for the response: its name, then its node, input, bench and so on."""
         driven = f"from_{self.input}" if self.input else ""
         during = "{:.12g}_to_{:.12g}_s".format(*self.window) if self.window else ""
         swept = "over_{}_{:.12g}_to_{:.12g}_at_{:.12g}".format(*self.sweep) if self.sweep else ""
@@ -326,7 +335,7 @@ LEVELS = tuple(Response(name) for name, kind in RESPONSE_TYPES.items() if kind.i
 
 
 def formula_of(response: Response, waves: Waves) -> Real:
-    """Return a small-signal ratio as a formula of the waves."""
+    """Return the formula of a small-signal response, such as gain, in terms of the `waves`."""
     formula = response.type.formula
     assert formula is not None
     return formula(waves)

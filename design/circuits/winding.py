@@ -45,7 +45,7 @@ class WindingCount(PoleGroup):
 
     @abstractmethod
     def log_characteristic(self, points: Floats, s: Any) -> Any:
-        """Return log D for each of the K `points`, at the value of `s` in the same row."""
+        """Return the log of the characteristic function at each pair `points[k]`, `s[k]`."""
 
     @np.errstate(all="ignore")
     def instability(
@@ -135,7 +135,7 @@ class WindingCount(PoleGroup):
         return unstable, guess
 
     def _sample(self, points: Floats, s: Any) -> Any:
-        """Return three rows: s, log D, and the logarithmic derivative D'/D."""
+        """Return three rows: s, log D(s) and D'(s) / D(s), for the characteristic function D."""
         step = 1j * _STEP * np.abs(s)
         both = self.log_characteristic(np.vstack([points, points]), np.append(s, s + step))
         here, above = both.reshape(2, -1)
@@ -145,7 +145,7 @@ class WindingCount(PoleGroup):
         return s - 1 / self._sample(points, s)[2]
 
     def _restrict_to_domain(self, s: Any) -> Any:
-        """Move `s` onto the imaginary axis, if D is known only there."""
+        """Move `s` onto the imaginary axis, if the characteristic function is known only there."""
         return s if self.analytic else 1j * np.abs(s.imag)
 
 

@@ -40,7 +40,7 @@ def plain(array: Floats) -> Floats:
 
 @kernel
 def load_compiler(sample: Floats) -> None:
-    """Do nothing but make numba load, so that the time for that is not charged to a later call."""
+    """Do nothing. Calling this loads numba, so that a later timing does not include that."""
 
 
 class _CompileAnnouncer(event.Listener):

@@ -37,7 +37,10 @@ used_files: list[Path] = []  # those that this process has loaded or written
 
 
 class KernelCache(NullCache):
-    """The machine code of one kernel. numba asks it before compiling, and tells it afterwards."""
+    """The disk cache of one numba kernel's machine code.
+
+    numba looks in it before compiling, and saves to it afterwards.
+    """
 
     def __init__(self, dispatcher: Any) -> None:
         self._dispatcher = dispatcher
@@ -59,9 +62,9 @@ class KernelCache(NullCache):
         self._write(self._kernel_file(signature), (*parts, needed))
 
     def _start_runtime(self, context: Any) -> None:
-        """Give numba its few functions that count references, from the cache too.
+        """Initialise numba's reference-counting runtime from the cache, without compiling it.
 
-        Compiling them in each process would bring 20 MB of the compiler into memory.
+        Compiling it in each process would bring 20 MB of the compiler into memory.
         """
         if rtsys._init:
             return
@@ -95,7 +98,7 @@ class KernelCache(NullCache):
         return f"{label}-{fingerprint(*sources, compiler, settings, processor)[:_DIGITS]}.kernel"
 
     def _read(self, name: str) -> Any:
-        """Return what a file of this name holds, or None if there is no sound one."""
+        """Return the unpickled contents of a cache file, or None if it is missing or damaged."""
         for folder in self._folders():
             try:
                 packed = zlib.decompress((folder / name).read_bytes())
@@ -126,7 +129,10 @@ class KernelCache(NullCache):
 
     @cached_property
     def _writable_folder(self) -> Path | None:
-        """numba's choice: NUMBA_CACHE_DIR, the source's `__pycache__`, or the user's cache."""
+        """The folder for new cache files, or None if there is none that can be written.
+
+        numba chooses it: NUMBA_CACHE_DIR, the source's `__pycache__`, or the user's cache.
+        """
         try:
             return Path(FunctionCache(self._dispatcher.py_func).cache_path)
         except RuntimeError:  # none of them can be written

@@ -39,7 +39,7 @@ class CurvesWithSlopes(Protocol):
 
 
 class Curves(CurvesWithSlopes, Protocol):
-    """Curves that also have a name for messages, and may show where their poles are."""
+    """Error curves over frequency, with a name for messages and signs of nearby resonances."""
 
     @property
     def name(self) -> str: ...
@@ -92,7 +92,10 @@ def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> S
 
 
 def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
-    """Return five rows: frequency, error, slope, and the two rows of the model's `PoleEvidence`."""
+    """Evaluate the curves, and return a table with a column for each point and frequency.
+
+    Its five rows are the frequency, the error, its slope, and the two arrays of `PoleEvidence`.
+    """
     samples = np.zeros((5, len(points), frequencies.shape[-1]))
     samples[0] = frequencies
     (samples[1], samples[2], _), poles = curves.with_poles(points, frequencies)
@@ -103,7 +106,7 @@ def _sample(curves: Curves, points: Floats, frequencies: Floats) -> Floats:
 
 @kernel
 def _rough_cells(curve: Ints, samples: Floats, nearest_dc: float, period: float) -> Ints:
-    """Return the cells that need more samples, each by the index of its left sample."""
+    """Return the frequency intervals that need more samples, by their left samples' indices."""
     frequency = samples[0]
     error = samples[1]
     slope = samples[2]
@@ -205,9 +208,10 @@ def _narrow_brackets(
 
 
 def mark_maxima(error: Floats, slope: Floats) -> Bools:
-    """Mark, for each maximum of a curve, the higher of the two samples on either side of it.
+    """Return a mask of the samples that are closest in height to a curve's local maxima.
 
-    The curve may have kinks.
+    Of the two samples on either side of each maximum, the higher is marked. The curve may have
+    kinks.
     """
     rises, falls = slope[:-1] > 0, slope[1:] < 0
     upward = error[1:] > error[:-1]

@@ -26,7 +26,7 @@ _RESONANCE_FACTOR = 1e3
 
 
 class PeakCandidates(NamedTuple):
-    """The places at which a curve may be at its worst."""
+    """The frequencies at which an error curve may have its maximum, with the errors there."""
 
     frequency: Floats
     error: Floats
@@ -44,30 +44,30 @@ class SampledCurve:
     kinks: tuple[float, ...] = ()  # samples at which the slope jumps, so that no parabola fits
 
     @cached_property
-    def _top_samples(self) -> Ints:
-        """The inner samples that are higher than their neighbours."""
+    def _local_maxima(self) -> Ints:
+        """The indices of the interior samples that are higher than their neighbours."""
         e = self.error
         return 1 + np.flatnonzero((e[1:-1] > e[:-2]) & (e[1:-1] >= e[2:]))
 
     @cached_property
-    def _tops_at_kinks(self) -> Bools:
-        """Which of the top samples lie at a kink."""
+    def _maxima_at_kinks(self) -> Bools:
+        """A mask of the locally highest samples that lie where the curve's slope jumps."""
         if not self.kinks:
-            return np.zeros(len(self._top_samples), dtype=bool)
-        return np.isin(self.frequency[self._top_samples], self.kinks)
+            return np.zeros(len(self._local_maxima), dtype=bool)
+        return np.isin(self.frequency[self._local_maxima], self.kinks)
 
     @cached_property
     @np.errstate(all="ignore")
     def _ripples(self) -> Floats:
-        """Five rows that describe the ripples.
+        """A table of the curve's local maxima, found by fitting parabolas, one in each column.
 
-        They are each maximum's frequency and error, by how much that error may fall short of the
-        true one, and the frequencies of the samples to its left and to its right.
+        Its five rows are each maximum's frequency and error, by how much that error may fall short
+        of the true one, and the frequencies of the samples to its left and to its right.
         """
         f, e = self.frequency, self.error
-        if not (self.continuous and len(self._top_samples) and np.isfinite(e).all()):
+        if not (self.continuous and len(self._local_maxima) and np.isfinite(e).all()):
             return np.empty((5, 0))
-        top = self._top_samples[~self._tops_at_kinks]
+        top = self._local_maxima[~self._maxima_at_kinks]
         top = np.sort(top[np.argsort(-e[top], kind="stable")[:_MOST_RIPPLES]])
         first = np.diff(e) / np.diff(f)
         second = np.diff(first) / (f[2:] - f[:-2])
@@ -89,11 +89,13 @@ class SampledCurve:
 
     @cached_property
     def candidates(self) -> PeakCandidates:
-        """The places where the curve may be worst.
+        """The frequencies at which the error may be largest, with the errors there.
 
-        They are a band's edges and maxima, or all samples if the frequencies are fixed.
+        They are a band's edges and local maxima, or all samples if the frequencies are fixed.
         """
-        ends = [0, -1, *self._top_samples[self._tops_at_kinks]] if self.continuous else slice(None)
+        ends = (
+            [0, -1, *self._local_maxima[self._maxima_at_kinks]] if self.continuous else slice(None)
+        )
         frequency = np.concatenate([self.frequency[ends], self._ripples[0]])
         error = np.concatenate([self.error[ends], self._ripples[1]])
         if not np.isfinite(self.error).all():
@@ -106,8 +108,9 @@ class SampledCurve:
         return float(self.candidates.error.max())
 
     def finer_frequencies(self, share: float) -> Floats:
-        """Return the frequencies to add around each ripple whose height is not known to this
-        `share`.
+        """Return further frequencies to sample around each peak whose height is still uncertain.
+
+        `share` is the relative accuracy that is wanted.
         """
         _, error, shortfall, left, right = self._ripples
         rough = shortfall > share * (np.abs(error) + self.size)
@@ -124,7 +127,7 @@ class SampledCurve:
         return replace(self, frequency=both, error=np.concatenate([self.error, error])[rows])
 
     def nearest_candidate(self, frequency: float) -> float:
-        """Return the frequency of the candidate that is nearest to `frequency`."""
+        """Return the frequency of the peak or band edge that is nearest to `frequency`."""
         return float(
             self.candidates.frequency[np.abs(self.candidates.frequency - frequency).argmin()]
         )
@@ -133,7 +136,11 @@ class SampledCurve:
 def sample_and_refine(
     errors: Callable[[Floats], Floats], grid: Floats, size: float, share: float
 ) -> SampledCurve:
-    """Sample `errors` on `grid`, then refine until each peak's height is known to this `share`."""
+    """Sample the function `errors` on a frequency `grid`, and add samples around its peaks.
+
+    It stops when each peak's height is known to the relative accuracy `share`. `size` is the
+    magnitude of the limit that the error is measured from.
+    """
     curve = SampledCurve(grid, errors(grid), True, size)
     for _ in range(MOST_ZOOMS):
         more = curve.finer_frequencies(share)

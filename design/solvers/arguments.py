@@ -24,8 +24,8 @@ def region_of(size: int, bounds: Any, constraints: Any) -> Region:
     """Return the region that SciPy's bounds and constraints describe, or raise ValueError."""
     lower, upper = _bounds(size, bounds)
     rows, row_lower, row_upper = _rows(size, constraints)
-    _check_order("variable", lower, upper)
-    _check_order("constraint row", row_lower, row_upper)
+    _require_lower_below_upper("variable", lower, upper)
+    _require_lower_below_upper("constraint row", row_lower, row_upper)
     return Region(lower, upper, rows, row_lower, row_upper)
 
 
@@ -71,7 +71,7 @@ def _rows(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
     return np.concatenate(rows), np.concatenate(lower), np.concatenate(upper)
 
 
-def _check_order(kind: str, lower: Floats, upper: Floats) -> None:
+def _require_lower_below_upper(kind: str, lower: Floats, upper: Floats) -> None:
     wrong = ~((lower <= upper) & (lower < np.inf) & (upper > -np.inf))
     if wrong.any():
         i = wrong.argmax()

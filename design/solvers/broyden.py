@@ -76,7 +76,7 @@ def minimise(trials: Trials) -> Steps[bool]:
         if trial.F < np.inf and h.any():
             B = B + np.outer(trial.f - point.f - B @ h, h / (h @ h))
             explored = special or abs(directions[0] @ h) >= _INDEPENDENT * np.linalg.norm(h)
-            directions = _most_recent_last(directions, h)
+            directions = _update_directions(directions, h)
         ordinary_steps = 0 if explored else ordinary_steps + 1
         if accepted:
             point = trial
@@ -85,7 +85,7 @@ def minimise(trials: Trials) -> Steps[bool]:
 def _next_bound(
     bound: float, model: Linearisation, step: ProposedStep, trial: Point, largest: float
 ) -> float:
-    """Return the bound on the next step, by how well the `model` predicted the `trial`."""
+    """Return the next trust-region radius, from how well the linear `model` predicted `trial`."""
     predicted = model.f.max() - step.value
     decrease = model.f.max() - trial.F
     length = float(np.abs(step.h).max())
@@ -111,7 +111,11 @@ def difference_jacobian(trials: Trials, point: Point) -> Steps[Floats]:
     return B
 
 
-def _most_recent_last(D: Floats, h: Floats) -> Floats:
-    """Return orthonormal rows whose last j span the latest j steps, `h` being the newest."""
+def _update_directions(D: Floats, h: Floats) -> Floats:
+    """Update the orthonormal search directions, the rows of `D`, after the step `h`.
+
+    For every j, the last j rows of the result span the latest j steps. So the first row is the
+    direction that has been neglected longest.
+    """
     Q, _ = np.linalg.qr(np.column_stack([h, D[:0:-1].T]))
     return np.array(Q.T[::-1])

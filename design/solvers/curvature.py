@@ -19,7 +19,11 @@ _DAMPING = 0.2
 
 
 def gradient_change(before: Point, after: Point, multipliers: Multipliers) -> Floats | None:
-    """Return the change of the Lagrangian's gradient, or None if most of its functions are gone."""
+    """Return the change of the Lagrangian's gradient between two points, for a BFGS update.
+
+    It is None if `after` is not finite, or if the functions that exist at both points carry no more
+    than half of the multipliers' weight.
+    """
     old = before.rows(multipliers.keys)
     new = after.rows(multipliers.keys)
     both = (old >= 0) & (new >= 0)
@@ -30,9 +34,10 @@ def gradient_change(before: Point, after: Point, multipliers: Multipliers) -> Fl
 
 
 def damping(sBs: float, sy: float, least: float) -> tuple[float, float]:
-    """Return the shares of y and of B s that make up the damped y of a BFGS update.
+    """Return the weights (a, b) of Powell's damped BFGS update, which uses a y + b B s for y.
 
-    The curvature along the step s then falls to the share `least` of what it was, and no lower.
+    s is the step, y the change of the gradient and B the Hessian estimate. The curvature along the
+    step then falls to no less than the fraction `least` of what it was.
     """
     if sy >= least * sBs:
         return 1.0, 0.0
@@ -48,7 +53,10 @@ def bfgs_entry(B_ij: Any, Bs_i: Any, Bs_j_by_sBs: Any, y_i: Any, y_j_by_sy: Any)
 
 
 def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
-    """Return B after a step `s` that changed the gradient by `y`. It stays positive definite."""
+    """Return the Hessian estimate `B` after a step `s` that changed the gradient by `y`.
+
+    The update is damped, so that it stays positive definite.
+    """
     Bs = B @ s
     sBs = float(s @ Bs)
     sy = float(s @ y)

@@ -23,7 +23,7 @@ _ROUNDING = 1e-6  # and by this share of its function, which is a hundred roundi
 
 
 class Differences:
-    """Finite differences whose steps follow each variable's size at the first point."""
+    """Finite-difference Jacobians, with steps scaled to each variable's starting magnitude."""
 
     def __init__(self, fun: Callable[[Floats], Floats], region: Region) -> None:
         self._fun = fun
@@ -42,7 +42,10 @@ class Differences:
         return J
 
     def check(self, x: Floats, f: Floats, given: Floats) -> None:
-        """Raise ValueError, naming the entries of `given` that differences contradict."""
+        """Raise ValueError if the Jacobian `given` disagrees with finite differences at `x`.
+
+        The message names the wrong entries.
+        """
         slopes = self.jacobian(x, f)
         assert self._sizes is not None
         sizes = np.maximum(self._sizes, np.abs(x))
@@ -61,9 +64,10 @@ class Differences:
             raise ValueError(f"the Jacobian has {wrong.sum()} wrong entries: {'; '.join(entries)}")
 
     def _slope_and_size(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
-        """Return the slopes by one variable, and a better size for that variable.
+        """Return the derivatives by variable `i`, and a better typical magnitude for it.
 
-        A value of 1e-9 may be merely near zero, and a value of 0 may be in farads.
+        The magnitude `size` sets the step, and a first guess can be far off: a value of 1e-9 may be
+        merely near zero, and a value of 0 may be in farads.
         """
         slope = self._slope(x, f, i, size)
         level = np.abs(f).max()

@@ -19,13 +19,19 @@ class InfeasibleError(ValueError):
 
 
 def magnitudes(x: Floats, region: Region) -> Floats:
-    """Return each variable's size: its magnitude, or at zero that of its bounds, but at most 1."""
+    """Return a typical magnitude for each variable, for scaling.
+
+    It is |x|. Where x is zero, it is the magnitude of the variable's bounds, but at most 1.
+    """
     reach = np.maximum(np.abs(region.lower), np.abs(region.upper))
     return np.where(x != 0, np.abs(x), np.where((reach > 0) & (reach < 1), reach, 1.0))
 
 
 def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
-    """Return the region of z, where x = origin + scale * z, with rows whose largest entry is 1."""
+    """Rewrite the bounds and linear constraints for the variables z = (x - origin) / scale.
+
+    Each constraint's row is normalised so that its largest entry is 1.
+    """
     rows = region.rows * scale
     offset = region.rows @ origin
     norms = np.abs(rows).max(axis=1, initial=0.0)

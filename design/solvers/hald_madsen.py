@@ -37,7 +37,10 @@ _TWINS = 1e-6
 
 
 class _Constraints(NamedTuple):
-    """The bounds and the rows as a @ z <= b. Each equality is there once, and is always active."""
+    """All bounds and linear constraints in the one form a @ z <= b.
+
+    Each equality is there once, and is always active.
+    """
 
     a: Floats
     b: Floats
@@ -46,7 +49,7 @@ class _Constraints(NamedTuple):
 
 
 class _ActiveSet(NamedTuple):
-    """The keys of the active functions A, and the indices of the active constraints C."""
+    """The keys of the active functions, and the indices of the active constraints."""
 
     keys: Ints
     constraints: Ints
@@ -61,7 +64,10 @@ def minimise(trials: Trials) -> Steps[bool]:
 
 
 class _HaldMadsenRun:
-    """The state that both stages of one run share: the bound Λ on a step, and the BFGS matrix."""
+    """One run of Hald and Madsen's minimax method, with the state that its two stages share.
+
+    That state is the trust-region radius and the BFGS estimate of the Hessian.
+    """
 
     def __init__(self, trials: Trials) -> None:
         self.trials = trials
@@ -103,7 +109,7 @@ class _HaldMadsenRun:
             if decrease > 0:
                 point = trial
             weights = self._estimate_multipliers(point, active)
-            usable = len(weights) > 0 and self._signs_hold(active, weights)
+            usable = len(weights) > 0 and self._multipliers_are_nonnegative(active, weights)
             known = self._multipliers(active, weights) if usable else step.multipliers
             self._update_curvature(origin, trial, known)
             if usable and trials.is_optimal(point, known):
@@ -127,7 +133,11 @@ class _HaldMadsenRun:
         while True:
             h, weights = self._newton_step(point, active)
             inside = np.all(self.limits.a @ (point.z + h) <= self.limits.b + _TOUCHING)
-            if not (inside and self._signs_hold(active, weights) and np.abs(h).max() > 0):
+            if not (
+                inside
+                and self._multipliers_are_nonnegative(active, weights)
+                and np.abs(h).max() > 0
+            ):
                 return best, False
             trial = trials.evaluate(point.z + h)
             multipliers = self._multipliers(active, weights)
@@ -157,10 +167,12 @@ class _HaldMadsenRun:
         # A row that bears no load may repeat others, and would then take a multiplier of any sign.
         idle = np.abs(self.limits.to_rows) @ (step.multipliers.rows == 0) > 0
         touching = self.limits.equality | (touching & ~idle)
-        return _ActiveSet(_first_twins(point, step.multipliers.keys), np.flatnonzero(touching))
+        return _ActiveSet(
+            _merge_duplicate_keys(point, step.multipliers.keys), np.flatnonzero(touching)
+        )
 
     def _gradients(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats, Floats]:
-        """Return the gradients and values of the active functions A and then the constraints C.
+        """Return the gradients and values of the active functions and then active constraints.
 
         The third array holds 1 for a function and 0 for a constraint.
         """
@@ -175,7 +187,11 @@ class _HaldMadsenRun:
         )
 
     def _estimate_multipliers(self, point: Point, active: _ActiveSet) -> Floats:
-        """Return the (λ, μ) that minimise the Lagrangian's gradient, unless a function is gone."""
+        """Return least-squares Lagrange multipliers for the active functions and constraints.
+
+        The result is empty if an active function no longer exists at `point`, or if the functions'
+        multipliers have no positive sum.
+        """
         if point.rows(active.keys).min() < 0:
             return np.empty(0)
         gradients, _, ones = self._gradients(point, active)
@@ -185,7 +201,7 @@ class _HaldMadsenRun:
         return weights / (ones @ weights) if ones @ weights > 0 else np.empty(0)
 
     def _newton_step(self, point: Point, active: _ActiveSet) -> tuple[Floats, Floats]:
-        """Return the Newton step and the new (λ, μ), from the linearised optimality conditions."""
+        """Return the Newton step for the optimality conditions, and the new multipliers."""
         gradients, values, ones = self._gradients(point, active)
         size = len(point.z)
         unit = self.trials.magnitude(point)
@@ -200,12 +216,12 @@ class _HaldMadsenRun:
         return solution[:size], solution[size + 1 :] * (unit / units)
 
     def _residual(self, point: Point, active: _ActiveSet, weights: Floats) -> float:
-        """Return |R|, by which the point misses the necessary conditions."""
+        """Return the norm of the residual of the optimality (KKT) conditions at `point`."""
         gradients, values, ones = self._gradients(point, active)
         return float(np.linalg.norm(np.append(weights @ gradients, values * ones)))
 
-    def _signs_hold(self, active: _ActiveSet, weights: Floats) -> bool:
-        """Say whether no multiplier is negative, but for those of equalities."""
+    def _multipliers_are_nonnegative(self, active: _ActiveSet, weights: Floats) -> bool:
+        """Say whether the multipliers of all functions and inequalities are at least zero."""
         either = np.append(
             np.zeros(len(active.keys), bool), self.limits.equality[active.constraints]
         )
@@ -221,11 +237,11 @@ class _HaldMadsenRun:
             self.B = bfgs_update(self.B, after.z - before.z, y)
 
 
-def _first_twins(point: Point, keys: Ints) -> Ints:
-    """Replace each key by the lowest key of an identical function, and sort them.
+def _merge_duplicate_keys(point: Point, keys: Ints) -> Ints:
+    """Map the `keys` of duplicate functions to the lowest of their keys, and sort the result.
 
-    A symmetric response has its peaks in pairs. Rounding decides which of a pair the linear program
-    names, so the active set would otherwise never stay the same.
+    A symmetric response has its peaks in identical pairs. Rounding decides which of a pair the
+    linear program names, so the active set would otherwise never stay the same.
     """
     table = np.column_stack([point.f, point.J])
     named = table[point.rows(keys), None]
