@@ -22,7 +22,7 @@ from tolerance.errors import InputError, RunError
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.writer import RunWriter
-from tolerance.worstcase.hazards import missing_value
+from tolerance.worstcase.hazards import undefined_formula_message
 
 
 def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOptions) -> Result:
@@ -71,7 +71,7 @@ def _require_values_at_start(session: Session) -> None:
     problem = session.problem
     if session.settings.command == "optimize":
         problem = problem.without_tolerances()
-    fault = missing_value(problem, problem.start)
+    fault = undefined_formula_message(problem, problem.start)
     if fault:
         raise InputError(f"{problem.name}: {fault}")
 
@@ -80,7 +80,7 @@ def _require_values_at_end(session: Session, searched: ToleranceProblem, final: 
     """Fail a run whose new design leaves a formula without a value for some outcome."""
     if searched is session.problem and np.array_equal(final.nominal, searched.start):
         return
-    fault = missing_value(searched, final.nominal)
+    fault = undefined_formula_message(searched, final.nominal)
     if fault:
         raise RunError(
             f"{searched.name}: in the design that was found, {fault}. Keep the parameters away "

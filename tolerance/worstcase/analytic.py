@@ -11,7 +11,7 @@ from design.model import TooManyVertices
 from design.scheduler import run_together
 from tolerance.worstcase.box import Box, box_of
 from tolerance.worstcase.cases import Cases
-from tolerance.worstcase.level_search import search_levels, shared_limits, tightest_limits
+from tolerance.worstcase.level_search import batched_dc_limits, search_dc_limits, tightest_limits
 from tolerance.worstcase.limit_search import LimitCases, LimitSearch
 from tolerance.worstcase.plan import plan_for
 from tolerance.worstcase.search import Findings, SearchRequest
@@ -36,14 +36,17 @@ class AnalyticSearch:
     def run(self) -> Findings:
         """Return the worst cases of the requested limits."""
         if self._request.depth in ("follow", "ripple"):
-            return Findings(self._carry_over(), "searched")
-        shared = shared_limits(self._request)
-        return self._search_with_levels(shared) if shared else self._search_each()
+            return Findings(self._reevaluate_followed_cases(), "searched")
+        shared = batched_dc_limits(self._request)
+        return self._search_with_dc_batch(shared) if shared else self._search_each_limit()
 
-    def _search_with_levels(self, shared: list[int]) -> Findings:
-        """Search the `shared` limits together. Then search the tightest and the others in full."""
+    def _search_with_dc_batch(self, shared: list[int]) -> Findings:
+        """Search the `shared` DC limits in one quick batch, and the other limits one by one.
+
+        A thorough search also gives the full search to the shared limits with the least margin.
+        """
         request = self._request
-        cases = search_levels(request, shared)
+        cases = search_dc_limits(request, shared)
         tightest = tightest_limits(request.problem, cases) if request.depth == "thorough" else []
         settled = set(shared) - set(tightest)
         others = tuple(index for index in request.limits if index not in settled)
@@ -52,7 +55,7 @@ class AnalyticSearch:
         is_settled = np.isin(cases.limit, list(settled))
         followed = request.followed[~np.isin(request.followed.limit, shared)]
         rest = request._replace(limits=others, followed=Cases.join([followed, cases[~is_settled]]))
-        in_full = AnalyticSearch(rest)._search_each().cases
+        in_full = AnalyticSearch(rest)._search_each_limit().cases
         return Findings(Cases.join([in_full, cases[is_settled]]), "searched")
 
     @cached_property
@@ -60,7 +63,7 @@ class AnalyticSearch:
         request = self._request
         return [box_of(request.problem, index, request.nominal) for index in request.limits]
 
-    def _search_each(self) -> Findings:
+    def _search_each_limit(self) -> Findings:
         unprunable: set[int] = set()  # the limits whose vertices could not be pruned
         while True:
             searches = self._limit_searches(unprunable)
@@ -76,7 +79,7 @@ class AnalyticSearch:
         followed = self._request.followed
         return followed[followed.limit == limit]
 
-    def _carry_over(self) -> Cases:
+    def _reevaluate_followed_cases(self) -> Cases:
         """Evaluate the followed cases at the new point, and look for no others."""
         slopes = self._request.depth == "follow"
         tasks = [
@@ -109,7 +112,11 @@ class AnalyticSearch:
         return [[next(results) for _ in batch] for batch in batches]
 
     def _cases_to_keep(self, results: list[LimitCases]) -> Cases:
-        """Return the essential and the needed cases, and the worst of the others."""
+        """Choose which cases to pass on to the optimiser.
+
+        They are the cases that outline each limit's envelope, those that the request asks for by
+        key, and a bounded number of the others, worst first.
+        """
         cases = Cases.join([result.cases for result in results])
         kept = np.concatenate([result.essential for result in results])
         kept |= cases.among(self._request.needed)

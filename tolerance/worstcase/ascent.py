@@ -44,7 +44,7 @@ _ERROR, _RADIUS, _PROMISED, _ORIGIN, _WIDTH = range(5)  # `scalars` (5, K)
 
 
 class AscentStarts(NamedTuple):
-    """Where K ascents begin."""
+    """The starting points of K local maximisations of the error, one in each row."""
 
     key: Ints  # (K,) of the case that is being followed, or NO_KEY
     offsets: Floats  # (K, n)
@@ -54,13 +54,14 @@ class AscentStarts(NamedTuple):
 
 
 def ascend(box: Box, starts: AscentStarts, most_steps: int, precision: float = _ROUNDING) -> Cases:
-    """Climb from each start to a local maximum, or as far as `most_steps` allow.
+    """Maximise the error locally from each start, and return the cases that are reached.
 
-    A gain below the share `precision` of the response does not count.
+    Each climb takes at most `most_steps`. A gain smaller than `precision` times the size of the
+    response does not count.
     """
     low, high = map(float, box.limit.spec.domain.interval or (0, 0))
     if len(box.varied) > _MOST_FREE:
-        starts = _with_few_free(box, starts)
+        starts = _limit_free_parameters(box, starts)
     offsets = plain(starts.offsets)
     frequency = plain(starts.frequency)
     vectors, scalars, curvature = _begin(
@@ -83,8 +84,12 @@ def ascend(box: Box, starts: AscentStarts, most_steps: int, precision: float = _
     return Cases(starts.key, limit, frequency, peak, offsets, scalars[_ERROR], gradient)
 
 
-def _with_few_free(box: Box, starts: AscentStarts) -> AscentStarts:
-    """Leave free only the offsets that have most to gain. The others go to an end and stay."""
+def _limit_free_parameters(box: Box, starts: AscentStarts) -> AscentStarts:
+    """Return starts in which only the few parameters with most to gain may move.
+
+    Each other parameter is fixed at an end of its tolerance, which keeps a step cheap in a large
+    circuit.
+    """
     offsets = starts.offsets
     free = box.scatters & ((np.abs(offsets) < 1) | starts.released[:, None])
     if free.sum(axis=1).max(initial=0) <= _FEW_FREE:
@@ -107,7 +112,7 @@ def _begin(
     low: float,
     high: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """Return the state at the starts, and room for each one's quadratic model."""
+    """Allocate the climbs' state: their vectors, their scalars and their BFGS matrices."""
     count, size = offsets.shape
     vectors = np.zeros((6, count, size + 1))
     scalars = np.zeros((5, count))
@@ -171,8 +176,9 @@ def _advance(
     scalars: Floats,
     curvature: Floats,
 ) -> tuple[Ints, Floats, Floats]:
-    """Take in the errors at the trial points. Return the climbs that go on, and their next trials.
+    """Take one trust-region step of every running climb, given the errors at its trial point.
 
+    Return the indices of the climbs that go on, and their next trial offsets and frequencies.
     `sensitivity` is (n, len(going)). For one climb, d variables are free, g is their gradient, s
     their last step, and y the fall in the gradient over that step.
     """
@@ -303,9 +309,10 @@ def _step(
     matrix: Floats,
     newton: Floats,
 ) -> float:
-    """Set `s` near the maximum of g.s - s.model.s / 2 within its bounds, and return that gain.
+    """Write into `s` a step that nearly maximises the quadratic model, and return its gain.
 
-    The last three arguments are room to work in.
+    The gain is g.s - s.model.s / 2 over `d` variables, and `s` stays between `least` and `most`.
+    The last three arguments are scratch arrays.
     """
     count = 0
     for i in range(d):
@@ -348,6 +355,7 @@ def _step(
 
 @kernel
 def _gain(model: Floats, g: Floats, s: Floats, d: int) -> float:
+    """Return the rise in error that the quadratic model predicts for the step `s`."""
     gain = 0.0
     for i in range(d):
         bend = 0.0
@@ -359,7 +367,11 @@ def _gain(model: Floats, g: Floats, s: Floats, d: int) -> float:
 
 @kernel
 def _solve(matrix: Floats, x: Floats, count: int) -> None:
-    """Solve in place with a symmetric matrix's upper half, by elimination without pivoting."""
+    """Solve a symmetric linear system in place, by Gaussian elimination without pivoting.
+
+    `x` holds the right-hand side, and then the solution. Only the upper triangle of `matrix` is
+    read.
+    """
     for a in range(count):
         for b in range(a + 1, count):
             factor = matrix[a, b] / matrix[a, a]

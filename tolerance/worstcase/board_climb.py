@@ -37,7 +37,10 @@ _MOST_FOR_EDGES = 3  # wide conditions, whose box has twelve edges. Four would h
 
 
 def separate_frequencies(limit: Limit) -> Floats:
-    """Return the frequencies that each get climbs of their own, or else one NaN for them all."""
+    """Return the frequencies at which the worst operating conditions are sought separately.
+
+    A band, or a long list of frequencies, is searched as a whole. The result is then a single NaN.
+    """
     domain = limit.spec.domain
     if domain.interval or len(domain.grid(1)) > _MOST_SEPARATE:
         return np.array([np.nan])
@@ -45,9 +48,11 @@ def separate_frequencies(limit: Limit) -> Floats:
 
 
 def starting_boards(box: Box, worst: Floats) -> Floats:
-    """Return the offsets from which to climb, given those of the `worst` outcome so far.
+    """Return the starting outcomes for a search of the operating conditions, as offsets.
 
-    A wide range can hold several peaks, and the parts that raise one often lower another.
+    `worst` is the worst outcome so far. If a condition spans decades, the parts also start at the
+    centre and at the opposite vertex: such a range can hold several peaks, and the parts that raise
+    one often lower another.
     """
     if not box.wide_conditions.any():
         return worst[None]
@@ -64,11 +69,12 @@ def climb_boards(
     noise: Floats,
     limits: Ints,
 ) -> tuple[Floats, Floats]:
-    """Climb from each of the offsets `starts` (K, n). Return the offsets and the errors reached.
+    """Maximise the error over conditions and part values in turn, from K starting outcomes.
 
-    `errors` gives each climb's error (K,), and `gradients` its derivatives by offset (K, n).
-    Each climb's errors count as equal if they differ by less than its `noise` (K,).
-    A climb ends where it cannot catch up with the highest one of the same number in `limits` (K,).
+    Return the offsets (K, n) and the errors (K,) that are reached. The function `errors` gives each
+    climb's error (K,), and `gradients` its derivatives by offset (K, n). Errors count as equal if
+    they differ by less than the climb's `noise` (K,). `limits` (K,) says which limit each climb is
+    for, and a climb is dropped once it cannot catch up with the highest climb for that limit.
     """
     reached = starts.copy()
     heights = np.full(len(starts), -np.inf)
@@ -83,7 +89,7 @@ def climb_boards(
         if not len(climbs) or np.any(heights == np.inf):
             break
         gradient = np.nan_to_num(gradients(climbs, reached[climbs]))
-        boards = _indicated_boards(box, reached[climbs], gradient)
+        boards = _move_parts_along_gradient(box, reached[climbs], gradient)
         move = boards - reached[climbs]
         hope = heights[climbs] + _OPTIMISM * (gradient * move).sum(axis=1)
         lead = np.array([heights[limits == limits[climb]].max() for climb in climbs])
@@ -115,18 +121,19 @@ def _at_worst_conditions(
         lambda rows, conditions: errors(climbs[rows], under(rows, conditions))[:, None],
         ranges,
         len(boards),
-        starts=_first_conditions(box, boards, effort),
+        starts=_starting_conditions(box, boards, effort),
         effort=effort,
         noise=noise[climbs, None],
     )
     return under(np.arange(len(boards)), worst.conditions[:, 0]), worst.error[:, 0]
 
 
-def _first_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
-    """Return the conditions (K, S, c) from which the search of each board starts.
+def _starting_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
+    """Return S starting values of the c operating conditions for each of K boards (K, S, c).
 
-    Each board has those of its offsets. With several wide conditions, the peak along one lies
-    elsewhere at each end of another, so every edge of their box is tried as well.
+    Each board starts at its present conditions. If several conditions span decades, the peak along
+    one lies elsewhere at each end of another, so points along every edge of their box are tried as
+    well.
     """
     ranges = box.condition_ranges
     given = boards[:, None, ranges.parameters]
@@ -144,7 +151,7 @@ def _first_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
     return np.concatenate([given, on_edges], axis=1)
 
 
-def _indicated_boards(box: Box, offsets: Floats, gradient: Floats) -> Floats:
+def _move_parts_along_gradient(box: Box, offsets: Floats, gradient: Floats) -> Floats:
     """Move each part to the end that its gradient points at, and keep the conditions."""
     conditions = box.tolerances.conditions
     pull = np.where(conditions, 0.0, gradient)

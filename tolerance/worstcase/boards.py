@@ -16,11 +16,12 @@ from tolerance.problem.region import ToleranceBox
 
 
 class Boards(NamedTuple):
-    """P boards that are built to one design.
+    """A batch of manufactured boards of one design, each with its own part values and drift.
 
-    A *place* says where a board lies in one range, from -1 at the low end to 1 at the high end.
-    An initial value lies beyond those if its normal distribution is not cut off.
-    The methods take the `rows` (R,) of some boards, and the offsets of their `conditions` (R, c).
+    `places` holds each value as a position in its range, from -1 at the low end to 1 at the high
+    end. An initial value lies beyond those if its normal distribution is not cut off. The methods
+    take the indices `rows` (R,) of some boards, and their operating `conditions` (R, c) as offsets
+    from -1 to 1.
     """
 
     problem: ToleranceProblem
@@ -41,7 +42,11 @@ class Boards(NamedTuple):
         return ToleranceBox(tolerances, self.nominal).offsets_of(values, reach)
 
     def slopes_at(self, rows: Ints, conditions: Floats) -> Floats:
-        """Return the derivatives (R, 1 + K, n) of the boards' values by their places."""
+        """Return how fast the part values change with the boards' positions in their ranges.
+
+        The shape is (R, 1 + K, n): for each of R boards, one row for the initial tolerance and one
+        for each of K terms of drift.
+        """
         tolerances = self.problem.tolerances
         half_widths = tolerances.initial(self.nominal)[1] * ~tolerances.conditions
         if not tolerances.drift:
@@ -63,8 +68,11 @@ class Boards(NamedTuple):
         return initial
 
 
-def scattering(problem: ToleranceProblem) -> Bools:
-    """Mark the ranges in which boards differ: one row of initial values, then those of drift."""
+def varies_between_boards(problem: ToleranceProblem) -> Bools:
+    """Return a mask of the parameters that vary from board to board.
+
+    The first row is for the initial tolerance, and each further row for one term of drift.
+    """
     tolerances = problem.tolerances
     marks = [(tolerances.sizes > 0) & ~tolerances.conditions]
     if tolerances.drift:
@@ -73,16 +81,16 @@ def scattering(problem: ToleranceProblem) -> Bools:
 
 
 def places_near(problem: ToleranceProblem, nominal: Floats, offsets: Floats) -> Floats:
-    """Return the places of boards that come near the outcomes at `offsets` (R, n).
+    """Return `Boards.places` for boards that approximate the outcomes at `offsets` (R, n).
 
-    At a vertex of the box, the board reaches the outcome exactly.
+    At a vertex of the tolerance box, the board reaches the outcome exactly.
     """
     places = offsets[:, None]
     drift = problem.tolerances.drift
     if drift:
         values = problem.tolerances.outcomes(nominal, offsets)
         places = np.concatenate([places, places * drift.directions(values)], axis=1)
-    return places * scattering(problem) + 0.0  # no negative zero
+    return places * varies_between_boards(problem) + 0.0  # no negative zero
 
 
 def conditions_of(problem: ToleranceProblem, offsets: Floats) -> Floats:

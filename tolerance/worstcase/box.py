@@ -49,7 +49,7 @@ class Box(ToleranceBox):
         return self.index >= len(self._problem.limits)
 
     def is_surely_stable(self) -> bool:
-        """Say whether a quick test shows this box's poles to be well damped, between its `ends`."""
+        """Say whether a quick test shows the poles to be well damped all over the tolerance box."""
         group = self._problem.stability.groups[self.index - len(self._problem.limits)]
         low, high = self.ends
         inside = np.random.default_rng(0).random((_SPANNING_OUTCOMES, len(low)))
@@ -72,7 +72,10 @@ class Box(ToleranceBox):
         return np.concatenate([*self.model.tables().values(), self.limit.corners])
 
     def resolving_grid(self, cells: int) -> tuple[Floats, Floats]:
-        """Return a grid that resolves the error at the box's centre, and its peaks' samples."""
+        """Return a frequency grid fine enough for the error curve at the centre of the box.
+
+        The second result is the frequencies of the samples at which that curve peaks.
+        """
         return self.limit.spec.domain.scan_for_peaks(self.curves, self.centre, cells, self.kinks)
 
     def curve_of(self, point: Floats) -> Callable[[Floats], Floats]:
@@ -85,7 +88,10 @@ class Box(ToleranceBox):
         return never_nan(values.value[:, 0])
 
     def slopes(self, offsets: Floats, frequencies: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return `errors`, and its derivatives by frequency (K,) and by parameter value (K, n)."""
+        """Return each outcome's error, with its derivatives by frequency and by parameter value.
+
+        For K outcomes and n parameters, the shapes are (K,), (K,) and (K, n).
+        """
         value, by_frequency, by_parameter = self.limit.errors(
             self.model, self.points(offsets), frequencies[:, None], "all"
         )
@@ -98,7 +104,10 @@ class Box(ToleranceBox):
 
 
 def box_of(problem: ToleranceProblem, limit: int, nominal: Floats) -> Box:
-    """Return the box of one of `all_limits`. For poles, only the parts that move them scatter."""
+    """Return the tolerance box around `nominal` for the limit with this index in `all_limits`.
+
+    For a stability limit, only the parts that move its poles keep their tolerances.
+    """
     tolerances = problem.tolerances
     if limit >= len(problem.limits):
         group = problem.stability.groups[limit - len(problem.limits)]

@@ -27,7 +27,11 @@ _SAME_PLACE = 1e-9
 
 
 class Brackets(NamedTuple):
-    """B peaks. At the end of a line, the middle place is also the outer one."""
+    """A batch of three-point brackets, each around one peak of a function of one variable.
+
+    If a peak is at an end of the function's interval, the middle point coincides with that outer
+    point.
+    """
 
     line: Ints  # (B,) the function that each belongs to
     places: Floats  # (B, 3) in rising order
@@ -38,14 +42,17 @@ class Brackets(NamedTuple):
         return Brackets(self.line[rows], self.places[rows], self.heights[rows])
 
     def possible_rise(self) -> Floats:
-        """Return how far a concave function can rise above the middle. It is infinite at an end."""
+        """Return how far each peak can lie above its middle sample, if the function is concave.
+
+        The result is infinite for a peak at an end of the interval.
+        """
         left, right = np.diff(self.places, axis=1).T
         fall = self.heights[:, 1:2] - self.heights[:, ::2]
         rise = np.maximum(fall[:, 0] * right / left, fall[:, 1] * left / right)
         return np.fmin(rise, np.inf)
 
     def narrowed(self, place: Floats, height: Floats) -> Brackets:
-        """Return the brackets that remain once each has one more sample."""
+        """Return narrower brackets, given one new sample in each: the value `height` at `place`."""
         to_the_right = place > self.places[:, 1]
         order = np.where(to_the_right[:, None], [0, 1, 3, 2], [0, 3, 1, 2])
         shifted = to_the_right == (height > self.heights[:, 1])
@@ -58,9 +65,11 @@ class Brackets(NamedTuple):
 def brackets_of(
     places: Floats, heights: Floats, place: Floats, height: Floats, noise: Floats, most: int
 ) -> Brackets:
-    """Bracket the `most` highest peaks of each of M lines, which are sampled at `places` (M, K).
+    """Return three-point brackets around the highest peaks of M sampled functions.
 
-    Each line has one more sample, at `place` (M,). A peak must stand out by more than the `noise`.
+    The functions have the values `heights` at the abscissas `places` (M, K), and one more value
+    `height` at `place` (M,). Each gives up to `most` peaks, and a peak must stand out by more than
+    the `noise`.
     """
     repeated = (np.abs(places - place[:, None]) < _SAME_PLACE).any(axis=1)
     last = places.shape[1] - repeated
@@ -91,10 +100,12 @@ def locate_peaks(
     noise: Floats,
     matters: Callable[[Brackets, Floats], Bools],
 ) -> None:
-    """Narrow the brackets, until each peak is known to `precision` of its rise.
+    """Narrow the brackets by Brent's method, until the height of each peak is known.
 
-    `evaluate` takes lines (B,) and places (B, 1), returns the heights there, and keeps what it
-    wants of them. `matters` takes brackets and a ceiling on each peak, and marks those to go on.
+    `precision` is relative to the peak's rise above its first neighbours. `evaluate` takes the
+    indices (B,) of functions and abscissas (B, 1), and returns the values there. It must record the
+    best ones, as nothing is returned from here. `matters` takes brackets and an upper bound on each
+    peak, and marks those that are still worth narrowing.
     """
     brackets = brackets.only(matters(brackets, np.full(len(brackets.line), np.inf)))
     brackets = _probe_ends(evaluate, brackets, noise)
@@ -109,7 +120,7 @@ def locate_peaks(
             trusted = _SAFETY * rise < first_rise
             ceiling = np.where(trusted, brackets.heights[:, 1] + _SAFETY * rise, np.inf)
             width = brackets.places[:, 2] - brackets.places[:, 0]
-            place = _next_place(brackets, allowed, slow=width > widths[:, 0] / 2)
+            place = _next_sample_position(brackets, allowed, slow=width > widths[:, 0] / 2)
         going = (rise > allowed) & (width > _SAME_PLACE) & matters(brackets, ceiling)
         if not going.any():
             return
@@ -124,7 +135,7 @@ def locate_peaks(
 def _probe_ends(
     evaluate: Callable[[Ints, Floats], Floats], brackets: Brackets, noise: Floats
 ) -> Brackets:
-    """Drop the peaks at an end of their line, unless the function is higher just inside it."""
+    """Drop each bracket at an end of its interval, unless the function is higher just inside."""
     left, right = np.diff(brackets.places, axis=1).T
     at_end = (left == 0) | (right == 0)
     if not at_end.any():
@@ -136,7 +147,7 @@ def _probe_ends(
     return Brackets._make(map(np.concatenate, zip(brackets.only(~at_end), inside, strict=True)))
 
 
-def _next_place(brackets: Brackets, allowed: Floats, slow: Bools) -> Floats:
+def _next_sample_position(brackets: Brackets, allowed: Floats, slow: Bools) -> Floats:
     """Return where to sample each bracket next."""
     left, right = np.diff(brackets.places, axis=1).T
     fall = brackets.heights[:, 1:2] - brackets.heights[:, ::2]

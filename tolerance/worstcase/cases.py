@@ -1,4 +1,4 @@
-"""Cases, held as columns. A case is one outcome at one frequency, against one limit."""
+"""A table of cases. A case is one outcome at one frequency, checked against one limit."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ class Cases:
     settings: Floats | None = None  # (m, n) of the outcome's trimmers, in a problem that has some
 
     @property
-    def _columns(self) -> tuple[Any, ...]:
+    def _field_arrays(self) -> tuple[Any, ...]:
         columns = _every_column(self)
         return columns[:-1] if self.settings is None else columns
 
@@ -40,12 +40,12 @@ class Cases:
 
     def __getitem__(self, rows: Ints | Bools | slice) -> Cases:
         if isinstance(rows, slice):
-            return Cases(*[column[rows] for column in self._columns])
+            return Cases(*[column[rows] for column in self._field_arrays])
         if rows.dtype.kind == "b":
             rows = rows.nonzero()[0]
             if len(rows) == len(self.key):
                 return self
-        return Cases(*[column.take(rows, 0) for column in self._columns])
+        return Cases(*[column.take(rows, 0) for column in self._field_arrays])
 
     @staticmethod
     def join(parts: Sequence[Cases]) -> Cases:
@@ -55,7 +55,9 @@ class Cases:
             return parts[0]
         if any(part.settings is not None for part in parts):
             parts = [replace(p, settings=0 * p.offsets) if p.settings is None else p for p in parts]
-        return Cases(*map(np.concatenate, zip(*(part._columns for part in parts), strict=True)))
+        return Cases(
+            *map(np.concatenate, zip(*(part._field_arrays for part in parts), strict=True))
+        )
 
     @staticmethod
     def empty(n: int) -> Cases:
@@ -66,7 +68,7 @@ class Cases:
         return Cases(ints, ints, floats, np.empty(0, bool), table, floats, table)
 
     def among(self, keys: Ints) -> Bools:
-        """Mark the cases that have one of these keys. For so few, this is quicker than isin."""
+        """Return a mask of the cases with one of these keys. For few keys, it outruns `np.isin`."""
         return (self.key[:, None] == keys).any(axis=1)
 
     def worst_of(self, limit: int) -> int:

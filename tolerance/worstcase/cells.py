@@ -27,11 +27,13 @@ def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
 def active_in_band(
     grid: Floats, envelope: Floats, frequency: Floats, error: Floats, peak: Bools
 ) -> Ints:
-    """Return the rows of the active cases in a band, worst first.
+    """Return the indices of the cases that are local worst cases over a band, worst first.
 
-    They are the worst case at each edge, and each cell's worst peak if it reaches the envelope.
+    They are the worst case at each band edge, and the worst peak in each interval of the `grid`. A
+    peak counts only if it reaches the `envelope`, which is the worst vertex's error at each grid
+    point.
     """
-    return best_of_each(_groups(grid, envelope, frequency, error, peak), error)
+    return worst_row_per_group(_groups(grid, envelope, frequency, error, peak), error)
 
 
 @kernel
@@ -49,7 +51,7 @@ def _groups(grid: Floats, envelope: Floats, frequency: Floats, error: Floats, pe
     return groups
 
 
-def best_of_each(groups: Ints, error: Floats) -> Ints:
+def worst_row_per_group(groups: Ints, error: Floats) -> Ints:
     """Return the row with the largest error in each group, largest first. Group -1 is left out."""
     rows = highest_rows(groups, plain(error), groups.max(initial=-1) + 1)
     rows = rows[rows >= 0]
@@ -58,7 +60,10 @@ def best_of_each(groups: Ints, error: Floats) -> Ints:
 
 @kernel
 def places_among(marks: Floats, frequencies: Floats) -> Ints:
-    """Return the index of the mark that each frequency lies on, or -1. The `marks` are rising."""
+    """Return each frequency's index in the sorted array `marks`, or -1 if it is not there.
+
+    Frequencies that differ by rounding alone count as equal.
+    """
     places = np.empty(len(frequencies), np.int64)
     for k, frequency in enumerate(frequencies):
         cell = _cell(marks, frequency)
@@ -69,7 +74,10 @@ def places_among(marks: Floats, frequencies: Floats) -> Ints:
 
 @kernel
 def _cell(grid: Floats, frequency: float) -> int:
-    """Return the cell that holds `frequency`. A grid point belongs to the cell on its left."""
+    """Return the index of the grid interval that holds `frequency`.
+
+    A grid point belongs to the interval on its left.
+    """
     low, high = 0, len(grid) - 1
     while high - low > 1:
         middle = (low + high) // 2

@@ -62,12 +62,15 @@ UNSWEPT = COARSE._replace(rounds=0)
 
 
 def sweeps_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> SweepEffort:
-    """Return the effort for one of many boards, whose search starts where others were worst."""
+    """Return how finely to sweep the operating conditions of each board in a large batch.
+
+    One start is enough, since each board's search begins where earlier boards were worst.
+    """
     return FINE._replace(climbs=1) if effort_for(problem, limits).spare_evaluations else COARSE
 
 
 class ConditionRanges(NamedTuple):
-    """The ranges of a problem's c conditions, and the scale on which each is swept."""
+    """The operating conditions of a problem, each with a linear or logarithmic sweep scale."""
 
     parameters: Ints  # (c,) their indices among the problem's parameters
     growth: Floats  # (c,) the natural logarithm of the high end over the low end; 0 if even
@@ -80,15 +83,15 @@ class ConditionRanges(NamedTuple):
         for axis, index in enumerate(indices):
             parameter = problem.parameters[index]
             if parameter.condition and parameter.name != TEMPERATURE:
-                growth[axis] = _growth(*parameter.condition)
+                growth[axis] = _log_range_ratio(*parameter.condition)
         return ConditionRanges(indices, growth)
 
     def with_axis(self) -> ConditionRanges:
-        """Return the ranges with one more on an even scale, which stands for no parameter."""
+        """Return these ranges plus one extra linear axis, for a variable that is no parameter."""
         return ConditionRanges(np.append(self.parameters, -1), np.append(self.growth, 0.0))
 
     def offsets(self, positions: Floats) -> Floats:
-        """Turn positions (..., c) on the scale of the sweeps into offsets."""
+        """Convert sweep coordinates, which may be logarithmic, to linear offsets from -1 to 1."""
         if not self.growth.any():
             return positions
         offsets = positions.astype(float)
@@ -100,19 +103,19 @@ class ConditionRanges(NamedTuple):
         return offsets
 
     def positions(self, offsets: Floats) -> Floats:
-        """Turn offsets (..., c) into positions on the scale of the sweeps."""
+        """Convert linear offsets from -1 to 1 to sweep coordinates, which may be logarithmic."""
         growth = np.where(self.growth == 0, 1.0, self.growth)
         with np.errstate(divide="ignore"):
             positions = 2 * np.log1p(np.expm1(growth) * (offsets + 1) / 2) / growth - 1
         return np.where((self.growth == 0) | (np.abs(offsets) == 1), offsets, positions.clip(-1, 1))
 
     def levels(self, effort: SweepEffort) -> Ints:
-        """Return the number of levels (c,) in each condition's sweep. It is odd."""
+        """Return how many points the sweep of each condition has. Each count is odd."""
         steps = effort.levels_per_decade * np.abs(self.growth) / np.log(10)
         return np.maximum(effort.least_levels, 2 * np.ceil(steps / 2).astype(int) + 1)
 
     def grid(self) -> Floats:
-        """Return the positions (K, c) of the coarse grid, which every board is tried on."""
+        """Return the coarse grid of conditions that every board is tried on, a point a row."""
         count = len(self.parameters)
         if count > _MOST_FOR_CORNERS:
             return np.outer([-1.0, 0.0, 1.0], np.ones(count))
@@ -121,7 +124,7 @@ class ConditionRanges(NamedTuple):
 
 
 class WorstConditions(NamedTuple):
-    """Where each of P boards is at its worst for each of L limits."""
+    """The worst operating conditions and the error there, for P boards and L limits."""
 
     conditions: Floats  # (P, L, c) as offsets
     error: Floats  # (P, L)
@@ -151,7 +154,10 @@ def find_worst_conditions(
 
 
 class _ConditionSearch:
-    """The state of one search. A climb is one board's way to a peak of one limit's error."""
+    """The state of one search for the worst operating conditions.
+
+    It runs many local maximisations, called climbs. Each is for one board and one limit.
+    """
 
     def __init__(
         self,
@@ -197,40 +203,45 @@ class _ConditionSearch:
         self._resolution = resolution[self._board, self._limit]
 
     def climb(self) -> None:
-        """Sweep the conditions in turn, until each climb is at the top of all its sweeps."""
+        """Maximise along one condition at a time, until no sweep raises any error further."""
         levels = self._ranges.levels(self._effort)
         pending = np.ones((self._axes, len(self._error)), dtype=bool)
         before = self._position.copy()
         for _ in range(self._effort.rounds):
             for axis, direction in enumerate(np.eye(self._axes)):
-                climbs = np.flatnonzero(pending[axis] & self._undecided())
+                climbs = np.flatnonzero(pending[axis] & self._mark_undecided())
                 directions = np.broadcast_to(direction, (len(climbs), self._axes))
-                pending[:, self._sweep(climbs, directions, levels[axis])] = True
+                pending[:, self._maximise_along_lines(climbs, directions, levels[axis])] = True
                 pending[axis] = False
             # Two rounds that end with the same sweep both end on the crest of a ridge.
             move = self._position - before
             before = self._position.copy()
             inside = (np.abs(self._position) < 1) | (move == 0)
             on_ridge = (np.count_nonzero(move, axis=1) > 1) & inside.all(axis=1)
-            climbs = np.flatnonzero(on_ridge & self._undecided())
-            pending[:, self._sweep(climbs, move[climbs], self._effort.least_levels)] = True
+            climbs = np.flatnonzero(on_ridge & self._mark_undecided())
+            pending[
+                :, self._maximise_along_lines(climbs, move[climbs], self._effort.least_levels)
+            ] = True
             if not pending.any():
                 return
 
     def worst(self) -> WorstConditions:
-        """Return the highest of each board's climbs for each limit."""
+        """Return the worst conditions found for each board and limit, with their errors."""
         first = np.arange(0, len(self._error), self._shape[2]).reshape(self._shape[:2])
         best = first + self._error.reshape(self._shape).argmax(axis=2)
         conditions = self._ranges.offsets(self._position[best])
         return WorstConditions(conditions, self._error[best], self._trial[best])
 
-    def _undecided(self) -> Bools:
-        """Mark the climbs that can still change the answer."""
+    def _mark_undecided(self) -> Bools:
+        """Return a mask of the local searches that can still change the result."""
         highest = self._error.reshape(self._shape).max(axis=2)[self._board, self._limit]
         return highest < np.inf if self._threshold is None else highest <= self._threshold
 
     def _evaluate(self, boards: Ints, positions: Floats) -> tuple[Floats, Ints]:
-        """Return the errors (B, K, L) of B boards at K positions each, and the trials' numbers."""
+        """Return the errors (B, K, L) of B boards, at K sets of conditions each, for L limits.
+
+        The second result (B, K) is each evaluation's serial number within the whole search.
+        """
         shape = positions.shape[:2]
         count = shape[0] * shape[1]
         offsets = self._ranges.offsets(positions.reshape(count, self._axes))
@@ -239,8 +250,11 @@ class _ConditionSearch:
         self._trials += count
         return error.reshape(*shape, -1), trials.reshape(shape)
 
-    def _sweep(self, climbs: Ints, directions: Floats, levels: int) -> Ints:
-        """Move each climb to the highest point of its line. Return those that rose markedly."""
+    def _maximise_along_lines(self, climbs: Ints, directions: Floats, levels: int) -> Ints:
+        """Maximise the error along a direction through the conditions, for each of `climbs`.
+
+        Return the indices of the climbs whose error rose by more than the search's precision.
+        """
         if not len(climbs):
             return climbs
         before = self._error[climbs]
@@ -251,7 +265,10 @@ class _ConditionSearch:
             return np.clip(first[lines, None] + along, -1, 1)
 
         def evaluate(lines: Ints, places: Floats) -> Floats:
-            """Return the errors (B, K) at K places of each line. Equal lines share their calls."""
+            """Return the errors at some points of each search line, and record any new maxima.
+
+            Identical lines share their evaluations.
+            """
             asking = climbs[lines]
             positions = positions_at(lines, places)
             ends = [self._board[asking], positions[:, 0], positions[:, -1]]
@@ -270,7 +287,7 @@ class _ConditionSearch:
         def matters(peaks: Brackets, ceiling: Floats) -> Bools:
             asking = climbs[peaks.line]
             bar = self._error[asking] if self._threshold is None else self._threshold
-            return self._undecided()[asking] & (ceiling >= bar)
+            return self._mark_undecided()[asking] & (ceiling >= bar)
 
         locate_peaks(evaluate, brackets, self._effort.precision, resolution, matters)
         with np.errstate(invalid="ignore"):
@@ -278,7 +295,10 @@ class _ConditionSearch:
             return climbs[self._error[climbs] - before > np.where(np.isfinite(marked), marked, 0)]
 
     def _keep_higher(self, climbs: Ints, error: Floats, positions: Floats, trials: Ints) -> None:
-        """Move the climbs to those of these points that are higher. A climb may come twice."""
+        """Move each local search to its new point, if the error is larger there.
+
+        An index may occur twice in `climbs`, and its highest point then wins.
+        """
         rows = np.flatnonzero(error > self._error[climbs] + self._resolution[climbs])
         rows = rows[np.argsort(error[rows], kind="stable")]  # so the highest is written last
         self._error[climbs[rows]] = error[rows]
@@ -286,7 +306,7 @@ class _ConditionSearch:
         self._trial[climbs[rows]] = trials[rows]
 
 
-def _growth(low: float, high: float) -> float:
+def _log_range_ratio(low: float, high: float) -> float:
     """Return the logarithm of the ratio of a range's ends, or 0 if it is swept in even steps."""
     if low < 0 < high or low == high:
         return 0.0
@@ -298,7 +318,10 @@ def _growth(low: float, high: float) -> float:
 
 
 def _lines_through(points: Floats, directions: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the two ends of each line within -1..1, and its point's place on it, from 0 to 1."""
+    """Return where the line through each point, along its direction, leaves the box -1..1.
+
+    The results are the two ends, and the point's position between them, from 0 to 1.
+    """
     moving = directions != 0
     speed = np.where(moving, np.abs(directions), 1.0)
     ahead = np.sign(directions) * points
@@ -310,7 +333,7 @@ def _lines_through(points: Floats, directions: Floats) -> tuple[Floats, Floats, 
 
 
 def _distinct_rows(table: Floats) -> tuple[Ints, Ints]:
-    """Return the indices of the distinct rows, and for each row its number among those."""
+    """Return the indices of the unique rows, and the inverse mapping, as `np.unique` would."""
     order = np.lexsort(table.T[::-1])
     is_new = np.ones(len(table), dtype=bool)
     is_new[1:] = (table[order[1:]] != table[order[:-1]]).any(axis=1)

@@ -15,8 +15,12 @@ _SAME_PLACE = 1e-3
 _SAME_ERROR = 1e-12
 
 
-def first_copies(cases: Cases, widths: Floats, limit: Limit) -> Bools:
-    """Mark the cases that do not repeat an earlier one. `widths` are those of their cells."""
+def mark_distinct_cases(cases: Cases, widths: Floats, limit: Limit) -> Bools:
+    """Return a mask of the cases that are not duplicates of an earlier case.
+
+    `widths` is the spacing of the frequency grid at each case, which sets how close two frequencies
+    must be.
+    """
     return _first_copies(
         plain(cases.error), plain(cases.frequency), plain(cases.offsets), widths, limit.size
     )

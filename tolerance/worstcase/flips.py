@@ -69,7 +69,10 @@ def search_vertices(
 def _follow_gradients(
     box: Box, offsets: Floats, frequencies: Floats, moves: int
 ) -> tuple[Floats, Floats]:
-    """Jump to where the gradient points, while that is worse. Return the offsets and errors."""
+    """Jump to the vertex that the gradient points at, for as long as the error rises.
+
+    Return the offsets and the errors that are reached.
+    """
     errors = np.full(len(offsets), -np.inf)
     going = np.arange(len(offsets))
     trial = offsets.copy()
@@ -90,7 +93,10 @@ def _follow_gradients(
 def _flip(
     box: Box, offsets: Floats, frequencies: Floats, effort: FlipBudget
 ) -> tuple[Floats, Floats]:
-    """Move to the worst neighbour, while that is worse. Return the offsets and errors."""
+    """Flip one or two parameters to the other end of their tolerance, while the error rises.
+
+    Return the offsets and the errors that are reached.
+    """
     singles = min(effort.singles, len(box.varied))
     first, second = np.triu_indices(min(effort.pairs, singles), 1)
     errors = np.empty(len(offsets))
@@ -115,13 +121,19 @@ def _flip(
 
 
 def weakest_parameters(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
-    """Return each outcome's `count` parameters whose flip would lower the error least."""
+    """Return the indices of each outcome's `count` parameters that hold its error up least.
+
+    By the gradient, moving one of these to the other end of its tolerance lowers the error least.
+    """
     hold = box.by_offset(offsets * gradient).take(box.varied, 1)
     return box.varied[hold.argsort(axis=1, kind="stable")[:, :count]]
 
 
 def single_flips(offsets: Floats, parameters: Ints) -> Floats:
-    """Mirror each of K outcomes in each of its C `parameters` in turn. The result is (K, C, n)."""
+    """Return copies of each outcome, each with the sign of one parameter's offset reversed.
+
+    For K outcomes with C `parameters` each, the shape is (K, C, n).
+    """
     trials = offsets.repeat(parameters.shape[1], axis=0)
     trials[np.arange(len(trials)), parameters.ravel()] *= -1
     return trials.reshape(*parameters.shape, offsets.shape[1])

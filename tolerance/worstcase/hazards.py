@@ -20,8 +20,8 @@ _ROUNDING = 1e-10  # A value below this share of its range is what a bisection l
 _MOST_NAMED = 12  # parameters in a message
 
 
-def missing_value(problem: ToleranceProblem, nominal: Floats) -> str:
-    """Return a message on a formula that has no value somewhere in the box, or "" if none."""
+def undefined_formula_message(problem: ToleranceProblem, nominal: Floats) -> str:
+    """Return an error message if a formula is undefined somewhere in the box, or else ""."""
     box = ToleranceBox(problem.tolerances, nominal)
     bands: dict[str, Floats] = {}
     for spec in (spec for spec in problem.specs if spec.response.custom):
@@ -29,9 +29,9 @@ def missing_value(problem: ToleranceProblem, nominal: Floats) -> str:
         bands[name] = np.union1d(bands.get(name, []), spec.domain.grid(BAND_SAMPLES))
     for hazard in problem.model.hazards(*box.ends, bands):
         search = OperandSearch(problem, box, hazard.response, hazard.frequencies)
-        sample = _violation(search, hazard.requirement)
+        sample = _find_domain_violation(search, hazard.requirement)
         if sample:
-            settings = _settings_at(problem, box, search, sample)
+            settings = _describe_parameter_values(problem, box, search, sample)
             if hazard.frequencies.any():
                 settings.append(f"f = {format_quantity(sample.frequency, 'Hz')}")
             where = f" where {', '.join(settings)}" if settings else ""
@@ -39,8 +39,11 @@ def missing_value(problem: ToleranceProblem, nominal: Floats) -> str:
     return ""
 
 
-def _violation(search: OperandSearch, requirement: Requirement) -> OperandSample | None:
-    """Return a place where the operand misses its requirement, or None if none is found."""
+def _find_domain_violation(search: OperandSearch, requirement: Requirement) -> OperandSample | None:
+    """Return a sample at which an operand leaves its function's domain, such as a zero divisor.
+
+    The result is None if the search finds no such sample.
+    """
     least = search.extreme(-1)
     if least is None or least.value > 0:
         return None
@@ -53,10 +56,10 @@ def _violation(search: OperandSearch, requirement: Requirement) -> OperandSample
     return bracket[1] if bracket else None
 
 
-def _settings_at(
+def _describe_parameter_values(
     problem: ToleranceProblem, box: ToleranceBox, search: OperandSearch, sample: OperandSample
 ) -> list[str]:
-    """Return the values of the parameters that matter where a sample lies, as text."""
+    """Return "name = value" for each parameter that affects the operand at this sample."""
     values = box.points(sample.offsets[None])[0]
     values[np.abs(values) < _ROUNDING * box.half_widths] = 0.0
     places = np.array([sample.offsets, 0 * sample.offsets])

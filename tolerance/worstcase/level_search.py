@@ -30,7 +30,7 @@ from tolerance.problem.region import ToleranceRegion
 from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.cells import best_of_each
+from tolerance.worstcase.cells import worst_row_per_group
 from tolerance.worstcase.flips import FlipBudget, search_vertices
 from tolerance.worstcase.plan import QUICK_STEPS
 from tolerance.worstcase.search import SearchRequest
@@ -51,7 +51,7 @@ _DECADES = tuple(2 * 10 ** np.arange(-4, 0, 0.5) - 1)  # offsets in a wide condi
 
 
 class _LevelTask(NamedTuple):
-    """A batch of limits on one bench, with the cases that are followed for them."""
+    """A worker's task: DC limits on one test bench, with their previous worst cases."""
 
     limits: tuple[int, ...]
     nominal: Floats
@@ -60,8 +60,12 @@ class _LevelTask(NamedTuple):
     seed: list[int]
 
 
-def shared_limits(request: SearchRequest) -> list[int]:
-    """Return the limits for `search_levels`: those that parts add at DC, if they are many."""
+def batched_dc_limits(request: SearchRequest) -> list[int]:
+    """Return the indices of the DC part-stress limits to search together in batches.
+
+    The list is empty if searching them one by one is quick enough, or if the user asked for all
+    vertices.
+    """
     problem = request.problem
     added = {limit.spec for limit in problem.part_limits.limits}
     limits = [
@@ -72,12 +76,15 @@ def shared_limits(request: SearchRequest) -> list[int]:
             problem.all_limits[index].spec.measurement, LevelMeasurement | PartTemperature
         )
     ]
-    is_slow = sum(_full_seconds(problem, index) for index in limits) > _ALL_IN_FULL
+    is_slow = sum(_full_search_seconds(problem, index) for index in limits) > _ALL_IN_FULL
     return limits if is_slow and request.vertices != "all" else []
 
 
-def search_levels(request: SearchRequest, limits: Sequence[int]) -> Cases:
-    """Return the worst case of each of the `limits`, and their followed cases that are needed."""
+def search_dc_limits(request: SearchRequest, limits: Sequence[int]) -> Cases:
+    """Search many DC limits in batches, and return the worst case of each.
+
+    Earlier cases that the request asks for by key are returned too.
+    """
     problem = request.problem
     followed = request.followed
     tasks = [
@@ -94,23 +101,23 @@ def search_levels(request: SearchRequest, limits: Sequence[int]) -> Cases:
     kept = cases.among(request.needed)
     # A followed case stands for a new one that is no worse, so that it keeps its key.
     bonus = _PRECISION * (cases.key != NO_KEY) * (1 + np.abs(np.nan_to_num(cases.error)))
-    kept[best_of_each(cases.limit, cases.error + bonus)] = True
+    kept[worst_row_per_group(cases.limit, cases.error + bonus)] = True
     return cases[kept]
 
 
 def tightest_limits(problem: ToleranceProblem, cases: Cases) -> list[int]:
-    """Return the limits with the worst `cases`, as many as the full search has time for."""
+    """Return the indices of the limits with least margin, as many as can be searched in full."""
     limits: list[int] = []
     seconds = 0.0
     for index in dict.fromkeys(cases.limit[np.argsort(-cases.error, kind="stable")].tolist()):
-        seconds += _full_seconds(problem, index)
+        seconds += _full_search_seconds(problem, index)
         if seconds > _TIGHTEST_IN_FULL and len(limits) >= _FEWEST_IN_FULL:
             break
         limits.append(index)
     return limits
 
 
-def _full_seconds(problem: ToleranceProblem, index: int) -> float:
+def _full_search_seconds(problem: ToleranceProblem, index: int) -> float:
     cost = problem.all_limits[index].spec.measurement.cost(problem.model)
     return _FULL_OVERHEAD + _FULL_OUTCOMES * cost
 
@@ -122,7 +129,11 @@ def _batches(problem: ToleranceProblem, limits: Sequence[int]) -> Iterator[tuple
 
 
 class _LevelsBox(Box):
-    """The errors of several limits. What a search takes for a frequency is a limit's index."""
+    """The tolerance box of several DC limits, which are evaluated in one call.
+
+    To reuse the searches written for one limit, the `frequencies` argument carries each row's limit
+    index.
+    """
 
     def __init__(self, problem: ToleranceProblem, task: _LevelTask) -> None:
         super().__init__(problem, task.limits[0], task.nominal, task.tolerances)
@@ -154,7 +165,7 @@ class _LevelsBox(Box):
 
 
 def _search_batch(problem: ToleranceProblem, task: _LevelTask) -> Cases:
-    """Return the followed cases of one batch after a climb, and then each limit's new case."""
+    """Search one batch of DC limits. Return the updated old cases, then a new one per limit."""
     box = _LevelsBox(problem, task)
     limits = np.array(task.limits, dtype=float)
     no_warm_starts = np.empty((len(limits), 0, len(task.nominal)))

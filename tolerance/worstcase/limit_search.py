@@ -40,8 +40,8 @@ from tolerance.worstcase.ascent import AscentStarts, ascend
 from tolerance.worstcase.board_climb import separate_frequencies, starting_boards
 from tolerance.worstcase.box import Box
 from tolerance.worstcase.cases import NO_KEY, Cases
-from tolerance.worstcase.cells import active_in_band, best_of_each, cell_widths, places_among
-from tolerance.worstcase.duplicates import first_copies
+from tolerance.worstcase.cells import active_in_band, cell_widths, places_among, worst_row_per_group
+from tolerance.worstcase.duplicates import mark_distinct_cases
 from tolerance.worstcase.flips import QUICK
 from tolerance.worstcase.plan import LimitPlan
 from tolerance.worstcase.tasks import BoxTask, VertexSamples
@@ -84,7 +84,10 @@ class LimitCases(NamedTuple):
 
 
 class LimitSearch:
-    """The search of one limit at one nominal point. `followed` are the last iteration's cases."""
+    """The search for one limit's worst outcomes and frequencies, at one nominal design.
+
+    `followed` holds the worst cases of the previous iteration, which serve as starting points.
+    """
 
     def __init__(self, box: Box, plan: LimitPlan, followed: Cases, seed: list[int]) -> None:
         self.box = box
@@ -126,7 +129,10 @@ class LimitSearch:
         return LimitCases(cases, self._mark_essential(cases))
 
     def _trace_envelope(self) -> SearchStep[Floats]:
-        """Set the grid and the envelope on it, and return the frequencies of the nominal peaks."""
+        """Choose the frequency grid, and find the worst vertex at each of its frequencies.
+
+        Return the frequencies at which the nominal design's error peaks.
+        """
         [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
         if self.plan.first_only:
             self.grid = self.grid[:1]
@@ -139,11 +145,15 @@ class LimitSearch:
         # If every vertex is to be scanned whole, none can hide a peak between the samples.
         self._peaks_may_hide = self.plan.thorough and 2 ** len(self.box.varied) > self._scans
         if self._peaks_may_hide and self.band:
-            yield from self._zoom()
+            yield from self._refine_frequency_grid()
         return nominal_peaks
 
     def _first_starts(self, nominal_peaks: Floats) -> list[AscentStarts]:
-        """Start at the followed cases, on the envelope, and at the nominal peaks."""
+        """Return the starting points that every search climbs from.
+
+        They are the previous iteration's cases, the worst vertices on the frequency grid, and the
+        peaks of the nominal design.
+        """
         followed = self.followed
         envelope = self.envelope
         starts = [
@@ -161,23 +171,30 @@ class LimitSearch:
         return starts
 
     def _least_moved_first(self, climbed: Cases) -> Cases:
-        """Order the followed cases so that of two that met, the one that moved less is kept."""
+        """Sort the previous iteration's cases by how far their frequency has moved.
+
+        If two have reached the same peak, removing duplicates then keeps the one that moved less.
+        """
         order = np.arange(len(climbed))
         count = len(self.followed)
         order[:count] = np.abs(climbed.frequency[:count] - self.followed.frequency).argsort()
         return climbed[order]
 
     def _mark_essential(self, cases: Cases) -> Bools:
-        """Mark the active cases, and the worst one at each of the fixed guard frequencies."""
+        """Return a mask of the cases that the optimiser must always be given.
+
+        They are the local worst cases, and the worst case at each of a few fixed frequencies across
+        the band.
+        """
         essential = np.zeros(len(cases), dtype=bool)
         essential[self._active_rows(cases)] = True
         if self.band:
             held = np.where(cases.peak, -1, places_among(self._guards, cases.frequency))
-            essential[best_of_each(held, cases.error)] = True
+            essential[worst_row_per_group(held, cases.error)] = True
         return essential
 
-    def _zoom(self) -> SearchStep[None]:
-        """Sample more finely wherever another vertex could peak above the envelope's highest."""
+    def _refine_frequency_grid(self) -> SearchStep[None]:
+        """Refine the frequency grid wherever a peak between samples could be the worst case."""
         for _ in range(_ZOOMS):
             frequency, _, error, slope = self.envelope
             width = np.diff(frequency)
@@ -198,7 +215,11 @@ class LimitSearch:
             self.envelope = VertexSamples(*(column[order] for column in both))
 
     def _thorough_starts(self) -> SearchStep[list[AscentStarts]]:
-        """Start inside the box, on its faces, and at the peaks of whole outcomes."""
+        """Return the extra starting points of a thorough search.
+
+        They lie inside the tolerance box, on its faces, and at the peaks of outcomes that are swept
+        over the whole band.
+        """
         rng = np.random.default_rng(self._next_seed())
         envelope = self.envelope
         # Offsets that the gradient pulls inwards mark a maximum on a face of the box.
@@ -231,12 +252,12 @@ class LimitSearch:
             for rows in _chunks(len(outcomes), each)
         ]
         offsets, frequency, error, width = (np.concatenate(c) for c in zip(*parts, strict=True))
-        best = best_of_each(self.grid.searchsorted(frequency), error)[: self.most_active]
+        best = worst_row_per_group(self.grid.searchsorted(frequency), error)[: self.most_active]
         starts = self._starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
     def _search_conditions(self, cases: Cases) -> SearchStep[Cases]:
-        """Search the conditions of the worst boards, and add what is worse than the `cases`."""
+        """Sweep the operating conditions of the worst outcomes, and add any worse cases found."""
         if cases.worst == np.inf:
             return cases
         boards = []
@@ -258,7 +279,11 @@ class LimitSearch:
         return self._without_repeats(Cases.join([cases, new]))
 
     def _refine(self, active: Cases) -> SearchStep[Cases]:
-        """Climb from each case's neighbours, and from the worst vertex at its frequency."""
+        """Look for worse cases near the `active` ones, and return the cases reached.
+
+        Climbs start from each case's neighbouring vertices, and from the worst vertex at its
+        frequency.
+        """
         offsets = active.offsets
         frequency = active.frequency
         parts = yield [
@@ -295,7 +320,7 @@ class LimitSearch:
     def _worst_vertices(
         self, frequencies: Floats, known: Cases | None = None
     ) -> SearchStep[VertexSamples]:
-        """Find the worst vertex at each frequency: exactly if the plan has an oracle."""
+        """Find the worst vertex at each frequency, by the plan's exact method if it has one."""
         oracle = self.plan.oracle
         if oracle is None:
             return (yield from self._searched_vertices(frequencies, known))
@@ -358,7 +383,11 @@ class LimitSearch:
         released: bool = False,
         key: Ints | None = None,
     ) -> AscentStarts:
-        """Return starts whose frequency may be `moving`, and whose ends may be `released`."""
+        """Build the starting points for `ascend` from offsets and frequencies.
+
+        `moving` lets the frequency change. `released` lets parameters leave the ends of their
+        tolerances.
+        """
         count = len(frequency)
         return AscentStarts(
             _NO_KEY.repeat(count) if key is None else key,
@@ -375,12 +404,16 @@ class LimitSearch:
         return cell_widths(self.grid, frequency)
 
     def _without_repeats(self, cases: Cases) -> Cases:
-        return cases[first_copies(cases, self._widths(cases.frequency), self.box.limit)]
+        return cases[mark_distinct_cases(cases, self._widths(cases.frequency), self.box.limit)]
 
     def _active_rows(self, cases: Cases) -> Ints:
-        """Return the worst case of each cell that reaches the envelope there, worst first."""
+        """Return the indices of the cases that are local worst cases in frequency, worst first.
+
+        Each grid interval gives its worst case, if that is as bad as the worst vertex on the grid
+        there.
+        """
         if self.band is None:
-            return best_of_each(self.grid.searchsorted(cases.frequency), cases.error)
+            return worst_row_per_group(self.grid.searchsorted(cases.frequency), cases.error)
         return active_in_band(
             self.grid, self.envelope.error, cases.frequency, cases.error, cases.peak
         )
@@ -394,7 +427,10 @@ class LimitSearch:
 
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:
-    """Cut `count` items into tasks. The cuts ignore the number of workers, so results do too."""
+    """Split `count` items into slices, one for each task.
+
+    The split does not depend on the number of workers, so neither do the results.
+    """
     pieces = min(count, most, round(count * seconds_each / _TASK_SECONDS))
     if pieces < 2:
         return [slice(count)]

@@ -14,7 +14,10 @@ _RECENT_STEPS = 12  # for which a case that shaped a step is kept, however many 
 
 
 class CaseMemory(NamedTuple):
-    """The cases to follow. Each method returns a new memory."""
+    """The worst cases of earlier iterations, from which the next search starts.
+
+    It is immutable, so each method returns a new memory.
+    """
 
     accepted: Cases  # at the point that the solver steps from
     latest: Cases  # at the last point searched
@@ -29,9 +32,10 @@ class CaseMemory(NamedTuple):
         return CaseMemory(none, none, none)
 
     def recall(self) -> tuple[CaseMemory, Cases, Ints]:
-        """Return the new memory, the cases for the next search to follow, and the keys to keep.
+        """Return the updated memory, the next search's starting cases, and the keys it must keep.
 
-        A case that spoilt a rejected step is followed, as it is likely to matter at the next.
+        A case that caused a step to be rejected is included, as it is likely to matter at the next
+        step.
         """
         needed = np.array(sorted({k for keys in self.recent_keys for k in keys}), dtype=np.int64)
         if not len(self.rejected) and self.latest is self.accepted:
@@ -51,10 +55,10 @@ class CaseMemory(NamedTuple):
         return self._replace(next_key=next_key), replace(cases, key=keys)
 
     def with_step(self, keys: tuple[int, ...]) -> CaseMemory:
-        """Record the keys of the cases that shaped the solver's latest step."""
+        """Return a memory that also holds the keys of the cases active in the latest step."""
         return self._replace(recent_keys=(*self.recent_keys, keys)[-_RECENT_STEPS:])
 
     def with_hints(self, cases: Cases) -> CaseMemory:
-        """Add cases from another source, such as a proof. They are followed as new ones."""
+        """Return a memory with more starting cases from another source, such as a proof."""
         fresh = replace(cases, key=np.full(len(cases), NO_KEY))
         return self._replace(accepted=Cases.join([self.accepted, fresh]))

@@ -1,4 +1,4 @@
-"""Giving each limit to the search that suits it."""
+"""Choosing the worst-case search for each limit: analytic, black-box or tuned."""
 
 from __future__ import annotations
 
@@ -26,7 +26,10 @@ _SEARCHES: dict[SearchKind, type[WorstCaseSearch]] = {
 
 
 class Searches(NamedTuple):
-    """The searches of one run. `SearchRequest` describes the fields and the methods' arguments."""
+    """The backend and options of a run's worst-case searches, with methods that start them.
+
+    `SearchRequest` describes the fields and the methods' arguments.
+    """
 
     backend: Backend
     seed: int = 0
@@ -103,9 +106,9 @@ def _search_untuned(request: SearchRequest) -> Findings:
 
 
 def _is_stable_as_built(request: SearchRequest) -> bool:
-    """Say whether a request for poles can do without tuning, given the untuned worst cases.
+    """Say whether a stability search can skip tuning, given the untuned worst cases.
 
-    It can if every board is well damped with nothing added, and the trimmers can be left so.
+    It can if every untuned board is well damped, and each trimmer's range includes zero adjustment.
     """
     problem = request.problem
     is_for_poles = request.limits[0] >= len(problem.limits)

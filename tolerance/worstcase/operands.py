@@ -31,7 +31,7 @@ class OperandSample(NamedTuple):
 
 
 class OperandSearch:
-    """The search of one box for the extremes and the zeros of a `response`, at some frequencies."""
+    """A search of the tolerance box for the extremes and zeros of one operand of a formula."""
 
     def __init__(
         self, problem: ToleranceProblem, box: ToleranceBox, response: Response, frequencies: Floats
@@ -43,7 +43,7 @@ class OperandSearch:
         self._is_cheap = is_cheap(problem, response)
 
     def slopes(self, offsets: Floats, frequencies: Floats) -> Floats:
-        """Return the operand's slopes by the `offsets` (K, n), each at its own frequency."""
+        """Return the operand's gradient by the offsets, for each outcome at its own frequency."""
         points = self._box.points(offsets)
         values = self._model.evaluate(self._response, points, frequencies[:, None], "all")
         assert values.by_parameter is not None
@@ -51,7 +51,11 @@ class OperandSearch:
         return np.nan_to_num(self._box.by_offset(slopes))
 
     def extreme(self, sign: int) -> OperandSample | None:
-        """Climb to the largest value of `sign` times the operand, by conditional gradients."""
+        """Search for the operand's maximum if `sign` is 1, or its minimum if `sign` is -1.
+
+        The method is conditional gradient (Frank-Wolfe). The result is None if no sample has a
+        value.
+        """
         box = self._box
         offsets = np.zeros((1, len(box.nominal)))
         strides = _STRIDES[:1]
@@ -59,12 +63,12 @@ class OperandSearch:
             drawn = box.inside(np.random.default_rng(0), _RANDOM_STARTS)
             offsets = np.concatenate([offsets, drawn, box.vertex(drawn)])
             strides = _STRIDES
-        heights, frequencies = self._heights(offsets, sign)
+        heights, frequencies = self._maxima_over_frequency(offsets, sign)
         rows = np.arange(len(offsets))
         for _ in range(_MOVES if self._is_cheap else _COSTLY_MOVES):
             direction = box.vertex(sign * self.slopes(offsets, frequencies)) - offsets
             trials = offsets + strides[:, None, None] * direction
-            reached, at = self._heights(np.concatenate(trials), sign)
+            reached, at = self._maxima_over_frequency(np.concatenate(trials), sign)
             best = reached.reshape(len(strides), -1).argmax(axis=0) * len(rows) + rows
             rises = reached[best] > heights
             if not rises.any():
@@ -77,8 +81,8 @@ class OperandSearch:
             return None
         return OperandSample(offsets[top], float(frequencies[top]), sign * float(heights[top]))
 
-    def _heights(self, offsets: Floats, sign: int) -> tuple[Floats, Floats]:
-        """Return each outcome's largest `sign` times the operand, and the frequency of that."""
+    def _maxima_over_frequency(self, offsets: Floats, sign: int) -> tuple[Floats, Floats]:
+        """Return each outcome's maximum of `sign * operand` over frequency, and where it lies."""
         frequencies = self._frequencies
         points = self._box.points(offsets)
         values = self._model.evaluate(self._response, points, frequencies).value

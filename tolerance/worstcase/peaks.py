@@ -25,7 +25,10 @@ _SCANNED = 256  # outcomes at a time, which bounds the memory of a scan
 
 
 class OutcomePeaks(NamedTuple):
-    """The places at which each of P outcomes may be at its worst for one limit, in any order."""
+    """The frequencies at which one limit's error may be largest, for a batch of outcomes.
+
+    Each row is a peak or a plain sample of one outcome. The rows are in no particular order.
+    """
 
     outcome: Ints  # every outcome has at least one row
     frequency: Floats
@@ -74,14 +77,20 @@ def largest_errors(
     points: Floats,
     grids: Mapping[int, Floats] | None = None,
 ) -> tuple[Floats, Floats]:
-    """Return the largest error (P, L) among `peaks_of`, and the frequency (P, L) of each."""
+    """Return each outcome's largest error over frequency for each limit, and its frequency.
+
+    Both arrays have a row for each outcome in `points` and a column for each of the `limits`.
+    """
     largest = [peaks.largest() for peaks in peaks_of(problem, nominal, limits, points, grids)]
     errors, frequencies = zip(*largest, strict=True)
     return np.column_stack(errors), np.column_stack(frequencies)
 
 
 def scan_peaks(box: Box, points: Floats, grid: Floats) -> OutcomePeaks:
-    """Locate the peaks of a cheap limit at the outcomes `points`, starting from `grid`."""
+    """Locate the error's peaks over frequency for each outcome in `points`, refining `grid`.
+
+    This suits only a model that is cheap to evaluate.
+    """
     if not len(points):
         return _plain_samples(np.empty(0, np.int64), np.empty(0), np.empty(0))
     if not box.limit.spec.domain.interval:

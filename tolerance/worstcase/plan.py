@@ -55,7 +55,7 @@ class LimitPlan(NamedTuple):
     first_only: bool = False  # of the fixed frequencies, only the first is searched
 
     def for_grid(self, frequencies: int) -> LimitPlan:
-        """Return the plan, without its oracle if the band has turned out too long for that."""
+        """Return the plan, without its exact vertex search if the grid makes that too slow."""
         long = self.oracle is not None and self.oracle.cost * frequencies > _BAND_SECONDS
         return self._replace(oracle=None) if long and self.optional else self
 
@@ -104,7 +104,7 @@ def plan_for(
 
 
 def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
-    """Plan the search of poles that are far from the axis, which has only to name the worst."""
+    """Plan a light search for well damped poles, which need only report the least damped."""
     if not thorough:
         return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
     starts = min(max(int(_POLE_START_SECONDS / box.cost), 1), _POLE_STARTS)

@@ -19,7 +19,10 @@ _JUST_INSIDE = 1 - 1e-12  # A climb moves only the offsets that are not exactly 
 
 
 def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[int, ...]) -> Cases:
-    """Return cases of the `limits` that lie deep in each branch, and on both sides of its edge."""
+    """Return starting cases that reach the conditional branches of the limits' formulas.
+
+    For each branch, one case lies deep inside it, and two lie on either side of its boundary.
+    """
     cases = [Cases.empty(len(nominal))]
     known: dict[tuple[Response, bytes], list[OperandSample]] = {}
     for index in limits:
@@ -32,7 +35,7 @@ def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[
         for switch in problem.model.switches(spec.response, *box.ends, grid):
             key = switch, grid.tobytes()
             if key not in known:
-                known[key] = _samples_of(OperandSearch(problem, box, switch, grid))
+                known[key] = _sample_branch_and_boundary(OperandSearch(problem, box, switch, grid))
             samples += known[key]
         if not spec.domain.interval:  # a bisection may have left the fixed frequencies
             samples = [sample for sample in samples if sample.frequency in grid]
@@ -41,7 +44,7 @@ def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[
     return Cases.join(cases)
 
 
-def _samples_of(search: OperandSearch) -> list[OperandSample]:
+def _sample_branch_and_boundary(search: OperandSearch) -> list[OperandSample]:
     inside = search.extreme(1)
     if inside is None or inside.value < 0:
         return []

@@ -55,9 +55,10 @@ def resolving_grid(box: Box, cells: int) -> tuple[Floats, Floats]:
 
 
 def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats) -> VertexSamples:
-    """Climb through the boards and their conditions, from each of the offsets `starts`.
+    """Maximise the error over part values and operating conditions, from each of `starts`.
 
-    A climb keeps its frequency. Where that is NaN, it takes the largest error over the `grid`.
+    Each start stays at its entry of `frequencies`. If those are NaN, the error is the largest over
+    the `grid`.
     """
     any_frequency = bool(np.isnan(frequencies).all())
 
@@ -90,7 +91,7 @@ def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]
 
 
 def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
-    """Return the cheapest way to account for every vertex."""
+    """Return the cheapest exact method of finding the worst of all vertices at a frequency."""
     measurement = box.limit.spec.measurement
     sign = box.limit.sign
     varied = box.scatters
@@ -107,7 +108,10 @@ def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
 
 
 class _TemperatureEndsOracle:
-    """A `VertexOracle` for ranges that move with temperature: it asks another at both ends."""
+    """An exact vertex search for tolerances that depend on temperature.
+
+    It runs another `VertexOracle` at the lowest temperature and at the highest.
+    """
 
     def __init__(self, box: Box, inner: VertexOracle) -> None:
         self._box = box
@@ -137,10 +141,11 @@ class _TemperatureEndsOracle:
 def exact_vertices(
     box: Box, frequencies: Floats, pieces: range, sure: bool = False, known: float | None = None
 ) -> VertexSamples:
-    """Find the worst vertex at each frequency, among the vertices of `pieces`.
+    """Find the worst vertex at each frequency exactly, within some subsets of the vertices.
 
-    `known` is an error that some outcome reaches. Where no vertex exceeds it, any may be returned.
-    Raises TooManyVertices with the limit's index, if the oracle can prune too few of them.
+    `pieces` numbers the subsets. `known` is an error that some outcome reaches: where no vertex
+    exceeds it, any may be returned. Raises TooManyVertices with the limit's index, if too few
+    vertices can be pruned.
     """
     oracle = exact_oracle(box, sure)
     low, high = box.ends
@@ -185,9 +190,10 @@ def worst_of(alternatives: list[VertexSamples]) -> VertexSamples:
 def worst_neighbours(
     box: Box, offsets: Floats, frequencies: Floats, gradient: Floats, tried: int, kept: int
 ) -> Floats:
-    """Flip each of K cases in `tried` parameters, one at a time. Return the `kept` worst flips.
+    """Return the worst vertices next to each of K cases, as offsets (K, kept, n).
 
-    The result has the shape (K, kept, n).
+    A neighbour has one parameter's offset reversed. Of each case's neighbours, `tried` are
+    evaluated and the worst `kept` are returned.
     """
     trials = single_flips(offsets, weakest_parameters(box, offsets, gradient, tried))
     count, tried, size = trials.shape

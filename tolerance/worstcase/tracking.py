@@ -22,9 +22,10 @@ _PEAK_PRECISION = 1e-12  # of the response: fine enough for a solver to take dif
 
 
 def track(box: Box, cases: Cases, slopes: bool) -> Cases:
-    """Evaluate the same cases, in the same order, in a box that has moved.
+    """Evaluate the same cases, in the same order, at a new nominal design.
 
-    Each peak is located anew: by a climb with `slopes`, and else by ripple search.
+    Each peak's frequency is located anew: with derivatives if `slopes` is true, and else by
+    sampling the error curve.
     """
     frequency = cases.frequency
     widths = np.zeros(len(cases))
@@ -41,7 +42,7 @@ def track(box: Box, cases: Cases, slopes: bool) -> Cases:
 
 
 def _nearest_ripples(box: Box, cases: Cases, grid: Floats) -> Floats:
-    """Return the cases' frequencies, with each peak moved to the nearest ripple of its outcome."""
+    """Return the cases' frequencies, with each peak moved to the nearest maximum of its curve."""
     frequency = cases.frequency.copy()
     curves: dict[bytes, SampledCurve] = {}
     for row in np.flatnonzero(cases.peak):

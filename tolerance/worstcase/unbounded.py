@@ -27,17 +27,17 @@ def unbounded_cases(
     for index in np.unique(cases.limit).tolist():
         box = box_of(problem, index, nominal)
         row = cases.worst_of(box.index)
-        reason = _reason(problem, box, cases[row : row + 1], stable)
+        reason = _explain_infinite_error(problem, box, cases[row : row + 1], stable)
         if reason:
             reasons[row] = reason
     return reasons
 
 
-def _reason(problem: ToleranceProblem, box: Box, case: Cases, stable: bool) -> str:
+def _explain_infinite_error(problem: ToleranceProblem, box: Box, case: Cases, stable: bool) -> str:
     """Return the sentence that says why one case has no finite error, or "" if it has one."""
     spec = box.limit.spec
     if case.worst == np.inf:
-        failure = _failure(box, case)
+        failure = _simulation_failure_message(box, case)
         if failure:
             return f"An outcome fails, because {failure}"
         why = spec.measurement.why_missing()
@@ -54,7 +54,7 @@ def _reason(problem: ToleranceProblem, box: Box, case: Cases, stable: bool) -> s
     return ""
 
 
-def _failure(box: Box, case: Cases) -> str:
+def _simulation_failure_message(box: Box, case: Cases) -> str:
     """Return why a case's outcome cannot be simulated, or "" if it can."""
     model = box.model.member_for(box.limit.spec.response)
     if not model.capabilities.outcomes_fail:

@@ -11,7 +11,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards, scattering
+from tolerance.worstcase.boards import Boards, varies_between_boards
 
 _LEAST_SHARE = 1e-16  # keeps a normal quantile finite
 # A part that must be positive is held at this share of its middle, where its tail would pass zero.
@@ -31,7 +31,7 @@ class BoardDistribution:
 
         self.problem = problem
         self.nominal = nominal
-        self.ranges = scattering(problem)
+        self.ranges = varies_between_boards(problem)
         terms, self.parts = self.ranges.nonzero()  # `parts` has each range's parameter
         self.size = len(self.parts)
         self._sigma = np.zeros(self.size)  # in half-widths; 0 for an even distribution

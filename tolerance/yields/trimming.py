@@ -11,7 +11,7 @@ from tolerance.worstcase.boards import Boards
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.tuning.pieces import aim_gradients
 from tolerance.worstcase.tuning.prediction import SettingPredictor
-from tolerance.worstcase.tuning.setup import TuningSetup, prepare_tuning, stages_of
+from tolerance.worstcase.tuning.setup import TuningSetup, limits_by_priority, prepare_tuning
 
 _PRECISION = 1e-4  # of a tuned error: only a board this close to its limit could be failed by it
 
@@ -26,7 +26,7 @@ class TrimmingPlan(NamedTuple):
     def learn(pilot: Boards, suspects: Cases, for_goals: bool) -> tuple[TrimmingPlan, Floats]:
         """Tune the `pilot` boards. Return the plan that they suggest, and their settings (P, n)."""
         problem = pilot.problem
-        stages = stages_of(problem)
+        stages = limits_by_priority(problem)
         goals = problem.goals[~problem.reported]
         has_both = goals.any() and not goals.all()
         aims = stages[-2] if has_both and not for_goals else stages[-1]

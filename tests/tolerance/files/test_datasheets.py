@@ -13,7 +13,7 @@ import tolerance
 from tests.examples import ROOT
 from tolerance import InputError, Problem
 from tolerance.problem.region import ToleranceBox
-from tolerance.worstcase.boards import Boards, scattering
+from tolerance.worstcase.boards import Boards, varies_between_boards
 
 REGULATOR = ROOT / "tests" / "cases" / "verdicts" / "datasheet-bounds.toml"
 needs_ngspice = pytest.mark.skipif(not shutil.which("ngspice"), reason="needs ngspice")
@@ -109,7 +109,7 @@ def test_a_yield_draws_each_term_by_itself():
 def test_the_slopes_of_a_board_are_those_of_its_values():
     problem = attenuator("cascade")
     box = ToleranceBox(problem.tolerances, problem.start)
-    ranges = scattering(problem)
+    ranges = varies_between_boards(problem)
     places = np.random.default_rng(1).uniform(-0.9, 0.9, ranges.shape) * ranges
     row, cold = np.array([0]), np.array([-0.7])
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from tolerance.worstcase.cells import active_in_band, best_of_each, cell_widths, places_among
+from tolerance.worstcase.cells import active_in_band, cell_widths, places_among, worst_row_per_group
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -20,7 +20,7 @@ def test_cells_and_ranks_are_those_of_sorting(seed):
     firsts = {}
     for row in np.argsort(-errors):
         firsts.setdefault(groups[row], row)
-    assert best_of_each(groups, errors).tolist() == [firsts[g] for g in firsts if g >= 0]
+    assert worst_row_per_group(groups, errors).tolist() == [firsts[g] for g in firsts if g >= 0]
 
 
 def test_a_leader_is_at_an_edge_or_is_a_peak_that_reaches_the_envelope():

@@ -16,9 +16,9 @@ _BATCH = 64  # cells in one call of the kernel, which hides the cost of the call
 
 
 class Frontier(NamedTuple):
-    """The state of one obligation's branch and bound.
+    """The state of one branch and bound: the open sub-boxes, called cells, and their bounds.
 
-    Its worst case either lies in one of the open `cells`, or is at most `settled`.
+    The worst case either lies in one of the open `cells`, or is at most `settled`.
     """
 
     cells: Floats  # (K, 2, variables)
@@ -32,12 +32,12 @@ class Frontier(NamedTuple):
 
     @staticmethod
     def of(roots: Floats) -> Frontier:
-        """Return the frontier at the start, when the `roots` are open and have no bound."""
+        """Return the starting state, in which the cells `roots` are open and have no bound."""
         return Frontier(roots, np.full(len(roots), np.inf), np.zeros(len(roots), np.int64))
 
     @property
     def bound(self) -> float:
-        """A bound on the obligation's error, which holds however far the work has come."""
+        """An upper bound on the error, which is valid at any stage of the branch and bound."""
         return float(self.bounds.max(initial=self.settled))
 
     def subset(self, rows: Ints | Bools) -> Frontier:
@@ -47,7 +47,7 @@ class Frontier(NamedTuple):
         )
 
     def settle(self, enough: float) -> Frontier:
-        """Close the cells whose bounds are low `enough`, or no higher than a settled cell's."""
+        """Prune the cells whose upper bound is at most `enough`, or at most a pruned cell's."""
         low = self.bounds <= max(enough, self.settled)
         if not low.any():
             return self
@@ -84,7 +84,7 @@ class Frontier(NamedTuple):
 
 
 class BoundingTask(NamedTuple):
-    """Some cells of one obligation for a worker to bound. Its answer depends on nothing else."""
+    """A batch of branch-and-bound cells for a worker, with all that its result depends on."""
 
     enclosure: Enclosure
     frontier: Frontier

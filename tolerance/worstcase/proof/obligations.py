@@ -99,9 +99,10 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obl
 
 
 def _cell_edges(limit: Limit, centre: float | Mask, system: LinearSystem) -> Floats:
-    """Return the limit's frequencies: its points, or its band's ends and every kink between.
+    """Return the frequencies at which a limit's range is first cut for branch and bound.
 
-    Only 0 Hz is replaced, by the frequency that stands in for it.
+    They are its fixed frequencies, or else the band's ends and every kink between. 0 Hz is replaced
+    by a very low frequency.
     """
     domain = limit.spec.domain
     edges = np.array(domain.grid(2), float)
@@ -137,7 +138,10 @@ def _levels_at(level: float | Mask, frequencies: Floats) -> Floats:
 
 
 def _root_cells(patch: RegionPatch, edges: Floats, between: bool) -> Floats:
-    """Return a cell for each frequency in `edges`, or for each interval `between` them."""
+    """Return the starting boxes of a branch and bound, each spanning all the tolerances.
+
+    There is one for each frequency in `edges`, or for each interval if `between` is true.
+    """
     low, high = (edges[:-1], edges[1:]) if between and len(edges) > 1 else (edges, edges)
     roots = np.ones((len(low), 2, len(patch.parameters) + 1)) * [[-1.0], [1.0]]
     roots[:, 0, -1] = low

@@ -35,7 +35,7 @@ class RegionPatch(NamedTuple):
         return [system.with_inputs(graph, [*values, f]) for f in frequencies]
 
     def offsets(self, variables: Floats) -> Floats:
-        """Return the offsets of the outcome that the patch's `variables` stand for."""
+        """Convert a point in this patch's variables to offsets in the whole tolerance box."""
         offsets = np.zeros(len(self.box.nominal))
         offsets[self.parameters] = variables
         i = self.box.temperature

@@ -95,10 +95,10 @@ class ProofSubject:
         return bool(self.limit and not self.limit.spec.has_limit)
 
     def sufficient_bound(self, worst: float) -> float:
-        """Return how low a bound must be, given that the error `worst` is reached.
+        """Return the upper bound at which the proof may stop, given a known error `worst`.
 
-        It must be within the gap of that error. If the limit is met, it must also be negative, so
-        that it proves a margin.
+        The bound must be within the allowed gap of that error. If the limit is met, it must also be
+        negative, so that it proves a margin.
         """
         close = worst + _AIM * self.gap
         if self.limit and not self.is_goal and worst < -_LEAST_MARGIN * self.limit.size:
@@ -107,7 +107,7 @@ class ProofSubject:
 
 
 class _RoundShare(NamedTuple):
-    """One obligation's part of a round: its tasks, and the cells that are kept back."""
+    """One round's work on one branch and bound: the tasks, and the cells left for later."""
 
     subject: ProofSubject
     obligation: int  # its index in the subject
@@ -128,7 +128,8 @@ class Prover:
     ) -> None:
         """Prepare the proof, starting from the `cases` that a search found.
 
-        It bounds at `most` so many cells. `gap` and `most` may be None, for their defaults.
+        `gap` is how far a bound may lie above the worst known case, and `most` limits the number of
+        cells that are bounded. None gives the default for either.
         """
         self._boxes = boxes = boxes_of(problem, nominal)
         self._pole_boxes = stability_boxes(problem, nominal)
@@ -156,7 +157,7 @@ class Prover:
 
     @property
     def deciding(self) -> list[ProofSubject]:
-        """The limits that make up the worst error. Goals count only where there are no limits."""
+        """The limits that decide the verdict. Goals count only where there are no limits."""
         return [subject for subject in self.limits if not subject.is_goal] or self.limits
 
     @property
@@ -180,7 +181,7 @@ class Prover:
 
     @property
     def exhausted(self) -> bool:
-        """Whether the limit on cells has been reached."""
+        """Whether the branch and bound has used up its budget of cells."""
         return self.spent >= self._cell_limit
 
     def confirm(self, cases: Cases, stable: bool) -> None:
@@ -194,9 +195,7 @@ class Prover:
                 subject.reason = "an outcome is unstable"
 
     def suspects(self) -> list[Cases]:
-        """Return the cases around which the proof found no finite bound, for a search to start
-        from.
-        """
+        """Return the cases near which no finite bound was found, as starts for a search."""
         return [
             case_at(
                 box,
@@ -228,7 +227,7 @@ class Prover:
 
     @property
     def _cell_limit(self) -> int:
-        """The limit on cells. It is lower once some subject is known to have no bound."""
+        """The most cells to bound. It is lower once any limit, or stability, proves unboundable."""
         if any(subject.obstacle for subject in self.subjects):
             return min(self.most, math.ceil(_PARTIAL_SECONDS / self._cost))
         return self.most
@@ -296,10 +295,10 @@ class Prover:
 
 
 def _domain_frequency(box: Box, obligation: Obligation, point: Floats) -> float:
-    """Return the frequency of an obligation's point, as the limit's domain names it.
+    """Return the frequency at which to report a point that the branch and bound found.
 
-    The lowest edge may stand in for 0 Hz. For stability, a domain holds the ranks of poles in place
-    of frequencies, and the first rank is returned.
+    The very low frequency that replaced 0 Hz is turned back into 0 Hz. A stability limit has ranks
+    of poles in place of frequencies, and gets the first rank.
     """
     function = obligation.enclosure.function
     if function.readout == Readout.REGULARITY or point[-1] == function.edges[0]:
@@ -349,7 +348,7 @@ def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
 def _deal_cells(
     subject: ProofSubject, index: int, target: float, most_tasks: int, room: int
 ) -> _RoundShare:
-    """Deal an obligation's most pressing cells out to tasks, which bound at most `room` in all."""
+    """Share the most urgent open cells among tasks, which bound at most `room` cells in all."""
     enclosure = subject.obligations[index].enclosure
     enough = subject.sufficient_bound(subject.worst)
     frontier = subject.frontiers[index]

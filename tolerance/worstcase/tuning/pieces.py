@@ -18,7 +18,13 @@ import numpy as np
 from design.arrays import Floats, Ints, first_rows
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.tuning.probes import ErrorTable, WorstSample
-from tolerance.worstcase.tuning.tuner import GroupSetting, Line, Tuner, Tuning, functions_of
+from tolerance.worstcase.tuning.tuner import (
+    ErrorMap,
+    GroupSetting,
+    Tuner,
+    Tuning,
+    minimax_functions,
+)
 
 _SPARE_FUNCTIONS = 3  # beyond one for each trimmer, of which the pieces are made
 _MOST_TRIMMERS = 5  # the dual has too many vertices past this, and only the first piece is given
@@ -29,7 +35,11 @@ _SAME_WEIGHTS = 1e-3  # the solver's multipliers are about this accurate
 
 
 class TunedBoard(NamedTuple):
-    """What a search keeps of a tuned board. A *pull* is a derivative by the board's place."""
+    """The result of tuning one board: its trimmer settings, worst cases and gradients.
+
+    `place` gives its initial part values, each from -1 to 1 across the tolerance. A *pull* is an
+    error's gradient by `place`, and an *aim* is a limit that the tuning minimises.
+    """
 
     place: Floats  # (n,)
     settings: Floats  # (n,)
@@ -43,17 +53,23 @@ class TunedBoard(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The tuned error V. It leaves out the aims that no trimmer moves, if there are others."""
+        """The board's largest error after tuning.
+
+        Limits that no trimmer affects are left out, unless there are no others.
+        """
         return float(self.pieces.error[0])
 
     @property
     def worst(self) -> float:
-        """The largest error of any aim."""
+        """The largest error of all the limits tuned for, even those that no trimmer affects."""
         return self.aims.worst
 
 
 class _Piece(NamedTuple):
-    """A weighted sum of a board's samples. It is named after one of them."""
+    """One smooth piece of a board's error after tuning: a weighted sum of sampled errors.
+
+    It is reported under the limit and the frequency of one of those samples.
+    """
 
     limit: int
     sample: WorstSample  # with the value of the whole sum as its error
@@ -61,8 +77,8 @@ class _Piece(NamedTuple):
     pull: Floats
 
 
-def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
-    """Turn a finished tuning into cases."""
+def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
+    """Convert a finished tuning into a `TunedBoard`, with its worst cases and gradients."""
     pieces = []
     aims = {index: _worst_piece(tuner, tuning, index) for index in tuner.aims}
     idle = set(aims)
@@ -79,7 +95,7 @@ def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
         idle -= set(members)
     idle_pieces = [aims[index] for index in sorted(idle)]
     for index in sorted(idle):
-        idle_pieces += _next_ripples(tuner, tuning, index)
+        idle_pieces += _next_highest_peaks(tuner, tuning, index)
     pieces = [*_largest_first(pieces), *_largest_first(idle_pieces)]
     level = np.zeros(len(tuning.place))
     guards = [
@@ -91,17 +107,20 @@ def summary_of(tuner: Tuner, tuning: Tuning) -> TunedBoard:
         place=tuning.place,
         settings=tuning.settings,
         adjusted=bool(tuning.groups),
-        pieces=_cases(tuner, tuning, pieces),
+        pieces=_pieces_as_cases(tuner, tuning, pieces),
         piece_pulls=np.array([piece.pull for piece in pieces]),
-        aims=_cases(tuner, tuning, list(aims.values())),
+        aims=_pieces_as_cases(tuner, tuning, list(aims.values())),
         aim_pulls=np.array([piece.pull for piece in aims.values()]),
         situations=np.array([piece.sample.situation for piece in aims.values()]),
-        guards=_cases(tuner, tuning, guards),
+        guards=_pieces_as_cases(tuner, tuning, guards),
     )
 
 
 def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
-    """Return the gradients (aims, n) of `TunedBoard.aims` alone."""
+    """Return the gradient of each limit's tuned error by the nominal values, a row a limit.
+
+    These are the gradients in `TunedBoard.aims`, without the work of building the rest.
+    """
     gradients: dict[int, Floats] = {}
     for group in tuning.groups:
         piece = _weighted_piece(tuner, tuning, group, group.multipliers, 0.0, tuning.settings)
@@ -115,7 +134,7 @@ def _largest_first(pieces: list[_Piece]) -> list[_Piece]:
     return sorted(pieces, key=lambda piece: -piece.sample.error)
 
 
-def _cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
+def _pieces_as_cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
     if not pieces:
         empty = Cases.empty(len(tuning.place))
         return replace(empty, settings=empty.offsets)
@@ -136,7 +155,11 @@ def _cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Cases:
 def _derivatives(
     tuner: Tuner, tuning: Tuning, table: ErrorTable, weights: Floats, settings: Floats
 ) -> Floats:
-    """Return the gradient and the pull (2, n) of the sum of a table's samples with `weights`."""
+    """Return two gradients (2, n) of a weighted sum of the table's errors.
+
+    The first is by the nominal values, and the second by the board's position within the
+    tolerances.
+    """
     by_parameter = np.einsum("sf,sfi->si", weights.reshape(table.error.shape), table.by_parameter)
     places = np.tile(tuning.place, (len(by_parameter), 1))
     by_place, _ = tuner.situations.slopes(places, table.plan.situations)
@@ -145,7 +168,7 @@ def _derivatives(
 
 
 def _sample_at(table: ErrorTable, row: int, error: float) -> WorstSample:
-    """Return the frequency and the situation of one of the table's flattened rows."""
+    """Return the frequency, conditions and drift of the table entry at the flat index `row`."""
     situation, column = divmod(row, table.error.shape[1])
     frequency = float(table.plan.frequencies[column])
     return WorstSample(error, frequency, table.plan.situations[situation], np.empty(0))
@@ -160,13 +183,13 @@ def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
 
 
 def _worst_piece(tuner: Tuner, tuning: Tuning, index: int) -> _Piece:
-    """Return an aim's worst sample, with the derivatives of the largest one in its table."""
+    """Return one limit's worst point, with the gradients of its largest tabulated error."""
     top = int(tuning.tables[index].error.argmax())
     return _single_piece(tuner, tuning, index, top)._replace(sample=tuning.worst[index])
 
 
-def _next_ripples(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece]:
-    """Return the highest peaks of an aim's table, after the very highest."""
+def _next_highest_peaks(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece]:
+    """Return the next few peaks of one limit's tabulated error, after the highest."""
     errors = tuning.tables[index].error.ravel()
     rows = _peak_rows(tuner, {index: tuning.tables[index]})
     rows = rows[np.argsort(-errors[rows], kind="stable")]
@@ -181,7 +204,10 @@ def _weighted_piece(
     value: float,
     settings: Floats,
 ) -> _Piece:
-    """Return the sum of the group's functions with `weights`, named after its weightiest aim."""
+    """Return the weighted sum of the errors in a group of limits, with its gradients.
+
+    The sum is reported under the minimised limit that has the largest weight.
+    """
     ends = np.cumsum([table.error.size for table in group.tables.values()])
     shares = dict(zip(group.tables, np.split(weights, ends[:-1]), strict=True))
     gradient, pull = sum(
@@ -192,7 +218,7 @@ def _weighted_piece(
         ),
         start=np.zeros((2, len(settings))),
     )
-    aims = [index for index in group.tables if group.lines[index] == Line()]
+    aims = [index for index in group.tables if group.lines[index] == ErrorMap()]
     index = max(aims, key=lambda i: (shares[i].max(), tuning.worst[i].error))
     table = group.tables[index]
     row = shares[index].argmax() if shares[index].any() else table.error.argmax()
@@ -200,7 +226,10 @@ def _weighted_piece(
 
 
 def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
-    """Return the tables' flattened rows that are peaks over a band, or at fixed frequencies."""
+    """Return the flat indices of the tabulated errors that are peaks over frequency.
+
+    For a limit at fixed frequencies, every entry counts.
+    """
     marks = []
     for index, table in tables.items():
         is_peak = np.ones(table.error.shape, dtype=bool)
@@ -215,9 +244,13 @@ def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
 def _dual_vertices(
     tuner: Tuner, tuning: Tuning, group: GroupSetting
 ) -> list[tuple[Floats, float, Floats]]:
-    """Return the weights, the value and the settings of the highest pieces after the first."""
+    """Return the next-best vertices of the dual of the linearised tuning problem.
+
+    Each is a tuple of multipliers, value and trimmer settings. They show where the error after
+    tuning will have its next kinks.
+    """
     count = len(group.trimmers)
-    functions, by_trimmer = functions_of(group.tables, group.lines, group.trimmers)
+    functions, by_trimmer = minimax_functions(group.tables, group.lines, group.trimmers)
     if not np.isfinite(functions).all():
         return []
     peaks = _peak_rows(tuner, group.tables)
@@ -232,7 +265,7 @@ def _dual_vertices(
         [[slopes / scale, np.ones((len(rows), 1))], [np.diag(nearer_ends), np.zeros((count, 1))]]
     )
     values = np.concatenate([functions[rows], scale * (np.abs(present) - 1)])
-    bases = _bases(len(matrix), count + 1)
+    bases = _row_combinations(len(matrix), count + 1)
     bases = bases[np.abs(np.linalg.det(matrix[bases])) > _SINGULAR]
     vertices = np.zeros((len(bases), len(matrix)))
     np.put_along_axis(vertices, bases, np.linalg.inv(matrix[bases])[:, -1], axis=1)
@@ -251,6 +284,6 @@ def _dual_vertices(
 
 
 @cache
-def _bases(count: int, size: int) -> Ints:
+def _row_combinations(count: int, size: int) -> Ints:
     """Return every way to choose `size` of `count` rows."""
     return np.array(list(combinations(range(count), size)), dtype=np.int64).reshape(-1, size)

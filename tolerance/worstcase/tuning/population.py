@@ -11,7 +11,7 @@ from cluster import Backend
 from design.arrays import Floats, first_rows
 from design.vertices import all_vertices
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import scattering
+from tolerance.worstcase.boards import varies_between_boards
 from tolerance.worstcase.tuning.pieces import TunedBoard
 from tolerance.worstcase.tuning.prediction import SettingPredictor
 from tolerance.worstcase.tuning.setup import TuningSetup
@@ -33,7 +33,7 @@ class Population:
         self.problem = problem
         self.setup = setup
         self.first_predictor = predictor  # knows only the board at the centre
-        self.toleranced = scattering(problem)[0]
+        self.toleranced = varies_between_boards(problem)[0]
         self._backend = backend
         self._boards: dict[bytes, TunedBoard] = {}
 
@@ -46,17 +46,17 @@ class Population:
         return list(self._boards.values())
 
     def has(self, place: Floats) -> bool:
-        """Say whether the board at `place` has been tuned."""
+        """Say whether the board with the part offsets `place` has already been tuned."""
         return _key(place) in self._boards
 
     def leaders(self, count: int) -> list[TunedBoard]:
-        """Return the `count` boards of the largest tuned error, and those of the worst aim."""
+        """Return the worst boards: the top `count` by `TunedBoard.error` and by `.worst`."""
         by_error = sorted(self.boards, key=lambda board: -board.error)[:count]
         by_worst = sorted(self.boards, key=lambda board: -board.worst)[:count]
-        return distinct([*by_error, *by_worst])
+        return distinct_boards([*by_error, *by_worst])
 
     def worst_for_each_aim(self) -> list[TunedBoard]:
-        """Return the board with the largest error of each aim."""
+        """Return the worst board for each of the limits that the tuning minimises."""
         boards = self.boards
         return [boards[row] for row in np.argmax([board.aims.error for board in boards], axis=0)]
 
@@ -78,7 +78,7 @@ class Population:
         *more: Any,
         setup: TuningSetup | None = None,
     ) -> list[Any]:
-        """Share a function of `tasks` among the workers, and return its result for each board."""
+        """Run `function` on the workers, over batches of boards. Return one result a board."""
         slices = (slice(i, i + boards_in_task) for i in range(0, len(places), boards_in_task))
         tasks = [
             TuningTask(setup or self.setup, function, (places[rows], settings[rows], *more))
@@ -87,7 +87,7 @@ class Population:
         return [result for part in self._backend.map(run_tuning_task, tasks) for result in part]
 
     def keep(self, boards: Iterable[TunedBoard]) -> None:
-        """Keep each board, unless it is known with a tuning that is as good."""
+        """Store each board's tuning, unless an equally good one is already stored for it."""
         for board in boards:
             known = self._boards.setdefault(_key(board.place), board)
             is_as_good = not self.exceeds(board.worst, known.worst)
@@ -102,7 +102,7 @@ class Population:
             del self._boards[_key(board.place)]
 
     def response_size(self, error: float) -> float:
-        """Return the size of the response that has this error."""
+        """Return the magnitude of a response with this error, as a scale for comparisons."""
         return abs(error) + max(self.problem.all_limits[index].size for index in self.setup.aims)
 
     def exceeds(self, error: float, other: float) -> bool:
@@ -110,29 +110,29 @@ class Population:
         return error > other + self.setup.precision * self.response_size(other)
 
     def predict(self, places: Floats) -> Floats:
-        """Return the settings that the boards so far suggest for those at `places`."""
+        """Predict trimmer settings for the boards at `places`, from those tuned so far."""
         boards = [board for board in self.boards if board.error < np.inf]
         if not boards:
             return self.first_predictor.predict(places)
         return self.first_predictor.with_boards(*places_and_settings(boards)).predict(places)
 
     def vertices(self) -> Floats:
-        """Return the places of all the boards whose parts are each at an end of the tolerance."""
+        """Return the part offsets of every vertex of the tolerance box, a board a row."""
         high = all_vertices(np.flatnonzero(self.toleranced).tolist(), len(self.toleranced))
         return np.where(high, 1.0, -1.0) * self.toleranced + 0.0
 
     def draw(self, rng: np.random.Generator, count: int) -> Floats:
-        """Return the places of `count` boards, drawn evenly from the tolerances."""
+        """Return the part offsets of `count` random boards, uniform within the tolerances."""
         return rng.uniform(-1, 1, (count, len(self.toleranced))) * self.toleranced
 
 
-def distinct(boards: Iterable[TunedBoard]) -> list[TunedBoard]:
+def distinct_boards(boards: Iterable[TunedBoard]) -> list[TunedBoard]:
     """Return the boards without repeats, in their order."""
     return list({_key(board.place): board for board in boards}.values())
 
 
 def places_and_settings(boards: list[TunedBoard]) -> tuple[Floats, Floats]:
-    """Return the boards' places (P, n) and their settings (P, n)."""
+    """Return the boards' part offsets and their trimmer settings, each with a row a board."""
     return np.array([b.place for b in boards]), np.array([b.settings for b in boards])
 
 

@@ -15,7 +15,7 @@ _SLACK_SHARE = 0.3  # of the samples: those with the smallest errors are too sla
 
 
 class SettingPredictor(NamedTuple):
-    """Settings as a linear function of a board's place, corrected at the nearest known board."""
+    """Predicts trimmer settings from part offsets, linearly from the nearest tuned board."""
 
     slopes: Floats  # (n, n) of the settings by the place
     places: Floats  # (K, n) of the known boards
@@ -23,7 +23,11 @@ class SettingPredictor(NamedTuple):
 
     @staticmethod
     def around(tuner: Tuner, tuning: Tuning) -> SettingPredictor:
-        """Return the predictor that keeps the larger errors of one tuned board as they are."""
+        """Build a predictor from the sensitivities of one tuned board.
+
+        It moves the trimmers so as to cancel, by least squares, the effect of part changes on that
+        board's larger errors.
+        """
         size = len(tuning.place)
         slopes = np.zeros((size, size))
         for group in tuning.groups:

@@ -18,7 +18,7 @@ from tolerance.worstcase.tuning.situations import Situations
 
 
 class WorstSample(NamedTuple):
-    """Where one board is at its worst for one limit, at one setting."""
+    """One board's largest error for one limit, with its frequency, conditions and drift."""
 
     error: float
     frequency: float
@@ -27,7 +27,10 @@ class WorstSample(NamedTuple):
 
 
 class SamplingPlan(NamedTuple):
-    """Where one limit is sampled for the solver, and how its worst is sought between samples."""
+    """The frequencies, conditions and drifts at which the tuner samples one limit.
+
+    It also says how to search between those samples for the true worst case.
+    """
 
     frequencies: Floats  # (F,)
     situations: Floats  # (S, c + n)
@@ -35,7 +38,7 @@ class SamplingPlan(NamedTuple):
     sweeps: SweepEffort
 
     def including(self, frequencies: Floats | Sequence[float], situations: Floats) -> SamplingPlan:
-        """Return the plan with more frequencies and more situations (K, c + n)."""
+        """Return the plan with more frequencies, and more rows of conditions and drift."""
         situations = np.vstack([self.situations, situations])
         if not (situations == situations[0]).all():
             situations = situations[first_rows(situations)]
@@ -46,7 +49,11 @@ class SamplingPlan(NamedTuple):
 
 
 class ErrorTable(NamedTuple):
-    """One board's errors for one limit at one setting, in each situation at each frequency."""
+    """One board's errors for one limit, at fixed trimmer settings.
+
+    There is a row for each situation (operating conditions and drift) and a column for each
+    frequency.
+    """
 
     plan: SamplingPlan
     offsets: Floats  # (S, n) of the board in each situation
@@ -69,16 +76,19 @@ class LimitProbe:
             self._sampler = CurveSampler(problem, self.box, [index])
 
     def table(self, place: Floats, settings: Floats, plan: SamplingPlan) -> ErrorTable:
-        """Return the table of the board at `place`."""
+        """Evaluate one board at all the plan's samples, and return its errors and gradients."""
         places = np.tile(place, (len(plan.situations), 1))
         return self._table_at(self._situations.offsets(places, plan.situations), settings, plan)
 
     def retable(self, table: ErrorTable, settings: Floats) -> ErrorTable:
-        """Return the same board's table at other `settings`."""
+        """Evaluate the same board at the same samples as `table`, with other trimmer settings."""
         return self._table_at(table.offsets, settings, table.plan)
 
     def sampled_errors(self, places: Floats, settings: Floats, plan: SamplingPlan) -> Floats:
-        """Return the largest sample (P, S) of each of P boards in each situation of the plan."""
+        """Return the largest error over the plan's frequencies, for each board and situation.
+
+        A situation is one combination of operating conditions and drift.
+        """
         columns = []
         for situation in plan.situations:
             offsets = self._situations.offsets(places, np.tile(situation, (len(places), 1)))
@@ -88,7 +98,7 @@ class LimitProbe:
         return np.column_stack(columns)
 
     def most_harmful(self, place: Floats, table: ErrorTable) -> Floats:
-        """Return the situation that the table's slopes predict to be the worst for its board."""
+        """Return the conditions and drift that the table's gradients predict to be the worst."""
         situations = table.plan.situations
         if not self._situations.drifting.any():
             return situations[table.error.max(axis=1).argmax()]
@@ -103,10 +113,11 @@ class LimitProbe:
     def worst(
         self, places: Floats, settings: Floats, plan: SamplingPlan, suspects: Floats
     ) -> list[WorstSample]:
-        """Search the frequencies and the situations of P boards, each from its row of `suspects`.
+        """Find each board's largest error over frequency, operating conditions and drift.
 
-        The parts drift together, in the directions that the suspect gives. How far they go, either
-        way, is searched like one more condition.
+        Each board's search starts from the conditions and drift in its row of `suspects`. The parts
+        drift together, in the directions given there. How far they go, either way, is searched like
+        one more condition.
         """
         if not self._situations.vary:
             peaks = self.peaks(places, settings, suspects, plan)
@@ -142,7 +153,7 @@ class LimitProbe:
     def peaks(
         self, places: Floats, settings: Floats, situations: Floats, plan: SamplingPlan
     ) -> OutcomePeaks:
-        """Locate the peaks over frequency of some boards, each in its row of `situations`."""
+        """Locate each board's error peaks over frequency, under given conditions and drift."""
         points = self.box.points(self._situations.offsets(places, situations), settings)
         if self._sampler:
             return peaks_of(self._problem, self.box.nominal, [self.box.index], points)[0]
@@ -161,7 +172,7 @@ class LimitProbe:
         return ErrorTable(plan, offsets, never_nan(error), np.where(np.isfinite(slopes), slopes, 0))
 
 
-def top_of(table: ErrorTable) -> WorstSample:
+def largest_sample(table: ErrorTable) -> WorstSample:
     """Return the table's largest sample."""
     row, column = divmod(int(table.error.argmax()), table.error.shape[1])
     frequency = float(table.plan.frequencies[column])

@@ -24,9 +24,9 @@ from tolerance.problem.effort import effort_for
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.search import Findings, SearchRequest
 from tolerance.worstcase.tuning.pieces import TunedBoard
-from tolerance.worstcase.tuning.population import Population, distinct, places_and_settings
+from tolerance.worstcase.tuning.population import Population, distinct_boards, places_and_settings
 from tolerance.worstcase.tuning.ranges import extreme_case
-from tolerance.worstcase.tuning.setup import prepare_tuning, stages_of
+from tolerance.worstcase.tuning.setup import limits_by_priority, prepare_tuning
 from tolerance.worstcase.tuning.situations import Situations
 from tolerance.worstcase.tuning.tasks import climb_board, tune_boards
 from tolerance.worstcase.tuning.vertices import account_for_vertices
@@ -59,7 +59,7 @@ class TunedSearch:
         request = self._request
         cases = Cases.empty(len(request.nominal))
         is_complete = True
-        for aims in stages_of(request.problem):
+        for aims in limits_by_priority(request.problem):
             if aims[0] not in request.limits:
                 continue
             search = _BoardSearch(request, aims, earlier=cases)
@@ -67,12 +67,16 @@ class TunedSearch:
             cases = Cases.join([cases, search.cases(), search.spent_margins(cases)])
         reported = np.intersect1d(np.flatnonzero(request.problem.reported), request.limits)
         cases = Cases.join([cases, *(search.extreme_case(index) for index in reported.tolist())])
-        cases = _with_keys(cases, request.followed, request.nominal)
+        cases = _inherit_keys(cases, request.followed, request.nominal)
         return Findings(cases, "all-vertices" if is_complete else "searched")
 
 
 class _BoardSearch:
-    """The search for one stage of `aims`, given the cases of the `earlier` stage."""
+    """The search for the board that is worst after tuning, for limits of one priority.
+
+    `aims` holds the indices of those limits, and `earlier` the worst cases of the limits of higher
+    priority.
+    """
 
     def __init__(self, request: SearchRequest, aims: tuple[int, ...], earlier: Cases) -> None:
         problem = request.problem
@@ -97,7 +101,7 @@ class _BoardSearch:
     def run(self) -> bool:
         """Search, and say whether every vertex was accounted for."""
         is_complete = self._search()
-        if self._is_thorough and self._sweeps_find_more():
+        if self._is_thorough and self._sweeps_raise_error():
             population = self._population
             population.setup = population.setup.with_sweeps(population.problem)
             population.discard(population.boards)
@@ -105,12 +109,16 @@ class _BoardSearch:
         return is_complete
 
     def cases(self) -> Cases:
-        """Return the leaders' pieces, each aim's worst, and the boards of extreme settings."""
+        """Return the cases to pass on to the optimiser.
+
+        They come from the worst boards overall, the worst board for each limit, and the boards that
+        need each trimmer's lowest and highest settings.
+        """
         boards = self._population.boards
         _, settings = places_and_settings(boards)
         in_use = settings[:, settings.any(axis=0)]
         extreme = [boards[row] for row in (*in_use.argmin(axis=0), *in_use.argmax(axis=0))]
-        pieces = [board.pieces for board in distinct([*self._leaders(), *extreme])]
+        pieces = [board.pieces for board in distinct_boards([*self._worst_boards(), *extreme])]
         aims = Cases.join([board.aims for board in boards])
         return Cases.join([*pieces, aims.leaders(self._population.setup.aims)])
 
@@ -121,7 +129,7 @@ class _BoardSearch:
         return extreme_case(self._population, index, hints, self._is_thorough)
 
     def spent_margins(self, earlier: Cases) -> Cases:
-        """Return the cases in which a setting for the goal leaves a limit with less margin."""
+        """Return the cases in which tuning for the goal has reduced a limit's margin."""
         guards = Cases.join([board.guards for board in self._population.boards])
         guards = guards[guards.error <= 0].leaders(self._request.limits)
         spent = [
@@ -142,7 +150,7 @@ class _BoardSearch:
         elif self._is_thorough or not len(population):
             drawn = np.sign(population.draw(self._rng, parts + 2))
             population.tune(np.concatenate([0 * drawn[:1], drawn, -drawn]))
-        self._jump()
+        self._jump_to_worse_vertices()
         if self._is_thorough and not self._is_cheap and self._has_unstable_board():
             return is_complete  # the verdict is settled, and a less stable board is not worth calls
         if self._is_thorough:
@@ -152,7 +160,7 @@ class _BoardSearch:
             population.tune(population.draw(self._rng, count))
         self._climb()
         if self._is_thorough:
-            self._jump()
+            self._jump_to_worse_vertices()
             self._retune()
         return is_complete
 
@@ -165,18 +173,18 @@ class _BoardSearch:
         self._retune()
         return max(board.worst for board in population.boards) > 0
 
-    def _leaders(self) -> list[TunedBoard]:
+    def _worst_boards(self) -> list[TunedBoard]:
         # Up to one board for each parameter ties at an optimum, and the next ones must be seen.
         return self._population.leaders(8 + 2 * len(self._request.nominal))
 
-    def _jump(self) -> None:
-        """Tune the vertices that the leaders' pulls point at, until none of them is new."""
+    def _jump_to_worse_vertices(self) -> None:
+        """Tune the vertices that the worst boards' gradients point at, until none is new."""
         population = self._population
         for _ in range(_MOST_JUMPS):
             if self._is_thorough:
                 # Each aim's worst board jumps too, so that every margin is searched for.
                 worst = population.worst_for_each_aim()
-                leaders = [*self._leaders(), *worst]
+                leaders = [*self._worst_boards(), *worst]
                 pulls = [(board, board.aim_pulls[row]) for row, board in enumerate(worst)]
             else:
                 leaders = population.leaders(2 + len(self._request.nominal) // 2)
@@ -187,7 +195,11 @@ class _BoardSearch:
                 return
 
     def _climb(self) -> None:
-        """Climb from the leading boards whose pull points into the box, and from those inside."""
+        """Look for worse boards inside the tolerance box, by local maximisation.
+
+        It starts from the worst boards whose gradient points inwards, and from boards that are
+        already inside.
+        """
         population = self._population
         boards = [board for board in population.boards if board.adjusted]
         boards.sort(key=lambda board: -board.error)
@@ -197,7 +209,7 @@ class _BoardSearch:
         level = max(_LEVEL, population.problem.noise) * population.response_size(worst)
 
         def rise(board: TunedBoard) -> float:
-            """Return how much the error rises within the box, if it is linear."""
+            """Return how far the board's error can rise within the box, to first order."""
             pull = board.piece_pulls[0]
             return float(np.sum(np.abs(pull) - pull * board.place))
 
@@ -209,7 +221,7 @@ class _BoardSearch:
         hopeful = [board for board in sloping if board.error + rise(board) / 2 > worst - level]
         inside = [board for board in sloping if is_inside(board)]
         inside = inside[: _CLIMBS if self._is_thorough else _QUICK_INSIDE_CLIMBS]
-        starts = distinct([*hopeful[:_CLIMBS], *inside])
+        starts = distinct_boards([*hopeful[:_CLIMBS], *inside])
         if not starts:
             return
         steps = _THOROUGH_STEPS if self._is_thorough else _QUICK_STEPS
@@ -219,7 +231,7 @@ class _BoardSearch:
         population.discard(
             start
             for start, top in zip(starts, tops, strict=True)
-            if is_inside(start) and (id(start) not in needed or _is_above(top, start))
+            if is_inside(start) and (id(start) not in needed or _is_at_least_as_bad(top, start))
         )
         population.keep(tops)
 
@@ -246,14 +258,14 @@ class _BoardSearch:
             places = np.tile(board.place, (len(starts), 1))
             population.keep(population.run(tune_boards, 1, places, starts))
 
-    def _sweeps_find_more(self) -> bool:
+    def _sweeps_raise_error(self) -> bool:
         """Sweep the worst boards' conditions, and say whether that raises a tuned error."""
         population = self._population
         problem = population.problem
         is_swept = all(plan.sweeps.rounds for plan in population.setup.plans.values())
         if is_swept or not Situations(problem, self._request.nominal).vary:
             return False
-        boards = distinct([*population.leaders(1), *population.worst_for_each_aim()])
+        boards = distinct_boards([*population.leaders(1), *population.worst_for_each_aim()])
         boards = [board for board in boards if board.adjusted]
         if not boards:
             return False
@@ -268,13 +280,13 @@ class _BoardSearch:
         )
 
 
-def _is_above(board: TunedBoard, other: TunedBoard) -> bool:
-    """Say whether `board` is at least as bad as the `other` for every aim."""
+def _is_at_least_as_bad(board: TunedBoard, other: TunedBoard) -> bool:
+    """Say whether `board` is at least as bad as `other` for every limit tuned for."""
     return bool((board.aims.error >= other.aims.error).all())
 
 
-def _with_keys(cases: Cases, followed: Cases, nominal: Floats) -> Cases:
-    """Give each case the key of the followed one that it continues, if there is one."""
+def _inherit_keys(cases: Cases, followed: Cases, nominal: Floats) -> Cases:
+    """Give each new case the key of the previous iteration's case that it resembles, if any."""
     followed = followed[followed.key != NO_KEY]
     if not len(followed):
         return cases

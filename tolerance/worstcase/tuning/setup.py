@@ -1,4 +1,4 @@
-"""What all the boards of one design share when they are tuned, learnt from the typical board."""
+"""The sampling plans and predictions for tuning a design, learnt from its typical board."""
 
 from __future__ import annotations
 
@@ -46,8 +46,8 @@ class TuningSetup(NamedTuple):
         return self._replace(plans=plans)
 
 
-def stages_of(problem: ToleranceProblem) -> list[tuple[int, ...]]:
-    """Return the limits by their priority: those of stability, the others, and then the goals."""
+def limits_by_priority(problem: ToleranceProblem) -> list[tuple[int, ...]]:
+    """Return the limits' indices in groups, by priority: stability, specifications, goals."""
     poles = range(len(problem.limits), len(problem.all_limits))
     goals = np.flatnonzero(problem.goals & ~problem.reported)
     stages = poles, np.flatnonzero(~problem.goals), goals
@@ -61,12 +61,13 @@ def prepare_tuning(
     suspects: Cases,
     precision: float,
 ) -> tuple[TuningSetup, SettingPredictor]:
-    """Tune the board at the centre for one stage of `aims`, and return what others can use.
+    """Tune the typical board for the limits `aims`. Return a setup and a predictor for others.
 
-    Every board is sampled where that one and the `suspects` are at their worst. Sweeps of the
-    conditions are costly, so other boards get them only if some of that is inside a range.
+    Every board will be sampled where the typical board and the cases in `suspects` are at their
+    worst. Sweeping the conditions is costly, so other boards are swept only if one of those worst
+    points lies between the ends of a range.
     """
-    stages = stages_of(problem)
+    stages = limits_by_priority(problem)
     limits = sorted(index for stage in stages[: stages.index(aims) + 1] for index in stage)
     situations = Situations(problem, nominal)
     _, suspected = situations.of_outcomes(suspects.offsets)

@@ -14,7 +14,7 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.boards import Boards, conditions_of, scattering
+from tolerance.worstcase.boards import Boards, conditions_of, varies_between_boards
 from tolerance.worstcase.conditions import ConditionRanges
 
 # Offsets that differ by less than this differ by rounding alone.
@@ -22,15 +22,16 @@ _SAME_OFFSET = 1e-11
 
 
 class Situations:
-    """The map from new boards and their situations to the tolerance box of one design.
+    """Converts a board's initial values, conditions and drift to offsets in the tolerance box.
 
-    The methods take the `places` (R, n) of boards' initial values, and a situation for each.
+    The methods take `places` (R, n), the initial values of R boards from -1 to 1 across each
+    tolerance, and `situations`, a row of operating conditions and drift for each board.
     """
 
     def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
         self._problem = problem
         self._nominal = nominal
-        ranges = scattering(problem)
+        ranges = varies_between_boards(problem)
         self.toleranced = ranges[0]  # (n,) the parts whose initial values differ between boards
         self.drifting = ranges[1:].any(axis=0)  # (n,) the parts whose drift is not known
         self.conditions = ConditionRanges.of(problem)
@@ -38,7 +39,7 @@ class Situations:
 
     @property
     def vary(self) -> bool:
-        """Whether there is more than one situation."""
+        """Whether anything can change after tuning: an operating condition, or a part's drift."""
         return bool(self._count or self.drifting.any())
 
     def first(self) -> Floats:
@@ -51,7 +52,7 @@ class Situations:
         return situations[..., : self._count], situations[..., self._count :]
 
     def any_inside(self, situations: Floats) -> bool:
-        """Say whether any of the situations lies between the ends of a range."""
+        """Say whether any condition or drift lies strictly between the ends of its range."""
         conditions, drift = self.split(np.abs(situations))
         partly_drifted = (drift > 0) & (drift < 1 - _SAME_OFFSET)
         return bool((conditions < 1 - _SAME_OFFSET).any() or partly_drifted.any())
@@ -63,13 +64,13 @@ class Situations:
         return _snap_to_ends(offsets) if self._problem.tolerances.drift else offsets
 
     def slopes(self, places: Floats, situations: Floats) -> tuple[Floats, Floats]:
-        """Return the derivatives (R, n) of the boards' values by their places, and by the drift."""
+        """Return the derivatives of the part values by their initial offsets, and by drift."""
         boards, rows, conditions = self._boards(places, situations)
         slopes = boards.slopes_at(rows, conditions)
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
 
     def of_outcomes(self, offsets: Floats) -> tuple[Floats, Floats]:
-        """Return the places and the situations of boards that give the outcomes at `offsets`.
+        """Split outcomes into the boards' initial offsets, and their conditions and drift.
 
         Many boards give one outcome. One at the ends of its tolerance and its drift is preferred.
         """
@@ -87,7 +88,7 @@ class Situations:
         return _snap_to_ends(places), _snap_to_ends(np.hstack([conditions, drift]))
 
     def _boards(self, places: Floats, situations: Floats) -> tuple[Boards, Ints, Floats]:
-        """Return the boards with their drift, and the arguments that their methods take."""
+        """Return a `Boards` with this drift, and the `rows` and `conditions` to call it with."""
         conditions, drifted = self.split(situations)
         rows = np.arange(len(places))
         boards = Boards(self._problem, self._nominal, places[:, None])

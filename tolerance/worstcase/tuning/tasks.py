@@ -1,4 +1,8 @@
-"""The pieces of a tuned search that workers run. Each takes boards' places and settings (P, n)."""
+"""The parts of the search for the worst tuned board that run on workers.
+
+Each takes the boards' part offsets, `places`, and their trimmer `settings`, with a row for each
+board.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +15,7 @@ import numpy as np
 from design.arrays import Floats
 from design.solvers.interface import Evaluation, NotFiniteError
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.tuning.pieces import TunedBoard, summary_of
+from tolerance.worstcase.tuning.pieces import TunedBoard, tuned_board_from
 from tolerance.worstcase.tuning.setup import TuningSetup
 from tolerance.worstcase.tuning.tuner import Tuner, solver_in_unit_box
 
@@ -33,13 +37,14 @@ def run_tuning_task(problem: ToleranceProblem, task: TuningTask) -> list[Any]:
 
 def tune_boards(tuner: Tuner, places: Floats, settings: Floats) -> list[TunedBoard]:
     """Tune the boards, starting from the `settings`."""
-    return [summary_of(tuner, tuning) for tuning in tuner.tune(places, settings)]
+    return [tuned_board_from(tuner, tuning) for tuning in tuner.tune(places, settings)]
 
 
 def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> list[Floats]:
-    """Return each board's largest error for each aim: among the planned samples, or `exact`.
+    """Return each board's largest error for each limit tuned for, at fixed trimmer settings.
 
-    The errors are infinite at a setting that misses a guard.
+    Only the planned samples are evaluated, unless `exact` asks for a search between them. The
+    errors are infinite at a setting that violates a limit of higher priority.
     """
     errors = {}
     for index, probe in tuner.probes.items():

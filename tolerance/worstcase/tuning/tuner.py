@@ -29,7 +29,7 @@ from tolerance.worstcase.tuning.probes import (
     LimitProbe,
     SamplingPlan,
     WorstSample,
-    top_of,
+    largest_sample,
 )
 from tolerance.worstcase.tuning.situations import Situations
 
@@ -48,8 +48,12 @@ _LEAST_CLEARANCE = 1e-12  # keeps a guard's slope finite where a board is on its
 Plans = dict[int, SamplingPlan]  # by the index of their limit in `all_limits`
 
 
-class Line(NamedTuple):
-    """Turns a limit's error into one of the solver's functions. An aim's error stays as it is."""
+class ErrorMap(NamedTuple):
+    """The affine map from a limit's error to a function of the minimax tuning problem.
+
+    It is the identity for a limit that is minimised, and a steep penalty for one that only has to
+    stay met.
+    """
 
     level: float = 0.0
     slope: float = 1.0
@@ -64,13 +68,13 @@ class GroupSetting(NamedTuple):
 
     trimmers: Ints  # indices of parameters
     tables: dict[int, ErrorTable]
-    lines: dict[int, Line]
+    lines: dict[int, ErrorMap]
     multipliers: Floats  # of all the tables' samples, in order
 
 
 @dataclass
 class Tuning:
-    """One board while it is being tuned, and afterwards. Its dicts are keyed like `Plans`."""
+    """The state of one board's tuning. Its dictionaries are keyed by the index of a limit."""
 
     place: Floats  # (n,) of its initial values
     settings: Floats  # (n,), 0 for a part that is not tuned
@@ -84,18 +88,19 @@ class Tuning:
 
     @property
     def is_adjusted(self) -> bool:
-        """Whether the trimmers serve an aim, or have left the middles of their ranges."""
+        """Whether the trimmers have been optimised, or have left the middles of their ranges."""
         return bool(self.groups or self.settings.any() or self.fallback is not None)
 
     def misses(self, guard: int, error: float) -> bool:
-        """Say whether this error of a guard is more than the board is allowed."""
+        """Say whether `error` is more than is allowed for `guard`, a limit that must stay met."""
         return error > self.ceilings.get(guard, 0.0)
 
 
 class Tuner:
-    """Tunes the boards of one design for `aims`. Every other limit in `plans` is a guard.
+    """Finds each board's best trimmer settings, by minimising the errors of the limits `aims`.
 
-    The solver stops within the share `precision` of a response.
+    Every other limit in `plans` is a guard, which only has to stay met. The solver stops at the
+    relative accuracy `precision`.
     """
 
     def __init__(
@@ -134,19 +139,19 @@ class Tuner:
             Tuning(place, start.copy(), dict(self.plans))
             for place, start in zip(places, settings, strict=True)
         ]
-        self._plan_for_ripples(tunings)
-        self._exchange(tunings, roughly)
+        self._add_peak_samples(tunings)
+        self._tune_by_exchange(tunings, roughly)
         return tunings
 
     def find_worst(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
-        """Find where each board is at its worst for these limits, and add that to its plans."""
+        """Find each board's worst frequency, conditions and drift, and sample there from now on."""
         if not tunings:
             return
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
         for index in limits:
             probe = self.probes[index]
-            tops = [top_of(tuning.tables[index]) for tuning in tunings]
+            tops = [largest_sample(tuning.tables[index]) for tuning in tunings]
             samples = tops
             if self.situations.vary or probe.limit.spec.domain.interval:
                 suspects = np.array([probe.most_harmful(t.place, t.tables[index]) for t in tunings])
@@ -158,8 +163,11 @@ class Tuner:
                     plan = tuning.plans[index].including(frequencies, sample.situation)
                     tuning.plans[index] = plan
 
-    def _plan_for_ripples(self, tunings: list[Tuning]) -> None:
-        """Add the peaks at the starting settings to the plans, which saves a run of the solver."""
+    def _add_peak_samples(self, tunings: list[Tuning]) -> None:
+        """Add each board's peak frequencies at its starting settings to its samples.
+
+        That saves one run of the solver.
+        """
         places = np.array([tuning.place for tuning in tunings])
         settings = np.array([tuning.settings for tuning in tunings])
         for index in self.aims:
@@ -171,8 +179,8 @@ class Tuner:
                     ripples = peaks.frequency[peaks.inner & (peaks.outcome == row)]
                     tuning.plans[index] = plan.including(ripples, situations[row])
 
-    def _exchange(self, tunings: list[Tuning], roughly: bool) -> None:
-        """Solve on the tables and refine them, in turn, until they hold the worst samples."""
+    def _tune_by_exchange(self, tunings: list[Tuning], roughly: bool) -> None:
+        """Tune by the exchange method: optimise on samples, add the worst points, and repeat."""
         starts = {id(tuning): tuning.settings.copy() for tuning in tunings}
         for _ in range(_EXCHANGES):
             for tuning in tunings:
@@ -194,12 +202,12 @@ class Tuner:
                 self.find_worst([tuning], self.plans)
 
     def _misses_guard(self, tuning: Tuning) -> bool:
-        """Say whether the board's settings miss a guard at its very worst."""
+        """Say whether the settings violate a limit that must stay met, at its worst point."""
         searched = [index for index in self.guards if index in tuning.worst]
         return any(tuning.misses(index, tuning.worst[index].error) for index in searched)
 
     def _is_finished(self, tuning: Tuning, roughly: bool) -> bool:
-        """Say whether the samples that were just found are too few to change the settings."""
+        """Say whether tuning has converged, as the true worst errors match the sampled ones."""
         if self._misses_guard(tuning):
             return False
         sets = [[i for i in group.tables if i in self.aims] for group in tuning.groups]
@@ -216,17 +224,17 @@ class Tuner:
         return True
 
     def _size(self, limits: Iterable[int], error: float) -> float:
-        """Return the size of the response that has this error for one of the `limits`."""
+        """Return the magnitude of a response with this error, as a scale for comparisons."""
         return abs(error) + max(self.probes[index].limit.size for index in limits) or 1.0
 
     def _tabulate(self, tuning: Tuning, limits: Iterable[int]) -> None:
         for index in limits:
             plan = tuning.plans[index]
             tuning.tables[index] = self.probes[index].table(tuning.place, tuning.settings, plan)
-        self._note_effects(tuning, limits)
+        self._record_trimmer_effects(tuning, limits)
 
     def _restore_guards(self, tuning: Tuning, start: Floats) -> None:
-        """If a guard is missed, move the trimmers to the setting that is best for the guards."""
+        """If a limit of higher priority is violated, use the settings best for those limits."""
         missed = [i for i in self.guards if tuning.misses(i, tuning.tables[i].error.max())]
         if tuning.groups:
             for index in missed:
@@ -238,11 +246,11 @@ class Tuner:
             return
         if tuning.fallback is None:
             earlier = Tuning(tuning.place, start.copy(), {i: tuning.plans[i] for i in self.guards})
-            self._earlier_stage._exchange([earlier], roughly=False)
+            self._earlier_stage._tune_by_exchange([earlier], roughly=False)
             tuning.fallback = earlier.settings
             tuning.plans.update(earlier.plans)
             for index, table in earlier.tables.items():
-                least = earlier.worst.get(index, top_of(table)).error
+                least = earlier.worst.get(index, largest_sample(table)).error
                 if least > 0 and index in self._guarded_specs:
                     tuning.ceilings[index] = least + min(least, 2 * self._clearance(index))
                 elif least > 0:  # no setting is stable, which the search for poles reports
@@ -251,21 +259,21 @@ class Tuner:
         self._tabulate(tuning, self.plans)
 
     def _clearance(self, guard: int) -> float:
-        """Return how far below its ceiling a guard's error is kept, where there is room."""
+        """Return the margin that tuning keeps, where it can, on a limit that must stay met."""
         if guard not in self._guarded_specs:
             return _DAMPING
         return _NOISES_CLEAR * self.problem.noise * self._size([guard], 0.0)
 
     def _solve(self, tuning: Tuning) -> None:
-        """Move each group of trimmers to the best setting on the board's tables."""
+        """Move each group of trimmers to the best setting for the board's sampled errors."""
         while True:
-            groups = self._groups(tuning)
+            groups = self._independent_groups(tuning)
             tuning.groups = [self._solve_group(tuning, *group) for group in groups]
             # A limit that the trimmers did not move at first may depend on them now.
-            if not (groups and self._note_effects(tuning, tuning.tables)):
+            if not (groups and self._record_trimmer_effects(tuning, tuning.tables)):
                 return
 
-    def _note_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
+    def _record_trimmer_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
         """Note which trimmers move each limit, and say whether any of that is new."""
         is_new = False
         for index in limits:
@@ -279,8 +287,8 @@ class Tuner:
             tuning.moved_by[index] = known | moves
         return is_new
 
-    def _groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
-        """Return the sets of limits that are linked by trimmers, each with those trimmers."""
+    def _independent_groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
+        """Split the tuning into independent problems: limits that share trimmers, with those."""
         groups: list[tuple[set[int], set[int]]] = []
         for index, moved_by in tuning.moved_by.items():
             is_hopeless = np.inf in (tuning.tables[index].error.max(), tuning.ceilings.get(index))
@@ -312,7 +320,7 @@ class Tuner:
                 tables_at[x.tobytes()] = {
                     i: self.probes[i].retable(tuning.tables[i], settings) for i in limits
                 }
-            values, slopes = functions_of(tables_at[x.tobytes()], lines, trimmers)
+            values, slopes = minimax_functions(tables_at[x.tobytes()], lines, trimmers)
             return Evaluation(values, slopes * self.reach[trimmers], np.arange(len(values)))
 
         best = start
@@ -333,27 +341,28 @@ class Tuner:
             tuning.tables.update(tables)
         return GroupSetting(trimmers, tables, lines, multipliers)
 
-    def _lines(self, tuning: Tuning, limits: list[int]) -> dict[int, Line]:
-        """Return each limit's line. A guard's is a steep penalty, which keeps the solver away.
+    def _lines(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
+        """Return the affine map from each limit's error to a function for the minimax solver.
 
-        It rises above the aims' present error once the guard is within its clearance.
+        A limit that only has to stay met gets a steep penalty. That rises above the present error
+        of the minimised limits once the margin is less than `_clearance`.
         """
         aims = [index for index in limits if index in self.aims]
         present = max(tuning.tables[index].error.max() for index in aims)
         scale = self._size(aims, present)
-        lines = dict.fromkeys(limits, Line())
+        lines = dict.fromkeys(limits, ErrorMap())
         for index in set(limits) - set(aims):
             ceiling = tuning.ceilings.get(index, 0.0)
             room = ceiling - tuning.tables[index].error.max()
             slope = scale / max(min(self._clearance(index), room / 2), _LEAST_CLEARANCE)
-            lines[index] = Line(present + scale - slope * ceiling, slope)
+            lines[index] = ErrorMap(present + scale - slope * ceiling, slope)
         return lines
 
 
-def functions_of(
-    tables: dict[int, ErrorTable], lines: dict[int, Line], parameters: Ints
+def minimax_functions(
+    tables: dict[int, ErrorTable], lines: dict[int, ErrorMap], parameters: Ints
 ) -> tuple[Floats, Floats]:
-    """Return the solver's functions (R,), and their derivatives by some `parameters` (R, k)."""
+    """Return the minimax solver's function values, and their Jacobian by the `parameters`."""
     values = [lines[index].at(table.error.ravel()) for index, table in tables.items()]
     slopes = [
         lines[index].slope * table.by_parameter[:, :, parameters].reshape(-1, len(parameters))

@@ -27,7 +27,7 @@ _LOCATED_IN_TASK = 24
 
 def account_for_vertices(population: Population, policy: str, rng: np.random.Generator) -> bool:
     """Tune the vertices that could be the worst, and say whether no other vertex can be."""
-    _share_situations(population)
+    _add_worst_situations_to_plans(population)
     places, is_complete = _vertices_to_look_at(population, policy, rng)
     places = places[[not population.has(place) for place in places]]
     if not len(places):
@@ -40,7 +40,7 @@ def account_for_vertices(population: Population, policy: str, rng: np.random.Gen
     settings = np.zeros(places.shape)
     located = np.zeros(len(places), dtype=bool)
     while policy == "all" or len(population) < _MOST_TUNED:
-        bars = _bars(population)
+        bars = _error_thresholds(population)
         if np.isinf(bars).all():
             return False
         bars = np.minimum(bars, np.finfo(float).max)
@@ -72,8 +72,8 @@ def account_for_vertices(population: Population, policy: str, rng: np.random.Gen
     return False
 
 
-def _bars(population: Population) -> Floats:
-    """Return the error of each aim up to which a board cannot change the worst case."""
+def _error_thresholds(population: Population) -> Floats:
+    """Return, for each limit, the error that a board must exceed to change the worst case."""
     boards = population.boards
     worst = np.max([board.aims.error for board in boards], axis=0)
     worst = np.maximum(worst, max(board.error for board in boards))
@@ -81,12 +81,15 @@ def _bars(population: Population) -> Floats:
 
 
 def _excess(errors: Floats, bars: Floats) -> Floats:
-    """Return by how much each board's `errors` exceed the `bars`. An aim that has failed is out."""
+    """Return the most by which each board's `errors` exceed the thresholds `bars`.
+
+    A limit whose worst error is already infinite is ignored.
+    """
     return (errors - bars)[:, bars < np.finfo(float).max].max(axis=1)
 
 
-def _share_situations(population: Population) -> None:
-    """Sample every board in the situations in which each aim is at its worst so far."""
+def _add_worst_situations_to_plans(population: Population) -> None:
+    """Add each limit's worst conditions and drift so far to the samples of every board."""
     plans = dict(population.setup.plans)
     for row, board in enumerate(population.worst_for_each_aim()):
         index = population.setup.aims[row]
@@ -97,7 +100,7 @@ def _share_situations(population: Population) -> None:
 def _vertices_to_look_at(
     population: Population, policy: str, rng: np.random.Generator
 ) -> tuple[Floats, bool]:
-    """Return the places of all vertices or of a sample, and whether they are all."""
+    """Return the offsets of all vertices or of a random sample, and True if they are all."""
     problem = population.problem
     seconds_each = sum(
         len(plan.frequencies)
