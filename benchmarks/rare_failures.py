@@ -91,4 +91,5 @@ def main(seeds: int) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        np.seterr(invalid="ignore")  # The peer's search may run off to where errors are infinite.
         main(int(sys.argv[1]) if len(sys.argv) > 1 else 20)
