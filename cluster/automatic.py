@@ -54,7 +54,9 @@ class AutomaticBackend(Backend):
             longest = max(longest, took)
         if self._pool:
             with self._count_startup(self._pool):
-                return answers + self._share(self._pool, function, tasks[len(answers) :])
+                return answers + self._run_here_then_on_pool(
+                    self._pool, function, tasks[len(answers) :]
+                )
         if total - longest > ROUND_TRIP_SECONDS:
             self._shareable += total - longest
         return answers
@@ -97,7 +99,7 @@ class AutomaticBackend(Backend):
         yield
         self.startup_seconds += pool.startup_seconds - before
 
-    def _share(
+    def _run_here_then_on_pool(
         self, pool: Pool, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
         """Run `tasks` here, and hand the pool any that are left after about 2 ms.

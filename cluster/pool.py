@@ -128,7 +128,7 @@ class Pool(Backend, ABC):
         Another thread can stop this by setting `abandoned`.
         """
         answers: list[Any] = [None] * len(tasks)
-        self._work(
+        self._run_until_done(
             _MapProgress(function, tasks, answers.__setitem__, batching=True, abandoned=abandoned)
         )
         return answers
@@ -140,9 +140,9 @@ class Pool(Backend, ABC):
         arrived: Callable[[int, Answer], None],
         lost: Callable[[int, ClusterError], None] | None = None,
     ) -> None:
-        self._work(_MapProgress(function, tasks, arrived, batching=False, lost=lost))
+        self._run_until_done(_MapProgress(function, tasks, arrived, batching=False, lost=lost))
 
-    def _work(self, work: _MapProgress) -> None:
+    def _run_until_done(self, work: _MapProgress) -> None:
         """Hand out batches and collect their answers until every task is done."""
         work.waiting.extend(range(len(work.tasks)))
         queued = 0.0  # seconds for which there has been no worker at all

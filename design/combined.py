@@ -67,7 +67,9 @@ class CombinedModel(Model):
             bench: ignored if bench in self.unchecked else member.stability
             for bench, member in self.members.items()
         }
-        reasons = [f"{_place(bench)} {one.unknown}" for bench, one in each.items() if one.unknown]
+        reasons = [
+            f"{_bench_phrase(bench)} {one.unknown}" for bench, one in each.items() if one.unknown
+        ]
         return Stability(
             groups=tuple(group for one in each.values() for group in one.groups),
             unknown=", and ".join(reasons),
@@ -136,7 +138,7 @@ class CombinedModel(Model):
             except ValueError as error:
                 if bench == MAIN:
                     raise
-                raise ValueError(f"{_place(bench)}, {error}") from None
+                raise ValueError(f"{_bench_phrase(bench)}, {error}") from None
         return replace(self, members=members)
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
@@ -195,7 +197,7 @@ class CombinedModel(Model):
                     raise NoEnclosure('the problem file has stability = "ignore"')
                 contours += member.pole_contours(extent)
             except NoEnclosure as reason:
-                raise NoEnclosure(f"{_place(bench)} {reason}") from None
+                raise NoEnclosure(f"{_bench_phrase(bench)} {reason}") from None
         return contours
 
 
@@ -204,7 +206,7 @@ def _without_bench(response: Response) -> Response:
     return response._replace(bench=MAIN) if response.bench else response
 
 
-def _place(bench: str) -> str:
+def _bench_phrase(bench: str) -> str:
     return f"on the bench {bench!r}" if bench else "in the main circuit"
 
 

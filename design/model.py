@@ -295,7 +295,7 @@ class Model(ABC):
         return 1
 
     def review(self, points: Floats) -> list[str]:
-        """Return warnings on how a run's outcomes were evaluated, given its worst ones."""
+        """Return warnings about how a finished run was evaluated, given its worst `points`."""
         return []
 
     def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:

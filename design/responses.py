@@ -155,7 +155,7 @@ class Response(NamedTuple):
 
     @property
     def trace(self) -> Response:
-        """The response that a `reading` is taken from, or else this one."""
+        """The waveform or sweep that this response is measured from, or else itself."""
         return self._replace(reading=None) if self.reading else self
 
     @property
@@ -188,12 +188,12 @@ class Response(NamedTuple):
         return "_".join(str(word) for word in words if word)
 
 
-def _power(wave: Complex, waves: Waves) -> Real:
+def _power_ratio(wave: Complex, waves: Waves) -> Real:
     return maximum(wave.abs2() / waves.incident.abs2(), POWER_FLOOR)
 
 
 def _reflection(waves: Waves) -> Real:
-    return sqrt(_power(waves.reflected, waves))
+    return sqrt(_power_ratio(waves.reflected, waves))
 
 
 def _vswr(waves: Waves) -> Real:
@@ -202,11 +202,11 @@ def _vswr(waves: Waves) -> Real:
 
 
 def _return_loss(waves: Waves) -> Real:
-    return -_DB * log(_power(waves.reflected, waves))
+    return -_DB * log(_power_ratio(waves.reflected, waves))
 
 
 def _insertion_loss(waves: Waves) -> Real:
-    return -_DB * log(_power(waves.transmitted, waves))
+    return -_DB * log(_power_ratio(waves.transmitted, waves))
 
 
 def _gain(waves: Waves) -> Real:
@@ -214,7 +214,7 @@ def _gain(waves: Waves) -> Real:
 
 
 def _magnitude(waves: Waves) -> Real:
-    return sqrt(_power(waves.transmitted, waves))
+    return sqrt(_power_ratio(waves.transmitted, waves))
 
 
 def _phase(waves: Waves) -> Real:

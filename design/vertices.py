@@ -19,14 +19,14 @@ _MOST_COUNTED_BITS = 900  # an estimate of cost counts no more, so that it stays
 
 
 def vertex_count(parameters: int) -> float:
-    """Return how many vertices that many parameters have, for use in an estimate of cost."""
+    """Return 2 ** `parameters`, the number of corners, capped to stay finite in a cost estimate."""
     return 2.0 ** min(parameters, _MOST_COUNTED_BITS)
 
 
 def vertices(numbers: Ints, parameters: Sequence[int], size: int) -> Bools:
-    """Return which parameters are high at the numbered vertices, shaped (len(numbers), size).
+    """Convert corner `numbers` to masks (len(numbers), size), true where a parameter is high.
 
-    Bit k of a number stands for `parameters[k]`. All other parameters are low.
+    Bit k of a number gives the end of `parameters[k]`. All other parameters are low.
     """
     high = np.zeros((len(numbers), size), dtype=bool)
     if len(parameters):
@@ -35,7 +35,10 @@ def vertices(numbers: Ints, parameters: Sequence[int], size: int) -> Bools:
 
 
 def all_vertices(parameters: Sequence[int], size: int) -> Bools:
-    """Return every vertex of these `parameters`, in the form that `vertices` gives."""
+    """Return a mask for every corner of these `parameters`, true where one is at its high end.
+
+    Each mask has `size` entries, and the other parameters are low.
+    """
     return vertices(np.arange(1 << len(parameters)), parameters, size)
 
 

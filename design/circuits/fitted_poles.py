@@ -73,8 +73,12 @@ class FittedPoles(PoleGroup):
     ) -> tuple[Floats, Floats | None]:
         columns = ranks.clip(0, RANKS - 1).astype(float)
         if not slopes:
-            return np.nan_to_num(self._values(points, columns).value, nan=UNLOCATED), None
-        value, _, gradient = finite_differences(self._values, points, columns, self._steps(points))
+            return np.nan_to_num(
+                self._negated_damping_ratios(points, columns).value, nan=UNLOCATED
+            ), None
+        value, _, gradient = finite_differences(
+            self._negated_damping_ratios, points, columns, self._steps(points)
+        )
         assert gradient is not None
         return np.nan_to_num(value, nan=UNLOCATED), np.nan_to_num(gradient)
 
@@ -82,7 +86,7 @@ class FittedPoles(PoleGroup):
         pole = complex(self._fit(point[None])[0, 0])
         return pole if np.isfinite(pole) else complex(math.nan, math.nan)
 
-    def _values(self, points: Floats, ranks: Floats) -> Values:
+    def _negated_damping_ratios(self, points: Floats, ranks: Floats) -> Values:
         poles = np.take_along_axis(self._fit(points), ranks.astype(int), axis=1)
         with np.errstate(invalid="ignore"):
             return Values(np.where(poles == _ABSENT, MARGINAL, poles.real / np.abs(poles)))

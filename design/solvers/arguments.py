@@ -23,7 +23,7 @@ def start_of(x0: ArrayLike) -> Floats:
 def region_of(size: int, bounds: Any, constraints: Any) -> Region:
     """Return the region that SciPy's bounds and constraints describe, or raise ValueError."""
     lower, upper = _bounds(size, bounds)
-    rows, row_lower, row_upper = _rows(size, constraints)
+    rows, row_lower, row_upper = _linear_constraints(size, constraints)
     _require_lower_below_upper("variable", lower, upper)
     _require_lower_below_upper("constraint row", row_lower, row_upper)
     return Region(lower, upper, rows, row_lower, row_upper)
@@ -46,7 +46,7 @@ def _bounds(size: int, bounds: Any) -> tuple[Floats, Floats]:
         raise ValueError(f"bounds must give a (min, max) for each of {size} variables") from None
 
 
-def _rows(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
+def _linear_constraints(size: int, constraints: Any) -> tuple[Floats, Floats, Floats]:
     from scipy.optimize import LinearConstraint
     from scipy.sparse import issparse
 

@@ -22,10 +22,10 @@ class NotFiniteError(ValueError):
 
 @dataclass(frozen=True)
 class Evaluation:
-    """The values of the m functions at one point, with their Jacobian.
+    """The values of a minimax problem's m functions at one point, with their Jacobian.
 
-    The set of functions may change from point to point. Rows with equal keys are the same smooth
-    function, and a key that was there before may be gone.
+    The set of functions may change from point to point, so `keys` identifies them. Rows with equal
+    keys are the same smooth function, and a key that was there before may be gone.
     """
 
     values: Floats  # (m,)

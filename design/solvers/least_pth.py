@@ -35,7 +35,10 @@ _LAST_STAGE = 1e-11
 
 
 def raise_p(trials: Trials) -> Steps[bool]:
-    """Minimise for each p of a rising sequence, each from the last minimum."""
+    """Solve a minimax problem as least pth problems with rising p. Return whether optimal.
+
+    Each minimisation starts from the last one's minimum.
+    """
     stages = LeastPthMinimiser(trials)
     point = trials.start
     margin = trials.options.margin
@@ -46,11 +49,15 @@ def raise_p(trials: Trials) -> Steps[bool]:
         if minimum is None:
             return _is_stationary(trials)
         point = minimum
-    return _is_closed(trials, _record_lower_bound(trials, stages, point, margin, sequence[-1]))
+    return _has_converged(trials, _record_lower_bound(trials, stages, point, margin, sequence[-1]))
 
 
 def raise_margin(trials: Trials) -> Steps[bool]:
-    """Run the ξ-algorithm, which keeps p and moves the margin up to each stage's lower bound."""
+    """Solve a minimax problem by the ξ-algorithm. Return whether it reached an optimum.
+
+    It solves least pth problems with a fixed p. After each, the level ξ that is subtracted from the
+    functions moves up to the new lower bound on the optimum.
+    """
     stages = LeastPthMinimiser(trials)
     point = trials.start
     margin = trials.options.margin
@@ -61,7 +68,7 @@ def raise_margin(trials: Trials) -> Steps[bool]:
             return _is_stationary(trials)
         point = minimum
         bound = _record_lower_bound(trials, stages, minimum, margin, p)
-        if _is_closed(trials, bound):
+        if _has_converged(trials, bound):
             return True
         stages.drop_inactive(point, margin, p)
         # A margin at the optimum itself would put a kink there.
@@ -70,7 +77,11 @@ def raise_margin(trials: Trials) -> Steps[bool]:
 
 
 def extrapolate(trials: Trials) -> Steps[bool]:
-    """Run the p-algorithm, which extrapolates the minima to 1/p = 0 by Richardson's rule."""
+    """Solve a minimax problem by the p-algorithm. Return whether it reached an optimum.
+
+    It solves least pth problems with rising p, and extrapolates their minima to 1/p = 0 by
+    Richardson's rule.
+    """
     stages = LeastPthMinimiser(trials)
     point = trials.start
     margin = trials.options.margin
@@ -88,7 +99,7 @@ def extrapolate(trials: Trials) -> Steps[bool]:
         bound = _record_lower_bound(trials, stages, minimum, margin, p)
         if earlier:
             yield from _evaluate_if_feasible(trials, row[-1], "extrapolation")
-        if _is_closed(trials, bound):
+        if _has_converged(trials, bound):
             return True
         stages.drop_inactive(minimum, margin, p)
         p *= _P_FACTOR
@@ -112,7 +123,7 @@ def _evaluate_if_feasible(trials: Trials, z: Floats, stage: str) -> Steps[Point 
 def _record_lower_bound(
     trials: Trials, stages: LeastPthMinimiser, point: Point, margin: float, p: float
 ) -> float:
-    """Return the lower bound that a stage's minimum gives, and add it to the solution's list."""
+    """Compute, record and return the lower bound on the optimum from a least pth minimum."""
     weights = least_pth_value(point.f, margin, p, stages.kept).weights
     trials.lower_bounds.append(float(weights @ point.f / weights.sum()))
     return trials.lower_bounds[-1]
@@ -124,15 +135,15 @@ def _allowed_gap(trials: Trials) -> float:
     return _GAP * trials.options.ftol * size
 
 
-def _is_closed(trials: Trials, bound: float) -> bool:
-    """Say whether the lower bound has met the best value, at a point that is a minimum."""
+def _has_converged(trials: Trials, bound: float) -> bool:
+    """Say whether the lower `bound` has met the best value, and the best point is stationary."""
     return trials.best.F - bound <= _allowed_gap(trials) and _is_stationary(trials)
 
 
 def _is_stationary(trials: Trials) -> bool:
     """Say whether the linearised functions confirm the best point as a minimum.
 
-    A stage's lower bound holds only at an exact minimum, so it is not enough by itself.
+    A least pth lower bound holds only at an exact minimum, so it is not enough by itself.
     """
     best = trials.best
     step = step_from_best(trials)

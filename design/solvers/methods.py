@@ -18,7 +18,7 @@ from design.solvers.trials import StopSolver, Trials
 
 
 class MethodTraits(NamedTuple):
-    """Where a minimax method is, and what it needs and accepts."""
+    """One entry in the table of minimax methods: its function, and what it supports."""
 
     function: str  # "module.name", imported when it is first used
     derivatives: bool = True  # whether it reads the Jacobian
@@ -63,7 +63,11 @@ _MESSAGES = {
 
 
 def resolve(method: str, constrained: bool = False) -> str:
-    """Return the method for a name such as "auto". Raise ValueError if it does not suit."""
+    """Return the name of the minimax method to use, replacing "auto" by the default.
+
+    Raises ValueError for an unknown name, or for a method that takes no linear constraints when the
+    problem is `constrained`.
+    """
     if method not in METHODS:
         raise ValueError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     # Even on differences, sqp takes far fewer evaluations than the methods without derivatives.
@@ -77,9 +81,10 @@ class Solver:
     """One run that minimises the largest of the objective's functions over `region`.
 
     Iterating over it takes the steps, and yields after each evaluation. Once that has ended,
-    `solution` holds the result. Progress is measured from `origin`, if the run continues an earlier
-    descent from that value. `doubts_scale` is for variables whose start may say nothing of their
-    size: an optimum is then checked by a walk downhill, and the run goes on if that finds lower.
+    `solution` holds the result. If the run continues an earlier one, `origin` is the objective's
+    value where that began, and progress is measured from it. Set `doubts_scale` if the starting
+    values may say nothing of the variables' magnitudes: an optimum is then checked by ever longer
+    steps downhill, and the run goes on if they find a lower point.
     """
 
     solution: Solution
@@ -108,7 +113,7 @@ class Solver:
         trials = Trials(self._objective, start, self._region, self._options, self._origin)
         yield trials.iteration(trials.start, True, "start")
         try:
-            yield from trials.settle_sizes()
+            yield from trials.calibrate_scales()
             optimal = not trials.size or (yield from self._minimise(trials))
             status = "converged" if optimal or trials.fell_to_zero else "stalled"
         except StopSolver as stop:

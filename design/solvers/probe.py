@@ -25,7 +25,10 @@ _CLEAR_GAIN = 100.0
 
 
 def find_lower_point(trials: Trials) -> Steps[Point | None]:
-    """Return a point that is clearly below the best one so far, or None if a walk finds none."""
+    """Test a claimed optimum by taking ever longer steps downhill from it.
+
+    Returns a point that is clearly lower, or None if the steps find none.
+    """
     claimed = trials.best
     has_slopes = claimed.evaluation.jacobian is not None
     J = claimed.J if has_slopes else (yield from difference_jacobian(trials, claimed))

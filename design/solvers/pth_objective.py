@@ -34,7 +34,7 @@ _LINE_SHARES = 0.5 ** np.arange(0, 12, 0.25)  # of a step, which cost no evaluat
 
 
 class LeastPthValue(NamedTuple):
-    """The least pth objective U at one point, with its derivatives by the functions."""
+    """The least pth objective at one point, with its derivatives by the individual functions."""
 
     value: float
     weights: Floats  # (m,) the derivatives of U by f
@@ -42,7 +42,10 @@ class LeastPthValue(NamedTuple):
 
 
 def least_pth_value(f: Floats, margin: float, p: float, kept: Bools) -> LeastPthValue:
-    """Return U and its derivatives, over the functions that are `kept`."""
+    """Return the least pth objective of the values `f - margin`, and its derivatives by `f`.
+
+    Only the functions that the mask `kept` selects are counted.
+    """
     e = f - margin
     M = float(e[kept].max()) or np.finfo(float).tiny
     q = np.copysign(p, M)
@@ -70,9 +73,10 @@ class LeastPthMinimiser:
     def minimise(
         self, point: Point, margin: float, p: float, precision: float
     ) -> Steps[Point | None]:
-        """Return the minimum of U to `precision`, or None if the descent stalls.
+        """Minimise the least pth objective from `point`, to the relative `precision`.
 
-        Dropped functions that turn out to matter are taken back.
+        Returns the minimum, or None if the descent stalls. Functions that were dropped earlier are
+        taken back if they turn out to matter.
         """
         while True:
             minimum = yield from self._descend(point, margin, p, precision)
@@ -95,7 +99,7 @@ class LeastPthMinimiser:
     def _descend(
         self, point: Point, margin: float, p: float, precision: float
     ) -> Steps[Point | None]:
-        """Minimise U over the kept functions by a trust-region Newton method."""
+        """Minimise the least pth objective of the kept functions by trust-region Newton steps."""
         trials = self._trials
         stage = f"p = {p:g}"
         radius = trials.options.initial_step

@@ -33,7 +33,7 @@ _MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bound
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the search until its random moves have shrunk to nothing, which counts as an optimum."""
+    """Run the razor search until its random moves are negligible, and then return True."""
     search = _PatternSearch(trials)
     rng = np.random.default_rng(trials.options.seed)
     size = _FIRST_THROW
@@ -44,18 +44,18 @@ def minimise(trials: Trials) -> Steps[bool]:
         base = yield from search.refresh(base, floor)
         throw = throws[search.predict(base, throws).argmin()]
         thrown = yield from search.visit(base.z + throw, "random")
-        other = yield from search.run(thrown, _increment(throw), floor)
+        other = yield from search.run(thrown, _rms_length(throw), floor)
         low, high = (other, base) if other.F < base.F else (base, other)
-        reached = yield from search.run(low, _increment(low.z - high.z), floor, low.z - high.z)
+        reached = yield from search.run(low, _rms_length(low.z - high.z), floor, low.z - high.z)
         moved = (
-            _increment(reached.z - base.z) if base.F - reached.F > trials.tolerance(base) else 0.0
+            _rms_length(reached.z - base.z) if base.F - reached.F > trials.tolerance(base) else 0.0
         )
         base = reached
         size = max(size / _TIGHTENING, min(_WIDENING * moved, _FIRST_THROW))
     return True
 
 
-def _increment(move: Floats) -> float:
+def _rms_length(move: Floats) -> float:
     """Return the root mean square of a move's components."""
     return float(np.linalg.norm(move) / np.sqrt(len(move)))
 
@@ -69,7 +69,7 @@ class _PatternSearch:
         self._moves: dict[int, tuple[Point, Point]] = {}  # the latest along each axis
 
     def visit(self, z: Floats, stage: str) -> Steps[Point]:
-        """Evaluate at `z`, and report that."""
+        """Evaluate the point `z`, yield the solver's report on it, and return it."""
         point = self._trials.evaluate(z)
         yield self._trials.iteration(point, point is self._trials.best, stage)
         return point
@@ -90,10 +90,10 @@ class _PatternSearch:
                     )
                     if reached.F < base.F:
                         break
-            if reached.F < base.F and _increment(reached.z - base.z) > 0.1 * floor:
+            if reached.F < base.F and _rms_length(reached.z - base.z) > 0.1 * floor:
                 pattern = reached.z - base.z
                 base = reached
-                step = max(_increment(pattern), floor)
+                step = max(_rms_length(pattern), floor)
             else:
                 base = reached if reached.F < base.F else base
                 step *= _REDUCTION
@@ -101,7 +101,7 @@ class _PatternSearch:
         return base
 
     def refresh(self, point: Point, step: float) -> Steps[Point]:
-        """Explore with no move left out, which renews all the slopes."""
+        """Make exploratory moves along every axis, skipping none, to measure all slopes anew."""
         self._moves.clear()
         return self._explore(point, step)
 
@@ -109,7 +109,7 @@ class _PatternSearch:
         """Try a move along each axis in turn, and keep those that go down."""
         for i, axis in enumerate(step * np.eye(len(point.z))):
             for sign in (self._signs[i], -self._signs[i]):
-                if self._is_hopeless(point, i, sign * step):
+                if self._would_go_uphill(point, i, sign * step):
                     continue
                 trial = yield from self.visit(point.z + sign * axis, "exploratory")
                 self._moves[i] = point, trial
@@ -119,12 +119,12 @@ class _PatternSearch:
                     break
         return point
 
-    def _is_hopeless(self, point: Point, axis: int, move: float) -> bool:
+    def _would_go_uphill(self, point: Point, axis: int, move: float) -> bool:
         """Say whether the known slopes show that a move would raise the largest function."""
         return bool((point.f + move * self._slopes(point, axis, abs(move)) > point.F).any())
 
     def predict(self, point: Point, moves: Floats) -> Floats:
-        """Predict from the slopes the largest function after each of `moves`."""
+        """Predict the objective after each row of `moves`, from the slopes measured so far."""
         reach = float(np.abs(moves).max())
         slopes = np.array([self._slopes(point, i, reach) for i in range(len(point.z))])
         top = np.argsort(-point.f, kind="stable")[:_MOST_FUNCTIONS]

@@ -24,7 +24,11 @@ _LEAST_MOVE = 1e-4  # over less, slopes from finite differences change by no mor
 
 
 def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Floats]:
-    """Return the variables' sizes, and the larger ones that their slopes at `x0` would suggest."""
+    """Return two estimates of each variable's typical magnitude, for scaling.
+
+    The first is the cautious one, mostly |x0|. The second is larger where the Jacobian in `first`
+    shows that a step of the first size would have almost no effect.
+    """
     sizes = magnitudes(x0, region)
     if first.jacobian is None:
         return sizes, sizes
@@ -42,7 +46,10 @@ def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Flo
 
 
 def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) -> Floats:
-    """Return how far to move each variable whose size is in doubt, towards its further bound."""
+    """Return a test step for each variable whose `suggested` scale exceeds that in `sizes`.
+
+    The step goes towards the variable's further bound. It is 0 for the other variables.
+    """
     above = region.upper - x0
     below = x0 - region.lower
     moves = np.where(suggested > sizes, np.maximum(_MOVE * sizes, _LEAST_MOVE), 0.0)
@@ -52,9 +59,10 @@ def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) ->
 def confirm_sizes(
     sizes: Floats, suggested: Floats, moves: Floats, before: Floats, after: Floats
 ) -> Floats:
-    """Return the sizes to use: the `suggested` ones, cut to how far the slopes stay similar.
+    """Return the variables' final scales: those `suggested`, cut where slopes change fast.
 
-    `before` and `after` are the Jacobians of the same functions on either side of the `moves`.
+    `before` and `after` are the Jacobians of the same functions before and after the test `moves`.
+    A scale that is cut does not fall below that in `sizes`.
     """
     change = np.abs(after - before).max(axis=0, initial=0.0)
     reach = np.abs(moves) * np.abs(before).max(axis=0, initial=0.0)

@@ -38,12 +38,12 @@ _ALIGNED = 0.9
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the method, and return whether it correction an optimum before the radius collapsed."""
+    """Run the SQP method. Return whether it found an optimum before its trust region collapsed."""
     return _SqpRun(trials).steps()
 
 
 class _SqpRun:
-    """The state of one run: its point, the functions linearised there, its radius and its B."""
+    """One run of the SQP method: its point, linearisation, trust radius and Hessian estimate."""
 
     def __init__(self, trials: Trials) -> None:
         self.trials = trials
@@ -79,10 +79,10 @@ class _SqpRun:
                 continue
             if not predicted > 0:
                 break
-            bent = None if borrowed else self._bend(step)
+            bent = None if borrowed else self._bend_along_valley(step)
             step = bent or step
             trial, stage = yield from self._try_with_corrections(step, restoring=bent is not None)
-            self._resize(step, trial)
+            self._update_trust_radius(step, trial)
             accepted = trial.F < point.F
             yield trials.iteration(trial, accepted, stage, self.radius, step.multipliers.keys)
             if optimal and point.F - trial.F <= _GOOD * predicted:
@@ -92,7 +92,7 @@ class _SqpRun:
                 self.point = trial
                 self.model = Linearisation.at(trial)
                 self.overlooked = np.inf
-            elif self._was_understated(trial):
+            elif self._point_missed_a_function(trial):
                 break
             else:
                 self.model = _extend_model(self.model, trial)
@@ -104,8 +104,12 @@ class _SqpRun:
         has_budget = self.trials.count < self.trials.budget
         return has_budget and predicted > self.trials.options.ftol * size
 
-    def _bend(self, step: ProposedStep) -> ProposedStep | None:
-        """Return the step bent along the valley, if the last step shows that it needs to be."""
+    def _bend_along_valley(self, step: ProposedStep) -> ProposedStep | None:
+        """Return `step` corrected to follow a curved valley, or None if that is not needed.
+
+        The curvature is estimated from the previous step. The result is also None if no correction
+        promises enough gain.
+        """
         point = self.point
         previous = self.previous
         h = step.h
@@ -129,10 +133,11 @@ class _SqpRun:
     def _try_with_corrections(
         self, step: ProposedStep, restoring: bool
     ) -> Steps[tuple[Point, str]]:
-        """Evaluate the step and any corrections. Return the last trial and its stage.
+        """Evaluate `step`, and follow it with second-order corrections while it fails to descend.
 
-        A `restoring` correction only returns to the valley's floor. Any other also goes on along
-        the valley, which is quicker where the valley is wide. All but the first are restoring.
+        Returns the last point tried, and the name of the kind of step that led there. A `restoring`
+        correction only returns to the valley's floor. Any other also goes on along the valley,
+        which is quicker where the valley is wide. All but the first are restoring.
         """
         trials = self.trials
         last = step
@@ -159,10 +164,11 @@ class _SqpRun:
     def _correction(
         self, step: ProposedStep, model: Linearisation, h: Floats, wall: float
     ) -> ProposedStep | None:
-        """Return a way down from the `model`'s point, if it promises most of the `step`'s gain.
+        """Return a second-order correction, or None unless it promises most of `step`'s gain.
 
-        The move `h` climbed by `wall` on its way there. A correction is charged that curvature,
-        so that it returns to the floor and does not climb the wall again.
+        `model` linearises the functions where the move `h` ended, having climbed the valley's side
+        by `wall`. A correction is charged that curvature, so that it returns to the floor and does
+        not climb the side again.
         """
         B = self.B + np.eye(len(h)) * (2 * wall / (h @ h))
         correction = self.programs.solve(model, _CORRECTION * float(np.abs(h).max()), B)
@@ -170,7 +176,7 @@ class _SqpRun:
         return correction if correction and correction.value < enough else None
 
     def _evaluate(self, origin: Point, step: ProposedStep) -> Point:
-        """Evaluate the step from `origin`, and learn the curvature that it shows."""
+        """Evaluate the point one `step` from `origin`, and update the BFGS Hessian estimate."""
         h = step.h
         trial = self.trials.evaluate(origin.z + h)
         y = gradient_change(origin, trial, step.multipliers)
@@ -181,11 +187,11 @@ class _SqpRun:
             self.B = bfgs_update(self.B, h, y)
         return trial
 
-    def _was_understated(self, rejected: Point) -> bool:
-        """Say whether the point's value is too low because its evaluation missed a function.
+    def _point_missed_a_function(self, rejected: Point) -> bool:
+        """Say whether the current point's value is too low because a function was missed there.
 
-        No step can then win. The sign is a function that appears at two rejected trials in a row,
-        and that extrapolates from both to the same height above the point.
+        No step can then improve on it. The sign is a function that appears at two rejected trials
+        in a row, and that extrapolates from both to the same height above the point.
         """
         point = self.point
         top = rejected.f.argmax()
@@ -196,8 +202,8 @@ class _SqpRun:
             self.overlooked = excess if excess > self.trials.tolerance(point) else np.inf
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
 
-    def _resize(self, step: ProposedStep, trial: Point) -> None:
-        """Shrink or grow the radius, by how well the step's gain was predicted."""
+    def _update_trust_radius(self, step: ProposedStep, trial: Point) -> None:
+        """Shrink or grow the trust region, by how well the step's gain was predicted."""
         length = float(np.abs(step.h).max())
         decrease = self.point.F - trial.F
         predicted = self.point.F - step.value
@@ -211,7 +217,10 @@ class _SqpRun:
 
 
 def _extend_model(model: Linearisation, rejected: Point) -> Linearisation:
-    """Add the functions that were new at a rejected point, extrapolated to the model's point."""
+    """Return the linear `model` with the functions that first appeared at a rejected trial.
+
+    Their values are extrapolated back to the model's point.
+    """
     new = ~np.isin(rejected.evaluation.keys, model.keys)
     if rejected.F == np.inf or not new.any():
         return model

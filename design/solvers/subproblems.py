@@ -51,7 +51,7 @@ class Linearisation(NamedTuple):
 
 
 class ProposedStep(NamedTuple):
-    """The solution of a subproblem."""
+    """A step that solves a trust-region subproblem, with its predicted value and multipliers."""
 
     h: Floats
     value: float  # that the largest function is predicted to have after the step h
@@ -98,7 +98,11 @@ class SubproblemSolver:
     def _solve_rows(
         self, z: Floats, f: Floats, J: Floats, radius: float, B: Floats | None
     ) -> tuple[Floats, Floats, Floats] | None:
-        """Return the step, and the multipliers of these functions and of the constraints."""
+        """Solve the trust-region subproblem for the functions with values `f` and Jacobian `J`.
+
+        Returns the step, the functions' multipliers and the constraints' multipliers, or None if
+        the solver fails.
+        """
         region = self._region
         count, size = J.shape
         steepest = float(np.abs(J[f.argmax()]).max())
@@ -131,7 +135,10 @@ class SubproblemSolver:
 
 
 def step_from_best(trials: Trials) -> ProposedStep | None:
-    """Solve the quadratic subproblem at the best point, with a curvature of the problem's size."""
+    """Return the SQP step from the best point so far, or None if it cannot be computed.
+
+    The Hessian is taken as the identity times the objective's typical magnitude.
+    """
     B = np.eye(trials.size) * trials.magnitude(trials.best)
     return SubproblemSolver(trials.region).solve(Linearisation.at(trials.best), 1.0, B)
 

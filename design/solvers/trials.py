@@ -52,14 +52,14 @@ class Point:
         return {key: row for row, key in enumerate(self.evaluation.keys.tolist())}
 
     def rows(self, keys: Ints) -> Ints:
-        """Return the row of each key, or -1 where its function is gone."""
+        """Return the row in `f` and `J` of the function with each key, or -1 if it is absent."""
         return np.array([self._row_of.get(key, -1) for key in keys.tolist()], dtype=np.int64)
 
 
 class Multipliers(NamedTuple):
-    """The Lagrange multipliers of the functions with these keys, and of the linear rows.
+    """The Lagrange multipliers of the active functions and of the linear constraints.
 
-    A row's multiplier is positive at an upper limit.
+    `keys` identifies the functions. A constraint's multiplier is positive at an upper limit.
     """
 
     keys: Ints
@@ -68,9 +68,10 @@ class Multipliers(NamedTuple):
 
 
 class Trials:
-    """Evaluates the points that a method tries, and keeps the best. It evaluates the start at once.
+    """A solver's access to its objective: it scales variables, counts calls and keeps the best.
 
-    A method yields one `iteration` after each call of `evaluate`.
+    The starting point is evaluated on construction. A method yields one `iteration` after each call
+    of `evaluate`.
     """
 
     start: Point
@@ -105,8 +106,8 @@ class Trials:
             )
         self._origin = max(origin, self.start.F)
 
-    def settle_sizes(self) -> Steps[None]:
-        """Spend one evaluation on the sizes of the variables, if any is in doubt."""
+    def calibrate_scales(self) -> Steps[None]:
+        """Check the variables' scale factors with one extra evaluation, if any is in doubt."""
         sizes = self._sizes
         suggested = self._suggested
         start = self.start
@@ -127,14 +128,14 @@ class Trials:
             self.best = self._point((x - self._x0)[free] / self._scale, trial.x, trial.evaluation)
 
     def restart_from(self, point: Point) -> None:
-        """Make `point` the start, and each variable's size at least the distance it has moved."""
+        """Make `point` the new start, raising each variable's scale to the distance it moved."""
         sizes = np.maximum(self._sizes, np.abs(point.x - self._x0))
         self._x0 = point.x
         self._rescale(sizes, point.evaluation)
         self.lower_bounds.clear()
 
     def _rescale(self, sizes: Floats, first: Evaluation) -> None:
-        """Take these sizes as the units of `z`, and begin again from the `first` evaluation."""
+        """Make `sizes` the variables' scale factors, and restart from the `first` evaluation."""
         self._sizes = sizes
         self._scale = sizes[self._free]
         whole = scale_region(self._bounds, self._x0, sizes)
@@ -189,12 +190,12 @@ class Trials:
         return Point(z, f, J, float(f.max()) if finite else np.inf, x, evaluation)
 
     def magnitude(self, point: Point) -> float:
-        """Return the size against which a change of the objective is judged."""
+        """Return the objective's typical magnitude at `point`, to which tolerances are relative."""
         steepest = np.abs(point.J[point.f.argmax()]).max(initial=0.0)
         return max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
 
     def tolerance(self, point: Point) -> float:
-        """Return the largest change of the objective that counts as none."""
+        """Return the largest change of the objective that is negligible at `point`."""
         return self.options.ftol * self.magnitude(point)
 
     @property
@@ -210,10 +211,10 @@ class Trials:
         return self.start.F > 0 and abs(best.F) <= ftol * min(resolution, self.start.F)
 
     def is_optimal(self, point: Point, multipliers: Multipliers, slack: float = 1.0) -> bool:
-        """Say whether the multipliers show an optimum, to `slack` times the tolerances.
+        """Say whether the KKT conditions hold at `point`, to `slack` times the tolerances.
 
-        That is: their functions are level with the largest, their rows are at their limits, and the
-        gradient of the Lagrangian vanishes except against bounds.
+        That is: the functions that have multipliers equal the largest, the constraints that have
+        them are at their limits, and the gradient of the Lagrangian vanishes except against bounds.
         """
         region = self.region
         rows = point.rows(multipliers.keys)

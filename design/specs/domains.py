@@ -38,18 +38,27 @@ class Domain(ABC):
         return None
 
     def place_fields(self, place: float) -> dict[str, float | None]:
-        """Return a place under the keys "frequency" and "time", with None for what it is not."""
+        """Return {"frequency": place, "time": None}, or the reverse for a window of time.
+
+        Both are None for a measurement that is a single number.
+        """
         return {axis: place if axis == self.axis else None for axis in ("frequency", "time")}
 
     @abstractmethod
     def grid(self, count: int, marks: Floats | Sequence[float] = ()) -> Floats:
-        """Return about `count` rising frequencies that cover the domain, with any `marks` in it."""
+        """Return about `count` rising frequencies that cover the domain.
+
+        They include those of the frequencies `marks` that lie within a continuous band.
+        """
 
     @abstractmethod
     def scan_for_peaks(
         self, curves: Curves, point: Floats, cells: int, kinks: Floats
     ) -> tuple[Floats, Floats]:
-        """Return a grid that resolves the curve at `point`, and the samples that lie at maxima."""
+        """Sample the error curve for the parameters `point` finely enough to show every peak.
+
+        Returns all the sampled frequencies, and those among them that lie at maxima.
+        """
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,11 @@ class Band(Domain):
         return grid
 
     def grid(self, count: int, marks: Floats | Sequence[float] = ()) -> Floats:
-        """Return the grid, less any sample so close to another that their slope would be noise."""
+        """Return about `count` frequencies over the band, with the `marks` that lie in it.
+
+        A sample is left out if it is so close to another that the slope between them would be
+        noise.
+        """
         low, high = self.span
         inner = np.union1d(self.even_grid(count - 1), marks)
         apart = _APART * np.minimum(inner, high - low)

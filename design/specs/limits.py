@@ -20,7 +20,7 @@ _OPEN_SIDES = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),), "": ((1, 0.0),
 
 
 class TerminalNames(NamedTuple):
-    """Where a specification measures, as its author wrote it. A name that is not known is ""."""
+    """The names of a specification's output and input, as written. An unknown one is ""."""
 
     output: str = ""  # the node, the part, or the source at which a loop is measured
     input: str = ""
@@ -49,7 +49,7 @@ class Specification:
 
     @cached_property
     def domain(self) -> Domain:
-        """Where the limits apply."""
+        """The band, list of frequencies or window of time over which the limits apply."""
         if self.measurement.single:
             within = self.band or (0.0, 0.0)
             return ScalarDomain(within[1:], within)
@@ -59,7 +59,7 @@ class Specification:
 
     @property
     def has_limit(self) -> bool:
-        """Whether an outcome can miss it."""
+        """Whether the specification has an upper or a lower limit, and so can fail."""
         return self.upper is not None or self.lower is not None
 
     @property
@@ -69,7 +69,10 @@ class Specification:
 
     @cached_property
     def span_of_limits(self) -> float:
-        """Half the window between two limits, or else the size of the limit. A goal has 0."""
+        """Half the distance between the upper and lower limits, or else the limit's magnitude.
+
+        It is 0 for a specification without limits.
+        """
         if not self.has_limit:
             return 0.0
         upper, lower = (
@@ -81,7 +84,11 @@ class Specification:
 
     @property
     def is_scaled(self) -> bool:
-        """Whether its error is a share. A plain response and a limit of zero keep their unit."""
+        """Whether the error is relative to the limits, and not in the measurement's unit.
+
+        The error keeps its unit for a model's direct response, such as gain, and for a limit of
+        zero.
+        """
         return self.measurement.is_scaled and self.span_of_limits > 0
 
     @cached_property
@@ -110,33 +117,39 @@ class Limit:
 
     @cached_property
     def factor(self) -> float:
-        """The error of a value that lies one unit above the level."""
+        """The factor that turns (measured value - limit) into the signed, weighted error."""
         return self.sign * self.spec.weight / self.spec.scale
 
     @cached_property
     def size(self) -> float:
-        """The weighted size of the level, which sets how finely errors can be told apart."""
+        """The limit's magnitude in units of error, which sets how finely errors can be resolved."""
         levels = self.level.levels if isinstance(self.level, Mask) else [self.level]
         return abs(self.factor) * max(map(abs, levels))
 
     @cached_property
     def corners(self) -> Floats:
-        """The frequencies at which the level has a kink."""
+        """The frequencies of the breakpoints of a piecewise-linear limit. A constant has none."""
         return np.array(self.level.frequencies if isinstance(self.level, Mask) else ())
 
     def member_of(self, model: Model) -> Model:
-        """Return the member of a model whose capabilities, states and calls are this limit's."""
+        """Return the model of the test bench on which this limit is measured."""
         return model.member_for(self.spec.response)
 
     def errors(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> Values:
-        """Return the error and its derivatives, shaped as by `Model.evaluate`."""
+        """Return the weighted amount by which the limit is violated, and its derivatives.
+
+        It is negative where the limit is met. The arrays are shaped as by `Model.evaluate`.
+        """
         states = self.spec.measurement.evaluate_states(model, points, frequencies, derivatives)
         return self.errors_of(self.worst_of(states), frequencies)
 
     def worst_of(self, states: Sequence[Values]) -> Values:
-        """Return the values of whichever stable operating point is worst, at each place."""
+        """Merge the values at several DC operating points, keeping the worst for this limit.
+
+        The worst is chosen separately for each parameter vector and frequency.
+        """
         if len(states) == 1:
             return states[0]
         rows, columns = np.indices(states[0].value.shape)
@@ -149,7 +162,10 @@ class Limit:
         )
 
     def worst_state(self, states: Sequence[Values]) -> Ints:
-        """Return the number of the worst state at each place. One without a value is the worst."""
+        """Return the index of the worst DC operating point, for each point and frequency.
+
+        An operating point whose value is NaN is the worst.
+        """
         return np.asarray(np.argmax([self.sign * state.value for state in states], axis=0))
 
     def errors_of(self, values: Values, frequencies: Floats) -> Values:
@@ -196,7 +212,10 @@ class ErrorCurves(NamedTuple):
 
 
 def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
-    """Return every side of every specification, in order."""
+    """Return one `Limit` for each upper and each lower limit of the specifications, in order.
+
+    A specification without limits gets one at zero for each direction that it is searched in.
+    """
     return tuple(
         Limit(index, spec, sign, level)
         for index, spec in enumerate(specs)
@@ -219,6 +238,6 @@ def span_of(specs: Sequence[Specification]) -> tuple[float, float]:
 
 
 def curves_of(specs: Sequence[Specification]) -> list[Measurement]:
-    """Return the distinct curves over frequency on which the specifications are plotted."""
+    """Return the distinct frequency responses that must be plotted to show the specifications."""
     curves = (spec.measurement.curve for spec in specs)
     return list({curve.label: curve for curve in curves if curve}.values())

@@ -17,7 +17,7 @@ _RAMP = 1e-6
 
 @dataclass(frozen=True)
 class Mask:
-    """A level that runs in straight lines between points."""
+    """A limit that varies with frequency, in straight lines between given points."""
 
     frequencies: tuple[float, ...]  # rising; at least two
     levels: tuple[float, ...]

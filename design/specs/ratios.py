@@ -37,27 +37,34 @@ def entry_of(response: Response) -> tuple[int, int]:
     return port, port
 
 
-def of_ratio(name: str, ratio: Any) -> Floats:
-    """Compute a response from its complex ratio. Group delay cannot be computed this way."""
+def response_from_ratio(name: str, ratio: Any) -> Floats:
+    """Compute the response `name`, such as gain, from a complex transmission or reflection.
+
+    Group delay cannot be computed this way.
+    """
     return _evaluate(name, False, ratio)[0]
 
 
-def magnitude_short_of(name: str, values: Floats, sign: int) -> Floats:
-    """Invert a response: return the magnitudes of the ratio at which it has these `values`.
+def magnitude_from_response(name: str, values: Floats, sign: int) -> Floats:
+    """Convert `values` of the response `name` back to magnitudes, such as dB to |S21|.
 
-    Each errs on the side where sign * response is smaller. It is NaN if no magnitude lies there.
+    Each is rounded to the side where sign * response is smaller. It is NaN if no magnitude lies
+    there.
     """
     short = np.full(len(values), -_LOG_RANGE * sign * RESPONSE_TYPES[name].direction)
-    exists = sign * of_ratio(name, np.exp(short)) <= sign * values
+    exists = sign * response_from_ratio(name, np.exp(short)) <= sign * values
     step = -short
     for _ in range(_HALVINGS):
-        short += step * (sign * of_ratio(name, np.exp(short + step)) <= sign * values)
+        short += step * (sign * response_from_ratio(name, np.exp(short + step)) <= sign * values)
         step /= 2
     return np.where(exists, np.exp(short), np.nan)
 
 
-def changes_of(name: str, ratio: Any, changes: Any) -> Floats:
-    """Compute the response's derivatives from those of its complex ratio."""
+def response_derivatives(name: str, ratio: Any, changes: Any) -> Floats:
+    """Return the derivatives of the response `name`, such as gain, by the chain rule.
+
+    `ratio` is the complex transmission or reflection, and `changes` holds its derivatives.
+    """
     by_real, by_imaginary = _evaluate(name, True, ratio)
     with np.errstate(invalid="ignore"):
         return by_real * changes.real + by_imaginary * changes.imag

@@ -43,7 +43,11 @@ Domain = Literal[
 
 
 class FormulaFunction(NamedTuple):
-    """One operator or function. It can be used only where it has the form that the use needs."""
+    """One operator or function of the expression language, with its implementations.
+
+    It can be used in a part's value, a formula, a B source or a .meas line only if it has the
+    implementation that this use needs.
+    """
 
     arguments: int  # how many it takes
     formula: Callable[..., Real] | None = None  # applies it to parameters, and to constants
@@ -57,19 +61,19 @@ class FormulaFunction(NamedTuple):
 
     @property
     def suits_parts(self) -> bool:
-        """Whether the value of a part may apply it to parameters."""
+        """Whether the function may be applied to parameters in a component's value."""
         return self.formula is not None and not self.sheet_only
 
 
-def _for_sheets(arguments: int, formula: Callable[..., Real], **fields: Any) -> FormulaFunction:
-    """Return a function that only [formulas] may apply to parameters."""
+def _formulas_only(arguments: int, formula: Callable[..., Real], **fields: Any) -> FormulaFunction:
+    """Define a function that may take parameters as arguments only in the [formulas] table."""
     return FormulaFunction(arguments, formula, sheet_only=True, **fields)
 
 
 def _comparison(
     formula: Callable[..., Real], constant: Callable[..., float], sign: str
 ) -> FormulaFunction:
-    return _for_sheets(
+    return _formulas_only(
         2, formula, constant=constant, ngspice=f"({{0}}{sign}{{1}})", units="comparison"
     )
 
@@ -78,8 +82,8 @@ def _sign(x: float) -> float:
     return (x > 0) - (x < 0)
 
 
-_CHOICE = _for_sheets(3, choose, ngspice="ternary_fcn({0},{1},{2})", units="choice")
-_TABLE = _for_sheets(5, composites.interpolate, units="table", domain="table", variadic=True)
+_CHOICE = _formulas_only(3, choose, ngspice="ternary_fcn({0},{1},{2})", units="choice")
+_TABLE = _formulas_only(5, composites.interpolate, units="table", domain="table", variadic=True)
 
 # An operator has the name of its node in Python's syntax tree.
 OPERATORS: dict[str, FormulaFunction] = {
@@ -102,13 +106,13 @@ OPERATORS: dict[str, FormulaFunction] = {
     "LtE": _comparison(lambda a, b: 1.0 - composites.exceeds(a, b), operator.le, "<="),
     "Gt": _comparison(composites.exceeds, operator.gt, ">"),
     "GtE": _comparison(lambda a, b: 1.0 - composites.exceeds(b, a), operator.ge, ">="),
-    "And": _for_sheets(
+    "And": _formulas_only(
         2, composites.all_true, constant=lambda *x: all(x), ngspice="({0}&&{1})", variadic=True
     ),
-    "Or": _for_sheets(
+    "Or": _formulas_only(
         2, composites.any_true, constant=lambda *x: any(x), ngspice="({0}||{1})", variadic=True
     ),
-    "Invert": _for_sheets(1, composites.is_false, constant=operator.not_, ngspice="(!{0})"),
+    "Invert": _formulas_only(1, composites.is_false, constant=operator.not_, ngspice="(!{0})"),
     "IfExp": _CHOICE,
     # No user writes this one. It is x itself, but has no value where x is negative.
     "positive": FormulaFunction(1, lambda x: sqrt(x) * sqrt(x)),
@@ -133,45 +137,47 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "ln": FormulaFunction(1, log, trace=np.log, ngspice="ln({0})", domain="positive"),
     "pow": OPERATORS["Pow"]._replace(ngspice="pow({0},{1})"),
     # Functions that a netlist can work out on constants.
-    "min": _for_sheets(
+    "min": _formulas_only(
         2, composites.least, constant=min, trace=np.minimum, ngspice="min({0},{1})", units="alike",
         variadic=True,
     ),
-    "max": _for_sheets(
+    "max": _formulas_only(
         2, composites.most, constant=max, trace=np.maximum, ngspice="max({0},{1})", units="alike",
         variadic=True,
     ),
     "int": FormulaFunction(1, constant=math.trunc, ngspice="(sgn({0})*floor(abs({0})))"),
-    "floor": _for_sheets(1, floor, constant=math.floor, ngspice="floor({0})"),
-    "ceil": _for_sheets(1, lambda x: -floor(-x), constant=math.ceil, ngspice="ceil({0})"),
-    "sgn": _for_sheets(1, composites.sign, constant=_sign, ngspice="sgn({0})", units="comparison"),
-    "atan": _for_sheets(
+    "floor": _formulas_only(1, floor, constant=math.floor, ngspice="floor({0})"),
+    "ceil": _formulas_only(1, lambda x: -floor(-x), constant=math.ceil, ngspice="ceil({0})"),
+    "sgn": _formulas_only(
+        1, composites.sign, constant=_sign, ngspice="sgn({0})", units="comparison"
+    ),
+    "atan": _formulas_only(
         1, composites.atan, constant=math.atan, trace=np.arctan, ngspice="atan({0})",
         units="to an angle",
     ),
-    "asin": _for_sheets(
+    "asin": _formulas_only(
         1, composites.asin, constant=math.asin, ngspice="asin({0})", units="to an angle",
         domain="within one",
     ),
-    "acos": _for_sheets(
+    "acos": _formulas_only(
         1, composites.acos, constant=math.acos, ngspice="acos({0})", units="to an angle",
         domain="within one",
     ),
-    "sinh": _for_sheets(1, composites.sinh, constant=math.sinh, ngspice="sinh({0})"),
-    "cosh": _for_sheets(1, composites.cosh, constant=math.cosh, ngspice="cosh({0})"),
-    "tanh": _for_sheets(1, composites.tanh, constant=math.tanh, ngspice="tanh({0})"),
-    "limit": _for_sheets(
+    "sinh": _formulas_only(1, composites.sinh, constant=math.sinh, ngspice="sinh({0})"),
+    "cosh": _formulas_only(1, composites.cosh, constant=math.cosh, ngspice="cosh({0})"),
+    "tanh": _formulas_only(1, composites.tanh, constant=math.tanh, ngspice="tanh({0})"),
+    "limit": _formulas_only(
         3,
-        composites.middle,
+        composites.clamp,
         constant=lambda x, a, b: sorted((x, a, b))[1],
         ngspice="min(max({0},min({1},{2})),max({1},{2}))",
         units="alike",
     ),
     # Functions of [formulas] alone.
-    "parallel": _for_sheets(2, composites.parallel, units="alike", domain="sum", variadic=True),
-    "rss": _for_sheets(1, composites.root_sum_square, units="alike", variadic=True),
-    "sum": _for_sheets(1, lambda *x: sum(x, 0.0), units="alike", variadic=True),
-    "degrees": _for_sheets(1, lambda x: x * (180 / math.pi), units="to degrees"),
+    "parallel": _formulas_only(2, composites.parallel, units="alike", domain="sum", variadic=True),
+    "rss": _formulas_only(1, composites.root_sum_square, units="alike", variadic=True),
+    "sum": _formulas_only(1, lambda *x: sum(x, 0.0), units="alike", variadic=True),
+    "degrees": _formulas_only(1, lambda x: x * (180 / math.pi), units="to degrees"),
     "interp": _TABLE,
     # Functions of behavioural sources, from every dialect of SPICE.
     "if": _CHOICE,
@@ -180,15 +186,15 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "asinh": FormulaFunction(1, ngspice="asinh({0})"),
     "acosh": FormulaFunction(1, ngspice="acosh({0})"),
     "atanh": FormulaFunction(1, ngspice="atanh({0})"),
-    "hypot": _for_sheets(
+    "hypot": _formulas_only(
         2, composites.root_sum_square, ngspice="sqrt({0}*{0}+{1}*{1})", units="alike"
     ),
     # In a B source, ngspice's ** and pow drop the base's sign, and its pwr keeps it.
     "pwr": FormulaFunction(2, ngspice="pwr({0},{1})"),
     "pwrs": FormulaFunction(2, ngspice="pwr({0},{1})"),
-    "sign": _for_sheets(1, composites.sign, ngspice="sgn({0})", units="comparison"),
+    "sign": _formulas_only(1, composites.sign, ngspice="sgn({0})", units="comparison"),
     "nint": FormulaFunction(1, ngspice="nint({0})"),
-    "round": _for_sheets(1, lambda x: floor(x + 0.5), ngspice="nint({0})"),
+    "round": _formulas_only(1, lambda x: floor(x + 0.5), ngspice="nint({0})"),
     "u": FormulaFunction(1, ngspice="u({0})"),
     "stp": FormulaFunction(1, ngspice="u({0})"),
     "u2": FormulaFunction(1, ngspice="u2({0})"),
@@ -200,9 +206,9 @@ FUNCTIONS: dict[str, FormulaFunction] = {
     "mag": FormulaFunction(1, trace=np.abs),
     "re": FormulaFunction(1, trace=np.real),
     "im": FormulaFunction(1, trace=np.imag),
-    "radians": _for_sheets(1, lambda x: x * (math.pi / 180), trace=np.angle, units="to radians"),
+    "radians": _formulas_only(1, lambda x: x * (math.pi / 180), trace=np.angle, units="to radians"),
     "ph": FormulaFunction(1, trace=lambda z: np.angle(z, deg=True)),
-    "db": _for_sheets(
+    "db": _formulas_only(
         1, composites.decibels, trace=lambda z: 20 * np.log10(np.abs(z)), units="to decibels",
         domain="not zero",
     ),

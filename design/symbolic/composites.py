@@ -28,7 +28,7 @@ _FLAT_TANH = 20.0  # beyond this, tanh is 1 to the last digit, and exp could ove
 
 
 def is_whole_power(exponent: Real) -> bool:
-    """Say whether `power` takes a negative base with this exponent."""
+    """Say whether `exponent` is a small whole constant, which allows a negative base."""
     if not isinstance(exponent, float):
         return False
     return exponent % 1 == 0 and abs(exponent) <= _LARGEST_WHOLE_POWER
@@ -78,7 +78,7 @@ def cosh(x: Real) -> Real:
 
 
 def tanh(x: Real) -> Real:
-    return 1.0 - 2.0 / (exp(2.0 * middle(x, -_FLAT_TANH, _FLAT_TANH)) + 1.0)
+    return 1.0 - 2.0 / (exp(2.0 * clamp(x, -_FLAT_TANH, _FLAT_TANH)) + 1.0)
 
 
 def least(*values: Real) -> Real:
@@ -89,8 +89,8 @@ def most(*values: Real) -> Real:
     return reduce(maximum, values)
 
 
-def middle(x: Real, one_end: Real, other_end: Real) -> Real:
-    """Return `x`, held between two ends."""
+def clamp(x: Real, one_end: Real, other_end: Real) -> Real:
+    """Return `x` clamped between two limits, which may be in either order."""
     return minimum(maximum(x, minimum(one_end, other_end)), maximum(one_end, other_end))
 
 
@@ -104,9 +104,9 @@ def root_sum_square(*values: Real) -> Real:
 
 
 def interpolate(x: Real, *points: Real) -> Real:
-    """Join the `points` x1, y1, x2, y2 and so on by straight lines, which end level.
+    """Interpolate linearly at `x` in the table `points`, given as x1, y1, x2, y2 and so on.
 
-    The x of the points rise.
+    The table's x values rise. Beyond its ends, the result is constant.
     """
     pairs = list(zip(points[::2], points[1::2], strict=True))
     total = pairs[0][1]
@@ -136,9 +136,10 @@ def is_false(x: Real) -> Real:
 
 
 def choose_by_difference(condition: Real, if_true: Real, if_false: Real) -> Real:
-    """Return what `choose` does, in a form whose bounds lie between the two values.
+    """Return `if_true` or `if_false`, written so that interval bounds stay between the two.
 
-    It loses digits where one value is far larger than the other, so it serves only for bounds.
+    It equals `choose` in exact arithmetic. It loses digits where one value is far larger than the
+    other, so it serves only for bounds.
     """
     return if_false + gate(is_true(condition), if_true - if_false)
 

@@ -103,13 +103,16 @@ def split_operation(node: ast.expr) -> tuple[str, list[ast.expr]]:
 
 
 def has_formula(name: str, arguments: int) -> bool:
-    """Say whether a part's value may apply an operator or function to that many parameters."""
+    """Say whether a component's value may use the function `name` with that many arguments."""
     function = CATALOGUE.get(name)
     return function is not None and function.suits_parts and function.arguments == arguments
 
 
 def operation(name: str, *values: Value) -> Value:
-    """Apply an operator or function that has a formula. On constants, the result is a number."""
+    """Return the expression that applies the operator or function `name` to `values`.
+
+    If all are constants, the result is computed at once, and is a number.
+    """
     if not all(isinstance(value, float) for value in values):
         return Expression(name, values)
     constant = _formula(name)(*values)

@@ -66,14 +66,17 @@ def minimum(a: Real, b: Real) -> Real:
 
 
 def is_positive(x: Real) -> Real:
-    """Return 1 where `x` is above zero and 0 elsewhere. It has no value where `x` has none."""
+    """Return 1 where `x` is above zero and 0 elsewhere, or NaN where `x` is NaN."""
     if not isinstance(x, Node):
         return x if math.isnan(x) else float(x > 0)
     return gate(x, 1.0) + x.graph.node(Op.MUL, x, 0.0)
 
 
 def choose(condition: Real, if_true: Real, if_false: Real) -> Real:
-    """Return one of two values, whatever the other is. Any `condition` but 0 is true."""
+    """Return `if_true` where `condition` is not 0, and `if_false` elsewhere.
+
+    A NaN in the value that is not chosen does not affect the result.
+    """
     is_true = is_positive(abs(condition))
     chosen = gate(is_true, if_true) + gate(1.0 - is_true, if_false)
     if not isinstance(is_true, Node):

@@ -39,7 +39,7 @@ class Op(IntEnum):
 
 
 class Graph:
-    """A set of formulas in `size` parameters and the frequency."""
+    """An expression graph of formulas, whose inputs are `size` parameters and the frequency."""
 
     def __init__(self, size: int) -> None:
         self.nodes: list[Node] = []

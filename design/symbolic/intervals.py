@@ -16,7 +16,7 @@ from design.symbolic.graph import Graph, Node, Op, Real
 
 
 class IntervalProgram:
-    """Formulas as a list of operations, each after its operands, that is run on ranges."""
+    """Formulas compiled for interval arithmetic. Calling it bounds them over input ranges."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
         nodes = graph.upstream(outputs)
@@ -36,7 +36,10 @@ class IntervalProgram:
 
 @kernel
 def _ranges(code: Ints, constants: Floats, low: Floats, high: Floats) -> Floats:
-    """Return the two ends of each constant, and then those of each operation in `code`."""
+    """Run the instructions `code` in interval arithmetic, for inputs from `low` to `high`.
+
+    Returns a row of lower and upper bound for each constant, and then for each instruction.
+    """
     ends = np.empty((len(constants) + len(code), 2))
     for k in range(len(constants)):
         ends[k, 0] = ends[k, 1] = constants[k]

@@ -34,7 +34,7 @@ class MatrixEntry(NamedTuple):
 
 @dataclass(frozen=True)
 class LinearSystem:
-    """Equations A x = b, whose unknown x[probe] is a ratio H such as a circuit's gain.
+    """Symbolic equations A x = b, whose unknown x[probe] is a transfer function H.
 
     b is 1 in the row `drive` and 0 elsewhere, and the `entries` add up to A. Row 0 and unknown 0
     are the ground, which has no equation.
@@ -61,10 +61,10 @@ class LinearSystem:
         offset: Real = 0.0,
         divisors: Sequence[tuple[Pair, Complex]] = (),
     ) -> LinearSystem:
-        """Return the system whose ratio is c'x + offset, where A x = b.
+        """Return the system whose output is c'x + offset, where A x = b.
 
         The `entries` add up to A, the `drives` to b, and the `probes` to c. If `divisors` are
-        given, they are further probes, and the ratio is divided by their sum.
+        given, they are further probes, and the output is divided by their sum.
         """
         one = (size, 0)
         result = (size + 1, 0)
@@ -79,11 +79,11 @@ class LinearSystem:
 
     @property
     def formulas(self) -> list[Real]:
-        """Each entry's real and imaginary part, and then the ceiling."""
+        """The formulas of each matrix entry's real and imaginary part, and then of `ceiling`."""
         return [*(x for e in self.entries for x in (e.factor.re, e.factor.im)), self.ceiling]
 
     def with_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
-        """Copy the system into `graph`, with `inputs` for the parameters and the frequency."""
+        """Copy the system into `graph`, substituting `inputs` for its parameters and frequency."""
         known: dict[Real, Real] = {}
         for node in self.graph.upstream(self.formulas):
             a, b = known.get(node.a, node.a), known.get(node.b, node.b)
@@ -102,9 +102,9 @@ class LinearSystem:
         return LinearSystem(graph, self.size, tuple(entries), self.drive, self.probe, ceiling)
 
     def times(self, other: LinearSystem) -> LinearSystem:
-        """Return the system whose ratio is the product of this one's and the `other`'s.
+        """Return the system whose transfer function is the product of this one's and `other`'s.
 
-        This system's output becomes the other's drive.
+        This system's output drives the other's input.
         """
         shift = self.size - 1
 
@@ -121,7 +121,10 @@ class LinearSystem:
         )
 
     def scaled_and_shifted(self, factor: Real, amount: Real) -> LinearSystem:
-        """Return the system of factor * H + amount. Its unknown `drive` must be held at 1."""
+        """Return the system whose output is `factor` times this one's, plus `amount`.
+
+        This system's equations must hold the unknown x[drive] at 1.
+        """
         new = (self.size, 0)
         border = (
             MatrixEntry(new, new, ONE),
@@ -131,7 +134,10 @@ class LinearSystem:
         return LinearSystem(self.graph, self.size + 1, self.entries + border, self.drive, self.size)
 
     def reciprocal(self) -> LinearSystem:
-        """Return the system of 1 / H. It solves for the drive that makes the output 1."""
+        """Return the system whose output is the reciprocal of this one's.
+
+        It solves for the input that makes this system's output 1.
+        """
         new = self.size
         border = (
             MatrixEntry((self.drive, 0), (new, 0), -ONE),
@@ -141,9 +147,9 @@ class LinearSystem:
 
 
 class Contour(NamedTuple):
-    """A path in the plane of s that no pole may touch.
+    """A path in the s-plane that a proof of stability must show to be free of poles.
 
-    The system's frequency is the position along the path, and runs from `start` to `end`.
+    The system's frequency variable is the position along the path, and runs from `start` to `end`.
     """
 
     system: LinearSystem

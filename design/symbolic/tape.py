@@ -42,7 +42,7 @@ _TWINS = {Op.SIN: Op.COS, Op.COS: Op.SIN}
 
 
 class Tape:
-    """A list of instructions that evaluates the formulas `outputs`."""
+    """Formulas compiled into instructions, for fast evaluation at many points and frequencies."""
 
     def __init__(self, graph: Graph, outputs: list[Real]) -> None:
         nodes = graph.upstream(outputs)

@@ -53,9 +53,9 @@ class TaylorProgram(NamedTuple):
 
 
 class TaylorModels(NamedTuple):
-    """The Taylor model of each node of a program.
+    """A quadratic approximation, with bounds on its remainder, for each node of a program.
 
-    Each array over variables has one spare place at its end. It stays zero, and stands for any
+    Each array over variables has one spare entry at its end. It stays zero, and is read for any
     variable that an operand does not depend on.
     """
 
@@ -71,10 +71,10 @@ class TaylorModels(NamedTuple):
 
 
 def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
-    """Compile formulas into a program, whose last nodes are those of `groups` in their order.
+    """Compile formulas into a program for Taylor models. Its last nodes are those of `groups`.
 
-    All formulas of one group get the same list of variables. Raises ValueError for an operation
-    that has no Taylor model.
+    They keep their order, and all formulas of one group get the same list of variables. Raises
+    ValueError for an operation that has no Taylor model.
     """
     rows: list[tuple[int, int, int, float, list[int]]] = [(_CONSTANT, 0, 0, 0.0, [])]
     numbered: dict[Real, int] = {0.0: 0}
@@ -160,7 +160,7 @@ def piece_of(breaks: Floats, x: float) -> int:
 
 
 class _LocalRule(NamedTuple):
-    """An operation's value and derivatives where its operands a and b are at their centres."""
+    """The Taylor expansion of one operation about the central values of its operands a and b."""
 
     value: float
     by_a: float
@@ -177,26 +177,32 @@ class _LocalRule(NamedTuple):
 
 @kernel
 def _smooth_rule(value: float, first: float, second: float, third: float) -> _LocalRule:
-    """Return the rule of a library function of a, from its value and first three derivatives."""
+    """Return the Taylor expansion of a smooth function of one operand, from its derivatives."""
     return _LocalRule(value, first, 0.0, second, 0.0, third, _LIBRARY_ERROR * abs(value), 0.0, 0.0)
 
 
 @kernel
 def _linear_rule(value: float, by_a: float, by_b: float) -> _LocalRule:
-    """Return the rule of an operation that is linear all over the cell."""
+    """Return the Taylor expansion of an operation that is linear in its operands a and b."""
     return _LocalRule(value, by_a, by_b, 0.0, 0.0, 0.0, EPSILON * abs(value), 0.0, 0.0)
 
 
 @kernel
 def _interval_rule(low: float, high: float, steep_a: float, steep_b: float) -> _LocalRule:
-    """Return the rule of an operation of which only the range and the largest slopes are known."""
+    """Return a constant expansion for an operation that is only known to lie in a range.
+
+    The range is `low` to `high`. `steep_a` and `steep_b` bound its slopes by its two operands.
+    """
     rest = 0.5 * (high - low) + 2 * EPSILON * (abs(low) + abs(high))
     return _LocalRule(0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, steep_a, steep_b)
 
 
 @kernel
 def _rule_of(op: int, a: float, reach_a: float, b: float, reach_b: float) -> _LocalRule:
-    """Return the rule of `op` for operands that stay within `reach_a` of a and `reach_b` of b."""
+    """Return the Taylor expansion of the operation `op` about the operand values `a` and `b`.
+
+    It holds while the operands stay within `reach_a` and `reach_b` of those values.
+    """
     if op == Op.MUL:
         return _LocalRule(a * b, b, a, 0.0, 1.0, 0.0, EPSILON * abs(a * b), 0.0, 0.0)
     if op == Op.ADD:

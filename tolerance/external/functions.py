@@ -17,7 +17,7 @@ from design.arrays import Floats
 from design.blas import callers_blas_threads
 from design.differences import step_sizes
 from design.model import ModelError, Response
-from design.specs.ratios import entry_of, of_ratio
+from design.specs.ratios import entry_of, response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
 from tolerance.external.scripts import PythonScript
@@ -145,7 +145,7 @@ class _ReturnReader:
         if raw.dtype.kind != "c":
             return raw[:, self.places[0]].astype(float)
         if not response.type.is_delay:
-            return of_ratio(response.name, raw[:, self.places[0]])
+            return response_from_ratio(response.name, raw[:, self.places[0]])
         _, below, above = self.places
         turn = np.angle(raw[:, above] * raw[:, below].conj())
         return turn / (-2 * math.pi * (self.asked[above] - self.asked[below]))

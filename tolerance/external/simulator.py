@@ -14,7 +14,7 @@ import numpy as np
 from design.arrays import Floats
 from design.model import ModelError, Response
 from design.responses import LEVELS
-from design.specs.ratios import of_ratio
+from design.specs.ratios import response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.children import ChildExit, run_child, scratch_folder
 from tolerance.external.faults import report_shortages
@@ -124,7 +124,7 @@ class Simulator(ExternalModel):
             return Akima1DInterpolator(known, data, method="makima")(at)
         if not response.type.is_delay:
             ratio = CubicSpline(known, data)(at) if len(known) > 1 else data.repeat(len(at))
-            return of_ratio(response.name, ratio)
+            return response_from_ratio(response.name, ratio)
         if len(known) < 2:
             raise ModelError("group delay needs a sweep of more than one frequency")
         return CubicSpline(known, np.unwrap(np.angle(data)))(at, 1) / (-2 * math.pi)

@@ -74,7 +74,7 @@ class StagewiseVertexSearch(ABC):
         return self._cascade.tape_of(outputs), len(outputs)
 
     @cached_property
-    def _table(self) -> tuple[Bools, Ints]:
+    def _corner_table(self) -> tuple[Bools, Ints]:
         """A table of corner masks, and for each parameter the stage that alone depends on it.
 
         Row v of the table puts every stage at corner number v of its exclusive parameters.
@@ -96,7 +96,7 @@ class StagewiseVertexSearch(ABC):
         piece: int,
         floor: Floats | None = None,
     ) -> Bools:
-        table, stage_of = self._table
+        table, stage_of = self._corner_table
         tape, count = self._tape
         if piece:
             table = table | vertices(np.array([piece]), self._outer, len(low))

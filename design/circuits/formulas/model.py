@@ -185,7 +185,9 @@ class SheetModel(CombinedModel):
             return super().evaluate(response, points, frequencies, derivatives)
         compiled = self._compile(response)
         wanted: Derivatives = "all" if derivatives == "all" else "none"
-        readings = [self._read(i, response.state, points, wanted) for i in compiled.readings]
+        readings = [
+            self._evaluate_reading(i, response.state, points, wanted) for i in compiled.readings
+        ]
         inputs = points
         if self.readings:
             inputs = np.concatenate([points, np.zeros((len(points), len(self.readings)))], axis=1)
@@ -329,7 +331,9 @@ class SheetModel(CombinedModel):
         zeros = np.zeros(len(self.readings))
         return np.append(low, zeros), np.append(high, zeros)
 
-    def _read(self, index: int, state: int, points: Floats, derivatives: Derivatives) -> Values:
+    def _evaluate_reading(
+        self, index: int, state: int, points: Floats, derivatives: Derivatives
+    ) -> Values:
         measurement, frequency = self._readings[index]
         return measurement.in_state(state).evaluate(
             self, points, np.array([frequency]), derivatives

@@ -38,7 +38,7 @@ from design.model import (
 )
 from design.poles import Stability
 from design.responses import TRANSMISSIONS
-from design.specs.ratios import changes_of, entry_of, of_ratio, port_responses
+from design.specs.ratios import entry_of, port_responses, response_derivatives, response_from_ratio
 from design.symbolic.adjoint import gradient
 from design.symbolic.graph import Graph, Real
 from design.symbolic.systems import Contour, LinearSystem
@@ -215,8 +215,10 @@ class MnaCircuit(Model):
             value, slopes = self._group_delay(entry, points, frequencies, derivatives)
         else:
             ratio, changes = self._ratio(entry, points, frequencies, derivatives)
-            value = of_ratio(response.name, ratio)
-            slopes = changes_of(response.name, ratio, changes) if len(changes) else changes
+            value = response_from_ratio(response.name, ratio)
+            slopes = (
+                response_derivatives(response.name, ratio, changes) if len(changes) else changes
+            )
         return Values(
             value,
             None if derivatives == "none" else slopes[0],

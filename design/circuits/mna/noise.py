@@ -81,13 +81,15 @@ class NoisyCircuit(MnaCircuit):
         return None
 
     @cached_property
-    def _unit(self) -> int:
+    def _unit_unknown(self) -> int:
         return self._equations.current(_NAME)[0]
 
     @cached_property
     def _source_terms(self) -> Ints:
         places = self._system.places
-        return np.flatnonzero((places[:, 2] == self._unit) & (places[:, 0] != self._unit))
+        return np.flatnonzero(
+            (places[:, 2] == self._unit_unknown) & (places[:, 0] != self._unit_unknown)
+        )
 
     def _noise_powers(
         self, points: Floats, at: Floats, derivatives: Derivatives, inputs: int
@@ -109,7 +111,7 @@ class NoisyCircuit(MnaCircuit):
             return np.asarray(power[None])
         factors[2 * sources] = currents.real
         factors[2 * sources + 1] = currents.imag
-        sides[0, self._unit] = 1
+        sides[0, self._unit_unknown] = 1
         [direct] = self._solver.solve(factors, sides[:1])
         tape, terms, places, by = self._slopes[derivatives]
         slopes = merge_batch_axes(tape(points, at)).copy()

@@ -21,7 +21,7 @@ from design.arrays import Bools, Floats
 from design.circuits.mna.branch_bounds import BoundWorkspace
 from design.circuits.mna.vertex_tree import VertexScore, extreme_variants
 from design.model import Response, TooManyVertices
-from design.specs.ratios import magnitude_short_of
+from design.specs.ratios import magnitude_from_response
 from design.vertices import vertex_count, vertices
 
 if TYPE_CHECKING:
@@ -135,5 +135,5 @@ class RankOneVertexSearch:
         """
         if self._score == VertexScore.MAGNITUDE:
             sign = self._sign * self._response.type.direction
-            return self._sign * magnitude_short_of(self._response.name, values, sign)
+            return self._sign * magnitude_from_response(self._response.name, values, sign)
         return self._sign * values * (2 * math.pi if self._score == VertexScore.DELAY else 1.0)

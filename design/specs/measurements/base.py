@@ -41,17 +41,20 @@ class Measurement:
 
     @classmethod
     def spec_keys(cls) -> dict[str, SpecKey]:
-        """Return the keys that it adds to a [[specs]] table, by name."""
+        """Return the extra keys that this measurement takes in a [[specs]] table, by name."""
         return {field.name: field.metadata["key"] for field in fields(cls) if field.metadata}
 
     @classmethod
     def response_name(cls, of: object) -> str:
-        """Return the name of the response that it reads at `of`, or "" for one of its own name."""
+        """Return the name of the model's response that is needed to measure the signal `of`.
+
+        It is "" if the response has the same name as the measurement.
+        """
         return cls.reads[0] if cls.reads else ""
 
     @classmethod
     def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
-        """Build the measurement of a response from the values of its keys."""
+        """Build this measurement of `response` from the `keys` of its [[specs]] table."""
         return cls(response, cls.registered_unit or model.unit_of(response), **keys)
 
     @property
@@ -61,36 +64,36 @@ class Measurement:
 
     @property
     def label(self) -> str:
-        """A name that tells it from the other measurements of a problem, for a column or a plot."""
+        """A name that is unique among a problem's measurements, for a column or a plot."""
         return self.response._replace(name=self.name).label
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is the model's response as it is, with nothing worked out from it."""
+        """Whether this is one of the model's responses, with nothing further computed from it."""
         return type(self) is Measurement
 
     @property
     def is_scaled(self) -> bool:
-        """Whether its error is a share of its limit. Otherwise the error keeps the unit."""
+        """Whether the error is relative to the limit, and not in the measurement's unit."""
         return bool(self.registered_as)
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        """The responses that it asks of the model."""
+        """The responses that the model must compute for this measurement."""
         return tuple(self.response._replace(name=name) for name in self.reads) or (self.response,)
 
     @property
     def marks(self) -> tuple[float, ...]:
-        """The frequencies outside its domain at which it also reads the response."""
+        """Any further frequencies that the measurement reads, such as a gain's reference."""
         return ()
 
     @property
     def curve(self) -> Measurement | None:
-        """The function of frequency that shows it in a plot or a sweep, if there is one."""
+        """The frequency response to plot for this measurement, or None if there is none."""
         return self
 
     def why_missing(self) -> str:
-        """Return a clause that says why an outcome may have no value, or "" if all have one."""
+        """Return the text that explains a NaN value of this measurement, or "" if none occurs."""
         return ""
 
     def evaluate(
@@ -118,7 +121,7 @@ class Measurement:
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence | None]:
-        """Return the values with their slopes, and the signs of poles if the model knows them."""
+        """Return the values, their slopes by frequency, and any `PoleEvidence` of resonances."""
         return model.with_poles(self.response, points, frequencies)
 
     def cost(self, model: Model) -> float:
@@ -128,7 +131,7 @@ class Measurement:
     def vertex_oracle(
         self, model: Model, sign: int, varied: Bools, sure: bool
     ) -> VertexOracle | None:
-        """Return a search for the extreme vertex that is quicker than measuring every vertex."""
+        """Return a search for the worst corner that beats measuring every corner, or None."""
         return model.vertex_oracle(self.response, sign, varied, sure)
 
 

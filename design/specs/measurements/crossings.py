@@ -27,10 +27,10 @@ from design.specs.measurements.sweep import ResponseCurves, Sweep
 
 @dataclass(frozen=True)
 class Cutoffs(SingleNumber):
-    """A function of the frequencies at which the gain has first fallen by `drop`.
+    """The base of measurements made from cutoff frequencies, such as a bandwidth.
 
-    They are sought outwards from the peak in the band. With `relative_to`, that frequency and its
-    gain take the peak's place.
+    A cutoff is where the gain has first fallen by `drop`, going outwards from its peak in the band.
+    With `relative_to`, that frequency and its gain take the peak's place.
     """
 
     drop: float = quantity_key("dB", default=10 * math.log10(2), sign="positive")
@@ -62,7 +62,7 @@ class Cutoffs(SingleNumber):
             top = model.evaluate(self.response, points, origin[:1]).value[:, 0]
         level = top - self.drop - slack
         passes = gain.value >= level.take(gain.outcome)
-        cells = gain.cells_across(passes)
+        cells = gain.sign_change_intervals(passes)
         crossings = []
         for side in self.sides:
             # The gain falls outwards through these cells, whose outer ends lie beyond the origin.
@@ -116,7 +116,10 @@ class CenterFrequency(Cutoffs):
 
 @dataclass(frozen=True, kw_only=True)
 class LoopPhase(UnwrappedPhase):
-    """The continuous phase of a loop gain, as its margin reads it. It ends at the band's top."""
+    """The unwrapped phase of a loop gain, on the same branch as the phase margin uses.
+
+    It is NaN above the top of the `band`.
+    """
 
     band: tuple[float, float]
     invert: bool
@@ -138,10 +141,10 @@ class LoopPhase(UnwrappedPhase):
 
 
 def _phase_offset(sweep: Sweep, invert: bool) -> Floats:
-    """Return what to add to each outcome's phase, so that it starts where T's slope puts it.
+    """Return the degrees to add to each swept loop phase, so that it matches the gain's slope.
 
-    Each integrator lags by 90°, so two of them start at -180° and not at +180°. A T that is
-    negative lies half a turn off, and is taken to lag.
+    The match is made at the lowest frequency. Each integrator lags by 90°, so two of them start at
+    -180° and not at +180°. A negative loop gain lies half a turn off, and is taken to lag.
     """
     curves = sweep.curves
     low, high = curves.band
@@ -155,10 +158,11 @@ def _phase_offset(sweep: Sweep, invert: bool) -> Floats:
 
 @dataclass(frozen=True)
 class LoopMeasurement(SingleNumber):
-    """A property of the loop gain T in 1 + T.
+    """The base of measurements on a loop gain, such as the phase margin.
 
-    T is the response itself, or with `invert` its negative. With the key `loop`, that response is
-    the gain of a closed loop.
+    The loop gain T has the sign that makes the return difference 1 + T. It is the response itself,
+    or with `invert` its negative. With the key `loop`, that response is the loop gain measured
+    inside a closed loop.
     """
 
     invert: bool = flag_key()
@@ -171,10 +175,12 @@ class LoopMeasurement(SingleNumber):
     def why_missing(self) -> str:
         return "its gain does not cross 0 dB within the band"
 
-    def _unity_gain(self, model: Model, sweeper: Sweeper, slack: float) -> tuple[Sweep, Ints]:
-        """Return the gain's sweep, and the cells in which it crosses 0 dB."""
+    def _sweep_for_unity_gain(
+        self, model: Model, sweeper: Sweeper, slack: float
+    ) -> tuple[Sweep, Ints]:
+        """Sweep the gain, and return the sweep and the intervals in which it crosses 0 dB."""
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
-        return gain, gain.cells_across(gain.value > slack)
+        return gain, gain.sign_change_intervals(gain.value > slack)
 
     @property
     def _phase(self) -> Response:
@@ -182,7 +188,7 @@ class LoopMeasurement(SingleNumber):
 
     @property
     def phase_curve(self) -> LoopPhase:
-        """The phase that a Bode plot shows beside the gain, which is the `curve`."""
+        """The measurement of the loop's phase, which a Bode plot shows beside the gain."""
         return LoopPhase(self._phase, "deg", band=self.band, invert=self.invert)
 
 
@@ -193,7 +199,7 @@ class Crossover(LoopMeasurement):
     def read(
         self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
     ) -> MeasuredNumbers:
-        gain, cells = self._unity_gain(model, sweeper, slack)
+        gain, cells = self._sweep_for_unity_gain(model, sweeper, slack)
         highest = gain.best(gain.frequency[cells], gain.outcome[cells])
         frequency, slope = _crossing(gain, cells, highest, np.full(len(cells), slack))
         return MeasuredNumbers(frequency, [(self.response, frequency, -1 / slope)])
@@ -210,7 +216,7 @@ class PhaseMargin(LoopMeasurement):
     def read(
         self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
     ) -> MeasuredNumbers:
-        gain, cells = self._unity_gain(model, sweeper, slack)
+        gain, cells = self._sweep_for_unity_gain(model, sweeper, slack)
         if not len(cells):
             return MeasuredNumbers(np.full(len(points), np.nan), [])
         outcome = gain.outcome[cells]
@@ -245,7 +251,7 @@ class GainMargin(LoopMeasurement):
         phase = sweeper(ResponseCurves(model, self._phase, self.band)).with_extremes()
         critical = (0.0 if self.invert else 180.0) + slack
         turns = np.floor(np.nan_to_num(phase.value - critical) / 360)
-        cells = phase.cells_across(turns)
+        cells = phase.sign_change_intervals(turns)
         if not len(cells):
             return MeasuredNumbers(np.full(len(points), np.nan), [])
         levels = critical + 360 * np.maximum(turns[cells], turns[cells + 1])
@@ -264,9 +270,10 @@ class GainMargin(LoopMeasurement):
 
 
 def _crossing(sweep: Sweep, cells: Ints, chosen: Ints, levels: Floats) -> tuple[Floats, Floats]:
-    """Return the frequency and the slope of one crossing for each outcome.
+    """Return the frequency and the slope at one chosen level crossing of each swept curve.
 
-    `chosen` holds each outcome's index into `cells`. Where that is -1, both results are NaN.
+    `cells` are the sample intervals that hold crossings of `levels`, and `chosen` gives each
+    curve's index into them. Where that is -1, both results are NaN.
     """
     frequency, slope = np.full((2, len(chosen)), np.nan)
     rows = chosen[chosen >= 0]

@@ -17,7 +17,7 @@ from design.specs.measurements.sweep import ResponseCurves
 @measurement("gain", "dB", reads=("gain",))
 @dataclass(frozen=True)
 class RelativeGain(Measurement):
-    """The gain less that of the same outcome at the frequency `relative_to`."""
+    """The gain in dB, minus the same circuit's gain at the frequency `relative_to`."""
 
     relative_to: float = quantity_key("Hz", sign="not negative")
 
@@ -55,7 +55,7 @@ class RelativeGain(Measurement):
 
 @measurement("loop_gain", "dB", reads=("gain",))
 class LoopGain(Measurement):
-    """The magnitude of a closed loop's gain T, in 1 + T, at the source that `loop` names."""
+    """The magnitude of the loop gain in dB, measured at the source that the key `loop` names."""
 
     takes_loop = True
     needs_loop = True
@@ -63,7 +63,7 @@ class LoopGain(Measurement):
 
 @measurement("ripple", "dB", reads=("gain",))
 class Ripple(SingleNumber):
-    """One outcome's largest gain in the band less its smallest."""
+    """The difference in dB between a circuit's largest and smallest gain in the band."""
 
     def read(
         self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0

@@ -20,7 +20,7 @@ def mean_power(power: Response) -> Measurement:
 
 @dataclass(frozen=True)
 class PartTemperature(ScalarResponse):
-    """The `ambient` in °C, plus the mean of the power `response` times a thermal resistance."""
+    """A part's temperature in °C: `ambient` plus its mean power times a thermal resistance."""
 
     ambient: Ref | float
     thermal_resistance: float  # in K/W

@@ -13,9 +13,10 @@ from design.specs.measurements.base import Measurement
 
 @dataclass(frozen=True)
 class Instability(Measurement):
-    """The instability of one of the model's groups of poles, as `design.poles` defines it.
+    """How unstable one group of the circuit's poles is: about minus their damping ratio.
 
-    Its frequencies are the ranks of the poles, from 0 for the least stable.
+    `design.poles` has the definition. In place of frequencies, it is evaluated at the ranks of the
+    poles, from 0 for the least stable.
     """
 
     response: Response = Response("poles")  # noqa: RUF009

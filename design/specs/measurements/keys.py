@@ -11,7 +11,10 @@ KeySign = Literal["any", "positive", "not negative"]
 
 
 class SpecKey(NamedTuple):
-    """How one key is written. The reader of problem files checks it by this description alone."""
+    """The type, unit and sign of one key of a [[specs]] table.
+
+    The reader of problem files checks the key by this description alone.
+    """
 
     form: KeyForm = "quantity"
     unit: str = ""  # of a quantity
@@ -23,13 +26,13 @@ class SpecKey(NamedTuple):
 
 
 class Allowance(NamedTuple):
-    """A distance that is given as a share of something, or as an amount."""
+    """A permitted deviation, given either as a fraction (such as 1%) or as an absolute amount."""
 
     size: float
     is_share: bool
 
     def of(self, whole: float) -> float:
-        """Return the distance, where a share is one of `whole`."""
+        """Return the deviation as an absolute amount. A fraction is taken of `whole`."""
         return self.size * abs(whole) if self.is_share else self.size
 
 
@@ -40,7 +43,7 @@ def quantity_key(unit: str, default: Any = MISSING, sign: KeySign = "any") -> An
 
 
 def allowance_key(default: Allowance) -> Any:
-    """Declare a field that a problem file gives as a share, or in the unit of the response."""
+    """Declare a field that a problem file gives as a percentage, or in the response's unit."""
     key = SpecKey("allowance", unit_of="response")
     return field(default=default, kw_only=True, metadata={"key": key})
 

@@ -29,7 +29,10 @@ _USUAL_SAMPLES = 200  # of one outcome, which sizes tasks
 
 @dataclass(frozen=True)
 class NoiseMeasurement(Measurement):
-    """Noise at the output, or `referred` to the input by the same outcome's gain."""
+    """The base of noise measurements, at the output or `referred` to the input.
+
+    Noise is referred to the input by the gain at the same part values.
+    """
 
     referred: str = choice_key("output", "input")
 
@@ -142,7 +145,10 @@ class TotalNoise(NoiseMeasurement):
 
     @np.errstate(invalid="ignore", over="ignore")
     def _integrate(self, model: Model, points: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return each outcome's power, and the frequencies and weights of a rule that gives it."""
+        """Integrate the noise power over the band adaptively, for each row of `points`.
+
+        Returns the powers, and the frequencies and weights of the final quadrature rule.
+        """
 
         def powers_in(panels: Floats) -> Floats:
             at, widths = _gauss_rule(panels)
@@ -172,7 +178,10 @@ class TotalNoise(NoiseMeasurement):
 
 
 def _gauss_rule(panels: Floats) -> tuple[Floats, Floats]:
-    """Return the frequencies in each panel, whose ends are logarithms, and their weights in Hz."""
+    """Return the Gauss-Legendre frequencies and weights, in Hz, for each interval in `panels`.
+
+    A row of `panels` holds the natural logarithms of an interval's two ends.
+    """
     half_widths = np.diff(panels) / 2
     at = np.exp(panels.mean(axis=1, keepdims=True) + half_widths * _NODES)
     return at, at * half_widths * _WEIGHTS

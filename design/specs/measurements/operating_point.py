@@ -23,7 +23,10 @@ class ScalarResponse(Measurement):
 
 
 class LevelMeasurement(ScalarResponse):
-    """A level at DC, whose `of` names a node or a part. With a `window`, it is a `Waveform`."""
+    """A DC voltage, current or power, at the node or part that the key `of` names.
+
+    If the specification has a `window` of time, a `Waveform` is made instead.
+    """
 
     @classmethod
     def spec_keys(cls) -> dict[str, SpecKey]:
@@ -53,7 +56,10 @@ class Power(LevelMeasurement):
 
 @measurement("measure", "", reads=("measure",))
 class NetlistMeasurement(ScalarResponse):
-    """The netlist's own .meas line of the name `of`. The model knows its unit."""
+    """The result of the netlist's .meas line that the key `of` names.
+
+    The model knows its unit.
+    """
 
     def why_missing(self) -> str:
         return "its .meas line finds no such crossing or place"

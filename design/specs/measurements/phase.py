@@ -51,9 +51,10 @@ class PhaseAround(Measurement):
 def around_limits(
     phase: Measurement, upper: float | Mask | None, lower: float | Mask | None
 ) -> Measurement:
-    """Measure a wrapped phase around its target, or around a window that reaches ±180°.
+    """Move a phase measurement's ±180° jump away from its limits, where that is needed.
 
-    Any other measurement is returned as it is.
+    The phase is wrapped around its target, or around the middle of two limits that reach ±180°. Any
+    other measurement is returned as it is.
     """
     if not (phase.is_plain and phase.response.period):
         return phase
@@ -98,14 +99,18 @@ class UnwrappedPhase(Measurement):
 
 
 def phase_origin(low: float, high: float) -> float:
-    """Return the frequency from which a phase is followed up, to count its turns within a band."""
+    """Return the low frequency at which phase unwrapping starts, for the band `low` to `high`."""
     return min(low or high, _LOWEST * high)
 
 
 def phase_curves(
     model: Model, response: Response, points: Floats, low: float, high: float
 ) -> ResponseCurves:
-    """Return the phase from the lowest frequency that the model knows, or `low`, up to `high`."""
+    """Return the phase response, over the band that is needed to unwrap it up to `high`.
+
+    The band starts at `phase_origin`, or at the lowest frequency that the model has data for if
+    that is higher.
+    """
     known = [*model.tables().values(), *(model.sweep_grids(points, response) or ())]
     start = max([phase_origin(low, high), *(grid[0] for grid in known if len(grid))])
     band = min(start, high * (1 - _LOWEST)), high
@@ -113,6 +118,9 @@ def phase_curves(
 
 
 def unwrap_phase(sweep: Sweep, outcome: Ints, frequency: Floats, phase: Floats) -> Floats:
-    """Add whole turns to each `phase`, so that it agrees with its outcome's continuous sweep."""
+    """Add multiples of 360° to each `phase`, so that it agrees with an unwrapped `sweep`.
+
+    `outcome` and `frequency` say which of the sweep's curves each phase belongs to, and where.
+    """
     rough = sweep.interpolate(outcome, np.maximum(frequency, sweep.frequency[0]))
     return phase + 360 * np.round((rough - phase) / 360)

@@ -28,7 +28,7 @@ Sweeper = Callable[[ResponseCurves], Sweep]
 
 
 class MeasuredNumbers(NamedTuple):
-    """One number for each outcome, and how it changes with the responses at a few frequencies.
+    """A measured value for each parameter vector, with the terms that give its gradient.
 
     Its derivative by a parameter is the sum of weight * (the response's derivative at frequency)
     over the `terms`. A peak adds no term for its own movement, as the response is level there.
@@ -40,9 +40,10 @@ class MeasuredNumbers(NamedTuple):
 
 @dataclass(frozen=True)
 class SingleNumber(Measurement, ABC):
-    """A measurement that reads one number off each outcome's sweep over `band`.
+    """The base of measurements that reduce a sweep over `band` to one number, like a cutoff.
 
-    A subclass says how to `read` the number. Its gradient and its vertex search follow from that.
+    A subclass says how to `read` the number. Its gradient and its worst-corner search follow from
+    that.
     """
 
     band: tuple[float, float] = field(kw_only=True)
@@ -55,7 +56,10 @@ class SingleNumber(Measurement, ABC):
     def read(
         self, model: Model, points: Floats, sweeper: Sweeper, slack: float = 0.0
     ) -> MeasuredNumbers:
-        """Read the number off sweeps of `points`. Any level of gain is moved by `slack` dB."""
+        """Compute the measurement for each row of `points`, from the sweeps that `sweeper` makes.
+
+        Any gain threshold, such as the -3 dB level, is shifted by `slack` dB.
+        """
 
     @property
     def curve(self) -> Measurement:
@@ -97,16 +101,22 @@ class SingleNumber(Measurement, ABC):
 
 
 class RankedVertices(ExhaustiveVertexSearch):
-    """A `VertexOracle` that ranks every vertex by a rough sweep, and measures the first exactly."""
+    """Finds the worst corner by ranking all with a coarse sweep, and measuring the top few.
+
+    It is a `VertexOracle`.
+    """
 
     def __init__(self, measurement: SingleNumber, model: Model, sign: int, varied: Bools) -> None:
         cost = measurement.cost(model) * _ROUGH_COST / _SWEEP_COST
-        super().__init__(self._values_of_leaders, cost, sign, varied)
+        super().__init__(self._measure_top_ranked, cost, sign, varied)
         self._measurement = measurement
         self._model = model
 
-    def _values_of_leaders(self, points: Floats, frequencies: Floats) -> Values:
-        """Measure the vertices that rank first. The others get a value that cannot be the worst."""
+    def _measure_top_ranked(self, points: Floats, frequencies: Floats) -> Values:
+        """Measure exactly the corners that coarse sweeps rank worst.
+
+        The other corners get an infinite value, of the sign that cannot be the worst.
+        """
         measurement = self._measurement
         model = self._model
         sign = self._sign
@@ -135,7 +145,11 @@ class _ModelKey:
 @lru_cache(maxsize=1)  # a specification's upper and lower limits ask one after the other
 @np.errstate(all="ignore")
 def _rough_values(measurement: SingleNumber, key: _ModelKey, packed: bytes, size: int) -> Floats:
-    """Measure points by rough sweeps, in one row for each slack. `packed` holds their bytes."""
+    """Return approximate values of `measurement` from coarse sweeps, to rank many corners.
+
+    `packed` is the bytes of their parameter vectors, each of length `size`. The result has a row
+    for each shift of the gain threshold in `_SLACKS`.
+    """
     points = np.frombuffer(packed).reshape(-1, size).copy()
     sweeps: dict[ResponseCurves, Sweep] = {}
 

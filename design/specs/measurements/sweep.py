@@ -66,12 +66,12 @@ class ResponseCurves:
         step = _STEP * np.where(at > 0, at, self.band[1])
         below, above = (np.clip(at + side, *self.band) for side in (-step, step))
         value, before, after = np.hsplit(
-            self._in_one_call(points, np.hstack([at, below, above])), 3
+            self._evaluate_grouped(points, np.hstack([at, below, above])), 3
         )
         return Values(value, wrap_around(after - before, self.period) / (above - below))
 
-    def _in_one_call(self, points: Floats, frequencies: Floats) -> Floats:
-        """Evaluate the rows that belong to one outcome together, as each outcome costs a call."""
+    def _evaluate_grouped(self, points: Floats, frequencies: Floats) -> Floats:
+        """Evaluate the response, merging rows with equal parameters into one simulator call."""
         distinct, owner = np.unique(points, axis=0, return_inverse=True)
         order = np.argsort(owner, kind="stable")
         place = np.empty(len(points), np.int64)
@@ -95,9 +95,10 @@ class _NegatedCurves:
 
 @dataclass(frozen=True)
 class Sweep:
-    """The samples of P outcomes, ordered by outcome and then by frequency.
+    """One response sampled over a band for several parameter vectors, called outcomes.
 
-    A `rough` sweep holds values on one grid alone. It calls the model no further, and interpolates.
+    The samples are ordered by outcome and then by frequency. A `rough` sweep holds values on one
+    fixed grid alone. It calls the model no further, and interpolates.
     """
 
     curves: ResponseCurves
@@ -109,13 +110,13 @@ class Sweep:
 
     @staticmethod
     def of(curves: ResponseCurves, points: Floats) -> Sweep:
-        """Scan each outcome. A phase is made continuous."""
+        """Sweep the response adaptively for each row of `points`. A phase is unwrapped."""
         samples = scan(curves, points, curves.grid(), curves.period)
         return Sweep(curves, points, *samples)._unwrap()
 
     @staticmethod
     def rough(curves: ResponseCurves, points: Floats, grid: Floats) -> Sweep:
-        """Sample each outcome on `grid` alone."""
+        """Sweep the response for each row of `points` on the fixed `grid`, without refining."""
         value = curves.model.evaluate(curves.response, points, grid).value.ravel()
         outcome = np.arange(len(points)).repeat(len(grid))
         frequency = np.tile(grid, len(points))
@@ -123,7 +124,7 @@ class Sweep:
 
     @cached_property
     def first(self) -> Ints:
-        """The row of each outcome's first sample."""
+        """For each swept curve, the index of its first sample."""
         return np.searchsorted(self.outcome, np.arange(len(self.points)))
 
     def with_extremes(self) -> Sweep:
@@ -142,21 +143,24 @@ class Sweep:
         return Sweep(self.curves, self.points, *(column[order] for column in columns))._unwrap()
 
     def best(self, score: Floats, outcome: Ints | None = None) -> Ints:
-        """Return the row of each outcome's highest `score`, or -1 where it has none.
+        """Return, for each swept curve, the index of its highest `score`, or -1 if it has none.
 
-        By default there is one score for each sample. Otherwise `outcome` says which outcome each
+        By default there is one score for each sample. Otherwise `outcome` says which curve each
         score belongs to. A NaN counts as the highest.
         """
         outcome = self.outcome if outcome is None else outcome
         return highest_rows(np.ascontiguousarray(outcome), plain(score), len(self.points))
 
-    def cells_across(self, side: Bools | Floats) -> Ints:
-        """Return the left sample of each cell at whose two ends `side` differs."""
+    def sign_change_intervals(self, side: Bools | Floats) -> Ints:
+        """Return each index i at which `side` differs between samples i and i + 1 of one curve."""
         return np.flatnonzero((side[:-1] != side[1:]) & (self.outcome[:-1] == self.outcome[1:]))
 
     @np.errstate(all="ignore")
     def crossings(self, cells: Ints, levels: Floats) -> tuple[Floats, Floats]:
-        """Return the frequency at which the curve meets its level in each cell, and its slope."""
+        """Locate where the response equals `levels[k]` between sample `cells[k]` and the next.
+
+        Returns the frequencies, and the response's slopes there.
+        """
         low, high = self.frequency[cells], self.frequency[cells + 1]
         width = high - low
         rise = self.value[cells + 1] - self.value[cells]
@@ -181,7 +185,7 @@ class Sweep:
         return at, slope
 
     def interpolate(self, outcome: Ints, frequency: Floats) -> Floats:
-        """Return the value of each `outcome` at the `frequency` beside it, between its samples."""
+        """Return the value of curve `outcome[k]` at `frequency[k]`, by linear interpolation."""
         # Each outcome gets a stretch of one long axis, on which the band takes up half.
         low, high = self.frequency[0], self.frequency[-1]
 

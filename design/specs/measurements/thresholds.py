@@ -19,7 +19,10 @@ from design.specs.measurements.traces import TraceMeasurement, crossing
 @measurement("threshold", "", reads=("voltage",))
 @dataclass(frozen=True)
 class Threshold(TraceMeasurement):
-    """The value of the source `sweep` at which `of` first crosses `level`, along the `span`."""
+    """The value of a swept DC source at which the observed signal first crosses a level.
+
+    The keys `sweep`, `span`, `of` and `level` give the source, its range, the signal and the level.
+    """
 
     @classmethod
     def spec_keys(cls) -> dict[str, SpecKey]:
@@ -42,7 +45,7 @@ class Threshold(TraceMeasurement):
 
     @property
     def directions(self) -> tuple[Threshold, Threshold]:
-        """The thresholds along the span and back."""
+        """This threshold measured twice: with the source swept forwards, and then backwards."""
         back = self.sweep._replace(start=self.sweep.stop, stop=self.sweep.start)
         along = Threshold(self.response, self.unit)
         return along, replace(along, response=self.response._replace(sweep=back))
@@ -60,7 +63,7 @@ class Threshold(TraceMeasurement):
 
 @measurement("hysteresis", "", reads=("voltage",))
 class Hysteresis(Threshold):
-    """The distance between the thresholds of the two directions."""
+    """The difference between the switching thresholds of a rising and a falling DC sweep."""
 
     @property
     def responses(self) -> tuple[Response, ...]:
@@ -78,7 +81,7 @@ class Hysteresis(Threshold):
 
 
 class LeastLevel(TraceMeasurement):
-    """The least value of a level anywhere along its sweep."""
+    """The minimum of a voltage, a current or a power over a DC sweep."""
 
     registered_as = "least"
 

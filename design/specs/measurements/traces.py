@@ -28,14 +28,17 @@ class TraceMeasurement(Measurement, ABC):
 
     @abstractmethod
     def read(self, axis: Floats, values: Floats) -> float:
-        """Return the number, or NaN. Straight lines join the samples, and the `axis` rises."""
+        """Compute the measurement from a trace's `values`, or return NaN if it has none.
+
+        `axis` holds the rising times or source values, and straight lines join the samples.
+        """
 
     def resolution(self, values: Floats) -> float:
-        """Return the change of the number that is negligible, however small the number is."""
+        """Return the absolute change in the measurement that is negligible for this trace."""
         return 0.0
 
     def doubt(self, axis: Floats, values: Floats) -> str:
-        """Return a warning if the number may not mean what its user takes it for, or else ""."""
+        """Return a warning if the value may mislead, as on an unsettled waveform, or else ""."""
         return ""
 
     @property
@@ -57,11 +60,11 @@ class TraceMeasurement(Measurement, ABC):
         return model.evaluate(self.responses[0], points, frequencies, derivatives)
 
     def _settings(self) -> dict[str, float]:
-        """Return the numbers that tell it from another of its kind on the same trace."""
+        """Return the settings that go into the label, such as a distortion's fundamental."""
         return {}
 
 
 def crossing(axis: Floats, values: Floats, row: int, level: float) -> float:
-    """Return the place at which a trace meets `level`, between the sample `row` and the next."""
+    """Return where on `axis` a trace equals `level`, between sample `row` and the next."""
     share = (level - values[row]) / (values[row + 1] - values[row])
     return float(axis[row] + share * (axis[row + 1] - axis[row]))

@@ -65,7 +65,7 @@ class WindowMeasurement(TraceMeasurement):
 
 
 class LevelSummary(WindowMeasurement):
-    """A number in the waveform's own unit, which sums up all of the window."""
+    """The base of a waveform's statistics over a window, such as its mean or rms value."""
 
     _negligible_drift: ClassVar[float] = _DRIFT_OF_MEAN  # as a share of the waveform's size
 
@@ -76,8 +76,8 @@ class LevelSummary(WindowMeasurement):
         allowed = _REPEATS_WITHIN * np.ptp(values) + self._negligible_drift * np.abs(values).max()
         for pieces in _PIECES:
             length = (times[-1] - times[0]) / pieces
-            last = _piece(times, values, times[-1] - length, times[-1])[1]
-            before = _piece(times, values, times[-1] - 2 * length, times[-1] - length)[1]
+            last = _cut_waveform(times, values, times[-1] - length, times[-1])[1]
+            before = _cut_waveform(times, values, times[-1] - 2 * length, times[-1] - length)[1]
             if max(abs(last.max() - before.max()), abs(last.min() - before.min())) <= allowed:
                 return True
         # A single period has no two pieces alike, but it ends where it began.
@@ -94,7 +94,7 @@ class Average(LevelSummary):
 
 @measurement("rms", "", reads=("voltage",))
 class RootMeanSquare(LevelSummary):
-    """The root of the mean square over the window, with the average in it."""
+    """The rms value of the waveform over the window, including its DC component."""
 
     def read(self, axis: Floats, values: Floats) -> float:
         before, after = values[:-1], values[1:]
@@ -114,9 +114,10 @@ class PeakToPeak(LevelSummary):
 
 @dataclass(frozen=True)
 class StepMeasurement(WindowMeasurement):
-    """A number that describes the step from the window's first value to its last.
+    """The base of step-response measurements, such as overshoot and rise time.
 
-    The waveform has settled once it stays `within` this much of its last value.
+    The step runs from the window's first value to its last. The waveform has settled once its
+    distance from the last value stays below `within`.
     """
 
     within: Allowance = allowance_key(Allowance(0.01, is_share=True))  # noqa: RUF009
@@ -125,7 +126,7 @@ class StepMeasurement(WindowMeasurement):
 
     @abstractmethod
     def read_step(self, times: Floats, progress: Floats) -> float:
-        """Return the number, given the share of the step that has been made at each time."""
+        """Compute the measurement from the step response `progress`, which runs from 0 to 1."""
 
     def read(self, axis: Floats, values: Floats) -> float:
         step = values[-1] - values[0]
@@ -141,7 +142,9 @@ class StepMeasurement(WindowMeasurement):
         return self.within.of(values[-1] - values[0])
 
     def has_settled(self, times: Floats, values: Floats) -> bool:
-        tail = _piece(times, values, times[-1] - _TAIL * (times[-1] - times[0]), times[-1])[1]
+        tail = _cut_waveform(times, values, times[-1] - _TAIL * (times[-1] - times[0]), times[-1])[
+            1
+        ]
         allowed = _TAIL_OF_BAND * self.band(values) + LEAST_STEP * np.abs(values).max()
         return bool(np.abs(tail - values[-1]).max() <= allowed)
 
@@ -180,10 +183,10 @@ class SettlingTime(StepMeasurement):
         if self.within.is_share:
             return super().read(axis, values)
         # A band that is an amount needs no step, so it serves a recovery to the same level.
-        return _time_to_enter(axis, values - values[-1], self.within.size)
+        return _settling_time(axis, values - values[-1], self.within.size)
 
     def read_step(self, times: Floats, progress: Floats) -> float:
-        return _time_to_enter(times, progress - 1, self.within.size)
+        return _settling_time(times, progress - 1, self.within.size)
 
 
 @measurement("thd", "%", reads=("voltage",))
@@ -210,7 +213,7 @@ class HarmonicDistortion(WindowMeasurement):
             raise ValueError(f"harmonics must be a whole number from 2 to {_MOST_HARMONICS}")
 
     def read(self, axis: Floats, values: Floats) -> float:
-        times, period = _piece(axis, values, axis[-1] - 1 / self.fundamental, axis[-1])
+        times, period = _cut_waveform(axis, values, axis[-1] - 1 / self.fundamental, axis[-1])
         weights = _weights(times)
         phasor = np.exp(2j * math.pi * self.fundamental * (times - times[-1]))
         # The sine is fitted at the simulator's own samples. The straight lines between those would
@@ -236,12 +239,12 @@ class HarmonicDistortion(WindowMeasurement):
     def has_settled(self, times: Floats, values: Floats) -> bool:
         period = 1 / self.fundamental
         last = self.read(times, values)
-        last_times, last_values = _piece(times, values, times[-1] - period, times[-1])
+        last_times, last_values = _cut_waveform(times, values, times[-1] - period, times[-1])
         # A drift through the period is a sawtooth to the fit, of about this share of distortion.
         drift = abs(last_values[-1] - last_values[0]) / (np.ptp(last_values) or 1.0)
         change = 0.0
         if times[-1] - times[0] >= 2 * period * (1 - PERIOD_ROUNDING):
-            change = abs(self.read(*_piece(times, values, times[0], last_times[0])) - last)
+            change = abs(self.read(*_cut_waveform(times, values, times[0], last_times[0])) - last)
         # Distortions add in squares, so a drift counts for less than a change does.
         allowed = _THD_AGREEMENT * last + _LEVEL_RESOLUTION
         return not (change > allowed or math.hypot(last, drift) - last > allowed)
@@ -250,8 +253,8 @@ class HarmonicDistortion(WindowMeasurement):
         return {"at": self.fundamental} | ({"up_to": self.harmonics} if self.harmonics else {})
 
 
-def _time_to_enter(times: Floats, error: Floats, band: float) -> float:
-    """Return the time from the start until an error that ends at 0 stays within ±`band`."""
+def _settling_time(times: Floats, error: Floats, band: float) -> float:
+    """Return the settling time: from the start until `error` stays within ±`band` for good."""
     outside = np.flatnonzero(np.abs(error) > band)
     if not len(outside):
         return 0.0
@@ -259,7 +262,9 @@ def _time_to_enter(times: Floats, error: Floats, band: float) -> float:
     return crossing(times, error, last, math.copysign(band, error[last])) - float(times[0])
 
 
-def _piece(times: Floats, values: Floats, start: float, stop: float) -> tuple[Floats, Floats]:
+def _cut_waveform(
+    times: Floats, values: Floats, start: float, stop: float
+) -> tuple[Floats, Floats]:
     """Return the times and the values of a part of a waveform, with a sample at each end."""
     kept = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])
     return kept, np.interp(kept, times, values)

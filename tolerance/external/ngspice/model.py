@@ -16,7 +16,7 @@ from design.differences import step_sizes
 from design.model import UNUSED, Capabilities, ModelError, ModelUsage, Response
 from design.poles import Stability
 from design.responses import NamedSource
-from design.specs.ratios import of_ratio
+from design.specs.ratios import response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
 from tolerance.external.ngspice.calibration import Calibration, calibrate, doubts_at
@@ -160,7 +160,7 @@ class Ngspice(ExternalModel):
                 turn = (interpolate(known, data, at, slope=True) / ratio).imag
             value[inside] = turn / (-2 * math.pi * at)
         else:
-            value[inside] = of_ratio(response.name, ratio)
+            value[inside] = response_from_ratio(response.name, ratio)
         return value
 
     def _fitted_poles(self, points: Floats) -> Any:
