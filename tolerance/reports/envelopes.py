@@ -112,7 +112,9 @@ def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None
         worst_times = final.spec_cases.leaders(limits).frequency
         if spec.measurement.single:
             worst_times = np.empty(0)
-        even_times = np.linspace(*(spec.response.window or ()), _WINDOW_POINTS - len(worst_times))
+        assert spec.response.window is not None
+        start, stop = spec.response.window
+        even_times = np.linspace(start, stop, _WINDOW_POINTS - len(worst_times))
         at = np.sort(np.append(even_times, worst_times))
         blocks.append(
             [at, *_envelope(problem.model.evaluate(spec.response.trace, points, at).value)]

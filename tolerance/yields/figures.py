@@ -98,13 +98,13 @@ def _rounded(problem: ToleranceProblem, offsets: Floats) -> Floats:
 def _with_likeliest(entry: SpecFailures, search: RegionSearch, limits: list[int]) -> SpecFailures:
     """Add the worst-case distance of the nearest of these limits, and its likeliest failure."""
     candidates = []
-    for limit in set(limits) & set(search.centres):
-        centre = search.centres[limit]
-        nearest = search.nearest(limit)
+    for index in set(limits) & set(search.centres):
+        centre = search.centres[index]
+        nearest = search.nearest(index)
         if centre.error > 0:  # No board is likelier, and the distance is that to passing.
-            candidates.append((-nearest.radius if nearest else -np.inf, limit, centre))
+            candidates.append((-nearest.radius if nearest else -np.inf, index, centre))
         elif nearest:
-            candidates.append((nearest.radius, limit, nearest))
+            candidates.append((nearest.radius, index, nearest))
     if not candidates:
         return entry
     distance, index, board = min(candidates)

@@ -202,7 +202,7 @@ def _is_better(design: _SampledDesign, start: _SampledDesign) -> bool:
         errors = [
             weighted.sample.sums.relative_error() for weighted in (new.weighted, old.weighted)
         ]
-        is_clear = np.log(old.rate / new.rate) > _CLEAR_GAIN * np.hypot(*errors)
+        is_clear = np.log(old.rate / new.rate) > _CLEAR_GAIN * np.hypot(errors[0], errors[1])
         return bool(is_clear) and not new.weighted.search.is_cut_short
     if new.weighted or old.weighted or old.cannot_fail:
         return new.rate_interval[1] < old.rate_interval[0]

@@ -140,8 +140,9 @@ class LoopCircuit(MnaCircuit):
         amps = injections.amps_to_plus - injections.amps_to_minus
         for_current = volts * by_current[0] + 2 * injections.impedance * by_voltage[0]
         for_voltage = amps * by_voltage[0] + 2 * injections.admittance * by_current[0]
-        adjoint_products(*slopes, np.array([for_current, by_voltage[1]]), out[1:])
-        adjoint_products(*slopes, np.array([for_voltage, by_current[1]]), out[1:])
+        term_slopes, places, inputs = slopes
+        for solutions in ([for_current, by_voltage[1]], [for_voltage, by_current[1]]):
+            adjoint_products(term_slopes, places, inputs, np.array(solutions), out[1:])
         out[1:] /= injections.remaining**2
 
     def _incident_wave(self, entry: Pair) -> float:

@@ -278,7 +278,8 @@ class MnaCircuit(Model):
         for row in np.flatnonzero(sides[1]):
             out[0] += sides[1, row].real * x[0, row]
         if slopes:
-            adjoint_products(*slopes, x, out[1:])
+            term_slopes, places, inputs = slopes
+            adjoint_products(term_slopes, places, inputs, x, out[1:])
 
     def _log_denominator(self, factors: Floats) -> Any:
         """Return the logarithm of a smooth function that is zero at each of the circuit's poles."""

@@ -156,7 +156,7 @@ class TotalNoise(NoiseMeasurement):
             return np.asarray((density.reshape(len(points), *at.shape) ** 2 * widths).sum(axis=2))
 
         count = math.ceil(_PANELS_PER_DECADE * math.log10(self.band[1] / self.band[0]))
-        edges = np.linspace(*np.log(self.band), count + 1)
+        edges = np.linspace(np.log(self.band[0]), np.log(self.band[1]), count + 1)
         panels = np.column_stack([edges[:-1], edges[1:]])
         wholes = powers_in(panels)
         total = wholes.sum(axis=1)

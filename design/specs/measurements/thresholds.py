@@ -35,7 +35,8 @@ class Threshold(TraceMeasurement):
     @classmethod
     def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         source = keys["sweep"]
-        sweep = SourceSweep(source.name, *keys["span"], keys["level"])
+        start, stop = keys["span"]
+        sweep = SourceSweep(source.name, start, stop, keys["level"])
         return cls(response._replace(sweep=sweep), source.unit)
 
     @property

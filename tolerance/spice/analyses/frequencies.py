@@ -89,7 +89,7 @@ def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False)
     if len(frequencies) < _STENCIL:
         raise ValueError("a sweep has too few frequencies to interpolate")
     out = np.empty((2, len(at)), complex)
-    _interpolate(plain(frequencies), np.require(data, complex, "CW"), plain(at), out)
+    _interpolate(plain(frequencies), np.require(data, complex, ["C", "W"]), plain(at), out)
     return out[int(slope)] if np.iscomplexobj(data) else out[int(slope)].real
 
 

@@ -174,7 +174,7 @@ class Coupling(SpicePart, letter="K"):
 
 def parasitics(card: CardReader, ends: tuple[int, ...]) -> tuple[list[SpicePart], Pair]:
     """Return the parts for LTspice's Rser, Lser, Rpar and Cpar, and the main part's new ends."""
-    extras = []
+    extras: list[SpicePart] = []
     inner = ends[1]
     for key in ("rser", "lser", "rpar", "cpar"):
         if key not in card.settings:

@@ -101,7 +101,8 @@ class Tangent:
         is_high = (moves[rows, parts] > 0).astype(int)
         self._bends[is_high, :, parts] = self.on_grid(curves) - self.errors(boards)
         self.is_bent[parts] = True
-        self.ceiling = self.ceiling + np.where(self.pull > 0, *self._bends[::-1]).sum(axis=1)
+        at_low_end, at_high_end = self._bends
+        self.ceiling = self.ceiling + np.where(self.pull > 0, at_high_end, at_low_end).sum(axis=1)
 
     @property
     def is_monotonic(self) -> bool:

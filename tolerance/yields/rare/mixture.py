@@ -116,7 +116,7 @@ def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
     limits = np.array([region.board.limit for region in regions])
     for limit in np.unique(limits):
         rows = np.flatnonzero(limits == limit)
-        rates = _relative_rates([regions[row] for row in rows])
+        rates = _relative_rates([regions[row] for row in rows.tolist()])
         shares[rows] += _LIMIT_SHARE / len(np.unique(limits)) * rates / rates.sum()
     return np.asarray(shares)
 

@@ -170,7 +170,7 @@ class TiltFamily:
         slopes = by_place.copy()
         slopes[joined] = distribution.correlate(by_place * first)[0, joined]
         deviation = max(self._moments(slopes, 0.0)[1], np.finfo(float).tiny ** 0.25)
-        rows = []
+        rows: list[tuple[float, float, Floats]] = []
         for strength in _CURVE_STRENGTHS / deviation:
             means, spread, offset = self._moments(slopes, strength)
             level = float(slopes @ means)
