@@ -25,7 +25,7 @@ from tolerance.assessment.stability import (
 )
 from tolerance.assessment.tuning import tuning_ranges
 from tolerance.centering.driver import Termination
-from tolerance.centering.reach import far_parts, parts_at_edge
+from tolerance.centering.reach import parts_at_default_bounds, parts_far_from_start
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import better_start_warning
 from tolerance.files.saving import text_of
@@ -115,7 +115,7 @@ def _result_of(draft: ResultDraft) -> Result:
         evaluations=session.worst_case.evaluations,
         seconds=session.seconds,
         run=session.writer.location,
-        far=far_parts(given, final.nominal),
+        far=parts_far_from_start(given, final.nominal),
         stable=draft.stable,
         warnings=draft.warnings,
         **scatter_fields(draft.problem, final.nominal, draft.sections),
@@ -164,7 +164,7 @@ def _add_extreme_values(draft: ResultDraft) -> None:
     vanished = [p.name for p in draft.session.problem.parameters if p.is_negligible(values[p.name])]
     if vanished:
         draft.sections.append(VanishedParts(vanished))
-    on_the_edge = parts_at_edge(draft.problem, draft.final.nominal)
+    on_the_edge = parts_at_default_bounds(draft.problem, draft.final.nominal)
     if on_the_edge:
         draft.sections.append(PartsAtEdge(on_the_edge))
 

@@ -28,7 +28,7 @@ _ROUNDING = 1e-13  # A contribution below this share of the response is none.
 
 
 class Cause(NamedTuple):
-    """How far one term moves one parameter from its nominal value."""
+    """One entry of an error budget: a parameter's shift due to one source, such as drift."""
 
     parameter: int
     term: str
@@ -38,10 +38,11 @@ class Cause(NamedTuple):
 def error_budget(
     problem: ToleranceProblem, box: Box, case: Cases, at: Floats, nominal: float
 ) -> list[BudgetRow]:
-    """Return the rows of the budget, the largest first and the interaction last.
+    """Split one limit's worst-case deviation into the contribution of each cause.
 
-    `case` is the worst case of the limit of `box`, and `nominal` the response at the nominal
-    values. The first of the frequencies `at` is that case's. The model is asked for all of them.
+    The largest comes first and the interaction last. `case` is the worst case of the limit of
+    `box`, and `nominal` is the response at the nominal values. `at` holds that case's frequency
+    first, and then any others to evaluate in the same call of the model.
     """
     worst = box.limit.response_at(float(case.error[0]), float(at[0]))
     origin = at_worst_conditions(box, case)
@@ -49,13 +50,13 @@ def error_budget(
         Cause(index, CONDITION, origin[index] - box.nominal[index])
         for index in np.flatnonzero(origin != box.nominal).tolist()
     ]
-    parts = _causes_in_parts(problem, box, case, origin)
+    parts = _split_part_deviations(problem, box, case, origin)
     if not math.isfinite(worst - nominal) or not (conditions or parts):
         return []
 
-    effects = _responses(box, _moved(box.nominal, conditions, origin), at) - nominal
+    effects = _responses(box, _points_with_one_cause(box.nominal, conditions, origin), at) - nominal
     if parts and effort_for(problem, [box.limit]).spare_evaluations:
-        responses = _responses(box, np.vstack([origin, _moved(origin, parts)]), at)
+        responses = _responses(box, np.vstack([origin, _points_with_one_cause(origin, parts)]), at)
         effects = np.append(effects, responses[1:] - responses[0])
     elif parts:
         slopes = slopes_at(box, origin, at)
@@ -75,24 +76,24 @@ def error_budget(
 
 
 def at_worst_conditions(box: Box, case: Cases) -> Floats:
-    """Return the nominal values of the parts, with the conditions of the one `case`."""
+    """Return a parameter point with nominal parts, at the operating conditions of `case`."""
     middles, half_widths = box.tolerances.initial(box.nominal)
     shift = middles + half_widths * case.offsets[0] - box.nominal
     return box.nominal + shift * box.tolerances.conditions
 
 
 def slopes_at(box: Box, point: Floats, at: Floats) -> Floats:
-    """Return the response's slope by each parameter, at the first of the frequencies `at`."""
+    """Return the gradient of the response by the parameters, at the frequency `at[0]`."""
     states = box.limit.spec.measurement.evaluate_states(box.model, point[None], at, "all")
     slopes = box.limit.worst_of(states).by_parameter
     assert slopes is not None
     return np.asarray(slopes[0, 0])
 
 
-def _causes_in_parts(
+def _split_part_deviations(
     problem: ToleranceProblem, box: Box, case: Cases, origin: Floats
 ) -> list[Cause]:
-    """Split each part's distance from its nominal value into its terms."""
+    """Split each part's worst-case deviation from nominal into tolerance, drift and tuning."""
     tolerances = box.tolerances
     places = case.offsets[0]  # of the initial values
     drifted = places
@@ -116,10 +117,13 @@ def _causes_in_parts(
     return [cause for cause in causes if cause.shift]
 
 
-def _moved(point: Floats, causes: list[Cause], ends: Floats | None = None) -> Floats:
-    """Return a copy of `point` for each cause, in which that one alone has acted.
+def _points_with_one_cause(
+    point: Floats, causes: list[Cause], ends: Floats | None = None
+) -> Floats:
+    """Return one copy of `point` for each cause, with only that cause's shift applied.
 
-    With `ends`, the parameter takes its value from there, so that a stored call is met exactly.
+    If `ends` is given, the shifted parameter takes its exact value from there, so that the point
+    matches a cached call of the model.
     """
     points = np.tile(point, (len(causes), 1))
     for row, (index, _, shift) in enumerate(causes):

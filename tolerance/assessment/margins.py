@@ -34,13 +34,13 @@ _FEWEST_OUTCOMES = 12  # which fill the report's table of cases
 
 
 def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
-    """Return the cases that limit the design, worst first.
+    """Return the worst cases that limit the design, worst first.
 
-    Cases that differ only in parts with no effect are one case. The one nearest to a corner of the
-    tolerance box stands for them.
+    Cases that differ only in parts with no effect are reported once, by the one nearest to a corner
+    of the tolerance box.
     """
     cases = step.cases[step.active]
-    brief = _brief_limits(problem, step.spec_cases.leaders(range(len(problem.limits))))
+    brief = _limits_without_outcomes(problem, step.spec_cases.leaders(range(len(problem.limits))))
     cases = cases[~np.isin(cases.limit, list(brief))]
     boxes = {index: box_of(problem, index, step.nominal) for index in set(cases.limit.tolist())}
     parts_inside = (np.abs(cases.offsets) < 1).sum(axis=1)
@@ -51,7 +51,7 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
         waiting = waiting[1:]
         rows.append(row)
         box = boxes[cases.limit[row]]
-        waiting = waiting[~_copies_of(problem, box, cases, row)[waiting]]
+        waiting = waiting[~_mark_equivalent_cases(problem, box, cases, row)[waiting]]
     rows.sort(key=lambda row: (-cases.error[row], row))
     return [
         LimitingCase(
@@ -62,8 +62,8 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     ]
 
 
-def _copies_of(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
-    """Mark the `cases` that differ from the one in `row` only in what has no effect."""
+def _mark_equivalent_cases(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
+    """Return a mask of the cases that match the one in `row`, but for parts with no effect."""
     frequency = cases.frequency[row]
     low, high = box.limit.spec.domain.interval or (frequency, frequency)
     same_place = np.abs(cases.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
@@ -89,7 +89,7 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
     `sampled` holds the worst case of each limit among the outcomes of a yield run.
     """
     worst = step.spec_cases.leaders(range(len(problem.limits)))
-    brief = _brief_limits(problem, worst)
+    brief = _limits_without_outcomes(problem, worst)
     return [
         _brief_margin(problem.limits[index], worst[index : index + 1], sampled, index)
         if index in brief
@@ -98,8 +98,12 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
     ]
 
 
-def _brief_limits(problem: ToleranceProblem, worst: Cases) -> set[int]:
-    """Return the parts' limits whose outcomes the result leaves out, given each limit's `worst`."""
+def _limits_without_outcomes(problem: ToleranceProblem, worst: Cases) -> set[int]:
+    """Return the indices of the part-stress limits to report without their part values.
+
+    Only the tightest keep their worst outcome in full, which bounds the size of the result. `worst`
+    holds each limit's worst case.
+    """
     added = {limit.spec for limit in problem.part_limits.limits}
     by_error = np.argsort(-worst.error, kind="stable").tolist()
     of_parts = [index for index in by_error if problem.limits[index].spec.name in added]
@@ -108,7 +112,7 @@ def _brief_limits(problem: ToleranceProblem, worst: Cases) -> set[int]:
 
 
 def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) -> Margin:
-    """Return a margin without its outcome and its estimates. `index` is that of the limit."""
+    """Return a limit's margin alone, with no part values, RSS estimate or error budget."""
     spec = limit.spec
     error = float(case.error[0])
     frequency = float(case.frequency[0])
@@ -140,7 +144,7 @@ def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | 
     limit = box.limit
     spec = limit.spec
     case = worst[box.index : box.index + 1]
-    at = _frequencies_to_ask(problem, box, worst)
+    at = _frequencies_to_evaluate(problem, box, worst)
     rss = rss_estimate(problem, box, case, at)
     nominal = float(spec.measurement.evaluate(box.model, box.nominal[None], at).value[0, 0])
     return replace(
@@ -153,11 +157,11 @@ def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | 
     )
 
 
-def _frequencies_to_ask(problem: ToleranceProblem, box: Box, worst: Cases) -> Floats:
-    """Return the frequency of one limit's worst case, and then any that are worth asking with it.
+def _frequencies_to_evaluate(problem: ToleranceProblem, box: Box, worst: Cases) -> Floats:
+    """Return the frequencies at which to evaluate the model for one limit's report.
 
-    A model whose calls are dear is asked for the other limits' frequencies too, so that one call
-    serves them all.
+    The first is that of the limit's worst case. For a costly model, the other limits' worst
+    frequencies follow, so that one call serves them all.
     """
     at = worst.frequency[[box.index]]
     if effort_for(problem, [box.limit]).spare_evaluations:

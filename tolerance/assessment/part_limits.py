@@ -1,4 +1,4 @@
-"""The sections about the limits that parts add, read off a result's margins."""
+"""The stress table and the op-amp headroom table, built from a result's margins."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from tolerance.results.sections.stress import PartStress, StressTable
 
 
 def part_sections(parts: PartLimits, margins: Sequence[Margin]) -> Iterator[Section]:
-    """Yield a section for each kind of limit that the parts have."""
+    """Yield the result's sections on op-amp headroom and on part stress, where they apply."""
     headroom = [limit for limit in parts.limits if isinstance(limit, HeadroomLimit)]
     if headroom:
         yield _headroom_section(headroom, margins)
@@ -64,5 +64,5 @@ def _stress_rows(parts: PartLimits, margins: Sequence[Margin]) -> list[PartStres
 
 
 def _size(margin: Margin) -> float:
-    """Return how far a worst case goes in the direction that its limit guards."""
+    """Return the worst value as a stress: unchanged for an upper limit, negated for a lower."""
     return margin.worst if margin.side == "upper" else 0.0 - margin.worst

@@ -1,4 +1,4 @@
-"""Reading a result's section about its proof off the prover."""
+"""Converting the prover's final state into the proof section of a result."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from tolerance.worstcase.proof.prover import ProofSubject, Prover
 
 
 def proven_bound(prover: Prover, interrupted: bool) -> ProvenBound:
-    """Return what the prover has shown, and why it has not shown the rest."""
+    """Return the result's proof section: the bounds proven, and why any are missing."""
     stop = "cell-limit" if prover.exhausted else "precision"
     if interrupted:
         stop = "interrupted"

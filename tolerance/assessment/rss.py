@@ -44,9 +44,10 @@ class RssEstimate(NamedTuple):
 
 
 def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -> RssEstimate:
-    """Estimate the worst value of the limit of `box`, whose true worst case is the one `case`.
+    """Return the root-sum-square estimate of one limit's worst value, or why there is none.
 
-    The first of the frequencies `at` is that case's. The model is asked for the others with it.
+    `case` is the true worst case of the limit of `box`. `at` holds that case's frequency first, and
+    then any others to evaluate in the same call of the model.
     """
     limit = box.limit
     if not effort_for(problem, [limit]).any_outcome_known:
@@ -88,6 +89,6 @@ def rss_estimate(problem: ToleranceProblem, box: Box, case: Cases, at: Floats) -
 
 
 def _scatter_share(part: Parameter, nominal: float) -> float:
-    """Return a part's scatter as a share of its tolerance: three sigma, or else all of it."""
+    """Return a part's three-sigma spread divided by its tolerance, or 1 if it has no sigma."""
     share = SIGMAS_IN_TOLERANCE * part.sigma_share(nominal)
     return min(share, 1.0) if part.truncate else share

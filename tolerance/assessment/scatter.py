@@ -18,7 +18,9 @@ def scatter_fields(
 ) -> dict[str, Any]:
     """Return the arguments of `Result` that describe the tolerances, drifts and conditions."""
     parameters = problem.parameters
-    scattering = [p for p, value in zip(parameters, nominal, strict=True) if _scatters(p, value)]
+    scattering = [
+        p for p, value in zip(parameters, nominal, strict=True) if _varies_between_boards(p, value)
+    ]
     names = [p.name for p in scattering]
     constant = [p.name for p in parameters if p.name not in names and not p.condition]
     defaults = set(problem.basis.default_tolerances)
@@ -47,12 +49,15 @@ def scatter_fields(
 
 
 def _terms(parameter: Parameter, relative: bool) -> dict[str, list[float]]:
-    """Return the range of each term of drift that is a share, or of each that is an amount."""
+    """Return the range of each drift term by name: the relative terms, or the absolute ones."""
     return {t.name: [t.low, t.high] for t in parameter.drift if t.relative == relative}
 
 
-def _scatters(parameter: Parameter, value: float) -> bool:
-    """Say whether a part differs between boards. At a value of zero, only an amount makes it."""
+def _varies_between_boards(parameter: Parameter, value: float) -> bool:
+    """Say whether a part's value varies from board to board.
+
+    At a nominal value of zero, only an absolute tolerance or drift makes it vary.
+    """
     if parameter.condition:
         return False
     if value == 0:

@@ -42,7 +42,10 @@ def least_stable(problem: ToleranceProblem, step: Step) -> LeastStablePole | Non
 
 
 def with_unbounded(problem: ToleranceProblem, step: Step) -> tuple[Step, list[str]]:
-    """Return the step with an infinite error wherever it has no bound, and the reasons."""
+    """Set the error to infinity in each case with an unbounded or missing response.
+
+    Return the changed step, and sentences that give the reasons.
+    """
     cases = step.spec_cases
     reasons = unbounded_cases(problem, step.nominal, cases, step.stable)
     if not reasons:

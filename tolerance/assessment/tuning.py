@@ -1,4 +1,4 @@
-"""Reading the settings of the trimmers off a search."""
+"""The trimmer adjustments that a worst-case search found necessary, for the result."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from tolerance.worstcase.methods import Searches
 
 
 def trimmer_amounts(problem: ToleranceProblem, settings: Floats) -> dict[str, float]:
-    """Return what the `settings` add to each tuned part, as a share if its range is one."""
+    """Convert trimmer settings from -1..1 to the adjustment of each tuned part, by name.
+
+    An adjustment is relative if the part's tuning range is relative, and else absolute.
+    """
     trimmers = problem.tolerances.trimmers
     assert trimmers is not None
     return {problem.names[i]: float(trimmers.amounts(settings)[i]) + 0.0 for i in trimmers.tuned}

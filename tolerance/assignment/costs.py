@@ -50,7 +50,7 @@ def assigned_parameters(problem: ToleranceProblem) -> list[int]:
 
 
 class PenalisedCost:
-    """The penalised cost as a solver's objective.
+    """The objective of tolerance assignment: log(cost), plus a penalty on violated limits.
 
     Its variables `y` are the nominal values, and then the logarithms of the assigned tolerances.
     """
@@ -75,7 +75,11 @@ class PenalisedCost:
         return np.append(self._problem.start, np.log(np.clip(shares, TIGHTEST, WIDEST)))
 
     def choices(self, usual_grades: Sequence[float]) -> Choices:
-        """Return the stock values and the logarithms of the grades, by their variable's index."""
+        """Map each discrete variable's index to its allowed values.
+
+        They are stock part values, or the logarithms of tolerance grades. `usual_grades` serves for
+        parts that list none.
+        """
         choices = dict(stock_choices(self._problem))
         for variable, i in enumerate(self.assigned, self._size):
             grades = self._problem.parameters[i].grades or usual_grades
@@ -94,7 +98,7 @@ class PenalisedCost:
         return np.array([self._grades.get(u) or np.exp(u) for u in y[self._size :].tolist()])
 
     def cost(self, y: Floats) -> float:
-        """Return the sum of each part's cost over its tolerance."""
+        """Return the total cost: the sum of each part's cost factor divided by its tolerance."""
         return float(self._weights @ (1 / self.tolerances(y)))
 
     def log_cost(self, y: Floats) -> tuple[float, Floats]:
@@ -104,14 +108,14 @@ class PenalisedCost:
         return float(np.log(part_costs.sum())), gradient
 
     def problem_at(self, y: Floats) -> ToleranceProblem:
-        """Return the problem with the tolerances that `y` holds."""
+        """Return the problem with its tolerances taken from the solver's variables `y`."""
         parameters = list(self._problem.parameters)
         for i, share in zip(self.assigned, self.tolerances(y).tolist(), strict=True):
             parameters[i] = parameters[i].with_relative_tolerance(share)
         return replace(self._problem, parameters=tuple(parameters))
 
     def region(self) -> Region:
-        """Return the bounds and the constraints on `y`."""
+        """Return the bounds and the linear constraints on the solver's variables."""
         count = len(self.assigned)
         # A part that drifts by an amount must stay above zero with the widest tolerance too.
         values = self.problem_at(np.full(self._size + count, np.log(WIDEST))).region()
@@ -123,10 +127,10 @@ class PenalisedCost:
         )
 
     def calibrate(self, y: Floats, step: Step, precision: float, least: float = 0.0) -> None:
-        """Set each limit's penalty by how much the tolerances move its worst error.
+        """Scale each limit's penalty weight by how much the tolerances move its worst error.
 
-        A tolerance below `least` counts as `least`, since too stiff a penalty makes a solver crawl.
-        Each limit's clearance becomes the share `precision` of its size.
+        A tolerance below `least` counts as `least`, since too large a weight makes a solver crawl.
+        The safety margin kept on each limit becomes `precision` times the limit's size.
         """
         cases = step.all_cases
         slopes = self._slopes_by_logarithm(self.problem_at(y), y, cases)

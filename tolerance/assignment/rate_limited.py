@@ -51,7 +51,7 @@ _MAY_BE_CHEAPER = "These tolerances stay under the failure rate, but cheaper one
 
 
 class _CheckedDesign(NamedTuple):
-    """Nominal values and tolerances, with their worst case and their sampled rate."""
+    """A candidate's nominal values and tolerances, worst case and sampled failure rate."""
 
     y: Floats
     step: Step
@@ -59,7 +59,7 @@ class _CheckedDesign(NamedTuple):
 
     @property
     def most_rate(self) -> float:
-        """The highest rate that the sample allows."""
+        """The upper end of the confidence interval of the sampled failure rate."""
         weighted = self.survey.weighted
         return 1.0 if weighted and weighted.search.is_cut_short else self.survey.rate_interval[1]
 
@@ -67,12 +67,18 @@ class _CheckedDesign(NamedTuple):
 def assign_for_rate(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
 ) -> tuple[Termination, ToleranceProblem]:
-    """Return how the search ended, and the problem with the tolerances that it chose."""
+    """Find the cheapest tolerances that keep the failure rate under the job's `max_ppm`.
+
+    Return how the search ended, and the problem with the tolerances that it chose.
+    """
     return _RateAssignment(problem, worst_case, settings, backend).run()
 
 
 class _RateAssignment(RateDescent):
-    """One search for the cheapest tolerances. Its variables `y` are those of `PenalisedCost`."""
+    """A search for the cheapest tolerances that keep the failure rate under a limit.
+
+    Its variables `y` are the nominal values, and then the logarithms of the tolerances.
+    """
 
     least_gain = 1e-4  # of the cost
 
@@ -103,9 +109,9 @@ class _RateAssignment(RateDescent):
         self._suspects = self._start.all_cases
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
-        """Solve the model and check its result, until that is just under the limit."""
+        """Optimise on the failure-rate model and check by sampling, until just under the limit."""
         latest = self._check(self._costs.starting_point(), self._start)
-        checked = [latest] if self._is_on_sale(latest.y) else []
+        checked = [latest] if self._uses_allowed_values(latest.y) else []
         status = "stalled"
         for rounds in range(_MOST_ROUNDS):
             y = self._solve_model(latest.y)
@@ -123,9 +129,9 @@ class _RateAssignment(RateDescent):
                 break
             correction = np.clip(share / _NEXT_AIM, 1 / _MOST_CORRECTION, _MOST_CORRECTION)
             self.target = min(self.target - np.log(correction), _MOST_TARGET)
-        if not any(map(self._suffices, checked[-1:])):
-            checked += self._retreat(latest.y)
-        best = min(filter(self._suffices, checked), key=self._cost_of, default=latest)
+        if not any(map(self._meets_rate_limit, checked[-1:])):
+            checked += self._tighten_until_rate_is_met(latest.y)
+        best = min(filter(self._meets_rate_limit, checked), key=self._cost_of, default=latest)
         return self._termination(best, "max-evaluations" if self.is_exhausted else status)
 
     def evaluator_at(self, y: Floats) -> YieldEvaluator:
@@ -146,7 +152,10 @@ class _RateAssignment(RateDescent):
         return float(self.functions(model, y)[0].max())
 
     def _solve_model(self, y: Floats) -> Floats | None:
-        """Return the model's cheapest design that can be bought, or None if it has none."""
+        """Return the cheapest design that meets the target on the failure-rate model, or None.
+
+        The design uses only stock values and tolerance grades, where the problem has them.
+        """
         assert self.target is not None
         for penalty in _PENALTIES:
             self._penalty = penalty
@@ -166,7 +175,10 @@ class _RateAssignment(RateDescent):
         return cheapest.x if cheapest.value < np.inf else None
 
     def _check(self, y: Floats, step: Step | None = None) -> _CheckedDesign:
-        """Search the worst case at `y` unless its `step` is known, and sample its rate."""
+        """Estimate the failure rate of the design `y` by importance sampling.
+
+        Its worst case is searched first, unless `step` already holds it.
+        """
         evaluator = self.evaluator_at(y)
         step = step or self._worst_case.verify(evaluator.problem, y[: self._size])
         most = effort_for(self._problem).weighted_outcomes
@@ -177,8 +189,11 @@ class _RateAssignment(RateDescent):
             self.learn(survey.weighted)
         return _CheckedDesign(y, step, survey)
 
-    def _retreat(self, y: Floats) -> list[_CheckedDesign]:
-        """Tighten all the tolerances of `y` until they suffice. Return that design, if any."""
+    def _tighten_until_rate_is_met(self, y: Floats) -> list[_CheckedDesign]:
+        """Tighten all tolerances together until the failure rate is under the limit.
+
+        Return a list of that one design, or an empty list if there is none.
+        """
         for factor in _RETREAT:
             tighter = y.copy()
             with np.errstate(divide="ignore"):
@@ -187,17 +202,17 @@ class _RateAssignment(RateDescent):
             for i, values in self._choices.items():
                 tighter[i] = values[max(np.searchsorted(values, tighter[i], "right") - 1, 0)]
             design = self._check(tighter)
-            if self._suffices(design) and self._is_on_sale(tighter):
+            if self._meets_rate_limit(design) and self._uses_allowed_values(tighter):
                 return [design]
         return []
 
-    def _suffices(self, design: _CheckedDesign) -> bool:
+    def _meets_rate_limit(self, design: _CheckedDesign) -> bool:
         return bool(design.most_rate <= self._limit)
 
     def _cost_of(self, design: _CheckedDesign) -> float:
         return self._costs.cost(design.y)
 
-    def _is_on_sale(self, y: Floats) -> bool:
+    def _uses_allowed_values(self, y: Floats) -> bool:
         is_listed = all(y[i] in values for i, values in self._choices.items())
         return is_listed and self._region.contains(y)
 
@@ -208,7 +223,7 @@ class _RateAssignment(RateDescent):
         self._worst_case.adopt(evaluations=self.evaluations)
         final = self._worst_case.revisit(problem, best.step)  # A run's last step is its design.
         cost = None
-        if self._suffices(best) and self._is_on_sale(best.y):
+        if self._meets_rate_limit(best) and self._uses_allowed_values(best.y):
             cost = self._cost_of(best)
             message = _CHEAPEST if status == "converged" else _MAY_BE_CHEAPER
         else:

@@ -69,12 +69,18 @@ class _Assignment(NamedTuple):
 def assign_tolerances(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings
 ) -> tuple[Termination, ToleranceProblem]:
-    """Return how the search ended, and the problem with the tolerances that it chose."""
+    """Find the cheapest tolerances with which every outcome meets the specifications.
+
+    Return how the search ended, and the problem with the tolerances that it chose.
+    """
     return _AssignmentSearch(problem, worst_case, settings).run()
 
 
 class _AssignmentSearch:
-    """One search for the cheapest tolerances. Its variables `y` are those of `PenalisedCost`."""
+    """A search for the cheapest tolerances with which every outcome passes.
+
+    Its variables `y` are the nominal values, and then the logarithms of the tolerances.
+    """
 
     def __init__(
         self, problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings
@@ -91,7 +97,7 @@ class _AssignmentSearch:
         self.choices = self.costs.choices(settings.job["grades"])
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
-        """Solve with any values and tolerances, and then choose those that can be bought."""
+        """Solve the continuous problem, and then choose stock values and tolerance grades."""
         y0 = self.costs.starting_point()
         start = check_start(self.costs.problem_at(y0), self.worst_case).start
         self.costs.calibrate(y0, start, self.clearance, FIRST_TOLERANCE)
@@ -118,12 +124,16 @@ class _AssignmentSearch:
         return termination, self.costs.problem_at(best.y)
 
     def _keep_start_if_better(self, best: _Assignment, y0: Floats, start: Step) -> _Assignment:
-        """Return the start if it can be bought, and either passes for less or fails by less."""
+        """Return the starting design in place of `best`, if it is allowed and is better.
+
+        It is better if it passes at a lower cost, or if `best` fails and it comes closer to
+        passing.
+        """
         on_sale = all(y0[i] in values for i, values in self.choices.items())
-        if not (on_sale and self.region.contains(y0) and self._beats(y0, start, best)):
+        if not (on_sale and self.region.contains(y0) and self._is_better_than(y0, start, best)):
             return best
         start = self._verify(y0, known=start)
-        if not self._beats(y0, start, best):
+        if not self._is_better_than(y0, start, best):
             return best._replace(step=self._verify(best.y, known=best.step))
         kept = best._replace(y=y0, step=start)
         as_cheap = self.costs.cost(best.y) <= (1 + _SAME_COST) * self.costs.cost(y0)
@@ -132,7 +142,7 @@ class _AssignmentSearch:
         status = "max-evaluations" if best.status == "max-evaluations" else "stalled"
         return kept._replace(status=status, message=_START_KEPT)
 
-    def _beats(self, y: Floats, step: Step, other: _Assignment) -> bool:
+    def _is_better_than(self, y: Floats, step: Step, other: _Assignment) -> bool:
         if step.passes and other.step.passes:
             return self.costs.cost(y) < self.costs.cost(other.y)
         return step.passes or (not other.step.passes and step.rank < other.step.rank)
@@ -150,14 +160,15 @@ class _AssignmentSearch:
         cases = known.all_cases if known else None
         return self.worst_case.verify(self.costs.problem_at(y), y[: self.size], known=cases)
 
-    def _pays_penalty(self, solution: Solution) -> bool:
+    def _violates_limit_to_save_cost(self, solution: Solution) -> bool:
         """Say whether the solver chose to miss a limit, since that was cheaper than to meet it."""
         return bool(solution.value > np.log(self.costs.cost(solution.x)) + _SAME_COST)
 
     def _find_cheapest(self, y: Floats, region: Region, is_leaf: bool = False) -> _Assignment:
-        """Solve until a thorough search confirms that every outcome passes, or hope is gone.
+        """Minimise the cost and verify the result, repeating until every outcome passes.
 
-        A leaf of branch and bound has its own budget, and leaves the penalties as they are.
+        The penalties rise between rounds, up to a limit, so the result may still fail. A leaf of
+        branch and bound has a separate budget, and leaves the penalties as they are.
         """
         first_penalties = self.costs.penalties.copy()
         stiffenings = 0
@@ -169,7 +180,7 @@ class _AssignmentSearch:
             out_of_budget = solution.status == "max-evaluations" and not is_leaf
             if step.passes or step.worst_error == np.inf or out_of_budget:
                 break
-            if self._pays_penalty(solution):
+            if self._violates_limit_to_save_cost(solution):
                 if is_leaf or stiffenings == _MOST_STIFFENINGS:
                     break
                 self.costs.penalties *= _STIFFENING
@@ -214,7 +225,7 @@ class _AssignmentSearch:
         tightest = self.region.lower[self.size :]
         y = np.append(failing[: self.size], tightest)
         if self._verify(y).passes:
-            return self._retreat_until_passing(y, failing[self.size :])
+            return self._tighten_until_passing(y, failing[self.size :])
 
         y = np.append(self.problem.start, tightest)
         problem = self.costs.problem_at(y)
@@ -227,10 +238,10 @@ class _AssignmentSearch:
         widened = self._find_cheapest(y, self.region)
         if widened.step.passes:
             return widened
-        return self._retreat_until_passing(y, np.maximum(widened.y[self.size :], tightest))
+        return self._tighten_until_passing(y, np.maximum(widened.y[self.size :], tightest))
 
-    def _retreat_until_passing(self, passing: Floats, too_wide: Floats) -> _Assignment:
-        """Tighten the logarithms `too_wide` towards those of `passing`, until the design passes."""
+    def _tighten_until_passing(self, passing: Floats, too_wide: Floats) -> _Assignment:
+        """Tighten the log tolerances `too_wide` towards those in `passing`, until it all passes."""
         tightest = passing[self.size :]
         for share in _RETREAT:
             y = np.append(passing[: self.size], tightest + share * (too_wide - tightest))
@@ -275,12 +286,12 @@ class _AssignmentSearch:
 
     def _solve_inner_node(self, start: Floats, bounds: Region) -> NodeOptimum:
         solution = self._solve(start, bounds, _INNER_NODE_EVALUATIONS, rough=True)
-        if solution.status == "converged" and self._pays_penalty(solution):
+        if solution.status == "converged" and self._violates_limit_to_save_cost(solution):
             return NodeOptimum(solution.x, np.inf)
         return NodeOptimum(solution.x, np.log(self.costs.cost(solution.x)))
 
     def _center_free_values(self, leaf: _Assignment) -> _Assignment:
-        """Center the values that are not from stock, if every tolerance is a fixed grade.
+        """Center the continuous part values, once every tolerance is fixed at a standard grade.
 
         A grade is tighter than it need be, and centering turns that room into margin.
         """

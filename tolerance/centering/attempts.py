@@ -14,7 +14,7 @@ from design.arrays import Floats
 from design.solvers.interface import NotFiniteError
 from tolerance.centering.driver import Termination, center_design
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum, response_size
-from tolerance.centering.reach import far_parts
+from tolerance.centering.reach import parts_far_from_start
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.parameter import Parameter
@@ -32,7 +32,7 @@ _ROUNDING = 1e-9
 
 
 class Restart(NamedTuple):
-    """One further start, as a worker's task."""
+    """A worker's task: to center the design again from other starting values."""
 
     values: Floats
     via_nominal_optimum: bool  # the nominal design is optimised first
@@ -50,7 +50,7 @@ class CenteringAttempt(NamedTuple):
 
     @property
     def final(self) -> Step:
-        """The design that it ended at."""
+        """The design at which this centering run ended."""
         return self.termination.final
 
 
@@ -66,15 +66,15 @@ def attempt_from(
 def _reset_idle_values(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, design: Step
 ) -> Step:
-    """Put back at their start the values that strayed far while their element vanished.
+    """Reset to its starting value each parameter that has no effect and has drifted far.
 
-    The impedance of a line without length is such a value. It has no effect, so it may be anything.
+    This happens when an element vanishes: the impedance of a line of zero length may be anything.
     """
     if not any(map(Parameter.is_negligible, problem.parameters, design.nominal)):
         return design
     slopes = np.abs(design.cases.gradient * design.nominal).max(axis=0)
     idle = slopes < _LEVEL_SLOPE * response_size(problem, design)
-    strayed = np.isin(problem.names, far_parts(problem, design.nominal))
+    strayed = np.isin(problem.names, parts_far_from_start(problem, design.nominal))
     values = np.where(idle & strayed, problem.start, design.nominal)
     if not (idle & strayed).any() or not problem.region().contains(values):
         return design
@@ -85,11 +85,11 @@ def _reset_idle_values(
 
 
 def run_restart(problem: ToleranceProblem, restart: Restart) -> CenteringAttempt:
-    """Center from one further start, apart from the run's own searches and record."""
+    """Center the design from one more starting point, independently of the main run."""
     problem = replace(problem, parameters=restart.parameters)
     settings = restart.settings
     steps: list[Step] = []
-    worst_case = _local_worst_case(problem, settings, steps.append)
+    worst_case = _in_process_objective(problem, settings, steps.append)
     values = restart.values
     if restart.via_nominal_optimum:
         values, evaluations = _nominal_optimum(problem, values, settings)
@@ -107,7 +107,7 @@ def _nominal_optimum(
     problem: ToleranceProblem, values: Floats, settings: Settings
 ) -> tuple[Floats, int]:
     """Return a rough optimum of the problem without tolerances, and the evaluations it took."""
-    worst_case = _local_worst_case(problem, settings)
+    worst_case = _in_process_objective(problem, settings)
     problem = problem.without_tolerances()
     evaluations = min(_NOMINAL_EVALUATIONS, (settings.max_evaluations or np.inf) / 2)
     rough = replace(settings, max_evaluations=int(evaluations))
@@ -117,18 +117,18 @@ def _nominal_optimum(
     return values, worst_case.evaluations
 
 
-def _local_worst_case(
+def _in_process_objective(
     problem: ToleranceProblem,
     settings: Settings,
     record: Callable[[Step], None] = lambda step: None,
 ) -> WorstCaseObjective:
-    """Return a worst case that searches in this process, and knows none of the run's cases."""
+    """Return a fresh worst-case objective that runs in this process, with no earlier cases."""
     searches = Searches(Backend(problem), settings.seed, settings.vertices, tolerant=True)
     return WorstCaseObjective(len(problem.parameters), searches.cases, searches.poles, record)
 
 
 def _is_flat(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
-    """Say whether the worst case stays the same around a design, as opposed to rising from it."""
+    """Say whether the design is on a plateau, where small changes leave the worst case alone."""
     region = problem.region()
     free = region.lower < region.upper
     size = response_size(problem, step)
@@ -137,5 +137,5 @@ def _is_flat(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
         return False
     shares = np.random.default_rng(settings.seed).uniform(-_PROBE, _PROBE, len(free))
     nearby = step.nominal * (1 + shares * free)
-    probe = _local_worst_case(problem, settings).verify(problem, nearby, known=step.all_cases)
+    probe = _in_process_objective(problem, settings).verify(problem, nearby, known=step.all_cases)
     return abs(probe.worst_error - step.worst_error) < max(_ROUNDING, problem.noise) * size

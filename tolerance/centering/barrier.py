@@ -28,7 +28,10 @@ _CLEARANCE = 1e-3
 
 
 class Barrier(NamedTuple):
-    """The functions that keep a solver stable, given by their constants. A scale of 0 adds none."""
+    """Extra minimax functions that keep the solver away from unstable designs.
+
+    The fields are the constants of those functions. A `scale` of 0 adds none.
+    """
 
     penalty: Penalty  # makes the functions that these are added to
     level: float = 0.0  # F0
@@ -48,7 +51,7 @@ class Barrier(NamedTuple):
         return Barrier(penalty, level, scale, min(_CLEARANCE, -start.poles.worst / 2))
 
     def cases_of(self, step: Step) -> Cases:
-        """Return the step's cases, followed by the added functions."""
+        """Return the solver's functions: the step's worst cases, then the stability barriers."""
         cases = self.penalty.cases_of(step)
         if step.poles is None or not self.scale:
             return cases

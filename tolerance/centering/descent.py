@@ -13,7 +13,7 @@ from design.solvers.feasibility import feasible_point
 from design.solvers.interface import Objective
 from design.solvers.methods import TRAITS, Solver
 from tolerance.centering.barrier import Barrier
-from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
+from tolerance.centering.log_scaling import LogarithmicSolver, has_moved_far
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
@@ -31,7 +31,11 @@ _LARGEST_STIFFNESS = 1e3
 
 
 class Descent:
-    """Makes the solver for each round of one centering. Gains are measured from `start`."""
+    """Builds the minimax solver for each round of one centering run.
+
+    The rounds share their options and a budget of evaluations. Progress is measured from the design
+    `start`.
+    """
 
     def __init__(
         self,
@@ -46,7 +50,7 @@ class Descent:
         self._method = settings.method
         self._traits = TRAITS[settings.method]
         self._budget = evaluation_budget(problem, settings)
-        self._takes_detours = takes_detours(problem, start, settings)
+        self._allows_trial_restarts = allows_trial_restarts(problem, start, settings)
 
         self._options: dict[str, Any] = noise_tolerances(problem)
         if self._traits.second_order:
@@ -70,7 +74,7 @@ class Descent:
 
     @property
     def depth(self) -> Depth:
-        """The kind of inner search that gives the method what it needs."""
+        """The kind of worst-case search that the chosen solver needs at each evaluation."""
         if not self._traits.changing_functions:
             return "follow" if self._traits.derivatives else "ripple"
         if self._thorough:
@@ -102,7 +106,7 @@ class Descent:
         return Solver(functions, start, region, self._method, options)
 
     def stiffen_penalty(self, step: Step) -> bool:
-        """Raise the penalty if `step` misses a limit for a goal's sake, and say whether it rose."""
+        """Raise the penalty weight if `step` violates a limit to improve a goal. Say if it rose."""
         if step.goals is None or step.passes:
             return False
         if self.budget_is_spent or self._stiffness >= _LARGEST_STIFFNESS:
@@ -113,10 +117,10 @@ class Descent:
         return True
 
     def suits_logarithms(self, nominal: Floats) -> bool:
-        """Say whether a round in logarithms is worth trying after slow progress to `nominal`."""
-        if not self._takes_detours or self._always_logarithmic or self.budget_is_spent:
+        """Say whether a slow solver should be restarted in the logarithms of the part values."""
+        if not self._allows_trial_restarts or self._always_logarithmic or self.budget_is_spent:
             return False
-        return has_drifted(self._problem, nominal)
+        return has_moved_far(self._problem, nominal)
 
     def use_logarithms(self) -> None:
         """Make the later solvers step in the logarithms of the values."""
@@ -139,10 +143,11 @@ def evaluation_budget(problem: ToleranceProblem, settings: Settings) -> int:
     return settings.max_evaluations or TRAITS[settings.method].budget(len(problem.parameters))
 
 
-def takes_detours(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
-    """Say whether evaluations may be spent on trials that will probably fail.
+def allows_trial_restarts(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
+    """Say whether the run may spend evaluations on speculative restarts, which mostly fail.
 
-    The trials use SQP on the plain errors, so they suit no other method and no goal beside limits.
+    Those restarts use SQP on the plain errors, so they suit no other method, and no problem that
+    has both a goal and limits.
     """
     return effort_for(problem).detours and settings.method == "sqp" and step.goals is None
 

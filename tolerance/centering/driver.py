@@ -63,7 +63,7 @@ class Termination:
     warnings: tuple[str, ...] = ()
 
     def with_sections(self, *sections: Section) -> Termination:
-        """Add sections, each of which replaces any earlier one of its class."""
+        """Return a copy with more result sections, each replacing any earlier one of its class."""
         return replace(self, sections=merge_sections(self.sections, *sections))
 
     def section(self, kind: type[SectionKind]) -> SectionKind | None:
@@ -104,7 +104,7 @@ def _outer_iteration(
     descent: Descent,
     restarts: EarlyRestarts,
 ) -> Solution:
-    """Step a minimax solver from `nominal` to its end, unless a restart overtakes it."""
+    """Run the minimax solver from `nominal`, switching to any trial restart that does better."""
     solver = descent.solver(functions, nominal)
     history = []
     for best in worst_case.iterate(solver):
@@ -168,7 +168,7 @@ def keep_start_if_better(
 
 
 def check_start(problem: ToleranceProblem, worst_case: WorstCaseObjective) -> Termination:
-    """Find the worst case of the values as they are."""
+    """Find the worst case of the design as it was given, without optimising it."""
     start = worst_case.verify(problem, problem.start, stage="start")
     cases = start.cases
     if np.isfinite(cases.worst) or unbounded_cases(problem, start.nominal, cases, start.stable):

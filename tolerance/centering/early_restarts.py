@@ -11,7 +11,7 @@ from contextlib import suppress
 from design.arrays import Floats
 from design.solvers.interface import NotFiniteError, Objective
 from design.solvers.methods import Solver
-from tolerance.centering.descent import evaluation_budget, takes_detours
+from tolerance.centering.descent import allows_trial_restarts, evaluation_budget
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.restart_kinds import without_a_part
 from tolerance.centering.settings import Settings
@@ -32,7 +32,7 @@ _FIRST_PAUSE = 20
 
 
 class EarlyRestarts:
-    """Watches the solvers of one centering, and tries a restart whenever one of them creeps."""
+    """Watches a solver's progress, and tries a restart without one part when it is slow."""
 
     def __init__(
         self,
@@ -44,7 +44,7 @@ class EarlyRestarts:
         self._problem = problem
         self._worst_case = worst_case
         self._start_error = start.worst_error
-        self._allowed = takes_detours(problem, start, settings)
+        self._allowed = allows_trial_restarts(problem, start, settings)
         # As many evaluations again as a trial takes are kept for centering its winner.
         self._last_chance = evaluation_budget(problem, settings) - 2 * _TRIAL_EVALUATIONS
         self._next_chance = 0
@@ -56,7 +56,7 @@ class EarlyRestarts:
         `history` holds the solver's best step after each of its evaluations.
         """
         is_due = self._next_chance <= self._worst_case.evaluations < self._last_chance
-        if not (self._allowed and is_due and self._creeps(history)):
+        if not (self._allowed and is_due and self._is_progress_slow(history)):
             return None
         best = history[-1]
         values = without_a_part(self._problem, best)
@@ -69,7 +69,7 @@ class EarlyRestarts:
         self._pause *= 2
         return None
 
-    def _creeps(self, history: list[Step]) -> bool:
+    def _is_progress_slow(self, history: list[Step]) -> bool:
         if len(history) <= _CREEP_WINDOW:
             return False
         error = history[-1].worst_error
@@ -77,7 +77,10 @@ class EarlyRestarts:
         return recent_gain < _CREEP_GAIN * (self._start_error - error)
 
     def _run_trial(self, functions: Objective, values: Floats) -> Step | None:
-        """Take a few steps from `values`. Return the best, or None if they have no response."""
+        """Run a few solver steps from `values`, and return the best design that they reach.
+
+        The result is None if the worst case at `values` is not finite.
+        """
         options = {"maxfev": _TRIAL_EVALUATIONS}
         solver = Solver(functions, values, self._problem.region(), "sqp", options)
         best = None

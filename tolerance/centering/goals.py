@@ -31,14 +31,17 @@ _PAIR = 1 << 31  # a pair's key holds the keys of its two cases, each below this
 
 
 class Penalty(NamedTuple):
-    """The exact penalty on missed limits. It has no effect unless there are goals and limits."""
+    """The exact penalty that keeps the limits met while a goal is optimised.
+
+    It has no effect unless the problem has both goals and limits.
+    """
 
     weight: float = 0.0
     clearances: tuple[float, ...] = ()  # for each limit
 
     @staticmethod
     def around(problem: ToleranceProblem, start: Step, stiffness: float) -> Penalty:
-        """Return a penalty that suits the slopes at `start`, multiplied by `stiffness`."""
+        """Return a penalty weighted to suit the gradients at `start`, times `stiffness`."""
         if start.goals is None:
             return Penalty()
         goal_slope = _slope(start, start.cases[start.goals])
@@ -49,7 +52,10 @@ class Penalty(NamedTuple):
         return Penalty(_FIRST_WEIGHT * stiffness * goal_slope / limit_slope, clearances)
 
     def cases_of(self, step: Step) -> Cases:
-        """Return the solver's functions as cases. A pair takes its goal's outcome and frequency."""
+        """Return the minimax functions: each goal's error, alone and plus each limit's penalty.
+
+        They are returned as cases. Each sum takes the outcome and the frequency of its goal.
+        """
         if step.goals is None:
             return step.cases
         goals = step.cases[step.goals]
@@ -68,7 +74,10 @@ class Penalty(NamedTuple):
 
 
 def case_keys(keys: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the keys of the cases behind the solver's functions with these `keys`."""
+    """Convert the keys of the solver's functions to the keys of the cases that make them up.
+
+    A penalty function is made of two cases: one of a goal and one of a limit.
+    """
     cases = [key for key in keys if key < _PAIR]
     for key in keys:
         if key >= _PAIR:

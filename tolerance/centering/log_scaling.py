@@ -21,17 +21,17 @@ from tolerance.problem.problem import ToleranceProblem
 _DRIFT = 3.0  # within this factor of its start, a value and its logarithm are much alike
 
 
-def has_drifted(problem: ToleranceProblem, x: Floats) -> bool:
-    """Say whether a value that could be followed in logarithms is far from its start."""
+def has_moved_far(problem: ToleranceProblem, x: Floats) -> bool:
+    """Say whether any value that can be optimised in logarithms has moved far from its start."""
     far = (x > _DRIFT * problem.start) | (x < problem.start / _DRIFT)
-    return bool((far & _takes_logarithm(problem, x)).any())
+    return bool((far & _mark_log_scalable(problem, x)).any())
 
 
-def _takes_logarithm(problem: ToleranceProblem, x: Floats) -> Bools:
-    """Mark the values to take logarithms of.
+def _mark_log_scalable(problem: ToleranceProblem, x: Floats) -> Bools:
+    """Return a mask of the parameters that can be optimised in logarithms.
 
-    Two kinds stay linear. A value that has vanished could never return in logarithms, and a linear
-    constraint would no longer be linear.
+    Two kinds stay linear. A value that has reached zero could never return in logarithms, and a
+    linear constraint would no longer be linear.
     """
     region = problem.region()
     gone = np.array(
@@ -53,7 +53,7 @@ class LogarithmicSolver(Solver):
     ) -> None:
         self._bounds = problem.region()
         self._unit = x0
-        self._chosen = _takes_logarithm(problem, x0)
+        self._chosen = _mark_log_scalable(problem, x0)
 
         def evaluate(y: Floats) -> Evaluation:
             x = self._values(y)
@@ -62,18 +62,18 @@ class LogarithmicSolver(Solver):
             jacobian = evaluation.jacobian * np.where(self._chosen, x, 1.0)
             return replace(evaluation, jacobian=jacobian)
 
-        lower = self._variables(self._bounds.lower)
-        upper = self._variables(self._bounds.upper)
+        lower = self._to_solver_variables(self._bounds.lower)
+        upper = self._to_solver_variables(self._bounds.upper)
         sizes = magnitudes(np.maximum(np.abs(x0), np.abs(problem.start)), self._bounds)
         options = {**options, "x_scale": np.where(self._chosen, 1.0, sizes)}
         region = replace(self._bounds, lower=lower, upper=upper)
-        super().__init__(evaluate, self._variables(x0), region, "sqp", options, origin)
+        super().__init__(evaluate, self._to_solver_variables(x0), region, "sqp", options, origin)
 
     def __iter__(self) -> Iterator[Iteration]:
         yield from super().__iter__()
         self.solution = replace(self.solution, x=self._values(self.solution.x))
 
-    def _variables(self, x: Floats) -> Floats:
+    def _to_solver_variables(self, x: Floats) -> Floats:
         """Return the solver's variables for the parts' values `x`."""
         y = x.copy()
         y[self._chosen] = np.log(x[self._chosen] / self._unit[self._chosen])

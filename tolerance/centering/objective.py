@@ -34,7 +34,7 @@ _SAME_POINT = 1e-14  # of a value: a solver's scaling and unscaling may change t
 
 
 class _SearchState(NamedTuple):
-    """Everything that one search leaves for the next."""
+    """The cases and designs that one worst-case search hands on to the next."""
 
     memory: CaseMemory
     best: Step | None = None  # the solver's best point since the last verification
@@ -59,7 +59,10 @@ class WorstCaseObjective:
         self.evaluations = 0
 
     def step_at(self, problem: ToleranceProblem, nominal: Floats, depth: Depth = "quick") -> Step:
-        """Search at `nominal`, for a solver that `iterate` or `solve` is running."""
+        """Find the worst cases at `nominal`, as one evaluation of a running solver's objective.
+
+        The solver must be run by `iterate` or `solve`, which record the step.
+        """
         verified = self._state.reusable
         if verified and _is_step_at(verified, problem, nominal):
             self._state = self._state._replace(best=verified, reusable=None, best_is_verified=True)
@@ -72,7 +75,7 @@ class WorstCaseObjective:
         return step
 
     def iterate(self, solver: Solver) -> Iterator[Step]:
-        """Run `solver`. After each evaluation, record its verdict and yield its best step."""
+        """Run `solver`, recording each evaluation, and yield the best design so far after each."""
         lowest = np.inf
         try:
             for iteration in solver:
@@ -101,7 +104,7 @@ class WorstCaseObjective:
         return solver.solution
 
     def search(self, problem: ToleranceProblem, nominal: Floats, stage: str) -> Step:
-        """Search quickly at a point that no solver asked for."""
+        """Run and record a quick worst-case search at `nominal`, outside any solver's run."""
         self.evaluations += 1
         self._state = _SearchState(self._state.memory)
         return self._keep(self._search(problem, nominal, "quick", stage))
@@ -113,9 +116,10 @@ class WorstCaseObjective:
         stage: str = "verify",
         known: Cases | None = None,
     ) -> Step:
-        """Search thoroughly, from the solver's best cases and from the `known` ones.
+        """Run and record a thorough worst-case search at `nominal`.
 
-        It counts as an evaluation only at a new point, which has a `stage` of its own.
+        It starts from the cases of the solver's best design, and from the `known` ones. It counts
+        as an evaluation only if `stage` is not "verify", which marks a new design.
         """
         memory = self._state.memory
         if self._state.best:
@@ -136,14 +140,14 @@ class WorstCaseObjective:
         return self.verify(problem, nominal)
 
     def revisit(self, problem: ToleranceProblem, step: Step) -> Step:
-        """Verify a design anew after searches elsewhere, following its cases and no others."""
+        """Search an earlier design thoroughly again, starting only from that design's cases."""
         memory = self._state.memory
         empty = CaseMemory.empty(len(step.nominal))
         self._state = _SearchState(empty._replace(next_key=memory.next_key))
         return self.verify(problem, step.nominal, known=step.all_cases)
 
     def add_cases(self, problem: ToleranceProblem, step: Step, cases: Cases) -> Step:
-        """Record `step` again with further `cases` that a proof found, and follow them too."""
+        """Record `step` again with more `cases` from a proof, which later searches start from."""
         memory, added = self._state.memory.assign_keys(cases)
         cases = Cases.join([step.cases, added])
         active = np.zeros(len(cases), bool)
@@ -171,7 +175,7 @@ class WorstCaseObjective:
         self._state = _SearchState(memory._replace(accepted=cases, latest=cases, next_key=next_key))
 
     def adopt(self, steps: Iterable[Step] = (), evaluations: int = 0) -> None:
-        """Record steps that were taken elsewhere, and count the evaluations spent there."""
+        """Add the steps and the evaluations of a separate run, such as a restart, to the record."""
         self.evaluations += evaluations
         for step in steps:
             self._record(step)
@@ -192,7 +196,7 @@ class WorstCaseObjective:
             by_gradients=tuple(findings.by_gradients.items()),
             nominal=nominal,
             cases=cases,
-            active=_active_cases(problem, cases),
+            active=_mark_active_cases(problem, cases),
             tolerances=problem.tolerances.sizes,
         ).with_goals(problem)
         if problem.stability_limits:
@@ -213,10 +217,10 @@ class WorstCaseObjective:
 
 
 def verification_gap(problem: ToleranceProblem, verified: Cases, claimed: float) -> float:
-    """Return by how much the `verified` worst case exceeds the `claimed` one.
+    """Return how far a thorough search's worst error exceeds the one that the solver saw.
 
-    The gap is a share of the response, at most 1. It is 0 if the excess may be noise, and infinite
-    if an outcome has no response.
+    The gap is relative to the size of the response, and at most 1. It is 0 if the excess may be
+    noise, and infinite if an outcome has no response.
     """
     if not np.isfinite(verified.worst):
         return np.inf
@@ -227,12 +231,12 @@ def verification_gap(problem: ToleranceProblem, verified: Cases, claimed: float)
 
 
 def response_size(problem: ToleranceProblem, step: Step) -> float:
-    """Return the size of the response in the step's worst case."""
+    """Return the magnitude of the response in the worst case, as a scale for comparisons."""
     return float(_response_sizes(problem, step.cases)[step.cases.error.argmax()])
 
 
 def is_same_optimum(problem: ToleranceProblem, one: Step, other: Step) -> bool:
-    """Say whether two designs are equally good, as nearly as a solver finds an optimum."""
+    """Say whether two designs have the same worst case, to within the solver's accuracy."""
     allowed = _SAME_OPTIMUM * min(response_size(problem, one), response_size(problem, other))
     return abs(one.merit - other.merit) <= allowed < np.inf
 
@@ -242,12 +246,12 @@ def _response_sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
     return np.abs(cases.error) + np.array([limit.size for limit in problem.limits])[cases.limit]
 
 
-def _active_cases(problem: ToleranceProblem, cases: Cases) -> Bools:
-    """Mark the cases that tie for the worst of the limits, and for the worst of the goals."""
+def _mark_active_cases(problem: ToleranceProblem, cases: Cases) -> Bools:
+    """Return a mask of the cases that tie for the worst, among limits and among goals apart."""
     counts = ~problem.reported[cases.limit]
     if not counts.all():
         active = np.zeros(len(cases), bool)
-        active[counts] = _active_cases(problem, cases[counts])
+        active[counts] = _mark_active_cases(problem, cases[counts])
         return active
     if not np.isfinite(cases.worst):
         return cases.error == cases.worst

@@ -21,7 +21,7 @@ _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it b
 
 def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
     """Bound each part within `factor` of its start, unless a constraint needs values beyond."""
-    parameters = tuple(_with_reach(parameter, factor) for parameter in problem.parameters)
+    parameters = tuple(_with_default_bounds(parameter, factor) for parameter in problem.parameters)
     bounded = replace(problem, parameters=parameters)
     try:
         feasible_point(problem.start, bounded.region())
@@ -30,8 +30,12 @@ def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> Toler
     return bounded
 
 
-def _with_reach(p: Parameter, factor: float) -> Parameter:
-    """Bound a part on each side that the user left open, unless that excludes all of its stock."""
+def _with_default_bounds(p: Parameter, factor: float) -> Parameter:
+    """Return the parameter with bounds of `factor` times above and below its starting value.
+
+    A side that the user has bounded is left alone. No bounds are added if they would exclude every
+    stock value.
+    """
     if not p.lumped or p.fixed:
         return p
     start = min(max(p.value, p.minimum), p.maximum)
@@ -42,8 +46,8 @@ def _with_reach(p: Parameter, factor: float) -> Parameter:
     return replace(p, reach=(max(low, p.reach[0]), high)) if in_stock else p
 
 
-def parts_at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
-    """Return the names of the parts that are at a bound which `bound_near_start` added."""
+def parts_at_default_bounds(problem: ToleranceProblem, nominal: Floats) -> list[str]:
+    """Return the names of the parts that sit on an automatic bound from `bound_near_start`."""
     return [
         p.name
         for p, value in zip(problem.parameters, nominal, strict=True)
@@ -52,7 +56,7 @@ def parts_at_edge(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     ]
 
 
-def far_parts(problem: ToleranceProblem, nominal: Floats) -> list[str]:
+def parts_far_from_start(problem: ToleranceProblem, nominal: Floats) -> list[str]:
     """Return the names of the parts that are over ten times above or below their start."""
     factor = FACTOR * (1 + 2 * _ROUNDING)
     return [

@@ -36,7 +36,10 @@ _BUDGET_SPENT = "The limit on evaluations was reached."
 
 
 class Recovery:
-    """Judges each round of one centering. `status` and `message` say how the latest one ended."""
+    """Decides after each solver run whether centering needs another, and with what change.
+
+    `status` and `message` say how the latest run ended.
+    """
 
     status: str
     message: str
@@ -51,7 +54,10 @@ class Recovery:
         self._logarithmic_rounds = 0
 
     def prepare_another_round(self, solution: Solution, verified: Step) -> bool:
-        """Adapt the descent if the solver's result does not stand, and say whether to go on."""
+        """Say whether to run the solver again, and if so, adjust its settings for that run.
+
+        `verified` is the result of a thorough search at the solver's `solution`.
+        """
         self._set_status(solution.status, solution.message)
         goes_on = self._choose_remedy(solution, verified)
         self._previous = verified
@@ -64,18 +70,18 @@ class Recovery:
             return True
         improved = verified.merit < self._previous.merit
         if solution.status == "slow-progress" and (improved or not gap):
-            return self._after_slow_progress(verified, gap)
-        return gap > 0 and self._after_missed_case(gap)
+            return self._retry_after_slow_progress(verified, gap)
+        return gap > 0 and self._retry_after_missed_case(gap)
 
     def _gap(self, solution: Solution, verified: Step) -> float:
-        """Return the share of the response by which verification found worse than the solver."""
+        """Return how far the verified worst case exceeds the solver's, relative to the response."""
         if self._began_stable and not verified.stable:
             return 1.0  # as serious as a gap can be. The unstable outcome is followed from now on
         cases = self._descent.barrier.penalty.cases_of(verified)
         return verification_gap(self._problem, cases, solution.value)
 
-    def _after_slow_progress(self, verified: Step, gap: float) -> bool:
-        """Go on in logarithms if they may help. Any other round would be as slow as this one."""
+    def _retry_after_slow_progress(self, verified: Step, gap: float) -> bool:
+        """Say whether to go on after slow progress, which is only worthwhile in logarithms."""
         descent = self._descent
         rounds_left = self._logarithmic_rounds < _LOGARITHMIC_ROUNDS
         if rounds_left and descent.suits_logarithms(verified.nominal):
@@ -86,8 +92,11 @@ class Recovery:
             self._set_status("converged", _NO_GAIN_LEFT)
         return False
 
-    def _after_missed_case(self, gap: float) -> bool:
-        """Go on with the case that verification found, unless it has no value or time is up."""
+    def _retry_after_missed_case(self, gap: float) -> bool:
+        """Say whether to go on after verification has found a case that the solver missed.
+
+        The run stops if that case has no finite value, or if the budget of evaluations is spent.
+        """
         if gap == math.inf:
             self._set_status("unverified", _NO_RESPONSE)
             return False

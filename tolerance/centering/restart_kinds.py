@@ -4,7 +4,7 @@
 |--------------------------|-------------------------------------------|---------------------------|
 | `without_a_part`         | a creeping design, with one value at zero | a part that does harm     |
 | `with_equal_parts_apart` | an optimum, with equal values moved apart | a saddle                  |
-| `seeded_values`          | the given values, changed at random       | any other poor optimum    |
+| `perturbed_start`        | the given values, changed at random       | any other poor optimum    |
 
 The first two judge by the design's known cases, so they need no search.
 """
@@ -41,7 +41,7 @@ _SPREADS = (0.3, 0.3, 0.6, 0.15)
 
 
 def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
-    """Return the design's values with the least needed one at zero, if that does little harm.
+    """Return starting values with the least needed part set to zero, or None if all are needed.
 
     More sections make a better nominal design, but each brings its own tolerances. A design can
     then be a local optimum although it would do better without one of them. A part that has a `min`
@@ -78,10 +78,11 @@ def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
 
 
 def with_equal_parts_apart(problem: ToleranceProblem, optimum: Step) -> Floats | None:
-    """Return the optimum's values with equal parts moved apart, if it is a saddle between them.
+    """Return starting values that break a symmetry of the optimum, or None if none would help.
 
-    No slope leads a solver away from a design in which two interchangeable parts are equal. The
-    curvature of the Lagrangian shows whether they would do better apart.
+    No gradient leads a solver away from a design in which two interchangeable parts are equal. The
+    curvature of the Lagrangian shows whether that design is a saddle, so that they would do better
+    apart.
     """
     if not effort_for(problem).detours or optimum.goals is not None:
         return None
@@ -125,8 +126,11 @@ def _lagrangian_changes(problem: ToleranceProblem, step: Step, designs: Floats) 
     return changes
 
 
-def seeded_values(problem: ToleranceProblem, seed: int, number: int) -> Floats:
-    """Return the values for the restart with this `number`. Number 1 has the given values."""
+def perturbed_start(problem: ToleranceProblem, seed: int, number: int) -> Floats:
+    """Return starting values for restart `number`: the given values, perturbed at random.
+
+    Restart 1 takes the given values unchanged.
+    """
     region = problem.region()
     spread = _SPREADS[number % len(_SPREADS)] if number > 1 else 0.0
     exponents = np.random.default_rng([seed, number]).uniform(-spread, spread, len(problem.start))

@@ -17,8 +17,8 @@ from design.arrays import Floats
 from tolerance.centering.attempts import CenteringAttempt, Restart, attempt_from, run_restart
 from tolerance.centering.driver import Termination, center_design, keep_start_if_better
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
-from tolerance.centering.reach import bound_near_start, parts_at_edge
-from tolerance.centering.restart_kinds import seeded_values, with_equal_parts_apart
+from tolerance.centering.reach import bound_near_start, parts_at_default_bounds
+from tolerance.centering.restart_kinds import perturbed_start, with_equal_parts_apart
 from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
@@ -50,14 +50,18 @@ def best_design(
     settings: Settings,
     backend: Backend,
 ) -> tuple[Termination, ToleranceProblem]:
-    """Return the best buildable design that is found, and the problem with the bounds it keeps."""
+    """Center from one or more starts. Return the best result, and the problem with its bounds.
+
+    Parts are kept near their starting values, so that they can be built. Those bounds are widened
+    only if the design fails at them.
+    """
     bounded = bound_near_start(problem)
     attempts = _run_attempts(bounded, worst_case, start, settings, backend)
-    termination = _describe(bounded, attempts)
+    termination = _summarise_attempts(bounded, attempts)
     final = termination.final
 
-    held_back = not final.passes and parts_at_edge(bounded, final.nominal)
-    beyond = _center_beyond_reach(problem, worst_case, final, settings) if held_back else None
+    held_back = not final.passes and parts_at_default_bounds(bounded, final.nominal)
+    beyond = _center_with_wider_bounds(problem, worst_case, final, settings) if held_back else None
     if beyond:
         wider_termination, bounded = beyond
         sections = *termination.sections, BuildableDesign(final.worst_error)
@@ -101,9 +105,9 @@ def _next_starts(
     if all(parameter.fixed for parameter in problem.parameters):
         return []
     best = _best_attempt(problem, attempts)
-    if settings.starts or _needs_seeded_starts(problem, best, attempts):
+    if settings.starts or _needs_random_starts(problem, best, attempts):
         numbers = range(len(attempts), settings.starts or len(attempts) + _WAVE)
-        return [(seeded_values(problem, settings.seed, n), n % 2 == 1) for n in numbers]
+        return [(perturbed_start(problem, settings.seed, n), n % 2 == 1) for n in numbers]
     is_new = any(attempt is best for attempt in latest)  # an older one has had its chance
     apart = with_equal_parts_apart(problem, best.final) if is_new else None
     return [] if apart is None else [(apart, False)]
@@ -115,7 +119,7 @@ def _share_budget(
     worst_case: WorstCaseObjective,
     settings: Settings,
 ) -> list[Restart]:
-    """Make the starts into tasks, which share what is left of any limit on evaluations."""
+    """Turn starting points into restart tasks, dividing the remaining evaluations among them."""
     if starts and settings.max_evaluations is not None:
         share = (settings.max_evaluations - worst_case.evaluations) // len(starts)
         if share < _FEWEST_EVALUATIONS:
@@ -124,10 +128,10 @@ def _share_budget(
     return [Restart(*start, problem.parameters, settings) for start in starts]
 
 
-def _needs_seeded_starts(
+def _needs_random_starts(
     problem: ToleranceProblem, best: CenteringAttempt, attempts: list[CenteringAttempt]
 ) -> bool:
-    """Say whether the best attempt looks poor, and too few others have confirmed it."""
+    """Say whether random restarts are needed: the best result looks poor, and is unconfirmed."""
     confirmations = sum(is_same_optimum(problem, other.final, best.final) for other in attempts)
     return _looks_poor(problem, best) and (best.flat or confirmations < _CONFIRMATIONS)
 
@@ -138,16 +142,16 @@ def _looks_poor(problem: ToleranceProblem, attempt: CenteringAttempt) -> bool:
     if not np.isfinite(final.merit) or attempt.termination.status == "stalled":
         return True
     lost_a_part = any(map(Parameter.is_negligible, problem.parameters, final.nominal))
-    if lost_a_part or parts_at_edge(problem, final.nominal):
+    if lost_a_part or parts_at_default_bounds(problem, final.nominal):
         return True
     stuck = attempt.flat or np.array_equal(final.nominal, attempt.termination.start.nominal)
     return not final.passes and (stuck or _is_far_off(problem, final))
 
 
 def _is_far_off(problem: ToleranceProblem, step: Step) -> bool:
-    """Say whether a limit is missed by much more than the scatter explains.
+    """Say whether a limit is violated by much more than the tolerances can account for.
 
-    A limit of zero does not count, as it only asks for the best.
+    A limit of zero does not count, as it only asks for the best possible value.
     """
     cases = step.cases[step.active]
     is_nonzero = np.array([limit.size > 0 for limit in problem.limits])[cases.limit]
@@ -157,7 +161,7 @@ def _is_far_off(problem: ToleranceProblem, step: Step) -> bool:
 
 
 def _best_attempt(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -> CenteringAttempt:
-    """Return the best attempt. Of those at one optimum, the first that ended well is taken."""
+    """Return the centering run with the best design. Among ties, prefer one that converged."""
     best = min(attempts, key=lambda attempt: attempt.final.rank)
     ties = [
         attempt
@@ -172,10 +176,14 @@ def _best_attempt(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -
     )
 
 
-def _center_beyond_reach(
+def _center_with_wider_bounds(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, failing: Step, settings: Settings
 ) -> tuple[Termination, ToleranceProblem] | None:
-    """Widen the parts' ranges step by step. Return the result if it passes, or halves the error."""
+    """Center a failing design again, with ever wider automatic bounds on its parts.
+
+    Return the result and the widened problem if the design passes or its error halves, and else
+    None.
+    """
     step = failing
     result = None
     for factor in _WIDER_FACTORS:
@@ -188,13 +196,13 @@ def _center_beyond_reach(
         if step.passes or (step.stable and step.worst_error <= failing.worst_error / 2):
             result = termination, wider
         faded = gain < _FADED_GAIN * failing.worst_error
-        if step.passes or faded or not parts_at_edge(wider, step.nominal):
+        if step.passes or faded or not parts_at_default_bounds(wider, step.nominal):
             break
     return result
 
 
-def _describe(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -> Termination:
-    """Return how the best attempt ended, with the distinct optima of all."""
+def _summarise_attempts(problem: ToleranceProblem, attempts: list[CenteringAttempt]) -> Termination:
+    """Return the best run's `Termination`, with a list of the distinct optima of all runs."""
     best = _best_attempt(problem, attempts)
     termination = best.termination
     if best.flat and termination.status == "converged":

@@ -55,9 +55,10 @@ class Step:
 
     @property
     def merit(self) -> float:
-        """The number that centering minimises: the worst error, or the worst goal beside limits.
+        """The number that centering minimises: the worst error, or else the goal's worst value.
 
-        It is infinite if an outcome is unstable, or if a limit beside a goal is missed.
+        The goal is used where the problem has both goals and limits. The merit is infinite if an
+        outcome is unstable, or if such a problem misses a limit.
         """
         if self.goals is not None:
             return self.cases[self.goals].worst if self.passes else math.inf
@@ -65,11 +66,11 @@ class Step:
 
     @property
     def rank(self) -> tuple[float, bool, float]:
-        """A sort key that puts the better design first, even where both merits are infinite."""
+        """A sort key that puts better designs first, even among unstable or failing ones."""
         return self.merit, not self.stable, self.worst_error
 
     def with_goals(self, problem: ToleranceProblem) -> Step:
-        """Return the step with the cases of goals marked, and the reported ones set apart."""
+        """Return the step with its goals' cases marked, and report-only cases moved out."""
         step = self
         is_reported = problem.reported[self.cases.limit]
         if is_reported.any():
@@ -85,11 +86,11 @@ class Step:
 
     @property
     def spec_cases(self) -> Cases:
-        """The cases of all specifications: `cases`, and then the reported ones."""
+        """The cases of all specifications: those optimised for, then those only reported."""
         return self.cases if self.reported is None else Cases.join([self.cases, self.reported])
 
     def for_spec_cases(self, column: Floats | Bools) -> Any:
-        """Extend a column over `cases` to `spec_cases`, with zeros."""
+        """Pad an array that has one entry for each of `cases` with zeros, to match `spec_cases`."""
         return column if self.reported is None else np.pad(column, (0, len(self.reported)))
 
     @property

@@ -29,7 +29,7 @@ _DIVE_NODES = 4  # for each listed variable, which is enough for one dive to rea
 
 
 class NodeOptimum(NamedTuple):
-    """The optimum of one node, or of the whole search."""
+    """The best point and its objective value, for one branch-and-bound node or for all."""
 
     x: Floats
     value: float  # infinite if there is no design within the bounds
@@ -37,7 +37,7 @@ class NodeOptimum(NamedTuple):
 
 
 class _Branch(NamedTuple):
-    """A branch that waits to be solved. Nodes sort in the order in which they are to be taken."""
+    """An unsolved node of the branch and bound. Nodes sort in the order of their solving."""
 
     bound: float  # on its optimum; minus infinity for the next node of a dive
     age: int  # of two with one bound, the newer has the lower number
@@ -101,9 +101,10 @@ def _may_beat(bound: float, best: float) -> bool:
 def _child_bounds(
     x: Floats, lower: Floats, upper: Floats, choices: Choices
 ) -> list[tuple[Floats, Floats]]:
-    """Split the bounds at the variable that is furthest from a listed value, nearer side first.
+    """Return the bounds of a node's children, the child nearer to the solution `x` first.
 
-    If every variable is on a listed value, the only child is the leaf that fixes them there.
+    The split is at the variable that is furthest from an allowed value. If every variable is at an
+    allowed value, the only child is the leaf that fixes them there.
     """
     rounded = x.copy()
     splits = []

@@ -33,7 +33,10 @@ _MOST_SEARCHES = 300  # this only bounds the time, where the cases bound other d
 def enumerate_choices(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, best: Step, choices: Choices
 ) -> tuple[Step, bool]:
-    """Return the best of the combinations around `best`, and whether those were all there are."""
+    """Search the combinations of stock values near the design `best` for a better one.
+
+    Return the best design, and whether every possible combination was covered.
+    """
     uses_bounds = effort_for(problem).bounds_other_designs
     most = _affordable_combinations(problem) if uses_bounds else _MOST_WITHOUT_BOUNDS
     designs, exhaustive = _combinations(best.nominal, choices, most)
@@ -66,11 +69,12 @@ def enumerate_choices(
     return best, False
 
 
-def replaces_branching(problem: ToleranceProblem, choices: Choices) -> bool:
-    """Say whether to enumerate the stock values without a branch and bound before it.
+def can_skip_branch_and_bound(problem: ToleranceProblem, choices: Choices) -> bool:
+    """Say whether to skip branch and bound, and only enumerate combinations of stock values.
 
-    That is so if each bound is a call, which is still far cheaper than a branch's searches, and if
-    one enumeration reaches a value on each side of every part.
+    That pays for a costly model, where bounding a combination takes one call and a branch takes
+    whole searches. One enumeration must also be able to cover a stock value on each side of every
+    part.
     """
     effort = effort_for(problem)
     return effort.bounds_other_designs and 3 ** len(choices) <= effort.bounded_combinations
@@ -85,7 +89,10 @@ def _affordable_combinations(problem: ToleranceProblem) -> float:
 
 
 def _bounding_cases(step: Step) -> list[int]:
-    """Return the rows of the worst cases of the limits, and likewise of any goals beside them."""
+    """Return the indices of the few worst cases, whose errors will bound other designs.
+
+    If there are both goals and limits, each kind gives its own worst few.
+    """
     order = np.argsort(-step.cases.error, kind="stable")
     if step.goals is None:
         return list(order[:_BOUNDING_CASES])
@@ -94,7 +101,7 @@ def _bounding_cases(step: Step) -> list[int]:
 
 
 def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats, bool]:
-    """List up to `most` combinations of the values nearest `centre`, and say if that is all."""
+    """List up to `most` combinations of stock values near `centre`, and say if that is all."""
     counts = dict.fromkeys(choices, 1)
     growing = True
     while growing:

@@ -15,7 +15,7 @@ from tolerance.centering.driver import Termination, keep_start_if_better, minima
 from tolerance.centering.objective import WorstCaseObjective, is_same_optimum
 from tolerance.centering.step import Step
 from tolerance.discrete.branch_and_bound import Choices, NodeOptimum, branch_and_bound, nearest
-from tolerance.discrete.enumeration import enumerate_choices, replaces_branching
+from tolerance.discrete.enumeration import can_skip_branch_and_bound, enumerate_choices
 from tolerance.errors import RunError
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
@@ -41,7 +41,7 @@ def stock_choices(problem: ToleranceProblem) -> Choices:
 
 
 def is_stock(problem: ToleranceProblem, nominal: Floats) -> bool:
-    """Say whether every parameter that has a series is at one of its values."""
+    """Say whether every free parameter with a series, such as E24, has a value from it."""
     return all(nominal[i] in values for i, values in stock_choices(problem).items())
 
 
@@ -64,8 +64,8 @@ def choose_stock(
     ]
     nodes = _NODES_BEFORE_ENUMERATION if all_from_stock else effort_for(problem).stock_nodes
     complete = False
-    if not (all_from_stock and candidates and replaces_branching(problem, choices)):
-        complete = _add_leaves(problem, worst_case, ideal, candidates, nodes)
+    if not (all_from_stock and candidates and can_skip_branch_and_bound(problem, choices)):
+        complete = _add_candidates_by_branching(problem, worst_case, ideal, candidates, nodes)
     if not candidates:
         raise RunError(f"{problem.name}: no stock values were found that meet the constraints")
     best = min(candidates, key=lambda step: step.rank)
@@ -116,16 +116,16 @@ def _nearest_stock(nominal: Floats, choices: Choices) -> Floats:
     return rounded
 
 
-def _add_leaves(
+def _add_candidates_by_branching(
     problem: ToleranceProblem,
     worst_case: WorstCaseObjective,
     ideal: Step,
     candidates: list[Step],
     most_nodes: int,
 ) -> bool:
-    """Run branch and bound, and add each stock design that may be best to the `candidates`.
+    """Run branch and bound, and append each promising stock design to `candidates`.
 
-    Return whether every branch was followed up.
+    Return whether every branch was explored.
     """
     choices = stock_choices(problem)
     functions = minimax_functions(problem, worst_case, Barrier.around(problem, ideal, _STIFFNESS))
@@ -150,7 +150,10 @@ def _add_leaves(
 def _enumerate_around(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, best: Step
 ) -> tuple[Step, bool]:
-    """Move to the best combination nearby until none is better. Say whether all were covered."""
+    """Move to the best nearby combination of stock values, until none is better.
+
+    Return that design, and whether every possible combination was covered.
+    """
     exhaustive = False
     for _ in range(_MOST_ENUMERATIONS):
         centre = best

@@ -7,7 +7,7 @@ from design.solvers.methods import Solver
 from tests.examples import written
 from tests.transformers import transformer
 from tolerance.centering import recovery
-from tolerance.centering.log_scaling import LogarithmicSolver, has_drifted
+from tolerance.centering.log_scaling import LogarithmicSolver, has_moved_far
 
 HELD = "[[constraints]]\nterms = { l2 = 1, Z2 = 1 }\nmax = 7\n"
 
@@ -38,7 +38,7 @@ def test_a_curved_valley_is_followed_to_its_bound_and_constraints_hold():
 )  # fmt: skip
 def test_vanished_and_constrained_values_do_not_count_as_drifted(factors, drifted):
     problem = written(transformer(2) + HELD)
-    assert has_drifted(problem, problem.start * factors) == drifted
+    assert has_moved_far(problem, problem.start * factors) == drifted
 
 
 def test_a_run_that_creeps_goes_on_in_logarithms_to_a_true_worst_case(monkeypatch):
