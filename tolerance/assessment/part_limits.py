@@ -39,9 +39,9 @@ def _stress_rows(parts: PartLimits, margins: Sequence[Margin]) -> list[PartStres
         by_rating[limit.part.lower(), limit.quantity].append(margin)
     rows = []
     for sides in by_rating.values():
-        margin = max(sides, key=lambda side: _size(side) / limits[side.spec].allowed)
+        margin = max(sides, key=lambda side: _stress_value(side) / limits[side.spec].allowed)
         limit = limits[margin.spec]
-        worst = _size(margin)
+        worst = _stress_value(margin)
         if limit.quantity != "temperature":
             worst = max(worst, 0.0)  # A diode that always conducts has no reverse voltage.
         rows.append(
@@ -63,6 +63,6 @@ def _stress_rows(parts: PartLimits, margins: Sequence[Margin]) -> list[PartStres
     return sorted(rows, key=lambda row: -row.used)
 
 
-def _size(margin: Margin) -> float:
+def _stress_value(margin: Margin) -> float:
     """Return the worst value as a stress: unchanged for an upper limit, negated for a lower."""
     return margin.worst if margin.side == "upper" else 0.0 - margin.worst

@@ -33,12 +33,14 @@ def scatter_fields(
         "biases": {p.name: p.bias for p in parameters if p.bias and not p.condition},
         "conditions": {p.name: list(p.condition) for p in parameters if p.condition},
         "drifts": {
-            p.name: {term: [0.0, 0.0] for term in KEYED_TERMS} | _terms(p, relative=True)
+            p.name: {term: [0.0, 0.0] for term in KEYED_TERMS} | _drift_ranges(p, relative=True)
             for p in scattering
             if p.drifts
         },
         "drift_amounts": {
-            p.name: _terms(p, relative=False) for p in scattering if _terms(p, relative=False)
+            p.name: _drift_ranges(p, relative=False)
+            for p in scattering
+            if _drift_ranges(p, relative=False)
         },
         "basis": {
             "scattering": names,
@@ -48,7 +50,7 @@ def scatter_fields(
     }
 
 
-def _terms(parameter: Parameter, relative: bool) -> dict[str, list[float]]:
+def _drift_ranges(parameter: Parameter, relative: bool) -> dict[str, list[float]]:
     """Return the range of each drift term by name: the relative terms, or the absolute ones."""
     return {t.name: [t.low, t.high] for t in parameter.drift if t.relative == relative}
 

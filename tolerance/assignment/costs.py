@@ -88,7 +88,7 @@ class PenalisedCost:
         return choices
 
     def _add_grades(self, grades: Sequence[float]) -> Floats:
-        """Return the logarithms of `grades`, which `tolerances` turns back without rounding."""
+        """Return the logarithms of the tolerance `grades`, and remember their exact values."""
         logarithms = np.log(grades)
         self._grades |= dict(zip(logarithms.tolist(), grades, strict=True))
         return logarithms

@@ -110,7 +110,7 @@ class _RateAssignment(RateDescent):
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
         """Optimise on the failure-rate model and check by sampling, until just under the limit."""
-        latest = self._check(self._costs.starting_point(), self._start)
+        latest = self._sample_failure_rate(self._costs.starting_point(), self._start)
         checked = [latest] if self._uses_allowed_values(latest.y) else []
         status = "stalled"
         for rounds in range(_MOST_ROUNDS):
@@ -121,7 +121,7 @@ class _RateAssignment(RateDescent):
             is_same = bool(rounds) and self._costs.cost(y) > (1 - _SAME_COST) * self._cost_of(
                 latest
             )
-            latest = self._check(y)
+            latest = self._sample_failure_rate(y)
             checked.append(latest)
             share = latest.most_rate / self._limit
             if share <= 1 and (share > _CLOSE or is_same):
@@ -174,7 +174,7 @@ class _RateAssignment(RateDescent):
         self._stock_search = StockSearch("branch-and-bound" if cheapest.complete else "limited")
         return cheapest.x if cheapest.value < np.inf else None
 
-    def _check(self, y: Floats, step: Step | None = None) -> _CheckedDesign:
+    def _sample_failure_rate(self, y: Floats, step: Step | None = None) -> _CheckedDesign:
         """Estimate the failure rate of the design `y` by importance sampling.
 
         Its worst case is searched first, unless `step` already holds it.
@@ -201,7 +201,7 @@ class _RateAssignment(RateDescent):
             tighter = np.maximum(tighter, self._region.lower)
             for i, values in self._choices.items():
                 tighter[i] = values[max(np.searchsorted(values, tighter[i], "right") - 1, 0)]
-            design = self._check(tighter)
+            design = self._sample_failure_rate(tighter)
             if self._meets_rate_limit(design) and self._uses_allowed_values(tighter):
                 return [design]
         return []

@@ -40,7 +40,7 @@ class Barrier(NamedTuple):
 
     @staticmethod
     def around(problem: ToleranceProblem, start: Step, stiffness: float = 1.0) -> Barrier:
-        """Return the barrier that keeps a solver stable from a stable `start`."""
+        """Build the stability barrier for the design `start`, which is empty if unstable."""
         penalty = Penalty.around(problem, start, stiffness)
         if start.poles is None or not start.stable:
             return Barrier(penalty)

@@ -44,8 +44,8 @@ class Penalty(NamedTuple):
         """Return a penalty weighted to suit the gradients at `start`, times `stiffness`."""
         if start.goals is None:
             return Penalty()
-        goal_slope = _slope(start, start.cases[start.goals])
-        limit_slope = _slope(start, start.cases[~start.goals])
+        goal_slope = _log_sensitivity(start, start.cases[start.goals])
+        limit_slope = _log_sensitivity(start, start.cases[~start.goals])
         # A solver's tolerance on a noisy model is ten times the noise.
         share = max(_CLEARANCE, 30 * problem.noise)
         clearances = tuple(share * (limit.size or limit_slope) for limit in problem.limits)
@@ -86,7 +86,7 @@ def case_keys(keys: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(cases)
 
 
-def _slope(step: Step, cases: Cases) -> float:
+def _log_sensitivity(step: Step, cases: Cases) -> float:
     """Return how much the worst of `cases` changes with the logarithms of the values."""
     slopes = np.nan_to_num(cases.gradient[cases.error.argmax()] * step.nominal)
     return float(np.abs(slopes).sum()) or abs(cases.worst) or 1.0

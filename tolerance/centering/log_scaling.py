@@ -56,7 +56,7 @@ class LogarithmicSolver(Solver):
         self._chosen = _mark_log_scalable(problem, x0)
 
         def evaluate(y: Floats) -> Evaluation:
-            x = self._values(y)
+            x = self._to_part_values(y)
             evaluation = objective(x)
             assert evaluation.jacobian is not None
             jacobian = evaluation.jacobian * np.where(self._chosen, x, 1.0)
@@ -71,7 +71,7 @@ class LogarithmicSolver(Solver):
 
     def __iter__(self) -> Iterator[Iteration]:
         yield from super().__iter__()
-        self.solution = replace(self.solution, x=self._values(self.solution.x))
+        self.solution = replace(self.solution, x=self._to_part_values(self.solution.x))
 
     def _to_solver_variables(self, x: Floats) -> Floats:
         """Return the solver's variables for the parts' values `x`."""
@@ -79,7 +79,7 @@ class LogarithmicSolver(Solver):
         y[self._chosen] = np.log(x[self._chosen] / self._unit[self._chosen])
         return y
 
-    def _values(self, y: Floats) -> Floats:
+    def _to_part_values(self, y: Floats) -> Floats:
         """Return the parts' values for the solver's variables `y`."""
         x = y.copy()
         x[self._chosen] = self._unit[self._chosen] * np.exp(y[self._chosen])

@@ -89,12 +89,12 @@ class WorstCaseObjective:
                 memory = self._state.memory.with_step(case_keys(iteration.keys))
                 self._state = self._state._replace(memory=memory, best=best, reusable=None)
                 if step:
-                    self._keep(step)
+                    self._record_step(step)
                 assert best is not None
                 yield best
         except NotFiniteError:
             if self._state.pending:
-                self._keep(self._state.pending.with_verdict("start", accepted=False))
+                self._record_step(self._state.pending.with_verdict("start", accepted=False))
             raise
 
     def solve(self, solver: Solver) -> Solution:
@@ -107,7 +107,7 @@ class WorstCaseObjective:
         """Run and record a quick worst-case search at `nominal`, outside any solver's run."""
         self.evaluations += 1
         self._state = _SearchState(self._state.memory)
-        return self._keep(self._search(problem, nominal, "quick", stage))
+        return self._record_step(self._search(problem, nominal, "quick", stage))
 
     def verify(
         self,
@@ -129,7 +129,7 @@ class WorstCaseObjective:
         self._state = _SearchState(memory)
         if stage != "verify":
             self.evaluations += 1
-        step = self._keep(self._search(problem, nominal, "thorough", stage))
+        step = self._record_step(self._search(problem, nominal, "thorough", stage))
         self._state = self._state._replace(reusable=step)
         return step
 
@@ -206,7 +206,7 @@ class WorstCaseObjective:
         self._state = self._state._replace(memory=memory._replace(latest=step.all_cases))
         return step
 
-    def _keep(self, step: Step) -> Step:
+    def _record_step(self, step: Step) -> Step:
         """Record a step. If it was accepted, the next search starts from its cases."""
         memory = self._state.memory
         if step.accepted:

@@ -65,7 +65,7 @@ class Recovery:
         return goes_on and self._rounds < _MOST_ROUNDS
 
     def _choose_remedy(self, solution: Solution, verified: Step) -> bool:
-        gap = self._gap(solution, verified)
+        gap = self._verification_gap(solution, verified)
         if not gap and self._descent.stiffen_penalty(verified):
             return True
         improved = verified.merit < self._previous.merit
@@ -73,7 +73,7 @@ class Recovery:
             return self._retry_after_slow_progress(verified, gap)
         return gap > 0 and self._retry_after_missed_case(gap)
 
-    def _gap(self, solution: Solution, verified: Step) -> float:
+    def _verification_gap(self, solution: Solution, verified: Step) -> float:
         """Return how far the verified worst case exceeds the solver's, relative to the response."""
         if self._began_stable and not verified.stable:
             return 1.0  # as serious as a gap can be. The unstable outcome is followed from now on

@@ -48,14 +48,17 @@ def enumerate_choices(
     step = best
     for _ in range(_MOST_SEARCHES):
         for row in _bounding_cases(step) if uses_bounds else ():
-            errors = _errors(problem, designs, step.cases, row)
+            errors = _case_error_at_designs(problem, designs, step.cases, row)
             if step.goals is not None and not step.goals[row]:  # a limit only rules designs out
                 errors = np.where(errors > 0, np.inf, -np.inf)
             bounds = np.maximum(bounds, errors)
             may_win = bounds < best.merit
             designs, bounds = designs[may_win], bounds[may_win]
         if step.poles is not None and not step.stable:  # the same outcome rules out others
-            stable = _errors(problem, designs, step.poles, int(step.poles.error.argmax())) <= 0
+            stable = (
+                _case_error_at_designs(problem, designs, step.poles, int(step.poles.error.argmax()))
+                <= 0
+            )
             designs, bounds = designs[stable], bounds[stable]
         if not len(designs):
             return best, exhaustive
@@ -120,7 +123,9 @@ def _combinations(centre: Floats, choices: Choices, most: float) -> tuple[Floats
     return designs, all(counts[i] == len(values) for i, values in choices.items())
 
 
-def _errors(problem: ToleranceProblem, designs: Floats, cases: Cases, row: int) -> Floats:
+def _case_error_at_designs(
+    problem: ToleranceProblem, designs: Floats, cases: Cases, row: int
+) -> Floats:
     """Return the error that the case in this `row` would have at each of `designs`."""
     points = problem.tolerances.outcomes(designs, cases.offsets[row])
     limit = problem.all_limits[cases.limit[row]]

@@ -75,7 +75,7 @@ class AnalyticSearch:
         exact = all(search.plan.oracle is not None for search in searches)
         return Findings(self._cases_to_keep(results), "all-vertices" if exact else "searched")
 
-    def _followed(self, limit: int) -> Cases:
+    def _followed_cases(self, limit: int) -> Cases:
         followed = self._request.followed
         return followed[followed.limit == limit]
 
@@ -84,7 +84,11 @@ class AnalyticSearch:
         slopes = self._request.depth == "follow"
         tasks = [
             BoxTask(
-                box.index, box.nominal, box.tolerances, track, (self._followed(box.index), slopes)
+                box.index,
+                box.nominal,
+                box.tolerances,
+                track,
+                (self._followed_cases(box.index), slopes),
             )
             for box in self._boxes
         ]
@@ -95,7 +99,7 @@ class AnalyticSearch:
         thorough = request.depth == "thorough"
         searches = []
         for box in self._boxes:
-            followed = self._followed(box.index)
+            followed = self._followed_cases(box.index)
             last_worst = followed.worst if len(followed) else np.inf
             plan = plan_for(box, thorough, request.vertices, box.index in unprunable, last_worst)
             if plan.first_only:

@@ -61,7 +61,7 @@ def search_vertices(
     climbers = order[distinct & (np.cumsum(distinct, axis=1) <= effort.climbers)]
     if effort.singles:
         at = frequencies[climbers // starts]
-        offsets[climbers], errors[climbers] = _flip(box, offsets[climbers], at, effort)
+        offsets[climbers], errors[climbers] = _climb_by_flips(box, offsets[climbers], at, effort)
     best = np.argmax(errors.reshape(count, starts), axis=1)
     return offsets.reshape(count, starts, size)[np.arange(count), best]
 
@@ -90,7 +90,7 @@ def _follow_gradients(
     return offsets, errors
 
 
-def _flip(
+def _climb_by_flips(
     box: Box, offsets: Floats, frequencies: Floats, effort: FlipBudget
 ) -> tuple[Floats, Floats]:
     """Flip one or two parameters to the other end of their tolerance, while the error rises.

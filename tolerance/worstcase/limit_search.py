@@ -157,17 +157,21 @@ class LimitSearch:
         followed = self.followed
         envelope = self.envelope
         starts = [
-            self._starts(followed.offsets, followed.frequency, followed.peak, key=followed.key)
+            self._make_starts(followed.offsets, followed.frequency, followed.peak, key=followed.key)
         ]
         if self.band is None:
-            starts.append(self._starts(envelope.offsets, self.grid, moving=False))
+            starts.append(self._make_starts(envelope.offsets, self.grid, moving=False))
         else:
             top = mark_maxima(envelope.error, envelope.slope)
             guard = places_among(self._guards, self.grid) >= 0
-            starts.append(self._starts(envelope.offsets[top], self.grid[top]))
-            starts.append(self._starts(envelope.offsets[guard], self.grid[guard], moving=False))
+            starts.append(self._make_starts(envelope.offsets[top], self.grid[top]))
+            starts.append(
+                self._make_starts(envelope.offsets[guard], self.grid[guard], moving=False)
+            )
         if len(self.box.varied):
-            starts.append(self._starts(np.zeros((len(nominal_peaks), self.size)), nominal_peaks))
+            starts.append(
+                self._make_starts(np.zeros((len(nominal_peaks), self.size)), nominal_peaks)
+            )
         return starts
 
     def _least_moved_first(self, climbed: Cases) -> Cases:
@@ -228,8 +232,8 @@ class LimitSearch:
         inside = self.plan.cells // _SWEEPS_THINNED if self._sweeps else self.plan.cells
         at = self.grid[some].repeat(math.ceil(inside / len(some)))
         starts = [
-            self._starts(envelope.offsets[some], self.grid[some], released=True),
-            self._starts(self.box.inside(rng, len(at)), at),
+            self._make_starts(envelope.offsets[some], self.grid[some], released=True),
+            self._make_starts(self.box.inside(rng, len(at)), at),
         ]
         if self.band is None:
             return starts
@@ -253,7 +257,7 @@ class LimitSearch:
         ]
         offsets, frequency, error, width = (np.concatenate(c) for c in zip(*parts, strict=True))
         best = worst_row_per_group(self.grid.searchsorted(frequency), error)[: self.most_active]
-        starts = self._starts(offsets[best], frequency[best])
+        starts = self._make_starts(offsets[best], frequency[best])
         return starts._replace(width=width[best])
 
     def _search_conditions(self, cases: Cases) -> SearchStep[Cases]:
@@ -275,7 +279,9 @@ class LimitSearch:
         worse = ends.error > bars
         if not worse.any():
             return cases
-        new = yield from self._climb([self._starts(ends.offsets[worse], ends.frequency[worse])])
+        new = yield from self._climb(
+            [self._make_starts(ends.offsets[worse], ends.frequency[worse])]
+        )
         return self._without_repeats(Cases.join([cases, new]))
 
     def _refine(self, active: Cases) -> SearchStep[Cases]:
@@ -301,14 +307,14 @@ class LimitSearch:
         kept = flips.shape[1]
         inward = (offsets * active.gradient < 0).any(axis=1)
         starts = [
-            self._starts(
+            self._make_starts(
                 flips.reshape(-1, self.size), frequency.repeat(kept), active.peak.repeat(kept)
             ),
-            self._starts(offsets[inward], frequency[inward], released=True),
+            self._make_starts(offsets[inward], frequency[inward], released=True),
         ]
         if active.peak.any():
             worst = yield from self._worst_vertices(frequency[active.peak], active)
-            starts.append(self._starts(worst.offsets, worst.frequency))
+            starts.append(self._make_starts(worst.offsets, worst.frequency))
             if self._peaks_may_hide:
                 # On a narrow peak, the gradient points at the vertex whose own peak is higher.
                 vertices = self.box.vertex(active.gradient[active.peak])
@@ -375,7 +381,7 @@ class LimitSearch:
         ]
         return Cases.join(climbed)
 
-    def _starts(
+    def _make_starts(
         self,
         offsets: Floats,
         frequency: Floats,
@@ -393,18 +399,20 @@ class LimitSearch:
             _NO_KEY.repeat(count) if key is None else key,
             offsets,
             frequency,
-            self._widths(frequency) * moving,
+            self._grid_spacing_at(frequency) * moving,
             np.array(released).repeat(count),
         )
 
-    def _widths(self, frequency: Floats) -> Floats:
+    def _grid_spacing_at(self, frequency: Floats) -> Floats:
         """Return the width of the grid's cell at each frequency, or 0 at fixed frequencies."""
         if self.band is None:
             return np.zeros(len(frequency))
         return cell_widths(self.grid, frequency)
 
     def _without_repeats(self, cases: Cases) -> Cases:
-        return cases[mark_distinct_cases(cases, self._widths(cases.frequency), self.box.limit)]
+        return cases[
+            mark_distinct_cases(cases, self._grid_spacing_at(cases.frequency), self.box.limit)
+        ]
 
     def _active_rows(self, cases: Cases) -> Ints:
         """Return the indices of the cases that are local worst cases in frequency, worst first.

@@ -80,7 +80,7 @@ def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats
     ends, _ = climb_boards(
         box, starts, errors, gradients, effort, noise, np.zeros(len(starts), int)
     )
-    return _samples(box, ends, worst_frequencies(np.arange(len(ends)), ends))
+    return _evaluate_outcomes(box, ends, worst_frequencies(np.arange(len(ends)), ends))
 
 
 def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]:
@@ -156,7 +156,7 @@ def exact_vertices(
         winners = [box.vertex(oracle.worst(low, high, frequencies, i, floor)) for i in pieces]
     except TooManyVertices:
         raise TooManyVertices(box.index) from None
-    return worst_of([_samples(box, offsets, frequencies) for offsets in winners])
+    return worst_of([_evaluate_outcomes(box, offsets, frequencies) for offsets in winners])
 
 
 def searched_vertices(
@@ -170,10 +170,10 @@ def searched_vertices(
     distance = np.abs(frequencies[:, None] - known_frequencies)
     warm = known_offsets[np.argsort(distance, axis=1, kind="stable")[:, :_WARM_STARTS]]
     offsets = search_vertices(box, frequencies, warm, effort, np.random.default_rng(seed))
-    return _samples(box, offsets, frequencies)
+    return _evaluate_outcomes(box, offsets, frequencies)
 
 
-def _samples(box: Box, offsets: Floats, frequencies: Floats) -> VertexSamples:
+def _evaluate_outcomes(box: Box, offsets: Floats, frequencies: Floats) -> VertexSamples:
     error, slope, _ = box.slopes(offsets, frequencies)
     return VertexSamples(frequencies, offsets, error, slope)
 

@@ -18,7 +18,7 @@ from tolerance.problem.region import ToleranceBox
 from tolerance.worstcase.boards import conditions_of
 from tolerance.yields.evaluation import USUAL_POINTS, YieldEvaluator
 from tolerance.yields.intervals import passes_more_often
-from tolerance.yields.sampling import Draw, boards_of, draws
+from tolerance.yields.sampling import Draw, draws, generate_boards
 from tolerance.yields.tally import Tally
 
 # Both designs are judged on the same boards, so this many show a fall of two or three percent.
@@ -39,19 +39,25 @@ def lower_yield_warning(
     """Return a warning if the `final` design fails, and has a lower yield than the `start`."""
     if final.passes or np.array_equal(start.nominal, final.nominal):
         return None
-    estimate = float(_passes_by_slopes(problem, start, seed).mean())
+    estimate = float(_predict_passes_linearly(problem, start, seed).mean())
     if estimate == 0:
         return None
     effort = effort_for(problem, problem.all_limits)
     if effort.spare_evaluations and effort.any_outcome_known:
-        fall = _sampled_fall(YieldEvaluator(problem, backend, USUAL_POINTS), start, final, seed)
+        fall = _describe_sampled_drop(
+            YieldEvaluator(problem, backend, USUAL_POINTS), start, final, seed
+        )
     else:
-        fall = _estimated_fall(estimate, float(_passes_by_slopes(problem, final, seed).mean()))
+        fall = _describe_estimated_drop(
+            estimate, float(_predict_passes_linearly(problem, final, seed).mean())
+        )
     return f"The worst case still fails, and {fall}. {_ADVICE}" if fall else None
 
 
-def _sampled_fall(evaluator: YieldEvaluator, start: Step, final: Step, seed: int) -> str | None:
-    """Describe the fall in yield on sampled boards, if it is beyond chance."""
+def _describe_sampled_drop(
+    evaluator: YieldEvaluator, start: Step, final: Step, seed: int
+) -> str | None:
+    """Return a clause on the drop in Monte Carlo yield, or None if it is not significant."""
     before = _passes(evaluator, start, seed)
     after = _passes(evaluator, final, seed)
     if not passes_more_often(before, after):
@@ -60,8 +66,8 @@ def _sampled_fall(evaluator: YieldEvaluator, start: Step, final: Step, seed: int
     return f"the yield of {_BOARDS} sampled boards fell {change}"
 
 
-def _estimated_fall(before: float, after: float) -> str | None:
-    """Describe the fall in yield that two estimates show or leave open."""
+def _describe_estimated_drop(before: float, after: float) -> str | None:
+    """Return a clause on a likely or possible drop between two estimated yields, or None."""
     if after < before - _CLEAR_FALL:
         return f"the yield fell, by a rough estimate from {before:.0%} to {after:.0%}"
     if 1 - after > _CLEAR_CUT * (1 - before):
@@ -78,11 +84,11 @@ def _passes(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
     return np.concatenate(tally.verdicts)
 
 
-def _passes_by_slopes(problem: ToleranceProblem, design: Step, seed: int) -> Bools:
-    """Mark the boards that pass, if each failing case's error is linear in the parts' values.
+def _predict_passes_linearly(problem: ToleranceProblem, design: Step, seed: int) -> Bools:
+    """Return a mask of the random boards that pass, predicted linearly from the worst cases.
 
-    Every board meets a case under that case's conditions. A case that has no value or no slopes
-    says nothing of other boards, and is left out.
+    Each failing case is linearised in the part values, and every board is tested under that case's
+    conditions. A case with no value or no gradient says nothing of other boards, and is left out.
     """
     cases = design.all_cases
     is_goal = np.isin(cases.limit, np.flatnonzero(problem.goals))
@@ -95,7 +101,9 @@ def _passes_by_slopes(problem: ToleranceProblem, design: Step, seed: int) -> Boo
     if (at_centre > np.abs(slopes).sum(axis=1)).any():  # even the best outcome fails
         return ~passes
 
-    boards = boards_of(problem, design.nominal, Draw("random", (seed, _STREAM), 0, 0, _BOARDS))
+    boards = generate_boards(
+        problem, design.nominal, Draw("random", (seed, _STREAM), 0, 0, _BOARDS)
+    )
     conditions = conditions_of(problem, cases.offsets)
     for shared in {tuple(row) for row in conditions.tolist()}:
         rows = (conditions == shared).all(axis=1)

@@ -21,9 +21,11 @@ _AT_END = 1e-10  # A place at the very end of a range is moved in by this share,
 
 
 class BoardDistribution:
-    """Turns standard normal points or even shares into the places of boards, from -1 to 1.
+    """The joint distribution of the part values of manufactured boards.
 
-    Only a part whose normal distribution is not cut off has places beyond that.
+    It converts standard normal or uniform random numbers to *places*: each value's position in its
+    range, from -1 to 1. Only a part whose normal distribution is not cut off has places beyond
+    that.
     """
 
     def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
@@ -61,13 +63,13 @@ class BoardDistribution:
         return bool(np.isfinite(self._most).all())
 
     def boards(self, places: Floats) -> Boards:
-        """Return the boards that have these places (P, d)."""
+        """Build `Boards` from each board's position in each random range, from -1 to 1."""
         every = np.zeros((len(places), *self.ranges.shape))
         every[:, self.ranges] = places
         return Boards(self.problem, self.nominal, every)
 
     def with_tails(self, places: Floats) -> Floats:
-        """Add copies of boards' `places` (P, 1 + K, n) whose uncut parts lie far in their tails."""
+        """Append copies of the boards, with each untruncated normal part far out in its tail."""
         if self.is_bounded:
             return places
         stretch = np.where(np.isinf(self._most), np.maximum(_FAR_TAIL * self._sigma, 1), 1.0)
@@ -75,7 +77,7 @@ class BoardDistribution:
         return np.concatenate([places, stretched.places])
 
     def places_of_shares(self, shares: Floats) -> Floats:
-        """Return the places for independent `shares` (P, d), which are even from 0 to 1."""
+        """Convert independent uniform numbers in 0..1 to positions in the parts' ranges."""
         from scipy.special import ndtr, ndtri
 
         joined = self.correlated
@@ -90,11 +92,14 @@ class BoardDistribution:
         return places
 
     def places(self, points: Floats) -> Floats:
-        """Return the places (P, d) of the boards at these points of the standard space."""
+        """Convert independent standard normal points to positions in the parts' ranges."""
         return self.quantiles(self.correlate(points))
 
     def correlate(self, points: Floats) -> Floats:
-        """Return z for the points u. The root is symmetric, so this turns gradients back too."""
+        """Convert independent standard normal points to correlated ones.
+
+        The matrix that does so is symmetric, so this also converts gradients the other way.
+        """
         if not len(self.correlated):
             return points
         normals = points.copy()
@@ -102,7 +107,10 @@ class BoardDistribution:
         return normals
 
     def quantiles(self, normals: Floats) -> Floats:
-        """Return the places (P, d) for z. Both tails are computed as lower ones, for precision."""
+        """Convert correlated standard normal values to the same quantiles of the parts' ranges.
+
+        Both tails are computed as lower ones, for precision.
+        """
         from scipy.special import ndtr
 
         tails = ndtr(-np.abs(normals))
@@ -111,7 +119,7 @@ class BoardDistribution:
         return np.clip(np.sign(normals) * sizes, self._least, self._most)
 
     def derivatives(self, normals: Floats, places: Floats) -> tuple[Floats, Floats]:
-        """Return the first and second derivatives (P, d) of the `places` by their `normals` z."""
+        """Return the first and second derivatives of `quantiles`, which gave these `places`."""
         is_normal = self._sigma > 0
         sigma = np.where(is_normal, self._sigma, np.inf)
         scale = np.where(is_normal, self._sigma * (1 - 2 * self._tail), np.sqrt(2 / np.pi))
@@ -119,7 +127,7 @@ class BoardDistribution:
         return first, first * (places * first / sigma**2 - normals)
 
     def points_of(self, places: Floats) -> Floats:
-        """Return the points of the standard space whose boards are nearest to `places` (P, d)."""
+        """Convert positions in the parts' ranges back to independent standard normal points."""
         from scipy.special import ndtr, ndtri
 
         sizes = np.abs(places) * (1 - _AT_END)
@@ -134,7 +142,10 @@ class BoardDistribution:
         return points
 
     def spread_over_axes(self, curvatures: Floats) -> Floats:
-        """Turn curvatures (P, d) by z into a diagonal matrix that bounds those by u from above."""
+        """Convert a diagonal Hessian from correlated normal variables to independent ones.
+
+        The result is diagonal too, and bounds the exact Hessian from above.
+        """
         if not len(self.correlated):
             return curvatures
         sizes = np.abs(self._root)
@@ -151,7 +162,7 @@ class BoardDistribution:
 
 
 def _copula(problem: ToleranceProblem, varied: Ints) -> tuple[Ints, Floats]:
-    """Return the correlated axes among the `varied` parts, and the root of their matrix."""
+    """Return the indices of the correlated parts, and their correlation matrix's square root."""
     axis_of = {index: axis for axis, index in enumerate(varied.tolist())}
     pairs = [p for p in problem.correlations if p.one in axis_of and p.other in axis_of]
     joined = sorted({index for pair in pairs for index in (pair.one, pair.other)})

@@ -15,13 +15,13 @@ from tolerance.yields.evaluation import YieldEvaluator
 from tolerance.yields.figures import spec_failures
 from tolerance.yields.improvement import raise_yield
 from tolerance.yields.intervals import CONFIDENCE
-from tolerance.yields.survey import FailureSurvey, search_of, survey_design
+from tolerance.yields.survey import FailureSurvey, failure_region_search, survey_design
 
 
 def sample_yield(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
 ) -> tuple[Termination, FailureSurvey]:
-    """Estimate the yield, after raising it if the settings say so. Return the boards too."""
+    """Estimate the yield, first optimising it if the settings ask. Return the sample too."""
     job = settings.job
     evaluator = YieldEvaluator(problem, backend, job["points"])
     start = worst_case.verify(problem, problem.start, stage="start")
@@ -32,7 +32,7 @@ def sample_yield(
     else:
         survey = survey_design(evaluator, start, job, settings.seed)
 
-    search = search_of(survey, evaluator, termination.final)
+    search = failure_region_search(survey, evaluator, termination.final)
     sampler = "random" if job["sampler"] == "auto" else job["sampler"]
     estimate = YieldEstimate(
         share=survey.share,
@@ -47,12 +47,12 @@ def sample_yield(
     if survey.weighted and sampler == "importance":
         estimate = replace(estimate, samples=survey.weighted.sample.sums.draws)
     termination = _search_from_samples(problem, worst_case, termination, survey.tally.worst)
-    termination = replace(_with_doubts(termination, survey), sampled=survey.tally.worst)
+    termination = replace(_with_sampling_warnings(termination, survey), sampled=survey.tally.worst)
     return termination.with_sections(estimate, survey.section(before)), survey
 
 
-def _with_doubts(termination: Termination, survey: FailureSurvey) -> Termination:
-    """Add what is in doubt about a rate. A run has not converged until its rate is accurate."""
+def _with_sampling_warnings(termination: Termination, survey: FailureSurvey) -> Termination:
+    """Add the importance sampler's warnings to a result, and flag an accuracy not reached."""
     weighted = survey.weighted
     if not weighted:
         return termination
@@ -72,7 +72,7 @@ def _search_from_samples(
     termination: Termination,
     sampled: Cases,
 ) -> Termination:
-    """Search again from any `sampled` case that is worse than the search had found."""
+    """Repeat the worst-case search if a sampled board was worse than the case it had found."""
     searched = termination.final.all_cases.leaders(range(len(problem.all_limits)))
     missed = sampled.error > searched.error
     if not missed.any():

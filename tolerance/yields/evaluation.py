@@ -21,7 +21,7 @@ from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.conditions import COARSE, ConditionRanges
 from tolerance.yields.distributions import BoardDistribution
 from tolerance.yields.judging import JudgingPlan, judge, plan_judging
-from tolerance.yields.sampling import Draw, boards_of
+from tolerance.yields.sampling import Draw, generate_boards
 from tolerance.yields.trimming import TrimmingPlan
 
 T = TypeVar("T")
@@ -52,7 +52,7 @@ _BUDGETS = {
 
 
 class JudgedDraw(NamedTuple):
-    """The P boards of one draw, with their errors for all L limits. See `BoardErrors`."""
+    """A batch of sampled boards, with each board's worst error for every limit."""
 
     draw: Draw
     offsets: Floats  # (P, L, n), or (P, 1, n) where there are no conditions
@@ -62,11 +62,14 @@ class JudgedDraw(NamedTuple):
     gradient: Floats | None = None  # (P, L, n) of the tuned errors, by the nominal values
 
     def offsets_at(self, rows: Ints, limits: Ints) -> Floats:
-        """Return the offsets of some boards, each at its worst for its own limit."""
+        """Return the offsets of the boards in `rows`, under the worst conditions for `limits`."""
         return self.offsets[rows, limits % self.offsets.shape[1]]
 
     def failures(self, problem: ToleranceProblem) -> Bools:
-        """Mark the limits (P, L) that each board fails. A goal fails only for want of a value."""
+        """Return a mask of the limits that each board fails, with a row for each board.
+
+        A goal counts as failed only if it has no value.
+        """
         failed = self.error > 0
         for index in np.flatnonzero(problem.goals):
             is_goal = bool(problem.limits[index].spec.goal)
@@ -80,7 +83,7 @@ class JudgedDraw(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence[JudgedDraw]) -> JudgedDraw:
-        """Join several draws, under the name of the first."""
+        """Concatenate several batches of boards. The result keeps the first one's `draw`."""
         draws, *columns = zip(*parts, strict=True)
         return JudgedDraw(draws[0], *(np.vstack(c) for c in columns if c[0] is not None))
 
@@ -96,7 +99,7 @@ class EvaluationPlan(NamedTuple):
 
 
 class _DrawTask(NamedTuple):
-    """One draw for a worker, which sends back only its `digest`."""
+    """A batch of boards for a worker to evaluate, and to summarise with `digest`."""
 
     plan: EvaluationPlan
     draw: Draw
@@ -133,10 +136,11 @@ class YieldEvaluator:
         for_goals: bool = True,
         in_full: float = np.inf,
     ) -> Iterator[T]:
-        """Yield the `digest` of each draw, in order. `digest` may run on a worker.
+        """Evaluate each batch of boards, and yield the summary that `digest` makes of it.
 
-        Unless they are tuned `for_goals`, boards with trimmers are tuned for their limits alone.
-        After the first `in_full` boards of a sequence, poles that are surely stable are not found.
+        The order is that of `draws`, and `digest` may run on a worker. Unless `for_goals` is true,
+        trimmers are tuned for the limits alone. After the first `in_full` boards of a sequence,
+        poles that are surely stable are not computed.
         """
         plan = self.plan(nominal, for_goals)
         sparing = plan._replace(judging=plan.judging._replace(spares_poles=True))
@@ -145,14 +149,14 @@ class YieldEvaluator:
         )
 
     def judge_places(self, plan: EvaluationPlan, places: Floats) -> JudgedDraw:
-        """Judge the boards that have these `places`, as one draw."""
+        """Evaluate the boards with these positions in the parts' ranges, and return one batch."""
         whole = Draw("random", (), 0, 0, len(places))
         pieces = np.split(places, range(self.draw_size, len(places), self.draw_size))
         tasks = (_DrawTask(plan, whole, whole_draw, piece) for piece in pieces)
         return JudgedDraw.join(list(self._run(tasks)))
 
     def plan(self, nominal: Floats, for_goals: bool = True) -> EvaluationPlan:
-        """Learn from a pilot how to tune and judge the boards of one design."""
+        """Plan how to tune and evaluate one design's boards, from a small pilot sample."""
         problem = self.problem
         suspects = self.suspects.leaders(range(len(problem.all_limits)))
         key = nominal.tobytes(), suspects.offsets.tobytes(), for_goals
@@ -172,9 +176,10 @@ class YieldEvaluator:
         return plan
 
     def _slack_part_limits(self, nominal: Floats, worst: Cases) -> list[int]:
-        """Return the limits of parts that no board comes near, if there are many of them.
+        """Return the part-stress limits so far from failing that sampling can skip them.
 
-        Judging every board by them would make the work grow as the square of the circuit.
+        This applies only if there are many, as checking all of them on every board would make the
+        work grow as the square of the circuit.
         """
         problem = self.problem
         added = {limit.spec for limit in problem.part_limits.limits}
@@ -215,11 +220,11 @@ class YieldEvaluator:
         return np.vstack([np.asarray(values.by_parameter) for [values] in errors])
 
     def _pilot(self, nominal: Floats, suspects: Cases) -> Boards:
-        """Return boards like the suspects and their opposites, and then some drawn ones."""
+        """Return the pilot sample: the known worst cases, their opposites, and random boards."""
         problem = self.problem
         suspected = places_near(problem, nominal, suspects.offsets)
         suspected = BoardDistribution(problem, nominal).with_tails(suspected)
-        drawn = boards_of(problem, nominal, Draw("random", (0,), 0, 0, self._pilot_size))
+        drawn = generate_boards(problem, nominal, Draw("random", (0,), 0, 0, self._pilot_size))
         places = np.concatenate([suspected, 0.0 - suspected, drawn.places])
         return drawn._replace(places=places[first_rows(places.reshape(len(places), -1))])
 
@@ -236,7 +241,7 @@ def seconds_per_board(problem: ToleranceProblem, points: int) -> float:
 
 
 def whole_draw(problem: ToleranceProblem, judged: JudgedDraw) -> JudgedDraw:
-    """Digest a draw by keeping all of it."""
+    """Return the evaluated batch unchanged, for use as a `digest` that keeps everything."""
     return judged
 
 
@@ -245,7 +250,7 @@ def _run_draw(problem: ToleranceProblem, task: _DrawTask) -> Any:
     if [p.sides for p in parameters] != [p.sides for p in problem.parameters]:
         problem = replace(problem, parameters=parameters)
     if task.places is None:
-        boards = boards_of(problem, nominal, task.draw)
+        boards = generate_boards(problem, nominal, task.draw)
     else:
         boards = Boards(problem, nominal, task.places)
     settings, gradient = trimming.trim(boards) if trimming else (None, None)

@@ -1,4 +1,4 @@
-"""The figures of each specification: its rate, its distance, its Cpk and its likeliest failure."""
+"""The statistics of each specification: failure rate, distance in sigma, Cpk, likeliest failure."""
 
 from __future__ import annotations
 
@@ -34,19 +34,23 @@ def spec_failures(
     errors = JudgedDraw.join(tally.stored).error
     entries = []
     for index, name in enumerate(spec_names(problem)):
-        entry = _weighted(weighted, index, name) if weighted else tally.of_spec(problem, index)
+        entry = (
+            _weighted_spec_failures(weighted, index, name)
+            if weighted
+            else tally.of_spec(problem, index)
+        )
         has_limit = index < len(problem.specs) and problem.specs[index].has_limit
         if not (entry.count or has_limit):
             continue
         limits = [i for i, limit in enumerate(problem.all_limits) if limit.index == index]
         entry = replace(entry, rate=entry.share)
         if has_limit:
-            entry = replace(entry, cpk=_capability(errors[:, limits]))
-        entries.append(_with_likeliest(entry, search, limits) if search else entry)
+            entry = replace(entry, cpk=_cpk(errors[:, limits]))
+        entries.append(_with_likeliest_failure(entry, search, limits) if search else entry)
     return entries
 
 
-def _weighted(weighted: WeightedRate, index: int, name: str) -> SpecFailures:
+def _weighted_spec_failures(weighted: WeightedRate, index: int, name: str) -> SpecFailures:
     sums = weighted.sample.sums
     event = 1 + index
     search = weighted.search
@@ -62,7 +66,11 @@ def _weighted(weighted: WeightedRate, index: int, name: str) -> SpecFailures:
 
 
 def _drivers(search: RegionSearch, regions: list[FailureRegion]) -> list[FailureDriver]:
-    """Rank the parts by their share of the regions' squared distances, weighed by the rates."""
+    """Rank the parts by how much they contribute to the failures.
+
+    A part's contribution is its share of each failure region's squared distance in sigma, weighted
+    by that region's rate.
+    """
     state = search.state
     distribution = state.distribution
     log_rates = np.array([region.tilt.log_rate for region in regions])
@@ -75,8 +83,12 @@ def _drivers(search: RegionSearch, regions: list[FailureRegion]) -> list[Failure
     return ranked_drivers(state.problem, (low + high) / by_part.sum(), low, high)
 
 
-def _capability(errors: Floats) -> float | None:
-    """Return Cpk from the errors (P, sides) of plain boards: the least margin over three sigma."""
+def _cpk(errors: Floats) -> float | None:
+    """Return Cpk, the mean margin over three sigma, from the errors of unweighted samples.
+
+    `errors` has a row for each board and a column for each side of the specification. The worse
+    side counts.
+    """
     if len(errors) < 2 or not np.isfinite(errors).all():
         return None
     means = errors.mean(axis=0)
@@ -87,7 +99,7 @@ def _capability(errors: Floats) -> float | None:
     return round(float((-means[scatters] / (3 * deviations[scatters])).min()), _DECIMALS)
 
 
-def _rounded(problem: ToleranceProblem, offsets: Floats) -> Floats:
+def _round_outwards(problem: ToleranceProblem, offsets: Floats) -> Floats:
     """Round the parts' offsets away from the centre, which takes a failing board further out."""
     steps = np.ceil(np.round(np.abs(offsets) * _OFFSET_STEPS, 2))
     return np.where(
@@ -95,8 +107,10 @@ def _rounded(problem: ToleranceProblem, offsets: Floats) -> Floats:
     )
 
 
-def _with_likeliest(entry: SpecFailures, search: RegionSearch, limits: list[int]) -> SpecFailures:
-    """Add the worst-case distance of the nearest of these limits, and its likeliest failure."""
+def _with_likeliest_failure(
+    entry: SpecFailures, search: RegionSearch, limits: list[int]
+) -> SpecFailures:
+    """Add to a specification's entry its likeliest failing board, and its distance in sigma."""
     candidates = []
     for index in set(limits) & set(search.centres):
         centre = search.centres[index]
@@ -115,7 +129,9 @@ def _with_likeliest(entry: SpecFailures, search: RegionSearch, limits: list[int]
     entry = replace(
         entry,
         distance=round(distance, _DECIMALS) if np.isfinite(distance) else None,
-        values=problem.by_name(box.points(_rounded(problem, board.offsets)[None], settings)[0]),
+        values=problem.by_name(
+            box.points(_round_outwards(problem, board.offsets)[None], settings)[0]
+        ),
     )
     if index >= len(problem.limits):  # A pole has no side, and its place is no frequency.
         return entry

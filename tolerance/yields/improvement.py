@@ -29,7 +29,7 @@ from tolerance.yields.survey import (
     FailureSurvey,
     cannot_fail,
     survey_design,
-    with_weights,
+    with_importance_sampling,
 )
 
 # This stream of boards is not the one on which the design that it chooses is then judged.
@@ -47,7 +47,10 @@ _START_KEPT = "No design did clearly better on fresh samples, so the start is ke
 
 
 class _SampledDesign(NamedTuple):
-    """A design's worst case and its boards. Rare failures have weights, whatever the sampler."""
+    """A design's worst case, and the sample that estimates its failure rate.
+
+    Rare failures are always estimated by importance sampling here, whichever sampler was chosen.
+    """
 
     step: Step
     survey: FailureSurvey
@@ -56,7 +59,7 @@ class _SampledDesign(NamedTuple):
 def raise_yield(
     evaluator: YieldEvaluator, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> tuple[Termination, FailureSurvey, FailureSurvey]:
-    """Return how the search ended, with the surveys of its design and of the start."""
+    """Optimise the yield. Return how that ended, and samples of the result and of the start."""
     return _YieldSearch(evaluator, worst_case, start, settings).run()
 
 
@@ -79,7 +82,7 @@ class _YieldSearch:
         self._start = self._sample(start)
 
     def run(self) -> tuple[Termination, FailureSurvey, FailureSurvey]:
-        """Search, and keep the start unless it is beaten or is not allowed."""
+        """Optimise the yield, but keep a feasible start unless the result is clearly better."""
         problem = self._problem
         start = self._start
         termination, best = self._improve()
@@ -88,7 +91,11 @@ class _YieldSearch:
             final = self._worst_case.verify(problem, problem.start, known=start.step.all_cases)
             termination = replace(termination, final=final, message=_START_KEPT)
             best = start
-        return termination, self._as_asked(best.survey), self._as_asked(start.survey)
+        return (
+            termination,
+            self._with_user_sampler(best.survey),
+            self._with_user_sampler(start.survey),
+        )
 
     def _improve(self) -> tuple[Termination, _SampledDesign]:
         """Return the centered design if it cannot fail, or else the one of the highest yield."""
@@ -104,17 +111,17 @@ class _YieldSearch:
                 centered = replace(centered, status="converged", message="Every outcome passes.")
                 return centered, self._sample(centered.final)
         if not _is_rare(start.survey):
-            best = self._sample(self._verify(self._climb_sample(candidates)))
+            best = self._sample(self._verify(self._maximise_sampled_yield(candidates)))
             candidates = [best.step.nominal]
         if _is_rare(best.survey) and not best.survey.cannot_fail:
-            best = self._lower_rate(best, candidates)
+            best = self._minimise_rare_rate(best, candidates)
         ending = "converged", "The sampled yield rises no further."
         if self._is_exhausted:
             ending = "max-evaluations", "The limit on evaluations was reached."
         return Termination(start.step, best.step, *ending), best
 
-    def _climb_sample(self, candidates: list[Floats]) -> Floats:
-        """Return the design with the highest yield on a power of two of Sobol's points."""
+    def _maximise_sampled_yield(self, candidates: list[Floats]) -> Floats:
+        """Return the nominal values that maximise the yield of one fixed Sobol sample."""
         is_cheap = effort_for(self._problem).spare_evaluations
         least, most = _TRAINING_BOARDS if is_cheap else _COSTLY_TRAINING_BOARDS
         count = 1 << int(np.log2(np.clip(self._settings.job["samples"], least, most)))
@@ -127,8 +134,8 @@ class _YieldSearch:
         self._is_exhausted = optimizer.exhausted
         return nominal
 
-    def _lower_rate(self, best: _SampledDesign, candidates: list[Floats]) -> _SampledDesign:
-        """Descend on the model of a rare rate, from the candidate that it likes best."""
+    def _minimise_rare_rate(self, best: _SampledDesign, candidates: list[Floats]) -> _SampledDesign:
+        """Minimise a rare failure rate on its local model, starting from the best candidate."""
         problem = self._problem
         region = problem.region()
         choices = stock_choices(problem)
@@ -166,7 +173,7 @@ class _YieldSearch:
         return self._worst_case.verify(self._problem, nominal)
 
     def _sample(self, step: Step) -> _SampledDesign:
-        """Survey a design. Rare failures get weights, and the accuracy that a comparison needs."""
+        """Estimate a design's failure rate, accurately enough to compare it with another's."""
         job = self._settings.job
         seed = self._settings.seed
         fine = job | {"accuracy": min(self._accuracy, FINE_ACCURACY)}
@@ -176,10 +183,10 @@ class _YieldSearch:
             job = job | {"sampler": "random"}  # The weights follow below.
         survey = survey_design(self._evaluator, step, job, seed)
         if _is_rare(survey) and not survey.cannot_fail:
-            survey = with_weights(survey, self._evaluator, step, fine, seed)
+            survey = with_importance_sampling(survey, self._evaluator, step, fine, seed)
         return _SampledDesign(step, survey)
 
-    def _as_asked(self, survey: FailureSurvey) -> FailureSurvey:
+    def _with_user_sampler(self, survey: FailureSurvey) -> FailureSurvey:
         """Return the survey with the sampler and the accuracy that the user chose."""
         if not survey.weighted or self._settings.job["sampler"] in ("random", "sobol"):
             return replace(survey, weighted=None)

@@ -39,7 +39,7 @@ class BoardErrors(NamedTuple):
 
 
 class JudgingPlan(NamedTuple):
-    """How the boards of one design are judged."""
+    """The frequencies and operating conditions at which each sampled board is evaluated."""
 
     screens: dict[int, Screen]  # for each limit of a cheap model, by its index
     called: tuple[int, ...]  # the limits of a costly model that are evaluated
@@ -49,7 +49,7 @@ class JudgingPlan(NamedTuple):
     spares_poles: bool = False  # a cheap model's poles are not found where they are surely stable
 
     def evaluates(self, limit: int) -> bool:
-        """Say whether boards are judged by one of `all_limits`. Stable poles may be spared."""
+        """Say whether boards are checked against the limit with this index in `all_limits`."""
         return limit in self.screens or limit in self.called
 
 
@@ -60,11 +60,11 @@ def plan_judging(
     points: int,
     slack: Collection[int] = (),
 ) -> JudgingPlan:
-    """Learn from the `pilot` boards, with their trimmers' `settings`, how to judge others.
+    """Choose the frequencies and conditions at which to check boards, from a pilot sample.
 
-    `suspected` are conditions (S, c) that the worst-case search has found to be bad. A cheap
-    model's bands are first sampled at about `points` frequencies. No board is judged by the `slack`
-    limits.
+    `settings` are the pilot's trimmer settings. `suspected` are conditions (S, c) that the
+    worst-case search has found to be bad. A cheap model's bands are first sampled at about `points`
+    frequencies. The limits in `slack` are not checked.
     """
     problem = pilot.problem
     ranges = ConditionRanges.of(problem)
@@ -101,17 +101,20 @@ def plan_judging(
     )
     if not len(ranges.parameters):
         return plan
-    typical = np.vstack([_representatives(worst.conditions[:, index]) for index in kept])
+    typical = np.vstack([_representative_conditions(worst.conditions[:, index]) for index in kept])
     plan = plan._replace(conditions=np.unique(typical, axis=0))
     errors = _ConditionTrials(plan, pilot, settings).at_planned_conditions().error
     doubt = np.zeros(len(problem.all_limits))
     for index in kept:
-        doubt[index] = _doubt(worst.error[:, index], errors[:, index])
+        doubt[index] = _doubtful_margin(worst.error[:, index], errors[:, index])
     return plan._replace(doubt=doubt)
 
 
 def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardErrors:
-    """Return the boards' errors, with their trimmers at `settings`. The sign of each is sure."""
+    """Return each board's worst error for each limit, with its trimmers at `settings`.
+
+    The errors are only as exact as is needed to tell a pass from a failure.
+    """
     problem = boards.problem
     trials = _ConditionTrials(plan, boards, settings)
     result = trials.at_planned_conditions()
@@ -181,7 +184,11 @@ class _ConditionTrials:
         return self.at(conditions[worst], worst * count + rows[:, None])
 
     def at(self, conditions: Floats, trials: Ints) -> BoardErrors:
-        """Return the results of the `trials` (P, L), which were made under these `conditions`."""
+        """Collect earlier evaluations as `BoardErrors`, one for each board and limit.
+
+        `trials` (P, L) holds their serial numbers, and `conditions` the conditions that they were
+        made under.
+        """
         count, limits = trials.shape
         # Many limits are at their worst in the same trial, whose offsets are worked out once.
         _, first, copies = np.unique(trials.ravel(), return_index=True, return_inverse=True)
@@ -198,7 +205,7 @@ def _noise(problem: ToleranceProblem) -> Floats:
     return problem.model.capabilities.noise * np.array([x.size for x in problem.all_limits])
 
 
-def _representatives(conditions: Floats) -> Floats:
+def _representative_conditions(conditions: Floats) -> Floats:
     """Return a few of the conditions (P, c) under which one limit is at its worst."""
     distinct = np.unique(conditions, axis=0)
     if len(distinct) <= _MOST_CORNERS and (np.abs(distinct) == 1).all():
@@ -206,8 +213,12 @@ def _representatives(conditions: Floats) -> Floats:
     return distinct[np.linspace(0, len(distinct) - 1, _SPREAD_TRIALS).round().astype(int)]
 
 
-def _doubt(searched: Floats, tried: Floats) -> float:
-    """Return one limit's `doubt`, from the pilot's errors in the search and in the trials."""
+def _doubtful_margin(searched: Floats, tried: Floats) -> float:
+    """Return the margin below which a board's conditions need a full search, for one limit.
+
+    It follows from the pilot's errors after a full search (`searched`) and after a few trials
+    (`tried`).
+    """
     missed = searched > tried
     shortfall = (searched[missed] - tried[missed]).max(initial=0.0)
     finite = searched[np.isfinite(searched)]

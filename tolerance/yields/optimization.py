@@ -48,7 +48,7 @@ class YieldOptimizer:
         self._latest: tuple[Floats, JudgedDraw] | None = None
 
     def best_from(self, starts: Sequence[Floats]) -> Floats:
-        """Climb from the best of `starts`, and return the best design that the sample knows."""
+        """Maximise the sample's yield from the best of `starts`, and return the nominal values."""
         region = self._problem.region()
         shares = [self._share(start) for start in starts]
         best_start = starts[np.flatnonzero(np.equal(shares, max(shares)))[-1]]
@@ -64,9 +64,9 @@ class YieldOptimizer:
         choices = stock_choices(self._problem)
         if not choices:
             return nominal
-        return branch_and_bound(self._relax, nominal, region, choices, _MOST_NODES).x
+        return branch_and_bound(self._solve_node, nominal, region, choices, _MOST_NODES).x
 
-    def _relax(self, start: Floats, region: Region) -> NodeOptimum:
+    def _solve_node(self, start: Floats, region: Region) -> NodeOptimum:
         solution = self._solve(start, region)
         return NodeOptimum(solution.x, solution.value)
 
@@ -89,7 +89,7 @@ class YieldOptimizer:
         return solution
 
     def _objective(self, nominal: Floats) -> Evaluation:
-        """Return minus the logarithm of the softened yield, which slopes even where none pass."""
+        """Return minus the log of the smoothed yield, which has a gradient even if none pass."""
         self.evaluations += 1
         judged = self._judge(nominal)
         beyond = np.minimum(judged.error / self._widths, _HOPELESS)
@@ -103,9 +103,10 @@ class YieldOptimizer:
         return Evaluation(np.array([value]), gradient[None], np.zeros(1, dtype=np.int64))
 
     def _gradient(self, nominal: Floats, judged: JudgedDraw, weights: Floats) -> Floats:
-        """Return the sum of the softened errors' gradients with `weights` (P, L).
+        """Return the weighted sum of the gradients of the boards' scaled errors.
 
-        Only the weightiest are evaluated, and they stand for the rest.
+        `weights` has a row for each board and a column for each limit. Only the terms with the
+        largest weights are evaluated, and their sum is scaled up to make up for the rest.
         """
         flat = weights.ravel()
         chosen = np.argsort(-flat, kind="stable")[: self._evaluator.most_gradients]
@@ -118,7 +119,7 @@ class YieldOptimizer:
         return np.asarray(gradient * flat.sum() / flat[chosen].sum())
 
     def _judge(self, nominal: Floats) -> JudgedDraw:
-        """Judge the sample. The latest is kept, as a stage and then its solver ask for it."""
+        """Evaluate the fixed sample of boards at `nominal`, caching the latest result."""
         if self._latest is None or not np.array_equal(nominal, self._latest[0]):
             parts = self._evaluator.evaluate(nominal, self._draws, whole_draw, for_goals=False)
             judged = JudgedDraw.join(list(parts))
@@ -130,7 +131,7 @@ class YieldOptimizer:
         return float((self._judge(nominal).error <= 0).all(axis=1).mean())
 
     def _spreads(self, error: Floats) -> Floats:
-        """Return each error's spread by its quantiles, which boards at a null do not upset."""
+        """Estimate each limit's standard deviation of error from quantiles, to resist outliers."""
         low, high = np.quantile(np.clip(error, -_HUGE, _HUGE), _ONE_SIGMA, axis=0)
         sizes = np.array([limit.size for limit in self._problem.all_limits]) + np.abs(low)
         sizes = np.maximum(sizes, 1 / _HUGE)

@@ -19,7 +19,7 @@ REPLICATES = 32
 
 
 class Draw(NamedTuple):
-    """A run of consecutive boards within one seeded sequence."""
+    """A recipe for one batch of random boards: a consecutive stretch of a seeded sequence."""
 
     sampler: str
     seed: tuple[int, ...]
@@ -29,7 +29,7 @@ class Draw(NamedTuple):
 
 
 def draws(sampler: str, seed: tuple[int, ...], total: int, most: int) -> Iterator[Draw]:
-    """Cut `total` boards into draws of at most `most`."""
+    """Split a sample of `total` boards into batches, each of up to `most` boards."""
     replicates = min(REPLICATES, total) if sampler == "sobol" else 1
     for replicate in range(replicates):
         size = total * (replicate + 1) // replicates - total * replicate // replicates
@@ -37,14 +37,14 @@ def draws(sampler: str, seed: tuple[int, ...], total: int, most: int) -> Iterato
             yield Draw(sampler, seed, replicate, first, min(most, size - first))
 
 
-def boards_of(problem: ToleranceProblem, nominal: Floats, draw: Draw) -> Boards:
-    """Draw boards. Each term of a part's drift is spread evenly over its range."""
+def generate_boards(problem: ToleranceProblem, nominal: Floats, draw: Draw) -> Boards:
+    """Generate the random boards of one batch. Each drift term is uniform over its range."""
     distribution = BoardDistribution(problem, nominal)
     return distribution.boards(distribution.places_of_shares(_uniform(draw, distribution.size)))
 
 
 def _uniform(draw: Draw, size: int) -> Floats:
-    """Return `size` numbers for each board of the draw, which are even from 0 to 1."""
+    """Return `size` uniform random numbers from 0 to 1 for each board of the batch."""
     if draw.sampler == "random" or not size:
         return np.random.default_rng([*draw.seed, draw.first]).random((draw.size, size))
     from scipy.stats import qmc

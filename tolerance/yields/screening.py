@@ -24,14 +24,14 @@ _ROUNDING = 1e-9  # of a response
 
 
 class Screen(NamedTuple):
-    """How one limit is sampled."""
+    """The frequency grid on which one limit is checked for many boards, and its reliability."""
 
     grid: Floats
     hides_peaks: bool = False  # the samples' bend does not bound what lies between them
     stable_within: tuple[Floats, Floats] | None = None  # values between which poles are harmless
 
     def is_surely_stable(self, points: Floats) -> bool:
-        """Say whether the limit is of poles that need not be found for any of these points."""
+        """Say whether this is a stability limit that all these points are known to meet."""
         if self.stable_within is None:
             return False
         low, high = self.stable_within
@@ -40,7 +40,10 @@ class Screen(NamedTuple):
 
 
 def screen_for(box: Box, trials: Floats, count: int) -> Screen:
-    """Lay a grid of about `count` frequencies, and try it on the parameter points `trials`."""
+    """Build a grid of about `count` frequencies, and test whether it can miss a peak.
+
+    The test uses the parameter points `trials`.
+    """
     domain = box.limit.spec.domain
     grid = domain.grid(count, box.kinks)
     if box.is_of_poles and box.is_surely_stable():
@@ -55,9 +58,10 @@ def screen_for(box: Box, trials: Floats, count: int) -> Screen:
 def screened_errors(
     boxes: Sequence[Box], screens: Mapping[int, Screen], points: Floats
 ) -> Iterator[tuple[int, Floats, Floats]]:
-    """Yield each screened limit, the points' largest errors, and the frequencies of those.
+    """Yield each limit's index, every point's largest error, and the frequencies of those.
 
-    The sign of each error is sure. The two sides of a specification share their samples.
+    Each error is exact enough to tell a pass from a failure. The two sides of a specification share
+    their samples.
     """
     sharing = defaultdict(list)
     for index, screen in screens.items():
@@ -73,7 +77,11 @@ def screened_errors(
 
 
 def _sample(sides: Sequence[Box], points: Floats, grid: Floats) -> Floats:
-    """Return three rows a side: each point's largest sample, its frequency, and a bound on it."""
+    """Evaluate the points on the frequency grid, for each side of one specification.
+
+    Each side gets three rows: every point's largest sampled error, the frequency of that, and an
+    upper bound on the error between the samples.
+    """
     out = np.empty((len(sides), 3, len(points)))
     count = max(1, _MOST_VALUES // len(grid))
     measurement = sides[0].limit.spec.measurement
@@ -87,7 +95,10 @@ def _sample(sides: Sequence[Box], points: Floats, grid: Floats) -> Floats:
 
 @kernel
 def _bound_curves(errors: Floats, grid: Floats, out: Floats, first: int) -> None:
-    """Write one side's rows of `_sample` for some curves into `out`, from its column `first` on."""
+    """Write each error curve's largest sample, its frequency and an upper bound into `out`.
+
+    They fill the three rows of `out`, from the column `first` on.
+    """
     cells = grid[1:] - grid[:-1]
     inverse = 1 / cells
     last = len(grid) - 2  # of the inner samples

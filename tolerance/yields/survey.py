@@ -39,7 +39,7 @@ _BALANCED_SHARE = 0.1  # of the limit on outcomes, at most
 
 @dataclass(frozen=True)
 class FailureSurvey:
-    """What sampling has shown of one design."""
+    """One design's sampled failure rate: a Monte Carlo count, and any importance sample."""
 
     tally: Tally  # of the plain boards
     weighted: WeightedRate | None = None
@@ -66,11 +66,11 @@ class FailureSurvey:
 
     @property
     def interval(self) -> list[float]:
-        """The confidence interval of the `share`."""
+        """The confidence interval of the yield."""
         return _complement(self.weighted.interval) if self.weighted else self.tally.interval
 
     def section(self, start: FailureSurvey | None = None) -> FailureRate:
-        """Return the rate as a section, with that of the `start` of an optimisation."""
+        """Return the result's section on the failure rate, with any rate before optimising."""
         from scipy.special import ndtri
 
         outcomes = self.weighted.outcomes if self.weighted else int(self.tally.counts.sum())
@@ -87,13 +87,13 @@ class FailureSurvey:
 def survey_design(
     evaluator: YieldEvaluator, design: Step, job: dict[str, Any], seed: int
 ) -> FailureSurvey:
-    """Sample a design, whose worst case has been searched, as the options of the `job` say."""
+    """Estimate a design's failure rate, with the sampler and the sample size in `job`."""
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
     state = None
     if job["sampler"] == "importance":
         state = LimitState(evaluator, design.nominal)
-        tally = _balanced_tally(state, job["samples"], seed)
+        tally = _moment_matched_tally(state, job["samples"], seed)
     else:
         sampler = "random" if job["sampler"] == "auto" else job["sampler"]
         pieces = draws(sampler, (seed, _JUDGING_STREAM), job["samples"], evaluator.draw_size)
@@ -103,14 +103,14 @@ def survey_design(
     failures = int(tally.counts.sum() - tally.passes.sum())
     if not failures and cannot_fail(evaluator.problem, design):
         return FailureSurvey(tally, cannot_fail=True)
-    if job["sampler"] == "auto" and _needs_weights(tally, job.get("accuracy")):
+    if job["sampler"] == "auto" and _needs_importance_sampling(tally, job.get("accuracy")):
         _log.info("Only %d outcomes failed, so importance sampling follows.", failures)
     elif job["sampler"] != "importance":
         return FailureSurvey(tally)
-    return with_weights(FailureSurvey(tally), evaluator, design, job, seed, state)
+    return with_importance_sampling(FailureSurvey(tally), evaluator, design, job, seed, state)
 
 
-def with_weights(
+def with_importance_sampling(
     survey: FailureSurvey,
     evaluator: YieldEvaluator,
     design: Step,
@@ -118,7 +118,7 @@ def with_weights(
     seed: int,
     state: LimitState | None = None,
 ) -> FailureSurvey:
-    """Add the rate by importance sampling, unless all boards are alike."""
+    """Return the survey with an importance-sampled failure rate, unless no part varies."""
     worst = survey.tally.worst
     evaluator.suspects = worst.join([design.all_cases, worst[worst.error > 0]])
     state = state or LimitState(evaluator, design.nominal)
@@ -132,18 +132,19 @@ def with_weights(
 
 
 def cannot_fail(problem: ToleranceProblem, design: Step) -> bool:
-    """Say whether the worst case passes, and no board lies beyond it."""
+    """Say whether the yield is surely 100%: the worst case passes, and all parts are bounded."""
     if not (design.passes and BoardDistribution(problem, design.nominal).is_bounded):
         return False
     return not unbounded_cases(problem, design.nominal, design.cases, design.stable)
 
 
-def search_of(
+def failure_region_search(
     survey: FailureSurvey, evaluator: YieldEvaluator, design: Step
 ) -> RegionSearch | None:
-    """Return the search that knows each limit's nearest failure, if there is any to know.
+    """Return a search that has found each limit's likeliest failure, or None if none can fail.
 
-    Beside a plain count, it costs a costly model at most as many outcomes again.
+    Importance sampling has made one already. Otherwise a new one is run, which takes at most as
+    many outcomes of a costly model as the Monte Carlo sample did.
     """
     if survey.weighted:
         return survey.weighted.search
@@ -160,8 +161,8 @@ def search_of(
     return search
 
 
-def _needs_weights(tally: Tally, accuracy: float | None) -> bool:
-    """Say whether a plain count has seen too few failures, or too few for a stated `accuracy`."""
+def _needs_importance_sampling(tally: Tally, accuracy: float | None) -> bool:
+    """Say whether Monte Carlo saw too few failures, so that importance sampling is needed."""
     total = tally.counts.sum()
     failures = total - tally.passes.sum()
     if accuracy:
@@ -169,8 +170,8 @@ def _needs_weights(tally: Tally, accuracy: float | None) -> bool:
     return bool(failures < min(FEWEST_FAILURES, RARE_SHARE * total))
 
 
-def _balanced_tally(state: LimitState, most_outcomes: int, seed: int) -> Tally:
-    """Judge a few boards whose means and covariances are exactly right, as Cpk needs."""
+def _moment_matched_tally(state: LimitState, most_outcomes: int, seed: int) -> Tally:
+    """Evaluate a small sample whose mean and covariance are matched exactly, to estimate Cpk."""
     pairs = max(1, int(min(_BALANCED_BOARDS, _BALANCED_SHARE * most_outcomes)) // 2)
     rng = np.random.default_rng([seed, _BALANCED_STREAM])
     half = rng.standard_normal((pairs, state.distribution.size))

@@ -80,19 +80,19 @@ class Tally:
 
     @property
     def interval(self) -> list[float]:
-        """The confidence interval of the `share`."""
+        """The confidence interval of the yield."""
         used = self.counts > 0
         return list(confidence_interval(self.passes[used], self.counts[used]))
 
     def of_spec(self, problem: ToleranceProblem, index: int) -> SpecFailures:
-        """Return the failures of one of `spec_names`."""
+        """Return the failure count and its main causes, for the specification with this index."""
         total = self.counts.sum()
         count = int(self.failures[index])
         drivers = self._drivers(problem, self.binned[1 + index]) if 0 < count < total else []
         return SpecFailures(spec_names(problem)[index], count, float(count / total), drivers)
 
     def _drivers(self, problem: ToleranceProblem, failing: Ints) -> list[FailureDriver]:
-        """Rank the parts by the share of the variance of failing that each explains alone."""
+        """Rank the parts by how much of the variance of pass or fail each explains alone."""
         seen = self.binned[0]
         total = self.counts.sum()
         rate = failing[0].sum() / total
@@ -110,7 +110,10 @@ class Tally:
 def ranked_drivers(
     problem: ToleranceProblem, influence: Floats, low: Floats, high: Floats
 ) -> list[FailureDriver]:
-    """Return the parts with the most `influence`. `low` and `high` weigh each side's failures."""
+    """Return the parts that most influence the failures, and at which end of their range.
+
+    `low` and `high` measure each part's failures below and above the middle of its range.
+    """
     sides = np.select([high > _ONE_SIDED * low, low > _ONE_SIDED * high], ["high", "low"], "both")
     return [
         FailureDriver(problem.names[i], float(influence[i]), str(sides[i]))
@@ -125,7 +128,7 @@ def spec_names(problem: ToleranceProblem) -> list[str]:
 
 
 def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
-    """Return a draw's part of `Tally.binned`, from its offsets (P, n) and failures (specs, P)."""
+    """Return histograms of each part's offset: for all boards, then each spec's failures."""
     size = offsets.shape[1]
     bins = np.clip(((offsets + 1) * (_BINS / 2)).astype(int), 0, _BINS - 1)
     cells = bins + _BINS * np.arange(size)
@@ -157,6 +160,6 @@ def most_stored(problem: ToleranceProblem) -> int:
 
 
 def _room_in(draw: Draw, most: int) -> int:
-    """Return how many more boards may be kept from the start of a draw, of `most` in all."""
+    """Return how many of a batch's first boards may be stored, if the run keeps `most` in all."""
     replicates = REPLICATES if draw.sampler == "sobol" else 1
     return max(0, most // replicates - draw.first)

@@ -38,7 +38,10 @@ class TrimmingPlan(NamedTuple):
         return plan._replace(predictor=predictor), settings
 
     def trim(self, boards: Boards) -> tuple[Floats, Floats]:
-        """Return the boards' settings (P, n), and the gradients (P, L, n) of their tuned errors."""
+        """Tune the boards. Return their trimmer settings, and the gradients of their errors.
+
+        For P boards, L limits and n parameters, the shapes are (P, n) and (P, L, n).
+        """
         tuner = self.setup.tuner(boards.problem)
         places = boards.places[:, 0]
         tunings = tuner.tune(places, self.predictor.predict(places), roughly=True)

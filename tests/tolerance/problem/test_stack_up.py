@@ -12,7 +12,7 @@ import tomlkit
 import tolerance
 from tests.examples import command
 from tolerance.problem.region import ToleranceBox
-from tolerance.yields.sampling import Draw, boards_of
+from tolerance.yields.sampling import Draw, generate_boards
 
 COLD, HOT = -40, 85
 
@@ -105,7 +105,7 @@ def test_each_board_meets_its_own_worst_condition(seed, limit):
     """The least loss lies inside the conditions, at a matched load and perhaps at resonance."""
     stack, count = random_stack(seed), 400
     problem = tolerance.Problem.from_dict(tank(stack, {"RL": [7, 12]}))
-    boards = boards_of(problem, problem.start, Draw("random", (0, 1), 0, 0, count))
+    boards = generate_boards(problem, problem.start, Draw("random", (0, 1), 0, 0, count))
     places = (boards.places[:, :, :2] + 1) / 2
     worst = []
     for board in places:

@@ -13,7 +13,7 @@ from cluster import Backend
 from tests.cascades import outcomes, random_cascade, response, text_of
 from tests.examples import CONFIGS, command, edited, example, written
 from tolerance.yields.evaluation import YieldEvaluator
-from tolerance.yields.sampling import Draw, boards_of, draws
+from tolerance.yields.sampling import Draw, draws, generate_boards
 from tolerance.yields.tally import Tally
 
 
@@ -53,7 +53,9 @@ def test_the_interval_is_not_empty_where_all_pass_or_none(sampler, total, share)
 )
 def test_distributions_and_correlations(sampler, keys, sigma):
     problem = resistors(3, keys, '[[correlations]]\nparameters = ["A", "C"]\ncoefficient = -0.8')
-    offsets = boards_of(problem, problem.start, Draw(sampler, (3,), 0, 0, 20_000)).places[:, 0]
+    offsets = generate_boards(problem, problem.start, Draw(sampler, (3,), 0, 0, 20_000)).places[
+        :, 0
+    ]
     law = stats.truncnorm(-1 / sigma, 1 / sigma, scale=sigma) if sigma else stats.uniform(-1, 2)
     assert min(stats.kstest(column, law.cdf).pvalue for column in offsets.T) > 1e-3
     expected = [[1, 0, -0.8], [0, 1, 0], [-0.8, 0, 1]]
@@ -85,7 +87,7 @@ def test_no_outcome_passes_on_a_peak_between_the_samples(seed):
     content = random_cascade(np.random.default_rng(seed), 6, q=(30, 3000))
     spec, draw = content["specs"][0], Draw("random", (seed,), 0, 0, 300)
     problem, sign = written(text_of(content)), 1 if "upper" in spec else -1
-    points = outcomes(problem, boards_of(problem, problem.start, draw).places[:, 0])
+    points = outcomes(problem, generate_boards(problem, problem.start, draw).places[:, 0])
     dense = (
         sign * response(content, spec["response"], points, np.linspace(*spec["band"], 6001))
     ).max(axis=1)

@@ -5,7 +5,7 @@ hide the highest from a search that follows gradients from random vertices:
 
 - Parts that move together shift a skirt into the band. The gradients in the band show only its
   ripple, and a random vertex has about as many parts low as high, so neither leads there.
-  `common_modes` names such vertices.
+  `common_mode_vertices` names such vertices.
 - The way to the highest maximum may start far down the ranking. `climb_basins` therefore climbs
   from each of the best vertices that have no better one nearby, and not only from the best of all.
 """
@@ -34,12 +34,13 @@ _JOINT_FLIPS = (2, 3, 4)  # the best single flips are also tried together, this 
 _ROUNDS = 6  # bounds the calls; the best vertex is refined further in any case
 
 
-def common_modes(
+def common_mode_vertices(
     outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
 ) -> Floats:
-    """Return the vertices at which parts move together, given the `cases` of each of some `starts`.
+    """Return vertices at which many parts move together, which gradients alone would miss.
 
     They are the two that shift the response furthest in frequency, and the `class_vertices`.
+    `cases` holds the measured gradients of each outcome in `starts`.
     """
     shift = _frequency_shift(outcomes, starts, cases)
     up, down = np.split(class_vertices(outcomes), 2)
@@ -47,9 +48,10 @@ def common_modes(
 
 
 def class_vertices(outcomes: SweptOutcomes) -> Floats:
-    """Return the vertices with all parts high and each class against the rest, then the opposites.
+    """Return vertices at which all parts of one kind, such as the capacitors, move together.
 
-    A class of parts shares a unit and the letters that start a name.
+    The first has every part high, and each of the next has one kind low. Their opposites follow.
+    Parts are of one kind if they share a unit and the letters that start a name.
     """
     box = outcomes.box
     parameters = outcomes.problem.parameters
@@ -65,18 +67,19 @@ def class_vertices(outcomes: SweptOutcomes) -> Floats:
 def _frequency_shift(
     outcomes: SweptOutcomes, starts: Sequence[SweptOutcome], cases: Sequence[Cases]
 ) -> Floats:
-    """Fit the offsets whose effect on the errors is most like that of scaling the frequency.
+    """Return the offsets that best imitate a scaling of the frequency axis, by least squares.
 
-    The centre alone would not do: there, the mirrored parts of a symmetric filter act alike.
+    The fit uses the gradients of several outcomes. The centre alone would not do: there, the
+    mirrored parts of a symmetric filter act alike.
     """
     pull = outcomes.pull(Cases.join(cases).gradient)
-    wanted = [_scaling_slopes(outcomes, *start) for start in zip(starts, cases, strict=True)]
+    wanted = [_log_frequency_slopes(outcomes, *start) for start in zip(starts, cases, strict=True)]
     rows = np.column_stack([pull, np.concatenate(wanted)]) / np.linalg.norm(pull, axis=1)[:, None]
     rows = rows[np.isfinite(rows).all(axis=1)]
     return np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=_WEAK)[0]
 
 
-def _scaling_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
+def _log_frequency_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
     """Return each case's slope by the logarithm of frequency, or NaN where it is in no band."""
     slopes = np.full(len(cases), np.nan)
     for index, curve in enumerate(outcome.curves):
@@ -91,11 +94,18 @@ def _scaling_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases
 
 
 def climb_basins(outcomes: SweptOutcomes) -> None:
-    """Sweep the neighbours of each limit's best separate vertices, until those stay the best."""
+    """Search onwards from several well separated bad vertices, by flipping parameters.
+
+    This repeats for each limit until no worse vertex turns up.
+    """
     varied = outcomes.box.varied
     climbed: set[tuple[SweptOutcome, int]] = set()
     for _ in range(_ROUNDS):
-        summits = [(top, limit) for limit in outcomes.places for top in _summits(outcomes, limit)]
+        summits = [
+            (top, limit)
+            for limit in outcomes.places
+            for top in _locally_worst_vertices(outcomes, limit)
+        ]
         new = [summit for summit in summits if summit not in climbed]
         if not new or outcomes.failed:
             return
@@ -115,8 +125,8 @@ def climb_basins(outcomes: SweptOutcomes) -> None:
         outcomes.sweep(np.array(trials))
 
 
-def _summits(outcomes: SweptOutcomes, limit: int) -> list[SweptOutcome]:
-    """Return the limit's highest vertices that have no higher one nearby."""
+def _locally_worst_vertices(outcomes: SweptOutcomes, limit: int) -> list[SweptOutcome]:
+    """Return the simulated vertices that are local maxima of one limit's error, worst first."""
     vertices = [outcome for outcome in outcomes if outcome.is_vertex]
     vertices.sort(key=lambda outcome: -outcome.height(limit))
     offsets = np.array([outcome.offsets for outcome in vertices])

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class CallBudget(NamedTuple):
-    """The limits of one black-box search."""
+    """The limits on how many outcomes each stage of a black-box search may simulate."""
 
     # Under "auto", every vertex is swept up to this many ranges. That decides the guarantee, and
     # is set where the vertices take about as many calls as the search that they replace.

@@ -45,10 +45,11 @@ class CurveSampler:
         self._grids_by_sweep: dict[bytes, list[Floats]] = {}
 
     def curves(self, points: Floats, with_differences: bool = False) -> list[list[SampledCurve]]:
-        """Return each point's curve for each limit, with its peaks known well enough to rank it.
+        """Return the error against frequency for each parameter point and each limit.
 
-        With `with_differences`, a simulator also gets the points of their finite differences in
-        the same batch, which spares a later one.
+        The peaks are located just well enough to rank the points. With `with_differences`, a
+        simulator also gets the points of their finite differences in the same batch, which spares a
+        later one.
         """
         grids = self._first_grids(points, with_differences)
         curves = [
@@ -60,7 +61,7 @@ class CurveSampler:
     def resolve(
         self, points: Floats, curves: Sequence[list[SampledCurve]], precision: float
     ) -> list[list[SampledCurve]]:
-        """Add samples to each point's curves until every peak is known to this share."""
+        """Return the curves with more samples, so each peak has the relative `precision`."""
         curves = list(curves)
         rows = list(range(len(points)))
         for _ in range(MOST_ZOOMS):
@@ -81,7 +82,7 @@ class CurveSampler:
     ) -> list[list[Values]]:
         """Return each point's errors for each limit, on that point's grid for that limit."""
         # All of a point's grids are asked for together, so that one call serves them.
-        merged = [self._merge(point_grids) for point_grids in grids]
+        merged = [self._merge_grids(point_grids) for point_grids in grids]
         longest = max(map(len, merged))
         frequencies = np.array([np.resize(row, longest) for row in merged])  # a repeat is free
         wanted: Derivatives = "all" if derivatives else "none"
@@ -116,7 +117,7 @@ class CurveSampler:
         ]
 
     def _first_grids(self, points: Floats, with_differences: bool) -> list[list[Floats]]:
-        """Return where each limit is first sampled, for each point."""
+        """Return the starting frequency grid for each parameter point and each limit."""
         sweeps = None
         if self._reads_responses:
             batch = points
@@ -134,12 +135,12 @@ class CurveSampler:
         """Return each limit's first grid, given a simulator's sweep, which most outcomes share."""
         key = sweep.tobytes()
         if key not in self._grids_by_sweep:
-            marks = _in_quarters(sweep)
+            marks = _subdivide_in_four(sweep)
             self._grids_by_sweep[key] = [_first_grid(limit, 2, marks) for limit in self.limits]
         return self._grids_by_sweep[key]
 
-    def _merge(self, grids: list[Floats]) -> Floats:
-        """Return the frequencies of the one call that serves a grid for each limit."""
+    def _merge_grids(self, grids: list[Floats]) -> Floats:
+        """Merge the limits' frequency grids into one, so that a single call serves them all."""
         used = [grid for grid, adds in zip(grids, self._adds_frequencies, strict=True) if adds]
         merged = np.unique(np.concatenate([*used, self._marks]))
         return merged if len(merged) else self._highest_frequency
@@ -186,7 +187,10 @@ class _InwardDifferences:
 
 
 def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:
-    """Return where a limit is sampled at first: at `count` even points, and at the `marks`."""
+    """Return a limit's starting frequencies: `count` evenly spaced ones, and the `marks`.
+
+    A band also gets the corners of its mask, and a sample just beside each edge and corner.
+    """
     grid = limit.spec.domain.grid(count, np.append(limit.corners, marks))
     if not limit.spec.domain.interval:
         return grid
@@ -207,6 +211,6 @@ def _curve(limit: Limit, grid: Floats, errors: Values) -> SampledCurve:
     return SampledCurve(grid, errors.value, continuous, limit.size, tuple(limit.corners))
 
 
-def _in_quarters(frequencies: Floats) -> Floats:
-    """Cut each cell of a simulator's sweep in four. The simulator's result is interpolated."""
+def _subdivide_in_four(frequencies: Floats) -> Floats:
+    """Split each interval of a simulator's frequency sweep in four, for interpolation."""
     return (frequencies[:-1, None] + np.diff(frequencies)[:, None] * (np.arange(4) / 4)).ravel()

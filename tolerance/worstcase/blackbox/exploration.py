@@ -23,7 +23,7 @@ from design.arrays import Floats, first_rows
 from design.peaks.ripple import SampledCurve
 from design.vertices import all_vertices
 from tolerance.worstcase.ascent import AscentStarts, ascend
-from tolerance.worstcase.blackbox.basins import common_modes
+from tolerance.worstcase.blackbox.basins import common_mode_vertices
 from tolerance.worstcase.blackbox.budgets import CallBudget
 from tolerance.worstcase.blackbox.local_model import InteriorRise
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
@@ -56,7 +56,10 @@ class ActiveCase(NamedTuple):
 
 
 class Explorer:
-    """The moves of the search. Each adds to the `outcomes`, unless one of those has no value."""
+    """The steps of a black-box search, each of which chooses more outcomes to simulate.
+
+    They add to `outcomes`, and do nothing once an outcome has failed to give a value.
+    """
 
     def __init__(
         self, outcomes: SweptOutcomes, budget: CallBudget, rng: np.random.Generator
@@ -80,7 +83,10 @@ class Explorer:
         return self._box.vertex(all_vertices(self._box.varied.tolist(), self._size))
 
     def covering_vertices(self) -> Floats:
-        """Return 16 vertices in which any three of up to eight ranges meet in every way."""
+        """Return 16 vertices that cover every high/low combination of any three parameters.
+
+        They form an orthogonal array, which serves for up to eight parameters.
+        """
         pair = np.array([[1, 1], [1, -1]])
         hadamard = np.kron(pair, np.kron(pair, pair))
         signs = np.zeros((len(hadamard), self._size))
@@ -88,7 +94,10 @@ class Explorer:
         return self._box.vertex(np.vstack([signs, -signs]))
 
     def guess_vertices(self) -> None:
-        """Follow the gradients from many starts. One set of differences serves all frequencies."""
+        """Simulate the vertices that the gradients point at, from several starting outcomes.
+
+        One set of finite differences serves all frequencies.
+        """
         outcomes = self._outcomes
         drawn = self._box.vertex(self._rng.random((1 + self._ranges // 3, self._size)) - 0.5)
         starts = outcomes.sweep(np.vstack([np.zeros(self._size), drawn, -drawn]))
@@ -101,7 +110,7 @@ class Explorer:
             cases = Cases.join(slopes)
             guesses = [self._promising_vertices(cases[cases.limit == i]) for i in outcomes.places]
             if turn == 0:
-                guesses.append(common_modes(outcomes, starts, slopes))
+                guesses.append(common_mode_vertices(outcomes, starts, slopes))
             swept = dict.fromkeys(outcomes.sweep(np.vstack(guesses)))
             new = [outcome for outcome in swept if outcome not in used]
             starts = sorted(new, key=lambda outcome: -outcome.worst)[: 1 + self._ranges // 2]
@@ -121,9 +130,10 @@ class Explorer:
         return vertices[first_rows(vertices)[: _GUESSES * self._ranges]]
 
     def probe_inside(self, enumerated: bool) -> None:
-        """Climb from each limit's worst of a few inner points, which finds a hump in the box.
+        """Look for a maximum inside the box, by climbing from the worst of a few inner points.
 
-        If the vertices are `enumerated`, the first few points may show that there can be none.
+        If all vertices have been simulated (`enumerated`), the first few points may show that there
+        can be none.
         """
         outcomes = self._outcomes
         if outcomes.failed:
@@ -138,7 +148,7 @@ class Explorer:
         if limits and enumerated:
             self._compare_with_vertices(probes)
         for limit in limits:
-            self._climb(limit, active_among(outcomes.sweep(probes), limit)[:1])
+            self._climb(limit, envelope_cases(outcomes.sweep(probes), limit)[:1])
 
     def _compare_with_vertices(self, probes: Floats) -> None:
         """Estimate from the inner `probes` how far each error may rise inside the box."""
@@ -152,9 +162,10 @@ class Explorer:
             self._rises.append(InteriorRise.of(vertices, at_vertices, probes, at_probes))
 
     def refine_with_conditions(self, flipping: bool, other_boards: bool = True) -> None:
-        """Refine the active cases, until each limit's worst board has its worst conditions.
+        """Search the part values and the operating conditions in turn, until neither gains.
 
-        With `other_boards`, all the `starting_boards` have their conditions searched too.
+        `flipping` is as for `refine`. With `other_boards`, all the `starting_boards` have their
+        conditions searched too.
         """
         self.search_conditions(other_boards)
         for _ in range(_CONDITION_ROUNDS):
@@ -163,7 +174,10 @@ class Explorer:
                 return
 
     def search_conditions(self, other_boards: bool) -> bool:
-        """Search the conditions of the worst boards that are new. Say whether there were any."""
+        """Find the worst operating conditions for each limit's worst set of part values.
+
+        Sets that were searched before are skipped. Return whether any was new.
+        """
         outcomes = self._outcomes
         if outcomes.failed or not len(self._box.condition_ranges.parameters):
             return False
@@ -177,17 +191,17 @@ class Explorer:
                 leader = max(outer, key=lambda outcome: outcome.height(limit))
                 boards = list(starting_boards(self._box, leader.offsets))
             for board in boards:
-                if self._board_of(limit, board) not in self._searched_boards:
+                if self._limit_and_parts_key(limit, board) not in self._searched_boards:
                     frequencies = separate_frequencies(outcomes.limits[limit])
                     starts += [ClimbStart(limit, frequency, board) for frequency in frequencies]
         if not starts:
             return False
         for start, end in zip(starts, climb_conditions(outcomes, starts), strict=True):
-            self._searched_boards.add(self._board_of(start.limit, start.offsets))
-            self._searched_boards.add(self._board_of(start.limit, end))
+            self._searched_boards.add(self._limit_and_parts_key(start.limit, start.offsets))
+            self._searched_boards.add(self._limit_and_parts_key(start.limit, end))
         return True
 
-    def _board_of(self, limit: int, offsets: Floats) -> tuple[int, bytes]:
+    def _limit_and_parts_key(self, limit: int, offsets: Floats) -> tuple[int, bytes]:
         return limit, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
 
     def follow_conditions(self) -> None:
@@ -201,7 +215,11 @@ class Explorer:
             climb_conditions(self._outcomes, starts)
 
     def refine(self, flipping: bool) -> None:
-        """Refine the active cases. `flipping` says that some vertices have not been swept."""
+        """Look for worse outcomes near the current worst cases, by flips and by climbing.
+
+        `flipping` asks for the neighbouring vertices too, which is needless if all have been
+        simulated.
+        """
         for _ in range(self._budget.rounds):
             self.measure_contenders()
             if self._outcomes.failed:
@@ -220,7 +238,7 @@ class Explorer:
                 self._climb(limit, [case for case in climbers if case.limit == limit])
 
     def measure_contenders(self) -> None:
-        """Measure each limit's worst case, and any active case that could climb beyond it."""
+        """Get the gradients of each limit's worst case, and of any case that might overtake it."""
         while not self._outcomes.failed:  # measuring refines the peaks, which may reorder them
             worst = self._worst_cases()
             contenders = [
@@ -245,12 +263,12 @@ class Explorer:
         ]
 
     def active_cases(self) -> list[ActiveCase]:
-        """Return the active cases to pursue, worst first."""
+        """Return the cases worth refining, worst first. Each is the worst at its frequency."""
         swept = list(self._outcomes)
         curves = [curve for outcome in swept for curve in outcome.curves]
         if curves != self._compared:  # a curve with more samples is a new object
             self._compared = curves
-            self._active = [active_among(swept, limit) for limit in self._outcomes.places]
+            self._active = [envelope_cases(swept, limit) for limit in self._outcomes.places]
         each = self._budget.each_limit
         leading = [case for limit in self.pursued for case in self._active[limit][:each]]
         others = _worst_first([case for i in self.pursued for case in self._active[i][each:]])
@@ -269,7 +287,11 @@ class Explorer:
         return self._outcomes.case_near(case.outcome, case.limit, case.frequency)
 
     def _neighbours(self, case: ActiveCase) -> Floats:
-        """Return the case's nearest vertex, that one's flips, and the vertex that it points at."""
+        """Return the offsets of the vertices to try next, near one case.
+
+        They are its nearest vertex, that vertex with one or two parameters flipped, and the vertex
+        that the gradient points at.
+        """
         box = self._box
         offsets = case.outcome.offsets
         gradient = self._with_gradient(case).gradient
@@ -282,10 +304,11 @@ class Explorer:
         return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])
 
     def _is_worth_a_climb(self, case: ActiveCase) -> bool:
-        """Say whether the case's gradient promises more than its own noise could.
+        """Say whether the gradient predicts enough of a rise inside the box to pay for a climb.
 
-        A waveform that rings has many lower peaks, and those climb only if they may catch up.
-        A pole climbs only if it may lose half of its damping, where the budget says so.
+        The rise must exceed the noise. A waveform that rings has many lower peaks, and those climb
+        only if they may catch up. If the budget spares damped poles, a pole climbs only if it may
+        lose half of its damping.
         """
         pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
@@ -314,15 +337,15 @@ class Explorer:
             released=np.ones(count, bool),
         )
         vertices = set(outcomes.sweep(self.every_vertex()) if self._rises else ())
-        box = _CalledBox(outcomes, limit, vertices)
+        box = _SimulatedBox(outcomes, limit, vertices)
         precision = outcomes.capabilities.noise
         if box.limit.spec.measurement.response.window:
             precision = max(precision, _WAVEFORM_NOISE)
         ascend(box, starts, self._budget.steps, precision)
 
 
-def active_among(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
-    """Return one limit's candidates that no other outcome exceeds at their frequency."""
+def envelope_cases(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
+    """Return one limit's peaks and edge values at which no other outcome has a larger error."""
     outcomes = sorted(outcomes, key=lambda outcome: -outcome.height(limit))[:_COMPARED]
     curves = [outcome.curves[limit] for outcome in outcomes]
     frequency = np.concatenate([curve.candidates.frequency for curve in curves])
@@ -345,11 +368,12 @@ def _worst_first(cases: list[ActiveCase]) -> list[ActiveCase]:
     return sorted(cases, key=lambda case: -case.error)
 
 
-class _CalledBox(Box):
-    """The box in which `ascend` climbs by calls. It holds the wide conditions where they are.
+class _SimulatedBox(Box):
+    """An adapter that lets `ascend` climb on a black-box model, by simulating outcomes.
 
-    Its error is that of an outcome's candidate nearest to a frequency. An estimated gradient
-    serves at the `vertices`, which are refined in any case if they are active.
+    Conditions that span decades are held fixed. The error is that of the outcome's peak or band
+    edge nearest to the frequency. An estimated gradient serves at the `vertices`, which are refined
+    in any case if they are active.
     """
 
     def __init__(self, outcomes: SweptOutcomes, limit: int, vertices: set[SweptOutcome]) -> None:

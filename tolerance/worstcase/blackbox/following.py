@@ -18,8 +18,8 @@ _SETTLED = 0.1
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
-def carry_over(outcomes: SweptOutcomes, followed: Cases) -> Cases:
-    """Return the same cases in the same order, with each peak where it now is."""
+def reevaluate_cases(outcomes: SweptOutcomes, followed: Cases) -> Cases:
+    """Evaluate the previous cases at the new design, in order, relocating each peak."""
     owners = outcomes.sweep(followed.offsets)
     distinct = list(dict.fromkeys(owners))
     outcomes.resolve(distinct, outcomes.capabilities.noise)
@@ -38,8 +38,13 @@ def carry_over(outcomes: SweptOutcomes, followed: Cases) -> Cases:
     return replace(cases[np.argsort(order)], key=followed.key, peak=followed.peak)
 
 
-def has_moved(outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cases) -> bool:
-    """Say whether the followed cases have changed enough for other vertices to be worth a try."""
+def errors_have_changed(
+    outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cases
+) -> bool:
+    """Say whether the errors have changed enough that other vertices may now be worse.
+
+    `followed` holds the previous iteration's cases, and `owners` the new simulation of each.
+    """
     if not len(followed):
         return True
     errors = []
@@ -51,7 +56,7 @@ def has_moved(outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cas
 
 
 def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
-    """Return the key of the followed case that each case continues, or NO_KEY."""
+    """Return each new case's key: that of the matching previous case, or else NO_KEY."""
     rows_by_identity = defaultdict(list)
     for row, identity in enumerate(_identities(cases)):
         rows_by_identity[identity].append(row)
@@ -70,6 +75,6 @@ def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
 
 
 def _identities(cases: Cases) -> list[bytes]:
-    """Return what a case shares with the one that it continues: all but its frequency."""
+    """Return a hashable label for each case: its limit, its offsets and whether it is a peak."""
     table = np.column_stack([cases.limit, cases.peak, cases.offsets]) + 0.0  # no negative zero
     return [row.tobytes() for row in table]

@@ -19,8 +19,8 @@ import numpy as np
 
 from design.arrays import Floats, Ints
 from design.responses import Response
-from tolerance.worstcase.blackbox.basins import common_modes
-from tolerance.worstcase.blackbox.exploration import active_among
+from tolerance.worstcase.blackbox.basins import common_mode_vertices
+from tolerance.worstcase.blackbox.exploration import envelope_cases
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.blackbox.prediction import (
     NEGLIGIBLE,
@@ -56,7 +56,7 @@ _JOINT_FLIPS = (3, 4)  # and this many of them at once
 
 @dataclass(eq=False)
 class _LimitModel:
-    """What is known of one limit under one set of conditions."""
+    """The linear model of one limit's error under fixed conditions, and how well it fits."""
 
     limit: int
     centre: Tangent
@@ -76,9 +76,10 @@ def _most_misfit(response: Response) -> float:
 
 
 class GradientSearch:
-    """Adds each limit's worst outcome to `outcomes`, unless one of those has no value.
+    """A worst-case search that trusts linear predictions, and tests them by simulation.
 
-    Other trials are kept apart, since a limit that they do not move would take them for new cases.
+    It adds each limit's worst outcome to `outcomes`, and stops if an outcome has no value. Other
+    trials are kept apart, since a limit that they do not move would take them for new cases.
     """
 
     def __init__(self, outcomes: SweptOutcomes, rng: np.random.Generator) -> None:
@@ -90,14 +91,14 @@ class GradientSearch:
         self.doubted: set[int] = set()  # the limits that need the full search
 
     def run(self) -> None:
-        """Do all three steps."""
+        """Linearise at the nominal design, test the predictions, and climb to the worst vertex."""
         self._linearize()
         if not self._outcomes.failed:
             self._test_predictions()
         self.climb()
 
     def _linearize(self) -> None:
-        """Measure each limit's gradients under its worst conditions, and under their rivals."""
+        """Get each limit's gradients under its worst conditions, and under any nearly as bad."""
         outcomes = self._outcomes
         worst_conditions = self._nominal_at_worst_conditions()
         self._add_models(list(enumerate(worst_conditions)))
@@ -145,7 +146,7 @@ class GradientSearch:
         return under(find_worst_conditions(errors, ranges, effort=effort).conditions[0])
 
     def _add_models(self, centres: list[tuple[int, Floats]]) -> None:
-        """Measure each of these limits at its offsets."""
+        """Build a linear model for each pair of a limit and the offsets to linearise at."""
         outcomes = self._outcomes
         if not centres:
             return
@@ -162,11 +163,13 @@ class GradientSearch:
                 self.doubted.add(limit)
 
     def _test_predictions(self) -> None:
-        """Simulate the pointed vertices and other boards, and doubt the limits that miss."""
+        """Test the linear models by simulation, and mark as `doubted` the limits they fit badly."""
         by_centre: dict[SweptOutcome, list[_LimitModel]] = {}
         for model in self._models:
             by_centre.setdefault(model.centre.outcome, []).append(model)
-        pointed = {centre: self._pointed_vertices(each) for centre, each in by_centre.items()}
+        pointed = {
+            centre: self._predicted_worst_vertices(each) for centre, each in by_centre.items()
+        }
         if not pointed:
             return
         probes = {centre: self._probes(centre, pointed[centre]) for centre in by_centre}
@@ -175,15 +178,22 @@ class GradientSearch:
         self._outcomes.sweep(np.vstack([*pointed.values(), *valueless]))
         if self._outcomes.failed:
             return
-        curved = [m for m in self._models if self._misfit(m, probes) > _MOST_MISFIT]
+        curved = [m for m in self._models if self._measure_misfit(m, probes) > _MOST_MISFIT]
         self._measure_bends(curved)
         for model in curved:
-            if not (model.centre.is_monotonic and self._misfit(model, probes) <= model.most_misfit):
+            if not (
+                model.centre.is_monotonic
+                and self._measure_misfit(model, probes) <= model.most_misfit
+            ):
                 self.doubted.add(model.limit)
-        threats = [x for model in self._trusted() for x in self._threats(model, model.centre)]
+        threats = [
+            x
+            for model in self._trusted_models()
+            for x in self._vertices_that_may_be_worst(model, model.centre)
+        ]
         self._try_vertices(threats, also=every_probe)
 
-    def _pointed_vertices(self, models: list[_LimitModel]) -> Floats:
+    def _predicted_worst_vertices(self, models: list[_LimitModel]) -> Floats:
         everywhere = (np.ones(len(model.centre.frequency), bool) for model in models)
         return merge_vertices(
             model.centre.worst_vertices(rows, 1)[0]
@@ -195,15 +205,16 @@ class GradientSearch:
         box = self._box
         assert centre.slopes is not None
         drawn = box.vertex(self._rng.random((_RANDOM_PAIRS, len(centre.offsets))) - 0.5)
-        together = common_modes(self._outcomes, [centre], [centre.slopes])
+        together = common_mode_vertices(self._outcomes, [centre], [centre.slopes])
         inner = box.inside(self._rng, _INNER_POINTS)
         boards = np.vstack([pointed, -pointed, drawn, -drawn, together, inner])
         return np.where(self._conditions, centre.offsets, boards)
 
-    def _misfit(self, model: _LimitModel, by_centre: dict[SweptOutcome, Floats]) -> float:
-        """Give a model its misfit on the probes of its centre.
+    def _measure_misfit(self, model: _LimitModel, by_centre: dict[SweptOutcome, Floats]) -> float:
+        """Compare a linear model with the simulated test outcomes, and store its residuals.
 
-        Return the largest that could matter, as a share of the scatter's effect.
+        Return the largest residual that could affect the worst case, relative to the effect of all
+        the tolerances.
         """
         centre = model.centre
         probes = by_centre[centre.outcome]
@@ -211,7 +222,7 @@ class GradientSearch:
         model.misfit = np.abs(centre.on_grid(curves) - centre.errors(probes)).max(axis=0)
         # A resonance that moves can stand between the gradient's frequencies.
         surprise = max(curve.height for curve in curves) - centre.ceiling.max()
-        matters = centre.ceiling + _SAFETY * model.misfit >= self._lead(model.limit)
+        matters = centre.ceiling + _SAFETY * model.misfit >= self._worst_error(model.limit)
         at_top = centre.spread[centre.ceiling.argmax()]
         excess = np.maximum(model.misfit, surprise) - self._resolution(model)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -219,7 +230,7 @@ class GradientSearch:
         return float(shares[matters & (excess > 0)].max(initial=0.0))
 
     def _measure_bends(self, models: list[_LimitModel]) -> None:
-        """Take each model's strongest parts to both of their ends, one part at a time.
+        """Measure the curvature due to each dominant part, by simulating it at both extremes.
 
         A part with a wide tolerance, such as a transistor's gain, bends the response by itself.
         That hides no vertex, as only an interaction between parts can.
@@ -233,13 +244,16 @@ class GradientSearch:
             model.centre.learn_bends(boards, curves)
 
     def climb(self) -> bool:
-        """Do step 3, from the worst outcomes that are known by now. Say whether any was new."""
-        for model in self._trusted():  # a trial for one limit may be the worst for another
+        """Linearise at the worst known vertices and flip doubtful parts, while the error rises.
+
+        Return whether there was any new vertex to start from.
+        """
+        for model in self._trusted_models():  # a trial for one limit may be the worst for another
             trial = self._outcomes.worst_tried(model.limit)
-            if trial.height(model.limit) > self._lead(model.limit) + self._resolution(model):
+            if trial.height(model.limit) > self._worst_error(model.limit) + self._resolution(model):
                 self._outcomes.sweep(trial.offsets[None])
         for turn in range(_ROUNDS + 1):
-            starts = [] if self._outcomes.failed else self._new_summits()
+            starts = [] if self._outcomes.failed else self._new_starting_vertices()
             if turn == _ROUNDS:
                 self.doubted.update(model.limit for model, _ in starts)
             if turn == _ROUNDS or not starts:
@@ -249,18 +263,18 @@ class GradientSearch:
             for model, outcome in starts:
                 summit = Tangent(self._outcomes, outcome, model.limit)
                 model.summits.append(summit)
-                if summit.is_finite and self._keeps_its_slopes(model, summit):
+                if summit.is_finite and self._has_similar_gradient(model, summit):
                     summits.append((model, summit))
                 else:
                     self.doubted.add(model.limit)
             self._flip(summits)
         return turn > 0
 
-    def _keeps_its_slopes(self, model: _LimitModel, summit: Tangent) -> bool:
-        """Say whether the gradient at a vertex is still like that at the centre.
+    def _has_similar_gradient(self, model: _LimitModel, summit: Tangent) -> bool:
+        """Say whether the gradient at a vertex is still close to the gradient at the centre.
 
-        This sees a curvature in any direction that the vertex has a share in, as no probe does.
-        A curvature changes the slopes by twice as much as it does the error.
+        This detects curvature along every direction that leads to the vertex, which the test
+        outcomes cannot. Curvature changes the slopes by twice as much as it does the error.
         """
         top = summit.error.argmax()
         [at_centre] = model.centre.pull_at(summit.frequency[[top]])
@@ -268,17 +282,17 @@ class GradientSearch:
         spread = max(np.abs(at_centre).sum(), model.centre.spread[model.centre.ceiling.argmax()])
         return bool(drift <= 2 * model.most_misfit * spread + self._resolution(model))
 
-    def _new_summits(self) -> list[tuple[_LimitModel, SweptOutcome]]:
-        """Return each limit's worst outcome and its close rivals, if they have not been climbed."""
+    def _new_starting_vertices(self) -> list[tuple[_LimitModel, SweptOutcome]]:
+        """Return each limit's worst and nearly worst outcomes that have not been climbed from."""
         swept = list(self._outcomes)
         starts = []
-        for limit in dict.fromkeys(model.limit for model in self._trusted()):
+        for limit in dict.fromkeys(model.limit for model in self._trusted_models()):
             models = [model for model in self._models if model.limit == limit]
             lead = self._outcomes.worst_of(limit)
             climbed = [summit.outcome for model in models for summit in model.summits]
             chosen = [] if lead in climbed else [lead]
-            for case in active_among(swept, limit):
-                model = self._nearest(models, case.outcome)
+            for case in envelope_cases(swept, limit):
+                model = self._nearest_model(models, case.outcome)
                 is_close = case.error + model.doubt_at(case.frequency) > lead.height(limit)
                 others = [lead, *climbed, *chosen]
                 if is_close and self._is_apart(model, case.outcome, case.frequency, others):
@@ -286,10 +300,10 @@ class GradientSearch:
             if len(chosen) > _MOST_SUMMITS:
                 self.doubted.add(limit)
             else:
-                starts += [(self._nearest(models, outcome), outcome) for outcome in chosen]
+                starts += [(self._nearest_model(models, outcome), outcome) for outcome in chosen]
         return starts
 
-    def _nearest(self, models: list[_LimitModel], outcome: SweptOutcome) -> _LimitModel:
+    def _nearest_model(self, models: list[_LimitModel], outcome: SweptOutcome) -> _LimitModel:
         """Return the model whose conditions are nearest to an outcome's."""
         apart = [(m.centre.outcome.offsets - outcome.offsets)[self._conditions] for m in models]
         return models[int(np.abs(apart).sum(axis=1).argmin())]
@@ -297,13 +311,13 @@ class GradientSearch:
     def _is_apart(
         self, model: _LimitModel, outcome: SweptOutcome, at: float, others: list[SweptOutcome]
     ) -> bool:
-        """Say whether an outcome differs from all `others` in parts that count at a frequency."""
+        """Say whether an outcome differs from all `others` in parts that matter at a frequency."""
         sizes = np.abs(model.centre.pull_at(np.array([at]))[0])
         differing = np.array([other.offsets != outcome.offsets for other in others])
         return bool(np.all(differing @ sizes > _SAME_SUMMIT * sizes.sum()))
 
     def _flip(self, summits: list[tuple[_LimitModel, Tangent]]) -> None:
-        """Try the other end of each part in doubt, and then those that gained, all together."""
+        """Flip each doubtful part to its other extreme, and then the helpful flips together."""
         if not summits:
             return
         singles = [self._doubtful_flips(model, summit) for model, summit in summits]
@@ -321,11 +335,11 @@ class GradientSearch:
             matters = summit.matters(int(summit.error.argmax()))
             for move in (together.sum(axis=0) for together in joint):
                 vertices.append(PartialVertex(offsets + move, matters | (move != 0)))
-            vertices += self._threats(model, summit)
+            vertices += self._vertices_that_may_be_worst(model, summit)
         self._try_vertices(vertices, also=np.vstack(singles))
 
     def _doubtful_flips(self, model: _LimitModel, summit: Tangent) -> Floats:
-        """Return the summit with one part at its other end, for each part that may gain by it."""
+        """Return copies of a vertex, each with one part flipped that might raise the error."""
         offsets = summit.outcome.offsets
         other_ends = np.where(self._conditions, offsets, self._box.vertex(-offsets))
         drift = np.abs(summit.pull - model.centre.pull_at(summit.frequency))
@@ -339,26 +353,30 @@ class GradientSearch:
         flips[np.arange(len(parts)), parts] = other_ends[parts]
         return flips
 
-    def _threats(self, model: _LimitModel, tangent: Tangent) -> list[PartialVertex]:
+    def _vertices_that_may_be_worst(
+        self, model: _LimitModel, tangent: Tangent
+    ) -> list[PartialVertex]:
         """Return the vertices that a gradient points at, where they may be the worst of all."""
         ceiling = tangent.ceiling + model.doubt_at(tangent.frequency)
         is_moved = tangent.ceiling > tangent.error + self._resolution(model)
-        return tangent.worst_vertices(is_moved & (ceiling > self._lead(model.limit)), _POINTED)
+        return tangent.worst_vertices(
+            is_moved & (ceiling > self._worst_error(model.limit)), _POINTED
+        )
 
     def _try_vertices(self, vertices: Iterable[PartialVertex], also: Floats) -> None:
-        """Simulate the vertices, and keep any of them or of the trials `also` that gains."""
+        """Simulate the `vertices` and the offsets `also`, and keep those that raise an error."""
         rows = [*merge_vertices(vertices), *also]
         if rows:
-            self._keep_gains(np.array(rows))
+            self._keep_worse_trials(np.array(rows))
 
-    def _keep_gains(self, trials: Floats) -> None:
-        """Add a few of the trials to the outcomes, so that none of the others is notably worse."""
+    def _keep_worse_trials(self, trials: Floats) -> None:
+        """Simulate the trial offsets, and keep those that are a new worst case or close to one."""
         outcomes = self._outcomes
         tried = outcomes.try_out(trials)
-        for model in self._trusted():
+        for model in self._trusted_models():
             limit = model.limit
             heights = np.array([trial.height(limit) for trial in tried])
-            if heights.max() > self._lead(limit) + self._resolution(model):
+            if heights.max() > self._worst_error(limit) + self._resolution(model):
                 outcomes.sweep(trials[[heights.argmax()]])
             if len(model.centre.frequency) > 1:
                 for rival in self._rivals(model, tried):
@@ -369,23 +387,23 @@ class GradientSearch:
         limit = model.limit
         swept = list(self._outcomes)
         known = [outcome.curve_with_peaks(limit) for outcome in swept]
-        lead = self._lead(limit)
+        lead = self._worst_error(limit)
         rivals = []
-        for case in active_among(list(dict.fromkeys([*swept, *trials])), limit):
+        for case in envelope_cases(list(dict.fromkeys([*swept, *trials])), limit):
             if lead - model.doubt_at(case.frequency) < case.error < lead:
                 highest = max(np.interp(case.frequency, c.frequency, c.error) for c in known)
                 if case.error > highest + self._resolution(model):
                     rivals.append(case.outcome)
         return rivals
 
-    def _trusted(self) -> list[_LimitModel]:
+    def _trusted_models(self) -> list[_LimitModel]:
         return [model for model in self._models if model.limit not in self.doubted]
 
-    def _lead(self, limit: int) -> float:
+    def _worst_error(self, limit: int) -> float:
         return self._outcomes.worst_of(limit).height(limit)
 
     def _resolution(self, model: _LimitModel) -> float:
-        """Return the least change of a limit's error that is neither negligible nor noise."""
+        """Return the smallest change in a limit's error that is above noise and worth noting."""
         centre = model.centre
         top = centre.ceiling.argmax()
         limit = self._outcomes.limits[model.limit]

@@ -25,10 +25,10 @@ _MISFIT = 1e-7  # of the variance: what interpolation in frequency leaves, and c
 
 
 class InteriorRise(NamedTuple):
-    """How far one limit's error may rise inside the box, above what the vertices lead to expect.
+    """An estimate of how far one limit's error may rise inside the box, by frequency.
 
-    The vertices define a function that is linear in each offset, and whose maximum is therefore at
-    one of them. Any worse case inside the box owes its height to the departure from that function.
+    The vertices define a multilinear interpolant, whose maximum is at one of them. Any worse case
+    inside the box owes its height to the departure from that interpolant.
     """
 
     frequency: Floats
@@ -43,7 +43,11 @@ class InteriorRise(NamedTuple):
         probes: Floats,
         inner: Sequence[SampledCurve],
     ) -> InteriorRise:
-        """Compare the curves at some inner `probes` with those at all the `vertices`."""
+        """Estimate the rise from how far inner points depart from the vertices' interpolant.
+
+        `outer` holds the error curves at the offsets `vertices`, and `inner` those at the offsets
+        `probes`.
+        """
         frequency = inner[0].frequency
         at_vertices = _errors_on(frequency, outer)
         at_probes = _errors_on(frequency, inner)
@@ -57,7 +61,7 @@ class InteriorRise(NamedTuple):
             return not np.all(self.mean + self.height <= error)
 
     def at(self, frequency: float) -> float:
-        """Return the height at one frequency."""
+        """Return how far the error may rise inside the box at one frequency."""
         return float(np.fmin(np.interp(frequency, self.frequency, self.height), np.inf))
 
 
@@ -66,11 +70,12 @@ def _errors_on(frequency: Floats, curves: Sequence[SampledCurve]) -> Floats:
 
 
 def slope_weights(swept: Floats, measured: Floats) -> Floats:
-    """Return the weights (n, K + M n) that estimate a function's gradient at the origin.
+    """Return the weights that estimate a function's gradient at the origin from nearby data.
 
-    They apply to its values at the points `swept` (K, n), less that at the origin, and then to its
-    gradients at the points `measured` (M, n). The estimate is that of a Gaussian process so smooth
-    that it acts as a polynomial of the lowest degree that fits.
+    The data are its values at the points `swept` (K, n), less that at the origin, and then its
+    gradients at the points `measured` (M, n). So the weights have the shape (n, K + M n). The
+    estimate is that of a Gaussian process so smooth that it acts as a polynomial of the lowest
+    degree that fits.
     """
     size = swept.shape[1]
     length = _LENGTH * np.sqrt(size)

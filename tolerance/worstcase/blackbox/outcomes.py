@@ -1,4 +1,4 @@
-"""The outcomes that have been swept around one nominal point."""
+"""The outcomes that have been simulated over frequency, around one nominal design."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ class SweptOutcome:
 
     @property
     def inside(self) -> Bools:
-        """Which offsets lie inside their ranges, other than at the very middle."""
+        """A mask of the parameters that are neither at an end of their range nor at its middle."""
         return (np.abs(self.offsets) < 1) & (self.offsets != 0)
 
     @property
@@ -59,7 +59,7 @@ class SweptOutcome:
         return np.concatenate([np.interp(at, curve.frequency, curve.error) for at, curve in pairs])
 
     def curve_with_peaks(self, limit: int) -> SampledCurve:
-        """Return a limit's curve with its peaks, as they were measured or else as estimated."""
+        """Return one limit's error curve, with its peaks inserted as extra samples."""
         curve = self.curves[limit]
         peaks = curve.candidates
         if self.slopes is not None:
@@ -78,9 +78,11 @@ class SweptOutcome:
 
 
 class SweptOutcomes:
-    """The outcomes that have been swept for some of `all_limits`, in the order of their sweeps.
+    """The simulated outcomes of one black-box search, with their error curves.
 
-    To measure an outcome is to get its gradients. Without `derivatives`, those are NaN.
+    To *sweep* an outcome is to simulate it over frequency, and to *measure* it is to get its
+    gradients. Without `derivatives`, those are NaN. `limits` are indices into `all_limits`, and
+    outcomes are kept in the order of their sweeps.
     """
 
     def __init__(
@@ -115,27 +117,29 @@ class SweptOutcomes:
         return max(self, key=lambda outcome: outcome.height(limit))
 
     def worst_tried(self, limit: int) -> SweptOutcome:
-        """Return the same among all that were simulated, even as mere trials."""
+        """Return the outcome with one limit's largest error, counting trials that were not kept."""
         return max(self._tried.values(), key=lambda outcome: outcome.height(limit))
 
     def pull(self, gradient: Floats) -> Floats:
-        """Return how much each offset changes an error over half its range, by the `gradient`.
+        """Convert a gradient to the change in error as each parameter moves over half its range.
 
-        A slope says nothing about a range of decades, so a wide condition has no pull.
+        The result is zero for a condition that spans decades, as a slope says nothing about such a
+        range.
         """
         return np.where(self.box.wide_conditions, 0.0, self.box.by_offset(gradient))
 
     def sweep(self, offsets: Floats, to_measure: bool = False) -> list[SweptOutcome]:
-        """Return the outcomes at `offsets` (K, n). Each new one costs a call.
+        """Simulate the outcomes at `offsets` (K, n), keep them, and return them.
 
-        If they are to be measured next, a simulator gets their differences in the same batch.
+        Each new one costs a call. With `to_measure`, a simulator gets the points of their finite
+        differences in the same batch.
         """
         outcomes = self.try_out(offsets, to_measure)
         self._by_offsets.update((outcome.offsets.tobytes(), outcome) for outcome in outcomes)
         return outcomes
 
     def try_out(self, offsets: Floats, to_measure: bool = False) -> list[SweptOutcome]:
-        """Sweep outcomes as mere trials. They count among the others only after a `sweep`."""
+        """Simulate and cache outcomes as trials, without adding them to the kept outcomes."""
         offsets = offsets + 0.0  # no negative zero
         new = {row.tobytes(): row for row in offsets if row.tobytes() not in self._tried}
         if new:
@@ -144,7 +148,7 @@ class SweptOutcomes:
         return [self._tried[row.tobytes()] for row in offsets]
 
     def resolve(self, outcomes: Sequence[SweptOutcome], precision: float) -> None:
-        """Sample until the height of each peak is known to this share of the response."""
+        """Add frequency samples until each peak's height is known to the relative `precision`."""
         if not outcomes:
             return
         curves = [outcome.curves for outcome in outcomes]
@@ -153,7 +157,10 @@ class SweptOutcomes:
             outcome.curves = resolved
 
     def measure(self, outcomes: Sequence[SweptOutcome]) -> None:
-        """Give each outcome its `slopes`, at a call for each parameter if they are differences."""
+        """Compute each outcome's gradients, and store them in its `slopes`.
+
+        With finite differences, that costs a call for each parameter.
+        """
         outcomes = [outcome for outcome in dict.fromkeys(outcomes) if outcome.slopes is None]
         self.resolve(outcomes, self.capabilities.noise)
         grids = [list(map(_slope_grid, outcome.curves)) for outcome in outcomes]
@@ -161,9 +168,9 @@ class SweptOutcomes:
             outcome.slopes = slopes
 
     def cases_of(self, outcome: SweptOutcome) -> Cases:
-        """Return an outcome's cases: its candidates, and a few fixed frequencies in each band.
+        """Return an outcome's cases: at its peaks, its band edges and a few fixed frequencies.
 
-        This takes no call. Unless the outcome has been measured, their gradients are estimates.
+        This takes no call. Unless the outcome's gradients have been computed, they are estimates.
         """
         if outcome.slopes is None or not self.derivatives:
             return self._cases_of(outcome)
@@ -186,7 +193,7 @@ class SweptOutcomes:
         return replace(_cases(outcome.offsets, grids, error, gradient), peak=np.concatenate(peaks))
 
     def case_near(self, outcome: SweptOutcome, limit: int, frequency: float) -> Cases:
-        """Return the outcome's case of a limit that is nearest in frequency. NaN asks its worst."""
+        """Return the outcome's case for one limit nearest to `frequency`, or its worst if NaN."""
         cases = self.cases_of(outcome)
         if np.isnan(frequency):
             return cases[np.array([cases.worst_of(limit)])]
@@ -255,7 +262,7 @@ def interpolate_rows(wanted: Floats, frequencies: Floats, table: Floats) -> Floa
 
 
 def _case_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
-    """Return the frequencies of a curve's cases, and which of them are peaks."""
+    """Return the frequencies at which an error curve gives cases, and a mask of the peaks."""
     frequency, error, peak = curve.candidates
     rows = np.sort(np.argsort(-error, kind="stable")[:_MOST_CANDIDATES])
     if not np.isfinite(curve.error).all():
@@ -268,7 +275,7 @@ def _case_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
 
 
 def _slope_grid(curve: SampledCurve) -> Floats:
-    """Return the frequencies of a curve's cases, and enough others to interpolate between."""
+    """Return the frequencies at which to compute gradients, densely enough to interpolate."""
     if not curve.continuous:
         return curve.frequency
     even = Band(*curve.frequency[[0, -1]]).even_grid(_SLOPE_CELLS)

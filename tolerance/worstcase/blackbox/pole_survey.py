@@ -36,7 +36,7 @@ def survey_poles(outcomes: SweptOutcomes, explorer: Explorer, rng: np.random.Gen
 
 
 def _flip_together(outcomes: SweptOutcomes, start: SweptOutcome) -> None:
-    """Flip each part alone, and then for each pole all those that took some of its damping."""
+    """Flip each part alone, then for each pole flip together those that reduced its damping."""
     box = outcomes.box
     conditions = box.tolerances.conditions
     parts = np.flatnonzero(box.scatters & ~conditions)

@@ -20,16 +20,17 @@ _MOST_BEND = 1.0
 
 
 class PartialVertex(NamedTuple):
-    """A vertex of which only some offsets matter."""
+    """A vertex of the tolerance box, with a mask of the parameters whose offsets matter."""
 
     offsets: Floats
     matters: Bools
 
 
 def merge_vertices(vertices: Iterable[PartialVertex]) -> Floats:
-    """Return few vertices that agree with each of these wherever it matters.
+    """Combine vertices that do not conflict in any parameter that matters to both.
 
-    So the limits of separate stages share their outcomes.
+    Return the offsets of the combined vertices. One simulation can then serve the limits of
+    separate circuit stages.
     """
     merged: list[PartialVertex] = []
     for vertex in vertices:
@@ -44,9 +45,9 @@ def merge_vertices(vertices: Iterable[PartialVertex]) -> Floats:
 
 
 class Tangent:
-    """The linear model of one limit's error at a measured outcome, at F frequencies.
+    """The linear model of one limit's error around one outcome, at each of F frequencies.
 
-    It holds the conditions where that outcome has them.
+    The part values vary, and the operating conditions stay at those of the outcome.
     """
 
     def __init__(self, outcomes: SweptOutcomes, outcome: SweptOutcome, limit: int) -> None:
@@ -87,7 +88,10 @@ class Tangent:
         return np.reshape(errors, (len(curves), len(self.frequency)))
 
     def ends_of_strong_parts(self) -> Floats:
-        """Return the boards on which one strong part is at an end. The outcome must be a centre."""
+        """Return offsets that put each dominant part, alone, at each end of its tolerance.
+
+        The model must have been linearised at the centre of the parts' tolerances.
+        """
         top = self.ceiling.argmax()
         strong = np.flatnonzero(np.abs(self.pull[top]) > _STRONG * self.spread[top])
         moves = np.eye(len(self.is_bent))[strong]
@@ -95,7 +99,10 @@ class Tangent:
 
     @np.errstate(invalid="ignore")
     def learn_bends(self, boards: Floats, curves: Sequence[SampledCurve]) -> None:
-        """Correct the model by the curves of the boards from `ends_of_strong_parts`."""
+        """Add a quadratic term for each dominant part, fitted to simulations at its extremes.
+
+        `boards` comes from `ends_of_strong_parts`, and `curves` holds the simulated errors there.
+        """
         moves = boards - self.outcome.offsets
         rows, parts = np.nonzero(moves)
         is_high = (moves[rows, parts] > 0).astype(int)
@@ -106,18 +113,18 @@ class Tangent:
 
     @property
     def is_monotonic(self) -> bool:
-        """Whether each bent part keeps its direction all the way, where the error is largest."""
+        """Whether the error is monotonic in each part with a curvature, at the worst frequency."""
         if not self.is_finite or not np.isfinite(self._bends).all():
             return False
         top = self.ceiling.argmax()
         return bool(np.all(np.abs(self._bends[:, top]) <= _MOST_BEND * np.abs(self.pull[top])))
 
     def pull_at(self, frequency: Floats) -> Floats:
-        """Interpolate the pulls (F, n) at other frequencies."""
+        """Return the error's gradient by the parts' offsets, interpolated at these frequencies."""
         return interpolate_rows(frequency, self.frequency, self.pull)
 
     def matters(self, row: int) -> Bools:
-        """Mark the conditions, and the parts that are not negligible at one frequency."""
+        """Return a mask of the conditions, and of the parts with an effect at frequency `row`."""
         sizes = np.abs(self.pull[row])
         order = np.argsort(sizes, kind="stable")
         matters = np.empty(len(sizes), bool)
@@ -125,9 +132,9 @@ class Tangent:
         return matters | self._conditions
 
     def worst_vertices(self, rows: Bools, most: int) -> list[PartialVertex]:
-        """Return the distinct vertices that the gradients point at, for the marked frequencies.
+        """Return up to `most` predicted worst vertices, for the frequencies in the mask `rows`.
 
-        Those at which the ceiling peaks over frequency come first, and the highest first of all.
+        Those at which the predicted error peaks over frequency come first, highest first.
         """
         padded = np.pad(self.ceiling, 1, constant_values=-np.inf)
         peaks = (self.ceiling >= padded[:-2]) & (self.ceiling >= padded[2:])

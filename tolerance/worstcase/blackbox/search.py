@@ -12,7 +12,11 @@ from tolerance.errors import InputError
 from tolerance.worstcase.blackbox.basins import climb_basins
 from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, budget_for
 from tolerance.worstcase.blackbox.exploration import Explorer
-from tolerance.worstcase.blackbox.following import carry_over, has_moved, inherited_keys
+from tolerance.worstcase.blackbox.following import (
+    errors_have_changed,
+    inherited_keys,
+    reevaluate_cases,
+)
 from tolerance.worstcase.blackbox.gradient_search import GradientSearch
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.blackbox.pole_survey import survey_poles
@@ -67,7 +71,7 @@ def _search_by_stages(request: SearchRequest) -> Findings:
     parts = []
     linear: list[int] = []
     hints = []
-    for limits in _by_simulation(request):
+    for limits in _group_limits_by_simulation(request):
         search = _LinearSearch(request.for_limits(limits))
         cases = search.run().cases
         linear += search.linear_limits
@@ -79,7 +83,7 @@ def _search_by_stages(request: SearchRequest) -> Findings:
     return Findings(Cases.join(parts), "searched", {i: i in linear for i in request.limits})
 
 
-def _by_simulation(request: SearchRequest) -> list[list[int]]:
+def _group_limits_by_simulation(request: SearchRequest) -> list[list[int]]:
     """Divide the requested limits into the sets that read the same simulations."""
     sets: dict[frozenset[int], list[int]] = {}
     for index in request.limits:
@@ -91,10 +95,11 @@ def _by_simulation(request: SearchRequest) -> list[list[int]]:
 
 
 class _JointSearch:
-    """A search of several limits that share their outcomes. It stops at one without a value.
+    """A black-box search of several limits that share their simulated outcomes.
 
-    Here and in the modules that it uses, a limit is known by its place among the requested ones.
-    The `hints` are the offsets of outcomes that are known to be bad.
+    It stops at an outcome that has no value. Here and in the modules that it uses, a limit is known
+    by its index among the requested ones. The `hints` are the offsets of outcomes that are known to
+    be bad.
     """
 
     def __init__(self, request: SearchRequest, hints: Floats | None = None) -> None:
@@ -116,17 +121,17 @@ class _JointSearch:
 
     @property
     def starts_from_gradients(self) -> bool:
-        """Whether the box is too large for all its vertices, and the choice of search is ours."""
+        """Whether to try the linear search first: in auto mode, with too many vertices for all."""
         is_free = self._thorough and self._request.vertices == "auto" and not self._of_poles
-        return is_free and not self._enumerates()
+        return is_free and not self._tries_every_vertex()
 
     def run(self) -> Findings:
         """Return the worst cases, with the limits' indices in the problem."""
         enumerated = False
         if self._request.depth in ("follow", "ripple"):
-            cases = carry_over(self._outcomes, self._followed)
+            cases = reevaluate_cases(self._outcomes, self._followed)
         else:
-            enumerated = self._enumerates()
+            enumerated = self._tries_every_vertex()
             cases = self._search(enumerated)
         cases = replace(cases, limit=self._indices[cases.limit])
         return Findings(cases, "all-vertices" if enumerated else "searched")
@@ -141,9 +146,11 @@ class _JointSearch:
 
         if self._budget.spares_damped:
             self._survey_poles()
-        if self._only_watches():
+        if self._can_skip_pole_gradients():
             outcomes.derivatives = False
-            cases = Cases.join([outcomes.cases_of(outcome) for outcome in self._shown(in_use)])
+            cases = Cases.join(
+                [outcomes.cases_of(outcome) for outcome in self._outcomes_for_solver(in_use)]
+            )
             cases = replace(cases, gradient=np.zeros(cases.gradient.shape))
         else:
             if len(outcomes.box.varied) and not outcomes.failed:
@@ -151,13 +158,17 @@ class _JointSearch:
                     self._explore_thoroughly(enumerated)
                 else:
                     self._explorer.follow_conditions()
-                    self._explorer.refine(not enumerated and has_moved(outcomes, known, followed))
+                    self._explorer.refine(
+                        not enumerated and errors_have_changed(outcomes, known, followed)
+                    )
             self._measure(in_use)
             self._raise_for_failure()
-            cases = Cases.join([outcomes.cases_of(outcome) for outcome in self._shown(in_use)])
+            cases = Cases.join(
+                [outcomes.cases_of(outcome) for outcome in self._outcomes_for_solver(in_use)]
+            )
         return replace(cases, key=inherited_keys(cases, followed, outcomes.limits))
 
-    def _enumerates(self) -> bool:
+    def _tries_every_vertex(self) -> bool:
         """Say whether every vertex is to be swept."""
         policy = self._request.vertices
         ranges = len(self._outcomes.box.varied)
@@ -175,7 +186,7 @@ class _JointSearch:
         return not ranges or policy == "all" or (policy == "auto" and ranges <= most)
 
     def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
-        """Sweep all that is sure to be needed in one batch, and return each followed outcome."""
+        """Simulate the starting outcomes in one batch. Return those of the `followed` cases."""
         batch = [followed.offsets, self._hints]
         if self._thorough or not len(followed):
             batch.append(np.zeros((1, len(self._request.nominal))))
@@ -189,7 +200,7 @@ class _JointSearch:
         survey_poles(outcomes, Explorer(outcomes, self._budget, self._rng), self._rng)
         outcomes.derivatives = True
 
-    def _only_watches(self) -> bool:
+    def _can_skip_pole_gradients(self) -> bool:
         """Say whether these are poles that are too well damped to be worth their gradients."""
         if not self._of_poles or (self._thorough and not self._budget.spares_damped):
             return False
@@ -202,7 +213,7 @@ class _JointSearch:
             explorer.refine_with_conditions(flipping=not enumerated, other_boards=False)
             if -_WELL_DAMPED < self._outcomes.worst_of(0).worst <= 0:
                 explorer.refine_with_conditions(flipping=not enumerated)
-            if not self._near_the_edge():
+            if not self._has_lost_half_its_damping():
                 return
         if not enumerated:
             explorer.guess_vertices()
@@ -210,8 +221,8 @@ class _JointSearch:
         explorer.probe_inside(enumerated)
         explorer.refine_with_conditions(flipping=not enumerated)
 
-    def _near_the_edge(self) -> bool:
-        """Say whether the worst outcome is stable, but has lost half of its damping to scatter."""
+    def _has_lost_half_its_damping(self) -> bool:
+        """Say whether the worst outcome is stable, but with under half the nominal damping."""
         worst = self._outcomes.worst_of(0)
         conditions = self._outcomes.box.tolerances.conditions
         [nominal_board] = self._outcomes.sweep((worst.offsets * conditions)[None])
@@ -222,7 +233,7 @@ class _JointSearch:
         outcomes = self._outcomes
         explorer = self._explorer
         steers = self._request.steers
-        shown = self._shown(in_use)
+        shown = self._outcomes_for_solver(in_use)
         takes_one_call = not outcomes.derivatives or outcomes.capabilities.derivatives
         # A solver learns its curvature from its first gradients, so those may not be estimates.
         is_first = not len(self._followed) and not self._of_poles
@@ -235,7 +246,11 @@ class _JointSearch:
             explorer.measure_contenders()
 
     def _raise_for_failure(self) -> None:
-        """Raise ModelError if a call of a run's first search failed, and that is no outcome."""
+        """Raise ModelError if a call failed in a run's first search, and that is fatal.
+
+        It is not fatal if failed calls may count as failing outcomes, and the centre of the box has
+        a value.
+        """
         failure = self._model.log.last_failure
         if not failure or len(self._followed):
             return
@@ -244,7 +259,7 @@ class _JointSearch:
         if not (tolerant and min(curve.height for curve in centre.curves) < np.inf):
             raise ModelError(failure)  # nothing is stored, so a resumed run tries again
 
-    def _shown(self, in_use: list[SweptOutcome]) -> list[SweptOutcome]:
+    def _outcomes_for_solver(self, in_use: list[SweptOutcome]) -> list[SweptOutcome]:
         """Choose the outcomes whose cases go to the solver."""
         outcomes = self._outcomes
         ranked = sorted(outcomes, key=lambda outcome: -outcome.worst)
@@ -271,12 +286,12 @@ class _LinearSearch(_JointSearch):
 
     @property
     def linear_limits(self) -> list[int]:
-        """The indices in the problem of the limits that it has not given up on."""
+        """The indices in the problem of the limits that the linear model predicts well."""
         return self._indices[self._explorer.pursued].tolist()
 
     @property
     def hints(self) -> Floats:
-        """The offsets of the worst outcome of each other limit."""
+        """The offsets of the worst outcome so far, for each limit that needs the full search."""
         worst = [
             self._outcomes.worst_tried(limit).offsets for limit in sorted(self._gradients.doubted)
         ]

@@ -18,7 +18,7 @@ _SEVERAL_WIDE = COARSE._replace(climbs=3)
 
 
 class ClimbStart(NamedTuple):
-    """An outcome from which one limit's error is climbed."""
+    """The limit, frequency and outcome from which a search for worst conditions starts."""
 
     limit: int
     frequency: float  # NaN for the largest error at any frequency
@@ -26,9 +26,10 @@ class ClimbStart(NamedTuple):
 
 
 def climb_conditions(outcomes: SweptOutcomes, starts: Sequence[ClimbStart]) -> Floats:
-    """Climb from the `starts`, add the ends to `outcomes`, and return the ends' offsets.
+    """Search for the worst operating conditions from each start. Return the offsets reached.
 
-    The trials on the way are not added. They lie close together, and would crowd out the vertices.
+    Only the final outcomes are added to `outcomes`. The trials on the way lie close together, and
+    would crowd out the vertices.
     """
     box = outcomes.box
 
@@ -64,7 +65,7 @@ def _error(start: ClimbStart, curves: list[SampledCurve]) -> float:
 
 
 def _noise(outcomes: SweptOutcomes, place: int) -> float:
-    """Return the noise in a limit's errors. It follows the response, wherever the limit lies."""
+    """Return the simulator's noise in one limit's error, which scales with the response."""
     limit = outcomes.limits[place]
     peaks = outcomes.worst_of(place).curves[place].candidates
     top = peaks.error.argmax()

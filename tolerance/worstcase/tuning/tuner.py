@@ -218,12 +218,14 @@ class Tuner:
             sampled = max(tuning.tables[index].error.max() for index in aims)
             exact = max(tuning.worst[index].error for index in aims)
             is_clear = roughly and (exact > 0) == (sampled > 0)
-            allowed = (_ROUGH if is_clear else self._negligible) * self._size(aims, sampled)
+            allowed = (_ROUGH if is_clear else self._negligible) * self._response_size(
+                aims, sampled
+            )
             if sampled + allowed < exact < np.inf:
                 return False
         return True
 
-    def _size(self, limits: Iterable[int], error: float) -> float:
+    def _response_size(self, limits: Iterable[int], error: float) -> float:
         """Return the magnitude of a response with this error, as a scale for comparisons."""
         return abs(error) + max(self.probes[index].limit.size for index in limits) or 1.0
 
@@ -262,7 +264,7 @@ class Tuner:
         """Return the margin that tuning keeps, where it can, on a limit that must stay met."""
         if guard not in self._guarded_specs:
             return _DAMPING
-        return _NOISES_CLEAR * self.problem.noise * self._size([guard], 0.0)
+        return _NOISES_CLEAR * self.problem.noise * self._response_size([guard], 0.0)
 
     def _solve(self, tuning: Tuning) -> None:
         """Move each group of trimmers to the best setting for the board's sampled errors."""
@@ -282,7 +284,7 @@ class Tuner:
                 continue
             table = tuning.tables[index]
             effects = np.abs(table.by_parameter).max(axis=(0, 1)) * np.abs(self.reach)
-            moves = effects > self._negligible * self._size([index], table.error.max())
+            moves = effects > self._negligible * self._response_size([index], table.error.max())
             is_new |= bool((moves & ~known).any())
             tuning.moved_by[index] = known | moves
         return is_new
@@ -309,7 +311,7 @@ class Tuner:
 
     def _solve_group(self, tuning: Tuning, limits: list[int], trimmers: Ints) -> GroupSetting:
         """Move these trimmers to the best setting for these limits, and update the tables."""
-        lines = self._lines(tuning, limits)
+        lines = self._error_maps(tuning, limits)
         start = tuning.settings[trimmers]
         tables_at = {start.tobytes(): {index: tuning.tables[index] for index in limits}}
 
@@ -341,7 +343,7 @@ class Tuner:
             tuning.tables.update(tables)
         return GroupSetting(trimmers, tables, lines, multipliers)
 
-    def _lines(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
+    def _error_maps(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
         """Return the affine map from each limit's error to a function for the minimax solver.
 
         A limit that only has to stay met gets a steep penalty. That rises above the present error
@@ -349,7 +351,7 @@ class Tuner:
         """
         aims = [index for index in limits if index in self.aims]
         present = max(tuning.tables[index].error.max() for index in aims)
-        scale = self._size(aims, present)
+        scale = self._response_size(aims, present)
         lines = dict.fromkeys(limits, ErrorMap())
         for index in set(limits) - set(aims):
             ceiling = tuning.ceilings.get(index, 0.0)

@@ -37,7 +37,10 @@ _MOST_PROBES = 40  # that a search hands over
 
 
 class RateDescent(ABC):
-    """Minimises a merit that depends on the failure rate, within `budget` fitted models."""
+    """A trust-region optimiser on local models of the failure rate.
+
+    Subclasses define the objective. At most `budget` models are fitted.
+    """
 
     least_gain: float  # in merit, that is worth a step
     assigned: Sequence[int] = ()  # the parameters whose tolerances are variables
@@ -55,7 +58,7 @@ class RateDescent(ABC):
 
     @abstractmethod
     def evaluator_at(self, y: Floats) -> YieldEvaluator:
-        """Return the evaluator of the problem that has the tolerances of `y`."""
+        """Return a yield evaluator for the problem with the tolerances in the variables `y`."""
 
     @abstractmethod
     def functions(self, model: RateModel, y: Floats) -> tuple[Floats, Floats]:
@@ -63,15 +66,18 @@ class RateDescent(ABC):
 
     @abstractmethod
     def merit(self, model: RateModel, y: Floats) -> float:
-        """Return the number by which designs are compared."""
+        """Return the objective at `y` according to the failure-rate model. Lower is better."""
 
     def learn(self, weighted: WeightedRate) -> None:
-        """Add probes at the regions that a full search has found."""
+        """Add the failure regions that importance sampling found as points to linearise at."""
         regions = weighted.search.regions[:_MOST_PROBES]
         self._probes += [(region.board.limit, region.board.point) for region in regions]
 
     def fit(self, y: Floats) -> RateModel | None:
-        """Return the model at `y`, or None if the errors there have no values or no slopes."""
+        """Fit a local model of the failure rate at the design `y`.
+
+        Return None if the errors there have no finite values or no gradients.
+        """
         self.evaluations += 1
         nominal = y[: len(y) - len(self.assigned)]
         state = LimitState(self.evaluator_at(y), nominal, for_goals=False)
@@ -80,7 +86,7 @@ class RateDescent(ABC):
     def descend(
         self, start: Floats, region: Region, iterations: int = _MOST_ITERATIONS
     ) -> RateModel | None:
-        """Return the model at the best design that is reached from `start`."""
+        """Optimise from `start`, and return the failure-rate model at the best design reached."""
         model = self.fit(start if region.contains(start) else feasible_point(start, region))
         radius = _FIRST_RADIUS
         for _ in range(iterations):
@@ -120,7 +126,7 @@ class RateDescent(ABC):
         return branch_and_bound(solve_node, start, region, choices, nodes)
 
     def _solve(self, model: RateModel, region: Region, reach: Floats) -> Floats:
-        """Return the model's optimum within `reach` of its design."""
+        """Return the design that is best on the model, within a trust region of size `reach`."""
 
         def objective(y: Floats) -> Evaluation:
             values, gradients = self.functions(model, y)

@@ -1,4 +1,4 @@
-"""The errors of one design's boards, as functions on the standard space."""
+"""The errors of one design's boards, as functions of independent standard normal variables."""
 
 from __future__ import annotations
 
@@ -54,10 +54,11 @@ class BoardError(NamedTuple):
 
 
 class LimitState:
-    """Evaluates one design at points of the standard space, and counts the outcomes.
+    """The limit-state functions of one design: its errors at standard normal points.
 
-    A board with all its limits, frequencies and conditions is one outcome. A gradient counts as one
-    for each part that scatters, which is what it costs by differences.
+    It also counts the outcomes evaluated. A board with all its limits, frequencies and conditions
+    is one outcome. A gradient counts as one for each part that scatters, which is what it costs by
+    differences.
     """
 
     def __init__(self, evaluator: YieldEvaluator, nominal: Floats, for_goals: bool = True) -> None:
@@ -73,7 +74,7 @@ class LimitState:
         self.outcomes = self._plan.pilot_size
 
     def judge(self, points: Floats) -> JudgedDraw:
-        """Return the errors of the boards at `points` (P, d), whose signs are sure."""
+        """Evaluate the boards at these standard normal points, well enough to tell which pass."""
         self.outcomes += len(points)
         places = self.distribution.boards(self.distribution.places(points)).places
         return self.evaluator.judge_places(self._plan, places)
@@ -86,7 +87,11 @@ class LimitState:
         return [BoardError.of(judged, row, *request) for row, request in enumerate(requests)]
 
     def gradients(self, board: BoardError) -> tuple[Floats, Floats]:
-        """Return the gradients of a board's error: (d,) by place, and (n,) by nominal value."""
+        """Return two gradients of a board's error.
+
+        The first is by the board's position in each random range (d,), and the second by the
+        nominal values (n,).
+        """
         if board.tuned_gradient is not None:
             return self._tuned_gradient(board), board.tuned_gradient
         self.outcomes += self.gradient_cost
@@ -98,16 +103,17 @@ class LimitState:
         return by_place[0], box.by_nominal(offsets, by_value)[0]
 
     def curves_at_centre(self) -> list[tuple[int, Floats, Floats]]:
-        """Return the central board's curves, for each limit under each of some conditions.
+        """Return the typical board's error against frequency, by limit and set of conditions.
 
-        A curve is its limit, its errors (F,) over frequency, and their gradients (F, d) by place.
+        Each item is the limit's index, the errors (F,), and their gradients (F, d) by the board's
+        position in each random range.
         """
         problem = self.problem
         if not effort_for(problem).any_outcome_known:
             return []
         self.outcomes += self.gradient_cost
         centre = np.zeros(self.distribution.size)
-        conditions = self._telling_conditions()
+        conditions = self._conditions_to_try()
         boards = self.distribution.boards(centre[None])
         offsets = boards.offsets_at(np.zeros(len(conditions), np.int64), conditions)
         curves = []
@@ -119,7 +125,7 @@ class LimitState:
                     curves.append((limit, error, by_place))
         return curves
 
-    def _telling_conditions(self) -> Floats:
+    def _conditions_to_try(self) -> Floats:
         """Return conditions (K, c) on a coarse grid, and those under which boards were worst."""
         ranges = ConditionRanges.of(self.problem)
         grid = ranges.grid()
@@ -144,14 +150,14 @@ class LimitState:
         return [(values.value, np.asarray(values.by_parameter)) for [values] in errors]
 
     def _by_place(self, point: Floats, conditions: Floats, by_value: Floats) -> Floats:
-        """Turn one outcome's derivatives (F, n) by the values into those (F, d) by the places."""
+        """Convert gradients by the part values to gradients by position in each random range."""
         distribution = self.distribution
         boards = distribution.boards(distribution.places(point[None]))
         moves = boards.slopes_at(np.zeros(1, np.int64), conditions)[0, distribution.ranges]
         return by_value[:, distribution.parts] * moves
 
     def _tuned_gradient(self, board: BoardError) -> Floats:
-        """Take differences between boards that are each tuned anew."""
+        """Return a tuned error's gradient by finite differences, tuning each moved board anew."""
         distribution = self.distribution
         centre = np.zeros((1, distribution.size))
         steps = _TUNED_STEP * distribution.derivatives(centre, centre)[0][0]

@@ -37,7 +37,7 @@ _SIGNIFICANT = 0.01  # of the likeliest region's rate
 
 
 class _Shell(NamedTuple):
-    """The boards beyond a radius, which is measured along k axes."""
+    """A sampling region: all points outside a sphere in a subspace of the normal variables."""
 
     axes: Floats  # (k, d), orthonormal
     radius: float
@@ -45,7 +45,7 @@ class _Shell(NamedTuple):
 
 
 class Mixture:
-    """Draws points of the standard space around the `regions`, and gives their weights."""
+    """The proposal distribution for importance sampling, centred on the failure `regions`."""
 
     def __init__(
         self, family: TiltFamily, regions: Sequence[FailureRegion], size: int, is_common: bool
@@ -77,11 +77,11 @@ class Mixture:
         return rng.permutation(np.vstack(parts))
 
     def weights(self, points: Floats) -> Floats:
-        """Return the boards' density over the mixture's, at each point."""
+        """Return each point's importance weight: its true density over the proposal's density."""
         return np.asarray(np.exp(-np.logaddexp.reduce(self._log_terms(points), axis=1)))
 
     def adapt(self, failing: Floats) -> None:
-        """Move half of the draws to the members that are nearest to the heavy `failing` points.
+        """Shift half of the sampling to the components that cover heavily weighted failures.
 
         Only later draws are weighed by the new shares, so the estimate stays unbiased.
         """
@@ -92,7 +92,7 @@ class Mixture:
             self._shares = (self._first_shares + self._squares / self._squares.sum()) / 2
 
     def _log_terms(self, points: Floats) -> Floats:
-        """Return the logarithm of each member's share times its density over the boards'."""
+        """Return log(share * density / true density) for each point and mixture component."""
         ratios = np.zeros((len(points), len(self._shares)))
         for column, (axes, radius, chance) in enumerate(self._shells, 1):
             is_outside = np.linalg.norm(points @ axes.T, axis=1) >= radius
@@ -108,7 +108,7 @@ def _relative_rates(regions: Sequence[FailureRegion]) -> Floats:
 
 
 def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
-    """Share the draws among the regions by their rates, with some for every limit."""
+    """Return the fraction of draws for each failure region: by rate, with some for each limit."""
     if not regions:
         return np.empty(0)
     rates = _relative_rates(regions)
@@ -122,7 +122,10 @@ def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
 
 
 def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
-    """Return the shells that hold the likely regions, if enough of their draws may fail."""
+    """Return spherical shells that hold the likely failure regions, where those would pay.
+
+    A shell is kept if enough of its draws are expected to fail, or if the boundary may be curved.
+    """
     from scipy.special import chdtrc
 
     is_likely = _relative_rates(regions) > _SIGNIFICANT

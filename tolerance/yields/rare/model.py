@@ -20,7 +20,7 @@ from design.arrays import Floats
 from tolerance.problem.region import ToleranceBox
 from tolerance.yields.rare.limit_state import BoardError, LimitState
 from tolerance.yields.rare.planes import TailCurve, TiltFamily
-from tolerance.yields.rare.search import central_seeds
+from tolerance.yields.rare.search import starts_from_centre
 
 Probe = tuple[int, Floats]  # a limit, and a point of the standard space
 
@@ -36,7 +36,7 @@ _SLACK_SIGMAS = 3.0  # of a plane's error in a slack of 1, so that this is about
 
 
 class _Plane(NamedTuple):
-    """One limit's error, linearised at a probe."""
+    """One limit's error, linearised at a point near the boundary of a failure region."""
 
     limit: int
     probe: Floats
@@ -47,9 +47,10 @@ class _Plane(NamedTuple):
 
 
 class RateModel:
-    """The failure rate near one design `y`, which holds the nominal values.
+    """A local model of the failure rate around the design `y`, from linearised limits.
 
-    After those, `y` holds the logarithms of the tolerances of the `assigned` parameters.
+    `y` holds the nominal values, and then the logarithms of the tolerances of the `assigned`
+    parameters.
     """
 
     def __init__(self, y: Floats, assigned: Sequence[int], planes: Sequence[_Plane]) -> None:
@@ -66,13 +67,14 @@ class RateModel:
         return float(np.logaddexp.reduce(self._log_rates(self._levels_at(y)[0])))
 
     def own_target(self) -> float:
-        """Return the model's own rate, as a logarithm that it can aim at."""
+        """Return the log failure rate at the model's design, clipped to the range it can model."""
         return float(np.clip(self.log_rate(self.y), _LEAST_LOG_RATE, _MOST_LOG_RATE))
 
     def slacks(self, y: Floats, target: float) -> tuple[Floats, Floats]:
-        """Return slacks (1 + M,) for a `target` log rate, and their gradients by `y`.
+        """Return how far the limits could tighten before the log failure rate reached `target`.
 
-        The first is that of all planes together, and is the least. The others are each plane's.
+        The first slack is for all the linearised limits together, and is the least. One follows for
+        each alone. The second result holds their gradients by `y`.
         """
         from scipy.optimize import brentq
 
@@ -94,7 +96,7 @@ class RateModel:
         return np.append(slack, alone), np.vstack([together, gradients / self._units[:, None]])
 
     def probes(self, target: float | None) -> list[Probe]:
-        """Return where each plane's failures would lie, if the rate were the `target`."""
+        """Return the next points to linearise at: typical failures at the log rate `target`."""
         target = self.own_target() if target is None else target
         at = self._levels - self.slacks(self.y, target)[0][0] * self._units
         at = np.minimum(at, self._quantiles(target + _RARE_PLANE))
@@ -102,7 +104,7 @@ class RateModel:
         return [(plane.limit, plane.curve.point_at(level)) for plane, level in pairs]
 
     def _levels_at(self, y: Floats) -> tuple[Floats, Floats]:
-        """Return each plane's level (M,) at `y`, and the gradients of those."""
+        """Return each linearised limit's failure threshold at the design `y`, with gradients."""
         step = y - self.y
         scales = np.exp(step[self._size :])
         shifts = self._by_nominal @ step[: self._size] + self._by_scale @ (scales - 1)
@@ -123,14 +125,15 @@ def fit_model(
     probes: Sequence[Probe],
     target: float | None,
 ) -> RateModel | None:
-    """Linearise at the `probes` and at new ones, and move them until they lie where they belong.
+    """Fit a local model of the failure rate, by linearising each limit where it fails.
 
-    They belong at the `target` log rate, or else at the design's own. Return None if a probe has no
-    finite error, or if none has a slope.
+    The points start at `probes` and at new ones, and move until they are typical of failures at the
+    log rate `target`, or else at the design's present rate. Return None if a point has no finite
+    error, or if none has a gradient.
     """
     family = TiltFamily(state.distribution)
     waiting = list(probes)
-    waiting += [seed for seed in central_seeds(state) if not _is_among(seed, probes)]
+    waiting += [seed for seed in starts_from_centre(state) if not _is_among(seed, probes)]
     planes: list[_Plane] = []
     for _ in range(_MOST_MOVES):
         boards = state.errors_at(waiting)
@@ -164,7 +167,10 @@ def _plane_at(state: LimitState, family: TiltFamily, board: BoardError) -> _Plan
 
 
 def _distinct(planes: list[_Plane], moved: list[Probe]) -> tuple[list[_Plane], list[Probe]]:
-    """Of the planes whose probes have `moved` to one place, keep the one that was nearest to it."""
+    """Drop duplicate linearisations, whose next points in `moved` coincide.
+
+    Of each set, the one that has least far to move is kept.
+    """
     moves = [np.linalg.norm(p.probe - point) for p, (_, point) in zip(planes, moved, strict=True)]
     kept: list[int] = []
     for row in np.argsort(moves, kind="stable").tolist():

@@ -28,10 +28,12 @@ _CURVE_STRENGTHS = np.concatenate([np.arange(0.25, 8, 0.5), np.geomspace(8.5, 1e
 
 
 def design_points(distribution: BoardDistribution, errors: Floats, slopes: Floats) -> Floats:
-    """Return the point (M, d) nearest to the centre on each plane `errors + slopes @ places = 0`.
+    """Return the likeliest failing point, in standard normal space, of each linearised limit.
 
-    This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with the curvature of the
-    distributions. Where a plane misses the box, its point is the nearest corner.
+    A limit fails beyond the plane `errors + slopes @ places = 0`, where `places` are the parts'
+    positions in their ranges. This is the iteration of Hasofer, Lind, Rackwitz and Fiessler, with
+    the curvature of the distributions. Where a plane misses the box, its point is the nearest
+    corner.
     """
     points = np.zeros(slopes.shape)
     multipliers = np.zeros((len(errors), 1))
@@ -58,7 +60,11 @@ def design_points(distribution: BoardDistribution, errors: Floats, slopes: Float
 
 
 class Tilt(NamedTuple):
-    """A distribution whose density is that of the boards times exp(slopes @ features - offset)."""
+    """An exponentially tilted distribution of boards, which makes one failure region likely.
+
+    Its density is the true one times exp(slopes @ features - offset). `TiltFamily` defines the
+    features.
+    """
 
     slopes: Floats  # (d,)
     offset: float
@@ -66,7 +72,7 @@ class Tilt(NamedTuple):
 
 
 class TailCurve(NamedTuple):
-    """The chance that a plane's error exceeds a level, as a table of normal quantiles."""
+    """The probability that a linearised error exceeds a level, tabulated in sigma."""
 
     levels: Floats  # (T,) rising
     sigmas: Floats  # (T,) the one-sided normal quantile of each level's chance
@@ -80,26 +86,26 @@ class TailCurve(NamedTuple):
         return float(log_ndtr(-self._sigma_at(level)[0]))
 
     def log_density(self, level: float) -> float:
-        """Return the logarithm of the error's density at a level, but for a constant."""
+        """Return the log probability density of the error at `level`, up to a constant."""
         sigma, slope = self._sigma_at(level)
         return float(np.log(slope) - sigma**2 / 2)
 
     def level_at(self, log_rate: float) -> float:
-        """Return the level that is exceeded with this chance."""
+        """Return the level that the error exceeds with the probability exp(`log_rate`)."""
         from scipy.special import ndtri_exp
 
-        return _along(-ndtri_exp(log_rate), self.sigmas, self.levels)[0]
+        return _interpolate_with_slope(-ndtri_exp(log_rate), self.sigmas, self.levels)[0]
 
     def point_at(self, level: float) -> Floats:
-        """Return the point that is typical of the boards at a level."""
+        """Return a standard normal point typical of the boards whose error is at `level`."""
         return np.array([np.interp(level, self.levels, axis) for axis in self.points.T])
 
     def _sigma_at(self, level: float) -> tuple[float, float]:
-        return _along(level, self.levels, self.sigmas)
+        return _interpolate_with_slope(level, self.levels, self.sigmas)
 
 
-def _along(x: float, xs: Floats, ys: Floats) -> tuple[float, float]:
-    """Return the value and the slope at `x` of the broken line through a table, extended."""
+def _interpolate_with_slope(x: float, xs: Floats, ys: Floats) -> tuple[float, float]:
+    """Interpolate or extrapolate a table linearly at `x`, and return the value and the slope."""
     cell = min(max(int(xs.searchsorted(x)), 1), len(xs) - 1)
     slope = (ys[cell] - ys[cell - 1]) / (xs[cell] - xs[cell - 1])
     return float(ys[cell] + slope * (x - xs[cell])), float(slope)
@@ -124,21 +130,24 @@ class TiltFamily:
         self._masses = ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:]))) - self._far
 
     def normals_at(self, points: Floats) -> Floats:
-        """Return the slopes (M, d) by the features of the planes with these design points."""
+        """Return the normal vector of the failure boundary at each of these design points.
+
+        The vectors are in the coordinates that the class calls features.
+        """
         distribution = self._distribution
         first = distribution.derivatives(points, distribution.quantiles(points))[0]
         first[:, distribution.correlated] = 1.0
         return np.asarray(points / np.maximum(first, _LEAST_SLOPE))
 
     def depths(self, points: Floats, design_points: Floats) -> Floats:
-        """Return how far the points lie beyond each design point's plane (P, M), about in sigma."""
+        """Return how deep each point lies in each design point's failure region, about in sigma."""
         normals = self.normals_at(design_points)
         levels = (normals * self._exact_features(design_points)).sum(axis=1)
         radii = np.maximum(np.linalg.norm(design_points, axis=1), _SETTLED)
         return np.asarray((self._exact_features(points) @ normals.T - levels) / radii)
 
     def towards(self, point: Floats) -> Tilt:
-        """Return the tilt whose mean lies on the plane that has this design point."""
+        """Return the tilted distribution whose mean is on the failure boundary through `point`."""
         from scipy.special import erfcx
 
         normal = self.normals_at(point[None])[0]
@@ -160,7 +169,11 @@ class TiltFamily:
         return tilt._replace(log_rate=min(float(tilt.log_rate + tail), 0.0))
 
     def tail_curve(self, point: Floats, by_place: Floats) -> tuple[TailCurve, float]:
-        """Return the tail of the plane with these slopes at `point`, and that point's level."""
+        """Tabulate the tail probability of an error that is linearised at `point`.
+
+        `by_place` is the error's gradient by the parts' positions in their ranges. The second
+        result is the level of `point` itself on that table's scale.
+        """
         from scipy.special import erfcx, ndtri_exp
 
         distribution = self._distribution
@@ -186,15 +199,18 @@ class TiltFamily:
         return TailCurve(levels, sigmas, points.clip(-REACH, REACH), deviation), at_point
 
     def weakened(self, tilt: Tilt, share: float) -> Tilt:
-        """Return the tilt that has this share of the strength of another."""
+        """Return a milder tilt in the same direction, with its slopes multiplied by `share`."""
         slopes = share * tilt.slopes
-        return Tilt(slopes, self._chances(slopes)[1], tilt.log_rate)
+        return Tilt(slopes, self._interval_probabilities(slopes)[1], tilt.log_rate)
 
     def draw(self, tilt: Tilt, count: int, rng: np.random.Generator) -> Floats:
-        """Draw points (count, d) from a tilt: first a cell of each coordinate, then within it."""
+        """Draw `count` standard normal points from a tilted distribution.
+
+        For each coordinate, an interval of the table is drawn first, and then a value within it.
+        """
         from scipy.special import ndtri
 
-        bounds = self._chances(tilt.slopes)[0].cumsum(axis=1)
+        bounds = self._interval_probabilities(tilt.slopes)[0].cumsum(axis=1)
         shares = rng.random((len(bounds), count))
         cells = np.array(
             [np.searchsorted(b, b[-1] * s) for b, s in zip(bounds, shares, strict=True)]
@@ -203,7 +219,7 @@ class TiltFamily:
         return np.asarray(-np.sign(_MIDDLES[cells]) * ndtri(tails)).T
 
     def log_ratios(self, points: Floats, tilts: list[Tilt]) -> Floats:
-        """Return the logarithm (P, M) of each tilt's density over that of the boards."""
+        """Return log(tilted density / true density), for each point and each tilt."""
         cells = np.searchsorted(_EDGES[1:-1], points)
         features = self._table[np.arange(points.shape[1]), cells]
         slopes = np.reshape([tilt.slopes for tilt in tilts], (len(tilts), points.shape[1]))
@@ -215,14 +231,18 @@ class TiltFamily:
         return features
 
     def _moments(self, slopes: Floats, strength: float) -> tuple[Floats, float, float]:
-        """Return the mean features (d,), a plane's deviation and the offset, under its tilt."""
-        chances, offset = self._chances(strength * slopes)
+        """Return the moments of the distribution that is tilted by `strength * slopes`.
+
+        They are the mean features, the standard deviation of `slopes @ features`, and the log
+        normalising constant.
+        """
+        chances, offset = self._interval_probabilities(strength * slopes)
         means = (chances * self._table).sum(axis=1)
         variances = (chances * (self._table - means[:, None]) ** 2).sum(axis=1)
         return means, float(np.sqrt(slopes**2 @ variances)), offset
 
-    def _chances(self, slopes: Floats) -> tuple[Floats, float]:
-        """Return the chance (d, cells) of each cell under a tilt, and the tilt's offset."""
+    def _interval_probabilities(self, slopes: Floats) -> tuple[Floats, float]:
+        """Return each tabulated interval's probability under a tilt, and the log normaliser."""
         exponents = slopes[:, None] * self._table + np.log(self._masses)
         tops = exponents.max(axis=1, keepdims=True)
         chances = np.exp(exponents - tops)

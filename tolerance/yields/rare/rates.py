@@ -54,12 +54,12 @@ class WeightedRate(NamedTuple):
 
     @property
     def is_finished(self) -> bool:
-        """Whether the accuracy was reached, after a whole search."""
+        """Whether the search for failures was completed, and the rate is as accurate as asked."""
         is_accurate = self.sample.is_accurate(self.accuracy) and not self.search.is_cut_short
         return is_accurate or self._has_seen_none
 
     def doubts(self) -> list[str]:
-        """Say what could make the rate higher than its interval."""
+        """Return warnings about anything that could put the true rate above its interval."""
         sums = self.sample.sums
         doubts = []
         if self.search.is_cut_short:
@@ -82,7 +82,7 @@ class WeightedRate(NamedTuple):
 def estimate_rate(
     state: LimitState, accuracy: float, most_outcomes: int, seed: tuple[int, ...]
 ) -> WeightedRate:
-    """Search for the regions of failure in every way, and then draw boards around them."""
+    """Estimate a failure rate by finding the failure regions, and importance sampling them."""
     rng = np.random.default_rng(seed)
     search = RegionSearch(state, _SEARCH_SHARE * most_outcomes)
     search.from_centre()

@@ -40,7 +40,10 @@ _NEW_RATE = 0.1  # of the estimate: new regions with more than this start the co
 
 @dataclass
 class WeightedSample:
-    """The counted draws. Event 0 is any failure, and the others follow `spec_names`."""
+    """The draws of an importance sample, with their weighted sums for each kind of failure.
+
+    Event 0 is any failure, and the others follow `spec_names`.
+    """
 
     sums: WeightSums
     stored: list[JudgedDraw] = field(default_factory=list)  # the first draws, in full
@@ -56,14 +59,17 @@ class WeightedSample:
         return sums.relative_error() <= accuracy and not self.is_lopsided(accuracy)
 
     def is_lopsided(self, accuracy: float) -> bool:
-        """Say whether a few weights carry the estimate."""
+        """Say whether one draw's weight is too large a part of the estimate for this accuracy."""
         return self.sums.heaviest_share() > _HEAVIEST * accuracy
 
 
 def sample_failures(
     search: RegionSearch, accuracy: float, most_outcomes: int, rng: np.random.Generator
 ) -> WeightedSample:
-    """Draw around the regions until the rate has its `accuracy`, or the outcomes are spent."""
+    """Importance-sample the failure regions until the rate has the relative `accuracy`.
+
+    Sampling also stops once `most_outcomes` have been evaluated.
+    """
     sampler = _Sampler(search, accuracy, most_outcomes, rng)
     for restarts_left in range(_MOST_RESTARTS, -1, -1):
         sample = sampler.count(may_restart=restarts_left > 0)
@@ -74,7 +80,7 @@ def sample_failures(
 
 
 class _Sampler:
-    """Draws batches of boards, and learns from the heavy ones."""
+    """The importance sampling loop, which looks for new regions at heavily weighted failures."""
 
     def __init__(
         self, search: RegionSearch, accuracy: float, most_outcomes: int, rng: np.random.Generator
@@ -89,12 +95,12 @@ class _Sampler:
         self._in_spec = np.equal.outer([limit.index for limit in limits], np.arange(self._specs))
 
     def count(self, may_restart: bool) -> WeightedSample | None:
-        """Return a finished sample, or None if a new region calls for a new count."""
+        """Sample until the rate is accurate. Return None to restart, if a major region turns up."""
         state = self._state
         sample = WeightedSample(WeightSums(1 + self._specs))
         mixture = self._mixture()
         while True:
-            points = mixture.draw(self._next_batch(sample), self._rng)
+            points = mixture.draw(self._next_batch_size(sample), self._rng)
             weights = mixture.weights(points)
             judged = state.judge(points)
             failed = judged.failures(state.problem)
@@ -103,7 +109,7 @@ class _Sampler:
                 return sample
             if not (self._search.regions or sample.sums.counts[0]):
                 return sample  # Nothing is known to fail, so there is nowhere to aim.
-            new_rate = self._follow_heavy(sample, points, judged, weights, failed)
+            new_rate = self._search_from_heavy_draws(sample, points, judged, weights, failed)
             has_room = state.outcomes + _FEWEST_DRAWS <= self._most_outcomes
             if new_rate > _NEW_RATE * sample.sums.rate() and may_restart and has_room:
                 return None
@@ -120,8 +126,8 @@ class _Sampler:
         size = self._state.distribution.size
         return Mixture(search.tilts, search.regions, size, search.centre_fails)
 
-    def _next_batch(self, sample: WeightedSample) -> int:
-        """Return the draws that are still needed by the error so far, but at most as many again."""
+    def _next_batch_size(self, sample: WeightedSample) -> int:
+        """Return the next batch's size: what the accuracy needs, at most doubling the total."""
         draws = sample.sums.draws
         needed = draws * ((sample.sums.relative_error() / self._accuracy) ** 2 - 1) if draws else 0
         least = max(_FIRST_BATCH // 2, draws // 10) if draws else _FIRST_BATCH
@@ -137,7 +143,7 @@ class _Sampler:
             sample.weights.append(weights[:room])
         sample.sums.add(weights, np.column_stack([failed.any(axis=1), failed @ self._in_spec]))
 
-    def _follow_heavy(
+    def _search_from_heavy_draws(
         self,
         sample: WeightedSample,
         points: Floats,
@@ -145,7 +151,10 @@ class _Sampler:
         weights: Floats,
         failed: Bools,
     ) -> float:
-        """Descend from the heavy failing draws. Return the rate of the regions that this adds."""
+        """Search for new failure regions from the failing draws with the largest weights.
+
+        Return the estimated failure rate of the regions that this adds.
+        """
         search = self._search
         sums = sample.sums
         if not sums.counts[0] or search.centre_fails:

@@ -48,14 +48,14 @@ _Ray = Generator[tuple[int, Floats], BoardError, BoardError | None]
 
 
 class FailureRegion(NamedTuple):
-    """A failing board on the boundary, and the tilt that draws the failures beyond it."""
+    """A region of failure: a board on its boundary, and a distribution that samples it."""
 
     board: BoardError
     tilt: Tilt
 
 
 class RegionSearch:
-    """Finds the regions of failure of one design, until its outcomes reach the `budget`."""
+    """Finds one design's failure regions, evaluating at most `budget` outcomes."""
 
     def __init__(self, state: LimitState, budget: float) -> None:
         self.state = state
@@ -72,7 +72,7 @@ class RegionSearch:
 
     @property
     def regions(self) -> list[FailureRegion]:
-        """The distinct regions of the limits that the central board meets, likeliest first."""
+        """The distinct failure regions of the limits that the typical board meets, by rate."""
         met = [limit for limit, centre in self.centres.items() if centre.error <= 0]
         regions = [region for limit in met for region in self._distinct_regions(limit)]
         return sorted(regions, key=lambda region: -region.tilt.log_rate)
@@ -83,12 +83,14 @@ class RegionSearch:
         return min(boards, key=lambda board: board.radius, default=None)
 
     def from_centre(self) -> None:
-        """Descend from the planes of the central board."""
+        """Search for failure regions where the typical board's gradients predict them."""
         if self._can_afford(2 * self.state.gradient_cost):
-            self._run([self._descend(limit, point) for limit, point in central_seeds(self.state)])
+            self._run(
+                [self._descend(limit, point) for limit, point in starts_from_centre(self.state)]
+            )
 
     def from_worst_cases(self) -> None:
-        """Descend from the failing cases of the worst-case search that no region covers."""
+        """Search for failure regions from the failing worst cases that lie in no known region."""
         state = self.state
         cases = state.evaluator.suspects
         cases = cases[cases.error > 0]
@@ -99,7 +101,10 @@ class RegionSearch:
         self._try_points(np.unique(points.clip(-REACH, REACH), axis=0))
 
     def from_wide_draws(self, count: int, rng: np.random.Generator) -> None:
-        """Descend from widely drawn boards, and then from mirror images, where they fail."""
+        """Search for failure regions from random boards with exaggerated scatter.
+
+        The mirror images of the known regions are tried as well.
+        """
         points = rng.standard_normal((count, self.state.distribution.size))
         points *= np.linspace(*_WIDTHS, count)[:, None]
         self._try_points(points.clip(-REACH, REACH))
@@ -108,7 +113,10 @@ class RegionSearch:
             self._try_points(np.clip(mirrored, -REACH, REACH))
 
     def from_failures(self, points: Floats, judged: JudgedDraw, failed: Bools) -> None:
-        """Descend from those of the boards that `failed` (P, L) which no region covers."""
+        """Search for new failure regions from the failing boards that lie in no known region.
+
+        `failed` has a row for each of the `points` and a column for each limit.
+        """
         waiting = {
             limit: np.flatnonzero(failed[:, limit])
             for limit, centre in self.centres.items()
@@ -119,7 +127,7 @@ class RegionSearch:
             for limit, rows in waiting.items():
                 if len(self._regions[limit]) >= _MOST_BOARDS:
                     continue
-                rows = rows[~self._covers(limit, points[rows])]
+                rows = rows[~self._mark_in_known_region(limit, points[rows])]
                 chosen = rows[_different_directions(points[rows])]
                 waiting[limit] = np.setdiff1d(rows, chosen)
                 for row in chosen:
@@ -131,9 +139,10 @@ class RegionSearch:
                 return
 
     def from_mean_failure(self, points: Floats, weights: Floats, failed: Bools) -> None:
-        """Descend from the weighted mean of each limit's failing points, if those lie together.
+        """Search from the weighted mean of each limit's failing points, if those lie together.
 
-        This finds the design point where gradients cannot: at a jump, or at the tip of a wedge.
+        This finds the likeliest failure where gradients cannot: at a jump, or at the tip of a
+        wedge.
         """
         descents = []
         for limit, centre in self.centres.items():
@@ -151,9 +160,13 @@ class RegionSearch:
             self.from_failures(points, judged, judged.error > 0)
 
     def _descend(self, limit: int, start: Floats, failing: BoardError | None = None) -> _Descent:
-        """Descend from `start`, whose board may be known to be `failing`. Keep what is met."""
+        """Move along one limit's failure boundary towards its likeliest point, from `start`.
+
+        Each boundary point on the way is recorded. `failing` is the board at `start`, if that is
+        known to fail.
+        """
         board = yield from self._find_boundary(limit, start, failing)
-        if board is None or (failing and self._covers(limit, board.point[None])[0]):
+        if board is None or (failing and self._mark_in_known_region(limit, board.point[None])[0]):
             return
         is_aimed = failing is None
         passed: list[FailureRegion] = []
@@ -162,7 +175,7 @@ class RegionSearch:
             passed.append(self._keep(board))
             if is_aimed and not self._is_relevant(passed[-1]):
                 return
-            aim = self._aim_from(board)
+            aim = self._predict_design_point(board)
             if aim is None or (is_aimed and _is_near(aim, [board.point], _CONVERGED)):
                 return
             nearer = [r.board.point for r in others if r.board.radius <= board.radius]
@@ -178,8 +191,8 @@ class RegionSearch:
             is_aimed = True
         self._keep(board)
 
-    def _aim_from(self, board: BoardError) -> Floats | None:
-        """Return the design point of the plane through a board, or None if it has no plane."""
+    def _predict_design_point(self, board: BoardError) -> Floats | None:
+        """Predict the likeliest failing point by linearising at `board`, or return None."""
         if not (np.isfinite(board.error) and self._can_afford(self.state.gradient_cost)):
             return None
         slopes = self.state.gradients(board)[0]
@@ -191,7 +204,10 @@ class RegionSearch:
         return np.asarray(design_points(distribution, at_centre, slopes[None])[0])
 
     def _find_boundary(self, limit: int, point: Floats, known: BoardError | None = None) -> _Ray:
-        """Return the first board whose verdict is not the centre's, on the ray through `point`."""
+        """Find where pass turns to fail, on the ray from the centre through `point`.
+
+        Return the board just beyond that boundary, or None if none is found.
+        """
         radius = float(np.linalg.norm(point))
         if not radius:
             return None
@@ -243,7 +259,7 @@ class RegionSearch:
         likeliest = max(other.tilt.log_rate for other in self._regions[region.board.limit])
         return bool(region.tilt.log_rate - likeliest > _RELEVANT)
 
-    def _covers(self, limit: int, points: Floats) -> Bools:
+    def _mark_in_known_region(self, limit: int, points: Floats) -> Bools:
         """Mark the points that lie in a known region of one limit, or just before it."""
         known = [region.board.point for region in self._distinct_regions(limit)]
         if not known:
@@ -256,20 +272,23 @@ class RegionSearch:
         return is_affordable
 
 
-def central_seeds(state: LimitState) -> list[tuple[int, Floats]]:
-    """Return each limit with the design point of each near plane of the central board."""
+def starts_from_centre(state: LimitState) -> list[tuple[int, Floats]]:
+    """Return starting points for the search, from linearising the typical board.
+
+    Each is a limit's index with a predicted likeliest failing point, in standard normal space.
+    """
     curves = state.curves_at_centre()
     seeds = []
     for limit in state.limits:
         planes = [(error, slopes) for index, error, slopes in curves if index == limit]
-        seeds += [(limit, point) for point in _seeds(state.distribution, planes)]
+        seeds += [(limit, point) for point in _predicted_design_points(state.distribution, planes)]
     return seeds
 
 
-def _seeds(
+def _predicted_design_points(
     distribution: BoardDistribution, curves: Sequence[tuple[Floats, Floats]]
 ) -> list[Floats]:
-    """Return the design points of the nearest planes among one limit's curves."""
+    """Return the likeliest failing points that one limit's linearised error curves predict."""
     origin = np.zeros((1, distribution.size))
     scale = distribution.derivatives(origin, origin)[0]
     is_met = all((errors <= 0).all() for errors, _ in curves)
@@ -296,7 +315,7 @@ def _seeds(
 
 
 def _secant_root(latest: Sequence[BoardError]) -> float:
-    """Return the radius at which the line through the last two errors is zero, or else NaN."""
+    """Return the distance along a ray at which the secant method puts zero error, or NaN."""
     one, other = latest[-2:]
     rise = other.error - one.error
     if not (np.isfinite(rise) and rise):
@@ -307,7 +326,11 @@ def _secant_root(latest: Sequence[BoardError]) -> float:
 def _next_radius(
     latest: Sequence[BoardError], inner: BoardError, outer: BoardError | None, precision: float
 ) -> float:
-    """Aim just beyond the secant's root. Bisect or go outwards where that is no guide."""
+    """Return the next distance to try along a ray, in the search for the failure boundary.
+
+    It lies just beyond the secant's root. Where that is no guide, the step bisects or goes
+    outwards.
+    """
     radius = _secant_root(latest) + precision / 2
     if outer is None:
         # Where parts saturate, each secant falls short, so the steps have to grow.

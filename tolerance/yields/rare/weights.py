@@ -13,7 +13,7 @@ _CAUTION = 1.2
 
 
 class WeightSums:
-    """Running sums over the draws for each of K events, such as failing one specification."""
+    """Running sums of importance weights, for events such as failing one specification."""
 
     def __init__(self, events: int) -> None:
         self.draws = 0
@@ -44,7 +44,7 @@ class WeightSums:
         )
 
     def heaviest_share(self, event: int = 0) -> float:
-        """Return the share of the `rate` that one draw carries."""
+        """Return the fraction of the estimated rate that comes from the single largest weight."""
         return float(self._largest[event] / self._sums[event]) if self._sums[event] else 1.0
 
     def interval(self, event: int = 0) -> tuple[float, float]:
