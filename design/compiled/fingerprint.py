@@ -15,8 +15,8 @@ from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
-from numba.core import types
 from numba.core.dispatcher import Dispatcher
+from numba.core.types.containers import BaseTuple
 
 # numba has its own implementation of what these offer, so its version stands for them.
 _BUILT_INTO_NUMBA = {"numba", "numpy", *sys.stdlib_module_names}
@@ -51,7 +51,7 @@ def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[st
         yield repr(dict(value.__members__))
     elif isinstance(value, type):
         yield repr((value, getattr(value, "_fields", ()), getattr(value, "_field_defaults", {})))
-    elif isinstance(value, tuple | types.BaseTuple):
+    elif isinstance(value, tuple | BaseTuple):
         yield from _describe(getattr(value, "instance_class", type(value)), names, seen)
         yield str(len(value))
         for item in value:
