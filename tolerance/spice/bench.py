@@ -1,4 +1,4 @@
-"""A flat circuit with its terminals, from which the deck of any outcome is written."""
+"""A flattened circuit with its ports, from which ngspice's input deck is written."""
 
 from __future__ import annotations
 
@@ -25,9 +25,10 @@ _HOW_TO_PROBE = "put a source of 0 V in series with the feedback, like VINJ fb o
 
 @dataclass(frozen=True)
 class Bench:
-    """A flat circuit with its ports, its names and the options for simulating it.
+    """A flattened circuit with its ports, its node and part names, and its simulation options.
 
-    The AC amplitudes in `parts` are scaled so that the circuit's usual input has an amplitude of 1.
+    The AC amplitudes in `parts` are scaled so that the circuit's default input has an amplitude of
+    1.
     """
 
     parts: tuple[SpicePart, ...]
@@ -43,7 +44,10 @@ class Bench:
         return next(part for part in self.parts if part.name == name)
 
     def resolve_loop(self, name: str, loop: str) -> Response:
-        """Return a response of the loop gain at a source or an op-amp, or raise ValueError."""
+        """Return the response `name` of the loop gain, or raise ValueError.
+
+        `loop` names the voltage source or the op-amp at which the feedback loop is cut.
+        """
         sources = {part.name: part for part in self.parts if isinstance(part, VoltageSource)}
         probes = {name: name for name in self.names.sources if name in sources}
         for built_in in sources.keys() - probes.keys():
@@ -73,7 +77,7 @@ class Bench:
         return Response(name, loop=probe)
 
     def with_amplitudes(self, amplitudes: Mapping[str, complex]) -> Bench:
-        """Return the bench with these AC amplitudes. Any other source is off."""
+        """Return a copy with these AC amplitudes by source name, and 0 for all other sources."""
         parts = (
             replace(p, drive=amplitudes.get(p.name, 0j)) if isinstance(p, IndependentSource) else p
             for p in self.parts
@@ -81,7 +85,11 @@ class Bench:
         return replace(self, parts=tuple(parts))
 
     def source(self, name: str | int) -> NamedSource:
-        """Return a source by its name or its number, or raise ValueError. 0 is the usual input."""
+        """Return an independent source's name and unit, or raise ValueError.
+
+        `name` is the source's name, or its number counted from 1. The number 0 means the circuit's
+        default input.
+        """
         sources = {p.name: p for p in self.parts if isinstance(p, IndependentSource)}
         number = self.names.source_number(name) if isinstance(name, str) else name
         is_driven = number or any(part.drive == 1 for part in sources.values())
@@ -94,7 +102,11 @@ class Bench:
         return NamedSource(part.name, part.role.unit)
 
     def with_input_of(self, response: Response) -> Bench:
-        """Return the bench in which only the source that drives a response is on."""
+        """Return a copy in which only the AC source that drives `response` is on.
+
+        For an impedance, that is an added current source of 1 A. In a circuit with ports all
+        sources are off, because `deck` adds the source at the driven port.
+        """
         if response.type.is_impedance:
             plus, minus = self.ratio(response)[0]
             word = self.parts[0].word
@@ -107,7 +119,12 @@ class Bench:
         return self
 
     def deck(self, size: int, observed: Iterable[Response], port: int | None = None) -> Deck:
-        """Return a deck for `size` parameters, in which a wave of 1 V comes in at `port`."""
+        """Return the ngspice deck of this circuit, for a problem with `size` parameters.
+
+        Ammeters are added for the currents that the `observed` responses need. Each port is
+        terminated in its reference impedance, and the one with the index `port` is driven by an
+        incident wave of 1 V.
+        """
         metered = (response.of for response in observed if response.type.reads_current)
         swept = self.temperature if self.sweeps_temperature else None
         deck = Deck(self.parts, self.names.nodes, size, metered, swept)
@@ -120,7 +137,11 @@ class Bench:
         return deck
 
     def ratio(self, response: Response) -> tuple[tuple[int, int], float, float]:
-        """Return two nodes, a factor and an offset. The ratio is factor * voltage + offset."""
+        """Say how a complex AC response, such as S21, follows from a simulated voltage.
+
+        Return the two nodes of that voltage, a factor and an offset. The response is factor *
+        voltage + offset.
+        """
         if response.type.is_impedance or not self.ports:
             if not (response.of or self.names.output):
                 raise ModelError(f"the {response.name} needs an output; give one in [circuit]")

@@ -1,4 +1,4 @@
-"""Leaving out the bins of a model that no device uses, as ngspice reads them for each outcome."""
+"""Dropping the unused size bins of transistor models, which ngspice would parse in every run."""
 
 from __future__ import annotations
 
@@ -15,9 +15,10 @@ _EDGE = 2e-9
 
 
 def without_unused_bins(parts: Sequence[SpicePart], scale: object) -> tuple[SpicePart, ...]:
-    """Return the parts, with only those bins in their models that ngspice might choose.
+    """Return the parts, keeping only the model bins that their widths and lengths may fall in.
 
-    `scale` is the netlist's option of that name. ngspice still makes the choice among the bins.
+    A bin is a set of model parameters for one range of transistor sizes. `scale` is the value of
+    the netlist's `.option scale`. ngspice still makes the choice among the remaining bins.
     """
     binned = [part for part in parts if isinstance(part, Device) and len(part.model.bins) > 1]
     if not isinstance(scale, float):
@@ -25,7 +26,7 @@ def without_unused_bins(parts: Sequence[SpicePart], scale: object) -> tuple[Spic
     used: dict[str, set[int]] = {}
     for device in binned:
         bins = device.model.bins
-        fitting = [i for i, settings in enumerate(bins) if _may_fit(device, settings, scale)]
+        fitting = [i for i, settings in enumerate(bins) if _may_lie_in_bin(device, settings, scale)]
         used.setdefault(device.model.name, set()).update(fitting)
     for numbers in used.values():
         if len(numbers) < 2:  # a model with one bin would be written without its range
@@ -40,8 +41,11 @@ def without_unused_bins(parts: Sequence[SpicePart], scale: object) -> tuple[Spic
     return tuple(map(trim, parts))
 
 
-def _may_fit(device: Device, settings: Settings, scale: float) -> bool:
-    """Say whether a bin may hold a device. A size that is a parameter may lie in any bin."""
+def _may_lie_in_bin(device: Device, settings: Settings, scale: float) -> bool:
+    """Say whether a transistor's width and length may lie in the range of a model bin.
+
+    `settings` are the bin's model parameters. A width or length that varies may lie in any bin.
+    """
     sizes = dict(device.settings)
     edges = dict(settings)
     fingers = sizes.get("nf", 1.0)

@@ -1,4 +1,4 @@
-"""A netlist's cards sorted into the main circuit and its subcircuits."""
+"""Sorting a netlist's statements (cards) into the main circuit and its subcircuits."""
 
 from __future__ import annotations
 
@@ -51,7 +51,7 @@ class Definition:
             yield from (block, *block.subcircuits())
 
     def may_use_twice(self, name: str) -> bool:
-        """Say whether the value of this block's .param `name` may be needed more than once."""
+        """Say whether this circuit's .param `name` may be evaluated more than once."""
         mention = re.compile(rf"(?<![\w.]){re.escape(name)}(?!\w)")
 
         def count(words: Iterable[Word]) -> int:
@@ -67,22 +67,22 @@ class Definition:
         return count(values(self)) > 1 or count(repeatable) > 0
 
     def wording(self) -> object:
-        """Return a value that is equal for two definitions exactly if their text is alike."""
+        """Return a comparison key of the pins, parts and .params, to detect identical copies."""
         parts = [[word.key for word in card] for card in self.parts]
         return self.pins, parts, {name: word.key for name, word in self.params.items()}
 
     def all(self, directive: str) -> list[Card]:
-        """Return every card of one directive, such as ".tran"."""
+        """Return every statement of one directive, such as all ".tran" lines."""
         return [card for card in self.directives if card[0].key == directive]
 
 
 def keyword(card: Card) -> str:
-    """Return a card's first word in lower case, without a bracket that touches it."""
+    """Return a statement's first word in lower case, up to any bracket: ".if" of ".IF(a)"."""
     return card[0].key.partition("(")[0]
 
 
 def blocks_of(cards: list[Card], notices: Notices) -> Definition:
-    """Sort cards into the definition of the main circuit, which holds those of its subcircuits."""
+    """Parse a netlist's statements into the main circuit, with its subcircuits nested in it."""
     block = Definition()
     opened: list[Word] = []
     conditions = [0]  # for each open subcircuit, how many .if lines are open in it
@@ -127,6 +127,7 @@ def blocks_of(cards: list[Card], notices: Notices) -> Definition:
 
 
 def _add_params(block: Definition, card: Card, notices: Notices) -> None:
+    """Add the parameters, or the function, of one .param statement to a circuit definition."""
     if len(card) > 1 and "(" in card[1].text:
         add_function(block, card, notices)
         return
@@ -137,13 +138,13 @@ def _add_params(block: Definition, card: Card, notices: Notices) -> None:
         params[name.key] = value
         spelt[name.key] = name.text
     for key, value in params.items():
-        _check_repeat(spelt[key], block.params.get(key), value, notices)
+        _warn_if_redefined(spelt[key], block.params.get(key), value, notices)
     block.params |= params
     block.spelt |= spelt
 
 
 def add_function(block: Definition, card: Card, notices: Notices) -> None:
-    """Add the function that a card defines after its first word."""
+    """Parse a statement like `.func name(x, y) {expression}`, and add it to `block`."""
     match = len(card) > 1 and _SIGNATURE.fullmatch(join_words(card[1:]).text)
     if not match:
         raise card[0].error("write it as .func name(x, y) {expression}")
@@ -151,11 +152,11 @@ def add_function(block: Definition, card: Card, notices: Notices) -> None:
     name = match[1].lower()
     body = card[0]._replace(text=match[3])
     if name in block.functions:
-        _check_repeat(match[1], block.functions[name].body, body, notices)
+        _warn_if_redefined(match[1], block.functions[name].body, body, notices)
     block.functions[name] = Function(arguments, body)
 
 
-def _check_repeat(name: str, old: Word | None, new: Word, notices: Notices) -> None:
+def _warn_if_redefined(name: str, old: Word | None, new: Word, notices: Notices) -> None:
     """Warn if a .param or a function is defined a second time with another value."""
     if old and old.key != new.key:
         notices.warn(

@@ -1,4 +1,4 @@
-"""Splitting a netlist's text into cards, which are statements, and their words."""
+"""Splitting a netlist's text into statements, which SPICE calls cards, and those into words."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ class NeedsSimulatorError(NetlistError):
 
 
 class Word(NamedTuple):
-    """A word of a netlist, with the place where it was written."""
+    """One token of a netlist, with the file, line and columns where it was written."""
 
     text: str
     file: str
@@ -60,20 +60,24 @@ class Word(NamedTuple):
             raise self.error(str(error)) from None
 
     def beyond_the_engine(self, what: str) -> NeedsSimulatorError:
-        """Return the error for something that this engine cannot solve, though another may."""
+        """Return a NeedsSimulatorError with this word's file and line.
+
+        `what` describes valid SPICE that the chosen solver cannot handle, though another may.
+        """
         return NeedsSimulatorError(str(self.error(what)))
 
     def piece(self, start: int, end: int) -> Word:
-        """Return a slice of the text as a word of its own."""
+        """Return `text[start:end]` as a new Word, with its columns in the file adjusted."""
         in_place = self.end - self.start == len(self.text)
         last = self.start + end if in_place else -1
         return self._replace(text=self.text[start:end], start=self.start + start, end=last)
 
 
 class Notices:
-    """Passes a reader's warnings and refusals on, with the file and the line in front.
+    """Reports the warnings and errors of netlist parsing, prefixed with the file and the line.
 
-    A refusal raises ValueError, except in a stored run, which must open in spite of the fault.
+    `refuse` raises ValueError, except while a stored run is read, which must open in spite of the
+    fault.
     """
 
     def __init__(self, warn: Callable[[str], None], refuse: Callable[[str], None]) -> None:
@@ -82,11 +86,11 @@ class Notices:
 
     @classmethod
     def silent(cls) -> Notices:
-        """Return notices that are discarded, for text that does not matter or is read again."""
+        """Return a reporter that discards all messages, for text that is parsed again or unused."""
         return cls(lambda message: None, lambda message: None)
 
     def warn(self, word: Word, message: str) -> None:
-        """Report something at `word` that could change a verdict."""
+        """Warn of something at `word` that could change whether the circuit passes."""
         self._warn(str(word.error(message)))
 
     def refuse(self, word: Word, message: str) -> None:
@@ -94,6 +98,7 @@ class Notices:
         self.refuse_error(word.error(message))
 
     def refuse_error(self, error: NetlistError) -> None:
+        """Raise `error`, unless errors are being tolerated, as when a stored run is read."""
         try:
             self._refuse(str(error))
         except ValueError:
@@ -104,7 +109,7 @@ Card = list[Word]
 
 
 def words_of(path: str, number: int, line: str, start: int) -> Card:
-    """Return the words of one line from the column `start`, without its comment."""
+    """Split line `number` of a netlist into words, from column `start` up to any comment."""
     words = []
     line = _COMMENT.split(line, 1)[0]
     for match in _WORD.finditer(line, start):
@@ -116,9 +121,10 @@ def words_of(path: str, number: int, line: str, start: int) -> Card:
 
 
 def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1) -> Iterator[Card]:
-    """Yield a file's cards, without its comments and PSpice's aliases.
+    """Yield each statement of a netlist file as a list of words, with + lines joined.
 
-    Each command of a control block becomes a card that starts with the word .control.
+    Comments and PSpice's .aliases blocks are left out. Each command of a control block becomes a
+    statement that starts with the word .control.
     """
     card: Card = []
     script: Word | None = None
@@ -167,7 +173,7 @@ def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1)
 
 
 def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
-    """Split a card's words at its settings, which have the form `name = value`.
+    """Separate a statement's positional words from its `name = value` settings.
 
     Return the words before the first setting, and two dicts by lower-case name: one of the values,
     and one of the names as they were spelt.
@@ -187,7 +193,7 @@ def split_settings(words: Card) -> tuple[Card, dict[str, Word], dict[str, str]]:
 
 
 def split_at_brackets(words: Card) -> Card:
-    """Split words at round brackets and drop those, unless they lie within braces or quotes."""
+    """Split words at parentheses, which are dropped. Text in braces or quotes stays whole."""
     return [
         word.piece(*match.span())
         for word in words

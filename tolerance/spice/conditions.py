@@ -23,7 +23,10 @@ class _OpenIf:
 
 
 def chosen_cards(scope: Scope) -> list[Card]:
-    """Return the parts and definitions of a scope's block, without those in branches not taken."""
+    """Evaluate the .if lines of one (sub)circuit, and return the statements that apply.
+
+    These are its parts, models and conditional subcircuits, less those in branches not taken.
+    """
     cards = []
     open_ifs: list[_OpenIf] = []
     for card in scope.block.parts:

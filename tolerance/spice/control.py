@@ -44,7 +44,10 @@ class ControlScript:
                 self._warn(command)
 
     def with_tolerance(self, named: NamedValue) -> NamedValue:
-        """Return a part's value with the tolerance that its one `alter` gives it, if any."""
+        """Return a part's value with the tolerance from a random `alter` command, if it has one.
+
+        That needs exactly one `alter` of the part, centred on the part's value in the netlist.
+        """
         cards = self._alters.get(named.name.lower(), [])
         if len(cards) != 1 or not named.role or named.scatter or not isinstance(named.value, float):
             return named
@@ -61,9 +64,10 @@ class ControlScript:
         return named
 
     def finish(self, biased: bool) -> None:
-        """Warn of each `alter` that was not read as a tolerance.
+        """Warn of each `alter` command that was not read as a tolerance.
 
-        The level of a source matters only if the circuit is `biased`.
+        One that changes a source's DC value or waveform matters only if `biased` is true, which
+        means that the specifications depend on the DC operating point.
         """
         if biased and self._source_alters:
             self._warn(self._source_alters[0])

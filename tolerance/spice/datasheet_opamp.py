@@ -36,7 +36,7 @@ _NOISE_DENSITY = math.sqrt(4 * 1.380649e-23 * 300)
 
 
 class ModelFigure(NamedTuple):
-    """One figure of the model: its unit, and the lines that it adds."""
+    """One datasheet value of an op-amp, such as GBW: its unit, and the SPICE lines for it."""
 
     unit: str
     lines: str
@@ -75,15 +75,16 @@ MODEL_FIGURES = {
 
 @dataclass
 class DatasheetOpAmp(Definition):
-    """The subcircuit of one op-amp type, whose name it has. Its .params are the type's figures."""
+    """The linear subcircuit of one op-amp type. Its .params are the datasheet's values."""
 
     @classmethod
     def of(
         cls, name: str, pins: Sequence[str], figures: Collection[str], supply: float
     ) -> DatasheetOpAmp:
-        """Return the model that has these `figures`, of which `gain` must be one.
+        """Build the subcircuit that models the datasheet values named in `figures`.
 
-        `supply` is the voltage between the supply pins at which `psrr` adds no offset.
+        `figures` must include "gain". `supply` is the voltage between the supply pins at which
+        `psrr` adds no offset.
         """
         nodes = [_NODES.get(pin, f"unused{number}") for number, pin in enumerate(pins)]
         last_pole = "lagged" if "second_pole" in figures else "pole"
@@ -110,6 +111,6 @@ class OpAmpInstance(NamedTuple):
 
     @classmethod
     def of(cls, name: str, model: DatasheetOpAmp, connections: Mapping[str, str]) -> OpAmpInstance:
-        """Describe an instance, given the node that each of the model's own nodes is tied to."""
+        """Describe one op-amp. `connections` maps the subcircuit's pins to the circuit's nodes."""
         nodes = {pin: connections[node] for pin, node in _NODES.items() if node in connections}
         return cls(name, model.name, nodes)

@@ -56,10 +56,11 @@ class Meter(NamedTuple):
 
 
 class Deck:
-    """The lines of one circuit, whose numbers follow `size` parameters.
+    """The netlist that is sent to ngspice, with placeholders for the values that vary.
 
-    An ammeter goes into the leads of each part that is `metered`, or that controls another.
-    `swept_temperature` is the index of the parameter whose place ngspice's own temperature takes.
+    `size` is the number of the problem's parameters. An ammeter goes into the leads of each part
+    that is named in `metered`, or whose current controls another part. `swept_temperature` is the
+    index of the temperature parameter, if ngspice's `.dc temp` sweep replaces it.
     """
 
     def __init__(
@@ -79,7 +80,7 @@ class Deck:
         self._part_names: set[str] = set()
         self._swept_temperature = swept_temperature
         for name in sorted(nodes, key=lambda name: not name.isalnum()):  # plain names stay
-            self._unique(("node", name), name)
+            self._unique_name(("node", name), name)
         self._nodes = [self._names["node", name] for name in nodes]
         self._leads: dict[tuple[str, int], str] = {}
         self.meters: dict[str, list[Meter]] = {}
@@ -91,27 +92,31 @@ class Deck:
         self._swept_temperature = None  # options and starting values cannot follow a sweep
 
     def node(self, number: int) -> str:
+        """Return the name in the deck of the node with this number."""
         return self._nodes[number]
 
     def inner(self, owner: str, role: str) -> str:
-        """Return the name of a node or a model that belongs to `owner`."""
-        return self._unique(("inner", owner, role), f"{owner}_{role}")
+        """Return a unique name for a helper node or a model of the part `owner`.
+
+        `role` tells one owner's names apart. The same arguments always give the same name.
+        """
+        return self._unique_name(("inner", owner, role), f"{owner}_{role}")
 
     def is_new(self, owner: str, role: str) -> bool:
-        """Say whether `inner` has yet to be asked for this name."""
+        """Say whether the helper node or model for `owner` and `role` has no name yet."""
         return ("inner", owner, role) not in self._names
 
     def name(self, letter: str, part: str) -> str:
-        """Return the name of a part that is written with this first letter."""
+        """Return a part's unique name in the deck, which starts with the SPICE type `letter`."""
         wanted = part if part[0] == letter else f"{letter}_{part}"
-        return self._unique((letter, part), wanted, is_part=True)
+        return self._unique_name((letter, part), wanted, is_part=True)
 
     def pins(self, part: SpicePart) -> list[str]:
-        """Return a part's nodes, behind any ammeters."""
+        """Return the node names for a part's line. A metered lead ends at its ammeter."""
         return [self._leads.get((part.name, i), self.node(n)) for i, n in enumerate(part.nodes)]
 
     def voltage(self, plus: int, minus: int) -> str:
-        """Return a voltage as a formula."""
+        """Return the voltage between two numbered nodes as SPICE text, such as "v(a,b)"."""
         if plus and minus:
             return f"v({self.node(plus)},{self.node(minus)})"
         if plus:
@@ -119,7 +124,7 @@ class Deck:
         return f"(-v({self.node(minus)}))" if minus else "0"
 
     def number(self, value: Value | Node) -> str:
-        """Return a number's text, or the place for one that follows a parameter."""
+        """Return a value as SPICE text, or as a placeholder like {0} if a parameter changes it."""
         real = value if isinstance(value, Node) else bind(value, self.graph)
         if not isinstance(real, Node):
             return _text(real)
@@ -128,7 +133,7 @@ class Deck:
         return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
 
     def add(self, letter: str, part: str, *words: str) -> None:
-        """Add a part's line."""
+        """Add an element line: the part's name with the SPICE type `letter`, and then `words`."""
         self.line(self.name(letter, part), *words)
 
     def line(self, *words: str) -> None:
@@ -141,7 +146,10 @@ class Deck:
         self._lines.append(line)
 
     def texts(self, points: Floats) -> list[str | None]:
-        """Return the lines of each outcome, or None for one in which a value is not finite."""
+        """Return the netlist text for each row of parameter values in `points`.
+
+        The text is None where a value in the netlist is not finite.
+        """
         table = np.empty((0, len(points)))
         if self._numbers:
             table = self._tape(points, np.zeros(1))[:, :, 0]
@@ -192,7 +200,7 @@ class Deck:
             self.line(meters[-1].source, outer, lead, "0")
         return meters
 
-    def _unique(self, key: Hashable, wanted: str, is_part: bool = False) -> str:
+    def _unique_name(self, key: Hashable, wanted: str, is_part: bool = False) -> str:
         """Return the name that `key` has in the deck. A new one gets a free name like `wanted`."""
         taken = self._part_names if is_part else self._node_names
         if key not in self._names:

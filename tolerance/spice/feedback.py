@@ -49,9 +49,10 @@ def is_passive(parts: Sequence[SpicePart], positive: Bools) -> bool:
 
 
 def may_have_several_states(parts: Sequence[SpicePart]) -> bool:
-    """Say whether a circuit has the nonlinearity and the gain that a second state needs.
+    """Say whether a circuit's parts allow more than one DC operating point.
 
-    Among resistors, diodes and sources, that takes two transistors (Nielsen and Willson, 1980).
+    That needs both nonlinearity and gain. Among resistors, diodes and sources, it takes two
+    transistors (Nielsen and Willson, 1980).
     """
     nonlinear = [part for part in parts if isinstance(part, SimulatedPart)]
     letters = [part.letter if isinstance(part, Device) else "?" for part in nonlinear]
@@ -62,7 +63,7 @@ def may_have_several_states(parts: Sequence[SpicePart]) -> bool:
 
 
 def with_hysteresis(parts: Sequence[SpicePart]) -> list[SpicePart]:
-    """Return the switches and code models that remember their state within themselves."""
+    """Return the switches and XSPICE code models that have built-in hysteresis."""
     return [
         part
         for part in parts

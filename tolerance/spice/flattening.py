@@ -10,7 +10,7 @@ from tolerance.spice.parts.sources import IndependentSource
 
 
 class FlatCircuit:
-    """A flat circuit. Its nodes are numbered from the ground, and its parts named like "x1.r2".
+    """A circuit without hierarchy. The ground is node 0, and parts are named like "x1.r2".
 
     The constructor raises NeedsSimulatorError at the first part that the chosen engine cannot
     solve.
@@ -44,7 +44,10 @@ class FlatCircuit:
 
     @property
     def across(self) -> dict[str, tuple[str, str]]:
-        """The two nodes of each part's voltage. That of a transistor is across its main path."""
+        """For each part, the names of the two nodes between which its voltage is measured.
+
+        For a transistor, they are the collector and the emitter, or the drain and the source.
+        """
         names = list(self.nodes)
         far_ends: dict[str, int] = {}
         across = {}

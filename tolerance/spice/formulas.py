@@ -34,14 +34,17 @@ def symbol(index: int) -> Expression:
 
 
 def holds_symbol(value: Value) -> bool:
-    """Say whether a value depends on something that `symbol` stands for."""
+    """Say whether an expression contains a placeholder, such as one for a node's voltage."""
     return isinstance(value, Expression) and (
         value.function == "symbol" or any(map(holds_symbol, value.operands))
     )
 
 
 def names_in(word: Word) -> set[str]:
-    """Return an expression's names in lower case. A function's ends in a bracket, as in "mc("."""
+    """Return the identifiers in a SPICE expression, in lower case.
+
+    The name of a function keeps its opening bracket, as in "mc(".
+    """
     text = re.sub(r"\s+\(", "(", repair_signs(word.text).lower())
     names = (token for token in _TOKEN.finditer(text) if token[_NAME])
     return {f"{name[0]}(" if text.startswith("(", name.end()) else name[0] for name in names}
@@ -80,7 +83,7 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
 
 
 def _disputed_forms(word: Word, text: str, ltspice: bool) -> Iterator[str]:
-    """Yield a description of each form in an expression on which simulators disagree."""
+    """Yield a description of each construct in an expression that simulators read differently."""
     if "#" in text:
         yield "#"
     if re.search(r"%\s*[\w(.]", text):
@@ -98,7 +101,10 @@ def _disputed_forms(word: Word, text: str, ltspice: bool) -> Iterator[str]:
 
 
 def built_in(name: str, values: tuple[Value, ...]) -> Value:
-    """Apply a built-in function. An operator is named as in Python's syntax tree, like "Add"."""
+    """Apply a built-in SPICE function or operator to `values`, or raise ValueError.
+
+    An operator is named as in Python's syntax tree, like "Add".
+    """
     if has_formula(name, len(values)):
         return operation(name, *values)
     if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign

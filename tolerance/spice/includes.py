@@ -1,4 +1,4 @@
-"""Reading the cards of a netlist together with those of the files that it includes."""
+"""Reading a netlist's statements (cards), following its .include and .lib lines."""
 
 from __future__ import annotations
 
@@ -47,8 +47,8 @@ _ROUTINE = re.compile(
 _OpenFiles = tuple[tuple[str, str | None], ...]  # each open file, with the section that is wanted
 
 
-class _Unread(NamedTuple):
-    """A definition in a long library, whose cards are read only if the circuit names it."""
+class _UnparsedDefinition(NamedTuple):
+    """A subcircuit or model in a long library, which is parsed only if the circuit uses it."""
 
     path: str
     passage: Passage
@@ -56,11 +56,11 @@ class _Unread(NamedTuple):
     within: _OpenFiles
 
 
-_Entry = Card | _Unread
+_Entry = Card | _UnparsedDefinition
 
 
 class Files(Protocol):
-    """The access to a netlist's files and libraries."""
+    """The interface through which a netlist's files and libraries are found and read."""
 
     def read(self, path: str) -> str:
         """Return a file's text, or raise OSError or ValueError."""
@@ -76,16 +76,17 @@ class Files(Protocol):
 
 
 class Includer:
-    """Reads a netlist's files into cards, and records where each included file was found.
+    """Reads a netlist and the files that it includes, and records where each was found.
 
-    `sections` has the section to read in place of each that the netlist names. "" stands for any.
+    `sections` maps a library section that the netlist names, such as a process corner, to the
+    section to read instead. The key "" matches any section.
     """
 
     def __init__(self, files: Files, notices: Notices, sections: Mapping[str, str]) -> None:
         self._files = files
         self._chosen = sections
         self._scanned = 0
-        self._passed_over: dict[str, list[_Unread]] = defaultdict(list)
+        self._passed_over: dict[str, list[_UnparsedDefinition]] = defaultdict(list)
         self.sections: dict[Word, str] = {}  # the one that is read for each that the netlist names
         self._notices = notices
         self._lines = self._count = 0
@@ -93,10 +94,12 @@ class Includer:
         self.unread: dict[str, str] = {}  # why each library that is missing could not be read
 
     def circuit(self, path: str) -> list[Card]:
-        """Return the cards of a netlist, without its title."""
+        """Return the statements of the main netlist and its includes, without the title line."""
         lines = self._files.read(path).split("\n")
         title = _take_title(path, lines)
-        cards = self._with_used(self._entries(path, Passage("\n".join(lines), 1), None, ()))
+        cards = self._with_used_definitions(
+            self._parse_passage(path, Passage("\n".join(lines), 1), None, ())
+        )
         if title and _reads_like_a_statement(title, cards):
             self._notices.warn(
                 title[0],
@@ -106,29 +109,32 @@ class Includer:
         return cards
 
     def drawn_circuit(self, path: str, schematic: SchematicNetlist) -> list[Card]:
-        """Return the cards of a schematic, whose words have their positions in its files."""
+        """Return a schematic's netlist statements, with positions that point into its files."""
         passage = Passage(schematic.text, 1)
-        return self._with_used(self._entries(path, passage, None, (), schematic.locate))
+        return self._with_used_definitions(
+            self._parse_passage(path, passage, None, (), schematic.locate)
+        )
 
     def library(self, path: str, name: str) -> list[Card]:
-        """Return the cards of a file that has no title, for the sake of its definition `name`."""
+        """Return the statements of a library file, including the subcircuit or model `name`."""
         entries = self._library_entries(path, self._files.read(path), None, (("", None),))
-        return self._with_used(entries, name)
+        return self._with_used_definitions(entries, name)
 
     def definition(self, name: str) -> list[Card]:
         """Return the cards of a definition that has been passed over so far, if there is one."""
-        return self._with_used([], name)
+        return self._with_used_definitions([], name)
 
-    def _with_used(self, entries: list[_Entry], *names: str) -> list[Card]:
-        """Return the cards of `entries`, with the definitions that they name or that are `names`.
+    def _with_used_definitions(self, entries: list[_Entry], *names: str) -> list[Card]:
+        """Return the statements in `entries`, together with the library definitions they need.
 
-        The other definitions stay unread, until they are asked for.
+        The subcircuits and models in `names` are parsed too. All others stay unparsed until they
+        are asked for.
         """
-        read: dict[_Unread, list[_Entry]] = {}
+        read: dict[_UnparsedDefinition, list[_Entry]] = {}
         waiting = [*names, *_names_in(entries)] if self._passed_over else []
         while waiting:
             for unread in self._passed_over.pop(waiting.pop(), ()):
-                read[unread] = self._entries(*unread)
+                read[unread] = self._parse_passage(*unread)
                 waiting += _names_in(read[unread])
 
         def cards_in(some: list[_Entry]) -> Iterator[Card]:
@@ -141,7 +147,10 @@ class Includer:
     def _library_entries(
         self, path: str, text: str, section: str | None, within: _OpenFiles
     ) -> list[_Entry]:
-        """Return what an included file holds, or one `section` of it."""
+        """Return the statements of an included file, or of one `section` of it.
+
+        In a long library, each subcircuit and model is returned as an unparsed placeholder.
+        """
         passages = [Passage(text, 1)] if section is None else section_of(text, section)
         if not passages:
             raise NetlistError(f"{path}: has no section {section!r}; check the .lib line")
@@ -154,14 +163,14 @@ class Includer:
         entries: list[_Entry] = []
         for passage in passages:
             if passage.defines:
-                unread = _Unread(path, passage, section, within)
+                unread = _UnparsedDefinition(path, passage, section, within)
                 self._passed_over[passage.defines].append(unread)
                 entries.append(unread)
             else:
-                entries += self._entries(path, passage, section, within)
+                entries += self._parse_passage(path, passage, section, within)
         return entries
 
-    def _entries(
+    def _parse_passage(
         self,
         path: str,
         passage: Passage,
@@ -169,7 +178,7 @@ class Includer:
         within: _OpenFiles,
         locate: Callable[[Card], Card] = lambda card: card,
     ) -> list[_Entry]:
-        """Return the cards of a passage, with its includes written out."""
+        """Parse a stretch of a file into statements, replacing each include by its contents."""
         lines = passage.text.split("\n")
         self._lines += len(lines)
         if self._lines > _MOST_LINES:
@@ -203,7 +212,7 @@ class Includer:
     def _cards_of_include(
         self, card: Card, within: _OpenFiles, among_sections: bool
     ) -> list[_Entry]:
-        """Return the cards that one .include or .lib line brings in."""
+        """Return the statements that one .include or .lib line brings in."""
         head = card[0]
         names = [word.text.strip("\"'") for word in card[1:]]
         if not names and head.key == ".lib":
@@ -227,14 +236,14 @@ class Includer:
                 raise head.error(
                     f"{name} starts a section; choose one, as in .lib {head.file} {name}"
                 ) from None
-            self._note_unread(head, name, str(getattr(error, "strerror", None) or error))
+            self._report_missing_file(head, name, str(getattr(error, "strerror", None) or error))
             return []
         if (path, section) in within:
             raise head.error(f"{name} includes itself, directly or through others; remove one")
         self.links[card[1] if sectioned else join_words(card[1:])] = path
         cards = self._library_entries(path, text, section, within)
         is_library = head.key == ".lib" and not sectioned
-        part = _first_outer_part(_cards_among(cards)) if is_library else None
+        part = _first_top_level_part(_cards_among(cards)) if is_library else None
         if part:
             self._notices.warn(
                 part,
@@ -244,7 +253,10 @@ class Includer:
         return cards
 
     def _read(self, name: str, including: str) -> tuple[str, str]:
-        """Return the path and the text of the file that `including` calls `name`."""
+        """Find and read the file `name`, which the file `including` includes.
+
+        Return its path and its text.
+        """
         folder = "" if re.match(r"[A-Za-z]:/", name) else posixpath.dirname(including)
         path = posixpath.normpath(posixpath.join(folder, name))
         try:
@@ -256,7 +268,7 @@ class Includer:
                 raise
         return other, self._files.read(other)
 
-    def _note_unread(self, head: Word, name: str, reason: str) -> None:
+    def _report_missing_file(self, head: Word, name: str, reason: str) -> None:
         """Refuse a missing file that may hold parts. For a missing library, only warn."""
         file = posixpath.basename(name).lower()
         message = (
@@ -281,7 +293,7 @@ def _names_in(entries: list[_Entry]) -> set[str]:
     return {name for word in words for name in re.split(r"[():]", word)}
 
 
-def _first_outer_part(cards: list[Card]) -> Word | None:
+def _first_top_level_part(cards: list[Card]) -> Word | None:
     """Return the name of the first part that lies in no subcircuit."""
     depth = 0
     for head, *_ in cards:
@@ -301,7 +313,11 @@ def _take_title(path: str, lines: list[str]) -> Card:
 
 
 def _reads_like_a_statement(card: Card, others: list[Card]) -> bool:
-    """Say whether a line looks like a directive that matters, or like a part of this circuit."""
+    """Say whether a title, or a line after .end, looks as if it belonged to the circuit.
+
+    It does if it is a directive that changes the circuit, or a part that shares nodes with the
+    statements in `others`.
+    """
     head = card[0].key
     keys = [word.key for word in card[1:]]
     if head == ".control":

@@ -16,7 +16,7 @@ _BIN = re.compile(r"\.\d+$")
 
 
 class Passage(NamedTuple):
-    """Some whole lines of a file."""
+    """A stretch of consecutive lines of a library file, with the number of the first."""
 
     text: str
     first_line: int
@@ -39,10 +39,10 @@ def section_of(text: str, name: str) -> list[Passage]:
 
 
 def split_definitions(passage: Passage) -> Iterator[Passage]:
-    """Cut a passage into its outermost subcircuits and models, and what lies between them."""
+    """Split library text into one passage for each top-level .subckt or .model, and the rest."""
     text, line, _ = passage
     done = 0
-    for start, end, name in _definitions(text):
+    for start, end, name in _definition_spans(text):
         for first, last, defines in ((done, start, ""), (start, end, name)):
             yield Passage(text[first:last], line, defines)
             line += text.count("\n", first, last)
@@ -50,8 +50,8 @@ def split_definitions(passage: Passage) -> Iterator[Passage]:
     yield Passage(text[done:], line)
 
 
-def _definitions(text: str) -> Iterator[tuple[int, int, str]]:
-    """Yield the start, the end and the name of each definition outside any other and any .if."""
+def _definition_spans(text: str) -> Iterator[tuple[int, int, str]]:
+    """Yield (start, end, name) for each top-level .subckt or .model that is not inside an .if."""
     depth = 0
     start = 0
     name = ""

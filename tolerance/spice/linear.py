@@ -1,4 +1,4 @@
-"""A linear netlist as a model, in which each response has its own output and input."""
+"""The model of a linear netlist, solved by MNA. Each response names its output and its input."""
 
 from __future__ import annotations
 
@@ -41,7 +41,10 @@ _MOST_VIEWS_AT_DC = 8
 
 @dataclass(frozen=True)
 class LinearNetlist(Model):
-    """Passes each response on to a view of `circuit` that is driven and observed as it says."""
+    """A linear netlist as a model that the built-in MNA solver evaluates.
+
+    Each response is evaluated on a copy of `circuit` with that response's input and output.
+    """
 
     circuit: MnaCircuit
     bench: Bench
@@ -86,8 +89,8 @@ class LinearNetlist(Model):
         frequencies: Floats,
         derivatives: Derivatives = "none",
     ) -> Values:
-        if not self._is_shared(response):
-            return self._view(response).evaluate(response, points, frequencies, derivatives)
+        if not self._uses_shared_dc_circuit(response):
+            return self._circuit_for(response).evaluate(response, points, frequencies, derivatives)
         count = frequencies.shape[-1]
         by_frequency = None if derivatives == "none" else np.zeros((len(points), count))
         if derivatives != "all":
@@ -102,12 +105,14 @@ class LinearNetlist(Model):
         return self._levels.levels(list(map(self._probe, levels)), points)
 
     def cost(self, response: Response) -> float:
-        return (self._levels if self._is_shared(response) else self._view(response)).cost(response)
+        return (
+            self._levels if self._uses_shared_dc_circuit(response) else self._circuit_for(response)
+        ).cost(response)
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence | None]:
-        return self._view(response).with_poles(response, points, frequencies)
+        return self._circuit_for(response).with_poles(response, points, frequencies)
 
     def scattering(self, point: Floats, frequencies: Floats) -> tuple[Any, Any]:
         return self.circuit.scattering(point, frequencies)
@@ -115,10 +120,10 @@ class LinearNetlist(Model):
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> VertexOracle | None:
-        return self._view(response).vertex_oracle(response, sign, varied, sure)
+        return self._circuit_for(response).vertex_oracle(response, sign, varied, sure)
 
     def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:
-        return self._view(response).enclosure(response, extent)
+        return self._circuit_for(response).enclosure(response, extent)
 
     def pole_contours(self, extent: OutcomeBounds) -> list[Contour]:
         return self.circuit.pole_contours(extent)
@@ -129,12 +134,15 @@ class LinearNetlist(Model):
         values = dict(zip(self.parameters, point.tolist(), strict=True))
         return spec_netlist(self.bench, values, measurement, band, at)
 
-    def _is_shared(self, response: Response) -> bool:
-        """Say whether a response is one of so many levels that they share one circuit."""
-        return self._has_many_levels and response.type.is_level and bool(response.of)
+    def _uses_shared_dc_circuit(self, response: Response) -> bool:
+        """Say whether a DC response is solved on the one circuit that all DC responses share.
+
+        That circuit is used when there are too many DC responses to set up a circuit for each.
+        """
+        return self._has_many_dc_responses and response.type.is_level and bool(response.of)
 
     @cached_property
-    def _has_many_levels(self) -> bool:
+    def _has_many_dc_responses(self) -> bool:
         responses = self.circuit.usage.responses
         return sum(response.type.is_level for response in responses) > _MOST_VIEWS_AT_DC
 
@@ -147,22 +155,24 @@ class LinearNetlist(Model):
         return {}
 
     def _probe(self, level: Response) -> LevelProbe:
+        """Return the nodes and current terms from which a DC voltage, current or power is read."""
         if level not in self._probes:
-            ends, metered = self._place_of(level)
+            ends, metered = self._measured_nodes_and_parts(level)
             terms = self._levels.current_terms(ends[0], metered) if metered else None
             self._probes[level] = LevelProbe(ends if level.type.reads_voltage else None, terms)
         return self._probes[level]
 
-    def _view(self, response: Response) -> MnaCircuit:
-        if response not in self._views:
-            build = self._at_dc if response.type.is_level else self._small_signal
+    def _circuit_for(self, response: Response) -> MnaCircuit:
+        """Return the cached MNA circuit that has the input and the output of `response`."""
+        if response not in self._circuits_by_response:
+            build = self._dc_circuit_for if response.type.is_level else self._small_signal
             if response.analysis == "noise":
-                build = self._noisy
-            self._views[response] = build(response)
-        return self._views[response]
+                build = self._noise_circuit_for
+            self._circuits_by_response[response] = build(response)
+        return self._circuits_by_response[response]
 
     @cached_property
-    def _views(self) -> dict[Response, MnaCircuit]:
+    def _circuits_by_response(self) -> dict[Response, MnaCircuit]:
         return {}
 
     def _small_signal(self, response: Response) -> MnaCircuit:
@@ -182,7 +192,7 @@ class LinearNetlist(Model):
         parts, output = self.bench.with_input_of(response).parts, self.bench.ratio(response)[0]
         return replace(self.circuit, parts=parts, output=output)
 
-    def _noisy(self, response: Response) -> MnaCircuit:
+    def _noise_circuit_for(self, response: Response) -> MnaCircuit:
         resistors = [part for part in self.circuit.parts if isinstance(part, Resistor)]
         if not response.of or not all(part.noise for part in resistors):
             raise ModelError("noise is given only where a specification names it")
@@ -193,22 +203,22 @@ class LinearNetlist(Model):
         ]
         return NoisyCircuit.of(self.circuit, self.bench.names.ends(response.of), sources)
 
-    def _at_dc(self, response: Response) -> MnaCircuit:
-        return BiasedCircuit.of(self.circuit, *self._place_of(response))
+    def _dc_circuit_for(self, response: Response) -> MnaCircuit:
+        return BiasedCircuit.of(self.circuit, *self._measured_nodes_and_parts(response))
 
-    def _place_of(self, response: Response) -> tuple[Pair, list[str]]:
+    def _measured_nodes_and_parts(self, response: Response) -> tuple[Pair, list[str]]:
         """Return the two nodes of a level, and the parts whose current it reads, if any."""
         if not (self.biased and response.of):
             raise ModelError(f"a {response.name} is given only where a specification names it")
         if not response.type.reads_current:
             return self.bench.names.ends(response.of), []
         # A part's parasitics come before it, and the first of them ends where the whole part does.
-        family = self._families[response.of]
+        family = self._parts_with_parasitics[response.of]
         return (family[-1].nodes[0], family[0].nodes[1]), [part.name for part in family]
 
     @cached_property
-    def _families(self) -> dict[str, list[Part]]:
-        """Each part after its parasitics, by its name."""
+    def _parts_with_parasitics(self) -> dict[str, list[Part]]:
+        """For each part's name, its parasitic elements followed by the part itself."""
         families = defaultdict(list)
         for part in self.circuit.parts:
             families[part.name.partition(" ")[0]].append(part)

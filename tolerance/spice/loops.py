@@ -16,22 +16,26 @@ _AMPLIFYING_DEVICES = "qjmzsw"  # transistors and switches
 
 
 def lies_in_loop(parts: Sequence[SpicePart], cut: SpicePart) -> bool:
-    """Say whether a signal can pass from one end of `cut` to its other by way of some gain."""
+    """Say whether the part `cut` lies in a feedback loop.
+
+    It does if a signal path through the other parts, with some gain in it, leads from one of its
+    ends to the other.
+    """
     others = [part for part in parts if part is not cut]
-    held = _held_nodes(others)
+    held = _ac_ground_nodes(others)
     by_name = {part.name: part for part in parts}
     steps: dict[int, set[tuple[int, bool]]] = defaultdict(set)
     for part in others:
-        for start, end, has_gain in _signal_steps(part, by_name):
+        for start, end, has_gain in _signal_flow_edges(part, by_name):
             if end not in held:
                 steps[start].add((end, has_gain))
     plus, minus = cut.ends
     if plus in held or minus in held:
         return False
-    return _is_reached(steps, plus, minus) or _is_reached(steps, minus, plus)
+    return _has_path_with_gain(steps, plus, minus) or _has_path_with_gain(steps, minus, plus)
 
 
-def _held_nodes(parts: Sequence[SpicePart]) -> set[int]:
+def _ac_ground_nodes(parts: Sequence[SpicePart]) -> set[int]:
     """Return the ground, and the nodes that independent voltage sources tie to it."""
     held = {0}
     sources = [set(part.ends) for part in parts if isinstance(part, VoltageSource)]
@@ -42,10 +46,10 @@ def _held_nodes(parts: Sequence[SpicePart]) -> set[int]:
         held |= added
 
 
-def _signal_steps(
+def _signal_flow_edges(
     part: SpicePart, by_name: Mapping[str, SpicePart]
 ) -> Iterator[tuple[int, int, bool]]:
-    """Yield each node that acts on another through this part, that other, and if that has gain."""
+    """Yield the signal-flow edges through one part, as (from node, to node, has gain)."""
     referred = [node for name in part.others for node in by_name[name].nodes[:2]]
     if isinstance(part, ControlledSource | FormulaPart):
         yield from product([*part.nodes[2:], *referred], part.ends, [True])
@@ -57,7 +61,7 @@ def _signal_steps(
         yield from product(nodes, nodes, [amplifies or isinstance(part, CodeModel)])
 
 
-def _is_reached(steps: Mapping[int, set[tuple[int, bool]]], start: int, end: int) -> bool:
+def _has_path_with_gain(steps: Mapping[int, set[tuple[int, bool]]], start: int, end: int) -> bool:
     """Say whether a path with some gain in it leads from one node to another."""
     seen = {(start, False)}
     waiting = list(seen)

@@ -1,4 +1,4 @@
-"""A netlist's .meas lines, as data. Their text never reaches ngspice."""
+"""Parsing a netlist's .meas lines into data. Their text never reaches ngspice."""
 
 from __future__ import annotations
 
@@ -35,7 +35,11 @@ _MAKE_REAL = ("mag", "abs", "re", "im", "radians", "ph", "db")  # functions of a
 
 
 class MeasEvent(NamedTuple):
-    """The place where `formula` crosses `level`. Without an `edge`, `formula` is the place."""
+    """A point on the time or sweep axis that a .meas line refers to.
+
+    With an `edge`, it is where `formula` crosses `level`. Without one, `formula` gives the point
+    directly, as AT= does.
+    """
 
     formula: Value
     edge: str = ""  # "rise", "fall" or "cross"
@@ -46,9 +50,9 @@ class MeasEvent(NamedTuple):
 
 @dataclass(frozen=True)
 class MeasLine:
-    """One .meas line. The symbols in its formulas stand for its `signals`.
+    """One parsed .meas line. Each placeholder in its formulas is an index into `signals`.
 
-    A signal is a voltage or a current in its analysis, the time, or the value of another .meas.
+    A signal is a simulated voltage or current, the time, or the value of another .meas.
     """
 
     analysis: Analysis
@@ -61,16 +65,16 @@ class MeasLine:
 
     @property
     def levels(self) -> list[Response]:
-        """The signals that must be simulated."""
+        """The voltages and currents that must be simulated for this .meas."""
         return [signal for signal in self.signals if signal.type.is_level]
 
     @property
     def is_formula(self) -> bool:
-        """Whether it is just the value of its formula, as there is no trace to look along."""
+        """Whether the result is simply the formula's value, with no waveform or sweep to search."""
         return self.analysis.is_one_point or not self.levels
 
     def is_phasor(self, formula: Value) -> bool:
-        """Say whether one of its formulas has complex values."""
+        """Say whether `formula`, an expression of this .meas line, has complex values."""
         if not isinstance(formula, Expression) or formula.function in _MAKE_REAL:
             return False
         if formula.function == "symbol":
@@ -78,15 +82,15 @@ class MeasLine:
         return any(map(self.is_phasor, formula.operands))
 
     def signal_in(self, stand_in: Expression) -> Response:
-        """Return the signal that a symbol stands for."""
-        return _signal(stand_in, self.signals)
+        """Return the voltage, current, time or other .meas that a placeholder refers to."""
+        return _signal_of_placeholder(stand_in, self.signals)
 
 
 class MeasReader:
-    """Reads a netlist's .meas lines by name, each with those that it refers to.
+    """Parses a netlist's .meas lines on demand, along with any others that they refer to.
 
-    If it is `lenient`, a .meas whose analysis cannot be read takes another of the same kind. That
-    lets a stored run open which an earlier release has accepted.
+    If `lenient` is true, a .meas whose analysis cannot be read takes another analysis of the same
+    kind. That lets a stored run open which an earlier release has accepted.
     """
 
     def __init__(self, scope: Scope, names: Names, lenient: bool = False) -> None:
@@ -119,17 +123,18 @@ class MeasReader:
                     f"an earlier .meas is called {name} too, and is the one used.",
                 )
             with head.locating_errors():
-                clauses = _clauses(words)
+                clauses = _split_into_clauses(words)
                 is_param = clauses[0][0] == "param"
-                analysis = BiasAnalysis() if is_param else self._analysis(keyword, head)
+                analysis = BiasAnalysis() if is_param else self._analysis_for(keyword, head)
                 self.lines[name] = self._line(analysis, clauses)
             self._warn_of_doubts(self.lines[name], head)
         return self.lines[name]
 
-    def _analysis(self, keyword: str, head: Word) -> Analysis:
-        """Return the analysis that a .meas follows, or else the first of the kind that it names.
+    def _analysis_for(self, keyword: str, head: Word) -> Analysis:
+        """Return the analysis that a .meas belongs to.
 
-        A .meas line follows a directive, and a `meas` command follows a command.
+        That is the last one of the kind `keyword` before it, or else the first of that kind. A
+        .meas line belongs to a directive like .tran, and a `meas` command to a command like `tran`.
         """
         top = self._scope.block
         order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
@@ -171,6 +176,7 @@ class MeasReader:
         return True
 
     def _line(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> MeasLine:
+        """Build a MeasLine from the (keyword, words) clauses of one .meas statement."""
         kind = clauses[0][0]
         formula: Value = 0.0
         events: list[MeasEvent] = []
@@ -180,7 +186,7 @@ class MeasReader:
         def value(words: Card) -> Value:
             if not words:
                 raise ValueError("a keyword of this .meas lacks its value")
-            return self._formula(join_words(words), signals)
+            return self._parse_formula(join_words(words), signals)
 
         for key, words in clauses:
             signs = [i for i, word in enumerate(words) if word.text == "="]
@@ -221,7 +227,7 @@ class MeasReader:
             raise ValueError("this .meas reads no voltage and no current; use PARAM for a formula")
         return line
 
-    def _formula(self, word: Word, signals: list[Response]) -> Value:
+    def _parse_formula(self, word: Word, signals: list[Response]) -> Value:
         """Read a formula, and add each signal that it refers to to `signals`."""
         symbols: dict[str, Value] = {}
 
@@ -247,11 +253,15 @@ class MeasReader:
         return formula
 
     def _unit(self, formula: Value, signals: list[Response]) -> str:
-        """Return the unit of a signal, of a part of a phasor or of a sum. Others have none."""
+        """Return the unit of a .meas formula, or "" if it cannot be told.
+
+        It is known for a signal, for the magnitude, phase, real or imaginary part of one, and for a
+        sum or a difference.
+        """
         if not isinstance(formula, Expression):
             return ""
         if formula.function == "symbol":
-            signal = _signal(formula, signals)
+            signal = _signal_of_placeholder(formula, signals)
             if signal.analysis == "measure":
                 return self.lines[signal.of].unit
             return "s" if signal == TIME else signal.type.unit
@@ -276,13 +286,15 @@ class MeasReader:
             )
 
 
-def _signal(stand_in: Expression, signals: tuple[Response, ...] | list[Response]) -> Response:
+def _signal_of_placeholder(
+    stand_in: Expression, signals: tuple[Response, ...] | list[Response]
+) -> Response:
     [index] = stand_in.operands
     assert isinstance(index, float)
     return signals[int(index)]
 
 
-def _clauses(words: Card) -> list[tuple[str, Card]]:
+def _split_into_clauses(words: Card) -> list[tuple[str, Card]]:
     """Split the words of a .meas at its keywords, and drop the = after each keyword."""
     clauses: list[tuple[str, Card]] = []
     open_brackets = 0

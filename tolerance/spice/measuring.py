@@ -21,19 +21,20 @@ from tolerance.spice.measures import MeasEvent, MeasLine
 EDGE = 1e-9  # of the swept range: a place this far outside it has only been rounded
 
 
-class _Place(NamedTuple):
-    """A place on a trace."""
+class _TracePosition(NamedTuple):
+    """A position on a sampled curve: a segment's index, and the fraction along that segment."""
 
     segment: int
     share: float  # of the way along that segment
 
     def read(self, trace: Floats) -> float:
+        """Interpolate a sampled curve linearly at this position."""
         before, after = trace[self.segment : self.segment + 2]
         return float(before + self.share * (after - before))
 
 
 def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) -> Any:
-    """Work out a formula of a .meas, given the parameters and the values of its signals."""
+    """Evaluate a .meas expression, given the parameter values `point` and the signals' values."""
     if isinstance(formula, Ref):
         return point[formula.index]
     if not isinstance(formula, Expression):
@@ -49,12 +50,12 @@ def formula_value(formula: Value, point: Floats, signals: Sequence[Any] = ()) ->
 
 @np.errstate(all="ignore")
 def meas_value(meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> float:
-    """Return the value of a .meas from its signals over `axis`, or NaN if it has none."""
+    """Evaluate a .meas line on `signals` that are sampled at `axis`. Return NaN if it fails."""
     return _MeasEvaluation(meas, point, axis, signals).value()
 
 
 class _MeasEvaluation:
-    """One .meas line, applied to the signals of one outcome."""
+    """The evaluation of one .meas line on the signals of one simulation."""
 
     def __init__(self, meas: MeasLine, point: Floats, axis: Floats, signals: Sequence[Any]) -> None:
         self._meas = meas
@@ -99,8 +100,8 @@ class _MeasEvaluation:
         high = self._number(stop, math.inf)
         return (high, low) if low > high else (low, high)
 
-    def _place(self, event: MeasEvent) -> _Place | None:
-        """Return the place of an event, or None if it does not happen."""
+    def _place(self, event: MeasEvent) -> _TracePosition | None:
+        """Return the position of a crossing or an AT= point, or None if there is none."""
         if not event.edge:
             at = self._number(event.formula)
             room = EDGE * np.ptp(self._axis)
@@ -108,7 +109,7 @@ class _MeasEvaluation:
             if not holds.any():
                 return None
             first = int(holds.argmax())
-            return _Place(first, (at - self._axis[first]) / self._widths[first])
+            return _TracePosition(first, (at - self._axis[first]) / self._widths[first])
         excess = self._trace(event.formula) - self._trace(event.level)
         before, after = excess[:-1], excess[1:]
         rises = (before < 0) & (after >= 0)
@@ -124,10 +125,10 @@ class _MeasEvaluation:
         if not (len(counted) and 0 <= which <= len(counted)):
             return None
         chosen = counted[int(which) - 1]
-        return _Place(int(segments[chosen]), shares[chosen])
+        return _TracePosition(int(segments[chosen]), shares[chosen])
 
-    def _slope(self, trace: Floats, place: _Place) -> float:
-        """Return the mean slope over one segment's width, with the place at its centre."""
+    def _slope(self, trace: Floats, place: _TracePosition) -> float:
+        """Return the derivative of `trace` at `place`, averaged over one sample interval."""
         centre = place.read(self._axis)
         reach = abs(self._widths[place.segment]) / 2
         overlaps = np.minimum(self._highs, centre + reach) - np.maximum(self._lows, centre - reach)
@@ -136,7 +137,7 @@ class _MeasEvaluation:
         return float(np.average(np.diff(trace)[near] / self._widths[near], weights=overlaps[near]))
 
     def _summary(self, trace: Floats) -> float:
-        """Return an extreme or a mean of the segments, which are cut off at FROM and TO."""
+        """Return the MIN, MAX, PP, AVG, RMS or other statistic of `trace` between FROM and TO."""
         low, high = self._range()
         kept = np.flatnonzero(self._is_segment & (self._highs > low) & (self._lows < high))
         if not len(kept):

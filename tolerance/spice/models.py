@@ -1,4 +1,4 @@
-"""A .model card: its type, its parameters and PSpice's tolerances on them."""
+"""Parsing a .model statement: its type, its parameters and PSpice's tolerances on them."""
 
 from __future__ import annotations
 
@@ -31,7 +31,10 @@ class ModelCard:
     tolerances: dict[tuple[str, str], tuple[Word, Word]] = field(default_factory=dict)
 
     def scatter(self, key: str) -> tuple[Scatter | None, Lot | None]:
-        """Return the tolerances of one parameter: each part's DEV, and the LOT that they share."""
+        """Return the DEV and LOT tolerances of the model parameter `key`, or None for each.
+
+        DEV varies from part to part. LOT moves all parts with this model together.
+        """
         individual = self._tolerance(key, "dev")
         shared = self._tolerance(key, "lot")
         if shared is None:
@@ -41,7 +44,7 @@ class ModelCard:
         return individual, Lot(f"{name}.lot", shared)
 
     def _tolerance(self, key: str, kind: str) -> Scatter | None:
-        """Return a parameter's "dev" or "lot" tolerance as a share of its value, if it has one."""
+        """Return a model parameter's DEV or LOT tolerance as a fraction of its value, or None."""
         if (key, kind) not in self.tolerances:
             return None
         keyword, amount = self.tolerances[key, kind]
@@ -72,7 +75,7 @@ def base_of(card: Card) -> Word | None:
 
 
 def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
-    """Return the model that a part in `scope` means by `name`, if there is one."""
+    """Parse and return the .model called `name` that is visible in `scope`, or None."""
     home = scope.model_home(name)
     if home is None or name not in home.models:
         return None

@@ -1,4 +1,4 @@
-"""The m= of a subcircuit's instance, which stands for that many copies in parallel."""
+"""The multiplier m= of a subcircuit instance: the number of its copies in parallel."""
 
 from __future__ import annotations
 
@@ -12,7 +12,11 @@ _SENSES_CURRENT = re.compile(r"(?<![\w.])i ?\(")
 
 
 def with_copies(card: Card, copies: float) -> Card:
-    """Return the card of a part that lies in so many parallel copies of its subcircuit."""
+    """Return a part's statement with its m= multiplied by `copies`.
+
+    `copies` is the m= of the subcircuit instances around the part. A voltage source is returned
+    unchanged, and a part that cannot be multiplied raises an error.
+    """
     head = card[0]
     letter = head.key[0]
     if copies == 1:

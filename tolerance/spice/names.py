@@ -1,4 +1,4 @@
-"""The names by which a specification points at a netlist's nodes, parts, sources and ports."""
+"""The names by which a specification refers to a netlist's nodes, parts, sources and ports."""
 
 from __future__ import annotations
 
@@ -28,7 +28,7 @@ class Names:
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        """The responses that can be asked for, each before any node or part is named."""
+        """The kinds of response that this circuit offers, not yet tied to a node or a part."""
         ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
         return (*ratios, IMPEDANCE, NOISE, *LEVELS)
 
@@ -40,7 +40,10 @@ class Names:
         return next((spelling for spelling in (key, f"/{key}") if spelling in self.nodes), None)
 
     def voltage(self, given: object) -> str:
-        """Read a node, two of them or a part, which may stand in V(...), or raise ValueError."""
+        """Normalise the user's name for a voltage to "a" or "a,b", or raise ValueError.
+
+        `given` is a node, a pair of nodes or a part, with or without V(...) around it.
+        """
         names = given if isinstance(given, list) else [given]
         if isinstance(given, str):
             inside = re.fullmatch(r"\s*[vV]\((.*)\)\s*", given)
@@ -62,14 +65,15 @@ class Names:
         return plus if minus == "0" else f"{plus},{minus}"
 
     def ends(self, voltage: str) -> tuple[int, int]:
-        """Return the numbers of a voltage's two nodes."""
+        """Return the numbers of the plus and minus nodes of a voltage written "a" or "a,b"."""
         plus, _, minus = voltage.partition(",")
         return self.nodes.index(plus), self.nodes.index(minus or "0")
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        """Return the response `name` at this `output`, with this input `driven`.
+        """Return the response `name`, measured at `output` with the source or port `driven`.
 
-        None stands for the usual output or input. Raises ValueError, saying what to write instead.
+        None selects the circuit's default output or input. Raises ValueError, saying what to write
+        instead.
         """
         kind = Response(name).type
         if kind.is_impedance:
@@ -85,8 +89,8 @@ class Names:
                 raise ValueError("noise is not worked out at ports; give the circuit an output")
             return Response(name, 0, self.source_number(driven), self._node_or_part(name, output))
         if self.ports:
-            seen = self._port(output)
-            fed = self._port(driven)
+            seen = self._port_number(output)
+            fed = self._port_number(driven)
             if kind.is_reflection and seen and fed and seen != fed:
                 raise ValueError(f"{name} is that of one port; give an output or an input")
             return Response(name, seen, fed)
@@ -109,7 +113,7 @@ class Names:
             raise ValueError(f"the netlist has no part {given!r} that has a {name}; {hint}")
         return part
 
-    def _port(self, given: str | int | None) -> int:
+    def _port_number(self, given: str | int | None) -> int:
         if given is None:
             return 0
         for number, names in enumerate(self.ports, 1):

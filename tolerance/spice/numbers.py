@@ -35,7 +35,10 @@ NUMBER = re.compile(
 
 
 def number_of(match: re.Match[str]) -> float:
-    """Return the value of a match of NUMBER, or raise ValueError if it is out of range."""
+    """Convert a regex match of a SPICE number, like 4.7k, to a float.
+
+    Raise ValueError if it is out of range.
+    """
     whole, point, fraction, digits, scale = match.groups()
     digits = digits or f"{whole}.{fraction}"
     if len(digits) > _LONGEST or len(digits.lower().partition("e")[2].lstrip("+-0")) > 3:
@@ -74,7 +77,7 @@ def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
 
 
 def spice_number(value: float) -> str:
-    """Write a value to twelve digits, in a form that every SPICE reads."""
+    """Format a value to twelve digits with a scale suffix, like 4.7k, that every SPICE reads."""
     number = Decimal(f"{value:.12g}")
     power = 3 * (number.adjusted() // 3) if value and math.isfinite(value) else 0
     if power not in _WRITTEN:

@@ -53,7 +53,10 @@ def _blocks() -> dict[str, Definition]:
 
 
 def built_in_subcircuits(label: str, text: str) -> dict[str, Definition]:
-    """Return the subcircuits in a `text` of ours, which messages call `label`."""
+    """Parse this package's own SPICE `text`, and return its subcircuits by name.
+
+    Error messages show `label` in place of a file's name.
+    """
     cards = cards_of(label, text.split("\n"), Notices.silent())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
     return blocks_of(unplaced, Notices.silent()).inner

@@ -1,4 +1,4 @@
-"""A formula of any dialect, written with the functions of ngspice's B source."""
+"""Translating a PSpice, LTspice or ngspice formula into the syntax of ngspice's B source."""
 
 from __future__ import annotations
 
@@ -26,9 +26,10 @@ _LONGEST = 200_000  # letters; an argument that is written twice doubles at each
 def formula_text(
     formula: Value, dialect: str, number: Callable[[Value], str], signal: Callable[[int], str]
 ) -> str:
-    """Return a formula as the text of a B source, or raise ValueError.
+    """Return a formula as the text of an ngspice B source, or raise ValueError.
 
-    `number` writes each part that holds no signal, and `signal` writes the signal of an index.
+    The callback `number` formats each subexpression that holds no voltage or current. The callback
+    `signal` formats the voltage or current that has a given index.
     """
 
     def text(value: Value) -> str:

@@ -1,4 +1,4 @@
-"""The ratings that a netlist gives its parts, which change no response."""
+"""Reading the power, voltage and current ratings that a netlist gives its parts."""
 
 from __future__ import annotations
 
@@ -29,29 +29,29 @@ _NOTE = re.compile(
 
 
 class NetlistRatings(NamedTuple):
-    """What a part's card and its model say about the part that is bought."""
+    """The ratings and part numbers that a part's netlist line and its .model give."""
 
     ratings: dict[str, float]  # by quantity, in SI units
     part_numbers: tuple[str, ...]
 
 
 def ratings_on(card: Card, scope: Scope) -> NetlistRatings:
-    """Return the ratings of the part on `card`. Those of the card replace those of its model."""
+    """Return the ratings on a part's netlist line, which override those of its .model."""
     if card[0].key[0] not in _RATED_LETTERS:
         return NetlistRatings({}, ())
     words, settings, _ = split_settings(card[3:])
-    model = _model_among(words, scope)
+    model = _find_model_card(words, scope)
     ratings: dict[str, float] = {}
     numbers = [settings["pn"].text.strip("\"'")] if "pn" in settings else []
     if model:
         numbers.append(model.word.text)
-        ratings |= _in_settings(_rating_settings(model), model.scope)
+        ratings |= _ratings_in_settings(_rating_settings(model), model.scope)
     for word in words:
-        ratings |= _in_value(word)
-    return NetlistRatings(ratings | _in_settings(settings, scope), tuple(numbers))
+        ratings |= _ratings_in_value(word)
+    return NetlistRatings(ratings | _ratings_in_settings(settings, scope), tuple(numbers))
 
 
-def _model_among(words: Card, scope: Scope) -> ModelCard | None:
+def _find_model_card(words: Card, scope: Scope) -> ModelCard | None:
     models = (find_model(scope, word.key) for word in split_at_brackets(words)[::-1])
     return next(filter(None, models), None)
 
@@ -64,22 +64,23 @@ def _rating_settings(model: ModelCard) -> dict[str, Word]:
     return settings
 
 
-def _in_settings(settings: Mapping[str, Word], scope: Scope) -> dict[str, float]:
+def _ratings_in_settings(settings: Mapping[str, Word], scope: Scope) -> dict[str, float]:
     ratings: dict[str, float] = {}
     for quantity, names in _SETTINGS.items():
         for name in (name for name in names if name in settings):
-            noted = _in_notes(f"/{settings[name].key}")  # SPICE would read 6V3 as 6
+            noted = _ratings_after_slashes(f"/{settings[name].key}")  # SPICE would read 6V3 as 6
             size = noted.get(quantity) or abs(scope.nominal(scope.value(settings[name])))
             if size:  # LTspice writes 0 for a rating that it does not know
                 ratings.setdefault(quantity, size)
     return ratings
 
 
-def _in_value(word: Word) -> dict[str, float]:
-    return _in_notes(word.key) if NUMBER.match(word.text) else {}
+def _ratings_in_value(word: Word) -> dict[str, float]:
+    return _ratings_after_slashes(word.key) if NUMBER.match(word.text) else {}
 
 
-def _in_notes(text: str) -> dict[str, float]:
+def _ratings_after_slashes(text: str) -> dict[str, float]:
+    """Return the ratings after slashes in text like "100nf/50v", by quantity."""
     ratings = {}
     for note in _NOTE.finditer(text):
         size = float(note["number"]) + float(f"0.{note['decimals'] or 0}")

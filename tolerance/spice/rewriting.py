@@ -19,7 +19,7 @@ _FIRST_RECORD = 3  # the line of a schematic that follows Version and SHEET
 
 
 class NetlistCopy(NamedTuple):
-    """One netlist's files, and what changes in their copies."""
+    """One netlist's files, and the edits to make when they are copied into a run's folder."""
 
     path: str
     files: Mapping[str, bytes]  # the netlist and what it includes, by path
@@ -29,9 +29,9 @@ class NetlistCopy(NamedTuple):
     is_schematic: bool = False
 
     def name_of(self, path: str) -> str:
-        """Return the name of a file's copy.
+        """Return the path that the copy of the file `path` gets.
 
-        A schematic is not edited to name the copies, so what lies in its folder stays beside it.
+        A schematic is not edited to name the copies, so the files in its folder stay beside it.
         """
         home = posixpath.dirname(self.path)
         name = stored_name(path)
@@ -86,7 +86,11 @@ def _number_edit(word: Word, value: float) -> Edit:
 def setting_edits(
     netlist: Netlist, numbers: Mapping[Word, float], temperature: float | None, newline: str
 ) -> Iterator[Edit]:
-    """Yield the edits that write a bench's own `numbers` and its `temperature`, if it has one."""
+    """Yield the text edits that put a test bench's values and temperature into a netlist.
+
+    `numbers` maps each word to replace to its new value. A `temperature` of None leaves the
+    netlist's .temp lines alone.
+    """
     yield from (_number_edit(word, value) for word, value in numbers.items() if word.end > 0)
     if temperature is not None:
         line = f".temp {temperature:g}{newline}"

@@ -48,7 +48,7 @@ _FACTORS = (
 
 
 class Scatter(NamedTuple):
-    """A tolerance that the netlist gives: a share of the value if `relative`, or else an amount."""
+    """A tolerance from the netlist: a fraction of the value if `relative`, or else absolute."""
 
     amount: float
     relative: bool
@@ -72,7 +72,7 @@ class TolerancedValue(NamedTuple):
 
 @dataclass
 class Trial:
-    """One combination of stepped .params and random draws, for which a value is worked out."""
+    """One choice of .step values and random draws, at which an expression is evaluated."""
 
     steps: Mapping[str, float]
     draws: tuple[float, ...] = ()
@@ -86,7 +86,10 @@ class Trial:
 
 
 def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
-    """Return the value of a random function, given a draw between -1 and 1."""
+    """Evaluate a SPICE random function, like mc or gauss, for a given `draw` from -1 to 1.
+
+    `values` are the function's arguments. For a normal distribution, a draw of 1 is three sigma.
+    """
     if (name, len(values)) not in _RANDOM:
         counts = " or ".join(str(count) for known, count in sorted(_RANDOM) if known == name)
         raise ValueError(f"{name}(...) is read with {counts} arguments, not {len(values)}")
@@ -105,7 +108,10 @@ def random_value(name: str, values: tuple[Value, ...], draw: Value) -> Value:
 
 
 def middle_of_range(low: float, high: float, word: Word, normal: bool = False) -> TolerancedValue:
-    """Return the middle of a range with the tolerance that covers it. It cannot be rewritten."""
+    """Convert the range from `low` to `high` into its midpoint and a tolerance.
+
+    The midpoint is written nowhere in the netlist, so a new value cannot be written back.
+    """
     middle = (low + high) / 2
     relative = low * high > 0
     amount = (high - low) / 2 / (abs(middle) if relative else 1)
@@ -115,9 +121,11 @@ def middle_of_range(low: float, high: float, word: Word, normal: bool = False) -
 
 
 def read_toleranced(scope: Scope, word: Word) -> TolerancedValue:
-    """Return the nominal value in `word`, and its scatter if it has any."""
+    """Evaluate an expression like mc(1k, 0.05) into its nominal value and any tolerance."""
     try:
-        scattered = _scatter_by_sampling(scope, word) if _scatters(scope, word) else None
+        scattered = (
+            _scatter_by_sampling(scope, word) if _is_random_or_stepped(scope, word) else None
+        )
         scattered = scattered or TolerancedValue(word, scope.value(word), None)
     except NetlistError as error:
         # A stored run may hold such a call, whose second argument was taken for the tolerance.
@@ -157,14 +165,14 @@ def has_random_factor(scope: Scope, word: Word) -> bool:
 
 
 def _scatter_by_sampling(scope: Scope, word: Word) -> TolerancedValue:
-    """Find a value's tolerance by working it out for many draws and steps."""
+    """Find an expression's tolerance by evaluating it over its random draws and .step values."""
     try:
-        scattered = _around_its_nominal(scope, word)
+        scattered = _parse_nominal_and_tolerance(scope, word)
         if scattered is None:
             outcomes, normal = _possible_values(scope, word)
             scattered = middle_of_range(outcomes[0], outcomes[-1], word, normal)
     except NetlistError:
-        if _makes_a_choice(scope.free_names(word)):
+        if _has_piecewise_function(scope.free_names(word)):
             raise
         # No one tolerance describes it, so each random call gets a parameter of its own.
         return TolerancedValue(word, scope.value(word), None)
@@ -178,31 +186,33 @@ def _random_calls(names: set[str]) -> set[str]:
     return names & {f"{name}(" for name in RANDOM_FUNCTIONS}
 
 
-def _scatters(scope: Scope, word: Word) -> bool:
+def _is_random_or_stepped(scope: Scope, word: Word) -> bool:
     """Say whether a value is random, or is chosen by a stepped index."""
     names = scope.free_names(word)
-    return is_random(scope, word) or (_makes_a_choice(names) and any(map(scope.steps_of, names)))
+    return is_random(scope, word) or (
+        _has_piecewise_function(names) and any(map(scope.steps_of, names))
+    )
 
 
-def _makes_a_choice(names: set[str]) -> bool:
-    """Say whether any of an expression's names is a function like if, min or floor."""
+def _has_piecewise_function(names: set[str]) -> bool:
+    """Say whether an expression's `names` include a piecewise function like if, min or floor."""
     return bool(names & {f"{name}(" for name in ("if", *CONSTANT_FUNCTIONS)} - {"limit("})
 
 
-def _around_its_nominal(scope: Scope, word: Word) -> TolerancedValue | None:
-    """Read a value like mc(1k, 0.1), whose first argument or operand is its nominal value.
+def _parse_nominal_and_tolerance(scope: Scope, word: Word) -> TolerancedValue | None:
+    """Parse a value like mc(1k, 0.1), whose first argument or operand is its nominal value.
 
-    Return None if the value has another form. Only a value of this form can be designed.
+    Return None if it has another form. Only a value of this form can be changed by the optimiser.
     """
     match = _CALL.match(word.text) or _OPERAND.match(word.text)
     if not match or not match["nominal"] or match.groupdict().get("name", "").lower() == "if":
         return None
     start, end = match.span("nominal")
     nominal = word.piece(start, end)
-    index = _makes_a_choice(scope.free_names(word)) and any(
+    index = _has_piecewise_function(scope.free_names(word)) and any(
         map(scope.steps_of, scope.free_names(nominal))
     )
-    if index or _scatters(scope, nominal):
+    if index or _is_random_or_stepped(scope, nominal):
         return None
     value = scope.value(nominal)
 
@@ -235,7 +245,10 @@ def _around_its_nominal(scope: Scope, word: Word) -> TolerancedValue | None:
 
 
 def _possible_values(scope: Scope, word: Word) -> tuple[list[float], bool]:
-    """Return the values that `word` can take, rising, and whether their distribution is normal."""
+    """Return an expression's sorted values over a grid of draws and .step values.
+
+    Also return whether its distribution is normal.
+    """
     stepped = filter(scope.steps_of, sorted(scope.free_names(word)))
     steps = {name: scope.steps_of(name) for name in stepped}
     first = Trial({name: values[0] for name, values in steps.items()})

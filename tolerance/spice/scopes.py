@@ -1,4 +1,4 @@
-"""Working out the values in a netlist, from its expressions, .params and functions."""
+"""Evaluating the expressions in a netlist, with its .params and functions."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _STATE = {"v(", "i(", "time", "hertz", "temp", "temper"}
 
 
 class ValueKind(NamedTuple):
-    """The kind of quantity that a part's value is."""
+    """What a part's value is: its unit, whether it must stay positive, and its tolerance class."""
 
     unit: str
     positive: bool = False  # it stays above zero when it is designed
@@ -45,7 +45,7 @@ class ValueKind(NamedTuple):
 
 
 class NamedValue(NamedTuple):
-    """A value that a parameter of the problem can replace: that of a part or of a .param."""
+    """A part's value or a .param, which a design or tolerance parameter may replace."""
 
     name: str
     role: ValueKind | None  # None for a .param
@@ -88,7 +88,7 @@ class ScopeContext:
 
     @contextmanager
     def deeper(self) -> Iterator[None]:
-        """Count one reference from a value to another, and refuse a chain that is too long."""
+        """Enter one nested .param or function evaluation, and enforce the limits on nesting."""
         self.depth = self.depth + 1
         self.calls = self.calls + 1
         if self.depth == 1:
@@ -150,12 +150,12 @@ class Scope:
         return cls(block, ScopeContext(lambda named: named.value, notices))
 
     def inside(self, block: Definition, name: str, given: Mapping[str, Word]) -> Scope:
-        """Return the scope of the instance `name` of a subcircuit."""
+        """Return the child scope of a subcircuit instance, with the .param overrides `given`."""
         return Scope(block, self._context, f"{self.prefix}{name}.", self, given)
 
     @contextmanager
     def reading(self, owner: str) -> Iterator[None]:
-        """Attribute random calls to the part or .param `owner` while its value is read."""
+        """Within this context, name new random draws after the part or .param `owner`."""
         before = self._context.owner
         self._context.owner = owner
         try:
@@ -172,7 +172,10 @@ class Scope:
         lot: Lot | None = None,
         notes: tuple[str, ...] = (),
     ) -> Value:
-        """Return the value in `word`, or else the problem's parameter `name` that replaces it."""
+        """Evaluate the expression `word` as the value of the part or .param `name`.
+
+        If the problem has a parameter of that name, return a reference to the parameter instead.
+        """
         with self.reading(name):
             nominal, value, written = read_toleranced(self, word)
         if written and scatter:
@@ -182,11 +185,15 @@ class Scope:
         return self._resolve(named)
 
     def replaceable(self, name: str, role: ValueKind, word: Word) -> Value:
-        """Return what `named` does, but leave each random call in `word` a parameter of its own."""
+        """Evaluate a value that the problem's parameter `name` may replace.
+
+        Unlike `named_value`, this merges no random calls into one tolerance: each becomes a
+        separate parameter.
+        """
         return self._resolve(NamedValue(name, role, self.value(word), None, word, self.block))
 
     def number(self, word: Word, trial: Trial | None = None) -> float:
-        """Return the value in `word`, which no parameter may change."""
+        """Evaluate the expression `word` to a float. Raise an error if a parameter changes it."""
         value = self.value(word, trial=trial)
         if not isinstance(value, float):
             raise word.error(f"{word.text} must be a constant, but a parameter changes it")
@@ -200,9 +207,10 @@ class Scope:
         shown: str = "",
         marker: Marker | None = None,
     ) -> Value:
-        """Return the value in `word`, given the `arguments` of the function that it is in.
+        """Evaluate the expression `word` to a number, or to a formula of the parameters.
 
-        Messages quote `shown`, where the word's text is not what the netlist says.
+        `arguments` are the local names, if the expression is the body of a function. Error messages
+        quote `shown`, for a word whose text is no longer what the netlist says.
         """
         local = arguments or {}
         shown = shown or word.text
@@ -223,7 +231,7 @@ class Scope:
         try:
             text = as_python(word, self.notices, self._context.ltspice)
             value = parse_expression(text, lookup, call, shown)
-            _require_small(value)
+            _require_few_operations(value)
         except NetlistError:
             raise
         except ValueError as error:
@@ -236,7 +244,7 @@ class Scope:
         return value
 
     def nominal(self, value: Value) -> float:
-        """Return a value as a number, in which each parameter has the netlist's value."""
+        """Evaluate a formula to a float, with each parameter at its value in the netlist."""
         while value in self._context.replaced:
             value = self._context.replaced[value]
         if isinstance(value, Expression):
@@ -249,29 +257,29 @@ class Scope:
         self._context.replaced.setdefault(value, original)
 
     def defines(self, name: str) -> bool:
-        """Say whether the netlist defines a .param, or a function if `name` ends in "("."""
+        """Say whether a .param `name` is visible here. A name like "f(" asks for a function."""
         if name.endswith("("):
-            return bool(self._function_home(name[:-1]))
-        return bool(self._param_home(name)) or name in self._context.steps
+            return bool(self._scope_defining_function(name[:-1]))
+        return bool(self._scope_defining_param(name)) or name in self._context.steps
 
     def is_random_param(self, name: str) -> bool:
         """Say whether `name` is a .param whose definition calls a random function."""
-        home = self._param_home(name)
+        home = self._scope_defining_param(name)
         return bool(home and name not in home._given and is_random(home, home.block.params[name]))
 
     def model_home(self, name: str) -> Scope | None:
-        """Return the nearest scope that defines the model `name`, or its first bin `name.1`."""
+        """Return the innermost scope that defines the .model `name`, or its first bin `name.1`."""
         return next((s for s in self._chain if s.models.keys() & {name, f"{name}.1"}), None)
 
     def uses(self, name: str) -> bool:
-        """Say whether a value has asked for this scope's .param `name`."""
+        """Say whether any expression has used this scope's .param `name` so far."""
         return name in self._values
 
     def free_names(self, word: Word) -> set[str]:
         """Return the names in an expression and in the bodies of the functions that it calls."""
         names = list(names_in(word))
         for name in names:
-            home = self._function_home(name[:-1]) if name.endswith("(") else None
+            home = self._scope_defining_function(name[:-1]) if name.endswith("(") else None
             if home:
                 arguments, body = home.block.functions[name[:-1]]
                 names += names_in(body) - {*arguments, *names}
@@ -279,17 +287,21 @@ class Scope:
 
     def steps_of(self, name: str) -> list[float]:
         """Return the values that a .step line gives to `name` here, if any."""
-        stepped = name in self._context.steps and self._param_home(name) in (None, self._chain[-1])
+        stepped = name in self._context.steps and self._scope_defining_param(name) in (
+            None,
+            self._chain[-1],
+        )
         return self._context.steps[name].values if stepped else []
 
-    def _param_home(self, name: str) -> Scope | None:
+    def _scope_defining_param(self, name: str) -> Scope | None:
         """Return the nearest scope that defines the .param `name`."""
         return next((s for s in self._chain if name in s._given or name in s.block.params), None)
 
-    def _function_home(self, name: str) -> Scope | None:
+    def _scope_defining_function(self, name: str) -> Scope | None:
         return next((scope for scope in self._chain if name in scope.block.functions), None)
 
     def _resolve(self, named: NamedValue) -> Value:
+        """Return the problem's parameter that replaces a netlist value, or else that value."""
         value = self._context.resolve(named)
         if value != named.value:
             self.note_replaced(value, named.value)
@@ -304,8 +316,11 @@ class Scope:
             )
 
     def _param(self, name: str, place: Hashable = None) -> Value:
-        """Return the value of a .param. `place` tells its uses within one part apart."""
-        home = self._param_home(name)
+        """Return the value of the .param `name`.
+
+        `place` identifies the mention, so that a random .param gets a separate draw at each one.
+        """
+        home = self._scope_defining_param(name)
         if home is None and name not in self._context.steps:
             if name == "pi":
                 return math.pi
@@ -334,7 +349,7 @@ class Scope:
         return value
 
     def _is_redrawn(self, name: str) -> bool:
-        """Say whether the .param `name` is drawn anew at each of several uses."""
+        """Say whether `name` is a random .param that gets an independent draw at each use."""
         if not (self.is_random_param(name) and self.block.may_use_twice(name)):
             return False
         if self._context.shares_draw(self.prefix.lower() + name):
@@ -348,8 +363,8 @@ class Scope:
     def _draw_param(self, name: str) -> Value:
         """Return a new draw of a random .param, as ngspice makes one at each use.
 
-        The .param's name stands for the nominal value, which all its uses share. The draw is named
-        after the part that uses it, as in "R1.rr".
+        All uses share one nominal value, which has the .param's name. The draw is named after the
+        part that uses it, as in "R1.rr".
         """
         spelt = self.block.spelt.get(name, name)
         use = f"{self._context.owner or self.prefix + 'netlist'}.{spelt}"
@@ -370,7 +385,7 @@ class Scope:
         return self._resolve(NamedValue(use, None, nominal, scatter, unplaced, self.block))
 
     def _read_param(self, name: str) -> Value:
-        """Work out one of this scope's .params, from its caller, its steps or its definition."""
+        """Evaluate a .param from the instance's override, its .step line or its definition."""
         whole = self.prefix + self.block.spelt.get(name, name)
         if self._caller and name in self._given:
             return self._caller.named_value(whole, None, self._given[name])
@@ -399,7 +414,7 @@ class Scope:
         marker: Marker | None,
     ) -> Value:
         """Apply a function that the netlist defines, or else a built-in one."""
-        home = self._function_home(name)
+        home = self._scope_defining_function(name)
         if home:
             arguments, body = home.block.functions[name]
             if len(values) != len(arguments):
@@ -407,7 +422,9 @@ class Scope:
             # ngspice pastes the body in where it is called, so that nearer names win there.
             for free in sorted(self.free_names(body) - set(arguments)):
                 nearer = free in local and not (marker and free in _STATE)
-                if nearer or self._param_home(free) is not home._param_home(free):
+                if nearer or self._scope_defining_param(free) is not home._scope_defining_param(
+                    free
+                ):
                     self.notices.warn(
                         word,
                         f"{free} in {name}(...) is read as where that function is defined, but "
@@ -445,7 +462,7 @@ class Scope:
         return self._resolve(NamedValue(name, None, 0.0, scatter, unplaced, self.block))
 
 
-def _require_small(value: Value) -> None:
+def _require_few_operations(value: Value) -> None:
     """Raise ValueError if a value has more operations than the limit allows."""
     waiting = [value]
     count = 0

@@ -1,4 +1,4 @@
-"""What a netlist says about how it is simulated: its options, its start and its analyses."""
+"""A netlist's simulation settings: its .options, its initial conditions and its analyses."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ _DEFAULTS = {"reltol": 1e-3, "trtol": 7.0}  # of ngspice
 
 
 class Refinement(NamedTuple):
-    """How many times a transient has been made finer than its netlist asks for."""
+    """How often a transient's time step and its error tolerance have each been tightened."""
 
     steps: int = 0  # each divides the longest step by _SHORTER
     tolerances: int = 0  # each divides the error that one step may make by ten
@@ -51,11 +51,12 @@ class Transient(NamedTuple):
 
     @staticmethod
     def until(stop: float) -> Transient:
+        """Return the default timing of a transient that ends at the time `stop`."""
         return Transient(stop / _STEPS, stop)
 
     @property
     def steps(self) -> float:
-        """The least number of steps that it takes."""
+        """The least number of time steps that the transient takes."""
         return self.stop / self._longest
 
     @property
@@ -63,11 +64,11 @@ class Transient(NamedTuple):
         return self.longest or min(self.step, (self.stop - self.start) / _FEWEST_STEPS)
 
     def longest_step(self, stop: float, refinement: Refinement) -> float:
-        """Return the longest step of a run that ends at `stop`."""
+        """Return the maximum time step of a transient that ends at the time `stop`."""
         return float(min(self._longest, stop / _FEWEST_STEPS) / _SHORTER**refinement.steps)
 
     def command(self, start: float, stop: float, refinement: Refinement) -> str:
-        """Return the command that runs up to `stop`, and keeps the samples from `start` on."""
+        """Return ngspice's `tran` command that runs to `stop` and saves samples from `start` on."""
         longest = self.longest_step(stop, refinement)
         first = max(0.0, start - 2 * longest)
         # ngspice takes a PULSE's default edges from this step, so it is never refined.
@@ -78,7 +79,10 @@ class Transient(NamedTuple):
 
 @dataclass(frozen=True)
 class Setup:
-    """The lines of a deck that are no parts. The defaults serve a linear circuit."""
+    """A deck's solver options, initial voltages and transient timing.
+
+    The defaults serve a linear circuit.
+    """
 
     options: tuple[tuple[str, Value | str], ...] = (("noopac", ""),)
     starts: tuple[tuple[str, int, Value], ...] = ()  # .ic or .nodeset, a node and its voltage
@@ -89,7 +93,7 @@ class Setup:
 
     @property
     def tight(self) -> str:
-        """The line that tightens the solver's tolerance, unless the netlist's is tighter."""
+        """The `.option reltol` line that tightens the solver, or "" if the netlist's is tighter."""
         given = dict(self.options).get("reltol")
         return "" if isinstance(given, float) and given < _TIGHT else f".option reltol={_TIGHT}\n"
 
@@ -124,7 +128,10 @@ class Setup:
 
 
 def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool) -> Setup:
-    """Read what ngspice needs besides the parts. What only a transient needs is read if `timed`."""
+    """Read a netlist's solver options, .ic and .nodeset lines, and transient timing.
+
+    Unless `timed` says that a transient will be run, each .ic is treated as a .nodeset.
+    """
     temperatures = expansion.temperatures
     top = expansion.top
     options: dict[str, Value | str] = {"temp": temperatures.actual, "tnom": temperatures.reference}
@@ -151,23 +158,26 @@ def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool
 
 
 def analyses(top: Definition, *kinds: str) -> list[Card]:
-    """Return the netlist's analyses of these kinds, as directives and then as commands."""
+    """Return the statements of these kinds, such as "tran", in the main circuit.
+
+    The directives come first, and then the commands of .control blocks.
+    """
     commands = [card[1:] for card in top.all(".control") if card[1].key in kinds]
     return [card for kind in kinds for card in top.all(f".{kind}")] + commands
 
 
 def numbers_in(top: Definition, words: list[Word]) -> list[float]:
-    """Return the numbers of an analysis, with the netlist's own .params, or raise ValueError."""
+    """Evaluate `words` to floats with the .params of the main circuit, or raise ValueError."""
     return [Scope.plain(top, Notices.silent()).number(word) for word in words]
 
 
 def sweep_of(top: Definition) -> tuple[float, float] | None:
-    """Return the band of the netlist's first AC analysis."""
+    """Return the lowest and highest frequency of the netlist's first AC analysis, or None."""
     return next(filter(None, (band_on(card, top) for card in analyses(top, "ac", "sp"))), None)
 
 
 def band_on(card: Card, top: Definition) -> tuple[float, float] | None:
-    """Return the band on the line of an AC analysis, or None if it cannot be read."""
+    """Return the lowest and highest frequency of an .ac line, or None if it cannot be read."""
     with suppress(ValueError):
         low, high = numbers_in(top, card[3:5])
         if 0 <= low < high and card[1].key != "list":
@@ -181,7 +191,7 @@ def transient_of(top: Definition) -> Transient | None:
 
 
 def transient_on(card: Card, top: Definition) -> Transient | None:
-    """Return the transient on a line, or None if it cannot be read."""
+    """Parse the timing on a .tran line, or return None if it cannot be read."""
     flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
     with suppress(ValueError):
         numbers = numbers_in(top, [word for word in card[1:] if word not in flags][:4])

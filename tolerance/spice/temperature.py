@@ -43,7 +43,7 @@ class Temperatures:
 
     @cached_property
     def actual(self) -> Value:
-        """The circuit's temperature."""
+        """The temperature to simulate at, in °C: the problem's parameter, or else the netlist's."""
         first = self.stated[0] if self.stated else USUAL
         condition = self._thermostat(self.stated) if self._thermostat else None
         if condition is not None:
@@ -69,7 +69,7 @@ class Temperatures:
         return [self._scope.value(word) for word in listed or self._option("temp")[-1:]]
 
     def _option(self, name: str) -> list[Word]:
-        """Return each value that an option is given, on a card or by a command."""
+        """Return every value that an .option line or a command gives to the option `name`."""
         cards = list(self._top.directives)
         cards += [
             [card[1]._replace(text=".option"), *card[2:]]

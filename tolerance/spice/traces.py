@@ -1,4 +1,4 @@
-"""A simulated response along its axis."""
+"""A simulated response, sampled over frequency, time or a swept source."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from design.arrays import Floats
 
 
 class Trace(NamedTuple):
-    """A response over frequency, time or a swept source. One number has an axis of one point."""
+    """A response sampled over frequency, time or a swept source. A scalar has one sample."""
 
     axis: Floats
     values: Any
@@ -21,7 +21,7 @@ class Trace(NamedTuple):
 
 
 def cut_to_window(times: Floats, values: Floats, window: tuple[float, float]) -> Trace:
-    """Return the part of a waveform that lies in a window, with a point at each of its ends."""
+    """Crop a waveform to a time window, interpolating a sample at each end of the window."""
     start, stop = window
     times, rows = np.unique(times, return_index=True)
     kept = np.concatenate([[start], times[(times > start) & (times < stop)], [stop]])

@@ -36,9 +36,10 @@ def constants_in(formula: Value) -> list[Value]:
 
 
 def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> TransferFunction:
-    """Multiply out a formula whose symbol is s, or raise ValueError.
+    """Expand a Laplace expression in s into a numerator and a denominator.
 
-    `constant` gives the value of each piece that `constants_in` returns.
+    Raise ValueError if it is no ratio of polynomials with delays. The callback `constant` gives the
+    value of each subexpression that does not depend on s.
     """
     if not isinstance(formula, Expression) or not holds_symbol(formula):
         return TransferFunction({(0, 0.0): constant(formula)}, _ONE)
@@ -69,6 +70,7 @@ def _is_whole(exponent: Value) -> bool:
 
 
 def _power(a: Polynomial, b: Polynomial, exponent: Value) -> TransferFunction:
+    """Return the transfer function (a / b) to the power of a whole `exponent`."""
     assert isinstance(exponent, float)
     above = _ONE
     below = _ONE
@@ -78,6 +80,7 @@ def _power(a: Polynomial, b: Polynomial, exponent: Value) -> TransferFunction:
 
 
 def _sum(a: Polynomial, b: Polynomial, sign: float) -> Polynomial:
+    """Return the polynomial a + sign * b."""
     return a | {key: a.get(key, 0.0) + sign * value for key, value in b.items()}
 
 
