@@ -1,1 +1,1 @@
-"""Models that run the user's own code or simulator, where calls are the cost."""
+"""Models that run the user's function or simulator, where each evaluation is expensive."""

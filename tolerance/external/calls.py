@@ -1,4 +1,4 @@
-"""The calls of an external model, which are shared among the workers, counted and remembered."""
+"""Calling an external model: calls are spread over the workers, counted and cached."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ class Request(NamedTuple):
 
 
 class Output(NamedTuple):
-    """What a call of an external model gave for one point."""
+    """The results of an external model for one set of parameter values."""
 
     frequencies: Floats
     columns: Mapping[Response, Any]  # (F,): the response, or the complex ratio that it comes from
@@ -52,14 +52,17 @@ class Output(NamedTuple):
 
     @staticmethod
     def of(traces: Mapping[Response, Trace]) -> Output:
-        """Return the output that holds these traces.
+        """Build an Output from each response's sampled curve.
 
-        Its `frequencies` are the places at which a search should look for an extreme. They are all
-        samples of each sweep, and the times of each waveform's peaks and dips.
+        Its `frequencies` are the points at which a worst-case search should look for an extreme:
+        all samples of each frequency sweep, and the times of each waveform's peaks and dips.
         """
         spectra = (t for r, t in traces.items() if not (r.window or r.sweep) and len(t.axis) > 1)
         sweeps = {id(trace.axis): trace.axis for trace in spectra}
-        places = [*sweeps.values(), *(_turning_times(t) for r, t in traces.items() if r.window)]
+        places = [
+            *sweeps.values(),
+            *(_peak_and_dip_times(t) for r, t in traces.items() if r.window),
+        ]
         merged = places[0] if len(places) == 1 else np.unique(np.concatenate([[], *places]))
         columns = {response: trace.values for response, trace in traces.items()}
         axes = {response: trace.axis for response, trace in traces.items()}
@@ -67,24 +70,27 @@ class Output(NamedTuple):
 
     @property
     def size(self) -> int:
-        """Roughly the bytes that it takes."""
+        """The approximate memory that these results take, in bytes."""
         arrays = [self.frequencies, *self.columns.values(), *(self.axes or {}).values()]
         distinct = {id(array): np.asarray(array).nbytes for array in arrays}
         return sum(distinct.values()) + _COLUMN_BYTES * len(self.columns)
 
     def axis(self, response: Response) -> Floats:
-        """Return the frequencies or the times of a column."""
+        """Return the frequencies or the times at which `response` is sampled."""
         return self.axes[response] if self.axes else self.frequencies
 
     def level(self, response: Response, times: Floats) -> Floats:
-        """Return a level at these times or swept values. At the operating point it is constant."""
+        """Interpolate a voltage, current or power at these times or DC sweep values.
+
+        A value of the operating point is the same at all of them.
+        """
         if not (response.window or response.sweep):
             return np.full(len(times), self.columns[response][0])
         return np.interp(times, self.axis(response), self.columns[response])
 
 
-def _turning_times(waveform: Trace) -> Floats:
-    """Return the times of a waveform's ends, and of its highest peaks and its lowest dips."""
+def _peak_and_dip_times(waveform: Trace) -> Floats:
+    """Return the sample times around a waveform's ends, highest peaks and lowest dips."""
     values = waveform.values
     last = len(values) - 1
     slopes = np.sign(np.diff(values))
@@ -95,7 +101,7 @@ def _turning_times(waveform: Trace) -> Floats:
 
 
 class CallStore(Protocol):
-    """A place that keeps a simulator's outputs, so that a resumed run repeats no call."""
+    """Persistent storage for a simulator's results, so that a resumed run repeats no call."""
 
     def stored(
         self, responses: Sequence[Response], bench: str
@@ -128,13 +134,17 @@ class CallCache:
 
     @property
     def known_outputs(self) -> Iterable[Output]:
-        """The outputs that are remembered."""
+        """The results that are in the cache."""
         return self._known.values()
 
     def outputs(self, points: Floats, grids: Sequence[Floats], derivatives: bool) -> list[Output]:
-        """Return each point's output at its grid's frequencies. Only a new one costs a call."""
+        """Return the model's results for each row of `points`, at the matching row of `grids`.
+
+        `points` holds parameter values and `grids` holds frequencies. The model is called only for
+        results that are not cached.
+        """
         keys = [(p.tobytes(), g.tobytes(), derivatives) for p, g in zip(points, grids, strict=True)]
-        batches = self._batches_of_new(keys)
+        batches = self._batches_of_uncached(keys)
         requests = [
             Request(points[rows], grids[rows[0]], self.responses, derivatives, self.bench)
             for rows in batches
@@ -173,8 +183,8 @@ class CallCache:
         ):
             self._bytes -= self._known.popitem(last=False)[1].size
 
-    def _batches_of_new(self, keys: Sequence[_Key]) -> list[list[int]]:
-        """Return the rows that need a call, in batches whose rows share their frequencies."""
+    def _batches_of_uncached(self, keys: Sequence[_Key]) -> list[list[int]]:
+        """Return the indices of the uncached `keys`, in batches that share a frequency grid."""
         by_grid: dict[bytes, list[int]] = {}
         for key, row in {key: row for row, key in enumerate(keys)}.items():
             if key in self._known:
@@ -185,7 +195,7 @@ class CallCache:
         return [rows[i : i + size] for rows in by_grid.values() for i in range(0, len(rows), size)]
 
     def _batch_size(self, count: int) -> int:
-        """Return the size at which `count` slow calls give every worker as many equal batches."""
+        """Return how many points go in one call, so that `count` points load the workers evenly."""
         if not self.slow or self.batch == 1 or not count:
             return self.batch
         workers = self.backend.workers if self.backend else 1
@@ -193,7 +203,7 @@ class CallCache:
         return max(min(self.batch, _SMALLEST_BATCH), math.ceil(count / batches))
 
     def _remember(self, key: _Key, output: Output) -> None:
-        """Keep and count an output, and warn of the first few that have failed."""
+        """Cache one result, count the call, and warn of the first few failures."""
         log = self.log
         self._known[key] = output
         self._bytes += output.size
@@ -211,4 +221,5 @@ class CallCache:
 
 
 def _call(problem: Any, request: Request) -> list[Output]:
+    """Run one request on a worker's copy of the problem's model."""
     return problem.model.member(request.bench).call(request)

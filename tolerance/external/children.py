@@ -104,7 +104,10 @@ def _wait(process: subprocess.Popen[bytes], seconds: float) -> int | None:
 
 
 class _GuardPipe:
-    """The pipe to this process's guard (see `guard.py`), which is started on first use."""
+    """The pipe to the guard, a helper process that cleans up if this process is killed.
+
+    The guard (see `guard.py`) is started on first use.
+    """
 
     def __init__(self) -> None:
         self._pipe: int | None = None
@@ -127,13 +130,14 @@ class _GuardPipe:
     @contextmanager
     def watching(self, item: int | str) -> Iterator[None]:
         """Have the guard remove a process or a folder if this process dies within the block."""
-        self._tell(True, item)
+        self._update_cleanup_list(True, item)
         try:
             yield
         finally:
-            self._tell(False, item)
+            self._update_cleanup_list(False, item)
 
-    def _tell(self, is_added: bool, item: int | str) -> None:
+    def _update_cleanup_list(self, is_added: bool, item: int | str) -> None:
+        """Add a process id or a folder to the guard's clean-up list, or remove it."""
         self.start()
         with self._lock:
             try:

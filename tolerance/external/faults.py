@@ -41,7 +41,7 @@ _PROBE_BYTES = 1 << 13  # more than a block, so that a full disk cannot take it
 
 
 class MachineError(ModelError):
-    """A simulation could not be completed, for a reason that lies in the machine."""
+    """A simulation failed because of the computer, as with a full disk, and not the circuit."""
 
     @classmethod
     def because(cls, cause: str) -> MachineError:
@@ -54,7 +54,7 @@ class MachineError(ModelError):
 
 @contextmanager
 def report_shortages() -> Iterator[None]:
-    """Raise MachineError in place of an OSError that tells of a lack of room or of memory."""
+    """Turn an OSError about a lack of disk space, memory or other resources into MachineError."""
     try:
         yield
     except OSError as error:
@@ -64,7 +64,10 @@ def report_shortages() -> Iterator[None]:
 
 
 def require_sound_machine(program: str, folder: Path, code: int | None, printed: str) -> None:
-    """Raise MachineError if the machine is to blame for how a program ended in `folder`."""
+    """Raise MachineError if a program was killed from outside, or ran out of disk or memory.
+
+    `code` is its exit code, `printed` is its output, and `folder` is where it ran.
+    """
     for number, cause in _OUTSIDE_SIGNALS.items():
         if code in (-number, _SHELL_SIGNAL + number):
             raise MachineError.because(f"{program} {cause}")

@@ -28,7 +28,7 @@ _LINEAR_STEP = 1e-6  # of a value: the step that turns a ratio's derivative into
 
 @dataclass(frozen=True, kw_only=True)
 class FunctionModel(ExternalModel):
-    """Calls a function of the parameters and the frequencies."""
+    """A model that calls the user's Python function with parameter values and frequencies."""
 
     function: PythonScript | Callable[..., Any] | None
 
@@ -49,7 +49,7 @@ class FunctionModel(ExternalModel):
             step = _DELAY_STEP * np.where(at > 0, at, max(at[-1], 1.0))
             shifts = np.array([shifts[0], np.where(at > 0, -step, 0.0), step])
         asked, places = np.unique(at + shifts, return_inverse=True)
-        reader = _ReturnReader(self, len(points), asked, places.reshape(shifts.shape))
+        reader = _ReturnValueReader(self, len(points), asked, places.reshape(shifts.shape))
         returned = self._run(points, asked)
         try:
             values, by_name = returned if self.derivatives else (returned, {})
@@ -68,6 +68,7 @@ class FunctionModel(ExternalModel):
         ]
 
     def _run(self, points: Floats, frequencies: Floats) -> Any:
+        """Call the user's function. Turn any exception into a ModelError that names the point."""
         given = points.T[:, :, None].copy() if self.batch > 1 else points[0].tolist()
         function = self._callable
         try:
@@ -89,8 +90,8 @@ class FunctionModel(ExternalModel):
 
 
 @dataclass(frozen=True)
-class _ReturnReader:
-    """Turns what the function has returned at the frequencies `asked` into responses."""
+class _ReturnValueReader:
+    """Checks the return value of the user's function, and converts it into responses."""
 
     model: FunctionModel
     count: int  # of points
@@ -100,7 +101,11 @@ class _ReturnReader:
     places: Any
 
     def raw(self, returned: Any, response: Response) -> Any:
-        """Return the real response or its complex ratio, shaped (P, F)."""
+        """Extract the data for `response` from the function's return value.
+
+        The array is shaped (points, frequencies). It holds either the real response, or the complex
+        transfer function or S-parameter from which the response is computed.
+        """
         label = response.label
         shape = self.count, len(self.asked)
         named = isinstance(returned, Mapping)
@@ -118,7 +123,7 @@ class _ReturnReader:
             if row >= array.shape[-1]:
                 raise ModelError(f"{label} needs {row + 1} ports; the model has {array.shape[-1]}")
             array = array[..., row, column].astype(complex)
-        elif not named and not self._stands_for(response, array.dtype.kind == "c"):
+        elif not named and not self._can_be_unlabelled(response, array.dtype.kind == "c"):
             raise ModelError(
                 f"the model returned one array, which cannot be every response, or {label}; "
                 "return a dict by response, or S-parameters"
@@ -130,10 +135,11 @@ class _ReturnReader:
             raise ModelError(f"the model returned complex numbers for {label}; return real ones")
         return np.broadcast_to(array, shape)
 
-    def _stands_for(self, response: Response, is_ratio: bool) -> bool:
-        """Say whether a lone returned array can stand for `response`.
+    def _can_be_unlabelled(self, response: Response, is_ratio: bool) -> bool:
+        """Say whether an unlabelled array from the user's function can be taken as `response`.
 
-        It can if that is the one response specified, or if one ratio lies behind them all.
+        A real array can if that is the only response specified. A complex one (`is_ratio`) can if
+        all specified responses come from the same S-parameter.
         """
         others = self.model.specified
         if is_ratio:
@@ -141,7 +147,7 @@ class _ReturnReader:
         return others == (response,)
 
     def response(self, response: Response, raw: Any) -> Floats:
-        """Return the response at the wanted frequencies, from what `raw` has returned."""
+        """Convert the array from `raw` into the real response at the requested frequencies."""
         if raw.dtype.kind != "c":
             return raw[:, self.places[0]].astype(float)
         if not response.type.is_delay:
@@ -151,7 +157,10 @@ class _ReturnReader:
         return turn / (-2 * math.pi * (self.asked[above] - self.asked[below]))
 
     def slopes(self, response: Response, values: Any, by_name: Any, steps: Floats) -> Floats:
-        """Return the response's gradients (P, F, n), from the derivatives that the user gave."""
+        """Return the response's gradients, from the derivatives that the user's function gave.
+
+        They are shaped (points, frequencies, parameters).
+        """
         if not isinstance(by_name, Mapping) or not set(by_name) >= set(self.model.names):
             raise ModelError("return the derivatives as a dict with every parameter's name")
         raw = self.raw(values, response)

@@ -53,7 +53,7 @@ def delete_folder(folder: str) -> None:
 
 
 def _watch() -> None:
-    """Keep the list until the pipe closes, and then remove what is on it."""
+    """Read process ids and folders from stdin. When it closes, kill and delete those left."""
     listed: set[int | str] = set()  # process ids and folders
     for line in sys.stdin.buffer:
         is_added, item = json.loads(line)

@@ -23,14 +23,20 @@ _VECTORS = {
 
 
 def observed_name(given: str | int | None) -> str:
-    """Return what a specification's `of` names, in lower case and without V(...) or I(...)."""
+    """Return the node or part in a specification's `of` key, in lower case and without V(...).
+
+    I(...) and P(...) are removed likewise.
+    """
     if given is None:
         raise ValueError('is missing; name a node or a part, as in of = "out"')
     return re.sub(r"^[vip]\((.*)\)$", r"\1", "".join(str(given).lower().split()))
 
 
 def read_level(plots: Sequence[Plot], response: Response) -> Trace:
-    """Read a level from the last plot that suits it, or raise ValueError."""
+    """Read a voltage, current or power from a raw file's last transient or operating point.
+
+    Raise ValueError if it is missing, not finite, or does not cover the response's time window.
+    """
     title, directive = ("transient", ".tran") if response.window else ("operating", ".op")
     plot = next((plot for plot in plots[::-1] if plot.title.startswith(title)), None)
     if plot is None or not len(plot.axis):

@@ -65,7 +65,7 @@ class ExternalModel(Model):
 
     @abstractmethod
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
-        """Return the response at frequencies that the call was made for."""
+        """Return the real values of `response` at `frequencies`, from the output of one call."""
 
     @cached_property
     def capabilities(self) -> Capabilities:
@@ -198,7 +198,7 @@ class ExternalModel(Model):
     def _outputs(
         self, response: Response, points: Floats, frequencies: Floats, derivatives: bool
     ) -> list[Output]:
-        """Return the output of a call for each point, from the cache where it is known."""
+        """Return the model's results for each row of `points`, calling it only if not cached."""
         grids = [at[:0] if self.chooses_frequencies else np.unique(at) for at in frequencies]
         number = self._simulation_numbers.get(response)
         cache = self._cache((response,) if number is None else self._simulations[number])
@@ -206,7 +206,7 @@ class ExternalModel(Model):
 
     @property
     def _simulations(self) -> Sequence[tuple[Response, ...]]:
-        """The specified responses, in the sets that one call gives together."""
+        """The specified responses, grouped so that one call of the model gives a whole group."""
         return [self.specified]
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The file that a simulator leaves: Touchstone, CSV or a SPICE raw file."""
+"""Reading a simulator's result file: Touchstone, CSV or SPICE raw."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ FORMATS = ("touchstone", "csv", "raw")
 
 
 def format_of(path: str) -> str | None:
-    """Return the format that a result file's suffix stands for, or None."""
+    """Return "touchstone", "csv" or "raw" for a result file's suffix, or None."""
     suffix = Path(path).suffix.lower()
     if re.fullmatch(r"\.(s\d+p|ts)", suffix):
         return "touchstone"
@@ -42,7 +42,11 @@ class ResultFile:
     input: str | None = None  # the column that it is divided by, if any
 
     def read(self, folder: Path, responses: Sequence[Response]) -> dict[Response, Trace]:
-        """Return each response's trace, or raise ValueError. A ratio may still be complex."""
+        """Read each response's sampled curve from the result file in `folder`.
+
+        An AC response may still be a complex transfer function. Raises ValueError if the file
+        cannot be used.
+        """
         try:
             with (folder / self.path).open("rb") as stream:
                 data = stream.read(MOST_BYTES + 1)
@@ -75,7 +79,7 @@ class ResultFile:
         return frequencies, {f"s_{i + 1}_{j + 1}": s[:, i, j] for i in ports for j in ports}
 
     def _column(self, table: Mapping[str, Any], response: Response) -> Any:
-        """Return the column that holds a response, or the complex ratio that it comes from."""
+        """Return the column of `table` for a response: its real values, or its complex AC data."""
 
         def find(*names: str) -> Any:
             for name in names:

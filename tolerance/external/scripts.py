@@ -68,7 +68,7 @@ class PythonScript:
         return folder
 
     def _make_importable(self, folder: Path) -> None:
-        """Put `folder` first on the path, and forget other problems' modules of the same names."""
+        """Put `folder` first on sys.path, and unload other problems' modules of the same names."""
         for name in {Path(path).stem for path in self.files if path.endswith(".py")}:
             origin = getattr(sys.modules.get(name), "__file__", None)
             if origin and str(Path(origin).parent) in _folders:

@@ -31,7 +31,10 @@ _EDGE = 1e-6  # a sweep that ends this close to a band's edge has only rounded i
 
 @dataclass(frozen=True, kw_only=True)
 class Simulator(ExternalModel):
-    """Runs the user's command for each outcome, in a folder with its filled-in templates."""
+    """A model that runs the user's simulator command once for each set of parameter values.
+
+    Each run has a temporary folder, in which the input templates are filled in with the values.
+    """
 
     command: tuple[str, ...]
     templates: Templates
@@ -61,7 +64,7 @@ class Simulator(ExternalModel):
                 self._require_success(code)
                 traces = self.result.read(folder, request.responses)
                 for trace in (trace for response, trace in traces.items() if not response.of):
-                    self._require_covered(trace.axis)
+                    self._require_band_covered(trace.axis)
                 return [Output.of(traces)]
             except ValueError as error:
                 failure = f"{self.command[0]} {error}, at {self.describe(point)}"
@@ -94,7 +97,7 @@ class Simulator(ExternalModel):
         if code:
             raise ValueError(f"ended with exit code {code}")
 
-    def _require_covered(self, frequencies: Floats) -> None:
+    def _require_band_covered(self, frequencies: Floats) -> None:
         low, high = self.span
         if low < frequencies[0] * (1 - _EDGE) or high > frequencies[-1] * (1 + _EDGE):
             raise ValueError(

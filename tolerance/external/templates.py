@@ -18,7 +18,10 @@ def fill_in(text: str, values: Mapping[str, float]) -> str:
 
 @dataclass(frozen=True)
 class Templates:
-    """A `Rewriter` that fills in templates. Each file keeps its encoding and its line ends."""
+    """Input files with {{name}} placeholders. Call it with values to get the filled-in files.
+
+    Each file keeps its encoding and its line ends.
+    """
 
     files: Mapping[str, tuple[bytes, str]]  # by path: as saved, and as text
 

@@ -23,14 +23,14 @@ _UNAMBIGUOUS = "µ°±\xa0"  # Latin-1 and the Windows code pages agree on these
 
 
 def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
-    """Return the text of the file `label` with plain line ends.
+    """Decode a file's bytes, detecting the encoding and normalising the line ends.
 
-    Raise ValueError if it is not text.
+    `label` names the file in warnings. Raise ValueError if it is too large or is not text.
     """
     require_size(data, most_bytes)
-    wide = _wide_encoding(data)
+    wide = _detect_utf16_or_utf32(data)
     try:
-        text = data.decode(wide) if wide else _narrow_text(data, label)
+        text = data.decode(wide) if wide else _decode_utf8_or_cp1252(data, label)
     except UnicodeDecodeError:
         text = None
     if text is None or "\0" in text:
@@ -44,7 +44,7 @@ def replace_text(data: bytes, changes: Iterable[tuple[int, int, int, str]]) -> b
 
     Each change is a line number, the first column, the end column and the new text.
     """
-    encoding = _wide_encoding(data) or "utf-8"
+    encoding = _detect_utf16_or_utf32(data) or "utf-8"
     if encoding in ("utf-16", "utf-32"):  # with the byte order named, the mark is kept as text
         encoding += "-le" if data.startswith(codecs.BOM_UTF16_LE) else "-be"
     text = data.decode(encoding, "surrogateescape")
@@ -61,7 +61,7 @@ def require_size(data: bytes, most_bytes: int = MOST_BYTES) -> None:
         raise ValueError(f"it is larger than the limit of {most_bytes >> 20} MB")
 
 
-def _wide_encoding(data: bytes) -> str | None:
+def _detect_utf16_or_utf32(data: bytes) -> str | None:
     """Return the encoding if the data is UTF-16 or UTF-32, and otherwise None."""
     for mark, encoding in _MARKS:
         if data.startswith(mark):
@@ -72,8 +72,8 @@ def _wide_encoding(data: bytes) -> str | None:
     return None
 
 
-def _narrow_text(data: bytes, label: str) -> str:
-    """Decode UTF-8, and any other byte as Windows-1252, so that one pasted byte spoils nothing."""
+def _decode_utf8_or_cp1252(data: bytes, label: str) -> str:
+    """Decode UTF-8, reading any invalid byte as Windows-1252, so that it spoils nothing else."""
     text = data.decode("utf-8", "surrogateescape")
     letters = {
         stray: stray.encode("utf-8", "surrogateescape").decode("cp1252", "replace")

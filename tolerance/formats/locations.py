@@ -2,6 +2,6 @@
 
 
 def location_in(location: str, name: str) -> str:
-    """Return the location of the file `name` in a folder. A URI's query stays at the end."""
+    """Join a folder's path or URI with the file name `name`. A URI's ?query stays at the end."""
     place, mark, query = location.partition("?") if "://" in location else (location, "", "")
     return f"{place.rstrip('/')}/{name}{mark}{query}"

@@ -43,10 +43,10 @@ LATER_RESERVED = (
 
 
 def stored_name(path: str, free: Collection[str] = ()) -> str:
-    """Return the name under which a run keeps the file at `path`.
+    """Return the relative path at which a run's folder keeps its copy of an input file.
 
-    That is the path itself, unless it lies outside the run's folder or the run uses that name for
-    something else. The names in `free` do not count as used.
+    That is `path` itself, unless it leads outside the folder or starts with a name that is reserved
+    for results. The names in `free` do not count as reserved.
     """
     path = posixpath.normpath(path.replace("\\", "/"))
     first = path.partition("/")[0]

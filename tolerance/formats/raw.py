@@ -34,7 +34,7 @@ class Plot(NamedTuple):
 
 
 def raw_plots(data: bytes) -> Iterator[Plot]:
-    """Yield the plots in their order, or raise ValueError."""
+    """Parse a SPICE raw file, and yield the results of each analysis. Raises ValueError."""
     position = 0
     mark = _DATA.search(data)
     while mark:
@@ -67,7 +67,10 @@ def raw_plots(data: bytes) -> Iterator[Plot]:
 
 
 def raw_columns(data: bytes) -> tuple[Floats, dict[str, Any]]:
-    """Return the frequencies and vectors of the last plot over frequency, or raise ValueError."""
+    """Return the frequencies and the named vectors of a raw file's last AC analysis.
+
+    Raise ValueError if the file holds no sweep over frequency.
+    """
     plots = [plot for plot in raw_plots(data) if plot.scale == "frequency"]
     if not plots:
         raise ValueError("it holds no sweep over frequency; run an .ac analysis")

@@ -27,7 +27,7 @@ _TOO_LONG = f"it has more than the limit of {MOST_ROWS} rows"
 
 
 class Worksheet(NamedTuple):
-    """The rows of a table that are not empty, by their numbers from 1."""
+    """The non-empty rows of a CSV file or a workbook's sheet, by row number from 1."""
 
     name: str  # "" for a CSV file
     rows: dict[int, list[str]]
@@ -40,7 +40,10 @@ def is_workbook(data: bytes) -> bool:
 
 
 def csv_readings(data: bytes, label: str) -> list[Worksheet]:
-    """Return a CSV file as each of the usual delimiters would part it, or raise ValueError."""
+    """Parse a CSV file once for each likely delimiter, and return all those tables.
+
+    Raise ValueError if the file is too large or is not CSV.
+    """
     require_size(data, _MOST_TEXT_BYTES)
     text = decode(_as_utf8(data), label)
     delimiters = [mark for mark in _DELIMITERS if mark in text] or [","]
@@ -48,7 +51,10 @@ def csv_readings(data: bytes, label: str) -> list[Worksheet]:
 
 
 def _as_utf8(data: bytes) -> bytes:
-    """Convert a file from an East Asian code page, if the signs of a BOM show that it is in one."""
+    """Re-encode a Chinese, Korean or Japanese bill of materials as UTF-8.
+
+    Such a file is recognised by signs like ± and Ω. Any other is returned unchanged.
+    """
     with suppress(UnicodeDecodeError):
         data.decode()
         return data
@@ -67,7 +73,7 @@ def _csv_rows(text: str, delimiter: str) -> dict[int, list[str]]:
     try:
         for cells in reader:
             if any(map(str.strip, cells)):
-                rows[line] = [_clean(cell) for cell in cells[:MOST_COLUMNS]]
+                rows[line] = [_clean_cell(cell) for cell in cells[:MOST_COLUMNS]]
             if len(rows) > MOST_ROWS:
                 raise ValueError(_TOO_LONG)
             line = reader.line_num + 1
@@ -76,8 +82,8 @@ def _csv_rows(text: str, delimiter: str) -> dict[int, list[str]]:
     return rows
 
 
-def _clean(cell: str) -> str:
-    """Trim a cell, and take off what keeps a spreadsheet from reading it as a number."""
+def _clean_cell(cell: str) -> str:
+    """Trim a cell, and remove the ="..." or leading ' that marks it as text in a spreadsheet."""
     text = " ".join(cell.replace("\u200b", "").replace("_x000D_", " ").split())
     if text.startswith('="') and text.endswith('"'):
         return text[2:-1]
@@ -108,7 +114,7 @@ def worksheets(data: bytes) -> list[Worksheet]:
 
 
 def _with_cells_only(data: bytes) -> io.BytesIO:
-    """Return the workbook without what follows each sheet's cells.
+    """Return a copy of an XLSX file without the XML that follows each sheet's cell data.
 
     Some design tools write page settings there that openpyxl refuses.
     """
@@ -133,12 +139,12 @@ def _sheet_rows(sheet: Any) -> dict[int, list[str]]:
 
 
 def _cell_text(cell: Any) -> str:
-    """Return what a cell shows. A share that is formatted as a percentage gets its sign."""
+    """Return a workbook cell as text. A percentage is written as shown: 0.05 as "5%"."""
     value = cell.value
     if value is None:
         return ""
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return _clean(str(value))
+        return _clean_cell(str(value))
     style = cell.number_format or ""
     if "%" not in style:
         return f"{value:.12g}"

@@ -46,9 +46,9 @@ def read_table(text: str) -> CsvTable:
     delimiter = _delimiter_in(lines.get(first_row, ""))
 
     # Among the lines above the numbers, the headings are the last that names the frequency.
-    above = {n: _cells(_heading_line(lines[n]), delimiter) for n in lines if n < first_row}
+    above = {n: _cells(_normalise_headings(lines[n]), delimiter) for n in lines if n < first_row}
     with_units = [n for n, row in above.items() if any(map(_is_frequency_unit, row))]
-    with_frequency = [n for n, row in above.items() if _heads_frequencies(row)]
+    with_frequency = [n for n, row in above.items() if _is_header_with_frequency(row)]
     with_words_only = [n for n, row in above.items() if not any(map(_NUMBER.match, row))]
     candidates = [n for n in with_frequency if n not in with_units]
     heading_line = (candidates or with_frequency or with_words_only or [0])[-1]
@@ -64,7 +64,7 @@ def read_table(text: str) -> CsvTable:
 
 
 def _delimiter_in(row: str) -> str | None:
-    """Return the mark that parts the cells of a row of numbers, or None if spaces do."""
+    """Return the delimiter of a CSV row of numbers, or None if spaces separate them."""
     unquoted = re.sub(r'"[^"]*"', "0", row).strip()
 
     def precedes_a_number(mark: str) -> bool:
@@ -124,7 +124,10 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
 
 
 def _require_clear_decimals(rows: dict[int, list[str]]) -> None:
-    """Refuse a number like 1,000 unless the other cells show that its mark is the decimal one."""
+    """Refuse a number like 1,000, unless other cells show that its comma is a decimal mark.
+
+    In a file that has commas in its cells, the same holds for the point in 1.000.
+    """
     cells = [(line, cell) for line, row in rows.items() for cell in row]
     if not any("," in cell for _, cell in cells):
         return
@@ -139,7 +142,7 @@ def _require_clear_decimals(rows: dict[int, list[str]]) -> None:
             )
 
 
-def _heading_line(line: str) -> str:
+def _normalise_headings(line: str) -> str:
     """Return a line of headings in lower case, with "k Hz" or "kilohertz" written as "khz"."""
     return _SPELT_OUT.sub(r"\1hz", line.lstrip("#!* ").lower())
 
@@ -159,7 +162,7 @@ def _is_frequency_unit(cell: str) -> bool:
     return _SPELT.get(cell.strip("([])")) in _HERTZ
 
 
-def _heads_frequencies(row: list[str]) -> bool:
-    """Say whether `row` heads a column of frequencies, and is not a title or mistyped data."""
+def _is_header_with_frequency(row: list[str]) -> bool:
+    """Say whether `row` is a header with a frequency column, not a title or mistyped data."""
     names = _FREQUENCY.__contains__ if any(map(_QUANTITY.fullmatch, row)) else names_frequency
     return len(row) > 1 and any(map(names, row))

@@ -81,7 +81,10 @@ def parse_touchstone(
 
 
 def _scattering_matrices(matrices: Any, parameter: str, z0: Floats) -> Any:
-    """Convert Z, Y, H or G matrices (F, P, P) to S, for the real reference impedances (F, P)."""
+    """Convert Z, Y, H or G matrices to S-parameters, for the real reference impedances `z0`.
+
+    `matrices` is shaped (frequencies, ports, ports), and `z0` is (frequencies, ports).
+    """
     ports = matrices.shape[1]
     if parameter in "hg" and ports != 2:
         raise ValueError(f"has {parameter.upper()}-parameters, which only a two-port can have")
@@ -114,9 +117,10 @@ def _read_options(text: str) -> _OptionLine:
 
 
 def _checked_rows(text: str, ports: int) -> str:
-    """Refuse rows of a version 1 file that scikit-rf would regroup, or take for noise data.
+    """Check the data rows of a Touchstone 1 file, and return its text without repeated rows.
 
-    Return the text without the rows that repeat a frequency, as where two sweeps meet.
+    Rows that scikit-rf would silently regroup, or take for noise data, are refused. A frequency may
+    be repeated where two sweeps meet.
     """
     lines = text.splitlines()
     last_row: list[float] = []

@@ -1,1 +1,1 @@
-"""The tolerance problem as a value. Nothing here reads or writes a file."""
+"""The immutable data types that describe a tolerance problem. Nothing here touches a file."""

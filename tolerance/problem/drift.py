@@ -37,10 +37,11 @@ class DriftEffect(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Drift:
-    """The terms of all n parameters, in K rows. A parameter with fewer terms has zeros in the rest.
+    """The temperature and ageing drift of all n parameters, as arrays of K terms by n.
 
-    A *place* says where a board's term lies in its range, from -1 at the low end to 1 at the high.
-    The methods read the temperature from the `initial` values (..., n) that they are given.
+    A parameter with fewer than K terms has zeros in the other rows. The argument `places` says
+    where each term of a board lies in its range, from -1 at the low end to 1 at the high. The
+    argument `initial` (..., n) holds the parameter values before drift, the temperature among them.
     """
 
     low: Floats  # (K, n)
@@ -77,36 +78,42 @@ class Drift:
 
     @property
     def scatters(self) -> Bools:
-        """Which terms (K, n) differ from board to board."""
+        """A mask (terms, parameters) of the drift terms that differ from board to board."""
         return self.high > self.low
 
     def rows_of(self, parameter: Parameter) -> list[int]:
-        """Return the row of each of a parameter's terms."""
+        """Return the row in the drift arrays of each of a parameter's drift terms."""
         rows = {True: count(), False: count(int(self.per_kelvin.sum()))}
         return [next(rows[term.per_kelvin]) for term in parameter.drift]
 
     def only(self, kept: Bools) -> Drift:
-        """Return the drift in which only the `kept` parameters change."""
+        """Return a copy in which only the parameters marked in the mask `kept` drift."""
         return replace(self, low=self.low * kept, high=self.high * kept)
 
     def effect_at(self, initial: Floats, places: Floats) -> DriftEffect:
-        """Return the drift of boards whose terms lie at `places` (..., K, n)."""
-        return self._effect(np.moveaxis(self._changes(initial, places), -2, 0))
+        """Return the factor and the offset by which drift changes the `initial` values.
+
+        `places` (..., terms, parameters) puts each drift term within its range, from -1 to 1.
+        """
+        return self._combine_changes(np.moveaxis(self._changes(initial, places), -2, 0))
 
     def extremes(self, initial: Floats) -> tuple[DriftEffect, DriftEffect]:
-        """Return the drift with every term at its least, and with every term at its largest."""
+        """Return the drift with every term at its minimum, and with every term at its maximum."""
         rise = initial[..., self.temperature, None] - ROOM_TEMPERATURE
         # A row that does not follow the temperature is the same for every outcome, and stays (n,).
         ends = [
             (low * rise, high * rise) if per_kelvin else (low, high)
             for low, high, per_kelvin in self._rows
         ]
-        least = self._effect(np.minimum(*pair) for pair in ends)
-        largest = self._effect(np.maximum(*pair) for pair in ends)
+        least = self._combine_changes(np.minimum(*pair) for pair in ends)
+        largest = self._combine_changes(np.maximum(*pair) for pair in ends)
         return least, largest
 
     def slopes_at(self, initial: Floats, places: Floats) -> Floats:
-        """Return the derivatives (..., K, n) of the drifted values by the `places`."""
+        """Return the derivatives of the drifted values by each drift term's position.
+
+        `places` holds those positions, from -1 to 1. Both arrays are (..., terms, parameters).
+        """
         changes = self._changes(initial, places)
         product = initial * self.effect_at(initial, places).factor
         by_share = product[..., None, :] / (1 + changes * self.relative)
@@ -114,38 +121,48 @@ class Drift:
         return np.where(self.relative, by_share, 1.0) * half_widths
 
     def directions(self, initial: Floats) -> Floats:
-        """Return 1 for each term (..., K, n) whose high end raises the value, and else -1."""
+        """Return 1 for each drift term whose high end raises the part's value, and else -1.
+
+        The array is shaped (..., terms, parameters).
+        """
         by_value = np.where(self.relative & (initial[..., None, :] < 0), -1.0, 1.0)
         return np.where(self._multipliers(initial) < 0, -by_value, by_value)
 
     def linear_terms(self, initial: Floats, nominal: Floats) -> tuple[Floats, Floats]:
-        """Return how far each term (K, n) alone moves the value: its middle, and its half-width."""
+        """Return the middle and the half-width of the change that each drift term alone causes.
+
+        Both are in the parameter's unit, and shaped (terms, parameters).
+        """
         sizes = np.where(self.relative, nominal, 1.0) * self._multipliers(initial)
         return sizes * (self.high + self.low) / 2, np.abs(sizes) * (self.high - self.low) / 2
 
     def _multipliers(self, initial: Floats) -> Floats:
-        """Return (..., K, 1): T - 25 for the rows that follow the temperature, and else 1."""
+        """Return each drift term's multiplier: the rise above 25 °C if it is per kelvin, else 1.
+
+        The array is shaped (..., terms, 1).
+        """
         rise = initial[..., self.temperature, None, None] - ROOM_TEMPERATURE
         return np.where(self.per_kelvin, rise, 1.0)
 
     def _changes(self, initial: Floats, places: Floats) -> Floats:
+        """Return the change that each drift term makes at its position `places`, from -1 to 1."""
         terms = self.low + (self.high - self.low) * (places + 1) / 2
         return terms * self._multipliers(initial)
 
-    def _effect(self, changes: Iterable[Floats]) -> DriftEffect:
-        """Combine the changes (..., n) of the K rows: shares multiply, and amounts add."""
+    def _combine_changes(self, changes: Iterable[Floats]) -> DriftEffect:
+        """Combine the drift terms' changes: relative ones multiply, and absolute ones add."""
         factor: Any = 1.0
         amount: Any = 0.0
         for row, change in enumerate(changes):
-            if self._has_amounts[row]:
+            if self._has_absolute_terms[row]:
                 amount = amount + change * ~self.relative[row]
                 change = change * self.relative[row]
             factor = factor * (1 + change)
         return DriftEffect(factor, amount)
 
     @cached_property
-    def _has_amounts(self) -> list[bool]:
-        """For each row, whether any of its terms is an amount."""
+    def _has_absolute_terms(self) -> list[bool]:
+        """For each row of drift terms, whether any of them is absolute and not relative."""
         return [not shares.all() for shares in self.relative]
 
     @cached_property
@@ -155,7 +172,10 @@ class Drift:
 
 
 def drift_floor(parameter: Parameter, temperatures: Range) -> float:
-    """Return the largest initial value that the parameter's drift can take down to zero."""
+    """Return the largest value before drift that the parameter's drift can reduce to zero.
+
+    It is 0 if all drift terms are relative.
+    """
     if all(term.relative for term in parameter.drift):
         return 0.0
     drift = Drift.of([parameter])

@@ -22,7 +22,10 @@ _USUAL_SAMPLES = 101
 
 
 class Effort(NamedTuple):
-    """What may be spent on some limits. The defaults are those of a built-in model, untuned."""
+    """The search method and the work budgets for a set of specification limits.
+
+    The defaults suit a fast built-in model without post-production tuning.
+    """
 
     search: SearchKind = "analytic"
 
@@ -47,7 +50,7 @@ class Effort(NamedTuple):
 
 
 def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> Effort:
-    """Return the effort that suits the most expensive of `limits`, by default of all."""
+    """Return the search method and budgets for the most expensive of `limits` (default: all)."""
     limits = problem.limits if limits is None else limits
     effort = Effort()
     if any(_is_costly(problem, limit) for limit in limits):
@@ -81,9 +84,10 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
 def limits_by_search(
     problem: ToleranceProblem, limits: Iterable[int]
 ) -> list[tuple[SearchKind, list[int]]]:
-    """Divide some indices into `all_limits` into sets, each with the search that takes it.
+    """Group limits by the worst-case search method that they need.
 
-    Simulated benches are searched apart, so that an outcome of one costs no call of another.
+    `limits` are indices into `problem.all_limits`. Return (method, indices) pairs. Each simulated
+    test bench gets a separate group, so that searching one does not simulate another.
     """
     sets: dict[tuple[SearchKind, int], list[int]] = {}
     for index in limits:
@@ -95,10 +99,10 @@ def limits_by_search(
 
 
 def is_cheap(problem: ToleranceProblem, response: Response) -> bool:
-    """Say whether a response that is no limit's may be evaluated at many outcomes."""
+    """Say whether a fast built-in model gives `response`, so that it may be evaluated often."""
     return not problem.model.member_for(response).capabilities.costly
 
 
 def _is_costly(problem: ToleranceProblem, limit: Limit) -> bool:
-    """Say whether each outcome of `limit` is a call of other people's code."""
+    """Say whether evaluating `limit` needs a simulator or the user's function."""
     return limit.member_of(problem.model).capabilities.costly

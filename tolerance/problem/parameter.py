@@ -1,4 +1,4 @@
-"""A value of the circuit that is designed, scatters, or both."""
+"""A circuit parameter: a design variable, a toleranced value, or both."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ Range = tuple[float, float]
 
 
 class DriftTerm(NamedTuple):
-    """One cause by which a part leaves its initial value. Each board lies between the two ends."""
+    """One cause of drift in a part's value, such as ageing, with the range of the change."""
 
     name: str
     low: float
@@ -29,7 +29,7 @@ class DriftTerm(NamedTuple):
 
 @dataclass(frozen=True)
 class Parameter:
-    """A value that is designed, scatters, or both. All numbers are in SI units."""
+    """A design variable, a toleranced value, or both. All numbers are in SI units."""
 
     name: str
     value: float
@@ -61,26 +61,27 @@ class Parameter:
 
     @property
     def drifts(self) -> bool:
-        """Whether it has any term of drift."""
+        """Whether the value drifts with temperature, age or any other cause."""
         return bool(self.drift)
 
     @property
     def tempco(self) -> Range:
-        """The share by which it changes for each kelvin above 25 °C."""
+        """The (low, high) temperature coefficient, as a fraction of the value per kelvin."""
         return self._share("tempco")
 
     @property
     def aging(self) -> Range:
-        """The share by which it changes in its life."""
+        """The (low, high) change over the part's life, as a fraction of its value."""
         return self._share("aging")
 
     def _share(self, name: str) -> Range:
+        """Return the (low, high) range of the relative drift term `name`, or zeros."""
         shares = {term.name: (term.low, term.high) for term in self.drift if term.relative}
         return shares.get(name, (0.0, 0.0))
 
     @property
     def varies(self) -> bool:
-        """Whether its value differs from one outcome to another."""
+        """Whether it has a tolerance, drift, an operating range or a tuning range."""
         return bool(self.tolerance or self.drifts or self.condition or any(self.tuning))
 
     @property
@@ -104,11 +105,11 @@ class Parameter:
 
     @property
     def sides(self) -> tuple[float, float]:
-        """The two ends of the scatter, as signed shares of the value or as signed amounts."""
+        """The lower and upper deviation from nominal: fractions if `relative`, else SI amounts."""
         return self.bias - self.tolerance, self.bias + self.tolerance
 
     def sigma_share(self, nominal: float) -> float:
-        """Return the sigma of a normal distribution, as a share of the tolerance at `nominal`."""
+        """Return the standard deviation divided by the tolerance, at this `nominal` value."""
         half_width = self.tolerance * (abs(nominal) if self.relative else 1)
         if not (self.sigma and half_width):
             return 1 / SIGMAS_IN_TOLERANCE
@@ -116,36 +117,45 @@ class Parameter:
 
     @property
     def stays_positive(self) -> bool:
-        """Whether every outcome of every design that is allowed is above zero."""
+        """Whether the value stays above zero for all allowed nominal values and tolerances."""
         least = self.value if self.fixed else min(self.minimum, self.value)
         return self.positive or (least > 0 and self.least_initial_value(least) > self.drift_floor)
 
     def least_initial_value(self, nominal: float) -> float:
-        """Return the least that tolerance and tuning make of a positive `nominal` value."""
+        """Return the lowest value that tolerance and tuning can give a positive `nominal` value.
+
+        Drift is not included.
+        """
         scatter = self.sides[0] * (nominal if self.relative else 1)
         tuning = self.tuning[0] * (nominal if self.relative_tuning else 1)
         return nominal + scatter + tuning
 
     @property
     def may_vanish(self) -> bool:
-        """Whether a design may shrink the part to nothing, because no bound holds it up."""
+        """Whether the optimiser may shrink the value towards zero, as no lower bound stops it."""
         scales = (self.relative or not self.tolerance) and not self.drift_floor
         unbounded = max(self.minimum, self.reach[0]) <= 0
         return self.positive and scales and unbounded and not (self.fixed or self.series)
 
     def is_negligible(self, value: float) -> bool:
-        """Say whether the nominal `value` is zero in effect."""
+        """Say whether the optimiser has shrunk the nominal `value` to practically zero."""
         return self.may_vanish and value <= 10 * self.lowest
 
     def with_relative_tolerance(self, share: float) -> Parameter:
-        """Return the part in another grade. A sigma that it states keeps its share of that."""
+        """Return a copy with the symmetric relative tolerance `share`, such as 0.01 for 1%.
+
+        A stated standard deviation is scaled in proportion to the tolerance.
+        """
         sigma = self.sigma and share * self.sigma_share(self.value)
         return replace(
             self, tolerance=share, relative=True, bias=0.0, sigma=sigma, relative_sigma=bool(sigma)
         )
 
     def exact(self) -> Parameter:
-        """Return the parameter without any scatter. It keeps the floor that its tolerance needs."""
+        """Return a copy without tolerance, drift, operating range or tuning.
+
+        The copy keeps the lower bound that held the toleranced value above zero.
+        """
         needs_floor = self.drift_floor or (self.tolerance and not self.relative)
         floor = self.lowest if self.positive and needs_floor else -math.inf
         return replace(

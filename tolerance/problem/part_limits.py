@@ -1,4 +1,4 @@
-"""What the specifications stand for that come from the parts, and not from a [[specs]] table."""
+"""The specifications that are generated from the parts: stress ratings and op-amp headroom."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ PartLimit = HeadroomLimit | StressLimit
 
 
 class PartLimits(NamedTuple):
-    """What the parts add to a problem."""
+    """The stress and headroom limits that are generated from a problem's parts."""
 
     limits: tuple[PartLimit, ...] = ()  # one for each of the problem's last specifications
     unrated: tuple[str, ...] | None = None  # the parts without a rating, if stress is judged

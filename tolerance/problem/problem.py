@@ -36,7 +36,7 @@ class Constraint:
 
 
 class Correlation(NamedTuple):
-    """The correlation of two parameters' scatter."""
+    """The rank correlation between the random variations of two parameters."""
 
     one: int  # indices of parameters
     other: int
@@ -44,14 +44,14 @@ class Correlation(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """A first part of an optimisation, in which only the `released` parameters move."""
+    """A preliminary stage of an optimisation, in which only the `released` parameters move."""
 
     released: frozenset[str]
     evaluations: int
 
 
 class FigureOrigin(NamedTuple):
-    """Where one figure of a parameter came from."""
+    """The source of one number of a parameter, such as its tolerance or its tempco."""
 
     parameter: str
     key: str  # like "tolerance", "tempco" or "drift.life"
@@ -61,7 +61,7 @@ class FigureOrigin(NamedTuple):
 
 
 class VerdictBasis(NamedTuple):
-    """The assumptions behind a verdict that the problem file does not state."""
+    """The assumptions behind a PASS or FAIL that the problem file does not state."""
 
     constant_parts: tuple[str, ...] = ()  # that do not scatter, and are no parameters
     default_tolerances: tuple[str, ...] = ()  # the parameters that have the tolerance of a class
@@ -98,30 +98,33 @@ class ToleranceProblem:
 
     @cached_property
     def limits(self) -> tuple[Limit, ...]:
-        """Each side of each specification, in order."""
+        """The upper and lower limits of all specifications, in order."""
         return limits_of(self.specs)
 
     @cached_property
     def goals(self) -> Bools:
-        """Which of the `limits` cannot be missed, as they stand for goals or are only reported."""
+        """A mask of the `limits` that cannot fail: optimisation goals and report-only values."""
         return np.array([not limit.spec.has_limit for limit in self.limits])
 
     @cached_property
     def reported(self) -> Bools:
-        """Which of the `limits` are only reported, beside others that decide the design."""
+        """A mask of the `limits` that are only reported and do not steer the design.
+
+        If all limits are of that kind, none is marked.
+        """
         reported = np.array([limit.spec.is_reported_only for limit in self.limits], bool)
         return reported & ~reported.all()
 
     @property
     def stability(self) -> Stability:
-        """The poles that must be watched, or why they are not."""
+        """The groups of poles to check for stability, or the reason why none can be checked."""
         if self.ignores_stability:
             return Stability(unknown='the problem file has stability = "ignore"')
         return self.model.stability
 
     @cached_property
     def stability_limits(self) -> tuple[Limit, ...]:
-        """For each group of poles that must be watched, an upper limit of 0 on its instability."""
+        """One implicit limit for each group of poles, which requires that group to be stable."""
         name = "stability"
         while any(spec.name == name for spec in self.specs):
             name += " of poles"
@@ -142,12 +145,12 @@ class ToleranceProblem:
 
     @property
     def start(self) -> Floats:
-        """The nominal values as given."""
+        """The initial nominal value of each parameter, as the problem states it."""
         return np.array([parameter.value for parameter in self.parameters], dtype=float)
 
     @cached_property
     def tolerances(self) -> ToleranceRegion:
-        """The ranges within which the parameters scatter."""
+        """The tolerances, drift and tuning ranges of all parameters."""
         return ToleranceRegion.of(self.parameters)
 
     @property
@@ -162,7 +165,7 @@ class ToleranceProblem:
 
     @property
     def usage(self) -> ModelUsage:
-        """How the problem uses its model."""
+        """The responses, frequencies and parameter ranges that the model must be prepared for."""
         ends = [self.tolerances.ends(self.start, side) for side in (-1.0, 0.0, 1.0)]
         return ModelUsage(
             start=self.start,
@@ -182,7 +185,7 @@ class ToleranceProblem:
         )
 
     def by_name(self, values: Floats) -> dict[str, float]:
-        """Return one value for each parameter, by the parameter's name."""
+        """Turn an array with one value for each parameter into a dict by parameter name."""
         return dict(zip(self.names, values.tolist(), strict=True))
 
     def without_tolerances(self) -> ToleranceProblem:
@@ -190,9 +193,11 @@ class ToleranceProblem:
         return replace(self, parameters=tuple(p.exact() for p in self.parameters))
 
     def narrowed_to(self, limits: Iterable[Limit]) -> ToleranceProblem:
-        """Return the problem in which no parameter varies that the benches of `limits` lack.
+        """Return a copy in which only the parameters that can affect `limits` vary.
 
-        A formula may use any parameter, and so may the temperature act through any part's drift.
+        Those are the parameters of the limits' test benches, and the temperature, which may act
+        through any part's drift. A user's formula may use any parameter, so with one nothing is
+        fixed.
         """
         responses = [limit.spec.response for limit in limits]
         if not self.bench_uses or any(response.custom for response in responses):
@@ -212,7 +217,10 @@ class ToleranceProblem:
         )
 
     def region(self) -> Region:
-        """Return where the nominal values may lie. A fixed parameter's two bounds are equal."""
+        """Return the bounds and linear constraints on the nominal values.
+
+        A fixed parameter's two bounds are equal.
+        """
         lower = np.array([p.value if p.fixed else p.lowest for p in self.parameters], dtype=float)
         upper = np.array([p.value if p.fixed else p.highest for p in self.parameters], dtype=float)
         rows = np.zeros((len(self.constraints), len(self.parameters)))

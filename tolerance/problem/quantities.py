@@ -1,4 +1,4 @@
-"""Numbers with SI prefixes and units, read and written."""
+"""Parsing and formatting numbers with SI prefixes and units."""
 
 from __future__ import annotations
 
@@ -87,7 +87,7 @@ def _parse_text(given: str) -> Quantity:
 
 
 def parse_as_written(given: object) -> Quantity:
-    """Read a quantity where nothing says which unit it must have.
+    """Parse a number with its unit, when no particular unit is expected.
 
     A lone m, K or T is a prefix if it touches the number, as in "10m". After a space it is a unit.
     """
@@ -133,7 +133,7 @@ def format_quantity(value: float, unit: str, digits: int = 6) -> str:
 
 
 def exact_quantity(value: float, unit: str) -> float | str:
-    """Write a value for a problem file, so that it reads back as the same float and unit."""
+    """Format a value for a problem file, so that it parses back to the same float and unit."""
     if not unit:
         return float(value)
     digits = repr(float(value))

@@ -32,7 +32,10 @@ _TYPICAL_SHARE = 0.01  # stands in for a tolerance, where a sensitivity is wante
 
 
 class ToleranceRegion(NamedTuple):
-    """The tolerances of all n parameters. Each parameter is either relative or absolute."""
+    """The tolerances, drift and tuning of all n parameters, independent of the nominal values.
+
+    Each parameter's tolerance is either relative or absolute.
+    """
 
     relative: Floats  # (n,) half-widths, as shares of the nominal values
     absolute: Floats  # (n,) half-widths in SI units
@@ -60,16 +63,19 @@ class ToleranceRegion(NamedTuple):
 
     @property
     def sizes(self) -> Floats:
-        """Each half-width: a share if the tolerance is relative, and else in SI units."""
+        """Each parameter's tolerance: a fraction if it is relative, and else in SI units."""
         return self.relative + self.absolute
 
     def with_sizes(self, sizes: Floats) -> ToleranceRegion:
-        """Return the region with other `sizes`, each of which stays relative or absolute."""
+        """Return a copy with the tolerances `sizes`. Each stays relative or absolute as it was."""
         relative = self.relative > 0
         return self._replace(relative=sizes * relative, absolute=sizes * ~relative)
 
     def only(self, parameters: Sequence[int]) -> ToleranceRegion:
-        """Return the region in which only these parameters scatter."""
+        """Return a copy in which only the parameters with these indices keep their tolerances.
+
+        The temperature keeps its range too, if any of them drifts with it.
+        """
         kept = np.isin(np.arange(len(self.relative)), parameters)
         drift = self.drift and self.drift.only(kept)
         if drift and drift.follows_temperature:
@@ -86,9 +92,10 @@ class ToleranceRegion(NamedTuple):
         return np.max([high - low for low, high in ends], axis=0) / 2
 
     def ends(self, nominal: Floats, temperature: float = 0.0) -> tuple[Floats, Floats]:
-        """Return each parameter's lowest and highest value, where the temperature has this offset.
+        """Return each parameter's lowest and highest value at one temperature, including drift.
 
-        The temperature's own two ends are those of its whole range.
+        `temperature` runs from -1 (coldest) to 1 (hottest). The entries of the temperature
+        parameter itself are always the ends of its whole range.
         """
         centre, half_width = self.initial(nominal)
         low, high = centre - half_width, centre + half_width
@@ -106,7 +113,10 @@ class ToleranceRegion(NamedTuple):
         return nominal + self.relative_bias * nominal + self.absolute_bias
 
     def outcomes(self, nominal: Floats, offsets: Floats) -> Floats:
-        """Return the parameter values at `offsets`. The two arguments broadcast."""
+        """Return the parameter values at `offsets`, which run from -1 to 1 over each tolerance.
+
+        `nominal` and `offsets` broadcast against each other.
+        """
         centre, half_width = self.initial(nominal)
         if self.drift is None:
             return centre + half_width * offsets
@@ -116,7 +126,10 @@ class ToleranceRegion(NamedTuple):
         return (high + low) / 2 + (high - low) / 2 * offsets
 
     def weights(self, nominal: Floats, offsets: Floats) -> tuple[Floats | float, Floats]:
-        """Return an outcome's derivatives by the initial middle and by the initial half-width."""
+        """Return the derivatives of the parameter values at `offsets` by their tolerance ranges.
+
+        The first is by the middle of each range before drift, and the second by its half-width.
+        """
         if self.drift is None:
             return 1.0, offsets
         below, above = self._drift_of_ends(*self.initial(nominal), offsets)
@@ -127,7 +140,7 @@ class ToleranceRegion(NamedTuple):
     def _drift_of_ends(
         self, centre: Floats, half_width: Floats, offsets: Floats
     ) -> tuple[DriftEffect, DriftEffect]:
-        """Return the drift that takes each low end lowest, and that takes each high end highest."""
+        """Return the worst-case drift of each tolerance range's low end, and of its high end."""
         assert self.drift is not None
         least, largest = self.drift.extremes(centre + half_width * offsets)
         # A negative value is lowest with the largest factor.
@@ -137,7 +150,10 @@ class ToleranceRegion(NamedTuple):
 
 
 class ToleranceBox:
-    """The tolerance region around one nominal point."""
+    """The box of all parameter values that the tolerances allow around one nominal design.
+
+    A point in it is given by offsets, which run from -1 to 1 over each parameter's range.
+    """
 
     def __init__(self, tolerances: ToleranceRegion, nominal: Floats) -> None:
         self.tolerances = tolerances
@@ -151,19 +167,19 @@ class ToleranceBox:
 
     @cached_property
     def centre(self) -> Floats:
-        """The outcome whose offsets are all zero."""
+        """The parameter values at the centre of the box, where all offsets are zero."""
         if self.tolerances.drift is None:
             return self.tolerances.middles(self.nominal)
         return self.tolerances.outcomes(self.nominal, np.zeros(len(self.nominal)))
 
     @cached_property
     def scatters(self) -> Bools:
-        """Which parameters have a range."""
+        """A mask of the parameters that vary within the box."""
         return self.half_widths > 0
 
     @cached_property
     def varied(self) -> Ints:
-        """The indices of the parameters that have a range."""
+        """The indices of the parameters that vary within the box."""
         return self.half_widths.nonzero()[0]
 
     @cached_property
@@ -180,7 +196,10 @@ class ToleranceBox:
         return np.where(self.scatters, self.half_widths, _TYPICAL_SHARE * np.abs(self.nominal))
 
     def points(self, offsets: Floats, settings: Floats | None = None) -> Floats:
-        """Return the parameter values of the outcomes at `offsets` (K, n), tuned to `settings`."""
+        """Convert rows of `offsets`, from -1 to 1 over each tolerance, into parameter values.
+
+        If trimmer `settings` are given, their adjustment is added.
+        """
         if self.temperature is not None:
             points = self.tolerances.outcomes(self.nominal, offsets)
         else:
@@ -191,35 +210,42 @@ class ToleranceBox:
         return points + trimmers.amounts(settings) * trimmers.units(self.nominal)
 
     def vertex(self, signs: Floats | Bools) -> Floats:
-        """Return the offsets of the vertices that are high where `signs` is positive or true."""
+        """Return a corner's offsets: 1 where `signs` is positive or true, and else -1.
+
+        A parameter that does not vary gets 0. `signs` may have a row for each of several corners.
+        """
         return np.asarray(((signs > 0) * 2.0 - 1.0) * self.scatters)
 
     def inside(self, rng: np.random.Generator, count: int) -> Floats:
-        """Draw the offsets of `count` outcomes evenly from the box."""
+        """Draw `count` uniformly random points from the box, as rows of offsets from -1 to 1."""
         return rng.uniform(-1, 1, (count, len(self.nominal))) * self.scatters
 
     def offsets_of(self, points: Floats, reach: Floats | float = 1.0) -> Floats:
-        """Return the offsets of the outcomes `points` (K, n), none of which is beyond `reach`."""
+        """Convert rows of parameter values into offsets, where ±1 is the tolerance limit.
+
+        The offsets are clipped to ±`reach`.
+        """
         offsets = np.zeros(points.shape)
         # The other ranges move with the temperature, so a first pass finds its offset.
         passes = 1 if self.temperature is None else 2
         for _ in range(passes):
-            low, high = (self.points(self._at_end(offsets, end)) for end in (-1, 1))
+            low, high = (self.points(self._offsets_at_end(offsets, end)) for end in (-1, 1))
             if self.temperature is not None:
                 low[:, self.temperature] = self.ends[0][self.temperature]
                 high[:, self.temperature] = self.ends[1][self.temperature]
             offsets = np.divide(2 * points - low - high, high - low, where=high > low, out=0 * low)
         return offsets.clip(-reach, reach)
 
-    def _at_end(self, offsets: Floats, end: float) -> Floats:
-        """Return `offsets` with all but the temperature's at one end."""
+    def _offsets_at_end(self, offsets: Floats, end: float) -> Floats:
+        """Return `offsets` with every entry set to `end`, except that of the temperature."""
         return np.where(np.arange(len(self.nominal)) == self.temperature, offsets, end)
 
     def shift_and_spread(self, offsets: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        """Return each parameter's bias, and the root sum of squares of its independent scatter.
+        """Return each parameter's systematic shift from nominal, and its random spread.
 
-        Both hold at the conditions of the outcome at `offsets`, which count as biases. Each initial
-        value scatters over one of the `shares` (n,) of its tolerance.
+        The spread is the root sum of squares of the drift terms' half-widths and of the tolerance
+        times `shares`, which has a factor for each parameter. Operating conditions are held at
+        `offsets`, and count as shifts.
         """
         tolerances = self.tolerances
         drift = tolerances.drift
@@ -234,10 +260,10 @@ class ToleranceBox:
         return shift, np.sqrt(squares)
 
     def with_drift(self, offsets: Floats, by_parameter: Floats) -> Floats:
-        """Complete a model's derivatives (K, n) by the temperature.
+        """Add the effect of the parts' thermal drift to a gradient's temperature entry.
 
-        The model knows only how the temperature acts on it directly. This adds how it acts through
-        the drift of the parts.
+        `by_parameter` holds the model's derivatives at each row of `offsets`. The model knows only
+        how the temperature acts on it directly. The result holds the total derivative.
         """
         i = self.temperature
         if i is None:
@@ -250,38 +276,46 @@ class ToleranceBox:
         return total
 
     def by_offset(self, by_parameter: Floats) -> Floats:
-        """Turn derivatives by parameter value into derivatives by offset."""
+        """Turn derivatives by parameter value into derivatives by the -1..1 tolerance offset."""
         return by_parameter * self.half_widths
 
     def by_nominal(
         self, offsets: Floats, by_parameter: Floats, settings: Floats | None = None
     ) -> Floats:
         """Turn derivatives by parameter value into derivatives by nominal value."""
-        return by_parameter * self._stretch(offsets, settings)
+        return by_parameter * self._slope_by_nominal(offsets, settings)
 
     def by_parameter(
         self, offsets: Floats, by_nominal: Floats, settings: Floats | None = None
     ) -> Floats:
         """Turn derivatives by nominal value back into derivatives by parameter value."""
-        return by_nominal / self._stretch(offsets, settings)
+        return by_nominal / self._slope_by_nominal(offsets, settings)
 
     def by_log_tolerance(
         self, offsets: Floats, by_nominal: Floats, settings: Floats | None = None
     ) -> Floats:
-        """Turn derivatives by nominal value into those by each relative tolerance's logarithm."""
+        """Turn derivatives by nominal value into derivatives by log(relative tolerance)."""
         return (
-            self.by_parameter(offsets, by_nominal, settings) * self._reach(offsets) * self.nominal
+            self.by_parameter(offsets, by_nominal, settings)
+            * self._tolerance_slope_by_nominal(offsets)
+            * self.nominal
         )
 
-    def _reach(self, offsets: Floats) -> Floats:
+    def _tolerance_slope_by_nominal(self, offsets: Floats) -> Floats:
         """Return the part of d(outcome) / d(nominal) that comes from a relative half-width."""
         of_half_width = self.tolerances.weights(self.nominal, offsets)[1]
         return self.tolerances.relative * np.sign(self.nominal) * of_half_width
 
-    def _stretch(self, offsets: Floats, settings: Floats | None) -> Floats:
-        """Return d(outcome) / d(nominal). A relative tolerance moves the box's walls with it."""
+    def _slope_by_nominal(self, offsets: Floats, settings: Floats | None) -> Floats:
+        """Return d(value at `offsets`) / d(nominal) for each parameter.
+
+        It differs from 1 because relative tolerances, drift and tuning scale with the nominal
+        value.
+        """
         of_centre = self.tolerances.weights(self.nominal, offsets)[0]
-        stretch = (1 + self.tolerances.relative_bias) * of_centre + self._reach(offsets)
+        stretch = (
+            1 + self.tolerances.relative_bias
+        ) * of_centre + self._tolerance_slope_by_nominal(offsets)
         trimmers = self.tolerances.trimmers
         if settings is None or trimmers is None:
             return stretch
@@ -290,7 +324,7 @@ class ToleranceBox:
 
 @kernel
 def _points(centre: Floats, half_widths: Floats, offsets: Floats) -> Floats:
-    """Do the work of `ToleranceRegion.outcomes`. NumPy is ten times slower on such short rows."""
+    """Return centre + half_widths * offsets. NumPy is ten times slower on such short rows."""
     points = np.empty(offsets.shape)
     for k in range(len(offsets)):
         for i in range(len(centre)):

@@ -12,7 +12,7 @@ from tolerance.problem.parameter import Parameter
 
 
 class Trimmers(NamedTuple):
-    """The tuning ranges of all n parameters."""
+    """The ranges over which parameters can be adjusted on each board after assembly."""
 
     tuned: Ints  # (k,) the parameters that have one
     middle: Floats  # (n,) of each range
@@ -30,7 +30,10 @@ class Trimmers(NamedTuple):
         return Trimmers(np.array(tuned), (high + low) / 2, (high - low) / 2, relative)
 
     def amounts(self, settings: Floats) -> Floats:
-        """Return what the `settings` (..., n) add: a share or an amount, like each range."""
+        """Return the adjustment that trimmer `settings`, from -1 to 1, add to each parameter.
+
+        It is a fraction of the nominal value where the range is relative, and else in SI units.
+        """
         return self.middle + self.half_width * settings
 
     def units(self, nominal: Floats) -> Floats:

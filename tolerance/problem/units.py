@@ -26,12 +26,12 @@ PREFIXES = {
 
 
 class Dimension(NamedTuple):
-    """The exponent of each base unit."""
+    """A physical dimension, as the exponent of each base unit (V, A, s, m, K and so on)."""
 
     exponents: tuple[float, ...] = (0.0,) * len(_BASES)
 
     def times(self, other: Dimension, power: float = 1.0) -> Dimension:
-        """Return the product with a `power` of the `other` dimension."""
+        """Return the dimension of self * other**power."""
         pairs = zip(self.exponents, other.exponents, strict=True)
         # The rounding makes three thirds a whole, and adding zero turns -0.0 into 0.0.
         return Dimension(tuple(round(mine + power * its, 6) + 0.0 for mine, its in pairs))
@@ -103,7 +103,7 @@ UNIT_FACTOR = re.compile(
 
 
 class ScaledUnit(NamedTuple):
-    """A unit as it is written, in terms of the one in which values are held."""
+    """A parsed unit: its SI unit and the factor to that, such as "V" and 0.001 for mV."""
 
     name: str
     factor: Decimal
@@ -137,7 +137,7 @@ def parse_unit(text: str) -> ScaledUnit | None:
 
 
 def _single_unit(text: str) -> ScaledUnit | None:
-    """Read one symbol with its prefix, if it has one."""
+    """Parse one unit symbol with an optional prefix, like "mV". Return None if it is unknown."""
     if text in _WITHOUT_PREFIX:
         name, factor = _WITHOUT_PREFIX[text]
         return ScaledUnit(name, Decimal(repr(factor)))
@@ -149,7 +149,7 @@ def _single_unit(text: str) -> ScaledUnit | None:
 
 
 def unit_name(text: str) -> str:
-    """Return the unit in which values written in `text` are held, or raise ValueError."""
+    """Return the unprefixed unit for a unit's text, like "V" for "mV", or raise ValueError."""
     if text.strip() in ("", "1", "ppm"):
         return text.strip().removeprefix("1")
     unit = parse_unit(text)
@@ -160,7 +160,7 @@ def unit_name(text: str) -> str:
 
 @cache
 def dimension_of(unit: str) -> Dimension:
-    """Return the dimension of a unit in which values are held."""
+    """Return the physical dimension of an unprefixed unit, such as "V" or "K/W"."""
     if unit in ("", *LABELS):
         return PLAIN
     if unit in (*_NAMED, CELSIUS):
@@ -198,6 +198,6 @@ def name_of(dimension: Dimension) -> str:
 
 
 def takes_prefix(unit: str) -> bool:
-    """Say whether values in `unit` are written with a prefix, which then scales all of it."""
+    """Say whether values in `unit` are shown with an SI prefix, as V is but dB is not."""
     first = re.split("[·/]", unit)[0]
     return first in _WITH_PREFIX and first != "K"  # nobody reads a temperature in kilokelvin

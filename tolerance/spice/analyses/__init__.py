@@ -1,1 +1,1 @@
-"""The analyses that ngspice runs. Each owns its deck, its reader and its corner netlist."""
+"""The analyses that ngspice runs. Each writes its deck and commands, and reads its results."""

@@ -1,4 +1,4 @@
-"""The AC analysis: small-signal ratios over a band of frequencies."""
+"""The AC analysis: small-signal transfer functions over a band of frequencies."""
 
 from __future__ import annotations
 
@@ -41,12 +41,12 @@ _ABOVE_DC = 1e-6  # of the highest frequency: stands in for 0 Hz in a logarithmi
 
 
 def ac_command(text: str) -> Command:
-    """Return the command of an AC analysis that is written as `text`."""
+    """Wrap ngspice text like "ac dec 10 1 1k" in a Command."""
     return Command(text, "AC analysis", "ac")
 
 
 def sweep_text(low: float, high: float, points: int) -> str:
-    """Return the command that covers a band with about this many frequencies."""
+    """Return ngspice's `ac` command from `low` to `high` Hz, with about `points` frequencies."""
     if low == high:
         return f"ac lin 1 {low!r} {high!r}"
     if high <= 10 * low or points < 10:
@@ -57,11 +57,11 @@ def sweep_text(low: float, high: float, points: int) -> str:
 
 @dataclass(frozen=True)
 class AcSweep(Analysis):
-    """SPICE's `.ac`, at frequencies that are refined until the response is known between them.
+    """SPICE's `.ac`, with frequencies added until the response can be interpolated accurately.
 
-    For specifications, one `input` is driven with an amplitude of 1, and any levels that are asked
-    for are those of the operating point. For a .meas, the `input` is None: the sources have the
-    netlist's amplitudes, and voltages and currents are phasors.
+    For specifications, one `input` is driven with an amplitude of 1, and any voltages, currents and
+    powers that are asked for are those of the operating point. For a .meas, the `input` is None:
+    the sources have the netlist's amplitudes, and voltages and currents are phasors.
     """
 
     band: tuple[float, float]
@@ -108,7 +108,7 @@ class AcSweep(Analysis):
         return sweep_text(*self.band, DENSE_POINTS)
 
     def _command(self, probed: ProbedDeck, sweep: str) -> Command:
-        """Return the command that runs a `sweep`, which is written as an AC analysis."""
+        """Return the Command for the frequencies of `sweep`, which is text like "ac lin 9 1 2"."""
         return ac_command(sweep)
 
     def _swept(self, responses: Sequence[Response]) -> list[Response]:
@@ -144,7 +144,7 @@ class AcSweep(Analysis):
         return frequencies, data
 
     def _subdivide(self, frequencies: Floats, data: Any) -> tuple[Floats, Any]:
-        """Interpolate further samples into each cell, and drop those outside the band."""
+        """Interpolate extra samples between the simulated frequencies, and crop to the band."""
         rows = np.arange(len(frequencies))
         positions = np.arange(0, rows[-1], 1 / _DENSER)
         dense = np.unique(np.interp(positions, rows, frequencies).clip(*self.band))

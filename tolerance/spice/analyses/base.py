@@ -1,4 +1,4 @@
-"""What every analysis offers, and what it asks of the code that runs ngspice."""
+"""The base class of the analyses, and the interface through which they run ngspice."""
 
 from __future__ import annotations
 
@@ -34,7 +34,7 @@ class Command(NamedTuple):
 
 
 class Simulate(Protocol):
-    """Runs commands on the deck of one outcome, to which some `lines` may be added."""
+    """A callback that runs ngspice commands on the deck, with any extra netlist `lines`."""
 
     def __call__(self, *commands: Command, lines: str = "") -> Procedure[Sequence[Plot]]:
         """Return one plot for each command, or raise SimulationError."""
@@ -68,35 +68,41 @@ class Analysis(ABC):
 
     @property
     def curves(self) -> int:
-        """The number of times that its traces run along the axis."""
+        """The number of curves in its result, which is above 1 only for a nested DC sweep."""
         return 1
 
     @property
     def is_one_point(self) -> bool:
-        """Whether each of its traces is a single number."""
+        """Whether the analysis gives a single number for each signal, as .op does."""
         return False
 
     @property
     def starts_at_rest(self) -> bool:
-        """Whether it starts from an operating point."""
+        """Whether the analysis starts from a DC operating point."""
         return True
 
     def set_up(self, bench: Bench) -> Bench:
-        """Return the bench as this analysis needs it."""
+        """Return the circuit with the sources and options that this analysis needs."""
         return bench
 
     def signal(self, level: Response) -> Response:
-        """Return the response to ask for, when a .meas of this analysis reads `level`."""
+        """Return the response to simulate when a .meas reads the voltage or current `level`.
+
+        A transient adds its time window.
+        """
         return level
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        """Return the deck that gives these responses, in a problem of `size` parameters."""
+        """Return the ngspice deck that saves these responses. `size` counts the parameters."""
         return ProbedDeck(self.set_up(bench), size, responses)
 
     @abstractmethod
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
-        """Return the deck's responses for one outcome, or raise SimulationError."""
+        """Simulate one set of part values, and return each response's sampled curve.
+
+        Raises SimulationError if ngspice fails.
+        """
 
     @abstractmethod
     def corner_command(self, probed: ProbedDeck) -> str:
-        """Return the one command with which a corner netlist runs this analysis."""
+        """Return the ngspice command that runs this analysis in an exported worst-case netlist."""

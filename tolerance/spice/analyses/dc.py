@@ -33,7 +33,10 @@ _MOST_JUMPS = 20  # in one curve; a sweep that stops more often has some other t
 
 
 class Ramp(NamedTuple):
-    """The `length` values through which a sweep steps its target. The `step` may be negative."""
+    """The evenly spaced values of one swept source, resistor or temperature.
+
+    There are `length` of them, and the `step` may be negative.
+    """
 
     target: str  # a source, a resistor or "temp"
     start: float
@@ -45,7 +48,7 @@ class Ramp(NamedTuple):
         return self.start + self.step * np.arange(self.length, dtype=np.float64)
 
     def part(self, first: int, last: int) -> Ramp:
-        """Return the ramp from one of its points to another, which may lie before it."""
+        """Return the stretch of the sweep from index `first` to `last`, backwards if need be."""
         step = self.step if last >= first else -self.step
         return Ramp(self.target, self.start + first * self.step, step, abs(last - first) + 1)
 
@@ -71,7 +74,9 @@ class DcSweep(Analysis):
                 "write the sweep as .dc source start stop step, with the same four again for a "
                 "second source. A list and a logarithmic sweep are not read"
             )
-        sweep = cls(tuple(_ramp(words[i : i + 4], top, names) for i in range(0, len(words), 4)))
+        sweep = cls(
+            tuple(_parse_ramp(words[i : i + 4], top, names) for i in range(0, len(words), 4))
+        )
         if sweep.points > _MOST_POINTS:
             raise ValueError(f"the sweep has over {_MOST_POINTS} points; lengthen its step")
         if sweep.curves > 1 and sweep.ramps[0].length == 1:
@@ -126,7 +131,7 @@ class DcSweep(Analysis):
         return _command_text(self.ramps, probed)
 
     def _sweep_across_jumps(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[Floats]:
-        """Solve a sweep curve by curve, and take each up again wherever ngspice gives up."""
+        """Run the sweep one curve at a time, restarting past each point where ngspice fails."""
         inner, *outer = self.ramps
         tables = []
         for curve in range(self.curves):
@@ -138,10 +143,12 @@ class DcSweep(Analysis):
 def _curve_across_jumps(
     ramp: Ramp, held: Sequence[Ramp], probed: ProbedDeck, simulate: Simulate
 ) -> Procedure[Floats]:
-    """Return the table of one curve, while any second source is `held` at one value.
+    """Sweep one DC curve, restarting past each jump at which ngspice fails to converge.
 
-    Where positive feedback makes a circuit jump, Newton's method often finds no way to the new
-    state. It does a little further on. From there, the sweep goes back to the jump, and on.
+    Return a row for each point and a column for each response. Any second source is `held` at one
+    value. Where positive feedback makes a circuit jump, Newton's method often cannot reach the new
+    state, but converges a little further on. From there, the sweep goes back to the jump, and then
+    onwards.
     """
     last = ramp.length - 1
     table = yield from _sweep([ramp, *held], probed, simulate)
@@ -167,7 +174,7 @@ def _curve_across_jumps(
 def _sweep(
     ramps: Sequence[Ramp], probed: ProbedDeck, simulate: Simulate, least_points: int = 1
 ) -> Procedure[Floats]:
-    """Return a row for each point that converges, with a column for each response."""
+    """Run a DC sweep. Return a row for each converged point and a column for each response."""
     command = Command(_command_text(ramps, probed), "DC sweep", "dc", points=least_points)
     [plot] = yield from simulate(command)
     return np.column_stack([probed.read(plot, response) for response in probed.responses])
@@ -190,8 +197,11 @@ def measures_over_temperature(top: Definition) -> bool:
     return _TEMPERATURE in swept and bool(kinds - {"tran", "ac", "op"})
 
 
-def _ramp(words: Card, top: Definition, names: Names) -> Ramp:
-    """Read a target, a start, a stop and a step. The step takes the direction of the two ends."""
+def _parse_ramp(words: Card, top: Definition, names: Names) -> Ramp:
+    """Parse the words "source start stop step" of a .dc line.
+
+    The step is given the sign that leads from the start to the stop.
+    """
     target = words[0].key
     # The deck holds a resistor's value with its settings applied, so ngspice could not apply them.
     resistors = [card[0].key for card in top.parts if card[0].key[0] == "r" and len(card) == 4]

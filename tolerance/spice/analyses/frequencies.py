@@ -1,8 +1,9 @@
-"""The frequencies of an AC analysis, chosen so that the response is known between them too.
+"""Choosing an AC analysis's frequencies, so that interpolation between them is accurate.
 
-A complex ratio is smooth except near a pole, and the next divided difference tells how far a local
-polynomial in log f is off. Where that is too far, the cells are swept again more finely. A sharp
-resonance between two samples shows by its skirts.
+A complex transfer function is smooth except near a pole, and the next divided difference tells how
+far a local polynomial in log f is off. A cell is the interval between two samples. Cells whose
+error is too large are swept again more finely. A sharp resonance between two samples shows by its
+skirts.
 """
 
 from __future__ import annotations
@@ -29,7 +30,7 @@ _MOST_SWEEPS = 24  # in one round, each of which solves the operating point agai
 
 
 def first_sweep(low: float, high: float) -> str:
-    """Return the command that covers a band."""
+    """Return ngspice's `ac` command for the first, coarse sweep from `low` to `high` Hz."""
     high = high or _ABOVE_DC
     low = low or _ABOVE_DC * min(high, 1.0)
     if high > _NARROW * low:
@@ -40,7 +41,11 @@ def first_sweep(low: float, high: float) -> str:
 
 
 def roughness(frequencies: Floats, data: Any) -> Floats:
-    """Return the error of interpolating data (K, F) in each cell, as a multiple of that allowed."""
+    """Estimate the interpolation error between each pair of neighbouring frequencies.
+
+    `data` is shaped (responses, frequencies). Each error is divided by the allowed error, so a
+    value above 1 calls for more samples.
+    """
     x = np.log(frequencies / frequencies[0])
     size = np.abs(data)
     cells = np.arange(len(x) - 1)
@@ -56,7 +61,10 @@ def roughness(frequencies: Floats, data: Any) -> Floats:
 
 
 def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
-    """Return the commands that sweep the roughest cells again, with their neighbours."""
+    """Return `ac` commands that resample the intervals with too much interpolation error.
+
+    `rough` is each interval's error over the allowed error. Neighbouring intervals are included.
+    """
     wanted = np.convolve(rough > 1, np.ones(3), "same") > 0
     widths = np.diff(frequencies)
     runs: list[list[int]] = []  # of cells that lie side by side and have similar widths
@@ -74,7 +82,10 @@ def finer_sweeps(frequencies: Floats, rough: Floats) -> list[str]:
 
 
 def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tuple[Floats, Any]:
-    """Return a sweep in which a finer one takes the place of the samples that it covers."""
+    """Merge a finer sweep into a coarse one, replacing the samples that it overlaps.
+
+    `finer` holds its frequencies and `more` its data. Return the merged frequencies and data.
+    """
     room = (finer[1] - finer[0]) / 100
     below = frequencies < finer[0] - room
     above = frequencies > finer[-1] + room
@@ -85,7 +96,10 @@ def merge_sweeps(frequencies: Floats, data: Any, finer: Floats, more: Any) -> tu
 
 
 def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False) -> Any:
-    """Return the data (F,) at frequencies within their range, or their slope by log f."""
+    """Interpolate `data` from `frequencies` to the frequencies `at`, which lie in that range.
+
+    With `slope`, return the derivative by log frequency instead.
+    """
     if len(frequencies) < _STENCIL:
         raise ValueError("a sweep has too few frequencies to interpolate")
     out = np.empty((2, len(at)), complex)

@@ -22,7 +22,7 @@ _BY_CURRENT = "by current: "  # marks the vectors of the second injection, in a 
 
 @dataclass(frozen=True)
 class ImpedanceSweep(AcSweep):
-    """Feeds 1 A into the nodes `of`, with every source off."""
+    """The AC sweep of an impedance: 1 A is fed into the nodes `of`, with every source off."""
 
     input: int = 0
     of: str = ""
@@ -33,7 +33,7 @@ class ImpedanceSweep(AcSweep):
 
 @dataclass(frozen=True)
 class LoopSweep(AcSweep):
-    """Runs each sweep twice, for the two injections at the source `loop` that give its gain."""
+    """The AC sweep of a loop gain, by a voltage and a current injection at the source `loop`."""
 
     input: int = 0
     loop: str = ""
@@ -59,10 +59,10 @@ class LoopSweep(AcSweep):
 
 
 class LoopDeck(ProbedDeck):
-    """A deck with a gap at the minus end of the source `loop`, which `injection_lines` closes.
+    """A deck whose feedback loop is cut open at the minus end of the source `loop`.
 
-    The voltage is injected across the gap, and the current between the gap and the source. So both
-    shares of the current pass through an ammeter.
+    `injection_lines` closes the gap. The voltage is injected across the gap, and the current
+    between the gap and the source. So the current in each direction passes through an ammeter.
     """
 
     def __init__(self, bench: Bench, size: int, responses: Sequence[Response], loop: str) -> None:

@@ -24,7 +24,10 @@ _PICOVOLT = 1e-12  # in this unit, the power of any real noise is far above the 
 
 @dataclass(frozen=True)
 class NoiseSweep(AcSweep):
-    """SPICE's `.noise` at the voltage `of`. It refines the power, which is smooth, like a ratio."""
+    """SPICE's `.noise` at the output voltage `of`.
+
+    Frequencies are added as in an AC sweep, judged by the noise power, which is smooth.
+    """
 
     of: str = ""
 
@@ -44,7 +47,10 @@ class NoiseSweep(AcSweep):
         return traces
 
     def command_text(self, probed: ProbedDeck, sweep: str, source: str = "") -> str:
-        """Return the command over the frequencies of an AC `sweep`, with this source as input."""
+        """Return ngspice's `noise` command for the frequencies of the `ac` command `sweep`.
+
+        `source` is the input to which the noise is referred.
+        """
         deck = probed.deck
         output = ",".join(map(deck.node, probed.bench.names.ends(self.of)))
         source = source or deck.name("v", _OWNER)
@@ -69,5 +75,5 @@ class NoiseSweep(AcSweep):
 
 
 def density_at(known: Floats, densities: Floats, frequencies: Floats) -> Floats:
-    """Return the density between the `known` frequencies of its sweep."""
+    """Interpolate noise `densities` from the frequencies `known` to `frequencies`."""
     return np.asarray(np.sqrt(np.maximum(interpolate(known, densities**2, frequencies), 0.0)))

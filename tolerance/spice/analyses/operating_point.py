@@ -20,7 +20,7 @@ OP = Command("op", "operating point", "operating")
 
 @dataclass(frozen=True)
 class BiasAnalysis(Analysis):
-    """SPICE's `.op`. If there is an AC sweep too, that one's deck gives the levels instead."""
+    """SPICE's `.op`. If there is an AC sweep too, its run gives the DC values instead."""
 
     keyword: ClassVar[str] = "op"
 
@@ -41,5 +41,5 @@ class BiasAnalysis(Analysis):
 
 
 def levels_in(plot: Plot, probed: ProbedDeck, levels: Iterable[Response]) -> dict[Response, Trace]:
-    """Read each level from the plot of an operating point."""
+    """Read the DC voltages, currents and powers `levels` from an operating point's results."""
     return {level: Trace.of_number(probed.read(plot, level)[0]) for level in levels}

@@ -1,4 +1,4 @@
-"""A deck that saves the vectors from which some responses are read."""
+"""An ngspice deck with the .save lines that its responses need, and the reading of them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _GROUND = "v(0)"
 
 
 class SimulationError(Exception):
-    """An outcome has no results. The message continues a sentence that starts with "ngspice"."""
+    """A simulation gave no results. The message completes a sentence that starts "ngspice"."""
 
     def __init__(self, failure: str, complaints: str = "") -> None:
         super().__init__(failure)
@@ -23,7 +23,7 @@ class SimulationError(Exception):
 
 
 class Product(NamedTuple):
-    """The voltage between two vectors, times a current. An empty name leaves its factor out."""
+    """The names of the ngspice vectors in (plus - minus) * current. "" leaves a factor out."""
 
     plus: str = ""
     minus: str = ""
@@ -31,9 +31,9 @@ class Product(NamedTuple):
 
 
 class ProbedDeck:
-    """A deck together with the `responses` that are read from its plots.
+    """An ngspice deck that saves the vectors for `responses`, and computes those from them.
 
-    If the bench has ports, a wave comes in at `port`.
+    If the circuit has ports, the one with the index `port` is driven.
     """
 
     def __init__(
@@ -49,7 +49,10 @@ class ProbedDeck:
                 self.deck.line(".save", vector)
 
     def read(self, plot: Plot, response: Response) -> Any:
-        """Return a level, or the complex ratio behind a response, at each point of a plot."""
+        """Compute a response at each point of ngspice's results.
+
+        It is a voltage, a current or a power, or for an AC response the complex transfer function.
+        """
 
         def vector(name: str) -> Any:
             if name not in plot.vectors and name != _GROUND:
@@ -68,7 +71,7 @@ class ProbedDeck:
         return factor * total + offset
 
     def formula(self, response: Response) -> str:
-        """Return what `read` returns, as an expression for ngspice's `let` command."""
+        """Return the expression that computes `response` in an ngspice `let` command."""
         terms = []
         for plus, minus, current in self._products[response]:
             factors = [_difference(plus, minus) if plus else "", current]
@@ -81,15 +84,21 @@ class ProbedDeck:
 
     @property
     def corner_lines(self) -> str:
-        """The lines that a corner netlist needs besides those of the deck."""
+        """Extra netlist lines that an exported worst-case netlist needs besides the deck."""
         return ""
 
     def corner_sweep(self, sweep: str) -> list[str]:
-        """Return the commands that run an AC `sweep`, and define the first response's `ratio`."""
+        """Return ngspice commands that run the AC `sweep` and define the vector `ratio`.
+
+        That vector is the complex transfer function of the first response.
+        """
         return [sweep, f"let ratio = {self.formula(self.responses[0])}"]
 
     def _products_in(self, response: Response) -> list[Product]:
-        """Return the products whose sum is a response. Only a power has more than one."""
+        """Return the voltage-times-current terms that add up to a response.
+
+        Only a power has more than one term.
+        """
         if response.type.reads_current:
             meters = self.deck.meters[response.of]
             if not response.type.reads_voltage:

@@ -49,19 +49,19 @@ _OWNER = (
 )
 
 
-class _Leg(NamedTuple):
-    """A stretch of an uneven sweep: `cells` steps, at each of which it stays for `repeats`."""
+class _SweepStretch(NamedTuple):
+    """A stretch of a DC sweep with one step size: `cells` steps, each solved `repeats` times."""
 
     step: float
     cells: int
     repeats: int
 
 
-class _Route(NamedTuple):
-    """The way of an uneven sweep."""
+class _UnevenSweep(NamedTuple):
+    """A DC sweep with uneven steps: its start, and its stretches of equal steps."""
 
     start: float
-    legs: tuple[_Leg, ...]
+    legs: tuple[_SweepStretch, ...]
 
     @property
     def values(self) -> Floats:
@@ -70,12 +70,12 @@ class _Route(NamedTuple):
 
     @property
     def counts(self) -> list[int]:
-        """The last count of the counter at each of the `values`."""
+        """For each swept value, the index of the last simulated point that has that value."""
         stays = np.repeat([leg.repeats for leg in self.legs], [leg.cells for leg in self.legs])
         return [0, *np.cumsum(stays).tolist()]
 
     def formula(self, counter: str) -> str:
-        """Return the value as a formula of the counter.
+        """Return the swept value as a B-source expression of the point index `counter`.
 
         It is a staircase. A slope would let Newton's method overshoot where the steps get shorter.
         """
@@ -88,33 +88,33 @@ class _Route(NamedTuple):
         return "+".join(terms)
 
     def begins_leg(self, cell: int) -> bool:
-        """Say whether a cell is the first one after longer steps."""
+        """Say whether step number `cell` is the first of a new, finer stretch of the sweep."""
         return cell > 0 and cell in accumulate(leg.cells for leg in self.legs)
 
-    def with_finer_cell(self, cell: int) -> _Route:
-        """Return the route that ends with one of its cells, which is cut finer.
+    def with_finer_cell(self, cell: int) -> _UnevenSweep:
+        """Return a sweep that ends with step number `cell`, which is cut into finer steps.
 
-        ngspice's first guess at a point goes on by the last step. If that was a long one, the guess
-        can throw the circuit over too early. So the short steps begin one cell before. A jump in
-        the first of them is suspect all the same, and then they only begin earlier.
+        ngspice extrapolates its first guess at a point from the last step. If that was a long one,
+        the guess can switch the circuit too early. So the short steps begin one step before. A jump
+        in the first of them is suspect all the same, and then they only begin earlier.
         """
         values = self.values
         begin = max(cell - 1, 0)
         step = float(values[cell + 1] - values[cell]) / (1 if self.begins_leg(cell) else _FINER)
-        fine = _Leg(step, round((values[cell + 1] - values[begin]) / step), _REPEATS)
+        fine = _SweepStretch(step, round((values[cell + 1] - values[begin]) / step), _REPEATS)
         approach = []
         for leg in self.legs:
             if begin > 0:
                 approach.append(leg._replace(cells=min(leg.cells, begin)))
             begin -= leg.cells
-        return _Route(self.start, (*approach, fine))
+        return _UnevenSweep(self.start, (*approach, fine))
 
 
 @dataclass(frozen=True)
 class ThresholdSweep(Analysis):
-    """A sweep of `source` from `start` to `stop`, which is fine where each level is crossed.
+    """A DC sweep of `source` from `start` to `stop`, refined around each threshold crossing.
 
-    Its traces are in the order of rising values, whichever way it runs.
+    Its results are sorted by rising source value, whichever way it runs.
     """
 
     source: str
@@ -130,7 +130,7 @@ class ThresholdSweep(Analysis):
 
     def set_up(self, bench: Bench) -> Bench:
         parts = (
-            replace(part, values=(0.0,), waveform=(), modulation=_Offset("", {}))
+            replace(part, values=(0.0,), waveform=(), modulation=_SweepOffset("", {}))
             if isinstance(part, IndependentSource) and part.name == self.source
             else part
             for part in bench.parts
@@ -145,7 +145,7 @@ class ThresholdSweep(Analysis):
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
         traces = yield from self._even_sweep(_CELLS).run(probed, simulate)
         for response, even in traces.items():
-            axis, values = yield from self._locate(response, even, probed, simulate)
+            axis, values = yield from self._refine_crossing(response, even, probed, simulate)
             order = np.argsort(axis, kind="stable")
             traces[response] = Trace(axis[order], values[order])
         return traces
@@ -163,26 +163,26 @@ class ThresholdSweep(Analysis):
             (Ramp(self.source, self.start, (self.stop - self.start) / cells, cells + 1),)
         )
 
-    def _locate(
+    def _refine_crossing(
         self, response: Response, even: Trace, probed: ProbedDeck, simulate: Simulate
     ) -> Procedure[Trace]:
-        """Return the `even` trace with close samples on both sides of its first crossing."""
+        """Add close samples around the first threshold crossing of the coarse curve `even`."""
         assert response.sweep
         level = response.sweep.level
         cell = first_crossing(even.values, level)
         if cell is None:
             return even
         precision = _PRECISION * abs(self.stop - self.start)
-        even_leg = _Leg((self.stop - self.start) / _CELLS, _CELLS, 1)
-        route = _Route(self.start, (even_leg,)).with_finer_cell(cell)
+        even_leg = _SweepStretch((self.stop - self.start) / _CELLS, _CELLS, 1)
+        route = _UnevenSweep(self.start, (even_leg,)).with_finer_cell(cell)
         side = np.sign(even.values[cell] - level)
         before, beyond = even.values[cell : cell + 2]  # the nearest values on the two sides
         estimate = np.nan
         for _ in range(_MOST_ROUNDS):
             axis = route.values
-            values = yield from _follow(route, response, probed, simulate)
+            values = yield from _run_uneven_sweep(route, response, probed, simulate)
             if len(route.legs) > 1 and len(values) <= route.legs[0].cells:
-                route = _past_failure(route, len(values))
+                route = _sweep_after_failure(route, len(values))
                 continue
             row = first_crossing(values, level)
             if row is None and np.sign(values[-1] - level) != side:
@@ -190,7 +190,7 @@ class ThresholdSweep(Analysis):
             if row is None and len(values) == len(axis):
                 # A long step has made the circuit jump early, so the crossing lies further on.
                 longer = route.legs[-1]._replace(cells=2 * route.legs[-1].cells)
-                route = _Route(route.start, (*route.legs[:-1], longer))
+                route = _UnevenSweep(route.start, (*route.legs[:-1], longer))
                 continue
             previous = estimate
             estimate = np.nan
@@ -205,24 +205,25 @@ class ThresholdSweep(Analysis):
             is_narrow = abs(axis[row + 1] - axis[row]) <= precision and not route.begins_leg(row)
             if is_narrow or abs(estimate - previous) <= precision:
                 located = Trace(axis[: row + 2], np.append(values[: row + 1], beyond))
-                return _spliced(even, cell, located)
+                return _insert_fine_samples(even, cell, located)
             route = route.with_finer_cell(row)
         raise SimulationError(f"did not converge where {response.of} crosses its level")
 
 
-def _past_failure(route: _Route, failed: int) -> _Route:
-    """Return the route that starts behind a point of its first leg at which the solver has failed.
+def _sweep_after_failure(route: _UnevenSweep, failed: int) -> _UnevenSweep:
+    """Return the rest of the sweep, starting just after point `failed`, where the solver failed.
 
-    The circuit has an earlier jump there, which does not cross the level.
+    That point lies in the first, coarse stretch. The circuit has an earlier jump there, which does
+    not cross the threshold.
     """
     first, *others = route.legs
     skipped = min(failed + 1, first.cells)
     rest = first._replace(cells=first.cells - skipped)
-    return _Route(route.start + skipped * first.step, (rest, *others))
+    return _UnevenSweep(route.start + skipped * first.step, (rest, *others))
 
 
-def _spliced(even: Trace, cell: int, located: Trace) -> Trace:
-    """Return an even trace whose crossing in one `cell` is replaced by a located one."""
+def _insert_fine_samples(even: Trace, cell: int, located: Trace) -> Trace:
+    """Insert the fine samples `located` into the coarse curve `even`, around step `cell`."""
     direction = np.sign(even.axis[-1] - even.axis[0])
     before = (located.axis[0] - even.axis) * direction > 0
     after = (even.axis - located.axis[-1]) * direction > 0
@@ -230,10 +231,10 @@ def _spliced(even: Trace, cell: int, located: Trace) -> Trace:
     return Trace(*(np.r_[x[before], y, x[after]] for x, y in zip(even, located, strict=True)))
 
 
-def _follow(
-    route: _Route, response: Response, probed: ProbedDeck, simulate: Simulate
+def _run_uneven_sweep(
+    route: _UnevenSweep, response: Response, probed: ProbedDeck, simulate: Simulate
 ) -> Procedure[Floats]:
-    """Return the response at each value of a route, as far as the solver converges."""
+    """Simulate an uneven sweep, and return the response at each point until the solver fails."""
     deck = probed.deck
     node = deck.inner(_OWNER, "count")
     counter = deck.name("v", f"{_OWNER} counter")
@@ -245,8 +246,11 @@ def _follow(
     return np.asarray(probed.read(plot, response)[counts[counts < len(plot.axis)]])
 
 
-class _Offset(Modulation):
-    """What an uneven sweep adds to its source, which is otherwise at 0 unless it is swept."""
+class _SweepOffset(Modulation):
+    """The signal that is added to the swept source to make uneven steps.
+
+    The source itself is at 0, except in an even sweep.
+    """
 
     def change(self, deck: Deck) -> str:
         return f"v({deck.inner(_OWNER, 'offset')})"

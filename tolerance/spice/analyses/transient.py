@@ -109,7 +109,7 @@ class TransientAnalysis(Analysis):
         return Command(text, "transient", "transient", stop)
 
     def _breakpoints(self, probed: ProbedDeck) -> list[float]:
-        """Return times that the solver must stop at, in each window that its steps would miss.
+        """Return extra times at which the solver must sample, inside short measurement windows.
 
         A short window far from time zero then has enough samples, while the steps before it stay
         long.
@@ -123,6 +123,6 @@ class TransientAnalysis(Analysis):
 
 
 def _ends(probed: ProbedDeck) -> tuple[float, float]:
-    """Return the first and the last time in any window of a deck's responses."""
+    """Return the earliest start and the latest end of the responses' time windows."""
     ends = [end for response in probed.responses for end in response.window or ()]
     return min(ends), max(ends)

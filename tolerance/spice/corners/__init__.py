@@ -1,1 +1,1 @@
-"""Netlists of single outcomes, which run in plain ngspice and print the number they stand for."""
+"""Exporting one corner as a netlist that runs in plain ngspice and prints its measurement."""

@@ -18,7 +18,11 @@ HUGE = 1e30  # added to the entries that a least value must not be taken from
 
 
 class ControlBlock:
-    """Collects commands. They are made of our own words, of numbers and of the deck's names."""
+    """Builds the .control script of an exported corner netlist.
+
+    Its commands hold only this package's words, numbers and the deck's names, never the user's
+    text.
+    """
 
     def __init__(self, probed: ProbedDeck) -> None:
         self.probed = probed
@@ -29,14 +33,18 @@ class ControlBlock:
         self._commands += commands
 
     def note(self, sentence: str) -> None:
+        """Add a comment line to the script."""
         self.add(f"* {sentence}")
 
     def let(self, **formulas: str) -> None:
-        """Define vectors, in this order. They last until the next analysis."""
+        """Add a `let name = formula` command for each keyword, in order.
+
+        The vectors last until the next analysis.
+        """
         self.add(*(f"let {name} = {formula}" for name, formula in formulas.items()))
 
     def keep(self, role: str, name: str, formula: str) -> str:
-        """Define a number that outlasts its analysis, and return the name that it has got."""
+        """Store `formula` in an ngspice variable that survives later analyses. Return its name."""
         vector = self.probed.deck.inner(role, name)
         self._declarations.append(
             f"let {vector} = 0"
@@ -45,15 +53,17 @@ class ControlBlock:
         return vector
 
     def split(self, *vectors: str) -> None:
-        """Define each vector's value at the start and at the end of every segment, as y0 and y1."""
+        """Define ngspice vectors for the two ends of each sample interval: y0 and y1 for y."""
         for name in vectors:
             self.add(f"let {name}0 = {name}[0,length({name})-2]")
             self.add(f"let {name}1 = {name}[1,length({name})-1]")
 
     def find_crossings(self, excess: str, edge: str = "cross") -> None:
-        """Define `crosses`, which is 1 for each segment in which a formula passes through zero.
+        """Add commands that find where the ngspice expression `excess` crosses zero.
 
-        It does so at `share` of the way along, where the axis `x` has the value `place`.
+        They define three vectors over the sample intervals: `crosses` is 1 where there is a
+        crossing, `share` is the fraction along the interval, and `place` is the value of the axis
+        `x` there.
         """
         rises = "(excess0 lt 0) * (excess1 ge 0)"
         falls = "(excess0 gt 0) * (excess1 le 0)"
@@ -62,7 +72,10 @@ class ControlBlock:
         self.locate({"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge])
 
     def locate(self, crosses: str) -> None:
-        """Define `crosses`, and the `share` and `place` at which those segments have no excess."""
+        """Add commands that interpolate the zero of `excess` in the intervals marked by `crosses`.
+
+        They define the vectors `crosses`, `share` and `place`, as `find_crossings` describes.
+        """
         self.let(
             crosses=crosses,
             share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
@@ -70,11 +83,14 @@ class ControlBlock:
         )
 
     def require(self, mask: str, complaint: str) -> None:
-        """End with a complaint if a vector of ones and zeros has no one."""
+        """Add commands that print `complaint` and quit if the ngspice vector `mask` is all zero."""
         self.add(f"if vecmax({mask}) lt 0.5", f"  echo {complaint}", "  quit", "end")
 
     def netlist(self, values: Mapping[str, float], options: str) -> str:
-        """Return the netlist of the outcome with these values. `options` are further lines."""
+        """Return the whole netlist with this script, for the parameter `values`.
+
+        `options` holds extra netlist lines.
+        """
         [body] = self.probed.deck.texts(np.array([list(values.values())], float))
         if body is None:
             raise ModelError("a part has no finite value in this outcome")
@@ -95,20 +111,23 @@ class ControlBlock:
 
 
 def along(name: str) -> str:
-    """Return the formula of a vector that was split, at `share` of the way along each segment."""
+    """Return ngspice text that interpolates the vector `name` within each sample interval.
+
+    It uses the fraction in the vector `share`, and the ends that `ControlBlock.split` has defined.
+    """
     return f"({name}0 + share * ({name}1 - {name}0))"
 
 
 def least(formula: str, mask: str) -> str:
-    """Return the formula of the least entry of a vector among those where `mask` is 1."""
+    """Return ngspice text for the minimum of `formula` over the entries where `mask` is 1."""
     return f"vecmin({formula} + {HUGE} * (1 - {mask}))"
 
 
 def largest(formula: str, mask: str) -> str:
-    """Return the formula of the largest entry of a vector among those where `mask` is 1."""
+    """Return ngspice text for the maximum of `formula` over the entries where `mask` is 1."""
     return f"vecmax({formula} - {HUGE} * (1 - {mask}))"
 
 
 def number(value: float) -> str:
-    """Return a number as it is written inside a formula."""
+    """Format a number for an ngspice expression, in brackets if it is negative."""
     return repr(float(value)) if value >= 0 else f"({float(value)!r})"

@@ -36,14 +36,14 @@ def print_curve(
     if isinstance(measurement, RelativeGain):
         reference = f" - {keep_gain(block, measurement.relative_to)}"
     if at is None:
-        formula = _over_band(block, measurement, band)
+        formula = _add_band_sweep(block, measurement, band)
     else:
-        formula = _at_frequency(block, measurement, band, at)
+        formula = _add_sweep_at(block, measurement, band, at)
     if isinstance(measurement, PhaseAround):
         centre = measurement.centre
         if isinstance(centre, Mask):
             centre = centre.at(np.array([band[0] if at is None else at]))[0][0]
-        formula = _nearest_turn(formula, number(centre))
+        formula = _unwrap_near(formula, number(centre))
     block.let(**{name: formula + reference}, decibels=GAIN, radians="ph(ratio)")
     block.add(f"print col decibels radians {name}")
     if at is not None:
@@ -51,19 +51,24 @@ def print_curve(
 
 
 def run_sweep(block: ControlBlock, low: float, high: float, points: int = DENSE_POINTS) -> None:
-    """Run an AC analysis, and define the complex `ratio` at the frequencies `x`."""
+    """Add commands that run an AC analysis from `low` to `high` Hz.
+
+    They define the vectors `ratio`, the complex transfer function, and `x`, the frequencies.
+    """
     block.add(*block.probed.corner_sweep(sweep_text(low, high, points)))
     block.let(x="real(frequency)")
 
 
 def keep_gain(block: ControlBlock, frequency: float) -> str:
-    """Keep the gain at one frequency for later analyses, and return the name of its vector."""
+    """Add commands that store the gain in dB at one frequency. Return the variable's name."""
     run_sweep(block, frequency, frequency)
     return block.keep("reference", "gain", GAIN)
 
 
-def _over_band(block: ControlBlock, measurement: Measurement, band: tuple[float, float]) -> str:
-    """Sweep the band, and return the formula of the response at each of its frequencies."""
+def _add_band_sweep(
+    block: ControlBlock, measurement: Measurement, band: tuple[float, float]
+) -> str:
+    """Add an AC sweep of the band, and return the ngspice expression of the measurement."""
     low, high = band
     if isinstance(measurement, UnwrappedPhase):
         run_sweep(block, phase_origin(low, high), high, _TABLE_POINTS)
@@ -74,10 +79,10 @@ def _over_band(block: ControlBlock, measurement: Measurement, band: tuple[float,
     return _plain_formula(measurement)
 
 
-def _at_frequency(
+def _add_sweep_at(
     block: ControlBlock, measurement: Measurement, band: tuple[float, float], at: float
 ) -> str:
-    """Run what is needed for the response at one frequency, and return its formula."""
+    """Add the AC analyses for the frequency `at`, and return the measurement's expression."""
     if measurement.response.type.is_delay:
         step = _DELAY_STEP * (at or band[1] or 1.0)
         run_sweep(block, max(at - step, 0.0), at + step, 3)
@@ -88,7 +93,7 @@ def _at_frequency(
         block.let(phase=CONTINUOUS_PHASE)
         rough = block.keep("rough", "phase", "phase[length(phase)-1]")
         run_sweep(block, at, at)
-        return _nearest_turn(_PHASE, rough)
+        return _unwrap_near(_PHASE, rough)
     run_sweep(block, at, at)
     return _plain_formula(measurement)
 
@@ -98,6 +103,6 @@ def _plain_formula(measurement: Measurement) -> str:
     return f"-{_BY_SCALE[kind.scale]}" if kind.is_loss else _BY_SCALE[kind.scale]
 
 
-def _nearest_turn(phase: str, target: str) -> str:
-    """Return the formula of a phase plus the whole turns that bring it closest to a target."""
+def _unwrap_near(phase: str, target: str) -> str:
+    """Return ngspice text for `phase` plus the multiple of 360° that is closest to `target`."""
     return f"{phase} + 360 * floor(({target} - {phase}) / 360 + 0.5)"

@@ -1,4 +1,4 @@
-"""The corner netlist of a .meas line. Its commands do what `tolerance.spice.measuring` does."""
+"""Exporting a corner netlist that prints a .meas, computed as `tolerance.spice.measuring` does."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ _FORMS = {
 def meas_netlist(
     bench: Bench, values: Mapping[str, float], lines: Mapping[str, MeasLine], name: str
 ) -> str:
-    """Return the netlist of the outcome with these `values`, which prints the .meas `name`.
+    """Return a standalone netlist with the parameter `values`, which prints the .meas `name`.
 
     It first works out each .meas that this one refers to, and each runs its own analysis.
     """
-    needed = {key: lines[key] for key in _in_order(lines, name)}
+    needed = {key: lines[key] for key in _dependencies_first(lines, name)}
     for line in needed.values():
         bench = line.analysis.set_up(bench)
     levels = [level for line in needed.values() for level in line.levels]
@@ -46,16 +46,19 @@ def meas_netlist(
     return block.netlist(values, bench.setup.tight if is_precise else "")
 
 
-def _in_order(lines: Mapping[str, MeasLine], name: str) -> Iterator[str]:
-    """Yield the names of the .meas lines that one refers to, at any depth, and then its own."""
+def _dependencies_first(lines: Mapping[str, MeasLine], name: str) -> Iterator[str]:
+    """Yield the names of all .meas lines that `name` depends on, and then `name` itself."""
     for signal in lines[name].signals:
         if signal.analysis == "measure":
-            yield from _in_order(lines, signal.of)
+            yield from _dependencies_first(lines, signal.of)
     yield name
 
 
 class _MeasWriter:
-    """Adds the commands of one .meas to a block. `results` names the vectors of earlier ones."""
+    """Translates one .meas line into ngspice commands, which it adds to a control script.
+
+    `results` maps each earlier .meas to the ngspice variable that holds its value.
+    """
 
     def __init__(
         self,
@@ -102,6 +105,7 @@ class _MeasWriter:
             block.let(**{self._vectors[level]: block.probed.formula(level)})
 
     def _trace(self, formula: Value) -> str:
+        """Return ngspice text for a formula's real value, which is the magnitude of a phasor."""
         text = self._text(formula)
         return f"mag({text})" if self._line.is_phasor(formula) else text
 
@@ -125,7 +129,10 @@ class _MeasWriter:
             self._block.let(low="vecmin(ends)", high="vecmax(ends)")
 
     def _choose(self, event: MeasEvent) -> None:
-        """Define `chosen`, which is 1 for the segment of an event, with its `share` and `place`."""
+        """Add commands that find the sample interval in which a crossing or an AT= point lies.
+
+        The vector `chosen` is 1 for that interval, and `share` and `place` give the position.
+        """
         block = self._block
         which = "1"
         if event.edge:
@@ -166,7 +173,10 @@ class _MeasWriter:
         return "mean((yb - ya) * counts) / mean(width)"
 
     def _cut_segments(self) -> None:
-        """Define each segment's two ends, a and b, after it is cut off at `low` and `high`."""
+        """Add commands that clip each sample interval to the range from `low` to `high`.
+
+        The clipped ends are the vectors xa, ya and xb, yb.
+        """
         block = self._block
         for cut, whole in (("a", "0"), ("b", "1")):
             x = f"x{whole}"
@@ -177,6 +187,7 @@ class _MeasWriter:
         block.let(counts="is_segment * (xa ne xb)", width="(xb - xa) * counts")
 
     def _summary(self) -> str:
+        """Add the commands for a MIN, MAX, AVG or other statistic, and return its expression."""
         block, kind = self._block, self._line.kind
         block.note("Cut the trace off at the ends of the range")
         self._cut_segments()

@@ -1,4 +1,4 @@
-"""The corner netlist of a specification, on either engine."""
+"""Exporting a corner netlist that prints a specification's measurement, for either solver."""
 
 from __future__ import annotations
 
@@ -20,10 +20,10 @@ def spec_netlist(
     band: tuple[float, float],
     at: float | None,
 ) -> str:
-    """Return the netlist of the outcome with these `values`, which prints a measurement.
+    """Return a standalone netlist with the parameter `values`, which prints a measurement.
 
-    It prints the value at the frequency or the time `at`. If that is None, it prints the values
-    all through the band or the window.
+    It prints the value at the frequency or the time `at`. If that is None, it prints the values all
+    through the band or the window.
     """
     response = measurement.response
     analysis = analysis_of(response, bench, band)

@@ -17,7 +17,11 @@ _BEYOND = 1.01  # a logarithmic sweep may stop short of its end, so it is asked 
 def print_noise(
     block: ControlBlock, measurement: Any, band: tuple[float, float], at: float | None
 ) -> None:
-    """Add the commands that print the rms value, or the density at `at` or else over the band."""
+    """Add ngspice commands that print a noise measurement.
+
+    They print the rms value over `band`, or the density at the frequency `at`. If `at` is None,
+    they print the density all through the band.
+    """
     low, high = band
     if measurement.single:
         sweep = sweep_text(low, _BEYOND * high, _POINTS)

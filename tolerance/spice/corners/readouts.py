@@ -1,7 +1,7 @@
-"""The commands that read one number off a ratio over a band, such as a cutoff or a margin.
+"""The ngspice commands that compute one number from an AC sweep, such as a cutoff or a margin.
 
-`READOUTS` has a function for each such measurement. A measurement that has none gets a table of
-the response that it is read from.
+`READOUTS` has a function for each such measurement. A measurement that has none gets a table of the
+response that it is read from.
 """
 
 from __future__ import annotations
@@ -31,7 +31,10 @@ def _ripple(block: ControlBlock, measurement: Any) -> str:
 
 
 def _cutoff_readout(formula: str) -> Readout:
-    """Return the readout of a formula of the cutoffs `below` and `above`."""
+    """Return a function that adds the ngspice commands for a cutoff or bandwidth measurement.
+
+    `formula` is an expression in `below` and `above`, the lower and upper cutoff frequencies.
+    """
 
     def readout(block: ControlBlock, measurement: Any) -> str:
         frequency = measurement.relative_to

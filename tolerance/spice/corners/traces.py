@@ -16,7 +16,7 @@ from tolerance.spice.corners.commands import ControlBlock, along, largest, least
 
 
 def _run_window(block: ControlBlock, start: float, stop: float) -> None:
-    """Run the transient, and define its segments within a window."""
+    """Add commands that run the transient and clip its waveform to the times `start` to `stop`."""
     probed = block.probed
     block.add(TransientAnalysis(probed.bench.setup.transient).corner_command(probed))
     block.let(y=probed.formula(probed.responses[0]), x="time")
@@ -24,7 +24,10 @@ def _run_window(block: ControlBlock, start: float, stop: float) -> None:
 
 
 def cut_segments(block: ControlBlock, start: float, stop: float) -> None:
-    """Define the segments of `y` over `x`. Those outside the range get no `width`."""
+    """Add commands that clip the sample intervals of the curve y(x) to `start` and `stop`.
+
+    The vector `width` holds each interval's clipped length, which is 0 outside the range.
+    """
     block.split("x", "y")
     block.note("Cut the segments between the samples off at the ends of the range")
     block.let(
@@ -38,7 +41,10 @@ def cut_segments(block: ControlBlock, start: float, stop: float) -> None:
 
 
 def mean_of(formula: str) -> str:
-    """Return the trapezoidal mean over the segments. A # stands for each one's ends, 0 and 1."""
+    """Return ngspice text for the trapezoidal mean of `formula` over the sample intervals.
+
+    Each # in `formula` is replaced by 0 for an interval's start and by 1 for its end, as in "y#".
+    """
     ends = " + ".join(f"({formula.replace('#', end)})" for end in "01")
     return f"(mean(width * ({ends})) / mean(width) / 2)"
 
@@ -59,8 +65,8 @@ def _peak_to_peak(block: ControlBlock, measurement: Any) -> str:
     return f"{largest('higher', 'inside')} - {least('lower', 'inside')}"
 
 
-def _run_step(block: ControlBlock, measurement: Any) -> None:
-    """Run the transient, and define the window's `first` and `last` values."""
+def _run_step_response(block: ControlBlock, measurement: Any) -> None:
+    """Add commands that run a step response, and define its `first` and `last` values."""
     _run_window(block, *measurement.response.window)
     block.let(opening=f"inside * (x0 eq {least('x0', 'inside')})")
     block.let(closing=f"inside * (x1 eq {largest('x1', 'inside')})")
@@ -68,16 +74,20 @@ def _run_step(block: ControlBlock, measurement: Any) -> None:
 
 
 def _progress(end: int) -> str:
+    """Return ngspice text for the step response scaled to run from 0 to 1.
+
+    `end` is 0 for the start of each sample interval, and 1 for its end.
+    """
     return f"((y{end} - first) / (last - first))"
 
 
 def _overshoot(block: ControlBlock, measurement: Any) -> str:
-    _run_step(block, measurement)
+    _run_step_response(block, measurement)
     return f"{largest(_progress(1), 'inside')} - 1"
 
 
 def _rise_time(block: ControlBlock, measurement: Any) -> str:
-    _run_step(block, measurement)
+    _run_step_response(block, measurement)
     for name, share in zip(("begun", "ended"), RISE, strict=True):
         block.let(excess0=f"{_progress(0)} - {share}", excess1=f"{_progress(1)} - {share}")
         block.locate("inside * (excess0 lt 0) * (excess1 ge 0)")
@@ -86,7 +96,7 @@ def _rise_time(block: ControlBlock, measurement: Any) -> str:
 
 
 def _settling_time(block: ControlBlock, measurement: Any) -> str:
-    _run_step(block, measurement)
+    _run_step_response(block, measurement)
     size, is_share = measurement.within
     start = number(measurement.response.window[0])
     block.let(band=f"{number(size)} * abs(last - first)" if is_share else number(size))
@@ -124,7 +134,7 @@ def _thd(block: ControlBlock, measurement: Any) -> str:
 
 
 def _keep_threshold(block: ControlBlock, measurement: Any, name: str) -> str:
-    """Sweep in one direction, and return the name of the vector that keeps the threshold."""
+    """Add a DC sweep in one direction. Return the name of the variable with its threshold."""
     source, start, stop, level = measurement.sweep
     sweep = ThresholdSweep(source, start, stop).corner_sweep
     [ramp] = sweep.ramps

@@ -1,4 +1,4 @@
-"""The SPICE parts. Each class holds a part's syntax, its stamp and its line for ngspice."""
+"""The SPICE parts. Each class parses its netlist line, stamps its MNA entries and writes itself."""
 
 from tolerance.spice.parts import controlled, devices, lines, passives, sources
 from tolerance.spice.parts.base import PARTS, SpicePart, read_parts

@@ -45,7 +45,7 @@ class SpicePart(Part):
     @classmethod
     @abstractmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
-        """Yield the parts that one card stands for."""
+        """Parse one netlist line, and yield its part together with any parasitic parts."""
 
     @abstractmethod
     def write(self, deck: Deck) -> None:
@@ -53,26 +53,29 @@ class SpicePart(Part):
 
     @property
     def numbers(self) -> list[Value]:
-        """All its values, including those of its model and its settings."""
+        """All numeric values of the part, including its model's parameters and its settings."""
         return list(self.values)
 
     @property
     def terminals(self) -> int:
-        """The number of its nodes that carry a current. They come first among its nodes."""
+        """The number of the part's nodes that carry a current. They come first in `nodes`."""
         return min(len(self.nodes), 2)
 
     @property
     def ends(self) -> Pair:
-        """The first two nodes, between which its current flows."""
+        """The part's first two nodes, between which its current flows."""
         return self.nodes[0], self.nodes[1]
 
     @property
     def sensed(self) -> tuple[int, ...]:
-        """The nodes whose voltage controls it."""
+        """The nodes whose voltage controls this part."""
         return ()
 
     def links(self, sensed: Set[int]) -> list[Pair]:
-        """Return the pairs of nodes that it connects. `sensed` holds all controlling nodes."""
+        """Return the node pairs that this part connects, for the check on floating nodes.
+
+        `sensed` holds every node of the circuit whose voltage controls some part.
+        """
         return [self.ends]
 
 
@@ -90,7 +93,7 @@ class SimulatedPart(SpicePart):
 
 
 def read_parts(card: CardReader) -> list[SpicePart]:
-    """Return the parts that one card stands for. The card's first letter chooses their class."""
+    """Parse one netlist line into parts. The first letter of its name chooses their class."""
     head = card.head
     letter = card.head.text[0].upper()
     if letter not in PARTS | _DEVICES:

@@ -36,7 +36,10 @@ class LinearBehaviour:
 
 
 def is_behavioural(words: Card) -> bool:
-    """Say whether the words after a controlled source's two nodes are more than a plain gain."""
+    """Say whether a controlled source has a form like VALUE, POLY or LAPLACE, not a plain gain.
+
+    `words` are the words after its two output nodes.
+    """
     plain = len(words) == 3 and not any(word.text[0] in "={" for word in words[:2])
     return any(_KEYWORD.match(word.text) for word in words[:3]) and (
         not plain or words[2].key.startswith(("laplace", "table"))
@@ -44,7 +47,7 @@ def is_behavioural(words: Card) -> bool:
 
 
 def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
-    """Read the words of an E, F, G or H source that follow its two nodes."""
+    """Parse the POLY, VALUE or LAPLACE form of a linear E, F, G or H source."""
     words = card.words
     keys = [word.key for word in card.words]
     match = POLY.match(join_words(words).text)
@@ -64,7 +67,7 @@ def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
 
 
 def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
-    """Read the formula that follows `keyword`, with which the card's words start."""
+    """Parse a source's linear formula after `keyword`, such as "value", and any laplace=."""
     behaviour = _linear_behaviour(card, take_formula(card, card.after(keyword)))
     if "laplace" in card.settings:
         behaviour.transfer = _read_transfer(card, card.settings.pop("laplace"))
@@ -72,7 +75,10 @@ def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
 
 
 def take_formula(card: CardReader, words: Card) -> Word:
-    """Return the formula in `words`, without any leading =. Move later settings into the card."""
+    """Join `words` into one formula, without a leading =.
+
+    Any `name = value` settings after the formula are moved to `card.settings`.
+    """
     words = words[1:] if words and words[0].text == "=" else words
     texts = [*(word.text for word in words), "", ""]
     end = next(
@@ -99,9 +105,10 @@ def _read_transfer(card: CardReader, word: Word) -> Value:
 def read_signal_formula(
     card: CardReader, word: Word, timed: bool = False, named: Mapping[str, Signal] | None = None
 ) -> tuple[Value, list[Signal]]:
-    """Read a formula in which voltages and currents are symbols. Return it and its signals.
+    """Parse a formula in which each V(...) and I(...) becomes a numbered placeholder.
 
-    The names in `named` stand for signals too, and so do `time` and `hertz` if it is `timed`.
+    Return the formula and the list of those signals. The names in `named` become placeholders too,
+    and so do `time` and `hertz` if `timed` is true.
     """
     variables = {name: f" {name}" for name in ("time", "hertz") if not card.scope.defines(name)}
     named = {**(variables if timed else {}), **(named or {})}
@@ -162,7 +169,7 @@ def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
 def polynomial_terms(
     card: CardReader, count: int, senses_voltage: bool
 ) -> tuple[list[Signal], list[Value]]:
-    """Read POLY(n), and return its n controls and its coefficients."""
+    """Parse a POLY source with `count` inputs. Return its controlling signals and coefficients."""
     card.words = split_at_brackets(card.words)[2:]
     words = card.split()
     width = 2 if senses_voltage else 1

@@ -119,11 +119,12 @@ class Transresistance(ControlledSource, letter="H"):
 
 @dataclass(frozen=True, kw_only=True)
 class BehaviouralSource(ControlledSource, letter="B"):
-    """A current that is a transfer function in s of a weighted sum u of `signals`.
+    """A linear B source: a weighted sum u of voltages and currents, through a Laplace filter.
 
-    The values are the weights, and then the constants in `transfer`. With the function as N / D,
-    the k-th of the `states` is the unknown (s / `rate`)^k u / D. So each equation is linear in s,
-    and the function's poles are among the circuit's.
+    The `values` are the weights of the `signals`, and then the constants in `transfer`. With the
+    transfer function as N(s) / D(s), the k-th of the `states` is the extra MNA unknown (s /
+    `rate`)^k u / D. So each equation is linear in s, and the function's poles are among the
+    circuit's.
     """
 
     signals: tuple[Signal, ...]
@@ -210,7 +211,7 @@ def _behavioural_source(
     card.finish()
     try:
         nominal = transfer_of(formula, card.scope.nominal)
-        rate, size = _scales(nominal)
+        rate, size = _state_scaling(nominal)
     except ArithmeticError:
         raise card.head.error(f"the transfer function of {card.head.text} is not finite") from None
     except ValueError as error:
@@ -234,8 +235,12 @@ def _behavioural_source(
     )
 
 
-def _scales(nominal: TransferFunction) -> tuple[float, float]:
-    """Return a typical frequency of the poles in rad/s, and the denominator's size there."""
+def _state_scaling(nominal: TransferFunction) -> tuple[float, float]:
+    """Return the two numbers that scale a transfer function's state variables.
+
+    They are a typical pole frequency in rad/s, and the denominator's largest term at that
+    frequency.
+    """
     if any(isinstance(delay, float) and delay < 0 for part in nominal for _, delay in part):
         raise ValueError("has a negative delay")
     sizes = {k: abs(x) for (k, _), x in nominal.denominator.items() if isinstance(x, float) and x}

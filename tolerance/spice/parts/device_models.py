@@ -45,14 +45,14 @@ _VERSION = re.compile(r"\d+(\.\d+)*")  # so is this: ngspice knows 4.0, but not 
 
 @dataclass(frozen=True)
 class DeviceModel:
-    """A device's model with its values. A model that is binned by size has a set for each bin."""
+    """A device's .model with its parameter values, one set for each bin of transistor sizes."""
 
     name: str
     kind: str
     bins: tuple[Settings, ...]
 
     def write(self, deck: Deck) -> str:
-        """Write the model unless the deck has it, and return its name there."""
+        """Add the .model lines to the deck if they are not there yet. Return the model's name."""
         is_new = deck.is_new(self.name, "model")
         name = deck.inner(self.name, "model")
         if not is_new:
@@ -66,7 +66,7 @@ class DeviceModel:
 
 
 def setting_words(deck: Deck, settings: Settings) -> list[str]:
-    """Return settings as the words of a deck. Only a code model's lists get square brackets."""
+    """Format settings as SPICE words like "w=1e-06". An XSPICE list gets square brackets."""
 
     def text(key: str, value: Setting) -> str:
         if isinstance(value, tuple):
@@ -79,7 +79,7 @@ def setting_words(deck: Deck, settings: Settings) -> list[str]:
 
 
 def device_model(card: CardReader, word: Word) -> DeviceModel:
-    """Return the model that the part on `card` names by `word`."""
+    """Return the evaluated .model called `word`, for the part whose line `card` is reading."""
     home = card.scope.model_home(word.key)
     letter = card.head.key[0]
     assert home is not None
@@ -89,7 +89,7 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
     names = [word.key] if word.key in home.models else binned
     models = list(filter(None, (find_model(home, name) for name in names)))
     kind = models[0].kind
-    near = _bins_near(card, models) if home is card.scope and home.prefix else models
+    near = _bins_matching_length(card, models) if home is card.scope and home.prefix else models
     is_narrowed = len(near) < len(models)
     models = near
     if kind not in KINDS[letter]:
@@ -105,10 +105,11 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
     return device
 
 
-def _bins_near(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
-    """Return the bins that a transistor of constant length may lie in, among very many.
+def _bins_matching_length(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
+    """Narrow a long list of model bins to those whose range may hold the transistor's length.
 
-    ngspice then chooses among them, as it would have among all.
+    All bins are returned if the length varies. ngspice then chooses among them, as it would have
+    among all.
     """
     has_limits = all(model.values.keys() >= {"lmin", "lmax"} for model in bins)
     if len(bins) <= _MANY_BINS or "l" not in card.settings or not has_limits:
@@ -146,7 +147,7 @@ def _settings(card: CardReader, model: ModelCard) -> Settings:
 
 
 def plain_key(key: str, word: Word) -> str:
-    """Return the name of a setting, or refuse it if it is not plain or could name a file."""
+    """Return a setting's name. Refuse one that is no simple identifier or that contains "file"."""
     if not _KEY.fullmatch(key) or "file" in key:
         raise word.error(f"{key[:40]}= is not read; remove it")
     return key

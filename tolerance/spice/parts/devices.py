@@ -104,7 +104,7 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
 
 
 def _instance_settings(card: CardReader, bare: Card) -> Settings:
-    """Read the words after a model, which are flags or an area, and each `name = value`."""
+    """Parse what follows a device's model name: flags like OFF, an area, and `name = value`."""
     settings: list[tuple[str, Setting]] = []
     letter = card.head.key[0]
     prefix = card.scope.prefix + card.head.text
@@ -134,7 +134,7 @@ def _initial_values(card: CardReader, word: Word) -> Iterator[tuple[str, Setting
 
 
 def _ideal_diode(card: CardReader, diode: Device) -> Device:
-    """Return the code model that stands for LTspice's piecewise linear diode."""
+    """Convert LTspice's piecewise linear diode into ngspice's `sidiode` code model."""
     given = {"ron": 1.0, "roff": 1e12} | dict(diode.model.bins[0])
     for key in sorted(given.keys() - _IDEAL_DIODE)[:1]:
         card.notices.warn(card.head, f"{key}= is left out of the ideal diode {card.head.text}.")
@@ -145,7 +145,10 @@ def _ideal_diode(card: CardReader, diode: Device) -> Device:
 
 
 def _pspice_switch(card: CardReader, switch: Device) -> SpicePart:
-    """Return PSpice's smooth switch, whose log resistance is a cubic of its control."""
+    """Convert PSpice's smooth switch into a part that ngspice can simulate.
+
+    The logarithm of its resistance is a cubic function of the controlling voltage or current.
+    """
     sensed = switch.model.kind[0]
     defaults = {"ron": 1.0, "roff": 1e6, "von": 1.0, "voff": 0.0, "ion": 1e-3, "ioff": 0.0}
     given = dict(switch.model.bins[0])
@@ -250,7 +253,7 @@ def _potentiometer(
 
 
 def analog_nodes(parts: Sequence[SpicePart]) -> list[int]:
-    """Return the nodes that surely have a voltage. Those of code models alone may be digital."""
+    """Return the nodes that are certainly analog. One that only XSPICE parts touch may not be."""
     return sorted(
         {n for part in parts if not isinstance(part, CodeModel) for n in part.nodes} - {0}
     )

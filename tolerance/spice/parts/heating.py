@@ -1,4 +1,4 @@
-"""Applying the temperature coefficients on a part's card to its value."""
+"""Applying a part's temperature coefficients (tc1, tc2, tce) to its value."""
 
 from __future__ import annotations
 

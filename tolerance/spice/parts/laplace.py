@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 
 
 def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
-    """Write the parts that pass `formula` through a source's transfer function.
+    """Add parts to the deck that realise a source's Laplace transfer function.
 
-    Return the formula of the filtered signal.
+    `formula` is the SPICE expression of the filter's input. Return the expression of its output.
     """
     name = source.name
     states = [deck.node(state) for state in source.states]
@@ -29,7 +29,7 @@ def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
         deck.add(letter, f"{name} {role}", *words)
 
     def draw_terms(polynomial: Polynomial, target: str, side: str) -> None:
-        """Draw the polynomial's terms from a node, as currents."""
+        """Add a controlled source for each polynomial term, drawing its current from `target`."""
         for i, ((power, delay), coefficient) in enumerate(polynomial.items()):
             role = f"{side}{i}"
             state = min(power, len(states) - 1)

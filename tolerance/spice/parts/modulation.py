@@ -23,7 +23,7 @@ _LONGEST_TIME = "1e9"  # seconds, which no transient reaches
 
 
 class Modulation(NamedTuple):
-    """A carrier whose frequency ("sffm") or amplitude ("am") follows a sine."""
+    """A frequency-modulated ("sffm") or amplitude-modulated ("am") sine waveform."""
 
     shape: str
     arguments: dict[str, Value]  # by the names in ARGUMENTS; frequencies in Hz, phases in degrees
@@ -39,7 +39,10 @@ class Modulation(NamedTuple):
         return operation("Add", given["offset"], operation("Mult", given["amplitude"], share))
 
     def change(self, deck: Deck) -> str:
-        """Return the formula of the waveform less its start. It is zero outside a transient."""
+        """Return the SPICE expression of the waveform minus its value at time zero.
+
+        It is zero outside a transient.
+        """
 
         def number(name: str) -> str:
             return f"({deck.number(self.arguments[name])})"
@@ -61,7 +64,7 @@ class Modulation(NamedTuple):
 
 
 def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Modulation:
-    """Name the values of an SFFM or AM source, and warn where simulators read them otherwise."""
+    """Parse the arguments of an SFFM or AM source. Warn where simulators order them otherwise."""
     names = ARGUMENTS[shape]
     arguments = dict(zip(names, [*values, *[0.0] * len(names)], strict=False))
     form = f"{shape.upper()}({', '.join(names[: max(len(values), _WITHOUT_PHASES)])})"
@@ -82,9 +85,10 @@ def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Mo
 
 
 def _clock(deck: Deck) -> str:
-    """Return a voltage that is the time in a transient, and zero in every other analysis.
+    """Return the SPICE text of a voltage that equals the time in a transient, and else 0.
 
-    ngspice's own `time` will not do, as it can hold the swept value during a DC sweep.
+    Its source is added to the deck once. ngspice's own `time` will not do, as it can hold the swept
+    value during a DC sweep.
     """
     is_new = deck.is_new("modulation", "clock")
     node = deck.inner("modulation", "clock")

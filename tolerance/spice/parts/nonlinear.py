@@ -109,7 +109,7 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
 
 
 def varying_passive(card: CardReader) -> FormulaPart:
-    """Read a resistor, a capacitor or an inductor that follows a voltage, a current or the time."""
+    """Parse an R, C or L whose value depends on a voltage, a current or the time."""
     letter = card.head.key[0]
     ends = card.nodes(2, "two nodes and a value")
     words = card.split()

@@ -16,9 +16,9 @@ _NO_EFFECT = ("bv_max",)  # a rating
 
 
 def modelled_value(card: CardReader, words: Card, role: ValueKind) -> Value:
-    """Return the value in `words`, which may name a model before or after it.
+    """Return the value of an R, C or L, with any .model that `words` name applied to it.
 
-    The model's temperature coefficients join the card's settings.
+    The model's temperature coefficients are added to `card.settings`.
     """
     names = [(i, word.key) for i, word in enumerate(words[:2]) if not card.is_value(word)]
     models = ((i, find_model(card.scope, name)) for i, name in names)

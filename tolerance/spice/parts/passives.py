@@ -173,7 +173,10 @@ class Coupling(SpicePart, letter="K"):
 
 
 def parasitics(card: CardReader, ends: tuple[int, ...]) -> tuple[list[SpicePart], Pair]:
-    """Return the parts for LTspice's Rser, Lser, Rpar and Cpar, and the main part's new ends."""
+    """Create the extra parts for LTspice's Rser, Lser, Rpar and Cpar on a part's line.
+
+    Return them, and the two nodes to which the main part is now connected.
+    """
     extras: list[SpicePart] = []
     inner = ends[1]
     for key in ("rser", "lser", "rpar", "cpar"):

@@ -1,4 +1,4 @@
-"""Reading the nodes, the value and the settings on a part's card."""
+"""Reading the nodes, the value and the settings on a part's netlist line (its card)."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ _SMALLEST_PERCENT = 0.1  # a smaller tol= is more often a share that was meant a
 
 
 class ReadingLevel(NamedTuple):
-    """Which aspects of a netlist must be read. Those that no specification needs are skipped."""
+    """Flags for the aspects of a netlist to parse. What no specification needs is skipped."""
 
     biased: bool = False  # the sources' DC values
     simulated: bool = False  # the parts that only ngspice can solve
@@ -50,7 +50,7 @@ class ReadingLevel(NamedTuple):
 
 @dataclass
 class CircuitTables:
-    """The settings and tables that the readers of all cards in one circuit share."""
+    """The node numbers, models and settings that all parts of one circuit share while parsing."""
 
     reading: ReadingLevel
     temperatures: Temperatures
@@ -59,7 +59,7 @@ class CircuitTables:
 
 
 class CardReader:
-    """Reads one part's card. A part removes the `words` and `settings` that it has understood."""
+    """Parses one part's netlist line. The part consumes `words` and `settings` as it reads."""
 
     def __init__(self, card: Card, instance: Instance, shared: CircuitTables) -> None:
         self.head = card[0]
@@ -83,26 +83,29 @@ class CardReader:
         self.settings: dict[str, Word] = {}
 
     def after(self, keyword: str) -> Card:
-        """Return the words that follow the card's first keyword, even if a bracket touches it."""
+        """Return the remaining words without their leading `keyword`, even in "value(...)"."""
         first, *rest = self.words
         glued = [first.piece(len(keyword), len(first.text))] if first.key != keyword else []
         return glued + rest
 
     def path(self, word: Word) -> str:
-        """Return the whole name, in lower case, of a part in the same instance."""
+        """Return the hierarchical name, like "x1.r2", of a part in the same subcircuit instance."""
         return self.scope.prefix.lower() + word.key
 
     def node(self, name: str) -> int:
-        """Return the number of a node in the same instance, which gets one if it is new."""
+        """Return the circuit-wide number of the local node `name`, assigning one if it is new."""
         return self._numbers.setdefault(self._instance.node(name), len(self._numbers))
 
     def sense(self, plus: str, minus: str) -> tuple[int, int]:
-        """Return the numbers of two nodes whose voltage controls the part."""
+        """Record two nodes as controlling this part, and return their numbers."""
         self.sensed |= {plus, minus}
         return self.node(plus), self.node(minus)
 
     def nodes(self, count: int, needs: str) -> tuple[int, ...]:
-        """Take `count` nodes and return their numbers. `needs` is the advice if there are fewer."""
+        """Consume `count` node names, and return their numbers.
+
+        If there are fewer, the error says that the part needs `needs`, such as "two nodes".
+        """
         names = self.words[:count]
         self.words = self.words[count:]
         if len(names) < count or any(word.text[0] in "={'" for word in names):
@@ -122,9 +125,9 @@ class CardReader:
     def value(
         self, words: Card, role: ValueKind, dev: Scatter | None = None, lot: Lot | None = None
     ) -> Value:
-        """Return the part's value, or the parameter that takes its place.
+        """Evaluate the part's value, or return the problem's parameter that replaces it.
 
-        `dev` and `lot` are the tolerances of its model.
+        `dev` and `lot` are the DEV and LOT tolerances of its .model.
         """
         if not words:
             raise self.head.error(f"{self.head.text} has no value; give it one")
@@ -134,7 +137,7 @@ class CardReader:
                 "with a decimal point and no space; other options are not read."
             )
         whole = join_words(words)
-        word, scatter = self._without_ratings(whole, role)
+        word, scatter = self._split_value_and_tolerance(whole, role)
         notes = tuple(_AFTER_SLASH.findall(whole.text[len(word.text) :]))
         tol = self.settings.get("tol")
         if tol:
@@ -153,7 +156,9 @@ class CardReader:
             self.scope.prefix + self.head.text, role, word, scatter or dev, lot, notes
         )
 
-    def _without_ratings(self, word: Word, role: ValueKind) -> tuple[Word, Scatter | None]:
+    def _split_value_and_tolerance(
+        self, word: Word, role: ValueKind
+    ) -> tuple[Word, Scatter | None]:
         """Split a value like 100nF/50V/10% into its number and its tolerance."""
         first = word.text.partition("/")[0]
         scatter = None
@@ -184,7 +189,7 @@ class CardReader:
         return self.scope.value(self.settings.pop("m")) if "m" in self.settings else 1.0
 
     def field(self, key: str, role: ValueKind) -> Value:
-        """Take the setting `key` as a value that a parameter like "T1.td" can replace."""
+        """Consume and evaluate the setting `key`, which a parameter like "T1.td" may replace."""
         name = f"{self.scope.prefix}{self.head.text}.{key}"
         return self.scope.named_value(name, role, self.settings.pop(key))
 

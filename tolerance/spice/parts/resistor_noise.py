@@ -1,4 +1,4 @@
-"""What a resistor's card and its .model say about its noise."""
+"""A resistor's noise settings, from its netlist line and its .model."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ class ResistorNoise(NamedTuple):
 
     @staticmethod
     def read(card: CardReader, is_noiseless: bool) -> ResistorNoise:
-        """Read the noise from a card to whose settings its model's have been added."""
+        """Read a resistor's noise settings. Its .model must already have been applied to `card`."""
         settings = card.settings
         scope = card.scope
         switches = [scope.number(settings[key]) for key in ("noisy", "noise") if key in settings]

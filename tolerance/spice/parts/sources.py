@@ -36,7 +36,7 @@ Waveform = tuple[str | Value, ...]  # the words and numbers of a waveform, as ng
 
 @dataclass(frozen=True, kw_only=True)
 class IndependentSource(SpicePart):
-    """A source. Its value is its DC level if the circuit's bias is needed, and otherwise 0."""
+    """A V or I source. Its value is its DC level if the operating point is needed, or else 0."""
 
     drive: complex = 0j  # its AC amplitude
     has_waveform: bool = False
@@ -49,7 +49,7 @@ class IndependentSource(SpicePart):
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         ends = card.nodes(2, "two nodes")
         number = card.scope.number
-        groups = _groups(card)
+        groups = _words_by_keyword(card)
         drive = _ac_amplitude(card, groups)
         copies = number(groups["m"][0]) if groups.get("m") else 1.0
         if copies != 1 and cls is VoltageSource:
@@ -157,7 +157,7 @@ def _dc_level(card: CardReader, groups: Groups, role: ValueKind) -> Value:
             "operating point, as in DC 0"
         )
     offset = card.value(first, role)
-    lead = _phase_lead(card, shape, words)
+    lead = _sine_start_offset(card, shape, words)
     return offset if lead == 0 else operation("Add", offset, lead)
 
 
@@ -185,7 +185,7 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
             "Use a .param in both.",
         )
     elif not groups["dc"] and shape not in _WITHOUT_OFFSET:
-        offset = operation("Sub", level, _phase_lead(card, shape, words))
+        offset = operation("Sub", level, _sine_start_offset(card, shape, words))
         values[1 if shape == "pwl" else 0] = offset
     if shape in ARGUMENTS:
         modulation = read_modulation(card, shape, values)
@@ -198,23 +198,26 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
     return waveform, None
 
 
-def _phase_lead(card: CardReader, shape: str, words: Card) -> Value:
-    """Return how far from its offset a sine starts."""
+def _sine_start_offset(card: CardReader, shape: str, words: Card) -> Value:
+    """Return amplitude * sin(phase) for a SIN source: its value at time zero less its offset."""
     if not shape.startswith("sin") or len(words) < 6:
         return 0.0
     share = math.sin(math.radians(card.scope.number(words[5])))
     return operation("Mult", share, card.scope.value(words[1]))
 
 
-def _groups(card: CardReader) -> Groups:
-    """Return the values after each keyword, and warn of any other text."""
+def _words_by_keyword(card: CardReader) -> Groups:
+    """Group the words of a source's line by keyword, such as DC, AC or PULSE.
+
+    Warn of any other text.
+    """
     groups: Groups = {"dc": []}
     key = "dc"  # the keyword that values now belong to, or "" after a setting that is not known
     stray: list[Word] = []
     words = [piece for word in card.words for piece in _split_at_brackets(word)]
     for word, following in zip(words, [*words[1:], card.head], strict=False):
         expects_value = key in _WAVEFORMS or (key not in ("dc", "") and not groups[key])
-        if word.key in _VALUES and not (expects_value and _is_argument(card, word, following)):
+        if word.key in _VALUES and not (expects_value and _is_param_name(card, word, following)):
             key = word.key
             if groups.pop(key, None) and key == "ac":
                 card.notices.warn(word, f"{card.head.text} has two AC values; the last is used.")
@@ -249,8 +252,8 @@ def _strip_brackets(word: Word) -> Word:
     return word.piece(len(word.text) - len(word.text.lstrip("(")), len(word.text.rstrip(")")))
 
 
-def _is_argument(card: CardReader, word: Word, following: Word) -> bool:
-    """Say whether a keyword is really a .param of the same name, as in SIN(0 1 freq)."""
+def _is_param_name(card: CardReader, word: Word, following: Word) -> bool:
+    """Say whether a word that looks like a keyword is really a .param, as in SIN(0 1 freq)."""
     return word.key != "ac" and following.text != "=" and card.scope.defines(word.key)
 
 
