@@ -8,11 +8,18 @@ INSTALL := PIP_CONSTRAINT=constraints.txt PIP_BUILD_CONSTRAINT=constraints.txt $
 
 .PHONY: demo test bench soak
 
+UNCHANGED := $(filter-out %/filter.toml,$(wildcard configs/board/*.toml))
+
 demo: $(VENV)/installed
 	@run=runs/demo-$$(date +%Y%m%d-%H%M%S); \
-	$(BIN)/tolerance center configs/sallen-key.toml --prove --require-pass --out $$run && \
-	printf '\nThe design is a proven PASS. Open its report in a browser:\n' && \
-	$(BIN)/tolerance report $$run
+	$(BIN)/tolerance board configs/board --prove --out $$run/as-drawn && \
+	printf '\nThe filter fails as drawn. Centering chooses its resistors:\n\n' && \
+	$(BIN)/tolerance center configs/board/filter.toml --prove --require-pass --out $$run/filter && \
+	printf '\nThat is a proven PASS. The board again, with the centered filter:\n\n' && \
+	$(BIN)/tolerance board $(UNCHANGED) $$run/filter/design.toml --prove --require-pass \
+		--reuse $$run/as-drawn --out $$run/centered && \
+	printf '\nOpen the report of the board in a browser:\n' && \
+	$(BIN)/tolerance report $$run/centered --since $$run/as-drawn
 
 test: $(VENV)/installed-test
 	$(BIN)/ruff check .

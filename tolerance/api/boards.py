@@ -15,7 +15,7 @@ from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.board_schedule import BoardCheck, run_checks
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError, reason_for
-from tolerance.files.board import BoardFiles, read_board
+from tolerance.files.board import read_board
 from tolerance.files.includes import tables_of
 from tolerance.files.loading import read_stored
 from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, REPORT
@@ -95,14 +95,13 @@ def check_board(
     if junit is not None and Path(junit).is_dir():
         raise InputError(f"{junit}: is a folder; give --junit the name of a file")
     earlier = {} if reuse is None else _runs_by_digest(reuse)
-    files = read_board(_as_paths(paths))
-    plan, checks = _plan_board(files, settings)
+    plan, checks = plan_board(paths, settings)
     reused = {name: earlier[c.digest] for name, c in checks.items() if c.digest in earlier}
     plan.warnings.extend(_reuse_warnings(checks[name].problem for name in reused))
     folder = new_folder(plan.name) if out is None else Folder.at(out)
     with claim_empty_folder(folder):
         with explain_failure_to_start(folder):
-            plan.write(folder)
+            folder.write(BOARD, plan.archive())
         with _naming_the_board(folder):
             for name, run in reused.items():
                 _copy_run(run, folder / name)
@@ -152,8 +151,11 @@ def _as_paths(given: Location | Iterable[Location]) -> list[Path]:
     return [Path(path) for path in paths]
 
 
-def _plan_board(files: BoardFiles, settings: Settings) -> tuple[BoardPlan, dict[str, BoardCheck]]:
+def plan_board(
+    paths: Location | Iterable[Location], settings: Settings
+) -> tuple[BoardPlan, dict[str, BoardCheck]]:
     """Return the plan, and the check of each analysis that could be read, by its folder's name."""
+    files = read_board(_as_paths(paths))
     analyses = []
     checks = {}
     stored_files = {}

@@ -21,8 +21,11 @@ from typing import Any
 from cluster.installation import installed_build
 from cluster.jobs import offering_folder
 from tolerance.cli import main as command
+from tolerance.errors import InputError
+from tolerance.formats.paths import BOARD
 from tolerance.runs.archive import finish_unpacking, pack_folder
 from tolerance.runs.folder import Folder
+from tolerance.runs.writer import claim_empty_folder, explain_failure_to_start
 from tolerance.service.jobs import ARCHIVE_FILE, KEPT_RUNS, ORDERS, PROGRESS_FILE
 from tolerance.service.progress import reporting_progress
 
@@ -43,10 +46,25 @@ def main() -> None:
         _offer_archive(kept, offered, ARCHIVE_FILE.format(orders["courier"]))
         return
     out = orders["out"] or kept
-    place = ["--address", os.environ["RAY_ADDRESS"], f"--out={out}"]
+    options = ["--address", os.environ["RAY_ADDRESS"], *orders["options"]]
+    if orders["command"] == "board":
+        _store_plan(out)
+        words = ["resume", *options, "--", str(out)]
+    else:
+        words = [orders["command"], f"--out={out}", *options, "--", orders["file"]]
     progress = PROGRESS_FILE.format(orders["job"])
     with _in_a_copy(), reporting_progress(Folder.at(out), offered, progress):
-        command([orders["command"], *place, *orders["options"], "--", orders["file"]])
+        command(words)
+
+
+def _store_plan(out: str | Path) -> None:
+    """Store the board's plan that came with the job, so that `resume` carries it out."""
+    try:
+        folder = Folder.at(out)
+        with claim_empty_folder(folder), explain_failure_to_start(folder):
+            folder.write(BOARD, Path(BOARD).read_bytes())
+    except InputError as error:
+        sys.exit(f"Error: {error}")
 
 
 @contextmanager

@@ -63,11 +63,12 @@ def resume(run: str, **given: Any) -> None:
 
 @click.command()
 @click.argument("run")
-@click.option("--out", metavar="FILE", help="The page; report.html in the run otherwise.")
+@click.option("--out", metavar="FILE", help="A page or FILE.xlsx; RUN/report.html otherwise.")
+@click.option("--since", metavar="RUN", help="Add what has changed since that run or board.")
 @options.as_json
-def report(run: str, out: str | None, as_json: bool) -> None:
-    """Write a finished run as one HTML page that needs no network."""
-    page = tolerance.report(run, out)
+def report(run: str, out: str | None, since: str | None, as_json: bool) -> None:
+    """Write a finished run or board as one HTML page, or as a workbook."""
+    page = tolerance.report(run, out, since=since)
     if as_json:
         echo_json({"report": page})
     else:

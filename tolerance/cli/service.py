@@ -10,6 +10,7 @@ import click
 
 import tolerance
 from tolerance.cli import center_check, options, yield_assign
+from tolerance.cli.board import board
 from tolerance.cli.execution import finish_study, with_verdicts
 from tolerance.cli.failures import FAILED, NOT_MET
 from tolerance.cli.forwarding import forwarded_options, forwarded_words
@@ -84,39 +85,67 @@ def study(file: str, scales: str, levels: tuple[str, ...], as_json: bool, **give
 
 _SUBMITTED = {c.name: c for c in (*center_check.COMMANDS, *yield_assign.COMMANDS, study)}
 _FORWARDED = forwarded_options(_SUBMITTED.values())
+_IN_A_PLAN = ("seed", "vertices", "prove", "gap", "max_cells")
+_OF_RESUME = ("--workers", "--require-pass", "--quiet")
 
 
 @click.command()
 @click.argument("files", nargs=-1, required=True)
 @click.option(
-    "--command", type=click.Choice(list(_SUBMITTED)), default="center", help="What to run."
+    "--command", type=click.Choice([*_SUBMITTED, "board"]), default="center", help="What to run."
 )
 @click.option("--out", metavar="URI", help="Storage for the runs; the head node otherwise.")
 @options.together(_dashboard, options.as_json)
 def submit(
     files: tuple[str, ...], command: str, out: str | None, address: str, as_json: bool, **given: Any
 ) -> None:
-    """Start a job on a Ray cluster for each problem, and return at once.
+    """Start a job on a Ray cluster for each problem, or one for a board, and return at once.
 
     It also takes the options of the command that it runs.
     """
-    from tolerance.api.arguments import method_for
-    from tolerance.service.jobs import connect_to_cluster
-
     if out and ("://" not in out or "@" in out.split("/")[2]):
         raise tolerance.InputError(
             "--out must be a URI that the cluster can write, with no password"
         )
-    words = forwarded_words(click.get_current_context(), _FORWARDED, _SUBMITTED[command])
-    problems = [tolerance.load_problem(file) for file in files]
-    for problem in problems:
-        method_for(problem, given["method"])
-    with connect_to_cluster(address) as cluster:
-        names = [cluster.submit(problem, command, words, out) for problem in problems]
+    if command == "board":
+        names = [_submit_board(files, out, address)]
+    else:
+        names = _submit_problems(files, command, given["method"], out, address)
     if as_json:
         echo_json({"jobs": names})
     else:
         echo_lines(names)
+
+
+def _submit_problems(
+    files: tuple[str, ...], command: str, method: str, out: str | None, address: str
+) -> list[str]:
+    from tolerance.api.arguments import method_for
+    from tolerance.service.jobs import connect_to_cluster
+
+    words = forwarded_words(click.get_current_context(), _FORWARDED, _SUBMITTED[command])
+    problems = [tolerance.load_problem(file) for file in files]
+    for problem in problems:
+        method_for(problem, method)
+    with connect_to_cluster(address) as cluster:
+        return [cluster.submit(problem, command, words, out) for problem in problems]
+
+
+def _submit_board(paths: tuple[str, ...], out: str | None, address: str) -> str:
+    """Read the board here, and send its plan. That holds the options which decide the results."""
+    from tolerance.api.boards import plan_board
+    from tolerance.centering.settings import Settings
+    from tolerance.service.jobs import connect_to_cluster
+
+    words = forwarded_words(click.get_current_context(), _FORWARDED, board)
+    given = board.make_context("board", [*words, "--", *paths]).params
+    plan, _ = plan_board(paths, Settings("check", **{key: given[key] for key in _IN_A_PLAN}))
+    for analysis in plan.analyses:
+        if analysis.fault:
+            echo_notice(f"{analysis.name} cannot be read, so it will fail: {analysis.fault}")
+    of_resume = [word for word in words if word.partition("=")[0] in _OF_RESUME]
+    with connect_to_cluster(address) as cluster:
+        return cluster.submit_board(plan, of_resume, out)
 
 
 submit.params += _FORWARDED

@@ -5,8 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from tolerance.files.includes import tables_of
 from tolerance.files.schema import DocumentTable
 from tolerance.files.source import ProblemSource
+from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.board import DocumentHead
 
 
@@ -18,6 +20,12 @@ def read_head(source: ProblemSource, given: object) -> DocumentHead:
             given["assumptions"] = [given["assumptions"]]
     table = source.table("document", DocumentTable, given)
     return DocumentHead(table.title, table.revision, table.author, table.assumptions)
+
+
+def head_of(problem: ToleranceProblem) -> DocumentHead:
+    """Return the [document] of a problem that has been read."""
+    source = ProblemSource(problem.name, problem.files.__getitem__)
+    return read_head(source, tables_of(problem).get("document", {}))
 
 
 def with_numbers_as_text(table: dict[str, Any], key: str) -> dict[str, Any]:

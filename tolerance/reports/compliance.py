@@ -46,6 +46,8 @@ class ComplianceRow(NamedTuple):
     margin: str
     proven: str
     compliance: Compliance
+    id: str
+    note: str
 
 
 def banner(problem: ToleranceProblem, result: Result) -> Banner:
@@ -132,6 +134,8 @@ def compliance_rows(
                 margin=format_cell(margin.margin, unit, 4),
                 proven=proven,
                 compliance=compliance_of(result, margin),
+                id=spec.id,
+                note=spec.note,
             )
         )
     return rows

@@ -1,43 +1,24 @@
-"""The report as figures, and as a page that holds everything it shows."""
+"""The public functions of the report: its figures, and the file that holds it."""
 
 from __future__ import annotations
 
-import io
 import os
-import re
-import warnings
-from importlib.resources import files
 from pathlib import Path
 
-import jinja2
-import numpy as np
-from markupsafe import Markup
 from matplotlib.figure import Figure
 
 from tolerance.errors import InputError
-from tolerance.formats.paths import CORNERS, REPORT
-from tolerance.reports import compliance, naming, provenance
-from tolerance.reports.budgets import budget_tables
-from tolerance.reports.cases import case_tables
+from tolerance.formats.paths import REPORT
 from tolerance.reports.contents import ReportContents
-from tolerance.reports.formulas import formula_table
-from tolerance.reports.parts import strongest_parts
-from tolerance.reports.style import report_style
+from tolerance.reports.rendering import MARK, render_run
+from tolerance.results.difference import Difference
 from tolerance.results.result import Result
-from tolerance.results.section import TablePlace
-from tolerance.results.sections.proof import ProvenBound
-from tolerance.results.sections.stock import StockSearch
-from tolerance.results.sections.tuning import TuningRanges
-from tolerance.results.sections.yields import YieldEstimate
-from tolerance.results.tables import section_tables
-from tolerance.results.verdict import Compliance, basis_notes
+from tolerance.runs.board import is_board
+from tolerance.runs.differences import RunOrBoard, diff, folder_of
 from tolerance.runs.folder import Folder
 from tolerance.runs.reader import Location, Run, load_run
 
-_MARK = '<meta name="generator" content="tolerance-design">'
 _MARK_WITHIN = 1000  # bytes from the start of a page
-_MOST_PARTS = 20  # The table of limiting cases has this many rows at most, which fit on a page.
-_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
 def figures(run: Location | Run | Result) -> dict[str, Figure]:
@@ -58,121 +39,62 @@ def figures(run: Location | Run | Result) -> dict[str, Figure]:
     return ReportContents(_as_run(run)).figures()
 
 
-def report(run: Location | Run | Result, out: str | os.PathLike[str] | None = None) -> str:
-    """Write a finished run as one HTML page that needs no network.
+def report(
+    run: RunOrBoard, out: str | os.PathLike[str] | None = None, *, since: RunOrBoard | None = None
+) -> str:
+    """Write a finished run or board as one HTML page that needs no network, or as a workbook.
 
     Args:
-        run: The run's folder, its Run or its Result.
-        out: The page's file or folder; by default report.html in the run's folder.
+        run: The folder of the run or the board, its Run, or its result.
+        out: The page's file or folder; by default report.html in the run's folder. A file that
+            ends in .xlsx gets the tables as a workbook.
+        since: An earlier run or board. The report then says what has changed.
 
     Returns:
-        The page's path.
+        The file's path.
 
     Example:
         >>> tolerance.report(tolerance.check("configs/transformer3.toml", out="checked"))
         'checked/report.html'
     """
-    contents = ReportContents(_as_run(run))
-    folder = contents.folder
+    folder = folder_of(run)
     name = REPORT
     if out is not None:
         target = Path(out) / REPORT if Path(out).is_dir() else Path(out)
         folder = Folder.at(target.parent)
         name = target.name
     place = (folder / name).location
+    as_workbook = name.lower().endswith(".xlsx")
+    changes = None if since is None else diff(since, run)
     try:
-        if (folder / name).is_file() and _MARK.encode() not in folder.read(name)[:_MARK_WITHIN]:
+        if (folder / name).is_file() and not _is_report(folder.read(name), as_workbook):
             raise InputError(f"{place}: is not a report, so it is kept; give --out another name")
-        folder.write(name, _render_page(contents).encode())
+        folder.write(name, _content(run, changes, as_workbook))
     except OSError as error:
         raise InputError(f"{place}: {error.strerror or error}; give --out another place") from None
     return place
+
+
+def _is_report(data: bytes, as_workbook: bool) -> bool:
+    if as_workbook:
+        from tolerance.reports.workbook import is_our_workbook
+
+        return is_our_workbook(data)
+    return MARK.encode() in data[:_MARK_WITHIN]
+
+
+def _content(run: RunOrBoard, changes: Difference | None, as_workbook: bool) -> bytes:
+    folder = folder_of(run)
+    if not (as_workbook or is_board(folder)):
+        stored = run if isinstance(run, Run) else Run(folder)
+        return render_run(ReportContents(stored), changes).encode()
+    from tolerance.reports.board import BoardDocument
+
+    document = BoardDocument.read(folder, changes)
+    return document.workbook() if as_workbook else document.page().encode()
 
 
 def _as_run(run: Location | Run | Result) -> Run:
     if isinstance(run, Run):
         return run
     return load_run(run.run if isinstance(run, Result) else run)
-
-
-def _render_page(contents: ReportContents) -> str:
-    problem = contents.problem
-    result = contents.result
-    run = contents.run
-    final = contents.final
-    text = files("tolerance.reports").joinpath("page.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
-    )
-    varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
-    parts = [problem.names[i] for i in strongest_parts(problem, final, varied, _MOST_PARTS)]
-    figures = contents.figures(without="limiting_cases")  # the page has those as a table
-    tables = section_tables(result)
-    return environment.from_string(text).render(
-        mark=Markup(_MARK),
-        Compliance=Compliance,
-        result=result,
-        started=run.manifest["started"][:10],
-        verdict=compliance.banner(problem, result),
-        limits=compliance.compliance_rows(problem, result, contents.outcomes),
-        unreachable=any(
-            naming.asks_for_perfect_match(limit, margin.limit)
-            for limit, margin in zip(problem.limits, result.margins, strict=True)
-        ),
-        guarantee=" ".join(basis_notes(result)),
-        sampled=_count_outcomes(contents),
-        manifest_sampler=run.manifest.get("job", {}).get("sampler"),
-        has_tails=not all(part.truncate for part in problem.parameters),
-        proof=result.section(ProvenBound),
-        estimate=result.section(YieldEstimate),
-        stock_search=result.section(StockSearch),
-        limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
-        cases=case_tables(problem, result, parts) if parts else [],
-        case_parts=parts,
-        budgets=budget_tables(problem, result),
-        formulas=formula_table(problem, result, final.nominal),
-        varied=len(varied),
-        corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
-        tuning=result.section(TuningRanges),
-        part_tables=[table for table in tables if table.place is TablePlace.PARTS],
-        plots={name: _svg(figure, name) for name, figure in figures.items()},
-        pointwise=any(spec.frequencies for spec in problem.specs),
-        stored_curves=contents.has_stored_curves,
-        parts=provenance.part_table(problem, result, final.nominal),
-        origins=provenance.origin_table(problem, result),
-        conditions=provenance.condition_table(result),
-        correlations=provenance.correlation_table(problem),
-        settings=provenance.settings(run, result),
-        files=provenance.file_table(contents.folder, problem, result),
-        listings=provenance.listings(problem),
-    )
-
-
-def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
-    """Count the outcomes that the histograms show, and those of them that pass."""
-    outcomes = contents.outcomes
-    if outcomes is None:
-        return None
-    goals = [margin.spec for margin in contents.result.margins if not margin.has_limit]
-    missed = (outcomes.error > 0) & (~outcomes.spec.isin(goals) | np.isinf(outcomes.error))
-    failed = missed.groupby(outcomes.outcome).any()
-    return {"count": len(failed), "passed": int((~failed).sum())}
-
-
-def _svg(figure: Figure, name: str) -> Markup:
-    """Return the figure as SVG with escaped text.
-
-    Its ids get the figure's `name` as a prefix, since all figures share one page.
-    """
-    buffer = io.StringIO()
-    with report_style(), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
-        figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
-    svg = buffer.getvalue()
-    svg = re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :])
-
-    def prefix_ids(tag: re.Match[str]) -> str:
-        without_namespaces = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
-        return re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", without_namespaces)
-
-    return Markup(re.sub(r"<[^!][^>]*>", prefix_ids, svg))

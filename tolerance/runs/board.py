@@ -44,10 +44,10 @@ class BoardPlan:
     started: str = field(default_factory=now)
     revision: int = LATEST_REVISION
 
-    def write(self, folder: Folder) -> None:
-        """Store the plan as one archive, so that it appears whole or not at all."""
+    def archive(self) -> bytes:
+        """Return the plan as one file, so that it is stored whole or not at all."""
         listing = vars(self) | {"document": asdict(self.document), "files": None}
-        folder.write(BOARD, zip_files(self.files | {_LISTING: json.dumps(listing).encode()}))
+        return zip_files(self.files | {_LISTING: json.dumps(listing).encode()})
 
 
 def is_board(folder: Folder) -> bool:

@@ -72,7 +72,8 @@ def folder_of(given: RunOrBoard) -> Folder:
     """Return the folder of a run or a board."""
     if isinstance(given, Result | BoardResult):
         return Folder.at(given.run)
-    return Folder.at(given.location if isinstance(given, Run) else given)
+    # A Run's location may lack the password that opened it.
+    return given._folder if isinstance(given, Run) else Folder.at(given)
 
 
 def _rows_by_name(folder: Folder) -> dict[str, BoardRow]:

@@ -19,9 +19,10 @@ from cluster.installation import installed_build
 from cluster.jobs import job_client
 from tolerance.errors import InputError, RunError
 from tolerance.files.saving import ProblemDocument
-from tolerance.formats.paths import PROBLEM
+from tolerance.formats.paths import BOARD, PROBLEM
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.runs.archive import unpack
+from tolerance.runs.board import BoardPlan
 from tolerance.runs.folder import Folder
 from tolerance.runs.writer import require_empty, safe_name
 
@@ -71,6 +72,15 @@ class ClusterJobs:
         }
         labels = {"tolerance": command, "name": problem.name, "out": out or ""}
         self._start(job, orders | {"job": job}, files, labels)
+        return job
+
+    def submit_board(self, plan: BoardPlan, options: Sequence[str], out: str | None) -> str:
+        """Submit a board as one job, like `submit`. The `options` are those of `resume`."""
+        job = f"{safe_name(plan.name)}-{secrets.token_hex(4)}"
+        out = out and (Folder.at(out) / job).location
+        orders = {"command": "board", "options": list(options), "out": out, "job": job}
+        labels = {"tolerance": "board", "name": plan.name, "out": out or ""}
+        self._start(job, orders, {BOARD: plan.archive()}, labels)
         return job
 
     def _start(

@@ -10,6 +10,7 @@ from typing import Any
 
 from tolerance.errors import InputError
 from tolerance.results.result import finite_only
+from tolerance.runs.board import is_board, load_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import has_passed, stored_manifest
 from tolerance.runs.reader import Run
@@ -26,7 +27,12 @@ def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]
 
     def report() -> None:
         with suppress(InputError, OSError):  # the run has not been created yet
-            progress = _study_progress(run, verdicts) if is_study(run) else _run_progress(Run(run))
+            if is_board(run):
+                progress = _board_progress(run)
+            elif is_study(run):
+                progress = _study_progress(run, verdicts)
+            else:
+                progress = _run_progress(Run(run))
             folder.write(name, json.dumps(finite_only(progress)).encode())
 
     def keep_reporting() -> None:
@@ -51,6 +57,18 @@ def _run_progress(run: Run) -> dict[str, Any]:
         "progress": f"{count} {noun}" if count else "waiting",
         "worst_error": summary["worst_error"],
         "passed": has_passed(run.manifest),
+    }
+
+
+def _board_progress(folder: Folder) -> dict[str, Any]:
+    board = load_board(folder)
+    count = len(board.analyses)
+    ended = sum(row.result is not None or row.status == "failed" for row in board.analyses)
+    passing = sum(row.passed for row in board.analyses)
+    return {
+        "progress": f"{ended} of {count} analyses, {passing} passing",
+        "worst_error": None,
+        "passed": board.passed if ended == count else None,
     }
 
 

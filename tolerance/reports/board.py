@@ -1,0 +1,110 @@
+"""A board's report: one page for all its analyses, or a workbook of its tables."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+
+from markupsafe import Markup
+
+from tolerance.errors import InputError
+from tolerance.files.document import head_of
+from tolerance.formats.paths import PROBLEM
+from tolerance.reports.board_tables import Amount, BoardTable, board_tables, remarks
+from tolerance.reports.contents import ReportContents
+from tolerance.reports.rendering import render_run, render_template, with_id_prefix
+from tolerance.reports.workbook import MISSES, workbook_bytes
+from tolerance.results.board import BoardResult, BoardRow
+from tolerance.results.difference import Difference
+from tolerance.runs.board import is_board, load_board, read_board_plan
+from tolerance.runs.folder import Folder
+from tolerance.runs.reader import Run
+
+_CHANGE_SHEETS = {
+    "changed-verdicts": "Changed verdicts",
+    "changed-margins": "Changed margins",
+    "changed-inputs": "Changed inputs",
+}
+
+
+@dataclass(frozen=True)
+class BoardDocument:
+    """What a board's report is made of."""
+
+    board: BoardResult
+    runs: dict[str, Run]  # of the analyses that have a result, by name
+    started: str
+    changes: Difference | None
+
+    @staticmethod
+    def read(folder: Folder, changes: Difference | None) -> BoardDocument:
+        """Read a stored board. A single run is like a board with one analysis."""
+        if not is_board(folder):
+            run = Run(folder)
+            result = ReportContents(run).result
+            row = BoardRow(result.name, PROBLEM, result.run, result.status, result.message, result)
+            board = BoardResult(result.name, result.run, [row], head_of(run.problem))
+            return BoardDocument(board, {row.name: run}, run.manifest["started"], changes)
+        board = load_board(folder)
+        if any(row.status in ("interrupted", "running") for row in board.analyses):
+            raise InputError(
+                f"{folder.location}: this board has not finished, so it has no report yet. "
+                "`tolerance resume` continues it."
+            )
+        plan = read_board_plan(folder)
+        places = {analysis.name: folder / analysis.folder for analysis in plan.analyses}
+        runs = {row.name: Run(places[row.name]) for row in board.analyses if row.result}
+        return BoardDocument(board, runs, plan.started, changes)
+
+    def _tables(self) -> list[BoardTable]:
+        return board_tables(self.board, {name: run.problem for name, run in self.runs.items()})
+
+    def page(self) -> str:
+        """Return the HTML page."""
+        anchors = {name: f"analysis-{number}" for number, name in enumerate(self.runs, 1)}
+        return render_template(
+            "board.html",
+            board=self.board,
+            head=self.board.document,
+            started=self.started[:10],
+            overview=BoardTable.of_text("Analyses", self.board.table()),
+            tables=self._tables(),
+            remarks=list(remarks(self.board)),
+            changes=self.changes,
+            anchors=anchors,
+            chapters={
+                anchors[name]: _chapter(run, anchors[name]) for name, run in self.runs.items()
+            },
+            misses=MISSES,
+            is_amount=lambda cell: isinstance(cell, Amount),
+        )
+
+    def workbook(self) -> bytes:
+        """Return the tables as an XLSX file."""
+        board = self.board
+        head = board.document
+        facts = [
+            ("Title", head.title or board.name),
+            ("Revision", head.revision),
+            ("Author", head.author),
+            ("Date", self.started[:10]),
+            ("Verdict", board.word),
+            ("Reason", board.reason),
+            ("Run", board.run),
+            ("Changes since", self.changes.before if self.changes else ""),
+            *remarks(board),
+        ]
+        sheets = [
+            BoardTable("Summary", ["item", "text"], [[kind, text] for kind, text in facts if text]),
+            BoardTable.of_text("Analyses", board.table()),
+            *self._tables(),
+        ]
+        changed = self.changes.tables() if self.changes else []
+        sheets += [BoardTable.of_text(_CHANGE_SHEETS[table.name], table) for table in changed]
+        return workbook_bytes(sheets)
+
+
+def _chapter(run: Run, anchor: str) -> Markup:
+    """Return the body of a run's report, with unique ids and its headings one level down."""
+    body = with_id_prefix(render_run(ReportContents(run), embedded=True), anchor)
+    return Markup(re.sub(r"<(/?)h([1-3])>", lambda tag: f"<{tag[1]}h{int(tag[2]) + 1}>", body))

@@ -1,0 +1,187 @@
+"""The tables of a board's report, which its page and its workbook share."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from tolerance.problem.problem import ToleranceProblem
+from tolerance.results.board import BoardResult
+from tolerance.results.result import Margin, Result
+from tolerance.results.section import TextTable
+from tolerance.results.sections.proof import NO_BOUND, ProvenBound
+from tolerance.results.sections.stress import StressTable
+from tolerance.results.tables import drift_terms, drift_text, listed_margins, scatter_text
+from tolerance.results.verdict import compliance_of
+from tolerance.results.wording import figure, name_list, open_side, place
+
+NO_RESULT = "NO RESULT"
+
+
+class Amount(NamedTuple):
+    """A cell with a number, which a page formats and a workbook keeps."""
+
+    value: float  # in SI units
+    unit: str
+    digits: int = 5
+
+    def __str__(self) -> str:
+        return figure(self.value, self.unit, self.digits)
+
+
+Cell = str | Amount
+
+
+@dataclass(frozen=True)
+class BoardTable:
+    """One table of the report. Its title is also the name of its sheet in a workbook."""
+
+    title: str
+    header: list[str]
+    rows: list[list[Cell]]
+    note: str = ""
+
+    @staticmethod
+    def of_text(title: str, table: TextTable) -> BoardTable:
+        """Return a table whose cells are all text."""
+        return BoardTable(title, table.header, [list(row) for row in table.rows])
+
+    def without_empty_columns(self) -> BoardTable:
+        """Return the table without the columns in which no row has anything."""
+        used = [i for i in range(len(self.header)) if any(row[i] for row in self.rows)]
+        rows = [[row[i] for i in used] for row in self.rows]
+        return BoardTable(self.title, [self.header[i] for i in used], rows, self.note)
+
+
+def board_tables(board: BoardResult, problems: Mapping[str, ToleranceProblem]) -> list[BoardTable]:
+    """Return the tables that have any rows. `problems` has that of each analysis with a result."""
+    results = {row.name: row.result for row in board.analyses if row.result}
+    tables = [
+        _compliance_matrix(board),
+        _stress_table(results),
+        _part_table(results, problems),
+        _condition_table(results),
+    ]
+    return [table.without_empty_columns() for table in tables if table.rows]
+
+
+def _compliance_matrix(board: BoardResult) -> BoardTable:
+    """Tabulate every limit by its requirement. An analysis without a result has one row."""
+    header = ["id", "analysis", "specification", "side", "limit", "nominal", "worst case", "at"]
+    header += ["margin", "proven", "result", "note"]
+    rows: list[list[Cell]] = []
+    for row in sorted(board.analyses, key=lambda row: row.name):
+        result = row.result
+        if result is None:
+            rows.append(["", row.name, *[""] * 8, NO_RESULT, ""])
+            continue
+        rows += [[m.id, row.name, *_limit_cells(result, m)] for m in listed_margins(result)]
+    rows.sort(key=lambda row: (not row[0], _in_natural_order(str(row[0]))))
+    note = "Each side of each specification, by its requirement. A negative margin is a miss."
+    if any(row[header.index("proven")] for row in rows):
+        note += " “Proven” is a bound on the margin that no outcome can break."
+    return BoardTable("Compliance matrix", header, rows, note)
+
+
+def _in_natural_order(text: str) -> list[tuple[int, str]]:
+    """Return a key that sorts REQ-9 before REQ-10."""
+    return [(len(part), part) if part.isdigit() else (0, part) for part in re.split(r"(\d+)", text)]
+
+
+def _limit_cells(result: Result, margin: Margin) -> list[Cell]:
+    def amount(value: float | None, digits: int = 5) -> Cell:
+        return "" if value is None else Amount(value, margin.unit, digits)
+
+    proof = result.section(ProvenBound)
+    proven = proof.format_margin(result, margin) if proof and margin.has_limit else ""
+    return [
+        margin.spec,
+        margin.side,
+        amount(margin.limit, 6) or (open_side(margin) if margin.goal else "none"),
+        amount(margin.nominal),
+        amount(margin.worst),
+        place(margin),
+        amount(margin.margin, 4),
+        "no" if proven == NO_BOUND else proven,
+        compliance_of(result, margin).value,
+        margin.note,
+    ]
+
+
+def _stress_table(results: Mapping[str, Result]) -> BoardTable:
+    """Tabulate every rating of every analysis, from the largest share used to the least."""
+    by_use: list[tuple[float, list[Cell]]] = []
+    for name, result in results.items():
+        section = result.section(StressTable)
+        margins = {(margin.spec, margin.side): margin for margin in result.margins}
+        for row in section.stress if section else ():
+            sizes = [Amount(size, row.unit, 4) for size in (row.worst, row.rating, row.allowed)]
+            verdict = compliance_of(result, margins[row.spec, row.side]).value
+            used = Amount(row.used, "%", 4)
+            by_use.append((row.used, [row.part, row.quantity, *sizes, used, verdict, name]))
+    by_use.sort(key=lambda pair: -pair[0])
+    header = ["part", "stress", "worst case", "rating", "allowed", "used", "result", "analysis"]
+    note = "“Allowed” is the rating after derating, and “used” is the worst case over that."
+    return BoardTable("Stress", header, [row for _, row in by_use], note)
+
+
+def _part_table(
+    results: Mapping[str, Result], problems: Mapping[str, ToleranceProblem]
+) -> BoardTable:
+    """Tabulate each part once, or once for each set of figures that the analyses give it."""
+    users: dict[tuple[Cell, ...], list[str]] = {}
+    for analysis, result in results.items():
+        sources: dict[str, dict[str, None]] = {}
+        for origin in problems[analysis].basis.origins:
+            if origin.source:
+                sources.setdefault(origin.parameter, {})[origin.source] = None
+        terms = drift_terms(result)
+        for name, value in result.parameters.items():
+            if name in result.conditions:
+                continue
+            drifts = {term: drift_text(result, name, term) for term in terms}
+            cells = (
+                name,
+                Amount(value, result.units[name], 6),
+                scatter_text(result, name),
+                ", ".join(f"{term} {text}" for term, text in drifts.items() if text.strip("0")),
+                "; ".join(sources.get(name, ())),
+            )
+            users.setdefault(cells, []).append(analysis)
+    rows: list[list[Cell]] = [[*cells, name_list(sorted(n))] for cells, n in users.items()]
+    rows.sort(key=lambda row: _in_natural_order(str(row[0])))
+    header = ["part", "value", "tolerance", "drift", "source", "analyses"]
+    return BoardTable("Parts", header, rows, "A part has a row for each set of its figures.")
+
+
+def _condition_table(results: Mapping[str, Result]) -> BoardTable:
+    users: dict[tuple[Cell, ...], list[str]] = {}
+    for analysis, result in results.items():
+        for name, ends in result.conditions.items():
+            cells = (name, *(Amount(end, result.units[name]) for end in ends))
+            users.setdefault(cells, []).append(analysis)
+    rows: list[list[Cell]] = [[*cells, name_list(sorted(n))] for cells, n in users.items()]
+    rows.sort(key=lambda row: str(row[0]))
+    return BoardTable("Conditions", ["condition", "from", "to", "analyses"], rows)
+
+
+def remarks(board: BoardResult) -> Iterator[tuple[str, str]]:
+    """Yield the kind and the text of all that a reviewer must know besides the figures."""
+    for row in board.analyses:
+        if row.result is None:
+            yield "No result", f"{row.name}: {row.message or f'It is {row.status}.'}"
+    yield from (("Warning", text) for text in board.all_warnings())
+    yield from (("Assumption", text) for text in board.document.assumptions)
+    results = [row.result for row in board.analyses if row.result]
+    searched = [r.name for r in results if r.guarantee == "searched" and r.bound is None]
+    if searched:
+        text = "not all corners were visited, so a worse outcome may exist."
+        yield "Scope", f"{', '.join(searched)}: {text}"
+    for result in results:
+        section = result.section(StressTable)
+        if section and section.unrated:
+            yield "Scope", f"{result.name}: these have no rating: {name_list(section.unrated)}."
+    if board.passed_over:
+        yield "Scope", f"These files are no analyses: {', '.join(board.passed_over)}."

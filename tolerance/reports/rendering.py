@@ -1,0 +1,139 @@
+"""Filling the templates of a page, which holds everything that it shows."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from functools import cache
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from tolerance.files.document import head_of
+from tolerance.formats.paths import CORNERS
+from tolerance.reports import compliance, naming, provenance
+from tolerance.reports.budgets import budget_tables
+from tolerance.reports.cases import case_tables
+from tolerance.reports.contents import ReportContents
+from tolerance.reports.formulas import formula_table
+from tolerance.reports.parts import strongest_parts
+from tolerance.reports.style import report_style
+from tolerance.results.board import DocumentHead
+from tolerance.results.difference import Difference
+from tolerance.results.section import TablePlace
+from tolerance.results.sections.proof import ProvenBound
+from tolerance.results.sections.stock import StockSearch
+from tolerance.results.sections.tuning import TuningRanges
+from tolerance.results.sections.yields import YieldEstimate
+from tolerance.results.tables import section_tables
+from tolerance.results.verdict import Compliance, basis_notes
+
+MARK = '<meta name="generator" content="tolerance-design">'
+_MOST_PARTS = 20  # The table of limiting cases has this many rows at most, which fit on a page.
+_NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+
+
+def render_template(name: str, **values: object) -> str:
+    """Fill one of this package's templates. Text among the values is escaped."""
+    return _environment().get_template(name).render(mark=Markup(MARK), **values)
+
+
+@cache
+def _environment() -> jinja2.Environment:
+    loader = jinja2.PackageLoader("tolerance.reports", ".")
+    return jinja2.Environment(
+        loader=loader, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+
+
+def render_run(
+    contents: ReportContents, changes: Difference | None = None, embedded: bool = False
+) -> str:
+    """Return a run's page, or only its body if it is `embedded` in that of a board."""
+    problem = contents.problem
+    result = contents.result
+    run = contents.run
+    final = contents.final
+    varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
+    parts = [problem.names[i] for i in strongest_parts(problem, final, varied, _MOST_PARTS)]
+    figures = contents.figures(without="limiting_cases")  # the page has those as a table
+    tables = section_tables(result)
+    return render_template(
+        "page.html",
+        embedded=embedded,
+        head=DocumentHead() if embedded else head_of(problem),
+        changes=changes,
+        Compliance=Compliance,
+        result=result,
+        started=run.manifest["started"][:10],
+        verdict=compliance.banner(problem, result),
+        limits=compliance.compliance_rows(problem, result, contents.outcomes),
+        unreachable=any(
+            naming.asks_for_perfect_match(limit, margin.limit)
+            for limit, margin in zip(problem.limits, result.margins, strict=True)
+        ),
+        guarantee=" ".join(basis_notes(result)),
+        sampled=_count_outcomes(contents),
+        manifest_sampler=run.manifest.get("job", {}).get("sampler"),
+        has_tails=not all(part.truncate for part in problem.parameters),
+        proof=result.section(ProvenBound),
+        estimate=result.section(YieldEstimate),
+        stock_search=result.section(StockSearch),
+        limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
+        cases=case_tables(problem, result, parts) if parts else [],
+        case_parts=parts,
+        budgets=budget_tables(problem, result),
+        formulas=formula_table(problem, result, final.nominal),
+        varied=len(varied),
+        corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
+        tuning=result.section(TuningRanges),
+        part_tables=[table for table in tables if table.place is TablePlace.PARTS],
+        plots={name: _svg(figure, name) for name, figure in figures.items()},
+        pointwise=any(spec.frequencies for spec in problem.specs),
+        stored_curves=contents.has_stored_curves,
+        parts=provenance.part_table(problem, result, final.nominal),
+        origins=provenance.origin_table(problem, result),
+        conditions=provenance.condition_table(result),
+        correlations=provenance.correlation_table(problem),
+        settings=provenance.settings(run, result),
+        files=provenance.file_table(contents.folder, problem, result),
+        listings=provenance.listings(problem),
+    )
+
+
+def _count_outcomes(contents: ReportContents) -> dict[str, int] | None:
+    """Count the outcomes that the histograms show, and those of them that pass."""
+    outcomes = contents.outcomes
+    if outcomes is None:
+        return None
+    goals = [margin.spec for margin in contents.result.margins if not margin.has_limit]
+    missed = (outcomes.error > 0) & (~outcomes.spec.isin(goals) | np.isinf(outcomes.error))
+    failed = missed.groupby(outcomes.outcome).any()
+    return {"count": len(failed), "passed": int((~failed).sum())}
+
+
+def _svg(figure: Figure, name: str) -> Markup:
+    """Return the figure as SVG with escaped text.
+
+    Its ids get the figure's `name` as a prefix, since all figures share one page.
+    """
+    buffer = io.StringIO()
+    with report_style(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the browser has more fonts than matplotlib
+        figure.savefig(buffer, format="svg", metadata=_NO_METADATA)
+    svg = buffer.getvalue()
+    svg = re.sub(r"(?s)<!--.*?-->", "", svg[svg.index("<svg") :])
+    return Markup(with_id_prefix(svg, name))
+
+
+def with_id_prefix(markup: str, name: str) -> str:
+    """Put `name` before each id and each reference to one, and take out XML's namespaces."""
+
+    def prefix_ids(tag: re.Match[str]) -> str:
+        without_namespaces = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])
+        return re.sub(r'( id="|href="#|url\(#)', rf"\1{name}-", without_namespaces)
+
+    return re.sub(r"<[^!][^>]*>", prefix_ids, markup)
