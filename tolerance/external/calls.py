@@ -177,7 +177,7 @@ class CallCache:
         progress_log.debug("evaluating outcomes: %s so far", f"{self.log.calls:,}")
 
     def _forget_oldest(self, in_use: int) -> None:
-        """Bound the memory, but keep the latest outputs, which are still `in_use`."""
+        """Evict the oldest results from a full cache, but keep the newest `in_use` of them."""
         while len(self._known) > in_use and (
             self._bytes > _MOST_BYTES if self.slow else len(self._known) > _REMEMBERED
         ):

@@ -1,4 +1,4 @@
-"""A simulator's input, with {{name}} where a parameter's value goes. Nothing in it is run."""
+"""A simulator's input files, with {{name}} in place of each value. Nothing in them is run."""
 
 from __future__ import annotations
 

@@ -167,7 +167,7 @@ class Drift:
 
     @cached_property
     def _rows(self) -> list[tuple[Floats, Floats, bool]]:
-        """Each row's low ends and high ends, and whether it follows the temperature."""
+        """For each row of drift terms: its low ends, high ends, and whether it is per kelvin."""
         return list(zip(self.low, self.high, self.per_kelvin[:, 0].tolist(), strict=True))
 
 

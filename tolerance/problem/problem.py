@@ -160,7 +160,7 @@ class ToleranceProblem:
 
     @property
     def noise(self) -> float:
-        """The share of a worst case that is noise, where that is more than rounding."""
+        """The relative numerical noise of a worst case, from the model or from tuning."""
         return max(self.model.capabilities.noise, _TUNING_NOISE * self.tuned)
 
     @property

@@ -192,7 +192,7 @@ class ToleranceBox:
 
     @property
     def typical_changes(self) -> Floats:
-        """The change by which a parameter's effect is judged: its half-width, or else 1% of it."""
+        """Each parameter's step for sensitivities: its tolerance, or else 1% of its value."""
         return np.where(self.scatters, self.half_widths, _TYPICAL_SHARE * np.abs(self.nominal))
 
     def points(self, offsets: Floats, settings: Floats | None = None) -> Floats:
@@ -302,7 +302,7 @@ class ToleranceBox:
         )
 
     def _tolerance_slope_by_nominal(self, offsets: Floats) -> Floats:
-        """Return the part of d(outcome) / d(nominal) that comes from a relative half-width."""
+        """Return the part of d(value at `offsets`) / d(nominal) due to a relative tolerance."""
         of_half_width = self.tolerances.weights(self.nominal, offsets)[1]
         return self.tolerances.relative * np.sign(self.nominal) * of_half_width
 

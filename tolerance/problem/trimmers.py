@@ -37,5 +37,5 @@ class Trimmers(NamedTuple):
         return self.middle + self.half_width * settings
 
     def units(self, nominal: Floats) -> Floats:
-        """Return the factors that turn the `amounts` into SI units."""
+        """Return the factors from trimmer adjustments to SI units: `nominal` if relative."""
         return np.where(self.relative, nominal, 1.0)

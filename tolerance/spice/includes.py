@@ -121,7 +121,7 @@ class Includer:
         return self._with_used_definitions(entries, name)
 
     def definition(self, name: str) -> list[Card]:
-        """Return the cards of a definition that has been passed over so far, if there is one."""
+        """Parse and return the subcircuit or model `name`, if it was left unparsed so far."""
         return self._with_used_definitions([], name)
 
     def _with_used_definitions(self, entries: list[_Entry], *names: str) -> list[Card]:

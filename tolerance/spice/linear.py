@@ -207,7 +207,7 @@ class LinearNetlist(Model):
         return BiasedCircuit.of(self.circuit, *self._measured_nodes_and_parts(response))
 
     def _measured_nodes_and_parts(self, response: Response) -> tuple[Pair, list[str]]:
-        """Return the two nodes of a level, and the parts whose current it reads, if any."""
+        """Return a DC response's two nodes, and the names of the parts whose current it reads."""
         if not (self.biased and response.of):
             raise ModelError(f"a {response.name} is given only where a specification names it")
         if not response.type.reads_current:

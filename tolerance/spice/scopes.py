@@ -146,7 +146,7 @@ class Scope:
 
     @classmethod
     def plain(cls, block: Definition, notices: Notices) -> Scope:
-        """Return a scope that keeps the netlist's values, and replaces none by a parameter."""
+        """Return a scope that evaluates the netlist as written, with no design parameters."""
         return cls(block, ScopeContext(lambda named: named.value, notices))
 
     def inside(self, block: Definition, name: str, given: Mapping[str, Word]) -> Scope:

@@ -106,7 +106,7 @@ class DcSweep(Analysis):
         return self.points == 1
 
     def subdivide(self, parts: int) -> DcSweep:
-        """Return the sweep in which each step of the first ramp is cut into so many parts."""
+        """Return a finer sweep, with each step of the first source cut into `parts` steps."""
         first, *others = self.ramps
         finer = first._replace(step=first.step / parts, length=(first.length - 1) * parts + 1)
         return DcSweep((finer, *others))

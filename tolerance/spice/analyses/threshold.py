@@ -155,7 +155,7 @@ class ThresholdSweep(Analysis):
 
     @property
     def corner_sweep(self) -> DcSweep:
-        """The even sweep that stands for this one in a corner netlist."""
+        """The dense, even sweep that replaces this one in an exported worst-case netlist."""
         return self._even_sweep(_CORNER_CELLS)
 
     def _even_sweep(self, cells: int) -> DcSweep:

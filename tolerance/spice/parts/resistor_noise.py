@@ -48,7 +48,7 @@ class ResistorNoise(NamedTuple):
         )
 
     def words(self, deck: Deck, part: str) -> list[str]:
-        """Return the words that follow the resistor's value in a deck, and add any .model."""
+        """Return the noise settings for the resistor's line, and add any .model to the deck."""
         if not self.is_on:
             return ["noisy=0"]
         words = []
