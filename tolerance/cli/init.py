@@ -7,6 +7,7 @@ from pathlib import Path
 import click
 
 from tolerance.cli import options
+from tolerance.cli.notices import showing_notices
 from tolerance.cli.text import echo_json, echo_lines
 
 
@@ -49,9 +50,10 @@ def init(
         raise click.UsageError(f"give {'--output' if output else '--source'} or --port, not both")
     file = Path(out) if out else Path(netlist).parent / f"{Path(netlist).stem}.toml"
     classes = {name: by_class[name] for name in ("resistors", "capacitors", "inductors")}
-    text, warnings = starting_text(
-        netlist, file, InitOptions(classes, output, source, ports, libraries, bom)
-    )
+    with showing_notices():
+        text, warnings = starting_text(
+            netlist, file, InitOptions(classes, output, source, ports, libraries, bom)
+        )
     write_new(str(file), text)
     if as_json:
         echo_json({"file": str(file), "warnings": list(warnings)})

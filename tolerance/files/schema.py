@@ -88,6 +88,7 @@ class SpecTable(TableSchema):
     input: Any = None
     of: Any = None
     weight: Any = 1
+    guessed: bool = False
 
 
 class ConstraintTable(TableSchema):

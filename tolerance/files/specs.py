@@ -26,6 +26,7 @@ Level = float | Mask | None
 
 # Where a loop's margins are sought unless a band is given: from a heater's loop to a fast op-amp's.
 _LOOP_BAND = (0.01, 1e10)
+GUESSED_LIMITS = "These limits are guesses, which `init` drew around the nominal values"
 _TERMINAL_KEYS = ("channel", "output", "input", "of", "bench")
 
 
@@ -40,7 +41,15 @@ def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[S
         if spec.name and spec.name in (earlier.name for earlier in specs):
             raise source.error(f"{key}.name", f"{spec.name!r} is used twice; rename one")
         specs.append(spec)
-    return _with_names(specs, source.revision)
+    named = _with_names(specs, source.revision)
+    pairs = zip(named, given, strict=True)
+    guessed = [spec.name for spec, entry in pairs if entry.get("guessed") and spec.has_limit]
+    if guessed:
+        source.warn(
+            f"{GUESSED_LIMITS}: {', '.join(guessed)}. Write the limits that the circuit must "
+            "meet, and remove `guessed = true`."
+        )
+    return named
 
 
 def _usual_name(spec: Specification, revision: int) -> str:

@@ -245,7 +245,7 @@ class ExpandedNetlist:
         block = block or home.subcircuit(name.key)
         stand_in = built_in_opamp(name.key, given, self._netlist.unread)
         # LTspice's own op-amps are built on its special devices, whose names start with A.
-        if block and not (stand_in and _has_special_device(block)):
+        if block and not (stand_in and has_special_device(block)):
             return block
         if stand_in:
             self._stand_ins[name.text].append(head)
@@ -345,7 +345,7 @@ class ExpandedNetlist:
         )
 
 
-def _has_special_device(block: Definition) -> bool:
+def has_special_device(block: Definition) -> bool:
     """Say whether a subcircuit has an A device with LTspice's eight nodes and a built-in kind."""
     devices = (split_settings(card[1:])[0] for card in block.parts if card[0].key[0] == "a")
     return any(len(words) > _SPECIAL_NODES for words in devices)

@@ -22,10 +22,10 @@ class Netlist:
         self.sections = self._includer.sections
         self.links = self._includer.links
         self.unread = self._includer.unread
-        schematic = files.schematic(notices)
-        self.is_schematic = schematic is not None
-        if schematic:
-            cards = self._includer.drawn_circuit(path, schematic)
+        self.schematic = files.schematic(notices)
+        self.is_schematic = self.schematic is not None
+        if self.schematic:
+            cards = self._includer.drawn_circuit(path, self.schematic)
         else:
             cards = self._includer.circuit(path)
         self.top = blocks_of(cards, notices)

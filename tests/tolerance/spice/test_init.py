@@ -1,6 +1,7 @@
 """The first problem file that `init` writes for a netlist."""
 
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -9,14 +10,17 @@ import pytest
 
 import tolerance
 from tests.examples import CONFIGS, command
+from tests.netlists import needs_ngspice
+from tests.schematics import drawing, symbol_text
 from tests.tolerance.spice.test_nothing_silent import CASES, PLAIN
+from tolerance.files.netlists.levels import NominalWaveform, Rails, waveform_specs
 from tolerance.files.netlists.proposal import InitOptions, starting_text
 
 
 def proposed(netlist, **choices):
     Path("a.cir").write_text(netlist)
     text, warnings = starting_text(
-        "a.cir", Path("a.toml"), InitOptions({"resistors": "1%"}, **choices)
+        "a.cir", Path("a.toml"), InitOptions({"resistors": "1%", "capacitors": "5%"}, **choices)
     )
     Path("a.toml").write_text(text)
     return tolerance.load_problem("a.toml").to_dict(), warnings
@@ -70,7 +74,7 @@ def test_a_passive_circuit_between_ports_gets_no_limit_that_it_always_meets():
 @pytest.mark.parametrize(
     ("netlist", "choices", "right", "said"),
     [
-        ((CASES / "two-sources.cir").read_text(), {}, ("V1", "out"), ""),
+        ((CASES / "two-sources.cir").read_text().replace(".tran", "*"), {}, ("V1", "out"), ""),
         ((CASES / "two-sources.cir").read_text(), {"source": "V2"}, ("V2", "out"), ""),
         ("t\nVCC p 0 5\nR1 p out 1\nV1 a 0 1\nR2 a out 1\n", {}, ("V1", "out"), "among V1, VCC"),
         ("t\nV1 a 0 1\nR1 a 0 1\nV2 b 0 1\nR2 b out 1\nR3 out 0 1\n", {}, ("V2", "out"), "guess"),
@@ -102,3 +106,109 @@ def test_a_library_and_a_source_are_written_for_another_folder():
     assert done.returncode == 0, done.stderr
     circuit = tolerance.load_problem("problems/a.toml").to_dict()["circuit"]
     assert (circuit["libraries"], circuit["source"]) == (["../models"], "i2")
+
+
+def middle(spec):
+    return (spec.lower + spec.upper) / 2
+
+
+def proposed_specs(netlist):
+    _, warnings = proposed(netlist)
+    return {spec.name: spec for spec in tolerance.load_problem("a.toml").specs}, " ".join(warnings)
+
+
+@needs_ngspice
+def test_a_supply_gets_its_settled_mean_and_its_ripple():
+    specs, _ = proposed_specs((CASES / "rectifier.cir").read_text().replace("100u 2", "100u 0.4"))
+    assert middle(specs["average of out"]) == pytest.approx(16.0, rel=0.01)
+    # The load takes 16 mA from 470 uF for most of 20 ms.
+    assert middle(specs["peak to peak of out"]) == pytest.approx(0.65, rel=0.06)
+
+
+@needs_ngspice
+def test_a_meas_line_goes_before_an_ac_amplitude():
+    specs, _ = proposed_specs((CASES / "rectifier-with-meas.cir").read_text())
+    assert list(specs) == ["peak"] and middle(specs["peak"]) == pytest.approx(16.33, rel=1e-3)
+
+
+@needs_ngspice
+def test_a_step_gets_its_overshoot_and_its_rise():
+    step = "t\nV1 in 0 PULSE(0 1 0 1n)\nR1 in a 1k\nL1 a out 1\nC1 out 0 1u\n.tran 20u 30m\n"
+    specs, warnings = proposed_specs(step)
+    # A damping ratio of 0.5 at 1000 rad/s overshoots by 16.3%, and rises in 1.64 ms.
+    assert specs["overshoot of out"].upper == pytest.approx(0.26)
+    assert middle(specs["rise time of out"]) == pytest.approx(1.64e-3, rel=0.01)
+    assert not specs["average of out"].has_limit and "no tolerance moves it" in warnings
+
+
+@pytest.mark.parametrize(
+    ("volts", "said"),
+    [
+        (lambda t: 0 * t, "stays at 0 V"),
+        (lambda t: t, "has not settled"),
+        (lambda t: 2 + t * np.sin(400 * t), "has not settled"),
+        (lambda t: np.clip(20 * np.sin(200 * t), 0.05, 4.95), "rail to rail"),
+        (lambda t: 5 + 0 * t, "stays at the supply"),
+    ],
+)
+def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
+    times = np.linspace(0, 1, 5000)
+    specs = waveform_specs("out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0))
+    assert specs and all(not spec.limits and said in spec.doubt for spec in specs)
+
+
+@pytest.mark.parametrize("periods", [1, 2, 3.3, 7, 50.5])
+def test_a_sine_gets_its_whole_swing_and_no_limit_on_a_mean_of_zero(periods):
+    times = np.linspace(0, 1, 5000)
+    wave = NominalWaveform(times, np.sin(2 * np.pi * periods * times))
+    [spec] = waveform_specs("out", wave, Rails())
+    assert spec.limits == {"lower": "1.6 V", "upper": "2.4 V"}
+
+
+@pytest.mark.parametrize(
+    ("netlist", "said"),
+    [
+        ("t\nV1 in 0 0\nR1 in out 1k\nR2 out 0 1k\n.op\n", "it is at 0 V"),
+        ("t\nV1 in 0 AC 1\nE1 out 0 in 0 2\nR1 out 0 1k\n", "no tolerance moves it"),
+        ("t\nV1 in 0 AC 1\nR1 in out 1k\nC1 out 0 1\n.ac dec 9 10 1k\n", "has no passband"),
+    ],
+)
+def test_where_nothing_can_be_told_there_is_no_limit(netlist, said):
+    specs, warnings = proposed_specs(netlist)
+    assert not any(spec.has_limit for spec in specs.values()) and said in warnings
+
+
+def test_a_verdict_says_that_its_limits_are_guesses_until_the_mark_is_removed():
+    proposed(PLAIN)
+    assert "limits are guesses" in " ".join(tolerance.check("a.toml").warnings)
+    Path("a.toml").write_text(Path("a.toml").read_text().replace("guessed = true", ""))
+    assert not tolerance.check("a.toml").warnings
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "",
+        "* LTspice Encrypted File\n* Begin:\n 1F 2E\n",
+        ".subckt AMP9 1 2 3 4 5\nA1 2 1 0 0 0 0 3 0 OTA g=1\n.ends\n",
+    ],
+    ids=["missing", "encrypted", "special"],
+)
+def test_a_vendors_opamp_is_written_out_as_a_datasheet_type(model):
+    pins = {"OUT": (64, 0), "In-": (0, 0), "In+": (0, 32), "V+": (32, -32), "V-": (32, 64)}
+    Path("amp9.asy").write_text(symbol_text(pins, Prefix="X", Value="AMP9", ModelFile="amp.lib"))
+    Path("amp.lib").write_text(model)
+    parts = [
+        ("voltage", "V1", "in 0", "1"),
+        ("voltage", "V2", "vcc 0", "12"),
+        ("amp9", "U1", "out fb in vcc 0", ""),
+        ("res", "R1", "out fb", "2k"),
+        ("res", "R2", "fb 0", "1k"),
+    ]
+    specs, warnings = proposed_specs(
+        drawing(*parts, directives=[".op"], pins={"amp9": pins.values()})
+    )
+    assert middle(specs["V(out)"]) == pytest.approx(3) and "Fill in [parts.AMP9]" in warnings
+    text = Path("a.toml").read_text()
+    Path("a.toml").write_text(re.sub(r"# (gain|gbw|offset|bias_current|cmrr) =", r"\1 =", text))
+    assert "XU1.offset" in tolerance.load_problem("a.toml").names

@@ -1,37 +1,152 @@
-"""Proposing limits on voltages, around those that the circuit has as it is."""
+"""Proposing limits on a node's voltage, at DC or from its waveform."""
 
 from __future__ import annotations
 
-import json
-from collections.abc import Mapping
+import math
+from typing import NamedTuple
 
+import numpy as np
+
+from design.arrays import Floats
+from tolerance.files.netlists.spec_drafts import ROOM, WIDE_ROOM, SpecDraft
 from tolerance.problem.quantities import format_quantity
 
-_ROOM = 0.05  # the limits' share of a voltage, on each side
-_LEAST_VOLTS = 1e-3  # a voltage near zero gets this much room
+_LEAST_LEVEL = 1e-3  # volts: a smaller level is an offset or leakage, and not what a circuit is for
+_LEAST_SWING = 1e-5  # volts, and the share of a level: ngspice's own error is not far below it
+_AT_A_RAIL = 0.02  # of the supply: a saturated transistor drops about this much
+_TAILS = (0.1, 0.25, 0.5)  # shares of a transient, at its end, in which it may have settled
+_REPEATS = 0.02  # of the whole swing, by which a settled waveform's extremes may still move
+_QUIET = 0.1  # of the whole swing: what stays within this in the last half has no further edge
+_LASTING = 0.8  # Ringing dies away, but ripple keeps this share from one stretch to the next.
+_OVERSHOOT_ROOM = 0.1  # of the step
 
 
-def level_specs(
-    ranges: Mapping[str, tuple[float, float]], window: tuple[float, float] | None = None
-) -> list[str]:
-    """Return a specification for each node, given its least and its largest nominal voltage."""
-    lines = []
-    for node, (low, high) in ranges.items():
-        room = max(_ROOM * max(abs(low), abs(high)), _LEAST_VOLTS)
-        times = [format_quantity(time, "s") for time in window or ()]
-        lines += [
-            "[[specs]]",
-            f"name = {toml_text(f'V({node})' + (' over time' if window else ''))}",
-            'response = "voltage"',
-            f"of = {toml_text(node)}",
-            *([f"window = {toml_text(times)}"] if window else []),
-            f"lower = {toml_text(format_quantity(low - room, 'V', 4))}",
-            f"upper = {toml_text(format_quantity(high + room, 'V', 4))}",
-            "",
-        ]
-    return lines
+class Rails(NamedTuple):
+    """The lowest and the highest supply voltage, the ground among them."""
+
+    low: float = 0.0
+    high: float = 0.0
+    are_ignored: bool = False  # An op-amp's stand-in can go beyond them.
+
+    def doubt(self, low: float, high: float) -> str:
+        """Say why an output that spans these voltages is no basis for limits, if it is not."""
+        near = _AT_A_RAIL * (self.high - self.low)
+        if not near:
+            return ""
+        if self.are_ignored and (low < self.low - near or high > self.high + near):
+            return "it goes beyond the supplies, where the real op-amp would saturate"
+        if abs(low - self.low) < near and abs(high - self.high) < near:
+            return "it swings from rail to rail, which says little about the parts"
+        for rail in filter(None, (self.low, self.high)):
+            if abs(low - rail) < near / 2 and abs(high - rail) < near / 2:
+                return f"it stays at the supply of {format_quantity(rail, 'V')}"
+        return ""
 
 
-def toml_text(content: object) -> str:
-    """Return text, or a list of it, as TOML."""
-    return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")
+def level_draft(node: str) -> SpecDraft:
+    """Return a specification of a node's DC voltage, without limits."""
+    return SpecDraft(f"V({node})", {"response": "voltage", "of": node})
+
+
+def level_spec(node: str, level: float, rails: Rails) -> SpecDraft:
+    """Return a specification around a node's nominal DC voltage."""
+    doubt = "it is at 0 V" if abs(level) < _LEAST_LEVEL else rails.doubt(level, level)
+    draft = level_draft(node)
+    return draft.without_limits(doubt) if doubt else draft.around(level, "V", ROOM)
+
+
+def window_draft(response: str, node: str, start: float, stop: float) -> SpecDraft:
+    """Return a specification of a node's waveform in a window, without limits."""
+    # The end is written in full, as it must not lie beyond the transient's.
+    digits = 4 + max(0, math.ceil(math.log10(stop / (stop - start))))
+    window = [format_quantity(start, "s", digits), format_quantity(stop, "s", 12)]
+    name = f"{response.replace('_', ' ')} of {node}"
+    return SpecDraft(name, {"response": response, "of": node, "window": window})
+
+
+class NominalWaveform(NamedTuple):
+    """A node's voltage at rising times."""
+
+    times: Floats
+    volts: Floats
+
+    @property
+    def swing(self) -> float:
+        return float(np.ptp(self.volts))
+
+    @property
+    def mean(self) -> float:
+        middles = (self.volts[1:] + self.volts[:-1]) / 2
+        return float(np.average(middles, weights=np.diff(self.times)))
+
+    def part(self, first: float, last: float = 1.0) -> NominalWaveform:
+        """Return the stretch between two shares of the duration."""
+        start, stop = np.interp([first, last], [0, 1], self.times[[0, -1]])
+        times = np.r_[start, self.times[(self.times > start) & (self.times < stop)], stop]
+        return NominalWaveform(times, np.interp(times, self.times, self.volts))
+
+    def draft(self, response: str, node: str) -> SpecDraft:
+        return window_draft(response, node, float(self.times[0]), float(self.times[-1]))
+
+
+def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
+    """Return specifications of the settled mean and swing, or of a step's overshoot and rise."""
+    least_swing = _LEAST_SWING * max(1.0, float(np.abs(wave.volts).max()))
+    share = _settled_share(wave, least_swing)
+    tail = wave.part(1 - (share or _TAILS[0]))
+    average = tail.draft("average", node)
+    swing = tail.draft("peak_to_peak", node)
+    doubt = rails.doubt(tail.volts.min(), tail.volts.max())
+    if wave.swing < least_swing and abs(wave.mean) < _LEAST_LEVEL:
+        doubt = "it stays at 0 V"
+    elif not share:
+        doubt = "it has not settled by the end of the transient"
+    if doubt or not share:
+        return [average.without_limits(doubt), swing.without_limits(doubt)]
+
+    specs = []
+    # A signal around zero has a mean only because the window holds no whole number of periods.
+    center = (tail.volts.max() + tail.volts.min()) / 2
+    if min(abs(tail.mean), abs(center)) > max(_LEAST_LEVEL, _QUIET * tail.swing):
+        specs.append(average.around(tail.mean, "V", ROOM))
+    before = wave.part(1 - 2 * share, 1 - share) if share < 1 else tail
+    if tail.swing > max(least_swing, _LASTING * before.swing) and _turns_back(tail):
+        return [*specs, swing.around(tail.swing, "V", WIDE_ROOM)]
+    if abs(wave.volts[-1] - wave.volts[0]) > max(least_swing, 2 * _QUIET * wave.swing):
+        return [*specs, *_step_specs(node, wave)]
+    if wave.swing > least_swing:  # a pulse, after which the output comes back
+        specs.append(wave.draft("peak_to_peak", node).around(wave.swing, "V", WIDE_ROOM))
+    return specs or [average.without_limits("it stays at 0 V")]
+
+
+def _settled_share(wave: NominalWaveform, least_swing: float) -> float | None:
+    """Return the shortest share at the end of a waveform that holds all it goes on doing."""
+    slack = max(_REPEATS * wave.swing, least_swing)
+    late_swing = wave.part(0.5).swing
+    for share in _TAILS:
+        tail = wave.part(1 - share)
+        before = wave.part(1 - 2 * share, 1 - share)
+        moves = tail.volts.max() - before.volts.max(), tail.volts.min() - before.volts.min()
+        has_a_period = tail.swing >= _LASTING * late_swing and _turns_back(tail)
+        is_whole = late_swing < _QUIET * wave.swing or has_a_period
+        if max(map(abs, moves)) <= slack and (is_whole or wave.swing < least_swing):
+            return share
+    return 1.0 if abs(wave.volts[-1] - wave.volts[0]) <= slack else None
+
+
+def _turns_back(wave: NominalWaveform) -> bool:
+    """Say whether a waveform goes both up and down, as one that only drifts does not."""
+    return bool(np.abs(np.diff(wave.volts)).sum() > (1 + _LASTING) * wave.swing)
+
+
+def _step_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    progress = (wave.volts - wave.volts[0]) / (wave.volts[-1] - wave.volts[0])
+
+    def time_at(share: float) -> float:
+        after = int(np.argmax(progress >= share))
+        return float(np.interp(share, progress[after - 1 :][:2], wave.times[after - 1 :][:2]))
+
+    overshoot = wave.draft("overshoot", node)
+    most = f"{100 * (progress.max() - 1 + _OVERSHOOT_ROOM):.0f}%"
+    rise = wave.draft("rise_time", node).around(time_at(0.9) - time_at(0.1), "s", WIDE_ROOM)
+    return [SpecDraft(overshoot.name, overshoot.keys, {"upper": most}), rise]

@@ -1,14 +1,14 @@
-"""A first problem file for a netlist."""
+"""A first problem file for a netlist, about what the netlist itself measures or simulates."""
 
 from __future__ import annotations
 
+import logging
 import math
 import os
-import re
-from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice, product
 from pathlib import Path
 
@@ -16,27 +16,41 @@ import numpy as np
 
 from design.arrays import Floats
 from design.responses import POWER_FLOOR, Response
+from design.specs.limits import Limit
 from design.symbolic.expressions import Value
 from tolerance.errors import InputError
 from tolerance.files.kinds.spice import read_netlist
 from tolerance.files.loading import files_in, parse_problem
+from tolerance.files.netlists.first_tables import bom_lines, parameter_lines, tolerance_lines
 from tolerance.files.netlists.guesses import (
     OUTPUT_NAMES,
     likely_outputs,
     likely_sources,
+    meas_names,
+    ranked_nodes,
+    supply_rails,
 )
-from tolerance.files.netlists.levels import level_specs, toml_text
+from tolerance.files.netlists.levels import (
+    NominalWaveform,
+    Rails,
+    level_draft,
+    level_spec,
+    waveform_specs,
+    window_draft,
+)
 from tolerance.files.netlists.passband import FLAT_DB, Passband, passband
 from tolerance.files.netlists.simulated import for_ngspice
+from tolerance.files.netlists.spec_drafts import ROOM, WIDE_ROOM, SpecDraft, toml_text
 from tolerance.files.netlists.terminals import numbered_ports
+from tolerance.files.netlists.vendor_opamps import opamp_table, unrunnable_opamps
 from tolerance.files.parts.catalog import PartCatalog
-from tolerance.files.parts.figures import figure_text
 from tolerance.files.source import ProblemSource
+from tolerance.files.specs import GUESSED_LIMITS
 from tolerance.printable import printable
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
-from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import NeedsSimulatorError
+from tolerance.spice.datasheet_opamp import DatasheetOpAmp
 from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.base import SimulatedPart
@@ -45,14 +59,26 @@ from tolerance.spice.parts.reader import ReadingLevel
 from tolerance.spice.scopes import NamedValue
 from tolerance.spice.setup import Transient, analyses, sweep_of, transient_of
 
+_log = logging.getLogger(__name__)
+
 _SLACK_DB = 2.0  # the limits' room beyond the band's ripple
 _SILENT_DB = -200.0  # a gain that stays below this is zero, or what rounding leaves of it
+_LEAKING_DB = -60.0  # A device that is switched off lets about this much through.
+_SLOPE_RATIO = 2.0  # A band that is narrower, at an end of the sweep, is only a slope.
+_STRAY_HERTZ = 1e7  # Devices' capacitances pass what lies above this, whatever the circuit is for.
 _MOST_GUESSES = 12  # pairs of an output and a source that are tried, each by reading the netlist
 _ANY_SWEEP = (1.0, 1e10)  # where the passband is sought if the netlist has no .ac line
-# Steps times parts of a transient that takes some 50 ms. A worst case needs hundreds of them.
-_QUICK_TRANSIENT = 30_000
-_MOST_VOLTAGES = 4  # that are proposed, where no node is called the output
-_ADVICE = "# A proposal, drawn around the nominal values. Replace it with what you need."
+_MOST_NODES = 4  # that are tried, where no node is called the output
+_MOST_MEASURES = 12  # .meas lines, each of which may have to be simulated by itself
+_LEAST_MEASURE = 1e-15  # A value below the smallest of SPICE's scales is zero.
+_LEAST_SCATTER = 1e-4  # of an error: it is 5 ppm of a level, and 0.0001 dB of a gain
+_BAND_POINTS = 20  # at which a band is compared between outcomes
+_WORK_A_SECOND = 1e6  # time steps times parts that ngspice gets through, roughly
+_OUTCOMES_A_PART = 20  # that a worst-case search simulates, roughly
+_LONG_SECONDS = 30.0  # A check that takes longer is announced.
+_ADVICE = """\
+# A proposal, drawn around the nominal values. Replace it with what you need, such as stopbands:
+# centering gives up whatever no specification asks for."""
 
 
 @dataclass(frozen=True)
@@ -68,13 +94,16 @@ class InitOptions:
 
 
 @dataclass(frozen=True)
-class _Draft:
-    """A problem file that has no specification yet, and the passband that was found for one."""
+class _Proposal:
+    """Some specifications, and the lines of [circuit] that they need."""
 
-    text: str
-    response: str
-    band: Passband
-    warnings: tuple[str, ...]
+    specs: Sequence[SpecDraft]
+    terminals: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+    @property
+    def has_limits(self) -> bool:
+        return any(spec.limits for spec in self.specs)
 
 
 def starting_text(netlist: str, out: Path, choices: InitOptions) -> tuple[str, tuple[str, ...]]:
@@ -84,9 +113,7 @@ def starting_text(netlist: str, out: Path, choices: InitOptions) -> tuple[str, t
     """
     if not out.parent.is_dir():
         raise InputError(f"{out}: there is no such folder; make it, or give --out another place")
-    proposal = _ProposalWriter(netlist, out.parent, choices)
-    text, warnings = proposal.text()
-    return text, (*proposal.parse(text).basis.warnings, *warnings)
+    return _ProposalWriter(netlist, out.parent, choices).text()
 
 
 class _ProposalWriter:
@@ -104,17 +131,16 @@ class _ProposalWriter:
             values.append(named)
             return named.value
 
-        parsed, _ = read_netlist(source, "", path, libraries)
-        self._top = top = parsed.top
+        self._netlist, _ = read_netlist(source, "", path, libraries)
+        self._top = top = self._netlist.top
         with source.at(""):
+            self._opamps = unrunnable_opamps(self._netlist)
             try:
-                self._circuit = FlatCircuit(ExpandedNetlist(parsed, resolve))
+                self._circuit = FlatCircuit(self._expand(resolve))
             except NeedsSimulatorError:
                 values.clear()
                 with for_ngspice():
-                    self._circuit = FlatCircuit(
-                        ExpandedNetlist(parsed, resolve), ReadingLevel(True, True)
-                    )
+                    self._circuit = FlatCircuit(self._expand(resolve), ReadingLevel(True, True))
         bom = None if choices.bom is None else _relative_path(choices.bom, folder)
         catalog = PartCatalog(source, {}, {}, bom)
         ends = {port.lower() for port in choices.ports}
@@ -122,8 +148,9 @@ class _ProposalWriter:
             f"# A tolerance problem for {printable(path)}. Set the specifications, and then run",
             "# `tolerance check` or `tolerance center` on this file.",
             "",
-            *(_bom_lines(bom) if bom else []),
-            *_parameter_lines(top, values, ends, choices.by_class, catalog),
+            *(bom_lines(bom) if bom else []),
+            *(opamp_table(name, pins) for name, pins in self._opamps.items()),
+            *parameter_lines(top, values, ends, choices.by_class, catalog),
             "",
             "[circuit]",
             'kind = "spice"',
@@ -131,104 +158,284 @@ class _ProposalWriter:
             *([f"libraries = {toml_text(libraries)}"] if libraries else []),
         ]
 
-    def parse(self, text: str) -> ToleranceProblem:
-        """Read a trial problem file as if it lay in the output's folder."""
-        return parse_problem(text, self._label, files_in(self._folder), folder=self._folder)
-
     def text(self) -> tuple[str, tuple[str, ...]]:
-        """Return the problem file and its warnings, for the first analysis that can be run."""
-        errors = []
+        """Return the problem file and its warnings, for the first analysis that gives limits."""
+        errors: list[InputError] = []
+        proposals = []
         for propose in self._candidates():
             try:
-                text, warnings = propose()
+                proposals.append(self._confirm(propose()))
             except InputError as error:
                 errors.append(error)
                 continue
-            passed = [f"Another analysis was tried first: {error}" for error in errors[:1]]
-            return text, (*warnings, *passed)
-        raise errors[0]
+            if proposals[-1].has_limits:
+                break
+        if not proposals:
+            raise errors[0]
+        chosen = proposals[-1] if proposals[-1].has_limits else proposals[0]
+        unlimited = (spec for spec in chosen.specs if spec.doubt)
+        return self._text_of(chosen), (
+            *chosen.warnings,
+            *(
+                f"No limit is proposed for {spec.name}, as {spec.doubt}. Fill in its limits, or "
+                "specify something else."
+                for spec in unlimited
+            ),
+            *(
+                f"The model of {name} cannot be run, so an ideal op-amp stands in. Fill in "
+                f"[parts.{name}] from its datasheet, or give a plain SPICE model with --library."
+                for name in self._opamps
+            ),
+            *(f"Another analysis was tried first: {error}" for error in errors[:1]),
+        )
 
-    def _candidates(self) -> list[Callable[[], tuple[str, tuple[str, ...]]]]:
-        """Return the ways to specify the circuit, the one that its netlist suggests first."""
+    def _candidates(self) -> list[Callable[[], _Proposal]]:
+        """Return the ways to specify the circuit, in the order that its netlist suggests."""
         top = self._top
         circuit = self._circuit
-        asked = self._choices.ports or self._choices.source or numbered_ports(circuit)
-        swept = analyses(top, "ac", "sp") or any(part.drive for part in circuit.sources.values())
-        if asked or not (circuit.reading.simulated or (analyses(top, "op") and not swept)):
-            return [self._propose_ratios]
-        ways: list[Callable[[], tuple[str, tuple[str, ...]]]] = [self._propose_levels]
-        transient = transient_of(top) if circuit.reading.simulated else None
-        if transient:
-            is_quick = transient.steps * len(circuit.parts) < _QUICK_TRANSIENT
-            ways.insert(0 if is_quick else 1, partial(self._propose_levels, transient))
-        return [self._propose_ratios, *ways] if swept else ways
-
-    def _propose_ratios(self) -> tuple[str, tuple[str, ...]]:
-        """Propose a passband, and DC voltages too if the netlist has an .op line."""
-        ports = len(self._choices.ports or numbered_ports(self._circuit))
-        draft = self._small_signal(ports)
-        parts = self._circuit.parts.values()
-        passive = ports and not any(isinstance(p, ControlledSource | SimulatedPart) for p in parts)
-        text = draft.text + _specification(draft, 0.0 if passive else math.inf)
-        if analyses(self._top, "op") and not ports:
-            try:
-                text = "\n".join([text, *self._voltages(driven_only=True)])
-            except InputError as error:
-                return text, (*draft.warnings, f"No DC voltage is proposed: {error}")
-        return text, draft.warnings
-
-    def _propose_levels(self, transient: Transient | None = None) -> tuple[str, tuple[str, ...]]:
-        """Propose voltages at DC, or all through the `transient`."""
-        window = (transient.start, transient.stop) if transient else None
-        lines = [_ADVICE, *self._voltages(window=window)]
-        unused_transient = None if window else transient_of(self._top)
-        if unused_transient:
-            end = toml_text(format_quantity(unused_transient.stop, "s"))
-            lines.insert(1, f"# With window = [0, {end}], a limit holds all through the transient.")
-        return self._with_circuit([]) + "\n".join(lines), ()
-
-    def _with_circuit(self, terminals: list[str]) -> str:
-        tolerances = _tolerance_lines(self._top, self._choices.by_class)
-        return "\n".join([*self._head, *terminals, *tolerances, "", ""])
-
-    def _small_signal(self, ports: int) -> _Draft:
-        """Choose the terminals, and find a passband between them."""
         choices = self._choices
-        sweep = sweep_of(self._top) or _ANY_SWEEP
-        response = "reflection" if ports == 1 else "gain"
+        if choices.ports or choices.source or numbered_ports(circuit):
+            return [self._propose_ratios]
+        transient = transient_of(top)
+        is_swept = bool(analyses(top, "ac", "sp", "noise"))
+        is_at_dc = bool(analyses(top, "op", "dc", "tf"))
+        is_driven = any(part.drive for part in circuit.sources.values())
+        ways: list[Callable[[], _Proposal]] = []
+        if meas_names(top) and not choices.output:
+            ways.append(self._propose_measures)
+        if is_swept:
+            ways.append(self._propose_ratios)
+        if transient:
+            ways.append(partial(self._propose_waveform, transient))
+        if not is_swept and (is_driven or not (circuit.reading.simulated or is_at_dc)):
+            is_meant = not (transient and circuit.reading.simulated)
+            ways += [self._propose_ratios] if is_meant else []
+        if is_at_dc or (circuit.reading.simulated and not transient):
+            ways.append(self._propose_levels)
+        return ways
 
-        def make_draft(terminals: list[str], warnings: list[str]) -> _Draft:
-            text = self._with_circuit(terminals)
-            trial = f'[[specs]]\nresponse = "{response}"\nband = {list(sweep)}\nupper = 0.5\n'
-            problem = self.parse(text + trial)
-            band = passband(lambda at: _decibels(problem, at), sweep)
-            return _Draft(text, response, band, tuple(warnings))
+    def _propose_measures(self) -> _Proposal:
+        """Propose limits around the values of the netlist's .meas lines."""
+        drafts = [
+            SpecDraft(name, {"response": "measure", "of": name})
+            for name in meas_names(self._top)[:_MOST_MEASURES]
+        ]
+        warnings = self._announce(transient_of(self._top))
+        with suppress(InputError):
+            return _Proposal(self._around_values(drafts), (), warnings)
+        specs = []
+        errors = []
+        for draft in drafts:
+            try:
+                specs += self._around_values([draft])
+            except InputError as error:
+                errors.append(error)
+                warnings.append(f"The .meas {draft.name} is left out: {error}")
+        if not specs:
+            raise errors[0]
+        return _Proposal(specs, (), warnings)
 
+    def _around_values(self, drafts: Sequence[SpecDraft]) -> list[SpecDraft]:
+        problem = self._probe(drafts)
+        specs = []
+        for draft, limit in zip(drafts, problem.limits, strict=False):
+            value = _errors_of(problem, limit, problem.start[None]).item()
+            unit = limit.spec.measurement.unit
+            if not _LEAST_MEASURE < abs(value) < math.inf:
+                specs.append(draft.without_limits("it is zero or has no value"))
+            elif unit == "dB":
+                specs.append(draft.around(value, unit, _SLACK_DB / abs(value)))
+            else:
+                specs.append(draft.around(value, unit, ROOM if unit == "V" else WIDE_ROOM))
+        return specs
+
+    def _propose_waveform(self, transient: Transient) -> _Proposal:
+        """Propose what suits the waveform of the likeliest node that shows something."""
+        nodes = self._nodes()
+        warnings = self._announce(transient)
+        problem = self._probe(
+            window_draft("voltage", node, transient.start, transient.stop) for node in nodes
+        )
+        start = problem.start[None]
+        proposals = []
+        for node, spec in zip(nodes, problem.specs, strict=False):
+            steps = (problem.model.sweep_grids(start, spec.response) or [np.empty(0)])[0]
+            times = np.unique(np.clip(np.r_[0.0, steps, math.inf], *spec.domain.span))
+            volts = problem.model.evaluate(spec.response, start, times).value[0]
+            specs = waveform_specs(node, NominalWaveform(times, volts), self._rails)
+            proposals.append(_Proposal(specs, (), [*warnings, *self._output_warnings(node)]))
+        return next((proposal for proposal in proposals if proposal.has_limits), proposals[0])
+
+    def _propose_levels(self) -> _Proposal:
+        """Propose limits around the DC voltages of the likeliest nodes.
+
+        An output behind a coupling capacitor is at 0 V, so the other nodes then take its place.
+        """
+        specs = self._level_specs(self._nodes())
+        if any(spec.limits for spec in specs) or self._choices.output:
+            return _Proposal([spec for spec in specs if spec.limits] or specs)
+        others = self._level_specs(ranked_nodes(self._circuit, self._top)[: 2 * _MOST_NODES])
+        biased = [spec for spec in others if spec.limits][:_MOST_NODES]
+        warnings = [f"{specs[0].name} is left out, as {specs[0].doubt}."] if biased else []
+        return _Proposal(biased or specs, (), warnings)
+
+    def _level_specs(self, nodes: Sequence[str]) -> list[SpecDraft]:
+        problem = self._probe(map(level_draft, nodes))
+        return [
+            level_spec(node, _errors_of(problem, limit, problem.start[None]).item(), self._rails)
+            for node, limit in zip(nodes, problem.limits, strict=False)
+        ]
+
+    def _propose_ratios(self) -> _Proposal:
+        """Propose a passband, and DC voltages too if the netlist has an .op line."""
+        choices = self._choices
+        ports = len(choices.ports or numbered_ports(self._circuit))
         if choices.ports:
             listed = f"ports = {toml_text(list(choices.ports))}"
-            return make_draft([listed, "z0 = 50  # of a port that is named by its node"], [])
+            terminals = [listed, "z0 = 50  # of a port that is named by its node"]
+            return self._passband_between(terminals, ports)[0]
         if ports and not choices.output:
-            return make_draft([], [])
-        return _with_an_output(self._circuit, self._top, choices, make_draft)
+            return self._passband_between([], ports)[0]
+        proposal = self._passband_to_an_output(ports)
+        if ports or not analyses(self._top, "op"):
+            return proposal
+        try:
+            levels = [spec for spec in self._propose_levels().specs if spec.limits]
+        except InputError as error:
+            warning = f"No DC voltage is proposed: {error}"
+            return replace(proposal, warnings=[*proposal.warnings, warning])
+        return replace(proposal, specs=[*proposal.specs, *levels])
 
-    def _voltages(
-        self, driven_only: bool = False, window: tuple[float, float] | None = None
-    ) -> list[str]:
-        """Return limits on the likeliest nodes' voltages. `driven_only` leaves out those at 0."""
+    def _passband_to_an_output(self, ports: int) -> _Proposal:
+        """Propose a passband for the likeliest output and source with a signal between them."""
+        choices = self._choices
+        outputs = [choices.output] if choices.output else likely_outputs(self._circuit, self._top)
+        sources = [choices.source] if choices.source else likely_sources(self._circuit)
+        silent = []
+        for output, source in islice(product(outputs or ["out"], sources or [""]), _MOST_GUESSES):
+            lines = [f"output = {toml_text(output)}"]
+            warnings = self._output_warnings(output)
+            if warnings:
+                lines[0] += "  # a guess: name the node that you mean"
+            lines += [f"source = {toml_text(source)}"] if source else []
+            if len(sources) > 1:
+                lines[1] += "  # a guess: name the source that you mean"
+                warnings.append(
+                    f"The source {source} is a guess among {', '.join(sources[:_MOST_GUESSES])}. "
+                    "Name another with --source."
+                )
+            proposal, band = self._passband_between(lines, ports)
+            if band.top > _SILENT_DB:
+                return replace(proposal, warnings=warnings)
+            warnings.append(
+                f"Nothing drives the output {output!r}: its gain from {source} stays below "
+                f"{_SILENT_DB:g} dB. Check --output, --source and the nodes' spelling."
+            )
+            silent.append(_Proposal([proposal.specs[0].without_limits("")], lines, warnings))
+        return silent[0]
+
+    def _passband_between(self, terminals: list[str], ports: int) -> tuple[_Proposal, Passband]:
+        """Find the band in which the circuit does best, and propose limits if it is a passband."""
+        stated = sweep_of(self._top)
+        sweep = stated or _ANY_SWEEP
+        response = "reflection" if ports == 1 else "gain"
+        trial = SpecDraft(response, {"response": response, "band": list(sweep)}, {"upper": 0.5})
+        problem = self._parse(_Proposal([trial], terminals))
+        band = passband(lambda at: _decibels(problem, at), sweep)
+        parts = self._circuit.parts.values()
+        passive = ports and not any(isinstance(p, ControlledSource | SimulatedPart) for p in parts)
+        spec = _passband_spec(response, band, 0.0 if passive else math.inf)
+        has_devices = self._circuit.reading.simulated
+        reaches_the_top = math.isclose(band.high, sweep[1])
+        is_at_an_end = reaches_the_top or math.isclose(band.low, sweep[0])
+        is_slope = is_at_an_end and band.high < _SLOPE_RATIO * band.low
+        is_stray = has_devices and not stated and reaches_the_top and band.low > _STRAY_HERTZ
+        is_off = band.top < (_LEAKING_DB if has_devices else _SILENT_DB)
+        if (is_slope and sweep[1] > _SLOPE_RATIO * sweep[0] and not ports) or is_stray or is_off:
+            spec = replace(spec, name=response).without_limits("the circuit has no passband")
+        return _Proposal([spec], terminals), band
+
+    def _confirm(self, proposal: _Proposal) -> _Proposal:
+        """Read a proposal back, and take the limits off whatever the tolerances do not move."""
+        problem = self._parse(proposal)
+        # Uneven shares of the tolerances, so that the parts of a ratio do not cancel.
+        shares = np.random.default_rng(0).uniform(-1, 1, (2, len(problem.parameters)))
+        reach = [p.tolerance * (p.value if p.relative else 1) for p in problem.parameters]
+        points = np.vstack([problem.start, problem.start + shares * reach])
+        moving = set()
+        for limit in (limit for limit in problem.limits if limit.spec.has_limit):
+            errors = _errors_of(problem, limit, points)
+            if not np.allclose(errors, errors[0], rtol=0, atol=_LEAST_SCATTER):
+                moving.add(limit.spec.name)
+        doubt = "no tolerance moves it (parts scatter by class, and other values by [parameters])"
+        specs = [
+            spec.without_limits(doubt) if spec.limits and spec.name not in moving else spec
+            for spec in proposal.specs
+        ]
+        if any(spec.limits for spec in specs):  # Other nodes were only tried in case they matter.
+            specs = [s for s in specs if s.limits or s.keys["response"] != "voltage"]
+        warnings = [text for text in problem.basis.warnings if not text.startswith(GUESSED_LIMITS)]
+        return _Proposal(specs, proposal.terminals, [*warnings, *proposal.warnings])
+
+    def _announce(self, transient: Transient | None) -> list[str]:
+        """Say at once if a transient is long, and return a warning with the time of a check."""
+        parts = len(self._circuit.parts)
+        seconds = transient.steps * parts / _WORK_A_SECOND if transient else 0.0
+        check = seconds * _OUTCOMES_A_PART * parts
+        if check < _LONG_SECONDS:
+            return []
+        estimate = f"Each simulation of the transient takes about {seconds:.2g} s or more"
+        _log.info("%s, and init needs several.", estimate)
+        return [
+            f"{estimate}, so a check takes some {math.ceil(check / 60)} min of processor time. "
+            "Shorten the .tran line, or let fewer parts scatter."
+        ]
+
+    def _nodes(self) -> list[str]:
         output = self._choices.output
-        most = 1 if window else _MOST_VOLTAGES
-        nodes = [output] if output else likely_outputs(self._circuit, self._top)[:most]
-        trial = "\n".join(level_specs(dict.fromkeys(nodes or ["out"], (0.0, 0.0)), window))
-        problem = self.parse(self._with_circuit([]) + trial)
-        model = problem.model
-        start = problem.start[None]
-        ranges = {}
-        for node, spec in zip(nodes, problem.specs, strict=True):
-            at = spec.domain.grid(2, (model.sweep_grids(start) or [np.empty(0)])[0])
-            values = model.evaluate(spec.response, start, at).value
-            if values.any() or not driven_only:
-                ranges[node] = values.min(), values.max()
-        return level_specs(ranges, window)
+        likely = [output] if output else likely_outputs(self._circuit, self._top)
+        return likely[:_MOST_NODES] or ["out"]
+
+    def _output_warnings(self, node: str) -> list[str]:
+        if self._choices.output or node in OUTPUT_NAMES:
+            return []
+        return [f"The output {node!r} is a guess. Name another with --output."]
+
+    @cached_property
+    def _rails(self) -> Rails:
+        """The supplies. A passive circuit has none, since its sources are its inputs."""
+        parts = self._circuit.parts.values()
+        if not any(isinstance(part, ControlledSource | SimulatedPart) for part in parts):
+            return Rails()
+        with suppress(ValueError):
+            expansion = self._expand(lambda named: named.value)
+            circuit = FlatCircuit(expansion, ReadingLevel(True, True))
+            return supply_rails(circuit)
+        return Rails()
+
+    def _expand(self, resolve: Callable[[NamedValue], Value]) -> ExpandedNetlist:
+        models = {
+            name.lower(): DatasheetOpAmp.of(name, pins, ["gain"], 0.0)
+            for name, pins in self._opamps.items()
+        }
+        return ExpandedNetlist(self._netlist, resolve, opamp_model=models.get)
+
+    def _text_of(self, proposal: _Proposal) -> str:
+        tolerances = tolerance_lines(self._top, self._choices.by_class)
+        specs = [spec.text for spec in proposal.specs]
+        return "\n".join([*self._head, *proposal.terminals, *tolerances, "", _ADVICE, *specs])
+
+    def _parse(self, proposal: _Proposal) -> ToleranceProblem:
+        """Read a trial problem file as if it lay in the output's folder."""
+        text = self._text_of(proposal)
+        return parse_problem(text, self._label, files_in(self._folder), folder=self._folder)
+
+    def _probe(self, drafts: Iterable[SpecDraft]) -> ToleranceProblem:
+        """Return a problem whose errors are the values of these specifications.
+
+        The limits on op-amps' headroom follow them.
+        """
+        return self._parse(_Proposal([draft.as_probe() for draft in drafts]))
 
 
 def _relative_path(path: str, folder: Path) -> str:
@@ -238,38 +445,9 @@ def _relative_path(path: str, folder: Path) -> str:
         return Path(path).absolute().as_posix()
 
 
-def _with_an_output(
-    circuit: FlatCircuit,
-    top: Definition,
-    choices: InitOptions,
-    make_draft: Callable[[list[str], list[str]], _Draft],
-) -> _Draft:
-    """Return the draft for the likeliest output and source that have a signal between them."""
-    outputs = [choices.output] if choices.output else likely_outputs(circuit, top) or ["out"]
-    sources = [choices.source] if choices.source else likely_sources(circuit)
-    silent = []
-    for output, source in islice(product(outputs, sources or [""]), _MOST_GUESSES):
-        lines = [f"output = {toml_text(output)}"]
-        warnings = []
-        if not choices.output and output not in OUTPUT_NAMES:
-            lines[0] += "  # a guess: name the node that you mean"
-            warnings.append(f"The output {output!r} is a guess. Name another with --output.")
-        lines += [f"source = {toml_text(source)}"] if source else []
-        if len(sources) > 1:
-            lines[1] += "  # a guess: name the source that you mean"
-            warnings.append(
-                f"The source {source} is a guess among {', '.join(sources[:_MOST_GUESSES])}. Name "
-                "another with --source."
-            )
-        draft = make_draft(lines, warnings)
-        if draft.band.top > _SILENT_DB:
-            return draft
-        warning = (
-            f"Nothing drives the output {output!r}: its gain from {source} stays below "
-            f"{_SILENT_DB:g} dB. Check --output, --source and the nodes' spelling."
-        )
-        silent.append(replace(draft, warnings=(*draft.warnings, warning)))
-    return silent[0]
+def _errors_of(problem: ToleranceProblem, limit: Limit, points: Floats) -> Floats:
+    """Return a limit's errors, with a row for each of the `points`."""
+    return limit.errors(problem.model, points, limit.spec.domain.grid(_BAND_POINTS)).value
 
 
 def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
@@ -281,103 +459,15 @@ def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
     return np.asarray(np.nan_to_num(values, nan=2 * _SILENT_DB))
 
 
-def _tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
-    """Return the lines that give each class of parts its tolerance."""
-    names = toml_text([block.name for block in top.subcircuits()])
-    subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
-    return [
-        *([subcircuits] if top.inner else []),
-        "",
-        "# For every part that has no tolerance of its own, here or in the netlist.",
-        "[circuit.tolerances]",
-        *(f"{name} = {toml_text(tolerance)}" for name, tolerance in by_class.items()),
-    ]
-
-
-def _bom_lines(path: str) -> list[str]:
-    """Return the lines that name the BOM, and that show how to apply its tempcos."""
-    return [
-        "# A part's value, tolerance and ratings come from here, unless [parameters] gives them.",
-        f"bom = {toml_text(path)}",
-        "",
-        "# Tempcos and dielectric codes apply once there is a range of temperature.",
-        "# [conditions]",
-        "# temperature = [-40, 85]",
-        "",
-    ]
-
-
-def _parameter_lines(
-    top: Definition,
-    values: list[NamedValue],
-    ends: set[str],
-    by_class: Mapping[str, str],
-    catalog: PartCatalog,
-) -> list[str]:
-    """Return the [parameters] table. A value that cannot be designed is listed as a comment."""
-    lines = [
-        "# The parts that may be designed. Each starts from its value in the netlist. A part can",
-        '# have its own keys, as in { tolerance = "2%", min = "1k", max = "47k", series = "E24" }.',
-        "# One that is left out, or has fixed = true, keeps its value and still scatters.",
-        "[parameters]",
-    ]
-    parts = [v for v in values if v.role and v.role.positive and v.block is top and v.value]
-    params = {v.name.lower(): v for v in values if not v.role and "." not in v.name}
-    uses = Counter(named.word for named in values)
-    for named in [*params.values(), *parts]:
-        if named.name.lower() in ends or (named.role and named.name.lower() in params):
-            continue
-        assert isinstance(named.value, float)
-        scatter = by_class.get(named.role.tolerance_class) if named.role else None
-        if named.lot:
-            scatter = None  # the model's, in parameters of their own
-        elif named.scatter:
-            amount, relative, _ = named.scatter
-            scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, named.unit)
-        note = format_quantity(named.value, named.unit)
-        in_bom = catalog.shared_figures(named.name, unit=named.unit) if named.role else {}
-        if "value" in in_bom:
-            note = in_bom["value"].given
-        if "tolerance" in in_bom:
-            scatter = f"{figure_text(in_bom['tolerance'].given)}, from the BOM"
-        if scatter:
-            note += f" ±{printable(scatter)}"
-        name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else toml_text(named.name)
-        # A .param is designed if a part's whole value is that name; a part, unless it follows one.
-        if named.role:
-            designed = not _names(named) & params.keys()
-        else:
-            designed = any(p.word.key.strip("{}' ") == named.name.lower() for p in parts)
-            designed = designed and not _names(named) & params.keys()
-        designed = designed and named.word.end > 0 and uses[named.word] == 1
-        lines.append(f"{'' if designed else '# '}{name} = {{}}  # {note}")
-    return lines
-
-
-def _names(named: NamedValue) -> set[str]:
-    """Return the names that a value's formula uses."""
-    return set(re.findall(r"(?<![\w.])[a-z_]\w*", named.word.key))
-
-
-def _specification(draft: _Draft, most_gain: float) -> str:
+def _passband_spec(response: str, band: Passband, most_gain: float) -> SpecDraft:
     """Return a specification around the nominal response, without a limit that is always met."""
-    low, high, top = draft.band
+    low, high, top = band
     digits = 2 + max(0, -math.floor(math.log10(high / low - 1 + 1e-9)))
-    band = [format_quantity(edge, "Hz", digits) for edge in (low, high)]
-    limits = ["upper = 0.5"]
-    if Response(draft.response).type.is_transmission:
-        top = round(top, 1) if top > _SILENT_DB else 0.0
-        limits = [f'lower = "{top - FLAT_DB - _SLACK_DB:.1f} dB"']
-        limits += [f'upper = "{top + _SLACK_DB:.1f} dB"'] if top + _SLACK_DB < most_gain else []
-    return "\n".join(
-        [
-            "# A proposal, drawn around the nominal response. Replace it with what you need, and",
-            "# add the stopbands: centering gives up whatever no specification asks for.",
-            "[[specs]]",
-            'name = "passband"',
-            f'response = "{draft.response}"',
-            f"band = {toml_text(band)}",
-            *limits,
-            "",
-        ]
-    )
+    edges = [format_quantity(edge, "Hz", digits) for edge in (low, high)]
+    limits: dict[str, object] = {"upper": 0.5}
+    if Response(response).type.is_transmission:
+        top = round(top, 1)
+        limits = {"lower": f"{top - FLAT_DB - _SLACK_DB:.1f} dB"}
+        if top + _SLACK_DB < most_gain:
+            limits["upper"] = f"{top + _SLACK_DB:.1f} dB"
+    return SpecDraft("passband", {"response": response, "band": edges}, limits)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,6 +47,7 @@ class SchematicNetlist:
     """The lines of a schematic's netlist, of which the first is the title."""
 
     lines: Sequence[SheetLine]
+    opamp_pins: Mapping[str, Sequence[str]]  # of each subcircuit that has an op-amp's symbol
 
     @property
     def text(self) -> str:

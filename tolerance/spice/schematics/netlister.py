@@ -55,6 +55,7 @@ class _Netlister:
         self._notices = notices
         self._symbols: dict[tuple[str, str], SchematicSymbol] = {}
         self._blocks: dict[str, str] = {}  # the file of each block, by its name in lower case
+        self._opamp_pins: dict[str, Sequence[str]] = {}
         self._block_lines: list[SheetLine] = []
         self._libraries: dict[str, SheetLine] = {}
         self._models: dict[tuple[str, str], SheetLine] = {}  # a user of each, by letter and name
@@ -68,7 +69,8 @@ class _Netlister:
         models = list(self._model_lines(lines))
         libraries = self._libraries.values()
         ending = [plain(".backanno"), plain(".end")]
-        return SchematicNetlist([title, *lines, *self._block_lines, *models, *libraries, *ending])
+        lines = [title, *lines, *self._block_lines, *models, *libraries, *ending]
+        return SchematicNetlist(lines, self._opamp_pins)
 
     def _sheet_lines(
         self, path: str, ports: Sequence[str], within: tuple[str, ...]
@@ -144,6 +146,8 @@ class _Netlister:
         line = SheetLine(excerpts, record.file, record.line, record.place)
         if library:
             self._add_library(library.text, line)
+        if letter == "X" and values and symbol.opamp_pins:
+            self._opamp_pins[values[0].text.split()[0].lower()] = symbol.opamp_pins
         if letter in _DEVICES and values:
             self._models.setdefault((letter, values[0].text.split()[0].upper()), line)
         return line

@@ -8,9 +8,18 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from tolerance.spice.cards import NetlistError
+from tolerance.spice.datasheet_opamp import UNUSED_PIN, USUAL_PINS
 from tolerance.spice.schematics.sheet import Point
 
 _PIN = re.compile(r"(-?\d{1,9})\s+(-?\d{1,9})\b")
+# What symbols call each of an op-amp's usual pins.
+_OPAMP_PIN_NAMES = {
+    "+": r"v?_?in_?[+p]|\+_?in|\+|noninv\w*",
+    "-": r"v?_?in_?[-nm]|-_?in|-|inv\w*",
+    "V+": r"vs?\+|\+vs?|vcc\+?|vdd|vp",
+    "V-": r"vs?-|-vs?|vcc-|vee|vss|vn",
+    "out": r"v?_?out(?:put)?",
+}
 
 
 class SymbolPin(NamedTuple):
@@ -28,6 +37,19 @@ class SchematicSymbol:
     pins: tuple[SymbolPin, ...]
     attributes: Mapping[str, str]
     path: str = ""  # A stock symbol has none.
+
+    @property
+    def opamp_pins(self) -> tuple[str, ...]:
+        """What each pin is for, if the symbol is that of an op-amp with supplies."""
+        if self is _STOCK["opamp2"]:
+            return USUAL_PINS
+        roles = tuple(_opamp_role(pin.name) for pin in self.pins)
+        return roles if all(roles.count(role) == 1 for role in USUAL_PINS) else ()
+
+
+def _opamp_role(name: str) -> str:
+    roles = (role for role, names in _OPAMP_PIN_NAMES.items() if re.fullmatch(names, name.lower()))
+    return next(roles, UNUSED_PIN)
 
 
 def read_symbol(path: str, text: str) -> SchematicSymbol:

@@ -1,0 +1,93 @@
+"""The tables of parameters and tolerances in a first problem file."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Mapping
+
+from tolerance.files.netlists.spec_drafts import toml_text
+from tolerance.files.parts.catalog import PartCatalog
+from tolerance.files.parts.figures import figure_text
+from tolerance.printable import printable
+from tolerance.problem.quantities import format_quantity
+from tolerance.spice.blocks import Definition
+from tolerance.spice.scopes import NamedValue
+
+
+def tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
+    """Return the lines that give each class of parts its tolerance."""
+    names = toml_text([block.name for block in top.subcircuits()])
+    subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
+    return [
+        *([subcircuits] if top.inner else []),
+        "",
+        "# For every part that has no tolerance of its own, here or in the netlist.",
+        "[circuit.tolerances]",
+        *(f"{name} = {toml_text(tolerance)}" for name, tolerance in by_class.items()),
+    ]
+
+
+def bom_lines(path: str) -> list[str]:
+    """Return the lines that name the BOM, and that show how to apply its tempcos."""
+    return [
+        "# A part's value, tolerance and ratings come from here, unless [parameters] gives them.",
+        f"bom = {toml_text(path)}",
+        "",
+        "# Tempcos and dielectric codes apply once there is a range of temperature.",
+        "# [conditions]",
+        "# temperature = [-40, 85]",
+        "",
+    ]
+
+
+def parameter_lines(
+    top: Definition,
+    values: list[NamedValue],
+    ends: set[str],
+    by_class: Mapping[str, str],
+    catalog: PartCatalog,
+) -> list[str]:
+    """Return the [parameters] table. A value that cannot be designed is listed as a comment."""
+    lines = [
+        "# The parts that may be designed. Each starts from its value in the netlist. A part can",
+        '# have its own keys, as in { tolerance = "2%", min = "1k", max = "47k", series = "E24" }.',
+        "# One that is left out, or has fixed = true, keeps its value and still scatters.",
+        "[parameters]",
+    ]
+    parts = [v for v in values if v.role and v.role.positive and v.block is top and v.value]
+    params = {v.name.lower(): v for v in values if not v.role and "." not in v.name}
+    uses = Counter(named.word for named in values)
+    for named in [*params.values(), *parts]:
+        if named.name.lower() in ends or (named.role and named.name.lower() in params):
+            continue
+        assert isinstance(named.value, float)
+        scatter = by_class.get(named.role.tolerance_class) if named.role else None
+        if named.lot:
+            scatter = None  # the model's, in parameters of their own
+        elif named.scatter:
+            amount, relative, _ = named.scatter
+            scatter = f"{100 * amount:g}%" if relative else format_quantity(amount, named.unit)
+        note = format_quantity(named.value, named.unit)
+        in_bom = catalog.shared_figures(named.name, unit=named.unit) if named.role else {}
+        if "value" in in_bom:
+            note = in_bom["value"].given
+        if "tolerance" in in_bom:
+            scatter = f"{figure_text(in_bom['tolerance'].given)}, from the BOM"
+        if scatter:
+            note += f" ±{printable(scatter)}"
+        name = named.name if re.fullmatch(r"[A-Za-z0-9_]+", named.name) else toml_text(named.name)
+        # A .param is designed if a part's whole value is that name; a part, unless it follows one.
+        if named.role:
+            designed = not _names(named) & params.keys()
+        else:
+            designed = any(p.word.key.strip("{}' ") == named.name.lower() for p in parts)
+            designed = designed and not _names(named) & params.keys()
+        designed = designed and named.word.end > 0 and uses[named.word] == 1
+        lines.append(f"{'' if designed else '# '}{name} = {{}}  # {note}")
+    return lines
+
+
+def _names(named: NamedValue) -> set[str]:
+    """Return the names that a value's formula uses."""
+    return set(re.findall(r"(?<![\w.])[a-z_]\w*", named.word.key))

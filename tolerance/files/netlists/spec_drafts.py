@@ -1,0 +1,52 @@
+"""The specifications that `init` proposes, and their text."""
+
+from __future__ import annotations
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+from tolerance.problem.quantities import format_quantity
+
+ROOM = 0.05  # the limits' share of a level, on each side
+# A swing or a time follows the capacitors, which scatter more than the resistors that set a level.
+WIDE_ROOM = 0.2
+
+
+@dataclass(frozen=True)
+class SpecDraft:
+    """A proposed specification. One without limits has a `doubt`, which says why."""
+
+    name: str
+    keys: Mapping[str, object]
+    limits: Mapping[str, object] = field(default_factory=dict)
+    doubt: str = ""
+
+    def around(self, value: float, unit: str, room: float) -> SpecDraft:
+        """Return the draft with limits that lie a share `room` of `value` to each side of it."""
+        ends = {"lower": value - room * abs(value), "upper": value + room * abs(value)}
+        return replace(
+            self, limits={key: format_quantity(end, unit, 4) for key, end in ends.items()}
+        )
+
+    def without_limits(self, doubt: str) -> SpecDraft:
+        return replace(self, limits={}, doubt=doubt)
+
+    def as_probe(self) -> SpecDraft:
+        """Return the draft with an upper limit of zero, so that its error is its value."""
+        return replace(self, limits={"upper": 0})
+
+    @property
+    def text(self) -> str:
+        keys = {"name": self.name, **self.keys, **self.limits}
+        lines = ["[[specs]]", *(f"{key} = {toml_text(value)}" for key, value in keys.items())]
+        if self.limits:
+            lines.append("guessed = true  # Remove this line once the limits are your own.")
+        else:
+            lines.append("# Fill in `lower`, `upper` or both. Until then, this is only reported.")
+        return "\n".join([*lines, ""])
+
+
+def toml_text(content: object) -> str:
+    """Return text, or a list of it, as TOML."""
+    return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")
