@@ -2,7 +2,7 @@
 
 They are used together:
 
-    with report_shortages(), scratch_folder() as folder:
+    with catch_resource_shortages(), scratch_folder() as folder:
         (folder / "deck.cir").write_text(deck)
         code, printed = run_child(["ngspice", "-b", "deck.cir"], folder, seconds=60)
 """
@@ -22,7 +22,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tolerance.external import guard
-from tolerance.external.faults import report_shortages, require_sound_machine
+from tolerance.external.faults import catch_resource_shortages, raise_if_machine_fault
 
 _MOST_PRINTED = 1 << 24  # bytes; a runaway program must not fill the memory with its output
 # Ctrl-C and a closed terminal reach only this process, which then ends its children in order.
@@ -62,7 +62,7 @@ def run_child(
     machine has failed it.
     """
     _GUARD.start()
-    with report_shortages(), tempfile.TemporaryFile() as log:
+    with catch_resource_shortages(), tempfile.TemporaryFile() as log:
         child = subprocess.Popen(
             words, cwd=folder, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log,
             **_IN_NEW_GROUP,
@@ -79,7 +79,7 @@ def run_child(
                 child.wait()
         log.seek(max(0, log.seek(0, os.SEEK_END) - _MOST_PRINTED))
         printed = log.read().decode(errors="replace")
-    require_sound_machine(Path(words[0]).name, folder, code, printed)
+    raise_if_machine_fault(Path(words[0]).name, folder, code, printed)
     return ChildExit(code, printed)
 
 

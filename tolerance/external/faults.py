@@ -53,7 +53,7 @@ class MachineError(ModelError):
 
 
 @contextmanager
-def report_shortages() -> Iterator[None]:
+def catch_resource_shortages() -> Iterator[None]:
     """Turn an OSError about a lack of disk space, memory or other resources into MachineError."""
     try:
         yield
@@ -63,7 +63,7 @@ def report_shortages() -> Iterator[None]:
         raise MachineError.because(f"the system said {error.strerror!r}") from None
 
 
-def require_sound_machine(program: str, folder: Path, code: int | None, printed: str) -> None:
+def raise_if_machine_fault(program: str, folder: Path, code: int | None, printed: str) -> None:
     """Raise MachineError if a program was killed from outside, or ran out of disk or memory.
 
     `code` is its exit code, `printed` is its output, and `folder` is where it ran.
@@ -74,5 +74,5 @@ def require_sound_machine(program: str, folder: Path, code: int | None, printed:
     complaint = _COMPLAINT.search(printed[-_LAST_WORDS:])
     if complaint:
         raise MachineError.because(f"{program} said {complaint[0]!r}")
-    with report_shortages(), tempfile.TemporaryFile(dir=folder) as probe:
+    with catch_resource_shortages(), tempfile.TemporaryFile(dir=folder) as probe:
         probe.write(bytes(_PROBE_BYTES))

@@ -22,7 +22,7 @@ _VECTORS = {
 }
 
 
-def observed_name(given: str | int | None) -> str:
+def node_or_part_name(given: str | int | None) -> str:
     """Return the node or part in a specification's `of` key, in lower case and without V(...).
 
     I(...) and P(...) are removed likewise.

@@ -17,8 +17,8 @@ from design.responses import LEVELS
 from design.specs.ratios import response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.children import ChildExit, run_child, scratch_folder
-from tolerance.external.faults import report_shortages
-from tolerance.external.levels import observed_name
+from tolerance.external.faults import catch_resource_shortages
+from tolerance.external.levels import node_or_part_name
 from tolerance.external.model import ExternalModel
 from tolerance.external.results import ResultFile
 from tolerance.external.templates import Templates, fill_in
@@ -51,13 +51,13 @@ class Simulator(ExternalModel):
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if Response(name, custom=name in self.units).type.is_level:
-            return Response(name, of=observed_name(output))
+            return Response(name, of=node_or_part_name(output))
         return super().resolve(name, output, driven)
 
     def call(self, request: Request) -> list[Output]:
         [point] = request.points
         values = dict(zip(self.names, point.tolist(), strict=True))
-        with report_shortages(), scratch_folder() as folder:
+        with catch_resource_shortages(), scratch_folder() as folder:
             self._write_inputs(folder, values)
             code, printed = self._run([fill_in(word, values) for word in self.command], folder)
             try:

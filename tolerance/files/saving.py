@@ -22,7 +22,7 @@ from tolerance.files.includes import parse_toml, tables_of
 from tolerance.problem.drift import KEYED_TERMS
 from tolerance.problem.parameter import Parameter
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.problem.quantities import exact_quantity
+from tolerance.problem.quantities import format_exact_quantity
 from tolerance.problem.units import SHARES
 
 # Comments at the top of a file, if a blank line parts them from what follows.
@@ -70,7 +70,7 @@ class ProblemDocument:
         table = self.content["parameters"][name]
         parameter = self._problem.parameters[self._problem.names.index(name)]
         table.pop("range", None)  # It may stand in a part type, or in an included file.
-        table.setdefault("value", exact_quantity(parameter.value, parameter.unit))
+        table.setdefault("value", format_exact_quantity(parameter.value, parameter.unit))
         table["fixed"] = True
 
 
@@ -118,7 +118,7 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         if relative:
             return percent
         # An amount of a value in % is a bare number, since with a % it would be a share.
-        return float(size) if p.unit in SHARES else exact_quantity(size, p.unit)
+        return float(size) if p.unit in SHARES else format_exact_quantity(size, p.unit)
 
     def pair(low: float, high: float, relative: bool) -> list[float | str]:
         # Fifteen digits drop the rounding error of the sums that gave the two ends.
@@ -131,7 +131,7 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         term.name: [amount(end, term.relative) for end in (term.low, term.high)] for term in p.drift
     }
     return {
-        "value": exact_quantity(p.value, p.unit),
+        "value": format_exact_quantity(p.value, p.unit),
         "tolerance": None if has_range else tolerance,
         "range": pair(p.value + below, p.value + above, False) if has_range else None,
         **{name: terms.get(name) for name in KEYED_TERMS},

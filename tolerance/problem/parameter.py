@@ -67,14 +67,14 @@ class Parameter:
     @property
     def tempco(self) -> Range:
         """The (low, high) temperature coefficient, as a fraction of the value per kelvin."""
-        return self._share("tempco")
+        return self._relative_drift_range("tempco")
 
     @property
     def aging(self) -> Range:
         """The (low, high) change over the part's life, as a fraction of its value."""
-        return self._share("aging")
+        return self._relative_drift_range("aging")
 
-    def _share(self, name: str) -> Range:
+    def _relative_drift_range(self, name: str) -> Range:
         """Return the (low, high) range of the relative drift term `name`, or zeros."""
         shares = {term.name: (term.low, term.high) for term in self.drift if term.relative}
         return shares.get(name, (0.0, 0.0))
@@ -151,7 +151,7 @@ class Parameter:
             self, tolerance=share, relative=True, bias=0.0, sigma=sigma, relative_sigma=bool(sigma)
         )
 
-    def exact(self) -> Parameter:
+    def without_variation(self) -> Parameter:
         """Return a copy without tolerance, drift, operating range or tuning.
 
         The copy keeps the lower bound that held the toleranced value above zero.

@@ -190,7 +190,7 @@ class ToleranceProblem:
 
     def without_tolerances(self) -> ToleranceProblem:
         """Return the nominal problem, at its nominal conditions."""
-        return replace(self, parameters=tuple(p.exact() for p in self.parameters))
+        return replace(self, parameters=tuple(p.without_variation() for p in self.parameters))
 
     def narrowed_to(self, limits: Iterable[Limit]) -> ToleranceProblem:
         """Return a copy in which only the parameters that can affect `limits` vary.

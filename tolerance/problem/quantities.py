@@ -129,19 +129,19 @@ def in_unit(given: object, unit: str, difference: bool = False) -> float:
 
 def format_quantity(value: float, unit: str, digits: int = 6) -> str:
     """Write a value for people to read, with an SI prefix where the unit takes one."""
-    return _with_unit(f"{value:.{digits}g}", unit)
+    return _format_with_unit(f"{value:.{digits}g}", unit)
 
 
-def exact_quantity(value: float, unit: str) -> float | str:
+def format_exact_quantity(value: float, unit: str) -> float | str:
     """Format a value for a problem file, so that it parses back to the same float and unit."""
     if not unit:
         return float(value)
     digits = repr(float(value))
-    text = _with_unit(digits, unit)
+    text = _format_with_unit(digits, unit)
     return f"{digits} A·s" if text.endswith(" C") else text
 
 
-def _with_unit(digits: str, unit: str) -> str:
+def _format_with_unit(digits: str, unit: str) -> str:
     number = Decimal(digits)
     if unit in _SHARE_POWERS and number.is_finite():
         share = number.scaleb(_SHARE_POWERS[unit]).normalize()

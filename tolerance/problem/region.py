@@ -125,7 +125,9 @@ class ToleranceRegion(NamedTuple):
         high = above.apply(centre + half_width)
         return (high + low) / 2 + (high - low) / 2 * offsets
 
-    def weights(self, nominal: Floats, offsets: Floats) -> tuple[Floats | float, Floats]:
+    def slopes_by_middle_and_width(
+        self, nominal: Floats, offsets: Floats
+    ) -> tuple[Floats | float, Floats]:
         """Return the derivatives of the parameter values at `offsets` by their tolerance ranges.
 
         The first is by the middle of each range before drift, and the second by its half-width.
@@ -207,7 +209,7 @@ class ToleranceBox:
         trimmers = self.tolerances.trimmers
         if settings is None or trimmers is None:
             return points
-        return points + trimmers.amounts(settings) * trimmers.units(self.nominal)
+        return points + trimmers.amounts(settings) * trimmers.si_factors(self.nominal)
 
     def vertex(self, signs: Floats | Bools) -> Floats:
         """Return a corner's offsets: 1 where `signs` is positive or true, and else -1.
@@ -216,7 +218,7 @@ class ToleranceBox:
         """
         return np.asarray(((signs > 0) * 2.0 - 1.0) * self.scatters)
 
-    def inside(self, rng: np.random.Generator, count: int) -> Floats:
+    def random_offsets(self, rng: np.random.Generator, count: int) -> Floats:
         """Draw `count` uniformly random points from the box, as rows of offsets from -1 to 1."""
         return rng.uniform(-1, 1, (count, len(self.nominal))) * self.scatters
 
@@ -303,7 +305,7 @@ class ToleranceBox:
 
     def _tolerance_slope_by_nominal(self, offsets: Floats) -> Floats:
         """Return the part of d(value at `offsets`) / d(nominal) due to a relative tolerance."""
-        of_half_width = self.tolerances.weights(self.nominal, offsets)[1]
+        of_half_width = self.tolerances.slopes_by_middle_and_width(self.nominal, offsets)[1]
         return self.tolerances.relative * np.sign(self.nominal) * of_half_width
 
     def _slope_by_nominal(self, offsets: Floats, settings: Floats | None) -> Floats:
@@ -312,7 +314,7 @@ class ToleranceBox:
         It differs from 1 because relative tolerances, drift and tuning scale with the nominal
         value.
         """
-        of_centre = self.tolerances.weights(self.nominal, offsets)[0]
+        of_centre = self.tolerances.slopes_by_middle_and_width(self.nominal, offsets)[0]
         stretch = (
             1 + self.tolerances.relative_bias
         ) * of_centre + self._tolerance_slope_by_nominal(offsets)

@@ -36,6 +36,6 @@ class Trimmers(NamedTuple):
         """
         return self.middle + self.half_width * settings
 
-    def units(self, nominal: Floats) -> Floats:
+    def si_factors(self, nominal: Floats) -> Floats:
         """Return the factors from trimmer adjustments to SI units: `nominal` if relative."""
         return np.where(self.relative, nominal, 1.0)

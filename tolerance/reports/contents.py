@@ -54,7 +54,7 @@ class ReportContents:
     def _with_applied_scatter(self, p: Parameter) -> Parameter:
         """Return a parameter with the scatter that the run gave it."""
         if self.result.command == "optimize":
-            return p.exact()
+            return p.without_variation()
         assignment = self.result.section(ToleranceCost)
         if assignment and p.name in assignment.assigned:
             return p.with_relative_tolerance(self.result.tolerances[p.name])

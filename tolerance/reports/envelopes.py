@@ -162,7 +162,7 @@ def outcomes_to_plot(problem: ToleranceProblem, step: Step, corners: int) -> Flo
     cases = _cases_to_plot(step, _MOST_CALLED_CASES)
     if not effort_for(problem).any_outcome_known:
         corners = 0
-    drawn = np.unique(box.vertex(box.inside(np.random.default_rng(0), corners)), axis=0)
+    drawn = np.unique(box.vertex(box.random_offsets(np.random.default_rng(0), corners)), axis=0)
     return np.vstack([step.nominal, box.points(cases.offsets, cases.settings), box.points(drawn)])
 
 

@@ -108,7 +108,7 @@ class Bench:
         sources are off, because `deck` adds the source at the driven port.
         """
         if response.type.is_impedance:
-            plus, minus = self.ratio(response)[0]
+            plus, minus = self.output_nodes_and_scale(response)[0]
             word = self.parts[0].word
             probe = CurrentSource(_IMPEDANCE_PROBE, (minus, plus), (0.0,), word=word, drive=1)
             return replace(self, parts=(*self.with_amplitudes({}).parts, probe))
@@ -130,13 +130,13 @@ class Bench:
         deck = Deck(self.parts, self.names.nodes, size, metered, swept)
         for i, ((plus, minus), z0) in enumerate(self.ports):
             name = f"port{i + 1}"
-            behind = deck.inner(name, "source")
+            behind = deck.helper_name(name, "source")
             deck.add("r", name, deck.node(plus), behind, deck.number(z0))
             deck.add("v", name, behind, deck.node(minus), "dc 0", "ac 2" if i == port else "")
         self.setup.write(deck)
         return deck
 
-    def ratio(self, response: Response) -> tuple[tuple[int, int], float, float]:
+    def output_nodes_and_scale(self, response: Response) -> tuple[tuple[int, int], float, float]:
         """Say how a complex AC response, such as S21, follows from a simulated voltage.
 
         Return the two nodes of that voltage, a factor and an offset. The response is factor *

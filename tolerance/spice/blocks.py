@@ -66,7 +66,7 @@ class Definition:
             repeatable += [function.body for function in block.functions.values()]
         return count(values(self)) > 1 or count(repeatable) > 0
 
-    def wording(self) -> object:
+    def comparison_key(self) -> object:
         """Return a comparison key of the pins, parts and .params, to detect identical copies."""
         parts = [[word.key for word in card] for card in self.parts]
         return self.pins, parts, {name: word.key for name, word in self.params.items()}
@@ -81,7 +81,7 @@ def keyword(card: Card) -> str:
     return card[0].key.partition("(")[0]
 
 
-def blocks_of(cards: list[Card], notices: Notices) -> Definition:
+def parse_definitions(cards: list[Card], notices: Notices) -> Definition:
     """Parse a netlist's statements into the main circuit, with its subcircuits nested in it."""
     block = Definition()
     opened: list[Word] = []

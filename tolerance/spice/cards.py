@@ -59,7 +59,7 @@ class Word(NamedTuple):
         except ValueError as error:
             raise self.error(str(error)) from None
 
-    def beyond_the_engine(self, what: str) -> NeedsSimulatorError:
+    def needs_simulator_error(self, what: str) -> NeedsSimulatorError:
         """Return a NeedsSimulatorError with this word's file and line.
 
         `what` describes valid SPICE that the chosen solver cannot handle, though another may.
@@ -108,7 +108,7 @@ class Notices:
 Card = list[Word]
 
 
-def words_of(path: str, number: int, line: str, start: int) -> Card:
+def split_into_words(path: str, number: int, line: str, start: int) -> Card:
     """Split line `number` of a netlist into words, from column `start` up to any comment."""
     words = []
     line = _COMMENT.split(line, 1)[0]
@@ -120,7 +120,9 @@ def words_of(path: str, number: int, line: str, start: int) -> Card:
     return words
 
 
-def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1) -> Iterator[Card]:
+def split_into_cards(
+    path: str, lines: list[str], notices: Notices, first_line: int = 1
+) -> Iterator[Card]:
     """Yield each statement of a netlist file as a list of words, with + lines joined.
 
     Comments and PSpice's .aliases blocks are left out. Each command of a control block becomes a
@@ -146,7 +148,7 @@ def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1)
             continue
         if script or first.startswith("*#"):  # ngspice runs a line after *# as a command
             start = line.index("#") + 1 if first.startswith("*#") else 0
-            words = words_of(path, number, line[:LONGEST_LINE], start)
+            words = split_into_words(path, number, line[:LONGEST_LINE], start)
             if words:
                 yield [words[0]._replace(text=".control"), *words]
             continue
@@ -157,7 +159,7 @@ def cards_of(path: str, lines: list[str], notices: Notices, first_line: int = 1)
                 f"is longer than the limit of {LONGEST_LINE} letters; continue it with +"
             )
         continued = first.startswith("+")
-        words = words_of(path, number, line, line.index("+") + 1 if continued else 0)
+        words = split_into_words(path, number, line, line.index("+") + 1 if continued else 0)
         if continued or first.rstrip() == ")":  # a model's last bracket often lacks its +
             card += words
         elif words:

@@ -22,7 +22,7 @@ class _OpenIf:
     taken: bool = False  # the present branch
 
 
-def chosen_cards(scope: Scope) -> list[Card]:
+def cards_in_taken_branches(scope: Scope) -> list[Card]:
     """Evaluate the .if lines of one (sub)circuit, and return the statements that apply.
 
     These are its parts, models and conditional subcircuits, less those in branches not taken.

@@ -41,7 +41,7 @@ class ControlScript:
             elif verb in ("option", "options"):
                 check_directive([head._replace(text=".option"), *command[1:]], notices)
             if _changes_the_circuit(command):
-                self._warn(command)
+                self._warn_not_run(command)
 
     def with_tolerance(self, named: NamedValue) -> NamedValue:
         """Return a part's value with the tolerance from a random `alter` command, if it has one.
@@ -70,9 +70,9 @@ class ControlScript:
         means that the specifications depend on the DC operating point.
         """
         if biased and self._source_alters:
-            self._warn(self._source_alters[0])
+            self._warn_not_run(self._source_alters[0])
         for cards in self._alters.values():
-            self._warn(cards[0])
+            self._warn_not_run(cards[0])
 
     def _add_alter(self, command: Card) -> None:
         keys = [word.key for word in command[1:]]
@@ -83,7 +83,7 @@ class ControlScript:
         target = _ALTER.fullmatch(keys[0])
         self._alters[target[1] if target else keys[0]].append(command)
 
-    def _warn(self, card: Card) -> None:
+    def _warn_not_run(self, card: Card) -> None:
         self._notices.warn(
             card[0],
             f"{join_words(card).text[:60]!r} changes the circuit, but commands are not run. Put "

@@ -95,7 +95,7 @@ class Deck:
         """Return the name in the deck of the node with this number."""
         return self._nodes[number]
 
-    def inner(self, owner: str, role: str) -> str:
+    def helper_name(self, owner: str, role: str) -> str:
         """Return a unique name for a helper node or a model of the part `owner`.
 
         `role` tells one owner's names apart. The same arguments always give the same name.
@@ -127,7 +127,7 @@ class Deck:
         """Return a value as SPICE text, or as a placeholder like {0} if a parameter changes it."""
         real = value if isinstance(value, Node) else bind(value, self.graph)
         if not isinstance(real, Node):
-            return _text(real)
+            return _number_text(real)
         if self._follows_temperature(real):
             return "{{" + self._temperature_formula(real) + "}}"
         return f"{{{self._numbers.setdefault(real, len(self._numbers))}}}"
@@ -154,7 +154,9 @@ class Deck:
         if self._numbers:
             table = self._tape(points, np.zeros(1))[:, :, 0]
         return [
-            self._template.format(*map(_text, row.tolist())) if np.isfinite(row).all() else None
+            self._template.format(*map(_number_text, row.tolist()))
+            if np.isfinite(row).all()
+            else None
             for row in table.T
         ]
 
@@ -194,7 +196,7 @@ class Deck:
         meters = []
         for i in range(1 if part.terminals == 2 else part.terminals):
             outer = self.node(part.nodes[i])
-            lead = self.inner(name, f"lead{i + 1}")
+            lead = self.helper_name(name, f"lead{i + 1}")
             self._leads |= {(p.name, i): lead for p in family if p.nodes[i] == part.nodes[i]}
             meters.append(Meter(self.name("v", f"{name} meter{i + 1}"), outer, far))
             self.line(meters[-1].source, outer, lead, "0")
@@ -217,5 +219,5 @@ class Deck:
         return self._names[key]
 
 
-def _text(number: float) -> str:
+def _number_text(number: float) -> str:
     return repr(float(number)).removesuffix(".0")

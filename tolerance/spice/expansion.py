@@ -1,4 +1,4 @@
-"""A netlist with its subcircuits written out and its conditions decided.
+"""A netlist with its subcircuit instances expanded and its .if branches chosen.
 
 Nothing here depends on what a part does, so it serves for devices as well as for linear parts.
 """
@@ -12,14 +12,14 @@ from dataclasses import dataclass
 
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import ENCRYPTED, Card, NetlistError, Notices, Word, split_settings
-from tolerance.spice.conditions import chosen_cards
+from tolerance.spice.conditions import cards_in_taken_branches
 from tolerance.spice.control import ControlScript
 from tolerance.spice.datasheet_opamp import OPAMP_TYPE_ADVICE, DatasheetOpAmp, OpAmpInstance
 from tolerance.spice.directives import check_directive, options_in
 from tolerance.spice.foreign import ENCRYPTED_ADVICE
 from tolerance.spice.formulas import names_in
-from tolerance.spice.models import base_of, model_name
-from tolerance.spice.multiplier import with_copies
+from tolerance.spice.models import base_model_name, model_name
+from tolerance.spice.multiplier import with_multiplier
 from tolerance.spice.netlist import Netlist
 from tolerance.spice.opamps import built_in_opamp
 from tolerance.spice.scopes import Resolver, Scope, ScopeContext
@@ -51,7 +51,7 @@ class Instance:
     copies: float = 1.0  # in parallel, by its own m= and those of the instances that it lies in
 
     def node(self, name: str) -> str:
-        """Return the whole name of the node that is called `name` here. The ground is "0"."""
+        """Return the hierarchical name, like "x1.out", of a local node. The ground is "0"."""
         if name in GROUND:
             return "0"
         if name in self.pins:
@@ -61,10 +61,10 @@ class Instance:
 
 
 class ExpandedNetlist:
-    """A netlist with its subcircuits written out, as a list of each part's card and instance.
+    """A netlist with its subcircuits expanded: each part's statement, with its instance.
 
-    Call `finish` after the parts' values have been read. `opamp_model` gives the model that stands
-    in for the subcircuit of a name, if there is one.
+    Call `finish` after the parts' values have been read. Given a subcircuit's name, `opamp_model`
+    returns the datasheet op-amp model that replaces it, or None.
     """
 
     def __init__(
@@ -93,7 +93,7 @@ class ExpandedNetlist:
         self._globals: set[str] = set()
         self._count = 0
         self._cards_seen = 0
-        directives = self._note_globals()
+        directives = self._collect_global_nodes()
         commands = [card for card in directives if card[0].key == ".control"]
         self._script = ControlScript(commands, self.notices)
         self._context = ScopeContext(
@@ -126,7 +126,7 @@ class ExpandedNetlist:
                 f"GBW, one pole, no output impedance, and no limits. {advice}",
             )
 
-    def _note_globals(self) -> list[Card]:
+    def _collect_global_nodes(self) -> list[Card]:
         """Collect the global nodes, and return the directives of all definitions."""
         top = self._netlist.top
         cards = [card for block in (top, *top.subcircuits()) for card in block.directives]
@@ -134,7 +134,7 @@ class ExpandedNetlist:
         return cards
 
     def _expand(self, instance: Instance, within: tuple[Definition, ...]) -> None:
-        """Add the parts of one instance. `within` holds the subcircuits that it lies in."""
+        """Add the parts of one instance, recursively. `within` lists the enclosing subcircuits."""
         scope = instance.scope
         for card in scope.block.directives:
             check_directive(card, self.notices)
@@ -150,9 +150,9 @@ class ExpandedNetlist:
                 f"the instances hold more than the limit of {_MOST_CARDS} parts and models in all; "
                 "move the models out of the subcircuit"
             )
-        cards = _register_definitions(instance, chosen_cards(scope))
+        cards = _register_definitions(instance, cards_in_taken_branches(scope))
         if not within:
-            self._add_borrowed_models()
+            self._add_library_models()
         for card in cards:
             head = card[0]
             if head.key == ENCRYPTED:
@@ -171,30 +171,31 @@ class ExpandedNetlist:
                 self._check_unmodelled(head)
             else:
                 self._require_model(card, scope)
-                self.cards.append((with_copies(card, instance.copies), instance))
+                self.cards.append((with_multiplier(card, instance.copies), instance))
 
-    def _borrow_library(self, name: str) -> None:
-        if self._netlist.borrow(name):
-            self._add_borrowed_models()
-            self._note_globals()
+    def _load_library_defining(self, name: str) -> None:
+        """Load the library that defines the subcircuit or model `name`, if there is one."""
+        if self._netlist.load_library_defining(name):
+            self._add_library_models()
+            self._collect_global_nodes()
 
-    def _add_borrowed_models(self) -> None:
-        """Enter the models of the libraries that this or an earlier expansion has loaded."""
+    def _add_library_models(self) -> None:
+        """Make the .model cards of all libraries loaded so far visible in the main circuit."""
         for card in self._netlist.borrowed_models:
             self.top.models.setdefault(model_name(card), card)
 
-    def _require_bases(self, home: Scope, name: str) -> None:
-        """Look in the libraries for the models that the model `name` is a kind of."""
+    def _require_base_models(self, home: Scope, name: str) -> None:
+        """Load the models from which the model `name` inherits by AKO, or note them as missing."""
         for _ in range(_DEEPEST):
-            base = base_of(home.models.get(name, []))
+            base = base_model_name(home.models.get(name, []))
             if base is None:
                 return
             name = base.key
-            if not home.model_home(name):
-                self._borrow_library(name)
-            if not home.model_home(name):
+            if not home.scope_defining_model(name):
+                self._load_library_defining(name)
+            if not home.scope_defining_model(name):
                 self._missing.setdefault(name, base)
-            home = home.model_home(name) or home
+            home = home.scope_defining_model(name) or home
 
     def _require_model(self, card: Card, scope: Scope) -> None:
         """Make sure that a part's model is defined. Search the libraries, or note it as missing."""
@@ -210,15 +211,15 @@ class ExpandedNetlist:
         for borrowing in (False, True):
             for word in names[::-1]:
                 if borrowing:
-                    self._borrow_library(word.key)
-                home = scope.model_home(word.key)
+                    self._load_library_defining(word.key)
+                home = scope.scope_defining_model(word.key)
                 if home and word.key in home.rival_models:
                     self.notices.warn(
                         home.rival_models[word.key],
                         f"{word.text} is defined twice, and the first is used. Remove one.",
                     )
                 if home:
-                    self._require_bases(home, word.key)
+                    self._require_base_models(home, word.key)
                     return
         if names:
             self._missing.setdefault(names[-1].key, names[-1])
@@ -241,7 +242,7 @@ class ExpandedNetlist:
             self._opamp_model(name.key) or home.inner.get(name.key) or caller.chosen.get(name.key)
         )
         if not (block or home.subcircuit(name.key)):
-            self._borrow_library(name.key)
+            self._load_library_defining(name.key)
         block = block or home.subcircuit(name.key)
         stand_in = built_in_opamp(name.key, given, self._netlist.unread)
         # LTspice's own op-amps are built on its special devices, whose names start with A.
@@ -296,7 +297,10 @@ class ExpandedNetlist:
     def _check_opamp(
         self, head: Word, model: DatasheetOpAmp, nodes: int, given: dict[str, Word]
     ) -> dict[str, Word]:
-        """Check an instance of an op-amp type, and return those of its settings that count."""
+        """Check the pin count of an op-amp that a datasheet model replaces.
+
+        Return the instance's settings that still apply, which is only m=. Warn of the others.
+        """
         if nodes != len(model.pins):
             raise head.error(
                 f"{head.text} has {nodes} nodes, but parts.{model.name} has {len(model.pins)} "
@@ -312,11 +316,11 @@ class ExpandedNetlist:
         return {name: word for name, word in given.items() if name == "m"}
 
     def _check_instance(self, head: Word, scope: Scope, given: dict[str, Word]) -> None:
-        """Warn of an instance's settings that are unused, or that ngspice reads otherwise."""
+        """Warn of .param overrides that are unused, or that ngspice would read differently."""
         block = scope.block
         warn = self.notices.warn
         for word, rival in block.rivals:
-            if rival.wording() != block.wording():
+            if rival.comparison_key() != block.comparison_key():
                 warn(word, f"{block.name} is defined twice, and the first is used. Remove one.")
         passed_on = {name for name, word in given.items() if word.key.strip("{}' ") == name}
         for name, word in given.items():
@@ -352,7 +356,7 @@ def has_special_device(block: Definition) -> bool:
 
 
 def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
-    """Enter the models and subcircuits among `cards` in an instance. Return the other cards."""
+    """Record the .model and .subckt statements of `cards` in `instance`, and return the rest."""
     scope = instance.scope
     parts = []
     for card in cards:
@@ -368,7 +372,10 @@ def _register_definitions(instance: Instance, cards: list[Card]) -> list[Card]:
 
 
 def _read_stepped_params(top: Definition, notices: Notices) -> dict[str, Steps]:
-    """Return the steps of each .param, and warn of any other sweep but the temperature's."""
+    """Return the values that .step lines give to each .param, by its name.
+
+    Warn of every other .step, except one of the temperature.
+    """
     stepped = {}
     scope = Scope.plain(top, notices)
     for block in (top, *top.subcircuits()):

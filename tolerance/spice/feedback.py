@@ -62,7 +62,7 @@ def may_have_several_states(parts: Sequence[SpicePart]) -> bool:
     return bool(nonlinear) and (has_gain or (bool(active) and not is_single_stage))
 
 
-def with_hysteresis(parts: Sequence[SpicePart]) -> list[SpicePart]:
+def parts_with_hysteresis(parts: Sequence[SpicePart]) -> list[SpicePart]:
     """Return the switches and XSPICE code models that have built-in hysteresis."""
     return [
         part

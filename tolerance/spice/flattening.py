@@ -75,7 +75,9 @@ class FlatCircuit:
                     f"{part.word.text} needs the {part.needs.noun} {name}; add it"
                 )
             if not self.reading.simulated:
-                raise part.word.beyond_the_engine(f"{part.word.text} follows the current in {name}")
+                raise part.word.needs_simulator_error(
+                    f"{part.word.text} follows the current in {name}"
+                )
         elif other.copies != 1:
             self.notices.refuse(
                 part.word, f"simulators disagree on {name}, which has m=; write its value"

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
 from design.symbolic.expressions import Expression, Value, has_formula, operation
 from tolerance.spice.cards import Notices, Word
-from tolerance.spice.numbers import NUMBER, check_suffix, number_of, repair_signs
+from tolerance.spice.numbers import NUMBER, check_suffix, number_from_match, repair_signs
 
 _TOKEN = re.compile(rf"{NUMBER.pattern}|([a-z_]\w*)", re.IGNORECASE)
 _NAME = NUMBER.groups + 1  # the group of _TOKEN that holds a name
@@ -65,7 +65,7 @@ def as_python(word: Word, notices: Notices, ltspice: bool) -> str:
         number = NUMBER.match(token[0])
         assert number is not None
         check_suffix(number, word, notices)
-        return f" {number_of(number)!r} "
+        return f" {number_from_match(number)!r} "
 
     for what in _disputed_forms(word, text, ltspice):
         notices.refuse(

@@ -16,9 +16,9 @@ from tolerance.spice.cards import (
     NetlistError,
     Notices,
     Word,
-    cards_of,
     join_words,
-    words_of,
+    split_into_cards,
+    split_into_words,
 )
 from tolerance.spice.library_index import Passage, section_of, split_definitions
 from tolerance.spice.schematics.lines import SchematicNetlist
@@ -108,7 +108,7 @@ class Includer:
             )
         return cards
 
-    def drawn_circuit(self, path: str, schematic: SchematicNetlist) -> list[Card]:
+    def schematic_cards(self, path: str, schematic: SchematicNetlist) -> list[Card]:
         """Return a schematic's netlist statements, with positions that point into its files."""
         passage = Passage(schematic.text, 1)
         return self._with_used_definitions(
@@ -185,7 +185,7 @@ class Includer:
             raise NetlistError(f"{path}: the netlist passes the limit of {_MOST_LINES} lines")
         sectioned = section is not None or bool(_SECTION_END.search(passage.text))
         kept: list[_Entry] = []
-        cards = map(locate, cards_of(path, lines, self._notices, passage.first_line))
+        cards = map(locate, split_into_cards(path, lines, self._notices, passage.first_line))
         for card in cards:
             head = card[0].key
             if head == ".end" and not within:
@@ -309,7 +309,7 @@ def _take_title(path: str, lines: list[str]) -> Card:
     if title.lstrip().lower().startswith((".param", ".inc", ".lib", ".subckt", ".func")):
         return []
     lines[0] = ""
-    return words_of(path, 1, title, 0)
+    return split_into_words(path, 1, title, 0)
 
 
 def _reads_like_a_statement(card: Card, others: list[Card]) -> bool:

@@ -94,7 +94,7 @@ class LinearNetlist(Model):
         count = frequencies.shape[-1]
         by_frequency = None if derivatives == "none" else np.zeros((len(points), count))
         if derivatives != "all":
-            value = self._levels.level(self._probe(response), points)
+            value = self._shared_dc_circuit.level(self._probe(response), points)
             return Values(value[:, None].repeat(count, 1), by_frequency)
         value, gradient = self.evaluate_each([response] * len(points), points)
         return Values(
@@ -102,11 +102,13 @@ class LinearNetlist(Model):
         )
 
     def evaluate_each(self, levels: Sequence[Response], points: Floats) -> tuple[Floats, Floats]:
-        return self._levels.levels(list(map(self._probe, levels)), points)
+        return self._shared_dc_circuit.levels(list(map(self._probe, levels)), points)
 
     def cost(self, response: Response) -> float:
         return (
-            self._levels if self._uses_shared_dc_circuit(response) else self._circuit_for(response)
+            self._shared_dc_circuit
+            if self._uses_shared_dc_circuit(response)
+            else self._circuit_for(response)
         ).cost(response)
 
     def with_poles(
@@ -147,7 +149,7 @@ class LinearNetlist(Model):
         return sum(response.type.is_level for response in responses) > _MOST_VIEWS_AT_DC
 
     @cached_property
-    def _levels(self) -> LevelCircuit:
+    def _shared_dc_circuit(self) -> LevelCircuit:
         return LevelCircuit(self.circuit.parts, self.circuit.ports, usage=self.circuit.usage)
 
     @cached_property
@@ -158,14 +160,14 @@ class LinearNetlist(Model):
         """Return the nodes and current terms from which a DC voltage, current or power is read."""
         if level not in self._probes:
             ends, metered = self._measured_nodes_and_parts(level)
-            terms = self._levels.current_terms(ends[0], metered) if metered else None
+            terms = self._shared_dc_circuit.current_terms(ends[0], metered) if metered else None
             self._probes[level] = LevelProbe(ends if level.type.reads_voltage else None, terms)
         return self._probes[level]
 
     def _circuit_for(self, response: Response) -> MnaCircuit:
         """Return the cached MNA circuit that has the input and the output of `response`."""
         if response not in self._circuits_by_response:
-            build = self._dc_circuit_for if response.type.is_level else self._small_signal
+            build = self._dc_circuit_for if response.type.is_level else self._ac_circuit_for
             if response.analysis == "noise":
                 build = self._noise_circuit_for
             self._circuits_by_response[response] = build(response)
@@ -175,7 +177,7 @@ class LinearNetlist(Model):
     def _circuits_by_response(self) -> dict[Response, MnaCircuit]:
         return {}
 
-    def _small_signal(self, response: Response) -> MnaCircuit:
+    def _ac_circuit_for(self, response: Response) -> MnaCircuit:
         circuit = self.circuit
         if response.loop:
             return LoopCircuit.of(circuit, response.loop)
@@ -185,11 +187,16 @@ class LinearNetlist(Model):
                 Resistor(f"port {number}", nodes, (z0,), word=parts[0].word)
                 for number, (nodes, z0) in enumerate(circuit.ports)
             )
-            return MnaCircuit((*parts, *loads), (), self.bench.ratio(response)[0], circuit.usage)
+            return MnaCircuit(
+                (*parts, *loads), (), self.bench.output_nodes_and_scale(response)[0], circuit.usage
+            )
         if self.circuit.ports or not (response.of or response.input):
-            self.bench.ratio(response)  # finds that there is no output
+            self.bench.output_nodes_and_scale(response)  # finds that there is no output
             return self.circuit
-        parts, output = self.bench.with_input_of(response).parts, self.bench.ratio(response)[0]
+        parts, output = (
+            self.bench.with_input_of(response).parts,
+            self.bench.output_nodes_and_scale(response)[0],
+        )
         return replace(self.circuit, parts=parts, output=output)
 
     def _noise_circuit_for(self, response: Response) -> MnaCircuit:

@@ -126,7 +126,7 @@ class MeasReader:
                 clauses = _split_into_clauses(words)
                 is_param = clauses[0][0] == "param"
                 analysis = BiasAnalysis() if is_param else self._analysis_for(keyword, head)
-                self.lines[name] = self._line(analysis, clauses)
+                self.lines[name] = self._parse_clauses(analysis, clauses)
             self._warn_of_doubts(self.lines[name], head)
         return self.lines[name]
 
@@ -175,7 +175,7 @@ class MeasReader:
             return False
         return True
 
-    def _line(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> MeasLine:
+    def _parse_clauses(self, analysis: Analysis, clauses: list[tuple[str, Card]]) -> MeasLine:
         """Build a MeasLine from the (keyword, words) clauses of one .meas statement."""
         kind = clauses[0][0]
         formula: Value = 0.0

@@ -74,8 +74,10 @@ class _MeasEvaluation:
         if self._meas.is_formula:
             return float(trace[0])
         if not self._meas.events:
-            return self._summary(trace)
-        places = [place for place in map(self._place, self._meas.events) if place is not None]
+            return self._statistic(trace)
+        places = [
+            place for place in map(self._locate_event, self._meas.events) if place is not None
+        ]
         if len(places) < len(self._meas.events):
             return math.nan
         if kind == "trig":
@@ -100,7 +102,7 @@ class _MeasEvaluation:
         high = self._number(stop, math.inf)
         return (high, low) if low > high else (low, high)
 
-    def _place(self, event: MeasEvent) -> _TracePosition | None:
+    def _locate_event(self, event: MeasEvent) -> _TracePosition | None:
         """Return the position of a crossing or an AT= point, or None if there is none."""
         if not event.edge:
             at = self._number(event.formula)
@@ -136,7 +138,7 @@ class _MeasEvaluation:
         near = (overlaps > 0) & self._is_segment & (curves == curves[place.segment])
         return float(np.average(np.diff(trace)[near] / self._widths[near], weights=overlaps[near]))
 
-    def _summary(self, trace: Floats) -> float:
+    def _statistic(self, trace: Floats) -> float:
         """Return the MIN, MAX, PP, AVG, RMS or other statistic of `trace` between FROM and TO."""
         low, high = self._range()
         kept = np.flatnonzero(self._is_segment & (self._highs > low) & (self._lows < high))

@@ -65,7 +65,7 @@ def model_name(card: Card) -> str:
     return card[1].key.partition("(")[0] if len(card) > 1 else ""
 
 
-def base_of(card: Card) -> Word | None:
+def base_model_name(card: Card) -> Word | None:
     """Return the name of the model that a .model card derives from with AKO, if it does."""
     words = split_at_brackets(card[2:4])
     if not words or not words[0].key.startswith("ako:"):
@@ -76,7 +76,7 @@ def base_of(card: Card) -> Word | None:
 
 def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
     """Parse and return the .model called `name` that is visible in `scope`, or None."""
-    home = scope.model_home(name)
+    home = scope.scope_defining_model(name)
     if home is None or name not in home.models:
         return None
     head, *rest = home.models[name]
@@ -98,7 +98,7 @@ def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
     if words and not _starts_with_equals(words[1:]):
         model.kind = words.pop(0).key
     if model.kind in _NUMERICAL:
-        raise head.beyond_the_engine(f"{word.text} is the model of a numerical device")
+        raise head.needs_simulator_error(f"{word.text} is the model of a numerical device")
     _read_parameters(model, head, _split_square_brackets(words))
     return model
 

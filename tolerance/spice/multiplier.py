@@ -11,7 +11,7 @@ _UNCHANGED = "vex"  # Copies of a voltage source are one. An instance passes the
 _SENSES_CURRENT = re.compile(r"(?<![\w.])i ?\(")
 
 
-def with_copies(card: Card, copies: float) -> Card:
+def with_multiplier(card: Card, copies: float) -> Card:
     """Return a part's statement with its m= multiplied by `copies`.
 
     `copies` is the m= of the subcircuit instances around the part. A voltage source is returned

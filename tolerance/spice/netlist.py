@@ -1,16 +1,16 @@
-"""A netlist as it was read from its files, with the libraries that it can draw on."""
+"""A parsed netlist, which can load further definitions from libraries on demand."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 
-from tolerance.spice.blocks import blocks_of
+from tolerance.spice.blocks import parse_definitions
 from tolerance.spice.cards import Card, Notices, Word
 from tolerance.spice.includes import Files, Includer
 
 
 class Netlist:
-    """A netlist as it was read. `top` is its main circuit, which holds all other definitions."""
+    """A parsed netlist. `top` is its main circuit, which holds all other definitions."""
 
     def __init__(
         self, path: str, files: Files, notices: Notices, sections: Mapping[str, str] | None = None
@@ -25,21 +25,21 @@ class Netlist:
         self.schematic = files.schematic(notices)
         self.is_schematic = self.schematic is not None
         if self.schematic:
-            cards = self._includer.drawn_circuit(path, self.schematic)
+            cards = self._includer.schematic_cards(path, self.schematic)
         else:
             cards = self._includer.circuit(path)
-        self.top = blocks_of(cards, notices)
+        self.top = parse_definitions(cards, notices)
         titled = all((card[0].file, card[0].line) != (path, 1) for card in cards)
         self.first_line = 2 if titled else 1
         self.borrowed: list[str] = []  # the libraries that no line of the netlist includes
         self.left_out: list[Word] = []  # the words of those libraries' commands and outermost parts
         self.borrowed_models: list[Card] = []
 
-    def borrow(self, name: str) -> bool:
-        """Load the library that defines `name`, and say whether there is one that was not loaded.
+    def load_library_defining(self, name: str) -> bool:
+        """Load the library that defines the subcircuit or model `name`.
 
-        Its subcircuits, .params and functions are added to `top`, and its models to
-        `borrowed_models`.
+        Return whether anything new was loaded. The library's subcircuits, .params and functions are
+        added to `top`, and its models to `borrowed_models`.
         """
         cards = self._includer.definition(name)
         if not cards:
@@ -49,7 +49,7 @@ class Netlist:
             self.borrowed.append(path)
             cards = self._includer.library(path, name)
         top = self.top
-        library = blocks_of(cards, self.notices)
+        library = parse_definitions(cards, self.notices)
         for key, block in library.inner.items():
             block.outer = top
             first = top.inner.setdefault(key, block)

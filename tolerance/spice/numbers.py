@@ -34,7 +34,7 @@ NUMBER = re.compile(
 )
 
 
-def number_of(match: re.Match[str]) -> float:
+def number_from_match(match: re.Match[str]) -> float:
     """Convert a regex match of a SPICE number, like 4.7k, to a float.
 
     Raise ValueError if it is out of range.
@@ -61,7 +61,7 @@ def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
     """Warn of letters after a number that may be misread, and refuse unknown non-ASCII ones."""
     scale = match[2] or match[5] or ""
     rest = match[0][max(match.end(group) for group in (3, 4, 5)) :]  # the letters after the scale
-    read = f"{match[0][:30]!r} is read as {number_of(match):g}"
+    read = f"{match[0][:30]!r} is read as {number_from_match(match):g}"
     if not _UNIT.fullmatch(rest.lower()):
         advice = f"{rest[:30]!r} is no scale or unit that is known; write one of f p n u m k meg g"
         if rest.isascii():

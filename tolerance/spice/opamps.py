@@ -6,8 +6,8 @@ import re
 from collections.abc import Collection
 from functools import cache
 
-from tolerance.spice.blocks import Definition, blocks_of
-from tolerance.spice.cards import Notices, cards_of
+from tolerance.spice.blocks import Definition, parse_definitions
+from tolerance.spice.cards import Notices, split_into_cards
 
 BUILT_IN = "the built-in op-amp"  # stands for the file of these models in messages
 _UNIVERSAL = re.compile(r"level\.?[1-4][ab]?|universalopamp\w*")
@@ -40,15 +40,15 @@ def built_in_opamp(
     `unread` files.
     """
     if _UNIVERSAL.fullmatch(name):
-        return _blocks()["universalopamp"]
+        return _opamp_subcircuits()["universalopamp"]
     named = any(path.lower().rpartition("/")[2] == "opamp.sub" for path in unread)
     if name == "opamp" and (named or {"aol", "gbw"} <= {*settings}):
-        return _blocks()["opamp"]
+        return _opamp_subcircuits()["opamp"]
     return None
 
 
 @cache
-def _blocks() -> dict[str, Definition]:
+def _opamp_subcircuits() -> dict[str, Definition]:
     return built_in_subcircuits(BUILT_IN, _TEXT)
 
 
@@ -57,6 +57,6 @@ def built_in_subcircuits(label: str, text: str) -> dict[str, Definition]:
 
     Error messages show `label` in place of a file's name.
     """
-    cards = cards_of(label, text.split("\n"), Notices.silent())
+    cards = split_into_cards(label, text.split("\n"), Notices.silent())
     unplaced = [[word._replace(end=-1) for word in card] for card in cards]  # in no file to rewrite
-    return blocks_of(unplaced, Notices.silent()).inner
+    return parse_definitions(unplaced, Notices.silent()).inner

@@ -87,7 +87,7 @@ class ScopeContext:
     calls_before: int = 0  # the outermost reference that is being followed
 
     @contextmanager
-    def deeper(self) -> Iterator[None]:
+    def nested_evaluation(self) -> Iterator[None]:
         """Enter one nested .param or function evaluation, and enforce the limits on nesting."""
         self.depth = self.depth + 1
         self.calls = self.calls + 1
@@ -237,7 +237,7 @@ class Scope:
         except ValueError as error:
             if not all(map(self.defines, names_in(word) & _STATE)):
                 what = f"{shown[:60]} depends on a voltage, a current, the time or the temperature"
-                raise word.beyond_the_engine(what) from None
+                raise word.needs_simulator_error(what) from None
             raise word.error(str(error)) from None
         except RecursionError:
             raise word.error("its values refer to one another too deeply") from None
@@ -267,7 +267,7 @@ class Scope:
         home = self._scope_defining_param(name)
         return bool(home and name not in home._given and is_random(home, home.block.params[name]))
 
-    def model_home(self, name: str) -> Scope | None:
+    def scope_defining_model(self, name: str) -> Scope | None:
         """Return the innermost scope that defines the .model `name`, or its first bin `name.1`."""
         return next((s for s in self._chain if s.models.keys() & {name, f"{name}.1"}), None)
 
@@ -325,7 +325,7 @@ class Scope:
             if name == "pi":
                 return math.pi
             if name in ("temp", "temper") and self._context.temperature:
-                with self._context.deeper():
+                with self._context.nested_evaluation():
                     return self._context.temperature()
             if name == "vt" and self._context.temperature:  # PSpice's thermal voltage
                 return operation("Mult", _K_OVER_Q, operation("Add", self._param("temp"), 273.15))
@@ -336,12 +336,12 @@ class Scope:
         if home._redrawn[name]:
             use = (name, self._context.owner, place)
             if use not in home._uses:
-                with self._context.deeper():
+                with self._context.nested_evaluation():
                     home._uses[use] = home._draw_param(name)
             return home._uses[use]
         if name not in home._values:
             home._values[name] = None
-            with self._context.deeper():
+            with self._context.nested_evaluation():
                 home._values[name] = home._read_param(name)
         value = home._values[name]
         if value is None:
@@ -435,7 +435,7 @@ class Scope:
                 marker = None  # the nodes in its body are not those of this instance
             body, symbols = marker(body, arguments) if marker else (body, {})
             symbols |= dict(zip(arguments, values, strict=True))
-            with self._context.deeper():
+            with self._context.nested_evaluation():
                 return home.value(body, symbols, trial, shown, marker)
         if any(map(holds_symbol, values)):
             return Expression(name, values)

@@ -154,7 +154,7 @@ def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool
         rest = _START.sub("", word.text[len(card[0].text) :]).strip(" ,")
         if rest:
             expansion.notices.warn(word, f"{rest[:40]!r} is not read. Write V(node)=value.")
-    return Setup(tuple(options.items()), tuple(starts), transient_of(top.block))
+    return Setup(tuple(options.items()), tuple(starts), first_transient(top.block))
 
 
 def analyses(top: Definition, *kinds: str) -> list[Card]:
@@ -166,35 +166,37 @@ def analyses(top: Definition, *kinds: str) -> list[Card]:
     return [card for kind in kinds for card in top.all(f".{kind}")] + commands
 
 
-def numbers_in(top: Definition, words: list[Word]) -> list[float]:
+def evaluate_numbers(top: Definition, words: list[Word]) -> list[float]:
     """Evaluate `words` to floats with the .params of the main circuit, or raise ValueError."""
     return [Scope.plain(top, Notices.silent()).number(word) for word in words]
 
 
-def sweep_of(top: Definition) -> tuple[float, float] | None:
+def first_ac_band(top: Definition) -> tuple[float, float] | None:
     """Return the lowest and highest frequency of the netlist's first AC analysis, or None."""
-    return next(filter(None, (band_on(card, top) for card in analyses(top, "ac", "sp"))), None)
+    return next(
+        filter(None, (parse_ac_band(card, top) for card in analyses(top, "ac", "sp"))), None
+    )
 
 
-def band_on(card: Card, top: Definition) -> tuple[float, float] | None:
+def parse_ac_band(card: Card, top: Definition) -> tuple[float, float] | None:
     """Return the lowest and highest frequency of an .ac line, or None if it cannot be read."""
     with suppress(ValueError):
-        low, high = numbers_in(top, card[3:5])
+        low, high = evaluate_numbers(top, card[3:5])
         if 0 <= low < high and card[1].key != "list":
             return low or 1e-6 * high, high
     return None
 
 
-def transient_of(top: Definition) -> Transient | None:
+def first_transient(top: Definition) -> Transient | None:
     """Return the netlist's first transient analysis."""
-    return next(filter(None, (transient_on(card, top) for card in analyses(top, "tran"))), None)
+    return next(filter(None, (parse_transient(card, top) for card in analyses(top, "tran"))), None)
 
 
-def transient_on(card: Card, top: Definition) -> Transient | None:
+def parse_transient(card: Card, top: Definition) -> Transient | None:
     """Parse the timing on a .tran line, or return None if it cannot be read."""
     flags = [word for word in card[1:] if word.key in ("uic", "skipbp", "startup", "steady")]
     with suppress(ValueError):
-        numbers = numbers_in(top, [word for word in card[1:] if word not in flags][:4])
+        numbers = evaluate_numbers(top, [word for word in card[1:] if word not in flags][:4])
         if len(numbers) == 1:  # LTspice's line may give only the end
             numbers.insert(0, 0.0)
         step, stop, start, longest = (numbers + [0.0] * 4)[:4]

@@ -35,7 +35,7 @@ def constants_in(formula: Value) -> list[Value]:
     return [constant for operand in operands for constant in constants_in(operand)]
 
 
-def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> TransferFunction:
+def expand_transfer_function(formula: Value, constant: Callable[[Value], Real]) -> TransferFunction:
     """Expand a Laplace expression in s into a numerator and a denominator.
 
     Raise ValueError if it is no ratio of polynomials with delays. The callback `constant` gives the
@@ -45,7 +45,7 @@ def transfer_of(formula: Value, constant: Callable[[Value], Real]) -> TransferFu
         return TransferFunction({(0, 0.0): constant(formula)}, _ONE)
     if formula.function == "symbol":
         return TransferFunction({(1, 0.0): 1.0}, _ONE)
-    operands = [transfer_of(operand, constant) for operand in formula.operands]
+    operands = [expand_transfer_function(operand, constant) for operand in formula.operands]
     match formula.function, operands:
         case "UAdd", [only]:
             return only

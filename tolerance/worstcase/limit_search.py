@@ -233,7 +233,7 @@ class LimitSearch:
         at = self.grid[some].repeat(math.ceil(inside / len(some)))
         starts = [
             self._make_starts(envelope.offsets[some], self.grid[some], released=True),
-            self._make_starts(self.box.inside(rng, len(at)), at),
+            self._make_starts(self.box.random_offsets(rng, len(at)), at),
         ]
         if self.band is None:
             return starts
@@ -243,9 +243,9 @@ class LimitSearch:
         else:
             winners = envelope.offsets[np.argsort(-envelope.error)]
             winners = winners[first_rows(winners)]
-            drawn = self.box.vertex(self.box.inside(rng, count // 3))
+            drawn = self.box.vertex(self.box.random_offsets(rng, count // 3))
             corners = np.concatenate([winners[: count // 3], drawn, -drawn])
-        outcomes = np.concatenate([corners, self.box.inside(rng, count // 6)])
+        outcomes = np.concatenate([corners, self.box.random_offsets(rng, count // 6)])
         return [*starts, (yield from self._scan_outcomes(outcomes))]
 
     def _scan_outcomes(self, outcomes: Floats) -> SearchStep[AscentStarts]:

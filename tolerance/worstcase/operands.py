@@ -60,7 +60,7 @@ class OperandSearch:
         offsets = np.zeros((1, len(box.nominal)))
         strides = _STRIDES[:1]
         if self._is_cheap:
-            drawn = box.inside(np.random.default_rng(0), _RANDOM_STARTS)
+            drawn = box.random_offsets(np.random.default_rng(0), _RANDOM_STARTS)
             offsets = np.concatenate([offsets, drawn, box.vertex(drawn)])
             strides = _STRIDES
         heights, frequencies = self._maxima_over_frequency(offsets, sign)

@@ -7,7 +7,12 @@ import numpy as np
 import pytest
 
 import tolerance
-from tolerance.problem.quantities import exact_quantity, format_quantity, in_unit, parse_as_written
+from tolerance.problem.quantities import (
+    format_exact_quantity,
+    format_quantity,
+    in_unit,
+    parse_as_written,
+)
 
 INPUTS = {
     "V1": {"value": "5 V", "tolerance": "2%"},
@@ -210,5 +215,5 @@ def test_a_tolerance_on_zero_percent_is_in_points():
 def test_any_si_unit_is_read_shown_and_saved(text, shown):
     value, unit = parse_as_written(text)
     assert format_quantity(value, unit) == shown
-    assert parse_as_written(exact_quantity(value, unit)) == (value, unit)
+    assert parse_as_written(format_exact_quantity(value, unit)) == (value, unit)
     assert in_unit(text, unit) == value

@@ -5,7 +5,7 @@ import pytest
 
 import tolerance
 from tests.examples import CONFIGS, edited, example, written
-from tolerance.problem.quantities import exact_quantity, in_unit
+from tolerance.problem.quantities import format_exact_quantity, in_unit
 
 
 @pytest.mark.parametrize(
@@ -19,7 +19,7 @@ from tolerance.problem.quantities import exact_quantity, in_unit
 )  # fmt: skip
 def test_quantities(text, unit, value):
     assert in_unit(text, unit) == value
-    assert in_unit(exact_quantity(value / 3, unit), unit) == value / 3
+    assert in_unit(format_exact_quantity(value / 3, unit), unit) == value / 3
 
 
 LIMITS = (

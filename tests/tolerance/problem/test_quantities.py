@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from tolerance.problem.quantities import exact_quantity, format_quantity, in_unit
+from tolerance.problem.quantities import format_exact_quantity, format_quantity, in_unit
 
 
 @pytest.mark.parametrize(
@@ -93,4 +93,4 @@ def test_exact_quantities_read_back(unit):
     random = np.random.default_rng(0)
     values = random.normal(size=300) * 10.0 ** random.integers(-20, 20, 300)
     for value in [*values, 0.0, 1.0, 1e-300, 1e300]:
-        assert in_unit(exact_quantity(value, unit), unit) == value
+        assert in_unit(format_exact_quantity(value, unit), unit) == value

@@ -87,7 +87,7 @@ def test_the_region_s_derivatives_agree_with_differences(seed):
     problem = tolerance.Problem.from_dict(tank(random_stack(seed)))
     region, x, rng = problem.tolerances, problem.start, np.random.default_rng(seed)
     box = ToleranceBox(region, x)
-    offsets, slopes = box.inside(rng, 5), rng.normal(size=(5, 4)) / x
+    offsets, slopes = box.random_offsets(rng, 5), rng.normal(size=(5, 4)) / x
     assert box.offsets_of(box.points(offsets)) == pytest.approx(offsets)
     total = box.by_nominal(offsets, box.with_drift(offsets, slopes))
     for i in (0, 1) if seed % 2 else range(4):

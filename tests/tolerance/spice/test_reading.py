@@ -10,7 +10,7 @@ import pytest
 import tolerance
 from design.model import Response
 from tests.examples import CONFIGS
-from tolerance.spice.numbers import NUMBER, number_of
+from tolerance.spice.numbers import NUMBER, number_from_match
 
 FUZZ_ROUNDS = int(os.environ.get("FUZZ_ROUNDS", "1200"))
 PLAIN = "RC\nV1 in 0 AC 1\nR1 in out 4700\nC1 out 0 2e-9\n"
@@ -29,7 +29,7 @@ def gains(problem):
     ],
 )  # fmt: skip
 def test_numbers(text, value):
-    assert number_of(NUMBER.fullmatch(text)) == value
+    assert number_from_match(NUMBER.fullmatch(text)) == value
 
 
 LTSPICE = """* C:\\Users\\me\\rc.asc

@@ -38,7 +38,9 @@ def test_an_oscillation_inside_a_condition_is_found_with_and_without_a_diode():
 def test_a_sharp_but_harmless_resonance_hides_no_oscillation():
     tank = "LT t 0 1u\nCT t 0 1n\nRT t 0 100k\nDT 0 t DD\n.model DD D\n"
     problem = follower_with(tank)
-    exact = tuple(part if part.condition else part.exact() for part in problem.parameters)
+    exact = tuple(
+        part if part.condition else part.without_variation() for part in problem.parameters
+    )
     assert tolerance.check(replace(problem, parameters=exact), backend="serial").stable is False
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
-from tolerance.external.faults import MachineError, report_shortages
+from tolerance.external.faults import MachineError, catch_resource_shortages
 from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
 from tolerance.formats.raw import Plot, raw_plots
 from tolerance.spice.analyses.base import Command
@@ -63,7 +63,7 @@ def run_simulations(simulations: Sequence[Simulation], seconds: float) -> list[S
     """
     results: list[SimulationResult] = []
     while len(results) < len(simulations):
-        with report_shortages(), scratch_folder() as folder:
+        with catch_resource_shortages(), scratch_folder() as folder:
             results += _run_in_one_process(simulations[len(results) :], folder, seconds)
     return results
 

@@ -28,7 +28,7 @@ from tolerance.external.ngspice.time_steps import refine_steps
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.probes import SimulationError
-from tolerance.spice.feedback import may_have_several_states, with_hysteresis
+from tolerance.spice.feedback import may_have_several_states, parts_with_hysteresis
 
 _IGNORED_PARAMETER = re.compile(r"unrecognized parameter \((\w+)\)")
 _SINGULAR_NODE = re.compile(r"singular matrix: +check nodes? (\w+)(?!\S*#)")
@@ -92,7 +92,9 @@ def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...])
     """Warn of parts whose state no voltage shows, unless only sweeps and transients are run."""
     decks = runner.plan(responses).decks
     at_rest = any(isinstance(analysis, BiasAnalysis | AcSweep) for analysis in decks)
-    names = ", ".join(dict.fromkeys(part.word.text for part in with_hysteresis(runner.bench.parts)))
+    names = ", ".join(
+        dict.fromkeys(part.word.text for part in parts_with_hysteresis(runner.bench.parts))
+    )
     if not (at_rest and names):
         return ()
     return (

@@ -104,7 +104,7 @@ class OutcomeRunner:
         errors = []
         for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
             usable = [s for s in self.strategies if analysis.precise or not s.tight]
-            text = deck + nodesets if deck and analysis.starts_at_rest else deck
+            text = deck + nodesets if deck and analysis.starts_from_operating_point else deck
             run_deck = partial(simulate, text, self.bench.setup.tight, usable, attempts)
             try:
                 traces[analysis] = yield from analysis.run(probed, run_deck)

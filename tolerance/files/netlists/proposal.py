@@ -57,7 +57,7 @@ from tolerance.spice.parts.base import SimulatedPart
 from tolerance.spice.parts.controlled import ControlledSource
 from tolerance.spice.parts.reader import ReadingLevel
 from tolerance.spice.scopes import NamedValue
-from tolerance.spice.setup import Transient, analyses, sweep_of, transient_of
+from tolerance.spice.setup import Transient, analyses, first_ac_band, first_transient
 
 _log = logging.getLogger(__name__)
 
@@ -196,7 +196,7 @@ class _ProposalWriter:
         choices = self._choices
         if choices.ports or choices.source or numbered_ports(circuit):
             return [self._propose_ratios]
-        transient = transient_of(top)
+        transient = first_transient(top)
         is_swept = bool(analyses(top, "ac", "sp", "noise"))
         is_at_dc = bool(analyses(top, "op", "dc", "tf"))
         is_driven = any(part.drive for part in circuit.sources.values())
@@ -220,7 +220,7 @@ class _ProposalWriter:
             SpecDraft(name, {"response": "measure", "of": name})
             for name in meas_names(self._top)[:_MOST_MEASURES]
         ]
-        warnings = self._announce(transient_of(self._top))
+        warnings = self._announce(first_transient(self._top))
         with suppress(InputError):
             return _Proposal(self._around_values(drafts), (), warnings)
         specs = []
@@ -336,7 +336,7 @@ class _ProposalWriter:
 
     def _passband_between(self, terminals: list[str], ports: int) -> tuple[_Proposal, Passband]:
         """Find the band in which the circuit does best, and propose limits if it is a passband."""
-        stated = sweep_of(self._top)
+        stated = first_ac_band(self._top)
         sweep = stated or _ANY_SWEEP
         response = "reflection" if ports == 1 else "gain"
         trial = SpecDraft(response, {"response": response, "band": list(sweep)}, {"upper": 0.5})

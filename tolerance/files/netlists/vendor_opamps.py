@@ -62,7 +62,7 @@ def _can_run(netlist: Netlist, name: str) -> bool:
     blocks = [netlist.top, *netlist.top.subcircuits()]
     if not any(name in block.inner for block in blocks):
         try:
-            netlist.borrow(name)
+            netlist.load_library_defining(name)
         except ValueError:  # Its library is encrypted.
             return False
     model = next((block.inner[name] for block in blocks if name in block.inner), None)

@@ -18,16 +18,16 @@ from tolerance.spice.analyses.frequencies import (
     finer_sweeps,
     first_sweep,
     interpolate,
+    interpolation_errors,
     merge_sweeps,
-    roughness,
 )
-from tolerance.spice.analyses.operating_point import OP, levels_in
+from tolerance.spice.analyses.operating_point import OP, read_dc_values
 from tolerance.spice.analyses.probes import ProbedDeck, SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
-from tolerance.spice.setup import band_on
+from tolerance.spice.setup import parse_ac_band
 from tolerance.spice.traces import Trace
 
 _MOST_ROUNDS = 8  # of refinement, which are enough to reach the narrowest cell
@@ -71,7 +71,7 @@ class AcSweep(Analysis):
 
     @classmethod
     def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
-        band = band_on(card, top)
+        band = parse_ac_band(card, top)
         if band is None:
             raise ValueError("write the AC analysis as .ac dec points start stop")
         return cls(band)
@@ -102,7 +102,7 @@ class AcSweep(Analysis):
         if self.input is None:
             frequencies, data = self._subdivide(frequencies, data)
         ratios = {r: Trace(frequencies, row) for r, row in zip(swept, data, strict=True)}
-        return levels_in(plots[0], probed, levels) | ratios
+        return read_dc_values(plots[0], probed, levels) | ratios
 
     def corner_command(self, probed: ProbedDeck) -> str:
         return sweep_text(*self.band, DENSE_POINTS)
@@ -128,7 +128,7 @@ class AcSweep(Analysis):
         data = self._read(probed, first)
         if frequencies[-1] < self.band[1]:
             raise SimulationError(f"ended its AC analysis at {frequencies[-1]:g} Hz")
-        errors = roughness(frequencies, data)
+        errors = interpolation_errors(frequencies, data)
         for _ in range(_MOST_ROUNDS):
             if errors.max() <= 1 or len(frequencies) > _MOST_SAMPLES:
                 break
@@ -137,7 +137,7 @@ class AcSweep(Analysis):
             for plot in plots:
                 finer = self._read(probed, plot)
                 frequencies, data = merge_sweeps(frequencies, data, plot.axis, finer)
-            errors = roughness(frequencies, data)
+            errors = interpolation_errors(frequencies, data)
         if errors.max() > _UNRESOLVED:
             place = frequencies[errors.argmax()]
             raise SimulationError(f"gave a response that is only noise near {place:g} Hz")

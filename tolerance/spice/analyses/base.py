@@ -77,7 +77,7 @@ class Analysis(ABC):
         return False
 
     @property
-    def starts_at_rest(self) -> bool:
+    def starts_from_operating_point(self) -> bool:
         """Whether the analysis starts from a DC operating point."""
         return True
 

@@ -19,7 +19,7 @@ from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
-from tolerance.spice.setup import analyses, numbers_in
+from tolerance.spice.setup import analyses, evaluate_numbers
 from tolerance.spice.traces import Trace
 
 _TEMPERATURE = "temp"
@@ -212,7 +212,7 @@ def _parse_ramp(words: Card, top: Definition, names: Names) -> Ramp:
             f"{words[0].text[:40]} cannot be swept, as it is not TEMP, a source or a resistor with "
             f"a plain value; {hint}"
         )
-    start, stop, step = numbers_in(top, words[1:])
+    start, stop, step = evaluate_numbers(top, words[1:])
     if start == stop:
         return Ramp(target, start, step or 1.0, 1)
     if step == 0:

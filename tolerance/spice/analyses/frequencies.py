@@ -40,7 +40,7 @@ def first_sweep(low: float, high: float) -> str:
     return f"ac lin {_FEWEST + 1} {low - room!r} {high + room!r}"
 
 
-def roughness(frequencies: Floats, data: Any) -> Floats:
+def interpolation_errors(frequencies: Floats, data: Any) -> Floats:
     """Estimate the interpolation error between each pair of neighbouring frequencies.
 
     `data` is shaped (responses, frequencies). Each error is divided by the allowed error, so a

@@ -35,7 +35,7 @@ class NoiseSweep(AcSweep):
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         probed = ProbedDeck(bench, size, responses)
-        probed.deck.add("v", _OWNER, probed.deck.inner(_OWNER, "node"), "0 dc 0 ac 1")
+        probed.deck.add("v", _OWNER, probed.deck.helper_name(_OWNER, "node"), "0 dc 0 ac 1")
         probed.deck.line(".save", "all")  # or else its plot of the integral is empty, and it fails
         return probed
 

@@ -34,12 +34,14 @@ class BiasAnalysis(Analysis):
 
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
         [plot] = yield from simulate(OP)
-        return levels_in(plot, probed, probed.responses)
+        return read_dc_values(plot, probed, probed.responses)
 
     def corner_command(self, probed: ProbedDeck) -> str:
         return OP.text
 
 
-def levels_in(plot: Plot, probed: ProbedDeck, levels: Iterable[Response]) -> dict[Response, Trace]:
+def read_dc_values(
+    plot: Plot, probed: ProbedDeck, levels: Iterable[Response]
+) -> dict[Response, Trace]:
     """Read the DC voltages, currents and powers `levels` from an operating point's results."""
     return {level: Trace.of_number(probed.read(plot, level)[0]) for level in levels}

@@ -67,7 +67,7 @@ class ProbedDeck:
             raise SimulationError("gave a value that is not finite")
         if not response.type.is_ratio:
             return total
-        _, factor, offset = self.bench.ratio(response)
+        _, factor, offset = self.bench.output_nodes_and_scale(response)
         return factor * total + offset
 
     def formula(self, response: Response) -> str:
@@ -79,7 +79,7 @@ class ProbedDeck:
         total = "+".join(terms)
         if not response.type.is_ratio:
             return total
-        _, factor, offset = self.bench.ratio(response)
+        _, factor, offset = self.bench.output_nodes_and_scale(response)
         return total if (factor, offset) == (1, 0) else f"{factor!r}*{total}{offset:+g}"
 
     @property
@@ -105,7 +105,7 @@ class ProbedDeck:
                 return [Product(current=f"i({meters[0].source})")]
             return [Product(f"v({m.plus})", f"v({m.minus})", f"i({m.source})") for m in meters]
         if response.type.is_ratio:
-            plus, minus = self.bench.ratio(response)[0]
+            plus, minus = self.bench.output_nodes_and_scale(response)[0]
         else:
             plus, minus = self.bench.names.ends(response.of)
         return [Product(f"v({self.deck.node(plus)})", f"v({self.deck.node(minus)})")]

@@ -87,7 +87,7 @@ class _UnevenSweep(NamedTuple):
             begun += cells * repeats
         return "+".join(terms)
 
-    def begins_leg(self, cell: int) -> bool:
+    def begins_stretch(self, cell: int) -> bool:
         """Say whether step number `cell` is the first of a new, finer stretch of the sweep."""
         return cell > 0 and cell in accumulate(leg.cells for leg in self.legs)
 
@@ -100,7 +100,7 @@ class _UnevenSweep(NamedTuple):
         """
         values = self.values
         begin = max(cell - 1, 0)
-        step = float(values[cell + 1] - values[cell]) / (1 if self.begins_leg(cell) else _FINER)
+        step = float(values[cell + 1] - values[cell]) / (1 if self.begins_stretch(cell) else _FINER)
         fine = _SweepStretch(step, round((values[cell + 1] - values[begin]) / step), _REPEATS)
         approach = []
         for leg in self.legs:
@@ -139,7 +139,7 @@ class ThresholdSweep(Analysis):
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         probed = super().deck(bench, size, responses)
-        probed.deck.add("r", _OWNER, probed.deck.inner(_OWNER, "offset"), "0 1")
+        probed.deck.add("r", _OWNER, probed.deck.helper_name(_OWNER, "offset"), "0 1")
         return probed
 
     def run(self, probed: ProbedDeck, simulate: Simulate) -> Procedure[dict[Response, Trace]]:
@@ -202,7 +202,8 @@ class ThresholdSweep(Analysis):
                     estimate = crossing(axis, values, row, level)
                 beyond = values[row + 1]
             before = values[row]
-            is_narrow = abs(axis[row + 1] - axis[row]) <= precision and not route.begins_leg(row)
+            width = abs(axis[row + 1] - axis[row])
+            is_narrow = width <= precision and not route.begins_stretch(row)
             if is_narrow or abs(estimate - previous) <= precision:
                 located = Trace(axis[: row + 2], np.append(values[: row + 1], beyond))
                 return _insert_fine_samples(even, cell, located)
@@ -236,9 +237,9 @@ def _run_uneven_sweep(
 ) -> Procedure[Floats]:
     """Simulate an uneven sweep, and return the response at each point until the solver fails."""
     deck = probed.deck
-    node = deck.inner(_OWNER, "count")
+    node = deck.helper_name(_OWNER, "count")
     counter = deck.name("v", f"{_OWNER} counter")
-    offset = f"{deck.name('b', _OWNER)} 0 {deck.inner(_OWNER, 'offset')}"
+    offset = f"{deck.name('b', _OWNER)} 0 {deck.helper_name(_OWNER, 'offset')}"
     lines = f"{counter} {node} 0 0\n{offset} i={route.formula(f'v({node})')}\n"
     counts = np.array(route.counts)
     command = Command(f"dc {counter} 0 {counts[-1] + 0.5} 1", "DC sweep", "dc")
@@ -253,4 +254,4 @@ class _SweepOffset(Modulation):
     """
 
     def change(self, deck: Deck) -> str:
-        return f"v({deck.inner(_OWNER, 'offset')})"
+        return f"v({deck.helper_name(_OWNER, 'offset')})"

@@ -15,7 +15,7 @@ from tolerance.spice.bench import Bench
 from tolerance.spice.blocks import Definition
 from tolerance.spice.cards import Card
 from tolerance.spice.names import Names
-from tolerance.spice.setup import Refinement, Transient, transient_on
+from tolerance.spice.setup import Refinement, Transient, parse_transient
 from tolerance.spice.traces import Trace, cut_to_window
 
 _WINDOW_SAMPLES = 25  # at least, before any refinement: half of what SPICE gives a whole transient
@@ -35,7 +35,7 @@ class TransientAnalysis(Analysis):
 
     @classmethod
     def from_card(cls, card: Card, top: Definition, names: Names) -> Self:
-        timing = transient_on(card, top)
+        timing = parse_transient(card, top)
         if timing is None:
             raise ValueError("write the transient as .tran step stop, with a positive stop")
         return cls(timing)
@@ -49,17 +49,19 @@ class TransientAnalysis(Analysis):
         return "time"
 
     @property
-    def starts_at_rest(self) -> bool:
+    def starts_from_operating_point(self) -> bool:
         return not (self.timing and self.timing.skips_bias)
 
     def set_up(self, bench: Bench) -> Bench:
         setup = bench.setup
-        state = setup.state if self.starts_at_rest else ()  # with uic, it would set the start
+        state = (
+            setup.state if self.starts_from_operating_point else ()
+        )  # with uic, it would set the start
         return replace(bench, setup=replace(setup, options=setup.refined_options(), state=state))
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
         probed = super().deck(bench, size, responses)
-        stop = _ends(probed)[1]
+        stop = _time_span(probed)[1]
         if self.timing and stop / self.timing.longest_step(stop, Refinement()) > _MOST_STEPS:
             raise ValueError(
                 f"the transient takes more than the limit of {_MOST_STEPS:,} steps; lengthen the "
@@ -68,13 +70,13 @@ class TransientAnalysis(Analysis):
         times = self._breakpoints(probed)
         if times:
             corners = " ".join(f"{time!r} 0" for time in times)
-            node = probed.deck.inner("window", "clock")
+            node = probed.deck.helper_name("window", "clock")
             probed.deck.add("v", "window clock", node, f"0 dc 0 pwl(0 0 {corners})")
         return probed
 
     def steps(self, probed: ProbedDeck) -> float:
         """Return the least number of time steps in one run of a deck."""
-        return _ends(probed)[1] / self._longest_step(probed)
+        return _time_span(probed)[1] / self._longest_step(probed)
 
     def signal(self, level: Response) -> Response:
         assert self.timing
@@ -92,13 +94,15 @@ class TransientAnalysis(Analysis):
         return self._command(probed).text
 
     def _timing(self, probed: ProbedDeck) -> Transient:
-        return self.timing or Transient.until(_ends(probed)[1])
+        return self.timing or Transient.until(_time_span(probed)[1])
 
     def _longest_step(self, probed: ProbedDeck) -> float:
-        return self._timing(probed).longest_step(_ends(probed)[1], probed.bench.setup.refinement)
+        return self._timing(probed).longest_step(
+            _time_span(probed)[1], probed.bench.setup.refinement
+        )
 
     def _command(self, probed: ProbedDeck) -> Command:
-        start, stop = _ends(probed)
+        start, stop = _time_span(probed)
         setup = probed.bench.setup
         # ngspice counts only the steps that it keeps, so with a limit it keeps them all.
         text = self._timing(probed).command(
@@ -122,7 +126,7 @@ class TransientAnalysis(Analysis):
         return sorted(times - {0.0})
 
 
-def _ends(probed: ProbedDeck) -> tuple[float, float]:
+def _time_span(probed: ProbedDeck) -> tuple[float, float]:
     """Return the earliest start and the latest end of the responses' time windows."""
     ends = [end for response in probed.responses for end in response.window or ()]
     return min(ends), max(ends)

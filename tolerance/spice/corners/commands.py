@@ -45,7 +45,7 @@ class ControlBlock:
 
     def keep(self, role: str, name: str, formula: str) -> str:
         """Store `formula` in an ngspice variable that survives later analyses. Return its name."""
-        vector = self.probed.deck.inner(role, name)
+        vector = self.probed.deck.helper_name(role, name)
         self._declarations.append(
             f"let {vector} = 0"
         )  # before any analysis, so among the constants

@@ -34,7 +34,7 @@ def print_curve(
     name = measurement.name if is_named else measurement.response.name
     reference = ""
     if isinstance(measurement, RelativeGain):
-        reference = f" - {keep_gain(block, measurement.relative_to)}"
+        reference = f" - {store_gain_at(block, measurement.relative_to)}"
     if at is None:
         formula = _add_band_sweep(block, measurement, band)
     else:
@@ -59,7 +59,7 @@ def run_sweep(block: ControlBlock, low: float, high: float, points: int = DENSE_
     block.let(x="real(frequency)")
 
 
-def keep_gain(block: ControlBlock, frequency: float) -> str:
+def store_gain_at(block: ControlBlock, frequency: float) -> str:
     """Add commands that store the gain in dB at one frequency. Return the variable's name."""
     run_sweep(block, frequency, frequency)
     return block.keep("reference", "gain", GAIN)

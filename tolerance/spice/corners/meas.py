@@ -86,11 +86,11 @@ class _MeasWriter:
         block.let(is_segment="(x1 - x0) * (x[1] - x[0]) gt 0")
         self._find_range()
         if not line.events:
-            return self._summary()
-        self._choose(line.events[0])
+            return self._statistic()
+        self._locate_event(line.events[0])
         if line.kind == "trig":
             block.let(trigger=least("place", "chosen"))
-            self._choose(line.events[1])
+            self._locate_event(line.events[1])
             return f"{least('place', 'chosen')} - trigger"
         if line.kind == "deriv":
             return self._slope()
@@ -101,7 +101,7 @@ class _MeasWriter:
         asked = [analysis.signal(level) for level in self._line.levels]
         block.add(analysis.corner_command(ProbedDeck(block.probed.bench, len(self._point), asked)))
         for index, level in enumerate(dict.fromkeys(self._line.levels), 1):
-            self._vectors[level] = block.probed.deck.inner("signal", str(index))
+            self._vectors[level] = block.probed.deck.helper_name("signal", str(index))
             block.let(**{self._vectors[level]: block.probed.formula(level)})
 
     def _trace(self, formula: Value) -> str:
@@ -128,7 +128,7 @@ class _MeasWriter:
             self._block.let(ends="vector(2) * (high - low) + low")
             self._block.let(low="vecmin(ends)", high="vecmax(ends)")
 
-    def _choose(self, event: MeasEvent) -> None:
+    def _locate_event(self, event: MeasEvent) -> None:
         """Add commands that find the sample interval in which a crossing or an AT= point lies.
 
         The vector `chosen` is 1 for that interval, and `share` and `place` give the position.
@@ -186,7 +186,7 @@ class _MeasWriter:
             block.add(f"let y{cut} = {along('y')}")
         block.let(counts="is_segment * (xa ne xb)", width="(xb - xa) * counts")
 
-    def _summary(self) -> str:
+    def _statistic(self) -> str:
         """Add the commands for a MIN, MAX, AVG or other statistic, and return its expression."""
         block, kind = self._block, self._line.kind
         block.note("Cut the trace off at the ends of the range")

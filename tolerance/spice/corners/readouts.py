@@ -12,7 +12,7 @@ from typing import Any
 
 from design.specs.measurements.phase import phase_origin
 from tolerance.spice.corners.commands import ControlBlock, along, largest, least, number
-from tolerance.spice.corners.curves import CONTINUOUS_PHASE, GAIN, keep_gain, run_sweep
+from tolerance.spice.corners.curves import CONTINUOUS_PHASE, GAIN, run_sweep, store_gain_at
 from tolerance.spice.corners.traces import TRACE_READOUTS
 
 # It adds commands to a block, and returns the formula of the measurement's number.
@@ -38,7 +38,7 @@ def _cutoff_readout(formula: str) -> Readout:
 
     def readout(block: ControlBlock, measurement: Any) -> str:
         frequency = measurement.relative_to
-        reference = "" if frequency is None else keep_gain(block, frequency)
+        reference = "" if frequency is None else store_gain_at(block, frequency)
         _sweep_gain(block, *measurement.band)
         block.let(top=reference or "vecmax(gain)")
         peak = least("x", "(gain eq top)")

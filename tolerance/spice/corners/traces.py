@@ -40,7 +40,7 @@ def cut_segments(block: ControlBlock, start: float, stop: float) -> None:
     block.let(width="inside * (x1 - x0)")
 
 
-def mean_of(formula: str) -> str:
+def mean_expression(formula: str) -> str:
     """Return ngspice text for the trapezoidal mean of `formula` over the sample intervals.
 
     Each # in `formula` is replaced by 0 for an interval's start and by 1 for its end, as in "y#".
@@ -51,7 +51,7 @@ def mean_of(formula: str) -> str:
 
 def _average(block: ControlBlock, measurement: Any) -> str:
     _run_window(block, *measurement.response.window)
-    return mean_of("y#")
+    return mean_expression("y#")
 
 
 def _rms(block: ControlBlock, measurement: Any) -> str:
@@ -73,7 +73,7 @@ def _run_step_response(block: ControlBlock, measurement: Any) -> None:
     block.let(first=least("y0", "opening"), last=least("y1", "closing"))
 
 
-def _progress(end: int) -> str:
+def _normalised_step_response(end: int) -> str:
     """Return ngspice text for the step response scaled to run from 0 to 1.
 
     `end` is 0 for the start of each sample interval, and 1 for its end.
@@ -83,13 +83,16 @@ def _progress(end: int) -> str:
 
 def _overshoot(block: ControlBlock, measurement: Any) -> str:
     _run_step_response(block, measurement)
-    return f"{largest(_progress(1), 'inside')} - 1"
+    return f"{largest(_normalised_step_response(1), 'inside')} - 1"
 
 
 def _rise_time(block: ControlBlock, measurement: Any) -> str:
     _run_step_response(block, measurement)
     for name, share in zip(("begun", "ended"), RISE, strict=True):
-        block.let(excess0=f"{_progress(0)} - {share}", excess1=f"{_progress(1)} - {share}")
+        block.let(
+            excess0=f"{_normalised_step_response(0)} - {share}",
+            excess1=f"{_normalised_step_response(1)} - {share}",
+        )
         block.locate("inside * (excess0 lt 0) * (excess1 ge 0)")
         block.let(**{name: least("place", "crosses")})
     return "ended - begun"
@@ -113,20 +116,20 @@ def _thd(block: ControlBlock, measurement: Any) -> str:
 
     def project(order: int) -> None:
         block.let(
-            even="2 * " + mean_of(f"y# * cos({order} * {omega} * x#)"),
-            odd="2 * " + mean_of(f"y# * sin({order} * {omega} * x#)"),
+            even="2 * " + mean_expression(f"y# * cos({order} * {omega} * x#)"),
+            odd="2 * " + mean_expression(f"y# * sin({order} * {omega} * x#)"),
         )
 
     block.note("Take out the mean and the fundamental. Uneven samples leave a little, so repeat it")
     block.let(all_even="0", all_odd="0")
     for _ in range(3):
-        block.let(offset=mean_of("y#"))
+        block.let(offset=mean_expression("y#"))
         block.let(y0="y0 - offset", y1="y1 - offset")
         project(1)
         rest = f"y# - even * cos({omega} * x#) - odd * sin({omega} * x#)"
         block.let(y0=rest.replace("#", "0"), y1=rest.replace("#", "1"))
         block.let(all_even="all_even + even", all_odd="all_odd + odd")
-    block.let(squares="0" if measurement.harmonics else "2 * " + mean_of("y# * y#"))
+    block.let(squares="0" if measurement.harmonics else "2 * " + mean_expression("y# * y#"))
     for order in range(2, int(measurement.harmonics) + 1):
         project(order)
         block.let(squares="squares + even * even + odd * odd")

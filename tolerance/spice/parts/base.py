@@ -86,7 +86,7 @@ class SimulatedPart(SpicePart):
         _SIMULATED.update(dict.fromkeys(letters, cls))
 
     def stamp(self, equations: Equations) -> None:
-        raise self.word.beyond_the_engine(f"{self.word.text} is not linear")
+        raise self.word.needs_simulator_error(f"{self.word.text} is not linear")
 
     def links(self, sensed: Set[int]) -> list[Pair]:
         return []
@@ -104,7 +104,7 @@ def read_parts(card: CardReader) -> list[SpicePart]:
         )
     try:
         if letter in _DEVICES:
-            raise head.beyond_the_engine(f"{head.text} is {_DEVICES[letter]}")
+            raise head.needs_simulator_error(f"{head.text} is {_DEVICES[letter]}")
         return list(PARTS[letter].read(card))
     except NeedsSimulatorError:
         # ngspice has no Laplace source, so what is wrong with one stays so.

@@ -63,12 +63,12 @@ def read_behaviour(card: CardReader, senses_voltage: bool) -> LinearBehaviour:
         behaviour = LinearBehaviour({card.sense(keys[0].strip("()"), keys[1].strip("()")): 1.0})
         behaviour.transfer = _read_transfer(card, take_formula(card, words[3:]))
         return behaviour
-    raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
+    raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
 
 
 def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
     """Parse a source's linear formula after `keyword`, such as "value", and any laplace=."""
-    behaviour = _linear_behaviour(card, take_formula(card, card.after(keyword)))
+    behaviour = _linear_behaviour(card, take_formula(card, card.words_after(keyword)))
     if "laplace" in card.settings:
         behaviour.transfer = _read_transfer(card, card.settings.pop("laplace"))
     return behaviour
@@ -125,7 +125,9 @@ def read_signal_formula(
             if card.scope.defines(f"{kind}(") or (kind == "i" and match[3]) or passed:
                 return match[0]
             signal = (
-                card.sense(first, second) if kind == "v" else card.path(word._replace(text=first))
+                card.sense(first, second)
+                if kind == "v"
+                else card.full_name(word._replace(text=first))
             )
             name = f"{kind}__{len(signals)}"
             names[name] = symbol(len(signals))
@@ -159,7 +161,7 @@ def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
             case (("Mult" | "Div") as name, (other, factor)) if not holds_symbol(factor):
                 add(other, operation(name, weight, factor))
             case _:
-                raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
+                raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
 
     with word.locating_errors():
         add(value, 1.0)
@@ -180,7 +182,7 @@ def polynomial_terms(
     if count == len(values) == 1:  # since SPICE 2, a single coefficient is the gain
         values.insert(0, 0.0)
     if not senses_voltage:
-        return list(map(card.path, controls)), values
+        return list(map(card.full_name, controls)), values
     pairs = zip(controls[::2], controls[1::2], strict=True)
     return [card.sense(plus.key, minus.key) for plus, minus in pairs], values
 
@@ -188,7 +190,7 @@ def polynomial_terms(
 def _linear_polynomial(card: CardReader, count: int, senses_voltage: bool) -> LinearBehaviour:
     signals, values = polynomial_terms(card, count, senses_voltage)
     if any(value != 0 for value in values[count + 1 :]):
-        raise card.head.beyond_the_engine(f"{card.head.text} is not a linear gain")
+        raise card.head.needs_simulator_error(f"{card.head.text} is not a linear gain")
     behaviour = LinearBehaviour(offset=values[0])
     for signal, gain in zip(signals, values[1:], strict=False):
         behaviour.gains[signal] = operation("Add", behaviour.gains.get(signal, 0.0), gain)

@@ -25,7 +25,12 @@ from tolerance.spice.parts.laplace import write_filter
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
 from tolerance.spice.scopes import ValueKind
-from tolerance.spice.transfer import Polynomial, TransferFunction, constants_in, transfer_of
+from tolerance.spice.transfer import (
+    Polynomial,
+    TransferFunction,
+    constants_in,
+    expand_transfer_function,
+)
 
 
 class ControlledSource(SpicePart):
@@ -55,7 +60,7 @@ class ControlledSource(SpicePart):
             card.sense(words[2].key, words[3].key)
         else:
             nodes = card.nodes(2, "two nodes, a voltage source and a gain")
-            others = tuple(map(card.path, card.words[:1]))
+            others = tuple(map(card.full_name, card.words[:1]))
             card.words = card.words[1:]
         value = card.value(card.split(), cls.role)
         copies = 1.0 if cls.currents else card.copies()
@@ -139,12 +144,12 @@ class BehaviouralSource(ControlledSource, letter="B"):
         ends = card.nodes(2, "two nodes, and V= or I=")
         keyword = card.words[0].key if card.words else ""
         if keyword not in ("v", "i"):
-            raise card.head.beyond_the_engine(f"{card.head.text} has neither V= nor I=")
+            raise card.head.needs_simulator_error(f"{card.head.text} has neither V= nor I=")
         yield _behavioural_source(card, ends, read_formula(card, keyword), int(keyword == "v"))
 
     def stamp(self, equations: Equations) -> None:
         values = {value: equations.value(self.name, i) for i, value in enumerate(self.values)}
-        numerator, denominator = transfer_of(self.transfer, values.__getitem__)
+        numerator, denominator = expand_transfer_function(self.transfer, values.__getitem__)
         rows = self.ends
         sign = 1.0
         if self.currents:
@@ -203,20 +208,20 @@ def _behavioural_source(
     gains = behaviour.gains
     formula = behaviour.transfer
     if any(key.startswith("tc") and word.text.strip("0.") for key, word in card.settings.items()):
-        raise card.head.beyond_the_engine(f"{card.head.text} has a temperature coefficient")
+        raise card.head.needs_simulator_error(f"{card.head.text} has a temperature coefficient")
     copies = 1.0 if currents else card.copies()
     if copies != 1:
         gains = {signal: operation("Mult", gain, copies) for signal, gain in gains.items()}
         behaviour.offset = operation("Mult", behaviour.offset, copies)
     card.finish()
     try:
-        nominal = transfer_of(formula, card.scope.nominal)
+        nominal = expand_transfer_function(formula, card.scope.nominal)
         rate, size = _state_scaling(nominal)
     except ArithmeticError:
         raise card.head.error(f"the transfer function of {card.head.text} is not finite") from None
     except ValueError as error:
         what = f"the transfer function of {card.head.text} {error}"
-        raise card.head.beyond_the_engine(what) from None
+        raise card.head.needs_simulator_error(what) from None
     count = 0 if formula == 1 else max(nominal.order, 1)
     states = tuple(card.node(f"{card.head.key} state {k}") for k in range(count))
     voltages = [node for signal in gains if not isinstance(signal, str) for node in signal]

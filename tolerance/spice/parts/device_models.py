@@ -54,7 +54,7 @@ class DeviceModel:
     def write(self, deck: Deck) -> str:
         """Add the .model lines to the deck if they are not there yet. Return the model's name."""
         is_new = deck.is_new(self.name, "model")
-        name = deck.inner(self.name, "model")
+        name = deck.helper_name(self.name, "model")
         if not is_new:
             return name
         for number, settings in enumerate(self.bins, 1):
@@ -80,7 +80,7 @@ def setting_words(deck: Deck, settings: Settings) -> list[str]:
 
 def device_model(card: CardReader, word: Word) -> DeviceModel:
     """Return the evaluated .model called `word`, for the part whose line `card` is reading."""
-    home = card.scope.model_home(word.key)
+    home = card.scope.scope_defining_model(word.key)
     letter = card.head.key[0]
     assert home is not None
     if (home.prefix, word.key) in card.models:
@@ -93,7 +93,9 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
     is_narrowed = len(near) < len(models)
     models = near
     if kind not in KINDS[letter]:
-        raise card.head.beyond_the_engine(f"{card.head.text} has a model of the type {kind[:40]!r}")
+        raise card.head.needs_simulator_error(
+            f"{card.head.text} has a model of the type {kind[:40]!r}"
+        )
     has_dev = any(kind == "dev" for model in models for _, kind in model.tolerances)
     device = DeviceModel(
         card.name if has_dev or is_narrowed else home.prefix.lower() + word.key,
@@ -132,9 +134,8 @@ def _settings(card: CardReader, model: ModelCard) -> Settings:
             continue
         shared = model.scope.prefix + model.word.text
         individual, lot = model.scatter(key)
-        name = (
-            f"{card.scope.prefix + card.head.text if individual else shared}.{plain_key(key, word)}"
-        )
+        owner = card.scope.prefix + card.head.text if individual else shared
+        name = f"{owner}.{checked_setting_name(key, word)}"
         value: Setting
         if _WORDS.fullmatch(word.key) or (key == "version" and _VERSION.fullmatch(word.key)):
             value = word.key
@@ -146,7 +147,7 @@ def _settings(card: CardReader, model: ModelCard) -> Settings:
     return tuple(settings)
 
 
-def plain_key(key: str, word: Word) -> str:
+def checked_setting_name(key: str, word: Word) -> str:
     """Return a setting's name. Refuse one that is no simple identifier or that contains "file"."""
     if not _KEY.fullmatch(key) or "file" in key:
         raise word.error(f"{key[:40]}= is not read; remove it")

@@ -16,11 +16,11 @@ from tolerance.spice.parts.device_models import (
     DeviceModel,
     Setting,
     Settings,
+    checked_setting_name,
     device_model,
-    plain_key,
     setting_words,
 )
-from tolerance.spice.parts.nonlinear import FormulaPart, varying_passive
+from tolerance.spice.parts.nonlinear import FormulaPart, read_nonlinear_passive
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.parts.sources import VoltageSource
 
@@ -60,17 +60,19 @@ class Device(SimulatedPart, letters="DQJZMSWOYPURCL"):
             card.words = split_at_brackets(card.words)  # as in (W=1u L=1u)
         letter = card.head.key[0]
         words = card.split()
-        models = [i for i, word in enumerate(words) if card.scope.model_home(word.key)]
+        models = [i for i, word in enumerate(words) if card.scope.scope_defining_model(word.key)]
         place = max((i for i in models if i >= _NODES.get(letter, 2)), default=None)
         if place is None and letter in "rcl":
-            yield varying_passive(card)
+            yield read_nonlinear_passive(card)
             return
         if place is None:
-            raise card.head.beyond_the_engine(f"{card.head.text} names no model after its nodes")
+            raise card.head.needs_simulator_error(
+                f"{card.head.text} names no model after its nodes"
+            )
         model = device_model(card, words[place])
         before = split_at_brackets(words[:place])
         value = before[2:] if letter in "rcl" else []
-        others = (card.path(before.pop()),) if letter == "w" else ()
+        others = (card.full_name(before.pop()),) if letter == "w" else ()
         count = 2 if letter in "rcl" else place  # of its nodes
         if model.kind.startswith("vdmos") and place == 4:
             count = 3  # LTspice writes a bulk node, which this model lacks
@@ -122,7 +124,12 @@ def _instance_settings(card: CardReader, bare: Card) -> Settings:
             settings += _initial_values(card, word)
         elif key not in _NO_EFFECT:
             settings.append(
-                (key, card.scope.named_value(f"{prefix}.{plain_key(key, word)}", None, word))
+                (
+                    key,
+                    card.scope.named_value(
+                        f"{prefix}.{checked_setting_name(key, word)}", None, word
+                    ),
+                )
             )
     return tuple(settings)
 
@@ -139,7 +146,7 @@ def _ideal_diode(card: CardReader, diode: Device) -> Device:
     for key in sorted(given.keys() - _IDEAL_DIODE)[:1]:
         card.notices.warn(card.head, f"{key}= is left out of the ideal diode {card.head.text}.")
     if diode.settings:
-        raise card.head.beyond_the_engine(f"the ideal diode {card.head.text} has a setting")
+        raise card.head.needs_simulator_error(f"the ideal diode {card.head.text} has a setting")
     settings = tuple((key, value) for key, value in given.items() if key in _IDEAL_DIODE)
     return replace(diode, letter="a", model=DeviceModel(diode.model.name, "sidiode", (settings,)))
 
@@ -185,8 +192,8 @@ class CodeModel(SimulatedPart, letters="A"):
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         words = card.words
-        if len(words) < 2 or not card.scope.model_home(words[-1].key):
-            raise card.head.beyond_the_engine(
+        if len(words) < 2 or not card.scope.scope_defining_model(words[-1].key):
+            raise card.head.needs_simulator_error(
                 f"{card.head.text} is no code model of ngspice's, and may be one of LTspice's"
             )
         tokens = iter(_PORT_TOKEN.findall(" ".join(word.key for word in words[:-1])))
@@ -204,7 +211,7 @@ class CodeModel(SimulatedPart, letters="A"):
                 listed = token == "[" or (listed and token != "]")
                 ports.append(token)
             elif kind == "vnam":
-                others.append(card.path(card.head._replace(text=token)))
+                others.append(card.full_name(card.head._replace(text=token)))
                 ports.append("")
             else:
                 ports.append(card.node(token))

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from design.symbolic.expressions import bind
 from tolerance.spice.deck import Deck
-from tolerance.spice.transfer import Polynomial, transfer_of
+from tolerance.spice.transfer import Polynomial, expand_transfer_function
 
 if TYPE_CHECKING:
     from tolerance.spice.parts.controlled import BehaviouralSource
@@ -20,10 +20,10 @@ def write_filter(deck: Deck, source: BehaviouralSource, formula: str) -> str:
     """
     name = source.name
     states = [deck.node(state) for state in source.states]
-    transfer = transfer_of(source.transfer, lambda value: bind(value, deck.graph))
+    transfer = expand_transfer_function(source.transfer, lambda value: bind(value, deck.graph))
 
     def node(role: str) -> str:
-        return deck.inner(name, role)
+        return deck.helper_name(name, role)
 
     def add(letter: str, role: str, *words: str) -> None:
         deck.add(letter, f"{name} {role}", *words)

@@ -29,16 +29,16 @@ class TransmissionLine(SpicePart, letter="T"):
         if words or "z0" not in settings or ("td" in settings) == ("f" in settings):
             raise head.error(f"{head.text} needs Z0=, and either TD= or F= with NL=")
         if "td" in settings:
-            delay = card.field("td", ValueKind("s", True))
+            delay = card.take_setting("td", ValueKind("s", True))
         else:
-            waves = card.field("nl", ValueKind("", True)) if "nl" in settings else 0.25
-            frequency = card.field("f", ValueKind("Hz", True))
+            waves = card.take_setting("nl", ValueKind("", True)) if "nl" in settings else 0.25
+            frequency = card.take_setting("f", ValueKind("Hz", True))
             if frequency == 0:
                 raise head.error("F= must be above 0")
             delay = operation("Div", waves, frequency)
         if "tol" in settings:
             raise head.error("tol= does not say what scatters; write Z0={mc(50, 0.05)}")
-        impedance = card.field("z0", ValueKind("ohm", True))
+        impedance = card.take_setting("z0", ValueKind("ohm", True))
         card.finish()
         yield cls(card.name, nodes, (impedance, delay), word=head)
 

@@ -91,7 +91,7 @@ def _clock(deck: Deck) -> str:
     value during a DC sweep.
     """
     is_new = deck.is_new("modulation", "clock")
-    node = deck.inner("modulation", "clock")
+    node = deck.helper_name("modulation", "clock")
     if is_new:
         deck.add("v", "modulation clock", node, f"0 dc 0 pwl(0 0 {_LONGEST_TIME} {_LONGEST_TIME})")
     return f"v({node})"

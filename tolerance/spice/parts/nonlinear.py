@@ -47,18 +47,18 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
         if match:
             value, signals = _polynomial(*polynomial_terms(card, int(match[1]), letter in "eg"))
         elif keyword and keyword[0] == "table":
-            value, signals = _table(card, card.after("table"))
+            value, signals = _table(card, card.words_after("table"))
         elif keyword and (letter == "b") == (len(keyword[0]) == 1):
             dialect = "pspice" if keyword[0] == "value" else dialect
             value, signals = read_signal_formula(
-                card, take_formula(card, card.after(keyword[0])), timed=True
+                card, take_formula(card, card.words_after(keyword[0])), timed=True
             )
         elif letter in "eg" and keys[2].startswith("table"):
             signals = [card.sense(keys[0], keys[1])]
             card.words = card.words[2:]
-            value = _table_lookup(card, symbol(0), card.after("table"))
+            value = _table_lookup(card, symbol(0), card.words_after("table"))
         else:
-            raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
+            raise card.head.needs_simulator_error(f"the form of {card.head.text} is not read")
         value = apply_temperature(card, value)
         copies = card.copies() if quantity == "i" else 1.0
         if copies != 1:
@@ -80,7 +80,7 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
         try:
             formula_text(value, dialect, str, str)
         except ValueError as error:
-            raise card.head.beyond_the_engine(f"in {card.head.text}, {error}") from None
+            raise card.head.needs_simulator_error(f"in {card.head.text}, {error}") from None
         sensed = (node for signal in signals if isinstance(signal, tuple) for node in signal)
         return FormulaPart(
             card.name,
@@ -108,19 +108,19 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
             deck.add(self.quantity.replace("q", "c"), self.name, *ends, f"{self.quantity}='{text}'")
 
 
-def varying_passive(card: CardReader) -> FormulaPart:
+def read_nonlinear_passive(card: CardReader) -> FormulaPart:
     """Parse an R, C or L whose value depends on a voltage, a current or the time."""
     letter = card.head.key[0]
     ends = card.nodes(2, "two nodes and a value")
     words = card.split()
     quantity = "q" if letter == "c" and "q" in card.settings else letter
     if not (words or quantity in card.settings):
-        raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
+        raise card.head.needs_simulator_error(f"the form of {card.head.text} is not read")
     word = card.settings.pop(quantity, None) or join_words(words)
     named = {"x": (ends[0], ends[1])} if quantity == "q" and not card.scope.defines("x") else {}
     value, signals = read_signal_formula(card, word, timed=True, named=named)
     if not holds_symbol(value):
-        raise card.head.beyond_the_engine(f"the form of {card.head.text} is not read")
+        raise card.head.needs_simulator_error(f"the form of {card.head.text} is not read")
     value = apply_temperature(card, value)
     copies = card.copies()
     if copies != 1:

@@ -15,7 +15,7 @@ _PART_TEMPERATURES = {"t_abs": "temp", "t_rel_global": "dtemp"}  # with their na
 _NO_EFFECT = ("bv_max",)  # a rating
 
 
-def modelled_value(card: CardReader, words: Card, role: ValueKind) -> Value:
+def read_value_with_model(card: CardReader, words: Card, role: ValueKind) -> Value:
     """Return the value of an R, C or L, with any .model that `words` name applied to it.
 
     The model's temperature coefficients are added to `card.settings`.
@@ -68,4 +68,4 @@ def _apply_other_parameters(card: CardReader, model: ModelCard, value_key: str) 
         elif key in _PART_TEMPERATURES:
             card.settings[_PART_TEMPERATURES[key]] = word
         elif key not in (value_key, *_NO_EFFECT) and (scatters or model.scope.value(word) != 0):
-            raise word.beyond_the_engine(f"{key}= of the model {model.word.text} is not read")
+            raise word.needs_simulator_error(f"{key}= of the model {model.word.text} is not read")

@@ -15,7 +15,7 @@ from tolerance.spice.deck import Deck
 from tolerance.spice.numbers import NUMBER
 from tolerance.spice.parts.base import PARTS, SpicePart
 from tolerance.spice.parts.heating import apply_temperature
-from tolerance.spice.parts.passive_models import modelled_value
+from tolerance.spice.parts.passive_models import read_value_with_model
 from tolerance.spice.parts.reader import NO_EFFECT, CardReader
 from tolerance.spice.parts.resistor_noise import ResistorNoise
 from tolerance.spice.scopes import ValueKind
@@ -41,7 +41,7 @@ class Passive(SpicePart):
         if "ac" in settings:
             at_dc = [settings["r"]] if "r" in settings else words
         given = [settings.pop(key) for key in ("ac", card.head.key[0]) if key in settings]
-        has_model = len(words) == 1 and bool(card.scope.model_home(words[0].key))
+        has_model = len(words) == 1 and bool(card.scope.scope_defining_model(words[0].key))
         if given and has_model and not card.is_value(words[0]):
             at_dc = [word for word in at_dc if word not in words]
             given = [given[0], words.pop()]  # In this order, the model does not scale the value.
@@ -52,8 +52,8 @@ class Passive(SpicePart):
         if on_reactance:
             card.notices.refuse(card.head, "ac= is read only on a resistor; remove it")
         if settings.keys() & {"q", "flux", "hc"}:
-            raise card.head.beyond_the_engine(f"{card.head.text} is not linear")
-        values = [apply_temperature(card, modelled_value(card, given or words, cls.role))]
+            raise card.head.needs_simulator_error(f"{card.head.text} is not linear")
+        values = [apply_temperature(card, read_value_with_model(card, given or words, cls.role))]
         if at_dc and card.reading.biased:
             values.append(apply_temperature(card, card.scope.value(at_dc[0])))
         noise = None
@@ -147,15 +147,15 @@ class Coupling(SpicePart, letter="K"):
     @classmethod
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         words = card.split()
-        if any(card.scope.model_home(word.key) for word in words[2:]):
-            raise card.head.beyond_the_engine(f"{card.head.text} has a magnetic core")
+        if any(card.scope.scope_defining_model(word.key) for word in words[2:]):
+            raise card.head.needs_simulator_error(f"{card.head.text} has a magnetic core")
         if len(words) < 3 or len(words) > 33:
             raise card.head.error(f"{card.head.text} needs 2 to 32 inductors and a coefficient")
         value = card.value(words[-1:], cls.role)
         card.finish()
         if abs(card.scope.nominal(value)) > 1:
             card.notices.warn(card.head, f"{card.head.text} is above 1, which no coupling can be.")
-        for pair in combinations(map(card.path, words[:-1]), 2):
+        for pair in combinations(map(card.full_name, words[:-1]), 2):
             yield cls(" ".join((card.name, *pair)), (), (value,), word=card.head, others=pair)
 
     def stamp(self, equations: Equations) -> None:

@@ -10,7 +10,7 @@ from design.symbolic.expressions import Value
 from tolerance.spice.cards import Card, Word, join_words, split_settings
 from tolerance.spice.expansion import Instance
 from tolerance.spice.formulas import names_in
-from tolerance.spice.numbers import NUMBER, number_of, repair_signs
+from tolerance.spice.numbers import NUMBER, number_from_match, repair_signs
 from tolerance.spice.scatter import Lot, Scatter
 from tolerance.spice.scopes import ValueKind
 from tolerance.spice.temperature import Temperatures
@@ -74,7 +74,7 @@ class CardReader:
         self.sensed: set[str] = set()  # the nodes that control the part, as they are named here
         self.tnom: Value | None = None  # that of the part's model, if it has its own
         self.flicker: dict[str, Value] = {}  # likewise, the parameters of its flicker noise
-        self.name = self.path(self.head)
+        self.name = self.full_name(self.head)
         self.restart()
 
     def restart(self) -> None:
@@ -82,13 +82,13 @@ class CardReader:
         self.words = list(self.all_words)
         self.settings: dict[str, Word] = {}
 
-    def after(self, keyword: str) -> Card:
+    def words_after(self, keyword: str) -> Card:
         """Return the remaining words without their leading `keyword`, even in "value(...)"."""
         first, *rest = self.words
         glued = [first.piece(len(keyword), len(first.text))] if first.key != keyword else []
         return glued + rest
 
-    def path(self, word: Word) -> str:
+    def full_name(self, word: Word) -> str:
         """Return the hierarchical name, like "x1.r2", of a part in the same subcircuit instance."""
         return self.scope.prefix.lower() + word.key
 
@@ -175,7 +175,9 @@ class CardReader:
             trap = _TRAPS.get((role.unit, letters))
             if trap or letters == "%":
                 why = trap or "ngspice ignores a % sign. Write a plain number"
-                self.notices.warn(word, f"{first} is read as {number_of(number):g}, but {why}.")
+                self.notices.warn(
+                    word, f"{first} is read as {number_from_match(number):g}, but {why}."
+                )
         elif re.match(r"[-+/]\.?\d", number.string[number.end() :]):
             self.notices.refuse(
                 word,
@@ -188,7 +190,7 @@ class CardReader:
         """Take m=, the number of copies of the part in parallel."""
         return self.scope.value(self.settings.pop("m")) if "m" in self.settings else 1.0
 
-    def field(self, key: str, role: ValueKind) -> Value:
+    def take_setting(self, key: str, role: ValueKind) -> Value:
         """Consume and evaluate the setting `key`, which a parameter like "T1.td" may replace."""
         name = f"{self.scope.prefix}{self.head.text}.{key}"
         return self.scope.named_value(name, role, self.settings.pop(key))

@@ -34,7 +34,7 @@ class ResistorNoise(NamedTuple):
             warming = operation("Sub", scope.value(settings["temp"]), temperature)
         has_flicker = is_on and card.flicker.get("kf", 0.0) != 0
         if has_flicker and not card.reading.simulated:
-            raise card.head.beyond_the_engine(f"{card.head.text} has flicker noise")
+            raise card.head.needs_simulator_error(f"{card.head.text} has flicker noise")
         if has_flicker and "m" in settings:
             raise card.head.error("m= is not read beside flicker noise; write each resistor out")
         flicker = tuple(card.flicker.items()) if has_flicker else ()
@@ -53,7 +53,7 @@ class ResistorNoise(NamedTuple):
             return ["noisy=0"]
         words = []
         if self.flicker:
-            words.append(deck.inner(part, "model"))
+            words.append(deck.helper_name(part, "model"))
             parameters = (f"{key}={deck.number(value)}" for key, value in self.flicker)
             deck.line(".model", words[0], "r", *parameters)
         if self.warming != 0:

@@ -76,7 +76,7 @@ class IndependentSource(SpicePart):
             (level,),
             word=card.head,
             drive=drive,
-            has_waveform=bool(_shape(groups)),
+            has_waveform=bool(_waveform_keyword(groups)),
             waveform=waveform,
             modulation=modulation,
             port=port,
@@ -86,7 +86,7 @@ class IndependentSource(SpicePart):
     def write(self, deck: Deck) -> None:
         plus, minus = deck.pins(self)
         if self.modulation and self.currents:
-            middle = deck.inner(self.name, "carrier")
+            middle = deck.helper_name(self.name, "carrier")
             deck.add("b", self.name, middle, minus, f"v={self.modulation.change(deck)}")
             minus = middle
         elif self.modulation:
@@ -125,7 +125,7 @@ class CurrentSource(IndependentSource, letter="I"):
         return []
 
 
-def _shape(groups: Groups) -> str:
+def _waveform_keyword(groups: Groups) -> str:
     """Return the keyword of a source's waveform, such as "pulse", or "" if it has none."""
     return next((key for key in groups if key in _WAVEFORMS), "")
 
@@ -145,7 +145,7 @@ def _ac_amplitude(card: CardReader, groups: Groups) -> complex:
 
 def _dc_level(card: CardReader, groups: Groups, role: ValueKind) -> Value:
     """Return a source's DC value. As in ngspice, it defaults to the start of the waveform."""
-    shape = _shape(groups)
+    shape = _waveform_keyword(groups)
     if groups["dc"] or not shape or shape in _WITHOUT_OFFSET:
         return card.value(groups["dc"] or [card.head._replace(text="0", end=-1)], role)
     words = split_at_brackets(groups[shape])
@@ -163,7 +163,7 @@ def _dc_level(card: CardReader, groups: Groups, role: ValueKind) -> Value:
 
 def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform, Modulation | None]:
     """Read a source's waveform. If the source has no DC value, the waveform starts at `level`."""
-    shape = _shape(groups)
+    shape = _waveform_keyword(groups)
     name = card.head.text
     words = split_at_brackets(groups.get(shape, []))
     if "wavefile" in groups or any(word.key == "file" for word in words):

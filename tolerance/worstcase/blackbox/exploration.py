@@ -138,7 +138,9 @@ class Explorer:
         outcomes = self._outcomes
         if outcomes.failed:
             return
-        probes = np.vstack([np.zeros(self._size), self._box.inside(self._rng, 2 + self._ranges)])
+        probes = np.vstack(
+            [np.zeros(self._size), self._box.random_offsets(self._rng, 2 + self._ranges)]
+        )
         # Wide conditions have a search of their own, and would dwarf what the parts do.
         probes = np.where(self._box.wide_conditions, self._box.vertex(probes), probes)
         limits = list(outcomes.places)

@@ -206,7 +206,7 @@ class GradientSearch:
         assert centre.slopes is not None
         drawn = box.vertex(self._rng.random((_RANDOM_PAIRS, len(centre.offsets))) - 0.5)
         together = common_mode_vertices(self._outcomes, [centre], [centre.slopes])
-        inner = box.inside(self._rng, _INNER_POINTS)
+        inner = box.random_offsets(self._rng, _INNER_POINTS)
         boards = np.vstack([pointed, -pointed, drawn, -drawn, together, inner])
         return np.where(self._conditions, centre.offsets, boards)
 

@@ -119,7 +119,9 @@ class Tuner:
         self.guards = [index for index in plans if index not in aims]
         self.situations = Situations(problem, nominal)
         self.probes = {i: LimitProbe(problem, i, nominal, self.situations) for i in plans}
-        self.reach = trimmers.half_width * trimmers.units(nominal)  # (n,) what a setting of 1 adds
+        self.reach = trimmers.half_width * trimmers.si_factors(
+            nominal
+        )  # (n,) what a setting of 1 adds
         self._precision = precision
         self._negligible = problem.noise / 10  # the share of a response that counts as no change
         self._guarded_specs = [index for index in self.guards if index < len(problem.limits)]
