@@ -65,7 +65,10 @@ def as_problem(given: ProblemLike) -> Problem:
 
 
 def method_for(problem: Problem, name: str, options: Mapping[str, Any] | None = None) -> str:
-    """Return the method that `name` stands for, if it suits the problem and the options."""
+    """Return the name of the minimax method to use, with "auto" resolved.
+
+    Raise InputError if the method or its `options` do not suit the problem.
+    """
     if not isinstance(options, Mapping | None):
         raise InputError(f"options must be a dict, not {type(options).__name__}")
     try:

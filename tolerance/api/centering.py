@@ -14,8 +14,8 @@ from tolerance.files.problem import Problem
 from tolerance.results.result import Result
 
 
-def _with_an_aim(given: ProblemLike) -> Problem:
-    """Return the problem, unless nothing in it says which design is the better one."""
+def _problem_to_optimize(given: ProblemLike) -> Problem:
+    """Return `given` as a Problem. Refuse it if it has no limit or goal to optimize for."""
     problem = as_problem(given)
     if all(spec.is_reported_only for spec in problem.specs):
         raise InputError(
@@ -77,7 +77,7 @@ def center(
         >>> round(result.worst_error, 6), result.status
         (0.335961, 'converged')
     """
-    problem = _with_an_aim(problem)
+    problem = _problem_to_optimize(problem)
     method = method_for(problem, method, options)
     settings = Settings(
         "center",
@@ -126,7 +126,7 @@ def optimize(
         >>> round(tolerance.optimize("configs/transformer3.toml").worst_error, 5)
         0.19729
     """
-    problem = _with_an_aim(problem)
+    problem = _problem_to_optimize(problem)
     method = method_for(problem, method, options)
     settings = Settings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts

@@ -63,7 +63,10 @@ def corner_netlist(
 def corner_files(
     problem: ToleranceProblem, cases: Sequence[LimitingCase | Margin]
 ) -> dict[str, bytes]:
-    """Return the netlists of the first distinct cases, by their names in a run."""
+    """Return a SPICE netlist for each distinct worst case, by its path in the run's folder.
+
+    Only the first `_MOST_CORNERS` cases are written.
+    """
     files = {}
     specs = {spec.name: spec for spec in problem.specs}
     distinct = {(c.spec, c.side, c.frequency, c.time, *c.values.values()): c for c in cases}
@@ -82,7 +85,10 @@ def corner_files(
 def failure_corner_files(
     problem: ToleranceProblem, failures: Sequence[SpecFailures]
 ) -> tuple[list[SpecFailures], dict[str, bytes]]:
-    """Return the netlist of each likeliest failing outcome, and the `failures` with their names."""
+    """Build a SPICE netlist of the likeliest failing outcome of each specification.
+
+    Return the `failures`, each with its netlist's path in `corner`, and the netlists by path.
+    """
     files = {}
     specs = {spec.name: spec for spec in problem.specs}
     named = list(failures)
@@ -113,6 +119,10 @@ def _netlist(
     at: float | None,
     side: str = "",
 ) -> str | None:
+    """Return SPICE text that measures `spec` with these parameter `values`.
+
+    `at` is the frequency or the time to print. The result is None if the model has no netlist.
+    """
     point = np.array([values[name] for name in problem.names], dtype=float)
     measurement = spec.measurement
     limit = next((x for x in problem.limits if x.spec == spec and x.side == side), None)

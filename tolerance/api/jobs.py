@@ -26,7 +26,7 @@ from tolerance.worstcase.hazards import undefined_formula_message
 
 
 def new_run(problem: ToleranceProblem, settings: Settings, options: ExecutionOptions) -> Result:
-    """Do the job as a new stored run."""
+    """Create a run's folder, do the command that `settings` names, and store the result."""
     recorded_settings = vars(settings) | {"backend": options.backend}
     with RunWriter.create(options.out, problem, recorded_settings) as writer:
         return run_job(problem, settings, options, writer)
@@ -41,9 +41,10 @@ def run_job(
     stored: Sequence[Step] = (),
     workers: Backend | None = None,
 ) -> Result:
-    """Do the job, on the `workers` if they are given, or else on those that `options` ask for.
+    """Do the command that `settings` names, and store its result through `writer`.
 
-    The `stored` steps answer its first searches.
+    It runs on the `workers` if they are given, and else on the backend that `options` asks for.
+    `stored` holds the iterations of an interrupted run, which are replayed and not computed again.
     """
     if problem.function:
         passed_functions[writer.location] = problem.function
@@ -54,20 +55,20 @@ def run_job(
         ) as backend:
             session = Session(problem, settings, writer, backend, progress)
             session.replay(list(stored))
-            _require_values_at_start(session)
+            _require_formulas_defined_at_start(session)
             ended, searched = _JOBS[settings.command](session)
             if settings.prove:
                 from tolerance.api.proving import add_proof
 
                 ended, searched = add_proof(session, ended, searched, progress)
-            _require_values_at_end(session, searched, ended.final)
+            _require_formulas_defined_at_end(session, searched, ended.final)
             return finish_run(session, ended, searched)
     except (ClusterError, ModelError) as error:
         raise RunError(f"{problem.name}: {error}") from error.__cause__
 
 
-def _require_values_at_start(session: Session) -> None:
-    """Refuse a problem with a formula that has no value for some outcome of the values given."""
+def _require_formulas_defined_at_start(session: Session) -> None:
+    """Raise InputError if a formula is undefined anywhere within the start's tolerances."""
     problem = session.problem
     if session.settings.command == "optimize":
         problem = problem.without_tolerances()
@@ -76,8 +77,10 @@ def _require_values_at_start(session: Session) -> None:
         raise InputError(f"{problem.name}: {fault}")
 
 
-def _require_values_at_end(session: Session, searched: ToleranceProblem, final: Step) -> None:
-    """Fail a run whose new design leaves a formula without a value for some outcome."""
+def _require_formulas_defined_at_end(
+    session: Session, searched: ToleranceProblem, final: Step
+) -> None:
+    """Raise RunError if a formula is undefined anywhere within the new design's tolerances."""
     if searched is session.problem and np.array_equal(final.nominal, searched.start):
         return
     fault = undefined_formula_message(searched, final.nominal)

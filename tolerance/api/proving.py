@@ -34,9 +34,9 @@ _OVERRULED = "unverified", "The proof kept finding worse outcomes than the searc
 def add_proof(
     session: Session, ended: Termination, problem: ToleranceProblem, progress: Progress | None
 ) -> tuple[Termination, ToleranceProblem]:
-    """Prove a job's final design. If that finds a worse outcome, go on solving from there.
+    """Prove a bound on the final design's worst case, solving again if it finds a worse one.
 
-    Return how the job then ended, and the problem with the tolerances that it searched.
+    Return the updated `Termination`, and the problem with the tolerances that were last searched.
     """
     settings = session.settings
     if not effort_for(problem).any_outcome_known:  # each board is tuned
@@ -53,7 +53,7 @@ def add_proof(
             settings.max_cells,
         )
         interrupted = before.stable and not run_prover(session, prover, before, progress)
-        final = _with_findings(session, problem, prover, before, interrupted)
+        final = _with_cases_from_proof(session, problem, prover, before, interrupted)
         prover.confirm(_reported_cases(problem, final), final.stable)
         overruled = _is_overruled(settings.command, problem, ended, final)
         if overruled and attempts_left and not interrupted:
@@ -87,7 +87,10 @@ def _keep_start_if_better(
 def _prove_without_tuning(
     session: Session, problem: ToleranceProblem, step: Step, progress: Progress | None
 ) -> ProvenBound:
-    """Prove a bound for tuned boards, which pass if they do with no tuning at all."""
+    """Prove a bound for a tunable circuit, with its trimmers left at their nominal values.
+
+    A circuit that passes untuned also passes after tuning. Otherwise nothing is proven.
+    """
     untuned = problem.without_tuning()
     cases = untuned_cases(problem, step, session.searches)
     prover = Prover(untuned, step.nominal, cases, session.settings.gap, session.settings.max_cells)
@@ -117,7 +120,10 @@ def _is_overruled(
 
 
 def _is_worse(problem: ToleranceProblem, after: Step, before: Step) -> bool:
-    """Say whether a design is worse than was thought, by more than noise."""
+    """Say whether the worst case `after` the proof exceeds that `before` by more than noise.
+
+    A change in passing or in stability counts too.
+    """
     if after.passes != before.passes or after.stable != before.stable:
         return True
     cases = after.cases if after.goals is None or not after.passes else after.cases[after.goals]
@@ -128,7 +134,7 @@ def _is_worse(problem: ToleranceProblem, after: Step, before: Step) -> bool:
 def _solve_again(
     session: Session, problem: ToleranceProblem, start: Step
 ) -> tuple[Termination, ToleranceProblem]:
-    """Solve again from a design whose new worst cases the searches now follow."""
+    """Center or assign tolerances again from `start`, which holds the proof's worse cases."""
     worst_case = session.worst_case
     settings = session.settings
     if settings.command == "center":
@@ -139,7 +145,7 @@ def _solve_again(
     return assign_tolerances(moved, worst_case, settings)
 
 
-def _with_findings(
+def _with_cases_from_proof(
     session: Session, problem: ToleranceProblem, prover: Prover, step: Step, interrupted: bool
 ) -> Step:
     """Return the step with any worse outcomes that the proof found, refined by a search."""

@@ -28,7 +28,10 @@ _SAME_STEP = 1e-12  # A stored search is reused at a point that differs only by 
 
 
 def _setup_seconds() -> float:
-    """Return a worker's time spent on kernels so far. The first call loads the compiler."""
+    """Return the seconds that this process has spent compiling numba kernels.
+
+    The first call also loads the compiler.
+    """
     load_compiler(np.empty(0))
     return compile_seconds()
 
@@ -72,17 +75,17 @@ class Session:
         return self._now() - self._began
 
     def _now(self) -> float:
-        """Read a clock that stands still while kernels compile and workers start."""
+        """Return a time in seconds that leaves out compiling kernels and starting workers."""
         return time.perf_counter() - compile_seconds() - self.backend.startup_seconds
 
     def replay(self, steps: list[Step]) -> None:
-        """Answer the first searches from the steps that an earlier driver stored."""
+        """Reuse the stored `steps` of an interrupted run in place of the first searches."""
         self._stored = steps
 
     def end_replay(self) -> None:
-        """Keep any stored steps that the job has not asked for again."""
+        """Stop replaying, and keep in the run any stored iterations that were not reached."""
         if self._steps < len(self._stored):
-            self._leave_stored_path()
+            self._abandon_replay()
 
     def _search(
         self,
@@ -92,14 +95,15 @@ class Session:
         needed: Ints,
         depth: Depth,
     ) -> Findings:
+        """Return the worst cases at `nominal`: the stored ones in a replay, else by a search."""
         if self._steps < len(self._stored):
             step = self._stored[self._steps]
             if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
                 return Findings(step.spec_cases, step.guarantee)
-            self._leave_stored_path()
+            self._abandon_replay()
         return self.searches.cases(problem, nominal, followed, needed, depth)
 
-    def _leave_stored_path(self) -> None:
+    def _abandon_replay(self) -> None:
         """Stop replaying. The stored steps are kept, and new ones are numbered after them."""
         _log.info(
             "From iteration %d the solver takes other steps than those stored, as another release "

@@ -30,7 +30,7 @@ MOST_POINTS = 100_000
 def sweep_frequencies(
     problem: ToleranceProblem, band: Sequence[object] | None, points: int
 ) -> Floats:
-    """Return even steps over `band`, which is by default the span of the specifications."""
+    """Return `points` evenly spaced frequencies over `band`, or else the specified range."""
     source = ProblemSource(problem.name, problem.files.__getitem__)
     given = band or span_of(problem.specs)
     if len(given) != 2 or not 1 <= points <= MOST_POINTS:
@@ -146,12 +146,12 @@ def _ranked_sensitivities(problem: ToleranceProblem) -> pd.DataFrame:
     frames = []
     for index in range(len(problem.specs)):
         sides = cases.leaders(i for i, limit in enumerate(problem.limits) if limit.index == index)
-        frame = _sensitivities_in(problem, sides[np.array([sides.error.argmax()])])
+        frame = _sensitivity_table(problem, sides[np.array([sides.error.argmax()])])
         frames.append(frame.sort_values("effect", ascending=False, kind="stable"))
     return pd.concat(frames, ignore_index=True)
 
 
-def _sensitivities_in(problem: ToleranceProblem, case: Cases) -> pd.DataFrame:
+def _sensitivity_table(problem: ToleranceProblem, case: Cases) -> pd.DataFrame:
     """Tabulate the effect of each parameter on one worst case."""
     box = box_of(problem, int(case.limit[0]), problem.start)
     spec = box.limit.spec

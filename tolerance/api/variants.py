@@ -1,4 +1,4 @@
-"""Centering the variants of a stored study, each on a worker of its own."""
+"""Running a study, which centers several variants of one problem, each on one worker."""
 
 from __future__ import annotations
 
@@ -26,9 +26,10 @@ if TYPE_CHECKING:
 
 
 def finish_study(folder: Folder, plan: StudyPlan, options: ExecutionOptions) -> DataFrame:
-    """Center each variant that has no result yet, and return the table of all of them.
+    """Center each variant of the problem that has no result yet, and tabulate all variants.
 
-    The caller must hold the folder's lease.
+    The caller must hold the folder's `lease`, the lock that keeps other processes from writing to
+    it.
     """
     runs = [variant_folder(folder, number) for number in range(len(plan.variants))]
     try:
@@ -104,7 +105,7 @@ def _store_empty_run(folder: Folder, problem: ToleranceProblem, variant: Variant
 
 
 def _study_table(runs: list[Folder]) -> DataFrame:
-    """Return `load_runs` of the runs, with each one's verdict and message."""
+    """Return a DataFrame with a row for each run: that of `load_runs`, `passed`, `message`."""
     table = load_runs([run.location for run in runs])
     manifests = list(map(read_manifest, runs))
     further = {

@@ -31,7 +31,7 @@ def check_benches(source: ProblemSource, benches: Mapping[str, Any], kind: str) 
 
 
 def any_bench_is_checked(benches: Mapping[str, Any]) -> bool:
-    """Say whether some bench asks for a check of its stability, whatever [circuit] says."""
+    """Say whether some test bench has `stability = "check"`, which overrides [circuit]."""
     return any(table.get("stability") == "check" for table in benches.values())
 
 

@@ -13,7 +13,7 @@ ABSOLUTE_ZERO = -273.15
 
 
 def read_condition(source: ProblemSource, name: str, given: object, unit: str) -> Range:
-    """Read a condition's range. One value is a range without width."""
+    """Return the (low, high) range of an operating condition. One value gives both ends."""
     key = f"conditions.{name}"
     ends = given if isinstance(given, list) else [given, given]
     if len(ends) != 2:
@@ -27,7 +27,7 @@ def read_condition(source: ProblemSource, name: str, given: object, unit: str) -
 
 
 def as_condition(source: ProblemSource, p: Parameter, ends: Range) -> Parameter:
-    """Return the parameter as a condition that takes every value between `ends`."""
+    """Return parameter `p` as an operating condition that ranges between the two `ends`."""
     low, high = ends
     if p.positive and low <= 0:
         raise source.error(f"conditions.{p.name}", "takes the part through zero; start above 0")
@@ -40,10 +40,11 @@ def as_condition(source: ProblemSource, p: Parameter, ends: Range) -> Parameter:
 def with_worst_temperature(
     source: ProblemSource, parameters: list[Parameter], used: Collection[str]
 ) -> list[Parameter]:
-    """Hold the temperature at its end furthest from 25 °C, where no other can be worse.
+    """Return the parameters with the temperature pinned at its worst end, if that is known.
 
-    That is so if it acts only through coefficients of plus or minus some amount, since each part's
-    range is then widest there.
+    It is known if the temperature acts only through symmetric tempcos, like ±100 ppm. Each part's
+    range is then widest at the end furthest from 25 °C. `used` holds the names of the parameters
+    that the circuit refers to directly.
     """
     temperature = next((p for p in parameters if p.name == TEMPERATURE and p.condition), None)
     terms = [term for p in parameters for term in p.drift if term.per_kelvin]

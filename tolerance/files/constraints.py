@@ -16,7 +16,7 @@ from tolerance.problem.quantities import parse_quantity
 def read_constraint(
     source: ProblemSource, key: str, given: Any, parameters: tuple[Parameter, ...]
 ) -> Constraint:
-    """Read one table: a weighted sum of nominal values, and its limits."""
+    """Read one [[constraints]] table: a weighted sum of nominal values, and its bounds."""
     table = source.table(key, ConstraintTable, given)
     unit_of = {parameter.name: parameter.unit for parameter in parameters}
     terms = tuple(

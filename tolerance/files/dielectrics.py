@@ -29,7 +29,10 @@ _SPELLINGS = {"NP0": "C0G", "NPO": "C0G", "COG": "C0G", "COH": "C0H"}
 
 
 class Dielectric(NamedTuple):
-    """What a code promises. A class 1 code gives a tempco, and a class 2 code only a bound."""
+    """How a ceramic capacitor changes over temperature, by its EIA code such as X7R.
+
+    A class 1 code gives a tempco, and a class 2 code only a bound on the change.
+    """
 
     code: str
     temperatures: Range  # °C, within which the promise holds

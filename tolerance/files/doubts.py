@@ -24,23 +24,23 @@ _COMPARABLE_SIZES = (0.01, 100.0)
 
 
 def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
-    """Add the warnings that need the whole problem, those about its stability among them."""
+    """Add to `source` the warnings that need the whole problem, such as on its stability."""
     stability = problem.stability
-    warnings = [doubt for p in problem.parameters for doubt in _parameter_doubts(p)]
+    warnings = [doubt for p in problem.parameters for doubt in _parameter_warnings(p)]
     for limit in problem.limits:
-        warnings.append(_limit_out_of_range(limit, stability.passive))
+        warnings.append(_out_of_range_warning(limit, stability.passive))
         # Opening a stored run calls no simulator.
         if not source.stored or effort_for(problem, [limit]).spare_evaluations:
-            warnings.append(_limit_on_the_wrong_side(problem, limit))
-    warnings += _unused_benches(problem)
-    warnings += [_unlike_goals(problem), _unscaled_limits(problem)]
+            warnings.append(_wrong_sign_warning(problem, limit))
+    warnings += _unused_bench_warnings(problem)
+    warnings += [_mixed_goals_warning(problem), _unscaled_limits_warning(problem)]
     if stability.unknown:
         warnings.append(f"Stability was not checked, because {stability.unknown}.")
     for warning in filter(None, (*warnings, *stability.warnings, *problem.model.warnings)):
         source.warn(warning)
 
 
-def _parameter_doubts(p: Parameter) -> Iterator[str]:
+def _parameter_warnings(p: Parameter) -> Iterator[str]:
     if p.relative and p.tolerance and not p.value:
         yield (
             f"{p.name} is 0, so its relative tolerance is nothing. Write the tolerance as an "
@@ -58,14 +58,15 @@ def _parameter_doubts(p: Parameter) -> Iterator[str]:
         )
 
 
-def _unused_benches(problem: ToleranceProblem) -> Iterator[str]:
+def _unused_bench_warnings(problem: ToleranceProblem) -> Iterator[str]:
     used = {spec.response.bench for spec in problem.specs}
     for bench in problem.model.benches[1:]:
         if bench not in used:
             yield f'No specification has bench = "{bench}", so only its stability is checked.'
 
 
-def _unlike_goals(problem: ToleranceProblem) -> str:
+def _mixed_goals_warning(problem: ToleranceProblem) -> str:
+    """Return a warning if the goals differ in unit or direction, and else ""."""
     goals = {(spec.goal, spec.measurement.unit) for spec in problem.specs if spec.goal}
     if len(goals) < 2:
         return ""
@@ -75,8 +76,8 @@ def _unlike_goals(problem: ToleranceProblem) -> str:
     )
 
 
-def _unscaled_limits(problem: ToleranceProblem) -> str:
-    """Warn if a design would trade errors in different units as if they were alike.
+def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
+    """Return a warning if errors in different units would be traded as equals, or else "".
 
     A user who has weighted either of two specifications has chosen how they trade.
     """
@@ -91,25 +92,32 @@ def _unscaled_limits(problem: ToleranceProblem) -> str:
         if not (other.is_scaled and _is_comparable(spec)):
             return (
                 f"The limits of '{spec.name}' and '{other.name}' compete unscaled: a miss of "
-                f"{_unit_error(spec)} in the one counts as much as {_unit_error(other)} in the "
-                "other. Give one of them a weight, to say how they trade."
+                f"{_error_scale_text(spec)} in the one counts as much as "
+                f"{_error_scale_text(other)} in the other. "
+                "Give one of them a weight, to say how they trade."
             )
     return ""
 
 
 def _is_comparable(spec: Specification) -> bool:
-    """Say whether an error in the specification's unit is comparable with a scaled one."""
+    """Say whether a specification's limits are near enough to 1 to need no scaling.
+
+    Its error, in its own unit, is then of about the size of another's relative error.
+    """
     least, most = _COMPARABLE_SIZES
     return not spec.span_of_limits or least <= spec.span_of_limits <= most
 
 
-def _unit_error(spec: Specification) -> str:
-    """Return the distance from the limit that gives an error of 1."""
+def _error_scale_text(spec: Specification) -> str:
+    """Return, as text with a unit, by how much a limit must be missed for an error of 1."""
     return format_quantity(spec.scale, spec.measurement.unit, 4)
 
 
-def _limit_on_the_wrong_side(problem: ToleranceProblem, limit: Limit) -> str:
-    """Warn if a current or a power is negative, but has only a positive upper limit."""
+def _wrong_sign_warning(problem: ToleranceProblem, limit: Limit) -> str:
+    """Return a warning if a negative current or power has only a positive upper limit.
+
+    Return "" otherwise.
+    """
     spec = limit.spec
     if spec.lower is not None or not spec.response.type.reads_current:
         return ""
@@ -131,8 +139,8 @@ def _limit_on_the_wrong_side(problem: ToleranceProblem, limit: Limit) -> str:
     )
 
 
-def _limit_out_of_range(limit: Limit, passive: bool) -> str:
-    """Warn if a limit lies outside the range of its response, where it decides nothing."""
+def _out_of_range_warning(limit: Limit, passive: bool) -> str:
+    """Return a warning if every circuit meets a limit, or none can, and else ""."""
     spec = limit.spec
     if spec.upper == spec.lower or not spec.measurement.is_plain:
         return ""

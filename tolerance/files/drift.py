@@ -19,7 +19,7 @@ _PER_KELVIN = re.compile(r"\s*/\s*(?:K|°?C|degC|℃)\b")
 
 
 def gather_terms(source: ProblemSource, key: str, entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Return all the terms of an entry of [parameters] by name, as they are written."""
+    """Return a parameter's `tempco`, `aging` and `drift` entries in one dict, unparsed."""
     terms = {name: entry[name] for name in KEYED_TERMS if name in entry}
     for name, given in entry.get("drift", {}).items():
         if name in terms:
@@ -31,29 +31,29 @@ def gather_terms(source: ProblemSource, key: str, entry: Mapping[str, Any]) -> d
 
 
 def term_key(key: str, name: str) -> str:
-    """Return the key of the term `name` in the table at `key`."""
+    """Return the dotted key of a drift term for messages, like "parameters.R1.tempco"."""
     return f"{key}.{name}" if name in KEYED_TERMS else f"{key}.drift.{name}"
 
 
 def is_amount(given: object) -> bool:
-    """Say whether a term is written as an amount, and not as a share."""
+    """Say whether a drift term is absolute, like "2 mV", and not relative, like "0.5%"."""
     return bool(units_of_term(given) - {"%"})
 
 
 def follows_temperature(table: ParameterTable) -> bool:
-    """Say whether a table has a dielectric, or a tempco that is not zero."""
+    """Say whether a parameter varies with temperature, by a dielectric or a nonzero tempco."""
     return bool(table.dielectric or units_of_term(table.drift.get(TEMPCO)))
 
 
 def units_of_term(given: object) -> set[str | None]:
-    """Return the units of a term's figures that are not zero, with None for a bare number."""
+    """Return the units of the nonzero numbers in a drift term, with None for a bare number."""
     return stated_units(without_kelvin(given))
 
 
 def read_terms(
     source: ProblemSource, key: str, written: Mapping[str, Any], unit: str
 ) -> tuple[DriftTerm, ...]:
-    """Read the terms of a value in `unit`. Those that are zero are left out."""
+    """Parse the drift terms of a part whose value is in `unit`, leaving out any of zero."""
     terms = (_read_term(source, term_key(key, n), n, given, unit) for n, given in written.items())
     return tuple(term for term in terms if term.low or term.high)
 
@@ -61,7 +61,10 @@ def read_terms(
 def with_drift(
     source: ProblemSource, parameter: Parameter, table: ParameterTable, temperatures: Range | None
 ) -> Parameter:
-    """Add the table's terms to the parameter. `temperatures` is the range of that condition."""
+    """Return the parameter with the drift terms (tempco, aging and others) of its `table`.
+
+    `temperatures` is the range of the operating temperature, if the problem has one.
+    """
     key = f"parameters.{parameter.name}"
     terms = read_terms(source, key, table.drift, parameter.unit)
     if parameter.unit in SHARES and not parameter.value:  # a share of 0% can only mean points
@@ -103,7 +106,7 @@ def _check_term(
     parameter: Parameter,
     temperatures: Range | None,
 ) -> None:
-    """Refuse a term that cannot be right, and warn of one that may not mean what it says."""
+    """Refuse a drift term that cannot be right, and warn of one that may be miswritten."""
     multipliers = [1.0]
     if term.per_kelvin:
         if temperatures is None:
@@ -126,7 +129,7 @@ def _check_term(
 
 
 def without_kelvin(given: object) -> object:
-    """Take the "/K" off the figures of a tempco."""
+    """Return a tempco, or a pair of them, without the "/K": "100 ppm/K" gives "100 ppm"."""
     if isinstance(given, list):
         return [without_kelvin(side) for side in given]
     return _PER_KELVIN.sub("", given) if isinstance(given, str) else given

@@ -27,9 +27,9 @@ Document = dict[str, Any]
 
 
 def read_document(source: ProblemSource, text: str) -> Document:
-    """Return the tables of the problem file, with those of the files that it includes.
+    """Parse a problem file's TOML `text`, and merge in the files that it includes.
 
-    The source notes the file that each included key came from.
+    The file that each key came from is recorded in `source`, for error messages.
     """
     with source.at(""):
         document = parse_toml(text)
@@ -48,7 +48,7 @@ def read_document(source: ProblemSource, text: str) -> Document:
 
 
 def tables_of(problem: ToleranceProblem) -> Document:
-    """Return the tables of a problem that has been read, with those of its included files."""
+    """Return a loaded problem's TOML as a dict, with its included files merged in."""
     source = ProblemSource(problem.name, lambda path: problem.files[stored_name(path)])
     return read_document(source, problem.text)
 
@@ -71,9 +71,10 @@ def parse_toml(text: str) -> Document:
 def _in_order_of_precedence(
     source: ProblemSource, document: Document, chain: list[str], seen: set[str]
 ) -> Iterator[tuple[str, Document]]:
-    """Yield each file's path and tables after those of the files that it includes.
+    """Yield (path, TOML tables) for each included file, and last for `document` itself.
 
-    `chain` leads to this `document`, and is empty for the problem file. A file counts only once.
+    A later file overrides an earlier one. `chain` lists the includes that led to `document`, and is
+    empty for the problem file. A file is yielded only once.
     """
     here = chain[-1] if chain else ""
     key = f"{here}: include" if here else "include"
@@ -103,12 +104,12 @@ def _in_order_of_precedence(
 
 
 def _beside(file: str, name: str) -> str:
-    """Return the path from the problem file's folder to what `file` calls `name`."""
+    """Turn the path `name`, written in `file`, into one from the problem file's folder."""
     return posixpath.normpath(posixpath.join(posixpath.dirname(file), name.replace("\\", "/")))
 
 
 class _Merger:
-    """Lays the tables of the file at `path` over those that were merged before it."""
+    """Merges one included file into the TOML read so far, overriding keys that both have."""
 
     def __init__(self, source: ProblemSource, path: str) -> None:
         self._source = source
@@ -124,42 +125,50 @@ class _Merger:
         for name, given in tables.items():
             inner = f"{key}.{name}".lstrip(".")
             if key in _SHORT_FORMS and name in merged:
-                merged[name] = self._in_full(key, merged[name])
-                given = self._in_full(key, given)
+                merged[name] = self._expand_short_form(key, merged[name])
+                given = self._expand_short_form(key, given)
             if isinstance(given, dict):
                 if not isinstance(merged.get(name), dict):
                     merged[name] = {}
                 self.merge(inner, merged[name], given, depth + 1)
             elif not key and _is_list_of_tables(given):
-                merged[name] = self._joined(inner, given, merged.get(name))
+                merged[name] = self._join_table_arrays(inner, given, merged.get(name))
             else:
-                given = self._with_paths(inner, given)
+                given = self._with_rebased_paths(inner, given)
                 if name in merged and merged[name] != given:
                     self._warn_of_conflict(inner)
                 merged[name] = given
             self._source.key_files[inner] = self._path
 
     @staticmethod
-    def _in_full(key: str, entry: object) -> Document:
+    def _expand_short_form(key: str, entry: object) -> Document:
+        """Expand a short entry like `R1 = "1k"` to the table `{ value = "1k" }`."""
         return entry if isinstance(entry, dict) else {_SHORT_FORMS[key]: entry}
 
-    def _joined(self, key: str, entries: list[Document], before: object) -> list[Document]:
-        """Put this file's [[tables]] first, so that the problem file's keep their numbers."""
+    def _join_table_arrays(
+        self, key: str, entries: list[Document], before: object
+    ) -> list[Document]:
+        """Return this file's array of tables, such as [[specs]], followed by those `before`.
+
+        The problem file is merged last, so its tables keep their numbers in messages.
+        """
         earlier = before if isinstance(before, list) else []
         files = self._source.key_files
         paths = [self._path] * len(entries)
         paths += [files.get(f"{key}[{number}]", "") for number in range(1, len(earlier) + 1)]
         files |= {f"{key}[{number}]": path for number, path in enumerate(paths, 1)}
-        return [*self._with_paths(key, entries), *earlier]
+        return [*self._with_rebased_paths(key, entries), *earlier]
 
-    def _with_paths(self, key: str, given: Any, depth: int = 0) -> Any:
+    def _with_rebased_paths(self, key: str, given: Any, depth: int = 0) -> Any:
         """Return the value at `key`, with any path in it made relative to the problem file."""
         if not self._path or key.partition(".")[0] in _TABLES_WITHOUT_PATHS or depth > _DEEPEST:
             return given
         if isinstance(given, dict):
-            return {n: self._with_paths(f"{key}.{n}", v, depth + 1) for n, v in given.items()}
+            return {
+                n: self._with_rebased_paths(f"{key}.{n}", v, depth + 1) for n, v in given.items()
+            }
         if isinstance(given, list):
-            return [self._with_paths(key, entry, depth + 1) for entry in given]
+            return [self._with_rebased_paths(key, entry, depth + 1) for entry in given]
         is_path = isinstance(given, str) and key.rpartition(".")[2] in _PATH_KEYS
         return _beside(self._path, given) if is_path else given
 
@@ -178,7 +187,7 @@ def _is_list_of_tables(given: object) -> bool:
 
 
 def _leave_out_netlist_keys(source: ProblemSource, document: Document) -> None:
-    """Remove the shared keys of [circuit] that only a netlist has, if this circuit is none."""
+    """Drop included [circuit] keys that only apply to netlists, if the kind is not "spice"."""
     circuit = document.get("circuit")
     if not isinstance(circuit, dict) or circuit.get("kind") == "spice":
         return

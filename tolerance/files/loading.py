@@ -35,7 +35,7 @@ from tolerance.problem.problem import ToleranceProblem
 
 
 def files_in(folder: Path) -> Reader:
-    """Return a reader of the files that a problem in `folder` refers to."""
+    """Return a function that reads a file's bytes, given its path relative to `folder`."""
 
     def read(name: str) -> bytes:
         kept = folder / stored_name(name)  # a run's design finds the run's own copy
@@ -62,7 +62,7 @@ def read_stored(
     function: Function | None = None,
     revision: int = LATEST_REVISION,
 ) -> ToleranceProblem:
-    """Read the problem file `name` from a stored run, whose files `read` returns."""
+    """Load the problem file `name` of a stored run. `read` returns a file's bytes by name."""
     text = read_text(label, lambda: read(name))
 
     def read_copy(path: str) -> bytes:
@@ -174,7 +174,7 @@ def _read(file: Path) -> bytes:
 
 
 def read_text(label: str, read: Callable[[], bytes]) -> str:
-    """Return the text of the problem file that `read` gives. Messages call it `label`."""
+    """Call `read` for a problem file's bytes and decode them. Errors name the file `label`."""
     try:
         return decode(read(), label, MOST_PROBLEM_BYTES)
     except OSError as error:

@@ -1,4 +1,4 @@
-"""A specification's level: a number, a slope, or a table given inline or in a CSV file."""
+"""Reading a specification's limit: a number, a slope, or a table inline or in a CSV file."""
 
 from __future__ import annotations
 
@@ -22,9 +22,10 @@ class MaskFileTable(TableSchema):
 def read_level(
     source: ProblemSource, key: str, given: Any, unit: str, span: tuple[float, float]
 ) -> float | Mask:
-    """Read the level at `key`, which ends in "upper", "lower" or "target".
+    """Read a limit or a target, as a number or as a `Mask` that varies with frequency.
 
-    `span` is the lowest and the highest frequency of its specification.
+    `key` ends in "upper", "lower" or "target". `span` is the lowest and the highest frequency of
+    the specification.
     """
     rows: list[tuple[Any, ...]]
     if isinstance(given, dict):
@@ -55,9 +56,9 @@ def read_level(
 
 
 def _csv_rows(source: ProblemSource, path: str, text: str) -> list[tuple[str, str, str]]:
-    """Return each row's place, frequency and level. Other columns are notes.
+    """Return (file and line, frequency, level) for each row of a mask's CSV file, as text.
 
-    A bare number takes the unit that its column's heading names.
+    Other columns are notes. A bare number takes the unit that its column's heading names.
     """
     headings, table, delimiter = read_table(text)
     units = {column: unit_in(heading) for column, heading in enumerate(headings)}

@@ -27,9 +27,10 @@ def choose_measurement(
     model: Model,
     formulas: Iterable[str] = (),
 ) -> type[Measurement]:
-    """Return the class that the response `name` stands for, with the `given` further keys.
+    """Return the `Measurement` subclass for a specification's `response = name`.
 
-    An unknown name may be a misspelling of one of the `formulas`.
+    `given` holds the specification's measurement keys, which are checked against that class. The
+    names of the `formulas` serve as suggestions for a misspelt name.
     """
     responses = {response.name: response for response in model.responses}
     standard = {response.name for response in responses.values() if not response.custom}
@@ -66,9 +67,9 @@ def read_measurement(
     kind: type[Measurement],
     band: tuple[float, float] | None,
 ) -> Measurement:
-    """Build a measurement of this `kind` from the `given` further keys.
+    """Build a measurement of the class `kind` from a specification's keys in `given`.
 
-    One that reads a single number off a sweep looks for it in `band`.
+    One that finds a single number in a frequency sweep, such as a cutoff, searches in `band`.
     """
     response = _read_response(source, key, table, model, kind)
     units = {"response": model.unit_of(response)}

@@ -83,7 +83,7 @@ _LONGEST = 60  # letters of a heading, without its brackets; a longer cell is a 
 
 
 def column_of(heading: str) -> Column:
-    """Return what the column under `heading` holds."""
+    """Return the kind of data, such as a value or a tolerance, that a BOM's heading names."""
     text = _BRACKETS.sub("", heading[: 3 * _LONGEST]).lower()
     if len(text) > _LONGEST:
         return Column.OTHER

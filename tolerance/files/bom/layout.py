@@ -28,39 +28,51 @@ class Layout(NamedTuple):
 
     @property
     def is_headed(self) -> bool:
-        """Whether the heading over the references says what they are."""
+        """Whether the column of reference designators has a heading like "Ref" or "Part"."""
         return column_of(self.headings[self.references]) in (Column.REFERENCES, Column.NAME)
 
     def references_of(self, cells: list[str]) -> list[str]:
-        """Return the references in a row. A description only starts with them."""
+        """Return the reference designators, such as R1 and C2, in a row's `cells`.
+
+        If that column holds descriptions, only the designators at the start of the text count.
+        """
         names = references_in(cells[self.references]) if self.references < len(cells) else []
         is_description = self.columns[self.references] is Column.DESCRIPTION
         return list(takewhile(is_designator, names)) if is_description else names
 
     @property
     def merit(self) -> tuple[int, bool]:
-        """How well a file reads in this way: first of all, the columns that are understood."""
+        """A sort key for choosing among ways to parse a file, where larger is better.
+
+        The number of recognised columns counts first, and then a heading over the references.
+        """
         return _count_known(self.columns), self.is_headed
 
 
 def find_layout(sheet: Worksheet) -> Layout | None:
-    """Find the headings, which are the row with the most words that head a BOM's columns."""
+    """Find a BOM sheet's row of headings and what each column holds.
+
+    That row is the one with the most known headings, like "Value". Return None if no column holds
+    reference designators.
+    """
     rows = list(islice(sheet.rows.items(), _MOST_TITLE_ROWS + _SAMPLED_ROWS))
     known = [_count_known(list(map(column_of, cells))) for _, cells in rows[:_MOST_TITLE_ROWS]]
     # A block of titles may have one row of such words too, so the second best is tried as well.
     for position in sorted(range(len(known)), key=lambda i: -known[i])[:2]:
         number, headings = rows[position]
-        if known[position] and not _holds_a_part(headings):
-            layout = _layout_under(number, headings, [row for _, row in rows[position + 1 :]])
+        if known[position] and not _has_passive_designator(headings):
+            layout = _layout_with_headings(
+                number, headings, [row for _, row in rows[position + 1 :]]
+            )
             if layout:
                 return layout
     width = max((len(cells) for _, cells in rows), default=0)
-    return _layout_under(0, [""] * width, [row for _, row in rows])
+    return _layout_with_headings(0, [""] * width, [row for _, row in rows])
 
 
 def further_layout(number: int, cells: list[str]) -> Layout | None:
     """Return the layout of a second table in the sheet, if this is its row of headings."""
-    if _holds_a_part(cells):
+    if _has_passive_designator(cells):
         return None
     columns = list(map(column_of, cells))
     if Column.REFERENCES in columns and _count_known(columns) > 1:
@@ -72,15 +84,21 @@ def _count_known(columns: list[Column]) -> int:
     return sum(column is not Column.OTHER for column in columns)
 
 
-def _holds_a_part(cells: list[str]) -> bool:
+def _has_passive_designator(cells: list[str]) -> bool:
+    """Say whether a row has a cell like R1 or C2, and so is data and not headings."""
     return any(is_designator(cell) and unit_of_reference(cell) for cell in cells)
 
 
-def _layout_under(number: int, headings: list[str], below: list[list[str]]) -> Layout | None:
-    """Return the layout with these headings, if a column below them holds references."""
+def _layout_with_headings(
+    number: int, headings: list[str], below: list[list[str]]
+) -> Layout | None:
+    """Return the layout that has these `headings` in row `number`.
+
+    Return None if no column of the rows `below` holds reference designators.
+    """
     columns = list(map(column_of, headings))
     ranks = {
-        index: _rank_as_references(column, _cells(below, index))
+        index: _rank_as_references(column, _column_cells(below, index))
         for index, column in enumerate(columns)
         if column in (Column.REFERENCES, Column.NAME, Column.DESCRIPTION, Column.OTHER)
     }
@@ -96,17 +114,20 @@ def _layout_under(number: int, headings: list[str], below: list[list[str]]) -> L
             columns[index] = Column.VALUE  # as KiCad's board editor calls it
         elif column in _MAY_HOLD_VALUES:
             columns[index] = _column_by_content(
-                column, _cells(below, references), _cells(below, index)
+                column, _column_cells(below, references), _column_cells(below, index)
             )
     return Layout(number, headings, columns, references)
 
 
-def _cells(rows: list[list[str]], index: int) -> list[str]:
+def _column_cells(rows: list[list[str]], index: int) -> list[str]:
     return [row[index][:_LONGEST_SAMPLE] if index < len(row) else "" for row in rows]
 
 
 def _rank_as_references(column: Column, cells: list[str]) -> tuple[bool, int, bool]:
-    """Rank a column by how likely it is to hold the references. All are false if it does not."""
+    """Return a sort key for how likely a column is to hold the reference designators.
+
+    Every entry of the key is false or zero for a column that does not hold them.
+    """
     lists = [references_in(cell) for cell in cells if cell]
     designators = [names[0] for names in lists if names and is_designator(names[0])]
     firsts = set(designators)
@@ -124,7 +145,10 @@ def _rank_as_references(column: Column, cells: list[str]) -> tuple[bool, int, bo
 
 
 def _column_by_content(column: Column, references: list[str], cells: list[str]) -> Column:
-    """Return what a column is for, if most passive parts have a value like 10k in it."""
+    """Guess a column's kind from its `cells`, or return `column` unchanged.
+
+    It holds values or descriptions if most passive parts have a value like 10k in it.
+    """
     passives = 0
     with_value = []
     for names, cell in zip(references, cells, strict=True):

@@ -1,7 +1,7 @@
-"""The figures in a BOM's text, such as "100nF/50V/X7R" or "RES 4K7 ±1% 1/16W 0603".
+"""Finding values, tolerances and ratings in BOM text like "RES 4K7 ±1% 1/16W 0603".
 
-Each function returns the figures that it finds, written as a problem file would have them.
-A figure must stand as a word of its own, so that none is read out of a part number.
+Each function returns what it finds, written as a problem file would have it. A number must stand as
+a word of its own, so that none is read out of a part number.
 """
 
 from __future__ import annotations
@@ -65,7 +65,7 @@ _DIELECTRIC = re.compile(rf"{_START}(?:[XYZ]\d[A-Z]|C[0O][GH]|NP[0O]|U2J){_END}"
 
 
 def normalise(text: str) -> str:
-    """Return the text with one spelling of each sign, with decimal points, and with words parted.
+    """Return BOM text with standard symbols, decimal points, and spaces between quantities.
 
     A number like 4,700 may have a decimal comma or a thousands separator, so it is taken out.
     """
@@ -79,7 +79,10 @@ def normalise(text: str) -> str:
 
 
 def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
-    """Find the values in `unit`. In a cell that is for the value, one may be a bare number."""
+    """Return the part values in `unit` that `text` holds, as strings like "4.7 kohm".
+
+    If `is_value_cell`, the text is from the column of values, where a bare number counts too.
+    """
     text = _AMOUNT.sub(" ", text)
     numbers = []
     for match in re.finditer(rf"{_START}({_NUMBER}){_VALUES[unit]}{_END}", text):
@@ -87,13 +90,13 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
         # Among other words, "2P" counts pins or poles.
         counts_pins = match[0][-1] in "PNU" and not (is_value_cell and match.start() == 0)
         if not (is_package or counts_pins):
-            numbers.append(_scaled(match[1], match["prefix"] or "", unit))
+            numbers.append(_apply_prefix(match[1], match["prefix"] or "", unit))
     whole = r"(0|[1-9]\d{0,2})" + ("?" if is_value_cell else "")
     code = rf"{_START}{whole}([{_LETTERS_FOR_A_POINT[unit]}])(\d{{1,3}}){_UNIT_AFTER_CODE[unit]}"
     for match in re.finditer(code + _END, text):
         # R47 and R005 are below one ohm. R1 is a reference, and some write R470 for 470 ohms.
         if match[1] or (match.start() == 0 and re.fullmatch(r"0?\d\d", match[3])):
-            numbers.append(_scaled(f"{match[1] or 0}.{match[3]}", match[2], unit))
+            numbers.append(_apply_prefix(f"{match[1] or 0}.{match[3]}", match[2], unit))
     bare = _BARE.match(text) if is_value_cell and not numbers else None
     if bare and not re.match(r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)", text[bare.end() :], re.I):
         is_fraction = _FRACTION.match(text)
@@ -102,15 +105,15 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
     return [format_quantity(number, unit, 12) for number in numbers if number or unit == "ohm"]
 
 
-def _scaled(number: str, prefix: str, unit: str) -> float:
+def _apply_prefix(number: str, prefix: str, unit: str) -> float:
     is_mega = unit == "ohm" and (prefix == "M" or prefix.lower() == "meg")
     return float(Decimal(number).scaleb(_POWERS["M" if is_mega else prefix.lower()]))
 
 
 def tolerances_in(text: str) -> list[Any]:
-    """Find the tolerances: shares, pairs like +80/-20%, and amounts like ±0.25 pF."""
+    """Return the tolerances in `text`: percentages, pairs like +80/-20%, or like ±0.25 pF."""
     amounts = [f"{n} {unit[0].lower()}{unit[1].upper()}" for n, unit in _AMOUNT.findall(text)]
-    return [*_scatters_in(text, "%"), *amounts]
+    return [*_deviations_in(text, "%"), *amounts]
 
 
 def tempcos_in(text: str) -> list[Any]:
@@ -119,10 +122,11 @@ def tempcos_in(text: str) -> list[Any]:
     if around and (around[1][0] in "+-" or not float(around[1])):
         middle, spread = float(around[1]), float(around[2])
         return [[f"{middle - spread:g} ppm", f"{middle + spread:g} ppm"]]
-    return _scatters_in(text, " ppm")
+    return _deviations_in(text, " ppm")
 
 
-def _scatters_in(text: str, unit: str) -> list[Any]:
+def _deviations_in(text: str, unit: str) -> list[Any]:
+    """Return the deviations in `unit` (% or ppm) in `text`. An asymmetric one is a pair."""
     sign = rf" ?(?i:{unit.strip()})"
     side = rf"([+-]) ?({_NUMBER})"
     pair = re.compile(rf"(?<![^\W_]){side}(?:{sign})? ?(?:[/,~]|to|\.+)? ?{side}{sign}")
@@ -141,7 +145,10 @@ def letter_tolerance(text: str, unit: str) -> list[str]:
 
 
 def ratings_in(text: str, unit: str) -> list[str]:
-    """Find the ratings in W, V or A. No part is rated in millions, so M is milli."""
+    """Return the ratings in `text` that are in `unit`: W, V or A.
+
+    No part is rated in millions, so the prefix M is read as milli.
+    """
     numbers = []
     if unit == "W":
         numbers = [int(top) / int(bottom) for top, bottom in _FRACTION.findall(text)]
@@ -150,7 +157,7 @@ def ratings_in(text: str, unit: str) -> list[str]:
     code = rf"(?i){_START}(\d{{1,2}}){unit}(\d{{1,3}}){_END}"
     for match in re.finditer(plain, text):
         if not _USE.match(text, match.end()):
-            numbers.append(_scaled(match[1], match[2], unit))
+            numbers.append(_apply_prefix(match[1], match[2], unit))
     for match in re.finditer(code, text) if unit != "A" else ():
         if not _USE.match(text, match.end()):
             numbers.append(float(f"{match[1]}.{match[2]}"))

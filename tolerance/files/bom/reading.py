@@ -87,7 +87,7 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
             continue
         fault = ""
         if sheet.delimiter:
-            cells, fault = _rejoin(cells, layout, sheet.delimiter)
+            cells, fault = _rejoin_split_cells(cells, layout, sheet.delimiter)
         references = layout.references_of(cells)
         filled = [BomCell(*cell) for cell in zip(columns, layout.headings, cells, strict=False)]
         filled = [cell for cell in filled if cell.text]
@@ -97,15 +97,16 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
             )
 
 
-def _rejoin(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str], str]:
-    """Mend a row that has more cells than there are headings, or else say what is wrong.
+def _rejoin_split_cells(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str], str]:
+    """Rejoin the cells of a CSV row that was split at a delimiter that lacked quotes.
 
-    Its list of references, or its text in the last column, may lack quotes.
+    That happens in a list of references, or in text in the last column. Return the cells and an
+    error message, which is "" unless the row still has more cells than there are headings.
     """
     width = len(layout.headings)
     first = layout.references
     cells = list(cells)
-    while cells[first + 1 :] and _continues(cells[first], cells[first + 1]):
+    while cells[first + 1 :] and _continues_reference_list(cells[first], cells[first + 1]):
         # A value like R47 looks like a reference, so the row must show that its cells have moved.
         is_value_next = layout.columns[first + 1 : first + 2] == [Column.VALUE]
         if len(cells) <= width and not (
@@ -126,12 +127,17 @@ def _rejoin(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str]
 
 
 def _is_displaced(references: str, cell: str) -> bool:
-    """Say whether a cell holds yet another reference, or else the value that follows them."""
+    """Say whether the `cell` after the value column shows that a row has shifted right.
+
+    It does if it holds one more designator like the `references`, or a value for those parts.
+    """
     unit = unit_of_reference(references.upper())
-    return _continues(references, cell) or bool(unit and values_in(normalise(cell), unit, False))
+    return _continues_reference_list(references, cell) or bool(
+        unit and values_in(normalise(cell), unit, False)
+    )
 
 
-def _continues(references: str, cell: str) -> bool:
-    """Say whether a cell holds a further reference of the same letter as those before it."""
+def _continues_reference_list(references: str, cell: str) -> bool:
+    """Say whether `cell` holds only designators with the first letter of `references`."""
     more = references_in(cell)
     return bool(more) and all(is_designator(n) and n[0] == references[:1].upper() for n in more)

@@ -1,4 +1,4 @@
-"""One row of a BOM, and the figures that its cells give a part."""
+"""One row of a BOM, and the value, tolerance, drift and ratings that it gives a part."""
 
 from __future__ import annotations
 
@@ -43,7 +43,10 @@ class BomCell(NamedTuple):
 
 
 class RowReading(NamedTuple):
-    """What a row says of a part. All three are by the key of a figure, like "ratings.power"."""
+    """The part data read from a BOM row, with any warnings and errors.
+
+    All three dicts have keys like "tolerance" or "ratings.power".
+    """
 
     figures: dict[str, Any]
     doubts: dict[str, str]  # on a figure that is chosen among several, or left out
@@ -51,7 +54,7 @@ class RowReading(NamedTuple):
 
 
 class _FigureRule(NamedTuple):
-    """How one figure is found."""
+    """Where and how to find one property of a part, such as its tolerance, in a BOM row."""
 
     column: Column  # that is for it alone
     find: Callable[[str], list[Any]]
@@ -77,7 +80,7 @@ _RULES = {
 
 @dataclass(frozen=True)
 class BomRow:
-    """A row of a BOM. Its figures are read only when a problem uses one of its parts."""
+    """A row of a BOM. Its cells are parsed only when a problem uses one of its parts."""
 
     place: str  # like "bom.csv row 12"
     references: tuple[str, ...]
@@ -104,9 +107,12 @@ class BomRow:
         )
 
     def read(self, unit: str) -> RowReading:
-        """Read the figures of a part whose value is in `unit`, which is "" for most kinds."""
+        """Parse the value, tolerance, tempco, dielectric and ratings of the row's part.
+
+        `unit` is that of the part's value: "ohm", "F", "H", or "" for any other kind of part.
+        """
         reading = RowReading({}, {}, {})
-        texts = list(self._texts_with_figures(unit)) if unit else []
+        texts = list(self._descriptive_cells(unit)) if unit else []
         if unit:
             self._read_value(reading, unit, texts)
         for key, rule in _RULES.items():
@@ -120,7 +126,7 @@ class BomRow:
             _choose(reading, key, [figures for figures in findings if figures])
         return reading
 
-    def _texts_with_figures(self, unit: str) -> Iterator[BomCell]:
+    def _descriptive_cells(self, unit: str) -> Iterator[BomCell]:
         """Yield the cells of free text that describe the part, the most trusted first."""
         part_numbers = self.texts(Column.PART_NUMBER)
         for column in _TEXT_COLUMNS:
@@ -159,7 +165,10 @@ def _with_unit(text: str, unit: str) -> str:
 
 
 def _read_cell(reading: RowReading, key: str, cell: BomCell, unit: str) -> list[Any]:
-    """Return the figures in a cell of the column for `key`, and note if it has none."""
+    """Return what `cell` gives for the property `key`, such as a list of tolerances.
+
+    If the cell cannot be read, add a warning or an error to `reading` and return an empty list.
+    """
     rule = _RULES[key]
     text = notation.normalise(cell.text[:_LONGEST_CELL])
     if _EMPTY.fullmatch(cell.text):
@@ -168,7 +177,7 @@ def _read_cell(reading: RowReading, key: str, cell: BomCell, unit: str) -> list[
     is_bare = bool(_BARE_NUMBER.fullmatch(text))
     # A bare 0.1 may be 0.1% or a share of 10%, and a bare 100 may be in watts or in milliwatts.
     number = float(text.lstrip("± ")) if is_bare else None
-    is_unclear = number is not None and not stated and _is_unclear(key, number)
+    is_unclear = number is not None and not stated and _is_ambiguous_number(key, number)
     figures = [] if is_unclear else rule.find(_with_unit(text, stated or rule.bare_unit))
     if key == "tolerance":
         figures = figures or notation.letter_tolerance(text, unit)
@@ -183,7 +192,7 @@ def _read_cell(reading: RowReading, key: str, cell: BomCell, unit: str) -> list[
     return []
 
 
-def _is_unclear(key: str, number: float) -> bool:
+def _is_ambiguous_number(key: str, number: float) -> bool:
     """Say whether a bare number, under a heading with no unit, has two likely meanings."""
     if key in ("tolerance", "drift.tempco"):
         return 0 < number < 1
@@ -191,9 +200,10 @@ def _is_unclear(key: str, number: float) -> bool:
 
 
 def _choose(reading: RowReading, key: str, findings: list[list[Any]]) -> None:
-    """Take a figure from the most trusted cell, and note if the row has others.
+    """Store one value for the property `key` in `reading`, and warn if the row has others.
 
-    Among several in that cell, the one that is least in the circuit's favour is taken.
+    `findings` has the candidates from each cell, the most trusted cell first. Among those of that
+    cell, the lowest rating or the widest tolerance or tempco is taken.
     """
     if not findings:
         return

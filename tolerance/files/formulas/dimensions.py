@@ -33,7 +33,7 @@ _FREEZING = (273.0, 273.2)  # a number in this range that is added to °C turns 
 
 
 class TermUnit(NamedTuple):
-    """What is known of the unit of one term."""
+    """What is known of the physical unit of one subexpression of a formula."""
 
     dimension: Dimension | None = None  # None if it is not known
     label: str = ""  # tells units of one dimension apart, such as °C and K, or % and dB
@@ -58,23 +58,26 @@ class TermUnit(NamedTuple):
 
     @property
     def is_checked(self) -> bool:
-        """Whether it must agree with the terms that it is added to."""
+        """Whether the unit is known well enough to refuse a sum with a term in another unit."""
         return self.dimension is not None and self.constant is None and not self.is_doubtful
 
     @property
     def in_words(self) -> str:
-        """Say what it is, as "in V" or "a plain number"."""
+        """The unit as a phrase for messages, such as "in V" or "a plain number"."""
         if self.label == _RADIANS:
             return "in radians"
         return f"in {self.name}" if self.name else "a plain number"
 
     @property
     def is_rise(self) -> bool:
-        """Whether it is a difference of temperatures."""
+        """Whether the value is a difference of temperatures, the same in K and in °C."""
         return self.label == _RISE
 
     def called(self, unit: str) -> TermUnit:
-        """Return what is known of it, once a user has said that it is in `unit`."""
+        """Return the unit of this term after the user has declared it to be `unit`.
+
+        A difference of temperatures stays marked as one.
+        """
         stated = TermUnit.of(unit)
         return (
             stated._replace(label=_RISE) if self.is_rise and stated.dimension == KELVIN else stated
@@ -89,7 +92,7 @@ class TermUnit(NamedTuple):
         return "correct one of them"
 
     def can_be(self, unit: str) -> bool:
-        """Say whether its number is right as it stands, if it is called a value in `unit`."""
+        """Say whether the term's value can be labelled with `unit` without any conversion."""
         wanted = dimension_of(unit)
         if self.dimension == wanted == KELVIN:
             return self.is_rise or self.name == unit
@@ -103,7 +106,7 @@ class TermUnit(NamedTuple):
 
 
 def _likely_unit(units: list[TermUnit]) -> TermUnit:
-    """Guess the unit that some terms share, none of which is checked. It is only for showing."""
+    """Guess the unit of a sum whose terms have no certain unit. It is only for display."""
     likely = [unit for unit in units if unit.dimension is not None and unit.constant is None]
     is_factor = any(unit.constant == 1 for unit in units)  # as in 1 + R1 / R2
     if is_factor or all(unit.constant is not None for unit in units):
@@ -141,11 +144,12 @@ class UnitChecker:
                 is_count = term.value % 0.5 == 0 and term.value <= _LARGEST_COUNT
                 unit = TermUnit(PLAIN, "", term.value, True, is_pi, not (is_pi or is_count))
             else:
-                unit = self._apply(term)
+                unit = self._unit_of_operation(term)
             self._units.append(unit)
         return self._units[-1]
 
-    def _apply(self, term: FormulaTerm) -> TermUnit:
+    def _unit_of_operation(self, term: FormulaTerm) -> TermUnit:
+        """Return the unit of an operation's result, from the units of its operands."""
         function = CATALOGUE[term.function]
         operands = term.operands
         units = [self._units[index] for index in operands]
@@ -158,24 +162,24 @@ class UnitChecker:
             return TermUnit(PLAIN, "", value, True, has_pi, any(u.is_doubtful for u in units))
         match function.units:
             case "alike":
-                return self._common(term, operands)
+                return self._common_unit(term, operands)
             case "sum":
-                return self._sum(term)
+                return self._unit_of_sum(term)
             case "product" | "quotient":
-                return self._product(term, 1.0 if function.units == "product" else -1.0)
+                return self._unit_of_product(term, 1.0 if function.units == "product" else -1.0)
             case "root":
-                return self._power(term, 0.5)
+                return self._unit_of_power(term, 0.5)
             case "power":
                 self._require_plain(term, operands[1])
-                return self._power(term, units[1].constant)
+                return self._unit_of_power(term, units[1].constant)
             case "comparison":
-                self._common(term, operands)
+                self._common_unit(term, operands)
                 return TermUnit(PLAIN, has_bare_factor=True)
             case "choice":
-                return self._common(term, operands[1:])
+                return self._common_unit(term, operands[1:])
             case "table":
-                self._common(term, (operands[0], *operands[1::2]))
-                return self._common(term, operands[2::2])
+                self._common_unit(term, (operands[0], *operands[1::2]))
+                return self._common_unit(term, operands[2::2])
             case "to radians":
                 if units[0].dimension != DEGREE:
                     self._require_plain(term, operands[0])
@@ -191,10 +195,13 @@ class UnitChecker:
             return TermUnit(DEGREE)
         return TermUnit(PLAIN, _RADIANS if function.units == "to an angle" else "")
 
-    def _common(
+    def _common_unit(
         self, term: FormulaTerm, operands: tuple[int, ...], mixes: bool = False
     ) -> TermUnit:
-        """Return the unit that all `operands` must have. Only a sum `mixes` °C with K."""
+        """Return the unit that the `operands` of `term` share, or raise ValueError.
+
+        `mixes` allows °C beside K, which is right only in a sum.
+        """
         checked = [index for index in operands if self._units[index].is_checked]
         if not checked:
             return _likely_unit([self._units[index] for index in operands])
@@ -203,14 +210,14 @@ class UnitChecker:
             other = self._units[index]
             is_offset = {first.label, other.label} == {CELSIUS, ""} and not mixes
             if other.dimension != first.dimension or is_offset:
-                raise self._mismatch(term, checked[0], index)
+                raise self._mismatch_error(term, checked[0], index)
         units = [self._units[index] for index in checked]
         labels = [unit.label for unit in units]
         label = CELSIUS if CELSIUS in labels else min(labels, key=len)
         return TermUnit(first.dimension, label, None, all(unit.has_bare_factor for unit in units))
 
-    def _sum(self, term: FormulaTerm) -> TermUnit:
-        total = self._common(term, term.operands, mixes=True)
+    def _unit_of_sum(self, term: FormulaTerm) -> TermUnit:
+        total = self._common_unit(term, term.operands, mixes=True)
         if total.label != CELSIUS:
             return total
         second = self._units[term.operands[1]]
@@ -221,7 +228,7 @@ class UnitChecker:
             return total._replace(label="")
         return total
 
-    def _product(self, term: FormulaTerm, power: float) -> TermUnit:
+    def _unit_of_product(self, term: FormulaTerm, power: float) -> TermUnit:
         first, second = (self._units[index] for index in term.operands)
         if first.dimension is None or second.dimension is None:
             return TermUnit()
@@ -245,7 +252,7 @@ class UnitChecker:
         is_doubtful = first.is_doubtful or second.is_doubtful
         return TermUnit(dimension, label, None, has_bare_factor, has_pi, is_doubtful)
 
-    def _power(self, term: FormulaTerm, exponent: float | None) -> TermUnit:
+    def _unit_of_power(self, term: FormulaTerm, exponent: float | None) -> TermUnit:
         base = self._units[term.operands[0]]
         if base.dimension is None:
             return TermUnit()
@@ -257,7 +264,7 @@ class UnitChecker:
         return base._replace(dimension=dimension, label=_RISE if dimension == KELVIN else "")
 
     def _warn_of_celsius(self, term: FormulaTerm) -> None:
-        """Warn if a temperature is a factor, where its distance from 0 °C is seldom meant."""
+        """Warn if `term` multiplies a temperature in °C, where kelvin is probably meant."""
         for index in term.operands:
             operand = self.terms[index]
             if self._units[index].label == CELSIUS and operand.function != NUMBER:
@@ -274,7 +281,7 @@ class UnitChecker:
                 f"plain number; divide it by a value {unit.in_words}"
             )
 
-    def _mismatch(self, term: FormulaTerm, one: int, other: int) -> ValueError:
+    def _mismatch_error(self, term: FormulaTerm, one: int, other: int) -> ValueError:
         first, second = (
             f"'{self.terms[index].text}' is {self._units[index].in_words}" for index in (one, other)
         )

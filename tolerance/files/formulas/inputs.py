@@ -1,4 +1,4 @@
-"""The parameters that only formulas use. No circuit gives them a unit, so their figures do."""
+"""Parameters that only formulas use, whose units come from how their values are written."""
 
 from __future__ import annotations
 
@@ -19,19 +19,22 @@ _KILO_OR_KELVIN = re.compile(r"[\d.]+K")
 def use_parameter(
     source: ProblemSource, parameters: ParameterReader, key: str, name: str
 ) -> tuple[Ref, str | None]:
-    """Note that the formula at `key` uses a parameter. Return it, and its unit if any."""
+    """Mark the parameter `name` as used by the formula at `key`.
+
+    Return a reference to the parameter, and its unit or None.
+    """
     unit = parameters.unit_of(name)
     if unit is not None:
         return parameters.use(key, name), unit or None
-    figures = _figures_of(parameters, name)
+    figures = _written_values(parameters, name)
     unit = _written_unit(parameters, name, figures)
     _warn_of_doubts(source, parameters, name, figures, unit)
     positive = unit not in SHARES and parameters.looks_positive(name)
     return parameters.use(key, name, unit or "", positive), unit
 
 
-def _figures_of(parameters: ParameterReader, name: str) -> list[object]:
-    """Return the values that are written for a parameter: its own, and the ends of its range."""
+def _written_values(parameters: ParameterReader, name: str) -> list[object]:
+    """Return a parameter's nominal value and the ends of its range, as they are written."""
     table = parameters.tables[name]
     ends = parameters.conditions.get(name, table.range)
     figures = [table.value, *(ends if isinstance(ends, list) else [ends])]
@@ -39,7 +42,7 @@ def _figures_of(parameters: ParameterReader, name: str) -> list[object]:
 
 
 def _written_unit(parameters: ParameterReader, name: str, figures: list[object]) -> str | None:
-    """Return the unit of the first figure that has one, or else that of any amount of scatter."""
+    """Return the first unit among a parameter's written values, or else its tolerance's."""
     for figure in figures:
         with suppress(ValueError):  # building the parameter reports it
             unit = parse_as_written(figure).unit
@@ -55,7 +58,7 @@ def _warn_of_doubts(
     figures: list[object],
     unit: str | None,
 ) -> None:
-    """Warn of a figure that may not be read as its author meant it."""
+    """Warn of a parameter's value that may be misread, such as "300K" meant as kelvin."""
     if not figures:
         return
     written = str(figures[0]).strip()

@@ -31,10 +31,10 @@ _MOST_IN_CIRCLE = 12  # formulas that a message names
 
 
 class FormulaReader:
-    """The reader of [formulas].
+    """The reader of the [formulas] table.
 
-    It parses them before the circuit is read, since that must provide what they take from it.
-    Afterwards it gives each name its meaning, and builds the model.
+    It parses the formulas before the circuit is read, since the circuit must provide the voltages
+    and currents that they use. Afterwards it resolves each name, and builds the model.
     """
 
     def __init__(
@@ -57,20 +57,23 @@ class FormulaReader:
 
     @property
     def circuit_specs(self) -> list[Any]:
-        """The [[specs]] tables that the circuit must serve, with one for each V(), I() and P()."""
+        """The [[specs]] tables that tell the circuit's reader which analyses are needed.
+
+        Those about a formula are blanked, and one is added for each V(), I() and P() that is used.
+        """
         specs = [{} if self._formula_of(spec) else spec for spec in self._specs]
         names = (name for formula in self._formulas.values() for name in formula.names)
-        return specs + [_level_spec(name) for name in names if READING.fullmatch(name)]
+        return specs + [_dc_spec_table(name) for name in names if READING.fullmatch(name)]
 
     def with_formulas(self, circuit: Model) -> Model:
-        """Return the circuit's model with the formulas beside it."""
+        """Return a model whose responses are those of `circuit` and the formulas' values."""
         if not self._formulas:
             return circuit
         for name in self._formulas:
             if name in self._parameters.tables:
                 raise self._source.error(f"formulas.{name}", "is a parameter too; rename one")
         formulas = {}
-        for name in self._in_order_of_use():
+        for name in self._in_dependency_order():
             for used in self._formulas[name].names:
                 if used not in self._units:
                     self._units[used] = self._resolve(name, used, circuit)
@@ -123,8 +126,8 @@ class FormulaReader:
     def _spec_names(self) -> list[str]:
         return [str(spec.get("name") or spec.get("response")) for spec in self._specs]
 
-    def _in_order_of_use(self) -> list[str]:
-        """Return the formulas as they are written, but each after those that it uses."""
+    def _in_dependency_order(self) -> list[str]:
+        """Return the formulas' names in file order, but each after the formulas that it uses."""
         uses = {
             name: [used for used in formula.names if used in self._formulas]
             for name, formula in self._formulas.items()
@@ -148,7 +151,7 @@ class FormulaReader:
         return list(order)
 
     def _resolve(self, formula: str, name: str, circuit: Model) -> TermUnit:
-        """Find what a name that is no formula stands for, and return its unit."""
+        """Bind a `name` in `formula` to a parameter, part or measurement. Return its unit."""
         key = f"formulas.{formula}"
         parameters = self._parameters
         if isinstance(circuit, NoCircuit) and name not in self._spec_names():
@@ -157,7 +160,7 @@ class FormulaReader:
             self._values[name], unit = use_parameter(self._source, parameters, key, name)
             return TermUnit.of(unit)
         if READING.fullmatch(name):
-            self._readings[name] = self._read_level(key, name, circuit)
+            self._readings[name] = self._read_dc_quantity(key, name, circuit)
         elif name in self._spec_names():
             self._readings[name] = self._read_named_spec(key, name, circuit)
         elif name == FREQUENCY:
@@ -166,16 +169,16 @@ class FormulaReader:
             self._values[name], part_unit = parameters.circuit_values[name.lower()]
             return TermUnit.of(part_unit or None)
         else:
-            raise self._unknown_name(formula, name)
+            raise self._unknown_name_error(formula, name)
         return TermUnit.of(self._readings[name].measurement.unit or None)
 
-    def _read_level(self, key: str, name: str, circuit: Model) -> CircuitReading:
+    def _read_dc_quantity(self, key: str, name: str, circuit: Model) -> CircuitReading:
         if not any(response.type.is_level for response in circuit.responses):
             raise self._source.error(
                 key, f'{name} needs a netlist; add a [circuit] of kind "spice"'
             )
         try:
-            spec = read_spec(self._source, key, _level_spec(name), circuit)
+            spec = read_spec(self._source, key, _dc_spec_table(name), circuit)
         except InputError as error:
             raise InputError(str(error).replace(f"{key}.of:", f"{key}: in '{name}',")) from None
         return CircuitReading(spec.measurement, 0.0)
@@ -195,7 +198,7 @@ class FormulaReader:
             )
         return CircuitReading(spec.measurement, float(places[0]))
 
-    def _unknown_name(self, formula: str, name: str) -> InputError:
+    def _unknown_name_error(self, formula: str, name: str) -> InputError:
         known = [
             *self._parameters.tables,
             *self._formulas,
@@ -213,7 +216,10 @@ class FormulaReader:
         )
 
     def _with_unit(self, name: str) -> Formula:
-        """Check a formula's units. It is shown in the one that it or its limits state, if any."""
+        """Check the units within the formula `name`, and return it with its result's unit.
+
+        A unit that is declared for it, or in which its limits are written, is preferred.
+        """
         key = f"formulas.{name}"
         formula = self._formulas[name]
         checker = UnitChecker(formula.terms, self._units, partial(self._warn, name))
@@ -277,6 +283,6 @@ def _has_name(spec: dict[str, Any]) -> bool:
     return isinstance(spec.get("name"), str)
 
 
-def _level_spec(name: str) -> dict[str, Any]:
+def _dc_spec_table(name: str) -> dict[str, Any]:
     """Return the [[specs]] table that measures V(a), I(R1) or P(R1)."""
     return {"response": _LEVELS[name[0]], "of": name[2:-1]}

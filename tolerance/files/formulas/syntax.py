@@ -45,7 +45,7 @@ _SYNONYMS = {
 
 
 def shorten(text: str) -> str:
-    """Return a part of a formula as a message quotes it."""
+    """Return formula text on one line, cut to a length that an error message can quote."""
     text = " ".join(text.split())
     return text if len(text) <= _MOST_QUOTED else f"{text[: _MOST_QUOTED - 3]}..."
 
@@ -53,10 +53,10 @@ def shorten(text: str) -> str:
 def parse_formula(
     text: str, names: Collection[str], warn: Callable[[str], None]
 ) -> tuple[FormulaTerm, ...]:
-    """Return the terms of a formula, or raise a ValueError that names the place.
+    """Parse a formula into its numbers, names and operations, each after its operands.
 
-    `names` are those that the problem defines. Where a word could be one of them or a unit, they
-    decide how it is read.
+    A ValueError gives the position of any fault. `names` are the names that the problem defines.
+    Where a word could be one of them or a unit, they decide how it is read.
     """
     if len(text) > _LONGEST:
         raise ValueError(f"is longer than the limit of {_LONGEST} characters; split it")
@@ -64,7 +64,7 @@ def parse_formula(
 
 
 class FormulaParser:
-    """The state of reading one formula."""
+    """A parser of one formula, which rewrites it in Python's syntax and walks the tree."""
 
     def __init__(self, text: str, names: Collection[str], warn: Callable[[str], None]) -> None:
         self._text = text
@@ -186,7 +186,7 @@ class FormulaParser:
         return name
 
     def _add(self, node: ast.expr, depth: int) -> int:
-        """Add the terms of a node of the syntax tree, and return the index of its own."""
+        """Append the terms of a syntax tree's `node`, and return the index of its root term."""
         if depth > _DEEPEST:
             raise ValueError(f"has more than {_DEEPEST} operations inside one another; split it")
         start = self._spans[node.col_offset][0]
@@ -207,7 +207,7 @@ class FormulaParser:
             operands = [operands[1], operands[0], operands[2]]
         if name == "interp":
             operands = _table_arguments(operands)
-        self._check_count(name, len(operands), start)
+        self._check_argument_count(name, len(operands), start)
         indices = tuple([self._add(operand, depth + 1) for operand in operands])
         assert node.end_col_offset is not None
         text = shorten(self._text[start : self._spans[node.end_col_offset - 1][1]])
@@ -226,7 +226,7 @@ class FormulaParser:
         return term
 
     def _function(self, written: str, start: int) -> str:
-        """Return the catalogue's name of a function. Letter case does not matter."""
+        """Return the key in `CATALOGUE` of the function that is `written`, in any letter case."""
         name = _SYNONYMS.get(written.lower(), written.lower())
         if name == "log" and (written != name or re.search(r"[12]0\s*\*\s*$", self._text[:start])):
             raise self._error(
@@ -239,7 +239,7 @@ class FormulaParser:
             raise self._error(start, f"unknown function {written!r}; {hint}")
         return name
 
-    def _check_count(self, name: str, count: int, start: int) -> None:
+    def _check_argument_count(self, name: str, count: int, start: int) -> None:
         function = CATALOGUE[name]
         if name == "interp" and (count < function.arguments or count % 2 == 0):
             raise self._error(start, "write a table as interp(x, [x1, x2, ...], [y1, y2, ...])")
@@ -277,7 +277,10 @@ class FormulaParser:
 
 
 def _table_arguments(operands: list[ast.expr]) -> list[ast.expr]:
-    """Return x, x1, y1, x2, y2 and so on, from two lists, a list of pairs, or that very form."""
+    """Return the arguments of `interp` as one flat list: x, x1, y1, x2, y2 and so on.
+
+    The table may be written as two lists, as a list of pairs, or already flat.
+    """
     match operands:
         case [x, ast.List(elts=places), ast.List(elts=values)]:
             pairs = zip(places, values, strict=False) if len(places) == len(values) else []

@@ -83,7 +83,7 @@ def _read_termination(
         return parameters.field(key, given, "ohm")
     table = source.table(key, TerminationTable, given)
     if table.file is not None and len(given) == 1:
-        return _read_data(source, f"{key}.file", table.file, ports=1)
+        return _read_network_file(source, f"{key}.file", table.file, ports=1)
     if table.file is not None or table.resistance is None:
         raise source.error(key, "give either file, or resistance and perhaps reactance")
     return Impedance(
@@ -137,8 +137,8 @@ def _read_element(
 def _read_touchstone(
     source: ProblemSource, key: str, table: TouchstoneTable, parameters: ParameterReader
 ) -> MeasuredNetwork:
-    """Read a two-port as it is, or as one part that was measured in series."""
-    measured = _read_data(source, f"{key}.file", table.file, ports=2)
+    """Read a Touchstone file as a two-port, or as a two-terminal part measured in series."""
+    measured = _read_network_file(source, f"{key}.file", table.file, ports=2)
     if (table.connect, table.scale, table.tolerance) == (None, None, None):
         return measured
     connect = source.choice(f"{key}.connect", table.connect, ("series", "shunt"), "connection")
@@ -159,7 +159,7 @@ def _read_touchstone(
     return replace(measured, connect=connect, scale=scale)
 
 
-def _read_data(source: ProblemSource, key: str, path: str, ports: int) -> MeasuredNetwork:
+def _read_network_file(source: ProblemSource, key: str, path: str, ports: int) -> MeasuredNetwork:
     text = source.text(key, path)
     with source.at(f"{key}: {path}"):
         return MeasuredNetwork(path, *parse_touchstone(text, path, ports))

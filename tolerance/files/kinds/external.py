@@ -58,7 +58,10 @@ def read_timeout(source: ProblemSource, given: object) -> float:
 
 
 def relative_path(source: ProblemSource, key: str, given: str, upwards: bool = False) -> str:
-    """Return a normalised path. Refuse one that a scratch folder could not hold a copy of."""
+    """Return `given` as a normalised relative path, so that it can be copied elsewhere.
+
+    An absolute path is refused. So is one that leaves the problem's folder, unless `upwards`.
+    """
     path = posixpath.normpath(given.replace("\\", "/"))
     if path.startswith("/") or ":" in path or (path.partition("/")[0] == ".." and not upwards):
         raise source.error(key, f"{given!r} must lie in the problem file's folder; copy it there")

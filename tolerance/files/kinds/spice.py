@@ -86,7 +86,7 @@ class BenchTable(TableSchema):
 
 
 class _NetlistReading(NamedTuple):
-    """One bench's netlist, read as far as it can be while later benches may add parameters."""
+    """One test bench's parsed netlist, held until all benches have added their parameters."""
 
     table: SpiceTable
     netlist: Netlist
@@ -125,9 +125,9 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
     for name, reading in readings.items():
         with source.on_bench(name):
             reading.binder.note_constants(reading.circuit, warn=given.get("subcircuits") != [])
-            members[name] = _model_of(source, reading, parameters)
+            members[name] = _build_model(source, reading, parameters)
         differs = benches[name].set or benches[name].section
-        copies.append(_copy_of(reading, folder=name if differs else ""))
+        copies.append(_rewritable_copy(reading, folder=name if differs else ""))
     source.rewriter = NetlistRewriter(tuple(copies))
     if len(members) == 1:
         return members[MAIN]
@@ -136,7 +136,7 @@ def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterRead
 
 
 def _with_text_as_file(source: ProblemSource, given: dict[str, Any]) -> dict[str, Any]:
-    """Return the keys of [circuit], with any `netlist` that is given as text kept as a file."""
+    """Return the [circuit] table with any inline `netlist` text replaced by a stored file."""
     if "\n" in str(given.get("file")):
         raise source.error("circuit.file", "must be a path; give a netlist's text as `netlist`")
     if "netlist" not in given:
@@ -155,7 +155,10 @@ def _read_benches(
     benches: Mapping[str, BenchTable],
     parameters: ParameterReader,
 ) -> dict[str, _NetlistReading]:
-    """Read every bench, and read one again if a later one has made parameters of its constants."""
+    """Read the netlist of every test bench, and return them by the bench's name.
+
+    A netlist is read again if a later bench has turned one of its constants into a parameter.
+    """
     readings: dict[str, _NetlistReading] = {}
 
     def read_bench(name: str) -> None:
@@ -176,7 +179,7 @@ def _read_benches(
 
 
 def _with_bench_keys(table: SpiceTable, bench: BenchTable) -> SpiceTable:
-    """Return the keys of [circuit], with those of a bench in their place."""
+    """Return the [circuit] table, overridden by the keys that a test bench gives."""
     keys = {key: getattr(bench, key) for key in bench.model_fields_set - {"set", "stability"}}
     if "ports" in keys:
         keys = {"output": None, "source": None} | keys
@@ -196,7 +199,10 @@ def _read_bench(
     values: BenchValues,
     parameters: ParameterReader,
 ) -> _NetlistReading:
-    """Read one netlist with its terminals. `stated` holds the keys that it did not inherit."""
+    """Read one test bench's netlist, and find its ports or its input and output.
+
+    `table` has the bench's keys merged over [circuit], and `stated` only those of the bench.
+    """
     if table.ports is not None and (table.output, table.source) != (None, None):
         raise source.error("circuit", "has ports, and an output or a source; give one or the other")
     path = _path_of(table)
@@ -243,7 +249,7 @@ def _read_bench(
 def _without_missing_terminals(
     table: SpiceTable, stated: BenchTable, circuit: FlatCircuit
 ) -> SpiceTable:
-    """Leave out the main circuit's output and source, where another netlist lacks them."""
+    """Return `table` without an inherited `output` or `source` that this `circuit` lacks."""
     missing: dict[str, None] = {}
     if stated.source is None and str(table.source).lower() not in circuit.sources:
         missing["source"] = None
@@ -255,7 +261,7 @@ def _without_missing_terminals(
     return table.model_copy(update=missing)
 
 
-def _model_of(
+def _build_model(
     source: ProblemSource, reading: _NetlistReading, parameters: ParameterReader
 ) -> Model:
     """Check a netlist's connections and return its model, once all parameters are known."""
@@ -285,8 +291,8 @@ def _model_of(
     return LinearNetlist(linear, bench, tuple(parameters.tables), circuit.reading.biased)
 
 
-def _copy_of(reading: _NetlistReading, folder: str) -> NetlistCopy:
-    """Describe how a netlist's files are copied into a `folder` with other values."""
+def _rewritable_copy(reading: _NetlistReading, folder: str) -> NetlistCopy:
+    """Return what is needed to write this netlist into `folder` with new part values."""
     netlist = reading.netlist
     binder = reading.binder
     newline = "\r\n" if b"\r" in reading.files[netlist.path] else "\n"
@@ -307,7 +313,10 @@ def _flatten(
     values: BenchValues,
     needs: NetlistUse,
 ) -> tuple[ParameterBinder, ExpandedNetlist, FlatCircuit]:
-    """Read the parts for the linear engine if that can serve, and else for ngspice."""
+    """Expand a netlist's subcircuits and bind its values to the problem's parameters.
+
+    The parts are read for the built-in linear engine if it supports them, and else for ngspice.
+    """
     engine = source.choice("circuit.engine", table.engine, _ENGINES, "engine")
     ends = {port.lower() for port in table.ports or () if isinstance(port, str)}
 
@@ -330,7 +339,7 @@ def _flatten(
             parameters.catalog.opamp_model,
         )
         needs_bias = needs.bias or bool(expansion.opamps)
-        biased = simulated or needs_bias or _names_a_source(parameters, values, expansion)
+        biased = simulated or needs_bias or _varies_a_dc_source(parameters, values, expansion)
         circuit = FlatCircuit(
             expansion, ReadingLevel(biased, simulated, needs.has_waveforms, needs.noise)
         )
@@ -353,10 +362,10 @@ def _flatten(
     return flattened
 
 
-def _names_a_source(
+def _varies_a_dc_source(
     parameters: ParameterReader, values: BenchValues, expansion: ExpandedNetlist
 ) -> bool:
-    """Say whether something that is listed or set is a source's DC value, or a .param in it."""
+    """Say whether the problem varies or sets a source's DC value, directly or by a .param."""
     listed = {n.lower() for n in (*parameters.tables, *parameters.formula_names)} | values.names
     conditions = {name.lower() for name in parameters.conditions} | values.names
     return any(
@@ -368,7 +377,7 @@ def _names_a_source(
 
 
 def _observed_nodes(source: ProblemSource, names: Names) -> Iterator[int]:
-    """Yield the nodes that the specifications name, which may be the loose end of a part."""
+    """Yield the nodes that specifications measure, which may have only one part connected."""
     for spec in (spec for spec in source.specs if isinstance(spec, dict)):
         with suppress(ValueError):
             yield from names.ends(names.voltage(spec.get("output", spec.get("of"))))

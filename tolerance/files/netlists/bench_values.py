@@ -15,10 +15,10 @@ from tolerance.spice.scopes import NamedValue
 
 
 class BenchValues:
-    """One bench's `set` table, and the values that the netlists before it have.
+    """The values that a test bench overrides with `set`, and those of earlier benches.
 
-    `earlier` holds those values by their `value_key`. The bench `is_variant` if its netlist is the
-    main one, so that any value that differs does so because of `set`.
+    `earlier` holds the values of the netlists read so far, by their `value_key`. `is_variant` says
+    that the bench uses the main netlist, so that any value that differs does so because of `set`.
     """
 
     def __init__(
@@ -39,11 +39,14 @@ class BenchValues:
 
     @property
     def names(self) -> set[str]:
-        """The names that are set, in lower case."""
+        """The names of the parts and .params in the bench's `set` table, in lower case."""
         return set(self._settings)
 
     def setting(self, name: str, unit: str, positive: bool) -> float | list[float] | None:
-        """Return the value or the range that `name` is set to, or None. "" allows any unit."""
+        """Return the value or [low, high] that the bench's `set` gives `name`, or None.
+
+        A `unit` of "" allows any unit.
+        """
         if name.lower() not in self._settings:
             return None
         self._applied.add(name.lower())
@@ -62,18 +65,18 @@ class BenchValues:
         return list(map(number, given))
 
     def earlier_value(self, named: NamedValue) -> Value | None:
-        """Return what an earlier netlist has for this value, if one has it."""
+        """Return the value of the same part or .param in an earlier netlist, or None."""
         earlier = self._earlier.get(value_key(named))
         return earlier and earlier.value
 
     def follows_a_setting(self, named: NamedValue) -> bool:
-        """Say whether a number differs from the main circuit's, through a .param that is set."""
+        """Say whether a value differs from the main circuit's because `set` changed a .param."""
         earlier = self.earlier_value(named)
         are_numbers = isinstance(earlier, float) and isinstance(named.value, float)
         return self._is_variant and are_numbers and earlier != named.value
 
     def require_all_applied(self, values: Iterable[NamedValue]) -> None:
-        """Refuse a setting that is none of the netlist's `values`."""
+        """Refuse a name in `set` that matches no part or .param among the netlist's `values`."""
         for key, (name, _) in self._settings.items():
             if key not in self._applied:
                 hint = suggestion(name, [*(named.name for named in values), TEMPERATURE])
@@ -83,7 +86,10 @@ class BenchValues:
                 )
 
     def warn_of_differences(self, values: Iterable[NamedValue], shared: Iterable[str]) -> None:
-        """Warn of `values` that an earlier netlist has otherwise. `shared` are the parameters."""
+        """Warn where a part has one value in this netlist and another in an earlier one.
+
+        `shared` names the problem's parameters, which have one value on all benches.
+        """
         if self._is_variant:
             return
         parameters = {name.lower() for name in shared}
@@ -94,7 +100,9 @@ class BenchValues:
             if earlier is None or earlier.value == named.value or named.name.lower() in self.names:
                 continue
             texts = replaced if named.name.lower() in parameters else kept
-            texts[named.name] = f"{named.name} ({_in_place(named)}, but {_in_place(earlier)})"
+            texts[named.name] = (
+                f"{named.name} ({_value_and_file_text(named)}, but {_value_and_file_text(earlier)})"
+            )
         if replaced:
             self._source.warn(
                 "Parts of one name are one part, but the netlists give different values to "
@@ -115,7 +123,7 @@ def value_key(named: NamedValue) -> tuple[str, bool]:
     return named.name.lower(), named.role is None
 
 
-def _in_place(named: NamedValue) -> str:
+def _value_and_file_text(named: NamedValue) -> str:
     value = named.value
     text = format_quantity(value, named.unit) if isinstance(value, float) else named.word.text
     return f"{text} in {named.word.file}"

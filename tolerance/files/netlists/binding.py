@@ -115,9 +115,9 @@ class ParameterBinder:
                 return self._bind_setting(named, listed, setting, named.unit)
         if listed and isinstance(value, float) and self._bench.follows_a_setting(named):
             return self._bind_setting(named, listed, value, named.unit)
-        if listed and not isinstance(value, float) and self._is_implied(listed):
+        if listed and not isinstance(value, float) and self._is_from_earlier_netlist(listed):
             listed = None  # another netlist has a plain number here
-        figures = self._with_settled_value(named, self._figures(named, listed))
+        figures = self._keep_value_if_overriding(named, self._figures(named, listed))
         follows_elsewhere = not isinstance(self._bench.earlier_value(named), float | None)
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
@@ -142,18 +142,18 @@ class ParameterBinder:
             unit = parameters.unit_of(name) or ""  # as in the netlist, it is no length
         return parameters.use("circuit.file", name, unit, positive, default)
 
-    def _is_implied(self, name: str) -> bool:
-        """Say whether a parameter comes from an earlier netlist, and not from the problem file."""
+    def _is_from_earlier_netlist(self, name: str) -> bool:
+        """Say whether a parameter was added by an earlier netlist, not by the problem file."""
         parameters = self._parameters
         return name not in parameters.catalog.entries and name not in parameters.conditions
 
     def _bind_setting(
         self, named: NamedValue, listed: str | None, setting: float | list[float], unit: str
     ) -> Value:
-        """Return a value that this bench has for itself. A range becomes a condition.
+        """Return the number or parameter for a value that the bench's `set` overrides.
 
-        A part keeps its tolerance and its drift around the new value. It then scatters by itself,
-        since it is another part than the main circuit's.
+        A range becomes an operating condition. A part keeps its tolerance and its drift around the
+        new value. It then varies independently, since it is another part than the main circuit's.
         """
         parameters = self._parameters
         wanted = f"{self._source.bench}.{named.name}"
@@ -176,7 +176,7 @@ class ParameterBinder:
         return parameters.use("circuit.file", name, unit or None, positive)
 
     def _bind_opamp_figure(self, named: NamedValue) -> Value:
-        """Return one figure of an op-amp type as a parameter of that instance, like XU1.offset."""
+        """Return the parameter for one datasheet value of one op-amp, such as XU1.offset."""
         figure = named.name.rpartition(".")[2]
         name = self._listed.get(named.name.lower(), named.name)
         self.values.append(named)
@@ -190,7 +190,11 @@ class ParameterBinder:
         return self._parameters.use("circuit.file", name, unit, positive)
 
     def _figures(self, named: NamedValue, listed: str | None) -> Figures:
-        """Return the figures that a value has from its class, the netlist and the catalog."""
+        """Collect a part's tolerance, drift and other data from every place that gives them.
+
+        The catalog (BOM and part types) overrides the netlist, which overrides the defaults of the
+        part's class. `listed` is the part's name in [parameters], if it is there.
+        """
         parameters = self._parameters
         part_class = named.role.tolerance_class if named.role and named.value != 0 else ""
         by_class: Figures = {}
@@ -212,15 +216,15 @@ class ParameterBinder:
         return {key: figure for key, figure in figures.items() if not is_description(key)}
 
     def _dielectric_figures(self, named: NamedValue) -> Figures:
-        """Return the EIA code in a value like 100nF/X7R, if there is a temperature to follow."""
+        """Return the dielectric in a value like 100nF/X7R, if the problem has a temperature."""
         applies = named.unit == "F" and TEMPERATURE in self._parameters.conditions
         if not applies or self._source.revision < NETLIST_DIELECTRICS:
             return {}
         codes = dielectrics_in(" ".join(named.notes))
         return figures_of({"dielectric": codes[0]}, NETLIST) if codes else {}
 
-    def _with_settled_value(self, named: NamedValue, figures: Figures) -> Figures:
-        """Return the figures with a value only if that replaces the netlist's."""
+    def _keep_value_if_overriding(self, named: NamedValue, figures: Figures) -> Figures:
+        """Return a part's data, keeping its "value" only if that overrides the netlist's."""
         others = {key: figure for key, figure in figures.items() if key != "value"}
         if self._bench.follows_a_setting(named):
             return others
@@ -234,7 +238,7 @@ class ParameterBinder:
         return others | replacing_value(self._parameters, named, figures)
 
     def _declare(self, name: str, figures: Figures) -> None:
-        """Add the parameter `name` with these figures, and note if its tolerance is its class's."""
+        """Declare the parameter `name`, and record if its tolerance is its class's default."""
         table = self._parameters.tables.get(name)
         tolerance = figures.get("tolerance")
         is_by_class = any(tolerance is keys.get("tolerance") for keys in self._by_class.values())
@@ -244,9 +248,9 @@ class ParameterBinder:
             self._parameters.declare_figures(name, figures)
 
     def _add_scatter(self, named: NamedValue, figures: Figures) -> Value:
-        """Return a value that follows a parameter, and scatters around that on its own.
+        """Return an expression that adds a part's own tolerance and drift to a derived value.
 
-        Its shares become a factor around 1, and its amounts a term around 0.
+        Relative deviations become a factor around 1, and absolute ones an added term around 0.
         """
         name = f"{named.name}.scatter"
         if "range" in figures:
@@ -264,21 +268,26 @@ class ParameterBinder:
         tolerance = figures["tolerance"].given if "tolerance" in figures else None
         low, high, relative = read_range(self._source, name, tolerance, named.unit)
         if relative or not (low or high):
-            factor = self._draw(name, named, initial | shares)
+            factor = self._deviation_parameter(name, named, initial | shares)
             value = Expression("Mult", (named.value, factor))
         else:
-            term = self._draw(name, named, initial, relative=False)
+            term = self._deviation_parameter(name, named, initial, relative=False)
             value = Expression("Add", (named.value, term))
             if shares:
-                factor = self._draw(f"{named.name}.drift", named, shares)
+                factor = self._deviation_parameter(f"{named.name}.drift", named, shares)
                 value = Expression("Mult", (value, factor))
         if amounts:
-            term = self._draw(f"{named.name}.shift", named, amounts, relative=False)
+            term = self._deviation_parameter(f"{named.name}.shift", named, amounts, relative=False)
             value = Expression("Add", (value, term))
         return value
 
-    def _draw(self, name: str, named: NamedValue, figures: Figures, relative: bool = True) -> Value:
-        """Return a fixed parameter that only scatters: a factor around 1, or a term around 0."""
+    def _deviation_parameter(
+        self, name: str, named: NamedValue, figures: Figures, relative: bool = True
+    ) -> Value:
+        """Declare and return a fixed parameter that models a deviation from nominal.
+
+        It is a factor around 1 if `relative`, and else an added term around 0.
+        """
         name = self._listed.get(name.lower(), name)
         self._declare(
             name, figures | figures_of({"value": float(relative), "fixed": True}, NETLIST)
@@ -286,7 +295,7 @@ class ParameterBinder:
         return self._parameters.use("circuit.file", name, "" if relative else named.unit)
 
     def _bind_in_lot(self, named: NamedValue, lot: Lot) -> Value:
-        """Return value * (1 + its own share + its lot's), as PSpice adds DEV and LOT."""
+        """Return value * (1 + device deviation + lot deviation), as PSpice adds DEV and LOT."""
         device = named.scatter
         amount = lot.scatter.amount
         if not amount:
@@ -295,12 +304,14 @@ class ParameterBinder:
         if device and device.relative and device.amount:
             if amount + device.amount >= 1:
                 raise named.word.error(f"DEV and LOT take {named.name} through zero; reduce them")
-            factor = self._draw(f"{named.name}.scatter", named, _tolerance_figures(device))
+            factor = self._deviation_parameter(
+                f"{named.name}.scatter", named, _tolerance_figures(device)
+            )
             device = None
         value = self._bind(named._replace(scatter=device or Scatter(0.0, True)))
         # The lot's parameter has the tolerance of its first part, and others are scaled to that.
         first = self._lots.setdefault(lot.name, lot.scatter)
-        shared = self._draw(lot.name, named, _tolerance_figures(first))
+        shared = self._deviation_parameter(lot.name, named, _tolerance_figures(first))
         share = operation("Mult", operation("Sub", shared, 1.0), amount / first.amount)
         return operation("Mult", value, operation("Add", factor, share))
 
@@ -387,7 +398,10 @@ class ParameterBinder:
                 raise source.error(f"circuit.tolerances.{name}.{TEMPCO}", NEEDS_TEMPERATURE)
 
     def note_constants(self, circuit: FlatCircuit, warn: bool) -> None:
-        """List the parts that do not scatter, and `warn` of those that a subcircuit hides."""
+        """Record in the source which parts have no tolerance.
+
+        If `warn`, also warn of parts that miss their default tolerance by being in a subcircuit.
+        """
         constant = {named.name for named in self._constant}
 
         def part_of(name: str) -> str:
@@ -425,7 +439,10 @@ class ParameterBinder:
             )
 
     def rewritable(self) -> dict[str, tuple[Word, float | None]]:
-        """Return each parameter's word in the netlist and its number, unless others share it."""
+        """Map each parameter to the netlist token that holds its value, and that token's number.
+
+        A token that several values share is left out, since it cannot be rewritten for one of them.
+        """
         numbers = {
             named.word: named.value for named in self.values if isinstance(named.value, float)
         }
@@ -437,9 +454,9 @@ class ParameterBinder:
         }
 
     def require_all_found(self, parts: Collection[str], others: Sequence[ParameterBinder]) -> None:
-        """Refuse a listed parameter that this netlist lacks, as those of the `others` do.
+        """Refuse an entry of [parameters] that is in no netlist.
 
-        `parts` holds the names of the parts in all of them.
+        `others` are the binders of the other benches, and `parts` names the parts of all netlists.
         """
         placed = {name for binder in (self, *others) for name in binder.places}
         for name in self._listed.values():
@@ -460,7 +477,7 @@ class ParameterBinder:
             )
 
     def require_rewritable(self) -> None:
-        """Refuse a parameter that is designed, but whose value cannot be rewritten."""
+        """Refuse a design variable whose new value could not be written into the netlist."""
         tables = self._parameters.tables
         shared = Counter(named.word for named in self.values)
         for name, word in self.places.items():
@@ -474,7 +491,7 @@ class ParameterBinder:
 
 
 def _tolerance_figures(scatter: Scatter | None) -> Figures:
-    """Return a netlist's tolerance as the figures that a problem file would give."""
+    """Convert a tolerance written in a netlist to the keys `tolerance` and `distribution`."""
     if not (scatter and scatter.amount):
         return {}
     amount, relative, normal = scatter

@@ -18,10 +18,10 @@ _DEVICES = "dqmjzx"  # Sources, switches and lines belong to the bench, so no BO
 
 
 def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
-    """Return the value among a part's `figures` if it replaces the netlist's, and note that.
+    """Return {"value": ...} if the BOM or a part type overrides the netlist's value, or {}.
 
-    A formula of parameters stays as it is. So does a small resistance that stands for a jumper,
-    and a value that has the same digits with another prefix.
+    Any disagreement is recorded. The netlist's value stays if it is a formula of parameters, a
+    small resistance that stands for a jumper, or the same digits with another prefix.
     """
     start = parameters.start_value(named.value)
     if "value" not in figures or math.isnan(start):
@@ -39,7 +39,10 @@ def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Fig
 
 
 def _may_replace(value: float, in_netlist: float) -> bool:
-    """Say whether a value is to be believed. A BOM may have 5.1 for 5.1k, or 1m for 1M."""
+    """Say whether a BOM's `value` is credible: not 0, nor the netlist's with a wrong prefix.
+
+    A BOM may have 5.1 for 5.1k, or 1m for 1M.
+    """
     slips = (in_netlist * 1000.0**power for power in (-3, -2, -1, 1, 2, 3))
     return value != 0 and not any(math.isclose(value, slip) for slip in slips)
 
@@ -51,7 +54,7 @@ def check_against_bom(
     values: Sequence[NamedValue],
     subcircuits: Collection[str],
 ) -> None:
-    """Note the parts that the BOM lacks, and those whose figures there cannot be applied.
+    """Record the netlist's parts that the BOM lacks, or whose BOM data cannot be applied.
 
     The `subcircuits` are the user's own, so their parts are on the board too.
     """
@@ -61,11 +64,11 @@ def check_against_bom(
     blocks = {name.lower() for name in subcircuits}
     passives = (named for named in values if named.role and named.role.tolerance_class)
     inner = [named.name for named in passives if named.block.name.lower() in blocks]
-    present = {_outermost(name) for name in circuit.parts} - set(map(_outermost, inner))
+    present = {_top_level_name(name) for name in circuit.parts} - set(map(_top_level_name, inner))
     outer = [card[0].text for card in top.parts if card[0].key in present]
     conditions = {name.lower() for name in parameters.conditions}
     opamps = {
-        _outermost(named.name): named.block.name
+        _top_level_name(named.name): named.block.name
         for named in values
         if isinstance(named.block, DatasheetOpAmp)
     }
@@ -77,5 +80,5 @@ def check_against_bom(
             catalog.note_unapplied(name, opamps.get(name.lower()))
 
 
-def _outermost(name: str) -> str:
+def _top_level_name(name: str) -> str:
     return name.lower().partition(".")[0]

@@ -20,7 +20,10 @@ _OF_ONE_PART = ("value", "range", "min", "max", "fixed", "series")
 def read_classes(
     source: ProblemSource, catalog: PartCatalog, given: Mapping[str, Any]
 ) -> dict[str, Figures]:
-    """Return the figures of each class, with those of any type that it names beneath them."""
+    """Return the default tolerance and drift of each class of parts, such as resistors.
+
+    If a class names a part type, that type supplies whatever the class does not state.
+    """
     classes = {}
     for name, entry in given.items():
         key = f"circuit.tolerances.{name}"

@@ -16,7 +16,10 @@ _MOST_RANGES = 4  # in one formula; a potentiometer has its position, and perhap
 
 
 def with_end_stop(parameters: ParameterReader, value: Value) -> Value:
-    """Return a resistance that stays above zero, if the end of a range would make it zero."""
+    """Return the resistance `value`, plus a tiny offset if it could otherwise reach zero.
+
+    Half of a potentiometer does so at the end of its travel.
+    """
     if not isinstance(value, Expression):
         return value
     ends = {ref: _ends_of(parameters, ref) for ref in _references_in(value)}

@@ -64,7 +64,11 @@ def powered_opamps(
 def headroom_limits(
     opamp: PoweredOpAmp, window: Window | None = None, sweep: SourceSweep | None = None
 ) -> Iterator[tuple[Specification, HeadroomLimit]]:
-    """Yield the limits of one op-amp through a `window` of time, along a `sweep`, or else at DC."""
+    """Yield specifications that keep an op-amp's pins far enough inside its supplies.
+
+    They hold through a `window` of time, along a DC `sweep`, or else at the operating point. Each
+    comes with a record of the pin and the supply.
+    """
     name, _, nodes = opamp.instance
     # At DC, feedback holds the inputs together for as long as the output is within its supplies.
     pins = (

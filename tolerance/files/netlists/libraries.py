@@ -77,10 +77,10 @@ class NetlistFiles:
             raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 
     def find_drawing(self, name: str, user: str, installed: bool) -> str | None:
-        """Find the symbol or the block that the file `user` calls `name`.
+        """Return the path of the symbol or sub-schematic `name` that the file `user` uses.
 
         It is sought beside that file, beside the main schematic, in the libraries, and at last in
-        the folders of LTspice if `installed` is true.
+        the folders of LTspice if `installed` is true. The result is None if it is not found.
         """
         beside = posixpath.normpath(posixpath.join(posixpath.dirname(user), name))
         with suppress(OSError, ValueError):
@@ -88,7 +88,7 @@ class NetlistFiles:
             return beside
 
         def search() -> Iterator[str | None]:
-            yield from self._beside(name, user)
+            yield from self._nearby_matches(name, user)
             yield _closest_match(name, self._library_files)
             if installed:
                 yield _closest_match(name, self._installed_files)
@@ -103,7 +103,7 @@ class NetlistFiles:
         """
 
         def search() -> Iterator[str | None]:
-            yield from self._beside(name, including)
+            yield from self._nearby_matches(name, including)
             wanted = posixpath.basename(posixpath.normpath(name)).lower()
             yield from (p for p in self._library_files if posixpath.basename(p).lower() == wanted)
             if self._is_schematic:
@@ -115,18 +115,21 @@ class NetlistFiles:
         )
 
     def defining(self, name: str) -> str | None:
-        """Return the first of the libraries' files that defines `name`."""
+        """Return the path of the first library that defines the model or subcircuit `name`."""
         if not self._libraries:
             return None
         return self._look_up(
             name, lambda: next((p for p in self._library_files if name in self._names_in(p)), None)
         )
 
-    def _beside(self, name: str, user: str) -> Iterator[str | None]:
-        """Look beside `user` and the main file, with ever fewer of the folders in `name`."""
+    def _nearby_matches(self, name: str, user: str) -> Iterator[str | None]:
+        """Yield each match for `name`, or None, in the folders of `user` and the main file.
+
+        The leading folders of `name` are dropped one by one.
+        """
         parts = posixpath.normpath(name).strip("/").split("/")
         for folder in map(posixpath.dirname, (user, self._path)):
-            yield from (self._in_any_case(folder, parts[i:]) for i in range(len(parts)))
+            yield from (self._find_ignoring_case(folder, parts[i:]) for i in range(len(parts)))
 
     @cached_property
     def _is_schematic(self) -> bool:
@@ -138,7 +141,7 @@ class NetlistFiles:
         return [path for walk in walks for path in walk]
 
     def _look_up(self, question: str, search: Callable[[], str | None]) -> str | None:
-        """Return the recorded answer to a question, or else search for one and record it."""
+        """Return the path recorded under the key `question`, or `search` and record the path."""
         record = self._record or {}
         if question in record or self._source.stored:
             return record.get(question)
@@ -158,7 +161,7 @@ class NetlistFiles:
         self._record = record
         self._source.files[stored_name(self._record_name)] = json.dumps(record, indent=1).encode()
 
-    def _in_any_case(self, path: str, parts: list[str]) -> str | None:
+    def _find_ignoring_case(self, path: str, parts: list[str]) -> str | None:
         """Follow `parts` down from the folder `path` to a file, ignoring letter case."""
         for part in parts:
             try:

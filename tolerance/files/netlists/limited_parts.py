@@ -1,4 +1,4 @@
-"""The parts of a netlist that have limits of their own."""
+"""Specifications that are added for a netlist's parts: ratings and op-amp headroom."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _NO_LEVEL = 1e30  # No voltage crosses this, so the sweep runs through its whole
 
 @dataclass(frozen=True)
 class NetlistParts:
-    """The parts of one netlist that have limits, and what its .meas lines simulate."""
+    """A netlist's powered op-amps and rated parts, and the analyses of its .meas lines."""
 
     opamps: Sequence[PoweredOpAmp]
     measured: Sequence[Analysis]
@@ -28,7 +28,10 @@ class NetlistParts:
     def limits(
         self, source: ProblemSource, specs: Sequence[Specification]
     ) -> Iterator[tuple[Specification, PartLimit]]:
-        """Yield the parts' limits, given the `specs` that the problem file has on this netlist."""
+        """Yield a specification and a description for each stress limit and headroom limit.
+
+        The user's `specs` on this netlist decide in which analyses the headroom is checked.
+        """
         stresses = list(self.stressed.limits(source)) if self.stressed else []
         yield from stresses
         yield from _headroom_limits(source, self, [*specs, *(spec for spec, _ in stresses)])
@@ -37,7 +40,7 @@ class NetlistParts:
 def _headroom_limits(
     source: ProblemSource, parts: NetlistParts, specs: Sequence[Specification]
 ) -> Iterator[tuple[Specification, HeadroomLimit]]:
-    """Yield the op-amps' limits in each analysis that the `specs` rest on."""
+    """Yield the op-amps' headroom limits in each analysis that the `specs` use."""
     responses = [response for spec in specs for response in spec.measurement.responses]
     ends = [response.window[1] for response in responses if response.window]
     transients = [a for a in parts.measured if isinstance(a, TransientAnalysis)]

@@ -20,7 +20,10 @@ _HUGE_INDUCTANCE = 1.0  # H; beside a supercapacitor, an ordinary coil has that 
 
 
 def warn_of_closed_loop_margins(source: ProblemSource, bench: Bench) -> None:
-    """Warn of each margin that has no `loop`, though the source that drives it lies in a loop."""
+    """Warn of a gain or phase margin that would be read from a closed-loop response.
+
+    That happens if the specification has no `loop` key, but its source lies in a feedback loop.
+    """
     for number, spec in enumerate(source.specs, 1):
         kind = MEASUREMENTS.get(str(spec.get("response")))
         if not (kind and kind.takes_loop) or "loop" in spec or bench.ports:
@@ -46,7 +49,10 @@ def _driving_sources(bench: Bench, spec: dict[str, Any]) -> list[VoltageSource]:
 def warn_of_broken_loops(
     source: ProblemSource, bench: Bench, nominal: Callable[[Value], float]
 ) -> None:
-    """Warn of each loop that a huge inductor and capacitor open. `nominal` works out a value."""
+    """Warn of a feedback loop that is opened with a huge inductor and capacitor.
+
+    `nominal` is a function that returns a part value's nominal number.
+    """
     capacitors = [part for part in bench.parts if isinstance(part, Capacitor)]
     for inductor in (part for part in bench.parts if isinstance(part, Inductor)):
         henries = nominal(inductor.values[0])

@@ -10,7 +10,7 @@ from design.specs.measurements.gain import LoopGain
 
 
 class NetlistUse(NamedTuple):
-    """The parts of a netlist that the specifications depend on."""
+    """Which analyses and terminals of a netlist the specifications need."""
 
     bias: bool  # the sources' DC values
     output: bool  # the circuit's usual output, because some ratio names no other
@@ -23,7 +23,7 @@ class NetlistUse(NamedTuple):
 
     @staticmethod
     def of(specs: list[Any]) -> NetlistUse:
-        """Look through [[specs]] tables that have not been validated yet."""
+        """Work out what a netlist must provide for these raw, unvalidated [[specs]] tables."""
         tables = [spec if isinstance(spec, dict) else {} for spec in specs]
         reads = [
             (number, table, response)
@@ -61,14 +61,14 @@ class NetlistUse(NamedTuple):
 
     @property
     def why_simulated(self) -> str:
-        """The clause that says why only ngspice can serve the specifications, or ""."""
+        """Why the specifications need ngspice, as a phrase for messages, or "" if they do not."""
         if self.has_waveforms:
             return "a window or a measure is specified"
         return "a source is swept" if self.sweeps else ""
 
     @property
     def has_waveforms(self) -> bool:
-        """Whether the sources' waveforms may be needed, which only ngspice follows."""
+        """Whether a transient analysis may be needed, which only ngspice can run."""
         return self.windows or bool(self.measures)
 
 

@@ -60,9 +60,9 @@ def rated_parts(
     for instance in expansion.instances:
         name = instance.scope.prefix.removesuffix(".")
         if name in opamps:
-            part = _opamp(catalog, opamps[name], names)
+            part = _rated_opamp(catalog, opamps[name], names)
         else:
-            part = _subcircuit(catalog, name, instance, names)
+            part = _rated_subcircuit(catalog, name, instance, names)
         caller = name[: name.rfind(".") + 1]
         if part.ratings or (caller in users and instance.scope.prefix not in users):
             rated.append(part)
@@ -72,7 +72,7 @@ def rated_parts(
 def _primitive_parts(
     catalog: PartCatalog, expansion: ExpandedNetlist, names: Names, listed: Collection[str]
 ) -> Iterator[tuple[str, RatedPart]]:
-    """Yield each part that carries a current, after the prefix of the instance that it lies in."""
+    """Yield (subcircuit prefix, part) for each basic SPICE element that carries a current."""
     present = set(names.parts)
     for card, instance in expansion.cards:
         scope = instance.scope
@@ -91,8 +91,8 @@ def _primitive_parts(
         yield scope.prefix, RatedPart(name, part_class, ratings, (ends,), name.lower(), True)
 
 
-def _opamp(catalog: PartCatalog, opamp: OpAmpInstance, names: Names) -> RatedPart:
-    """Return an op-amp, whose voltage is its supply and whose current is its output's."""
+def _rated_opamp(catalog: PartCatalog, opamp: OpAmpInstance, names: Names) -> RatedPart:
+    """Return an op-amp as a rated part. Ratings apply to its supply and output current."""
     figures = catalog.types[opamp.type_name].figures
     of_type = {key.partition(".")[2]: figures[key] for key in figures if key.startswith("ratings.")}
     ratings = catalog.ratings(opamp.name, in_netlist=of_type)
@@ -101,8 +101,10 @@ def _opamp(catalog: PartCatalog, opamp: OpAmpInstance, names: Names) -> RatedPar
     return RatedPart(opamp.name, "", ratings, voltages, f"{opamp.name.lower()}.{OUTPUT_PROBE}")
 
 
-def _subcircuit(catalog: PartCatalog, name: str, instance: Instance, names: Names) -> RatedPart:
-    """Return the instance of a subcircuit as one part, whose class its name may show, as in XQ1."""
+def _rated_subcircuit(
+    catalog: PartCatalog, name: str, instance: Instance, names: Names
+) -> RatedPart:
+    """Return a subcircuit instance as one rated part. A name like XQ1 gives its class."""
     ratings = catalog.ratings(name, part_numbers=[instance.scope.block.name])
     letter = name.rpartition(".")[2].lower().removeprefix("x").lstrip("_")[:1]
     pins = [node for node in instance.pins.values() if node in names.nodes]
