@@ -1,4 +1,4 @@
-"""One entry of [parameters]: its table, and the parameter once its unit is known."""
+"""Reading one entry of [parameters]: first its keys, then its numbers in their unit."""
 
 from __future__ import annotations
 
@@ -30,10 +30,10 @@ NOT_WITH_A_RANGE = ("tolerance", "cost", "grades")
 def read_parameter_table(
     source: ProblemSource, key: str, entry: object, further_keys: Collection[str] = ()
 ) -> ParameterTable:
-    """Check the shape of one entry, which may be a bare value.
+    """Validate the keys of one entry of [parameters], which may also be a bare value.
 
-    The table that is returned has all of its terms of drift under `drift`. The caller reads any
-    `further_keys` itself.
+    In the table that is returned, `tempco` and `aging` have been moved under `drift`. The caller
+    reads any `further_keys` itself.
     """
     written = entry if isinstance(entry, dict) else {"value": entry}
     table = source.table(key, ParameterTable, written, (*KEYED_TERMS, *further_keys))
@@ -58,7 +58,7 @@ def read_parameter_table(
 
 
 def value_unit(table: ParameterTable) -> str:
-    """Return the unit in which a table writes its value or its range, or "" for none."""
+    """Return the unit in which a parameter's value or range is written, or "" for none."""
     ends = table.range if isinstance(table.range, list) else []
     for given in (table.value, *ends):
         with suppress(ValueError):  # reading the parameter reports it
@@ -69,12 +69,12 @@ def value_unit(table: ParameterTable) -> str:
 
 
 def stated_unit(table: ParameterTable) -> str:
-    """Return the unit of a table's value, or else that of any amount by which it scatters."""
+    """Return the unit of a parameter's value, or else of its absolute tolerance or drift."""
     return value_unit(table) or scatter_unit(table)
 
 
 def scatter_unit(table: ParameterTable) -> str:
-    """Return the unit of any amount by which a table's value scatters, or "" for none."""
+    """Return the unit of a parameter's absolute tolerance or drift, or "" if it has none."""
     amounts = (table.tolerance, *table.drift.values())
     units = set().union(*map(units_of_term, amounts)) - {"%"}
     if not any(_LENGTH.search(str(amount)) for amount in amounts):
@@ -83,7 +83,7 @@ def scatter_unit(table: ParameterTable) -> str:
 
 
 def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Range:
-    """Read a `range`: the least and the most value of a part."""
+    """Parse a part's `range` key into its (minimum, maximum) in SI units."""
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be the least and the most value, like ["0.776 V", "0.824 V"]')
     if unit not in SHARES and any(
@@ -104,7 +104,10 @@ def read_parameter(
     unit: str,
     positive: bool,
 ) -> Parameter:
-    """Read one parameter, all but its drift. `default` is the value that the circuit gives it."""
+    """Build a `Parameter` from its table, except for its drift.
+
+    `default` is the value in the circuit, which is used if the table has none.
+    """
     key = f"parameters.{name}"
     parameter = Parameter(name, 0.0, fixed=table.fixed, unit=unit, positive=positive)
     read_scatter = _with_tolerance if table.range is None else _with_range
@@ -117,7 +120,7 @@ def read_parameter(
 def _with_tolerance(
     source: ProblemSource, key: str, table: ParameterTable, p: Parameter, default: float | None
 ) -> Parameter:
-    """Add the value, and the `tolerance` around it."""
+    """Return parameter `p` with the nominal value and the tolerance from its `table`."""
     given = default if table.value is None else table.value
     if given is None:
         raise source.error(f"{key}.value", "is missing; give the value to start from")
@@ -140,7 +143,10 @@ def _with_tolerance(
 def _with_range(
     source: ProblemSource, key: str, table: ParameterTable, p: Parameter, default: float | None
 ) -> Parameter:
-    """Add the `range`, and the value in it: the table's, the circuit's, or else the middle."""
+    """Return parameter `p` with the `range` from its table, and a nominal value within it.
+
+    That value is the table's, or else the circuit's `default`, or else the middle of the range.
+    """
     low, high = read_ends(source, f"{key}.range", table.range, p.unit)
     if p.positive and low <= 0:
         raise source.error(f"{key}.range", "takes the part through zero; start above 0")
@@ -207,7 +213,7 @@ def _with_distribution(
 
 
 def _with_stock(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
-    """Add the values and the tolerances that can be bought, and what a tolerance costs."""
+    """Return parameter `p` with its standard values, tolerance grades and tolerance cost."""
     series: tuple[float, ...] = ()
     if table.series is not None:
         series = read_series(
@@ -222,7 +228,10 @@ def _with_stock(source: ProblemSource, key: str, table: ParameterTable, p: Param
 
 
 def read_grades(given: Iterable[object]) -> tuple[float, ...]:
-    """Read relative tolerances, each like "5%" or 0.05, or raise ValueError."""
+    """Parse allowed relative tolerances, like "5%" or 0.05, into sorted fractions.
+
+    Raise ValueError unless each lies between 0 and 100%.
+    """
     grades = [parse_quantity(grade) for grade in given]
     if not all(unit in (None, "%") and 0 < share < 1 for share, unit in grades):
         raise ValueError('must be shares between 0 and 100%, like "1%", "2%", "5%"')

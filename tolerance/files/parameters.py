@@ -49,7 +49,7 @@ _BUILT_IN: dict[str, Value] = {"pi": math.pi, "f": Expression("f")}
 
 
 class UnusedEntriesError(Exception):
-    """The problem must be read again without these entries of [parameters] and [conditions]."""
+    """Signals that the problem must be read again without the unused parameters in `names`."""
 
     def __init__(self, names: list[str]) -> None:
         self.names = names
@@ -120,9 +120,10 @@ class ParameterReader:
         positive: bool = False,
         default: float | None = None,
     ) -> Ref:
-        """Note that `key` uses the parameter, in `unit` if it sets one.
+        """Mark the parameter `name` as used by the field at `key`, and return a reference to it.
 
-        `default` is the circuit's own value, which serves if the parameter's table gives none.
+        `unit` is the unit that the field requires, if any. `default` is the circuit's own value,
+        which serves if the parameter's table gives none.
         """
         if name not in self.tables:
             hint = suggestion(name, self.tables) if self.tables else "add it to [parameters]"
@@ -137,7 +138,7 @@ class ParameterReader:
                 )
             # A formula's parameter may be written without its unit, and still be the part.
             if unit or name not in self.formula_names:
-                self._set_apart_namesake(name, unit)
+                self._drop_bom_data_if_unit_differs(name, unit)
         self._used.add(name)
         self.bench_uses.add((self._source.bench, name))
         if positive:
@@ -147,8 +148,11 @@ class ParameterReader:
             self._defaults[name] = default
         return Ref(self._index[name])
 
-    def _set_apart_namesake(self, name: str, unit: str) -> None:
-        """Take the BOM's figures off a parameter whose unit shows that it is not that part."""
+    def _drop_bom_data_if_unit_differs(self, name: str, unit: str) -> None:
+        """Drop a parameter's BOM data if its unit shows that it only shares a part's name.
+
+        A length L1, for example, is not the inductor L1.
+        """
         catalog = self.catalog
         part = catalog.in_bom(name) if name in catalog.entries else None
         if part and unit_of_reference(part.reference) not in ("", unit):
@@ -161,7 +165,7 @@ class ParameterReader:
             self._set_figures(name, overlay(catalog.shared_figures(name), catalog.entry(name)))
 
     def start_value(self, value: Value) -> float:
-        """Return a value of the circuit with each parameter at its start, or NaN if that fails."""
+        """Evaluate a circuit's `value` at the parameters' starting values, or return NaN."""
         if isinstance(value, Ref):
             name = list(self._index)[value.index]
             given = self.tables[name].value
@@ -178,38 +182,41 @@ class ParameterReader:
         return value if isinstance(value, float) else math.nan
 
     def declare(self, key: str, name: str, given: object) -> None:
-        """Add a parameter that the circuit implies. [parameters] may override any of its keys."""
+        """Add a parameter that is defined in the circuit. [parameters] may override its keys."""
         table = read_parameter_table(self._source, key, given)
         self.declare_figures(name, figures_at(self._source, key, table))
 
     def declare_figures(self, name: str, figures: Figures) -> None:
-        """Add a parameter that the circuit implies. Any figures that it has already are kept."""
+        """Add a parameter with these keys, such as its tolerance. Keys that it has already win."""
         self._set_figures(name, overlay(figures, self._figures.get(name, {})))
 
     def declare_from_bom(self, name: str) -> None:
-        """Add a fixed parameter for a part that the BOM has with a value, if it has no entry."""
+        """Add a fixed parameter for a part that has a value in the BOM, unless it exists."""
         if name not in self.tables and self.catalog.in_bom(name):
             figures = self.catalog.shared_figures(name)
             if figures.keys() & {"value", "range"}:
                 self._set_figures(name, figures | {"fixed": PartFigure(True, "bom")})
 
     def figures_of(self, name: str) -> Figures:
-        """Return the figures that a parameter has so far. A condition has none."""
+        """Return a parameter's keys, such as its tolerance, each with where it was written.
+
+        An operating condition has none.
+        """
         return {} if name in self.conditions else self._figures[name]
 
     def may_be_unused(self, name: str) -> bool:
-        """Say whether an entry is no mistake if the circuit does not use it.
+        """Say whether an entry of [parameters] or [conditions] may go unused without an error.
 
-        That is so if it stands in an included file, or only describes a part that has no value.
+        It may if it is in an included file, or only describes a part that has no value.
         """
         return name in self._descriptions or bool(self._source.file_of(self.key_of(name)))
 
     def note_description(self, name: str) -> None:
-        """Note that an entry is for a part without a value, and so is no parameter."""
+        """Record that an entry only describes a part, as by ratings, and is no parameter."""
         self._descriptions.add(name)
 
     def add_condition(self, name: str, ends: object) -> None:
-        """Make a parameter a condition between `ends`, unless it is one already."""
+        """Make `name` an operating condition with the range `ends`, unless it already is one."""
         if name in self.conditions:
             return
         table = self.tables.get(name, ParameterTable())
@@ -227,11 +234,11 @@ class ParameterReader:
             self._units[name] = "°C", f"conditions.{name}"
 
     def unit_of(self, name: str) -> str | None:
-        """Return the unit that a use has given a parameter so far, or None if none has."""
+        """Return the unit that the circuit has required of a parameter so far, or None."""
         return self._units[name][0] if name in self._units else None
 
     def key_of(self, name: str) -> str:
-        """Return the key of the problem file that names a parameter."""
+        """Return a parameter's dotted key for messages, like "parameters.R1"."""
         return f"{'conditions' if name in self.conditions else 'parameters'}.{name}"
 
     def looks_positive(self, name: str, default: float | None = None, part: bool = False) -> bool:
@@ -253,7 +260,7 @@ class ParameterReader:
         return like_a_part and value > 0 and lowest >= 0 and reach < (1 if relative else value)
 
     def note_part_value(self, value: Value, unit: str | None) -> None:
-        """Note that `value` is a part's value, so that its factors must stay above zero."""
+        """Mark the parameters that are factors of a part's `value` as having to stay positive."""
         if isinstance(value, Expression) and value.function in ("Mult", "Div"):
             for operand in value.operands:
                 self.note_part_value(operand, None)
@@ -269,13 +276,17 @@ class ParameterReader:
         return self._depends_on(value, lambda name: self.tables[name].has_tolerance)
 
     def has_drift(self, value: Value, key: str) -> bool:
-        """Say whether `key` is a figure of drift, and a value depends on a parameter with it."""
+        """Say whether `value` depends on a parameter that has the drift term `key`.
+
+        The answer is false for a key that is no drift term, such as "tolerance".
+        """
         return is_drift(key) and self._depends_on(value, lambda name: key in self._figures[name])
 
     def without_figures_of(self, followed: Ref, part: str, figures: Figures) -> Figures:
-        """Return the `figures` of a part whose value is a parameter, less those of the parameter.
+        """Return a part's tolerance and drift data, less what its parameter already gives.
 
-        A parameter of another name replaces only the figures that its own entry gives.
+        The part's value is the parameter `followed`. If that has another name than the part, it
+        overrides only the keys in its own entry of [parameters].
         """
         name = list(self._index)[followed.index]
         if name in self.conditions:
@@ -293,7 +304,10 @@ class ParameterReader:
         return {key: figure for key, figure in figures.items() if key not in stated}
 
     def _depends_on(self, value: Value, test: Callable[[str], bool]) -> bool:
-        """Look for a parameter that passes the `test`, or any condition but the temperature."""
+        """Say whether `value` uses a parameter whose name passes `test`, or a condition.
+
+        The temperature does not count.
+        """
         if isinstance(value, Ref):
             name = list(self._index)[value.index]
             return name != TEMPERATURE and (name in self.conditions or test(name))
@@ -336,7 +350,7 @@ class ParameterReader:
             span = read_condition(source, TEMPERATURE, self.conditions[TEMPERATURE], "°C")
         parts = {name: self._figures[name] for name in self.tables if name not in self.conditions}
         if not self.catalog.has_netlist:
-            self._note_bare_parts()
+            self._note_parts_without_shared_data()
         self.catalog.warn_of_notes()
         parts = over_temperature(source, parts, span)
         built = [
@@ -347,8 +361,8 @@ class ParameterReader:
         ]
         return tuple(with_worst_temperature(source, built, self._used))
 
-    def _note_bare_parts(self) -> None:
-        """Note the parameters that are named like parts, but miss the board's shared figures."""
+    def _note_parts_without_shared_data(self) -> None:
+        """Note parameters named like parts that get nothing from the BOM or class defaults."""
         has_classes = bool(self._source.file_of("circuit.tolerances"))
         for name, table in self.tables.items():
             unit = unit_of_reference(name) if is_designator(name) else ""
@@ -372,7 +386,7 @@ class ParameterReader:
             raise UnusedEntriesError(unused)
 
     def _build_part(self, name: str, figures: Figures, span: Range | None) -> Parameter:
-        """Build a parameter with its drift. An error names the origin of a figure that it is in."""
+        """Build a part's parameter with its drift. An error says where the bad key was written."""
         table = table_of(figures)
         origins = origins_of(name, figures)
         self._source.figure_origins += origins
@@ -393,7 +407,10 @@ class ParameterReader:
         return parameter
 
     def _build_condition(self, name: str, table: ParameterTable) -> Parameter:
-        """Build a condition. It is nominally at the circuit's value, or else at its middle."""
+        """Build the parameter of an operating condition.
+
+        Its nominal value is the circuit's, or else the middle of its range.
+        """
         source = self._source
         given = self.conditions[name]
         with source.at(f"conditions.{name}"):

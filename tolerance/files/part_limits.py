@@ -18,7 +18,10 @@ _HOW_TO_RATE = (
 def with_part_limits(
     source: ProblemSource, specs: Sequence[Specification]
 ) -> tuple[tuple[Specification, ...], PartLimits]:
-    """Return the `specs` followed by those of the parts, and what each of the latter stands for."""
+    """Append to `specs` the specifications for the parts' ratings and op-amp headroom.
+
+    Return all the specifications, and a record of the part and the limit behind each added one.
+    """
     all_specs = {spec.name: spec for spec in specs}
     limits = []
     for bench, parts in source.netlist_parts.items():

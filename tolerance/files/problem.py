@@ -150,12 +150,12 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
 
 
 def public_problem(problem: core.ToleranceProblem) -> Problem:
-    """Return the public form of a problem that was just read."""
+    """Wrap a freshly parsed internal problem in the public `Problem` class."""
     return Problem(**{name: getattr(problem, name) for name in _FIELDS}, as_read=problem)
 
 
 def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
-    """Read `text` as a problem file. Any file that it names is taken from `problem`."""
+    """Parse `text` as a new problem file, taking any file that it names from `problem`."""
 
     def read(path: str) -> bytes:
         if stored_name(path) not in problem.files:
@@ -168,7 +168,7 @@ def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
 
 
 def with_current_text(problem: Problem) -> Problem:
-    """Return the problem with a text that describes it, after changes by `dataclasses.replace`.
+    """Return the problem with its TOML `text` updated for any `dataclasses.replace` changes.
 
     The changes are written into the text, which is read again. So a run always stores the problem
     that it solves.
@@ -184,7 +184,9 @@ def with_current_text(problem: Problem) -> Problem:
     written = {"name", "parameters", "specs", "constraints", "stages", "correlations"}
     if not original or any(getattr(problem, n) != getattr(original, n) for n in changed - written):
         raise refusal
-    if [_identity(p) for p in problem.parameters] != [_identity(p) for p in original.parameters]:
+    if [_fields_set_by_circuit(p) for p in problem.parameters] != [
+        _fields_set_by_circuit(p) for p in original.parameters
+    ]:
         raise refusal
     reread = with_text(problem, text_of(problem, original))
     kept = {p.name: parameter_keys(p) for p in reread.parameters}
@@ -196,13 +198,13 @@ def with_current_text(problem: Problem) -> Problem:
     return reread
 
 
-def _identity(parameter: Parameter) -> tuple[str, str, bool]:
+def _fields_set_by_circuit(parameter: Parameter) -> tuple[str, str, bool]:
     """Return the fields of a parameter that follow from the circuit, and so cannot be edited."""
     return parameter.name, parameter.unit, parameter.positive
 
 
 def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
-    """Return the public form of a problem. Refuse a Python model that has no function."""
+    """Return the problem as a public `Problem`. Refuse a Python model with no function."""
     if getattr(problem.model.member(""), "function", True) is None:
         raise InputError(
             f"{label}: circuit.file: is missing; name the Python file, or pass the function to "

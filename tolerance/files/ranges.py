@@ -1,4 +1,4 @@
-"""The ways to write how far a value scatters: "5%", "±0.1 pF", "+80/-20%" or a pair."""
+"""Parsing tolerances, which may be written as "5%", "±0.1 pF", "+80/-20%" or a pair."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-2
 def read_range(
     source: ProblemSource, key: str, given: object, unit: str
 ) -> tuple[float, float, bool]:
-    """Return the two sides of a scatter, and whether they are shares of the value.
+    """Parse a tolerance or a drift into (low, high, whether they are relative).
 
-    One figure means plus or minus that much. A pair, as a list or as "+80/-20%", is a range.
+    A single number means plus or minus that much. A pair is a list, or text like "+80/-20%".
     """
 
     def read_side(entry: object) -> tuple[float, bool]:
@@ -61,9 +61,9 @@ def read_tolerance(source: ProblemSource, key: str, given: object, unit: str) ->
 
 
 def stated_units(given: object) -> set[str | None]:
-    """Return the units of a scatter's figures that are not zero, with None for a bare number.
+    """Return the units of the nonzero numbers in a tolerance, with None for a bare number.
 
-    A figure that cannot be read is passed over, since `read_range` reports it.
+    A number that cannot be read is passed over, since `read_range` reports it.
     """
     figures = split_figures(given)
     units = set()
@@ -78,7 +78,7 @@ def stated_units(given: object) -> set[str | None]:
 
 
 def split_figures(given: object) -> object:
-    """Take any ± off a text, and turn one like "+80/-20%" into a list of its two sides."""
+    """Strip any ± from a written tolerance, and split one like "+80/-20%" into a list."""
     if not isinstance(given, str):
         return given
     text = given.strip().removeprefix("±").removeprefix("+/-").removeprefix("+-")

@@ -75,7 +75,7 @@ class ProblemDocument:
 
 
 def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
-    """Return the text of `original`, edited to describe `changed`."""
+    """Return the TOML text of the problem `original`, edited to describe `changed`."""
     document = ProblemDocument(original)
     content = document.content
     if changed.name != original.name:
@@ -102,7 +102,7 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
 
 
 def require_not_included(problem: ToleranceProblem, key: str) -> None:
-    """Refuse to change the [[tables]] at `key` if an included file has some of them."""
+    """Refuse to edit an array of tables, like [[specs]], if an included file adds to it."""
     if tables_of(problem).get(key) != parse_toml(problem.text).get(key):
         raise InputError(
             f"{problem.name}: {key}: some stand in an included file, so they cannot be changed "
@@ -137,8 +137,8 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
         **{name: terms.get(name) for name in KEYED_TERMS},
         "drift": {name: ends for name, ends in terms.items() if name not in KEYED_TERMS} or None,
         "tuning": [amount(side, p.relative_tuning) for side in p.tuning] if any(p.tuning) else None,
-        "min": _finite(p.minimum),
-        "max": _finite(p.maximum),
+        "min": _finite_or_none(p.minimum),
+        "max": _finite_or_none(p.maximum),
         "fixed": bool(p.fixed),
         "series": [float(value) for value in p.series] or None,
         "distribution": p.distribution,
@@ -150,7 +150,7 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
 
 
 def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
-    """Return the table of the original specification that is most like `spec`, edited to be it."""
+    """Return a [[specs]] table for `spec`, by editing a copy of the closest original one."""
     alike = [i for i, old in enumerate(original.specs) if old.measurement == spec.measurement]
     if not alike:
         raise InputError(
@@ -208,7 +208,7 @@ def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
 
 
 def _differences(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
-    """Return those `keys` of `new` that differ from the keys of `old`."""
+    """Return the entries of the dict `keys(new)` that differ from those of `keys(old)`."""
     before = keys(old)
     return {key: given for key, given in keys(new).items() if given != before[key]}
 
@@ -231,5 +231,5 @@ def _set_tables(content: Any, key: str, tables: list[Any]) -> None:
     content[key].extend(tables)
 
 
-def _finite(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return float(value) if math.isfinite(value) else None

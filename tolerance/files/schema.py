@@ -26,7 +26,10 @@ class TableSchema(BaseModel):
 
 
 class ParameterTable(TableSchema):
-    """One parameter. `read_parameter_table` moves any term with a key of its own into `drift`."""
+    """The keys of one entry of [parameters].
+
+    `read_parameter_table` moves `tempco` and `aging` into `drift`.
+    """
 
     value: Any = None
     tolerance: Any = None
@@ -49,12 +52,12 @@ class ParameterTable(TableSchema):
 
     @property
     def has_value(self) -> bool:
-        """Whether a nominal value follows from it alone, without the circuit."""
+        """Whether the entry gives a value or a range, and so needs no value from the circuit."""
         return self.value is not None or self.range is not None
 
     @property
     def has_tolerance(self) -> bool:
-        """Whether it says how far the initial value scatters, even if that is by 0."""
+        """Whether the entry gives a tolerance or a range. A tolerance of 0 counts."""
         return self.tolerance is not None or self.range is not None
 
 

@@ -29,7 +29,7 @@ def read_series(
     start: float,
     bounds: tuple[float, float],
 ) -> tuple[float, ...]:
-    """Return the stock values within `bounds`, in rising order."""
+    """Return the sorted standard values within `bounds`, from a list or a name like "E24"."""
     if isinstance(given, list):
         if len(given) > _MOST_LISTED:
             raise source.error(key, f"has more than the limit of {_MOST_LISTED} values")

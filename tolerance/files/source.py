@@ -34,9 +34,9 @@ _KINDS = {
 
 
 class ProblemSource:
-    """A problem file being read.
+    """The state shared while a problem file is read: its files, warnings and settings.
 
-    Each method takes a key, and raises an InputError that names it.
+    Its parsing methods take the dotted key of a value, and raise an InputError that names that key.
     """
 
     def __init__(
@@ -89,7 +89,7 @@ class ProblemSource:
         return self.key_files.get(key, "")
 
     def stability_of(self, bench: str) -> str:
-        """Return the key `stability` of a bench, which is by default that of [circuit]."""
+        """Return "check" or "ignore": a test bench's `stability`, or else that of [circuit]."""
         return str(self.benches.get(bench, {}).get("stability", self.stability))
 
     def warn(self, message: str) -> None:
@@ -124,7 +124,7 @@ class ProblemSource:
 
     @contextmanager
     def on_bench(self, bench: str) -> Iterator[None]:
-        """Read one bench's circuit in the block.
+        """Return a context in which the circuit of the test bench `bench` is being read.
 
         Errors then name its table in place of [circuit], and `specs` has an empty table in place of
         each specification of another bench.

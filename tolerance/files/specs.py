@@ -52,8 +52,8 @@ def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[S
     return named
 
 
-def _usual_name(spec: Specification, revision: int) -> str:
-    """Return the name of a specification's measurement, or that of its .meas line."""
+def _default_name(spec: Specification, revision: int) -> str:
+    """Return a specification's default name: its measurement's, or its .meas line's."""
     if spec.response.analysis == "measure" and revision >= NAMED_BY_MEAS:
         return spec.response.of
     return spec.measurement.name
@@ -61,7 +61,7 @@ def _usual_name(spec: Specification, revision: int) -> str:
 
 def _with_names(specs: list[Specification], revision: int) -> tuple[Specification, ...]:
     """Name each unnamed specification after its response, adding its number where names collide."""
-    wanted = [spec.name or _usual_name(spec, revision) for spec in specs]
+    wanted = [spec.name or _default_name(spec, revision) for spec in specs]
     named = []
     for number, (spec, name) in enumerate(zip(specs, wanted, strict=True), 1):
         if not spec.name and wanted.count(name) > 1:
@@ -105,14 +105,14 @@ def read_spec(source: ProblemSource, key: str, entry: Any, model: Model) -> Spec
     if measurement.curve:
         for label, known in model.tables().items():
             source.require_covered(key, span_of([spec]), label, (float(known[0]), float(known[-1])))
-    upper, lower = _read_levels(source, key, table, spec)
+    upper, lower = _read_limits(source, key, table, spec)
     measurement = around_limits(measurement, upper, lower)
     terminals = _terminal_names(table, model, measurement.response)
     return replace(spec, measurement=measurement, upper=upper, lower=lower, terminals=terminals)
 
 
 def _terminal_names(table: SpecTable, model: Model, response: Response) -> TerminalNames:
-    """Return the names of a specification's terminals, for a report to use."""
+    """Return the names of the output and the input that a specification measures."""
     output = table.loop or table.output or table.of
     names = TerminalNames(
         *(name if isinstance(name, str) else "" for name in (output, table.input))
@@ -140,7 +140,7 @@ def _refuse_keys_of_circuits(
             )
 
 
-def _read_levels(
+def _read_limits(
     source: ProblemSource, key: str, table: SpecTable, spec: Specification
 ) -> tuple[Level, Level]:
     """Read the upper and the lower limit. A target is both."""
@@ -169,7 +169,7 @@ def _read_levels(
 def _read_domain(
     source: ProblemSource, key: str, table: SpecTable, kind: type[Measurement]
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
-    """Read the band or the fixed frequencies, whichever suits this kind of measurement."""
+    """Return a specification's (band, fixed frequencies), as its measurement class needs."""
     if not kind.single:
         return _read_frequencies(source, key, table)
     if not kind.sweeps:

@@ -12,7 +12,10 @@ from tolerance.problem.problem import Stage
 
 
 def read_stages(source: ProblemSource, given: list[Any], names: list[str]) -> tuple[Stage, ...]:
-    """Read the stages in order. Each also moves the parameters that earlier ones released."""
+    """Read the optimization stages in order, each with the parameters that it may vary.
+
+    A stage also varies the parameters that earlier stages released.
+    """
     stages = []
     released: set[str] = set()
     for number, entry in enumerate(given, 1):

@@ -20,12 +20,13 @@ _MAIN_NAME = "circuit"  # in the list of benches
 
 
 class Derating(NamedTuple):
-    """The most that is allowed of one rating: a share of it, and an amount not to go beyond."""
+    """How much of a part's rating may be used: a fraction of it, and an absolute ceiling."""
 
     share: float = 1.0
     ceiling: float = float("inf")
 
     def of(self, rating: float) -> float:
+        """Return the largest stress that is allowed for a part with this `rating`."""
         return min(self.share * rating, self.ceiling)
 
 
@@ -37,7 +38,10 @@ class StressRules(NamedTuple):
     benches: tuple[str, ...]
 
     def spec_tables(self, bench: str) -> list[dict[str, Any]]:
-        """Return [[specs]] tables that need the same analyses of a bench as these rules do."""
+        """Return dummy [[specs]] tables that request the analyses needed to check stress.
+
+        The list is empty if stress is not checked on this `bench`.
+        """
         if bench not in self.benches:
             return []
         at_dc = {"response": "power"}
@@ -47,7 +51,7 @@ class StressRules(NamedTuple):
 def read_stress(
     source: ProblemSource, given: dict[str, Any] | None, kind: str
 ) -> StressRules | None:
-    """Read [stress] beside a circuit of this `kind`. Return None if there is nothing to judge."""
+    """Read the [stress] table of a circuit of this `kind`, or return None if it has none."""
     if given is None:
         return None
     if kind != "spice":

@@ -34,7 +34,7 @@ _GREEN = style.COLOURS[2]
 
 
 class _Crossings(NamedTuple):
-    """The frequencies at which a curve's envelope meets a level."""
+    """The frequency range in which a curve's tolerance band crosses a level, such as 0 dB."""
 
     low: float
     high: float
@@ -42,7 +42,7 @@ class _Crossings(NamedTuple):
 
     @property
     def ends(self) -> list[float]:
-        """The ends of a line across them."""
+        """The two frequencies of a marker line that spans the crossings, slightly widened."""
         return [self.low / _LEAST_WIDTH, self.high * _LEAST_WIDTH]
 
 
@@ -71,7 +71,7 @@ def _draw_loop(
     envelopes: DataFrame,
     measurements: dict[str, LoopMeasurement],
 ) -> None:
-    """Draw one loop's two panels. Its `measurements` are given by their specifications' names."""
+    """Draw the gain and phase plots of one loop. `measurements` is keyed by specification."""
     first = next(iter(measurements.values()))
     panels = gain_panel, phase_panel = sheet.panels(2, 1, 1.9)
     curves = first.curve, first.phase_curve
@@ -116,7 +116,10 @@ def _draw_loop(
 def _mark_margin(
     sheet: Sheet, panel: Axes, margin: Margin, curve: DataFrame, where: _Crossings, edge: float
 ) -> None:
-    """Mark how far a curve stays from the `edge` of stability, `where` the other curve crosses."""
+    """Mark a gain or phase margin's nominal value, worst case and limit on a Bode plot.
+
+    `edge` is 0 dB or ±180°, and `where` holds the crossover frequencies of the other curve.
+    """
     # A gain margin lies below 0 dB, and a phase margin lies from ±180° towards zero.
     direction = 1 if edge < 0 else -1
     levels = np.interp(where.nominal, curve.frequency, curve.nominal)
@@ -144,7 +147,7 @@ def _critical_phase(phase: DataFrame) -> float:
 
 
 def _crossings_of(curve: DataFrame, level: float) -> _Crossings | None:
-    """Return where an envelope meets a level, or None if it does not."""
+    """Return the frequencies at which a curve's tolerance band crosses `level`, or None."""
     at = curve.frequency.to_numpy()
 
     def crossings(values: Floats) -> Floats:
@@ -162,7 +165,7 @@ def _crossings_of(curve: DataFrame, level: float) -> _Crossings | None:
 def _shown_span(
     phase: LoopPhase, unity: _Crossings | None, opposed: _Crossings | None
 ) -> tuple[float, float]:
-    """Return the part of a loop's band that lies around its crossings."""
+    """Return the frequency range to plot, around a loop's gain and phase crossovers."""
     low, high = phase.band
     if unity is None or not low <= unity.low <= high:
         return low, high

@@ -30,14 +30,14 @@ _SIDE_COLOURS = {"upper": style.COLOURS[1], "lower": style.BLUE}
 
 
 def _tightest_first(problem: ToleranceProblem, result: Result) -> list[Margin]:
-    """Return the margins that have a budget: those of limits by their size, and then the others."""
+    """Return the margins that have an error budget, smallest first, and any goals last."""
     pairs = list(zip(problem.limits, result.margins, strict=True))
     pairs.sort(key=lambda pair: (not pair[1].has_limit, weighted_margin(*pair)))
     return [margin for _, margin in pairs if len(margin.budget) > 1]
 
 
 def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
-    """Tabulate the budget of each limit, or of the tightest if there are many."""
+    """Tabulate each limit's error budget, or only the tightest limits' if there are many."""
     tables = []
     for number, margin in enumerate(_tightest_first(problem, result)[:_MOST_TABLES], 1):
         table = budget_table(margin, _MOST_ROWS, "parameter", f"budget-{number}")
@@ -46,7 +46,7 @@ def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
 
 
 def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
-    """Draw what each cause adds to both sides of the tightest specifications, largest first."""
+    """Draw tornado plots: what each tolerance and drift adds to the tightest worst cases."""
     by_spec: dict[str, list[Margin]] = defaultdict(list)
     for margin in _tightest_first(problem, result):
         by_spec[margin.spec].append(margin)
@@ -70,13 +70,16 @@ def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
 
 
 def _cause_label(row: BudgetRow) -> str:
-    """Name a cause. A part's name alone stands for its initial tolerance."""
+    """Label one row of an error budget, like "R1, tempco", or just "R1" for its tolerance."""
     name = style.label(row.parameter, 24)
     return name if row.term in (TOLERANCE, CONDITION) else f"{name}, {style.label(row.term, 16)}"
 
 
 def sensitivity_bars(problem: ToleranceProblem, final: Step) -> Figure | None:
-    """Draw how 1% of each value moves the worst limit, for a design that has no tolerances."""
+    """Plot how a 1% rise in each parameter changes the response at the tightest limit.
+
+    This is for a design that has no tolerances.
+    """
     case = final.cases[np.array([final.cases.error.argmax()])]
     limit = problem.limits[case.limit[0]]
     box = ToleranceBox(problem.tolerances, final.nominal)

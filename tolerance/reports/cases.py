@@ -28,7 +28,7 @@ class PartCell(NamedTuple):
 
 
 class CaseColumn(NamedTuple):
-    """One case, with the value of each part in it."""
+    """One worst case as a column of a report's table, with the value of each part in it."""
 
     name: str
     at: str
@@ -40,7 +40,10 @@ class CaseColumn(NamedTuple):
 def case_tables(
     problem: ToleranceProblem, result: Result, parts: list[str]
 ) -> list[list[CaseColumn]]:
-    """Return each limit's worst case, tightest first, and then cases that tie with the worst."""
+    """Lay out the worst cases as one or two tables, each a list of columns.
+
+    Each limit's worst case comes first, tightest first, and then cases that tie with the worst.
+    """
     limits = {(limit.spec.name, limit.side): limit for limit in problem.limits}
     active = {(case.spec, case.side) for case in result.active}
     room = _COLUMNS if len(result.margins) <= _COLUMNS else 2 * _COLUMNS
@@ -66,7 +69,7 @@ def case_tables(
 def _cases_to_show(
     result: Result, limits: dict[tuple[str, str], Limit], active: set[tuple[str, str]]
 ) -> list[tuple[LimitingCase | Margin, float]]:
-    """Return the cases in the order of their importance, each with its response."""
+    """Return (worst case, response value) pairs for the table, the most important first."""
 
     def slack(margin: Margin) -> tuple[bool, float]:
         key = margin.spec, margin.side
@@ -77,15 +80,15 @@ def _cases_to_show(
     ties = Counter[tuple[str, str]]()
     for case in result.active:
         key = case.spec, case.side
-        is_new = all(_appearance(case) != _appearance(other) for other, _ in shown)
+        is_new = all(_display_key(case) != _display_key(other) for other, _ in shown)
         if is_new and ties[key] < _MOST_TIES:
             ties[key] += 1
             shown.append((case, limits[key].response_at(case.error, case.frequency or 0.0)))
     return shown
 
 
-def _appearance(case: LimitingCase | Margin) -> tuple[object, ...]:
-    """Return what a case's column shows, so that two columns never look the same."""
+def _display_key(case: LimitingCase | Margin) -> tuple[object, ...]:
+    """Return a key that is equal for two worst cases whose columns would look the same."""
     values = [f"{value:.5g}" for value in (case.values or case.offsets).values()]
     return case.spec, case.side, place(case), values
 

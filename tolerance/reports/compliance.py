@@ -51,7 +51,7 @@ class ComplianceRow(NamedTuple):
 
 
 def banner(problem: ToleranceProblem, result: Result) -> Banner:
-    """Lead with the verdict's reason and the smallest margin, and put the rest in small print."""
+    """Return a report's headline: PASS or FAIL, the reason, the smallest margin, and notes."""
     verdict = verdict_of(result)
     leading = [text for role, text in verdict.statements if role is StatementRole.VERDICT]
     others = [
@@ -68,12 +68,12 @@ def banner(problem: ToleranceProblem, result: Result) -> Banner:
 
 
 def weighted_margin(limit: Limit, margin: Margin) -> float:
-    """Return a margin on the scale of the errors, on which all limits can be compared."""
+    """Return a margin times its limit's weight and scale, so that all can be compared."""
     return (margin.margin or 0) * abs(limit.factor)
 
 
 def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
-    """Say which margin is the smallest in each unit, since volts cannot be compared with hertz.
+    """Return sentences that name the smallest margin in each unit, such as V and Hz.
 
     The first sentence names the one that has the worst weighted error.
     """
@@ -142,7 +142,7 @@ def compliance_rows(
 
 
 def _worst_sample(limit: Limit, outcomes: DataFrame) -> float:
-    """Return the worst value that any Monte Carlo outcome has against a limit."""
+    """Return the worst response value for one limit among the Monte Carlo outcomes."""
     rows = outcomes[(outcomes.spec == limit.spec.name) & (outcomes.side == limit.side)]
     worst = rows.error.to_numpy().argmax()
     return limit.response_at(rows.error.iloc[worst], rows.frequency.iloc[worst])

@@ -32,7 +32,10 @@ from tolerance.runs.tables import stored_steps
 
 
 class ReportContents:
-    """The figures of one run. An outside model is never called, since the run holds its curves."""
+    """The plots of a finished run's report, and the data that they are drawn from.
+
+    A simulator or a user's function is never called, since the run has stored its curves.
+    """
 
     def __init__(self, run: Run) -> None:
         if run.result is None:
@@ -42,7 +45,7 @@ class ReportContents:
             )
         self.run = run
         self.result = run.result
-        parameters = tuple(map(self._with_applied_scatter, run.problem.parameters))
+        parameters = tuple(map(self._with_tolerance_used, run.problem.parameters))
         self.problem = replace(run.problem, parameters=parameters)
         self.folder = run._folder  # its location may lack the password that opened it
         self.has_stored_curves = not effort_for(run.problem).spare_evaluations
@@ -51,8 +54,11 @@ class ReportContents:
         has_changed = self.result.moved or self.result.command == "assign"
         self.start = steps[0] if has_changed else self.final
 
-    def _with_applied_scatter(self, p: Parameter) -> Parameter:
-        """Return a parameter with the scatter that the run gave it."""
+    def _with_tolerance_used(self, p: Parameter) -> Parameter:
+        """Return parameter `p` with the tolerance that the run used.
+
+        That is none for `optimize`, and the chosen tolerance for `assign`.
+        """
         if self.result.command == "optimize":
             return p.without_variation()
         assignment = self.result.section(ToleranceCost)
@@ -81,7 +87,7 @@ class ReportContents:
 
     @cached_property
     def plots(self) -> dict[str, Callable[[], Figure | None]]:
-        """The function that draws each figure, by name. With nothing to show, it returns None."""
+        """A function that draws each plot, by its name. Each returns None if it has no data."""
         problem = self.problem
         result = self.result
         final = self.final

@@ -47,7 +47,10 @@ CurveSource = Callable[[Step, Measurement, Floats], Floats]
 
 
 def envelopes_by_search(problem: ToleranceProblem, start: Step, final: Step) -> Columns | None:
-    """Return a built-in model's envelopes, for which each frequency's extremes are searched."""
+    """Tabulate each response's nominal, lowest and highest value over frequency.
+
+    The tolerance box is searched at each frequency, so this is only for built-in models.
+    """
     if not effort_for(problem).any_outcome_known:
         return envelopes_of_cases(problem, start, final, _SURROUNDINGS)
 
@@ -72,7 +75,10 @@ def envelopes_by_search(problem: ToleranceProblem, start: Step, final: Step) -> 
 
 
 def _extreme_vertices(box: Box, at: Floats, rng: np.random.Generator) -> Floats:
-    """Return the offsets of the worst vertex at each frequency, by the best affordable search."""
+    """Return the worst corner of the tolerance box at each frequency in `at`, as offsets.
+
+    The search is exact if that is quick enough, and else heuristic.
+    """
     oracle = exact_oracle(box, sure=True)
     if oracle.cost * len(at) < _SECONDS:
         return exact_vertices(box, at, range(oracle.slices), sure=True).offsets
@@ -85,9 +91,9 @@ def _extreme_vertices(box: Box, at: Floats, rng: np.random.Generator) -> Floats:
 def envelopes_of_cases(
     problem: ToleranceProblem, start: Step, final: Step, surroundings: float = 0.0
 ) -> Columns | None:
-    """Return the envelopes of the worst outcomes that the search has already found.
+    """Tabulate each response's range over frequency, from the worst cases already found.
 
-    A run stores these for an outside model, so that its report runs none of the user's code. The
+    A run stores this for an external model, so that its report runs none of the user's code. The
     result is None if the model does not work between the bands.
     """
 
@@ -101,7 +107,10 @@ def envelopes_of_cases(
 
 
 def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None:
-    """Return the envelope of the worst outcomes through each window of time, if there are any."""
+    """Tabulate each waveform's nominal, lowest and highest value among the worst cases.
+
+    Return None if no specification has a window of time.
+    """
     specs = [spec for spec in problem.specs if spec.response.window]
     if not specs:
         return None
@@ -125,7 +134,11 @@ def waveforms_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None
 
 
 def transfer_curves_of_cases(problem: ToleranceProblem, final: Step) -> Columns | None:
-    """Return the envelope of the worst outcomes over each threshold's span, in both directions."""
+    """Tabulate the rising and falling DC transfer curves of each threshold specification.
+
+    The columns hold the nominal curve, and the lowest and highest among the worst cases. Return
+    None if there is no such specification.
+    """
     specs = [spec for spec in problem.specs if isinstance(spec.measurement, Threshold)]
     if not specs:
         return None
@@ -154,9 +167,10 @@ def transfer_curves_of_cases(problem: ToleranceProblem, final: Step) -> Columns 
 
 
 def outcomes_to_plot(problem: ToleranceProblem, step: Step, corners: int) -> Floats:
-    """Return the nominal values, the worst outcomes, and up to this many random `corners`.
+    """Return rows of parameter values: nominal, the worst cases, then random `corners`.
 
-    A tuned circuit gets no random corners, because their trimmers have not been set.
+    `corners` is the most random corners to add. A tuned circuit gets none, because their trimmers
+    have not been set.
     """
     box = ToleranceBox(_tolerances(problem, step), step.nominal)
     cases = _cases_to_plot(step, _MOST_CALLED_CASES)
@@ -167,7 +181,7 @@ def outcomes_to_plot(problem: ToleranceProblem, step: Step, corners: int) -> Flo
 
 
 def _tolerances(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
-    """Return the tolerances that a step was searched with. In `assign` they change."""
+    """Return the tolerances in force at an iteration, which vary during an `assign` run."""
     if step.tolerances is None:
         return problem.tolerances
     return problem.tolerances.with_sizes(step.tolerances)
@@ -182,12 +196,12 @@ def _cases_to_plot(step: Step, most: int) -> Cases:
 
 
 def _envelope(curves: Floats) -> list[Floats]:
-    """Return the first of the curves, and the least and the largest of all at each place."""
+    """Return [nominal, minimum, maximum] at each sample of `curves`, whose row 0 is nominal."""
     return [curves[0], np.fmin.reduce(curves), np.fmax.reduce(curves)]
 
 
 def _loop_phases(problem: ToleranceProblem) -> list[Measurement]:
-    """Return the phase of each loop that has a Bode plot."""
+    """Return a phase measurement for each feedback loop that gets a Bode plot."""
     measurements = [spec.measurement for spec in reversed(problem.specs)]
     phases = [each.phase_curve for each in measurements if isinstance(each, LoopMeasurement)]
     return list({phase.label: phase for phase in phases}.values())
@@ -217,7 +231,7 @@ def _envelope_table(
 
 
 def _frequencies(problem: ToleranceProblem, steps: list[Step], surroundings: float) -> Floats:
-    """Return a grid over the whole span that is finer in the bands and holds the worst cases."""
+    """Return the frequencies to plot: denser within bands, and with those of worst cases."""
     low, high = span_of(problem.specs)
     spread: Callable[..., Floats]
     if 0 < low < high / WIDE:

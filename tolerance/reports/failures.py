@@ -28,9 +28,10 @@ _SIDE_TEXTS = {"high": "fails when high", "low": "fails when low", "both": "fail
 def quantile_plots(
     problem: ToleranceProblem, result: Result, plain: DataFrame, weighted: DataFrame | None
 ) -> Figure | None:
-    """Plot each limit's worst values against their normal quantiles, the likeliest to fail first.
+    """Draw a normal probability plot of each limit's response, likeliest to fail first.
 
-    The `plain` outcomes give the bulk, and the `weighted` ones the tail towards the limit.
+    The `plain` Monte Carlo outcomes give the bulk, and the `weighted` ones from importance sampling
+    give the tail towards the limit.
     """
     estimating = plain if weighted is None else weighted
     rated = []
@@ -58,7 +59,7 @@ def quantile_plots(
 
 
 def driver_bars(result: Result) -> Figure | None:
-    """Plot the influence of the parts that drive each specification's failures."""
+    """Draw a bar chart of the parts that contribute most to each specification's failures."""
     estimate = result.section(YieldEstimate)
     entries = [entry for entry in estimate.failures if entry.drivers] if estimate else []
     entries = sorted(entries, key=lambda entry: -entry.share)[:MOST_PANELS]
@@ -107,14 +108,20 @@ def _draw_quantiles(
 
 
 def _errors_of(outcomes: DataFrame, margin: Margin) -> tuple[Floats, Floats]:
-    """Return one limit's errors, and their weights. Earlier runs stored no weights."""
+    """Return the errors of the Monte Carlo `outcomes` at one limit, and their weights.
+
+    Runs of earlier releases stored no weights, so theirs are all equal.
+    """
     rows = outcomes[(outcomes.spec == margin.spec) & (outcomes.side == margin.side)]
     weights = rows.weight.to_numpy() if "weight" in rows else np.ones(len(rows)) / len(rows)
     return rows.error.to_numpy(), weights
 
 
 def _quantiles(errors: Floats, weights: Floats, least_sigma: float) -> tuple[Floats, Floats]:
-    """Return some of the errors, each with the normal quantile of the chance of a larger one."""
+    """Return (errors, sigmas) for a normal probability plot, thinned to few enough points.
+
+    Each sigma is the normal quantile of the chance of a larger error.
+    """
     from scipy.special import ndtri
 
     order = np.argsort(-errors, kind="stable")

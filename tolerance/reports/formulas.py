@@ -28,9 +28,10 @@ Extremes = dict[tuple[str, str], float]  # by the formula's name and the side
 
 
 def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> TextTable:
-    """Set out each formula with its range, and with its value in the tightest worst case.
+    """Tabulate each formula's minimum, nominal and maximum, and its value in the worst case.
 
-    A report calls no simulator, so a formula that would need one shows only what the run has.
+    That is the worst case of the tightest limit. A report calls no simulator, so a formula that
+    would need one shows only what the run has stored.
     """
     model = problem.model
     tightest = tightest_margin(result) if result.varied else None
@@ -66,7 +67,7 @@ def formula_table(problem: ToleranceProblem, result: Result, nominal: Floats) ->
 
 
 def _extremes(problem: ToleranceProblem, specs: list[Specification], nominal: Floats) -> Extremes:
-    """Search for both ends of each of the `specs`, which have no limits."""
+    """Search the tolerance box for the minimum and maximum of each formula in `specs`."""
     # The trimmers are set for the problem's own limits, so those must be searched too.
     tuned_for = () if effort_for(problem).any_outcome_known else problem.specs
     searched = replace(problem, specs=(*tuned_for, *specs))

@@ -39,7 +39,7 @@ _BAND_POINTS = 101  # with which each band is screened, as in a yield run
 def draw_outcomes(
     problem: ToleranceProblem, nominal: Floats, suspects: Cases, seed: int
 ) -> DataFrame:
-    """Draw outcomes of a built-in model, and tabulate them as a yield run would."""
+    """Run a small Monte Carlo of a built-in model, and tabulate it as a yield run would."""
     evaluator = YieldEvaluator(problem, Backend(problem), _BAND_POINTS)
     evaluator.suspects = suspects
     evaluator.searched_at = nominal
@@ -52,7 +52,7 @@ def draw_outcomes(
 
 
 def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -> Figure | None:
-    """Plot the outcomes' worst values against each limit. The tightest limits are shown."""
+    """Plot a histogram of the Monte Carlo outcomes' responses for the tightest limits."""
     with_values = set(outcomes.spec[np.isfinite(outcomes.error)].unique())
     pairs = [
         (limit, margin)

@@ -53,7 +53,10 @@ def convergence(run: Run) -> Figure | None:
 
 
 def active_frequencies(run: Run) -> Figure | None:
-    """Plot where the worst error lay, unless there is only one place for it."""
+    """Plot the frequencies of the worst errors against the iteration number.
+
+    Return None if there is only one such frequency.
+    """
     if run.frequencies.frequency.nunique() < 2:
         return None
     taken = run.iterations.iteration[run.iterations.accepted].to_numpy()

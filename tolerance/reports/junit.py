@@ -1,4 +1,4 @@
-"""A board as JUnit XML, which CI servers show as tests."""
+"""The results of all of a circuit board's analyses as JUnit XML, for CI servers."""
 
 from __future__ import annotations
 

@@ -15,7 +15,7 @@ _NAMED_POINTS = 3  # A longer list of frequencies would not fit its cell, so it 
 
 
 def quantity(measurement: Measurement) -> str:
-    """Say what is measured, such as "gain relative to 100 Hz"."""
+    """Return words for what is measured, such as "gain relative to 100 Hz"."""
     title = measurement.response.type.title if measurement.is_plain else ""
     references = [format_quantity(frequency, "Hz") for frequency in measurement.marks]
     if isinstance(measurement, NoiseMeasurement):
@@ -32,13 +32,16 @@ def level(response: Response) -> str:
 
 
 def terminal_names(measurement: Measurement, specs: Sequence[Specification]) -> TerminalNames:
-    """Return the names that the specifications have for a measurement's terminals."""
+    """Return the output and input names of the first specification with this response."""
     named = (spec.terminals for spec in specs if spec.response == measurement.response)
     return next(named, TerminalNames())
 
 
 def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
-    """Say where a measurement is taken, or return "" if the problem has only one such place."""
+    """Return words for where a measurement is taken, such as "channel 2" or "out from V1".
+
+    The text is empty if the problem measures this quantity at only one place.
+    """
     response = measurement.response
     names = terminal_names(measurement, specs)
     alike = [s.response for s in specs if s.response.type == response.type and not s.response.loop]
@@ -61,12 +64,12 @@ def terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
 
 
 def quantity_and_terminal(measurement: Measurement, specs: Sequence[Specification]) -> str:
-    """Say what is measured and where."""
+    """Return a label with the measured quantity and its node or port, like "gain, out"."""
     return ", ".join(filter(None, [quantity(measurement), terminal(measurement, specs)]))
 
 
 def band(spec: Specification) -> str:
-    """Say at which frequencies or times a specification applies."""
+    """Return as text the frequencies, the times or the sweep that a specification covers."""
     ends = spec.band or spec.response.window
     unit = "s" if spec.response.window else spec.domain.unit
     sweep = spec.response.sweep
@@ -93,7 +96,10 @@ def limit_name(limit: Limit) -> str:
 
 
 def asks_for_perfect_match(limit: Limit, level: float | None) -> bool:
-    """Say whether a limit at `level` is a perfect match, which means "as low as possible"."""
+    """Say whether a limit at `level` allows no reflection at all, such as VSWR <= 1.
+
+    Users write such a limit to mean "as low as possible".
+    """
     kind = limit.spec.response.type
     rises_with_reflection = kind.is_reflection and kind.direction > 0
     return rises_with_reflection and limit.sign > 0 and level is not None and level <= kind.span[0]

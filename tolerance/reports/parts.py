@@ -29,9 +29,9 @@ _COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0
 
 
 def case_map(problem: ToleranceProblem, final: Step) -> Figure:
-    """Draw a grid that shows, for each limiting case, which parts are high and which are low."""
+    """Draw a grid that shows which parts are high and which are low in each worst case."""
     cases = final.cases
-    rows = _rows_to_show(final)
+    rows = _cases_to_show(final)
     varied = ToleranceBox(problem.tolerances, final.nominal).varied
     columns = strongest_parts(problem, final, varied, _MOST_PARTS)
     names = [style.label(problem.names[i]) for i in columns]
@@ -74,15 +74,18 @@ def strongest_parts(problem: ToleranceProblem, final: Step, among: Ints, most: i
     An effect counts as a share of the largest one in its case, so that every case has its parts
     shown. The chosen indices are returned in the problem's order.
     """
-    rows = _rows_to_show(final)
-    effects = _effects(problem, final, rows)
+    rows = _cases_to_show(final)
+    effects = _part_effects(problem, final, rows)
     shares = effects / np.maximum(effects.max(axis=1, keepdims=True, initial=0), 1e-300)
     shares = (shares * np.where(final.active[rows], 1, _INACTIVE_WEIGHT)[:, None]).max(axis=0)
     return np.sort(among[np.argsort(-shares[among], kind="stable")[:most]])
 
 
-def _rows_to_show(final: Step) -> Ints:
-    """Choose the worst case of each limit and the active cases. The active ones come first."""
+def _cases_to_show(final: Step) -> Ints:
+    """Return the indices of the cases to plot: those that set the worst error come first.
+
+    The worst case of each limit is included too, as far as there is room.
+    """
     cases = final.cases
     by_error = np.argsort(-cases.error, kind="stable")
     worst_of_each = by_error[first_rows(cases.limit[by_error])]
@@ -98,8 +101,11 @@ def _rows_to_show(final: Step) -> Ints:
     return rows[np.lexsort((cases.frequency[rows], cases.limit[rows], ~final.active[rows]))]
 
 
-def _effects(problem: ToleranceProblem, final: Step, rows: Ints) -> Floats:
-    """Return how much each part (n) changes the error of each case, over half of its range."""
+def _part_effects(problem: ToleranceProblem, final: Step, rows: Ints) -> Floats:
+    """Return how much each part changes each case's error over half of its tolerance range.
+
+    The array has a row for each of the cases in `rows`, and a column for each parameter.
+    """
     box = ToleranceBox(problem.tolerances, final.nominal)
     cases = final.cases[rows]
     slopes = box.by_parameter(cases.offsets, cases.gradient, cases.settings)

@@ -36,9 +36,9 @@ def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure 
     poles = np.hstack([group.poles(points) for group in groups]) / (2 * np.pi)
     check = result.section(StabilityCheck)
     pole = complex(check.poles.real, check.poles.imaginary) if check else complex(np.nan)
-    least_stable = _drawable(np.array([pole / (2 * np.pi)]))
-    nominal = _drawable(poles[0])
-    others = _drawable(poles[1:])
+    least_stable = _finite_nonzero(np.array([pole / (2 * np.pi)]))
+    nominal = _finite_nonzero(poles[0])
+    others = _finite_nonzero(poles[1:])
     every = np.concatenate([others, nominal, least_stable])
     if not len(every):
         return None
@@ -47,8 +47,8 @@ def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure 
     least_damped = every[np.argmax(every.real / np.abs(every))]
     focus = abs(least_stable[0] if len(least_stable) else least_damped)
     near = every[np.abs(every) <= _NEAR * focus]
-    _frame_the_plane(sheet, plane, near)
-    _frame_the_damping(damping, every)
+    _set_up_s_plane_axes(sheet, plane, near)
+    _set_up_damping_axes(damping, every)
 
     def draw(text: str, chosen: Any, **look: Any) -> None:
         upper = np.unique(chosen.real + 1j * np.abs(chosen.imag))
@@ -64,12 +64,12 @@ def pole_plot(problem: ToleranceProblem, result: Result, final: Step) -> Figure 
     return sheet.finish()
 
 
-def _drawable(poles: Any) -> Any:
-    """Return the poles that have a natural frequency and a damping ratio."""
+def _finite_nonzero(poles: Any) -> Any:
+    """Return the poles that are finite and not zero, and so have a damping ratio."""
     return poles[np.isfinite(poles) & (poles != 0)]
 
 
-def _frame_the_plane(sheet: Sheet, panel: Axes, poles: Any) -> None:
+def _set_up_s_plane_axes(sheet: Sheet, panel: Axes, poles: Any) -> None:
     left = min(poles.real.min(), 0)
     right = max(poles.real.max(), 0)
     width = max(right - left, 1e-3 * np.abs(poles).max())
@@ -81,7 +81,7 @@ def _frame_the_plane(sheet: Sheet, panel: Axes, poles: Any) -> None:
     panel.set_title("The s-plane near the least stable pole")
 
 
-def _frame_the_damping(panel: Axes, poles: Any) -> None:
+def _set_up_damping_axes(panel: Axes, poles: Any) -> None:
     sizes = np.abs(poles)
     ends = sizes.min() / 6, sizes.max() * 6  # wide enough for a logarithmic axis
     style.frequency_axis(panel, *ends, ticks=4)

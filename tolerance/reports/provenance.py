@@ -40,7 +40,7 @@ class Listing(NamedTuple):
 
 
 def settings(run: Run, result: Result) -> list[tuple[str, str]]:
-    """List how the run was made."""
+    """Return (label, text) rows with a run's command, times, seed and library versions."""
     manifest = run.manifest
     versions = dict(manifest.get("versions", {}))
     our_version = versions.pop("tolerance-design", "of an unknown version")
@@ -60,7 +60,7 @@ def settings(run: Run, result: Result) -> list[tuple[str, str]]:
 
 
 def file_table(folder: Folder, problem: ToleranceProblem, result: Result) -> TextTable:
-    """Tabulate the input files as the run keeps them, and the design that it made of them."""
+    """Tabulate the size and the SHA-256 hash of a run's input files and result files."""
     files = {PROBLEM: folder.read(PROBLEM), **problem.files}
     made = []
     if result.moved or result.command == "assign":
@@ -117,9 +117,10 @@ def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Te
 
 
 def origin_table(problem: ToleranceProblem, result: Result) -> TextTable:
-    """Tabulate where each part's figures came from, with one row for each of its origins.
+    """Tabulate where each part's value, tolerance and drift were given, such as a BOM row.
 
-    It has no rows if all that they have is in [parameters] and the netlist, and cites nothing.
+    The table has no rows if everything comes from [parameters] and the netlist, and cites no
+    source.
     """
     assignment = result.section(ToleranceCost)
     assigned = assignment.assigned if assignment else ()

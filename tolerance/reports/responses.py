@@ -29,7 +29,7 @@ _CARETS = {1: 7, -1: 6}  # matplotlib's triangles whose tips are at the point: d
 
 
 def overview(problem: ToleranceProblem, envelopes: DataFrame) -> Figure | None:
-    """Plot each response over the whole span, before and after side by side."""
+    """Plot each response over all frequencies, for the starting and the final design."""
     groups = _curve_groups(problem, envelopes)
     if not groups:
         return None
@@ -47,13 +47,17 @@ def _draw_group(
     curves: list[Measurement],
     height: float,
 ) -> None:
-    """Draw the `curves` that share a panel, in one panel for each design."""
+    """Plot related `curves` together, with one subplot each for the start and the result."""
     designs = list(envelopes.design.unique())
     labels = [curve.label for curve in curves]
     rows = _within_bands(problem, envelopes[envelopes.response.isin(labels)])
     limits = [x for x in problem.limits if _is_drawn(x) and x.spec.measurement.label in labels]
     is_logarithmic = curves[0].response.type.spans_decades
-    extent = _decades(rows, limits) if is_logarithmic else _whole_range(rows, limits, curves[0])
+    extent = (
+        _logarithmic_y_range(rows, limits)
+        if is_logarithmic
+        else _overview_y_range(rows, limits, curves[0])
+    )
     several = len(curves) > 1
     if several:  # the legend names their terminals
         title = style.label(naming.quantity(curves[0]))
@@ -82,14 +86,14 @@ def _draw_group(
             style.logarithmic_axis(panel, curves[0].unit)
 
 
-def _without_bode_plots(problem: ToleranceProblem) -> list[Specification]:
-    """Return the specifications, less the margins of closed loops, which have their own plots."""
+def _specs_except_loop_margins(problem: ToleranceProblem) -> list[Specification]:
+    """Return the specifications other than loop margins, which get Bode plots instead."""
     return [s for s in problem.specs if not (s.response.loop and s.measurement.single)]
 
 
 def _within_bands(problem: ToleranceProblem, rows: DataFrame) -> DataFrame:
-    """Leave out the frequencies that only the wide band of a loop's margin has added."""
-    specs = _without_bode_plots(problem)
+    """Drop the `rows` at frequencies that only a loop margin's wide band has added."""
+    specs = _specs_except_loop_margins(problem)
     low, high = span_of(specs)
     if len(specs) == len(problem.specs) or low == high:
         return rows
@@ -97,13 +101,13 @@ def _within_bands(problem: ToleranceProblem, rows: DataFrame) -> DataFrame:
 
 
 def _curve_groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[Measurement]]:
-    """Return the curves that share each panel: one kind of quantity at several places.
+    """Group the curves for plotting, so that one quantity at several outputs shares a plot.
 
     A response that is known at only one frequency has no curve.
     """
     counts = envelopes[np.isfinite(envelopes.nominal)].groupby("response").frequency.nunique()
     by_quantity: dict[tuple[str, bool], list[Measurement]] = {}
-    for curve in curves_of(_without_bode_plots(problem)):
+    for curve in curves_of(_specs_except_loop_margins(problem)):
         if counts.get(curve.label, 0) > 1:
             anywhere = curve.response._replace(channel=0, input=0, of="", bench="", loop="")
             is_per_ampere = naming.terminal_names(curve, problem.specs).input_unit == "A"
@@ -119,7 +123,10 @@ def _curve_groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[
 
 
 def close_ups(problem: ToleranceProblem, result: Result, envelopes: DataFrame) -> Figure | None:
-    """Plot each band on a scale that shows its margin. Of many bands, the tightest are shown."""
+    """Plot each specification's band, zoomed in to show its margin.
+
+    If there are many bands, only those with the smallest margins are shown.
+    """
     slack = {spec.name: np.inf for spec in problem.specs if spec.domain.interval and spec.band}
     for limit, margin in zip(problem.limits, result.margins, strict=True):
         if margin.spec in slack:
@@ -149,15 +156,15 @@ def _draw_band(
     spec: Specification,
     envelopes: DataFrame,
 ) -> None:
-    """Draw one specification's band before and after, with its limits and its worst cases."""
+    """Plot one band for the starting and the final design, with limits and worst cases."""
     limits = [limit for limit in problem.limits if limit.spec is spec]
     margins = [margin for margin in result.margins if margin.spec == spec.name]
     inside = envelopes[envelopes.frequency.between(*spec.domain.span)]
     before = rows_of_curve(inside, "start", spec.measurement)
     after = rows_of_curve(inside, "final", spec.measurement)
-    low, high = _close_range(before, after, limits, spec.measurement.unit)
+    low, high = _close_up_y_range(before, after, limits, spec.measurement.unit)
     if _is_logarithmic(spec):
-        low, high = _decades(after, limits, _CLOSE_DECADES)
+        low, high = _logarithmic_y_range(after, limits, _CLOSE_DECADES)
     panel.set_ylim(low, high)
     moved = "start" in set(envelopes.design)
     if moved:
@@ -181,14 +188,14 @@ def _is_drawn(limit: Limit) -> bool:
 
 
 def rows_of_curve(envelopes: DataFrame, design: str, response: Measurement) -> DataFrame:
-    """Return the rows of one curve of one design."""
+    """Select the rows of `envelopes` for one response of the "start" or "final" design."""
     return envelopes[(envelopes.design == design) & (envelopes.response == response.label)]
 
 
 def draw_envelope(
     panel: Axes, curve: DataFrame, colour: str, dashed: bool = False
 ) -> tuple[Any, ...]:
-    """Draw the nominal curve, over its envelope if outcomes differ, and return what was drawn."""
+    """Draw a nominal curve over its shaded min-max band, and return the matplotlib artists."""
     at, nominal, low, high = (curve[k].to_numpy() for k in ("frequency", "nominal", "low", "high"))
     [line] = panel.plot(at, nominal, color=colour, linewidth=1.2, linestyle="--" if dashed else "-")
     if not (high > low).any():
@@ -197,7 +204,7 @@ def draw_envelope(
 
 
 def envelope_name(drawn: tuple[Any, ...]) -> str:
-    """Return what a legend calls the artists that `draw_envelope` has drawn."""
+    """Return the legend's label for the artists that `draw_envelope` has returned."""
     return "nominal, in its envelope" if len(drawn) > 1 else "nominal"
 
 
@@ -205,7 +212,7 @@ def _mask_name(limit: Limit) -> str:
     return "limit" if limit.spec.band else "spot limit"
 
 
-def _outline(limit: Limit) -> tuple[Floats, Floats]:
+def _limit_points(limit: Limit) -> tuple[Floats, Floats]:
     """Return the frequencies and the levels through which a limit is drawn."""
     if not _is_drawn(limit):
         return np.empty(0), np.empty(0)
@@ -221,7 +228,7 @@ def _outline(limit: Limit) -> tuple[Floats, Floats]:
 
 
 def _draw_mask(panel: Axes, limit: Limit, colour: str) -> Any:
-    at, level = _outline(limit)
+    at, level = _limit_points(limit)
     if not limit.spec.band:
         look: dict[str, Any] = {"marker": _CARETS[limit.sign], "markersize": 7, "linestyle": ""}
         return panel.plot(at, level, color=colour, clip_on=False, zorder=4, **look)[0]
@@ -230,9 +237,11 @@ def _draw_mask(panel: Axes, limit: Limit, colour: str) -> Any:
     return style.limit_line(panel, at, level, forbidden, colour)
 
 
-def _whole_range(curves: DataFrame, limits: list[Limit], curve: Measurement) -> tuple[float, float]:
-    """Return a vertical range that shows the limits and the envelope, without its deepest nulls."""
-    outlines = [_outline(limit)[1] for limit in limits]
+def _overview_y_range(
+    curves: DataFrame, limits: list[Limit], curve: Measurement
+) -> tuple[float, float]:
+    """Return y-axis limits that show the specifications and the curves, less deep nulls."""
+    outlines = [_limit_points(limit)[1] for limit in limits]
     levels = np.concatenate(outlines or [curves.nominal.quantile([0.1, 0.9])])
     low = _extent(curves.low, levels)[0]
     high = _extent(curves.high, levels)[1]
@@ -246,11 +255,14 @@ def _whole_range(curves: DataFrame, limits: list[Limit], curve: Measurement) -> 
     return _with_padding(max(low, typical[0] - reach), min(high, typical[1] + reach))
 
 
-def _decades(
+def _logarithmic_y_range(
     curves: DataFrame, limits: list[Limit], most: float = _WHOLE_DECADES
 ) -> tuple[float, float]:
-    """Return a logarithmic range that shows the limits, and the top decades of the envelope."""
-    levels = np.concatenate([[], *(_outline(limit)[1] for limit in limits)])
+    """Return limits for a logarithmic y-axis that shows the specifications and the curves.
+
+    It covers the curves' top `most` decades, or more if a specification lies lower.
+    """
+    levels = np.concatenate([[], *(_limit_points(limit)[1] for limit in limits)])
     values = np.concatenate([curves.low, curves.high, levels])
     low, high = _extent(np.log10(values[values > 0]))
     lowest_level = np.log10(levels[levels > 0].min(initial=10**high))
@@ -258,10 +270,10 @@ def _decades(
     return 10**low, 10**high
 
 
-def _close_range(
+def _close_up_y_range(
     before: DataFrame, after: DataFrame, limits: list[Limit], unit: str
 ) -> tuple[float, float]:
-    """Return a vertical range that shows the limits and the envelope where it faces them.
+    """Return y-axis limits that zoom in on the gap between the worst case and the limits.
 
     The rest of the curves is shown as far as the margin stays visible.
     """
@@ -270,7 +282,7 @@ def _close_range(
         side.max() if limit.sign > 0 else side.min()
         for side, limit in zip(sides, limits, strict=True)
     ]
-    low, high = _extent(worst, *(_outline(limit)[1] for limit in limits))
+    low, high = _extent(worst, *(_limit_points(limit)[1] for limit in limits))
     least, most = _extent(after.low, after.high, before.low, before.high, [low, high])
     facing = _extent(
         *(side.quantile([0.25, 0.75]) for side in sides), [after.nominal.median(), low, high]

@@ -45,7 +45,7 @@ class _PanelRow(NamedTuple):
 
 
 class _Legend(NamedTuple):
-    """A legend across the whole figure. Its `keys` map each text to what was drawn."""
+    """A legend across the whole figure. `keys` maps each label to its matplotlib artists."""
 
     keys: dict[str, Any]
 
@@ -63,7 +63,10 @@ class _Legend(NamedTuple):
 
 
 class Sheet:
-    """A figure that is built from the top down. Its legends list only what has been drawn."""
+    """A builder of a matplotlib figure, to which rows of plots and legends are added.
+
+    The figure grows from the top down. Its legends list only what has been drawn.
+    """
 
     def __init__(self) -> None:
         self._figure = Figure()
@@ -73,7 +76,7 @@ class Sheet:
     def panels(
         self, count: int, columns: int, height: float, below: float = _LINE + _GAP
     ) -> list[Axes]:
-        """Add `count` panels, each `height` inches high."""
+        """Add `count` subplots, each `height` inches high, in rows of `columns`. Return them."""
         columns = min(columns, count)
         panels = [self._figure.add_axes((0, 0, 1, 1)) for _ in range(count)]
         for first in range(0, count, columns):
@@ -81,17 +84,17 @@ class Sheet:
         return panels
 
     def key(self, text: str, drawn: Any) -> None:
-        """Name an artist, or a tuple of them, in the next legend."""
+        """Add the label `text` to the next legend, for a matplotlib artist or a tuple of them."""
         self._keys.setdefault(text, drawn)
 
     def legend(self) -> None:
-        """Add a legend of the keys that have been named since the last one."""
+        """Add a legend with the entries that were passed to `key` since the previous legend."""
         if self._keys:
             self._strips.append(_Legend(self._keys))
             self._keys = {}
 
     def finish(self) -> Figure:
-        """Add the last legend, and put everything in its place."""
+        """Add the last legend, position all subplots and legends, and return the figure."""
         self.legend()
         top = total = sum(strip.total_height for strip in self._strips)
         self._figure.set_size_inches(WIDTH, total)
@@ -135,7 +138,7 @@ class Sheet:
 
 
 def _left_margin(panel: Axes) -> float:
-    """Return the room that a panel needs on its left."""
+    """Return the inches that a subplot needs on its left for its tick and axis labels."""
     ticks = panel.yaxis.get_major_formatter().format_ticks(list(panel.yaxis.get_majorticklocs()))
     room = LETTER * max(map(len, ticks), default=0) + 1.5 * _GAP
     if panel.get_ylabel():

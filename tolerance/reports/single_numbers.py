@@ -1,4 +1,4 @@
-"""Specifications that are one number for each outcome, each as a bar against its limits."""
+"""Bar plots of scalar specifications, such as a cutoff frequency, against their limits."""
 
 from __future__ import annotations
 
@@ -15,9 +15,9 @@ _MOST_BARS = 16  # A bar is lower than other panels, so more of them fit on a pa
 
 
 def single_numbers(problem: ToleranceProblem, result: Result) -> Figure | None:
-    """Draw a bar from the nominal value to the worst cases of each single-number specification.
+    """Draw a bar from the nominal value to the worst cases of each scalar specification.
 
-    A specification at one frequency counts as a single number too.
+    A specification at one frequency counts as a scalar too.
     """
     with_values = {m.spec for m in result.margins if m.nominal is not None or np.isfinite(m.worst)}
     specs = [s for s in problem.specs if s.measurement.single or len(s.frequencies) == 1]

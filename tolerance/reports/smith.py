@@ -1,4 +1,4 @@
-"""Each specification of a match on a Smith chart."""
+"""Smith charts of the specifications on a reflection, such as return loss or VSWR."""
 
 from __future__ import annotations
 
@@ -29,7 +29,7 @@ _LARGEST = 20.0  # the radius of a chart, however much gain a negative resistanc
 
 
 class _SmithView(NamedTuple):
-    """What one chart shows."""
+    """The data of one Smith chart: a specification's reflection loci, and the zoom."""
 
     spec: Specification
     frequencies: Floats
@@ -58,9 +58,10 @@ def smith_charts(
 def _views(
     problem: ToleranceProblem, result: Result, spec: Specification, points: Floats
 ) -> list[_SmithView]:
-    """Return the whole chart of one specification, and an enlarged one if the match is close.
+    """Return the data of a full Smith chart, and of an enlarged one if the match is good.
 
-    The `points` are the starting design, the final design, and then the final design's outcomes.
+    The rows of `points` are the starting design, the final design, and then the final design's
+    outcomes.
     """
     marks = [m.frequency for m in result.margins if m.spec == spec.name and m.frequency]
     at = spec.domain.grid(_POINTS, marks)
@@ -99,11 +100,15 @@ def _draw_view(
         line = style.limit_line(panel, radius * circle.real, radius * circle.imag, forbidden)
         sheet.key("limit", line)
     if view.names_ends:
-        _name_the_ends(panel, view.frequencies, view.nominal)
+        _label_end_frequencies(panel, view.frequencies, view.nominal)
 
 
 def _limit_circles(result: Result, spec: Specification) -> list[tuple[float, int]]:
-    """Return each limit's radius at its worst case, with +1 if the inside is forbidden, else -1."""
+    """Return each limit as a circle on the Smith chart: (radius, forbidden side).
+
+    The radius is that at the limit's worst case. The side is +1 for the inside and -1 for the
+    outside.
+    """
     kind = spec.response.type
     circles = []
     for margin in result.margins:
@@ -135,7 +140,7 @@ def _draw_chart(panel: Axes, radius: float) -> None:
     panel.set(xlim=(-edge, edge), ylim=(-edge, edge))
 
 
-def _name_the_ends(panel: Axes, at: Floats, nominal: Any) -> None:
+def _label_end_frequencies(panel: Axes, at: Floats, nominal: Any) -> None:
     ends = sorted({0, len(at) - 1}, key=lambda end: nominal[end].imag)
     for end, shift in zip(reversed(ends), (6, -13), strict=False):
         panel.annotate(

@@ -58,7 +58,7 @@ def report_style() -> Iterator[None]:
 
 
 def label(text: str, longest: int = _LONGEST_LABEL) -> str:
-    """Shorten a user's name so that it leaves room for the plot."""
+    """Return a user's name for use in a plot: printable, and at most `longest` characters."""
     text = printable(text)
     return text if len(text) <= longest else f"{text[: longest - 1]}…"
 
@@ -75,7 +75,7 @@ def limit_line(panel: Axes, x: Any, y: Any, forbidden: int, colour: str = RED) -
 
 
 def worst_mark(panel: Axes, x: Any, y: Any) -> Line2D:
-    """Mark a worst case. It may lie on the panel's edge."""
+    """Draw a black dot at a worst case, unclipped since it may lie on the plot's edge."""
     return panel.plot(x, y, "o", color="black", markersize=4, clip_on=False, zorder=5)[0]
 
 
@@ -96,7 +96,10 @@ def frequency_axis(panel: Axes, low: float, high: float, which: str = "x", ticks
 
 
 def response_axis(panel: Axes, name: str, unit: str, which: str = "y", ticks: int = 5) -> None:
-    """Label an axis. Its unit goes on each tick if it takes a prefix, and else in the label."""
+    """Label a plot's axis with `name`. A unit with SI prefixes goes on each tick instead.
+
+    The units dB and deg go in the label.
+    """
     axis = getattr(panel, f"{which}axis")
     text = label(name)
     axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 2.5, 5, 10]))
@@ -108,7 +111,7 @@ def response_axis(panel: Axes, name: str, unit: str, which: str = "y", ticks: in
 
 
 def logarithmic_axis(panel: Axes, unit: str) -> None:
-    """Make a panel's vertical axis logarithmic, once it has its range."""
+    """Make a plot's y-axis logarithmic. Call it after the axis limits have been set."""
     low, high = panel.get_ylim()
     panel.set_yscale("log")
     if high > _FEW_DECADES * low:

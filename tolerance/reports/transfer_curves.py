@@ -1,4 +1,4 @@
-"""The figure of thresholds, each on its transfer curve in both directions."""
+"""Plots of switching thresholds, each on its rising and falling DC transfer curves."""
 
 from __future__ import annotations
 
@@ -16,7 +16,10 @@ _SHADE = 0.25  # the opacity of an envelope
 
 
 def transfer_curves(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
-    """Plot each threshold's nominal curves and their envelopes, with its level and its limits."""
+    """Plot each threshold's rising and falling transfer curves, with their min-max bands.
+
+    The output level that defines the threshold is marked, and so are the limits.
+    """
     specs = [s for s in problem.specs if isinstance(s.measurement, Threshold)][:MOST_PANELS]
     sheet = Sheet()
     for panel, spec in zip(sheet.panels(len(specs), 2, 2.0), specs, strict=True):

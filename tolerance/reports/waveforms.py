@@ -14,9 +14,10 @@ from tolerance.results.result import Result
 
 
 def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Figure:
-    """Plot each window's nominal waveform and envelope, with its limits and its worst cases.
+    """Plot each transient's nominal waveform and min-max band, with limits and worst cases.
 
-    A step has its settling band. The limits of a number have their place among the single numbers.
+    A step response shows its settling band. Limits on a scalar, such as an overshoot, are drawn by
+    `single_numbers` instead.
     """
     specs = [spec for spec in problem.specs if spec.response.window][:MOST_PANELS]
     sheet = Sheet()

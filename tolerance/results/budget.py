@@ -8,7 +8,10 @@ from tolerance.results.wording import count_of, figure
 
 
 def tightest_margin(result: Result) -> Margin | None:
-    """Return the limit with the least margin. With no limit, return the side that deviates most."""
+    """Return the `Margin` of the limit that has the worst weighted error.
+
+    If the problem only reports ranges, return the end that lies furthest from nominal.
+    """
     margins = {(margin.spec, margin.side): margin for margin in result.margins}
     sides = [(case.spec, case.side) for case in result.active]
     limiting = [margins[side] for side in sides if side in margins]
@@ -21,14 +24,20 @@ def tightest_margin(result: Result) -> Margin | None:
 
 
 def budget_title(result: Result, margin: Margin) -> str:
-    """Say whose budget it is. A problem's only specification needs no name."""
+    """Return the title of an error budget, like "budget of gain, upper limit".
+
+    The specification is not named if it is the only one.
+    """
     side = f"{margin.side} limit" if margin.has_limit else f"{margin.side} end"
     is_alone = all(other.spec == margin.spec for other in result.margins)
     return f"budget of the {side}" if is_alone else f"budget of {margin.spec}, {side}"
 
 
 def budget_table(margin: Margin, most_rows: int, heading: str, name: str = "budget") -> TextTable:
-    """Tabulate the largest contributions, and then the rest, the interaction and the total."""
+    """Tabulate what each tolerance and drift adds to one limit's worst case.
+
+    The `most_rows` largest come first, and then the rest as one row, the interaction and the total.
+    """
     header = [heading, "term", "adds", "share"]
     if not margin.budget:
         return TextTable(name, header, [], TablePlace.LIMITS)

@@ -30,7 +30,7 @@ class MarginChange:
 
 @dataclass(frozen=True)
 class VerdictChange:
-    """An analysis whose verdict has changed. The verdict is None where it came or went."""
+    """An analysis whose verdict differs between two runs. It is None in a run that lacks it."""
 
     analysis: str
     before: str | None
@@ -39,7 +39,10 @@ class VerdictChange:
 
 @dataclass(frozen=True)
 class InputChange:
-    """One input of an analysis that differs. It is None on the side that lacks it."""
+    """An input, such as a part's value, that differs between two runs.
+
+    `before` or `after` is None if that run lacks the input.
+    """
 
     analysis: str
     kind: str  # "value", "tolerance", "condition", "drift", "limit", "file", "option" or "version"

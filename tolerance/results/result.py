@@ -36,7 +36,7 @@ INTERACTION = "interaction"
 
 @dataclass(frozen=True)
 class BudgetRow:
-    """What one cause adds to a worst case, in the response's own unit."""
+    """What one tolerance, drift or condition adds to a worst case, in the response's unit."""
 
     parameter: str  # empty for the interaction
     term: str  # one of the four above, or the name of a term of drift
@@ -71,7 +71,7 @@ class Margin:
 
     @property
     def has_limit(self) -> bool:
-        """Whether an outcome can miss it."""
+        """Whether this is a limit that can be missed, and not a goal or a reported range."""
         return self.limit is not None
 
 
@@ -143,16 +143,16 @@ class Result:
         return not any(margin.has_limit or margin.goal for margin in self.margins)
 
     def section(self, kind: type[SectionT]) -> SectionT | None:
-        """Return the section of one class, or None if this result does not have it."""
+        """Return the optional part of this result that has the class `kind`, or None."""
         return kind.from_keys(vars(self) | self.details)
 
     @property
     def sections(self) -> list[Section]:
-        """The typed values that `details` holds as plain keys."""
+        """The optional parts of this result, such as a yield estimate, decoded from `details`."""
         return [section for section in map(self.section, section_classes()) if section]
 
     def with_sections(self, sections: Iterable[Section]) -> Result:
-        """Return a copy that has these sections too."""
+        """Return a copy with these optional parts, such as a yield estimate, added."""
         keys = {key: value for section in sections for key, value in section.to_keys().items()}
         attributes = {f.name: keys.pop(f.name) for f in fields(Result) if f.name in keys}
         return replace(self, **attributes, details=self.details | keys)

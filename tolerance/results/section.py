@@ -59,7 +59,7 @@ class Statement(NamedTuple):
 
 
 class TablePlace(IntEnum):
-    """Where a table stands among the others. Tables are shown in this order."""
+    """The position of a table in a summary or a report. Tables are shown in this order."""
 
     PARTS = auto()  # beside the table of parameters
     FAILURES = auto()  # before the table of margins
@@ -85,15 +85,15 @@ class TextTable:
 
 @dataclass(frozen=True)
 class Section:
-    """The base of every section.
+    """An optional part of a `Result`, such as a yield estimate or a proven bound.
 
     A result has a section if its JSON has the key of each field that has no default. A field that
-    defaults to None is left out of the JSON while it is None. A field whose key is no valid name
-    in Python gives that key as `field(metadata={"key": ...})`.
+    defaults to None is left out of the JSON while it is None. A field whose key is no valid name in
+    Python gives that key as `field(metadata={"key": ...})`.
     """
 
     def statements(self, result: Result) -> Iterator[Statement]:
-        """Yield what the section says in words."""
+        """Yield the sentences that this section adds to the result's summary."""
         yield from ()
 
     def tables(self, result: Result) -> Iterator[TextTable]:
@@ -105,7 +105,10 @@ class Section:
         return {}
 
     def tabulated_specs(self) -> set[str]:
-        """Return the specifications that its own tables show, in place of the table of margins."""
+        """Return the names of the specifications that this section shows in its own tables.
+
+        The main table of margins leaves them out.
+        """
         return set()
 
     def to_keys(self) -> dict[str, Any]:
@@ -115,7 +118,7 @@ class Section:
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> Self | None:
         """Read the section from a result's keys. Return None if the result does not have it."""
-        required = [_key(field) for field in fields(cls) if _is_required(field)]
+        required = [_json_key(field) for field in fields(cls) if _is_required(field)]
         if not all(key in keys for key in required):
             return None
         section: Self = _decode(cls, keys)
@@ -123,7 +126,7 @@ class Section:
 
 
 def merge_sections(sections: Sequence[Section], *newer: Section) -> tuple[Section, ...]:
-    """Join sections, so that a newer one replaces an older one of its class."""
+    """Combine result sections, so that a `newer` one replaces any other of its class."""
     return tuple({type(section): section for section in (*sections, *newer)}.values())
 
 
@@ -140,7 +143,7 @@ def _import_sections() -> None:
         import_module(f"{package.__name__}.{module.name}")
 
 
-def _key(field: Field[Any]) -> str:
+def _json_key(field: Field[Any]) -> str:
     return str(field.metadata.get("key", field.name))
 
 
@@ -152,7 +155,7 @@ def _encode(value: Any) -> Any:
     """Turn a value into dicts and lists."""
     if is_dataclass(value):
         return {
-            _key(field): _encode(getattr(value, field.name))
+            _json_key(field): _encode(getattr(value, field.name))
             for field in fields(value)
             if getattr(value, field.name) is not None or field.default is not None
         }
@@ -177,8 +180,8 @@ def _decode(kind: Any, plain: Any) -> Any:
         return {key: _decode(arguments[1], item) for key, item in plain.items()}
     if isinstance(kind, type) and is_dataclass(kind):
         types = _field_types(kind)
-        present = [field for field in fields(kind) if _key(field) in plain]
-        return kind(**{f.name: _decode(types[f.name], plain[_key(f)]) for f in present})
+        present = [field for field in fields(kind) if _json_key(field) in plain]
+        return kind(**{f.name: _decode(types[f.name], plain[_json_key(f)]) for f in present})
     return plain
 
 

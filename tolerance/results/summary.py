@@ -41,7 +41,7 @@ def summary(result: Result) -> list[str]:
 
 
 def closing_lines(result: Result) -> list[str]:
-    """Say what the run cost, and where it is saved."""
+    """Return a summary's last lines: the evaluations, the time, and where the run is saved."""
     how = ", ".join(filter(None, [result.method, result.backend]))
     count = "1 evaluation" if result.evaluations == 1 else f"{result.evaluations} evaluations"
     calls = result.section(ModelCalls)
@@ -58,7 +58,10 @@ def closing_lines(result: Result) -> list[str]:
 
 
 def _limiting_lines(result: Result) -> list[str]:
-    """List every limiting frequency, and the parts' places in as many cases as stay readable."""
+    """Return lines that list the worst cases: the frequency, and the high and low parts.
+
+    Every frequency is listed, but the parts only for as many cases as stay readable.
+    """
     if not result.varied:
         return _places_by_spec(result.active)
     room = max(1, min(_MOST_CASES, _MOST_OFFSETS // len(result.varied)))
@@ -78,6 +81,7 @@ def _tuning_clause(result: Result, case: LimitingCase) -> str:
 
 
 def _places_by_spec(cases: list[LimitingCase]) -> list[str]:
+    """Return lines that list the frequencies or times of each specification's worst cases."""
     by_spec: dict[str, list[str]] = {}
     for case in _sort_by_place(cases):
         by_spec.setdefault(case.spec, []).append(_unbreakable_place(case))

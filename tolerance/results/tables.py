@@ -65,14 +65,14 @@ def scatter_text(result: Result, name: str) -> str:
 
 
 def drift_terms(result: Result) -> list[str]:
-    """Return the names of the terms of drift that some part has."""
+    """Return the names of the kinds of drift, like "tempco" or "aging", that any part has."""
     parts = [*result.drifts.values(), *result.drift_amounts.values()]
     names = dict.fromkeys(term for terms in parts for term in terms)
     return [term for term in names if any(any(terms.get(term, ())) for terms in parts)]
 
 
 def drift_text(result: Result, name: str, term: str) -> str:
-    """Format the range of one term of a part's drift."""
+    """Format one kind of drift of the part `name`, like "±100 ppm/K"."""
     if name not in result.drifts:
         return ""
     per_kelvin = term == TEMPCO
@@ -96,13 +96,16 @@ def _range(low: float, high: float, amount: Callable[[float], str]) -> str:
 
 
 def listed_margins(result: Result) -> list[Margin]:
-    """Return the margins that no section shows in a table of its own."""
+    """Return the margins for the main table, without those that a section tabulates itself.
+
+    Stress and op-amp headroom have tables of their own.
+    """
     elsewhere = {name for section in result.sections for name in section.tabulated_specs()}
     return [margin for margin in result.margins if margin.spec not in elsewhere]
 
 
 def margin_table(result: Result) -> TextTable:
-    """Tabulate each limit's worst response and its margin, beside the other estimates of it."""
+    """Tabulate each limit with its nominal, worst, RSS and Monte Carlo values and margin."""
     sections = result.sections
     rows = []
     for margin in listed_margins(result):

@@ -16,13 +16,13 @@ _MOST_BITS_IN_FULL = 20  # A count of corners above about a million reads better
 
 @dataclass(frozen=True)
 class Verdict:
-    """The answer to a command's question, with the remarks that qualify it."""
+    """A result's PASS or FAIL, with the sentences that explain and qualify it."""
 
     word: Literal["PASS", "FAIL", ""]  # empty if the problem has no limit, so nothing can fail
     statements: list[Statement]  # in the order of their roles
 
     def lines(self) -> list[str]:
-        """Return the statements as the terminal prints them, with the word before its reason."""
+        """Return the sentences as the terminal prints them, with PASS or FAIL before its reason."""
         return [
             f"{self.word}, {text[0].lower()}{text[1:]}" if role is StatementRole.VERDICT else text
             for role, text in self.statements
@@ -59,12 +59,12 @@ def compliance_of(result: Result, margin: Margin) -> Compliance:
 
 
 def section_texts(result: Result, role: StatementRole) -> list[str]:
-    """Return what the result's sections say in one role."""
+    """Return the sentences of one `role`, such as advice, from all the result's sections."""
     return [statement.text for statement in _section_statements(result) if statement.role is role]
 
 
 def basis_notes(result: Result) -> list[str]:
-    """Say what the verdict covers: which corners, which parts, and what the sections add."""
+    """Return sentences on what the verdict covers, such as which corners and which parts."""
     section_notes = section_texts(result, StatementRole.BASIS)
     scatter = [_scatter_note(result.basis)] if result.basis else []
     if result.bound is None:
@@ -79,7 +79,7 @@ def _section_statements(result: Result) -> Iterator[Statement]:
 
 
 def _main_statements(result: Result) -> Iterator[Statement]:
-    """Yield the statements that come from the keys which every result has."""
+    """Yield the sentences that any result has: its verdict, worst error, goals and status."""
     judged = result.has_limits or not result.passed
     if judged:
         yield Statement(StatementRole.VERDICT, _reason(result))
@@ -142,7 +142,7 @@ def _search_note(result: Result) -> str:
 
 
 def _rss_notes(result: Result) -> Iterator[str]:
-    """Say which limits have no root-sum-square estimate, and why."""
+    """Yield sentences on which limits have no root-sum-square estimate, and why."""
     if not result.varied:
         return
     for reason in dict.fromkeys(m.rss_omitted for m in result.margins if m.rss_omitted):

@@ -15,12 +15,12 @@ _LEAST_PPM = 1e-9
 
 
 def figure(value: float, unit: str = "", digits: int = 6) -> str:
-    """Format a value that may be infinite."""
+    """Format a number with its unit and an SI prefix, or as "unbounded" if it is infinite."""
     return "unbounded" if math.isinf(value) else format_quantity(value, unit, digits)
 
 
 def percent(share: float) -> str:
-    """Format a share, so that rounding alone never makes it 100% or 0%."""
+    """Format a fraction as a percentage, so that rounding never makes it 100% or 0%."""
     rare = min(share, 1 - share)
     decimals = max(2, -math.floor(math.log10(rare)) - 1) if rare else 0
     return f"{share:.{decimals}%}"
@@ -41,7 +41,7 @@ def count_of(count: int, noun: str) -> str:
 
 
 def name_list(names: Sequence[str]) -> str:
-    """Join names with commas. Those of a long list that do not fit are counted."""
+    """Join names with commas. A long list is cut short and ends like "and 5 more"."""
     text = ", ".join(names[:MOST_LISTED])
     if len(names) > MOST_LISTED:
         text += f" and {len(names) - MOST_LISTED} more"
@@ -49,14 +49,14 @@ def name_list(names: Sequence[str]) -> str:
 
 
 def place(case: LimitingCase | Margin) -> str:
-    """Format a case's frequency or time. A measurement that is one number has neither."""
+    """Format the frequency or the time of a worst case, or return "" if it has neither."""
     if case.time is not None:
         return format_quantity(case.time, "s", 5)
     return "" if case.frequency is None else format_quantity(case.frequency, "Hz", 5)
 
 
 def open_side(margin: Margin) -> str:
-    """Return what stands in place of the limit of a margin that has none."""
+    """Return the text for a table's limit column, for a goal or a range that has no limit."""
     return margin.goal or ("none: most" if margin.side == "upper" else "none: least")
 
 
@@ -68,7 +68,7 @@ def limit_text(margin: Margin) -> str:
 
 
 def outcome(offsets: dict[str, float]) -> str:
-    """Say which parts are high, low or in between."""
+    """Describe a corner from its `offsets` in -1..1, like "high R1, C2; low R2"."""
     groups = {
         "high": [name for name, offset in offsets.items() if offset == 1],
         "low": [name for name, offset in offsets.items() if offset == -1],

@@ -57,7 +57,7 @@ def unpack(data: bytes, folder: Folder) -> None:
 
 
 def is_unpacking(folder: Folder) -> bool:
-    """Say whether the folder holds an archive that has not been unpacked to its end."""
+    """Say whether the folder holds a run's archive that was only partly unpacked."""
     return (folder / UNPACKING).is_file()
 
 

@@ -35,10 +35,10 @@ _SCHEMA = pa.schema(
 
 
 class CallTable:
-    """The stored calls of one run. Each batch is written at once, as a loose file of its own.
+    """The simulator results that a run stores, so that a resumed run need not repeat them.
 
-    If the run `samples` outcomes, it stores only the first waveforms, and a resumed run simulates
-    the others again.
+    Each batch is written at once, as a small file of its own. If `samples` is true, as in a yield
+    run, only the first waveforms are stored, and a resumed run simulates the others again.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class CallTable:
     def stored(
         self, responses: Sequence[Response], bench: str = ""
     ) -> Iterator[tuple[Floats, Output]]:
-        """Return the point and the output of each call of a bench that the run has stored."""
+        """Iterate over (parameter values, simulator output) for one bench's stored calls."""
         in_states = (r._replace(state=state) for r in responses for state in range(MOST_STATES))
         by_label = {response._replace(bench=bench).label: response for response in in_states}
         traces_by_point: dict[bytes, dict[Response, Trace]] = {}
@@ -80,7 +80,7 @@ class CallTable:
         return ((np.frombuffer(key), Output.of(traces)) for key, traces in traces_by_point.items())
 
     def add(self, calls: Sequence[tuple[Floats, Output]], bench: str = "") -> None:
-        """Store a batch of calls."""
+        """Store a batch of simulator calls, each given as (parameter values, output)."""
         times = sum(len(x) for _, output in calls for r, x in output.columns.items() if r.window)
         if times > self._room:
             return
@@ -104,7 +104,7 @@ class CallTable:
             self.gather()
 
     def gather(self) -> None:
-        """Replace the loose files by one that holds them all."""
+        """Merge the small Parquet files of single batches into one file."""
         if self._loose:
             self._write("part", pa.concat_tables(self._loose.values(), promote_options="default"))
         with self._writing():

@@ -77,7 +77,7 @@ def folder_of(given: RunOrBoard) -> Folder:
 
 
 def _rows_by_name(folder: Folder) -> dict[str, BoardRow]:
-    """Return a board's analyses. A single run is like a board with one."""
+    """Return the analyses of a stored board by name. A single run counts as one analysis."""
     if is_board(folder):
         return {row.name: row for row in load_board(folder).analyses}
     result = Run(folder).result
@@ -142,7 +142,10 @@ def _input_changes(analysis: str, before: _Inputs, after: _Inputs) -> Iterator[I
 
 
 def _inputs(result: Result, parent: Folder) -> _Inputs:
-    """Return what went into a result, which is that of the run `parent` or of a run in it."""
+    """Collect a result's part values, limits, file hashes, options and library versions.
+
+    `parent` is the folder of the result's run, or of the board that holds that run.
+    """
     run = parent
     if is_board(parent):
         run = parent / result.run.replace("\\", "/").rpartition("/")[2]

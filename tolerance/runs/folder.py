@@ -25,7 +25,10 @@ _PARTIAL = ".partial"
 
 @dataclass(frozen=True)
 class Folder:
-    """A place on some filesystem, which need not exist yet. `folder / name` is one inside it."""
+    """A path on a local or remote filesystem, which need not exist yet.
+
+    `folder / name` gives a path inside it, which may be that of a file.
+    """
 
     system: Any  # a pyarrow filesystem
     path: str  # within that
@@ -105,7 +108,7 @@ class Folder:
         hidden = target.with_name(partial_name(target.name))
         try:
             hidden.write_bytes(content)
-            _replace_patiently(hidden, target)
+            _replace_with_retries(hidden, target)
         finally:
             hidden.unlink(missing_ok=True)
 
@@ -114,9 +117,9 @@ class Folder:
         self.system.delete_file(f"{self.path}/{name}")
 
     def clear(self) -> None:
-        """Delete the visible and the half-written files.
+        """Delete the folder's contents, except hidden files other than half-written ones.
 
-        The manifest goes first, so that no half run is seen.
+        The manifest goes first, so that no reader takes what is left for a whole run.
         """
         names = self.names(hidden=True)
         names = [name for name in names if not name.startswith(".") or name.endswith(_PARTIAL)]
@@ -129,11 +132,11 @@ class Folder:
 
 
 def partial_name(name: str) -> str:
-    """Return the name that a local file has until it is written whole."""
+    """Return the hidden temporary name that a local file has while it is being written."""
     return f".{name}{_PARTIAL}"
 
 
-def _replace_patiently(new: Path, target: Path) -> None:
+def _replace_with_retries(new: Path, target: Path) -> None:
     for _ in range(_REPLACE_TRIES):
         with suppress(PermissionError):
             new.replace(target)

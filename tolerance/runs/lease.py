@@ -1,7 +1,7 @@
-"""The lease that keeps a run from ever having two living drivers.
+"""The lease: a lock that keeps two processes from writing the same run.
 
-On a disk, the driver holds an operating-system lock, which ends with it however it ends. An object
-store has no locks, so there the driver renews a time stamp, which expires.
+On a disk, the writing process holds an operating-system lock, which ends with it however it ends.
+An object store has no locks, so there the process renews a time stamp, which expires.
 """
 
 from __future__ import annotations
@@ -26,7 +26,7 @@ _LOCK_PAUSE_SECONDS = 0.02
 
 
 def is_held(folder: Folder) -> bool:
-    """Say whether a living driver is writing the run."""
+    """Say whether a live process holds the lock on a run's folder."""
     try:
         if not folder.is_local:
             return time.time() - float(folder.read(LOCK)) < _EXPIRY_SECONDS
@@ -37,7 +37,7 @@ def is_held(folder: Folder) -> bool:
 
 
 def lease(folder: Folder) -> AbstractContextManager[None]:
-    """Hold the run's lease, which makes this process its only driver."""
+    """Return a context that locks a run's folder, so that only this process writes to it."""
     return _hold_lock(folder) if folder.is_local else _keep_time_stamp(folder)
 
 

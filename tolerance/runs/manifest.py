@@ -69,7 +69,7 @@ def read_manifest(folder: Folder) -> dict[str, Any]:
         manifest = json.loads(folder.read(MANIFEST))
         stored = int(manifest["format_version"])
         if stored <= FORMAT_VERSION:
-            _require_whole(manifest)
+            _require_complete(manifest)
     except (FileNotFoundError, NotADirectoryError):
         raise InputError(f"{folder.location}: {_why_no_manifest(folder)}") from None
     except OSError as error:
@@ -95,7 +95,7 @@ def stored_manifest(folder: Folder) -> dict[str, Any] | None:
 
 
 def has_passed(manifest: dict[str, Any] | None) -> bool | None:
-    """Return a run's verdict, or None if it has no result."""
+    """Say whether the run of this manifest met its specifications. None if it has no result."""
     return manifest["result"]["passed"] if manifest and manifest["result"] else None
 
 
@@ -109,7 +109,7 @@ def _why_no_manifest(folder: Folder) -> str:
     return f"not a stored run, as it has no {MANIFEST}. `tolerance runs` lists the runs."
 
 
-def _require_whole(manifest: dict[str, Any]) -> None:
+def _require_complete(manifest: dict[str, Any]) -> None:
     """Raise KeyError, TypeError or ValueError if the manifest lacks what a reader needs."""
     if not all(isinstance(manifest[key], str) for key in ("name", "status", "command", "message")):
         raise TypeError

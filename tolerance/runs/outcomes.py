@@ -20,7 +20,11 @@ from tolerance.yields.tally import spec_names
 def outcome_tables(
     survey: FailureSurvey, problem: ToleranceProblem, nominal: Floats
 ) -> dict[str, Columns]:
-    """Return the tables of a yield run, by name. `OUTCOMES` has those that gave its rate."""
+    """Return a yield run's tables of sampled outcomes, by the table's name.
+
+    `OUTCOMES` has the samples from which the failure rate was estimated. With importance sampling,
+    `PLAIN_OUTCOMES` has the unweighted ones.
+    """
     plain = outcome_table(survey.tally.stored, problem, nominal)
     if not survey.weighted:
         return {OUTCOMES: plain}
@@ -35,7 +39,10 @@ def outcome_table(
     nominal: Floats,
     weights: Floats | float = 1.0,
 ) -> Columns:
-    """Tabulate boards, with a row for each board and limit. The `weights` average about 1."""
+    """Tabulate Monte Carlo samples, with a row for each sampled circuit and each limit.
+
+    `weights` are the samples' importance weights, which average about 1.
+    """
     kept = JudgedDraw.join(stored)
     limits = problem.all_limits
     count = len(kept.error)

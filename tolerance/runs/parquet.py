@@ -37,7 +37,7 @@ def encode(columns: Columns) -> bytes:
 
 
 def data_frame(columns: Columns) -> Any:
-    """Return the DataFrame that the stored columns would read back as."""
+    """Convert columns to the DataFrame that storing and reading them as Parquet would give."""
     return arrow_table(encode(columns)).to_pandas()
 
 

@@ -84,18 +84,18 @@ class Run:
 
     @cached_property
     def frequencies(self) -> DataFrame:
-        """The worst error at each critical frequency of each iteration."""
+        """A DataFrame of each limit's worst error at each frequency followed, by iteration."""
         return self.table("frequencies")
 
     @cached_property
     def worst_cases(self) -> DataFrame:
-        """A row for each case of each iteration."""
+        """A DataFrame of each iteration's worst cases, with their errors and multipliers."""
         cases = self.table("worst_cases")
         return cases if "multiplier" in cases else cases.assign(multiplier=math.nan)  # format 1
 
     @cached_property
     def gradients(self) -> DataFrame:
-        """Each parameter's offset in each case, and the error's derivative by it."""
+        """A DataFrame of each parameter's offset (-1..1) and error gradient, in each worst case."""
         return self.table("gradients")
 
     @cached_property
@@ -116,22 +116,25 @@ class Run:
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
-        """The outcomes that a yield run drew."""
+        """A DataFrame of a yield run's Monte Carlo samples, or None for any other run."""
         return self._table_if_stored(OUTCOMES)
 
     @cached_property
     def calls(self) -> DataFrame | None:
-        """The results of a simulator's calls."""
+        """A DataFrame of the simulator's stored results, or None if no simulator was called."""
         return self._table_if_stored("calls")
 
     @cached_property
     def envelopes(self) -> DataFrame | None:
-        """The curves that the report of an outside model draws."""
+        """A DataFrame of each response's nominal, low and high curves, or None.
+
+        Only the run of an external model stores it, for its report.
+        """
         return self._table_if_stored(ENVELOPES)
 
     @cached_property
     def proof(self) -> DataFrame | None:
-        """The progress of a proof."""
+        """A DataFrame of each limit's error and bound after each round of a proof, or None."""
         return self._table_if_stored(PROOF)
 
     def _table_if_stored(self, name: str) -> DataFrame | None:
@@ -157,7 +160,7 @@ class Run:
             raise InputError(f"{table.location}: this table is missing or damaged") from None
 
     def summary(self) -> dict[str, Any]:
-        """Describe the run as one row of a listing.
+        """Return the run's name, status, worst error and so on, as one row of `tolerance runs`.
 
         An unfinished run gives its best stored error.
         """
@@ -270,7 +273,7 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
         given = [Folder.at(run) for run in runs]
         folders = [run for f in given for run in (_runs_under(f, depth=1) if is_board(f) else [f])]
     opened = [Run(folder) for folder in folders]
-    runless = [] if table else _runless_rows(filter(is_board, given), folders)
+    runless = [] if table else _rows_for_missing_runs(filter(is_board, given), folders)
     if not opened and not runless:
         return pd.DataFrame(columns=["run"] if table else list(_SUMMARY))
     if table:
@@ -280,8 +283,8 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
     return frame.assign(started=pd.to_datetime(frame.started))
 
 
-def _runless_rows(boards: Iterable[Folder], runs: list[Folder]) -> list[dict[str, Any]]:
-    """Return a row for each analysis of the boards that is not among the stored `runs`."""
+def _rows_for_missing_runs(boards: Iterable[Folder], runs: list[Folder]) -> list[dict[str, Any]]:
+    """Return a summary row for each of the boards' analyses that has no run among `runs`."""
     stored = {run.location for run in runs}
     return [
         dict.fromkeys(_SUMMARY)

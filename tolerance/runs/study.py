@@ -27,7 +27,7 @@ class Variant(NamedTuple):
 
 @dataclass(frozen=True)
 class StudyPlan:
-    """All that is needed to do a study, or to finish it."""
+    """A study's base problem and the variants to center, which suffice to resume it."""
 
     problem: Problem
     variants: list[Variant]
@@ -72,7 +72,7 @@ def _read_archive(folder: Folder) -> tuple[dict[str, bytes], str, list[Variant]]
 
 
 def count_variants(folder: Folder) -> int:
-    """Return the number of runs that the study has once it is finished."""
+    """Return how many variants of the problem the study in `folder` plans to center."""
     return len(_read_archive(folder)[2])
 
 

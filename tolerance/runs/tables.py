@@ -1,4 +1,4 @@
-"""Turning a run's steps into its five tables, and those back into the same steps."""
+"""Converting a run's iterations into its five stored tables, and back again."""
 
 from __future__ import annotations
 
@@ -29,10 +29,10 @@ def step_tables(
     multipliers: Sequence[Floats],
     tolerances: bool = False,
 ) -> dict[str, Columns]:
-    """Return the run's tables for some steps, by the tables' names.
+    """Convert some iterations into the columns of the run's five tables, by table name.
 
-    `multipliers` holds those of each step's cases. With `tolerances`, the table of parameters has a
-    column of them, which a run needs if it changes them.
+    `multipliers` holds the Lagrange multipliers of each iteration's cases. If `tolerances` is true,
+    the table of parameters has a column of tolerances, which a run needs if it changes them.
     """
     cases = Cases.join([Cases.empty(len(problem.parameters)), *(s.spec_cases for s in steps)])
     active = np.concatenate([np.empty(0, bool), *(s.for_spec_cases(s.active) for s in steps)])
@@ -125,9 +125,10 @@ def _limit_columns(problem: ToleranceProblem, cases: Cases) -> Columns:
 
 
 def place_columns(problem: ToleranceProblem, limit_of_row: Ints, place: Floats) -> Columns:
-    """Return a column of frequencies, and one of times if any limit has a window.
+    """Split the values in `place` into a "frequency" column and, if needed, a "time" column.
 
-    A row has a null in each column that does not apply to its limit.
+    `limit_of_row` has the index of each row's limit. A row has a null in each column that does not
+    apply to its limit.
     """
     axis_of_limit = [limit.spec.domain.axis for limit in problem.limits]
     axis_of_limit += [""] * len(problem.stability_limits)
@@ -145,7 +146,7 @@ def _text_column(texts: Sequence[str], index: Ints) -> TextColumn:
 
 
 def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
-    """Rebuild the steps that `step_tables` was given."""
+    """Yield a stored run's iterations as `Step` objects. It is the inverse of `step_tables`."""
     cases = _stored_cases(problem, run)
     active = run.worst_cases.active.to_numpy()
     shape = len(run.iterations), len(problem.parameters)
@@ -173,7 +174,7 @@ def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
 
 
 def _stored_cases(problem: ToleranceProblem, run: Run) -> Cases:
-    """Return the cases of all the run's steps, one step after the other."""
+    """Return the worst cases of all of a stored run's iterations, joined in order."""
     table = run.worst_cases
     index = {(limit.spec.name, limit.side): i for i, limit in enumerate(problem.limits)}
     limit = np.array([index[pair] for pair in zip(table.spec, table.side, strict=True)], np.int64)
@@ -198,7 +199,7 @@ def _stored_cases(problem: ToleranceProblem, run: Run) -> Cases:
 
 
 def margin_columns(result: Result) -> Columns:
-    """Return the result's margins as a table. A figure that a margin lacks is a null."""
+    """Return the result's margins as table columns, with a null for each missing value."""
     rows = np.arange(len(result.margins))
     texts = ("spec", "side", "response", "unit", "goal")
     numbers = ("limit", "nominal", "worst", "rss", "monte_carlo", "margin", "frequency")
@@ -227,7 +228,7 @@ def stress_columns(result: Result) -> Columns | None:
 
 
 def budget_columns(result: Result) -> Columns:
-    """Return the budgets of the result's margins as one table."""
+    """Return the error budgets of all the result's limits as the columns of one table."""
     margins = result.margins
     margin_of_row = np.repeat(np.arange(len(margins)), [len(m.budget) for m in margins])
     rows = [row for margin in margins for row in margin.budget]

@@ -1,4 +1,4 @@
-"""Writing a run while it is in progress. Only the driver writes."""
+"""Writing a run while it is in progress. Only the main process writes, never a worker."""
 
 from __future__ import annotations
 
@@ -85,7 +85,10 @@ class RunWriter:
         return writer
 
     def append(self, step: Step) -> None:
-        """Take the next step. A continued run is given its stored steps again, from the first."""
+        """Add the next iteration, and write the pending ones to disk if that is due.
+
+        A resumed run passes its stored iterations again, from the first.
+        """
         self._part.append(step)
         self._rows += step.cases.gradient.size
         full = len(self._part) >= _PART_STEPS or self._rows >= _PART_ROWS
@@ -97,7 +100,7 @@ class RunWriter:
             self._rows = 0
 
     def flush(self) -> None:
-        """Write the steps that the tables do not hold yet."""
+        """Write the iterations that have been appended but are not yet stored."""
         if not self._part or self._part[-1].iteration < self._stored:
             return
         began = time.monotonic()
@@ -109,7 +112,7 @@ class RunWriter:
         self._due = time.monotonic() + max(_FLUSH_SECONDS, took / _WRITING_SHARE)
 
     def _part_files(self, steps: list[Step]) -> dict[str, bytes]:
-        """Return each table's part file for these steps, by its path in the run."""
+        """Encode these iterations as one Parquet file for each table, by its path in the run."""
         new_steps = steps[len(self._multipliers) :]
         if new_steps:
             near_start = bound_near_start(self._problem).region()
@@ -176,7 +179,7 @@ def safe_name(name: str) -> str:
 
 
 def new_folder(name: str) -> Folder:
-    """Make a folder under runs/ that no other driver has been given."""
+    """Create a unique folder under runs/, named for the problem and the time."""
     stem = f"{safe_name(name)}-{datetime.now():%Y%m%d-%H%M%S}"
     folder = Folder.at(_RUNS) / stem
     number = 1
@@ -189,7 +192,7 @@ def new_folder(name: str) -> Folder:
 
 @contextmanager
 def claim_empty_folder(folder: Folder) -> Iterator[None]:
-    """Hold the lease of a folder that must be new or empty."""
+    """Return a context that locks a new or empty folder, and refuses any other."""
     with ExitStack() as held:
         with explain_failure_to_start(folder):
             require_empty(folder)
@@ -242,7 +245,10 @@ def explain_failure_to_write(folder: Folder) -> Iterator[None]:
 def continue_run(
     folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
 ) -> Iterator[RunWriter]:
-    """Open a writer that continues a stored run. The caller must hold the folder's lease."""
+    """Open a writer that resumes a run with `stored` iterations already on disk.
+
+    The caller must hold the folder's `lease`, the lock against other writers.
+    """
     with RunWriter(folder, problem, manifest, stored) as writer:
         with writer.writing():
             writer._set_status("running")

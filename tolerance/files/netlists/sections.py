@@ -1,4 +1,4 @@
-"""The key `section`, which chooses other sections of a netlist's libraries, as for a corner."""
+"""The key `section`, which picks other .lib sections, such as a process corner."""
 
 from __future__ import annotations
 
@@ -12,7 +12,10 @@ _KEY = "circuit.section"
 
 
 def read_sections(source: ProblemSource, given: object) -> dict[str, str]:
-    """Return the section to read in place of each one that the netlist names. "" is for any."""
+    """Map each .lib section that the netlist names to the one to read instead.
+
+    The key "" matches any section.
+    """
     table = {"": given} if isinstance(given, str) else {} if given is None else given
     if not isinstance(table, dict) or not all(isinstance(name, str) for name in table.values()):
         raise source.error(_KEY, 'must be a name like "ss", or a table like { typical = "ss" }')
@@ -22,7 +25,7 @@ def read_sections(source: ProblemSource, given: object) -> dict[str, str]:
 def require_sections_named(
     source: ProblemSource, sections: Mapping[str, str], netlist: Netlist
 ) -> None:
-    """Refuse a choice that replaces no section of the netlist, or that replaces several."""
+    """Refuse a `section` key that matches no .lib section of the netlist, or several."""
     named = list(dict.fromkeys(word.key for word in netlist.sections))
     if sections and not named:
         raise source.error(_KEY, f"needs a line like .lib models.lib tt in {netlist.path}; add one")

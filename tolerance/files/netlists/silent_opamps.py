@@ -15,7 +15,7 @@ _MOST_NAMED = 5  # op-amps in the warning
 def warn_of_silent_opamps(
     source: ProblemSource, circuit: FlatCircuit, opamps: Sequence[OpAmpInstance]
 ) -> None:
-    """Warn of the op-amps whose model is ours and has no voltage noise."""
+    """Warn of op-amps that use a built-in model with no voltage noise."""
     stand_ins = (name for name, part in circuit.parts.items() if part.word.file == BUILT_IN)
     silent = [name.rpartition(".")[0].upper() for name in stand_ins]
     silent += [x.name for x in opamps if f"{x.name.lower()}.rvoltage_noise" not in circuit.parts]

@@ -33,7 +33,7 @@ def require_ngspice(source: ProblemSource, why: str) -> None:
 
 @contextmanager
 def for_ngspice() -> Iterator[None]:
-    """Say what to do about a part that cannot be written for ngspice either."""
+    """In this context, a part that cannot be passed to ngspice raises an error with advice."""
     try:
         yield
     except NeedsSimulatorError as error:
@@ -44,9 +44,10 @@ def for_ngspice() -> Iterator[None]:
 
 
 class NgspiceBuilder:
-    """Reads what ngspice needs besides the parts, and then builds the model.
+    """Builds the ngspice model of a netlist, in two steps.
 
-    These are two steps, because the reading may add parameters.
+    The constructor reads the options and .meas lines, which may add parameters. `model` is called
+    once all parameters are known.
     """
 
     def __init__(
@@ -84,7 +85,7 @@ class NgspiceBuilder:
         return [line.analysis for line in self._measures.values()]
 
     def model(self, parameters: ParameterReader, timeout: float) -> Ngspice:
-        """Return the model, which gives each outcome `timeout` seconds."""
+        """Return the ngspice model, in which one outcome may take `timeout` seconds."""
         self._refuse_unswept_drift(parameters)
         kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
         if self._needs.windows:

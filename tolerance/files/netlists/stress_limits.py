@@ -23,7 +23,7 @@ Window = tuple[float, float] | None  # None stands for DC
 
 
 class StressedParts(NamedTuple):
-    """The parts of one netlist, and the rules that they are judged by."""
+    """A netlist's parts with their ratings, and the derating rules from [stress]."""
 
     parts: Sequence[RatedPart]
     rules: StressRules
@@ -38,7 +38,11 @@ class StressedParts(NamedTuple):
         temperatures: Temperatures,
         circuit: FlatCircuit,
     ) -> StressedParts:
-        """Take the ambient from the netlist's `temperatures`, if any part has a rating for it."""
+        """Collect what is needed to check the `parts` of a circuit against their ratings.
+
+        The ambient temperature is taken from the netlist only if some part has a temperature
+        rating.
+        """
         is_needed = any("temperature" in part.ratings for part in parts)
         ambient = temperatures.actual if is_needed else USUAL
         if not isinstance(ambient, Ref | float):
@@ -47,7 +51,10 @@ class StressedParts(NamedTuple):
         return cls(parts, rules, ambient, waveforms)
 
     def limits(self, source: ProblemSource) -> Iterator[tuple[Specification, StressLimit]]:
-        """Yield the limits of every rating. Warn of those that cannot be judged."""
+        """Yield a specification and a `StressLimit` for each rating of each part.
+
+        Warn of any rating that cannot be checked.
+        """
         unjudged = []
         for part in self.parts:
             limits = {quantity: list(self._limits(part, quantity)) for quantity in STRESS_UNITS}
@@ -68,6 +75,7 @@ class StressedParts(NamedTuple):
     def _limits(
         self, part: RatedPart, quantity: str
     ) -> Iterator[tuple[Specification, StressLimit]]:
+        """Yield the specifications for one rated quantity of a part, at DC and over time."""
         if quantity not in part.ratings:
             return
         rating = part.ratings[quantity]
@@ -90,7 +98,10 @@ class StressedParts(NamedTuple):
     def _measurements(
         self, part: RatedPart, quantity: str, window: Window, is_reverse: bool
     ) -> list[Measurement]:
-        """Return what must stay within one rating. Over time, that is a peak or a mean power."""
+        """Return the measurements that must stay within a part's rating for `quantity`.
+
+        Over a `window` of time, they are the peak voltage or current, or the mean power.
+        """
         if quantity == "voltage":
             pairs = (pair[::-1] if is_reverse else pair for pair in part.voltages)
             voltages = (",".join(pair).removesuffix(",0") for pair in pairs)

@@ -33,13 +33,16 @@ def numbered_ports(circuit: FlatCircuit) -> list[tuple[tuple[float, float], str]
 
 
 def names_of(circuit: FlatCircuit) -> Names:
-    """Return the circuit's names, before it has an output or ports."""
+    """Return the names of a circuit's nodes, parts and sources, with no output or ports set."""
     parts = (name for name, part in circuit.parts.items() if part.terminals and " " not in name)
     return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources), across=circuit.across)
 
 
 def input_of(source: ProblemSource, amplitudes: Mapping[str, complex], driver: str | None) -> str:
-    """Return the name of the source that is the input, given each one's AC amplitude."""
+    """Return the name of the input source: `driver`, or else the only one with an AC value.
+
+    `amplitudes` maps each source's name to its AC amplitude.
+    """
     if driver is not None:
         return source.choice("circuit.source", driver.lower(), amplitudes, "source")
     candidates = [name for name, drive in amplitudes.items() if drive] or list(amplitudes)
@@ -59,7 +62,7 @@ def with_output(
     driver: str | None,
     needs: NetlistUse,
 ) -> Bench:
-    """Return the bench whose gain is the voltage at `output` over that of the source `driver`."""
+    """Return a test bench that measures the gain from the source `driver` to node `output`."""
     parts = dict(circuit.parts)
     sources = circuit.sources
     names = names_of(circuit)
@@ -79,7 +82,7 @@ def with_output(
 def with_ports(
     source: ProblemSource, circuit: FlatCircuit, given: list[Any] | None, z0: Any
 ) -> Bench:
-    """Return the bench whose ports are the `given` nodes or resistors.
+    """Return a test bench for S-parameters, with ports at the `given` nodes or resistors.
 
     If none are given, the ports are the sources that have a portnum.
     """

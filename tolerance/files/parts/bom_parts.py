@@ -27,19 +27,19 @@ class _BomTable(TableSchema):
 
 
 class BomPart(NamedTuple):
-    """One part as the BOM has it."""
+    """A part's reference designator, and the rows of the BOM that list it."""
 
     reference: str
     rows: list[BomRow]
 
     @property
     def place(self) -> str:
-        """The file and the row that have it."""
+        """Where the BOM lists the part, like "bom.csv row 12"."""
         return self.rows[0].place
 
     @property
     def part_numbers(self) -> list[str]:
-        """The maker's numbers, or without any, the other cells that may name the part."""
+        """The manufacturer's part numbers, or if there are none, other cells that may hold one."""
         numbers = [text for row in self.rows for text in row.texts(Column.PART_NUMBER)]
         # A cell may have several numbers, or the maker's name before one.
         numbers += [word for text in numbers for word in re.split(r"[\s,;]+", text)]
@@ -51,9 +51,10 @@ class BomPart(NamedTuple):
     def read(
         self, source: ProblemSource, unit: str, stated: Collection[str]
     ) -> tuple[Figures, list[str]]:
-        """Return the figures of a part whose value is in `unit`, and any doubts about them.
+        """Return the part's value, tolerance, drift and ratings from the BOM, and any warnings.
 
-        The keys that are `stated` in [parameters] need not be readable here.
+        `unit` is that of its value. The keys that are `stated` in [parameters] need not be readable
+        here.
         """
         figures: Figures = {}
         doubts = []
@@ -92,7 +93,7 @@ def load_bom(source: ProblemSource, given: object) -> Bom:
 
 
 def find_part(bom: Bom, name: str) -> BomPart | None:
-    """Look up a part of the circuit. A row that is fitted takes the place of any that is not."""
+    """Look up the circuit's part `name` in the BOM. Fitted rows win over unfitted ones."""
     reference = bom.reference_of(name)
     if reference is None:
         return None

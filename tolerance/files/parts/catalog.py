@@ -1,4 +1,4 @@
-"""Finding a part's figures among the problem's tables."""
+"""Looking up a part's value, tolerance, drift and ratings in all the problem's sources."""
 
 from __future__ import annotations
 
@@ -36,10 +36,10 @@ class Rating(NamedTuple):
 
 
 class PartCatalog:
-    """All that the problem says about parts, by their names.
+    """A lookup of part data, such as tolerances and ratings, by the part's name.
 
-    A figure comes from the first of these that has it: the part's entry in [parameters], the BOM,
-    its type, the netlist, and its class.
+    Each item comes from the first of these that has it: the part's entry in [parameters], the BOM,
+    its part type, the netlist, and the defaults of its class, such as resistors.
     """
 
     def __init__(
@@ -68,7 +68,7 @@ class PartCatalog:
         return figures_at(self._source, key, table)
 
     def type_named(self, key: str, name: str) -> PartType:
-        """Return the type that `key` names."""
+        """Return the [parts.NAME] type called `name`, or raise an error that points at `key`."""
         if name not in self.types:
             hint = f"add [parts.{name}], or include the file that has it"
             if self.types:
@@ -77,7 +77,7 @@ class PartCatalog:
         return self.types[name]
 
     def entry(self, name: str) -> Figures:
-        """Return the figures that [parameters] gives the part."""
+        """Return the keys of a part's entry in [parameters], or {} if it has no entry."""
         spelling = name if name in self.entries else self._spellings.get(name.lower(), name)
         return self.entries.get(spelling, {})
 
@@ -94,15 +94,21 @@ class PartCatalog:
         return by_bom or self._matching_type(part_numbers, f"{name} in the netlist")
 
     def in_bom(self, name: str) -> BomPart | None:
-        """Return the part as the BOM has it, if there is a BOM and it has that part."""
+        """Return the BOM's record of the part `name`, or None if there is none."""
         return find_part(self.bom, name) if self.bom and name not in self._namesakes else None
 
     def set_apart(self, name: str) -> None:
-        """Note that a parameter is not the BOM's part of its name, as a length L1 is no coil."""
+        """Stop matching the parameter `name` to the BOM's part that has the same name.
+
+        A length L1, for example, is not the inductor L1.
+        """
         self._namesakes.add(name)
 
     def opamp_model(self, subcircuit: str) -> DatasheetOpAmp | None:
-        """Return the model of the op-amp type that has this name, or else that matches it."""
+        """Return the built-in op-amp model that replaces the `subcircuit` of this name, or None.
+
+        It is that of the part type with the same name, or else of one whose `match` pattern fits.
+        """
         named = (type_ for name, type_ in self.types.items() if name.lower() == subcircuit.lower())
         part_type = next(named, None) or self._matching_type([subcircuit], "a subcircuit")
         return part_type.opamp.model if part_type and part_type.opamp else None
@@ -121,9 +127,9 @@ class PartCatalog:
     def shared_figures(
         self, name: str, part_numbers: Sequence[str] = (), unit: str = ""
     ) -> Figures:
-        """Return the figures that the part has from its type and from the BOM.
+        """Return a part's tolerance, drift and other data from its part type and the BOM.
 
-        `unit` is that of its value. Without one, the first letter of its reference says.
+        `unit` is that of its value. By default it follows from the first letter of its reference.
         """
         part_type = self.type_of(name, part_numbers)
         by_type = part_type.figures if part_type else {}
@@ -142,9 +148,9 @@ class PartCatalog:
         return overlay(by_type, by_bom)
 
     def compare(self, name: str, used: Figures, replaced: Figures) -> None:
-        """Note where a part's figures differ from those that they replace.
+        """Queue a warning wherever a part's `used` data differs from the data it `replaced`.
 
-        A figure in the part's entry in [parameters] is there to replace the others.
+        Keys in the part's entry in [parameters] are meant as overrides, so they get no warning.
         """
         for key in sorted(used.keys() - self.entry(name).keys()):
             if key in ("value", "tolerance") or is_drift(key) or key.startswith("ratings."):
@@ -161,18 +167,19 @@ class PartCatalog:
             )
 
     def note(self, name: str, sentence: str) -> None:
-        """Note something about a part. All parts with the same note share one warning."""
+        """Queue a warning about a part. Parts with the same `sentence` share one warning."""
         self._notes[sentence].append(name)
 
     def note_missing(self, name: str) -> None:
-        """Note a part of the circuit if there is a BOM, and it lacks that part."""
+        """Queue a warning if there is a BOM and it does not list the part `name`."""
         if self.bom and not self.bom.reference_of(name):
             self.note(name, f"Not in {self.bom.label}, so no figure comes from there.")
 
     def note_unapplied(self, name: str, opamp: str | None) -> None:
-        """Note the figures that cannot change a device or a subcircuit, which has no one value.
+        """Queue a warning that a semiconductor's or subcircuit's tolerance or drift is unused.
 
-        `opamp` names the type that stands in for it, if any does.
+        Such a part has no single value to vary. `opamp` names the op-amp type that replaces it, if
+        any.
         """
         for key, figure in self.shared_figures(name).items():
             if key == "tolerance" or is_drift(key):
@@ -190,7 +197,7 @@ class PartCatalog:
             )
 
     def warn_of_notes(self) -> None:
-        """Turn the notes into warnings, once the whole circuit has been read."""
+        """Issue the queued warnings about parts, once the whole circuit has been read."""
         for sentence, names in self._notes.items():
             parts = {name.lower(): name for name in reversed(names) if name not in self._namesakes}
             if parts:

@@ -1,4 +1,7 @@
-"""A part's figures, each with its origin, and how one origin's figures replace another's."""
+"""A part's figures, which are its datasheet data: value, tolerance, drift and ratings.
+
+Each figure records where it was written, and one source's figures can override another's.
+"""
 
 from __future__ import annotations
 
@@ -24,7 +27,7 @@ _NESTED = ("drift", "ratings")  # Each entry of these tables is a figure of its 
 
 
 class PartFigure(NamedTuple):
-    """One key of a part, as it is written, and the place where it is written."""
+    """One item of a part's data, such as its tolerance: as it is written, and where."""
 
     given: Any
     origin: str  # like "parts.thin-film in ../parts.toml" or "bom.csv row 12"
@@ -36,7 +39,10 @@ Figures = dict[str, PartFigure]
 
 
 def figures_of(keys: Mapping[str, Any], origin: str) -> Figures:
-    """Return the figures in the keys of a parameter's table, whose terms are all under `drift`."""
+    """Flatten a parameter's table into entries like "drift.tempco", tagged with `origin`.
+
+    All drift terms in `keys` must already be under `drift`.
+    """
     cited = keys.get("source") or ""
     flat = {name: given for name, given in keys.items() if name not in _NESTED}
     for table in _NESTED:
@@ -45,7 +51,7 @@ def figures_of(keys: Mapping[str, Any], origin: str) -> Figures:
 
 
 def figures_at(source: ProblemSource, key: str, table: ParameterTable) -> Figures:
-    """Return the figures of the `table` that stands at `key` of the problem file."""
+    """Flatten the parameter `table` at `key`, tagging each entry with its key and file."""
     figures = figures_of({name: getattr(table, name) for name in table.model_fields_set}, key)
     for name, figure in figures.items():
         file = source.file_of(f"{key}.{written_key(name)}")
@@ -55,7 +61,10 @@ def figures_at(source: ProblemSource, key: str, table: ParameterTable) -> Figure
 
 
 def overlay(*layers: Figures) -> Figures:
-    """Return the figures of all the layers. Those of a later layer replace an earlier one's."""
+    """Merge several dicts of one part's data, so that later ones override earlier ones.
+
+    A key also removes those that conflict with it, as `range` does `tolerance`.
+    """
     figures: Figures = {}
     for layer in layers:
         replaced: list[str] = []
@@ -72,7 +81,7 @@ def overlay(*layers: Figures) -> Figures:
 
 
 def table_of(figures: Figures) -> ParameterTable:
-    """Return the parameter's table that has these figures."""
+    """Convert a part's flattened data, like "drift.tempco", back into a `ParameterTable`."""
     keys: dict[str, Any] = {table: {} for table in _NESTED}
     for key, figure in figures.items():
         table, _, name = key.partition(".")
@@ -84,7 +93,7 @@ def table_of(figures: Figures) -> ParameterTable:
 
 
 def written_key(key: str) -> str:
-    """Return the key under which a problem file has the figure `key`."""
+    """Return a flattened key as a problem file spells it: "drift.tempco" gives "tempco"."""
     term = key.removeprefix("drift.")
     return term if term in KEYED_TERMS else key
 
@@ -101,12 +110,12 @@ def origins_of(name: str, figures: Figures) -> list[FigureOrigin]:
 
 
 def figure_text(given: object) -> str:
-    """Write a figure for people to read."""
+    """Format a written value for messages. A pair becomes "low to high"."""
     return " to ".join(map(str, given)) if isinstance(given, list) else str(given)
 
 
 def sides_of(given: object) -> list[float]:
-    """Return the two ends of a scatter as numbers, or raise ValueError."""
+    """Parse a tolerance like "5%" or "+80/-20%" into [low, high], or raise ValueError."""
     figures = split_figures(without_kelvin(given))
     if isinstance(figures, list):
         return sorted(map(plain_number, figures))
@@ -125,7 +134,7 @@ def plain_number(given: object) -> float:
 
 
 def is_same_figure(key: str, one: Any, other: Any) -> bool:
-    """Say whether two ways to write the figure `key` mean the same."""
+    """Say whether two written values of a part's `key`, like "1k" and 1000, mean the same."""
     if key == "dielectric":
         return dielectric_of(one) == dielectric_of(other)
     table, _, quantity = key.partition(".")
@@ -142,10 +151,10 @@ def is_same_figure(key: str, one: Any, other: Any) -> bool:
 
 
 def is_drift(key: str) -> bool:
-    """Say whether the figure `key` moves a part away from its initial value."""
+    """Say whether a part's `key` is a drift term, such as its tempco, or its dielectric."""
     return key.startswith("drift.") or key == "dielectric"
 
 
 def is_description(key: str) -> bool:
-    """Say whether the figure `key` describes a part without changing its value."""
+    """Say whether a part's `key` is its type, source or a rating, which change no value."""
     return key in ("part", "source") or key.startswith("ratings.")

@@ -1,4 +1,7 @@
-"""One figure of an op-amp type. It is written like a parameter, or in a datasheet's own units."""
+"""Reading one datasheet value of an op-amp type, such as its gain, offset or CMRR.
+
+It is written like a parameter, or in a datasheet's own units.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +28,10 @@ Keys = dict[str, Any]
 
 
 def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: object) -> Figures:
-    """Return the figures of the parameter that each op-amp gets for one of `MODEL_FIGURES`."""
+    """Parse the op-amp property `figure`, such as "gain", into the keys of a parameter.
+
+    `figure` is a key of `MODEL_FIGURES`. Each op-amp of the type gets such a parameter.
+    """
     keys = dict(given) if isinstance(given, dict) else {"value": given}
     if isinstance(given, str) and given.startswith("±"):
         keys = {"tolerance": given}
@@ -39,7 +45,7 @@ def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: objec
     if figure in _REJECTIONS:
         keys = _as_error_gain(source, key, keys)
     elif figure == "gain":
-        keys = _without_decibels(source, key, keys)
+        keys = _as_linear_gain(source, key, keys)
     unit, _, positive = MODEL_FIGURES[figure]
     if not keys.keys() & {"value", "range"}:
         if positive:
@@ -69,7 +75,7 @@ def _in_plain_units(source: ProblemSource, key: str, given: Any) -> Any:
 
 
 def _levels(source: ProblemSource, key: str, keys: Keys, unit: str) -> tuple[float, float, float]:
-    """Return the least, the nominal and the most value that a figure's keys allow."""
+    """Return the minimum, nominal and maximum value that an op-amp property's `keys` allow."""
     if "range" in keys:
         if "tolerance" in keys:
             raise source.error(f"{key}.tolerance", "is not for a figure with a range; keep one")
@@ -81,8 +87,8 @@ def _levels(source: ProblemSource, key: str, keys: Keys, unit: str) -> tuple[flo
     return value + below * size, value, value + above * size
 
 
-def _written_levels(source: ProblemSource, key: str, keys: Keys) -> list[Quantity]:
-    """Return a figure's `value` and the ends of its `range`, with the units that they state."""
+def _written_quantities(source: ProblemSource, key: str, keys: Keys) -> list[Quantity]:
+    """Parse an op-amp property's `value` and `range` into numbers with their stated units."""
     ends = keys.get("range", [])
     written = [keys["value"]] if "value" in keys else []
     written += ends if isinstance(ends, list) else [ends]
@@ -94,9 +100,9 @@ def _other_keys(keys: Mapping[str, Any]) -> Keys:
     return {name: x for name, x in keys.items() if name not in ("value", "range", "tolerance")}
 
 
-def _without_decibels(source: ProblemSource, key: str, keys: Keys) -> Keys:
-    """Return the keys of a gain as ratios, if they are in decibels."""
-    units = {level.unit for level in _written_levels(source, key, keys)}
+def _as_linear_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
+    """Return an op-amp gain's `keys`, with any values in decibels converted to V/V."""
+    units = {level.unit for level in _written_quantities(source, key, keys)}
     if "dB" not in units:
         return keys
     if len(units) > 1:
@@ -107,12 +113,12 @@ def _without_decibels(source: ProblemSource, key: str, keys: Keys) -> Keys:
 
 
 def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
-    """Return the keys of a rejection as those of the error at the input, in volts per volt.
+    """Convert the `keys` of a CMRR or PSRR to those of an input error in volts per volt.
 
-    A datasheet gives only the size of that error. So it lies around zero, and reaches as far to
-    each side as the least rejection allows. A table of numbers below 1 is the error as it is.
+    A datasheet gives only the magnitude of that error. So it lies around zero, and reaches as far
+    to each side as the least rejection allows. Numbers below 1 are taken to be that error already.
     """
-    levels = _written_levels(source, key, keys)
+    levels = _written_quantities(source, key, keys)
     if all(unit != "dB" and abs(level) < 1 for level, unit in levels):
         return {"tolerance": abs(levels[0].value)} if keys.keys() == {"value"} else keys
     if all(unit is None and level > _MOST_DECIBELS for level, unit in levels):

@@ -31,7 +31,7 @@ class Headroom(NamedTuple):
 
 
 class OpAmpType(NamedTuple):
-    """A type of op-amp, which stands in for the subcircuits of its name."""
+    """An op-amp's datasheet values and model, which replaces subcircuits of the same name."""
 
     model: DatasheetOpAmp
     figures: Mapping[str, Figures]  # of the parameter that each instance gets for each key
@@ -41,7 +41,7 @@ class OpAmpType(NamedTuple):
 
 
 def read_opamp_type(source: ProblemSource, name: str, entry: Mapping[str, Any]) -> OpAmpType:
-    """Read and check the keys in `OPAMP_KEYS`, whether or not the circuit has such an op-amp."""
+    """Read a [parts.NAME] table of kind "opamp". It is checked even if no part uses it."""
     key = f"parts.{name}"
     source.choice(f"{key}.kind", entry["kind"], ("opamp",), "kind")
     pins = _read_pins(source, f"{key}.pins", entry.get("pins", list(USUAL_PINS)))
@@ -63,11 +63,11 @@ def read_opamp_type(source: ProblemSource, name: str, entry: Mapping[str, Any]) 
         figures,
         headroom if "V+" in pins else {},
         "headroom" in entry,
-        tuple(_doubts(key, entry)),
+        tuple(_datasheet_warnings(key, entry)),
     )
 
 
-def _doubts(key: str, entry: Mapping[str, Any]) -> Iterator[str]:
+def _datasheet_warnings(key: str, entry: Mapping[str, Any]) -> Iterator[str]:
     if "gain" not in entry:
         yield f"{key} has no gain, so {_USUAL_GAIN:,.0f} is taken."
     if entry.get("headroom") == "ignore":
@@ -86,7 +86,7 @@ def _is_symmetric(given: object) -> bool:
 
 
 def _read_pins(source: ProblemSource, key: str, given: object) -> list[str]:
-    """Return the pins in the order of an instance's nodes."""
+    """Validate an op-amp's `pins`: their names in the order of the subcircuit's nodes."""
     if not isinstance(given, list) or len(given) > _MOST_PINS:
         raise source.error(key, 'must be a list like ["+", "-", "V+", "V-", "out"]')
     known = {pin.lower(): pin for pin in (*USUAL_PINS, UNUSED_PIN)}
@@ -107,7 +107,10 @@ def _read_pins(source: ProblemSource, key: str, given: object) -> list[str]:
 
 
 def _read_headroom(source: ProblemSource, key: str, given: object) -> dict[str, Headroom]:
-    """Read one distance, a pair for the two supplies, or a table with those for each pin."""
+    """Read how far an op-amp's "input" and "output" must stay from each supply.
+
+    `given` is one voltage, a pair for the two supplies, or a table with either for each pin.
+    """
     if given == "ignore":
         return {}
     if not isinstance(given, dict):

@@ -19,7 +19,10 @@ _TEMPCO = f"drift.{TEMPCO}"
 def over_temperature(
     source: ProblemSource, parts: Mapping[str, Figures], span: Range | None
 ) -> dict[str, Figures]:
-    """Return the parts' figures for the temperatures in `span`, which is None if there are none."""
+    """Return each part's data, adapted to the operating temperature range `span`.
+
+    A dielectric code adds a drift term. If `span` is None, tempcos and dielectrics are dropped.
+    """
     if span is None:
         return _without_temperature(source, parts)
     _warn_of_exceeded_codes(source, parts, span)
@@ -27,7 +30,7 @@ def over_temperature(
 
 
 def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
-    """Add the term of drift that a part's dielectric stands for, unless the part has that term."""
+    """Add the drift that a capacitor's dielectric code implies, unless it is already given."""
     if "dielectric" not in figures:
         return figures
     dielectric = dielectric_of(figures["dielectric"].given)
@@ -39,9 +42,10 @@ def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
 
 
 def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) -> dict[str, Figures]:
-    """Leave out the shared figures that need a temperature, since not every problem has one.
+    """Drop each part's tempco and dielectric, for a problem with no temperature range.
 
-    A parameter that has such a figure in its own entry is refused.
+    That is only for those from shared sources such as the BOM. A parameter that has one in its own
+    entry is refused.
     """
     kept = {}
     unapplied = []

@@ -1,4 +1,4 @@
-"""The [parts.NAME] tables, each of which has the figures of one type of part."""
+"""The [parts.NAME] tables, each with the tolerance, drift and ratings of one part type."""
 
 from __future__ import annotations
 

@@ -12,7 +12,7 @@ from tolerance.results.wording import MOST_LISTED, figure, name_list
 
 @dataclass(frozen=True)
 class VanishedParts(Section):
-    """The parts whose values went to zero in effect."""
+    """The result section that names parts whose values were optimized to almost zero."""
 
     vanished: list[str]
 
@@ -26,7 +26,10 @@ class VanishedParts(Section):
 
 @dataclass(frozen=True)
 class BuildableDesign(Section):
-    """How the best design near the start fails, in a run whose result lies further away."""
+    """The worst error of the best design with every part within ten times its start.
+
+    A result has this section if that design fails and the final one lies further away.
+    """
 
     buildable_error: Error
 
@@ -40,7 +43,7 @@ class BuildableDesign(Section):
 
 @dataclass(frozen=True)
 class PartsAtEdge(Section):
-    """The parts that stopped at the edge of the range that they have by default."""
+    """The result section that names parts which stopped at their default search bounds."""
 
     at_edge: list[str]
 
@@ -56,7 +59,7 @@ class PartsAtEdge(Section):
 
 @dataclass(frozen=True)
 class Optimum:
-    """A design to which one or more starts led."""
+    """A local optimum that centering reached from one or more starting points."""
 
     worst_error: Error
     passed: bool

@@ -31,7 +31,7 @@ class SupplyDistance:
 
 @dataclass(frozen=True)
 class OpAmpHeadroom(Section):
-    """Whether the op-amps stay where their linear model holds."""
+    """The result section on how far each op-amp's pins stay from its supply voltages."""
 
     headroom: list[SupplyDistance]  # from the least margin to the most
 

@@ -41,7 +41,7 @@ class ProofObstacle:
 
 @dataclass(frozen=True)
 class ProofRecord:
-    """How far a proof got."""
+    """The work that a proof did, why it stopped, and the bound that it gave each limit."""
 
     cells: int
     stopped: str | None  # a key of STOP_REASONS, or "tuning"; None if it ran to its end
@@ -60,10 +60,13 @@ class ProvenBound(Section):
 
     def statements(self, result: Result) -> Iterator[Statement]:
         if self.bound is None:
-            yield from (Statement(StatementRole.EVIDENCE, text) for text in self._obstacles())
+            yield from (
+                Statement(StatementRole.EVIDENCE, text) for text in self._obstacle_sentences()
+            )
             return
         yield from (
-            Statement(StatementRole.EVIDENCE, text) for text in self._claims(result, self.bound)
+            Statement(StatementRole.EVIDENCE, text)
+            for text in self._proven_sentences(result, self.bound)
         )
         stability = "stability, " if result.stable else ""
         yield Statement(
@@ -76,7 +79,7 @@ class ProvenBound(Section):
         return {"proven": self.format_margin(result, margin)}
 
     def format_margin(self, result: Result, margin: Margin) -> str:
-        """Format the margin that is proven for a limit, or the value that is for a goal."""
+        """Format a limit's proven margin, or a goal's proven worst value, for a table cell."""
         limits = {(limit.spec, limit.side): limit for limit in self.proof.limits}
         limit = limits.get((margin.spec, margin.side))
         if limit is None or result.stable is False:
@@ -89,7 +92,7 @@ class ProvenBound(Section):
             return f"at most {_format_bound(limit.worst, margin.unit, 6, up=True)}"
         return f"at least {_format_bound(limit.worst, margin.unit, 6, up=False)}"
 
-    def _obstacles(self) -> Iterator[str]:
+    def _obstacle_sentences(self) -> Iterator[str]:
         names_by_reason: dict[str, list[str]] = {}
         for obstacle in self.proof.unproven:
             name = "stability" if obstacle.spec is None else f"'{obstacle.spec}'"
@@ -97,7 +100,7 @@ class ProvenBound(Section):
         for reason, names in names_by_reason.items():
             yield f"Not proven for {', '.join(names)}: {reason}."
 
-    def _claims(self, result: Result, bound: float) -> Iterator[str]:
+    def _proven_sentences(self, result: Result, bound: float) -> Iterator[str]:
         if result.has_limits:
             certain = ", so PASS is certain" if result.passed and bound <= 0 else ""
             shown = _format_bound(bound, "", 6, up=True)

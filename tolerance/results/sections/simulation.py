@@ -24,16 +24,16 @@ class CenteredNetlist(Section):
 
 @dataclass(frozen=True)
 class CornerNetlists(Section):
-    """The netlists of the limiting outcomes."""
+    """The paths of the SPICE netlists that a run has saved, one for each worst case."""
 
     corners: list[str]  # their paths within the run
 
 
 @dataclass(frozen=True)
 class SearchMethods(Section):
-    """Which search gave the worst cases of a costly model, as lists of specifications.
+    """Which worst-case search was used for each specification of a slow, simulated model.
 
-    A specification is among the second if either of its limits needed the full search.
+    A specification is in `full_search` if the gradients predicted either of its limits badly.
     """
 
     gradient_search: list[str]

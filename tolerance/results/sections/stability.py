@@ -30,7 +30,7 @@ class LeastStablePole:
     def at(
         pole: complex, offsets: dict[str, float], guarantee: str, bench: str = ""
     ) -> LeastStablePole:
-        """Describe a pole that is given per second."""
+        """Build the record from a complex `pole` in rad/s, and the outcome that has it."""
         imaginary = abs(pole.imag)
         return LeastStablePole(
             pole.real, imaginary, imaginary / (2 * math.pi), offsets, guarantee, bench

@@ -29,7 +29,7 @@ class ToleranceCost(Section):
 
 @dataclass(frozen=True)
 class ContinuousOptimum(Section):
-    """The best design with exact values, from which the stock values were chosen."""
+    """The best design with unrestricted values, before standard values were chosen."""
 
     continuous_error: Error
     continuous_parameters: dict[str, float]
@@ -45,7 +45,7 @@ class ContinuousOptimum(Section):
 
 @dataclass(frozen=True)
 class StockSearch(Section):
-    """How completely the choices of stock values or grades were searched."""
+    """How completely the choices of standard values or tolerance grades were searched."""
 
     stock_search: str  # "exhaustive", "branch-and-bound" or "limited"
 

@@ -24,12 +24,12 @@ class TrimmerUse:
 
     @property
     def exhausted(self) -> bool:
-        """Whether some board needs an end of the range."""
+        """Whether some manufactured circuit needs the trimmer set to an end of its range."""
         ends = zip(self.range, self.used, strict=True)
         return any(math.isclose(end, used, rel_tol=_AT_THE_END) for end, used in ends)
 
     def format(self, size: float, unit: str) -> str:
-        """Format what the trimmer adds to its part."""
+        """Format a trimmer's adjustment `size` with its sign, like "+2.5%"."""
         text = f"{100 * size:.3g}%" if self.relative else format_quantity(size, unit, 3)
         return f"+{text}" if size > 0 else text
 
@@ -59,7 +59,7 @@ class TuningRanges(Section):
 
 
 def trimmer_settings(result: Result, case: LimitingCase | Margin) -> dict[str, str]:
-    """Format what tuning adds to each tuned part in one case."""
+    """Return each trimmer's adjustment in one worst case, as text by the part's name."""
     ranges = result.section(TuningRanges)
     if ranges is None:
         return {}

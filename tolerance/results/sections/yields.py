@@ -15,12 +15,15 @@ _FINEST_YIELD = 1e-12  # A smaller rate is lost among the nines of a percentage.
 
 
 def _null() -> None:
-    """Fill a field that earlier runs lack. Unlike a default of None, it stays in the JSON."""
+    """Return None, as the default of a field that earlier releases did not store.
+
+    Unlike a field with a plain default of None, such a field is always written to the JSON.
+    """
 
 
 @dataclass(frozen=True)
 class FailureDriver:
-    """A part whose scatter makes a specification fail."""
+    """A part whose variation contributes to a specification's failures, and by how much."""
 
     parameter: str
     # The share of the variance of failing that this part explains alone. With importance sampling,
@@ -50,7 +53,10 @@ class SpecFailures:
 
 @dataclass(frozen=True)
 class FailureRate(Section):
-    """The share of the boards that fail, which keeps its digits however small it is."""
+    """The fraction of manufactured circuits that fail, with its confidence interval.
+
+    Unlike 1 - yield, it keeps its digits however small it is.
+    """
 
     failure_rate: float
     failure_interval: list[float]
@@ -90,7 +96,7 @@ class FailureRate(Section):
 
 @dataclass(frozen=True)
 class RateLimit(Section):
-    """The failure rate under which tolerances were to stay, in place of passing in every case."""
+    """The failure rate in ppm that `assign` was allowed, in place of passing every case."""
 
     max_ppm: float
 
@@ -149,7 +155,7 @@ class YieldEstimate(Section):
 
 
 def _yield_text(share: float, interval: list[float], is_certain: bool) -> str:
-    """Format a yield. One that may be less than 100% is given by its lower bound."""
+    """Format a yield as a percentage, or as "over ..." if it is near 100% but not certain."""
     if is_certain or 1 - share > _FINEST_YIELD:
         return percent(share)
     return f"over {percent(min(interval[0], 1 - _FINEST_YIELD))}"
