@@ -52,7 +52,7 @@ def corner_netlist(
         point[name] = source.quantity(f"values.{name}", given, unit)
     chosen = specs[source.choice("spec", spec or problem.specs[0].name, specs, "specification")]
     try:
-        text = _netlist(problem, point, chosen, None)
+        text = _netlist_text(problem, point, chosen, None)
     except ModelError as error:
         raise source.error("values", str(error)) from None
     if text is None:
@@ -73,7 +73,7 @@ def corner_files(
     for number, case in enumerate(list(distinct.values())[:_MOST_CORNERS], 1):
         at = case.frequency if case.time is None else case.time
         try:
-            text = _netlist(problem, case.values, specs[case.spec], at, case.side)
+            text = _netlist_text(problem, case.values, specs[case.spec], at, case.side)
         except ModelError:  # the result says that this outcome has no value
             continue
         if text is None:
@@ -98,7 +98,7 @@ def failure_corner_files(
         spec = specs.get(entry.spec, problem.specs[0])  # stability has no bench to print
         at = entry.frequency if entry.time is None else entry.time
         try:
-            text = _netlist(problem, entry.values, spec, at, entry.side or "")
+            text = _netlist_text(problem, entry.values, spec, at, entry.side or "")
         except ModelError:  # the outcome fails because it has no value
             continue
         if text is not None:
@@ -112,7 +112,7 @@ def _file_name(spec: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", spec.lower())[:_LONGEST_NAME].strip("-") or "spec"
 
 
-def _netlist(
+def _netlist_text(
     problem: ToleranceProblem,
     values: Mapping[str, float],
     spec: Specification,

@@ -83,7 +83,7 @@ def _in_order_of_precedence(
     if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
         raise source.error(key, 'must be a list of files, like ["../parts.toml"]')
     for name in names:
-        path = _beside(here, name)
+        path = _path_from_problem_folder(here, name)
         if path in chain:
             circle = " -> ".join([*chain[chain.index(path) :], path])
             raise source.error(
@@ -103,7 +103,7 @@ def _in_order_of_precedence(
     yield here, document
 
 
-def _beside(file: str, name: str) -> str:
+def _path_from_problem_folder(file: str, name: str) -> str:
     """Turn the path `name`, written in `file`, into one from the problem file's folder."""
     return posixpath.normpath(posixpath.join(posixpath.dirname(file), name.replace("\\", "/")))
 
@@ -170,7 +170,7 @@ class _Merger:
         if isinstance(given, list):
             return [self._with_rebased_paths(key, entry, depth + 1) for entry in given]
         is_path = isinstance(given, str) and key.rpartition(".")[2] in _PATH_KEYS
-        return _beside(self._path, given) if is_path else given
+        return _path_from_problem_folder(self._path, given) if is_path else given
 
     def _warn_of_conflict(self, key: str) -> None:
         """Warn where a key replaces that of a file which this file does not include."""

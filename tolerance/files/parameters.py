@@ -156,7 +156,7 @@ class ParameterReader:
         catalog = self.catalog
         part = catalog.in_bom(name) if name in catalog.entries else None
         if part and unit_of_reference(part.reference) not in ("", unit):
-            catalog.set_apart(name)
+            catalog.unlink_from_bom(name)
             if name == part.reference:
                 self._source.warn(
                     f"{name} is {f'in {unit}' if unit else 'a plain number'}, so it is not the "

@@ -83,7 +83,7 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
     for new, old in zip(changed.parameters, original.parameters, strict=True):
         if new.condition != old.condition and new.condition:
             content.setdefault("conditions", tomlkit.table())[new.name] = list(new.condition)
-        changes = _differences(parameter_keys, new, old)
+        changes = _changed_keys(parameter_keys, new, old)
         # The value follows a range that it is not written beside, and any term may be in `drift`.
         for together in (("range", "value"), (*KEYED_TERMS, "drift")):
             if changes.keys() & set(together) - {"value"}:
@@ -95,7 +95,7 @@ def text_of(changed: ToleranceProblem, original: ToleranceProblem) -> str:
         _set_tables(
             content, "specs", [_spec_table(s, original, content["specs"]) for s in changed.specs]
         )
-    for key, tables in _differences(_further_tables, changed, original).items():
+    for key, tables in _changed_keys(_further_tables, changed, original).items():
         require_not_included(original, key)
         _set_tables(content, key, tables)
     return document.text
@@ -159,7 +159,7 @@ def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) ->
         )
     index = min(alike, key=lambda i: original.specs[i].name != spec.name)
     table = deepcopy(tables[index])
-    changes = _differences(_spec_keys, spec, original.specs[index])
+    changes = _changed_keys(_spec_keys, spec, original.specs[index])
     # A target stands for both limits, and a slope is written against the ends of its band.
     splits_target = "target" in table and changes.keys() & {"upper", "lower"}
     if splits_target or changes.keys() & {"band", "frequencies"}:
@@ -207,7 +207,7 @@ def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
     }
 
 
-def _differences(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
+def _changed_keys(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
     """Return the entries of the dict `keys(new)` that differ from those of `keys(old)`."""
     before = keys(old)
     return {key: given for key, given in keys(new).items() if given != before[key]}

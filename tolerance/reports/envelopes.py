@@ -214,7 +214,7 @@ def _envelope_table(
     if not responses:
         return None
     designs = {"final": final} if start.cases is final.cases else {"start": start, "final": final}
-    at = _frequencies(problem, list(designs.values()), surroundings)
+    at = _plot_frequencies(problem, list(designs.values()), surroundings)
     blocks = [
         _envelope(curves(step, response, at)) for step in designs.values() for response in responses
     ]
@@ -230,7 +230,7 @@ def _envelope_table(
     }
 
 
-def _frequencies(problem: ToleranceProblem, steps: list[Step], surroundings: float) -> Floats:
+def _plot_frequencies(problem: ToleranceProblem, steps: list[Step], surroundings: float) -> Floats:
     """Return the frequencies to plot: denser within bands, and with those of worst cases."""
     low, high = span_of(problem.specs)
     spread: Callable[..., Floats]

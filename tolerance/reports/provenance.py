@@ -111,7 +111,9 @@ def part_table(problem: ToleranceProblem, result: Result, nominal: Floats) -> Te
     for row, p, low, high in zip(table.rows, problem.parameters, *box.ends, strict=True):
         if p.name in result.conditions:
             continue
-        stack_up = [_span(low, high, unit=p.unit), _distribution(p)] if low < high else ["", ""]
+        stack_up = (
+            [_range_text(low, high, unit=p.unit), _distribution_text(p)] if low < high else ["", ""]
+        )
         rows.append(row + stack_up)
     return TextTable(table.name, [*table.header, "whole range", "distribution"], rows)
 
@@ -143,7 +145,9 @@ def condition_table(result: Result) -> TextTable:
     rows = []
     for name, ends in result.conditions.items():
         unit = result.units[name]
-        rows.append([name, format_quantity(result.parameters[name], unit), _span(*ends, unit=unit)])
+        rows.append(
+            [name, format_quantity(result.parameters[name], unit), _range_text(*ends, unit=unit)]
+        )
     return TextTable("conditions", ["condition", "nominal", "range"], rows, title="Conditions")
 
 
@@ -156,11 +160,11 @@ def correlation_table(problem: ToleranceProblem) -> TextTable:
     return TextTable("correlations", ["part", "is correlated with", "rank correlation"], rows)
 
 
-def _span(*ends: float, unit: str) -> str:
+def _range_text(*ends: float, unit: str) -> str:
     return " to ".join(dict.fromkeys(format_quantity(end, unit, 5) for end in ends))
 
 
-def _distribution(p: Parameter) -> str:
+def _distribution_text(p: Parameter) -> str:
     if p.distribution != "normal" or not p.tolerance:
         return "uniform"
     if not p.sigma:

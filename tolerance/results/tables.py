@@ -61,7 +61,7 @@ def scatter_text(result: Result, name: str) -> str:
         return " to ".join(dict.fromkeys(map(amount, result.conditions[name]))) + " (condition)"
     tolerance = result.tolerances.get(name, 0.0)
     bias = result.biases.get(name, 0.0)
-    return _range(bias - tolerance, bias + tolerance, amount)
+    return _range_text(bias - tolerance, bias + tolerance, amount)
 
 
 def drift_terms(result: Result) -> list[str]:
@@ -85,10 +85,10 @@ def drift_text(result: Result, name: str, term: str) -> str:
         return f"{1e6 * size:.4g} ppm/K" if per_kelvin else f"{100 * size:.4g}%"
 
     low, high = amounts.get(term) or result.drifts[name].get(term, [0.0, 0.0])
-    return _range(low, high, format_size)
+    return _range_text(low, high, format_size)
 
 
-def _range(low: float, high: float, amount: Callable[[float], str]) -> str:
+def _range_text(low: float, high: float, amount: Callable[[float], str]) -> str:
     if low == -high:
         return f"±{amount(high)}" if high else "0"
     ends = [f"+{amount(end)}" if end > 0 else amount(end) for end in (low, high)]

@@ -63,8 +63,10 @@ def diff(before: RunOrBoard, after: RunOrBoard) -> Difference:
         new_result = new.result if new else None
         difference.changes.extend(_margin_changes(name, old_result, new_result))
         if old_result and new_result:
-            old_inputs = _inputs(old_result, first)
-            difference.inputs.extend(_input_changes(name, old_inputs, _inputs(new_result, second)))
+            old_inputs = _collect_inputs(old_result, first)
+            difference.inputs.extend(
+                _input_changes(name, old_inputs, _collect_inputs(new_result, second))
+            )
     return difference
 
 
@@ -141,7 +143,7 @@ def _input_changes(analysis: str, before: _Inputs, after: _Inputs) -> Iterator[I
             yield InputChange(analysis, *key, old, new, old_text, new_text)
 
 
-def _inputs(result: Result, parent: Folder) -> _Inputs:
+def _collect_inputs(result: Result, parent: Folder) -> _Inputs:
     """Collect a result's part values, limits, file hashes, options and library versions.
 
     `parent` is the folder of the result's run, or of the board that holds that run.

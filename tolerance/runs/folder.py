@@ -83,7 +83,7 @@ class Folder:
         files = (e.path for e in entries if e.is_file and not e.base_name.startswith("."))
         return sorted(path.removeprefix(self.path).lstrip("/") for path in files)
 
-    def claim(self) -> bool:
+    def create_if_new(self) -> bool:
         """Create this local folder. Return false if it was there already."""
         Path(self.path).parent.mkdir(parents=True, exist_ok=True)
         try:

@@ -184,7 +184,7 @@ def new_folder(name: str) -> Folder:
     folder = Folder.at(_RUNS) / stem
     number = 1
     with explain_failure_to_start(Folder.at(_RUNS)):
-        while not folder.claim():
+        while not folder.create_if_new():
             number += 1
             folder = Folder.at(_RUNS) / f"{stem}-{number}"
     return folder

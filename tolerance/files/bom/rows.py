@@ -123,7 +123,7 @@ class BomRow:
             findings = [_read_cell(reading, key, cell, unit) for cell in cells]
             if unit in rule.in_text_of:
                 findings += [rule.find(cell.text) for cell in texts]
-            _choose(reading, key, [figures for figures in findings if figures])
+            _store_most_trusted(reading, key, [figures for figures in findings if figures])
         return reading
 
     def _descriptive_cells(self, unit: str) -> Iterator[BomCell]:
@@ -151,7 +151,7 @@ class BomRow:
             values = set(notation.values_in(text, unit, self._is_for_value(cell.column)))
             if len(values) == 1 and cell.text.upper() not in self.references:
                 findings.append(list(values))
-        _choose(reading, "value", findings)
+        _store_most_trusted(reading, "value", findings)
         cells = (cell for cell in self.cells if self._is_for_value(cell.column))
         written = [cell.text for cell in cells if re.search(r"\d", cell.text)]
         if written and not findings:
@@ -199,7 +199,7 @@ def _is_ambiguous_number(key: str, number: float) -> bool:
     return key in ("ratings.power", "ratings.current") and number > _MOST_BARE_RATING
 
 
-def _choose(reading: RowReading, key: str, findings: list[list[Any]]) -> None:
+def _store_most_trusted(reading: RowReading, key: str, findings: list[list[Any]]) -> None:
     """Store one value for the property `key` in `reading`, and warn if the row has others.
 
     `findings` has the candidates from each cell, the most trusted cell first. Among those of that

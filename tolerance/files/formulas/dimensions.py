@@ -73,7 +73,7 @@ class TermUnit(NamedTuple):
         """Whether the value is a difference of temperatures, the same in K and in °C."""
         return self.label == _RISE
 
-    def called(self, unit: str) -> TermUnit:
+    def declared_as(self, unit: str) -> TermUnit:
         """Return the unit of this term after the user has declared it to be `unit`.
 
         A difference of temperatures stays marked as one.
@@ -91,7 +91,7 @@ class TermUnit(NamedTuple):
             return "nothing is converted, so write the temperatures in one unit"
         return "correct one of them"
 
-    def can_be(self, unit: str) -> bool:
+    def is_compatible_with(self, unit: str) -> bool:
         """Say whether the term's value can be labelled with `unit` without any conversion."""
         wanted = dimension_of(unit)
         if self.dimension == wanted == KELVIN:

@@ -28,7 +28,7 @@ def use_parameter(
         return parameters.use(key, name), unit or None
     figures = _written_values(parameters, name)
     unit = _written_unit(parameters, name, figures)
-    _warn_of_doubts(source, parameters, name, figures, unit)
+    _warn_of_ambiguous_value(source, parameters, name, figures, unit)
     positive = unit not in SHARES and parameters.looks_positive(name)
     return parameters.use(key, name, unit or "", positive), unit
 
@@ -51,7 +51,7 @@ def _written_unit(parameters: ParameterReader, name: str, figures: list[object])
     return scatter_unit(parameters.tables[name]) or None
 
 
-def _warn_of_doubts(
+def _warn_of_ambiguous_value(
     source: ProblemSource,
     parameters: ParameterReader,
     name: str,

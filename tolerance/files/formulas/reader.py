@@ -228,17 +228,21 @@ class FormulaReader:
         declared = self._tables[name].unit
         with self._source.at(f"{key}.unit"):
             unit = None if declared is None else unit_name(declared)
-        if unit is not None and not derived.can_be(unit):
+        if unit is not None and not derived.is_compatible_with(unit):
             raise self._source.error(
                 f"{key}.unit",
                 f"is {declared or 'empty'}, but the formula is {derived.in_words}; "
                 + derived.advice_for(unit),
             )
         if unit is None or derived.is_rise:
-            fitting = (stated for stated in self._units_of_limits(name) if derived.can_be(stated))
+            fitting = (
+                stated
+                for stated in self._units_of_limits(name)
+                if derived.is_compatible_with(stated)
+            )
             unit = next(fitting, unit)
         self._refuse_scaling_by_hand(key, formula, declared or unit or "")
-        self._units[name] = derived if unit is None else derived.called(unit)
+        self._units[name] = derived if unit is None else derived.declared_as(unit)
         return Formula(formula.text, tuple(checker.terms), derived.name if unit is None else unit)
 
     def _units_of_limits(self, name: str) -> Iterator[str]:

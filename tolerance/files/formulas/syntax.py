@@ -88,7 +88,7 @@ class FormulaParser:
             raise self._syntax_error(error) from None
         except (RecursionError, MemoryError):
             raise ValueError("has too many operations inside one another; split it") from None
-        self._add(tree.body, 0)
+        self._add_subtree(tree.body, 0)
         return tuple(self._terms)
 
     def _translate(self) -> None:
@@ -185,7 +185,7 @@ class FormulaParser:
         self._leaves[name] = term
         return name
 
-    def _add(self, node: ast.expr, depth: int) -> int:
+    def _add_subtree(self, node: ast.expr, depth: int) -> int:
         """Append the terms of a syntax tree's `node`, and return the index of its root term."""
         if depth > _DEEPEST:
             raise ValueError(f"has more than {_DEEPEST} operations inside one another; split it")
@@ -196,7 +196,7 @@ class FormulaParser:
         if isinstance(node, ast.Call) and name:
             if self._leaves[name].text.lower() == "pi" and not operands:
                 return self._append(FormulaTerm(NUMBER, "pi", value=math.pi))
-            name = self._function(self._leaves[name].text, start)
+            name = self._function_name(self._leaves[name].text, start)
         elif isinstance(node, ast.Tuple):
             raise self._error(start, "a comma parts a function's arguments; write a decimal point")
         elif isinstance(node, ast.Compare) and not name:
@@ -208,7 +208,7 @@ class FormulaParser:
         if name == "interp":
             operands = _table_arguments(operands)
         self._check_argument_count(name, len(operands), start)
-        indices = tuple([self._add(operand, depth + 1) for operand in operands])
+        indices = tuple([self._add_subtree(operand, depth + 1) for operand in operands])
         assert node.end_col_offset is not None
         text = shorten(self._text[start : self._spans[node.end_col_offset - 1][1]])
         if name == "interp":
@@ -225,7 +225,7 @@ class FormulaParser:
             return FormulaTerm(NUMBER, "pi", value=math.pi)
         return term
 
-    def _function(self, written: str, start: int) -> str:
+    def _function_name(self, written: str, start: int) -> str:
         """Return the key in `CATALOGUE` of the function that is `written`, in any letter case."""
         name = _SYNONYMS.get(written.lower(), written.lower())
         if name == "log" and (written != name or re.search(r"[12]0\s*\*\s*$", self._text[:start])):

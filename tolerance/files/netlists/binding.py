@@ -117,7 +117,7 @@ class ParameterBinder:
             return self._bind_setting(named, listed, value, named.unit)
         if listed and not isinstance(value, float) and self._is_from_earlier_netlist(listed):
             listed = None  # another netlist has a plain number here
-        figures = self._keep_value_if_overriding(named, self._figures(named, listed))
+        figures = self._keep_value_if_overriding(named, self._collect_part_data(named, listed))
         follows_elsewhere = not isinstance(self._bench.earlier_value(named), float | None)
         if listed is None and named.role and named.role.positive:
             parameters.note_part_value(value, named.unit)
@@ -165,7 +165,7 @@ class ParameterBinder:
             if listed:
                 figures = parameters.figures_of(listed)
             else:
-                figures = self._figures(named._replace(value=setting), None)
+                figures = self._collect_part_data(named._replace(value=setting), None)
             figures = {key: f for key, f in figures.items() if key in _SCATTER or is_drift(key)}
             if not any(key == "tolerance" or is_drift(key) for key in figures) or not setting:
                 self.set_numbers[named.word] = setting
@@ -189,7 +189,7 @@ class ParameterBinder:
         self.places[name] = named.word
         return self._parameters.use("circuit.file", name, unit, positive)
 
-    def _figures(self, named: NamedValue, listed: str | None) -> Figures:
+    def _collect_part_data(self, named: NamedValue, listed: str | None) -> Figures:
         """Collect a part's tolerance, drift and other data from every place that gives them.
 
         The catalog (BOM and part types) overrides the netlist, which overrides the defaults of the

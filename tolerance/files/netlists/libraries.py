@@ -54,7 +54,7 @@ class NetlistFiles:
                         f"there is no file or folder {entry!r}. Paths are relative to the problem "
                         "file.",
                     ) from None
-            self._keep({})
+            self._store_record({})
 
     def read(self, path: str) -> str:
         """Return the text of a netlist or a library, and keep the file with the problem."""
@@ -147,7 +147,7 @@ class NetlistFiles:
             return record.get(question)
         path = search()
         if path:
-            self._keep(record | {question: path})
+            self._store_record(record | {question: path})
         return path
 
     @cached_property
@@ -157,7 +157,7 @@ class NetlistFiles:
             return {question: str(path) for question, path in record.items()}
         return None
 
-    def _keep(self, record: dict[str, str]) -> None:
+    def _store_record(self, record: dict[str, str]) -> None:
         self._record = record
         self._source.files[stored_name(self._record_name)] = json.dumps(record, indent=1).encode()
 

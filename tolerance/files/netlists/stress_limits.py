@@ -57,7 +57,9 @@ class StressedParts(NamedTuple):
         """
         unjudged = []
         for part in self.parts:
-            limits = {quantity: list(self._limits(part, quantity)) for quantity in STRESS_UNITS}
+            limits = {
+                quantity: list(self._limits_for_rating(part, quantity)) for quantity in STRESS_UNITS
+            }
             for quantity, of_quantity in limits.items():
                 yield from of_quantity
                 if quantity in part.ratings and not of_quantity:
@@ -72,7 +74,7 @@ class StressedParts(NamedTuple):
                 'a waveform. To judge that too, add a window like ["0 s", "5 ms"] to [stress].'
             )
 
-    def _limits(
+    def _limits_for_rating(
         self, part: RatedPart, quantity: str
     ) -> Iterator[tuple[Specification, StressLimit]]:
         """Yield the specifications for one rated quantity of a part, at DC and over time."""

@@ -97,7 +97,7 @@ class PartCatalog:
         """Return the BOM's record of the part `name`, or None if there is none."""
         return find_part(self.bom, name) if self.bom and name not in self._namesakes else None
 
-    def set_apart(self, name: str) -> None:
+    def unlink_from_bom(self, name: str) -> None:
         """Stop matching the parameter `name` to the BOM's part that has the same name.
 
         A length L1, for example, is not the inductor L1.

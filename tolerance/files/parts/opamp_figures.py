@@ -53,7 +53,7 @@ def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: objec
         keys["value"] = 0.0
     table = read_parameter_table(source, key, keys | {"fixed": True})
     # The parameter checks these too, but its messages would name an instance and not this key.
-    least, value, most = _levels(source, key, keys, unit)
+    least, value, most = _min_nominal_max(source, key, keys, unit)
     if not least <= value <= most and "range" in keys:
         raise source.error(f"{key}.value", "lies outside the range; change one of them")
     if positive and least <= 0:
@@ -74,7 +74,9 @@ def _in_plain_units(source: ProblemSource, key: str, given: Any) -> Any:
     return _PER_ROOT_HERTZ.sub("", given)
 
 
-def _levels(source: ProblemSource, key: str, keys: Keys, unit: str) -> tuple[float, float, float]:
+def _min_nominal_max(
+    source: ProblemSource, key: str, keys: Keys, unit: str
+) -> tuple[float, float, float]:
     """Return the minimum, nominal and maximum value that an op-amp property's `keys` allow."""
     if "range" in keys:
         if "tolerance" in keys:
@@ -107,7 +109,10 @@ def _as_linear_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
         return keys
     if len(units) > 1:
         raise source.error(key, "has decibels beside a ratio; write all of its figures alike")
-    least, value, most = (_ratio(source, key, level) for level in _levels(source, key, keys, "dB"))
+    least, value, most = (
+        _decibels_to_ratio(source, key, level)
+        for level in _min_nominal_max(source, key, keys, "dB")
+    )
     scatter = {"range": [least, most]} if least < most else {}
     return _other_keys(keys) | {"value": value} | scatter
 
@@ -122,15 +127,15 @@ def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
     if all(unit != "dB" and abs(level) < 1 for level, unit in levels):
         return {"tolerance": abs(levels[0].value)} if keys.keys() == {"value"} else keys
     if all(unit is None and level > _MOST_DECIBELS for level, unit in levels):
-        least = min(_levels(source, key, keys, ""))
+        least = min(_min_nominal_max(source, key, keys, ""))
     else:
-        least = _ratio(source, key, min(_levels(source, key, keys, "dB")))
+        least = _decibels_to_ratio(source, key, min(_min_nominal_max(source, key, keys, "dB")))
     if least <= 1:
         raise source.error(key, 'must be a rejection above 0 dB, like "90 dB" or "30 uV/V"')
     return _other_keys(keys) | {"tolerance": 1 / least}
 
 
-def _ratio(source: ProblemSource, key: str, decibels: float) -> float:
+def _decibels_to_ratio(source: ProblemSource, key: str, decibels: float) -> float:
     if abs(decibels) > 2 * _MOST_DECIBELS:
         raise source.error(key, f"{decibels:g} dB is no op-amp's figure; check its unit")
     return float(10 ** (decibels / 20))
