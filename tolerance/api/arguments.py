@@ -64,7 +64,7 @@ def as_problem(given: ProblemLike) -> Problem:
     )
 
 
-def method_for(problem: Problem, name: str, options: Mapping[str, Any] | None = None) -> str:
+def resolve_method(problem: Problem, name: str, options: Mapping[str, Any] | None = None) -> str:
     """Return the name of the minimax method to use, with "auto" resolved.
 
     Raise InputError if the method or its `options` do not suit the problem.

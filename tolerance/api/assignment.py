@@ -7,7 +7,13 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from tolerance.api.arguments import ExecutionOptions, ProblemLike, Progress, as_problem, method_for
+from tolerance.api.arguments import (
+    ExecutionOptions,
+    ProblemLike,
+    Progress,
+    as_problem,
+    resolve_method,
+)
 from tolerance.api.jobs import new_run
 from tolerance.assignment.costs import assigned_parameters
 from tolerance.centering.settings import Settings
@@ -74,7 +80,7 @@ def assign(
             f"{problem.name}: parameters: no tolerance is open to choice; give a part a tolerance, "
             "or cost = 1"
         )
-    if method_for(problem, method) != "sqp":
+    if resolve_method(problem, method) != "sqp":
         raise InputError(f"assign solves with sqp, not {method!r}; leave the method out")
     settings = Settings(
         "assign",

@@ -6,7 +6,13 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from tolerance.api.arguments import ExecutionOptions, ProblemLike, Progress, as_problem, method_for
+from tolerance.api.arguments import (
+    ExecutionOptions,
+    ProblemLike,
+    Progress,
+    as_problem,
+    resolve_method,
+)
 from tolerance.api.jobs import new_run
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError
@@ -78,7 +84,7 @@ def center(
         (0.335961, 'converged')
     """
     problem = _problem_to_optimize(problem)
-    method = method_for(problem, method, options)
+    method = resolve_method(problem, method, options)
     settings = Settings(
         "center",
         method,
@@ -127,7 +133,7 @@ def optimize(
         0.19729
     """
     problem = _problem_to_optimize(problem)
-    method = method_for(problem, method, options)
+    method = resolve_method(problem, method, options)
     settings = Settings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts
     )

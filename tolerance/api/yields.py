@@ -6,7 +6,13 @@ import os
 
 import numpy as np
 
-from tolerance.api.arguments import ExecutionOptions, ProblemLike, Progress, as_problem, method_for
+from tolerance.api.arguments import (
+    ExecutionOptions,
+    ProblemLike,
+    Progress,
+    as_problem,
+    resolve_method,
+)
 from tolerance.api.jobs import new_run
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError
@@ -84,7 +90,7 @@ def estimate_yield(
         "optimize": bool(optimize),
         "points": int(points),
     }
-    method = method_for(problem, method) if optimize else ""
+    method = resolve_method(problem, method) if optimize else ""
     settings = Settings("yield", method, seed, vertices, max_evaluations, job=job)
     return new_run(problem, settings, ExecutionOptions(backend, workers, address, out, progress))
 

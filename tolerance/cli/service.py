@@ -120,13 +120,13 @@ def submit(
 def _submit_problems(
     files: tuple[str, ...], command: str, method: str, out: str | None, address: str
 ) -> list[str]:
-    from tolerance.api.arguments import method_for
+    from tolerance.api.arguments import resolve_method
     from tolerance.service.jobs import connect_to_cluster
 
     words = forwarded_words(click.get_current_context(), _FORWARDED, _SUBMITTED[command])
     problems = [tolerance.load_problem(file) for file in files]
     for problem in problems:
-        method_for(problem, method)
+        resolve_method(problem, method)
     with connect_to_cluster(address) as cluster:
         return [cluster.submit(problem, command, words, out) for problem in problems]
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import Any, TextIO
 
 from tolerance.printable import columns, printable
-from tolerance.results.result import finite_only
+from tolerance.results.result import with_nonfinite_as_none
 
 _SPELT_IN_ASCII = str.maketrans({"µ": "u", "±": "+/-"})
 
@@ -25,7 +25,7 @@ def echo_notice(message: str) -> None:
 
 def echo_json(content: Any) -> None:
     """Print strict JSON in ASCII. It has no infinity or NaN, so those become null."""
-    echo_lines(json.dumps(finite_only(content), indent=2).splitlines())
+    echo_lines(json.dumps(with_nonfinite_as_none(content), indent=2).splitlines())
 
 
 def echo_rows(rows: Sequence[dict[str, Any]], keys: Sequence[str]) -> None:

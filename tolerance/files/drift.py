@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from tolerance.files.ranges import read_range, stated_units
+from tolerance.files.ranges import read_deviation_range, stated_units
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import KEYED_TERMS, TEMPCO, drift_floor
@@ -95,7 +95,7 @@ def _read_term(source: ProblemSource, key: str, name: str, given: object, unit: 
             f'must be a share of the value, like "{share}", or an amount with its unit, like '
             f'"{amount}"',
         )
-    low, high, relative = read_range(source, key, figures, unit)
+    low, high, relative = read_deviation_range(source, key, figures, unit)
     return DriftTerm(name, low + 0.0, high, relative, per_kelvin)  # no negative zero
 
 

@@ -11,7 +11,7 @@ from typing import Any
 
 from tolerance.files.dielectrics import dielectric_of
 from tolerance.files.drift import gather_terms, units_of_term
-from tolerance.files.ranges import read_range, read_tolerance
+from tolerance.files.ranges import read_deviation_range, read_tolerance
 from tolerance.files.ratings import check_ratings
 from tolerance.files.schema import ParameterTable
 from tolerance.files.series import read_series
@@ -82,7 +82,7 @@ def scatter_unit(table: ParameterTable) -> str:
     return min(filter(None, units), default="")
 
 
-def read_ends(source: ProblemSource, key: str, given: object, unit: str) -> Range:
+def read_min_and_max(source: ProblemSource, key: str, given: object, unit: str) -> Range:
     """Parse a part's `range` key into its (minimum, maximum) in SI units."""
     if not isinstance(given, list) or len(given) != 2:
         raise source.error(key, 'must be the least and the most value, like ["0.776 V", "0.824 V"]')
@@ -125,7 +125,9 @@ def _with_tolerance(
     if given is None:
         raise source.error(f"{key}.value", "is missing; give the value to start from")
     value = source.quantity(f"{key}.value", given, p.unit, p.positive)
-    below, above, relative = read_range(source, f"{key}.tolerance", table.tolerance, p.unit)
+    below, above, relative = read_deviation_range(
+        source, f"{key}.tolerance", table.tolerance, p.unit
+    )
     if p.unit in SHARES and not value:  # as in a gain error of 0% with a tolerance of 1%
         relative = False
     if p.positive and -below >= (1 if relative else value):
@@ -147,7 +149,7 @@ def _with_range(
 
     That value is the table's, or else the circuit's `default`, or else the middle of the range.
     """
-    low, high = read_ends(source, f"{key}.range", table.range, p.unit)
+    low, high = read_min_and_max(source, f"{key}.range", table.range, p.unit)
     if p.positive and low <= 0:
         raise source.error(f"{key}.range", "takes the part through zero; start above 0")
     middle = float(f"{(low + high) / 2:.15g}")  # without the rounding error of the sum
@@ -178,7 +180,7 @@ def _with_bounds(source: ProblemSource, key: str, table: ParameterTable, p: Para
 
 
 def _with_tuning(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
-    low, high, relative = read_range(source, f"{key}.tuning", table.tuning, p.unit)
+    low, high, relative = read_deviation_range(source, f"{key}.tuning", table.tuning, p.unit)
     tuned = replace(p, tuning=(low + 0.0, high), relative_tuning=relative)  # no negative zero
     if p.positive and tuned.least_initial_value(p.value) <= 0:
         raise source.error(

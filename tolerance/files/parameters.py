@@ -15,7 +15,7 @@ from tolerance.files.bom.references import is_designator, unit_of_reference
 from tolerance.files.conditions import as_condition, read_condition, with_worst_temperature
 from tolerance.files.drift import follows_temperature, term_key, with_drift
 from tolerance.files.parameter_entry import (
-    read_ends,
+    read_min_and_max,
     read_parameter,
     read_parameter_table,
     stated_unit,
@@ -25,15 +25,15 @@ from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.parts.figures import (
     Figures,
     PartFigure,
+    as_parameter_table,
     figures_at,
     is_drift,
     origins_of,
     overlay,
     plain_number,
-    table_of,
     written_key,
 )
-from tolerance.files.parts.temperature import over_temperature
+from tolerance.files.parts.temperature import with_temperature_drift
 from tolerance.files.ranges import read_tolerance
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
@@ -100,7 +100,7 @@ class ParameterReader:
 
     def _set_figures(self, name: str, figures: Figures) -> None:
         self._figures[name] = figures
-        self.tables[name] = table_of(figures)
+        self.tables[name] = as_parameter_table(figures)
         self._index.setdefault(name, len(self._index))
 
     def __len__(self) -> int:
@@ -249,7 +249,7 @@ class ParameterReader:
         try:
             if table.range is not None:
                 range_unit = value_unit(table)
-                least, _ = read_ends(self._source, name, table.range, range_unit)
+                least, _ = read_min_and_max(self._source, name, table.range, range_unit)
                 return least > 0 and (part or range_unit in _PART_UNITS)
             value, unit = parse_quantity(default if table.value is None else table.value)
             lowest = 0.0 if table.min is None else parse_quantity(table.min).value
@@ -352,7 +352,7 @@ class ParameterReader:
         if not self.catalog.has_netlist:
             self._note_parts_without_shared_data()
         self.catalog.warn_of_notes()
-        parts = over_temperature(source, parts, span)
+        parts = with_temperature_drift(source, parts, span)
         built = [
             self._build_condition(name, table)
             if name in self.conditions
@@ -387,7 +387,7 @@ class ParameterReader:
 
     def _build_part(self, name: str, figures: Figures, span: Range | None) -> Parameter:
         """Build a part's parameter with its drift. An error says where the bad key was written."""
-        table = table_of(figures)
+        table = as_parameter_table(figures)
         origins = origins_of(name, figures)
         self._source.figure_origins += origins
         try:

@@ -11,7 +11,7 @@ _SIDE = r"([+\-−]?\s*[\d.]+(?:[eE][+-]?\d+)?)\s*([^\d\s/,+\-−]*)"
 _BOTH_SIDES = re.compile(rf"{_SIDE}\s*/\s*(?=[+\-−]){_SIDE}")  # as in "+80/-20%"
 
 
-def read_range(
+def read_deviation_range(
     source: ProblemSource, key: str, given: object, unit: str
 ) -> tuple[float, float, bool]:
     """Parse a tolerance or a drift into (low, high, whether they are relative).
@@ -28,7 +28,7 @@ def read_range(
 
     if given is None:
         return 0.0, 0.0, False
-    figures = split_figures(given)
+    figures = split_tolerance_sides(given)
     if not isinstance(figures, list):
         size, relative = read_side(figures)
         if size < 0:
@@ -56,16 +56,16 @@ def read_range(
 
 def read_tolerance(source: ProblemSource, key: str, given: object, unit: str) -> tuple[float, bool]:
     """Return how far a tolerance reaches below the value, and whether it is relative."""
-    low, _, relative = read_range(source, key, given, unit)
+    low, _, relative = read_deviation_range(source, key, given, unit)
     return -low, relative
 
 
 def stated_units(given: object) -> set[str | None]:
     """Return the units of the nonzero numbers in a tolerance, with None for a bare number.
 
-    A number that cannot be read is passed over, since `read_range` reports it.
+    A number that cannot be read is passed over, since `read_deviation_range` reports it.
     """
-    figures = split_figures(given)
+    figures = split_tolerance_sides(given)
     units = set()
     for entry in figures if isinstance(figures, list) else [figures]:
         try:
@@ -77,7 +77,7 @@ def stated_units(given: object) -> set[str | None]:
     return units
 
 
-def split_figures(given: object) -> object:
+def split_tolerance_sides(given: object) -> object:
     """Strip any ± from a written tolerance, and split one like "+80/-20%" into a list."""
     if not isinstance(given, str):
         return given

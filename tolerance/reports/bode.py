@@ -21,7 +21,7 @@ from design.specs.measurements.crossings import (
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming, style
-from tolerance.reports.responses import draw_envelope, envelope_name, rows_of_curve
+from tolerance.reports.responses import draw_envelope, envelope_label, rows_of_curve
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Margin, Result
 
@@ -87,7 +87,7 @@ def _draw_loop(
             before = rows_of_curve(shown, "start", curve)
             sheet.key("before", draw_envelope(panel, before, style.GREY, dashed=True))
         after = draw_envelope(panel, rows_of_curve(shown, "final", curve), style.BLUE)
-        sheet.key("after" if moved else envelope_name(after), after)
+        sheet.key("after" if moved else envelope_label(after), after)
         panel.axhline(level, color="black", linewidth=0.6)
         if unity:
             shade = panel.axvspan(unity.low, unity.high, color=_GREEN, alpha=0.12, linewidth=0)

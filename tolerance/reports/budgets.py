@@ -45,7 +45,7 @@ def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
     return tables
 
 
-def tornadoes(problem: ToleranceProblem, result: Result) -> Figure | None:
+def tornado_plots(problem: ToleranceProblem, result: Result) -> Figure | None:
     """Draw tornado plots: what each tolerance and drift adds to the tightest worst cases."""
     by_spec: dict[str, list[Margin]] = defaultdict(list)
     for margin in _tightest_first(problem, result):

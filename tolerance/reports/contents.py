@@ -18,7 +18,7 @@ from tolerance.problem.region import ToleranceBox
 from tolerance.reports import budgets, history, parts, responses, style
 from tolerance.reports.bode import bode_plots
 from tolerance.reports.envelopes import envelopes_by_search
-from tolerance.reports.failures import driver_bars, quantile_plots
+from tolerance.reports.failures import failure_cause_bars, quantile_plots
 from tolerance.reports.histograms import draw_outcomes, histograms
 from tolerance.reports.poles import pole_plot
 from tolerance.reports.single_numbers import single_numbers
@@ -95,7 +95,7 @@ class ReportContents:
         if self.envelopes is not None:
             plots["response"] = partial(responses.overview, problem, self.envelopes)
             plots["loops"] = partial(bode_plots, problem, result, self.envelopes)
-            plots["bands"] = partial(responses.close_ups, problem, result, self.envelopes)
+            plots["bands"] = partial(responses.band_close_ups, problem, result, self.envelopes)
         if self.run.has_table(WAVEFORMS):
             plots["waveforms"] = partial(waveforms, problem, result, self.run.table(WAVEFORMS))
         if self.run.has_table(TRANSFER_CURVES):
@@ -109,9 +109,9 @@ class ReportContents:
             plots["convergence"] = partial(history.convergence, self.run)
             plots["frequencies"] = partial(history.active_frequencies, self.run)
         if result.varied and ToleranceBox(problem.tolerances, final.nominal).scatters.any():
-            plots["limiting_cases"] = partial(parts.case_map, problem, final)
+            plots["limiting_cases"] = partial(parts.worst_case_grid, problem, final)
         if result.varied:
-            plots["sensitivities"] = partial(budgets.tornadoes, problem, result)
+            plots["sensitivities"] = partial(budgets.tornado_plots, problem, result)
         elif problem.parameters and np.isfinite(result.worst_error):
             plots["sensitivities"] = partial(budgets.sensitivity_bars, problem, final)
         if self.outcomes is not None:
@@ -119,7 +119,7 @@ class ReportContents:
         if self.outcomes is not None and result.command == "yield":
             weighted = self.run.outcomes if self.run.has_table(PLAIN_OUTCOMES) else None
             plots["quantiles"] = partial(quantile_plots, problem, result, self.outcomes, weighted)
-            plots["drivers"] = partial(driver_bars, result)
+            plots["drivers"] = partial(failure_cause_bars, result)
         return plots
 
     def figures(self, without: str = "") -> dict[str, Figure]:

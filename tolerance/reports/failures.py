@@ -58,7 +58,7 @@ def quantile_plots(
     return sheet.finish()
 
 
-def driver_bars(result: Result) -> Figure | None:
+def failure_cause_bars(result: Result) -> Figure | None:
     """Draw a bar chart of the parts that contribute most to each specification's failures."""
     estimate = result.section(YieldEstimate)
     entries = [entry for entry in estimate.failures if entry.drivers] if estimate else []

@@ -28,12 +28,12 @@ _ROW_INCHES = 0.22
 _COLOURS = LinearSegmentedColormap.from_list("offset", ["#7fb2e0", "white", "#f0a868"])
 
 
-def case_map(problem: ToleranceProblem, final: Step) -> Figure:
+def worst_case_grid(problem: ToleranceProblem, final: Step) -> Figure:
     """Draw a grid that shows which parts are high and which are low in each worst case."""
     cases = final.cases
     rows = _cases_to_show(final)
     varied = ToleranceBox(problem.tolerances, final.nominal).varied
-    columns = strongest_parts(problem, final, varied, _MOST_PARTS)
+    columns = most_influential_parts(problem, final, varied, _MOST_PARTS)
     names = [style.label(problem.names[i]) for i in columns]
     upright = sum(map(len, names)) + 2 * len(names) > _LINE_LETTERS
     below = 0.3 + LETTER * max(map(len, names)) if upright else 0.3
@@ -68,7 +68,7 @@ def case_map(problem: ToleranceProblem, final: Step) -> Figure:
     return sheet.finish()
 
 
-def strongest_parts(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
+def most_influential_parts(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
     """Choose up to `most` parameters from `among` by their effect on the limiting cases.
 
     An effect counts as a share of the largest one in its case, so that every case has its parts

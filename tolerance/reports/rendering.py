@@ -19,7 +19,7 @@ from tolerance.reports.budgets import budget_tables
 from tolerance.reports.cases import case_tables
 from tolerance.reports.contents import ReportContents
 from tolerance.reports.formulas import formula_table
-from tolerance.reports.parts import strongest_parts
+from tolerance.reports.parts import most_influential_parts
 from tolerance.reports.style import report_style
 from tolerance.results.board import DocumentHead
 from tolerance.results.difference import Difference
@@ -58,7 +58,7 @@ def render_run(
     run = contents.run
     final = contents.final
     varied = np.flatnonzero([p.name in result.varied or any(p.tuning) for p in problem.parameters])
-    parts = [problem.names[i] for i in strongest_parts(problem, final, varied, _MOST_PARTS)]
+    parts = [problem.names[i] for i in most_influential_parts(problem, final, varied, _MOST_PARTS)]
     figures = contents.figures(without="limiting_cases")  # the page has those as a table
     tables = section_tables(result)
     return render_template(

@@ -68,7 +68,7 @@ def _draw_group(
         for curve, colour in zip(curves, style.COLOURS, strict=False):
             terminal = naming.terminal(curve, problem.specs)
             drawn = draw_envelope(panel, rows_of_curve(rows, design, curve), colour)
-            sheet.key(terminal if several else envelope_name(drawn), drawn)
+            sheet.key(terminal if several else envelope_label(drawn), drawn)
             for limit in limits:
                 if limit.spec.measurement.label != curve.label:
                     continue
@@ -122,7 +122,9 @@ def _curve_groups(problem: ToleranceProblem, envelopes: DataFrame) -> list[list[
     return groups[:MOST_PANELS]
 
 
-def close_ups(problem: ToleranceProblem, result: Result, envelopes: DataFrame) -> Figure | None:
+def band_close_ups(
+    problem: ToleranceProblem, result: Result, envelopes: DataFrame
+) -> Figure | None:
     """Plot each specification's band, zoomed in to show its margin.
 
     If there are many bands, only those with the smallest margins are shown.
@@ -170,12 +172,12 @@ def _draw_band(
     if moved:
         sheet.key("before", draw_envelope(panel, before, style.GREY, dashed=True))
     drawn = draw_envelope(panel, after, style.BLUE)
-    sheet.key("after" if moved else envelope_name(drawn), drawn)
+    sheet.key("after" if moved else envelope_label(drawn), drawn)
     for limit, margin in zip(limits, margins, strict=True):
         if _is_drawn(limit):
             sheet.key(_mask_name(limit), _draw_mask(panel, limit, style.RED))
         if low <= margin.worst <= high:
-            sheet.key("worst case", style.worst_mark(panel, margin.frequency, margin.worst))
+            sheet.key("worst case", style.mark_worst_case(panel, margin.frequency, margin.worst))
 
 
 def _is_logarithmic(spec: Specification) -> bool:
@@ -203,7 +205,7 @@ def draw_envelope(
     return panel.fill_between(at, low, high, color=colour, alpha=_SHADE, linewidth=0), line
 
 
-def envelope_name(drawn: tuple[Any, ...]) -> str:
+def envelope_label(drawn: tuple[Any, ...]) -> str:
     """Return the legend's label for the artists that `draw_envelope` has returned."""
     return "nominal, in its envelope" if len(drawn) > 1 else "nominal"
 

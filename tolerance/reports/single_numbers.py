@@ -56,7 +56,7 @@ def _draw_bar(sheet: Sheet, panel: Axes, margins: list[Margin]) -> None:
         sheet.key("as far as the worst case", panel.barh(0, high - low, 0.6, low, color=style.PALE))
     for margin in margins:
         if np.isfinite(margin.worst):
-            sheet.key("worst case", style.worst_mark(panel, margin.worst, 0))
+            sheet.key("worst case", style.mark_worst_case(panel, margin.worst, 0))
         if margin.limit is not None:
             forbidden = -1 if margin.side == "upper" else 1
             sheet.key("limit", style.limit_line(panel, [margin.limit] * 2, [-1, 1], forbidden))

@@ -74,7 +74,7 @@ def limit_line(panel: Axes, x: Any, y: Any, forbidden: int, colour: str = RED) -
     return panel.plot(x, y, color=colour, linewidth=1.3, path_effects=effects, zorder=3)[0]
 
 
-def worst_mark(panel: Axes, x: Any, y: Any) -> Line2D:
+def mark_worst_case(panel: Axes, x: Any, y: Any) -> Line2D:
     """Draw a black dot at a worst case, unclipped since it may lie on the plot's edge."""
     return panel.plot(x, y, "o", color="black", markersize=4, clip_on=False, zorder=5)[0]
 

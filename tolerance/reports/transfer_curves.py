@@ -43,7 +43,7 @@ def transfer_curves(problem: ToleranceProblem, result: Result, table: DataFrame)
                 forbidden = -1 if margin.side == "upper" else 1
                 sheet.key("limit", style.limit_line(panel, [margin.limit] * 2, heights, forbidden))
             if np.isfinite(margin.worst):
-                sheet.key("worst case", style.worst_mark(panel, margin.worst, level))
+                sheet.key("worst case", style.mark_worst_case(panel, margin.worst, level))
         panel.set(xlim=sorted([start, stop]), ylim=heights)
         style.response_axis(panel, source.upper(), measurement.unit, "x", ticks=4)
         style.response_axis(panel, naming.level(spec.response), spec.response.type.unit)

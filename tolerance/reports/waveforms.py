@@ -39,7 +39,7 @@ def waveforms(problem: ToleranceProblem, result: Result, table: DataFrame) -> Fi
                 forbidden = 1 if margin.side == "upper" else -1
                 sheet.key("limit", style.limit_line(panel, span, [margin.limit] * 2, forbidden))
             if np.isfinite(margin.worst):
-                sheet.key("worst case", style.worst_mark(panel, margin.time, margin.worst))
+                sheet.key("worst case", style.mark_worst_case(panel, margin.time, margin.worst))
         panel.set_xlim(span)
         panel.margins(y=0.12)
         style.response_axis(panel, "time", "s", "x", ticks=4)

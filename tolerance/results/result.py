@@ -209,10 +209,10 @@ def _restore_infinity(plain: dict[str, Any], **signs: int) -> dict[str, Any]:
     return plain | {key: sign * math.inf for key, sign in signs.items() if plain[key] is None}
 
 
-def finite_only(content: Any) -> Any:
+def with_nonfinite_as_none(content: Any) -> Any:
     """Replace infinity and NaN by None, as JSON has neither."""
     if isinstance(content, dict):
-        return {key: finite_only(value) for key, value in content.items()}
+        return {key: with_nonfinite_as_none(value) for key, value in content.items()}
     if isinstance(content, list | tuple):
-        return [finite_only(value) for value in content]
+        return [with_nonfinite_as_none(value) for value in content]
     return None if isinstance(content, float) and not math.isfinite(content) else content

@@ -12,7 +12,7 @@ from typing import Any
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD, MANIFEST, STUDY
 from tolerance.formats.revisions import LATEST_REVISION
-from tolerance.results.result import Result, finite_only
+from tolerance.results.result import Result, with_nonfinite_as_none
 from tolerance.runs.archive import is_unpacking
 from tolerance.runs.folder import Folder
 
@@ -55,7 +55,7 @@ def library_versions() -> dict[str, str]:
 
 def encode_manifest(manifest: dict[str, Any]) -> bytes:
     """Return a manifest as strict JSON."""
-    return json.dumps(finite_only(manifest), indent=1, allow_nan=False).encode()
+    return json.dumps(with_nonfinite_as_none(manifest), indent=1, allow_nan=False).encode()
 
 
 def write_manifest(folder: Folder, manifest: dict[str, Any]) -> None:

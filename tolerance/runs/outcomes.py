@@ -11,7 +11,7 @@ from tolerance.formats.paths import OUTCOMES, PLAIN_OUTCOMES
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox
 from tolerance.runs.parquet import Columns, TextColumn
-from tolerance.runs.tables import place_columns
+from tolerance.runs.tables import frequency_time_columns
 from tolerance.yields.evaluation import JudgedDraw
 from tolerance.yields.survey import FailureSurvey
 from tolerance.yields.tally import spec_names
@@ -61,7 +61,7 @@ def outcome_table(
         "outcome": np.arange(count).repeat(len(judged)),
         "spec": TextColumn(spec_names(problem), spec_of_limit[limit_of_row]),
         "side": TextColumn(["lower", "upper"], is_upper[limit_of_row]),
-        **place_columns(problem, limit_of_row, kept.frequency[:, judged].ravel()),
+        **frequency_time_columns(problem, limit_of_row, kept.frequency[:, judged].ravel()),
         "error": kept.error[:, judged].ravel(),
         "fails": kept.failures(problem)[:, judged].ravel(),
         "weight": np.broadcast_to(weights / count, count).repeat(len(judged)),

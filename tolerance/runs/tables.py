@@ -120,11 +120,11 @@ def _limit_columns(problem: ToleranceProblem, cases: Cases) -> Columns:
     return {
         "spec": _text_column([limit.spec.name for limit in problem.limits], cases.limit),
         "side": _text_column([limit.side for limit in problem.limits], cases.limit),
-        **place_columns(problem, cases.limit, cases.frequency),
+        **frequency_time_columns(problem, cases.limit, cases.frequency),
     }
 
 
-def place_columns(problem: ToleranceProblem, limit_of_row: Ints, place: Floats) -> Columns:
+def frequency_time_columns(problem: ToleranceProblem, limit_of_row: Ints, place: Floats) -> Columns:
     """Split the values in `place` into a "frequency" column and, if needed, a "time" column.
 
     `limit_of_row` has the index of each row's limit. A row has a null in each column that does not

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 from typing import Any
 
 from tolerance.errors import InputError
-from tolerance.results.result import finite_only
+from tolerance.results.result import with_nonfinite_as_none
 from tolerance.runs.board import is_board, load_board
 from tolerance.runs.folder import Folder
 from tolerance.runs.manifest import has_passed, stored_manifest
@@ -33,7 +33,7 @@ def reporting_progress(run: Folder, folder: Folder, name: str) -> Iterator[None]
                 progress = _study_progress(run, verdicts)
             else:
                 progress = _run_progress(Run(run))
-            folder.write(name, json.dumps(finite_only(progress)).encode())
+            folder.write(name, json.dumps(with_nonfinite_as_none(progress)).encode())
 
     def keep_reporting() -> None:
         while not done.wait(_REPORT_SECONDS):

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import tomlkit
 
-from tolerance.api.arguments import ExecutionOptions, ProblemLike, as_problem, method_for
+from tolerance.api.arguments import ExecutionOptions, ProblemLike, as_problem, resolve_method
 from tolerance.api.variants import finish_study
 from tolerance.centering.settings import Settings
 from tolerance.errors import InputError, suggestion
@@ -72,7 +72,7 @@ def study(
     if min(counts) < 1 or np.prod(counts, dtype=float) > _MOST_VARIANTS:
         raise InputError(f"a study has from 1 to {_MOST_VARIANTS} combinations")
     options: dict[str, Any] = {
-        "method": method_for(problem, method),
+        "method": resolve_method(problem, method),
         "seed": seed,
         "max_evaluations": max_evaluations,
     }

@@ -9,7 +9,7 @@ import pytest
 
 from tolerance.files.bom.headings import Column, column_of
 from tolerance.files.bom.reading import read_bom
-from tolerance.files.bom.references import references_in, spellings_of, unit_of_reference
+from tolerance.files.bom.references import possible_bom_references, references_in, unit_of_reference
 from tolerance.problem.quantities import parse_quantity
 
 HEADINGS = ["Reference", "Value", "Tolerance", "Power", "MPN", "DNP"]
@@ -182,8 +182,8 @@ def test_lists_of_references(cell):
 
 def test_a_netlist_s_name_finds_its_reference_and_no_other():
     assert references_in("R08-R10, RLOAD") == ["R08", "R09", "R10", "RLOAD"]
-    assert "U1" in spellings_of("XU1B") and "C4" in spellings_of("C_C4")
-    assert spellings_of("RL1") == ["RL1"]
+    assert "U1" in possible_bom_references("XU1B") and "C4" in possible_bom_references("C_C4")
+    assert possible_bom_references("RL1") == ["RL1"]
 
 
 @pytest.mark.parametrize(

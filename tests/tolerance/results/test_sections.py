@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import example
 from tests.tolerance.reports.pages import Page
-from tolerance.results.result import Result, finite_only
+from tolerance.results.result import Result, with_nonfinite_as_none
 from tolerance.results.section import (
     Error,
     Section,
@@ -57,7 +57,9 @@ def result():
 
 def test_a_section_is_plain_keys_of_the_json_and_reads_back(result):
     assert result.section(Heating) is None
-    plain = json.loads(json.dumps(finite_only(result.with_sections([HEATING]).to_dict())))
+    plain = json.loads(
+        json.dumps(with_nonfinite_as_none(result.with_sections([HEATING]).to_dict()))
+    )
     assert plain["hot_parts"] == [{"name": "<R1>", "kelvin": 40}, {"name": "R2", "kelvin": None}]
     assert plain["global"] == 25
     assert "remark" not in plain

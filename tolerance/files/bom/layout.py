@@ -70,7 +70,7 @@ def find_layout(sheet: Worksheet) -> Layout | None:
     return _layout_with_headings(0, [""] * width, [row for _, row in rows])
 
 
-def further_layout(number: int, cells: list[str]) -> Layout | None:
+def next_table_layout(number: int, cells: list[str]) -> Layout | None:
     """Return the layout of a second table in the sheet, if this is its row of headings."""
     if _has_passive_designator(cells):
         return None

@@ -8,12 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 
 from tolerance.errors import suggestion
 from tolerance.files.bom.headings import Column
-from tolerance.files.bom.layout import Layout, find_layout, further_layout
+from tolerance.files.bom.layout import Layout, find_layout, next_table_layout
 from tolerance.files.bom.notation import normalise, values_in
 from tolerance.files.bom.references import (
     is_designator,
+    possible_bom_references,
     references_in,
-    spellings_of,
     unit_of_reference,
 )
 from tolerance.files.bom.rows import BomCell, BomRow
@@ -40,7 +40,9 @@ class Bom:
 
     def reference_of(self, name: str) -> str | None:
         """Return the reference under which the BOM has a part of a circuit, or None."""
-        return next((spelling for spelling in spellings_of(name) if spelling in self.rows), None)
+        return next(
+            (spelling for spelling in possible_bom_references(name) if spelling in self.rows), None
+        )
 
 
 def read_bom(data: bytes, label: str, sheet: str | None, warn: Callable[[str], None]) -> Bom:
@@ -80,7 +82,7 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
     for number, cells in sheet.rows.items():
         if number <= layout.row:
             continue
-        new_layout = further_layout(number, cells)
+        new_layout = next_table_layout(number, cells)
         if new_layout:
             layout = new_layout
             columns = layout.columns

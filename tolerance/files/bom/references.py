@@ -48,7 +48,7 @@ def is_designator(reference: str) -> bool:
     return bool(_DESIGNATOR.fullmatch(reference))
 
 
-def spellings_of(name: str) -> list[str]:
+def possible_bom_references(name: str) -> list[str]:
     """Return the references that a part of a netlist may have in a BOM, the likeliest first."""
     reference = name.upper()
     prefix = _PREFIX.match(reference)

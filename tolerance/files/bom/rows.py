@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from tolerance.files.bom import notation
 from tolerance.files.bom.headings import Column, unit_of
 from tolerance.files.bom.references import PASSIVE_UNITS
-from tolerance.files.parts.figures import figure_text, is_same_figure, sides_of
+from tolerance.files.parts.figures import figure_text, is_same_figure, tolerance_bounds
 
 _NOT_FITTED = re.compile(
     r"(?<![^\W_])(?:dn[pfim]|(?:do[ _-]?not|don'?t|not?)[ _-]?(?:fit(?:ted)?|pop(?:ulated?)?"
@@ -209,9 +209,9 @@ def _store_most_trusted(reading: RowReading, key: str, findings: list[list[Any]]
         return
     chosen = findings[0][0]
     if key.startswith("ratings."):
-        chosen = min(findings[0], key=lambda figure: sides_of(figure)[1])
+        chosen = min(findings[0], key=lambda figure: tolerance_bounds(figure)[1])
     elif key in ("tolerance", "drift.tempco"):
-        chosen = max(findings[0], key=lambda figure: max(map(abs, sides_of(figure))))
+        chosen = max(findings[0], key=lambda figure: max(map(abs, tolerance_bounds(figure))))
     reading.figures[key] = chosen
     others = [f for figures in findings for f in figures if not is_same_figure(key, f, chosen)]
     if others:

@@ -15,7 +15,7 @@ from design.circuits.cascade.model import Cascade, Element, Impedance, Terminati
 from design.symbolic.expressions import Value, operation
 from tolerance.errors import suggestion
 from tolerance.files.parameters import ParameterReader
-from tolerance.files.ranges import read_range
+from tolerance.files.ranges import read_deviation_range
 from tolerance.files.schema import MOST_ELEMENTS, TableSchema
 from tolerance.files.source import ProblemSource
 from tolerance.formats.touchstone import parse_touchstone
@@ -153,7 +153,7 @@ def _read_touchstone(
     scale: Value = 1.0 if table.scale is None else parameters.field(f"{key}.scale", table.scale, "")
     if table.tolerance is not None:
         name = f"element{key[key.index('[') + 1 : -1]}.scatter"
-        read_range(source, f"{key}.tolerance", table.tolerance, "")
+        read_deviation_range(source, f"{key}.tolerance", table.tolerance, "")
         parameters.declare(key, name, {"value": 1.0, "tolerance": table.tolerance, "fixed": True})
         scale = operation("Mult", scale, parameters.use(key, name, "", positive=True))
     return replace(measured, connect=connect, scale=scale)

@@ -30,7 +30,12 @@ from tolerance.files.netlists.sections import read_sections, require_sections_na
 from tolerance.files.netlists.silent_opamps import warn_of_silent_opamps
 from tolerance.files.netlists.simulated import NgspiceBuilder, for_ngspice, require_ngspice
 from tolerance.files.netlists.stress_limits import StressedParts
-from tolerance.files.netlists.terminals import names_of, numbered_ports, with_output, with_ports
+from tolerance.files.netlists.terminals import (
+    circuit_names,
+    numbered_ports,
+    with_output,
+    with_ports,
+)
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.schema import MOST_PARAMETERS, TableSchema
 from tolerance.files.source import ProblemSource
@@ -255,7 +260,7 @@ def _without_missing_terminals(
         missing["source"] = None
     if stated.output is None:
         try:
-            names_of(circuit).voltage(table.output)
+            circuit_names(circuit).voltage(table.output)
         except ValueError:
             missing["output"] = None
     return table.model_copy(update=missing)

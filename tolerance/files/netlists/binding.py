@@ -13,7 +13,7 @@ from tolerance.files.bom.notation import dielectrics_in
 from tolerance.files.conditions import ABSOLUTE_ZERO, read_condition
 from tolerance.files.drift import NEEDS_TEMPERATURE, is_amount
 from tolerance.files.netlists.bench_values import BenchValues
-from tolerance.files.netlists.bom_check import replacing_value
+from tolerance.files.netlists.bom_check import overriding_value
 from tolerance.files.netlists.classes import read_classes
 from tolerance.files.netlists.end_stops import with_end_stop
 from tolerance.files.parameters import ParameterReader
@@ -25,7 +25,7 @@ from tolerance.files.parts.figures import (
     is_drift,
     overlay,
 )
-from tolerance.files.ranges import read_range
+from tolerance.files.ranges import read_deviation_range
 from tolerance.files.source import ProblemSource
 from tolerance.formats.revisions import DRAWS_AT_EACH_USE, NETLIST_DIELECTRICS
 from tolerance.problem.drift import TEMPCO
@@ -235,7 +235,7 @@ class ParameterBinder:
             if named.name.lower() not in self._listed:
                 catalog.compare(named.name, figures_of({"value": 0}, NETLIST), shared)
                 return others
-        return others | replacing_value(self._parameters, named, figures)
+        return others | overriding_value(self._parameters, named, figures)
 
     def _declare(self, name: str, figures: Figures) -> None:
         """Declare the parameter `name`, and record if its tolerance is its class's default."""
@@ -266,7 +266,7 @@ class ParameterBinder:
         amounts = {key: figure for key, figure in drift.items() if is_amount(figure.given)}
         shares = {key: figure for key, figure in drift.items() if key not in amounts}
         tolerance = figures["tolerance"].given if "tolerance" in figures else None
-        low, high, relative = read_range(self._source, name, tolerance, named.unit)
+        low, high, relative = read_deviation_range(self._source, name, tolerance, named.unit)
         if relative or not (low or high):
             factor = self._deviation_parameter(name, named, initial | shares)
             value = Expression("Mult", (named.value, factor))

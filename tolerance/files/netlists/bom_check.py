@@ -17,7 +17,7 @@ _PASSIVES = "rcl"
 _DEVICES = "dqmjzx"  # Sources, switches and lines belong to the bench, so no BOM lists them.
 
 
-def replacing_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
+def overriding_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
     """Return {"value": ...} if the BOM or a part type overrides the netlist's value, or {}.
 
     Any disagreement is recorded. The netlist's value stays if it is a formula of parameters, a

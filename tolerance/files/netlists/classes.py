@@ -9,7 +9,7 @@ from tolerance.files.drift import read_terms
 from tolerance.files.parameter_entry import read_parameter_table
 from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.parts.figures import Figures, figures_at, overlay
-from tolerance.files.ranges import read_range
+from tolerance.files.ranges import read_deviation_range
 from tolerance.files.source import ProblemSource
 from tolerance.spice.parts import PARTS
 
@@ -36,7 +36,7 @@ def read_classes(
                 )
         table = read_parameter_table(source, key, keys)
         tolerance_key = f"{key}.tolerance" if keys is entry else key
-        read_range(source, tolerance_key, table.tolerance, _UNITS[name])
+        read_deviation_range(source, tolerance_key, table.tolerance, _UNITS[name])
         read_terms(source, key, table.drift, _UNITS[name])
         classes[name] = figures_at(source, key, table)
         if table.part is not None:

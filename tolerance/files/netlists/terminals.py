@@ -32,13 +32,15 @@ def numbered_ports(circuit: FlatCircuit) -> list[tuple[tuple[float, float], str]
     return sorted((p.port, p.name) for p in parts if isinstance(p, IndependentSource) and p.port)
 
 
-def names_of(circuit: FlatCircuit) -> Names:
+def circuit_names(circuit: FlatCircuit) -> Names:
     """Return the names of a circuit's nodes, parts and sources, with no output or ports set."""
     parts = (name for name, part in circuit.parts.items() if part.terminals and " " not in name)
     return Names(tuple(circuit.nodes), tuple(parts), tuple(circuit.sources), across=circuit.across)
 
 
-def input_of(source: ProblemSource, amplitudes: Mapping[str, complex], driver: str | None) -> str:
+def input_source_name(
+    source: ProblemSource, amplitudes: Mapping[str, complex], driver: str | None
+) -> str:
     """Return the name of the input source: `driver`, or else the only one with an AC value.
 
     `amplitudes` maps each source's name to its AC amplitude.
@@ -65,9 +67,11 @@ def with_output(
     """Return a test bench that measures the gain from the source `driver` to node `output`."""
     parts = dict(circuit.parts)
     sources = circuit.sources
-    names = names_of(circuit)
+    names = circuit_names(circuit)
     if needs.source or driver is not None:
-        reference = sources[input_of(source, {n: p.drive for n, p in sources.items()}, driver)]
+        reference = sources[
+            input_source_name(source, {n: p.drive for n, p in sources.items()}, driver)
+        ]
         for name, part in sources.items():
             drive = 1 if part is reference else part.drive / (reference.drive or 1)
             parts[name] = replace(part, drive=drive)
@@ -87,7 +91,7 @@ def with_ports(
     If none are given, the ports are the sources that have a portnum.
     """
     parts = dict(circuit.parts)
-    names = names_of(circuit)
+    names = circuit_names(circuit)
     ports = []
     labels = []
     if given is None:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from tolerance.files.dielectrics import dielectric_of
 from tolerance.files.drift import without_kelvin
 from tolerance.files.parameter_entry import NOT_WITH_A_RANGE
-from tolerance.files.ranges import split_figures
+from tolerance.files.ranges import split_tolerance_sides
 from tolerance.files.ratings import rating_value
 from tolerance.files.schema import ParameterTable
 from tolerance.files.source import ProblemSource
@@ -80,7 +80,7 @@ def overlay(*layers: Figures) -> Figures:
     return figures
 
 
-def table_of(figures: Figures) -> ParameterTable:
+def as_parameter_table(figures: Figures) -> ParameterTable:
     """Convert a part's flattened data, like "drift.tempco", back into a `ParameterTable`."""
     keys: dict[str, Any] = {table: {} for table in _NESTED}
     for key, figure in figures.items():
@@ -114,9 +114,9 @@ def figure_text(given: object) -> str:
     return " to ".join(map(str, given)) if isinstance(given, list) else str(given)
 
 
-def sides_of(given: object) -> list[float]:
+def tolerance_bounds(given: object) -> list[float]:
     """Parse a tolerance like "5%" or "+80/-20%" into [low, high], or raise ValueError."""
-    figures = split_figures(without_kelvin(given))
+    figures = split_tolerance_sides(without_kelvin(given))
     if isinstance(figures, list):
         return sorted(map(plain_number, figures))
     size = abs(plain_number(figures))
@@ -144,7 +144,7 @@ def is_same_figure(key: str, one: Any, other: Any) -> bool:
         elif key == "value":
             pairs = [(plain_number(one), plain_number(other))]
         else:
-            pairs = list(zip(sides_of(one), sides_of(other), strict=True))
+            pairs = list(zip(tolerance_bounds(one), tolerance_bounds(other), strict=True))
     except ValueError:
         return False
     return all(math.isclose(*pair, rel_tol=_SAME) for pair in pairs)

@@ -10,9 +10,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from tolerance.files.drift import read_terms
-from tolerance.files.parameter_entry import read_ends, read_parameter_table
+from tolerance.files.parameter_entry import read_min_and_max, read_parameter_table
 from tolerance.files.parts.figures import Figures, figures_at
-from tolerance.files.ranges import read_range
+from tolerance.files.ranges import read_deviation_range
 from tolerance.files.source import ProblemSource
 from tolerance.problem.quantities import Quantity, parse_quantity
 from tolerance.spice.datasheet_opamp import MODEL_FIGURES
@@ -81,10 +81,12 @@ def _min_nominal_max(
     if "range" in keys:
         if "tolerance" in keys:
             raise source.error(f"{key}.tolerance", "is not for a figure with a range; keep one")
-        least, most = read_ends(source, f"{key}.range", keys["range"], unit)
+        least, most = read_min_and_max(source, f"{key}.range", keys["range"], unit)
         return least, source.quantity(key, keys.get("value", (least + most) / 2), unit), most
     value = source.quantity(key, keys["value"], unit)
-    below, above, relative = read_range(source, f"{key}.tolerance", keys.get("tolerance"), unit)
+    below, above, relative = read_deviation_range(
+        source, f"{key}.tolerance", keys.get("tolerance"), unit
+    )
     size = value if relative else 1.0
     return value + below * size, value, value + above * size
 

@@ -7,7 +7,7 @@ from collections.abc import Mapping
 
 from tolerance.files.dielectrics import DIELECTRIC, dielectric_of
 from tolerance.files.drift import NEEDS_TEMPERATURE, follows_temperature
-from tolerance.files.parts.figures import NETLIST, Figures, table_of
+from tolerance.files.parts.figures import NETLIST, Figures, as_parameter_table
 from tolerance.files.source import ProblemSource
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.parameter import ROOM_TEMPERATURE, Range
@@ -16,7 +16,7 @@ from tolerance.results.wording import name_list
 _TEMPCO = f"drift.{TEMPCO}"
 
 
-def over_temperature(
+def with_temperature_drift(
     source: ProblemSource, parts: Mapping[str, Figures], span: Range | None
 ) -> dict[str, Figures]:
     """Return each part's data, adapted to the operating temperature range `span`.
@@ -57,7 +57,9 @@ def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) ->
                 raise source.error(f"{origin}.dielectric", NEEDS_TEMPERATURE)
             if origin != f"parameters.{name}":
                 del kept[name][key]
-                if origin != NETLIST and follows_temperature(table_of({key: figures[key]})):
+                if origin != NETLIST and follows_temperature(
+                    as_parameter_table({key: figures[key]})
+                ):
                     unapplied.append(name)
     if unapplied:
         source.warn(

@@ -12,7 +12,7 @@ from tolerance.files.drift import read_terms
 from tolerance.files.parameter_entry import read_parameter_table, stated_unit
 from tolerance.files.parts.figures import Figures, figures_at
 from tolerance.files.parts.opamp_types import OPAMP_KEYS, OpAmpType, read_opamp_type
-from tolerance.files.ranges import read_range
+from tolerance.files.ranges import read_deviation_range
 from tolerance.files.schema import TableSchema
 from tolerance.files.source import ProblemSource
 
@@ -63,6 +63,6 @@ def read_part_type(source: ProblemSource, name: str, entry: Any) -> PartType:
         raise source.error(f"{key}.{written}", 'is for an op-amp; add kind = "opamp"')
     table = read_parameter_table(source, key, entry, further_keys=("match",))
     unit = stated_unit(table)
-    read_range(source, f"{key}.tolerance", table.tolerance, unit)
+    read_deviation_range(source, f"{key}.tolerance", table.tolerance, unit)
     read_terms(source, key, table.drift, unit)
     return PartType(name, patterns, figures_at(source, key, table))
