@@ -44,6 +44,11 @@ class Word(NamedTuple):
         """The text in lower case, by which SPICE compares words."""
         return self.text.lower()
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether a part of this name stands in one of our own models, and in no user's file."""
+        return self.end < 0 and not self.place
+
     def error(self, message: str) -> NetlistError:
         """Return an error whose message starts with this word's file and line."""
         place = f", {self.place}" if self.place else ""

@@ -39,7 +39,7 @@ class FlatCircuit:
     @property
     def sources(self) -> dict[str, IndependentSource]:
         """The independent sources by name, without those inside the built-in op-amp models."""
-        parts = (part for part in self.parts.values() if part.word.end > 0)
+        parts = (part for part in self.parts.values() if not part.word.is_built_in)
         return {part.name: part for part in parts if isinstance(part, IndependentSource)}
 
     @property

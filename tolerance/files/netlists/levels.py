@@ -107,7 +107,8 @@ def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
     specs = []
     # A signal around zero has a mean only because the window holds no whole number of periods.
     center = (tail.volts.max() + tail.volts.min()) / 2
-    if min(abs(tail.mean), abs(center)) > max(_LEAST_LEVEL, _QUIET * tail.swing):
+    least_mean = max(_LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * wave.swing)
+    if min(abs(tail.mean), abs(center)) > least_mean:
         specs.append(average.around(tail.mean, "V", ROOM))
     before = wave.part(1 - 2 * share, 1 - share) if share < 1 else tail
     if tail.swing > max(least_swing, _LASTING * before.swing) and _turns_back(tail):

@@ -50,7 +50,7 @@ def rated_parts(
     users = {""} | {prefix for prefix, part in parts if part.ratings}
     for instance in expansion.instances:
         block = instance.scope.block
-        is_local = any(card[0].file == expansion.path for card in block.parts)
+        is_local = any(card[0].file == expansion.path or card[0].place for card in block.parts)
         if block.name.lower() in listed or (is_local and instance.scope.prefix not in amplifiers):
             users.add(instance.scope.prefix)
     rated = [

@@ -140,7 +140,8 @@ class _Netlister:
             settings = [value for value in values if "=" in value.text]
             values = [Excerpt(self._block_name(symbol, record, within))]
             values += [Excerpt("params:"), *settings] if settings else []
-        if not values and letter in _NEEDS_A_VALUE:
+        is_zero = letter in "VI" and "value" in part.attributes  # Its value has been cleared.
+        if not values and letter in _NEEDS_A_VALUE and not is_zero:
             raise record.error(f"{part.name[:40]} has no value; give it one")
         excerpts = [Excerpt(" ".join([name, *nodes])), *values]
         line = SheetLine(excerpts, record.file, record.line, record.place)
