@@ -108,6 +108,12 @@ def test_a_library_and_a_source_are_written_for_another_folder():
     assert (circuit["libraries"], circuit["source"]) == (["../models"], "i2")
 
 
+def test_the_node_in_ltspices_plot_settings_is_the_output():
+    Path("a.plt").write_text('[AC Analysis]\n{ traces: 1 {524290,0,"V(a)"} }', encoding="utf-16-le")
+    tables, _ = proposed(PLAIN.replace("out", "a") + "R2 a b 1\nR3 b 0 1\n")
+    assert tables["circuit"]["output"] == "a"
+
+
 def middle(spec):
     return (spec.lower + spec.upper) / 2
 

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
 
 from tolerance.files.netlists.levels import Rails
+from tolerance.formats.encodings import decode
 from tolerance.spice.analyses.choice import ANALYSES
 from tolerance.spice.blocks import Definition
 from tolerance.spice.flattening import FlatCircuit
@@ -33,21 +37,19 @@ def likely_sources(circuit: FlatCircuit) -> list[str]:
     return [s.word.text if s.word.key == s.name else s.name for s in likely]
 
 
-def likely_outputs(circuit: FlatCircuit, top: Definition) -> list[str]:
+def likely_outputs(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
     """Return the nodes that may be the output, the likeliest first.
 
     A node with a usual name, such as `out`, is the only one returned.
     """
     analog = set(analog_nodes(list(circuit.parts.values())))
     named = [name for name in OUTPUT_NAMES if circuit.node(name) in analog]
-    return named[:1] or ranked_nodes(circuit, top)
+    return named[:1] or ranked_nodes(circuit, shown)
 
 
-def ranked_nodes(circuit: FlatCircuit, top: Definition) -> list[str]:
-    """Return the nodes. The plotted ones come first, and those that sources hold come last."""
+def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
+    """Return the nodes. The `shown` ones come first, and those that sources hold come last."""
     analog = set(analog_nodes(list(circuit.parts.values())))
-    cards = (card for directive in _SHOWING for card in top.all(directive))
-    shown = [name for card in cards for word in card for name in _VOLTAGE.findall(word.key)]
     sources = (part for part in circuit.parts.values() if isinstance(part, VoltageSource))
     held = {node for source in sources if 0 in source.ends for node in source.ends}
     nodes = [name for name, number in circuit.nodes.items() if number in analog and " " not in name]
@@ -60,6 +62,17 @@ def ranked_nodes(circuit: FlatCircuit, top: Definition) -> list[str]:
         return is_held, "." in node, node not in shown, "out" not in node, is_input, is_unlabelled
 
     return sorted(nodes, key=rank)
+
+
+def shown_nodes(top: Definition, path: Path) -> set[str]:
+    """Return the nodes that the netlist at `path` plots, or that LTspice's plot settings show."""
+    cards = (card for directive in _SHOWING for card in top.all(directive))
+    texts = [word.key for card in cards for word in card]
+    settings = path.with_suffix(".plt")
+    with suppress(OSError, ValueError):
+        if settings.is_file():
+            texts.append(decode(settings.read_bytes(), settings.name).lower())
+    return {name for text in texts for name in _VOLTAGE.findall(text)}
 
 
 def meas_names(top: Definition) -> list[str]:

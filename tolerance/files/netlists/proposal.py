@@ -28,6 +28,7 @@ from tolerance.files.netlists.guesses import (
     likely_sources,
     meas_names,
     ranked_nodes,
+    shown_nodes,
     supply_rails,
 )
 from tolerance.files.netlists.levels import (
@@ -133,6 +134,7 @@ class _ProposalWriter:
 
         self._netlist, _ = read_netlist(source, "", path, libraries)
         self._top = top = self._netlist.top
+        self._shown = shown_nodes(top, Path(netlist))
         with source.at(""):
             self._opamps = unrunnable_opamps(self._netlist)
             try:
@@ -274,7 +276,7 @@ class _ProposalWriter:
         specs = self._level_specs(self._nodes())
         if any(spec.limits for spec in specs) or self._choices.output:
             return _Proposal([spec for spec in specs if spec.limits] or specs)
-        others = self._level_specs(ranked_nodes(self._circuit, self._top)[: 2 * _MOST_NODES])
+        others = self._level_specs(ranked_nodes(self._circuit, self._shown)[: 2 * _MOST_NODES])
         biased = [spec for spec in others if spec.limits][:_MOST_NODES]
         warnings = [f"{specs[0].name} is left out, as {specs[0].doubt}."] if biased else []
         return _Proposal(biased or specs, (), warnings)
@@ -309,7 +311,7 @@ class _ProposalWriter:
     def _passband_to_an_output(self, ports: int) -> _Proposal:
         """Propose a passband for the likeliest output and source with a signal between them."""
         choices = self._choices
-        outputs = [choices.output] if choices.output else likely_outputs(self._circuit, self._top)
+        outputs = [choices.output] if choices.output else likely_outputs(self._circuit, self._shown)
         sources = [choices.source] if choices.source else likely_sources(self._circuit)
         silent = []
         for output, source in islice(product(outputs or ["out"], sources or [""]), _MOST_GUESSES):
@@ -393,7 +395,7 @@ class _ProposalWriter:
 
     def _nodes(self) -> list[str]:
         output = self._choices.output
-        likely = [output] if output else likely_outputs(self._circuit, self._top)
+        likely = [output] if output else likely_outputs(self._circuit, self._shown)
         return likely[:_MOST_NODES] or ["out"]
 
     def _output_warnings(self, node: str) -> list[str]:
