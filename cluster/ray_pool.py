@@ -7,6 +7,7 @@ import logging
 import secrets
 import sys
 import time
+import zlib
 from concurrent.futures import Future
 from contextlib import ExitStack, suppress
 from typing import Any
@@ -79,7 +80,8 @@ class RayPool(Pool):
         if self._head == "auto":
             self._head = ray.get_runtime_context().gcs_address
         variables = ONE_THREAD | (real_home() if self._private else {})
-        run = RunContext(secrets.token_hex(8), self._packed_context, variables, installed_build())
+        context = zlib.compress(self._packed_context)
+        run = RunContext(secrets.token_hex(8), context, variables, installed_build())
         relay = ray.remote(**_RELAY_OPTIONS)(Relay)
         self._relay = relay.options(name=RELAY_PREFIX + run.name).remote(run)
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it

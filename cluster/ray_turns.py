@@ -14,6 +14,7 @@ import os
 import threading
 import time
 import uuid
+import zlib
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -39,6 +40,7 @@ class RunContext(NamedTuple):
     """The data and settings that every Ray worker task of one run is given."""
 
     name: str  # that no other run has
+    # Compressed, as Ray warns of an actor whose arguments are over 100 kB, like those of a board.
     packed_context: bytes
     variables: Mapping[str, str]
     version: str  # the driver's `installed_build`
@@ -204,7 +206,7 @@ def _batch_runner(run: RunContext) -> BatchRunner:
     if run.name not in _runners:
         os.environ.update(run.variables)
         _runners.clear()
-        _runners[run.name] = BatchRunner(run.packed_context)
+        _runners[run.name] = BatchRunner(zlib.decompress(run.packed_context))
     return _runners[run.name]
 
 

@@ -55,6 +55,7 @@ class _Attempt(NamedTuple):
     number: int  # among the checks
     stored: bytes  # the archive of its run so far
     seconds: float
+    backend: str  # the name of the board's backend, which the result records
 
 
 class _SliceOver(BaseException):
@@ -64,9 +65,10 @@ class _SliceOver(BaseException):
 class _TimedBackend(Backend):
     """A serial backend that begins no task after its time is up."""
 
-    def __init__(self, context: Any, seconds: float) -> None:
+    def __init__(self, context: Any, attempt: _Attempt) -> None:
         super().__init__(context)
-        self._deadline = time.monotonic() + seconds
+        self.name = attempt.backend
+        self._deadline = time.monotonic() + attempt.seconds
 
     def _in_time(self, function: Callable[[Any, Task], Answer], context: Any, task: Task) -> Answer:
         if time.monotonic() > self._deadline:
@@ -139,7 +141,9 @@ def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionO
             began = time.monotonic()
             while pending:
                 if _fills_workers(len(pending), backend, options, time.monotonic() - began):
-                    attempts = [_Attempt(n, pack_run(runs[n]), seconds) for n in pending]
+                    attempts = [
+                        _Attempt(n, pack_run(runs[n]), seconds, backend.name) for n in pending
+                    ]
                     pending = _run_side_by_side(backend, attempts, runs)
                     seconds *= _SLICE_GROWTH
                 else:
@@ -192,7 +196,7 @@ def _make_attempt(checks: Sequence[BoardCheck], attempt: _Attempt) -> tuple[byte
         run = Folder.at(place)
         unpack(attempt.stored, run)
         try:
-            _check_into(run, check, _TimedBackend(check.problem, attempt.seconds))
+            _check_into(run, check, _TimedBackend(check.problem, attempt))
         except _SliceOver:
             return pack_folder(place), False
         return pack_folder(place), True

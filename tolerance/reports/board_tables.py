@@ -12,8 +12,8 @@ from tolerance.results.board import BoardResult
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TextTable
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
-from tolerance.results.sections.stress import StressTable
-from tolerance.results.tables import drift_terms, drift_text, listed_margins, scatter_text
+from tolerance.results.sections.stress import StressTable, share_text
+from tolerance.results.tables import drift_terms, drift_text, scatter_text
 from tolerance.results.verdict import compliance_of
 from tolerance.results.wording import figure, name_list, open_side, place
 
@@ -29,6 +29,13 @@ class Amount(NamedTuple):
 
     def __str__(self) -> str:
         return figure(self.value, self.unit, self.digits)
+
+
+class Share(Amount):
+    """The share of a rating that is used, which a page rounds to a tenth of a percent."""
+
+    def __str__(self) -> str:
+        return share_text(self.value)
 
 
 Cell = str | Amount
@@ -77,7 +84,10 @@ def _compliance_matrix(board: BoardResult) -> BoardTable:
         if result is None:
             rows.append(["", row.name, *[""] * 8, NO_RESULT, ""])
             continue
-        rows += [[m.id, row.name, *_limit_cells(result, m)] for m in listed_margins(result)]
+        stress = result.section(StressTable)
+        in_stress_table = stress.tabulated_specs() if stress else set()
+        margins = [margin for margin in result.margins if margin.spec not in in_stress_table]
+        rows += [[margin.id, row.name, *_limit_cells(result, margin)] for margin in margins]
     rows.sort(key=lambda row: (not row[0], _in_natural_order(str(row[0]))))
     note = "Each side of each specification, by its requirement. A negative margin is a miss."
     if any(row[header.index("proven")] for row in rows):
@@ -119,7 +129,7 @@ def _stress_table(results: Mapping[str, Result]) -> BoardTable:
         for row in section.stress if section else ():
             sizes = [Amount(size, row.unit, 4) for size in (row.worst, row.rating, row.allowed)]
             verdict = compliance_of(result, margins[row.spec, row.side]).value
-            used = Amount(row.used, "%", 4)
+            used = Share(row.used, "%")
             by_use.append((row.used, [row.part, row.quantity, *sizes, used, verdict, name]))
     by_use.sort(key=lambda pair: -pair[0])
     header = ["part", "stress", "worst case", "rating", "allowed", "used", "result", "analysis"]
@@ -184,4 +194,4 @@ def remarks(board: BoardResult) -> Iterator[tuple[str, str]]:
         if section and section.unrated:
             yield "Scope", f"{result.name}: these have no rating: {name_list(section.unrated)}."
     if board.passed_over:
-        yield "Scope", f"These files are no analyses: {', '.join(board.passed_over)}."
+        yield "Scope", f"These files hold no analysis: {', '.join(board.passed_over)}."

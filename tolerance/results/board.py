@@ -132,7 +132,7 @@ class BoardResult:
         if any(row.status == "interrupted" for row in self.analyses):
             notes.append("The board has not finished. `tolerance resume` continues it.")
         if self.passed_over:
-            notes.append(f"These files are no analyses: {', '.join(self.passed_over)}.")
+            notes.append(f"These files hold no analysis: {', '.join(self.passed_over)}.")
         lines = [f"{self.document.title or self.name}: {verdict}", ""]
         lines += [*columns(table.header, table.rows), ""]
         for note in notes:

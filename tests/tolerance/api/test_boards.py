@@ -148,19 +148,21 @@ def test_an_interrupted_board_does_not_pass_and_resumes_without_its_files(monkey
 
 
 def test_an_analysis_that_outlasts_its_slice_ends_with_all_the_workers(monkeypatch):
+    borrowers = set()
+
     class TwoWorkers(Backend):
-        name = "two"
         workers = 2
+
+        def map(self, function, tasks):
+            borrowers.add(self.context[function.args[1]].problem.name)
+            return super().map(function, tasks)
 
         def each(self, function, tasks, arrived, lost=None):
             super().each(function, [tasks[0]._replace(seconds=-1), *tasks[1:]], arrived)
 
     monkeypatch.setattr(board_schedule, "open_backend", lambda _, checks, *rest: TwoWorkers(checks))
     board = tolerance.check_board("board")
-    assert {row.name: row.result.backend for row in board.analyses} == {
-        "low": "two",
-        "high": "serial",
-    }
+    assert borrowers == {"low"}
     assert margins(board) == pytest.approx({"high": margin_of(19), "low": margin_of(10)})
 
 

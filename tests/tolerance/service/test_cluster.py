@@ -208,3 +208,26 @@ def test_many_jobs_on_two_cpus_and_what_else_befalls_a_cluster():
         assert slow.resumes(site.laptop.home / site.jobs("--fetch", job)[job]["run"])
         missing = site.laptop.tolerance("jobs", "--address", DASHBOARD, "--fetch", "no-such-job")
         assert (missing.returncode, "has no run in" in missing.stderr) == (1, True)
+
+
+@soak
+def test_a_board_as_a_job_and_a_laptop_that_loses_its_head():
+    with Site() as site:
+        site.start_cluster(head_cpus=1, node_cpus=1)
+        [job] = site.submit("configs/board", "--command", "board", "--seed", "3")
+        row = site.jobs("--follow", job, "--fetch", job)[job]
+        assert (row["status"], row["progress"]) == ("finished", "12 of 12 analyses, 11 passing")
+        serial = tolerance.check_board(CONFIGS / "board", backend="serial", seed=3)
+        difference = tolerance.diff(serial, site.laptop.home / row["run"])
+        assert difference.changes == difference.inputs == []
+
+        slow = SlowProblem(site)
+        address = "ray://10.0.0.1:10001"
+        driver = site.laptop.start(f"tolerance center slow.toml --address {address} --out run")
+        slow.advance(site.laptop.home / "run")
+        for process in site.head.processes():
+            process.kill()
+        done = driver.finish()
+        assert (done.returncode, "has stopped answering" in done.stderr) == (1, True), done.stderr
+        assert not site.laptop.processes("raylet") and not site.laptop.processes("gcs_server")
+        assert slow.resumes(site.laptop.home / "run")

@@ -54,6 +54,9 @@ def read_opamp_type(source: ProblemSource, name: str, entry: Mapping[str, Any]) 
         for figure in MODEL_FIGURES
         if figure in written
     }
+    if isinstance(entry.get("source"), str):
+        for figure in figures.keys() & entry.keys():
+            figures[figure] = _citing(figures[figure], entry["source"])
     supply = source.quantity(f"{key}.supply", entry.get("supply", 0), "V")
     if "supply" in entry and "psrr" not in entry:
         raise source.error(f"{key}.supply", "is the reference for psrr; add that, or remove this")
@@ -128,3 +131,8 @@ def _read_distances(source: ProblemSource, key: str, given: object) -> Headroom:
     if len(sides) != 2:
         raise source.error(key, 'must be one voltage, or two for V- and V+, like ["0 V", "1.5 V"]')
     return Headroom(*(source.quantity(key, side, "V") for side in sides))
+
+
+def _citing(figures: Figures, document: str) -> Figures:
+    """Give the type's `document` as the source of each figure that cites none."""
+    return {key: each._replace(source=each.source or document) for key, each in figures.items()}

@@ -55,7 +55,7 @@ class StressTable(Section):
         first = self.stress[0]
         text = (
             f"The most stressed part is {first.part}: its {first.quantity} reaches "
-            f"{figure(first.worst, first.unit, 5)}, which is {_share(first.used)} of the "
+            f"{figure(first.worst, first.unit, 5)}, which is {share_text(first.used)} of the "
             f"{figure(first.allowed, first.unit, 4)} allowed."
         )
         if first.used == 0:
@@ -80,7 +80,7 @@ class StressTable(Section):
                 "worst": figure(row.worst, row.unit, 5),
                 "rating": figure(row.rating, row.unit, 4),
                 "allowed": figure(row.allowed, row.unit, 4),
-                "used": _share(row.used),
+                "used": share_text(row.used),
             }
             for section in sections:
                 cells |= section.margin_cells(result, margin)
@@ -95,7 +95,7 @@ class StressTable(Section):
         return {name for row in self.stress for name in row.specs}
 
 
-def _share(used: float) -> str:
+def share_text(used: float) -> str:
     """Format a share, so that rounding alone never makes it 100%."""
     if math.isinf(used):
         return figure(used)
