@@ -15,9 +15,10 @@ from tolerance.results.board import DocumentHead
 def read_head(source: ProblemSource, given: object) -> DocumentHead:
     """Read [document]. A revision may be a number, and a single assumption needs no list."""
     if isinstance(given, dict):
-        given = with_numbers_as_text(given, "revision")
-        if isinstance(given.get("assumptions"), str):
-            given["assumptions"] = [given["assumptions"]]
+        keys = with_numbers_as_text(given, "revision")
+        if isinstance(keys.get("assumptions"), str):
+            keys["assumptions"] = [keys["assumptions"]]
+        given = keys
     table = source.table("document", DocumentTable, given)
     return DocumentHead(table.title, table.revision, table.author, table.assumptions)
 

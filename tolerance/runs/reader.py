@@ -238,8 +238,9 @@ def _runs_under(folder: Folder, depth: int) -> list[Folder]:
 
 def list_runs(parent: Location = "runs") -> list[dict[str, Any]]:
     """Return a summary of each run, oldest first. A damaged run does not hide the others."""
-    rows = []
-    for folder in run_folders(parent):
+    folders = run_folders(parent)
+    rows = _rows_for_missing_runs(filter(is_board, [Folder.at(parent)]), folders)
+    for folder in folders:
         try:
             rows.append(Run(folder).summary())
         except InputError:

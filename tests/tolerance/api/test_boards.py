@@ -92,6 +92,7 @@ def test_a_broken_file_is_a_failed_row_and_the_others_go_on():
     assert [suites.get(key) for key in ("tests", "failures", "errors")] == ["6", "1", "3"]
     assert suites.find(".//failure/..").get("name") == "REQ-20 Vout (upper)"
     assert list(tolerance.load_runs("a").status).count("failed") == 3
+    assert run("runs", "a").stdout.count("failed") == 3
 
 
 def test_an_included_problem_is_checked_too_and_twins_are_named_by_their_paths():
