@@ -24,6 +24,9 @@ from design.compiled import kernel
 _BACKWARD_ERROR = 1e-13
 _ADJOINT_RESIDUAL = 1e-11  # of a right side; a slope is then far more exact than any use needs
 _REFINEMENTS = 2  # if so many do not help, the pivots are at fault
+# An unknown that a refinement cancels to this share was only rounding, and is set to zero. A row
+# whose terms are all truly zero, as at an ideal amplifier's input, passes its check no other way.
+_CANCELLED = 1e-8
 _UNDERFLOW = 1e-300  # a residual below this is accepted whatever the size of its row
 _LARGEST_PRODUCT = 1e100  # a product of pivots is moved into its logarithm before it can overflow
 _LEAST_PRODUCT = 1e-100
@@ -326,7 +329,10 @@ def _solve(
                 for i in range(1, size):
                     for k in range(lanes):
                         if misses[k]:  # a lane's result must not depend on its neighbours
-                            _put(x, i, k, _get(x, i, k) + _get(change, i, k))
+                            refined = _get(x, i, k) + _get(change, i, k)
+                            if _taxicab(refined) < _CANCELLED * _taxicab(_get(x, i, k)):
+                                refined = 0j
+                            _put(x, i, k, refined)
                 _residual(y, places, transposed, b, x, r, scale, misses)
             for i in range(size):
                 for k in range(lanes):
