@@ -114,3 +114,8 @@ def test_a_yield_passes_no_board_that_a_check_fails(seed, path):
         board.specs = [spec | {row.side: row.worst - 5 * sign * allowance(row)}]
     result = tolerance.estimate_yield(path(board), samples=2, backend="serial")
     assert result.details["yield"] == 0
+
+
+def test_a_worst_board_inside_the_box_on_a_ridge_of_resonances():
+    """Each inductance has its own resonant load, and the highest resonance is at neither end."""
+    test_a_path_changes_no_row(121, paths.as_function)

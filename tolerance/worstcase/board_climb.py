@@ -6,6 +6,7 @@ peak's own conditions show it, since the peak moves with the parts. So each clim
 1. Search the conditions of one board, with `find_worst_conditions`.
 2. Go to the vertex that the gradient points at there. At a peak over the conditions, the gradient
    by the parts is also that of the peak's height (Danskin, 1967).
+3. If that vertex is lower, the top of the ridge lies between the two boards, so shorten the move.
 """
 
 from __future__ import annotations
@@ -23,8 +24,12 @@ from tolerance.worstcase.conditions import SweepEffort, find_worst_conditions
 # Takes the numbers of K climbs and an outcome's offsets (K, n) for each.
 ClimbFunction = Callable[[Ints, Floats], Floats]
 
-# The second board is nearly always the last. The others allow for a gradient that turns.
-_MOST_BOARDS = 4
+# The second board is nearly always the last. The others allow for a gradient that turns, and for a
+# shortened move.
+_MOST_BOARDS = 5
+# A parabola that peaks at this share of a move gains under a hundredth of what the move lost.
+_LEAST_SHARE = 0.08
+_ROUNDING = 1e-14  # a move to a vertex may miss it by this much
 # Each of a few fixed frequencies can peak at conditions of its own. More than this lie so close
 # together that they act as a band.
 _MOST_SEPARATE = 4
@@ -79,26 +84,44 @@ def climb_boards(
     reached = starts.copy()
     heights = np.full(len(starts), -np.inf)
     climbs = np.arange(len(starts))
-    boards = starts
+    moves = np.zeros(starts.shape)  # from each climb's best outcome to the board that it tries next
+    promises = np.zeros(len(starts))  # what the gradient says that each move gains
     for _ in range(_MOST_BOARDS):
+        boards = reached[climbs] + moves[climbs]
+        boards = np.where(np.abs(boards) > 1 - _ROUNDING, np.sign(boards), boards)
         outcomes, error = _at_worst_conditions(box, climbs, boards, errors, effort, noise)
         rose = error > heights[climbs]
-        climbs = climbs[rose]
-        reached[climbs] = outcomes[rose]
-        heights[climbs] = error[rose]
-        if not len(climbs) or np.any(heights == np.inf):
+        risen = climbs[rose]
+        overshot = climbs[~rose]
+        shares = _share_to_the_top(promises[overshot], heights[overshot] - error[~rose])
+        moves[overshot] *= shares[:, None]
+        promises[overshot] *= shares
+        reached[risen] = outcomes[rose]
+        heights[risen] = error[rose]
+        if np.any(heights == np.inf):
             break
-        gradient = np.nan_to_num(gradients(climbs, reached[climbs]))
-        boards = _move_parts_along_gradient(box, reached[climbs], gradient)
-        move = boards - reached[climbs]
-        hope = heights[climbs] + _OPTIMISM * (gradient * move).sum(axis=1)
+        if len(risen):
+            gradient = np.nan_to_num(gradients(risen, reached[risen]))
+            vertices = _move_parts_along_gradient(box, reached[risen], gradient)
+            moves[risen] = vertices - reached[risen]
+            promises[risen] = (gradient * moves[risen]).sum(axis=1)
+        hope = heights[climbs] + _OPTIMISM * promises[climbs]
         lead = np.array([heights[limits == limits[climb]].max() for climb in climbs])
-        onward = move.any(axis=1) & (hope >= lead)
-        if not onward.any():
+        is_worthwhile = rose | (promises[climbs] > noise[climbs])
+        climbs = climbs[moves[climbs].any(axis=1) & is_worthwhile & (hope >= lead)]
+        if not len(climbs):
             break
-        climbs = climbs[onward]
-        boards = boards[onward]
     return reached, heights
+
+
+def _share_to_the_top(promised_gain: Floats, loss: Floats) -> Floats:
+    """Return the share of each failed move at which a parabola through its two ends peaks.
+
+    The share is 0 where that peak lies so near the move's start that nothing is to be gained.
+    """
+    with np.errstate(invalid="ignore"):
+        shares = promised_gain / (2 * (promised_gain + loss))
+        return np.where(shares > _LEAST_SHARE, shares, 0.0)
 
 
 def _at_worst_conditions(
