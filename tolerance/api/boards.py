@@ -158,7 +158,7 @@ def plan_board(
     files = read_board(_as_paths(paths))
     analyses = []
     checks = {}
-    stored_files = {}
+    stored_files: dict[str, bytes] = {}
     taken = {BOARD, REPORT}  # in lower case, which is all that some filesystems tell apart
     for file in files.analyses:
         folder = safe_name(file.name)

@@ -170,8 +170,8 @@ def _condition_table(results: Mapping[str, Result]) -> BoardTable:
     users: dict[tuple[Cell, ...], list[str]] = {}
     for analysis, result in results.items():
         for name, ends in result.conditions.items():
-            cells = (name, *(Amount(end, result.units[name]) for end in ends))
-            users.setdefault(cells, []).append(analysis)
+            low, high = (Amount(end, result.units[name]) for end in ends)
+            users.setdefault((name, low, high), []).append(analysis)
     rows: list[list[Cell]] = [[*cells, name_list(sorted(n))] for cells, n in users.items()]
     rows.sort(key=lambda row: str(row[0]))
     return BoardTable("Conditions", ["condition", "from", "to", "analyses"], rows)

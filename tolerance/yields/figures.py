@@ -135,4 +135,5 @@ def _with_likeliest_failure(
     )
     if index >= len(problem.limits):  # A pole has no side, and its place is no frequency.
         return entry
-    return replace(entry, side=limit.side, **limit.spec.domain.place_fields(board.frequency))
+    place = limit.spec.domain.place_fields(board.frequency)
+    return replace(entry, side=limit.side, frequency=place["frequency"], time=place.get("time"))

@@ -83,7 +83,7 @@ class NominalWaveform(NamedTuple):
         """Return the stretch between two shares of the duration."""
         start, stop = np.interp([first, last], [0, 1], self.times[[0, -1]])
         times = np.r_[start, self.times[(self.times > start) & (self.times < stop)], stop]
-        return NominalWaveform(times, np.interp(times, self.times, self.volts))
+        return NominalWaveform(times, np.asarray(np.interp(times, self.times, self.volts)))
 
     def draft(self, response: str, node: str) -> SpecDraft:
         return window_draft(response, node, float(self.times[0]), float(self.times[-1]))
