@@ -111,7 +111,9 @@ def origins_of(name: str, figures: Figures) -> list[FigureOrigin]:
 
 def figure_text(given: object) -> str:
     """Format a written value for messages. A pair becomes "low to high"."""
-    return " to ".join(map(str, given)) if isinstance(given, list) else str(given)
+    text = " to ".join(map(str, given)) if isinstance(given, list) else str(given)
+    # A centered value is stored with all its digits, which no reader of a message wants.
+    return re.sub(r"\d+\.\d{8,}", lambda number: f"{float(number[0]):.7g}", text)
 
 
 def tolerance_bounds(given: object) -> list[float]:
