@@ -134,8 +134,9 @@ def test_a_change_that_no_file_can_hold_is_refused():
 @pytest.mark.parametrize("given", [None, 42, [1], b"a.toml", {1: 2}, {"C1": object}], ids=repr)
 def test_anything_else_is_an_input_error(name, given):
     function = getattr(tolerance, name, None) or getattr(Problem.from_dict(RC), name)
+    arguments = [given, given] if name == "diff" else [given]
     with pytest.raises(InputError):
-        function(given)
+        function(*arguments)
 
 
 def test_a_result_prints_as_the_command_does_and_shows_as_tables():
@@ -143,5 +144,5 @@ def test_a_result_prints_as_the_command_does_and_shows_as_tables():
     result = tolerance.check(RC | {"name": name, "specs": [RC["specs"][0] | {"name": "<b>"}]})
     assert f"{result}\n" == command("show", result.run).stdout
     page = result._repr_html_()
-    assert page.count("<table>") == 3 and "high C1" in page
+    assert page.count("<table>") == 4 and "high C1" in page and "budget of" in page
     assert "<img" not in page and "<b>" not in page and "&lt;img src=x&gt; &amp; co" in page

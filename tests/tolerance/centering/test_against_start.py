@@ -109,6 +109,6 @@ def test_the_warning_takes_no_calls_of_a_costly_model(monkeypatch):
     Path("p.toml").write_text(tomlkit.dumps(plain))
     result = tolerance.center(tolerance.load_problem("p.toml", function=bandpass))
     assert len(yield_warnings(result)) == 1
-    monkeypatch.setattr("tolerance.api.finishing.lower_yield_warning", lambda *_: None)
+    monkeypatch.setattr("tolerance.yields.comparison.lower_yield_warning", lambda *_: None)
     silent = tolerance.center(tolerance.load_problem("p.toml", function=bandpass))
     assert silent.details["calls"] == result.details["calls"]
