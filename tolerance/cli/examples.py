@@ -9,7 +9,7 @@ EXAMPLES = {
     "diff": "tolerance diff runs/rev-a runs/rev-b",
     "init": "tolerance init filter.cir --output out --capacitors 2%",
     "jobs": "tolerance jobs --address http://127.0.0.1:8265",
-    "netlist": "tolerance netlist filter.asc --library symbols",
+    "netlist": "tolerance netlist filter.asc",
     "optimize": "tolerance optimize filter.toml --starts 8",
     "report": "tolerance report runs/filter",
     "resume": "tolerance resume runs/filter --workers 4",
