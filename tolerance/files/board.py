@@ -11,7 +11,7 @@ from pathlib import Path
 from tolerance.errors import InputError, reason_for
 from tolerance.files.document import join_heads, read_head
 from tolerance.files.includes import Document, read_document
-from tolerance.files.loading import files_in, read_text
+from tolerance.files.loading import file_reader_for, read_text
 from tolerance.files.problem import Problem, load_problem
 from tolerance.files.schema import ProblemTable
 from tolerance.files.source import ProblemSource
@@ -130,7 +130,7 @@ def _files_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
 def _survey(path: Path) -> BoardFile:
     """Read a file's tables and note what it includes, without reading its circuit."""
     file = BoardFile(path, path.stem)
-    read = files_in(path.parent)
+    read = file_reader_for(path.parent)
     source = ProblemSource(str(path), read)
     try:
         file.tables = read_document(source, read_text(str(path), lambda: read(path.name)))

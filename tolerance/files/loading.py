@@ -34,7 +34,7 @@ from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.problem.problem import ToleranceProblem
 
 
-def files_in(folder: Path) -> Reader:
+def file_reader_for(folder: Path) -> Reader:
     """Return a function that reads a file's bytes, given its path relative to `folder`."""
 
     def read(name: str) -> bytes:
@@ -52,7 +52,9 @@ def read_file(path: str | os.PathLike[str], function: Function | None) -> Tolera
     file = Path(path)
     label = os.fspath(path)
     text = read_text(label, lambda: _read(file))
-    return parse_problem(text, label, files_in(file.parent), function, file.absolute().parent)
+    return parse_problem(
+        text, label, file_reader_for(file.parent), function, file.absolute().parent
+    )
 
 
 def read_stored(

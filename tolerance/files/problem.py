@@ -15,7 +15,7 @@ import tomlkit
 
 from tolerance.errors import InputError, suggestion
 from tolerance.files.includes import tables_of
-from tolerance.files.loading import files_in, parse_problem, read_file
+from tolerance.files.loading import file_reader_for, parse_problem, read_file
 from tolerance.files.saving import ProblemDocument, parameter_keys, text_of
 from tolerance.files.source import Function
 from tolerance.formats.paths import stored_name
@@ -70,10 +70,10 @@ class Problem(core.ToleranceProblem):
         """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"{_LABEL}: the folder must be a path, not {type(folder).__name__}")
-        text = tomlkit.dumps(_toml_table("", mapping))
+        text = tomlkit.dumps(_dict_with_toml_types("", mapping))
         home = Path(folder).absolute()
         return _require_function(
-            parse_problem(text, _LABEL, files_in(home), function, home), _LABEL
+            parse_problem(text, _LABEL, file_reader_for(home), function, home), _LABEL
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -119,7 +119,7 @@ class Problem(core.ToleranceProblem):
         # A netlist ignores letter case, and may have parts that are not yet parameters.
         netlist = tables_of(problem).get("circuit", {}).get("kind") == "spice"
         spelt = {name.lower(): name for name in problem.names} if netlist else {}
-        for name, entry in _toml_table("parameters", given, keep_none=True).items():
+        for name, entry in _dict_with_toml_types("parameters", given, keep_none=True).items():
             if not netlist and name not in problem.names:
                 hint = suggestion(name, problem.names)
                 raise InputError(f"{self.name}: unknown parameter {name!r}; {hint}")
@@ -213,7 +213,9 @@ def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
     return public_problem(problem)
 
 
-def _toml_table(key: str, given: object, depth: int = 0, keep_none: bool = False) -> dict[str, Any]:
+def _dict_with_toml_types(
+    key: str, given: object, depth: int = 0, keep_none: bool = False
+) -> dict[str, Any]:
     """Return `given` as a table of the types that TOML has."""
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(f"{_LABEL}: {key or 'the problem'} must be a dict whose keys are text")
@@ -233,7 +235,7 @@ def _toml_value(key: str, given: object, depth: int) -> Any:
     if isinstance(given, Mapping):
         # Tables with headings would be written last, which would change the parameters' order.
         table: Any = tomlkit.inline_table() if "." in key else {}
-        table.update(_toml_table(key, given, depth))
+        table.update(_dict_with_toml_types(key, given, depth))
         return table
     if isinstance(given, list | tuple | range):
         return [_toml_value(f"{key}[{i}]", entry, depth + 1) for i, entry in enumerate(given, 1)]

@@ -155,7 +155,10 @@ class Scope:
 
     @contextmanager
     def reading(self, owner: str) -> Iterator[None]:
-        """Within this context, name new random draws after the part or .param `owner`."""
+        """Mark `owner` as the part or .param being read.
+
+        Any random variable that is created meanwhile is named after it.
+        """
         before = self._context.owner
         self._context.owner = owner
         try:

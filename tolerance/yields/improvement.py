@@ -59,7 +59,11 @@ class _SampledDesign(NamedTuple):
 def raise_yield(
     evaluator: YieldEvaluator, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> tuple[Termination, FailureSurvey, FailureSurvey]:
-    """Optimise the yield. Return how that ended, and samples of the result and of the start."""
+    """Maximise the yield.
+
+    Returns why the optimiser stopped, and the sampled failures of the final and the starting
+    design.
+    """
     return _YieldSearch(evaluator, worst_case, start, settings).run()
 
 

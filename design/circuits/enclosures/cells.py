@@ -26,7 +26,7 @@ from design.circuits.enclosures.errors import (
     Readout,
     cell_level,
     error_at,
-    sense_of,
+    error_slope_sign,
 )
 from design.circuits.enclosures.expansions import (
     CellModel,
@@ -131,7 +131,7 @@ def _try_form(
         pin_monotonic(model, side, function.factor * level.tilt)
     tilted = form == _PLAIN and function.readout in (Readout.DECIBELS.value, Readout.PHASE.value)
     tilted &= not function.characteristic
-    tilt = -sense_of(function) * level.tilt / function.scale if tilted else 0.0
+    tilt = -error_slope_sign(function) * level.tilt / function.scale if tilted else 0.0
     upper, lower = bound_maximum(model, side, tilt, last_point, last_blame)
     bound = error_at(function, _log_magnitude(form, upper), level, tilted)
     if bound <= errors[_BOUND] and upper < math.inf:
@@ -196,7 +196,7 @@ def _bound_phase(
 
     The phase wraps around at 180 degrees either side of `centre`.
     """
-    sense = sense_of(function)
+    sense = error_slope_sign(function)
     scale = function.scale
     angle = real_part(model, -1j * sense)
     middle = sense * centre.middle / scale
@@ -270,7 +270,7 @@ def _bound_response(
     turn, until the bound is no more than `enough`.
     """
     reach = changes.reach
-    sense = sense_of(function)
+    sense = error_slope_sign(function)
     converges, paths = path_sums(direct, reach)
     if function.readout == Readout.REAL:
         if converges:
@@ -318,7 +318,7 @@ def _passive_bound(function: ErrorFunction, level: CellLevel, models: TaylorMode
     top = models.centre[-1] + (models.linear[-1] + models.quadratic[-1] + models.rest[-1]) * UP
     if function.readout > Readout.STANDING_WAVE or top == math.inf:
         return math.inf
-    height = _log_magnitude(_SQUARE, top) if sense_of(function) > 0 else math.inf
+    height = _log_magnitude(_SQUARE, top) if error_slope_sign(function) > 0 else math.inf
     return error_at(function, height, level, False)
 
 

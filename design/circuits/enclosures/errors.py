@@ -71,7 +71,7 @@ def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLe
 
 
 @kernel
-def sense_of(function: ErrorFunction) -> float:
+def error_slope_sign(function: ErrorFunction) -> float:
     """Return 1 if the error rises with the bounded quantity, and -1 if it falls.
 
     That quantity is the log-magnitude, the phase or the real part of the transfer function.
@@ -88,7 +88,7 @@ def error_at(function: ErrorFunction, height: float, level: CellLevel, tilted: b
     """
     if not height < math.inf and (function.readout > Readout.STANDING_WAVE or height != math.inf):
         return math.inf
-    sense = sense_of(function)
+    sense = error_slope_sign(function)
     scale = function.scale
     value = sense * height
     if function.characteristic:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from design.arrays import Bools, Floats, Ints
-from design.circuits.formulas.sheet import Operand, SheetGraph
+from design.circuits.formulas.sheet import DomainRestriction, SheetGraph
 from design.circuits.formulas.terms import Formula
 from design.circuits.formulas.vertex_search import MonotoneVertexSearch, SlopeSigns
 from design.combined import MAIN, CombinedModel
@@ -118,8 +118,8 @@ class SheetModel(CombinedModel):
 
     Requests for other responses go to the circuit, whose test benches are the `members`. A formula
     is requested as a custom response with the formula's name. If that response has a channel
-    number, it selects an intermediate value instead: an `Operand`, which is how a `Hazard` asks for
-    one, or else one of the formula's switches (see `switches_of`).
+    number, it selects an intermediate value instead: a `DomainRestriction`, which is how a
+    `Hazard` asks for one, or else one of the formula's switches (see `switches_of`).
     """
 
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # each after those that it uses
@@ -385,7 +385,7 @@ class SheetModel(CombinedModel):
         return {}
 
 
-def _is_safe(operand: Operand, least: float, most: float) -> bool:
+def _is_safe(operand: DomainRestriction, least: float, most: float) -> bool:
     """Say whether an operand that stays from `least` to `most` meets its requirement."""
     if operand.requirement == "not zero":
         return least > 0 or most < 0

@@ -28,7 +28,7 @@ _TABLE_SLACK = 1e-9
 _HARMLESS = 1.0  # an argument at which every function has a value and a slope
 
 
-class Operand(NamedTuple):
+class DomainRestriction(NamedTuple):
     """An intermediate value that must stay in a domain, such as a divisor that must not be 0.
 
     Where it breaks its `requirement`, the formula is undefined.
@@ -66,7 +66,7 @@ class SheetGraph:
         self.graph = Graph(size)
         self.values: dict[str, Real] = {FREQUENCY: self.graph.frequency}
         self.values |= {name: bind(value, self.graph) for name, value in inputs.items()}
-        self.operands: list[Operand] = []
+        self.operands: list[DomainRestriction] = []
         self.switches: dict[str, list[Real]] = {}  # of each formula, as `switches_of` gives them
         for name, formula in formulas.items():
             self.values[name] = self._record(name, formula.terms)
@@ -89,7 +89,9 @@ class SheetGraph:
                     is_taken = is_taken * test(values[condition])
                 texts = [terms[index].text for index in term.operands]
                 for operand, requirement, clause in _requirements(term, arguments, texts):
-                    self.operands.append(Operand(name, operand, requirement, clause, is_taken))
+                    self.operands.append(
+                        DomainRestriction(name, operand, requirement, clause, is_taken)
+                    )
                 # A branch that is not taken must not put a NaN into the slopes.
                 arguments = [
                     self._choose(is_taken, x, _HARMLESS) if isinstance(x, Node) and branches else x

@@ -20,7 +20,7 @@ import numpy as np
 from design.arrays import Floats
 from design.model import ModelUsage, Response
 from tolerance.external.calls import progress_log
-from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverAttempt
+from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverRunRecord
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
 from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
@@ -107,7 +107,7 @@ def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     """Simulate the values as given, and keep the strategies that they need."""
     runner = replace(runner, strategies=(TIGHT, PLAIN))
     start = usage.start[None]
-    attempts: list[SolverAttempt] = []
+    attempts: list[SolverRunRecord] = []
     [outcome] = runner.run(start, usage.responses, attempts)
     printed = "\n".join(result.printed for _, result in attempts)
     ignored = ", ".join(dict.fromkeys(_IGNORED_PARAMETER.findall(printed)))

@@ -26,7 +26,7 @@ PLAIN = Strategy(tight=False)
 WARM_STARTED = Strategy(tight=False, warm_start=True)
 
 
-class SolverAttempt(NamedTuple):
+class SolverRunRecord(NamedTuple):
     """One simulation that was run, without its plots."""
 
     strategy: Strategy
@@ -37,7 +37,7 @@ def simulate(
     deck: str | None,
     tightening: str,
     strategies: Sequence[Strategy],
-    attempts: list[SolverAttempt],
+    attempts: list[SolverRunRecord],
     *commands: Command,
     lines: str = "",
     methods: str = USUAL,
@@ -53,7 +53,7 @@ def simulate(
         if strategy.warm_start:
             text += yield from _first_guess(text)
         result: SimulationResult = yield Simulation(text, commands, methods)
-        attempts.append(SolverAttempt(strategy, result._replace(plots=())))
+        attempts.append(SolverRunRecord(strategy, result._replace(plots=())))
         if not result.failure:
             return result.plots
         if result.timed_out:

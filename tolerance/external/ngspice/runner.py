@@ -15,7 +15,7 @@ from design.model import Response
 from design.responses import MOST_STATES
 from design.scheduler import run_together
 from tolerance.external.ngspice.batches import run_simulations
-from tolerance.external.ngspice.convergence import SolverAttempt, Strategy, simulate
+from tolerance.external.ngspice.convergence import SolverRunRecord, Strategy, simulate
 from tolerance.external.ngspice.plans import SimulationPlan
 from tolerance.external.ngspice.states import Solution, Start, StateFinder
 from tolerance.spice.analyses.base import Procedure
@@ -77,7 +77,7 @@ class OutcomeRunner:
         self,
         points: Floats,
         responses: tuple[Response, ...],
-        attempts: list[SolverAttempt] | None = None,
+        attempts: list[SolverRunRecord] | None = None,
     ) -> list[SimulatedOutcome]:
         """Return each outcome's responses. Each analysis that is run is added to `attempts`."""
         plan = self.plan(responses)
@@ -97,7 +97,7 @@ class OutcomeRunner:
         point: Floats,
         decks: Sequence[str | None],
         nodesets: str,
-        attempts: list[SolverAttempt],
+        attempts: list[SolverRunRecord],
     ) -> Procedure[SimulatedOutcome]:
         """Run each analysis from one state. One that fails loses only the responses it gives."""
         traces = {}

@@ -20,7 +20,7 @@ from design.specs.limits import Limit
 from design.symbolic.expressions import Value
 from tolerance.errors import InputError
 from tolerance.files.kinds.spice import read_netlist
-from tolerance.files.loading import files_in, parse_problem
+from tolerance.files.loading import file_reader_for, parse_problem
 from tolerance.files.netlists.first_tables import bom_lines, parameter_lines, tolerance_lines
 from tolerance.files.netlists.guesses import (
     OUTPUT_NAMES,
@@ -125,7 +125,7 @@ class _ProposalWriter:
         self._folder = folder
         self._choices = choices
         path, *libraries = (_relative_path(name, folder) for name in (netlist, *choices.libraries))
-        source = ProblemSource(netlist, files_in(folder), folder=folder)
+        source = ProblemSource(netlist, file_reader_for(folder), folder=folder)
         values: list[NamedValue] = []
 
         def resolve(named: NamedValue) -> Value:
@@ -430,7 +430,7 @@ class _ProposalWriter:
     def _parse(self, proposal: _Proposal) -> ToleranceProblem:
         """Read a trial problem file as if it lay in the output's folder."""
         text = self._text_of(proposal)
-        return parse_problem(text, self._label, files_in(self._folder), folder=self._folder)
+        return parse_problem(text, self._label, file_reader_for(self._folder), folder=self._folder)
 
     def _probe(self, drafts: Iterable[SpecDraft]) -> ToleranceProblem:
         """Return a problem whose errors are the values of these specifications.

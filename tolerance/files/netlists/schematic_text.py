@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
-from tolerance.files.loading import files_in
+from tolerance.files.loading import file_reader_for
 from tolerance.files.netlists.libraries import NetlistFiles
 from tolerance.files.source import ProblemSource
 from tolerance.spice.cards import Notices
@@ -13,7 +13,7 @@ from tolerance.spice.cards import Notices
 
 def netlist_text(path: str, libraries: Sequence[str]) -> tuple[str, tuple[str, ...]]:
     """Return a schematic's netlist and its warnings. Paths are relative to the working folder."""
-    source = ProblemSource("", files_in(Path.cwd()), folder=Path.cwd())
+    source = ProblemSource("", file_reader_for(Path.cwd()), folder=Path.cwd())
     path = Path(path).as_posix()
     with source.at(""):
         files = NetlistFiles(source, path, libraries)

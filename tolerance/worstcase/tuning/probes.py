@@ -173,7 +173,7 @@ class LimitProbe:
 
 
 def largest_sample(table: ErrorTable) -> WorstSample:
-    """Return the table's largest sample."""
+    """Return the table's largest error, with the frequency, conditions and drift that cause it."""
     row, column = divmod(int(table.error.argmax()), table.error.shape[1])
     frequency = float(table.plan.frequencies[column])
     situation = table.plan.situations[row]

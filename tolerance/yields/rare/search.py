@@ -72,7 +72,10 @@ class RegionSearch:
 
     @property
     def regions(self) -> list[FailureRegion]:
-        """The distinct failure regions of the limits that the typical board meets, by rate."""
+        """The distinct failure regions, most probable first.
+
+        Limits that the typical board already fails are left out.
+        """
         met = [limit for limit, centre in self.centres.items() if centre.error <= 0]
         regions = [region for limit in met for region in self._distinct_regions(limit)]
         return sorted(regions, key=lambda region: -region.tilt.log_rate)
