@@ -114,3 +114,13 @@ def test_a_disk_that_fills_between_two_tables_loses_nothing(monkeypatch):
         assert (run.status, run.gradients.iteration.max()) == ("interrupted", 3)
         assert tolerance.resume("cut").parameters == whole.parameters
     same_tables("cut", whole.run)
+
+
+def test_a_stored_board_opens_whole_with_its_formulas_and_included_files():
+    shutil.copytree(FORMAT_1.with_name("board"), "board")
+    assert tolerance.resume("board").passed
+    run = tolerance.load_run("board/divider")
+    [row] = run.result.margins
+    assert row.worst == pytest.approx(5 * 1.01 / 2)
+    assert run.table("budget").contribution.sum() == pytest.approx(row.worst - row.nominal)
+    assert tolerance.check(run.result).worst_error == pytest.approx(run.result.worst_error)
