@@ -93,6 +93,7 @@ def test_the_slopes_of_a_random_sheet_are_those_of_differences():
         "if(abs(x - 1.234) < 0.002, 100, 0) + z",
         "if(x < 1.23, 0, if(x < 1.231, 100, 1)) + z",
         "100 * (x > 0.61 && x < 0.611 && w > 1.3 && w < 1.302) + z",
+        "interp(x, [0, 1.3, 1.301, 1.302, 2], [0, 0, 100, 0, 0]) + z",
     ],
 )
 def test_a_branch_that_few_outcomes_take_is_found(formula):

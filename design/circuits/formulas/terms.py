@@ -62,7 +62,8 @@ def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[
 
     These are called switches. Each condition gives two: one is positive where it is true, and the
     other where it is false. For `a > b` they are a - b and b - a. A switch is positive only where
-    the enclosing branches are taken too. `values` holds the value of each of the `terms`.
+    the enclosing branches are taken too. A table gives one that changes sign at each of its peaks
+    and dips, which may be too narrow to find otherwise. `values` holds the value of each term.
     """
     margins: dict[int, Real] = {}  # each is positive where its term is true
     for index, term in enumerate(terms):
@@ -87,3 +88,24 @@ def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[
         ]
         yield least(margin, *around)
         yield least(-margin, *around)
+    for term in terms:
+        if term.function == "interp":
+            x, *points = (values[operand] for operand in term.operands)
+            yield from (x - turning_point for turning_point in _turning_points(points))
+
+
+def _turning_points(points: list[Real]) -> Iterator[Real]:
+    """Yield each x at which the table x1, y1, x2, y2 and so on may have a peak or a dip."""
+    heights = points[1::2]
+    for x, before, height, after in zip(
+        points[2::2], heights, heights[1:], heights[2:], strict=False
+    ):
+        if not _passes_through(before, height, after):
+            yield x
+
+
+def _passes_through(before: Real, height: Real, after: Real) -> bool:
+    """Say whether three heights of a table are constants that rise, fall or stay level."""
+    if isinstance(before, float) and isinstance(height, float) and isinstance(after, float):
+        return before < height < after or before > height > after or before == height == after
+    return False
