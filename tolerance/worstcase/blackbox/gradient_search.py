@@ -36,9 +36,6 @@ _MOST_MISFIT = 0.15
 # A voltage, a current or a power has no ripple, but is often a product of parts. It may miss by
 # this much once the bends of its strongest parts are known.
 _MOST_MISFIT_OF_LEVEL = 0.3
-# Many parts that together delay a waveform slide it along its own curved tail, which misses by this
-# much. With such a misfit, step 3 flips nearly every part.
-_MOST_MISFIT_OF_WAVEFORM = 0.45
 # An outcome that was not tried may be this many times as far from its prediction as any that was.
 _SAFETY = 2.0
 _RANDOM_PAIRS = 2  # of opposite vertices, on which the prediction is tested
@@ -70,9 +67,7 @@ class _LimitModel:
 
 
 def _most_misfit(response: Response) -> float:
-    if not response.type.is_level:
-        return _MOST_MISFIT
-    return _MOST_MISFIT_OF_WAVEFORM if response.window else _MOST_MISFIT_OF_LEVEL
+    return _MOST_MISFIT_OF_LEVEL if response.type.is_level else _MOST_MISFIT
 
 
 class GradientSearch:
