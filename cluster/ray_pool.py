@@ -58,6 +58,7 @@ class RayPool(Pool):
         self._head: str | None = None  # its address, while it is watched
         self._relay: Any = None
         self._cpus = 1  # of the cluster
+        self._cpu_count: Future[int] | None = None  # the relay's next answer
         self._counted_at = -_RECOUNT_SECONDS
         self._demand = 0  # the most workers that the recent work could keep busy
         self._demanded_at = 0.0
@@ -107,12 +108,20 @@ class RayPool(Pool):
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
     def _count_cpus(self) -> int:
-        import ray
+        """Return the latest known number of the cluster's CPUs, and ask for the next.
 
-        try:
-            return max(1, int(ray.cluster_resources().get("CPU", 0)))
-        except Exception:  # Ray's client raises a plain Exception once it is disconnected
-            return self._cpus
+        Only the first question goes to Ray itself. Such a call waits for ever on a head node that
+        has just died, until Ray ends the driver without a word. The relay's answer is not awaited.
+        """
+        from cluster.ray_turns import cluster_cpus
+
+        cpus = self._cpus
+        with suppress(Exception):  # Ray's client raises a plain Exception once it is disconnected
+            asked = self._cpu_count
+            if asked is None or asked.done():
+                self._cpu_count = self._relay.count_cpus.remote().future()
+                cpus = cluster_cpus() if asked is None else asked.result()
+        return cpus
 
     def _require_contact(self) -> None:
         if sys.modules["ray"].is_initialized() and (not self._head or await_head(self._head)):

@@ -56,6 +56,11 @@ class _TurnChannel:
     replies: asyncio.Queue[bytes | Exception | None] = field(default_factory=asyncio.Queue)
 
 
+def cluster_cpus() -> int:
+    """Return the number of the cluster's CPUs, or 1 if it has none yet."""
+    return max(1, int(ray.cluster_resources().get("CPU", 0)))
+
+
 class Relay:
     """The Ray actor that passes batches and replies between the driver and its workers.
 
@@ -70,6 +75,10 @@ class Relay:
         self._turns: dict[int, _TurnChannel] = {}
         self._take_turn = _turn_function(self._relay_names())
         self._watch: asyncio.Task[None] | None = None
+
+    async def count_cpus(self) -> int:
+        """Return the number of the cluster's CPUs."""
+        return cluster_cpus()
 
     async def begin(self, number: int, batch: bytes, seconds: float) -> bytes | None:
         """Submit worker task `number`, to hold a CPU for `seconds`, and send it a first batch.

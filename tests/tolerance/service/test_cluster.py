@@ -156,7 +156,7 @@ def lose_the_head(site, slow):
     for process in site.head.processes():
         process.kill()
     done = driver.finish()
-    assert (done.returncode, "`tolerance resume` continues" in done.stderr) == (1, True)
+    assert done.returncode == 1 and "`tolerance resume` continues" in done.stderr, done.stderr
     assert "GCS" not in done.stderr
     assert slow.resumes(site.node.home / "run")
 
