@@ -32,7 +32,7 @@ _OPTIONS_SET_BY_US = {"maxfev", "seed", "x_scale", "check_jacobian"}
 
 @dataclass(frozen=True)
 class ExecutionOptions:
-    """Where a run is computed and kept. It has no bearing on the result."""
+    """The backend, workers, output folder and progress callback. None affects the result."""
 
     backend: str = "auto"
     workers: int | None = None

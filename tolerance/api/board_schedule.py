@@ -42,7 +42,7 @@ _ALONE_SECONDS = 3.0  # `auto` starts workers after this, as starting them takes
 
 
 class BoardCheck(NamedTuple):
-    """One analysis that is to be checked."""
+    """One analysis of a circuit board to run: its problem, settings and a hash of its inputs."""
 
     problem: ToleranceProblem
     settings: Settings
@@ -50,7 +50,7 @@ class BoardCheck(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """A worker's task: to go on with one analysis for a slice of time."""
+    """A task for a worker: continue one of a board's analyses for at most `seconds`."""
 
     number: int  # among the checks
     stored: bytes  # the archive of its run so far
@@ -59,7 +59,7 @@ class _Attempt(NamedTuple):
 
 
 class _SliceOver(BaseException):
-    """An analysis has used up its slice of time. Like Ctrl-C, this is no failure of the run."""
+    """Raised when an analysis has used up its time slice. The run is paused, and has not failed."""
 
 
 class _TimedBackend(Backend):
@@ -90,7 +90,10 @@ class _TimedBackend(Backend):
 
 
 class _BorrowedBackend(Backend):
-    """The board's backend as one analysis sees it, with that analysis's problem as the context."""
+    """An adapter that runs one analysis's tasks on the workers that the whole board shares.
+
+    Each task is given that analysis's problem as its context.
+    """
 
     def __init__(self, shared: Backend, number: int) -> None:
         super().__init__(shared.context[number].problem)
@@ -133,7 +136,7 @@ def _call_with_problem(
 
 
 def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionOptions) -> None:
-    """Give each check a result or a failure in its folder, going on from what that holds."""
+    """Run or resume each of `checks`, storing its result or failure in its folder in `runs`."""
     pending = list(range(len(checks)))
     seconds = _FIRST_SLICE_SECONDS
     try:
@@ -156,7 +159,10 @@ def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionO
 
 
 def _fills_workers(count: int, backend: Backend, options: ExecutionOptions, spent: float) -> bool:
-    """Say whether `count` analyses do better side by side, after `spent` seconds of the board."""
+    """Say whether to run the `count` remaining analyses in parallel, one on each worker.
+
+    `spent` is the time in seconds that the board has taken so far.
+    """
     if count < 2 or options.backend == "serial" or options.workers == 1:
         return False
     if backend.workers > 1:
@@ -166,7 +172,10 @@ def _fills_workers(count: int, backend: Backend, options: ExecutionOptions, spen
 
 
 def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Folder]) -> list[int]:
-    """Store what the workers make of the attempts, and return the numbers of those set aside."""
+    """Run one time slice of each analysis on the workers, and store the runs that come back.
+
+    Return the indices of the analyses that ran out of time before they finished.
+    """
     unfinished = {attempt.number for attempt in attempts}
 
     def store(index: int, answer: tuple[bytes, bool]) -> None:
@@ -190,7 +199,10 @@ def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Fol
 
 
 def _make_attempt(checks: Sequence[BoardCheck], attempt: _Attempt) -> tuple[bytes, bool]:
-    """Return the run as an archive, since a worker may share no disk, and whether it has ended."""
+    """Run one analysis on a worker until it ends or its time slice expires.
+
+    Return its run as a ZIP archive, since the worker may share no disk, and whether it has ended.
+    """
     check = checks[attempt.number]
     with scratch_folder() as place:
         run = Folder.at(place)
@@ -203,7 +215,7 @@ def _make_attempt(checks: Sequence[BoardCheck], attempt: _Attempt) -> tuple[byte
 
 
 def _check_into(run: Folder, check: BoardCheck, backend: Backend) -> None:
-    """Begin or continue one check. If it fails, its folder holds the reason."""
+    """Start or resume one analysis in the folder `run`. If it fails, store the reason there."""
     problem = check.problem
     options = ExecutionOptions()
     try:

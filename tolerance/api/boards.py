@@ -113,7 +113,7 @@ def check_board(
 
 
 def finish_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
-    """Check each analysis of a stored board that could be read, and has no result yet."""
+    """Resume a stored board: run each readable analysis that has no result yet."""
     plan = read_board_plan(folder)
     with lease(folder), _naming_the_board(folder):
         checks = {}
@@ -135,7 +135,7 @@ def finish_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
 
 @contextmanager
 def _naming_the_board(folder: Folder) -> Iterator[None]:
-    """Note on any error which folder `resume` is to be given."""
+    """Return a context that attaches the board's folder to any exception, for use by `resume`."""
     try:
         yield
     except BaseException as error:
@@ -154,7 +154,10 @@ def _as_paths(given: Location | Iterable[Location]) -> list[Path]:
 def plan_board(
     paths: Location | Iterable[Location], settings: Settings
 ) -> tuple[BoardPlan, dict[str, BoardCheck]]:
-    """Return the plan, and the check of each analysis that could be read, by its folder's name."""
+    """Read a board's problem files, and return its `BoardPlan` and the analyses to run.
+
+    The analyses are keyed by the names of their folders. Those that cannot be read are left out.
+    """
     files = read_board(_as_paths(paths))
     analyses = []
     checks = {}
@@ -191,7 +194,7 @@ def _input_files(problem: ToleranceProblem) -> dict[str, bytes]:
 
 
 def _check_of(problem: ToleranceProblem, settings: Settings) -> BoardCheck:
-    """Return a check with the digest of everything that is known to decide its result."""
+    """Return the `BoardCheck` of one problem, with a hash of its files, settings and versions."""
     files = {name: hashlib.sha256(data).hexdigest() for name, data in _input_files(problem).items()}
     versions = {**library_versions(), **problem.model.versions, "build": installed_build()}
     inputs = json.dumps([problem.name, files, vars(settings), versions], sort_keys=True)
@@ -222,7 +225,7 @@ def _check_unfinished(
 
 
 def _runs_by_digest(board: Location | BoardResult) -> dict[str, Folder]:
-    """Return the finished runs of an earlier board."""
+    """Return the folders of an earlier board's finished runs, keyed by the hash of their inputs."""
     folder = Folder.at(board.run if isinstance(board, BoardResult) else board)
     runs = {}
     for analysis in read_board_plan(folder).analyses:

@@ -53,7 +53,7 @@ from tolerance.spice.rewriting import has_shell_command
 
 @dataclass
 class ResultDraft:
-    """A result while it is put together."""
+    """The mutable parts of a `Result`, which are filled in step by step at the end of a run."""
 
     session: Session
     ended: Termination
@@ -72,7 +72,10 @@ class ResultDraft:
 
     @property
     def outcomes(self) -> list[Margin]:
-        """The margins that have their outcome, which the slack limits of a large circuit lack."""
+        """The margins that include the part values of their worst case.
+
+        In a large circuit, those values are left out for limits that are far from failing.
+        """
         return [m for m in self.margins if len(m.values) == len(self.problem.parameters)]
 
 
@@ -152,7 +155,7 @@ def _add_stability(draft: ResultDraft) -> None:
 
 
 def _review_model(draft: ResultDraft) -> None:
-    """Let the model check how it was evaluated, at each limit's worst case."""
+    """Add the model's warnings about its accuracy at each limit's worst-case part values."""
     names = draft.problem.names
     worst = dict.fromkeys(tuple(margin.values[name] for name in names) for margin in draft.outcomes)
     if worst:
@@ -170,7 +173,7 @@ def _add_extreme_values(draft: ResultDraft) -> None:
 
 
 def _compare_with_start(draft: ResultDraft) -> None:
-    """Warn of what `center` or `optimize` had to give up against the start."""
+    """Add a warning if the final design has a worse error or a lower yield than the start."""
     session = draft.session
     settings = session.settings
     designs = draft.problem, draft.ended.start, draft.ended.final
@@ -215,7 +218,10 @@ def _store_corner_netlists(draft: ResultDraft) -> None:
 
 
 def _name_searches(draft: ResultDraft) -> None:
-    """Say which specifications of a costly model could do without the full search."""
+    """Add the section that says whether each specification got the gradient or the full search.
+
+    It applies only to a model that is costly to evaluate.
+    """
     by_gradients: dict[str, bool] = {}
     for index, is_spared in draft.ended.final.by_gradients:
         name = draft.problem.limits[index].spec.name
@@ -226,7 +232,10 @@ def _name_searches(draft: ResultDraft) -> None:
 
 
 def _store_calls(draft: ResultDraft) -> None:
-    """Store the curves of an outside model, which a report may not call, and count its calls."""
+    """Store an external model's response curves, and add its count of calls to the result.
+
+    The report needs the stored curves, since it must not call such a model.
+    """
     session = draft.session
     model = session.problem.model
     if effort_for(draft.problem).spare_evaluations:

@@ -62,7 +62,7 @@ class _ProofHistory:
         self._rows: list[tuple[float, ...]] = []
 
     def add_round(self, seconds: float) -> None:
-        """Record each limit's cells bounded, worst error and error bound, as of `seconds`."""
+        """Record each limit's count of sub-boxes, worst error and proven bound at `seconds`."""
         number = len(self._rows) // len(self._subjects)
         self._rows += [
             (number, seconds, index, subject.spent, subject.worst, subject.bound)

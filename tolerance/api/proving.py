@@ -34,7 +34,7 @@ _OVERRULED = "unverified", "The proof kept finding worse outcomes than the searc
 def add_proof(
     session: Session, ended: Termination, problem: ToleranceProblem, progress: Progress | None
 ) -> tuple[Termination, ToleranceProblem]:
-    """Prove a bound on the final design's worst case, solving again if it finds a worse one.
+    """Prove a bound on the final design's worst case. Optimise again if a worse case turns up.
 
     Return the updated `Termination`, and the problem with the tolerances that were last searched.
     """
@@ -77,7 +77,7 @@ def add_proof(
 def _keep_start_if_better(
     session: Session, problem: ToleranceProblem, ended: Termination
 ) -> Termination:
-    """Go back to the start of a centering, if the proof has shown its result to be worse."""
+    """Make the starting design the result, if the proof has shown the centered one to be worse."""
     moved = not np.array_equal(ended.start.nominal, ended.final.nominal)
     if session.settings.command != "center" or not moved:
         return ended
@@ -111,7 +111,7 @@ def _reported_cases(problem: ToleranceProblem, step: Step) -> Cases:
 def _is_overruled(
     command: str, problem: ToleranceProblem, ended: Termination, proven: Step
 ) -> bool:
-    """Say whether the proof has found an outcome for which the job should solve again."""
+    """Say whether the proof found a case so much worse that the design must be optimised again."""
     if command == "assign":
         return ended.final.passes and not proven.passes
     if command != "center" or ended.status == "max-evaluations":

@@ -37,7 +37,10 @@ def _setup_seconds() -> float:
 
 
 class Session:
-    """One run in progress. It records each search, or replays the stored ones of a resumed run."""
+    """The state of one run in progress: its settings, writer, workers, searches and clock.
+
+    It records each worst-case search. When a run is resumed, it replays the stored searches first.
+    """
 
     def __init__(
         self,

@@ -105,7 +105,7 @@ def _store_empty_run(folder: Folder, problem: ToleranceProblem, variant: Variant
 
 
 def _study_table(runs: list[Folder]) -> DataFrame:
-    """Return a DataFrame with a row for each run: that of `load_runs`, `passed`, `message`."""
+    """Return the `load_runs` table of these runs, with added columns `passed` and `message`."""
     table = load_runs([run.location for run in runs])
     manifests = list(map(read_manifest, runs))
     further = {

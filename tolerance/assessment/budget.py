@@ -40,9 +40,10 @@ def error_budget(
 ) -> list[BudgetRow]:
     """Split one limit's worst-case deviation into the contribution of each cause.
 
-    The largest comes first and the interaction last. `case` is the worst case of the limit of
-    `box`, and `nominal` is the response at the nominal values. `at` holds that case's frequency
-    first, and then any others to evaluate in the same call of the model.
+    The largest contribution comes first, and the interaction between the causes last. `case` is the
+    worst case of `box.limit`, and `nominal` is the response at the nominal values. `at[0]` is the
+    worst case's frequency. Any further frequencies in `at` are evaluated in the same call of the
+    model.
     """
     worst = box.limit.response_at(float(case.error[0]), float(at[0]))
     origin = at_worst_conditions(box, case)
@@ -132,7 +133,7 @@ def _points_with_one_cause(
 
 
 def _responses(box: Box, points: Floats, at: Floats) -> Floats:
-    """Return the response of each outcome, at the first of the frequencies `at`."""
+    """Return the response at each row of parameter values in `points`, at the frequency `at[0]`."""
     if not len(points):
         return np.empty(0)
     states = box.limit.spec.measurement.evaluate_states(box.model, points, at)

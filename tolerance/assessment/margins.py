@@ -36,8 +36,8 @@ _FEWEST_OUTCOMES = 12  # which fill the report's table of cases
 def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
     """Return the worst cases that limit the design, worst first.
 
-    Cases that differ only in parts with no effect are reported once, by the one nearest to a corner
-    of the tolerance box.
+    If several cases differ only in parts that have no effect, just the one nearest to a corner of
+    the tolerance box is reported.
     """
     cases = step.cases[step.active]
     brief = _limits_without_outcomes(problem, step.spec_cases.leaders(range(len(problem.limits))))
@@ -63,7 +63,7 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
 
 
 def _mark_equivalent_cases(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
-    """Return a mask of the cases that match the one in `row`, but for parts with no effect."""
+    """Return a mask of the cases that differ from case `row` only in parts with no effect."""
     frequency = cases.frequency[row]
     low, high = box.limit.spec.domain.interval or (frequency, frequency)
     same_place = np.abs(cases.frequency - frequency) <= _SAME_PEAK * min(frequency, high - low)
@@ -140,7 +140,10 @@ def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) 
 
 
 def _margin(problem: ToleranceProblem, box: Box, worst: Cases, sampled: Cases | None) -> Margin:
-    """Return the margin of the limit of `box`. `worst` holds the worst case of every limit."""
+    """Return the full `Margin` of `box.limit`, with part values, RSS estimate and error budget.
+
+    `worst` holds the worst case of every limit.
+    """
     limit = box.limit
     spec = limit.spec
     case = worst[box.index : box.index + 1]
@@ -179,7 +182,10 @@ def _finite_or_none(value: float) -> float | None:
 
 
 def _case_fields(problem: ToleranceProblem, box: Box, case: Cases) -> dict[str, Any]:
-    """Return the fields of a `Margin` or a `LimitingCase` that say where one case lies."""
+    """Return one worst case's specification, frequency, offsets and part values as a dict.
+
+    The keys are fields of both `Margin` and `LimitingCase`.
+    """
     offsets = problem.by_name(case.offsets[0] + 0.0)  # adding zero turns -0.0 into 0.0
     for p in problem.parameters:
         if p.condition and not p.tolerance:  # it is held at its worse end

@@ -17,7 +17,7 @@ _OUTCOMES = 4
 
 
 def wrap_warnings(problem: ToleranceProblem, step: Step) -> list[str]:
-    """Warn of each limit that the wrapped phase meets where the continuous one misses it."""
+    """Return a warning for each phase limit that is met only because the phase wraps by 360°."""
     warnings = []
     for box in boxes_of(problem, step.nominal):
         limit = box.limit

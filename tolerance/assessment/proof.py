@@ -38,10 +38,10 @@ def proven_bound(prover: Prover, interrupted: bool) -> ProvenBound:
 
 
 def bound_after_tuning(untuned: Prover, interrupted: bool) -> ProvenBound:
-    """Return what a proof about the boards before tuning shows for the tuned ones.
+    """Return the proof section for a tuned design, from a proof of the untuned circuit.
 
-    Tuning lowers a board's worst error, but may trade one limit's margin for another's. So each
-    limit gets the bound on the worst error of all.
+    Tuning lowers a board's worst error, but may trade one limit's margin for another's. So every
+    limit gets the same bound: that on the largest error of all limits.
     """
     before = proven_bound(untuned, interrupted)
     limits = [_limit_bound(subject, untuned.bound) for subject in untuned.limits]

@@ -37,7 +37,7 @@ _NOT_LINEAR = "the response is far from linear in the parts, as it is near a nul
 
 
 class RssEstimate(NamedTuple):
-    """The estimate, or the reason why there is none."""
+    """A root-sum-square estimate of a worst value, or the reason why there is none."""
 
     value: float | None
     why_omitted: str = ""  # a clause

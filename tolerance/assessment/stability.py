@@ -22,7 +22,10 @@ def is_stable(problem: ToleranceProblem, step: Step) -> bool | None:
 
 
 def has_unlocated_poles(step: Step) -> bool:
-    """Say whether no outcome was found unstable, but the poles of one could not be found."""
+    """Say whether stability is unknown because the poles of some outcome could not be located.
+
+    The answer is no if another outcome was found to be unstable.
+    """
     return step.stable and step.poles is not None and UNLOCATED in step.poles.error
 
 

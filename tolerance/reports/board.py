@@ -29,7 +29,7 @@ _CHANGE_SHEETS = {
 
 @dataclass(frozen=True)
 class BoardDocument:
-    """What a board's report is made of."""
+    """The stored results of a circuit board's analyses, to be rendered as HTML or XLSX."""
 
     board: BoardResult
     runs: dict[str, Run]  # of the analyses that have a result, by name
@@ -38,7 +38,7 @@ class BoardDocument:
 
     @staticmethod
     def read(folder: Folder, changes: Difference | None) -> BoardDocument:
-        """Read a stored board. A single run is like a board with one analysis."""
+        """Load the report's data from a board's folder. A single run counts as one analysis."""
         if not is_board(folder):
             run = Run(folder)
             result = ReportContents(run).result
@@ -105,6 +105,9 @@ class BoardDocument:
 
 
 def _chapter(run: Run, anchor: str) -> Markup:
-    """Return the body of a run's report, with unique ids and its headings one level down."""
+    """Render one run's report as an HTML chapter for the board's page.
+
+    Its element ids get the prefix `anchor`, and its headings move one level down.
+    """
     body = with_id_prefix(render_run(ReportContents(run), embedded=True), anchor)
     return Markup(re.sub(r"<(/?)h([1-3])>", lambda tag: f"<{tag[1]}h{int(tag[2]) + 1}>", body))

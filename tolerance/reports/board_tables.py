@@ -21,7 +21,7 @@ NO_RESULT = "NO RESULT"
 
 
 class Amount(NamedTuple):
-    """A cell with a number, which a page formats and a workbook keeps."""
+    """A table cell with a number and a unit: text in HTML, but a true number in a workbook."""
 
     value: float  # in SI units
     unit: str
@@ -32,7 +32,7 @@ class Amount(NamedTuple):
 
 
 class Share(Amount):
-    """The share of a rating that is used, which a page rounds to a tenth of a percent."""
+    """A table cell with the used fraction of a part's rating, shown in HTML like "73.5%"."""
 
     def __str__(self) -> str:
         return share_text(self.value)
@@ -52,7 +52,7 @@ class BoardTable:
 
     @staticmethod
     def of_text(title: str, table: TextTable) -> BoardTable:
-        """Return a table whose cells are all text."""
+        """Convert a `TextTable` to a `BoardTable` with this title."""
         return BoardTable(title, table.header, [list(row) for row in table.rows])
 
     def without_empty_columns(self) -> BoardTable:
@@ -63,7 +63,10 @@ class BoardTable:
 
 
 def board_tables(board: BoardResult, problems: Mapping[str, ToleranceProblem]) -> list[BoardTable]:
-    """Return the tables that have any rows. `problems` has that of each analysis with a result."""
+    """Return a board's tables of compliance, stress, parts and conditions, unless empty.
+
+    `problems` maps the name of each analysis that has a result to its problem.
+    """
     results = {row.name: row.result for row in board.analyses if row.result}
     tables = [
         _compliance_matrix(board),
@@ -75,7 +78,10 @@ def board_tables(board: BoardResult, problems: Mapping[str, ToleranceProblem]) -
 
 
 def _compliance_matrix(board: BoardResult) -> BoardTable:
-    """Tabulate every limit by its requirement. An analysis without a result has one row."""
+    """Tabulate the limits of all analyses, sorted by requirement id.
+
+    An analysis without a result gets one row that says so.
+    """
     header = ["id", "analysis", "specification", "side", "limit", "nominal", "worst case", "at"]
     header += ["margin", "proven", "result", "note"]
     rows: list[list[Cell]] = []
@@ -121,7 +127,7 @@ def _limit_cells(result: Result, margin: Margin) -> list[Cell]:
 
 
 def _stress_table(results: Mapping[str, Result]) -> BoardTable:
-    """Tabulate every rating of every analysis, from the largest share used to the least."""
+    """Tabulate the part stresses of all analyses, starting with the nearest to its rating."""
     by_use: list[tuple[float, list[Cell]]] = []
     for name, result in results.items():
         section = result.section(StressTable)
@@ -140,7 +146,10 @@ def _stress_table(results: Mapping[str, Result]) -> BoardTable:
 def _part_table(
     results: Mapping[str, Result], problems: Mapping[str, ToleranceProblem]
 ) -> BoardTable:
-    """Tabulate each part once, or once for each set of figures that the analyses give it."""
+    """Tabulate each part's value, tolerance and drift, and the analyses that use the part.
+
+    A part gets several rows if the analyses give it different data.
+    """
     users: dict[tuple[Cell, ...], list[str]] = {}
     for analysis, result in results.items():
         sources: dict[str, dict[str, None]] = {}
@@ -178,7 +187,7 @@ def _condition_table(results: Mapping[str, Result]) -> BoardTable:
 
 
 def remarks(board: BoardResult) -> Iterator[tuple[str, str]]:
-    """Yield the kind and the text of all that a reviewer must know besides the figures."""
+    """Yield (label, text) for a board's missing results, warnings, assumptions and gaps."""
     for row in board.analyses:
         if row.result is None:
             yield "No result", f"{row.name}: {row.message or f'It is {row.status}.'}"

@@ -141,7 +141,7 @@ def _mark_margin(
 
 
 def _critical_phase(phase: DataFrame) -> float:
-    """Return -180°, or +180° for a loop whose phase only leads."""
+    """Return the phase that defines the phase crossover: -180°, or +180° for a leading loop."""
     leads = phase.nominal.max() > 90 and phase.nominal.min() > -90
     return 180.0 if leads else -180.0
 

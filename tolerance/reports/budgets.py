@@ -37,7 +37,7 @@ def _tightest_first(problem: ToleranceProblem, result: Result) -> list[Margin]:
 
 
 def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
-    """Tabulate each limit's error budget, or only the tightest limits' if there are many."""
+    """Return a table of each limit's error budget, for the tightest limits if there are many."""
     tables = []
     for number, margin in enumerate(_tightest_first(problem, result)[:_MOST_TABLES], 1):
         table = budget_table(margin, _MOST_ROWS, "parameter", f"budget-{number}")

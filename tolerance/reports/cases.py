@@ -20,7 +20,7 @@ _MOST_TIES = 2  # A limit shows this many further cases at most, to leave room f
 
 
 class PartCell(NamedTuple):
-    """A part's value in one case."""
+    """A table cell with one part's value, and any trimmer adjustment, in one worst case."""
 
     end: str  # "high" or "low", or "" inside its range
     value: str

@@ -23,7 +23,7 @@ _BLANK = "–"
 
 
 class Banner(NamedTuple):
-    """The verdict as it stands at the top of a report."""
+    """The headline of a report: PASS or FAIL, the main sentences, and further notes."""
 
     word: str  # "PASS" or "FAIL", or "" where the problem has no limit
     leading: list[str]  # the sentences in large print
@@ -31,7 +31,7 @@ class Banner(NamedTuple):
 
 
 class ComplianceRow(NamedTuple):
-    """One limit in the compliance table."""
+    """The formatted cells of one limit's row in a report's compliance table."""
 
     name: str
     measured: str
@@ -99,7 +99,10 @@ def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
 def compliance_rows(
     problem: ToleranceProblem, result: Result, outcomes: DataFrame | None
 ) -> list[ComplianceRow]:
-    """Return a row for each limit. `outcomes` are the Monte Carlo ones, if there are any."""
+    """Return the rows of a report's compliance table, one for each limit.
+
+    `outcomes` is the table of Monte Carlo samples, or None if there are none.
+    """
     proof = result.section(ProvenBound)
     listed = {margin.spec for margin in listed_margins(result)}
     rows = []
@@ -149,7 +152,7 @@ def _worst_sample(limit: Limit, outcomes: DataFrame) -> float:
 
 
 def format_cell(value: float | None, unit: str, digits: int = 5) -> str:
-    """Format a value that may be missing or infinite."""
+    """Format a number with its unit for a table, or as a dash for None, or "not finite"."""
     if value is None:
         return _BLANK
     return format_quantity(value, unit, digits) if math.isfinite(value) else "not finite"

@@ -57,7 +57,7 @@ class ReportContents:
     def _with_tolerance_used(self, p: Parameter) -> Parameter:
         """Return parameter `p` with the tolerance that the run used.
 
-        That is none for `optimize`, and the chosen tolerance for `assign`.
+        `optimize` uses no tolerance, and `assign` uses the tolerance that it chose.
         """
         if self.result.command == "optimize":
             return p.without_variation()
@@ -68,7 +68,10 @@ class ReportContents:
 
     @cached_property
     def envelopes(self) -> DataFrame | None:
-        """The responses over frequency, or None if no specification has a curve."""
+        """A table of each response's nominal, lowest and highest value over frequency.
+
+        It is None if no specification has a curve.
+        """
         if not self.has_stored_curves:
             columns = envelopes_by_search(self.problem, self.start, self.final)
             return data_frame(columns) if columns else None
@@ -76,7 +79,10 @@ class ReportContents:
 
     @cached_property
     def outcomes(self) -> DataFrame | None:
-        """The Monte Carlo outcomes: those of a yield run, or else new ones if they are cheap."""
+        """A table of Monte Carlo samples, or None if they would be costly or nothing varies.
+
+        A yield run has stored them. For any other run they are drawn now.
+        """
         if self.result.command == "yield":
             is_weighted = self.run.has_table(PLAIN_OUTCOMES)
             return self.run.table(PLAIN_OUTCOMES if is_weighted else OUTCOMES)
@@ -87,7 +93,7 @@ class ReportContents:
 
     @cached_property
     def plots(self) -> dict[str, Callable[[], Figure | None]]:
-        """A function that draws each plot, by its name. Each returns None if it has no data."""
+        """A dict from each plot's name to a function that draws it, or gives None without data."""
         problem = self.problem
         result = self.result
         final = self.final

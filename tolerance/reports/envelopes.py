@@ -188,7 +188,10 @@ def _tolerances(problem: ToleranceProblem, step: Step) -> ToleranceRegion:
 
 
 def _cases_to_plot(step: Step, most: int) -> Cases:
-    """Choose distinct outcomes: each limit's worst first, then the others by falling error."""
+    """Choose up to `most` distinct corners to plot from the step's worst cases.
+
+    Each limit's worst comes first, and then the others by falling error.
+    """
     by_error = step.cases[np.argsort(-step.cases.error, kind="stable")]
     worst_of_each = by_error[np.unique(by_error.limit, return_index=True)[1]]
     cases = Cases.join([worst_of_each, by_error])
@@ -231,7 +234,7 @@ def _envelope_table(
 
 
 def _plot_frequencies(problem: ToleranceProblem, steps: list[Step], surroundings: float) -> Floats:
-    """Return the frequencies to plot: denser within bands, and with those of worst cases."""
+    """Return the frequency grid for plots. It is denser in bands and includes the worst cases."""
     low, high = span_of(problem.specs)
     spread: Callable[..., Floats]
     if 0 < low < high / WIDE:

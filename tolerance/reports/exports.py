@@ -42,7 +42,10 @@ def touchstone_text(problem: ToleranceProblem, frequencies: Floats, path: str) -
 
 
 def write_new(path: str, text: str) -> None:
-    """Write a new file. An existing one is never replaced, since it may be a measurement."""
+    """Write `text` to a new file, or raise InputError if the file exists already.
+
+    An existing file is never replaced, since it may hold a measurement.
+    """
     try:
         with Path(path).open("x", encoding="utf-8") as file:
             file.write(text)

@@ -108,9 +108,9 @@ def _draw_quantiles(
 
 
 def _errors_of(outcomes: DataFrame, margin: Margin) -> tuple[Floats, Floats]:
-    """Return the errors of the Monte Carlo `outcomes` at one limit, and their weights.
+    """Return the errors and the sampling weights of the Monte Carlo samples for one limit.
 
-    Runs of earlier releases stored no weights, so theirs are all equal.
+    Runs of earlier releases stored no weights, so their samples get equal ones.
     """
     rows = outcomes[(outcomes.spec == margin.spec) & (outcomes.side == margin.side)]
     weights = rows.weight.to_numpy() if "weight" in rows else np.ones(len(rows)) / len(rows)

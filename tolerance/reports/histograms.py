@@ -83,7 +83,7 @@ def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -
 def _draw_histogram(
     sheet: Sheet, panel: Axes, limit: Limit, margin: Margin, errors: Floats
 ) -> None:
-    """Draw the outcomes that have these `errors`, with the limit and the worst case."""
+    """Draw one limit's histogram from the samples' `errors`, marking the limit and worst case."""
     if isinstance(limit.level, Mask):  # it has no one level, so the distance beyond it is drawn
         level = 0.0
         values = errors / abs(limit.factor)

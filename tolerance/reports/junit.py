@@ -12,7 +12,7 @@ from tolerance.results.wording import figure, limit_text, outcome
 
 
 def junit_xml(board: BoardResult) -> bytes:
-    """Return a suite for each analysis, with a test for each limit."""
+    """Return JUnit XML with a test suite for each analysis, and a test case for each limit."""
     root = Element("testsuites", name=printable(board.document.title or board.name))
     root.extend([_suite(row) for row in board.analyses])
     for element in (root, *root):

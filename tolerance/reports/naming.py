@@ -24,7 +24,7 @@ def quantity(measurement: Measurement) -> str:
 
 
 def level(response: Response) -> str:
-    """Write a voltage, a current or a power as a netlist does, such as "V(out)" or "I(R1)"."""
+    """Return the SPICE-style label of a voltage, current or power, like "V(out)" or "I(R1)"."""
     kind = response.type
     if not kind.reads_current:
         return f"V({response.of})"

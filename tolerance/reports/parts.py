@@ -69,10 +69,10 @@ def worst_case_grid(problem: ToleranceProblem, final: Step) -> Figure:
 
 
 def most_influential_parts(problem: ToleranceProblem, final: Step, among: Ints, most: int) -> Ints:
-    """Choose up to `most` parameters from `among` by their effect on the limiting cases.
+    """Return the indices of up to `most` parameters in `among` that affect the worst cases most.
 
-    An effect counts as a share of the largest one in its case, so that every case has its parts
-    shown. The chosen indices are returned in the problem's order.
+    Each effect is divided by the largest effect in the same worst case, so that every case has its
+    main parts shown. The indices are in the problem's order.
     """
     rows = _cases_to_show(final)
     effects = _part_effects(problem, final, rows)

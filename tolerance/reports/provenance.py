@@ -32,7 +32,7 @@ _LONGEST_LINE = 300
 
 
 class Listing(NamedTuple):
-    """The beginning of a text that describes the circuit."""
+    """The first lines of a netlist, a model's code or a [circuit] table, to print in a report."""
 
     title: str
     text: str
@@ -141,7 +141,7 @@ def origin_table(problem: ToleranceProblem, result: Result) -> TextTable:
 
 
 def condition_table(result: Result) -> TextTable:
-    """Tabulate the operating conditions."""
+    """Tabulate each operating condition's nominal value and range."""
     rows = []
     for name, ends in result.conditions.items():
         unit = result.units[name]
@@ -152,7 +152,7 @@ def condition_table(result: Result) -> TextTable:
 
 
 def correlation_table(problem: ToleranceProblem) -> TextTable:
-    """Tabulate the correlations, which only Monte Carlo uses."""
+    """Tabulate the correlations between parts. They affect only Monte Carlo sampling."""
     rows = [
         [problem.names[one], problem.names[other], f"{rank:g}"]
         for one, other, rank in problem.correlations

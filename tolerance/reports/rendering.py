@@ -37,7 +37,7 @@ _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
 def render_template(name: str, **values: object) -> str:
-    """Fill one of this package's templates. Text among the values is escaped."""
+    """Render the Jinja template `name` with these values, escaping any text as HTML."""
     return _environment().get_template(name).render(mark=Markup(MARK), **values)
 
 
@@ -52,7 +52,7 @@ def _environment() -> jinja2.Environment:
 def render_run(
     contents: ReportContents, changes: Difference | None = None, embedded: bool = False
 ) -> str:
-    """Return a run's page, or only its body if it is `embedded` in that of a board."""
+    """Return a run's report as HTML. If `embedded` in a board's report, only the body is given."""
     problem = contents.problem
     result = contents.result
     run = contents.run
@@ -130,7 +130,10 @@ def _svg(figure: Figure, name: str) -> Markup:
 
 
 def with_id_prefix(markup: str, name: str) -> str:
-    """Put `name` before each id and each reference to one, and take out XML's namespaces."""
+    """Prefix `name` to each element id in the markup, and to each reference to an id.
+
+    XML namespace declarations are removed too.
+    """
 
     def prefix_ids(tag: re.Match[str]) -> str:
         without_namespaces = re.sub(r' xmlns(:\w+)?="[^"]*"', "", tag[0])

@@ -185,7 +185,7 @@ def _is_logarithmic(spec: Specification) -> bool:
 
 
 def _is_drawn(limit: Limit) -> bool:
-    """Say whether a limit is a line on a plot over frequency."""
+    """Say whether a limit can be drawn as a line on a plot against frequency."""
     return limit.spec.has_limit and limit.spec.domain.axis == "frequency"
 
 
@@ -242,7 +242,7 @@ def _draw_mask(panel: Axes, limit: Limit, colour: str) -> Any:
 def _overview_y_range(
     curves: DataFrame, limits: list[Limit], curve: Measurement
 ) -> tuple[float, float]:
-    """Return y-axis limits that show the specifications and the curves, less deep nulls."""
+    """Return y-axis limits that show the specifications and the curves, but cut off deep nulls."""
     outlines = [_limit_points(limit)[1] for limit in limits]
     levels = np.concatenate(outlines or [curves.nominal.quantile([0.1, 0.9])])
     low = _extent(curves.low, levels)[0]

@@ -26,7 +26,7 @@ _KEY = 0.7  # a legend's symbol, with the space around it
 
 
 class _PanelRow(NamedTuple):
-    """Panels that stand side by side."""
+    """One row of subplots in a figure, with its height in inches."""
 
     panels: list[Axes]
     columns: int

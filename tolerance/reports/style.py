@@ -125,7 +125,7 @@ def logarithmic_axis(panel: Axes, unit: str) -> None:
 
 
 class _PrefixFormatter(EngFormatter):
-    """Writes each tick with its own SI prefix, and with enough digits to tell it from the next."""
+    """A tick formatter that gives each label an SI prefix, and enough digits to be distinct."""
 
     def __init__(self, unit: str) -> None:
         super().__init__(unit, usetex=False, useMathText=False)

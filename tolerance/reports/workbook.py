@@ -35,7 +35,7 @@ def workbook_bytes(tables: Iterable[BoardTable]) -> bytes:
 
 
 def _with_unit_column(table: BoardTable) -> BoardTable:
-    """Add a column for the unit of each row's numbers, before the first of them."""
+    """Return the table with a "unit" column inserted before the first column of numbers."""
     places = [i for row in table.rows for i, cell in enumerate(row) if isinstance(cell, Amount)]
     if not places:
         return table

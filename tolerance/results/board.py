@@ -19,7 +19,7 @@ _WIDTH = 100
 
 @dataclass(frozen=True)
 class DocumentHead:
-    """The table [document] of a problem or a board."""
+    """The title, revision, author and assumptions from a problem file's [document] table."""
 
     title: str = ""
     revision: str = ""
@@ -29,7 +29,7 @@ class DocumentHead:
 
 @dataclass(frozen=True)
 class BoardRow:
-    """One analysis of a board."""
+    """The status and the result of one of the analyses (problem files) of a circuit board."""
 
     name: str
     file: str
@@ -41,12 +41,12 @@ class BoardRow:
 
     @property
     def passed(self) -> bool:
-        """Whether it has a result that passes."""
+        """Whether this analysis has finished with a passing result."""
         return self.result is not None and self.result.passed
 
     @property
     def verdict(self) -> str:
-        """The word that a table shows for it."""
+        """The text for this analysis in a table's verdict column, like "PASS" or "ERROR"."""
         if self.result is None:
             return "ERROR" if self.status == "failed" else self.status
         if self.result.stable is False:
@@ -54,7 +54,7 @@ class BoardRow:
         return verdict_of(self.result).word or "no limit"
 
     def to_dict(self) -> dict[str, Any]:
-        """Return its entry in the board's JSON."""
+        """Return this analysis as a dict, for the list of analyses in the board's JSON."""
         further = {"file": self.file, "reused": self.reused}
         if self.result:
             return self.result.to_dict() | further
@@ -64,7 +64,7 @@ class BoardRow:
 
 @dataclass(frozen=True)
 class BoardResult:
-    """The analyses of a board. `print(board)` gives the command line's table."""
+    """The results of all analyses of a circuit board. Printing it gives the summary table."""
 
     name: str
     run: str
@@ -102,7 +102,10 @@ class BoardResult:
         return f"Of {whole}, {' and '.join(clauses)}."
 
     def all_warnings(self) -> list[str]:
-        """Return the board's warnings, and each warning of its analyses once, with their names."""
+        """Return the board's warnings, followed by the distinct warnings of the analyses.
+
+        Each of the latter starts with the names of the analyses that gave it.
+        """
         names_by_text: dict[str, list[str]] = {}
         for row in self.analyses:
             texts = list(row.result.warnings) if row.result else []
@@ -113,7 +116,7 @@ class BoardResult:
         return self.warnings + [f"{', '.join(n)}: {text}" for text, n in names_by_text.items()]
 
     def table(self) -> TextTable:
-        """Tabulate the analyses, each with the limit that has its least margin."""
+        """Return a table with a row for each analysis: its verdict and its tightest limit."""
         header = ["analysis", "verdict", "least margin", "specification", "id", "limit", "worst"]
         rows = []
         for row in self.analyses:
@@ -159,7 +162,11 @@ class BoardResult:
 
 
 def urgency(row: BoardRow) -> tuple[int, float]:
-    """Return the key that puts a board's rows in order. Margins are compared as weighted errors."""
+    """Return a sort key that puts the analyses most in need of attention first.
+
+    Analyses without a result come first, then unstable circuits, and then the others by falling
+    weighted error. Passing analyses without any limit come last.
+    """
     if row.result is None:
         return 0, 0.0
     if row.result.stable is False:
@@ -171,7 +178,7 @@ def urgency(row: BoardRow) -> tuple[int, float]:
 
 
 def proof_word(result: Result | None) -> str:
-    """Say whether a PASS is proven. The answer is empty without a PASS or without a proof."""
+    """Return "yes" or "no" for whether a PASS is proven, or "" without a PASS or a proof."""
     if result is None or not (result.passed and result.has_limits and "proof" in result.details):
         return ""
     return "yes" if result.bound is not None and result.bound <= 0 else "no"

@@ -36,7 +36,8 @@ def budget_title(result: Result, margin: Margin) -> str:
 def budget_table(margin: Margin, most_rows: int, heading: str, name: str = "budget") -> TextTable:
     """Tabulate what each tolerance and drift adds to one limit's worst case.
 
-    The `most_rows` largest come first, and then the rest as one row, the interaction and the total.
+    The `most_rows` largest contributions come first. Further rows hold the sum of the smaller ones,
+    the interaction between the contributions, and the total.
     """
     header = [heading, "term", "adds", "share"]
     if not margin.budget:

@@ -30,7 +30,10 @@ class MarginChange:
 
 @dataclass(frozen=True)
 class VerdictChange:
-    """An analysis whose verdict differs between two runs. It is None in a run that lacks it."""
+    """An analysis whose verdict differs between two runs.
+
+    `before` or `after` is None if that run lacks the analysis.
+    """
 
     analysis: str
     before: str | None
@@ -74,7 +77,7 @@ class Difference:
         return [verdict.analysis for verdict in self.verdicts if verdict.after is None]
 
     def tables(self) -> list[TextTable]:
-        """Return the tables that have any rows."""
+        """Return the tables of changed verdicts, margins and inputs, leaving out empty ones."""
         tables = [self._verdict_table(), self._margin_table(), self._input_table()]
         return [table.without_empty_columns() for table in tables if table.rows]
 

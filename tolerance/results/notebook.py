@@ -15,7 +15,7 @@ _MOST_CASES = 12  # the rest are in `Result.active`
 
 
 def html_summary(result: Result) -> str:
-    """Return the verdict and its tables. Users' names stay text."""
+    """Return a result's verdict and tables as HTML, with the user's names escaped."""
     first, *rest = verdict_of(result).lines()
     tables = all_tables(result)
     cases = [

@@ -15,7 +15,7 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 @dataclass(frozen=True)
 class LimitingCase:
-    """An outcome and a frequency at which a specification is at its worst."""
+    """A set of part values, with a frequency or time, at which a specification is worst."""
 
     spec: str  # the specification's name
     side: str  # "upper" or "lower"
@@ -119,7 +119,7 @@ class Result:
 
     @property
     def varied(self) -> list[str]:
-        """The names of the parts and the conditions in which outcomes differ."""
+        """The names of the parameters that have a tolerance, a drift or an operating range."""
         return list({**self.tolerances, **self.drifts, **self.conditions})
 
     @property
@@ -129,7 +129,7 @@ class Result:
 
     @property
     def has_new_design(self) -> bool:
-        """Whether the run designed something, and did not only judge the values as they were."""
+        """Whether the run chose values or tolerances, rather than only analysing given ones."""
         return self.moved or self.command not in ("check", "yield")
 
     @property
@@ -186,7 +186,10 @@ class Result:
 
 
 def _as_plain(value: Any) -> Any:
-    """Copy a value as dicts and lists. `asdict` takes five times as long over a large result."""
+    """Copy a value recursively, turning each dataclass into a dict.
+
+    `dataclasses.asdict` does the same, but takes five times as long on a large result.
+    """
     if isinstance(value, float | str):
         return value
     if isinstance(value, dict):

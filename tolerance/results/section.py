@@ -34,7 +34,7 @@ FloatOrNan = Annotated[float, math.nan]
 
 
 class StatementRole(IntEnum):
-    """What a statement is about. The summary prints the statements in this order."""
+    """The topic of a sentence in a result's summary. Topics are printed in this order."""
 
     HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
     RATE = auto()  # how often boards fail
@@ -112,12 +112,12 @@ class Section:
         return set()
 
     def to_keys(self) -> dict[str, Any]:
-        """Return the section as keys of the result's JSON."""
+        """Return this section's fields as a dict, to be merged into the result's JSON."""
         return dict(_encode(self))
 
     @classmethod
     def from_keys(cls, keys: Mapping[str, Any]) -> Self | None:
-        """Read the section from a result's keys. Return None if the result does not have it."""
+        """Build this section from a result's JSON fields, or return None if it is absent."""
         required = [_json_key(field) for field in fields(cls) if _is_required(field)]
         if not all(key in keys for key in required):
             return None
@@ -131,7 +131,7 @@ def merge_sections(sections: Sequence[Section], *newer: Section) -> tuple[Sectio
 
 
 def section_classes() -> list[type[Section]]:
-    """Return every kind of section, in the order of their modules' names."""
+    """Return every subclass of `Section`, sorted by the name of its module."""
     _import_sections()
     return sorted(Section.__subclasses__(), key=lambda kind: kind.__module__)
 

@@ -17,7 +17,7 @@ _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
 
 
 def all_tables(result: Result) -> list[TextTable]:
-    """Return the tables that have any rows, in the order in which a summary shows them."""
+    """Return all of a result's non-empty tables, in the order of the printed summary."""
     tables = [parameter_table(result), margin_table(result), *section_tables(result)]
     tightest = tightest_margin(result)
     if tightest:
@@ -26,7 +26,7 @@ def all_tables(result: Result) -> list[TextTable]:
 
 
 def section_tables(result: Result) -> list[TextTable]:
-    """Return the tables of the result's sections that have any rows."""
+    """Return the non-empty tables that the result's optional sections provide."""
     return [table for section in result.sections for table in section.tables(result) if table.rows]
 
 

@@ -30,7 +30,10 @@ class Verdict:
 
 
 def verdict_of(result: Result) -> Verdict:
-    """Return a result's verdict, with what each of its sections adds to it."""
+    """Return a result's PASS or FAIL, with the sentences that explain it.
+
+    They include the sentences from optional sections, such as a yield estimate.
+    """
     statements = [*_main_statements(result), *_section_statements(result)]
     statements = [statement for statement in statements if statement.role <= StatementRole.STATUS]
     statements.sort(key=lambda statement: statement.role)
@@ -40,7 +43,7 @@ def verdict_of(result: Result) -> Verdict:
 
 
 class Compliance(StrEnum):
-    """The verdict on one limit. Its value is the word that a table shows."""
+    """Whether one limit is met. Each member's value is the text that a table shows."""
 
     MET = "met"
     NOT_MET = "NOT MET"
@@ -50,7 +53,10 @@ class Compliance(StrEnum):
 
 
 def compliance_of(result: Result, margin: Margin) -> Compliance:
-    """Judge one limit. An unstable circuit meets none, since it never settles to its response."""
+    """Return the `Compliance` of one limit, such as MET or NOT_MET.
+
+    An unstable circuit meets no limit, since it never settles to its response.
+    """
     if margin.margin is None:
         return Compliance.GOAL if margin.goal else Compliance.REPORTED
     if not margin.margin >= 0:

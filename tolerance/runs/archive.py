@@ -19,7 +19,7 @@ UNPACKING = ".unpacking.zip"
 
 
 def zip_files(files: Mapping[str, bytes]) -> bytes:
-    """Return the archive of files that are given by name."""
+    """Return the bytes of a ZIP archive of `files`, which maps each name to its content."""
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         for name, content in files.items():
@@ -50,7 +50,10 @@ def pack_run(run: Folder) -> bytes:
 
 
 def unpack(data: bytes, folder: Folder) -> None:
-    """Store an archive in the folder, and then write out its files."""
+    """Extract a ZIP archive into `folder`, so that an interrupted extraction can be finished.
+
+    The archive itself is stored there first, and deleted at the end.
+    """
     files = unzip_files(data)
     folder.write(UNPACKING, data)
     _write_out(files, folder)

@@ -22,7 +22,7 @@ _LISTING = ".board.json"
 
 
 class PlannedAnalysis(NamedTuple):
-    """One problem file of a board."""
+    """One analysis in a board's plan: its name, its problem file and the folder for its run."""
 
     name: str
     file: str  # as it was given
@@ -32,7 +32,7 @@ class PlannedAnalysis(NamedTuple):
 
 @dataclass(frozen=True)
 class BoardPlan:
-    """All that is needed to check a board, or to finish it."""
+    """The analyses, input files and settings needed to check a circuit board, or to resume."""
 
     name: str
     analyses: list[PlannedAnalysis]
@@ -45,13 +45,16 @@ class BoardPlan:
     revision: int = LATEST_REVISION
 
     def archive(self) -> bytes:
-        """Return the plan as one file, so that it is stored whole or not at all."""
+        """Return the plan as the bytes of one ZIP file, which is stored whole or not at all."""
         listing = vars(self) | {"document": asdict(self.document), "files": None}
         return zip_files(self.files | {_LISTING: json.dumps(listing).encode()})
 
 
 def is_board(folder: Folder) -> bool:
-    """Say whether the folder holds a board, and not a run with a user's file of the same name."""
+    """Say whether the folder holds the stored analyses of a circuit board.
+
+    A single run does not count, even if one of the user's files is named like a board's plan.
+    """
     return (folder / BOARD).is_file() and not (folder / MANIFEST).is_file()
 
 
@@ -74,7 +77,7 @@ def read_board_plan(folder: Folder) -> BoardPlan:
 
 
 def load_board(folder: Folder) -> BoardResult:
-    """Return a board's result as far as it is stored."""
+    """Read the results of a board's analyses from `folder`, even if some are unfinished."""
     plan = read_board_plan(folder)
     unfinished = "running" if is_held(folder) else "interrupted"
     rows = [_read_row(folder / analysis.folder, analysis, unfinished) for analysis in plan.analyses]
@@ -85,7 +88,10 @@ def load_board(folder: Folder) -> BoardResult:
 
 
 def _read_row(run: Folder, analysis: PlannedAnalysis, unfinished: str) -> BoardRow:
-    """Read one analysis. `unfinished` is its status if it has neither a result nor a failure."""
+    """Read one analysis's status and result from the folder `run`.
+
+    `unfinished` is the status to give if the folder holds neither a result nor a failure.
+    """
     identity = analysis.name, analysis.file, run.location
     if analysis.fault:
         return BoardRow(*identity, "failed", analysis.fault)

@@ -37,8 +37,8 @@ _SCHEMA = pa.schema(
 class CallTable:
     """The simulator results that a run stores, so that a resumed run need not repeat them.
 
-    Each batch is written at once, as a small file of its own. If `samples` is true, as in a yield
-    run, only the first waveforms are stored, and a resumed run simulates the others again.
+    Each batch of results is written at once, as a separate small file. If `samples` is true, as in
+    a yield run, only the first waveforms are stored, and a resumed run simulates the others again.
     """
 
     def __init__(

@@ -65,7 +65,7 @@ class Folder:
         return isinstance(self.system, fs.LocalFileSystem)
 
     def is_file(self) -> bool:
-        """Say whether this is a file. The answer is no if it cannot be examined."""
+        """Say whether this path names a file. Return false if the path cannot be examined."""
         try:
             return bool(self.system.get_file_info(self.path).is_file)
         except OSError:
@@ -117,9 +117,9 @@ class Folder:
         self.system.delete_file(f"{self.path}/{name}")
 
     def clear(self) -> None:
-        """Delete the folder's contents, except hidden files other than half-written ones.
+        """Delete the folder's contents. Hidden files stay, unless they are half-written.
 
-        The manifest goes first, so that no reader takes what is left for a whole run.
+        The manifest is deleted first, so that no reader mistakes the remains for a complete run.
         """
         names = self.names(hidden=True)
         names = [name for name in names if not name.startswith(".") or name.endswith(_PARTIAL)]

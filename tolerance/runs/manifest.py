@@ -21,7 +21,7 @@ _LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", 
 
 
 def now() -> str:
-    """Return the present time as a manifest writes it."""
+    """Return the current UTC time as ISO 8601 text, to the millisecond."""
     return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 

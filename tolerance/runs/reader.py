@@ -32,7 +32,11 @@ Location = str | os.PathLike[str]
 
 
 class Run:
-    """A stored run. Each table is read on first use, and all hold the same iterations."""
+    """A stored run, with its result and its tables as pandas DataFrames.
+
+    Each table is read on first use. All tables cover the same iterations, even if the run is still
+    being written.
+    """
 
     def __init__(self, folder: Folder, function: Function | None = None) -> None:
         self._folder = folder
@@ -74,7 +78,7 @@ class Run:
 
     @cached_property
     def iterations(self) -> DataFrame:
-        """A row for each search of the tolerance box at one nominal point."""
+        """A DataFrame with a row for each iteration: one worst-case search of one design."""
         return self._read_arrow("iterations").to_pandas()
 
     @cached_property
@@ -84,7 +88,7 @@ class Run:
 
     @cached_property
     def frequencies(self) -> DataFrame:
-        """A DataFrame of each limit's worst error at each frequency followed, by iteration."""
+        """A DataFrame of each limit's worst error by iteration and worst-case frequency."""
         return self.table("frequencies")
 
     @cached_property
@@ -100,18 +104,21 @@ class Run:
 
     @cached_property
     def margins(self) -> DataFrame | None:
-        """A row for each limit, or None until the run has finished."""
+        """A DataFrame of each limit's worst value and margin, or None until the run finishes."""
         # It is made from the result, because format 1 stores no such table.
         return self.result and data_frame(margin_columns(self.result))
 
     @cached_property
     def stress(self) -> DataFrame | None:
-        """A row for each rating of each part, once a run with [stress] has finished."""
+        """A DataFrame of each part's stress against its ratings, or None.
+
+        Only a finished run of a problem with a [stress] table has it.
+        """
         return self.table(STRESS) if self.has_table(STRESS) else None
 
     @cached_property
     def budget(self) -> DataFrame | None:
-        """A row for each contribution to each limit's worst case, or None until the run ends."""
+        """A DataFrame of each limit's error budget, or None until the run has finished."""
         return self.result and data_frame(budget_columns(self.result))
 
     @cached_property
@@ -179,7 +186,7 @@ class Run:
 
 
 def _limiting_columns(result: Result) -> dict[str, Any]:
-    """Return the columns of a listing that name the limit with the worst error, and its margin."""
+    """Return the name, margin and unit of the tightest limit, as columns for a list of runs."""
     margins = {(margin.spec, margin.side): margin for margin in result.margins}
     for case in result.active:
         margin = margins[case.spec, case.side]
@@ -189,7 +196,11 @@ def _limiting_columns(result: Result) -> dict[str, Any]:
 
 
 def _best_error(rows: list[dict[str, Any]]) -> float | None:
-    """Return the least worst error since the last verification, which overrules earlier ones."""
+    """Return the lowest worst-case error among the iterations since the last thorough search.
+
+    Earlier iterations are ignored, since the thorough search may have shown their errors to be too
+    low.
+    """
     since = max((i for i, row in enumerate(rows) if row["stage"] == "verify"), default=0)
     errors = (row["worst_error"] for row in rows[since:])
     return min(filter(math.isfinite, errors), default=None)
@@ -220,7 +231,7 @@ def load_run(run: Location) -> Run:
 
 
 def run_folders(parent: Location) -> list[Folder]:
-    """Return `parent` if it is a run, and otherwise the runs in it and in the studies in it."""
+    """Return the folders of all runs at or under `parent`, including those inside studies."""
     return _runs_under(Folder.at(parent), depth=2)
 
 
@@ -285,7 +296,7 @@ def load_runs(runs: Location | Iterable[Location] = "runs", table: str | None = 
 
 
 def _rows_for_missing_runs(boards: Iterable[Folder], runs: list[Folder]) -> list[dict[str, Any]]:
-    """Return a summary row for each of the boards' analyses that has no run among `runs`."""
+    """Return a summary row for each analysis of the `boards` whose folder is not in `runs`."""
     stored = {run.location for run in runs}
     return [
         dict.fromkeys(_SUMMARY)

@@ -18,7 +18,7 @@ _VARIANTS = ".variants.json"  # no file of a problem is stored under a hidden na
 
 
 class Variant(NamedTuple):
-    """One of the problems that a study centers."""
+    """One variation of a study's problem: its problem file, its labels and its options."""
 
     text: str  # its problem file
     labels: dict[str, Any]  # its columns in a listing
@@ -41,7 +41,10 @@ class StudyPlan:
 
 
 def is_study(folder: Folder) -> bool:
-    """Say whether the folder holds a study, and not a run with a user's file of the same name."""
+    """Say whether the folder holds a study: a set of runs on variants of one problem.
+
+    A single run does not count, even if one of the user's files is named like a study's plan.
+    """
     return (folder / STUDY).is_file() and not (folder / MANIFEST).is_file()
 
 

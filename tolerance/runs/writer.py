@@ -45,7 +45,10 @@ _LEFT_BEFORE_STORING = {LOCK, partial_name(UNPACKING), partial_name(STUDY), part
 
 
 class RunWriter:
-    """The writer of one run. Get it from `create` or `continue_run`, and use it in `with`."""
+    """Writes one run's iterations, tables and result to its folder.
+
+    Get a writer from `create` or `continue_run`, and use it as a context manager.
+    """
 
     def __init__(
         self, folder: Folder, problem: ToleranceProblem, manifest: dict[str, Any], stored: int
@@ -125,12 +128,12 @@ class RunWriter:
         return {f"{name}/part-{first:08d}.parquet": encode(tables[name]) for name in TABLES}
 
     def write(self, name: str, content: bytes) -> None:
-        """Store a further file of the run."""
+        """Write `content` to the file `name` in the run's folder."""
         with self.writing():
             self.folder.write(name, content)
 
     def write_table(self, name: str, columns: Columns) -> None:
-        """Store a table that has only one part, in place of any earlier one of its name."""
+        """Store a table as a single Parquet file, replacing any earlier table of that name."""
         self.write(f"{name}/part-{0:08d}.parquet", encode(columns))
 
     def finish(self, result: Result, design: str) -> None:

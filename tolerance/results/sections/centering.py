@@ -26,9 +26,10 @@ class VanishedParts(Section):
 
 @dataclass(frozen=True)
 class BuildableDesign(Section):
-    """The worst error of the best design with every part within ten times its start.
+    """The result section with the best worst-case error attainable near the starting values.
 
-    A result has this section if that design fails and the final one lies further away.
+    Near means that every part stays within a factor of ten of its starting value. A result has this
+    section if the best such design fails, and the final design lies further from the start.
     """
 
     buildable_error: Error
@@ -70,7 +71,7 @@ class Optimum:
 
 @dataclass(frozen=True)
 class DistinctOptima(Section):
-    """The different designs to which several starts led, the best first."""
+    """The result section that lists the local optima reached from several starts, best first."""
 
     starts: int
     optima: list[Optimum]

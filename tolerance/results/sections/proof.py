@@ -21,7 +21,7 @@ STOP_REASONS = {
 
 @dataclass(frozen=True)
 class LimitBound:
-    """What is proven about one side of one specification."""
+    """The proven bound on the error and the margin of one upper or lower limit."""
 
     spec: str
     side: str
@@ -52,7 +52,7 @@ class ProofRecord:
 
 @dataclass(frozen=True)
 class ProvenBound(Section):
-    """The bound on the worst error that a proof has shown, or the reasons why there is none."""
+    """The result section with a proven upper bound on the worst error, or why there is none."""
 
     bound: float | None
     proven: bool  # the bound is within the gap of the worst error
@@ -118,6 +118,6 @@ class ProvenBound(Section):
 
 
 def _format_bound(value: float, unit: str, digits: int, up: bool) -> str:
-    """Format a bound, rounded in the direction in which it stays true."""
+    """Format a bound with its unit, rounding up if `up` and else down, so that it still holds."""
     context = Context(digits, ROUND_CEILING if up else ROUND_FLOOR)
     return format_quantity(float(context.create_decimal_from_float(value)), unit, digits)

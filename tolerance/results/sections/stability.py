@@ -17,7 +17,7 @@ _REAL_POLE = 1e-6
 
 @dataclass(frozen=True)
 class LeastStablePole:
-    """The least stable outcome that was found, and its pole."""
+    """The least stable pole that was found, with the corner of the tolerance box that has it."""
 
     real: FloatOrNan  # per second; NaN if the pole could not be located
     imaginary: FloatOrNan
@@ -39,7 +39,7 @@ class LeastStablePole:
 
 @dataclass(frozen=True)
 class StabilityCheck(Section):
-    """What the search for an unstable outcome found."""
+    """The result section with the least stable pole found within the tolerances."""
 
     poles: LeastStablePole
 

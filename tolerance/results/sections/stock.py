@@ -12,7 +12,7 @@ from tolerance.results.wording import figure
 
 @dataclass(frozen=True)
 class ToleranceCost(Section):
-    """What the tolerances that `assign` chose cost."""
+    """The result section with the total cost of the tolerances that `assign` chose."""
 
     cost: float | None  # None if no tolerances pass
     assigned: list[str]  # the parts whose tolerances were open to choice

@@ -21,7 +21,7 @@ from tolerance.results.wording import count_of, figure, name_list, place
 
 @dataclass(frozen=True)
 class PartStress:
-    """The worst case of one rated quantity of one part."""
+    """One part's worst-case power, voltage, current or temperature, with its rating."""
 
     part: str
     quantity: str  # "power", "voltage", "current" or "temperature"
@@ -39,7 +39,7 @@ class PartStress:
 
 @dataclass(frozen=True)
 class StressTable(Section):
-    """Every rating of every part, and the parts that have none."""
+    """The result section with each part's stress against its ratings, and the unrated parts."""
 
     stress: list[PartStress]  # from the largest share used to the least
     unrated: list[str]
@@ -96,7 +96,7 @@ class StressTable(Section):
 
 
 def share_text(used: float) -> str:
-    """Format a share, so that rounding alone never makes it 100%."""
+    """Format the used fraction of a rating as a percentage, never rounding it to 100%."""
     if math.isinf(used):
         return figure(used)
     rounded = f"{used:.1%}"

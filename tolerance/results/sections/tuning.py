@@ -16,7 +16,7 @@ _AT_THE_END = 1e-6  # A setting this close to the end of its range is there but 
 
 @dataclass(frozen=True)
 class TrimmerUse:
-    """The range of one trimmer, and the part of it that the boards need."""
+    """One trimmer's available adjustment range, and the range that tuning actually needs."""
 
     range: list[float]
     relative: bool  # the ranges are shares of the part's value
@@ -36,7 +36,7 @@ class TrimmerUse:
 
 @dataclass(frozen=True)
 class TuningRanges(Section):
-    """How much of each trimmer's range is needed, and how the boards do before tuning."""
+    """The result section with each trimmer's needed range, and the worst error before tuning."""
 
     untuned_error: Error
     tuning: dict[str, TrimmerUse]

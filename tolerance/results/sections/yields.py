@@ -67,7 +67,7 @@ class FailureRate(Section):
 
     @property
     def is_exactly_zero(self) -> bool:
-        """Whether no board can fail."""
+        """Whether the failure rate is known to be zero, and not merely estimated as zero."""
         return not self.failure_interval[1]
 
     def statements(self, result: Result) -> Iterator[Statement]:
@@ -96,7 +96,7 @@ class FailureRate(Section):
 
 @dataclass(frozen=True)
 class RateLimit(Section):
-    """The failure rate in ppm that `assign` was allowed, in place of passing every case."""
+    """The result section with the highest failure rate, in ppm, that `assign` was allowed."""
 
     max_ppm: float
 
@@ -108,7 +108,7 @@ class RateLimit(Section):
 
 @dataclass(frozen=True)
 class YieldEstimate(Section):
-    """The share of the boards that pass, and why the others fail."""
+    """The result section with the estimated yield, and each specification's failures."""
 
     share: float = field(metadata={"key": "yield"})
     interval: list[float]
