@@ -223,7 +223,7 @@ def _name_searches(draft: ResultDraft) -> None:
     It applies only to a model that is costly to evaluate.
     """
     by_gradients: dict[str, bool] = {}
-    for index, is_spared in draft.ended.final.by_gradients:
+    for index, is_spared in sorted(draft.ended.final.by_gradients):
         name = draft.problem.limits[index].spec.name
         by_gradients[name] = by_gradients.get(name, True) and is_spared
     if by_gradients:

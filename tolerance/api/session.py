@@ -102,7 +102,7 @@ class Session:
         if self._steps < len(self._stored):
             step = self._stored[self._steps]
             if np.allclose(nominal, step.nominal, rtol=_SAME_STEP, atol=0):
-                return Findings(step.spec_cases, step.guarantee)
+                return Findings(step.spec_cases, step.guarantee, dict(step.by_gradients))
             self._abandon_replay()
         return self.searches.cases(problem, nominal, followed, needed, depth)
 

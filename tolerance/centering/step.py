@@ -30,7 +30,7 @@ class Step:
     # The least stable outcomes, if the circuit has poles to watch. Their errors are instabilities.
     poles: Cases | None = None
     pole_guarantee: str = ""
-    by_gradients: tuple[tuple[int, bool], ...] = ()  # as in `Findings`; it is not stored
+    by_gradients: tuple[tuple[int, bool], ...] = ()  # as in `Findings`
     goals: Bools | None = None  # (m,) the cases of goals, in a problem that has limits too
     limited: bool = True  # false if the problem has only goals, so that no error is a miss
     # The cases of the specifications that are only reported. They are kept apart from `cases`, so

@@ -9,6 +9,7 @@ import numpy as np
 
 from design.arrays import Bools, Floats, Ints
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.results.sections.stress import StressTable
 from tolerance.runs.parquet import Columns, TextColumn
 from tolerance.worstcase.cases import Cases
@@ -49,6 +50,7 @@ def step_tables(
             "error": cases.error,
             "active": active,
             "multiplier": np.concatenate([np.empty(0), *multipliers]),
+            **_search_columns(problem, steps),
         },
         "frequencies": _frequency_columns(problem, cases, iteration, active),
         "parameters": _parameter_columns(problem, steps, tolerances),
@@ -68,6 +70,16 @@ def _iteration_columns(steps: Sequence[Step]) -> Columns:
         "guarantee": _text_column([step.guarantee for step in steps], rows),
         "cases": np.array([len(step.spec_cases) for step in steps], dtype=np.int64),
     }
+
+
+def _search_columns(problem: ToleranceProblem, steps: Sequence[Step]) -> Columns:
+    """Return the column that says which search found each case, if the model is an outside one."""
+    if effort_for(problem).spare_evaluations:
+        return {}
+    flags: list[bool | None] = []
+    for step in steps:
+        flags += map(dict(step.by_gradients).get, step.spec_cases.limit.tolist())
+    return {"by_gradients": np.ma.array(np.array(flags, bool), mask=[x is None for x in flags])}
 
 
 def _parameter_columns(
@@ -154,10 +166,14 @@ def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
     tolerances = [None] * len(nominal)
     if "tolerance" in run.parameters:
         tolerances = run.parameters.tolerance.to_numpy().reshape(shape)
+    by_gradients = np.full(len(cases), np.nan)
+    if "by_gradients" in run.worst_cases:
+        by_gradients = run.worst_cases.by_gradients.to_numpy(float, na_value=np.nan)
     first = 0
     for row in run.iterations.itertuples():
         rows = slice(first, first + row.cases)
         first += row.cases
+        flags = dict(zip(cases.limit[rows].tolist(), by_gradients[rows], strict=True))
         step = Step(
             iteration=row.iteration,
             stage=row.stage,
@@ -169,6 +185,7 @@ def stored_steps(problem: ToleranceProblem, run: Run) -> Iterator[Step]:
             cases=cases[rows],
             active=active[rows],
             tolerances=tolerances[row.iteration],
+            by_gradients=tuple((i, bool(x)) for i, x in sorted(flags.items()) if not np.isnan(x)),
         )
         yield step.with_goals(problem)
 

@@ -75,6 +75,22 @@ def test_only_the_limit_that_its_gradient_predicts_badly_gets_the_full_search():
         assert row.worst == pytest.approx(worst_vertex(levels, [0.05] * 10, row.spec))
 
 
+def test_a_resumed_run_still_says_which_search_served_each_limit():
+    def levels(x, load):
+        return {"sum": x.sum(), "bowl": ((x - 1) ** 2).sum()}
+
+    def interrupt(step):
+        raise KeyboardInterrupt
+
+    problem = function_problem(levels, [0.05] * 9, ["sum", "bowl"])
+    with pytest.raises(KeyboardInterrupt):
+        check(problem, out="run", progress=interrupt)
+    assert len(tolerance.load_run("run").iterations) == 1
+    result = tolerance.resume("run", backend="serial", function=problem.function)
+    assert result.details["gradient_search"] == ["sum"]
+    assert result.details["full_search"] == ["bowl"]
+
+
 def test_a_part_with_a_wide_tolerance_needs_no_full_search():
     shares = [0.4] + [0.01] * 9
 
