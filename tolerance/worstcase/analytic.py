@@ -28,7 +28,10 @@ _WATCHED_POLES = 4  # cases that are followed where only the least damped pole m
 
 
 class AnalyticSearch:
-    """A `WorstCaseSearch` that runs one `LimitSearch` for each limit, side by side."""
+    """The worst-case search for models that are cheap to evaluate and have exact derivatives.
+
+    It runs one `LimitSearch` for each limit. Their tasks go to the workers together.
+    """
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
@@ -41,9 +44,10 @@ class AnalyticSearch:
         return self._search_with_dc_batch(shared) if shared else self._search_each_limit()
 
     def _search_with_dc_batch(self, shared: list[int]) -> Findings:
-        """Search the `shared` DC limits in one quick batch, and the other limits one by one.
+        """Search the DC limits listed in `shared` in one quick batch, and the others one by one.
 
-        A thorough search also gives the full search to the shared limits with the least margin.
+        In a thorough search, the batched limits with the least margin are then searched one by one
+        too.
         """
         request = self._request
         cases = search_dc_limits(request, shared)
@@ -80,7 +84,7 @@ class AnalyticSearch:
         return followed[followed.limit == limit]
 
     def _reevaluate_followed_cases(self) -> Cases:
-        """Evaluate the followed cases at the new point, and look for no others."""
+        """Evaluate the previous iteration's worst cases at the new design, seeking no new ones."""
         slopes = self._request.depth == "follow"
         tasks = [
             BoxTask(
@@ -118,8 +122,8 @@ class AnalyticSearch:
     def _cases_to_keep(self, results: list[LimitCases]) -> Cases:
         """Choose which cases to pass on to the optimiser.
 
-        They are the cases that outline each limit's envelope, those that the request asks for by
-        key, and a bounded number of the others, worst first.
+        Kept are each limit's local worst cases over frequency, the cases whose keys the request
+        lists as needed, and a bounded number of the worst remaining ones.
         """
         cases = Cases.join([result.cases for result in results])
         kept = np.concatenate([result.essential for result in results])

@@ -56,8 +56,8 @@ class AscentStarts(NamedTuple):
 def ascend(box: Box, starts: AscentStarts, most_steps: int, precision: float = _ROUNDING) -> Cases:
     """Maximise the error locally from each start, and return the cases that are reached.
 
-    Each climb takes at most `most_steps`. A gain smaller than `precision` times the size of the
-    response does not count.
+    Each ascent takes at most `most_steps` steps. It stops once the error would rise by less than
+    `precision` times the magnitude of the response.
     """
     low, high = map(float, box.limit.spec.domain.interval or (0, 0))
     if len(box.varied) > _MOST_FREE:
@@ -112,7 +112,7 @@ def _begin(
     low: float,
     high: float,
 ) -> tuple[Floats, Floats, Floats]:
-    """Allocate the climbs' state: their vectors, their scalars and their BFGS matrices."""
+    """Allocate the state of all ascents: arrays of vectors, of scalars and of BFGS matrices."""
     count, size = offsets.shape
     vectors = np.zeros((6, count, size + 1))
     scalars = np.zeros((5, count))
@@ -139,7 +139,7 @@ def _begin(
 def _end_points(
     vectors: Floats, scalars: Floats, low: float, high: float
 ) -> tuple[Floats, Floats, Bools]:
-    """Return each climb's offsets and frequency, and whether it ended on a peak inside the band."""
+    """Return each ascent's final offsets and frequency, and whether that is inside the band."""
     count = vectors.shape[1]
     size = vectors.shape[2] - 1
     offsets = np.empty((count, size))
@@ -176,11 +176,12 @@ def _advance(
     scalars: Floats,
     curvature: Floats,
 ) -> tuple[Ints, Floats, Floats]:
-    """Take one trust-region step of every running climb, given the errors at its trial point.
+    """Take one trust-region step of every running ascent, given the errors at its trial point.
 
-    Return the indices of the climbs that go on, and their next trial offsets and frequencies.
-    `sensitivity` is (n, len(going)). For one climb, d variables are free, g is their gradient, s
-    their last step, and y the fall in the gradient over that step.
+    Return the indices of the ascents that go on, and their next trial offsets and frequencies.
+    `going` lists the running ascents, and `sensitivity` has a row for each parameter and a column
+    for each of them. In the body, an ascent has d free variables with the gradient g. Its last step
+    was s, and y is the fall in the gradient over that step.
     """
     lower = vectors[_LOWER]
     upper = vectors[_UPPER]
@@ -275,7 +276,11 @@ def _advance(
 
 @kernel
 def _update(model: Floats, s: Floats, y: Floats, d: int, bs: Floats) -> None:
-    """Apply the damped BFGS update in place, as a climb may not allocate at every step."""
+    """Apply the damped BFGS update to the Hessian approximation `model`, in place.
+
+    `s` is the step and `y` the fall in the gradient, over `d` variables. `bs` is scratch space,
+    since allocating an array at every step would be slow.
+    """
     sbs = sy = 0.0
     for i in range(d):
         total = 0.0

@@ -74,12 +74,13 @@ def climb_boards(
     noise: Floats,
     limits: Ints,
 ) -> tuple[Floats, Floats]:
-    """Maximise the error over conditions and part values in turn, from K starting outcomes.
+    """Maximise the error over conditions and part values in turn, from each row of `starts`.
 
-    Return the offsets (K, n) and the errors (K,) that are reached. The function `errors` gives each
-    climb's error (K,), and `gradients` its derivatives by offset (K, n). Errors count as equal if
-    they differ by less than the climb's `noise` (K,). `limits` (K,) says which limit each climb is
-    for, and a climb is dropped once it cannot catch up with the highest climb for that limit.
+    Return the offsets and the error that each ascent reaches. The functions `errors` and
+    `gradients` take the indices of some ascents and a row of offsets for each. They return the
+    errors, and the derivatives by the offsets. `noise` and `limits` have an entry for each ascent:
+    the change in error that counts as none, and the index of its limit. An ascent is dropped once
+    it cannot catch up with the highest one for the same limit.
     """
     reached = starts.copy()
     heights = np.full(len(starts), -np.inf)
@@ -115,9 +116,10 @@ def climb_boards(
 
 
 def _share_to_the_top(promised_gain: Floats, loss: Floats) -> Floats:
-    """Return the share of each failed move at which a parabola through its two ends peaks.
+    """Return the fraction of each failed step to retry, by parabolic interpolation.
 
-    The share is 0 where that peak lies so near the move's start that nothing is to be gained.
+    The fraction is 0 where the parabola peaks so near the start of the step that nothing is to be
+    gained.
     """
     with np.errstate(invalid="ignore"):
         shares = promised_gain / (2 * (promised_gain + loss))
@@ -152,11 +154,10 @@ def _at_worst_conditions(
 
 
 def _starting_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Floats:
-    """Return S starting values of the c operating conditions for each of K boards (K, S, c).
+    """Return starting points for the search of conditions, as (boards, starts, conditions).
 
-    Each board starts at its present conditions. If several conditions span decades, the peak along
-    one lies elsewhere at each end of another, so points along every edge of their box are tried as
-    well.
+    Each board starts at its present conditions. If several conditions span decades, the worst value
+    of one depends on the others. So points along every edge of their box are tried as well.
     """
     ranges = box.condition_ranges
     given = boards[:, None, ranges.parameters]
@@ -175,7 +176,7 @@ def _starting_conditions(box: Box, boards: Floats, effort: SweepEffort) -> Float
 
 
 def _move_parts_along_gradient(box: Box, offsets: Floats, gradient: Floats) -> Floats:
-    """Move each part to the end that its gradient points at, and keep the conditions."""
+    """Move each part to the tolerance end that raises the error, and keep the conditions."""
     conditions = box.tolerances.conditions
     pull = np.where(conditions, 0.0, gradient)
     pulled = np.abs(pull) > _NO_EFFECT * np.abs(pull).max(axis=1, keepdims=True)

@@ -19,9 +19,9 @@ class Boards(NamedTuple):
     """A batch of manufactured boards of one design, each with its own part values and drift.
 
     `places` holds each value as a position in its range, from -1 at the low end to 1 at the high
-    end. An initial value lies beyond those if its normal distribution is not cut off. The methods
-    take the indices `rows` (R,) of some boards, and their operating `conditions` (R, c) as offsets
-    from -1 to 1.
+    end. An initial value may lie beyond those ends if its normal distribution is not cut off. The
+    methods take `rows`, the indices of some boards, and `conditions`, a row of operating conditions
+    from -1 to 1 for each of them.
     """
 
     problem: ToleranceProblem
@@ -29,7 +29,10 @@ class Boards(NamedTuple):
     places: Floats  # (P, 1 + K, n): of the initial values, and then of the K terms of drift
 
     def offsets_at(self, rows: Ints, conditions: Floats) -> Floats:
-        """Return the boards' offsets (R, n) in the tolerance box."""
+        """Return where the boards in `rows` lie in the tolerance box, under these `conditions`.
+
+        The result has a row of offsets, from -1 to 1, for each board.
+        """
         tolerances = self.problem.tolerances
         if not tolerances.drift:
             offsets = self.places[:, 0].take(rows, axis=0)
@@ -42,10 +45,10 @@ class Boards(NamedTuple):
         return ToleranceBox(tolerances, self.nominal).offsets_of(values, reach)
 
     def slopes_at(self, rows: Ints, conditions: Floats) -> Floats:
-        """Return how fast the part values change with the boards' positions in their ranges.
+        """Return the derivatives of the part values by their positions (-1..1) in their ranges.
 
-        The shape is (R, 1 + K, n): for each of R boards, one row for the initial tolerance and one
-        for each of K terms of drift.
+        The shape is (boards, 1 + drift terms, parameters). Along the middle axis, the initial
+        tolerance comes first, and then each term of drift.
         """
         tolerances = self.problem.tolerances
         half_widths = tolerances.initial(self.nominal)[1] * ~tolerances.conditions
@@ -81,9 +84,10 @@ def varies_between_boards(problem: ToleranceProblem) -> Bools:
 
 
 def places_near(problem: ToleranceProblem, nominal: Floats, offsets: Floats) -> Floats:
-    """Return `Boards.places` for boards that approximate the outcomes at `offsets` (R, n).
+    """Convert rows of tolerance-box `offsets` to the tolerance and drift positions of boards.
 
-    At a vertex of the tolerance box, the board reaches the outcome exactly.
+    The result suits `Boards.places`. The conversion is exact at a vertex of the box, and
+    approximate elsewhere.
     """
     places = offsets[:, None]
     drift = problem.tolerances.drift
@@ -94,7 +98,7 @@ def places_near(problem: ToleranceProblem, nominal: Floats, offsets: Floats) -> 
 
 
 def conditions_of(problem: ToleranceProblem, offsets: Floats) -> Floats:
-    """Return the conditions (R, c) of the outcomes at `offsets` (R, n)."""
+    """Return the operating conditions' offsets (-1..1) for each row of `offsets`."""
     conditions = offsets[:, problem.tolerances.conditions]
     for column, p in enumerate(p for p in problem.parameters if p.condition):
         if p.condition and not p.tolerance:  # the box holds it at its worse end

@@ -19,7 +19,11 @@ _SPANNING_OUTCOMES = 64
 
 
 class Box(ToleranceBox):
-    """One limit's error as a function of the offsets. An error that is NaN counts as infinite."""
+    """A tolerance box that can evaluate one limit's error at any point in it.
+
+    A point is given by offsets: each parameter's position in its range, from -1 to 1. An error that
+    is NaN counts as infinite.
+    """
 
     def __init__(
         self, problem: ToleranceProblem, limit: int, nominal: Floats, tolerances: ToleranceRegion
@@ -45,7 +49,7 @@ class Box(ToleranceBox):
 
     @property
     def is_of_poles(self) -> bool:
-        """Whether the limit is one of stability."""
+        """Whether this box's limit is on the circuit's poles, rather than on a response."""
         return self.index >= len(self._problem.limits)
 
     def is_surely_stable(self) -> bool:
@@ -58,7 +62,7 @@ class Box(ToleranceBox):
 
     @property
     def cost(self) -> float:
-        """The estimated seconds for one outcome at one frequency."""
+        """The estimated time in seconds to evaluate one outcome at one frequency."""
         return self.limit.spec.measurement.cost(self.model)
 
     @property
@@ -79,11 +83,11 @@ class Box(ToleranceBox):
         return self.limit.spec.domain.scan_for_peaks(self.curves, self.centre, cells, self.kinks)
 
     def curve_of(self, point: Floats) -> Callable[[Floats], Floats]:
-        """Return the error at one parameter point, as a function of frequency."""
+        """Return a function from frequencies to errors, for the parameter values `point`."""
         return lambda frequencies: self.limit.errors(self.model, point[None], frequencies).value[0]
 
     def errors(self, offsets: Floats, frequencies: Floats) -> Floats:
-        """Return the error of each outcome in `offsets` (K, n) at its own frequency (K,)."""
+        """Return one error for each row of `offsets`, at the matching entry of `frequencies`."""
         values = self.limit.errors(self.model, self.points(offsets), frequencies[:, None])
         return never_nan(values.value[:, 0])
 

@@ -38,7 +38,7 @@ class Brackets(NamedTuple):
     heights: Floats  # (B, 3)
 
     def only(self, rows: Bools) -> Brackets:
-        """Return some of the brackets."""
+        """Return the brackets that the mask `rows` selects."""
         return Brackets(self.line[rows], self.places[rows], self.heights[rows])
 
     def possible_rise(self) -> Floats:
@@ -65,11 +65,11 @@ class Brackets(NamedTuple):
 def brackets_of(
     places: Floats, heights: Floats, place: Floats, height: Floats, noise: Floats, most: int
 ) -> Brackets:
-    """Return three-point brackets around the highest peaks of M sampled functions.
+    """Return three-point brackets around the highest peaks of several sampled functions.
 
-    The functions have the values `heights` at the abscissas `places` (M, K), and one more value
-    `height` at `place` (M,). Each gives up to `most` peaks, and a peak must stand out by more than
-    the `noise`.
+    Each row of `heights` holds one function's values at the abscissas in that row of `places`. Each
+    function has one more value, `height`, at the abscissa `place`. A function gives up to `most`
+    peaks, and a peak must stand out by more than the `noise`.
     """
     repeated = (np.abs(places - place[:, None]) < _SAME_PLACE).any(axis=1)
     last = places.shape[1] - repeated
@@ -103,9 +103,9 @@ def locate_peaks(
     """Narrow the brackets by Brent's method, until the height of each peak is known.
 
     `precision` is relative to the peak's rise above its first neighbours. `evaluate` takes the
-    indices (B,) of functions and abscissas (B, 1), and returns the values there. It must record the
-    best ones, as nothing is returned from here. `matters` takes brackets and an upper bound on each
-    peak, and marks those that are still worth narrowing.
+    indices of functions and a column of abscissas, and returns the values there. It must record the
+    best values itself, as nothing is returned from here. `matters` takes brackets and an upper
+    bound on each peak, and returns a mask of the brackets that are still worth narrowing.
     """
     brackets = brackets.only(matters(brackets, np.full(len(brackets.line), np.inf)))
     brackets = _probe_ends(evaluate, brackets, noise)

@@ -16,9 +16,11 @@ NO_KEY = -1
 
 @dataclass(frozen=True)
 class Cases:
-    """A table of m cases at one nominal point, for a problem with n parameters.
+    """A table of worst-case candidates for one design: part offsets, frequency, error, gradient.
 
-    Tables may share their columns, so a column is never changed in place.
+    Each of its m rows is one point of the tolerance box, at one frequency, checked against one
+    limit. The problem has n parameters. Tables may share their columns, so a column is never
+    changed in place.
     """
 
     key: Ints  # (m,) lasts across iterations while the case can be followed; NO_KEY if new
@@ -49,7 +51,7 @@ class Cases:
 
     @staticmethod
     def join(parts: Sequence[Cases]) -> Cases:
-        """Return the cases of all the `parts`, in their order."""
+        """Concatenate several tables of cases into one, keeping their order."""
         parts = [part for part in parts if len(part.key)] or parts[:1]
         if len(parts) == 1:
             return parts[0]
@@ -61,14 +63,14 @@ class Cases:
 
     @staticmethod
     def empty(n: int) -> Cases:
-        """Return no cases, for a problem with `n` parameters."""
+        """Return a table with no rows, for a problem with `n` parameters."""
         ints = np.empty(0, np.int64)
         floats = np.empty(0)
         table = np.empty((0, n))
         return Cases(ints, ints, floats, np.empty(0, bool), table, floats, table)
 
     def among(self, keys: Ints) -> Bools:
-        """Return a mask of the cases with one of these keys. For few keys, it outruns `np.isin`."""
+        """Return a mask of the cases whose key is in `keys`. For few keys, this beats `np.isin`."""
         return (self.key[:, None] == keys).any(axis=1)
 
     def worst_of(self, limit: int) -> int:

@@ -16,7 +16,7 @@ _ROUNDING = 1e-14  # of a frequency: two ways of computing it differ by a few la
 
 @kernel
 def cell_widths(grid: Floats, frequencies: Floats) -> Floats:
-    """Return the width of the grid's cell at each frequency."""
+    """Return the width of the interval of `grid` that holds each of the `frequencies`."""
     widths = np.empty(len(frequencies))
     for k in range(len(frequencies)):
         cell = _cell(grid, frequencies[k])
@@ -38,7 +38,10 @@ def active_in_band(
 
 @kernel
 def _groups(grid: Floats, envelope: Floats, frequency: Floats, error: Floats, peak: Bools) -> Ints:
-    """Return a number for each case's edge or cell, or -1 for a case that cannot be active."""
+    """Return a group number for each case: its band edge, or the grid interval of its peak.
+
+    The number is -1 for a case that cannot be a local worst case.
+    """
     groups = np.empty(len(error), np.int64)
     for k in range(len(error)):
         cell = _cell(grid, frequency[k])

@@ -43,7 +43,7 @@ _ROUNDING = 1e-12
 
 
 class SweepEffort(NamedTuple):
-    """How finely the conditions are searched."""
+    """Settings for the search of operating conditions: sweep density, starts and precision."""
 
     least_levels: int  # of one sweep
     levels_per_decade: float
@@ -62,7 +62,7 @@ UNSWEPT = COARSE._replace(rounds=0)
 
 
 def sweeps_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None) -> SweepEffort:
-    """Return how finely to sweep the operating conditions of each board in a large batch.
+    """Return the settings for sweeping the operating conditions of many boards at once.
 
     One start is enough, since each board's search begins where earlier boards were worst.
     """
@@ -124,7 +124,7 @@ class ConditionRanges(NamedTuple):
 
 
 class WorstConditions(NamedTuple):
-    """The worst operating conditions and the error there, for P boards and L limits."""
+    """For each board and each limit: the worst operating conditions, and the error under them."""
 
     conditions: Floats  # (P, L, c) as offsets
     error: Floats  # (P, L)
@@ -142,10 +142,10 @@ def find_worst_conditions(
 ) -> WorstConditions:
     """Find the conditions under which each board has its largest error for each limit.
 
-    `starts` are the offsets of conditions that are known to be bad: (S, c) for all boards, or
-    (boards, S, c). With a `threshold`, the search only settles on which side of it each error
-    lies. Errors that differ by less than their `noise`, a number or (L,), count as equal.
-    An error that is NaN counts as infinite.
+    `starts` holds rows of condition offsets that are known to be bad: either one table for all
+    boards, or a table for each. If a `threshold` is given, the search only decides whether each
+    error exceeds it. Errors that differ by less than `noise` count as equal. It may be one number,
+    or one for each limit. An error that is NaN counts as infinite.
     """
     search = _ConditionSearch(errors, ranges, boards, effort, threshold, noise)
     search.start(starts)
@@ -238,9 +238,9 @@ class _ConditionSearch:
         return highest < np.inf if self._threshold is None else highest <= self._threshold
 
     def _evaluate(self, boards: Ints, positions: Floats) -> tuple[Floats, Ints]:
-        """Return the errors (B, K, L) of B boards, at K sets of conditions each, for L limits.
+        """Return the errors as (boards, sets of conditions, limits), at these sweep `positions`.
 
-        The second result (B, K) is each evaluation's serial number within the whole search.
+        The second result holds each evaluation's serial number within the whole search.
         """
         shape = positions.shape[:2]
         count = shape[0] * shape[1]
@@ -251,9 +251,10 @@ class _ConditionSearch:
         return error.reshape(*shape, -1), trials.reshape(shape)
 
     def _maximise_along_lines(self, climbs: Ints, directions: Floats, levels: int) -> Ints:
-        """Maximise the error along a direction through the conditions, for each of `climbs`.
+        """Maximise the error along one line through the conditions, for each local search listed.
 
-        Return the indices of the climbs whose error rose by more than the search's precision.
+        `climbs` holds the indices of those searches. Return the indices of the ones whose error
+        rose by more than the precision.
         """
         if not len(climbs):
             return climbs

@@ -16,7 +16,7 @@ from tolerance.worstcase.box import Box
 
 
 class FlipBudget(NamedTuple):
-    """How many starts and flips a search of the vertices tries at each frequency."""
+    """How many starts, and changes of single parts or pairs, a heuristic vertex search may try."""
 
     restarts: int  # random starts, each with its opposite
     climbers: int  # how many of the starts go on to flip
@@ -25,7 +25,7 @@ class FlipBudget(NamedTuple):
     moves: int = 100  # of each start at most. Every move gains, so this only bounds the time
 
     def cost(self, varied: int) -> int:
-        """Estimate the evaluations of the model that one frequency takes."""
+        """Estimate the model evaluations needed for one frequency, if `varied` parameters vary."""
         flips = min(self.singles, varied) + min(self.pairs, varied) ** 2 // 2
         return 12 * (2 * self.restarts + 3) + 3 * self.climbers * flips
 
@@ -38,9 +38,10 @@ BY_GRADIENT = FlipBudget(restarts=0, climbers=1, singles=0, pairs=0, moves=3)
 def search_vertices(
     box: Box, frequencies: Floats, warm: Floats, effort: FlipBudget, rng: np.random.Generator
 ) -> Floats:
-    """Search for the worst vertex (F, n) at each frequency.
+    """Search heuristically for the worst vertex at each frequency. Return a row of offsets each.
 
-    `warm` (F, W, n) holds outcomes that are known to be bad, which serve as further starts.
+    `warm` holds further starting points that are known to be bad, as (frequencies, starts,
+    parameters).
     """
     count = len(frequencies)
     size = len(box.nominal)
@@ -69,7 +70,7 @@ def search_vertices(
 def _follow_gradients(
     box: Box, offsets: Floats, frequencies: Floats, moves: int
 ) -> tuple[Floats, Floats]:
-    """Jump to the vertex that the gradient points at, for as long as the error rises.
+    """Jump to the vertex that the gradient predicts to be worst, for as long as the error rises.
 
     Return the offsets and the errors that are reached.
     """
@@ -121,9 +122,10 @@ def _climb_by_flips(
 
 
 def weakest_parameters(box: Box, offsets: Floats, gradient: Floats, count: int) -> Ints:
-    """Return the indices of each outcome's `count` parameters that hold its error up least.
+    """Return, for each outcome, the indices of the `count` parameters most worth flipping.
 
-    By the gradient, moving one of these to the other end of its tolerance lowers the error least.
+    To flip a parameter is to move it to the other end of its tolerance. These are the ones for
+    which the gradient predicts the least fall in the error.
     """
     hold = box.by_offset(offsets * gradient).take(box.varied, 1)
     return box.varied[hold.argsort(axis=1, kind="stable")[:, :count]]

@@ -83,7 +83,7 @@ def batched_dc_limits(request: SearchRequest) -> list[int]:
 def search_dc_limits(request: SearchRequest, limits: Sequence[int]) -> Cases:
     """Search many DC limits in batches, and return the worst case of each.
 
-    Earlier cases that the request asks for by key are returned too.
+    Earlier cases whose keys are in `request.needed` are returned too.
     """
     problem = request.problem
     followed = request.followed
@@ -106,7 +106,7 @@ def search_dc_limits(request: SearchRequest, limits: Sequence[int]) -> Cases:
 
 
 def tightest_limits(problem: ToleranceProblem, cases: Cases) -> list[int]:
-    """Return the indices of the limits with least margin, as many as can be searched in full."""
+    """Return the indices of the limits with least margin, as many as there is time to search."""
     limits: list[int] = []
     seconds = 0.0
     for index in dict.fromkeys(cases.limit[np.argsort(-cases.error, kind="stable")].tolist()):
@@ -165,7 +165,11 @@ class _LevelsBox(Box):
 
 
 def _search_batch(problem: ToleranceProblem, task: _LevelTask) -> Cases:
-    """Search one batch of DC limits. Return the updated old cases, then a new one per limit."""
+    """Find the worst cases of one batch of DC limits.
+
+    Return the previous worst cases, updated for this design, followed by one new case for each
+    limit.
+    """
     box = _LevelsBox(problem, task)
     limits = np.array(task.limits, dtype=float)
     no_warm_starts = np.empty((len(limits), 0, len(task.nominal)))
@@ -185,7 +189,7 @@ def _search_batch(problem: ToleranceProblem, task: _LevelTask) -> Cases:
 
 
 def _with_worst_conditions(box: _LevelsBox, limits: Floats, offsets: Floats) -> Floats:
-    """Move each outcome's conditions, one after the other, to the worst of a few values."""
+    """Return `offsets` with each operating condition in turn set to the worst of a few values."""
     rows = np.arange(len(limits))
     for condition in box.condition_ranges.parameters:
         places = _ENDS + _DECADES if box.wide_conditions[condition] else _ENDS

@@ -149,7 +149,7 @@ class LimitSearch:
         return nominal_peaks
 
     def _first_starts(self, nominal_peaks: Floats) -> list[AscentStarts]:
-        """Return the starting points that every search climbs from.
+        """Return the starting points for local ascent that quick and thorough searches both use.
 
         They are the previous iteration's cases, the worst vertices on the frequency grid, and the
         peaks of the nominal design.
@@ -177,7 +177,8 @@ class LimitSearch:
     def _least_moved_first(self, climbed: Cases) -> Cases:
         """Sort the previous iteration's cases by how far their frequency has moved.
 
-        If two have reached the same peak, removing duplicates then keeps the one that moved less.
+        If two cases have reached the same peak, the one that moved less then survives the removal
+        of duplicates.
         """
         order = np.arange(len(climbed))
         count = len(self.followed)
@@ -249,7 +250,7 @@ class LimitSearch:
         return [*starts, (yield from self._scan_outcomes(outcomes))]
 
     def _scan_outcomes(self, outcomes: Floats) -> SearchStep[AscentStarts]:
-        """Scan whole outcomes over the band, and return starts at their highest peaks."""
+        """Sweep each outcome over the whole band, and return ascent starts at the highest peaks."""
         each = _SCAN_EVALUATIONS * self.cost * len(self.grid)
         parts = yield [
             self._task(tasks.outcome_peaks, outcomes[rows], self.grid)
@@ -287,8 +288,8 @@ class LimitSearch:
     def _refine(self, active: Cases) -> SearchStep[Cases]:
         """Look for worse cases near the `active` ones, and return the cases reached.
 
-        Climbs start from each case's neighbouring vertices, and from the worst vertex at its
-        frequency.
+        Local ascents start from the vertices next to each case, and from the worst vertex at each
+        case's frequency.
         """
         offsets = active.offsets
         frequency = active.frequency
@@ -404,7 +405,7 @@ class LimitSearch:
         )
 
     def _grid_spacing_at(self, frequency: Floats) -> Floats:
-        """Return the width of the grid's cell at each frequency, or 0 at fixed frequencies."""
+        """Return the spacing of the frequency grid at each frequency, or 0 if there is no band."""
         if self.band is None:
             return np.zeros(len(frequency))
         return cell_widths(self.grid, frequency)
@@ -417,8 +418,8 @@ class LimitSearch:
     def _active_rows(self, cases: Cases) -> Ints:
         """Return the indices of the cases that are local worst cases in frequency, worst first.
 
-        Each grid interval gives its worst case, if that is as bad as the worst vertex on the grid
-        there.
+        Each interval of the frequency grid contributes its worst case, unless that is below the
+        worst vertex's error at both ends of the interval.
         """
         if self.band is None:
             return worst_row_per_group(self.grid.searchsorted(cases.frequency), cases.error)

@@ -32,10 +32,10 @@ class CaseMemory(NamedTuple):
         return CaseMemory(none, none, none)
 
     def recall(self) -> tuple[CaseMemory, Cases, Ints]:
-        """Return the updated memory, the next search's starting cases, and the keys it must keep.
+        """Return (updated memory, starting cases for the next search, keys of cases it must keep).
 
-        A case that caused a step to be rejected is included, as it is likely to matter at the next
-        step.
+        The starting cases include any that caused a step to be rejected, as those are likely to
+        matter at the next step.
         """
         needed = np.array(sorted({k for keys in self.recent_keys for k in keys}), dtype=np.int64)
         if not len(self.rejected) and self.latest is self.accepted:
@@ -47,7 +47,7 @@ class CaseMemory(NamedTuple):
         return self._replace(rejected=rejected), followed, needed
 
     def assign_keys(self, cases: Cases) -> tuple[CaseMemory, Cases]:
-        """Give a key to each of the cases that has none. Return the new memory and the cases."""
+        """Give each new case a unique identifying key. Return the updated memory and the cases."""
         keys = cases.key.copy()
         new = cases.key == NO_KEY
         keys[new] = self.next_key + np.arange(new.sum())

@@ -65,7 +65,10 @@ class Searches(NamedTuple):
 
 
 def _search(request: SearchRequest) -> Findings:
-    """Run one search for each kind of limit in the request, and join their findings."""
+    """Search each requested limit by the method that suits it, and merge the results.
+
+    The methods are the analytic, the black-box and the tuned search.
+    """
     problem = request.problem
     if problem.tolerances.trimmers and request.depth == "thorough":
         untuned = _search_untuned(request)
@@ -94,10 +97,10 @@ def _search(request: SearchRequest) -> Findings:
 
 
 def _search_untuned(request: SearchRequest) -> Findings:
-    """Search the boards as they are built.
+    """Search for the worst cases with no trimmer adjusted.
 
-    A tuned search starts from their worst cases, so it loses nothing on a limit that no trimmer
-    moves.
+    The search with tuning starts from these cases. So it is no less reliable for a limit that no
+    trimmer affects.
     """
     nothing = Cases.empty(len(request.nominal))
     problem = request.problem.without_tuning()

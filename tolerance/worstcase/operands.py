@@ -23,7 +23,7 @@ _COSTLY_HALVINGS = 6
 
 
 class OperandSample(NamedTuple):
-    """The value of an operand in one outcome, at one frequency."""
+    """The value of a formula's operand, such as a divisor, at one outcome and frequency."""
 
     offsets: Floats
     frequency: float

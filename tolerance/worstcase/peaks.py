@@ -37,7 +37,7 @@ class OutcomePeaks(NamedTuple):
     width: Floats  # of an inner maximum, over which its error changes little; 0 where not known
 
     def largest(self) -> tuple[Floats, Floats]:
-        """Return each outcome's largest error (P,), and the frequency at which that lies."""
+        """Return two arrays: each outcome's largest error, and the frequency of that error."""
         rows = highest_rows(self.outcome, self.error, self.outcome.max(initial=-1) + 1)
         return self.error[rows], self.frequency[rows]
 
@@ -49,10 +49,11 @@ def peaks_of(
     points: Floats,
     grids: Mapping[int, Floats] | None = None,
 ) -> list[OutcomePeaks]:
-    """Locate the peaks of the outcomes `points` (P, n), for each of these `all_limits`.
+    """Locate the error peaks over frequency for each row of `points`, and each of the `limits`.
 
-    `grids` may give the frequencies from which a cheap limit's scan starts, by the limit's index.
-    A costly limit lays its own grid.
+    `limits` holds indices into `problem.all_limits`. `grids` may map such an index to the
+    frequencies from which the scan starts. It is ignored for a costly model, which gets a grid of
+    its own.
     """
     boxes = {index: Box(problem, index, nominal, problem.tolerances) for index in limits}
     called = [i for i in limits if effort_for(problem, [boxes[i].limit]).band_samples]

@@ -74,9 +74,10 @@ class LimitPlan(NamedTuple):
 def plan_for(
     box: Box, thorough: bool, vertices: str, sure: bool, last_worst: float = math.inf
 ) -> LimitPlan:
-    """Choose how to search `box`. `vertices` is one of `VERTEX_POLICIES`.
+    """Choose the settings for one limit's worst-case search, such as exact or heuristic vertices.
 
-    `last_worst` is the largest error that the last search found, if there was one.
+    `vertices` is one of `VERTEX_POLICIES`. `sure` asks for an exact method that cannot fail.
+    `last_worst` is the largest error that the previous search found, if there was one.
     """
     oracle: VertexOracle | None = exact_oracle(box, sure)
     assert oracle is not None
@@ -104,7 +105,7 @@ def plan_for(
 
 
 def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
-    """Plan a light search for well damped poles, which need only report the least damped."""
+    """Plan a cheap stability search for a well damped circuit, to find only the worst pole."""
     if not thorough:
         return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
     starts = min(max(int(_POLE_START_SECONDS / box.cost), 1), _POLE_STARTS)

@@ -37,17 +37,17 @@ class SearchRequest(NamedTuple):
 
     @property
     def entropy(self) -> list[int]:
-        """The seed of the search's random draws, which differs from point to point."""
+        """The random seed for this search, derived from the run's seed and the nominal values."""
         return [self.seed, zlib.crc32(self.nominal.tobytes())]
 
     def for_limits(self, limits: Sequence[int]) -> SearchRequest:
-        """Return the same request for some of its limits."""
+        """Return a copy of this request that covers only the given `limits`."""
         followed = self.followed[np.isin(self.followed.limit, limits)]
         return self._replace(limits=tuple(limits), followed=followed)
 
 
 class Findings(NamedTuple):
-    """The worst cases that one search found."""
+    """The worst cases that one search found, and whether it covered all vertices."""
 
     cases: Cases  # a case that was being followed has its key, and a new one has none
     guarantee: str  # "all-vertices" or "searched"
@@ -57,7 +57,10 @@ class Findings(NamedTuple):
 
 
 class WorstCaseSearch(Protocol):
-    """One search. Its findings depend on the request, but never on the request's backend."""
+    """The interface of a worst-case search: build it from a `SearchRequest`, and call `run`.
+
+    The result must not depend on which backend the request names.
+    """
 
     def __init__(self, request: SearchRequest) -> None: ...
 

@@ -21,7 +21,8 @@ _JUST_INSIDE = 1 - 1e-12  # A climb moves only the offsets that are not exactly 
 def cases_in_branches(problem: ToleranceProblem, nominal: Floats, limits: tuple[int, ...]) -> Cases:
     """Return starting cases that reach the conditional branches of the limits' formulas.
 
-    For each branch, one case lies deep inside it, and two lie on either side of its boundary.
+    For each branch, one case lies well inside the region in which it is taken, and two lie on
+    either side of that region's boundary.
     """
     cases = [Cases.empty(len(nominal))]
     known: dict[tuple[Response, bytes], list[OperandSample]] = {}

@@ -26,7 +26,7 @@ _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a v
 
 
 class BoxTask(NamedTuple):
-    """One call of `function` on the box of one limit."""
+    """A worker's task: call `function` with one limit's tolerance box and these `arguments`."""
 
     limit: int
     nominal: Floats
@@ -41,7 +41,7 @@ def run_task(problem: ToleranceProblem, task: BoxTask) -> Any:
 
 
 class VertexSamples(NamedTuple):
-    """Outcomes at frequencies, with their errors and the slopes of those by frequency."""
+    """One outcome at each of several frequencies, with its error and that error's slope there."""
 
     frequency: Floats
     offsets: Floats
@@ -50,15 +50,18 @@ class VertexSamples(NamedTuple):
 
 
 def resolving_grid(box: Box, cells: int) -> tuple[Floats, Floats]:
-    """Run `Box.resolving_grid` as a task."""
+    """Return a frequency grid for the error at the box's centre, and that error's peaks.
+
+    This wraps the box's method as a plain function, so that it can be sent to a worker.
+    """
     return box.resolving_grid(cells)
 
 
 def worst_conditions(box: Box, starts: Floats, frequencies: Floats, grid: Floats) -> VertexSamples:
     """Maximise the error over part values and operating conditions, from each of `starts`.
 
-    Each start stays at its entry of `frequencies`. If those are NaN, the error is the largest over
-    the `grid`.
+    `frequencies` holds a fixed frequency for each start. If they are NaN, the error is instead
+    maximised over the frequencies of `grid`.
     """
     any_frequency = bool(np.isnan(frequencies).all())
 
@@ -143,9 +146,9 @@ def exact_vertices(
 ) -> VertexSamples:
     """Find the worst vertex at each frequency exactly, within some subsets of the vertices.
 
-    `pieces` numbers the subsets. `known` is an error that some outcome reaches: where no vertex
-    exceeds it, any may be returned. Raises TooManyVertices with the limit's index, if too few
-    vertices can be pruned.
+    `pieces` holds the indices of those subsets. `known` is an error that some outcome already
+    reaches. At a frequency where no vertex exceeds it, any vertex may be returned. Raise
+    TooManyVertices with the limit's index if too few vertices can be pruned.
     """
     oracle = exact_oracle(box, sure)
     low, high = box.ends
@@ -162,9 +165,10 @@ def exact_vertices(
 def searched_vertices(
     box: Box, frequencies: Floats, known: tuple[Floats, Floats], effort: FlipBudget, seed: list[int]
 ) -> VertexSamples:
-    """Search for the worst vertex at each frequency.
+    """Search heuristically for the worst vertex at each frequency.
 
-    The `known` frequencies and offsets are those of bad cases, which serve as further starts.
+    `known` holds the frequencies and the offsets of cases known to be bad, which serve as further
+    starts.
     """
     known_frequencies, known_offsets = known
     distance = np.abs(frequencies[:, None] - known_frequencies)
@@ -190,10 +194,10 @@ def worst_of(alternatives: list[VertexSamples]) -> VertexSamples:
 def worst_neighbours(
     box: Box, offsets: Floats, frequencies: Floats, gradient: Floats, tried: int, kept: int
 ) -> Floats:
-    """Return the worst vertices next to each of K cases, as offsets (K, kept, n).
+    """Return the `kept` worst neighbouring vertices of each case, as (cases, kept, parameters).
 
-    A neighbour has one parameter's offset reversed. Of each case's neighbours, `tried` are
-    evaluated and the worst `kept` are returned.
+    A neighbour has the sign of one parameter's offset reversed. For each case, `tried` neighbours
+    are evaluated.
     """
     trials = single_flips(offsets, weakest_parameters(box, offsets, gradient, tried))
     count, tried, size = trials.shape

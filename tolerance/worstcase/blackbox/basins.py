@@ -39,8 +39,9 @@ def common_mode_vertices(
 ) -> Floats:
     """Return vertices at which many parts move together, which gradients alone would miss.
 
-    They are the two that shift the response furthest in frequency, and the `class_vertices`.
-    `cases` holds the measured gradients of each outcome in `starts`.
+    They are the two vertices that shift the response furthest up and down in frequency, and those
+    that move all parts of one kind together. `cases` holds the gradients of each outcome in
+    `starts`.
     """
     shift = _frequency_shift(outcomes, starts, cases)
     up, down = np.split(class_vertices(outcomes), 2)
@@ -80,7 +81,7 @@ def _frequency_shift(
 
 
 def _log_frequency_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases: Cases) -> Floats:
-    """Return each case's slope by the logarithm of frequency, or NaN where it is in no band."""
+    """Return the slope of each case's error by log frequency, or NaN if its limit has no band."""
     slopes = np.full(len(cases), np.nan)
     for index, curve in enumerate(outcome.curves):
         if curve.continuous:
@@ -94,9 +95,10 @@ def _log_frequency_slopes(outcomes: SweptOutcomes, outcome: SweptOutcome, cases:
 
 
 def climb_basins(outcomes: SweptOutcomes) -> None:
-    """Search onwards from several well separated bad vertices, by flipping parameters.
+    """Look for worse vertices by flipping parameters of several locally worst vertices.
 
-    This repeats for each limit until no worse vertex turns up.
+    To flip a parameter is to move it to the other end of its tolerance. This repeats for each limit
+    until no worse vertex turns up.
     """
     varied = outcomes.box.varied
     climbed: set[tuple[SweptOutcome, int]] = set()

@@ -64,7 +64,10 @@ MANY_RANGES = 9
 
 
 def budget_for(thorough: bool, of_poles: bool, ranges: int) -> CallBudget:
-    """Return the budget of a verification, or of a search between two steps of a solver."""
+    """Return the limits on simulator calls for a thorough or a quick black-box search.
+
+    `of_poles` is true for a search of stability. `ranges` is the number of parameters that vary.
+    """
     if of_poles and thorough and ranges >= MANY_RANGES:
         return POLES_OF_MANY
     if of_poles:

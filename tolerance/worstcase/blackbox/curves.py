@@ -26,9 +26,9 @@ _LEAST_CONDITION = 1e-7
 
 
 class CurveSampler:
-    """Evaluates some of a problem's limits at given parameter points, all limits in one call.
+    """Samples several limits' errors over frequency, with one model call for each outcome.
 
-    The limits must be of one bench.
+    All the limits must belong to the same test bench.
     """
 
     def __init__(self, problem: ToleranceProblem, box: Box, limits: Sequence[int]) -> None:
@@ -47,9 +47,9 @@ class CurveSampler:
     def curves(self, points: Floats, with_differences: bool = False) -> list[list[SampledCurve]]:
         """Return the error against frequency for each parameter point and each limit.
 
-        The peaks are located just well enough to rank the points. With `with_differences`, a
-        simulator also gets the points of their finite differences in the same batch, which spares a
-        later one.
+        The peaks are located just well enough to rank the points. If `with_differences` is true,
+        the points for finite differences are simulated in the same batch, which saves a later
+        batch.
         """
         grids = self._first_grids(points, with_differences)
         curves = [
@@ -61,7 +61,10 @@ class CurveSampler:
     def resolve(
         self, points: Floats, curves: Sequence[list[SampledCurve]], precision: float
     ) -> list[list[SampledCurve]]:
-        """Return the curves with more samples, so each peak has the relative `precision`."""
+        """Return the curves with added frequencies, so each peak's height has this `precision`.
+
+        The precision is relative to the response.
+        """
         curves = list(curves)
         rows = list(range(len(points)))
         for _ in range(MOST_ZOOMS):
@@ -80,7 +83,11 @@ class CurveSampler:
     def errors(
         self, points: Floats, grids: Sequence[list[Floats]], derivatives: bool = False
     ) -> list[list[Values]]:
-        """Return each point's errors for each limit, on that point's grid for that limit."""
+        """Evaluate each limit's error at each parameter point, on the given frequencies.
+
+        `grids[p][k]` holds the frequencies for point p and limit k. The result is indexed in the
+        same way.
+        """
         # All of a point's grids are asked for together, so that one call serves them.
         merged = [self._merge_grids(point_grids) for point_grids in grids]
         longest = max(map(len, merged))
@@ -132,7 +139,10 @@ class CurveSampler:
         return [[_first_grid(limit, samples) for limit in self.limits]] * len(points)
 
     def _grids_for(self, sweep: Floats) -> list[Floats]:
-        """Return each limit's first grid, given a simulator's sweep, which most outcomes share."""
+        """Return each limit's starting frequency grid, from the frequencies of a simulator's sweep.
+
+        The grids are cached, since most outcomes have the same sweep.
+        """
         key = sweep.tobytes()
         if key not in self._grids_by_sweep:
             marks = _subdivide_in_four(sweep)
@@ -181,7 +191,7 @@ class _InwardDifferences:
         )
 
     def steps(self, points: Floats) -> Floats:
-        """Return the signed step (P, n) of each parameter's difference at each point."""
+        """Return the signed finite-difference steps: a row for each point, a column a parameter."""
         sizes = step_sizes(self._capabilities.step, points, self._start, self._half_widths)
         return np.where(points > self._centre, -sizes, sizes) * self._moves
 
@@ -189,7 +199,8 @@ class _InwardDifferences:
 def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:
     """Return a limit's starting frequencies: `count` evenly spaced ones, and the `marks`.
 
-    A band also gets the corners of its mask, and a sample just beside each edge and corner.
+    A band also gets the breakpoints of its limit mask, and a sample just beside each band edge and
+    breakpoint.
     """
     grid = limit.spec.domain.grid(count, np.append(limit.corners, marks))
     if not limit.spec.domain.interval:

@@ -47,7 +47,7 @@ _COMPARED = 64  # the highest outcomes of a limit, among which its active cases 
 
 
 class ActiveCase(NamedTuple):
-    """An outcome that is the worst of all at one frequency of one limit."""
+    """A simulated outcome whose error for one limit is the largest of all at one frequency."""
 
     error: float
     limit: int
@@ -56,9 +56,10 @@ class ActiveCase(NamedTuple):
 
 
 class Explorer:
-    """The steps of a black-box search, each of which chooses more outcomes to simulate.
+    """The stages of a black-box worst-case search, each choosing more outcomes to simulate.
 
-    They add to `outcomes`, and do nothing once an outcome has failed to give a value.
+    Every stage adds its simulations to `outcomes`. No stage does anything once a simulation has
+    failed to give a value.
     """
 
     def __init__(
@@ -94,7 +95,7 @@ class Explorer:
         return self._box.vertex(np.vstack([signs, -signs]))
 
     def guess_vertices(self) -> None:
-        """Simulate the vertices that the gradients point at, from several starting outcomes.
+        """Simulate the vertices that the gradients at several outcomes predict to be the worst.
 
         One set of finite differences serves all frequencies.
         """
@@ -119,7 +120,7 @@ class Explorer:
     def _promising_vertices(self, cases: Cases) -> Floats:
         """Return the distinct vertices at which one limit's gradients predict the largest errors.
 
-        Those at which the prediction peaks over frequency come first.
+        Vertices for frequencies at which the predicted error has a peak come first.
         """
         gradient = np.nan_to_num(cases.gradient)
         pull = self._outcomes.pull(gradient)
@@ -130,10 +131,10 @@ class Explorer:
         return vertices[first_rows(vertices)[: _GUESSES * self._ranges]]
 
     def probe_inside(self, enumerated: bool) -> None:
-        """Look for a maximum inside the box, by climbing from the worst of a few inner points.
+        """Look for a maximum inside the box, by local ascent from the worst of a few inner points.
 
-        If all vertices have been simulated (`enumerated`), the first few points may show that there
-        can be none.
+        If all vertices have been simulated (`enumerated`), the first few inner points may already
+        show that no interior maximum can be worse.
         """
         outcomes = self._outcomes
         if outcomes.failed:
@@ -217,10 +218,10 @@ class Explorer:
             climb_conditions(self._outcomes, starts)
 
     def refine(self, flipping: bool) -> None:
-        """Look for worse outcomes near the current worst cases, by flips and by climbing.
+        """Look for worse outcomes near the current worst cases, by local ascent.
 
-        `flipping` asks for the neighbouring vertices too, which is needless if all have been
-        simulated.
+        If `flipping` is true, the neighbouring vertices are simulated too. That is needless if all
+        vertices have been simulated already.
         """
         for _ in range(self._budget.rounds):
             self.measure_contenders()
@@ -253,7 +254,10 @@ class Explorer:
             self._outcomes.measure(contenders)
 
     def nearly_worst(self, outcomes: Sequence[SweptOutcome]) -> list[SweptOutcome]:
-        """Return those of `outcomes` that a short step of a solver could make a limit's worst."""
+        """Return the `outcomes` whose error is close to the worst error of some limit.
+
+        A short step of the optimiser could make any of them the worst case.
+        """
         levels = {}
         for limit, worst in self._worst_cases().items():
             scatter = np.abs(self._outcomes.pull(self._with_gradient(worst).gradient)).sum()
@@ -289,10 +293,10 @@ class Explorer:
         return self._outcomes.case_near(case.outcome, case.limit, case.frequency)
 
     def _neighbours(self, case: ActiveCase) -> Floats:
-        """Return the offsets of the vertices to try next, near one case.
+        """Return the offsets of the vertices to simulate next, near one case.
 
-        They are its nearest vertex, that vertex with one or two parameters flipped, and the vertex
-        that the gradient points at.
+        They are the nearest vertex, that vertex with one or two parameters moved to their other
+        end, and the vertex that the gradient predicts to be the worst.
         """
         box = self._box
         offsets = case.outcome.offsets
@@ -306,11 +310,11 @@ class Explorer:
         return np.vstack([corner, alone, *pairs, np.where(kept, offsets, box.vertex(gradient))])
 
     def _is_worth_a_climb(self, case: ActiveCase) -> bool:
-        """Say whether the gradient predicts enough of a rise inside the box to pay for a climb.
+        """Say whether the gradient predicts a large enough rise to justify a local ascent.
 
-        The rise must exceed the noise. A waveform that rings has many lower peaks, and those climb
-        only if they may catch up. If the budget spares damped poles, a pole climbs only if it may
-        lose half of its damping.
+        The rise must exceed the noise. A waveform that rings has many lower peaks, and such a peak
+        qualifies only if it may catch up with the highest. If the budget sets `spares_damped`, a
+        pole qualifies only if it may lose half of its damping.
         """
         pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
@@ -347,7 +351,10 @@ class Explorer:
 
 
 def envelope_cases(outcomes: list[SweptOutcome], limit: int) -> list[ActiveCase]:
-    """Return one limit's peaks and edge values at which no other outcome has a larger error."""
+    """Return the cases on the upper envelope of one limit's error curves, worst first.
+
+    Each is a peak or a band edge of one outcome, at which no other outcome has a larger error.
+    """
     outcomes = sorted(outcomes, key=lambda outcome: -outcome.height(limit))[:_COMPARED]
     curves = [outcome.curves[limit] for outcome in outcomes]
     frequency = np.concatenate([curve.candidates.frequency for curve in curves])
@@ -371,11 +378,11 @@ def _worst_first(cases: list[ActiveCase]) -> list[ActiveCase]:
 
 
 class _SimulatedBox(Box):
-    """An adapter that lets `ascend` climb on a black-box model, by simulating outcomes.
+    """An adapter that lets `ascend` maximise a black-box model's error, by simulating outcomes.
 
-    Conditions that span decades are held fixed. The error is that of the outcome's peak or band
-    edge nearest to the frequency. An estimated gradient serves at the `vertices`, which are refined
-    in any case if they are active.
+    Conditions that span decades are held fixed. The error at a frequency is taken from the
+    outcome's nearest peak or band edge. At the given `vertices` the gradient is only estimated,
+    since any of them that is among the worst gets a true gradient later.
     """
 
     def __init__(self, outcomes: SweptOutcomes, limit: int, vertices: set[SweptOutcome]) -> None:

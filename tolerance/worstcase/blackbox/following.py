@@ -19,7 +19,10 @@ _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is an
 
 
 def reevaluate_cases(outcomes: SweptOutcomes, followed: Cases) -> Cases:
-    """Evaluate the previous cases at the new design, in order, relocating each peak."""
+    """Evaluate the previous worst cases at the new design, finding each peak's new frequency.
+
+    The cases keep their order and their keys.
+    """
     owners = outcomes.sweep(followed.offsets)
     distinct = list(dict.fromkeys(owners))
     outcomes.resolve(distinct, outcomes.capabilities.noise)
@@ -56,7 +59,7 @@ def errors_have_changed(
 
 
 def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:
-    """Return each new case's key: that of the matching previous case, or else NO_KEY."""
+    """Return an identifying key for each new case: the matching previous case's, or NO_KEY."""
     rows_by_identity = defaultdict(list)
     for row, identity in enumerate(_identities(cases)):
         rows_by_identity[identity].append(row)

@@ -62,7 +62,7 @@ class _LimitModel:
     summits: list[Tangent] = field(default_factory=list)  # the vertices that have been climbed from
 
     def doubt_at(self, frequency: Floats | float) -> Floats:
-        """Return by how much an error may exceed its prediction."""
+        """Return how far the true error at `frequency` may exceed the linear prediction."""
         return np.asarray(_SAFETY * np.interp(frequency, self.centre.frequency, self.misfit))
 
 
@@ -71,10 +71,11 @@ def _most_misfit(response: Response) -> float:
 
 
 class GradientSearch:
-    """A worst-case search that trusts linear predictions, and tests them by simulation.
+    """A worst-case search that predicts the worst vertex linearly, and checks by simulation.
 
-    It adds each limit's worst outcome to `outcomes`, and stops if an outcome has no value. Other
-    trials are kept apart, since a limit that they do not move would take them for new cases.
+    It adds each limit's worst outcome to `outcomes`, and stops if a simulation gives no value.
+    Other trial simulations are not added. Otherwise a limit that is insensitive to them would count
+    each as one more worst case.
     """
 
     def __init__(self, outcomes: SweptOutcomes, rng: np.random.Generator) -> None:
@@ -121,7 +122,7 @@ class GradientSearch:
         self._add_models(rivals)
 
     def _nominal_at_worst_conditions(self) -> Floats:
-        """Return the offsets (L, n) of the nominal board under each limit's worst conditions."""
+        """Return a row of offsets for each limit: nominal parts, under its worst conditions."""
         outcomes = self._outcomes
         ranges = self._box.condition_ranges
 
@@ -141,7 +142,7 @@ class GradientSearch:
         return under(find_worst_conditions(errors, ranges, effort=effort).conditions[0])
 
     def _add_models(self, centres: list[tuple[int, Floats]]) -> None:
-        """Build a linear model for each pair of a limit and the offsets to linearise at."""
+        """Build a linear model for each (limit index, offsets to linearise at) in `centres`."""
         outcomes = self._outcomes
         if not centres:
             return
@@ -158,7 +159,7 @@ class GradientSearch:
                 self.doubted.add(limit)
 
     def _test_predictions(self) -> None:
-        """Test the linear models by simulation, and mark as `doubted` the limits they fit badly."""
+        """Test the linear models by simulation, and add each badly predicted limit to `doubted`."""
         by_centre: dict[SweptOutcome, list[_LimitModel]] = {}
         for model in self._models:
             by_centre.setdefault(model.centre.outcome, []).append(model)
@@ -196,7 +197,11 @@ class GradientSearch:
         )
 
     def _probes(self, centre: SweptOutcome, pointed: Floats) -> Floats:
-        """Return the boards on which the gradients at one centre are tested."""
+        """Return the offsets of the outcomes that test the linear models built at `centre`.
+
+        They are the predicted worst vertices `pointed`, random vertices, the opposites of both,
+        vertices at which parts move together, and interior points.
+        """
         box = self._box
         assert centre.slopes is not None
         drawn = box.vertex(self._rng.random((_RANDOM_PAIRS, len(centre.offsets))) - 0.5)
@@ -227,8 +232,9 @@ class GradientSearch:
     def _measure_bends(self, models: list[_LimitModel]) -> None:
         """Measure the curvature due to each dominant part, by simulating it at both extremes.
 
-        A part with a wide tolerance, such as a transistor's gain, bends the response by itself.
-        That hides no vertex, as only an interaction between parts can.
+        A part with a wide tolerance, such as a transistor's gain, makes the response nonlinear in
+        that part alone. Such curvature hides no worse vertex. Only an interaction between parts can
+        do that.
         """
         ends = [model.centre.ends_of_strong_parts() for model in models]
         if not ends:
@@ -239,9 +245,10 @@ class GradientSearch:
             model.centre.learn_bends(boards, curves)
 
     def climb(self) -> bool:
-        """Linearise at the worst known vertices and flip doubtful parts, while the error rises.
+        """Move from the worst known vertices to worse ones, while the error rises.
 
-        Return whether there was any new vertex to start from.
+        Each round linearises at a vertex, and tries the other tolerance end of each part that might
+        be worse there. Return whether there was any new vertex to start from.
         """
         for model in self._trusted_models():  # a trial for one limit may be the worst for another
             trial = self._outcomes.worst_tried(model.limit)
@@ -306,7 +313,10 @@ class GradientSearch:
     def _is_apart(
         self, model: _LimitModel, outcome: SweptOutcome, at: float, others: list[SweptOutcome]
     ) -> bool:
-        """Say whether an outcome differs from all `others` in parts that matter at a frequency."""
+        """Say whether `outcome` differs from all `others` in parts that affect the error at `at`.
+
+        `at` is a frequency.
+        """
         sizes = np.abs(model.centre.pull_at(np.array([at]))[0])
         differing = np.array([other.offsets != outcome.offsets for other in others])
         return bool(np.all(differing @ sizes > _SAME_SUMMIT * sizes.sum()))
@@ -334,7 +344,10 @@ class GradientSearch:
         self._try_vertices(vertices, also=np.vstack(singles))
 
     def _doubtful_flips(self, model: _LimitModel, summit: Tangent) -> Floats:
-        """Return copies of a vertex, each with one part flipped that might raise the error."""
+        """Return copies of a vertex, each with one part moved to its other tolerance end.
+
+        Only the parts for which that might raise the error are moved.
+        """
         offsets = summit.outcome.offsets
         other_ends = np.where(self._conditions, offsets, self._box.vertex(-offsets))
         drift = np.abs(summit.pull - model.centre.pull_at(summit.frequency))
@@ -351,7 +364,7 @@ class GradientSearch:
     def _vertices_that_may_be_worst(
         self, model: _LimitModel, tangent: Tangent
     ) -> list[PartialVertex]:
-        """Return the vertices that a gradient points at, where they may be the worst of all."""
+        """Return the vertices whose linearly predicted error may exceed the worst found so far."""
         ceiling = tangent.ceiling + model.doubt_at(tangent.frequency)
         is_moved = tangent.ceiling > tangent.error + self._resolution(model)
         return tangent.worst_vertices(

@@ -27,8 +27,9 @@ _MISFIT = 1e-7  # of the variance: what interpolation in frequency leaves, and c
 class InteriorRise(NamedTuple):
     """An estimate of how far one limit's error may rise inside the box, by frequency.
 
-    The vertices define a multilinear interpolant, whose maximum is at one of them. Any worse case
-    inside the box owes its height to the departure from that interpolant.
+    The errors at the vertices define a multilinear interpolant, whose maximum is at a vertex. So a
+    point inside the box can be worse only by as much as the true error departs from that
+    interpolant.
     """
 
     frequency: Floats
@@ -56,7 +57,7 @@ class InteriorRise(NamedTuple):
         return InteriorRise(frequency, at_vertices.mean(axis=0), height)
 
     def may_reach(self, error: float) -> bool:
-        """Say whether a hump in the middle of the box could be as high as `error`."""
+        """Say whether a maximum in the box's interior could be larger than `error`."""
         with np.errstate(invalid="ignore"):
             return not np.all(self.mean + self.height <= error)
 
@@ -72,10 +73,10 @@ def _errors_on(frequency: Floats, curves: Sequence[SampledCurve]) -> Floats:
 def slope_weights(swept: Floats, measured: Floats) -> Floats:
     """Return the weights that estimate a function's gradient at the origin from nearby data.
 
-    The data are its values at the points `swept` (K, n), less that at the origin, and then its
-    gradients at the points `measured` (M, n). So the weights have the shape (n, K + M n). The
-    estimate is that of a Gaussian process so smooth that it acts as a polynomial of the lowest
-    degree that fits.
+    With n variables, `swept` holds K points and `measured` holds M points. The data are the
+    function's values at `swept`, minus its value at the origin, followed by its gradients at
+    `measured`. So the weights have the shape (n, K + M n). The estimate comes from a Gaussian
+    process so smooth that it acts as the polynomial of lowest degree that fits.
     """
     size = swept.shape[1]
     length = _LENGTH * np.sqrt(size)
@@ -107,6 +108,6 @@ def slope_weights(swept: Floats, measured: Floats) -> Floats:
 
 
 def _squared_exponential(sites: Floats, others: Floats) -> tuple[Floats, Floats]:
-    """Return the difference of each pair of sites, and the covariance of their values."""
+    """Return the differences between all pairs of points, and their Gaussian-kernel covariances."""
     apart = sites[:, None] - others
     return apart, np.exp(-(apart**2).sum(axis=2) / 2)

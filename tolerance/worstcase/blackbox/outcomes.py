@@ -28,7 +28,7 @@ _MOST_CANDIDATES = 64  # of one curve, that become cases
 
 @dataclass(eq=False)
 class SweptOutcome:
-    """One point of the box, with its error curves."""
+    """One simulated point of the tolerance box, with each limit's error against frequency."""
 
     offsets: Floats
     curves: list[SampledCurve]  # one for each limit
@@ -68,7 +68,7 @@ class SweptOutcome:
         return curve.with_samples(peaks.frequency, peaks.error)
 
     def gradients_at(self, grids: list[Floats]) -> Floats:
-        """Interpolate the measured gradients on a grid for each limit."""
+        """Return the computed gradients, interpolated at each limit's frequencies in `grids`."""
         assert self.slopes is not None
         blocks = []
         for limit, grid in enumerate(grids):
@@ -109,7 +109,7 @@ class SweptOutcomes:
 
     @property
     def failed(self) -> bool:
-        """Whether some outcome has no finite error, so that none can be worse."""
+        """Whether some simulated outcome has an infinite error, so that none can be worse."""
         return any(outcome.worst == np.inf for outcome in self)
 
     def worst_of(self, limit: int) -> SweptOutcome:
@@ -129,10 +129,10 @@ class SweptOutcomes:
         return np.where(self.box.wide_conditions, 0.0, self.box.by_offset(gradient))
 
     def sweep(self, offsets: Floats, to_measure: bool = False) -> list[SweptOutcome]:
-        """Simulate the outcomes at `offsets` (K, n), keep them, and return them.
+        """Simulate the outcome in each row of `offsets`, add them to this store, and return them.
 
-        Each new one costs a call. With `to_measure`, a simulator gets the points of their finite
-        differences in the same batch.
+        Each new outcome costs one call of the model. If `to_measure` is true, the points for their
+        finite differences are simulated in the same batch.
         """
         outcomes = self.try_out(offsets, to_measure)
         self._by_offsets.update((outcome.offsets.tobytes(), outcome) for outcome in outcomes)
@@ -168,9 +168,10 @@ class SweptOutcomes:
             outcome.slopes = slopes
 
     def cases_of(self, outcome: SweptOutcome) -> Cases:
-        """Return an outcome's cases: at its peaks, its band edges and a few fixed frequencies.
+        """Return an outcome's errors and gradients at its peaks, band edges and a few fixed points.
 
-        This takes no call. Unless the outcome's gradients have been computed, they are estimates.
+        The model is not called. Unless the outcome's gradients have been computed, they are
+        estimates.
         """
         if outcome.slopes is None or not self.derivatives:
             return self._cases_of(outcome)
@@ -193,7 +194,10 @@ class SweptOutcomes:
         return replace(_cases(outcome.offsets, grids, error, gradient), peak=np.concatenate(peaks))
 
     def case_near(self, outcome: SweptOutcome, limit: int, frequency: float) -> Cases:
-        """Return the outcome's case for one limit nearest to `frequency`, or its worst if NaN."""
+        """Return the outcome's case for one limit at the frequency nearest to `frequency`.
+
+        If `frequency` is NaN, return its worst case for that limit.
+        """
         cases = self.cases_of(outcome)
         if np.isnan(frequency):
             return cases[np.array([cases.worst_of(limit)])]
@@ -201,7 +205,10 @@ class SweptOutcomes:
         return cases[np.array([distance.argmin()])]
 
     def cases(self, outcomes: Sequence[SweptOutcome], grids: Sequence[list[Floats]]) -> list[Cases]:
-        """Evaluate each outcome at exactly the frequencies of its grid for each limit."""
+        """Evaluate each outcome's errors and gradients at the given frequencies, as a `Cases` each.
+
+        `grids[k][i]` holds the frequencies for outcome k and limit i.
+        """
         if not outcomes:
             return []
         errors = self.sampler.errors(self._points(outcomes), grids, self.derivatives)
@@ -209,10 +216,11 @@ class SweptOutcomes:
 
     @np.errstate(invalid="ignore")
     def _estimate_gradients(self, outcome: SweptOutcome, grids: list[Floats]) -> Floats:
-        """Estimate an outcome's gradients from the nearest values and measured gradients.
+        """Estimate an outcome's gradients from the errors and gradients of nearby simulations.
 
-        A parameter without a tolerance takes the nearest measured gradient, and so does a wide
-        condition. Only outcomes under the same wide conditions are fitted.
+        A parameter without a tolerance takes its slope from the nearest computed gradient, and so
+        does a condition that spans decades. The fit uses only outcomes in which such conditions
+        have the same values.
         """
         box = self.box
         wide = box.wide_conditions
@@ -253,7 +261,7 @@ class SweptOutcomes:
 
 @np.errstate(invalid="ignore")
 def interpolate_rows(wanted: Floats, frequencies: Floats, table: Floats) -> Floats:
-    """Interpolate between the rows of a table, of which each belongs to one of the frequencies."""
+    """Interpolate `table`, which has a row for each of `frequencies`, at the `wanted` ones."""
     place = np.interp(wanted, frequencies, np.arange(len(frequencies)))
     left = place.astype(int)
     right = np.ceil(place).astype(int)
@@ -283,7 +291,7 @@ def _slope_grid(curve: SampledCurve) -> Floats:
 
 
 def _cases(offsets: Floats, grids: list[Floats], error: Floats, gradient: Floats) -> Cases:
-    """Return one outcome's cases on a grid for each limit. None is marked as a peak."""
+    """Pack one outcome's errors and gradients into `Cases`, given each limit's frequency grid."""
     count = len(error)
     return Cases(
         key=np.full(count, NO_KEY),

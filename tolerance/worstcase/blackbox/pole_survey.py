@@ -36,7 +36,10 @@ def survey_poles(outcomes: SweptOutcomes, explorer: Explorer, rng: np.random.Gen
 
 
 def _flip_together(outcomes: SweptOutcomes, start: SweptOutcome) -> None:
-    """Flip each part alone, then for each pole flip together those that reduced its damping."""
+    """Simulate each part at its other tolerance end, then combine the changes that cut damping.
+
+    One combined vertex is simulated for each pole.
+    """
     box = outcomes.box
     conditions = box.tolerances.conditions
     parts = np.flatnonzero(box.scatters & ~conditions)

@@ -20,17 +20,17 @@ _MOST_BEND = 1.0
 
 
 class PartialVertex(NamedTuple):
-    """A vertex of the tolerance box, with a mask of the parameters whose offsets matter."""
+    """A vertex of the tolerance box, with a mask of the parameters that affect the error there."""
 
     offsets: Floats
     matters: Bools
 
 
 def merge_vertices(vertices: Iterable[PartialVertex]) -> Floats:
-    """Combine vertices that do not conflict in any parameter that matters to both.
+    """Merge vertices that agree in every parameter that affects both of their errors.
 
-    Return the offsets of the combined vertices. One simulation can then serve the limits of
-    separate circuit stages.
+    Return the offsets of the merged vertices. One simulation can then serve the limits of separate
+    circuit stages.
     """
     merged: list[PartialVertex] = []
     for vertex in vertices:
@@ -45,7 +45,7 @@ def merge_vertices(vertices: Iterable[PartialVertex]) -> Floats:
 
 
 class Tangent:
-    """The linear model of one limit's error around one outcome, at each of F frequencies.
+    """A linearisation of one limit's error around one outcome, at each of several frequencies.
 
     The part values vary, and the operating conditions stay at those of the outcome.
     """
@@ -72,11 +72,11 @@ class Tangent:
 
     @property
     def is_finite(self) -> bool:
-        """Whether the outcome and all its differences have values."""
+        """Whether the error and all its finite-difference gradients are finite."""
         return bool(np.isfinite(self.ceiling).all())
 
     def errors(self, offsets: Floats) -> Floats:
-        """Predict the errors (K, F) of K boards."""
+        """Predict the error for each row of `offsets`, with a column for each frequency."""
         moves = offsets - self.outcome.offsets
         below = np.minimum(moves, 0) ** 2 @ self._bends[0].T
         above = np.maximum(moves, 0) ** 2 @ self._bends[1].T
@@ -113,7 +113,7 @@ class Tangent:
 
     @property
     def is_monotonic(self) -> bool:
-        """Whether the error is monotonic in each part with a curvature, at the worst frequency."""
+        """Whether the fitted quadratic terms leave the error monotonic, at the worst frequency."""
         if not self.is_finite or not np.isfinite(self._bends).all():
             return False
         top = self.ceiling.argmax()
@@ -124,7 +124,10 @@ class Tangent:
         return interpolate_rows(frequency, self.frequency, self.pull)
 
     def matters(self, row: int) -> Bools:
-        """Return a mask of the conditions, and of the parts with an effect at frequency `row`."""
+        """Return a mask of the parameters that affect the error at the frequency with index `row`.
+
+        Operating conditions always count.
+        """
         sizes = np.abs(self.pull[row])
         order = np.argsort(sizes, kind="stable")
         matters = np.empty(len(sizes), bool)
@@ -134,7 +137,8 @@ class Tangent:
     def worst_vertices(self, rows: Bools, most: int) -> list[PartialVertex]:
         """Return up to `most` predicted worst vertices, for the frequencies in the mask `rows`.
 
-        Those at which the predicted error peaks over frequency come first, highest first.
+        Vertices for frequencies at which the predicted error has a peak come first, the highest
+        first.
         """
         padded = np.pad(self.ceiling, 1, constant_values=-np.inf)
         peaks = (self.ceiling >= padded[:-2]) & (self.ceiling >= padded[2:])

@@ -35,7 +35,7 @@ _TURNS = 3  # between the search of conditions and that of the parts; the second
 
 
 class BlackBoxSearch:
-    """A `WorstCaseSearch` that spends few calls of the model."""
+    """The worst-case search for costly models, such as simulators, which minimises their calls."""
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
@@ -43,8 +43,8 @@ class BlackBoxSearch:
     def run(self) -> Findings:
         """Return the worst cases of the requested limits.
 
-        An outcome without a value settles its limit, as nothing can be worse. A thorough search
-        then starts again with the other limits.
+        If a simulation gives no value for a limit, that is the limit's worst case, as nothing can
+        be worse. A thorough search then starts again with the other limits.
         """
         request = self._request
         settled: list[Cases] = []
@@ -60,10 +60,10 @@ class BlackBoxSearch:
 
 
 def _search_by_stages(request: SearchRequest) -> Findings:
-    """Follow the gradients where they predict well, and search the other limits in full.
+    """Search by linearisation first, and then in full for the limits that it predicts badly.
 
-    In the first stage, the limits of each simulation are searched apart, so that an outcome runs
-    only the analysis that it was chosen for.
+    In the first stage, limits that need different simulations are searched separately. Each outcome
+    then runs only the analysis that it was chosen for.
     """
     whole = _JointSearch(request)
     if not whole.starts_from_gradients:
@@ -84,7 +84,7 @@ def _search_by_stages(request: SearchRequest) -> Findings:
 
 
 def _group_limits_by_simulation(request: SearchRequest) -> list[list[int]]:
-    """Divide the requested limits into the sets that read the same simulations."""
+    """Return the requested limits' indices, grouped by the simulations that they need."""
     sets: dict[frozenset[int], list[int]] = {}
     for index in request.limits:
         limit = request.problem.all_limits[index]
@@ -121,12 +121,16 @@ class _JointSearch:
 
     @property
     def starts_from_gradients(self) -> bool:
-        """Whether to try the linear search first: in auto mode, with too many vertices for all."""
+        """Whether to try the search by linearisation before the full search.
+
+        That is so in a thorough search under `--vertices auto`, if there are too many vertices to
+        simulate them all. It is never so for stability.
+        """
         is_free = self._thorough and self._request.vertices == "auto" and not self._of_poles
         return is_free and not self._tries_every_vertex()
 
     def run(self) -> Findings:
-        """Return the worst cases, with the limits' indices in the problem."""
+        """Search, and return the worst cases with their limits numbered as in the whole problem."""
         enumerated = False
         if self._request.depth in ("follow", "ripple"):
             cases = reevaluate_cases(self._outcomes, self._followed)
@@ -169,7 +173,7 @@ class _JointSearch:
         return replace(cases, key=inherited_keys(cases, followed, outcomes.limits))
 
     def _tries_every_vertex(self) -> bool:
-        """Say whether every vertex is to be swept."""
+        """Say whether to simulate every vertex of the tolerance box."""
         policy = self._request.vertices
         ranges = len(self._outcomes.box.varied)
         if policy == "all" and ranges > _MOST_ENUMERATED:
@@ -229,7 +233,7 @@ class _JointSearch:
         return nominal_board.worst / 2 < worst.worst <= 0
 
     def _measure(self, in_use: list[SweptOutcome]) -> None:
-        """Measure the gradients that are worth their calls."""
+        """Compute gradients for the outcomes that are, or may soon become, the worst cases."""
         outcomes = self._outcomes
         explorer = self._explorer
         steers = self._request.steers

@@ -32,7 +32,7 @@ class Frontier(NamedTuple):
 
     @staticmethod
     def of(roots: Floats) -> Frontier:
-        """Return the starting state, in which the cells `roots` are open and have no bound."""
+        """Return the starting state, in which the boxes `roots` are open and have no bound yet."""
         return Frontier(roots, np.full(len(roots), np.inf), np.zeros(len(roots), np.int64))
 
     @property
@@ -41,24 +41,26 @@ class Frontier(NamedTuple):
         return float(self.bounds.max(initial=self.settled))
 
     def subset(self, rows: Ints | Bools) -> Frontier:
-        """Return the frontier with only these cells."""
+        """Return a copy of this state that holds only the open sub-boxes in `rows`."""
         return self._replace(
             cells=self.cells[rows], bounds=self.bounds[rows], depths=self.depths[rows]
         )
 
     def settle(self, enough: float) -> Frontier:
-        """Prune the cells whose upper bound is at most `enough`, or at most a pruned cell's."""
+        """Return this state without the sub-boxes whose upper bound is at most `enough`.
+
+        A sub-box is also pruned if its bound is no higher than that of one pruned earlier.
+        """
         low = self.bounds <= max(enough, self.settled)
         if not low.any():
             return self
         return self.subset(~low)._replace(settled=float(self.bounds[low].max(initial=self.settled)))
 
     def next_cells(self, count: int, target: float, depth_first: bool) -> tuple[Ints, Bools]:
-        """Choose up to `count` cells whose bounds exceed `target`. Return them and a mask of the
-        rest.
+        """Choose up to `count` sub-boxes with bounds above `target`, to be bounded next.
 
-        The highest bounds come first. With `depth_first`, the smallest cells come first instead,
-        which keeps the number of open cells down.
+        Return their indices, and a mask of all the others. The highest bounds come first. With
+        `depth_first`, the smallest sub-boxes come first instead, which keeps few of them open.
         """
         rows = np.flatnonzero(self.bounds > target)
         keys = -self.depths[rows], -self.bounds[rows]
@@ -69,7 +71,7 @@ class Frontier(NamedTuple):
 
     @staticmethod
     def join(parts: Sequence[Frontier]) -> Frontier:
-        """Merge the frontiers that several tasks have left into one."""
+        """Merge the branch-and-bound states that several tasks have returned into one."""
         best = max(parts, key=lambda part: part.reached)
         return Frontier(
             np.concatenate([part.cells for part in parts]),
@@ -84,7 +86,7 @@ class Frontier(NamedTuple):
 
 
 class BoundingTask(NamedTuple):
-    """A batch of branch-and-bound cells for a worker, with all that its result depends on."""
+    """A worker's task in a proof: some sub-boxes to bound and bisect, and when to stop."""
 
     enclosure: Enclosure
     frontier: Frontier
@@ -96,7 +98,7 @@ class BoundingTask(NamedTuple):
 
 
 def run_bounding_task(context: Any, task: BoundingTask) -> Frontier:
-    """Bound and halve the task's cells, until they are low enough or its budget is spent."""
+    """Bound and bisect the task's sub-boxes, until their bounds are low or the budget is spent."""
     frontier = task.frontier._replace(spent=0)
     while True:
         enough = task.enough
@@ -115,7 +117,10 @@ def run_bounding_task(context: Any, task: BoundingTask) -> Frontier:
 
 
 def _bound_and_halve(enclosure: Enclosure, taken: Frontier, enough: float) -> Frontier:
-    """Bound the cells that were `taken`, and return the frontier that replaces them."""
+    """Bound the error on each sub-box in `taken`, and bisect those with a bound above `enough`.
+
+    Return the branch-and-bound state that replaces `taken`.
+    """
     cells, bounds, reached, points, fates = enclosure.bound(taken.cells, enough)
     bounds = np.minimum(bounds, taken.bounds)
     settled = ((bounds <= enough) | (fates == INDIVISIBLE)) & (fates != DOMINATED)

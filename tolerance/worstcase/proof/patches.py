@@ -28,14 +28,18 @@ class RegionPatch(NamedTuple):
     temperatures: tuple[float, float]  # as offsets from -1 to 1 in the range of temperature
 
     def systems(self, system: LinearSystem, *fixed_frequencies: float) -> list[LinearSystem]:
-        """Return `system` in the patch's variables, and a copy at each of the fixed frequencies."""
+        """Rewrite the equations `system` in this subregion's variables, which run from -1 to 1.
+
+        Return a list: first with frequency as a variable, and then a copy at each of the fixed
+        frequencies.
+        """
         graph = Graph(len(self.parameters))
         values = self._values(graph)
         frequencies: list[Real] = [graph.frequency, *fixed_frequencies]
         return [system.with_inputs(graph, [*values, f]) for f in frequencies]
 
     def offsets(self, variables: Floats) -> Floats:
-        """Convert a point in this patch's variables to offsets in the whole tolerance box."""
+        """Convert a point in this subregion's variables to offsets in the whole tolerance box."""
         offsets = np.zeros(len(self.box.nominal))
         offsets[self.parameters] = variables
         i = self.box.temperature
@@ -44,7 +48,7 @@ class RegionPatch(NamedTuple):
         return offsets
 
     def _values(self, graph: Graph) -> list[Real]:
-        """Return each parameter's value as a formula in the patch's variables."""
+        """Return each parameter's value as a formula in this subregion's variables."""
         box = self.box
         variable_of = dict(zip(self.parameters.tolist(), graph.parameters, strict=True))
         ends = np.array([box.tolerances.ends(box.nominal, t) for t in self.temperatures])
@@ -70,9 +74,10 @@ class RegionPatch(NamedTuple):
 
 
 def patches_of(box: ToleranceBox, system: LinearSystem) -> list[RegionPatch]:
-    """Cover the region with patches, whose variables are the parameters that `system` uses.
+    """Split the tolerance box into one or two subregions in which drift is smooth.
 
-    Drift has a kink at room temperature, so a range of temperature across it takes two patches.
+    Drift has a kink at room temperature, so a range of temperature that spans it gives two. Each
+    subregion has a variable for each varying parameter that `system` uses.
     """
     used = np.isin(np.arange(len(box.nominal)), system.graph.parameters_in(system.formulas))
     low, high = box.ends

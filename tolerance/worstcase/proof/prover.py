@@ -48,7 +48,7 @@ _MOST_NUMBERS = 1 << 22  # in one frontier. Past these 32 MB, the smallest cells
 
 @dataclass(eq=False)
 class ProofSubject:
-    """A limit, or the circuit's stability, with the state of its proof."""
+    """The state of the proof for one limit, or for the circuit's stability."""
 
     limit: Limit | None  # None for stability, whose error is -1 or infinite
     worst: float  # the largest error that is known
@@ -60,17 +60,20 @@ class ProofSubject:
 
     @property
     def cell_bound(self) -> float:
-        """The largest bound of any cell. In exact arithmetic, no outcome has a larger error."""
+        """The largest error bound of any sub-box. But for rounding, no outcome exceeds it."""
         return max((frontier.bound for frontier in self.frontiers), default=self.worst)
 
     @property
     def bound(self) -> float:
-        """The proven bound on the error, which is never below an error that was computed."""
+        """The proven upper bound on the error, or infinity if there can be none.
+
+        It is never below an error that has actually been evaluated.
+        """
         return math.inf if self.obstacle else max(self.worst, self.cell_bound)
 
     @property
     def obstacle(self) -> str:
-        """A clause that says why no amount of work would give a bound, or "" if one can be had."""
+        """Text that says why no bound can be proven, however long the proof runs, or else ""."""
         if self.reason:
             return self.reason
         if self.worst > self.cell_bound + _DISAGREEMENT * self.gap:
@@ -107,7 +110,7 @@ class ProofSubject:
 
 
 class _RoundShare(NamedTuple):
-    """One round's work on one branch and bound: the tasks, and the cells left for later."""
+    """One round's worker tasks for one branch and bound, and the sub-boxes left for later."""
 
     subject: ProofSubject
     obligation: int  # its index in the subject
@@ -116,7 +119,10 @@ class _RoundShare(NamedTuple):
 
 
 class Prover:
-    """The proof of one design. Its bounds hold at any moment, and do not depend on the backend."""
+    """Proves upper bounds on one design's worst-case errors, by branch and bound.
+
+    The bounds are valid whenever it is stopped, and do not depend on the backend.
+    """
 
     def __init__(
         self,
@@ -152,7 +158,7 @@ class Prover:
 
     @property
     def spent(self) -> int:
-        """The number of cells that have been bounded."""
+        """The number of sub-boxes that branch and bound has processed so far."""
         return sum(subject.spent for subject in self.subjects)
 
     @property
@@ -162,7 +168,7 @@ class Prover:
 
     @property
     def worst(self) -> float:
-        """The largest error that is known to be reached."""
+        """The largest error that any outcome is known to have, over the limits that decide PASS."""
         return max(subject.worst for subject in self.deciding)
 
     @property
@@ -172,20 +178,23 @@ class Prover:
 
     @property
     def closed(self) -> bool:
-        """Whether the proof is complete.
+        """Whether every proven bound is close enough to the known worst case to end the proof.
 
-        Each limit's bound must be within the gap of the worst error of all, and each goal's within
-        the gap of that goal's worst value.
+        A limit's bound must be within the allowed gap of the largest error of all limits. A goal's
+        bound must be within the gap of that goal's worst value.
         """
         return all(s.bound <= self._error_to_match(s) + s.gap for s in self.subjects)
 
     @property
     def exhausted(self) -> bool:
-        """Whether the branch and bound has used up its budget of cells."""
+        """Whether branch and bound has processed as many sub-boxes as it is allowed."""
         return self.spent >= self._cell_limit
 
     def confirm(self, cases: Cases, stable: bool) -> None:
-        """Update each worst error from a search that started at the cases that the proof found."""
+        """Set each limit's known worst error from `cases`, the result of a search after the proof.
+
+        An infinite error, or a circuit that is not `stable`, makes the limit unprovable.
+        """
         for index, subject in enumerate(self.limits):
             subject.worst = float(cases.error[cases.worst_of(index)])
             if subject.worst == math.inf:
@@ -211,9 +220,9 @@ class Prover:
     def rounds(self, backend: Backend) -> Iterator[None]:
         """Run the proof, and yield after each round.
 
-        First each limit's bound is brought within the gap of the whole problem's worst error, which
-        decides the verdict. Then a little more work brings it near that limit's worst error, which
-        proves its margin.
+        First, each limit's bound is lowered to within the allowed gap of the whole problem's worst
+        error, which decides the verdict. Then a little more work lowers it towards that limit's own
+        worst error, which proves the limit's margin.
         """
         while self._run_round(backend, self._cell_limit, self._needed_bound):
             yield
@@ -233,16 +242,17 @@ class Prover:
         return self.most
 
     def _needed_bound(self, subject: ProofSubject) -> float:
-        """Return how low a subject's bound must be for the verdict.
+        """Return the upper bound that one limit's proof must reach to settle the overall verdict.
 
-        It need not be lower than a bound that another deciding limit has already settled at.
+        It need not be lower than the bound of a sub-box already pruned for any limit that decides
+        the verdict.
         """
         peers = self.deciding if subject in self.deciding else []
         final = [f.settled for other in peers for f in other.frontiers if f.settled < math.inf]
         return max([subject.sufficient_bound(self._error_to_match(subject)), *final])
 
     def _error_to_match(self, subject: ProofSubject) -> float:
-        """Return the error that a subject's bound must come within the gap of."""
+        """Return the known error against which the gap of one limit's proven bound is measured."""
         return self.worst if subject in self.deciding else subject.worst
 
     def _box(self, subject: ProofSubject) -> Box:
@@ -297,8 +307,8 @@ class Prover:
 def _domain_frequency(box: Box, obligation: Obligation, point: Floats) -> float:
     """Return the frequency at which to report a point that the branch and bound found.
 
-    The very low frequency that replaced 0 Hz is turned back into 0 Hz. A stability limit has ranks
-    of poles in place of frequencies, and gets the first rank.
+    The very low frequency that replaced 0 Hz is turned back into 0 Hz. A stability limit numbers
+    its poles in place of frequencies, and gets the number of the first pole.
     """
     function = obligation.enclosure.function
     if function.readout == Readout.REGULARITY or point[-1] == function.edges[0]:
@@ -307,7 +317,7 @@ def _domain_frequency(box: Box, obligation: Obligation, point: Floats) -> float:
 
 
 def case_at(box: Box, offsets: Floats, frequency: float) -> Cases:
-    """Return the case of one outcome at one frequency."""
+    """Evaluate the error and gradient at these offsets and frequency, as `Cases` with one row."""
     at = np.array([frequency])
     outcome = offsets[None] * box.scatters
     error, _, by_parameter = box.slopes(outcome, at)
@@ -318,7 +328,7 @@ def case_at(box: Box, offsets: Floats, frequency: float) -> Cases:
 
 
 def _set_obligations(subject: ProofSubject, obligations: Callable[[], list[Obligation]]) -> None:
-    """Give a subject its obligations and their frontiers, or the reason why it has none."""
+    """Set up one limit's branch-and-bound problems, or record why it cannot be proven."""
     try:
         if not subject.worst < math.inf:
             raise NoEnclosure(_NO_VALUE)
@@ -331,9 +341,9 @@ def _set_obligations(subject: ProofSubject, obligations: Callable[[], list[Oblig
 
 
 def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
-    """Convert the gap from the response's unit to that of the limit's error.
+    """Convert the proof's allowed gap from the response's unit to the unit of the weighted error.
 
-    For a unit such as volts, the gap is a share of the limit's size.
+    For a unit such as volts, the gap is given as a fraction of the limit's magnitude.
     """
     spec = limit.spec
     unit = limit.spec.measurement.unit
@@ -348,7 +358,7 @@ def _gap_as_error(limit: Limit, given: float | None, worst: float) -> float:
 def _deal_cells(
     subject: ProofSubject, index: int, target: float, most_tasks: int, room: int
 ) -> _RoundShare:
-    """Share the most urgent open cells among tasks, which bound at most `room` cells in all."""
+    """Divide the next open sub-boxes among worker tasks, which process at most `room` in all."""
     enclosure = subject.obligations[index].enclosure
     enough = subject.sufficient_bound(subject.worst)
     frontier = subject.frontiers[index]

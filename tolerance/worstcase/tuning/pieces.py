@@ -37,8 +37,9 @@ _SAME_WEIGHTS = 1e-3  # the solver's multipliers are about this accurate
 class TunedBoard(NamedTuple):
     """The result of tuning one board: its trimmer settings, worst cases and gradients.
 
-    `place` gives its initial part values, each from -1 to 1 across the tolerance. A *pull* is an
-    error's gradient by `place`, and an *aim* is a limit that the tuning minimises.
+    `place` holds its initial part values, each from -1 to 1 across the tolerance. The fields named
+    `aims` are about the limits that tuning minimises. The fields named `pulls` hold the gradients
+    of errors by `place`.
     """
 
     place: Floats  # (n,)
@@ -53,9 +54,9 @@ class TunedBoard(NamedTuple):
 
     @property
     def error(self) -> float:
-        """The board's largest error after tuning.
+        """The board's largest error after tuning, among the limits that a trimmer affects.
 
-        Limits that no trimmer affects are left out, unless there are no others.
+        If no trimmer affects any limit, it is the largest error of all.
         """
         return float(self.pieces.error[0])
 
@@ -66,9 +67,10 @@ class TunedBoard(NamedTuple):
 
 
 class _Piece(NamedTuple):
-    """One smooth piece of a board's error after tuning: a weighted sum of sampled errors.
+    """One smooth piece of the piecewise smooth error after tuning, with its gradients.
 
-    It is reported under the limit and the frequency of one of those samples.
+    A piece is a weighted sum of sampled errors. It is reported under the limit and the frequency of
+    one of those samples.
     """
 
     limit: int
@@ -117,9 +119,10 @@ def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
 
 
 def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
-    """Return the gradient of each limit's tuned error by the nominal values, a row a limit.
+    """Return the gradient of each minimised limit's tuned error by the nominal values.
 
-    These are the gradients in `TunedBoard.aims`, without the work of building the rest.
+    The array has a row for each limit. It equals `TunedBoard.aims.gradient`, but is quicker to
+    compute alone.
     """
     gradients: dict[int, Floats] = {}
     for group in tuning.groups:
@@ -155,7 +158,7 @@ def _pieces_as_cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Case
 def _derivatives(
     tuner: Tuner, tuning: Tuning, table: ErrorTable, weights: Floats, settings: Floats
 ) -> Floats:
-    """Return two gradients (2, n) of a weighted sum of the table's errors.
+    """Return two gradients of a weighted sum of the table's errors, as the rows of an array.
 
     The first is by the nominal values, and the second by the board's position within the
     tolerances.
@@ -183,13 +186,13 @@ def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
 
 
 def _worst_piece(tuner: Tuner, tuning: Tuning, index: int) -> _Piece:
-    """Return one limit's worst point, with the gradients of its largest tabulated error."""
+    """Return a `_Piece` for one limit's worst case, with the gradients of its largest sample."""
     top = int(tuning.tables[index].error.argmax())
     return _single_piece(tuner, tuning, index, top)._replace(sample=tuning.worst[index])
 
 
 def _next_highest_peaks(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece]:
-    """Return the next few peaks of one limit's tabulated error, after the highest."""
+    """Return a `_Piece` for each of the next few peaks of one limit's error, after the highest."""
     errors = tuning.tables[index].error.ravel()
     rows = _peak_rows(tuner, {index: tuning.tables[index]})
     rows = rows[np.argsort(-errors[rows], kind="stable")]
@@ -204,7 +207,7 @@ def _weighted_piece(
     value: float,
     settings: Floats,
 ) -> _Piece:
-    """Return the weighted sum of the errors in a group of limits, with its gradients.
+    """Return a `_Piece` for a weighted sum of the errors of limits that share trimmers.
 
     The sum is reported under the minimised limit that has the largest weight.
     """
@@ -244,10 +247,10 @@ def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
 def _dual_vertices(
     tuner: Tuner, tuning: Tuning, group: GroupSetting
 ) -> list[tuple[Floats, float, Floats]]:
-    """Return the next-best vertices of the dual of the linearised tuning problem.
+    """Return the next-best basic solutions of the dual of the linearised tuning problem.
 
-    Each is a tuple of multipliers, value and trimmer settings. They show where the error after
-    tuning will have its next kinks.
+    Each is a tuple of multipliers, objective value and trimmer settings. They show which errors
+    will become active next, and so where the error after tuning has its next kinks.
     """
     count = len(group.trimmers)
     functions, by_trimmer = minimax_functions(group.tables, group.lines, group.trimmers)

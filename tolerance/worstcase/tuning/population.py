@@ -21,7 +21,10 @@ _BOARDS_IN_TASK = 6  # which take some tens of milliseconds, far longer than a r
 
 
 class Population:
-    """Tunes boards on a backend, and keeps the best tuning of each."""
+    """The boards that a search has tuned so far, each with its best trimmer settings.
+
+    Its methods tune further boards on the workers.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class Population:
         return _key(place) in self._boards
 
     def leaders(self, count: int) -> list[TunedBoard]:
-        """Return the worst boards: the top `count` by `TunedBoard.error` and by `.worst`."""
+        """Return the `count` worst boards by tunable error, and the `count` worst by any error."""
         by_error = sorted(self.boards, key=lambda board: -board.error)[:count]
         by_worst = sorted(self.boards, key=lambda board: -board.worst)[:count]
         return distinct_boards([*by_error, *by_worst])
@@ -61,7 +64,10 @@ class Population:
         return [boards[row] for row in np.argmax([board.aims.error for board in boards], axis=0)]
 
     def tune(self, places: Floats, settings: Floats | None = None) -> int:
-        """Tune the boards that are new, by default from predicted settings, and count them."""
+        """Tune and store each board in `places` that is new. Return how many were new.
+
+        Tuning starts from `settings`, or by default from predicted trimmer settings.
+        """
         places = places + 0.0  # no negative zero
         rows = [row for row in first_rows(places) if not self.has(places[row])]
         if rows:
@@ -97,7 +103,7 @@ class Population:
                 self._boards[_key(board.place)] = board
 
     def discard(self, boards: Iterable[TunedBoard]) -> None:
-        """Forget some boards."""
+        """Remove these boards from the store."""
         for board in boards:
             del self._boards[_key(board.place)]
 
@@ -117,7 +123,7 @@ class Population:
         return self.first_predictor.with_boards(*places_and_settings(boards)).predict(places)
 
     def vertices(self) -> Floats:
-        """Return the part offsets of every vertex of the tolerance box, a board a row."""
+        """Return the part offsets of every vertex of the tolerance box, with a row for each."""
         high = all_vertices(np.flatnonzero(self.toleranced).tolist(), len(self.toleranced))
         return np.where(high, 1.0, -1.0) * self.toleranced + 0.0
 
@@ -132,7 +138,7 @@ def distinct_boards(boards: Iterable[TunedBoard]) -> list[TunedBoard]:
 
 
 def places_and_settings(boards: list[TunedBoard]) -> tuple[Floats, Floats]:
-    """Return the boards' part offsets and their trimmer settings, each with a row a board."""
+    """Return the boards' part offsets and their trimmer settings, as two arrays with a row each."""
     return np.array([b.place for b in boards]), np.array([b.settings for b in boards])
 
 

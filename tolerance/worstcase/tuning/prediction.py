@@ -48,7 +48,7 @@ class SettingPredictor(NamedTuple):
         return SettingPredictor(slopes, tuning.place[None], tuning.settings[None])
 
     def with_boards(self, places: Floats, settings: Floats) -> SettingPredictor:
-        """Return the predictor that also knows these tuned boards (K, n)."""
+        """Return a predictor refitted to further tuned boards, given their offsets and settings."""
         places = np.vstack([self.places, places])
         settings = np.vstack([self.settings, settings])
         slopes = self.slopes.copy()
@@ -64,7 +64,7 @@ class SettingPredictor(NamedTuple):
         return SettingPredictor(slopes, places, settings)
 
     def predict(self, places: Floats) -> Floats:
-        """Return the settings (P, n) for the boards at `places` (P, n)."""
+        """Predict a row of trimmer settings for each row of part offsets in `places`."""
         nearest = (2 * places @ self.places.T - (self.places**2).sum(axis=1)).argmax(axis=1)
         changes = (places - self.places[nearest]) @ self.slopes
         return np.clip(self.settings[nearest] + changes, -1, 1)

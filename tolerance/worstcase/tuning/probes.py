@@ -29,7 +29,7 @@ class WorstSample(NamedTuple):
 class SamplingPlan(NamedTuple):
     """The frequencies, conditions and drifts at which the tuner samples one limit.
 
-    It also says how to search between those samples for the true worst case.
+    It also holds the settings for finding the true worst case between those samples.
     """
 
     frequencies: Floats  # (F,)
@@ -62,7 +62,7 @@ class ErrorTable(NamedTuple):
 
 
 class LimitProbe:
-    """Evaluates one limit on the boards of one design."""
+    """Evaluates one limit's error for boards with given part values and trimmer settings."""
 
     def __init__(
         self, problem: ToleranceProblem, index: int, nominal: Floats, situations: Situations
@@ -115,9 +115,9 @@ class LimitProbe:
     ) -> list[WorstSample]:
         """Find each board's largest error over frequency, operating conditions and drift.
 
-        Each board's search starts from the conditions and drift in its row of `suspects`. The parts
-        drift together, in the directions given there. How far they go, either way, is searched like
-        one more condition.
+        Each board's search starts from the conditions and drift in its row of `suspects`. All parts
+        drift together, each in the direction given in that row. The amount of that joint drift,
+        from -1 to 1, is searched like one more operating condition.
         """
         if not self._situations.vary:
             peaks = self.peaks(places, settings, suspects, plan)
@@ -181,7 +181,7 @@ def largest_sample(table: ErrorTable) -> WorstSample:
 
 
 def _highest(peaks: OutcomePeaks, outcome: int, situation: Floats) -> WorstSample:
-    """Return the highest of one outcome's peaks."""
+    """Return the highest error peak of the outcome with this index, as a `WorstSample`."""
     rows = np.flatnonzero(peaks.outcome == outcome)
     top = rows[peaks.error[rows].argmax()]
     ripples = peaks.frequency[rows[peaks.inner[rows]]]

@@ -21,7 +21,11 @@ _MOST_ROUNDS = 6  # of tuning a board's neighbours. A nearly linear quantity nee
 
 
 def extreme_case(population: Population, index: int, hints: Cases, is_thorough: bool) -> Cases:
-    """Return the worst case of the limit `index` after tuning. `hints` are outcomes to try."""
+    """Return the worst value over tuned boards of a quantity that is only reported, as a case.
+
+    `index` selects the quantity and its side in `problem.all_limits`. `hints` holds outcomes to try
+    first.
+    """
     problem = population.problem
     nominal = population.setup.nominal
     situations = Situations(problem, nominal)

@@ -49,13 +49,16 @@ _SAME_FUNCTION = 0.5
 
 
 class TunedSearch:
-    """A `WorstCaseSearch` in which every board is tuned before it is judged."""
+    """The worst-case search for circuits with trimmers, which tunes each board that it tries."""
 
     def __init__(self, request: SearchRequest) -> None:
         self._request = request
 
     def run(self) -> Findings:
-        """Search for the limits, and then for any goals within those limits."""
+        """Return the worst cases after tuning: first of the limits, and then of any goals.
+
+        Tuning for a goal keeps the limits met.
+        """
         request = self._request
         cases = Cases.empty(len(request.nominal))
         is_complete = True
@@ -99,7 +102,7 @@ class _BoardSearch:
         self._population = Population(problem, backend, setup, predictor)
 
     def run(self) -> bool:
-        """Search, and say whether every vertex was accounted for."""
+        """Search for the worst tuned boards. Return whether every vertex was covered."""
         is_complete = self._search()
         if self._is_thorough and self._sweeps_raise_error():
             population = self._population
@@ -123,7 +126,7 @@ class _BoardSearch:
         return Cases.join([*pieces, aims.leaders(self._population.setup.aims)])
 
     def extreme_case(self, index: int) -> Cases:
-        """Return the worst case of a limit that is only reported, on the boards as tuned here."""
+        """Return the worst value over the tuned boards of a quantity that is only reported."""
         followed = self._request.followed
         hints = followed[followed.limit == index]
         return extreme_case(self._population, index, hints, self._is_thorough)
@@ -165,7 +168,7 @@ class _BoardSearch:
         return is_complete
 
     def _has_unstable_board(self) -> bool:
-        """Say whether this is a search for poles that has a board which no setting stabilises."""
+        """Say whether a stability search has found a board that no trimmer setting makes stable."""
         population = self._population
         is_for_poles = population.setup.aims[0] >= len(population.problem.limits)
         if not is_for_poles or max(board.worst for board in population.boards) <= 0:
@@ -236,7 +239,7 @@ class _BoardSearch:
         population.keep(tops)
 
     def _retune(self) -> None:
-        """Tune the worst board from other settings too, in case its own are only locally best."""
+        """Tune the worst board again from other starting settings, to escape a local optimum."""
         population = self._population
         trimmers = population.problem.tolerances.trimmers
         assert trimmers is not None
@@ -259,7 +262,7 @@ class _BoardSearch:
             population.keep(population.run(tune_boards, 1, places, starts))
 
     def _sweeps_raise_error(self) -> bool:
-        """Sweep the worst boards' conditions, and say whether that raises a tuned error."""
+        """Retune the worst boards with a full sweep of conditions. Say whether an error rose."""
         population = self._population
         problem = population.problem
         is_swept = all(plan.sweeps.rounds for plan in population.setup.plans.values())

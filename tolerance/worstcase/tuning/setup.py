@@ -32,13 +32,13 @@ class TuningSetup(NamedTuple):
     precision: float
 
     def tuner(self, problem: ToleranceProblem) -> Tuner:
-        """Return the tuner."""
+        """Build a `Tuner` for `problem`, with this setup's tolerances, samples and limits."""
         if self.parameters != problem.parameters:
             problem = replace(problem, parameters=self.parameters)
         return Tuner(problem, self.nominal, self.plans, self.aims, self.precision)
 
     def with_sweeps(self, problem: ToleranceProblem) -> TuningSetup:
-        """Return the setup in which every board has its conditions swept for every limit."""
+        """Return a copy in which tuning searches the full range of every operating condition."""
         plans = {
             index: plan._replace(sweeps=sweeps_for(problem, [problem.all_limits[index]]))
             for index, plan in self.plans.items()
@@ -61,11 +61,12 @@ def prepare_tuning(
     suspects: Cases,
     precision: float,
 ) -> tuple[TuningSetup, SettingPredictor]:
-    """Tune the typical board for the limits `aims`. Return a setup and a predictor for others.
+    """Tune the board at the box's centre, and derive a `TuningSetup` and a predictor from it.
 
-    Every board will be sampled where the typical board and the cases in `suspects` are at their
-    worst. Sweeping the conditions is costly, so other boards are swept only if one of those worst
-    points lies between the ends of a range.
+    `aims` holds the indices of the limits to minimise. Every later board is sampled at the worst
+    frequencies and conditions of this board, and of the cases in `suspects`. Sweeping the
+    conditions is costly. So later boards are swept only if one of those worst conditions lies
+    strictly inside its range.
     """
     stages = limits_by_priority(problem)
     limits = sorted(index for stage in stages[: stages.index(aims) + 1] for index in stage)
@@ -99,7 +100,7 @@ def _is_cheap(problem: ToleranceProblem, index: int) -> bool:
 
 
 def first_grid(problem: ToleranceProblem, index: int, nominal: Floats) -> Floats:
-    """Return frequencies that resolve a limit's error at the centre of the box."""
+    """Return a frequency grid fine enough for one limit's error at the centre of the box."""
     box = Box(problem, index, nominal, problem.tolerances)
     samples = effort_for(problem, [box.limit]).band_samples
     if samples:

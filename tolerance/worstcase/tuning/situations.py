@@ -22,10 +22,11 @@ _SAME_OFFSET = 1e-11
 
 
 class Situations:
-    """Converts a board's initial values, conditions and drift to offsets in the tolerance box.
+    """The operating conditions and the drift that a board can meet after it has been tuned.
 
-    The methods take `places` (R, n), the initial values of R boards from -1 to 1 across each
-    tolerance, and `situations`, a row of operating conditions and drift for each board.
+    The methods convert between these and offsets in the tolerance box. They take two arrays with a
+    row for each board. `places` holds the initial part values, from -1 to 1 across each tolerance.
+    `situations` holds the operating conditions, followed by each part's drift.
     """
 
     def __init__(self, problem: ToleranceProblem, nominal: Floats) -> None:
@@ -48,7 +49,7 @@ class Situations:
         return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
 
     def split(self, situations: Floats) -> tuple[Floats, Floats]:
-        """Return the conditions (..., c) and the drift (..., n) of some situations."""
+        """Split each row of `situations` into its operating conditions and its parts' drift."""
         return situations[..., : self._count], situations[..., self._count :]
 
     def any_inside(self, situations: Floats) -> bool:
@@ -70,9 +71,10 @@ class Situations:
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
 
     def of_outcomes(self, offsets: Floats) -> tuple[Floats, Floats]:
-        """Split outcomes into the boards' initial offsets, and their conditions and drift.
+        """Split tolerance-box offsets into initial part offsets, and rows of conditions and drift.
 
-        Many boards give one outcome. One at the ends of its tolerance and its drift is preferred.
+        The split is not unique. Where possible, a part's initial value is put at an end of its
+        tolerance, with no drift or full drift.
         """
         conditions = conditions_of(self._problem, offsets)
         places = offsets * self.toleranced
@@ -100,5 +102,5 @@ class Situations:
 
 
 def _snap_to_ends(places: Floats) -> Floats:
-    """Undo rounding at the ends of the ranges, so that equal boards have equal bytes."""
+    """Round offsets that are almost -1 or 1 to exactly that, so that equal boards compare equal."""
     return np.where(np.abs(places) > 1 - _SAME_OFFSET, np.sign(places), places) + 0.0

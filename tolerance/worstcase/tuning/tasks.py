@@ -23,7 +23,7 @@ _SAME_SETTING = 0.05  # of half a trimmer's range: a solver may stop this far fr
 
 
 class TuningTask(NamedTuple):
-    """A call of one of the functions below."""
+    """A worker's task: build a `Tuner` from `setup`, and call `function` with it."""
 
     setup: TuningSetup
     function: Callable[..., list[Any]]
@@ -36,7 +36,7 @@ def run_tuning_task(problem: ToleranceProblem, task: TuningTask) -> list[Any]:
 
 
 def tune_boards(tuner: Tuner, places: Floats, settings: Floats) -> list[TunedBoard]:
-    """Tune the boards, starting from the `settings`."""
+    """Tune the board in each row of `places`, starting from its row of trimmer `settings`."""
     return [tuned_board_from(tuner, tuning) for tuning in tuner.tune(places, settings)]
 
 
@@ -61,10 +61,11 @@ def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> li
 
 
 def climb_board(tuner: Tuner, places: Floats, settings: Floats, steps: int) -> list[TunedBoard]:
-    """Move one board towards a local maximum of its tuned error, in this many steps at most.
+    """Change one board's part values to maximise its error after tuning, in at most `steps`.
 
-    A board may have several locally best settings, and its error is the least of theirs. The
-    maximum then lies where two of them tie, so each is followed as a function of its own.
+    A board may have several locally best trimmer settings, and its error is the least of theirs.
+    The maximum then lies where two such settings tie. So each setting's error is tracked as a
+    separate minimax function.
     """
     toleranced = tuner.situations.toleranced
     highest = tune_boards(tuner, places.repeat(2, axis=0), np.vstack([settings, -settings]))

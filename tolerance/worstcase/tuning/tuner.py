@@ -59,12 +59,12 @@ class ErrorMap(NamedTuple):
     slope: float = 1.0
 
     def at(self, error: Floats | float) -> Floats:
-        """Return the function's value."""
+        """Return `level + slope * error`, the value that the minimax solver sees for this error."""
         return np.asarray(self.level + self.slope * error)
 
 
 class GroupSetting(NamedTuple):
-    """The solver's result for a group of trimmers, and for the limits that they move."""
+    """The minimax solution for one group of trimmers, with the errors of the limits they affect."""
 
     trimmers: Ints  # indices of parameters
     tables: dict[int, ErrorTable]
@@ -74,7 +74,10 @@ class GroupSetting(NamedTuple):
 
 @dataclass
 class Tuning:
-    """The state of one board's tuning. Its dictionaries are keyed by the index of a limit."""
+    """The state of one board's tuning: its trimmer settings, sampled errors and worst cases.
+
+    Its dictionaries are keyed by the index of a limit.
+    """
 
     place: Floats  # (n,) of its initial values
     settings: Floats  # (n,), 0 for a part that is not tuned
@@ -99,8 +102,8 @@ class Tuning:
 class Tuner:
     """Finds each board's best trimmer settings, by minimising the errors of the limits `aims`.
 
-    Every other limit in `plans` is a guard, which only has to stay met. The solver stops at the
-    relative accuracy `precision`.
+    Every other limit in `plans` is a constraint, called a guard here, which only has to stay met.
+    The solver stops at the relative accuracy `precision`.
     """
 
     def __init__(
@@ -133,9 +136,9 @@ class Tuner:
             self._earlier_stage = Tuner(problem, nominal, earlier_plans, earlier_aims, finesse)
 
     def tune(self, places: Floats, settings: Floats, roughly: bool = False) -> list[Tuning]:
-        """Tune the boards at `places` (P, n), starting from `settings` (P, n).
+        """Tune the board in each row of part offsets `places`, starting from its row of `settings`.
 
-        `roughly` stops sooner for a board whose verdict is clear.
+        If `roughly` is true, tuning stops sooner for a board that clearly passes or clearly fails.
         """
         tunings = [
             Tuning(place, start.copy(), dict(self.plans))
@@ -146,7 +149,7 @@ class Tuner:
         return tunings
 
     def find_worst(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
-        """Find each board's worst frequency, conditions and drift, and sample there from now on."""
+        """Find each board's worst frequency, conditions and drift, and add them to its samples."""
         if not tunings:
             return
         places = np.array([tuning.place for tuning in tunings])
@@ -166,7 +169,7 @@ class Tuner:
                     tuning.plans[index] = plan
 
     def _add_peak_samples(self, tunings: list[Tuning]) -> None:
-        """Add each board's peak frequencies at its starting settings to its samples.
+        """Add the frequencies of each board's error peaks, before tuning, to that board's samples.
 
         That saves one run of the solver.
         """
@@ -209,7 +212,7 @@ class Tuner:
         return any(tuning.misses(index, tuning.worst[index].error) for index in searched)
 
     def _is_finished(self, tuning: Tuning, roughly: bool) -> bool:
-        """Say whether tuning has converged, as the true worst errors match the sampled ones."""
+        """Say whether tuning has converged: the true worst errors match the sampled ones."""
         if self._misses_guard(tuning):
             return False
         sets = [[i for i in group.tables if i in self.aims] for group in tuning.groups]
@@ -263,7 +266,7 @@ class Tuner:
         self._tabulate(tuning, self.plans)
 
     def _clearance(self, guard: int) -> float:
-        """Return the margin that tuning keeps, where it can, on a limit that must stay met."""
+        """Return the safety margin that tuning tries to keep on a limit that must stay met."""
         if guard not in self._guarded_specs:
             return _DAMPING
         return _NOISES_CLEAR * self.problem.noise * self._response_size([guard], 0.0)
@@ -278,7 +281,7 @@ class Tuner:
                 return
 
     def _record_trimmer_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
-        """Note which trimmers move each limit, and say whether any of that is new."""
+        """Record which trimmers affect each limit. Return whether a new dependence was found."""
         is_new = False
         for index in limits:
             known = tuning.moved_by.setdefault(index, np.zeros(len(self.reach), dtype=bool))
@@ -292,7 +295,7 @@ class Tuner:
         return is_new
 
     def _independent_groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
-        """Split the tuning into independent problems: limits that share trimmers, with those."""
+        """Split the tuning into independent problems, each as (limit indices, trimmer indices)."""
         groups: list[tuple[set[int], set[int]]] = []
         for index, moved_by in tuning.moved_by.items():
             is_hopeless = np.inf in (tuning.tables[index].error.max(), tuning.ceilings.get(index))
@@ -312,7 +315,7 @@ class Tuner:
         ]
 
     def _solve_group(self, tuning: Tuning, limits: list[int], trimmers: Ints) -> GroupSetting:
-        """Move these trimmers to the best setting for these limits, and update the tables."""
+        """Optimise these trimmers for these limits, and update the board's tables of errors."""
         lines = self._error_maps(tuning, limits)
         start = tuning.settings[trimmers]
         tables_at = {start.tobytes(): {index: tuning.tables[index] for index in limits}}
@@ -348,8 +351,8 @@ class Tuner:
     def _error_maps(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
         """Return the affine map from each limit's error to a function for the minimax solver.
 
-        A limit that only has to stay met gets a steep penalty. That rises above the present error
-        of the minimised limits once the margin is less than `_clearance`.
+        A limit that only has to stay met gets a steep penalty. The penalty exceeds the present
+        error of the minimised limits once that limit's margin falls below `_clearance`.
         """
         aims = [index for index in limits if index in self.aims]
         present = max(tuning.tables[index].error.max() for index in aims)

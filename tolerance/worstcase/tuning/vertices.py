@@ -26,7 +26,7 @@ _LOCATED_IN_TASK = 24
 
 
 def account_for_vertices(population: Population, policy: str, rng: np.random.Generator) -> bool:
-    """Tune the vertices that could be the worst, and say whether no other vertex can be."""
+    """Tune each vertex that could be the worst. Return whether all the others were ruled out."""
     _add_worst_situations_to_plans(population)
     places, is_complete = _vertices_to_look_at(population, policy, rng)
     places = places[[not population.has(place) for place in places]]
@@ -100,7 +100,7 @@ def _add_worst_situations_to_plans(population: Population) -> None:
 def _vertices_to_look_at(
     population: Population, policy: str, rng: np.random.Generator
 ) -> tuple[Floats, bool]:
-    """Return the offsets of all vertices or of a random sample, and True if they are all."""
+    """Return the offsets of all vertices, or of a random sample, and whether they are all."""
     problem = population.problem
     seconds_each = sum(
         len(plan.frequencies)
