@@ -14,7 +14,10 @@ _NAME = re.compile(r"\w[\w -]{0,39}(?<! )")
 
 
 def check_benches(source: ProblemSource, benches: Mapping[str, Any], kind: str) -> None:
-    """Refuse benches beside a circuit of this `kind` if it has no netlist, and any bad name."""
+    """Raise an error if [benches] is given without a netlist, or a bench's name is invalid.
+
+    `kind` is the value of `kind` in [circuit]. Only the kind "spice" has a netlist.
+    """
     if benches and kind != "spice":
         raise source.error(
             "benches", f'are for a netlist, not for kind = "{kind}"; write a problem file for each'
@@ -36,7 +39,10 @@ def any_bench_is_checked(benches: Mapping[str, Any]) -> bool:
 
 
 def read_bench_name(source: ProblemSource, key: str, given: str | None) -> str:
-    """Return the bench that a specification names, or else the main circuit."""
+    """Return the validated name of the test bench that a specification's `bench` key gives.
+
+    Without that key, return the name of the main circuit.
+    """
     if given is None:
         return MAIN
     if not source.benches:

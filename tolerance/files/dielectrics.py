@@ -41,7 +41,10 @@ class Dielectric(NamedTuple):
 
 
 def dielectric_of(text: str) -> Dielectric:
-    """Return the meaning of an EIA code, or raise ValueError."""
+    """Parse a capacitor's dielectric code, such as X7R, into its change over temperature.
+
+    Raise ValueError if `text` is no EIA code.
+    """
     spellings = {_SPELLINGS.get(word, word) for word in re.split(r"[\s/,]+", text.strip().upper())}
     code = spellings.pop() if len(spellings) == 1 else ""  # "C0G/NP0" is one code
     first, digit, last = code[:1], code[1:2], code[2:]

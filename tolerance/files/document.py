@@ -13,7 +13,10 @@ from tolerance.results.board import DocumentHead
 
 
 def read_head(source: ProblemSource, given: object) -> DocumentHead:
-    """Read [document]. A revision may be a number, and a single assumption needs no list."""
+    """Read the [document] table: the title, revision, author and assumptions of a report.
+
+    The revision may be written as a number, and a single assumption needs no list.
+    """
     if isinstance(given, dict):
         keys = with_numbers_as_text(given, "revision")
         if isinstance(keys.get("assumptions"), str):
@@ -24,18 +27,22 @@ def read_head(source: ProblemSource, given: object) -> DocumentHead:
 
 
 def head_of(problem: ToleranceProblem) -> DocumentHead:
-    """Return the [document] of a problem that has been read."""
+    """Return the title, revision, author and assumptions in a loaded problem's [document]."""
     source = ProblemSource(problem.name, problem.files.__getitem__)
     return read_head(source, tables_of(problem).get("document", {}))
 
 
 def with_numbers_as_text(table: dict[str, Any], key: str) -> dict[str, Any]:
-    """Return a copy of a table in which a whole number at `key` has become text."""
+    """Return a copy of a TOML table, with the value at `key` as a string if it was an integer."""
     return {name: str(v) if name == key and type(v) is int else v for name, v in table.items()}
 
 
 def join_heads(heads: Iterable[DocumentHead]) -> tuple[DocumentHead, list[str]]:
-    """Return one head with every assumption, and a warning for each key in which they differ."""
+    """Merge the [document] tables of several files. Return the result and a list of warnings.
+
+    All assumptions are kept. If the files differ in title, revision or author, the first is used,
+    with a warning.
+    """
     heads = list(heads)
     chosen = {}
     warnings = []

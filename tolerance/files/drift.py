@@ -41,7 +41,7 @@ def is_amount(given: object) -> bool:
 
 
 def follows_temperature(table: ParameterTable) -> bool:
-    """Say whether a parameter varies with temperature, by a dielectric or a nonzero tempco."""
+    """Say whether a parameter's table has a dielectric code or a nonzero tempco."""
     return bool(table.dielectric or units_of_term(table.drift.get(TEMPCO)))
 
 

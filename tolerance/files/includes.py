@@ -54,7 +54,7 @@ def tables_of(problem: ToleranceProblem) -> Document:
 
 
 def parse_toml(text: str) -> Document:
-    """Return the tables in `text`, or raise ValueError."""
+    """Parse TOML text into a dict, or raise ValueError with advice on the syntax."""
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -104,7 +104,7 @@ def _in_order_of_precedence(
 
 
 def _path_from_problem_folder(file: str, name: str) -> str:
-    """Turn the path `name`, written in `file`, into one from the problem file's folder."""
+    """Convert the path `name`, relative to `file`, into one relative to the problem file."""
     return posixpath.normpath(posixpath.join(posixpath.dirname(file), name.replace("\\", "/")))
 
 
@@ -116,7 +116,10 @@ class _Merger:
         self._path = path
 
     def merge(self, key: str, merged: Document, tables: Document, depth: int = 0) -> None:
-        """Merge `tables` into `merged`, which are both the table at `key`."""
+        """Copy the entries of `tables` into `merged` recursively, replacing those that it has.
+
+        `key` is the dotted key of both within the problem file.
+        """
         if depth > _DEEPEST:
             raise self._source.error(self._path, f"has tables nested more than {_DEEPEST} deep")
         for name, rival in _RIVAL_KEYS.items():
@@ -148,9 +151,10 @@ class _Merger:
     def _join_table_arrays(
         self, key: str, entries: list[Document], before: object
     ) -> list[Document]:
-        """Return this file's array of tables, such as [[specs]], followed by those `before`.
+        """Concatenate two arrays of tables, such as [[specs]]: `entries` first, then `before`.
 
-        The problem file is merged last, so its tables keep their numbers in messages.
+        `entries` come from this file, and `before` from the files merged earlier. The problem file
+        is merged last, so its tables keep their numbers in messages.
         """
         earlier = before if isinstance(before, list) else []
         files = self._source.key_files
@@ -173,7 +177,7 @@ class _Merger:
         return _path_from_problem_folder(self._path, given) if is_path else given
 
     def _warn_of_conflict(self, key: str) -> None:
-        """Warn where a key replaces that of a file which this file does not include."""
+        """Warn if two included files set `key` differently, and neither includes the other."""
         other = self._source.file_of(key)
         includer = other
         while includer and includer != self._path:

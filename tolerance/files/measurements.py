@@ -69,7 +69,8 @@ def read_measurement(
 ) -> Measurement:
     """Build a measurement of the class `kind` from a specification's keys in `given`.
 
-    One that finds a single number in a frequency sweep, such as a cutoff, searches in `band`.
+    `band` is the range of frequencies in which a cutoff, a margin or a similar value is searched
+    for.
     """
     response = _read_response(source, key, table, model, kind)
     units = {"response": model.unit_of(response)}
@@ -144,7 +145,7 @@ def read_window(source: ProblemSource, key: str, given: object) -> tuple[float, 
 def _read_loop(
     source: ProblemSource, key: str, table: SpecTable, model: Model, kind: type[Measurement]
 ) -> Response:
-    """Return the response of a closed loop, at the source that the table's `loop` names."""
+    """Return the loop-gain response, for a feedback loop cut at the source that `loop` names."""
     if not kind.takes_loop:
         users = ", ".join(name for name, other in MEASUREMENTS.items() if other.takes_loop)
         raise source.error(
@@ -167,7 +168,10 @@ def _read_loop(
 def _read_response(
     source: ProblemSource, key: str, table: SpecTable, model: Model, kind: type[Measurement]
 ) -> Response:
-    """Return the response that the measurement reads, at the table's output and input."""
+    """Return the circuit's response, such as a gain, from which a measurement is computed.
+
+    The specification's `table` says at which output and input it is taken.
+    """
     outputs = {"channel": table.channel, "output": table.output, "of": table.of}
     given = [name for name, value in outputs.items() if value is not None]
     if len(given) > 1:

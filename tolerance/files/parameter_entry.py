@@ -215,7 +215,11 @@ def _with_distribution(
 
 
 def _with_stock(source: ProblemSource, key: str, table: ParameterTable, p: Parameter) -> Parameter:
-    """Return parameter `p` with its standard values, tolerance grades and tolerance cost."""
+    """Return parameter `p` with the keys `series`, `grades` and `cost` of its `table` applied.
+
+    They give the standard values and the tolerances that can be bought, and the cost of a
+    tolerance.
+    """
     series: tuple[float, ...] = ()
     if table.series is not None:
         series = read_series(

@@ -56,11 +56,11 @@ class UnusedEntriesError(Exception):
 
 
 class ParameterReader:
-    """The reader of [parameters] and [conditions].
+    """Reads [parameters] and [conditions], and builds the problem's parameters.
 
-    The reader of the circuit asks it for a reference to each parameter that the circuit uses. That
-    tells it the parameter's unit, so it can `build` the parameters afterwards. The entries that
-    are `left_out` become no parameters.
+    While the circuit is read, `use` is called for each parameter that it refers to. That call
+    supplies the parameter's unit, which `build` needs afterwards. The entries named in `left_out`
+    are ignored.
     """
 
     def __init__(
@@ -107,7 +107,7 @@ class ParameterReader:
         return len(self.tables)
 
     def snapshot(self) -> Callable[[], None]:
-        """Return a function that undoes whatever a circuit's reader does from here on."""
+        """Save this reader's state, and return a function that restores it."""
         shared = ("_source", "catalog")
         state = {name: copy(value) for name, value in vars(self).items() if name not in shared}
         return lambda: vars(self).update(state)
@@ -187,7 +187,10 @@ class ParameterReader:
         self.declare_figures(name, figures_at(self._source, key, table))
 
     def declare_figures(self, name: str, figures: Figures) -> None:
-        """Add a parameter with these keys, such as its tolerance. Keys that it has already win."""
+        """Add the parameter `name` with the keys in `figures`, such as its tolerance.
+
+        If the parameter exists already, its present keys take precedence.
+        """
         self._set_figures(name, overlay(figures, self._figures.get(name, {})))
 
     def declare_from_bom(self, name: str) -> None:
@@ -198,21 +201,25 @@ class ParameterReader:
                 self._set_figures(name, figures | {"fixed": PartFigure(True, "bom")})
 
     def figures_of(self, name: str) -> Figures:
-        """Return a parameter's keys, such as its tolerance, each with where it was written.
+        """Return a dict of a parameter's keys, such as its tolerance, and where each was written.
 
-        An operating condition has none.
+        The dict is empty for an operating condition.
         """
         return {} if name in self.conditions else self._figures[name]
 
     def may_be_unused(self, name: str) -> bool:
-        """Say whether an entry of [parameters] or [conditions] may go unused without an error.
+        """Say whether the circuit may ignore an entry of [parameters] or [conditions].
 
-        It may if it is in an included file, or only describes a part that has no value.
+        It may if the entry is in an included file, or only gives a part's type, source or ratings.
+        Any other unused entry is an error.
         """
         return name in self._descriptions or bool(self._source.file_of(self.key_of(name)))
 
     def note_description(self, name: str) -> None:
-        """Record that an entry only describes a part, as by ratings, and is no parameter."""
+        """Record that an entry of [parameters] only gives a part's type, source or ratings.
+
+        Such an entry does not become a parameter.
+        """
         self._descriptions.add(name)
 
     def add_condition(self, name: str, ends: object) -> None:
@@ -242,7 +249,10 @@ class ParameterReader:
         return f"{'conditions' if name in self.conditions else 'parameters'}.{name}"
 
     def looks_positive(self, name: str, default: float | None = None, part: bool = False) -> bool:
-        """Guess from its unit and its tolerance whether a parameter must stay above zero."""
+        """Guess whether the parameter `name` must stay above zero, as a resistance must.
+
+        The guess rests on the parameter's unit, value and tolerance.
+        """
         table = self.tables[name]
         if name in self.conditions:
             return False  # its range is given
@@ -283,10 +293,11 @@ class ParameterReader:
         return is_drift(key) and self._depends_on(value, lambda name: key in self._figures[name])
 
     def without_figures_of(self, followed: Ref, part: str, figures: Figures) -> Figures:
-        """Return a part's tolerance and drift data, less what its parameter already gives.
+        """Return a part's properties `figures`, without those that its parameter has already.
 
-        The part's value is the parameter `followed`. If that has another name than the part, it
-        overrides only the keys in its own entry of [parameters].
+        The part's value is the parameter `followed`, so the same tolerance or drift would otherwise
+        count twice. If that parameter is named differently from the part, only the keys in the
+        parameter's entry in [parameters] are removed.
         """
         name = list(self._index)[followed.index]
         if name in self.conditions:
@@ -304,9 +315,9 @@ class ParameterReader:
         return {key: figure for key, figure in figures.items() if key not in stated}
 
     def _depends_on(self, value: Value, test: Callable[[str], bool]) -> bool:
-        """Say whether `value` uses a parameter whose name passes `test`, or a condition.
+        """Say whether the expression `value` uses a parameter for which `test(name)` is true.
 
-        The temperature does not count.
+        Any operating condition counts too, except the temperature.
         """
         if isinstance(value, Ref):
             name = list(self._index)[value.index]
@@ -321,7 +332,10 @@ class ParameterReader:
         return any(map(follows_temperature, self.tables.values()))
 
     def field(self, key: str, given: object, unit: str, positive: bool = True) -> Value:
-        """Read a field of the circuit: a quantity, a parameter's name or an expression."""
+        """Parse one value in [circuit]: a quantity, a parameter's name or an expression.
+
+        Return a number, a reference to the parameter, or the expression.
+        """
         if not isinstance(given, str):
             return self._source.quantity(key, given, unit, positive)
         if given in self.tables:
@@ -342,7 +356,7 @@ class ParameterReader:
         return Expression("positive", (value,)) if positive else value
 
     def build(self) -> tuple[Parameter, ...]:
-        """Return the parameters, once the circuit has said how it uses them."""
+        """Build and return all the problem's parameters. Call this after the circuit is read."""
         source = self._source
         span = None
         self._require_all_used()
@@ -362,7 +376,11 @@ class ParameterReader:
         return tuple(with_worst_temperature(source, built, self._used))
 
     def _note_parts_without_shared_data(self) -> None:
-        """Note parameters named like parts that get nothing from the BOM or class defaults."""
+        """Queue warnings on parameters named like parts, such as R1, in a problem with no netlist.
+
+        One warning is for a part that the BOM lacks. The other is for a part without a tolerance,
+        to which [circuit.tolerances] cannot apply.
+        """
         has_classes = bool(self._source.file_of("circuit.tolerances"))
         for name, table in self.tables.items():
             unit = unit_of_reference(name) if is_designator(name) else ""

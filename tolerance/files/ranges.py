@@ -55,7 +55,10 @@ def read_deviation_range(
 
 
 def read_tolerance(source: ProblemSource, key: str, given: object, unit: str) -> tuple[float, bool]:
-    """Return how far a tolerance reaches below the value, and whether it is relative."""
+    """Parse a tolerance. Return its downward deviation, and whether that is relative.
+
+    For example, "+80/-20%" gives (0.2, True).
+    """
     low, _, relative = read_deviation_range(source, key, given, unit)
     return -low, relative
 

@@ -38,7 +38,11 @@ class ProblemDocument:
 
     @property
     def text(self) -> str:
-        """The edited text. It states the problem's name, so that any file name will do for it."""
+        """The TOML text with all edits applied.
+
+        The problem's `name` is added if it is missing, so that the text can be saved under any file
+        name.
+        """
         text = tomlkit.dumps(self.content)
         if "name" in self.content:
             return text
@@ -66,7 +70,7 @@ class ProblemDocument:
         _set(listed[name], key, given)
 
     def _drop_range(self, name: str) -> None:
-        """Remove a parameter's `range`, and write out the keys that followed from it."""
+        """Remove a parameter's `range` key, and write the `value` and `fixed` that it implied."""
         table = self.content["parameters"][name]
         parameter = self._problem.parameters[self._problem.names.index(name)]
         table.pop("range", None)  # It may stand in a part type, or in an included file.
@@ -150,7 +154,11 @@ def parameter_keys(p: Parameter) -> dict[str, Any]:
 
 
 def _spec_table(spec: Specification, original: ToleranceProblem, tables: Any) -> Any:
-    """Return a [[specs]] table for `spec`, by editing a copy of the closest original one."""
+    """Return the [[specs]] table that describes `spec`, keeping the original's comments.
+
+    It is an edited copy of the table in `tables` that has the same measurement, and if possible the
+    same name.
+    """
     alike = [i for i, old in enumerate(original.specs) if old.measurement == spec.measurement]
     if not alike:
         raise InputError(
@@ -208,7 +216,7 @@ def _further_tables(problem: ToleranceProblem) -> dict[str, Any]:
 
 
 def _changed_keys(keys: Callable[[Any], dict[str, Any]], new: Any, old: Any) -> dict[str, Any]:
-    """Return the entries of the dict `keys(new)` that differ from those of `keys(old)`."""
+    """Convert `new` and `old` to dicts with the function `keys`, and return the changed entries."""
     before = keys(old)
     return {key: given for key, given in keys(new).items() if given != before[key]}
 

@@ -53,7 +53,7 @@ def read_specs(source: ProblemSource, given: list[Any], model: Model) -> tuple[S
 
 
 def _default_name(spec: Specification, revision: int) -> str:
-    """Return a specification's default name: its measurement's, or its .meas line's."""
+    """Return the name for an unnamed specification: that of its measurement or its .meas line."""
     if spec.response.analysis == "measure" and revision >= NAMED_BY_MEAS:
         return spec.response.of
     return spec.measurement.name
@@ -128,7 +128,7 @@ def _terminal_names(table: SpecTable, model: Model, response: Response) -> Termi
 def _refuse_keys_of_circuits(
     source: ProblemSource, key: str, entry: dict[str, Any], formula: Measurement
 ) -> None:
-    """Refuse the keys that say where to measure, in a specification of a formula."""
+    """Raise an error if a formula's specification has a key for circuits, such as `output`."""
     for name in entry:
         if name in (*_TERMINAL_KEYS, *measurement_keys()):
             raise source.error(
@@ -143,7 +143,7 @@ def _refuse_keys_of_circuits(
 def _read_limits(
     source: ProblemSource, key: str, table: SpecTable, spec: Specification
 ) -> tuple[Level, Level]:
-    """Read the upper and the lower limit. A target is both."""
+    """Return a specification's (upper, lower) limits. A `target` is returned as both."""
 
     def level(side: str) -> Level:
         given = getattr(table, side)
@@ -169,7 +169,10 @@ def _read_limits(
 def _read_domain(
     source: ProblemSource, key: str, table: SpecTable, kind: type[Measurement]
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
-    """Return a specification's (band, fixed frequencies), as its measurement class needs."""
+    """Return a specification's (band, fixed frequencies), or (None, ()) if it needs neither.
+
+    The measurement class `kind` decides which of them is required or refused.
+    """
     if not kind.single:
         return _read_frequencies(source, key, table)
     if not kind.sweeps:
@@ -190,7 +193,10 @@ def _read_domain(
 def _read_frequencies(
     source: ProblemSource, key: str, table: SpecTable
 ) -> tuple[tuple[float, float] | None, tuple[float, ...]]:
-    """Return the band, or None and the fixed frequencies. A band of no width is one frequency."""
+    """Parse a specification's `band` or `frequencies` into (band, ()) or (None, frequencies).
+
+    A band whose two ends are equal counts as one fixed frequency.
+    """
     if (table.band is None) == (table.frequencies is None):
         raise source.error(key, "give either band = [low, high] or frequencies = [...]")
     key += ".frequencies" if table.band is None else ".band"

@@ -31,7 +31,7 @@ class Derating(NamedTuple):
 
 
 class StressRules(NamedTuple):
-    """The contents of [stress]."""
+    """The [stress] table: the derating of each class of parts, and where stress is checked."""
 
     deratings: Mapping[tuple[str, str], Derating]  # by class and quantity
     window: tuple[float, float] | None  # of the transient that is judged besides the DC levels
@@ -90,7 +90,7 @@ def _read_derating(source: ProblemSource, key: str, quantity: str, given: object
 
 
 def _read_benches(source: ProblemSource, given: object) -> tuple[str, ...]:
-    """Return the benches on which stress is judged, which are all unless some are listed."""
+    """Return the names of the test benches on which stress is checked. The default is all."""
     known = {_MAIN_NAME: MAIN} | {name: name for name in source.benches}
     if given is None:
         return (MAIN, *source.benches)

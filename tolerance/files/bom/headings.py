@@ -8,7 +8,7 @@ from enum import Enum, auto
 
 
 class Column(Enum):
-    """What a column holds."""
+    """The kinds of data that a column of a bill of materials can hold, such as tolerances."""
 
     REFERENCES = auto()
     NAME = auto()  # a word like "Part", which may head references, values or descriptions

@@ -19,7 +19,7 @@ _MAY_HOLD_VALUES = (Column.OTHER, Column.NAME, Column.DESCRIPTION, Column.PART_N
 
 
 class Layout(NamedTuple):
-    """Where a sheet has its headings, and what its columns hold."""
+    """The structure of a BOM's table: its row of headings, and the kind of data in each column."""
 
     row: int  # the number of the row of headings, or 0 if there is none
     headings: list[str]
@@ -71,7 +71,10 @@ def find_layout(sheet: Worksheet) -> Layout | None:
 
 
 def next_table_layout(number: int, cells: list[str]) -> Layout | None:
-    """Return the layout of a second table in the sheet, if this is its row of headings."""
+    """Return a new layout if the row `cells` holds the headings of another table, or else None.
+
+    `number` is the number of that row in the BOM's sheet.
+    """
     if _has_passive_designator(cells):
         return None
     columns = list(map(column_of, cells))

@@ -117,7 +117,10 @@ def tolerances_in(text: str) -> list[Any]:
 
 
 def tempcos_in(text: str) -> list[Any]:
-    """Find the temperature coefficients, which are in ppm. One may be like -750 ±120 ppm."""
+    """Return the temperature coefficients in BOM text, such as "100 ppm".
+
+    One that is written like "-750 ±120 ppm" is returned as a [low, high] pair.
+    """
     around = re.search(rf"(?i){_START}([+-]?{_NUMBER}) ?± ?({_NUMBER}) ?ppm", text)
     if around and (around[1][0] in "+-" or not float(around[1])):
         middle, spread = float(around[1]), float(around[2])
@@ -139,7 +142,10 @@ def _deviations_in(text: str, unit: str) -> list[Any]:
 
 
 def letter_tolerance(text: str, unit: str) -> list[str]:
-    """Read a cell that holds the letter for a tolerance, as in IEC 60062."""
+    """Convert an IEC 60062 tolerance letter to a percentage: "J" gives ["5%"].
+
+    Return an empty list if `text` is no such letter.
+    """
     letters = _LETTER_TOLERANCES | (_RESISTOR_TOLERANCES if unit == "ohm" else {})
     return [letters[text]] if text in letters else []
 
@@ -166,7 +172,7 @@ def ratings_in(text: str, unit: str) -> list[str]:
 
 
 def dielectrics_in(text: str) -> list[str]:
-    """Find the EIA codes of ceramic capacitors."""
+    """Return the ceramic dielectric codes, such as X7R and C0G, that occur in BOM text."""
     codes = []
     for word in _DIELECTRIC.findall(text):
         with suppress(ValueError):

@@ -39,7 +39,10 @@ class Bom:
                 raise ValueError(f"it has more than the limit of {_MOST_REFERENCES} parts")
 
     def reference_of(self, name: str) -> str | None:
-        """Return the reference under which the BOM has a part of a circuit, or None."""
+        """Return the BOM's reference designator for the circuit's part `name`, or None.
+
+        For example, the netlist's XU1 may be U1 in the BOM.
+        """
         return next(
             (spelling for spelling in possible_bom_references(name) if spelling in self.rows), None
         )
@@ -129,9 +132,10 @@ def _rejoin_split_cells(cells: list[str], layout: Layout, delimiter: str) -> tup
 
 
 def _is_displaced(references: str, cell: str) -> bool:
-    """Say whether the `cell` after the value column shows that a row has shifted right.
+    """Say whether a CSV row's cells have moved to the right, because of an unquoted comma.
 
-    It does if it holds one more designator like the `references`, or a value for those parts.
+    `cell` is the cell after the value column. The row has moved if `cell` holds one more designator
+    like those in `references`, or a part value such as 10k.
     """
     unit = unit_of_reference(references.upper())
     return _continues_reference_list(references, cell) or bool(

@@ -22,7 +22,10 @@ _NOT_PASSIVE = re.compile(r"RE[FGL]|RLY|C(?:N|ON+|R)\d|L(?:ED|CD|D|S)\d*$")
 
 
 def references_in(cell: str) -> list[str]:
-    """Return the references in a cell, in upper case."""
+    """Return the reference designators in a BOM cell, in upper case.
+
+    A range is written out, so that "R1-R3" gives R1, R2 and R3.
+    """
     text = _THROUGH.sub("-", _SPACED.sub(r"\1", _NOTE.sub(" ", cell))).upper()
     references: list[str] = []
     prefix = ""  # A bare number, as in "R1, 2, 5", has the letters of the reference before it.
@@ -59,5 +62,5 @@ def possible_bom_references(name: str) -> list[str]:
 
 
 def unit_of_reference(reference: str) -> str:
-    """Return the unit of a resistor's, a capacitor's or an inductor's value, or else ""."""
+    """Return "ohm", "F" or "H" for a designator like R1, C1 or L1, and "" for any other."""
     return "" if _NOT_PASSIVE.match(reference) else _UNITS.get(reference[:1], "")

@@ -35,7 +35,7 @@ _MOST_BARE_RATING = 10  # watts or amperes; a larger bare number is as likely in
 
 
 class BomCell(NamedTuple):
-    """A cell that is not empty."""
+    """One non-empty cell of a BOM, with the heading and the kind of its column."""
 
     column: Column
     heading: str
@@ -89,12 +89,15 @@ class BomRow:
     is_on_unfitted_sheet: bool = False
 
     def texts(self, *columns: Column) -> list[str]:
-        """Return the row's cells in these columns, in the order of the `columns`."""
+        """Return the text of each of this row's cells whose column is of one of the given kinds.
+
+        The texts are in the order of `columns`.
+        """
         return [cell.text for column in columns for cell in self.cells if cell.column is column]
 
     @property
     def is_fitted(self) -> bool:
-        """Whether the parts are put on the board."""
+        """Whether this row's parts are mounted on the board, and not marked as DNP or the like."""
         marks = [text.lower() for text in self.texts(Column.NOT_FITTED)]
         answers = [text.lower() for text in self.texts(Column.FITTED, Column.QUANTITY)]
         worded = (cell.text for cell in self.cells if "://" not in cell.text)
@@ -193,7 +196,10 @@ def _read_cell(reading: RowReading, key: str, cell: BomCell, unit: str) -> list[
 
 
 def _is_ambiguous_number(key: str, number: float) -> bool:
-    """Say whether a bare number, under a heading with no unit, has two likely meanings."""
+    """Say whether a BOM's number without a unit could be read in two likely ways.
+
+    A tolerance of 0.1 may mean 0.1% or 10%, and a power of 100 may be in watts or in milliwatts.
+    """
     if key in ("tolerance", "drift.tempco"):
         return 0 < number < 1
     return key in ("ratings.power", "ratings.current") and number > _MOST_BARE_RATING

@@ -44,21 +44,21 @@ class TermUnit(NamedTuple):
 
     @staticmethod
     def of(unit: str | None) -> TermUnit:
-        """Describe a value in `unit`, which is None if the value has none."""
+        """Build a `TermUnit` from the name of a unit, such as "V". None gives an unknown unit."""
         if unit is None:
             return TermUnit()
         return TermUnit(dimension_of(unit), unit if unit in (*LABELS, CELSIUS) else "")
 
     @property
     def name(self) -> str:
-        """The unit in which the value is shown, or "" for none."""
+        """The symbol with which the value is displayed, such as "V", or "" if there is none."""
         if self.label in (*LABELS, CELSIUS):
             return self.label
         return name_of(self.dimension or PLAIN)
 
     @property
     def is_checked(self) -> bool:
-        """Whether the unit is known well enough to refuse a sum with a term in another unit."""
+        """Whether this unit is certain, so that adding a value in another unit is an error."""
         return self.dimension is not None and self.constant is None and not self.is_doubtful
 
     @property
@@ -84,7 +84,7 @@ class TermUnit(NamedTuple):
         )
 
     def advice_for(self, unit: str) -> str:
-        """Say how to mend a formula that is not in `unit`."""
+        """Return advice for an error message on a formula whose unit is not the expected `unit`."""
         if unit == "deg" and self.dimension == PLAIN:
             return "write degrees(...) around an angle in radians"
         if dimension_of(unit) == self.dimension == KELVIN:
@@ -198,9 +198,9 @@ class UnitChecker:
     def _common_unit(
         self, term: FormulaTerm, operands: tuple[int, ...], mixes: bool = False
     ) -> TermUnit:
-        """Return the unit that the `operands` of `term` share, or raise ValueError.
+        """Return the one unit that all `operands` of `term` have, or raise ValueError.
 
-        `mixes` allows °C beside K, which is right only in a sum.
+        If `mixes` is true, one operand may be in °C and another in K. That is right only in a sum.
         """
         checked = [index for index in operands if self._units[index].is_checked]
         if not checked:

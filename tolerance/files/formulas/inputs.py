@@ -42,7 +42,10 @@ def _written_values(parameters: ParameterReader, name: str) -> list[object]:
 
 
 def _written_unit(parameters: ParameterReader, name: str, figures: list[object]) -> str | None:
-    """Return the first unit among a parameter's written values, or else its tolerance's."""
+    """Return the unit in which the user wrote a parameter's value or range, or None.
+
+    If those have no unit, the unit of an absolute tolerance or drift is used.
+    """
     for figure in figures:
         with suppress(ValueError):  # building the parameter reports it
             unit = parse_as_written(figure).unit

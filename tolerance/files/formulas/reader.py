@@ -57,9 +57,10 @@ class FormulaReader:
 
     @property
     def circuit_specs(self) -> list[Any]:
-        """The [[specs]] tables that tell the circuit's reader which analyses are needed.
+        """The [[specs]] tables from which the circuit's reader learns which analyses to prepare.
 
-        Those about a formula are blanked, and one is added for each V(), I() and P() that is used.
+        A specification of a formula is replaced by an empty table. A table is added for each V(),
+        I() and P() in the formulas.
         """
         specs = [{} if self._formula_of(spec) else spec for spec in self._specs]
         names = (name for formula in self._formulas.values() for name in formula.names)
@@ -119,7 +120,7 @@ class FormulaReader:
         self._source.warn(f"In the formula {name}, {clause}")
 
     def _formula_of(self, spec: dict[str, Any]) -> str:
-        """Return the name of the formula that a [[specs]] table is about, or "" for none."""
+        """Return the `response` of a [[specs]] table if that names a formula, or else ""."""
         response = spec.get("response")
         return response if isinstance(response, str) and response in self._tables else ""
 
@@ -151,7 +152,10 @@ class FormulaReader:
         return list(order)
 
     def _resolve(self, formula: str, name: str, circuit: Model) -> TermUnit:
-        """Bind a `name` in `formula` to a parameter, part or measurement. Return its unit."""
+        """Look up a `name` that `formula` uses, record what it refers to, and return its unit.
+
+        It may refer to a parameter, a part, a measurement or the frequency.
+        """
         key = f"formulas.{formula}"
         parameters = self._parameters
         if isinstance(circuit, NoCircuit) and name not in self._spec_names():
@@ -257,7 +261,10 @@ class FormulaReader:
                     yield unit
 
     def _refuse_scaling_by_hand(self, key: str, formula: Formula, unit: str) -> None:
-        """Refuse the spreadsheet's habit of multiplying by 100 for %, or by 1000 for mV."""
+        """Raise an error if a formula multiplies by 100 to get %, by 1000 to get mV, or the like.
+
+        Spreadsheets need such factors, but here every value is held in SI units or as a fraction.
+        """
         written = parse_unit(unit) if unit else None
         if not written or written.factor == 1:
             return
@@ -276,7 +283,10 @@ class FormulaReader:
 
 
 def specs_of_every_formula(model: Model) -> list[dict[str, Any]]:
-    """Return [[specs]] tables that report each formula's range, for a problem that has none."""
+    """Return default [[specs]] tables for a problem file that has formulas but no [[specs]].
+
+    Each table reports the range of one formula's value, and has no limit.
+    """
     if not isinstance(model, SheetModel):
         return []
     names = [name for name in model.formulas if model.measurement_of(name).single]

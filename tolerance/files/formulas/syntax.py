@@ -53,10 +53,10 @@ def shorten(text: str) -> str:
 def parse_formula(
     text: str, names: Collection[str], warn: Callable[[str], None]
 ) -> tuple[FormulaTerm, ...]:
-    """Parse a formula into its numbers, names and operations, each after its operands.
+    """Parse a formula into a flat list of terms, with each operation after its operands.
 
     A ValueError gives the position of any fault. `names` are the names that the problem defines.
-    Where a word could be one of them or a unit, they decide how it is read.
+    They decide whether a word after a number is read as a name or as a unit.
     """
     if len(text) > _LONGEST:
         raise ValueError(f"is longer than the limit of {_LONGEST} characters; split it")
@@ -79,7 +79,7 @@ class FormulaParser:
         self._terms: list[FormulaTerm] = []
 
     def parse(self) -> tuple[FormulaTerm, ...]:
-        """Return the terms, each after its operands."""
+        """Parse the formula into a flat list of terms, with each operation after its operands."""
         self._translate()
         try:
             with warnings.catch_warnings(action="ignore"):
@@ -138,9 +138,10 @@ class FormulaParser:
         raise self._error(start, f"{text[start]!r} has no meaning in a formula")
 
     def _end_of_unit(self, number_end: int) -> int:
-        """Return the end of the unit that follows a number, or of the number if it has none.
+        """Return the index in the formula's text just after a number's unit, as in "5 V/us".
 
-        A unit goes on through / and *, while no space stands there and the next word is no name.
+        If the number has no unit, that is `number_end`. A unit continues across / and *, unless a
+        space comes between or the next word is a name that the problem defines.
         """
         text = self._text
         start = position = len(text) - len(text[number_end:].lstrip(" \N{NO-BREAK SPACE}"))
@@ -254,7 +255,7 @@ class FormulaParser:
             raise self._error(start, "the x of a table must be numbers, in rising order")
 
     def _constant(self, index: int) -> float:
-        """Return the value of a number with its sign, or NaN if the term is something else."""
+        """Return the value of the term at `index` if it is a number, possibly signed, or NaN."""
         term = self._terms[index]
         if term.function in ("USub", "UAdd"):
             return self._constant(term.operands[0]) * (-1 if term.function == "USub" else 1)

@@ -47,7 +47,7 @@ class TouchstoneTable(TableSchema):
 
 
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Cascade:
-    """Return the cascade that the table describes, with references to its parameters."""
+    """Build the model of a cascade of two-ports from a [circuit] table of kind "cascade"."""
     table = source.table("circuit", CascadeTable, given)
     if isinstance(table.f0, str) and table.f0 in parameters.tables:
         raise source.error("circuit.f0", 'cannot be a parameter; give a frequency like "1 GHz"')

@@ -30,7 +30,7 @@ class CommandTable(ExternalTable):
 
 
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Simulator:
-    """Return the model that runs the user's command for each outcome."""
+    """Build the model that runs the user's program, from a [circuit] of kind "command"."""
     table = source.table("circuit", CommandTable, given)
     command = _read_command(source, table.command)
     result = relative_path(source, "circuit.result", table.result)
@@ -85,7 +85,10 @@ def _read_templates(source: ProblemSource, given: object) -> Templates:
 def _check_placeholders(
     source: ProblemSource, texts: dict[str, str], parameters: ParameterReader
 ) -> None:
-    """Refuse a placeholder that is no parameter, and a parameter that has no placeholder."""
+    """Raise an error unless the {{name}} placeholders in `texts` match the parameters.
+
+    Each placeholder must name a parameter, and each parameter must have a placeholder.
+    """
     used = set()
     for key, text in texts.items():
         for match in PLACEHOLDER.finditer(text):

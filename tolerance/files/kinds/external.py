@@ -27,7 +27,11 @@ class ExternalTable(TableSchema):
 def common_fields(
     source: ProblemSource, table: ExternalTable, parameters: ParameterReader, step: float
 ) -> dict[str, Any]:
-    """Return the arguments of an `ExternalModel`, and mark every parameter as used."""
+    """Return the constructor arguments that Python and command models have in common.
+
+    They are the parameters' names, the finite-difference step and the responses' units. Every
+    parameter is also marked as used.
+    """
     for name in parameters.tables:
         parameters.use("circuit", name, positive=parameters.looks_positive(name))
     if table.step is not None:
@@ -53,7 +57,7 @@ def _read_unit(source: ProblemSource, name: str, given: str) -> str:
 
 
 def read_timeout(source: ProblemSource, given: object) -> float:
-    """Return the seconds that a simulator may take for one outcome."""
+    """Parse the key `timeout`: the seconds allowed for simulating one set of part values."""
     return min(source.quantity("circuit.timeout", given, "s", positive=True), _LONGEST_TIMEOUT)
 
 

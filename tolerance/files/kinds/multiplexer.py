@@ -31,7 +31,7 @@ class MultiplexerTable(TableSchema):
 
 
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Multiplexer:
-    """Return the multiplexer that the table describes, and declare its channels' parameters."""
+    """Build a multiplexer's model from its [circuit] table, and declare its parameters."""
     table = source.table("circuit", MultiplexerTable, given)
     channels = tuple(
         _read_channel(source, number, channel, table.defaults, parameters)

@@ -75,7 +75,7 @@ class SpiceTable(TableSchema):
 
 
 class BenchTable(TableSchema):
-    """One table of [benches]. A key that it leaves out is that of [circuit]."""
+    """The keys of one [benches.NAME] table. A key that is left out is taken from [circuit]."""
 
     file: str | None = None
     set: dict[str, Any] = Field(default_factory=dict, max_length=MOST_PARAMETERS)
@@ -107,9 +107,9 @@ class _NetlistReading(NamedTuple):
 
 
 def read(source: ProblemSource, given: dict[str, Any], parameters: ParameterReader) -> Model:
-    """Return the netlist and its benches as one model.
+    """Build one model from a [circuit] table of kind "spice" and all its test benches.
 
-    Each of them goes to the linear engine if that can serve it, and else to ngspice.
+    Each netlist is solved by the built-in linear solver if that supports it, and else by ngspice.
     """
     table = source.table("circuit", SpiceTable, _with_text_as_file(source, given))
     benches = {MAIN: BenchTable()} | {
@@ -297,7 +297,10 @@ def _build_model(
 
 
 def _rewritable_copy(reading: _NetlistReading, folder: str) -> NetlistCopy:
-    """Return what is needed to write this netlist into `folder` with new part values."""
+    """Return a NetlistCopy: the files and edits for saving a netlist with new part values.
+
+    `folder` is the subfolder of the run into which the copy is written.
+    """
     netlist = reading.netlist
     binder = reading.binder
     newline = "\r\n" if b"\r" in reading.files[netlist.path] else "\n"
@@ -382,7 +385,10 @@ def _varies_a_dc_source(
 
 
 def _observed_nodes(source: ProblemSource, names: Names) -> Iterator[int]:
-    """Yield the nodes that specifications measure, which may have only one part connected."""
+    """Yield the numbers of the nodes that the specifications measure.
+
+    Such a node is not reported as floating if only one part is connected to it.
+    """
     for spec in (spec for spec in source.specs if isinstance(spec, dict)):
         with suppress(ValueError):
             yield from names.ends(names.voltage(spec.get("output", spec.get("of"))))
@@ -395,9 +401,9 @@ def read_netlist(
     libraries: Sequence[str],
     sections: Mapping[str, str] | None = None,
 ) -> tuple[Netlist, dict[str, bytes]]:
-    """Return the netlist at `path`, and the bytes of its files by name.
+    """Parse the netlist at `path`. Return it, and a dict of each file's bytes by path.
 
-    The netlist reads a library only when a part needs it, and then adds it to that dict.
+    A library is read only when a part needs it, and is then added to that dict.
     """
     source.data(key, path)
     files = NetlistFiles(source, path, libraries)

@@ -15,10 +15,11 @@ from tolerance.spice.scopes import NamedValue
 
 
 class BenchValues:
-    """The values that a test bench overrides with `set`, and those of earlier benches.
+    """The part and .param values that one test bench overrides in its `set` table.
 
-    `earlier` holds the values of the netlists read so far, by their `value_key`. `is_variant` says
-    that the bench uses the main netlist, so that any value that differs does so because of `set`.
+    It also compares this bench's values with those of the netlists that were read before. `earlier`
+    holds those, by their `value_key`. `is_variant` says that the bench uses the main netlist, so
+    that only `set` can make a value differ.
     """
 
     def __init__(
@@ -43,9 +44,10 @@ class BenchValues:
         return set(self._settings)
 
     def setting(self, name: str, unit: str, positive: bool) -> float | list[float] | None:
-        """Return the value or [low, high] that the bench's `set` gives `name`, or None.
+        """Return the value that this test bench's `set` table gives the part or .param `name`.
 
-        A `unit` of "" allows any unit.
+        It is a number, a [low, high] range, or None if the table lacks the name. A `unit` of ""
+        allows any unit.
         """
         if name.lower() not in self._settings:
             return None
@@ -70,7 +72,10 @@ class BenchValues:
         return earlier and earlier.value
 
     def follows_a_setting(self, named: NamedValue) -> bool:
-        """Say whether a value differs from the main circuit's because `set` changed a .param."""
+        """Say whether a value depends on a .param that this test bench's `set` table overrides.
+
+        That shows in a number that differs from the main circuit's.
+        """
         earlier = self.earlier_value(named)
         are_numbers = isinstance(earlier, float) and isinstance(named.value, float)
         return self._is_variant and are_numbers and earlier != named.value
@@ -119,7 +124,11 @@ class BenchValues:
 
 
 def value_key(named: NamedValue) -> tuple[str, bool]:
-    """Return what identifies a value across netlists. A part and a .param may share a name."""
+    """Return a dict key that identifies the same part or .param in different netlists.
+
+    It holds the name in lower case and whether it is a .param, since a part and a .param may share
+    a name.
+    """
     return named.name.lower(), named.role is None
 
 

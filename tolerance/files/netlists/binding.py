@@ -48,9 +48,11 @@ _MOST_NAMED = 12  # parts in one warning
 
 
 class ParameterBinder:
-    """A function that the netlist's reader calls on each value, to replace it by a parameter.
+    """Replaces the values in a netlist by references to the problem's parameters.
 
-    A value that scatters, but is not listed in [parameters], becomes a fixed parameter.
+    The netlist's reader calls this object with each part value and .param. A value that has a
+    tolerance, but is not listed in [parameters], becomes a parameter that the optimiser does not
+    change.
     """
 
     def __init__(
@@ -101,7 +103,7 @@ class ParameterBinder:
         return value
 
     def _bind(self, named: NamedValue) -> Value:
-        """Return the value as a parameter, as a formula of parameters, or as it is."""
+        """Return what the circuit uses for a netlist value: a parameter, a formula or a number."""
         parameters = self._parameters
         key = named.name.lower()
         # In `.param R1=1k` with `R1 a b {R1}`, the name is the .param's.
@@ -150,10 +152,11 @@ class ParameterBinder:
     def _bind_setting(
         self, named: NamedValue, listed: str | None, setting: float | list[float], unit: str
     ) -> Value:
-        """Return the number or parameter for a value that the bench's `set` overrides.
+        """Return the number or parameter for a value that a test bench's `set` table overrides.
 
         A range becomes an operating condition. A part keeps its tolerance and its drift around the
-        new value. It then varies independently, since it is another part than the main circuit's.
+        new value. It varies independently of the main circuit's part of that name, since the two
+        are different physical parts.
         """
         parameters = self._parameters
         wanted = f"{self._source.bench}.{named.name}"
@@ -216,7 +219,10 @@ class ParameterBinder:
         return {key: figure for key, figure in figures.items() if not is_description(key)}
 
     def _dielectric_figures(self, named: NamedValue) -> Figures:
-        """Return the dielectric in a value like 100nF/X7R, if the problem has a temperature."""
+        """Return {"dielectric": ...} for a capacitor's value like 100nF/X7R, or else {}.
+
+        It is also {} if the problem has no range of temperature.
+        """
         applies = named.unit == "F" and TEMPERATURE in self._parameters.conditions
         if not applies or self._source.revision < NETLIST_DIELECTRICS:
             return {}
@@ -224,7 +230,10 @@ class ParameterBinder:
         return figures_of({"dielectric": codes[0]}, NETLIST) if codes else {}
 
     def _keep_value_if_overriding(self, named: NamedValue, figures: Figures) -> Figures:
-        """Return a part's data, keeping its "value" only if that overrides the netlist's."""
+        """Return a part's properties, without the BOM's or part type's "value" if that is unused.
+
+        The "value" entry is kept only if it is to replace the value in the netlist.
+        """
         others = {key: figure for key, figure in figures.items() if key != "value"}
         if self._bench.follows_a_setting(named):
             return others
@@ -238,7 +247,11 @@ class ParameterBinder:
         return others | overriding_value(self._parameters, named, figures)
 
     def _declare(self, name: str, figures: Figures) -> None:
-        """Declare the parameter `name`, and record if its tolerance is its class's default."""
+        """Add the parameter `name` to the problem, with the tolerance and other keys in `figures`.
+
+        If the tolerance is the default for a class of parts, such as all resistors, that is
+        recorded for the report.
+        """
         table = self._parameters.tables.get(name)
         tolerance = figures.get("tolerance")
         is_by_class = any(tolerance is keys.get("tolerance") for keys in self._by_class.values())
@@ -248,9 +261,10 @@ class ParameterBinder:
             self._parameters.declare_figures(name, figures)
 
     def _add_scatter(self, named: NamedValue, figures: Figures) -> Value:
-        """Return an expression that adds a part's own tolerance and drift to a derived value.
+        """Apply a part's tolerance and drift to a value that is a formula of other parameters.
 
-        Relative deviations become a factor around 1, and absolute ones an added term around 0.
+        Return the new expression. Relative deviations become a factor around 1, and absolute ones
+        an added term around 0.
         """
         name = f"{named.name}.scatter"
         if "range" in figures:
@@ -316,16 +330,21 @@ class ParameterBinder:
         return operation("Mult", value, operation("Add", factor, share))
 
     def shares_draw(self, name: str) -> bool:
-        """Say whether all uses of the random .param `name` are one parameter.
+        """Say whether all uses of the random .param `name` take the same random value.
 
-        They are if the problem file replaces its tolerance, or if a stored run was solved so.
+        They do if the problem file replaces the .param's tolerance, or in an older stored run that
+        was solved that way. Otherwise each use is an independent parameter.
         """
         listed = self._listed.get(name)
         is_replaced = listed is not None and self._parameters.tables[listed].has_tolerance
         return is_replaced or self._source.revision < DRAWS_AT_EACH_USE
 
     def temperature(self, stated: list[float], is_swept: bool = False) -> Value | None:
-        """Return the temperature as a parameter, if it has a range or a .meas sweeps it."""
+        """Return what replaces the netlist's temperature: a parameter, a number, or None.
+
+        It is a parameter if the temperature has a range or a .meas sweeps it, and a number if the
+        test bench's `set` table gives one. `stated` lists the temperatures that the netlist names.
+        """
         parameters = self._parameters
         setting = self._bench.setting(TEMPERATURE, "°C", positive=False)
         if setting is not None:
@@ -349,7 +368,7 @@ class ParameterBinder:
         return parameters.use("circuit.file", TEMPERATURE, default=nominal)
 
     def _warn_of_other_temperature(self, stated: list[float]) -> None:
-        """Warn if a bench's netlist names a temperature that the condition does not reach."""
+        """Warn if a test bench's netlist sets a temperature outside the range in [conditions]."""
         ends = self._parameters.conditions[TEMPERATURE]
         low, high = read_condition(self._source, TEMPERATURE, ends, "°C")
         for degrees in stated:
@@ -362,7 +381,10 @@ class ParameterBinder:
 
     @property
     def is_outdated(self) -> bool:
-        """Whether a later netlist has made a parameter of something that is a constant here."""
+        """Whether this netlist must be read again, because of a netlist that was read later.
+
+        That is so if the later one has turned one of this netlist's constants into a parameter.
+        """
         parameters = self._parameters
         bound = {name.lower() for name in (*self._listed, *self.places)}
         added = {name.lower() for name in parameters.tables} - bound
@@ -371,7 +393,10 @@ class ParameterBinder:
         return any(named.name.lower() in added for named in self.values)
 
     def supply_temperature(self, temperatures: Temperatures) -> None:
-        """Let each `tempco` follow the netlist's temperatures, where the problem gives none."""
+        """Take the range of temperature from the netlist, if a tempco needs one.
+
+        Nothing changes if [conditions] gives the temperature already.
+        """
         source = self._source
         parameters = self._parameters
         if self.set_temperature is not None and parameters.any_follows_temperature:
@@ -398,9 +423,10 @@ class ParameterBinder:
                 raise source.error(f"circuit.tolerances.{name}.{TEMPCO}", NEEDS_TEMPERATURE)
 
     def note_constants(self, circuit: FlatCircuit, warn: bool) -> None:
-        """Record in the source which parts have no tolerance.
+        """Record which parts of the circuit have no tolerance, so that the result can list them.
 
-        If `warn`, also warn of parts that miss their default tolerance by being in a subcircuit.
+        If `warn` is true, also warn of parts that get no default tolerance because they are inside
+        a subcircuit.
         """
         constant = {named.name for named in self._constant}
 
@@ -422,7 +448,7 @@ class ParameterBinder:
             self._warn_of_subcircuits(circuit)
 
     def _warn_of_subcircuits(self, circuit: FlatCircuit) -> None:
-        """Warn of parts that miss their class's tolerance because they are inside a subcircuit."""
+        """Warn of parts inside subcircuits, to which [circuit.tolerances] was not applied."""
         hidden: dict[str, list[NamedValue]] = defaultdict(list)
         for named in self._constant:
             by_class = named.role and named.role.tolerance_class in self._by_class

@@ -20,8 +20,9 @@ _DEVICES = "dqmjzx"  # Sources, switches and lines belong to the bench, so no BO
 def overriding_value(parameters: ParameterReader, named: NamedValue, figures: Figures) -> Figures:
     """Return {"value": ...} if the BOM or a part type overrides the netlist's value, or {}.
 
-    Any disagreement is recorded. The netlist's value stays if it is a formula of parameters, a
-    small resistance that stands for a jumper, or the same digits with another prefix.
+    A disagreement between them is queued as a warning. The netlist's value is kept in three cases:
+    it is a formula of parameters, the BOM's value is 0 as for a jumper, or the two differ only by
+    an SI prefix.
     """
     start = parameters.start_value(named.value)
     if "value" not in figures or math.isnan(start):
@@ -39,9 +40,10 @@ def overriding_value(parameters: ParameterReader, named: NamedValue, figures: Fi
 
 
 def _may_replace(value: float, in_netlist: float) -> bool:
-    """Say whether a BOM's `value` is credible: not 0, nor the netlist's with a wrong prefix.
+    """Say whether a BOM's `value` is credible enough to replace the value `in_netlist`.
 
-    A BOM may have 5.1 for 5.1k, or 1m for 1M.
+    It is not if it is 0, or if it differs only by an SI prefix, as 5.1 does from 5.1k and 1m from
+    1M.
     """
     slips = (in_netlist * 1000.0**power for power in (-3, -2, -1, 1, 2, 3))
     return value != 0 and not any(math.isclose(value, slip) for slip in slips)
@@ -54,9 +56,10 @@ def check_against_bom(
     values: Sequence[NamedValue],
     subcircuits: Collection[str],
 ) -> None:
-    """Record the netlist's parts that the BOM lacks, or whose BOM data cannot be applied.
+    """Queue warnings of netlist parts that the BOM lacks, or whose BOM data cannot be applied.
 
-    The `subcircuits` are the user's own, so their parts are on the board too.
+    `subcircuits` names the subcircuits that the user designed. The parts inside those are looked up
+    in the BOM too.
     """
     catalog = parameters.catalog
     if not catalog.bom:

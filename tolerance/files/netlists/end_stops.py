@@ -41,7 +41,7 @@ def _references_in(value: Value) -> set[Ref]:
 
 
 def _ends_of(parameters: ParameterReader, ref: Ref) -> list[float]:
-    """Return the two ends of a condition or of a range, or else the parameter's one value."""
+    """Return a parameter's [low, high] if it has a range or is a condition, or else [value]."""
     name = list(parameters.tables)[ref.index]
     ends = parameters.conditions.get(name, parameters.tables[name].range)
     if isinstance(ends, list) and len(ends) == 2:

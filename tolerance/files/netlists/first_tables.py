@@ -16,7 +16,7 @@ from tolerance.spice.scopes import NamedValue
 
 
 def tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
-    """Return the lines that give each class of parts its tolerance."""
+    """Return the TOML lines of [circuit.tolerances], for the problem file that `init` writes."""
     names = toml_text([block.name for block in top.subcircuits()])
     subcircuits = f"# subcircuits = {names}  # whose parts are to scatter by class too"
     return [
@@ -29,7 +29,10 @@ def tolerance_lines(top: Definition, by_class: Mapping[str, str]) -> list[str]:
 
 
 def bom_lines(path: str) -> list[str]:
-    """Return the lines that name the BOM, and that show how to apply its tempcos."""
+    """Return the TOML lines that name the BOM, for the problem file that `init` writes.
+
+    Comments among them show how to add the range of temperature that tempcos need.
+    """
     return [
         "# A part's value, tolerance and ratings come from here, unless [parameters] gives them.",
         f"bom = {toml_text(path)}",
@@ -48,7 +51,10 @@ def parameter_lines(
     by_class: Mapping[str, str],
     catalog: PartCatalog,
 ) -> list[str]:
-    """Return the [parameters] table. A value that cannot be designed is listed as a comment."""
+    """Return the TOML lines of [parameters], for the problem file that `init` writes.
+
+    A value that the optimiser could not change is listed as a comment.
+    """
     lines = [
         "# The parts that may be designed. Each starts from its value in the netlist. A part can",
         '# have its own keys, as in { tolerance = "2%", min = "1k", max = "47k", series = "E24" }.',

@@ -24,7 +24,7 @@ Window = tuple[float, float]
 
 
 class PoweredOpAmp(NamedTuple):
-    """An op-amp whose headroom is to be checked."""
+    """An op-amp with connected supplies, whose pin voltages must stay clear of those supplies."""
 
     instance: OpAmpInstance
     type: OpAmpType
@@ -36,7 +36,10 @@ def powered_opamps(
     instances: Sequence[OpAmpInstance],
     types: Mapping[str, OpAmpType],
 ) -> list[PoweredOpAmp]:
-    """Return the op-amps that have supplies, and warn of what is not checked for the others."""
+    """Return the op-amps whose supply pins are connected, so that headroom can be checked.
+
+    Warn of op-amps that have no supplies.
+    """
     powered = []
     unpowered = []
     for instance in instances:

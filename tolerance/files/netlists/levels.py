@@ -22,14 +22,18 @@ _OVERSHOOT_ROOM = 0.1  # of the step
 
 
 class Rails(NamedTuple):
-    """The lowest and the highest supply voltage, the ground among them."""
+    """The lowest and the highest supply voltage of a circuit. The ground counts as a supply."""
 
     low: float = 0.0
     high: float = 0.0
     are_ignored: bool = False  # An op-amp's stand-in can go beyond them.
 
     def doubt(self, low: float, high: float) -> str:
-        """Say why an output that spans these voltages is no basis for limits, if it is not."""
+        """Return why no limits should be proposed for an output from `low` to `high` volts.
+
+        One such reason is that the output swings from rail to rail. Return "" if there is no
+        reason.
+        """
         near = _AT_A_RAIL * (self.high - self.low)
         if not near:
             return ""
@@ -49,7 +53,7 @@ def level_draft(node: str) -> SpecDraft:
 
 
 def level_spec(node: str, level: float, rails: Rails) -> SpecDraft:
-    """Return a specification around a node's nominal DC voltage."""
+    """Propose a specification with limits a little above and below a node's DC voltage `level`."""
     doubt = "it is at 0 V" if abs(level) < _LEAST_LEVEL else rails.doubt(level, level)
     draft = level_draft(node)
     return draft.without_limits(doubt) if doubt else draft.around(level, "V", ROOM)
@@ -65,7 +69,7 @@ def window_draft(response: str, node: str, start: float, stop: float) -> SpecDra
 
 
 class NominalWaveform(NamedTuple):
-    """A node's voltage at rising times."""
+    """A node's simulated voltage over time, with all parts at their nominal values."""
 
     times: Floats
     volts: Floats
@@ -80,7 +84,7 @@ class NominalWaveform(NamedTuple):
         return float(np.average(middles, weights=np.diff(self.times)))
 
     def part(self, first: float, last: float = 1.0) -> NominalWaveform:
-        """Return the stretch between two shares of the duration."""
+        """Return the piece of the waveform between two fractions of its duration, from 0 to 1."""
         start, stop = np.interp([first, last], [0, 1], self.times[[0, -1]])
         times = np.r_[start, self.times[(self.times > start) & (self.times < stop)], stop]
         return NominalWaveform(times, np.asarray(np.interp(times, self.times, self.volts)))
@@ -90,7 +94,11 @@ class NominalWaveform(NamedTuple):
 
 
 def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
-    """Return specifications of the settled mean and swing, or of a step's overshoot and rise."""
+    """Propose specifications that suit a node's nominal waveform.
+
+    They limit the mean and the peak-to-peak voltage once it has settled, or the overshoot and the
+    rise time of a step.
+    """
     least_swing = _LEAST_SWING * max(1.0, float(np.abs(wave.volts).max()))
     share = _settled_share(wave, least_swing)
     tail = wave.part(1 - (share or _TAILS[0]))
@@ -121,7 +129,11 @@ def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
 
 
 def _settled_share(wave: NominalWaveform, least_swing: float) -> float | None:
-    """Return the shortest share at the end of a waveform that holds all it goes on doing."""
+    """Return the fraction of the duration, at the end, in which a waveform is in steady state.
+
+    It is the shortest of a few fractions that shows the whole steady behaviour, such as a period of
+    the ripple. Return None if the waveform has not settled.
+    """
     slack = max(_REPEATS * wave.swing, least_swing)
     late_swing = wave.part(0.5).swing
     for share in _TAILS:
@@ -136,7 +148,7 @@ def _settled_share(wave: NominalWaveform, least_swing: float) -> float | None:
 
 
 def _turns_back(wave: NominalWaveform) -> bool:
-    """Say whether a waveform goes both up and down, as one that only drifts does not."""
+    """Say whether a waveform both rises and falls, instead of drifting in one direction."""
     return bool(np.abs(np.diff(wave.volts)).sum() > (1 + _LASTING) * wave.swing)
 
 

@@ -19,7 +19,10 @@ _NO_LEVEL = 1e30  # No voltage crosses this, so the sweep runs through its whole
 
 @dataclass(frozen=True)
 class NetlistParts:
-    """A netlist's powered op-amps and rated parts, and the analyses of its .meas lines."""
+    """The parts of a netlist that get automatic specifications, for stress and op-amp headroom.
+
+    It also holds the analyses of the netlist's .meas lines, which decide where headroom is checked.
+    """
 
     opamps: Sequence[PoweredOpAmp]
     measured: Sequence[Analysis]

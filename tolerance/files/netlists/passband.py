@@ -30,7 +30,10 @@ class Passband(NamedTuple):
 
 
 def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) -> Passband:
-    """Return a band of real width within `sweep`, given the level in dB at any frequencies."""
+    """Find a passband within the frequencies `sweep`: a band of nonzero width with flat gain.
+
+    `levels_at` is a function that returns the gain in dB at an array of frequencies.
+    """
     at = np.geomspace(*sweep, _POINTS)
     levels = levels_at(at)
     peak = _band_around_peak(levels_at, at, levels)
@@ -45,7 +48,7 @@ def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) 
 def _band_around_peak(
     levels_at: Callable[[Floats], Floats], at: Floats, levels: Floats
 ) -> Passband:
-    """Return the flat band around the highest level."""
+    """Return the band around the highest gain in which the gain stays within `FLAT_DB` of it."""
     for _ in range(_ZOOMS):
         outside = np.flatnonzero(levels < levels.max() - FLAT_DB)
         best = levels.argmax()
@@ -60,7 +63,10 @@ def _band_around_peak(
 
 
 def _widest_flat_band(at: Floats, levels: Floats) -> Passband:
-    """Return the widest flat band, of two points at least, that holds no NaN."""
+    """Return the widest band in which the gains `levels` vary by no more than `FLAT_DB`.
+
+    `at` holds their frequencies. The band has two points at least, and no gain that is NaN.
+    """
     start = 0
     length = 2
     for first in range(len(at)):

@@ -38,11 +38,11 @@ def rated_parts(
     names: Names,
     subcircuits: Collection[str],
 ) -> list[RatedPart]:
-    """Return the parts that have a rating, and those that would be expected to have one.
+    """Return the parts that have a power, voltage or other rating, or that should have one.
 
-    A subcircuit stands for one bought part, unless it is known to be the user's. It is known to be
-    if it is among the `subcircuits` that take their class's figures, if some part in it is rated,
-    or if it is defined in the netlist's own file and is no amplifier.
+    A subcircuit counts as one purchased part, unless the user designed it. Then the parts inside it
+    count instead. A subcircuit is taken as the user's design if it is listed in `subcircuits`, if a
+    part inside it has a rating, or if it is defined in the main netlist and is no amplifier.
     """
     listed = {"", *map(str.lower, subcircuits)}
     parts = list(_primitive_parts(catalog, expansion, names, listed))
@@ -104,7 +104,10 @@ def _rated_opamp(catalog: PartCatalog, opamp: OpAmpInstance, names: Names) -> Ra
 def _rated_subcircuit(
     catalog: PartCatalog, name: str, instance: Instance, names: Names
 ) -> RatedPart:
-    """Return a subcircuit instance as one rated part. A name like XQ1 gives its class."""
+    """Return a subcircuit instance as one part with ratings.
+
+    Its name gives its class for derating: XQ1, for example, is a transistor.
+    """
     ratings = catalog.ratings(name, part_numbers=[instance.scope.block.name])
     letter = name.rpartition(".")[2].lower().removeprefix("x").lstrip("_")[:1]
     pins = [node for node in instance.pins.values() if node in names.nodes]

@@ -12,9 +12,9 @@ _KEY = "circuit.section"
 
 
 def read_sections(source: ProblemSource, given: object) -> dict[str, str]:
-    """Map each .lib section that the netlist names to the one to read instead.
+    """Parse the key `section` into a dict from a netlist's .lib section to its replacement.
 
-    The key "" matches any section.
+    It selects another process corner, for example. The dict's key "" matches any section.
     """
     table = {"": given} if isinstance(given, str) else {} if given is None else given
     if not isinstance(table, dict) or not all(isinstance(name, str) for name in table.values()):

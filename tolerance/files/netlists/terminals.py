@@ -88,7 +88,7 @@ def with_ports(
 ) -> Bench:
     """Return a test bench for S-parameters, with ports at the `given` nodes or resistors.
 
-    If none are given, the ports are the sources that have a portnum.
+    If `given` is None, the ports are the sources that have ngspice's `portnum` setting.
     """
     parts = dict(circuit.parts)
     names = circuit_names(circuit)

@@ -23,10 +23,10 @@ _FIGURES = """\
 
 
 def unrunnable_opamps(netlist: Netlist) -> dict[str, Sequence[str]]:
-    """Return the pins of each op-amp whose model is missing, encrypted or for LTspice alone.
+    """Find the op-amp subcircuits that are missing, encrypted or usable only in LTspice.
 
-    An op-amp is known by its symbol's pins, or by five nodes of which the third and fourth are
-    supplies.
+    Return a dict from each subcircuit's name to the roles of its pins. An op-amp is recognised by
+    its schematic symbol, or by five nodes of which the third and the fourth are supplies.
     """
     top = netlist.top
     sources = (card for card in top.parts if card[0].key.startswith("v"))
@@ -50,7 +50,7 @@ def unrunnable_opamps(netlist: Netlist) -> dict[str, Sequence[str]]:
 
 
 def opamp_table(name: str, pins: Sequence[str]) -> str:
-    """Return the table of an op-amp type whose figures are still to be filled in."""
+    """Return TOML text for an op-amp's [parts.NAME] table, with example values to replace."""
     return (
         "# This op-amp's model cannot be run. Check the order of the pins, and fill in the limits\n"
         "# of its datasheet in place of these examples. A figure that is left out is ideal.\n"

@@ -39,7 +39,11 @@ class BomPart(NamedTuple):
 
     @property
     def part_numbers(self) -> list[str]:
-        """The manufacturer's part numbers, or if there are none, other cells that may hold one."""
+        """The texts in the part's BOM rows that may be its manufacturer's part number.
+
+        They come from the column of part numbers. If that is empty, they come from the order
+        number, the value, the comment and the name.
+        """
         numbers = [text for row in self.rows for text in row.texts(Column.PART_NUMBER)]
         # A cell may have several numbers, or the maker's name before one.
         numbers += [word for text in numbers for word in re.split(r"[\s,;]+", text)]
@@ -53,8 +57,8 @@ class BomPart(NamedTuple):
     ) -> tuple[Figures, list[str]]:
         """Return the part's value, tolerance, drift and ratings from the BOM, and any warnings.
 
-        `unit` is that of its value. The keys that are `stated` in [parameters] need not be readable
-        here.
+        `unit` is the unit of the part's value. `stated` lists the keys that [parameters] overrides.
+        An unreadable cell for one of those is no error.
         """
         figures: Figures = {}
         doubts = []
@@ -82,7 +86,7 @@ class BomPart(NamedTuple):
 
 
 def load_bom(source: ProblemSource, given: object) -> Bom:
-    """Read the file that the key `bom` names, and keep it with the problem."""
+    """Load the bill of materials that the key `bom` names, and store the file in the problem."""
     if not isinstance(given, str | dict):
         raise source.error("bom", 'must be one file, like "../bom.csv"')
     table = source.table("bom", _BomTable, {"file": given} if isinstance(given, str) else given)
@@ -93,7 +97,10 @@ def load_bom(source: ProblemSource, given: object) -> Bom:
 
 
 def find_part(bom: Bom, name: str) -> BomPart | None:
-    """Look up the circuit's part `name` in the BOM. Fitted rows win over unfitted ones."""
+    """Return the BOM's rows for the circuit's part `name`, or None if the BOM lacks it.
+
+    Rows marked as not fitted are used only if the part has no other row.
+    """
     reference = bom.reference_of(name)
     if reference is None:
         return None

@@ -28,7 +28,7 @@ from tolerance.spice.datasheet_opamp import DatasheetOpAmp
 
 
 class Rating(NamedTuple):
-    """The most that a part may be stressed in one quantity, and where that is written."""
+    """A part's maximum power, voltage or other rating, and where the rating was written."""
 
     value: float  # in the quantity's unit in `RATING_UNITS`
     origin: str
@@ -82,9 +82,11 @@ class PartCatalog:
         return self.entries.get(spelling, {})
 
     def type_of(self, name: str, part_numbers: Sequence[str] = ()) -> PartType | None:
-        """Return the part's type: the one that it names, or else the one that matches its number.
+        """Return the [parts.NAME] type of the part `name`, or None.
 
-        `part_numbers` are those that the netlist gives it.
+        It is the type that the part's `part` key names, or else the type whose `match` pattern fits
+        its part number. `part_numbers` are the part numbers from the netlist, which are tried after
+        the BOM's.
         """
         entry = self.entry(name)
         if "part" in entry:
@@ -105,9 +107,10 @@ class PartCatalog:
         self._namesakes.add(name)
 
     def opamp_model(self, subcircuit: str) -> DatasheetOpAmp | None:
-        """Return the built-in op-amp model that replaces the `subcircuit` of this name, or None.
+        """Return the datasheet op-amp model that replaces the named `subcircuit`, or None.
 
-        It is that of the part type with the same name, or else of one whose `match` pattern fits.
+        The model comes from the [parts.NAME] table of the same name, or else from one whose `match`
+        pattern fits the name.
         """
         named = (type_ for name, type_ in self.types.items() if name.lower() == subcircuit.lower())
         part_type = next(named, None) or self._matching_type([subcircuit], "a subcircuit")
@@ -127,9 +130,10 @@ class PartCatalog:
     def shared_figures(
         self, name: str, part_numbers: Sequence[str] = (), unit: str = ""
     ) -> Figures:
-        """Return a part's tolerance, drift and other data from its part type and the BOM.
+        """Return a part's tolerance, drift and other properties from its part type and the BOM.
 
-        `unit` is that of its value. By default it follows from the first letter of its reference.
+        `unit` is the unit of the part's value. By default it follows from the designator: ohm for
+        R1, for example.
         """
         part_type = self.type_of(name, part_numbers)
         by_type = part_type.figures if part_type else {}
@@ -148,9 +152,10 @@ class PartCatalog:
         return overlay(by_type, by_bom)
 
     def compare(self, name: str, used: Figures, replaced: Figures) -> None:
-        """Queue a warning wherever a part's `used` data differs from the data it `replaced`.
+        """Queue a warning for each property on which two sources of a part's data disagree.
 
-        Keys in the part's entry in [parameters] are meant as overrides, so they get no warning.
+        `used` holds the properties that take effect, and `replaced` those that they override. Keys
+        in the part's entry in [parameters] are meant as overrides, so they get no warning.
         """
         for key in sorted(used.keys() - self.entry(name).keys()):
             if key in ("value", "tolerance") or is_drift(key) or key.startswith("ratings."):

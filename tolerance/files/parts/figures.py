@@ -27,7 +27,7 @@ _NESTED = ("drift", "ratings")  # Each entry of these tables is a figure of its 
 
 
 class PartFigure(NamedTuple):
-    """One item of a part's data, such as its tolerance: as it is written, and where."""
+    """One property of a part, such as its tolerance: the unparsed value and its origin."""
 
     given: Any
     origin: str  # like "parts.thin-film in ../parts.toml" or "bom.csv row 12"
@@ -39,9 +39,10 @@ Figures = dict[str, PartFigure]
 
 
 def figures_of(keys: Mapping[str, Any], origin: str) -> Figures:
-    """Flatten a parameter's table into entries like "drift.tempco", tagged with `origin`.
+    """Convert a dict of a parameter's keys into a flat dict of `PartFigure`, by dotted key.
 
-    All drift terms in `keys` must already be under `drift`.
+    A nested entry gets a key like "drift.tempco". Each entry records `origin` as the place where it
+    was written. All drift terms in `keys` must already be under `drift`.
     """
     cited = keys.get("source") or ""
     flat = {name: given for name, given in keys.items() if name not in _NESTED}
@@ -51,7 +52,10 @@ def figures_of(keys: Mapping[str, Any], origin: str) -> Figures:
 
 
 def figures_at(source: ProblemSource, key: str, table: ParameterTable) -> Figures:
-    """Flatten the parameter `table` at `key`, tagging each entry with its key and file."""
+    """Convert a parameter's validated `table` into a flat dict of `PartFigure`, by dotted key.
+
+    Each entry records that it was written at `key`, and in which included file.
+    """
     figures = figures_of({name: getattr(table, name) for name in table.model_fields_set}, key)
     for name, figure in figures.items():
         file = source.file_of(f"{key}.{written_key(name)}")
@@ -61,9 +65,10 @@ def figures_at(source: ProblemSource, key: str, table: ParameterTable) -> Figure
 
 
 def overlay(*layers: Figures) -> Figures:
-    """Merge several dicts of one part's data, so that later ones override earlier ones.
+    """Merge several dicts of one part's properties, so that later ones override earlier ones.
 
-    A key also removes those that conflict with it, as `range` does `tolerance`.
+    A later key also removes earlier keys that conflict with it. For example, `range` removes
+    `tolerance`.
     """
     figures: Figures = {}
     for layer in layers:
@@ -126,9 +131,9 @@ def tolerance_bounds(given: object) -> list[float]:
 
 
 def plain_number(given: object) -> float:
-    """Return a quantity's value in whatever unit it has, or raise ValueError.
+    """Parse a quantity like "4.7 kohm" into a float, accepting any unit, or raise ValueError.
 
-    A lone m is milli here, and no metre.
+    An m directly after the number means milli here, and not metres.
     """
     value, unit = parse_quantity(given)
     is_milli = unit == "m" and re.fullmatch(r"[\d.\s]+m\d*\s*", str(given))
@@ -153,10 +158,13 @@ def is_same_figure(key: str, one: Any, other: Any) -> bool:
 
 
 def is_drift(key: str) -> bool:
-    """Say whether a part's `key` is a drift term, such as its tempco, or its dielectric."""
+    """Say whether a part property's `key` is "dielectric", or a drift like "drift.tempco"."""
     return key.startswith("drift.") or key == "dielectric"
 
 
 def is_description(key: str) -> bool:
-    """Say whether a part's `key` is its type, source or a rating, which change no value."""
+    """Say whether a part property's `key` is "part", "source" or a rating.
+
+    Those describe the part, but have no effect on its value or its tolerance.
+    """
     return key in ("part", "source") or key.startswith("ratings.")

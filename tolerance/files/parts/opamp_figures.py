@@ -120,10 +120,11 @@ def _as_linear_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
 
 
 def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
-    """Convert the `keys` of a CMRR or PSRR to those of an input error in volts per volt.
+    """Convert an op-amp's CMRR or PSRR into a parameter for its input error, in volts per volt.
 
-    A datasheet gives only the magnitude of that error. So it lies around zero, and reaches as far
-    to each side as the least rejection allows. Numbers below 1 are taken to be that error already.
+    Return that parameter's keys. A datasheet gives only the magnitude of the error. So the
+    parameter is nominally 0, with a tolerance of 1 / (the least rejection). A number below 1 is
+    taken to be that error already.
     """
     levels = _written_quantities(source, key, keys)
     if all(unit != "dB" and abs(level) < 1 for level, unit in levels):

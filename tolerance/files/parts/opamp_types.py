@@ -31,7 +31,10 @@ class Headroom(NamedTuple):
 
 
 class OpAmpType(NamedTuple):
-    """An op-amp's datasheet values and model, which replaces subcircuits of the same name."""
+    """An op-amp's datasheet values, and the linear model that is built from them.
+
+    The model replaces any subcircuit that has the type's name.
+    """
 
     model: DatasheetOpAmp
     figures: Mapping[str, Figures]  # of the parameter that each instance gets for each key
@@ -134,5 +137,5 @@ def _read_distances(source: ProblemSource, key: str, given: object) -> Headroom:
 
 
 def _citing(figures: Figures, document: str) -> Figures:
-    """Give the type's `document` as the source of each figure that cites none."""
+    """Return the properties `figures`, with `document` as the source of any that cites none."""
     return {key: each._replace(source=each.source or document) for key, each in figures.items()}

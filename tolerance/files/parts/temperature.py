@@ -42,10 +42,10 @@ def _with_dielectric_term(figures: Figures, span: Range) -> Figures:
 
 
 def _without_temperature(source: ProblemSource, parts: Mapping[str, Figures]) -> dict[str, Figures]:
-    """Drop each part's tempco and dielectric, for a problem with no temperature range.
+    """Return the parts' properties without tempcos and dielectrics, which need a temperature.
 
-    That is only for those from shared sources such as the BOM. A parameter that has one in its own
-    entry is refused.
+    This is for a problem with no range of temperature. Only those from shared sources, such as the
+    BOM, are dropped. One in a parameter's entry in [parameters] leads to an error instead.
     """
     kept = {}
     unapplied = []

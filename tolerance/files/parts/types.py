@@ -34,7 +34,10 @@ class PartType(NamedTuple):
     opamp: OpAmpType | None = None
 
     def matches(self, part_numbers: Iterable[str]) -> bool:
-        """Say whether any of the part numbers fits one of its patterns, in any letter case."""
+        """Say whether one of the `part_numbers` fits a `match` pattern of this part type.
+
+        Letter case is ignored.
+        """
         return any(
             number.upper() == pattern.upper() or fnmatchcase(number.upper(), pattern.upper())
             for number in part_numbers
