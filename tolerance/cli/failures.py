@@ -29,7 +29,7 @@ _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 class CommandGroup(click.Group):
-    """A group whose commands end with a message and an exit code, never with a traceback."""
+    """A click group that turns any exception into a message and an exit code, with no traceback."""
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """Run as the whole of a process, which is then ours to tune."""
@@ -69,7 +69,10 @@ def _message_and_exit_code(error: BaseException) -> tuple[str, int]:
 
 @contextmanager
 def _signals_as_interrupts() -> Iterator[None]:
-    """Treat a request to end, or a closed terminal, like Ctrl-C, unless `nohup` ignores it."""
+    """Within this `with` block, treat SIGTERM, SIGHUP and SIGBREAK like Ctrl-C.
+
+    A signal that is being ignored, as under `nohup`, stays ignored.
+    """
     with ExitStack() as undo:
         if threading.current_thread() is threading.main_thread():  # it alone may set a handler
             for number in _ENDING_SIGNALS:

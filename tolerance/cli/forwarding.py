@@ -20,7 +20,10 @@ _HELP_UNDER_SUBMIT = {
 
 
 def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
-    """Return one option for each flag of the commands. Its value is kept as it was typed."""
+    """Return copies of the click options of `commands`, for `submit` to accept and pass on.
+
+    Each flag appears once. The copies leave their values as the text that was typed.
+    """
     commands = list(commands)
     options: dict[str, click.Option] = {}
     for flag, original in (pair for command in commands for pair in _options_of(command).items()):
@@ -42,7 +45,10 @@ def forwarded_options(commands: Iterable[click.Command]) -> list[click.Option]:
 def forwarded_words(
     context: click.Context, options: Iterable[click.Option], command: click.Command
 ) -> list[str]:
-    """Return the given `options` as words of a command line, and check them against `command`."""
+    """Return the `options` that the user gave to `submit`, as arguments for `command`.
+
+    Raise an error if `command` would not accept them.
+    """
     words: list[str] = []
     for option in options:
         flag = option.opts[0]

@@ -52,9 +52,10 @@ def _live_line() -> Iterator[Callable[[str], None]]:
 
 
 class _ProgressPrinter(logging.Handler):
-    """A progress callback that shows the last accepted point's error, not a rejected trial's.
+    """A progress callback that prints the iteration and the worst error of the current design.
 
-    As a context manager, it also shows what the progress log says between two steps.
+    The error of a rejected trial step is not shown. As a context manager, it also prints the
+    messages of the progress logger between two steps.
     """
 
     def __init__(self, show: Callable[[str], None], pause: float) -> None:

@@ -58,7 +58,7 @@ def main() -> None:
 
 
 def _store_plan(out: str | Path) -> None:
-    """Store the board's plan that came with the job, so that `resume` carries it out."""
+    """Copy the submitted list of a board's analyses into the folder `out`, for `resume` to run."""
     try:
         folder = Folder.at(out)
         with claim_empty_folder(folder), explain_failure_to_start(folder):
@@ -69,10 +69,10 @@ def _store_plan(out: str | Path) -> None:
 
 @contextmanager
 def _in_a_copy() -> Iterator[None]:
-    """Work in a copy of the job's folder.
+    """Within this `with` block, use a temporary copy of the job's folder as the working folder.
 
-    Ray deletes that folder and unpacks it again when the job first asks for a worker. A process
-    that stays in it has no working folder from then on, and so cannot compile a kernel.
+    Ray deletes the original and unpacks it again when the job first asks for a worker. A process
+    that stayed there would have no working folder from then on, and so could not compile a kernel.
     """
     with tempfile.TemporaryDirectory(prefix="tolerance-job-") as name:
         shutil.copytree(".", name, dirs_exist_ok=True)
@@ -84,7 +84,11 @@ def _in_a_copy() -> Iterator[None]:
 
 
 def _offer_archive(run: Path, offered: Folder, name: str) -> None:
-    """Offer the run's archive until this job is stopped, and leave no copy behind."""
+    """Put a zip archive of `run` into the folder `offered`, from which the client downloads it.
+
+    Wait until this job is stopped or the time for the download is over, and then delete the
+    archive.
+    """
     finish_unpacking(Folder.at(run))
     sizes = [file.stat().st_size for file in run.rglob("[!.]*")]
     if not sizes:

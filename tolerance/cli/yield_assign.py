@@ -13,7 +13,10 @@ from tolerance.cli.execution import run_job
 
 
 def _share(context: click.Context, option: click.Parameter, text: str | None) -> float | None:
-    """Read a percentage, or a fraction below 1. A bare 1 could mean either."""
+    """Parse an option's value, such as "99%" or "0.99", into a fraction.
+
+    A bare 1 is refused, since it could mean 1% or 100%.
+    """
     if text is None:
         return None
     from tolerance.problem.quantities import parse_quantity
@@ -80,7 +83,10 @@ def yield_(file: str, min_yield: float, max_ppm: float | None, **given: Any) -> 
 
 
 def _objection_to_rate(result: tolerance.Result, most: float) -> str | None:
-    """Say why a result does not show a failure rate of at `most`, or return None if it does."""
+    """Return a message if a yield result fails to show a failure rate of `most` or less.
+
+    Return None if the result does show that.
+    """
     from tolerance.results.sections.yields import FailureRate
     from tolerance.results.wording import rate_text
     from tolerance.yields.intervals import FEWEST_FAILURES

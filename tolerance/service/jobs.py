@@ -48,7 +48,10 @@ _NO_PROGRESS = dict.fromkeys(("progress", "worst_error", "passed"))
 
 
 class ClusterJobs:
-    """This package's jobs on one cluster. `connect_to_cluster` makes one."""
+    """Submits, lists, stops and downloads this package's jobs on one Ray cluster.
+
+    `connect_to_cluster` makes one.
+    """
 
     def __init__(self, client: Any) -> None:
         self._client = client
@@ -56,9 +59,9 @@ class ClusterJobs:
     def submit(
         self, problem: ToleranceProblem, command: str, options: Sequence[str], out: str | None
     ) -> str:
-        """Submit a job and return its name.
+        """Submit a job that runs `command` on `problem`, and return the job's name.
 
-        Its run is kept under the URI `out`, or on the head node.
+        The results are stored under the URI `out`, or on the head node if that is None.
         """
         job = f"{safe_name(problem.name)}-{secrets.token_hex(4)}"
         out = out and (Folder.at(out) / job).location
@@ -155,9 +158,10 @@ class ClusterJobs:
         return self.follow(job, lambda line: None)
 
     def fetch(self, job: str, out: str | None) -> dict[str, Any]:
-        """Return the job's row in the listing, with the location of its stored run under `run`.
+        """Download a finished job's run into the folder `out`, if it is stored on the head node.
 
-        A run on the head node is copied here, even if Ray has forgotten its job.
+        Return the job's row as in `list_jobs`, with the run's location under the key "run". The
+        download works even if Ray has forgotten the job.
         """
         record = self._job_records().get(job) if re.fullmatch(r"[\w-]+", job) else self._record(job)
         row = self._row(record) if record else {"job": job, "out": None}
@@ -200,7 +204,10 @@ def _status(record: Any) -> str:
 
 
 def _retry_while_offline(ask: Callable[[], T], job: str) -> T:
-    """Return the answer to a request about a job, and try again while the connection is down."""
+    """Call `ask` and return its result, retrying for a while if the cluster cannot be reached.
+
+    `job` is the name of the job, for the messages.
+    """
     lost = None
     while True:
         try:

@@ -44,9 +44,10 @@ class Bench:
         return next(part for part in self.parts if part.name == name)
 
     def resolve_loop(self, name: str, loop: str) -> Response:
-        """Return the response `name` of the loop gain, or raise ValueError.
+        """Return the Response called `name`, measured on the gain of a feedback loop.
 
-        `loop` names the voltage source or the op-amp at which the feedback loop is cut.
+        `loop` names the voltage source or the op-amp at which the loop is cut. Raise ValueError if
+        the loop cannot be cut there.
         """
         sources = {part.name: part for part in self.parts if isinstance(part, VoltageSource)}
         probes = {name: name for name in self.names.sources if name in sources}

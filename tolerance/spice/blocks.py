@@ -27,7 +27,7 @@ class Function(NamedTuple):
 
 @dataclass
 class Definition:
-    """The definition of the main circuit or of one subcircuit. All its keys are in lower case."""
+    """The parsed statements of the main circuit or of one .subckt. Dict keys are in lower case."""
 
     name: str = ""
     pins: list[str] = field(default_factory=list)
@@ -42,7 +42,7 @@ class Definition:
     rivals: list[tuple[Word, Definition]] = field(default_factory=list)  # later namesakes, not used
 
     def subcircuit(self, name: str) -> Definition | None:
-        """Return the subcircuit of this name that is defined here or further out, if any."""
+        """Return the subcircuit `name`, defined in this circuit or an enclosing one, or None."""
         return self.inner.get(name) or (self.outer and self.outer.subcircuit(name))
 
     def subcircuits(self) -> Iterator[Definition]:
@@ -77,7 +77,7 @@ class Definition:
 
 
 def keyword(card: Card) -> str:
-    """Return a statement's first word in lower case, up to any bracket: ".if" of ".IF(a)"."""
+    """Return a statement's first word in lower case, up to any bracket: ".IF(a)" gives ".if"."""
     return card[0].key.partition("(")[0]
 
 

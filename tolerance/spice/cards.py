@@ -25,7 +25,7 @@ class NetlistError(ValueError):
 
 
 class NeedsSimulatorError(NetlistError):
-    """The netlist may be right, but the engine that it was read for cannot solve it."""
+    """The netlist may be valid SPICE, but uses something that the chosen solver cannot handle."""
 
 
 class Word(NamedTuple):
@@ -46,7 +46,7 @@ class Word(NamedTuple):
 
     @property
     def is_built_in(self) -> bool:
-        """Whether a part of this name stands in one of our own models, and in no user's file."""
+        """Whether this word comes from a model built into this package, and not a user's file."""
         return self.end < 0 and not self.place
 
     def error(self, message: str) -> NetlistError:
@@ -56,7 +56,10 @@ class Word(NamedTuple):
 
     @contextmanager
     def locating_errors(self) -> Iterator[None]:
-        """Add this word's file and line to any ValueError that is raised without them."""
+        """Within this `with` block, prefix this word's file and line to any ValueError.
+
+        An error that has a file and a line already is left as it is.
+        """
         try:
             yield
         except NetlistError:
@@ -65,14 +68,14 @@ class Word(NamedTuple):
             raise self.error(str(error)) from None
 
     def needs_simulator_error(self, what: str) -> NeedsSimulatorError:
-        """Return a NeedsSimulatorError with this word's file and line.
+        """Return a `NeedsSimulatorError` with this word's file and line.
 
         `what` describes valid SPICE that the chosen solver cannot handle, though another may.
         """
         return NeedsSimulatorError(str(self.error(what)))
 
     def piece(self, start: int, end: int) -> Word:
-        """Return `text[start:end]` as a new Word, with its columns in the file adjusted."""
+        """Return `text[start:end]` as a new `Word`, with its columns in the file adjusted."""
         in_place = self.end - self.start == len(self.text)
         last = self.start + end if in_place else -1
         return self._replace(text=self.text[start:end], start=self.start + start, end=last)
@@ -99,7 +102,7 @@ class Notices:
         self._warn(str(word.error(message)))
 
     def refuse(self, word: Word, message: str) -> None:
-        """Refuse the netlist because of a fault at `word`."""
+        """Raise a NetlistError at the file and line of `word`, or only warn for a stored run."""
         self.refuse_error(word.error(message))
 
     def refuse_error(self, error: NetlistError) -> None:

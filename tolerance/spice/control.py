@@ -20,10 +20,10 @@ _CHANGING_VARIABLES = (*SHUNTS, "gshunt", "rseries")
 
 
 class ControlScript:
-    """The commands of a netlist's .control blocks.
+    """The commands in a netlist's .control blocks, which are inspected but never run.
 
-    An `alter` that scatters a part around its value is read as that part's tolerance. Every other
-    command that would change the circuit is warned of.
+    An `alter` that gives a part a random value around its nominal one is read as that part's
+    tolerance. Any other command that would change the circuit causes a warning.
     """
 
     def __init__(self, cards: list[Card], notices: Notices) -> None:

@@ -36,7 +36,7 @@ _NOISE_DENSITY = math.sqrt(4 * 1.380649e-23 * 300)
 
 
 class ModelFigure(NamedTuple):
-    """One datasheet value of an op-amp, such as GBW: its unit, and the SPICE lines for it."""
+    """How one datasheet value of an op-amp, such as GBW, is modelled: its unit and SPICE lines."""
 
     unit: str
     lines: str

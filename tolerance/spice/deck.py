@@ -48,7 +48,10 @@ _CANNOT_FOLLOW = (
 
 
 class Meter(NamedTuple):
-    """An ammeter in one lead of a part. Its current times V(plus, minus) is that lead's power."""
+    """A 0 V source that measures the current in one lead of a part.
+
+    That current times the voltage between the nodes `plus` and `minus` is the power into the lead.
+    """
 
     source: str
     plus: str
@@ -96,14 +99,15 @@ class Deck:
         return self._nodes[number]
 
     def helper_name(self, owner: str, role: str) -> str:
-        """Return a unique name for a helper node or a model of the part `owner`.
+        """Return a unique name for an extra node or a .model that the part `owner` needs.
 
-        `role` tells one owner's names apart. The same arguments always give the same name.
+        `role` is a label, such as "model", that distinguishes several names for one part. The same
+        arguments always give the same name.
         """
         return self._unique_name(("inner", owner, role), f"{owner}_{role}")
 
     def is_new(self, owner: str, role: str) -> bool:
-        """Say whether the helper node or model for `owner` and `role` has no name yet."""
+        """Say whether `helper_name` has not yet been called with this `owner` and `role`."""
         return ("inner", owner, role) not in self._names
 
     def name(self, letter: str, part: str) -> str:
@@ -112,7 +116,10 @@ class Deck:
         return self._unique_name((letter, part), wanted, is_part=True)
 
     def pins(self, part: SpicePart) -> list[str]:
-        """Return the node names for a part's line. A metered lead ends at its ammeter."""
+        """Return the names of the nodes to write on a part's SPICE line.
+
+        If a lead has an ammeter, the node between the ammeter and the part is given.
+        """
         return [self._leads.get((part.name, i), self.node(n)) for i, n in enumerate(part.nodes)]
 
     def voltage(self, plus: int, minus: int) -> str:
@@ -137,7 +144,10 @@ class Deck:
         self.line(self.name(letter, part), *words)
 
     def line(self, *words: str) -> None:
-        """Add a line, which must be a part or one of a few directives."""
+        """Join the `words` into a line, and append it to the netlist.
+
+        Raise ValueError unless it is an element line or one of a few allowed directives.
+        """
         line = " ".join(filter(None, words))
         if not _LINE.fullmatch(line):
             raise ValueError(f"{line[:60]!r} cannot be written for ngspice")
@@ -203,7 +213,10 @@ class Deck:
         return meters
 
     def _unique_name(self, key: Hashable, wanted: str, is_part: bool = False) -> str:
-        """Return the name that `key` has in the deck. A new one gets a free name like `wanted`."""
+        """Return the SPICE name assigned to `key`, assigning an unused one on the first call.
+
+        A new name is `wanted`, reduced to safe characters and given a number if it is taken.
+        """
         taken = self._part_names if is_part else self._node_names
         if key not in self._names:
             name = re.sub(r"[^a-z0-9]+", "_", wanted.lower()).strip("_")[:_LONGEST_NAME] or "n"

@@ -43,7 +43,7 @@ def options_in(card: Card) -> Iterator[tuple[Word, Word | None]]:
 
 
 def check_directive(card: Card, notices: Notices) -> None:
-    """Warn of a directive or an option that is neither read nor known to be harmless."""
+    """Warn if a SPICE directive or option is ignored here, and might change the circuit."""
     if card[0].key not in (*_KNOWN_DIRECTIVES, *_OPTIONS):
         notices.warn(card[0], f"{card[0].text[:40]} is not read. Remove it if it changes no part.")
     for name, value in options_in(card):

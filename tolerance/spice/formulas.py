@@ -29,7 +29,10 @@ _DISPUTED = {
 
 
 def symbol(index: int) -> Expression:
-    """Return a placeholder for something that has no fixed value, such as a node's voltage."""
+    """Return a placeholder in an expression for the signal with this `index`.
+
+    A signal is a value that is known only during a simulation, such as a node's voltage.
+    """
     return Expression("symbol", (float(index),))
 
 

@@ -16,7 +16,7 @@ _BIN = re.compile(r"\.\d+$")
 
 
 class Passage(NamedTuple):
-    """A stretch of consecutive lines of a library file, with the number of the first."""
+    """Some consecutive lines of a library file, with the line number at which they start."""
 
     text: str
     first_line: int

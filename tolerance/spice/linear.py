@@ -157,7 +157,7 @@ class LinearNetlist(Model):
         return {}
 
     def _probe(self, level: Response) -> LevelProbe:
-        """Return the nodes and current terms from which a DC voltage, current or power is read."""
+        """Return the nodes and currents that give `level`, a DC voltage, current or power."""
         if level not in self._probes:
             ends, metered = self._measured_nodes_and_parts(level)
             terms = self._shared_dc_circuit.current_terms(ends[0], metered) if metered else None
@@ -225,7 +225,7 @@ class LinearNetlist(Model):
 
     @cached_property
     def _parts_with_parasitics(self) -> dict[str, list[Part]]:
-        """For each part's name, its parasitic elements followed by the part itself."""
+        """A dict from each part's name to a list of its parasitic elements and then the part."""
         families = defaultdict(list)
         for part in self.circuit.parts:
             families[part.name.partition(" ")[0]].append(part)

@@ -62,7 +62,10 @@ def _signal_flow_edges(
 
 
 def _has_path_with_gain(steps: Mapping[int, set[tuple[int, bool]]], start: int, end: int) -> bool:
-    """Say whether a path with some gain in it leads from one node to another."""
+    """Say whether a signal path from node `start` to node `end` passes through an amplifier.
+
+    `steps` maps each node to its outgoing edges, as pairs (next node, has gain).
+    """
     seen = {(start, False)}
     waiting = list(seen)
     while waiting:

@@ -35,10 +35,10 @@ _MAKE_REAL = ("mag", "abs", "re", "im", "radians", "ph", "db")  # functions of a
 
 
 class MeasEvent(NamedTuple):
-    """A point on the time or sweep axis that a .meas line refers to.
+    """A time, frequency or swept value that a .meas line picks out, as by WHEN or AT=.
 
-    With an `edge`, it is where `formula` crosses `level`. Without one, `formula` gives the point
-    directly, as AT= does.
+    If `edge` is set, it is where the expression `formula` crosses `level`. Otherwise `formula`
+    gives it directly, as with AT=.
     """
 
     formula: Value
@@ -70,7 +70,7 @@ class MeasLine:
 
     @property
     def is_formula(self) -> bool:
-        """Whether the result is simply the formula's value, with no waveform or sweep to search."""
+        """Whether this .meas only evaluates an expression, without searching along a curve."""
         return self.analysis.is_one_point or not self.levels
 
     def is_phasor(self, formula: Value) -> bool:
@@ -131,10 +131,11 @@ class MeasReader:
         return self.lines[name]
 
     def _analysis_for(self, keyword: str, head: Word) -> Analysis:
-        """Return the analysis that a .meas belongs to.
+        """Return the analysis whose results a .meas line reads.
 
-        That is the last one of the kind `keyword` before it, or else the first of that kind. A
-        .meas line belongs to a directive like .tran, and a `meas` command to a command like `tran`.
+        `keyword` is the kind of analysis, such as "tran". The last such analysis before the .meas
+        is chosen, or else the first in the netlist. A .meas directive goes with a directive like
+        .tran, and a `meas` command with a command like `tran`.
         """
         top = self._scope.block
         order = {word: i for i, card in enumerate(top.directives) for word in card[:2]}
@@ -228,7 +229,10 @@ class MeasReader:
         return line
 
     def _parse_formula(self, word: Word, signals: list[Response]) -> Value:
-        """Read a formula, and add each signal that it refers to to `signals`."""
+        """Parse an expression of a .meas line, and return it with placeholders for its signals.
+
+        Each voltage, current, time or other .meas in it is appended to `signals`.
+        """
         symbols: dict[str, Value] = {}
 
         def add_signal(name: str, signal: Response) -> None:
@@ -270,7 +274,7 @@ class MeasReader:
         return _FUNCTION_UNITS.get(formula.function, "")
 
     def _warn_of_doubts(self, line: MeasLine, head: Word) -> None:
-        """Warn where a .meas may not give what its writer expects."""
+        """Warn if a .meas takes a complex value's magnitude, or reads part of a nested sweep."""
         formulas = [line.formula, *(event.formula for event in line.events)]
         if any(map(line.is_phasor, formulas)):
             self._scope.notices.warn(
@@ -313,7 +317,7 @@ def _split_into_clauses(words: Card) -> list[tuple[str, Card]]:
 
 
 def _require_known_functions(formula: Value) -> None:
-    """Raise ValueError if a formula applies a function to a trace that is not defined for one."""
+    """Raise ValueError if a .meas formula applies an unsupported function to a simulated signal."""
     if not isinstance(formula, Expression) or formula.function == "symbol":
         return
     if not holds_symbol(formula):

@@ -87,7 +87,7 @@ class _MeasEvaluation:
         return places[0].read(self._axis if kind == "when" else trace)
 
     def _trace(self, formula: Value) -> Floats:
-        """Return a formula's real value at each sample. A phasor counts by its magnitude."""
+        """Evaluate a formula at each simulated sample, taking the magnitude if complex."""
         values = formula_value(formula, self._point, self._signals)
         real = np.abs(values) if np.iscomplexobj(values) else values
         return np.broadcast_to(real, self._axis.shape)
@@ -96,7 +96,10 @@ class _MeasEvaluation:
         return default if formula is None else float(self._trace(formula)[0])
 
     def _range(self) -> tuple[float, float]:
-        """Return the ends that FROM and TO give, the lower first."""
+        """Return the (low, high) bounds that the FROM and TO of the .meas line give.
+
+        A bound that is left out is infinite.
+        """
         start, stop = self._meas.within
         low = self._number(start, -math.inf)
         high = self._number(stop, math.inf)
@@ -130,7 +133,10 @@ class _MeasEvaluation:
         return _TracePosition(int(segments[chosen]), shares[chosen])
 
     def _slope(self, trace: Floats, place: _TracePosition) -> float:
-        """Return the derivative of `trace` at `place`, averaged over one sample interval."""
+        """Return the derivative of the sampled curve `trace` at the position `place`.
+
+        It is averaged over the width of one sample interval.
+        """
         centre = place.read(self._axis)
         reach = abs(self._widths[place.segment]) / 2
         overlaps = np.minimum(self._highs, centre + reach) - np.maximum(self._lows, centre - reach)

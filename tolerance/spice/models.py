@@ -104,7 +104,7 @@ def find_model(scope: Scope, name: str, depth: int = 0) -> ModelCard | None:
 
 
 def _read_parameters(model: ModelCard, head: Word, words: Card) -> None:
-    """Enter the parameters, flags and tolerances of a .model card in `model`."""
+    """Parse the parameters, flags and tolerances among a .model line's `words` into `model`."""
     malformed = head.error(f"write the parameters of {model.word.text} as name=value")
     last = ""  # the parameter that was read last, to which a list or a tolerance belongs
     while words:

@@ -14,9 +14,9 @@ from tolerance.spice.expansion import GROUND
 
 @dataclass(frozen=True)
 class Names:
-    """A netlist's nodes, parts, sources and ports, by their names in lower case.
+    """A table of the names of a circuit's nodes, parts, sources and ports, in lower case.
 
-    A voltage is written as "a" against the ground, or as "a,b" between two nodes.
+    A voltage is named "a" for node a against the ground, or "a,b" between two nodes.
     """
 
     nodes: tuple[str, ...]  # by number, from the ground
@@ -28,7 +28,10 @@ class Names:
 
     @property
     def responses(self) -> tuple[Response, ...]:
-        """The kinds of response that this circuit offers, not yet tied to a node or a part."""
+        """The responses, such as gain or noise, that a specification can ask of this circuit.
+
+        They do not name a node or a part yet.
+        """
         ratios = port_responses(len(self.ports)) if self.ports else TRANSMISSIONS
         return (*ratios, IMPEDANCE, NOISE, *LEVELS)
 
@@ -70,10 +73,10 @@ class Names:
         return self.nodes.index(plus), self.nodes.index(minus or "0")
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        """Return the response `name`, measured at `output` with the source or port `driven`.
+        """Return the Response called `name`, such as "gain", for the given output and input.
 
-        None selects the circuit's default output or input. Raises ValueError, saying what to write
-        instead.
+        `output` names a node, a part or a port, and `driven` the source or port that is the input.
+        None selects the circuit's default. Raises ValueError with advice if either is invalid.
         """
         kind = Response(name).type
         if kind.is_impedance:

@@ -51,14 +51,17 @@ def number_from_match(match: re.Match[str]) -> float:
 
 
 def repair_signs(text: str) -> str:
-    """Return `text` with the micro and ohm signs restored where they were encoded twice."""
+    """Restore µ and Ω in text that was decoded in the wrong encoding, so that "Âµ" gives "µ"."""
     for mangled, sign in _MANGLED.items():
         text = text.replace(mangled, sign)
     return text
 
 
 def check_suffix(match: re.Match[str], word: Word, notices: Notices) -> None:
-    """Warn of letters after a number that may be misread, and refuse unknown non-ASCII ones."""
+    """Warn if the letters after a SPICE number may be misread, as M is in 1MHz.
+
+    Unknown letters that are not ASCII cause an error.
+    """
     scale = match[2] or match[5] or ""
     rest = match[0][max(match.end(group) for group in (3, 4, 5)) :]  # the letters after the scale
     read = f"{match[0][:30]!r} is read as {number_from_match(match):g}"

@@ -33,11 +33,11 @@ Ios 0 pole {{Vos}}
 def built_in_opamp(
     name: str, settings: Collection[str], unread: Collection[str]
 ) -> Definition | None:
-    """Return the built-in replacement for the subcircuit `name`, if that is one of LTspice's.
+    """Return a built-in one-pole subcircuit to replace LTspice's op-amp `name`, or None.
 
-    Many people write a subcircuit called "opamp" themselves, with its pins in another order. So
-    that name counts only if the instance has LTspice's `settings`, or opamp.sub is among the
-    `unread` files.
+    Many people write their own subcircuit called "opamp", with its pins in another order. So that
+    name is replaced only with further evidence: the instance's `settings` include Aol and GBW, or
+    opamp.sub is among the `unread` files, which could not be found.
     """
     if _UNIVERSAL.fullmatch(name):
         return _opamp_subcircuits()["universalopamp"]

@@ -57,7 +57,10 @@ def _find_model_card(words: Card, scope: Scope) -> ModelCard | None:
 
 
 def _rating_settings(model: ModelCard) -> dict[str, Word]:
-    """Return a model's settings, without one that only looks like a rating."""
+    """Return the parameters of a .model in which to look for ratings.
+
+    A Zener or TVS diode's `vpk` is left out, since it is the working voltage and no rating.
+    """
     settings = dict(model.values)
     if "type" in settings and settings["type"].key in ("zener", "tvs"):
         settings.pop("vpk", None)  # LTspice has the working voltage of such a diode there.

@@ -103,9 +103,9 @@ def setting_edits(
 
 
 def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
-    """Yield the edits that make the copies of a netlist's files include one another.
+    """Yield the text edits that point .include and .lib lines at the copied files.
 
-    A schematic keeps its own lines, by which LTspice finds the libraries as it did before.
+    A schematic's paths are not edited, so that LTspice finds the libraries as it did before.
     """
     for word, section in netlist.sections.items():
         if section != word.key:
@@ -127,6 +127,6 @@ def include_edits(netlist: Netlist, newline: str) -> Iterator[Edit]:
 
 
 def _relative_path(including: str, included: str) -> str:
-    """Return the path from the copy of one file to the copy of another."""
+    """Return the path by which the stored copy of `including` refers to that of `included`."""
     here, there = (f"/{stored_name(path)}" for path in (including, included))
     return posixpath.relpath(there, posixpath.dirname(here))

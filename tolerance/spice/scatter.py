@@ -72,14 +72,14 @@ class TolerancedValue(NamedTuple):
 
 @dataclass
 class Trial:
-    """One choice of .step values and random draws, at which an expression is evaluated."""
+    """One combination of .step values and random numbers, at which an expression is evaluated."""
 
     steps: Mapping[str, float]
     draws: tuple[float, ...] = ()
     called: list[str] = field(default_factory=list)
 
     def draw(self, name: str) -> float:
-        """Return the draw for the next call of a random function."""
+        """Return the number from -1 to 1 that the next call of a random function is to use."""
         self.called.append(name)
         index = len(self.called) - 1
         return self.draws[index] if index < len(self.draws) else 0.0
@@ -150,12 +150,15 @@ def read_toleranced(scope: Scope, word: Word) -> TolerancedValue:
 
 
 def is_random(scope: Scope, word: Word) -> bool:
-    """Say whether an expression calls a built-in random function, itself or through a .func."""
+    """Say whether an expression calls a random function like mc, directly or through a .func."""
     return not all(map(scope.defines, _random_calls(scope.free_names(word))))
 
 
 def has_random_factor(scope: Scope, word: Word) -> bool:
-    """Say whether an expression multiplies by a random call, or by a .param that holds one."""
+    """Say whether an expression has a random factor, as in 1k * gauss(0.1).
+
+    A factor that is a random .param counts too.
+    """
     factors = (match for pattern in _FACTORS for match in pattern.finditer(word.text))
     return any(
         is_random(scope, word.piece(match.start("name"), match.end()))
@@ -187,7 +190,7 @@ def _random_calls(names: set[str]) -> set[str]:
 
 
 def _is_random_or_stepped(scope: Scope, word: Word) -> bool:
-    """Say whether a value is random, or is chosen by a stepped index."""
+    """Say whether an expression is random, or selects its value by a .param that .step varies."""
     names = scope.free_names(word)
     return is_random(scope, word) or (
         _has_piecewise_function(names) and any(map(scope.steps_of, names))
@@ -245,9 +248,9 @@ def _parse_nominal_and_tolerance(scope: Scope, word: Word) -> TolerancedValue | 
 
 
 def _possible_values(scope: Scope, word: Word) -> tuple[list[float], bool]:
-    """Return an expression's sorted values over a grid of draws and .step values.
+    """Return the sorted values that an expression can take, and whether it is Gaussian.
 
-    Also return whether its distribution is normal.
+    The expression is evaluated for a grid of random numbers and .step values.
     """
     stepped = filter(scope.steps_of, sorted(scope.free_names(word)))
     steps = {name: scope.steps_of(name) for name in stepped}

@@ -37,7 +37,10 @@ _STATE = {"v(", "i(", "time", "hertz", "temp", "temper"}
 
 
 class ValueKind(NamedTuple):
-    """What a part's value is: its unit, whether it must stay positive, and its tolerance class."""
+    """The kind of an element's value: its unit, whether it is positive, and its class of parts.
+
+    The class, such as "resistors", selects the default tolerance in [circuit.tolerances].
+    """
 
     unit: str
     positive: bool = False  # it stays above zero when it is designed
@@ -110,9 +113,10 @@ class ScopeContext:
 
 
 class Scope:
-    """The .params, functions and models that one instance of a circuit can see.
+    """The .params, functions and models visible in the main circuit or one subcircuit instance.
 
-    `given` holds the values that the calling instance gives to its .params.
+    It evaluates the expressions there. `given` holds the .param overrides from the X line that
+    calls the subcircuit.
     """
 
     def __init__(
@@ -155,10 +159,7 @@ class Scope:
 
     @contextmanager
     def reading(self, owner: str) -> Iterator[None]:
-        """Mark `owner` as the part or .param being read.
-
-        Any random variable that is created meanwhile is named after it.
-        """
+        """Within this `with` block, name new random variables after the part or .param `owner`."""
         before = self._context.owner
         self._context.owner = owner
         try:
@@ -188,10 +189,10 @@ class Scope:
         return self._resolve(named)
 
     def replaceable(self, name: str, role: ValueKind, word: Word) -> Value:
-        """Evaluate a value that the problem's parameter `name` may replace.
+        """Evaluate the expression `word`, or return the problem's parameter `name` if it exists.
 
-        Unlike `named_value`, this merges no random calls into one tolerance: each becomes a
-        separate parameter.
+        Each call of a random function in the expression becomes a separate parameter. `named_value`
+        instead merges them into one tolerance.
         """
         return self._resolve(NamedValue(name, role, self.value(word), None, word, self.block))
 
@@ -212,8 +213,8 @@ class Scope:
     ) -> Value:
         """Evaluate the expression `word` to a number, or to a formula of the parameters.
 
-        `arguments` are the local names, if the expression is the body of a function. Error messages
-        quote `shown`, for a word whose text is no longer what the netlist says.
+        `arguments` gives the values of local names, if the expression is the body of a function. If
+        `word` has been rewritten, `shown` is its original text for error messages.
         """
         local = arguments or {}
         shown = shown or word.text
@@ -256,7 +257,7 @@ class Scope:
         return value
 
     def note_replaced(self, value: Value, original: Value) -> None:
-        """Record the netlist's `original` value of something that a parameter has replaced."""
+        """Record that the parameter or formula `value` has replaced the netlist's `original`."""
         self._context.replaced.setdefault(value, original)
 
     def defines(self, name: str) -> bool:
@@ -304,7 +305,7 @@ class Scope:
         return next((scope for scope in self._chain if name in scope.block.functions), None)
 
     def _resolve(self, named: NamedValue) -> Value:
-        """Return the problem's parameter that replaces a netlist value, or else that value."""
+        """Return the problem's parameter for the part or .param `named`, or its netlist value."""
         value = self._context.resolve(named)
         if value != named.value:
             self.note_replaced(value, named.value)
@@ -321,7 +322,8 @@ class Scope:
     def _param(self, name: str, place: Hashable = None) -> Value:
         """Return the value of the .param `name`.
 
-        `place` identifies the mention, so that a random .param gets a separate draw at each one.
+        `place` identifies where in the netlist the name is used. A random .param gets an
+        independent random value at each such use.
         """
         home = self._scope_defining_param(name)
         if home is None and name not in self._context.steps:
@@ -364,10 +366,11 @@ class Scope:
         return True
 
     def _draw_param(self, name: str) -> Value:
-        """Return a new draw of a random .param, as ngspice makes one at each use.
+        """Return an independent parameter for one use of the random .param `name`.
 
-        All uses share one nominal value, which has the .param's name. The draw is named after the
-        part that uses it, as in "R1.rr".
+        ngspice also draws a new random value at each use. All uses share one nominal value, which
+        has the .param's name. The new parameter is named after the part that uses it: "R1.rr" is
+        the .param rr in R1.
         """
         spelt = self.block.spelt.get(name, name)
         use = f"{self._context.owner or self.prefix + 'netlist'}.{spelt}"

@@ -34,14 +34,14 @@ _DEFAULTS = {"reltol": 1e-3, "trtol": 7.0}  # of ngspice
 
 
 class Refinement(NamedTuple):
-    """How often a transient's time step and its error tolerance have each been tightened."""
+    """How many times a transient's time step, and its error tolerance, have been tightened."""
 
     steps: int = 0  # each divides the longest step by _SHORTER
     tolerances: int = 0  # each divides the error that one step may make by ten
 
 
 class Transient(NamedTuple):
-    """The times of a transient analysis, in seconds."""
+    """The step, stop time, start time and other settings of a .tran line. Times are in seconds."""
 
     step: float
     stop: float
@@ -98,10 +98,10 @@ class Setup:
         return "" if isinstance(given, float) and given < _TIGHT else f".option reltol={_TIGHT}\n"
 
     def refined_options(self) -> tuple[tuple[str, Value | str], ...]:
-        """Return the options with the tolerances of a refined transient.
+        """Return the solver options, with reltol and trtol tightened as `refinement` asks.
 
-        A step's error is bounded by trtol * reltol. The refinements tighten them in turn, since a
-        very tight reltol keeps the iteration from converging.
+        The error of a time step is bounded by trtol * reltol. The two are tightened in turn, since
+        a very tight reltol keeps the iteration from converging.
         """
         count = self.refinement.tolerances
         if not count:
@@ -158,9 +158,9 @@ def read_setup(expansion: ExpandedNetlist, nodes: Mapping[str, int], timed: bool
 
 
 def analyses(top: Definition, *kinds: str) -> list[Card]:
-    """Return the statements of these kinds, such as "tran", in the main circuit.
+    """Return the main circuit's directives and .control commands of the given `kinds`.
 
-    The directives come first, and then the commands of .control blocks.
+    The kind "tran", for example, finds the .tran lines and then the `tran` commands.
     """
     commands = [card[1:] for card in top.all(".control") if card[1].key in kinds]
     return [card for kind in kinds for card in top.all(f".{kind}")] + commands
@@ -188,7 +188,7 @@ def parse_ac_band(card: Card, top: Definition) -> tuple[float, float] | None:
 
 
 def first_transient(top: Definition) -> Transient | None:
-    """Return the netlist's first transient analysis."""
+    """Return the timing of the netlist's first readable .tran line or command, or None."""
     return next(filter(None, (parse_transient(card, top) for card in analyses(top, "tran"))), None)
 
 

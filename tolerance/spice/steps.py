@@ -23,7 +23,11 @@ class Steps(NamedTuple):
 
 
 def read_steps(card: Card, number: Callable[[Word], float]) -> Steps | None:
-    """Return a .step line's values, or None if it does not step a .param in a known way."""
+    """Parse a .step line into the stepped .param and its values.
+
+    Return None if the line steps something else or cannot be read. The function `number` evaluates
+    a word.
+    """
     words = [word for word in card[1:] if word.text != "="]
     scale = next((word.key for word in words[:4] if word.key in ("lin", *_LOGARITHMIC)), "lin")
     words = [word for word in words if word.key != scale]

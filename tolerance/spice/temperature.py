@@ -19,7 +19,10 @@ Thermostat = Callable[[list[float]], Value | None]
 
 
 class Temperatures:
-    """Reads `.temp`, `.step temp` and the options `temp` and `tnom`, once something needs them."""
+    """The temperatures that a netlist sets by `.temp`, `.step temp`, and the options temp and tnom.
+
+    Each is read only when it is first needed.
+    """
 
     def __init__(self, top: Definition, scope: Scope, thermostat: Thermostat | None) -> None:
         self._top = top

@@ -94,7 +94,10 @@ def _product(a: Polynomial, b: Polynomial) -> Polynomial:
 
 
 def _cancel_powers(a: Polynomial, b: Polynomial) -> TransferFunction:
-    """Return a / b without their common powers of s, which would be false poles at the origin."""
+    """Return the ratio a / b of two polynomials in s, with common powers of s cancelled.
+
+    Those would otherwise appear as false poles at the origin.
+    """
     shared = min(power for power, _ in (*a, *b))
     transfer = TransferFunction(*({(k - shared, t): x for (k, t), x in p.items()} for p in (a, b)))
     if transfer.order > _HIGHEST_ORDER or len(a) + len(b) > _MOST_TERMS:

@@ -41,7 +41,7 @@ _ABOVE_DC = 1e-6  # of the highest frequency: stands in for 0 Hz in a logarithmi
 
 
 def ac_command(text: str) -> Command:
-    """Wrap ngspice text like "ac dec 10 1 1k" in a Command."""
+    """Return the `Command` for ngspice text like "ac dec 10 1 1k"."""
     return Command(text, "AC analysis", "ac")
 
 
@@ -108,7 +108,7 @@ class AcSweep(Analysis):
         return sweep_text(*self.band, DENSE_POINTS)
 
     def _command(self, probed: ProbedDeck, sweep: str) -> Command:
-        """Return the Command for the frequencies of `sweep`, which is text like "ac lin 9 1 2"."""
+        """Return the `Command` that simulates `sweep`, which is text like "ac lin 9 1 2"."""
         return ac_command(sweep)
 
     def _swept(self, responses: Sequence[Response]) -> list[Response]:
@@ -123,7 +123,10 @@ class AcSweep(Analysis):
     def _refine(
         self, probed: ProbedDeck, simulate: Simulate, first: Plot
     ) -> Procedure[tuple[Floats, Any]]:
-        """Sweep again wherever the samples are too far apart. Return frequencies and data."""
+        """Simulate more frequencies wherever interpolation between samples is not accurate.
+
+        Return all the frequencies, and an array with a row of complex values for each response.
+        """
         frequencies = first.axis
         data = self._read(probed, first)
         if frequencies[-1] < self.band[1]:

@@ -24,7 +24,7 @@ Procedure = Generator[Any, Any, T]
 
 
 class Command(NamedTuple):
-    """One of ngspice's analysis commands, with the means to tell whether it has succeeded."""
+    """One ngspice analysis command, with the plot and the length that show that it succeeded."""
 
     text: str
     name: str  # of the analysis, in messages
@@ -41,9 +41,9 @@ class Simulate(Protocol):
 
 
 class Analysis(ABC):
-    """An analysis with its settings, as one line of a netlist gives them.
+    """The base class of the SPICE analyses, such as .ac or .tran, each with its settings.
 
-    It is an immutable value. Responses whose analyses are equal share one simulation.
+    An analysis is an immutable value. Responses whose analyses are equal share one simulation.
     """
 
     keyword: ClassVar[str]  # as in `.tran` and `.meas tran`
@@ -68,7 +68,7 @@ class Analysis(ABC):
 
     @property
     def curves(self) -> int:
-        """The number of curves in its result, which is above 1 only for a nested DC sweep."""
+        """The number of curves that the analysis gives. Only a nested DC sweep has several."""
         return 1
 
     @property
@@ -86,14 +86,17 @@ class Analysis(ABC):
         return bench
 
     def signal(self, level: Response) -> Response:
-        """Return the response to simulate when a .meas reads the voltage or current `level`.
+        """Return the response to simulate for `level`, a voltage or a current in a .meas line.
 
-        A transient adds its time window.
+        That is `level` itself, except that a transient analysis adds its time window.
         """
         return level
 
     def deck(self, bench: Bench, size: int, responses: Sequence[Response]) -> ProbedDeck:
-        """Return the ngspice deck that saves these responses. `size` counts the parameters."""
+        """Build the ngspice netlist that runs the circuit `bench` and saves the `responses`.
+
+        `size` is the number of the problem's parameters.
+        """
         return ProbedDeck(self.set_up(bench), size, responses)
 
     @abstractmethod

@@ -33,9 +33,9 @@ _MOST_JUMPS = 20  # in one curve; a sweep that stops more often has some other t
 
 
 class Ramp(NamedTuple):
-    """The evenly spaced values of one swept source, resistor or temperature.
+    """The values that one source, resistor or temperature takes in a DC sweep.
 
-    There are `length` of them, and the `step` may be negative.
+    There are `length` of them, evenly spaced by `step`, which may be negative.
     """
 
     target: str  # a source, a resistor or "temp"
@@ -48,17 +48,20 @@ class Ramp(NamedTuple):
         return self.start + self.step * np.arange(self.length, dtype=np.float64)
 
     def part(self, first: int, last: int) -> Ramp:
-        """Return the stretch of the sweep from index `first` to `last`, backwards if need be."""
+        """Return the piece of this sweep from index `first` to index `last`, both included.
+
+        It runs backwards if `last` is below `first`.
+        """
         step = self.step if last >= first else -self.step
         return Ramp(self.target, self.start + first * self.step, step, abs(last - first) + 1)
 
 
 @dataclass(frozen=True)
 class DcSweep(Analysis):
-    """SPICE's `.dc`. Its traces keep the order in which the points are solved.
+    """SPICE's `.dc` analysis. The results stay in the order in which the points are solved.
 
-    With a second ramp, the first is run through once for each value of the second, and a trace
-    holds those curves one after the other.
+    If a second source is swept, the sweep of the first is repeated for each value of the second. A
+    result then holds those curves one after the other.
     """
 
     ramps: tuple[Ramp, ...]

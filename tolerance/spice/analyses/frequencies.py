@@ -109,7 +109,10 @@ def interpolate(frequencies: Floats, data: Any, at: Floats, slope: bool = False)
 
 @kernel
 def _interpolate(frequencies: Floats, data: Any, at: Floats, out: Any) -> None:
-    """Fill the rows of `out` with the values and the slopes of the local polynomials."""
+    """Interpolate `data` at the frequencies `at`, by local polynomials in log frequency.
+
+    Write the values into row 0 of `out`, and the derivatives by log frequency into row 1.
+    """
     x = np.empty(_STENCIL)
     table = np.empty(_STENCIL, np.complex128)  # the divided differences of the present stencil
     present = -1

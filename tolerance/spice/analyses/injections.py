@@ -22,7 +22,10 @@ _BY_CURRENT = "by current: "  # marks the vectors of the second injection, in a 
 
 @dataclass(frozen=True)
 class ImpedanceSweep(AcSweep):
-    """The AC sweep of an impedance: 1 A is fed into the nodes `of`, with every source off."""
+    """An AC sweep that measures the impedance between the nodes named in `of`.
+
+    A current of 1 A is fed into them, with every other AC source off.
+    """
 
     input: int = 0
     of: str = ""
@@ -33,7 +36,10 @@ class ImpedanceSweep(AcSweep):
 
 @dataclass(frozen=True)
 class LoopSweep(AcSweep):
-    """The AC sweep of a loop gain, by a voltage and a current injection at the source `loop`."""
+    """An AC sweep that measures loop gain, by injecting a voltage and then a current.
+
+    `loop` names the voltage source at which the feedback loop is cut.
+    """
 
     input: int = 0
     loop: str = ""
@@ -59,10 +65,11 @@ class LoopSweep(AcSweep):
 
 
 class LoopDeck(ProbedDeck):
-    """A deck whose feedback loop is cut open at the minus end of the source `loop`.
+    """An ngspice netlist for measuring loop gain, with a gap in its feedback loop.
 
-    `injection_lines` closes the gap. The voltage is injected across the gap, and the current
-    between the gap and the source. So the current in each direction passes through an ammeter.
+    The gap is at the minus end of the voltage source `loop`. `injection_lines` gives the two
+    sources that complete the circuit. The voltage is injected across the gap, and the current
+    between the gap and `loop`. So the current in each direction passes through an ammeter.
     """
 
     def __init__(self, bench: Bench, size: int, responses: Sequence[Response], loop: str) -> None:
@@ -88,7 +95,10 @@ class LoopDeck(ProbedDeck):
         deck.line(".save", *self._vectors)
 
     def injection_lines(self, volts: int, amps: int) -> str:
-        """Return the lines of the two sources that inject these AC amplitudes."""
+        """Return the SPICE lines of the voltage and current sources that inject into the loop.
+
+        `volts` and `amps` are their AC amplitudes.
+        """
         inner, minus = self._gap
         return (
             f"{self._series} {inner} {minus} dc 0 ac {volts}\n"
@@ -143,7 +153,10 @@ class LoopDeck(ProbedDeck):
 
 
 def _with_second_injection(by_voltage: Plot, by_current: Plot) -> Plot:
-    """Return one plot with the vectors of both injections."""
+    """Merge the ngspice results of a loop's voltage injection and its current injection.
+
+    The names of the vectors from the current injection get a prefix.
+    """
     if len(by_current.axis) != len(by_voltage.axis):
         raise SimulationError("did not finish its AC analysis")
     marked = {_BY_CURRENT + name: data for name, data in by_current.vectors.items()}

@@ -24,9 +24,10 @@ _PICOVOLT = 1e-12  # in this unit, the power of any real noise is far above the 
 
 @dataclass(frozen=True)
 class NoiseSweep(AcSweep):
-    """SPICE's `.noise` at the output voltage `of`.
+    """SPICE's `.noise` analysis, at the output voltage that `of` names.
 
-    Frequencies are added as in an AC sweep, judged by the noise power, which is smooth.
+    As in an AC sweep, frequencies are added until interpolation is accurate. The noise power is
+    what is interpolated, since it is smooth.
     """
 
     of: str = ""

@@ -20,7 +20,10 @@ OP = Command("op", "operating point", "operating")
 
 @dataclass(frozen=True)
 class BiasAnalysis(Analysis):
-    """SPICE's `.op`. If there is an AC sweep too, its run gives the DC values instead."""
+    """SPICE's `.op` analysis, which gives the DC operating point.
+
+    If the problem needs an AC sweep too, the DC values are taken from that simulation instead.
+    """
 
     keyword: ClassVar[str] = "op"
 

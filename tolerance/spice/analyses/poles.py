@@ -22,7 +22,11 @@ _MOST_PROBED = 100  # nodes, which bounds the time that a fit takes
 
 @dataclass(frozen=True)
 class PoleSweep(AcSweep):
-    """Feeds a current into every node, and fits poles to the voltages. It gives only `POLES`."""
+    """An AC sweep that estimates the circuit's poles, for the check on stability.
+
+    It feeds a current into every node, and fits poles to the node voltages. Its only response is
+    `POLES`.
+    """
 
     band: tuple[float, float] = (1e-3, 1e12)
 

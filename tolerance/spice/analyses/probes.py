@@ -23,7 +23,10 @@ class SimulationError(Exception):
 
 
 class Product(NamedTuple):
-    """The names of the ngspice vectors in (plus - minus) * current. "" leaves a factor out."""
+    """The ngspice vector names in one term (plus - minus) * current of a voltage, current or power.
+
+    An empty name means that the term lacks that factor.
+    """
 
     plus: str = ""
     minus: str = ""
@@ -31,9 +34,10 @@ class Product(NamedTuple):
 
 
 class ProbedDeck:
-    """An ngspice deck that saves the vectors for `responses`, and computes those from them.
+    """An ngspice netlist with the .save lines that the `responses` need.
 
-    If the circuit has ports, the one with the index `port` is driven.
+    It also computes the responses from the saved vectors. If the circuit has ports, the one with
+    the index `port` is driven.
     """
 
     def __init__(

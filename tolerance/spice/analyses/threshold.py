@@ -50,7 +50,7 @@ _OWNER = (
 
 
 class _SweepStretch(NamedTuple):
-    """A stretch of a DC sweep with one step size: `cells` steps, each solved `repeats` times."""
+    """A segment of a DC sweep: `cells` steps of equal size, each solved `repeats` times."""
 
     step: float
     cells: int
@@ -58,7 +58,7 @@ class _SweepStretch(NamedTuple):
 
 
 class _UnevenSweep(NamedTuple):
-    """A DC sweep with uneven steps: its start, and its stretches of equal steps."""
+    """A DC sweep whose step size changes: a start value, and segments of equal steps."""
 
     start: float
     legs: tuple[_SweepStretch, ...]
@@ -88,15 +88,17 @@ class _UnevenSweep(NamedTuple):
         return "+".join(terms)
 
     def begins_stretch(self, cell: int) -> bool:
-        """Say whether step number `cell` is the first of a new, finer stretch of the sweep."""
+        """Say whether the step with index `cell` is the first of a segment with finer steps."""
         return cell > 0 and cell in accumulate(leg.cells for leg in self.legs)
 
     def with_finer_cell(self, cell: int) -> _UnevenSweep:
-        """Return a sweep that ends with step number `cell`, which is cut into finer steps.
+        """Return a sweep that ends with the step of index `cell`, divided into finer steps.
 
-        ngspice extrapolates its first guess at a point from the last step. If that was a long one,
-        the guess can switch the circuit too early. So the short steps begin one step before. A jump
-        in the first of them is suspect all the same, and then they only begin earlier.
+        ngspice extrapolates its first guess at a point from the previous step. After a long step,
+        that guess can switch the circuit too early. So the fine steps begin one step before `cell`.
+
+        A jump in the very first fine step may still be false. If `cell` is such a step, the fine
+        steps only begin earlier, and are not divided further.
         """
         values = self.values
         begin = max(cell - 1, 0)
@@ -166,7 +168,10 @@ class ThresholdSweep(Analysis):
     def _refine_crossing(
         self, response: Response, even: Trace, probed: ProbedDeck, simulate: Simulate
     ) -> Procedure[Trace]:
-        """Add close samples around the first threshold crossing of the coarse curve `even`."""
+        """Return the coarse DC curve `even`, with fine samples added at its first crossing.
+
+        The crossing is where the response passes the threshold that its specification gives.
+        """
         assert response.sweep
         level = response.sweep.level
         cell = first_crossing(even.values, level)
@@ -212,10 +217,10 @@ class ThresholdSweep(Analysis):
 
 
 def _sweep_after_failure(route: _UnevenSweep, failed: int) -> _UnevenSweep:
-    """Return the rest of the sweep, starting just after point `failed`, where the solver failed.
+    """Return the rest of the sweep `route`, after the point `failed` where ngspice gave up.
 
-    That point lies in the first, coarse stretch. The circuit has an earlier jump there, which does
-    not cross the threshold.
+    That point lies in the first, coarse segment. The circuit's output jumps there, without crossing
+    the threshold.
     """
     first, *others = route.legs
     skipped = min(failed + 1, first.cells)
@@ -248,9 +253,9 @@ def _run_uneven_sweep(
 
 
 class _SweepOffset(Modulation):
-    """The signal that is added to the swept source to make uneven steps.
+    """A voltage or current that is added to the swept source, to give a DC sweep uneven steps.
 
-    The source itself is at 0, except in an even sweep.
+    ngspice itself can only step evenly. The source's value stays 0 during an uneven sweep.
     """
 
     def change(self, deck: Deck) -> str:

@@ -25,7 +25,7 @@ _MOST_BREAKPOINTS = 800  # in one window, since ngspice searches them all at eve
 
 @dataclass(frozen=True)
 class TransientAnalysis(Analysis):
-    """SPICE's `.tran`. One run covers the windows of all the responses that are asked of it."""
+    """SPICE's `.tran` analysis. One simulation covers the time windows of all its responses."""
 
     timing: Transient | None  # None if the netlist has no .tran line
 
@@ -75,7 +75,7 @@ class TransientAnalysis(Analysis):
         return probed
 
     def steps(self, probed: ProbedDeck) -> float:
-        """Return the least number of time steps in one run of a deck."""
+        """Return the least number of time steps that a simulation of the netlist `probed` takes."""
         return _time_span(probed)[1] / self._longest_step(probed)
 
     def signal(self, level: Response) -> Response:

@@ -27,7 +27,10 @@ _DEVICES = {
 
 @dataclass(frozen=True, kw_only=True)
 class SpicePart(Part):
-    """A part of a netlist. A subclass registers itself by giving its `letter`."""
+    """The base class of a netlist's elements, such as resistors and sources.
+
+    A subclass registers itself by giving the SPICE `letter` that starts its elements' names.
+    """
 
     word: Word  # the name on its card
     others: tuple[str, ...] = ()  # the parts that it refers to
@@ -80,7 +83,10 @@ class SpicePart(Part):
 
 
 class SimulatedPart(SpicePart):
-    """A part that only ngspice can solve. A subclass registers itself by giving its `letters`."""
+    """The base class of elements that only ngspice can solve, such as transistors.
+
+    A subclass registers itself by giving the SPICE `letters` that start its elements' names.
+    """
 
     def __init_subclass__(cls, letters: str = "") -> None:
         _SIMULATED.update(dict.fromkeys(letters, cls))

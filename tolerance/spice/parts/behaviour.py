@@ -28,7 +28,10 @@ Signal = Pair | str
 
 @dataclass
 class LinearBehaviour:
-    """A linear source's output, which is transfer(s) * (offset + the sum of gain * signal)."""
+    """The formula of a linear controlled source: transfer(s) * (offset + sum of gain * signal).
+
+    Each signal is a controlling voltage or current, and s is the Laplace variable.
+    """
 
     gains: dict[Signal, Value] = field(default_factory=dict)
     offset: Value = 0.0
@@ -75,7 +78,7 @@ def read_formula(card: CardReader, keyword: str) -> LinearBehaviour:
 
 
 def take_formula(card: CardReader, words: Card) -> Word:
-    """Join `words` into one formula, without a leading =.
+    """Join the `words` of a source's formula into one word, dropping a leading =.
 
     Any `name = value` settings after the formula are moved to `card.settings`.
     """
@@ -140,7 +143,10 @@ def read_signal_formula(
 
 
 def _linear_behaviour(card: CardReader, word: Word) -> LinearBehaviour:
-    """Read a formula as a weighted sum of signals, or raise NeedsSimulatorError."""
+    """Parse a formula as a weighted sum of voltages and currents.
+
+    Raise `NeedsSimulatorError` if it is not linear.
+    """
     (value, signals) = read_signal_formula(card, word)
     behaviour = LinearBehaviour()
 

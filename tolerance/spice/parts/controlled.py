@@ -34,9 +34,10 @@ from tolerance.spice.transfer import (
 
 
 class ControlledSource(SpicePart):
-    """A source whose output is a gain times a voltage or a current.
+    """A linear source whose output is a gain times a controlling voltage or current.
 
-    Its output is a voltage if `currents` is 1, since only such a source needs a branch current.
+    `currents` is the number of branch currents that it adds to the MNA equations. That is 1 for a
+    voltage output, and 0 for a current output.
     """
 
     needs = VoltageSource
@@ -124,12 +125,13 @@ class Transresistance(ControlledSource, letter="H"):
 
 @dataclass(frozen=True, kw_only=True)
 class BehaviouralSource(ControlledSource, letter="B"):
-    """A linear B source: a weighted sum u of voltages and currents, through a Laplace filter.
+    """A linear B source: a weighted sum of voltages and currents, through a Laplace filter.
 
-    The `values` are the weights of the `signals`, and then the constants in `transfer`. With the
-    transfer function as N(s) / D(s), the k-th of the `states` is the extra MNA unknown (s /
-    `rate`)^k u / D. So each equation is linear in s, and the function's poles are among the
-    circuit's.
+    `values` holds the weight of each of the `signals`, followed by the constants in `transfer`.
+
+    Let u be the weighted sum, and N(s) / D(s) the filter's transfer function. State number k in
+    `states` is an extra MNA unknown with the value (s / `rate`)^k * u / D(s). So each equation is
+    linear in s, and the filter's poles are among the circuit's poles.
     """
 
     signals: tuple[Signal, ...]

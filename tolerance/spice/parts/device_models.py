@@ -79,7 +79,7 @@ def setting_words(deck: Deck, settings: Settings) -> list[str]:
 
 
 def device_model(card: CardReader, word: Word) -> DeviceModel:
-    """Return the evaluated .model called `word`, for the part whose line `card` is reading."""
+    """Evaluate the .model that `word` names, for the device on the netlist line `card`."""
     home = card.scope.scope_defining_model(word.key)
     letter = card.head.key[0]
     assert home is not None
@@ -108,10 +108,10 @@ def device_model(card: CardReader, word: Word) -> DeviceModel:
 
 
 def _bins_matching_length(card: CardReader, bins: list[ModelCard]) -> list[ModelCard]:
-    """Narrow a long list of model bins to those whose range may hold the transistor's length.
+    """Return the size bins of a transistor's .model that may cover its channel length.
 
-    All bins are returned if the length varies. ngspice then chooses among them, as it would have
-    among all.
+    This only shortens a long list of bins, and all are returned if the length varies. ngspice then
+    makes the same choice among them as it would among all.
     """
     has_limits = all(model.values.keys() >= {"lmin", "lmax"} for model in bins)
     if len(bins) <= _MANY_BINS or "l" not in card.settings or not has_limits:

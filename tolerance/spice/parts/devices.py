@@ -183,7 +183,11 @@ def _product(first: Value, *others: Value) -> Value:
 
 @dataclass(frozen=True, kw_only=True)
 class CodeModel(SimulatedPart, letters="A"):
-    """An XSPICE code model. In its `ports`, a number is a node and "" is a controlling source."""
+    """An XSPICE code model, which is an A element in ngspice.
+
+    `ports` holds the connections as they are written. There, an integer is a node's number, and ""
+    marks the position of a controlling voltage source.
+    """
 
     needs = VoltageSource
     ports: tuple[str | int, ...]
@@ -238,7 +242,10 @@ class CodeModel(SimulatedPart, letters="A"):
 def _potentiometer(
     card: CardReader, nodes: Sequence[int], model: DeviceModel
 ) -> Iterator[FormulaPart]:
-    """Yield a potentiometer's two halves. In ngspice 39, its code model has the wrong AC signs."""
+    """Yield two resistive parts that replace an XSPICE potentiometer, one for each half.
+
+    The code model itself is not used, because it has the wrong AC signs in ngspice 39.
+    """
     if len(nodes) != 3:
         raise card.head.error(f"{card.head.text} needs three nodes: an end, the wiper and an end")
     given = dict(model.bins[0])
@@ -260,7 +267,10 @@ def _potentiometer(
 
 
 def analog_nodes(parts: Sequence[SpicePart]) -> list[int]:
-    """Return the nodes that are certainly analog. One that only XSPICE parts touch may not be."""
+    """Return the sorted numbers of the nodes that are certainly analog, without the ground.
+
+    A node that only XSPICE code models touch is left out, since it may be digital.
+    """
     return sorted(
         {n for part in parts if not isinstance(part, CodeModel) for n in part.nodes} - {0}
     )

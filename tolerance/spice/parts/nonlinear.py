@@ -75,7 +75,10 @@ class FormulaPart(SimulatedPart, letters="BEFGH"):
         signals: Sequence[Signal],
         dialect: str = "ngspice",
     ) -> FormulaPart:
-        """Return the part for a formula, or raise NeedsSimulatorError if ngspice cannot take it."""
+        """Build a two-terminal part whose `quantity`, such as its current, is the formula `value`.
+
+        Raise `NeedsSimulatorError` if the formula cannot be written for ngspice.
+        """
         dialect = "ltspice" if card.scope.ltspice else dialect
         try:
             formula_text(value, dialect, str, str)
@@ -132,7 +135,10 @@ def read_nonlinear_passive(card: CardReader) -> FormulaPart:
 
 
 def _polynomial(signals: list[Signal], coefficients: list[Value]) -> tuple[Value, list[Signal]]:
-    """Return POLY's sum, whose terms rise in degree: 1, a, b, a², ab, b², a³ and so on."""
+    """Return the expression of a POLY source's polynomial, and the list of its `signals`.
+
+    For two signals a and b, the `coefficients` belong to 1, a, b, a², ab, b², a³ and so on.
+    """
     symbols = [symbol(i) for i in range(len(signals))]
     products = chain.from_iterable(combinations_with_replacement(symbols, k) for k in count())
     terms = [

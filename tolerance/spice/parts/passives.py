@@ -95,7 +95,7 @@ class Passive(SpicePart):
 
 
 class Resistor(Passive, letter="R"):
-    """A resistor. With ac= it has two values: the first above DC, and the second at DC."""
+    """A resistor. If its line has ac=, `values` holds the AC and then the DC resistance."""
 
     role = ValueKind("ohm", True, "resistors")
 
@@ -104,7 +104,10 @@ class Resistor(Passive, letter="R"):
 
 
 class Short(Passive):
-    """A resistor of 0 ohm at DC or above it. It needs a branch current, having no admittance."""
+    """A resistor whose DC or AC resistance is 0 ohm.
+
+    Its admittance would be infinite, so it adds a branch current to the MNA equations.
+    """
 
     currents = 1
 
@@ -140,7 +143,7 @@ class Inductor(Passive, letter="L"):
 
 
 class Coupling(SpicePart, letter="K"):
-    """The mutual inductance of two inductors. A card with more of them couples every pair."""
+    """The mutual inductance of two inductors. A K line with more inductors couples each pair."""
 
     needs = Inductor
 

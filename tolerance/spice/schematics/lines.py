@@ -11,7 +11,7 @@ from tolerance.spice.schematics.sheet import Excerpt
 
 
 class SheetLine(NamedTuple):
-    """One line of the netlist, and the record that it comes from."""
+    """One line of the netlist made from a schematic, with its origin in the schematic's file."""
 
     excerpts: Sequence[Excerpt]  # with a space between each two
     file: str
@@ -28,9 +28,10 @@ class SheetLine(NamedTuple):
         return Word("", self.file, self.line, 0, -1, place=self.place)
 
     def locate(self, word: Word) -> Word:
-        """Return a word of this line, at its position in the schematic's file.
+        """Return `word` with its netlist position replaced by its position in the schematic.
 
-        A word that the file does not hold, such as a symbol's default, cannot be rewritten.
+        A word that is not in the schematic's file, such as a symbol's default value, is marked as
+        not rewritable.
         """
         word = word._replace(file=self.file, place=self.place)
         start = 0
@@ -54,5 +55,5 @@ class SchematicNetlist:
         return "".join(f"{line.text}\n" for line in self.lines)
 
     def locate(self, card: Card) -> Card:
-        """Return a card that was read from `text`, with its words' positions in the schematic."""
+        """Return the statement `card`, with its words' positions in the schematic's file."""
         return [self.lines[word.line - 1].locate(word) for word in card]

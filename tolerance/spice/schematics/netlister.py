@@ -30,15 +30,16 @@ _ONLY_SHOWING = (".meas", ".plot", ".print", ".probe", ".save", ".four", ".wave"
 
 
 class DrawingFiles(Protocol):
-    """The access to schematics and symbols."""
+    """The interface through which LTspice schematics and symbols are found and read."""
 
     def read_drawing(self, path: str) -> str:
         """Return the text of a schematic or a symbol, or raise OSError or ValueError."""
 
     def find_drawing(self, name: str, user: str, installed: bool) -> str | None:
-        """Return the path of the file that the file `user` calls `name`, if there is one.
+        """Return the path of the symbol or schematic file `name`, or None if it is not found.
 
-        LTspice's own folders are searched only if `installed` is true.
+        `user` is the path of the file that refers to it. LTspice's own folders are searched only if
+        `installed` is true.
         """
 
 
@@ -48,7 +49,10 @@ def netlist_of_schematic(path: str, files: DrawingFiles, notices: Notices) -> Sc
 
 
 class _Netlister:
-    """Writes the lines of a sheet, and collects the blocks, models and libraries that they need."""
+    """Converts an LTspice schematic into netlist lines.
+
+    It also collects the sub-schematics, models and libraries that the parts need.
+    """
 
     def __init__(self, files: DrawingFiles, notices: Notices) -> None:
         self._files = files
@@ -75,7 +79,10 @@ class _Netlister:
     def _sheet_lines(
         self, path: str, ports: Sequence[str], within: tuple[str, ...]
     ) -> list[SheetLine]:
-        """Return a sheet's parts and directives. `within` holds the sheets that it is used in."""
+        """Return the netlist lines for the parts and directives of the schematic at `path`.
+
+        `within` lists the schematics that enclose this one, to detect recursion.
+        """
         sheet = read_sheet(path, self._files.read_drawing(path))
         placed = [(part, self._symbol_of(part, path)) for part in sheet.parts]
         points = [[part.pin_point(pin.offset) for pin in symbol.pins] for part, symbol in placed]
@@ -101,7 +108,11 @@ class _Netlister:
         return lines
 
     def _symbol_of(self, part: PlacedPart, path: str) -> SchematicSymbol:
-        """Return a part's symbol. The user's files go first, then the stock, then LTspice's."""
+        """Find and return the schematic symbol of a placed part.
+
+        The user's files are tried first, then this package's standard symbols, and then LTspice's
+        folders.
+        """
         key = path, part.symbol.lower()
         if key not in self._symbols:
             stock = stock_symbol(part.symbol)
@@ -156,7 +167,10 @@ class _Netlister:
     def _nodes_of(
         self, part: PlacedPart, symbol: SchematicSymbol, letter: str, nets: SheetNets, record: Word
     ) -> list[str]:
-        """Return a part's nodes, with those that its symbol has no pin for."""
+        """Return the net names for a part's netlist line, in SPICE's order.
+
+        Nodes that SPICE needs but the symbol lacks are added, such as a transistor's substrate.
+        """
         nodes = {}
         for pin in symbol.pins:
             point = part.pin_point(pin.offset)
@@ -178,7 +192,7 @@ class _Netlister:
         return names
 
     def _block_name(self, symbol: SchematicSymbol, user: Word, within: tuple[str, ...]) -> str:
-        """Write the schematic that a symbol stands for as a subcircuit, and return its name."""
+        """Add a .subckt for the sub-schematic behind a hierarchical symbol, and return its name."""
         stem = posixpath.splitext(posixpath.basename(symbol.path))[0]
         paths = (
             self._files.find_drawing(f"{stem}.asc", beside, installed=False)
@@ -206,7 +220,7 @@ class _Netlister:
         return name
 
     def _check_ports(self, path: str, ports: Sequence[str], nets: SheetNets) -> None:
-        """Make sure that each pin of a block's symbol has a net of its own inside the block."""
+        """Check that each pin of a hierarchical symbol has a separate net in its sub-schematic."""
         head = Word("", path, 1, 0, -1)
         for port in ports:
             if port.lower() in nets.aliases:
@@ -218,7 +232,11 @@ class _Netlister:
                 self._notices.warn(head, f"no label here is named like the block's pin {port}.")
 
     def _check_net_names(self, lines: list[SheetLine], nets: SheetNets) -> None:
-        """Object to text that names a net by LTspice's number, or by a label that is not used."""
+        """Refuse or warn of SPICE text in a schematic that uses a net name absent from the netlist.
+
+        Such a name is one of LTspice's automatic numbers, like N001, or the second label of a net
+        that has two.
+        """
         depth = 0
         keyword = ""
         for line in lines:
@@ -256,7 +274,10 @@ class _Netlister:
         self._libraries.setdefault(name.lower(), line)
 
     def _model_lines(self, lines: list[SheetLine]) -> Iterator[SheetLine]:
-        """Yield the default models that are in use, and add the libraries of undefined ones."""
+        """Yield a .model line for each default device model in use, such as NPN.
+
+        For any other model that is not defined, add LTspice's standard library.
+        """
         statements = (line.text.upper().split() for line in lines)
         defined = {words[1] for words in statements if words[0] == ".MODEL" and words[1:]}
         for (letter, model), user in self._models.items():
@@ -278,7 +299,7 @@ def _is_jumper(part: PlacedPart, symbol: SchematicSymbol) -> bool:
 
 
 def _names_its_library(attributes: dict[str, Excerpt]) -> bool:
-    """Say whether a subcircuit's SpiceModel is a file, as it is in a vendor's symbol."""
+    """Say whether a symbol's SpiceModel attribute names a library file, as vendors' symbols do."""
     if "spicemodel" not in attributes or not attributes.keys() & {"value", "value2"}:
         return False
     has_all_three = {"value", "value2"} <= attributes.keys() and "modelfile" not in attributes

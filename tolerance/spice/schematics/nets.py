@@ -16,16 +16,21 @@ BUS = re.compile(r"\[\d+:\d+\]")
 
 
 def spice_name(name: str) -> str:
-    """Return a name from a sheet, with an underscore for each sign that would end a SPICE word."""
+    """Make a schematic's name valid in SPICE, by replacing separators with underscores.
+
+    The name "gnd" becomes "0".
+    """
     return "0" if name.lower() == "gnd" else _NOT_IN_A_NAME.sub("_", name)
 
 
 class SheetNets:
-    """The nets of a sheet.
+    """The nets of one schematic: which points are connected, and the name of each net.
 
-    `pins` has the point of every pin, and `jumpers` the pairs of them that a jumper joins. Of
-    several labels on a net, its name is the ground, else one of the `ports`, else one that is
-    `mentioned` in the sheet's text. Both hold names in lower case.
+    `pins` has the position of every pin, and `jumpers` the pairs of positions that a jumper joins.
+
+    A net with several labels takes one as its name. The ground is preferred, then one of the
+    `ports`, and then a label that is `mentioned` in the schematic's SPICE text. `ports` and
+    `mentioned` hold names in lower case.
     """
 
     def __init__(
@@ -72,9 +77,11 @@ class SheetNets:
         return self._touches[pin] == 1
 
     def name_at(self, point: Point, part: str, order: int) -> str:
-        """Return the name of the net at a pin. One without a label is named after its first pin.
+        """Return the name of the net at the pin position `point`.
 
-        LTspice's own numbers cannot be told from the file, so no name here looks like one of them.
+        A net without a label is named after the first pin that is asked for, like N_R1_2. LTspice's
+        automatic numbers, like N001, cannot be derived from the file, so no name here looks like
+        one.
         """
         root = self._root(point)
         if root not in self._names:
@@ -86,7 +93,7 @@ class SheetNets:
         return self._names[root]
 
     def _points_on_wires(self) -> Iterator[tuple[Point, Point]]:
-        """Yield the start of each wire with each pin, label or wire's end that lies on it."""
+        """Yield (start of wire, point) for each pin, label or wire end that lies on a wire."""
         grid = math.gcd(*(coordinate for point in self._parent for coordinate in point)) or 1
         walked = 0
         for (x, y), (last_x, last_y) in self._sheet.wires:
@@ -100,7 +107,11 @@ class SheetNets:
                     yield (x, y), point
 
     def _join_equal_labels(self) -> dict[str, tuple[Point, str]]:
-        """Join the labels of one name. Return the first point and spelling of each, by its key."""
+        """Connect all labels that have the same name into one net.
+
+        Return a dict from each name in lower case to the position and the spelling of its first
+        label.
+        """
         firsts: dict[str, tuple[Point, str]] = {}
         written: dict[str, str] = {}
         for label in self._sheet.labels:

@@ -27,7 +27,10 @@ _ONE_LINE = re.compile(r"((?:\\[^n]|\\$|[^\\])+)|\\n")  # A text's lines are par
 
 
 class Excerpt(NamedTuple):
-    """Some text of a netlist. It has a line and a column if it stands in the schematic's file."""
+    """A piece of netlist text, with its line and column in the schematic's file.
+
+    The line is 0 for text that is generated, and so is not in that file.
+    """
 
     text: str
     line: int = 0
@@ -51,7 +54,10 @@ class SheetDirective(NamedTuple):
 
 @dataclass(frozen=True)
 class PlacedPart:
-    """One use of a symbol. Its `attributes` are keyed in lower case."""
+    """A part that is drawn in a schematic: its symbol, position, rotation and attributes.
+
+    The keys of `attributes` are in lower case.
+    """
 
     symbol: str  # with slashes between its folders
     point: Point
@@ -62,12 +68,12 @@ class PlacedPart:
 
     @property
     def name(self) -> str:
-        """The name that the sheet shows, which is empty if it has none."""
+        """The part's instance name in the schematic, such as "R1", or "" if it has none."""
         return self.attributes.get("instname", Excerpt("")).text
 
     @property
     def place(self) -> str:
-        """The part and its position, as messages give them."""
+        """The part's name and coordinates as text for messages, like "R1 at (96, 64)"."""
         return f"{(self.name or self.symbol)[:40]} at {self.point}"
 
     def pin_point(self, offset: Point) -> Point:
@@ -96,7 +102,10 @@ def is_schematic(data: bytes) -> bool:
 
 
 def read_sheet(path: str, text: str) -> SchematicSheet:
-    """Return the records of a schematic, and refuse any line that is not understood."""
+    """Parse the text of an LTspice .asc file into its wires, labels, parts and directives.
+
+    Raise NetlistError for any line that is not understood.
+    """
     lines = text.split("\n")
     if len(lines) > _MOST_LINES:
         raise NetlistError(f"{path}: the schematic passes the limit of {_MOST_LINES} lines")

@@ -23,7 +23,7 @@ _OPAMP_PIN_NAMES = {
 
 
 class SymbolPin(NamedTuple):
-    """A pin, whose `order` among the part's nodes counts from 1."""
+    """A pin of a schematic symbol. `order` is its position on the netlist line, from 1."""
 
     offset: Point
     order: int
@@ -32,7 +32,7 @@ class SymbolPin(NamedTuple):
 
 @dataclass(frozen=True)
 class SchematicSymbol:
-    """A symbol's pins in the order of its nodes, and its attributes by lower-case key."""
+    """An LTspice symbol: its pins in netlist order, and its attributes by lower-case key."""
 
     pins: tuple[SymbolPin, ...]
     attributes: Mapping[str, str]
@@ -40,7 +40,10 @@ class SchematicSymbol:
 
     @property
     def opamp_pins(self) -> tuple[str, ...]:
-        """What each pin is for, if the symbol is that of an op-amp with supplies."""
+        """The role of each pin of an op-amp symbol, such as "+", "out" or "V-".
+
+        It is empty unless the symbol is an op-amp with supply pins.
+        """
         if self is _STOCK["opamp2"]:
             return USUAL_PINS
         roles = tuple(_opamp_role(pin.name) for pin in self.pins)
@@ -79,9 +82,10 @@ def read_symbol(path: str, text: str) -> SchematicSymbol:
 
 
 def stock_symbol(name: str) -> SchematicSymbol | None:
-    """Return the symbol of one of LTspice's basic parts, if `name` is one.
+    """Return the built-in copy of LTspice's standard symbol `name`, such as "res", or None.
 
-    A symbol of the same name in any other folder is not one, as its pins may lie elsewhere.
+    A symbol of the same name in a folder that is not LTspice's standard one gives None, since its
+    pins may lie elsewhere.
     """
     folder, _, stem = name.lower().rpartition("/")
     return _STOCK.get(stem) if folder in ("", "misc", "opamps") else None
@@ -90,7 +94,10 @@ def stock_symbol(name: str) -> SchematicSymbol | None:
 def _family(
     names: str, prefix: str, offsets: Sequence[Point], value: str = "", **further: str
 ) -> dict[str, SchematicSymbol]:
-    """Return one symbol under each of the `names`."""
+    """Return a dict that maps each of the space-separated `names` to the same new symbol.
+
+    The symbol has pins at the `offsets`, and the SPICE letter `prefix`.
+    """
     pins = tuple(SymbolPin(offset, order) for order, offset in enumerate(offsets, 1))
     symbol = SchematicSymbol(pins, {"prefix": prefix, "value": value, **further})
     return dict.fromkeys(names.split(), symbol)
