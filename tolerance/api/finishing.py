@@ -13,7 +13,7 @@ import numpy as np
 
 from tolerance.api.corners import corner_files, failure_corner_files
 from tolerance.api.session import Session
-from tolerance.assessment.margins import limiting_cases, margins
+from tolerance.assessment.margins import limiting_cases, margins, start_margin
 from tolerance.assessment.part_limits import part_sections
 from tolerance.assessment.phase_wraps import wrap_warnings
 from tolerance.assessment.scatter import scatter_fields
@@ -58,6 +58,7 @@ class ResultDraft:
     session: Session
     ended: Termination
     problem: ToleranceProblem  # with the tolerances and the ranges that the job searched
+    start: Step  # the search of the design as it was given
     final: Step  # the search of the final design
     sections: list[Section]
     warnings: list[str]
@@ -84,7 +85,9 @@ def finish_run(session: Session, ended: Termination, searched: ToleranceProblem)
     session.end_replay()
     given = session.problem
     warnings = [*given.basis.warnings, *ended.warnings]
-    draft = ResultDraft(session, ended, searched, ended.final, list(ended.sections), warnings)
+    start, _ = with_unbounded(searched, ended.start)
+    sections = list(ended.sections)
+    draft = ResultDraft(session, ended, searched, start, ended.final, sections, warnings)
     for step in _STEPS:
         step(draft)
     result = _result_of(draft).with_sections(draft.sections)
@@ -110,7 +113,7 @@ def _result_of(draft: ResultDraft) -> Result:
         start=given.by_name(given.start),
         units={parameter.name: parameter.unit for parameter in given.parameters},
         worst_error=final.worst_error,
-        start_error=with_unbounded(draft.problem, draft.ended.start)[0].worst_error,
+        start_error=draft.start.worst_error,
         passed=final.passes and draft.stable is not False,
         guarantee=final.guarantee,
         active=draft.active,
@@ -128,8 +131,16 @@ def _result_of(draft: ResultDraft) -> Result:
 def _add_margins(draft: ResultDraft) -> None:
     draft.final, reasons = with_unbounded(draft.problem, draft.final)
     draft.margins = margins(draft.problem, draft.final, draft.ended.sampled)
-    draft.active = limiting_cases(draft.problem, draft.final)
+    draft.active = limiting_cases(draft.problem, draft.final, draft.margins)
     draft.warnings += [*reasons, *wrap_warnings(draft.problem, draft.final)]
+
+
+def _add_start_margin(draft: ResultDraft) -> None:
+    """Add the smallest margin of the start, if the values have moved and the start was stable."""
+    has_moved = not np.array_equal(draft.start.nominal, draft.final.nominal)
+    section = start_margin(draft.problem, draft.start) if has_moved and draft.start.stable else None
+    if section:
+        draft.sections.append(section)
 
 
 def _add_part_limits(draft: ResultDraft) -> None:
@@ -254,6 +265,7 @@ def _store_calls(draft: ResultDraft) -> None:
 
 _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _add_margins,
+    _add_start_margin,
     _add_part_limits,
     _add_tuning,
     _add_stability,

@@ -17,6 +17,7 @@ from tolerance.centering.step import Step
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
+from tolerance.results.sections.centering import StartMargin
 from tolerance.worstcase.box import Box, box_of
 from tolerance.worstcase.cases import Cases
 
@@ -24,6 +25,7 @@ from tolerance.worstcase.cases import Cases
 # which cases tie for the worst, so that no part too weak to break a tie can tell two cases apart.
 _NO_EFFECT = 5e-5
 _NOISE_FACTOR = 250  # The same, as a multiple of the noise of a model that has some.
+_IDLE_SHARE = 5e-4  # A part that causes less of a deviation shows as 0.0% in its error budget.
 _SAME_OFFSET = 1e-3  # Offsets are shown with two decimals, so closer ones look alike.
 # A part with no effect may still move a peak by this share of its frequency or its band's width.
 _SAME_PEAK = 1e-3
@@ -33,11 +35,13 @@ _MOST_VALUES = 4000
 _FEWEST_OUTCOMES = 12  # which fill the report's table of cases
 
 
-def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
+def limiting_cases(
+    problem: ToleranceProblem, step: Step, all_margins: list[Margin]
+) -> list[LimitingCase]:
     """Return the worst cases that limit the design, worst first.
 
     If several cases differ only in parts that have no effect, just the one nearest to a corner of
-    the tolerance box is reported.
+    the tolerance box is reported. `all_margins` holds the margin of each limit.
     """
     cases = step.cases[step.active]
     brief = _limits_without_outcomes(problem, step.spec_cases.leaders(range(len(problem.limits))))
@@ -53,13 +57,32 @@ def limiting_cases(problem: ToleranceProblem, step: Step) -> list[LimitingCase]:
         box = boxes[cases.limit[row]]
         waiting = waiting[~_mark_equivalent_cases(problem, box, cases, row)[waiting]]
     rows.sort(key=lambda row: (-cases.error[row], row))
-    return [
-        LimitingCase(
-            error=float(cases.error[row]),
-            **_case_fields(problem, boxes[cases.limit[row]], cases[row : row + 1]),
-        )
-        for row in rows
-    ]
+    limiting = []
+    for row in rows:
+        box = boxes[cases.limit[row]]
+        case = cases[row : row + 1]
+        fields = _case_fields(problem, box, case)
+        idle = _idle_parts(problem, box, case, all_margins[box.index]) & fields["offsets"].keys()
+        limiting.append(LimitingCase(error=float(case.error[0]), idle=sorted(idle), **fields))
+    return limiting
+
+
+def _idle_parts(problem: ToleranceProblem, box: Box, case: Cases, margin: Margin) -> set[str]:
+    """Return the names of the parts and the conditions that have no effect on one worst case.
+
+    The response must be flat in the part there, and the part must add nothing to the limit's error
+    budget. Either test alone would take a peak, or one factor of a product, for no effect.
+    """
+    slopes = np.abs(box.by_offset(np.abs(case.gradient))[0])
+    if not margin.budget or not np.isfinite(slopes).all():
+        return set()
+    is_flat = slopes <= _IDLE_SHARE * slopes.sum()
+    least = _IDLE_SHARE * sum(abs(row.contribution) for row in margin.budget)
+    contributors = {row.parameter for row in margin.budget if abs(row.contribution) > least}
+    if "" in contributors and not slopes.any():  # The interaction has causes that neither shows.
+        return set()
+    flat = {name for name, flat in zip(problem.names, is_flat, strict=True) if flat}
+    return flat - contributors
 
 
 def _mark_equivalent_cases(problem: ToleranceProblem, box: Box, cases: Cases, row: int) -> Bools:
@@ -96,6 +119,17 @@ def margins(problem: ToleranceProblem, step: Step, sampled: Cases | None = None)
         else _margin(problem, box_of(problem, index, step.nominal), worst, sampled)
         for index in range(len(problem.limits))
     ]
+
+
+def start_margin(problem: ToleranceProblem, start: Step) -> StartMargin | None:
+    """Return the smallest margin in the search of the starting design, or None without limits."""
+    has_limit = np.array([limit.spec.has_limit for limit in problem.limits])
+    cases = start.cases[has_limit[start.cases.limit]]
+    if not len(cases):
+        return None
+    row = int(cases.error.argmax())
+    limit = problem.limits[cases.limit[row]]
+    return StartMargin(limit.spec.name, limit.side, -float(cases.error[row]) / abs(limit.factor))
 
 
 def _limits_without_outcomes(problem: ToleranceProblem, worst: Cases) -> set[int]:
@@ -135,6 +169,7 @@ def _brief_margin(limit: Limit, case: Cases, sampled: Cases | None, index: int) 
         goal=spec.goal,
         id=spec.id,
         note=spec.note,
+        error_per_unit=abs(limit.factor),
         **place,
     )
 

@@ -21,10 +21,9 @@ def center(file: str, **given: Any) -> None:
 
 
 @click.command()
-@options.together(options.common, options.vertices, options.proof)
+@options.together(options.common_without_method, options.vertices, options.proof)
 def check(file: str, **given: Any) -> None:
     """Find the worst case of the values as they are."""
-    del given["method"]  # a common option, though nothing is optimised here
     run_job(tolerance.check, file, **given)
 
 

@@ -15,11 +15,14 @@ from tolerance.cli.failures import FAILED, NOT_CONVERGED, NOT_MET
 from tolerance.cli.progress import showing_progress
 from tolerance.cli.text import echo_json, echo_lines, echo_rows
 from tolerance.results.result import Result
+from tolerance.results.wording import figure
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
     from tolerance.results.board import BoardResult
+
+VERDICT_COLUMNS = ("verdict", "margin", "limiting_spec")
 
 
 def run_job(
@@ -79,7 +82,7 @@ def finish_study(table: DataFrame, as_json: bool, require_pass: bool = False) ->
     else:
         labels = list(table.columns[table.columns.get_loc("scale") :])
         varied = ["scale", "start", *takewhile(lambda name: name.startswith("level_"), labels[2:])]
-        echo_rows(with_verdicts(rows), [*varied, "status", "worst_error", "verdict", "run"])
+        echo_rows(with_verdicts(rows), [*varied, "status", *VERDICT_COLUMNS, "run"])
         for row in failed:
             echo_lines(f"{row['run']} failed: {row['message']}".splitlines())
     if failed:
@@ -91,9 +94,20 @@ def finish_study(table: DataFrame, as_json: bool, require_pass: bool = False) ->
 
 
 def with_verdicts(rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Add a `verdict` to each row: PASS, FAIL, or None for a run that has no result."""
+    """Add the `VERDICT_COLUMNS` to each row of a listing. They are None without a result."""
     words = {True: "PASS", False: "FAIL", None: None}
-    return [row | {"verdict": words[row.get("passed")]} for row in rows]
+    return [
+        row | {"verdict": words[row.get("passed")], "margin": _margin_text(row)} for row in rows
+    ]
+
+
+def _margin_text(row: dict[str, Any]) -> str | None:
+    """Format a listed run's smallest margin with its unit."""
+    if row.get("stable") is False:
+        return "unstable"
+    if row.get("margin") is None:
+        return None
+    return figure(row["margin"], row["margin_unit"], 4)
 
 
 def echo_result(result: Result, as_json: bool) -> None:

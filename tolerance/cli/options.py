@@ -72,3 +72,6 @@ output = together(
     click.option("--quiet", is_flag=True, help="Show no progress or notices."),
 )
 common = together(click.argument("file"), workers, method, seed, out, output)
+# A command that optimises nothing still accepts --method, so that one script can serve all.
+unused_method = click.option("--method", hidden=True, expose_value=False)
+common_without_method = together(click.argument("file"), workers, unused_method, seed, out, output)

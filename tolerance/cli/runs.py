@@ -8,10 +8,11 @@ import click
 
 import tolerance
 from tolerance.cli import options
-from tolerance.cli.execution import echo_board, echo_result, run_job, with_verdicts
+from tolerance.cli.execution import VERDICT_COLUMNS, echo_board, echo_result, run_job, with_verdicts
 from tolerance.cli.text import echo_json, echo_lines, echo_rows
 
-_LISTED = ("run", "command", "status", "worst_error", "verdict", "evaluations", "seconds")
+_LISTED = ("run", "command", "status", *VERDICT_COLUMNS, "seconds")
+_UNFINISHED = ("run", "command", "status", "worst_error", "evaluations", "seconds")
 
 
 @click.command()
@@ -49,7 +50,7 @@ def show(run: str, as_json: bool) -> None:
     if as_json:
         echo_json(row)
     else:
-        echo_rows([row], _LISTED)
+        echo_rows([row], _UNFINISHED)
         note = "The run has not finished, so its worst error is not verified."
         echo_lines([*row["message"].splitlines(), note])
 

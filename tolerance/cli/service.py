@@ -11,12 +11,12 @@ import click
 import tolerance
 from tolerance.cli import center_check, options, yield_assign
 from tolerance.cli.board import board
-from tolerance.cli.execution import finish_study, with_verdicts
+from tolerance.cli.execution import VERDICT_COLUMNS, finish_study, with_verdicts
 from tolerance.cli.failures import FAILED, NOT_MET
 from tolerance.cli.forwarding import forwarded_options, forwarded_words
 from tolerance.cli.text import echo_json, echo_lines, echo_notice, echo_rows
 
-_LISTED = ("job", "command", "status", "progress", "worst_error", "verdict")
+_LISTED = ("job", "command", "status", "progress", *VERDICT_COLUMNS)
 _dashboard = click.option(
     "--address", required=True, metavar="URL", help="The Ray dashboard, like http://HOST:8265."
 )

@@ -165,7 +165,7 @@ def _part_table(
                 name,
                 Amount(value, result.units[name], 6),
                 scatter_text(result, name),
-                ", ".join(f"{term} {text}" for term, text in drifts.items() if text.strip("0")),
+                ", ".join(f"{term} {text}" for term, text in drifts.items() if text),
                 "; ".join(sources.get(name, ())),
             )
             users.setdefault(cells, []).append(analysis)

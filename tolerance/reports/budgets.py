@@ -14,9 +14,9 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.problem.region import ToleranceBox
 from tolerance.reports import naming, style
-from tolerance.reports.compliance import weighted_margin
 from tolerance.reports.sheet import Sheet
 from tolerance.results.budget import budget_table, budget_title
+from tolerance.results.margins import weighted_margin
 from tolerance.results.result import CONDITION, TOLERANCE, BudgetRow, Margin, Result
 from tolerance.results.section import TextTable
 
@@ -29,26 +29,25 @@ _ROW_INCHES = 0.22
 _SIDE_COLOURS = {"upper": style.COLOURS[1], "lower": style.BLUE}
 
 
-def _tightest_first(problem: ToleranceProblem, result: Result) -> list[Margin]:
+def _tightest_first(result: Result) -> list[Margin]:
     """Return the margins that have an error budget, smallest first, and any goals last."""
-    pairs = list(zip(problem.limits, result.margins, strict=True))
-    pairs.sort(key=lambda pair: (not pair[1].has_limit, weighted_margin(*pair)))
-    return [margin for _, margin in pairs if len(margin.budget) > 1]
+    margins = [margin for margin in result.margins if len(margin.budget) > 1]
+    return sorted(margins, key=lambda margin: (not margin.has_limit, weighted_margin(margin)))
 
 
-def budget_tables(problem: ToleranceProblem, result: Result) -> list[TextTable]:
+def budget_tables(result: Result) -> list[TextTable]:
     """Return a table of each limit's error budget, for the tightest limits if there are many."""
     tables = []
-    for number, margin in enumerate(_tightest_first(problem, result)[:_MOST_TABLES], 1):
+    for number, margin in enumerate(_tightest_first(result)[:_MOST_TABLES], 1):
         table = budget_table(margin, _MOST_ROWS, "parameter", f"budget-{number}")
         tables.append(replace(table, title=f"The {budget_title(result, margin)}"))
     return tables
 
 
-def tornado_plots(problem: ToleranceProblem, result: Result) -> Figure | None:
+def tornado_plots(result: Result) -> Figure | None:
     """Draw tornado plots: what each tolerance and drift adds to the tightest worst cases."""
     by_spec: dict[str, list[Margin]] = defaultdict(list)
-    for margin in _tightest_first(problem, result):
+    for margin in _tightest_first(result):
         by_spec[margin.spec].append(margin)
     if not by_spec:
         return None

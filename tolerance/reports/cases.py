@@ -10,7 +10,8 @@ from design.specs.limits import Limit
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
-from tolerance.reports.compliance import format_cell, weighted_margin
+from tolerance.reports.compliance import format_cell
+from tolerance.results.margins import weighted_margin
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.sections.tuning import trimmer_settings
 from tolerance.results.wording import place
@@ -73,7 +74,7 @@ def _cases_to_show(
 
     def slack(margin: Margin) -> tuple[bool, float]:
         key = margin.spec, margin.side
-        return key not in active, weighted_margin(limits[key], margin)
+        return key not in active, weighted_margin(margin)
 
     shown: list[tuple[LimitingCase | Margin, float]]
     shown = [(margin, margin.worst) for margin in sorted(result.margins, key=slack)]

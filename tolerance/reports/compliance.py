@@ -13,6 +13,7 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.quantities import format_quantity
 from tolerance.reports import naming
 from tolerance.results import wording
+from tolerance.results.margins import margin_phrase, tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import StatementRole
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
@@ -20,6 +21,12 @@ from tolerance.results.tables import listed_margins
 from tolerance.results.verdict import Compliance, compliance_of, verdict_of
 
 _BLANK = "–"
+# These statements are always in large print. So is the first other one, if it answers the command.
+_VERDICT_ROLES = (StatementRole.VERDICT, StatementRole.MARGIN)
+_ANSWER_ROLES = (StatementRole.HEADLINE, StatementRole.CAUSE)
+# A column of the compliance table is left out if it holds nothing but these.
+_EMPTY_CELLS = {"", _BLANK, "no"}
+_OPTIONAL_COLUMNS = ("band", "nominal", "rss", "monte_carlo", "margin", "proven")
 
 
 class Banner(NamedTuple):
@@ -50,50 +57,29 @@ class ComplianceRow(NamedTuple):
     note: str
 
 
-def banner(problem: ToleranceProblem, result: Result) -> Banner:
+def banner(result: Result) -> Banner:
     """Return a report's headline: PASS or FAIL, the reason, the smallest margin, and notes."""
     verdict = verdict_of(result)
-    leading = [text for role, text in verdict.statements if role is StatementRole.VERDICT]
-    others = [
-        statement for statement in verdict.statements if statement.role is not StatementRole.VERDICT
-    ]
-    # An unstable circuit has no steady response, and so no margin.
-    smallest = [] if result.stable is False else _smallest_margins(problem, result)
-    leading += smallest[:1]
-    if not verdict.word or others[0].role in (StatementRole.HEADLINE, StatementRole.CAUSE):
+    leading = [text for role, text in verdict.statements if role in _VERDICT_ROLES]
+    others = [statement for statement in verdict.statements if statement.role not in _VERDICT_ROLES]
+    if others and (not verdict.word or others[0].role in _ANSWER_ROLES):
         leading.append(others.pop(0).text)
     leading += [text for role, text in others if role is StatementRole.RATE]
-    others = [statement for statement in others if statement.role is not StatementRole.RATE]
-    return Banner(verdict.word, leading, [text for _, text in others] + smallest[1:])
+    notes = [text for role, text in others if role is not StatementRole.RATE]
+    return Banner(verdict.word, leading, notes + _smallest_in_other_units(result))
 
 
-def weighted_margin(limit: Limit, margin: Margin) -> float:
-    """Return a margin times its limit's weight and scale, so that all can be compared."""
-    return (margin.margin or 0) * abs(limit.factor)
-
-
-def _smallest_margins(problem: ToleranceProblem, result: Result) -> list[str]:
-    """Return sentences that name the smallest margin in each unit, such as V and Hz.
-
-    The first sentence names the one that has the worst weighted error.
-    """
-    smallest: dict[str, tuple[float, Limit, Margin]] = {}
-    for limit, margin in zip(problem.limits, result.margins, strict=True):
-        if math.isinf(margin.worst) and not limit.spec.is_reported_only:
-            return [f"An outcome has no finite value for '{margin.spec}'."]
-        if margin.margin is None:
-            continue
-        if margin.unit not in smallest or margin.margin < smallest[margin.unit][0]:
-            smallest[margin.unit] = margin.margin, limit, margin
-    phrases = []
-    for size, limit, margin in sorted(smallest.values(), key=lambda row: weighted_margin(*row[1:])):
-        phrase = f"{format_cell(size, margin.unit, 4)} on '{naming.limit_name(limit)}'"
-        place = wording.place(margin)
-        phrases.append(f"{phrase} at {place}" if place else phrase)
-    sentences = [f"The smallest margin is {phrase}." for phrase in phrases[:1]]
-    if len(phrases) > 1:
-        sentences.append(f"The smallest in other units: {'; '.join(phrases[1:])}.")
-    return sentences
+def _smallest_in_other_units(result: Result) -> list[str]:
+    """Return a sentence with the smallest margin in each unit besides that of the tightest."""
+    tightest = tightest_margin(result)
+    if tightest is None or result.stable is False:
+        return []
+    smallest: dict[str, Margin] = {}
+    for margin in sorted(listed_margins(result), key=lambda margin: margin.margin or 0.0):
+        if margin.has_limit and margin.unit != tightest.unit and math.isfinite(margin.worst):
+            smallest.setdefault(margin.unit, margin)
+    phrases = [margin_phrase(result, margin) for margin in smallest.values()]
+    return [f"The smallest in other units: {'; '.join(phrases)}."] if phrases else []
 
 
 def compliance_rows(
@@ -122,10 +108,12 @@ def compliance_rows(
         elif margin.has_limit:
             proven = f"≥ {proven}"
         measured = naming.quantity_and_terminal(spec.measurement, problem.specs)
+        if spec.weight != 1:
+            measured += f"; weight\N{NO-BREAK SPACE}{spec.weight:g}"
         rows.append(
             ComplianceRow(
                 name=spec.name,
-                measured=f"{measured}; weight\N{NO-BREAK SPACE}{spec.weight:g}",
+                measured=measured,
                 band=naming.band(spec),
                 limit=level if margin.has_limit else wording.open_side(margin),
                 masked=isinstance(limit.level, Mask),
@@ -142,6 +130,15 @@ def compliance_rows(
             )
         )
     return rows
+
+
+def filled_columns(rows: list[ComplianceRow]) -> set[str]:
+    """Return the names of the compliance table's optional columns that have anything to say."""
+    return {
+        column
+        for column in _OPTIONAL_COLUMNS
+        if any(getattr(row, column) not in _EMPTY_CELLS for row in rows)
+    }
 
 
 def _worst_sample(limit: Limit, outcomes: DataFrame) -> float:

@@ -117,7 +117,7 @@ class ReportContents:
         if result.varied and ToleranceBox(problem.tolerances, final.nominal).scatters.any():
             plots["limiting_cases"] = partial(parts.worst_case_grid, problem, final)
         if result.varied:
-            plots["sensitivities"] = partial(budgets.tornado_plots, problem, result)
+            plots["sensitivities"] = partial(budgets.tornado_plots, result)
         elif problem.parameters and np.isfinite(result.worst_error):
             plots["sensitivities"] = partial(budgets.sensitivity_bars, problem, final)
         if self.outcomes is not None:

@@ -13,7 +13,7 @@ from design.specs.limits import Specification
 from tolerance.problem.effort import effort_for, is_cheap
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports.compliance import format_cell
-from tolerance.results.budget import tightest_margin
+from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Result
 from tolerance.results.section import TextTable
 from tolerance.worstcase.cases import Cases

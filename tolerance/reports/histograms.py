@@ -14,8 +14,8 @@ from design.specs.masks import Mask
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
-from tolerance.reports.compliance import weighted_margin
 from tolerance.reports.sheet import MOST_PANELS, Sheet
+from tolerance.results.margins import weighted_margin
 from tolerance.results.result import Margin, Result
 from tolerance.runs.outcomes import outcome_table
 from tolerance.runs.parquet import data_frame
@@ -61,7 +61,7 @@ def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -
     ]
     if not pairs:
         return None
-    tightest = sorted(pairs, key=lambda pair: weighted_margin(*pair))[:MOST_PANELS]
+    tightest = sorted(pairs, key=lambda pair: weighted_margin(pair[1]))[:MOST_PANELS]
     pairs = [pair for pair in pairs if pair in tightest]
     sheet = Sheet()
     columns = 2 if len(pairs) in (2, 4) else 3

@@ -61,6 +61,7 @@ def render_run(
     parts = [problem.names[i] for i in most_influential_parts(problem, final, varied, _MOST_PARTS)]
     figures = contents.figures(without="limiting_cases")  # the page has those as a table
     tables = section_tables(result)
+    limits = compliance.compliance_rows(problem, result, contents.outcomes)
     return render_template(
         "page.html",
         embedded=embedded,
@@ -69,8 +70,9 @@ def render_run(
         Compliance=Compliance,
         result=result,
         started=run.manifest["started"][:10],
-        verdict=compliance.banner(problem, result),
-        limits=compliance.compliance_rows(problem, result, contents.outcomes),
+        verdict=compliance.banner(result),
+        limits=limits,
+        columns=compliance.filled_columns(limits),
         unreachable=any(
             naming.asks_for_perfect_match(limit, margin.limit)
             for limit, margin in zip(problem.limits, result.margins, strict=True)
@@ -85,7 +87,7 @@ def render_run(
         limit_tables=[table for table in tables if table.place is not TablePlace.PARTS],
         cases=case_tables(problem, result, parts) if parts else [],
         case_parts=parts,
-        budgets=budget_tables(problem, result),
+        budgets=budget_tables(result),
         formulas=formula_table(problem, result, final.nominal),
         varied=len(varied),
         corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],

@@ -16,8 +16,8 @@ from design.specs.masks import Mask
 from design.specs.measurements import Measurement
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
-from tolerance.reports.compliance import weighted_margin
 from tolerance.reports.sheet import MOST_PANELS, Sheet
+from tolerance.results.margins import weighted_margin
 from tolerance.results.result import Result
 
 _SHADE = 0.25  # the opacity of an envelope
@@ -130,9 +130,9 @@ def band_close_ups(
     If there are many bands, only those with the smallest margins are shown.
     """
     slack = {spec.name: np.inf for spec in problem.specs if spec.domain.interval and spec.band}
-    for limit, margin in zip(problem.limits, result.margins, strict=True):
+    for margin in result.margins:
         if margin.spec in slack:
-            slack[margin.spec] = min(slack[margin.spec], weighted_margin(limit, margin))
+            slack[margin.spec] = min(slack[margin.spec], weighted_margin(margin))
     tightest = sorted(slack, key=slack.__getitem__)[:MOST_PANELS]
     specs = [spec for spec in problem.specs if spec.name in tightest]
     if not specs:

@@ -8,7 +8,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 from tolerance.printable import columns, printable
-from tolerance.results.budget import tightest_margin
+from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TextTable
 from tolerance.results.verdict import verdict_of

@@ -7,22 +7,6 @@ from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.wording import count_of, figure
 
 
-def tightest_margin(result: Result) -> Margin | None:
-    """Return the `Margin` of the limit that has the worst weighted error.
-
-    If the problem only reports ranges, return the end that lies furthest from nominal.
-    """
-    margins = {(margin.spec, margin.side): margin for margin in result.margins}
-    sides = [(case.spec, case.side) for case in result.active]
-    limiting = [margins[side] for side in sides if side in margins]
-    for margin in limiting:
-        if margin.has_limit:
-            return margin
-    if result.only_reports:
-        return max(result.margins[:2], key=lambda m: abs(m.worst - (m.nominal or 0)), default=None)
-    return limiting[0] if limiting else None
-
-
 def budget_title(result: Result, margin: Margin) -> str:
     """Return the title of an error budget, like "budget of gain, upper limit".
 

@@ -19,7 +19,7 @@ def html_summary(result: Result) -> str:
     first, *rest = verdict_of(result).lines()
     tables = all_tables(result)
     cases = [
-        [case.spec, wording.place(case), wording.outcome(case.offsets)]
+        [case.spec, wording.place(case), wording.outcome(case.effective_offsets)]
         for case in result.active[:_MOST_CASES]
     ]
     if cases:

@@ -25,6 +25,12 @@ class LimitingCase:
     values: dict[str, float] = field(default_factory=dict)  # of the parts and the conditions
     tuning: dict[str, float] = field(default_factory=dict)  # added to each, as its range is written
     time: float | None = None  # in place of the frequency, within a specification's window
+    idle: list[str] = field(default_factory=list)  # the names in `offsets` that have no effect here
+
+    @property
+    def effective_offsets(self) -> dict[str, float]:
+        """The offsets of the parts and the conditions that have an effect on this case."""
+        return {name: offset for name, offset in self.offsets.items() if name not in self.idle}
 
 
 # The terms of a budget, besides those of drift.
@@ -68,6 +74,8 @@ class Margin:
     budget: list[BudgetRow] = field(default_factory=list)
     id: str = ""  # of the requirement that the specification stands for
     note: str = ""
+    # The weighted error for each unit by which the response misses. Early releases lack it.
+    error_per_unit: float | None = None
 
     @property
     def has_limit(self) -> bool:

@@ -39,9 +39,10 @@ class StatementRole(IntEnum):
     HEADLINE = auto()  # the answer to a command that asks for more than PASS or FAIL
     RATE = auto()  # how often boards fail
     VERDICT = auto()  # why the design passes or fails
+    MARGIN = auto()  # the smallest margin, in its own unit
     CAUSE = auto()  # what makes it fail, where the margins do not show that
     COST = auto()  # what the design costs, in money or in stress on its parts
-    WORST_CASE = auto()  # the worst error, and what the goals have reached
+    WORST_CASE = auto()  # what the goals have reached, and how the start did
     EVIDENCE = auto()  # what is proven about the worst case, or what it assumes
     COMPARISON = auto()  # how other designs would do
     ADVICE = auto()  # what may be hard to build, or could be improved

@@ -43,17 +43,16 @@ def summary(result: Result) -> list[str]:
 def closing_lines(result: Result) -> list[str]:
     """Return a summary's last lines: the evaluations, the time, and where the run is saved."""
     how = ", ".join(filter(None, [result.method, result.backend]))
-    count = "1 evaluation" if result.evaluations == 1 else f"{result.evaluations} evaluations"
+    counts = [] if result.evaluations == 1 else [f"{result.evaluations} evaluations"]
     calls = result.section(ModelCalls)
     if calls:
-        count += f", {calls.calls} model calls"
-        if calls.failed_calls:
-            count += f" ({calls.failed_calls} failed)"
+        failures = f" ({calls.failed_calls} failed)" if calls.failed_calls else ""
+        counts.append(f"{calls.calls} model calls{failures}")
     if result.has_new_design:
         saved = f"The design is saved as {result.run}/{DESIGN}"
     else:
         saved = f"The run is saved in {result.run}"
-    cost = f"{count} in {result.seconds:.2f} s ({how})."
+    cost = f"{', '.join(counts) or 'Finished'} in {result.seconds:.2f} s ({how})."
     return [cost, saved, *section_texts(result, StatementRole.FILES)]
 
 
@@ -71,7 +70,8 @@ def _limiting_lines(result: Result) -> list[str]:
         lines += ["", f"The worst {room} of these {len(result.active)} cases (--json has all):"]
     for case in _sort_by_place(result.active[:room]):
         where = _spec_at(case.spec, [_unbreakable_place(case)])
-        lines += _wrap_item(f"{where}: {outcome(case.offsets)}{_tuning_clause(result, case)}")
+        corner = outcome(case.effective_offsets)
+        lines += _wrap_item(f"{where}: {corner}{_tuning_clause(result, case)}")
     return lines
 
 

@@ -6,7 +6,8 @@ from collections.abc import Callable
 
 from tolerance.problem.drift import TEMPCO
 from tolerance.problem.quantities import format_quantity
-from tolerance.results.budget import budget_table, budget_title, tightest_margin
+from tolerance.results.budget import budget_table, budget_title
+from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TablePlace, TextTable
 from tolerance.results.verdict import compliance_of
@@ -17,12 +18,18 @@ _FINAL_HEADINGS = {"center": "centered", "optimize": "optimized"}
 
 
 def all_tables(result: Result) -> list[TextTable]:
-    """Return all of a result's non-empty tables, in the order of the printed summary."""
+    """Return all of a result's non-empty tables, in the order of the printed summary.
+
+    The margins come first, unless the run has chosen new values, which are then its answer.
+    """
     tables = [parameter_table(result), margin_table(result), *section_tables(result)]
     tightest = tightest_margin(result)
     if tightest:
         tables.append(budget_table(tightest, _MOST_BUDGET_ROWS, budget_title(result, tightest)))
-    return sorted((table for table in tables if table.rows), key=lambda table: table.place)
+    tables = sorted((table for table in tables if table.rows), key=lambda table: table.place)
+    if not result.has_new_design:
+        tables.sort(key=lambda table: table.place is TablePlace.PARTS)
+    return tables
 
 
 def section_tables(result: Result) -> list[TextTable]:
@@ -50,7 +57,7 @@ def parameter_table(result: Result) -> TextTable:
 
 
 def scatter_text(result: Result, name: str) -> str:
-    """Format a part's tolerance, or a condition's range."""
+    """Format a part's tolerance, or a condition's range. The text is empty if it has neither."""
 
     def amount(size: float) -> str:
         if name in result.relative:
@@ -90,7 +97,7 @@ def drift_text(result: Result, name: str, term: str) -> str:
 
 def _range_text(low: float, high: float, amount: Callable[[float], str]) -> str:
     if low == -high:
-        return f"±{amount(high)}" if high else "0"
+        return f"±{amount(high)}" if high else ""
     ends = [f"+{amount(end)}" if end > 0 else amount(end) for end in (low, high)]
     return " to ".join(dict.fromkeys(ends))
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Literal
 
+from tolerance.results.margins import margin_phrase, tightest_margin
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import Statement, StatementRole
 from tolerance.results.wording import figure, name_list
@@ -85,14 +87,11 @@ def _section_statements(result: Result) -> Iterator[Statement]:
 
 
 def _main_statements(result: Result) -> Iterator[Statement]:
-    """Yield the sentences that any result has: its verdict, worst error, goals and status."""
+    """Yield the sentences that any result has: its verdict, least margin, goals and status."""
     judged = result.has_limits or not result.passed
     if judged:
         yield Statement(StatementRole.VERDICT, _reason(result))
-        change = f", from {figure(result.start_error)}" if result.moved else ""
-        yield Statement(
-            StatementRole.WORST_CASE, f"Worst error {figure(result.worst_error)}{change}."
-        )
+        yield from (Statement(StatementRole.MARGIN, text) for text in _margin_sentences(result))
     elif result.only_reports:
         text = "No specification has a limit, so nothing is judged. The ranges are reported."
         yield Statement(StatementRole.WORST_CASE, text)
@@ -119,6 +118,21 @@ def _reason(result: Result) -> str:
     if result.passed:
         return f"Every specification is met {scope}."
     return f"A specification is not met {scope}."
+
+
+def _margin_sentences(result: Result) -> Iterator[str]:
+    """Yield the sentence that names the smallest margin, if there is one to name."""
+    if result.stable is False:  # An unstable circuit has no steady response, and so no margin.
+        return
+    for margin in result.margins:
+        if math.isinf(margin.worst) and (margin.has_limit or margin.goal):
+            is_miss = (margin.worst > 0) == (margin.side == "upper")
+            if is_miss:
+                yield f"An outcome has no finite value for '{margin.spec}'."
+                return
+    tightest = tightest_margin(result)
+    if tightest and tightest.has_limit:
+        yield f"The smallest margin is {margin_phrase(result, tightest)}."
 
 
 def _goal_sentence(result: Result, goal: Margin) -> str:
@@ -165,5 +179,17 @@ def _scatter_note(basis: dict[str, list[str]]) -> str:
     if basis["default"]:
         note += f" These have their class's tolerance: {name_list(basis['default'])}."
     if basis["constant"] and count:
-        note += f" These do not scatter: {name_list(basis['constant'])}."
+        note += f" These do not scatter: {name_list(_without_inner_parts(basis['constant']))}."
     return note
+
+
+def _without_inner_parts(names: list[str]) -> list[str]:
+    """Shorten a list of parts, by counting those inside each subcircuit in place of naming them."""
+    by_subcircuit: dict[str, list[str]] = {}
+    for name in names:
+        is_inner = name[:1] in "Xx" and "." in name
+        by_subcircuit.setdefault(name.partition(".")[0] if is_inner else name, []).append(name)
+    return [
+        inner[0] if len(inner) == 1 else f"{len(inner)} parts inside {subcircuit}"
+        for subcircuit, inner in by_subcircuit.items()
+    ]

@@ -14,6 +14,7 @@ import pyarrow as pa
 from tolerance.errors import InputError
 from tolerance.formats.paths import DESIGN, ENVELOPES, MANIFEST, OUTCOMES, PROBLEM, PROOF, STRESS
 from tolerance.formats.revisions import FIRST_REVISION
+from tolerance.results.margins import tightest_margin
 from tolerance.results.result import Result
 from tolerance.runs.board import is_board, load_board
 from tolerance.runs.folder import Folder
@@ -187,12 +188,10 @@ class Run:
 
 def _limiting_columns(result: Result) -> dict[str, Any]:
     """Return the name, margin and unit of the tightest limit, as columns for a list of runs."""
-    margins = {(margin.spec, margin.side): margin for margin in result.margins}
-    for case in result.active:
-        margin = margins[case.spec, case.side]
-        if margin.has_limit:
-            return {"limiting_spec": case.spec, "margin": margin.margin, "margin_unit": margin.unit}
-    return {}
+    margin = tightest_margin(result)
+    if margin is None or not margin.has_limit:
+        return {}
+    return {"limiting_spec": margin.spec, "margin": margin.margin, "margin_unit": margin.unit}
 
 
 def _best_error(rows: list[dict[str, Any]]) -> float | None:

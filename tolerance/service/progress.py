@@ -17,6 +17,7 @@ from tolerance.runs.reader import Run
 from tolerance.runs.study import count_variants, is_study, variant_folder
 
 _REPORT_SECONDS = 3.0
+_FROM_SUMMARY = ("worst_error", "stable", "limiting_spec", "margin", "margin_unit")
 
 
 @contextmanager
@@ -55,7 +56,7 @@ def _run_progress(run: Run) -> dict[str, Any]:
     noun = "evaluation" if count == 1 else "evaluations"
     return {
         "progress": f"{count} {noun}" if count else "waiting",
-        "worst_error": summary["worst_error"],
+        **{key: summary[key] for key in _FROM_SUMMARY},
         "passed": has_passed(run.manifest),
     }
 

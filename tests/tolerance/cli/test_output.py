@@ -107,7 +107,7 @@ def test_names_stay_text(cli):
     name = r'name = "[red]a\u001b[2Jb"' + "\n"
     Path("p.toml").write_text(name + SAMPLE + name, encoding="utf-8")
     text = cli("check", "p.toml", "--backend", "serial").stdout
-    assert text.count("[red]a?[2Jb") == 3
+    assert text.count("[red]a?[2Jb") == 4
     Path("p.toml").write_text(r'"\u001b[2J" = 1' + "\n" + SAMPLE, encoding="utf-8")
     assert "?[2J: unknown key" in cli("check", "p.toml").stderr
 

@@ -81,7 +81,7 @@ def test_the_page_has_its_order_fits_its_width_and_keeps_names_as_text():
         ]  # fmt: skip
         assert seen["columns"] == [
             "specification", "band", "limit", "nominal", "worst case", "RSS", "Monte Carlo",
-            "margin", "proven", "result",
+            "margin", "result",
         ]  # fmt: skip
         assert seen["heading"] == seen["names"][1] == NAME
         assert seen["title"] == f"{NAME}: tolerance report"

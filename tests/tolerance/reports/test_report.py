@@ -109,7 +109,7 @@ def test_a_divider_has_its_closed_form_in_the_tables():
     worst = 11 * high / (high + 2970)
     [row] = page.rows("limits")
     assert (row["specification"], row["band"]) == ("tap | voltage, out; weight 7", "DC")
-    assert (row["limit"], row["proven"], row["result"]) == ("≤ 2.8 V", "no", "NOT MET")
+    assert (row["limit"], row["result"]) == ("≤ 2.8 V", "NOT MET") and "proven" not in row
     assert number(row["worst case"]) == pytest.approx(worst, abs=1e-4)
     assert number(row["margin"]) == pytest.approx(2.8 - worst, abs=1e-5)
     assert 2.75 < number(row["Monte Carlo"]) < worst and 2.75 < number(row["RSS"]) < worst

@@ -10,8 +10,10 @@ def test_75_parameters_stay_readable_and_no_frequency_is_left_out():
     names = [f"c{channel}_m{number}" for channel in range(5) for number in range(15)]
     values = dict.fromkeys(names, 1.0)
     offsets = {name: (-1.0) ** index for index, name in enumerate(names)}
+    small = tolerance.check(parsed(), backend="serial")
     result = replace(
-        tolerance.check(parsed(), backend="serial"),
+        small,
+        margins=[replace(margin, budget=[]) for margin in small.margins],
         parameters=values,
         start=values,
         tolerances=values,

@@ -48,7 +48,7 @@ def test_a_run_of_format_1_has_what_later_formats_added():
     run = tolerance.load_run(FORMAT_1)
     assert run.worst_cases.multiplier.isna().all() and run.outcomes is None
     assert run.margins.worst.item() == run.result.worst_error and run.result.stable is None
-    assert "Worst error 0.335961" in str(run.result)
+    assert "The smallest margin is -0.336 on" in str(run.result)
     assert tolerance.report(run, "page.html") and tolerance.check(run.result).stable
 
 

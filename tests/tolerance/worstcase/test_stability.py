@@ -184,7 +184,9 @@ def test_a_pole_on_the_axis_within_a_band_is_unbounded():
         tolerance.check(CASES / "verdicts" / "textbook-sallen-key.toml"),
     ):
         assert (result.worst_error, result.passed) == (np.inf, False)
-        assert "unbounded" in result.warnings[-1] and "Worst error unbounded" in str(result)
+        assert "unbounded" in result.warnings[-1] and "An outcome has no finite value" in str(
+            result
+        )
         assert tolerance.load_run(result.run).result == result
         assert "unbounded" in Path(tolerance.report(result)).read_text(encoding="utf-8")
     sharp = checked("L1 in a 1m; R1 a out 0.1m; C1 out 0 1u", upper=0)

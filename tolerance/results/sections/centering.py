@@ -2,12 +2,33 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Annotated
 
+from tolerance.results.margins import error_phrase, limit_label
 from tolerance.results.result import Result
 from tolerance.results.section import Error, Section, Statement, StatementRole
-from tolerance.results.wording import MOST_LISTED, figure, name_list
+from tolerance.results.wording import figure, name_list
+
+
+@dataclass(frozen=True)
+class StartMargin(Section):
+    """The smallest margin that the design had before the run changed its values."""
+
+    start_spec: str
+    start_side: str
+    start_margin: Annotated[float, -math.inf]  # in the unit of that specification's response
+
+    def statements(self, result: Result) -> Iterator[Statement]:
+        margins = {(margin.spec, margin.side): margin for margin in result.margins}
+        margin = margins[self.start_spec, self.start_side]
+        label = limit_label(result, margin)
+        text = f"The start had a margin of {figure(self.start_margin, margin.unit, 4)} on {label}."
+        if math.isinf(self.start_margin):
+            text = f"At the start, an outcome had no finite value for {label}."
+        yield Statement(StatementRole.WORST_CASE, text)
 
 
 @dataclass(frozen=True)
@@ -37,8 +58,8 @@ class BuildableDesign(Section):
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
             StatementRole.ADVICE,
-            "With every part within a factor of ten of its start, the best design fails with an "
-            f"error of {figure(self.buildable_error)}.",
+            "With every part within a factor of ten of its start, the best design fails with "
+            f"{error_phrase(result, self.buildable_error)}.",
         )
 
 
@@ -80,8 +101,10 @@ class DistinctOptima(Section):
         if len(self.optima) == 1:
             yield Statement(StatementRole.ADVICE, f"All {self.starts} starts led to this optimum.")
             return
-        errors = ", ".join(figure(optimum.worst_error) for optimum in self.optima[:MOST_LISTED])
-        text = f"{self.starts} starts led to {len(self.optima)} optima, with errors of {errors}."
+        text = (
+            f"{self.starts} starts led to {len(self.optima)} optima. "
+            f"The next best has {error_phrase(result, self.optima[1].worst_error)}."
+        )
         yield Statement(StatementRole.ADVICE, text)
 
 

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from tolerance.problem.quantities import format_quantity
+from tolerance.results.margins import limit_label
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import Section, Statement, StatementRole
+from tolerance.results.sections.stability import StabilityCheck
 from tolerance.results.wording import count_of
 
 NO_BOUND = "none"  # stands in a table for the proven margin of a limit that has none
@@ -68,11 +70,9 @@ class ProvenBound(Section):
             Statement(StatementRole.EVIDENCE, text)
             for text in self._proven_sentences(result, self.bound)
         )
-        stability = "stability, " if result.stable else ""
+        cells = count_of(self.proof.cells, "cell")
         yield Statement(
-            StatementRole.BASIS,
-            f"The proof covers {stability}the whole tolerance box, every condition and every "
-            f"frequency that is specified, in {count_of(self.proof.cells, 'cell')}.",
+            StatementRole.BASIS, f"The proof covers {_proof_scope(result)}, in {cells}."
         )
 
     def margin_cells(self, result: Result, margin: Margin) -> dict[str, str]:
@@ -102,11 +102,7 @@ class ProvenBound(Section):
 
     def _proven_sentences(self, result: Result, bound: float) -> Iterator[str]:
         if result.has_limits:
-            certain = ", so PASS is certain" if result.passed and bound <= 0 else ""
-            shown = _format_bound(bound, "", 6, up=True)
-            yield f"Proven: no outcome at any frequency has an error above {shown}{certain}."
-            if result.passed and not certain:
-                yield "That is above zero, so PASS itself is not proven."
+            yield from self._sentences_on_limits(result, bound)
         else:
             for goal in result.margins:
                 value = self.format_margin(result, goal)
@@ -115,6 +111,34 @@ class ProvenBound(Section):
             yield "That bound holds even without tuning, so it is not a close one."
         elif self.proof.stopped and not self.proven:
             yield f"{STOP_REASONS[self.proof.stopped]} before it had closed the gap."
+
+    def _sentences_on_limits(self, result: Result, bound: float) -> Iterator[str]:
+        """Say that PASS is certain, or else by how much the weakest limit can be missed."""
+        if result.passed and bound <= 0:
+            yield "Proven: no outcome misses any limit, so PASS is certain."
+            return
+        bounded = [limit for limit in self.proof.limits if limit.margin is not None]
+        if not bounded or result.stable is False:
+            return
+        weakest = max(bounded, key=lambda limit: limit.bound or 0.0)
+        [margin] = [m for m in result.margins if (m.spec, m.side) == (weakest.spec, weakest.side)]
+        least = self.format_margin(result, margin)
+        yield f"Proven: no outcome has a margin below {least} on {limit_label(result, margin)}."
+        if result.passed:
+            yield "That is below zero, so PASS itself is not proven."
+
+
+def _proof_scope(result: Result) -> str:
+    """List what a proof covers, leaving out whatever the problem does not have."""
+    covered = ["the whole tolerance box"]
+    if result.conditions:
+        covered.append("every condition")
+    if any(margin.frequency is not None for margin in result.margins):
+        covered.append("every frequency that is specified")
+    if result.stable and result.section(StabilityCheck):
+        covered.append("stability")
+    *first, last = covered
+    return f"{', '.join(first)} and {last}" if first else last
 
 
 def _format_bound(value: float, unit: str, digits: int, up: bool) -> str:

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+from tolerance.results.margins import error_phrase
 from tolerance.results.result import Result
 from tolerance.results.section import Error, Section, Statement, StatementRole
-from tolerance.results.wording import figure
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,8 @@ class ContinuousOptimum(Section):
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
             StatementRole.COMPARISON,
-            f"Exact values would give an error of {figure(self.continuous_error)}, "
-            f"and rounding those {figure(self.rounded_error)}.",
+            f"Exact values would give {error_phrase(result, self.continuous_error)}. "
+            f"Rounding those would give {error_phrase(result, self.rounded_error)}.",
         )
 
 

@@ -83,7 +83,8 @@ class StressTable(Section):
                 "used": share_text(row.used),
             }
             for section in sections:
-                cells |= section.margin_cells(result, margin)
+                further = section.margin_cells(result, margin)
+                cells |= {f"{heading} margin": text for heading, text in further.items()}
             compliance = compliance_of(result, margin).value
             rows.append(cells | {"bench": row.bench, "at": place(margin), "": compliance})
         if rows:

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tolerance.problem.quantities import format_quantity
+from tolerance.results.margins import error_phrase
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.section import Error, Section, Statement, StatementRole, TextTable
-from tolerance.results.wording import figure
 
 _AT_THE_END = 1e-6  # A setting this close to the end of its range is there but for rounding.
 
@@ -44,7 +44,8 @@ class TuningRanges(Section):
     def statements(self, result: Result) -> Iterator[Statement]:
         yield Statement(
             StatementRole.EVIDENCE,
-            f"That is after each board is tuned. Before tuning it is {figure(self.untuned_error)}.",
+            "That is after each board is tuned. "
+            f"Without tuning, the design has {error_phrase(result, self.untuned_error)}.",
         )
 
     def tables(self, result: Result) -> Iterator[TextTable]:
@@ -55,7 +56,8 @@ class TuningRanges(Section):
                 for span in (trimmer.range, trimmer.used)
             ]
             rows.append([name, *spans, "more range would be used" if trimmer.exhausted else ""])
-        yield TextTable("tuning", ["tuned part", "range", "needed", ""], rows, title="Tuning")
+        header = ["tuned part", "range", "needed", ""]
+        yield TextTable("tuning", header, rows, title="Tuning").without_empty_columns()
 
 
 def trimmer_settings(result: Result, case: LimitingCase | Margin) -> dict[str, str]:

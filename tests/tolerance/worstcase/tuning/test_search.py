@@ -39,7 +39,9 @@ def test_the_reference_design_on_workers_and_after_resuming():
     assert (result.status, result.worst_error) == ("converged", pytest.approx(-0.097867, abs=1e-5))
     assert list(result.parameters.values()) == pytest.approx([2.0116, 0.9228, 2.0116], abs=1e-4)
     assert "tuned C +10%" in str(result) and result.details["tuning"]["C"]["used"] == [-0.1, 0.1]
-    assert "Before tuning it is 1.12" in Path(tolerance.report(result)).read_text(encoding="utf-8")
+    assert "Without tuning, the design has a margin of -1.12" in Path(
+        tolerance.report(result)
+    ).read_text(encoding="utf-8")
     run = tolerance.load_run(result.run)
     assert run.result == result and run.gradients.query("parameter == 'C'").setting.abs().max() == 1
 
