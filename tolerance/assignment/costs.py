@@ -36,10 +36,10 @@ _COST_KEY = -2  # of the function that is the cost alone; no case has this key
 
 
 def assigned_parameters(problem: ToleranceProblem) -> list[int]:
-    """Return the indices of the parameters whose tolerance is open to choice.
+    """Return the indices of the parameters whose tolerances `assign` may choose.
 
-    Those with a cost or grades always are, and so are the free ones that have a tolerance. A fixed
-    value, like a load's, is not ours to tighten unless nothing else could be.
+    They are the parameters with a cost or with grades, and the free parameters that have a
+    tolerance. A fixed parameter, such as a load, is otherwise included only if there is no other.
     """
     eligible = {i: p for i, p in enumerate(problem.parameters) if p.cost != 0 and p.value}
     priced = {i for i, p in eligible.items() if p.cost or p.grades}
@@ -66,7 +66,7 @@ class PenalisedCost:
         self._grades: dict[float, float] = {}  # by their logarithm
 
     def starting_point(self) -> Floats:
-        """Return the given values and tolerances as variables."""
+        """Return the solver's starting variables: nominal values, then log tolerances."""
         shares = []
         for i in self.assigned:
             part = self._problem.parameters[i]
@@ -94,7 +94,7 @@ class PenalisedCost:
         return logarithms
 
     def tolerances(self, y: Floats) -> Floats:
-        """Return the assigned relative tolerances."""
+        """Return the relative tolerances that the solver's variables `y` hold as logarithms."""
         return np.array([self._grades.get(u) or np.exp(u) for u in y[self._size :].tolist()])
 
     def cost(self, y: Floats) -> float:
@@ -129,8 +129,8 @@ class PenalisedCost:
     def calibrate(self, y: Floats, step: Step, precision: float, least: float = 0.0) -> None:
         """Scale each limit's penalty weight by how much the tolerances move its worst error.
 
-        A tolerance below `least` counts as `least`, since too large a weight makes a solver crawl.
-        The safety margin kept on each limit becomes `precision` times the limit's size.
+        A tolerance below `least` counts as `least`, since too large a weight slows the solver down.
+        The safety margin kept on each limit becomes `precision` times the limit's magnitude.
         """
         cases = step.all_cases
         slopes = self._slopes_by_logarithm(self.problem_at(y), y, cases)

@@ -109,7 +109,11 @@ class _RateAssignment(RateDescent):
         self._suspects = self._start.all_cases
 
     def run(self) -> tuple[Termination, ToleranceProblem]:
-        """Optimise on the failure-rate model and check by sampling, until just under the limit."""
+        """Minimise the cost on a failure-rate model, and check each result by sampling.
+
+        This repeats until the sampled rate is just under the allowed one. Return how the search
+        ended, and the problem with the chosen tolerances.
+        """
         latest = self._sample_failure_rate(self._costs.starting_point(), self._start)
         checked = [latest] if self._uses_allowed_values(latest.y) else []
         status = "stalled"

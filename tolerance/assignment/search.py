@@ -58,7 +58,7 @@ _START_KEPT = "No cheaper tolerances that pass were found, so the start is kept.
 
 
 class _Assignment(NamedTuple):
-    """Nominal values and tolerances, with how the search for them ended."""
+    """A candidate's nominal values and tolerances, with its worst case and the solver's status."""
 
     y: Floats  # the nominal values, and then the logarithms of the assigned tolerances
     step: Step  # their verified worst case
@@ -161,7 +161,7 @@ class _AssignmentSearch:
         return self.worst_case.verify(self.costs.problem_at(y), y[: self.size], known=cases)
 
     def _violates_limit_to_save_cost(self, solution: Solution) -> bool:
-        """Say whether the solver chose to miss a limit, since that was cheaper than to meet it."""
+        """Say whether the solution violates a limit because the penalty on that was too low."""
         return bool(solution.value > np.log(self.costs.cost(solution.x)) + _SAME_COST)
 
     def _find_cheapest(self, y: Floats, region: Region, is_leaf: bool = False) -> _Assignment:
@@ -202,7 +202,10 @@ class _AssignmentSearch:
         return bool(equal.sum() > len(x))  # each value equals itself
 
     def _break_symmetry(self, symmetric: _Assignment) -> _Assignment:
-        """Solve again from uneven values, as a solver keeps a symmetry even at a higher cost."""
+        """Solve again from unequal part values, and return the result if it is cheaper.
+
+        A solver that starts from a symmetric design keeps the symmetry, even where that costs more.
+        """
         rng = np.random.default_rng(self.settings.seed)
         to_beat = (1 - _SAME_COST) * self.costs.cost(symmetric.y)
         for _ in range(effort_for(self.problem).uneven_starts):
@@ -221,7 +224,7 @@ class _AssignmentSearch:
         return symmetric
 
     def _widen_from_tightest(self, failing: Floats) -> _Assignment:
-        """Find values that pass with the tightest tolerances, and widen those from there."""
+        """Find nominal values that pass with the tightest tolerances, then widen the tolerances."""
         tightest = self.region.lower[self.size :]
         y = np.append(failing[: self.size], tightest)
         if self._verify(y).passes:
@@ -241,7 +244,7 @@ class _AssignmentSearch:
         return self._tighten_until_passing(y, np.maximum(widened.y[self.size :], tightest))
 
     def _tighten_until_passing(self, passing: Floats, too_wide: Floats) -> _Assignment:
-        """Tighten the log tolerances `too_wide` towards those in `passing`, until it all passes."""
+        """Move the log tolerances from `too_wide` towards `passing`, until the design passes."""
         tightest = passing[self.size :]
         for share in _RETREAT:
             y = np.append(passing[: self.size], tightest + share * (too_wide - tightest))
@@ -293,7 +296,7 @@ class _AssignmentSearch:
     def _center_free_values(self, leaf: _Assignment) -> _Assignment:
         """Center the continuous part values, once every tolerance is fixed at a standard grade.
 
-        A grade is tighter than it need be, and centering turns that room into margin.
+        A grade is usually tighter than necessary, and centering turns the difference into margin.
         """
         step = leaf.step
         if all(i in self.choices for i in range(self.size, len(leaf.y))):

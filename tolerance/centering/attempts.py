@@ -57,7 +57,7 @@ class CenteringAttempt(NamedTuple):
 def attempt_from(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> CenteringAttempt:
-    """Center from `start`, and see whether the worst case is flat where that ends."""
+    """Center the design from `start`, and record whether it ended on a plateau."""
     termination = center_design(problem, worst_case, start, settings)
     final = _reset_idle_values(problem, worst_case, termination.final)
     return CenteringAttempt(replace(termination, final=final), _is_flat(problem, final, settings))
@@ -66,7 +66,7 @@ def attempt_from(
 def _reset_idle_values(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, design: Step
 ) -> Step:
-    """Reset to its starting value each parameter that has no effect and has drifted far.
+    """Reset to its starting value each parameter that has no effect and has moved far from it.
 
     This happens when an element vanishes: the impedance of a line of zero length may be anything.
     """

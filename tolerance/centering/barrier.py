@@ -40,7 +40,10 @@ class Barrier(NamedTuple):
 
     @staticmethod
     def around(problem: ToleranceProblem, start: Step, stiffness: float = 1.0) -> Barrier:
-        """Build the stability barrier for the design `start`, which is empty if unstable."""
+        """Build the stability barrier, scaled for the design `start`.
+
+        It adds no functions if `start` is already unstable, or has no poles to watch.
+        """
         penalty = Penalty.around(problem, start, stiffness)
         if start.poles is None or not start.stable:
             return Barrier(penalty)
@@ -51,7 +54,7 @@ class Barrier(NamedTuple):
         return Barrier(penalty, level, scale, min(_CLEARANCE, -start.poles.worst / 2))
 
     def cases_of(self, step: Step) -> Cases:
-        """Return the solver's functions: the step's worst cases, then the stability barriers."""
+        """Return the minimax functions as cases: the step's errors, then the stability barriers."""
         cases = self.penalty.cases_of(step)
         if step.poles is None or not self.scale:
             return cases

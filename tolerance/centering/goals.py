@@ -41,7 +41,7 @@ class Penalty(NamedTuple):
 
     @staticmethod
     def around(problem: ToleranceProblem, start: Step, stiffness: float) -> Penalty:
-        """Return a penalty weighted to suit the gradients at `start`, times `stiffness`."""
+        """Build the penalty, with a weight from the gradients at `start`, times `stiffness`."""
         if start.goals is None:
             return Penalty()
         goal_slope = _log_sensitivity(start, start.cases[start.goals])
@@ -52,9 +52,10 @@ class Penalty(NamedTuple):
         return Penalty(_FIRST_WEIGHT * stiffness * goal_slope / limit_slope, clearances)
 
     def cases_of(self, step: Step) -> Cases:
-        """Return the minimax functions: each goal's error, alone and plus each limit's penalty.
+        """Return the minimax functions as cases: each goal's error, alone and with a penalty.
 
-        They are returned as cases. Each sum takes the outcome and the frequency of its goal.
+        Each goal's case is paired with the penalty of each limit's case. A pair takes the offsets
+        and the frequency of its goal's case.
         """
         if step.goals is None:
             return step.cases
@@ -87,6 +88,6 @@ def case_keys(keys: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _log_sensitivity(step: Step, cases: Cases) -> float:
-    """Return how much the worst of `cases` changes with the logarithms of the values."""
+    """Return the sum of the worst case's absolute slopes by the logarithms of the values."""
     slopes = np.nan_to_num(cases.gradient[cases.error.argmax()] * step.nominal)
     return float(np.abs(slopes).sum()) or abs(cases.worst) or 1.0

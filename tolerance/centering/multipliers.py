@@ -11,10 +11,10 @@ from tolerance.centering.step import Step
 
 
 def multipliers(step: Step, region: Region) -> Floats:
-    """Return the solver's multiplier of each of the step's cases. They sum to 1.
+    """Return the Lagrange multiplier of each of the step's cases. They sum to 1.
 
-    They are the weights with which the active cases' gradients come nearest to cancelling, so at an
-    optimum they are its Lagrange multipliers.
+    They are the weights with which the active cases' gradients come nearest to cancelling. So they
+    are true multipliers only at an optimum.
     """
     count = int(step.active.sum())
     weights = step.active / max(count, 1)

@@ -44,9 +44,10 @@ class _SearchState(NamedTuple):
 
 
 class WorstCaseObjective:
-    """Searches the tolerance box at each nominal point that it is asked for, and records each.
+    """The worst case as a function of the nominal values, with a record of each evaluation.
 
-    Every search follows the cases that the earlier ones found. Only this class changes that state.
+    Each worst-case search starts from the cases that earlier ones found. Only this class changes
+    that shared state.
     """
 
     def __init__(
@@ -118,8 +119,9 @@ class WorstCaseObjective:
     ) -> Step:
         """Run and record a thorough worst-case search at `nominal`.
 
-        It starts from the cases of the solver's best design, and from the `known` ones. It counts
-        as an evaluation only if `stage` is not "verify", which marks a new design.
+        It starts from the cases of the solver's best design, and from the `known` ones. With the
+        default `stage`, it rechecks a design and is not counted as an evaluation. Any other `stage`
+        marks a new design, and is counted.
         """
         memory = self._state.memory
         if self._state.best:
@@ -159,7 +161,7 @@ class WorstCaseObjective:
 
     @contextmanager
     def trial(self) -> Iterator[None]:
-        """Record and count the searches within the block, but forget the cases that they find."""
+        """Return a context in which searches are recorded, but do not affect later searches."""
         before = self._state
         self._state = _SearchState(before.memory._replace(recent_keys=()))
         yield
@@ -168,7 +170,7 @@ class WorstCaseObjective:
         self._state = before._replace(memory=memory)
 
     def follow_cases_of(self, step: Step) -> None:
-        """Let the next search start from the cases of `step`, which a trial has found."""
+        """Make the next search start from the cases of `step`, such as a trial restart's best."""
         cases = step.all_cases
         memory = CaseMemory.empty(len(step.nominal))
         next_key = self._state.memory.next_key
@@ -242,12 +244,15 @@ def is_same_optimum(problem: ToleranceProblem, one: Step, other: Step) -> bool:
 
 
 def _response_sizes(problem: ToleranceProblem, cases: Cases) -> Floats:
-    """Return the size of each case's response, which is that of its limit plus its error."""
+    """Return a scale for each case's response: its limit's magnitude plus its absolute error."""
     return np.abs(cases.error) + np.array([limit.size for limit in problem.limits])[cases.limit]
 
 
 def _mark_active_cases(problem: ToleranceProblem, cases: Cases) -> Bools:
-    """Return a mask of the cases that tie for the worst, among limits and among goals apart."""
+    """Return a mask of the cases that tie for the worst error.
+
+    The cases of limits and the cases of goals are compared separately.
+    """
     counts = ~problem.reported[cases.limit]
     if not counts.all():
         active = np.zeros(len(cases), bool)

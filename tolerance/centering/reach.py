@@ -20,7 +20,10 @@ _AT_EDGE = 1e-3  # a solver may stop this share short of a bound that holds it b
 
 
 def bound_near_start(problem: ToleranceProblem, factor: float = FACTOR) -> ToleranceProblem:
-    """Bound each part within `factor` of its start, unless a constraint needs values beyond."""
+    """Return the problem with default bounds that keep each part within `factor` of its start.
+
+    The problem is returned unchanged if those bounds would make its constraints infeasible.
+    """
     parameters = tuple(_with_default_bounds(parameter, factor) for parameter in problem.parameters)
     bounded = replace(problem, parameters=parameters)
     try:

@@ -36,7 +36,7 @@ _BUDGET_SPENT = "The limit on evaluations was reached."
 
 
 class Recovery:
-    """Decides after each solver run whether centering needs another, and with what change.
+    """Decides after each solver run whether centering needs another run, and what to change.
 
     `status` and `message` say how the latest run ended.
     """
@@ -81,7 +81,7 @@ class Recovery:
         return verification_gap(self._problem, cases, solution.value)
 
     def _retry_after_slow_progress(self, verified: Step, gap: float) -> bool:
-        """Say whether to go on after slow progress, which is only worthwhile in logarithms."""
+        """After slow progress, switch to logarithmic variables if that may help. Say if it did."""
         descent = self._descent
         rounds_left = self._logarithmic_rounds < _LOGARITHMIC_ROUNDS
         if rounds_left and descent.suits_logarithms(verified.nominal):

@@ -43,9 +43,9 @@ _SPREADS = (0.3, 0.3, 0.6, 0.15)
 def without_a_part(problem: ToleranceProblem, design: Step) -> Floats | None:
     """Return starting values with the least needed part set to zero, or None if all are needed.
 
-    More sections make a better nominal design, but each brings its own tolerances. A design can
-    then be a local optimum although it would do better without one of them. A part that has a `min`
-    is never left out.
+    More circuit sections make a better nominal design, but each adds tolerances. So a design can be
+    a local optimum although it would do better without one section. A part that has a `min` is
+    never removed.
     """
     nominal = design.nominal
     region = problem.region()
@@ -81,8 +81,8 @@ def with_equal_parts_apart(problem: ToleranceProblem, optimum: Step) -> Floats |
     """Return starting values that break a symmetry of the optimum, or None if none would help.
 
     No gradient leads a solver away from a design in which two interchangeable parts are equal. The
-    curvature of the Lagrangian shows whether that design is a saddle, so that they would do better
-    apart.
+    curvature of the Lagrangian shows whether that design is a saddle point, so that unequal values
+    would be better.
     """
     if not effort_for(problem).detours or optimum.goals is not None:
         return None
@@ -114,7 +114,10 @@ def _interchangeable_pairs(problem: ToleranceProblem, step: Step) -> list[tuple[
 
 
 def _lagrangian_changes(problem: ToleranceProblem, step: Step, designs: Floats) -> Floats:
-    """Return how the weighted sum of the step's limiting cases changes at each of `designs`."""
+    """Return the change in the Lagrangian from `step` to each row of values in `designs`.
+
+    The Lagrangian is the sum of the active cases' errors, weighted by their multipliers.
+    """
     cases = step.cases[step.active]
     weights = multipliers(step, problem.region())[step.active]
     changes = np.zeros(len(designs))

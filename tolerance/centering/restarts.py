@@ -79,7 +79,7 @@ def _run_attempts(
     settings: Settings,
     backend: Backend,
 ) -> list[CenteringAttempt]:
-    """Center from `start`, and then from further starts until there is no reason for more."""
+    """Center from `start`, then from further starts as needed. Return each start's result."""
     effort = effort_for(problem)
     if not effort.runs_on_workers:
         backend = Backend(problem)
@@ -101,7 +101,7 @@ def _next_starts(
     latest: list[CenteringAttempt],
     settings: Settings,
 ) -> list[tuple[Floats, bool]]:
-    """Choose the next restarts: their values, and whether each goes via the nominal optimum."""
+    """Return the next restarts, as (starting values, whether to optimise nominally first)."""
     if all(parameter.fixed for parameter in problem.parameters):
         return []
     best = _best_attempt(problem, attempts)
@@ -131,13 +131,16 @@ def _share_budget(
 def _needs_random_starts(
     problem: ToleranceProblem, best: CenteringAttempt, attempts: list[CenteringAttempt]
 ) -> bool:
-    """Say whether random restarts are needed: the best result looks poor, and is unconfirmed."""
+    """Say whether the best optimum looks poor, and too few starts have reached it to trust it."""
     confirmations = sum(is_same_optimum(problem, other.final, best.final) for other in attempts)
     return _looks_poor(problem, best) and (best.flat or confirmations < _CONFIRMATIONS)
 
 
 def _looks_poor(problem: ToleranceProblem, attempt: CenteringAttempt) -> bool:
-    """Say whether an attempt shows a sign that a better optimum lies elsewhere."""
+    """Say whether a centering result suggests that a better local optimum lies elsewhere.
+
+    The signs include a stalled solver, a part at zero or at a default bound, and a large violation.
+    """
     final = attempt.final
     if not np.isfinite(final.merit) or attempt.termination.status == "stalled":
         return True

@@ -12,7 +12,7 @@ from tolerance.worstcase.plan import VERTEX_POLICIES
 
 @dataclass(frozen=True)
 class Settings:
-    """Everything besides the problem that decides the result. The manifest keeps it."""
+    """The command and the options that decide a run's result. They are stored in its manifest."""
 
     command: str
     method: str = ""

@@ -30,7 +30,10 @@ _MOST_STABLE_STEPS = 3  # more would wander off after damping that the circuit c
 def find_stable_design(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, settings: Settings
 ) -> Step:
-    """Return a verified design whose outcomes are all stable, or else the start, verified anew."""
+    """Move an unstable `start` to a nearby design that is stable over all its tolerances.
+
+    If none is found, return the start. Either result has been searched thoroughly.
+    """
     budget = settings.max_evaluations or np.inf
     step = start
     for _ in range(_MOST_ROUNDS):
@@ -47,7 +50,10 @@ def find_stable_design(
 def _minimise_instability(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, start: Step, evaluations: int
 ) -> Step:
-    """Return the most stable design that a short run from `start` finds. It is not verified."""
+    """Return the most stable design that a short solver run from `start` finds.
+
+    The design has had only a quick worst-case search.
+    """
     stable_steps = 0
 
     def instabilities(nominal: Floats) -> Evaluation:

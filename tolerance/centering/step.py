@@ -15,7 +15,10 @@ from tolerance.worstcase.cases import Cases
 
 @dataclass(frozen=True)
 class Step:
-    """One search of the tolerance box at one nominal point: a row of the `iterations` table."""
+    """The record of one iteration: a design's nominal values, and the worst cases found there.
+
+    It is stored as one row of the run's `iterations` table.
+    """
 
     iteration: int  # counted from 0
     stage: str  # the solver's kind of step, or "verify" for a denser search
@@ -49,7 +52,7 @@ class Step:
 
     @property
     def passes(self) -> bool:
-        """Whether every outcome that was found is stable, has its values and meets every limit."""
+        """Whether every outcome found is stable, has finite errors and meets every limit."""
         met = self.worst_error <= 0 or not self.limited
         return self.stable and met and self.cases.worst < math.inf
 
@@ -70,7 +73,10 @@ class Step:
         return self.merit, not self.stable, self.worst_error
 
     def with_goals(self, problem: ToleranceProblem) -> Step:
-        """Return the step with its goals' cases marked, and report-only cases moved out."""
+        """Return a copy that marks which cases belong to goals rather than to limits.
+
+        The cases of specifications that are only reported are moved from `cases` to `reported`.
+        """
         step = self
         is_reported = problem.reported[self.cases.limit]
         if is_reported.any():
@@ -99,5 +105,5 @@ class Step:
         return self.spec_cases if self.poles is None else Cases.join([self.spec_cases, self.poles])
 
     def with_verdict(self, stage: str, accepted: bool, radius: float = math.nan) -> Step:
-        """Return the step with the solver's kind of step, its decision and its trust radius."""
+        """Return a copy with the solver's stage name, acceptance of the step, and trust radius."""
         return replace(self, stage=stage, accepted=accepted, radius=radius)

@@ -37,7 +37,7 @@ class NodeOptimum(NamedTuple):
 
 
 class _Branch(NamedTuple):
-    """An unsolved node of the branch and bound. Nodes sort in the order of their solving."""
+    """An unsolved node of the branch and bound. Nodes sort in the order in which to solve them."""
 
     bound: float  # on its optimum; minus infinity for the next node of a dive
     age: int  # of two with one bound, the newer has the lower number
@@ -58,11 +58,11 @@ def branch_and_bound(
     choices: Choices,
     most_nodes: int,
 ) -> NodeOptimum:
-    """Return the best design whose variables take listed values.
+    """Minimise over designs whose variables in `choices` take only the values listed there.
 
     `solve_node` finds the continuous optimum from a start within some bounds. Its answer becomes
-    the result only at a leaf, where the bounds fix every listed variable. While no leaf has given a
-    design, the search may take over twice `most_nodes`.
+    the result only at a leaf, where the bounds fix every discrete variable. Until some leaf has
+    given a design, the search may take over twice `most_nodes`.
     """
     lower = region.lower.copy()
     upper = region.upper.copy()

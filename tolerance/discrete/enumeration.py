@@ -92,9 +92,9 @@ def _affordable_combinations(problem: ToleranceProblem) -> float:
 
 
 def _bounding_cases(step: Step) -> list[int]:
-    """Return the indices of the few worst cases, whose errors will bound other designs.
+    """Return the rows of the few worst cases, to give lower bounds on other designs' errors.
 
-    If there are both goals and limits, each kind gives its own worst few.
+    If there are both goals and limits, the worst few of each are returned.
     """
     order = np.argsort(-step.cases.error, kind="stable")
     if step.goals is None:

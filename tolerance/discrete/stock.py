@@ -32,7 +32,7 @@ _INNER_NODE_OPTIONS = {"ftol": 1e-5, "gtol": 1e-3, "maxfev": 25}
 
 
 def stock_choices(problem: ToleranceProblem) -> Choices:
-    """Return the stock values of each free parameter that has a series, by its index."""
+    """Map the index of each free parameter with a series, such as E24, to its allowed values."""
     return {
         i: np.array([value for value in p.series if p.reach[0] <= value <= p.reach[1]])
         for i, p in enumerate(problem.parameters)
@@ -48,7 +48,10 @@ def is_stock(problem: ToleranceProblem, nominal: Floats) -> bool:
 def choose_stock(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, continuous: Termination
 ) -> Termination:
-    """Find the best stock values. Return `continuous` itself if no parameter has a series."""
+    """Find the best standard values, such as E24, starting from the `continuous` optimum.
+
+    Return `continuous` itself if no parameter has a series.
+    """
     choices = stock_choices(problem)
     if not choices:
         return continuous

@@ -114,7 +114,7 @@ class AnalyticSearch:
         return searches
 
     def _run_tasks(self, batches: list[list[BoxTask]]) -> list[list[Any]]:
-        """Run the tasks of all limits in one round trip, and return the results batch by batch."""
+        """Run all batches of tasks on the workers at once. Return each batch's results."""
         tasks = [task for batch in batches for task in batch]
         results = iter(self._request.backend.map(run_task, tasks))
         return [[next(results) for _ in batch] for batch in batches]

@@ -61,7 +61,7 @@ class Boards(NamedTuple):
         return np.concatenate([by_initial[:, None], by_drift], axis=1)
 
     def initial_values(self, rows: Ints, conditions: Floats) -> Floats:
-        """Return the boards' values (R, n) before any drift, with the conditions among them."""
+        """Return a row of values for each board: its parts before drift, and its conditions."""
         tolerances = self.problem.tolerances
         centre, half_width = tolerances.initial(self.nominal)
         initial = centre + half_width * self.places[rows, 0]

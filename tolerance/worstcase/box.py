@@ -43,7 +43,7 @@ class Box(ToleranceBox):
 
     @cached_property
     def wide_conditions(self) -> Bools:
-        """Which parameters are conditions so wide that they are swept on a logarithmic scale."""
+        """A mask of the operating conditions with ranges wide enough for a logarithmic sweep."""
         ranges = self.condition_ranges
         return np.isin(np.arange(len(self.nominal)), ranges.parameters[ranges.growth != 0])
 

@@ -79,7 +79,7 @@ class Cases:
         return int(rows[self.error[rows].argmax()])
 
     def leaders(self, limits: Iterable[int]) -> Cases:
-        """Return the worst case of each of the `limits` that has any."""
+        """Return a table with the worst case of each of `limits`, skipping any without a case."""
         rows = [self.worst_of(index) for index in limits if index in self.limit]
         return self[np.array(rows, dtype=np.int64)]
 

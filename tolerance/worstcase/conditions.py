@@ -115,7 +115,7 @@ class ConditionRanges(NamedTuple):
         return np.maximum(effort.least_levels, 2 * np.ceil(steps / 2).astype(int) + 1)
 
     def grid(self) -> Floats:
-        """Return the coarse grid of conditions that every board is tried on, a point a row."""
+        """Return the coarse grid of operating conditions to try first, one point to a row."""
         count = len(self.parameters)
         if count > _MOST_FOR_CORNERS:
             return np.outer([-1.0, 0.0, 1.0], np.ones(count))
@@ -178,7 +178,7 @@ class _ConditionSearch:
         self._trials = 0
 
     def start(self, starts: Floats | None) -> None:
-        """Try the coarse grid and the `starts`, and begin the climbs at the worst of them."""
+        """Evaluate the coarse grid and the `starts`, and begin local searches at the worst."""
         grid = self._ranges.grid()
         if self._axes == 1 and self._effort.rounds:
             grid = grid[:1]  # the one sweep covers the rest

@@ -43,7 +43,7 @@ class OperandSearch:
         self._is_cheap = is_cheap(problem, response)
 
     def slopes(self, offsets: Floats, frequencies: Floats) -> Floats:
-        """Return the operand's gradient by the offsets, for each outcome at its own frequency."""
+        """Return the operand's gradient by the offsets, at each pair of offsets and frequency."""
         points = self._box.points(offsets)
         values = self._model.evaluate(self._response, points, frequencies[:, None], "all")
         assert values.by_parameter is not None

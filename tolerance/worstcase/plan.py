@@ -60,7 +60,7 @@ class LimitPlan(NamedTuple):
         return self._replace(oracle=None) if long and self.optional else self
 
     def effort_for(self, box: Box, frequencies: int, first: bool) -> FlipBudget:
-        """Return the plan's effort, or less if searching this many frequencies would take long."""
+        """Return the budget for the vertex search, reduced if so many frequencies would be slow."""
         # A gradient costs a few values, and the more parts there are, the more moves a start takes.
         each = box.cost * max(1, len(box.varied) / _PARTS_OF_ESTIMATE)
         allowed = _FIRST_ROUND if first else _LATER_ROUND

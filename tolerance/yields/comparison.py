@@ -57,7 +57,7 @@ def lower_yield_warning(
 def _describe_sampled_drop(
     evaluator: YieldEvaluator, start: Step, final: Step, seed: int
 ) -> str | None:
-    """Return a clause on the drop in Monte Carlo yield, or None if it is not significant."""
+    """Return text that states the drop in Monte Carlo yield, or None if it is not significant."""
     before = _passes(evaluator, start, seed)
     after = _passes(evaluator, final, seed)
     if not passes_more_often(before, after):
@@ -67,7 +67,7 @@ def _describe_sampled_drop(
 
 
 def _describe_estimated_drop(before: float, after: float) -> str | None:
-    """Return a clause on a likely or possible drop between two estimated yields, or None."""
+    """Return text on a likely or possible drop between two estimated yields, or else None."""
     if after < before - _CLEAR_FALL:
         return f"the yield fell, by a rough estimate from {before:.0%} to {after:.0%}"
     if 1 - after > _CLEAR_CUT * (1 - before):
@@ -76,7 +76,7 @@ def _describe_estimated_drop(before: float, after: float) -> str | None:
 
 
 def _passes(evaluator: YieldEvaluator, design: Step, seed: int) -> Bools:
-    """Mark the boards that pass, by evaluating each."""
+    """Evaluate a seeded Monte Carlo sample of `design`, and return a mask of the passes."""
     evaluator.suspects = design.all_cases
     evaluator.searched_at = design.nominal
     pieces = draws("random", (seed, _STREAM), _BOARDS, evaluator.draw_size)

@@ -69,7 +69,7 @@ class BoardDistribution:
         return Boards(self.problem, self.nominal, every)
 
     def with_tails(self, places: Floats) -> Floats:
-        """Append copies of the boards, with each untruncated normal part far out in its tail."""
+        """Return `places` followed by copies with each untruncated normal part far in its tail."""
         if self.is_bounded:
             return places
         stretch = np.where(np.isinf(self._most), np.maximum(_FAR_TAIL * self._sigma, 1), 1.0)
@@ -98,7 +98,8 @@ class BoardDistribution:
     def correlate(self, points: Floats) -> Floats:
         """Convert independent standard normal points to correlated ones.
 
-        The matrix that does so is symmetric, so this also converts gradients the other way.
+        The conversion matrix is symmetric. So the same method converts a gradient by the correlated
+        variables to one by the independent variables.
         """
         if not len(self.correlated):
             return points
@@ -107,9 +108,10 @@ class BoardDistribution:
         return normals
 
     def quantiles(self, normals: Floats) -> Floats:
-        """Convert correlated standard normal values to the same quantiles of the parts' ranges.
+        """Map correlated standard normal values to the positions (-1..1) of equal probability.
 
-        Both tails are computed as lower ones, for precision.
+        Each position is that of a part's value within its range. Both tails are computed as lower
+        tails, for precision.
         """
         from scipy.special import ndtr
 
@@ -119,7 +121,10 @@ class BoardDistribution:
         return np.clip(np.sign(normals) * sizes, self._least, self._most)
 
     def derivatives(self, normals: Floats, places: Floats) -> tuple[Floats, Floats]:
-        """Return the first and second derivatives of `quantiles`, which gave these `places`."""
+        """Return the first and second derivatives of range positions by their normal variables.
+
+        `places` must be the positions that the correlated values `normals` map to.
+        """
         is_normal = self._sigma > 0
         sigma = np.where(is_normal, self._sigma, np.inf)
         scale = np.where(is_normal, self._sigma * (1 - 2 * self._tail), np.sqrt(2 / np.pi))

@@ -21,7 +21,10 @@ from tolerance.yields.survey import FailureSurvey, failure_region_search, survey
 def sample_yield(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, settings: Settings, backend: Backend
 ) -> tuple[Termination, FailureSurvey]:
-    """Estimate the yield, first optimising it if the settings ask. Return the sample too."""
+    """Estimate the yield, after maximising it if the settings ask for that.
+
+    Return how the run ended, and the sampled failure statistics.
+    """
     job = settings.job
     evaluator = YieldEvaluator(problem, backend, job["points"])
     start = worst_case.verify(problem, problem.start, stage="start")

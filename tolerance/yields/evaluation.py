@@ -37,7 +37,7 @@ _SLACK = 0.1  # of an error: far more than a worst-case search is known to miss 
 
 
 class _Budget(NamedTuple):
-    """The numbers of boards that one kind of search can afford."""
+    """The sample sizes for one kind of model: per batch, for the pilot, and for gradients."""
 
     draw: int  # in one draw; with 0, as many as fit into a task
     pilot: int  # that are drawn for the pilot, beside the suspects
@@ -77,19 +77,19 @@ class JudgedDraw(NamedTuple):
         return failed
 
     def first(self, count: int) -> JudgedDraw:
-        """Return the first few boards, without their gradients."""
+        """Return a batch of only the first `count` boards, without their gradients."""
         columns = self.offsets, self.error, self.frequency, self.settings
         return JudgedDraw(self.draw, *(column[:count] for column in columns if column is not None))
 
     @staticmethod
     def join(parts: Sequence[JudgedDraw]) -> JudgedDraw:
-        """Concatenate several batches of boards. The result keeps the first one's `draw`."""
+        """Concatenate several batches of boards. The `draw` field is that of the first batch."""
         draws, *columns = zip(*parts, strict=True)
         return JudgedDraw(draws[0], *(np.vstack(c) for c in columns if c[0] is not None))
 
 
 class EvaluationPlan(NamedTuple):
-    """How the boards of one design are tuned and judged."""
+    """How to tune the sampled boards of one design, and where to check them against the limits."""
 
     nominal: Floats
     judging: JudgingPlan
@@ -99,7 +99,7 @@ class EvaluationPlan(NamedTuple):
 
 
 class _DrawTask(NamedTuple):
-    """A batch of boards for a worker to evaluate, and to summarise with `digest`."""
+    """A worker's task: evaluate one batch of boards, and summarise it with a given function."""
 
     plan: EvaluationPlan
     draw: Draw
@@ -108,9 +108,9 @@ class _DrawTask(NamedTuple):
 
 
 class YieldEvaluator:
-    """Finds each limit's largest error for drawn boards.
+    """Evaluates Monte Carlo samples of a design: each board's worst error for each limit.
 
-    A cheap model's bands are first sampled at about `points` frequencies.
+    For a model that is cheap to evaluate, each band is first sampled at about `points` frequencies.
     """
 
     def __init__(self, problem: ToleranceProblem, backend: Backend, points: int) -> None:
@@ -136,11 +136,11 @@ class YieldEvaluator:
         for_goals: bool = True,
         in_full: float = np.inf,
     ) -> Iterator[T]:
-        """Evaluate each batch of boards, and yield the summary that `digest` makes of it.
+        """Evaluate each batch in `draws`, and yield the function `digest`'s summary of it.
 
-        The order is that of `draws`, and `digest` may run on a worker. Unless `for_goals` is true,
-        trimmers are tuned for the limits alone. After the first `in_full` boards of a sequence,
-        poles that are surely stable are not computed.
+        The summaries come in the order of `draws`, and `digest` may run on a worker. Unless
+        `for_goals` is true, trimmers are tuned for the limits alone. After the first `in_full`
+        boards of a random sequence, poles that are surely stable are no longer computed.
         """
         plan = self.plan(nominal, for_goals)
         sparing = plan._replace(judging=plan.judging._replace(spares_poles=True))
@@ -197,7 +197,10 @@ class YieldEvaluator:
             yield from self._backend.map(_run_draw, wave)
 
     def gradients(self, nominal: Floats, judged: JudgedDraw, rows: Ints, limits: Ints) -> Floats:
-        """Return the gradients (K, n) of these boards' errors, each for its own limit."""
+        """Return gradients by the nominal values, for each pair of a board's row and a limit.
+
+        `rows` and `limits` list those pairs, and the result has one row for each.
+        """
         if judged.gradient is not None:
             return judged.gradient[rows, limits]
         offsets = judged.offsets_at(rows, limits)
@@ -241,7 +244,7 @@ def seconds_per_board(problem: ToleranceProblem, points: int) -> float:
 
 
 def whole_draw(problem: ToleranceProblem, judged: JudgedDraw) -> JudgedDraw:
-    """Return the evaluated batch unchanged, for use as a `digest` that keeps everything."""
+    """Return the evaluated batch unchanged. This is the summary function that keeps everything."""
     return judged
 
 

@@ -27,9 +27,10 @@ def spec_failures(
     search: RegionSearch | None,
     weighted: WeightedRate | None,
 ) -> list[SpecFailures]:
-    """Return the failures of each specification with a limit, and of anything that failed.
+    """Return the failure statistics of each specification that has a limit or that failed.
 
-    The rates are the `weighted` ones if there are any, and else those of the plain `tally`.
+    Stability counts as a specification. The rates come from the importance sample `weighted` if
+    there is one, and else from the Monte Carlo counts in `tally`.
     """
     errors = JudgedDraw.join(tally.stored).error
     entries = []
@@ -100,7 +101,7 @@ def _cpk(errors: Floats) -> float | None:
 
 
 def _round_outwards(problem: ToleranceProblem, offsets: Floats) -> Floats:
-    """Round the parts' offsets away from the centre, which takes a failing board further out."""
+    """Round the parts' offsets away from the centre, so that a failing board still fails."""
     steps = np.ceil(np.round(np.abs(offsets) * _OFFSET_STEPS, 2))
     return np.where(
         problem.tolerances.conditions, offsets, np.sign(offsets) * steps / _OFFSET_STEPS

@@ -68,7 +68,7 @@ def raise_yield(
 
 
 class _YieldSearch:
-    """One search for the highest yield."""
+    """The optimisation of one design's nominal values for the highest yield."""
 
     def __init__(
         self,
@@ -102,7 +102,10 @@ class _YieldSearch:
         )
 
     def _improve(self) -> tuple[Termination, _SampledDesign]:
-        """Return the centered design if it cannot fail, or else the one of the highest yield."""
+        """Return the centered design if it cannot fail, or else the design of the highest yield.
+
+        It comes with a `Termination` that says how the optimisation ended.
+        """
         problem = self._problem
         best = start = self._start
         candidates = [problem.start]
@@ -139,7 +142,7 @@ class _YieldSearch:
         return nominal
 
     def _minimise_rare_rate(self, best: _SampledDesign, candidates: list[Floats]) -> _SampledDesign:
-        """Minimise a rare failure rate on its local model, starting from the best candidate."""
+        """Minimise a small failure rate by local models of it, from the best of `candidates`."""
         problem = self._problem
         region = problem.region()
         choices = stock_choices(problem)
@@ -191,7 +194,10 @@ class _YieldSearch:
         return _SampledDesign(step, survey)
 
     def _with_user_sampler(self, survey: FailureSurvey) -> FailureSurvey:
-        """Return the survey with the sampler and the accuracy that the user chose."""
+        """Return the failure estimate as the user's sampler and accuracy would report it.
+
+        An importance sample that was drawn only to compare designs is dropped.
+        """
         if not survey.weighted or self._settings.job["sampler"] in ("random", "sobol"):
             return replace(survey, weighted=None)
         return replace(survey, weighted=survey.weighted._replace(accuracy=self._accuracy))
@@ -202,9 +208,10 @@ def _is_rare(survey: FailureSurvey) -> bool:
 
 
 def _is_better(design: _SampledDesign, start: _SampledDesign) -> bool:
-    """Say whether a design is known to be at least as good as the start.
+    """Say whether the samples show that a design's yield is at least as good as the start's.
 
-    A better worst case that still fails does not show that, as it may come with more failures.
+    A better worst case is not enough while that case still fails, since more boards may fail than
+    before.
     """
     new, old = design.survey, start.survey
     if new.cannot_fail:

@@ -13,10 +13,11 @@ _ROUNDING = 1 / 12  # the least variance of a count: equal counts show only that
 
 
 def confidence_interval(passes: Ints, counts: Ints) -> tuple[float, float]:
-    """Return the yield's interval, from the passes in each independent replicate.
+    """Return the yield's confidence interval, from the passes in each independent replicate.
 
-    One replicate, or a rare event, gets the exact interval of Clopper and Pearson. Otherwise it is
-    Student's over the replicates, since the points of one Sobol sequence are not independent.
+    For one replicate, or for few passes or failures, it is the exact interval of Clopper and
+    Pearson. Otherwise it is Student's t interval over the replicates, since the points of one Sobol
+    sequence are not independent.
     """
     from scipy.special import betaincinv, stdtrit
 
@@ -34,9 +35,10 @@ def confidence_interval(passes: Ints, counts: Ints) -> tuple[float, float]:
 
 
 def passes_more_often(passed: Bools, other: Bools) -> bool:
-    """Say whether one design passes more often than an `other` on the same boards, beyond chance.
+    """Say whether one design passes significantly more of the same boards than another.
 
-    This is the exact, one-sided test of McNemar (1947), on the boards that only one of them passes.
+    `passed` and `other` are the two designs' masks of passing boards. This is the exact, one-sided
+    test of McNemar (1947), on the boards that only one design passes.
     """
     from scipy.special import bdtr
 

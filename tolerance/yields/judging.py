@@ -31,7 +31,7 @@ _RANGE_SHARE = 0.05
 
 
 class BoardErrors(NamedTuple):
-    """The largest error of each of P boards for each of all L limits, and where that lies."""
+    """Each board's largest error for each limit, with the offsets and frequency that give it."""
 
     offsets: Floats  # (P, L, n) in the tolerance box; (P, 1, n) where there are no conditions
     error: Floats  # (P, L); minus infinity for poles that did not have to be found
@@ -62,9 +62,9 @@ def plan_judging(
 ) -> JudgingPlan:
     """Choose the frequencies and conditions at which to check boards, from a pilot sample.
 
-    `settings` are the pilot's trimmer settings. `suspected` are conditions (S, c) that the
-    worst-case search has found to be bad. A cheap model's bands are first sampled at about `points`
-    frequencies. The limits in `slack` are not checked.
+    `settings` holds the pilot's trimmer settings. `suspected` holds rows of operating conditions
+    that the worst-case search has found to be bad. A cheap model's bands are first sampled at about
+    `points` frequencies. The limits whose indices are in `slack` are not checked.
     """
     problem = pilot.problem
     ranges = ConditionRanges.of(problem)
@@ -186,8 +186,8 @@ class _ConditionTrials:
     def at(self, conditions: Floats, trials: Ints) -> BoardErrors:
         """Collect earlier evaluations as `BoardErrors`, one for each board and limit.
 
-        `trials` (P, L) holds their serial numbers, and `conditions` the conditions that they were
-        made under.
+        `trials` holds the evaluations' serial numbers, with a row for each board and a column for
+        each limit. `conditions` holds the operating conditions of those evaluations.
         """
         count, limits = trials.shape
         # Many limits are at their worst in the same trial, whose offsets are worked out once.
@@ -206,7 +206,7 @@ def _noise(problem: ToleranceProblem) -> Floats:
 
 
 def _representative_conditions(conditions: Floats) -> Floats:
-    """Return a few of the conditions (P, c) under which one limit is at its worst."""
+    """Choose a few typical rows from the operating conditions at which boards were worst."""
     distinct = np.unique(conditions, axis=0)
     if len(distinct) <= _MOST_CORNERS and (np.abs(distinct) == 1).all():
         return distinct
@@ -216,8 +216,8 @@ def _representative_conditions(conditions: Floats) -> Floats:
 def _doubtful_margin(searched: Floats, tried: Floats) -> float:
     """Return the margin below which a board's conditions need a full search, for one limit.
 
-    It follows from the pilot's errors after a full search (`searched`) and after a few trials
-    (`tried`).
+    It is derived from the pilot sample's errors after a full search (`searched`), and at only the
+    planned conditions (`tried`).
     """
     missed = searched > tried
     shortfall = (searched[missed] - tried[missed]).max(initial=0.0)

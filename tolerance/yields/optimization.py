@@ -32,7 +32,10 @@ _ONE_SIGMA = 0.16, 0.84  # the quantiles of a normal distribution
 
 
 class YieldOptimizer:
-    """Raises the yield of the boards in `draws`, within `budget` evaluations."""
+    """Moves the nominal values to maximise the smoothed yield of one fixed Monte Carlo sample.
+
+    The sample is given by `draws`. At most `budget` designs are evaluated.
+    """
 
     def __init__(
         self, evaluator: YieldEvaluator, draws: Sequence[Draw], budget: int | None

@@ -24,7 +24,10 @@ _ROUNDING = 1e-9  # of a response
 
 
 class Screen(NamedTuple):
-    """The frequency grid on which one limit is checked for many boards, and its reliability."""
+    """The frequency grid on which many boards are checked against one limit.
+
+    It also records whether a peak of the error can hide between the grid's points.
+    """
 
     grid: Floats
     hides_peaks: bool = False  # the samples' bend does not bound what lies between them
@@ -58,10 +61,10 @@ def screen_for(box: Box, trials: Floats, count: int) -> Screen:
 def screened_errors(
     boxes: Sequence[Box], screens: Mapping[int, Screen], points: Floats
 ) -> Iterator[tuple[int, Floats, Floats]]:
-    """Yield each limit's index, every point's largest error, and the frequencies of those.
+    """Yield (limit index, largest error of each point, frequency of that error) for each limit.
 
-    Each error is exact enough to tell a pass from a failure. The two sides of a specification share
-    their samples.
+    Each error is exact enough to tell a pass from a failure. The upper and the lower limit of a
+    specification share their evaluations.
     """
     sharing = defaultdict(list)
     for index, screen in screens.items():

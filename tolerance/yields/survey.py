@@ -66,7 +66,7 @@ class FailureSurvey:
 
     @property
     def interval(self) -> list[float]:
-        """The confidence interval of the yield."""
+        """The confidence interval of the yield, as [low, high]."""
         return _complement(self.weighted.interval) if self.weighted else self.tally.interval
 
     def section(self, start: FailureSurvey | None = None) -> FailureRate:
@@ -118,7 +118,7 @@ def with_importance_sampling(
     seed: int,
     state: LimitState | None = None,
 ) -> FailureSurvey:
-    """Return the survey with an importance-sampled failure rate, unless no part varies."""
+    """Add an importance-sampled failure rate to the estimate `survey`, unless no part varies."""
     worst = survey.tally.worst
     evaluator.suspects = worst.join([design.all_cases, worst[worst.error > 0]])
     state = state or LimitState(evaluator, design.nominal)
@@ -141,10 +141,10 @@ def cannot_fail(problem: ToleranceProblem, design: Step) -> bool:
 def failure_region_search(
     survey: FailureSurvey, evaluator: YieldEvaluator, design: Step
 ) -> RegionSearch | None:
-    """Return a search that has found each limit's likeliest failure, or None if none can fail.
+    """Return a finished search for each limit's likeliest failure, or None if none can fail.
 
-    Importance sampling has made one already. Otherwise a new one is run, which takes at most as
-    many outcomes of a costly model as the Monte Carlo sample did.
+    If importance sampling was used, its search is reused. Otherwise a new search is run. For a
+    costly model, it takes no more evaluations than the Monte Carlo sample did.
     """
     if survey.weighted:
         return survey.weighted.search

@@ -26,7 +26,7 @@ _ONE_SIDED = 2.0  # failures this many times as common on one side are put down 
 
 @dataclass
 class Tally:
-    """The counts of passing and failing boards, with the worst and the first few of them."""
+    """Running Monte Carlo statistics: pass and fail counts, the worst boards, and a stored few."""
 
     passes: Ints  # (replicates,)
     counts: Ints  # (replicates,)
@@ -38,7 +38,7 @@ class Tally:
 
     @staticmethod
     def of(problem: ToleranceProblem, judged: JudgedDraw) -> Tally:
-        """Count the boards of one draw."""
+        """Return the pass and fail statistics of one evaluated batch of boards."""
         draw = judged.draw
         failed = np.zeros((len(spec_names(problem)), draw.size), dtype=bool)
         for limit, misses in zip(problem.all_limits, judged.failures(problem).T, strict=True):
@@ -58,7 +58,7 @@ class Tally:
 
     @staticmethod
     def total(parts: Iterable[Tally]) -> Tally:
-        """Add up several tallies, into the first of them."""
+        """Sum several tallies. The first one is updated in place, and returned."""
         rest = iter(parts)
         total = next(rest)
         for part in rest:
@@ -138,7 +138,7 @@ def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
 
 
 def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
-    """Return the worst board of a draw for each limit."""
+    """Return the worst board of an evaluated batch for each limit, as a table of cases."""
     limits = np.arange(len(problem.all_limits))
     rows = judged.error.argmax(axis=0)
     offsets = judged.offsets_at(rows, limits)
@@ -154,7 +154,10 @@ def _worst_cases(problem: ToleranceProblem, judged: JudgedDraw) -> Cases:
 
 
 def most_stored(problem: ToleranceProblem) -> int:
-    """Return how many boards a run stores. Each replicate keeps at least a few."""
+    """Return the most sampled boards that a run stores in full.
+
+    The number leaves room for a few boards from each Sobol replicate.
+    """
     numbers_each = len(problem.all_limits) * (4 + len(problem.parameters))
     return max(4 * REPLICATES, min(MOST_STORED, _MOST_STORED_NUMBERS // numbers_each))
 

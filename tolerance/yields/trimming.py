@@ -17,14 +17,14 @@ _PRECISION = 1e-4  # of a tuned error: only a board this close to its limit coul
 
 
 class TrimmingPlan(NamedTuple):
-    """How the boards of one design are tuned."""
+    """The tuning setup and the predictor of trimmer settings for one design's sampled boards."""
 
     setup: TuningSetup
     predictor: SettingPredictor
 
     @staticmethod
     def learn(pilot: Boards, suspects: Cases, for_goals: bool) -> tuple[TrimmingPlan, Floats]:
-        """Tune the `pilot` boards. Return the plan that they suggest, and their settings (P, n)."""
+        """Tune the `pilot` boards. Return a plan fitted to them, and their trimmer settings."""
         problem = pilot.problem
         stages = limits_by_priority(problem)
         goals = problem.goals[~problem.reported]

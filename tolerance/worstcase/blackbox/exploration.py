@@ -165,10 +165,11 @@ class Explorer:
             self._rises.append(InteriorRise.of(vertices, at_vertices, probes, at_probes))
 
     def refine_with_conditions(self, flipping: bool, other_boards: bool = True) -> None:
-        """Search the part values and the operating conditions in turn, until neither gains.
+        """Search the part values and the operating conditions in turn, while the error rises.
 
-        `flipping` is as for `refine`. With `other_boards`, all the `starting_boards` have their
-        conditions searched too.
+        `flipping` asks for neighbouring vertices to be simulated too. If `other_boards` is true,
+        the conditions are also searched with the parts at the centre and at the opposite vertex,
+        provided that a condition spans decades.
         """
         self.search_conditions(other_boards)
         for _ in range(_CONDITION_ROUNDS):
@@ -208,7 +209,11 @@ class Explorer:
         return limit, (offsets[~self._box.tolerances.conditions] + 0.0).tobytes()
 
     def follow_conditions(self) -> None:
-        """Find each limit's worst conditions anew, if they lie inside a wide range."""
+        """Search the operating conditions again, for limits whose worst ones may have moved.
+
+        Those are the limits whose worst case lies strictly inside a condition's range that spans
+        decades.
+        """
         starts = []
         for limit in self._outcomes.places:
             worst = self._outcomes.worst_of(limit)
@@ -284,7 +289,7 @@ class Explorer:
         return {case.limit: case for case in reversed(self.active_cases())}
 
     def _possible_rise(self, case: ActiveCase) -> float:
-        """Return how much worse a case might become inside the box."""
+        """Estimate how much a case's error could rise if its parts moved inside the box."""
         if not self._budget.suspects_inside:
             return 0.0
         return self._rises[case.limit].at(case.frequency) if self._rises else np.inf

@@ -94,7 +94,7 @@ class GradientSearch:
         self.climb()
 
     def _linearize(self) -> None:
-        """Get each limit's gradients under its worst conditions, and under any nearly as bad."""
+        """Linearise each limit's error under its worst conditions, and any nearly as bad."""
         outcomes = self._outcomes
         worst_conditions = self._nominal_at_worst_conditions()
         self._add_models(list(enumerate(worst_conditions)))
@@ -285,7 +285,7 @@ class GradientSearch:
         return bool(drift <= 2 * model.most_misfit * spread + self._resolution(model))
 
     def _new_starting_vertices(self) -> list[tuple[_LimitModel, SweptOutcome]]:
-        """Return each limit's worst and nearly worst outcomes that have not been climbed from."""
+        """Return (model, outcome) for each worst or nearly worst outcome not yet searched from."""
         swept = list(self._outcomes)
         starts = []
         for limit in dict.fromkeys(model.limit for model in self._trusted_models()):
@@ -306,7 +306,7 @@ class GradientSearch:
         return starts
 
     def _nearest_model(self, models: list[_LimitModel], outcome: SweptOutcome) -> _LimitModel:
-        """Return the model whose conditions are nearest to an outcome's."""
+        """Return the linear model built under the operating conditions nearest to `outcome`'s."""
         apart = [(m.centre.outcome.offsets - outcome.offsets)[self._conditions] for m in models]
         return models[int(np.abs(apart).sum(axis=1).argmin())]
 
@@ -322,7 +322,10 @@ class GradientSearch:
         return bool(np.all(differing @ sizes > _SAME_SUMMIT * sizes.sum()))
 
     def _flip(self, summits: list[tuple[_LimitModel, Tangent]]) -> None:
-        """Flip each doubtful part to its other extreme, and then the helpful flips together."""
+        """Simulate each vertex with single parts at their other end, and then several at once.
+
+        The parts that are moved together are those that raised the error most on their own.
+        """
         if not summits:
             return
         singles = [self._doubtful_flips(model, summit) for model, summit in summits]
@@ -391,7 +394,7 @@ class GradientSearch:
                     outcomes.sweep(rival.offsets[None])
 
     def _rivals(self, model: _LimitModel, trials: list[SweptOutcome]) -> list[SweptOutcome]:
-        """Return the trials that are the worst at another peak, close to the limit's worst case."""
+        """Return the trials that are the worst at a secondary peak, close to the highest one."""
         limit = model.limit
         swept = list(self._outcomes)
         known = [outcome.curve_with_peaks(limit) for outcome in swept]

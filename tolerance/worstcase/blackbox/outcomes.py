@@ -50,11 +50,14 @@ class SweptOutcome:
 
     @property
     def is_vertex(self) -> bool:
-        """Whether the outcome is neither the centre nor inside the box."""
+        """Whether this is a vertex of the box, rather than its centre or an interior point.
+
+        A parameter with an offset of exactly 0 does not prevent that, as it may have no tolerance.
+        """
         return bool(self.offsets.any() and not self.inside.any())
 
     def errors_at(self, grids: list[Floats]) -> Floats:
-        """Interpolate the errors on a grid for each limit."""
+        """Return the errors at each limit's frequencies in `grids`, interpolated, as one array."""
         pairs = zip(grids, self.curves, strict=True)
         return np.concatenate([np.interp(at, curve.frequency, curve.error) for at, curve in pairs])
 
@@ -270,7 +273,7 @@ def interpolate_rows(wanted: Floats, frequencies: Floats, table: Floats) -> Floa
 
 
 def _case_frequencies(curve: SampledCurve) -> tuple[Floats, Bools]:
-    """Return the frequencies at which an error curve gives cases, and a mask of the peaks."""
+    """Return the frequencies of a curve's peaks, edges and fixed points, and which are peaks."""
     frequency, error, peak = curve.candidates
     rows = np.sort(np.argsort(-error, kind="stable")[:_MOST_CANDIDATES])
     if not np.isfinite(curve.error).all():

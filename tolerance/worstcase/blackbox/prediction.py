@@ -83,7 +83,7 @@ class Tangent:
         return self.error + moves @ self.pull.T + below + above
 
     def on_grid(self, curves: Sequence[SampledCurve]) -> Floats:
-        """Interpolate K simulated curves, to compare them with `errors`."""
+        """Interpolate simulated error curves at this model's frequencies, one curve to a row."""
         errors = [np.interp(self.frequency, curve.frequency, curve.error) for curve in curves]
         return np.reshape(errors, (len(curves), len(self.frequency)))
 

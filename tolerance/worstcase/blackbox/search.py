@@ -190,7 +190,7 @@ class _JointSearch:
         return not ranges or policy == "all" or (policy == "auto" and ranges <= most)
 
     def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
-        """Simulate the starting outcomes in one batch. Return those of the `followed` cases."""
+        """Simulate the starting outcomes in one batch. Return each `followed` case's outcome."""
         batch = [followed.offsets, self._hints]
         if self._thorough or not len(followed):
             batch.append(np.zeros((1, len(self._request.nominal))))
@@ -205,7 +205,7 @@ class _JointSearch:
         outcomes.derivatives = True
 
     def _can_skip_pole_gradients(self) -> bool:
-        """Say whether these are poles that are too well damped to be worth their gradients."""
+        """Say whether this is a stability search with poles too well damped to need gradients."""
         if not self._of_poles or (self._thorough and not self._budget.spares_damped):
             return False
         return max(outcome.worst for outcome in self._outcomes) < -_WELL_DAMPED

@@ -163,7 +163,7 @@ class Prover:
 
     @property
     def deciding(self) -> list[ProofSubject]:
-        """The limits that decide the verdict. Goals count only where there are no limits."""
+        """The proof states of the limits that decide the verdict, or else those of the goals."""
         return [subject for subject in self.limits if not subject.is_goal] or self.limits
 
     @property
@@ -236,7 +236,7 @@ class Prover:
 
     @property
     def _cell_limit(self) -> int:
-        """The most cells to bound. It is lower once any limit, or stability, proves unboundable."""
+        """The most sub-boxes to process. It is lower if any limit, or stability, is unprovable."""
         if any(subject.obstacle for subject in self.subjects):
             return min(self.most, math.ceil(_PARTIAL_SECONDS / self._cost))
         return self.most
@@ -261,7 +261,7 @@ class Prover:
     def _run_round(
         self, backend: Backend, most: int, target: Callable[[ProofSubject], float]
     ) -> bool:
-        """Work on the cells whose bounds exceed their `target`, and say whether there were any."""
+        """Bound and bisect the sub-boxes with bounds above `target`. Say if there were any."""
         waiting = [
             (subject, index)
             for subject in self.subjects
@@ -292,7 +292,7 @@ class Prover:
     def _evaluate_worst_point(
         self, subject: ProofSubject, obligation: Obligation, frontier: Frontier
     ) -> None:
-        """Evaluate the circuit at the frontier's worst point. Keep the case if none is worse."""
+        """Evaluate the circuit at a branch and bound's worst point, and record any new worst."""
         assert frontier.point is not None
         box = self._box(subject)
         point = frontier.point

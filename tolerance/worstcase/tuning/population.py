@@ -84,7 +84,7 @@ class Population:
         *more: Any,
         setup: TuningSetup | None = None,
     ) -> list[Any]:
-        """Run `function` on the workers, over batches of boards. Return one result a board."""
+        """Run `function` on the workers, over batches of boards. Return each board's result."""
         slices = (slice(i, i + boards_in_task) for i in range(0, len(places), boards_in_task))
         tasks = [
             TuningTask(setup or self.setup, function, (places[rows], settings[rows], *more))

@@ -181,7 +181,7 @@ class _BoardSearch:
         return self._population.leaders(8 + 2 * len(self._request.nominal))
 
     def _jump_to_worse_vertices(self) -> None:
-        """Tune the vertices that the worst boards' gradients point at, until none is new."""
+        """Tune the vertices that the gradients predict to be worst, until none of them is new."""
         population = self._population
         for _ in range(_MOST_JUMPS):
             if self._is_thorough:

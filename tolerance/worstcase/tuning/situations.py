@@ -44,7 +44,7 @@ class Situations:
         return bool(self._count or self.drifting.any())
 
     def first(self) -> Floats:
-        """Return the situations to begin with: every condition low, and every one high."""
+        """Return the first conditions to sample, with no drift: all low, and then all high."""
         ends = np.array([[-1.0], [1.0]] if self._count else [[0.0]])
         return ends * np.concatenate([np.ones(self._count), np.zeros(len(self._nominal))]) + 0.0
 
@@ -59,7 +59,7 @@ class Situations:
         return bool((conditions < 1 - _SAME_OFFSET).any() or partly_drifted.any())
 
     def offsets(self, places: Floats, situations: Floats) -> Floats:
-        """Return the boards' offsets (R, n) in the tolerance box."""
+        """Convert initial part values, conditions and drift to offsets in the tolerance box."""
         boards, rows, conditions = self._boards(places, situations)
         offsets = boards.offsets_at(rows, conditions)
         return _snap_to_ends(offsets) if self._problem.tolerances.drift else offsets

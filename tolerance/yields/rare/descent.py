@@ -53,7 +53,7 @@ class RateDescent(ABC):
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether the budget is spent."""
+        """Whether as many failure-rate models have been fitted as the budget allows."""
         return self.evaluations >= self._budget
 
     @abstractmethod
@@ -62,14 +62,14 @@ class RateDescent(ABC):
 
     @abstractmethod
     def functions(self, model: RateModel, y: Floats) -> tuple[Floats, Floats]:
-        """Return the functions whose largest the solver is to minimise, and their gradients."""
+        """Return the values and gradients at `y` of the minimax functions, according to `model`."""
 
     @abstractmethod
     def merit(self, model: RateModel, y: Floats) -> float:
         """Return the objective at `y` according to the failure-rate model. Lower is better."""
 
     def learn(self, weighted: WeightedRate) -> None:
-        """Add the failure regions that importance sampling found as points to linearise at."""
+        """Keep the failure regions that importance sampling found, as points to linearise at."""
         regions = weighted.search.regions[:_MOST_PROBES]
         self._probes += [(region.board.limit, region.board.point) for region in regions]
 
@@ -114,7 +114,7 @@ class RateDescent(ABC):
     def choose_stock(
         self, start: Floats, region: Region, choices: Choices, nodes: int
     ) -> NodeOptimum:
-        """Return the best design whose variables take the listed values."""
+        """Return the best design with the discrete values in `choices`, by branch and bound."""
 
         def solve_node(y: Floats, bounds: Region) -> NodeOptimum:
             is_leaf = all(bounds.lower[i] == bounds.upper[i] for i in choices)

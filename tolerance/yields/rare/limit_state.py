@@ -24,7 +24,7 @@ _MOST_CONDITIONS = 9  # of a coarse grid, as two conditions have. A larger one k
 
 
 class BoardError(NamedTuple):
-    """One board's largest error for one limit, and the outcome that has it."""
+    """One sampled board's largest error for one limit, with its point in standard normal space."""
 
     limit: int  # an index into `all_limits`
     point: Floats  # (d,) in the standard space
@@ -36,7 +36,10 @@ class BoardError(NamedTuple):
 
     @staticmethod
     def of(judged: JudgedDraw, row: int, limit: int, point: Floats) -> BoardError:
-        """Return the error of the board in one `row` of a draw, which lies at `point`."""
+        """Extract one board's error for one limit from the evaluated batch `judged`.
+
+        `row` is the board's index in the batch, and `point` its place in standard normal space.
+        """
         return BoardError(
             limit,
             point,
@@ -56,9 +59,9 @@ class BoardError(NamedTuple):
 class LimitState:
     """The limit-state functions of one design: its errors at standard normal points.
 
-    It also counts the outcomes evaluated. A board with all its limits, frequencies and conditions
-    is one outcome. A gradient counts as one for each part that scatters, which is what it costs by
-    differences.
+    It also counts the outcomes evaluated. One board, with all its limits, frequencies and
+    conditions, counts as one outcome. A gradient counts as one outcome for each varying part, which
+    is its cost by finite differences.
     """
 
     def __init__(self, evaluator: YieldEvaluator, nominal: Floats, for_goals: bool = True) -> None:
@@ -87,10 +90,10 @@ class LimitState:
         return [BoardError.of(judged, row, *request) for row, request in enumerate(requests)]
 
     def gradients(self, board: BoardError) -> tuple[Floats, Floats]:
-        """Return two gradients of a board's error.
+        """Return the gradients of a board's error by its range positions and by the nominal values.
 
-        The first is by the board's position in each random range (d,), and the second by the
-        nominal values (n,).
+        A range position says where a part's initial value, or a term of its drift, lies from -1 to
+        1.
         """
         if board.tuned_gradient is not None:
             return self._tuned_gradient(board), board.tuned_gradient
@@ -103,10 +106,11 @@ class LimitState:
         return by_place[0], box.by_nominal(offsets, by_value)[0]
 
     def curves_at_centre(self) -> list[tuple[int, Floats, Floats]]:
-        """Return the typical board's error against frequency, by limit and set of conditions.
+        """Linearise the errors of the board whose parts are all at the middle of their ranges.
 
-        Each item is the limit's index, the errors (F,), and their gradients (F, d) by the board's
-        position in each random range.
+        There is one item for each limit and each set of operating conditions. It holds the limit's
+        index, the error at each frequency, and those errors' gradients by the parts' positions in
+        their ranges.
         """
         problem = self.problem
         if not effort_for(problem).any_outcome_known:
@@ -138,7 +142,7 @@ class LimitState:
         return np.unique(np.vstack([ranges.offsets(grid), self._plan.judging.conditions]), axis=0)
 
     def _curves(self, box: Box, offsets: Floats) -> list[tuple[Floats, Floats]]:
-        """Return each outcome's errors (F,), with their derivatives (F, n) by the parts' values."""
+        """Return each outcome's errors over frequency, with their gradients by the part values."""
         points = box.points(offsets)
         if effort_for(self.problem, [box.limit]).spare_evaluations:
             grid = box.resolving_grid(_CELLS)[0]
@@ -157,7 +161,10 @@ class LimitState:
         return by_value[:, distribution.parts] * moves
 
     def _tuned_gradient(self, board: BoardError) -> Floats:
-        """Return a tuned error's gradient by finite differences, tuning each moved board anew."""
+        """Return the gradient of a board's error after tuning, by its positions in the ranges.
+
+        It is found by finite differences, and each displaced board is tuned anew.
+        """
         distribution = self.distribution
         centre = np.zeros((1, distribution.size))
         steps = _TUNED_STEP * distribution.derivatives(centre, centre)[0][0]

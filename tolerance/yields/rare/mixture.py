@@ -66,7 +66,7 @@ class Mixture:
         self._squares = np.zeros(len(shares))
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
-        """Draw points (count, d), in no order."""
+        """Draw `count` points in standard normal space from the mixture, in shuffled order."""
         plain, *counts = rng.multinomial(count, self._shares)
         parts = [rng.standard_normal((plain, self._size))]
         for shell, number in zip(self._shells, counts, strict=False):
@@ -81,9 +81,9 @@ class Mixture:
         return np.asarray(np.exp(-np.logaddexp.reduce(self._log_terms(points), axis=1)))
 
     def adapt(self, failing: Floats) -> None:
-        """Shift half of the sampling to the components that cover heavily weighted failures.
+        """Reassign half of the mixture's proportions, to cover the high-weight `failing` points.
 
-        Only later draws are weighed by the new shares, so the estimate stays unbiased.
+        Only later draws are weighted by the new proportions, so the estimate stays unbiased.
         """
         terms = self._log_terms(failing)
         totals = np.logaddexp.reduce(terms, axis=1, keepdims=True)
@@ -92,7 +92,7 @@ class Mixture:
             self._shares = (self._first_shares + self._squares / self._squares.sum()) / 2
 
     def _log_terms(self, points: Floats) -> Floats:
-        """Return log(share * density / true density) for each point and mixture component."""
+        """Return log(proportion * density / true density) for each point and mixture component."""
         ratios = np.zeros((len(points), len(self._shares)))
         for column, (axes, radius, chance) in enumerate(self._shells, 1):
             is_outside = np.linalg.norm(points @ axes.T, axis=1) >= radius
@@ -108,7 +108,10 @@ def _relative_rates(regions: Sequence[FailureRegion]) -> Floats:
 
 
 def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
-    """Return the fraction of draws for each failure region: by rate, with some for each limit."""
+    """Return the fraction of the draws to aim at each failure region.
+
+    It is mostly in proportion to the region's failure rate, but every limit gets a minimum.
+    """
     if not regions:
         return np.empty(0)
     rates = _relative_rates(regions)
@@ -122,9 +125,10 @@ def _shares_of(regions: Sequence[FailureRegion]) -> Floats:
 
 
 def _shells_around(regions: Sequence[FailureRegion]) -> list[_Shell]:
-    """Return spherical shells that hold the likely failure regions, where those would pay.
+    """Return sampling regions, each the outside of a sphere, that cover the likely failures.
 
-    A shell is kept if enough of its draws are expected to fail, or if the boundary may be curved.
+    Such a region is kept only if enough of its draws are expected to fail, or if the failure
+    boundary may be curved.
     """
     from scipy.special import chdtrc
 

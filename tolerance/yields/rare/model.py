@@ -63,7 +63,7 @@ class RateModel:
         self._by_scale = np.array([plane.by_log_tolerance[list(assigned)] for plane in planes])
 
     def log_rate(self, y: Floats) -> float:
-        """Return the logarithm of the failure rate."""
+        """Return the logarithm of the failure rate that the model predicts for the design `y`."""
         return float(np.logaddexp.reduce(self._log_rates(self._levels_at(y)[0])))
 
     def own_target(self) -> float:
@@ -73,8 +73,9 @@ class RateModel:
     def slacks(self, y: Floats, target: float) -> tuple[Floats, Floats]:
         """Return how far the limits could tighten before the log failure rate reached `target`.
 
-        The first slack is for all the linearised limits together, and is the least. One follows for
-        each alone. The second result holds their gradients by `y`.
+        The first value is for tightening all the linearised limits together, and is the least. Each
+        further value is for one of them alone. The second result holds the gradients of these
+        values by `y`.
         """
         from scipy.optimize import brentq
 
@@ -127,9 +128,9 @@ def fit_model(
 ) -> RateModel | None:
     """Fit a local model of the failure rate, by linearising each limit where it fails.
 
-    The points start at `probes` and at new ones, and move until they are typical of failures at the
-    log rate `target`, or else at the design's present rate. Return None if a point has no finite
-    error, or if none has a gradient.
+    The linearisation points start at `probes`, and at points predicted from the centre. They are
+    moved until they are typical of failures at the log rate `target`, or else at the design's
+    present rate. Return None if a point has no finite error, or if no point has a gradient.
     """
     family = TiltFamily(state.distribution)
     waiting = list(probes)
@@ -167,9 +168,10 @@ def _plane_at(state: LimitState, family: TiltFamily, board: BoardError) -> _Plan
 
 
 def _distinct(planes: list[_Plane], moved: list[Probe]) -> tuple[list[_Plane], list[Probe]]:
-    """Drop duplicate linearisations, whose next points in `moved` coincide.
+    """Drop the linearisations that would move to the same next point as another.
 
-    Of each set, the one that has least far to move is kept.
+    `moved` holds each one's next point. Among duplicates, the one nearest to its next point is
+    kept.
     """
     moves = [np.linalg.norm(p.probe - point) for p, (_, point) in zip(planes, moved, strict=True)]
     kept: list[int] = []

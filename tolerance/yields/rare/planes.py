@@ -62,8 +62,8 @@ def design_points(distribution: BoardDistribution, errors: Floats, slopes: Float
 class Tilt(NamedTuple):
     """An exponentially tilted distribution of boards, which makes one failure region likely.
 
-    Its density is the true one times exp(slopes @ features - offset). `TiltFamily` defines the
-    features.
+    Its density is the true one times exp(slopes @ features - offset). A part's feature is its
+    position in its range, or its standard normal coordinate if the part is correlated.
     """
 
     slopes: Floats  # (d,)
@@ -112,11 +112,12 @@ def _interpolate_with_slope(x: float, xs: Floats, ys: Floats) -> tuple[float, fl
 
 
 class TiltFamily:
-    """The exponential tilts of one distribution of boards.
+    """Builds and samples the exponential tilts of one distribution of boards.
 
-    A tilt towards a plane draws the failures beyond it efficiently (Siegmund, 1976). For normal
-    parts it is a shift. Bounded parts also crowd towards their ends, which a shift cannot follow.
-    The *feature* of an independent coordinate is its place, and a correlated one is its own.
+    Tilting towards a plane samples the failures beyond it efficiently (Siegmund, 1976). For normal
+    parts, a tilt is a shift of the mean. It also crowds bounded parts towards their ends, which a
+    shift cannot do. Tilts are linear in coordinates called *features*: an independent part's
+    position in its range, or a correlated part's standard normal coordinate.
     """
 
     def __init__(self, distribution: BoardDistribution) -> None:
@@ -140,7 +141,10 @@ class TiltFamily:
         return np.asarray(points / np.maximum(first, _LEAST_SLOPE))
 
     def depths(self, points: Floats, design_points: Floats) -> Floats:
-        """Return how deep each point lies in each design point's failure region, about in sigma."""
+        """Return how far each point lies beyond each linearised failure boundary, roughly in sigma.
+
+        Each boundary is given by its most probable failure point, in `design_points`.
+        """
         normals = self.normals_at(design_points)
         levels = (normals * self._exact_features(design_points)).sum(axis=1)
         radii = np.maximum(np.linalg.norm(design_points, axis=1), _SETTLED)
@@ -172,7 +176,7 @@ class TiltFamily:
         """Tabulate the tail probability of an error that is linearised at `point`.
 
         `by_place` is the error's gradient by the parts' positions in their ranges. The second
-        result is the level of `point` itself on that table's scale.
+        result is the linearised error at `point` itself, measured like the table's levels.
         """
         from scipy.special import erfcx, ndtri_exp
 
@@ -199,7 +203,7 @@ class TiltFamily:
         return TailCurve(levels, sigmas, points.clip(-REACH, REACH), deviation), at_point
 
     def weakened(self, tilt: Tilt, share: float) -> Tilt:
-        """Return a milder tilt in the same direction, with its slopes multiplied by `share`."""
+        """Return a milder tilt in the same direction, with its slopes multiplied by `share` < 1."""
         slopes = share * tilt.slopes
         return Tilt(slopes, self._interval_probabilities(slopes)[1], tilt.log_rate)
 

@@ -27,7 +27,7 @@ _NONE_SEEN = (
 
 
 class WeightedRate(NamedTuple):
-    """The result of importance sampling one design."""
+    """A design's failure rate from importance sampling, with the failure regions and the sample."""
 
     search: RegionSearch
     sample: WeightedSample
@@ -40,7 +40,7 @@ class WeightedRate(NamedTuple):
 
     @property
     def outcomes(self) -> int:
-        """The number of outcomes that were evaluated."""
+        """The number of circuit evaluations used, by the search and the sampling together."""
         return self.search.state.outcomes
 
     @property

@@ -42,7 +42,8 @@ _NEW_RATE = 0.1  # of the estimate: new regions with more than this start the co
 class WeightedSample:
     """The draws of an importance sample, with their weighted sums for each kind of failure.
 
-    Event 0 is any failure, and the others follow `spec_names`.
+    In those sums, index 0 counts a failure of any kind. The later indices count each
+    specification's failures, in the order of `spec_names`.
     """
 
     sums: WeightSums
@@ -80,7 +81,7 @@ def sample_failures(
 
 
 class _Sampler:
-    """The importance sampling loop, which looks for new regions at heavily weighted failures."""
+    """The importance sampling loop. It looks for new failure regions at high-weight failures."""
 
     def __init__(
         self, search: RegionSearch, accuracy: float, most_outcomes: int, rng: np.random.Generator
@@ -95,7 +96,11 @@ class _Sampler:
         self._in_spec = np.equal.outer([limit.index for limit in limits], np.arange(self._specs))
 
     def count(self, may_restart: bool) -> WeightedSample | None:
-        """Sample until the rate is accurate. Return None to restart, if a major region turns up."""
+        """Sample until the failure rate is accurate or the budget is spent, and return the sample.
+
+        If `may_restart` is true and an important new failure region turns up, return None instead,
+        so that the caller starts again.
+        """
         state = self._state
         sample = WeightedSample(WeightSums(1 + self._specs))
         mixture = self._mixture()

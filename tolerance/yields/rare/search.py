@@ -48,7 +48,7 @@ _Ray = Generator[tuple[int, Floats], BoardError, BoardError | None]
 
 
 class FailureRegion(NamedTuple):
-    """A region of failure: a board on its boundary, and a distribution that samples it."""
+    """A region of failing boards: a point on its boundary, and a distribution to sample it."""
 
     board: BoardError
     tilt: Tilt
@@ -81,7 +81,7 @@ class RegionSearch:
         return sorted(regions, key=lambda region: -region.tilt.log_rate)
 
     def nearest(self, limit: int) -> BoardError | None:
-        """Return the board on one limit's boundary that is nearest to the centre, if any is."""
+        """Return the known board on one limit's failure boundary nearest the centre, or None."""
         boards = [region.board for region in self._regions[limit]]
         return min(boards, key=lambda board: board.radius, default=None)
 
@@ -142,10 +142,10 @@ class RegionSearch:
                 return
 
     def from_mean_failure(self, points: Floats, weights: Floats, failed: Bools) -> None:
-        """Search from the weighted mean of each limit's failing points, if those lie together.
+        """Search for a failure region from the weighted mean of each limit's failing points.
 
-        This finds the likeliest failure where gradients cannot: at a jump, or at the tip of a
-        wedge.
+        That is done only if the points lie on one side of the centre. It finds the likeliest
+        failure where gradients cannot: at a discontinuity, or at a corner of the region.
         """
         descents = []
         for limit, centre in self.centres.items():
@@ -248,7 +248,10 @@ class RegionSearch:
         return region
 
     def _distinct_regions(self, limit: int) -> list[FailureRegion]:
-        """Return one limit's relevant regions, without those that are next to a nearer one."""
+        """Return one limit's failure regions, without negligible ones and near duplicates.
+
+        Of two regions that lie close together, the one nearer to the centre is kept.
+        """
         if limit not in self._distinct:
             distinct = self._distinct[limit] = []
             for region in sorted(self._regions[limit], key=lambda region: region.board.radius):
@@ -276,7 +279,7 @@ class RegionSearch:
 
 
 def starts_from_centre(state: LimitState) -> list[tuple[int, Floats]]:
-    """Return starting points for the search, from linearising the typical board.
+    """Return starts for the search of failure regions, by linearising at the centre.
 
     Each is a limit's index with a predicted likeliest failing point, in standard normal space.
     """
@@ -331,8 +334,8 @@ def _next_radius(
 ) -> float:
     """Return the next distance to try along a ray, in the search for the failure boundary.
 
-    It lies just beyond the secant's root. Where that is no guide, the step bisects or goes
-    outwards.
+    It lies just beyond the root that the secant method predicts. If that root is unusable, the step
+    bisects the bracket, or moves outwards while there is no bracket.
     """
     radius = _secant_root(latest) + precision / 2
     if outer is None:
@@ -351,7 +354,7 @@ def _next_radius(
 def _is_on_boundary(
     latest: Sequence[BoardError], inner: BoardError, outer: BoardError, precision: float
 ) -> bool:
-    """Say whether the `outer` board is within `precision` of the boundary."""
+    """Say whether the `outer` end of a bracket is within `precision` of the failure boundary."""
     if outer.radius - inner.radius <= precision:
         return True
     # A secant over a long way, or from a null that is minus hundreds of decibels, proves nothing.
@@ -365,7 +368,10 @@ def _is_near(point: Floats, others: Sequence[Floats], distance: float) -> bool:
 
 
 def _different_directions(points: Floats) -> list[int]:
-    """Choose a few of the points, the nearest first, that lie at least 45 degrees apart."""
+    """Return the indices of a few points whose directions from the origin differ by over 45°.
+
+    Points nearer to the origin are preferred.
+    """
     radii = np.linalg.norm(points, axis=1)
     chosen: list[int] = []
     for row in np.argsort(radii, kind="stable").tolist():

@@ -23,7 +23,7 @@ class WeightSums:
         self._largest = np.zeros(events)
 
     def add(self, weights: Floats, happened: Bools) -> None:
-        """Add draws with their `weights` (P,), and the events (P, K) that happened in each."""
+        """Add draws, given their `weights` and a mask of the events that happened in each draw."""
         terms = weights[:, None] * happened
         self.draws += len(weights)
         self.counts += happened.sum(axis=0)
@@ -32,11 +32,11 @@ class WeightSums:
         self._largest = np.maximum(self._largest, terms.max(axis=0))
 
     def rate(self, event: int = 0) -> float:
-        """Return the estimate of an event's chance."""
+        """Return the estimated probability of the event with this index."""
         return min(float(self._sums[event] / self.draws), 1.0)
 
     def relative_error(self, event: int = 0) -> float:
-        """Return the standard error of the `rate`, as a share of it."""
+        """Return the relative standard error of an event's estimated probability."""
         if not self._squares[event]:
             return np.inf
         return float(
@@ -48,7 +48,7 @@ class WeightSums:
         return float(self._largest[event] / self._sums[event]) if self._sums[event] else 1.0
 
     def interval(self, event: int = 0) -> tuple[float, float]:
-        """Return the confidence interval of an event that has happened.
+        """Return the confidence interval of the probability of an event that has been observed.
 
         It is the gamma interval of Fay and Feuer (1997), whose upper end allows for one more draw
         of the heaviest weight. With few draws it becomes the exact interval of a count.
