@@ -42,9 +42,11 @@ def callers_blas_threads() -> Iterator[None]:
 
 
 def _set_running_our_code(ours: bool) -> bool:
-    """Record whether this thread now runs our code, and limit or restore BLAS's threads.
+    """Limit BLAS to one thread if `ours` is true, or else withdraw this thread's limit.
 
-    Returns whether it was running our code before.
+    `ours` says whether the calling thread is about to run this package's code, as opposed to the
+    user's. The user's BLAS settings are restored once no thread runs this package's code. Returns
+    the previous value of `ours` for the calling thread.
     """
     thread = threading.get_ident()
     with _lock:

@@ -17,8 +17,8 @@ _LEAST_OF_START = 0.01
 def step_sizes(share: float, points: Floats, start: Floats, half_widths: Floats | float) -> Floats:
     """Return each parameter's finite-difference step: the fraction `share` of its value.
 
-    For a value near zero, it is that fraction of its tolerance's half width, or of 1% of its
-    starting value if that is larger.
+    So that a value near zero still gets a usable step, the fraction is taken of the largest of
+    three: the value, the tolerance's half width, and 1% of the starting value.
     """
     floor = np.maximum(half_widths, _LEAST_OF_START * np.abs(start))
     return share * np.maximum(np.abs(points), np.where(floor > 0, floor, 1.0))
@@ -43,10 +43,11 @@ def finite_differences(
     steps: Floats,
     period: float = 0.0,
 ) -> Values:
-    """Return the values at `points` (P, n) with their one-sided differences over `steps` (P, n).
+    """Return a response at `points`, and its derivatives by one-sided finite differences.
 
-    All points are evaluated in one batch. A parameter whose step is 0 gets the derivative 0.
-    A response that wraps by `period` is differenced the short way round.
+    `points` and `steps` are both shaped (points, parameters), and all points are evaluated in one
+    batch. A parameter whose step is 0 gets the derivative 0. If the response wraps around by
+    `period`, as a phase does, each difference is reduced to within half a period.
     """
     frequencies = np.broadcast_to(frequencies, (len(points), frequencies.shape[-1]))
     rows, columns = np.nonzero(steps)

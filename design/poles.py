@@ -37,11 +37,12 @@ class PoleGroup(ABC):
     def instability(
         self, points: Floats, ranks: Ints, slopes: bool
     ) -> tuple[Floats, Floats | None]:
-        """Return a measure of instability for chosen poles, which is positive if they are unstable.
+        """Return a measure of instability for chosen poles, which is positive if unstable.
 
-        It is about minus the damping ratio. `ranks` has a row for each of the `points` and chooses
-        the poles, where 0 is the least stable. The result has the same shape. With `slopes`, its
-        derivatives by parameter are returned too, and otherwise None.
+        The measure is about minus the damping ratio. `ranks` has a row of pole indices for each row
+        of `points`, where index 0 is the least stable pole. The first result has the shape of
+        `ranks`. The second holds the derivatives by parameter if `slopes` is true, and is otherwise
+        None.
         """
 
     @abstractmethod
@@ -51,7 +52,7 @@ class PoleGroup(ABC):
     def is_surely_stable(self, points: Floats) -> bool:
         """Say whether a quick test shows the circuit well damped over the range of `points`.
 
-        False only means that the poles have to be computed.
+        False does not mean unstable. It only means that the poles have to be computed to find out.
         """
         return False
 
@@ -64,9 +65,10 @@ class PoleGroup(ABC):
 
 
 class Stability(NamedTuple):
-    """The groups of poles that decide whether a circuit is stable.
+    """The groups of poles that must be checked to decide whether a circuit is stable.
 
-    A circuit with no groups is always stable, unless `unknown` says why that cannot be told.
+    If the poles cannot be found, `unknown` gives the reason. A circuit with no groups and no such
+    reason is always stable.
     """
 
     groups: tuple[PoleGroup, ...] = ()

@@ -71,7 +71,7 @@ class ResponseType(NamedTuple):
 
     @property
     def is_ratio(self) -> bool:
-        """Whether the response comes from a small-signal reflection or transmission."""
+        """Whether the response is computed from a complex AC transfer function or S-parameter."""
         return self.formula is not None
 
     @property
@@ -97,7 +97,8 @@ class ResponseType(NamedTuple):
     def magnitude(self, value: Any) -> Any:
         """Convert a `value` of this response, such as a gain in dB or a VSWR, to |S21| or |S11|.
 
-        The response must depend on that magnitude alone, which its `direction` says.
+        This is valid only for a response that depends on that magnitude alone, which is one with a
+        nonzero `direction`.
         """
         if self.scale == "decibels":
             return 10 ** (self.direction * value / 20)
@@ -114,7 +115,7 @@ class NamedSource(NamedTuple):
 
 
 class SourceSweep(NamedTuple):
-    """A sweep of a source's DC value, in which the first crossing of `level` is located."""
+    """A DC sweep of a source from `start` to `stop`, to find where a signal crosses `level`."""
 
     source: str
     start: float
@@ -139,7 +140,11 @@ class TraceReading(Protocol):
 
 
 class Response(NamedTuple):
-    """A real quantity that a model gives: over frequency, over time or at the operating point."""
+    """The identifier of one real output of a circuit model, such as the gain or a node voltage.
+
+    The output may be a function of frequency, a function of time, or a value at the DC operating
+    point.
+    """
 
     name: str
     channel: int = 0  # the port that is observed, from 1, where the circuit has several
@@ -155,7 +160,11 @@ class Response(NamedTuple):
 
     @property
     def trace(self) -> Response:
-        """The waveform or sweep that this response is measured from, or else itself."""
+        """The response for the whole waveform or DC sweep that this one reduces to a number.
+
+        For a rise time, it is the voltage waveform. A response that reduces no waveform is returned
+        unchanged.
+        """
         return self._replace(reading=None) if self.reading else self
 
     @property

@@ -13,9 +13,11 @@ def run_together(
     generators: Sequence[Generator[Request, Any, Value]],
     answer: Callable[[list[Request]], Sequence[Any]],
 ) -> list[Value]:
-    """Run generators that yield requests and are sent the answers, and return their values.
+    """Run several generators in lockstep, answering their requests in shared batches.
 
-    In each round, `answer` gets one request from every generator that is still running.
+    Each generator yields a request and is sent the answer. In each round, the function `answer`
+    gets a list with one request from every unfinished generator. The result is the list of the
+    generators' return values.
     """
     values: dict[int, Value] = {}
     answers: dict[int, Any] = dict.fromkeys(range(len(generators)))

@@ -47,10 +47,11 @@ _SECONDS = 0.015  # estimated, for the simulation and the fit of one outcome
 
 
 class FittedPoles(PoleGroup):
-    """All the poles of a simulated circuit, as one group.
+    """The poles of a simulated circuit, estimated by rational fits to its AC responses.
 
-    A fit cannot tell which pole is which from one outcome to the next. So a pole has no usual
-    magnitude, and its instability is minus its damping ratio.
+    All poles form one `PoleGroup`. A fit cannot match up poles between two sets of part values, so
+    a pole has no typical magnitude to be normalised by. The measure of instability is therefore
+    simply minus the damping ratio.
     """
 
     ranks = RANKS
@@ -93,10 +94,11 @@ class FittedPoles(PoleGroup):
 
 
 def least_stable_poles(frequencies: Floats, responses: Any) -> Any:
-    """Return the `RANKS` least damped poles in rad/s, or NaN if no fit is good enough to tell.
+    """Fit sampled AC responses, and return the `RANKS` least damped poles in rad/s.
 
-    The `responses` (K, F) are sampled at `PER_DECADE` frequencies in each decade. Of a conjugate
-    pair, the upper pole is returned.
+    They are NaN if no fit is accurate enough. `responses` (signals, frequencies) has `PER_DECADE`
+    samples in each decade. Of a conjugate pair, only the pole with a positive imaginary part is
+    returned.
     """
     import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be limited too)
 
@@ -137,7 +139,7 @@ def least_stable_among(states: Sequence[Any]) -> Any:
 
 
 def _least_damped(poles: list[complex]) -> Any:
-    """Return the `RANKS` least damped of the poles, the least first."""
+    """Return the `RANKS` poles that have the smallest damping ratios, the smallest first."""
     ranked = sorted(poles, key=lambda pole: -pole.real / abs(pole))
     return np.array([*ranked, *[_ABSENT] * RANKS][:RANKS])
 
@@ -154,9 +156,10 @@ def _mixing_weights(count: int) -> Floats:
 
 
 class _WindowSamples:
-    """The matrices for fitting a two-decade frequency window that need no response data.
+    """The precomputed matrices for rational fits over two decades of frequency.
 
-    The frequencies are given as multiples of the window's middle frequency.
+    They depend only on the sample frequencies, which are given as multiples of the middle
+    frequency.
     """
 
     def __init__(self, frequencies: Floats) -> None:
@@ -272,7 +275,11 @@ class _RationalFit:
 
     @np.errstate(all="ignore")
     def poles(self) -> Any:
-        """Return the zeros of the denominator, as the eigenvalues of a real arrowhead pencil."""
+        """Return the poles of the fit, computed as a generalised eigenvalue problem.
+
+        They are the zeros of the fit's denominator. The matrix of the problem is a real arrowhead
+        matrix.
+        """
         from scipy.linalg.lapack import dggev
 
         count = len(self._z) // 2

@@ -102,8 +102,8 @@ class FormulaModel(Model):
     def _outputs(self, response: Response, wanted: _Outputs) -> list[Real]:
         """Return the formula of the response, followed by those of the `wanted` derivatives.
 
-        For "poles", the slope in frequency is followed by the denominator's phase and the magnitude
-        of its logarithmic derivative.
+        If `wanted` is "poles", the derivative by frequency is followed by two formulas that reveal
+        resonances: the phase of the denominator D, and |D'/D|.
         """
         value = self.formula(response)
         frequency = self.graph.frequency

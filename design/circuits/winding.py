@@ -100,9 +100,11 @@ class WindingCount(PoleGroup):
         return unstable, np.where(converged, zero, np.nan)
 
     def _follow_phase(self, points: Floats) -> tuple[Any, Any]:
-        """Count the phase's turns along the contour, for each parameter vector in `points`.
+        """Count the unstable poles from the winding of the characteristic function's phase.
 
-        Returns a mask of the unstable ones, and for each a first guess at its critical pole.
+        The phase is followed along the contour, for each parameter vector in `points`. Returns a
+        mask of the vectors that are unstable, and for each vector a first guess at the pole nearest
+        the imaginary axis.
         """
         curve = np.arange(len(points)).repeat(len(self.contour))
         samples = self._sample(points[curve], np.tile(self.contour, len(points)))

@@ -20,7 +20,10 @@ _FLOAT = np.dtype(np.float64)
 
 
 def kernel(function: Function) -> Function:
-    """Compile `function` on first use. Division follows NumPy: it gives inf and never raises."""
+    """Decorate `function` so that numba compiles it on first use, and caches it on disk.
+
+    Division by zero follows NumPy: it gives inf and never raises.
+    """
     if numba.config.DISABLE_JIT:
         return function
     dispatcher = numba.njit(error_model="numpy", nogil=True, no_cfunc_wrapper=True)(function)

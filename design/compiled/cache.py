@@ -52,7 +52,7 @@ class KernelCache(NullCache):
         return parts and CompileResult._rebuild(context, *parts)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        """Store a freshly compiled kernel, if there is a place for it."""
+        """Write a freshly compiled function to the disk cache, if a folder is writable."""
         if compiled.library.has_dynamic_globals:  # an address is good for this process only
             return
         *parts, environments = compiled._reduce()
@@ -109,7 +109,7 @@ class KernelCache(NullCache):
         return None
 
     def _write(self, name: str, contents: Any) -> None:
-        """Write a file so that no other process ever sees a part of it."""
+        """Write a cache file atomically, so that no other process sees it half written."""
         if self._writable_folder is None:
             return
         file = self._writable_folder / name

@@ -23,15 +23,20 @@ _BUILT_INTO_NUMBA = {"numba", "numpy", *sys.stdlib_module_names}
 
 
 def fingerprint(*values: Any) -> str:
-    """Return a digest of kernels, numba's types and plain values, with all that they refer to."""
+    """Return a SHA-256 digest of the `values`, for use as a key in the cache of compiled code.
+
+    A value may be a numba function, a numba type or plain data. A function's digest also covers
+    every function and constant that it refers to.
+    """
     return hashlib.sha256("\0".join(_describe(values, (), set())).encode()).hexdigest()
 
 
 def _describe(value: Any, names: tuple[str, ...], seen: set[Any]) -> Iterator[str]:
-    """Yield texts that change whenever `value` does.
+    """Yield strings that describe `value`, to be hashed into a key for compiled code.
 
-    `names` are those that the calling function uses, which may be attributes of a module. `seen`
-    holds the functions and modules that have been described already.
+    The strings change whenever `value` does. If `value` is a module, only its attributes in `names`
+    are described, which are the names that the calling function uses. `seen` holds the functions
+    and modules that have been described already.
     """
     if isinstance(value, Dispatcher):
         yield repr(sorted(value.targetoptions.items()))

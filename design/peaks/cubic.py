@@ -33,13 +33,16 @@ _PEAK_PRECISION = 1e-7  # of a cell: the value, being stationary, is then exact 
 
 
 class CurvesWithSlopes(Protocol):
-    """Curves that give their values and slopes, one curve for each point of the parameters."""
+    """A function of frequency that also gives its slope, for any set of parameter values."""
 
     def with_slopes(self, points: Floats, frequencies: Floats) -> Values: ...
 
 
 class Curves(CurvesWithSlopes, Protocol):
-    """Error curves over frequency, with a name for messages and signs of nearby resonances."""
+    """A function of frequency that gives its slope and also indicates nearby resonances.
+
+    There is one curve for each parameter vector. `name` is used in error messages.
+    """
 
     @property
     def name(self) -> str: ...
@@ -59,7 +62,7 @@ class Scan(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """The interior maxima of several curves."""
+    """The local maxima of several curves over frequency, not counting the band's edges."""
 
     curve: Ints
     frequency: Floats
@@ -68,9 +71,10 @@ class Peaks(NamedTuple):
 
 
 def scan(curves: Curves, points: Floats, grid: Floats, period: float = 0.0) -> Scan:
-    """Sample the error curve of each of `points` on `grid`, and add samples where it is rough.
+    """Sample a curve over frequency for each row of `points`, refining `grid` where needed.
 
-    A curve that wraps by `period`, as a phase does, is sampled finely enough to be unwrapped.
+    Samples are added wherever a resonance or a high peak could hide between two others. A curve
+    that wraps around by `period`, as a phase does, is sampled finely enough to be unwrapped.
     """
     curve = np.arange(len(points)).repeat(len(grid))
     samples = _sample(curves, points, grid)
@@ -179,11 +183,12 @@ def _narrow_brackets(
     cell: Floats,
     trial: Floats,
 ) -> Ints:
-    """Narrow each peak's bracket by its `new` sample, and return the peaks that need another step.
+    """Take one step of the search for peaks, and return the indices of the unconverged ones.
 
-    A sample is a column of frequency, error and slope. A bracket runs from the sample in `a`, where
-    the slope is positive, to that in `b`, where it is not. Each next `trial` is set to the maximum
-    of the cubic through the two, or to their middle if that maximum lies outside.
+    Each peak is bracketed by a sample in `a`, where the slope is positive, and a sample in `b`,
+    where it is not. A sample is a column of frequency, error and slope. The peak's sample in `new`
+    replaces one end of the bracket. The next frequency to try is written to `trial`. It is the
+    maximum of the cubic through both ends, or their midpoint if that maximum lies outside.
     """
     remaining = np.empty(len(unfinished), np.int64)
     kept = 0

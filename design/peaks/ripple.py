@@ -35,7 +35,7 @@ class PeakCandidates(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampledCurve:
-    """The samples of one error curve, and the maxima that they show."""
+    """A limit's error sampled over frequency, with estimates of the peaks between samples."""
 
     frequency: Floats  # rising
     error: Floats
@@ -104,7 +104,7 @@ class SampledCurve:
 
     @cached_property
     def height(self) -> float:
-        """The largest error."""
+        """The largest error on the curve, including the estimated peaks between samples."""
         return float(self.candidates.error.max())
 
     def finer_frequencies(self, share: float) -> Floats:

@@ -11,9 +11,9 @@ from design.symbolic.graph import Node, Real
 
 
 class ChainMatrix(NamedTuple):
-    """The chain matrix [[a, b], [c, d]] / scale.
+    """The chain (ABCD) matrix of a two-port, stored as [[a, b], [c, d]] / scale.
 
-    Where the two-port lets nothing through, `scale` is zero and the four entries stay finite.
+    Where the two-port transmits nothing, `scale` is zero and the four entries stay finite.
     """
 
     a: Complex
@@ -69,7 +69,10 @@ def product(chains: Sequence[ChainMatrix]) -> ChainMatrix:
 
 
 class Immittance(NamedTuple):
-    """A one-port with the impedance voltage / current. A short or an open makes one of them 0."""
+    """The impedance of a one-port, stored as the fraction `voltage` / `current`.
+
+    A short circuit has a voltage of 0 and an open circuit a current of 0, so both stay finite.
+    """
 
     voltage: Complex
     current: Complex
@@ -86,5 +89,8 @@ class Immittance(NamedTuple):
 
 
 def _nudge_off_zero(z: Complex) -> Complex:
-    """Move `z` just off zero without adding loss, as two exact opens in series would give 0/0."""
+    """Return `z`, with an exact zero replaced by a tiny number that adds no loss.
+
+    Without this, two exact open circuits in series would give 0/0.
+    """
     return Complex(0.0, nonzero(z.im)) if z.re == 0 else Complex(nonzero(z.re), z.im)

@@ -41,9 +41,9 @@ def _system_for_wave_ratio(cascade: Cascade, numerator: str, denominator: str) -
     """Return linear equations whose output is one power wave divided by another.
 
     `numerator` and `denominator` are each "incident", "reflected" or "transmitted". The unknowns
-    are the voltage and the current before each stage. Unknown 1 scales the load's voltage and
-    current, and its equation holds the `denominator` wave at 1. So the determinant is that wave's
-    formula, and has no other zeros.
+    are the voltage and the current at the input of each element. Unknown number 1 is a common
+    factor on the load's voltage and current, chosen so that the `denominator` wave equals 1. The
+    determinant of the equations is then zero only where that wave would be zero.
     """
     entries = list[MatrixEntry]()
     size = 2

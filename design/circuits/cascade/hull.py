@@ -38,10 +38,11 @@ class HullVertexSearch(StagewiseVertexSearch):
         return _POINT_SECONDS * np.minimum(2 ** np.minimum(bits, 60), 1 + 3 * bits + bits**2 / 10)
 
     def _stage_formulas(self) -> list[Real]:
-        """Return five formulas for each stage, starting at the load.
+        """Return a flat list with five formulas for the load, each element and the source.
 
-        A termination gives its R and X. A two-port with the matrix [[a, jb], [jc, d]] gives the
-        real a, b, c and d, and its determinant.
+        The load and the source each give their resistance, their reactance and three zeros. An
+        element with the chain matrix [[a, jb], [jc, d]] gives the real numbers a, b, c and d, and
+        the determinant.
         """
         source, *chains, load = self._cascade.stages
         outputs: list[Real] = [load.a.re, load.a.im, 0.0, 0.0, 0.0]
@@ -59,8 +60,9 @@ class HullVertexSearch(StagewiseVertexSearch):
 def _choose_farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
     """For each frequency, find the tolerance corner with the largest mismatch at the source.
 
-    `chosen` (frequencies, stages) is set to the index of each stage's variant, which is a corner of
-    that stage's parameters. `variants` counts them, and `numbers` holds their matrix entries.
+    A stage is the load, an element or the source. `variants` gives the number of tolerance corners
+    of each stage, and `numbers` holds the stage's matrix entries at each corner. The index of each
+    stage's worst corner is written to `chosen`, shaped (frequencies, stages).
     """
     last = len(variants) - 1
     for f in range(len(chosen)):
@@ -99,7 +101,11 @@ def _choose_farthest(numbers: Floats, variants: Ints, chosen: Ints) -> None:
 
 @kernel
 def _hull_corners(r: Floats, x: Floats) -> Ints:
-    """Return the indices of the impedances r + jx that are corners of their hyperbolic hull."""
+    """Return the indices of the impedances r + jx that are vertices of their convex hull.
+
+    The hull is taken in the hyperbolic geometry of the half-plane r > 0, because a lossless
+    two-port preserves that geometry.
+    """
     order = np.argsort(x, kind="mergesort")
     for k in range(1, len(order)):  # among equal reactances, by resistance
         j = k

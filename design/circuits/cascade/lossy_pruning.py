@@ -88,10 +88,11 @@ class PruningVertexSearch(StagewiseVertexSearch):
 def _choose_extreme(m: Any, variants: Ints, goal: int, chosen: Ints) -> bool:
     """At one frequency, find the tolerance corner with the extreme loss or reflection.
 
-    `goal` says which extreme. `chosen` is set to the index of each stage's variant, which is a
-    corner of that stage's parameters. Returns false if the search has to give up. `m` is (stages,
-    variants, 4) and holds the chain matrices' a, b, c and d. The last stage gives the incident and
-    the reflected wave.
+    `goal` is MOST_LOSS, LEAST_LOSS or MOST_REFLECTION. A stage is the load, an element or the
+    source, and `variants` counts the tolerance corners of each stage. `m` (stages, corners, 4)
+    holds the chain matrices' a, b, c and d. The last matrix gives the incident and the reflected
+    wave. The index of each stage's worst corner is written to `chosen`. Returns false if the search
+    has to give up.
     """
     last = len(variants) - 1
     centres, radii, passive = _source_discs(m, variants)
@@ -225,11 +226,11 @@ def _surviving_states(
 
 @kernel
 def _envelope(a: Any, b: Any, goal: int) -> Ints:
-    """Return each index k at which |a[k] + b[k] u|² may be the extreme for some complex u.
+    """Return each index k for which |a[k] + b[k] u|² may beat all others at some complex u.
 
-    The extreme is the largest if the `goal` is MOST_LOSS, and otherwise the least. u ranges over
-    the unit disc, or over its rim for a reflection. A few indices that never give the extreme may
-    be returned too.
+    To beat them is to be the largest if the `goal` is MOST_LOSS, and otherwise the smallest. The
+    variable u ranges over the unit disc, or over the unit circle for MOST_REFLECTION. A few indices
+    that never win may be returned too.
     """
     count = len(a)
     sign = 1.0 if goal == MOST_LOSS else -1.0

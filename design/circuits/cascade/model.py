@@ -27,7 +27,7 @@ from design.symbolic.systems import Contour, LinearSystem
 
 @dataclass(frozen=True)
 class Element:
-    """One element of a cascade, with the values of its fields."""
+    """One two-port of a cascade: its type, such as "line", and its parameter values."""
 
     type: str  # a key of ELEMENTS
     fields: Mapping[str, Value]
@@ -88,11 +88,11 @@ class Cascade(FormulaModel):
 
     @cached_property
     def stages(self) -> list[ChainMatrix]:
-        """The chain matrices of the source, of each element and of the load.
+        """A list of chain matrices: the source's, then each element's, then the load's.
 
-        The load's matrix takes (1, 0) to its voltage and current. The source's takes the input's
-        voltage and current to the incident and the reflected power wave. The product of all the
-        scales is the transmitted wave.
+        The load's matrix maps the vector (1, 0) to the load's voltage and current. The source's
+        matrix maps the input voltage and current to the incident and the reflected power wave. The
+        product of all the matrices' `scale` fields is the transmitted wave.
         """
         source = self.impedance(self.source)
         load = self.impedance(self.load)

@@ -34,9 +34,11 @@ _ENTRY_SECONDS = 30e-9  # to lay out one entry, besides computing it
 
 
 class SplitVertexSearch:
-    """A `VertexOracle` that cuts a cascade in two, and tries every pair of the halves' vertices.
+    """Finds a cascade's worst tolerance corner by cutting the cascade into two halves.
 
-    It finds the largest reflected or transmitted power if `sign` is +1, and the least if it is -1.
+    It tabulates each half at all corners, and then tries every pair of table entries. It is a
+    `VertexOracle`. It finds the largest reflected or transmitted power if `sign` is +1, and the
+    least if `sign` is -1.
     """
 
     uses_floor = False
@@ -121,11 +123,13 @@ class SplitVertexSearch:
 def _find_extreme_pairs(
     left: Floats, right: Floats, reflected: bool, sign: float, extremes: Ints
 ) -> None:
-    """Find the pair of half-cascade corners with the extreme reflected or transmitted power.
+    """Find which corners of a cascade's two halves give the extreme reflection or transmission.
 
-    For each of the F frequencies, `extremes` is set to the indices (shared, row, column) with the
-    largest sign * |wave / incident|². `left` is (F, 9, shared, rows) and `right` is (F, 5, shared,
-    columns). A NaN counts as the extreme.
+    `left` holds the source half's matrix entries, shaped (frequencies, 9, shared, rows). `right`
+    holds the load half's, shaped (frequencies, 5, shared, columns). The axis "shared" runs over the
+    corners of parameters that both halves use, and the last axes over the corners of each half's
+    other parameters. For each frequency, `extremes` is set to the indices (shared, row, column)
+    with the largest sign * |wave / incident|². A NaN counts as the extreme.
     """
     columns = right.shape[3]
     above = np.empty(columns)

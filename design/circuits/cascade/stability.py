@@ -29,7 +29,10 @@ _WIDEST_SPAN = 1e3  # a wider span of frequencies moves the start down, to stay 
 
 
 def stability_of(cascade: Cascade, usage: ModelUsage) -> Stability:
-    """Return the cascade's stability: passive, unknown, or with poles that must be watched."""
+    """Return a `Stability` that says how to check the cascade for oscillation.
+
+    It says that the cascade is passive, or gives the poles to check, or says why they are unknown.
+    """
     parts = (cascade.source, *cascade.elements, cascade.load)
     measured = [part for part in parts if isinstance(part, MeasuredNetwork)]
     for data in measured:

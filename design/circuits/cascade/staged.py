@@ -48,16 +48,17 @@ class StagewiseVertexSearch(ABC):
 
     @abstractmethod
     def _seconds_per_stage_corner(self, bits: Floats) -> Floats:
-        """Estimate, for each stage, the seconds to process one corner of its parameters.
+        """Estimate, for each stage of the cascade, the seconds to process one of its corners.
 
-        `bits` counts, for each stage, the exclusive parameters between it and the load.
+        For each stage, `bits` counts the toleranced parameters between that stage and the load. A
+        parameter that several stages share is not counted.
         """
 
     @abstractmethod
     def _stage_formulas(self) -> list[Real]:
-        """Return the formulas of the numbers that the search needs from each stage.
+        """Return the formulas, such as chain matrix entries, that describe each cascade stage.
 
-        The list starts at the load, and every stage has the same number of formulas.
+        The list is flat and starts at the load. Every stage has the same number of formulas.
         """
 
     @abstractmethod
@@ -75,9 +76,11 @@ class StagewiseVertexSearch(ABC):
 
     @cached_property
     def _corner_table(self) -> tuple[Bools, Ints]:
-        """A table of corner masks, and for each parameter the stage that alone depends on it.
+        """A table of tolerance corners, and the index of the stage that uses each parameter.
 
-        Row v of the table puts every stage at corner number v of its exclusive parameters.
+        Each row of the table is a mask, true where a parameter is at its high end. Row v puts every
+        stage of the cascade at that stage's corner number v. Only parameters that a single stage
+        uses are covered.
         """
         size = self._cascade.size
         numbers = np.arange(self._variants.max())

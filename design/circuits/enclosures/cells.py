@@ -75,10 +75,10 @@ _FROM_TILT = 2  # how much of that bound is due to the level's tilt
 
 
 class CompiledSystem(NamedTuple):
-    """A circuit's linear equations, packed into arrays for the compiled bounding code.
+    """A circuit's linear equations, packed into arrays for the compiled code of a proof.
 
-    The last nodes of `program` compute the T matrix entries, and then the upper bound that
-    passivity puts on the output's squared magnitude.
+    `program` computes the matrix entries in its last nodes. One more node after those gives the
+    upper bound that passivity puts on the output's squared magnitude.
     """
 
     program: TaylorProgram
@@ -102,10 +102,10 @@ class _CellFindings(NamedTuple):
 
 @kernel
 def _log_magnitude(form: int, value: float) -> float:
-    """Convert a bounded `value` to log |G|, where G is the transfer function or its inverse.
+    """Convert `value`, which is one of four functions of a complex gain G, to log |G|.
 
-    `form` says which function of G the value is: log |G| itself, |G|², -|1 / G|², or minus the real
-    part of a rotated 1 / G.
+    G is the transfer function or its reciprocal. `form` says which function `value` is: log |G|
+    itself, |G|², -|1 / G|², or -Re(a / G) for some number a of magnitude 1.
     """
     if form == _PLAIN:
         return value
@@ -120,11 +120,12 @@ def _log_magnitude(form: int, value: float) -> float:
 def _try_form(
     function: ErrorFunction, level: CellLevel, form: int, model: CellModel, findings: _CellFindings
 ) -> None:
-    """Bound a limit's error by one Taylor `model`, and record any improvement in `findings`.
+    """Bound a limit's error with one Taylor `model`, and keep the bound if it is tighter.
 
-    `form` says which function of the response the model describes, such as its logarithm or its
-    square. The frequency is fixed at an end of the cell only if a sloping limit also makes the
-    error worse there.
+    The best bound so far is in `findings`. `form` says which function of the response the model
+    describes, such as the logarithm or the square. Variables in which the model is monotonic are
+    fixed at their worst ends. The frequency is fixed only if a sloping limit does not favour the
+    opposite end.
     """
     errors, side, point, blame, last_point, last_blame = findings
     if form != _INVERSE:
@@ -151,10 +152,10 @@ def _try_form(
 
 @kernel
 def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
-    """From the complex Taylor `model` of a function f, make a real one that can show f ≠ 0.
+    """Return a real Taylor model that is negative only where a complex function f is not 0.
 
-    The result models -Re(a f), where the number a has magnitude 1 and is chosen to make it most
-    negative. Wherever it is negative, f is not zero.
+    `model` is the Taylor model of f. The result models -Re(a f), where the number a has magnitude 1
+    and is chosen to make the result as negative as possible.
     """
     direction, clearance = separating_direction(model, findings.side, findings.last_point)
     real = real_part(model, -direction)
@@ -168,10 +169,12 @@ def _clearance_model(model: CellModel, findings: _CellFindings) -> CellModel:
 
 @kernel
 def _blame_paths(transfers: Transfers, changes: EntryChanges, blame: Floats) -> None:
-    """Score how much each variable is to blame for a diverging perturbation series.
+    """Add to `blame` a score of how much each variable makes a perturbation series diverge.
 
-    The series diverges when the gain around loops of varying matrix entries is too large. Each
-    variable's share in those loops is added to `blame`, which decides where the cell is halved.
+    The series expands the circuit's solution in the changes of the matrix entries. It diverges when
+    the gain around loops of varying entries is too large. A variable's score is its contribution to
+    those loop gains. The box of parameters is later halved along the variable with the highest
+    score.
     """
     size = transfers.size
     reach = changes.reach
@@ -192,7 +195,7 @@ def _bound_phase(
     model: CellModel,
     findings: _CellFindings,
 ) -> None:
-    """Bound the error of a phase limit over a cell, and record the bound in `findings`.
+    """Bound a phase limit's error over a box of parameters and frequency, in `findings`.
 
     The phase wraps around at 180 degrees either side of `centre`.
     """
@@ -221,11 +224,12 @@ def _bound_phase(
 
 @kernel
 def _bound_regularity(direct: Transfers, changes: EntryChanges, findings: _CellFindings) -> None:
-    """Try to prove that the circuit's matrix is not singular anywhere in the cell.
+    """Try to prove that the circuit's matrix is nonsingular throughout a box of parameters.
 
-    On success the bound in `findings` is set to -1. Near a pole the perturbation series diverges.
-    The determinant is then taken as a multiple of 1 / H, where H is the transfer function across
-    the matrix entry that the pole affects most.
+    On success the bound in `findings` is set to -1. The first attempt shows that the perturbation
+    series converges, which fails near a pole. The second treats the determinant as a multiple of 1
+    / H, and shows that 1 / H is not zero. H is the transfer function across the matrix entry that
+    the pole affects most.
     """
     W, size, error = direct
     reach = changes.reach
@@ -264,10 +268,10 @@ def _bound_response(
     enough: float,
     findings: _CellFindings,
 ) -> None:
-    """Bound a limit's error over a cell, and record the bound in `findings`.
+    """Bound a limit's error over a box of parameters and frequency, and store it in `findings`.
 
-    Each convergent expansion of the response (its logarithm, square or reciprocal) is tried in
-    turn, until the bound is no more than `enough`.
+    Expansions of the response's logarithm, square and reciprocal are tried in turn, where they
+    converge. The search for a tighter bound stops once the bound is no more than `enough`.
     """
     reach = changes.reach
     sense = error_slope_sign(function)
@@ -326,9 +330,12 @@ def _passive_bound(function: ErrorFunction, level: CellLevel, models: TaylorMode
 def _decide_fate(
     edges: Floats, low: Floats, high: Floats, place: Ints, findings: _CellFindings
 ) -> int:
-    """Cut the cell down to the face that holds its worst case, and decide what becomes of it.
+    """Shrink a box to the face that holds its worst case, and say how to refine it next.
 
-    Returns the variable to halve, or SHRUNK, INDIVISIBLE or DOMINATED.
+    The box from `low` to `high` is changed in place. The result is the index of the variable along
+    which to halve the box, or one of three codes. SHRUNK means that the smaller box should be
+    bounded again. INDIVISIBLE means that the bound cannot be improved. DOMINATED means that a
+    neighbouring box holds a worse case.
     """
     chosen = INDIVISIBLE
     most = -1.0
@@ -366,11 +373,12 @@ def _decide_fate(
 def _split_entries(
     system: CompiledSystem, models: TaylorModels, place: Ints
 ) -> tuple[Any, Floats, Ints, Ints, int]:
-    """Separate the matrix entries that vary over the cell from those that are constant in it.
+    """Separate the matrix entries that vary over a box of parameters from the constant ones.
 
-    Returns every entry's value at the centre, the uncertainty of the constant ones, and for the
-    varying ones their nodes in the program and their rows and columns in the matrix. Last comes the
-    node of an entry that has no Taylor model, or 0 if all have one.
+    Returns five things: every entry's value at the centre of the box; the uncertainty of the
+    constant entries; the varying entries' node numbers in the Taylor program; the rows and columns
+    of the input and output, and then of the varying entries; and the node of an entry that has no
+    Taylor model, or 0 if all have one.
     """
     program = system.program
     places = system.places
@@ -415,12 +423,13 @@ def bound_cells(
     points: Floats,
     fates: Ints,
 ) -> None:
-    """Bound a limit's error in each of K `cells`, which are boxes of parameters and frequency.
+    """Bound a limit's error in each of the `cells`, which are boxes of parameters and frequency.
 
-    `cells` (K, 2, variables) holds their low and high ends. Each variable lies within -1 to 1,
-    except the last, the frequency. `errors` (K, 2) is set to an upper bound and to an error that is
-    reached at `points` (K, variables). The cells are cut down in place, and `fates` is set to what
-    `_decide_fate` returns. A bound that is no more than `enough` is not improved further.
+    `cells` (boxes, 2, variables) holds the low and high ends of each box. Each variable lies within
+    -1 to 1, except the last, which is the frequency. The results are written to the arguments.
+    `errors` (boxes, 2) gets an upper bound on the error, and the error that is actually reached at
+    `points` (boxes, variables). `cells` are shrunk in place, and `fates` gets the result of
+    `_decide_fate`. A bound that is no more than `enough` is not improved further.
     """
     program = system.program
     edges = function.edges

@@ -21,7 +21,7 @@ _MOST_VARIABLES = 150
 
 
 class CellBounds(NamedTuple):
-    """The bounds on the error in K cells, and what is to become of each cell."""
+    """Bounds on a limit's error in K boxes of parameters, and how to refine each box next."""
 
     cells: Floats  # (K, 2, variables), each cut down to the face that holds its worst case
     bounds: Floats  # (K,) no error in the cell is larger
@@ -43,7 +43,11 @@ class Enclosure(NamedTuple):
 
     @staticmethod
     def of(system: LinearSystem, function: ErrorFunction) -> Enclosure:
-        """Compile a system for bounding. Raise NoEnclosure if it is too large or has no bounds."""
+        """Compile a circuit's linear equations, so that the error `function` can be bounded.
+
+        Raises NoEnclosure if the equations are too large, or use an operation that cannot be
+        bounded.
+        """
         graph = system.graph
         entries = system.entries
         groups = [[entry.factor.re, entry.factor.im] for entry in entries]
@@ -69,9 +73,10 @@ class Enclosure(NamedTuple):
         return Enclosure(CompiledSystem(program, system.size, places), function, cost)
 
     def bound(self, cells: Floats, enough: float = -np.inf) -> CellBounds:
-        """Return bounds on the error in each of the `cells` (cells, 2 ends, variables).
+        """Return bounds on the limit's error in each box of parameters and frequency.
 
-        A bound that is no more than `enough` is not refined.
+        `cells` holds the boxes, shaped (boxes, low and high end, variables). A bound that is no
+        more than `enough` is not tightened further.
         """
         cells = np.array(cells, float, order="C")
         errors = np.empty((len(cells), 2))

@@ -15,10 +15,10 @@ _LOG_FLOOR = 0.5 * math.log(POWER_FLOOR)
 
 
 class Readout(IntEnum):
-    """The way in which a response is computed from the complex transfer function H.
+    """The kinds of response, such as dB or VSWR, that a proof gets from a transfer function.
 
-    Each is a rising function of one quantity that the bounds work with. For the first three, that
-    quantity is log |H|.
+    Each kind rises with one quantity of the complex transfer function H, and the proof bounds that
+    quantity. For the first three kinds, the quantity is log |H|.
     """
 
     DECIBELS = 0
@@ -30,10 +30,11 @@ class Readout(IntEnum):
 
 
 class ErrorFunction(NamedTuple):
-    """The amount by which a response violates a limit: factor * (scale * readout - level).
+    """The data that define how much a response violates a limit, for use in a proof.
 
-    The readout is the response as `Readout` defines it. The level is the limit's value, which is
-    interpolated linearly between the frequencies `edges`.
+    The violation is factor * (scale * response - level). `readout` says how the response follows
+    from the transfer function. The level is the limit's value, which is interpolated linearly
+    between the frequencies `edges`.
     """
 
     readout: int
@@ -48,9 +49,10 @@ class ErrorFunction(NamedTuple):
 
 
 class CellLevel(NamedTuple):
-    """The value of a limit across one cell's frequency range, as a straight line.
+    """The value of a specification's limit over a range of frequencies, as a straight line.
 
-    It is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1 over that range.
+    The value is middle + tilt * x, to within `uncertainty`, where x runs from -1 to 1 over the
+    range.
     """
 
     middle: float
@@ -60,7 +62,10 @@ class CellLevel(NamedTuple):
 
 @kernel
 def cell_level(edges: Floats, levels: Floats, low: float, high: float) -> CellLevel:
-    """Return a limit's level across the cell that spans the frequencies `low` to `high`."""
+    """Return a piecewise-linear limit, from frequency `low` to `high`, as one straight line.
+
+    The limit has the values `levels` at the frequencies `edges`.
+    """
     k = piece_of(edges, low)
     if low == high == edges[k] or levels[k] == levels[k + 1]:
         return CellLevel(levels[k], 0.0, 4 * EPSILON * abs(levels[k]))
@@ -81,10 +86,11 @@ def error_slope_sign(function: ErrorFunction) -> float:
 
 @kernel
 def error_at(function: ErrorFunction, height: float, level: CellLevel, tilted: bool) -> float:
-    """Convert an upper bound on a log-magnitude, phase or real part into one on the error.
+    """Convert a bound on a log-magnitude, phase or real part to a bound on a limit's error.
 
-    `height` bounds that quantity times `sense_of(function)` over a cell, and `level` is the limit
-    there. `tilted` says that `height` already allows for the limit's slope in frequency.
+    `height` is an upper bound on that quantity times `error_slope_sign(function)`. `level` is the
+    limit over the same frequencies. `tilted` says that `height` already allows for the limit's
+    slope in frequency.
     """
     if not height < math.inf and (function.readout > Readout.STANDING_WAVE or height != math.inf):
         return math.inf

@@ -19,9 +19,10 @@ from design.symbolic.taylor import SLACK, UP, TaylorModels, TaylorProgram
 
 
 class EntryChanges(NamedTuple):
-    """How far each varying matrix entry moves, within a cell, from its value at the centre.
+    """Taylor models of how the circuit's matrix entries change over a box of parameters.
 
-    There are m such entries, and each one's change is a complex Taylor model.
+    There is one complex model for each of the m entries that vary. Each change is measured from the
+    entry's value at the centre of the box.
     """
 
     size: int  # the number of the cell's variables that have a width
@@ -51,9 +52,10 @@ class ChangeSeries(NamedTuple):
 
 
 class CellModel(NamedTuple):
-    """A second-order Taylor model, with remainder bounds, in the n variables of a cell.
+    """A second-order Taylor model, with remainder bounds, over a box of n variables.
 
-    `slope` is the gradient and `bend` the Hessian. They and `value` are real or complex.
+    `value` is the value at the centre, `slope` the gradient and `bend` the Hessian. These three may
+    be real or complex.
     """
 
     value: Any
@@ -67,10 +69,11 @@ class CellModel(NamedTuple):
 def changes_of(
     program: TaylorProgram, models: TaylorModels, nodes: Ints, place: Ints, size: int
 ) -> EntryChanges:
-    """Collect the Taylor models of the matrix entries that vary over a cell.
+    """Collect the Taylor models of the matrix entries that vary over a box of parameters.
 
-    `nodes` index their real parts in the program, and each imaginary part is the next node. `place`
-    numbers the `size` variables that are not fixed in the cell, and is -1 for the others.
+    `nodes` holds the node number in `program` of each entry's real part. The imaginary part is the
+    next node. The box has `size` variables that are not fixed. `place` gives each variable's index
+    among those, or -1 for a fixed variable.
     """
     m = len(nodes)
     width = program.variables.shape[1]
@@ -113,12 +116,12 @@ def changes_of(
 
 @kernel
 def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> Floats:
-    """Bound, order by order, the Neumann series of (I + M D)^-1 b.
+    """Return a table of bounds on the terms of the Neumann series of (I + M D)^-1 b.
 
-    D holds the changes of the matrix entries, and M and b come from the table of `Transfers`, of
-    which b is column 0. Rows 0 and 1 of the result bound the terms of order 0 and 1 as they are
-    stored. Rows 2 and 3 bound the same two with their rounding errors. Row 4 bounds all higher
-    orders together.
+    The diagonal matrix D holds the changes of the circuit's matrix entries. M holds the transfer
+    functions among those entries, and b those from the input, as in `Transfers`. Rows 0 and 1 of
+    the result bound the terms of order 0 and 1 as computed. Rows 2 and 3 bound the same two terms
+    with their rounding errors. Row 4 bounds all higher orders together.
     """
     m = len(reach)
     orders = np.zeros((5, m))
@@ -139,9 +142,11 @@ def _order_bounds(size: Floats, error: Floats, paths: Floats, reach: Floats) -> 
 def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSeries:
     """Expand the transfer function to second order in the changes of the matrix entries.
 
-    With those changes in the diagonal matrix D, the function is H = H0 - c' D (I + M D)^-1 b, where
-    H0, c, M and b come from `transfers`. Its derivative by one change is minus the product of that
-    entry's parts of (I + M D)^-1 b and of c' (I + D M)^-1.
+    With those changes in the diagonal matrix D, the transfer function is H = H0 - c' D (I + M D)^-1
+    b. H0 is its value without changes. The vector b holds the transfer functions from the input to
+    the entries, c those from the entries to the output, and M those among the entries. All come
+    from `transfers`. The derivative of H by change number t is minus the product of element t of (I
+    + M D)^-1 b and element t of c' (I + D M)^-1.
     """
     W, size, error = transfers
     m = len(reach)
@@ -179,11 +184,12 @@ def ratio_series(transfers: Transfers, paths: Floats, reach: Floats) -> ChangeSe
 def log_series(
     direct: Transfers, paths: Floats, inverse: Transfers, inverse_paths: Floats, reach: Floats
 ) -> ChangeSeries:
-    """Expand the logarithm of the transfer function H in the changes D of the matrix entries.
+    """Expand the log of the transfer function H to second order in the matrix entries' changes.
 
-    log H = log H0 + log det(I + M' D) - log det(I + M D), where M comes from the `direct` transfers
-    and M' from the `inverse` ones, which give 1 / H. Only closed paths among the entries count, so
-    stages that do not load each other add up.
+    With those changes in the diagonal matrix D, log H = log H0 + log det(I + M' D) - log det(I + M
+    D). H0 is the value without changes. M holds the transfer functions among the entries, from the
+    table `direct`. M' is the same from the table `inverse`, which describes 1 / H. Only loops among
+    the entries contribute, so the effects of stages that do not load each other simply add.
     """
     m = len(reach)
     centre = direct.value[0, 0]
@@ -212,7 +218,10 @@ def log_series(
 
 @kernel
 def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
-    """Turn a `series` in the matrix entries' changes into a Taylor model in a cell's variables."""
+    """Return a Taylor model in the parameters, from a `series` in the matrix entries' changes.
+
+    `changes` holds the Taylor model of each entry's change, which is substituted into the series.
+    """
     n, counts, variables, slopes, bends, rests, slope_rests, turn, linear, beyond, reach = changes
     m = len(reach)
     first = series.first
@@ -256,7 +265,10 @@ def compose(series: ChangeSeries, changes: EntryChanges) -> CellModel:
 
 @kernel
 def real_part(model: CellModel, direction: complex) -> CellModel:
-    """Return the model of Re(direction * f), where f is `model` and `direction` has magnitude 1."""
+    """Return the Taylor model of Re(direction * f), given the complex Taylor `model` of f.
+
+    `direction` is a complex number of magnitude 1.
+    """
     n = len(model.slope)
     slope = np.empty(n)
     bend = np.empty((n, n))
@@ -275,7 +287,7 @@ def real_part(model: CellModel, direction: complex) -> CellModel:
 
 @kernel
 def squared_magnitude(model: CellModel, sign: float) -> CellModel:
-    """Return the model of sign * |f|², where f is the complex function of `model`."""
+    """Return the Taylor model of sign * |f|², given the complex Taylor `model` of f."""
     n = len(model.slope)
     size = magnitude(model.value)
     back = model.value.conjugate()

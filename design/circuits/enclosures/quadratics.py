@@ -20,10 +20,10 @@ _SWEEPS = 4  # of the climb to a good point. More would only tighten a bound tha
 
 @kernel
 def pin_monotonic(model: CellModel, side: Floats, barred: float) -> None:
-    """Fix each variable in which the `model` is strictly monotonic at its maximising end.
+    """Fix each variable in which a Taylor `model` is monotonic, at the end that maximises it.
 
-    Its entry in `side` is set to -1 for the low end or 1 for the high end. The last variable, the
-    frequency, is never put on the side that has the sign of `barred`.
+    The variable's entry in `side` is set to -1 for the low end or 1 for the high end. The last
+    variable is the frequency, and its entry is never given the same sign as `barred`.
     """
     _, slopes, bend, _, slope_rest = model
     n = len(side)
@@ -57,11 +57,12 @@ def _parabola_maximum(slope: float, bend: float, low: float, high: float) -> tup
 def bound_maximum(
     model: CellModel, side: Floats, tilt: float, point: Floats, blame: Floats
 ) -> tuple[float, float]:
-    """Return an upper and a lower bound on the maximum of a Taylor model over its cell.
+    """Return an upper and a lower bound on the maximum of a Taylor model over its box.
 
-    Each variable whose `side` is -1 or 1 is held at that end. `tilt` is added to the last
-    variable's slope. `point` is set to where the lower bound is reached. `blame` is set to how much
-    each variable adds to the distance between the two bounds.
+    Each variable whose `side` is -1 or 1 is held at its low or high end. `tilt` is added to the
+    slope by the last variable, the frequency. Two arguments are outputs. `point` is set to where
+    the lower bound is reached. `blame` is set to how much each variable adds to the gap between the
+    two bounds.
     """
     value, slopes, bend, rest, slope_rest = model
     n = len(side)
@@ -121,11 +122,12 @@ def bound_maximum(
 
 @kernel
 def separating_direction(model: CellModel, side: Floats, point: Floats) -> tuple[complex, float]:
-    """Find the direction in which a complex model f stays furthest from zero.
+    """Find the direction in the complex plane along which a function f stays furthest from 0.
 
-    Returns a number a of magnitude 1, and the least value of Re(a f) for the model's linear part.
-    That part covers a polygon, so the best a is normal to one of its edges, or else points at its
-    nearest corner, which `point` should be.
+    `model` is the Taylor model of f. Returns a complex number a of magnitude 1, and the least value
+    of Re(a f) for the model's linear part. The values of that linear part fill a polygon. So the
+    best direction is normal to an edge of the polygon, or points at the corner nearest to zero.
+    `point` should give that corner.
     """
     n = len(side)
     centre = model.value

@@ -30,8 +30,8 @@ _LARGEST_RESIDUAL = 0.5  # below this norm, the series of the true inverse sums 
 class Transfers(NamedTuple):
     """The transfer functions among a circuit's input, output and varying matrix entries.
 
-    They are taken at a cell's centre, and form a table (1 + m, 1 + m) for m varying entries. The
-    exact values lie within `error` of `value`.
+    They are computed at the centre of a box of parameters. With m varying entries, they form a
+    table shaped (1 + m, 1 + m). The exact values lie within `error` of `value`.
     """
 
     value: Any
@@ -41,7 +41,7 @@ class Transfers(NamedTuple):
 
 @kernel
 def magnitude(z: complex) -> float:
-    """Return |z|, several times faster than `abs`. For a tiny or huge z it returns too much."""
+    """Return |z|, several times faster than `abs`. It overestimates a tiny or huge z."""
     square = z.real * z.real + z.imag * z.imag
     return math.sqrt(square) if square > _SQUARABLE else abs(z.real) + abs(z.imag)
 
@@ -133,9 +133,10 @@ def _residual_bound(places: Ints, factors: Any, uncertainties: Floats, Z: Any) -
 
 @kernel
 def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
-    """Bound a weighted norm of the matrix P, improving the positive `weights` in place.
+    """Return a bound θ on a weighted norm of the matrix P, and the vector w'P.
 
-    With w for the weights, it returns a number θ for which w'P <= θ w', and the vector w'P.
+    w is the vector of positive `weights`, and θ satisfies w'P <= θ w'. The weights are adjusted in
+    place to make θ small.
     """
     size = len(P)
     share = math.inf
@@ -161,11 +162,12 @@ def _contraction(P: Floats, weights: Floats) -> tuple[float, Floats]:
 def transfers_of(
     size: int, places: Ints, factors: Any, uncertainties: Floats, ports: Ints
 ) -> tuple[bool, Transfers]:
-    """Solve the circuit at a cell's centre, with a bound on the rounding error.
+    """Compute a circuit's transfer functions between `ports`, with bounds on rounding error.
 
-    Returns whether the matrix A is surely not singular, and the transfer functions between the
-    `ports`. A row of `places` or of `ports` holds two row indices and then two column indices. With
-    an approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
+    Returns whether the circuit's matrix A is surely nonsingular, and the table of transfer
+    functions. A is a sum of stamps with the values `factors`. Each row of `places` (one per stamp)
+    or of `ports` holds two row indices and then two column indices. The bounds use that, for an
+    approximate inverse Z and R = I - A Z, the true inverse is Z + Z R + A^-1 R².
     """
     Z, weights = _approximate_inverse(size, places, factors)
     P = _residual_bound(places, factors, uncertainties, Z)
@@ -201,10 +203,10 @@ def transfers_of(
 
 @kernel
 def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
-    """Convert the table that describes a transfer function H into the table for 1 / H.
+    """Convert the `Transfers` table of a transfer function H into the table of 1 / H.
 
-    Returns whether H0, the value at the cell's centre, is surely not zero, and the new table. From
-    [[H0, c'], [b, M]] it makes [[1, -c'], [b, H0 M - b c']] / H0.
+    Returns whether H0, the unperturbed value of H, is surely not zero, and the new table. The table
+    [[H0, c'], [b, M]] becomes [[1, -c'], [b, H0 M - b c']] / H0.
     """
     W, sizes, errors = given
     count = len(W)
@@ -235,13 +237,13 @@ def reciprocal_transfers(given: Transfers) -> tuple[bool, Transfers]:
 
 @kernel
 def path_sums(transfers: Transfers, reach: Floats) -> tuple[bool, Floats]:
-    """Return whether the perturbation series converges over a cell, and a bound on its sum.
+    """Return whether a circuit's perturbation series converges, and a bound on its sum.
 
-    The series is B + B² + ..., where B is |M| with each column multiplied by that entry's `reach`,
-    its largest change, and M holds the transfers between the varying matrix entries. If it
-    converges, the circuit's matrix is not singular anywhere in the cell. Kleene's algorithm only
-    adds and multiplies numbers that are not negative, so rounding is covered by raising them a
-    little at each step.
+    The series is B + B² + ..., where B = |M| diag(reach). M holds the transfer functions among the
+    varying matrix entries, and `reach` holds the largest change of each entry. If the series
+    converges, no such changes can make the circuit's matrix singular. The sum is taken by Kleene's
+    algorithm, which only adds and multiplies nonnegative numbers. So rounding is covered by raising
+    the numbers a little at each step.
     """
     count = len(reach)
     paths = np.empty((count, count))

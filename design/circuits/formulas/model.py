@@ -116,10 +116,12 @@ class CompiledFormula:
 class SheetModel(CombinedModel):
     """A model that adds the user's named `formulas` to a circuit's responses.
 
-    Requests for other responses go to the circuit, whose test benches are the `members`. A formula
-    is requested as a custom response with the formula's name. If that response has a channel
-    number, it selects an intermediate value instead: a `DomainRestriction`, which is how a
-    `Hazard` asks for one, or else one of the formula's switches (see `switches_of`).
+    Requests for other responses go to the circuit. `members` holds the circuit's model for each
+    test bench. A formula is requested as a custom `Response` with the formula's name.
+
+    A nonzero `channel` in that response selects an intermediate value of the formula instead. This
+    is an operand that must stay in a domain (a `DomainRestriction`), or a quantity whose sign
+    decides a conditional (see `switches_of`).
     """
 
     formulas: Mapping[str, Formula] = field(default_factory=dict)  # each after those that it uses
@@ -138,7 +140,7 @@ class SheetModel(CombinedModel):
         return self.members[MAIN].pole_contours(extent)
 
     def measurement_of(self, name: str) -> Measurement:
-        """Return the measurement of the formula `name`."""
+        """Return a `Measurement` that evaluates the user's formula called `name`."""
         response = Response(name, custom=True)
         compiled = self._compile(response)
         readings = [self._readings[index].measurement for index in compiled.readings]
@@ -308,10 +310,10 @@ class SheetModel(CombinedModel):
         return np.r_[low, -unknown, frequencies.min()], np.r_[high, unknown, frequencies.max()]
 
     def _frequencies_of_formulas(self, bands: Mapping[str, Floats]) -> dict[str, Floats]:
-        """Map each formula's name to the frequencies at which its value is needed.
+        """Map each formula's name to the frequencies at which the formula must be evaluated.
 
-        `bands` gives them for the formulas that specifications name. A formula that another uses is
-        needed at the other's frequencies too.
+        `bands` gives those frequencies for the formulas that specifications name directly. If one
+        formula uses a second, the second is needed at the frequencies of the first too.
         """
         frequencies = dict(bands)
         for name, formula in reversed(list(self.formulas.items())):
@@ -386,12 +388,15 @@ class SheetModel(CombinedModel):
 
 
 def _is_safe(operand: DomainRestriction, least: float, most: float) -> bool:
-    """Say whether an operand that stays from `least` to `most` meets its requirement."""
+    """Say whether all values from `least` to `most` lie in the domain that `operand` needs.
+
+    The domain is "not zero", "not negative" or "positive".
+    """
     if operand.requirement == "not zero":
         return least > 0 or most < 0
     return least > 0 or (least == 0 and operand.requirement == "not negative")
 
 
 def _finite_or_nan(values: Floats) -> Floats:
-    """Replace an infinity by NaN, so that it fails a limit on either side."""
+    """Replace each infinity by NaN, so that the value fails both upper and lower limits."""
     return np.where(np.isinf(values), np.nan, values)

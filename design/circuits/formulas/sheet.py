@@ -49,10 +49,10 @@ class DomainRestriction(NamedTuple):
 class SheetGraph:
     """The user's named formulas, recorded as nodes of one expression graph.
 
-    Each of the `formulas` must come after those that it uses. `inputs` defines every other name
-    except the frequency, in terms of the `size` inputs of the graph. With `for_bounds`,
-    conditionals are written in a form that has the same values in exact arithmetic, but gives
-    tighter bounds.
+    `formulas` must be ordered so that each comes after the formulas it uses. The graph has `size`
+    inputs. `inputs` maps every other name, except the frequency, to an expression in those. If
+    `for_bounds` is true, conditionals are rewritten in an equivalent form that gives tighter
+    interval bounds.
     """
 
     def __init__(
@@ -145,10 +145,10 @@ def _is_negative_power(exponent: Real) -> bool:
 
 
 def _factors_of(value: Real) -> list[Real]:
-    """Split a product into factors, of which at least one is zero wherever `value` is.
+    """Return the factors of the formula `value`, so that its zeros can be sought in each one.
 
-    A square only touches zero, where a search for a sign change would miss it. Its factor does
-    change sign there.
+    Wherever `value` is zero, at least one factor is. A square such as x * x only touches zero, so a
+    search for a sign change would miss it. The factor x does change sign there.
     """
     factors = []
     waiting = [value]

@@ -17,7 +17,7 @@ Branch = tuple[tuple[int, bool], ...]  # the terms of some conditions, and the t
 
 
 class FormulaTerm(NamedTuple):
-    """A number, a name, or an operation on earlier terms of its formula."""
+    """One node of a parsed formula: a number, a name, or an operation on earlier nodes."""
 
     function: str  # NUMBER, NAME, or a key of CATALOGUE
     text: str  # as it is written. That of a name is the key by which it is looked up
@@ -41,9 +41,9 @@ class Formula(NamedTuple):
 
 
 def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
-    """For each term of a formula, return the branches of conditionals in which it lies.
+    """For each term of a parsed formula, return the if/else branches that enclose the term.
 
-    A branch is given as the index of the condition's term, and the truth value that selects the
+    A branch is a pair: the index of the condition's term, and the truth value that selects the
     branch.
     """
     branches: list[Branch] = [()] * len(terms)
@@ -58,12 +58,14 @@ def branches_of(terms: tuple[FormulaTerm, ...]) -> list[Branch]:
 
 
 def switches_of(terms: tuple[FormulaTerm, ...], values: list[Real]) -> Iterator[Real]:
-    """Yield continuous formulas whose signs show which branch each conditional takes.
+    """Yield continuous formulas that change sign where a conditional changes its branch.
 
-    These are called switches. Each condition gives two: one is positive where it is true, and the
-    other where it is false. For `a > b` they are a - b and b - a. A switch is positive only where
-    the enclosing branches are taken too. A table gives one that changes sign at each of its peaks
-    and dips, which may be too narrow to find otherwise. `values` holds the value of each term.
+    Each condition gives two formulas: one is positive where the condition is true, and the other
+    where it is false. For `a > b` they are a - b and b - a. Inside another conditional, they are
+    positive only where the enclosing branch is taken.
+
+    An interpolation table also gives a formula for each of its peaks and dips, which may be too
+    narrow to find otherwise. `values` holds the value of each of the `terms`.
     """
     margins: dict[int, Real] = {}  # each is positive where its term is true
     for index, term in enumerate(terms):
@@ -105,7 +107,10 @@ def _turning_points(points: list[Real]) -> Iterator[Real]:
 
 
 def _passes_through(before: Real, height: Real, after: Real) -> bool:
-    """Say whether three heights of a table are constants that rise, fall or stay level."""
+    """Say whether three successive y values of a table are sure to form no peak or dip.
+
+    That is so if they are constants that strictly rise, strictly fall or are all equal.
+    """
     if isinstance(before, float) and isinstance(height, float) and isinstance(after, float):
         return before < height < after or before > height > after or before == height == after
     return False

@@ -35,16 +35,20 @@ class _Pattern(NamedTuple):
 
     @staticmethod
     def of(U: Floats, V: Floats) -> _Pattern:
-        """Return the sparsity pattern of U diag(factors) V', for any values of the factors."""
+        """Return the sparsity pattern of U D V', where D is any diagonal matrix.
+
+        U and V are the incidence matrices that place each stamp in the rows and the columns.
+        """
         rows, columns = np.nonzero(np.abs(U) @ np.abs(V).T)
         return _Pattern(rows, columns, (U[rows] * V[columns]).T, rows.searchsorted(range(len(U))))
 
 
 class EquationBlock:
-    """A square part of the MNA matrix: the equations `rows` in the unknowns `columns`.
+    """A square submatrix of the MNA matrix: the equations `rows` in the unknowns `columns`.
 
-    It keeps every term (a stamp of rank one) that touches both. Its matrix is U diag(constant + s *
-    reactive) V', where each term has one column in U and one in V.
+    `terms` lists the rank-one stamps that have an entry in the submatrix. The submatrix is U
+    diag(constant + s * reactive) V', where s is the complex frequency. The incidence matrices U and
+    V have one column for each stamp.
     """
 
     def __init__(self, graph: Graph, terms: Sequence[Term], rows: Ints, columns: Ints) -> None:
@@ -58,21 +62,24 @@ class EquationBlock:
 
     @cached_property
     def parameters(self) -> list[int]:
-        """The parameters that the block depends on."""
+        """The indices of the circuit parameters that this part of the MNA matrix depends on."""
         return self._graph.parameters_in(self._formulas)
 
     @cached_property
     def incidence(self) -> tuple[Floats, Floats]:
-        """The matrices U and V, each (size, terms), which place each term in the equations."""
+        """The incidence matrices of the stamps: U for the rows, and V for the columns.
+
+        Each is shaped (unknowns, stamps), and has entries of 1, -1 and 0.
+        """
         unknowns = np.arange(self.size)[:, None]
         U, V = ((unknowns == plus) * 1.0 - (unknowns == minus) for plus, minus in self._ends)
         return U, V
 
     @cached_property
     def places(self) -> Ints:
-        """For each stamp, its two row and two column numbers within the block, as (terms, 4).
+        """A (stamps, 4) array of each stamp's two row numbers and two column numbers.
 
-        They count from 1, and a row or a column outside the block is 0.
+        They count from 1 within this submatrix. A row or a column outside the submatrix is 0.
         """
         return np.ascontiguousarray((self._ends.reshape(4, -1).T + 1) % (self.size + 1))
 
@@ -101,9 +108,11 @@ class EquationBlock:
             return np.linalg.solve(matrices, sides)
 
     def across(self, x: Any, terms: Any = slice(None), transposed: bool = False) -> Any:
-        """Return the voltage or current that each of the stamps `terms` senses in solutions x.
+        """Return the voltage across each stamp in `terms`, or the current that controls it.
 
-        That is V' x, shaped (points, terms, right-hand sides), or U' x if `transposed`.
+        `x` holds solutions of the equations. The result is V' x, shaped (points, stamps, right-hand
+        sides), where V is the incidence matrix of the columns. If `transposed`, the incidence
+        matrix U of the rows is used instead.
         """
         plus, minus = self._ends[0 if transposed else 1][:, terms]
         padded = np.concatenate([x, np.zeros((len(x), 1, x.shape[2]))], axis=1)
@@ -111,7 +120,7 @@ class EquationBlock:
 
     @cached_property
     def _patterns(self) -> tuple[_Pattern, _Pattern]:
-        """The pattern of the matrix, and that of its transpose."""
+        """The sparsity patterns of the submatrix and of its transpose."""
         U, V = self.incidence
         return _Pattern.of(U, V), _Pattern.of(V, U)
 
@@ -138,18 +147,19 @@ class EquationBlock:
     def slopes(self, points: Floats) -> tuple[Ints, Ints, Floats]:
         """Return the nonzero derivatives of the stamps' values with respect to the parameters.
 
-        For D such derivatives, it returns the index of each one's term (D,) and of its parameter
-        (D,), and their values (2, points, D): first of the constant part, then of the coefficient
-        of s.
+        The result is three arrays: the stamp index of each derivative, its parameter index, and the
+        values. The values are shaped (2, points, derivatives). They are those of the stamp's
+        constant part, and then those of its coefficient of s.
         """
         terms, parameters, tape = self._slopes
         table = tape(points, _ANY_FREQUENCY)[:, :, 0].reshape(len(terms), 2, len(points))
         return terms, parameters, table.transpose(1, 2, 0)
 
     def is_passive(self, nodes: int, positive: Bools, point: Floats) -> bool:
-        """Say whether the block is a network of passive parts, whatever the parameters' values.
+        """Say whether these equations describe only passive parts, at all parameter values.
 
-        The unknowns below `nodes` are voltages. `positive` marks the parameters that stay above 0.
+        The unknowns with an index below `nodes` are node voltages. `positive` is a mask of the
+        parameters that stay above 0. Coupled inductors are checked at the parameter values `point`.
         """
         if not all(t.passive for t in self.terms) or set(self.rows) != set(self.columns):
             return False
@@ -167,7 +177,8 @@ class EquationBlock:
     def _couplings_are_passive(self, point: Floats) -> bool:
         """Say whether the coupled inductors can never store negative energy.
 
-        This is checked at one `point`, so their coupling coefficients must not scatter.
+        This is checked only at the parameter values `point`. So the answer is false if a coupling
+        coefficient depends on a parameter, and could differ elsewhere.
         """
         mutual = [i for i, t in enumerate(self.terms) if t.reactive != 0 and t.rows != t.columns]
         if not mutual:

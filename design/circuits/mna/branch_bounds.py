@@ -29,9 +29,9 @@ ValueAndSlope = tuple[complex, complex]
 class BoundWorkspace(NamedTuple):
     """Scratch arrays for the bounds of a branch-and-bound search, allocated only once.
 
-    In `matrices`, `weights` and `radii`, the first axis is 0 for the numerator's matrix N and 1 for
-    the denominator's M. In the first two of those, the last axis is 0 for the value and 1 for its
-    derivative by frequency.
+    The first axis of `matrices`, `weights` and `radii` is 0 for the transfer function's numerator
+    and 1 for its denominator. The last axis of `matrices` and `weights` is 0 for the value and 1
+    for the derivative by frequency.
     """
 
     matrices: Any
@@ -71,9 +71,11 @@ def adds_at_most(
 ) -> bool:
     """Say whether the t parts not yet fixed can raise sign * log |y| by at most `room`.
 
-    y is the transfer function, and a true answer is certain. `m` is the search node's matrix, of
-    shape (layers, 1 + t, 1 + t) or larger, and `d` holds each part's possible changes. With two
-    layers, the quantity is the group delay, sign * -Im(y'/y), instead.
+    y is the circuit's transfer function. A true answer is certain, but a false one may be too
+    cautious. `m` holds the transfer functions among the input, the output and those parts, shaped
+    at least (1 or 2, 1 + t, 1 + t). `d` holds each part's possible changes. If `m` has a second
+    slice, that holds derivatives by frequency, and the quantity bounded is the group delay, sign *
+    -Im(y'/y).
     """
     with_slopes = len(m) == 2
     _set_matrices(m, t, workspace.matrices)
@@ -105,10 +107,11 @@ def _pair_at(table: Any, side: int, i: int, j: int) -> ValueAndSlope:
 
 @kernel
 def _set_matrices(m: Any, t: int, matrices: Any) -> None:
-    """Fill `matrices` with the transfers among the t parts that are not yet fixed.
+    """Fill `matrices` with the transfer functions among the t parts not yet fixed at a corner.
 
-    Index 0 takes the matrix N of the transfer function's numerator, and index 1 the matrix M of its
-    denominator. Their derivatives by frequency are filled in too if `m` has them.
+    `matrices[0]` gets the matrix whose determinant is the numerator of the circuit's transfer
+    function, and `matrices[1]` the matrix for the denominator. Both are computed from the table
+    `m`. Derivatives by frequency are filled in too if `m` has them.
     """
     inverse = complex_inverse(m[0, 0, 0])
     for i in range(t):
@@ -125,10 +128,11 @@ def _set_matrices(m: Any, t: int, matrices: Any) -> None:
 
 @kernel
 def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWorkspace) -> float:
-    """Compute the effect on the response of changing each of the t parts alone.
+    """Compute how the response changes when each of t parts alone moves to a tolerance limit.
 
-    The effect and the weight of each possible change are stored in the `workspace`. Returns the
-    sum, over the parts, of each part's largest effect.
+    `d` holds each part's possible changes. The effect of each change, and its weight in
+    interactions with other parts, are stored in the `workspace`. Returns the sum over the parts of
+    each part's largest effect.
     """
     matrices, weights, single, best, radii, _ = workspace
     total = 0.0
@@ -161,11 +165,11 @@ def _set_singles(t: int, d: Any, variants: Ints, sign: float, workspace: BoundWo
 def _bound_with_pairs(
     t: int, variants: Ints, sign: float, with_slopes: bool, workspace: BoundWorkspace
 ) -> float:
-    """Bound the combined effect of the t parts' single changes and pairwise interactions.
+    """Return an upper bound on the sum of t parts' single effects and pairwise interactions.
 
-    The bound is their sum with every part at the corner that has the largest effect alone, plus the
-    most that each part could gain by taking another corner. What two parts gain only by changing
-    together is split between them.
+    The sum is first taken with every part at the tolerance limit that has the largest effect alone.
+    To that is added the most that each part could gain by moving to another limit. A gain that
+    needs two parts to move together is split evenly between the two.
     """
     matrices, weights, single, best, _, _ = workspace
 
@@ -214,11 +218,11 @@ def _bound_with_pairs(
 def _closed_path_sums(
     side: int, t: int, variants: Ints, with_slopes: bool, workspace: BoundWorkspace
 ) -> tuple[float, float]:
-    """Bound the interactions among t parts, as sums of absolute gains around closed paths.
+    """Bound the interactions among t parts, as sums of absolute loop gains between them.
 
-    `side` is 0 for the numerator's matrix N, and 1 for the denominator's M. Returns the sum over
-    paths through two parts, and that over longer ones. If `with_slopes` is set, it bounds their
-    derivatives by frequency instead.
+    `side` is 0 for the transfer function's numerator, and 1 for its denominator. Returns the sum
+    over loops through two parts, and the sum over longer loops. If `with_slopes` is set, the two
+    numbers bound the derivatives by frequency instead.
     """
     matrices, weights, _, _, radii, a = workspace
     for j in range(t):

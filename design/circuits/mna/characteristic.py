@@ -12,10 +12,11 @@ Polynomial = list[Fraction]  # by rising power
 
 
 def characteristic(size: int, places: Ints, constant: Floats, reactive: Floats) -> Polynomial:
-    """Return the polynomial det(G + s C), without leading zeros.
+    """Return the exact coefficients of a circuit's characteristic polynomial det(G + s C).
 
-    A row of `places` holds one term's two rows and two columns. They count from 1, and 0 is the
-    ground.
+    They come by rising power, and the last is not zero. `constant` and `reactive` hold each stamp's
+    contribution to G and to C. Each row of `places` holds one stamp's two rows and two columns.
+    These count from 1, and 0 is the ground.
     """
     pencil: list[dict[int, tuple[Fraction, Fraction]]] = [{} for _ in range(size)]
     for place, g, c in zip(places.tolist(), constant.tolist(), reactive.tolist(), strict=True):

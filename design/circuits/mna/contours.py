@@ -34,9 +34,11 @@ _HALF_TURN = 3.1416  # a little more than π. The lower half of the plane mirror
 def contours_of(
     equations: Equations, nodes: int, graph: Graph, usage: ModelUsage, extent: OutcomeBounds
 ) -> list[Contour]:
-    """Return the contours for each block of the equations that is not passive.
+    """Return the s-plane paths that must be free of poles for the netlist to be stable.
 
-    Raises NoEnclosure if a block's stability cannot be proven along contours.
+    The MNA equations are split into subcircuits with no feedback between them, and each that is not
+    passive gives its paths. Raises NoEnclosure if a subcircuit's stability cannot be proven this
+    way.
     """
     if is_passive(equations, nodes, graph, usage):
         return []
@@ -49,9 +51,9 @@ def contours_of(
 
 
 def _block_contours(block: EquationBlock, graph: Graph, extent: OutcomeBounds) -> list[Contour]:
-    """Return the paths in the s-plane that must be free of poles for the block to be stable.
+    """Return the s-plane paths that must be free of poles for one subcircuit to be stable.
 
-    They are a stretch of the imaginary axis, a small half circle and a large one.
+    They are a stretch of the imaginary axis, a small half circle and a large half circle.
     """
     if any(term.delay != 0 for term in block.terms):
         raise NoEnclosure("a feedback loop holds a transmission line")

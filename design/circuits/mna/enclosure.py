@@ -50,11 +50,10 @@ def is_passive(equations: Equations, nodes: int, graph: Graph, usage: ModelUsage
 
 
 def available_gain(equations: Equations, nodes: int, output: Pair) -> Real:
-    """Return an upper bound on a passive netlist's squared output, or infinity if there is none.
+    """Return an upper bound on a passive netlist's squared output voltage, or infinity.
 
-    A bound is known where one voltage source drives the netlist through a resistor, and another
-    resistor lies across the output. That load takes no more than the power that the source has
-    available.
+    A bound is known only if one voltage source drives the netlist through a resistor, and a load
+    resistor lies across the output. The load cannot take more than the source's available power.
     """
     drives = [(pair, amount) for pair, amount in equations.drives if amount]
     if len(drives) != 1 or drives[0][0][0] < nodes:

@@ -23,7 +23,7 @@ Pair = tuple[int, int]
 
 @dataclass(frozen=True)
 class Part(ABC):
-    """A part of a circuit. It enters itself into the equations by stamping its terms."""
+    """A circuit component, such as a resistor, that can stamp itself into MNA equations."""
 
     name: str
     nodes: tuple[int, ...]
@@ -39,9 +39,9 @@ class Part(ABC):
 class Term:
     """One stamp of rank one in the MNA matrix, such as a conductance between two nodes.
 
-    It adds factor * (x[columns[0]] - x[columns[1]]) to the first of its rows, and subtracts the
-    same from the second. Its factor is (constant + s * reactive) * exp(-s * delay), in which none
-    of the three depends on s.
+    With x for the unknowns, it adds factor * (x[columns[0]] - x[columns[1]]) to equation rows[0],
+    and subtracts the same from equation rows[1]. The factor is (constant + s * reactive) * exp(-s *
+    delay), where s is the complex frequency. `constant`, `reactive` and `delay` do not depend on s.
     """
 
     rows: Pair
@@ -60,11 +60,11 @@ class Term:
 
 
 class Equations:
-    """A circuit's equations, collected from the stamps of its `parts`.
+    """A circuit's modified nodal (MNA) equations, collected from the stamps of its `parts`.
 
-    `loads` are further resistances between pairs of nodes. If `at_dc` is set, the terms have no
-    reactance and no delay. The sources' DC values then multiply one more unknown, `unit`, whose
-    equation holds it at 1.
+    `loads` are further resistances between pairs of nodes. If `at_dc` is set, the stamps have no
+    reactance and no delay. There is then one extra unknown, `unit`, which always equals 1. Each DC
+    source is stamped as a matrix entry that multiplies that unknown.
     """
 
     def __init__(
@@ -108,16 +108,18 @@ class Equations:
         return bind(self._parts[name].values[index], self._graph)
 
     def current(self, name: str, index: int = 0) -> Pair:
-        """Return the index of one of the named part's branch currents, paired with ground (0).
+        """Return the pair (i, 0), where unknown i is one of the named part's branch currents.
 
-        The pair can serve as the rows or the columns of a `Term`.
+        `index` chooses among that part's currents. The 0 is the ground, which lets the pair serve
+        as the rows or the columns of a `Term`.
         """
         return self._current[name] + index, 0
 
     def branch(self, ends: Pair, current: Pair) -> Pair:
-        """Add a branch whose `current` flows between the nodes `ends`, and return that current.
+        """Stamp a branch that carries the unknown `current` between the two nodes `ends`.
 
-        The branch's equation starts out as the voltage between those nodes.
+        The branch's equation is given the voltage between those nodes as its first term, and the
+        caller may add more. Returns `current` unchanged.
         """
         self.add(ends, current, 1.0)
         self.add(current, ends, 1.0)
@@ -132,7 +134,11 @@ class Equations:
         self, rows: Pair, columns: Pair, constant: Real = 0.0, reactive: Real = 0.0,
         delay: Real = 0.0, passive: bool = True,
     ) -> None:  # fmt: skip
-        """Add a `Term`, unless both of its rows or both of its columns are the same."""
+        """Add one rank-one stamp, with the value (constant + s * reactive) * exp(-s * delay).
+
+        Nothing is added if the two `rows` or the two `columns` are equal, since the entries would
+        cancel.
+        """
         if self.at_dc:
             if constant == 0:
                 return

@@ -12,7 +12,10 @@ Neighbours = Sequence[Sequence[int]]
 
 
 def connected_components(size: int, edges: Iterable[tuple[int, int]]) -> list[list[int]]:
-    """Return the groups of the vertices below `size` that `edges` join, each in rising order."""
+    """Return the connected components of a graph, each as a sorted list of vertex numbers.
+
+    The graph has `size` vertices and the undirected `edges`.
+    """
     neighbours: list[list[int]] = [[] for _ in range(size)]
     for a, b in edges:
         neighbours[a].append(b)
@@ -21,9 +24,10 @@ def connected_components(size: int, edges: Iterable[tuple[int, int]]) -> list[li
 
 
 def strong_components(successors: Neighbours) -> list[list[int]]:
-    """Return the groups of vertices that all reach one another, by Kosaraju's method.
+    """Return a directed graph's strongly connected components, by Kosaraju's method.
 
-    Each is in rising order, and comes after every group that it reaches.
+    Each component is a sorted list of vertices, and comes after every component that it has a path
+    to.
     """
     predecessors: list[list[int]] = [[] for _ in successors]
     for vertex, targets in enumerate(successors):
@@ -35,9 +39,10 @@ def strong_components(successors: Neighbours) -> list[list[int]]:
 
 
 def perfect_matching(columns_of: Neighbours) -> list[int]:
-    """Give each row of a square pattern one of its columns, and no column to two rows.
+    """Return a distinct column for each row of a sparse square matrix, from its nonzeros.
 
-    Raises ValueError if that cannot be done, which means that every such matrix is singular.
+    `columns_of` lists the columns in which each row has an entry. Raises ValueError if there is no
+    such matching, which means that the matrix is structurally singular.
     """
     column_of = [-1] * len(columns_of)
     row_of = [-1] * len(columns_of)

@@ -37,9 +37,10 @@ class LevelProbe(NamedTuple):
 
 
 class _ProbeTable(NamedTuple):
-    """The quantities to read from L DC solutions, one for each, packed into arrays.
+    """A list of L DC voltages, currents or powers to be computed, packed into arrays.
 
-    The rows of `terms` and of `slopes` are padded with -1.
+    Row i describes the quantity to read from solution number i. The rows of `terms` and of `slopes`
+    are padded with -1.
     """
 
     ends: Ints  # (L, 2)
@@ -52,7 +53,7 @@ class _ProbeTable(NamedTuple):
 class LevelCircuit(MnaCircuit):
     """A linear circuit at DC, from which any voltage, current or power can be read.
 
-    Each set of part values in a batch can be read at a different one.
+    Within one batch, a different quantity can be read for each set of part values.
     """
 
     @cached_property

@@ -32,9 +32,9 @@ _SHORT = " injection"  # no part of a netlist has such a name
 class Injections(NamedTuple):
     """The responses to the test voltage and the test current that measure a loop gain.
 
-    The entries may be numbers or arrays. Each injected signal divides into two shares that sum to
-    1. Both are measured, because in a loop with a high gain one of them is too small to be found
-    from the other.
+    The entries may be numbers or arrays. Each test signal splits between the two sides of the
+    injection point, into fractions that sum to 1. Both fractions are stored, because at a high loop
+    gain one is too small to be computed accurately from the other.
     """
 
     volts_at_plus: Any  # of the series voltage, the share by which p rises
@@ -65,10 +65,11 @@ class Injections(NamedTuple):
 
 @dataclass(frozen=True)
 class LoopCircuit(MnaCircuit):
-    """A linear circuit whose response is the loop gain at the voltage source `probe`.
+    """A linear circuit whose response is the loop gain at the voltage source named `probe`.
 
-    The test signals are injected at a short that is added between the nodes of `output`, in series
-    with that source. So each share of the current has an ammeter, and the source stays as it is.
+    A 0 V source is added in series with `probe`, between the nodes in `output`, and the test
+    signals are injected there. The two sources measure the test current that flows to each side,
+    and `probe` itself is unchanged.
     """
 
     probe: str = ""
@@ -92,7 +93,11 @@ class LoopCircuit(MnaCircuit):
     def vertex_oracle(
         self, response: Response, sign: int, varied: Bools, sure: bool = False
     ) -> None:
-        """Return None, because the search by updates of rank one needs a single solution."""
+        """Return None: there is no fast worst-corner search for a loop gain.
+
+        The search by rank-one updates needs a response that comes from one solve, and a loop gain
+        takes two.
+        """
         return None
 
     def enclosure(self, response: Response, extent: OutcomeBounds) -> LinearSystem:

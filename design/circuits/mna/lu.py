@@ -83,9 +83,10 @@ class SparseSystem(NamedTuple):
     def _has_small_residual(self, factors: Floats, sides: Any, x: Any) -> Bools:
         """Return a mask of the DC adjoint solutions whose residual is small enough to accept.
 
-        The residual is compared with the largest entry of the right-hand side. Beyond an
-        amplifier's output the adjoint solution is zero but for rounding. Such rows fail the usual
-        check, which compares each with its own size, though they add nothing to any derivative.
+        The residual is compared with the largest entry of the right-hand side. The usual check
+        instead compares each equation's residual with that equation's terms. It wrongly fails
+        beyond an amplifier's output, where the adjoint solution is zero but for rounding and adds
+        nothing to any derivative.
         """
         a, b, c, d = self.places.T
         lanes = x.shape[1]
@@ -122,7 +123,8 @@ class SparseSystem(NamedTuple):
     def log_determinant(self, factors: Floats) -> Any:
         """Return the matrix's log determinant for each column of stamp values in `factors`.
 
-        It is right up to a constant and to multiples of 2πj.
+        The result may be off by an additive constant that all columns share, and by multiples of
+        2πj.
         """
         out = np.empty(factors.shape[1], complex)
         _log_determinant(factors, *self.order, out)
@@ -131,14 +133,14 @@ class SparseSystem(NamedTuple):
 
 @kernel
 def _get(block: Floats, row: int, lane: int) -> complex:
-    """Read the complex number in one `row` of a packed batch, for the matrix number `lane`."""
+    """Return entry `row` of matrix or vector number `lane`, from the flat batch array `block`."""
     at = np.uint64(2 * _LANES * row + lane)
     return complex(block[at], block[at + np.uint64(_LANES)])
 
 
 @kernel
 def _put(block: Floats, row: int, lane: int, z: complex) -> None:
-    """Write `z` into one `row` of a packed batch, for the matrix number `lane`."""
+    """Set entry `row` of matrix or vector number `lane` to `z`, in the flat batch array `block`."""
     at = np.uint64(2 * _LANES * row + lane)
     block[at] = z.real
     block[at + np.uint64(_LANES)] = z.imag
@@ -230,9 +232,11 @@ def _residual(
     y: Floats, places: Ints, transposed: int, b: Floats, x: Floats, r: Floats, scale: Floats,
     misses: Ints,
 ) -> None:  # fmt: skip
-    """Set `r` to b - A x for a batch of matrices, and count each one's inexact rows in `misses`.
+    """Set `r` to the residual b - A x for a batch of matrices A, and check its size.
 
-    Each row's residual is compared with the size of that row's terms, which is summed in `scale`.
+    `misses` is set, for each matrix, to the number of equations whose residual is too large. An
+    equation's residual is compared with the summed magnitudes of the equation's terms, which are
+    written to `scale`.
     """
     lanes = len(misses)
     size = len(scale) - 1
@@ -369,11 +373,12 @@ def _log_determinant(
 
 @kernel
 def adjoint_products(slopes: Floats, places: Ints, inputs: Ints, x: Any, out: Any) -> None:
-    """Add the output's derivatives to `out` (inputs, matrices), by the adjoint method.
+    """Add the output's derivatives to `out` (variables, matrices), by the adjoint method.
 
-    A derivative is -x[1]' dA x[0], where x holds the solution and the adjoint solution. Each pair
-    of rows in `slopes` is the derivative of one stamp's value, real and imaginary. `places` gives
-    that stamp's rows and columns, and `inputs` the variable by which it is differentiated.
+    x[0] is the solution of the circuit's equations, and x[1] the adjoint solution. A derivative is
+    -x[1]' dA x[0], where dA is the derivative of the matrix. Each pair of rows in `slopes` holds
+    the real and imaginary part of one stamp's derivative. `places` gives that stamp's rows and
+    columns, and `inputs` gives the index of the variable.
     """
     for t in range(len(inputs)):
         a, b, c, d = places[t]

@@ -83,8 +83,9 @@ class _FactorSlopes(NamedTuple):
 class MnaCircuit(Model):
     """A linear circuit of any topology, solved by modified nodal analysis.
 
-    If it has `ports`, each is terminated, its sources are off, and its transfer functions are
-    S-parameters. Otherwise its transfer function is the voltage at `output`.
+    If there are `ports`, each port is terminated, the circuit's sources are turned off, and the
+    transfer functions are S-parameters. Otherwise the transfer function is the voltage between the
+    nodes `output`.
     """
 
     parts: tuple[Part, ...]
@@ -268,10 +269,11 @@ class MnaCircuit(Model):
         return out[0] - self._incident_wave(entry), out[1:]
 
     def _solve_transfer(self, entry: Pair, factors: Floats, slopes: Any, out: Any) -> None:
-        """Solve for each column of stamp values in `factors`, and add the output to `out[0]`.
+        """Solve the circuit for each column of stamp values in `factors`, writing to `out`.
 
-        Any derivatives are added to the rows that follow. `slopes` is None, or else the first three
-        arguments of `adjoint_products`.
+        The output voltage or wave is added to `out[0]`, and any derivatives to the later rows.
+        `slopes` is None for no derivatives, or else the first three arguments of
+        `adjoint_products`.
         """
         sides = self._sides(entry)
         x = self._solver.solve(factors, sides if slopes else sides[:1])
@@ -333,10 +335,10 @@ class MnaCircuit(Model):
 
     @np.errstate(invalid="ignore")
     def _pole_evidence(self, points: Floats, frequencies: Floats) -> PoleEvidence:
-        """Return the phase and the rate of change of the determinant, which reveal nearby poles.
+        """Return the phase and the rate of change of the determinant, which reveal resonances.
 
-        The rate is taken from the second derivative of the log determinant, in which far poles
-        weigh little.
+        The rate is computed from the second derivative of the log determinant by frequency. Poles
+        far from that frequency contribute little to the second derivative.
         """
         step = _POLE_STEP * np.maximum(frequencies, self._span[0])
         logs = np.empty((3, len(points), frequencies.shape[-1]), complex)
@@ -386,12 +388,15 @@ class MnaCircuit(Model):
     def transfers(
         self, entry: Pair, terms: list[int], points: Floats, frequencies: Floats, with_slopes: bool
     ) -> tuple[Any, Any]:
-        """Return the transfer functions among the input, the output and k stamps (`terms`).
+        """Return the transfer functions among the input, the output and the k stamps `terms`.
 
-        They are taken at `points[0]` and F frequencies, and are shaped (F, layers, 1 + k, 1 + k):
-        from the input and each stamp, to the output and each stamp. The second result (F, layers,
-        k, points - 1) is how each stamp's value changes from the first point to each further one.
-        If `with_slopes` is set, a second layer holds the derivatives by frequency.
+        The first result is computed at the parameter values `points[0]`, and is shaped
+        (frequencies, 1 or 2, 1 + k, 1 + k). Its columns are the input and the stamps, and its rows
+        are the output and the stamps.
+
+        The second result is the change of each stamp's value from `points[0]` to each further
+        point, shaped (frequencies, 1 or 2, k, points - 1). In both results, the second axis holds
+        the values and, if `with_slopes` is set, their derivatives by frequency.
         """
         at = self._replace_zero_frequency(frequencies)
         places = self._system.places

@@ -26,10 +26,11 @@ _NAME = "noise sources"  # with a space, like no part of a netlist
 
 @dataclass(frozen=True)
 class _NoiseCurrents(Part):
-    """All the noise sources as one part: a current of `values[i]` between node pair i.
+    """One MNA part that holds all noise sources: a current `values[i]` across node pair i.
 
-    The currents multiply an unknown that is held at 1. So they are entries of the matrix, which may
-    differ within a batch of solves, as a right-hand side may not.
+    The currents are stamped as matrix entries that multiply an extra unknown, which equals 1. They
+    are not put in the right-hand side, because a batch of solves shares that, and the currents
+    differ within the batch.
     """
 
     currents = 1
@@ -46,7 +47,10 @@ class NoisyCircuit(MnaCircuit):
 
     @classmethod
     def of(cls, circuit: MnaCircuit, output: Pair, sources: Sequence[tuple[Pair, Value]]) -> Self:
-        """Add noise currents to a circuit. Each has its two nodes, and its power in A²/Hz."""
+        """Return `circuit` with noise current sources added, observed at the nodes `output`.
+
+        Each of the `sources` is a pair of nodes and a power density in A²/Hz.
+        """
         nodes = tuple(node for ends, _ in sources for node in ends)
         currents = _NoiseCurrents(_NAME, nodes, tuple(power for _, power in sources))
         return cls((*circuit.parts, currents), (), output, circuit.usage)
@@ -94,9 +98,10 @@ class NoisyCircuit(MnaCircuit):
     def _noise_powers(
         self, points: Floats, at: Floats, derivatives: Derivatives, inputs: int
     ) -> Floats:
-        """Return the output noise power density in row 0, and its derivatives in `inputs` rows.
+        """Return an array of the output noise power density (row 0) and its derivatives.
 
-        There is a column for each pair of a point and a frequency of `at`.
+        `inputs` is the number of rows of derivatives. There is one column for each combination of a
+        row of `points` and a frequency in `at`.
         """
         factors = merge_batch_axes(self._factors(points, at)).copy()
         sides = self._sides((0, 0))

@@ -29,7 +29,7 @@ _AMMETER = " ammeter"  # no part of a netlist has such a name
 
 
 class Ammeter(Part):
-    """A short between two nodes, whose current is an unknown."""
+    """A 0 V source between two nodes, which makes the current through it an MNA unknown."""
 
     currents = 1
 
@@ -39,10 +39,10 @@ class Ammeter(Part):
 
 @dataclass(frozen=True)
 class BiasedCircuit(MnaCircuit):
-    """A linear circuit at DC.
+    """A linear circuit at DC, set up to give one voltage, one current and their product.
 
-    It gives the `voltage` at `output`, the `current` in its ammeter, and their product, the
-    `power`.
+    The voltage is that between the nodes `output`. The current is that in an added ammeter. The
+    three responses are called "voltage", "current" and "power".
     """
 
     @classmethod

@@ -21,10 +21,10 @@ _MOST_UPDATES = 300_000  # about a millisecond for one solution, which no search
 
 
 class Elimination(NamedTuple):
-    """The steps of a sparse LU factorisation.
+    """The precomputed pivot order and update steps of a sparse LU factorisation.
 
-    Each entry of the matrix that is not zero is kept in a numbered slot. Slot 0 takes what a term
-    stamps at the ground, and is never read.
+    The nonzero entries of the matrix are kept in a flat array, and an index into that array is
+    called a slot. Slot 0 collects whatever is stamped at the ground node, and is never read.
     """
 
     slots: int

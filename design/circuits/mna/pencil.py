@@ -41,11 +41,12 @@ _MOST_NUMBERS = 1 << 21  # in one batch of matrices, which bounds the memory
 
 
 class PencilPoles(PoleGroup):
-    """The poles of a lumped subcircuit, computed as the eigenvalues of its pencil G + s C.
+    """The poles of a lumped subcircuit, computed as the values of s that make G + s C singular.
 
-    `probes` are a few random parameter vectors, at which no parts happen to cancel. They show how
-    many poles the block has, and their usual magnitudes. Raises ValueError if the eigenvalues are
-    lost in rounding, and `DeterminantRoots` cannot take their place.
+    `probes` holds a few random parameter vectors, so that no two parts cancel by having equal
+    values. They are used to count the poles and to find each pole's typical magnitude. Raises
+    ValueError if rounding ruins the eigenvalues, and `DeterminantRoots` cannot find the poles
+    either.
     """
 
     def __init__(self, block: EquationBlock, probes: Floats) -> None:
@@ -123,7 +124,10 @@ class PencilPoles(PoleGroup):
         return self._poles(self._block.coefficients(points))
 
     def _instability(self, poles: Any) -> Floats:
-        """Return a smooth, bounded measure of how far each pole lies to the right of the axis."""
+        """Return a smooth, bounded measure of how far each pole lies in the right half-plane.
+
+        It is negative for a stable pole.
+        """
         z = poles / self._usual_magnitudes
         marginal = np.abs(z.real) <= np.maximum(self._noise * np.abs(z), _AT_ORIGIN)
         value = np.where(
@@ -141,8 +145,8 @@ class PencilPoles(PoleGroup):
     def _are_ill_conditioned(self, coefficients: Floats) -> bool:
         """Say whether the eigenvalues are too sensitive to rounding to be used as poles.
 
-        They are if those near the shift, which should be the most exact, move when the shift is
-        changed.
+        They are computed by the shift-and-invert method with two different shifts. Eigenvalues near
+        the shift should be the most accurate, so the answer is true if even those disagree.
         """
         one, other = (
             self._eigenvalues(coefficients[[0]], coefficients[[1]], self._shift * factor)[0]
@@ -168,10 +172,11 @@ class PencilPoles(PoleGroup):
 
     @np.errstate(all="ignore")
     def _true_poles(self, coefficients: Floats, shift: float) -> tuple[slice, Any, float]:
-        """Tell the true poles from spurious eigenvalues, by perturbing the stamps and `shift`.
+        """Separate the true poles from spurious eigenvalues that rounding has made.
 
-        Returns the slice of the eigenvalues that are true poles, their values, and their relative
-        rounding error.
+        A true pole stays put when the stamp values and the eigenvalue solver's `shift` are
+        perturbed. Returns the slice that selects the true poles from the sorted eigenvalues, the
+        poles themselves, and their relative rounding error.
         """
         rng = np.random.default_rng(0)
         perturbed = coefficients[:2, None] * (
@@ -192,9 +197,10 @@ class PencilPoles(PoleGroup):
         return kept, trials[0, kept], max(_ON_AXIS, _ROUNDING_MARGIN * scatter.max(initial=0.0))
 
     def _pole_slopes(self, points: Floats, coefficients: Floats, pole: Any) -> Any:
-        """Return a pole's derivatives by the parameters, (P, n).
+        """Return the derivatives of one pole by the parameters, shaped (points, parameters).
 
-        They are dp = -y' (dG + p dC) x / y' C x, where x and y are the null vectors at the pole p.
+        For a pole p of the matrix G + s C, they are dp = -y' (dG + p dC) x / y' C x. Here x and y
+        are the right and left null vectors of G + p C.
         """
         factors = coefficients[0] + _BESIDE * pole[:, None] * coefficients[1]
         block = self._block

@@ -45,9 +45,10 @@ _FREQUENCIES = 256  # in one batch, which bounds the memory
 class RankOneVertexSearch:
     """Finds a linear netlist's worst corner by Sherman-Morrison updates, without re-solving.
 
-    It is a `VertexOracle`, and finds the largest `score` if `sign` is +1, and the least if it is
-    -1. Unless `sure` is true, it may take on more parameters than it could enumerate, and then
-    raises TooManyVertices if its bounds skip too few corners.
+    It is a `VertexOracle`. `score` names the quantity to maximise if `sign` is +1, or to minimise
+    if `sign` is -1. If `sure` is false, the search also accepts boxes with too many corners to
+    enumerate, and relies on branch and bound. It then raises TooManyVertices if the bounds prune
+    too little.
     """
 
     def __init__(
@@ -129,9 +130,10 @@ class RankOneVertexSearch:
         return is_high
 
     def _scores(self, values: Floats) -> Floats:
-        """Convert response values to the signed quantity that the search maximises.
+        """Convert response values, such as gains in dB, to the quantity that is maximised.
 
-        They are rounded down.
+        That is a signed magnitude, real part or delay. A magnitude is rounded so that the result is
+        never too high.
         """
         if self._score == VertexScore.MAGNITUDE:
             sign = self._sign * self._response.type.direction

@@ -31,9 +31,10 @@ _SAMPLES = 7  # values of s at which the pivots are chosen
 class DeterminantRoots:
     """Finds a subcircuit's poles as the roots of its determinant, by Aberth's iteration.
 
-    Every search starts from the roots of one reference circuit. `coefficients` (2, terms) are that
-    circuit's stamp values, and `guesses` are its rough eigenvalues by rising magnitude, around the
-    magnitude `middle`. Raises ValueError if its roots cannot be found.
+    Every search starts from the roots of one reference circuit, whose stamp values are
+    `coefficients` (2, stamps). `guesses` are rough eigenvalues of the reference circuit, sorted by
+    magnitude, and `middle` is a magnitude in their midst. Raises ValueError if the reference
+    circuit's roots cannot be found.
     """
 
     def __init__(
@@ -84,7 +85,10 @@ class DeterminantRoots:
 
 
 def _count_roots_within(block: EquationBlock, coefficients: Floats, s: float) -> int:
-    """Count the determinant's roots of magnitude below `s`. No root may be near that size."""
+    """Count the roots of a subcircuit's determinant that are smaller in magnitude than `s`.
+
+    Raises ValueError if the magnitude of some root is too close to `s` to tell.
+    """
     U, V = block.incidence
     low, high = (
         np.linalg.slogdet((U * (coefficients[0] + at * coefficients[1])) @ V.T).logabsdet

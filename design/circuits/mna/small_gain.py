@@ -37,10 +37,11 @@ _MOST_NUMBERS = 1 << 19  # in one batch of matrices, which bounds the memory
 
 @np.errstate(all="ignore")
 def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: Any) -> bool:
-    """Say whether the small-gain theorem proves the block stable over a range of part values.
+    """Say whether the small-gain theorem proves a subcircuit stable over its tolerances.
 
-    Each stamp's value may lie within `radius` of `centre`. Both hold the constant parts and the
-    coefficients of s, shaped (2, terms). `poles` are those at the centre.
+    Each stamp's value may lie within `radius` of `centre`. Both arrays are shaped (2, stamps), for
+    the constant parts and the coefficients of s. `poles` are the subcircuit's poles when the stamps
+    have the values `centre`.
     """
     if not np.all(poles.real < -_LEAST_DAMPING * np.abs(poles)):
         return False
@@ -61,7 +62,7 @@ def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: 
 
 
 def _frequencies_among(poles: Any) -> Floats:
-    """Return angular frequencies along the whole axis, which are densest near the `poles`."""
+    """Return a grid of angular frequencies that covers all `poles`, and is densest near them."""
     slowest = np.abs(poles).min()
     fastest = np.abs(poles).max()
     among = [slowest / _OUTSIDE[0]]

@@ -35,7 +35,10 @@ _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifie
 def stability_of(
     equations: Equations, graph: Graph, parts: Sequence[Part], usage: ModelUsage, ports: bool
 ) -> Stability:
-    """Return the netlist's stability, with the poles of each block that is not surely passive."""
+    """Return a `Stability` with a group of poles for each subcircuit that might oscillate.
+
+    Subcircuits that are surely passive are left out.
+    """
     nodes = equations.size - sum(p.currents for p in parts)
     every = np.arange(1, equations.size)
     if EquationBlock(graph, equations.terms, every, every).is_passive(
@@ -74,7 +77,7 @@ def stability_of(
 
 
 class DelayedPoles(WindingCount):
-    """The poles of a block that holds transmission lines: the zeros of its determinant."""
+    """The poles of a subcircuit with transmission lines, found as zeros of its determinant."""
 
     def __init__(
         self, block: EquationBlock, point: Floats, span: tuple[float, float], fastest: float
@@ -121,10 +124,11 @@ class DelayedPoles(WindingCount):
 def _latch_warnings(
     block: EquationBlock, parts: Sequence[Part], point: Floats, s: float
 ) -> list[str]:
-    """Warn of each ideal amplifier whose feedback is positive at the real frequency `s`.
+    """Return a warning for each ideal amplifier that has positive feedback, and would latch up.
 
-    `s` lies above all of the block's poles. An ideal amplifier has no pole, so the equations give
-    almost the same answer with its inputs swapped, and no pole shows the fault.
+    The feedback is tested at the real value `s` of the Laplace variable, which is above all the
+    subcircuit's poles. The poles cannot reveal this fault: an ideal amplifier has none, and gives
+    almost the same solution with its inputs swapped.
     """
     constant, reactive, _ = block.coefficients(point[None])[:, 0]
     gains = [i for i, term in enumerate(block.terms) if not term.passive]

@@ -56,11 +56,14 @@ def extreme_variants(
     workspace: BoundWorkspace,
     chosen: Ints,
 ) -> bool:
-    """Find by branch and bound, at each of F frequencies, the corner of largest sign * score.
+    """Find the tolerance corner that maximises sign * score, by branch and bound.
 
-    `chosen` (F, k) is set to the index of the value that each of the k varying stamps has at that
-    corner. `transfers` is (F, layers, 1 + k, 1 + k), and `changes` is (F, layers, k, values). A
-    score that is NaN counts as the largest. Once one corner is known, a branch that cannot exceed
+    `score` is a `VertexScore`. There are F frequencies and k varying stamps, and `variants` counts
+    the values that each stamp can take. `transfers` (F, 1 or 2, 1 + k, 1 + k) and `changes` (F, 1
+    or 2, k, values) are the results of `MnaCircuit.transfers`. The index of each stamp's value at
+    the worst corner is written to `chosen` (F, k).
+
+    A score that is NaN counts as the largest. Once one corner is known, a branch that cannot exceed
     that frequency's entry of `floors` is skipped. Returns false if the search takes more than
     `work` multiplications.
     """
@@ -141,9 +144,10 @@ def _order_weakest_first(transfers: Any, changes: Any, m: Any, d: Any) -> Ints:
 
 @kernel
 def _fix_term(m: Any, t: int, d: Any, variant: int) -> None:
-    """Fix the last of t free parts at its value number `variant`, by a rank-one update.
+    """Fix part number t - 1 at its value number `variant`, by a Sherman-Morrison update.
 
-    The transfers among the remaining parts are written to m[t - 1].
+    m[t] holds the transfer functions among the t parts that are not yet fixed, and `d` holds their
+    possible changes. The updated transfer functions are written to m[t - 1].
     """
     change = d[0, t - 1, variant]
     inverse = complex_inverse(1 + change * m[t, 0, t, t])
@@ -163,7 +167,11 @@ def _fix_term(m: Any, t: int, d: Any, variant: int) -> None:
 
 @kernel
 def _score(m: Any, t: int, score: int) -> float:
-    """Return the magnitude, real part or group delay of the response at search node m[t]."""
+    """Return the magnitude, real part or group delay of the transfer function in m[t].
+
+    m[t] describes the circuit while t parts are not yet fixed at a corner. `score` is the
+    `VertexScore` that chooses the quantity.
+    """
     y = m[t, 0, 0, 0]
     if score == VertexScore.DELAY:
         return float(-(m[t, 1, 0, 0] * complex_inverse(y)).imag)
@@ -181,7 +189,11 @@ def _stays_below(
     sign: float,
     workspace: BoundWorkspace,
 ) -> bool:
-    """Say whether sign * score is surely at most `level` at every corner of the t free parts."""
+    """Say whether branch and bound may skip all corners of the t parts not yet fixed.
+
+    It may if `sign` times the searched quantity, which `score` names, is surely at most `level` at
+    every one of those corners.
+    """
     value = sign * _score(m, t, score)
     if not abs(value) < math.inf:
         return False

@@ -20,7 +20,10 @@ _SECTION = (
 
 
 def guide_ratio(frequency: Real, centre: Real, cutoff: Real) -> Real:
-    """Return the guide wavelength at `centre` divided by that at `frequency`."""
+    """Return a waveguide's wavelength at the frequency `centre` over that at `frequency`.
+
+    `cutoff` is the waveguide's cutoff frequency.
+    """
     if cutoff == 0:
         return frequency / centre
     return sqrt((frequency * frequency - cutoff * cutoff) / (centre * centre - cutoff * cutoff))
@@ -65,6 +68,6 @@ def d_section(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 @element(ElementField("value", "s", positive=False))
 def delay_level(fields: Fields, excitation: Excitation) -> ChainMatrix:
-    """An element that takes a constant off the group delay, and changes no magnitude."""
+    """An ideal two-port that subtracts a constant from the group delay, and has no loss."""
     angle = excitation.omega * fields["value"]
     return ChainMatrix(ONE, ZERO, ZERO, ONE, Complex(cos(angle), sin(angle)))

@@ -17,9 +17,9 @@ _COUPLING = re.compile(r"m(\d)(\d)|m(\d{1,2})_(\d{1,2})")
 
 
 def coupled_cavities(name: str) -> tuple[int, int] | None:
-    """Return the two cavities that a field such as m12 or m9_10 couples, counting from 1.
+    """Parse a coupling's name, such as m12 or m9_10, into the numbers of its two cavities.
 
-    The result is None if the name is not that of a coupling.
+    The cavities count from 1. The result is None if the name is not that of a coupling.
     """
     match = _COUPLING.fullmatch(name)
     if not match:
@@ -44,11 +44,12 @@ def cavity_filter(fields: Fields, excitation: Excitation) -> ChainMatrix:
 
 
 def cavities(fields: Fields, excitation: Excitation) -> ChainMatrix:
-    """Return the chain matrix of a coupled-cavity filter between the transformers n1 and n2.
+    """Return the chain matrix of a coupled-cavity filter with a transformer at each end.
 
-    Its loops have the impedance matrix j(sI + M) + rI, and the chain matrix is a set of that
-    matrix's minors. They are expanded without division, so a lossless filter is as exact at its
-    centre, where every pivot would vanish, as anywhere else.
+    The transformers have the ratios n1 and n2. The cavities' loop impedance matrix is j(sI + M) +
+    rI, where s is the normalised frequency, M the coupling matrix and r the loss. The entries of
+    the chain matrix are minors of that matrix. They are expanded without division, so a lossless
+    filter is as exact at its centre frequency, where every pivot would vanish, as anywhere else.
     """
     centre = fields["frequency"]
     cutoff = fields["cutoff"]

@@ -86,9 +86,10 @@ def coax(fields: Fields, excitation: Excitation) -> ChainMatrix:
     PERMITTIVITY,
 )
 def coax_step(fields: Fields, excitation: Excitation) -> ChainMatrix:
-    """A step in a coaxial line's inner conductor.
+    """A step in the diameter of a coaxial line's inner conductor, as a shunt capacitance.
 
-    Its capacitance is that of stepped plates as long as the outer circumference.
+    The capacitance is approximated by that of a step between two parallel plates. The plates are as
+    wide as the outer conductor's circumference.
     """
     outer = fields["outer"]
     fringe = _fringing_capacitance(outer - fields["inner1"], outer - fields["inner2"])
@@ -106,7 +107,7 @@ _MICROSTRIP_FIELDS = (
 
 
 def _microstrip_chain(fields: Fields, excitation: Excitation) -> ChainMatrix:
-    """Evaluate Hammerstad and Jensen's static formulas for a thin microstrip."""
+    """Return a thin microstrip's chain matrix, by Hammerstad and Jensen's static formulas."""
     u = fields["width"] / fields["height"]
     relative = fields["permittivity"]
     shape = 6.0 + (2 * math.pi - 6) * exp(-exp(0.7528 * log(30.666 / u)))
