@@ -35,9 +35,10 @@ def split_address(address: str) -> tuple[str, int]:
 
 
 def require_listener(address: str, if_refused: str = "") -> bool:
-    """Raise ClusterError unless `address` accepts a connection. Return whether it is loopback.
+    """Raise ClusterError unless `address` accepts a TCP connection.
 
-    `if_refused` is added to the message when the machine is there but the port is closed.
+    Returns whether the address is a loopback address. `if_refused` is added to the message when the
+    machine answers but the port is closed.
     """
     host, port = split_address(address)
     try:

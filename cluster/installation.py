@@ -21,7 +21,10 @@ def installed_build() -> str:
 
 
 def source_digest(root: Path) -> str:
-    """Return a digest of the packages under `root`, which is the same on every system."""
+    """Return a hash of this project's Python source files under the folder `root`.
+
+    Line ends are normalised, so the hash is the same on every operating system.
+    """
     files = (file for package in _PACKAGES for file in (root / package).rglob("*.py"))
     digest = hashlib.sha256()
     for name in sorted(file.relative_to(root).as_posix() for file in files):

@@ -33,9 +33,10 @@ _GATEWAY_ERRORS = (
 
 @contextmanager
 def job_client(address: str) -> Iterator[Any]:
-    """Return a `JobSubmissionClient` for the dashboard at `address`, with `offered_file` added.
+    """Yield a Ray `JobSubmissionClient` for the dashboard at `address`, in a `with` block.
 
-    A request raises OSError while the connection is down.
+    The client has one added method, `offered_file`, which downloads a file that a job has left. A
+    request raises OSError while the connection is down.
     """
     require_ray()
     if not address.startswith(("http://", "https://")):

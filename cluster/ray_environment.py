@@ -35,13 +35,20 @@ def require_ray() -> None:
 
 
 def real_home() -> dict[str, str]:
-    """Return the variables that give a worker of a private Ray the user's real home folder."""
+    """Return HOME and USERPROFILE, set to the user's real home folder, as a dict.
+
+    A Ray that this package starts has a temporary home folder. Its workers get these variables, so
+    that the user's code still sees the real one.
+    """
     return dict.fromkeys(_HOMES, os.path.expanduser("~"))  # noqa: PTH111
 
 
 @contextmanager
 def private_folder() -> Iterator[Path]:
-    """Make a private home folder for Ray. It also holds Ray's sockets, so its path is short."""
+    """Yield a temporary folder to serve as Ray's HOME, and delete it after the `with` block.
+
+    Ray's sockets go there too, so the path is kept short.
+    """
     too_long = len(tempfile.gettempdir()) > _LONGEST_PARENT
     parent = "/tmp" if too_long and Path("/tmp").is_dir() else None
     with tempfile.TemporaryDirectory(prefix="ray", dir=parent, ignore_cleanup_errors=True) as name:

@@ -113,7 +113,10 @@ class _TaskFailure:
                 continue
 
     def rebuild(self) -> BaseException:
-        """Return the task's exception as nearly as it can be restored, with its traceback."""
+        """Return the exception that the task raised, with the worker's traceback attached.
+
+        If the exception cannot be unpickled, a ClusterError with the same text is returned.
+        """
         error: BaseException = ClusterError(f"a task failed with {self._text}")
         for packed in self._forms:
             try:

@@ -46,10 +46,10 @@ _first_piece = lru_cache(maxsize=4)(all_vertices)  # a search asks for the same 
 
 
 class ExhaustiveVertexSearch:
-    """A `VertexOracle` that evaluates the response at every vertex.
+    """Finds the worst tolerance corner by evaluating the response at every corner.
 
-    `cost` is the estimated seconds for one value, and `sign` is +1 to find the largest or -1 to
-    find the least.
+    It is a `VertexOracle`. `cost` is the estimated seconds for one evaluation. `sign` is +1 to find
+    the largest value, or -1 to find the least.
     """
 
     uses_floor = False

@@ -35,7 +35,11 @@ _TEST_BOUND = 1e-4  # within a smaller one, the subproblem may not reach every a
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the method, and return whether it found an optimum before the step's bound collapsed."""
+    """Minimise the largest function by linear steps, with Broyden updates of the Jacobian.
+
+    The generator yields after each evaluation. It returns true at an optimum, or false if the trust
+    region shrinks to nothing first.
+    """
     point = trials.start
     programs = SubproblemSolver(trials.region)
     bound = renewed_at = trials.options.initial_step
@@ -112,10 +116,10 @@ def difference_jacobian(trials: Trials, point: Point) -> Steps[Floats]:
 
 
 def _update_directions(D: Floats, h: Floats) -> Floats:
-    """Update the orthonormal search directions, the rows of `D`, after the step `h`.
+    """Return new orthonormal search directions from the rows of `D`, after the step `h`.
 
     For every j, the last j rows of the result span the latest j steps. So the first row is the
-    direction that has been neglected longest.
+    direction that has gone unexplored for longest.
     """
     Q, _ = np.linalg.qr(np.column_stack([h, D[:0:-1].T]))
     return np.array(Q.T[::-1])

@@ -64,10 +64,11 @@ class Differences:
             raise ValueError(f"the Jacobian has {wrong.sum()} wrong entries: {'; '.join(entries)}")
 
     def _slope_and_size(self, x: Floats, f: Floats, i: int, size: float) -> tuple[Floats, float]:
-        """Return the derivatives by variable `i`, and a better typical magnitude for it.
+        """Return the derivatives by variable `i`, and a corrected scale for that variable.
 
-        The magnitude `size` sets the step, and a first guess can be far off: a value of 1e-9 may be
-        merely near zero, and a value of 0 may be in farads.
+        The scale `size` sets the finite-difference step, and is changed if the step proves far too
+        small or too large. A first guess can be far off: a value of 1e-9 may be an ordinary
+        variable near zero, and a value of 0 may be a capacitance in farads.
         """
         slope = self._slope(x, f, i, size)
         level = np.abs(f).max()
@@ -83,9 +84,10 @@ class Differences:
         return slope, size
 
     def _slope(self, x: Floats, f: Floats, i: int, size: float) -> Floats:
-        """Return the slopes by one variable, from a forward difference where that is possible.
+        """Return the functions' derivatives by variable `i`, from a one-sided difference.
 
-        It steps backwards if there is more room there, or if the functions are not finite ahead.
+        The step is forward, unless the upper bound leaves too little room or the functions are not
+        finite there.
         """
         step = _STEP * max(size, abs(x[i]))
         ends = [min(x[i] + step, self._region.upper[i]), max(x[i] - step, self._region.lower[i])]

@@ -11,7 +11,10 @@ from design.solvers.interface import Region
 
 
 class InfeasibleError(ValueError):
-    """No point meets the constraints. `rows` conflict with each other or with the bounds."""
+    """Raised when no point satisfies both the bounds and the linear constraints.
+
+    `rows` holds the indices of the constraints that conflict with each other or with the bounds.
+    """
 
     def __init__(self, rows: list[int]) -> None:
         super().__init__(f"the linear constraints {rows} cannot be met within the bounds")
@@ -46,7 +49,10 @@ def scale_region(region: Region, origin: Floats, scale: Floats) -> Region:
 
 
 def feasible_point(x0: Floats, region: Region) -> Floats:
-    """Return `x0` if it is feasible, else the feasible point of least largest relative change."""
+    """Return `x0` if it is feasible, and otherwise the nearest feasible point.
+
+    Distance is measured as the largest relative change of any variable.
+    """
     x = np.clip(x0, region.lower, region.upper)
     if region.contains(x):
         return x
@@ -59,7 +65,7 @@ def feasible_point(x0: Floats, region: Region) -> Floats:
 
 
 def _conflicting_rows(region: Region) -> list[int]:
-    """Return constraints that cannot be met together, though any fewer of them could."""
+    """Return the indices of a minimal set of linear constraints that cannot all be met."""
     needed = list(range(len(region.rows)))
     for row in range(len(region.rows)):
         rest = [other for other in needed if other != row]
@@ -75,9 +81,10 @@ def _conflicting_rows(region: Region) -> list[int]:
 
 
 def _shortest_step(region: Region) -> Floats | None:
-    """Return the step into `region` whose largest component is least, or None if it is empty.
+    """Return the shortest step from the origin into `region`, or None if the region is empty.
 
-    The sum of the components costs a little too, so that no variable moves needlessly.
+    Length is measured by the largest component. The sum of all components is penalised a little
+    too, so that no variable moves needlessly.
     """
     from design.solvers.linear import LinearProgram
 

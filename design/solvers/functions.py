@@ -13,7 +13,11 @@ from design.solvers.interface import Evaluation, Region
 
 
 class UserFunctions:
-    """An objective that checks shapes, counts calls, and takes differences without a Jacobian."""
+    """Wraps the user's function and Jacobian as the objective of a minimax solver.
+
+    It checks the shapes of the results and counts the calls. If the user gives no Jacobian, it
+    takes finite differences.
+    """
 
     def __init__(
         self, fun: Callable[[Floats], Any], jac: Any, region: Region, derivatives: bool, check: bool

@@ -49,7 +49,10 @@ class _Constraints(NamedTuple):
 
 
 class _ActiveSet(NamedTuple):
-    """The keys of the active functions, and the indices of the active constraints."""
+    """The functions that equal the maximum and the constraints that are at their limits.
+
+    The functions are identified by their keys, and the constraints by their indices.
+    """
 
     keys: Ints
     constraints: Ints
@@ -59,7 +62,11 @@ class _ActiveSet(NamedTuple):
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the method, and return whether it found an optimum before the step's bound collapsed."""
+    """Minimise the largest function by the two-stage method of Hald and Madsen.
+
+    The generator yields after each evaluation. It returns true at an optimum, or false if no
+    further step can be taken.
+    """
     return _HaldMadsenRun(trials).stage1()
 
 
@@ -77,7 +84,11 @@ class _HaldMadsenRun:
         self.B = np.eye(trials.size) * trials.magnitude(trials.start)
 
     def stage1(self) -> Steps[bool]:
-        """Take linear steps, and enter stage 2 whenever the active set has settled."""
+        """Take linear programming steps, and switch to quasi-Newton steps when possible.
+
+        The switch is made whenever the active set has stayed the same for several steps. The
+        generator returns whether an optimum was found.
+        """
         trials = self.trials
         point = trials.start
         programs = SubproblemSolver(trials.region)
@@ -162,7 +173,7 @@ class _HaldMadsenRun:
                 return best, False
 
     def _active_set(self, step: ProposedStep, point: Point, trial: Point) -> _ActiveSet:
-        """Return the functions and the constraints that limited the `step` to `trial`."""
+        """Return the functions and constraints that are active after the `step` to `trial`."""
         touching = self.limits.a @ trial.z >= self.limits.b - _TOUCHING
         # A row that bears no load may repeat others, and would then take a multiplier of any sign.
         idle = np.abs(self.limits.to_rows) @ (step.multipliers.rows == 0) > 0
@@ -238,10 +249,10 @@ class _HaldMadsenRun:
 
 
 def _merge_duplicate_keys(point: Point, keys: Ints) -> Ints:
-    """Map the `keys` of duplicate functions to the lowest of their keys, and sort the result.
+    """Return the sorted function `keys`, with identical functions sharing their lowest key.
 
     A symmetric response has its peaks in identical pairs. Rounding decides which of a pair the
-    linear program names, so the active set would otherwise never stay the same.
+    linear program reports as active. Without merging, the active set would never stay the same.
     """
     table = np.column_stack([point.f, point.J])
     named = table[point.rows(keys), None]

@@ -17,7 +17,7 @@ _SLACK = 1e-10
 
 
 class NotFiniteError(ValueError):
-    """A function or a derivative is NaN or infinite at a solver's start."""
+    """Raised when a function or a derivative is NaN or infinite at a solver's starting point."""
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Solution:
 
     @property
     def value(self) -> float:
-        """The largest function at x."""
+        """The minimax objective at the solution `x`, which is the largest function value."""
         return float(self.evaluation.values.max())
 
 

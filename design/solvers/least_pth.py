@@ -35,9 +35,10 @@ _LAST_STAGE = 1e-11
 
 
 def raise_p(trials: Trials) -> Steps[bool]:
-    """Solve a minimax problem as least pth problems with rising p. Return whether optimal.
+    """Solve a minimax problem as a sequence of least pth problems with rising exponent p.
 
-    Each minimisation starts from the last one's minimum.
+    Each minimisation starts from the previous minimum. The generator returns whether it reached an
+    optimum.
     """
     stages = LeastPthMinimiser(trials)
     point = trials.start
@@ -123,14 +124,17 @@ def _evaluate_if_feasible(trials: Trials, z: Floats, stage: str) -> Steps[Point 
 def _record_lower_bound(
     trials: Trials, stages: LeastPthMinimiser, point: Point, margin: float, p: float
 ) -> float:
-    """Compute, record and return the lower bound on the optimum from a least pth minimum."""
+    """Return the lower bound on the minimax optimum that a least pth minimum implies.
+
+    The bound is also appended to `trials.lower_bounds`.
+    """
     weights = least_pth_value(point.f, margin, p, stages.kept).weights
     trials.lower_bounds.append(float(weights @ point.f / weights.sum()))
     return trials.lower_bounds[-1]
 
 
 def _allowed_gap(trials: Trials) -> float:
-    """Return how far the lower bound may be below the best value at the end."""
+    """Return how close the lower bound must come to the best value for the run to converge."""
     size = max(abs(trials.best.F), _NEAR_ZERO * trials.magnitude(trials.best))
     return _GAP * trials.options.ftol * size
 

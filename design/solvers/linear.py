@@ -12,7 +12,7 @@ _FEASIBILITY = 1e-10  # the tightest that HiGHS accepts
 
 
 class LinearProgram:
-    """A solver that minimises cost @ x over a region. One object serves many programs."""
+    """A reusable solver of linear programs: it minimises cost @ x under linear constraints."""
 
     def __init__(self) -> None:
         self._highs = highspy.Highs()
@@ -23,9 +23,10 @@ class LinearProgram:
         self._highs.setOptionValue("dual_feasibility_tolerance", _FEASIBILITY)
 
     def solve(self, cost: Floats, region: Region) -> tuple[Floats, Floats] | None:
-        """Return the minimiser and the rows' multipliers, or None if the solver fails.
+        """Return the x that minimises cost @ x in `region`, and the constraints' multipliers.
 
-        A multiplier is positive at an upper limit.
+        The result is None if the solver fails. A Lagrange multiplier is positive where its
+        constraint is at the upper limit.
         """
         count, size = region.rows.shape
         self._highs.passModel(

@@ -78,13 +78,15 @@ def resolve(method: str, constrained: bool = False) -> str:
 
 
 class Solver:
-    """One run that minimises the largest of the objective's functions over `region`.
+    """One run of a minimax method, which minimises the largest function over `region`.
 
-    Iterating over it takes the steps, and yields after each evaluation. Once that has ended,
-    `solution` holds the result. If the run continues an earlier one, `origin` is the objective's
-    value where that began, and progress is measured from it. Set `doubts_scale` if the starting
-    values may say nothing of the variables' magnitudes: an optimum is then checked by ever longer
-    steps downhill, and the run goes on if they find a lower point.
+    Iterating over the solver takes the steps, and yields a report after each evaluation.
+    Afterwards, `solution` holds the result.
+
+    If the run continues an earlier run, `origin` is the objective's value at the start of the
+    earlier run. Progress is measured from that value. Set `doubts_scale` if the starting values may
+    say nothing of the variables' magnitudes. An optimum is then tested by ever longer steps
+    downhill, and the run goes on if a step finds a lower point.
     """
 
     solution: Solution
@@ -149,10 +151,10 @@ class Solver:
 
 
 def _multipliers(trials: Trials) -> Floats:
-    """Return the functions' multipliers in the quadratic subproblem at the best point.
+    """Return the Lagrange multiplier of each function at the best point found.
 
-    At an optimum the subproblem's step is zero, so these are the multipliers of the problem itself,
-    whichever method found it.
+    They come from a quadratic subproblem at that point. At an optimum the subproblem's step is
+    zero, so its multipliers are those of the minimax problem, whichever method found the optimum.
     """
     from design.solvers.subproblems import step_from_best
 

@@ -51,9 +51,10 @@ def find_lower_point(trials: Trials) -> Steps[Point | None]:
 
 
 def _steepest_descent(trials: Trials, point: Point, J: Floats) -> Floats | None:
-    """Return the steepest step downhill, or None if the slopes cancel or the region blocks it.
+    """Return the steepest-descent step for the largest function, given the Jacobian `J`.
 
-    The step's length is measured against the slopes alone, whatever the functions' values are.
+    The result is None if the active functions' gradients cancel, or if the constraints block the
+    step. The step is scaled by the size of the gradient alone, and not by the functions' values.
     """
     steepest = float(np.abs(J[point.f.argmax()]).max())
     if not steepest > 0:

@@ -62,7 +62,11 @@ def least_pth_value(f: Floats, margin: float, p: float, kept: Bools) -> LeastPth
 
 
 class LeastPthMinimiser:
-    """A minimiser of one least pth objective after another, over a fixed number of functions."""
+    """Minimises a sequence of least pth objectives that are made from the same functions.
+
+    The Hessian estimate and the set of functions that matter carry over from one minimisation to
+    the next.
+    """
 
     def __init__(self, trials: Trials) -> None:
         self._trials = trials
@@ -89,7 +93,7 @@ class LeastPthMinimiser:
             self.kept = self.kept | needed
 
     def drop_inactive(self, point: Point, margin: float, p: float) -> None:
-        """Leave out of the next stages the functions whose weights at `point` are negligible."""
+        """Exclude from later minimisations the functions with negligible weight at `point`."""
         self.kept = self._significant_functions(point, margin, p)
 
     def _significant_functions(self, point: Point, margin: float, p: float) -> Bools:

@@ -33,7 +33,11 @@ _MOST_FUNCTIONS = 100  # the highest ones, by which draws are ranked; this bound
 
 
 def minimise(trials: Trials) -> Steps[bool]:
-    """Run the razor search until its random moves are negligible, and then return True."""
+    """Minimise the largest function by razor search, a pattern search with random restarts.
+
+    The generator yields after each evaluation. It returns true once the random moves have become
+    negligible.
+    """
     search = _PatternSearch(trials)
     rng = np.random.default_rng(trials.options.seed)
     size = _FIRST_THROW
@@ -77,7 +81,11 @@ class _PatternSearch:
     def run(
         self, base: Point, step: float, floor: float, pattern: Floats | None = None
     ) -> Steps[Point]:
-        """Search from `base` until the increment `step` is below `floor`. Return the best point."""
+        """Run a pattern search from the point `base`, and return the best point found.
+
+        `step` is the first length of the exploratory moves. The search ends once that length is
+        below `floor`. `pattern` is a direction to try first.
+        """
         while step >= floor:
             if pattern is None:
                 reached = yield from self._explore(base, step)
@@ -106,7 +114,10 @@ class _PatternSearch:
         return self._explore(point, step)
 
     def _explore(self, point: Point, step: float) -> Steps[Point]:
-        """Try a move along each axis in turn, and keep those that go down."""
+        """Try a move along each axis in turn, and keep each move that lowers the objective.
+
+        The generator returns the point that was reached.
+        """
         for i, axis in enumerate(step * np.eye(len(point.z))):
             for sign in (self._signs[i], -self._signs[i]):
                 if self._would_go_uphill(point, i, sign * step):

@@ -24,10 +24,11 @@ _LEAST_MOVE = 1e-4  # over less, slopes from finite differences change by no mor
 
 
 def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Floats]:
-    """Return two estimates of each variable's typical magnitude, for scaling.
+    """Return a cautious and a suggested estimate of each variable's scale.
 
-    The first is the cautious one, mostly |x0|. The second is larger where the Jacobian in `first`
-    shows that a step of the first size would have almost no effect.
+    The cautious estimate is mostly |x0|. The suggested one is larger where a step of the cautious
+    size would have almost no effect. That is read from the Jacobian in `first`, the evaluation at
+    `x0`.
     """
     sizes = magnitudes(x0, region)
     if first.jacobian is None:
@@ -46,9 +47,10 @@ def sizes_at(x0: Floats, first: Evaluation, region: Region) -> tuple[Floats, Flo
 
 
 def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) -> Floats:
-    """Return a test step for each variable whose `suggested` scale exceeds that in `sizes`.
+    """Return a step for each variable, to test whether the `suggested` scale suits it.
 
-    The step goes towards the variable's further bound. It is 0 for the other variables.
+    The step is 0 unless the suggested scale exceeds the present scale in `sizes`. Each step goes
+    towards the more distant of the variable's two bounds.
     """
     above = region.upper - x0
     below = x0 - region.lower
@@ -59,10 +61,11 @@ def trial_moves(x0: Floats, sizes: Floats, suggested: Floats, region: Region) ->
 def confirm_sizes(
     sizes: Floats, suggested: Floats, moves: Floats, before: Floats, after: Floats
 ) -> Floats:
-    """Return the variables' final scales: those `suggested`, cut where slopes change fast.
+    """Return each variable's final scale, after a test step of the size `moves`.
 
-    `before` and `after` are the Jacobians of the same functions before and after the test `moves`.
-    A scale that is cut does not fall below that in `sizes`.
+    `before` and `after` are the Jacobians before and after that step. The `suggested` scale is
+    accepted, unless the derivatives changed too fast for it. The scale is then reduced, but not
+    below the cautious scale in `sizes`.
     """
     change = np.abs(after - before).max(axis=0, initial=0.0)
     reach = np.abs(moves) * np.abs(before).max(axis=0, initial=0.0)

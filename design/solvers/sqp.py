@@ -57,7 +57,10 @@ class _SqpRun:
         self.overlooked = np.inf
 
     def steps(self) -> Steps[bool]:
-        """Take steps until the point is optimal, or the radius has collapsed."""
+        """Take SQP steps until the point is optimal or the trust region has shrunk to nothing.
+
+        The generator yields after each evaluation, and returns whether it found an optimum.
+        """
         trials = self.trials
         settled = np.inf  # a best value above this is still the optimum that the test confirmed
         while self.radius > trials.options.xtol:
@@ -99,7 +102,11 @@ class _SqpRun:
         return settled <= trials.best.F
 
     def _worth_polishing(self, predicted: float) -> bool:
-        """Say whether one more step would still improve the digits of an optimum near zero."""
+        """Say whether to take one more step although the optimality test has passed.
+
+        That is worthwhile for an optimum near zero, where the `predicted` decrease would still
+        change the leading digits.
+        """
         size = max(abs(self.point.F), _POLISH * self.trials.magnitude(self.point))
         has_budget = self.trials.count < self.trials.budget
         return has_budget and predicted > self.trials.options.ftol * size
@@ -133,11 +140,15 @@ class _SqpRun:
     def _try_with_corrections(
         self, step: ProposedStep, restoring: bool
     ) -> Steps[tuple[Point, str]]:
-        """Evaluate `step`, and follow it with second-order corrections while it fails to descend.
+        """Evaluate `step`, and add second-order corrections while the objective has not fallen.
 
-        Returns the last point tried, and the name of the kind of step that led there. A `restoring`
-        correction only returns to the valley's floor. Any other also goes on along the valley,
-        which is quicker where the valley is wide. All but the first are restoring.
+        Returns the last point tried, and "quadratic" or "correction" for the kind of step that led
+        there.
+
+        A straight step along a curved valley of the objective climbs the valley's side. If
+        `restoring` is true, the first correction only returns to the valley's floor. Otherwise it
+        also moves on along the valley, which is quicker in a wide valley. Later corrections only
+        return to the floor.
         """
         trials = self.trials
         last = step
@@ -164,11 +175,12 @@ class _SqpRun:
     def _correction(
         self, step: ProposedStep, model: Linearisation, h: Floats, wall: float
     ) -> ProposedStep | None:
-        """Return a second-order correction, or None unless it promises most of `step`'s gain.
+        """Return a second-order correction to `step`, or None if it would not help enough.
 
-        `model` linearises the functions where the move `h` ended, having climbed the valley's side
-        by `wall`. A correction is charged that curvature, so that it returns to the floor and does
-        not climb the side again.
+        The correction must be predicted to recover most of the decrease that `step` promised.
+        `model` linearises the functions at the end of the move `h`. `wall` is how far the objective
+        rose above its prediction there. The curvature that this rise implies is added to the
+        Hessian, so that the correction does not overshoot in the same way.
         """
         B = self.B + np.eye(len(h)) * (2 * wall / (h @ h))
         correction = self.programs.solve(model, _CORRECTION * float(np.abs(h).max()), B)
@@ -188,10 +200,12 @@ class _SqpRun:
         return trial
 
     def _point_missed_a_function(self, rejected: Point) -> bool:
-        """Say whether the current point's value is too low because a function was missed there.
+        """Say whether the objective at the current point is too low because a peak was missed.
 
-        No step can then improve on it. The sign is a function that appears at two rejected trials
-        in a row, and that extrapolates from both to the same height above the point.
+        The set of functions can change between points, so one may have been overlooked here. No
+        step could then improve on the value. This is assumed if a new function appears at two
+        rejected steps in a row, and both times extrapolates back to the same value above the
+        current objective.
         """
         point = self.point
         top = rejected.f.argmax()
@@ -203,7 +217,7 @@ class _SqpRun:
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
 
     def _update_trust_radius(self, step: ProposedStep, trial: Point) -> None:
-        """Shrink or grow the trust region, by how well the step's gain was predicted."""
+        """Shrink or grow the trust region, by comparing the actual and the predicted decrease."""
         length = float(np.abs(step.h).max())
         decrease = self.point.F - trial.F
         predicted = self.point.F - step.value
@@ -217,9 +231,10 @@ class _SqpRun:
 
 
 def _extend_model(model: Linearisation, rejected: Point) -> Linearisation:
-    """Return the linear `model` with the functions that first appeared at a rejected trial.
+    """Return the linear `model`, extended by any new functions seen at the `rejected` point.
 
-    Their values are extrapolated back to the model's point.
+    The values of those functions are extrapolated back to the point at which `model` was
+    linearised.
     """
     new = ~np.isin(rejected.evaluation.keys, model.keys)
     if rejected.F == np.inf or not new.any():

@@ -37,7 +37,7 @@ _LEAST_UNIT = 1e-3
 
 
 class Linearisation(NamedTuple):
-    """The functions, linearised at the point z."""
+    """The values `f` and Jacobian `J` of a minimax problem's functions at the point `z`."""
 
     z: Floats
     f: Floats
@@ -73,7 +73,11 @@ class SubproblemSolver:
     def solve(
         self, model: Linearisation, radius: float, B: Floats | None = None
     ) -> ProposedStep | None:
-        """Return the best step, or None if the program could not be solved."""
+        """Return the step within `radius` that minimises the largest linearised function.
+
+        If the Hessian estimate `B` is given, its quadratic term is added. The result is None if the
+        linear or quadratic program cannot be solved.
+        """
         z, f, J, keys = model
         reach = radius * np.abs(J).sum(axis=1)
         candidates = (f + reach >= (f - reach).max()).nonzero()[0]
@@ -144,7 +148,10 @@ def step_from_best(trials: Trials) -> ProposedStep | None:
 
 
 def _solve_quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, Floats] | None:
-    """Return the minimiser and the rows' multipliers, or None if DAQP fails."""
+    """Solve a quadratic program with the Hessian `B`, using the DAQP library.
+
+    Returns the minimiser and the linear constraints' multipliers, or None if DAQP fails.
+    """
     size = len(B)
     hessian = np.zeros((size + 1, size + 1))
     hessian[:size, :size] = B

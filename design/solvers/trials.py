@@ -38,7 +38,10 @@ class StopSolver(Exception):
 
 @dataclass(frozen=True)
 class Point:
-    """A point that has been evaluated, in the solver's variables and in the user's."""
+    """An evaluated point of a minimax problem, with its function values and Jacobian.
+
+    It holds both the solver's scaled variables `z` and the user's variables `x`.
+    """
 
     z: Floats  # the scaled displacement of the free variables from the start
     f: Floats  # the functions' values
@@ -68,10 +71,11 @@ class Multipliers(NamedTuple):
 
 
 class Trials:
-    """A solver's access to its objective: it scales variables, counts calls and keeps the best.
+    """Wraps a minimax objective for a solver, in scaled variables.
 
-    The starting point is evaluated on construction. A method yields one `iteration` after each call
-    of `evaluate`.
+    It counts the evaluations and remembers the best point. The starting point is evaluated on
+    construction. After each call of `evaluate`, a solver method yields the report that `iteration`
+    builds.
     """
 
     start: Point
@@ -107,7 +111,10 @@ class Trials:
         self._origin = max(origin, self.start.F)
 
     def calibrate_scales(self) -> Steps[None]:
-        """Check the variables' scale factors with one extra evaluation, if any is in doubt."""
+        """Test and adjust the variables' scale factors, at the cost of one extra evaluation.
+
+        Nothing is evaluated if the starting values already give suitable scales.
+        """
         sizes = self._sizes
         suggested = self._suggested
         start = self.start
@@ -128,7 +135,11 @@ class Trials:
             self.best = self._point((x - self._x0)[free] / self._scale, trial.x, trial.evaluation)
 
     def restart_from(self, point: Point) -> None:
-        """Make `point` the new start, raising each variable's scale to the distance it moved."""
+        """Make `point` the solver's new starting point, and enlarge the scale factors to suit.
+
+        Each variable's scale becomes at least the distance that the variable has moved from the old
+        start.
+        """
         sizes = np.maximum(self._sizes, np.abs(point.x - self._x0))
         self._x0 = point.x
         self._rescale(sizes, point.evaluation)
@@ -200,10 +211,11 @@ class Trials:
 
     @property
     def fell_to_zero(self) -> bool:
-        """Whether the largest function has fallen to zero, as nearly as the variables can tell.
+        """Whether the objective has fallen from a positive value to zero, within the tolerance.
 
-        A square or a magnitude can go no lower. Its gradient vanishes or jumps there, so the
-        multipliers cannot show the optimum, and a method ends only because no step helps.
+        This counts as convergence, since a square or a magnitude can go no lower. The gradient
+        vanishes or jumps at such a zero, so the usual test with Lagrange multipliers cannot confirm
+        the optimum.
         """
         best = self.best
         ftol = self.options.ftol

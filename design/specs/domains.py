@@ -34,13 +34,14 @@ class Domain(ABC):
 
     @property
     def interval(self) -> tuple[float, float] | None:
-        """The range within which a worst case may move, or None if the frequencies are fixed."""
+        """The (low, high) ends of a continuous band, or None for a list of fixed frequencies."""
         return None
 
     def place_fields(self, place: float) -> dict[str, float | None]:
-        """Return {"frequency": place, "time": None}, or the reverse for a window of time.
+        """Return a dict that reports `place` under the key "frequency" or the key "time".
 
-        Both are None for a measurement that is a single number.
+        The key is "time" for a window of a transient. The other key has the value None. Both are
+        None for a measurement that is a single number.
         """
         return {axis: place if axis == self.axis else None for axis in ("frequency", "time")}
 
@@ -82,7 +83,7 @@ class FixedFrequencies(Domain):
 
 @dataclass(frozen=True)
 class Band(Domain):
-    """Every frequency from `low` to `high`."""
+    """A continuous frequency band from `low` to `high`, over which a limit must hold."""
 
     low: float
     high: float
@@ -126,7 +127,7 @@ class Band(Domain):
 
 
 class Window(Band):
-    """Every time from `low` to `high` in a transient."""
+    """A continuous span of time in a transient, over which a limit must hold."""
 
     axis = "time"
     unit = "s"
@@ -136,8 +137,9 @@ class Window(Band):
 class ScalarDomain(FixedFrequencies):
     """The domain of a measurement that is one number, such as a cutoff or a DC voltage.
 
-    `within` is the band in which the number is sought, if it has one. The domain's single point
-    only gives the searches a place to keep the number, and is not reported.
+    `within` is the frequency band in which the number is sought, if there is one. The domain has
+    one dummy frequency, so that the worst-case searches can treat the number like any response.
+    That frequency is not reported.
     """
 
     axis = ""

@@ -20,7 +20,10 @@ _OPEN_SIDES = {"minimize": ((1, 0.0),), "maximize": ((-1, 0.0),), "": ((1, 0.0),
 
 
 class TerminalNames(NamedTuple):
-    """The names of a specification's output and input, as written. An unknown one is ""."""
+    """The names of a specification's output and input, as the user wrote them.
+
+    A name that is not known is the empty string.
+    """
 
     output: str = ""  # the node, the part, or the source at which a loop is measured
     input: str = ""
@@ -64,7 +67,7 @@ class Specification:
 
     @property
     def is_reported_only(self) -> bool:
-        """Whether it has neither a limit nor a goal."""
+        """Whether the specification only reports a value, with no limit or optimisation goal."""
         return not (self.has_limit or self.goal)
 
     @cached_property
@@ -84,16 +87,19 @@ class Specification:
 
     @property
     def is_scaled(self) -> bool:
-        """Whether the error is relative to the limits, and not in the measurement's unit.
+        """Whether violations are expressed relative to the limits, by dividing by `scale`.
 
-        The error keeps its unit for a model's direct response, such as gain, and for a limit of
-        zero.
+        Otherwise they are in the measurement's unit. That is the case for a response that the model
+        gives directly, such as gain, and for a limit of zero.
         """
         return self.measurement.is_scaled and self.span_of_limits > 0
 
     @cached_property
     def scale(self) -> float:
-        """What a distance from a limit is divided by, so that volts and hertz can be compared."""
+        """The divisor that normalises a violation, so that different units can be compared.
+
+        It is 1 where violations stay in the measurement's unit.
+        """
         return self.span_of_limits if self.is_scaled else 1.0
 
     @property
@@ -104,7 +110,11 @@ class Specification:
 
 @dataclass(frozen=True)
 class Limit:
-    """One side of a specification: error = factor * (measured value - level)."""
+    """The upper or the lower limit of a specification.
+
+    It defines the error factor * (measured value - level), which is positive where the limit is
+    violated.
+    """
 
     index: int  # of the specification in its problem
     spec: Specification
@@ -122,7 +132,10 @@ class Limit:
 
     @cached_property
     def size(self) -> float:
-        """The limit's magnitude in units of error, which sets how finely errors can be resolved."""
+        """The limit's largest absolute value, weighted and normalised in the same way as errors.
+
+        Numerical tolerances on an error are taken relative to this.
+        """
         levels = self.level.levels if isinstance(self.level, Mask) else [self.level]
         return abs(self.factor) * max(map(abs, levels))
 
@@ -187,14 +200,14 @@ class Limit:
         )
 
     def response_at(self, error: float, frequency: float) -> float:
-        """Return the measured value that has this error."""
+        """Convert a weighted `error` of this limit at `frequency` back to the measured value."""
         if isinstance(self.level, Mask):
             return self.level.at(np.array([frequency]))[0].item() + error / self.factor
         return self.level + error / self.factor
 
 
 class ErrorCurves(NamedTuple):
-    """A limit's error over frequency, for any outcome of one model. Peak searches take this."""
+    """A limit's error as a function of frequency and parameters, as peak searches need it."""
 
     limit: Limit
     model: Model
@@ -214,7 +227,9 @@ class ErrorCurves(NamedTuple):
 def limits_of(specs: Sequence[Specification]) -> tuple[Limit, ...]:
     """Return one `Limit` for each upper and each lower limit of the specifications, in order.
 
-    A specification without limits gets one at zero for each direction that it is searched in.
+    A specification without limits gets dummy limits at zero, so that its extremes are still found.
+    The dummy is an upper limit for the goal "minimize", a lower limit for "maximize", and both if
+    there is no goal.
     """
     return tuple(
         Limit(index, spec, sign, level)

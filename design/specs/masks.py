@@ -24,11 +24,12 @@ class Mask:
 
     @classmethod
     def through(cls, points: Sequence[tuple[float, float]], sign: int) -> Mask:
-        """Return the mask through (frequency, level) points, or raise ValueError.
+        """Return the piecewise-linear limit through (frequency, level) points.
 
-        Two levels at one frequency are a step. It becomes a steep ramp on its lenient side, so the
-        stricter level holds at the step itself. `sign` is +1 for an upper limit, -1 for a lower
-        one, and 0 for a target, which has no stricter level and cannot step.
+        `sign` is +1 for an upper limit, -1 for a lower limit, and 0 for a target. Two levels at one
+        frequency form a step. The step becomes a steep ramp on the more lenient side, so that the
+        stricter level holds at the step's frequency. A target has no stricter level, and so cannot
+        have a step. Raises ValueError for invalid points.
         """
         given = list(points if points[0][0] <= points[-1][0] else reversed(points))
         rising = sorted(given, key=lambda point: point[0])
@@ -60,7 +61,10 @@ class Mask:
         return cls(*zip(*sorted(corners), strict=True))
 
     def at(self, frequencies: Floats) -> tuple[Floats, Floats]:
-        """Return the level and its slope. At a corner, the slope is that to the right."""
+        """Return the limit's value and its slope at each of the `frequencies`.
+
+        At a breakpoint, the slope is that of the segment to the right.
+        """
         knots = np.array(self.frequencies)
         levels = np.array(self.levels)
         piece = np.searchsorted(knots[1:-1], frequencies, side="right")

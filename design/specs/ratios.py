@@ -20,7 +20,10 @@ _HALVINGS = 28
 
 
 def port_responses(ports: int) -> tuple[Response, ...]:
-    """Return the responses of a network with this many ports. A channel is a port's number."""
+    """Return every AC response, such as gain or VSWR, of a network with this many ports.
+
+    Each is listed for the default port (`channel` 0) and for each port by number.
+    """
     ratios = [ratio for ratio in RATIOS if ports > 1 or ratio.type.is_reflection]
     return tuple(ratio._replace(channel=port) for port in range(ports + 1) for ratio in ratios)
 
@@ -48,8 +51,8 @@ def response_from_ratio(name: str, ratio: Any) -> Floats:
 def magnitude_from_response(name: str, values: Floats, sign: int) -> Floats:
     """Convert `values` of the response `name` back to magnitudes, such as dB to |S21|.
 
-    Each is rounded to the side where sign * response is smaller. It is NaN if no magnitude lies
-    there.
+    Each magnitude is rounded so that sign * response is no larger than sign * value. The result is
+    NaN where no magnitude satisfies that.
     """
     short = np.full(len(values), -_LOG_RANGE * sign * RESPONSE_TYPES[name].direction)
     exists = sign * response_from_ratio(name, np.exp(short)) <= sign * values

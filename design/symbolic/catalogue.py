@@ -66,7 +66,10 @@ class FormulaFunction(NamedTuple):
 
 
 def _formulas_only(arguments: int, formula: Callable[..., Real], **fields: Any) -> FormulaFunction:
-    """Define a function that may take parameters as arguments only in the [formulas] table."""
+    """Return a `FormulaFunction` that only the [formulas] table may apply to parameters.
+
+    A component's value may not apply it to a parameter.
+    """
     return FormulaFunction(arguments, formula, sheet_only=True, **fields)
 
 

@@ -28,7 +28,7 @@ _FLAT_TANH = 20.0  # beyond this, tanh is 1 to the last digit, and exp could ove
 
 
 def is_whole_power(exponent: Real) -> bool:
-    """Say whether `exponent` is a small whole constant, which allows a negative base."""
+    """Say whether `exponent` is a small constant integer, so that the base may be negative."""
     if not isinstance(exponent, float):
         return False
     return exponent % 1 == 0 and abs(exponent) <= _LARGEST_WHOLE_POWER
@@ -95,7 +95,7 @@ def clamp(x: Real, one_end: Real, other_end: Real) -> Real:
 
 
 def parallel(*values: Real) -> Real:
-    """Return the value of resistors in parallel. It is 0 if one of them is."""
+    """Return the resistance of the `values` in parallel, which is 0 if any one of them is 0."""
     return reduce(lambda a, b: quotient(a * b, a + b), values)
 
 
@@ -136,10 +136,11 @@ def is_false(x: Real) -> Real:
 
 
 def choose_by_difference(condition: Real, if_true: Real, if_false: Real) -> Real:
-    """Return `if_true` or `if_false`, written so that interval bounds stay between the two.
+    """Return `if_true` where `condition` is not 0, and else `if_false`, for use in proofs.
 
-    It equals `choose` in exact arithmetic. It loses digits where one value is far larger than the
-    other, so it serves only for bounds.
+    It is computed as if_false plus a gated difference, so that interval bounds on the result stay
+    between the two values. It equals `choose` in exact arithmetic. It loses digits where one value
+    is far larger than the other, so it is not used for ordinary evaluation.
     """
     return if_false + gate(is_true(condition), if_true - if_false)
 

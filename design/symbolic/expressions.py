@@ -43,12 +43,14 @@ def parse_expression(
     call: Callable[[str, tuple[Value, ...]], Value] | None = None,
     shown: str | None = None,
 ) -> Value:
-    """Parse `text` into a value, or raise a ValueError that says what is allowed.
+    """Parse arithmetic `text` into a number, a parameter reference or an `Expression` tree.
 
-    `lookup` returns the value of a name. If `call` is given, it applies every function and
-    operator, to operands in the order in which they are written. It is told an operator by the name
-    of its node in Python's syntax tree, such as "Pow". Messages quote `shown`, if that is given, in
-    place of the text.
+    Raises a ValueError that says what is allowed. `lookup` returns the value of a name. Error
+    messages quote `shown`, if that is given, in place of the text.
+
+    If `call` is given, it is called as call(name, operands) to apply every function and operator.
+    The operands come in the order in which they are written. An operator has the name of its node
+    in Python's syntax tree, such as "Pow".
     """
     shown = (shown or text)[:100]
     if len(text) > _LONGEST:
@@ -82,9 +84,10 @@ def parse_expression(
 
 
 def split_operation(node: ast.expr) -> tuple[str, list[ast.expr]]:
-    """Return the name of a node's operator or function, and its operands as they are written.
+    """Return the operator or function name of a Python syntax node, and the node's operands.
 
-    The name is empty if the node is no operation of the grammar.
+    The operands come in the order in which they are written. The name is empty if the node is not
+    an operation that expressions may use.
     """
     match node:
         case ast.BinOp(left=left, op=op, right=right):
@@ -129,7 +132,7 @@ def references(*values: Value) -> set[Ref]:
 
 
 def bind(value: Value, graph: Graph) -> Real:
-    """Return `value` as a formula in the parameters and the frequency of `graph`."""
+    """Convert a parsed expression `value` to a node of `graph`, or to a float if constant."""
     if isinstance(value, Ref):
         return graph.parameters[value.index]
     if not isinstance(value, Expression):

@@ -16,7 +16,11 @@ TINY = 1e-60
 
 
 def _apply(op: Op, on_floats: Callable[..., float], a: Real, b: Real | None = None) -> Real:
-    """Record `op` in the graph if an operand is a node. Otherwise work it out now."""
+    """Apply the operation `op` to `a` and `b`, which may be numbers or graph nodes.
+
+    If either is a node, a new node is returned. Otherwise the function `on_floats` computes the
+    number at once.
+    """
     for operand in (a, b):
         if isinstance(operand, Node):
             return operand.graph.node(op, a, 0.0 if b is None else b)
@@ -102,9 +106,9 @@ def stop_gradient(x: Real) -> Real:
 
 
 def lookup(x: Node, breaks: Floats, values: Floats) -> Real:
-    """Look `x` up in a table of steps, in which `values[i]` holds from `breaks[i]` on.
+    """Return a piecewise-constant function of `x`: `values[i]` from `breaks[i]` upwards.
 
-    The breaks rise. Below the first of them, the first value holds.
+    `breaks` must be in rising order. Below the first break, the result is `values[0]`.
     """
     x.graph.tables.append((breaks, values))
     return x.graph.node(Op.LOOKUP, x, float(len(x.graph.tables) - 1))

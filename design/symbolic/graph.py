@@ -15,7 +15,7 @@ from design.arrays import Floats
 
 
 class Op(IntEnum):
-    """The operation that a node applies to its operands a and b."""
+    """The operations, such as addition or sine, that a node of an expression graph can apply."""
 
     INPUT = 0
     ADD = 1
@@ -58,7 +58,7 @@ class Graph:
         return node
 
     def upstream(self, outputs: list[Real]) -> list[Node]:
-        """Return every node that `outputs` are computed from, each after its operands."""
+        """Return every node that `outputs` depend on, with operands before the nodes using them."""
         needed = {output for output in outputs if isinstance(output, Node)}
         waiting = list(needed)
         for node in waiting:
@@ -144,7 +144,10 @@ class Node:
     __rmul__ = __mul__
 
     def _commutative_node(self, op: Op, other: Real) -> Node:
-        """Return the node with its operands in a fixed order, so that a + b and b + a are one."""
+        """Return the node for a commutative operation, with its operands in a fixed order.
+
+        Then a + b and b + a are the same node.
+        """
         if isinstance(other, Node) and other.index < self.index:
             return self.graph.node(op, other, self)
         return self.graph.node(op, self, other)

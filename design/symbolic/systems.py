@@ -21,10 +21,10 @@ Pair = tuple[int, int]
 
 
 class MatrixEntry(NamedTuple):
-    """A term of rank one in a system's matrix.
+    """A term of rank one in the matrix of linear equations, like a stamp in nodal analysis.
 
-    It adds factor * (x[columns[0]] - x[columns[1]]) to the first of its rows, and subtracts the
-    same from the second.
+    With x for the unknowns, it adds factor * (x[columns[0]] - x[columns[1]]) to equation rows[0],
+    and subtracts the same from equation rows[1].
     """
 
     rows: Pair
@@ -61,10 +61,11 @@ class LinearSystem:
         offset: Real = 0.0,
         divisors: Sequence[tuple[Pair, Complex]] = (),
     ) -> LinearSystem:
-        """Return the system whose output is c'x + offset, where A x = b.
+        """Return the system whose output is c'x + offset, where x solves A x = b.
 
-        The `entries` add up to A, the `drives` to b, and the `probes` to c. If `divisors` are
-        given, they are further probes, and the output is divided by their sum.
+        The `entries` add up to the matrix A, the `drives` to the source vector b, and the `probes`
+        to the output vector c. If `divisors` are given, they add up to a second output vector d,
+        and c'x is divided by d'x.
         """
         one = (size, 0)
         result = (size + 1, 0)
@@ -79,7 +80,10 @@ class LinearSystem:
 
     @property
     def formulas(self) -> list[Real]:
-        """The formulas of each matrix entry's real and imaginary part, and then of `ceiling`."""
+        """A flat list of formulas: each matrix entry's real and imaginary part, then `ceiling`.
+
+        `ceiling` is the upper bound that passivity puts on the squared magnitude of the output.
+        """
         return [*(x for e in self.entries for x in (e.factor.re, e.factor.im)), self.ceiling]
 
     def with_inputs(self, graph: Graph, inputs: Sequence[Real]) -> LinearSystem:
@@ -121,9 +125,10 @@ class LinearSystem:
         )
 
     def scaled_and_shifted(self, factor: Real, amount: Real) -> LinearSystem:
-        """Return the system whose output is `factor` times this one's, plus `amount`.
+        """Return the system whose output is this system's output times `factor`, plus `amount`.
 
-        This system's equations must hold the unknown x[drive] at 1.
+        This requires that the unknown x[drive] always equals 1, as it does in a system that
+        `LinearSystem.of` makes without divisors.
         """
         new = (self.size, 0)
         border = (

@@ -128,7 +128,10 @@ def _assemble(nodes: list[Node], outputs: list[Real]) -> tuple[Ints, Floats, int
 
 @kernel
 def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: int) -> None:
-    """Compute sines and cosines by a loop that vectorises, which the library's functions do not."""
+    """Write the sine and cosine of the first `lanes` angles into `sines` and `cosines`.
+
+    Polynomials are used because the compiler can vectorise them, unlike calls of the maths library.
+    """
     wide = False
     for k in range(lanes):
         wide |= abs(angles[k]) > _WIDE

@@ -38,9 +38,10 @@ _RECIPROCAL = -3
 
 
 class TaylorProgram(NamedTuple):
-    """Formulas as arrays that `expand` can run: a list of nodes, each after its operands.
+    """Formulas flattened into arrays, from which compiled code computes their Taylor models.
 
-    Node 0 is the number 0.
+    The arrays list the nodes of the expression graph, each after its operands. Node 0 is the
+    constant 0. `expand` runs the program.
     """
 
     code: Ints  # (nodes, 3): the operation and its two operands
@@ -71,10 +72,10 @@ class TaylorModels(NamedTuple):
 
 
 def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
-    """Compile formulas into a program for Taylor models. Its last nodes are those of `groups`.
+    """Compile the formulas in `groups` into a `TaylorProgram`.
 
-    They keep their order, and all formulas of one group get the same list of variables. Raises
-    ValueError for an operation that has no Taylor model.
+    Those formulas become the program's last nodes, in the order given. All formulas of one group
+    get the same list of variables. Raises ValueError for an operation that has no Taylor model.
     """
     rows: list[tuple[int, int, int, float, list[int]]] = [(_CONSTANT, 0, 0, 0.0, [])]
     numbered: dict[Real, int] = {0.0: 0}
@@ -129,7 +130,7 @@ def program_of(graph: Graph, groups: Sequence[Sequence[Real]]) -> TaylorProgram:
 
 
 def empty_models(program: TaylorProgram) -> TaylorModels:
-    """Allocate the arrays that `expand` fills for this program."""
+    """Allocate zeroed arrays to hold the Taylor model of every node of `program`."""
     nodes = len(program.code)
     width = program.variables.shape[1] + 1
     centre, rest, linear, quadratic = np.zeros((4, nodes))
@@ -189,9 +190,10 @@ def _linear_rule(value: float, by_a: float, by_b: float) -> _LocalRule:
 
 @kernel
 def _interval_rule(low: float, high: float, steep_a: float, steep_b: float) -> _LocalRule:
-    """Return a constant expansion for an operation that is only known to lie in a range.
+    """Return a Taylor expansion that is just a constant plus a remainder, for a known range.
 
-    The range is `low` to `high`. `steep_a` and `steep_b` bound its slopes by its two operands.
+    It serves an operation whose result is only known to lie from `low` to `high`, as at a kink.
+    `steep_a` and `steep_b` bound the derivatives by the operation's two operands.
     """
     rest = 0.5 * (high - low) + 2 * EPSILON * (abs(low) + abs(high))
     return _LocalRule(0.5 * (low + high), 0.0, 0.0, 0.0, 0.0, 0.0, rest, steep_a, steep_b)
@@ -262,9 +264,9 @@ def _rule_of(op: int, a: float, reach_a: float, b: float, reach_b: float) -> _Lo
 
 @kernel
 def expand(program: TaylorProgram, low: Floats, high: Floats, models: TaylorModels) -> None:
-    """Compute every node's Taylor model, into `models`, for the cell from `low` to `high`.
+    """Compute every node's Taylor model over the box from `low` to `high`, into `models`.
 
-    The cell's last variable is the frequency.
+    The box's last variable is the frequency.
     """
     code, constant, counts, variables, places, starts, tables = program
     centre, slope, bend, rest, slope_rest, linear, quadratic, turn, culprit = models

@@ -34,7 +34,7 @@ if sys.platform == "win32":
 
 
 class ChildExit(NamedTuple):
-    """How a child process ended."""
+    """The exit code and the printed output of a child process that has ended."""
 
     code: int | None  # its exit code, or None if it passed its time limit
     printed: str  # its standard output and error together; only the end, if they are very long
@@ -55,11 +55,11 @@ def scratch_folder() -> Iterator[Path]:
 def run_child(
     words: Sequence[str], folder: Path, seconds: float, environment: Mapping[str, str] | None = None
 ) -> ChildExit:
-    """Run a program in `folder`, without a shell, for at most `seconds`.
+    """Run a program in `folder`, without a shell, and return its exit code and output.
 
-    The program and whatever it has started are ended at the time limit, on an interrupt, and when
-    this process dies. OSError is raised if the program cannot be started, and MachineError if the
-    machine has failed it.
+    The program and any processes that it has started are killed after `seconds`, on an interrupt,
+    and when this process dies. Raises OSError if the program cannot be started. Raises MachineError
+    if it was killed from outside, or ran out of disk space or memory.
     """
     _GUARD.start()
     with catch_resource_shortages(), tempfile.TemporaryFile() as log:
@@ -129,7 +129,11 @@ class _GuardPipe:
 
     @contextmanager
     def watching(self, item: int | str) -> Iterator[None]:
-        """Have the guard remove a process or a folder if this process dies within the block."""
+        """Register a process id or a folder for clean-up, for the length of a `with` block.
+
+        If this process dies within the block, a helper process kills that process or deletes that
+        folder.
+        """
         self._update_cleanup_list(True, item)
         try:
             yield
@@ -152,7 +156,11 @@ class _GuardPipe:
         self._pipe = None
 
     def leave_to_parent(self) -> None:
-        """Close a forked process's copy of the pipe, which would hide its parent's death."""
+        """Close the pipe to the clean-up process, in a child that has just been forked.
+
+        The clean-up process detects the parent's death by the closing of the pipe. A copy left open
+        in the child would prevent that.
+        """
         self._lock = threading.Lock()
         self._close()
 

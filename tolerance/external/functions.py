@@ -136,10 +136,10 @@ class _ReturnValueReader:
         return np.broadcast_to(array, shape)
 
     def _can_be_unlabelled(self, response: Response, is_ratio: bool) -> bool:
-        """Say whether an unlabelled array from the user's function can be taken as `response`.
+        """Say whether a bare array from the user's function can only mean `response`.
 
-        A real array can if that is the only response specified. A complex one (`is_ratio`) can if
-        all specified responses come from the same S-parameter.
+        A real array can if no other response is specified. A complex array, for which `is_ratio` is
+        true, can if all specified responses come from the same S-parameter.
         """
         others = self.model.specified
         if is_ratio:
@@ -147,7 +147,11 @@ class _ReturnValueReader:
         return others == (response,)
 
     def response(self, response: Response, raw: Any) -> Floats:
-        """Convert the array from `raw` into the real response at the requested frequencies."""
+        """Convert the user's array `raw` into real values of `response`, such as gain in dB.
+
+        `raw` may already be real, or may be a complex transfer function. Only the requested
+        frequencies are kept.
+        """
         if raw.dtype.kind != "c":
             return raw[:, self.places[0]].astype(float)
         if not response.type.is_delay:

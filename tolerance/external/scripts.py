@@ -52,7 +52,11 @@ class PythonScript:
         return function
 
     def _folder(self) -> Path:
-        """Return the problem's folder if the files are unchanged there, or else a copy of it."""
+        """Return a folder that holds the user's script and the files that it needs.
+
+        That is the problem's folder if the files there are unchanged, and otherwise a temporary
+        folder with the stored copies.
+        """
         try:
             if all(Path(self.home, path).read_bytes() == data for path, data in self.files.items()):
                 return Path(self.home)

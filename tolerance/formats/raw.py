@@ -17,7 +17,7 @@ _VARIABLE = re.compile(r"^\s*\d+\s+(\S+)", re.MULTILINE)
 
 
 class Plot(NamedTuple):
-    """The results of one analysis. All names are in lower case."""
+    """The vectors of one analysis in a SPICE raw file, by their lower-case names."""
 
     title: str  # such as "operating point"
     vectors: dict[str, Any]  # the first is the scale, except at an operating point

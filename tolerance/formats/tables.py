@@ -124,9 +124,10 @@ def csv_columns(text: str) -> tuple[Floats, dict[str, Any]]:
 
 
 def _require_clear_decimals(rows: dict[int, list[str]]) -> None:
-    """Refuse a number like 1,000, unless other cells show that its comma is a decimal mark.
+    """Raise ValueError for a number like 1,000, whose comma may mark thousands or decimals.
 
-    In a file that has commas in its cells, the same holds for the point in 1.000.
+    The number is accepted if other cells show that the comma is a decimal mark. In a file that has
+    commas within its cells, the same rule applies to the point in 1.000.
     """
     cells = [(line, cell) for line, row in rows.items() for cell in row]
     if not any("," in cell for _, cell in cells):

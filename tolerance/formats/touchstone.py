@@ -28,7 +28,10 @@ _PORT_SIGNS = {"z": (1,), "y": (-1,), "h": (1, -1), "g": (-1, 1)}
 
 
 class _OptionLine(NamedTuple):
-    """The words of the line that starts with #, in lower case."""
+    """The settings on a Touchstone file's option line, such as "# MHz S MA R 50".
+
+    They are in lower case.
+    """
 
     unit: str
     parameter: str  # such as "s" or "y"
@@ -39,7 +42,11 @@ class _OptionLine(NamedTuple):
 def parse_touchstone(
     text: str, path: str, ports: int | None = None
 ) -> tuple[Floats, Any, tuple[float, ...]]:
-    """Return the frequencies, S-parameters and ports' real impedances, or raise ValueError."""
+    """Parse a Touchstone file into its frequencies, S-parameters and reference impedances.
+
+    There is one real reference impedance for each port. Raises ValueError if the text cannot be
+    used.
+    """
     from skrf.io.touchstone import Touchstone
     from skrf.network import renormalize_s
 

@@ -25,7 +25,7 @@ KEYED_TERMS = (TEMPCO, "aging")  # These are keys of a parameter too, and are al
 
 
 class DriftEffect(NamedTuple):
-    """What drift does to each parameter: outcome = initial value * factor + amount."""
+    """The effect of drift on each parameter: drifted value = initial value * factor + amount."""
 
     factor: Floats  # (..., n), or (n,) where it is the same for all outcomes
     amount: Floats | float  # likewise, or 0 where no term is an amount
@@ -39,9 +39,12 @@ class DriftEffect(NamedTuple):
 class Drift:
     """The temperature and ageing drift of all n parameters, as arrays of K terms by n.
 
-    A parameter with fewer than K terms has zeros in the other rows. The argument `places` says
-    where each term of a board lies in its range, from -1 at the low end to 1 at the high. The
-    argument `initial` (..., n) holds the parameter values before drift, the temperature among them.
+    A drift term is one cause of drift, such as a tempco, with a range. A parameter with fewer than
+    K terms has zeros in the other rows.
+
+    Two arguments recur in the methods. `places` gives each term's position within its range, from
+    -1 at the low end to 1 at the high end. `initial` (..., n) holds the parameter values before
+    drift, one of which is the temperature.
     """
 
     low: Floats  # (K, n)
@@ -52,7 +55,7 @@ class Drift:
 
     @staticmethod
     def of(parameters: Sequence[Parameter]) -> Drift | None:
-        """Collect the parameters' drift, or return None if they have none."""
+        """Return a `Drift` with the drift terms of all `parameters`, or None if none drifts."""
         if not any(p.drift for p in parameters):
             return None
         thermal_rows = max(sum(term.per_kelvin for term in p.drift) for p in parameters)
@@ -82,7 +85,7 @@ class Drift:
         return self.high > self.low
 
     def rows_of(self, parameter: Parameter) -> list[int]:
-        """Return the row in the drift arrays of each of a parameter's drift terms."""
+        """Return the row index, in the arrays `low` and `high`, of each of a part's drift terms."""
         rows = {True: count(), False: count(int(self.per_kelvin.sum()))}
         return [next(rows[term.per_kelvin]) for term in parameter.drift]
 
@@ -137,15 +140,19 @@ class Drift:
         return sizes * (self.high + self.low) / 2, np.abs(sizes) * (self.high - self.low) / 2
 
     def _multipliers(self, initial: Floats) -> Floats:
-        """Return each drift term's multiplier: the rise above 25 °C if it is per kelvin, else 1.
+        """Return the factor on each drift term: T - 25 °C for a tempco, and 1 for any other.
 
-        The array is shaped (..., terms, 1).
+        T is the temperature in `initial`. The array is shaped (..., terms, 1).
         """
         rise = initial[..., self.temperature, None, None] - ROOM_TEMPERATURE
         return np.where(self.per_kelvin, rise, 1.0)
 
     def _changes(self, initial: Floats, places: Floats) -> Floats:
-        """Return the change that each drift term makes at its position `places`, from -1 to 1."""
+        """Return the change that each drift term causes, as a fraction or an absolute amount.
+
+        `places` gives each term's position within its range, from -1 at the low end to 1 at the
+        high end.
+        """
         terms = self.low + (self.high - self.low) * (places + 1) / 2
         return terms * self._multipliers(initial)
 
@@ -172,9 +179,9 @@ class Drift:
 
 
 def drift_floor(parameter: Parameter, temperatures: Range) -> float:
-    """Return the largest value before drift that the parameter's drift can reduce to zero.
+    """Return the value that a part must exceed, so that drift cannot take it down to zero.
 
-    It is 0 if all drift terms are relative.
+    The worst of the `temperatures` is assumed. The result is 0 if all drift terms are relative.
     """
     if all(term.relative for term in parameter.drift):
         return 0.0

@@ -22,9 +22,10 @@ _USUAL_SAMPLES = 101
 
 
 class Effort(NamedTuple):
-    """The search method and the work budgets for a set of specification limits.
+    """The worst-case search method for some limits, and caps on the work spent on them.
 
-    The defaults suit a fast built-in model without post-production tuning.
+    The caps cover restarts, yield samples and the like. The defaults suit a fast built-in model
+    without post-production tuning.
     """
 
     search: SearchKind = "analytic"

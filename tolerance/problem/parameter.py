@@ -81,7 +81,7 @@ class Parameter:
 
     @property
     def varies(self) -> bool:
-        """Whether it has a tolerance, drift, an operating range or a tuning range."""
+        """Whether the parameter has a tolerance, drift, an operating range or a tuning range."""
         return bool(self.tolerance or self.drifts or self.condition or any(self.tuning))
 
     @property
@@ -154,7 +154,8 @@ class Parameter:
     def without_variation(self) -> Parameter:
         """Return a copy without tolerance, drift, operating range or tuning.
 
-        The copy keeps the lower bound that held the toleranced value above zero.
+        The copy's nominal value keeps the lower bound that the tolerance and drift imposed. So the
+        value would still be positive if they were applied again.
         """
         needs_floor = self.drift_floor or (self.tolerance and not self.relative)
         floor = self.lowest if self.positive and needs_floor else -math.inf

@@ -47,7 +47,7 @@ class ToleranceRegion(NamedTuple):
 
     @staticmethod
     def of(parameters: Sequence[Parameter]) -> ToleranceRegion:
-        """Collect the parameters' tolerances."""
+        """Return the region that the tolerances, drift and tuning of `parameters` define."""
         relative = np.array([p.relative for p in parameters], dtype=bool)
         sizes = np.array([p.tolerance for p in parameters], dtype=float)
         biases = np.array([p.bias for p in parameters], dtype=float)
@@ -74,7 +74,7 @@ class ToleranceRegion(NamedTuple):
     def only(self, parameters: Sequence[int]) -> ToleranceRegion:
         """Return a copy in which only the parameters with these indices keep their tolerances.
 
-        The temperature keeps its range too, if any of them drifts with it.
+        The temperature keeps its range too, if any of those parameters drifts with temperature.
         """
         kept = np.isin(np.arange(len(self.relative)), parameters)
         drift = self.drift and self.drift.only(kept)
@@ -128,9 +128,10 @@ class ToleranceRegion(NamedTuple):
     def slopes_by_middle_and_width(
         self, nominal: Floats, offsets: Floats
     ) -> tuple[Floats | float, Floats]:
-        """Return the derivatives of the parameter values at `offsets` by their tolerance ranges.
+        """Return the derivatives of the parameter values by the centre and the half-width.
 
-        The first is by the middle of each range before drift, and the second by its half-width.
+        The centre and the half-width are those of each tolerance range before drift. The values are
+        taken at `offsets`, which run from -1 to 1 over each range.
         """
         if self.drift is None:
             return 1.0, offsets
@@ -142,7 +143,11 @@ class ToleranceRegion(NamedTuple):
     def _drift_of_ends(
         self, centre: Floats, half_width: Floats, offsets: Floats
     ) -> tuple[DriftEffect, DriftEffect]:
-        """Return the worst-case drift of each tolerance range's low end, and of its high end."""
+        """Return the drift that most lowers each low limit, and that most raises each high one.
+
+        The limits are the ends of each parameter's tolerance range. The temperature is taken from
+        `offsets`.
+        """
         assert self.drift is not None
         least, largest = self.drift.extremes(centre + half_width * offsets)
         # A negative value is lowest with the largest factor.
@@ -212,9 +217,10 @@ class ToleranceBox:
         return points + trimmers.amounts(settings) * trimmers.si_factors(self.nominal)
 
     def vertex(self, signs: Floats | Bools) -> Floats:
-        """Return a corner's offsets: 1 where `signs` is positive or true, and else -1.
+        """Return a tolerance corner as offsets: 1 where `signs` is positive or true, else -1.
 
-        A parameter that does not vary gets 0. `signs` may have a row for each of several corners.
+        An offset of 1 puts a parameter at its high end, and -1 at its low end. A parameter that
+        does not vary gets 0. `signs` may have a row for each of several corners.
         """
         return np.asarray(((signs > 0) * 2.0 - 1.0) * self.scatters)
 
@@ -245,9 +251,9 @@ class ToleranceBox:
     def shift_and_spread(self, offsets: Floats, shares: Floats) -> tuple[Floats, Floats]:
         """Return each parameter's systematic shift from nominal, and its random spread.
 
-        The spread is the root sum of squares of the drift terms' half-widths and of the tolerance
-        times `shares`, which has a factor for each parameter. Operating conditions are held at
-        `offsets`, and count as shifts.
+        The spread is a root sum of squares, of the drift terms' half-widths and of the tolerance.
+        Each parameter's tolerance is first multiplied by its entry in `shares`. Operating
+        conditions are held at `offsets`, and count as shifts.
         """
         tolerances = self.tolerances
         drift = tolerances.drift
@@ -262,10 +268,11 @@ class ToleranceBox:
         return shift, np.sqrt(squares)
 
     def with_drift(self, offsets: Floats, by_parameter: Floats) -> Floats:
-        """Add the effect of the parts' thermal drift to a gradient's temperature entry.
+        """Return the gradients `by_parameter`, with thermal drift in the temperature's entry.
 
-        `by_parameter` holds the model's derivatives at each row of `offsets`. The model knows only
-        how the temperature acts on it directly. The result holds the total derivative.
+        `by_parameter` holds the model's derivatives at each row of `offsets`. They cover only the
+        temperature's direct effect on the model. The result adds the effect through the parts'
+        tempcos, which gives the total derivative.
         """
         i = self.temperature
         if i is None:
@@ -304,7 +311,11 @@ class ToleranceBox:
         )
 
     def _tolerance_slope_by_nominal(self, offsets: Floats) -> Floats:
-        """Return the part of d(value at `offsets`) / d(nominal) due to a relative tolerance."""
+        """Return how fast each parameter's deviation grows with its nominal value.
+
+        The deviation is that at `offsets`, due to the tolerance. The result is 0 for an absolute
+        tolerance.
+        """
         of_half_width = self.tolerances.slopes_by_middle_and_width(self.nominal, offsets)[1]
         return self.tolerances.relative * np.sign(self.nominal) * of_half_width
 

@@ -37,5 +37,8 @@ class Trimmers(NamedTuple):
         return self.middle + self.half_width * settings
 
     def si_factors(self, nominal: Floats) -> Floats:
-        """Return the factors from trimmer adjustments to SI units: `nominal` if relative."""
+        """Return the factor that converts each parameter's trimmer adjustment to SI units.
+
+        It is the `nominal` value where the tuning range is relative, and otherwise 1.
+        """
         return np.where(self.relative, nominal, 1.0)

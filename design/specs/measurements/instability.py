@@ -13,10 +13,10 @@ from design.specs.measurements.base import Measurement
 
 @dataclass(frozen=True)
 class Instability(Measurement):
-    """How unstable one group of the circuit's poles is: about minus their damping ratio.
+    """A measurement of how unstable a group of poles is: about minus their damping ratio.
 
-    `design.poles` has the definition. In place of frequencies, it is evaluated at the ranks of the
-    poles, from 0 for the least stable.
+    `design.poles` has the exact definition. The `frequencies` argument of the methods holds pole
+    indices instead of frequencies, where 0 is the least stable pole.
     """
 
     response: Response = Response("poles")  # noqa: RUF009
@@ -34,7 +34,10 @@ class Instability(Measurement):
     def evaluate_states(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> list[Values]:
-        """Return one set of values, since a group has the poles of all operating points."""
+        """Return a list with a single result, which covers all DC operating points at once.
+
+        A group of poles already includes the poles of every operating point.
+        """
         return [self.evaluate(model, points, frequencies, derivatives)]
 
     def cost(self, model: Model) -> float:

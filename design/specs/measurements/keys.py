@@ -37,19 +37,28 @@ class Allowance(NamedTuple):
 
 
 def quantity_key(unit: str, default: Any = MISSING, sign: KeySign = "any") -> Any:
-    """Declare a field that a problem file gives as a quantity. With no default it is required."""
+    """Declare a dataclass field for a [[specs]] key that gives a number in `unit`.
+
+    The key is required unless there is a `default`.
+    """
     key = SpecKey("quantity", unit, sign, required=default is MISSING)
     return field(default=default, kw_only=True, metadata={"key": key})
 
 
 def allowance_key(default: Allowance) -> Any:
-    """Declare a field that a problem file gives as a percentage, or in the response's unit."""
+    """Declare a dataclass field for a [[specs]] key that gives a permitted deviation.
+
+    The problem file may write it as a percentage, or as an amount in the response's unit.
+    """
     key = SpecKey("allowance", unit_of="response")
     return field(default=default, kw_only=True, metadata={"key": key})
 
 
 def choice_key(*choices: str) -> Any:
-    """Declare a field that a problem file gives as one of these words, by default the first."""
+    """Declare a dataclass field for a [[specs]] key whose value is one of `choices`.
+
+    The first choice is the default.
+    """
     key = SpecKey("choice", choices=choices)
     return field(default=choices[0], kw_only=True, metadata={"key": key})
 

@@ -31,7 +31,7 @@ _USUAL_SAMPLES = 200  # of one outcome, which sizes tasks
 class NoiseMeasurement(Measurement):
     """The base of noise measurements, at the output or `referred` to the input.
 
-    Noise is referred to the input by the gain at the same part values.
+    Input-referred noise is the output noise divided by the circuit's gain at the same part values.
     """
 
     referred: str = choice_key("output", "input")
@@ -64,13 +64,13 @@ class NoiseMeasurement(Measurement):
         return sum(map(model.cost, self.responses))
 
     def vertex_oracle(self, model: Model, sign: int, varied: Bools, sure: bool) -> None:
-        """Return None, because the model's vertex search sees only a single ratio."""
+        """Return None: the fast corner search handles one transfer function, not a noise sum."""
         return None
 
 
 @measurement("noise_density", "V" + PER_ROOT_HERTZ, reads=("noise_density",))
 class NoiseDensity(NoiseMeasurement):
-    """The root of the noise's power per hertz, at each frequency."""
+    """The noise spectral density at each frequency, in V/√Hz or A/√Hz."""
 
     @np.errstate(over="ignore", invalid="ignore")
     def evaluate(

@@ -28,10 +28,11 @@ Sweeper = Callable[[ResponseCurves], Sweep]
 
 
 class MeasuredNumbers(NamedTuple):
-    """A measured value for each parameter vector, with the terms that give its gradient.
+    """One measured value for each parameter vector, with the terms that give its gradient.
 
-    Its derivative by a parameter is the sum of weight * (the response's derivative at frequency)
-    over the `terms`. A peak adds no term for its own movement, as the response is level there.
+    Each of the `terms` is (response, frequency, weight). The gradient is the sum of weight times
+    the gradient of that response at that frequency. A shift in a peak's frequency needs no term,
+    because the response has zero slope at a peak.
     """
 
     value: Floats  # (P,), NaN where there is none
@@ -42,8 +43,8 @@ class MeasuredNumbers(NamedTuple):
 class SingleNumber(Measurement, ABC):
     """The base of measurements that reduce a sweep over `band` to one number, like a cutoff.
 
-    A subclass says how to `read` the number. Its gradient and its worst-corner search follow from
-    that.
+    A subclass implements only `read`, which computes the number. This class derives the gradient
+    and the worst-corner search from that method.
     """
 
     band: tuple[float, float] = field(kw_only=True)
@@ -101,9 +102,10 @@ class SingleNumber(Measurement, ABC):
 
 
 class RankedVertices(ExhaustiveVertexSearch):
-    """Finds the worst corner by ranking all with a coarse sweep, and measuring the top few.
+    """Finds a swept measurement's worst corner, by first ranking all corners approximately.
 
-    It is a `VertexOracle`.
+    The ranking uses coarse sweeps, and only the worst few corners are then measured exactly. It is
+    a `VertexOracle`.
     """
 
     def __init__(self, measurement: SingleNumber, model: Model, sign: int, varied: Bools) -> None:

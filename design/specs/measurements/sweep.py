@@ -48,7 +48,7 @@ class ResponseCurves:
         return self.model.member_for(self.response).capabilities
 
     def grid(self) -> Floats:
-        """Return the frequencies at which a scan starts."""
+        """Return the initial frequency grid over the band, which adaptive sampling refines."""
         capabilities = self._capabilities
         kinks = self.model.tables().values()
         count = capabilities.samples or 1 + (_COSTLY_CELLS if capabilities.costly else _CELLS)
@@ -84,7 +84,7 @@ class ResponseCurves:
 
 @dataclass(frozen=True)
 class _NegatedCurves:
-    """The negative of some curves. A search for its maxima finds their minima."""
+    """A response multiplied by -1, so that a search for maxima finds the response's minima."""
 
     curves: ResponseCurves
 
@@ -95,10 +95,11 @@ class _NegatedCurves:
 
 @dataclass(frozen=True)
 class Sweep:
-    """One response sampled over a band for several parameter vectors, called outcomes.
+    """The samples of one response over a frequency band, for several parameter vectors.
 
-    The samples are ordered by outcome and then by frequency. A `rough` sweep holds values on one
-    fixed grid alone. It calls the model no further, and interpolates.
+    `outcome` gives, for each sample, the index of its parameter vector. The samples are ordered by
+    that index and then by frequency. A sweep made by `rough` has no slopes. It finds crossings by
+    interpolation alone, and never evaluates the model again.
     """
 
     curves: ResponseCurves
@@ -152,7 +153,10 @@ class Sweep:
         return highest_rows(np.ascontiguousarray(outcome), plain(score), len(self.points))
 
     def sign_change_intervals(self, side: Bools | Floats) -> Ints:
-        """Return each index i at which `side` differs between samples i and i + 1 of one curve."""
+        """Return each index i at which `side` differs between samples i and i + 1 of one curve.
+
+        `side` has one entry per sample, such as whether the response is above some level.
+        """
         return np.flatnonzero((side[:-1] != side[1:]) & (self.outcome[:-1] == self.outcome[1:]))
 
     @np.errstate(all="ignore")

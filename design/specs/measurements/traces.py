@@ -14,10 +14,11 @@ _LEVELS_BY_PREFIX = {"i(": "current", "p(": "power"}
 
 @dataclass(frozen=True)
 class TraceMeasurement(Measurement, ABC):
-    """One number that is read off the trace of a voltage, a current or a power.
+    """The base of measurements that reduce a simulated waveform or DC sweep to one number.
 
-    Only a simulator has traces, and only it knows their samples. So the measurement hands itself to
-    the model as the `TraceReading` of its response, and the model gives the number.
+    The waveform is of a voltage, a current or a power. Only the simulator's model knows the
+    waveform's samples. So the measurement passes itself to the model in `Response.reading`, and the
+    model calls `read` on the samples.
     """
 
     single = True
@@ -28,13 +29,17 @@ class TraceMeasurement(Measurement, ABC):
 
     @abstractmethod
     def read(self, axis: Floats, values: Floats) -> float:
-        """Compute the measurement from a trace's `values`, or return NaN if it has none.
+        """Compute the measurement from a waveform's `values`, or return NaN if it is undefined.
 
-        `axis` holds the rising times or source values, and straight lines join the samples.
+        `axis` holds the rising times or swept source values. The samples are joined by straight
+        lines.
         """
 
     def resolution(self, values: Floats) -> float:
-        """Return the absolute change in the measurement that is negligible for this trace."""
+        """Return the largest change of the measured number that counts as simulator noise.
+
+        It is an absolute amount, and may depend on the size of the waveform `values`.
+        """
         return 0.0
 
     def doubt(self, axis: Floats, values: Floats) -> str:

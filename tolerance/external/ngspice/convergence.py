@@ -27,7 +27,10 @@ WARM_STARTED = Strategy(tight=False, warm_start=True)
 
 
 class SolverRunRecord(NamedTuple):
-    """One simulation that was run, without its plots."""
+    """One attempt at an ngspice simulation: the convergence strategy used, and how it ended.
+
+    The simulated data are not kept.
+    """
 
     strategy: Strategy
     result: SimulationResult
@@ -42,9 +45,11 @@ def simulate(
     lines: str = "",
     methods: str = USUAL,
 ) -> Procedure[Sequence[Plot]]:
-    """Run commands on a deck with each strategy in turn, until one works. Return its plots.
+    """Run analyses on the netlist `deck`, trying each convergence strategy until one works.
 
-    `tightening` is the line that a tight strategy adds. Each try is added to `attempts`.
+    This generator yields each `Simulation` and is sent its result. It returns the data of each
+    analysis, or raises SimulationError. `tightening` is the netlist line that tightens the solver's
+    tolerances, for strategies that ask for that. Each attempt is appended to `attempts`.
     """
     if deck is None:
         raise SimulationError("was not run, as a part has no finite value")
@@ -62,7 +67,11 @@ def simulate(
 
 
 def _first_guess(deck: str) -> Procedure[str]:
-    """Return .nodeset lines with the voltages at the end of a short transient, if that runs."""
+    """Return .nodeset lines that help ngspice converge, from a short transient of `deck`.
+
+    They hold the node voltages at the end of that transient. The text is empty if the transient
+    fails.
+    """
     result: SimulationResult = yield Simulation(f"{deck}.save all\n", (OP,), SETTLING)
     vectors = result.plots[0].vectors if result.plots else {}
     return "".join(

@@ -23,7 +23,10 @@ Traces = Mapping[Analysis, Mapping[Response, Trace]]  # of one outcome
 
 
 class SimulationPlan:
-    """One deck for each distinct analysis that the responses need. An AC sweep covers `span`."""
+    """The ngspice analyses that a set of responses needs, with one netlist for each analysis.
+
+    `span` is the frequency range that an AC sweep must cover.
+    """
 
     def __init__(
         self,
@@ -58,7 +61,10 @@ class SimulationPlan:
         self.decks = {analysis: analysis.deck(bench, size, wanted[analysis]) for analysis in wanted}
 
     def independent_sets(self) -> list[tuple[Response, ...]]:
-        """Divide the responses into as many sets as possible, of which no two share a deck."""
+        """Divide the responses into the smallest groups that share no netlist with each other.
+
+        Each group can then be simulated without repeating another group's work.
+        """
         sets: list[tuple[set[Analysis], set[Response]]] = []
         for response in self._responses:
             needed = (analysis for analysis, _ in self.requests(response))
@@ -72,14 +78,18 @@ class SimulationPlan:
         return [tuple(r for r in self._responses if r in members) for _, members in sets]
 
     def texts(self, points: Floats) -> list[list[str | None]]:
-        """Return each outcome's decks. A deck in which some value is not finite is None."""
+        """Return, for each row of `points`, the SPICE text of the netlist for each analysis.
+
+        None replaces a netlist in which some part's value is not finite.
+        """
         by_deck = [probed.deck.texts(points) for probed in self.decks.values()]
         return [[texts[row] for texts in by_deck] for row in range(len(points))]
 
     def read(self, point: Floats, traces: Traces) -> dict[Response, Trace]:
-        """Return the responses of one outcome, given the traces of its analyses.
+        """Compute each response from the simulated `traces` at the parameter values `point`.
 
-        A response is left out if it needs an analysis that has failed, and so has no traces.
+        `traces` holds the simulated signals by analysis. A response is left out if an analysis that
+        it needs has failed, and so is absent from `traces`.
         """
         if self._bias_from in traces:
             traces = {**traces, BiasAnalysis(): traces[self._bias_from]}
@@ -90,7 +100,7 @@ class SimulationPlan:
         }
 
     def requests(self, response: Response) -> Iterator[tuple[Analysis, Response]]:
-        """Yield what must be simulated for a response, each with its analysis."""
+        """Yield an (analysis, signal) pair for each simulated signal that `response` needs."""
         if response.trace in self._analyses:
             yield self._analyses[response.trace], response.trace
         elif response.analysis == "measure":

@@ -23,7 +23,10 @@ _NEGLIGIBLE = 1e-9  # a change this small is the solver's noise about a result o
 def coarse_sweep_warnings(
     runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
 ) -> list[str]:
-    """Return a warning for each .meas whose value at these outcomes moves with a finer step."""
+    """Return a warning for each .meas result that changes when its DC sweep gets a finer step.
+
+    The results are compared at the parameter values `points`.
+    """
     plan = runner.plan(responses)
     swept = tuple(
         response
@@ -59,7 +62,10 @@ def coarse_sweep_warnings(
 
 
 def _values(runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]) -> Floats:
-    """Return each outcome's number for each response, or NaN where it has none."""
+    """Simulate single-number responses, and return them as an array (points, responses).
+
+    An entry is NaN where the simulation gave no value.
+    """
     return np.array(
         [
             [traces[response].values[0] if response in traces else np.nan for response in responses]
