@@ -194,7 +194,7 @@ class _AssignmentSearch:
         return _Assignment(y, step, solution.status, solution.message)
 
     def _is_symmetric(self, y: Floats) -> bool:
-        """Say whether two free values that started out equal still are."""
+        """Say whether two free parameters that started equal are still about equal in `y`."""
         free = self.region.lower[: self.size] < self.region.upper[: self.size]
         start = self.problem.start[free]
         x = y[: self.size][free]

@@ -136,7 +136,7 @@ class WorstCaseObjective:
         return step
 
     def verify_solution(self, problem: ToleranceProblem, nominal: Floats) -> Step:
-        """Verify the result of the latest solver, unless it never left its verified start."""
+        """Search the latest solver's result thoroughly, unless that has been done already."""
         if self._state.best and self._state.best_is_verified:
             return self._state.best
         return self.verify(problem, nominal)

@@ -214,7 +214,7 @@ class YieldEvaluator:
         return gradients
 
     def slopes(self, box: Box, offsets: Floats, frequencies: Floats) -> Floats:
-        """Return the derivatives (K, n) of one limit's error by the parameters' values."""
+        """Return the gradient of one limit's error by the part values, at each of `offsets`."""
         if effort_for(self.problem, [box.limit]).spare_evaluations:
             return box.slopes(offsets, frequencies)[2]
         sampler = CurveSampler(self.problem, box, [box.index])

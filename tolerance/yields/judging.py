@@ -151,7 +151,7 @@ class _ConditionTrials:
         self._frequencies: list[Floats] = []
 
     def errors(self, rows: Ints, conditions: Floats) -> Floats:
-        """Return the errors (R, L) of the boards in these `rows`."""
+        """Evaluate the boards in `rows` under `conditions`. Return errors by board and limit."""
         boards = self._boards
         settings = None if self._settings is None else self._settings[rows]
         points = self._boxes[0].points(boards.offsets_at(rows, conditions), settings)
@@ -172,7 +172,7 @@ class _ConditionTrials:
         return error
 
     def at_planned_conditions(self) -> BoardErrors:
-        """Try every board under each of the plan's conditions, and return the worst of those."""
+        """Evaluate every board under all the planned conditions, and return its worst errors."""
         count = len(self._boards.places)
         conditions = self._plan.conditions
         rows = np.arange(count)

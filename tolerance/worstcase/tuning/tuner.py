@@ -241,7 +241,7 @@ class Tuner:
         self._record_trimmer_effects(tuning, limits)
 
     def _restore_guards(self, tuning: Tuning, start: Floats) -> None:
-        """If a limit of higher priority is violated, use the settings best for those limits."""
+        """If a limit that must stay met is violated, go to the best settings for such limits."""
         missed = [i for i in self.guards if tuning.misses(i, tuning.tables[i].error.max())]
         if tuning.groups:
             for index in missed:

@@ -83,7 +83,7 @@ class LimitState:
         return self.evaluator.judge_places(self._plan, places)
 
     def errors_at(self, requests: Sequence[tuple[int, Floats]]) -> list[BoardError]:
-        """Return the error of each request, which is a limit and a point."""
+        """Evaluate each (limit index, standard normal point) pair, as a `BoardError`."""
         if not requests:
             return []
         judged = self.judge(np.array([point for _, point in requests]))
@@ -130,7 +130,7 @@ class LimitState:
         return curves
 
     def _conditions_to_try(self) -> Floats:
-        """Return conditions (K, c) on a coarse grid, and those under which boards were worst."""
+        """Return rows of operating conditions: a coarse grid, and those known to be bad."""
         ranges = ConditionRanges.of(self.problem)
         grid = ranges.grid()
         if len(grid) > _MOST_CONDITIONS:

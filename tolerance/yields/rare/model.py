@@ -67,7 +67,7 @@ class RateModel:
         return float(np.logaddexp.reduce(self._log_rates(self._levels_at(y)[0])))
 
     def own_target(self) -> float:
-        """Return the log failure rate at the model's design, clipped to the range it can model."""
+        """Return the log failure rate at the model's centre, clipped to its valid range."""
         return float(np.clip(self.log_rate(self.y), _LEAST_LOG_RATE, _MOST_LOG_RATE))
 
     def slacks(self, y: Floats, target: float) -> tuple[Floats, Floats]:

@@ -131,9 +131,10 @@ class TiltFamily:
         self._masses = ndtr(-np.minimum(np.abs(_EDGES[:-1]), np.abs(_EDGES[1:]))) - self._far
 
     def normals_at(self, points: Floats) -> Floats:
-        """Return the normal vector of the failure boundary at each of these design points.
+        """Return the failure boundary's normal vector at each most probable failure point given.
 
-        The vectors are in the coordinates that the class calls features.
+        The vectors are in the coordinates in which tilts are linear, which the class calls
+        features.
         """
         distribution = self._distribution
         first = distribution.derivatives(points, distribution.quantiles(points))[0]

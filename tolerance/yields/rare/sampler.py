@@ -132,7 +132,10 @@ class _Sampler:
         return Mixture(search.tilts, search.regions, size, search.centre_fails)
 
     def _next_batch_size(self, sample: WeightedSample) -> int:
-        """Return the next batch's size: what the accuracy needs, at most doubling the total."""
+        """Return the number of boards to draw next.
+
+        It is what the accuracy needs, but at most doubles the number drawn so far.
+        """
         draws = sample.sums.draws
         needed = draws * ((sample.sums.relative_error() / self._accuracy) ** 2 - 1) if draws else 0
         least = max(_FIRST_BATCH // 2, draws // 10) if draws else _FIRST_BATCH

@@ -86,7 +86,7 @@ class RegionSearch:
         return min(boards, key=lambda board: board.radius, default=None)
 
     def from_centre(self) -> None:
-        """Search for failure regions where the typical board's gradients predict them."""
+        """Search for failure regions where the gradients at the central board predict them."""
         if self._can_afford(2 * self.state.gradient_cost):
             self._run(
                 [self._descend(limit, point) for limit, point in starts_from_centre(self.state)]
@@ -266,7 +266,7 @@ class RegionSearch:
         return bool(region.tilt.log_rate - likeliest > _RELEVANT)
 
     def _mark_in_known_region(self, limit: int, points: Floats) -> Bools:
-        """Mark the points that lie in a known region of one limit, or just before it."""
+        """Return a mask of the points in, or close to, a known failure region of `limit`."""
         known = [region.board.point for region in self._distinct_regions(limit)]
         if not known:
             return np.zeros(len(points), dtype=bool)
