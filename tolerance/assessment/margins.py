@@ -70,8 +70,9 @@ def limiting_cases(
 def _idle_parts(problem: ToleranceProblem, box: Box, case: Cases, margin: Margin) -> set[str]:
     """Return the names of the parts and the conditions that have no effect on one worst case.
 
-    The response must be flat in the part there, and the part must add nothing to the limit's error
-    budget. Either test alone would take a peak, or one factor of a product, for no effect.
+    Such a parameter has a negligible slope there, and also adds nothing to the limit's error
+    budget. Either test alone would miss an effect: the slope is zero at a peak, and one factor of a
+    product may contribute nothing by itself.
     """
     slopes = np.abs(box.by_offset(np.abs(case.gradient))[0])
     if not margin.budget or not np.isfinite(slopes).all():

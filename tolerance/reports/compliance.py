@@ -70,7 +70,10 @@ def banner(result: Result) -> Banner:
 
 
 def _smallest_in_other_units(result: Result) -> list[str]:
-    """Return a sentence with the smallest margin in each unit besides that of the tightest."""
+    """Return a sentence with the smallest margin in each unit other than the tightest limit's.
+
+    It comes as a list, which is empty if there is no other unit or the circuit is unstable.
+    """
     tightest = tightest_margin(result)
     if tightest is None or result.stable is False:
         return []
@@ -133,7 +136,7 @@ def compliance_rows(
 
 
 def filled_columns(rows: list[ComplianceRow]) -> set[str]:
-    """Return the names of the compliance table's optional columns that have anything to say."""
+    """Return the names of the compliance table's optional columns that are not empty."""
     return {
         column
         for column in _OPTIONAL_COLUMNS

@@ -45,7 +45,7 @@ def limit_label(result: Result, margin: Margin) -> str:
 
 
 def margin_phrase(result: Result, margin: Margin) -> str:
-    """Word a limit's margin, like "0.3 dB on 'passband' at 70 MHz"."""
+    """Return text that describes a limit's margin, like "0.3 dB on 'passband' at 70 MHz"."""
     phrase = f"{figure(margin.margin or 0.0, margin.unit, 4)} on {limit_label(result, margin)}"
     return f"{phrase} at {place(margin)}" if place(margin) else phrase
 

@@ -121,7 +121,10 @@ def _reason(result: Result) -> str:
 
 
 def _margin_sentences(result: Result) -> Iterator[str]:
-    """Yield the sentence that names the smallest margin, if there is one to name."""
+    """Yield a sentence that states the smallest margin, or that some value is not finite.
+
+    Nothing is yielded for an unstable circuit, or if no specification has a margin.
+    """
     if result.stable is False:  # An unstable circuit has no steady response, and so no margin.
         return
     for margin in result.margins:
