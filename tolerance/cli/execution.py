@@ -34,9 +34,10 @@ def run_job(
     suffices: Callable[[Result], bool] = lambda result: True,
     **options: Any,
 ) -> None:
-    """Call `job(subject, progress=..., **options)`. Only its result reaches standard output.
+    """Run a library function such as `center` with progress, print its result, and exit.
 
-    A result for which `suffices` is false exits like one that misses a specification.
+    The call is `job(subject, progress=..., **options)`, and only the result goes to standard
+    output. If `suffices(result)` is false, the exit code is that of a missed specification.
     """
     from tolerance.results.board import BoardResult
 
@@ -56,7 +57,7 @@ def run_job(
 
 
 def finish_board_command(board: BoardResult, as_json: bool, require_pass: bool) -> None:
-    """Print a board's table, and exit with the code that its worst analysis calls for."""
+    """Print the table of a board's results, and exit with the code for its worst result."""
     echo_board(board, as_json)
     if any(row.result is None for row in board.analyses):
         click.get_current_context().exit(FAILED)
@@ -74,7 +75,7 @@ def echo_board(board: BoardResult, as_json: bool) -> None:
 
 
 def finish_study(table: DataFrame, as_json: bool, require_pass: bool = False) -> None:
-    """Print a study's table, and exit with the code that its worst run calls for."""
+    """Print the table of a study's runs, and exit with the code for its worst run."""
     rows = json.loads(table.to_json(orient="records", date_format="iso", double_precision=15))
     failed = [row for row in rows if row["status"] == "failed"]
     if as_json:

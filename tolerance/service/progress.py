@@ -74,7 +74,10 @@ def _board_progress(folder: Folder) -> dict[str, Any]:
 
 
 def _study_progress(study: Folder, verdicts: dict[int, bool | None]) -> dict[str, Any]:
-    """Describe a study's progress. `verdicts` remembers the variants that were read before."""
+    """Return a dict that says how many runs of a study have finished, and how many pass.
+
+    `verdicts` caches whether each finished run passed, and is updated.
+    """
     count = count_variants(study)
     stored = set(study.names())
     for number in set(range(count)) - verdicts.keys():

@@ -24,7 +24,7 @@ class SheetLine(NamedTuple):
 
     @property
     def record(self) -> Word:
-        """A word that stands for the whole record, for a message about it."""
+        """An empty `Word` that carries this line's position in the schematic, for messages."""
         return Word("", self.file, self.line, 0, -1, place=self.place)
 
     def locate(self, word: Word) -> Word:
