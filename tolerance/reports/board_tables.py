@@ -11,9 +11,10 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.board import BoardResult
 from tolerance.results.result import Margin, Result
 from tolerance.results.section import TextTable
+from tolerance.results.sections.headroom import OpAmpHeadroom
 from tolerance.results.sections.proof import NO_BOUND, ProvenBound
 from tolerance.results.sections.stress import StressTable, share_text
-from tolerance.results.tables import drift_terms, drift_text, scatter_text
+from tolerance.results.tables import drift_terms, drift_text, listed_margins, scatter_text
 from tolerance.results.verdict import compliance_of
 from tolerance.results.wording import figure, name_list, open_side, place
 
@@ -71,6 +72,7 @@ def board_tables(board: BoardResult, problems: Mapping[str, ToleranceProblem]) -
     tables = [
         _compliance_matrix(board),
         _stress_table(results),
+        _headroom_table(results),
         _part_table(results, problems),
         _condition_table(results),
     ]
@@ -90,9 +92,7 @@ def _compliance_matrix(board: BoardResult) -> BoardTable:
         if result is None:
             rows.append(["", row.name, *[""] * 8, NO_RESULT, ""])
             continue
-        stress = result.section(StressTable)
-        in_stress_table = stress.tabulated_specs() if stress else set()
-        margins = [margin for margin in result.margins if margin.spec not in in_stress_table]
+        margins = listed_margins(result)
         rows += [[margin.id, row.name, *_limit_cells(result, margin)] for margin in margins]
     rows.sort(key=lambda row: (not row[0], _in_natural_order(str(row[0]))))
     note = "Each side of each specification, by its requirement. A negative margin is a miss."
@@ -141,6 +141,23 @@ def _stress_table(results: Mapping[str, Result]) -> BoardTable:
     header = ["part", "stress", "worst case", "rating", "allowed", "used", "result", "analysis"]
     note = "“Allowed” is the rating after derating, and “used” is the worst case over that."
     return BoardTable("Stress", header, [row for _, row in by_use], note)
+
+
+def _headroom_table(results: Mapping[str, Result]) -> BoardTable:
+    """Tabulate how near each op-amp's input and output come to a supply, the nearest first."""
+    by_margin: list[tuple[float, list[Cell]]] = []
+    for name, result in results.items():
+        section = result.section(OpAmpHeadroom)
+        margins = {margin.spec: margin for margin in result.margins}
+        for row in section.nearest_supplies() if section else ():
+            volts = [Amount(size, "V", 4) for size in (row.needed, row.worst, row.margin)]
+            verdict = compliance_of(result, margins[row.spec]).value
+            cells: list[Cell] = [f"{row.part} {row.pin}", row.supply, *volts, verdict, name]
+            by_margin.append((row.margin, cells))
+    by_margin.sort(key=lambda pair: pair[0])
+    header = ["op-amp", "supply", "headroom", "least distance", "margin", "result", "analysis"]
+    note = "An op-amp is linear only while each pin keeps its headroom from the supplies."
+    return BoardTable("Headroom", header, [cells for _, cells in by_margin], note)
 
 
 def _part_table(

@@ -19,19 +19,21 @@ from tolerance.results.budget import budget_table, budget_title
 from tolerance.results.margins import weighted_margin
 from tolerance.results.result import CONDITION, TOLERANCE, BudgetRow, Margin, Result
 from tolerance.results.section import TextTable
+from tolerance.results.tables import featured_margins
 
 # These many plots, bars and rows stay legible on a printed page.
 _MOST_PLOTS = 4
 _MOST_BARS = 12
 _MOST_TABLES = 24
 _MOST_ROWS = 20
+_MOST_BUDGET_ROWS = 12
 _ROW_INCHES = 0.22
 _SIDE_COLOURS = {"upper": style.COLOURS[1], "lower": style.BLUE}
 
 
 def _tightest_first(result: Result) -> list[Margin]:
     """Return the margins that have an error budget, smallest first, and any goals last."""
-    margins = [margin for margin in result.margins if len(margin.budget) > 1]
+    margins = [margin for margin in featured_margins(result) if len(margin.budget) > 1]
     return sorted(margins, key=lambda margin: (not margin.has_limit, weighted_margin(margin)))
 
 
@@ -39,7 +41,7 @@ def budget_tables(result: Result) -> list[TextTable]:
     """Return a table of each limit's error budget, for the tightest limits if there are many."""
     tables = []
     for number, margin in enumerate(_tightest_first(result)[:_MOST_TABLES], 1):
-        table = budget_table(margin, _MOST_ROWS, "parameter", f"budget-{number}")
+        table = budget_table(margin, _MOST_BUDGET_ROWS, "parameter", f"budget-{number}")
         tables.append(replace(table, title=f"The {budget_title(result, margin)}"))
     return tables
 

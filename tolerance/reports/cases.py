@@ -14,6 +14,7 @@ from tolerance.reports.compliance import format_cell
 from tolerance.results.margins import weighted_margin
 from tolerance.results.result import LimitingCase, Margin, Result
 from tolerance.results.sections.tuning import trimmer_settings
+from tolerance.results.tables import featured_margins
 from tolerance.results.wording import place
 
 _COLUMNS = 6  # This many fit across a printed page. A problem with more limits gets two tables.
@@ -47,7 +48,7 @@ def case_tables(
     """
     limits = {(limit.spec.name, limit.side): limit for limit in problem.limits}
     active = {(case.spec, case.side) for case in result.active}
-    room = _COLUMNS if len(result.margins) <= _COLUMNS else 2 * _COLUMNS
+    room = _COLUMNS if len(featured_margins(result)) <= _COLUMNS else 2 * _COLUMNS
     columns = []
     for case, response in _cases_to_show(result, limits, active)[:room]:
         limit = limits[case.spec, case.side]
@@ -77,7 +78,7 @@ def _cases_to_show(
         return key not in active, weighted_margin(margin)
 
     shown: list[tuple[LimitingCase | Margin, float]]
-    shown = [(margin, margin.worst) for margin in sorted(result.margins, key=slack)]
+    shown = [(margin, margin.worst) for margin in sorted(featured_margins(result), key=slack)]
     ties = Counter[tuple[str, str]]()
     for case in result.active:
         key = case.spec, case.side

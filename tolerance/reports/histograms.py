@@ -17,6 +17,7 @@ from tolerance.reports import naming, style
 from tolerance.reports.sheet import MOST_PANELS, Sheet
 from tolerance.results.margins import weighted_margin
 from tolerance.results.result import Margin, Result
+from tolerance.results.tables import featured_margins
 from tolerance.runs.outcomes import outcome_table
 from tolerance.runs.parquet import data_frame
 from tolerance.worstcase.cases import Cases
@@ -54,10 +55,11 @@ def draw_outcomes(
 def histograms(problem: ToleranceProblem, result: Result, outcomes: DataFrame) -> Figure | None:
     """Plot a histogram of the Monte Carlo outcomes' responses for the tightest limits."""
     with_values = set(outcomes.spec[np.isfinite(outcomes.error)].unique())
+    featured = {(margin.spec, margin.side) for margin in featured_margins(result)}
     pairs = [
         (limit, margin)
         for limit, margin in zip(problem.limits, result.margins, strict=True)
-        if margin.spec in with_values
+        if margin.spec in with_values and (margin.spec, margin.side) in featured
     ]
     if not pairs:
         return None

@@ -33,6 +33,7 @@ from tolerance.results.verdict import Compliance, basis_notes
 
 MARK = '<meta name="generator" content="tolerance-design">'
 _MOST_PARTS = 20  # The table of limiting cases has this many rows at most, which fit on a page.
+_MOST_CORNERS = 8  # The names of this many netlists fill two or three lines.
 _NO_METADATA = dict.fromkeys(("Creator", "Date", "Format", "Type"))
 
 
@@ -91,6 +92,7 @@ def render_run(
         formulas=formula_table(problem, result, final.nominal),
         varied=len(varied),
         corners=[f"{CORNERS}/{name}" for name in (contents.folder / CORNERS).names()],
+        most_corners=_MOST_CORNERS,
         tuning=result.section(TuningRanges),
         part_tables=[table for table in tables if table.place is TablePlace.PARTS],
         plots={name: _svg(figure, name) for name, figure in figures.items()},

@@ -10,6 +10,7 @@ from tolerance.problem.problem import ToleranceProblem
 from tolerance.reports import naming, style
 from tolerance.reports.sheet import Sheet
 from tolerance.results.result import Margin, Result
+from tolerance.results.tables import featured_margins
 
 _MOST_BARS = 16  # A bar is lower than other panels, so more of them fit on a page.
 
@@ -19,7 +20,8 @@ def single_numbers(problem: ToleranceProblem, result: Result) -> Figure | None:
 
     A specification at one frequency counts as a scalar too.
     """
-    with_values = {m.spec for m in result.margins if m.nominal is not None or np.isfinite(m.worst)}
+    featured = featured_margins(result)
+    with_values = {m.spec for m in featured if m.nominal is not None or np.isfinite(m.worst)}
     specs = [s for s in problem.specs if s.measurement.single or len(s.frequencies) == 1]
     specs = [spec for spec in specs if spec.name in with_values][:_MOST_BARS]
     if not specs:

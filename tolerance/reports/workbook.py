@@ -17,8 +17,14 @@ from tolerance.reports.board_tables import NO_RESULT, Amount, BoardTable, Cell
 
 CREATOR = "tolerance-design"
 MISSES = ("FAIL", "FAIL (unstable)", "ERROR", "NOT MET", "unstable", NO_RESULT)
-_WIDEST = 70  # letters of a column; longer text wraps
-_PADDING = 3  # letters, which leave room for the filter's button
+_WIDEST = 50  # letters of a column; longer text wraps
+_PADDING = 5  # letters, which leave room for the indent and the filter's button
+_NUMBER_LETTERS = 9
+_LINE_POINTS = 15  # the height of a line of text
+_TYPEFACE = "Calibri"  # that of the cells which name none
+# A number between these is written out, and any other with an exponent.
+_SMALLEST_PLAIN = 1e-3
+_LARGEST_PLAIN = 1e6
 _FORMATS = {"%": "0.000%", "ppm": "0.0000%"}  # of shares, which are stored as fractions
 
 
@@ -49,27 +55,59 @@ def _with_unit_column(table: BoardTable) -> BoardTable:
 
 def _fill_sheet(sheet: Any, table: BoardTable) -> None:
     lines: list[list[Cell]] = [list(table.header), *table.rows]
-    for number, line in enumerate(lines, 1):
-        for column, content in enumerate(line, 1):
+    columns = list(zip(*lines, strict=True))
+    widths = [min(_WIDEST, max(map(_letters_in, cells)) + _PADDING) for cells in columns]
+    for column, (cells, width) in enumerate(zip(columns, widths, strict=True), 1):
+        sheet.column_dimensions[get_column_letter(column)].width = width
+        side = "right" if any(isinstance(cell, Amount) for cell in cells) else "left"
+        alignment = Alignment(horizontal=side, vertical="top", wrap_text=True, indent=1)
+        for number, content in enumerate(cells, 1):
             cell = sheet.cell(number, column)
             _fill_cell(cell, content)
-            cell.alignment = Alignment(vertical="top", wrap_text=True)
+            cell.alignment = alignment
             if number == 1:
-                cell.font = Font(bold=True)
+                cell.font = Font(_TYPEFACE, bold=True)
                 cell.fill = PatternFill("solid", fgColor="E4E7EB")
             elif content in MISSES:
-                cell.font = Font(bold=True, color="B03022")
-    for column, cells in enumerate(zip(*lines, strict=True), 1):
-        width = min(_WIDEST, max(len(str(cell)) for cell in cells) + _PADDING)
-        sheet.column_dimensions[get_column_letter(column)].width = width
+                cell.font = Font(_TYPEFACE, bold=True, color="B03022")
+    for number, line in enumerate(lines, 1):  # Not every spreadsheet fits a row to wrapped text.
+        height = max(math.ceil(_letters_in(cell) / (_WIDEST - _PADDING)) for cell in line)
+        sheet.row_dimensions[number].height = _LINE_POINTS * max(height, 1)
     sheet.freeze_panes = "A2"
     sheet.auto_filter.ref = sheet.dimensions
+    _set_up_printing(sheet)
+
+
+def _set_up_printing(sheet: Any) -> None:
+    """Print a sheet one page wide, with its title, its headings and a page number on each page."""
+    sheet.page_setup.orientation = "landscape"
+    sheet.sheet_properties.pageSetUpPr.fitToPage = True
+    sheet.page_setup.fitToHeight = 0
+    sheet.print_title_rows = "1:1"
+    sheet.oddHeader.left.text = "&A"
+    sheet.oddFooter.right.text = "Page &P of &N"
+
+
+def _letters_in(content: Cell) -> int:
+    return _NUMBER_LETTERS if isinstance(content, Amount) else len(content)
+
+
+def _number_format(amount: Amount) -> str:
+    """Return the format that shows a number with its significant digits, and no more."""
+    if amount.unit in _FORMATS:
+        return _FORMATS[amount.unit]
+    if not amount.value:
+        return "0"
+    if not _SMALLEST_PLAIN <= abs(amount.value) < _LARGEST_PLAIN:
+        return "##0.0##E+0"  # The exponent is a multiple of three, like an SI prefix.
+    _, _, decimals = f"{float(f'{amount.value:.{amount.digits}g}'):.12g}".partition(".")
+    return f"0.{'0' * len(decimals)}" if decimals else "0"
 
 
 def _fill_cell(cell: Any, content: Cell) -> None:
     if isinstance(content, Amount) and math.isfinite(content.value):
         cell.value = content.value
-        cell.number_format = _FORMATS.get(content.unit, "General")
+        cell.number_format = _number_format(content)
     elif content:
         cell.value = printable(" ".join(str(content).split()))
         cell.data_type = "s"  # text that begins with = would otherwise be a formula

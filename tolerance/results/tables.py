@@ -68,6 +68,12 @@ def scatter_text(result: Result, name: str) -> str:
         return " to ".join(dict.fromkeys(map(amount, result.conditions[name]))) + " (condition)"
     tolerance = result.tolerances.get(name, 0.0)
     bias = result.biases.get(name, 0.0)
+    if bias and name not in result.relative:  # as a datasheet gives its least and its most
+        ends = (
+            result.parameters[name] + bias - tolerance,
+            result.parameters[name] + bias + tolerance,
+        )
+        return " to ".join(map(amount, ends)) + " (range)"
     return _range_text(bias - tolerance, bias + tolerance, amount)
 
 
@@ -109,6 +115,21 @@ def listed_margins(result: Result) -> list[Margin]:
     """
     elsewhere = {name for section in result.sections for name in section.tabulated_specs()}
     return [margin for margin in result.margins if margin.spec not in elsewhere]
+
+
+def featured_margins(result: Result) -> list[Margin]:
+    """Return the margins that a report explains with plots, error budgets and part values.
+
+    Those are the margins of the user's own specifications, and of the ratings and headrooms that
+    are missed or set the smallest margin. A row of their own table says enough about the others.
+    """
+    listed = {margin.spec for margin in listed_margins(result)}
+    tightest = tightest_margin(result)
+    return [
+        margin
+        for margin in result.margins
+        if margin.spec in listed or margin is tightest or (margin.margin or 0.0) < 0
+    ]
 
 
 def margin_table(result: Result) -> TextTable:

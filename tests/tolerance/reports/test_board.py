@@ -47,9 +47,24 @@ def test_the_workbook_has_numbers_as_numbers_and_text_as_text(boards):
     assert not any(cell.data_type == "f" for sheet in book for row in sheet for cell in row)
     assert "Resistor datasheet" in list(book["Parts"].values)[-1]
     assert "Changed margins" in book.sheetnames
+    assert all(sheet.sheet_properties.pageSetUpPr.fitToPage for sheet in book)
+    assert "General" not in {
+        c.number_format for row in book["Parts"] for c in row if c.data_type == "n" and c.value
+    }
     openpyxl.Workbook().save("mine.xlsx")
     with pytest.raises(tolerance.InputError, match="is not a report"):
         tolerance.report(second, "mine.xlsx")
+
+
+def test_ratings_that_are_met_have_a_row_each_and_no_budget_or_plot():
+    board = tolerance.check_board(CONFIGS / "board" / "current-sense.toml", backend="serial")
+    page = Path(tolerance.report(board)).read_text(encoding="utf-8")
+    assert re.findall(r"<h4>The budget of (.*?)<", page) == [
+        "output at 5 A, upper limit", "output at 5 A, lower limit",
+    ]  # fmt: skip
+    book = openpyxl.load_workbook(tolerance.report(board, "board.xlsx"))
+    assert [row[0] for row in book["Headroom"].values] == ["op-amp", "XU1 input", "XU1 output"]
+    assert book["Compliance matrix"].max_row == 3 and book["Stress"].max_row == 10
 
 
 def test_the_example_board_fails_only_in_its_filter():

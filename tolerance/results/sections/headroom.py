@@ -52,11 +52,15 @@ class OpAmpHeadroom(Section):
             text += f" The headroom of {name_list(others)} is not met either."
         yield Statement(StatementRole.CAUSE, text)
 
+    def nearest_supplies(self) -> list[SupplyDistance]:
+        """Return each op-amp's input and output once, with the supply that leaves less margin."""
+        nearest: dict[tuple[str, str], SupplyDistance] = {}
+        for row in self.headroom:
+            nearest.setdefault((row.part, row.pin), row)
+        return list(nearest.values())
+
     def tables(self, result: Result) -> Iterator[TextTable]:
         margins = {margin.spec: margin for margin in result.margins}
-        tightest: dict[tuple[str, str], SupplyDistance] = {}
-        for row in self.headroom:
-            tightest.setdefault((row.part, row.pin), row)
         rows = [
             [
                 f"{row.part} {row.pin}",
@@ -64,7 +68,7 @@ class OpAmpHeadroom(Section):
                 *(figure(volts, "V", 4) for volts in (row.needed, row.worst, row.margin)),
                 compliance_of(result, margins[row.spec]).value,
             ]
-            for row in tightest.values()
+            for row in self.nearest_supplies()
         ]
         header = ["op-amp", "supply", "headroom", "least distance", "margin", ""]
         yield TextTable("headroom", header, rows, TablePlace.LIMITS, "Headroom of the op-amps")
