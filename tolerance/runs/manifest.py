@@ -9,6 +9,7 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
+from tolerance import __version__
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD, MANIFEST, STUDY
 from tolerance.formats.revisions import LATEST_REVISION
@@ -17,7 +18,7 @@ from tolerance.runs.archive import is_unpacking
 from tolerance.runs.folder import Folder
 
 FORMAT_VERSION = 2
-_LIBRARIES = ("tolerance-design", "numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
+_LIBRARIES = ("numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
 
 
 def now() -> str:
@@ -44,7 +45,7 @@ def new_manifest(name: str, settings: dict[str, Any]) -> dict[str, Any]:
 @cache
 def library_versions() -> dict[str, str]:
     """Return the versions of Python and of the libraries that bear on a result."""
-    versions = {"python": platform.python_version()}
+    versions = {"python": platform.python_version(), "tolerance-design": __version__}
     for library in _LIBRARIES:
         try:
             versions[library] = version(library)
