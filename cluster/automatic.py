@@ -25,16 +25,21 @@ _WORTH_SECONDS = 3.0
 class AutomaticBackend(Backend):
     """Runs tasks in this process until they have taken long enough to justify workers.
 
-    It then calls `start` to get a pool of workers.
+    It then calls `start` with the context, to get a pool of workers.
     """
 
-    def __init__(self, context: Any, workers: int, start: Callable[[], Pool]) -> None:
+    def __init__(self, context: Any, workers: int, start: Callable[[Any], Pool]) -> None:
         super().__init__(context)
         self._alone = workers == 1  # no workers will be started
         self._start = start
         self._pool: Pool | None = None
         self._shareable = 0.0  # seconds of past work that other workers could have taken
         self._shipper = ThreadPoolExecutor(1)
+
+    def set_context(self, context: Any) -> None:
+        super().set_context(context)
+        if self._pool:
+            self._pool.set_context(context)
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         if self._alone or len(tasks) < 2:
@@ -83,8 +88,7 @@ class AutomaticBackend(Backend):
     def _start_workers(self) -> None:
         began = time.perf_counter()
         try:
-            self._pool = self._start()
-            self._pool.setup_clock = self.setup_clock
+            self._pool = self._start(self.context)
             self.name = self._pool.name
             self.workers = self._pool.workers
         except ClusterError as error:
@@ -95,6 +99,7 @@ class AutomaticBackend(Backend):
     @contextmanager
     def _count_startup(self, pool: Pool) -> Iterator[None]:
         """Add the time that the pool's workers take to warm up to this backend's start-up."""
+        pool.setup_clock = self.setup_clock
         before = pool.startup_seconds
         yield
         self.startup_seconds += pool.startup_seconds - before

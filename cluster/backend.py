@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, Self, TypeVar
 
+from cluster.hosts import Host, Programs
+
 Task = TypeVar("Task")
 Answer = TypeVar("Answer")
 
@@ -20,17 +22,43 @@ class ClusterError(RuntimeError):
     """Workers could not be started, reached or kept alive."""
 
 
+class MissingProgramError(ClusterError):
+    """No node of the cluster has the outside programs that the tasks need."""
+
+
 class Backend:
     """A backend maps a function over tasks. This base class runs them in the calling process."""
 
     name = "serial"
     workers = 1
     startup_seconds = 0.0  # spent so far in waiting for workers to start or to load code
+    is_remote = False  # whether its workers may be on other machines
 
     def __init__(self, context: Any) -> None:
         self.context = context
         # On a worker, this gives the time spent compiling so far, which counts as start-up.
         self.setup_clock: Callable[[], float] = float
+
+    def set_context(self, context: Any) -> None:
+        """Give the workers another context, for all later tasks."""
+        self.context = context
+
+    def require_programs(self, programs: Programs) -> None:
+        """Send all later tasks only to the machines that can run these outside `programs`.
+
+        A remote backend raises MissingProgramError if it has nodes, and none of them can. Any other
+        has no machine to choose, and leaves it to the tasks to report a missing program.
+        """
+
+    def hosts(self) -> list[Host]:
+        """Return what a remote backend's nodes have of the required programs.
+
+        The nodes that have left since those were required are included.
+        """
+        return []
+
+    def require_contact(self) -> None:
+        """Raise ClusterError if the whole cluster has been lost, and not just one worker."""
 
     def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
         """Return `function(context, task)` for each task, in order.

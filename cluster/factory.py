@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import time
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from cluster.automatic import AutomaticBackend
@@ -37,9 +38,8 @@ def open_backend(
         return _start_pool(context, workers, address, on_ray=True)
     if name == "process":
         return _start_pool(context, workers)
-    return AutomaticBackend(
-        context, workers or _count_cores(), lambda: _start_pool(context, workers)
-    )
+    start = partial(_start_pool, workers=workers)
+    return AutomaticBackend(context, workers or _count_cores(), start)
 
 
 def _start_pool(

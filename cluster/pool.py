@@ -103,8 +103,14 @@ class Pool(Backend, ABC):
     def _new_worker(self) -> Worker:
         """Ask for one more worker, without waiting for it."""
 
-    def _require_contact(self) -> None:
-        """Raise ClusterError if the whole cluster has been lost, and not just one worker."""
+    @abstractmethod
+    def _send_context(self) -> None:
+        """See to it that the workers have the new context before they run another batch."""
+
+    def set_context(self, context: Any) -> None:
+        self._packed_context = pack(context)
+        super().set_context(context)
+        self._send_context()
 
     def start(self) -> None:
         """Start the workers and wait for them."""
@@ -113,7 +119,7 @@ class Pool(Backend, ABC):
             return
         done, pending = wait(self._starting, _GATHER_SECONDS)
         if not pending and all(ready.exception() for ready in done):
-            raise _start_failure(done.pop())
+            raise start_failure(done.pop())
         for ready in done:
             self._admit_started_worker(ready)
 
@@ -208,6 +214,7 @@ class Pool(Backend, ABC):
         work.work_seconds += reply.seconds
         work.setup_seconds[worker] = work.setup_seconds.get(worker, 0.0) + reply.setup_seconds
         work.waiting.extendleft(reversed(batch[len(reply.answers) :]))
+        self._dispatch_batches(work)  # so that the worker does not wait while answers are stored
         for index, answer in zip(batch, reply.answers, strict=False):
             work.arrived(index, answer)
 
@@ -215,7 +222,7 @@ class Pool(Backend, ABC):
         self, failed: Future[Any], batch: list[int], work: _MapProgress
     ) -> None:
         """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
-        self._require_contact()
+        self.require_contact()
         work.losses.update(batch)
         if work.losses[batch[0]] < _MOST_LOSSES:
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
@@ -241,10 +248,10 @@ class Pool(Backend, ABC):
                 self._failed_starts = 0
             return
         worker.stop()
-        self._require_contact()
+        self.require_contact()
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:
-            raise _start_failure(ready)
+            raise start_failure(ready)
 
     def _adjust_worker_count(self, usable: int) -> None:
         """Start more workers, or cancel some that are still starting, to reach the wanted number.
@@ -267,7 +274,8 @@ class Pool(Backend, ABC):
         self._idle = []
 
 
-def _start_failure(ready: Future[Any]) -> ClusterError:
+def start_failure(ready: Future[Any]) -> ClusterError:
+    """Return the error for a call that failed because this package could not be run remotely."""
     return ClusterError(
         "workers fail as they start. Every machine needs the same version of this package, and "
         f"any module that the problem uses. ({_last_error_line(ready)})"

@@ -39,6 +39,11 @@ class ProcessPool(Pool):
     def _new_worker(self) -> Worker:
         return _ProcessWorker(self._packed_context)
 
+    def _send_context(self) -> None:
+        for worker in (*self._starting.values(), *self._idle):
+            assert isinstance(worker, _ProcessWorker)
+            worker.set_context(self._packed_context)
+
 
 class _ProcessWorker(Worker):
     """A worker process. Each has its own executor, since a lost process breaks a whole executor."""
@@ -57,6 +62,11 @@ class _ProcessWorker(Worker):
                 return self._executor.submit(_run, batch)
         except BrokenProcessPool as error:
             return failed_future(error)
+
+    def set_context(self, packed_context: bytes) -> None:
+        """Replace the worker's context. It runs its calls in order, so nothing is awaited."""
+        with suppress(BrokenProcessPool):  # the next batch finds that out
+            self._executor.submit(_keep_context, packed_context)
 
     def stop(self) -> None:
         self._executor.shutdown(kill_workers=True)
@@ -78,10 +88,14 @@ def _hold_interrupts() -> Iterator[None]:
 
 def _initialise_worker(packed_context: bytes, driver: int) -> None:
     """Prepare a new worker process: it keeps the context, and ends when its driver does."""
-    global _runner
-    _runner = BatchRunner(packed_context)
+    _keep_context(packed_context)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
+
+
+def _keep_context(packed_context: bytes) -> None:
+    global _runner
+    _runner = BatchRunner(packed_context)
 
 
 def _exit_with_driver(driver: int) -> None:

@@ -100,6 +100,30 @@ def describe_failure(error: Exception, where: str) -> str:
     return f"cannot use Ray at {where}: {text[:500]}"
 
 
+def is_lost_contact(error: BaseException) -> bool:
+    """Say whether Ray raised `error` because the cluster or an actor on it cannot be reached."""
+    from ray import exceptions
+
+    kinds = (
+        ConnectionError, exceptions.GetTimeoutError, exceptions.LocalRayletDiedError,
+        exceptions.ObjectLostError, exceptions.RayActorError, exceptions.RaySystemError,
+        exceptions.RpcError,
+    )  # fmt: skip
+    # Ray's client has no class for this error.
+    is_disconnected = type(error) is Exception and "Ray Client is not connected" in str(error)
+    return is_disconnected or isinstance(error, kinds)
+
+
+@contextmanager
+def ignore_lost_contact() -> Iterator[None]:
+    """Leave the block quietly if the cluster cannot be reached. Any other error is raised."""
+    try:
+        yield
+    except Exception as error:
+        if not is_lost_contact(error):
+            raise
+
+
 @contextmanager
 def _shield_from_ray() -> Iterator[None]:
     """Keep Ray's messages off standard output, and afterwards restore our handler of SIGTERM."""

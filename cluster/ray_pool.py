@@ -8,16 +8,22 @@ import secrets
 import sys
 import time
 import zlib
-from concurrent.futures import Future
-from contextlib import ExitStack, suppress
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from contextlib import ExitStack
+from typing import TYPE_CHECKING, Any
 
 from cluster.addresses import await_head
-from cluster.backend import ONE_THREAD, ClusterError
+from cluster.backend import ONE_THREAD, ClusterError, MissingProgramError
+from cluster.hosts import Host, Programs, describe_missing_programs, host_warnings
 from cluster.installation import installed_build
-from cluster.pool import Pool, Worker, failed_future
-from cluster.ray_connection import ray_session
+from cluster.pool import Pool, Worker, failed_future, start_failure
+from cluster.ray_connection import ignore_lost_contact, is_lost_contact, ray_session
 from cluster.ray_environment import real_home, require_ray, without_automatic_start
+from cluster.serialization import pack
+
+if TYPE_CHECKING:
+    from cluster.ray_turns import RelayStatus, RunContext
 
 _log = logging.getLogger(__name__)
 
@@ -33,6 +39,7 @@ _GROWTH = 2
 # for more CPUs than there are get shorter in proportion. A change of turns takes some 20 ms.
 _LONGEST_TURN_SECONDS = 5.0
 _SHORTEST_TURN_SECONDS = 1.0
+_MOST_TRIES = 3  # of a question to the relay, which Ray restarts if its process is killed
 _RELAY_OPTIONS = {
     "num_cpus": 0,
     "resources": {"node:__internal_head__": 1e-4},  # the one node that no autoscaler removes
@@ -57,8 +64,10 @@ class RayPool(Pool):
         self._private = False  # whether this Ray was started for this pool alone
         self._head: str | None = None  # its address, while it is watched
         self._relay: Any = None
-        self._cpus = 1  # of the cluster
-        self._cpu_count: Future[int] | None = None  # the relay's next answer
+        self._run: RunContext  # as the relay should have it
+        self._cpus = 1  # of the nodes that can do the work
+        self._next_status: Future[RelayStatus] | None = None
+        self._shown_warnings: set[str] = set()
         self._counted_at = -_RECOUNT_SECONDS
         self._demand = 0  # the most workers that the recent work could keep busy
         self._demanded_at = 0.0
@@ -82,19 +91,59 @@ class RayPool(Pool):
             self._head = ray.get_runtime_context().gcs_address
         variables = ONE_THREAD | (real_home() if self._private else {})
         context = zlib.compress(self._packed_context)
-        run = RunContext(secrets.token_hex(8), context, variables, installed_build())
+        self._run = RunContext(secrets.token_hex(8), 0, context, b"", variables, installed_build())
         relay = ray.remote(**_RELAY_OPTIONS)(Relay)
-        self._relay = relay.options(name=RELAY_PREFIX + run.name).remote(run)
+        self._relay = relay.options(name=RELAY_PREFIX + self._run.name).remote(self._run)
+        self.is_remote = not self._private
         if self._private:  # on a shared Ray, a CPU is asked for only once there is work for it
             super().start()
+
+    def _send_context(self) -> None:
+        self._revise(packed_context=zlib.compress(self._packed_context))
+
+    def require_programs(self, programs: Programs) -> None:
+        packed = pack(dict(programs)) if programs and self.is_remote else b""
+        if packed != self._run.packed_programs:
+            self._revise(packed_programs=packed)
+        hosts = self.hosts()
+        if hosts and not any(host.has_all_programs for host in hosts):
+            raise MissingProgramError(describe_missing_programs(hosts))
+
+    def hosts(self) -> list[Host]:
+        if not self._run.packed_programs:
+            return []
+        while True:
+            status = self._ask_relay(lambda: self._relay.status.remote(complete=True))
+            if self._accept_status(status):
+                return list(status.hosts)
+
+    def _revise(self, **changes: Any) -> None:
+        """Change fields of the run's context, and wait until the relay has it."""
+        self._run = self._run._replace(revision=self._run.revision + 1, **changes)
+        self._ask_relay(lambda: self._relay.revise.remote(self._run))
+        self._next_status = _future_of(self._relay.status.remote)
+
+    def _ask_relay(self, call: Callable[[], Any]) -> Any:
+        """Make a `call` of the relay and wait for its answer, unless the head node is lost."""
+        began = time.monotonic()
+        for _ in range(_MOST_TRIES):
+            answer = _future_of(call)
+            while not wait([answer], _RECOUNT_SECONDS).done:
+                self.require_contact()
+            error = answer.exception()
+            if error is None or not is_lost_contact(error):
+                self.startup_seconds += time.monotonic() - began
+                return answer.result()
+            self.require_contact()
+            time.sleep(_RECOUNT_SECONDS)
+        raise start_failure(answer)
 
     def _workers_wanted(self, usable: int) -> int:
         now = time.monotonic()
         if now - self._counted_at > _RECOUNT_SECONDS:
-            self._require_contact()
+            self.require_contact()
             self._counted_at = now
-            self._cpus = self._count_cpus()
-            self.workers = self._asked or self._cpus
+            self._poll_status()
         if self._private:
             return self.workers
         if usable >= self._demand or now - self._demanded_at > _DEMAND_SECONDS:
@@ -107,23 +156,41 @@ class RayPool(Pool):
         """The number of CPUs to ask a shared Ray for."""
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
-    def _count_cpus(self) -> int:
-        """Return the latest known number of the cluster's CPUs, and ask for the next.
+    def _poll_status(self) -> None:
+        """Take in the relay's latest status, and ask for the next.
 
         Only the first question goes to Ray itself. Such a call waits for ever on a head node that
         has just died, until Ray ends the driver without a word. The relay's answer is not awaited.
         """
         from cluster.ray_turns import cluster_cpus
 
-        cpus = self._cpus
-        with suppress(Exception):  # Ray's client raises a plain Exception once it is disconnected
-            asked = self._cpu_count
-            if asked is None or asked.done():
-                self._cpu_count = self._relay.count_cpus.remote().future()
-                cpus = cluster_cpus() if asked is None else asked.result()
-        return cpus
+        asked = self._next_status
+        if asked is not None and not asked.done():
+            return
+        self._next_status = _future_of(self._relay.status.remote)
+        with ignore_lost_contact():  # which `require_contact` reports, if it lasts
+            if asked is None:
+                self._set_cpus(cluster_cpus())
+            else:
+                self._accept_status(asked.result())
 
-    def _require_contact(self) -> None:
+    def _accept_status(self, status: RelayStatus) -> bool:
+        """Take in a status of the relay. Return false if the relay had lost the run's context."""
+        if status.revision != self._run.revision:  # Ray has restarted the relay
+            self._revise()
+            return False
+        self._set_cpus(status.cpus)
+        for warning in host_warnings(status.hosts):
+            if warning not in self._shown_warnings:
+                self._shown_warnings.add(warning)
+                _log.warning("%s", warning)
+        return True
+
+    def _set_cpus(self, cpus: int) -> None:
+        self._cpus = cpus
+        self.workers = self._asked or cpus
+
+    def require_contact(self) -> None:
         if sys.modules["ray"].is_initialized() and (not self._head or await_head(self._head)):
             return
         place = f" at {self._head}" if self._head else ""
@@ -134,15 +201,15 @@ class RayPool(Pool):
 
     def _new_worker(self) -> Worker:
         seconds = _LONGEST_TURN_SECONDS * self._cpus / max(self._cpus_to_request, self._cpus)
-        return _RayWorker(self._relay, next(self._turns), max(seconds, _SHORTEST_TURN_SECONDS))
+        seconds = max(seconds, _SHORTEST_TURN_SECONDS)
+        return _RayWorker(self._relay, next(self._turns), seconds, self._run.revision)
 
     def close(self) -> None:
         """Kill the actor that relays this run's batches, and leave a Ray session opened here.
 
         Ray ends that actor's worker tasks with it, whether they run or wait.
         """
-        # A failure here means that the cluster is gone, and must not hide the error that says so.
-        with self._cleanup, suppress(Exception):
+        with self._cleanup, ignore_lost_contact():  # which must not hide the error that reports it
             relay = self._relay
             self._relay = None
             if relay is not None and sys.modules["ray"].is_initialized():
@@ -152,22 +219,31 @@ class RayPool(Pool):
 class _RayWorker(Worker):
     """A worker that waits in Ray's queue for a CPU, and gives it back after `seconds`."""
 
-    def __init__(self, relay: Any, number: int, seconds: float) -> None:
+    def __init__(self, relay: Any, number: int, seconds: float, revision: int) -> None:
         self._relay = relay
         self._number = number
         self._seconds = seconds
+        self._revision = revision
         self._begun = False
 
     def submit(self, batch: bytes) -> Future[Any]:
-        begun = self._begun
+        if self._begun:
+            return _future_of(lambda: self._relay.run.remote(self._number, batch))
         self._begun = True
-        try:
-            if begun:
-                return self._relay.run.remote(self._number, batch).future()
-            return self._relay.begin.remote(self._number, batch, self._seconds).future()
-        except Exception as error:  # the connection is gone, which the pool finds out and reports
-            return failed_future(error)
+        return _future_of(
+            lambda: self._relay.begin.remote(self._number, batch, self._seconds, self._revision)
+        )
 
     def stop(self) -> None:
-        with suppress(Exception):  # without a connection, the turn has ended already
+        with ignore_lost_contact():  # without a connection, the turn has ended already
             self._relay.cancel.remote(self._number)
+
+
+def _future_of(call: Callable[[], Any]) -> Future[Any]:
+    """Make a remote `call`, and return its future. That has failed if the connection is gone."""
+    try:
+        return call().future()
+    except Exception as error:
+        if not is_lost_contact(error):
+            raise
+        return failed_future(error)

@@ -15,7 +15,7 @@ import threading
 import time
 import uuid
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -23,7 +23,9 @@ from typing import Any, NamedTuple
 import ray
 
 from cluster.backend import ClusterError
+from cluster.hosts import Host
 from cluster.installation import installed_build
+from cluster.ray_survey import NodeSurvey, working_nodes
 from cluster.serialization import BatchRunner
 
 _IDLE_SECONDS = 2.0  # longer than a driver's own work between two rounds
@@ -33,6 +35,7 @@ _KEPT_SECONDS = 30.0
 # The time between two looks for dead nodes, and for runs that have come or gone. It is that of the
 # shortest turn.
 _WATCH_SECONDS = 1.0
+_NODE_LABEL = "ray.io/node-id"  # which Ray gives every node
 RELAY_PREFIX = "tolerance-relay-"  # of a relay's name, which ends with its run's
 
 
@@ -40,10 +43,19 @@ class RunContext(NamedTuple):
     """The data and settings that every Ray worker task of one run is given."""
 
     name: str  # that no other run has
-    # Compressed, as Ray warns of an actor whose arguments are over 100 kB, like those of a board.
-    packed_context: bytes
+    revision: int  # counts the changes of the context and of the programs
+    packed_context: bytes  # compressed, as Ray warns of an actor whose arguments are over 100 kB
+    packed_programs: bytes  # which a worker's node must have; empty if there are none
     variables: Mapping[str, str]
     version: str  # the driver's `installed_build`
+
+
+class RelayStatus(NamedTuple):
+    """What the relay knows of the cluster and of its run."""
+
+    revision: int  # of its `RunContext`
+    cpus: int  # of the nodes that are not known to lack a program, and at least 1
+    hosts: list[Host]
 
 
 @dataclass
@@ -52,13 +64,14 @@ class _TurnChannel:
 
     task: Any  # Ray's reference to `take_turn`
     node: str | None = None  # the id of the node that it runs on, once it has begun
-    batches: asyncio.Queue[bytes] = field(default_factory=asyncio.Queue)
+    batches: asyncio.Queue[bytes | None] = field(default_factory=asyncio.Queue)
     replies: asyncio.Queue[bytes | Exception | None] = field(default_factory=asyncio.Queue)
 
 
-def cluster_cpus() -> int:
-    """Return the number of the cluster's CPUs, or 1 if it has none yet."""
-    return max(1, int(ray.cluster_resources().get("CPU", 0)))
+def cluster_cpus(left_out: Collection[str] = ()) -> int:
+    """Return the number of CPUs on all nodes but those `left_out`, or 1 if there is none yet."""
+    nodes = working_nodes(ray.nodes())
+    return max(1, int(sum(cpus for node, cpus in nodes.items() if node not in left_out)))
 
 
 class Relay:
@@ -71,23 +84,48 @@ class Relay:
     def __init__(self, run: RunContext) -> None:
         _require_version(run)
         self._name = RELAY_PREFIX + run.name
+        self._revision = run.revision
         self._context = ray.put(run)
+        self._survey = NodeSurvey(run.packed_programs)
         self._turns: dict[int, _TurnChannel] = {}
         self._take_turn = _turn_function(self._relay_names())
         self._watch: asyncio.Task[None] | None = None
 
-    async def count_cpus(self) -> int:
-        """Return the number of the cluster's CPUs."""
-        return cluster_cpus()
+    async def status(self, complete: bool = False) -> RelayStatus:
+        """Return the present status. If it is to be `complete`, wait for all nodes' answers."""
+        if complete:
+            await self._survey.wait_for_all()
+        cpus = cluster_cpus(self._survey.unfit_nodes)
+        return RelayStatus(self._revision, cpus, list(self._survey.hosts.values()))
 
-    async def begin(self, number: int, batch: bytes, seconds: float) -> bytes | None:
+    async def revise(self, run: RunContext) -> None:
+        """Give later worker tasks another context, and end those that have the old one."""
+        self._revision = run.revision
+        self._context = ray.put(run)
+        if run.packed_programs != self._survey.packed_programs:
+            self._survey = NodeSurvey(run.packed_programs)
+        for number, turn in list(self._turns.items()):
+            if turn.node is None:
+                await self.cancel(number)
+            else:  # its process is kept, with the code that it has loaded
+                turn.batches.put_nowait(None)
+                self._end_turn(number)
+
+    async def begin(self, number: int, batch: bytes, seconds: float, revision: int) -> bytes | None:
         """Submit worker task `number`, to hold a CPU for `seconds`, and send it a first batch.
 
-        Returns its reply, as `run` does.
+        Returns its reply, as `run` does. `revision` is that of the context which it must have.
         """
+        if revision != self._revision:  # Ray has restarted this actor, with the first context
+            await asyncio.sleep(_WATCH_SECONDS)  # the driver sees that in `status`, and mends it
+            return None
         self._watch = self._watch or asyncio.create_task(self._watch_cluster())
         itself = ray.get_runtime_context().current_actor
-        task = self._take_turn.remote(itself, number, seconds, self._context)
+        # Nodes are ruled out and not picked, so that an autoscaler can still meet the demand.
+        unfit = self._survey.unfit_nodes
+        selector = {_NODE_LABEL: f"!in({','.join(unfit)})"} if unfit else None
+        take_turn = self._take_turn.options(label_selector=selector)
+        task = take_turn.remote(itself, number, seconds, self._context)
         turn = self._turns[number] = _TurnChannel(task)
 
         def report_loss(ended: asyncio.Future[None]) -> None:
@@ -120,23 +158,30 @@ class Relay:
         turn = self._turns.get(number)
         if turn is None:
             return None
-        turn.node = node
+        if turn.node is None:
+            turn.node = node
+            last = not await self._survey.is_fit(node)  # it may have joined only just now
         if reply is not None:
             turn.replies.put_nowait(reply)
         if not last:
             with suppress(TimeoutError):
                 async with asyncio.timeout(_IDLE_SECONDS):
                     return await turn.batches.get()
-        turn.replies.put_nowait(None)
-        self._turns.pop(number, None)
+        self._end_turn(number)
         return None
 
     async def cancel(self, number: int) -> None:
         """Cancel worker task `number`, killing its process if it is already running."""
+        turn = self._end_turn(number)
+        if turn:
+            ray.cancel(turn.task, force=True)
+
+    def _end_turn(self, number: int) -> _TurnChannel | None:
+        """Forget worker task `number`, tell the driver that it has left, and return it."""
         turn = self._turns.pop(number, None)
         if turn:
             turn.replies.put_nowait(None)
-            ray.cancel(turn.task, force=True)
+        return turn
 
     def _relay_names(self) -> set[str]:
         """Return the names of the relays of all runs on the cluster."""
@@ -154,6 +199,7 @@ class Relay:
         while True:
             with suppress(ray.exceptions.RayError):
                 nodes, relays = await asyncio.to_thread(lambda: (ray.nodes(), self._relay_names()))
+                self._survey.ask(working_nodes(nodes))
                 dead = {node["NodeID"] for node in nodes if not node["Alive"]}
                 changed = known is not None and bool(dead - known)
                 if _queue_id(relays) != self._take_turn._uuid:
@@ -206,17 +252,19 @@ def take_turn(relay: Any, number: int, seconds: float, run: RunContext) -> None:
     keeping.start()
 
 
-_runners: dict[str, BatchRunner] = {}  # of the run that had the last turn in this process
+# That of the run which had the last turn in this process, by the run's name and revision.
+_runners: dict[tuple[str, int], BatchRunner] = {}
 
 
 def _batch_runner(run: RunContext) -> BatchRunner:
     """Return this process's `BatchRunner` for `run`, reusing the last one if it is that run's."""
     _require_version(run)
-    if run.name not in _runners:
+    key = run.name, run.revision
+    if key not in _runners:
         os.environ.update(run.variables)
         _runners.clear()
-        _runners[run.name] = BatchRunner(zlib.decompress(run.packed_context))
-    return _runners[run.name]
+        _runners[key] = BatchRunner(zlib.decompress(run.packed_context))
+    return _runners[key]
 
 
 def _require_version(run: RunContext) -> None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -90,8 +91,8 @@ class CombinedModel(Model):
         return tuple(_merge_warnings({bench: one.warnings for bench, one in self.members.items()}))
 
     @property
-    def versions(self) -> Mapping[str, str]:
-        return {name: v for member in self.members.values() for name, v in member.versions.items()}
+    def programs(self) -> Mapping[str, Callable[[], str | None]]:
+        return dict(pair for member in self.members.values() for pair in member.programs.items())
 
     @property
     def log(self) -> CallLog:
@@ -133,12 +134,15 @@ class CombinedModel(Model):
                 span=dict(usage.bench_spans).get(bench, usage.span),
                 bench_spans=(),
             )
-            try:
+            with _naming_the_bench(bench):
                 members[bench] = member.prepare_for(share)
-            except ValueError as error:
-                if bench == MAIN:
-                    raise
-                raise ValueError(f"{_bench_phrase(bench)}, {error}") from None
+        return replace(self, members=members)
+
+    def calibrate(self) -> CombinedModel:
+        members = {}
+        for bench, member in self.members.items():
+            with _naming_the_bench(bench):
+                members[bench] = member.calibrate()
         return replace(self, members=members)
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
@@ -208,6 +212,17 @@ def _without_bench(response: Response) -> Response:
 
 def _bench_phrase(bench: str) -> str:
     return f"on the bench {bench!r}" if bench else "in the main circuit"
+
+
+@contextmanager
+def _naming_the_bench(bench: str) -> Iterator[None]:
+    """Add the name of the test bench to a ValueError, unless it is the main circuit."""
+    try:
+        yield
+    except ValueError as error:
+        if bench == MAIN:
+            raise
+        raise ValueError(f"{_bench_phrase(bench)}, {error}") from None
 
 
 def _merge_warnings(by_bench: Mapping[str, Iterable[str]]) -> list[str]:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
@@ -195,12 +195,16 @@ class Model(ABC):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Sentences on anything that `prepare_for` noticed and that could change a verdict."""
+        """Sentences on what was noticed in preparing the model, and could change a verdict."""
         return ()
 
     @property
-    def versions(self) -> Mapping[str, str]:
-        """The version of each outside program that the model runs, by the program's name."""
+    def programs(self) -> Mapping[str, Callable[[], str | None]]:
+        """The outside programs that the model runs, by name.
+
+        Each has a function that returns its version on the machine where that is called. The
+        answer is None if the program cannot be run there, and "" if it has no known version.
+        """
         return {}
 
     @property
@@ -244,6 +248,13 @@ class Model(ABC):
 
     def prepare_for(self, usage: ModelUsage) -> Model:
         """Return the model made ready for a problem, or raise ValueError if it cannot serve it."""
+        return self
+
+    def calibrate(self) -> Model:
+        """Return the model after it has tried its simulator on the problem that it is prepared for.
+
+        Raises ValueError if the values as given cannot be simulated.
+        """
         return self
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:

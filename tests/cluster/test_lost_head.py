@@ -35,3 +35,15 @@ def test_a_pool_that_loses_its_connection_starts_nothing(monkeypatch):
         pool.map(print, [1])
     start.assert_not_called()
     assert auto_init_hook.enable_auto_connect
+
+    # A fault of ours is never taken for a lost connection.
+    connected.return_value = True
+    pool = RayPool(None, 1, None)
+    pool.start()
+    relay.status.remote = relay.cancel.remote = relay.begin.remote = Mock(side_effect=TypeError)
+    monkeypatch.setattr(ray, "kill", Mock(side_effect=TypeError))
+    worker = pool._new_worker()
+    for call in (pool._poll_status, lambda: worker.submit(b""), worker.stop, pool.close):
+        with pytest.raises(TypeError):
+            call()
+    assert auto_init_hook.enable_auto_connect

@@ -12,7 +12,7 @@ from design.solvers.methods import TRAITS, resolve
 from design.solvers.options import Options
 from tolerance.centering.step import Step
 from tolerance.errors import InputError
-from tolerance.files.problem import Problem, load_problem, with_current_text
+from tolerance.files.problem import Problem, load_problem, load_uncalibrated, with_current_text
 from tolerance.files.source import Function
 from tolerance.problem.effort import effort_for
 from tolerance.results.result import Result
@@ -49,8 +49,13 @@ class ExecutionOptions:
             raise InputError(f"progress must be a function, not {type(self.progress).__name__}")
 
 
-def as_problem(given: ProblemLike) -> Problem:
-    """Return the problem that a path, a dict or a Problem describes, or the design of a Result."""
+def as_problem(given: ProblemLike, address: str | None = None) -> Problem:
+    """Return the problem that a path, a dict or a Problem describes, or the design of a Result.
+
+    If it is to run on the cluster at `address`, this machine need not have its simulator.
+    """
+    if address is not None and isinstance(given, Mapping | str | os.PathLike):
+        return load_uncalibrated(given)
     if isinstance(given, Problem):
         return with_current_text(given)
     if isinstance(given, Result):

@@ -63,7 +63,7 @@ def assign(
         >>> round(tolerance.assign("configs/lowpass3.toml").details["cost"], 2)
         33.35
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem, address)
     try:
         job: dict[str, Any] = {"grades": list(read_grades(grades))}
     except ValueError as error:

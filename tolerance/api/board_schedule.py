@@ -9,15 +9,17 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
 from cluster import Backend, ClusterError, open_backend
-from cluster.backend import Answer, Task
+from cluster.backend import Answer, MissingProgramError, Task
+from cluster.hosts import Programs
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.jobs import run_job
+from tolerance.api.programs import with_host_warnings
 from tolerance.centering.settings import Settings
 from tolerance.errors import RunError, reason_for
 from tolerance.external.children import scratch_folder
@@ -46,13 +48,14 @@ class BoardCheck(NamedTuple):
 
     problem: ToleranceProblem
     settings: Settings
-    digest: str  # of its inputs, options and versions
+    digest: str  # of its files, its options and the versions of the libraries
 
 
 class _Attempt(NamedTuple):
     """A task for a worker: continue one of a board's analyses for at most `seconds`."""
 
     number: int  # among the checks
+    check: BoardCheck
     stored: bytes  # the archive of its run so far
     seconds: float
     backend: str  # the name of the board's backend, which the result records
@@ -89,63 +92,19 @@ class _TimedBackend(Backend):
             arrived(index, self._in_time(function, self.context, task))
 
 
-class _BorrowedBackend(Backend):
-    """An adapter that runs one analysis's tasks on the workers that the whole board shares.
-
-    Each task is given that analysis's problem as its context.
-    """
-
-    def __init__(self, shared: Backend, number: int) -> None:
-        super().__init__(shared.context[number].problem)
-        self._shared = shared
-        self._number = number
-        self._copy_state()
-
-    def _copy_state(self) -> None:
-        self.name = self._shared.name
-        self.workers = self._shared.workers
-        self.startup_seconds = self._shared.startup_seconds
-
-    @contextmanager
-    def _borrowing(self) -> Iterator[None]:
-        self._shared.setup_clock = self.setup_clock
-        yield
-        self._copy_state()
-
-    def map(self, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]) -> list[Answer]:
-        with self._borrowing():
-            return self._shared.map(partial(_call_with_problem, function, self._number), tasks)
-
-    def each(
-        self,
-        function: Callable[[Any, Task], Answer],
-        tasks: Sequence[Task],
-        arrived: Callable[[int, Answer], None],
-        lost: Callable[[int, ClusterError], None] | None = None,
-    ) -> None:
-        with self._borrowing():
-            self._shared.each(
-                partial(_call_with_problem, function, self._number), tasks, arrived, lost
-            )
-
-
-def _call_with_problem(
-    function: Callable[[Any, Any], Any], number: int, checks: Sequence[BoardCheck], task: Any
-) -> Any:
-    return function(checks[number].problem, task)
-
-
 def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionOptions) -> None:
-    """Run or resume each of `checks`, storing its result or failure in its folder in `runs`."""
-    pending = list(range(len(checks)))
+    """Give each check a result or a failure in its folder, going on from what that holds."""
+    # Those with a simulator are the longest as a rule, so the others fill the gaps at the end.
+    pending = sorted(range(len(checks)), key=lambda number: not _programs_of([checks[number]]))
     seconds = _FIRST_SLICE_SECONDS
     try:
-        with open_backend(options.backend, checks, options.workers, options.address) as backend:
+        with open_backend(options.backend, None, options.workers, options.address) as backend:
             began = time.monotonic()
             while pending:
                 if _fills_workers(len(pending), backend, options, time.monotonic() - began):
                     attempts = [
-                        _Attempt(n, pack_run(runs[n]), seconds, backend.name) for n in pending
+                        _Attempt(n, checks[n], pack_run(runs[n]), seconds, backend.name)
+                        for n in pending
                     ]
                     pending = _run_side_by_side(backend, attempts, runs)
                     seconds *= _SLICE_GROWTH
@@ -153,9 +112,15 @@ def run_checks(checks: list[BoardCheck], runs: list[Folder], options: ExecutionO
                     number = pending.pop(0)
                     name = checks[number].problem.name
                     _progress_log.debug("checking %s, with %d more to come", name, len(pending))
-                    _check_into(runs[number], checks[number], _BorrowedBackend(backend, number))
+                    _check_into(runs[number], checks[number], backend)
+                    backend.require_contact()  # a lost cluster ends the board, and not one row
     except ClusterError as error:
         raise RunError(str(error)) from None
+
+
+def _programs_of(checks: Iterable[BoardCheck]) -> Programs:
+    """Return the outside programs that any of the checks needs."""
+    return dict(pair for check in checks for pair in check.problem.model.programs.items())
 
 
 def _fills_workers(count: int, backend: Backend, options: ExecutionOptions, spent: float) -> bool:
@@ -172,16 +137,15 @@ def _fills_workers(count: int, backend: Backend, options: ExecutionOptions, spen
 
 
 def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Folder]) -> list[int]:
-    """Run one time slice of each analysis on the workers, and store the runs that come back.
-
-    Return the indices of the analyses that ran out of time before they finished.
-    """
+    """Store what the workers make of the attempts, and return the numbers of those set aside."""
     unfinished = {attempt.number for attempt in attempts}
 
-    def store(index: int, answer: tuple[bytes, bool]) -> None:
+    def store(group: list[_Attempt], index: int, answer: tuple[bytes, bool]) -> None:
         archive, has_ended = answer
-        number = attempts[index].number
+        number, check, *_ = group[index]
         run = runs[number]
+        if check.problem.model.programs:
+            archive = with_host_warnings(archive, backend)
         with explain_failure_to_write(run), lease(run):
             run.clear()
             unpack(archive, run)
@@ -189,21 +153,43 @@ def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Fol
             unfinished.remove(number)
         _progress_log.debug("%d of %d analyses have ended", len(runs) - len(unfinished), len(runs))
 
-    def store_loss(index: int, error: ClusterError) -> None:
-        number = attempts[index].number
+    def store_loss(group: list[_Attempt], index: int, error: ClusterError) -> None:
+        number = group[index].number
         _store_failure(runs[number], error)
         unfinished.remove(number)
 
-    backend.each(_make_attempt, attempts, store, store_loss)
-    return sorted(unfinished)
+    for group in _groups_by_programs(backend, attempts):
+        try:
+            backend.require_programs(_programs_of(attempt.check for attempt in group))
+        except MissingProgramError as error:
+            for index in range(len(group)):
+                store_loss(group, index, error)
+        else:
+            backend.each(_make_attempt, group, partial(store, group), partial(store_loss, group))
+    return [attempt.number for attempt in attempts if attempt.number in unfinished]
 
 
-def _make_attempt(checks: Sequence[BoardCheck], attempt: _Attempt) -> tuple[bytes, bool]:
-    """Run one analysis on a worker until it ends or its time slice expires.
+def _groups_by_programs(backend: Backend, attempts: list[_Attempt]) -> list[list[_Attempt]]:
+    """Return the attempts in groups that can each run on the same nodes.
 
-    Return its run as a ZIP archive, since the worker may share no disk, and whether it has ended.
+    They are one group unless some node lacks a program. That node then still gets the analyses
+    that do without it.
     """
-    check = checks[attempt.number]
+    with suppress(MissingProgramError):
+        backend.require_programs(_programs_of(attempt.check for attempt in attempts))
+    hosts = backend.hosts()
+    # The nodes of a cluster that has none yet may turn out to lack a program.
+    if not backend.is_remote or (hosts and all(host.has_all_programs for host in hosts)):
+        return [attempts]
+    groups: dict[frozenset[str], list[_Attempt]] = {}
+    for attempt in attempts:
+        groups.setdefault(frozenset(attempt.check.problem.model.programs), []).append(attempt)
+    return list(groups.values())
+
+
+def _make_attempt(context: object, attempt: _Attempt) -> tuple[bytes, bool]:
+    """Return the run as an archive, since a worker may share no disk, and whether it has ended."""
+    check = attempt.check
     with scratch_folder() as place:
         run = Folder.at(place)
         unpack(attempt.stored, run)

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from cluster.hosts import describe_this_host
 from cluster.installation import installed_build
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.board_schedule import BoardCheck, run_checks
@@ -32,7 +33,13 @@ from tolerance.runs.board import (
 )
 from tolerance.runs.folder import Folder
 from tolerance.runs.lease import lease
-from tolerance.runs.manifest import encode_manifest, has_passed, library_versions, stored_manifest
+from tolerance.runs.manifest import (
+    encode_manifest,
+    has_passed,
+    library_versions,
+    read_manifest,
+    stored_manifest,
+)
 from tolerance.runs.reader import Location
 from tolerance.runs.writer import (
     claim_empty_folder,
@@ -96,7 +103,11 @@ def check_board(
         raise InputError(f"{junit}: is a folder; give --junit the name of a file")
     earlier = {} if reuse is None else _runs_by_digest(reuse)
     plan, checks = plan_board(paths, settings)
-    reused = {name: earlier[c.digest] for name, c in checks.items() if c.digest in earlier}
+    reused = {
+        name: earlier[check.digest]
+        for name, check in checks.items()
+        if check.digest in earlier and _has_same_programs(earlier[check.digest], check.problem)
+    }
     plan.warnings.extend(_reuse_warnings(checks[name].problem for name in reused))
     folder = new_folder(plan.name) if out is None else Folder.at(out)
     with claim_empty_folder(folder):
@@ -126,7 +137,7 @@ def finish_board(folder: Folder, options: ExecutionOptions) -> BoardResult:
                 try:
                     problem = _read_planned(plan, analysis)
                     checks[analysis.folder] = _check_of(problem, Settings(**plan.settings))
-                except Exception as error:  # as when this machine lacks its simulator
+                except Exception as error:  # whatever is wrong with one analysis, the others go on
                     run.clear()
                     run.write(FAILURE, reason_for(error).encode(errors="replace"))
         _check_unfinished(folder, checks, options)
@@ -168,15 +179,11 @@ def plan_board(
         while folder.lower() in taken:
             folder += f"-{len(taken)}"
         taken.add(folder.lower())
-        fault = file.fault
         if file.problem:
-            try:
-                checks[folder] = _check_of(file.problem, settings)
-            except Exception as error:  # as when its simulator cannot tell its version
-                fault = reason_for(error)
+            checks[folder] = _check_of(file.problem, settings)
             inputs = _input_files(file.problem)
             stored_files |= {f"{folder}/{name}": data for name, data in inputs.items()}
-        analyses.append(PlannedAnalysis(file.name, file.path.as_posix(), folder, fault))
+        analyses.append(PlannedAnalysis(file.name, file.path.as_posix(), folder, file.fault))
     plan = BoardPlan(
         name=files.name,
         analyses=analyses,
@@ -194,9 +201,9 @@ def _input_files(problem: ToleranceProblem) -> dict[str, bytes]:
 
 
 def _check_of(problem: ToleranceProblem, settings: Settings) -> BoardCheck:
-    """Return the `BoardCheck` of one problem, with a hash of its files, settings and versions."""
+    """Return the `BoardCheck` of one problem, with a hash of its files, settings and libraries."""
     files = {name: hashlib.sha256(data).hexdigest() for name, data in _input_files(problem).items()}
-    versions = {**library_versions(), **problem.model.versions, "build": installed_build()}
+    versions = {**library_versions(), "build": installed_build()}
     inputs = json.dumps([problem.name, files, vars(settings), versions], sort_keys=True)
     return BoardCheck(problem, settings, hashlib.sha256(inputs.encode()).hexdigest())
 
@@ -236,6 +243,16 @@ def _runs_by_digest(board: Location | BoardResult) -> dict[str, Folder]:
     return runs
 
 
+def _has_same_programs(run: Folder, problem: ToleranceProblem) -> bool:
+    """Say whether a run was computed with this machine's versions of the problem's programs.
+
+    A program that this machine lacks cannot be compared, and `_reuse_warnings` says so.
+    """
+    recorded = read_manifest(run)["versions"]
+    here = describe_this_host("", problem.model.programs).versions
+    return all(recorded.get(name) == version for name, version in here.items() if version)
+
+
 def _copy_run(source: Folder, target: Folder) -> None:
     """Copy a run whole, and note in its manifest where it came from."""
     with explain_failure_to_write(target):
@@ -251,6 +268,11 @@ def _reuse_warnings(problems: Iterable[ToleranceProblem]) -> Iterator[str]:
             yield (
                 f"{problem.name} is reused, though its model may use programs, modules or files "
                 "that its problem file does not name. If they have changed, leave out --reuse."
+            )
+        elif not describe_this_host("", problem.model.programs).has_all_programs:
+            yield (
+                f"{problem.name} is reused without comparing the versions of its simulator, which "
+                "this machine lacks. If that has changed on the cluster, leave out --reuse."
             )
 
 

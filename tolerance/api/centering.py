@@ -20,9 +20,9 @@ from tolerance.files.problem import Problem
 from tolerance.results.result import Result
 
 
-def _problem_to_optimize(given: ProblemLike) -> Problem:
+def _problem_to_optimize(given: ProblemLike, address: str | None) -> Problem:
     """Return `given` as a Problem. Refuse it if it has no limit or goal to optimize for."""
-    problem = as_problem(given)
+    problem = as_problem(given, address)
     if all(spec.is_reported_only for spec in problem.specs):
         raise InputError(
             f"{problem.name}: specs: has no limit and no goal, so no design is better than "
@@ -83,7 +83,7 @@ def center(
         >>> round(result.worst_error, 6), result.status
         (0.335961, 'converged')
     """
-    problem = _problem_to_optimize(problem)
+    problem = _problem_to_optimize(problem, address)
     method = resolve_method(problem, method, options)
     settings = Settings(
         "center",
@@ -132,7 +132,7 @@ def optimize(
         >>> round(tolerance.optimize("configs/transformer3.toml").worst_error, 5)
         0.19729
     """
-    problem = _problem_to_optimize(problem)
+    problem = _problem_to_optimize(problem, address)
     method = resolve_method(problem, method, options)
     settings = Settings(
         "optimize", method, seed, "auto", max_evaluations, dict(options or {}), starts=starts
@@ -175,7 +175,7 @@ def check(
         >>> round(tolerance.check("configs/transformer3-paper.toml").worst_error, 6)
         0.338706
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem, address)
     settings = Settings(
         "check", seed=seed, vertices=vertices, prove=prove, gap=gap, max_cells=max_cells
     )

@@ -39,7 +39,7 @@ def compare(
         >>> [round(result.worst_error, 4) for result in results]
         [0.336, 0.336]
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem, options.get("address"))
     usable = [
         name for name, traits in TRAITS.items() if traits.constraints or not problem.constraints
     ]

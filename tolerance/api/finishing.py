@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from tolerance.api.corners import corner_files, failure_corner_files
+from tolerance.api.programs import record_programs
 from tolerance.api.session import Session
 from tolerance.assessment.margins import limiting_cases, margins, start_margin
 from tolerance.assessment.part_limits import part_sections
@@ -242,6 +243,12 @@ def _name_searches(draft: ResultDraft) -> None:
         draft.sections.append(SearchMethods(spared, [x for x in by_gradients if x not in spared]))
 
 
+def _record_programs(draft: ResultDraft) -> None:
+    session = draft.session
+    programs = session.problem.model.programs
+    draft.warnings += record_programs(programs, session.backend, session.writer)
+
+
 def _store_calls(draft: ResultDraft) -> None:
     """Store an external model's response curves, and add its count of calls to the result.
 
@@ -275,5 +282,6 @@ _STEPS: tuple[Callable[[ResultDraft], None], ...] = (
     _compare_with_start,
     _store_centered_netlist,
     _store_corner_netlists,
-    _store_calls,  # It stays last, since the other steps may call the model.
+    _store_calls,  # These two stay last, since the other steps may call the model.
+    _record_programs,
 )

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.discrete.stock import choose_stock
 from tolerance.errors import InputError, RunError
+from tolerance.external.ngspice.remote import borrowing_ngspice_from
+from tolerance.files.calibration import calibrate_problem
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import Result
 from tolerance.runs.writer import RunWriter
@@ -50,10 +53,8 @@ def run_job(
         passed_functions[writer.location] = problem.function
     progress = callers_blas_threads()(options.progress) if options.progress else None
     try:
-        with workers or open_backend(
-            options.backend, problem, options.workers, options.address
-        ) as backend:
-            session = Session(problem, settings, writer, backend, progress)
+        with _backend_for(problem, options, workers) as backend:
+            session = Session(backend.context, settings, writer, backend, progress)
             session.replay(list(stored))
             _require_formulas_defined_at_start(session)
             ended, searched = _JOBS[settings.command](session)
@@ -65,6 +66,23 @@ def run_job(
             return finish_run(session, ended, searched)
     except (ClusterError, ModelError) as error:
         raise RunError(f"{problem.name}: {error}") from error.__cause__
+
+
+@contextmanager
+def _backend_for(
+    problem: ToleranceProblem, options: ExecutionOptions, workers: Backend | None
+) -> Iterator[Backend]:
+    """Yield the `workers`, or else a new backend, with the calibrated problem as the context."""
+    with ExitStack() as cleanup:
+        backend = workers or cleanup.enter_context(
+            open_backend(options.backend, problem, options.workers, options.address)
+        )
+        backend.require_programs(problem.model.programs)
+        cleanup.enter_context(borrowing_ngspice_from(backend))
+        calibrated = calibrate_problem(problem)
+        if backend.context is not calibrated:
+            backend.set_context(calibrated)
+        yield backend
 
 
 def _require_formulas_defined_at_start(session: Session) -> None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from cluster import ClusterError, open_backend
 from tolerance.api.arguments import ExecutionOptions
 from tolerance.api.centering import center
+from tolerance.api.programs import with_host_warnings
 from tolerance.centering.settings import Settings
 from tolerance.errors import RunError, reason_for
 from tolerance.external.children import scratch_folder
@@ -66,8 +67,12 @@ def _center_variants(
 
     try:
         with open_backend(options.backend, problem, options.workers, options.address) as backend:
+            backend.require_programs(problem.model.programs)
             backend.each(
-                _center_variant, [variant for _, variant in unfinished], store, store_failure
+                _center_variant,
+                [variant for _, variant in unfinished],
+                lambda index, archive: store(index, with_host_warnings(archive, backend)),
+                store_failure,
             )
     except ClusterError as error:
         raise RunError(f"{problem.name}: {error}") from None

@@ -70,7 +70,7 @@ def estimate_yield(
         >>> round(tolerance.estimate_yield("configs/lowpass3.toml").details["yield"], 2)
         0.63
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem, address)
     if samples is None and sampler == "importance":
         samples = effort_for(problem).weighted_outcomes
     elif samples is None:

@@ -121,10 +121,11 @@ def _submit_problems(
     files: tuple[str, ...], command: str, method: str, out: str | None, address: str
 ) -> list[str]:
     from tolerance.api.arguments import resolve_method
+    from tolerance.files.problem import load_uncalibrated
     from tolerance.service.jobs import connect_to_cluster
 
     words = forwarded_words(click.get_current_context(), _FORWARDED, _SUBMITTED[command])
-    problems = [tolerance.load_problem(file) for file in files]
+    problems = [load_uncalibrated(file) for file in files]  # ngspice is needed only on the nodes
     for problem in problems:
         resolve_method(problem, method)
     with connect_to_cluster(address) as cluster:

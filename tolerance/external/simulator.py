@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 import os
+import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import ClassVar
 
 import numpy as np
 
+from cluster.hosts import Programs
 from design.arrays import Floats
 from design.model import ModelError, Response
 from design.responses import LEVELS
@@ -48,6 +51,13 @@ class Simulator(ExternalModel):
     def responses(self) -> tuple[Response, ...]:
         levels = LEVELS if self.result.format == "raw" else ()
         return (*super().responses, *(level for level in levels if level.name not in self.units))
+
+    @property
+    def programs(self) -> Programs:
+        name = self.command[0]
+        if os.path.normpath(name) in self.files:  # the program goes with the problem
+            return {}
+        return {name: partial(_unknown_version_if_installed, name)}
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if Response(name, custom=name in self.units).type.is_level:
@@ -131,3 +141,8 @@ class Simulator(ExternalModel):
         if len(known) < 2:
             raise ModelError("group delay needs a sweep of more than one frequency")
         return CubicSpline(known, np.unwrap(np.angle(data)))(at, 1) / (-2 * math.pi)
+
+
+def _unknown_version_if_installed(program: str) -> str | None:
+    """Return "" if the user's program is on this machine, and else None. It is not started."""
+    return "" if shutil.which(program) else None

@@ -12,7 +12,7 @@ from tolerance.errors import InputError, reason_for
 from tolerance.files.document import join_heads, read_head
 from tolerance.files.includes import Document, read_document
 from tolerance.files.loading import file_reader_for, read_text
-from tolerance.files.problem import Problem, load_problem
+from tolerance.files.problem import Problem, load_uncalibrated
 from tolerance.files.schema import ProblemTable
 from tolerance.files.source import ProblemSource
 from tolerance.formats.paths import BOARD, MANIFEST, PROBLEM, STUDY
@@ -66,7 +66,10 @@ class BoardFiles:
 
 
 def read_board(paths: Sequence[Path]) -> BoardFiles:
-    """Read the problem files that `paths` name, and those in and below the folders among them."""
+    """Read the problem files that `paths` name, and those in and below the folders among them.
+
+    No simulator is needed. Each problem is calibrated where it is checked.
+    """
     files = [_survey(path) for path in _toml_files(paths)]
     included = {path for file in files for path in file.includes}
     analyses = []
@@ -148,7 +151,7 @@ def _load(file: BoardFile) -> None:
     if file.fault:
         return
     try:
-        file.problem = load_problem(file.path)
+        file.problem = load_uncalibrated(file.path)
     except Exception as error:  # whatever is wrong with one file, the others go on
         file.fault = reason_for(error)
 

@@ -29,8 +29,7 @@ def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
     warnings = [doubt for p in problem.parameters for doubt in _parameter_warnings(p)]
     for limit in problem.limits:
         warnings.append(_out_of_range_warning(limit, stability.passive))
-        # Opening a stored run calls no simulator.
-        if not source.stored or effort_for(problem, [limit]).spare_evaluations:
+        if effort_for(problem, [limit]).spare_evaluations:
             warnings.append(_wrong_sign_warning(problem, limit))
     warnings += _unused_bench_warnings(problem)
     warnings += [_mixed_goals_warning(problem), _unscaled_limits_warning(problem)]
@@ -38,6 +37,13 @@ def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
         warnings.append(f"Stability was not checked, because {stability.unknown}.")
     for warning in filter(None, (*warnings, *stability.warnings, *problem.model.warnings)):
         source.warn(warning)
+
+
+def warnings_from_calls(problem: ToleranceProblem) -> list[str]:
+    """Return the warnings for which a simulator or the user's function has to be called."""
+    limits = [x for x in problem.limits if not effort_for(problem, [x]).spare_evaluations]
+    signs = [_wrong_sign_warning(problem, limit) for limit in limits]
+    return list(filter(None, (*signs, *problem.model.warnings)))
 
 
 def _parameter_warnings(p: Parameter) -> Iterator[str]:

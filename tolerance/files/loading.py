@@ -13,6 +13,7 @@ from design.circuits.formulas.model import NoCircuit
 from design.model import Model
 from tolerance.errors import InputError
 from tolerance.files.benches import any_bench_is_checked, check_benches
+from tolerance.files.calibration import calibrate_problem
 from tolerance.files.constraints import read_constraint, require_feasible
 from tolerance.files.correlations import read_correlations
 from tolerance.files.document import read_head
@@ -31,6 +32,7 @@ from tolerance.files.stress import read_stress
 from tolerance.formats.encodings import MOST_BYTES, decode
 from tolerance.formats.paths import LATER_RESERVED, stored_name
 from tolerance.formats.revisions import LATEST_REVISION
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 
 
@@ -47,14 +49,15 @@ def file_reader_for(folder: Path) -> Reader:
     return read
 
 
-def read_file(path: str | os.PathLike[str], function: Function | None) -> ToleranceProblem:
+def read_file(
+    path: str | os.PathLike[str], function: Function | None, calibrates: bool = True
+) -> ToleranceProblem:
     """Read the problem file at `path`, and the files beside it that it refers to."""
     file = Path(path)
     label = os.fspath(path)
     text = read_text(label, lambda: _read(file))
-    return parse_problem(
-        text, label, file_reader_for(file.parent), function, file.absolute().parent
-    )
+    read = file_reader_for(file.parent)
+    return parse_problem(text, label, read, function, file.absolute().parent, calibrates=calibrates)
 
 
 def read_stored(
@@ -75,7 +78,9 @@ def read_stored(
                 raise
             return read(stored_name(path, LATER_RESERVED))
 
-    return parse_problem(text, label, read_copy, function, stored=True, revision=revision)
+    return parse_problem(
+        text, label, read_copy, function, stored=True, revision=revision, calibrates=False
+    )
 
 
 @one_blas_thread()
@@ -87,16 +92,18 @@ def parse_problem(
     folder: Path | None = None,
     stored: bool = False,
     revision: int = LATEST_REVISION,
+    calibrates: bool = True,
 ) -> ToleranceProblem:
     """Read and validate the problem in `text`.
 
     `label` is the file's name in messages, and its stem is the problem's default name. `read` is
     given each path that the text refers to, as it is written there. `folder` is where
-    those files lie, and by default that of `label`.
+    those files lie, and by default that of `label`. If `calibrates` is false, no simulator is
+    needed or called, and `calibrate_problem` is left to whoever runs the problem.
     """
     left_out: list[str] = []
     while True:
-        source = ProblemSource(label, read, function, folder, stored, revision)
+        source = ProblemSource(label, read, function, folder, stored, revision, calibrates)
         try:
             return _read_problem(source, text, left_out)
         except UnusedEntriesError as unused:
@@ -138,12 +145,14 @@ def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -
         ignores_stability=source.stability == "ignore" and not any_bench_is_checked(table.benches),
         function=source.function,
         folder=source.folder,
+        is_calibrated=effort_for(problem).spare_evaluations and not model.programs,
     )
     if problem.tuned and all(spec.is_reported_only for spec in specs):
         raise source.error("specs", "has no limit and no goal to tune for; give one a limit")
     require_feasible(source, problem)
     warn_of_doubts(source, problem)
-    return replace(problem, basis=source.basis)
+    problem = replace(problem, basis=source.basis)
+    return calibrate_problem(problem, source.label) if source.calibrates else problem
 
 
 def _read_circuit(source: ProblemSource, table: ProblemTable, references: ParameterReader) -> Model:

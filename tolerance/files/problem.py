@@ -70,11 +70,7 @@ class Problem(core.ToleranceProblem):
         """
         if not isinstance(folder, str | os.PathLike):
             raise InputError(f"{_LABEL}: the folder must be a path, not {type(folder).__name__}")
-        text = tomlkit.dumps(_dict_with_toml_types("", mapping))
-        home = Path(folder).absolute()
-        return _require_function(
-            parse_problem(text, _LABEL, file_reader_for(home), function, home), _LABEL
-        )
+        return _require_function(_read_dict(mapping, Path(folder), function), _LABEL)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the problem as the keys of a problem file, which `from_dict` reads back.
@@ -149,12 +145,27 @@ def load_problem(path: str | os.PathLike[str], *, function: Function | None = No
     return _require_function(read_file(path, function), os.fspath(path))
 
 
+def load_uncalibrated(given: Mapping[str, Any] | str | os.PathLike[str]) -> Problem:
+    """Read a problem from a path or a dict, without needing or calling its simulator."""
+    if isinstance(given, Mapping):
+        return _require_function(_read_dict(given, Path(), None, calibrates=False), _LABEL)
+    return _require_function(read_file(given, None, calibrates=False), os.fspath(given))
+
+
+def _read_dict(
+    mapping: Mapping[str, Any], folder: Path, function: Function | None, calibrates: bool = True
+) -> core.ToleranceProblem:
+    text = tomlkit.dumps(_dict_with_toml_types("", mapping))
+    home = folder.absolute()
+    return parse_problem(text, _LABEL, file_reader_for(home), function, home, calibrates=calibrates)
+
+
 def public_problem(problem: core.ToleranceProblem) -> Problem:
     """Wrap a freshly parsed internal problem in the public `Problem` class."""
     return Problem(**{name: getattr(problem, name) for name in _FIELDS}, as_read=problem)
 
 
-def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
+def with_text(problem: core.ToleranceProblem, text: str, calibrates: bool = True) -> Problem:
     """Parse `text` as a new problem file, taking any file that it names from `problem`."""
 
     def read(path: str) -> bytes:
@@ -162,8 +173,9 @@ def with_text(problem: core.ToleranceProblem, text: str) -> Problem:
             raise FileNotFoundError(path)
         return problem.files[stored_name(path)]
 
+    folder = Path(problem.folder)
     return public_problem(
-        parse_problem(text, problem.name, read, problem.function, Path(problem.folder))
+        parse_problem(text, problem.name, read, problem.function, folder, calibrates=calibrates)
     )
 
 

@@ -47,6 +47,7 @@ class ProblemSource:
         folder: Path | None = None,
         stored: bool = False,
         revision: int = LATEST_REVISION,
+        calibrates: bool = True,
     ) -> None:
         self.label = label
         self.function = function
@@ -54,6 +55,7 @@ class ProblemSource:
         self.folder = str(folder or Path(label).absolute().parent)
         self.stored = stored  # the file is a stored run's, which an earlier release accepted
         self.revision = revision  # of the rules by which it is read
+        self.calibrates = calibrates  # the reading ends by trying the simulator, on this machine
         self.specs: list[Any] = []  # as they are written, for the reader of the circuit to see
         # The included file that each key stands in, or "" for the problem file.
         self.key_files: dict[str, str] = {}

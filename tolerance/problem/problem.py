@@ -90,6 +90,7 @@ class ToleranceProblem:
     # With several benches, the pairs of a bench and the name of a parameter that it uses.
     bench_uses: frozenset[tuple[str, str]] = frozenset()
     part_limits: PartLimits = field(default_factory=PartLimits)
+    is_calibrated: bool = True  # if not, its simulator or function has yet to be tried
 
     @cached_property
     def names(self) -> tuple[str, ...]:

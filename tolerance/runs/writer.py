@@ -73,7 +73,8 @@ class RunWriter:
     ) -> Self:
         """Start a run in `out`, which must be new or empty, or else in a new folder under runs/."""
         manifest = new_manifest(problem.name, settings | {"files": sorted(problem.files)})
-        manifest["versions"] = {**manifest["versions"], **problem.model.versions}
+        versions = {name: ask_version() for name, ask_version in problem.model.programs.items()}
+        manifest["versions"] = manifest["versions"] | {n: v for n, v in versions.items() if v}
         with ExitStack() as held:
             out = new_folder(problem.name) if out is None else out
             folder = out if isinstance(out, Folder) else Folder.at(out)
@@ -86,6 +87,11 @@ class RunWriter:
                 finish_unpacking(folder)
             writer._held = held.pop_all()
         return writer
+
+    @property
+    def versions(self) -> dict[str, str]:
+        """The versions of libraries and programs. A change to them is stored with the result."""
+        return self._manifest.setdefault("versions", {})
 
     def append(self, step: Step) -> None:
         """Add the next iteration, and write the pending ones to disk if that is due.

@@ -65,7 +65,7 @@ def study(
         >>> list(table.worst_error.round(3))
         [0.197, 0.336]
     """
-    problem = as_problem(problem)
+    problem = as_problem(problem, address)
     execution = ExecutionOptions(backend, workers, address)
     levels = levels or {}
     counts = [len(scales), starts, *map(len, levels.values())]
@@ -127,7 +127,7 @@ def _variant_file(
             raise InputError(f"{name!r} has two limits; write them as two specs to vary one")
         table[sides[0]] = level
     text = tomlkit.dumps(document)
-    specs = {spec.name: spec for spec in with_text(problem, text).specs}
+    specs = {spec.name: spec for spec in with_text(problem, text, calibrates=False).specs}
     labels = {
         f"level_{n}": specs[n].lower if specs[n].upper is None else specs[n].upper for n in levels
     }

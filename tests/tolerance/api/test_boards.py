@@ -155,13 +155,13 @@ def test_an_analysis_that_outlasts_its_slice_ends_with_all_the_workers(monkeypat
         workers = 2
 
         def map(self, function, tasks):
-            borrowers.add(self.context[function.args[1]].problem.name)
+            borrowers.add(self.context.name)
             return super().map(function, tasks)
 
         def each(self, function, tasks, arrived, lost=None):
             super().each(function, [tasks[0]._replace(seconds=-1), *tasks[1:]], arrived)
 
-    monkeypatch.setattr(board_schedule, "open_backend", lambda _, checks, *rest: TwoWorkers(checks))
+    monkeypatch.setattr(board_schedule, "open_backend", lambda *_: TwoWorkers(None))
     board = tolerance.check_board("board")
     assert borrowers == {"low"}
     assert margins(board) == pytest.approx({"high": margin_of(19), "low": margin_of(10)})

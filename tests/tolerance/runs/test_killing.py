@@ -3,23 +3,29 @@
 import errno
 import os
 import random
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 
 import tolerance
+from tests.boards import same_boards, write_simulated_board
 from tests.examples import COMMAND, CONFIGS, command, example, written
+from tests.netlists import needs_ngspice
 from tests.tolerance.runs.test_store import same_tables
 from tests.transformers import transformer
 from tests.waiting import wait_for
 from tolerance.runs.tables import TABLES
 
 MOMENTS = range(int(os.environ.get("KILLS", "2")))
+BOARD_KILLS = int(os.environ.get("BOARD_KILLS", "0"))  # on each backend
 # The command, which kills itself when so many files are whole and the next is not yet in place.
 DYING = """
 import itertools, os, pathlib, signal, sys
@@ -79,6 +85,47 @@ def test_a_killed_study_is_resumed_to_the_same_runs():
         pd.testing.assert_frame_equal(table.drop(columns=varying), whole.drop(columns=varying))
         for resumed, run in zip(table.run, whole.run, strict=True):
             same_tables(resumed, run)
+
+
+def kill_board(words, out, results, seconds):
+    """Kill a board's driver some `seconds` after so many of its analyses have their `results`."""
+    driver = psutil.Popen([*COMMAND, *words, "--workers=2", "--quiet"], stdout=subprocess.DEVNULL)
+
+    def has_come_far_enough():
+        ended = len(list(Path(out).glob("*/design.toml")))
+        return driver.poll() is not None or (Path(out, "board.zip").exists() and ended >= results)
+
+    wait_for(has_come_far_enough, pause=0.01)
+    time.sleep(seconds)
+    with suppress(psutil.NoSuchProcess):
+        started = driver.children(recursive=True)
+        driver.kill()
+        driver.wait()
+        for process in started:  # the agents of a private Ray would stay for a minute
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+
+
+@needs_ngspice
+@pytest.mark.parametrize("backend", ["serial", "process", "ray"] if BOARD_KILLS else ["process"])
+def test_a_killed_board_is_resumed_to_the_same_board(backend):
+    """`make soak` kills it on every backend, and then kills `resume` too."""
+    board = write_simulated_board("board")
+    whole = tolerance.check_board(board, backend="serial", prove=True)
+    for moment in range(BOARD_KILLS or 1):
+        rng = random.Random(f"{backend} {moment}")
+        out = f"killed-{moment}"
+        options = [f"--backend={backend}"]
+        first, second = sorted(rng.sample(range(len(whole.analyses) - 2), 2))
+        shutil.copytree(board, "copy")
+        words = ["board", "copy", "--prove", "--out", out, *options]
+        kill_board(words, out, first, rng.uniform(0, 0.1))
+        shutil.rmtree("copy")
+        assert "running" not in set(tolerance.load_runs(out).status)
+        if BOARD_KILLS:
+            kill_board(["resume", out, *options], out, second, rng.uniform(0, 0.1))
+        resumed = tolerance.resume(out, backend=backend if BOARD_KILLS else "serial", workers=2)
+        same_boards(resumed, whole)
 
 
 def test_a_disk_that_fills_at_any_file_leaves_a_run_that_goes_on(monkeypatch):

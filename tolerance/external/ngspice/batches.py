@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from design.model import ModelError
 from tolerance.external.children import run_child, scratch_folder
 from tolerance.external.faults import MachineError, catch_resource_shortages
 from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
+from tolerance.external.ngspice.remote import backend_for_decks
 from tolerance.formats.raw import Plot, raw_plots
 from tolerance.spice.analyses.base import Command
 from tolerance.spice.analyses.probes import SimulationError
@@ -61,11 +63,20 @@ def run_simulations(simulations: Sequence[Simulation], seconds: float) -> list[S
 
     A simulation is blamed for the end of its process only if it was that process's first.
     """
+    backend = backend_for_decks()
+    if backend:
+        return backend.map(partial(_run_on_worker, seconds), [simulations])[0]
     results: list[SimulationResult] = []
     while len(results) < len(simulations):
         with catch_resource_shortages(), scratch_folder() as folder:
             results += _run_in_one_process(simulations[len(results) :], folder, seconds)
     return results
+
+
+def _run_on_worker(
+    seconds: float, context: object, simulations: Sequence[Simulation]
+) -> list[SimulationResult]:
+    return run_simulations(simulations, seconds)
 
 
 def _run_in_one_process(

@@ -21,9 +21,10 @@ def program() -> str | None:
     return _program_on(os.environ.get("PATH", ""))
 
 
-def version() -> str:
-    """Return the version of the installed ngspice, such as "44.2", or else "unknown"."""
-    return _version_of(program() or "ngspice")
+def working_version() -> str | None:
+    """Return the version of ngspice, such as "44.2" or "unknown". None if it cannot be run."""
+    path = program()
+    return _version_of(path) if path else None
 
 
 @cache
@@ -34,7 +35,7 @@ def _program_on(search_path: str) -> str | None:
 
 
 @cache
-def _version_of(path: str) -> str:
+def _version_of(path: str) -> str | None:
     try:
         printed = subprocess.check_output(
             [path, "-v"],
@@ -42,7 +43,9 @@ def _version_of(path: str) -> str:
             stderr=subprocess.STDOUT,
             timeout=_ANSWER_SECONDS,
         )
-    except (OSError, subprocess.SubprocessError):
+    except subprocess.TimeoutExpired:
         return "unknown"
+    except (OSError, subprocess.CalledProcessError):  # as when a library of it is missing
+        return None
     stated = re.search(rb"ngspice-(\d[\w.+]*)", printed)
     return stated[1].decode() if stated else "unknown"

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cluster.hosts import Programs
 from design.arrays import Floats
 from design.circuits.fitted_poles import FittedPoles, least_stable_among
 from design.differences import step_sizes
@@ -20,7 +21,8 @@ from design.specs.ratios import response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
 from tolerance.external.ngspice.calibration import Calibration, calibrate, doubts_at
-from tolerance.external.ngspice.installation import program, version
+from tolerance.external.ngspice.installation import program, working_version
+from tolerance.external.ngspice.remote import backend_for_decks
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.spice.analyses.frequencies import interpolate
 from tolerance.spice.analyses.noise import density_at
@@ -45,12 +47,8 @@ class Ngspice(ExternalModel):
     timeout: float  # seconds for one outcome
     measures: Mapping[str, MeasLine] = field(default_factory=dict)
     unchecked: str = ""  # why its stability is not to be checked, as a clause
-    runs_nominal: bool = (
-        True  # in `prepare_for`; False for a stored run, which opens without ngspice
-    )
-    # These are set by `prepare_for`.
-    usage: ModelUsage = UNUSED
-    calibration: Calibration | None = None
+    usage: ModelUsage = UNUSED  # set by `prepare_for`
+    calibration: Calibration | None = None  # set by `calibrate`
 
     chooses_frequencies: ClassVar[bool] = True
 
@@ -76,8 +74,8 @@ class Ngspice(ExternalModel):
         return Stability(groups=(FittedPoles(len(self.names), self._fitted_poles, steps),))
 
     @property
-    def versions(self) -> Mapping[str, str]:
-        return {"ngspice": version()}
+    def programs(self) -> Programs:
+        return {"ngspice": working_version}
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -99,16 +97,16 @@ class Ngspice(ExternalModel):
         return self.bench.source(name)
 
     def prepare_for(self, usage: ModelUsage) -> Self:
-        model = replace(super().prepare_for(usage), usage=usage)
-        if self.calibration or not self.runs_nominal:
-            return model
+        return replace(super().prepare_for(usage), usage=usage)
+
+    def calibrate(self) -> Self:
         try:
-            calibration = model._calibration
+            calibration = self._calibration
         except ModelError as error:
             raise ValueError(str(error)) from None
         if calibration.error:
-            raise ValueError(self._explain(calibration.error, usage.start))
-        return replace(model, calibration=calibration)
+            raise ValueError(self._explain(calibration.error, self.usage.start))
+        return replace(self, calibration=calibration)
 
     def call(self, request: Request) -> list[Output]:
         outputs = []
@@ -235,7 +233,7 @@ class Ngspice(ExternalModel):
 
     def _corner_bench(self, point: Floats, state: int) -> Bench:
         """Return the bench with the settings that give one state of an outcome."""
-        if not program():
+        if not (program() or backend_for_decks()):
             return self.bench
         runner = self._runner
         [states] = runner.states(point[None])

@@ -26,8 +26,8 @@ from tolerance.spice.setup import read_setup
 
 
 def require_ngspice(source: ProblemSource, why: str) -> None:
-    """Refuse a problem that needs ngspice where that is missing. A stored run still opens."""
-    if not (source.stored or program()):
+    """Refuse a problem that needs ngspice where that is missing, if it is to be calibrated."""
+    if source.calibrates and not program():
         raise source.error("circuit", f"{why}, so ngspice is needed. {HOW_TO_INSTALL}")
 
 
@@ -103,7 +103,6 @@ class NgspiceBuilder:
             timeout=timeout,
             measures=self._measures,
             unchecked="" if rests else f"the specifications need only {', and '.join(reasons)}",
-            runs_nominal=not self._source.stored,
         )
 
     def _refuse_unswept_drift(self, parameters: ParameterReader) -> None:

@@ -1,0 +1,83 @@
+"""Asking the nodes of a Ray cluster which of a run's outside programs they have."""
+
+from __future__ import annotations
+
+import asyncio
+import pickle
+import socket
+from collections.abc import Iterable
+from typing import Any
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+from cluster.hosts import Host, describe_this_host
+
+_RECHECK_SECONDS = 1.0  # how soon the wait for an answer notices that the node has died
+
+
+def working_nodes(nodes: Iterable[dict[str, Any]]) -> dict[str, float]:
+    """Return the number of CPUs of each living node that has any, by the node's id."""
+    cpus = {node["NodeID"]: node["Resources"].get("CPU", 0) for node in nodes if node["Alive"]}
+    return {node: count for node, count in cpus.items() if count}
+
+
+class NodeSurvey:
+    """The nodes' answers about some programs. Each node is asked once, by a task without a CPU.
+
+    `packed_programs` is the pickled `Programs`, or is empty if the run needs none.
+    """
+
+    def __init__(self, packed_programs: bytes) -> None:
+        self.packed_programs = packed_programs
+        self._describe_node = ray.remote(num_cpus=0)(_describe_node)
+        self._answers: dict[str, asyncio.Future[Host]] = {}
+
+    @property
+    def hosts(self) -> dict[str, Host]:
+        """The answers so far by the node's id, with those of nodes that have left since."""
+        return {
+            node: answer.result()
+            for node, answer in self._answers.items()
+            if answer.done() and not answer.exception()
+        }
+
+    @property
+    def unfit_nodes(self) -> list[str]:
+        """The ids of the nodes that are known to lack a program."""
+        return sorted(node for node, host in self.hosts.items() if not host.has_all_programs)
+
+    def ask(self, nodes: Iterable[str]) -> list[asyncio.Future[Host]]:
+        """Ask those of the `nodes` that have not been asked, and return the futures of all."""
+        if not self.packed_programs:
+            return []
+        answers = []
+        for node in nodes:
+            if node not in self._answers:
+                only_there = NodeAffinitySchedulingStrategy(node, soft=False)
+                question = self._describe_node.options(scheduling_strategy=only_there)
+                task = question.remote(self.packed_programs)
+                self._answers[node] = asyncio.wrap_future(task.future())
+            answers.append(self._answers[node])
+        return answers
+
+    async def is_fit(self, node: str) -> bool:
+        """Say whether a node has all the programs. If asking fails, the next call asks again."""
+        try:
+            return all([(await answer).has_all_programs for answer in self.ask([node])])
+        except ray.exceptions.RayError:
+            self._answers.pop(node, None)
+            raise
+
+    async def wait_for_all(self) -> None:
+        """Wait until every living node that has CPUs has answered, or failed to."""
+        while True:
+            answers = self.ask(working_nodes(await asyncio.to_thread(ray.nodes)))
+            if all(answer.done() for answer in answers):
+                return
+            await asyncio.wait(answers, timeout=_RECHECK_SECONDS)
+
+
+def _describe_node(packed_programs: bytes) -> Host:
+    name = f"{socket.gethostname()} ({ray.util.get_node_ip_address()})"
+    return describe_this_host(name, pickle.loads(packed_programs))

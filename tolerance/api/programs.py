@@ -1,0 +1,45 @@
+"""Recording which versions of outside programs, such as ngspice, have computed a run."""
+
+from __future__ import annotations
+
+import json
+
+from cluster import Backend
+from cluster.hosts import Host, Programs, describe_this_host, host_warnings
+from tolerance.formats.paths import MANIFEST
+from tolerance.runs.archive import unzip_files, zip_files
+from tolerance.runs.manifest import encode_manifest
+from tolerance.runs.writer import RunWriter
+
+
+def record_programs(programs: Programs, backend: Backend, writer: RunWriter) -> list[str]:
+    """Store the versions of the `programs` that a run has used, and return warnings about them."""
+    here = describe_this_host("the driver", programs).versions
+    earlier = {name: writer.versions.get(name) for name in programs}
+    hosts = [
+        *backend.hosts(),
+        # A driver need not have the programs, so that is not warned of.
+        Host("the driver", {name: version for name, version in here.items() if version}),
+        Host(
+            "the machine that began the run",
+            {n: v for n, v in earlier.items() if v and v != here[n]},
+        ),
+    ]
+    for name in programs:
+        versions = {host.versions.get(name) for host in hosts if host.has_all_programs}
+        if any(versions):
+            writer.versions[name] = ", ".join(sorted(filter(None, versions)))
+    return host_warnings(hosts)
+
+
+def with_host_warnings(archive: bytes, backend: Backend) -> bytes:
+    """Add the warnings about a cluster's nodes to the archive of a run that one worker has made."""
+    warnings = host_warnings(backend.hosts())
+    if not warnings:
+        return archive
+    files = unzip_files(archive)
+    manifest = json.loads(files.get(MANIFEST, b"{}"))
+    if not manifest.get("result"):
+        return archive
+    manifest["result"]["warnings"] += warnings
+    return zip_files(files | {MANIFEST: encode_manifest(manifest)})
