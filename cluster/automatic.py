@@ -98,7 +98,7 @@ class AutomaticBackend(Backend):
 
     @contextmanager
     def _count_startup(self, pool: Pool) -> Iterator[None]:
-        """Add the time that the pool's workers take to warm up to this backend's start-up."""
+        """Add to `startup_seconds` any start-up time that `pool` spends in a `with` block."""
         pool.setup_clock = self.setup_clock
         before = pool.startup_seconds
         yield
@@ -107,11 +107,11 @@ class AutomaticBackend(Backend):
     def _run_here_then_on_pool(
         self, pool: Pool, function: Callable[[Any, Task], Answer], tasks: Sequence[Task]
     ) -> list[Answer]:
-        """Run `tasks` here, and hand the pool any that are left after about 2 ms.
+        """Start running `tasks` in this process, and send `pool` any left after about 2 ms.
 
-        That is the time of one round trip to the workers, so a quick map never pays for one. A
-        map's cost is not known beforehand. A second thread sends the tasks, so that the workers
-        need not wait for a long first task.
+        Returns the answers in order. The tasks' cost is not known beforehand, and 2 ms is the time
+        of one round trip to the workers. So tasks that finish sooner never pay for a round trip. A
+        second thread sends the tasks, so that the workers need not wait for a long first task.
         """
         waiting = deque(tasks)
         taking = threading.Lock()

@@ -34,10 +34,10 @@ class Worker(ABC):
 
     @abstractmethod
     def submit(self, batch: bytes) -> Future[Any]:
-        """Send the worker a packed batch of tasks, and return a future of its packed reply.
+        """Send the worker a pickled batch of tasks, and return a future of the pickled reply.
 
-        If the future raises, the worker is lost. If it gives None, the worker had already left in
-        good order, without running the batch.
+        If the future raises an exception, the worker has crashed or is unreachable. If the future
+        gives None, the worker had already exited normally, and did not run the batch.
         """
 
     @abstractmethod
@@ -54,7 +54,7 @@ def failed_future(error: Exception) -> Future[Any]:
 
 @dataclass
 class _MapProgress:
-    """The state of one call of `map` or `each`."""
+    """The bookkeeping for one list of tasks on a pool: waiting tasks, crashes and timings."""
 
     function: Callable[[Any, Any], Any]
     tasks: Sequence[Any]
@@ -72,12 +72,12 @@ class _MapProgress:
 
     @property
     def heavy(self) -> bool:
-        """Whether the map has enough work to be worth asking for more workers."""
+        """Whether these tasks have taken long enough to be worth asking for more workers."""
         return self.work_seconds > _HEAVY_SECONDS or self.staffed_seconds > _WARM_UP_SECONDS
 
     @property
     def warm_up_delay(self) -> float:
-        """How much longer the map took because workers had to load code."""
+        """The seconds by which these tasks were delayed while workers loaded or compiled code."""
         beyond_work = self.staffed_seconds - self.work_seconds / self.width
         return max(0.0, min(beyond_work, max(self.setup_seconds.values(), default=0.0)))
 

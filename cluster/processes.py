@@ -46,7 +46,10 @@ class ProcessPool(Pool):
 
 
 class _ProcessWorker(Worker):
-    """A worker process. Each has its own executor, since a lost process breaks a whole executor."""
+    """A worker that is a local process, run by a separate `ProcessPoolExecutor`.
+
+    Workers do not share an executor, because one crashed process breaks the whole executor.
+    """
 
     def __init__(self, packed_context: bytes) -> None:
         self._executor = ProcessPoolExecutor(
@@ -74,7 +77,11 @@ class _ProcessWorker(Worker):
 
 @contextmanager
 def _hold_interrupts() -> Iterator[None]:
-    """Block Ctrl-C, so that a process started meanwhile leaves that signal to the driver."""
+    """Block the Ctrl-C signal within a `with` block.
+
+    A worker process that is started in the block inherits this, so only the main process is
+    interrupted.
+    """
     if not hasattr(signal, "pthread_sigmask"):
         yield
         return
@@ -87,7 +94,11 @@ def _hold_interrupts() -> Iterator[None]:
 
 
 def _initialise_worker(packed_context: bytes, driver: int) -> None:
-    """Prepare a new worker process: it keeps the context, and ends when its driver does."""
+    """Set up a new worker process with the pickled data that all tasks share.
+
+    The worker ignores Ctrl-C, and exits when the main process does. `driver` is the id of the main
+    process.
+    """
     _keep_context(packed_context)
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     threading.Thread(target=_exit_with_driver, args=(driver,), daemon=True).start()
@@ -99,7 +110,7 @@ def _keep_context(packed_context: bytes) -> None:
 
 
 def _exit_with_driver(driver: int) -> None:
-    """Wait for the driver to end, and then end this process."""
+    """Wait until the main process, whose id is `driver`, has ended, and then exit this worker."""
     # The driver is watched directly, since on Windows an orphan keeps its parent's id.
     with suppress(psutil.NoSuchProcess):
         watched = psutil.Process(driver)

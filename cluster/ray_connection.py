@@ -28,7 +28,11 @@ _CLIENT_TRIES = 3  # a busy head node sometimes fails to start the process that 
 
 @contextmanager
 def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
-    """Join the cluster at `address`, or without one start a private Ray that has `cpus`."""
+    """Connect to Ray for the length of a `with` block.
+
+    It joins the cluster at `address`. If that is None, it starts a local Ray with `cpus` processors
+    for this process alone.
+    """
     loopback = address is None or (address != "auto" and _check_head(address))
     with ExitStack() as cleanup:
         folder = cleanup.enter_context(private_folder())
@@ -50,7 +54,7 @@ def ray_session(address: str | None, cpus: int | None) -> Iterator[None]:
 
 
 def _initialise(ray: Any, settings: dict[str, Any], where: str) -> None:
-    """Call `ray.init`, and try again if the head node fails to serve a new client."""
+    """Call `ray.init`, and retry if the head node fails to start a server for this client."""
     for tries_left in reversed(range(_CLIENT_TRIES)):
         try:
             ray.init(logging_level=logging.CRITICAL, log_to_driver=False, **settings)

@@ -205,9 +205,10 @@ class RayPool(Pool):
         return _RayWorker(self._relay, next(self._turns), seconds, self._run.revision)
 
     def close(self) -> None:
-        """Kill the actor that relays this run's batches, and leave a Ray session opened here.
+        """Stop this run's workers, and disconnect from Ray if this pool made the connection.
 
-        Ray ends that actor's worker tasks with it, whether they run or wait.
+        It kills the actor that relays the batches. Ray then ends all worker tasks that the actor
+        submitted, whether they are running or queued.
         """
         with self._cleanup, ignore_lost_contact():  # which must not hide the error that reports it
             relay = self._relay

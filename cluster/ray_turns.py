@@ -153,7 +153,8 @@ class Relay:
     ) -> bytes | None:
         """Accept a worker's `reply`, and return its next batch, or None to tell it to stop.
 
-        The worker task `number` calls this from its `node`. `last` says that its time is up.
+        Workers call this method. `number` identifies the worker task, and `node` the Ray node that
+        it runs on. `last` is true when the worker's time on the CPU is used up.
         """
         turn = self._turns.get(number)
         if turn is None:
@@ -184,16 +185,16 @@ class Relay:
         return turn
 
     def _relay_names(self) -> set[str]:
-        """Return the names of the relays of all runs on the cluster."""
+        """Return the names of all relay actors on the cluster, one for each running job."""
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
         return {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
 
     async def _watch_cluster(self) -> None:
-        """Keep polling the cluster, and report as lost the workers whose nodes have died.
+        """Poll the cluster for ever, and fail the worker tasks on any node that has died.
 
-        Workers that still wait for a CPU are cancelled, to be queued anew, whenever a node dies or
-        a run comes or goes. If a node falls silent, as in a power cut, Ray takes minutes to fail
-        the tasks that it had, and those that were on their way to it.
+        Ray itself takes minutes to fail the tasks that were on, or on their way to, a node that
+        falls silent, as in a power cut. Workers that still wait for a CPU are cancelled and queued
+        again whenever a node dies, or another run starts or ends.
         """
         known: set[str] | None = None
         while True:
@@ -218,9 +219,11 @@ def _turn_function(relays: set[str]) -> Any:
     """Return `take_turn` as a Ray remote function that shares one queue with other runs.
 
     `relays` names the relay actors of all runs on the cluster. Ray serves the calls of one function
-    in order, but may prefer one function to another for ever. It tells functions apart by a random
-    id, so the runs on a cluster agree on one. That id must change when a run ends: Ray goes on
-    counting the tasks that ended with their owner, and would throttle the function more and more.
+    in order, but may starve one function in favour of another. Ray tells functions apart by an id,
+    so all runs derive the same id from `relays`.
+
+    The id must change when a run ends. Ray goes on counting the tasks of a run that has ended, and
+    would throttle the function more and more.
     """
     function = ray.remote(num_cpus=1, max_retries=0)(take_turn)
     function._uuid = _queue_id(relays)
@@ -257,7 +260,7 @@ _runners: dict[tuple[str, int], BatchRunner] = {}
 
 
 def _batch_runner(run: RunContext) -> BatchRunner:
-    """Return this process's `BatchRunner` for `run`, reusing the last one if it is that run's."""
+    """Return this process's `BatchRunner` for `run`, creating one if the run has changed."""
     _require_version(run)
     key = run.name, run.revision
     if key not in _runners:

@@ -30,11 +30,11 @@ MAIN = ""  # the bench of the problem's own circuit
 
 @dataclass(frozen=True)
 class CombinedModel(Model):
-    """A model made of one model for each test bench, which sends each response to its bench.
+    """A model that holds one model per test bench, and forwards each request to the right one.
 
-    All these members take the same parameters in the same order. A member knows nothing of the
-    others, and is given each response without its bench's name. A request that involves no response
-    goes to the main circuit.
+    All those models take the same parameters in the same order, and know nothing of one another. A
+    `Response` is forwarded with its bench name removed. A request that names no response goes to
+    the main circuit.
     """
 
     members: Mapping[str, Model]  # by bench, with `MAIN` first

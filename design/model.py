@@ -17,7 +17,10 @@ Derivatives = Literal["none", "frequency", "all"]
 
 
 class Values(NamedTuple):
-    """A response at P parameter points and F frequencies. Derivatives not asked for are None."""
+    """A response's values at P parameter vectors and F frequencies, with their derivatives.
+
+    A derivative that was not asked for is None.
+    """
 
     value: Floats  # (P, F)
     by_frequency: Floats | None = None  # (P, F), per hertz
@@ -37,10 +40,11 @@ class PoleEvidence(NamedTuple):
 
 
 class Capabilities(NamedTuple):
-    """What a model can do, and what it costs to ask. The defaults are those of a built-in circuit.
+    """Flags and settings that say what a circuit model offers, and how expensive it is to run.
 
-    Five members of `Model` are optional too, and each says what it gives where a model lacks it:
-    `stability`, `with_poles`, `vertex_oracle`, `enclosure` and `pole_contours`.
+    The defaults are those of a built-in circuit. Five further features are optional, but have no
+    flag here, because the `Model` member itself reports when it is unsupported: `stability`,
+    `with_poles`, `vertex_oracle`, `enclosure` and `pole_contours`.
     """
 
     derivatives: bool = True  # it gives derivatives by parameter without finite differences
@@ -103,7 +107,7 @@ class CallLog:
 
 
 class ModelError(RuntimeError):
-    """A model could not be evaluated. The message is fit to show to its user."""
+    """Raised when a circuit model cannot be evaluated. The message is written for the user."""
 
 
 class NoEnclosure(Exception):
@@ -119,10 +123,10 @@ class VertexOracle(Protocol):
 
     @property
     def cost(self) -> float:
-        """The estimated seconds for one frequency.
+        """The estimated seconds that the search takes at one frequency.
 
-        It decides how work is divided into tasks, so it comes from a formula and never from a
-        timer.
+        The estimate decides how work is divided into tasks. It comes from a formula and never from
+        a timer, so that the division is the same in every run.
         """
 
     @property
@@ -131,9 +135,10 @@ class VertexOracle(Protocol):
 
     @property
     def uses_floor(self) -> bool:
-        """Whether `worst` gains enough from a `floor` that the caller should estimate one first.
+        """Whether the search is much faster if it is given a `floor` to prune against.
 
-        A floor is a value of the response that some corner is already known to reach.
+        A floor is a value of the response that some corner is already known to reach. If this is
+        true, the caller should estimate one before calling `worst`.
         """
 
     def worst(
@@ -146,16 +151,18 @@ class VertexOracle(Protocol):
     ) -> Bools:
         """Find the worst corner of the box from `low` to `high`, at each of the frequencies.
 
-        Only the share of the corners numbered `piece` is searched. The result is a mask
-        (frequencies, parameters), true where a parameter is at its high end. At a frequency where
-        no corner takes the response beyond `floor`, any corner may be returned.
+        The result is a mask (frequencies, parameters), true where a parameter is at its high end.
+        The corners are divided into `slices` subsets for parallel work, and only subset number
+        `piece` is searched. At a frequency where no corner takes the response beyond `floor`, any
+        corner may be returned.
         """
 
 
 class Model(ABC):
-    """A circuit as a function of its n parameters, in the problem's order, and of frequency.
+    """The interface of all circuit models: responses as functions of parameters and frequency.
 
-    A model is immutable, is sent to each worker once, and gives the same numbers everywhere.
+    The n parameters are in the order that the problem lists them. A model is immutable, is sent to
+    each worker once, and gives the same numbers on every worker.
     """
 
     @property
@@ -165,7 +172,7 @@ class Model(ABC):
 
     @property
     def benches(self) -> tuple[str, ...]:
-        """The names of the test benches. The problem's own circuit is the first, and is ""."""
+        """The names of the test benches. The first is the empty name of the main circuit."""
         return ("",)
 
     def member(self, bench: str) -> Model:
@@ -175,7 +182,8 @@ class Model(ABC):
     def member_for(self, response: Response) -> Model:
         """Return the model of the test bench that computes `response`.
 
-        Ask that model for the capabilities, operating points, sweeps and calls that apply to it.
+        Test benches can differ in their capabilities, operating points, sweeps and call counts. So
+        those should be read from the returned model.
         """
         return self.member(response.bench)
 
@@ -247,7 +255,10 @@ class Model(ABC):
         """Estimate the seconds for one point at one frequency, by a formula and never a timer."""
 
     def prepare_for(self, usage: ModelUsage) -> Model:
-        """Return the model made ready for a problem, or raise ValueError if it cannot serve it."""
+        """Return the model set up for the responses and the parameter ranges in `usage`.
+
+        Raises ValueError if the model cannot compute them.
+        """
         return self
 
     def calibrate(self) -> Model:
@@ -258,10 +269,10 @@ class Model(ABC):
         return self
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
-        """Return the `Response` that a specification means by this name, output and input.
+        """Look up the `Response` for a specification's response name, output and input.
 
-        `driven` is the input port or source. None for it or for `output` means the circuit's
-        default. Raises ValueError, saying what to write instead.
+        `output` is the observed port or node, and `driven` is the input port or source. None for
+        either means the circuit's default. Raises ValueError, saying what to write instead.
         """
         channels = {known.channel: known for known in self.responses if known.name == name}
         if (output or 0) not in channels:
@@ -292,28 +303,33 @@ class Model(ABC):
     def connect_to(self, backend: Any, store: Any, bench: str = "") -> Model:
         """Return a model that runs its simulations on `backend` and caches them in `store`.
 
-        This only affects a model that calls a simulator or the user's code. Once connected, it
-        gives NaN for an outcome whose call fails, in place of an error. The workers and the store
-        know it by the name of its `bench`.
+        This only affects a model that calls a simulator or the user's code. The returned model
+        gives NaN where a call fails, and does not raise an error. `bench` is the name of the test
+        bench, which identifies this model to the workers and in the store.
         """
         return self
 
     def state_count(self, points: Floats) -> int:
-        """Return the most stable DC operating points that the circuit has at any of `points`.
+        """Return the largest number of stable DC operating points at any row of `points`.
 
-        A response's `state` chooses among them. Where there are fewer, the first is used.
+        `Response.state` selects one operating point by its index. For parameter values that have
+        too few operating points for that index, the first is used.
         """
         return 1
 
     def review(self, points: Floats) -> list[str]:
-        """Return warnings about how a finished run was evaluated, given its worst `points`."""
+        """Return warnings about the simulation's reliability at a run's worst-case `points`.
+
+        One example is a transient that has not settled by the end of its window.
+        """
         return []
 
     def sweep_grids(self, points: Floats, response: Response | None = None) -> list[Floats] | None:
-        """Return the frequencies that the model itself samples at each point, or None.
+        """Return the frequencies that a simulator sweeps, as one array per row of `points`.
 
-        It is None if the caller chooses the frequencies. Without a `response`, the samples of all
-        responses are included, which for a transient response are times.
+        The result is None for a model that can be evaluated at any frequency the caller chooses. If
+        `response` is None, the samples of all responses are merged. The samples of a transient
+        response are times.
         """
         return None
 
@@ -326,16 +342,20 @@ class Model(ABC):
         return 0
 
     def extreme_places(self, points: Floats, responses: Sequence[Response]) -> list[Floats] | None:
-        """Return, for each point, the frequencies or times that these `responses` are sampled at.
+        """Return the frequencies or times at which a simulator samples these `responses`.
 
-        It is like `sweep_grids`, but runs only the simulations that they need.
+        There is one array for each row of `points`. It is like `sweep_grids`, but runs only the
+        simulations that these responses need.
         """
         return self.sweep_grids(points)
 
     def with_poles(
         self, response: Response, points: Floats, frequencies: Floats
     ) -> tuple[Values, PoleEvidence | None]:
-        """Return the response with its slope, and evidence of nearby poles if the model has any."""
+        """Return the response with its derivative by frequency, and indicators of resonances.
+
+        The indicators are a `PoleEvidence`, or None if the model cannot give them.
+        """
         return self.evaluate(response, points, frequencies, "frequency"), None
 
     def netlist(
@@ -349,26 +369,29 @@ class Model(ABC):
         return None
 
     def hazards(self, low: Floats, high: Floats, bands: Mapping[str, Floats]) -> list[Hazard]:
-        """Return what could leave a formula without a value, for parameters from `low` to `high`.
+        """Return the operands that could make a user's formula undefined, such as divisors.
 
-        `bands` has the frequencies at which each custom response is specified, by its name.
+        The parameters range from `low` to `high`. `bands` maps each formula's name to the
+        frequencies at which it is specified.
         """
         return []
 
     def switches(
         self, response: Response, low: Floats, high: Floats, frequencies: Floats
     ) -> list[Response]:
-        """Return helper responses that change sign wherever `response` may jump.
+        """Return auxiliary responses that change sign wherever `response` may be discontinuous.
 
-        Such jumps come from conditionals in formulas, for parameters from `low` to `high`. Each
-        helper is continuous, and is positive in one of the regions between the jumps.
+        Such jumps come from conditionals in the user's formulas, for parameters from `low` to
+        `high`. Each auxiliary response is continuous, and is positive in one of the regions between
+        the jumps.
         """
         return []
 
     def tables(self) -> dict[str, Floats]:
-        """Return the frequencies of each set of measured data, by its name.
+        """Map the name of each measured data set in the circuit to its sample frequencies.
 
-        The model holds only within their range, and its responses have a kink at each.
+        The model is valid only within the range of those frequencies. The data are interpolated
+        linearly, so the responses have a kink at each sample.
         """
         return {}
 

@@ -118,7 +118,8 @@ class Simulator(ExternalModel):
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:
         """Interpolate the response at `frequencies` from the simulator's output.
 
-        Only complex data take a spline. Real data have notches, at which a spline would ring.
+        Complex data are interpolated by a cubic spline. Real data, such as a gain in dB, can have
+        sharp notches at which a spline would ring, so they take Akima's method.
         """
         from scipy.interpolate import Akima1DInterpolator, CubicSpline
 

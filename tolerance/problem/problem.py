@@ -28,7 +28,10 @@ Rewriter = Callable[[Mapping[str, float]], dict[str, bytes]]
 
 @dataclass(frozen=True)
 class Constraint:
-    """minimum <= sum of coefficient * nominal value <= maximum."""
+    """A linear constraint on the parameters' nominal values.
+
+    It requires minimum <= sum of coefficient * nominal value <= maximum.
+    """
 
     terms: tuple[tuple[str, float], ...]
     minimum: float = -math.inf
@@ -51,7 +54,7 @@ class Stage(NamedTuple):
 
 
 class FigureOrigin(NamedTuple):
-    """The source of one number of a parameter, such as its tolerance or its tempco."""
+    """Where one of a parameter's numbers, such as its tolerance or tempco, was specified."""
 
     parameter: str
     key: str  # like "tolerance", "tempco" or "drift.life"
@@ -109,9 +112,9 @@ class ToleranceProblem:
 
     @cached_property
     def reported(self) -> Bools:
-        """A mask of the `limits` that are only reported and do not steer the design.
+        """A mask of the `limits` that are only reported, and that the optimiser ignores.
 
-        If all limits are of that kind, none is marked.
+        If every limit is report-only, the mask is all false.
         """
         reported = np.array([limit.spec.is_reported_only for limit in self.limits], bool)
         return reported & ~reported.all()
@@ -161,7 +164,10 @@ class ToleranceProblem:
 
     @property
     def noise(self) -> float:
-        """The relative numerical noise of a worst case, from the model or from tuning."""
+        """The relative numerical noise in a computed worst-case error.
+
+        It comes from the simulator or model, or from the iteration that sets the trimmers.
+        """
         return max(self.model.capabilities.noise, _TUNING_NOISE * self.tuned)
 
     @property
@@ -197,8 +203,8 @@ class ToleranceProblem:
         """Return a copy in which only the parameters that can affect `limits` vary.
 
         Those are the parameters of the limits' test benches, and the temperature, which may act
-        through any part's drift. A user's formula may use any parameter, so with one nothing is
-        fixed.
+        through any part's drift. If a limit is on a user's formula, which may use any parameter,
+        the problem is returned unchanged.
         """
         responses = [limit.spec.response for limit in limits]
         if not self.bench_uses or any(response.custom for response in responses):

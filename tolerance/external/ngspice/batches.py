@@ -35,7 +35,7 @@ SETTLING = "1 1 1 100n 10u 0"
 
 
 class Simulation(NamedTuple):
-    """One deck, without its title and its end, and the analyses to run on it."""
+    """One job for ngspice: a netlist without its title and .end lines, and analyses to run."""
 
     deck: str
     commands: tuple[Command, ...]
@@ -43,7 +43,7 @@ class Simulation(NamedTuple):
 
 
 class SimulationResult(NamedTuple):
-    """The plot of each of a simulation's commands, or the reason why there are none."""
+    """The data from each analysis of one ngspice simulation, or the reason why it failed."""
 
     plots: Sequence[Plot] = ()
     failure: str = ""  # continues a sentence that starts with "ngspice"
@@ -52,16 +52,18 @@ class SimulationResult(NamedTuple):
 
     @property
     def complaints(self) -> str:
-        """The lines in which ngspice says what went wrong, each indented on a line of its own."""
+        """The error messages in ngspice's printed output, as one text of indented lines."""
         lines = dict.fromkeys(line.strip()[:200] for line in _COMPLAINT.findall(self.printed))
         kept = [line for line in lines if "gmin" not in line][:_MOST_LINES]
         return "".join(f"\n  {line}" for line in kept)
 
 
 def run_simulations(simulations: Sequence[Simulation], seconds: float) -> list[SimulationResult]:
-    """Run each simulation for about `seconds` at most. One that hangs or crashes loses no other.
+    """Run the `simulations` in as few ngspice processes as possible, and return the results.
 
-    A simulation is blamed for the end of its process only if it was that process's first.
+    Each process may run for `seconds`. If one hangs or crashes, the unfinished simulations are run
+    again in a new process. A hang or a crash is blamed on a simulation only if that was the first
+    in its process.
     """
     backend = backend_for_decks()
     if backend:
@@ -82,7 +84,10 @@ def _run_on_worker(
 def _run_in_one_process(
     simulations: Sequence[Simulation], folder: Path, seconds: float
 ) -> list[SimulationResult]:
-    """Return the results of the simulations that ended, or else the failure of the first."""
+    """Run the `simulations` in one ngspice process, and return the results of those that finish.
+
+    If not even the first one finishes, the list holds only its failure.
+    """
     _write_inputs(simulations, folder)
     try:
         code, printed = run_child([program() or "ngspice", "-n", "-b", _SCRIPT], folder, seconds)
@@ -109,7 +114,7 @@ def _run_in_one_process(
 
 
 def _write_inputs(simulations: Sequence[Simulation], folder: Path) -> None:
-    """Write each deck, and the script that runs them one after the other."""
+    """Write each simulation's netlist into `folder`, with an ngspice script that runs them all."""
     script = ["outcomes", ".control", "set num_threads=1", "set filetype=binary"]
     for number, simulation in enumerate(simulations):
         (folder / f"{number}.cir").write_text(f"outcome\n{simulation.deck}.end\n", "ascii")
@@ -131,9 +136,10 @@ def _read_result(folder: Path, number: int, simulation: Simulation) -> Simulatio
 
 
 def _read_plot(file: Path, command: Command) -> Plot:
-    """Return the plot that a command has left, or raise SimulationError.
+    """Read the results of one ngspice analysis from its raw `file`, or raise SimulationError.
 
-    An analysis that fails leaves no plot, a plot of another kind, or one that ends early.
+    A failed analysis is recognised by a missing file, by results of another kind of analysis, or by
+    results that end early.
     """
     failure = f"did not converge in the {command.name}"
     if not file.exists():

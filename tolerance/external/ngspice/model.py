@@ -41,7 +41,11 @@ TRANSIENT_STEP = 3e-3  # longer, since a transient's time steps move with the va
 
 @dataclass(frozen=True, kw_only=True)
 class Ngspice(ExternalModel):
-    """A netlist that ngspice solves. Each outcome runs once, with just the analyses it needs."""
+    """A circuit model that simulates a netlist with ngspice.
+
+    Results are cached for each set of parameter values, and only the analyses that are needed are
+    run.
+    """
 
     bench: Bench
     timeout: float  # seconds for one outcome
@@ -162,7 +166,10 @@ class Ngspice(ExternalModel):
         return value
 
     def _fitted_poles(self, points: Floats) -> Any:
-        """Return each point's least stable poles in any of its states, at a call for each."""
+        """Return the least damped poles for each row of `points`, over all DC operating points.
+
+        Each row costs one simulation.
+        """
         outputs = self._outputs(POLES, points, np.empty((len(points), 0)), False)
         return np.array([least_stable_among(list(output.columns.values())) for output in outputs])
 
@@ -195,7 +202,11 @@ class Ngspice(ExternalModel):
 
     @cached_property
     def _simulations(self) -> Sequence[tuple[Response, ...]]:
-        """Where each outcome's states are sought, that costs more than running every analysis."""
+        """The specified responses, in groups that can be simulated independently.
+
+        If several DC operating points must be searched for, all responses form one group. Repeating
+        that search for each group would cost more than running every analysis.
+        """
         if not self.specified or self._runner.starts:
             return [self.specified]
         return self._runner.plan(self.specified).independent_sets()
@@ -207,7 +218,10 @@ class Ngspice(ExternalModel):
 
     @cached_property
     def _calibration(self) -> Calibration:
-        """How the outcomes are simulated. A stored run finds that out only if it is needed."""
+        """The ngspice settings for this problem, which trial simulations choose on first use.
+
+        A stored run can thus be opened without running ngspice.
+        """
         size = len(self.names)
         runner = OutcomeRunner(self.bench, size, self.measures, self.span, self.timeout, ())
         return self.calibration or calibrate(runner, self.usage)
@@ -219,7 +233,11 @@ class Ngspice(ExternalModel):
     def _outputs(
         self, response: Response, points: Floats, frequencies: Floats, derivatives: bool
     ) -> list[Output]:
-        """One call gives all the states. An outcome that lacks a state answers with its first."""
+        """Return the simulation results for each row of `points`, simulating only if not cached.
+
+        One simulation covers all DC operating points. If `response.state` asks for an operating
+        point that a row does not have, the data of the first operating point are used.
+        """
         first = response._replace(state=0)
         outputs = super()._outputs(first, points, frequencies, derivatives)
         return [
@@ -232,7 +250,11 @@ class Ngspice(ExternalModel):
         ]
 
     def _corner_bench(self, point: Floats, state: int) -> Bench:
-        """Return the bench with the settings that give one state of an outcome."""
+        """Return the test bench, set to converge to DC operating point number `state`.
+
+        The operating points are those at the parameter values `point`. One is selected by .nodeset
+        values.
+        """
         if not (program() or backend_for_decks()):
             return self.bench
         runner = self._runner
@@ -250,5 +272,5 @@ class Ngspice(ExternalModel):
 
 
 def _states_in(output: Output) -> int:
-    """Return the number of stable states in which an outcome was simulated."""
+    """Return the number of stable DC operating points that a simulation's `output` covers."""
     return 1 + max((response.state for response in output.columns), default=0)
