@@ -18,9 +18,10 @@ LAYERS = {
         "combined", "differences", "vertices", "peaks", "specs", "circuits", "solvers", "__init__",
     ],
     "tolerance": [
-        "shadowing", "errors", "printable", "problem", "formats", "results", "spice", "external",
-        "files", "worstcase", "centering", "discrete", "yields", "assignment", "assessment", "runs",
-        "reports", "api", "service", "precompile", "__init__", "cli", "__main__",
+        "version", "shadowing", "errors", "printable", "problem", "formats", "results", "spice",
+        "external", "files", "worstcase", "centering", "discrete", "yields", "assignment",
+        "assessment", "runs", "reports", "api", "service", "precompile", "__init__", "cli",
+        "__main__",
     ],
 }  # fmt: skip
 

@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from tolerance.shadowing import require_our_packages
+from tolerance.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from tolerance.api.assignment import assign
@@ -25,8 +26,6 @@ if TYPE_CHECKING:
     from tolerance.runs.differences import diff
     from tolerance.runs.reader import Run, load_run, load_runs
     from tolerance.service.studies import study
-
-__version__ = "0.2.0"
 
 __all__ = [
     "InputError",

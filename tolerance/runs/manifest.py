@@ -9,13 +9,13 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
-from tolerance import __version__
 from tolerance.errors import InputError
 from tolerance.formats.paths import BOARD, MANIFEST, STUDY
 from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.results.result import Result, with_nonfinite_as_none
 from tolerance.runs.archive import is_unpacking
 from tolerance.runs.folder import Folder
+from tolerance.version import __version__
 
 FORMAT_VERSION = 2
 _LIBRARIES = ("numpy", "scipy", "numba", "highspy", "daqp", "pyarrow", "ray")
