@@ -133,7 +133,11 @@ def _submit_problems(
 
 
 def _submit_board(paths: tuple[str, ...], out: str | None, address: str) -> str:
-    """Read the board here, and send its plan. That holds the options which decide the results."""
+    """Read a board's problem files on this machine, submit them as one job, and return its name.
+
+    The options that affect the results are sent in the board's plan. The others are passed to
+    `resume`.
+    """
     from tolerance.api.boards import plan_board
     from tolerance.centering.settings import Settings
     from tolerance.service.jobs import connect_to_cluster

@@ -36,19 +36,27 @@ class BoardFile:
 
     @property
     def has_circuit(self) -> bool:
-        """Whether it has more of a [circuit] than the keys that problems share."""
+        """Whether the file's [circuit] table describes an actual circuit.
+
+        Keys that several problem files may share, such as `tolerances` and `libraries`, do not
+        count.
+        """
         circuit = self.tables.get("circuit", {})
         shared = {"tolerances", "libraries", "subcircuits", "stability"}
         return not isinstance(circuit, dict) or bool(circuit.keys() - shared)
 
     @property
     def has_limits(self) -> bool:
-        """Whether it has specifications, or a circuit whose stress is judged."""
+        """Whether the file has [[specs]], or has both a circuit and a [stress] table."""
         return bool(self.tables.get("specs")) or ("stress" in self.tables and self.has_circuit)
 
     @property
     def holds_only_shared_tables(self) -> bool:
-        """Whether it has nothing to analyse, and no key that may be a misspelling of that."""
+        """Whether the file has only tables for other files to include, and nothing to analyse.
+
+        It is false for a file with an unknown key, since that may be a misspelt [circuit] or
+        [[specs]].
+        """
         is_spelt_right = self.tables.keys() <= {*ProblemTable.model_fields, "bom"}
         has_work = self.has_circuit or self.tables.keys() & {"formulas", "specs", "benches"}
         return is_spelt_right and not has_work and not self.fault
@@ -56,7 +64,7 @@ class BoardFile:
 
 @dataclass(frozen=True)
 class BoardFiles:
-    """The files of a board, sorted into those that are analyses and those that are not."""
+    """A board's TOML files, split into problems to analyse and files that are only included."""
 
     name: str
     analyses: list[BoardFile]  # each with a name that no other has
@@ -131,7 +139,7 @@ def _files_below(folder: Path, visited: set[Path]) -> Iterator[Path]:
 
 
 def _survey(path: Path) -> BoardFile:
-    """Read a file's tables and note what it includes, without reading its circuit."""
+    """Parse a TOML file and record which files it includes, without loading its circuit."""
     file = BoardFile(path, path.stem)
     read = file_reader_for(path.parent)
     source = ProblemSource(str(path), read)
@@ -157,7 +165,10 @@ def _load(file: BoardFile) -> None:
 
 
 def _make_names_unique(analyses: list[BoardFile], root: Path) -> None:
-    """Name the analyses that share a name after their paths, which stay as others come and go."""
+    """Rename problems that share a name, giving each its file's path as its name.
+
+    Unlike a serial number, a path stays the same when other files are added or removed.
+    """
     for with_suffix in (False, True):
         counts = Counter(file.name for file in analyses)
         for file in [file for file in analyses if counts[file.name] > 1]:

@@ -24,7 +24,11 @@ _COMPARABLE_SIZES = (0.01, 100.0)
 
 
 def warn_of_doubts(source: ProblemSource, problem: ToleranceProblem) -> None:
-    """Add to `source` the warnings that need the whole problem, such as on its stability."""
+    """Warn of likely mistakes that show only once the whole problem has been read.
+
+    Examples are a limit that every circuit meets, and stability that could not be checked. The
+    warnings are added to `source`.
+    """
     stability = problem.stability
     warnings = [doubt for p in problem.parameters for doubt in _parameter_warnings(p)]
     for limit in problem.limits:
@@ -72,7 +76,7 @@ def _unused_bench_warnings(problem: ToleranceProblem) -> Iterator[str]:
 
 
 def _mixed_goals_warning(problem: ToleranceProblem) -> str:
-    """Return a warning if the goals differ in unit or direction, and else ""."""
+    """Return a warning if the minimize and maximize goals differ in unit or direction, or ""."""
     goals = {(spec.goal, spec.measurement.unit) for spec in problem.specs if spec.goal}
     if len(goals) < 2:
         return ""
@@ -83,9 +87,10 @@ def _mixed_goals_warning(problem: ToleranceProblem) -> str:
 
 
 def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
-    """Return a warning if errors in different units would be traded as equals, or else "".
+    """Return a warning if the optimiser would compare errors in different units, or else "".
 
-    A user who has weighted either of two specifications has chosen how they trade.
+    An example is a miss in volts against one in dB. There is no warning if the user has given
+    either specification a weight, since that says how the two compare.
     """
     if all(p.fixed for p in problem.parameters):
         return ""
@@ -106,9 +111,10 @@ def _unscaled_limits_warning(problem: ToleranceProblem) -> str:
 
 
 def _is_comparable(spec: Specification) -> bool:
-    """Say whether a specification's limits are near enough to 1 to need no scaling.
+    """Say whether a specification's limits are of the order of 1, so that they need no scaling.
 
-    Its error, in its own unit, is then of about the size of another's relative error.
+    A miss in the specification's unit is then about as large as the relative miss of a scaled
+    specification.
     """
     least, most = _COMPARABLE_SIZES
     return not spec.span_of_limits or least <= spec.span_of_limits <= most

@@ -112,7 +112,10 @@ def parse_problem(
 
 
 def _read_problem(source: ProblemSource, text: str, left_out: Collection[str]) -> ToleranceProblem:
-    """Read the problem, without the entries of [parameters] and [conditions] in `left_out`."""
+    """Parse and validate a problem file's `text`, and return the problem.
+
+    The entries of [parameters] and [conditions] that are named in `left_out` are ignored.
+    """
     document = read_document(source, text)
     table = source.table("", ProblemTable, document, further_keys=("bom",))
     read_head(source, table.document)  # only a report uses it, which is too late to refuse it
@@ -177,7 +180,7 @@ def _read_circuit(source: ProblemSource, table: ProblemTable, references: Parame
 
 
 def _read(file: Path) -> bytes:
-    """Read the file, or just enough of it to show that it is too large."""
+    """Return a file's bytes, reading at most one byte more than the limit on its size."""
     if file.is_dir():
         raise IsADirectoryError("it is a folder, not a file")
     with file.open("rb") as stream:

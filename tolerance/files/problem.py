@@ -166,7 +166,7 @@ def public_problem(problem: core.ToleranceProblem) -> Problem:
 
 
 def with_text(problem: core.ToleranceProblem, text: str, calibrates: bool = True) -> Problem:
-    """Parse `text` as a new problem file, taking any file that it names from `problem`."""
+    """Load the TOML `text` as a new problem, using the netlists and other files of `problem`."""
 
     def read(path: str) -> bytes:
         if stored_name(path) not in problem.files:
@@ -228,7 +228,7 @@ def _require_function(problem: core.ToleranceProblem, label: str) -> Problem:
 def _dict_with_toml_types(
     key: str, given: object, depth: int = 0, keep_none: bool = False
 ) -> dict[str, Any]:
-    """Return `given` as a table of the types that TOML has."""
+    """Convert the mapping `given` into a dict that can be written as TOML, or raise InputError."""
     if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
         raise InputError(f"{_LABEL}: {key or 'the problem'} must be a dict whose keys are text")
     return {
@@ -239,7 +239,7 @@ def _dict_with_toml_types(
 
 
 def _toml_value(key: str, given: object, depth: int) -> Any:
-    """Return any value as a type that TOML has."""
+    """Convert a Python or NumPy value into one that can be written as TOML, or raise InputError."""
     if isinstance(given, np.ndarray | np.generic):
         given = given.tolist()
     if depth > _DEEPEST:

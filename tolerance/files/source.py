@@ -85,7 +85,7 @@ class ProblemSource:
         )
 
     def file_of(self, key: str) -> str:
-        """Return the included file in which `key` stands, or "" if that is the problem file."""
+        """Return the path of the included file that sets `key`, or "" for the problem file."""
         while key and key not in self.key_files:
             key = key[: max(key.rfind("."), key.rfind("["), 0)]
         return self.key_files.get(key, "")
@@ -95,13 +95,14 @@ class ProblemSource:
         return str(self.benches.get(bench, {}).get("stability", self.stability))
 
     def warn(self, message: str) -> None:
-        """Note something that could change the verdict. It is shown with every result."""
+        """Record a warning that may affect whether the circuit passes. Every result shows it."""
         self._warnings.append(message)
 
     def refuse(self, message: str) -> None:
-        """Refuse an input that an earlier release accepted, unless a stored run holds it.
+        """Raise ValueError with `message`, or only warn if a stored run is being opened.
 
-        A stored run must still open, so there this is a warning, and the reading goes on.
+        Use this for input that an earlier release accepted, since the runs that it stored must
+        still open.
         """
         if not self.stored:
             raise ValueError(message)
@@ -116,7 +117,7 @@ class ProblemSource:
 
     @contextmanager
     def at(self, key: str) -> Iterator[None]:
-        """Turn any ValueError in the block into an InputError that names `key`."""
+        """Within this `with` block, turn any ValueError into an InputError that names `key`."""
         try:
             yield
         except InputError:
@@ -126,10 +127,10 @@ class ProblemSource:
 
     @contextmanager
     def on_bench(self, bench: str) -> Iterator[None]:
-        """Return a context in which the circuit of the test bench `bench` is being read.
+        """Within this `with` block, treat the test bench `bench` as the circuit being read.
 
-        Errors then name its table in place of [circuit], and `specs` has an empty table in place of
-        each specification of another bench.
+        Errors then name [benches.NAME] instead of [circuit]. In `specs`, each specification of
+        another bench is replaced by an empty table.
         """
         specs = self.specs
         self.bench = bench
@@ -152,7 +153,10 @@ class ProblemSource:
         return value
 
     def choice(self, key: str, given: object, choices: Iterable[str], what: str) -> str:
-        """Return `given` if it is one of the `choices`. Messages call a choice `what`."""
+        """Return `given` if it is one of the `choices`, or raise an error that suggests one.
+
+        `what` is the noun for a choice in that error, such as "engine".
+        """
         choices = list(choices)
         if given is None:
             raise self.error(key, f"is missing; {suggestion('', choices)}")
@@ -163,7 +167,10 @@ class ProblemSource:
     def require_covered(
         self, key: str, span: tuple[float, float], what: str, known: tuple[float, float]
     ) -> None:
-        """Refuse a `span` of frequencies beyond the `known` range of the data called `what`."""
+        """Raise an error if the frequencies `span` go beyond the range `known` of tabulated data.
+
+        `what` names the data in that error, such as "the mask".
+        """
         if span[0] < known[0] * (1 - _ROUNDING) or span[1] > known[1] * (1 + _ROUNDING):
             wanted, has = (" to ".join(format_quantity(f, "Hz") for f in r) for r in (span, known))
             raise self.error(key, f"needs {wanted}, but {what} covers {has}; narrow the band")
@@ -171,7 +178,10 @@ class ProblemSource:
     def table(
         self, key: str, schema: type[T], given: object, further_keys: Collection[str] = ()
     ) -> T:
-        """Check a table against its schema. The caller reads any `further_keys` itself."""
+        """Validate the TOML table `given` against `schema`, and return it as that class.
+
+        The keys in `further_keys` are allowed but left out, since the caller reads them itself.
+        """
         if further_keys and isinstance(given, dict):
             given = {name: value for name, value in given.items() if name not in further_keys}
         try:
@@ -184,7 +194,10 @@ class ProblemSource:
         raise self.error(key.lstrip("."), _explain(first, schema, further_keys))
 
     def read_and_keep(self, path: str) -> bytes:
-        """Read the file at `path` and keep it with the problem, or raise OSError or ValueError."""
+        """Return the bytes of the file at `path`, and store a copy in the problem's files.
+
+        Raise OSError or ValueError if it cannot be read.
+        """
         name = stored_name(path)
         if name not in self.files:
             data = self._reader(path)
@@ -193,7 +206,10 @@ class ProblemSource:
         return self.files[name]
 
     def data(self, key: str, path: str) -> bytes:
-        """Return the bytes of the file that `key` names, and keep it with the problem."""
+        """Return the bytes of the file at `path`, and store a copy in the problem's files.
+
+        If it cannot be read, raise an InputError that names `key`.
+        """
         try:
             return self.read_and_keep(path)
         except (OSError, ValueError) as error:
@@ -203,7 +219,10 @@ class ProblemSource:
             ) from None
 
     def text(self, key: str, path: str) -> str:
-        """Return the text of the file that `key` names, and keep it with the problem."""
+        """Return the text of the file at `path`, and store a copy in the problem's files.
+
+        If it cannot be read, raise an InputError that names `key`.
+        """
         data = self.data(key, path)
         with self.at(f"{key}: {path}"):
             return decode(data, path)

@@ -96,7 +96,11 @@ def study(
 def _variant_file(
     problem: ToleranceProblem, scale: float, start: int, levels: dict[str, Any], seed: int
 ) -> tuple[str, dict[str, Any]]:
-    """Return the variant's validated problem file, and its columns in a listing."""
+    """Return the problem file's text for one run of a study, and a dict that labels that run.
+
+    The run has its tolerances multiplied by `scale`, the starting point number `start`, and the
+    limits in `levels`.
+    """
     if not 0 <= scale < np.inf:
         raise InputError(f"a scale of the tolerances must be 0 or more, not {scale}")
     factors = _START_SPREAD ** np.random.default_rng([seed, start]).uniform(

@@ -85,7 +85,7 @@ class NgspiceBuilder:
         return [line.analysis for line in self._measures.values()]
 
     def model(self, parameters: ParameterReader, timeout: float) -> Ngspice:
-        """Return the ngspice model, in which one outcome may take `timeout` seconds."""
+        """Build the model that runs ngspice, allowing `timeout` seconds for each simulation."""
         self._refuse_unswept_drift(parameters)
         kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
         if self._needs.windows:
@@ -106,7 +106,10 @@ class NgspiceBuilder:
         )
 
     def _refuse_unswept_drift(self, parameters: ParameterReader) -> None:
-        """Refuse a `tempco` beside .dc temp. It is applied before ngspice starts its sweep."""
+        """Raise an error if a parameter has a `tempco` while the netlist sweeps the temperature.
+
+        A tempco is applied before ngspice starts, so it could not follow the `.dc temp` sweep.
+        """
         if self._sweeps_temperature and parameters.any_follows_temperature:
             with self._source.at("circuit.file"):
                 self._source.refuse(
