@@ -170,10 +170,10 @@ def _run_side_by_side(backend: Backend, attempts: list[_Attempt], runs: list[Fol
 
 
 def _groups_by_programs(backend: Backend, attempts: list[_Attempt]) -> list[list[_Attempt]]:
-    """Return the attempts in groups that can each run on the same nodes.
+    """Group the analyses' tasks by the external programs, such as ngspice, that they need.
 
-    They are one group unless some node lacks a program. That node then still gets the analyses
-    that do without it.
+    If every node has all the programs, there is only one group. Otherwise, a node that lacks a
+    program can still run the groups that do not need it.
     """
     with suppress(MissingProgramError):
         backend.require_programs(_programs_of(attempt.check for attempt in attempts))

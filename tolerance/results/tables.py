@@ -120,8 +120,8 @@ def listed_margins(result: Result) -> list[Margin]:
 def featured_margins(result: Result) -> list[Margin]:
     """Return the margins that a report explains with plots, error budgets and part values.
 
-    Those are the margins of the user's own specifications, and of the ratings and headrooms that
-    are missed or set the smallest margin. A row of their own table says enough about the others.
+    They are the margins of the user's specifications, and any stress or headroom margin that is
+    negative or is the smallest of all. The other stress and headroom margins get only a table row.
     """
     listed = {margin.spec for margin in listed_margins(result)}
     tightest = tightest_margin(result)

@@ -53,7 +53,7 @@ class OpAmpHeadroom(Section):
         yield Statement(StatementRole.CAUSE, text)
 
     def nearest_supplies(self) -> list[SupplyDistance]:
-        """Return each op-amp's input and output once, with the supply that leaves less margin."""
+        """Return the headroom of each op-amp pin to whichever supply leaves it less margin."""
         nearest: dict[tuple[str, str], SupplyDistance] = {}
         for row in self.headroom:
             nearest.setdefault((row.part, row.pin), row)
