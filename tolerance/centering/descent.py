@@ -49,8 +49,11 @@ class Descent:
         self._region = problem.region()
         self._method = settings.method
         self._traits = TRAITS[settings.method]
-        self._budget = evaluation_budget(problem, settings)
-        self._allows_trial_restarts = allows_trial_restarts(problem, start, settings)
+        self._budget = settings.max_evaluations or self._traits.budget(len(problem.parameters))
+        # Speculative restarts mostly fail. They use SQP on the plain errors, so they suit no other
+        # method, and no problem that has both a goal and limits.
+        is_plain_sqp = self._method == "sqp" and start.goals is None
+        self.allows_trial_restarts = is_plain_sqp and effort_for(problem).detours
 
         self._options: dict[str, Any] = noise_tolerances(problem)
         if self._traits.second_order:
@@ -68,9 +71,14 @@ class Descent:
         self._logarithmic = self._always_logarithmic
 
     @property
+    def evaluations_left(self) -> int:
+        """How many more evaluations the budget allows."""
+        return self._budget - self._worst_case.evaluations
+
+    @property
     def budget_is_spent(self) -> bool:
         """Whether the limit on evaluations has been reached."""
-        return self._evaluations_left <= 0
+        return self.evaluations_left <= 0
 
     @property
     def depth(self) -> Depth:
@@ -85,7 +93,7 @@ class Descent:
         """Return a solver that starts from `nominal`, with what is left of the budget."""
         # A feasible start has been searched already, so the solver's first evaluation is free.
         free_evaluations = 1 if self._region.contains(nominal) else 0
-        options = self._options_for(self._evaluations_left + free_evaluations)
+        options = self._options_for(self.evaluations_left + free_evaluations)
         if self._logarithmic:
             start = feasible_point(nominal, self._region)
             return LogarithmicSolver(self._problem, functions, start, options, self._origin)
@@ -102,7 +110,7 @@ class Descent:
             lower=np.where(free, self._region.lower, start),
             upper=np.where(free, self._region.upper, start),
         )
-        options = self._options_for(min(evaluations, self._evaluations_left))
+        options = self._options_for(min(evaluations, self.evaluations_left))
         return Solver(functions, start, region, self._method, options)
 
     def stiffen_penalty(self, step: Step) -> bool:
@@ -118,7 +126,7 @@ class Descent:
 
     def suits_logarithms(self, nominal: Floats) -> bool:
         """Say whether a slow solver should be restarted in the logarithms of the part values."""
-        if not self._allows_trial_restarts or self._always_logarithmic or self.budget_is_spent:
+        if not self.allows_trial_restarts or self._always_logarithmic or self.budget_is_spent:
             return False
         return has_moved_far(self._problem, nominal)
 
@@ -130,26 +138,8 @@ class Descent:
         """Give the later solvers a thorough search at every step, if their method can use one."""
         self._thorough = True
 
-    @property
-    def _evaluations_left(self) -> int:
-        return self._budget - self._worst_case.evaluations
-
     def _options_for(self, evaluations: int) -> dict[str, Any]:
         return self._options | {"maxfev": max(1, evaluations)}
-
-
-def evaluation_budget(problem: ToleranceProblem, settings: Settings) -> int:
-    """Return the most evaluations for one start: the user's limit, or else the method's."""
-    return settings.max_evaluations or TRAITS[settings.method].budget(len(problem.parameters))
-
-
-def allows_trial_restarts(problem: ToleranceProblem, step: Step, settings: Settings) -> bool:
-    """Say whether the run may spend evaluations on speculative restarts, which mostly fail.
-
-    Those restarts use SQP on the plain errors, so they suit no other method, and no problem that
-    has both a goal and limits.
-    """
-    return effort_for(problem).detours and settings.method == "sqp" and step.goals is None
 
 
 def noise_tolerances(problem: ToleranceProblem) -> dict[str, float]:

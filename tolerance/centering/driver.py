@@ -80,7 +80,7 @@ def center_design(
         return Termination(start, first, "stalled", _UNBOUNDED)
     descent = Descent(problem, worst_case, first, settings)
     recovery = Recovery(problem, descent, first)
-    restarts = EarlyRestarts(problem, worst_case, first, settings)
+    restarts = EarlyRestarts(problem, worst_case, first, descent)
     nominal = _run_stages(problem, worst_case, descent, first.nominal)
 
     while True:

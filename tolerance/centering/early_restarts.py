@@ -11,10 +11,9 @@ from contextlib import suppress
 from design.arrays import Floats
 from design.solvers.interface import NotFiniteError, Objective
 from design.solvers.methods import Solver
-from tolerance.centering.descent import allows_trial_restarts, evaluation_budget
+from tolerance.centering.descent import Descent
 from tolerance.centering.objective import WorstCaseObjective
 from tolerance.centering.restart_kinds import without_a_part
-from tolerance.centering.settings import Settings
 from tolerance.centering.step import Step
 from tolerance.problem.problem import ToleranceProblem
 
@@ -39,14 +38,12 @@ class EarlyRestarts:
         problem: ToleranceProblem,
         worst_case: WorstCaseObjective,
         start: Step,
-        settings: Settings,
+        descent: Descent,
     ) -> None:
         self._problem = problem
         self._worst_case = worst_case
         self._start_error = start.worst_error
-        self._allowed = allows_trial_restarts(problem, start, settings)
-        # As many evaluations again as a trial takes are kept for centering its winner.
-        self._last_chance = evaluation_budget(problem, settings) - 2 * _TRIAL_EVALUATIONS
+        self._descent = descent
         self._next_chance = 0
         self._pause = _FIRST_PAUSE
 
@@ -55,8 +52,10 @@ class EarlyRestarts:
 
         `history` holds the solver's best step after each of its evaluations.
         """
-        is_due = self._next_chance <= self._worst_case.evaluations < self._last_chance
-        if not (self._allowed and is_due and self._is_progress_slow(history)):
+        # As many evaluations again as a trial takes are kept for centering its winner.
+        has_budget = self._descent.evaluations_left > 2 * _TRIAL_EVALUATIONS
+        is_due = has_budget and self._worst_case.evaluations >= self._next_chance
+        if not (self._descent.allows_trial_restarts and is_due and self._is_progress_slow(history)):
             return None
         best = history[-1]
         values = without_a_part(self._problem, best)
