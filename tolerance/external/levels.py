@@ -15,11 +15,9 @@ from tolerance.spice.traces import Trace, cut_to_window
 
 _EDGE = 1e-6  # of the window's end: a transient that stops this short has only rounded it
 # The names under which simulators write each level.
-_VECTORS = {
-    "voltage": ("v({})", "{}"),
-    "current": ("i({})", "{}#branch", "@{}[i]", "i(@{}[i])"),
-    "power": ("@{}[p]", "v(@{}[p])"),
-}
+_VOLTAGE_VECTORS = ("v({})", "{}")
+_CURRENT_VECTORS = ("i({})", "{}#branch", "@{}[i]", "i(@{}[i])")
+_POWER_VECTORS = ("@{}[p]", "v(@{}[p])")
 
 
 def node_or_part_name(given: str | int | None) -> str:
@@ -42,8 +40,12 @@ def read_level(plots: Sequence[Plot], response: Response) -> Trace:
     if plot is None or not len(plot.axis):
         raise ValueError(f"it holds no results of a {directive} analysis; add one")
 
+    forms: tuple[str, ...] = _VOLTAGE_VECTORS
+    if response.type.reads_current:
+        forms = _POWER_VECTORS if response.type.reads_voltage else _CURRENT_VECTORS
+
     def vector(name: str) -> Any:
-        spellings = [form.format(name) for form in _VECTORS[response.name]]
+        spellings = [form.format(name) for form in forms]
         for spelling in spellings:
             if spelling in plot.vectors:
                 return plot.vectors[spelling].real

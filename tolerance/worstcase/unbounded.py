@@ -71,7 +71,7 @@ def _is_pole(box: Box, case: Cases, frequency: float, stable: bool) -> bool:
     spec = box.limit.spec
     kind = spec.response.type
     # A standing wave ratio is unbounded at total reflection, which is no pole.
-    shows_poles = spec.measurement.name == spec.response.name and kind.scale != "standing_wave"
+    shows_poles = spec.measurement.follows_response and kind.scale != "standing_wave"
     if not (kind.direction and shows_poles):
         return False
     share = _NEEDLE if stable else _NEEDLE_IF_UNSTABLE

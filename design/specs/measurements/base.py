@@ -10,6 +10,7 @@ from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleEvidence, Values, VertexOracle
 from design.responses import Response
 from design.specs.measurements.keys import SpecKey
+from design.specs.measurements.script import CornerScript
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class Measurement:
     - Its analysis is that of those responses.
     - Each field that is declared with `quantity_key` or `flag_key` is a key of a [[specs]] table.
     - `curve` says what a plot of it shows.
+    - `write_readout` repeats its arithmetic in the netlist of a corner.
+    - `provable` says whether a proof covers it.
     """
 
     response: Response
@@ -38,6 +41,14 @@ class Measurement:
     takes_loop: ClassVar[bool] = False  # the key `loop` makes it read a closed loop's gain
     needs_loop: ClassVar[bool] = False
     noise: ClassVar[float] = 0.0  # the share of its value that is noise, if more than rounding
+
+    # A subclass may measure anything, so it inherits neither of these two.
+    provable: ClassVar[bool] = True  # a proof can bound it
+    follows_response: ClassVar[bool] = True  # over frequency, it is its response plus a constant
+
+    def __init_subclass__(cls) -> None:
+        cls.provable = vars(cls).get("provable", False)
+        cls.follows_response = vars(cls).get("follows_response", False)
 
     @classmethod
     def spec_keys(cls) -> dict[str, SpecKey]:
@@ -101,6 +112,13 @@ class Measurement:
     ) -> Values:
         """Return the measured values, shaped as by `Model.evaluate`."""
         return model.evaluate(self.response, points, frequencies, derivatives)
+
+    def write_readout(self, script: CornerScript) -> str:
+        """Add the commands that work out this measurement in ngspice, and return its formula.
+
+        The result is "" if there are none. The netlist then prints the response that is measured.
+        """
+        return ""
 
     def in_state(self, state: int) -> Self:
         """Return the same measurement at one of the circuit's stable operating points."""

@@ -20,7 +20,15 @@ from design.arrays import Floats, Ints
 from design.model import Model, Response, Values
 from design.specs.measurements.base import measurement
 from design.specs.measurements.keys import flag_key, quantity_key
-from design.specs.measurements.phase import UnwrappedPhase, phase_curves, unwrap_phase
+from design.specs.measurements.phase import UnwrappedPhase, phase_curves, phase_origin, unwrap_phase
+from design.specs.measurements.script import (
+    CONTINUOUS_PHASE,
+    CornerScript,
+    along,
+    largest,
+    least,
+    number,
+)
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves, Sweep
 
@@ -36,6 +44,7 @@ class Cutoffs(SingleNumber):
     drop: float = quantity_key("dB", default=10 * math.log10(2), sign="positive")
     relative_to: float | None = quantity_key("Hz", default=None, sign="not negative")
     sides: ClassVar[tuple[int, ...]] = (-1, 1)  # the cutoffs that it needs: below, and above
+    readout: ClassVar[str] = ""  # `combine` for ngspice, in the cutoffs `below` and `above`
 
     @abstractmethod
     def combine(self, *cutoffs: Floats) -> tuple[Floats, list[Floats | float]]:
@@ -79,12 +88,34 @@ class Cutoffs(SingleNumber):
             ]
         return MeasuredNumbers(value, terms)
 
+    def write_readout(self, script: CornerScript) -> str:
+        if not self.readout:
+            return ""
+        frequency = self.relative_to
+        reference = "" if frequency is None else script.store_gain_at(frequency)
+        script.sweep_gain(*self.band)
+        script.let(top=reference or "vecmax(gain)")
+        peak = least("x", "(gain eq top)")
+        script.let(origin=peak if frequency is None else number(frequency))
+        excess = f"gain - top + {number(self.drop)}"
+        script.note("Find where the gain first falls to its level, going outwards")
+        if -1 in self.sides:
+            script.find_crossings(excess, "rise")
+            script.let(counts="crosses * (x0 lt origin)", below=largest("place", "counts"))
+            script.require("counts", "There is no lower cutoff in the band")
+        if 1 in self.sides:
+            script.find_crossings(excess, "fall")
+            script.let(counts="crosses * (x1 gt origin)", above=least("place", "counts"))
+            script.require("counts", "There is no upper cutoff in the band")
+        return self.readout
+
 
 @measurement("upper_cutoff", "Hz", reads=("gain",))
 class UpperCutoff(Cutoffs):
     """The cutoff above the passband."""
 
     sides = (1,)
+    readout = "above"
 
     def combine(self, *cutoffs: Floats) -> tuple[Floats, list[Floats | float]]:
         return cutoffs[0], [1.0]
@@ -95,11 +126,14 @@ class LowerCutoff(UpperCutoff):
     """The cutoff below the passband."""
 
     sides = (-1,)
+    readout = "below"
 
 
 @measurement("bandwidth", "Hz", reads=("gain",))
 class Bandwidth(Cutoffs):
     """The distance between the two cutoffs."""
+
+    readout = "above - below"
 
     def combine(self, *cutoffs: Floats) -> tuple[Floats, list[Floats | float]]:
         return cutoffs[1] - cutoffs[0], [-1.0, 1.0]
@@ -108,6 +142,8 @@ class Bandwidth(Cutoffs):
 @measurement("center_frequency", "Hz", reads=("gain",))
 class CenterFrequency(Cutoffs):
     """The geometric mean of the two cutoffs."""
+
+    readout = "sqrt(above * below)"
 
     def combine(self, *cutoffs: Floats) -> tuple[Floats, list[Floats | float]]:
         centre = np.sqrt(cutoffs[0] * cutoffs[1])
@@ -182,6 +218,13 @@ class LoopMeasurement(SingleNumber):
         gain = sweeper(ResponseCurves(model, self.response, self.band)).with_extremes()
         return gain, gain.sign_change_intervals(gain.value > slack)
 
+    def _write_unity_gain_search(self, script: CornerScript) -> None:
+        """Add the commands that find where the swept gain crosses 0 dB within the band."""
+        script.note("Find where the gain is 0 dB")
+        script.find_crossings("gain")
+        script.let(crosses=f"crosses * (place ge {number(self.band[0])})")
+        script.require("crosses", "The gain does not cross 0 dB in the band")
+
     @property
     def _phase(self) -> Response:
         return self.response._replace(name="phase")
@@ -203,6 +246,11 @@ class Crossover(LoopMeasurement):
         highest = gain.best(gain.frequency[cells], gain.outcome[cells])
         frequency, slope = _crossing(gain, cells, highest, np.full(len(cells), slack))
         return MeasuredNumbers(frequency, [(self.response, frequency, -1 / slope)])
+
+    def write_readout(self, script: CornerScript) -> str:
+        script.sweep_gain(*self.band)
+        self._write_unity_gain_search(script)
+        return largest("place", "crosses")
 
 
 @measurement("phase_margin", "deg", reads=("gain", "phase"))
@@ -228,14 +276,29 @@ class PhaseMargin(LoopMeasurement):
             unwrap_phase(sweep, outcome, frequency, value[:, 0])
             + _phase_offset(sweep, self.invert)[outcome]
         )
-        least = gain.best(np.abs(phase), outcome)
-        at = frequency[least]
-        sign = -np.sign(phase[least])
-        by_shift = -sign * np.asarray(phase_slope)[least, 0] / gain_slope[least]
+        tightest = gain.best(np.abs(phase), outcome)
+        at = frequency[tightest]
+        sign = -np.sign(phase[tightest])
+        by_shift = -sign * np.asarray(phase_slope)[tightest, 0] / gain_slope[tightest]
         return MeasuredNumbers(
-            np.where(least >= 0, 180 - np.abs(phase[least]), np.nan),
+            np.where(tightest >= 0, 180 - np.abs(phase[tightest]), np.nan),
             [(self._phase, at, sign), (self.response, at, by_shift)],
         )
+
+    def write_readout(self, script: CornerScript) -> str:
+        low, high = self.band
+        script.sweep_gain(phase_origin(low, high), high)
+        script.note("The phase starts where the gain's slope puts it, at -90 for each integrator")
+        script.let(
+            phase=f"{CONTINUOUS_PHASE} + {180 * self.invert}",
+            later="mean(x lt 1.5 * x[0]) * length(x)",
+            later_row="floor(later + 0.5)",
+            expected="90 * (gain[later_row] - gain[0]) / db(x[later_row] / x[0]) - 45",
+        )
+        script.let(phase="phase + 360 * floor((expected - phase[0]) / 360 + 0.5)")
+        script.split("phase")
+        self._write_unity_gain_search(script)
+        return least(f"180 - abs({along('phase')})", "crosses")
 
 
 @measurement("gain_margin", "dB", reads=("gain", "phase"))
@@ -260,13 +323,22 @@ class GainMargin(LoopMeasurement):
         outcome = phase.outcome[cells]
         gains = ResponseCurves(model, self.response, self.band)
         gain, gain_slope, _ = gains.with_slopes(points[outcome], frequency[:, None])
-        least = phase.best(gain[:, 0], outcome)
-        at = frequency[least]
-        by_shift = np.asarray(gain_slope)[least, 0] / phase_slope[least]
+        tightest = phase.best(gain[:, 0], outcome)
+        at = frequency[tightest]
+        by_shift = np.asarray(gain_slope)[tightest, 0] / phase_slope[tightest]
         return MeasuredNumbers(
-            np.where(least >= 0, -gain[least, 0], np.nan),
+            np.where(tightest >= 0, -gain[tightest, 0], np.nan),
             [(self.response, at, -np.ones(len(points))), (self._phase, at, by_shift)],
         )
+
+    def write_readout(self, script: CornerScript) -> str:
+        script.sweep_gain(*self.band)
+        script.note("Find where the loop gain is real and negative")
+        # Half of the phase passes through a right angle just where the phase passes through 180°.
+        turn = math.pi if self.invert else 0.0
+        script.find_crossings(f"cos((cph(ratio) + {number(turn)}) / 2)")
+        script.require("crosses", "The phase does not reach 180 degrees in the band")
+        return least(f"-{along('gain')}", "crosses")
 
 
 def _crossing(sweep: Sweep, cells: Ints, chosen: Ints, levels: Floats) -> tuple[Floats, Floats]:

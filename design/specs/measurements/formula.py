@@ -13,6 +13,7 @@ class FormulaCurve(Measurement):
     """A formula that uses the frequency. `inputs` are the circuit's responses that it reads."""
 
     inputs: tuple[Response, ...] = ()
+    provable = True
 
     @property
     def is_scaled(self) -> bool:
@@ -33,6 +34,7 @@ class FormulaValue(FormulaCurve):
     """A formula that is one number for each outcome."""
 
     single = True
+    provable = True
 
     @property
     def curve(self) -> None:

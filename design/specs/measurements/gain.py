@@ -10,6 +10,7 @@ from design.arrays import Bools, Floats
 from design.model import Derivatives, Model, PoleEvidence, Values
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import quantity_key
+from design.specs.measurements.script import CornerScript
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber, Sweeper
 from design.specs.measurements.sweep import ResponseCurves
 
@@ -20,6 +21,8 @@ class RelativeGain(Measurement):
     """The gain in dB, minus the same circuit's gain at the frequency `relative_to`."""
 
     relative_to: float = quantity_key("Hz", sign="not negative")
+    provable = True
+    follows_response = True
 
     @property
     def label(self) -> str:
@@ -59,6 +62,7 @@ class LoopGain(Measurement):
 
     takes_loop = True
     needs_loop = True
+    follows_response = True
 
 
 @measurement("ripple", "dB", reads=("gain",))
@@ -79,3 +83,7 @@ class Ripple(SingleNumber):
                 (self.response, gain.frequency[bottom], -ones),
             ],
         )
+
+    def write_readout(self, script: CornerScript) -> str:
+        script.sweep_gain(*self.band)
+        return "vecmax(gain) - vecmin(gain)"

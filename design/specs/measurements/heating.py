@@ -26,6 +26,7 @@ class PartTemperature(ScalarResponse):
     thermal_resistance: float  # in K/W
 
     registered_as = "temperature"
+    provable = True
 
     @property
     def responses(self) -> tuple[Response, ...]:

@@ -43,15 +43,21 @@ class LevelMeasurement(ScalarResponse):
 class Voltage(LevelMeasurement):
     """The voltage of a node, or between two."""
 
+    provable = True
+
 
 @measurement("current", "A", reads=("current",))
 class Current(LevelMeasurement):
     """The current that enters a part at its first node."""
 
+    provable = True
+
 
 @measurement("power", "W", reads=("power",))
 class Power(LevelMeasurement):
     """The power that a part absorbs."""
+
+    provable = True
 
 
 @measurement("measure", "", reads=("measure",))

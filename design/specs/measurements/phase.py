@@ -21,6 +21,7 @@ class PhaseAround(Measurement):
     """The phase, wrapped to lie within 180° of `centre` in place of 0°."""
 
     centre: float | Mask = 0.0
+    provable = True
 
     @property
     def label(self) -> str:

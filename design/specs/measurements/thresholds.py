@@ -13,6 +13,7 @@ from design.model import Derivatives, Model, Response, Values
 from design.responses import SourceSweep
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import SpecKey
+from design.specs.measurements.script import CornerScript
 from design.specs.measurements.traces import TraceMeasurement, crossing
 
 
@@ -58,6 +59,9 @@ class Threshold(TraceMeasurement):
         row = first_crossing(values, self.sweep.level)
         return math.nan if row is None else crossing(axis, values, row, self.sweep.level)
 
+    def write_readout(self, script: CornerScript) -> str:
+        return script.store_threshold("first", self.sweep)
+
     def why_missing(self) -> str:
         return f"{self.response.of} does not cross its level within the span"
 
@@ -69,6 +73,12 @@ class Hysteresis(Threshold):
     @property
     def responses(self) -> tuple[Response, ...]:
         return tuple(threshold.responses[0] for threshold in self.directions)
+
+    def write_readout(self, script: CornerScript) -> str:
+        forwards, backwards = self.directions
+        there = script.store_threshold("first", forwards.sweep)
+        back = script.store_threshold("back", backwards.sweep)
+        return f"abs({there} - {back})"
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"

@@ -13,6 +13,7 @@ from design.arrays import Floats
 from design.model import Model, Response
 from design.specs.measurements.base import Measurement, measurement
 from design.specs.measurements.keys import Allowance, SpecKey, allowance_key, quantity_key
+from design.specs.measurements.script import CornerScript, largest, least, mean_expression, number
 from design.specs.measurements.traces import TraceMeasurement, crossing
 
 RISE = (0.1, 0.9)  # the shares of a step between which its rise is timed
@@ -48,6 +49,12 @@ class WindowMeasurement(TraceMeasurement):
     def from_keys(cls, model: Model, response: Response, **keys: Any) -> Measurement:
         window = keys.pop("window")
         return super().from_keys(model, response._replace(window=window), **keys)
+
+    @property
+    def window(self) -> tuple[float, float]:
+        """The times at which the window starts and stops."""
+        assert self.response.window
+        return self.response.window
 
     @abstractmethod
     def has_settled(self, times: Floats, values: Floats) -> bool:
@@ -91,6 +98,10 @@ class Average(LevelSummary):
     def read(self, axis: Floats, values: Floats) -> float:
         return float(_weights(axis) @ values)
 
+    def write_readout(self, script: CornerScript) -> str:
+        script.run_window(*self.window)
+        return mean_expression("y#")
+
 
 @measurement("rms", "", reads=("voltage",))
 class RootMeanSquare(LevelSummary):
@@ -101,6 +112,10 @@ class RootMeanSquare(LevelSummary):
         squares = (before**2 + before * after + after**2) / 3  # the mean along a straight line
         return math.sqrt(np.diff(axis) @ squares / (axis[-1] - axis[0]))
 
+    def write_readout(self, script: CornerScript) -> str:
+        script.run_window(*self.window)
+        return "sqrt(mean(width * (y0 * y0 + y0 * y1 + y1 * y1)) / mean(width) / 3)"
+
 
 @measurement("peak_to_peak", "", reads=("voltage",))
 class PeakToPeak(LevelSummary):
@@ -110,6 +125,11 @@ class PeakToPeak(LevelSummary):
 
     def read(self, axis: Floats, values: Floats) -> float:
         return float(np.ptp(values))
+
+    def write_readout(self, script: CornerScript) -> str:
+        script.run_window(*self.window)
+        script.let(higher="(y0 + y1 + abs(y1 - y0)) / 2", lower="(y0 + y1 - abs(y1 - y0)) / 2")
+        return f"{largest('higher', 'inside')} - {least('lower', 'inside')}"
 
 
 @dataclass(frozen=True)
@@ -151,6 +171,13 @@ class StepMeasurement(WindowMeasurement):
     def _settings(self) -> dict[str, float]:
         return {"within_share" if self.within.is_share else "within": self.within.size}
 
+    def _write_step_response(self, script: CornerScript) -> None:
+        """Add commands that run a step response, and define its `first` and `last` values."""
+        script.run_window(*self.window)
+        script.let(opening=f"inside * (x0 eq {least('x0', 'inside')})")
+        script.let(closing=f"inside * (x1 eq {largest('x1', 'inside')})")
+        script.let(first=least("y0", "opening"), last=least("y1", "closing"))
+
 
 @measurement("overshoot", "%", reads=("voltage",))
 class Overshoot(StepMeasurement):
@@ -161,6 +188,10 @@ class Overshoot(StepMeasurement):
 
     def resolution(self, values: Floats) -> float:
         return _SHARE_RESOLUTION
+
+    def write_readout(self, script: CornerScript) -> str:
+        self._write_step_response(script)
+        return f"{largest(_normalised_step_response(1), 'inside')} - 1"
 
 
 @measurement("rise_time", "s", reads=("voltage",))
@@ -173,6 +204,17 @@ class RiseTime(StepMeasurement):
             for share in RISE
         )
         return end - start
+
+    def write_readout(self, script: CornerScript) -> str:
+        self._write_step_response(script)
+        for name, share in zip(("begun", "ended"), RISE, strict=True):
+            script.let(
+                excess0=f"{_normalised_step_response(0)} - {share}",
+                excess1=f"{_normalised_step_response(1)} - {share}",
+            )
+            script.locate("inside * (excess0 lt 0) * (excess1 ge 0)")
+            script.let(**{name: least("place", "crosses")})
+        return "ended - begun"
 
 
 @measurement("settling_time", "s", reads=("voltage",))
@@ -187,6 +229,16 @@ class SettlingTime(StepMeasurement):
 
     def read_step(self, times: Floats, progress: Floats) -> float:
         return _settling_time(times, progress - 1, self.within.size)
+
+    def write_readout(self, script: CornerScript) -> str:
+        self._write_step_response(script)
+        size, is_share = self.within
+        start = number(self.window[0])
+        script.let(band=f"{number(size)} * abs(last - first)" if is_share else number(size))
+        script.let(side="2 * (y0 gt last) - 1")
+        script.let(excess0="side * (y0 - last) - band", excess1="side * (y1 - last) - band")
+        script.locate("inside * (excess0 gt 0) * (excess1 le 0)")
+        return f"vecmax(crosses * (place - {start}))"
 
 
 @measurement("thd", "%", reads=("voltage",))
@@ -203,8 +255,7 @@ class HarmonicDistortion(WindowMeasurement):
     _advice = "Move the window later, and check its `fundamental`."
 
     def __post_init__(self) -> None:
-        assert self.response.window
-        start, stop = self.response.window
+        start, stop = self.window
         if (stop - start) * self.fundamental < 1 - PERIOD_ROUNDING:
             raise ValueError(
                 f"its window must hold a period of the fundamental, {1 / self.fundamental:g} s"
@@ -230,6 +281,32 @@ class HarmonicDistortion(WindowMeasurement):
         orders = range(2, int(self.harmonics) + 1)
         return math.hypot(*(2 * abs((weights * rest) @ phasor**k) for k in orders)) / amplitude
 
+    def write_readout(self, script: CornerScript) -> str:
+        stop = self.window[1]
+        script.run_window(stop - 1 / self.fundamental, stop)
+        omega = number(2 * math.pi * self.fundamental)
+
+        def project(order: int) -> None:
+            script.let(
+                even="2 * " + mean_expression(f"y# * cos({order} * {omega} * x#)"),
+                odd="2 * " + mean_expression(f"y# * sin({order} * {omega} * x#)"),
+            )
+
+        script.note("Take out the mean and the fundamental, thrice, as uneven samples leave some")
+        script.let(all_even="0", all_odd="0")
+        for _ in range(3):
+            script.let(offset=mean_expression("y#"))
+            script.let(y0="y0 - offset", y1="y1 - offset")
+            project(1)
+            rest = f"y# - even * cos({omega} * x#) - odd * sin({omega} * x#)"
+            script.let(y0=rest.replace("#", "0"), y1=rest.replace("#", "1"))
+            script.let(all_even="all_even + even", all_odd="all_odd + odd")
+        script.let(squares="0" if self.harmonics else "2 * " + mean_expression("y# * y#"))
+        for order in range(2, int(self.harmonics) + 1):
+            project(order)
+            script.let(squares="squares + even * even + odd * odd")
+        return "sqrt(squares / (all_even * all_even + all_odd * all_odd))"
+
     def why_missing(self) -> str:
         return "the waveform has nothing at the fundamental"
 
@@ -251,6 +328,14 @@ class HarmonicDistortion(WindowMeasurement):
 
     def _settings(self) -> dict[str, float]:
         return {"at": self.fundamental} | ({"up_to": self.harmonics} if self.harmonics else {})
+
+
+def _normalised_step_response(end: int) -> str:
+    """Return ngspice text for the step response scaled to run from 0 to 1.
+
+    `end` is 0 for the start of each sample interval, and 1 for its end.
+    """
+    return f"((y{end} - first) / (last - first))"
 
 
 def _settling_time(times: Floats, error: Floats, band: float) -> float:

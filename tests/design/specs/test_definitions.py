@@ -9,12 +9,17 @@ import numpy as np
 import pytest
 
 import tolerance
+from design.model import NoEnclosure
 from design.responses import RESPONSE_TYPES, Response
 from design.specs.measurements import MEASUREMENTS, base
 from design.specs.measurements.keys import quantity_key
 from design.specs.measurements.single import MeasuredNumbers, SingleNumber
 from design.specs.measurements.traces import TraceMeasurement
 from tests.examples import ROOT
+from tests.netlists import needs_ngspice
+from tests.tolerance.spice.test_corners import printed_number
+from tolerance.problem.region import ToleranceBox
+from tolerance.worstcase.proof.obligations import limit_obligations
 
 # A high-pass and three low-pass sections around a gain of 20, so that every crossing exists.
 NETLIST = """An amplifier
@@ -100,6 +105,35 @@ def test_a_measurement_is_read_and_has_the_gradient_of_its_values(name):
         by_logarithm, abs=2e-3 * np.abs(by_logarithm).max()
     )
 
+    if measurement.follows_response:
+        response = problem.model.evaluate(spec.response, problem.start[None], at).value
+        assert np.ptp(exact.value - response) < 1e-9
+
+
+@pytest.mark.parametrize("name", MEASUREMENTS)
+def test_a_measurement_says_how_it_is_proven_and_how_ngspice_prints_it(name):
+    """tests/tolerance/spice/test_corners.py runs each measurement's netlist."""
+    kind = MEASUREMENTS[name]
+    if issubclass(kind, SingleNumber | TraceMeasurement):
+        assert kind.write_readout is not base.Measurement.write_readout
+    if issubclass(kind, TraceMeasurement):
+        assert not kind.provable  # only a simulator gives a trace
+        return
+    problem = problem_with(**spec_of(name))
+    arguments = problem.model, ToleranceBox(problem.tolerances, problem.start), problem.limits[0]
+    if kind.provable:
+        assert limit_obligations(*arguments)
+    else:
+        with pytest.raises(NoEnclosure, match=f"does not cover the measurement {name}"):
+            limit_obligations(*arguments)
+
+
+def test_a_subclass_inherits_no_proof():
+    class Doubled(MEASUREMENTS["gain"]):
+        pass
+
+    assert MEASUREMENTS["gain"].provable and not (Doubled.provable or Doubled.follows_response)
+
 
 @pytest.mark.parametrize("name", MEASUREMENTS)
 def test_a_measurement_checks_its_keys_and_refuses_those_of_others(name):
@@ -138,8 +172,21 @@ def tilt():
             terms = [(self.response, at[0] * ones, ones), (self.response, at[1] * ones, -ones)]
             return MeasuredNumbers(gain[:, 0] - gain[:, 1], terms)
 
+        def write_readout(self, script):
+            at_probe = script.store_gain_at(self.probe)
+            script.sweep_gain(*self.band)
+            return f"{at_probe} - gain[0]"
+
     yield
     del MEASUREMENTS["tilt"]
+
+
+@needs_ngspice
+def test_a_measurement_from_outside_is_printed_by_its_corner_netlist(tilt):
+    problem = problem_with(**spec_of("tilt"))
+    [spec] = problem.specs
+    [[value]] = spec.measurement.evaluate(problem.model, problem.start[None], np.ones(1)).value
+    assert printed_number(tolerance.corner_netlist(problem)) == pytest.approx(value, rel=1e-5)
 
 
 def test_a_measurement_from_outside_serves_in_a_problem_file(tilt):

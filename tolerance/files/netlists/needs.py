@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 from design.responses import Response
 from design.specs.measurements import MEASUREMENTS
-from design.specs.measurements.gain import LoopGain
 
 
 class NetlistUse(NamedTuple):
@@ -37,8 +36,7 @@ class NetlistUse(NamedTuple):
             for _, table, response in reads
             if response.type.is_ratio
             and not response.type.is_impedance
-            and "loop" not in table
-            and table.get("response") != LoopGain.registered_as
+            and not _reads_loop_gain(table)
         ]
         levels = [table for _, table, response in reads if response.type.is_level]
         noises = [table for _, table, response in reads if response.analysis == "noise"]
@@ -70,6 +68,11 @@ class NetlistUse(NamedTuple):
     def has_waveforms(self) -> bool:
         """Whether a transient analysis may be needed, which only ngspice can run."""
         return self.windows or bool(self.measures)
+
+
+def _reads_loop_gain(table: dict[str, Any]) -> bool:
+    kind = MEASUREMENTS.get(str(table.get("response")))
+    return "loop" in table or bool(kind and kind.needs_loop)
 
 
 def _responses_read_by(table: dict[str, Any]) -> list[Response]:

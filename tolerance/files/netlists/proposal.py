@@ -375,7 +375,7 @@ class _ProposalWriter:
             for spec in proposal.specs
         ]
         if any(spec.limits for spec in specs):  # Other nodes were only tried in case they matter.
-            specs = [s for s in specs if s.limits or s.keys["response"] != "voltage"]
+            specs = [s for s in specs if s.limits or not s.is_level]
         warnings = [text for text in problem.basis.warnings if not text.startswith(GUESSED_LIMITS)]
         return _Proposal(specs, proposal.terminals, [*warnings, *proposal.warnings])
 

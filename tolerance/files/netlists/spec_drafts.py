@@ -6,6 +6,7 @@ import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from design.responses import Response
 from tolerance.problem.quantities import format_quantity
 
 ROOM = 0.05  # the limits' share of a level, on each side
@@ -21,6 +22,11 @@ class SpecDraft:
     keys: Mapping[str, object]
     limits: Mapping[str, object] = field(default_factory=dict)
     doubt: str = ""
+
+    @property
+    def is_level(self) -> bool:
+        """Whether it limits a voltage, a current or a power as it is."""
+        return Response(str(self.keys["response"])).type.is_level
 
     def around(self, value: float, unit: str, room: float) -> SpecDraft:
         """Return the draft with limits that lie a share `room` of `value` to each side of it."""

@@ -1,8 +1,4 @@
-"""The commands of a corner netlist's .control block.
-
-They work on whole vectors, since ngspice's `meas` command cannot choose among crossings, cuts a
-window at its samples and keeps only seven digits.
-"""
+"""The .control block of a corner netlist, with the commands that run its analyses."""
 
 from __future__ import annotations
 
@@ -12,12 +8,17 @@ from collections.abc import Mapping
 import numpy as np
 
 from design.model import ModelError
+from design.responses import SourceSweep
+from design.specs.measurements.script import CornerScript, along, largest, least, number
+from tolerance.spice.analyses.ac import DENSE_POINTS, sweep_text
 from tolerance.spice.analyses.probes import ProbedDeck
+from tolerance.spice.analyses.threshold import ThresholdSweep
+from tolerance.spice.analyses.transient import TransientAnalysis
 
-HUGE = 1e30  # added to the entries that a least value must not be taken from
+GAIN = "db(mag(ratio) + 1e-15)"  # with the same floor as ours, 300 dB down
 
 
-class ControlBlock:
+class ControlBlock(CornerScript):
     """Builds the .control script of an exported corner netlist.
 
     Its commands hold only this package's words, numbers and the deck's names, never the user's
@@ -25,66 +26,56 @@ class ControlBlock:
     """
 
     def __init__(self, probed: ProbedDeck) -> None:
+        super().__init__()
         self.probed = probed
         self._declarations: list[str] = []
-        self._commands: list[str] = []
-
-    def add(self, *commands: str) -> None:
-        self._commands += commands
-
-    def note(self, sentence: str) -> None:
-        """Add a comment line to the script."""
-        self.add(f"* {sentence}")
-
-    def let(self, **formulas: str) -> None:
-        """Add a `let name = formula` command for each keyword, in order.
-
-        The vectors last until the next analysis.
-        """
-        self.add(*(f"let {name} = {formula}" for name, formula in formulas.items()))
 
     def keep(self, role: str, name: str, formula: str) -> str:
         """Store `formula` in an ngspice variable that survives later analyses. Return its name."""
         vector = self.probed.deck.helper_name(role, name)
-        self._declarations.append(
-            f"let {vector} = 0"
-        )  # before any analysis, so among the constants
+        # A vector that is declared before any analysis lies among the constants.
+        self._declarations.append(f"let {vector} = 0")
         self.let(**{vector: formula})
         return vector
 
-    def split(self, *vectors: str) -> None:
-        """Define ngspice vectors for the two ends of each sample interval: y0 and y1 for y."""
-        for name in vectors:
-            self.add(f"let {name}0 = {name}[0,length({name})-2]")
-            self.add(f"let {name}1 = {name}[1,length({name})-1]")
+    def run_sweep(self, low: float, high: float, points: int = DENSE_POINTS) -> None:
+        """Add commands that run an AC analysis from `low` to `high` Hz.
 
-    def find_crossings(self, excess: str, edge: str = "cross") -> None:
-        """Add commands that find where the ngspice expression `excess` crosses zero.
-
-        They define three vectors over the sample intervals: `crosses` is 1 where there is a
-        crossing, `share` is the fraction along the interval, and `place` is the value of the axis
-        `x` there.
+        They define the vectors `ratio`, the complex transfer function, and `x`, the frequencies.
         """
-        rises = "(excess0 lt 0) * (excess1 ge 0)"
-        falls = "(excess0 gt 0) * (excess1 le 0)"
-        self.let(excess=excess)
-        self.split("excess")
-        self.locate({"rise": rises, "fall": falls, "cross": f"{rises} + {falls}"}[edge])
+        self.add(*self.probed.corner_sweep(sweep_text(low, high, points)))
+        self.let(x="real(frequency)")
 
-    def locate(self, crosses: str) -> None:
-        """Add commands that interpolate the zero of `excess` in the intervals marked by `crosses`.
+    def sweep_gain(self, low: float, high: float) -> None:
+        self.run_sweep(low, high)
+        self.let(gain=GAIN)
+        self.split("x", "gain")
 
-        They define the vectors `crosses`, `share` and `place`, as `find_crossings` describes.
-        """
-        self.let(
-            crosses=crosses,
-            share="crosses * excess0 / (crosses * (excess0 - excess1) + 1 - crosses)",
-            place=along("x"),
-        )
+    def store_gain_at(self, frequency: float) -> str:
+        self.run_sweep(frequency, frequency)
+        return self.keep("reference", "gain", GAIN)
 
-    def require(self, mask: str, complaint: str) -> None:
-        """Add commands that print `complaint` and quit if the ngspice vector `mask` is all zero."""
-        self.add(f"if vecmax({mask}) lt 0.5", f"  echo {complaint}", "  quit", "end")
+    def run_window(self, start: float, stop: float) -> None:
+        probed = self.probed
+        self.add(TransientAnalysis(probed.bench.setup.transient).corner_command(probed))
+        self.let(y=probed.formula(probed.responses[0]), x="time")
+        self.cut_segments(start, stop)
+
+    def store_threshold(self, role: str, sweep: SourceSweep) -> str:
+        source, start, stop, level = sweep
+        analysis = ThresholdSweep(source, start, stop).corner_sweep
+        [ramp] = analysis.ramps
+        self.add(analysis.corner_command(self.probed))
+        self.let(y=self.probed.formula(self.probed.responses[0]))
+        self.let(x=f"{number(start)} + {number(ramp.step)} * vector(length(y))")
+        self.split("x")
+        self.find_crossings(f"y - {number(level)}")
+        self.note("At a comparator's jump, the sweep may fail to converge, and so end there")
+        self.let(jumps=f"(length(y) lt {ramp.length}) * (x1 eq x[length(x)-1]) * (1 - crosses)")
+        self.let(place=f"{along('x')} + jumps * 1.5 * (x1 - x0)", crosses="crosses + jumps")
+        self.require("crosses", "The level is not crossed within the span")
+        first = least if stop > start else largest
+        return self.keep(role, "threshold", first("place", "crosses"))
 
     def netlist(self, values: Mapping[str, float], options: str) -> str:
         """Return the whole netlist with this script, for the parameter `values`.
@@ -102,32 +93,9 @@ class ControlBlock:
             "unset units",
             "set width=120",
             *self._declarations,
-            *self._commands,
+            *self.commands,
             "if $?batchmode\n  quit\nend",
             ".endc",
             ".end\n",
         ]
         return "\n".join(lines)
-
-
-def along(name: str) -> str:
-    """Return ngspice text that interpolates the vector `name` within each sample interval.
-
-    It uses the fraction in the vector `share`, and the ends that `ControlBlock.split` has defined.
-    """
-    return f"({name}0 + share * ({name}1 - {name}0))"
-
-
-def least(formula: str, mask: str) -> str:
-    """Return ngspice text for the minimum of `formula` over the entries where `mask` is 1."""
-    return f"vecmin({formula} + {HUGE} * (1 - {mask}))"
-
-
-def largest(formula: str, mask: str) -> str:
-    """Return ngspice text for the maximum of `formula` over the entries where `mask` is 1."""
-    return f"vecmax({formula} - {HUGE} * (1 - {mask}))"
-
-
-def number(value: float) -> str:
-    """Format a number for an ngspice expression, in brackets if it is negative."""
-    return repr(float(value)) if value >= 0 else f"({float(value)!r})"

@@ -8,11 +8,9 @@ from design.specs.masks import Mask
 from design.specs.measurements import Measurement, PhaseAround, UnwrappedPhase
 from design.specs.measurements.gain import LoopGain, RelativeGain
 from design.specs.measurements.phase import phase_origin
-from tolerance.spice.analyses.ac import DENSE_POINTS, sweep_text
-from tolerance.spice.corners.commands import ControlBlock, number
+from design.specs.measurements.script import CONTINUOUS_PHASE, number
+from tolerance.spice.corners.commands import GAIN, ControlBlock
 
-GAIN = "db(mag(ratio) + 1e-15)"  # with the same floor as ours, 300 dB down
-CONTINUOUS_PHASE = "cph(ratio) * 180 / pi"
 _PHASE = "ph(ratio) * 180 / pi"
 _BY_SCALE = {
     "decibels": GAIN,
@@ -34,7 +32,7 @@ def print_curve(
     name = measurement.name if is_named else measurement.response.name
     reference = ""
     if isinstance(measurement, RelativeGain):
-        reference = f" - {store_gain_at(block, measurement.relative_to)}"
+        reference = f" - {block.store_gain_at(measurement.relative_to)}"
     if at is None:
         formula = _add_band_sweep(block, measurement, band)
     else:
@@ -50,30 +48,15 @@ def print_curve(
         block.add(f"print {name}")
 
 
-def run_sweep(block: ControlBlock, low: float, high: float, points: int = DENSE_POINTS) -> None:
-    """Add commands that run an AC analysis from `low` to `high` Hz.
-
-    They define the vectors `ratio`, the complex transfer function, and `x`, the frequencies.
-    """
-    block.add(*block.probed.corner_sweep(sweep_text(low, high, points)))
-    block.let(x="real(frequency)")
-
-
-def store_gain_at(block: ControlBlock, frequency: float) -> str:
-    """Add commands that store the gain in dB at one frequency. Return the variable's name."""
-    run_sweep(block, frequency, frequency)
-    return block.keep("reference", "gain", GAIN)
-
-
 def _add_band_sweep(
     block: ControlBlock, measurement: Measurement, band: tuple[float, float]
 ) -> str:
     """Add an AC sweep of the band, and return the ngspice expression of the measurement."""
     low, high = band
     if isinstance(measurement, UnwrappedPhase):
-        run_sweep(block, phase_origin(low, high), high, _TABLE_POINTS)
+        block.run_sweep(phase_origin(low, high), high, _TABLE_POINTS)
         return CONTINUOUS_PHASE
-    run_sweep(block, low, high, _TABLE_POINTS)
+    block.run_sweep(low, high, _TABLE_POINTS)
     if measurement.response.type.is_delay:
         return "-real(deriv(cph(ratio))) / (2 * pi)"
     return _plain_formula(measurement)
@@ -85,16 +68,16 @@ def _add_sweep_at(
     """Add the AC analyses for the frequency `at`, and return the measurement's expression."""
     if measurement.response.type.is_delay:
         step = _DELAY_STEP * (at or band[1] or 1.0)
-        run_sweep(block, max(at - step, 0.0), at + step, 3)
+        block.run_sweep(max(at - step, 0.0), at + step, 3)
         return "-ph(ratio[2] / ratio[0]) / (2 * pi * (x[2] - x[0]))"
     if isinstance(measurement, UnwrappedPhase) and at > phase_origin(*band):
         block.note("Follow the phase up from a low frequency, to count its turns")
-        run_sweep(block, phase_origin(*band), at)
+        block.run_sweep(phase_origin(*band), at)
         block.let(phase=CONTINUOUS_PHASE)
         rough = block.keep("rough", "phase", "phase[length(phase)-1]")
-        run_sweep(block, at, at)
+        block.run_sweep(at, at)
         return _unwrap_near(_PHASE, rough)
-    run_sweep(block, at, at)
+    block.run_sweep(at, at)
     return _plain_formula(measurement)
 
 

@@ -7,10 +7,11 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from design.model import Response
+from design.specs.measurements.script import HUGE, along, largest, least, number
 from design.symbolic.expressions import Expression, Value
 from tolerance.spice.analyses.probes import ProbedDeck
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners.commands import HUGE, ControlBlock, along, largest, least, number
+from tolerance.spice.corners.commands import ControlBlock
 from tolerance.spice.formulas import holds_symbol
 from tolerance.spice.measures import TIME, MeasEvent, MeasLine
 from tolerance.spice.measuring import EDGE, formula_value

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Mapping
 
 from design.specs.measurements import Measurement
+from design.specs.measurements.script import along, least, number
 from tolerance.spice.analyses.choice import analysis_of
 from tolerance.spice.bench import Bench
-from tolerance.spice.corners.commands import ControlBlock, along, least, number
+from tolerance.spice.corners.commands import ControlBlock
 from tolerance.spice.corners.curves import print_curve
 from tolerance.spice.corners.noise import print_noise
-from tolerance.spice.corners.readouts import READOUTS
 
 
 def spec_netlist(
@@ -29,8 +29,9 @@ def spec_netlist(
     analysis = analysis_of(response, bench, band)
     probed = analysis.deck(bench, len(values), [response])
     block = ControlBlock(probed)
-    if measurement.name in READOUTS:
-        block.let(**{measurement.name: READOUTS[measurement.name](block, measurement)})
+    readout = measurement.write_readout(block)
+    if readout:
+        block.let(**{measurement.name: readout})
         block.add(f"print {measurement.name}")
     elif response.analysis == "noise":
         print_noise(block, measurement, band, at)

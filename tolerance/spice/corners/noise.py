@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+from design.specs.measurements.script import mean_expression
 from tolerance.spice.analyses.ac import sweep_text
 from tolerance.spice.analyses.noise import NoiseSweep
 from tolerance.spice.corners.commands import ControlBlock
-from tolerance.spice.corners.traces import cut_segments, mean_expression
 
 _POINTS = 20_000  # over which the power is integrated by straight lines
 _TABLE_POINTS = 200  # of a density that is printed over its whole band
@@ -37,7 +37,7 @@ def print_noise(
     density = "inoise_spectrum" if source else "onoise_spectrum"
     if measurement.single:
         block.let(x="frequency", y=f"{density} * {density}")
-        cut_segments(block, low, high)
+        block.cut_segments(low, high)
         block.let(noise=f"sqrt({mean_expression('y#')} * {high - low!r})")
     else:
         block.let(noise_density=density)

@@ -13,13 +13,8 @@ from design.circuits.enclosures.errors import ErrorFunction, Readout
 from design.model import Model, NoEnclosure, OutcomeBounds
 from design.specs.limits import Limit
 from design.specs.masks import Mask
-from design.specs.measurements.base import Measurement
-from design.specs.measurements.formula import FormulaCurve, FormulaValue
-from design.specs.measurements.gain import RelativeGain
+from design.specs.measurements.formula import FormulaCurve
 from design.specs.measurements.heating import PartTemperature
-from design.specs.measurements.impedance import NodeImpedance
-from design.specs.measurements.operating_point import Current, Power, Voltage
-from design.specs.measurements.phase import PhaseAround
 from design.symbolic.expressions import bind
 from design.symbolic.systems import LinearSystem
 from tolerance.problem.region import ToleranceBox
@@ -34,19 +29,6 @@ _READOUTS = {
     "phase": (Readout.PHASE, 180 / math.pi),
     "real": (Readout.REAL, 1.0),
 }
-# A subclass may measure anything, so these count only as themselves.
-_MEASUREMENTS = (
-    Measurement,
-    FormulaCurve,
-    FormulaValue,
-    NodeImpedance,
-    PhaseAround,
-    RelativeGain,
-    Voltage,
-    Current,
-    Power,
-    PartTemperature,
-)
 
 
 class Obligation(NamedTuple):
@@ -63,7 +45,7 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obl
     response_type = measurement.response.type
     if isinstance(measurement, FormulaCurve):
         response_type = response_type._replace(scale="real")
-    if type(measurement) not in _MEASUREMENTS or response_type.scale not in _READOUTS:
+    if not measurement.provable or response_type.scale not in _READOUTS:
         raise NoEnclosure(f"a proof does not cover the measurement {measurement.name}")
     system = model.enclosure(measurement.response, OutcomeBounds(box.centre, *box.ends))
     if isinstance(measurement, PartTemperature):
