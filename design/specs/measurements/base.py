@@ -57,9 +57,10 @@ class Measurement:
 
     @classmethod
     def response_name(cls, of: object) -> str:
-        """Return the name of the model's response that is needed to measure the signal `of`.
+        """Return the name of the model response, such as "voltage", that this measurement needs.
 
-        It is "" if the response has the same name as the measurement.
+        `of` is the specification's key that names the observed signal. The result is "" if the
+        response has the same name as the measurement.
         """
         return cls.reads[0] if cls.reads else ""
 
@@ -70,7 +71,7 @@ class Measurement:
 
     @property
     def name(self) -> str:
-        """The name by which a specification asks for it."""
+        """The measurement's name in a problem file, such as "gain" or "phase_margin"."""
         return self.registered_as or self.response.name
 
     @property
@@ -95,7 +96,10 @@ class Measurement:
 
     @property
     def marks(self) -> tuple[float, ...]:
-        """Any further frequencies that the measurement reads, such as a gain's reference."""
+        """Frequencies that the measurement needs besides the specified ones.
+
+        One example is the reference frequency of a relative gain.
+        """
         return ()
 
     @property
@@ -143,13 +147,13 @@ class Measurement:
         return model.with_poles(self.response, points, frequencies)
 
     def cost(self, model: Model) -> float:
-        """Estimate the seconds for one outcome at one frequency."""
+        """Estimate the seconds to evaluate this for one parameter vector at one frequency."""
         return model.cost(self.response)
 
     def vertex_oracle(
         self, model: Model, sign: int, varied: Bools, sure: bool
     ) -> VertexOracle | None:
-        """Return a search for the worst corner that beats measuring every corner, or None."""
+        """Return a worst-corner search that is faster than trying every corner, or None."""
         return model.vertex_oracle(self.response, sign, varied, sure)
 
 
@@ -160,10 +164,12 @@ MeasurementClass = TypeVar("MeasurementClass", bound=type[Measurement])
 def measurement(
     name: str, unit: str, reads: tuple[str, ...]
 ) -> Callable[[MeasurementClass], MeasurementClass]:
-    """Let a specification ask for the decorated class by `name`.
+    """Return a class decorator that registers a `Measurement` under `name`.
 
-    An empty `unit` stands for that of the first response that it `reads`. If a model has a response
-    of the same name, a specification means that response unless it gives the class's required keys.
+    A specification can then ask for it by that name. `reads` names the model responses that it is
+    computed from. If `unit` is empty, the unit of the first of those is used. If a model has a
+    response that is also called `name`, a specification gets that response, unless it gives the
+    keys that the class requires.
     """
 
     def register(kind: MeasurementClass) -> MeasurementClass:

@@ -37,8 +37,9 @@ from design.specs.measurements.sweep import ResponseCurves, Sweep
 class Cutoffs(SingleNumber):
     """The base of measurements made from cutoff frequencies, such as a bandwidth.
 
-    A cutoff is where the gain has first fallen by `drop`, going outwards from its peak in the band.
-    With `relative_to`, that frequency and its gain take the peak's place.
+    A cutoff is where the gain has first fallen by `drop` dB, going outwards from the gain's peak in
+    the band. If `relative_to` gives a frequency, the search starts there, and the drop is measured
+    from the gain there.
     """
 
     drop: float = quantity_key("dB", default=10 * math.log10(2), sign="positive")
@@ -48,7 +49,7 @@ class Cutoffs(SingleNumber):
 
     @abstractmethod
     def combine(self, *cutoffs: Floats) -> tuple[Floats, list[Floats | float]]:
-        """Return the measured value, and its derivative by each cutoff."""
+        """Return the measurement computed from the `cutoffs`, and its derivative by each one."""
 
     @property
     def marks(self) -> tuple[float, ...]:
@@ -152,7 +153,7 @@ class CenterFrequency(Cutoffs):
 
 @dataclass(frozen=True, kw_only=True)
 class LoopPhase(UnwrappedPhase):
-    """The unwrapped phase of a loop gain, on the same branch as the phase margin uses.
+    """The unwrapped phase of a loop gain, offset by 360° steps to agree with the phase margin.
 
     It is NaN above the top of the `band`.
     """
@@ -177,10 +178,12 @@ class LoopPhase(UnwrappedPhase):
 
 
 def _phase_offset(sweep: Sweep, invert: bool) -> Floats:
-    """Return the degrees to add to each swept loop phase, so that it matches the gain's slope.
+    """Return the offset in degrees that puts each swept loop phase on the right 360° branch.
 
-    The match is made at the lowest frequency. Each integrator lags by 90°, so two of them start at
-    -180° and not at +180°. A negative loop gain lies half a turn off, and is taken to lag.
+    The branch is chosen so that the phase at the lowest frequency agrees with the gain's slope
+    there. Each integrator lags by 90°, so a loop with two starts at -180° and not at +180°. The
+    extra 180° of a negative loop gain is counted as a lag. If `invert` is true, the offset includes
+    180° for the inversion.
     """
     curves = sweep.curves
     low, high = curves.band
@@ -196,9 +199,9 @@ def _phase_offset(sweep: Sweep, invert: bool) -> Floats:
 class LoopMeasurement(SingleNumber):
     """The base of measurements on a loop gain, such as the phase margin.
 
-    The loop gain T has the sign that makes the return difference 1 + T. It is the response itself,
-    or with `invert` its negative. With the key `loop`, that response is the loop gain measured
-    inside a closed loop.
+    The loop gain T has the sign that makes the return difference 1 + T. By default T is the
+    circuit's transfer function, and `invert` negates it. If the specification has the key `loop`, T
+    is instead measured inside the closed loop, at the source that the key names.
     """
 
     invert: bool = flag_key()
@@ -255,10 +258,11 @@ class Crossover(LoopMeasurement):
 
 @measurement("phase_margin", "deg", reads=("gain", "phase"))
 class PhaseMargin(LoopMeasurement):
-    """How far the phase is from ±180° where the gain is 0 dB. Of several margins, the least.
+    """The phase margin: the distance of the loop's phase from ±180° where the gain is 0 dB.
 
-    The phase is continuous from the lowest frequencies, so one that has lagged by a whole turn
-    gives a negative margin.
+    If the gain crosses 0 dB several times, the smallest margin is taken. The phase is unwrapped
+    from the lowest frequencies, so a phase that has lagged by a further 360° gives a negative
+    margin.
     """
 
     def read(
@@ -303,7 +307,10 @@ class PhaseMargin(LoopMeasurement):
 
 @measurement("gain_margin", "dB", reads=("gain", "phase"))
 class GainMargin(LoopMeasurement):
-    """How far the gain is below 0 dB where the phase is ±180°. Of several margins, the least."""
+    """The gain margin: how far the loop gain is below 0 dB where the phase is ±180°.
+
+    If the phase crosses ±180° several times, the smallest margin is taken.
+    """
 
     def why_missing(self) -> str:
         return "its phase does not reach ±180° within the band"
@@ -342,10 +349,11 @@ class GainMargin(LoopMeasurement):
 
 
 def _crossing(sweep: Sweep, cells: Ints, chosen: Ints, levels: Floats) -> tuple[Floats, Floats]:
-    """Return the frequency and the slope at one chosen level crossing of each swept curve.
+    """Return the frequency and the slope at which each curve of a `sweep` crosses a level.
 
-    `cells` are the sample intervals that hold crossings of `levels`, and `chosen` gives each
-    curve's index into them. Where that is -1, both results are NaN.
+    `cells` lists the sample intervals that hold a crossing, and `levels` the level that is crossed
+    in each. `chosen` gives, for each curve, the index of the wanted crossing in those lists. Where
+    that index is -1, both results are NaN.
     """
     frequency, slope = np.full((2, len(chosen)), np.nan)
     rows = chosen[chosen >= 0]

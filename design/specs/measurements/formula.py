@@ -10,7 +10,10 @@ from design.specs.measurements.base import Measurement
 
 @dataclass(frozen=True)
 class FormulaCurve(Measurement):
-    """A formula that uses the frequency. `inputs` are the circuit's responses that it reads."""
+    """A measurement given by a user's formula that depends on the frequency.
+
+    `inputs` are the circuit's responses that the formula uses.
+    """
 
     inputs: tuple[Response, ...] = ()
     provable = True
@@ -31,7 +34,7 @@ class FormulaCurve(Measurement):
 
 @dataclass(frozen=True)
 class FormulaValue(FormulaCurve):
-    """A formula that is one number for each outcome."""
+    """A measurement given by a user's formula that does not depend on the frequency."""
 
     single = True
     provable = True

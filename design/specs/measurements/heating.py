@@ -14,7 +14,10 @@ from design.symbolic.expressions import Ref
 
 
 def mean_power(power: Response) -> Measurement:
-    """Return the measurement of a power at DC, or of its mean if it has a window of time."""
+    """Return a `Measurement` of a part's mean power: its DC value, or its transient average.
+
+    The average is taken if the response `power` has a window of time.
+    """
     return Average(power, "W") if power.window else Power(power, "W")
 
 

@@ -7,7 +7,10 @@ from design.specs.measurements.base import Measurement, measurement
 
 @measurement("impedance", "ohm", reads=("impedance",))
 class NodeImpedance(Measurement):
-    """The magnitude of the voltage that a current of 1 A causes, with every source off."""
+    """The magnitude of the impedance seen into a node, with every source turned off.
+
+    It is measured as the voltage that an injected current of 1 A causes.
+    """
 
     provable = True
     follows_response = True

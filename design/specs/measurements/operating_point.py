@@ -13,7 +13,7 @@ from design.specs.measurements.keys import SpecKey
 
 @dataclass(frozen=True)
 class ScalarResponse(Measurement):
-    """A response that the model itself gives as one number, at no frequency."""
+    """A measurement that the model gives directly as one number, such as a DC voltage."""
 
     single = True
 
@@ -62,9 +62,9 @@ class Power(LevelMeasurement):
 
 @measurement("measure", "", reads=("measure",))
 class NetlistMeasurement(ScalarResponse):
-    """The result of the netlist's .meas line that the key `of` names.
+    """The result of a SPICE .meas line, which the specification's key `of` names.
 
-    The model knows its unit.
+    The unit is taken from the circuit model.
     """
 
     def why_missing(self) -> str:
@@ -73,7 +73,7 @@ class NetlistMeasurement(ScalarResponse):
 
 @dataclass(frozen=True)
 class Waveform(Measurement):
-    """A voltage, a current or a power at each time in its response's window."""
+    """A voltage, a current or a power as a function of time, within a transient's window."""
 
     @property
     def is_scaled(self) -> bool:

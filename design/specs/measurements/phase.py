@@ -52,10 +52,11 @@ class PhaseAround(Measurement):
 def around_limits(
     phase: Measurement, upper: float | Mask | None, lower: float | Mask | None
 ) -> Measurement:
-    """Move a phase measurement's ±180° jump away from its limits, where that is needed.
+    """Return a phase measurement whose 360° jump lies away from the specification's limits.
 
-    The phase is wrapped around its target, or around the middle of two limits that reach ±180°. Any
-    other measurement is returned as it is.
+    If `upper` equals `lower`, the phase is wrapped to within 180° of that target. If one of two
+    limits reaches ±180°, it is wrapped to within 180° of their midpoint. In all other cases, and
+    for a measurement that is not a phase, `phase` is returned unchanged.
     """
     if not (phase.is_plain and phase.response.period):
         return phase
@@ -72,7 +73,7 @@ def around_limits(
 @measurement("unwrapped_phase", "deg", reads=("phase",))
 @dataclass(frozen=True)
 class UnwrappedPhase(Measurement):
-    """The phase, continuous from the lowest frequencies up, where it starts within ±180°."""
+    """The phase without 360° jumps, taken to lie within ±180° at the lowest frequencies."""
 
     def evaluate(
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"

@@ -47,7 +47,7 @@ class Threshold(TraceMeasurement):
 
     @property
     def directions(self) -> tuple[Threshold, Threshold]:
-        """This threshold measured twice: with the source swept forwards, and then backwards."""
+        """Two `Threshold` measurements: one sweeps the source forwards, the other backwards."""
         back = self.sweep._replace(start=self.sweep.stop, stop=self.sweep.start)
         along = Threshold(self.response, self.unit)
         return along, replace(along, response=self.response._replace(sweep=back))
@@ -101,9 +101,9 @@ class LeastLevel(TraceMeasurement):
 
 
 def first_crossing(values: Floats, level: float) -> int | None:
-    """Return the last sample before a trace first reaches `level`, or None if it never does.
+    """Return the index of the last sample before `values` first reaches `level`, or None.
 
-    A trace that starts at the level has not crossed it until it has left it and come back.
+    A curve that starts at the level has not crossed it until it has left the level and come back.
     """
     sides = np.sign(values - level)
     rows = np.flatnonzero((sides[:-1] != 0) & (sides[1:] != sides[:-1]))

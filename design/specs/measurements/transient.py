@@ -39,7 +39,7 @@ _THD_AGREEMENT = 0.01  # between the last two periods, as a share of the distort
 
 @dataclass(frozen=True)
 class WindowMeasurement(TraceMeasurement):
-    """One number that is read off a waveform in its `window`."""
+    """The base of measurements that reduce a time window of a waveform to one number."""
 
     @classmethod
     def spec_keys(cls) -> dict[str, SpecKey]:
@@ -93,7 +93,7 @@ class LevelSummary(WindowMeasurement):
 
 @measurement("average", "", reads=("voltage",))
 class Average(LevelSummary):
-    """The mean over the window."""
+    """The time average of a waveform over the specified window."""
 
     def read(self, axis: Floats, values: Floats) -> float:
         return float(_weights(axis) @ values)
@@ -119,7 +119,7 @@ class RootMeanSquare(LevelSummary):
 
 @measurement("peak_to_peak", "", reads=("voltage",))
 class PeakToPeak(LevelSummary):
-    """The largest value in the window less the smallest."""
+    """The peak-to-peak value of a waveform within the specified time window."""
 
     _negligible_drift = LEAST_STEP
 
@@ -181,7 +181,7 @@ class StepMeasurement(WindowMeasurement):
 
 @measurement("overshoot", "%", reads=("voltage",))
 class Overshoot(StepMeasurement):
-    """How far the waveform goes beyond its last value, as a share of the step."""
+    """The overshoot of a step response beyond its final value, as a fraction of the step."""
 
     def read_step(self, times: Floats, progress: Floats) -> float:
         return float(progress.max() - 1)
@@ -244,9 +244,10 @@ class SettlingTime(StepMeasurement):
 @measurement("thd", "%", reads=("voltage",))
 @dataclass(frozen=True)
 class HarmonicDistortion(WindowMeasurement):
-    """The rms of the harmonics over that of the fundamental, in the window's last period.
+    """The total harmonic distortion (THD): the harmonics' rms divided by the fundamental's.
 
-    All harmonics count, unless `harmonics` is the number of the highest.
+    It is measured over the last period in the time window. If `harmonics` is given, it is the order
+    of the highest harmonic that counts. Otherwise all harmonics count.
     """
 
     fundamental: float = quantity_key("Hz", sign="positive")
