@@ -102,7 +102,10 @@ class Descent:
     def stage_solver(
         self, functions: Objective, nominal: Floats, released: Collection[str], evaluations: int
     ) -> Solver:
-        """Return a solver that moves only the `released` values, for at most `evaluations`."""
+        """Return a solver that moves only the parameters named in `released`.
+
+        It stops after at most `evaluations`.
+        """
         start = feasible_point(nominal, self._region)
         free = np.array([name in released for name in self._problem.names])
         region = replace(
@@ -114,7 +117,10 @@ class Descent:
         return Solver(functions, start, region, self._method, options)
 
     def stiffen_penalty(self, step: Step) -> bool:
-        """Raise the penalty weight if `step` violates a limit to improve a goal. Say if it rose."""
+        """Raise the penalty weight if `step` violates a limit to improve a goal.
+
+        Return whether the weight was raised.
+        """
         if step.goals is None or step.passes:
             return False
         if self.budget_is_spent or self._stiffness >= _LARGEST_STIFFNESS:
@@ -135,7 +141,7 @@ class Descent:
         self._logarithmic = True
 
     def search_thoroughly(self) -> None:
-        """Give the later solvers a thorough search at every step, if their method can use one."""
+        """Make later solvers use the thorough worst-case search at every step, if they can."""
         self._thorough = True
 
     def _options_for(self, evaluations: int) -> dict[str, Any]:

@@ -67,7 +67,7 @@ class Termination:
         return replace(self, sections=merge_sections(self.sections, *sections))
 
     def section(self, kind: type[SectionKind]) -> SectionKind | None:
-        """Return the section of this class, if there is one."""
+        """Return the optional result section of the class `kind`, or None."""
         return next((section for section in self.sections if isinstance(section, kind)), None)
 
 
@@ -121,9 +121,10 @@ def minimax_functions(
     barrier: Barrier,
     depth: Depth = "quick",
 ) -> Objective:
-    """Return the outer iteration's functions of φ⁰: each f_j at its worst outcome.
+    """Return the solver's objective: a function from nominal values to worst-case errors.
 
-    The `barrier` adds functions that keep the solver away from unstable designs.
+    These errors are the f_j of the module's equation, each at its worst outcome, with their
+    gradients. The `barrier` adds functions that keep the solver away from unstable designs.
     """
 
     def evaluate(nominal: Floats) -> Evaluation:
@@ -138,7 +139,10 @@ def minimax_functions(
 def _run_stages(
     problem: ToleranceProblem, worst_case: WorstCaseObjective, descent: Descent, nominal: Floats
 ) -> Floats:
-    """Run the problem's stages, in each of which only some values move. Return the last values."""
+    """Optimise in the problem's stages, each of which frees only some parameters.
+
+    Return the nominal values after the last stage.
+    """
     functions = minimax_functions(problem, worst_case, descent.barrier, descent.depth)
     for released, evaluations in problem.stages:
         solver = descent.stage_solver(functions, nominal, released, evaluations)

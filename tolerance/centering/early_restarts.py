@@ -31,7 +31,7 @@ _FIRST_PAUSE = 20
 
 
 class EarlyRestarts:
-    """Watches a solver's progress, and tries a restart without one part when it is slow."""
+    """Watches a solver, and if progress is slow, tries a restart with one part set to zero."""
 
     def __init__(
         self,

@@ -22,7 +22,7 @@ _FALL = 100.0
 def unbounded_cases(
     problem: ToleranceProblem, nominal: Floats, cases: Cases, stable: bool
 ) -> dict[int, str]:
-    """Return the row of each limit's worst case whose error is infinite, with the reason."""
+    """Find the limits whose worst case has no finite error. Return {row in `cases`: reason}."""
     reasons = {}
     for index in np.unique(cases.limit).tolist():
         box = box_of(problem, index, nominal)
@@ -67,7 +67,7 @@ def _simulation_failure_message(box: Box, case: Cases) -> str:
 
 
 def _is_pole(box: Box, case: Cases, frequency: float, stable: bool) -> bool:
-    """Say whether the case lies on a pole, at which the response grows past its limit."""
+    """Say whether the case lies on a pole on the frequency axis, so its error is unbounded."""
     spec = box.limit.spec
     kind = spec.response.type
     # A standing wave ratio is unbounded at total reflection, which is no pole.

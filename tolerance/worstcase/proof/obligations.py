@@ -32,7 +32,7 @@ _READOUTS = {
 
 
 class Obligation(NamedTuple):
-    """One thing that a proof has to bound: an error, over one patch of the tolerance region."""
+    """One branch-and-bound problem of a proof: an error to bound over part of the tolerance box."""
 
     enclosure: Enclosure
     patch: RegionPatch
@@ -40,7 +40,10 @@ class Obligation(NamedTuple):
 
 
 def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obligation]:
-    """Return the obligations that together bound a limit's error, or raise NoEnclosure."""
+    """Return the branch-and-bound problems that together bound one limit's error.
+
+    Raise NoEnclosure if a proof cannot cover the limit.
+    """
     measurement = limit.spec.measurement
     response_type = measurement.response.type
     if isinstance(measurement, FormulaCurve):
@@ -83,8 +86,8 @@ def limit_obligations(model: Model, box: ToleranceBox, limit: Limit) -> list[Obl
 def _cell_edges(limit: Limit, centre: float | Mask, system: LinearSystem) -> Floats:
     """Return the frequencies at which a limit's range is first cut for branch and bound.
 
-    They are its fixed frequencies, or else the band's ends and every kink between. 0 Hz is replaced
-    by a very low frequency.
+    They are the limit's fixed frequencies, or else the band's ends and the breakpoints of any mask
+    or data table between them. 0 Hz is replaced by a very low frequency.
     """
     domain = limit.spec.domain
     edges = np.array(domain.grid(2), float)
@@ -98,9 +101,9 @@ def _cell_edges(limit: Limit, centre: float | Mask, system: LinearSystem) -> Flo
 
 
 def stability_obligations(model: Model, box: ToleranceBox) -> list[Obligation]:
-    """Return obligations such that every outcome is stable if all their bounds are negative.
+    """Return branch-and-bound problems whose bounds, if all negative, prove stability.
 
-    Raises NoEnclosure if stability cannot be shown in that way.
+    Raise NoEnclosure if stability cannot be shown in that way.
     """
     obligations = []
     for system, start, end in model.pole_contours(OutcomeBounds(box.centre, *box.ends)):
