@@ -9,7 +9,7 @@ from design.specs.measurements import MEASUREMENTS
 
 
 class NetlistUse(NamedTuple):
-    """Which analyses and terminals of a netlist the specifications need."""
+    """What the specifications need from a netlist: which analyses, and an input or an output."""
 
     bias: bool  # the sources' DC values
     output: bool  # the circuit's usual output, because some ratio names no other

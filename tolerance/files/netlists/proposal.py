@@ -84,7 +84,10 @@ _ADVICE = """\
 
 @dataclass(frozen=True)
 class InitOptions:
-    """What the user has said about a netlist. Paths are relative to the working folder."""
+    """The options that the user gave to `tolerance init`.
+
+    Paths are relative to the working folder.
+    """
 
     by_class: Mapping[str, str]
     output: str | None = None
@@ -96,7 +99,7 @@ class InitOptions:
 
 @dataclass(frozen=True)
 class _Proposal:
-    """Some specifications, and the lines of [circuit] that they need."""
+    """Specifications that `init` proposes, with the [circuit] lines for their input and output."""
 
     specs: Sequence[SpecDraft]
     terminals: Sequence[str] = ()
@@ -108,9 +111,10 @@ class _Proposal:
 
 
 def starting_text(netlist: str, out: Path, choices: InitOptions) -> tuple[str, tuple[str, ...]]:
-    """Return the text of a problem file to be saved as `out`, and its warnings.
+    """Return the text of the problem file that `init` proposes for a netlist, and any warnings.
 
-    The text has been read back, so it is known to load.
+    `out` is the path under which it will be saved. The text has been parsed once, so it is known to
+    load.
     """
     if not out.parent.is_dir():
         raise InputError(f"{out}: there is no such folder; make it, or give --out another place")
@@ -118,7 +122,7 @@ def starting_text(netlist: str, out: Path, choices: InitOptions) -> tuple[str, t
 
 
 class _ProposalWriter:
-    """A writer of problem files, which simulates the netlist to draw limits around what it does."""
+    """Writes a first problem file for a netlist, with limits around its nominal behaviour."""
 
     def __init__(self, netlist: str, folder: Path, choices: InitOptions) -> None:
         self._label = netlist
@@ -161,7 +165,10 @@ class _ProposalWriter:
         ]
 
     def text(self) -> tuple[str, tuple[str, ...]]:
-        """Return the problem file and its warnings, for the first analysis that gives limits."""
+        """Return the text of the proposed problem file, and the warnings about it.
+
+        The netlist's analyses are tried in turn, and the first one that yields limits is used.
+        """
         errors: list[InputError] = []
         proposals = []
         for propose in self._candidates():
@@ -192,7 +199,7 @@ class _ProposalWriter:
         )
 
     def _candidates(self) -> list[Callable[[], _Proposal]]:
-        """Return the ways to specify the circuit, in the order that its netlist suggests."""
+        """Return the methods that can propose specifications for this netlist, the best first."""
         top = self._top
         circuit = self._circuit
         choices = self._choices
@@ -252,7 +259,7 @@ class _ProposalWriter:
         return specs
 
     def _propose_waveform(self, transient: Transient) -> _Proposal:
-        """Propose what suits the waveform of the likeliest node that shows something."""
+        """Propose transient specifications for the likeliest output node with a usable waveform."""
         nodes = self._nodes()
         warnings = self._announce(transient)
         problem = self._probe(
@@ -269,9 +276,9 @@ class _ProposalWriter:
         return next((proposal for proposal in proposals if proposal.has_limits), proposals[0])
 
     def _propose_levels(self) -> _Proposal:
-        """Propose limits around the DC voltages of the likeliest nodes.
+        """Propose limits around the DC voltages of the nodes that are likeliest to be outputs.
 
-        An output behind a coupling capacitor is at 0 V, so the other nodes then take its place.
+        An output behind a coupling capacitor is at 0 V, so other nodes are then used instead.
         """
         specs = self._level_specs(self._nodes())
         if any(spec.limits for spec in specs) or self._choices.output:
@@ -309,7 +316,10 @@ class _ProposalWriter:
         return replace(proposal, specs=[*proposal.specs, *levels])
 
     def _passband_to_an_output(self, ports: int) -> _Proposal:
-        """Propose a passband for the likeliest output and source with a signal between them."""
+        """Propose a passband specification, guessing the output node and the input source.
+
+        The likeliest pair with a gain above zero is used.
+        """
         choices = self._choices
         outputs = [choices.output] if choices.output else likely_outputs(self._circuit, self._shown)
         sources = [choices.source] if choices.source else likely_sources(self._circuit)
@@ -337,7 +347,11 @@ class _ProposalWriter:
         return silent[0]
 
     def _passband_between(self, terminals: list[str], ports: int) -> tuple[_Proposal, Passband]:
-        """Find the band in which the circuit does best, and propose limits if it is a passband."""
+        """Find the circuit's passband. Return a proposed specification for it, and the band.
+
+        `terminals` are the [circuit] lines that name the ports, or the input and the output. The
+        specification has no limits if the circuit has no real passband.
+        """
         stated = first_ac_band(self._top)
         sweep = stated or _ANY_SWEEP
         response = "reflection" if ports == 1 else "gain"
@@ -358,7 +372,10 @@ class _ProposalWriter:
         return _Proposal([spec], terminals), band
 
     def _confirm(self, proposal: _Proposal) -> _Proposal:
-        """Read a proposal back, and take the limits off whatever the tolerances do not move."""
+        """Return the proposal without the limits on any value that no tolerance affects.
+
+        The proposal is loaded as a problem for this, which also shows that it is valid.
+        """
         problem = self._parse(proposal)
         # Uneven shares of the tolerances, so that the parts of a ratio do not cancel.
         shares = np.random.default_rng(0).uniform(-1, 1, (2, len(problem.parameters)))
@@ -380,7 +397,10 @@ class _ProposalWriter:
         return _Proposal(specs, proposal.terminals, [*warnings, *proposal.warnings])
 
     def _announce(self, transient: Transient | None) -> list[str]:
-        """Say at once if a transient is long, and return a warning with the time of a check."""
+        """Return a warning with the estimated time of a check, if the transient is slow, or [].
+
+        A slow transient is also logged at once, since `init` itself must simulate it.
+        """
         parts = len(self._circuit.parts)
         seconds = transient.steps * parts / _WORK_A_SECOND if transient else 0.0
         check = seconds * _OUTCOMES_A_PART * parts
@@ -405,7 +425,10 @@ class _ProposalWriter:
 
     @cached_property
     def _rails(self) -> Rails:
-        """The supplies. A passive circuit has none, since its sources are its inputs."""
+        """The lowest and the highest supply voltage.
+
+        Both are 0 for a passive circuit, since its sources are inputs and not supplies.
+        """
         parts = self._circuit.parts.values()
         if not any(isinstance(part, ControlledSource | SimulatedPart) for part in parts):
             return Rails()
@@ -428,14 +451,15 @@ class _ProposalWriter:
         return "\n".join([*self._head, *proposal.terminals, *tolerances, "", _ADVICE, *specs])
 
     def _parse(self, proposal: _Proposal) -> ToleranceProblem:
-        """Read a trial problem file as if it lay in the output's folder."""
+        """Load a proposal as a problem, with paths relative to the folder of the new file."""
         text = self._text_of(proposal)
         return parse_problem(text, self._label, file_reader_for(self._folder), folder=self._folder)
 
     def _probe(self, drafts: Iterable[SpecDraft]) -> ToleranceProblem:
-        """Return a problem whose errors are the values of these specifications.
+        """Return a temporary problem for computing the values that the `drafts` measure.
 
-        The limits on op-amps' headroom follow them.
+        Each draft gets an upper limit of 0, so that its error equals its value. Any limits on
+        op-amps' headroom come after those of the drafts.
         """
         return self._parse(_Proposal([draft.as_probe() for draft in drafts]))
 
@@ -448,12 +472,15 @@ def _relative_path(path: str, folder: Path) -> str:
 
 
 def _errors_of(problem: ToleranceProblem, limit: Limit, points: Floats) -> Floats:
-    """Return a limit's errors, with a row for each of the `points`."""
+    """Return by how much a limit is violated, with a row for each parameter vector in `points`."""
     return limit.errors(problem.model, points, limit.spec.domain.grid(_BAND_POINTS)).value
 
 
 def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
-    """Return the gain in dB, or for a reflection the share of the power that goes in."""
+    """Return the nominal gain in dB at the frequencies `at`.
+
+    For a reflection, return the fraction of the power that is not reflected, in dB.
+    """
     response = problem.specs[0].response
     values = problem.model.evaluate(response, problem.start[None], at).value[0]
     if response.type.is_reflection:
@@ -462,7 +489,11 @@ def _decibels(problem: ToleranceProblem, at: Floats) -> Floats:
 
 
 def _passband_spec(response: str, band: Passband, most_gain: float) -> SpecDraft:
-    """Return a specification around the nominal response, without a limit that is always met."""
+    """Return a specification of the gain or the reflection within the passband `band`.
+
+    Gain limits lie a little outside the nominal gain. The upper one is left out if it would reach
+    `most_gain`, in dB, which the circuit cannot exceed.
+    """
     low, high, top = band
     digits = 2 + max(0, -math.floor(math.log10(high / low - 1 + 1e-9)))
     edges = [format_quantity(edge, "Hz", digits) for edge in (low, high)]

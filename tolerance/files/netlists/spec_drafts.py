@@ -16,7 +16,7 @@ WIDE_ROOM = 0.2
 
 @dataclass(frozen=True)
 class SpecDraft:
-    """A proposed specification. One without limits has a `doubt`, which says why."""
+    """A specification that `init` proposes. If it has no limits, `doubt` gives the reason."""
 
     name: str
     keys: Mapping[str, object]
@@ -29,7 +29,7 @@ class SpecDraft:
         return Response(str(self.keys["response"])).type.is_level
 
     def around(self, value: float, unit: str, room: float) -> SpecDraft:
-        """Return the draft with limits that lie a share `room` of `value` to each side of it."""
+        """Return a copy with lower and upper limits at `value` ± `room` * abs(`value`)."""
         ends = {"lower": value - room * abs(value), "upper": value + room * abs(value)}
         return replace(
             self, limits={key: format_quantity(end, unit, 4) for key, end in ends.items()}
@@ -39,7 +39,7 @@ class SpecDraft:
         return replace(self, limits={}, doubt=doubt)
 
     def as_probe(self) -> SpecDraft:
-        """Return the draft with an upper limit of zero, so that its error is its value."""
+        """Return a copy with an upper limit of 0, so that its error equals the measured value."""
         return replace(self, limits={"upper": 0})
 
     @property
@@ -54,5 +54,5 @@ class SpecDraft:
 
 
 def toml_text(content: object) -> str:
-    """Return text, or a list of it, as TOML."""
+    """Format a string, a number or a list as a TOML value."""
     return json.dumps(content, ensure_ascii=False).replace("\x7f", "\\u007f")

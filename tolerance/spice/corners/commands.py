@@ -19,10 +19,10 @@ GAIN = "db(mag(ratio) + 1e-15)"  # with the same floor as ours, 300 dB down
 
 
 class ControlBlock(CornerScript):
-    """Builds the .control script of an exported corner netlist.
+    """Builds the .control script of a netlist that is exported for one set of part values.
 
-    Its commands hold only this package's words, numbers and the deck's names, never the user's
-    text.
+    For safety, the commands hold only keywords, numbers and names that this package generates, and
+    never the user's text.
     """
 
     def __init__(self, probed: ProbedDeck) -> None:

@@ -29,9 +29,10 @@ _FORMS = {
 def meas_netlist(
     bench: Bench, values: Mapping[str, float], lines: Mapping[str, MeasLine], name: str
 ) -> str:
-    """Return a standalone netlist with the parameter `values`, which prints the .meas `name`.
+    """Return a standalone netlist that prints the .meas `name`, for the parameter `values`.
 
-    It first works out each .meas that this one refers to, and each runs its own analysis.
+    The netlist first computes any other .meas that `name` refers to. Each .meas runs a separate
+    analysis.
     """
     needed = {key: lines[key] for key in _dependencies_first(lines, name)}
     for line in needed.values():
@@ -75,7 +76,7 @@ class _MeasWriter:
         self._vectors |= {Response("measure", of=name): vector for name, vector in results.items()}
 
     def write(self) -> str:
-        """Add the commands, and return the formula of the result."""
+        """Add the commands for this .meas to the script. Return its result's ngspice expression."""
         block, line = self._block, self._line
         if line.levels:
             self._simulate()
@@ -106,7 +107,7 @@ class _MeasWriter:
             block.let(**{self._vectors[level]: block.probed.formula(level)})
 
     def _trace(self, formula: Value) -> str:
-        """Return ngspice text for a formula's real value, which is the magnitude of a phasor."""
+        """Return the ngspice expression of a formula, taking the magnitude if it is complex."""
         text = self._text(formula)
         return f"mag({text})" if self._line.is_phasor(formula) else text
 
