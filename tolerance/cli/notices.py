@@ -12,7 +12,21 @@ _LOGGERS = tuple(map(logging.getLogger, ("design", "cluster", "tolerance")))
 
 
 class _NoticeHandler(logging.Handler):
+    """Prints log messages. Of those that have the same `topic`, it prints only the first.
+
+    A command may read its problem several times, and each reading logs the same notices.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.shown_topics: set[object] = set()
+
     def emit(self, record: logging.LogRecord) -> None:
+        topic = getattr(record, "topic", None)
+        if topic in self.shown_topics:
+            return
+        if topic is not None:
+            self.shown_topics.add(topic)
         echo_notice(record.getMessage())
 
 
@@ -29,4 +43,5 @@ def showing_notices(level: int = logging.INFO) -> Iterator[None]:
             if _HANDLER not in logger.handlers:
                 logger.addHandler(_HANDLER)
                 undo.callback(logger.removeHandler, _HANDLER)
+                undo.callback(_HANDLER.shown_topics.clear)
         yield

@@ -22,10 +22,12 @@ _STRAY = re.compile("[\udc80-\udcff]")  # a byte that is not UTF-8, after "surro
 _UNAMBIGUOUS = "µ°±\xa0"  # Latin-1 and the Windows code pages agree on these
 
 
-def decode(data: bytes, label: str, most_bytes: int = MOST_BYTES) -> str:
+def decode(data: bytes, label: str | None, most_bytes: int = MOST_BYTES) -> str:
     """Decode a file's bytes, detecting the encoding and normalising the line ends.
 
-    `label` names the file in warnings. Raise ValueError if it is too large or is not text.
+    `label` names the file in the warning that Windows-1252 has been assumed. It is None for a kind
+    of file whose program saves that encoding. Raise ValueError if the file is too large or is not
+    text.
     """
     require_size(data, most_bytes)
     wide = _detect_utf16_or_utf32(data)
@@ -72,7 +74,7 @@ def _detect_utf16_or_utf32(data: bytes) -> str | None:
     return None
 
 
-def _decode_utf8_or_cp1252(data: bytes, label: str) -> str:
+def _decode_utf8_or_cp1252(data: bytes, label: str | None) -> str:
     """Decode UTF-8, reading any invalid byte as Windows-1252, so that it spoils nothing else."""
     text = data.decode("utf-8", "surrogateescape")
     letters = {
@@ -80,11 +82,12 @@ def _decode_utf8_or_cp1252(data: bytes, label: str) -> str:
         for stray in set(_STRAY.findall(text))
     }
     guessed = [text.index(stray) for stray in letters if letters[stray] not in _UNAMBIGUOUS]
-    if guessed and "\0" not in text:
+    if guessed and label is not None and "\0" not in text:
         _log.warning(
             "%s: line %d is not UTF-8 and is read as Windows-1252. If names or units come out "
             "wrong, save the file as UTF-8.",
             label,
             text.count("\n", 0, min(guessed)) + 1,
+            extra={"topic": hash(data)},
         )
     return text.translate(str.maketrans(letters)) if letters else text

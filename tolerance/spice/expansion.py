@@ -78,6 +78,7 @@ class ExpandedNetlist:
         self._netlist = netlist
         self._opamp_model = opamp_model
         self.path = netlist.path
+        self.read_data_file = netlist.read_data_file
         self.instances: list[Instance] = []  # of subcircuits
         self.opamps: list[OpAmpInstance] = []  # those that have a datasheet's model
         self.notices = netlist.notices

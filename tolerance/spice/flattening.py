@@ -23,7 +23,9 @@ class FlatCircuit:
         self.parts: dict[str, SpicePart] = {}
         self.shunts: set[str] = set()  # the parts that options add
         self.amplifiers: list[str] = []  # the prefix of each instance with a differential input
-        shared = CircuitTables(reading, expansion.temperatures, self.nodes)
+        shared = CircuitTables(
+            reading, expansion.temperatures, self.nodes, expansion.read_data_file
+        )
         for card, instance in expansion.cards:
             reader = CardReader(card, instance, shared)
             with instance.scope.reading(instance.scope.prefix + card[0].text):

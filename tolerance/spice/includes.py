@@ -32,6 +32,7 @@ _MOST_SCANNED = (
 _READ_WHOLE = 5000  # lines of libraries that are read in an instant, whether they are used or not
 _CHECKED_AFTER_END = 200  # cards, each of which is compared with the whole circuit
 
+_WHERE_TO_PUT = "Copy it beside the netlist, or add its folder to libraries in [circuit]"
 _SECTION_END = re.compile(r"(?im)^[ \t]*\.endl")
 _VALUE = re.compile(r"[-+]?\.?\d|[{'=]|(?:ac|dc|sine?|pulse|pwl)\b")
 _CHANGING = (".opt", ".step", ".temp", ".global", ".param", ".inc", ".func")
@@ -123,6 +124,25 @@ class Includer:
     def definition(self, name: str) -> list[Card]:
         """Parse and return the subcircuit or model `name`, if it was left unparsed so far."""
         return self._with_used_definitions([], name)
+
+    def read_data_file(self, name: Word) -> Card:
+        """Return the words of the file that a source takes its points from, without comments."""
+        written = name.text.strip("\"'").replace("\\", "/")
+        try:
+            path, text = self._read(written, name.file)
+        except (OSError, ValueError) as error:
+            reason = str(getattr(error, "strerror", None) or error).rstrip(".")
+            raise name.error(f"cannot read {written!r}: {reason}. {_WHERE_TO_PUT}.") from None
+        self.links[name] = path
+        lines = text.split("\n")
+        if len(lines) > _MOST_LINES:
+            raise NetlistError(f"{path}: the file passes the limit of {_MOST_LINES} lines")
+        return [
+            word
+            for number, line in enumerate(lines, 1)
+            if not line.lstrip().startswith(("*", "#"))
+            for word in split_into_words(path, number, line, 0)
+        ]
 
     def _with_used_definitions(self, entries: list[_Entry], *names: str) -> list[Card]:
         """Return the statements in `entries`, together with the library definitions they need.
@@ -271,10 +291,7 @@ class Includer:
     def _report_missing_file(self, head: Word, name: str, reason: str) -> None:
         """Refuse a missing file that may hold parts. For a missing library, only warn."""
         file = posixpath.basename(name).lower()
-        message = (
-            f"cannot read {name!r}: {reason.rstrip('.')}. Copy it beside the netlist, or add its "
-            "folder to libraries in [circuit]"
-        )
+        message = f"cannot read {name!r}: {reason.rstrip('.')}. {_WHERE_TO_PUT}"
         if head.key != ".lib" and posixpath.splitext(file)[1] in _CIRCUIT_SUFFIXES:
             raise head.error(f"{message}.")
         if not file.endswith(".als"):

@@ -22,6 +22,7 @@ class Netlist:
         self.sections = self._includer.sections
         self.links = self._includer.links
         self.unread = self._includer.unread
+        self.read_data_file = self._includer.read_data_file
         self.schematic = files.schematic(notices)
         self.is_schematic = self.schematic is not None
         if self.schematic:

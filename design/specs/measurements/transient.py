@@ -1,4 +1,4 @@
-"""The numbers that are read off a window of a transient: means, a step's shape and distortion."""
+"""The numbers that are read off a window of a transient: means, steps, periods and distortion."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ from design.specs.measurements.traces import TraceMeasurement, crossing
 RISE = (0.1, 0.9)  # the shares of a step between which its rise is timed
 LEAST_STEP = 1e-6  # of the waveform's size: a smaller step is the simulator's noise
 PERIOD_ROUNDING = 1e-6  # a window this share short of a whole period has only been rounded
+_LEAST_SWING = 1e-3  # of the waveform's size: the solver's own ringing can be nearly as large
+_LASTING_SWING = 0.9  # of its swing, which an oscillation keeps in the second half of the window
 _MOST_HARMONICS = 100  # each of which adds lines to a corner netlist
 
 _LEVEL_RESOLUTION = 2e-5  # of the waveform's size, which is as well as a simulator knows it
@@ -127,9 +129,8 @@ class PeakToPeak(LevelSummary):
         return float(np.ptp(values))
 
     def write_readout(self, script: CornerScript) -> str:
-        script.run_window(*self.window)
-        script.let(higher="(y0 + y1 + abs(y1 - y0)) / 2", lower="(y0 + y1 - abs(y1 - y0)) / 2")
-        return f"{largest('higher', 'inside')} - {least('lower', 'inside')}"
+        highest, lowest = _write_extremes(script, self.window)
+        return f"{highest} - {lowest}"
 
 
 @dataclass(frozen=True)
@@ -241,6 +242,32 @@ class SettlingTime(StepMeasurement):
         return f"vecmax(crosses * (place - {start}))"
 
 
+@measurement("frequency", "Hz", reads=("voltage",))
+class OscillationFrequency(WindowMeasurement):
+    """The rate at which the waveform rises through the level midway between its extremes."""
+
+    _advice = "Move the window later, or measure a node that crosses its middle once a period."
+
+    def read(self, axis: Floats, values: Floats) -> float:
+        starts = _period_starts(axis, values)
+        return (len(starts) - 1) / (starts[-1] - starts[0]) if len(starts) > 1 else math.nan
+
+    def why_missing(self) -> str:
+        return "the window holds no whole period of an oscillation that lasts"
+
+    def has_settled(self, times: Floats, values: Floats) -> bool:
+        periods = np.diff(_period_starts(times, values))
+        return not len(periods) or bool(np.ptp(periods) <= _REPEATS_WITHIN * periods.mean())
+
+    def write_readout(self, script: CornerScript) -> str:
+        highest, lowest = _write_extremes(script, self.window)
+        script.let(middle=f"({highest} + {lowest}) / 2")
+        script.let(excess0="y0 - middle", excess1="y1 - middle")
+        script.locate("inside * (excess0 lt 0) * (excess1 ge 0)")
+        periods = "(mean(crosses) * length(crosses) - 1)"
+        return f"{periods} / ({largest('place', 'crosses')} - {least('place', 'crosses')})"
+
+
 @measurement("thd", "%", reads=("voltage",))
 @dataclass(frozen=True)
 class HarmonicDistortion(WindowMeasurement):
@@ -337,6 +364,27 @@ def _normalised_step_response(end: int) -> str:
     `end` is 0 for the start of each sample interval, and 1 for its end.
     """
     return f"((y{end} - first) / (last - first))"
+
+
+def _write_extremes(script: CornerScript, window: tuple[float, float]) -> tuple[str, str]:
+    """Add commands that run a transient. Return ngspice text for its maximum and its minimum."""
+    script.run_window(*window)
+    script.let(higher="(y0 + y1 + abs(y1 - y0)) / 2", lower="(y0 + y1 - abs(y1 - y0)) / 2")
+    return largest("higher", "inside"), least("lower", "inside")
+
+
+def _period_starts(times: Floats, values: Floats) -> list[float]:
+    """Return the times at which an oscillation rises through the middle of its swing.
+
+    There are none if it is only the simulator's noise, or if it dies away within the window.
+    """
+    swing = np.ptp(values)
+    late_values = _cut_waveform(times, values, (times[0] + times[-1]) / 2, times[-1])[1]
+    if swing <= _LEAST_SWING * np.abs(values).max() or np.ptp(late_values) < _LASTING_SWING * swing:
+        return []
+    middle = float(values.max() + values.min()) / 2
+    rows = np.flatnonzero((values[:-1] < middle) & (values[1:] >= middle))
+    return [crossing(times, values, row, middle) for row in rows.tolist()]
 
 
 def _settling_time(times: Floats, error: Floats, band: float) -> float:

@@ -90,6 +90,7 @@ TRACES = {
     "overshoot": STEP,
     "rise_time": STEP,
     "settling_time": STEP + 'within = "2%"\n',
+    "frequency": 'of = "x"\nwindow = [4.5e-4, 1e-3]\n',
     "thd": 'of = "x"\nwindow = [5e-4, 1e-3]\nfundamental = "5 kHz"\n',
     "threshold": SWEEP,
     "hysteresis": SWEEP,

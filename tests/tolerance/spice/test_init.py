@@ -13,7 +13,7 @@ from tests.examples import CONFIGS, command
 from tests.netlists import needs_ngspice
 from tests.schematics import drawing, symbol_text
 from tests.tolerance.spice.test_nothing_silent import CASES, PLAIN
-from tolerance.files.netlists.levels import NominalWaveform, Rails, waveform_specs
+from tolerance.files.netlists.levels import NominalWaveform, Rails, Stimulus, waveform_specs
 from tolerance.files.netlists.proposal import InitOptions, starting_text
 
 
@@ -60,10 +60,11 @@ def test_the_passband_of_a_ringing_low_pass_is_not_its_peak(load):
     assert (found["specs"][0]["lower"], found["specs"][0]["upper"]) == ("-2.0 dB", "3.0 dB")
 
 
-def test_a_resonance_without_loss_gets_a_band_beside_it():
+def test_a_resonance_without_loss_gets_a_gain_beside_it():
     proposed("t\nI1 0 out AC 1\nL1 out 0 1m\nC1 out 0 1u\n.control\nac dec 9 100 1meg\n.endc\n")
-    low, high = band()
-    assert high > 1.1 * low and not low < 5033 < high and low >= 100
+    [spec] = tolerance.load_problem("a.toml").specs
+    # At 10 kHz, the tank has 84.2 ohm.
+    assert spec.name == "gain at 10 kHz" and middle(spec) == pytest.approx(38.5)
 
 
 def test_a_passive_circuit_between_ports_gets_no_limit_that_it_always_meets():
@@ -159,7 +160,9 @@ def test_a_step_gets_its_overshoot_and_its_rise():
 )
 def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
     times = np.linspace(0, 1, 5000)
-    specs = waveform_specs("out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0))
+    specs = waveform_specs(
+        "out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0), Stimulus.SINE
+    )
     assert specs and all(not spec.limits and said in spec.doubt for spec in specs)
 
 
@@ -167,7 +170,7 @@ def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
 def test_a_sine_gets_its_whole_swing_and_no_limit_on_a_mean_of_zero(periods):
     times = np.linspace(0, 1, 5000)
     wave = NominalWaveform(times, np.sin(2 * np.pi * periods * times))
-    [spec] = waveform_specs("out", wave, Rails())
+    [spec] = waveform_specs("out", wave, Rails(), Stimulus.SINE)
     assert spec.limits == {"lower": "1.6 V", "upper": "2.4 V"}
 
 

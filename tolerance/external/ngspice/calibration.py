@@ -21,10 +21,11 @@ from design.arrays import Floats
 from design.model import ModelUsage, Response
 from tolerance.external.calls import progress_log
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverRunRecord
+from tolerance.external.ngspice.durations import announce_long_simulation
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
 from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
-from tolerance.external.ngspice.time_steps import refine_steps
+from tolerance.external.ngspice.time_steps import refine_steps, transient_work
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
 from tolerance.spice.analyses.probes import SimulationError
@@ -56,12 +57,15 @@ class Calibration(NamedTuple):
 def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     """Return the runner that suits a problem."""
     progress_log.debug("trying the circuit in ngspice")
+    is_announced = announce_long_simulation(runner, usage, transient_work(runner, usage.responses))
     runner, warnings, error = _converge(runner, usage)
     if error:
         return Calibration(runner, warnings, error)
     warnings += _hysteresis_warnings(runner, usage.responses)
     runner = _with_starts(runner, _state_sample(usage, len(runner.bench.parts)))
     steps = refine_steps(runner, usage.start[None], usage.responses)
+    if not is_announced:  # The solver may have taken many more steps than the netlist asks for.
+        announce_long_simulation(runner, usage, steps.work)
     # A long transient is tried on the nominal outcome alone, and later on the worst cases.
     count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
     if count and not steps.warning:

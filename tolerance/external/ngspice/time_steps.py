@@ -59,7 +59,7 @@ def refine_steps(
     waveforms = {response: _waveforms_behind(runner, response) for response in timed}
     wanted = tuple(dict.fromkeys([*timed, *(x for xs in waveforms.values() for x in xs)]))
     coarse = {row: x for row, x in enumerate(runner.run(points, wanted)) if not x.errors}
-    work = _work(runner, wanted, coarse.values())
+    work = transient_work(runner, wanted, coarse.values())
     change = ""
     for _ in range(rounds):
         if not coarse:
@@ -80,7 +80,7 @@ def refine_steps(
         change = next(filter(None, changes.values()))
         coarse = {row: pairs[row] for row in pairs if changes[row]}
         runner = finer
-        work = _work(runner, wanted, fine)
+        work = transient_work(runner, wanted, fine)
     return StepCheck(
         runner,
         work,
@@ -89,8 +89,10 @@ def refine_steps(
     )
 
 
-def _work(
-    runner: OutcomeRunner, responses: tuple[Response, ...], outcomes: Iterable[SimulatedOutcome]
+def transient_work(
+    runner: OutcomeRunner,
+    responses: tuple[Response, ...],
+    outcomes: Iterable[SimulatedOutcome] = (),
 ) -> float:
     """Return the time steps of one outcome, as far as they are known, times the number of parts."""
     decks = runner.plan(responses).decks.items()

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from enum import IntEnum
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +14,7 @@ from design.arrays import Floats
 from tolerance.files.netlists.spec_drafts import ROOM, WIDE_ROOM, SpecDraft
 from tolerance.problem.quantities import format_quantity
 
-_LEAST_LEVEL = 1e-3  # volts: a smaller level is an offset or leakage, and not what a circuit is for
+LEAST_LEVEL = 1e-3  # volts: a smaller level is an offset or leakage, and not what a circuit is for
 _LEAST_SWING = 1e-5  # volts, and the share of a level: ngspice's own error is not far below it
 _AT_A_RAIL = 0.02  # of the supply: a saturated transistor drops about this much
 _TAILS = (0.1, 0.25, 0.5)  # shares of a transient, at its end, in which it may have settled
@@ -19,6 +22,22 @@ _REPEATS = 0.02  # of the whole swing, by which a settled waveform's extremes ma
 _QUIET = 0.1  # of the whole swing: what stays within this in the last half has no further edge
 _LASTING = 0.8  # Ringing dies away, but ripple keeps this share from one stretch to the next.
 _OVERSHOOT_ROOM = 0.1  # of the step
+_FLAT = 0.1  # of the swing: a square wave's top and bottom lie this close to its extremes
+_SQUARE = 0.6  # of the time, for which a square wave is flat. For a sine, that is 0.41.
+_FEWEST_PERIODS = 3  # in the window of a frequency, so that a slower outcome still has a whole one
+_MOST_PERIODS = 10  # in that window, which then leaves out the oscillator's start
+_JITTER = 0.02  # by which the periods of a steady oscillation may differ
+
+UNSETTLED = "it has not settled by the end of the transient"
+
+
+class Stimulus(IntEnum):
+    """What the sources of a transient do. Of several sources, the highest member counts."""
+
+    NONE = 0
+    STEP = 1  # or a single pulse, as may start an oscillator
+    PULSES = 2
+    SINE = 3
 
 
 class Rails(NamedTuple):
@@ -27,6 +46,11 @@ class Rails(NamedTuple):
     low: float = 0.0
     high: float = 0.0
     are_ignored: bool = False  # An op-amp's stand-in can go beyond them.
+
+    def are_passed(self, low: float, high: float) -> bool:
+        """Say whether an op-amp's stand-in has taken an output beyond the supplies."""
+        near = _AT_A_RAIL * (self.high - self.low)
+        return self.are_ignored and near > 0 and (low < self.low - near or high > self.high + near)
 
     def doubt(self, low: float, high: float) -> str:
         """Return why no limits should be proposed for an output from `low` to `high` volts.
@@ -37,7 +61,7 @@ class Rails(NamedTuple):
         near = _AT_A_RAIL * (self.high - self.low)
         if not near:
             return ""
-        if self.are_ignored and (low < self.low - near or high > self.high + near):
+        if self.are_passed(low, high):
             return "it goes beyond the supplies, where the real op-amp would saturate"
         if abs(low - self.low) < near and abs(high - self.high) < near:
             return "it swings from rail to rail, which says little about the parts"
@@ -54,7 +78,7 @@ def level_draft(node: str) -> SpecDraft:
 
 def level_spec(node: str, level: float, rails: Rails) -> SpecDraft:
     """Propose a specification with limits a little above and below a node's DC voltage `level`."""
-    doubt = "it is at 0 V" if abs(level) < _LEAST_LEVEL else rails.doubt(level, level)
+    doubt = "it is at 0 V" if abs(level) < LEAST_LEVEL else rails.doubt(level, level)
     draft = level_draft(node)
     return draft.without_limits(doubt) if doubt else draft.around(level, "V", ROOM)
 
@@ -85,16 +109,45 @@ class NominalWaveform(NamedTuple):
 
     def part(self, first: float, last: float = 1.0) -> NominalWaveform:
         """Return the piece of the waveform between two fractions of its duration, from 0 to 1."""
-        start, stop = np.interp([first, last], [0, 1], self.times[[0, -1]])
+        return self.between(*np.interp([first, last], [0, 1], self.times[[0, -1]]))
+
+    def between(self, start: float, stop: float) -> NominalWaveform:
+        """Return the stretch between two times."""
         times = np.r_[start, self.times[(self.times > start) & (self.times < stop)], stop]
         return NominalWaveform(times, np.asarray(np.interp(times, self.times, self.volts)))
+
+    def crossing_times(self) -> Floats:
+        """Return the times at which the waveform crosses the level midway between its extremes."""
+        excess = self.volts - (self.volts.max() + self.volts.min()) / 2
+        rows = np.flatnonzero((excess[:-1] < 0) != (excess[1:] < 0))
+        shares = excess[rows] / (excess[rows] - excess[rows + 1])
+        return np.asarray(self.times[rows] + shares * np.diff(self.times)[rows])
 
     def draft(self, response: str, node: str) -> SpecDraft:
         return window_draft(response, node, float(self.times[0]), float(self.times[-1]))
 
 
-def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
-    """Propose specifications that suit a node's nominal waveform.
+def waveform_specs(
+    node: str, wave: NominalWaveform, rails: Rails, stimulus: Stimulus
+) -> list[SpecDraft]:
+    """Propose specifications of the voltages and the timing of a node's nominal waveform.
+
+    An output that goes from rail to rail gets limits only on its frequency or on its edges.
+    """
+    levels = _voltage_specs(node, wave, rails)
+    if wave.swing < LEAST_LEVEL or rails.are_passed(wave.volts.min(), wave.volts.max()):
+        return levels
+    timing = _frequency_specs(node, wave) if stimulus <= Stimulus.STEP else []
+    has_limits = any(spec.limits for spec in levels)
+    is_switching = stimulus == Stimulus.PULSES or (stimulus == Stimulus.STEP and not has_limits)
+    if is_switching and not timing:
+        names = {spec.name for spec in levels}
+        timing = [spec for spec in _edge_specs(node, wave) if spec.name not in names]
+    return [*timing, *(spec for spec in levels if spec.limits)] if timing else levels
+
+
+def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
+    """Propose specifications that suit the voltages that a waveform reaches.
 
     They limit the mean and the peak-to-peak voltage once it has settled, or the overshoot and the
     rise time of a step.
@@ -105,17 +158,17 @@ def waveform_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
     average = tail.draft("average", node)
     swing = tail.draft("peak_to_peak", node)
     doubt = rails.doubt(tail.volts.min(), tail.volts.max())
-    if wave.swing < least_swing and abs(wave.mean) < _LEAST_LEVEL:
+    if wave.swing < least_swing and abs(wave.mean) < LEAST_LEVEL:
         doubt = "it stays at 0 V"
     elif not share:
-        doubt = "it has not settled by the end of the transient"
+        doubt = UNSETTLED
     if doubt or not share:
         return [average.without_limits(doubt), swing.without_limits(doubt)]
 
     specs = []
     # A signal around zero has a mean only because the window holds no whole number of periods.
     center = (tail.volts.max() + tail.volts.min()) / 2
-    least_mean = max(_LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * wave.swing)
+    least_mean = max(LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * wave.swing)
     if min(abs(tail.mean), abs(center)) > least_mean:
         specs.append(average.around(tail.mean, "V", ROOM))
     before = wave.part(1 - 2 * share, 1 - share) if share < 1 else tail
@@ -153,13 +206,55 @@ def _turns_back(wave: NominalWaveform) -> bool:
 
 
 def _step_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
-    progress = (wave.volts - wave.volts[0]) / (wave.volts[-1] - wave.volts[0])
+    overshoot = wave.draft("overshoot", node)
+    most = f"{100 * (_step_progress(wave).max() - 1 + _OVERSHOOT_ROOM):.0f}%"
+    return [SpecDraft(overshoot.name, overshoot.keys, {"upper": most}), _rise_spec(node, wave)]
+
+
+def _step_progress(step: NominalWaveform) -> Floats:
+    """Return a step's samples, scaled to run from 0 to 1."""
+    return np.asarray((step.volts - step.volts[0]) / (step.volts[-1] - step.volts[0]))
+
+
+def _rise_spec(node: str, step: NominalWaveform) -> SpecDraft:
+    progress = _step_progress(step)
 
     def time_at(share: float) -> float:
         after = int(np.argmax(progress >= share))
-        return float(np.interp(share, progress[after - 1 :][:2], wave.times[after - 1 :][:2]))
+        return float(np.interp(share, progress[after - 1 :][:2], step.times[after - 1 :][:2]))
 
-    overshoot = wave.draft("overshoot", node)
-    most = f"{100 * (progress.max() - 1 + _OVERSHOOT_ROOM):.0f}%"
-    rise = wave.draft("rise_time", node).around(time_at(0.9) - time_at(0.1), "s", WIDE_ROOM)
-    return [SpecDraft(overshoot.name, overshoot.keys, {"upper": most}), rise]
+    return step.draft("rise_time", node).around(time_at(0.9) - time_at(0.1), "s", WIDE_ROOM)
+
+
+def _edge_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    """Return specifications of the last whole edge up and down, if the waveform is square."""
+    share = (wave.volts - wave.volts.min()) / wave.swing
+    is_flat = np.abs(share - 0.5) > 0.5 - _FLAT
+    if np.average(is_flat[1:], weights=np.diff(wave.times)) < _SQUARE:
+        return []
+    crossings = wave.crossing_times()
+    # Each edge has the window from the middle of the level before it to that of the level after it.
+    bounds = np.r_[wave.times[0], (crossings[:-1] + crossings[1:]) / 2, wave.times[-1]]
+    specs = {}
+    for start, stop in list(pairwise(bounds))[-_MOST_PERIODS:]:
+        edge = wave.between(start, stop)
+        change = edge.volts[-1] - edge.volts[0]
+        if abs(change) > (1 - 2 * _FLAT) * wave.swing:
+            name = f"{'rise' if change > 0 else 'fall'} time of {node}"
+            specs[name] = replace(_rise_spec(node, edge), name=name)
+    return [specs[name] for name in sorted(specs, reverse=True)]
+
+
+def _frequency_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
+    """Return a specification of the frequency, if the waveform ends in a steady oscillation."""
+    late = wave.part(1 - _TAILS[-1])
+    starts = late.crossing_times()[::2][-_MOST_PERIODS - 1 :]
+    if len(starts) <= _FEWEST_PERIODS or late.swing < _QUIET * wave.swing:
+        return []
+    periods = np.diff(starts)
+    stop = float(wave.times[-1])
+    window = wave.between(starts[0], stop)
+    is_lasting = window.part(0.5).swing > _LASTING * window.swing
+    if np.ptp(periods) > _JITTER * periods.mean() or not is_lasting:
+        return []
+    return [window.draft("frequency", node).around(1 / periods.mean(), "Hz", WIDE_ROOM)]

@@ -72,7 +72,7 @@ class NetlistFiles:
         """Return the text of a schematic or a symbol, and keep the file with the problem."""
         try:
             self.data[path] = self._source.read_and_keep(path)
-            return decode(self.data[path], path)
+            return decode(self.data[path], None)
         except (OSError, ValueError) as error:
             raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 

@@ -1,15 +1,22 @@
-"""Choosing a band in which a circuit does well as it is."""
+"""Choosing a band in which a circuit does well as it is, and proposing limits on its edges."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from design.arrays import Floats
+from tolerance.files.netlists.spec_drafts import WIDE_ROOM, SpecDraft
+from tolerance.problem.quantities import format_quantity
 
 FLAT_DB = 1.0  # the ripple within a band
+SLACK_DB = 2.0  # the limits' room beyond the band's ripple
+LEAKING_DB = -60.0  # A device that is switched off lets about this much through.
+_CUTOFF_DB = 3.0103  # half the power
+_CUTOFF_MARGIN = 2.0  # times a cutoff, up to which it is sought in the outcomes
 _POINTS = 4000  # of a sweep
 _RESOLVED = 20  # a band that holds fewer of the points is swept again, more closely
 _ZOOMS = 4  # sweeps at most; each is some hundred times closer than the last
@@ -43,6 +50,44 @@ def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) 
     if passing.high > _PLATEAU_RATIO * passing.low:
         return passing
     return peak if peak.high > (1 + _NARROWEST) * peak.low else _widest_flat_band(at, levels)
+
+
+def cutoff_specs(
+    levels_at: Callable[[Floats], Floats], band: Passband, sweep: tuple[float, float]
+) -> list[SpecDraft]:
+    """Propose limits on the -3 dB frequencies of a passband, as far as they lie within `sweep`."""
+    at = np.geomspace(*sweep, _POINTS)
+    levels = levels_at(at)
+    is_stopped = levels < band.top - _CUTOFF_DB
+    is_narrow = np.sum((at > band.low) & (at < band.high)) < _RESOLVED
+    if is_narrow or levels.max() > band.top + FLAT_DB:  # A cutoff would count from that peak.
+        return []
+    below = at[is_stopped & (at < band.low)]
+    above = at[is_stopped & (at > band.high)]
+    cutoffs = {"lower": below[-1]} if len(below) else {}
+    cutoffs |= {"upper": above[0]} if len(above) else {}
+    low = cutoffs["lower"] / _CUTOFF_MARGIN if len(below) else band.low
+    high = cutoffs["upper"] * _CUTOFF_MARGIN if len(above) else band.high
+    edges = [format_quantity(edge, "Hz", 2) for edge in (low, high)]
+    return [
+        SpecDraft(f"{side} cutoff", {"response": f"{side}_cutoff", "band": edges}).around(
+            float(cutoff), "Hz", WIDE_ROOM
+        )
+        for side, cutoff in cutoffs.items()
+    ]
+
+
+def spot_gain_specs(
+    levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]
+) -> list[SpecDraft]:
+    """Propose limits on the gain in the middle of `sweep`, as suits an integrator."""
+    frequency = float(f"{math.sqrt(sweep[0] * sweep[1]):.2g}")
+    [level] = levels_at(np.array([frequency]))
+    if level < LEAKING_DB:
+        return []
+    text = format_quantity(frequency, "Hz")
+    limits = {"lower": f"{level - SLACK_DB:.1f} dB", "upper": f"{level + SLACK_DB:.1f} dB"}
+    return [SpecDraft(f"gain at {text}", {"response": "gain", "frequencies": [text]}, limits)]
 
 
 def _band_around_peak(

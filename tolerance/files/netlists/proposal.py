@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -23,15 +22,14 @@ from tolerance.files.kinds.spice import read_netlist
 from tolerance.files.loading import file_reader_for, parse_problem
 from tolerance.files.netlists.first_tables import bom_lines, parameter_lines, tolerance_lines
 from tolerance.files.netlists.guesses import (
-    OUTPUT_NAMES,
-    likely_outputs,
     likely_sources,
     meas_names,
-    ranked_nodes,
-    shown_nodes,
+    stimulus_of,
+    supply_levels,
     supply_rails,
 )
 from tolerance.files.netlists.levels import (
+    UNSETTLED,
     NominalWaveform,
     Rails,
     level_draft,
@@ -39,10 +37,30 @@ from tolerance.files.netlists.levels import (
     waveform_specs,
     window_draft,
 )
-from tolerance.files.netlists.passband import FLAT_DB, Passband, passband
+from tolerance.files.netlists.outputs import (
+    OUTPUT_NAMES,
+    held_nodes,
+    likely_outputs,
+    ranked_nodes,
+    shown_nodes,
+)
+from tolerance.files.netlists.passband import (
+    FLAT_DB,
+    LEAKING_DB,
+    SLACK_DB,
+    Passband,
+    cutoff_specs,
+    passband,
+    spot_gain_specs,
+)
 from tolerance.files.netlists.simulated import for_ngspice
 from tolerance.files.netlists.spec_drafts import ROOM, WIDE_ROOM, SpecDraft, toml_text
 from tolerance.files.netlists.terminals import numbered_ports
+from tolerance.files.netlists.transfer_curves import (
+    SweptSource,
+    first_swept_source,
+    transfer_curve_specs,
+)
 from tolerance.files.netlists.vendor_opamps import opamp_table, unrunnable_opamps
 from tolerance.files.parts.catalog import PartCatalog
 from tolerance.files.source import ProblemSource
@@ -60,11 +78,7 @@ from tolerance.spice.parts.reader import ReadingLevel
 from tolerance.spice.scopes import NamedValue
 from tolerance.spice.setup import Transient, analyses, first_ac_band, first_transient
 
-_log = logging.getLogger(__name__)
-
-_SLACK_DB = 2.0  # the limits' room beyond the band's ripple
 _SILENT_DB = -200.0  # a gain that stays below this is zero, or what rounding leaves of it
-_LEAKING_DB = -60.0  # A device that is switched off lets about this much through.
 _SLOPE_RATIO = 2.0  # A band that is narrower, at an end of the sweep, is only a slope.
 _STRAY_HERTZ = 1e7  # Devices' capacitances pass what lies above this, whatever the circuit is for.
 _MOST_GUESSES = 12  # pairs of an output and a source that are tried, each by reading the netlist
@@ -74,9 +88,9 @@ _MOST_MEASURES = 12  # .meas lines, each of which may have to be simulated by it
 _LEAST_MEASURE = 1e-15  # A value below the smallest of SPICE's scales is zero.
 _LEAST_SCATTER = 1e-4  # of an error: it is 5 ppm of a level, and 0.0001 dB of a gain
 _BAND_POINTS = 20  # at which a band is compared between outcomes
-_WORK_A_SECOND = 1e6  # time steps times parts that ngspice gets through, roughly
-_OUTCOMES_A_PART = 20  # that a worst-case search simulates, roughly
-_LONG_SECONDS = 30.0  # A check that takes longer is announced.
+_LONGER = 5  # times its own length, for which a transient is run if it ends before it has settled
+_MOST_EXTRA_WORK = 2e5  # time steps times parts of such a longer run, which then takes a moment
+_SUPPLY_TOLERANCE = 0.05  # which is usual for a regulated supply
 _ADVICE = """\
 # A proposal, drawn around the nominal values. Replace it with what you need, such as stopbands:
 # centering gives up whatever no specification asks for."""
@@ -104,6 +118,7 @@ class _Proposal:
     specs: Sequence[SpecDraft]
     terminals: Sequence[str] = ()
     warnings: Sequence[str] = ()
+    tables: Sequence[str] = ()  # the lines of any [conditions] or [benches]
 
     @property
     def has_limits(self) -> bool:
@@ -130,6 +145,7 @@ class _ProposalWriter:
         self._choices = choices
         path, *libraries = (_relative_path(name, folder) for name in (netlist, *choices.libraries))
         source = ProblemSource(netlist, file_reader_for(folder), folder=folder)
+        self._source = source
         values: list[NamedValue] = []
 
         def resolve(named: NamedValue) -> Value:
@@ -171,14 +187,21 @@ class _ProposalWriter:
         """
         errors: list[InputError] = []
         proposals = []
+        unmoved = []  # the proposals that lost their limits, because no tolerance affects them
         for propose in self._candidates():
             try:
-                proposals.append(self._confirm(propose()))
+                proposal = propose()
+                proposals.append(self._confirm(proposal))
             except InputError as error:
                 errors.append(error)
                 continue
             if proposals[-1].has_limits:
                 break
+            if proposal.has_limits:
+                unmoved.append(proposal)
+        else:
+            with suppress(InputError):
+                proposals += [self._confirm(self._with_varying_supplies(p)) for p in unmoved[:1]]
         if not proposals:
             raise errors[0]
         chosen = proposals[-1] if proposals[-1].has_limits else proposals[0]
@@ -216,6 +239,9 @@ class _ProposalWriter:
             ways.append(self._propose_ratios)
         if transient:
             ways.append(partial(self._propose_waveform, transient))
+        swept_source = first_swept_source(top, circuit)
+        if swept_source:
+            ways.append(partial(self._propose_transfer_curve, swept_source))
         if not is_swept and (is_driven or not (circuit.reading.simulated or is_at_dc)):
             is_meant = not (transient and circuit.reading.simulated)
             ways += [self._propose_ratios] if is_meant else []
@@ -229,9 +255,9 @@ class _ProposalWriter:
             SpecDraft(name, {"response": "measure", "of": name})
             for name in meas_names(self._top)[:_MOST_MEASURES]
         ]
-        warnings = self._announce(first_transient(self._top))
         with suppress(InputError):
-            return _Proposal(self._around_values(drafts), (), warnings)
+            return _Proposal(self._around_values(drafts))
+        warnings = []
         specs = []
         errors = []
         for draft in drafts:
@@ -253,27 +279,88 @@ class _ProposalWriter:
             if not _LEAST_MEASURE < abs(value) < math.inf:
                 specs.append(draft.without_limits("it is zero or has no value"))
             elif unit == "dB":
-                specs.append(draft.around(value, unit, _SLACK_DB / abs(value)))
+                specs.append(draft.around(value, unit, SLACK_DB / abs(value)))
             else:
                 specs.append(draft.around(value, unit, ROOM if unit == "V" else WIDE_ROOM))
         return specs
 
     def _propose_waveform(self, transient: Transient) -> _Proposal:
+        """Propose limits on the netlist's transient, or on a longer one if that has not settled."""
+        proposal = self._propose_for_window(transient.start, transient.stop)
+        is_unsettled = any(spec.doubt == UNSETTLED for spec in proposal.specs)
+        longer_work = _LONGER * transient.steps * len(self._circuit.parts)
+        if not is_unsettled or longer_work > _MOST_EXTRA_WORK:
+            return proposal
+        stop = _LONGER * transient.stop
+        with suppress(InputError):
+            longer = self._propose_for_window(transient.start, stop)
+            if longer.has_limits:
+                warning = (
+                    "The output has not settled by the end of the netlist's transient, so that is "
+                    f"run for {format_quantity(stop, 's')}."
+                )
+                return replace(longer, warnings=[*longer.warnings, warning])
+        return proposal
+
+    def _propose_for_window(self, start: float, stop: float) -> _Proposal:
         """Propose transient specifications for the likeliest output node with a usable waveform."""
         nodes = self._nodes()
-        warnings = self._announce(transient)
-        problem = self._probe(
-            window_draft("voltage", node, transient.start, transient.stop) for node in nodes
-        )
-        start = problem.start[None]
+        problem = self._probe(window_draft("voltage", node, start, stop) for node in nodes)
+        nominal = problem.start[None]
+        stimulus = stimulus_of(self._flatten(ReadingLevel(True, True, True)), stop)
         proposals = []
         for node, spec in zip(nodes, problem.specs, strict=False):
-            steps = (problem.model.sweep_grids(start, spec.response) or [np.empty(0)])[0]
+            steps = (problem.model.sweep_grids(nominal, spec.response) or [np.empty(0)])[0]
             times = np.unique(np.clip(np.r_[0.0, steps, math.inf], *spec.domain.span))
-            volts = problem.model.evaluate(spec.response, start, times).value[0]
-            specs = waveform_specs(node, NominalWaveform(times, volts), self._rails)
-            proposals.append(_Proposal(specs, (), [*warnings, *self._output_warnings(node)]))
+            volts = problem.model.evaluate(spec.response, nominal, times).value[0]
+            specs = waveform_specs(node, NominalWaveform(times, volts), self._rails, stimulus)
+            proposals.append(_Proposal(specs, (), self._output_warnings(node)))
+        if any(spec.doubt == UNSETTLED for spec in proposals[0].specs):
+            return proposals[0]  # Another node that has settled is not what the circuit is for.
         return next((proposal for proposal in proposals if proposal.has_limits), proposals[0])
+
+    def _propose_transfer_curve(self, source: SweptSource) -> _Proposal:
+        """Propose a threshold or a final voltage for the likeliest node that follows a DC sweep."""
+        nodes = self._nodes()
+        drafts = [level_draft(node).as_probe() for node in nodes]
+        problem = self._parse(_Proposal(drafts, tables=source.condition_lines))
+        column = [name.lower() for name in problem.names].index(source.name.lower())
+        points = np.tile(problem.start, (len(source.values), 1))
+        points[:, column] = source.values
+        proposals = []
+        for node, limit in zip(nodes, problem.limits, strict=False):
+            volts = _errors_of(problem, limit, points)[:, 0]
+            specs = transfer_curve_specs(node, source, volts, self._rails)
+            tables = source.bench_lines if "bench" in specs[0].keys else []
+            proposal = _Proposal(specs, (), self._output_warnings(node), tables)
+            if proposal.has_limits and not np.allclose(volts, volts[0]):
+                return proposal
+            proposals.append(proposal)
+        return next((proposal for proposal in proposals if proposal.has_limits), proposals[0])
+
+    def _with_varying_supplies(self, proposal: _Proposal) -> _Proposal:
+        """Return the proposal with a range of voltage for each supply, as a condition.
+
+        That serves a circuit of transistors alone, in which nothing else scatters.
+        """
+        swept = first_swept_source(self._top, self._circuit)
+        lines = []
+        for name, level in supply_levels(self._flatten(ReadingLevel(True, True))).items():
+            ends = sorted(level * (1 + side * _SUPPLY_TOLERANCE) for side in (-1, 1))
+            if not (swept and swept.name.lower() == name.lower()):
+                volts = [format_quantity(end, "V") for end in ends]
+                lines.append(f"{toml_text(name)} = {toml_text(volts)}")
+        if not (lines and self._circuit.reading.simulated):
+            return proposal
+        warning = (
+            "No resistor, capacitor or inductor moves the specifications, so the supplies vary by "
+            f"{_SUPPLY_TOLERANCE:.0%}, which is a guess. A model's values, such as a threshold "
+            "voltage, can scatter under [parameters]."
+        )
+        held = held_nodes(self._circuit)
+        specs = [s for s in proposal.specs if self._circuit.node(str(s.keys.get("of"))) not in held]
+        tables = [*proposal.tables, "", "[conditions]", *lines]
+        return replace(proposal, specs=specs, tables=tables, warnings=[*proposal.warnings, warning])
 
     def _propose_levels(self) -> _Proposal:
         """Propose limits around the DC voltages of the nodes that are likeliest to be outputs.
@@ -283,7 +370,8 @@ class _ProposalWriter:
         specs = self._level_specs(self._nodes())
         if any(spec.limits for spec in specs) or self._choices.output:
             return _Proposal([spec for spec in specs if spec.limits] or specs)
-        others = self._level_specs(ranked_nodes(self._circuit, self._shown)[: 2 * _MOST_NODES])
+        nodes = self._without_held_nodes(ranked_nodes(self._circuit, self._shown))
+        others = self._level_specs(nodes[: 2 * _MOST_NODES])
         biased = [spec for spec in others if spec.limits][:_MOST_NODES]
         warnings = [f"{specs[0].name} is left out, as {specs[0].doubt}."] if biased else []
         return _Proposal(biased or specs, (), warnings)
@@ -358,18 +446,23 @@ class _ProposalWriter:
         trial = SpecDraft(response, {"response": response, "band": list(sweep)}, {"upper": 0.5})
         problem = self._parse(_Proposal([trial], terminals))
         band = passband(lambda at: _decibels(problem, at), sweep)
-        parts = self._circuit.parts.values()
-        passive = ports and not any(isinstance(p, ControlledSource | SimulatedPart) for p in parts)
+        passive = ports and not self._has_active_parts
         spec = _passband_spec(response, band, 0.0 if passive else math.inf)
         has_devices = self._circuit.reading.simulated
         reaches_the_top = math.isclose(band.high, sweep[1])
         is_at_an_end = reaches_the_top or math.isclose(band.low, sweep[0])
         is_slope = is_at_an_end and band.high < _SLOPE_RATIO * band.low
         is_stray = has_devices and not stated and reaches_the_top and band.low > _STRAY_HERTZ
-        is_off = band.top < (_LEAKING_DB if has_devices else _SILENT_DB)
-        if (is_slope and sweep[1] > _SLOPE_RATIO * sweep[0] and not ports) or is_stray or is_off:
+        is_off = band.top < (LEAKING_DB if has_devices else _SILENT_DB)
+        is_slope = is_slope and sweep[1] > _SLOPE_RATIO * sweep[0] and not ports
+        if is_slope or is_stray or is_off:
             spec = replace(spec, name=response).without_limits("the circuit has no passband")
-        return _Proposal([spec], terminals), band
+        specs = [spec]
+        if is_slope and stated:
+            specs = spot_gain_specs(partial(_decibels, problem), sweep) or specs
+        elif spec.limits and not ports and (stated or not has_devices):
+            specs += cutoff_specs(partial(_decibels, problem), band, sweep)
+        return _Proposal(specs, terminals), band
 
     def _confirm(self, proposal: _Proposal) -> _Proposal:
         """Return the proposal without the limits on any value that no tolerance affects.
@@ -394,34 +487,27 @@ class _ProposalWriter:
         if any(spec.limits for spec in specs):  # Other nodes were only tried in case they matter.
             specs = [s for s in specs if s.limits or not s.is_level]
         warnings = [text for text in problem.basis.warnings if not text.startswith(GUESSED_LIMITS)]
-        return _Proposal(specs, proposal.terminals, [*warnings, *proposal.warnings])
-
-    def _announce(self, transient: Transient | None) -> list[str]:
-        """Return a warning with the estimated time of a check, if the transient is slow, or [].
-
-        A slow transient is also logged at once, since `init` itself must simulate it.
-        """
-        parts = len(self._circuit.parts)
-        seconds = transient.steps * parts / _WORK_A_SECOND if transient else 0.0
-        check = seconds * _OUTCOMES_A_PART * parts
-        if check < _LONG_SECONDS:
-            return []
-        estimate = f"Each simulation of the transient takes about {seconds:.2g} s or more"
-        _log.info("%s, and init needs several.", estimate)
-        return [
-            f"{estimate}, so a check takes some {math.ceil(check / 60)} min of processor time. "
-            "Shorten the .tran line, or let fewer parts scatter."
-        ]
+        return replace(proposal, specs=specs, warnings=[*warnings, *proposal.warnings])
 
     def _nodes(self) -> list[str]:
         output = self._choices.output
         likely = [output] if output else likely_outputs(self._circuit, self._shown)
-        return likely[:_MOST_NODES] or ["out"]
+        return self._without_held_nodes(likely)[:_MOST_NODES] or ["out"]
+
+    def _without_held_nodes(self, nodes: list[str]) -> list[str]:
+        """Leave out the nodes that only repeat a source's voltage, unless there is no other."""
+        held = held_nodes(self._circuit)
+        return [node for node in nodes if self._circuit.node(node) not in held] or nodes
 
     def _output_warnings(self, node: str) -> list[str]:
         if self._choices.output or node in OUTPUT_NAMES:
             return []
         return [f"The output {node!r} is a guess. Name another with --output."]
+
+    @property
+    def _has_active_parts(self) -> bool:
+        parts = self._circuit.parts.values()
+        return any(isinstance(part, ControlledSource | SimulatedPart) for part in parts)
 
     @cached_property
     def _rails(self) -> Rails:
@@ -429,14 +515,15 @@ class _ProposalWriter:
 
         Both are 0 for a passive circuit, since its sources are inputs and not supplies.
         """
-        parts = self._circuit.parts.values()
-        if not any(isinstance(part, ControlledSource | SimulatedPart) for part in parts):
-            return Rails()
-        with suppress(ValueError):
-            expansion = self._expand(lambda named: named.value)
-            circuit = FlatCircuit(expansion, ReadingLevel(True, True))
-            return supply_rails(circuit)
+        if self._has_active_parts:
+            with suppress(InputError):
+                return supply_rails(self._flatten(ReadingLevel(True, True)))
         return Rails()
+
+    def _flatten(self, reading: ReadingLevel) -> FlatCircuit:
+        """Return the circuit with its nominal values, read in as much detail as `reading` asks."""
+        with self._source.at(""):
+            return FlatCircuit(self._expand(lambda named: named.value), reading)
 
     def _expand(self, resolve: Callable[[NamedValue], Value]) -> ExpandedNetlist:
         models = {
@@ -448,7 +535,8 @@ class _ProposalWriter:
     def _text_of(self, proposal: _Proposal) -> str:
         tolerances = tolerance_lines(self._top, self._choices.by_class)
         specs = [spec.text for spec in proposal.specs]
-        return "\n".join([*self._head, *proposal.terminals, *tolerances, "", _ADVICE, *specs])
+        circuit = [*self._head, *proposal.terminals, *tolerances]
+        return "\n".join([*circuit, *proposal.tables, "", _ADVICE, *specs])
 
     def _parse(self, proposal: _Proposal) -> ToleranceProblem:
         """Load a proposal as a problem, with paths relative to the folder of the new file."""
@@ -500,7 +588,7 @@ def _passband_spec(response: str, band: Passband, most_gain: float) -> SpecDraft
     limits: dict[str, object] = {"upper": 0.5}
     if Response(response).type.is_transmission:
         top = round(top, 1)
-        limits = {"lower": f"{top - FLAT_DB - _SLACK_DB:.1f} dB"}
-        if top + _SLACK_DB < most_gain:
-            limits["upper"] = f"{top + _SLACK_DB:.1f} dB"
+        limits = {"lower": f"{top - FLAT_DB - SLACK_DB:.1f} dB"}
+        if top + SLACK_DB < most_gain:
+            limits["upper"] = f"{top + SLACK_DB:.1f} dB"
     return SpecDraft("passband", {"response": response, "band": edges}, limits)

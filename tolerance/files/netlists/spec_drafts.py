@@ -30,10 +30,18 @@ class SpecDraft:
 
     def around(self, value: float, unit: str, room: float) -> SpecDraft:
         """Return a copy with lower and upper limits at `value` ± `room` * abs(`value`)."""
-        ends = {"lower": value - room * abs(value), "upper": value + room * abs(value)}
+        return self.between(value - room * abs(value), value + room * abs(value), unit)
+
+    def between(self, lower: float, upper: float, unit: str) -> SpecDraft:
+        """Return the draft with these two limits."""
+        ends = {"lower": lower, "upper": upper}
         return replace(
             self, limits={key: format_quantity(end, unit, 4) for key, end in ends.items()}
         )
+
+    def with_keys(self, **keys: object) -> SpecDraft:
+        """Return the draft with further keys in its table."""
+        return replace(self, keys={**self.keys, **keys})
 
     def without_limits(self, doubt: str) -> SpecDraft:
         return replace(self, limits={}, doubt=doubt)

@@ -1,4 +1,4 @@
-"""The SFFM and AM waveforms, written as formulas so that every ngspice gives the same signal.
+"""SFFM, AM and bursts of a sine, written as formulas so that every ngspice gives the same signal.
 
 ngspice 43 to 45.2 swap the two frequencies of SFFM, and AM has other arguments from 43 on. Both are
 read here in the order of ngspice 39, which for SFFM is also that of SPICE3, PSpice and LTspice.
@@ -18,12 +18,13 @@ ARGUMENTS = {
     "sffm": ("offset", "amplitude", "carrier", "index", "signal", "carrier phase", "signal phase"),
     "am": ("amplitude", "offset", "signal", "carrier", "delay", "carrier phase", "signal phase"),
 }
+_BURST = ("offset", "amplitude", "carrier", "delay", "damping", "carrier phase", "cycles")
 _WITHOUT_PHASES = 5  # arguments; simulators disagree on any further ones
 _LONGEST_TIME = "1e9"  # seconds, which no transient reaches
 
 
 class Modulation(NamedTuple):
-    """A frequency-modulated ("sffm") or amplitude-modulated ("am") sine waveform."""
+    """A sine that is modulated in frequency ("sffm") or amplitude ("am"), or is a "burst"."""
 
     shape: str
     arguments: dict[str, Value]  # by the names in ARGUMENTS; frequencies in Hz, phases in degrees
@@ -34,7 +35,9 @@ class Modulation(NamedTuple):
         if self.shape == "am":
             return 0.0
         given = self.arguments
-        deviation = operation("Mult", given["index"], operation("sin", self._phase("signal")))
+        deviation: Value = 0.0
+        if self.shape == "sffm":
+            deviation = operation("Mult", given["index"], operation("sin", self._phase("signal")))
         share = operation("sin", operation("Add", self._phase("carrier"), deviation))
         return operation("Add", given["offset"], operation("Mult", given["amplitude"], share))
 
@@ -51,6 +54,12 @@ class Modulation(NamedTuple):
             return f"{2 * math.pi!r}*{number(name)}*{time}+({deck.number(self._phase(name))})"
 
         time = _clock(deck)
+        if self.shape == "burst":
+            time = f"max({time}-{number('delay')},0)"
+            envelope = f"{number('amplitude')}*exp(-{number('damping')}*{time})"
+            sine = f"{number('offset')}+{envelope}*sin({angle('carrier', time)})"
+            is_on = f"({time}*{number('carrier')}<{number('cycles')})"
+            return f"{is_on}*({sine}-({deck.number(self.start)}))"
         if self.shape == "am":
             time = f"({time}-{number('delay')})"
             envelope = f"{number('amplitude')}*({number('offset')}+sin({angle('signal', time)}))"
@@ -61,6 +70,11 @@ class Modulation(NamedTuple):
     def _phase(self, sine: str) -> Value:
         """Return the phase of the carrier or of the signal, in radians."""
         return operation("Mult", math.pi / 180, self.arguments[f"{sine} phase"])
+
+
+def sine_burst(values: Sequence[Value]) -> Modulation:
+    """Return LTspice's SINE with a count of cycles, after which it rests at its first value."""
+    return Modulation("burst", dict(zip(_BURST, values, strict=False)))
 
 
 def read_modulation(card: CardReader, shape: str, values: Sequence[Value]) -> Modulation:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -55,6 +56,7 @@ class CircuitTables:
     reading: ReadingLevel
     temperatures: Temperatures
     nodes: dict[str, int]
+    read_data_file: Callable[[Word], Card]  # returns the words of the file that a word names
     models: dict[tuple[str, str], DeviceModel] = field(default_factory=dict)  # by scope and name
 
 
@@ -71,6 +73,7 @@ class CardReader:
         self.temperatures = shared.temperatures
         self._numbers = shared.nodes
         self.models = shared.models
+        self.read_data_file = shared.read_data_file
         self.sensed: set[str] = set()  # the nodes that control the part, as they are named here
         self.tnom: Value | None = None  # that of the part's model, if it has its own
         self.flicker: dict[str, Value] = {}  # likewise, the parameters of its flicker noise

@@ -14,8 +14,10 @@ from design.symbolic.expressions import Value, operation, references
 from tolerance.spice.cards import Card, Word, split_at_brackets
 from tolerance.spice.deck import Deck
 from tolerance.spice.parts.base import SpicePart
-from tolerance.spice.parts.modulation import ARGUMENTS, Modulation, read_modulation
+from tolerance.spice.parts.modulation import ARGUMENTS, Modulation, read_modulation, sine_burst
 from tolerance.spice.parts.passives import parasitics
+from tolerance.spice.parts.pulses import ltspice_pulse
+from tolerance.spice.parts.pwl import plain_pwl_words
 from tolerance.spice.parts.reader import CardReader
 from tolerance.spice.scopes import ValueKind
 
@@ -49,6 +51,7 @@ class IndependentSource(SpicePart):
     def read(cls, card: CardReader) -> Iterator[SpicePart]:
         ends = card.nodes(2, "two nodes")
         number = card.scope.number
+        card.words = plain_pwl_words(card)
         groups = _words_by_keyword(card)
         drive = _ac_amplitude(card, groups)
         copies = number(groups["m"][0]) if groups.get("m") else 1.0
@@ -166,16 +169,13 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
     shape = _waveform_keyword(groups)
     name = card.head.text
     words = split_at_brackets(groups.get(shape, []))
-    if "wavefile" in groups or any(word.key == "file" for word in words):
-        raise card.head.error(f"{name} reads a file, which is not done; write its points as PWL")
+    if "wavefile" in groups:
+        raise card.head.error(f"{name} reads a sound file, which is not done; use SINE or PWL")
     if not shape:
         return (), None
     end = next((i for i, word in enumerate(words) if word.key == "r"), len(words))
-    has_relative_times = shape == "pwl" and any(word.text[0] == "+" for word in words[2:end:2])
-    if has_relative_times and card.scope.ltspice:
-        raise card.head.error(f"the times of {name} are relative; write them from the start")
     values = list(map(card.scope.value, words[:end]))
-    if len(values) > _MOST_VALUES.get(shape, math.inf):
+    if len(values) > _MOST_VALUES.get(shape, math.inf) and not card.scope.ltspice:
         card.notices.warn(card.head, f"the count of cycles of {name} is not read, so it runs on.")
         values = values[: _MOST_VALUES[shape]]
     if groups["dc"] and references(level) - references(*values):
@@ -187,6 +187,13 @@ def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform,
     elif not groups["dc"] and shape not in _WITHOUT_OFFSET:
         offset = operation("Sub", level, _sine_start_offset(card, shape, words))
         values[1 if shape == "pwl" else 0] = offset
+    if shape == "pulse" and card.scope.ltspice:
+        shape, values = ltspice_pulse(card, values)
+    elif shape.startswith("sin") and len(values) > _MOST_VALUES[shape]:
+        burst = sine_burst(values)
+        if card.scope.nominal(burst.arguments["cycles"]):
+            return ("pwl(", 0.0, burst.start, ")"), burst
+        values = values[: _MOST_VALUES[shape]]
     if shape in ARGUMENTS:
         modulation = read_modulation(card, shape, values)
         return ("pwl(", 0.0, modulation.start, ")"), modulation
@@ -222,7 +229,7 @@ def _words_by_keyword(card: CardReader) -> Groups:
             if groups.pop(key, None) and key == "ac":
                 card.notices.warn(word, f"{card.head.text} has two AC values; the last is used.")
             groups[key] = []
-        elif key in _WAVEFORMS and (following.text != "=" or word.key.strip("(") in ("r", "file")):
+        elif key in _WAVEFORMS and (following.text != "=" or word.key.strip("(") == "r"):
             groups[key].append(word)
             closed = word.text.count(")") > word.text.count("(")
             key = "dc" if closed else key

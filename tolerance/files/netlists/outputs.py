@@ -1,0 +1,152 @@
+"""Guessing which node of a netlist is its output."""
+
+from __future__ import annotations
+
+import re
+from collections import defaultdict
+from collections.abc import Collection
+from contextlib import suppress
+from pathlib import Path
+
+from tolerance.formats.encodings import decode
+from tolerance.spice.blocks import Definition
+from tolerance.spice.flattening import FlatCircuit
+from tolerance.spice.parts.base import SpicePart
+from tolerance.spice.parts.controlled import ControlledSource
+from tolerance.spice.parts.devices import Device, analog_nodes
+from tolerance.spice.parts.nonlinear import FormulaPart
+from tolerance.spice.parts.passives import Resistor
+from tolerance.spice.parts.sources import IndependentSource, VoltageSource
+
+OUTPUT_NAMES = ("out", "vout", "output", "v_out", "out1", "vo")
+SUPPLY_NAME = re.compile(r"cc|dd|ee|ss|bias|ref|sup|pos|neg")
+_SHOWING = (".print", ".plot", ".probe", ".graph", ".meas", ".measure", ".tf", ".noise", ".control")
+_VOLTAGE = re.compile(r"\bv(?:db|[mpri])?\(\[?([^\s(),\[\]]+)\]?[),]")
+_UNLABELLED = re.compile(r"n_.+_\d+_*|[np]\d{3}|nc_\d+|net-.*")  # by us, LTspice and KiCad
+_INPUT = re.compile(r"v?_?in(?:put)?[\d+_-]*|vi\d*")
+_OUTPUT = re.compile(r".*out.*|v_?o(?:\d.*|_.*)?|.*load.*")
+_LOAD = re.compile(r"r_?l(?:oad)?\d*")
+_BRIDGE_DIODES = 4
+
+
+def likely_outputs(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
+    """Return the nodes that may be the output, the likeliest first.
+
+    A node with a usual name, such as `out`, is the only one returned. The voltage across a load
+    that has no end at the ground is written as "V(a,b)".
+    """
+    analog = set(analog_nodes(list(circuit.parts.values())))
+    named = [name for name in OUTPUT_NAMES if circuit.node(name) in analog]
+    if named:
+        return named[:1]
+    return [*_floating_loads(circuit), *ranked_nodes(circuit, shown)]
+
+
+def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
+    """Return the nodes, with those first that are likeliest to be an output.
+
+    What the netlist says goes first: that a node is `shown`, and what it is called. Then the
+    circuit decides: an output lies far from the input, and is not just the input of an amplifier.
+    """
+    parts = list(circuit.parts.values())
+    analog = set(analog_nodes(parts))
+    held = held_nodes(circuit)
+    inputs = {node for source in _signal_sources(circuit) for node in source.ends} - {0}
+    distances = _distances_from(inputs, parts, held)
+    controls = _control_nodes(parts)
+    loads = {node for part in parts if _LOAD.fullmatch(part.name) for node in part.nodes}
+    # An amplifier's output or a collector is likelier than the emitter beside it.
+    driven = {part.nodes[0] for part in parts if _is_transistor(part) or _is_amplifier(part)}
+    nodes = [name for name, number in circuit.nodes.items() if number in analog and " " not in name]
+    nodes.reverse()  # a netlist tends to end at its output
+
+    def rank(name: str) -> tuple[int, ...]:
+        node = circuit.nodes[name]
+        return (
+            node in held,
+            "." in name,
+            name not in shown,
+            not _OUTPUT.fullmatch(name),
+            bool(_INPUT.fullmatch(name) or SUPPLY_NAME.search(name)),
+            node not in loads,
+            node in controls,
+            bool(_UNLABELLED.fullmatch(name)),
+            -distances.get(node, -1),
+            node not in driven,
+        )
+
+    return sorted(nodes, key=rank)
+
+
+def held_nodes(circuit: FlatCircuit) -> set[int]:
+    """Return the nodes whose voltage is set by voltage sources alone, and the ground."""
+    ends = [part.ends for part in circuit.parts.values() if isinstance(part, VoltageSource)]
+    held = {0}
+    while True:
+        reached = {node for pair in ends if held.intersection(pair) for node in pair}
+        if reached <= held:
+            return held
+        held |= reached
+
+
+def shown_nodes(top: Definition, path: Path) -> set[str]:
+    """Return the nodes that the netlist at `path` plots, or that LTspice's plot settings show."""
+    cards = [card for directive in _SHOWING for card in top.all(directive)]
+    texts = [",".join(word.key for word in card) for card in cards]
+    settings = path.with_suffix(".plt")
+    with suppress(OSError, ValueError):
+        if settings.is_file():
+            texts.append(decode(settings.read_bytes(), None).lower())
+    plots = (card for card in top.all(".control") if card[1].key in ("plot", "print"))
+    bare_names = {word.key for card in plots for word in card[2:]}  # as in "plot out"
+    return bare_names | {name for text in texts for name in _VOLTAGE.findall(text)}
+
+
+def _floating_loads(circuit: FlatCircuit) -> list[str]:
+    """Return the voltage across the only resistor of a bridge rectifier, unless it is grounded."""
+    parts = [part for part in circuit.parts.values() if not re.search("[. ]", part.name)]
+    resistors = [part for part in parts if isinstance(part, Resistor)]
+    diodes = [part for part in parts if isinstance(part, Device) and part.name[0] == "d"]
+    if len(resistors) != 1 or len(diodes) < _BRIDGE_DIODES or 0 in resistors[0].ends:
+        return []
+    names = list(circuit.nodes)
+    return ["V({},{})".format(*(names[node] for node in resistors[0].ends))]
+
+
+def _signal_sources(circuit: FlatCircuit) -> list[IndependentSource]:
+    """Return the sources that have an AC amplitude or a waveform, or else all of them."""
+    sources = [source for source in circuit.sources.values() if "." not in source.name]
+    return [source for source in sources if source.drive or source.has_waveform] or sources
+
+
+def _distances_from(inputs: set[int], parts: list[SpicePart], held: set[int]) -> dict[int, int]:
+    """Return the least number of parts between each node and the `inputs`.
+
+    A subcircuit counts as one part, and no path leads through the `held` nodes.
+    """
+    nodes_by_part: dict[str, set[int]] = defaultdict(set)
+    for part in parts:
+        nodes_by_part[re.split("[. ]", part.name)[0]].update(part.nodes)
+    distances = dict.fromkeys(inputs, 0)
+    frontier = inputs
+    while frontier:
+        distance = max(distances.values()) + 1
+        touching = (nodes for nodes in nodes_by_part.values() if nodes & frontier)
+        frontier = {node for nodes in touching for node in nodes} - held - distances.keys()
+        distances |= dict.fromkeys(frontier, distance)
+    return distances
+
+
+def _control_nodes(parts: list[SpicePart]) -> set[int]:
+    """Return the bases, the gates and the amplifiers' inputs that are no amplifier's output."""
+    controls = {part.nodes[1] for part in parts if _is_transistor(part)}
+    controls.update(node for part in parts if _is_amplifier(part) for node in part.nodes[2:])
+    return controls - {part.nodes[0] for part in parts if _is_amplifier(part)}
+
+
+def _is_transistor(part: SpicePart) -> bool:
+    return isinstance(part, Device) and part.letter in "qjmz"
+
+
+def _is_amplifier(part: SpicePart) -> bool:
+    return isinstance(part, ControlledSource | FormulaPart)

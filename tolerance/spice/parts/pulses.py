@@ -1,0 +1,51 @@
+"""A PULSE waveform as LTspice means it, where ngspice would take the same numbers otherwise."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from design.symbolic.expressions import Value, operation
+from tolerance.spice.parts.pwl import MOST_POINTS
+from tolerance.spice.parts.reader import CardReader
+
+_ARGUMENTS = 8  # two levels, the delay, the rise, the fall, the width, the period and the count
+_DEFAULT_EDGE = 0.1  # LTspice's share of the time on or the time off, whichever is shorter
+_NO_WIDTH = 1e-6  # of the period. It stands for 0, which ngspice takes for the whole transient.
+
+
+def ltspice_pulse(card: CardReader, values: Sequence[Value]) -> tuple[str, list[Value]]:
+    """Return the keyword and the numbers with which ngspice gives the pulses that LTspice does.
+
+    A counted train of pulses becomes a PWL waveform.
+    """
+    first, second, delay, rise, fall, width, period, count = [*values, *[0.0] * _ARGUMENTS][:8]
+    nominal = card.scope.nominal
+    time_off = operation("Sub", period, width)
+    spans = [span for span in (width, time_off) if nominal(span) > 0]
+    if not spans:
+        return "pulse", list(values[: _ARGUMENTS - 1])
+    edge = operation("Mult", _DEFAULT_EDGE, min(spans, key=nominal))
+    rise = rise if nominal(rise) else edge
+    fall = fall if nominal(fall) else edge
+    width = width if nominal(width) else operation("Mult", _NO_WIDTH, period)
+    if not (nominal(count) and nominal(period)):
+        return "pulse", [first, second, delay, rise, fall, width, period]
+
+    top = operation("Add", rise, width)
+    end = operation("Add", top, fall)
+    pulses = round(nominal(count))
+    if 4 * pulses > MOST_POINTS or nominal(end) > (1 + 2 * _NO_WIDTH) * nominal(period):
+        card.notices.warn(
+            card.head, f"the count of cycles of {card.head.text} is not read, so it runs on."
+        )
+        return "pulse", [first, second, delay, rise, fall, width, period]
+    # A pulse that fills its period ends at the first point of the next one.
+    fills_period = nominal(end) > (1 - _NO_WIDTH) * nominal(period)
+    points: list[Value] = []
+    for number in range(pulses):
+        start = operation("Add", delay, operation("Mult", float(number), period))
+        points += [start, first, operation("Add", start, rise), second]
+        points += [operation("Add", start, top), second]
+        if not fills_period or number == pulses - 1:
+            points += [operation("Add", start, end), first]
+    return "pwl", points
