@@ -63,8 +63,8 @@ def test_the_passband_of_a_ringing_low_pass_is_not_its_peak(load):
 def test_a_resonance_without_loss_gets_a_gain_beside_it():
     proposed("t\nI1 0 out AC 1\nL1 out 0 1m\nC1 out 0 1u\n.control\nac dec 9 100 1meg\n.endc\n")
     [spec] = tolerance.load_problem("a.toml").specs
-    # At 10 kHz, the tank has 84.2 ohm.
-    assert spec.name == "gain at 10 kHz" and middle(spec) == pytest.approx(38.5)
+    # At 10 kHz, the tank has 1 / (62.8 mS - 15.9 mS) = 21.3 ohm.
+    assert spec.name == "gain at 10 kHz" and middle(spec) == pytest.approx(26.6)
 
 
 def test_a_passive_circuit_between_ports_gets_no_limit_that_it_always_meets():
