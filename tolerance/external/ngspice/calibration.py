@@ -47,7 +47,7 @@ _STEP_WORK = 5e5  # time steps times parts in the sample's first round, about a 
 
 
 class Calibration(NamedTuple):
-    """The runner for all outcomes, and what the user should know about it."""
+    """An ngspice runner with settings chosen for one problem, and warnings about that choice."""
 
     runner: OutcomeRunner
     warnings: tuple[str, ...] = ()
@@ -55,7 +55,11 @@ class Calibration(NamedTuple):
 
 
 def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
-    """Return the runner that suits a problem."""
+    """Choose ngspice's settings for a problem by trial simulations, and return them with warnings.
+
+    The settings are the convergence strategies, whether to search for further DC operating points,
+    and the time step of transients.
+    """
     progress_log.debug("trying the circuit in ngspice")
     is_announced = announce_long_simulation(runner, usage, transient_work(runner, usage.responses))
     runner, warnings, error = _converge(runner, usage)
@@ -76,7 +80,11 @@ def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
 def doubts_at(
     calibration: Calibration, points: Floats, responses: tuple[Response, ...]
 ) -> list[str]:
-    """Return warnings if the calibration does not hold for these outcomes."""
+    """Return warnings if the chosen ngspice settings are inadequate at the parameters `points`.
+
+    It looks for a second stable operating point, and for results that change with a finer time step
+    or sweep step.
+    """
     runner = calibration.runner
     doubts = []
     if not runner.starts:
@@ -93,7 +101,11 @@ def doubts_at(
 
 
 def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
-    """Warn of parts whose state no voltage shows, unless only sweeps and transients are run."""
+    """Return a warning if an operating point depends on a switch with hysteresis.
+
+    No node voltage determines such a switch's state, so only one of its states gets simulated.
+    There is no warning if only DC sweeps and transients are run.
+    """
     decks = runner.plan(responses).decks
     at_rest = any(isinstance(analysis, BiasAnalysis | AcSweep) for analysis in decks)
     names = ", ".join(
@@ -108,7 +120,10 @@ def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...])
 
 
 def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
-    """Simulate the values as given, and keep the strategies that they need."""
+    """Simulate the nominal circuit, to choose the ngspice convergence strategies that it needs.
+
+    The result holds a runner with those strategies, and the error if none of them works.
+    """
     runner = replace(runner, strategies=(TIGHT, PLAIN))
     start = usage.start[None]
     attempts: list[SolverRunRecord] = []
@@ -143,7 +158,11 @@ def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
 
 
 def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK) -> OutcomeRunner:
-    """Return a runner that seeks further states, if any of these outcomes has a second solution."""
+    """Return `runner`, set to search for several DC operating points if that proves necessary.
+
+    It is necessary if the circuit has a second DC solution at any of the parameter vectors
+    `points`. `work` limits this test, in operating points solved times the number of parts.
+    """
     parts = runner.bench.parts
     if not may_have_several_states(parts):
         return runner
@@ -165,7 +184,11 @@ def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK)
 
 
 def _corners(usage: ModelUsage, most: int) -> Floats:
-    """Return all corners of the box, or else its lowest, its highest and some at random."""
+    """Return at most `most` corners of the tolerance box, as rows of parameter values.
+
+    If there are more corners than that, it returns the all-low corner, the all-high corner and
+    random others.
+    """
     varied = np.flatnonzero(usage.high > usage.low)
     if 2 ** len(varied) <= most:
         sides = np.array(list(product((False, True), repeat=len(varied))), bool)
@@ -179,7 +202,11 @@ def _corners(usage: ModelUsage, most: int) -> Floats:
 
 
 def _state_sample(usage: ModelUsage, parts: int) -> Floats:
-    """Return the outcomes in which a second state is looked for, with the nominal one first."""
+    """Return the parameter vectors at which to look for a second DC operating point.
+
+    The nominal values come first. `parts` is the number of parts in the circuit, and a larger
+    circuit gets fewer vectors.
+    """
     low, high, conditions = usage.low, usage.high, usage.conditions
     # An outcome costs at least four operating points, so a large circuit gets a smaller sample.
     count = int(np.clip(_STATE_WORK // (4 * parts), _FEWEST_CORNERS, _STATE_CORNERS))

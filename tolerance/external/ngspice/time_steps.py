@@ -30,7 +30,10 @@ _LEAST_PATIENCE = 2e6  # steps times parts, since only the steps within the wind
 
 
 class StepCheck(NamedTuple):
-    """The result of refining: a runner whose transients hold, or a warning that they do not."""
+    """The result of refining a transient's time step: a runner that uses the chosen step.
+
+    `warning` is not empty if the results may still depend on the time step.
+    """
 
     runner: OutcomeRunner
     work: float = 0.0  # time steps times parts, in one outcome; 0 if there is no transient
@@ -44,9 +47,10 @@ def refine_steps(
     rounds: int = _MOST_ROUNDS,
     slack: float = 1.0,
 ) -> StepCheck:
-    """Return the coarsest refinement at which the transients of all these outcomes hold.
+    """Shorten the transient time step until the results at all `points` stop changing.
 
-    A result may change by `slack` times the usual amount.
+    The result holds a runner with the longest such step, or a warning if `rounds` refinements do
+    not find one. `slack` multiplies the change that is tolerated.
     """
     plan = runner.plan(responses)
     timed = [
@@ -104,9 +108,10 @@ def transient_work(
 def _run_finer(
     runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...], work: float
 ) -> tuple[OutcomeRunner, list[SimulatedOutcome]]:
-    """Run the next refinement, after one that took this much `work` for each outcome.
+    """Simulate with the next finer time step, and return that runner and its results.
 
-    Once tighter tolerances have stalled the solver, only the steps are shortened.
+    `work` is the previous run's cost, in time steps times parts. The solver's tolerances are
+    tightened along with the step. Once that has stalled the solver, only the step is shortened.
     """
     steps, tolerances = runner.bench.setup.refinement
     if tolerances == steps:
@@ -120,7 +125,11 @@ def _run_finer(
 
 
 def _waveforms_behind(runner: OutcomeRunner, response: Response) -> list[Response]:
-    """Return the waveforms that a number is read off, where they give it a scale."""
+    """Return the waveforms from which the single-number `response` is computed.
+
+    Their amplitudes set how large a change in the number is negligible. The list is empty for a
+    .meas result that is not a voltage or a current.
+    """
     if response.reading:
         return [response.trace]
     line = None if response.window else runner.measures[response.of]
@@ -135,7 +144,10 @@ def _change(
     waveforms: Mapping[Response, list[Response]],
     slack: float,
 ) -> str:
-    """Describe the first result that a refinement has changed, or return "" if all hold."""
+    """Describe the first result that differs between a `coarse` and a `fine` time step.
+
+    The text is empty if all results agree within their tolerance.
+    """
     for key in (key for key in fine if key in coarse):
         response = key._replace(state=0)
         if response not in waveforms:
