@@ -40,7 +40,7 @@ class Backend:
         self.setup_clock: Callable[[], float] = float
 
     def set_context(self, context: Any) -> None:
-        """Give the workers another context, for all later tasks."""
+        """Replace the data that all tasks share, on every worker and for all later tasks."""
         self.context = context
 
     def require_programs(self, programs: Programs) -> None:
@@ -51,9 +51,9 @@ class Backend:
         """
 
     def hosts(self) -> list[Host]:
-        """Return what a remote backend's nodes have of the required programs.
+        """Return each cluster node's name, with its versions of the required outside programs.
 
-        The nodes that have left since those were required are included.
+        Nodes that have left the cluster since the programs were required are included.
         """
         return []
 

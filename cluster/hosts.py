@@ -13,14 +13,14 @@ _MOST_NAMED = 10  # machines in one sentence; a large cluster's would fill the s
 
 
 class Host(NamedTuple):
-    """One machine, with its answer for each of some `Programs`."""
+    """One machine's name, and the version that it has of each outside program, such as ngspice."""
 
     name: str
     versions: Mapping[str, str | None]
 
     @property
     def has_all_programs(self) -> bool:
-        """Whether it can run every program that it was asked about."""
+        """Whether this machine can run every outside program that it was asked about."""
         return None not in self.versions.values()
 
 

@@ -157,10 +157,11 @@ class RayPool(Pool):
         return min(self._demand, self._asked or _GROWTH * self._cpus)
 
     def _poll_status(self) -> None:
-        """Take in the relay's latest status, and ask for the next.
+        """Apply the relay actor's latest report on the cluster, and request the next one.
 
-        Only the first question goes to Ray itself. Such a call waits for ever on a head node that
-        has just died, until Ray ends the driver without a word. The relay's answer is not awaited.
+        The next report is not waited for. Ray itself is asked directly only the first time. A
+        direct call would hang if the head node had just died, until Ray ended this process with no
+        message.
         """
         from cluster.ray_turns import cluster_cpus
 

@@ -23,9 +23,10 @@ def working_nodes(nodes: Iterable[dict[str, Any]]) -> dict[str, float]:
 
 
 class NodeSurvey:
-    """The nodes' answers about some programs. Each node is asked once, by a task without a CPU.
+    """Asks each node of a Ray cluster which outside programs it has, and keeps the answers.
 
-    `packed_programs` is the pickled `Programs`, or is empty if the run needs none.
+    Each node is asked once, by a task that needs no CPU. `packed_programs` is the pickled
+    `Programs`, or is empty if the run needs none.
     """
 
     def __init__(self, packed_programs: bytes) -> None:
@@ -35,7 +36,10 @@ class NodeSurvey:
 
     @property
     def hosts(self) -> dict[str, Host]:
-        """The answers so far by the node's id, with those of nodes that have left since."""
+        """The program versions that each node has reported so far, by the node's id.
+
+        Nodes that have since left the cluster are included.
+        """
         return {
             node: answer.result()
             for node, answer in self._answers.items()
@@ -48,7 +52,10 @@ class NodeSurvey:
         return sorted(node for node, host in self.hosts.items() if not host.has_all_programs)
 
     def ask(self, nodes: Iterable[str]) -> list[asyncio.Future[Host]]:
-        """Ask those of the `nodes` that have not been asked, and return the futures of all."""
+        """Ask the `nodes` for their program versions, and return a future of each answer.
+
+        A node that was asked before is not asked again.
+        """
         if not self.packed_programs:
             return []
         answers = []

@@ -112,9 +112,10 @@ class Relay:
                 self._end_turn(number)
 
     async def begin(self, number: int, batch: bytes, seconds: float, revision: int) -> bytes | None:
-        """Submit worker task `number`, to hold a CPU for `seconds`, and send it a first batch.
+        """Start Ray worker task `number`, send it a first `batch`, and return its reply.
 
-        Returns its reply, as `run` does. `revision` is that of the context which it must have.
+        The worker keeps its CPU for about `seconds`. `revision` is the revision of the shared data
+        that the worker must have. The reply is None if the worker ended without running the batch.
         """
         if revision != self._revision:  # Ray has restarted this actor, with the first context
             await asyncio.sleep(_WATCH_SECONDS)  # the driver sees that in `status`, and mends it

@@ -118,9 +118,10 @@ class Measurement:
         return model.evaluate(self.response, points, frequencies, derivatives)
 
     def write_readout(self, script: CornerScript) -> str:
-        """Add the commands that work out this measurement in ngspice, and return its formula.
+        """Add ngspice commands for this measurement to `script`, and return its expression.
 
-        The result is "" if there are none. The netlist then prints the response that is measured.
+        The result is "" if the measurement has no such commands. The netlist then prints the
+        underlying response instead.
         """
         return ""
 
