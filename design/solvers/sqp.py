@@ -32,7 +32,7 @@ _GOOD = 0.6
 _AFTER_NEW_FUNCTION = 0.8
 _CORRECTION = 0.5  # a correction is at most this share of the last move, so that they converge
 _MOST_CORRECTIONS = 3  # they converge like Newton's method, so more would mean a step too long
-_POLISH = 1e-4  # of the usual tolerance: finer gains are lost in the rounding of the subproblem
+POLISH = 1e-4  # of the usual tolerance: finer gains are lost in the rounding of the subproblem
 # The last step tells the curvature along the next if their cosine is above this, which is 26°.
 _ALIGNED = 0.9
 
@@ -107,7 +107,7 @@ class _SqpRun:
         That is worthwhile for an optimum near zero, where the `predicted` decrease would still
         change the leading digits.
         """
-        size = max(abs(self.point.F), _POLISH * self.trials.magnitude(self.point))
+        size = max(abs(self.point.F), POLISH * self.trials.magnitude(self.point))
         has_budget = self.trials.count < self.trials.budget
         return has_budget and predicted > self.trials.options.ftol * size
 

@@ -23,17 +23,17 @@ if TYPE_CHECKING:
 
 # The quadratic solver needs curvature in every variable. This much in t only rescales B, by under a
 # hundredth.
-_T_CURVATURE = 1e-2
-_H_CURVATURE = 1e-9  # far below any curvature that matters within the trust region
-_PRIMAL_TOLERANCE = 1e-11  # a tenth of what `Region` lets a constraint be missed by
-_NO_LIMIT = 1e30  # what the quadratic solver takes for infinity
+T_CURVATURE = 1e-2
+H_CURVATURE = 1e-9  # far below any curvature that matters within the trust region
+PRIMAL_TOLERANCE = 1e-11  # a tenth of what `Region` lets a constraint be missed by
+NO_LIMIT = 1e30  # what the quadratic solver takes for infinity
 # At most n + 1 functions are active, so a program starts with a few times that many of the largest,
 # and adds those that its step violates. Below the least size, a further pass costs more than all.
 _WORKING_SET_PER_VARIABLE = 4
 _LEAST_WORKING_SET = 200
 # The unit of a program is the slope of its largest function, but at least this share of the
 # steepest slope of any, so that no row has entries above a thousand.
-_LEAST_UNIT = 1e-3
+LEAST_UNIT = 1e-3
 
 
 class Linearisation(NamedTuple):
@@ -110,7 +110,7 @@ class SubproblemSolver:
         region = self._region
         count, size = J.shape
         steepest = float(np.abs(J[f.argmax()]).max())
-        unit = max(steepest, _LEAST_UNIT * float(np.abs(J).max())) or 1.0
+        unit = max(steepest, LEAST_UNIT * float(np.abs(J).max())) or 1.0
         rows = np.zeros((count + len(region.rows), size + 1))
         rows[:count, :size] = J / unit
         rows[:count, size] = -1.0
@@ -155,15 +155,15 @@ def _solve_quadratic(B: Floats, cost: Floats, program: Region) -> tuple[Floats, 
     size = len(B)
     hessian = np.zeros((size + 1, size + 1))
     hessian[:size, :size] = B
-    hessian[size, size] = _T_CURVATURE / size
-    upper = np.minimum(np.concatenate([program.upper, program.row_upper]), _NO_LIMIT)
-    lower = np.maximum(np.concatenate([program.lower, program.row_lower]), -_NO_LIMIT)
+    hessian[size, size] = T_CURVATURE / size
+    upper = np.minimum(np.concatenate([program.upper, program.row_upper]), NO_LIMIT)
+    lower = np.maximum(np.concatenate([program.lower, program.row_lower]), -NO_LIMIT)
     # Nearly parallel functions can defeat the solver. More curvature and slack make it easier.
     for ease in (1.0, 1e2, 1e4, 1e6):
-        hessian.flat[: -1 : size + 2] += _H_CURVATURE * ease
+        hessian.flat[: -1 : size + 2] += H_CURVATURE * ease
         u, _, flag, info = daqp.solve(
             hessian, cost, program.rows, upper, lower, np.zeros(len(upper), dtype=np.intc),
-            primal_tol=_PRIMAL_TOLERANCE * ease**0.5, iter_limit=100 * size + 1000,
+            primal_tol=PRIMAL_TOLERANCE * ease**0.5, iter_limit=100 * size + 1000,
         )  # fmt: skip
         if flag > 0 and np.isfinite(u).all():
             return np.array(u), np.array(info["lam"][size + 1 :])

@@ -24,12 +24,12 @@ from design.solvers.scaling import confirm_sizes, sizes_at, trial_moves
 
 # Tolerances are shares of the largest function. Where that is near zero, they are taken of the
 # change that a step of this share of the variables would make.
-_GRADIENT_SHARE = 1e-2
+GRADIENT_SHARE = 1e-2
 # Where the gradients vanish too, they are taken of this share of the size at the start. With the
 # default `ftol`, that comes to the rounding of the starting value.
 _START_SHARE = 1e-9
 _WINDOW = 150  # evaluations over which progress is judged: several times what most whole runs take
-_AT_BOUND = 1e-9  # ten times what the subproblems may miss a bound by
+AT_BOUND = 1e-9  # ten times what the subproblems may miss a bound by
 
 
 class StopSolver(Exception):
@@ -203,7 +203,7 @@ class Trials:
     def magnitude(self, point: Point) -> float:
         """Return the objective's typical magnitude at `point`, to which tolerances are relative."""
         steepest = np.abs(point.J[point.f.argmax()]).max(initial=0.0)
-        return max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
+        return max(abs(point.F), GRADIENT_SHARE * steepest, self._floor)
 
     def tolerance(self, point: Point) -> float:
         """Return the largest change of the objective that is negligible at `point`."""
@@ -235,7 +235,7 @@ class Trials:
         if np.any(rows < 0) or np.any(weights < 0) or not len(rows):
             return False
         steepest = weights @ np.abs(point.J[rows]).max(axis=1)
-        size = max(abs(point.F), _GRADIENT_SHARE * steepest, self._floor)
+        size = max(abs(point.F), GRADIENT_SHARE * steepest, self._floor)
 
         loaded = mu != 0
         limits = np.where(mu > 0, region.row_upper, region.row_lower)[loaded]
@@ -247,7 +247,7 @@ class Trials:
         # A variable that went far is larger than it seemed.
         gradient *= np.maximum(np.abs(point.z), 1.0)
         room = np.where(gradient > 0, point.z - region.lower, region.upper - point.z)
-        unblocked = np.abs(gradient[room > _AT_BOUND]).max(initial=0.0)
+        unblocked = np.abs(gradient[room > AT_BOUND]).max(initial=0.0)
         # The gradient is judged against the functions' own. But the steep walls of a valley must
         # not excuse a slope along its floor, so they count for at most ten times the size.
         usual_gradient = min(max(steepest, size), 10 * size + self._floor * 1e3)
