@@ -35,6 +35,11 @@ _MOST_NAMED = 12  # in one message
 # For each letter, how many words lie between a part's name and the first that can be its model.
 _BEFORE_MODEL = {"r": 2, "c": 2, "l": 2, "d": 2, "q": 3, "j": 3, "z": 3, "m": 3, "s": 4, "w": 3}
 _NOT_ELECTRICAL = re.compile(r"(?:j|p|tp|h|mh|fid)\d+")  # connectors, test points, holes and marks
+_STANDARD_LIBRARY = re.compile(r"(?i)\bstandard\.(?:dio|bjt|mos|jft)$")
+_STANDARD_ADVICE = (
+    "The standard.* files come with LTspice, in its folder lib/cmp, and not with this program. "
+    "Without LTspice, add the maker's .model line as a SPICE directive."
+)
 _FLAGS = ("on", "off", "noiseless", "thermal")
 
 
@@ -64,7 +69,8 @@ class ExpandedNetlist:
     """A netlist with its subcircuits expanded: each part's statement, with its instance.
 
     Call `finish` after the parts' values have been read. Given a subcircuit's name, `opamp_model`
-    returns the datasheet op-amp model that replaces it, or None.
+    returns the datasheet op-amp model that replaces it, or None. If `is_large_signal` is true, the
+    stand-ins for LTspice's op-amps have their limits.
     """
 
     def __init__(
@@ -74,7 +80,9 @@ class ExpandedNetlist:
         thermostat: Thermostat | None = None,
         shares_draw: Callable[[str], bool] = lambda name: False,
         opamp_model: Callable[[str], DatasheetOpAmp | None] = lambda name: None,
+        is_large_signal: bool = False,
     ) -> None:
+        self._is_large_signal = is_large_signal
         self._netlist = netlist
         self._opamp_model = opamp_model
         self.path = netlist.path
@@ -121,10 +129,13 @@ class ExpandedNetlist:
             advice = "To use the real model, add its folder to libraries in [circuit]."
             if name in self._unrunnable:
                 advice = "Its real model needs a device that only LTspice has."
+            limits = "no limits"
+            if self._is_large_signal and name.lower() != "opamp":
+                limits = "no limits but its slew rate and its supplies"
             self.notices.warn(
                 heads[0],
                 f"LTspice's {name} ({users}) is replaced by an amplifier with the same gain and "
-                f"GBW, one pole, no output impedance, and no limits. {advice}",
+                f"GBW, one pole, no output impedance, and {limits}. {advice}",
             )
 
     def _collect_global_nodes(self) -> list[Card]:
@@ -245,7 +256,7 @@ class ExpandedNetlist:
         if not (block or home.subcircuit(name.key)):
             self._load_library_defining(name.key)
         block = block or home.subcircuit(name.key)
-        stand_in = built_in_opamp(name.key, given, self._netlist.unread)
+        stand_in = built_in_opamp(name.key, given, self._netlist.unread, self._is_large_signal)
         # LTspice's own op-amps are built on its special devices, whose names start with A.
         if block and not (stand_in and has_special_device(block)):
             return block
@@ -343,6 +354,8 @@ class ExpandedNetlist:
             for name, reason in list(self._netlist.unread.items())[:_MOST_NAMED]
         )
         advice = f" {OPAMP_TYPE_ADVICE}" if self._lacks_subcircuit else ""
+        if any(_STANDARD_LIBRARY.search(name) for name in self._netlist.unread):
+            advice = f" {_STANDARD_ADVICE}{advice}"
         return words[0].error(
             f"no .subckt or .model defines {', '.join(word.text[:40] for word in words)}.{unread} "
             "Add the file or folder that does to libraries in [circuit], or to init as --library."

@@ -27,20 +27,33 @@ Ri plus minus {{Rin}}
 Ios 0 pole {{Vos}}
 {_POLE.format(gain="Avol")}
 .ends
+.subckt LimitedOpamp plus minus vcc vee out Avol=1meg GBW=10meg Rin=500meg
++ Slew=10meg Ilimit=0 Rail=0 Vos=0 Phimargin=0 En=0 Enk=0 In=0 Ink=0
+.param most={{Slew/(6.283185307179586*GBW)}}
+Ri plus minus {{Rin}}
+B1 0 pole I=max(min(V(plus,minus)+Vos,most),-most)
+R1 pole 0 {{Avol}}
+C1 pole 0 {{1/(6.283185307179586*GBW)}}
+B2 pole 0 I=1k*(max(V(pole,vcc)+Rail,0)-max(V(vee,pole)+Rail,0))
+E1 out 0 pole 0 1
+.ends
 """
 
 
 def built_in_opamp(
-    name: str, settings: Collection[str], unread: Collection[str]
+    name: str, settings: Collection[str], unread: Collection[str], is_large_signal: bool = False
 ) -> Definition | None:
     """Return a built-in one-pole subcircuit to replace LTspice's op-amp `name`, or None.
 
     Many people write their own subcircuit called "opamp", with its pins in another order. So that
     name is replaced only with further evidence: the instance's `settings` include Aol and GBW, or
     opamp.sub is among the `unread` files, which could not be found.
+
+    If `is_large_signal` is true, as for a transient, a UniversalOpamp keeps its slew rate and stays
+    within its supplies. It is then not linear.
     """
     if _UNIVERSAL.fullmatch(name):
-        return _opamp_subcircuits()["universalopamp"]
+        return _opamp_subcircuits()["limitedopamp" if is_large_signal else "universalopamp"]
     named = any(path.lower().rpartition("/")[2] == "opamp.sub" for path in unread)
     if name == "opamp" and (named or {"aol", "gbw"} <= {*settings}):
         return _opamp_subcircuits()["opamp"]

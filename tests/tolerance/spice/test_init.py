@@ -13,8 +13,16 @@ from tests.examples import CONFIGS, command
 from tests.netlists import needs_ngspice
 from tests.schematics import drawing, symbol_text
 from tests.tolerance.spice.test_nothing_silent import CASES, PLAIN
-from tolerance.files.netlists.levels import NominalWaveform, Rails, Stimulus, waveform_specs
+from tolerance.files.netlists.levels import (
+    NominalWaveform,
+    Rails,
+    Stimulus,
+    StimulusShape,
+    waveform_specs,
+)
 from tolerance.files.netlists.proposal import InitOptions, starting_text
+
+SINE = Stimulus(StimulusShape.SINE)
 
 
 def proposed(netlist, **choices):
@@ -160,9 +168,7 @@ def test_a_step_gets_its_overshoot_and_its_rise():
 )
 def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
     times = np.linspace(0, 1, 5000)
-    specs = waveform_specs(
-        "out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0), Stimulus.SINE
-    )
+    specs = waveform_specs("out", NominalWaveform(times, volts(times)), Rails(0.0, 5.0), SINE)
     assert specs and all(not spec.limits and said in spec.doubt for spec in specs)
 
 
@@ -170,7 +176,7 @@ def test_no_limit_is_drawn_around_a_waveform_that_means_nothing(volts, said):
 def test_a_sine_gets_its_whole_swing_and_no_limit_on_a_mean_of_zero(periods):
     times = np.linspace(0, 1, 5000)
     wave = NominalWaveform(times, np.sin(2 * np.pi * periods * times))
-    [spec] = waveform_specs("out", wave, Rails(), Stimulus.SINE)
+    [spec] = waveform_specs("out", wave, Rails(), SINE)
     assert spec.limits == {"lower": "1.6 V", "upper": "2.4 V"}
 
 
@@ -221,3 +227,71 @@ def test_a_vendors_opamp_is_written_out_as_a_datasheet_type(model):
     text = Path("a.toml").read_text()
     Path("a.toml").write_text(re.sub(r"# (gain|gbw|offset|bias_current|cmrr) =", r"\1 =", text))
     assert "XU1.offset" in tolerance.load_problem("a.toml").names
+
+
+SUPPLIES = "VP p 0 12\nVN 0 n 12\n"
+INVERTER = """t
+VDD vdd 0 5\nVIN in 0 PULSE(0 5 1n 1n 1n 50n 100n)
+M1 y in vdd vdd P W=20u L=1u\nM2 y in 0 0 N W=10u L=1u
+.model N NMOS VTO=1 KP=50u\n.model P PMOS VTO=-1 KP=25u
+"""
+
+
+@needs_ngspice
+def test_an_oscillator_from_rail_to_rail_gets_only_its_frequency():
+    relaxation = "R1 out c 10k\nC1 c 0 100n\nR2 out b 10k\nR3 b 0 10k\nX1 b c p n out level2\n"
+    specs, _ = proposed_specs(f"t\n{SUPPLIES}{relaxation}.ic v(c)=1\n.tran 20u 18m\n")
+    # The capacitor swings between half of each supply, which takes 2 R C ln 3.
+    assert list(specs) == ["frequency of out"]
+    assert middle(specs["frequency of out"]) == pytest.approx(1 / (2e-3 * np.log(3)), rel=2e-2)
+
+
+@needs_ngspice
+def test_a_logic_gate_gets_its_edges():
+    specs, warnings = proposed_specs(f"{INVERTER}C1 y 0 1p\n.tran 0.2n 200n\n")
+    assert list(specs) == ["rise time of y", "fall time of y"] and "supplies" not in warnings
+    # From 90% to 10%, the transistor takes 1.48 ns to discharge 1 pF after an ideal edge.
+    assert middle(specs["fall time of y"]) == pytest.approx(1.48e-9, rel=0.05)
+
+
+@needs_ngspice
+def test_a_sweep_of_bare_transistors_gets_its_threshold_over_the_supply():
+    specs, warnings = proposed_specs(f"{INVERTER}.dc VIN 0 5 0.01\n")
+    assert middle(specs["threshold of y"]) == pytest.approx(2.5, abs=0.07)
+    assert "supplies vary by 5%" in warnings and "VDD" in tolerance.load_problem("a.toml").names
+
+
+def test_a_straight_sweep_gets_the_voltage_at_its_end():
+    specs, _ = proposed_specs("t\nV1 in 0 0\nR1 in out 3k\nR2 out 0 1k\n.dc V1 0 8 1\n")
+    assert middle(specs["V(out)"]) == pytest.approx(2)
+
+
+def test_a_filter_gets_its_cutoff_and_a_tuned_one_its_center():
+    specs, _ = proposed_specs("t\nV1 in 0 AC 1\nR1 in out 1k\nC1 out 0 1u\n.ac dec 9 1 1meg\n")
+    assert middle(specs["upper cutoff"]) == pytest.approx(1e3 / (2 * np.pi), rel=5e-3)
+    tank = "t\nV1 in 0 AC 1\nR1 in out 100\nC1 out 0 1u\nL1 out 0 1m\n.ac dec 9 100 100k\n"
+    specs, _ = proposed_specs(tank)
+    assert middle(specs["center frequency"]) == pytest.approx(5033, rel=5e-3)
+    assert middle(specs["bandwidth"]) == pytest.approx(1592, rel=2e-2)
+
+
+@needs_ngspice
+def test_a_transient_that_ends_too_early_is_run_for_longer():
+    charging = "t\nV1 in 0 PULSE(0 1 0 1n)\nR1 in out 1k\nC1 out 0 1u\n.tran 10u 2m\n"
+    specs, warnings = proposed_specs(charging)
+    assert middle(specs["rise time of out"]) == pytest.approx(1e-3 * np.log(9), rel=5e-3)
+    assert "run for 10 ms" in warnings
+
+
+@needs_ngspice
+def test_the_output_of_a_bridge_is_the_voltage_across_its_load():
+    bridge = "D1 a p D\nD2 0 p D\nD3 n a D\nD4 n 0 D\nR1 p n 1k\nC1 p n 100u\n.model D D\n"
+    specs, _ = proposed_specs(f"t\nV1 a 0 SIN(0 20 50)\n{bridge}.tran 100u 60m\n")
+    assert list(specs) == ["average of V(p,n)", "peak to peak of V(p,n)"]
+
+
+@needs_ngspice
+def test_an_unlabelled_output_is_the_end_of_the_signals_path():
+    stage = "VCC 1 0 12\nV1 2 0 AC 1\nC2 5 6 1u\nR5 6 0 10k\nC1 2 3 1u\nR1 1 3 47k\nR2 3 0 10k\n"
+    stage += "Q1 5 3 4 N\nR3 1 5 4.7k\nR4 4 0 1k\n.model N NPN\n.ac dec 9 1 1meg\n"
+    assert proposed(f"t\n{stage}")[0]["circuit"]["output"] == "6"

@@ -11,6 +11,11 @@ from tolerance.spice.analyses.base import Command, Procedure
 from tolerance.spice.analyses.operating_point import OP
 from tolerance.spice.analyses.probes import SimulationError
 
+_SHUNT_OHMS = 1e12  # which is the leakage that ngspice gives every junction anyway
+_MOST_SHUNT_FARADS = 1e-15  # far less than any track on a board has
+# A fast circuit gets less: behind 1 Gohm, the shunt is charged in a thousandth of the transient.
+_SHUNT_FARADS_A_SECOND = 1e-12
+
 
 class Strategy(NamedTuple):
     """How ngspice is asked to find an operating point."""
@@ -62,8 +67,29 @@ def simulate(
         if not result.failure:
             return result.plots
         if result.timed_out:
+            raise SimulationError(result.failure, result.complaints)
+    for option in _shunt_options(deck, commands):
+        shunted: SimulationResult = yield Simulation(text + option, commands, methods)
+        if not shunted.failure:
+            return shunted.plots
+        if shunted.timed_out:
             break
     raise SimulationError(result.failure, result.complaints)
+
+
+def _shunt_options(deck: str, commands: Sequence[Command]) -> list[str]:
+    """Return the .option lines with which a transient that has not converged is tried again.
+
+    While all diodes of a bridge are off, nothing holds its load's voltage against the ground, and
+    ngspice's steps shrink to nothing. A negligible part from each node to the ground cures that.
+    """
+    seconds = max(command.stop_time for command in commands)
+    is_step_limited = any(command.text.startswith("stop") for command in commands)
+    if not seconds or is_step_limited:
+        return []
+    farads = min(_MOST_SHUNT_FARADS, _SHUNT_FARADS_A_SECOND * seconds)
+    options = {"cshunt": farads, "rshunt": _SHUNT_OHMS}
+    return [f".option {key}={value!r}\n" for key, value in options.items() if key not in deck]
 
 
 def _first_guess(deck: str) -> Procedure[str]:

@@ -345,6 +345,7 @@ def _flatten(
             partial(binder.temperature, is_swept=is_swept),
             binder.shares_draw,
             parameters.catalog.opamp_model,
+            is_large_signal=bool(needs.why_simulated),
         )
         needs_bias = needs.bias or bool(expansion.opamps)
         biased = simulated or needs_bias or _varies_a_dc_source(parameters, values, expansion)

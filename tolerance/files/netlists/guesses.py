@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from tolerance.files.netlists.levels import Rails, Stimulus
+from tolerance.files.netlists.levels import Rails, Stimulus, StimulusShape
 from tolerance.files.netlists.outputs import SUPPLY_NAME
 from tolerance.spice.analyses.choice import ANALYSES
 from tolerance.spice.blocks import Definition
@@ -11,7 +11,9 @@ from tolerance.spice.opamps import BUILT_IN
 from tolerance.spice.parts.sources import IndependentSource, VoltageSource
 from tolerance.spice.setup import analyses
 
-_PERIOD = 7  # the index of a pulse's period among the words of its waveform
+# These are indices into the words of a waveform, of which the first is its keyword.
+_SINE_FREQUENCY = 3
+_PULSE_PERIOD = 7
 
 
 def likely_sources(circuit: FlatCircuit) -> list[str]:
@@ -53,21 +55,24 @@ def supply_rails(circuit: FlatCircuit) -> Rails:
 
 def stimulus_of(circuit: FlatCircuit, stop: float) -> Stimulus:
     """Say what drives a circuit in the second half of a transient that ends at the time `stop`."""
-    stimuli = {_stimulus_from(source, stop) for source in circuit.sources.values()}
-    return max(stimuli, default=Stimulus.NONE)
+    stimuli = [Stimulus(StimulusShape.NONE)]
+    stimuli += [_stimulus_from(s, stop) for s in circuit.sources.values() if s.has_waveform]
+    shapes, periods = zip(*stimuli, strict=True)
+    return Stimulus(max(shapes), max(periods))
 
 
 def _stimulus_from(source: IndependentSource, stop: float) -> Stimulus:
-    if not source.has_waveform:
-        return Stimulus.NONE
+    keyword = source.waveform[0]
     numbers = [word if isinstance(word, float) else 0.0 for word in source.waveform]
-    if source.modulation or source.waveform[0] not in ("pulse(", "pwl("):
-        return Stimulus.SINE
-    if source.waveform[0] == "pulse(":
-        goes_on = len(numbers) > _PERIOD and 0 < numbers[_PERIOD] < stop
-    else:
-        goes_on = "r=" in source.waveform or max(numbers[1::2]) > stop / 2
-    return Stimulus.PULSES if goes_on else Stimulus.STEP
+    numbers += [0.0] * _PULSE_PERIOD
+    if keyword == "sin(" and numbers[_SINE_FREQUENCY] > 0:
+        return Stimulus(StimulusShape.SINE, 1 / numbers[_SINE_FREQUENCY])
+    if keyword == "pulse(" and 0 < numbers[_PULSE_PERIOD] < stop:
+        return Stimulus(StimulusShape.PULSES, numbers[_PULSE_PERIOD])
+    if source.modulation or keyword not in ("pulse(", "pwl("):
+        return Stimulus(StimulusShape.SINE)
+    goes_on = keyword == "pwl(" and ("r=" in source.waveform or max(numbers[1::2]) > stop / 2)
+    return Stimulus(StimulusShape.PULSES if goes_on else StimulusShape.STEP)
 
 
 def _steady_voltages(circuit: FlatCircuit) -> dict[str, float]:

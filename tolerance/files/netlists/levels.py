@@ -26,18 +26,26 @@ _FLAT = 0.1  # of the swing: a square wave's top and bottom lie this close to it
 _SQUARE = 0.6  # of the time, for which a square wave is flat. For a sine, that is 0.41.
 _FEWEST_PERIODS = 3  # in the window of a frequency, so that a slower outcome still has a whole one
 _MOST_PERIODS = 10  # in that window, which then leaves out the oscillator's start
+_FEWEST_DRIVEN_PERIODS = 2  # of the sources, so that the last can be compared with the one before
 _JITTER = 0.02  # by which the periods of a steady oscillation may differ
 
 UNSETTLED = "it has not settled by the end of the transient"
 
 
-class Stimulus(IntEnum):
+class StimulusShape(IntEnum):
     """What the sources of a transient do. Of several sources, the highest member counts."""
 
     NONE = 0
     STEP = 1  # or a single pulse, as may start an oscillator
     PULSES = 2
     SINE = 3
+
+
+class Stimulus(NamedTuple):
+    """What drives a transient: the shape of the sources, and their longest period in seconds."""
+
+    shape: StimulusShape
+    period: float = 0.0  # 0 if it is not known, or if no source repeats
 
 
 class Rails(NamedTuple):
@@ -103,6 +111,19 @@ class NominalWaveform(NamedTuple):
         return float(np.ptp(self.volts))
 
     @property
+    def least_swing(self) -> float:
+        """The smallest change of voltage that is more than the simulator's own error."""
+        return _LEAST_SWING * max(1.0, float(np.abs(self.volts).max()))
+
+    @property
+    def is_constant(self) -> bool:
+        return self.swing < self.least_swing
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1] - self.times[0])
+
+    @property
     def mean(self) -> float:
         middles = (self.volts[1:] + self.volts[:-1]) / 2
         return float(np.average(middles, weights=np.diff(self.times)))
@@ -134,16 +155,52 @@ def waveform_specs(
 
     An output that goes from rail to rail gets limits only on its frequency or on its edges.
     """
-    levels = _voltage_specs(node, wave, rails)
+    shape = stimulus.shape
+    is_periodic = 0 < _FEWEST_DRIVEN_PERIODS * stimulus.period <= wave.duration
+    if is_periodic:
+        levels = _periodic_specs(node, wave, rails, stimulus.period)
+    else:
+        levels = _voltage_specs(node, wave, rails)
     if wave.swing < LEAST_LEVEL or rails.are_passed(wave.volts.min(), wave.volts.max()):
         return levels
-    timing = _frequency_specs(node, wave) if stimulus <= Stimulus.STEP else []
+    timing = _frequency_specs(node, wave) if shape <= StimulusShape.STEP else []
     has_limits = any(spec.limits for spec in levels)
-    is_switching = stimulus == Stimulus.PULSES or (stimulus == Stimulus.STEP and not has_limits)
+    is_switching = shape == StimulusShape.PULSES or (shape == StimulusShape.STEP and not has_limits)
     if is_switching and not timing:
         names = {spec.name for spec in levels}
         timing = [spec for spec in _edge_specs(node, wave) if spec.name not in names]
     return [*timing, *(spec for spec in levels if spec.limits)] if timing else levels
+
+
+def _periodic_specs(
+    node: str, wave: NominalWaveform, rails: Rails, period: float
+) -> list[SpecDraft]:
+    """Propose limits on the mean and the swing over the last whole periods of the sources."""
+    length = period * max(1, math.floor(_TAILS[0] * wave.duration / period))
+    stop = wave.times[-1]
+    tail = wave.between(stop - length, stop)
+    before = wave.between(stop - 2 * length, stop - length)
+    least_swing = wave.least_swing
+    moves = tail.volts.max() - before.volts.max(), tail.volts.min() - before.volts.min()
+    doubt = rails.doubt(tail.volts.min(), tail.volts.max())
+    if max(map(abs, moves)) > max(_REPEATS * wave.swing, least_swing):
+        doubt = UNSETTLED
+    specs = [] if doubt else _mean_specs(node, tail, wave)
+    swing = tail.draft("peak_to_peak", node)
+    if not doubt and tail.swing > least_swing and _turns_back(tail):
+        specs.append(swing.around(tail.swing, "V", WIDE_ROOM))
+    drafts = [tail.draft("average", node), swing]
+    return specs or [draft.without_limits(doubt or "it stays at 0 V") for draft in drafts]
+
+
+def _mean_specs(node: str, tail: NominalWaveform, whole: NominalWaveform) -> list[SpecDraft]:
+    """Propose limits on the mean of a waveform's settled `tail`, unless that is close to zero."""
+    # A signal around zero has a mean only because the window holds no whole number of periods.
+    center = (tail.volts.max() + tail.volts.min()) / 2
+    least_mean = max(LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * whole.swing)
+    if min(abs(tail.mean), abs(center)) <= least_mean:
+        return []
+    return [tail.draft("average", node).around(tail.mean, "V", ROOM)]
 
 
 def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecDraft]:
@@ -152,7 +209,7 @@ def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
     They limit the mean and the peak-to-peak voltage once it has settled, or the overshoot and the
     rise time of a step.
     """
-    least_swing = _LEAST_SWING * max(1.0, float(np.abs(wave.volts).max()))
+    least_swing = wave.least_swing
     share = _settled_share(wave, least_swing)
     tail = wave.part(1 - (share or _TAILS[0]))
     average = tail.draft("average", node)
@@ -165,12 +222,7 @@ def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
     if doubt or not share:
         return [average.without_limits(doubt), swing.without_limits(doubt)]
 
-    specs = []
-    # A signal around zero has a mean only because the window holds no whole number of periods.
-    center = (tail.volts.max() + tail.volts.min()) / 2
-    least_mean = max(LEAST_LEVEL, _QUIET * tail.swing, _REPEATS * wave.swing)
-    if min(abs(tail.mean), abs(center)) > least_mean:
-        specs.append(average.around(tail.mean, "V", ROOM))
+    specs = _mean_specs(node, tail, wave)
     before = wave.part(1 - 2 * share, 1 - share) if share < 1 else tail
     if tail.swing > max(least_swing, _LASTING * before.swing) and _turns_back(tail):
         return [*specs, swing.around(tail.swing, "V", WIDE_ROOM)]

@@ -138,9 +138,11 @@ def _distances_from(inputs: set[int], parts: list[SpicePart], held: set[int]) ->
 
 
 def _control_nodes(parts: list[SpicePart]) -> set[int]:
-    """Return the bases, the gates and the amplifiers' inputs that are no amplifier's output."""
+    """Return the bases, gates, open bulks and amplifiers' inputs that no amplifier drives."""
     controls = {part.nodes[1] for part in parts if _is_transistor(part)}
     controls.update(node for part in parts if _is_amplifier(part) for node in part.nodes[2:])
+    bulks = {node for part in parts if _is_transistor(part) for node in part.nodes[3:]}
+    controls.update(bulks - {node for part in parts for node in part.nodes[:3]})
     return controls - {part.nodes[0] for part in parts if _is_amplifier(part)}
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from design.arrays import Floats
-from tolerance.files.netlists.spec_drafts import WIDE_ROOM, SpecDraft
+from tolerance.files.netlists.spec_drafts import ROOM, WIDE_ROOM, SpecDraft
 from tolerance.problem.quantities import format_quantity
 
 FLAT_DB = 1.0  # the ripple within a band
@@ -55,7 +55,10 @@ def passband(levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]) 
 def cutoff_specs(
     levels_at: Callable[[Floats], Floats], band: Passband, sweep: tuple[float, float]
 ) -> list[SpecDraft]:
-    """Propose limits on the -3 dB frequencies of a passband, as far as they lie within `sweep`."""
+    """Propose limits on the -3 dB frequencies of a passband, as far as they lie within `sweep`.
+
+    A band that is narrower than an octave gets them on its center and its width instead.
+    """
     at = np.geomspace(*sweep, _POINTS)
     levels = levels_at(at)
     is_stopped = levels < band.top - _CUTOFF_DB
@@ -69,6 +72,13 @@ def cutoff_specs(
     low = cutoffs["lower"] / _CUTOFF_MARGIN if len(below) else band.low
     high = cutoffs["upper"] * _CUTOFF_MARGIN if len(above) else band.high
     edges = [format_quantity(edge, "Hz", 2) for edge in (low, high)]
+    if len(cutoffs) == 2 and cutoffs["upper"] < _PEAK_RATIO * cutoffs["lower"]:
+        center = SpecDraft("center frequency", {"response": "center_frequency", "band": edges})
+        width = SpecDraft("bandwidth", {"response": "bandwidth", "band": edges})
+        return [
+            center.around(math.sqrt(cutoffs["lower"] * cutoffs["upper"]), "Hz", ROOM),
+            width.around(float(cutoffs["upper"] - cutoffs["lower"]), "Hz", WIDE_ROOM),
+        ]
     return [
         SpecDraft(f"{side} cutoff", {"response": f"{side}_cutoff", "band": edges}).around(
             float(cutoff), "Hz", WIDE_ROOM

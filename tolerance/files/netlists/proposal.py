@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 
 from design.arrays import Floats
+from design.model import ModelError
 from design.responses import POWER_FLOOR, Response
 from design.specs.limits import Limit
 from design.symbolic.expressions import Value
@@ -32,6 +33,7 @@ from tolerance.files.netlists.levels import (
     UNSETTLED,
     NominalWaveform,
     Rails,
+    StimulusShape,
     level_draft,
     level_spec,
     waveform_specs,
@@ -83,6 +85,7 @@ _SLOPE_RATIO = 2.0  # A band that is narrower, at an end of the sweep, is only a
 _STRAY_HERTZ = 1e7  # Devices' capacitances pass what lies above this, whatever the circuit is for.
 _MOST_GUESSES = 12  # pairs of an output and a source that are tried, each by reading the netlist
 _ANY_SWEEP = (1.0, 1e10)  # where the passband is sought if the netlist has no .ac line
+_HIGH_PASS_RATIO = 100.0  # of the ends of a high-pass band, where no sweep gives it an upper end
 _MOST_NODES = 4  # that are tried, where no node is called the output
 _MOST_MEASURES = 12  # .meas lines, each of which may have to be simulated by itself
 _LEAST_MEASURE = 1e-15  # A value below the smallest of SPICE's scales is zero.
@@ -185,22 +188,23 @@ class _ProposalWriter:
 
         The netlist's analyses are tried in turn, and the first one that yields limits is used.
         """
-        errors: list[InputError] = []
+        errors: list[Exception] = []
         proposals = []
         unmoved = []  # the proposals that lost their limits, because no tolerance affects them
         for propose in self._candidates():
             try:
                 proposal = propose()
                 proposals.append(self._confirm(proposal))
-            except InputError as error:
-                errors.append(error)
+            except (InputError, ModelError) as error:
+                is_located = isinstance(error, InputError)
+                errors.append(error if is_located else InputError(f"{self._label}: {error}"))
                 continue
             if proposals[-1].has_limits:
                 break
             if proposal.has_limits:
                 unmoved.append(proposal)
         else:
-            with suppress(InputError):
+            with suppress(InputError, ModelError):
                 proposals += [self._confirm(self._with_varying_supplies(p)) for p in unmoved[:1]]
         if not proposals:
             raise errors[0]
@@ -243,7 +247,8 @@ class _ProposalWriter:
         if swept_source:
             ways.append(partial(self._propose_transfer_curve, swept_source))
         if not is_swept and (is_driven or not (circuit.reading.simulated or is_at_dc)):
-            is_meant = not (transient and circuit.reading.simulated)
+            has_signal = any(part.drive or part.has_waveform for part in circuit.sources.values())
+            is_meant = not transient or (has_signal and not circuit.reading.simulated)
             ways += [self._propose_ratios] if is_meant else []
         if is_at_dc or (circuit.reading.simulated and not transient):
             ways.append(self._propose_levels)
@@ -255,7 +260,7 @@ class _ProposalWriter:
             SpecDraft(name, {"response": "measure", "of": name})
             for name in meas_names(self._top)[:_MOST_MEASURES]
         ]
-        with suppress(InputError):
+        with suppress(InputError, ModelError):
             return _Proposal(self._around_values(drafts))
         warnings = []
         specs = []
@@ -292,7 +297,7 @@ class _ProposalWriter:
         if not is_unsettled or longer_work > _MOST_EXTRA_WORK:
             return proposal
         stop = _LONGER * transient.stop
-        with suppress(InputError):
+        with suppress(InputError, ModelError):
             longer = self._propose_for_window(transient.start, stop)
             if longer.has_limits:
                 warning = (
@@ -313,7 +318,11 @@ class _ProposalWriter:
             steps = (problem.model.sweep_grids(nominal, spec.response) or [np.empty(0)])[0]
             times = np.unique(np.clip(np.r_[0.0, steps, math.inf], *spec.domain.span))
             volts = problem.model.evaluate(spec.response, nominal, times).value[0]
-            specs = waveform_specs(node, NominalWaveform(times, volts), self._rails, stimulus)
+            wave = NominalWaveform(times, volts)
+            if not proposals and stimulus.shape == StimulusShape.NONE and wave.is_constant:
+                # The operating point gives the same voltages, and its stability is checked too.
+                return self._propose_levels()
+            specs = waveform_specs(node, wave, self._rails, stimulus)
             proposals.append(_Proposal(specs, (), self._output_warnings(node)))
         if any(spec.doubt == UNSETTLED for spec in proposals[0].specs):
             return proposals[0]  # Another node that has settled is not what the circuit is for.
@@ -447,9 +456,11 @@ class _ProposalWriter:
         problem = self._parse(_Proposal([trial], terminals))
         band = passband(lambda at: _decibels(problem, at), sweep)
         passive = ports and not self._has_active_parts
-        spec = _passband_spec(response, band, 0.0 if passive else math.inf)
         has_devices = self._circuit.reading.simulated
         reaches_the_top = math.isclose(band.high, sweep[1])
+        if reaches_the_top and not stated and band.low > sweep[0]:
+            band = band._replace(high=min(band.high, _HIGH_PASS_RATIO * band.low))
+        spec = _passband_spec(response, band, 0.0 if passive else math.inf)
         is_at_an_end = reaches_the_top or math.isclose(band.low, sweep[0])
         is_slope = is_at_an_end and band.high < _SLOPE_RATIO * band.low
         is_stray = has_devices and not stated and reaches_the_top and band.low > _STRAY_HERTZ
@@ -476,8 +487,12 @@ class _ProposalWriter:
         points = np.vstack([problem.start, problem.start + shares * reach])
         moving = set()
         for limit in (limit for limit in problem.limits if limit.spec.has_limit):
-            errors = _errors_of(problem, limit, points)
-            if not np.allclose(errors, errors[0], rtol=0, atol=_LEAST_SCATTER):
+            try:
+                errors = _errors_of(problem, limit, points)
+                is_moved = not np.allclose(errors, errors[0], rtol=0, atol=_LEAST_SCATTER)
+            except ModelError:  # The nominal circuit has been simulated, so a tolerance broke it.
+                is_moved = True
+            if is_moved:
                 moving.add(limit.spec.name)
         doubt = "no tolerance moves it (parts scatter by class, and other values by [parameters])"
         specs = [
@@ -516,7 +531,7 @@ class _ProposalWriter:
         Both are 0 for a passive circuit, since its sources are inputs and not supplies.
         """
         if self._has_active_parts:
-            with suppress(InputError):
+            with suppress(InputError, ModelError):
                 return supply_rails(self._flatten(ReadingLevel(True, True)))
         return Rails()
 

@@ -16,7 +16,7 @@ from tolerance.spice.schematics.symbols import SchematicSymbol, read_symbol, sto
 _DEEPEST = 20  # blocks within blocks, as for subcircuits
 _SPECIAL_NODES = 8  # of LTspice's A devices, whose last is their common
 _VALUE_KEYS = ("spicemodel", "value", "value2", "spiceline", "spiceline2")  # in a line's order
-_NEEDS_A_VALUE = "RLCVIBEFGH"
+_NEEDS_A_VALUE = "RLCBEFGH"
 _LIBRARY_FILE = re.compile(r".*\.(?:lib|sub|mod|cir|txt|inc|ckt)", re.IGNORECASE)
 # For each kind of device, the models that need no definition and the library of all others.
 _DEVICES = {
@@ -151,8 +151,9 @@ class _Netlister:
             settings = [value for value in values if "=" in value.text]
             values = [Excerpt(self._block_name(symbol, record, within))]
             values += [Excerpt("params:"), *settings] if settings else []
-        is_zero = letter in "VI" and "value" in part.attributes  # Its value has been cleared.
-        if not values and letter in _NEEDS_A_VALUE and not is_zero:
+        if not values and letter in "VI" and "value" not in part.attributes:
+            self._notices.warn(record, f"{part.name[:40]} has no value, so it is 0. Give it one.")
+        if not values and letter in _NEEDS_A_VALUE:
             raise record.error(f"{part.name[:40]} has no value; give it one")
         excerpts = [Excerpt(" ".join([name, *nodes])), *values]
         line = SheetLine(excerpts, record.file, record.line, record.place)
