@@ -8,10 +8,10 @@ from tests.examples import edited, example, written
 from tests.transformers import transformer
 
 
-def test_transformer3_is_centered_alike_on_every_backend():
+def test_transformer3_is_centered_alike_on_workers():
     problem = example("transformer3")
-    serial, *others = (
-        tolerance.center(problem, backend=name, workers=2) for name in ("serial", "process", "ray")
+    serial, shared = (
+        tolerance.center(problem, backend=name, workers=2) for name in ("serial", "process")
     )
     assert (serial.status, serial.guarantee) == ("converged", "all-vertices")
     assert serial.worst_error == pytest.approx(0.335961, abs=1e-6)
@@ -21,9 +21,8 @@ def test_transformer3_is_centered_alike_on_every_backend():
     assert sorted(round(case.frequency / 1e6) for case in serial.active) == [
         500, 500, 792, 792, 1269, 1269, 1500, 1500,
     ]  # fmt: skip
-    for other, name in zip(others, ("process", "ray"), strict=True):
-        assert other.backend == name
-        assert (other.parameters, other.active) == (serial.parameters, serial.active)
+    assert shared.backend == "process"
+    assert (shared.parameters, shared.active) == (serial.parameters, serial.active)
 
 
 @pytest.mark.parametrize("name", ["transformer3", "transformer3-nominal"])

@@ -3,6 +3,7 @@ import os
 import signal
 import subprocess
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
@@ -60,13 +61,24 @@ def test_names_cannot_drive_the_terminal():
     assert "[red]?[2J" in command("check", "p.toml").stdout
 
 
+def folders_of_ray(processes):
+    """Return the temporary folder of each Ray node among the processes."""
+    words = []
+    for process in processes:
+        with suppress(psutil.NoSuchProcess):
+            words += process.cmdline()
+    sockets = [word.partition("=")[2] for word in words if word.startswith("--raylet_socket_name=")]
+    return [Path(socket).parents[2] for socket in sockets]
+
+
 @pytest.mark.parametrize("backend", ["process", "ray"])
 def test_ctrl_c_leaves_a_readable_run_and_no_process(backend):
     Path("long.toml").write_text(transformer(12, loss=True))
     arguments = ["center", "long.toml", "--out", "run", "--vertices", "all", "--backend", backend]
     # Tests that run as a background job would pass on "ignore" for Ctrl-C.
     driver = subprocess.Popen(
-        [*COMMAND, *arguments], stderr=subprocess.PIPE, text=True, start_new_session=True,
+        [*COMMAND, *arguments, "--quiet"], stdout=subprocess.PIPE, stderr=subprocess.STDOUT,
+        text=True, start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )  # fmt: skip
     while not (Path("run/manifest.json").exists() and len(pd.read_parquet("run/iterations"))):
@@ -76,9 +88,12 @@ def test_ctrl_c_leaves_a_readable_run_and_no_process(backend):
     with pytest.raises(tolerance.InputError, match="another driver"):
         tolerance.resume("run")
     started = psutil.Process(driver.pid).children(recursive=True)
+    ray_folders = folders_of_ray(started)
+    assert [folder.exists() for folder in ray_folders] == ([True] if backend == "ray" else [])
     os.killpg(driver.pid, signal.SIGINT)
-    stderr = driver.communicate(timeout=60)[1]
-    assert (driver.returncode, "Traceback" in stderr) == (130, False)
+    printed = driver.communicate(timeout=60)[0]
+    assert printed == "Interrupted.\nThe run so far is in run; `tolerance resume` continues it.\n"
+    assert driver.returncode == 130 and not any(folder.exists() for folder in ray_folders)
     run = tolerance.load_run("run")
     assert (run.status, len(run.gradients) > 0) == ("interrupted", True)
     left = psutil.wait_procs(started, timeout=10)[1]

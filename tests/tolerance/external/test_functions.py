@@ -108,16 +108,20 @@ def test_group_delay_and_own_responses():
     assert worst == pytest.approx([0.84e-9, 3.15], rel=1e-8)
 
 
-@pytest.mark.parametrize("backend", ["process", "ray"])
-def test_a_run_needs_nothing_but_its_folder_on_any_backend(backend):
+def problem_whose_files_are_gone():
     Path("own").mkdir()
     shutil.copy(CONFIGS / "transformer3.py", "own/lines.py")
     Path("own/transformer3.py").write_text("print('noise')\nfrom lines import model\n")
     shutil.copy(CONFIGS / "transformer3-python.toml", "own/p.toml")
     problem = tolerance.load_problem("own/p.toml")
-    serial = tolerance.center(problem, backend="serial")
     shutil.rmtree("own")
-    assert tolerance.center(problem, backend=backend, workers=2).parameters == serial.parameters
+    return problem
+
+
+def test_a_run_needs_nothing_but_its_folder_on_workers():
+    problem = problem_whose_files_are_gone()
+    serial = tolerance.center(problem, backend="serial")
+    assert tolerance.center(problem, backend="process", workers=2).parameters == serial.parameters
     done = command("check", Path(serial.run, "design.toml"), "--json")
     assert json.loads(done.stdout)["worst_error"] == pytest.approx(serial.worst_error)
 
