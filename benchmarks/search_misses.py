@@ -1,8 +1,12 @@
-"""How often a search misses the worst case, on random cascades and filters, and at what cost."""
+"""How often a search misses the worst case, on random cascades and filters, and at what cost.
+
+The arguments name the parts to run, as `main` lists them. A number scales how many problems each has.
+"""
 
 import contextlib
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 
@@ -11,13 +15,15 @@ from cluster import open_backend
 from tests.cascades import random_cascade, text_of
 from tests.examples import CONFIGS, ROOT, written
 from tests.filters import filter_netlists, random_filter
+from tests.long_filters import LongFilter
 from tests.tolerance.external.test_functions import both_ways
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.methods import Searches
 
 SATURATED = 100  # past 100 dB or a VSWR of 100 the response is at a zero, and has no finite worst
 FIRST_FILTER = 10_000  # the search was developed on lower seeds
-FIRST_NETLIST = 20_000
+FIRST_NETLIST = 21_000
+FIRST_LONG_FILTER = 30_000
 SCALES = (1.0, 0.5, 0.25, 0.12, 0.06)  # of the tolerances; gradients predict the tighter ones well
 MISS = 0.01  # dB
 
@@ -66,6 +72,19 @@ def netlist_shortfalls(seed: int) -> tuple[list[float], int]:
     return [limit.sign * (a.worst - b.worst) for limit, a, b in margins], result.details["calls"]
 
 
+def long_shortfalls(seed: int) -> tuple[list[float], int]:
+    """Return the same for a chain of 20 to 48 parts, against flips from many vertices.
+
+    A step response counts in percent of its final value.
+    """
+    chain = LongFilter.of(seed)
+    result = tolerance.check(chain.problem(), backend="serial")
+    scale = 100 if chain.is_step else 1
+    sides = zip((1, -1), result.margins, strict=True)
+    shortfalls = [scale * sign * (chain.worst(sign) - row.worst) for sign, row in sides]
+    return shortfalls, result.details["calls"]
+
+
 def report_filters(kind: str, shortfalls_of, first: int, count: int) -> None:
     found = {seed: shortfalls_of(seed) for seed in range(first, first + count)}
     limits = [(seed, short) for seed, (shortfalls, _) in found.items() for short in shortfalls]
@@ -88,17 +107,36 @@ def report_calls() -> None:
             )
 
 
-def main(count: int) -> None:
-    report_calls()
-    report_filters("as Python models", filter_shortfalls, FIRST_FILTER, count // 3)
-    report_filters("through ngspice", netlist_shortfalls, FIRST_NETLIST, max(count // 16, 1))
+def report_cascades(count: int) -> None:
     missed = [seed for seed in range(count) if searched_misses(seed)]
     print(f"searched fell short of all-vertices on {len(missed)} of {count} problems: {missed}")
-    count //= 2
+
+
+def report_outside(count: int) -> None:
     missed = [seed for seed in range(count) if outside_misses(seed)]
     print(f"a Python model fell short of the built-in one on {len(missed)} of {count}: {missed}")
 
 
+def main(arguments: list[str]) -> None:
+    count = next((int(word) for word in arguments if word.isdecimal()), 1000)
+    parts = {
+        "calls": report_calls,
+        "functions": partial(
+            report_filters, "as Python models", filter_shortfalls, FIRST_FILTER, count // 3
+        ),
+        "ngspice": partial(
+            report_filters, "through ngspice", netlist_shortfalls, FIRST_NETLIST, count // 16 or 1
+        ),
+        "long": partial(
+            report_filters, "of many parts", long_shortfalls, FIRST_LONG_FILTER, count // 25 or 1
+        ),
+        "cascades": partial(report_cascades, count),
+        "outside": partial(report_outside, count // 2),
+    }
+    for name in [word for word in arguments if not word.isdecimal()] or parts:
+        parts[name]()
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        main(int(sys.argv[1]) if sys.argv[1:] else 1000)
+        main(sys.argv[1:])

@@ -12,6 +12,7 @@ import pytest
 import tolerance
 from tests.examples import ROOT
 from tests.filters import random_filter
+from tests.long_filters import LongFilter
 from tolerance.results.summary import summary
 
 NEEDS_NGSPICE = pytest.mark.skipif(not shutil.which("ngspice"), reason="ngspice is not installed")
@@ -122,6 +123,30 @@ def test_a_filter_with_tight_tolerances_loses_no_vertex(seed):
     exact = check(cascade, vertices="all")
     for row, expected in zip(check(function).margins, exact.margins, strict=True):
         assert row.worst == pytest.approx(expected.worst, abs=1e-5)
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_the_ringing_of_a_long_filter_needs_no_full_search(seed):
+    """The parts shift it by much of a period, so that a linear model misses it."""
+    chain = LongFilter.of(seed)
+    result = check(chain.problem())
+    assert result.details["full_search"] == []
+    assert result.details["calls"] < 20 * len(chain.shares)
+    upper, lower = result.margins
+    # The reference tries only vertices, and the inside of the box may be a little worse.
+    assert -1e-6 < upper.worst - chain.worst(1) < 1e-3
+    assert -1e-6 < chain.worst(-1) - lower.worst < 1e-3
+
+
+def test_many_parts_get_the_full_search_for_an_effect_that_no_gradient_shows():
+    pattern = np.random.default_rng(0).choice([-1, 1], 18)
+
+    def levels(x, load):
+        return {"y": (pattern @ (x - 1)) ** 2 + 0.01 * x.sum()}
+
+    result = check(function_problem(levels, [0.05] * 18, ["y"]))
+    assert result.details["full_search"] == ["y"]
+    assert result.margins[0].worst == pytest.approx(0.81 + 0.01 * (18 + 0.05 * abs(pattern.sum())))
 
 
 @NEEDS_NGSPICE

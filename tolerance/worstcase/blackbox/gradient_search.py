@@ -2,7 +2,8 @@
 
 1. Measure the gradients of the nominal board, under the conditions that are worst for it.
 2. Simulate the vertices that they point at, and some unrelated boards. A limit whose errors there
-   are far from the prediction is handed back, for the full search of `exploration.py`.
+   are far from the prediction gets a `CurvedModel`, if there are many parts. If that misses too,
+   the limit is handed back, for the full search of `exploration.py`.
 3. Measure the gradients at each limit's worst vertex. Where a part's slope has changed enough since
    the centre that its other end may be worse, try that end. Repeat while the error rises.
 
@@ -20,6 +21,7 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.responses import Response
 from tolerance.worstcase.blackbox.basins import common_mode_vertices
+from tolerance.worstcase.blackbox.curved_model import CurvedModel, boards_to_fit
 from tolerance.worstcase.blackbox.exploration import envelope_cases
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.blackbox.prediction import (
@@ -49,6 +51,11 @@ _SAME_SUMMIT = 0.1
 _DECIBELS = 8.7  # a small share of a ratio is this many times as much in dB, whatever the ratio
 _PAIRED = 4  # the best single flips are also tried in pairs
 _JOINT_FLIPS = (3, 4)  # and this many of them at once
+# Of the parts that can gain only together with others, the most promising are flipped. That is
+# four times as many as are then tried together.
+_WEAK_FLIPS = 16
+# With no more parts than this, the full search takes under 2,000 calls, and is worth them.
+_FEW_PARTS = 16
 
 
 @dataclass(eq=False)
@@ -176,12 +183,13 @@ class GradientSearch:
             return
         curved = [m for m in self._models if self._measure_misfit(m, probes) > _MOST_MISFIT]
         self._measure_bends(curved)
-        for model in curved:
-            if not (
-                model.centre.is_monotonic
-                and self._measure_misfit(model, probes) <= model.most_misfit
-            ):
-                self.doubted.add(model.limit)
+        misfits = [
+            model
+            for model in curved
+            if not model.centre.is_monotonic
+            or self._measure_misfit(model, probes) > model.most_misfit
+        ]
+        self._fit_curved_models(misfits, probes)
         threats = [
             x
             for model in self._trusted_models()
@@ -220,8 +228,13 @@ class GradientSearch:
         probes = by_centre[centre.outcome]
         curves = [trial.curves[model.limit] for trial in self._outcomes.try_out(probes)]
         model.misfit = np.abs(centre.on_grid(curves) - centre.errors(probes)).max(axis=0)
+        return self._share_of_misfit(model, max(curve.height for curve in curves))
+
+    def _share_of_misfit(self, model: _LimitModel, highest: float) -> float:
+        """Return a model's misfit where it matters, given the `highest` error that a test had."""
+        centre = model.centre
         # A resonance that moves can stand between the gradient's frequencies.
-        surprise = max(curve.height for curve in curves) - centre.ceiling.max()
+        surprise = highest - centre.ceiling.max()
         matters = centre.ceiling + _SAFETY * model.misfit >= self._worst_error(model.limit)
         at_top = centre.spread[centre.ceiling.argmax()]
         excess = np.maximum(model.misfit, surprise) - self._resolution(model)
@@ -243,6 +256,31 @@ class GradientSearch:
         for model, boards in zip(models, ends, strict=True):
             curves = [trial.curves[model.limit] for trial in self._outcomes.try_out(boards)]
             model.centre.learn_bends(boards, curves)
+
+    def _fit_curved_models(
+        self, models: list[_LimitModel], probes: dict[SweptOutcome, Floats]
+    ) -> None:
+        """Replace linear models that fit badly by curved ones. Doubt the limits if those do too."""
+        outcomes = self._outcomes
+        boards: dict[tuple[SweptOutcome, int], Floats] = {}  # the sides of a specification share
+        for model in models:
+            centre = model.centre
+            if centre.parts.sum() <= _FEW_PARTS or not centre.is_finite or not centre.spread.all():
+                self.doubted.add(model.limit)
+                continue
+            key = centre.outcome, outcomes.limits[model.limit].index
+            if key not in boards:
+                boards[key] = np.vstack([probes[centre.outcome], boards_to_fit(centre, self._rng)])
+            trials = outcomes.try_out(boards[key])
+            highest = max(trial.height(model.limit) for trial in trials)
+            if highest == np.inf:
+                self.doubted.add(model.limit)
+                continue
+            model.centre = CurvedModel(outcomes, centre.outcome, model.limit, trials, self._rng)
+            model.misfit = model.centre.misfit
+            model.most_misfit = _MOST_MISFIT
+            if self._share_of_misfit(model, highest) > _MOST_MISFIT:
+                self.doubted.add(model.limit)
 
     def climb(self) -> bool:
         """Move from the worst known vertices to worse ones, while the error rises.
@@ -280,7 +318,8 @@ class GradientSearch:
         """
         top = summit.error.argmax()
         [at_centre] = model.centre.pull_at(summit.frequency[[top]])
-        drift = np.abs(summit.pull[top] - at_centre)[~model.centre.is_bent].sum()
+        [predicted] = model.centre.pull_of_board(summit.outcome.offsets, summit.frequency[[top]])
+        drift = np.abs(summit.pull[top] - predicted)[~model.centre.is_bent].sum()
         spread = max(np.abs(at_centre).sum(), model.centre.spread[model.centre.ceiling.argmax()])
         return bool(drift <= 2 * model.most_misfit * spread + self._resolution(model))
 
@@ -353,13 +392,17 @@ class GradientSearch:
         """
         offsets = summit.outcome.offsets
         other_ends = np.where(self._conditions, offsets, self._box.vertex(-offsets))
-        drift = np.abs(summit.pull - model.centre.pull_at(summit.frequency))
+        drift = np.abs(summit.pull - model.centre.pull_of_board(offsets, summit.frequency))
         moves = other_ends - offsets
         ceilings = summit.error[:, None] + summit.pull * moves + _SAFETY * drift * np.abs(moves)
+        may_gain_alone = ceilings.max(axis=0) - summit.error.max() > self._resolution(model)
         # A weak part may be carried across by what the others do together.
         ceilings += np.minimum(model.doubt_at(summit.frequency)[:, None], 4 * np.abs(summit.pull))
         gains = ceilings.max(axis=0) - summit.error.max()
-        parts = np.flatnonzero(gains > self._resolution(model))
+        weak = np.flatnonzero((gains > self._resolution(model)) & ~may_gain_alone)
+        losses = (summit.error.max() - summit.error[:, None] - summit.pull * moves).min(axis=0)
+        weak = weak[np.argsort(losses[weak], kind="stable")[:_WEAK_FLIPS]]
+        parts = np.union1d(np.flatnonzero(may_gain_alone), weak)
         flips = np.tile(offsets, (len(parts), 1))
         flips[np.arange(len(parts)), parts] = other_ends[parts]
         return flips

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Bools, Floats, first_rows
+from design.arrays import Bools, Floats, Ints, first_rows
 from design.peaks.ripple import SampledCurve
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes, interpolate_rows
 
@@ -59,6 +59,7 @@ class Tangent:
         self.error = cases.error
         self._box = box
         self._conditions = box.tolerances.conditions
+        self.parts = box.scatters & ~self._conditions  # a mask of the parameters that it varies
         # A part's range may depend on the temperature, so it is taken under these conditions.
         ends = np.where(self._conditions, outcome.offsets, [[-1.0], [1.0]] * box.scatters)
         low, high = box.points(ends)
@@ -123,6 +124,10 @@ class Tangent:
         """Return the error's gradient by the parts' offsets, interpolated at these frequencies."""
         return interpolate_rows(frequency, self.frequency, self.pull)
 
+    def pull_of_board(self, offsets: Floats, frequency: Floats) -> Floats:
+        """Predict another board's gradient at these frequencies. A linear model has only one."""
+        return self.pull_at(frequency)
+
     def matters(self, row: int) -> Bools:
         """Return a mask of the parameters that affect the error at the frequency with index `row`.
 
@@ -148,6 +153,10 @@ class Tangent:
             return []
         offsets = self.outcome.offsets
         matters = np.array([self.matters(row) for row in order])
-        signs = np.where(matters, self.pull[order], offsets)
+        signs = np.where(matters, self._worst_directions(order), offsets)
         vertices = np.where(self._conditions, offsets, self._box.vertex(signs))
         return [PartialVertex(vertices[i], matters[i]) for i in first_rows(vertices)[:most]]
+
+    def _worst_directions(self, rows: Ints) -> Floats:
+        """Return numbers whose signs give the predicted worst vertex at each of these rows."""
+        return self.pull[rows]
