@@ -18,20 +18,13 @@ from design.responses import MOST_STATES
 from tolerance.errors import InputError
 from tolerance.external.calls import Output
 from tolerance.runs.folder import Folder
-from tolerance.runs.parquet import arrow_table
+from tolerance.runs.parquet import arrow_table, list_array, text_array
 from tolerance.spice.traces import Trace
 
 CALLS = "calls"
 _MOST_LOOSE_FILES = 200  # Many small files are slow to list and to read, so these are then joined.
 _MOST_LOOSE_BYTES = 16 << 20  # They are held in memory until then.
 _MOST_SAMPLED_TIMES = 500_000  # of the waveforms in a yield, which take 8 MB
-_NUMBERS = pa.list_(pa.float64())
-_SCHEMA = pa.schema(
-    {
-        "point": _NUMBERS, "response": pa.string(), "frequency": _NUMBERS, "real": _NUMBERS,
-        "imaginary": _NUMBERS, "time": _NUMBERS,
-    }
-)  # fmt: skip
 
 
 class CallTable:
@@ -85,19 +78,7 @@ class CallTable:
         if times > self._room:
             return
         self._room -= times
-        rows = [
-            {
-                "point": point,
-                "response": response._replace(bench=bench).label,
-                "frequency": None if response.window else output.axis(response),
-                "time": output.axis(response) if response.window else None,
-                "real": np.ascontiguousarray(column.real),
-                "imaginary": column.imag.copy() if np.iscomplexobj(column) else None,
-            }
-            for point, output in calls
-            for response, column in output.columns.items()
-        ]
-        table = pa.Table.from_pylist(rows, _SCHEMA)
+        table = _table_of(calls, bench)
         self._loose[self._write("call", table)] = table
         held = sum(table.nbytes for table in self._loose.values())
         if len(self._loose) >= _MOST_LOOSE_FILES or held > _MOST_LOOSE_BYTES:
@@ -114,7 +95,32 @@ class CallTable:
     def _write(self, kind: str, table: Any) -> str:
         name = f"{kind}-{secrets.token_hex(8)}.parquet"
         sink = pa.BufferOutputStream()
-        pq.write_table(table, sink, write_statistics=False, use_compliant_nested_type=False)
+        pq.write_table(
+            table,
+            sink,
+            use_dictionary=["response"],  # trying one for the numbers would triple the time
+            write_statistics=False,
+            use_compliant_nested_type=False,
+        )
         with self._writing():
             self._folder.write(name, bytes(sink.getvalue()))
         return name
+
+
+def _table_of(calls: Sequence[tuple[Floats, Output]], bench: str) -> Any:
+    """Return an Arrow table with a row for each response of each call."""
+    rows = [
+        (point, response, output.axis(response), column)
+        for point, output in calls
+        for response, column in output.columns.items()
+    ]
+    labels = {r: r._replace(bench=bench).label for r in {response for _, response, *_ in rows}}
+    columns = {
+        "point": list_array([point for point, *_ in rows]),
+        "response": text_array([labels[response] for _, response, *_ in rows]),
+        "frequency": list_array([None if r.window else axis for _, r, axis, _ in rows]),
+        "real": list_array([x.real for *_, x in rows]),
+        "imaginary": list_array([x.imag if np.iscomplexobj(x) else None for *_, x in rows]),
+        "time": list_array([axis if r.window else None for _, r, axis, _ in rows]),
+    }
+    return pa.Table.from_arrays(list(columns.values()), names=list(columns))

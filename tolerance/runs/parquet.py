@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from design.arrays import Ints
+from design.arrays import Floats, Ints
 
 
 class TextColumn(NamedTuple):
@@ -46,12 +46,27 @@ def arrow_table(content: bytes) -> Any:
     return pq.ParquetFile(pa.BufferReader(content)).read()
 
 
+def text_array(texts: Sequence[str]) -> Any:
+    """Return an Arrow array of strings."""
+    encoded = [text.encode() for text in texts]
+    ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
+    buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
+    return pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+
+
+def list_array(rows: Sequence[Floats | None]) -> Any:
+    """Return an Arrow array of which each entry is a list of numbers, or null for None."""
+    ends = np.cumsum([0, *(0 if row is None else len(row) for row in rows)], dtype=np.int32)
+    valid = np.packbits(np.array([row is not None for row in rows], bool), bitorder="little")
+    numbers = np.concatenate([np.empty(0), *(row for row in rows if row is not None)])
+    buffers = [pa.py_buffer(valid), pa.py_buffer(ends)]
+    children = [_arrow_array(numbers)]
+    return pa.Array.from_buffers(pa.list_(pa.float64()), len(rows), buffers, children=children)
+
+
 def _arrow_array(column: Any) -> Any:
     if isinstance(column, TextColumn):
-        encoded = [name.encode() for name in column.names]
-        ends = np.cumsum([0, *map(len, encoded)], dtype=np.int32)
-        buffers = [None, pa.py_buffer(ends), pa.py_buffer(b"".join(encoded))]
-        names = pa.Array.from_buffers(pa.string(), len(encoded), buffers)
+        names = text_array(column.names)
         return pa.DictionaryArray.from_arrays(_arrow_array(column.codes.astype(np.int32)), names)
     data = np.packbits(column, bitorder="little") if column.dtype == bool else column
     mask = getattr(column, "mask", None)  # a masked array's, which marks the nulls
