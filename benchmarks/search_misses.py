@@ -1,6 +1,6 @@
 """How often a search misses the worst case, on random cascades and filters, and at what cost.
 
-The arguments name the parts to run, as `main` lists them. A number scales how many problems each has.
+The arguments name the parts to run, as `main` lists them. A number scales their sizes.
 """
 
 import contextlib

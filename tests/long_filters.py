@@ -20,7 +20,7 @@ class LongFilter:
 
     @classmethod
     def of(cls, seed):
-        """Return 20 to 48 parts. An odd seed gives the ringing of a step, and an even one a gain."""
+        """Return 20 to 48 parts. An odd seed gives a step's ringing, and an even one a gain."""
         rng = np.random.default_rng(seed)
         stages = int(rng.integers(5, 13))
         damping = 2 * np.sin((np.arange(stages) + 0.5) * np.pi / (2 * stages))  # Butterworth

@@ -11,6 +11,7 @@ import numpy as np
 from cluster import Backend
 from design.arrays import Floats, Ints
 from design.compiled import compile_seconds, load_compiler
+from design.model import Model
 from design.solvers.methods import TRAITS
 from tolerance.api.arguments import Progress
 from tolerance.centering.objective import WorstCaseObjective
@@ -58,11 +59,11 @@ class Session:
         self.problem = replace(problem, model=problem.model.connect_to(backend, self.calls))
         tolerant = settings.command == "yield"
         steers = settings.command != "check"
-        self.searches = Searches(backend, settings.seed, settings.vertices, tolerant, steers)
-        # The poles are not stored, so a replay finds them again.
-        self.worst_case = WorstCaseObjective(
-            len(problem.parameters), self._search, self.searches.poles, self.record
+        assigns = settings.command == "assign"
+        self.searches = Searches(
+            backend, settings.seed, settings.vertices, tolerant, steers, assigns
         )
+        self.worst_case = self._new_objective()
         self._progress = progress
         # A search would load this code on first use, which takes longer than a small run.
         load_compiler(np.empty(0))
@@ -71,6 +72,20 @@ class Session:
         self._began = self._now()
         self._steps = 0
         self._stored: list[Step] = []
+
+    def _new_objective(self) -> WorstCaseObjective:
+        # The poles are not stored, so a replay finds them again.
+        size = len(self.problem.parameters)
+        return WorstCaseObjective(size, self._search, self.searches.poles, self.record)
+
+    def start_again(self, model: Model) -> None:
+        """Prepare to repeat the job with a recalibrated model. The steps so far stay in the run."""
+        _log.info(
+            "A worst case has a further operating point or needs shorter time steps, so the job is "
+            "repeated with those."
+        )
+        self.problem = replace(self.problem, model=model)
+        self.worst_case = self._new_objective()
 
     @property
     def seconds(self) -> float:

@@ -36,6 +36,7 @@ class Searches(NamedTuple):
     vertices: str = "auto"
     tolerant: bool = False
     steers: bool = True
+    assigns: bool = False
 
     def cases(
         self,

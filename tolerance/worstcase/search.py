@@ -34,6 +34,9 @@ class SearchRequest(NamedTuple):
     vertices: str = "auto"  # one of `VERTEX_POLICIES`
     tolerant: bool = False  # a failed call of a costly model is an outcome that fails, not an error
     steers: bool = True  # a solver will step by the gradients, so they must be accurate
+    assigns: bool = (
+        False  # that solver changes tolerances, so it needs the slopes by fixed parts too
+    )
 
     @property
     def entropy(self) -> list[int]:

@@ -149,6 +149,36 @@ def test_many_parts_get_the_full_search_for_an_effect_that_no_gradient_shows():
     assert result.margins[0].worst == pytest.approx(0.81 + 0.01 * (18 + 0.05 * abs(pattern.sum())))
 
 
+def test_a_step_of_centering_costs_no_call_for_each_fixed_part():
+    """The offset is least at x0 = 1.5, and on the way there the slopes by half of the parts turn."""
+    turning_points = np.linspace(0.55, 2.05, 20)
+
+    def levels(x, load):
+        return {"y": (x[0] - 1.5) ** 4 + 0.1 * (x[0] - turning_points) @ (x[1:] - 1)}
+
+    problem = function_problem(levels, [0.01] * 21, ["y"])
+    content = problem.to_dict()
+    for k in range(1, 21):
+        content["parameters"][f"x{k}"]["fixed"] = True
+    points = []
+
+    def counting(values, frequencies):
+        points.append(values)
+        return problem.function(values, frequencies)
+
+    counts = []
+    result = tolerance.center(
+        tolerance.Problem.from_dict(content, function=counting),
+        backend="serial",
+        starts=1,
+        progress=lambda step: counts.append(len(points)),
+    )
+    x = np.linspace(1, 2, 10001)[:, None] * [0.99, 1.01]
+    worst = ((x - 1.5) ** 4 + 1e-3 * np.abs(x[..., None] - turning_points).sum(axis=2)).max(axis=1)
+    assert result.margins[0].worst == pytest.approx(worst.min(), rel=1e-2)
+    assert np.diff(counts).min() < 20
+
+
 @NEEDS_NGSPICE
 def test_a_regulator_runs_each_analysis_only_where_it_is_needed():
     result = check(ROOT / "tests/cases/speed/regulator15.toml")

@@ -8,7 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Bools, Floats
 from design.differences import displaced_points, finite_differences, step_sizes
 from design.model import Capabilities, Derivatives, Model, Response, Values
 from design.peaks.ripple import MOST_ZOOMS, SampledCurve
@@ -28,13 +28,22 @@ _LEAST_CONDITION = 1e-7
 class CurveSampler:
     """Samples several limits' errors over frequency, with one model call for each outcome.
 
-    All the limits must belong to the same test bench.
+    All the limits must belong to the same test bench. If the mask `differenced` is given, only
+    those parameters get finite differences, and the others' derivatives are 0.
     """
 
-    def __init__(self, problem: ToleranceProblem, box: Box, limits: Sequence[int]) -> None:
+    def __init__(
+        self,
+        problem: ToleranceProblem,
+        box: Box,
+        limits: Sequence[int],
+        differenced: Bools | None = None,
+    ) -> None:
         self.limits = [problem.all_limits[index] for index in limits]
         self._model = self.limits[0].member_of(problem.model)
-        self._differences = _InwardDifferences(problem, box, self._model.capabilities)
+        if differenced is None:
+            differenced = box.scatters | free_parameters(problem)
+        self._differences = _InwardDifferences(problem, box, self._model.capabilities, differenced)
         self._reads_responses = min(limits) < len(problem.limits)  # and not poles alone
         self._measurements = list(dict.fromkeys(limit.spec.measurement for limit in self.limits))
         self._responses = [r for measurement in self._measurements for r in measurement.responses]
@@ -156,19 +165,24 @@ class CurveSampler:
         return merged if len(merged) else self._highest_frequency
 
 
+def free_parameters(problem: ToleranceProblem) -> Bools:
+    """Return a mask of the parameters that a solver or a trimmer may move."""
+    return np.array([not p.fixed or any(p.tuning) for p in problem.parameters], bool)
+
+
 class _InwardDifferences:
     """The problem's model, with finite differences that step towards the centre of the box.
 
-    A model may not work beyond its tolerances. A parameter that never moves costs no call.
+    A model may not work beyond its tolerances. Only the `differenced` parameters cost a call.
     """
 
-    def __init__(self, problem: ToleranceProblem, box: Box, capabilities: Capabilities) -> None:
+    def __init__(
+        self, problem: ToleranceProblem, box: Box, capabilities: Capabilities, differenced: Bools
+    ) -> None:
         self._model = problem.model
         self._capabilities = capabilities
         self._centre = box.centre
-        self._moves = box.scatters | np.array(
-            [not p.fixed or any(p.tuning) for p in problem.parameters], bool
-        )
+        self._differenced = differenced
         # A condition that spans decades is stepped by a share of its value, not of its range.
         self._start = np.where(box.wide_conditions, 0.0, problem.start)
         self._half_widths = np.where(box.wide_conditions, _LEAST_CONDITION, 1.0) * box.half_widths
@@ -193,7 +207,7 @@ class _InwardDifferences:
     def steps(self, points: Floats) -> Floats:
         """Return the signed finite-difference steps: a row for each point, a column a parameter."""
         sizes = step_sizes(self._capabilities.step, points, self._start, self._half_widths)
-        return np.where(points > self._centre, -sizes, sizes) * self._moves
+        return np.where(points > self._centre, -sizes, sizes) * self._differenced
 
 
 def _first_grid(limit: Limit, count: int, marks: Floats | tuple[()] = ()) -> Floats:

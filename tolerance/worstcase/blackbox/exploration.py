@@ -13,7 +13,7 @@ A gradient costs a call for each parameter. `local_model.py` says which cases ca
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from typing import NamedTuple
 
@@ -173,7 +173,7 @@ class Explorer:
         """
         self.search_conditions(other_boards)
         for _ in range(_CONDITION_ROUNDS):
-            self.refine(flipping)
+            self.refine(self._outcomes.places if flipping else ())
             if not self.search_conditions(other_boards=False):
                 return
 
@@ -222,11 +222,11 @@ class Explorer:
         if starts:
             climb_conditions(self._outcomes, starts)
 
-    def refine(self, flipping: bool) -> None:
+    def refine(self, flipped_limits: Collection[int]) -> None:
         """Look for worse outcomes near the current worst cases, by local ascent.
 
-        If `flipping` is true, the neighbouring vertices are simulated too. That is needless if all
-        vertices have been simulated already.
+        The neighbouring vertices are simulated too, for the cases of the `flipped_limits`. That is
+        needless if all vertices have been simulated already.
         """
         for _ in range(self._budget.rounds):
             self.measure_contenders()
@@ -236,8 +236,9 @@ class Explorer:
             if not new:
                 return
             self._refined.update(case[1:] for case in new)
-            if flipping:
-                self._outcomes.sweep(np.vstack([self._neighbours(case) for case in new]))
+            neighbours = [self._neighbours(case) for case in new if case.limit in flipped_limits]
+            if neighbours:
+                self._outcomes.sweep(np.vstack(neighbours))
             if self._outcomes.failed:
                 return
             leading = {case.outcome for case in self.active_cases() if case.outcome.slopes}
@@ -321,6 +322,8 @@ class Explorer:
         qualifies only if it may catch up with the highest. If the budget sets `spares_damped`, a
         pole qualifies only if it may lose half of its damping.
         """
+        if self._outcomes.inherits(case.outcome):  # an old slope may point inwards by mistake
+            return False
         pull = self._outcomes.pull(self._with_gradient(case).gradient[0])
         gain = np.abs(pull) - pull * case.outcome.offsets  # of the best move, were the error linear
         limit = self._outcomes.limits[case.limit]

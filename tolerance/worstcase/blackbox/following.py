@@ -7,14 +7,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from design.arrays import Ints
+from design.arrays import Floats, Ints
 from design.specs.limits import Limit
 from tolerance.worstcase.blackbox.outcomes import SweptOutcome, SweptOutcomes
 from tolerance.worstcase.cases import NO_KEY, Cases
 
-# A step that changes the errors by less than this share of what the tolerances add to the worst
-# case leaves the vertices in their order.
-_SETTLED = 0.1
 _SAME_PEAK = 1 / 8  # of the band: a peak that seems to have moved further is another
 
 
@@ -41,21 +38,25 @@ def reevaluate_cases(outcomes: SweptOutcomes, followed: Cases) -> Cases:
     return replace(cases[np.argsort(order)], key=followed.key, peak=followed.peak)
 
 
-def errors_have_changed(
+def changes_over_scatter(
     outcomes: SweptOutcomes, owners: list[SweptOutcome], followed: Cases
-) -> bool:
-    """Say whether the errors have changed enough that other vertices may now be worse.
+) -> Floats:
+    """Return how far each limit's errors have moved, as a share of what the tolerances add to them.
 
-    `followed` holds the previous iteration's cases, and `owners` the new simulation of each.
+    `followed` holds the previous iteration's cases, and `owners` the new simulation of each. The
+    share is infinite where it is not known.
     """
-    if not len(followed):
-        return True
     errors = []
     for owner, limit, frequency in zip(owners, followed.limit, followed.frequency, strict=True):
         curve = owner.curves[limit]
         errors.append(np.interp(frequency, curve.frequency, curve.error))
-    scatter = np.abs(outcomes.pull(followed.gradient[followed.error.argmax()])).sum()
-    return not np.abs(errors - followed.error).max() < _SETTLED * scatter
+    shares = np.full(len(outcomes.places), np.inf)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        changes = np.abs(errors - followed.error)
+        for limit in np.unique(followed.limit):
+            scatter = np.abs(outcomes.pull(followed.gradient[followed.worst_of(limit)])).sum()
+            shares[limit] = changes[followed.limit == limit].max() / scatter
+    return np.fmin(shares, np.inf)
 
 
 def inherited_keys(cases: Cases, followed: Cases, limits: list[Limit]) -> Ints:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from design.model import Values
 from design.peaks.ripple import SampledCurve
 from design.specs.domains import Band
 from tolerance.problem.problem import ToleranceProblem
-from tolerance.worstcase.blackbox.curves import CurveSampler
+from tolerance.worstcase.blackbox.curves import CurveSampler, free_parameters
 from tolerance.worstcase.blackbox.local_model import slope_weights
 from tolerance.worstcase.box import Box, never_nan
 from tolerance.worstcase.cases import NO_KEY, Cases
@@ -86,6 +87,7 @@ class SweptOutcomes:
     To *sweep* an outcome is to simulate it over frequency, and to *measure* it is to get its
     gradients. Without `derivatives`, those are NaN. `limits` are indices into `all_limits`, and
     outcomes are kept in the order of their sweeps.
+
     """
 
     def __init__(
@@ -103,6 +105,8 @@ class SweptOutcomes:
         self.box = Box(problem, self.indices[0], nominal, problem.tolerances)
         self.sampler = CurveSampler(problem, self.box, self.indices)
         self.limits = self.sampler.limits
+        self._inherited: Cases | None = None
+        self._free = free_parameters(problem)
         self._by_offsets: dict[bytes, SweptOutcome] = {}
         self._tried: dict[bytes, SweptOutcome] = {}  # these too, and the trials that were not kept
         self._measured_cases: dict[SweptOutcome, Cases] = {}
@@ -212,10 +216,49 @@ class SweptOutcomes:
 
         `grids[k][i]` holds the frequencies for outcome k and limit i.
         """
-        if not outcomes:
-            return []
-        errors = self.sampler.errors(self._points(outcomes), grids, self.derivatives)
-        return list(map(self._as_cases, [outcome.offsets for outcome in outcomes], grids, errors))
+        cases: dict[int, Cases] = {}
+        for inherits in (False, True):
+            rows = [row for row, x in enumerate(outcomes) if self.inherits(x) == inherits]
+            if not rows:
+                continue
+            sampler = self._free_sampler if inherits else self.sampler
+            points = self._points([outcomes[row] for row in rows])
+            errors = sampler.errors(points, [grids[row] for row in rows], self.derivatives)
+            for row, values in zip(rows, errors, strict=True):
+                new = self._as_cases(outcomes[row].offsets, grids[row], values)
+                cases[row] = self._with_inherited_slopes(new) if inherits else new
+        return [cases[row] for row in range(len(outcomes))]
+
+    @cached_property
+    def _free_sampler(self) -> CurveSampler:
+        return CurveSampler(self.problem, self.box, self.indices, self._free)
+
+    def inherit_fixed_slopes(self, cases: Cases) -> None:
+        """From now on, take a vertex's slopes by the fixed parameters from the nearest of `cases`.
+
+        Only the free parameters then cost a call. A solver reads no other slopes.
+        """
+        cases = cases[np.isfinite(cases.gradient).all(axis=1)]
+        has_fixed_parts = np.any(self.box.scatters & ~self._free)
+        if has_fixed_parts and np.isin(self.places, cases.limit).all():
+            self._inherited = cases
+
+    def inherits(self, outcome: SweptOutcome) -> bool:
+        """Say whether an outcome's slopes by the fixed parameters come from other cases."""
+        return self._inherited is not None and outcome.is_vertex
+
+    def _with_inherited_slopes(self, cases: Cases) -> Cases:
+        """Take the slopes by fixed parameters from the nearest outcome and frequency."""
+        earlier = self._inherited
+        assert earlier is not None
+        other_limit = cases.limit[:, None] != earlier.limit
+        flips = np.abs(cases.offsets[:1] - earlier.offsets).sum(axis=1) + np.zeros(
+            other_limit.shape
+        )
+        apart = np.abs(cases.frequency[:, None] - earlier.frequency)
+        nearest = np.lexsort((apart, flips, other_limit))[:, 0]
+        gradient = np.where(self._free, cases.gradient, earlier.gradient[nearest])
+        return replace(cases, gradient=gradient)
 
     @np.errstate(invalid="ignore")
     def _estimate_gradients(self, outcome: SweptOutcome, grids: list[Floats]) -> Floats:

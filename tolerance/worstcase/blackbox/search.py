@@ -11,9 +11,10 @@ from design.model import ModelError
 from tolerance.errors import InputError
 from tolerance.worstcase.blackbox.basins import climb_basins
 from tolerance.worstcase.blackbox.budgets import LINEAR, LINEAR_REFINEMENT, budget_for
+from tolerance.worstcase.blackbox.curves import free_parameters
 from tolerance.worstcase.blackbox.exploration import Explorer
 from tolerance.worstcase.blackbox.following import (
-    errors_have_changed,
+    changes_over_scatter,
     inherited_keys,
     reevaluate_cases,
 )
@@ -32,6 +33,11 @@ _WELL_DAMPED = 0.2
 _ALWAYS_ENUMERATED = 4
 _HEAVILY_DAMPED = 0.7
 _TURNS = 3  # between the search of conditions and that of the parts; the second is rarely needed
+# These two are for the change that a solver's step makes in a limit's errors, as a share of what
+# the tolerances add to them. Below the first, the vertices keep their order. Above the second, the
+# design has moved further than its outcomes do, so the slopes by the fixed parts are measured anew.
+_SETTLED = 0.1
+_STALE = 1.0
 
 
 class BlackBoxSearch:
@@ -109,15 +115,22 @@ class _JointSearch:
         self._thorough = request.depth == "thorough"
         self._of_poles = request.limits[0] >= len(request.problem.limits)
         derivatives = request.depth not in ("ripple", "values")
+        self._indices = np.array(request.limits)
+        places = self._indices.searchsorted(request.followed.limit)
+        self._followed = replace(request.followed, limit=places)
         self._outcomes = SweptOutcomes(
             request.problem, request.nominal, derivatives, request.limits
         )
         self._budget = budget_for(self._thorough, self._of_poles, len(self._outcomes.box.varied))
         self._rng = np.random.default_rng(request.entropy)
         self._explorer = Explorer(self._outcomes, self._budget, self._rng)
-        self._indices = np.array(request.limits)
-        places = self._indices.searchsorted(request.followed.limit)
-        self._followed = replace(request.followed, limit=places)
+
+    @property
+    def _needs_only_free_slopes(self) -> bool:
+        """Whether rough slopes by the fixed parameters will do, as they only suggest flips."""
+        request = self._request
+        is_step = request.depth == "quick" and not request.assigns
+        return is_step and not self._of_poles and not self._model.capabilities.derivatives
 
     @property
     def starts_from_gradients(self) -> bool:
@@ -161,10 +174,7 @@ class _JointSearch:
                 if self._thorough:
                     self._explore_thoroughly(enumerated)
                 else:
-                    self._explorer.follow_conditions()
-                    self._explorer.refine(
-                        not enumerated and errors_have_changed(outcomes, known, followed)
-                    )
+                    self._explore_quickly(enumerated, known, followed)
             self._measure(in_use)
             self._raise_for_failure()
             cases = Cases.join(
@@ -209,6 +219,23 @@ class _JointSearch:
         if not self._of_poles or (self._thorough and not self._budget.spares_damped):
             return False
         return max(outcome.worst for outcome in self._outcomes) < -_WELL_DAMPED
+
+    def _explore_quickly(
+        self, enumerated: bool, known: list[SweptOutcome], followed: Cases
+    ) -> None:
+        """Look near the `followed` cases, whose outcomes at this design are the `known` ones."""
+        outcomes = self._outcomes
+        self._explorer.follow_conditions()
+        changes = changes_over_scatter(outcomes, known, followed)
+        if self._needs_only_free_slopes and not outcomes.failed:
+            stale = np.flatnonzero(changes > _STALE)
+            leaders = {limit: outcomes.worst_of(limit) for limit in stale.tolist()}
+            outcomes.measure(list(leaders.values()))
+            fresh = [x.slopes[x.slopes.limit == limit] for limit, x in leaders.items() if x.slopes]
+            outcomes.inherit_fixed_slopes(
+                Cases.join([followed[~np.isin(followed.limit, stale)], *fresh])
+            )
+        self._explorer.refine([] if enumerated else np.flatnonzero(changes >= _SETTLED).tolist())
 
     def _explore_thoroughly(self, enumerated: bool) -> None:
         explorer = self._explorer
@@ -275,7 +302,10 @@ class _JointSearch:
         measured = [outcome for outcome in ranked if outcome.slopes]
         if measured:
             shown[max(measured, key=lambda outcome: outcomes.cases_of(outcome).worst)] = None
-        room = min(2 * len(self._request.nominal), self._budget.shown) - len(shown)
+        size = len(self._request.nominal)
+        if self._needs_only_free_slopes:
+            size = int(free_parameters(self._request.problem).sum())
+        room = min(2 * size, self._budget.shown) - len(shown)
         vertices = [outcome for outcome in ranked if outcome.is_vertex and outcome not in shown]
         return [*shown, *vertices[: max(room, 0)]]
 
