@@ -158,6 +158,11 @@ class CombinedModel(Model):
     def state_count(self, points: Floats) -> int:
         return max(member.state_count(points) for member in self.members.values())
 
+    def recalibrate(self, points: Floats) -> CombinedModel:
+        members = {bench: one.recalibrate(points) for bench, one in self.members.items()}
+        is_same = all(members[bench] is one for bench, one in self.members.items())
+        return self if is_same else replace(self, members=members)
+
     def review(self, points: Floats) -> list[str]:
         return _merge_warnings({bench: one.review(points) for bench, one in self.members.items()})
 

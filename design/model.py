@@ -317,6 +317,14 @@ class Model(ABC):
         """
         return 1
 
+    def recalibrate(self, points: Floats) -> Model:
+        """Return a model that is evaluated rightly at a job's worst `points`, or else this one.
+
+        A simulator may turn out to have missed an operating point there, or to have taken too long
+        a time step. The job must then be repeated with the model that is returned.
+        """
+        return self
+
     def review(self, points: Floats) -> list[str]:
         """Return warnings about the simulation's reliability at a run's worst-case `points`.
 

@@ -14,7 +14,7 @@ import numpy as np
 from tolerance.api.corners import corner_files, failure_corner_files
 from tolerance.api.programs import record_programs
 from tolerance.api.session import Session
-from tolerance.assessment.margins import limiting_cases, margins, start_margin
+from tolerance.assessment.margins import limiting_cases, margins, start_margin, worst_points
 from tolerance.assessment.part_limits import part_sections
 from tolerance.assessment.phase_wraps import wrap_warnings
 from tolerance.assessment.scatter import scatter_fields
@@ -168,10 +168,8 @@ def _add_stability(draft: ResultDraft) -> None:
 
 def _review_model(draft: ResultDraft) -> None:
     """Add the model's warnings about its accuracy at each limit's worst-case part values."""
-    names = draft.problem.names
-    worst = dict.fromkeys(tuple(margin.values[name] for name in names) for margin in draft.outcomes)
-    if worst:
-        draft.warnings += draft.session.problem.model.review(np.array(list(worst), dtype=float))
+    points = worst_points(draft.problem, draft.ended.final)
+    draft.warnings += draft.session.problem.model.review(points)
 
 
 def _add_extreme_values(draft: ResultDraft) -> None:

@@ -12,6 +12,7 @@ from design.blas import callers_blas_threads, one_blas_thread
 from design.model import ModelError
 from tolerance.api.arguments import ExecutionOptions, passed_functions
 from tolerance.api.finishing import finish_run
+from tolerance.api.recalibration import model_for_repeating
 from tolerance.api.session import Session
 from tolerance.centering.driver import Termination, check_start
 from tolerance.centering.reach import bound_near_start
@@ -57,7 +58,7 @@ def run_job(
             session = Session(backend.context, settings, writer, backend, progress)
             session.replay(list(stored))
             _require_formulas_defined_at_start(session)
-            ended, searched = _JOBS[settings.command](session)
+            ended, searched = _run_until_calibration_holds(session)
             if settings.prove:
                 from tolerance.api.proving import add_proof
 
@@ -83,6 +84,20 @@ def _backend_for(
         if backend.context is not calibrated:
             backend.set_context(calibrated)
         yield backend
+
+
+def _run_until_calibration_holds(session: Session) -> tuple[Termination, ToleranceProblem]:
+    """Do the job, and repeat it for as long as its worst cases call for a stricter simulation.
+
+    That ends, since each repetition adds a start for the operating point or shortens the time step,
+    and both have a limit.
+    """
+    while True:
+        ended, searched = _JOBS[session.settings.command](session)
+        model = model_for_repeating(searched, ended.final)
+        if model is None:
+            return ended, searched
+        session.start_again(model)
 
 
 def _require_formulas_defined_at_start(session: Session) -> None:

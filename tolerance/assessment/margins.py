@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import Bools, Floats
+from design.arrays import Bools, Floats, first_rows
 from design.specs.limits import Limit
 from tolerance.assessment.budget import error_budget
 from tolerance.assessment.rss import rss_estimate
@@ -131,6 +131,14 @@ def start_margin(problem: ToleranceProblem, start: Step) -> StartMargin | None:
     row = int(cases.error.argmax())
     limit = problem.limits[cases.limit[row]]
     return StartMargin(limit.spec.name, limit.side, -float(cases.error[row]) / abs(limit.factor))
+
+
+def worst_points(problem: ToleranceProblem, step: Step) -> Floats:
+    """Return the distinct parameter values (K, n) of the worst cases that a result gives."""
+    worst = step.spec_cases.leaders(range(len(problem.limits)))
+    worst = worst[~np.isin(worst.limit, list(_limits_without_outcomes(problem, worst)))]
+    points = box_of(problem, 0, step.nominal).points(worst.offsets, worst.settings)
+    return points[first_rows(points)]
 
 
 def _limits_without_outcomes(problem: ToleranceProblem, worst: Cases) -> set[int]:

@@ -39,6 +39,7 @@ class Request(NamedTuple):
     responses: tuple[Response, ...]
     derivatives: bool = False
     bench: str = ""  # whose model a worker is to call
+    settings: Any = None  # of the simulator, which the driver chose after the workers got the model
 
 
 class Output(NamedTuple):
@@ -122,6 +123,7 @@ class CallCache:
     backend: Backend | None = None  # whose workers hold a problem with this model
     store: CallStore | None = None
     bench: str = ""  # by which the workers and the store know the model
+    settings: Any = None  # as in `Request`
     # Whether each outcome of a slow model has failed, by its hash. The caches of one model's
     # analyses share this, so that an outcome counts once however many of them it runs.
     counted: dict[int, bool] = field(default_factory=dict)
@@ -146,7 +148,9 @@ class CallCache:
         keys = [(p.tobytes(), g.tobytes(), derivatives) for p, g in zip(points, grids, strict=True)]
         batches = self._batches_of_uncached(keys)
         requests = [
-            Request(points[rows], grids[rows[0]], self.responses, derivatives, self.bench)
+            Request(
+                points[rows], grids[rows[0]], self.responses, derivatives, self.bench, self.settings
+            )
             for rows in batches
         ]
 

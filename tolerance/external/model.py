@@ -6,7 +6,7 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -226,8 +226,14 @@ class ExternalModel(Model):
                 store=self.store if is_specified else None,
                 counted=self._counted if is_specified else {},
                 bench=self.bench_name,
+                settings=self._call_settings,
             )
         return self._caches[responses]
+
+    @cached_property
+    def _call_settings(self) -> Any:
+        """The `settings` of each `Request`."""
+        return None
 
     @cached_property
     def _counted(self) -> dict[int, bool]:

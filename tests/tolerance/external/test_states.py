@@ -10,6 +10,7 @@ import pytest
 import tolerance
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice
+from tolerance.external.ngspice import calibration
 
 pytestmark = needs_ngspice
 
@@ -92,6 +93,19 @@ def test_a_second_state_counts_even_if_only_one_corner_has_it(least, highest):
     result = check(SCHMITT, head)
     assert extremes(result) == pytest.approx([-5, highest], abs=1e-3)
     assert says_several(result) == (highest > 0)
+
+
+def test_a_second_state_that_only_a_worst_case_shows_is_judged(monkeypatch):
+    monkeypatch.setattr(calibration, "_state_sample", lambda usage, parts: usage.start[None])
+    head = '[parameters]\nR1 = { tolerance = "5%" }\nR2 = { tolerance = "5%" }'
+    specs = (
+        'response = "voltage"\nof = "out"\nupper = 0\n'
+        '[[specs]]\nresponse = "voltage"\nof = "plus"\nlower = -9'
+    )  # The second limit is worst where the threshold is highest, at 0.547 V.
+    result = check(SCHMITT.replace("in 0 2", "in 0 0.53"), head, specs)
+    assert not result.passed
+    assert result.margins[0].worst == pytest.approx(5, abs=0.01)
+    assert says_several(result)
 
 
 def test_a_transient_and_a_gain_are_judged_in_each_state():

@@ -9,7 +9,7 @@ import pytest
 import tolerance
 from tests.examples import CASES, written
 from tests.netlists import needs_ngspice
-from tolerance.external.ngspice import time_steps
+from tolerance.external.ngspice import calibration, time_steps
 
 pytestmark = needs_ngspice
 
@@ -34,7 +34,7 @@ def test_the_overshoot_of_a_fast_edge_in_a_long_window():
     [times] = problem.model.sweep_grids(worst)
     waveform = problem.model.evaluate(problem.specs[0].response, worst, times).value
     assert waveform.max() == pytest.approx(5.334, rel=1e-3)
-    assert problem.model.review(worst) == []
+    assert problem.model.recalibrate(worst) is problem.model
 
 
 @pytest.mark.parametrize(
@@ -53,6 +53,27 @@ def test_the_overshoot_of_a_fast_edge_in_a_long_window():
 def test_the_steps_are_refined_until_the_result_holds(netlist, spec, expected):
     result = check(netlist, spec)
     assert result.margins[0].worst == pytest.approx(expected, rel=1.5e-3)
+    assert not any("time steps" in warning for warning in result.warnings)
+
+
+def test_steps_that_fail_only_at_a_worst_case_are_refined_in_a_resumed_run_too(monkeypatch):
+    monkeypatch.setattr(calibration, "_STEP_WORK", 0)  # so only the nominal outcome is tried first
+    netlist = f"V1 in 0 PULSE(0 1 1u 1n 1n 5 9)\n{RINGING}.tran 2u 100u"
+    Path("net.cir").write_text(f"transient\n{netlist.replace('a 10', 'a 200')}\n")
+    problem = written(
+        '[conditions]\nR1 = [10, 200]\n[circuit]\nkind = "spice"\nfile = "net.cir"\n'
+        f"[[specs]]\n{window(0, 1e-4)}\nupper = {1.005 * PEAK}"
+    )
+
+    def interrupt(step):
+        assert not step.passes  # The steps that suit the nominal outcome give 1% too much.
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        tolerance.check(problem, backend="serial", out="run", progress=interrupt)
+    result = tolerance.resume("run", backend="serial")
+    assert result.passed
+    assert result.margins[0].worst == pytest.approx(PEAK, rel=1.5e-3)
     assert not any("time steps" in warning for warning in result.warnings)
 
 

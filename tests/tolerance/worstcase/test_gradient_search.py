@@ -150,7 +150,7 @@ def test_many_parts_get_the_full_search_for_an_effect_that_no_gradient_shows():
 
 
 def test_a_step_of_centering_costs_no_call_for_each_fixed_part():
-    """The offset is least at x0 = 1.5, and on the way there the slopes by half of the parts turn."""
+    """The best x0 is near 1.5, and on the way there the slopes by six of the parts turn."""
     turning_points = np.linspace(0.55, 2.05, 20)
 
     def levels(x, load):

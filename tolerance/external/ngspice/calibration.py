@@ -3,7 +3,7 @@
 Three things are settled: the strategies with which ngspice converges, whether further operating
 points must be sought, and how fine a transient's steps must be. The last two are tried on a sample
 of the tolerance box, so that an ordinary circuit pays nothing for them in each outcome. At the end
-of a run, `doubts_at` tries them again on the worst cases.
+of a job, they are tried again on its worst cases. If they do not hold there, the job is repeated.
 """
 
 from __future__ import annotations
@@ -12,19 +12,21 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import cycle, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
+from cluster import Backend
 from design.arrays import Floats
 from design.model import ModelUsage, Response
 from tolerance.external.calls import progress_log
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverRunRecord
 from tolerance.external.ngspice.durations import announce_long_simulation
 from tolerance.external.ngspice.runner import OutcomeRunner
+from tolerance.external.ngspice.sharing import find_saddles, find_solutions, find_states
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
-from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
 from tolerance.external.ngspice.time_steps import refine_steps, transient_work
 from tolerance.spice.analyses.ac import AcSweep
 from tolerance.spice.analyses.operating_point import BiasAnalysis
@@ -33,7 +35,6 @@ from tolerance.spice.feedback import may_have_several_states, parts_with_hystere
 
 _IGNORED_PARAMETER = re.compile(r"unrecognized parameter \((\w+)\)")
 _SINGULAR_NODE = re.compile(r"singular matrix: +check nodes? (\w+)(?!\S*#)")
-_SHUNT = 1e12  # ohms, which is the leakage that ngspice gives every junction anyway
 _HIGHEST_SHUNTED = 1e4  # volts: a shunt that takes more is all that holds a current source back
 
 _STATE_CORNERS = 32  # all the corners of five parameters
@@ -52,52 +53,75 @@ class Calibration(NamedTuple):
     runner: OutcomeRunner
     warnings: tuple[str, ...] = ()
     error: SimulationError | None = None  # why the values as given cannot be simulated
+    step_warning: str = ""  # given if no refinement has made the transients hold
 
 
-def calibrate(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
-    """Choose ngspice's settings for a problem by trial simulations, and return them with warnings.
+class Calibrator:
+    """Calibrates one circuit in two stages, each of which is run once, when it is first needed.
 
-    The settings are the convergence strategies, whether to search for further DC operating points,
-    and the time step of transients.
+    The first stage runs as a problem is read, and the second once a job has its workers.
     """
-    progress_log.debug("trying the circuit in ngspice")
-    is_announced = announce_long_simulation(runner, usage, transient_work(runner, usage.responses))
-    runner, warnings, error = _converge(runner, usage)
-    if error:
+
+    def __init__(self, runner: OutcomeRunner, usage: ModelUsage) -> None:
+        self._runner = runner
+        self._usage = usage
+        self._for_box: Calibration | None = None
+        self._is_announced = False  # that the simulations will take long
+
+    @cached_property
+    def for_nominal(self) -> Calibration:
+        """The calibration with which ngspice converges at the values as given."""
+        progress_log.debug("trying the circuit in ngspice")
+        work = transient_work(self._runner, self._usage.responses)
+        self._is_announced = announce_long_simulation(self._runner, self._usage, work)
+        runner, warnings, error, _ = _converge(self._runner, self._usage)
+        if not error:
+            warnings += _hysteresis_warnings(runner, self._usage.responses)
         return Calibration(runner, warnings, error)
-    warnings += _hysteresis_warnings(runner, usage.responses)
-    runner = _with_starts(runner, _state_sample(usage, len(runner.bench.parts)))
-    steps = refine_steps(runner, usage.start[None], usage.responses)
-    if not is_announced:  # The solver may have taken many more steps than the netlist asks for.
-        announce_long_simulation(runner, usage, steps.work)
-    # A long transient is tried on the nominal outcome alone, and later on the worst cases.
-    count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
-    if count and not steps.warning:
-        steps = refine_steps(steps.runner, _corners(usage, count), usage.responses)
-    return Calibration(steps.runner, (*warnings, steps.warning) if steps.warning else warnings)
+
+    def for_box(self, backend: Backend) -> Calibration:
+        """Return the calibration that also holds for a sample of the tolerance box."""
+        if self._for_box is None:
+            nominal = self.for_nominal
+            self._for_box = nominal if nominal.error else self._try_sample(backend, nominal)
+        return self._for_box
+
+    def _try_sample(self, backend: Backend, nominal: Calibration) -> Calibration:
+        usage = self._usage
+        runner = nominal.runner
+        progress_log.debug("trying other starts and finer time steps in ngspice")
+        runner = _with_starts(backend, runner, _state_sample(usage, len(runner.bench.parts)))
+        steps = refine_steps(backend, runner, usage.start[None], usage.responses)
+        if not self._is_announced:  # The solver may have taken more steps than the netlist asks.
+            announce_long_simulation(runner, usage, steps.work)
+        # A long transient is tried on the nominal outcome alone, and later on the worst cases.
+        count = min(int(_STEP_WORK / steps.work), _STEP_CORNERS) if steps.work else 0
+        if count and not steps.warning:
+            steps = refine_steps(backend, steps.runner, _corners(usage, count), usage.responses)
+        return nominal._replace(runner=steps.runner, step_warning=steps.warning)
 
 
-def doubts_at(
-    calibration: Calibration, points: Floats, responses: tuple[Response, ...]
-) -> list[str]:
-    """Return warnings if the chosen ngspice settings are inadequate at the parameters `points`.
-
-    It looks for a second stable operating point, and for results that change with a finer time step
-    or sweep step.
-    """
+def calibrate_on_worst_cases(
+    backend: Backend, calibration: Calibration, points: Floats, responses: tuple[Response, ...]
+) -> Calibration:
+    """Return a calibration that holds at `points` too. Its settings change only if they must."""
+    progress_log.debug("trying the worst cases from other starts and with finer time steps")
     runner = calibration.runner
-    doubts = []
-    if not runner.starts:
-        searching = _with_starts(runner, points, _STATE_WORK // 4)
-        if any(len(states) > 1 for states in searching.states(points)):
-            doubts.append(
-                "A worst case has a second stable operating point, which has not been judged. "
-                "Check the run's design.toml, or choose that state with .nodeset."
-            )
-    if not any("time steps" in warning for warning in calibration.warnings):
-        doubts.append(refine_steps(runner, points, responses, rounds=1, slack=2).warning)
-    doubts += coarse_sweep_warnings(runner, points, responses)
-    return list(filter(None, doubts))
+    searching = _with_starts(backend, runner, points, _STATE_WORK // 4)
+    if not runner.starts:  # Even a saddle counts, since the plain solver may have ended on it.
+        runner = searching
+    elif searching.starts != runner.starts or runner.typical_saddles:
+        searching = replace(searching, typical_saddles=())
+        judged = find_states(backend, runner, points)
+        pairs = zip(find_states(backend, searching, points), judged, strict=True)
+        if any(len(states) > len(known) for states, known in pairs):
+            runner = searching
+    if calibration.step_warning:
+        return calibration._replace(runner=runner)
+    steps = refine_steps(backend, runner, points, responses, rounds=1, slack=2)
+    if steps.warning:
+        steps = refine_steps(backend, runner, points, responses)
+    return calibration._replace(runner=steps.runner, step_warning=steps.warning)
 
 
 def _hysteresis_warnings(runner: OutcomeRunner, responses: tuple[Response, ...]) -> tuple[str, ...]:
@@ -142,7 +166,7 @@ def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     # A singular matrix has no single solution, so no first guess can help it.
     floating = _SINGULAR_NODE.search(printed)
     if floating:
-        shunted = runner.with_setup(options=(*runner.bench.setup.options, ("rshunt", _SHUNT)))
+        shunted = runner.with_shunts()
         [solutions] = shunted.finder.solutions(start, [()])
         is_at_rest = solutions and np.abs(solutions[AS_GIVEN]).max() < _HIGHEST_SHUNTED
         if is_at_rest and not shunted.run(start, usage.responses)[0].errors:
@@ -157,12 +181,10 @@ def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
     return Calibration(runner, warnings, error)
 
 
-def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK) -> OutcomeRunner:
-    """Return `runner`, set to search for several DC operating points if that proves necessary.
-
-    It is necessary if the circuit has a second DC solution at any of the parameter vectors
-    `points`. `work` limits this test, in operating points solved times the number of parts.
-    """
+def _with_starts(
+    backend: Backend, runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK
+) -> OutcomeRunner:
+    """Return a runner that seeks further states, if any of these outcomes has a second solution."""
     parts = runner.bench.parts
     if not may_have_several_states(parts):
         return runner
@@ -173,14 +195,23 @@ def _with_starts(runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK)
     turns = cycle(everything)
     starts = [[FROM_ZERO, *islice(turns, each)] for _ in points]
     starts[0] = [FROM_ZERO, *everything[: max(each, work // (4 * len(parts)))]]
-    reached = finder.solutions(points, starts)
+    reached = find_solutions(backend, runner, points, starts)
     useful = Counter(start for solutions in reached if len(solutions) > 1 for start in solutions)
     if not useful:
         return runner
     nodes = dict.fromkeys(start.node for start, _ in useful.most_common() if start.node)
     sides = [Start(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)]
-    typical = finder.typical_states(points, [list(solutions.values()) for solutions in reached])
-    return replace(runner, starts=(FROM_ZERO, *sides), typical_states=tuple(typical))
+    typical = finder.typical_solutions(points, [list(each.values()) for each in reached])
+    pairs = list(zip(typical, find_saddles(backend, runner, typical), strict=True))
+    stable = [solution for (_, solution), is_saddle in pairs if not is_saddle]
+    saddles = [solution for (_, solution), is_saddle in pairs if is_saddle]
+    return replace(
+        runner,
+        starts=tuple(dict.fromkeys([*runner.starts, FROM_ZERO, *sides])),
+        typical_states=(*runner.typical_states, *stable),
+        # Where there are several states, one may branch off a saddle, so each saddle is tested.
+        typical_saddles=tuple(saddles) if len(stable) == 1 else (),
+    )
 
 
 def _corners(usage: ModelUsage, most: int) -> Floats:

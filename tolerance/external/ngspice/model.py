@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from cluster import Backend
 from cluster.hosts import Programs
 from design.arrays import Floats
 from design.circuits.fitted_poles import FittedPoles, least_stable_among
@@ -20,10 +21,15 @@ from design.responses import NamedSource
 from design.specs.ratios import response_from_ratio
 from tolerance.external.calls import Output, Request
 from tolerance.external.model import ExternalModel
-from tolerance.external.ngspice.calibration import Calibration, calibrate, doubts_at
+from tolerance.external.ngspice.calibration import (
+    Calibration,
+    Calibrator,
+    calibrate_on_worst_cases,
+)
 from tolerance.external.ngspice.installation import program, working_version
 from tolerance.external.ngspice.remote import backend_for_decks
-from tolerance.external.ngspice.runner import OutcomeRunner
+from tolerance.external.ngspice.runner import OutcomeRunner, RunnerSettings
+from tolerance.external.ngspice.sweep_steps import coarse_sweep_warnings
 from tolerance.spice.analyses.frequencies import interpolate
 from tolerance.spice.analyses.noise import density_at
 from tolerance.spice.analyses.poles import POLES
@@ -52,7 +58,8 @@ class Ngspice(ExternalModel):
     measures: Mapping[str, MeasLine] = field(default_factory=dict)
     unchecked: str = ""  # why its stability is not to be checked, as a clause
     usage: ModelUsage = UNUSED  # set by `prepare_for`
-    calibration: Calibration | None = None  # set by `calibrate`
+    calibrator: Calibrator | None = None  # set by `calibrate`, and shared by all later copies
+    stricter: Calibration | None = None  # set by `recalibrate`, and overrules the calibrator's
 
     chooses_frequencies: ClassVar[bool] = True
 
@@ -83,7 +90,12 @@ class Ngspice(ExternalModel):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        return self.calibration.warnings if self.calibration else ()
+        return self.calibrator.for_nominal.warnings if self.calibrator else ()
+
+    @property
+    def calibration(self) -> Calibration:
+        """How the outcomes are simulated. That is found out when it is first asked for."""
+        return self.stricter or self._calibrator.for_box(self._workers)
 
     def resolve(self, name: str, output: str | int | None, driven: str | int | None) -> Response:
         if Response(name).analysis != "measure":
@@ -105,16 +117,17 @@ class Ngspice(ExternalModel):
 
     def calibrate(self) -> Self:
         try:
-            calibration = self._calibration
+            calibration = self._calibrator.for_nominal
         except ModelError as error:
             raise ValueError(str(error)) from None
         if calibration.error:
             raise ValueError(self._explain(calibration.error, self.usage.start))
-        return replace(self, calibration=calibration)
+        return replace(self, calibrator=self._calibrator)
 
     def call(self, request: Request) -> list[Output]:
         outputs = []
-        outcomes = self._runner.run(request.points, request.responses)
+        runner = self._runner_with(request.settings or self._call_settings)
+        outcomes = runner.run(request.points, request.responses)
         for point, (traces, errors) in zip(request.points, outcomes, strict=True):
             failure = "\n".join(dict.fromkeys(self._explain(error, point) for error in errors))
             outputs.append(Output.of(traces)._replace(failure=failure))
@@ -126,10 +139,23 @@ class Ngspice(ExternalModel):
         outputs = self._outputs(self.specified[0], points, np.empty((len(points), 0)), False)
         return max(map(_states_in, outputs), default=1)
 
+    def recalibrate(self, points: Floats) -> Self:
+        if not self.specified:
+            return self
+        calibration = self._calibration_at(points)
+        if calibration.runner.settings == self._call_settings:
+            return self
+        # The stored calls are those of the old settings, so this model neither reads nor adds any.
+        model = replace(self, stricter=calibration, store=None)
+        model.log.calls = self.log.calls
+        return model
+
     def review(self, points: Floats) -> list[str]:
         if not self.specified:
             return []
-        doubts = super().review(points) + doubts_at(self._calibration, points, self.usage.responses)
+        doubts = super().review(points)
+        doubts += filter(None, [self._calibration_at(points).step_warning])
+        doubts += coarse_sweep_warnings(self._runner, points, self.usage.responses)
         count = max(map(_states_in, self._cache(self._simulations[0]).known_outputs), default=1)
         if count == 1:
             return doubts
@@ -217,18 +243,47 @@ class Ngspice(ExternalModel):
         return is_prepared and is_passive(self.bench.parts, self.usage.positive)
 
     @cached_property
-    def _calibration(self) -> Calibration:
-        """The ngspice settings for this problem, which trial simulations choose on first use.
+    def _calibrator(self) -> Calibrator:
+        return self.calibrator or Calibrator(self._uncalibrated_runner, self.usage)
 
-        A stored run can thus be opened without running ngspice.
-        """
+    def _calibration_at(self, points: Floats) -> Calibration:
+        """Return the calibration that these worst cases need, trying each set of them once."""
+        key = points.tobytes()
+        if key not in self._calibrations_by_points:
+            self._calibrations_by_points[key] = calibrate_on_worst_cases(
+                self._workers, self.calibration, points, self.usage.responses
+            )
+        return self._calibrations_by_points[key]
+
+    @cached_property
+    def _calibrations_by_points(self) -> dict[bytes, Calibration]:
+        return {}
+
+    @property
+    def _workers(self) -> Backend:
+        return self.backend or Backend(None)
+
+    @cached_property
+    def _call_settings(self) -> RunnerSettings:
+        return self.calibration.runner.settings
+
+    @property
+    def _uncalibrated_runner(self) -> OutcomeRunner:
         size = len(self.names)
-        runner = OutcomeRunner(self.bench, size, self.measures, self.span, self.timeout, ())
-        return self.calibration or calibrate(runner, self.usage)
+        return OutcomeRunner(self.bench, size, self.measures, self.span, self.timeout, ())
 
     @cached_property
     def _runner(self) -> OutcomeRunner:
-        return replace(self._calibration.runner, span=self.span)
+        return self._runner_with(self._call_settings)
+
+    def _runner_with(self, settings: RunnerSettings) -> OutcomeRunner:
+        if settings not in self._runners:
+            self._runners[settings] = self._uncalibrated_runner.with_settings(settings)
+        return self._runners[settings]
+
+    @cached_property
+    def _runners(self) -> dict[RunnerSettings, OutcomeRunner]:
+        return {}
 
     def _outputs(
         self, response: Response, points: Floats, frequencies: Floats, derivatives: bool

@@ -22,7 +22,10 @@ from tolerance.spice.analyses.base import Procedure
 from tolerance.spice.analyses.probes import SimulationError
 from tolerance.spice.bench import Bench
 from tolerance.spice.measures import MeasLine
+from tolerance.spice.setup import Refinement
 from tolerance.spice.traces import Trace
+
+_SHUNT = ("rshunt", 1e12)  # ohms, which is the leakage that ngspice gives every junction anyway
 
 
 class SimulatedOutcome(NamedTuple):
@@ -30,6 +33,17 @@ class SimulatedOutcome(NamedTuple):
 
     traces: dict[Response, Trace]  # in a further state, the response has that state's number
     errors: list[SimulationError]
+
+
+class RunnerSettings(NamedTuple):
+    """What calibration has decided. It goes with each call, as a worker holds only the circuit."""
+
+    strategies: tuple[Strategy, ...]
+    is_shunted: bool
+    refinement: Refinement
+    starts: tuple[Start, ...]
+    typical_states: tuple[bytes, ...]
+    typical_saddles: tuple[bytes, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +59,36 @@ class OutcomeRunner:
     starts: tuple[Start, ...] = ()  # from which further states are sought in every outcome
     # Stable states of a few outcomes. States are numbered by their distance to the first.
     typical_states: tuple[Solution, ...] = ()
+    typical_saddles: tuple[Solution, ...] = ()  # unstable solutions, which need no further test
+
+    @property
+    def settings(self) -> RunnerSettings:
+        """All that calibration may have changed in this runner."""
+        setup = self.bench.setup
+        return RunnerSettings(
+            strategies=self.strategies,
+            is_shunted=_SHUNT in setup.options,
+            refinement=setup.refinement,
+            starts=self.starts,
+            typical_states=tuple(state.tobytes() for state in self.typical_states),
+            typical_saddles=tuple(saddle.tobytes() for saddle in self.typical_saddles),
+        )
+
+    def with_settings(self, settings: RunnerSettings) -> Self:
+        """Return a runner that is calibrated like the one that the `settings` come from."""
+        runner = self.with_shunts() if settings.is_shunted else self
+        return replace(
+            runner.with_setup(refinement=settings.refinement),
+            strategies=settings.strategies,
+            starts=settings.starts,
+            typical_states=tuple(map(np.frombuffer, settings.typical_states)),
+            typical_saddles=tuple(map(np.frombuffer, settings.typical_saddles)),
+        )
+
+    def with_shunts(self) -> Self:
+        """Return a runner in which a very large resistance ties every node to the ground."""
+        options = self.bench.setup.options
+        return self if _SHUNT in options else self.with_setup(options=(*options, _SHUNT))
 
     def with_setup(self, **changes: Any) -> Self:
         """Return a runner whose bench has other fields in its `Setup`."""
@@ -68,9 +112,10 @@ class OutcomeRunner:
         if not self.starts:
             return [[] for _ in points]
         usual = self.typical_states[0] if self.typical_states else 0.0
+        stable = self.finder.states(points, self.starts, self.typical_states, self.typical_saddles)
         return [
             sorted(states, key=lambda x: float(np.linalg.norm(x - usual)))[:MOST_STATES]
-            for states in self.finder.states(points, self.starts, self.typical_states)
+            for states in stable
         ]
 
     def run(

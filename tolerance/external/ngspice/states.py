@@ -35,7 +35,7 @@ _SAME = 0.01
 _LEAST_SPAN = 1.0  # volts, which stand in for the rails of a circuit that is dead as it is solved
 # A macromodel can have solutions far beyond the rails, which the real part does not have.
 _FARTHEST = 10  # times the span of the rails
-# A solution this close to a state that is known to be stable is spared the test, which is slow.
+# A solution this close to one that has been tested for stability is spared the test, which is slow.
 _NEAR = 0.05  # of the span of the rails
 _MOST_TESTED = 12  # solutions in the sample of a box, which takes about half a second
 # Each node gets this capacitance for the test of stability, since a netlist may have none. Whether
@@ -80,15 +80,20 @@ class StateFinder:
         return [Start(node, high) for node in nodes for high in (False, True)]
 
     def states(
-        self, points: Floats, starts: Sequence[Start], known: Sequence[Solution]
+        self,
+        points: Floats,
+        starts: Sequence[Start],
+        known_states: Sequence[Solution],
+        known_saddles: Sequence[Solution],
     ) -> list[list[Solution]]:
         """Return each outcome's stable states. There are none if no start converges.
 
-        The `known` solutions, of other outcomes, have been shown to be stable.
+        The known states and saddles are solutions of other outcomes, which have been tested. A
+        solution that is near one of them is taken to be as stable or unstable as that one.
         """
         reached = self.solutions(points, [starts] * len(points))
         candidates = [list(solutions.values()) for solutions in reached]
-        stable = self._without_saddles(points, candidates, known)
+        stable = self._without_saddles(points, candidates, known_states, known_saddles)
         return list(map(self._nearest_to_given, self._given_lines(points), stable))
 
     def solutions(
@@ -111,19 +116,27 @@ class StateFinder:
                 distinct[row][start] = solution
         return distinct
 
-    def typical_states(self, points: Floats, candidates: list[list[Solution]]) -> list[Solution]:
-        """Return a few stable solutions of these outcomes, of which no two are near each other.
+    def typical_solutions(
+        self, points: Floats, candidates: list[list[Solution]]
+    ) -> list[tuple[Floats, Solution]]:
+        """Return a few of these outcomes' solutions, of which no two are near each other.
 
-        They start with those of the first outcome.
+        Each comes with its outcome's values. They start with those of the first outcome.
         """
-        typical: list[tuple[int, Solution]] = []
+        typical: list[tuple[Floats, Solution]] = []
         for row, solutions in enumerate(candidates):
             for solution in solutions if len(solutions) > 1 or row == 0 else ():
                 if not self._is_near(solution, [other for _, other in typical]):
-                    typical.append((row, solution))
-        tested = typical[:_MOST_TESTED]
-        saddles = self._are_saddles(points, tested)
-        return [x for (_, x), is_saddle in zip(tested, saddles, strict=True) if not is_saddle]
+                    typical.append((points[row], solution))
+        return typical[:_MOST_TESTED]
+
+    def are_saddles(self, tested: Sequence[tuple[Floats, Solution]]) -> list[bool]:
+        """Say of each solution, which comes with its outcome's values, whether it is unstable."""
+        if not tested:
+            return []
+        points, solutions = zip(*tested, strict=True)
+        decks = self._pole_deck.deck.texts(np.array(points))
+        return run_together(list(map(self._is_saddle, decks, solutions)), self._run)
 
     def nodesets(self, solution: Solution) -> str:
         """Return the lines with which ngspice converges to this solution."""
@@ -165,30 +178,30 @@ class StateFinder:
         return solution if np.isfinite(solution).all() else None
 
     def _without_saddles(
-        self, points: Floats, candidates: list[list[Solution]], known: Sequence[Solution]
+        self,
+        points: Floats,
+        candidates: list[list[Solution]],
+        known_states: Sequence[Solution],
+        known_saddles: Sequence[Solution],
     ) -> list[list[Solution]]:
         """Drop the solutions that the circuit leaves at once. An outcome keeps at least one."""
         doubtful = [
             (row, solution)
             for row, solutions in enumerate(candidates)
             for solution in solutions
-            if len(solutions) > 1 and not self._is_near(solution, known)
+            if len(solutions) > 1 and not self._is_near(solution, known_states)
         ]
+        familiar = [self._is_near(solution, known_saddles) for _, solution in doubtful]
+        untested = [pair for pair, is_known in zip(doubtful, familiar, strict=True) if not is_known]
+        are_saddles = self.are_saddles([(points[row], solution) for row, solution in untested])
         stable = list(candidates)
-        for row, saddle in compress(doubtful, self._are_saddles(points, doubtful)):
+        for row, saddle in [*compress(doubtful, familiar), *compress(untested, are_saddles)]:
             stable[row] = [x for x in stable[row] if x is not saddle]
         return [kept or every[:1] for kept, every in zip(stable, candidates, strict=True)]
 
     def _is_near(self, solution: Solution, others: Sequence[Solution]) -> bool:
         low, high = self._rails(solution)
         return any(np.abs(solution - other).max() < _NEAR * (high - low) for other in others)
-
-    def _are_saddles(self, points: Floats, tested: list[tuple[int, Solution]]) -> list[bool]:
-        """Test solutions, each of which comes with the row of its outcome."""
-        if not tested:
-            return []
-        decks = self._pole_deck.deck.texts(points)
-        return run_together([self._is_saddle(decks[row], x) for row, x in tested], self._run)
 
     def _is_saddle(self, deck: str | None, solution: Solution) -> Procedure[bool]:
         text = deck and deck + self.nodesets(solution)

@@ -7,9 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cluster import Backend
 from design.arrays import Floats
 from design.model import Response
 from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
+from tolerance.external.ngspice.sharing import run_outcomes
 from tolerance.spice.analyses.transient import TransientAnalysis
 from tolerance.spice.setup import Refinement
 from tolerance.spice.traces import Trace
@@ -41,6 +43,7 @@ class StepCheck(NamedTuple):
 
 
 def refine_steps(
+    backend: Backend,
     runner: OutcomeRunner,
     points: Floats,
     responses: tuple[Response, ...],
@@ -62,7 +65,8 @@ def refine_steps(
         return StepCheck(runner)
     waveforms = {response: _waveforms_behind(runner, response) for response in timed}
     wanted = tuple(dict.fromkeys([*timed, *(x for xs in waveforms.values() for x in xs)]))
-    coarse = {row: x for row, x in enumerate(runner.run(points, wanted)) if not x.errors}
+    outcomes = run_outcomes(backend, runner, points, wanted)
+    coarse = {row: outcome for row, outcome in enumerate(outcomes) if not outcome.errors}
     work = transient_work(runner, wanted, coarse.values())
     change = ""
     for _ in range(rounds):
@@ -70,7 +74,7 @@ def refine_steps(
             return StepCheck(runner, work)
         if change and 2 * work > _MOST_WORK:
             break
-        finer, fine = _run_finer(runner, points[list(coarse)], wanted, work)
+        finer, fine = _run_finer(backend, runner, points[list(coarse)], wanted, work)
         errors = [error for outcome in fine for error in outcome.errors]
         if errors:
             change = f"with finer ones, ngspice {errors[0]}"
@@ -106,7 +110,11 @@ def transient_work(
 
 
 def _run_finer(
-    runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...], work: float
+    backend: Backend,
+    runner: OutcomeRunner,
+    points: Floats,
+    responses: tuple[Response, ...],
+    work: float,
 ) -> tuple[OutcomeRunner, list[SimulatedOutcome]]:
     """Simulate with the next finer time step, and return that runner and its results.
 
@@ -117,11 +125,11 @@ def _run_finer(
     if tolerances == steps:
         finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances + 1))
         most_steps = int(max(_STALLED * work, _LEAST_PATIENCE) / len(runner.bench.parts))
-        outcomes = finer.with_setup(most_steps=most_steps).run(points, responses)
+        outcomes = run_outcomes(backend, finer.with_setup(most_steps=most_steps), points, responses)
         if not any(outcome.errors for outcome in outcomes):
             return finer, outcomes
     finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances))
-    return finer, finer.run(points, responses)
+    return finer, run_outcomes(backend, finer, points, responses)
 
 
 def _waveforms_behind(runner: OutcomeRunner, response: Response) -> list[Response]:

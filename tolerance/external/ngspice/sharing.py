@@ -1,0 +1,87 @@
+"""Sharing the simulations of a calibration among the workers.
+
+Each task carries its runner, since a calibration tries runners that the workers have not seen.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from cluster import Backend
+from design.arrays import Floats
+from design.model import Response
+from tolerance.external.ngspice.runner import OutcomeRunner, SimulatedOutcome
+from tolerance.external.ngspice.states import Solution, Start
+
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
+
+
+def run_outcomes(
+    backend: Backend, runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
+) -> list[SimulatedOutcome]:
+    """Do `runner.run` on the workers."""
+    return _share(backend, partial(_run, runner, responses), list(points))
+
+
+def find_states(backend: Backend, runner: OutcomeRunner, points: Floats) -> list[list[Solution]]:
+    """Do `runner.states` on the workers."""
+    return _share(backend, partial(_states, runner), list(points))
+
+
+def find_solutions(
+    backend: Backend, runner: OutcomeRunner, points: Floats, starts: Sequence[Sequence[Start]]
+) -> list[dict[Start, Solution]]:
+    """Do `StateFinder.solutions` on the workers."""
+    return _share(backend, partial(_solutions, runner), list(zip(points, starts, strict=True)))
+
+
+def find_saddles(
+    backend: Backend, runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]
+) -> list[bool]:
+    """Do `StateFinder.are_saddles` on the workers."""
+    return _share(backend, partial(_are_saddles, runner), tested)
+
+
+def _share(
+    backend: Backend, function: Callable[[Sequence[Item]], list[Answer]], items: Sequence[Item]
+) -> list[Answer]:
+    """Deal the items out to the workers, and return the function's answer for each in order."""
+    count = min(backend.workers, len(items))
+    answers: list[Any] = [None] * len(items)
+
+    def receive(first: int, answered: list[Answer]) -> None:
+        answers[first::count] = answered
+
+    backend.each(_apply, [(function, items[first::count]) for first in range(count)], receive)
+    return answers
+
+
+def _apply(problem: Any, task: tuple[Callable[[Any], Any], Any]) -> Any:
+    function, items = task
+    return function(items)
+
+
+def _run(
+    runner: OutcomeRunner, responses: tuple[Response, ...], points: Sequence[Floats]
+) -> list[SimulatedOutcome]:
+    return runner.run(np.array(points), responses)
+
+
+def _states(runner: OutcomeRunner, points: Sequence[Floats]) -> list[list[Solution]]:
+    return runner.states(np.array(points))
+
+
+def _solutions(
+    runner: OutcomeRunner, pairs: Sequence[tuple[Floats, Sequence[Start]]]
+) -> list[dict[Start, Solution]]:
+    points, starts = zip(*pairs, strict=True)
+    return runner.finder.solutions(np.array(points), starts)
+
+
+def _are_saddles(runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]) -> list[bool]:
+    return runner.finder.are_saddles(tested)
