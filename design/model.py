@@ -203,7 +203,7 @@ class Model(ABC):
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """Sentences on what was noticed in preparing the model, and could change a verdict."""
+        """Warning messages from setting up the model, on anything that could change a verdict."""
         return ()
 
     @property
@@ -262,9 +262,10 @@ class Model(ABC):
         return self
 
     def calibrate(self) -> Model:
-        """Return the model after it has tried its simulator on the problem that it is prepared for.
+        """Return the model with its simulator's settings chosen by trial simulations.
 
-        Raises ValueError if the values as given cannot be simulated.
+        The trials use the problem that the model was prepared for. Raises ValueError if the nominal
+        circuit cannot be simulated.
         """
         return self
 

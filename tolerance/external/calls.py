@@ -32,7 +32,7 @@ _Key = tuple[bytes, bytes, bool]  # a point, its frequencies, and whether it has
 
 
 class Request(NamedTuple):
-    """The arguments of one call of an external model."""
+    """The arguments of one call of a simulator or of the user's function."""
 
     points: Floats  # (P, n); P is 1 unless the model is batched
     frequencies: Floats  # rising; empty for a model that chooses its own
@@ -43,7 +43,7 @@ class Request(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The results of an external model for one set of parameter values."""
+    """The results of a simulator or the user's function, for one set of parameter values."""
 
     frequencies: Floats
     columns: Mapping[Response, Any]  # (F,): the response, or the complex ratio that it comes from
@@ -113,7 +113,7 @@ class CallStore(Protocol):
 
 @dataclass
 class CallCache:
-    """A cache of one model's outputs for one set of responses."""
+    """A cache of the results of a simulator or a user's function, for one set of responses."""
 
     call: Callable[[Request], list[Output]]  # in this process
     responses: tuple[Response, ...]
@@ -181,7 +181,10 @@ class CallCache:
         progress_log.debug("evaluating outcomes: %s so far", f"{self.log.calls:,}")
 
     def _forget_oldest(self, in_use: int) -> None:
-        """Evict the oldest results from a full cache, but keep the newest `in_use` of them."""
+        """Evict the oldest results while the cache is over its size limit.
+
+        The newest `in_use` results are always kept.
+        """
         while len(self._known) > in_use and (
             self._bytes > _MOST_BYTES if self.slow else len(self._known) > _REMEMBERED
         ):
@@ -225,5 +228,5 @@ class CallCache:
 
 
 def _call(problem: Any, request: Request) -> list[Output]:
-    """Run one request on a worker's copy of the problem's model."""
+    """Call the simulator or the user's function for one `request`, on a worker process."""
     return problem.model.member(request.bench).call(request)

@@ -35,10 +35,12 @@ _ASSUMED_SECONDS = 1e-3  # for one outcome: only its order matters, as it sizes 
 
 @dataclass(frozen=True, kw_only=True)
 class ExternalModel(Model):
-    """A black-box model. A subclass says how to `call` the code and `read` its output.
+    """The base of circuit models that run a simulator or the user's Python function.
 
-    One call gives all the specified responses of an outcome, so asking for each in turn at the
-    same frequencies costs no more than asking for one.
+    A subclass implements `call`, which runs that code, and `read`, which extracts a response from
+    the results. One call gives all the specified responses for one set of parameter values. Results
+    are cached, so asking for each response in turn at the same frequencies costs no more than
+    asking for one.
     """
 
     names: tuple[str, ...]  # of the parameters
@@ -61,7 +63,7 @@ class ExternalModel(Model):
 
     @abstractmethod
     def call(self, request: Request) -> list[Output]:
-        """Run the user's code once."""
+        """Run the simulator or the user's function once, and return a result for each point."""
 
     @abstractmethod
     def read(self, output: Output, response: Response, frequencies: Floats) -> Floats:

@@ -29,7 +29,10 @@ _SHUNT = ("rshunt", 1e12)  # ohms, which is the leakage that ngspice gives every
 
 
 class SimulatedOutcome(NamedTuple):
-    """The responses of one outcome. One is missing if an analysis that it needs has failed."""
+    """The simulated responses for one set of parameter values, and any simulation errors.
+
+    A response is missing if an analysis that it needs has failed.
+    """
 
     traces: dict[Response, Trace]  # in a further state, the response has that state's number
     errors: list[SimulationError]
@@ -48,7 +51,10 @@ class RunnerSettings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class OutcomeRunner:
-    """Runs ngspice on the outcomes of a bench with `size` parameters. AC sweeps cover `span`."""
+    """Simulates one test bench in ngspice, at many sets of parameter values.
+
+    `size` is the number of parameters. `span` is the frequency range of AC sweeps.
+    """
 
     bench: Bench
     size: int
@@ -91,12 +97,15 @@ class OutcomeRunner:
         return self if _SHUNT in options else self.with_setup(options=(*options, _SHUNT))
 
     def with_setup(self, **changes: Any) -> Self:
-        """Return a runner whose bench has other fields in its `Setup`."""
+        """Return a copy of the runner with `changes` made to the test bench's simulator settings.
+
+        Each keyword is a field of the bench's `Setup`.
+        """
         setup = replace(self.bench.setup, **changes)
         return replace(self, bench=replace(self.bench, setup=setup))
 
     def plan(self, responses: tuple[Response, ...]) -> SimulationPlan:
-        """Return the analyses and the decks that give these responses."""
+        """Return the `SimulationPlan` of analyses and netlists that computes these responses."""
         if responses not in self._plans:
             plan = SimulationPlan(self.bench, self.size, responses, self.measures, self.span)
             self._plans[responses] = plan
@@ -104,11 +113,15 @@ class OutcomeRunner:
 
     @cached_property
     def finder(self) -> StateFinder:
-        """The search for this bench's operating points."""
+        """The object that finds all stable DC operating points of this test bench."""
         return StateFinder(self.bench, self.size, self.strategies, self.timeout)
 
     def states(self, points: Floats) -> list[list[Solution]]:
-        """Return each outcome's stable states in their order, or none if none are sought."""
+        """Return a list of the stable DC operating points for each row of `points`.
+
+        Each list is sorted by distance from the circuit's usual operating point. The lists are
+        empty if this runner does not search for several operating points.
+        """
         if not self.starts:
             return [[] for _ in points]
         usual = self.typical_states[0] if self.typical_states else 0.0
@@ -124,7 +137,10 @@ class OutcomeRunner:
         responses: tuple[Response, ...],
         attempts: list[SolverRunRecord] | None = None,
     ) -> list[SimulatedOutcome]:
-        """Return each outcome's responses. Each analysis that is run is added to `attempts`."""
+        """Simulate the `responses` for each row of parameter values in `points`.
+
+        If the list `attempts` is given, a record of each ngspice run is appended to it.
+        """
         plan = self.plan(responses)
         log = [] if attempts is None else attempts
         nodesets = [list(map(self.finder.nodesets, x)) if x else [""] for x in self.states(points)]
@@ -144,7 +160,11 @@ class OutcomeRunner:
         nodesets: str,
         attempts: list[SolverRunRecord],
     ) -> Procedure[SimulatedOutcome]:
-        """Run each analysis from one state. One that fails loses only the responses it gives."""
+        """Run each analysis of `plan` from the DC operating point that `nodesets` selects.
+
+        If an analysis fails, only the responses that need that analysis are missing from the
+        result.
+        """
         traces = {}
         errors = []
         for (analysis, probed), deck in zip(plan.decks.items(), decks, strict=True):
@@ -167,7 +187,11 @@ class OutcomeRunner:
 
 
 def _merge_states(states: Sequence[SimulatedOutcome]) -> SimulatedOutcome:
-    """Number the responses by their states. A response that one state lacks is left out of all."""
+    """Merge the results at one circuit's several DC operating points into one result.
+
+    Each response's `state` field is set to the index of its operating point. A response that is
+    missing at any operating point is left out altogether.
+    """
     if len(states) == 1:
         return states[0]
     traces = {

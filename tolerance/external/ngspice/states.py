@@ -44,7 +44,11 @@ _TEST_CAPACITANCE = "1e-9"
 
 
 class Start(NamedTuple):
-    """Where the solver starts from. By default, that is as the netlist says."""
+    """An initial guess for ngspice's DC solver, to steer it to a certain operating point.
+
+    It either starts one node at a supply rail, or ramps the sources up from zero. The default
+    leaves the netlist as written.
+    """
 
     node: int = 0  # is held at a rail at first
     high: bool = False  # at the upper rail
@@ -58,7 +62,10 @@ Solution = Floats  # the voltage of every node, by its number
 
 
 class StateFinder:
-    """Solves the operating point of a bench from several starts, for `size` parameters."""
+    """Finds a circuit's stable DC operating points, by solving it from many initial guesses.
+
+    `size` is the number of parameters.
+    """
 
     def __init__(
         self, bench: Bench, size: int, strategies: Sequence[Strategy], timeout: float
@@ -75,7 +82,10 @@ class StateFinder:
 
     @property
     def all_starts(self) -> list[Start]:
-        """Both sides of every free node, with the nodes outside subcircuits first."""
+        """Every initial guess to try: each undriven node at the low and at the high supply rail.
+
+        Nodes outside subcircuits come first.
+        """
         nodes = sorted(self.free_nodes, key=lambda node: node not in self._outer)
         return [Start(node, high) for node in nodes for high in (False, True)]
 
@@ -99,7 +109,11 @@ class StateFinder:
     def solutions(
         self, points: Floats, starts: Sequence[Sequence[Start]]
     ) -> list[dict[Start, Solution]]:
-        """Return each outcome's distinct solutions, by the first of its `starts` to reach each."""
+        """Return the distinct DC solutions, stable or not, for each row of `points`.
+
+        `starts` lists the initial guesses to try for each row. Each row's result is a dict of
+        solutions, keyed by the first guess that led to each.
+        """
         decks = self._deck.texts(points)
         usual = self._solve_all(list(map(self._solve, decks, self._given_lines(points))))
         rails = list(map(self._rails, usual))
@@ -139,7 +153,7 @@ class StateFinder:
         return run_together(list(map(self._is_saddle, decks, solutions)), self._run)
 
     def nodesets(self, solution: Solution) -> str:
-        """Return the lines with which ngspice converges to this solution."""
+        """Return the .nodeset lines that make ngspice converge to this DC solution."""
         return "".join(self._nodeset(node, solution[node]) for node in self.free_nodes)
 
     def _nodeset(self, node: int, voltage: float) -> str:
@@ -149,7 +163,7 @@ class StateFinder:
         return run_together(procedures, self._run)
 
     def _rails(self, solution: Solution | None) -> tuple[float, float]:
-        """Return the lowest and the highest voltage that the circuit is taken to reach."""
+        """Estimate the low and the high supply rail from the node voltages of a DC `solution`."""
         voltages = np.zeros(1) if solution is None else np.append(solution[self._outer], 0.0)
         low = float(voltages.min())
         high = float(voltages.max())
@@ -184,7 +198,11 @@ class StateFinder:
         known_states: Sequence[Solution],
         known_saddles: Sequence[Solution],
     ) -> list[list[Solution]]:
-        """Drop the solutions that the circuit leaves at once. An outcome keeps at least one."""
+        """Return the DC solutions in `candidates`, without the unstable equilibria.
+
+        There is a list of solutions for each row of `points`. If all of a row's solutions are
+        unstable, the first is kept.
+        """
         doubtful = [
             (row, solution)
             for row, solutions in enumerate(candidates)
@@ -218,16 +236,16 @@ class StateFinder:
         return probed
 
     def _given_lines(self, points: Floats) -> list[str]:
-        """Return the netlist's .nodeset and .ic values for each outcome, as .nodeset lines."""
+        """Return the user's .nodeset and .ic values as .nodeset lines, for each row of `points`."""
         deck = Deck((), self._bench.names.nodes, self._size, ())
         for _, node, voltage in self._given:
             deck.line(".nodeset", f"v({deck.node(node)})={deck.number(voltage)}")
         return [text or "" for text in deck.texts(points)]
 
     def _nearest_to_given(self, given_lines: str, states: list[Solution]) -> list[Solution]:
-        """Keep the states that are nearest to the netlist's .nodeset and .ic values.
+        """Return the DC operating points that are nearest to the user's .nodeset and .ic values.
 
-        Several remain if those values are at nodes that do not tell the states apart.
+        More than one is returned if they have the same voltages at the nodes that the user has set.
         """
         if not (given_lines and states):
             return states
