@@ -139,6 +139,7 @@ def find_worst_conditions(
     effort: SweepEffort = FINE,
     threshold: float | None = None,
     noise: Floats | float = 0.0,
+    to_sweep: Bools | bool = True,
 ) -> WorstConditions:
     """Find the conditions under which each board has its largest error for each limit.
 
@@ -146,9 +147,12 @@ def find_worst_conditions(
     boards, or a table for each. If a `threshold` is given, the search only decides whether each
     error exceeds it. Errors that differ by less than `noise` count as equal. It may be one number,
     or one for each limit. An error that is NaN counts as infinite.
+
+    `to_sweep` (boards, L) marks the limits of each board that get the whole search. The others get
+    only the coarse grid and the `starts`.
     """
     search = _ConditionSearch(errors, ranges, boards, effort, threshold, noise)
-    search.start(starts)
+    search.start(starts, to_sweep)
     search.climb()
     return search.worst()
 
@@ -177,7 +181,7 @@ class _ConditionSearch:
         self._axes = len(ranges.parameters)
         self._trials = 0
 
-    def start(self, starts: Floats | None) -> None:
+    def start(self, starts: Floats | None, to_sweep: Bools | bool) -> None:
         """Evaluate the coarse grid and the `starts`, and begin local searches at the worst."""
         grid = self._ranges.grid()
         if self._axes == 1 and self._effort.rounds:
@@ -201,6 +205,7 @@ class _ConditionSearch:
         self._error = error[self._board, chosen.ravel(), self._limit]
         self._trial = trial[self._board, chosen.ravel()]
         self._resolution = resolution[self._board, self._limit]
+        self._to_sweep = np.broadcast_to(to_sweep, resolution.shape)[self._board, self._limit]
 
     def climb(self) -> None:
         """Maximise along one condition at a time, until no sweep raises any error further."""
@@ -235,7 +240,8 @@ class _ConditionSearch:
     def _mark_undecided(self) -> Bools:
         """Return a mask of the local searches that can still change the result."""
         highest = self._error.reshape(self._shape).max(axis=2)[self._board, self._limit]
-        return highest < np.inf if self._threshold is None else highest <= self._threshold
+        may_matter = highest < np.inf if self._threshold is None else highest <= self._threshold
+        return may_matter & self._to_sweep
 
     def _evaluate(self, boards: Ints, positions: Floats) -> tuple[Floats, Ints]:
         """Return the errors as (boards, sets of conditions, limits), at these sweep `positions`.
@@ -262,8 +268,11 @@ class _ConditionSearch:
         first, last, place = _lines_through(self._position[climbs], directions)
 
         def positions_at(lines: Ints, places: Floats) -> Floats:
-            along = places[:, :, None] * (last - first)[lines, None]
-            return np.clip(first[lines, None] + along, -1, 1)
+            positions = np.empty((*places.shape, self._axes))
+            for axis in range(self._axes):  # NumPy is slow along a last axis so short
+                origin = first[lines, axis, None]
+                positions[:, :, axis] = origin + places * (last[lines, axis, None] - origin)
+            return positions.clip(-1, 1, out=positions)
 
         def evaluate(lines: Ints, places: Floats) -> Floats:
             """Return the errors at some points of each search line, and record any new maxima.

@@ -3,7 +3,7 @@
 A full search of every board's conditions would take ten times as long as a few trials. So a pilot
 of boards is searched in full, and shows under which conditions boards are at their worst and how
 much a few trials there can miss. Every board gets those trials. A board that passes them narrowly
-enough to be in doubt is then searched in full too.
+enough to be in doubt is then searched in full too, for the limits that are in doubt.
 """
 
 from __future__ import annotations
@@ -118,6 +118,8 @@ def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardEr
     problem = boards.problem
     trials = _ConditionTrials(plan, boards, settings)
     result = trials.at_planned_conditions()
+    if not plan.doubt.any():
+        return result
     in_doubt = (result.error <= 0) & (result.error > -plan.doubt)
     in_doubt[:, np.flatnonzero(problem.goals)] = False
     rows = np.flatnonzero(in_doubt.any(axis=1))
@@ -126,9 +128,15 @@ def judge(plan: JudgingPlan, boards: Boards, settings: Floats | None) -> BoardEr
 
     doubtful = boards._replace(places=boards.places[rows])
     trials = _ConditionTrials(plan, doubtful, None if settings is None else settings[rows])
-    ranges = ConditionRanges.of(problem)
     worst = find_worst_conditions(
-        trials.errors, ranges, len(rows), plan.conditions, sweeps_for(problem), 0.0, _noise(problem)
+        trials.errors,
+        ConditionRanges.of(problem),
+        len(rows),
+        plan.conditions,
+        sweeps_for(problem),
+        threshold=0.0,
+        noise=_noise(problem),
+        to_sweep=in_doubt[rows],
     )
     for column, searched in zip(result, trials.at(worst.conditions, worst.trial), strict=True):
         column[rows] = searched
@@ -152,9 +160,12 @@ class _ConditionTrials:
 
     def errors(self, rows: Ints, conditions: Floats) -> Floats:
         """Evaluate the boards in `rows` under `conditions`. Return errors by board and limit."""
+        return self._errors_at_offsets(rows, self._boards.offsets_at(rows, conditions))
+
+    def _errors_at_offsets(self, rows: Ints, offsets: Floats) -> Floats:
         boards = self._boards
         settings = None if self._settings is None else self._settings[rows]
-        points = self._boxes[0].points(boards.offsets_at(rows, conditions), settings)
+        points = self._boxes[0].points(offsets, settings)
         error = np.full((len(rows), len(self._boxes)), -np.inf)
         frequency = np.zeros(error.shape)
         screens = self._plan.screens
@@ -175,13 +186,18 @@ class _ConditionTrials:
         """Evaluate every board under all the planned conditions, and return its worst errors."""
         count = len(self._boards.places)
         conditions = self._plan.conditions
-        rows = np.arange(count)
-        error = self.errors(np.tile(rows, len(conditions)), conditions.repeat(count, axis=0))
+        rows = np.tile(np.arange(count), len(conditions))
+        offsets = self._boards.offsets_at(rows, conditions.repeat(count, axis=0))
+        error = self._errors_at_offsets(rows, offsets)
+        frequency = self._frequencies[-1]
         if not conditions.shape[1]:
-            offsets = self._boards.offsets_at(rows, conditions.repeat(count, axis=0))
-            return BoardErrors(offsets[:, None], error, self._frequencies[-1])
-        worst = error.reshape(len(conditions), count, -1).argmax(axis=0)
-        return self.at(conditions[worst], worst * count + rows[:, None])
+            return BoardErrors(offsets[:, None], error, frequency)
+        by_condition = error.reshape(len(conditions), -1)
+        size = by_condition.shape[1]
+        worst = by_condition.argmax(axis=0) * size + np.arange(size)  # flat indices into `error`
+        worst = worst.reshape(count, -1)
+        trials = worst // len(self._boxes)
+        return BoardErrors(offsets.take(trials, axis=0), error.take(worst), frequency.take(worst))
 
     def at(self, conditions: Floats, trials: Ints) -> BoardErrors:
         """Collect earlier evaluations as `BoardErrors`, one for each board and limit.

@@ -19,7 +19,7 @@ from tolerance.worstcase.box import Box
 from tolerance.worstcase.peaks import scan_peaks
 
 _BEND_SHARE = 0.5  # of the second difference: four times what a parabola rises between samples
-_MOST_VALUES = 1 << 16  # at a time, which stay in the cache
+_MOST_VALUES = 1 << 14  # at a time, which stay in the cache
 _ROUNDING = 1e-9  # of a response
 
 

@@ -132,7 +132,7 @@ def _count_in_bins(offsets: Floats, failed: Bools) -> Ints:
     size = offsets.shape[1]
     bins = np.clip(((offsets + 1) * (_BINS / 2)).astype(int), 0, _BINS - 1)
     cells = bins + _BINS * np.arange(size)
-    groups = [cells, *(cells[rows] for rows in failed)]
+    groups = [cells, *(cells.compress(rows, axis=0) for rows in failed)]
     counts = [np.bincount(group.ravel(), minlength=size * _BINS) for group in groups]
     return np.reshape(counts, (len(groups), size, _BINS))
 
