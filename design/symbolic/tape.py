@@ -18,10 +18,11 @@ from design.symbolic.graph import Graph, Node, Op, Real
 
 # Points per instruction: enough to hide the cost of decoding it, while the registers of a large
 # tape still fit the second-level cache.
-_WIDEST = 256
+_WIDEST = 512
 _NARROWEST = 48
-_CACHED_FLOATS = 48_000
+_CACHED_FLOATS = 60_000
 _VECTOR_LANES = 16  # a multiple of this leaves a vectorised loop no remainder
+_LINE_FLOATS = 8  # in a cache line of 64 bytes
 
 # Rough seconds per point for plain arithmetic, and for a call into the mathematics library.
 _ARITHMETIC_SECONDS = 0.5e-9
@@ -154,6 +155,19 @@ def _sines_and_cosines(angles: Floats, sines: Floats, cosines: Floats, lanes: in
 
 
 @kernel
+def _aligned_rows(count: int, length: int) -> Floats:
+    """Return an empty table of `count` rows with room for `length` floats in each.
+
+    Every row starts on a cache line, since a vector that straddles two lines is slow to store.
+    Each takes an odd number of lines, so that the rows do not compete for the same few of the cache.
+    """
+    padded = (-(-length // _LINE_FLOATS) | 1) * _LINE_FLOATS
+    room = np.empty(count * padded + _LINE_FLOATS)
+    first = -np.int64(room.ctypes.data // 8) % _LINE_FLOATS
+    return room[first : first + count * padded].reshape(count, padded)
+
+
+@kernel
 def _run(
     code: Ints,
     constants: Floats,
@@ -170,7 +184,7 @@ def _run(
     total = out.shape[1]
     columns = frequencies.shape[1]
     width = min(width, total)
-    r = np.empty((registers, width))
+    r = _aligned_rows(registers, width)
     row = np.empty(width, np.uint64)
     column = np.empty(width, np.uint64)
     for c in range(len(constants)):

@@ -150,6 +150,10 @@ class LoopCircuit(MnaCircuit):
             adjoint_products(term_slopes, places, inputs, np.array(solutions), out[1:])
         out[1:] /= injections.remaining**2
 
+    def _unroll(self, entry: Pair) -> None:
+        """Return None, since an unrolled solver gives one solution and a loop gain takes two."""
+        return None
+
     def _incident_wave(self, entry: Pair) -> float:
         return 0.0
 

@@ -21,13 +21,13 @@ from design.compiled import kernel
 
 # A solution is accepted if it is exact for a circuit whose terms are off by at most this share,
 # which is some hundreds of roundings.
-_BACKWARD_ERROR = 1e-13
+BACKWARD_ERROR = 1e-13
 _ADJOINT_RESIDUAL = 1e-11  # of a right side; a slope is then far more exact than any use needs
 _REFINEMENTS = 2  # if so many do not help, the pivots are at fault
 # An unknown that a refinement cancels to this share was only rounding, and is set to zero. A row
 # whose terms are all truly zero, as at an ideal amplifier's input, passes its check no other way.
 _CANCELLED = 1e-8
-_UNDERFLOW = 1e-300  # a residual below this is accepted whatever the size of its row
+UNDERFLOW = 1e-300  # a residual below this is accepted whatever the size of its row
 _LARGEST_PRODUCT = 1e100  # a product of pivots is moved into its logarithm before it can overflow
 _LEAST_PRODUCT = 1e-100
 _LANES = 64  # lanes at a time, whose slots stay in the cache
@@ -263,7 +263,7 @@ def _residual(
         misses[k] = 0
     for i in range(1, size):
         for k in range(lanes):
-            misses[k] += not _taxicab(_get(r, i, k)) <= _BACKWARD_ERROR * scale[i, k] + _UNDERFLOW
+            misses[k] += not _taxicab(_get(r, i, k)) <= BACKWARD_ERROR * scale[i, k] + UNDERFLOW
 
 
 @kernel

@@ -24,6 +24,7 @@ from design.circuits.mna.lu import SparseSystem, adjoint_products
 from design.circuits.mna.ordering import eliminate
 from design.circuits.mna.rank_one import RankOneVertexSearch
 from design.circuits.mna.stability import stability_of
+from design.circuits.mna.unrolled import UnrolledSolver
 from design.circuits.mna.vertex_tree import VertexScore
 from design.model import (
     UNUSED,
@@ -57,6 +58,9 @@ _DELAY_STEP = 1e-6
 _POLE_STEP = 1e-5
 _MOST_NUMBERS = 30_000  # factors at a time, which stay in the cache
 _FEWEST_LANES = 224  # however large the circuit, to repay the calls
+# Unrolling a circuit's solution takes as long as some twenty thousand solutions. A job that asks
+# for this many at once asks for many more in all.
+_FEWEST_UNROLLED = 4096
 # Estimates of the time to stamp one term and to make one step of elimination. They size tasks.
 _TERM_SECONDS = 14e-9
 _UPDATE_SECONDS = 3e-9
@@ -255,6 +259,38 @@ class MnaCircuit(Model):
 
         The derivatives have one more axis in front: the frequency, and then the parameters.
         """
+        if derivatives != "none" or len(points) * frequencies.shape[-1] < _FEWEST_UNROLLED:
+            return self._ratio_by_sparse_lu(entry, points, frequencies, derivatives)
+        if entry not in self._unrolled_solvers:
+            self._unrolled_solvers[entry] = self._unroll(entry)
+        solver = self._unrolled_solvers[entry]
+        if solver is None:
+            return self._ratio_by_sparse_lu(entry, points, frequencies, derivatives)
+        ratio, is_exact = solver.solve(points, self._replace_zero_frequency(frequencies))
+        if not is_exact.all():
+            rows, columns = np.nonzero(~is_exact)
+            at = np.broadcast_to(frequencies, ratio.shape)[rows, columns, None]
+            again, _ = self._ratio_by_sparse_lu(entry, points[rows], at, derivatives)
+            ratio[rows, columns] = again[:, 0]
+        return ratio, np.empty((0, *ratio.shape), complex)
+
+    @cached_property
+    def _unrolled_solvers(self) -> dict[Pair, UnrolledSolver | None]:
+        return {}
+
+    def _unroll(self, entry: Pair) -> UnrolledSolver | None:
+        """Return the faster solver for large batches, or None if this circuit can have none."""
+        system = self._solver
+        if not isinstance(system, SparseSystem):
+            return None
+        factors = [term.factor for term in self._equations.terms]
+        offset = -self._incident_wave(entry)
+        return UnrolledSolver.of(self._graph, factors, system, self._sides(entry), offset)
+
+    def _ratio_by_sparse_lu(
+        self, entry: Pair, points: Floats, frequencies: Floats, derivatives: Derivatives
+    ) -> tuple[Any, Any]:
+        """Compute `_ratio` with the solver that serves every circuit and every batch."""
         inputs = {"none": 0, "frequency": 1, "all": 1 + len(self.usage.start)}[derivatives]
         out = np.empty((1 + inputs, len(points), frequencies.shape[-1]), complex)
         for rows, columns, at in self._batches(points, frequencies):
