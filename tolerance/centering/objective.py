@@ -14,6 +14,7 @@ from design.solvers.interface import NotFiniteError, Solution
 from design.solvers.methods import Solver
 from tolerance.centering.goals import case_keys
 from tolerance.centering.step import Step
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.memory import CaseMemory
@@ -31,6 +32,9 @@ _LEAST_GAP = 1e-8
 # Two optima this close are one. Runs that end in the same flat valley differ by less.
 _SAME_OPTIMUM = 1e-4
 _SAME_POINT = 1e-14  # of a value: a solver's scaling and unscaling may change the last digit
+# A search keeps the cases that are nearly the worst, so a short move brings up no other. A move is
+# short up to this share of each tolerance. At five times that, solvers began to take other paths.
+_SHORT_MOVE = 0.1
 
 
 class _SearchState(NamedTuple):
@@ -41,6 +45,7 @@ class _SearchState(NamedTuple):
     reusable: Step | None = None  # a verification that can serve as a solver's first evaluation
     pending: Step | None = None  # a search that the solver has yet to accept or reject
     best_is_verified: bool = False  # the solver has searched nowhere since that verification
+    all_vertices: Step | None = None  # the latest accepted search that accounted for every vertex
 
 
 class WorstCaseObjective:
@@ -70,6 +75,8 @@ class WorstCaseObjective:
             return verified
         if verified:  # the solver has moved its start, which needs a full set of cases
             depth = "thorough"
+        elif depth == "quick" and self._known_cases_suffice(problem, nominal):
+            depth = "follow"
         step = self._search(problem, nominal.copy(), depth, "start")
         self._state = self._state._replace(reusable=None, pending=step, best_is_verified=False)
         self.evaluations += 1
@@ -182,6 +189,21 @@ class WorstCaseObjective:
         for step in steps:
             self._record(step)
 
+    def _known_cases_suffice(self, problem: ToleranceProblem, nominal: Floats) -> bool:
+        """Say whether a solver's step to `nominal` needs no search for new worst cases.
+
+        That holds for a short move from a design at which every vertex was accounted for, as in
+        a solver's last steps. The solver's result is verified by a thorough search in any case.
+        """
+        searched = self._state.all_vertices
+        if searched is None or searched.pole_guarantee == "searched":
+            return False
+        if searched.tolerances is None or (searched.tolerances != problem.tolerances.sizes).any():
+            return False
+        reach = _SHORT_MOVE * problem.tolerances.half_widths(searched.nominal)
+        is_short = (np.abs(nominal - searched.nominal) <= reach).all()
+        return bool(is_short) and effort_for(problem).search == "analytic"
+
     def _search(self, problem: ToleranceProblem, nominal: Floats, depth: Depth, stage: str) -> Step:
         """Search for the worst cases of the limits, and then for the least stable outcomes."""
         memory, followed, needed = self._state.memory.recall()
@@ -213,6 +235,8 @@ class WorstCaseObjective:
         memory = self._state.memory
         if step.accepted:
             memory = memory._replace(accepted=step.all_cases)
+        if step.accepted and step.guarantee == "all-vertices":
+            self._state = self._state._replace(all_vertices=step)
         self._state = self._state._replace(memory=memory, pending=None)
         self._record(step)
         return step

@@ -15,7 +15,7 @@ from tolerance.worstcase.level_search import batched_dc_limits, search_dc_limits
 from tolerance.worstcase.limit_search import LimitCases, LimitSearch
 from tolerance.worstcase.plan import plan_for
 from tolerance.worstcase.search import Findings, SearchRequest
-from tolerance.worstcase.tasks import BoxTask, run_task
+from tolerance.worstcase.tasks import BoxRecipe, BoxTask, run_task
 from tolerance.worstcase.tracking import track
 
 # Beside the cases that outline the envelope, the worst of the others are kept: this many, and
@@ -88,9 +88,7 @@ class AnalyticSearch:
         slopes = self._request.depth == "follow"
         tasks = [
             BoxTask(
-                box.index,
-                box.nominal,
-                box.tolerances,
+                BoxRecipe(box.index, box.nominal, box.tolerances),
                 track,
                 (self._followed_cases(box.index), slopes),
             )

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from design.arrays import Bools, Floats
+from design.model import VertexOracle
 from design.specs.limits import ErrorCurves
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.problem.region import ToleranceBox, ToleranceRegion
@@ -32,6 +33,7 @@ class Box(ToleranceBox):
         self.index = limit
         self.limit = problem.all_limits[limit]
         self.model = problem.model
+        self.oracles: dict[bool, VertexOracle] = {}  # the cache of `tasks.exact_oracle`
         self._problem = problem
 
     @cached_property

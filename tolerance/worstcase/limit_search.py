@@ -44,7 +44,7 @@ from tolerance.worstcase.cells import active_in_band, cell_widths, places_among,
 from tolerance.worstcase.duplicates import mark_distinct_cases
 from tolerance.worstcase.flips import QUICK
 from tolerance.worstcase.plan import LimitPlan
-from tolerance.worstcase.tasks import BoxTask, VertexSamples
+from tolerance.worstcase.tasks import BoxRecipe, BoxTask, VertexSamples
 
 T = TypeVar("T")
 # A step of a search. It yields batches of tasks, is sent their results, and returns a T.
@@ -102,6 +102,7 @@ class LimitSearch:
         # The solver always sees these few frequencies. They show it the band's edges, and the
         # valleys that a long step would turn into peaks.
         self._guards = np.linspace(low, high, plan.guards + 1)
+        self._recipe = BoxRecipe(box.index, box.nominal, box.tolerances)
         self._seed = seed
         self._draws = 0
         self._floor = -np.inf  # the largest error that a search of vertices has found so far
@@ -432,7 +433,7 @@ class LimitSearch:
         return [*self._seed, self._draws]
 
     def _task(self, function: Callable[..., Any], *arguments: Any) -> BoxTask:
-        return BoxTask(self.box.index, self.box.nominal, self.box.tolerances, function, arguments)
+        return BoxTask(self._recipe, function, arguments)
 
 
 def _chunks(count: int, seconds_each: float, most: int = _MOST_TASKS) -> list[slice]:

@@ -25,19 +25,38 @@ _NO_QUICKER = 4e-6
 _WARM_STARTS = 3  # known bad outcomes, the nearest in frequency, that start a vertex search
 
 
+class BoxRecipe:
+    """The arguments from which a worker builds one limit's `Box`, without the problem itself.
+
+    Tasks that share a recipe share the box too, with all that it has computed so far.
+    """
+
+    def __init__(self, limit: int, nominal: Floats, tolerances: ToleranceRegion) -> None:
+        # The tolerances may differ from those of the problem that the workers hold.
+        self._arguments = limit, nominal, tolerances
+        self._box: Box | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BoxRecipe, self._arguments  # the box holds the whole problem, so it is not sent
+
+    def box_in(self, problem: ToleranceProblem) -> Box:
+        """Return the box, which is built from `problem` on the first call."""
+        if self._box is None:
+            self._box = Box(problem, *self._arguments)
+        return self._box
+
+
 class BoxTask(NamedTuple):
     """A worker's task: call `function` with one limit's tolerance box and these `arguments`."""
 
-    limit: int
-    nominal: Floats
-    tolerances: ToleranceRegion  # which may differ from those of the problem that the workers hold
+    recipe: BoxRecipe
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
 
 
 def run_task(problem: ToleranceProblem, task: BoxTask) -> Any:
     """Run a task on a worker, which holds the `problem`."""
-    return task.function(Box(problem, task.limit, task.nominal, task.tolerances), *task.arguments)
+    return task.function(task.recipe.box_in(problem), *task.arguments)
 
 
 class VertexSamples(NamedTuple):
@@ -95,6 +114,12 @@ def outcome_peaks(box: Box, offsets: Floats, grid: Floats) -> tuple[Floats, ...]
 
 def exact_oracle(box: Box, sure: bool = False) -> VertexOracle:
     """Return the cheapest exact method of finding the worst of all vertices at a frequency."""
+    if sure not in box.oracles:
+        box.oracles[sure] = _cheapest_oracle(box, sure)
+    return box.oracles[sure]
+
+
+def _cheapest_oracle(box: Box, sure: bool) -> VertexOracle:
     measurement = box.limit.spec.measurement
     sign = box.limit.sign
     varied = box.scatters
