@@ -159,9 +159,10 @@ def _aligned_rows(count: int, length: int) -> Floats:
     """Return an empty table of `count` rows with room for `length` floats in each.
 
     Every row starts on a cache line, since a vector that straddles two lines is slow to store.
-    Each takes an odd number of lines, so that the rows do not compete for the same few of the cache.
+    Each row takes an odd number of lines, which spreads the rows evenly over the cache.
     """
-    padded = (-(-length // _LINE_FLOATS) | 1) * _LINE_FLOATS
+    lines = math.ceil(length / _LINE_FLOATS) | 1
+    padded = lines * _LINE_FLOATS
     room = np.empty(count * padded + _LINE_FLOATS)
     first = -np.int64(room.ctypes.data // 8) % _LINE_FLOATS
     return room[first : first + count * padded].reshape(count, padded)
