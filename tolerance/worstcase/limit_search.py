@@ -136,7 +136,7 @@ class LimitSearch:
         """
         [(self.grid, nominal_peaks)] = yield [self._task(tasks.resolving_grid, self.plan.cells)]
         if self.plan.first_only:
-            self.grid = self.grid[:1]
+            self.grid = nominal_peaks = self.grid[:1]
         self.plan = self.plan.for_grid(len(self.grid))
         self.envelope = yield from self._worst_vertices(self.grid)
         fits = _OUTCOME_SECONDS / (_SCAN_EVALUATIONS * self.cost * len(self.grid))
