@@ -29,7 +29,7 @@ test: $(VENV)/installed-test
 
 BENCHMARKS := simulated formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
 	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses \
-	starting stability netlist_yields stress
+	starting stability netlist_yields stress refusals
 
 bench: $(VENV)/installed-test
 	set -e; for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name; done

@@ -29,14 +29,14 @@ _START = re.compile(
 _TIGHT = 1e-6
 _STEPS = 1000  # of a transient whose step is not given
 _FEWEST_STEPS = 50  # as in SPICE
-_SHORTER = 2.1  # not whole, so that a finer step does not sample a sine at the same phases again
+STEP_RATIO = 2.1  # not whole, so that a finer step does not sample a sine at the same phases again
 _DEFAULTS = {"reltol": 1e-3, "trtol": 7.0}  # of ngspice
 
 
 class Refinement(NamedTuple):
     """How many times a transient's time step, and its error tolerance, have been tightened."""
 
-    steps: int = 0  # each divides the longest step by _SHORTER
+    steps: int = 0  # each divides the longest step by STEP_RATIO; below 0, it is lengthened
     tolerances: int = 0  # each divides the error that one step may make by ten
 
 
@@ -65,7 +65,7 @@ class Transient(NamedTuple):
 
     def longest_step(self, stop: float, refinement: Refinement) -> float:
         """Return the maximum time step of a transient that ends at the time `stop`."""
-        return float(min(self._longest, stop / _FEWEST_STEPS) / _SHORTER**refinement.steps)
+        return float(min(self._longest, stop / _FEWEST_STEPS) / STEP_RATIO**refinement.steps)
 
     def command(self, start: float, stop: float, refinement: Refinement) -> str:
         """Return ngspice's `tran` command that runs to `stop` and saves samples from `start` on."""

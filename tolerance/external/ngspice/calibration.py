@@ -24,6 +24,7 @@ from design.model import ModelUsage, Response
 from tolerance.external.calls import progress_log
 from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, SolverRunRecord
 from tolerance.external.ngspice.durations import announce_long_simulation
+from tolerance.external.ngspice.longer_steps import with_longer_steps, with_netlist_steps_if_needed
 from tolerance.external.ngspice.runner import OutcomeRunner
 from tolerance.external.ngspice.sharing import find_saddles, find_solutions, find_states
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
@@ -91,6 +92,7 @@ class Calibrator:
         runner = nominal.runner
         progress_log.debug("trying other starts and finer time steps in ngspice")
         runner = _with_starts(backend, runner, _state_sample(usage, len(runner.bench.parts)))
+        runner = with_longer_steps(backend, runner, usage.start, usage.responses)
         steps = refine_steps(backend, runner, usage.start[None], usage.responses)
         if not self._is_announced:  # The solver may have taken more steps than the netlist asks.
             announce_long_simulation(runner, usage, steps.work)
@@ -116,6 +118,7 @@ def calibrate_on_worst_cases(
         pairs = zip(find_states(backend, searching, points), judged, strict=True)
         if any(len(states) > len(known) for states, known in pairs):
             runner = searching
+    runner = with_netlist_steps_if_needed(backend, runner, points, responses)
     if calibration.step_warning:
         return calibration._replace(runner=runner)
     steps = refine_steps(backend, runner, points, responses, rounds=1, slack=2)

@@ -30,7 +30,7 @@ def announce_long_simulation(runner: OutcomeRunner, usage: ModelUsage, work: flo
     if check_seconds < _LONG_SECONDS:
         return False
     _log.info(
-        "Each simulation of the transient takes about %s, so a check takes some %s of processor "
+        "Each simulation of the transient takes about %s, so a check may take some %s of processor "
         "time, and centering many times that. To save time, shorten the .tran line or lengthen "
         "its step, or let fewer parts scatter.",
         _duration_text(seconds),

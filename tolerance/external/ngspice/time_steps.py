@@ -42,6 +42,34 @@ class StepCheck(NamedTuple):
     warning: str = ""
 
 
+class TransientResults(NamedTuple):
+    """The responses that depend on a transient's time step."""
+
+    # For each of them, the waveforms that it is read off. A plain waveform has none.
+    waveforms: Mapping[Response, list[Response]]
+
+    @staticmethod
+    def of(runner: OutcomeRunner, responses: tuple[Response, ...]) -> TransientResults:
+        """Pick those of the `responses` that need a transient."""
+        plan = runner.plan(responses)
+        waveforms = {
+            response: _waveforms_behind(runner, response)
+            for response in responses
+            if any(isinstance(kind, TransientAnalysis) for kind, _ in plan.requests(response))
+        }
+        return TransientResults(waveforms)
+
+    @property
+    def responses(self) -> tuple[Response, ...]:
+        """The responses and their waveforms, all of which are simulated to compare two steps."""
+        behind = (waveform for waveforms in self.waveforms.values() for waveform in waveforms)
+        return tuple(dict.fromkeys([*self.waveforms, *behind]))
+
+    def change(self, coarse: SimulatedOutcome, fine: SimulatedOutcome, slack: float) -> str:
+        """Describe the first result that the finer step has changed, or return "" if all hold."""
+        return _change(coarse.traces, fine.traces, self.waveforms, slack)
+
+
 def refine_steps(
     backend: Backend,
     runner: OutcomeRunner,
@@ -55,16 +83,10 @@ def refine_steps(
     The result holds a runner with the longest such step, or a warning if `rounds` refinements do
     not find one. `slack` multiplies the change that is tolerated.
     """
-    plan = runner.plan(responses)
-    timed = [
-        response
-        for response in responses
-        if any(isinstance(analysis, TransientAnalysis) for analysis, _ in plan.requests(response))
-    ]
-    if not timed:
+    results = TransientResults.of(runner, responses)
+    wanted = results.responses
+    if not wanted:
         return StepCheck(runner)
-    waveforms = {response: _waveforms_behind(runner, response) for response in timed}
-    wanted = tuple(dict.fromkeys([*timed, *(x for xs in waveforms.values() for x in xs)]))
     outcomes = run_outcomes(backend, runner, points, wanted)
     coarse = {row: outcome for row, outcome in enumerate(outcomes) if not outcome.errors}
     work = transient_work(runner, wanted, coarse.values())
@@ -80,9 +102,7 @@ def refine_steps(
             change = f"with finer ones, ngspice {errors[0]}"
             break
         pairs = dict(zip(coarse, fine, strict=True))
-        changes = {
-            row: _change(coarse[row].traces, pairs[row].traces, waveforms, slack) for row in pairs
-        }
+        changes = {row: results.change(coarse[row], pairs[row], slack) for row in pairs}
         if not any(changes.values()):
             return StepCheck(runner, work)
         change = next(filter(None, changes.values()))
@@ -122,7 +142,7 @@ def _run_finer(
     tightened along with the step. Once that has stalled the solver, only the step is shortened.
     """
     steps, tolerances = runner.bench.setup.refinement
-    if tolerances == steps:
+    if tolerances >= steps:
         finer = runner.with_setup(refinement=Refinement(steps + 1, tolerances + 1))
         most_steps = int(max(_STALLED * work, _LEAST_PATIENCE) / len(runner.bench.parts))
         outcomes = run_outcomes(backend, finer.with_setup(most_steps=most_steps), points, responses)

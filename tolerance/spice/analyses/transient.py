@@ -118,7 +118,8 @@ class TransientAnalysis(Analysis):
         A short window far from time zero then has enough samples, while the steps before it stay
         long.
         """
-        count = min(_WINDOW_SAMPLES * 2**probed.bench.setup.refinement.steps, _MOST_BREAKPOINTS)
+        refinements = max(probed.bench.setup.refinement.steps, 0)
+        count = min(_WINDOW_SAMPLES * 2**refinements, _MOST_BREAKPOINTS)
         times: set[float] = set()
         for start, stop in {response.window for response in probed.responses if response.window}:
             if stop - start < count * self._longest_step(probed):
