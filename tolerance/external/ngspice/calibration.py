@@ -187,7 +187,11 @@ def _converge(runner: OutcomeRunner, usage: ModelUsage) -> Calibration:
 def _with_starts(
     backend: Backend, runner: OutcomeRunner, points: Floats, work: int = _STATE_WORK
 ) -> OutcomeRunner:
-    """Return a runner that seeks further states, if any of these outcomes has a second solution."""
+    """Return `runner`, set to search for several DC operating points if that proves necessary.
+
+    It is necessary if the circuit has a second DC solution at any of the parameter vectors
+    `points`. `work` limits this test, in operating points solved times the number of parts.
+    """
     parts = runner.bench.parts
     if not may_have_several_states(parts):
         return runner

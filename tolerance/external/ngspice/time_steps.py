@@ -122,7 +122,10 @@ def transient_work(
     responses: tuple[Response, ...],
     outcomes: Iterable[SimulatedOutcome] = (),
 ) -> float:
-    """Return the time steps of one outcome, as far as they are known, times the number of parts."""
+    """Estimate the cost of one transient simulation, as time steps times the number of parts.
+
+    The number of time steps is a lower bound, from the netlists and from the simulated `outcomes`.
+    """
     decks = runner.plan(responses).decks.items()
     least = sum(a.steps(probed) for a, probed in decks if isinstance(a, TransientAnalysis))
     sampled = [len(trace.axis) for outcome in outcomes for trace in outcome.traces.values()]
