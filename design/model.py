@@ -319,10 +319,11 @@ class Model(ABC):
         return 1
 
     def recalibrate(self, points: Floats) -> Model:
-        """Return a model that is evaluated rightly at a job's worst `points`, or else this one.
+        """Return a model whose simulator settings are adequate at the worst-case `points`.
 
-        A simulator may turn out to have missed an operating point there, or to have taken too long
-        a time step. The job must then be repeated with the model that is returned.
+        The simulator may turn out to have missed an operating point there, or to have taken too
+        long a time step. The job must then be repeated with the returned model. Otherwise this
+        model itself is returned.
         """
         return self
 

@@ -66,7 +66,10 @@ class TransientResults(NamedTuple):
         return tuple(dict.fromkeys([*self.waveforms, *behind]))
 
     def change(self, coarse: SimulatedOutcome, fine: SimulatedOutcome, slack: float) -> str:
-        """Describe the first result that the finer step has changed, or return "" if all hold."""
+        """Describe the first result that differs between a `coarse` and a `fine` time step.
+
+        The text is empty if all results agree within their tolerance.
+        """
         return _change(coarse.traces, fine.traces, self.waveforms, slack)
 
 
