@@ -12,6 +12,8 @@ from design.model import Values
 # A value that shrinks towards zero keeps the step of this share of its start, since a step in
 # proportion to the value itself would be lost in rounding.
 _LEAST_OF_START = 0.01
+_SAME_STEP = 1e-9  # of a step, which is what the rounding of a value does to it
+_FEWEST_DISPLACED = 3  # Two such rows may be the ends of a tolerance that happens to be one step.
 
 
 def step_sizes(share: float, points: Floats, start: Floats, half_widths: Floats | float) -> Floats:
@@ -34,6 +36,24 @@ def displaced_points(points: Floats, steps: Floats) -> Floats:
     moved = points[rows]
     moved[np.arange(len(rows)), columns] += steps[rows, columns]
     return moved
+
+
+def origins_of_differences(points: Floats, share: float) -> Floats:
+    """Return, for each row of `points`, the row that it was displaced from, or else the row itself.
+
+    A displaced row follows its origin, and has one value moved by exactly `share` of itself.
+    """
+    origin_rows = np.arange(len(points))
+    for row, point in enumerate(points):
+        if origin_rows[row] != row:
+            continue
+        rows = row + 1 + np.flatnonzero((points[row + 1 :] != point).sum(axis=1) == 1)
+        moves = np.abs(points[rows] - point)
+        steps = share * np.abs(point)
+        displaced = rows[(np.abs(moves - steps) < _SAME_STEP * steps).any(axis=1)]
+        if len(displaced) >= _FEWEST_DISPLACED:
+            origin_rows[displaced] = row
+    return points[origin_rows]
 
 
 def finite_differences(

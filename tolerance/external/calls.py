@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
+import os
 from collections import OrderedDict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ _COLUMN_BYTES = 400  # that Python's objects add to the numbers of one column
 _MOST_WARNINGS = 3  # of failed calls; more would bury the progress
 _TURNS = 16  # peaks of a waveform that a search is shown, and as many dips
 _SMALLEST_BATCH = 4  # fewer outcomes do not repay the start of a process
+_BATCH_SECONDS = 2.0  # Progress is shown, and results are stored, only as a batch ends.
+_LARGE_REQUEST = 4  # times the smallest batch for each worker; a smaller one is soon over
 
 _Key = tuple[bytes, bytes, bool]  # a point, its frequencies, and whether it has derivatives
 
@@ -40,6 +43,9 @@ class Request(NamedTuple):
     derivatives: bool = False
     bench: str = ""  # whose model a worker is to call
     settings: Any = None  # of the simulator, which the driver chose after the workers got the model
+    # (P, n) For a point of a finite difference, this is the point that it was displaced from, whose
+    # operating points it shares. Any other point is its own origin.
+    origins: Floats | None = None
 
 
 class Output(NamedTuple):
@@ -124,11 +130,13 @@ class CallCache:
     store: CallStore | None = None
     bench: str = ""  # by which the workers and the store know the model
     settings: Any = None  # as in `Request`
+    origins: Callable[[Floats], Floats | None] = lambda points: None  # gives those of a `Request`
     # Whether each outcome of a slow model has failed, by its hash. The caches of one model's
     # analyses share this, so that an outcome counts once however many of them it runs.
     counted: dict[int, bool] = field(default_factory=dict)
     _known: OrderedDict[_Key, Output] = field(default_factory=OrderedDict)
     _bytes: int = 0  # that the known outputs take
+    _seconds_each: float | None = None  # of a slow model's outcomes, in its latest call
 
     def __post_init__(self) -> None:
         for point, output in self.store.stored(self.responses, self.bench) if self.store else ():
@@ -146,36 +154,49 @@ class CallCache:
         results that are not cached.
         """
         keys = [(p.tobytes(), g.tobytes(), derivatives) for p, g in zip(points, grids, strict=True)]
-        batches = self._batches_of_uncached(keys)
-        requests = [
-            Request(
-                points[rows], grids[rows[0]], self.responses, derivatives, self.bench, self.settings
-            )
-            for rows in batches
-        ]
+        uncached = self._uncached_rows(keys)
+        if uncached:
+            origins = self.origins(points)
+
+            def request_for(rows: list[int]) -> Request:
+                request = Request(points[rows], grids[rows[0]], self.responses, derivatives)
+                of_rows = None if origins is None else origins[rows]
+                return request._replace(bench=self.bench, settings=self.settings, origins=of_rows)
+
+            for wave in self._waves(uncached):
+                batches = self._batches(wave, keys)
+                self._run(list(map(request_for, batches)), [[keys[i] for i in x] for x in batches])
+        outputs = [self._known[key] for key in keys]
+        if uncached:
+            self._forget_oldest(len(keys))
+        return outputs
+
+    def _run(self, requests: list[Request], keys: list[list[_Key]]) -> None:
+        """Call the model, and cache and store the results under each request's `keys`."""
 
         def receive(index: int, outputs: list[Output]) -> None:
-            pairs = list(zip(batches[index], outputs, strict=True))
-            for row, output in pairs:
-                self._remember(keys[row], output)
+            for key, output in zip(keys[index], outputs, strict=True):
+                self._remember(key, output)
             # A failed call is not stored, so a resumed run tries it again.
-            complete = [(points[row], output) for row, output in pairs if not output.failure]
+            pairs = zip(requests[index].points, outputs, strict=True)
+            complete = [(point, output) for point, output in pairs if not output.failure]
             if self.store and complete:
                 self.store.add(complete, self.bench)
             self._report_progress()
 
-        if self.slow and requests:
+        def receive_timed(index: int, answer: tuple[list[Output], float]) -> None:
+            outputs, seconds = answer
+            self._seconds_each = seconds / len(outputs)
+            receive(index, outputs)
+
+        if self.slow:
             self._report_progress()
         if self.backend and self.slow:
-            self.backend.each(_call, requests, receive)
+            self.backend.each(_timed_call, requests, receive_timed)
         else:
             made = self.backend.map(_call, requests) if self.backend else map(self.call, requests)
             for index, outputs in enumerate(made):
                 receive(index, outputs)
-        outputs = [self._known[key] for key in keys]
-        if batches:
-            self._forget_oldest(len(keys))
-        return outputs
 
     def _report_progress(self) -> None:
         progress_log.debug("evaluating outcomes: %s so far", f"{self.log.calls:,}")
@@ -190,24 +211,41 @@ class CallCache:
         ):
             self._bytes -= self._known.popitem(last=False)[1].size
 
-    def _batches_of_uncached(self, keys: Sequence[_Key]) -> list[list[int]]:
-        """Return the indices of the uncached `keys`, in batches that share a frequency grid."""
-        by_grid: dict[bytes, list[int]] = {}
+    def _uncached_rows(self, keys: Sequence[_Key]) -> list[int]:
+        """Return an index of each distinct key that is not cached, and mark the others as used."""
+        rows = []
         for key, row in {key: row for row, key in enumerate(keys)}.items():
             if key in self._known:
                 self._known.move_to_end(key)
             else:
-                by_grid.setdefault(key[1], []).append(row)
-        size = self._batch_size(sum(map(len, by_grid.values())))
-        return [rows[i : i + size] for rows in by_grid.values() for i in range(0, len(rows), size)]
+                rows.append(row)
+        return rows
+
+    def _waves(self, rows: list[int]) -> list[list[int]]:
+        """Split a few rows off a large first request, to learn how long an outcome takes."""
+        if not (self.backend and self.slow and self.batch > 1) or self._seconds_each is not None:
+            return [rows]
+        first = _SMALLEST_BATCH * self.backend.workers
+        return [rows[:first], rows[first:]] if len(rows) > _LARGE_REQUEST * first else [rows]
+
+    def _batches(self, rows: list[int], keys: Sequence[_Key]) -> list[list[int]]:
+        """Divide the `rows` of `keys` into batches that share a frequency grid."""
+        by_grid: dict[bytes, list[int]] = {}
+        for row in rows:
+            by_grid.setdefault(keys[row][1], []).append(row)
+        size = self._batch_size(len(rows))
+        return [some[i : i + size] for some in by_grid.values() for i in range(0, len(some), size)]
 
     def _batch_size(self, count: int) -> int:
         """Return how many points go in one call, so that `count` points load the workers evenly."""
-        if not self.slow or self.batch == 1 or not count:
+        if not self.slow or self.batch == 1:
             return self.batch
         workers = self.backend.workers if self.backend else 1
-        batches = workers * math.ceil(count / (self.batch * workers))
-        return max(min(self.batch, _SMALLEST_BATCH), math.ceil(count / batches))
+        most = self.batch
+        if self._seconds_each:
+            most = min(most, math.ceil(_BATCH_SECONDS / self._seconds_each))
+        batches = workers * math.ceil(count / (most * workers))
+        return max(min(most, _SMALLEST_BATCH), math.ceil(count / batches))
 
     def _remember(self, key: _Key, output: Output) -> None:
         """Cache one result, count the call, and warn of the first few failures."""
@@ -230,3 +268,13 @@ class CallCache:
 def _call(problem: Any, request: Request) -> list[Output]:
     """Call the simulator or the user's function for one `request`, on a worker process."""
     return problem.model.member(request.bench).call(request)
+
+
+def _timed_call(problem: Any, request: Request) -> tuple[list[Output], float]:
+    """Run one request, and also return the processor seconds that its simulator took.
+
+    Unlike the wall time, they leave out the loading of code. They are 0 on Windows.
+    """
+    before = os.times()
+    outputs = _call(problem, request)
+    return outputs, os.times().children_user - before.children_user

@@ -229,8 +229,13 @@ class ExternalModel(Model):
                 counted=self._counted if is_specified else {},
                 bench=self.bench_name,
                 settings=self._call_settings,
+                origins=self._origins,
             )
         return self._caches[responses]
+
+    def _origins(self, points: Floats) -> Floats | None:
+        """Return the `origins` of a `Request` for these points, if the model has a use for them."""
+        return None
 
     @cached_property
     def _call_settings(self) -> Any:

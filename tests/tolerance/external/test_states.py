@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import tolerance
+from design.differences import displaced_points, origins_of_differences
 from tests.examples import CASES, CONFIGS, written
 from tests.netlists import needs_ngspice
 from tolerance.external.ngspice import calibration
@@ -106,6 +107,24 @@ def test_a_second_state_that_only_a_worst_case_shows_is_judged(monkeypatch):
     assert not result.passed
     assert result.margins[0].worst == pytest.approx(5, abs=0.01)
     assert says_several(result)
+
+
+def test_a_finite_difference_shares_the_states_of_its_outcome_but_a_small_flip_does_not():
+    outcome = np.array([1.0, 2.0, 3.0, 0.0])
+    steps = 3e-3 * np.array([[1, -2, 3, 1]])
+    flips = outcome * (1 + 2e-3 * np.eye(4)[:3])
+    points = np.vstack([outcome, flips, displaced_points(outcome[None], steps)])
+    origins = origins_of_differences(points, 3e-3)
+    assert (origins == points[[0, 1, 2, 3, 0, 0, 0, 7]]).all()
+
+
+def test_the_slopes_of_each_state_follow_that_state():
+    parts = "\n".join(f'{name} = {{ tolerance = "1%" }}' for name in ("RC1", "RC2", "RB1", "RB2"))
+    high = check(FLIP_FLOP, f"[parameters]\n{parts}").margins[0]
+    effects = {row.parameter: row.contribution for row in high.budget}
+    # The high output is a divider of RC1 and RB2, between the supply and a junction at 0.8 V.
+    expected = 0.01 * 4.2 * 1e3 * 10e3 / 11e3**2
+    assert [effects["RC1"], effects["RB2"]] == pytest.approx([expected] * 2, rel=0.03)
 
 
 def test_a_transient_and_a_gain_are_judged_in_each_state():

@@ -14,6 +14,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import cycle, islice, product
+from statistics import median_low
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ from tolerance.external.ngspice.convergence import PLAIN, TIGHT, WARM_STARTED, S
 from tolerance.external.ngspice.durations import announce_long_simulation
 from tolerance.external.ngspice.longer_steps import with_longer_steps, with_netlist_steps_if_needed
 from tolerance.external.ngspice.runner import OutcomeRunner
-from tolerance.external.ngspice.sharing import find_saddles, find_solutions, find_states
+from tolerance.external.ngspice.sharing import find_escape_frequencies, find_solutions, find_states
 from tolerance.external.ngspice.states import AS_GIVEN, FROM_ZERO, Start
 from tolerance.external.ngspice.time_steps import refine_steps, transient_work
 from tolerance.spice.analyses.ac import AcSweep
@@ -112,8 +113,7 @@ def calibrate_on_worst_cases(
     searching = _with_starts(backend, runner, points, _STATE_WORK // 4)
     if not runner.starts:  # Even a saddle counts, since the plain solver may have ended on it.
         runner = searching
-    elif searching.starts != runner.starts or runner.typical_saddles:
-        searching = replace(searching, typical_saddles=())
+    elif searching.starts != runner.starts:
         judged = find_states(backend, runner, points)
         pairs = zip(find_states(backend, searching, points), judged, strict=True)
         if any(len(states) > len(known) for states, known in pairs):
@@ -209,15 +209,15 @@ def _with_starts(
     nodes = dict.fromkeys(start.node for start, _ in useful.most_common() if start.node)
     sides = [Start(node, high) for node in list(nodes)[:_MOST_NODES] for high in (False, True)]
     typical = finder.typical_solutions(points, [list(each.values()) for each in reached])
-    pairs = list(zip(typical, find_saddles(backend, runner, typical), strict=True))
-    stable = [solution for (_, solution), is_saddle in pairs if not is_saddle]
-    saddles = [solution for (_, solution), is_saddle in pairs if is_saddle]
+    escapes = find_escape_frequencies(backend, runner, typical)
+    stable = [
+        solution for (_, solution), escape in zip(typical, escapes, strict=True) if not escape
+    ]
     return replace(
         runner,
         starts=tuple(dict.fromkeys([*runner.starts, FROM_ZERO, *sides])),
         typical_states=(*runner.typical_states, *stable),
-        # Where there are several states, one may branch off a saddle, so each saddle is tested.
-        typical_saddles=tuple(saddles) if len(stable) == 1 else (),
+        saddle_frequency=median_low(list(filter(None, escapes)) or [0.0]),
     )
 
 

@@ -14,7 +14,7 @@ from cluster import Backend
 from cluster.hosts import Programs
 from design.arrays import Floats
 from design.circuits.fitted_poles import FittedPoles, least_stable_among
-from design.differences import step_sizes
+from design.differences import origins_of_differences, step_sizes
 from design.model import UNUSED, Capabilities, ModelError, ModelUsage, Response
 from design.poles import Stability
 from design.responses import NamedSource
@@ -127,7 +127,7 @@ class Ngspice(ExternalModel):
     def call(self, request: Request) -> list[Output]:
         outputs = []
         runner = self._runner_with(request.settings or self._call_settings)
-        outcomes = runner.run(request.points, request.responses)
+        outcomes = runner.run(request.points, request.responses, origins=request.origins)
         for point, (traces, errors) in zip(request.points, outcomes, strict=True):
             failure = "\n".join(dict.fromkeys(self._explain(error, point) for error in errors))
             outputs.append(Output.of(traces)._replace(failure=failure))
@@ -266,6 +266,9 @@ class Ngspice(ExternalModel):
     @cached_property
     def _call_settings(self) -> RunnerSettings:
         return self.calibration.runner.settings
+
+    def _origins(self, points: Floats) -> Floats | None:
+        return origins_of_differences(points, self.step) if self._runner.starts else None
 
     @property
     def _uncalibrated_runner(self) -> OutcomeRunner:

@@ -46,7 +46,7 @@ class RunnerSettings(NamedTuple):
     refinement: Refinement
     starts: tuple[Start, ...]
     typical_states: tuple[bytes, ...]
-    typical_saddles: tuple[bytes, ...]
+    saddle_frequency: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +65,7 @@ class OutcomeRunner:
     starts: tuple[Start, ...] = ()  # from which further states are sought in every outcome
     # Stable states of a few outcomes. States are numbered by their distance to the first.
     typical_states: tuple[Solution, ...] = ()
-    typical_saddles: tuple[Solution, ...] = ()  # unstable solutions, which need no further test
+    saddle_frequency: float = 0.0  # in hertz, of the unstable poles of those outcomes' saddles
 
     @property
     def settings(self) -> RunnerSettings:
@@ -77,7 +77,7 @@ class OutcomeRunner:
             refinement=setup.refinement,
             starts=self.starts,
             typical_states=tuple(state.tobytes() for state in self.typical_states),
-            typical_saddles=tuple(saddle.tobytes() for saddle in self.typical_saddles),
+            saddle_frequency=self.saddle_frequency,
         )
 
     def with_settings(self, settings: RunnerSettings) -> Self:
@@ -88,7 +88,7 @@ class OutcomeRunner:
             strategies=settings.strategies,
             starts=settings.starts,
             typical_states=tuple(map(np.frombuffer, settings.typical_states)),
-            typical_saddles=tuple(map(np.frombuffer, settings.typical_saddles)),
+            saddle_frequency=settings.saddle_frequency,
         )
 
     def with_shunts(self) -> Self:
@@ -125,7 +125,7 @@ class OutcomeRunner:
         if not self.starts:
             return [[] for _ in points]
         usual = self.typical_states[0] if self.typical_states else 0.0
-        stable = self.finder.states(points, self.starts, self.typical_states, self.typical_saddles)
+        stable = self.finder.states(points, self.starts, self.typical_states, self.saddle_frequency)
         return [
             sorted(states, key=lambda x: float(np.linalg.norm(x - usual)))[:MOST_STATES]
             for states in stable
@@ -136,14 +136,16 @@ class OutcomeRunner:
         points: Floats,
         responses: tuple[Response, ...],
         attempts: list[SolverRunRecord] | None = None,
+        origins: Floats | None = None,
     ) -> list[SimulatedOutcome]:
         """Simulate the `responses` for each row of parameter values in `points`.
 
-        If the list `attempts` is given, a record of each ngspice run is appended to it.
+        If the list `attempts` is given, a record of each ngspice run is appended to it. Each
+        outcome starts from the states of its row of `origins`, which is by default the outcome.
         """
         plan = self.plan(responses)
         log = [] if attempts is None else attempts
-        nodesets = [list(map(self.finder.nodesets, x)) if x else [""] for x in self.states(points)]
+        nodesets = self._nodesets(points if origins is None else origins)
         procedures = [
             self._in_state(plan, point, decks, lines, log)
             for point, decks, states in zip(points, plan.texts(points), nodesets, strict=True)
@@ -151,6 +153,16 @@ class OutcomeRunner:
         ]
         results = iter(run_together(procedures, partial(run_simulations, seconds=self.timeout)))
         return [_merge_states(list(islice(results, len(states)))) for states in nodesets]
+
+    def _nodesets(self, points: Floats) -> list[list[str]]:
+        """Return the lines that select each state of each outcome. Repeats are searched once."""
+        distinct = {point.tobytes(): point for point in points}
+        states = self.states(np.array(list(distinct.values())))
+        lines = {
+            key: list(map(self.finder.nodesets, each)) or [""]
+            for key, each in zip(distinct, states, strict=True)
+        }
+        return [lines[point.tobytes()] for point in points]
 
     def _in_state(
         self,

@@ -40,11 +40,11 @@ def find_solutions(
     return _share(backend, partial(_solutions, runner), list(zip(points, starts, strict=True)))
 
 
-def find_saddles(
+def find_escape_frequencies(
     backend: Backend, runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]
-) -> list[bool]:
-    """Do `StateFinder.are_saddles` on the workers."""
-    return _share(backend, partial(_are_saddles, runner), tested)
+) -> list[float]:
+    """Do `StateFinder.escape_frequencies` on the workers."""
+    return _share(backend, partial(_escape_frequencies, runner), tested)
 
 
 def _share(
@@ -83,5 +83,7 @@ def _solutions(
     return runner.finder.solutions(np.array(points), starts)
 
 
-def _are_saddles(runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]) -> list[bool]:
-    return runner.finder.are_saddles(tested)
+def _escape_frequencies(
+    runner: OutcomeRunner, tested: Sequence[tuple[Floats, Solution]]
+) -> list[float]:
+    return runner.finder.escape_frequencies(tested)

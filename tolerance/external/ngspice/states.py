@@ -35,12 +35,13 @@ _SAME = 0.01
 _LEAST_SPAN = 1.0  # volts, which stand in for the rails of a circuit that is dead as it is solved
 # A macromodel can have solutions far beyond the rails, which the real part does not have.
 _FARTHEST = 10  # times the span of the rails
-# A solution this close to one that has been tested for stability is spared the test, which is slow.
+# A solution this close to a state that is known to be stable is spared the test, which is slow.
 _NEAR = 0.05  # of the span of the rails
 _MOST_TESTED = 12  # solutions in the sample of a box, which takes about half a second
 # Each node gets this capacitance for the test of stability, since a netlist may have none. Whether
 # a solution is a saddle does not depend on it. It puts the poles within the range of the fit.
 _TEST_CAPACITANCE = "1e-9"
+_REACH = 11.0  # to each side of a frequency, which just holds one window of the fit of poles
 
 
 class Start(NamedTuple):
@@ -93,17 +94,17 @@ class StateFinder:
         self,
         points: Floats,
         starts: Sequence[Start],
-        known_states: Sequence[Solution],
-        known_saddles: Sequence[Solution],
+        known: Sequence[Solution],
+        saddle_frequency: float,
     ) -> list[list[Solution]]:
         """Return each outcome's stable states. There are none if no start converges.
 
-        The known states and saddles are solutions of other outcomes, which have been tested. A
-        solution that is near one of them is taken to be as stable or unstable as that one.
+        The `known` solutions, of other outcomes, have been shown to be stable. `saddle_frequency`
+        is as `likely` in `escape_frequencies`.
         """
         reached = self.solutions(points, [starts] * len(points))
         candidates = [list(solutions.values()) for solutions in reached]
-        stable = self._without_saddles(points, candidates, known_states, known_saddles)
+        stable = self._without_saddles(points, candidates, known, saddle_frequency)
         return list(map(self._nearest_to_given, self._given_lines(points), stable))
 
     def solutions(
@@ -144,13 +145,20 @@ class StateFinder:
                     typical.append((points[row], solution))
         return typical[:_MOST_TESTED]
 
-    def are_saddles(self, tested: Sequence[tuple[Floats, Solution]]) -> list[bool]:
-        """Say of each solution, which comes with its outcome's values, whether it is unstable."""
+    def escape_frequencies(
+        self, tested: Sequence[tuple[Floats, Solution]], likely: float = 0.0
+    ) -> list[float]:
+        """Return the real unstable pole of each solution in hertz, or 0 if it has none.
+
+        Each solution comes with its outcome's values. The two decades around the `likely` frequency
+        are swept first, which shows most saddles at a third of the cost.
+        """
         if not tested:
             return []
         points, solutions = zip(*tested, strict=True)
         decks = self._pole_deck.deck.texts(np.array(points))
-        return run_together(list(map(self._is_saddle, decks, solutions)), self._run)
+        tests = map(partial(self._escape_frequency, likely), decks, solutions)
+        return run_together(list(tests), self._run)
 
     def nodesets(self, solution: Solution) -> str:
         """Return the .nodeset lines that make ngspice converge to this DC solution."""
@@ -195,8 +203,8 @@ class StateFinder:
         self,
         points: Floats,
         candidates: list[list[Solution]],
-        known_states: Sequence[Solution],
-        known_saddles: Sequence[Solution],
+        known: Sequence[Solution],
+        saddle_frequency: float,
     ) -> list[list[Solution]]:
         """Return the DC solutions in `candidates`, without the unstable equilibria.
 
@@ -207,13 +215,11 @@ class StateFinder:
             (row, solution)
             for row, solutions in enumerate(candidates)
             for solution in solutions
-            if len(solutions) > 1 and not self._is_near(solution, known_states)
+            if len(solutions) > 1 and not self._is_near(solution, known)
         ]
-        familiar = [self._is_near(solution, known_saddles) for _, solution in doubtful]
-        untested = [pair for pair, is_known in zip(doubtful, familiar, strict=True) if not is_known]
-        are_saddles = self.are_saddles([(points[row], solution) for row, solution in untested])
+        tested = [(points[row], solution) for row, solution in doubtful]
         stable = list(candidates)
-        for row, saddle in [*compress(doubtful, familiar), *compress(untested, are_saddles)]:
+        for row, saddle in compress(doubtful, self.escape_frequencies(tested, saddle_frequency)):
             stable[row] = [x for x in stable[row] if x is not saddle]
         return [kept or every[:1] for kept, every in zip(stable, candidates, strict=True)]
 
@@ -221,12 +227,18 @@ class StateFinder:
         low, high = self._rails(solution)
         return any(np.abs(solution - other).max() < _NEAR * (high - low) for other in others)
 
-    def _is_saddle(self, deck: str | None, solution: Solution) -> Procedure[bool]:
+    def _escape_frequency(
+        self, likely: float, deck: str | None, solution: Solution
+    ) -> Procedure[float]:
         text = deck and deck + self.nodesets(solution)
         run = partial(simulate, text, self._bench.setup.tight, self._strategies, [])
-        traces = yield from PoleSweep().run(self._pole_deck, run)
-        pole = traces[POLES].values[0]
-        return bool(pole.real > 0 and pole.imag == 0)
+        sweeps = [PoleSweep((likely / _REACH, likely * _REACH))] if likely else []
+        for sweep in [*sweeps, PoleSweep()]:
+            traces = yield from sweep.run(self._pole_deck, run)
+            pole = traces[POLES].values[0]
+            if pole.real > 0 and pole.imag == 0:
+                return float(pole.real) / (2 * np.pi)
+        return 0.0
 
     @cached_property
     def _pole_deck(self) -> ProbedDeck:
