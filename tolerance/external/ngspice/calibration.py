@@ -72,7 +72,7 @@ class Calibrator:
 
     @cached_property
     def for_nominal(self) -> Calibration:
-        """The calibration with which ngspice converges at the values as given."""
+        """The ngspice settings with which the nominal circuit converges."""
         progress_log.debug("trying the circuit in ngspice")
         work = transient_work(self._runner, self._usage.responses)
         self._is_announced = announce_long_simulation(self._runner, self._usage, work)
@@ -82,7 +82,7 @@ class Calibrator:
         return Calibration(runner, warnings, error)
 
     def for_box(self, backend: Backend) -> Calibration:
-        """Return the calibration that also holds for a sample of the tolerance box."""
+        """Return ngspice settings that are also adequate at sample points of the tolerance box."""
         if self._for_box is None:
             nominal = self.for_nominal
             self._for_box = nominal if nominal.error else self._try_sample(backend, nominal)
@@ -107,7 +107,7 @@ class Calibrator:
 def calibrate_on_worst_cases(
     backend: Backend, calibration: Calibration, points: Floats, responses: tuple[Response, ...]
 ) -> Calibration:
-    """Return a calibration that holds at `points` too. Its settings change only if they must."""
+    """Return the ngspice settings `calibration`, changed if the worst-case `points` need that."""
     progress_log.debug("trying the worst cases from other starts and with finer time steps")
     runner = calibration.runner
     searching = _with_starts(backend, runner, points, _STATE_WORK // 4)

@@ -39,7 +39,10 @@ class SimulatedOutcome(NamedTuple):
 
 
 class RunnerSettings(NamedTuple):
-    """What calibration has decided. It goes with each call, as a worker holds only the circuit."""
+    """The ngspice settings that trial simulations have chosen for one circuit.
+
+    They are sent with each call, because a worker holds only the circuit.
+    """
 
     strategies: tuple[Strategy, ...]
     is_shunted: bool
@@ -69,7 +72,7 @@ class OutcomeRunner:
 
     @property
     def settings(self) -> RunnerSettings:
-        """All that calibration may have changed in this runner."""
+        """The ngspice settings of this runner that trial simulations may have changed."""
         setup = self.bench.setup
         return RunnerSettings(
             strategies=self.strategies,

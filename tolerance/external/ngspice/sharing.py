@@ -24,19 +24,22 @@ Answer = TypeVar("Answer")
 def run_outcomes(
     backend: Backend, runner: OutcomeRunner, points: Floats, responses: tuple[Response, ...]
 ) -> list[SimulatedOutcome]:
-    """Do `runner.run` on the workers."""
+    """Simulate the `responses` for each row of `points`, sharing the rows among the workers."""
     return _share(backend, partial(_run, runner, responses), list(points))
 
 
 def find_states(backend: Backend, runner: OutcomeRunner, points: Floats) -> list[list[Solution]]:
-    """Do `runner.states` on the workers."""
+    """Return the stable DC operating points for each row of `points`, found on the workers."""
     return _share(backend, partial(_states, runner), list(points))
 
 
 def find_solutions(
     backend: Backend, runner: OutcomeRunner, points: Floats, starts: Sequence[Sequence[Start]]
 ) -> list[dict[Start, Solution]]:
-    """Do `StateFinder.solutions` on the workers."""
+    """Return the distinct DC solutions for each row of `points`, found on the workers.
+
+    `starts` lists the solver's initial guesses for each row.
+    """
     return _share(backend, partial(_solutions, runner), list(zip(points, starts, strict=True)))
 
 

@@ -97,10 +97,12 @@ class StateFinder:
         known: Sequence[Solution],
         saddle_frequency: float,
     ) -> list[list[Solution]]:
-        """Return each outcome's stable states. There are none if no start converges.
+        """Return a list of the stable DC operating points for each row of `points`.
 
-        The `known` solutions, of other outcomes, have been shown to be stable. `saddle_frequency`
-        is as `likely` in `escape_frequencies`.
+        The list is empty if ngspice converges from none of the initial guesses `starts`.
+        `known_states` and `known_saddles` are solutions that were shown stable and unstable at
+        other parameter values. A solution close to one of those is taken to be the same in that
+        respect, and is not tested.
         """
         reached = self.solutions(points, [starts] * len(points))
         candidates = [list(solutions.values()) for solutions in reached]
@@ -134,9 +136,10 @@ class StateFinder:
     def typical_solutions(
         self, points: Floats, candidates: list[list[Solution]]
     ) -> list[tuple[Floats, Solution]]:
-        """Return a few of these outcomes' solutions, of which no two are near each other.
+        """Return a few clearly different DC solutions from among the `candidates`.
 
-        Each comes with its outcome's values. They start with those of the first outcome.
+        `candidates` lists the solutions for each row of `points`. Each result is paired with its
+        row of parameter values. Those of the first row come first.
         """
         typical: list[tuple[Floats, Solution]] = []
         for row, solutions in enumerate(candidates):
