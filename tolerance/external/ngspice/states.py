@@ -99,10 +99,9 @@ class StateFinder:
     ) -> list[list[Solution]]:
         """Return a list of the stable DC operating points for each row of `points`.
 
-        The list is empty if ngspice converges from none of the initial guesses `starts`.
-        `known_states` and `known_saddles` are solutions that were shown stable and unstable at
-        other parameter values. A solution close to one of those is taken to be the same in that
-        respect, and is not tested.
+        The list is empty if ngspice converges from none of the initial guesses `starts`. `known`
+        holds solutions that were shown stable at other parameter values. An unstable pole is first
+        looked for around `saddle_frequency`, in hertz.
         """
         reached = self.solutions(points, [starts] * len(points))
         candidates = [list(solutions.values()) for solutions in reached]
