@@ -66,11 +66,11 @@ class Instance:
 
 
 class ExpandedNetlist:
-    """A netlist with its subcircuits expanded: each part's statement, with its instance.
+    """A netlist with its subcircuits expanded into one list of element statements.
 
-    Call `finish` after the parts' values have been read. Given a subcircuit's name, `opamp_model`
-    returns the datasheet op-amp model that replaces it, or None. If `is_large_signal` is true, the
-    stand-ins for LTspice's op-amps have their limits.
+    Each statement is paired with the subcircuit instance that contains it. Call `finish` after the
+    parts' values have been read. Given a subcircuit's name, `opamp_model` returns the datasheet
+    op-amp model that replaces it, or None.
     """
 
     def __init__(
@@ -139,7 +139,7 @@ class ExpandedNetlist:
             )
 
     def _collect_global_nodes(self) -> list[Card]:
-        """Collect the global nodes, and return the directives of all definitions."""
+        """Record the nodes on .global lines. Return the directives of every (sub)circuit."""
         top = self._netlist.top
         cards = [card for block in (top, *top.subcircuits()) for card in block.directives]
         self._globals |= {w.key for card in cards if card[0].key == ".global" for w in card[1:]}
@@ -197,7 +197,10 @@ class ExpandedNetlist:
             self.top.models.setdefault(model_name(card), card)
 
     def _require_base_models(self, home: Scope, name: str) -> None:
-        """Load the models from which the model `name` inherits by AKO, or note them as missing."""
+        """Load the models from which the .model `name` inherits through PSpice's AKO keyword.
+
+        Any that cannot be found is recorded as missing.
+        """
         for _ in range(_DEEPEST):
             base = base_model_name(home.models.get(name, []))
             if base is None:
@@ -237,7 +240,10 @@ class ExpandedNetlist:
             self._missing.setdefault(names[-1].key, names[-1])
 
     def _check_unmodelled(self, head: Word) -> None:
-        """Refuse a KiCad symbol that has no model (`J1 __J1`), unless it is not electrical."""
+        """Raise an error for a part that KiCad exported without a model, as in `J1 __J1`.
+
+        A connector, a test point or a mounting hole only causes a warning, and is left out.
+        """
         if not _NOT_ELECTRICAL.fullmatch(head.key):
             raise head.error(
                 f"{head.text} has no simulation model. Give it one in KiCad, or exclude it from "
@@ -364,7 +370,10 @@ class ExpandedNetlist:
 
 
 def has_special_device(block: Definition) -> bool:
-    """Say whether a subcircuit has an A device with LTspice's eight nodes and a built-in kind."""
+    """Say whether a subcircuit contains one of LTspice's A devices, which ngspice lacks.
+
+    Such a device is recognised by its eight nodes, which are followed by its type.
+    """
     devices = (split_settings(card[1:])[0] for card in block.parts if card[0].key[0] == "a")
     return any(len(words) > _SPECIAL_NODES for words in devices)
 

@@ -12,7 +12,7 @@ from tolerance.spice.parts.sources import IndependentSource
 class FlatCircuit:
     """A circuit without hierarchy. The ground is node 0, and parts are named like "x1.r2".
 
-    The constructor raises NeedsSimulatorError at the first part that the chosen engine cannot
+    The constructor raises `NeedsSimulatorError` at the first part that the chosen engine cannot
     solve.
     """
 
@@ -68,7 +68,10 @@ class FlatCircuit:
         return 0 if key in GROUND else self.nodes.get(key, self.nodes.get(f"/{key}"))
 
     def _check_reference(self, part: SpicePart, name: str) -> None:
-        """Refuse a part that refers to one that is missing or of the wrong kind."""
+        """Raise an error if `part` refers to a part `name` that is missing or of the wrong type.
+
+        A K line refers to inductors, for example, and an F source to a voltage source.
+        """
         other = self.parts.get(name)
         if not isinstance(other, part.needs):
             # ngspice gets an ammeter for a current that controls a part.

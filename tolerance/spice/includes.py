@@ -67,7 +67,7 @@ class Files(Protocol):
         """Return a file's text, or raise OSError or ValueError."""
 
     def schematic(self, notices: Notices) -> SchematicNetlist | None:
-        """Return the netlist of the main file, if that is a schematic."""
+        """Convert the circuit's file to a netlist if it is an LTspice schematic, or return None."""
 
     def elsewhere(self, name: str, including: str) -> str | None:
         """Search for an included file that is not at its stated path. Return its path, if any."""
@@ -110,7 +110,10 @@ class Includer:
         return cards
 
     def schematic_cards(self, path: str, schematic: SchematicNetlist) -> list[Card]:
-        """Return a schematic's netlist statements, with positions that point into its files."""
+        """Return the statements of a schematic's netlist, and of the files that it includes.
+
+        Each word carries its line and column in the schematic's file.
+        """
         passage = Passage(schematic.text, 1)
         return self._with_used_definitions(
             self._parse_passage(path, passage, None, (), schematic.locate)
@@ -122,7 +125,10 @@ class Includer:
         return self._with_used_definitions(entries, name)
 
     def definition(self, name: str) -> list[Card]:
-        """Parse and return the subcircuit or model `name`, if it was left unparsed so far."""
+        """Parse the library subcircuit or model `name`, whose parsing was put off until needed.
+
+        Return its statements, or an empty list if no such definition is waiting.
+        """
         return self._with_used_definitions([], name)
 
     def read_data_file(self, name: Word) -> Card:
@@ -305,7 +311,7 @@ def _cards_among(entries: list[_Entry]) -> list[Card]:
 
 
 def _names_in(entries: list[_Entry]) -> set[str]:
-    """Return every word that may name a subcircuit or a model."""
+    """Return the words of these statements that could be the name of a subcircuit or a model."""
     words = {word.key for card in _cards_among(entries) for word in card[1:]}
     return {name for word in words for name in re.split(r"[():]", word)}
 
@@ -321,7 +327,10 @@ def _first_top_level_part(cards: list[Card]) -> Word | None:
 
 
 def _take_title(path: str, lines: list[str]) -> Card:
-    """Remove the title line and return its words. A line like .param is no title, and stays."""
+    """Blank the netlist's title in `lines`, and return the title's words.
+
+    A first line that is a directive like .param is not a title. It is kept, and [] is returned.
+    """
     title = lines[0][:LONGEST_LINE]
     if title.lstrip().lower().startswith((".param", ".inc", ".lib", ".subckt", ".func")):
         return []

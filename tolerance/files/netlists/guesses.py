@@ -47,7 +47,7 @@ def supply_levels(circuit: FlatCircuit) -> dict[str, float]:
 
 
 def supply_rails(circuit: FlatCircuit) -> Rails:
-    """Return the range of the steady voltage sources that have one end at the ground."""
+    """Return the lowest and the highest supply voltage, from the grounded DC voltage sources."""
     levels = [0.0, *_steady_voltages(circuit).values()]
     has_stand_in = any(part.word.file == BUILT_IN for part in circuit.parts.values())
     return Rails(min(levels), max(levels), has_stand_in)

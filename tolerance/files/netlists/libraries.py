@@ -34,7 +34,10 @@ _DEFINITION = re.compile(
 
 
 class NetlistFiles:
-    """The files of the netlist at `path`. All paths are relative to the problem file."""
+    """Finds and reads the netlist at `path`, and its included files, libraries and symbols.
+
+    All paths are relative to the problem file.
+    """
 
     def __init__(self, source: ProblemSource, path: str, libraries: Sequence[str]) -> None:
         self._source = source
@@ -57,7 +60,7 @@ class NetlistFiles:
             self._store_record({})
 
     def read(self, path: str) -> str:
-        """Return the text of a netlist or a library, and keep the file with the problem."""
+        """Return the text of a netlist or a library, and store a copy in the problem's files."""
         data = self._source.read_and_keep(path)
         require_netlist(data, path)
         text = decode(data, path)
@@ -65,11 +68,11 @@ class NetlistFiles:
         return text
 
     def schematic(self, notices: Notices) -> SchematicNetlist | None:
-        """Return the netlist of the main file, if that is a schematic."""
+        """Convert the circuit's file to a netlist if it is an LTspice schematic, or return None."""
         return netlist_of_schematic(self._path, self, notices) if self._is_schematic else None
 
     def read_drawing(self, path: str) -> str:
-        """Return the text of a schematic or a symbol, and keep the file with the problem."""
+        """Return the text of a schematic or a symbol, and store a copy in the problem's files."""
         try:
             self.data[path] = self._source.read_and_keep(path)
             return decode(self.data[path], None)
@@ -96,10 +99,11 @@ class NetlistFiles:
         return self._look_up(f"{name} in {user}", lambda: next(filter(None, search()), None))
 
     def elsewhere(self, name: str, including: str) -> str | None:
-        """Find the file `name`, which is not where the file `including` says.
+        """Search for the included file `name`, which is missing from its stated path.
 
-        It is sought beside that file, beside the netlist and in the libraries, in any letter case.
-        For a schematic, the folders of LTspice come last.
+        Return its path, or None. `including` is the file that includes it. The search goes through
+        that file's folder, the netlist's folder and the libraries, and ignores letter case. For a
+        schematic, the folders of LTspice come last.
         """
 
         def search() -> Iterator[str | None]:
@@ -123,9 +127,9 @@ class NetlistFiles:
         )
 
     def _nearby_matches(self, name: str, user: str) -> Iterator[str | None]:
-        """Yield each match for `name`, or None, in the folders of `user` and the main file.
+        """Yield paths at which the file `name` exists, near the file `user` or the main netlist.
 
-        The leading folders of `name` are dropped one by one.
+        Each attempt drops one more leading folder from `name`. An attempt that fails yields None.
         """
         parts = posixpath.normpath(name).strip("/").split("/")
         for folder in map(posixpath.dirname, (user, self._path)):
@@ -141,7 +145,11 @@ class NetlistFiles:
         return [path for walk in walks for path in walk]
 
     def _look_up(self, question: str, search: Callable[[], str | None]) -> str | None:
-        """Return the path recorded under the key `question`, or `search` and record the path."""
+        """Return the cached result of a search for a file, or call `search` and cache its result.
+
+        `question` is the key in the cache. The cache is stored with the problem, since a stored run
+        cannot search folders.
+        """
         record = self._record or {}
         if question in record or self._source.stored:
             return record.get(question)
@@ -213,7 +221,10 @@ class NetlistFiles:
 
 
 def _closest_match(name: str, paths: Sequence[str]) -> str | None:
-    """Return the first path that ends in `name`, or else in as many of its folders as any does."""
+    """Return the one of `paths` that shares the most trailing path components with `name`.
+
+    Return None if no path has the same file name.
+    """
     parts = posixpath.normpath(name).lower().strip("/").split("/")
     endings = ["/" + "/".join(parts[first:]) for first in range(len(parts))]
     named = [path for path in paths if f"/{path.lower()}".endswith(endings[-1])]

@@ -68,7 +68,7 @@ class Modulation(NamedTuple):
         return f"{number('offset')}+{number('amplitude')}*{carrier}-({deck.number(self.start)})"
 
     def _phase(self, sine: str) -> Value:
-        """Return the phase of the carrier or of the signal, in radians."""
+        """Return the phase in radians of `sine`: "carrier", or "signal" for the modulation."""
         return operation("Mult", math.pi / 180, self.arguments[f"{sine} phase"])
 
 

@@ -61,7 +61,10 @@ class CircuitTables:
 
 
 class CardReader:
-    """Parses one part's netlist line. The part consumes `words` and `settings` as it reads."""
+    """Holds one element's netlist line while it is parsed, and evaluates its nodes and values.
+
+    The element's class removes entries from `words` and `settings` as it reads them.
+    """
 
     def __init__(self, card: Card, instance: Instance, shared: CircuitTables) -> None:
         self.head = card[0]
@@ -86,7 +89,10 @@ class CardReader:
         self.settings: dict[str, Word] = {}
 
     def words_after(self, keyword: str) -> Card:
-        """Return the remaining words without their leading `keyword`, even in "value(...)"."""
+        """Return the line's remaining words, without the `keyword` with which they start.
+
+        The keyword may be joined to what follows, as in "value(...)".
+        """
         first, *rest = self.words
         glued = [first.piece(len(keyword), len(first.text))] if first.key != keyword else []
         return glued + rest

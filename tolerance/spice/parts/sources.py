@@ -38,7 +38,10 @@ Waveform = tuple[str | Value, ...]  # the words and numbers of a waveform, as ng
 
 @dataclass(frozen=True, kw_only=True)
 class IndependentSource(SpicePart):
-    """A V or I source. Its value is its DC level if the operating point is needed, or else 0."""
+    """An independent voltage or current source.
+
+    `values` holds its DC value, or 0 if no specification needs the operating point.
+    """
 
     drive: complex = 0j  # its AC amplitude
     has_waveform: bool = False
@@ -165,7 +168,10 @@ def _dc_level(card: CardReader, groups: Groups, role: ValueKind) -> Value:
 
 
 def _waveform(card: CardReader, groups: Groups, level: Value) -> tuple[Waveform, Modulation | None]:
-    """Read a source's waveform. If the source has no DC value, the waveform starts at `level`."""
+    """Parse a source's PULSE, SIN or other waveform, and return (its words, any modulation).
+
+    If the source has no separate DC value, the waveform starts at the value `level`.
+    """
     shape = _waveform_keyword(groups)
     name = card.head.text
     words = split_at_brackets(groups.get(shape, []))
