@@ -13,7 +13,7 @@ from tests.examples import CONFIGS, ROOT, written
 from tolerance.cli import main
 
 PAGES = [ROOT / "README.md", CONFIGS / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TRANSCRIPTS = [ROOT / "README.md", ROOT / "docs" / "tutorial.md"]
+TRANSCRIPTS = [ROOT / "README.md", ROOT / "docs" / "tutorial.md", ROOT / "docs" / "formulas.md"]
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?"
 
 
