@@ -11,6 +11,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from tests.examples import ROOT
@@ -38,8 +39,14 @@ def install(folder):
     shutil.copytree(ROOT, source, ignore=shutil.ignore_patterns(".*", "__pycache__", "runs"))
     pins = dict.fromkeys(("PIP_CONSTRAINT", "PIP_BUILD_CONSTRAINT"), str(ROOT / "constraints.txt"))
     words = ["-m", "pip", "install", "-q", "--no-deps", "--target", folder / "site", source]
+    began = time.perf_counter()
     seconds, _ = cost(words, folder, **pins)
-    print(f"install, without the dependencies: {seconds:.0f} s", flush=True)
+    waited = time.perf_counter() - began
+    print(
+        f"install, without the dependencies: {waited:.0f} s, "
+        f"which is {waited / seconds:.2f} of its processor time",
+        flush=True,
+    )
     return folder / "site"
 
 

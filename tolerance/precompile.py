@@ -3,6 +3,9 @@
 An install does this, through `hatch_build.py`. `python -m tolerance.precompile` does it again,
 which helps after numba has been upgraded or the install has moved to another kind of processor.
 Given a folder, it also copies the compiled kernels there.
+
+numba compiles on one core. So worker processes first compile separate groups of kernels into the
+cache on disk, and the jobs then compile only the few that are left.
 """
 
 from __future__ import annotations
@@ -10,16 +13,24 @@ from __future__ import annotations
 import shutil
 import sys
 import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from loky import cpu_count
 
-from design.compiled.cache import used_files
+from cluster import open_backend
+from design.compiled import cache
 from tolerance.api.centering import center, check
 from tolerance.api.yields import estimate_yield
 from tolerance.files.problem import Problem
 from tolerance.spice.analyses.frequencies import interpolate
+from tolerance.worstcase.box import Box, box_of
+from tolerance.worstcase.proof.obligations import limit_obligations
+from tolerance.worstcase.tasks import exact_vertices
 
 _SPECS = [
     {"response": "insertion_loss", "band": [0, "5 MHz"], "upper": "3 dB"},
@@ -33,6 +44,7 @@ _FORMULA = {
 # With this many sections, a ladder's vertices are pruned and not all visited.
 _LONG_CASCADE = 14
 _LONG_NETLIST = 8
+_IN_BAND = 1e6  # hertz
 
 
 def compile_kernels() -> None:
@@ -53,6 +65,56 @@ def compile_kernels() -> None:
         estimate_yield(_netlist(1, folder), samples=100, **options())
     frequencies = np.geomspace(1.0, 10.0, 10)
     interpolate(frequencies, frequencies, frequencies)  # a job would need ngspice to reach this
+
+
+def compile_on_all_cores() -> None:
+    """Compile the largest groups of kernels into the cache, each on one of this machine's cores."""
+    # Nearly every group evaluates formulas, so those kernels are compiled first, and only once.
+    _box_of_first_limit(_cascade(1)).errors(np.zeros((1, 2)), np.array([_IN_BAND]))
+    with tempfile.TemporaryDirectory() as name, warnings.catch_warnings():
+        # loky takes the compiler's memory for a leak, and replaces the worker, which does no harm.
+        warnings.filterwarnings("ignore", "A worker was restarted")
+        groups = kernel_groups(Path(name))
+        with open_backend("auto", None, min(cpu_count(), len(groups))) as backend:
+            backend.each(
+                _compile_group, groups, lambda index, files: cache.used_files.extend(files)
+            )
+
+
+def kernel_groups(folder: Path) -> list[Callable[[], object]]:
+    """Return functions that each call a separate group of kernels, the slowest to compile first.
+
+    They keep their files in `folder`.
+    """
+    return [
+        partial(_bound_one_cell, _cascade(1)),
+        partial(_find_worst_vertex, _netlist(_LONG_NETLIST, folder)),
+        partial(_find_worst_vertex, _cascade(_LONG_CASCADE, q=50)),
+        partial(check, _cascade(1), backend="serial", out=folder / "run"),
+        partial(_find_worst_vertex, _cascade(_LONG_CASCADE)),
+    ]
+
+
+def _compile_group(context: None, group: Callable[[], object]) -> list[Path]:
+    """Call one of the `kernel_groups`, and return the cache files that it has used or written."""
+    group()
+    return list(cache.used_files)
+
+
+def _bound_one_cell(problem: Problem) -> None:
+    """Call the kernels of a proof, without the search that comes before one."""
+    box = _box_of_first_limit(problem)
+    [obligation] = limit_obligations(problem.model, box, box.limit)
+    obligation.enclosure.bound(obligation.roots)
+
+
+def _find_worst_vertex(problem: Problem) -> None:
+    """Call the kernels of the exact vertex search that suits `problem`, and no other search's."""
+    exact_vertices(_box_of_first_limit(problem), np.array([_IN_BAND]), range(1), known=0.0)
+
+
+def _box_of_first_limit(problem: Problem) -> Box:
+    return box_of(problem, 0, problem.start)
 
 
 def _cascade(sections: int, **losses: float) -> Problem:
@@ -82,8 +144,9 @@ def _netlist(sections: int, folder: Path) -> Problem:
 
 
 if __name__ == "__main__":
+    compile_on_all_cores()
     compile_kernels()
     for target in sys.argv[1:]:
         Path(target).mkdir(parents=True, exist_ok=True)
-        for file in used_files:
+        for file in cache.used_files:
             shutil.copyfile(file, Path(target, file.name))

@@ -11,8 +11,13 @@ SCRIPT = """
 import importlib, json, pathlib, sys
 import numba, tolerance
 from design.compiled.cache import used_files
-from tolerance.precompile import compile_kernels
+from tolerance.precompile import compile_kernels, kernel_groups
 
+for group in kernel_groups(pathlib.Path.cwd()):
+    group()
+in_groups = {file.name.partition("-")[0] for file in used_files}
+slowest = {"bound_cells", "extreme_variants", "_choose_extreme", "_advance", "_choose_farthest"}
+assert slowest <= in_groups, slowest - in_groups
 compile_kernels()
 imported = {"jinja2", "matplotlib", "pandas", "ray", "rich", "skrf"} & set(sys.modules)
 kernels = {
