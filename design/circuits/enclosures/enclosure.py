@@ -9,6 +9,7 @@ import numpy as np
 from design.arrays import Floats, Ints
 from design.circuits.enclosures.cells import CompiledSystem, bound_cells
 from design.circuits.enclosures.errors import ErrorFunction
+from design.circuits.mna.graphs import reverse_cuthill_mckee
 from design.model import NoEnclosure
 from design.symbolic.systems import LinearSystem
 from design.symbolic.taylor import empty_models, program_of
@@ -89,10 +90,8 @@ class Enclosure(NamedTuple):
 
 def _renumber_for_narrow_band(places: Ints, size: int) -> Ints:
     """Renumber the unknowns so that elimination meets few entries that are not zero."""
-    from scipy.sparse import csr_array
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     pattern = np.zeros((size, size), bool)
     pattern[places[:-1, :2, None], places[:-1, None, 2:]] = True
-    order = reverse_cuthill_mckee(csr_array((pattern | pattern.T)[1:, 1:]), symmetric_mode=True)
+    neighbours = [np.flatnonzero(row).tolist() for row in (pattern | pattern.T)[1:, 1:]]
+    order = reverse_cuthill_mckee(neighbours)
     return np.append(0, np.argsort(order) + 1).astype(np.int64)[places]

@@ -1,4 +1,4 @@
-"""Components and matchings of graphs. A graph is given as the list of each vertex's neighbours.
+"""Components, matchings and orderings of graphs, each given as lists of its vertices' neighbours.
 
 SciPy has these too, but importing them takes longer than the whole check of a small circuit.
 """
@@ -36,6 +36,27 @@ def strong_components(successors: Neighbours) -> list[list[int]]:
     trees = _depth_first_trees(predecessors, range(len(successors)))
     finished = [vertex for tree in trees for vertex in tree]
     return [sorted(tree) for tree in _depth_first_trees(successors, reversed(finished))]
+
+
+def reverse_cuthill_mckee(neighbours: Neighbours) -> list[int]:
+    """Return an undirected graph's vertices in an order that keeps neighbours close together.
+
+    A sparse matrix whose rows and columns are in this order has a narrow band. It is the reverse of
+    a breadth-first search that takes the vertices with the fewest neighbours first.
+    """
+
+    def by_degree(vertices: Iterable[int]) -> list[int]:
+        return sorted(vertices, key=lambda vertex: len(neighbours[vertex]))
+
+    order: dict[int, None] = {}
+    for root in by_degree(range(len(neighbours))):
+        waiting = deque([root])
+        while waiting:
+            vertex = waiting.popleft()
+            if vertex not in order:
+                order[vertex] = None
+                waiting.extend(by_degree(neighbours[vertex]))
+    return list(reversed(order))
 
 
 def perfect_matching(columns_of: Neighbours) -> list[int]:

@@ -2,11 +2,28 @@ import numpy as np
 import pytest
 from scipy.sparse import csgraph, csr_array
 
-from design.circuits.mna.graphs import connected_components, perfect_matching, strong_components
+from design.circuits.mna.graphs import (
+    connected_components,
+    perfect_matching,
+    reverse_cuthill_mckee,
+    strong_components,
+)
 
 
 def groups_of(labels):
     return sorted(np.flatnonzero(labels == label).tolist() for label in set(labels))
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_shuffled_band_matrix_gets_its_narrow_band_back(seed):
+    rng = np.random.default_rng(seed)
+    width = int(rng.integers(1, 4))
+    places = rng.permutation(np.r_[0:20, 30:45, 60])  # two chains and a lone vertex
+    pattern = np.abs(places[:, None] - places) <= width
+    order = reverse_cuthill_mckee([np.flatnonzero(row).tolist() for row in pattern])
+    assert sorted(order) == list(range(len(places)))
+    rows, columns = pattern[np.ix_(order, order)].nonzero()
+    assert np.abs(rows - columns).max() <= width + 1
 
 
 @pytest.mark.parametrize("seed", range(40))
