@@ -17,12 +17,13 @@ import sys
 import zlib
 from collections.abc import Iterator
 from contextlib import suppress
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
 
 import llvmlite
 import numba
+from llvmlite import binding
 from numba.core import sigutils
 from numba.core.caching import FunctionCache, NullCache
 from numba.core.compiler import CompileResult
@@ -49,7 +50,7 @@ class KernelCache(NullCache):
         """Return the kernel as it was compiled for `signature`, or None if it has not been."""
         self._start_runtime(context)
         parts = self._read(self._kernel_file(signature))
-        return parts and CompileResult._rebuild(context, *parts)
+        return parts and _load_kernel(context, *parts)
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Write a freshly compiled function to the disk cache, if a folder is writable."""
@@ -137,3 +138,19 @@ class KernelCache(NullCache):
             return Path(FunctionCache(self._dispatcher.py_func).cache_path)
         except RuntimeError:  # none of them can be written
             return None
+
+
+def _load_kernel(context: Any, library: Any, descriptor: Any, *rest: Any) -> Any:
+    """Load a kernel's machine code, given the parts that `KernelCache.save_overload` has stored.
+
+    They include the kernel's LLVM bitcode. Parsing that would take most of the time, and it is
+    needed only to compile another kernel that calls this one. So it is parsed then.
+    """
+    name, kind, (machine_code, bitcode) = library
+    without_bitcode = name, kind, (machine_code, binding.parse_assembly("").as_bitcode())
+    # numba would learn from the bitcode which functions the machine code defines.
+    functions = {descriptor.llvm_func_name, descriptor.llvm_cpython_wrapper_name}
+    context.codegen()._engine._defined_symbols |= functions
+    compiled = CompileResult._rebuild(context, without_bitcode, descriptor, *rest)
+    compiled.library._get_module_for_linking = cache(lambda: binding.parse_bitcode(bitcode))
+    return compiled

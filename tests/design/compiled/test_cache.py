@@ -91,6 +91,16 @@ def test_prebuilt_code_serves_an_install_elsewhere_with_other_comments(load, mon
     assert result_and_reuse(load(folder="elsewhere")) == (17, False)
 
 
+def test_a_new_kernel_holds_the_code_of_a_loaded_one_that_it_calls(load):
+    """A mere reference would work in this process, and crash any other that loads the kernel."""
+    load()(3.0)
+    outer = load(OUTER.replace("far.OFFSET", "5"))
+    assert result_and_reuse(outer) == (21, False)
+    assert not sys.modules["far"].inner.stats.cache_misses
+    lines = outer.inspect_llvm(outer.signatures[0]).splitlines()
+    assert not [line for line in lines if line.startswith("declare") and "inner" in line]
+
+
 def test_a_damaged_file_is_replaced(load):
     load()(3.0)
     for file in Path("site/__pycache__").glob("*.kernel"):
