@@ -54,7 +54,7 @@ def write_examples(folder):
     for page, language, name in (
         ("README.md", "toml", "low.toml"),
         ("docs/tutorial.md", "toml", "filter.toml"),
-        ("docs/tutorial.md", "spice", "filter.cir"),
+        ("docs/tutorial.md", "text", "filter.asc"),
     ):
         text = re.search(f"(?s)```{language}\n(.*?)```", (ROOT / page).read_text("utf-8"))[1]
         (folder / name).write_text(text, "utf-8")

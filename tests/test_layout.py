@@ -67,6 +67,15 @@ def test_the_command_starts_without_the_heavy_libraries():
     assert not {"numpy", "numba", "pandas", "pydantic", "ray", "rich"} & set(loaded)
 
 
+def test_a_proof_of_a_linear_netlist_imports_nothing_that_only_other_jobs_need():
+    file = str(ROOT / "configs" / "sallen-key.toml")
+    code = f"import sys, tolerance; tolerance.check({file!r}, prove=True); print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    others = {"pandas", "scipy.sparse", "tolerance.external.ngspice.model"}
+    others |= {"tolerance.worstcase.blackbox.search", "tolerance.worstcase.tuning.search"}
+    assert not others & set(loaded)
+
+
 def test_an_install_where_nothing_can_be_written():
     """Files where the caches' folders would go stop even a user who may write anywhere."""
     for package in ("design", "cluster", "tolerance"):

@@ -9,20 +9,12 @@ from design.arrays import Floats, Ints
 from tolerance.problem.effort import SearchKind, limits_by_search
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.analytic import AnalyticSearch
-from tolerance.worstcase.blackbox.search import BlackBoxSearch
 from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import Depth, Findings, SearchRequest, WorstCaseSearch
 from tolerance.worstcase.switches import cases_in_branches
-from tolerance.worstcase.tuning.search import TunedSearch
 
 # Ten times the damping that centering keeps, so that these poles cannot hold a design back.
 _WELL_DAMPED = 0.01
-
-_SEARCHES: dict[SearchKind, type[WorstCaseSearch]] = {
-    "analytic": AnalyticSearch,
-    "black-box": BlackBoxSearch,
-    "tuned": TunedSearch,
-}
 
 
 class Searches(NamedTuple):
@@ -88,13 +80,26 @@ def _search(request: SearchRequest) -> Findings:
             share = share._replace(
                 problem=problem.narrowed_to(problem.all_limits[i] for i in limits)
             )
-        parts.append(_SEARCHES[kind](share).run())
+        parts.append(_search_class(kind)(share).run())
     if len(parts) == 1:
         return parts[0]
     exact = all(part.guarantee == "all-vertices" for part in parts)
     cases = Cases.join([part.cases for part in parts])
     by_gradients = {limit: used for part in parts for limit, used in part.by_gradients.items()}
     return Findings(cases, "all-vertices" if exact else "searched", by_gradients)
+
+
+def _search_class(kind: SearchKind) -> type[WorstCaseSearch]:
+    """Return the class of one kind of search. Those that few jobs need are imported only now."""
+    if kind == "black-box":
+        from tolerance.worstcase.blackbox.search import BlackBoxSearch
+
+        return BlackBoxSearch
+    if kind == "tuned":
+        from tolerance.worstcase.tuning.search import TunedSearch
+
+        return TunedSearch
+    return AnalyticSearch
 
 
 def _search_untuned(request: SearchRequest) -> Findings:

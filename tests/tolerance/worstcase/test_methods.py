@@ -29,7 +29,7 @@ def test_a_costly_limit_beside_a_cheap_one_gets_a_search_of_its_own(monkeypatch)
             super().__init__(request)
 
     monkeypatch.setattr(effort, "_is_costly", lambda problem, limit: limit == problem.limits[1])
-    monkeypatch.setitem(methods._SEARCHES, "black-box", RecordedSearch)
+    monkeypatch.setattr("tolerance.worstcase.blackbox.search.BlackBoxSearch", RecordedSearch)
     assert worst_errors(problem) == expected
     assert called == [(1,)]
     assert effort.effort_for(problem, problem.limits[:1]).spare_evaluations

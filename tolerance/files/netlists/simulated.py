@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from design.symbolic.expressions import Ref
 from tolerance.external.ngspice.installation import HOW_TO_INSTALL, program
-from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
 from tolerance.files.netlists.needs import NetlistUse
 from tolerance.files.parameters import ParameterReader
 from tolerance.files.source import ProblemSource
@@ -23,6 +23,9 @@ from tolerance.spice.expansion import ExpandedNetlist
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.measures import MeasReader
 from tolerance.spice.setup import read_setup
+
+if TYPE_CHECKING:
+    from tolerance.external.ngspice.model import Ngspice
 
 
 def require_ngspice(source: ProblemSource, why: str) -> None:
@@ -86,6 +89,9 @@ class NgspiceBuilder:
 
     def model(self, parameters: ParameterReader, timeout: float) -> Ngspice:
         """Build the model that runs ngspice, allowing `timeout` seconds for each simulation."""
+        # A linear netlist's check would wait for this import, and never use it.
+        from tolerance.external.ngspice.model import BATCH, STEP, TRANSIENT_STEP, Ngspice
+
         self._refuse_unswept_drift(parameters)
         kinds = [type(line.analysis) for line in self._measures.values() if line.levels]
         if self._needs.windows:
