@@ -113,6 +113,8 @@ class ProblemSource:
         if self.bench and key.partition(".")[0] == "circuit":
             key = f"benches.{self.bench}{key.removeprefix('circuit')}"
         places = [self.label, self.file_of(key), key]
+        if not key and message.startswith(f"{self.label}: "):
+            places = []
         return InputError(": ".join([*filter(None, places), message]))
 
     @contextmanager

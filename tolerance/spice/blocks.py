@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tolerance.spice.cards import Card, Notices, Word, join_words, split_settings
+from tolerance.spice.formulas import names_in
 
 _DEEPEST = 20
 _SIGNATURE = re.compile(r"(\w+) *\(([^()]*)\)[ =]*(.*)")
@@ -65,6 +66,11 @@ class Definition:
         for block in (self, *self.subcircuits()):
             repeatable += [function.body for function in block.functions.values()]
         return count(values(self)) > 1 or count(repeatable) > 0
+
+    def mentions(self, name: str) -> bool:
+        """Say whether a formula in braces or quotes, or a .param, of this circuit uses `name`."""
+        formulas = [word for card in self.parts for word in card if word.text[0] in "{'"]
+        return any(name in names_in(word) for word in [*formulas, *self.params.values()])
 
     def comparison_key(self) -> object:
         """Return a comparison key of the pins, parts and .params, to detect identical copies."""
@@ -132,6 +138,8 @@ def _add_params(block: Definition, card: Card, notices: Notices) -> None:
         add_function(block, card, notices)
         return
     bare, params, spelt = split_settings(card[1:])
+    if not params and len(bare) > 2 and "(" in bare[1].text:  # LTspice's ".param a table(x, 1, 2)"
+        bare = [bare[0], join_words(bare[1:])]
     if len(bare) % 2:
         raise card[0].error("write it as .param name = value")
     for name, value in zip(bare[::2], bare[1::2], strict=True):  # LTspice needs no =

@@ -140,6 +140,7 @@ def split_into_cards(
     script: Word | None = None
     aliases: Word | None = None
     is_encrypted = False
+    ends_in_comma = False  # the last line that had words
     for number, line in enumerate(lines, first_line):
         first = line.lstrip()[:8].lower()
         if is_encrypted or first == "$cdnencs":  # PSpice's mark, up to $CDNENCFINISH
@@ -168,6 +169,10 @@ def split_into_cards(
             )
         continued = first.startswith("+")
         words = split_into_words(path, number, line, line.index("+") + 1 if continued else 0)
+        if continued and words and ends_in_comma:
+            words[0] = words[0]._replace(after_comma=True)
+        if words:
+            ends_in_comma = line[words[-1].end :].lstrip().startswith(",")
         if continued or first.rstrip() == ")":  # a model's last bracket often lacks its +
             card += words
         elif words:

@@ -11,6 +11,7 @@ from design.circuits.mna.equations import Pair
 from tolerance.spice.flattening import FlatCircuit
 from tolerance.spice.parts.lines import TransmissionLine
 from tolerance.spice.parts.passives import Capacitor, Passive, Short
+from tolerance.spice.parts.sources import VoltageSource
 
 
 def require_connected(circuit: FlatCircuit, ports: Sequence[Pair], output: Sequence[int]) -> None:
@@ -30,6 +31,13 @@ def require_connected(circuit: FlatCircuit, ports: Sequence[Pair], output: Seque
     )
     touches.update(node for pair in (*ports, output) for node in pair)
     for part in parts:
+        is_voltage_source = isinstance(part, VoltageSource)
+        if is_voltage_source and part.ends[0] == part.ends[1] and (part.drive or part.has_waveform):
+            circuit.notices.refuse(
+                part.word,
+                f"{part.word.text} is shorted, as both its ends are on node "
+                f"{names[part.ends[0]]!r}. Check its connections.",
+            )
         for node in part.nodes:
             if group[node] != group[0] and not circuit.reading.simulated:
                 raise part.word.error(

@@ -292,7 +292,9 @@ class ExpandedNetlist:
         if len(words) - 1 != len(block.pins):
             raise head.error(f"{head.text} needs {len(block.pins)} nodes, as {block.name} has")
         copies = caller.copies
-        if "m" in given and "m" not in block.params:
+        # LTspice lets a subcircuit use a parameter that it does not declare.
+        is_multiplied = "m" in given and "m" not in block.params
+        if is_multiplied and not (self._context.ltspice and block.mentions("m")):
             copies *= caller.scope.number(given["m"])
             if copies <= 0:
                 raise head.error(f"m= on {head.text} must be above 0")

@@ -86,6 +86,7 @@ class Includer:
     def __init__(self, files: Files, notices: Notices, sections: Mapping[str, str]) -> None:
         self._files = files
         self._chosen = sections
+        self._is_schematic = False
         self._scanned = 0
         self._passed_over: dict[str, list[_UnparsedDefinition]] = defaultdict(list)
         self.sections: dict[Word, str] = {}  # the one that is read for each that the netlist names
@@ -114,6 +115,7 @@ class Includer:
 
         Each word carries its line and column in the schematic's file.
         """
+        self._is_schematic = True
         passage = Passage(schematic.text, 1)
         return self._with_used_definitions(
             self._parse_passage(path, passage, None, (), schematic.locate)
@@ -269,8 +271,11 @@ class Includer:
         self.links[card[1] if sectioned else join_words(card[1:])] = path
         cards = self._library_entries(path, text, section, within)
         is_library = head.key == ".lib" and not sectioned
-        part = _first_top_level_part(_cards_among(cards)) if is_library else None
-        if part:
+        parts = _top_level_parts(_cards_among(cards)) if is_library else []
+        if self._is_schematic:  # LTspice takes only the definitions from a .lib file.
+            skipped = set(map(id, parts))
+            return [card for card in cards if id(card) not in skipped]
+        for part, *_ in parts[:1]:
             self._notices.warn(
                 part,
                 f"{part.text[:40]} is read as a part, but LTspice and PSpice skip those of a .lib "
@@ -316,14 +321,16 @@ def _names_in(entries: list[_Entry]) -> set[str]:
     return {name for word in words for name in re.split(r"[():]", word)}
 
 
-def _first_top_level_part(cards: list[Card]) -> Word | None:
-    """Return the name of the first part that lies in no subcircuit."""
+def _top_level_parts(cards: list[Card]) -> list[Card]:
+    """Return the parts that lie in no subcircuit."""
     depth = 0
-    for head, *_ in cards:
-        depth += (head.key in (".subckt", ".macro")) - (head.key in (".ends", ".eom"))
-        if not depth and not head.key.startswith("."):
-            return head
-    return None
+    parts = []
+    for card in cards:
+        keyword = card[0].key
+        depth += (keyword in (".subckt", ".macro")) - (keyword in (".ends", ".eom"))
+        if not depth and not keyword.startswith("."):
+            parts.append(card)
+    return parts
 
 
 def _take_title(path: str, lines: list[str]) -> Card:

@@ -23,7 +23,8 @@ _OPTIONS = (
 )  # fmt: skip
 _METHODS = {"gear": "gear", "trap": "trap", "trapezoidal": "trap"}
 _START = re.compile(
-    r"\bv\s*\(\[?([^\s(),\[\]]+)\]?\)\s*=\s*(\{.*?\}|'[^']*'|[^\s,]+)", re.IGNORECASE
+    r"\bv\s*\(\[?([^\s(),\[\]]+)\]?\)\s*(?:=|(?=[-+.\d{]))\s*(\{.*?\}|'[^']*'|[^\s,]+)",
+    re.IGNORECASE,
 )
 # With ngspice's own 1e-3, a gain can be 5% off, and a finite difference is mostly noise.
 _TIGHT = 1e-6

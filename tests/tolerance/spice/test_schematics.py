@@ -171,3 +171,31 @@ def test_the_command_prints_the_netlist_and_warns_of_an_open_pin():
     open_pin, numbered = given["warnings"]
     assert "pin 2 of C1, at (976, 64), touches nothing" in open_pin and "N001" in numbered
     assert given["netlist"] == printed.stdout
+
+
+@pytest.mark.parametrize(
+    "directive",
+    [
+        r".param low max(1k, 500)\nR2 out 0 {low}",
+        r"R2 out 0 {max(1k,\n+ -5k)}",
+        r"X1 out leg M=0\n.subckt leg a\nR1 a 0 {1k+M}\n.ends",
+        r"X1 out leg\n.lib stray.lib",
+    ],
+)
+def test_ltspices_own_syntax_is_read(directive):
+    Path("stray.lib").write_text("HCMOS MODELS\nR9 out 0 1\n.subckt leg a\nR1 a 0 1k\n.ends\n")
+    Path("a.asc").write_text(drawing(*DIVIDER[:2], directives=[directive]))
+    assert nominal(problem()) == pytest.approx(2.5)
+
+
+@pytest.mark.parametrize(
+    ("part", "said"),
+    [
+        (("diode", "D1", "out 0", "1N4148"), r"defines 1N4148.*come with LTspice.*\.model line"),
+        (("voltage", "V2", "out out", "AC 1"), r"V2 at \(960, 0\): V2 is shorted"),
+    ],
+)
+def test_a_missing_standard_model_and_a_shorted_source_are_explained(part, said):
+    Path("a.asc").write_text(drawing(*DIVIDER, part))
+    with pytest.raises(tolerance.InputError, match=said):
+        problem()

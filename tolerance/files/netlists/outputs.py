@@ -23,7 +23,7 @@ SUPPLY_NAME = re.compile(r"cc|dd|ee|ss|bias|ref|sup|pos|neg")
 _SHOWING = (".print", ".plot", ".probe", ".graph", ".meas", ".measure", ".tf", ".noise", ".control")
 _VOLTAGE = re.compile(r"\bv(?:db|[mpri])?\(\[?([^\s(),\[\]]+)\]?[),]")
 _UNLABELLED = re.compile(r"n_.+_\d+_*|[np]\d{3}|nc_\d+|net-.*")  # by us, LTspice and KiCad
-_INPUT = re.compile(r"v?_?in(?:put)?[\d+_-]*|vi\d*")
+_INPUT = re.compile(r"/?v?_?in(?:put)?[\d+_-]*|vi\d*")
 _OUTPUT = re.compile(r".*out.*|v_?o(?:\d.*|_.*)?|.*load.*")
 _LOAD = re.compile(r"r_?l(?:oad)?\d*")
 _BRIDGE_DIODES = 4
@@ -57,6 +57,7 @@ def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
     loads = {node for part in parts if _LOAD.fullmatch(part.name) for node in part.nodes}
     # An amplifier's output or a collector is likelier than the emitter beside it.
     driven = {part.nodes[0] for part in parts if _is_transistor(part) or _is_amplifier(part)}
+    shunted = {max(part.ends) for part in parts if isinstance(part, Resistor) and 0 in part.ends}
     nodes = [name for name, number in circuit.nodes.items() if number in analog and " " not in name]
     nodes.reverse()  # a netlist tends to end at its output
 
@@ -73,6 +74,7 @@ def ranked_nodes(circuit: FlatCircuit, shown: Collection[str]) -> list[str]:
             bool(_UNLABELLED.fullmatch(name)),
             -distances.get(node, -1),
             node not in driven,
+            node not in shunted,
         )
 
     return sorted(nodes, key=rank)

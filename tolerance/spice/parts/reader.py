@@ -140,7 +140,8 @@ class CardReader:
         """
         if not words:
             raise self.head.error(f"{self.head.text} has no value; give it one")
-        if len(words) > 1 and "(" not in words[0].text:
+        is_continued = words[0].text == "{"  # Its closing brace is on a later line.
+        if len(words) > 1 and "(" not in words[0].text and not is_continued:
             raise words[1].error(
                 f"{self.head.text} has {words[1].text[:40]!r} after its value. Write one value "
                 "with a decimal point and no space; other options are not read."
