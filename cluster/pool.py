@@ -107,6 +107,14 @@ class Pool(Backend, ABC):
     def _send_context(self) -> None:
         """See to it that the workers have the new context before they run another batch."""
 
+    def _wait_out_outage(self, failed: Future[Any]) -> bool:
+        """If a call `failed` because no worker can be reached just now, wait until that is over.
+
+        Return whether that was the cause. Raise ClusterError if the whole cluster is lost.
+        """
+        self.require_contact()
+        return False
+
     def set_context(self, context: Any) -> None:
         self._packed_context = pack(context)
         super().set_context(context)
@@ -222,7 +230,7 @@ class Pool(Backend, ABC):
         self, failed: Future[Any], batch: list[int], work: _MapProgress
     ) -> None:
         """Queue a crashed worker's tasks again, unless one of them keeps crashing workers."""
-        self.require_contact()
+        self._wait_out_outage(failed)
         work.losses.update(batch)
         if work.losses[batch[0]] < _MOST_LOSSES:
             _log.info("A worker was lost. Its %d unfinished tasks are run again.", len(batch))
@@ -248,7 +256,8 @@ class Pool(Backend, ABC):
                 self._failed_starts = 0
             return
         worker.stop()
-        self.require_contact()
+        if self._wait_out_outage(ready):
+            return
         self._failed_starts += 1
         if self._failed_starts > self.workers + 1:
             raise start_failure(ready)

@@ -23,7 +23,7 @@ CLIENT_SCHEME = "ray://"
 _OBJECT_STORE_BYTES = 256 << 20  # tasks and answers are small; Ray would reserve a third of memory
 # Ray's own retries would keep a user waiting for minutes on a wrong token or port.
 _SHORT_RETRIES = {"RAY_py_gcs_connect_timeout_s": "5", "RAY_NUM_REDIS_GET_RETRIES": "1"}
-_CLIENT_TRIES = 3  # a busy head node sometimes fails to start the process that serves a client
+_CLIENT_TRIES = 3  # a head node sometimes fails to start the process that serves a client
 
 
 @contextmanager

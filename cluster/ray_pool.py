@@ -39,7 +39,7 @@ _GROWTH = 2
 # for more CPUs than there are get shorter in proportion. A change of turns takes some 20 ms.
 _LONGEST_TURN_SECONDS = 5.0
 _SHORTEST_TURN_SECONDS = 1.0
-_MOST_TRIES = 3  # of a question to the relay, which Ray restarts if its process is killed
+_MOST_TRIES = 10  # of a question to the relay, which Ray restarts if its process is killed
 _RELAY_OPTIONS = {
     "num_cpus": 0,
     "resources": {"node:__internal_head__": 1e-4},  # the one node that no autoscaler removes
@@ -67,6 +67,7 @@ class RayPool(Pool):
         self._run: RunContext  # as the relay should have it
         self._cpus = 1  # of the nodes that can do the work
         self._next_status: Future[RelayStatus] | None = None
+        self._hosts: dict[str, Host] = {}  # by the node's id; a restarted relay forgets them
         self._shown_warnings: set[str] = set()
         self._counted_at = -_RECOUNT_SECONDS
         self._demand = 0  # the most workers that the recent work could keep busy
@@ -104,6 +105,7 @@ class RayPool(Pool):
     def require_programs(self, programs: Programs) -> None:
         packed = pack(dict(programs)) if programs and self.is_remote else b""
         if packed != self._run.packed_programs:
+            self._hosts.clear()
             self._revise(packed_programs=packed)
         hosts = self.hosts()
         if hosts and not any(host.has_all_programs for host in hosts):
@@ -115,7 +117,7 @@ class RayPool(Pool):
         while True:
             status = self._ask_relay(lambda: self._relay.status.remote(complete=True))
             if self._accept_status(status):
-                return list(status.hosts)
+                return list(self._hosts.values())
 
     def _revise(self, **changes: Any) -> None:
         """Change fields of the run's context, and wait until the relay has it."""
@@ -135,8 +137,18 @@ class RayPool(Pool):
                 self.startup_seconds += time.monotonic() - began
                 return answer.result()
             self.require_contact()
+            if getattr(error, "actor_init_failed", False):  # Ray does not restart it after that
+                break
             time.sleep(_RECOUNT_SECONDS)
         raise start_failure(answer)
+
+    def _wait_out_outage(self, failed: Future[Any]) -> bool:
+        self.require_contact()
+        error = failed.exception()
+        if error is None or not is_lost_contact(error):  # a worker's own failure is a ClusterError
+            return False
+        self._accept_status(self._ask_relay(self._relay.status.remote))
+        return True
 
     def _workers_wanted(self, usable: int) -> int:
         now = time.monotonic()
@@ -181,7 +193,8 @@ class RayPool(Pool):
             self._revise()
             return False
         self._set_cpus(status.cpus)
-        for warning in host_warnings(status.hosts):
+        self._hosts |= status.hosts
+        for warning in host_warnings(list(self._hosts.values())):
             if warning not in self._shown_warnings:
                 self._shown_warnings.add(warning)
                 _log.warning("%s", warning)

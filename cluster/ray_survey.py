@@ -71,10 +71,12 @@ class NodeSurvey:
     async def is_fit(self, node: str) -> bool:
         """Say whether a node has all the programs. If asking fails, the next call asks again."""
         try:
-            return all([(await answer).has_all_programs for answer in self.ask([node])])
+            # Others wait for the same answer, so it must outlive this call's being cancelled.
+            hosts = await asyncio.shield(asyncio.gather(*self.ask([node])))
         except ray.exceptions.RayError:
             self._answers.pop(node, None)
             raise
+        return all(host.has_all_programs for host in hosts)
 
     async def wait_for_all(self) -> None:
         """Wait until every living node that has CPUs has answered, or failed to."""

@@ -25,6 +25,12 @@ import ray
 from cluster.backend import ClusterError
 from cluster.hosts import Host
 from cluster.installation import installed_build
+from cluster.ray_placement import (
+    exchange_unfit_nodes,
+    label_selector,
+    least_used_group,
+    usable_groups,
+)
 from cluster.ray_survey import NodeSurvey, working_nodes
 from cluster.serialization import BatchRunner
 
@@ -35,7 +41,6 @@ _KEPT_SECONDS = 30.0
 # The time between two looks for dead nodes, and for runs that have come or gone. It is that of the
 # shortest turn.
 _WATCH_SECONDS = 1.0
-_NODE_LABEL = "ray.io/node-id"  # which Ray gives every node
 RELAY_PREFIX = "tolerance-relay-"  # of a relay's name, which ends with its run's
 
 
@@ -55,7 +60,7 @@ class RelayStatus(NamedTuple):
 
     revision: int  # of its `RunContext`
     cpus: int  # of the nodes that are not known to lack a program, and at least 1
-    hosts: list[Host]
+    hosts: dict[str, Host]
 
 
 @dataclass
@@ -63,6 +68,7 @@ class _TurnChannel:
     """The queues of batches to, and of replies from, one Ray worker task."""
 
     task: Any  # Ray's reference to `take_turn`
+    group: str  # the selector of the nodes that it may run on
     node: str | None = None  # the id of the node that it runs on, once it has begun
     batches: asyncio.Queue[bytes | None] = field(default_factory=asyncio.Queue)
     replies: asyncio.Queue[bytes | Exception | None] = field(default_factory=asyncio.Queue)
@@ -88,15 +94,19 @@ class Relay:
         self._context = ray.put(run)
         self._survey = NodeSurvey(run.packed_programs)
         self._turns: dict[int, _TurnChannel] = {}
-        self._take_turn = _turn_function(self._relay_names())
+        self._cpus_by_node: dict[str, float] = {}
+        self._unfit_for_others: list[set[str]] = []  # the nodes that each other run rules out
+        self._take_turn = _turn_function(self._look_around()[1])
         self._watch: asyncio.Task[None] | None = None
 
     async def status(self, complete: bool = False) -> RelayStatus:
         """Return the present status. If it is to be `complete`, wait for all nodes' answers."""
+        if self._watch and self._watch.done():
+            self._watch.result()  # it ends only by a fault, which nobody else would see
         if complete:
             await self._survey.wait_for_all()
         cpus = cluster_cpus(self._survey.unfit_nodes)
-        return RelayStatus(self._revision, cpus, list(self._survey.hosts.values()))
+        return RelayStatus(self._revision, cpus, self._survey.hosts)
 
     async def revise(self, run: RunContext) -> None:
         """Give later worker tasks another context, and end those that have the old one."""
@@ -122,12 +132,10 @@ class Relay:
             return None
         self._watch = self._watch or asyncio.create_task(self._watch_cluster())
         itself = ray.get_runtime_context().current_actor
-        # Nodes are ruled out and not picked, so that an autoscaler can still meet the demand.
-        unfit = self._survey.unfit_nodes
-        selector = {_NODE_LABEL: f"!in({','.join(unfit)})"} if unfit else None
-        take_turn = self._take_turn.options(label_selector=selector)
+        group = least_used_group(self._groups(), (turn.group for turn in self._turns.values()))
+        take_turn = self._take_turn.options(label_selector=label_selector(group))
         task = take_turn.remote(itself, number, seconds, self._context)
-        turn = self._turns[number] = _TurnChannel(task)
+        turn = self._turns[number] = _TurnChannel(task, group)
 
         def report_loss(ended: asyncio.Future[None]) -> None:
             error = ended.exception()
@@ -185,24 +193,35 @@ class Relay:
             turn.replies.put_nowait(None)
         return turn
 
-    def _relay_names(self) -> set[str]:
-        """Return the names of all relay actors on the cluster, one for each running job."""
+    def _groups(self) -> dict[str, float]:
+        """Return the CPUs of each group of nodes that this run can use, by the group's selector."""
+        return usable_groups(self._cpus_by_node, self._survey.unfit_nodes, self._unfit_for_others)
+
+    def _look_around(self, unfit: Collection[str] = ()) -> tuple[set[str], set[str]]:
+        """Note the nodes' CPUs and what other runs rule out, and publish this run's `unfit` nodes.
+
+        Return the ids of the dead nodes, and the names of the relay actors of all runs.
+        """
+        nodes = ray.nodes()
         names = (actor["name"] for actor in ray.util.list_named_actors(all_namespaces=True))
-        return {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
+        relays = {self._name, *(name for name in names if name.startswith(RELAY_PREFIX))}
+        self._cpus_by_node = working_nodes(nodes)
+        self._unfit_for_others = exchange_unfit_nodes(self._name, unfit, relays)
+        return {node["NodeID"] for node in nodes if not node["Alive"]}, relays
 
     async def _watch_cluster(self) -> None:
         """Poll the cluster for ever, and fail the worker tasks on any node that has died.
 
         Ray itself takes minutes to fail the tasks that were on, or on their way to, a node that
         falls silent, as in a power cut. Workers that still wait for a CPU are cancelled and queued
-        again whenever a node dies, or another run starts or ends.
+        again whenever a node dies, another run starts or ends, or their group of nodes changes.
         """
         known: set[str] | None = None
         while True:
             with suppress(ray.exceptions.RayError):
-                nodes, relays = await asyncio.to_thread(lambda: (ray.nodes(), self._relay_names()))
-                self._survey.ask(working_nodes(nodes))
-                dead = {node["NodeID"] for node in nodes if not node["Alive"]}
+                dead, relays = await asyncio.to_thread(self._look_around, self._survey.unfit_nodes)
+                self._survey.ask(self._cpus_by_node)
+                groups = self._groups()
                 changed = known is not None and bool(dead - known)
                 if _queue_id(relays) != self._take_turn._uuid:
                     self._take_turn = _turn_function(relays)
@@ -210,7 +229,7 @@ class Relay:
                 for number, turn in list(self._turns.items()):
                     if turn.node in dead:
                         turn.replies.put_nowait(ClusterError("its node has died"))
-                    elif turn.node is None and changed:
+                    elif turn.node is None and (changed or turn.group not in groups):
                         await self.cancel(number)
                 known = dead
             await asyncio.sleep(_WATCH_SECONDS)
