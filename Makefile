@@ -28,7 +28,7 @@ test: $(VENV)/installed-test
 	$(BIN)/pytest -q -n 2 --dist worksteal
 
 BENCHMARKS := simulated formulas vertex_kernel sines solver_counts peers netlists measurements starts tuning proofs \
-	ngspice yields rare_failures reports storage workers ray_wall_time sharing multiplexer search_misses \
+	ngspice yields rare_failures reports storage workers boards ray_wall_time sharing multiplexer search_misses \
 	starting stability netlist_yields stress refusals
 
 bench: $(VENV)/installed-test
@@ -38,7 +38,7 @@ soak: $(VENV)/installed-test
 	AGREEMENT_CIRCUITS=500 ALL_DEVICE_CIRCUITS=1 RATED_MESHES=30 $(BIN)/pytest -q -n 2 tests/agreement
 	SOAK_SHEETS=300 $(BIN)/pytest -q tests/agreement/test_formulas.py -k random_sheet
 	SOAK_MEAS_NETLISTS=300 $(BIN)/pytest -q tests/tolerance/spice/test_meas.py
-	KILLS=20 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
+	KILLS=20 BOARD_KILLS=5 $(BIN)/pytest -q tests/tolerance/runs/test_killing.py
 	CLUSTER_JOBS=6 $(BIN)/pytest -q tests/tolerance/service/test_cluster.py
 	FUZZ_ROUNDS=50000 $(BIN)/pytest -q tests/tolerance/spice -k fuzzed
 	FUZZ_ROUNDS=20000 $(BIN)/pytest -q tests/tolerance/spice -k mutated
