@@ -34,6 +34,25 @@ _INIT = [
 ]  # fmt: skip
 
 
+# Ray's reports come sooner, and it spends no processor time on metrics or on spare workers.
+_ECONOMIES = {
+    "AUTOSCALER_UPDATE_INTERVAL_S": "1",
+    "REPORTER_UPDATE_INTERVAL_MS": "600000",
+    "RAY_enable_metrics_collection": "0",
+    "RAY_task_events_report_interval_ms": "0",
+    "RAY_enable_worker_prestart": "0",
+    "RAY_prestart_worker_first_driver": "0",
+}
+# Prints what `ray status` would, without taking a second to import Ray.
+_ASK_AUTOSCALER = f"""
+import json, urllib.request
+token = open(".ray/auth_token").read().strip()
+url = "{DASHBOARD}/api/cluster_status?format=1"
+request = urllib.request.Request(url, headers={{"Authorization": "Bearer " + token}})
+print(json.load(urllib.request.urlopen(request))["data"]["clusterStatus"])
+"""
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -59,6 +78,11 @@ def manual():
     page = (ROOT / "docs" / "clusters.md").read_text(encoding="utf-8")
     blocks = re.findall(r"```sh\n# On (.*?):\n(.*?)```", page, re.DOTALL)
     return [(_PLACES[place], commands) for place, commands in blocks]
+
+
+def ray_start(commands, cpus):
+    """Give the manual's `ray start` so many CPUs, and leave out a process that no run uses."""
+    return f"{commands.strip()} --num-cpus {cpus} --include-log-monitor false"
 
 
 def _entering(process, *kinds):
@@ -93,13 +117,23 @@ class Site(ExitStack):
 
     def start_cluster(self, head_cpus, node_cpus):
         """Run the manual's commands that start Ray, with so many CPUs. None leaves a node out."""
-        self.head.shell(f"{manual()[0][1].strip()} --num-cpus {head_cpus}")
+        self.head.shell(ray_start(manual()[0][1], head_cpus))
         self.copy_token()
         if node_cpus is not None:
             self.join_node(node_cpus)
 
     def join_node(self, cpus):
-        self.node.shell(f"{manual()[1][1].strip()} --num-cpus {cpus}")
+        self.node.shell(ray_start(manual()[1][1], cpus))
+
+    def replace_node(self, ngspice):
+        """Cut the further node's power, and start it with one CPU and that version of `ngspice`."""
+        self.node.power_off()
+        self.node.set_ngspice(ngspice)
+        self.node.boot()
+        self.join_node(cpus=1)
+
+    def autoscaler_report(self):
+        return self.head.shell(shlex.join(["python", "-S", "-c", _ASK_AUTOSCALER]))
 
     def submit(self, *arguments):
         done = self.laptop.tolerance("submit", *arguments, "--address", DASHBOARD)
@@ -124,16 +158,22 @@ class Machine:
         (self.home / "hosts").write_text(
             "127.0.0.1 localhost\n" + "".join(f"{ip} {n}\n" for n, ip in ADDRESSES.items())
         )
-        own = {"HOME": str(self.home), "LANG": "C.UTF-8", "PYTHONPATH": str(ROOT)}
+        own = {"HOME": str(self.home), "LANG": "C.UTF-8"}
+        own["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT), os.environ.get("PYTHONPATH")]))
         own["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
         # These choose the processor's kernels, and results are compared bit for bit.
         own |= {name: value for name, value in os.environ.items() if name.startswith("OPENBLAS_")}
+        # These find the kernels that are compiled already.
+        own |= {name: value for name, value in os.environ.items() if name.startswith("NUMBA_")}
         with patch.dict(os.environ, own, clear=True):  # so that no token of the tester's is found
             self.environment = own | ray_variables(self.home, starting=False, loopback=False)
         self.environment |= {"RAY_TMPDIR": str(self.home), "TMPDIR": str(self.home)}
         # Ray would reserve a third of the memory for each machine.
         self.environment["RAY_DEFAULT_OBJECT_STORE_MAX_MEMORY_BYTES"] = str(200 << 20)
         self.environment["RAY_worker_niceness"] = "0"  # or other tests would starve the workers
+        self.environment |= _ECONOMIES
+        (self.home / "real-ngspice").touch()
+        self.set_ngspice("")
         self.boot()
         site.callback(self.power_off)
 
@@ -149,8 +189,18 @@ class Machine:
         self.shell(
             f"ip link set lo up; ip address add {ADDRESSES[name]}/24 dev eth0\n"
             "ip link set eth0 up\n"
-            f"mount --bind hosts /etc/hosts; echo {name} > /proc/sys/kernel/hostname"
+            f"mount --bind hosts /etc/hosts; echo {name} > /proc/sys/kernel/hostname\n"
+            "if real=$(type -P ngspice); then\n"
+            '  mount --bind "$real" real-ngspice; mount --bind ngspice "$real"\n'
+            "fi"
         )
+
+    def set_ngspice(self, version):
+        """Make this machine's ngspice claim a `version`. "" is the true one; None removes it."""
+        script = self.home / "ngspice"
+        claim = f'[ "$1" = -v ] && exec echo ngspice-{version}' if version else ""
+        script.write_text(f'#!/bin/sh\n{claim}\nexec {self.home}/real-ngspice "$@"\n')
+        script.chmod(0o600 if version is None else 0o700)
 
     def power_off(self):
         """End every process of this machine at once."""

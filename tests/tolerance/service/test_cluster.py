@@ -1,18 +1,26 @@
-"""A real cluster of two nodes and a laptop. `make soak` adds the test with many jobs."""
+"""A real cluster of two nodes and a laptop. `make soak` adds the tests that take minutes."""
 
 import os
 import re
 import shlex
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
-import pandas as pd
+import psutil
+import pyarrow.parquet as pq
 import pytest
 
 import tolerance
+from tests.boards import figures, same_boards, write_simulated_board
 from tests.examples import CONFIGS, example
-from tests.tolerance.service.site import DASHBOARD, HEAD, Site, manual
+from tests.netlists import needs_ngspice
+from tests.tolerance.runs.test_store import same_tables
+from tests.tolerance.service.site import DASHBOARD, HEAD, Site, manual, ray_start
 from tests.waiting import wait_for
+from tolerance.external.ngspice.installation import working_version
+from tolerance.results.margins import tightest_margin
+from tolerance.results.wording import figure
 
 AS_OLDER_RELEASE = (
     "import importlib.metadata as m; own = m.version\n"
@@ -29,47 +37,80 @@ with cluster.open_backend("ray", None, 2, "{HEAD}") as backend:
         pass
     os.kill(os.getpid(), 9)
 """
+CLIENT = "ray://10.0.0.1:10001"
+CLAMP = "board/simulated/clamp.toml"
+HEAD_LEFT_OUT = "No simulation was sent to head (10.0.0.1), where ngspice cannot be run."
+pytestmark = needs_ngspice
 soak = pytest.mark.skipif(not os.environ.get("CLUSTER_JOBS"), reason="`make soak` runs this")
 
 
 def test_a_cluster_of_several_nodes():
-    """One story, since the cluster is slow to start."""
+    """One story, since the cluster is slow to start. Only the further node begins with ngspice."""
     with Site() as site:
-        follow_the_manual(site)
+        site.head.set_ngspice(None)
+        site.laptop.set_ngspice(None)
+        write_simulated_board(site.laptop.home / "board")
+        start_head, start_node, submit_jobs, run_from_laptop = (block for _, block in manual())
+        start_the_cluster(site, start_head, start_node)
+        run_jobs(site, submit_jobs)
+        site.head.set_ngspice("99")
+        drive_from_the_laptop(site, run_from_laptop)
         slow = SlowProblem(site)
         share_the_cpus(site, slow)
         lose_the_head(site, slow)
 
 
-def follow_the_manual(site):
-    printed = []
-    for number, (machine, commands) in enumerate(manual()):
-        if "ray start" in commands:
-            commands = f"{commands.strip()} --num-cpus 1"
-        printed.append(getattr(site, machine).shell(commands))
-        if number == 0:
-            refused = site.laptop.tolerance("jobs", "--address", DASHBOARD)
-            assert (refused.returncode, "Copy ~/.ray/auth_token" in refused.stderr) == (1, True)
-            site.copy_token()
+def start_the_cluster(site, start_head, start_node):
+    site.head.shell(ray_start(start_head, cpus=1))
+    refused = site.laptop.tolerance("jobs", "--address", DASHBOARD)
+    assert (refused.returncode, "Copy ~/.ray/auth_token" in refused.stderr) == (1, True)
+    site.copy_token()
+    joining = site.node.start(ray_start(start_node, cpus=1))
+    refused = site.laptop.tolerance("check", "configs/lowpass3.toml", "--address", HEAD)
+    assert (refused.returncode, f"--address {CLIENT}" in refused.stderr) == (1, True)
+    assert joining.finish().returncode == 0
 
+
+def run_jobs(site, commands):
+    """Run the manual's jobs. The board gets an analysis for ngspice."""
+    running = site.laptop.start(commands.replace("configs/board", "board"))
     serial = tolerance.center(example("lowpass5"), backend="serial")
-    [fetched] = (site.laptop.home / "runs").glob("lowpass5-????????")
-    pd.testing.assert_frame_equal(
-        *(pd.read_parquet(f"{run}/gradients") for run in (fetched, serial.run))
-    )
-    assert re.search(rf"finished +\d+ evaluations +{serial.worst_error:.6g} +PASS", printed[2])
-    assert all(f"{serial.start_error:.6g}" in text and "(ray)" in text for text in printed[3:])
-    [sampled] = [job for job, row in site.jobs().items() if row["command"] == "yield"]
-    assert site.jobs("--follow", sampled)[sampled]["passed"] is False
-    assert tolerance.load_run(site.kept(sampled)).result.details["samples"] == 10_000
+    serial_board = tolerance.check_board(site.laptop.home / "board", backend="serial", seed=3)
+    done = running.finish()
+    assert done.returncode == 0, done.stderr
 
+    [fetched] = (site.laptop.home / "runs").glob("lowpass5-????????")
+    same_tables(fetched, serial.run)
+    margin = figure(tightest_margin(serial).margin, "dB", 4)
+    assert re.search(rf"finished +\d+ evaluations +PASS +{margin}", done.stdout), done.stdout
     token = (site.head.home / ".ray" / "auth_token").read_bytes().strip()
     assert not any(token in file.read_bytes() for file in fetched.rglob("*") if file.is_file())
     logs = site.head.home / "ray" / "session_latest" / "logs"
     assert [file.stat().st_size < 1000 for file in logs.glob("*fetch*")] == [True]
 
-    refused = site.laptop.tolerance("check", "configs/lowpass3.toml", "--address", HEAD)
-    assert (refused.returncode, "--address ray://10.0.0.1:10001" in refused.stderr) == (1, True)
+    job = done.stdout.split()[0]
+    row = site.jobs("--follow", job)[job]
+    assert (row["command"], row["passed"]) == ("board", False)
+    assert row["progress"] == "13 of 13 analyses, 12 passing"
+    assert tolerance.load_run(site.kept(job) / "filter").manifest["seed"] == 3
+    same_boards(tolerance.resume(site.kept(job)), serial_board, [HEAD_LEFT_OUT])
+
+
+def versions_differ():
+    return (
+        f"The versions of ngspice differ: 99 on head (10.0.0.1); {working_version()} on node "
+        "(10.0.0.2). A result may depend on the machine that computed it, so install the same "
+        "version on all of them."
+    )
+
+
+def drive_from_the_laptop(site, command):
+    running = site.laptop.start(command)
+    serial = tolerance.check(example("amplifier"), backend="serial")
+    done = running.finish()
+    assert (done.returncode, "(ray)" in done.stdout) == (0, True), done.stderr
+    [run] = (site.laptop.home / "runs").glob("amplifier-*")
+    assert figures(tolerance.load_run(run).result) == figures(serial, [versions_differ()])
 
 
 class SlowProblem:
@@ -77,7 +118,7 @@ class SlowProblem:
 
     def __init__(self, site):
         self._pause = Path("pause").absolute()
-        self.pause(0.02)
+        self.pause(0.01)
         code = (CONFIGS / "transformer3.py").read_text()
         code = code.replace("    z = np", "    pause()\n    z = np", 1) + (
             "import pathlib, time\n"
@@ -96,9 +137,9 @@ class SlowProblem:
     def advance(self, run):
         """Let the run store a further iteration, and then slow it down to last for minutes."""
         wait_for((run / "manifest.json").exists)
-        stored = len(pd.read_parquet(run / "iterations"))
-        self.pause(0.02)
-        wait_for(lambda: len(pd.read_parquet(run / "iterations")) > stored)
+        stored = count_iterations(run)
+        self.pause(0.01)
+        wait_for(lambda: count_iterations(run) > stored)
         self.pause(0.8)
 
     def resumes(self, run):
@@ -106,9 +147,13 @@ class SlowProblem:
         return tolerance.resume(run, backend="serial").parameters == self.whole.parameters
 
 
+def count_iterations(run):
+    return sum(pq.read_metadata(file).num_rows for file in run.glob("iterations/*.parquet"))
+
+
 def cpus(site):
     """Return the CPUs in use and those asked for besides, as Ray's autoscaler reports them."""
-    report = site.head.shell("RAY_AUTH_MODE=token ray status")
+    report = site.autoscaler_report()
     waiting = re.findall(r"\{'CPU': 1\.0\}: (\d+)\+ pending", report)
     return sum(map(float, re.findall(r"([\d.]+)/[\d.]+ CPU", report))), sum(map(int, waiting))
 
@@ -118,8 +163,8 @@ def share_the_cpus(site, slow):
     [long] = site.submit("slow.toml", "--workers", 5, "--out", shared.as_uri())
     follower = site.laptop.start(f"tolerance jobs --address {DASHBOARD} --follow {long}")
     slow.advance(shared / long)
-    wait_for(lambda: site.head.workers() and site.node.workers())
-    wait_for(lambda: cpus(site) == (2, 3))
+    wait_for(lambda: site.head.workers() and site.node.workers(), pause=0.25)
+    wait_for(lambda: cpus(site) == (2, 3), pause=0.25)
     # Without a working folder, a job would fail as soon as it has to compile a kernel.
     drivers = [p for p in site.head.processes("tolerance.cli.remote") if "python" in p.name()]
     assert drivers and not any(
@@ -127,11 +172,13 @@ def share_the_cpus(site, slow):
     )
 
     # A short job, here a study, gets its turns though the long one wants every CPU.
-    [short] = site.submit("configs/transformer3.toml", "--command=study", "--scales=0,1")
+    [short] = site.submit(CLAMP, "--command=study", "--scales=0,1")
+    serial = tolerance.study(site.laptop.home / CLAMP, scales=[0, 1], backend="serial")
     row = site.jobs("--follow", short)[short]
     assert (row["progress"], row["passed"]) == ("2 of 2 runs, 2 passing", True)
-    errors = tolerance.load_runs(site.kept(short)).worst_error
-    assert list(errors) == pytest.approx([0.19729, 0.335961], abs=1e-5)
+    for runs in zip(tolerance.load_runs(site.kept(short)).run, serial.run, strict=True):
+        there, here = (tolerance.load_run(run).result for run in runs)
+        assert figures(there) == figures(here, [versions_differ()])
     row = site.jobs()[long]
     assert (row["status"], row["passed"], row["worst_error"] > 0) == ("running", None, True)
 
@@ -145,12 +192,12 @@ def share_the_cpus(site, slow):
     assert site.jobs("--stop", long, "--fetch", long)[long]["status"] == "stopped"
     followed = follower.finish()
     assert (followed.returncode, followed.stderr.count("Running entrypoint")) == (0, 1)
-    wait_for(lambda: cpus(site) == (0, 0))
+    wait_for(lambda: cpus(site) == (0, 0), pause=0.25)
     assert slow.resumes(shared / long)
 
 
 def lose_the_head(site, slow):
-    slow.pause(0.02)
+    slow.pause(0.01)
     driver = site.node.start(f"tolerance center slow.toml --address {HEAD} --out run")
     slow.advance(site.node.home / "run")
     for process in site.head.processes():
@@ -169,7 +216,7 @@ def test_many_jobs_on_two_cpus_and_what_else_befalls_a_cluster():
         # The jobs wait in the queue of a cluster that has no CPU, until a node joins.
         site.start_cluster(head_cpus=0, node_cpus=None)
         jobs = site.submit(*(f"configs/{name}.toml" for name in names))
-        wait_for(lambda: cpus(site) == (0, len(jobs)), seconds=600)
+        wait_for(lambda: cpus(site) == (0, len(jobs)), seconds=600, pause=1)
         site.join_node(cpus=2)
         for name, job in zip(names, jobs, strict=True):
             assert site.jobs("--follow", job)[job]["status"] == "finished"
@@ -195,9 +242,7 @@ def test_many_jobs_on_two_cpus_and_what_else_befalls_a_cluster():
         slow = SlowProblem(site)
         [job] = site.submit("slow.toml")
         slow.advance(site.kept(job))
-        site.node.power_off()
-        site.node.boot()
-        site.join_node(cpus=1)
+        site.replace_node(ngspice="")
         slow.advance(site.kept(job))
 
         # The head is lost too. Started anew, it has forgotten the job, but still has its run.
@@ -211,19 +256,66 @@ def test_many_jobs_on_two_cpus_and_what_else_befalls_a_cluster():
 
 
 @soak
-def test_a_board_as_a_job_and_a_laptop_that_loses_its_head():
+def test_nodes_without_ngspice_that_come_and_go():
+    with Site() as site:
+        for machine in (site.head, site.node, site.laptop):
+            machine.set_ngspice(None)
+        write_simulated_board(site.laptop.home / "board")
+        site.start_cluster(head_cpus=1, node_cpus=None)
+        refused = site.laptop.tolerance("check", CLAMP, "--address", CLIENT)
+        assert refused.returncode == 1 and "cannot be run on head (10.0.0.1)." in refused.stderr
+
+        # A job that may use only one node gets its turns beside one that wants all of them.
+        site.node.set_ngspice("")
+        site.join_node(cpus=1)
+        slow = SlowProblem(site)
+        [long] = site.submit("slow.toml", "--workers", 5)
+        slow.advance(site.kept(long))
+        [job] = site.submit(CLAMP, "--command=check")
+        assert site.jobs("--follow", job)[job]["passed"]
+        serial = tolerance.check(site.laptop.home / CLAMP, backend="serial")
+        assert figures(tolerance.load_run(site.kept(job)).result) == figures(
+            serial, [HEAD_LEFT_OUT]
+        )
+        assert site.jobs("--stop", long)[long]["status"] == "stopped"
+
+        # The only node with ngspice is replaced by one without it, and then by a newer one.
+        [job] = site.submit(CLAMP, "--command=yield", "--samples=5000", "--sampler=random")
+        follower = site.laptop.start(f"tolerance jobs --address {DASHBOARD} --follow {job}")
+        wait_for(lambda: len(list(site.kept(job).glob("calls/*"))) > 10)
+        [relay] = site.head.processes("Relay")
+        relay.kill()  # Ray restarts it, with the run's first context
+        site.replace_node(ngspice=None)
+        named = "and node (10.0.0.2), where ngspice cannot"
+        wait_for(lambda: named in follower.stderr or follower.process.poll() is not None)
+        assert named in follower.stderr, follower.stderr
+        site.replace_node(ngspice="99")
+        assert follower.finish().returncode == 0, follower.stderr
+        result = tolerance.load_run(site.kept(job)).result
+        assert (result.details["samples"], result.details["yield"]) == (5000, 1)
+        assert "head (10.0.0.1) and node (10.0.0.2), where" in result.warnings[-2]
+        assert "99 on node (10.0.0.2)" in result.warnings[-1]
+
+
+@soak
+def test_a_board_that_is_cut_short_and_a_laptop_that_loses_its_head():
     with Site() as site:
         site.start_cluster(head_cpus=1, node_cpus=1)
-        [job] = site.submit("configs/board", "--command", "board", "--seed", "3")
-        row = site.jobs("--follow", job, "--fetch", job)[job]
-        assert (row["status"], row["progress"]) == ("finished", "12 of 12 analyses, 11 passing")
-        serial = tolerance.check_board(CONFIGS / "board", backend="serial", seed=3)
-        difference = tolerance.diff(serial, site.laptop.home / row["run"])
-        assert difference.changes == difference.inputs == []
+        board = write_simulated_board(site.laptop.home / "board")
+        [job] = site.submit("board", "--command=board", "--prove")
+        wait_for(lambda: len(list(site.kept(job).glob("*/design.toml"))) > 3, pause=0.01)
+        for driver in site.head.processes("tolerance.cli.remote"):
+            with suppress(psutil.NoSuchProcess):
+                driver.kill()
+        site.laptop.tolerance("jobs", "--address", DASHBOARD, "--follow", job)
+        row = site.jobs("--fetch", job)[job]
+        assert (row["status"], row["passed"]) == ("failed", None)
+        site.laptop.shell(f"tolerance resume {row['run']} --address {CLIENT}")
+        serial = tolerance.check_board(board, backend="serial", prove=True)
+        same_boards(tolerance.resume(site.laptop.home / row["run"]), serial)
 
         slow = SlowProblem(site)
-        address = "ray://10.0.0.1:10001"
-        driver = site.laptop.start(f"tolerance center slow.toml --address {address} --out run")
+        driver = site.laptop.start(f"tolerance center slow.toml --address {CLIENT} --out run")
         slow.advance(site.laptop.home / "run")
         for process in site.head.processes():
             process.kill()
