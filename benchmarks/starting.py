@@ -52,7 +52,7 @@ def install(folder):
 
 def write_examples(folder):
     for page, language, name in (
-        ("README.md", "toml", "low.toml"),
+        ("README.md", "toml", "rail.toml"),
         ("docs/tutorial.md", "toml", "filter.toml"),
         ("docs/tutorial.md", "text", "filter.asc"),
     ):
@@ -68,7 +68,7 @@ def main(folder):
     check = ["check", "filter.toml"]
     for label, words, repeats in (
         ("first check of the tutorial's filter", check, 1),
-        ("first center --prove of the README's example", ["center", "low.toml", "--prove"], 1),
+        ("first center --prove of the README's example", ["center", "rail.toml", "--prove"], 1),
         ("first check on a fresh worker", [*check, "--backend=process", "--workers=1"], 1),
         ("later checks", check, REPEATS),
     ):
