@@ -13,7 +13,14 @@ from tests.examples import CONFIGS, ROOT, written
 from tolerance.cli import main
 
 PAGES = [ROOT / "README.md", CONFIGS / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-TRANSCRIPTS = [ROOT / "README.md", ROOT / "docs" / "tutorial.md", ROOT / "docs" / "formulas.md"]
+# The transcripts of a board and of ngspice circuits take too long to run here.
+TRANSCRIPTS = [
+    ROOT / "README.md",
+    *(
+        ROOT / "docs" / f"{name}.md"
+        for name in ("tutorial", "formulas", "proof", "yield-and-stock")
+    ),
+]
 NUMBER = r"-?\d+(?:,\d{3})*(?:\.\d+)?(?:e[+-]\d+)?"
 
 
@@ -51,6 +58,7 @@ def agree(shown, printed):
 @pytest.mark.parametrize("page", TRANSCRIPTS, ids=lambda page: page.name)
 def test_transcripts(page):
     """A block after a file's name is that file, and a console block is a command's output."""
+    Path("configs").symlink_to(CONFIGS)
     pattern = r"(?s)(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```"
     for name, language, text in re.findall(pattern, page.read_text("utf-8")):
         if name:
