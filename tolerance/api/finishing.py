@@ -264,7 +264,7 @@ def _store_calls(draft: ResultDraft) -> None:
     for name, columns in tables.items():
         if columns:
             session.writer.write_table(name, columns)
-    session.calls.gather()
+    session.calls.finish()
     draft.sections.append(ModelCalls(model.log.calls, model.log.failures))
 
 

@@ -23,6 +23,7 @@ from tolerance.spice.traces import Trace
 
 CALLS = "calls"
 _MOST_LOOSE_FILES = 200  # Many small files are slow to list and to read, so these are then joined.
+_FEW_FILES = 32  # A finished run keeps this many, as joining them writes every number again.
 _MOST_LOOSE_BYTES = 16 << 20  # They are held in memory until then.
 _MOST_SAMPLED_TIMES = 500_000  # of the waveforms in a yield, which take 8 MB
 
@@ -82,9 +83,14 @@ class CallTable:
         self._loose[self._write("call", table)] = table
         held = sum(table.nbytes for table in self._loose.values())
         if len(self._loose) >= _MOST_LOOSE_FILES or held > _MOST_LOOSE_BYTES:
-            self.gather()
+            self._gather()
 
-    def gather(self) -> None:
+    def finish(self) -> None:
+        """Merge the files of single batches as the run ends, if there are enough to matter."""
+        if len(self._loose) > _FEW_FILES:
+            self._gather()
+
+    def _gather(self) -> None:
         """Merge the small Parquet files of single batches into one file."""
         if self._loose:
             self._write("part", pa.concat_tables(self._loose.values(), promote_options="default"))

@@ -331,6 +331,12 @@ class _LinearSearch(_JointSearch):
         ]
         return np.reshape(worst, (-1, len(self._request.nominal)))
 
+    def _sweep_first(self, followed: Cases, enumerated: bool) -> list[SweptOutcome]:
+        box = self._outcomes.box
+        if not len(box.condition_ranges.parameters):  # so the first gradients are at the centre
+            self._outcomes.try_out(np.zeros((1, len(box.nominal))), to_measure=True)
+        return super()._sweep_first(followed, enumerated)
+
     def _explore_thoroughly(self, enumerated: bool) -> None:
         outcomes = self._outcomes
         gradients = self._gradients
