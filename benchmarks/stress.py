@@ -1,10 +1,12 @@
-"""The stress table of a large linear netlist, and of one with transistors.
+"""The stress tables of a large mesh, of a long active filter, and of a circuit with transistors.
 
-The peer of the linear netlist is the full search of each limit by itself, which is timed on a
-sample of the limits. The argument `linear` or `devices` runs only that part.
+The peer of the mesh is the full search of each limit by itself, which is timed on a sample of the
+limits. That of the filter is the same table without the check of stability. The argument `linear`,
+`active` or `devices` runs only that part.
 """
 
 import os
+import re
 import sys
 import tempfile
 import time
@@ -15,6 +17,7 @@ import numpy as np
 import tolerance
 from benchmarks.commands import measured
 from cluster import Backend
+from tests.examples import CASES
 from tests.rated_circuits import LED_BANK_PROBLEM, MESH_PROBLEM, led_bank, mesh
 from tolerance.worstcase.analytic import AnalyticSearch
 from tolerance.worstcase.cases import Cases
@@ -54,13 +57,28 @@ def linear(folder: Path) -> None:
     )
 
 
+def active(folder: Path) -> None:
+    netlist = (CASES / "speed" / "filter498.cir").read_text("utf-8")
+    netlist = re.sub(r"(?m)^(R[ABFG]\d+ .*)", r"\1 pwr=0.1", netlist)
+    netlist = re.sub(r"(?m)^(C[AB]\d+ .*)", r"\1 V=16", netlist)
+    problem = (CASES / "speed" / "filter498.toml").read_text("utf-8")
+    problem = problem.replace("filter498.cir", "rated.cir") + "\n[stress]\n"
+    result, seconds = checked(folder, netlist, problem)
+    unchecked = problem.replace("[circuit]", '[circuit]\nstability = "ignore"')
+    without = checked(folder, netlist, unchecked)[1]
+    print(
+        f"498 parts of an active filter, {len(result['margins'])} limits: {seconds:.1f} s, or "
+        f"{seconds / without:.1f} times as long as without stability; stable: {result['stable']}"
+    )
+
+
 def devices(folder: Path) -> None:
     result, seconds = checked(folder, led_bank(20), LED_BANK_PROBLEM)
     print(f"100 powers through ngspice: {seconds:.1f} s, {result['calls']} outcomes")
 
 
 if __name__ == "__main__":
-    for part in (linear, devices):
+    for part in (linear, active, devices):
         if sys.argv[1:] in ([], [part.__name__]):
             with tempfile.TemporaryDirectory() as name:
                 part(Path(name))

@@ -23,6 +23,8 @@ from design.symbolic.tape import Tape
 _ANY_FREQUENCY = np.zeros(1)  # a term's constant, reactive and delay do not depend on it
 # Perfectly coupled coils have an eigenvalue of 0, which rounding may make this negative.
 _ROUNDED_ZERO = -1e-12
+_LARGEST_DENSE = 120  # unknowns. Beyond these, a sparse factorisation repays the cost of its calls
+_MOST_NUMBERS = 1 << 20  # in one batch of matrices, which bounds the memory
 
 
 class _Pattern(NamedTuple):
@@ -30,8 +32,10 @@ class _Pattern(NamedTuple):
 
     rows: Ints
     columns: Ints
-    stamps: Floats  # (terms, E): the sign with which each term enters each entry
     firsts: Ints  # the first entry of each row
+    terms: Ints  # those that add to the first entry, then those that add to the second, and so on
+    signs: Floats  # with which they do so
+    first_terms: Ints  # where each entry's share of those two arrays begins
 
     @staticmethod
     def of(U: Floats, V: Floats) -> _Pattern:
@@ -40,7 +44,35 @@ class _Pattern(NamedTuple):
         U and V are the incidence matrices that place each stamp in the rows and the columns.
         """
         rows, columns = np.nonzero(np.abs(U) @ np.abs(V).T)
-        return _Pattern(rows, columns, (U[rows] * V[columns]).T, rows.searchsorted(range(len(U))))
+        stamps = U[rows] * V[columns]
+        entries, terms = np.nonzero(stamps)
+        firsts = rows.searchsorted(range(len(U)))
+        first_terms = entries.searchsorted(range(len(rows)))
+        return _Pattern(rows, columns, firsts, terms, stamps[entries, terms], first_terms)
+
+    def entries(self, factors: Any) -> Any:
+        """Return the nonzero entries (P, E) of the matrix for each row of stamp values."""
+        return np.add.reduceat(factors[:, self.terms] * self.signs, self.first_terms, axis=1)
+
+    def matrices(self, entries: Any) -> Any:
+        """Return a dense matrix for each row of nonzero `entries`."""
+        size = len(self.firsts)
+        matrices = np.zeros((len(entries), size, size), entries.dtype)
+        matrices[:, self.rows, self.columns] = entries
+        return matrices
+
+    def solve_sparse(self, entries: Any, sides: Floats) -> Any:
+        """Solve the one matrix with these nonzero `entries`. A singular matrix gives NaN."""
+        from scipy.sparse import csr_array
+        from scipy.sparse.linalg import splu
+
+        size = len(self.firsts)
+        row_ends = np.append(self.firsts, len(entries))
+        matrix = csr_array((entries, self.columns, row_ends), shape=(size, size))
+        try:
+            return splu(matrix.tocsc(), relax=1, panel_size=1).solve(sides.astype(entries.dtype))
+        except RuntimeError:
+            return np.full(sides.shape, np.nan)
 
 
 class EquationBlock:
@@ -90,15 +122,15 @@ class EquationBlock:
         the right-hand sides. The result is (P, size, right-hand sides). A singular matrix gives
         NaN.
         """
-        rows, columns, stamps, firsts = self._patterns[transposed]
-        entries = factors.real @ stamps
-        if np.iscomplexobj(factors):
-            entries = entries + 1j * (factors.imag @ stamps)
-        scale = 1 / np.maximum.reduceat(np.abs(entries), firsts, axis=1)
-        matrices = np.zeros((len(factors), self.size, self.size), entries.dtype)
+        pattern = self._patterns[transposed]
+        entries = pattern.entries(factors)
         # Siemens and gains share the matrix, so each row is scaled.
-        matrices[:, rows, columns] = np.nan_to_num(entries * scale[:, rows])
+        scale = 1 / np.maximum.reduceat(np.abs(entries), pattern.firsts, axis=1)
+        entries = np.nan_to_num(entries * scale[:, pattern.rows])
         sides = sides * scale[:, :, None]
+        if self.size > _LARGEST_DENSE:
+            return np.array(list(map(pattern.solve_sparse, entries, sides))).reshape(sides.shape)
+        matrices = pattern.matrices(entries)
         try:
             return np.linalg.solve(matrices, sides)
         except np.linalg.LinAlgError:
@@ -106,6 +138,17 @@ class EquationBlock:
             matrices[singular] = np.eye(self.size)
             sides[singular] = np.nan
             return np.linalg.solve(matrices, sides)
+
+    def log_determinants(self, factors: Any) -> tuple[Any, Floats]:
+        """Return the sign and log magnitude of the determinant for each row of stamp values."""
+        pattern = self._patterns[0]
+        step = max(1, _MOST_NUMBERS // self.size**2)
+        parts = [
+            np.linalg.slogdet(pattern.matrices(pattern.entries(factors[i : i + step])))
+            for i in range(0, len(factors), step)
+        ]
+        signs, magnitudes = map(np.concatenate, zip(*parts, strict=True))
+        return signs, magnitudes
 
     def across(self, x: Any, terms: Any = slice(None), transposed: bool = False) -> Any:
         """Return the voltage across each stamp in `terms`, or the current that controls it.

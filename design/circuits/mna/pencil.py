@@ -57,7 +57,11 @@ class PencilPoles(PoleGroup):
         self._driven = block.incidence[0][:, self._reactive]
         coefficients = block.coefficients(probes)
         # The shift that shows the most poles is moved to the middle of them.
-        candidates = [self._true_poles(coefficients[:, 0], shift) for shift in _SHIFTS]
+        candidates = []
+        for shift in _SHIFTS:
+            candidates.append(self._true_poles(coefficients[:, 0], shift))
+            if len(candidates[-1][1]) == len(self._reactive):  # no other shift can show more
+                break
         self._kept, poles, self._noise = max(candidates, key=lambda candidate: len(candidate[1]))
         self._shift = _SHIFTS[0]
         if len(poles):

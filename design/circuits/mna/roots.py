@@ -22,6 +22,10 @@ _SETTLED = 1e-8  # after a step below this share of it, a root is exact to some 
 # A multiple root never settles, but goes on moving by about the difference. This much is accepted.
 _MULTIPLE = 1e-6
 _MOST_STEPS = 500  # a dozen are usual, and a start far from a tight cluster takes one for each root
+# A pair of roots whose imaginary parts are this share of their size is expected to stay complex. It
+# gets this many steps to show that.
+_CLEARLY_COMPLEX = 0.2
+_MOST_PAIRED_STEPS = 60
 _SKEW = 1e-4  # of a start, off the symmetry that would keep a real root real for ever
 _OUTSIDE = 1e8  # this factor from the middle of the poles, the determinant is a power of s
 _WHOLE = 0.01  # that power must be this near to a whole number
@@ -48,37 +52,62 @@ class DeterminantRoots:
         samples = coefficients[0, :, None] + s * coefficients[1, :, None]
         order = eliminate(block.size + 1, block.places, samples)
         self._system = SparseSystem(block.size + 1, block.places, order)
-        self.first = guesses
-        self.first = self.of(coefficients)
+        self.first = self._settle(coefficients, guesses, 0, _MOST_STEPS)
         if not np.isfinite(self.first).all():
             raise ValueError("the roots do not settle")
+        is_complex = np.abs(self.first.imag) > _CLEARLY_COMPLEX * np.abs(self.first)
+        upper = self.first[is_complex & (self.first.imag > 0)]
+        self._pairs = len(upper) if 2 * len(upper) == is_complex.sum() else 0
+        self._paired_starts = np.concatenate([upper, self.first[~is_complex], upper.conj()])
 
-    @np.errstate(all="ignore")
     def of(self, coefficients: Floats) -> Any:
         """Return the roots for these stamp values by rising magnitude, or NaN if they diverge."""
-        roots = self.first * (1 + _SKEW * np.exp(1j * np.arange(1, len(self.first) + 1)))
-        moving = np.arange(len(roots))
-        for _ in range(_MOST_STEPS):
+        if self._pairs:
+            roots = self._settle(coefficients, self._paired_starts, self._pairs, _MOST_PAIRED_STEPS)
+            if np.isfinite(roots).all():
+                return roots
+        return self._settle(coefficients, self.first, 0, _MOST_STEPS)
+
+    @np.errstate(all="ignore")
+    def _settle(self, coefficients: Floats, starts: Any, pairs: int, most_steps: int) -> Any:
+        """Iterate from `starts`, and return the roots by rising magnitude, or NaN if they diverge.
+
+        The last `pairs` roots are held at the conjugates of the first, which saves their work. That
+        fails if one of those pairs has become two real roots.
+        """
+        roots = starts * (1 + _SKEW * np.exp(1j * np.arange(1, len(starts) + 1)))
+        free = len(roots) - pairs
+        roots[free:] = roots[:pairs].conj()
+        moving = np.arange(free)
+        weights = np.zeros((2 * coefficients.shape[1], 3))
+        weights[::2, 0] = coefficients[0]
+        weights[::2, 1] = weights[1::2, 2] = coefficients[1]
+        for _ in range(most_steps):
             s = roots[moving]
             gaps = s[:, None] - roots
             gaps[np.arange(len(s)), moving] = np.inf
             repulsion = (1 / gaps).sum(axis=1) + self._at_origin / s
-            step = 1 / (self._log_derivative(coefficients, s) - repulsion)
+            step = 1 / (self._log_derivative(weights, s) - repulsion)
             roots[moving] -= step
+            roots[free:] = roots[:pairs].conj()
             shares = np.abs(step / s)
             moving = moving[shares > _SETTLED]
             if not len(moving):
                 break
-        if shares.max() > _MULTIPLE or not np.isfinite(roots).all():
+        has_merged = np.abs(roots[:pairs].imag) < _SKEW * np.abs(roots[:pairs])
+        is_unsettled = len(moving) if pairs else shares.max() > _MULTIPLE
+        if is_unsettled or has_merged.any() or not np.isfinite(roots).all():
             return np.full(len(roots), complex(np.nan))
         return roots[np.argsort(np.abs(roots))]
 
-    def _log_derivative(self, coefficients: Floats, s: Any) -> Any:
-        """Return D'(s) / D(s), where D is the determinant. At a root it is huge but finite."""
-        constant, reactive = coefficients[:2, :, None]
+    def _log_derivative(self, weights: Floats, s: Any) -> Any:
+        """Return D'(s) / D(s), where D is the determinant. At a root it is huge but finite.
+
+        The real and imaginary part of each stamp is a row of `weights` times (1, Re s, Im s).
+        """
         at = np.concatenate([s, s * (1 + _DIFFERENCE)])
-        factors = np.stack([constant + at.real * reactive, at.imag * reactive], axis=1)
-        here, beside = self._system.log_determinant(factors.reshape(-1, len(at))).reshape(2, -1)
+        factors = weights @ np.array([np.ones(len(at)), at.real, at.imag])
+        here, beside = self._system.log_determinant(factors).reshape(2, -1)
         is_root = np.isfinite(beside) & ~np.isfinite(here)
         rise = np.where(is_root, 1 / np.finfo(float).eps, np.exp(beside - here) - 1)
         return rise / (s * _DIFFERENCE)
@@ -89,10 +118,8 @@ def _count_roots_within(block: EquationBlock, coefficients: Floats, s: float) ->
 
     Raises ValueError if the magnitude of some root is too close to `s` to tell.
     """
-    U, V = block.incidence
-    low, high = (
-        np.linalg.slogdet((U * (coefficients[0] + at * coefficients[1])) @ V.T).logabsdet
-        for at in (s, np.e * s)
+    _, (low, high) = block.log_determinants(
+        coefficients[0] + np.outer([s, np.e * s], coefficients[1])
     )
     if not abs(high - low - np.round(high - low)) < _WHOLE:
         raise ValueError("the roots cannot be counted")

@@ -33,6 +33,7 @@ _MOST_FREQUENCIES = 2000  # so many are needed only by hundreds of sharp resonan
 # unless a change can bring a pole out of the origin or in from infinity.
 _OUTSIDE = np.array([2.0, 4.0, 16.0, 1e3, 1e6])
 _MOST_NUMBERS = 1 << 19  # in one batch of matrices, which bounds the memory
+_PANEL = 64  # pivots that are eliminated together, by one product of matrices
 
 
 @np.errstate(all="ignore")
@@ -56,7 +57,7 @@ def has_small_gain(block: EquationBlock, centre: Floats, radius: Floats, poles: 
         solved = block.solve(centre[0] + 1j * omega * centre[1], driven)
         changes = np.hypot(radius[0, varying], omega * radius[1, varying])
         gains = changes[:, :, None] * np.abs(block.across(solved, varying))
-        if not _radii_are_below(plain(gains), _MOST_GAIN):
+        if not _have_small_radii(gains):
             return False
     return True
 
@@ -69,6 +70,20 @@ def _frequencies_among(poles: Any) -> Floats:
     while among[-1] < _OUTSIDE[0] * fastest and len(among) <= _MOST_FREQUENCIES:
         among.append(among[-1] + _STEP * np.abs(1j * among[-1] - poles).min())
     return np.concatenate([among, slowest / _OUTSIDE[1:], fastest * _OUTSIDE[1:]])
+
+
+def _have_small_radii(matrices: Floats) -> bool:
+    """Say whether each matrix, which has no negative entry, has a spectral radius small enough.
+
+    That is so exactly if it holds for a leading block, and for the Schur complement of that block.
+    """
+    while matrices.shape[1] > _PANEL:
+        top, bottom = np.split(matrices, [_PANEL], axis=1)
+        if not _radii_are_below(top[:, :, :_PANEL].copy(), _MOST_GAIN):
+            return False
+        inverse = np.abs(np.linalg.inv(_MOST_GAIN * np.eye(_PANEL) - top[:, :, :_PANEL]))
+        matrices = bottom[:, :, _PANEL:] + bottom[:, :, :_PANEL] @ (inverse @ top[:, :, _PANEL:])
+    return _radii_are_below(plain(matrices), _MOST_GAIN)
 
 
 @kernel

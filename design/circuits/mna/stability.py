@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from design.arrays import Floats
+from design.arrays import Floats, Ints
 from design.circuits.mna.blocks import EquationBlock, diagonal_blocks
 from design.circuits.mna.equations import Equations, Part
 from design.circuits.mna.pencil import PencilPoles
@@ -27,9 +27,9 @@ _BEYOND = 30.0  # this far above its fastest pole, a lumped circuit has no gain 
 # further samples, so there is an upper limit, and a warning where it cuts the search short.
 _FEWEST_TURNS = 10
 _MOST_TURNS = 200
-_MOST_NUMBERS = 1 << 20  # in one batch of matrices, which bounds the memory
 _FADED = 40.0  # exp(-s * delay) is rounding once the real part of its exponent is this large
 _LATCHING = -10.0  # a return difference below this belongs to an ideal amplifier that is miswired
+_SURELY_POSITIVE = 1e-3  # a difference from 1 that is far above the rounding of a solution
 
 
 def stability_of(
@@ -117,7 +117,7 @@ class DelayedPoles(WindingCount):
     def log_characteristic(self, points: Floats, s: Any) -> Any:
         constant, reactive, delay = self._block.coefficients(points)
         factors = (constant + s[:, None] * reactive) * np.exp(-s[:, None] * delay)
-        sign, magnitude = _log_determinants(self._block, factors)
+        sign, magnitude = self._block.log_determinants(factors)
         return magnitude + 1j * np.angle(sign)
 
 
@@ -131,10 +131,13 @@ def _latch_warnings(
     almost the same solution with its inputs swapped.
     """
     constant, reactive, _ = block.coefficients(point[None])[:, 0]
-    gains = [i for i, term in enumerate(block.terms) if not term.passive]
-    factors = np.tile(constant + s * reactive, (1 + len(gains), 1))
+    values = constant + s * reactive
+    gains = _gains_that_may_latch(block, values)
+    if not len(gains):
+        return []
+    factors = np.tile(values, (1 + len(gains), 1))
     factors[1 + np.arange(len(gains)), gains] = 0
-    sign, magnitude = _log_determinants(block, factors)
+    sign, magnitude = block.log_determinants(factors)
     with np.errstate(all="ignore"):
         return_differences = sign[0] * sign[1:] * np.exp(magnitude[0] - magnitude[1:])
     sensing = {part.nodes[2:4]: part.name.upper() for part in parts}
@@ -147,12 +150,14 @@ def _latch_warnings(
     ]
 
 
-def _log_determinants(block: EquationBlock, factors: Any) -> tuple[Any, Floats]:
-    """Return the sign and log magnitude of the determinant for each row of stamp values."""
-    U, V = block.incidence
-    step = max(1, _MOST_NUMBERS // U.size)
-    parts = [
-        np.linalg.slogdet((U * factors[i : i + step, None]) @ V.T)
-        for i in range(0, len(factors), step)
-    ]
-    return np.concatenate([p.sign for p in parts]), np.concatenate([p.logabsdet for p in parts])
+@np.errstate(all="ignore")
+def _gains_that_may_latch(block: EquationBlock, values: Floats) -> Ints:
+    """Return the indices of the active terms whose return difference may be very negative.
+
+    One factorisation gives the reciprocals of all the return differences, as 1 - value * v' A^-1 u.
+    That cancels where the loop gain is high, so it serves only to rule terms out.
+    """
+    gains = np.flatnonzero([not term.passive for term in block.terms])
+    [sensed] = block.across(block.solve(values[None], block.incidence[0][:, gains]), gains)
+    reciprocals = 1 - values[gains] * sensed.diagonal()
+    return gains[~((reciprocals > _SURELY_POSITIVE) | (reciprocals < 2 / _LATCHING))]

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import tolerance
+from design.circuits.mna.small_gain import _MOST_GAIN, _have_small_radii
 from tests.active_filters import KINDS, active_filter, poles, problem_of
 from tolerance.worstcase.box import stability_boxes
 
@@ -76,10 +77,10 @@ def test_a_yield_is_the_same_when_stable_poles_are_spared(gain, sigma, monkeypat
     assert (shares[0] == 1) == (gain == 2 and not sigma)
 
 
+@pytest.mark.parametrize("stages", [20, 30])  # the equations of the longer one are solved sparsely
 @pytest.mark.parametrize("last_gain", [2.0, 3.05])
-def test_a_chain_of_nearly_equal_stages_has_the_poles_of_its_stages(last_gain):
+def test_a_chain_of_nearly_equal_stages_has_the_poles_of_its_stages(last_gain, stages):
     """Rounding scatters the eigenvalues of such a chain over a ring."""
-    stages = 20
     problem = tolerance.Problem.from_dict(chain(last_gain, stages, growth=1.01, output=1e-9))
     [group] = problem.stability.groups
     damping = (3 - np.append(np.full(stages - 1, 1.5), last_gain)) / 2
@@ -87,3 +88,33 @@ def test_a_chain_of_nearly_equal_stages_has_the_poles_of_its_stages(last_gain):
     [located] = group.poles(problem.start[None])
     assert len(located) == 2 * stages
     assert np.abs(1 - located / expected[:, None]).min(axis=1).max() < 1e-8
+
+
+@pytest.mark.parametrize("factor", [1.2, 12.0, 0.1])  # the last two make a complex pair real
+def test_a_long_chain_follows_a_stage_that_changes_much(factor):
+    problem = tolerance.Problem.from_dict(chain(2.9, 30, growth=1.01, output=1e-9))
+    [group] = problem.stability.groups
+    changed = problem.names.index("CA30")
+    point = problem.start.copy()
+    point[changed] *= factor
+    damping = (2 - 1.9 * factor) / (2 * factor**0.5)
+    expected = np.roots([1, 2 * damping, 1]) * 1e5 / 1.01**30 / factor**0.5
+    [located] = group.poles(point[None])
+    assert np.abs(1 - located / expected[:, None]).min(axis=1).max() < 1e-8
+
+    step = 1e-6 * point * (np.arange(len(point)) == changed)
+    points = np.array([point, point + step, point - step])
+    value, gradient = group.instability(points, np.zeros((3, 1), int), True)
+    assert (value[0, 0] > 0) == (damping < 0)
+    assert gradient[0, 0] @ step == pytest.approx((value[1, 0] - value[2, 0]) / 2, 1e-3, 1e-11)
+
+
+@pytest.mark.parametrize("size", [5, 64, 65, 150])
+def test_the_small_gain_test_tells_the_spectral_radius(size):
+    rng = np.random.default_rng(size)
+    matrix = rng.random((size, size)) ** 20
+    matrix *= _MOST_GAIN / np.abs(np.linalg.eigvals(matrix)).max()
+    scales = 10 ** rng.uniform(-6, 6, size)  # as of volts and amperes, which keep the radius
+    matrix *= scales[:, None] / scales
+    assert _have_small_radii(np.array([0.999 * matrix, 0.5 * matrix]))
+    assert not _have_small_radii(np.array([0.5 * matrix, 1.001 * matrix]))
