@@ -275,12 +275,27 @@ def test_a_filter_gets_its_cutoff_and_a_tuned_one_its_center():
     assert middle(specs["bandwidth"]) == pytest.approx(1592, rel=2e-2)
 
 
+def test_a_notch_gets_a_limit_at_its_frequency():
+    trap = "t\nV1 in 0 AC 1\nR1 in out 100\nC1 out a 1u\nL1 a 0 1m Rser=1\n.ac dec 9 10 1meg\n"
+    specs, _ = proposed_specs(trap)
+    assert list(specs) == ["passband", "notch"] and specs["notch"].upper == pytest.approx(-20)
+    assert specs["notch"].domain.span[0] == pytest.approx(5033, rel=2e-3)
+
+
 @needs_ngspice
 def test_a_transient_that_ends_too_early_is_run_for_longer():
     charging = "t\nV1 in 0 PULSE(0 1 0 1n)\nR1 in out 1k\nC1 out 0 1u\n.tran 10u 2m\n"
     specs, warnings = proposed_specs(charging)
     assert middle(specs["rise time of out"]) == pytest.approx(1e-3 * np.log(9), rel=5e-3)
     assert "run for 10 ms" in warnings
+
+
+def test_a_pulse_that_dies_away_gets_its_decay_time():
+    times = np.linspace(0, 10, 5000)
+    wave = NominalWaveform(times, np.where(times > 1, np.exp(1 - times), 0))
+    swing, decay = waveform_specs("out", wave, Rails(), Stimulus(StimulusShape.STEP))
+    # From 90% to 10% takes ln 9 = 2.197 time constants.
+    assert swing.name == "peak to peak of out" and decay.limits["upper"].startswith("2.63")
 
 
 @needs_ngspice

@@ -230,6 +230,7 @@ def _voltage_specs(node: str, wave: NominalWaveform, rails: Rails) -> list[SpecD
         return [*specs, *_step_specs(node, wave)]
     if wave.swing > least_swing:  # a pulse, after which the output comes back
         specs.append(wave.draft("peak_to_peak", node).around(wave.swing, "V", WIDE_ROOM))
+        specs += _decay_specs(node, wave)
     return specs or [average.without_limits("it stays at 0 V")]
 
 
@@ -276,6 +277,16 @@ def _rise_spec(node: str, step: NominalWaveform) -> SpecDraft:
         return float(np.interp(share, progress[after - 1 :][:2], step.times[after - 1 :][:2]))
 
     return step.draft("rise_time", node).around(time_at(0.9) - time_at(0.1), "s", WIDE_ROOM)
+
+
+def _decay_specs(node: str, pulse: NominalWaveform) -> list[SpecDraft]:
+    """Propose limits on the time in which a pulse dies away, unless it rings as it does so."""
+    excursion = np.abs(pulse.volts - pulse.volts[-1])
+    last_high = np.flatnonzero(excursion > (1 - _FLAT) * excursion.max())[-1]
+    decay = pulse.between(pulse.times[last_high + 1], pulse.times[-1])
+    if decay.swing < (1 - 2 * _FLAT) * excursion.max() or _turns_back(decay):
+        return []
+    return [replace(_rise_spec(node, decay), name=f"decay time of {node}")]
 
 
 def _edge_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:

@@ -17,6 +17,8 @@ SLACK_DB = 2.0  # the limits' room beyond the band's ripple
 LEAKING_DB = -60.0  # A device that is switched off lets about this much through.
 _CUTOFF_DB = 3.0103  # half the power
 _CUTOFF_MARGIN = 2.0  # times a cutoff, up to which it is sought in the outcomes
+_NOTCH_DB = 20.0  # A dip that is less deep shapes the response, and does not reject a frequency.
+_NOTCH_SHOULDER_DB = 6.0  # below the highest gain, where a wide notch's sides may still lie
 _POINTS = 4000  # of a sweep
 _RESOLVED = 20  # a band that holds fewer of the points is swept again, more closely
 _ZOOMS = 4  # sweeps at most; each is some hundred times closer than the last
@@ -85,6 +87,22 @@ def cutoff_specs(
         )
         for side, cutoff in cutoffs.items()
     ]
+
+
+def notch_specs(
+    levels_at: Callable[[Floats], Floats], sweep: tuple[float, float]
+) -> list[SpecDraft]:
+    """Propose a limit on the gain at a notch, if the circuit passes both ends of `sweep` alike."""
+    at = np.geomspace(*sweep, _POINTS)
+    levels = levels_at(at)
+    passed = min(levels[0], levels[-1])
+    if passed < levels.max() - _NOTCH_SHOULDER_DB or levels.min() > passed - _NOTCH_DB:
+        return []
+    # The bottom of a notch is too sensitive for a limit that lies close to it.
+    upper = max(levels.min() + SLACK_DB, levels.max() - _NOTCH_DB)
+    text = format_quantity(float(at[levels.argmin()]), "Hz", 4)
+    keys = {"response": "gain", "frequencies": [text]}
+    return [SpecDraft("notch", keys, {"upper": f"{upper:.1f} dB"})]
 
 
 def spot_gain_specs(

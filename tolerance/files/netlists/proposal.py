@@ -52,6 +52,7 @@ from tolerance.files.netlists.passband import (
     SLACK_DB,
     Passband,
     cutoff_specs,
+    notch_specs,
     passband,
     spot_gain_specs,
 )
@@ -469,7 +470,10 @@ class _ProposalWriter:
         if is_slope or is_stray or is_off:
             spec = replace(spec, name=response).without_limits("the circuit has no passband")
         specs = [spec]
-        if is_slope and stated:
+        notch = [] if ports or is_off else notch_specs(partial(_decibels, problem), sweep)
+        if notch:
+            specs = [spec, *notch] if spec.limits else notch
+        elif is_slope and stated:
             specs = spot_gain_specs(partial(_decibels, problem), sweep) or specs
         elif spec.limits and not ports and (stated or not has_devices):
             specs += cutoff_specs(partial(_decibels, problem), band, sweep)
