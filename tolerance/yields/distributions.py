@@ -170,6 +170,8 @@ def _copula(problem: ToleranceProblem, varied: Ints) -> tuple[Ints, Floats]:
     """Return the indices of the correlated parts, and their correlation matrix's square root."""
     axis_of = {index: axis for axis, index in enumerate(varied.tolist())}
     pairs = [p for p in problem.correlations if p.one in axis_of and p.other in axis_of]
+    if not pairs:
+        return np.empty(0, np.int64), np.empty((0, 0))
     joined = sorted({index for pair in pairs for index in (pair.one, pair.other)})
     matrix = np.eye(len(joined))
     for one, other, rank in pairs:

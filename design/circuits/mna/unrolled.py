@@ -58,10 +58,11 @@ class UnrolledSolver(NamedTuple):
         excess = _residual_excess(factors, system.places, sources, x)
 
         # A value that is not finite leaves the circuit without a solution, even where the formulas
-        # multiply it by zero and so drop it. Their sum times zero is then NaN.
+        # multiply it by zero and so drop it. The sum of the dropped values times zero is then NaN.
+        checked = set(graph.upstream([excess]))
         values = [*factors, *(slots[slot] for slot in order.pivots[:, 0])]
-        total = sum(dict.fromkeys(part for value in values for part in (value.re, value.im)), 0.0)
-        excess = maximum(excess, graph.node(Op.MUL, total, 0.0))
+        dropped = [part for z in values for part in (z.re, z.im) if part not in checked]
+        excess = maximum(excess, graph.node(Op.MUL, sum(dropped, 0.0), 0.0))
         # Adding zero clears the sign of a zero, which would turn a phase by 360°.
         real = graph.node(Op.ADD, output.re + offset, 0.0)
         imaginary = graph.node(Op.ADD, output.im, 0.0)
