@@ -137,9 +137,10 @@ class Measurement:
         self, model: Model, points: Floats, frequencies: Floats, derivatives: Derivatives = "none"
     ) -> list[Values]:
         """Return the measured values at each stable operating point. Most circuits have one."""
-        first = self.evaluate(model, points, frequencies, derivatives)
-        others = map(self.in_state, range(1, model.member_for(self.response).state_count(points)))
-        return [first, *(m.evaluate(model, points, frequencies, derivatives) for m in others)]
+        states = [self.evaluate(model, points, frequencies, derivatives)]
+        for state in range(1, model.member_for(self.response).state_count(points)):
+            states.append(self.in_state(state).evaluate(model, points, frequencies, derivatives))
+        return states
 
     def with_poles(
         self, model: Model, points: Floats, frequencies: Floats
