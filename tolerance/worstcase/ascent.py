@@ -9,7 +9,7 @@ The variables are the n offsets and, last, the frequency in units of the start's
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -211,7 +211,7 @@ def _advance(
     matrix = np.empty((most_free, most_free))
     for at in range(len(going)):
         k = going[at]
-        d = np.int64(0)  # A plain 0 would make numba compile each called kernel twice.
+        d: Any = np.int64(0)  # A plain 0 would make numba compile each called kernel twice.
         length = 0.0
         steepest = 0.0
         finite = np.isfinite(value[at])
@@ -319,7 +319,7 @@ def _step(
     The gain is g.s - s.model.s / 2 over `d` variables, and `s` stays between `least` and `most`.
     The last three arguments are scratch arrays.
     """
-    count = np.int64(0)
+    count: Any = np.int64(0)  # not a plain 0, for the same reason as in `_advance`
     for i in range(d):
         s[i] = 0.0
         if (g[i] > 0 or least[i] < 0) and (g[i] < 0 or most[i] > 0):

@@ -12,7 +12,6 @@ caller passes any inexact solution to the kernels.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -133,12 +132,11 @@ def _residual_excess(
             if row:
                 residuals[row] += change
                 scales[row] += size
-    excesses = (
-        _taxicab(residual) - BACKWARD_ERROR * scale
-        for residual, scale in zip(residuals, scales, strict=True)
-        if residual != ZERO
-    )
-    return reduce(maximum, excesses, 0.0)
+    excess: Real = 0.0
+    for residual, scale in zip(residuals, scales, strict=True):
+        if residual != ZERO:
+            excess = maximum(excess, _taxicab(residual) - BACKWARD_ERROR * scale)
+    return excess
 
 
 def _taxicab(z: Complex) -> Real:
