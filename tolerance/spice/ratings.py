@@ -23,7 +23,7 @@ _QUANTITIES = {"w": "power", "v": "voltage", "a": "current"}
 _PREFIXES = {"": 1.0, "m": 1e-3, "k": 1e3}
 # A rating after a slash in a value, as in 100nF/50V, 10u/6V3 or 1k/1/4W.
 _NOTE = re.compile(
-    r"/(?:(?P<one>1)/(?=\d+w))?(?P<number>\d*\.?\d+)(?P<prefix>[mk]?)(?P<unit>[wva])"
+    r"/(?:(?P<numerator>[1-9])/(?=\d+w))?(?P<number>\d*\.?\d+)(?P<prefix>[mk]?)(?P<unit>[wva])"
     r"(?P<decimals>(?<=v)\d+)?(?:ac|dc)?(?=/|$)"
 )
 
@@ -88,6 +88,6 @@ def _ratings_after_slashes(text: str) -> dict[str, float]:
     for note in _NOTE.finditer(text):
         size = float(note["number"]) + float(f"0.{note['decimals'] or 0}")
         if size:
-            size = 1 / size if note["one"] else size
+            size = int(note["numerator"]) / size if note["numerator"] else size
             ratings[_QUANTITIES[note["unit"]]] = size * _PREFIXES[note["prefix"]]
     return ratings

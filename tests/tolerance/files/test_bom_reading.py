@@ -258,3 +258,58 @@ def test_figures_are_found_in_any_order_and_spelling():
         numbers = [parse_quantity(f).value for f in reading("R1", Value=text).figures.values()]
         expected = [1000 * whole + 100 * tenth, percent / 100, 1 / share, volts]
         assert numbers == pytest.approx(expected), text
+
+
+@pytest.mark.parametrize(
+    ("reference", "description", "figures"),
+    [
+        ("C1", "Keramikkondensator 22P, 5%", {"value": "22 pF", "tolerance": "5%"}),
+        ("C1", "Capacitor with a 2P header, 5%", {"tolerance": "5%"}),
+        ("C1", "贴片电容100nF耐压50V", {"value": "100 nF", "ratings.voltage": "50 V"}),
+        ("R1", "电阻4.7K欧姆精度1%", {"value": "4.7 kohm", "tolerance": "1%"}),
+        ("R1", "电阻50毫欧", {"value": "0.05 ohm"}),
+    ],
+)
+def test_a_value_is_read_after_the_word_for_its_kind_of_part(reference, description, figures):
+    assert reading(reference, Description=description).figures == figures
+
+
+def test_references_go_on_in_the_next_row_where_the_quantity_says_so():
+    cyrillic = "\N{CYRILLIC CAPITAL LETTER ES}4"
+    rows = [["Ref", "Value", "Qty"], ["C1 C2", "1uF", "4"], [f"C3 {cyrillic}"], ["C5"]]
+    bom = read_bom(as_csv(rows).encode(), "bom", None, pytest.fail)
+    assert bom.rows["C4"][0].read("F").figures == {"value": "1 µF"}
+    alone = bom.rows["C5"][0].read("F")
+    assert not alone.figures
+    assert "only references" in alone.doubts["value"]
+
+
+@pytest.mark.parametrize(
+    ("reference", "text", "rating"),
+    [
+        ("R1", "10k 1/15W", 1 / 15),
+        ("R1", "10k 4/5 W", 0.8),
+        ("R1", "10k 1\\4W", 0.25),
+        ("R1", "10k 1/8-1/4W", 0.125),
+        ("R1", "10k 0.125 to 0.25W", 0.125),
+        ("R1", "10k 0_125W", None),
+        ("R1", "4.7/5W", 5),
+        ("R1", "5/2W", 2),
+        ("C1", "10uF 16-25V", 16),
+        ("C1", "10uF 16/25V", 16),
+        ("C1", "10uF-0805-25V", 25),
+        ("C1", "1uF 1812,100V", 100),
+        ("C1", "100nF 104,50V", 50),
+    ],
+)
+def test_a_rating_is_never_read_from_the_end_of_a_fraction_or_a_range(reference, text, rating):
+    figures = reading(reference, Value=text).figures
+    ratings = [parse_quantity(figures[key]).value for key in figures if key.startswith("ratings.")]
+    assert ratings == ([pytest.approx(rating)] if rating else [])
+
+
+@pytest.mark.parametrize("text", ["4_7uF", "0_1uF", "10-22pF"])
+def test_a_value_is_not_read_from_the_second_of_two_joined_numbers(text):
+    row = reading("C1", Value=text)
+    assert not row.figures
+    assert "cannot be read" in row.doubts["value"]

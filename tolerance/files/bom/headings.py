@@ -40,7 +40,7 @@ _SELLER = "(?:supplier|vendor|distributor|digikey|dk|mouser|farnell|lcsc|jlcpcb|
 _HEADINGS = {
     Column.REFERENCES: rf"{_OF_PART}(?:ref(?:erence)?s?(?:des(?:ignators?|ignations?)?|{_NUMBER})?"
     r"|designators?|desig|identifiers?)|(?:top|bottom)designators?|referenz(?:en)?|bezeichner"
-    r"|referencias?|designador(?:es)?|reperes?|riferiment[oi]|位号|元件位号|(?:поз)?обозначение",
+    r"|referencias?|designador(?:es)?|reperes?|riferiment[oi]|(?:元件)?[位标]号|(?:поз)?обозначение|метка",
     Column.NAME: r"parts?|components?|(?:part|component|cmp)?names?|items?|ids?|labels?|symbols?"
     r"|locations?|positions?|pos|designations?|device|bauteile?|bezeichnung|名称|наименование",
     Column.VALUE: rf"{_OF_PART}val(?:ues?)?|nominal(?:value)?|resistance|capacitance|inductance"

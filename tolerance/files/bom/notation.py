@@ -18,16 +18,23 @@ _ALIKE = str.maketrans(
     {"\N{MICRO SIGN}": "u", "μ": "u", "\N{OHM SIGN}": "Ω", "−": "-", "–": "-", "％": "%"}
     | {"¼": "1/4 ", "½": "1/2 ", "¾": "3/4 ", "⅛": "1/8 ", "⁄": "/", "，": " "}
 )
-_CYRILLIC = {
+_NATIVE_UNITS = {
     "кОм": "kΩ", "МОм": "MΩ", "мОм": "mΩ", "Ом": "Ω", "мкФ": "uF", "нФ": "nF", "пФ": "pF",
     "мкГн": "uH", "мГн": "mH", "нГн": "nH", "Вт": "W", "В": "V",
+    "毫欧": "mΩ", "千欧": "kΩ", "兆欧": "MΩ", "欧姆": "Ω", "欧": "Ω",
 }  # fmt: skip
+# Chinese, Japanese and Korean put no space between a word and a number.
+_UNSPACED_WORD = re.compile(r"[\u3040-\u30ff\u4e00-\u9fff\uac00-\ud7af]+")
 _START = r"(?<![^\W_])(?<!\d\.)"
 _END = r"(?![^\W_]|%|\.\d)"
 _NUMBER = r"(?:(?:0|[1-9]\d{0,14})(?:\.\d{1,20})?|(?<![^\W_])\.\d{1,20})"
 _DECIMAL_COMMA = re.compile(
-    r"(?<![\d.,])(?<!\d[a-zA-Z])(?!1206,|1210,|2512,)(0|[1-9]\d*),(\d+)(?![\d.]|,\d|/\d+ ?[wW])"
+    r"(?<![\d.,])(?<!\d[a-zA-Z])"
+    r"(?!1206,|1210,|1812,|2512,|\d{3,4},\d+ ?[vVwW%])"  # a package or a code, as in 104,50V
+    r"(0|[1-9]\d*),(\d+)(?![\d.]|,\d|/\d+ ?[wW])"
 )
+# In 4_7uF, 0_125W and 10-47k, the second number is not the part's figure by itself.
+_SPLIT_NUMBER = re.compile(r"(?<![\w.-])(?:0_\d+(?= ?[wWA])|\d\d?[_-][\d.]+(?= ?[pnukK]))")
 _THOUSANDS = re.compile(
     r"(?<![^\W_])(?<!\.)[1-9]\d{0,2}(?:(?:[,']\d{3})+(?![\d.])"
     r"|(?: \d{3})+(?= ?(?:[ΩRk]|ohm|[pnu][FH]|$)))"
@@ -52,7 +59,9 @@ _SMALLEST_BARE = 1e-3  # A bare 0.1 or 100 for a capacitor is in some unit that 
 _AMOUNT = re.compile(rf"± ?({_NUMBER}) ?(pf|nh){_END}", re.IGNORECASE)
 _LETTER_TOLERANCES = {"F": "1%", "G": "2%", "J": "5%", "K": "10%", "M": "20%"}
 _RESISTOR_TOLERANCES = {"B": "0.1%", "C": "0.25%", "D": "0.5%"}  # for a capacitor, picofarads
-_FRACTION = re.compile(rf"{_START}([1-3]) ?[/_-] ?([2-68]|10|16|20|32) ?w(?:atts?)?{_END}", re.I)
+_SHARE_OF_WATT = r"([1-9]) ?[/\\_-] ?([2-9]|[1-9]\d)"
+_FRACTION = re.compile(rf"{_START}{_SHARE_OF_WATT} ?w(?:atts?)?{_END}", re.IGNORECASE)
+_FIRST_OF_FRACTIONS = re.compile(rf"(?i){_START}(1/\d\d?)(?= ?(?:[-~]|to|or) ?\d/\d\d? ?w)")
 _RATINGS = {"W": "w(?:atts?)?", "V": "v(?:olts?| ?[ad]c)?", "A": "a(?:mps?)?"}
 _MOST_WATTS = 500  # More is the name of a series, such as the trimmer 3296W.
 # A voltage before one of these words says where the part is used, and is no rating.
@@ -61,6 +70,8 @@ _USE = re.compile(
     r"|ref\w*|reg\w*|sense|feedback|ldo)\b",
     re.IGNORECASE,
 )
+# The word for the kind of part shows that the 22P after it is a value, and no count of pins.
+_AFTER_KIND = re.compile(r"(?i)(?:\bcap(?:acitor)?|kondensator|\bind(?:uctor)?|mlcc)[ ,:]+$")
 _DIELECTRIC = re.compile(rf"{_START}(?:[XYZ]\d[A-Z]|C[0O][GH]|NP[0O]|U2J){_END}", re.IGNORECASE)
 
 
@@ -68,12 +79,14 @@ def normalise(text: str) -> str:
     """Return BOM text with standard symbols, decimal points, and spaces between quantities.
 
     A number like 4,700 may have a decimal comma or a thousands separator, so it is taken out.
+    So is one like 4_7u.
     """
     text = re.sub(r"https?://\S+", " ", text.translate(_ALIKE))
-    for word, latin in _CYRILLIC.items():
+    for word, latin in _NATIVE_UNITS.items():
         text = text.replace(word, latin)
+    text = _UNSPACED_WORD.sub(r" \g<0> ", text).strip()
     text = re.sub(r"\+ ?/? ?-", "±", text)
-    text = _THOUSANDS.sub("?", text)
+    text = _SPLIT_NUMBER.sub("?", _THOUSANDS.sub("?", text))
     text = _DECIMAL_COMMA.sub(r"\1.\2", text)
     return re.sub(r"(?i)(\d[pnu][fh]|\d%|Ω)(?=[\dxc])", r"\1 ", text)
 
@@ -88,7 +101,8 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
     for match in re.finditer(rf"{_START}({_NUMBER}){_VALUES[unit]}{_END}", text):
         is_package = match[1] in _PACKAGES and " " in match[0]
         # Among other words, "2P" counts pins or poles.
-        counts_pins = match[0][-1] in "PNU" and not (is_value_cell and match.start() == 0)
+        leads = (is_value_cell and match.start() == 0) or _AFTER_KIND.search(text[: match.start()])
+        counts_pins = match[0][-1] in "PNU" and not leads
         if not (is_package or counts_pins):
             numbers.append(_apply_prefix(match[1], match["prefix"] or "", unit))
     whole = r"(0|[1-9]\d{0,2})" + ("?" if is_value_cell else "")
@@ -99,7 +113,8 @@ def values_in(text: str, unit: str, is_value_cell: bool) -> list[str]:
             numbers.append(_apply_prefix(f"{match[1] or 0}.{match[3]}", match[2], unit))
     bare = _BARE.match(text) if is_value_cell and not numbers else None
     if bare and not re.match(r" ?(?:[%x×]|[a-z]?[wv]\b|m?ohm|ppm)", text[bare.end() :], re.I):
-        is_fraction = _FRACTION.match(text)
+        fraction = _FRACTION.match(text)
+        is_fraction = fraction and int(fraction[1]) < int(fraction[2])
         if not is_fraction and (unit == "ohm" or 0 < float(bare[0]) < _SMALLEST_BARE):
             numbers.append(float(bare[0]))
     return [format_quantity(number, unit, 12) for number in numbers if number or unit == "ohm"]
@@ -157,18 +172,34 @@ def ratings_in(text: str, unit: str) -> list[str]:
     """
     numbers = []
     if unit == "W":
-        numbers = [int(top) / int(bottom) for top, bottom in _FRACTION.findall(text)]
+        text = _FIRST_OF_FRACTIONS.sub(r"\1W ", text)
+        fractions = [(int(top), int(bottom)) for top, bottom in _FRACTION.findall(text)]
+        # With the larger number first, as in 5/2W, the first is the resistance.
+        numbers = [top / bottom if top < bottom else bottom for top, bottom in fractions]
         text = _FRACTION.sub(" ", text)
     plain = rf"(?i){_START}({_NUMBER}) ?([mk]?){_RATINGS[unit]}{_END}"
     code = rf"(?i){_START}(\d{{1,2}}){unit}(\d{{1,3}}){_END}"
     for match in re.finditer(plain, text):
         if not _USE.match(text, match.end()):
             numbers.append(_apply_prefix(match[1], match[2], unit))
+            numbers += _start_of_range(text[: match.start()], match, unit)
     for match in re.finditer(code, text) if unit != "A" else ():
         if not _USE.match(text, match.end()):
             numbers.append(float(f"{match[1]}.{match[2]}"))
     plausible = [n for n in numbers if n > 0 and (unit != "W" or n <= _MOST_WATTS)]
     return [format_quantity(number, unit, 12) for number in plausible]
+
+
+def _start_of_range(before: str, rating: re.Match[str], unit: str) -> list[float]:
+    """Return the 16 of a range like "16-25V" in a list, which is empty if there is no range.
+
+    `rating` has the number and the prefix of the range's end, and `before` is the text up to it.
+    """
+    through = "[-~/]" if unit == "V" else "[-~]"  # 4.7/5W is a resistance and a power
+    start = re.search(rf"(?i)(?<![\w.-])({_NUMBER}) ?(?:{through}|to|or) ?$", before)
+    if start and float(start[1]) < float(rating[1]):
+        return [_apply_prefix(start[1], rating[2], unit)]
+    return []
 
 
 def dielectrics_in(text: str) -> list[str]:

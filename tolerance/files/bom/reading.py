@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 
 from tolerance.errors import suggestion
 from tolerance.files.bom.headings import Column
@@ -63,7 +64,7 @@ def read_bom(data: bytes, label: str, sheet: str | None, warn: Callable[[str], N
     rows: list[BomRow] = []
     for each, layout in tables:
         place = f"{label} sheet {each.name!r}" if len(tables) > 1 else label
-        new = list(_read_rows(each, layout, place))
+        new = _join_continued_rows(_read_rows(each, layout, place))
         known = {reference for row in rows for reference in row.references}
         if any(is_designator(name) and name in known for row in new for name in row.references):
             warn(
@@ -100,6 +101,23 @@ def _read_rows(sheet: Worksheet, layout: Layout, place: str) -> Iterator[BomRow]
             yield BomRow(
                 f"{place} row {number}", tuple(references), tuple(filled), fault, is_unfitted
             )
+
+
+def _join_continued_rows(rows: Iterable[BomRow]) -> list[BomRow]:
+    """Join each row that holds only references to the row above, if that row's quantity has room.
+
+    People continue a long list of references in this way.
+    """
+    joined: list[BomRow] = []
+    for row in rows:
+        if joined and row.has_only_references:
+            references = joined[-1].references + row.references
+            counts = joined[-1].texts(Column.QUANTITY)
+            if counts and counts[0].isdecimal() and len(references) <= int(counts[0]):
+                joined[-1] = replace(joined[-1], references=references)
+                continue
+        joined.append(row)
+    return joined
 
 
 def _rejoin_split_cells(cells: list[str], layout: Layout, delimiter: str) -> tuple[list[str], str]:

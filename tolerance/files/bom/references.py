@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 _MOST_IN_RANGE = 2000  # The largest arrays of lamps or keys on one board have about a thousand.
+_CYRILLIC_TWINS = str.maketrans("АВСЕНКМРТХ", "ABCEHKMPTX")  # They look like the Latin letters.
 _NOTE = re.compile(r"\([^)]*\)")
 _THROUGH = re.compile(r"(?<=\d)\s*(?:[-‐‑–—−~…:]|\.{2,3}|\s(?:to|thru|through|bis)\s)\s*(?=\w)")
 _SPACED = re.compile(r"\b([A-Z]{1,2}) (?=\d+\b)")  # as in "C 2"
@@ -26,7 +27,8 @@ def references_in(cell: str) -> list[str]:
 
     A range is written out, so that "R1-R3" gives R1, R2 and R3.
     """
-    text = _THROUGH.sub("-", _SPACED.sub(r"\1", _NOTE.sub(" ", cell))).upper()
+    text = _NOTE.sub(" ", cell).translate(_CYRILLIC_TWINS)
+    text = _THROUGH.sub("-", _SPACED.sub(r"\1", text)).upper()
     references: list[str] = []
     prefix = ""  # A bare number, as in "R1, 2, 5", has the letters of the reference before it.
     for word in _SEPARATORS.split(text):

@@ -15,8 +15,8 @@ from tolerance.files.parts.figures import figure_text, is_same_figure, tolerance
 
 _NOT_FITTED = re.compile(
     r"(?<![^\W_])(?:dn[pfim]|(?:do[ _-]?not|don'?t|not?)[ _-]?(?:fit(?:ted)?|pop(?:ulated?)?"
-    r"|placed?|stuff(?:ed)?|install(?:ed)?|mount(?:ed)?|loaded)|un(?:populated|fitted|stuffed)"
-    r"|nicht bestückt)(?![^\W_])|不贴",
+    r"|placed?|stuff(?:ed)?|install(?:ed)?|mount(?:ed)?|loaded|assembled?)"
+    r"|un(?:populated|fitted|stuffed)|omit(?:ted)?|nicht bestückt)(?![^\W_])|不贴",
     re.IGNORECASE,
 )
 _NO_VALUE = re.compile(r"n[./]?[cfmpu]\.?|open|.*[/( _]NC\)?|NC[/( _].*", re.IGNORECASE)
@@ -96,6 +96,11 @@ class BomRow:
         return [cell.text for column in columns for cell in self.cells if cell.column is column]
 
     @property
+    def has_only_references(self) -> bool:
+        """Whether every cell of the row is empty, except the one with the references."""
+        return all(cell.column is Column.REFERENCES for cell in self.cells)
+
+    @property
     def is_fitted(self) -> bool:
         """Whether this row's parts are mounted on the board, and not marked as DNP or the like."""
         marks = [text.lower() for text in self.texts(Column.NOT_FITTED)]
@@ -156,11 +161,13 @@ class BomRow:
                 findings.append(list(values))
         _store_most_trusted(reading, "value", findings)
         cells = (cell for cell in self.cells if self._is_for_value(cell.column))
-        written = [cell.text for cell in cells if re.search(r"\d", cell.text)]
-        if written and not findings:
+        written = [cell.text for cell in cells if not _EMPTY.fullmatch(cell.text)]
+        if written and not findings and self.is_fitted:
             reading.doubts["value"] = (
                 f"its value {written[0][:40]!r} cannot be read, and is not used"
             )
+        elif self.has_only_references:
+            reading.doubts["value"] = "there are only references, so no figure comes from there"
 
 
 def _with_unit(text: str, unit: str) -> str:
