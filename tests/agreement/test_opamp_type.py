@@ -151,6 +151,25 @@ def test_its_noise_adds_to_that_of_the_resistors():
     assert check(GAIN_OF_TEN, figures, [spec]).margins[0].worst == pytest.approx(expected, 1e-4)
 
 
+@pytest.mark.parametrize("per_root", ["", "/√Hz", "/rtHz"])
+def test_its_noise_is_a_density_however_it_is_written(per_root):
+    figures = {"voltage_noise": f"10 nV{per_root}", "current_noise": f"5 pA{per_root}"}
+    entry = {"value": f"20 nV{per_root}", "tolerance": f"2 nV{per_root}"}
+    spec = {"response": "noise_density", "of": "out", "band": [10, 20], "upper": "1 uV/√Hz"}
+    noisy = problem(GAIN_OF_TEN, figures, [spec], parameters={"XU1.voltage_noise": entry})
+    result = tolerance.check(noisy, backend="serial")
+    thermal = 4 * 1.380649e-23 * 300.15 * 900
+    expected = 10 * math.sqrt(22e-9**2 + (5e-12 * 900) ** 2 + thermal)
+    assert result.margins[0].worst == pytest.approx(expected, 1e-4)
+    assert "20 nV/√Hz" in str(result)
+
+
+def test_a_limit_on_a_noise_density_is_not_taken_in_volts():
+    spec = {"response": "noise_density", "of": "out", "band": [10, 20], "upper": "1 uV"}
+    with pytest.raises(ValueError, match="is in V, but this must be in V/√Hz"):
+        problem(GAIN_OF_TEN, {"voltage_noise": "10 nV"}, [spec])
+
+
 def test_swapped_inputs_latch_up():
     assert check(GAIN_OF_TEN.replace("XU1 in n", "XU1 n in"), {"gbw": "1 MHz"}).stable is False
 

@@ -34,7 +34,7 @@ def read_level(
         with source.at(key):
             rows = [(f"{key}: {place}", *cells) for place, *cells in _csv_rows(source, path, text)]
     elif not isinstance(given, list):
-        return source.quantity(key, given, unit)
+        return source.limit(key, given, unit)
     elif len(given) == 2 and not any(isinstance(entry, list) for entry in given):
         if span[0] == span[1]:
             raise source.error(key, "is a slope, which needs more than one frequency")
@@ -46,7 +46,7 @@ def read_level(
     if not 2 <= len(rows) <= MOST_FREQUENCIES:
         raise source.error(key, f"a mask needs from 2 to {MOST_FREQUENCIES} points")
     points = [
-        (source.quantity(place, frequency, "Hz"), source.quantity(place, level, unit))
+        (source.quantity(place, frequency, "Hz"), source.limit(place, level, unit))
         for place, frequency, level in rows
     ]
     with source.at(key):

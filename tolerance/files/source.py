@@ -9,13 +9,14 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from pydantic import ValidationError
 
+from design.responses import PER_ROOT_HERTZ
 from tolerance.errors import InputError, suggestion
 from tolerance.files.schema import TableSchema
 from tolerance.formats.encodings import decode, require_size
 from tolerance.formats.paths import stored_name
 from tolerance.formats.revisions import LATEST_REVISION
 from tolerance.problem.problem import FigureOrigin, Rewriter, VerdictBasis
-from tolerance.problem.quantities import format_quantity, in_unit
+from tolerance.problem.quantities import format_quantity, in_unit, parse_quantity
 
 if TYPE_CHECKING:
     from tolerance.files.netlists.limited_parts import NetlistParts
@@ -152,6 +153,18 @@ class ProblemSource:
             value = in_unit(given, unit)
         if positive and value <= 0:
             raise self.error(key, f"must be above zero, not {given!r}")
+        return value
+
+    def limit(self, key: str, given: object, unit: str) -> float:
+        """Return the SI value of a specification's limit, which must be in `unit`.
+
+        A limit on a noise density needs its "/√Hz". Without that it may be meant for the total
+        noise, which is far larger.
+        """
+        value = self.quantity(key, given, unit)
+        total_unit = unit.removesuffix(PER_ROOT_HERTZ)
+        if total_unit != unit and parse_quantity(given).unit == total_unit:
+            raise self.error(key, f"{given!r} is in {total_unit}, but this must be in {unit}")
         return value
 
     def choice(self, key: str, given: object, choices: Iterable[str], what: str) -> str:

@@ -153,7 +153,7 @@ def _read_limits(
         if spec.measurement.unit in SHARES and is_bare and given:
             source.warn(f"{key}.{side} is a bare number, so 1 is 100%. Write it with % or ppm.")
         if spec.domain.axis != "frequency":
-            return source.quantity(f"{key}.{side}", given, spec.measurement.unit)
+            return source.limit(f"{key}.{side}", given, spec.measurement.unit)
         return read_level(source, f"{key}.{side}", given, spec.measurement.unit, spec.domain.span)
 
     upper, lower, target = map(level, ("upper", "lower", "target"))

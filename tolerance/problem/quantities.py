@@ -105,6 +105,7 @@ def in_unit(given: object, unit: str, difference: bool = False) -> float:
     """Return the SI value of a quantity, which must be a bare number or be in `unit`.
 
     A temperature in K is converted to °C, unless it is a `difference`, which is the same in both.
+    A noise density may be written without its "/√Hz", as in "10 nV".
     """
     value, stated = parse_quantity(given)
     lone = _LONE_LETTER.fullmatch(str(given).strip())
@@ -113,7 +114,9 @@ def in_unit(given: object, unit: str, difference: bool = False) -> float:
     if lone and not lone[4] and (lone[3] == unit or (lone[3], unit) == ("K", CELSIUS)):
         value = float(lone[1])
         stated = lone[3]
-    if stated is None or stated == unit or (stated == "%" and unit in SHARES):
+    if stated in (None, unit, unit.removesuffix("/√Hz")):
+        return value
+    if stated == "%" and unit in SHARES:
         return value
     if (stated, unit) == ("K", CELSIUS):
         return value if difference else float(Decimal(repr(value)) - _ZERO_CELSIUS)

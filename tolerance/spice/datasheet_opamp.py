@@ -15,6 +15,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from design.responses import PER_ROOT_HERTZ
 from tolerance.spice.blocks import Definition
 from tolerance.spice.opamps import built_in_subcircuits
 
@@ -59,12 +60,12 @@ MODEL_FIGURES = {
     "cmrr": ModelFigure("", "Gcmrr 0 pole plus 0 {cmrr}"),
     "psrr": ModelFigure("", "Vsupply vcc excess {supply}\nGpsrr 0 pole excess vee {psrr}"),
     "voltage_noise": ModelFigure(
-        "V",
+        "V" + PER_ROOT_HERTZ,
         f"""Rvoltage_noise en 0 {_NOISE_RESISTANCE}
         Gvoltage_noise 0 pole en 0 {{voltage_noise/{_NOISE_DENSITY}}}""",
     ),
     "current_noise": ModelFigure(
-        "A",
+        "A" + PER_ROOT_HERTZ,
         f"""Rplus_noise inp 0 {_NOISE_RESISTANCE}
         Gplus_noise plus 0 inp 0 {{current_noise/{_NOISE_DENSITY}}}
         Rminus_noise inn 0 {_NOISE_RESISTANCE}
