@@ -341,11 +341,13 @@ class ParameterReader:
         if given in self.tables:
             return self.use(key, given, unit, positive)
         if given.strip().isidentifier():
+            self.declare_from_bom(given.strip())
             return self.use(key, given.strip(), unit, positive)
         if not _ARITHMETIC.search(given):
             return self._source.quantity(key, given, unit, positive)
 
         def lookup(name: str) -> Value:
+            self.declare_from_bom(name)
             known = name in _BUILT_IN and name not in self.tables
             return _BUILT_IN[name] if known else self.use(key, name)
 

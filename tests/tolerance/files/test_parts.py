@@ -308,3 +308,75 @@ def test_init_uses_a_bom():
     assert "R9: Not in ../bom.csv" in json.loads(done.stdout)["warnings"][0]
     assert "R2 = {}  # 4.7 kohm ±1%, from the BOM" in Path("b/a/net.toml").read_text("utf-8")
     assert "../bom.csv row 3" in str(tolerance.load_problem("b/a/net.toml").basis.origins)
+
+
+COMMAND = '[circuit]\nkind = "command"\ncommand = ["sim"]\ntemplate = "net.cir"\nresult = "o.raw"\n'
+CASCADE = """
+[circuit]
+kind = "cascade"
+source = 50
+load = 50
+elements = [
+  { type = "resistor", connect = "series", value = "R1" },
+  { type = "resistor", connect = "shunt", value = "2 * R2" },
+]
+[[specs]]
+response = "insertion_loss"
+frequencies = ["1 kHz"]
+upper = "50 dB"
+"""
+
+
+@pytest.mark.parametrize("text", [COMMAND + LEVEL, CASCADE], ids=["command", "cascade"])
+def test_any_circuit_takes_the_parts_that_it_names_from_the_bom_and_no_others(text):
+    board = BOARD + '[parameters]\nVREF = { value = "2.5 V", tolerance = "1%" }\n'
+    problem = load(text, board, netlist="R1 a b {{R1}}\nR2 b 0 {{R2}}\n")
+    assert set(problem.names) == {"R1", "R2", "temperature"}
+    assert part(problem, "R1").tolerance == pytest.approx(0.001)
+    assert part(problem, "R2").value == 4700
+
+
+def test_a_command_leaves_out_an_included_condition_that_no_template_has():
+    problem = load(COMMAND + LEVEL, netlist="R2 b 0 {{R2}}\n")
+    assert problem.names == ("R2",)
+    assert "conditions.temperature of ../board.toml is not applied" in warnings_of(problem)
+
+
+def test_a_python_function_gets_the_listed_parts_with_their_figures_from_the_bom():
+    write({"b/a/f.py": "def model(p, f):\n    return 0 * f + p['R2'] / 1000\n"})
+    text = '[parameters]\nR2 = {}\n[circuit]\nkind = "python"\nfile = "f.py"\n'
+    text += '[[specs]]\nresponse = "gain"\nfrequencies = [1]\nupper = 5\n'
+    result = tolerance.check(load(text), backend="serial")
+    assert result.margins[0].worst == pytest.approx(4.7 * 1.01)
+
+
+def test_a_value_in_words_is_warned_of():
+    problem = load(bom=BOM.replace("4k7", "TBD"))
+    assert "its value 'TBD' cannot be read" in warnings_of(problem)
+
+
+def test_an_included_file_in_another_code_page_is_warned_of(caplog):
+    load()
+    Path("b/board.toml").write_bytes(BOARD.replace("Datasheet", "Паспорт").encode("cp1251"))
+    tolerance.load_problem("b/a/p.toml")
+    assert "board.toml: line 12 is not UTF-8" in caplog.text
+
+
+def test_a_netlists_rating_may_be_any_fraction_of_a_watt():
+    netlist = DIVIDER.replace("10k", "10k pwr=3/4W")
+    problem = load(f"{CIRCUIT}[stress]\n", board="", netlist=netlist)
+    assert [spec.upper for spec in problem.specs] == [0.75]
+
+
+def test_a_rating_that_differs_between_the_bom_and_the_netlist_is_warned_of():
+    netlist = DIVIDER.replace("10k", "10k pwr=0.25").replace("4.7k", "4.7k pwr=0.1")
+    bom = "Ref,Value,Power\nR1,10k,1/4W\nR2,4k7,1W\n"
+    problem = load(f"{CIRCUIT}[stress]\n", 'bom = "bom.csv"', bom, netlist)
+    [warning] = problem.basis.warnings
+    assert "R2: The ratings.power is 1 W in ../bom.csv row 3, but 100 mW in the netlist" in warning
+
+
+@pytest.mark.parametrize("note", ["Not assembled", "do not assemble", "omit"])
+def test_a_note_says_that_a_part_is_not_fitted(note):
+    problem = load(bom=f"Ref,Value,Note\nR1,10k,\nR2,4k7,{note}\n")
+    assert "R2: ../bom.csv row 3 says not fitted" in warnings_of(problem)

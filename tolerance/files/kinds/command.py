@@ -11,7 +11,7 @@ from tolerance.external.results import FORMATS, ResultFile, format_of
 from tolerance.external.simulator import Simulator
 from tolerance.external.templates import PLACEHOLDER, Templates
 from tolerance.files.kinds.external import ExternalTable, common_fields, read_timeout, relative_path
-from tolerance.files.parameters import ParameterReader
+from tolerance.files.parameters import ParameterReader, UnusedEntriesError
 from tolerance.files.source import ProblemSource
 from tolerance.problem.parameter import TEMPERATURE
 
@@ -87,11 +87,13 @@ def _check_placeholders(
 ) -> None:
     """Raise an error unless the {{name}} placeholders in `texts` match the parameters.
 
-    Each placeholder must name a parameter, and each parameter must have a placeholder.
+    Each placeholder must name a parameter or a part of the BOM. Each parameter must have a
+    placeholder, unless a formula uses it or it comes from an included file.
     """
-    used = set()
+    used = set(parameters.formula_names)
     for key, text in texts.items():
         for match in PLACEHOLDER.finditer(text):
+            parameters.declare_from_bom(match[1])
             if match[1] not in parameters.tables:
                 line = text.count("\n", 0, match.start()) + 1
                 hint = suggestion(match[1], parameters.tables)
@@ -102,9 +104,12 @@ def _check_placeholders(
         source.warn(
             "No template has {{temperature}}, so it acts only through the parameters' tempco."
         )
-    for name in parameters.tables:
-        if name not in used:
+    unused = [name for name in parameters.tables if name not in used]
+    for name in unused:
+        if not parameters.may_be_unused(name):
             raise source.error(
-                f"parameters.{name}",
+                parameters.key_of(name),
                 f"is in no template; write {{{{{name}}}}} where its value goes",
             )
+    if unused:
+        raise UnusedEntriesError(unused)

@@ -8,7 +8,9 @@ from typing import NamedTuple
 
 from tolerance.files.parts.catalog import PartCatalog, Rating
 from tolerance.files.parts.figures import NETLIST, PartFigure
+from tolerance.files.ratings import RATING_UNITS
 from tolerance.files.stress import STRESS_CLASSES
+from tolerance.problem.quantities import format_exact_quantity
 from tolerance.spice.datasheet_opamp import OUTPUT_PROBE, DatasheetOpAmp, OpAmpInstance
 from tolerance.spice.expansion import ExpandedNetlist, Instance
 from tolerance.spice.flattening import FlatCircuit
@@ -84,11 +86,15 @@ def _primitive_parts(
         ratings = catalog.ratings(
             name,
             part_class if scope.block.name.lower() in listed else "",
-            {quantity: PartFigure(size, NETLIST) for quantity, size in written.items()},
+            {quantity: _netlist_rating(quantity, size) for quantity, size in written.items()},
             part_numbers,
         )
         ends = names.across[name.lower()]
         yield scope.prefix, RatedPart(name, part_class, ratings, (ends,), name.lower(), True)
+
+
+def _netlist_rating(quantity: str, size: float) -> PartFigure:
+    return PartFigure(format_exact_quantity(size, RATING_UNITS[quantity]), NETLIST)
 
 
 def _rated_opamp(catalog: PartCatalog, opamp: OpAmpInstance, names: Names) -> RatedPart:

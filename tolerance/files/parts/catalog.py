@@ -221,12 +221,10 @@ class PartCatalog:
 
         `in_netlist` has the ratings that the netlist gives it, by quantity.
         """
-        figures = overlay(
-            self.classes.get(part_class, {}),
-            {f"ratings.{quantity}": figure for quantity, figure in (in_netlist or {}).items()},
-            self.shared_figures(name, part_numbers),
-            self.entry(name),
-        )
+        written = {f"ratings.{quantity}": figure for quantity, figure in (in_netlist or {}).items()}
+        shared = self.shared_figures(name, part_numbers)
+        self.compare(name, shared, written)
+        figures = overlay(self.classes.get(part_class, {}), written, shared, self.entry(name))
         ratings = {}
         for key, figure in figures.items():
             table, _, quantity = key.partition(".")
