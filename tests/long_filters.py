@@ -42,11 +42,13 @@ class LongFilter:
             return gain.real / OMEGA @ np.sin(OMEGA[:, None] * at) / (32 * np.pi)
         return 20 * np.log10(np.abs(gain))
 
-    def problem(self):
+    def problem(self, offset=0.0):
+        """An `offset` is added to the response, divided by a gain that scatters by 30%."""
         names = [f"{'RRCC'[k % 4]}{k}" for k in range(len(self.shares))]
 
         def model(values, at):
-            return {"y": self.responses(np.array([values[name] for name in names]), at)[0]}
+            [response] = self.responses(np.array([values[name] for name in names]), at)
+            return {"y": response + offset / values.get("gain", 1)}
 
         content = {
             "parameters": {
@@ -56,6 +58,8 @@ class LongFilter:
             "circuit": {"kind": "python", "responses": {"y": "V"}},
             "specs": [{"response": "y", "band": list(self.band), "upper": 2, "lower": -2}],
         }
+        if offset:
+            content["parameters"]["gain"] = {"value": 1, "tolerance": "30%"}
         return tolerance.Problem.from_dict(content, function=model)
 
     def worst(self, sign):

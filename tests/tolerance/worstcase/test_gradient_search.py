@@ -125,17 +125,17 @@ def test_a_filter_with_tight_tolerances_loses_no_vertex(seed):
         assert row.worst == pytest.approx(expected.worst, abs=1e-5)
 
 
-@pytest.mark.parametrize("seed", [1, 3])
-def test_the_ringing_of_a_long_filter_needs_no_full_search(seed):
+@pytest.mark.parametrize(("seed", "offset"), [(1, 0.0), (3, 0.06)])
+def test_the_ringing_of_a_long_filter_needs_no_full_search(seed, offset):
     """The parts shift it by much of a period, so that a linear model misses it."""
     chain = LongFilter.of(seed)
-    result = check(chain.problem())
+    result = check(chain.problem(offset))
     assert result.details["full_search"] == []
     assert result.details["calls"] < 20 * len(chain.shares)
     upper, lower = result.margins
     # The reference tries only vertices, and the inside of the box may be a little worse.
-    assert -1e-6 < upper.worst - chain.worst(1) < 1e-3
-    assert -1e-6 < chain.worst(-1) - lower.worst < 1e-3
+    assert -1e-6 < upper.worst - (chain.worst(1) + offset / 0.7) < 1e-3
+    assert -1e-6 < chain.worst(-1) + offset / 1.3 - lower.worst < 1e-3
 
 
 def test_many_parts_get_the_full_search_for_an_effect_that_no_gradient_shows():

@@ -57,12 +57,16 @@ class CurvedModel(Tangent):
     def __init__(
         self,
         outcomes: SweptOutcomes,
-        centre: SweptOutcome,
+        tangent: Tangent,
         limit: int,
         trials: Sequence[SweptOutcome],
         rng: np.random.Generator,
     ) -> None:
+        centre = tangent.outcome
         super().__init__(outcomes, centre, limit)
+        # A part with a wide tolerance bends the response by itself, and not through an effect.
+        self._bends = tangent._bends
+        self.is_bent = tangent.is_bent
         trials = list(dict.fromkeys([centre, *trials]))
         boards = np.array([trial.offsets for trial in trials])
         sizes, directions = _effects(self)

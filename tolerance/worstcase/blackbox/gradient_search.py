@@ -265,7 +265,11 @@ class GradientSearch:
         boards: dict[tuple[SweptOutcome, int], Floats] = {}  # the sides of a specification share
         for model in models:
             centre = model.centre
-            if centre.parts.sum() <= _FEW_PARTS or not centre.is_finite or not centre.spread.all():
+            if (
+                centre.parts.sum() <= _FEW_PARTS
+                or not centre.is_monotonic
+                or not centre.spread.all()
+            ):
                 self.doubted.add(model.limit)
                 continue
             key = centre.outcome, outcomes.limits[model.limit].index
@@ -276,7 +280,7 @@ class GradientSearch:
             if highest == np.inf:
                 self.doubted.add(model.limit)
                 continue
-            model.centre = CurvedModel(outcomes, centre.outcome, model.limit, trials, self._rng)
+            model.centre = CurvedModel(outcomes, centre, model.limit, trials, self._rng)
             model.misfit = model.centre.misfit
             model.most_misfit = _MOST_MISFIT
             if self._share_of_misfit(model, highest) > _MOST_MISFIT:
