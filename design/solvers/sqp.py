@@ -30,6 +30,8 @@ _GOOD = 0.6
 # A step that was spoilt by a function which the model lacked was hardly too long. So the radius
 # shrinks only to this share of it.
 _AFTER_NEW_FUNCTION = 0.8
+_EXPLAINED = 0.5  # that holds if the function's slope explains most of the trial's rise
+_NEAR = 1e-3  # a step this short leaves only the very narrowest resonance
 _CORRECTION = 0.5  # a correction is at most this share of the last move, so that they converge
 _MOST_CORRECTIONS = 3  # they converge like Newton's method, so more would mean a step too long
 POLISH = 1e-4  # of the usual tolerance: finer gains are lost in the rounding of the subproblem
@@ -211,23 +213,42 @@ class _SqpRun:
         top = rejected.f.argmax()
         before = self.overlooked
         self.overlooked = np.inf
-        if rejected.F < np.inf and point.rows(rejected.evaluation.keys[[top]])[0] < 0:
+        is_new = point.rows(rejected.evaluation.keys[[top]])[0] < 0
+        if rejected.F < np.inf and is_new and not self._has_levelled_off(rejected):
             excess = rejected.F + rejected.J[top] @ (point.z - rejected.z) - point.F
             self.overlooked = excess if excess > self.trials.tolerance(point) else np.inf
         return before < np.inf and abs(self.overlooked - before) < _POOR * before
+
+    def _has_levelled_off(self, trial: Point) -> bool:
+        """Say whether a trial lies on a far plateau, whose height says nothing of the point."""
+        point = self.point
+        slope, slope_at_point = (np.abs(p.J[p.f.argmax()]).max() for p in (trial, point))
+        is_far = np.abs(trial.z - point.z).max() > _NEAR
+        return bool(is_far and slope < _POOR * slope_at_point)
 
     def _update_trust_radius(self, step: ProposedStep, trial: Point) -> None:
         """Shrink or grow the trust region, by comparing the actual and the predicted decrease."""
         length = float(np.abs(step.h).max())
         decrease = self.point.F - trial.F
         predicted = self.point.F - step.value
-        unforeseen = trial.evaluation.keys[trial.f.argmax()] not in self.model.keys
-        if decrease < _POOR * predicted and unforeseen and trial.F < np.inf:
+        if decrease < _POOR * predicted and self._met_a_new_function(trial):
             self.radius = min(self.radius, _AFTER_NEW_FUNCTION * length)
         elif decrease < _POOR * predicted:
             self.radius = length * (0.5 if decrease > -predicted else 0.25)
         elif decrease > _GOOD * predicted:
             self.radius = max(self.radius, 2 * length)
+
+    def _met_a_new_function(self, trial: Point) -> bool:
+        """Say whether a function that the model lacked has spoilt a trial by rising along the step.
+
+        One that is high but has hardly any slope does not count. It has levelled off far from the
+        point, as a detuned filter's return loss does, so the step was much too long.
+        """
+        top = trial.f.argmax()
+        if trial.F == np.inf or trial.evaluation.keys[top] in self.model.keys:
+            return False
+        rise = trial.J[top] @ (trial.z - self.point.z)
+        return bool(rise > _EXPLAINED * (trial.F - self.point.F))
 
 
 def _extend_model(model: Linearisation, rejected: Point) -> Linearisation:

@@ -1,5 +1,7 @@
 """Every method against known optima and SLSQP, and the promises that `Solver` makes to a driver."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy.optimize import LinearConstraint
@@ -184,6 +186,20 @@ def test_projection_and_conflicts_in_picofarads():
     with pytest.raises(InfeasibleError) as caught:
         feasible_point(start, region_of(2, None, [*rows, LinearConstraint([1, 1], ub=5e-12)]))
     assert caught.value.rows == [0, 2]
+
+
+def test_a_step_far_beyond_a_narrow_dip_is_not_taken_for_a_missed_function():
+    keys = itertools.count()
+
+    def objective(x):
+        """A resonance, whose function has a new key at each evaluation."""
+        detuning = (x[0] - 1.01) / 0.01
+        depth = 1 / (1 + detuning**2)
+        slope = 200 * detuning * depth**2
+        return Evaluation(np.array([-depth]), np.array([[slope]]), np.array([next(keys)]))
+
+    solution = Solver(objective, np.ones(1), region_of(1, None, ())).solve()
+    assert solution.value < -0.99
 
 
 def test_a_start_that_lacks_the_largest_function_ends_at_once():
