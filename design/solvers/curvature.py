@@ -66,3 +66,16 @@ def bfgs_update(B: Floats, s: Floats, y: Floats) -> Floats:
     y = share_of_y * y + share_of_Bs * Bs
     sy = max(sy, _DAMPING * sBs)
     return bfgs_entry(B, Bs[:, None], Bs / sBs, y[:, None], y / sy)
+
+
+def bfgs_updates(B: Floats, s: Floats, y: Floats) -> Floats:
+    """Return the `bfgs_update` of each of P estimates (P, n, n), with steps and changes (P, n)."""
+    Bs = np.einsum("pij,pj->pi", B, s)
+    sBs = (s * Bs).sum(axis=1, keepdims=True)
+    sy = (s * y).sum(axis=1, keepdims=True)
+    shares = [damping(*pair, _DAMPING) for pair in np.hstack([sBs, sy]).tolist()]
+    share_of_y, share_of_Bs = np.array(shares).T[:, :, None]
+    y = share_of_y * y + share_of_Bs * Bs
+    sy = np.maximum(sy, _DAMPING * sBs)
+    updated = bfgs_entry(B, Bs[:, :, None], (Bs / sBs)[:, None], y[:, :, None], (y / sy)[:, None])
+    return np.where(sBs[:, None] > 0, updated, B)

@@ -19,6 +19,9 @@ SearchKind = Literal["analytic", "black-box", "tuned"]
 
 # Samples of a band for a costly model that names no number: the usual sweep of a network analyser.
 _USUAL_SAMPLES = 101
+# A circuit has trimmers because a few percent matter to it. A longer first step would leave their
+# reach, and the worst boards that are followed would say nothing of the new design.
+_FIRST_TUNED_STEP = 0.05
 
 
 class Effort(NamedTuple):
@@ -41,6 +44,7 @@ class Effort(NamedTuple):
 
     # The work around the search.
     detours: bool = True  # centering may spend searches on trials that will probably fail
+    first_step: float | None = None  # of centering, as a share of the values, if not the solver's
     restarts: int = 7  # of centering at most, unless the user names a number
     uneven_starts: int = 3  # of tolerance assignment, to leave a symmetric design
     stock_nodes: int = 150  # of branch and bound over stock values
@@ -74,6 +78,7 @@ def effort_for(problem: ToleranceProblem, limits: Iterable[Limit] | None = None)
             search="tuned",
             any_outcome_known=False,
             bounds_other_designs=False,
+            first_step=_FIRST_TUNED_STEP,
             detours=False,
             restarts=1,
             yield_samples=min(effort.yield_samples, 10_000),

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, Ints, first_rows
+from design.arrays import Floats, Ints
 from tolerance.worstcase.cases import NO_KEY, Cases
 from tolerance.worstcase.tuning.probes import ErrorTable, WorstSample
 from tolerance.worstcase.tuning.tuner import (
@@ -79,6 +79,14 @@ class _Piece(NamedTuple):
     pull: Floats
 
 
+class _WeightedSum(NamedTuple):
+    """A weighted sum of a group's sampled errors, and the trimmer settings at which it holds."""
+
+    weights: Floats
+    value: float
+    settings: Floats
+
+
 def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
     """Convert a finished tuning into a `TunedBoard`, with its worst cases and gradients."""
     pieces = []
@@ -87,12 +95,12 @@ def tuned_board_from(tuner: Tuner, tuning: Tuning) -> TunedBoard:
     for group in tuning.groups:
         members = [index for index in group.tables if index in aims]
         value = max(tuning.worst[index].error for index in members)
-        first = _weighted_piece(tuner, tuning, group, group.multipliers, value, tuning.settings)
-        pieces.append(first)
+        sums = [_WeightedSum(group.multipliers, value, tuning.settings)]
         if len(group.trimmers) <= _MOST_TRIMMERS:
-            for weights, height, settings in _dual_vertices(tuner, tuning, group):
-                height = min(height, value)
-                pieces.append(_weighted_piece(tuner, tuning, group, weights, height, settings))
+            vertices = _dual_vertices(tuner, tuning, group)
+            sums += [vertex._replace(value=min(vertex.value, value)) for vertex in vertices]
+        first, *further = _weighted_pieces(tuner, tuning, group, sums)
+        pieces += [first, *further]
         aims |= {index: aims[index]._replace(gradient=first.gradient) for index in members}
         idle -= set(members)
     idle_pieces = [aims[index] for index in sorted(idle)]
@@ -126,7 +134,8 @@ def aim_gradients(tuner: Tuner, tuning: Tuning) -> Floats:
     """
     gradients: dict[int, Floats] = {}
     for group in tuning.groups:
-        piece = _weighted_piece(tuner, tuning, group, group.multipliers, 0.0, tuning.settings)
+        lagrangian = _WeightedSum(group.multipliers, 0.0, tuning.settings)
+        [piece] = _weighted_pieces(tuner, tuning, group, [lagrangian])
         gradients |= dict.fromkeys(group.tables, piece.gradient)
     for index in set(tuner.aims) - set(gradients):
         gradients[index] = _worst_piece(tuner, tuning, index).gradient
@@ -158,16 +167,17 @@ def _pieces_as_cases(tuner: Tuner, tuning: Tuning, pieces: list[_Piece]) -> Case
 def _derivatives(
     tuner: Tuner, tuning: Tuning, table: ErrorTable, weights: Floats, settings: Floats
 ) -> Floats:
-    """Return two gradients of a weighted sum of the table's errors, as the rows of an array.
+    """Return two gradients of each of K weighted sums of the table's errors, shaped (2, K, n).
 
     The first is by the nominal values, and the second by the board's position within the
-    tolerances.
+    tolerances. `weights` and `settings` have a row for each sum.
     """
-    by_parameter = np.einsum("sf,sfi->si", weights.reshape(table.error.shape), table.by_parameter)
-    places = np.tile(tuning.place, (len(by_parameter), 1))
-    by_place, _ = tuner.situations.slopes(places, table.plan.situations)
-    by_nominal = tuner.probes[tuner.aims[0]].box.by_nominal(table.offsets, by_parameter, settings)
-    return np.array([by_nominal.sum(axis=0), (by_place * by_parameter).sum(axis=0)])
+    by_sample = weights.reshape(len(weights), *table.error.shape)
+    by_parameter = np.einsum("ksf,sfi->ksi", by_sample, table.by_parameter)
+    box = tuner.probes[tuner.aims[0]].box
+    by_nominal = box.by_nominal(table.offsets, by_parameter, settings[:, None])
+    by_place = tuner.situations.slopes_by_place(tuning.place, table.plan.situations)
+    return np.array([by_nominal, by_place * by_parameter]).sum(axis=2)
 
 
 def _sample_at(table: ErrorTable, row: int, error: float) -> WorstSample:
@@ -180,7 +190,7 @@ def _sample_at(table: ErrorTable, row: int, error: float) -> WorstSample:
 def _single_piece(tuner: Tuner, tuning: Tuning, index: int, row: int) -> _Piece:
     table = tuning.tables[index]
     weights = np.eye(1, table.error.size, row)
-    gradient, pull = _derivatives(tuner, tuning, table, weights, tuning.settings)
+    gradient, pull = _derivatives(tuner, tuning, table, weights, tuning.settings[None])[:, 0]
     sample = _sample_at(table, row, float(table.error.flat[row]))
     return _Piece(index, sample, gradient, pull)
 
@@ -199,33 +209,31 @@ def _next_highest_peaks(tuner: Tuner, tuning: Tuning, index: int) -> list[_Piece
     return [_single_piece(tuner, tuning, index, row) for row in rows[1 : 1 + _FURTHER_PIECES]]
 
 
-def _weighted_piece(
-    tuner: Tuner,
-    tuning: Tuning,
-    group: GroupSetting,
-    weights: Floats,
-    value: float,
-    settings: Floats,
-) -> _Piece:
-    """Return a `_Piece` for a weighted sum of the errors of limits that share trimmers.
+def _weighted_pieces(
+    tuner: Tuner, tuning: Tuning, group: GroupSetting, sums: list[_WeightedSum]
+) -> list[_Piece]:
+    """Return weighted sums of the errors in a group of limits as pieces, with their gradients.
 
-    The sum is reported under the minimised limit that has the largest weight.
+    Each is reported under the minimised limit that has the largest weight in it.
     """
-    ends = np.cumsum([table.error.size for table in group.tables.values()])
-    shares = dict(zip(group.tables, np.split(weights, ends[:-1]), strict=True))
-    gradient, pull = sum(
-        (
-            group.lines[index].slope * _derivatives(tuner, tuning, table, shares[index], settings)
-            for index, table in group.tables.items()
-            if shares[index].any()
-        ),
-        start=np.zeros((2, len(settings))),
-    )
+    weights, values, settings = map(np.array, zip(*sums, strict=True))
+    derivatives = np.zeros((2, *settings.shape))
+    shares = {}
+    for index, table in group.tables.items():
+        shares[index] = weights[:, : table.error.size]
+        weights = weights[:, table.error.size :]
+        if shares[index].any():
+            slope = group.lines[index].slope
+            derivatives += slope * _derivatives(tuner, tuning, table, shares[index], settings)
     aims = [index for index in group.tables if group.lines[index] == ErrorMap()]
-    index = max(aims, key=lambda i: (shares[i].max(), tuning.worst[i].error))
-    table = group.tables[index]
-    row = shares[index].argmax() if shares[index].any() else table.error.argmax()
-    return _Piece(index, _sample_at(table, int(row), value), gradient, pull)
+    largest = {index: shares[index].max(axis=1).tolist() for index in aims}
+    pieces = []
+    for k, value in enumerate(values.tolist()):
+        index = max(aims, key=lambda i: (largest[i][k], tuning.worst[i].error))
+        table = group.tables[index]
+        row = shares[index][k].argmax() if largest[index][k] else table.error.argmax()
+        pieces.append(_Piece(index, _sample_at(table, int(row), value), *derivatives[:, k]))
+    return pieces
 
 
 def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
@@ -244,13 +252,11 @@ def _peak_rows(tuner: Tuner, tables: dict[int, ErrorTable]) -> Ints:
     return np.flatnonzero(np.concatenate(marks))
 
 
-def _dual_vertices(
-    tuner: Tuner, tuning: Tuning, group: GroupSetting
-) -> list[tuple[Floats, float, Floats]]:
+def _dual_vertices(tuner: Tuner, tuning: Tuning, group: GroupSetting) -> list[_WeightedSum]:
     """Return the next-best basic solutions of the dual of the linearised tuning problem.
 
-    Each is a tuple of multipliers, objective value and trimmer settings. They show which errors
-    will become active next, and so where the error after tuning has its next kinks.
+    They show which errors will become active next, and so where the error after tuning has its next
+    kinks.
     """
     count = len(group.trimmers)
     functions, by_trimmer = minimax_functions(group.tables, group.lines, group.trimmers)
@@ -264,25 +270,28 @@ def _dual_vertices(
     # The dual has a row for each function and each nearer end: its slopes, and 1 for a function.
     slopes = by_trimmer[rows] * tuner.reach[group.trimmers]
     scale = np.abs(slopes).max() or 1.0
-    matrix = np.block(
-        [[slopes / scale, np.ones((len(rows), 1))], [np.diag(nearer_ends), np.zeros((count, 1))]]
-    )
+    matrix = np.zeros((len(rows) + count, count + 1))
+    matrix[: len(rows), :count] = slopes / scale
+    matrix[: len(rows), count] = 1.0
+    matrix[len(rows) :, :count] = np.diag(nearer_ends)
     values = np.concatenate([functions[rows], scale * (np.abs(present) - 1)])
     bases = _row_combinations(len(matrix), count + 1)
     bases = bases[np.abs(np.linalg.det(matrix[bases])) > _SINGULAR]
     vertices = np.zeros((len(bases), len(matrix)))
-    np.put_along_axis(vertices, bases, np.linalg.inv(matrix[bases])[:, -1], axis=1)
+    last_row = np.eye(count + 1)[-1]
+    vertices[np.arange(len(bases))[:, None], bases] = np.linalg.solve(matrix[bases].mT, last_row)
     vertices = vertices[(vertices > -_ROUNDING).all(axis=1)]
     vertices = vertices[np.argsort(-vertices @ values, kind="stable")]
 
     pieces = []
-    for vertex in vertices[first_rows(vertices.round(9) + 0.0)][: 1 + _FURTHER_PIECES]:
+    distinct = {(vertex.round(9) + 0.0).tobytes(): vertex for vertex in vertices}
+    for vertex in list(distinct.values())[: 1 + _FURTHER_PIECES]:
         weights = np.zeros(len(functions))
         weights[rows] = vertex[: len(rows)]
         settings = tuning.settings.copy()
         settings[group.trimmers] = np.where(vertex[len(rows) :] > _ROUNDING, nearer_ends, present)
         if np.abs(weights - group.multipliers).max() > _SAME_WEIGHTS:
-            pieces.append((weights, float(vertex @ values), settings))
+            pieces.append(_WeightedSum(weights, float(vertex @ values), settings))
     return pieces[:_FURTHER_PIECES]
 
 

@@ -17,7 +17,8 @@ from tolerance.worstcase.tuning.prediction import SettingPredictor
 from tolerance.worstcase.tuning.setup import TuningSetup
 from tolerance.worstcase.tuning.tasks import TuningTask, run_tuning_task, tune_boards
 
-_BOARDS_IN_TASK = 6  # which take some tens of milliseconds, far longer than a round trip
+# Boards that are tuned side by side. They take tens of milliseconds, far longer than a round trip.
+_BOARDS_IN_TASK = 48
 
 
 class Population:

@@ -34,8 +34,7 @@ class SettingPredictor(NamedTuple):
             tables = [table for index, table in group.tables.items() if index in tuner.aims]
             by_place = []
             for table in tables:
-                places = np.tile(tuning.place, (len(table.error), 1))
-                moves, _ = tuner.situations.slopes(places, table.plan.situations)
+                moves = tuner.situations.slopes_by_place(tuning.place, table.plan.situations)
                 by_place.append((table.by_parameter * moves[:, None]).reshape(-1, size))
             by_setting = [(table.by_parameter * tuner.reach).reshape(-1, size) for table in tables]
             errors = np.concatenate([table.error.ravel() for table in tables])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from design.arrays import Floats, Ints, first_rows
+from design.arrays import Bools, Floats, Ints, first_rows
 from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.blackbox.curves import CurveSampler
@@ -61,6 +61,18 @@ class ErrorTable(NamedTuple):
     by_parameter: Floats  # (S, F, n); zero where there is no derivative
 
 
+class StackedSamples(NamedTuple):
+    """The samples of one limit on P boards, as arrays that can be evaluated in one call.
+
+    A board with fewer situations or frequencies than the others has its last one repeated.
+    """
+
+    plans: Sequence[SamplingPlan]
+    offsets: Floats  # (P, S, n)
+    frequencies: Floats  # (P, F)
+    is_planned: Bools  # (P, S, F), false for the repeats
+
+
 class LimitProbe:
     """Evaluates one limit's error for boards with given part values and trimmer settings."""
 
@@ -79,6 +91,53 @@ class LimitProbe:
         """Evaluate one board at all the plan's samples, and return its errors and gradients."""
         places = np.tile(place, (len(plan.situations), 1))
         return self._table_at(self._situations.offsets(places, plan.situations), settings, plan)
+
+    def tables(
+        self, places: Floats, settings: Floats, plans: Sequence[SamplingPlan]
+    ) -> list[ErrorTable]:
+        """Return the `table` of each of several boards, which have a plan each."""
+        if self._sampler:
+            return list(map(self.table, places, settings, plans))
+        return self.tables_of(self.stack(places, plans), settings)
+
+    def stack(self, places: Floats, plans: Sequence[SamplingPlan]) -> StackedSamples:
+        """Gather the samples of the boards at `places`, which have a plan each."""
+        frequencies, has_frequency = _padded([plan.frequencies for plan in plans])
+        situations, has_situation = _padded([plan.situations for plan in plans])
+        count = situations.shape[1]
+        offsets = self._situations.offsets(places.repeat(count, axis=0), np.vstack(situations))
+        is_planned = has_situation[:, :, None] & has_frequency[:, None]
+        return StackedSamples(
+            plans, offsets.reshape(len(plans), count, -1), frequencies, is_planned
+        )
+
+    def stacked_errors(
+        self, offsets: Floats, settings: Floats, frequencies: Floats
+    ) -> tuple[Floats, Floats, Floats]:
+        """Evaluate P boards in S situations each (P, S, n), at their own `frequencies` (P, F).
+
+        Return the errors (P, S, F), their slopes by frequency, and their gradients by parameter.
+        This suits only a model that is cheap to evaluate.
+        """
+        boards, count, size = offsets.shape
+        points = self.box.points(offsets.reshape(-1, size), settings.repeat(count, axis=0))
+        frequencies = frequencies.repeat(count, axis=0)
+        error, slope, gradient = self.limit.errors(self.box.model, points, frequencies, "all")
+        assert slope is not None and gradient is not None
+        if not np.isfinite(gradient).all():
+            gradient = np.where(np.isfinite(gradient), gradient, 0)
+        shape = boards, count, -1
+        return never_nan(error).reshape(shape), slope.reshape(shape), gradient.reshape(*shape, size)
+
+    def tables_of(self, samples: StackedSamples, settings: Floats) -> list[ErrorTable]:
+        """Evaluate all boards of a stack at their `settings`, and return a table for each."""
+        errors, _, slopes = self.stacked_errors(samples.offsets, settings, samples.frequencies)
+        tables = []
+        for board, plan in enumerate(samples.plans):
+            planned = board, slice(len(plan.situations)), slice(len(plan.frequencies))
+            offsets = samples.offsets[planned[:2]]
+            tables.append(ErrorTable(plan, offsets, errors[planned], slopes[planned]))
+        return tables
 
     def retable(self, table: ErrorTable, settings: Floats) -> ErrorTable:
         """Evaluate the same board at the same samples as `table`, with other trimmer settings."""
@@ -170,6 +229,14 @@ class LimitProbe:
             error = values.value
             slopes = np.asarray(values.by_parameter)
         return ErrorTable(plan, offsets, never_nan(error), np.where(np.isfinite(slopes), slopes, 0))
+
+
+def _padded(arrays: Sequence[Floats]) -> tuple[Floats, Bools]:
+    """Stack arrays of unequal lengths by repeating their last rows. Also mark the original rows."""
+    lengths = np.array([len(array) for array in arrays])[:, None]
+    rows = np.arange(lengths.max())
+    firsts = lengths.cumsum(axis=0) - lengths
+    return np.concatenate(arrays)[firsts + np.minimum(rows, lengths - 1)], rows < lengths
 
 
 def largest_sample(table: ErrorTable) -> WorstSample:

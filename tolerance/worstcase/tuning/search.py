@@ -28,7 +28,7 @@ from tolerance.worstcase.tuning.population import Population, distinct_boards, p
 from tolerance.worstcase.tuning.ranges import extreme_case
 from tolerance.worstcase.tuning.setup import limits_by_priority, prepare_tuning
 from tolerance.worstcase.tuning.situations import Situations
-from tolerance.worstcase.tuning.tasks import climb_board, tune_boards
+from tolerance.worstcase.tuning.tasks import climb_tuned_boards, tune_boards
 from tolerance.worstcase.tuning.vertices import account_for_vertices
 
 # Every search tunes every vertex of up to this many parts, as a search would take as many boards.
@@ -41,6 +41,7 @@ _INSIDE_STARTS = 6
 _COSTLY_INSIDE_STARTS = 2
 _CLIMBS = 6
 _QUICK_INSIDE_CLIMBS = 2
+_CLIMBS_IN_TASK = 6  # whose starting boards are tuned side by side
 _QUICK_STEPS = 5  # of a climb, which goes on in the next search
 _THOROUGH_STEPS = 30
 _LEVEL = 1e-6  # of the response: a gradient that gains less than this over the box is level
@@ -228,7 +229,9 @@ class _BoardSearch:
         if not starts:
             return
         steps = _THOROUGH_STEPS if self._is_thorough else _QUICK_STEPS
-        tops = population.run(climb_board, 1, *places_and_settings(starts), steps)
+        tops = population.run(
+            climb_tuned_boards, _CLIMBS_IN_TASK, *places_and_settings(starts), steps
+        )
         # A top stands for its start, unless the start is the worst board of some other aim.
         needed = {id(board) for board in population.worst_for_each_aim()}
         population.discard(
@@ -259,7 +262,7 @@ class _BoardSearch:
                 starts = np.array([predicted, 0 * board.settings, -board.settings]) + 0.0
                 starts = starts[first_rows(starts)]
             places = np.tile(board.place, (len(starts), 1))
-            population.keep(population.run(tune_boards, 1, places, starts))
+            population.keep(population.run(tune_boards, len(starts), places, starts))
 
     def _sweeps_raise_error(self) -> bool:
         """Retune the worst boards with a full sweep of conditions. Say whether an error rose."""

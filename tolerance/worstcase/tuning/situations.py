@@ -10,6 +10,8 @@ can, and at 1 they all raise it.
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from design.arrays import Floats, Ints
@@ -69,6 +71,19 @@ class Situations:
         boards, rows, conditions = self._boards(places, situations)
         slopes = boards.slopes_at(rows, conditions)
         return slopes[:, 0], np.abs(slopes[:, 1:]).sum(axis=1)
+
+    def slopes_by_place(self, place: Floats, situations: Floats) -> Floats:
+        """Return the first result of `slopes` for one board in several situations.
+
+        It is a single row if it is the same in all of them.
+        """
+        if not self._problem.tolerances.drift:
+            return self._slopes_without_drift
+        return self.slopes(np.tile(place, (len(situations), 1)), situations)[0]
+
+    @cached_property
+    def _slopes_without_drift(self) -> Floats:
+        return self.slopes(np.zeros((1, len(self._nominal))), self.first()[:1])[0]
 
     def of_outcomes(self, offsets: Floats) -> tuple[Floats, Floats]:
         """Split tolerance-box offsets into initial part offsets, and rows of conditions and drift.

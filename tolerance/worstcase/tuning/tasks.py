@@ -60,15 +60,21 @@ def errors_at(tuner: Tuner, places: Floats, settings: Floats, exact: bool) -> li
     return list(table)
 
 
-def climb_board(tuner: Tuner, places: Floats, settings: Floats, steps: int) -> list[TunedBoard]:
-    """Change one board's part values to maximise its error after tuning, in at most `steps`.
+def climb_tuned_boards(
+    tuner: Tuner, places: Floats, settings: Floats, steps: int
+) -> list[TunedBoard]:
+    """Move each board towards a local maximum of its tuned error, in this many steps at most.
 
-    A board may have several locally best trimmer settings, and its error is the least of theirs.
-    The maximum then lies where two such settings tie. So each setting's error is tracked as a
-    separate minimax function.
+    A board may have several locally best settings, and its error is the least of theirs. The
+    maximum then lies where two of them tie, so each is followed as a function of its own.
     """
+    boards = tune_boards(tuner, np.vstack([places, places]), np.vstack([settings, -settings]))
+    return [_climb_from(tuner, boards[row :: len(places)], steps) for row in range(len(places))]
+
+
+def _climb_from(tuner: Tuner, highest: list[TunedBoard], steps: int) -> TunedBoard:
+    """Climb from one board, of which `highest` holds the tunings from two opposite settings."""
     toleranced = tuner.situations.toleranced
-    highest = tune_boards(tuner, places.repeat(2, axis=0), np.vstack([settings, -settings]))
     if np.abs(highest[0].settings - highest[1].settings).max() < _SAME_SETTING:
         highest = [_best_tuned(highest)]
 
@@ -86,9 +92,9 @@ def climb_board(tuner: Tuner, places: Floats, settings: Floats, steps: int) -> l
         return Evaluation(-errors, -pulls, np.arange(len(branches)))
 
     with suppress(NotFiniteError):
-        start = places[0, toleranced]
+        start = highest[0].place[toleranced]
         solver_in_unit_box(negative_errors, start, steps, tuner.problem.noise).solve()
-    return [_best_tuned(highest)]
+    return _best_tuned(highest)
 
 
 def _best_tuned(branches: list[TunedBoard]) -> TunedBoard:

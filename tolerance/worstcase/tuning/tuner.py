@@ -13,6 +13,7 @@ trimmer are tuned apart, so that the margin of one does not depend on another.
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -23,6 +24,8 @@ import numpy as np
 from design.arrays import Bools, Floats, Ints
 from design.solvers.interface import Evaluation, NotFiniteError, Objective, Region
 from design.solvers.methods import Solver
+from design.solvers.side_by_side import minimise_side_by_side
+from tolerance.problem.effort import effort_for
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.worstcase.tuning.probes import (
     ErrorTable,
@@ -32,6 +35,7 @@ from tolerance.worstcase.tuning.probes import (
     largest_sample,
 )
 from tolerance.worstcase.tuning.situations import Situations
+from tolerance.worstcase.tuning.stacked import StackedErrors
 
 _EXCHANGES = 8  # a peak's place converges quadratically, so this only bounds the time
 _EVALUATIONS = 40  # of one run of the solver, which usually needs under ten
@@ -88,6 +92,8 @@ class Tuning:
     moved_by: dict[int, Bools] = field(default_factory=dict)  # the trimmers that move each limit
     ceilings: dict[int, float] = field(default_factory=dict)  # of the guards that cannot meet 0
     fallback: Floats | None = None  # the settings that are best for the guards
+    # The solver's last estimate of the curvature, by the indices of a group of trimmers as bytes.
+    hessians: dict[bytes, Floats] = field(default_factory=dict)
 
     @property
     def is_adjusted(self) -> bool:
@@ -126,6 +132,9 @@ class Tuner:
             nominal
         )  # (n,) what a setting of 1 adds
         self._precision = precision
+        self._is_cheap = effort_for(
+            problem, [p.limit for p in self.probes.values()]
+        ).spare_evaluations
         self._negligible = problem.noise / 10  # the share of a response that counts as no change
         self._guarded_specs = [index for index in self.guards if index < len(problem.limits)]
         self._earlier_stage = None
@@ -188,20 +197,22 @@ class Tuner:
         """Tune by the exchange method: optimise on samples, add the worst points, and repeat."""
         starts = {id(tuning): tuning.settings.copy() for tuning in tunings}
         for _ in range(_EXCHANGES):
+            if not tunings:
+                break
+            self._tabulate(tunings, self.aims)
             for tuning in tunings:
-                self._tabulate(tuning, self.aims)
                 # If nothing is to be adjusted, the search for poles alone judges the stability.
                 is_moved = tuning.is_adjusted or any(map(np.any, tuning.moved_by.values()))
                 if is_moved or roughly or self._guarded_specs:
-                    self._tabulate(tuning, self.guards)
+                    self._tabulate([tuning], self.guards)
                     self._restore_guards(tuning, starts[id(tuning)])
-                self._solve(tuning)
+            self._solve(tunings)
             self.find_worst(tunings, self.aims)
             self.find_worst([tuning for tuning in tunings if tuning.is_adjusted], self.guards)
             tunings = [tuning for tuning in tunings if not self._is_finished(tuning, roughly)]
         for tuning in tunings:
             if self._misses_guard(tuning):
-                self._tabulate(tuning, self.plans)
+                self._tabulate([tuning], self.plans)
                 self._restore_guards(tuning, starts[id(tuning)])
                 tuning.groups = []
                 self.find_worst([tuning], self.plans)
@@ -234,11 +245,17 @@ class Tuner:
         """Return the magnitude of a response with this error, as a scale for comparisons."""
         return abs(error) + max(self.probes[index].limit.size for index in limits) or 1.0
 
-    def _tabulate(self, tuning: Tuning, limits: Iterable[int]) -> None:
+    def _tabulate(self, tunings: Sequence[Tuning], limits: Iterable[int]) -> None:
+        """Evaluate these limits at each board's present settings and planned samples."""
+        places = np.array([tuning.place for tuning in tunings])
+        settings = np.array([tuning.settings for tuning in tunings])
         for index in limits:
-            plan = tuning.plans[index]
-            tuning.tables[index] = self.probes[index].table(tuning.place, tuning.settings, plan)
-        self._record_trimmer_effects(tuning, limits)
+            plans = [tuning.plans[index] for tuning in tunings]
+            tables = self.probes[index].tables(places, settings, plans)
+            for tuning, table in zip(tunings, tables, strict=True):
+                tuning.tables[index] = table
+        for tuning in tunings:
+            self._record_trimmer_effects(tuning, limits)
 
     def _restore_guards(self, tuning: Tuning, start: Floats) -> None:
         """If a limit that must stay met is violated, go to the best settings for such limits."""
@@ -263,7 +280,7 @@ class Tuner:
                 elif least > 0:  # no setting is stable, which the search for poles reports
                     tuning.ceilings[index] = np.inf
         tuning.settings = tuning.fallback.copy()
-        self._tabulate(tuning, self.plans)
+        self._tabulate([tuning], self.plans)
 
     def _clearance(self, guard: int) -> float:
         """Return the safety margin that tuning tries to keep on a limit that must stay met."""
@@ -271,14 +288,76 @@ class Tuner:
             return _DAMPING
         return _NOISES_CLEAR * self.problem.noise * self._response_size([guard], 0.0)
 
-    def _solve(self, tuning: Tuning) -> None:
-        """Move each group of trimmers to the best setting for the board's sampled errors."""
-        while True:
-            groups = self._independent_groups(tuning)
-            tuning.groups = [self._solve_group(tuning, *group) for group in groups]
+    def _solve(self, tunings: list[Tuning]) -> None:
+        """Move each group of trimmers to the best setting for each board's sampled errors."""
+        while tunings:
+            boards_by_group = defaultdict(list)
+            for tuning in tunings:
+                tuning.groups = []
+                for group in self._independent_groups(tuning):
+                    boards_by_group[group].append(tuning)
+            for group, boards in boards_by_group.items():
+                limits = list(group[0])
+                trimmers = np.array(group[1])
+                if self._is_cheap:
+                    boards = self._solve_side_by_side(boards, limits, trimmers)
+                for tuning in boards:
+                    tuning.groups.append(self._solve_group(tuning, limits, trimmers))
             # A limit that the trimmers did not move at first may depend on them now.
-            if not (groups and self._record_trimmer_effects(tuning, tuning.tables)):
-                return
+            tunings = [t for t in tunings if t.groups and self._record_trimmer_effects(t, t.tables)]
+
+    def _solve_side_by_side(
+        self, tunings: list[Tuning], limits: list[int], trimmers: Ints
+    ) -> list[Tuning]:
+        """Do the work of `_solve_group` for many boards at once. Return those left unfinished."""
+        places = np.array([tuning.place for tuning in tunings])
+        settings = np.array([tuning.settings for tuning in tunings])
+        stacks = {
+            i: StackedErrors(self.probes[i], places, [t.tables[i] for t in tunings], i in self.aims)
+            for i in limits
+        }
+        lines = [self._error_maps(tuning, limits) for tuning in tunings]
+        widths = [stack.is_used.shape[1] for stack in stacks.values()]
+        maps = np.array([[line[index] for index in limits] for line in lines])
+        maps = maps.repeat(widths, axis=1)
+        is_used = np.hstack([stack.is_used for stack in stacks.values()])
+        levels = np.where(is_used, maps[:, :, 0], -np.inf)
+        slopes = maps[:, :, 1]
+
+        def objective(boards: Ints, x: Floats) -> tuple[Floats, Floats]:
+            trial = settings[boards]
+            trial[:, trimmers] = x
+            parts = [stack.at(boards, trial, trimmers) for stack in stacks.values()]
+            errors, gradients = map(np.hstack, zip(*parts, strict=True))
+            slope = slopes[boards]
+            jacobian = slope[:, :, None] * self.reach[trimmers] * gradients
+            return levels[boards] + slope * errors, jacobian
+
+        tolerances = _solver_tolerances(self._precision)
+        unknown = np.zeros((len(trimmers), len(trimmers)))
+        hessians = np.array([t.hessians.get(trimmers.tobytes(), unknown) for t in tunings])
+        solutions = minimise_side_by_side(objective, settings[:, trimmers], hessians, **tolerances)
+        settings[:, trimmers] = _snap_to_range_ends(solutions.x)
+        tables = {index: stack.tables(settings) for index, stack in stacks.items()}
+        by_limit = np.hsplit(solutions.multipliers, np.cumsum(widths)[:-1])
+        weights = dict(zip(limits, by_limit, strict=True))
+        unfinished = []
+        for row, tuning in enumerate(tunings):
+            board_tables = {index: tables[index][row] for index in limits}
+            tuning.plans |= {index: table.plan for index, table in board_tables.items()}
+            self._move_trimmers(tuning, trimmers, settings[row, trimmers], board_tables)
+            tuning.hessians[trimmers.tobytes()] = solutions.hessians[row]
+            # The solver saw the tops of parabolas, which the exact samples have to confirm.
+            value = max(lines[row][i].at(table.error.max()) for i, table in board_tables.items())
+            allowed = self._precision * self._response_size(limits, float(value))
+            if not (solutions.is_optimal[row] and abs(value - solutions.values[row]) <= allowed):
+                unfinished.append(tuning)
+                continue
+            multipliers = np.concatenate(
+                [stacks[i].table_weights(row, weights[i][row], tuning.plans[i]) for i in limits]
+            )
+            tuning.groups.append(GroupSetting(trimmers, board_tables, lines[row], multipliers))
+        return unfinished
 
     def _record_trimmer_effects(self, tuning: Tuning, limits: Iterable[int]) -> bool:
         """Record which trimmers affect each limit. Return whether a new dependence was found."""
@@ -294,7 +373,7 @@ class Tuner:
             tuning.moved_by[index] = known | moves
         return is_new
 
-    def _independent_groups(self, tuning: Tuning) -> list[tuple[list[int], Ints]]:
+    def _independent_groups(self, tuning: Tuning) -> list[tuple[tuple[int, ...], tuple[int, ...]]]:
         """Split the tuning into independent problems, each as (limit indices, trimmer indices)."""
         groups: list[tuple[set[int], set[int]]] = []
         for index, moved_by in tuning.moved_by.items():
@@ -309,7 +388,7 @@ class Tuner:
                 trimmers |= linked[1]
             groups.append((limits, trimmers))
         return [
-            (sorted(limits), np.array(sorted(trimmers)))
+            (tuple(sorted(limits)), tuple(sorted(trimmers)))
             for limits, trimmers in groups
             if limits.intersection(self.aims)
         ]
@@ -336,17 +415,23 @@ class Tuner:
             solver = solver_in_unit_box(objective, start, _EVALUATIONS, self._precision)
             solution = solver.solve()
             assert solution.multipliers is not None
-            best = np.where(np.abs(solution.x) > 1 - _AT_THE_END, np.sign(solution.x), solution.x)
+            best = _snap_to_range_ends(solution.x)
             objective(best)  # makes its tables, if that has moved it
             multipliers = solution.multipliers
         tables = tables_at[best.tobytes()]
-        if not np.array_equal(best, start):
-            tuning.settings[trimmers] = best
-            for index, table in tuning.tables.items():
-                if index not in tables:
-                    tuning.tables[index] = self.probes[index].retable(table, tuning.settings)
-            tuning.tables.update(tables)
+        self._move_trimmers(tuning, trimmers, best, tables)
         return GroupSetting(trimmers, tables, lines, multipliers)
+
+    def _move_trimmers(
+        self, tuning: Tuning, trimmers: Ints, settings: Floats, tables: dict[int, ErrorTable]
+    ) -> None:
+        """Give some trimmers new `settings`, at which `tables` hold. Renew the other tables too."""
+        has_moved = not np.array_equal(settings, tuning.settings[trimmers])
+        tuning.settings[trimmers] = settings
+        for index, table in tuning.tables.items():
+            if has_moved and index not in tables:
+                tuning.tables[index] = self.probes[index].retable(table, tuning.settings)
+        tuning.tables.update(tables)
 
     def _error_maps(self, tuning: Tuning, limits: list[int]) -> dict[int, ErrorMap]:
         """Return the affine map from each limit's error to a function for the minimax solver.
@@ -355,9 +440,11 @@ class Tuner:
         error of the minimised limits once that limit's margin falls below `_clearance`.
         """
         aims = [index for index in limits if index in self.aims]
+        lines = dict.fromkeys(limits, ErrorMap())
+        if aims == limits:
+            return lines
         present = max(tuning.tables[index].error.max() for index in aims)
         scale = self._response_size(aims, present)
-        lines = dict.fromkeys(limits, ErrorMap())
         for index in set(limits) - set(aims):
             ceiling = tuning.ceilings.get(index, 0.0)
             room = ceiling - tuning.tables[index].error.max()
@@ -384,11 +471,15 @@ def solver_in_unit_box(
     """Return a minimax solver for variables that each run from -1 to 1."""
     ones = np.ones(len(start))
     region = Region(-ones, ones, np.empty((0, len(start))), np.empty(0), np.empty(0))
-    options = {
-        "maxfev": evaluations,
-        "x_scale": 1.0,
-        "initial_step": 1.0,
-        "ftol": precision,
-        "gtol": 10 * precision**0.5,
-    }
-    return Solver(objective, start, region, "sqp", options)
+    options = {"maxfev": evaluations, "x_scale": 1.0, "initial_step": 1.0}
+    return Solver(objective, start, region, "sqp", options | _solver_tolerances(precision))
+
+
+def _solver_tolerances(precision: float) -> dict[str, float]:
+    """Return a solver's tolerances on the value and on the gradient, for this relative accuracy."""
+    return {"ftol": precision, "gtol": 10 * precision**0.5}
+
+
+def _snap_to_range_ends(settings: Floats) -> Floats:
+    """Put each setting that is all but at an end of its range at that end."""
+    return np.where(np.abs(settings) > 1 - _AT_THE_END, np.sign(settings), settings)

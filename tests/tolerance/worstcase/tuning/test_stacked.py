@@ -1,0 +1,29 @@
+"""Boards that are tuned side by side, against the same boards tuned one by one."""
+
+import numpy as np
+import pytest
+
+import tolerance
+from tests.examples import example
+from tolerance.worstcase.cases import Cases
+from tolerance.worstcase.tuning.setup import prepare_tuning
+from tolerance.worstcase.tuning.tasks import tune_boards
+
+
+@pytest.mark.parametrize("variant", ["plain", "conditions"])
+def test_the_tuned_errors_and_their_gradients_are_the_same(variant, monkeypatch):
+    keys = example("tuned-bandpass").to_dict()
+    if variant == "conditions":
+        del keys["parameters"]["RL"]
+        keys["conditions"] = {"RL": [45, 55]}
+    problem = tolerance.Problem.from_dict(keys)
+    size = len(problem.start)
+    setup, predictor = prepare_tuning(problem, problem.start, (0, 1, 2), Cases.empty(size), 1e-8)
+    tuner = setup.tuner(problem)
+    places = np.random.default_rng(0).uniform(-1, 1, (8, size)) * tuner.situations.toleranced
+    starts = predictor.predict(places)
+    together = tune_boards(tuner, places, starts)
+    monkeypatch.setattr(tuner, "_solve_side_by_side", lambda tunings, *_: tunings)
+    for board, alone in zip(together, tune_boards(tuner, places, starts), strict=True):
+        assert board.error == pytest.approx(alone.error, abs=2e-6)
+        assert board.piece_pulls[0] == pytest.approx(alone.piece_pulls[0], abs=0.02)

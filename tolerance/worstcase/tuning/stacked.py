@@ -1,0 +1,112 @@
+"""One limit's errors on many boards at once, as functions for the solver that tunes them together.
+
+A peak of the error moves as the trimmers do, so a fixed sample misses its top, and adding samples
+one by one converges slowly. Each peak is therefore followed as a function of its own. It is sampled
+at two close frequencies, which give a parabola, and the next evaluation is made at that vertex.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from design.arrays import Floats, Ints
+from tolerance.worstcase.cells import cell_widths
+from tolerance.worstcase.tuning.probes import ErrorTable, LimitProbe, SamplingPlan
+
+# Both are shares of the grid's cell. The second sample of a peak lies this far from the first,
+# which leaves the curvature some six digits.
+_TWIN = 1e-6
+_LONGEST_MOVE = 0.5  # of a peak in one evaluation, beyond which it is no parabola
+
+
+class StackedErrors:
+    """The errors of one limit at each board's planned samples, and then at that board's peaks.
+
+    The boards lie at `places`. Their `tables` give the plans, and show where the peaks are. Peaks
+    are followed in each board's worst situation, and only if `follows_peaks` is set.
+    """
+
+    def __init__(
+        self, probe: LimitProbe, places: Floats, tables: Sequence[ErrorTable], follows_peaks: bool
+    ) -> None:
+        self._probe = probe
+        self._places = places
+        self._samples = probe.stack(places, [table.plan for table in tables])
+        count = len(places)
+        planned = self._samples.is_planned
+        errors = np.full(planned.shape, -np.inf)
+        errors[planned] = np.concatenate([table.error.ravel() for table in tables])
+        self._situations = errors.max(axis=2).argmax(axis=1)
+        curves = errors[np.arange(count), self._situations]
+
+        # A kink has no parabola.
+        is_smooth = probe.limit.spec.domain.interval and not len(probe.box.kinks)
+        is_peak = np.zeros(curves.shape, bool)
+        if follows_peaks and is_smooth:
+            before, middle, after = curves[:, :-2], curves[:, 1:-1], curves[:, 2:]
+            is_peak[:, 1:-1] = (middle > before) & (middle >= after) & (after > -np.inf)
+        columns = np.argsort(~is_peak, axis=1, kind="stable")[:, : is_peak.sum(axis=1).max()]
+        self._has_peak = np.take_along_axis(is_peak, columns, 1)
+        self._peaks = np.take_along_axis(self._samples.frequencies, columns, 1)
+        self.is_used = np.hstack([planned.reshape(count, -1), self._has_peak])  # not padding
+
+    def at(self, boards: Ints, settings: Floats, trimmers: Ints) -> tuple[Floats, Floats]:
+        """Return the errors (P, m) of some `boards`, and their derivatives by the `trimmers`."""
+        samples = self._samples
+        frequencies = samples.frequencies[boards]
+        fixed = frequencies.shape[1]
+        peaks = self._peaks[boards]
+        if peaks.size:
+            grid = samples.plans[0].grid
+            cells = cell_widths(grid, peaks.ravel()).reshape(peaks.shape)
+            twin = _TWIN * cells
+            frequencies = np.hstack([frequencies, peaks, peaks + twin])
+        errors, slopes, gradients = self._probe.stacked_errors(
+            samples.offsets[boards], settings, frequencies
+        )
+        gradients = gradients[..., trimmers]
+        values = errors[:, :, :fixed].reshape(len(boards), -1)
+        jacobian = gradients[:, :, :fixed].reshape(len(boards), -1, len(trimmers))
+        if not peaks.size:
+            return values, jacobian
+
+        rows = np.arange(len(boards)), self._situations[boards]
+        here = *rows, slice(fixed, fixed + peaks.shape[1])
+        beside = *rows, slice(fixed + peaks.shape[1], None)
+        slope = slopes[here]
+        bend = (slopes[beside] - slope) / twin
+        # Where the curve is not concave, the peak has gone, and the sample stays where it is.
+        move = np.where(bend < 0, -slope / bend, 0.0)
+        move = move.clip(-_LONGEST_MOVE * cells, _LONGEST_MOVE * cells)
+        self._peaks[boards] = (peaks + move).clip(grid[0], grid[-1] - twin)
+        move = self._peaks[boards] - peaks
+        tops = errors[here] + move * (slope + bend * move / 2)
+        shift = (gradients[beside] - gradients[here]) * (move / twin)[:, :, None]
+        return np.hstack([values, tops]), np.hstack([jacobian, gradients[here] + shift])
+
+    def tables(self, settings: Floats) -> list[ErrorTable]:
+        """Return each board's table at its `settings`, with a column for each of its peaks."""
+        if not self._peaks.size:
+            return self._probe.tables_of(self._samples, settings)
+        plans = [
+            plan._replace(frequencies=np.union1d(plan.frequencies, peaks[has_peak]))
+            for plan, peaks, has_peak in zip(
+                self._samples.plans, self._peaks, self._has_peak, strict=True
+            )
+        ]
+        return self._probe.tables(self._places, settings, plans)
+
+    def table_weights(self, board: int, weights: Floats, plan: SamplingPlan) -> Floats:
+        """Move the `weights` of one board's functions to the samples of its new table's `plan`."""
+        planned = self._samples.is_planned[board]
+        if not self._peaks.size:
+            return weights[planned.ravel()]
+        table = np.zeros((len(plan.situations), len(plan.frequencies)))
+        columns = plan.frequencies.searchsorted(self._samples.plans[board].frequencies)
+        table[:, columns] = weights[: planned.size][planned.ravel()].reshape(len(table), -1)
+        has_peak = self._has_peak[board]
+        columns = plan.frequencies.searchsorted(self._peaks[board, has_peak])
+        np.add.at(table[self._situations[board]], columns, weights[planned.size :][has_peak])
+        return table.ravel()
