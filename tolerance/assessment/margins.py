@@ -14,7 +14,9 @@ from tolerance.assessment.budget import error_budget
 from tolerance.assessment.rss import rss_estimate
 from tolerance.assessment.tuning import trimmer_amounts
 from tolerance.centering.step import Step
+from tolerance.problem.drift import TEMPCO
 from tolerance.problem.effort import effort_for
+from tolerance.problem.parameter import TEMPERATURE
 from tolerance.problem.problem import ToleranceProblem
 from tolerance.results.result import LimitingCase, Margin
 from tolerance.results.sections.centering import StartMargin
@@ -79,7 +81,10 @@ def _idle_parts(problem: ToleranceProblem, box: Box, case: Cases, margin: Margin
         return set()
     is_flat = slopes <= _IDLE_SHARE * slopes.sum()
     least = _IDLE_SHARE * sum(abs(row.contribution) for row in margin.budget)
-    contributors = {row.parameter for row in margin.budget if abs(row.contribution) > least}
+    causes = [row for row in margin.budget if abs(row.contribution) > least]
+    contributors = {row.parameter for row in causes}
+    if any(row.term == TEMPCO for row in causes):  # The temperature acts through those parts.
+        contributors.add(TEMPERATURE)
     if "" in contributors and not slopes.any():  # The interaction has causes that neither shows.
         return set()
     flat = {name for name, flat in zip(problem.names, is_flat, strict=True) if flat}

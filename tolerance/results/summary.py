@@ -69,7 +69,9 @@ def _limiting_lines(result: Result) -> list[str]:
         lines = _places_by_spec(result.active)
         lines += ["", f"The worst {room} of these {len(result.active)} cases (--json has all):"]
     for case in _sort_by_place(result.active[:room]):
-        where = _spec_at(case.spec, [_unbreakable_place(case)])
+        has_both_sides = any(c.spec == case.spec and c.side != case.side for c in result.active)
+        name = f"{case.spec} ({case.side})" if has_both_sides else case.spec
+        where = _spec_at(name, [_unbreakable_place(case)])
         corner = outcome(case.effective_offsets)
         lines += _wrap_item(f"{where}: {corner}{_tuning_clause(result, case)}")
     return lines

@@ -57,7 +57,7 @@ def place(case: LimitingCase | Margin) -> str:
 
 def open_side(margin: Margin) -> str:
     """Return the text for a table's limit column, for a goal or a range that has no limit."""
-    return margin.goal or ("none: most" if margin.side == "upper" else "none: least")
+    return margin.goal or ("none (max)" if margin.side == "upper" else "none (min)")
 
 
 def limit_text(margin: Margin) -> str:

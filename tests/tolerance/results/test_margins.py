@@ -36,6 +36,7 @@ def test_the_summary_leads_with_the_margins_of_the_design_and_of_its_start():
     least = min(margin.margin for margin in result.margins if margin.spec == "out")
     assert lines[1].startswith(f"The smallest margin is {1000 * least:.4g} mV on 'out (")
     assert lines[2] == f"The start had a margin of {1000 * at_start:.4g} mV on 'out (upper)'."
+    assert {"  out (upper): high R2; low R1", "  out (lower): high R1; low R2"} <= set(lines)
     assert "error" not in str(result)
     assert str(tolerance.load_run(result.run).result) == str(result)
     for margin in result.margins[:2]:
@@ -48,6 +49,16 @@ def test_a_limiting_case_names_only_the_parts_that_have_an_effect():
     result = tolerance.check(written(DIVIDER))
     assert result.active[0].idle == ["R3"] and "R3" in result.active[0].offsets
     assert "  out: high R2; low R1" in str(result).splitlines()
+
+
+def test_the_temperature_has_an_effect_through_a_tempco():
+    problem = written("""
+        parameters.R = { value = "1k", tolerance = "1%", tempco = "100 ppm" }
+        conditions.temperature = [-40, 85]
+        formulas.y = "R"
+        specs = [{ response = "y", lower = "0.9k", upper = "1.1k" }]
+    """)
+    assert "  y: high R; low temperature" in str(tolerance.check(problem)).splitlines()
 
 
 def test_both_factors_of_a_product_have_an_effect_though_neither_has_alone():
