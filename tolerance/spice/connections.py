@@ -31,8 +31,8 @@ def require_connected(circuit: FlatCircuit, ports: Sequence[Pair], output: Seque
     )
     touches.update(node for pair in (*ports, output) for node in pair)
     for part in parts:
-        is_voltage_source = isinstance(part, VoltageSource)
-        if is_voltage_source and part.ends[0] == part.ends[1] and (part.drive or part.has_waveform):
+        is_signal = isinstance(part, VoltageSource) and (part.drive or part.has_waveform)
+        if is_signal and part.ends[0] == part.ends[1]:
             circuit.notices.refuse(
                 part.word,
                 f"{part.word.text} is shorted, as both its ends are on node "

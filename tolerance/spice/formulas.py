@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterator
+from itertools import pairwise
 
 from design.symbolic.catalogue import CATALOGUE, CONSTANT_FUNCTIONS, PARAMETER_FUNCTIONS
 from design.symbolic.expressions import Expression, Value, has_formula, operation
@@ -112,6 +113,8 @@ def built_in(name: str, values: tuple[Value, ...]) -> Value:
         return operation(name, *values)
     if name == "pwr" and len(values) == 2:  # in a value, unlike in a B source, it drops the sign
         return operation("Pow", operation("abs", values[0]), values[1])
+    if name in ("table", "tbl"):
+        return _table_value(values)
     if name in ("if", "IfExp") and len(values) == 3 and values[0] in (0.0, 1.0):
         return values[1] if values[0] else values[2]
     function = CATALOGUE[name].constant if name in CATALOGUE else None
@@ -126,3 +129,20 @@ def built_in(name: str, values: tuple[Value, ...]) -> Value:
         f"+ - * / **, {', '.join(PARAMETER_FUNCTIONS)}, pwr, or on constants a comparison, "
         f"if, ?:, &&, || and ! with conditions of 0 or 1, {', '.join(CONSTANT_FUNCTIONS)}"
     )
+
+
+def _table_value(arguments: tuple[Value, ...]) -> Value:
+    """Return LTspice's table(x, x1, y1, x2, y2, ...): straight lines, and level beyond the ends."""
+    places = [place for place in arguments[1::2] if isinstance(place, float)]
+    levels = arguments[2::2]
+    has_pairs = len(arguments) % 2 and len(places) == len(levels) > 0
+    if not has_pairs or any(low >= high for low, high in pairwise(places)):
+        raise ValueError("write it as table(x, x1, y1, x2, y2, ...), with rising constants x1, x2")
+    total = levels[0]
+    for (low, high), (first, last) in zip(pairwise(places), pairwise(levels), strict=True):
+        distances = (operation("abs", operation("Sub", arguments[0], end)) for end in (low, high))
+        # The distances differ by the whole width to either side of this stretch.
+        share = operation("Div", operation("Sub", *distances), 2 * (high - low))
+        rise = operation("Mult", operation("Sub", last, first), operation("Add", share, 0.5))
+        total = operation("Add", total, rise)
+    return total

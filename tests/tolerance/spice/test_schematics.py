@@ -176,7 +176,7 @@ def test_the_command_prints_the_netlist_and_warns_of_an_open_pin():
 @pytest.mark.parametrize(
     "directive",
     [
-        r".param low max(1k, 500)\nR2 out 0 {low}",
+        r".param low table(2.5, 1, 9k, 2, 500, 4, 2.5k)\nR2 out 0 {low}",
         r"R2 out 0 {max(1k,\n+ -5k)}",
         r"X1 out leg M=0\n.subckt leg a\nR1 a 0 {1k+M}\n.ends",
         r"X1 out leg\n.lib stray.lib",
@@ -186,6 +186,14 @@ def test_ltspices_own_syntax_is_read(directive):
     Path("stray.lib").write_text("HCMOS MODELS\nR9 out 0 1\n.subckt leg a\nR1 a 0 1k\n.ends\n")
     Path("a.asc").write_text(drawing(*DIVIDER[:2], directives=[directive]))
     assert nominal(problem()) == pytest.approx(2.5)
+
+
+def test_the_worst_row_of_a_stepped_table_is_found():
+    stepped = r".step param row list 1 2 3\nR2 out 0 {table(row, 1, 1k, 2, 9k, 3, 2k)}"
+    Path("a.asc").write_text(drawing(*DIVIDER[:2], directives=[stepped]))
+    highest = max(margin.worst for margin in tolerance.check(problem()).margins)
+    # The steps are the tolerance of R2, so only R1 takes that of its class.
+    assert highest == pytest.approx(10 * 9 / (9 + 2.97), rel=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -27,6 +27,9 @@ from tolerance.spice.schematics.netlister import netlist_of_schematic
 from tolerance.spice.schematics.sheet import is_schematic
 
 _MOST_FILES = 20_000  # in all the libraries: a simulator's own has some thousands
+# LTspice saves in the system's code page. Guessing that wrongly matters only in the name of a net
+# or a part, so only such a name is worth a notice.
+_FOREIGN_NAME = re.compile(rb"(?m)^(?:FLAG|SYMATTR InstName) .*[\x80-\xff]")
 _DEFINITION = re.compile(
     rb"^(?:\xef\xbb\xbf|\xff\xfe|\xfe\xff)?[ \t]*\.(?:subckt|macro|model)[ \t]+([^\s(]+)",
     re.IGNORECASE | re.MULTILINE,
@@ -75,7 +78,8 @@ class NetlistFiles:
         """Return the text of a schematic or a symbol, and store a copy in the problem's files."""
         try:
             self.data[path] = self._source.read_and_keep(path)
-            return decode(self.data[path], None)
+            has_foreign_name = _FOREIGN_NAME.search(self.data[path])
+            return decode(self.data[path], path if has_foreign_name else None)
         except (OSError, ValueError) as error:
             raise ValueError(f"{path}: {getattr(error, 'strerror', None) or error}") from None
 
