@@ -137,7 +137,10 @@ def _table_value(arguments: tuple[Value, ...]) -> Value:
     levels = arguments[2::2]
     has_pairs = len(arguments) % 2 and len(places) == len(levels) > 0
     if not has_pairs or any(low >= high for low, high in pairwise(places)):
-        raise ValueError("write it as table(x, x1, y1, x2, y2, ...), with rising constants x1, x2")
+        raise ValueError(
+            "cannot work out table(...); write table(x, x1, y1, x2, y2, ...) with rising constants "
+            "x1, x2"
+        )
     total = levels[0]
     for (low, high), (first, last) in zip(pairwise(places), pairwise(levels), strict=True):
         distances = (operation("abs", operation("Sub", arguments[0], end)) for end in (low, high))

@@ -43,6 +43,10 @@ def _explain_infinite_error(problem: ToleranceProblem, box: Box, case: Cases, st
         why = spec.measurement.why_missing()
         if why:
             return f"'{spec.name}' fails for an outcome, because {why}."
+        # Whether a simulator converges can turn on the last digit of a value.
+        model = box.model.member_for(spec.response)
+        if model.capabilities.outcomes_fail and model.log.failures:
+            return "An outcome fails, because its simulation or that of a close neighbour failed."
     frequency = float(case.frequency[0])
     if effort_for(problem, [box.limit]).spare_evaluations and _is_pole(
         box, case, frequency, stable
