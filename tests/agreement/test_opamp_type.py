@@ -170,6 +170,27 @@ def test_a_limit_on_a_noise_density_is_not_taken_in_volts():
         problem(GAIN_OF_TEN, {"voltage_noise": "10 nV"}, [spec])
 
 
+@pytest.mark.parametrize(
+    "cmrr",
+    [
+        {"value": "10 uV/V", "range": ["1 uV/V", "100 uV/V"]},
+        {"value": "50 uV/V", "tolerance": "100%"},
+        {"value": "100 dB", "range": ["80 dB", "120 dB"]},
+    ],
+)
+def test_a_rejection_with_a_typical_value_and_a_limit_has_both_signs(cmrr):
+    result = check(GAIN_OF_TEN, {"gain": 1e9, "cmrr": cmrr})
+    assert extremes(result) == pytest.approx([9.999, 10.001], abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "offset", [{"value": "3 mV"}, {"range": ["0.5 mV", "3 mV"]}, {"range": ["-3 mV", 0]}]
+)
+def test_an_offset_of_one_sign_is_warned_of(offset):
+    [warning] = problem(GAIN_OF_TEN, {"offset": offset}).basis.warnings
+    assert 'write offset = { tolerance = "3 mV" }' in warning
+
+
 def test_swapped_inputs_latch_up():
     assert check(GAIN_OF_TEN.replace("XU1 in n", "XU1 n in"), {"gbw": "1 MHz"}).stable is False
 

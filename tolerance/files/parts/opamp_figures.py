@@ -62,6 +62,16 @@ def read_opamp_figure(source: ProblemSource, key: str, figure: str, given: objec
     return figures_at(source, key, table)
 
 
+def one_signed_limit(source: ProblemSource, key: str, figures: Figures, unit: str) -> float:
+    """Return the largest size of an op-amp property that never changes its sign, or else 0.
+
+    `figures` are the property's keys, as `read_opamp_figure` returns them.
+    """
+    keys = {name: figure.given for name, figure in figures.items()}
+    least, _, most = _min_nominal_max(source, key, keys, unit)
+    return 0.0 if least < 0 < most else max(abs(least), abs(most))
+
+
 def _in_plain_units(source: ProblemSource, key: str, given: Any) -> Any:
     """Turn "10 nV/√Hz" into "10 nV", and a ratio such as "100 V/mV" into a number."""
     if isinstance(given, list):
@@ -128,7 +138,10 @@ def _as_error_gain(source: ProblemSource, key: str, keys: Keys) -> Keys:
     """
     levels = _written_quantities(source, key, keys)
     if all(unit != "dB" and abs(level) < 1 for level, unit in levels):
-        return {"tolerance": abs(levels[0].value)} if keys.keys() == {"value"} else keys
+        if not levels:
+            return keys
+        least, _, most = _min_nominal_max(source, key, keys, "")
+        return _other_keys(keys) | {"tolerance": max(abs(least), abs(most))}
     if all(unit is None and level > _MOST_DECIBELS for level, unit in levels):
         least = min(_min_nominal_max(source, key, keys, ""))
     else:

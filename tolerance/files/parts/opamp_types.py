@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from tolerance.errors import suggestion
 from tolerance.files.parts.figures import Figures
-from tolerance.files.parts.opamp_figures import read_opamp_figure
+from tolerance.files.parts.opamp_figures import one_signed_limit, read_opamp_figure
 from tolerance.files.source import ProblemSource
-from tolerance.problem.quantities import parse_quantity
+from tolerance.problem.quantities import format_quantity
 from tolerance.spice.datasheet_opamp import (
     MODEL_FIGURES,
     UNUSED_PIN,
@@ -69,26 +69,26 @@ def read_opamp_type(source: ProblemSource, name: str, entry: Mapping[str, Any]) 
         figures,
         headroom if "V+" in pins else {},
         "headroom" in entry,
-        tuple(_datasheet_warnings(key, entry)),
+        tuple(_datasheet_warnings(source, key, entry, figures)),
     )
 
 
-def _datasheet_warnings(key: str, entry: Mapping[str, Any]) -> Iterator[str]:
+def _datasheet_warnings(
+    source: ProblemSource, key: str, entry: Mapping[str, Any], figures: Mapping[str, Figures]
+) -> Iterator[str]:
     if "gain" not in entry:
         yield f"{key} has no gain, so {_USUAL_GAIN:,.0f} is taken."
     if entry.get("headroom") == "ignore":
         yield f'{key} has headroom = "ignore", so its model may go beyond its supplies.'
-    for figure in _EITHER_SIGN:
-        given = entry.get(figure, 0)
-        if not isinstance(given, dict) and not _is_symmetric(given) and parse_quantity(given).value:
+    for figure in (figure for figure in _EITHER_SIGN if figure in figures):
+        unit = MODEL_FIGURES[figure].unit
+        size = one_signed_limit(source, f"{key}.{figure}", figures[figure], unit)
+        if size:
             yield (
-                f"{key}.{figure} is the same in every outcome. For a datasheet's limit, which "
-                f'holds for both signs, write {figure} = {{ tolerance = "{given}" }}.'
+                f"{key}.{figure} has the same sign in every outcome. For a datasheet's limit, "
+                f"which holds for both signs, write {figure} = "
+                f'{{ tolerance = "{format_quantity(size, unit)}" }}.'
             )
-
-
-def _is_symmetric(given: object) -> bool:
-    return isinstance(given, str) and given.startswith("±")
 
 
 def _read_pins(source: ProblemSource, key: str, given: object) -> list[str]:
