@@ -20,6 +20,7 @@ _MOST_UNPACKED_BYTES = 64 << 20
 _DELIMITERS = ",;\t|"
 _EAST_ASIAN = ("gbk", "cp949", "cp932")
 _SIGNS = re.compile(r"±\d|\d ?[kKmM]?Ω|\d ?μ[FH]|位号")
+_MERGED_CELLS = re.compile(rb'mergeCell ref="([A-Z]{1,3})(\d+):[A-Z]{1,3}(\d+)"')
 _ZIP_MARK = b"PK\x03\x04"
 _OLD_EXCEL_MARK = b"\xd0\xcf\x11\xe0"
 _UNREADABLE = "it is no XLSX workbook that can be read; save it as XLSX or as CSV"
@@ -106,6 +107,9 @@ def worksheets(data: bytes) -> list[Worksheet]:
             book = openpyxl.load_workbook(_with_cells_only(data), read_only=True, data_only=True)
             visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
             sheets = [Worksheet(sheet.title, _sheet_rows(sheet)) for sheet in visible]
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                for sheet, table in zip(visible, sheets, strict=True):
+                    _fill_merged_cells(table.rows, archive.read(sheet._worksheet_path))
     except Exception:  # A damaged workbook raises whatever its XML leads to.
         raise ValueError(_UNREADABLE) from None
     if any(number > MOST_ROWS for sheet in sheets for number in sheet.rows):
@@ -136,6 +140,24 @@ def _sheet_rows(sheet: Any) -> dict[int, list[str]]:
         if any(texts):
             rows[number] = texts
     return rows
+
+
+def _fill_merged_cells(rows: dict[int, list[str]], xml: bytes) -> None:
+    """Copy the text of each cell that is merged down several `rows` into all of those rows.
+
+    `xml` is the sheet's source. openpyxl does not report merged cells when it only reads.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    for letters, first, last in _MERGED_CELLS.findall(xml.rpartition(b"</sheetData>")[2]):
+        column = column_index_from_string(letters.decode()) - 1
+        text = "".join(rows.get(int(first), [])[column : column + 1])
+        if not text:
+            continue
+        for number in range(int(first) + 1, min(int(last), MOST_ROWS) + 1):
+            if number in rows:
+                rows[number] += [""] * (column + 1 - len(rows[number]))
+                rows[number][column] = text
 
 
 def _cell_text(cell: Any) -> str:

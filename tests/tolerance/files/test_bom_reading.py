@@ -274,6 +274,16 @@ def test_a_value_is_read_after_the_word_for_its_kind_of_part(reference, descript
     assert reading(reference, Description=description).figures == figures
 
 
+def test_a_cell_that_is_merged_down_several_rows_counts_in_each():
+    rows = [["Ref", "Value", "Tolerance"], ["R1", "1k", "5%"], ["R2", "2k"], ["R3", "3k"]]
+    book = openpyxl.load_workbook(io.BytesIO(as_workbook({"BOM": rows})))
+    book.active.merge_cells("C2:C3")
+    stream = io.BytesIO()
+    book.save(stream)
+    tolerances = [figures.get("tolerance") for figures, _ in parts_in(stream.getvalue()).values()]
+    assert tolerances == ["5%", "5%", None]
+
+
 def test_references_go_on_in_the_next_row_where_the_quantity_says_so():
     cyrillic = "\N{CYRILLIC CAPITAL LETTER ES}4"
     rows = [["Ref", "Value", "Qty"], ["C1 C2", "1uF", "4"], [f"C3 {cyrillic}"], ["C5"]]
