@@ -284,6 +284,11 @@ def test_a_cell_that_is_merged_down_several_rows_counts_in_each():
     assert tolerances == ["5%", "5%", None]
 
 
+def test_a_heading_may_name_the_kind_of_part_before_the_figure():
+    cells = {"Resistance Tolerance": "1%", "Resistor Power": "1 W", "Part Max Voltage": "50 V"}
+    assert list(reading("R1", **cells).figures.values()) == ["1%", "1 W", "50 V"]
+
+
 def test_references_go_on_in_the_next_row_where_the_quantity_says_so():
     cyrillic = "\N{CYRILLIC CAPITAL LETTER ES}4"
     rows = [["Ref", "Value", "Qty"], ["C1 C2", "1uF", "4"], [f"C3 {cyrillic}"], ["C5"]]

@@ -32,7 +32,8 @@ class Column(Enum):
 
 _OF_PART = "(?:part|component|comp|cmp|circuit|schematic|pcb|board)?"
 _NUMBER = "(?:numbers?|num|no|nr|code|id)"
-_RATED = "(?:rated|max|maximum|working)?"
+_OF_KIND = "(?:part|component|value|res|cap|(?:resist|capacit|induct)(?:or|ance))?"
+_RATED = f"{_OF_KIND}(?:rated|max|maximum|working)?"
 _RATING = "(?:rating|rated|max)?"
 _MAKER = "(?:manufacturers?|manufacture|manuf|manf|mfr|mfg|mfgr|mf|man)"
 _SELLER = "(?:supplier|vendor|distributor|digikey|dk|mouser|farnell|lcsc|jlcpcb|jlc|order|tme|rs)"
@@ -48,7 +49,7 @@ _HEADINGS = {
     Column.COMMENT: r"comments?",
     Column.DESCRIPTION: rf"(?:{_OF_PART}|item|detailed)desc(?:r|riptions?)?|spec(?:ification)?s?"
     r"|ratings?|characteristics|parameters|details|beschreibung|descripcion|descrizione|描述|规格",
-    Column.TOLERANCE: r"tol(?:erances?|eranz|erancia)?|tolleranza|精度|допуск",
+    Column.TOLERANCE: rf"{_OF_KIND}tol(?:erances?|eranz|erancia)?|tolleranza|precision|精度|допуск",
     Column.TEMPCO: r"tempco|tcr?|tk|temp(?:erature)?co(?:ef+|efficient)|ppm",
     Column.POWER: rf"{_RATED}(?:power|pwr|wattage|watts?|leistung)(?:dissipation)?{_RATING}"
     r"|pmax|功率",
