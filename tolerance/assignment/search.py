@@ -112,7 +112,8 @@ class _AssignmentSearch:
         if self.choices and best.step.passes:
             continuous_cost = self.costs.cost(best.y)
             best, stock_search = self._choose_stock(best)
-        best = best._replace(step=self._verify(best.y, known=best.step))
+        if not self.worst_case.has_just_verified(best.step):
+            best = best._replace(step=self._verify(best.y, known=best.step))
         best = self._keep_start_if_better(best, y0, start)
 
         cost = self.costs.cost(best.y) if best.step.passes else None

@@ -142,6 +142,10 @@ class WorstCaseObjective:
         self._state = self._state._replace(reusable=step)
         return step
 
+    def has_just_verified(self, step: Step) -> bool:
+        """Say whether `step` is a thorough search, and the latest search of any kind."""
+        return self._state.reusable is step
+
     def verify_solution(self, problem: ToleranceProblem, nominal: Floats) -> Step:
         """Search the latest solver's result thoroughly, unless that has been done already."""
         if self._state.best and self._state.best_is_verified:
