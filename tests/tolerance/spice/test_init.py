@@ -290,6 +290,14 @@ def test_a_transient_that_ends_too_early_is_run_for_longer():
     assert "run for 10 ms" in warnings
 
 
+@pytest.mark.parametrize("periods", [4.2, 30])
+def test_a_square_wave_without_a_source_gets_its_frequency(periods):
+    times = np.linspace(0, 1, 5000)
+    wave = NominalWaveform(times, np.clip(50 * np.sin(2 * np.pi * periods * times), 0, 5))
+    [spec] = waveform_specs("out", wave, Rails(0.0, 5.0), Stimulus(StimulusShape.NONE))
+    assert float(spec.limits["upper"].split()[0]) == pytest.approx(1.2 * periods, rel=1e-3)
+
+
 def test_a_pulse_that_dies_away_gets_its_decay_time():
     times = np.linspace(0, 10, 5000)
     wave = NominalWaveform(times, np.where(times > 1, np.exp(1 - times), 0))

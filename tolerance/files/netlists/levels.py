@@ -311,6 +311,8 @@ def _edge_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
 def _frequency_specs(node: str, wave: NominalWaveform) -> list[SpecDraft]:
     """Return a specification of the frequency, if the waveform ends in a steady oscillation."""
     late = wave.part(1 - _TAILS[-1])
+    if len(late.crossing_times()) <= 2 * _FEWEST_PERIODS:  # as when .tran keeps only its end
+        late = wave
     starts = late.crossing_times()[::2][-_MOST_PERIODS - 1 :]
     if len(starts) <= _FEWEST_PERIODS or late.swing < _QUIET * wave.swing:
         return []
