@@ -314,7 +314,7 @@ class _ProposalWriter:
         problem = self._probe(window_draft("voltage", node, start, stop) for node in nodes)
         nominal = problem.start[None]
         stimulus = stimulus_of(self._flatten(ReadingLevel(True, True, True)), stop)
-        proposals = []
+        proposals: list[_Proposal] = []
         for node, spec in zip(nodes, problem.specs, strict=False):
             steps = (problem.model.sweep_grids(nominal, spec.response) or [np.empty(0)])[0]
             times = np.unique(np.clip(np.r_[0.0, steps, math.inf], *spec.domain.span))
