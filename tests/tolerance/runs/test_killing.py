@@ -87,16 +87,19 @@ def test_a_killed_study_is_resumed_to_the_same_runs():
             same_tables(resumed, run)
 
 
-def kill_board(words, out, results, seconds):
-    """Kill a board's driver some `seconds` after so many of its analyses have their `results`."""
+def count_files(folder):
+    return sum(len(files) for _, _, files in os.walk(folder))
+
+
+def kill_board(words, out, files):
+    """Kill a board's driver once it has stored its plan, and `out` holds so many `files`."""
     driver = psutil.Popen([*COMMAND, *words, "--workers=2", "--quiet"], stdout=subprocess.DEVNULL)
 
     def has_come_far_enough():
-        ended = len(list(Path(out).glob("*/design.toml")))
-        return driver.poll() is not None or (Path(out, "board.zip").exists() and ended >= results)
+        assert driver.poll() is None
+        return Path(out, "board.zip").exists() and count_files(out) >= files
 
     wait_for(has_come_far_enough, pause=0.01)
-    time.sleep(seconds)
     with suppress(psutil.NoSuchProcess):
         started = driver.children(recursive=True)
         driver.kill()
@@ -109,21 +112,23 @@ def kill_board(words, out, results, seconds):
 @needs_ngspice
 @pytest.mark.parametrize("backend", ["serial", "process", "ray"] if BOARD_KILLS else ["process"])
 def test_a_killed_board_is_resumed_to_the_same_board(backend):
-    """`make soak` kills it on every backend, and then kills `resume` too."""
+    """`make soak` kills it with proofs on every backend, and then kills `resume` too."""
     board = write_simulated_board("board")
-    whole = tolerance.check_board(board, backend="serial", prove=True)
+    whole = tolerance.check_board(board, backend="serial", prove=bool(BOARD_KILLS))
+    most_files = count_files(whole.run) * 3 // 4
     for moment in range(BOARD_KILLS or 1):
         rng = random.Random(f"{backend} {moment}")
         out = f"killed-{moment}"
         options = [f"--backend={backend}"]
-        first, second = sorted(rng.sample(range(len(whole.analyses) - 2), 2))
+        # The analysis for ngspice is stored first, and a third of the kills fall within it.
+        first = rng.randrange(most_files // 10 if moment % 3 == 1 else most_files)
         shutil.copytree(board, "copy")
-        words = ["board", "copy", "--prove", "--out", out, *options]
-        kill_board(words, out, first, rng.uniform(0, 0.1))
+        words = ["board", "copy", "--out", out, *options, *(["--prove"] if BOARD_KILLS else [])]
+        kill_board(words, out, first)
         shutil.rmtree("copy")
         assert "running" not in set(tolerance.load_runs(out).status)
         if BOARD_KILLS:
-            kill_board(["resume", out, *options], out, second, rng.uniform(0, 0.1))
+            kill_board(["resume", out, *options], out, rng.randint(first, most_files))
         resumed = tolerance.resume(out, backend=backend if BOARD_KILLS else "serial", workers=2)
         same_boards(resumed, whole)
 
