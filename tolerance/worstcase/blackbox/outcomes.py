@@ -238,7 +238,7 @@ class SweptOutcomes:
 
         Only the free parameters then cost a call. A solver reads no other slopes.
         """
-        cases = cases[np.isfinite(cases.gradient).all(axis=1)]
+        cases = cases[np.flatnonzero(np.isfinite(cases.gradient).all(axis=1))]
         has_fixed_parts = np.any(self.box.scatters & ~self._free)
         if has_fixed_parts and np.isin(self.places, cases.limit).all():
             self._inherited = cases
