@@ -6,7 +6,6 @@ limits. That of the filter is the same table without the check of stability. The
 """
 
 import os
-import re
 import sys
 import tempfile
 import time
@@ -24,6 +23,15 @@ from tolerance.worstcase.cases import Cases
 from tolerance.worstcase.search import SearchRequest
 
 SAMPLED_LIMITS = 12
+FILTER_PROBLEM = """
+[circuit]
+kind = "spice"
+file = "rated.cir"
+subcircuits = []
+tolerances.resistors = { tolerance = "1%", ratings = { power = "0.1 W", voltage = "50 V" } }
+tolerances.capacitors = { tolerance = "2%", ratings = { voltage = "16 V" } }
+[stress]
+"""
 
 
 def checked(folder: Path, netlist: str, problem: str) -> tuple[dict, float]:
@@ -59,12 +67,8 @@ def linear(folder: Path) -> None:
 
 def active(folder: Path) -> None:
     netlist = (CASES / "speed" / "filter498.cir").read_text("utf-8")
-    netlist = re.sub(r"(?m)^(R[ABFG]\d+ .*)", r"\1 pwr=0.1", netlist)
-    netlist = re.sub(r"(?m)^(C[AB]\d+ .*)", r"\1 V=16", netlist)
-    problem = (CASES / "speed" / "filter498.toml").read_text("utf-8")
-    problem = problem.replace("filter498.cir", "rated.cir") + "\n[stress]\n"
-    result, seconds = checked(folder, netlist, problem)
-    unchecked = problem.replace("[circuit]", '[circuit]\nstability = "ignore"')
+    result, seconds = checked(folder, netlist, FILTER_PROBLEM)
+    unchecked = FILTER_PROBLEM.replace("[circuit]", '[circuit]\nstability = "ignore"')
     without = checked(folder, netlist, unchecked)[1]
     print(
         f"498 parts of an active filter, {len(result['margins'])} limits: {seconds:.1f} s, or "

@@ -38,6 +38,8 @@ _WELL_DAMPED = 0.2
 # inside the box, or from as many as take these seconds to evaluate once.
 _POLE_STARTS = 8
 _POLE_START_SECONDS = 5e-3
+# Between a solver's steps, such a pole is tried only where the central circuit's gradient points.
+_ONE_JUMP = BY_GRADIENT._replace(moves=1)
 
 
 class LimitPlan(NamedTuple):
@@ -61,6 +63,8 @@ class LimitPlan(NamedTuple):
 
     def effort_for(self, box: Box, frequencies: int, first: bool) -> FlipBudget:
         """Return the budget for the vertex search, reduced if so many frequencies would be slow."""
+        if self.first_only:
+            return self.effort
         # A gradient costs a few values, and the more parts there are, the more moves a start takes.
         each = box.cost * max(1, len(box.varied) / _PARTS_OF_ESTIMATE)
         allowed = _FIRST_ROUND if first else _LATER_ROUND
@@ -107,7 +111,7 @@ def plan_for(
 def _plan_for_stable_poles(box: Box, thorough: bool) -> LimitPlan:
     """Plan a cheap stability search for a well damped circuit, to find only the worst pole."""
     if not thorough:
-        return LimitPlan(False, False, None, BY_GRADIENT, 1, rounds=0, steps=1, first_only=True)
+        return LimitPlan(False, False, None, _ONE_JUMP, 1, rounds=0, steps=1, first_only=True)
     starts = min(max(int(_POLE_START_SECONDS / box.cost), 1), _POLE_STARTS)
     rounds = 1 if starts == _POLE_STARTS else 0
     return LimitPlan(True, False, None, BY_GRADIENT, starts, rounds, QUICK_STEPS, first_only=True)

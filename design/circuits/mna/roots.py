@@ -29,6 +29,7 @@ _MOST_PAIRED_STEPS = 60
 _SKEW = 1e-4  # of a start, off the symmetry that would keep a real root real for ever
 _OUTSIDE = 1e8  # this factor from the middle of the poles, the determinant is a power of s
 _WHOLE = 0.01  # that power must be this near to a whole number
+_REMEMBERED = 64  # sets of roots. The stages of one search come back to the same few outcomes
 _SAMPLES = 7  # values of s at which the pivots are chosen
 
 
@@ -59,9 +60,19 @@ class DeterminantRoots:
         upper = self.first[is_complex & (self.first.imag > 0)]
         self._pairs = len(upper) if 2 * len(upper) == is_complex.sum() else 0
         self._paired_starts = np.concatenate([upper, self.first[~is_complex], upper.conj()])
+        self._latest: dict[bytes, Any] = {}  # roots, by their stamp values
 
     def of(self, coefficients: Floats) -> Any:
         """Return the roots for these stamp values by rising magnitude, or NaN if they diverge."""
+        key = coefficients.tobytes()
+        roots = self._latest.get(key)
+        if roots is None:
+            if len(self._latest) >= _REMEMBERED:
+                self._latest.clear()
+            roots = self._latest[key] = self._find_roots(coefficients)
+        return roots
+
+    def _find_roots(self, coefficients: Floats) -> Any:
         if self._pairs:
             roots = self._settle(coefficients, self._paired_starts, self._pairs, _MOST_PAIRED_STEPS)
             if np.isfinite(roots).all():
