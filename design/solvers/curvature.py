@@ -73,7 +73,7 @@ def bfgs_updates(B: Floats, s: Floats, y: Floats) -> Floats:
     Bs = np.einsum("pij,pj->pi", B, s)
     sBs = (s * Bs).sum(axis=1, keepdims=True)
     sy = (s * y).sum(axis=1, keepdims=True)
-    shares = [damping(*pair, _DAMPING) for pair in np.hstack([sBs, sy]).tolist()]
+    shares = [damping(old, new, _DAMPING) for old, new in np.hstack([sBs, sy]).tolist()]
     share_of_y, share_of_Bs = np.array(shares).T[:, :, None]
     y = share_of_y * y + share_of_Bs * Bs
     sy = np.maximum(sy, _DAMPING * sBs)

@@ -12,7 +12,7 @@ ended. If those fail too, the problem returns to its best point with a smaller t
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -58,7 +58,7 @@ def minimise_side_by_side(
     or zeros where there is none. The tolerances mean what they do in `Options`.
     """
     count, size = starts.shape
-    going = np.arange(count)
+    going: Ints = np.arange(count)
     x = starts.copy()
     f, J = objective(going, x)
     best_x, best_f, best_J = x.copy(), f.copy(), J.copy()
@@ -79,7 +79,8 @@ def minimise_side_by_side(
         negligible = ftol * np.maximum(np.abs(top), POLISH * GRADIENT_SHARE * steepest)
         is_done = (failures == 0) & (top - foreseen <= negligible)
         if is_done.any():
-            is_done[is_done] = _is_stationary(*(a[is_done] for a in (x, top, J, weights)), gtol)
+            rows = np.flatnonzero(is_done)
+            is_done[rows] = _is_stationary(x[rows], top[rows], J[rows], weights[rows], gtol)
             is_optimal[going[is_done]] = True
             multipliers[going[is_done]] = weights[is_done]
             last_hessians[going[is_done]] = B[is_done]
@@ -88,14 +89,14 @@ def minimise_side_by_side(
         if not len(kept):
             break
         if len(kept) < len(going):
-            state = going, x, J, B, h, weights, radius, failures
+            state: tuple[Any, ...] = going, x, J, B, h, weights, radius, failures
             going, x, J, B, h, weights, radius, failures = (array[kept] for array in state)
         x = (x + h).clip(-1, 1)
         f, new_J = objective(going, x)
         y = np.einsum("pm,pmn->pn", weights, new_J - J)
         J = new_J
         top = f.max(axis=1)
-        is_finite = np.isfinite(top)
+        is_finite = np.asarray(np.isfinite(top))
         if step == 0:  # the first step shows the size of the curvature
             curvature = (h * y).sum(axis=1) / (h * h).sum(axis=1)
             is_convex = is_finite & (curvature > 0) & ~is_known[going]

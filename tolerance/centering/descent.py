@@ -55,8 +55,8 @@ class Descent:
         is_plain_sqp = self._method == "sqp" and start.goals is None
         self.allows_trial_restarts = is_plain_sqp and effort_for(problem).detours
 
-        self._options: dict[str, Any] = noise_tolerances(problem)
-        self._options["initial_step"] = effort_for(problem).first_step
+        self._options: dict[str, Any] = {"initial_step": effort_for(problem).first_step}
+        self._options |= noise_tolerances(problem)
         if self._traits.second_order:
             self._options["least_gain"] = LEAST_GAIN
         self._options |= settings.options | {"seed": settings.seed}

@@ -105,7 +105,8 @@ class LimitProbe:
         frequencies, has_frequency = _padded([plan.frequencies for plan in plans])
         situations, has_situation = _padded([plan.situations for plan in plans])
         count = situations.shape[1]
-        offsets = self._situations.offsets(places.repeat(count, axis=0), np.vstack(situations))
+        rows = situations.reshape(len(plans) * count, -1)
+        offsets = self._situations.offsets(places.repeat(count, axis=0), rows)
         is_planned = has_situation[:, :, None] & has_frequency[:, None]
         return StackedSamples(
             plans, offsets.reshape(len(plans), count, -1), frequencies, is_planned
