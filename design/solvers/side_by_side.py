@@ -65,7 +65,7 @@ def minimise_side_by_side(
     multipliers = np.zeros(f.shape)
     is_optimal = np.zeros(count, bool)
     radius = np.ones(count)
-    is_known = hessians.any(axis=(1, 2))
+    is_known = np.asarray(hessians.any(axis=(1, 2)))
     B = hessians + np.eye(size) * (_magnitudes(f, J) * ~is_known)[:, None, None]
     last_hessians = np.zeros(B.shape)
     failures = np.zeros(count, int)  # the steps that have been taken since leaving the best point
@@ -96,7 +96,7 @@ def minimise_side_by_side(
         y = np.einsum("pm,pmn->pn", weights, new_J - J)
         J = new_J
         top = f.max(axis=1)
-        is_finite = np.asarray(np.isfinite(top))
+        is_finite: Bools = np.isfinite(top)
         if step == 0:  # the first step shows the size of the curvature
             curvature = (h * y).sum(axis=1) / (h * h).sum(axis=1)
             is_convex = is_finite & (curvature > 0) & ~is_known[going]
